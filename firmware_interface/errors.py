@@ -1,0 +1,37 @@
+"""The errors that users see. A message names the cause and the next step, in a line or two."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class StationError(Exception):
+    """A failure whose message is meant for the user."""
+
+
+class InputError(StationError, ValueError):
+    """The caller's mistake: a bad value, option or file."""
+
+
+class DeviceError(StationError, OSError):
+    """The peer's failure: a board or generator that is missing, silent or wrong."""
+
+
+class Cancelled(StationError):
+    """The user stopped a long job. A progress callback raises it to cancel."""
+
+
+class StationWarning(UserWarning):
+    """A result was produced, but the user should know something about it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `StationWarning`; the command line prints it to standard error."""
+    warnings.warn(message, StationWarning, stacklevel=3)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The next step after an unknown name: the nearest known one, or all of them."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Use one of: {', '.join(choices)}."

@@ -1,0 +1,14 @@
+from .acquisition import connect as connect
+from .files import load as load
+from .reconstruction import Reconstructor as Reconstructor
+from .reconstruction import interpolate as interpolate
+from .reconstruction import reconstruct as reconstruct
+from .values import Cancelled as Cancelled
+from .values import DeviceError as DeviceError
+from .values import Events as Events
+from .values import Gap as Gap
+from .values import InputError as InputError
+from .values import Profile as Profile
+from .values import StationError as StationError
+from .values import StationWarning as StationWarning
+from .values import Waveform as Waveform

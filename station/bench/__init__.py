@@ -1,0 +1,1 @@
+"""Benchmarks. Each subject is a module with ``measure(full, progress) -> list[Figure]``."""

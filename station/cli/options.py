@@ -1,0 +1,47 @@
+"""Options that several commands share, so that they have one name and one meaning."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from firmware_interface.errors import InputError
+from firmware_interface.units import parse_si
+
+
+def number_option(name: str, metavar: str, help: str) -> Any:
+    """An option whose value takes an SI prefix."""
+    return typer.Option(name, metavar=metavar, help=help, parser=_parse)
+
+
+def output_option(metavar: str, help: str) -> Any:
+    return typer.Option("-o", "--output", metavar=metavar, help=help)
+
+
+def _parse(text: str) -> float:
+    try:
+        return parse_si(text)
+    except InputError as error:
+        raise typer.BadParameter(str(error)) from error
+
+
+Board = Annotated[
+    str,
+    typer.Argument(
+        metavar="BOARD",
+        help="sim://iaf, sim://asdm, a serial port, a VISA resource or text://PORT.",
+    ),
+]
+ProfileFile = Annotated[
+    Path | None, typer.Option("--profile", metavar="P.toml", help="The board's profile.")
+]
+Seconds = Annotated[float | None, number_option("--seconds", "S", "Stop after this many seconds.")]
+Bandwidth = Annotated[
+    float | None,
+    number_option("--bandwidth", "HZ", "The input's highest frequency, in place of the profile's."),
+]
+Rate = Annotated[
+    float | None,
+    number_option("--rate", "HZ", "Output samples a second. [default: 4 times the bandwidth]"),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON for scripts.")]

@@ -1,0 +1,24 @@
+"""The values and errors of the lower layers, so that a script needs ``import station`` alone."""
+
+from firmware_interface.errors import (
+    Cancelled,
+    DeviceError,
+    InputError,
+    StationError,
+    StationWarning,
+)
+from firmware_interface.events import Events, Gap
+from firmware_interface.profile import Profile
+from firmware_interface.waveform import Waveform
+
+__all__ = [
+    "Cancelled",
+    "DeviceError",
+    "Events",
+    "Gap",
+    "InputError",
+    "Profile",
+    "StationError",
+    "StationWarning",
+    "Waveform",
+]
