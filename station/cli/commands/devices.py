@@ -1,0 +1,51 @@
+"""``station devices``."""
+
+from typing import Annotated
+
+import typer
+
+from station.cli.console import printable, tell
+from station.cli.options import Json
+
+
+def command(
+    udev: Annotated[
+        bool, typer.Option("--udev", help="Print the Linux rule that opens USB instruments to you.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """List serial ports and USB instruments, and say why one cannot be used.
+
+    Nothing is sent to any of them, and the network is not searched.
+
+    \b
+    Example:
+      station devices
+    """
+    import json
+    from dataclasses import asdict
+
+    from firmware_interface import discovery
+    from firmware_interface.errors import warn
+
+    if udev:
+        print(discovery.UDEV_RULE, end="")
+        tell(
+            f"To install it: station devices --udev | sudo tee {discovery.UDEV_FILE}\n"
+            "Then run 'sudo udevadm control --reload' and plug the instrument in again."
+        )
+        return
+    found = {"serial": discovery.serial_ports(), "usb": discovery.usb_instruments()}
+    if as_json:
+        print(json.dumps({bus: list(map(asdict, own)) for bus, own in found.items()}, indent=2))
+    else:
+        for title, devices in zip(("Serial ports", "USB instruments"), found.values(), strict=True):
+            print(f"{title}:" if devices else f"{title}: none")
+            width = max((len(device.address) for device in devices), default=0)
+            for device in devices:
+                print(printable(f"  {device.address:{width}}  {device.description}"))
+                if device.problem:
+                    print(f"    {device.problem}")
+        print("Simulated boards: sim://iaf, sim://asdm, sim://bipolar, sim://levels, sim://mixed")
+    if problem := discovery.usb_problem():
+        warn(problem)
