@@ -1,0 +1,106 @@
+"""Frames: sync, type, length, payload and CRC-32, and how to find them again after junk."""
+
+import struct
+import zlib
+from enum import IntEnum
+from typing import NamedTuple
+
+from firmware_interface.errors import DeviceError
+
+SYNC = b"\xa5\xc3"
+MAX_FRAME = 1000
+_HEAD = struct.Struct("<2sBH")
+_CRC_BYTES = 4
+MAX_PAYLOAD = MAX_FRAME - _HEAD.size - _CRC_BYTES
+
+# How the payloads begin.
+IDENTITY_HEAD = struct.Struct("<BBHH")  # version, run, offset, total
+EVENTS_HEAD = struct.Struct("<BIIIBB")  # run, wraps, timer, count, overflows, misses
+REFERENCE_HEAD = struct.Struct("<BII")  # run, wraps, timer
+
+
+class ProtocolError(DeviceError):
+    """A board sent a whole frame that the protocol does not allow."""
+
+
+class FrameType(IntEnum):
+    IDENTIFY = 0x01
+    START = 0x02
+    STOP = 0x03
+    IDENTITY = 0x81
+    EVENTS = 0x82
+    REFERENCE = 0x83
+    END = 0x84
+
+
+class Frame(NamedTuple):
+    """A frame whose checksum was right. ``skipped`` bytes of junk came just before it."""
+
+    type: int
+    payload: bytes
+    skipped: int = 0
+
+    def encode(self) -> bytes:
+        body = _HEAD.pack(SYNC, self.type, len(self.payload)) + self.payload
+        return body + zlib.crc32(body[len(SYNC) :]).to_bytes(_CRC_BYTES, "little")
+
+
+def command(frame_type: FrameType, run: int = 0) -> bytes:
+    """What the host sends. Only START uses ``run``."""
+    return Frame(frame_type, bytes([run])).encode()
+
+
+class FrameReader:
+    """Cuts a stream into frames. It accepts any bytes, and holds less than one frame of them.
+
+    Attributes:
+        skipped: How many bytes so far belonged to no frame.
+    """
+
+    def __init__(self) -> None:
+        self.skipped = 0
+        self._skipped_at_last_frame = 0
+        self._held = b""
+
+    @property
+    def held(self) -> int:
+        """How many bytes wait for the rest of their frame."""
+        return len(self._held)
+
+    def feed(self, data: bytes) -> list[Frame]:
+        """The frames that ``data`` completes."""
+        data = self._held + data
+        frames = []
+        used = 0
+        unfinished = None
+        start = data.find(SYNC)
+        while start >= 0:
+            end = _claimed_end(data, start)
+            if end is not None and end > len(data):
+                # Look on: this may be a cut frame, and a board that is idle would never fill it.
+                unfinished = start if unfinished is None else unfinished
+            elif end is not None and _is_intact(data, start, end):
+                self.skipped += start - used
+                junk = self.skipped - self._skipped_at_last_frame
+                payload = data[start + _HEAD.size : end - _CRC_BYTES]
+                frames.append(Frame(data[start + len(SYNC)], payload, junk))
+                self._skipped_at_last_frame, used, unfinished = self.skipped, end, None
+            start = data.find(SYNC, max(start + 1, used))
+        if unfinished is None:
+            unfinished = max(len(data) - data.endswith(SYNC[:1]), used)
+        self.skipped += unfinished - used
+        self._held = data[unfinished:]
+        return frames
+
+
+def _claimed_end(data: bytes, start: int) -> int | None:
+    """Where the frame at ``start`` ends, as far as can be told; None if it cannot be one."""
+    if len(data) < start + _HEAD.size:
+        return start + _HEAD.size
+    length: int = _HEAD.unpack_from(data, start)[2]
+    return start + _HEAD.size + length + _CRC_BYTES if length <= MAX_PAYLOAD else None
+
+
+def _is_intact(data: bytes, start: int, end: int) -> bool:
+    stated = int.from_bytes(data[end - _CRC_BYTES : end], "little")
+    return zlib.crc32(data[start + len(SYNC) : end - _CRC_BYTES]) == stated

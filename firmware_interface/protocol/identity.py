@@ -1,0 +1,183 @@
+"""What a board says about itself. On the wire it is TOML text, cut into frames."""
+
+from __future__ import annotations
+
+import math
+import tomllib
+from collections.abc import Mapping
+from dataclasses import MISSING, asdict, dataclass, fields
+from typing import Any
+
+import tomlkit
+
+from firmware_interface.errors import InputError
+from firmware_interface.events import MAX_CHANNELS
+from firmware_interface.profile import Profile
+from firmware_interface.protocol.frames import (
+    IDENTITY_HEAD,
+    MAX_PAYLOAD,
+    Frame,
+    FrameType,
+    ProtocolError,
+)
+
+VERSION = 1
+SAMPLE_FORMATS = {"i16": "<i2", "f32": "<f4"}
+MAX_SIGNALS = 128  # one sample of each fits a frame
+_MAX_TEXT = 0xFFFF
+_TYPES = {"int": (int,), "float": (int, float), "str": (str,), "bool": (bool,)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reference:
+    """A sampled copy of the input, on the events' clock: volts are ``sample * scale + offset``."""
+
+    period: int  # ticks
+    signals: int = 1
+    format: str = "i16"
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        _require_within("reference.period", self.period, 1, 2**52)
+        _require_within("reference.signals", self.signals, 1, MAX_SIGNALS)
+        if self.format not in SAMPLE_FORMATS:
+            raise InputError(f"reference.format is {self.format!r}, not 'i16' or 'f32'.")
+        if not math.isfinite(self.scale + self.offset):
+            raise InputError("reference.scale and reference.offset must be finite.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Identity:
+    """One board.
+
+    Attributes:
+        timer_hz: Ticks a second, as the board believes.
+        timer_bits: The width of the timer whose wraps the board counts.
+        kind: The kind of encoder, as in a profile; empty if the board does not know.
+        profile: The nominal values, if the board knows them.
+    """
+
+    timer_hz: float
+    timer_bits: int = 32
+    channels: int = 1
+    kind: str = ""
+    name: str = "board"
+    serial: str = ""
+    simulated: bool = False
+    reference: Reference | None = None
+    profile: Profile | None = None
+
+    def __post_init__(self) -> None:
+        _require_within("timer_hz", self.timer_hz, 1, 1e15)
+        _require_within("timer_bits", self.timer_bits, 8, 32)
+        _require_within("channels", self.channels, 1, MAX_CHANNELS)
+        if self.profile is not None and len(self.profile.channels) != self.channels:
+            raise InputError(
+                f"channels is {self.channels}, but the profile has {len(self.profile.channels)}."
+            )
+
+    @property
+    def tick(self) -> float:
+        """Seconds."""
+        return 1 / self.timer_hz
+
+    @property
+    def label(self) -> str:
+        """The name under which a calibration remembers this board."""
+        return f"{self.name} #{self.serial}" if self.serial else self.name
+
+    @property
+    def tag_bits(self) -> int:
+        """How many bits of an event's record hold its polarity and channel."""
+        return 1 + (self.channels - 1).bit_length()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, for TOML or JSON."""
+        keys = {field.name: getattr(self, field.name) for field in fields(self)}
+        keys["reference"] = self.reference and asdict(self.reference)
+        keys["profile"] = self.profile and self.profile.to_dict()
+        return {key: value for key, value in keys.items() if value is not None}
+
+    @classmethod
+    def from_dict(cls, keys: Mapping[str, Any]) -> Identity:
+        """The reverse of `to_dict`. Unknown keys are left for later versions."""
+        values = _plain_fields(cls, keys)
+        if "reference" in keys:
+            values["reference"] = Reference(**_plain_fields(Reference, keys["reference"]))
+        if "profile" in keys:
+            values["profile"] = Profile.from_dict(keys["profile"])
+        return cls(**values)
+
+    def encode(self, run: int = 0) -> bytes:
+        """The IDENTITY frames of a board that is in ``run``, or idle."""
+        text = tomlkit.dumps(self.to_dict()).encode()
+        if len(text) > _MAX_TEXT:
+            raise InputError("The profile is over 64 kB, too long to announce. Use fewer channels.")
+        room = MAX_PAYLOAD - IDENTITY_HEAD.size
+        return b"".join(
+            Frame(
+                FrameType.IDENTITY,
+                IDENTITY_HEAD.pack(VERSION, run, offset, len(text)) + text[offset : offset + room],
+            ).encode()
+            for offset in range(0, len(text), room)
+        )
+
+
+class IdentityReader:
+    """Gathers IDENTITY frames.
+
+    Attributes:
+        run: The run that the board was in at its last such frame; 0 if it was idle.
+    """
+
+    def __init__(self) -> None:
+        self.run = 0
+        self._text = b""
+
+    def push(self, frame: Frame) -> Identity | None:
+        """The identity, if this frame completes it. Frames of other types are passed over."""
+        if frame.type != FrameType.IDENTITY:
+            return None
+        if frame.payload and frame.payload[0] != VERSION:
+            raise ProtocolError(
+                f"The board speaks version {frame.payload[0]} of the protocol, and this is "
+                f"version {VERSION}. Upgrade tem-station or the firmware."
+            )
+        if len(frame.payload) < IDENTITY_HEAD.size:
+            raise ProtocolError("The board's IDENTITY frame is too short. Mend its firmware.")
+        _, self.run, offset, total = IDENTITY_HEAD.unpack_from(frame.payload)
+        if offset not in (0, len(self._text)):
+            self._text = b""
+            return None
+        self._text = self._text[:offset] + frame.payload[IDENTITY_HEAD.size :]
+        if len(self._text) < total:
+            return None
+        text, self._text = self._text[:total], b""
+        try:
+            return Identity.from_dict(tomllib.loads(text.decode(errors="replace")))
+        except (ValueError, RecursionError) as error:
+            raise ProtocolError(
+                f"The board's identity is not valid: {str(error).rstrip('.')}. Mend its firmware."
+            ) from error
+
+
+def _plain_fields(cls: type[Identity | Reference], keys: object) -> dict[str, Any]:
+    """The numbers, words and flags among ``keys`` that are fields of ``cls``, checked by type."""
+    if not isinstance(keys, Mapping):
+        raise InputError(f"{cls.__name__.lower()} is {keys!r}, not a table.")
+    values = {}
+    for field in fields(cls):
+        types = _TYPES.get(str(field.type))
+        if types and field.name in keys:
+            values[field.name] = value = keys[field.name]
+            if type(value) not in types:
+                raise InputError(f"{field.name} is {value!r}, not of type {field.type}.")
+        elif field.default is MISSING:
+            raise InputError(f"{field.name} is missing.")
+    return values
+
+
+def _require_within(name: str, value: float, least: float, most: float) -> None:
+    if not least <= value <= most:
+        raise InputError(f"{name} is {value}, not from {least:g} to {most:g}.")

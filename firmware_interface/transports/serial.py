@@ -1,0 +1,152 @@
+"""Serial ports and pyserial URLs, read by a thread so that a busy caller loses nothing."""
+
+import errno
+import re
+import sys
+import threading
+from contextlib import suppress
+
+import serial
+
+from firmware_interface.errors import DeviceError, InputError
+from firmware_interface.profile import Profile
+from firmware_interface.transports.base import Transport
+from firmware_interface.units import parse_si
+
+BAUD = 1_000_000
+_BAUD_OPTION = re.compile(r"(?<=[?&])baud=([^&]*)&?")
+_CHUNK = 1 << 16
+_POLL = 0.002  # s; the smallest system buffer, 4 kB, lasts 3 ms at USB's full speed
+_MAX_BACKLOG = 64 << 20
+_MAX_READ = 1 << 20
+
+
+class SerialTransport(Transport):
+    """``/dev/ttyACM0``, ``COM3`` or ``socket://host:port``, with ``?baud=115200`` if need be."""
+
+    def __init__(self, address: str, profile: Profile | None = None) -> None:
+        super().__init__(address, profile)
+        option = _BAUD_OPTION.search(address)
+        self._baud = round(parse_si(option[1])) if option else BAUD
+        if not 0 < self._baud < 2**31:
+            raise InputError(f"The baud rate is {self._baud}. Give one such as 115200.")
+        self._name = _BAUD_OPTION.sub("", address).rstrip("?&")
+        self._reader: _Reader | None = None
+
+    def open(self) -> None:
+        # pyserial's RFC 2217 client has no write timeout, and without a timeout reads by the byte.
+        remote = self._name.lower().startswith("rfc2217:")
+        try:
+            port = serial.serial_for_url(
+                self._name,
+                self._baud,
+                timeout=_POLL if remote else 0,
+                write_timeout=None if remote else 1,
+                exclusive=True,
+            )
+        # What pyserial lets through depends on the system and on the URL's handler.
+        except Exception as error:
+            raise DeviceError(_why_not_open(self._name, error)) from error
+        if sys.platform == "win32" and isinstance(port, serial.Serial):
+            port.set_buffer_size(rx_size=_MAX_READ)
+        self._reader = _Reader(port)
+        self._reader.start()
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._open_reader().port.write(data)
+        except OSError as error:
+            raise self._gone(error) from error
+
+    def read(self, timeout: float) -> bytes:
+        reader = self._open_reader()
+        data = reader.take(timeout)
+        if data is None:
+            raise self._gone(reader.failure) from reader.failure
+        return data
+
+    def close(self) -> None:
+        if self._reader is not None:
+            self._reader.finish()
+            self._reader = None
+
+    def advice(self, heard: bytes) -> str:
+        if not heard:
+            return "Check its power and firmware, and that this is its port: see 'station devices'."
+        if sum(32 <= byte < 127 or byte in b"\t\r\n" for byte in heard) > 0.9 * len(heard):
+            return f"It printed text: try text://{self._name}."
+        return (
+            f"It sent bytes that are not frames at {self._baud} baud: give its rate, as in "
+            f"{self._name}?baud=115200, or try text://{self._name} if it prints text."
+        )
+
+    def _open_reader(self) -> "_Reader":
+        if self._reader is None:
+            raise DeviceError(f"{self._name} is closed. Open the board again.")
+        return self._reader
+
+    def _gone(self, error: Exception | None) -> DeviceError:
+        return DeviceError(f"The link to {self._name} broke: {error}. Check the cable.")
+
+
+class _Reader(threading.Thread):
+    """Empties the system's small buffer into a large one."""
+
+    def __init__(self, port: serial.Serial) -> None:
+        super().__init__(name="serial reader", daemon=True)
+        self.port = port
+        self.failure: Exception | None = None
+        self._backlog = bytearray()
+        self._arrival = threading.Condition()
+        self._finished = threading.Event()
+
+    def run(self) -> None:
+        try:
+            while not self._finished.is_set():
+                # A read that waits would discard what it had gathered when the port vanishes.
+                if data := self.port.read(_CHUNK):
+                    self._keep(data)
+                else:
+                    self._finished.wait(_POLL)
+        # An unplug shows as SerialException, OSError or termios.error.
+        except Exception as error:
+            with self._arrival:
+                self.failure = error
+                self._arrival.notify()
+
+    def take(self, timeout: float) -> bytes | None:
+        """The oldest bytes; None once the port has failed and all have been taken."""
+        with self._arrival:
+            self._arrival.wait_for(lambda: self._backlog or self.failure, timeout)
+            data = bytes(self._backlog[:_MAX_READ])
+            del self._backlog[:_MAX_READ]
+            return None if self.failure and not data else data
+
+    def finish(self) -> None:
+        self._finished.set()
+        self.join()
+        with suppress(Exception):
+            self.port.close()
+
+    def _keep(self, data: bytes) -> None:
+        with self._arrival:
+            # What a stalled caller leaves no room for shows as a gap in the board's count.
+            if len(self._backlog) < _MAX_BACKLOG:
+                self._backlog += data
+            self._arrival.notify()
+
+
+def _why_not_open(name: str, error: Exception) -> str:
+    number, text = getattr(error, "errno", None), str(error)
+    # On Windows pyserial gives only the text of the error, and "access denied" means in use.
+    if number == errno.ENOENT or "FileNotFoundError" in text:
+        return f"There is no port {name}. Check the cable, and see 'station devices'."
+    if number in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
+        return f"{name} is in use. Close the other program, such as a serial monitor."
+    if number == errno.EACCES:
+        return f"You may not open {name}. Join its group (dialout or uucp) and log in again."
+    if isinstance(error.__context__, ConnectionRefusedError):
+        return f"Nothing listens at {name}. Start the board's server, and check the port number."
+    if number == errno.EISDIR or "Could not configure port" in text:
+        return f"{name} is not a serial port. See 'station devices'."
+    return f"Cannot open {name}: {text.rstrip('.')}. Check the address, or see 'station devices'."
