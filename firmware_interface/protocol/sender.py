@@ -59,7 +59,8 @@ class Sender:
         if count is None:
             self._misses += 1
         elif count:
-            self._overflows += 1
+            self._overflows += not self._overflowing
+            self._overflowing = True
             self._count += count
 
     def heartbeat(self, now: int) -> bytes:
@@ -89,6 +90,7 @@ class Sender:
     def _begin(self, run: int) -> None:
         self._run = run
         self._now = self._count = self._overflows = self._misses = 0
+        self._overflowing = False
 
     def _obey(self, frame: Frame) -> bytes:
         if frame.type == FrameType.IDENTIFY:
@@ -126,6 +128,7 @@ class Sender:
         return frames
 
     def _frame(self, frame_type: FrameType, time: int, records: bytes = b"") -> bytes:
+        self._overflowing = False
         counters = self._count % 2**32, self._overflows % 256, self._misses % 256
         head = EVENTS_HEAD.pack(self._run, *self._stamp(time), *counters)
         return Frame(frame_type, head + records).encode()

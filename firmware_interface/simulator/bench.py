@@ -1,0 +1,160 @@
+"""The simulated bench as its user sees it: what is on it, and the knobs that can be turned."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from firmware_interface.encoders import Asdm
+from firmware_interface.errors import InputError, suggestion
+from firmware_interface.profile import Profile
+from firmware_interface.protocol import Identity, Reference
+from firmware_interface.protocol.identity import MAX_SIGNALS
+from firmware_interface.simulator.inputs import Input, sources_of
+from firmware_interface.simulator.presets import as_built
+from firmware_interface.simulator.settings import FAULTS, Settings
+from firmware_interface.simulator.signals import Signal, Tones
+from firmware_interface.units import format_si, require_positive
+
+MAX_FREQUENCY = 50e6  # Hz, for the input; and 1/s, for the leak
+_REFERENCE_OVERSAMPLING = 10  # times the bandwidth: `Waveform.at` is then within 1e-7
+_USUAL_BANDWIDTH = 4000.0
+
+
+class SimulatedGenerator:
+    """A signal generator that, while it is on, takes the place of the bench's own input.
+
+    It shares no clock with the board, so each sine starts at a phase that nobody is told.
+
+    Attributes:
+        output: What it puts out; None while it is off.
+    """
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.output: Signal | None = None
+        self._rng = rng
+
+    def sine(self, frequency: float, amplitude: float, offset: float = 0.0) -> None:
+        """``amplitude`` is the peak in volts."""
+        row = require_positive("frequency", frequency), amplitude, self._rng.uniform(0, 2 * np.pi)
+        self._put_out(Tones((row,), offset), amplitude + offset)
+
+    def dc(self, level: float) -> None:
+        self._put_out(Tones(offset=level), level)
+
+    def off(self) -> None:
+        self.output = None
+
+    def _put_out(self, signal: Signal, volts: float) -> None:
+        if not math.isfinite(volts):
+            raise InputError(f"The generator cannot put out {volts} V. Give a finite voltage.")
+        self.output = _slow_enough(signal)
+
+
+class SimulatedBench:
+    """A board, its input and a generator. Any thread may change them while the board runs.
+
+    Attributes:
+        nominal: The values that the board announces at its next handshake.
+        generator: Wired to every source of the board.
+        requests: Faults that were asked for and are yet to happen, with their durations.
+    """
+
+    def __init__(
+        self,
+        nominal: Profile,
+        input: Input | None = None,
+        settings: Settings | None = None,
+        *,
+        name: str = "simulated board",
+    ) -> None:
+        self.settings = settings = settings or Settings()
+        self.nominal = nominal
+        parts, phases = np.random.default_rng(settings.seed).spawn(2)
+        built = as_built(nominal, settings.mismatch, parts)
+        self.true = replace(built, clock_ppm=built.clock_ppm + settings.clock_ppm)
+        self.generator = SimulatedGenerator(phases)
+        self.requests: deque[tuple[str, float]] = deque()
+        bandwidth = nominal.bandwidth or _USUAL_BANDWIDTH
+        self.input = f"tones:{0.8 * bandwidth!r}:0.5" if input is None else input
+        kinds = {encoder.kind for encoder in nominal.channels}
+        self._identity = Identity(
+            timer_hz=settings.timer_hz,
+            timer_bits=settings.timer_bits,
+            channels=len(nominal.channels),
+            kind=kinds.pop() if len(kinds) == 1 else "",
+            name=name,
+            serial=str(settings.seed),
+            simulated=True,
+            reference=self._reference(nominal.bandwidth or max(s.top for s in self.sources)),
+        )
+
+    @property
+    def identity(self) -> Identity:
+        return replace(self._identity, profile=self.nominal)
+
+    @property
+    def true(self) -> Profile:
+        """The values that the circuit really has."""
+        return self._true
+
+    @true.setter
+    def true(self, profile: Profile) -> None:
+        if _layout(profile) != _layout(self.nominal):
+            raise InputError(
+                "The profile's kinds or sources are not those of the simulated board. "
+                "Change only its values, or open another board."
+            )
+        for encoder in profile.channels:
+            if isinstance(encoder, Asdm) and encoder.threshold is None:
+                raise InputError("The ASDM's profile has no threshold. Add one to simulate it.")
+            if encoder.parameters.get("leak", 0) > MAX_FREQUENCY:
+                raise InputError(f"The leak is too fast to simulate. Keep to {MAX_FREQUENCY:g}/s.")
+        self._true = profile
+
+    @property
+    def input(self) -> Input:
+        """A description such as ``sine:1k:0.5``, or a waveform that starts with each run."""
+        return self._input
+
+    @input.setter
+    def input(self, given: Input) -> None:
+        signals = sources_of(given, self.nominal.mixing_matrix.shape[1], self.settings.seed)
+        self._sources, self._input = tuple(map(_slow_enough, signals)), given
+
+    @property
+    def sources(self) -> tuple[Signal, ...]:
+        """What reaches the board just now, a signal a source."""
+        output = self.generator.output
+        return self._sources if output is None else (output,) * len(self._sources)
+
+    def inject(self, fault: str, seconds: float | None = None) -> None:
+        """Make one of `FAULTS` happen once. An overflow, silence or unplug lasts ``seconds``."""
+        if fault not in FAULTS:
+            raise InputError(f"The fault {fault!r} is unknown. {suggestion(fault, FAULTS)}")
+        self.requests.append((fault, self.settings.outage if seconds is None else seconds))
+
+    def _reference(self, bandwidth: float) -> Reference | None:
+        rate, signals = self.settings.reference, len(self._sources)
+        if rate is None:
+            rate = _REFERENCE_OVERSAMPLING * (bandwidth or _USUAL_BANDWIDTH)
+        if not rate or signals > MAX_SIGNALS:
+            return None
+        period = max(math.floor(self.settings.timer_hz / rate), 1)
+        return Reference(period=period, signals=signals, format="f32")
+
+
+def _layout(profile: Profile) -> tuple[list[str], tuple[int, ...]]:
+    return [encoder.kind for encoder in profile.channels], profile.mixing_matrix.shape
+
+
+def _slow_enough(signal: Signal) -> Signal:
+    if signal.top > MAX_FREQUENCY:
+        raise InputError(
+            f"The input reaches {format_si(signal.top, 'Hz')}, too fast to simulate. "
+            f"Keep to {format_si(MAX_FREQUENCY, 'Hz')}."
+        )
+    return signal

@@ -1,0 +1,136 @@
+"""The simulated board as its link sees it: command bytes in, frames out."""
+
+import math
+import time
+from fractions import Fraction
+
+from firmware_interface.protocol import Sender
+from firmware_interface.simulator.bench import SimulatedBench
+from firmware_interface.simulator.damage import Damage
+from firmware_interface.simulator.settings import BYTE_FAULTS, TIMED_FAULTS
+from firmware_interface.simulator.timestamper import Timestamper
+
+# The board always moves in steps of this many seconds, so its events do not depend on when it is
+# asked for them.
+STEP = Fraction(1, 100)
+_VIRTUAL_STEPS = 5  # a read
+_MAX_READ = 1 << 20
+_MAX_LAG = 10.0  # s; beyond it the board's clock slips, rather than never catching up
+_BOOT_CHATTER = b"\x00\xffboot\r\n"
+
+
+class SimulatedDevice:
+    """The board's firmware and its end of the cable. It works only while it is called.
+
+    Attributes:
+        congested: Set by a server whose client does not keep up; events are then dropped.
+    """
+
+    def __init__(self, bench: SimulatedBench) -> None:
+        self.bench = bench
+        self.congested = False
+        self._sender = Sender(bench.identity)
+        self._damage = Damage(bench.settings)
+        self._output = bytearray()
+        self._until = dict.fromkeys(TIMED_FAULTS, 0)  # the step at which each fault is over
+        self._plan: dict[str, int] | None = None
+        self._steps = 0
+        self._virtual = bench.settings.clock == "virtual"
+        # Compile, and meet any error of the set-up, before a host waits for an answer.
+        Timestamper(bench).advance(STEP)
+        self._stamper = Timestamper(bench)
+        self._epoch = time.monotonic()
+
+    @property
+    def running(self) -> bool:
+        return self._sender.running
+
+    @property
+    def plugged(self) -> bool:
+        return not self._suffers("unplug")
+
+    def clock(self) -> float:
+        """Seconds: the computer's, or with the virtual clock the steps that have been taken."""
+        return float(self._steps * STEP) if self._virtual else time.monotonic()
+
+    def write(self, data: bytes) -> None:
+        """Take commands from the host."""
+        if not self._virtual:
+            self._catch_up(math.inf)
+        if not self._connected:
+            return
+        starts, self._sender.identity = self._sender.starts, self.bench.identity
+        self._send(self._sender.obey(data))
+        if self._sender.starts != starts:
+            self._start()
+
+    def read(self, timeout: float) -> bytes:
+        """What the board has sent, after waiting up to ``timeout`` seconds for its next step."""
+        if not self._output and self._virtual:
+            for _ in range(_VIRTUAL_STEPS):
+                self._step()
+        elif not self._output:
+            time.sleep(max(min(timeout, -self._lag + float(STEP)), 0))
+            self._catch_up(_MAX_READ)
+        data = bytes(self._output)
+        self._output.clear()
+        return data
+
+    @property
+    def _connected(self) -> bool:
+        return self.plugged and not self._suffers("silence")
+
+    @property
+    def _lag(self) -> float:
+        return time.monotonic() - self._epoch - self._steps * float(STEP)
+
+    def _suffers(self, fault: str) -> bool:
+        return self._steps < self._until[fault]
+
+    def _start(self) -> None:
+        self._stamper = Timestamper(self.bench)
+        self._epoch += self._lag
+        if self._plan is None:
+            times = {fault: getattr(self.bench.settings, fault) for fault in TIMED_FAULTS}
+            self._plan = {
+                f: self._steps + round(t / STEP) for f, t in times.items() if t is not None
+            }
+
+    def _catch_up(self, most_bytes: float) -> None:
+        self._epoch += max(self._lag - _MAX_LAG, 0)
+        for _ in range(int(self._lag / STEP)):
+            if len(self._output) >= most_bytes:
+                break
+            self._step()
+
+    def _step(self) -> None:
+        for fault, step in (self._plan or {}).items():
+            if step == self._steps:
+                self.bench.inject(fault)
+        while self.bench.requests:
+            self._begin_fault(*self.bench.requests.popleft())
+        if self.running:
+            self._send(self._measure())
+        self._steps += 1
+
+    def _measure(self) -> bytes:
+        sender = self._sender
+        events, first, reference = self._stamper.advance(STEP)
+        if self.congested or self._suffers("overflow"):
+            # The loss is told once, in the first frame after it, as one gap.
+            sender.lose(len(events))
+            return b""
+        frames = sender.events(events) + sender.reference(first, reference)
+        return frames + sender.heartbeat(self._stamper.now)
+
+    def _begin_fault(self, fault: str, seconds: float) -> None:
+        if fault in BYTE_FAULTS:
+            self._damage.request(fault)
+        elif fault == "reboot":
+            self._send(_BOOT_CHATTER + self._sender.boot())
+        else:
+            self._until[fault] = self._steps + math.ceil(seconds / STEP)
+
+    def _send(self, data: bytes) -> None:
+        if self._connected:
+            self._output += self._damage.apply(data)

@@ -1,0 +1,122 @@
+"""From what users give as an input, a description or a waveform, to one signal a source."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from firmware_interface.arrays import Floats
+from firmware_interface.errors import InputError, suggestion, warn
+from firmware_interface.simulator.signals import Bandlimited, Chirp, Signal, Sum, Tones
+from firmware_interface.units import parse_si, require_positive
+from firmware_interface.waveform import Waveform
+
+Input = str | Waveform
+
+_MAX_TONES = 100
+_MAX_RESAMPLED = 10_000_000
+_PLUS = re.compile(r"[+\s]+(?=[a-z]{2,}\s*:)")
+
+
+def _sine(seed: int, hz: float, peak: float = 0.5, degrees: float = 0.0) -> Signal:
+    return Tones(((require_positive("frequency", hz), peak, math.radians(degrees)),))
+
+
+def _dc(seed: int, volts: float) -> Signal:
+    return Tones(offset=volts)
+
+
+def _tones(seed: int, top: float, peak: float = 0.5, count: float = 5) -> Signal:
+    if not (1 <= count <= _MAX_TONES and count == int(count)):
+        raise InputError(f"The number of tones is {count:g}. Give 1 to {_MAX_TONES}.")
+    rng, size = np.random.default_rng(seed), int(count)
+    frequency = require_positive("frequency", top) * np.append(rng.uniform(0.05, 1, size - 1), 1)
+    amplitude = rng.uniform(0.4, 1, size)
+    amplitude *= peak / amplitude.sum()
+    phase = rng.uniform(0, 2 * np.pi, size)
+    return Tones(tuple(zip(frequency.tolist(), amplitude.tolist(), phase.tolist(), strict=True)))
+
+
+def _noise(seed: int, top: float, rms: float = 0.1) -> Signal:
+    return Bandlimited.noise(require_positive("frequency", top), rms, seed)
+
+
+def _chirp(seed: int, start: float, stop: float, peak: float = 0.5, seconds: float = 1) -> Signal:
+    if min(start, stop) < 0:
+        raise InputError("A chirp's frequency is negative. Give 0 Hz or more.")
+    return Chirp(start, stop, peak, require_positive("chirp's duration", seconds))
+
+
+@dataclass(frozen=True)
+class _Form:
+    usage: str
+    build: Callable[..., Signal]
+
+    def takes(self, count: int) -> bool:
+        return self.usage.partition("[")[0].count(":") <= count <= self.usage.count(":")
+
+
+FORMS = {
+    "sine": _Form("sine:HZ[:PEAK[:DEGREES]]", _sine),
+    "tones": _Form("tones:TOP_HZ[:PEAK[:COUNT]]", _tones),
+    "noise": _Form("noise:TOP_HZ[:RMS]", _noise),
+    "chirp": _Form("chirp:FROM_HZ:TO_HZ[:PEAK[:SECONDS]]", _chirp),
+    "dc": _Form("dc:VOLTS", _dc),
+}
+
+
+def sources_of(given: Input, count: int, seed: int) -> tuple[Signal, ...]:
+    """``count`` signals. One description serves all sources, each with its own random draws."""
+    if isinstance(given, Waveform):
+        signals = _through_samples(given)
+    else:
+        texts = given.lower().split(",")
+        texts *= count if len(texts) == 1 else 1
+        signals = [_described(text, (seed, source)) for source, text in enumerate(texts)]
+    if len(signals) not in (1, count):
+        raise InputError(
+            f"The input has {len(signals)} signals, and the profile has {count} "
+            f"source{'s' * (count > 1)}. Give one signal, or one for each source."
+        )
+    return tuple(signals * (count // len(signals)))
+
+
+def _described(text: str, seeds: tuple[int, int]) -> Signal:
+    parts = []
+    for number, term in enumerate(_PLUS.split(text.strip())):
+        name, *words = (word.strip() for word in term.split(":"))
+        if name not in FORMS:
+            advice = suggestion(name, FORMS)
+            if "." in term and ":" not in term[2:]:
+                advice = "A file is played by 'station simulate --input FILE'."
+            raise InputError(f"The input {term!r} is unknown. {advice}")
+        if not FORMS[name].takes(len(words)):
+            raise InputError(f"The input {term!r} does not fit {FORMS[name].usage}. Write it so.")
+        seed = int(np.random.SeedSequence([*seeds, number]).generate_state(1)[0])
+        parts.append(FORMS[name].build(seed, *map(parse_si, words)))
+    return Sum(tuple(parts))
+
+
+def _through_samples(waveform: Waveform) -> list[Signal]:
+    time, values = waveform.time, waveform.columns
+    if len(time) < 2 or not time[-1] > time[0]:
+        raise InputError("The input has fewer than two sample times. Give a longer waveform.")
+    if not np.isfinite(values).all():
+        when = time[~np.isfinite(values).all(axis=1)][0]
+        raise InputError(f"The input has no finite value at {when:g} s. Mend or cut the waveform.")
+    span = float(time[-1] - time[0])
+    step = span / (len(time) - 1)
+    # Times that were only rounded when they were saved stay within a step of their places.
+    if np.abs(time - np.linspace(time[0], time[-1], len(time))).max() > 0.75 * step:
+        steps = np.diff(time)
+        count = min(math.ceil(span / np.median(steps[steps > 0])) + 1, _MAX_RESAMPLED)
+        step, values = span / (count - 1), _evened(waveform, count)
+        warn(f"The input's samples are uneven, so a spline put them {step:.4g} s apart.")
+    return [Bandlimited.through(column, 1 / step) for column in values.T]
+
+
+def _evened(waveform: Waveform, count: int) -> Floats:
+    times = np.linspace(waveform.time[0], waveform.time[-1], count)
+    return waveform.at(times).reshape(count, -1)

@@ -1,0 +1,200 @@
+"""The circuits' equations, solved cell by cell.
+
+The input is a polynomial in each cell, so the integrator's state ``v`` is a power series there.
+Time is counted in cells, and ``v`` in volt-cells. Each kernel goes on from ``state``, updates it,
+writes its events to ``times`` and ``signs``, and returns how many there were; -1 if they overflow.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from firmware_interface.arrays import Floats, Signs
+from firmware_interface.simulator.cells import TERMS
+
+MAX_LEAK = 0.25  # a cell; the series below then converges to rounding
+_ORDER = TERMS + 3
+_CONVERGED = 1e-8  # cells; the error after a step this small is its square
+_NEVER = 2.0
+_HYSTERESIS = 1e-9  # of a step; an input that rests on a level must not chatter on rounding
+
+# The entries of `state`.
+VOLTAGE, WAIT, OUTPUT, NOISE = range(4)
+STATE_SIZE = 4
+
+_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "arcp"})
+
+
+@_compiled
+def _value_and_slope(series: Floats, time: float) -> tuple[float, float]:
+    value = slope = 0.0
+    for power in range(_ORDER - 1, -1, -1):
+        slope = slope * time + value
+        value = value * time + series[power]
+    return value, slope
+
+
+@_compiled
+def _solve(
+    series: Floats, x: Floats, drive: float, leak: float, start: float, initial: float
+) -> None:
+    """Fill ``series`` with the solution of ``v' = x + drive - leak v`` through ``initial``."""
+    series[0] = 0.0
+    series[1] = x[0] + drive
+    for power in range(1, _ORDER - 1):
+        forcing = x[power] if power < TERMS else 0.0
+        series[power + 1] = (forcing - leak * series[power]) / (power + 1)
+    term = initial
+    if start:
+        term = (initial - _value_and_slope(series, start)[0]) * math.exp(leak * start)
+    for power in range(_ORDER):
+        series[power] += term
+        term *= -leak / (power + 1)
+
+
+@_compiled
+def _safe_step(distance: float, speed: float, bend: float) -> float:
+    """The least time to cover ``distance``, from ``speed`` and gaining at most ``bend``."""
+    if distance == math.inf:
+        return _NEVER
+    if distance < 0:
+        return 0.0
+    root = math.sqrt(speed * speed + 2 * bend * distance)
+    if speed > 0:
+        return 2 * distance / (speed + root)
+    return (root - speed) / bend if bend else _NEVER
+
+
+@_compiled
+def _first_exit(series: Floats, time: float, low: float, high: float) -> tuple[float, int]:
+    """When in this cell the series first reaches ``high`` (+1) or ``low`` (-1); 0 if it does not.
+
+    No step can pass a crossing, however briefly the series touches the bound, and close to one the
+    steps converge as Newton's do.
+    """
+    bend = 0.0
+    for power in range(2, _ORDER):
+        bend += power * (power - 1) * abs(series[power])
+    while time < 1:
+        value, slope = _value_and_slope(series, time)
+        up = _safe_step(high - value, slope, bend)
+        down = _safe_step(value - low, -slope, bend)
+        step = min(up, down)
+        time += step
+        if step < _CONVERGED and time < 1:
+            return time, 1 if up < down else -1
+    return 1.0, 0
+
+
+@_compiled
+def fire(
+    cells: Floats,
+    state: Floats,
+    times: Floats,
+    signs: Signs,
+    noise: Floats,
+    low: float,
+    high: float,
+    drive: float,
+    leak: float,
+    refractory: float,
+) -> int:
+    """Integrate and fire: at either threshold, ``v`` is held at zero for ``refractory``."""
+    series = np.empty(_ORDER)
+    v, cell, time, count = state[VOLTAGE], 0, state[WAIT], 0
+    while cell + time < len(cells):
+        cell, time = cell + int(time), time - int(time)
+        _solve(series, cells[cell], drive, leak, time, v)
+        scale = 1 + state[NOISE]
+        time, sign = _first_exit(series, time, low * scale, high * scale)
+        if not sign:
+            v = _value_and_slope(series, 1.0)[0]
+            continue
+        if count == len(times):
+            return -1
+        times[count], signs[count], state[NOISE] = cell + time, sign, noise[count]
+        v, time, count = 0.0, time + refractory, count + 1
+    state[VOLTAGE], state[WAIT] = v, max(cell - len(cells) + time, 0.0)
+    return count
+
+
+@_compiled
+def modulate(
+    cells: Floats,
+    state: Floats,
+    times: Floats,
+    signs: Signs,
+    noise: Floats,
+    threshold: float,
+    bias: float,
+    offset: float,
+    leak: float,
+    rise_delay: float,
+    fall_delay: float,
+) -> int:
+    """The ASDM. ``WAIT`` is the time until an edge that is on its way, or negative."""
+    series = np.empty(_ORDER)
+    v, z, count = state[VOLTAGE], state[OUTPUT], 0
+    edge = state[WAIT]
+    for cell in range(len(cells)):
+        time = 0.0
+        while True:
+            _solve(series, cells[cell], offset - bias * z, leak, time, v)
+            if edge < 0:
+                level = threshold * (1 + state[NOISE])
+                low, high = (-math.inf, level) if z < 0 else (-level, math.inf)
+                time, sign = _first_exit(series, time, low, high)
+                if sign:
+                    edge = time + (rise_delay if z < 0 else fall_delay)
+            if not 0 <= edge < 1:
+                break
+            if count == len(times):
+                return -1
+            time, edge, z = edge, -1.0, -z
+            v = _value_and_slope(series, time)[0]
+            times[count], signs[count], state[NOISE] = cell + time, z, noise[count]
+            count += 1
+        v = _value_and_slope(series, 1.0)[0]
+        edge = max(edge - 1, -1.0)
+    state[VOLTAGE], state[WAIT], state[OUTPUT] = v, edge, z
+    return count
+
+
+@_compiled
+def cross(
+    cells: Floats,
+    state: Floats,
+    times: Floats,
+    signs: Signs,
+    noise: Floats,
+    step: float,
+    first_level: float,
+) -> int:
+    """Level crossings. ``VOLTAGE`` numbers the last level, and ``OUTPUT`` is its direction.
+
+    A profile promises that the first crossing is at ``first_level``, so until then no other counts.
+    """
+    series = np.zeros(_ORDER)
+    number, direction, count = state[VOLTAGE], state[OUTPUT], 0
+    if not direction:
+        direction = state[WAIT] = 1.0 if cells[0, 0] > first_level else -1.0
+    for cell in range(len(cells)):
+        for power in range(TERMS):
+            series[power] = cells[cell, power]
+        time = 0.0
+        while True:
+            behind = first_level + step * (number - direction * _HYSTERESIS)
+            ahead = first_level + step * (number + direction * (1 + state[NOISE]))
+            if state[WAIT]:
+                ahead = direction * math.inf
+            time, sign = _first_exit(series, time, min(behind, ahead), max(behind, ahead))
+            if not sign:
+                break
+            if count == len(times):
+                return -1
+            number += direction if sign == direction else 0.0
+            times[count], signs[count], state[NOISE] = cell + time, sign, noise[count]
+            direction, state[WAIT], count = float(sign), 0.0, count + 1
+    state[VOLTAGE], state[OUTPUT] = number, direction
+    return count

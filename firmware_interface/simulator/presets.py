@@ -1,0 +1,63 @@
+"""The boards that ``sim://NAME`` stands for, and how a real one would differ from its schematic."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from firmware_interface.encoders import Asdm, Bipolar, Encoder, IntegrateAndFire, Levels
+from firmware_interface.profile import Profile
+
+_BANDWIDTH = 4000.0
+
+# For inputs within ±0.5 V, each gives three or more events a Nyquist period.
+PRESETS = {
+    "iaf": Profile((IntegrateAndFire(threshold=6e-5, bias=2.0, leak=1000.0),), _BANDWIDTH),
+    "asdm": Profile((Asdm(threshold=3e-5, bias=2.0),), _BANDWIDTH),
+    "bipolar": Profile((Bipolar(threshold=1.5e-6),), _BANDWIDTH),
+    "levels": Profile((Levels(step=0.02),), _BANDWIDTH),
+    "mixed": Profile(
+        (
+            IntegrateAndFire(threshold=6e-5, bias=2.0),
+            IntegrateAndFire(threshold=7e-5, bias=2.2, leak=1000.0),
+            Asdm(threshold=3e-5, bias=2.0),
+        ),
+        _BANDWIDTH,
+        ((1.0, 0.25), (0.25, 1.0), (0.6, -0.6)),
+    ),
+}
+
+# The power of time in each key's unit.
+_TIME_POWERS = {
+    **dict.fromkeys(("threshold", "threshold_low", "refractory", "delay", "delay_fall"), 1),
+    "leak": -1,
+}
+_TOLERANCED = ("threshold", "threshold_low", "bias", "leak", "refractory", "step")
+
+
+def with_bandwidth(profile: Profile, bandwidth: float) -> Profile:
+    """The same board made faster or slower, so that it keeps its events a Nyquist period."""
+    slower = profile.require_bandwidth() / profile.require_bandwidth(bandwidth)
+
+    def scaled(encoder: Encoder) -> Encoder:
+        values = encoder.parameters
+        keys = values.keys() & _TIME_POWERS.keys()
+        return replace(encoder, **{key: values[key] * slower ** _TIME_POWERS[key] for key in keys})
+
+    return replace(profile, channels=tuple(map(scaled, profile.channels)), bandwidth=bandwidth)
+
+
+def as_built(nominal: Profile, mismatch: float, rng: np.random.Generator) -> Profile:
+    """A board whose every part is off by between half of ``mismatch`` and all of it."""
+
+    def error() -> float:
+        return float(mismatch * rng.uniform(0.5, 1) * rng.choice([-1, 1]))
+
+    def built(encoder: Encoder) -> Encoder:
+        values = encoder.parameters
+        changes: dict[str, Any] = {k: values[k] * (1 + error()) for k in _TOLERANCED if k in values}
+        if "offset" in values:
+            changes["offset"] = values["offset"] + 0.1 * error()
+        return replace(encoder, **changes)
+
+    return replace(nominal, channels=tuple(map(built, nominal.channels)))

@@ -1,0 +1,88 @@
+"""What can be asked of a simulated board, as fields, as URL options and as command flags."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from firmware_interface.errors import InputError, suggestion
+from firmware_interface.units import parse_si
+
+CLOCKS = ("real", "virtual")
+BYTE_FAULTS = ("flip", "drop", "insert")
+TIMED_FAULTS = ("overflow", "silence", "unplug", "reboot")
+FAULTS = BYTE_FAULTS + TIMED_FAULTS
+
+# The least and the most of each number. The others are zero or more.
+_LIMITS = {
+    "tick": (1e-15, 1e-2),
+    "jitter": (0, 1e-2),
+    "threshold_noise": (0, 0.2),
+    "mismatch": (0, 0.9),
+    "clock_ppm": (-2e5, 2e5),
+    "reference": (0, 1e8),
+    "timer_bits": (8, 32),
+    "seed": (0, 2**53),
+    **dict.fromkeys(BYTE_FAULTS, (1, 2**53)),
+}
+_WHOLE = ("timer_bits", "seed", *BYTE_FAULTS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The board's imperfections. docs/simulator.md explains each."""
+
+    tick: float = 1e-9
+    timer_bits: int = 32
+    jitter: float = 0.0
+    threshold_noise: float = 0.0
+    mismatch: float = 0.0
+    clock_ppm: float = 0.0
+    reference: float | None = None
+    seed: int = 0
+    clock: str = "real"
+    # One byte in so many.
+    flip: int | None = None
+    drop: int | None = None
+    insert: int | None = None
+    # So many seconds after the first start; all but a reboot last `outage` seconds.
+    overflow: float | None = None
+    silence: float | None = None
+    unplug: float | None = None
+    reboot: float | None = None
+    outage: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.clock not in CLOCKS:
+            raise InputError(
+                f"The clock {self.clock!r} is unknown. {suggestion(self.clock, CLOCKS)}"
+            )
+        for name in NAMES:
+            least, most = _LIMITS.get(name, (0, math.inf))
+            value = getattr(self, name)
+            if name != "clock" and value is not None and not least <= value <= most:
+                allowed = f"{least:g} or more" if most > 1e15 else f"{least:g} to {most:g}"
+                raise InputError(f"The simulator's {name} is {value:g}. Give {allowed}.")
+
+    @classmethod
+    def parse(cls, options: Mapping[str, str | float]) -> Settings:
+        """Settings from text or numbers, as typed."""
+        values: dict[str, Any] = {}
+        for name, text in options.items():
+            values[name] = text if name == "clock" else parse_si(text)
+            if name in _WHOLE:
+                if values[name] % 1:
+                    raise InputError(f"The simulator's {name} is {text}. Give a whole number.")
+                values[name] = int(values[name])
+        return cls(**values)
+
+    @property
+    def timer_hz(self) -> float:
+        """Ticks a second: a whole number, where only rounding keeps it from being one."""
+        whole = round(1 / self.tick)
+        return whole if math.isclose(whole * self.tick, 1, rel_tol=1e-15) else 1 / self.tick
+
+
+NAMES = tuple(field.name for field in fields(Settings))

@@ -1,0 +1,164 @@
+"""Inputs for the simulated board: functions of time that know their highest frequency."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache, lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from firmware_interface.arrays import Floats
+from firmware_interface.simulator import cells
+
+_UP = cells.OVERSAMPLING // 2
+_REACH = 2048  # samples each way; the sinc's window leaves a transition of 0.25 % of the band
+_WINDOW_BETA = 16.0
+_TRANSITION = 0.0025
+_FFT = 16384
+_BLOCK = _FFT - 2 * _REACH
+
+
+class Signal(ABC):
+    """Volts against seconds. ``top`` is the highest frequency in Hz."""
+
+    top: float
+
+    def at(self, times: ArrayLike, origin: Fraction = Fraction(0)) -> Floats:
+        """The values at ``times`` after ``origin``, which keeps the twelfth hour exact."""
+        seconds = np.asarray(times, np.float64)
+        if not seconds.size:
+            return seconds
+        return self._at(seconds.ravel(), origin).reshape(seconds.shape)
+
+    @abstractmethod
+    def _at(self, times: Floats, origin: Fraction) -> Floats: ...
+
+
+@dataclass
+class Tones(Signal):
+    """A constant plus sines, given as rows of frequency, amplitude and phase."""
+
+    rows: tuple[tuple[float, float, float], ...] = ()
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.top = max((row[0] for row in self.rows), default=0.0)
+
+    def _at(self, times: Floats, origin: Fraction) -> Floats:
+        total = np.full(len(times), self.offset)
+        for frequency, amplitude, phase in self.rows:
+            start = 2 * np.pi * float(Fraction(frequency) * origin % 1) + phase
+            total += amplitude * np.sin(2 * np.pi * frequency * times + start)
+        return total
+
+
+@dataclass
+class Chirp(Signal):
+    """A sine whose frequency goes evenly from ``start`` to ``stop`` and back, again and again."""
+
+    start: float
+    stop: float
+    amplitude: float
+    seconds: float
+
+    def __post_init__(self) -> None:
+        # The sweep itself widens the spectrum.
+        slope = abs(self.stop - self.start) / self.seconds
+        self.top = max(self.start, self.stop) + 4 * math.sqrt(slope)
+
+    def _at(self, times: Floats, origin: Fraction) -> Floats:
+        period = 2 * Fraction(self.seconds)
+        cycles_a_period = (Fraction(self.start) + Fraction(self.stop)) * period / 2
+        earlier, rest = divmod(origin, period)
+        # Each period is symmetric about its start, so count from the nearest start.
+        since = times + float(rest)
+        nearest = np.rint(since / float(period))
+        since -= nearest * float(period)
+        slope = (self.stop - self.start) / self.seconds
+        cycles = since * (self.start + slope / 2 * np.abs(since))
+        cycles += nearest * float(cycles_a_period % 1) + float(earlier * cycles_a_period % 1)
+        return np.asarray(self.amplitude * np.sin(2 * np.pi * cycles))
+
+
+@dataclass
+class Sum(Signal):
+    parts: tuple[Signal, ...]
+
+    def __post_init__(self) -> None:
+        self.top = max(part.top for part in self.parts)
+
+    def _at(self, times: Floats, origin: Fraction) -> Floats:
+        return np.asarray(sum(part.at(times, origin) for part in self.parts))
+
+
+class Bandlimited(Signal):
+    """The sinc series of endless samples, oversampled a block at a time as it is needed.
+
+    ``samples(first, count)`` gives the samples. ``cutoff`` is a fraction of half their rate.
+    """
+
+    def __init__(
+        self, samples: Callable[[int, int], Floats], rate: float, cutoff: float = 1.0
+    ) -> None:
+        self.top = rate / 2
+        self._samples, self._cutoff = samples, cutoff
+        self._block = lru_cache(maxsize=4)(self._oversample)
+
+    @classmethod
+    def through(cls, values: Floats, rate: float) -> Bandlimited:
+        """The signal through ``values``, the first at time zero, with zeros before and after."""
+
+        def samples(first: int, count: int) -> Floats:
+            piece = np.zeros(count)
+            known = values[max(first, 0) : max(first + count, 0)]
+            piece[max(-first, 0) :][: len(known)] = known
+            return piece
+
+        return cls(samples, rate)
+
+    @classmethod
+    def noise(cls, top: float, rms: float, seed: int) -> Bandlimited:
+        """Gaussian noise that is flat up to ``top`` and has nothing above."""
+        cutoff = 1 - _TRANSITION
+
+        def draw(number: int) -> Floats:
+            return np.random.default_rng([seed, number % 2**64]).standard_normal(_BLOCK)
+
+        def samples(first: int, count: int) -> Floats:
+            return rms / math.sqrt(cutoff) * _gather(draw, _BLOCK, first, count)
+
+        return cls(samples, 2 * top, cutoff)
+
+    def _at(self, times: Floats, origin: Fraction) -> Floats:
+        rate = cells.OVERSAMPLING * self.top
+        whole, part = divmod(origin * Fraction(rate), 1)
+        positions = times * rate + float(part)
+        first, last = math.floor(positions.min()), math.floor(positions.max())
+        count = last - first + 1 + cells.TAPS
+        fine = _gather(self._block, _BLOCK * _UP, whole + first - cells.BEFORE, count)
+        return cells.interpolate(fine, positions - first)
+
+    def _oversample(self, number: int) -> Floats:
+        stuffed = np.zeros(_FFT * _UP)
+        stuffed[::_UP] = self._samples(number * _BLOCK - _REACH, _FFT)
+        return np.fft.irfft(np.fft.rfft(stuffed) * _response(self._cutoff))[2 * _REACH * _UP :]
+
+
+@cache
+def _response(cutoff: float) -> NDArray[np.complex128]:
+    times = np.arange(-_REACH * _UP, _REACH * _UP + 1) / _UP
+    kernel = cutoff * np.sinc(cutoff * times) * np.kaiser(len(times), _WINDOW_BETA)
+    return np.fft.rfft(kernel, _FFT * _UP)
+
+
+def _gather(block: Callable[[int], Floats], size: int, first: int, count: int) -> Floats:
+    """Part of an endless sequence that comes in numbered blocks."""
+    numbers = range(first // size, (first + count - 1) // size + 1)
+    return np.concatenate(
+        [block(n)[max(first - n * size, 0) : first + count - n * size] for n in numbers]
+    )

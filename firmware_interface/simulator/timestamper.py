@@ -1,0 +1,114 @@
+"""One run of the simulated board: circuits in true time, stamped by a timer that may be off."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from firmware_interface.arrays import Floats
+from firmware_interface.errors import InputError
+from firmware_interface.events import Events
+from firmware_interface.profile import Profile
+from firmware_interface.simulator import cells, kernels
+from firmware_interface.simulator.bench import SimulatedBench
+from firmware_interface.simulator.circuit import Circuit
+from firmware_interface.simulator.signals import Signal
+
+_JITTER_REACH = 6  # standard deviations, where the jitter is clipped
+_LAST_TICK = 2**61
+_MAX_CELLS = 1 << 14  # solved at a time, so that they stay in the processor's cache
+
+
+class Timestamper:
+    """The bench from time zero on. The same settings and steps always give the same events.
+
+    Attributes:
+        now: The tick before which all events have been given out.
+    """
+
+    def __init__(self, bench: SimulatedBench) -> None:
+        settings = bench.settings
+        self.now = 0
+        self._bench = bench
+        self._identity = bench.identity
+        self._timer_hz = Fraction(settings.timer_hz)
+        self._rng = np.random.default_rng([settings.seed, 1])
+        self._circuits = [
+            Circuit(encoder, settings.threshold_noise, rng)
+            for encoder, rng in zip(
+                bench.true.channels, self._rng.spawn(len(bench.true.channels)), strict=True
+            )
+        ]
+        self._true_time = self._ticks = Fraction(0)
+        self._held = Events.from_ticks([], settings.tick)
+        self._latest = [0] * len(self._circuits)
+
+    def advance(self, seconds: Fraction) -> tuple[Events, int, Floats]:
+        """Go on for ``seconds`` of the board's clock.
+
+        Returns the events, the tick of the first new reference sample, and those samples.
+        """
+        profile, sources = self._bench.true, self._bench.sources
+        ticks, duration = seconds * self._timer_hz, seconds * profile.clock_scale
+        if self._ticks + ticks >= _LAST_TICK:
+            raise InputError("The simulated timer has run out of ticks. Use a longer tick.")
+        first, reference = self._sample(sources, ticks, profile)
+        leak = max(encoder.parameters.get("leak", 0.0) for encoder in profile.channels)
+        rate = max(cells.OVERSAMPLING * max(s.top for s in sources), leak / kernels.MAX_LEAK)
+        count = max(math.ceil(rate * duration), 1)
+        parts = math.ceil(count / _MAX_CELLS)
+        pieces = [self._held]
+        for _ in range(parts):
+            pieces += self._solve(profile, sources, duration / parts, math.ceil(count / parts))
+            self._true_time += duration / parts
+            self._ticks += ticks / parts
+        return self._release(Events.concatenate(pieces)), first, reference
+
+    def _solve(
+        self, profile: Profile, sources: tuple[Signal, ...], duration: Fraction, count: int
+    ) -> list[Events]:
+        step = float(duration / count)
+        grid = (np.arange(count + cells.TAPS - 1) - cells.BEFORE) * step
+        inputs = [source.at(grid, self._true_time) for source in sources]
+        if profile.mixing is not None:
+            inputs = list(np.einsum("cs,sn->cn", profile.mixing_matrix, inputs))
+        ticks_a_second = float(self._timer_hz / profile.clock_scale)
+        whole, part = divmod(self._ticks, 1)
+        pieces = []
+        for number, (encoder, x) in enumerate(zip(profile.channels, inputs, strict=True)):
+            times, signs = self._circuits[number].advance(encoder, cells.polynomials(x), step)
+            if jitter := self._bench.settings.jitter:
+                draws = self._rng.standard_normal(len(times))
+                times += jitter * np.clip(draws, -_JITTER_REACH, _JITTER_REACH)
+            ticks = np.rint(times * ticks_a_second + float(part)).astype(np.int64) + whole
+            # However large the jitter, one pin's edges keep their order.
+            ticks = np.maximum.accumulate(np.maximum(ticks, self._latest[number]))
+            self._latest[number] = int(ticks.max(initial=self._latest[number]))
+            channel = np.full(len(ticks), number, np.uint8) if len(inputs) > 1 else None
+            pieces.append(Events(ticks, self._identity.tick, signs, channel))
+        return pieces
+
+    def _release(self, events: Events) -> Events:
+        """The events in time order, but for those that the next ones' jitter could overtake."""
+        if events.channel is not None and events.polarity is not None:
+            order = np.argsort(events.ticks, kind="stable")
+            columns = events.polarity[order], events.channel[order]
+            events = Events(events.ticks[order], events.tick, *columns)
+        # Twice the reach leaves room for any error of the clock.
+        margin = 2 * _JITTER_REACH * Fraction(self._bench.settings.jitter) * self._timer_hz
+        self.now = max(math.floor(self._ticks - margin), 0)
+        ready = int(events.ticks.searchsorted(self.now))
+        self._held = events[ready:]
+        return events[:ready]
+
+    def _sample(
+        self, sources: tuple[Signal, ...], ticks: Fraction, profile: Profile
+    ) -> tuple[int, Floats]:
+        if (form := self._identity.reference) is None:
+            return 0, np.zeros((0, 1))
+        first = math.ceil(self._ticks / form.period)
+        count = math.ceil((self._ticks + ticks) / form.period) - first
+        tick = profile.clock_scale / self._timer_hz
+        origin = self._true_time + (first * form.period - self._ticks) * tick
+        times = np.arange(count) * float(form.period * tick)
+        return first * form.period, np.column_stack([s.at(times, origin) for s in sources])
