@@ -1,0 +1,128 @@
+"""From a record and a method to estimates of the sources."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firmware_interface.arrays import Floats
+from firmware_interface.errors import InputError
+from firmware_interface.samples import Samples
+from station.reconstruction.dense.operator import Bounds
+from station.reconstruction.dense.record import Record, Signal
+from station.reconstruction.dense.settings import Relaxation, Settings
+from station.reconstruction.dense.solvers import SOLVERS
+
+# The paper sets POCS and its limit in the Sobolev space, and the older methods in L².
+_SOBOLEV_METHODS = ("pocs", "cg", "pinv")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """``u = u0 + S* c``, a bandlimited signal on the whole line.
+
+    Attributes:
+        iteration: How many iterations led here.
+        residual: ``‖s - S u‖ / ‖s‖``, in the norm of ``D``.
+    """
+
+    iteration: int
+    residual: float
+    _record: Record
+    _initial: Signal | None
+    _amplitudes: tuple[Floats, ...]
+
+    def at(self, times: ArrayLike) -> Floats:
+        """The sources at times in seconds, of shape ``(n, sources)``."""
+        record, seconds = self._record, np.asarray(times, np.float64).ravel()
+        values = np.zeros((len(seconds), record.mixing.shape[1]))
+        if self._initial is not None:
+            values += record.evaluate(self._initial, seconds)
+        for group, amplitudes in zip(record.groups(), self._amplitudes, strict=True):
+            values += record.sources(group, amplitudes, seconds)
+        return values
+
+
+def solve(
+    channels: Sequence[Samples],
+    bandwidth: float,
+    *,
+    mixing: ArrayLike | None = None,
+    method: str = "pinv",
+    iterations: int | None = None,
+    relaxation: Relaxation | None = None,
+    tolerance: float | None = None,
+    initial: Signal | None = None,
+    seed: int = 0,
+) -> Estimate:
+    """The last estimate of `iterate`."""
+    settings = Settings(method, iterations, relaxation, tolerance, seed)
+    return deque(_estimates(_record(channels, bandwidth, mixing), settings, initial), 1)[0]
+
+
+def iterate(
+    channels: Sequence[Samples],
+    bandwidth: float,
+    *,
+    mixing: ArrayLike | None = None,
+    method: str = "pocs",
+    iterations: int | None = None,
+    relaxation: Relaxation | None = None,
+    tolerance: float | None = None,
+    initial: Signal | None = None,
+    seed: int = 0,
+) -> Iterator[Estimate]:
+    """Each estimate of a method, from the first iteration on. `Settings` explains the options.
+
+    The channels share an origin, and all times are seconds after it. ``mixing`` has a row a
+    channel and a column a source. ``initial``, the first estimate, is taken to be bandlimited.
+    """
+    settings = Settings(method, iterations, relaxation, tolerance, seed)
+    return _estimates(_record(channels, bandwidth, mixing), settings, initial)
+
+
+def bounds(
+    channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None = None
+) -> Bounds:
+    """``γ(S)``, ``‖S‖`` and the best relaxation of POCS."""
+    record = _record(channels, bandwidth, mixing)
+    spectrum = np.concatenate([record.operator(group).spectrum() for group in record.groups()])
+    return Bounds(float(np.sqrt(spectrum.min())), float(np.sqrt(spectrum.max())))
+
+
+def fits(channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None = None) -> bool:
+    """Whether a record is within `MAX_SAMPLES` and `MAX_PERIODS`."""
+    return Record.of(channels, bandwidth, mixing).excess() is None
+
+
+def _record(channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None) -> Record:
+    record = Record.of(channels, bandwidth, mixing)
+    if excess := record.excess():
+        raise InputError(f"The record {excess}. Use the method auto, or a shorter piece.")
+    if not record.groups():
+        raise InputError("There are too few events for one sample. Give a longer record.")
+    return record
+
+
+def _estimates(record: Record, settings: Settings, initial: Signal | None) -> Iterator[Estimate]:
+    record = replace(record, sobolev=settings.method in _SOBOLEV_METHODS)
+    rest = record if initial is None else record.less(initial)
+    groups = record.groups()
+    operators = [record.operator(group) for group in groups]
+    size = np.linalg.norm(
+        [S.norm(record.samples(g)) for S, g in zip(operators, groups, strict=True)]
+    )
+    runs = [
+        SOLVERS[settings.method](S, rest.samples(group), settings)
+        for S, group in zip(operators, groups, strict=True)
+    ]
+    for number, latest in enumerate(zip(*runs, strict=True), 1):
+        misfit = np.linalg.norm(
+            [S.norm(own.residual) for S, own in zip(operators, latest, strict=True)]
+        )
+        residual = float(misfit / (size or 1))
+        yield Estimate(number, residual, rest, initial, tuple(own.amplitudes for own in latest))
+        if settings.tolerance and residual <= settings.tolerance:
+            return

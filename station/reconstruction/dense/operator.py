@@ -1,0 +1,75 @@
+"""The sampling operator ``S``, in the paper's discrete form.
+
+Every estimate is ``u = u0 + Σ a_k g̃_k``, so it is held as its amplitudes ``a``. Then
+``S* c = Σ c_k g̃_k / ‖g_k‖²`` is a division and ``S (u - u0)`` a product with the Gram matrix.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from firmware_interface.arrays import Floats
+
+# At 2 the error no longer falls, and the bounds of a finite record always point there.
+_HIGHEST_RELAXATION = 1.9
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """``S u = (⟨u, g_k⟩)_k``, from a space of signals to the weighted sequences ``D``.
+
+    Attributes:
+        gram: ``⟨g̃_k, g_l⟩``, where ``g̃`` is a kernel's projection onto the space of signals.
+        energy: ``‖g_k‖²``.
+    """
+
+    gram: Floats
+    energy: Floats
+
+    def __call__(self, amplitudes: Floats) -> Floats:
+        """``S u`` for ``u = Σ a_k g̃_k``."""
+        return self.gram @ amplitudes
+
+    def adjoint(self, sequence: Floats) -> Floats:
+        """The amplitudes of ``S* c``."""
+        return sequence / self.energy
+
+    def norm(self, sequence: Floats) -> float:
+        """``‖c‖_D``."""
+        return float(np.sqrt(sequence @ self.adjoint(sequence)))
+
+    def symmetric(self) -> Floats:
+        """``S S*`` in an orthonormal basis of ``D``, where ``c_k`` becomes ``c_k / ‖g_k‖``."""
+        scale = self.energy**-0.5
+        matrix = self.gram * scale
+        matrix *= scale[:, None]
+        return matrix
+
+    def spectrum(self) -> Floats:
+        """The eigenvalues of ``S S*`` that stand clear of rounding, in ascending order."""
+        values: Floats = linalg.eigvalsh(self.symmetric().T, overwrite_a=True, check_finite=False)
+        return values[values > rounding_floor(values)]
+
+
+def rounding_floor(eigenvalues: Floats) -> float:
+    """The size below which an eigenvalue of ``S S*`` is rounding error."""
+    return max(1e-15 * float(eigenvalues.max()), -2 * float(eigenvalues.min()))
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """How much ``S`` can shrink a signal that it sees.
+
+    Attributes:
+        gamma: ``γ(S)``, the smallest singular value that is not rounding error.
+        norm: ``‖S‖``, the largest.
+    """
+
+    gamma: float
+    norm: float
+
+    @property
+    def relaxation(self) -> float:
+        """The paper's best constant relaxation, ``2 / (γ² + ‖S‖²)``, but at most 1.9."""
+        return min(2 / (self.gamma**2 + self.norm**2), _HIGHEST_RELAXATION)

@@ -1,0 +1,185 @@
+"""A record as the paper's problem: the kernels, the space of signals and the samples.
+
+The sources ``y`` reach the channels as ``x = A y``. Projecting onto the range of ``A`` multiplies
+the inner products between channels ``i`` and ``j`` by entry ``(i, j)`` of ``A A⁺``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.csgraph import connected_components
+
+from firmware_interface.arrays import Floats
+from firmware_interface.errors import InputError
+from firmware_interface.samples import Samples
+from firmware_interface.units import require_positive
+from station.reconstruction.dense.kernels import Kernels, inner_products
+from station.reconstruction.dense.operator import Sampling
+from station.reconstruction.dense.synthesis import synthesise
+
+MAX_SAMPLES = 6000  # in a group of channels that share sources
+MAX_PERIODS = 1_000_000  # Nyquist periods from the first sample to the last
+
+# Singular values of A and entries of A A⁺ below this are rounding error.
+_NEGLIGIBLE = 1e-10
+
+# The sources at times in seconds, of shape (n, sources), or (n,) for the same in each.
+Signal = Callable[[Floats], ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Channels of samples, their mixing matrix ``A``, and their Nyquist rate.
+
+    With ``sobolev``, point samples are taken as the paper's differences ``x(t_k) - x(t_k-1)``.
+    These are flat integrals of ``x'``, so the problem is the usual one for the derivative.
+    """
+
+    channels: tuple[Samples, ...]
+    mixing: Floats
+    rate: float
+    sobolev: bool
+
+    @classmethod
+    def of(cls, channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None) -> Record:
+        """Check that the parts agree. Point samples are set in the Sobolev space."""
+        matrix = np.eye(len(channels)) if mixing is None else np.asarray(mixing, np.float64)
+        if matrix.ndim != 2 or len(matrix) != len(channels) or not np.isfinite(matrix).all():
+            raise InputError(
+                f"The mixing matrix has shape {matrix.shape} for {len(channels)} channels, or is "
+                "not finite. Give a row a channel and a column a source."
+            )
+        for samples in channels:
+            if not np.isfinite([samples.start, samples.stop, samples.value]).all():
+                raise InputError("A sample's time or value is not finite. Remove it.")
+            if (np.diff(samples.stop) <= 0).any():
+                raise InputError("The samples' times do not increase. Sort them, each time once.")
+        rate = 2 * require_positive("bandwidth", bandwidth)
+        return cls(tuple(channels), matrix, rate, sobolev=True)
+
+    @property
+    def unmixing(self) -> Floats:
+        """``A⁺``."""
+        return np.linalg.pinv(self.mixing, rtol=_NEGLIGIBLE)
+
+    def groups(self) -> list[list[int]]:
+        """The channels that say something, in groups that say nothing about each other."""
+        coupled = np.abs(self.mixing @ self.unmixing) > _NEGLIGIBLE
+        used = np.flatnonzero(
+            coupled.diagonal() & [len(self.kernels(i)) > 0 for i in range(len(self.channels))]
+        )
+        count, labels = connected_components(coupled[np.ix_(used, used)])
+        return [used[labels == label].tolist() for label in range(count)]
+
+    def excess(self) -> str | None:
+        """What makes the record too large, if anything."""
+        count = max((sum(len(self.channels[i]) for i in g) for g in self.groups()), default=0)
+        if count > MAX_SAMPLES:
+            return f"has {count:,} samples, and this method takes {MAX_SAMPLES:,} at most"
+        first, last = self.span
+        if (periods := (last - first) * self.rate) > MAX_PERIODS:
+            return f"spans {periods:.3g} Nyquist periods, and this method takes {MAX_PERIODS:,}"
+        return None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last time, in seconds."""
+        ends = [t for own in self.channels if len(own) for t in (own.start[0], own.stop[-1])]
+        return float(min(ends, default=0)), float(max(ends, default=0))
+
+    def periods(self, seconds: Floats) -> Floats:
+        """Times in Nyquist periods from the record's start."""
+        return (seconds - self.span[0]) * self.rate
+
+    def differenced(self, channel: int) -> bool:
+        return self.sobolev and self.channels[channel].points
+
+    def kernels(self, channel: int) -> Kernels:
+        samples = self.channels[channel]
+        start, stop = self.periods(samples.start), self.periods(samples.stop)
+        if self.differenced(channel):
+            return Kernels(stop[:-1], stop[1:])
+        return Kernels(start, stop, samples.leak / self.rate)
+
+    def operator(self, group: list[int]) -> Sampling:
+        """``S`` for a group of channels, their samples one channel after another."""
+        projector = self.mixing @ self.unmixing
+        kernels = [self.kernels(channel) for channel in group]
+        edges = np.cumsum([0, *map(len, kernels)])
+        gram = np.empty((edges[-1], edges[-1]))
+        for i, j in zip(*np.triu_indices(len(group)), strict=True):
+            block = inner_products(kernels[i], kernels[j])
+            block *= projector[group[i], group[j]]
+            gram[edges[i] : edges[i + 1], edges[j] : edges[j + 1]] = block
+            gram[edges[j] : edges[j + 1], edges[i] : edges[i + 1]] = block.T
+        return Sampling(gram, np.concatenate([own.energy for own in kernels]))
+
+    def samples(self, group: list[int]) -> Floats:
+        """``s``, with time in Nyquist periods."""
+        sequences = []
+        for channel in group:
+            own = self.channels[channel]
+            value = own.value if own.points else own.value * self.rate
+            sequences.append(np.diff(value) if self.differenced(channel) else value)
+        return np.concatenate(sequences)
+
+    def less(self, signal: Signal) -> Record:
+        """The record whose samples are ``s - S u0``."""
+        return replace(
+            self, channels=tuple(self._less(i, signal) for i in range(len(self.channels)))
+        )
+
+    def _less(self, channel: int, signal: Signal) -> Samples:
+        own = self.channels[channel]
+
+        def seen(seconds: Floats) -> Floats:
+            return self.evaluate(signal, seconds) @ self.mixing[channel]
+
+        if not len(own):
+            return own
+        if own.points:
+            return replace(own, value=own.value - seen(own.stop))
+        integrals = self.kernels(channel).sample(lambda t: seen(self.span[0] + t / self.rate))
+        return replace(own, value=own.value - integrals / self.rate)
+
+    def evaluate(self, signal: Signal, seconds: Floats) -> Floats:
+        """A first estimate's values, of shape ``(n, sources)``."""
+        values = np.asarray(signal(seconds), np.float64)
+        shape = (len(seconds), self.mixing.shape[1])
+        if values.shape not in ((), shape[:1], shape):
+            raise InputError(
+                f"The first estimate has values of shape {values.shape}, not {shape}. "
+                "Give a row a time and a column a source."
+            )
+        if not np.isfinite(values).all():
+            raise InputError(
+                "The first estimate is not finite throughout. Let it cover the whole record."
+            )
+        return np.broadcast_to(values if values.ndim == 2 else values.reshape(-1, 1), shape)
+
+    def sources(self, group: list[int], amplitudes: Floats, seconds: Floats) -> Floats:
+        """``A⁺ Σ a_k g̃_k``. In the Sobolev space the constant is the one that fits best."""
+        if not self.differenced(group[0]):
+            return self._synthesise(group, amplitudes, seconds)
+        points = [self.channels[channel] for channel in group]
+        times = np.concatenate([*(own.stop for own in points), seconds])
+        values = self._synthesise(group, amplitudes, times)
+        gains = np.repeat(self.mixing[group], [len(own) for own in points], axis=0)
+        missed = np.concatenate([own.value for own in points])
+        missed -= np.vecdot(gains, values[: len(gains)])
+        constant: Floats = np.linalg.lstsq(gains, missed, rcond=_NEGLIGIBLE)[0]
+        return values[len(gains) :] + constant
+
+    def _synthesise(self, group: list[int], amplitudes: Floats, seconds: Floats) -> Floats:
+        kernels = [self.kernels(channel) for channel in group]
+        shares = np.split(amplitudes, np.cumsum([len(own) for own in kernels[:-1]], dtype=int))
+        times, integrated = self.periods(seconds), self.differenced(group[0])
+        channels = [
+            synthesise(own, share, times, integrated=integrated)
+            for own, share in zip(kernels, shares, strict=True)
+        ]
+        return np.column_stack(channels) @ self.unmixing[:, group].T

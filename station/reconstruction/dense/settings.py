@@ -1,0 +1,120 @@
+"""A method and its options, checked once."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+
+from firmware_interface.arrays import Floats
+from firmware_interface.errors import InputError, suggestion
+
+Relaxation = float | Sequence[float] | Floats
+
+# For each method: how many iterations it makes if neither a number nor a tolerance is given.
+_DEFAULT_ITERATIONS = {
+    "pinv": 1,
+    "cg": 1000,
+    "pocs": 100,
+    "frame": 100,
+    "kaczmarz": 100,
+    "random-kaczmarz": 100,
+}
+_ITERATIONS_FOR_A_TOLERANCE = 10_000
+_MAX_ITERATIONS = 1_000_000
+
+METHODS = tuple(_DEFAULT_ITERATIONS)
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """How to solve.
+
+    Attributes:
+        method: One of `METHODS`.
+        iterations: The most iterations to make.
+        relaxation: A number in (0, 2), or one for each iteration. It is 1 if left out.
+        tolerance: The relative residual at which to stop. For ``pinv`` and ``cg`` it takes the
+            place of the cut-off that follows the noise.
+        seed: For the orders of ``random-kaczmarz``.
+    """
+
+    method: str = "pinv"
+    iterations: int | None = None
+    relaxation: Relaxation | None = None
+    tolerance: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise InputError(
+                f"The method {self.method!r} is unknown. {suggestion(str(self.method), METHODS)}"
+            )
+        if self.iterations is not None:
+            self._check_iterations(self.iterations)
+        if self.relaxation is not None:
+            self._check_relaxation()
+        if self.tolerance is not None and not (
+            isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1
+        ):
+            raise InputError(
+                f"The tolerance is {self.tolerance}. Give a relative residual from 0 to below 1, "
+                "such as 1e-6."
+            )
+
+    @property
+    def limit(self) -> int:
+        """The most iterations that will be made."""
+        if self.iterations is not None:
+            return int(self.iterations)
+        if self._schedule.ndim:
+            return len(self._schedule)
+        if self.tolerance and self.method != "pinv":
+            return _ITERATIONS_FOR_A_TOLERANCE
+        return _DEFAULT_ITERATIONS[self.method]
+
+    def relaxations(self) -> Iterator[float]:
+        """``λ_n`` for each iteration."""
+        return itertools.islice(itertools.cycle(self._schedule.ravel().tolist()), self.limit)
+
+    @property
+    def _schedule(self) -> Floats:
+        return np.asarray(1.0 if self.relaxation is None else self.relaxation, np.float64)
+
+    def _check_iterations(self, count: object) -> None:
+        if self.method == "pinv":
+            raise InputError(
+                "The method pinv is direct and takes no iterations. Leave them out, or use pocs."
+            )
+        if not isinstance(count, Integral) or not 1 <= int(count) <= _MAX_ITERATIONS:
+            raise InputError(
+                f"The number of iterations is {count!r}. "
+                f"Give a whole number from 1 to {_MAX_ITERATIONS:,}."
+            )
+
+    def _check_relaxation(self) -> None:
+        if self.method in ("pinv", "cg"):
+            raise InputError(
+                f"The method {self.method} takes no relaxation. Leave it out, or use pocs."
+            )
+        try:
+            values = self._schedule
+        except (TypeError, ValueError):
+            values = np.array([])
+        if values.ndim > 1 or not values.size:
+            raise InputError("The relaxation is not a number or a list of them. Try 1.3.")
+        for value in values.flat:
+            if not (math.isfinite(value) and 0 < value < 2):
+                raise InputError(
+                    f"The relaxation is {value:g}, and the iteration converges only between 0 "
+                    "and 2. Try 1 or 1.3."
+                )
+        if values.ndim and len(values) < self.limit:
+            raise InputError(
+                f"There are {len(values)} relaxations for {self.limit} iterations. "
+                "Give one for each, or a single number."
+            )
