@@ -183,7 +183,7 @@ def _spectrum(values: Floats, step: float, beta: float = _KAISER_BETA) -> Spectr
     window /= window.sum()
     size = next_fast_len(_PADDING * len(values), real=True)
     lines = rfft(window * (values - window @ values), size)
-    return Spectrum(np.fft.rfftfreq(size, step), 2 * np.abs(lines))
+    return Spectrum(np.arange(len(lines)) / (size * step), 2 * np.abs(lines))
 
 
 def _strongest(signal: Waveform, near: float | None, band: float = math.inf) -> float:

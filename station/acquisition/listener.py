@@ -1,0 +1,66 @@
+"""A bounded mailbox between the pump and a consumer that may be slow."""
+
+import threading
+from collections import deque
+from dataclasses import replace
+
+from firmware_interface.board import Block
+from firmware_interface.events import Gap
+from station.recording.spans import items
+
+SKIPPED = "skipped to keep up"  # the cause of a gap that only this listener has
+
+_BLOCK_WEIGHT = 64  # an empty block takes as much memory as this many events
+
+
+class Listener:
+    """Holds the newest blocks, up to ``capacity`` events and reference values.
+
+    What it has to drop becomes a gap with the cause `SKIPPED`. The recording has those events.
+    """
+
+    def __init__(self, capacity: float) -> None:
+        self._capacity = capacity
+        self._changed = threading.Condition()
+        self._blocks: deque[Block] = deque()
+        self._held = 0
+        self._skipped: Gap | None = None
+        self._ended = False
+
+    def take(self, timeout: float = 0.0) -> Block | None:
+        """All that has arrived, after waiting up to ``timeout`` seconds; None if nothing has."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._blocks or self._ended, timeout)
+            blocks, skipped = self._blocks, self._skipped
+            self._blocks, self._held, self._skipped = deque(), 0, None
+        if not blocks:
+            return None
+        block = Block.concatenate(blocks)
+        if skipped is None:
+            return block
+        return replace(block, events=replace(block.events, gaps=(skipped, *block.events.gaps)))
+
+    def put(self, block: Block) -> None:
+        """For the pump. It never waits for the consumer."""
+        with self._changed:
+            self._blocks.append(block)
+            self._held += items(block) + _BLOCK_WEIGHT
+            while self._held > self._capacity and len(self._blocks) > 1:
+                self._skip(self._blocks.popleft())
+            self._changed.notify_all()
+
+    def end(self) -> None:
+        """For the pump: nothing more will come, so `take` no longer waits."""
+        with self._changed:
+            self._ended = True
+            self._changed.notify_all()
+
+    def _skip(self, block: Block) -> None:
+        self._held -= items(block) + _BLOCK_WEIGHT
+        if items(block):
+            earlier = self._skipped.lost if self._skipped else 0
+            events = block.events
+            if earlier is None or any(gap.lost is None for gap in events.gaps):
+                self._skipped = Gap(0, None, SKIPPED)
+            else:
+                self._skipped = Gap(0, earlier + len(events) + events.lost, SKIPPED)

@@ -1,0 +1,248 @@
+"""The background thread that carries a board's blocks to the recorder and the listeners."""
+
+import math
+import signal
+import threading
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from types import TracebackType
+from typing import Any, Self
+
+from firmware_interface.board import Block, Board
+from firmware_interface.errors import InputError, StationError
+from firmware_interface.profile import Profile
+from firmware_interface.progress import Progress, quietly
+from firmware_interface.storage import StrPath
+from firmware_interface.units import require_positive
+from station.acquisition.listener import Listener
+from station.acquisition.signals import on_stop_signal
+from station.recording import Ending, Recorder
+from station.recording.spans import NOTHING, clip
+from station.recording.writer import ending_for
+
+_POLL = 0.05  # s
+
+
+@dataclass(frozen=True)
+class Counters:
+    """A run so far.
+
+    Attributes:
+        now: The board's time in seconds.
+        lost: Events, as far as known; ``uncounted`` of the gaps have no count.
+        cause: That of the latest gap.
+        trouble: Why the board is away just now, or None.
+    """
+
+    now: float = 0.0
+    events: int = 0
+    lost: int = 0
+    gaps: int = 0
+    uncounted: int = 0
+    cause: str | None = None
+    trouble: str | None = None
+
+    def after(self, block: Block, trouble: str | None) -> "Counters":
+        gaps = block.events.gaps
+        return Counters(
+            max(self.now, block.now),
+            self.events + len(block.events),
+            self.lost + block.events.lost,
+            self.gaps + len(gaps),
+            self.uncounted + sum(gap.lost is None for gap in gaps),
+            gaps[-1].cause if gaps else self.cause,
+            trouble,
+        )
+
+    @property
+    def losses(self) -> str:
+        """In words, such as ``12 lost in 2 gaps``."""
+        if not self.gaps:
+            return "none lost"
+        count = f"{self.lost:,}"
+        if self.uncounted:
+            count = f"at least {count}" if self.lost else "an unknown number"
+        return f"{count} lost in {self.gaps:,} gap{'s' * (self.gaps > 1)}"
+
+
+class Acquisition:
+    """One run of a board. Between `start` and `stop` only its own thread touches the board.
+
+    With ``seconds`` it ends by itself, and passes on exactly that span of the board's time.
+    Any thread may read the attributes and call the methods.
+
+    Attributes:
+        recorder: The recording under way, or None.
+        recording_error: Why the last recording broke off, as on a full disk. The run goes on.
+        error: Why the run broke off.
+        ending: How the run ended; None until then.
+    """
+
+    def __init__(
+        self, board: Board, *, profile: Profile | None = None, seconds: float | None = None
+    ) -> None:
+        self.board = board
+        self.profile = profile or board.identity.profile
+        self.counters = Counters()
+        self.recorder: Recorder | None = None
+        self.recording_error: Exception | None = None
+        self.error: Exception | None = None
+        self.ending: Ending | None = None
+        self._seconds = math.inf if seconds is None else require_positive("duration", seconds)
+        self._listeners: list[Listener] = []
+        self._lock = threading.RLock()
+        self._asked_to_end: Ending | None = None
+        self._past_the_end = False
+        self._thread = threading.Thread(target=self._pump, name="acquisition", daemon=True)
+
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
+
+    def listen(self, capacity: float = 1 << 20) -> Listener:
+        """A mailbox for the blocks from now on."""
+        listener = Listener(capacity)
+        with self._lock:
+            self._listeners.append(listener)
+            if self.ending:
+                listener.end()
+        return listener
+
+    def record(
+        self,
+        path: StrPath,
+        *,
+        profile: Profile | None = None,
+        settings: Mapping[str, Any] | None = None,
+        notes: Iterable[str] = (),
+    ) -> Recorder:
+        """Record from now on, or from the beginning if called before `start`."""
+        own: dict[str, Any] = {"address": self.board.address}
+        if math.isfinite(self._seconds):
+            own["seconds"] = self._seconds
+        with self._lock:
+            if self.ending:
+                raise InputError("The run has ended. Start another one to record.")
+            if self.recorder:
+                raise InputError(f"{self.recorder.path} is being recorded. End that first.")
+            self.recorder = Recorder(
+                path,
+                self.board.identity,
+                profile=profile or self.profile,
+                settings={**own, **(settings or {})},
+                notes=notes,
+                start=self.counters.now,
+            )
+            self.recording_error = None
+            return self.recorder
+
+    def note(self, text: str) -> None:
+        """Add a remark to the recording."""
+        if (recorder := self.recorder) is None:
+            raise InputError("Nothing is being recorded. Start a recording to keep a note.")
+        recorder.note(text)
+
+    def end_recording(self, ending: Ending | None = None) -> None:
+        """Close the recording, if there is one. The run goes on."""
+        with self._lock:
+            recorder, self.recorder = self.recorder, None
+        if recorder is None:
+            return
+        try:
+            if (trouble := self.board.trouble) and not self.ending:
+                # The board reports this gap when it is back, which is too late for this file.
+                gap = replace(NOTHING.events, gaps=(trouble.gap(0, None),))
+                recorder.write(replace(NOTHING, events=gap))
+            recorder.close(ending)
+        except Exception as error:
+            self.recording_error = error
+
+    def start(self) -> None:
+        """Start the board. If that fails, a recording that was waiting for it is removed."""
+        if self._thread.ident is not None:
+            raise InputError("An acquisition runs once. Make another one.")
+        try:
+            self.board.start()
+        except BaseException:
+            if self.recorder:
+                self.recorder.discard()
+                self.recorder = None
+            raise
+        self._thread.start()
+
+    def stop(self, ending: Ending | None = None) -> None:
+        """Stop the board, pass on what was still on its way, and close the recording."""
+        self._asked_to_end = self._asked_to_end or ending or Ending("stopped")
+        if self._thread.ident is None:
+            self.end_recording(self._asked_to_end)
+        else:
+            self._thread.join()
+
+    def run(self, progress: Progress = quietly) -> signal.Signals | None:
+        """Start, wait for the end, and raise what broke off the run or its recording.
+
+        Ctrl-C or SIGTERM ends the run in order, and is returned.
+        """
+        caught: list[signal.Signals] = []
+        with on_stop_signal(caught.append), self:
+            while self.running and not caught and not self.recording_error:
+                counters = self.counters
+                state = counters.trouble or f"{counters.events:,} events, {counters.losses}"
+                progress(counters.now / self._seconds, f"{counters.now:.1f} s: {state}")
+                self._thread.join(_POLL)
+            if caught:
+                self.stop(Ending("stopped", caught[0].name))
+        if failure := self.error or self.recording_error:
+            raise failure
+        return caught[0] if caught else None
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self.stop(ending_for(error) if error else None)
+
+    def _pump(self) -> None:
+        try:
+            while not self._asked_to_end and self.counters.now < self._seconds:
+                self._pass_on(self.board.read(_POLL))
+            self._pass_on(self.board.stop())
+            ending = self._ending_in_order()
+        except Exception as error:
+            self.error, ending = error, ending_for(error)
+            with suppress(Exception):  # the first error is the one to report
+                self._pass_on(self.board.stop())
+        with self._lock:
+            self.ending = ending
+        self.end_recording(ending)
+        for listener in self._listeners:
+            listener.end()
+
+    def _ending_in_order(self) -> Ending:
+        if self._past_the_end:
+            return Ending()
+        if self._asked_to_end:
+            return self._asked_to_end
+        return Ending("failed", f"the board did not come back ({self.counters.cause})")
+
+    def _pass_on(self, block: Block) -> None:
+        trouble = self.board.trouble
+        if self._past_the_end:
+            # Only the reference can still lag behind; a loss now lies outside the span.
+            block = replace(block, events=replace(block.events, gaps=()))
+        # While the board is away, the host's clock moves `now`, and events may yet come.
+        self._past_the_end |= block.now >= self._seconds and not trouble
+        block = clip(block, -math.inf, self._seconds)
+        with self._lock:
+            if self.recorder:
+                try:
+                    self.recorder.write(block)
+                except StationError as error:
+                    self.recorder, self.recording_error = None, error
+            self.counters = self.counters.after(block, trouble)
+            for listener in self._listeners:
+                listener.put(block)

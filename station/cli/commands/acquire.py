@@ -1,0 +1,73 @@
+"""``station acquire``: record a board."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from firmware_interface.errors import DeviceError, warn
+from firmware_interface.units import format_si, require_positive
+from station.cli.console import printable, progress_bar, tell
+from station.cli.options import Board, ProfileFile, Seconds, output_option
+
+if TYPE_CHECKING:
+    from station.acquisition import Acquisition
+
+
+def command(
+    board: Board,
+    output: Annotated[Path, output_option("RUN.mcap", "The recording. It must not exist yet.")],
+    seconds: Seconds = None,
+    profile: ProfileFile = None,
+    note: Annotated[
+        list[str] | None,
+        typer.Option("--note", metavar="TEXT", help="A remark to keep. May be repeated."),
+    ] = None,
+) -> None:
+    """Record a board's events until the time is up, or until Ctrl-C.
+
+    The recording carries the profile, if you give one or the board announces one.
+
+    \b
+    Example:
+      station acquire sim://asdm -o run.mcap --seconds 2 --note "first light"
+    """
+    from station.acquisition import Acquisition, connect
+    from station.recording.writer import require_new
+
+    require_new(output)
+    if seconds is not None:
+        require_positive("duration", seconds)
+    with connect(board, profile=profile) as connection:
+        acquisition = Acquisition(connection.board, profile=connection.profile, seconds=seconds)
+        acquisition.record(output, notes=note or ())
+        if seconds is None:
+            tell(f"Recording {connection.identity.label} to {output}. Ctrl-C ends it.")
+        with progress_bar() as progress:
+            acquisition.run(progress)
+    _summarise(acquisition, output)
+
+
+def _summarise(acquisition: "Acquisition", output: Path) -> None:
+    identity, counters, ending = (
+        acquisition.board.identity,
+        acquisition.counters,
+        acquisition.ending,
+    )
+    rate = f"{counters.events / counters.now if counters.now else 0:,.0f} a second"
+    stopped = f", stopped by {ending.reason}" if ending and ending.status == "stopped" else ""
+    lines = [
+        f"Board      {identity.label}{' (simulated)' * identity.simulated}",
+        f"Events     {counters.events:,} in {counters.now:.6g} s ({rate}), {counters.losses}",
+        f"Recording  {output} ({format_si(output.stat().st_size, 'B', 3)}){stopped}",
+    ]
+    print(printable("\n".join(lines)))
+    if ending and ending.status == "failed":
+        raise DeviceError(
+            f"The run is incomplete: {ending.reason}. Check its cable and power; "
+            f"{output} has all that came until then."
+        )
+    if counters.gaps:
+        warn(f"Events are missing: {counters.losses}. 'station info {output}' has the causes.")
+    elif not counters.events:
+        warn("The board sent no events. Check its input and the wire to its capture pin.")

@@ -1,0 +1,248 @@
+"""Writing a recording. A thread of its own compresses and syncs, so a slow disk delays no read."""
+
+import os
+import threading
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+from mcap.writer import IndexType, Writer
+
+from firmware_interface.board import Block
+from firmware_interface.errors import Cancelled, InputError, StationError
+from firmware_interface.profile import Profile
+from firmware_interface.protocol import Identity
+from firmware_interface.storage import MAX_SETTINGS_BYTES, StrPath
+from station.recording.chunks import MAX_TEXT, Chunk, chunk_sized, to_json
+from station.recording.container import MAX_CHUNK_BYTES
+from station.recording.messages import FORMAT, MAKER, Ending, Ledger, Note, Topic
+from station.recording.packing import MAX_ITEMS
+from station.recording.spans import NOTHING, items
+
+_SYNC_SECONDS = 0.4  # leaves room, within a second, for the link's delay and the disk's
+_MAX_WAITING = 16 * MAX_ITEMS  # beyond this, `write` waits for the disk
+_NOTES_A_CHUNK = 32
+
+
+def require_new(path: StrPath) -> None:
+    """Refuse a name that a recording cannot take, before any hardware is touched."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Name a file to write, such as run.mcap.")
+    if os.path.lexists(target):
+        raise InputError(f"{target} exists, and a recording overwrites nothing. Use another name.")
+    if not target.parent.is_dir():
+        raise InputError(f"The folder {target.parent} does not exist. Create it first.")
+
+
+def ending_for(error: BaseException | None) -> Ending:
+    """How a run ends when this leaves its ``with`` block."""
+    if error is None:
+        return Ending()
+    if isinstance(error, KeyboardInterrupt | SystemExit | Cancelled):
+        return Ending("stopped", str(error) or "interrupted")
+    return Ending("failed", str(error) or type(error).__name__)
+
+
+class Recorder:
+    """Writes blocks to a new file, and syncs it more than twice a second.
+
+    ``start`` is the board's time at which the recording begins. Any thread may call the methods.
+    """
+
+    def __init__(
+        self,
+        path: StrPath,
+        identity: Identity,
+        *,
+        profile: Profile | None = None,
+        settings: Mapping[str, Any] | None = None,
+        notes: Iterable[str] = (),
+        start: float = 0.0,
+    ) -> None:
+        self.path = Path(path)
+        self.size = 0  # bytes on the disk
+        self._start = self._now = float(start)
+        self._run = _run_message(identity, profile, settings or {})
+        self._epoch_ns = time.time_ns() - round(start * 1e9)
+        self._last: Ledger | None = None
+        self._changed = threading.Condition()
+        self._blocks: list[Block] = []
+        self._waiting = 0
+        self._notes = [Note(self._now, _short_enough(text)) for text in notes]
+        self._ending: Ending | None = None
+        self._error: Exception | None = None
+        self._create()
+        self._thread = threading.Thread(target=self._keep_writing, name="recorder", daemon=True)
+        self._thread.start()
+
+    def write(self, block: Block) -> None:
+        """Add a block. Raises `StationError` once the file cannot be written any more."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._waiting < _MAX_WAITING or self._error)
+            self._require_open()
+            self._blocks.append(block)
+            self._waiting += items(block) + 1
+            self._now = max(self._now, float(block.now))
+            if self._waiting >= MAX_ITEMS:
+                self._changed.notify_all()
+
+    def note(self, text: str) -> None:
+        """Add a remark at the present time."""
+        with self._changed:
+            self._require_open()
+            self._notes.append(Note(self._now, _short_enough(text)))
+
+    def close(self, ending: Ending | None = None) -> None:
+        """Write what is left, and how the run ended."""
+        ending = ending or Ending()
+        with self._changed:
+            self._ending = self._ending or Ending(ending.status, ending.reason[:MAX_TEXT])
+            self._changed.notify_all()
+        self._thread.join()
+        self._raise_failure()
+
+    def discard(self) -> None:
+        """Close and remove the file, for a run that never started."""
+        with suppress(StationError):
+            self.close()
+        self.path.unlink(missing_ok=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self.close(ending_for(error))
+
+    def _create(self) -> None:
+        require_new(self.path)
+        try:
+            self._file = self.path.open("xb")
+        except OSError as error:
+            raise InputError(
+                f"Cannot create {self.path}: {error.strerror}. Check the name and the rights."
+            ) from error
+        try:
+            # Chunks end only when flushed, so that each has its ledger.
+            self._mcap = Writer(self._file, MAX_CHUNK_BYTES, index_types=IndexType.CHUNK)
+            self._mcap.start(f"{MAKER}/{FORMAT}", f"{MAKER} {version(MAKER)}")
+            for topic in Topic:
+                encoding = "json" if topic in (Topic.RUN, Topic.LEDGER) else MAKER
+                self._mcap.register_channel(topic.name.lower(), encoding, schema_id=0)
+            self._add_chunk(NOTHING)
+            self._sync()
+        except OSError as error:
+            with suppress(OSError):
+                self._file.close()
+            self.path.unlink()
+            raise StationError(
+                f"Cannot write {self.path}: {error.strerror}. Make room, or use another disk."
+            ) from error
+        _sync_folder(self.path.parent)
+
+    def _require_open(self) -> None:
+        self._raise_failure()
+        if self._ending:
+            raise InputError(f"The recording {self.path} is closed. Start another.")
+
+    def _raise_failure(self) -> None:
+        if isinstance(self._error, OSError):
+            raise StationError(
+                f"Cannot write {self.path} any more: {self._error.strerror}. It keeps what was "
+                "recorded until then. Make room, or use another disk."
+            ) from self._error
+        if self._error:
+            raise self._error
+
+    def _keep_writing(self) -> None:
+        try:
+            with self._file:
+                due, ending = time.monotonic() + _SYNC_SECONDS, None
+                while not ending:
+                    blocks, notes, ending = self._take(due)
+                    self._add(blocks, notes)
+                    if ending:
+                        self._add_chunk(NOTHING, ending=ending)
+                        self._mcap.finish()  # type: ignore[no-untyped-call]
+                    if ending or time.monotonic() >= due:
+                        due = time.monotonic() + _SYNC_SECONDS
+                        self._sync()
+        except Exception as error:
+            with self._changed:
+                self._error = error
+                self._changed.notify_all()
+
+    def _take(self, due: float) -> tuple[list[Block], list[Note], Ending | None]:
+        with self._changed:
+            self._changed.wait_for(
+                lambda: self._ending or self._waiting >= MAX_ITEMS, due - time.monotonic()
+            )
+            taken = self._blocks, self._notes, self._ending
+            self._blocks, self._notes, self._waiting = [], [], 0
+            self._changed.notify_all()
+        return taken
+
+    def _add(self, blocks: list[Block], notes: list[Note]) -> None:
+        if blocks:
+            for piece in chunk_sized(Block.concatenate(blocks)):
+                self._add_chunk(piece)
+        for first in range(0, len(notes), _NOTES_A_CHUNK):
+            self._add_chunk(NOTHING, notes[first : first + _NOTES_A_CHUNK])
+
+    def _add_chunk(
+        self, block: Block, notes: list[Note] | None = None, ending: Ending | None = None
+    ) -> None:
+        chunk = Chunk.pack(block, self._last, self._start, notes or (), ending)
+        self._last = ledger = chunk.ledger
+        messages = dict(chunk.messages)
+        # The description is repeated ever more rarely, so that it outlives a damaged beginning.
+        if ending or ledger.number.bit_count() <= 1:
+            messages = {Topic.RUN: self._run, **messages}
+        stamp = max(self._epoch_ns + round(ledger.start * 1e9), 0)
+        for topic, data in messages.items():
+            self._mcap.add_message(topic, stamp, bytes(data), stamp, ledger.number % 2**32)
+        self._mcap.flush()  # type: ignore[no-untyped-call]
+
+    def _sync(self) -> None:
+        self._file.flush()
+        os.fsync(self._file.fileno())
+        self.size = self._file.tell()
+
+
+def _short_enough(note: str) -> str:
+    if len(note) > MAX_TEXT:
+        raise InputError(f"The note has {len(note):,} characters. Keep it to {MAX_TEXT:,}.")
+    return note
+
+
+def _run_message(identity: Identity, profile: Profile | None, settings: Mapping[str, Any]) -> bytes:
+    message = to_json(
+        {
+            "format": FORMAT,
+            "started": datetime.now(UTC).isoformat(timespec="milliseconds"),
+            "simulated": identity.simulated,
+            "identity": identity.to_dict(),
+            "profile": profile.to_toml() if profile else None,
+            "settings": dict(settings),
+        }
+    )
+    if len(message) > 2 * MAX_SETTINGS_BYTES:
+        raise InputError("The settings and the profile take over 2 MB. Record fewer settings.")
+    return message
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the new name survive a power cut. Windows and some file systems cannot do this."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
