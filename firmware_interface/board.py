@@ -180,7 +180,7 @@ class Board:
     def _poll(self, timeout: float) -> Block:
         frames = self._receive(timeout)
         decoder, known = self._decoder, self._decoder.frames
-        events, reference = decoder.events(frames), decoder.reference(frames)
+        events = self._transport.annotate(decoder.events(frames))
         clock = self._transport.clock()
         if decoder.frames > known:
             self.trouble, self._heard_at = None, clock
@@ -189,7 +189,7 @@ class Board:
             decoder.suspicion = self.trouble
         away = clock - self._heard_at if self.trouble else 0.0
         self._now = max(self._now, decoder.now / self.identity.timer_hz + away)
-        block = Block(events, reference, self._now)
+        block = Block(events, decoder.reference(frames), self._now)
         if self._has_rebooted(frames):
             return Block.concatenate([block, self._after_reboot()])
         if clock - self._asked_at >= _RETRY:
@@ -280,4 +280,5 @@ class Board:
     def _gap(self, cause: Cause | None) -> Block:
         """A block with no events, and with a gap of unknown size if there is a cause."""
         gaps = (cause.gap(0, None),) if cause else ()
-        return Block(replace(self._decoder.events([]), gaps=gaps), None, self._now)
+        nothing = self._transport.annotate(self._decoder.events([]))
+        return Block(replace(nothing, gaps=gaps), None, self._now)

@@ -3,9 +3,9 @@
 from functools import cache
 
 import numpy as np
-from numba import njit
 
 from firmware_interface.arrays import Floats
+from firmware_interface.compiling import compiled
 
 OVERSAMPLING = 8  # samples a period of the highest frequency; the error is then about 1e-10
 TAPS = 20
@@ -15,14 +15,12 @@ TERMS = 10
 
 def polynomials(samples: Floats) -> Floats:
     """Coefficients, lowest first, in the fraction of the cell. Row 0 starts at sample `BEFORE`."""
-    result: Floats = _filter(np.ascontiguousarray(samples), _weights())
-    return result
+    return _filter(np.ascontiguousarray(samples), _weights())
 
 
 def interpolate(samples: Floats, positions: Floats) -> Floats:
     """The signal at ``positions``, counted in samples from sample `BEFORE`."""
-    result: Floats = _evaluate(samples, positions, _weights())
-    return result
+    return _evaluate(samples, positions, _weights())
 
 
 @cache
@@ -42,7 +40,7 @@ def _weights() -> Floats:
     return np.ascontiguousarray(weights, np.float64)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def _filter(samples: Floats, weights: Floats) -> Floats:
     cells = np.empty((len(samples) - TAPS + 1, TERMS))
     for cell in range(len(cells)):
@@ -54,7 +52,7 @@ def _filter(samples: Floats, weights: Floats) -> Floats:
     return cells
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled
 def _evaluate(samples: Floats, positions: Floats, weights: Floats) -> Floats:
     values = np.empty(len(positions))
     for index in range(len(positions)):

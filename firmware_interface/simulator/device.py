@@ -10,10 +10,10 @@ from firmware_interface.simulator.damage import Damage
 from firmware_interface.simulator.settings import BYTE_FAULTS, TIMED_FAULTS
 from firmware_interface.simulator.timestamper import Timestamper
 
-# The board always moves in steps of this many seconds, so its events do not depend on when it is
-# asked for them.
-STEP = Fraction(1, 100)
-_VIRTUAL_STEPS = 5  # a read
+# The board always moves in steps of one length, so its events do not depend on when it is asked
+# for them. A slow board takes long steps, since each has a fixed cost.
+_SHORT_STEP, _LONG_STEP = Fraction(1, 100), Fraction(1, 20)  # s
+_SLOW_BANDWIDTH = 1000.0
 _MAX_READ = 1 << 20
 _MAX_LAG = 10.0  # s; beyond it the board's clock slips, rather than never catching up
 _BOOT_CHATTER = b"\x00\xffboot\r\n"
@@ -35,9 +35,11 @@ class SimulatedDevice:
         self._until = dict.fromkeys(TIMED_FAULTS, 0)  # the step at which each fault is over
         self._plan: dict[str, int] | None = None
         self._steps = 0
+        slow = (bench.nominal.bandwidth or math.inf) < _SLOW_BANDWIDTH
+        self._length = _LONG_STEP if slow else _SHORT_STEP
         self._virtual = bench.settings.clock == "virtual"
         # Compile, and meet any error of the set-up, before a host waits for an answer.
-        Timestamper(bench).advance(STEP)
+        Timestamper(bench).advance(self._length)
         self._stamper = Timestamper(bench)
         self._epoch = time.monotonic()
 
@@ -49,9 +51,14 @@ class SimulatedDevice:
     def plugged(self) -> bool:
         return not self._suffers("unplug")
 
+    @property
+    def next_step_in(self) -> float:
+        """Seconds until the board has something new to send."""
+        return 0.0 if self._virtual else max(float(self._length) - self._lag, 0.0)
+
     def clock(self) -> float:
         """Seconds: the computer's, or with the virtual clock the steps that have been taken."""
-        return float(self._steps * STEP) if self._virtual else time.monotonic()
+        return float(self._steps * self._length) if self._virtual else time.monotonic()
 
     def write(self, data: bytes) -> None:
         """Take commands from the host."""
@@ -67,10 +74,10 @@ class SimulatedDevice:
     def read(self, timeout: float) -> bytes:
         """What the board has sent, after waiting up to ``timeout`` seconds for its next step."""
         if not self._output and self._virtual:
-            for _ in range(_VIRTUAL_STEPS):
+            for _ in range(_LONG_STEP // self._length):
                 self._step()
         elif not self._output:
-            time.sleep(max(min(timeout, -self._lag + float(STEP)), 0))
+            time.sleep(max(min(timeout, self.next_step_in), 0))
             self._catch_up(_MAX_READ)
         data = bytes(self._output)
         self._output.clear()
@@ -82,7 +89,7 @@ class SimulatedDevice:
 
     @property
     def _lag(self) -> float:
-        return time.monotonic() - self._epoch - self._steps * float(STEP)
+        return time.monotonic() - self._epoch - self._steps * float(self._length)
 
     def _suffers(self, fault: str) -> bool:
         return self._steps < self._until[fault]
@@ -93,12 +100,12 @@ class SimulatedDevice:
         if self._plan is None:
             times = {fault: getattr(self.bench.settings, fault) for fault in TIMED_FAULTS}
             self._plan = {
-                f: self._steps + round(t / STEP) for f, t in times.items() if t is not None
+                f: self._steps + round(t / self._length) for f, t in times.items() if t is not None
             }
 
     def _catch_up(self, most_bytes: float) -> None:
         self._epoch += max(self._lag - _MAX_LAG, 0)
-        for _ in range(int(self._lag / STEP)):
+        for _ in range(int(self._lag / self._length)):
             if len(self._output) >= most_bytes:
                 break
             self._step()
@@ -115,7 +122,7 @@ class SimulatedDevice:
 
     def _measure(self) -> bytes:
         sender = self._sender
-        events, first, reference = self._stamper.advance(STEP)
+        events, first, reference = self._stamper.advance(self._length)
         if self.congested or self._suffers("overflow"):
             # The loss is told once, in the first frame after it, as one gap.
             sender.lose(len(events))
@@ -129,7 +136,7 @@ class SimulatedDevice:
         elif fault == "reboot":
             self._send(_BOOT_CHATTER + self._sender.boot())
         else:
-            self._until[fault] = self._steps + math.ceil(seconds / STEP)
+            self._until[fault] = self._steps + math.ceil(seconds / self._length)
 
     def _send(self, data: bytes) -> None:
         if self._connected:

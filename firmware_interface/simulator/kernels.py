@@ -8,9 +8,9 @@ writes its events to ``times`` and ``signs``, and returns how many there were; -
 import math
 
 import numpy as np
-from numba import njit
 
 from firmware_interface.arrays import Floats, Signs
+from firmware_interface.compiling import compiled, inlined
 from firmware_interface.simulator.cells import TERMS
 
 MAX_LEAK = 0.25  # a cell; the series below then converges to rounding
@@ -23,10 +23,8 @@ _HYSTERESIS = 1e-9  # of a step; an input that rests on a level must not chatter
 VOLTAGE, WAIT, OUTPUT, NOISE = range(4)
 STATE_SIZE = 4
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "arcp"})
 
-
-@_compiled
+@inlined
 def _value_and_slope(series: Floats, time: float) -> tuple[float, float]:
     value = slope = 0.0
     for power in range(_ORDER - 1, -1, -1):
@@ -35,7 +33,7 @@ def _value_and_slope(series: Floats, time: float) -> tuple[float, float]:
     return value, slope
 
 
-@_compiled
+@inlined
 def _solve(
     series: Floats, x: Floats, drive: float, leak: float, start: float, initial: float
 ) -> None:
@@ -53,7 +51,7 @@ def _solve(
         term *= -leak / (power + 1)
 
 
-@_compiled
+@inlined
 def _safe_step(distance: float, speed: float, bend: float) -> float:
     """The least time to cover ``distance``, from ``speed`` and gaining at most ``bend``."""
     if distance == math.inf:
@@ -66,7 +64,7 @@ def _safe_step(distance: float, speed: float, bend: float) -> float:
     return (root - speed) / bend if bend else _NEVER
 
 
-@_compiled
+@inlined
 def _first_exit(series: Floats, time: float, low: float, high: float) -> tuple[float, int]:
     """When in this cell the series first reaches ``high`` (+1) or ``low`` (-1); 0 if it does not.
 
@@ -87,7 +85,7 @@ def _first_exit(series: Floats, time: float, low: float, high: float) -> tuple[f
     return 1.0, 0
 
 
-@_compiled
+@compiled
 def fire(
     cells: Floats,
     state: Floats,
@@ -119,7 +117,7 @@ def fire(
     return count
 
 
-@_compiled
+@compiled
 def modulate(
     cells: Floats,
     state: Floats,
@@ -161,7 +159,7 @@ def modulate(
     return count
 
 
-@_compiled
+@compiled
 def cross(
     cells: Floats,
     state: Floats,

@@ -6,6 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
+from firmware_interface.events import Events
 from firmware_interface.profile import Profile
 
 if TYPE_CHECKING:
@@ -52,6 +53,10 @@ class Transport(ABC):
     def wait(self, seconds: float) -> None:
         """Let time pass on `clock` while the link is down."""
         time.sleep(seconds)
+
+    def annotate(self, events: Events) -> Events:
+        """The decoded events, with whatever the driver knows and frames cannot say."""
+        return events
 
     def advice(self, heard: bytes) -> str:
         """The next step when no board answered, and ``heard`` came instead."""

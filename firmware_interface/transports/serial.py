@@ -1,9 +1,8 @@
-"""Serial ports and pyserial URLs, read by a thread so that a busy caller loses nothing."""
+"""Serial ports and pyserial URLs."""
 
 import errno
 import re
 import sys
-import threading
 from contextlib import suppress
 
 import serial
@@ -11,14 +10,12 @@ import serial
 from firmware_interface.errors import DeviceError, InputError
 from firmware_interface.profile import Profile
 from firmware_interface.transports.base import Transport
+from firmware_interface.transports.reader import MAX_TAKE, POLL, Reader
 from firmware_interface.units import parse_si
 
 BAUD = 1_000_000
 _BAUD_OPTION = re.compile(r"(?<=[?&])baud=([^&]*)&?")
 _CHUNK = 1 << 16
-_POLL = 0.002  # s; the smallest system buffer, 4 kB, lasts 3 ms at USB's full speed
-_MAX_BACKLOG = 64 << 20
-_MAX_READ = 1 << 20
 
 
 class SerialTransport(Transport):
@@ -31,7 +28,7 @@ class SerialTransport(Transport):
         if not 0 < self._baud < 2**31:
             raise InputError(f"The baud rate is {self._baud}. Give one such as 115200.")
         self._name = _BAUD_OPTION.sub("", address).rstrip("?&")
-        self._reader: _Reader | None = None
+        self._link: tuple[serial.Serial, Reader] | None = None
 
     def open(self) -> None:
         # pyserial's RFC 2217 client has no write timeout, and without a timeout reads by the byte.
@@ -40,7 +37,7 @@ class SerialTransport(Transport):
             port = serial.serial_for_url(
                 self._name,
                 self._baud,
-                timeout=_POLL if remote else 0,
+                timeout=POLL if remote else 0,
                 write_timeout=None if remote else 1,
                 exclusive=True,
             )
@@ -48,27 +45,32 @@ class SerialTransport(Transport):
         except Exception as error:
             raise DeviceError(_why_not_open(self._name, error)) from error
         if sys.platform == "win32" and isinstance(port, serial.Serial):
-            port.set_buffer_size(rx_size=_MAX_READ)
-        self._reader = _Reader(port)
-        self._reader.start()
+            port.set_buffer_size(rx_size=MAX_TAKE)
+        # The port never waits: a read that did would discard what it had when the port vanishes.
+        reader = Reader(lambda: port.read(_CHUNK))
+        reader.start()
+        self._link = port, reader
 
     def write(self, data: bytes) -> None:
+        port, _ = self._open_link()
         try:
-            self._open_reader().port.write(data)
+            port.write(data)
         except OSError as error:
             raise self._gone(error) from error
 
     def read(self, timeout: float) -> bytes:
-        reader = self._open_reader()
+        _, reader = self._open_link()
         data = reader.take(timeout)
         if data is None:
             raise self._gone(reader.failure) from reader.failure
         return data
 
     def close(self) -> None:
-        if self._reader is not None:
-            self._reader.finish()
-            self._reader = None
+        if self._link is not None:
+            (port, reader), self._link = self._link, None
+            reader.finish()
+            with suppress(OSError):
+                port.close()
 
     def advice(self, heard: bytes) -> str:
         if not heard:
@@ -80,60 +82,13 @@ class SerialTransport(Transport):
             f"{self._name}?baud=115200, or try text://{self._name} if it prints text."
         )
 
-    def _open_reader(self) -> "_Reader":
-        if self._reader is None:
+    def _open_link(self) -> tuple[serial.Serial, Reader]:
+        if self._link is None:
             raise DeviceError(f"{self._name} is closed. Open the board again.")
-        return self._reader
+        return self._link
 
     def _gone(self, error: Exception | None) -> DeviceError:
         return DeviceError(f"The link to {self._name} broke: {error}. Check the cable.")
-
-
-class _Reader(threading.Thread):
-    """Empties the system's small buffer into a large one."""
-
-    def __init__(self, port: serial.Serial) -> None:
-        super().__init__(name="serial reader", daemon=True)
-        self.port = port
-        self.failure: Exception | None = None
-        self._backlog = bytearray()
-        self._arrival = threading.Condition()
-        self._finished = threading.Event()
-
-    def run(self) -> None:
-        try:
-            while not self._finished.is_set():
-                # A read that waits would discard what it had gathered when the port vanishes.
-                if data := self.port.read(_CHUNK):
-                    self._keep(data)
-                else:
-                    self._finished.wait(_POLL)
-        # An unplug shows as SerialException, OSError or termios.error.
-        except Exception as error:
-            with self._arrival:
-                self.failure = error
-                self._arrival.notify()
-
-    def take(self, timeout: float) -> bytes | None:
-        """The oldest bytes; None once the port has failed and all have been taken."""
-        with self._arrival:
-            self._arrival.wait_for(lambda: self._backlog or self.failure, timeout)
-            data = bytes(self._backlog[:_MAX_READ])
-            del self._backlog[:_MAX_READ]
-            return None if self.failure and not data else data
-
-    def finish(self) -> None:
-        self._finished.set()
-        self.join()
-        with suppress(Exception):
-            self.port.close()
-
-    def _keep(self, data: bytes) -> None:
-        with self._arrival:
-            # What a stalled caller leaves no room for shows as a gap in the board's count.
-            if len(self._backlog) < _MAX_BACKLOG:
-                self._backlog += data
-            self._arrival.notify()
 
 
 def _why_not_open(name: str, error: Exception) -> str:
