@@ -99,8 +99,8 @@ class RunDecoder:
             shifts.append(time - records.before[number] if keep else 0)
             kept.append(keep)
         # The sums may wrap around in 64 bits, and then wrap back.
-        ticks = np.repeat(np.array([s % 2**64 for s in shifts], np.uint64), records.counts)
-        ticks, tags = ticks.view(np.int64) + records.elapsed, records.tags
+        starts = np.repeat(np.array([s % 2**64 for s in shifts], np.uint64), records.counts)
+        ticks, tags = starts.view(np.int64) + records.elapsed, records.tags
         if not all(kept):
             mask = np.repeat(kept, records.counts)
             ticks, tags = ticks[mask], tags[mask]
@@ -154,7 +154,7 @@ class RunDecoder:
         """The tick that a stamp means. The count of wraps may itself have wrapped."""
         bits = self._identity.timer_bits
         stamp = self._origin + (wraps << bits) + timer
-        period = 2 ** (32 + bits)
+        period = 1 << (32 + bits)
         return stamp + max((self.now - stamp + period // 2) // period, 0) * period
 
     def _is_repeat(self, count: int, time: int) -> bool:

@@ -35,6 +35,11 @@ class Sender:
         self._commands = FrameReader()
         self._begin(0)
 
+    def _begin(self, run: int) -> None:
+        self._run = run
+        self._now = self._count = self._overflows = self._misses = 0
+        self._overflowing = False
+
     def obey(self, data: bytes) -> bytes:
         """The replies to the commands in ``data``."""
         return b"".join(map(self._obey, self._commands.feed(data)))
@@ -86,11 +91,6 @@ class Sender:
             ).encode()
             for row in range(0, len(samples), rows)
         )
-
-    def _begin(self, run: int) -> None:
-        self._run = run
-        self._now = self._count = self._overflows = self._misses = 0
-        self._overflowing = False
 
     def _obey(self, frame: Frame) -> bytes:
         if frame.type == FrameType.IDENTIFY:

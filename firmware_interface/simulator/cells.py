@@ -33,7 +33,8 @@ def _weights() -> Floats:
         phase = np.outer(omega, times)
         return np.vstack([np.cos(phase), np.sin(phase)])
 
-    at_nodes = np.linalg.lstsq(tones(np.arange(TAPS) - float(BEFORE)), tones(nodes), 1e-13)[0]
+    taps = np.arange(-BEFORE, TAPS - BEFORE, dtype=np.float64)
+    at_nodes = np.linalg.lstsq(tones(taps), tones(nodes), 1e-13)[0]
     weights = np.linalg.solve(np.vander(nodes, increasing=True), at_nodes.T).T
     # A constant comes through exactly.
     weights[BEFORE] += np.eye(TERMS)[0] - weights.sum(axis=0)

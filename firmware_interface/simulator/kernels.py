@@ -14,8 +14,9 @@ from firmware_interface.compiling import compiled, inlined
 from firmware_interface.simulator.cells import TERMS
 
 MAX_LEAK = 0.25  # a cell; the series below then converges to rounding
-_ORDER = TERMS + 3
-_CONVERGED = 1e-8  # cells; the error after a step this small is its square
+_ORDER = TERMS + 3  # odd
+_PRECISION = 1e-13  # cells
+_RECIPROCALS = 1 / np.arange(1.0, _ORDER + 1)
 _NEVER = 2.0
 _HYSTERESIS = 1e-9  # of a step; an input that rests on a level must not chatter on rounding
 
@@ -26,11 +27,13 @@ STATE_SIZE = 4
 
 @inlined
 def _value_and_slope(series: Floats, time: float) -> tuple[float, float]:
-    value = slope = 0.0
-    for power in range(_ORDER - 1, -1, -1):
-        slope = slope * time + value
-        value = value * time + series[power]
-    return value, slope
+    """Horner's rule on the even and the odd powers side by side, which halves the wait."""
+    square = time * time
+    even, odd, even_slope, odd_slope = series[_ORDER - 1], 0.0, 0.0, 0.0
+    for power in range(_ORDER - 3, -1, -2):
+        even_slope, odd_slope = even_slope * square + even, odd_slope * square + odd
+        even, odd = even * square + series[power], odd * square + series[power + 1]
+    return even + time * odd, odd + 2 * time * (even_slope + time * odd_slope)
 
 
 @inlined
@@ -42,13 +45,14 @@ def _solve(
     series[1] = x[0] + drive
     for power in range(1, _ORDER - 1):
         forcing = x[power] if power < TERMS else 0.0
-        series[power + 1] = (forcing - leak * series[power]) / (power + 1)
+        share = _RECIPROCALS[power]
+        series[power + 1] = forcing * share - leak * share * series[power]
     term = initial
     if start:
         term = (initial - _value_and_slope(series, start)[0]) * math.exp(leak * start)
     for power in range(_ORDER):
         series[power] += term
-        term *= -leak / (power + 1)
+        term *= -leak * _RECIPROCALS[power]
 
 
 @inlined
@@ -80,7 +84,7 @@ def _first_exit(series: Floats, time: float, low: float, high: float) -> tuple[f
         down = _safe_step(value - low, -slope, bend)
         step = min(up, down)
         time += step
-        if step < _CONVERGED and time < 1:
+        if bend * step * step <= _PRECISION * abs(slope) and time < 1:
             return time, 1 if up < down else -1
     return 1.0, 0
 

@@ -35,6 +35,10 @@ class Signal(ABC):
             return seconds
         return self._at(seconds.ravel(), origin).reshape(seconds.shape)
 
+    def evenly(self, origin: Fraction, step: float, count: int) -> Floats:
+        """``count`` values ``step`` seconds apart, from ``origin`` on."""
+        return self.at(np.arange(count) * step, origin)
+
     @abstractmethod
     def _at(self, times: Floats, origin: Fraction) -> Floats: ...
 
@@ -50,11 +54,21 @@ class Tones(Signal):
         self.top = max((row[0] for row in self.rows), default=0.0)
 
     def _at(self, times: Floats, origin: Fraction) -> Floats:
-        total = np.full(len(times), self.offset)
-        for frequency, amplitude, phase in self.rows:
-            start = 2 * np.pi * float(Fraction(frequency) * origin % 1) + phase
-            total += amplitude * np.sin(2 * np.pi * frequency * times + start)
-        return total
+        return np.asarray(self._phasors(times, origin).imag.sum(axis=1) + self.offset)
+
+    def evenly(self, origin: Fraction, step: float, count: int) -> Floats:
+        # The angle sum theorem on a square of times needs only as many sines as its two sides.
+        side = math.isqrt(count) + 1
+        coarse = self._phasors(np.arange(side) * (side * step), origin)
+        fine = np.outer([2 * np.pi * row[0] * step for row in self.rows], np.arange(side))
+        square = coarse.imag @ np.cos(fine) + coarse.real @ np.sin(fine)
+        return np.asarray(square.ravel()[:count] + self.offset)
+
+    def _phasors(self, times: Floats, origin: Fraction) -> NDArray[np.complex128]:
+        """A row a time and a column a tone."""
+        frequency, amplitude, phase = np.reshape(self.rows, (-1, 3)).T
+        cycles = np.outer(times, frequency) + [_turns(row[0], origin) for row in self.rows]
+        return np.asarray(amplitude * np.exp(1j * (2 * np.pi * cycles + phase)))
 
 
 @dataclass
@@ -94,6 +108,9 @@ class Sum(Signal):
 
     def _at(self, times: Floats, origin: Fraction) -> Floats:
         return np.asarray(sum(part.at(times, origin) for part in self.parts))
+
+    def evenly(self, origin: Fraction, step: float, count: int) -> Floats:
+        return np.asarray(sum(part.evenly(origin, step, count) for part in self.parts))
 
 
 class Bandlimited(Signal):
@@ -147,6 +164,13 @@ class Bandlimited(Signal):
         stuffed = np.zeros(_FFT * _UP)
         stuffed[::_UP] = self._samples(number * _BLOCK - _REACH, _FFT)
         return np.fft.irfft(np.fft.rfft(stuffed) * _response(self._cutoff))[2 * _REACH * _UP :]
+
+
+def _turns(frequency: float, time: Fraction) -> float:
+    """The fractional part of ``frequency * time``, without rounding first."""
+    numerator, denominator = float(frequency).as_integer_ratio()
+    denominator *= time.denominator
+    return numerator * time.numerator % denominator / denominator
 
 
 @cache

@@ -68,8 +68,8 @@ class Timestamper:
         self, profile: Profile, sources: tuple[Signal, ...], duration: Fraction, count: int
     ) -> list[Events]:
         step = float(duration / count)
-        grid = (np.arange(count + cells.TAPS - 1) - cells.BEFORE) * step
-        inputs = [source.at(grid, self._true_time) for source in sources]
+        origin = self._true_time - duration * cells.BEFORE / count
+        inputs = [source.evenly(origin, step, count + cells.TAPS - 1) for source in sources]
         if profile.mixing is not None:
             inputs = list(np.einsum("cs,sn->cn", profile.mixing_matrix, inputs))
         ticks_a_second = float(self._timer_hz / profile.clock_scale)
@@ -110,5 +110,5 @@ class Timestamper:
         count = math.ceil((self._ticks + ticks) / form.period) - first
         tick = profile.clock_scale / self._timer_hz
         origin = self._true_time + (first * form.period - self._ticks) * tick
-        times = np.arange(count) * float(form.period * tick)
-        return first * form.period, np.column_stack([s.at(times, origin) for s in sources])
+        columns = [source.evenly(origin, float(form.period * tick), count) for source in sources]
+        return first * form.period, np.column_stack(columns)
