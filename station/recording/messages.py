@@ -6,9 +6,10 @@ import json
 import math
 from dataclasses import asdict, dataclass
 from enum import IntEnum
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from firmware_interface.events import Gap
+from station.recording.packing import MAX_ITEMS
 
 FORMAT = 1
 MAKER = "tem-station"
@@ -122,8 +123,10 @@ class Ledger:
             tuple(Note(_time(note["time"]), str(note["text"])) for note in keys["notes"]),
             None if ending is None else Ending(ending["status"], str(ending["reason"])),
         )
-        if max((gap.index for _, gap in ledger.gaps), default=0) > ledger.count:
-            raise ValueError("a gap lies beyond the events")
+        if not max((gap.index for _, gap in ledger.gaps), default=0) <= ledger.count <= MAX_ITEMS:
+            raise ValueError(f"{ledger.count} events, or a gap beyond them")
+        if ledger.ending and ledger.ending.status not in get_args(Status):
+            raise ValueError("an unknown ending")
         return ledger
 
 

@@ -73,7 +73,8 @@ class Recorder:
         self._last: Ledger | None = None
         self._changed = threading.Condition()
         self._blocks: list[Block] = []
-        self._waiting = 0
+        self._waiting = 0  # items in those blocks
+        self._asked = self._synced = 0  # calls of `sync`, and how many of them are served
         self._notes = [Note(self._now, _short_enough(text)) for text in notes]
         self._ending: Ending | None = None
         self._error: Exception | None = None
@@ -97,6 +98,15 @@ class Recorder:
         with self._changed:
             self._require_open()
             self._notes.append(Note(self._now, _short_enough(text)))
+
+    def sync(self) -> None:
+        """Return once all that was written is on the disk."""
+        with self._changed:
+            self._require_open()
+            self._asked = asked = self._asked + 1
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: self._synced >= asked or self._error)
+            self._raise_failure()
 
     def close(self, ending: Ending | None = None) -> None:
         """Write what is left, and how the run ended."""
@@ -164,30 +174,34 @@ class Recorder:
     def _keep_writing(self) -> None:
         try:
             with self._file:
-                due, ending = time.monotonic() + _SYNC_SECONDS, None
-                while not ending:
-                    blocks, notes, ending = self._take(due)
-                    self._add(blocks, notes)
-                    if ending:
-                        self._add_chunk(NOTHING, ending=ending)
-                        self._mcap.finish()  # type: ignore[no-untyped-call]
-                    if ending or time.monotonic() >= due:
-                        due = time.monotonic() + _SYNC_SECONDS
-                        self._sync()
+                while not self._write_waiting():
+                    pass
         except Exception as error:
             with self._changed:
                 self._error = error
                 self._changed.notify_all()
 
-    def _take(self, due: float) -> tuple[list[Block], list[Note], Ending | None]:
+    def _write_waiting(self) -> bool:
+        """Wait until there is reason to write, and do so. True once the file is finished."""
         with self._changed:
             self._changed.wait_for(
-                lambda: self._ending or self._waiting >= MAX_ITEMS, due - time.monotonic()
+                lambda: self._ending or self._asked > self._synced or self._waiting >= MAX_ITEMS,
+                self._due - time.monotonic(),
             )
-            taken = self._blocks, self._notes, self._ending
+            blocks, notes, ending, asked = self._blocks, self._notes, self._ending, self._asked
             self._blocks, self._notes, self._waiting = [], [], 0
             self._changed.notify_all()
-        return taken
+        due = time.monotonic() >= self._due
+        self._add(blocks, notes)
+        if ending:
+            self._add_chunk(NOTHING, ending=ending)
+            self._mcap.finish()  # type: ignore[no-untyped-call]
+        if ending or due or asked > self._synced:
+            self._sync()
+        with self._changed:
+            self._synced = asked
+            self._changed.notify_all()
+        return ending is not None
 
     def _add(self, blocks: list[Block], notes: list[Note]) -> None:
         if blocks:
@@ -211,9 +225,11 @@ class Recorder:
         self._mcap.flush()  # type: ignore[no-untyped-call]
 
     def _sync(self) -> None:
+        self._due = time.monotonic() + _SYNC_SECONDS
         self._file.flush()
-        os.fsync(self._file.fileno())
-        self.size = self._file.tell()
+        if self._file.tell() > self.size:
+            os.fsync(self._file.fileno())
+            self.size = self._file.tell()
 
 
 def _short_enough(note: str) -> str:

@@ -1,0 +1,10 @@
+"""Waiting for another thread or process, with a limit that a loaded machine does not reach."""
+
+import time
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.005)
