@@ -15,17 +15,24 @@ from pyvisa.constants import StatusCode
 from pyvisa.resources import MessageBasedResource
 
 from firmware_interface.errors import DeviceError, InputError
+from firmware_interface.protocol import ProtocolError
 
+TIMEOUT_MS = 3000
 MAX_BLOCK = 16_000  # bytes; with its header a block fits one read of PyVISA's
 _CHUNK = 20_480
 _MAX_LINE = 4096
+_PROBE_MS = 200
 _log = logging.getLogger(__name__)
+
+
+class NoAnswer(DeviceError):
+    """The link is there, but the instrument let a query time out."""
 
 
 class Instrument:
     """The instrument at a VISA resource. It is opened by the first exchange."""
 
-    def __init__(self, address: str, timeout: float = 3.0) -> None:
+    def __init__(self, address: str) -> None:
         try:
             name = rname.parse_resource_name(address)
         except rname.InvalidResourceName as error:
@@ -34,7 +41,6 @@ class Instrument:
                 "USB0::0x1AB1::0x0642::SERIAL::INSTR or TCPIP::HOST::5025::SOCKET."
             ) from error
         self.address = address
-        self._timeout = timeout
         self._usb = name.interface_type == "USB"
         # On a bare stream nothing marks a message's end, so only its own length can.
         self._stream = name.resource_class == "SOCKET" or name.interface_type == "ASRL"
@@ -42,18 +48,14 @@ class Instrument:
 
     def write(self, command: str) -> None:
         with self._exchange(command):
-            pass
+            _log.debug("-> %s", command)
 
     def query(self, command: str) -> str:
         with self._exchange(command) as resource:
             line = resource.read_bytes(_MAX_LINE, break_on_termchar=True)
             reply = line.decode("ascii", "replace").strip()
-            _log.debug("%s -> %r", self.address, reply)
+            _log.debug("-> %s <- %r", command, reply)
             return reply
-
-    def write_block(self, command: str, data: bytes) -> None:
-        with self._exchange(command, b" " + definite_block(data)):
-            pass
 
     def query_block(self, command: str) -> bytes:
         """The content of a reply that is an IEEE 488.2 definite-length block."""
@@ -69,9 +71,23 @@ class Instrument:
             with suppress(Exception):  # an unplugged device cannot be released
                 resource.close()
 
+    def _first_byte(self, resource: MessageBasedResource) -> bytes:
+        """pyvisa-py takes a closed socket for a slow one. Writing an empty line tells which."""
+        resource.timeout = _PROBE_MS
+        try:
+            for _ in range(TIMEOUT_MS // _PROBE_MS - 1):
+                with suppress(pyvisa.VisaIOError):
+                    return resource.read_bytes(1)
+                resource.write_raw(b"\n")
+            return resource.read_bytes(1)
+        finally:
+            resource.timeout = TIMEOUT_MS
+
     def _read_block(self, resource: MessageBasedResource, command: str) -> bytes:
-        # USB-TMC gives a whole reply to one request; small devices cannot split it.
-        reply = b"" if self._stream else resource.read_bytes(_CHUNK, break_on_termchar=True)
+        if self._stream:
+            reply = self._first_byte(resource)
+        else:  # USB-TMC gives a whole reply to one request; small devices cannot split it
+            reply = resource.read_bytes(_CHUNK, break_on_termchar=True)
 
         def first(count: int) -> bytes:
             nonlocal reply
@@ -79,8 +95,8 @@ class Instrument:
                 reply += resource.read_bytes(count - len(reply))
             return reply[:count]
 
-        def wrong(what: str) -> DeviceError:
-            return DeviceError(
+        def wrong(what: str) -> ProtocolError:
+            return ProtocolError(
                 f"{self.address} answered {command} with {reply[:24]!r}, which {what}. "
                 "Mend the firmware; docs/firmware.md gives the form."
             )
@@ -92,18 +108,16 @@ class Instrument:
         stop = start + int(reply[2:start])
         if stop - start > MAX_BLOCK:
             raise wrong(f"is a block of more than {MAX_BLOCK} bytes")
-        if first(stop + 1)[stop:] != b"\n":
+        if first(stop + 1)[stop:] != b"\n" or len(reply) > stop + 1:
             raise wrong("does not end in a newline after the length that it states")
         return reply[start:stop]
 
     @contextmanager
-    def _exchange(self, command: str, argument: bytes = b"") -> Iterator[MessageBasedResource]:
+    def _exchange(self, command: str) -> Iterator[MessageBasedResource]:
         try:
             if self._resource is None:
                 self._resource = self._open()
-            self._resource.write_raw(command.encode("ascii") + argument + b"\n")
-            if not command.endswith(":DATA?"):  # polling would drown the log
-                _log.debug("%s <- %s", self.address, command)
+            self._resource.write_raw(f"{command}\n".encode("ascii"))
             yield self._resource
         except BaseException as error:
             self.close()
@@ -121,9 +135,8 @@ class Instrument:
                 f"The VISA library {library!r} cannot be loaded: {_first_line(error)}. "
                 "Install it, or unset PYVISA_LIBRARY to use the built-in one."
             ) from error
-        milliseconds = max(round(1000 * self._timeout), 1)  # 0 would mean for ever
         try:
-            resource = manager.open_resource(self.address, open_timeout=milliseconds)
+            resource = manager.open_resource(self.address, open_timeout=TIMEOUT_MS)
         except Exception as error:
             raise DeviceError(
                 f"{self.address} cannot be opened: {_first_line(error)}. {self._advice}"
@@ -131,29 +144,23 @@ class Instrument:
         if not isinstance(resource, MessageBasedResource):
             resource.close()
             raise DeviceError(f"{self.address} takes no commands. Name a USB or TCPIP resource.")
-        resource.timeout = milliseconds
+        resource.timeout = TIMEOUT_MS
         resource.chunk_size = _CHUNK
         resource.read_termination = "\n"
         return resource
 
     def _failure(self, command: str, error: Exception) -> DeviceError:
         if isinstance(error, pyvisa.VisaIOError) and error.error_code == StatusCode.error_timeout:
-            cause = f"did not answer {command} in {self._timeout:g} s"
-        else:
-            cause = f"cannot be reached: {_first_line(error)}"
-        return DeviceError(f"{self.address} {cause}. {self._advice}")
+            wait = f"{TIMEOUT_MS / 1000:g} s"
+            return NoAnswer(f"{self.address} did not answer {command} in {wait}. {self._advice}")
+        cause = _first_line(error)
+        return DeviceError(f"{self.address} cannot be reached: {cause}. {self._advice}")
 
     @property
     def _advice(self) -> str:
         if self._usb:
             return "Check the cable, and see what 'station devices' says."
         return "Check the address and the cable, and that no other program is using it."
-
-
-def definite_block(data: bytes) -> bytes:
-    """``#``, the number of digits in the length, the length, and the bytes."""
-    length = b"%d" % len(data)
-    return b"#%d%b%b" % (len(length), length, data)
 
 
 def _first_line(error: Exception) -> str:

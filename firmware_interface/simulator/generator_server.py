@@ -1,0 +1,119 @@
+"""The simulated bench's generator on a loopback socket, in the dialect of a Keysight 33500.
+
+Like the real one it wakes expecting a 50 Ω load, and then puts twice its settings on the board.
+"""
+
+import socket
+import socketserver
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from firmware_interface.generators import Generator
+from firmware_interface.simulator.scpi import Handler, Interpreter
+
+_IDENTITY = "Keysight Technologies,33500 simulated by tem-station,0,0"
+_SOURCE_OHMS = 50.0
+_INFINITE = 9.9e37
+_MAX_VOLTS = 10.0
+_POLL = 0.05  # s
+
+
+@dataclass(frozen=True)
+class _Settings:
+    function: str = "SIN"
+    frequency: float = 1000.0
+    vpp: float = 0.1
+    offset: float = 0.0
+    load: float = _SOURCE_OHMS
+    on: int = 0
+
+    def __post_init__(self) -> None:
+        swing = self.vpp / 2 if self.function == "SIN" else 0.0
+        possible = 1e-6 <= self.frequency <= 30e6 and self.vpp >= 1e-3 and self.load >= 1
+        if not (possible and self.gain * (abs(self.offset) + swing) <= _MAX_VOLTS):
+            raise ValueError("out of range")
+
+    @property
+    def gain(self) -> float:
+        """Volts on a high-impedance input for each volt that was set."""
+        return 1 + _SOURCE_OHMS / self.load
+
+
+class _Panel:
+    """The settings that all connections share, and the output that follows them."""
+
+    def __init__(self, generator: Generator) -> None:
+        self._generator = generator
+        self._settings = _Settings()
+
+    def commands(self) -> dict[str, Handler]:
+        shapes = {"SIN": "SIN", "SINUSOID": "SIN", "DC": "DC"}
+        source = "[SOURce[1]:]"
+        return {
+            **self._setting(f"{source}FUNCtion", "function", _choice(shapes)),
+            **self._setting(f"{source}FREQuency", "frequency", float),
+            **self._setting(f"{source}VOLTage", "vpp", float),
+            **self._setting(f"{source}VOLTage:OFFSet", "offset", float),
+            **self._setting("OUTPut[1]:LOAD", "load", lambda text: min(float(text), _INFINITE)),
+            **self._setting(
+                "OUTPut[1][:STATe]", "on", _choice({"0": 0, "OFF": 0, "1": 1, "ON": 1})
+            ),
+            f"{source}VOLTage:UNIT": _choice({"VPP": None}),
+            f"{source}VOLTage:UNIT?": lambda _: "VPP",
+            "*RST": lambda _: self._apply(_Settings()),
+        }
+
+    def _setting(self, name: str, field: str, parse: Callable[[str], Any]) -> dict[str, Handler]:
+        def query(_: str) -> str:
+            value = getattr(self._settings, field)
+            return f"{value:+.13E}" if isinstance(value, float) else str(value)
+
+        return {
+            name: lambda text: self._apply(replace(self._settings, **{field: parse(text)})),
+            f"{name}?": query,
+        }
+
+    def _apply(self, new: _Settings) -> None:
+        if new.on and new.function == "SIN":
+            self._generator.sine(new.frequency, new.gain * new.vpp / 2, new.gain * new.offset)
+        elif new.on:
+            self._generator.dc(new.gain * new.offset)
+        elif self._settings.on:
+            self._generator.off()
+        self._settings = new
+
+
+def _choice(meanings: Mapping[str, Any]) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        if text.upper() not in meanings:
+            raise ValueError("not a choice")
+        return meanings[text.upper()]
+
+    return parse
+
+
+@contextmanager
+def serve_generator(generator: Generator) -> Iterator[str]:
+    """Let SCPI clients on this computer drive ``generator``. Gives the VISA resource."""
+    commands, turn = _Panel(generator).commands(), threading.Lock()
+    finished = threading.Event()
+
+    def converse(connection: socket.socket, *_: object) -> Any:
+        interpreter = Interpreter(_IDENTITY, commands)
+        with suppress(OSError):
+            while (data := connection.recv(4096)) and not finished.is_set():
+                with turn:
+                    replies = interpreter.feed(data)
+                connection.sendall(replies)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), converse) as server:
+        server.daemon_threads = True  # a client that stays connected must not keep us running
+        threading.Thread(target=server.serve_forever, args=(_POLL,), daemon=True).start()
+        try:
+            yield f"TCPIP::127.0.0.1::{server.server_address[1]}::SOCKET"
+        finally:
+            finished.set()
+            server.shutdown()

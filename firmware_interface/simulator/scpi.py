@@ -1,0 +1,93 @@
+"""The instrument's side of SCPI, with no I/O: an interpreter, and a board's commands for it."""
+
+import re
+from collections import deque
+from collections.abc import Callable, Mapping
+
+from firmware_interface.instrument import MAX_BLOCK
+from firmware_interface.protocol import VERSION, FrameType, Identity, command
+
+# Takes the argument's text and gives a query's reply. A `ValueError` refuses the argument.
+Handler = Callable[[str], str | bytes | None]
+
+_MAX_LINE = 4096
+_QUEUE_LENGTH = 20
+
+
+class Interpreter:
+    """One connection's commands, with ``*IDN?`` and the error queue built in.
+
+    Commands are spelled as in manuals: capitals are the short form, and brackets hold what may
+    be left out. Those that share a line, between semicolons, each start from the root.
+    """
+
+    def __init__(self, identity: str, commands: Mapping[str, Handler]) -> None:
+        self._errors: deque[str] = deque(maxlen=_QUEUE_LENGTH)
+        self._line = b""
+        common: dict[str, Handler] = {
+            "*IDN?": lambda _: identity,
+            "*OPC?": lambda _: "1",
+            "*CLS": lambda _: self._errors.clear(),
+            "SYSTem:ERRor[:NEXT]?": self._next_error,
+        }
+        self._handlers = [(_pattern(name), run) for name, run in {**commands, **common}.items()]
+
+    def feed(self, data: bytes) -> bytes:
+        """The replies to the lines that ``data`` completes."""
+        *lines, rest = (self._line + data).split(b"\n")
+        self._line = rest[:_MAX_LINE]
+        return b"".join(self._answer(line.decode("ascii", "replace")) for line in lines)
+
+    def _answer(self, line: str) -> bytes:
+        results = [self._run(*part.split(None, 1)) for part in line.split(";") if part.strip()]
+        replies = [_encode(result) for result in results if result is not None]
+        return b";".join(replies) + b"\n" if replies else b""
+
+    def _run(self, header: str, argument: str = "") -> str | bytes | None:
+        for pattern, handler in self._handlers:
+            if pattern.fullmatch(header):
+                try:
+                    return handler(argument.strip())
+                except ValueError:
+                    self._errors.append('-222,"Data out of range"')
+                    return None
+        self._errors.append('-113,"Undefined header"')
+        return None
+
+    def _next_error(self, _: str) -> str:
+        return self._errors.popleft() if self._errors else '+0,"No error"'
+
+
+def scpi_board(
+    identity: Identity, send: Callable[[bytes], None], fetch: Callable[[int], bytes]
+) -> Interpreter:
+    """A board's SCPI side.
+
+    Args:
+        send: Gives the board a command frame.
+        fetch: Takes up to so many bytes of the board's frames, cut anywhere.
+    """
+    fields = ("tem-station", identity.name, identity.serial or "0", str(VERSION))
+    return Interpreter(
+        ",".join(re.sub(r"[^ -~]|[,;]", " ", field) for field in fields),
+        {
+            "BOARd:DATA?": lambda _: fetch(MAX_BLOCK),
+            "BOARd:IDENtify": lambda _: send(command(FrameType.IDENTIFY)),
+            "BOARd:STARt": lambda run: send(command(FrameType.START, int(run))),
+            "BOARd:STOP": lambda _: send(command(FrameType.STOP)),
+        },
+    )
+
+
+def _pattern(spelling: str) -> re.Pattern[str]:
+    text = re.sub(r"[*?]", r"\\\g<0>", spelling)
+    text = re.sub(r"[a-z]+", r"[\g<0>]", text).replace("[", "(?:").replace("]", ")?")
+    return re.compile(f":?{text}", re.IGNORECASE)
+
+
+def _encode(reply: str | bytes) -> bytes:
+    """Text as it is, and bytes as a definite-length block."""
+    if isinstance(reply, str):
+        return reply.encode("ascii")
+    length = b"%d" % len(reply)
+    return b"#%d%b%b" % (len(length), length, reply)
