@@ -1,8 +1,10 @@
 """From a record and a method to estimates of the sources."""
 
+import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +12,10 @@ from numpy.typing import ArrayLike
 from firmware_interface.arrays import Floats
 from firmware_interface.errors import InputError
 from firmware_interface.samples import Samples
-from station.reconstruction.dense.operator import Bounds
+from station.reconstruction.dense.operator import Bounds, Sampling
 from station.reconstruction.dense.record import Record, Signal
 from station.reconstruction.dense.settings import Relaxation, Settings
-from station.reconstruction.dense.solvers import SOLVERS
+from station.reconstruction.dense.solvers import SOLVERS, Iterate
 
 # The paper sets POCS and its limit in the Sobolev space, and the older methods in L².
 _SOBOLEV_METHODS = ("pocs", "cg", "pinv")
@@ -111,18 +113,24 @@ def _estimates(record: Record, settings: Settings, initial: Signal | None) -> It
     rest = record if initial is None else record.less(initial)
     groups = record.groups()
     operators = [record.operator(group) for group in groups]
-    size = np.linalg.norm(
-        [S.norm(record.samples(g)) for S, g in zip(operators, groups, strict=True)]
-    )
-    runs = [
-        SOLVERS[settings.method](S, rest.samples(group), settings)
-        for S, group in zip(operators, groups, strict=True)
-    ]
-    for number, latest in enumerate(zip(*runs, strict=True), 1):
-        misfit = np.linalg.norm(
-            [S.norm(own.residual) for S, own in zip(operators, latest, strict=True)]
-        )
-        residual = float(misfit / (size or 1))
+
+    def norm(sequences: Iterable[Floats]) -> float:
+        return math.hypot(*map(Sampling.norm, operators, sequences))
+
+    size = norm(map(record.samples, groups))
+    solver = SOLVERS[settings.method]
+    runs = [solver(S, rest.samples(g), settings) for S, g in zip(operators, groups, strict=True)]
+    for number, latest in enumerate(_in_step(runs), 1):
+        residual = norm(own.residual for own in latest) / (size or 1)
         yield Estimate(number, residual, rest, initial, tuple(own.amplitudes for own in latest))
         if settings.tolerance and residual <= settings.tolerance:
             return
+
+
+def _in_step(runs: list[Iterator[Iterate]]) -> Iterator[list[Iterate]]:
+    """Each group's next iterate; a group that has finished keeps its last."""
+    latest = [next(run) for run in runs]
+    yield latest
+    for fresh in zip_longest(*runs):
+        latest = [new or old for new, old in zip(fresh, latest, strict=True)]
+        yield latest

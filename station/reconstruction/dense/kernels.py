@@ -19,7 +19,7 @@ _SHORT = 0.2
 _SHORT_NODES = 3
 # A leaky kernel is below rounding after this many time constants.
 _MEMORY = 40.0
-_PANEL_NODES = 10
+_PANEL_NODES = 9
 _ROWS_AT_ONCE = 32
 
 
@@ -60,18 +60,23 @@ class Kernels:
         return np.where(self.length > 0, leaky_length(self.length, 2 * self.leak), 1.0)
 
     def sample(self, signal: Callable[[Floats], Floats]) -> Floats:
-        """``⟨signal, g_k⟩`` for a bandlimited signal, by quadrature."""
-        time, weights = self._quadrature(_PANEL_NODES)
-        return np.asarray(weights @ signal(time))
+        """``⟨signal, g_k⟩`` for a bandlimited signal."""
+        values = np.empty(len(self))
+        for part in self.atoms(steps=False):
+            values[part.rows] = part.weights @ signal(part.time)
+        return values
 
-    def atoms(self) -> Iterator[Atoms]:
-        """The kernels in the form that the tables take."""
+    def atoms(self, *, steps: bool = True) -> Iterator[Atoms]:
+        """The kernels as the band sees them: few atoms with ``steps``, or else impulses alone."""
         short = self.length * np.hypot(np.pi, self.leak) < _SHORT
         if len(rows := np.flatnonzero(short)):
             nodes = _SHORT_NODES if self.length[rows].any() else 1
             yield Atoms(None, rows, *self[rows]._quadrature(nodes))
         if len(rows := np.flatnonzero(~short)):
-            yield Atoms(self.leak, rows, *self[rows]._steps())
+            if steps:
+                yield Atoms(self.leak, rows, *self[rows]._steps())
+            else:
+                yield Atoms(None, rows, *self[rows]._quadrature(_PANEL_NODES))
 
     def _steps(self) -> tuple[Floats, csr_array]:
         """A step at each stop, less what is left of it at the start. Neighbours share a time."""

@@ -1,20 +1,48 @@
-"""Where to cut off the small eigenvalues of ``S S*``."""
+"""Inverting ``S S*`` without amplifying the noise.
+
+Along an eigenvector of ``S S*`` with eigenvalue ``λ``, the samples have variance ``P (λ + μ)``,
+where ``P`` is the signal's power and ``μ P`` the noise's. Exact samples fall with ``λ`` all the way
+down, and noisy ones level off at ``λ = μ``. The directions below that hold only noise, which
+``1 / λ`` would blow up. So ``μ`` is estimated, by maximum likelihood, and they are left out.
+"""
 
 import numpy as np
 
 from firmware_interface.arrays import Floats
 from station.reconstruction.dense.operator import rounding_floor
 
+# Eigenvalues below this share of the largest are weak. The others are never cut off.
+_WEAK = 0.03
+_CANDIDATES = 80
+# In units of twice the log likelihood: the evidence needed to cut anything off, and the doubt for
+# each factor e by which the weak directions would hold more signal than the strong ones.
+_EVIDENCE = 6.0
+_DOUBT = 3.0
 
-def noise_cutoff(eigenvalues: Floats, components: Floats) -> float:
-    """The eigenvalue below which the samples' components are more noise than signal."""
-    floor = rounding_floor(eigenvalues)
-    strong = eigenvalues > 0.03 * eigenvalues.max()
-    power = np.mean(components[strong] ** 2 / eigenvalues[strong])
-    weak = ~strong & (eigenvalues > floor)
-    if not (weak.any() and power):
-        return floor
-    candidates = np.geomspace(floor, 0.03 * eigenvalues.max(), 100)
-    variance = power * (eigenvalues[weak] + candidates[:, None])
-    cost = np.log(variance) + 4 * np.log1p(components[weak] ** 2 / variance / 3)
-    return float(candidates[np.argmin(cost.sum(axis=1))])
+
+def invert(eigenvalues: Floats, components: Floats, rank: float) -> Floats:
+    """``components / eigenvalues``, fading to zero where they are noise or rounding error.
+
+    ``rank`` is about how many strong directions the whole operator has.
+    """
+    seen = eigenvalues > rounding_floor(eigenvalues)
+    values = eigenvalues[seen]
+    cutoff = _noise_level(values, components[seen], rank)
+    quotients = np.zeros_like(components)
+    quotients[seen] = components[seen] * values / (values**2 + cutoff**2)
+    return quotients
+
+
+def _noise_level(values: Floats, components: Floats, rank: float) -> float:
+    """``μ``, or zero if the samples look exact."""
+    edge = _WEAK * values.max(initial=0)
+    weak = values < edge
+    strong_power = np.sum(components[~weak] ** 2 / values[~weak]) / rank
+    if not components[weak].any():
+        return 0.0
+    candidates = np.append(0, np.geomspace(values.min() / 10, edge, _CANDIDATES))
+    shape = values[weak] + candidates[:, None]
+    power = np.mean(components[weak] ** 2 / shape, axis=1)
+    cost = np.log(power[:, None] * shape).sum(axis=1)
+    cost += _DOUBT * np.log(np.maximum(power, strong_power)) + _EVIDENCE * (candidates > 0)
+    return float(candidates[np.argmin(cost)])

@@ -46,6 +46,12 @@ class Sampling:
         matrix *= scale[:, None]
         return matrix
 
+    def effective_rank(self) -> float:
+        """About how many eigenvalues of ``S S*`` are large: ``(Σ λ)² / Σ λ²``."""
+        weights = 1 / self.energy
+        squares = np.einsum("kl,kl,l->k", self.gram, self.gram, weights) @ weights
+        return float((self.gram.diagonal() @ weights) ** 2 / squares)
+
     def spectrum(self) -> Floats:
         """The eigenvalues of ``S S*`` that stand clear of rounding, in ascending order."""
         values: Floats = linalg.eigvalsh(self.symmetric().T, overwrite_a=True, check_finite=False)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -24,6 +23,7 @@ _DEFAULT_ITERATIONS = {
     "kaczmarz": 100,
     "random-kaczmarz": 100,
 }
+_NOT_TAKEN = {"pinv": ("iterations", "relaxation", "tolerance"), "cg": ("relaxation",)}
 _ITERATIONS_FOR_A_TOLERANCE = 10_000
 _MAX_ITERATIONS = 1_000_000
 
@@ -38,8 +38,7 @@ class Settings:
         method: One of `METHODS`.
         iterations: The most iterations to make.
         relaxation: A number in (0, 2), or one for each iteration. It is 1 if left out.
-        tolerance: The relative residual at which to stop. For ``pinv`` and ``cg`` it takes the
-            place of the cut-off that follows the noise.
+        tolerance: The relative residual at which to stop.
         seed: For the orders of ``random-kaczmarz``.
     """
 
@@ -54,10 +53,19 @@ class Settings:
             raise InputError(
                 f"The method {self.method!r} is unknown. {suggestion(str(self.method), METHODS)}"
             )
-        if self.iterations is not None:
-            self._check_iterations(self.iterations)
-        if self.relaxation is not None:
-            self._check_relaxation()
+        for option in _NOT_TAKEN.get(self.method, ()):
+            if getattr(self, option) is not None:
+                raise InputError(
+                    f"The method {self.method} takes no {option}. Leave it out, or use pocs."
+                )
+        if self.iterations is not None and not (
+            isinstance(self.iterations, Integral) and 1 <= self.iterations <= _MAX_ITERATIONS
+        ):
+            raise InputError(
+                f"The number of iterations is {self.iterations!r}. "
+                f"Give a whole number from 1 to {_MAX_ITERATIONS:,}."
+            )
+        self._check_relaxation()
         if self.tolerance is not None and not (
             isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1
         ):
@@ -73,7 +81,7 @@ class Settings:
             return int(self.iterations)
         if self._schedule.ndim:
             return len(self._schedule)
-        if self.tolerance and self.method != "pinv":
+        if self.tolerance and self.method != "cg":
             return _ITERATIONS_FOR_A_TOLERANCE
         return _DEFAULT_ITERATIONS[self.method]
 
@@ -85,22 +93,7 @@ class Settings:
     def _schedule(self) -> Floats:
         return np.asarray(1.0 if self.relaxation is None else self.relaxation, np.float64)
 
-    def _check_iterations(self, count: object) -> None:
-        if self.method == "pinv":
-            raise InputError(
-                "The method pinv is direct and takes no iterations. Leave them out, or use pocs."
-            )
-        if not isinstance(count, Integral) or not 1 <= int(count) <= _MAX_ITERATIONS:
-            raise InputError(
-                f"The number of iterations is {count!r}. "
-                f"Give a whole number from 1 to {_MAX_ITERATIONS:,}."
-            )
-
     def _check_relaxation(self) -> None:
-        if self.method in ("pinv", "cg"):
-            raise InputError(
-                f"The method {self.method} takes no relaxation. Leave it out, or use pocs."
-            )
         try:
             values = self._schedule
         except (TypeError, ValueError):
@@ -108,7 +101,7 @@ class Settings:
         if values.ndim > 1 or not values.size:
             raise InputError("The relaxation is not a number or a list of them. Try 1.3.")
         for value in values.flat:
-            if not (math.isfinite(value) and 0 < value < 2):
+            if not 0 < value < 2:
                 raise InputError(
                     f"The relaxation is {value:g}, and the iteration converges only between 0 "
                     "and 2. Try 1 or 1.3."

@@ -7,11 +7,14 @@ import numpy as np
 from scipy import linalg
 
 from firmware_interface.arrays import Floats, Ints
-from station.reconstruction.dense.noise import noise_cutoff
-from station.reconstruction.dense.operator import Sampling
+from station.reconstruction.dense.noise import invert
+from station.reconstruction.dense.operator import Sampling, rounding_floor
 from station.reconstruction.dense.settings import Settings
 
 _SWEEP_ROWS = 64
+# Conjugate gradients end when they can mend only this share of the residual, or of the samples.
+_SETTLED = 1e-3
+_EXACT = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +64,55 @@ def _sweep(S: Sampling, s: Floats, amplitudes: Floats, order: Ints, relaxation: 
 
 
 def pinv(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
-    """``S† s = S* (S S*)† s``, without the directions that hold only noise."""
+    """``S† s = S* (S S*)† s``, by the eigenvectors of ``S S*``."""
     scale = np.sqrt(S.energy)
     values, vectors = linalg.eigh(S.symmetric().T, overwrite_a=True, driver="evd")
-    components = (s / scale) @ vectors
-    kept = values > noise_cutoff(values, components)
-    amplitudes = vectors[:, kept] @ (components[kept] / values[kept]) / scale
+    amplitudes = vectors @ invert(values, (s / scale) @ vectors, S.effective_rank()) / scale
     yield Iterate(amplitudes, s - S(amplitudes))
+
+
+def cg(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
+    """Conjugate gradients on ``S S* c = s``, in Lanczos's form.
+
+    Iterate ``n`` is `pinv` within the span of the first ``n`` steps of POCS, where ``S S*`` is
+    tridiagonal. So it has the same cut-off, and going on for too long does no harm.
+    """
+    size, rank = S.norm(s), S.effective_rank()
+    if size == 0:
+        yield Iterate(s, s)
+        return
+    for basis, diagonal, beside in _lanczos(S, s / size, min(settings.limit, len(s))):
+        values, vectors = linalg.eigh_tridiagonal(diagonal, beside[:-1])
+        components = size * vectors[0]
+        amplitudes = S.adjoint(vectors @ invert(values, components, rank) @ basis)
+        residual = s - S(amplitudes)
+        yield Iterate(amplitudes, residual)
+        # A further step can mend only the residual outside the span. This is judged without the
+        # cut-off, which is too high for as long as the weak directions are not told apart.
+        seen = values > rounding_floor(values)
+        outside = beside[-1] * vectors[-1, seen] @ (components[seen] / values[seen])
+        if abs(outside) <= max(_SETTLED * S.norm(residual), _EXACT * size):
+            return
+
+
+def _lanczos(S: Sampling, unit: Floats, steps: int) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """A growing orthonormal basis of ``unit, S S* unit, ...``, and ``S S*``'s diagonals in it."""
+    basis = np.empty((steps, len(unit)))
+    diagonal, beside = np.empty((2, steps))
+    for n in range(steps):
+        basis[n], known = unit, basis[: n + 1]
+        image = S(S.adjoint(unit))
+        diagonal[n] = unit @ S.adjoint(image)
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            image -= (known @ S.adjoint(image)) @ known
+        beside[n] = S.norm(image)
+        yield known, diagonal[: n + 1], beside[: n + 1]
+        unit = image / beside[n]
 
 
 SOLVERS: dict[str, Callable[[Sampling, Floats, Settings], Iterator[Iterate]]] = {
     "pinv": pinv,
-    "cg": pinv,
+    "cg": cg,
     "pocs": pocs,
     "frame": frame,
     "kaczmarz": kaczmarz,

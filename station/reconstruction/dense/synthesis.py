@@ -1,8 +1,10 @@
 """The continuous-time output ``Σ a_k g̃_k(t)``, in time linear in kernels, span and outputs.
 
-The sum is bandlimited both in ``t`` and in each atom's time. So the atoms are spread onto a grid,
-one convolution filters them, and the grid is interpolated at the times wanted.
+The sum is bandlimited both in ``t`` and in the time of an impulse. So the kernels are spread onto a
+grid, one convolution filters them, and the grid is interpolated at the times wanted.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
@@ -10,7 +12,6 @@ from scipy import fft
 
 from firmware_interface.arrays import Floats, Ints
 from station.reconstruction.dense.kernels import Kernels
-from station.reconstruction.dense.tables import bandlimited
 
 # A tapered sinc that reaches this far on a grid of this step interpolates to rounding error.
 _STEP = 0.25
@@ -26,18 +27,16 @@ def synthesise(
     """``Σ amplitudes[k] g̃_k`` at ``times``; or its integral, from a start that is left open."""
     if not len(times):
         return np.zeros(0)
+    offset, spread = _spread(kernels, amplitudes)
     first, size = _cover(times)
-    grid = np.zeros(size)
-    for atoms in kernels.atoms():
-        offset, spread = _spread(atoms.time, amplitudes[atoms.rows] @ atoms.weights)
-        lags = np.arange(1 - len(spread), size) + first - offset
-        grid += _convolve(bandlimited(_STEP * lags, atoms.atom), spread)
+    lags = np.arange(1 - len(spread), size) + first - offset
+    grid = _convolve(np.sinc(_STEP * lags), spread)
     if integrated:
         grid = _integrate(grid)
-    pieces = np.array_split(times, 1 + len(times) // _TIMES_AT_ONCE)
-    return np.concatenate(
-        [np.vecdot(grid[index - first], weights) for index, weights in map(_stencil, pieces)]
-    )
+    values = np.empty(len(times))
+    for part, index, shares in _stencils(times):
+        values[part] = np.vecdot(grid[index - first], shares)
+    return values
 
 
 def _cover(times: Floats) -> tuple[int, int]:
@@ -46,19 +45,30 @@ def _cover(times: Floats) -> tuple[int, int]:
     return first, int(times.max() // _STEP) + 2 * _REACH + 2 - first
 
 
-def _stencil(times: Floats) -> tuple[Ints, Floats]:
-    """For each time, the grid points around it and the weights that interpolate them."""
-    index = (times // _STEP).astype(np.int64)[:, None] + _TAPS
-    distance = times[:, None] / _STEP - index
-    taper = np.exp(_TAPER * (np.sqrt(1 - np.square(distance / _REACH)) - 1))
-    return index, np.sinc(distance) * taper
+def _stencils(times: Floats) -> Iterator[tuple[slice, Ints, Floats]]:
+    """For some times after another, the grid points around each and its share of them."""
+    for first in range(0, len(times), _TIMES_AT_ONCE):
+        part = slice(first, first + _TIMES_AT_ONCE)
+        position = times[part, None] / _STEP
+        index = np.floor(position).astype(np.int64) + _TAPS
+        yield part, index, _tapered_sinc(position - index)
 
 
-def _spread(times: Floats, weights: Floats) -> tuple[int, Floats]:
-    """The adjoint of interpolation: a grid's first index, and its values."""
-    first, size = _cover(times)
-    index, shares = _stencil(times)
-    return first, np.bincount((index - first).ravel(), (shares * weights[:, None]).ravel(), size)
+def _tapered_sinc(steps: Floats) -> Floats:
+    taper = np.exp(_TAPER * (np.sqrt(1 - np.square(steps / _REACH)) - 1))
+    return np.asarray(np.sinc(steps) * taper)
+
+
+def _spread(kernels: Kernels, amplitudes: Floats) -> tuple[int, Floats]:
+    """Impulses on the grid that look the same within the band: the first index, and the sizes."""
+    first, size = _cover(np.append(kernels.start, kernels.stop))
+    grid = np.zeros(size)
+    # The amplitudes can be huge and cancel. A step would carry their rounding to the record's end.
+    for impulses in kernels.atoms(steps=False):
+        weights = amplitudes[impulses.rows] @ impulses.weights
+        for part, index, shares in _stencils(impulses.time):
+            np.add.at(grid, (index - first).ravel(), (shares * weights[part, None]).ravel())
+    return first, grid
 
 
 def _convolve(long: Floats, short: Floats) -> Floats:
@@ -70,5 +80,5 @@ def _convolve(long: Floats, short: Floats) -> Floats:
 
 def _integrate(grid: Floats) -> Floats:
     place, weight = leggauss(8)
-    over_one_step = _STEP / 2 * weight @ _stencil(_STEP * (place + 1) / 2)[1]
+    over_one_step = _STEP / 2 * weight @ _tapered_sinc((place[:, None] + 1) / 2 - _TAPS)
     return np.cumsum(np.correlate(grid, over_one_step, "same"))

@@ -1,0 +1,172 @@
+"""What a reconstruction rests on, and in plain words what is wrong with it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import numpy as np
+
+from firmware_interface.samples import Samples
+from firmware_interface.units import format_si
+from firmware_interface.waveform import Waveform
+from station.reconstruction.dense import Bounds
+from station.reconstruction.engine.job import Piece
+from station.reconstruction.engine.misfit import Misfit
+from station.reconstruction.engine.task import Task
+
+_END_PERIODS = 24  # a record's ends are always less well known, which needs no warning
+_LISTED = 5
+# A misfit is reported when it passes each of these.
+_SHARE_OF_SWING, _SHARE_OF_FULL_SCALE, _TIMES_TICK_NOISE = 0.01, 0.002, 3.0
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """How far a reconstruction can be trusted.
+
+    Attributes:
+        density: Samples a Nyquist period for each unknown signal. It has to be above 1.
+        longest_interval: The longest time without a sample on any channel, in Nyquist periods.
+        residual: ``‖s - S u‖ / ‖s‖``, the part of the samples that the result does not explain.
+        warnings: What is wrong, in plain words.
+        bounds: ``γ(S)``, ``‖S‖`` and the best relaxation, if they were asked for.
+    """
+
+    density: float
+    longest_interval: float
+    residual: float
+    warnings: tuple[str, ...] = ()
+    bounds: Bounds | None = None
+
+
+@dataclass
+class Spans:
+    """Stretches of time that arrive in order. Only the first few and the last are kept."""
+
+    kept: list[tuple[float, float]] = field(default_factory=list)
+    count: int = 0
+
+    def add(self, start: float, stop: float, joins_within: float = 0.0) -> None:
+        if self.kept and start <= self.kept[-1][1] + joins_within:
+            self.kept[-1] = (min(start, self.kept[-1][0]), max(stop, self.kept[-1][1]))
+        else:
+            self.kept[_LISTED + 1 :] = []
+            self.kept.append((start, stop))
+            self.count += 1
+
+    def without_ends(self, first: float, last: float) -> "Spans":
+        """Those that reach into the time from ``first`` to ``last``."""
+        inner = [(start, stop) for start, stop in self.kept if stop >= first and start <= last]
+        return Spans(inner, self.count - len(self.kept) + len(inner))
+
+    def __str__(self) -> str:
+        listed = ", ".join(f"{start:.9g} to {stop:.9g} s" for start, stop in self.kept[:_LISTED])
+        return listed + (f" and in {self.count - _LISTED} more places" * (self.count > _LISTED))
+
+
+class Survey:
+    """Gathers a diagnosis while a record passes.
+
+    Attributes:
+        full_scales: For each channel, the voltage by which a timing error becomes noise.
+        tick: The resolution of the times, in seconds.
+        losses: Where events were lost.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        channels = len(task.mixing)
+        self.full_scales = [0.0] * channels
+        self.tick = 0.0
+        self.losses = Spans()
+        self._counts = [0] * channels
+        self._ends: list[Fraction | None] = [None] * channels
+        self._longest = 0.0
+        self._limits = [Misfit()] * len(task.groups)
+        self._own = Misfit()
+        self._invalid, self._refuted = Spans(), Spans()
+
+    @property
+    def samples(self) -> int:
+        return sum(self._counts)
+
+    def see_samples(self, channels: Sequence[Samples]) -> None:
+        for number, samples in enumerate(channels):
+            if len(samples):
+                end = self._ends[number]
+                before = samples.start[0] if end is None else float(end - samples.origin)
+                steps = samples.stop[0] - before, np.diff(samples.stop).max(initial=0)
+                self._longest = max(self._longest, *steps)
+                self._ends[number] = samples.origin + Fraction(samples.stop[-1])
+                self._counts[number] += len(samples)
+
+    def see_output(self, piece: Piece, waveform: Waveform) -> None:
+        self._limits = [old + new for old, new in zip(self._limits, piece.limit, strict=True)]
+        self._own += piece.own
+        for span in sorted(piece.refuted):
+            self._refuted.add(*span)
+        if not waveform.valid.all():
+            for span in waveform.invalid_spans():
+                self._invalid.add(*span, joins_within=1.5 / self._task.rate)
+
+    def diagnosis(self, first: Fraction, last: Fraction) -> Diagnosis:
+        """For the record from ``first`` to ``last`` seconds."""
+        nyquist = 2 * self._task.bandwidth
+        periods = float(last - first) * nyquist
+        density = min(
+            sum(self._counts[number] for number in group.channels) / group.gains.shape[1]
+            for group in self._task.groups
+        ) / (periods or math.inf)
+        end = min(_END_PERIODS / nyquist, float(last - first) / 3)
+        invalid = self._invalid.without_ends(float(first) + end, float(last) - end)
+        warnings = tuple(self._warnings(density, invalid, float(last - first)))
+        return Diagnosis(density, float(self._longest) * nyquist, self._own.relative, warnings)
+
+    def _warnings(self, density: float, invalid: Spans, seconds: float) -> Iterator[str]:
+        task = self._task
+        if self.losses.count:
+            yield f"Events were lost from {self.losses}. The result is not valid in a gap."
+        if self._refuted.count:
+            yield (
+                f"The board stalled or was overloaded from {self._refuted}: no signal explains "
+                "these intervals, so they were left out."
+            )
+        if density < 1:
+            yield (
+                f"There are only {density:.3g} samples a Nyquist period, so they cannot determine "
+                "the signal: this is one of many that fit. Lower the bandwidth, or sample faster."
+            )
+        elif invalid.count:
+            yield (
+                f"The samples do not determine the signal from {invalid}. "
+                "The result is marked not valid there."
+            )
+        share = max(self._poor_fits(seconds), default=0)
+        if share:
+            yield (
+                f"The samples fit the profile and bandwidth badly: the residual is {share:.1%} of "
+                "the signal. Raise the bandwidth, or check the profile with 'station calibrate'."
+            )
+        if task.rate < 2 * task.bandwidth:
+            yield (
+                f"A rate of {format_si(task.rate, 'Hz')} is below twice the bandwidth, so the "
+                f"output may alias. Use {format_si(2 * task.bandwidth, 'Hz')} or more."
+            )
+
+    def _poor_fits(self, seconds: float) -> Iterator[float]:
+        for group, misfit in zip(self._task.groups, self._limits, strict=True):
+            if not misfit.error:
+                continue
+            error = math.sqrt(misfit.error / misfit.unit)
+            swing = math.sqrt(misfit.swing / misfit.unit)
+            scale = max(self.full_scales[number] for number in group.channels)
+            scale = scale or math.sqrt(misfit.signal / misfit.unit)
+            rate = max(self._counts[number] for number in group.channels) / seconds
+            tick_noise = scale * self.tick * rate / math.sqrt(6)
+            if error > max(
+                _SHARE_OF_SWING * swing,
+                _SHARE_OF_FULL_SCALE * scale,
+                _TIMES_TICK_NOISE * tick_noise,
+            ):
+                yield error / max(swing, error)

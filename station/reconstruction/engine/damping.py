@@ -1,0 +1,109 @@
+"""Least squares whose damping follows the noise.
+
+The damping is the ratio of the noise's power to the signal's, found by MacKay's iteration: the
+misfit for each spare equation, over the energy for each unknown that the equations determine.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from firmware_interface.arrays import Floats
+
+FLOOR = 1e-14  # what rounding leaves in a Gram matrix whose norm is one
+_CEILING = 1e-2  # more would shrink the signal, where the fault is the model's
+_ROUNDS = 8
+_SMALL = 48  # a triangular matrix that is not worth halving
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solution, and what is needed to say how well it is known."""
+
+    solution: Floats
+    damping: float
+    _whitener: Floats  # the inverse of the damped Gram matrix's Cholesky factor
+    _design: Floats | None  # kept where there are fewer equations than unknowns
+
+    def ignorance(self, probes: Floats, first: int) -> Floats:
+        """The share of each probe's variance that the equations leave, from 0 to 1.
+
+        A probe is a row of weights on the unknowns from number ``first`` on.
+        """
+        columns = slice(first, first + probes.shape[1])
+        before = _row_energy(probes)
+        if self._design is None:
+            return self.damping * _row_energy(probes @ self._whitener[:, columns].T) / before
+        return 1 - _row_energy(probes @ self._design[:, columns].T @ self._whitener.T) / before
+
+
+def fit(
+    blocks: Iterable[tuple[Floats, Floats]], count: int, size: int, damping: float | None = None
+) -> Fit:
+    """Solve ``count`` equations in ``size`` unknowns, given as blocks of rows and values.
+
+    ``damping`` fixes the damping, which makes the solution linear in the values.
+    """
+    design, energy = None, 0.0
+    if count < size:
+        # The smaller Gram matrix has no null space in which rounding would pass for noise.
+        design, right = map(np.concatenate, zip(*blocks, strict=True))
+        gram = design @ design.T
+    else:
+        gram, right = np.zeros((size, size)), np.zeros(size)
+        for rows, values in blocks:
+            gram += rows.T @ rows
+            right += values @ rows
+            energy += float(values @ values)
+
+    chosen = damping or FLOOR
+    for rounds_left in reversed(range(_ROUNDS)):
+        whitener, chosen = _whitener(gram, chosen)
+        weights = whitener @ right @ whitener
+        solution = weights if design is None else weights @ design
+        norm = float(solution @ solution)
+        if damping or not rounds_left or not norm:
+            break
+        if design is None:
+            misfit = energy - float(weights @ (2 * right - gram @ weights))
+        else:
+            misfit = chosen**2 * float(weights @ weights)
+        undetermined = chosen * float(np.vdot(whitener, whitener))
+        determined, spare = len(gram) - undetermined, count - len(gram) + undetermined
+        better = min(misfit / spare * determined / norm, _CEILING)
+        if better < 3 * chosen:
+            break
+        chosen = better
+
+    # One more step takes back the damping's bias where the equations are firm.
+    weights += whitener @ (right - gram @ weights) @ whitener
+    return Fit(weights if design is None else weights @ design, chosen, whitener, design)
+
+
+def _whitener(gram: Floats, damping: float) -> tuple[Floats, float]:
+    while True:
+        damped = gram.copy()
+        damped.flat[:: len(gram) + 1] += damping
+        try:
+            return _inverse_of_lower(np.linalg.cholesky(damped)), damping
+        except np.linalg.LinAlgError:
+            if damping > _CEILING:
+                raise
+            damping *= 10
+
+
+def _inverse_of_lower(lower: Floats) -> Floats:
+    """By halves, in NumPy's products, which release the GIL where SciPy's LAPACK does not."""
+    if len(lower) <= _SMALL:
+        return np.tril(np.linalg.inv(lower))
+    half = len(lower) // 2
+    inverse = np.zeros_like(lower)
+    top = inverse[:half, :half] = _inverse_of_lower(lower[:half, :half])
+    bottom = inverse[half:, half:] = _inverse_of_lower(lower[half:, half:])
+    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
+    return inverse
+
+
+def _row_energy(matrix: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ij->i", matrix, matrix))

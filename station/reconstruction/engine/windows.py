@@ -1,0 +1,115 @@
+"""The route for any density: the pseudo-inverse of one window's samples, with its middle kept.
+
+The unknowns are the weights of the window's prolate functions. They are orthonormal on the whole
+line, so the least-norm solution is the paper's, and nothing above the band is let in.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from firmware_interface.arrays import Floats, Mask
+from firmware_interface.samples import Samples
+from station.reconstruction.engine.basis import (
+    BAND_EDGE,
+    CELLS_PER_PERIOD,
+    LANES,
+    LEAD,
+    aligned_zeros,
+    band_quadrature,
+    spectrum,
+)
+from station.reconstruction.engine.damping import FLOOR, Fit, fit
+from station.reconstruction.engine.layout import FADE, Layout
+from station.reconstruction.engine.rows import Rows, inner_products, weights_of
+from station.reconstruction.engine.stretch import Part, Stretch
+
+_SPARE_FUNCTIONS = 26  # beyond one a Nyquist period; the last has 1e-16 of its energy inside
+_BLOCK = 2048  # rows of the design matrix that exist at a time
+# The signal is known where its expected error is 80 dB down, or within 30 dB of the noise.
+_KNOWN_ERROR, _KNOWN_OVER_NOISE, _NEVER_KNOWN = 1e-8, 1e3, 0.25
+_STALL = 2.5  # an interval this many times the usual one, and over a Nyquist period, is in doubt
+_REFUTED = 30.0  # it is wrong if the noise seems this many times stronger with it than without
+
+
+def solve(stretch: Stretch, start: int, layout: Layout, damping: float | None = None) -> Part:
+    """The tile that begins at ``start``."""
+    origin, stop = start - layout.margin, start + layout.tile
+    window = stretch.cut(origin, stop + layout.margin)
+    basis, values = _prolates(window.span)
+    first = np.zeros((window.components, window.size))
+    if window.initial is not None:
+        first = inner_products(window.initial, window.span) @ basis @ basis.T
+    known = np.zeros(window.size, bool)
+    if not any(len(samples) for samples in window.channels):
+        return Part(start, stop, origin, first, known)
+
+    best = _fit(window, first, damping)
+    refuted: list[tuple[float, float]] = []
+    if damping is None and best.damping > _REFUTED * FLOOR:
+        trusted, doubted = _without_stalls(window)
+        if doubted and _REFUTED * (other := _fit(trusted, first)).damping < best.damping:
+            best, refuted = other, doubted
+
+    kept = slice(layout.margin - FADE - 1, layout.margin + layout.tile + FADE + 2)
+    known[kept] = _known(best, values[kept], window.components)
+    known[:-1] &= known[1:]  # a cell is known if both its ends are
+    coefficients = first + best.solution.reshape(window.components, -1) @ basis.T
+    spans = tuple((low + origin, high + origin) for low, high in refuted)
+    return Part(start, stop, origin, coefficients, known, spans)
+
+
+def _fit(window: Stretch, first: Floats, damping: float | None = None) -> Fit:
+    """The correction to a first estimate."""
+    basis, _ = _prolates(window.span)
+
+    def blocks() -> Iterator[tuple[Floats, Floats]]:
+        for samples, gains in window:
+            scales = np.sqrt(weights_of(samples))
+            for at in range(0, len(samples), _BLOCK):
+                some, scale = samples[at : at + _BLOCK], scales[at : at + _BLOCK]
+                rows = Rows.of(some)
+                design = rows.times(basis)[:, None] * np.outer(scale, gains)[:, :, None]
+                yield design.reshape(len(some), -1), scale * (some.value - rows.sample(gains @ first))
+
+    count = sum(len(samples) for samples in window.channels)
+    return fit(blocks(), count, basis.shape[1] * window.components, damping)
+
+
+def _known(best: Fit, probes: Floats, components: int) -> Mask:
+    allowed = max(_KNOWN_ERROR, min(_KNOWN_OVER_NOISE * best.damping, _NEVER_KNOWN))
+    errors = [best.ignorance(probes, number * probes.shape[1]) for number in range(components)]
+    return np.asarray(np.max(errors, axis=0) < allowed)
+
+
+def _without_stalls(window: Stretch) -> tuple[Stretch, list[tuple[float, float]]]:
+    """Leave out the intervals in which a board may have saturated, and so broken its model."""
+    channels: list[Samples] = []
+    spans: list[tuple[float, float]] = []
+    for samples in window.channels:
+        length = samples.stop - samples.start
+        usual = float(np.median(length)) if len(samples) else 0.0
+        long = length > max(_STALL * usual, float(CELLS_PER_PERIOD))
+        channels.append(samples[~long])
+        spans += zip(samples.start[long].tolist(), samples.stop[long].tolist(), strict=True)
+    return replace(window, channels=tuple(channels)), spans
+
+
+@cache
+def _prolates(span: int) -> tuple[Floats, Floats]:
+    """The functions' coefficients in the local basis, and their values at whole positions."""
+    count = -(-round(2 * BAND_EDGE * span + _SPARE_FUNCTIONS) // LANES) * LANES
+    frequency, weight = band_quadrature(span)
+    at_cells = 2 * np.pi * np.outer(np.arange(span + 1) - span / 2, frequency)
+    at_centres = 2 * np.pi * np.outer(np.arange(span + LANES) - LEAD - span / 2, frequency)
+    coefficients, values = [], []
+    for wave in np.cos, np.sin:
+        waves = wave(at_cells) * np.sqrt(weight)
+        mixtures = np.linalg.svd(waves[: span // 2 + 1], full_matrices=False).Vh[: count // 2].T
+        values.append(waves @ mixtures)
+        coefficients.append(wave(at_centres) * (np.sqrt(weight) / spectrum(frequency)) @ mixtures)
+    basis = aligned_zeros(span + LANES, count)
+    basis[:] = np.hstack(coefficients)
+    return basis, np.hstack(values)

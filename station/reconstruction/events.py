@@ -1,0 +1,100 @@
+"""Reconstruction of a whole record of events."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from firmware_interface.errors import InputError
+from firmware_interface.events import Events
+from firmware_interface.profile import Profile
+from firmware_interface.sampler import samples_of
+from station.reconstruction import dense, options
+from station.reconstruction.dense.settings import Relaxation
+from station.reconstruction.engine.task import Task
+from station.reconstruction.feeds import EventFeed, Feed, in_blocks
+from station.reconstruction.whole import Reconstruction, Whole
+
+
+def reconstruct(
+    events: Events,
+    profile: Profile,
+    *,
+    rate: float | None = None,
+    bandwidth: float | None = None,
+    method: str = "auto",
+    iterations: int | None = None,
+    relaxation: Relaxation | None = None,
+    tolerance: float | None = None,
+    initial: options.Initial | None = None,
+    seed: int = 0,
+    short_delay: bool = False,
+    bounds: bool = False,
+    quiet: bool = False,
+) -> Reconstruction:
+    """The input of a board, at whole multiples of ``1 / rate`` from the first event to the last.
+
+    Args:
+        events: What the board sent.
+        profile: Its model. With a mixing matrix the result has a column for each source.
+        rate: Output samples a second; four times the bandwidth if left out.
+        bandwidth: In Hz, in place of the profile's.
+        method: ``auto`` gives the limit of POCS in linear time, and ``pocs`` an iterate. For short
+            records there are also ``pinv``, ``cg``, ``frame``, ``kaczmarz``, ``random-kaczmarz``.
+        iterations: How many steps an iterative method makes.
+        relaxation: A number in (0, 2), or one for each iteration.
+        tolerance: The relative residual at which to stop.
+        initial: The first estimate, a `Waveform` or a function of seconds. It is zero if left
+            out, or for level crossings their staircase.
+        seed: For ``random-kaczmarz``.
+        short_delay: Look less far to each side, which is quicker on short records and a little
+            noisier.
+        bounds: Add ``γ(S)``, ``‖S‖`` and the best relaxation to the diagnosis of a short record.
+        quiet: Keep the warnings in the diagnosis, and do not issue them.
+    """
+    settings = options.settings_for(method, iterations, relaxation, tolerance, seed)
+    task = options.task_for_profile(profile, bandwidth, rate, settings, initial, short_delay)
+    record = _record(events, profile, task)
+    found = record.bounds() if bounds else None
+    result = record.solve(settings)
+    result = Reconstruction(result, replace(result.diagnosis, bounds=found))
+    return result if quiet else result.announced()
+
+
+def iterates(
+    events: Events,
+    profile: Profile,
+    *,
+    rate: float | None = None,
+    bandwidth: float | None = None,
+    method: str = "pocs",
+    iterations: int | None = None,
+    relaxation: Relaxation | None = None,
+    tolerance: float | None = None,
+    initial: options.Initial | None = None,
+    seed: int = 0,
+    short_delay: bool = False,
+) -> Iterator[Reconstruction]:
+    """Each iterate of a method from the first on, with its residual in its diagnosis.
+
+    The arguments are those of `reconstruct`. Warnings are kept in the diagnosis, and not issued.
+    """
+    settings = dense.Settings(method, iterations, relaxation, tolerance, seed)
+    task = options.task_for_profile(profile, bandwidth, rate, settings, initial, short_delay)
+    return _record(events, profile, task).iterates(settings)
+
+
+def _record(events: Events, profile: Profile, task: Task) -> Whole:
+    options.require_events(events)
+    if len(events) < 2:
+        raise InputError(
+            f"There {'is 1 event' if len(events) else 'are no events'}, too few to reconstruct. "
+            "Check the channel, or record for longer."
+        )
+
+    def fill(task: Task) -> Iterator[Feed]:
+        feed = EventFeed(task, profile, events)
+        for block in in_blocks(events):
+            feed.add_events(block)
+            yield feed
+
+    seconds = (int(events.ticks[-1]) - int(events.ticks[0])) * events.tick
+    return Whole(task, len(events), seconds, fill, lambda: samples_of(events, profile))

@@ -1,0 +1,134 @@
+"""The caller's options, checked and turned into what the engine and the dense solvers take."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firmware_interface.arrays import Floats
+from firmware_interface.encoders import Levels
+from firmware_interface.errors import InputError, suggestion
+from firmware_interface.events import Events
+from firmware_interface.profile import Profile
+from firmware_interface.units import require_positive
+from firmware_interface.waveform import Waveform
+from station.reconstruction import dense
+from station.reconstruction.dense.settings import Relaxation
+from station.reconstruction.engine.layout import PRECISE, SHORT_DELAY
+from station.reconstruction.engine.task import Task
+
+METHODS = ("auto", *dense.METHODS)
+STREAMING_METHODS = ("auto", "pocs")
+MAX_VALUES = 250_000_000  # of an output that is held in memory, and of its Nyquist periods
+
+# A first estimate: a waveform, or a function of seconds.
+Initial = Waveform | Callable[[Floats], ArrayLike]
+
+_SPLINE_CONTEXT = 40  # samples after which a spline has forgotten its ends
+
+
+def settings_for(
+    method: str,
+    iterations: int | None,
+    relaxation: Relaxation | None,
+    tolerance: float | None = None,
+    seed: int = 0,
+) -> dense.Settings | None:
+    """None stands for ``auto``."""
+    if method not in METHODS:
+        raise InputError(f"The method {method!r} is unknown. {suggestion(str(method), METHODS)}")
+    if method != "auto":
+        return dense.Settings(method, iterations, relaxation, tolerance, seed)
+    if not (iterations is None and relaxation is None and tolerance is None):
+        raise InputError(
+            "The method auto gives the limit, and takes no iterations, relaxation or tolerance. "
+            "Leave them out, or use the method pocs."
+        )
+    return None
+
+
+def task_for(
+    mixing: Floats,
+    bandwidth: float,
+    rate: float | None,
+    settings: dense.Settings | None,
+    initial: Initial | None,
+) -> Task:
+    bandwidth = require_positive("bandwidth", bandwidth)
+    iterating = settings is not None and settings.method == "pocs"
+    return Task(
+        mixing,
+        bandwidth,
+        require_positive("rate", 4 * bandwidth if rate is None else rate),
+        relaxations=tuple(settings.relaxations()) if settings and iterating else None,
+        initial=None if initial is None else _signal(initial, mixing.shape[1]),
+    )
+
+
+def task_for_profile(
+    profile: Profile,
+    bandwidth: float | None,
+    rate: float | None,
+    settings: dense.Settings | None,
+    initial: Initial | None,
+    short_delay: bool,
+) -> Task:
+    if not isinstance(profile, Profile):
+        raise InputError(
+            f"The profile is {profile!r}. Give a Profile, such as Profile.load('board.toml')."
+        )
+    band = profile.require_bandwidth(bandwidth)
+    levels = any(isinstance(encoder, Levels) for encoder in profile.channels)
+    return replace(
+        task_for(profile.mixing_matrix, band, rate, settings, initial),
+        layout=SHORT_DELAY if short_delay else PRECISE,
+        points=levels,
+        staircase=levels,
+    )
+
+
+def require_events(events: object) -> None:
+    if not isinstance(events, Events):
+        raise InputError(
+            f"The events are a {type(events).__name__}. Give Events, such as "
+            "Events.from_times(times) or load(path).events."
+        )
+
+
+def require_room(task: Task, seconds: float) -> None:
+    """Refuse an output too large for memory, which mostly means a wrong unit."""
+    values = seconds * max(task.rate * task.mixing.shape[1], 2 * task.bandwidth)
+    if values > MAX_VALUES:
+        raise InputError(
+            f"{seconds:.4g} s at this rate and bandwidth make {values:.2g} values, over the limit "
+            f"of {MAX_VALUES:,}. Check the units, lower the rate, or use Reconstructor.stream."
+        )
+
+
+def _signal(initial: Initial, sources: int) -> Callable[[Floats], Floats]:
+    if not (callable(initial) or (isinstance(initial, Waveform) and len(initial) > 1)):
+        raise InputError(
+            "The first estimate is not a signal. Give a Waveform, or a function of seconds."
+        )
+
+    def signal(times: Floats) -> Floats:
+        raw = _between_samples(initial, times) if isinstance(initial, Waveform) else initial(times)
+        values = np.asarray(raw, np.float64)
+        values = np.full(len(times), values) if values.ndim == 0 else values
+        values = values[:, None] if values.ndim == 1 else values
+        if values.shape != (len(times), sources) or not np.isfinite(values).all():
+            raise InputError(
+                f"The first estimate gave values of shape {values.shape} for {len(times)} times "
+                f"and {sources} sources, or ones that are not finite. Give a column a source."
+            )
+        return values
+
+    return signal
+
+
+def _between_samples(waveform: Waveform, times: Floats) -> Floats:
+    """A waveform at any times. It keeps its first and last value beyond its ends."""
+    times = np.clip(times, waveform.time[0], waveform.time[-1])
+    first, last = np.searchsorted(waveform.time, [times.min(), times.max()])
+    return waveform[max(int(first) - _SPLINE_CONTEXT, 0) : int(last) + _SPLINE_CONTEXT].at(times)
