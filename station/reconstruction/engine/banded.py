@@ -1,7 +1,8 @@
 """The fast route: least squares in the local basis, then a low-pass.
 
 The local basis holds a third more than the band, so this route needs samples that are denser
-than its cells. The pivots of the solve say where they are.
+than its cells. A draw of the solution's error, which the solve gives almost for free, says where
+they are.
 """
 
 from dataclasses import dataclass
@@ -20,8 +21,8 @@ from station.reconstruction.engine.rows import decay_of, table_of, weights_of
 from station.reconstruction.engine.stretch import Stretch
 
 _RIDGE = 1e-13
-# Dense samples give pivots of 4.3e-3. At this one, noise is locally some 10 dB stronger.
-_WEAK_PIVOT = 2e-3
+# Dense samples give errors that peak at 3,500. Up to this one the route costs under 1 dB of noise.
+_WEAK = 6000.0
 _STOPBAND_DB = 150.0
 _FFT_BLOCK = 4096
 
@@ -37,7 +38,7 @@ def solve(stretch: Stretch) -> Solution:
     count = stretch.components
     unknowns, width = stretch.size * count, LANES * count
     band = aligned_zeros(unknowns + width, width)
-    right, pivots = np.zeros(unknowns + width), np.empty(unknowns)
+    right, error = np.zeros(unknowns + width), np.resize(_signs(), unknowns + width)
     for samples, gains in stretch:
         kernels.accumulate(
             band,
@@ -50,9 +51,9 @@ def solve(stretch: Stretch) -> Solution:
             samples.value,
             gains,
         )
-    kernels.solve_band(band, right, pivots, _RIDGE)
-    limit = _WEAK_PIVOT * min(_coverage(samples) for samples in stretch.channels)
-    weak = np.flatnonzero(~(pivots > limit)) // count - LEAD
+    kernels.solve_band(band, right, error, _RIDGE)
+    coverage = min(_coverage(samples) for samples in stretch.channels)
+    weak = np.flatnonzero(~(np.abs(error[:unknowns]) < _WEAK / coverage**0.5)) // count - LEAD
     return Solution(right[:unknowns].reshape(-1, count).T, weak)
 
 
@@ -66,6 +67,12 @@ def low_pass(coefficients: Floats, reach: int) -> Floats:
     spectra *= _response(reach)
     blocks = fft.irfft(spectra, overwrite_x=True)[:, :, 2 * reach :]
     return np.ascontiguousarray(blocks.reshape(count, -1)[:, :length])
+
+
+@cache
+def _signs() -> Floats:
+    """White noise, the same in every run."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], 4099)
 
 
 @cache

@@ -47,7 +47,7 @@ def accumulate(
 ) -> None:
     """Add one channel to the normal equations, whose unknowns interleave the sources.
 
-    Intervals too long for the band are left out, and show as small pivots.
+    Intervals too long for the band are left out, and show as a large error.
     """
     sources = len(gains)
     narrow, wide = np.empty(LANES), np.empty(LANES * sources)
@@ -138,7 +138,9 @@ def apply_rows(out: Floats, rows: Floats, first: Ints, owner: Ints, basis: Float
             at = owner[k] * size + column
             total = load(out, at)
             for lane in range(LANES):
-                total = scale_add(rows[k, lane], load(basis, (first[k] + lane) * size + column), total)
+                total = scale_add(
+                    rows[k, lane], load(basis, (first[k] + lane) * size + column), total
+                )
             store(out, at, total)
 
 

@@ -56,7 +56,9 @@ def measure(stretch: Stretch, part: Part) -> Misfit:
         some = own[::step]
         weight = step * (weights_of(own)[::step] if own.points else weights_of(some))
         weight[np.isin(some.start, [start for start, _ in part.refuted])] = 0
-        unit = np.ones(len(some)) if some.points else leaky_length(some.stop - some.start, some.leak)
+        unit = (
+            np.ones(len(some)) if some.points else leaky_length(some.stop - some.start, some.leak)
+        )
         mean = (weight * unit) @ some.value / (weight @ unit**2 or 1.0)
         terms = residual(some, gains, part), some.value, some.value - mean * unit, unit
         total += Misfit(*(float(weight @ term**2) for term in terms))

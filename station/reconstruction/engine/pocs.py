@@ -35,7 +35,9 @@ def iterates(stretch: Stretch, relaxations: Iterable[float], margin: int) -> Ite
         if not samples.points:
             return rows.spread(weights * misfit, stretch.size)
         # In the Sobolev space the adjoint joins the points by straight lines.
-        return np.asarray(faded_products(lambda at: np.interp(at, samples.stop, misfit)[:, None])[0])
+        return np.asarray(
+            faded_products(lambda at: np.interp(at, samples.stop, misfit)[:, None])[0]
+        )
 
     channels = [
         (samples, gains, Rows.of(samples), weights_of(samples), samples.value * fade(samples.stop))

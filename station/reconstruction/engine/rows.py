@@ -10,7 +10,14 @@ import numpy as np
 from firmware_interface.arrays import Floats, Ints
 from firmware_interface.samples import Samples
 from station.reconstruction.engine import kernels
-from station.reconstruction.engine.basis import CELLS_PER_PERIOD, LANES, LEAD, LONGEST, kernel, table
+from station.reconstruction.engine.basis import (
+    CELLS_PER_PERIOD,
+    LANES,
+    LEAD,
+    LONGEST,
+    kernel,
+    table,
+)
 
 _NODES_PER_CELL = 8
 

@@ -56,7 +56,9 @@ class Stream:
         for left in range(jobs, 0, -1):
             job = self._cut(tiles // left)
             tiles -= tiles // left
-            held_from = job.wanted.stop if last and left == 1 else self._task.output_at(job.stop - FADE)
+            held_from = (
+                job.wanted.stop if last and left == 1 else self._task.output_at(job.stop - FADE)
+            )
             if jobs == 1 and not more_follows and not self._running:
                 yield self._joined(_run(job), held_from)
             else:

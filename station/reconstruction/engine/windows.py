@@ -72,7 +72,10 @@ def _fit(window: Stretch, first: Floats, damping: float | None = None) -> Fit:
                 some, scale = samples[at : at + _BLOCK], scales[at : at + _BLOCK]
                 rows = Rows.of(some)
                 design = rows.times(basis)[:, None] * np.outer(scale, gains)[:, :, None]
-                yield design.reshape(len(some), -1), scale * (some.value - rows.sample(gains @ first))
+                yield (
+                    design.reshape(len(some), -1),
+                    scale * (some.value - rows.sample(gains @ first)),
+                )
 
     count = sum(len(samples) for samples in window.channels)
     return fit(blocks(), count, basis.shape[1] * window.components, damping)
