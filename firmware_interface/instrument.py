@@ -35,7 +35,9 @@ class Instrument:
     def __init__(self, address: str) -> None:
         try:
             name = rname.parse_resource_name(address)
-        except rname.InvalidResourceName as error:
+            if isinstance(name, rname.TCPIPSocket) and not 0 < int(name.port) < 2**16:
+                raise ValueError("no such port")
+        except ValueError as error:
             raise InputError(
                 f"{address!r} is not a VISA resource. Write it like "
                 "USB0::0x1AB1::0x0642::SERIAL::INSTR or TCPIP::HOST::5025::SOCKET."

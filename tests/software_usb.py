@@ -37,6 +37,9 @@ class TmcDevice:
         self._request = None
         self._aborted = False
 
+    def is_present(self):
+        return self.plugged
+
     def bulk_out(self, data):
         self.bulk_transfers += 1
         kind, tag, inverse, size, end = _HEADER.unpack_from(data)
@@ -86,7 +89,7 @@ class _Bus(usb.backend.IBackend):
         self.devices = devices
 
     def enumerate_devices(self):
-        return [device for device in self.devices if device.plugged]
+        return [device for device in self.devices if device.is_present()]
 
     def get_device_descriptor(self, dev):
         return _Descriptor(
@@ -140,7 +143,7 @@ class _Bus(usb.backend.IBackend):
 
 
 def _present(device):
-    if not device.plugged:
+    if not device.is_present():
         raise USBError("No such device (it may have been disconnected)", -4, errno.ENODEV)
     return device
 

@@ -14,14 +14,13 @@ from firmware_interface.profile import Profile
 from firmware_interface.protocol import Identity, Reference
 from firmware_interface.protocol.identity import MAX_SIGNALS
 from firmware_interface.simulator.inputs import Input, sources_of
-from firmware_interface.simulator.presets import as_built
+from firmware_interface.simulator.presets import BANDWIDTH, as_built
 from firmware_interface.simulator.settings import FAULTS, Settings
 from firmware_interface.simulator.signals import Signal, Tones
 from firmware_interface.units import format_si, require_positive
 
 MAX_FREQUENCY = 50e6  # Hz, for the input; and 1/s, for the leak
 _REFERENCE_OVERSAMPLING = 10  # times the bandwidth: `Waveform.at` is then within 1e-7
-_USUAL_BANDWIDTH = 4000.0
 
 
 class SimulatedGenerator:
@@ -78,7 +77,7 @@ class SimulatedBench:
         self.true = replace(built, clock_ppm=built.clock_ppm + settings.clock_ppm)
         self.generator = SimulatedGenerator(phases)
         self.requests: deque[tuple[str, float]] = deque()
-        bandwidth = nominal.bandwidth or _USUAL_BANDWIDTH
+        bandwidth = nominal.bandwidth or BANDWIDTH
         self.input = f"tones:{0.8 * bandwidth!r}:0.5" if input is None else input
         kinds = {encoder.kind for encoder in nominal.channels}
         self._identity = Identity(
@@ -140,7 +139,7 @@ class SimulatedBench:
     def _reference(self, bandwidth: float) -> Reference | None:
         rate, signals = self.settings.reference, len(self._sources)
         if rate is None:
-            rate = _REFERENCE_OVERSAMPLING * (bandwidth or _USUAL_BANDWIDTH)
+            rate = _REFERENCE_OVERSAMPLING * (bandwidth or BANDWIDTH)
         if not rate or signals > MAX_SIGNALS:
             return None
         period = max(math.floor(self.settings.timer_hz / rate), 1)

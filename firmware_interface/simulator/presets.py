@@ -8,21 +8,22 @@ import numpy as np
 from firmware_interface.encoders import Asdm, Bipolar, Encoder, IntegrateAndFire, Levels
 from firmware_interface.profile import Profile
 
-_BANDWIDTH = 4000.0
+USUAL = "asdm"
+BANDWIDTH = 4000.0
 
-# For inputs within ±0.5 V, each gives three or more events a Nyquist period.
+# For inputs within ±0.5 V, those with a bias give three or more events a Nyquist period.
 PRESETS = {
-    "iaf": Profile((IntegrateAndFire(threshold=6e-5, bias=2.0, leak=1000.0),), _BANDWIDTH),
-    "asdm": Profile((Asdm(threshold=3e-5, bias=2.0),), _BANDWIDTH),
-    "bipolar": Profile((Bipolar(threshold=1.5e-6),), _BANDWIDTH),
-    "levels": Profile((Levels(step=0.02),), _BANDWIDTH),
+    "iaf": Profile((IntegrateAndFire(threshold=6e-5, bias=2.0, leak=1000.0),), BANDWIDTH),
+    "asdm": Profile((Asdm(threshold=3e-5, bias=2.0),), BANDWIDTH),
+    "bipolar": Profile((Bipolar(threshold=1.5e-6),), BANDWIDTH),
+    "levels": Profile((Levels(step=0.02),), BANDWIDTH),
     "mixed": Profile(
         (
             IntegrateAndFire(threshold=6e-5, bias=2.0),
             IntegrateAndFire(threshold=7e-5, bias=2.2, leak=1000.0),
             Asdm(threshold=3e-5, bias=2.0),
         ),
-        _BANDWIDTH,
+        BANDWIDTH,
         ((1.0, 0.25), (0.25, 1.0), (0.6, -0.6)),
     ),
 }

@@ -59,7 +59,7 @@ class Tones(Signal):
     def evenly(self, origin: Fraction, step: float, count: int) -> Floats:
         # The angle sum theorem on a square of times needs only as many sines as its two sides.
         side = math.isqrt(count) + 1
-        coarse = self._phasors(np.arange(side) * (side * step), origin)
+        coarse = self._phasors(np.arange(side, dtype=np.float64) * (side * step), origin)
         fine = np.outer([2 * np.pi * row[0] * step for row in self.rows], np.arange(side))
         square = coarse.imag @ np.cos(fine) + coarse.real @ np.sin(fine)
         return np.asarray(square.ravel()[:count] + self.offset)

@@ -7,12 +7,10 @@ from firmware_interface.errors import DeviceError, InputError, suggestion
 from firmware_interface.profile import Profile
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.device import SimulatedDevice
-from firmware_interface.simulator.presets import PRESETS, with_bandwidth
+from firmware_interface.simulator.presets import PRESETS, USUAL, with_bandwidth
 from firmware_interface.simulator.settings import NAMES, Settings
 from firmware_interface.transports.base import Transport
 from firmware_interface.units import parse_si
-
-_USUAL_BOARD = "asdm"
 
 
 class SimTransport(Transport):
@@ -59,7 +57,7 @@ def bench_at(address: str, profile: Profile | None = None) -> SimulatedBench:
     options = {key.strip().lower(): unquote(value) for key, _, value in pairs}
     given = options.pop("input", None)
     settings = Settings.parse({key: options.pop(key) for key in NAMES if key in options})
-    preset = name or _USUAL_BOARD
+    preset = name or USUAL
     bench = SimulatedBench(
         _adjusted(PRESETS[preset], options), given, settings, name=f"simulated {preset}"
     )

@@ -1,0 +1,48 @@
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from firmware_interface.errors import DeviceError
+from firmware_interface.generators import open_generator
+from firmware_interface.instrument import Instrument
+from firmware_interface.simulator.generator_server import serve_generator
+from firmware_interface.transports.sim import bench_at
+
+TIMES = np.arange(1000) * 1e-5
+
+
+@pytest.fixture
+def served():
+    bench = bench_at("sim://asdm")
+    with serve_generator(bench.generator) as address:
+        yield bench, address
+
+
+def test_the_board_sees_the_volts_that_were_asked_for_and_then_none(served):
+    bench, address = served
+    assert address.startswith("TCPIP::127.0.0.1::")
+    with open_generator(address) as generator:
+        generator.sine(700, 0.3, 0.1)
+        spectrum = np.abs(np.fft.rfft(bench.sources[0].at(TIMES))) / len(TIMES)
+        assert spectrum[[0, 7]] == pytest.approx([0.1, 0.15])
+        generator.dc(-0.25)
+        assert bench.sources[0].at(TIMES) == pytest.approx(-0.25)
+    assert bench.generator.output is None
+
+
+def test_a_client_that_forgets_the_load_gets_twice_the_level(served):
+    bench, address = served
+    with closing(Instrument(address)) as instrument:
+        assert instrument.query("FUNC DC;:SOURCE1:VOLTAGE:OFFSET 0.2;:OUTP ON;*OPC?") == "1"
+    assert bench.sources[0].at(TIMES) == pytest.approx(0.4)
+
+
+def test_a_level_out_of_range_is_refused_through_the_error_queue(served):
+    bench, address = served
+    with open_generator(address) as generator:
+        generator.dc(9)
+        generator.sine(1000, 9)  # the old offset must not be in the way
+        with pytest.raises(DeviceError, match="Data out of range"):
+            generator.sine(1000, 6, 5)
+        assert bench.generator.output is None
