@@ -8,13 +8,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrs, dtrtri
 
 from firmware_interface.arrays import Floats
 
 FLOOR = 1e-14  # what rounding leaves in a Gram matrix whose norm is one
 _CEILING = 1e-2  # more would shrink the signal, where the fault is the model's
 _ROUNDS = 8
-_SMALL = 48  # a triangular matrix that is not worth halving
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,9 @@ def fit(
 
     chosen = damping or FLOOR
     for rounds_left in reversed(range(_ROUNDS)):
-        whitener, chosen = _whitener(gram, chosen)
-        weights = whitener @ right @ whitener
+        factor, chosen = _cholesky(gram, chosen)
+        whitener = dtrtri(factor, lower=True)[0]
+        weights = dpotrs(factor, right, lower=True)[0]
         solution = weights if design is None else weights @ design
         norm = float(solution @ solution)
         if damping or not rounds_left or not norm:
@@ -69,7 +70,7 @@ def fit(
             misfit = energy - float(weights @ (2 * right - gram @ weights))
         else:
             misfit = chosen**2 * float(weights @ weights)
-        undetermined = chosen * float(np.vdot(whitener, whitener))
+        undetermined = chosen * float(_row_energy(whitener).sum())
         determined, spare = len(gram) - undetermined, count - len(gram) + undetermined
         better = min(misfit / spare * determined / norm, _CEILING)
         if better < 3 * chosen:
@@ -77,32 +78,20 @@ def fit(
         chosen = better
 
     # One more step takes back the damping's bias where the equations are firm.
-    weights += whitener @ (right - gram @ weights) @ whitener
+    weights += dpotrs(factor, right - gram @ weights, lower=True)[0]
     return Fit(weights if design is None else weights @ design, chosen, whitener, design)
 
 
-def _whitener(gram: Floats, damping: float) -> tuple[Floats, float]:
+def _cholesky(gram: Floats, damping: float) -> tuple[Floats, float]:
     while True:
         damped = gram.copy()
         damped.flat[:: len(gram) + 1] += damping
         try:
-            return _inverse_of_lower(np.linalg.cholesky(damped)), damping
+            return np.linalg.cholesky(damped, upper=True).T, damping
         except np.linalg.LinAlgError:
             if damping > _CEILING:
                 raise
             damping *= 10
-
-
-def _inverse_of_lower(lower: Floats) -> Floats:
-    """By halves, in NumPy's products, which release the GIL where SciPy's LAPACK does not."""
-    if len(lower) <= _SMALL:
-        return np.tril(np.linalg.inv(lower))
-    half = len(lower) // 2
-    inverse = np.zeros_like(lower)
-    top = inverse[:half, :half] = _inverse_of_lower(lower[:half, :half])
-    bottom = inverse[half:, half:] = _inverse_of_lower(lower[half:, half:])
-    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
-    return inverse
 
 
 def _row_energy(matrix: Floats) -> Floats:

@@ -55,6 +55,10 @@ def solve(stretch: Stretch, start: int, layout: Layout, damping: float | None = 
 
     kept = slice(layout.margin - FADE - 1, layout.margin + layout.tile + FADE + 2)
     known[kept] = _known(best, values[kept], window.components)
+    # The cells in which the samples begin and end are judged by their inner side.
+    begin = min(int(samples.start[0]) for samples in window.channels if len(samples))
+    end = max(int(samples.stop[-1]) for samples in window.channels if len(samples))
+    known[begin], known[end + 1] = known[begin + 1], known[end]
     known[:-1] &= known[1:]  # a cell is known if both its ends are
     coefficients = first + best.solution.reshape(window.components, -1) @ basis.T
     spans = tuple((low + origin, high + origin) for low, high in refuted)

@@ -1,4 +1,4 @@
-"""The threads that run jobs. The compiled loops and NumPy release the GIL, so they use all cores."""
+"""The threads that run jobs. Compiled loops and NumPy release the GIL, so all cores work."""
 
 import os
 import threading
