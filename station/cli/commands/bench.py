@@ -1,0 +1,67 @@
+"""``station bench``: measure this computer."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from firmware_interface.units import format_si
+from station.cli.console import progress_bar
+from station.cli.options import Json
+
+if TYPE_CHECKING:
+    from station.bench.figure import Figure
+
+
+def command(
+    subjects: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[SUBJECT]...",
+            help="reconstruction, memory, wire, recording (these four if left out), files or gui.",
+        ),
+    ] = None,
+    full: Annotated[
+        bool, typer.Option("--full", help="Make the long runs, of up to ten minutes each.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Measure speed, accuracy and memory on this computer.
+
+    The engine, the plain baseline and the dense pseudo-inverse decode the same simulated events
+    in one run. It takes about a minute, and is best on an idle computer.
+
+    \b
+    Example:
+      station bench reconstruction --json
+    """
+    from station import bench
+
+    for subject in subjects or ():
+        bench.require_subject(subject)
+    if not as_json:
+        print(bench.machine())
+    results = {}
+    for subject in subjects or bench.USUAL:
+        with progress_bar() as progress:
+            results[subject] = figures = bench.measure(subject, full, progress)
+        if not as_json:
+            width = max((len(figure.name) for figure in figures), default=0)
+            lines = [f"  {figure.name:<{width}}  {_shown(figure)}" for figure in figures]
+            print(f"\n{subject}", *lines, sep="\n", flush=True)
+    if as_json:
+        tables = {subject: list(map(_as_dict, figures)) for subject, figures in results.items()}
+        print(json.dumps({"machine": bench.machine(), **tables}, indent=2))
+
+
+def _shown(figure: "Figure") -> str:
+    if figure.unit.endswith("/s") and figure.value >= 1000:
+        return f"{format_si(figure.value, digits=3)} {figure.unit}"
+    digits = 0 if float(figure.value).is_integer() else 1 if abs(figure.value) >= 10 else 2
+    return f"{figure.value:,.{digits}f} {figure.unit}"
+
+
+def _as_dict(figure: "Figure") -> dict[str, object]:
+    value = float(figure.value) if math.isfinite(figure.value) else None
+    return {"name": figure.name, "value": value, "unit": figure.unit}
