@@ -3,7 +3,7 @@
 Along an eigenvector of ``S S*`` with eigenvalue ``λ``, the samples have variance ``P (λ + μ)``,
 where ``P`` is the signal's power and ``μ P`` the noise's. Exact samples fall with ``λ`` all the way
 down, and noisy ones level off at ``λ = μ``. The directions below that hold only noise, which
-``1 / λ`` would blow up. So ``μ`` is estimated, by maximum likelihood, and they are left out.
+``1 / λ`` would blow up. So ``μ`` is estimated, by maximum likelihood, and they are damped.
 """
 
 import numpy as np
@@ -11,31 +11,32 @@ import numpy as np
 from firmware_interface.arrays import Floats
 from station.reconstruction.dense.operator import rounding_floor
 
-# Eigenvalues below this share of the largest are weak. The others are never cut off.
+# Eigenvalues below this share of the largest are weak. The others are not damped.
 _WEAK = 0.03
 _CANDIDATES = 80
-# In units of twice the log likelihood: the evidence needed to cut anything off, and the doubt for
+# In units of twice the log likelihood: the evidence needed to damp anything, and the doubt for
 # each factor e by which the weak directions would hold more signal than the strong ones.
 _EVIDENCE = 6.0
 _DOUBT = 3.0
 
 
 def invert(eigenvalues: Floats, components: Floats, rank: float) -> Floats:
-    """``components / eigenvalues``, fading to zero where they are noise or rounding error.
+    """``components / eigenvalues``, damped where they are noise and zero where rounding error.
 
     ``rank`` is about how many strong directions the whole operator has.
     """
     seen = eigenvalues > rounding_floor(eigenvalues)
     values = eigenvalues[seen]
-    cutoff = _noise_level(values, components[seen], rank)
+    edge = _WEAK * values.max(initial=0)
+    # Wiener's filter, but for the strong directions, which it would only shrink.
+    damping = _noise_level(values, components[seen], edge, rank) / (1 + (values / edge) ** 2)
     quotients = np.zeros_like(components)
-    quotients[seen] = components[seen] * values / (values**2 + cutoff**2)
+    quotients[seen] = components[seen] / (values + damping)
     return quotients
 
 
-def _noise_level(values: Floats, components: Floats, rank: float) -> float:
+def _noise_level(values: Floats, components: Floats, edge: float, rank: float) -> float:
     """``μ``, or zero if the samples look exact."""
-    edge = _WEAK * values.max(initial=0)
     weak = values < edge
     strong_power = np.sum(components[~weak] ** 2 / values[~weak]) / rank
     if not components[weak].any():

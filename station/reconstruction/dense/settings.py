@@ -30,6 +30,11 @@ _MAX_ITERATIONS = 1_000_000
 METHODS = tuple(_DEFAULT_ITERATIONS)
 
 
+def require_seed(seed: int) -> None:
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"The seed is {seed!r}. Give a whole number from 0 up.")
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
     """How to solve.
@@ -73,6 +78,7 @@ class Settings:
                 f"The tolerance is {self.tolerance}. Give a relative residual from 0 to below 1, "
                 "such as 1e-6."
             )
+        require_seed(self.seed)
 
     @property
     def limit(self) -> int:

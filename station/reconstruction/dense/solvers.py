@@ -75,7 +75,7 @@ def cg(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
     """Conjugate gradients on ``S S* c = s``, in Lanczos's form.
 
     Iterate ``n`` is `pinv` within the span of the first ``n`` steps of POCS, where ``S S*`` is
-    tridiagonal. So it has the same cut-off, and going on for too long does no harm.
+    tridiagonal. So it has the same damping, and going on for too long does no harm.
     """
     size, rank = S.norm(s), S.effective_rank()
     if size == 0:
@@ -88,7 +88,7 @@ def cg(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
         residual = s - S(amplitudes)
         yield Iterate(amplitudes, residual)
         # A further step can mend only the residual outside the span. This is judged without the
-        # cut-off, which is too high for as long as the weak directions are not told apart.
+        # damping, which is too high for as long as the weak directions are not told apart.
         seen = values > rounding_floor(values)
         outside = beside[-1] * vectors[-1, seen] @ (components[seen] / values[seen])
         if abs(outside) <= max(_SETTLED * S.norm(residual), _EXACT * size):
