@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import math
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
 from fractions import Fraction
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,8 +15,9 @@ from firmware_interface.encoders import KINDS, Encoder
 from firmware_interface.encoders.base import PARAMETERS
 from firmware_interface.errors import InputError, suggestion
 from firmware_interface.events import MAX_CHANNELS
+from firmware_interface.keys import as_flag, as_number, as_table, parse_toml, refuse_unknown
 from firmware_interface.storage import StrPath, read_settings, whole_file
-from firmware_interface.units import parse_si, require_positive
+from firmware_interface.units import require_positive
 
 FORMAT = 1  # a file with no `format` key has this one
 _BOARD_KEYS = ("format", "bandwidth", "mixing", "clock_ppm", "calibration")
@@ -74,28 +72,22 @@ class Profile:
 
     @classmethod
     def from_toml(cls, text: str) -> Profile:
-        try:
-            return cls.from_dict(tomllib.loads(text))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(
-                f"This is not TOML: {error}. "
-                'Write one key a line, such as kind = "iaf" or threshold = 1.5e-4.'
-            ) from error
+        return cls.from_dict(parse_toml(text, 'kind = "iaf" or threshold = 1.5e-4'))
 
     @classmethod
     def from_dict(cls, keys: Mapping[str, Any]) -> Profile:
         """A profile from the keys of its TOML form."""
-        table = _table("The profile", keys)
+        table = as_table("The profile", keys)
         if table.get("format", FORMAT) != FORMAT:
             raise InputError(
                 f"The profile has format {table['format']!r}, and this version reads {FORMAT}. "
                 "Upgrade tem-station."
             )
         if "channel" in table:
-            _refuse_unknown(table, [*_BOARD_KEYS, "channel", "uncertainty"])
+            refuse_unknown(table, [*_BOARD_KEYS, "channel", "uncertainty"])
             if not isinstance(table["channel"], list):
                 raise InputError("channel is not a list of tables. Head each with [[channel]].")
-            channels = [_channel(_table("A channel", own), ()) for own in table["channel"]]
+            channels = [_channel(as_table("A channel", own), ()) for own in table["channel"]]
             if channels:
                 channels[0][1].update(_uncertainty(table, ["clock_ppm"]))
         else:
@@ -103,11 +95,11 @@ class Profile:
         uncertainties = tuple(uncertainty for _, uncertainty in channels)
         return cls(
             tuple(encoder for encoder, _ in channels),
-            _number("bandwidth", table["bandwidth"]) if "bandwidth" in table else None,
+            as_number("bandwidth", table["bandwidth"]) if "bandwidth" in table else None,
             _matrix(table["mixing"]) if "mixing" in table else None,
-            _number("clock_ppm", table.get("clock_ppm", 0.0)),
+            as_number("clock_ppm", table.get("clock_ppm", 0.0)),
             uncertainties if any(uncertainties) else (),
-            _table("calibration", table.get("calibration", {})),
+            as_table("calibration", table.get("calibration", {})),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -182,17 +174,17 @@ class Profile:
 
 def _channel(table: dict[str, Any], shared: Iterable[str]) -> tuple[Encoder, dict[str, float]]:
     if "kind" not in table:
-        _refuse_unknown(table, [*PARAMETERS, *shared, "kind", "uncertainty", "channel"])
+        refuse_unknown(table, [*PARAMETERS, *shared, "kind", "uncertainty", "channel"])
         raise InputError(f'There is no kind. Add a line such as kind = "iaf" ({", ".join(KINDS)}).')
     kind = str(table["kind"]).strip().lower()
     if kind not in KINDS:
         raise InputError(f"The kind {table['kind']!r} is unknown. {suggestion(kind, KINDS)}")
     own = {entry.name: entry for entry in fields(KINDS[kind])}
-    _refuse_unknown(table, [*own, *shared, "kind", "uncertainty"], f" for kind {kind!r}")
+    refuse_unknown(table, [*own, *shared, "kind", "uncertainty"], f" for kind {kind!r}")
     values: dict[str, Any] = {}
     for key, entry in own.items():
         if key in table:
-            read = _flag if isinstance(entry.default, bool) else _number
+            read = as_flag if isinstance(entry.default, bool) else as_number
             values[key] = read(key, table[key])
         elif entry.default is MISSING:
             raise InputError(f"Kind {kind!r} needs {key}. Add it, in {PARAMETERS[key][0]}.")
@@ -200,46 +192,13 @@ def _channel(table: dict[str, Any], shared: Iterable[str]) -> tuple[Encoder, dic
 
 
 def _uncertainty(table: dict[str, Any], known: list[str]) -> dict[str, float]:
-    entries = _table("uncertainty", table.get("uncertainty", {}))
-    _refuse_unknown(entries, known, " in [uncertainty]")
-    return {key: _number(key, value) for key, value in entries.items()}
-
-
-def _table(name: str, value: object) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        raise InputError(f"{name} is {value!r}, not a table. Give it keys and values.")
-    table = {str(key).strip().lower(): entry for key, entry in value.items()}
-    if len(table) < len(value):
-        raise InputError(f"{name} has a key twice, in different letter case. Remove one.")
-    return table
-
-
-def _refuse_unknown(table: dict[str, Any], known: list[str], where: str = "") -> None:
-    for key in table:
-        if key not in known:
-            raise InputError(f"The key {key!r} is unknown{where}. {suggestion(key, known)}")
-
-
-def _number(key: str, value: object) -> float:
-    try:
-        if isinstance(value, str):
-            return parse_si(value)
-        if isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value):
-            return float(value)
-    except (InputError, OverflowError):
-        pass
-    raise InputError(f"{key} is {value!r}, not a number. Write it like 0.5 or 1e-4.")
-
-
-def _flag(key: str, value: object) -> bool:
-    word = str(value).lower()
-    if word not in ("true", "false", "1", "0"):
-        raise InputError(f"{key} is {value!r}. Write true or false.")
-    return word in ("true", "1")
+    entries = as_table("uncertainty", table.get("uncertainty", {}))
+    refuse_unknown(entries, known, " in [uncertainty]")
+    return {key: as_number(key, value) for key, value in entries.items()}
 
 
 def _matrix(rows: Any) -> tuple[tuple[float, ...], ...]:
     lists = (list, tuple, np.ndarray)
     if not isinstance(rows, lists) or not all(isinstance(row, lists) for row in rows):
         raise InputError("mixing is not a list of rows. Write it like [[1, 0], [0.5, 0.5]].")
-    return tuple(tuple(_number("mixing", entry) for entry in row) for row in rows)
+    return tuple(tuple(as_number("mixing", entry) for entry in row) for row in rows)

@@ -1,3 +1,4 @@
+import importlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,17 @@ from hypothesis import HealthCheck, settings
 # The matrices are small, and the tests run side by side.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+
+
+def _qt_loads():
+    try:
+        importlib.import_module("pyqtgraph.Qt")
+    except ImportError:
+        return False
+    return True
+
+
+pytest_plugins = ["pytestqt.plugin"] if _qt_loads() else []
 
 settings.register_profile(
     "seeded",

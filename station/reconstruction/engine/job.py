@@ -15,9 +15,9 @@ from station.reconstruction.engine import kernels, pocs, routes
 from station.reconstruction.engine.basis import table
 from station.reconstruction.engine.layout import FADE
 from station.reconstruction.engine.misfit import Misfit, measure
-from station.reconstruction.engine.mixing import Group
 from station.reconstruction.engine.stretch import Part, Stretch, ramp, within
 from station.reconstruction.engine.task import Task
+from station.reconstruction.mixing import Group
 
 
 @dataclass(frozen=True)

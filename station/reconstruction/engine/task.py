@@ -9,7 +9,7 @@ from functools import cached_property
 from firmware_interface.arrays import Floats
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
 from station.reconstruction.engine.layout import PRECISE, Layout
-from station.reconstruction.engine.mixing import Group, groups_of
+from station.reconstruction.mixing import Group, groups_of
 
 
 @dataclass(frozen=True, eq=False)
