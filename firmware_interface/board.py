@@ -32,7 +32,7 @@ from firmware_interface.waveform import Waveform
 log = logging.getLogger(__name__)
 
 PATIENCE = 3.0  # s; opening a port resets an Arduino, whose bootloader then waits
-_RETRY = 0.25  # s between repeats of a command
+RETRY = 0.25  # s between repeats of a command
 _SILENCE = 0.5  # s; five heartbeats
 _LONGEST_DRAIN = 30.0  # s
 _POLL = 0.05  # s
@@ -159,7 +159,7 @@ class Board:
         transport, chatter = self._transport, b""
         asked_at, deadline = -math.inf, transport.clock() + PATIENCE
         while (clock := transport.clock()) < deadline:
-            if clock - asked_at >= _RETRY:
+            if clock - asked_at >= RETRY:
                 # A host that died may have left the board running.
                 transport.write(command(FrameType.STOP) + command(FrameType.IDENTIFY))
                 asked_at = clock
@@ -192,7 +192,7 @@ class Board:
         block = Block(events, decoder.reference(frames), self._now)
         if self._has_rebooted(frames):
             return Block.concatenate([block, self._after_reboot()])
-        if clock - self._asked_at >= _RETRY:
+        if clock - self._asked_at >= RETRY:
             self._remind()
         return block
 

@@ -18,6 +18,7 @@ from firmware_interface.protocol.identity import SAMPLE_FORMATS, Identity
 from firmware_interface.waveform import Waveform
 
 _LAST_TICK = 2**62
+_TOO_LONG = bytes([varints.MORE] * varints.MAX_BYTES + [0])
 _COUNTED = (FrameType.EVENTS, FrameType.END)
 
 
@@ -38,7 +39,7 @@ class Cause(StrEnum):
 
 
 @dataclass(frozen=True)
-class _Records:
+class Records:
     """The records of several frames, decoded together; the lists have an entry a frame."""
 
     tags: Ints
@@ -78,9 +79,7 @@ class RunDecoder:
     def events(self, frames: Sequence[Frame]) -> Events:
         """The events in these frames, with a gap wherever some are missing."""
         own, damaged = self._counted(frames)
-        records = _read_records(
-            [frame.payload[EVENTS_HEAD.size :] for frame in own], self._identity
-        )
+        records = read_records([frame.payload[EVENTS_HEAD.size :] for frame in own], self._identity)
         gaps: list[Gap] = []
         shifts, kept, delivered = [], [], 0
         for number, frame in enumerate(own):
@@ -178,20 +177,20 @@ class RunDecoder:
         return gaps
 
 
-def _read_records(bodies: list[bytes], identity: Identity) -> _Records:
-    # A frame that ends inside a record must not swallow the start of the next.
-    cut = [bool(body) and body[-1] >= varints.MORE for body in bodies]
-    bodies = [b"" if bad else body for body, bad in zip(bodies, cut, strict=True)]
+def read_records(bodies: list[bytes], identity: Identity) -> Records:
+    """Decode what follows the heads of EVENTS frames."""
+    # A record that its frame cuts short must not swallow the next, and is made one too long.
+    bodies = [body + _TOO_LONG if body and body[-1] >= varints.MORE else body for body in bodies]
     values, ends = varints.decode(b"".join(bodies))
     bounds = ends.searchsorted(np.cumsum([0, *map(len, bodies)]), "right")
     tags = values & (2**identity.tag_bits - 1)
     elapsed = np.zeros(len(values) + 1, np.int64)
     np.cumsum(values >> identity.tag_bits, out=elapsed[1:])
     wrong = np.flatnonzero((values < 0) | (tags >= 2 * identity.channels))
-    lawful = ~np.array(cut, bool)
+    lawful = np.ones(len(bodies), bool)
     lawful[bounds.searchsorted(wrong, "right") - 1] = False
     marks = elapsed[bounds]
-    return _Records(
+    return Records(
         tags,
         elapsed[1:],
         np.diff(bounds).tolist(),

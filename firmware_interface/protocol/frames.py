@@ -9,9 +9,9 @@ from firmware_interface.errors import DeviceError
 
 SYNC = b"\xa5\xc3"
 MAX_FRAME = 1000
-_HEAD = struct.Struct("<2sBH")
-_CRC_BYTES = 4
-MAX_PAYLOAD = MAX_FRAME - _HEAD.size - _CRC_BYTES
+HEAD = struct.Struct("<2sBH")
+CRC_BYTES = 4
+MAX_PAYLOAD = MAX_FRAME - HEAD.size - CRC_BYTES
 
 # How the payloads begin.
 IDENTITY_HEAD = struct.Struct("<BBHH")  # version, run, offset, total
@@ -41,8 +41,8 @@ class Frame(NamedTuple):
     skipped: int = 0
 
     def encode(self) -> bytes:
-        body = _HEAD.pack(SYNC, self.type, len(self.payload)) + self.payload
-        return body + zlib.crc32(body[len(SYNC) :]).to_bytes(_CRC_BYTES, "little")
+        body = HEAD.pack(SYNC, self.type, len(self.payload)) + self.payload
+        return body + zlib.crc32(body[len(SYNC) :]).to_bytes(CRC_BYTES, "little")
 
 
 def command(frame_type: FrameType, run: int = 0) -> bytes:
@@ -82,7 +82,7 @@ class FrameReader:
             elif end is not None and _is_intact(data, start, end):
                 self.skipped += start - used
                 junk = self.skipped - self._skipped_at_last_frame
-                payload = data[start + _HEAD.size : end - _CRC_BYTES]
+                payload = data[start + HEAD.size : end - CRC_BYTES]
                 frames.append(Frame(data[start + len(SYNC)], payload, junk))
                 self._skipped_at_last_frame, used, unfinished = self.skipped, end, None
             start = data.find(SYNC, max(start + 1, used))
@@ -95,12 +95,12 @@ class FrameReader:
 
 def _claimed_end(data: bytes, start: int) -> int | None:
     """Where the frame at ``start`` ends, as far as can be told; None if it cannot be one."""
-    if len(data) < start + _HEAD.size:
-        return start + _HEAD.size
-    length: int = _HEAD.unpack_from(data, start)[2]
-    return start + _HEAD.size + length + _CRC_BYTES if length <= MAX_PAYLOAD else None
+    if len(data) < start + HEAD.size:
+        return start + HEAD.size
+    length: int = HEAD.unpack_from(data, start)[2]
+    return start + HEAD.size + length + CRC_BYTES if length <= MAX_PAYLOAD else None
 
 
 def _is_intact(data: bytes, start: int, end: int) -> bool:
-    stated = int.from_bytes(data[end - _CRC_BYTES : end], "little")
-    return zlib.crc32(data[start + len(SYNC) : end - _CRC_BYTES]) == stated
+    stated = int.from_bytes(data[end - CRC_BYTES : end], "little")
+    return zlib.crc32(data[start + len(SYNC) : end - CRC_BYTES]) == stated

@@ -22,9 +22,11 @@ class Transport(ABC):
     Attributes:
         profile: What the user says is on the board. Most drivers have no use for it.
         bench: The simulated bench behind the link, if it is in this process.
+        verbatim: Whether the board receives the very bytes that are written, junk included.
     """
 
     bench: SimulatedBench | None = None
+    verbatim = True
 
     def __init__(self, address: str, profile: Profile | None = None) -> None:
         self.address = address

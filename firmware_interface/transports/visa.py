@@ -25,6 +25,8 @@ _COMMANDS: dict[int, str] = {
 class VisaTransport(Transport):
     """``USB0::0x1209::0x0001::SERIAL::INSTR``, ``TCPIP::host::port::SOCKET`` and the like."""
 
+    verbatim = False
+
     def __init__(self, address: str, profile: Profile | None = None) -> None:
         super().__init__(address, profile)
         self._instrument = Instrument(address)

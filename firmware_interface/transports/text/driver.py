@@ -66,6 +66,7 @@ class _Format:
 class TextTransport(Transport):
     """``text://PORT?unit=us&bits=32``."""
 
+    verbatim = False
     _format: _Format
     _sender: Sender
 

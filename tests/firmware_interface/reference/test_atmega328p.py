@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from firmware_interface.board import Block, open_board
+from firmware_interface.conformance import check_board
 from firmware_interface.profile import Profile
 from tests.truth import Tones, asdm_edges, snr_db
 
@@ -132,6 +133,15 @@ def test_edges_too_fast_to_count_leave_gaps_and_the_clock_right(emulate, spacing
     skipped = np.diff(places(events, cycles), prepend=-1) > 1
     assert skipped.any() and events.gap_before[skipped].all()
     assert events.ticks[-200:].tolist() == cycles[-200:].tolist()
+
+
+def test_it_passes_the_conformance_check(emulate):
+    with emulate(np.arange(1, 9000) * 3001) as port:
+        findings = {finding.rule: finding for finding in check_board(port, 1)}
+    # On a loaded machine the emulator falls behind real time.
+    del findings["Timer rate"]
+    assert [finding for finding in findings.values() if finding.verdict == "wrong"] == []
+    assert findings["Records"].verdict == findings["Next run"].verdict == "ok"
 
 
 def test_each_run_begins_at_zero(emulate):

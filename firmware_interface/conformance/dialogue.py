@@ -1,0 +1,211 @@
+"""The rules for commands: each is sent once, and its effect is watched."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from firmware_interface.board import PATIENCE, RETRY
+from firmware_interface.conformance.findings import Finding, Verdict, judged
+from firmware_interface.conformance.probe import Probe, framing_mistake
+from firmware_interface.conformance.stream import Audit, Head
+from firmware_interface.progress import Progress
+from firmware_interface.protocol import (
+    Frame,
+    FrameType,
+    Identity,
+    IdentityReader,
+    ProtocolError,
+    command,
+)
+from firmware_interface.protocol.frames import SYNC
+from firmware_interface.units import format_si
+
+_WATCH = 0.3  # s in which nothing may happen; three heartbeats
+_RUN, _NEXT_RUN, _LAST_RUN = 201, 202, 203
+_UNKNOWN_TYPE = 0x7F
+_IN_TIME = f"in {PATIENCE:g} s"
+
+
+def examine(probe: Probe, seconds: float, progress: Progress) -> Iterator[Finding]:
+    """The findings, up to the first one that leaves nothing more to test."""
+    progress(0, "Asking who it is")
+    try:
+        identity = _handshake(probe)
+    except ProtocolError as error:
+        yield Finding("Identity", Verdict.WRONG, str(error))
+        return
+    yield Finding("Identity", Verdict.OK, _describe(identity))
+    yield judged("Idle", _idle_fault(probe), "answers IDENTIFY and STOP, and is otherwise silent")
+    if probe.transport.verbatim:
+        yield judged("Commands", _parsing_fault(probe), "found in junk, and ignored if damaged")
+    audit = Audit(identity, _RUN)
+    fault = _start_fault(probe, audit)
+    yield judged("START", fault, "answered, with the clock and the counters at zero")
+    if audit.last is None:
+        return
+    junk = probe.junk
+    identified = _watch(probe, audit, seconds, progress)
+    stop_fault = _stop_fault(probe, audit)
+    yield from audit.findings(probe.junk - junk)
+    unnamed = f"During run {_RUN} no IDENTITY with that number came. Answer IDENTIFY in a run too."
+    yield judged("IDENTIFY", None if identified else unnamed, "names the run that it is in")
+    yield judged("STOP", stop_fault, "ends the run with END, and is safe to repeat")
+    if audit.time_fault is None:
+        progress(1, "Starting again")
+        yield judged(
+            "Next run",
+            _restart_fault(probe, identity),
+            "a new number starts afresh, and a repeated one carries on",
+        )
+
+
+def _handshake(probe: Probe) -> Identity:
+    reader, types = IdentityReader(), set()
+    for _ in range(round(PATIENCE / RETRY)):
+        probe.send(FrameType.STOP)
+        probe.send(FrameType.IDENTIFY)
+        for frame in probe.listen(RETRY):
+            types.add(frame.type)
+            if identity := reader.push(frame):
+                return identity
+    if FrameType.IDENTITY in types:
+        why = "Its pieces do not add up. Check their offsets, and the length of the whole text."
+    elif types:
+        why = "It sends other frames. Answer IDENTIFY with a frame of type 81."
+    else:
+        why = framing_mistake(probe.recent) or probe.transport.advice(probe.recent)
+    raise ProtocolError(f"No identity came {_IN_TIME}. {why}")
+
+
+def _describe(identity: Identity) -> str:
+    channels = f"{identity.channels} channel{'s' * (identity.channels > 1)}"
+    timer = f"a {identity.timer_bits}-bit timer at {format_si(identity.timer_hz, 'Hz', 9)}"
+    return f"{identity.label}: {channels}, {timer}{', simulated' * identity.simulated}"
+
+
+def _idle_fault(probe: Probe) -> str | None:
+    probe.listen(_WATCH)  # the answers to the handshake's repeats
+    probe.send(FrameType.STOP)
+    if not probe.await_frame(_is_end):
+        return f"No END came {_IN_TIME}. Answer STOP with END, also when idle."
+    reader = IdentityReader()
+    probe.send(FrameType.IDENTIFY)
+    if not _identifies(probe, reader):
+        return f"No IDENTITY came {_IN_TIME}. Send it for every IDENTIFY, not only after a reset."
+    if reader.run:
+        return f"Its IDENTITY names run {reader.run} after STOP. Send 0 when idle."
+    if _streams(probe):
+        return "It sends EVENTS or REFERENCE after STOP. Wait for START."
+    return None
+
+
+def _parsing_fault(probe: Probe) -> str | None:
+    start = command(FrameType.START, _LAST_RUN)
+    for data, mistake in (
+        (start[:-1] + bytes([start[-1] ^ 1]), "a START whose CRC is wrong. Check the CRC first."),
+        (Frame(_UNKNOWN_TYPE, b"\x01").encode(), "a frame of an unknown type. Ignore those."),
+    ):
+        probe.transport.write(data)
+        if any(_is_of_run(frame, data[5]) for frame in probe.listen(_WATCH)):
+            probe.send(FrameType.STOP)
+            return f"It started on {mistake}"
+    for byte in b"\x00" + start[:6] + SYNC[:1] + command(FrameType.IDENTIFY):
+        probe.transport.wait(0.002)
+        probe.transport.write(bytes([byte]))
+    if not _identifies(probe, IdentityReader()):
+        return (
+            "It missed an IDENTIFY that came a byte at a time, after a cut command. "
+            "Test the last 10 bytes after each new one."
+        )
+    return None
+
+
+def _start_fault(probe: Probe, audit: Audit) -> str | None:
+    began = probe.transport.clock()
+    probe.send(FrameType.START, audit.run)
+    for batch in probe.batches(PATIENCE):
+        audit.push(batch, probe.transport.clock())
+        if (first := audit.first) is not None:
+            break
+    else:
+        return audit.layout_fault or (
+            f"No EVENTS frame came {_IN_TIME}. Answer START at once, with one that has no records."
+        )
+    if first.count or first.overflows or first.misses:
+        return (
+            f"The first frame has count {first.count}, overflows {first.overflows} and misses "
+            f"{first.misses}. Set them to zero at START."
+        )
+    if (time := first.time * audit.identity.tick) > probe.transport.clock() - began + 0.1:
+        return f"The first frame is stamped {time:.4g} s. Set the clock to zero at START."
+    return None
+
+
+def _watch(probe: Probe, audit: Audit, seconds: float, progress: Progress) -> bool:
+    """Follow a run. Returns whether the board named it when it was asked."""
+    reader, identified = IdentityReader(), False
+    began, asked = probe.transport.clock(), False
+    for batch in probe.batches(seconds):
+        clock = probe.transport.clock()
+        audit.push(batch, clock)
+        with suppress(ProtocolError):
+            identified |= any(list(map(reader.push, batch))) and reader.run == audit.run
+        if not asked and clock - began > _WATCH:
+            probe.send(FrameType.IDENTIFY)
+            asked = True
+        progress(min((clock - began) / seconds, 1), f"{audit.events:,} events")
+    return identified
+
+
+def _stop_fault(probe: Probe, audit: Audit) -> str | None:
+    probe.send(FrameType.STOP)
+    for batch in probe.batches(PATIENCE):
+        audit.push(batch, probe.transport.clock())
+        if end := next(filter(_is_end, batch), None):
+            break
+    else:
+        return f"No END came {_IN_TIME}. After STOP, send the events that are left, then END."
+    if batch[-1].type == FrameType.EVENTS or _streams(probe):
+        return "Frames of the run came after its END. Send them first."
+    probe.send(FrameType.STOP)
+    again = probe.await_frame(_is_end)
+    if again is None or again.payload != end.payload:
+        return "A second STOP did not bring the same END. Keep it, for a host that missed it."
+    return None
+
+
+def _restart_fault(probe: Probe, identity: Identity) -> str | None:
+    audit = Audit(identity, _NEXT_RUN)
+    if fault := _start_fault(probe, audit):
+        return fault
+    for _ in range(2):
+        for batch in probe.batches(_WATCH):
+            audit.push(batch, probe.transport.clock())
+        if audit.time_fault:
+            return "A repeated START set the clock back. If the number is the same, carry on."
+        probe.send(FrameType.START, _NEXT_RUN)
+    probe.send(FrameType.START, _LAST_RUN)
+    frame = probe.await_frame(lambda frame: _is_of_run(frame, _LAST_RUN))
+    head = frame and Head.of(frame, identity)
+    if not head or head.count or (audit.last and head.time > audit.last.time):
+        return "A START with a new number did not start afresh during a run. Treat it as any START."
+    return None
+
+
+def _identifies(probe: Probe, reader: IdentityReader) -> bool:
+    try:
+        return probe.await_frame(reader.push) is not None
+    except ProtocolError:
+        return False
+
+
+def _streams(probe: Probe) -> bool:
+    unasked = FrameType.EVENTS, FrameType.REFERENCE
+    return any(frame.type in unasked for frame in probe.listen(_WATCH))
+
+
+def _is_end(frame: Frame) -> bool:
+    return frame.type == FrameType.END
+
+
+def _is_of_run(frame: Frame, run: int) -> bool:
+    return frame.type == FrameType.EVENTS and frame.payload[:1] == bytes([run])

@@ -1,0 +1,44 @@
+"""``station check``: test a board's firmware against the protocol."""
+
+from typing import Annotated
+
+from firmware_interface.errors import DeviceError
+from station.cli.console import printable, progress_bar
+from station.cli.options import Board, Json, number_option
+
+
+def command(
+    board: Board,
+    seconds: Annotated[
+        float | None, number_option("--seconds", "S", "The length of the test run. [default: 2]")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Test a board's firmware against the wire protocol, and say what is wrong.
+
+    Give the board edges to stamp meanwhile. The status is 1 if it breaks a rule.
+
+    \b
+    Example:
+      station check /dev/ttyACM0
+    """
+    import json
+    from dataclasses import asdict
+
+    from firmware_interface.conformance import SECONDS, Verdict, check_board
+
+    with progress_bar() as progress:
+        findings = check_board(board, SECONDS if seconds is None else seconds, progress)
+    if as_json:
+        print(json.dumps({"findings": list(map(asdict, findings))}, indent=2))
+    else:
+        for finding in findings:
+            verdict = (
+                finding.verdict.upper() if finding.verdict is Verdict.WRONG else finding.verdict
+            )
+            print(printable(f"{verdict:5}  {finding.rule:10}  {finding.detail}"), flush=True)
+    if broken := [finding.rule for finding in findings if finding.verdict is Verdict.WRONG]:
+        raise DeviceError(
+            f"The board fails on: {', '.join(broken)}. Mend the first, then check again; "
+            "docs/protocol.md has the rules."
+        )
