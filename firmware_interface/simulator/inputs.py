@@ -17,7 +17,8 @@ Input = str | Waveform
 
 _MAX_TONES = 100
 _MAX_RESAMPLED = 10_000_000
-_PLUS = re.compile(r"[+\s]+(?=[a-z]{2,}\s*:)")
+# A URL may have turned a plus into a space, but a space may also stand before a unit.
+_PLUS = re.compile(r"[+\s]+(?![kmg]?hz|mv|ms)(?=[a-z]{2,}\s*:)", re.IGNORECASE)
 
 
 def _sine(seed: int, hz: float, peak: float = 0.5, degrees: float = 0.0) -> Signal:
@@ -72,7 +73,7 @@ def sources_of(given: Input, count: int, seed: int) -> tuple[Signal, ...]:
     if isinstance(given, Waveform):
         signals = _through_samples(given)
     else:
-        texts = given.lower().split(",")
+        texts = given.split(",")
         texts *= count if len(texts) == 1 else 1
         signals = [_described(text, (seed, source)) for source, text in enumerate(texts)]
     if len(signals) not in (1, count):
@@ -87,7 +88,7 @@ def _described(text: str, seeds: tuple[int, int]) -> Signal:
     parts = []
     for number, term in enumerate(_PLUS.split(text.strip())):
         name, *words = (word.strip() for word in term.split(":"))
-        if name not in FORMS:
+        if (name := name.lower()) not in FORMS:
             advice = suggestion(name, FORMS)
             if "." in term and ":" not in term[2:]:
                 advice = "A file is played by 'station simulate --input FILE'."

@@ -1,0 +1,52 @@
+"""What a port that holds no board is told. The rest is in test_drivers.py."""
+
+import os
+import socket
+
+import pytest
+
+from firmware_interface import board
+from firmware_interface.board import open_board
+from firmware_interface.errors import DeviceError, InputError
+from firmware_interface.transports import transport_for
+from tests.printer import printing
+
+
+@pytest.mark.parametrize(
+    ("said", "advice"),
+    [(b"", "station devices"), (b"1234567\r\n", "It printed text: try text://"), (b"\xf8", "baud")],
+)
+def test_a_port_that_does_not_answer_gets_advice_by_what_it_sent(monkeypatch, said, advice):
+    monkeypatch.setattr(board, "PATIENCE", 0.5)
+    with printing(idle=said) as port, pytest.raises(DeviceError, match="No board") as error:
+        open_board(port.name)
+    assert advice in str(error.value)
+
+
+def test_a_port_in_use_is_named():
+    with printing() as port:
+        first = transport_for(port.name)
+        first.open()
+        with pytest.raises(DeviceError, match="in use"):
+            open_board(port.name)
+        first.close()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows has other names for ports")
+def test_what_is_no_port_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    for name, message in (("missing", "There is no port"), ("file", "not a serial port")):
+        with pytest.raises(DeviceError, match=message):
+            open_board(str(tmp_path / name))
+
+
+def test_a_socket_that_does_not_listen_is_named():
+    with socket.socket() as ours, pytest.raises(DeviceError, match=r"Nothing listens|timed out"):
+        ours.bind(("127.0.0.1", 0))
+        open_board(f"socket://127.0.0.1:{ours.getsockname()[1]}")
+
+
+@pytest.mark.parametrize("address", [" ", "COM3?baud=0", "COM3?baud=fast"])
+def test_a_bad_address_is_refused(address):
+    with pytest.raises(InputError):
+        transport_for(address)
