@@ -30,15 +30,16 @@ class SimulatedGenerator:
 
     Attributes:
         output: What it puts out; None while it is off.
+        phases: Where those phases are drawn from.
     """
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, phases: np.random.Generator) -> None:
         self.output: Signal | None = None
-        self._rng = rng
+        self.phases = phases
 
     def sine(self, frequency: float, amplitude: float, offset: float = 0.0) -> None:
         """``amplitude`` is the peak in volts."""
-        row = require_positive("frequency", frequency), amplitude, self._rng.uniform(0, 2 * np.pi)
+        row = require_positive("frequency", frequency), amplitude, self.phases.uniform(0, math.tau)
         self._put_out(Tones((row,), offset), amplitude + offset)
 
     def dc(self, level: float) -> None:
@@ -60,6 +61,7 @@ class SimulatedBench:
         nominal: The values that the board announces at its next handshake.
         generator: Wired to every source of the board.
         requests: Faults that were asked for and are yet to happen, with their durations.
+        noise_seed: What each run's jitter and threshold noise are drawn from.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class SimulatedBench:
         built = as_built(nominal, settings.mismatch, parts)
         self.true = replace(built, clock_ppm=built.clock_ppm + settings.clock_ppm)
         self.generator = SimulatedGenerator(phases)
+        self.noise_seed = [settings.seed, 1]
         self.requests: deque[tuple[str, float]] = deque()
         bandwidth = nominal.bandwidth or BANDWIDTH
         self.input = f"tones:{0.8 * bandwidth!r}:0.5" if input is None else input
@@ -129,6 +132,14 @@ class SimulatedBench:
         """What reaches the board just now, a signal a source."""
         output = self.generator.output
         return self._sources if output is None else (output,) * len(self._sources)
+
+    def reseed(self, trial: int) -> None:
+        """Draw the noise and the generator's phases anew, as a function of ``trial`` and the seed.
+
+        The parts, the input and the identity stay.
+        """
+        self.noise_seed = [self.settings.seed, 3, trial]
+        self.generator.phases = np.random.default_rng([self.settings.seed, 4, trial])
 
     def inject(self, fault: str, seconds: float | None = None) -> None:
         """Make one of `FAULTS` happen once. An overflow, silence or unplug lasts ``seconds``."""

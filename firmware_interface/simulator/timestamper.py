@@ -32,7 +32,7 @@ class Timestamper:
         self._bench = bench
         self._identity = bench.identity
         self._timer_hz = Fraction(settings.timer_hz)
-        self._rng = np.random.default_rng([settings.seed, 1])
+        self._rng = np.random.default_rng(bench.noise_seed)
         self._circuits = [
             Circuit(encoder, settings.threshold_noise, rng)
             for encoder, rng in zip(

@@ -105,6 +105,16 @@ def test_a_loss_at_the_very_end_is_counted():
     assert (gap.index, gap.cause) == (len(events), "buffer overflow") and gap.lost > 6000
 
 
+def test_a_trial_is_the_same_whatever_came_before_it():
+    def trial(number):
+        board.bench.reseed(number)
+        board.bench.generator.sine(300, 0.4)
+        return run(board, 0.05).ticks.tolist()
+
+    with open_board(f"{BOARD}&jitter=1u&threshold_noise=0.01") as board:
+        assert trial(1) != trial(2) == trial(2)
+
+
 class Booting(SimTransport):
     """Deaf for two seconds, as under a bootloader, and then to each command's first try."""
 
