@@ -1,0 +1,125 @@
+"""One channel's events as the intervals between neighbours, each of which gives one equation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from firmware_interface.arrays import Floats, Ints, Mask, Signs
+from firmware_interface.encoders import Encoder
+from firmware_interface.errors import InputError
+from firmware_interface.events import Events
+from firmware_interface.samples import Samples
+
+MIN_INTERVALS = 20
+_NEIGHBOURS = 5
+_USUAL = (0.62, 1.6)  # times the neighbours' length; a missed event doubles an interval
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """Times are seconds of the board's clock, after an origin that the caller chose.
+
+    Attributes:
+        signs: The polarity at each interval's start and at its stop, in two columns.
+        number: Counts on by one from an interval to the one that shares its last timestamp.
+    """
+
+    start: Floats
+    length: Floats
+    signs: Signs
+    number: Ints
+
+    @classmethod
+    def of(cls, events: Events, encoder: Encoder, origin_ticks: int = 0) -> Intervals:
+        """All that span no known loss, and whose edges the circuit could have made."""
+        if encoder.polarity == "rising" and events.polarity is not None:
+            events = events.select(events.polarity > 0)
+        signs = events.polarity
+        if signs is None:
+            if encoder.polarity == "required":
+                raise InputError(
+                    f"A {encoder.kind} encoder's events need their polarity to be calibrated. "
+                    "Add a polarity column of +1 and -1."
+                )
+            signs = np.ones(len(events), np.int8)
+            if encoder.polarity == "alternating":
+                signs[1::2] = -1
+        length = np.diff(events.ticks) * events.tick
+        usable = (length > 0) & ~events.gap_before[1:]
+        if encoder.polarity == "alternating":
+            usable &= signs[1:] != signs[:-1]
+        pairs = np.column_stack([signs[:-1], signs[1:]])
+        return cls(events.since(origin_ticks)[:-1], length, pairs, np.arange(len(length)))[usable]
+
+    @classmethod
+    def concatenate(cls, pieces: Sequence[Intervals]) -> Intervals:
+        """Separate records, which share no timestamp."""
+        apart, first = [], 0
+        for piece in pieces:
+            apart.append(replace(piece, number=piece.number + first))
+            first = int(apart[-1].number.max(initial=first)) + 2
+        return cls(*(np.concatenate([getattr(p, f.name) for p in apart]) for f in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    def __getitem__(self, part: slice | Mask) -> Intervals:
+        return Intervals(self.start[part], self.length[part], self.signs[part], self.number[part])
+
+    @property
+    def stop(self) -> Floats:
+        return self.start + self.length
+
+    @property
+    def middle(self) -> Floats:
+        return self.start + self.length / 2
+
+    @property
+    def joined(self) -> Mask:
+        """For each interval but the last, whether the next one starts where it stops."""
+        return np.asarray(np.diff(self.number) == 1)
+
+    def samples(self, encoder: Encoder) -> Samples:
+        """What the circuit model makes of each, with its times counted from its own start."""
+        times = np.column_stack([np.zeros(len(self)), self.length]).ravel()
+        with np.errstate(over="ignore", invalid="ignore"):  # in the pairs between, which go
+            return encoder.equations(times, self.signs.ravel())[0][::2]
+
+    def usual(self) -> Mask:
+        """Those about as long as their neighbours. No model is needed to trust them."""
+        ratio = np.ones(len(self))
+        for sign in (1, -1):
+            own = self.signs[:, 1] == sign
+            lengths = self.length[own]
+            ratio[own] = lengths / median_filter(lengths, _NEIGHBOURS, mode="mirror")
+        return (_USUAL[0] < ratio) & (ratio < _USUAL[1])
+
+    def with_neighbours(self, marked: Mask) -> Mask:
+        """``marked``, and each interval that shares a timestamp with a marked one."""
+        wider, joined = marked.copy(), self.joined
+        wider[1:] |= marked[:-1] & joined
+        wider[:-1] |= marked[1:] & joined
+        return wider
+
+    def sketch(self, encoder: Encoder) -> Floats:
+        """The input up to a positive gain and an offset, from no parameter but ``inverted``."""
+        sign, typical = self.signs[:, 1], float(np.median(self.length))
+        rate = 1 / np.maximum(self.length, typical / 10)
+        if encoder.polarity == "alternating":
+            usual = self.usual()
+            means = [rate[own].mean() for s in (1, -1) if (own := usual & (sign == s)).any()]
+            rate = rate - np.mean(means or [1 / typical])
+        return np.asarray(rate * sign * (-1 if encoder.parameters.get("inverted") else 1))
+
+
+def require_enough(count: int, where: str = "") -> None:
+    if count < MIN_INTERVALS:
+        raise InputError(
+            f"There {'is 1 interval' if count == 1 else f'are {count} intervals'} between events"
+            f"{where}, and a fit needs {MIN_INTERVALS}. "
+            "Check the channel and the profile's kind, or record for longer."
+        )

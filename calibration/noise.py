@@ -1,0 +1,106 @@
+"""The covariance of the equations' errors, learnt from the errors themselves.
+
+Three causes are told apart, by how each links an error with its neighbour's:
+
+- jitter: a late timestamp lengthens one interval and shortens the next;
+- threshold noise: in an ASDM it also ends one interval and starts the next;
+- anything else, such as noise on the reference, which links nothing.
+
+So the covariance is tridiagonal, and its Cholesky factor makes the errors independent.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg.lapack import dtbtrs
+from scipy.optimize import minimize
+
+from calibration.equations import Linearised
+from calibration.intervals import Intervals
+from firmware_interface.arrays import Floats, Mask
+
+_LOG_RATIOS = (-18.0, -10.0, -5.0, 0.0, 6.0)  # of a cause's variance to the jitter's
+_MAX_CORRECTION = 0.2  # of an interval
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The noise of the ``used`` equations.
+
+    Attributes:
+        jitter: The variance of a timestamp, in s².
+        factor: The covariance's lower Cholesky factor, in LAPACK's banded form.
+    """
+
+    used: Mask
+    jitter: float
+    factor: Floats
+
+    @classmethod
+    def of(cls, state: Linearised, intervals: Intervals, used: Mask, floor: float) -> Noise:
+        """The likeliest mixture of the causes. Its errors are no smaller than ``floor``."""
+        joined, error = intervals[used].joined, state.error[used]
+        timing = _band(state.by_start[used], state.by_stop[used], joined)
+        size = float(timing[0].mean()) or 1.0
+        ones = np.ones(len(error))
+        others = [_band(0 * ones, ones, joined)]
+        if state.by_level.any():
+            others.append(_band(state.by_level[used], ones, joined))
+
+        def mixture(log_ratios: Floats) -> tuple[Floats, float]:
+            band = timing / size + np.tensordot(np.exp(log_ratios), others, 1)
+            factor = cholesky_banded(band, lower=True, check_finite=False)
+            least = floor**2 / float(band[0].mean())
+            return factor, max(float(np.mean(_solve(factor, error) ** 2)), least)
+
+        def deviance(log_ratios: Floats) -> float:
+            factor, variance = mixture(log_ratios)
+            return float(len(error) * np.log(variance) + 2 * np.log(factor[0]).sum())
+
+        grid = np.array(list(itertools.product(_LOG_RATIOS, repeat=len(others))))
+        start = min(grid, key=deviance)
+        inward = np.diag(np.where(start > 0, -2.0, 2.0))
+        best = minimize(
+            deviance,
+            start,
+            method="Nelder-Mead",
+            bounds=[(_LOG_RATIOS[0], _LOG_RATIOS[-1])] * len(others),
+            options={"initial_simplex": [start, *(start + inward)], "xatol": 1.0, "fatol": 0.3},
+        ).x
+        factor, variance = mixture(best)
+        return cls(used, variance / size, factor * np.sqrt(variance))
+
+    def whiten(self, columns: Floats) -> Floats:
+        """The used rows, mixed so that their noise is independent and of unit variance."""
+        return _solve(self.factor, columns[self.used])
+
+    def corrected(self, state: Linearised, intervals: Intervals) -> Intervals:
+        """The intervals with their noise taken out, so that they satisfy the equations.
+
+        Derivatives taken at the measured times share those times' noise with the errors. That
+        biases a fit, and lets the jitter at one DC level pass for a range of inputs.
+        """
+        used, own = self.used, intervals[self.used]
+        error, by_start, by_stop = state.error[used], state.by_start[used], state.by_stop[used]
+        weighted = cho_solve_banded((self.factor, True), error, check_finite=False)
+        late = self.jitter * by_start * weighted
+        late[1:] += self.jitter * (by_stop * weighted)[:-1] * own.joined
+        excess = (error - by_start * late) * by_stop / (by_stop**2 + 1e-6 * np.mean(by_stop**2))
+        most = _MAX_CORRECTION * own.length
+        start, length = intervals.start.copy(), intervals.length.copy()
+        start[used] -= np.clip(late, -most, most)
+        length[used] -= np.clip(excess - late, -most, most)
+        return replace(intervals, start=start, length=length)
+
+
+def _band(by_start: Floats, by_stop: Floats, joined: Mask) -> Floats:
+    """The covariance that unit noise at each event gives."""
+    return np.array([by_start**2 + by_stop**2, np.append(by_stop[:-1] * by_start[1:] * joined, 0)])
+
+
+def _solve(factor: Floats, columns: Floats) -> Floats:
+    return np.asarray(dtbtrs(factor, columns, uplo="L")[0]).reshape(columns.shape)

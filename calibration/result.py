@@ -1,0 +1,48 @@
+"""What an estimator hands back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from firmware_interface.arrays import Floats, Mask
+from firmware_interface.encoders import Encoder
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What the model leaves unexplained, for each interval or each row of a table.
+
+    Attributes:
+        time: Seconds, with several measurements laid end to end; for a table, the row's number.
+        input: The mean input in volts. A blind fit has only its own estimate of it.
+        rate: Events a second.
+        error: In volts at the input; for a table, in events a second.
+        used: False where the fit left the interval or row out.
+    """
+
+    time: Floats
+    input: Floats
+    rate: Floats
+    error: Floats
+    used: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One channel's estimated circuit.
+
+    Attributes:
+        uncertainty: The standard uncertainty of each key that was fitted, and of no other.
+        sine_gain: The generator's amplitudes, as measured against its DC levels.
+        shift: Seconds to add to a waveform's times, so that they match the events.
+        notes: What the fit did, and what it left alone.
+        warnings: Why its values may be wrong.
+    """
+
+    encoder: Encoder
+    clock_ppm: float
+    uncertainty: Mapping[str, float]
+    residuals: Residuals
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    sine_gain: float = 1.0
+    shift: float = 0.0

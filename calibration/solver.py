@@ -1,0 +1,180 @@
+"""Fitting the equations of a known input, from a poor start and with faulty events among them.
+
+1. The keys that enter linearly are solved for outright, so their nominal values do not matter.
+2. Robust Gauss-Newton steps bring in the others, and show which intervals are faulty.
+3. Generalised least squares on the sound intervals gives the values and their uncertainties.
+
+A key that step 3 finds undetermined goes back to its nominal value, and the steps are repeated.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration import inference
+from calibration.equations import Equations, Linearised
+from calibration.intervals import MIN_INTERVALS
+from calibration.misfit import Misfit
+from calibration.noise import Noise
+from calibration.parameters import LINEAR, Values, keys_of, lowest
+from firmware_interface.arrays import Floats, Mask
+
+_GROSS = 0.35  # of the threshold; a missed event is off by all of it, a doubled one by half or more
+_OUTLIER = 5.0  # standard deviations
+_FLOOR = 1e-7  # of the threshold: the precision of the equations themselves
+_MAX_STEP = 0.4  # of a key's scale
+_ROBUST_STEPS, _FINE_STEPS = 40, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A finished fit.
+
+    Attributes:
+        held: The keys that turned out to be undetermined.
+        used: The intervals that the values rest on.
+        faulty: Those left out for a missed or doubled event. The rest merely did not fit.
+        jitter: The timestamps' standard deviation.
+    """
+
+    equations: Equations
+    values: Values
+    uncertainty: Values
+    held: tuple[str, ...]
+    state: Linearised
+    used: Mask
+    faulty: Mask
+    misfit: Misfit
+    jitter: float
+
+
+@dataclass(frozen=True)
+class Solver:
+    """``nominal`` has a value for every unknown, and ``pulse`` is called at each step."""
+
+    equations: Equations
+    nominal: Values
+    pulse: Callable[[], None]
+
+    def solve(self, free: Sequence[str], held: Sequence[str] = ()) -> Solution:
+        """Fit the ``free`` keys, of which the last are given up first. ``held`` already were."""
+        circuit = keys_of(self.equations.encoder)
+        values = self._robust(self._linear(free), free)
+        state = self.equations.at(values)
+        used, faulty = self._sound(state, values)
+        floor = _FLOOR * values["threshold"]
+        noise = Noise.of(state, self.equations.intervals, used, floor)
+        for count in range(_FINE_STEPS):
+            self.pulse()
+            scales = self.equations.scales(values)
+            clean = self.equations.at(values, noise.corrected(state, self.equations.intervals))
+            jacobian = noise.whiten(clean.jacobian(free, scales))
+            if count == 0 and len(free) > 1:
+                moved = np.array([(values[key] - self.nominal[key]) / scales[key] for key in free])
+                worst = inference.least_known(jacobian, moved, [key in circuit for key in free])
+                if worst is not None:
+                    return self.solve([*free[:worst], *free[worst + 1 :]], [free[worst], *held])
+            values, step = self._step(values, free, jacobian, noise.whiten(state.error), 1.0)
+            state = self.equations.at(values)
+            if count < 2:
+                used, faulty = self._sound(state, values)
+                noise = Noise.of(state, self.equations.intervals, used, floor)
+            elif np.linalg.norm(jacobian @ step) < 0.05:
+                break
+
+        misfit = Misfit.of(self.equations, state, noise)
+        columns = noise.whiten(clean.jacobian([*free, *held], scales))
+        # The noise was measured on errors that the fit had already made as small as it could.
+        widening = misfit.widening * len(columns) / max(len(columns) - len(free) - 2, 1)
+        spread = inference.uncertainties(columns[:, : len(free)], columns[:, len(free) :], widening)
+        uncertainty = {key: float(own) * scales[key] for key, own in zip(free, spread, strict=True)}
+        jitter = noise.jitter**0.5
+        return Solution(
+            self.equations, values, uncertainty, tuple(held), state, used, faulty, misfit, jitter
+        )
+
+    def _linear(self, free: Sequence[str]) -> Values:
+        values, keys = self.nominal, [key for key in free if key in LINEAR]
+        # A nominal time that is far too long would leave nothing of the shorter intervals.
+        longest = float(np.quantile(self.equations.intervals.length, 0.1)) / 2
+        times = [key for key in free if key in ("refractory", "delay", "delay_fall")]
+        values = values | {key: min(values[key], longest) for key in times}
+        weights = usual = self.equations.intervals.usual() + 1e-6
+        for _ in range(4):
+            self.pulse()
+            state, scales = self.equations.at(values), self.equations.scales(values)
+            jacobian = state.jacobian(keys, scales)
+            damping = 1e-6 * float(np.linalg.norm(jacobian))
+            rows = jacobian * weights[:, None], state.error * weights
+            values, step = self._step(values, keys, *rows, damping, most=np.inf)
+            size = np.abs(state.error + jacobian @ step)
+            weights = usual * _huber(size, np.quantile(size, 0.8) + _FLOOR * values["threshold"])
+        return values
+
+    def _robust(self, values: Values, free: Sequence[str]) -> Values:
+        for _ in range(_ROBUST_STEPS):
+            self.pulse()
+            state = self.equations.at(values)
+            size, weights = np.abs(state.error), np.zeros(len(state.error))
+            sound = ~self._gross(size, values)
+            for part in self.equations.parts:
+                if (own := sound[part]).any():
+                    bend = np.quantile(size[part][own], 0.85) + _FLOOR * values["threshold"]
+                    weights[part] = own * _huber(size[part], bend)
+            error = state.error * weights
+            jacobian = state.jacobian(free, self.equations.scales(values)) * weights[:, None]
+            # Damping by the misfit keeps a key still while the data cannot yet tell where it is.
+            misfit = float(np.linalg.norm(error)) + _FLOOR * values["threshold"]
+            values, step = self._step(values, free, jacobian, error, 0.3 * misfit)
+            if np.linalg.norm(jacobian @ step) < 0.02 * misfit:
+                break
+        return values
+
+    def _step(
+        self,
+        values: Values,
+        keys: Sequence[str],
+        jacobian: Floats,
+        error: Floats,
+        damping: float,
+        most: float = _MAX_STEP,
+    ) -> tuple[Values, Floats]:
+        scales = self.equations.scales(values)
+        now, scale = (np.array([own[key] for key in keys]) for own in (values, scales))
+        least = np.array([lowest(self.equations.encoder, key, values[key]) for key in keys])
+        step = inference.bounded_step(jacobian, error, (least - now) / scale, damping)
+        step /= max(np.abs(step).max() / most, 1)
+        moved = np.maximum(now + step * scale, least)
+        return values | dict(zip(keys, moved.tolist(), strict=True)), step
+
+    def _gross(self, size: Floats, values: Values) -> Mask:
+        threshold = min(values["threshold"], values.get("threshold_low", np.inf))
+        return np.asarray(size > max(_GROSS * threshold, 3 * float(np.median(size))))
+
+    def _sound(self, state: Linearised, values: Values) -> tuple[Mask, Mask]:
+        """The intervals to use, and those that a missed or doubled event has spoilt."""
+        intervals, size = self.equations.intervals, np.abs(state.error)
+        faulty = intervals.with_neighbours(self._gross(size, values))
+        if np.count_nonzero(~faulty) < MIN_INTERVALS:
+            return np.ones(len(size), bool), np.zeros(len(size), bool)
+        # Jitter makes larger errors where the integrator moves faster.
+        speed = np.hypot(state.by_start, state.by_stop)
+        speed = np.maximum(speed, np.median(speed))
+        deviation = np.quantile((size / speed)[~faulty], 0.9) / 1.645
+        deviation = max(deviation, _resolution(intervals.length) / 2)
+        fits = size < _OUTLIER * (deviation * speed + _FLOOR * values["threshold"])
+        return fits & ~faulty, faulty
+
+
+def _huber(size: Floats, bend: float) -> Floats:
+    """Factors on the rows, with which an error beyond ``bend`` pulls no harder than one at it."""
+    return np.asarray(np.sqrt(bend / np.maximum(size, bend)))
+
+
+def _resolution(lengths: Floats) -> float:
+    """The timer's tick, where the lengths show one. An error of a tick is never an outlier."""
+    typical = float(np.median(lengths))
+    steps = np.diff(np.sort(lengths))
+    steps = steps[(steps > 1e-6 * typical) & (steps < 0.2 * typical)]
+    return float(steps.min()) if len(steps) else 0.0

@@ -1,0 +1,287 @@
+"""Calibration from a table of DC inputs and event rates, taken by hand."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import least_squares
+from scipy.special import stdtrit
+
+from calibration import inference, parameters
+from calibration.known import COMMON_DELAY
+from calibration.parameters import LINEAR, Values, scales_of, with_values
+from calibration.rates import steady_rates
+from calibration.result import Fit, Residuals
+from firmware_interface.arrays import Floats, Mask
+from firmware_interface.encoders import Asdm, Bipolar, Encoder
+from firmware_interface.errors import InputError
+from firmware_interface.profile import Profile
+from firmware_interface.units import format_si
+
+MAX_ROWS = 10_000
+_ASSUMED = 1e-3  # a reading's relative error, where no row is left over to show it
+_FLOOR = 1e-8
+_POOR = 0.01  # of the highest rate
+_LEAKS = (0.0, 0.1, 0.6)  # of the leak's scale, to start from
+_MISREAD = 10.0  # how many times better the other rows fit without a row that is misread
+_NAMES = {"iaf": "a leaky integrator", "bipolar": "a leaky integrator", "asdm": "an ideal ASDM"}
+
+
+def fit_table(
+    inputs: ArrayLike, rates: ArrayLike, nominal: Profile, duty: ArrayLike | None = None
+) -> Fit:
+    """The circuit whose steady rates are ``rates``, in events a true second.
+
+    An ASDM's rate counts both edges, and its ``duty`` is the share of time that the pin is high.
+    """
+    encoder = nominal.encoder
+    keys = parameters.keys_of(encoder)
+    table = _checked(inputs, rates, duty, encoder)
+    notes = []
+    if isinstance(table.encoder, Asdm):
+        notes.append(COMMON_DELAY)
+        if not np.isfinite(table.duty).any():
+            notes.append("Rates cannot show whether the pin is inverted. Add a duty column.")
+    start = parameters.values_of(encoder, table.interval)
+    options = [[key for key in keys if key != shorter] for shorter in ("delay", "delay_fall")]
+    fits = [table.solve(start, free) for free in options[: 1 + isinstance(encoder, Asdm)]]
+    best = min(fits, key=lambda fit: fit.cost)
+
+    used = np.ones(len(table.rates), bool)
+    if len(used) >= len(keys) + 3:
+        suspect = int(np.argmax(np.abs(best.errors).max(axis=0)))
+        others = np.arange(len(used)) != suspect
+        without = table[others].solve(start, [key for key in keys if key in best.candidates])
+        if _MISREAD**2 * without.cost < best.cost and best.cost > _ASSUMED**2:
+            best, used = without, others
+            notes.append(f"Row {suspect + 1} lies far from the others' curve and was left out.")
+
+    fitted = with_values(table.encoder, best.values)
+    error = table.rates - steady_rates(fitted, table.inputs)[0]
+    rms, worst = float(np.sqrt(np.mean(error[used] ** 2))), int(np.argmax(np.abs(error) * used))
+    share = rms / table.rates[used].max()
+    distance = (
+        f"The rates differ from those of {_NAMES[encoder.kind]} by {format_si(rms, 'Hz', 2)} rms, "
+        f"{100 * share:.2g} % of the highest, and by {format_si(abs(error[worst]), 'Hz', 2)} at "
+        f"worst (row {worst + 1})."
+    )
+    if not best.spare:
+        distance = (
+            "No row is left over to test the model, and each reading is taken to be good to "
+            f"{_ASSUMED:.1%}. Measure more levels."
+        )
+    warnings, uncertainty = [], best.uncertainty
+    if share > _POOR or np.sqrt(np.mean(best.errors[1] ** 2)) > _POOR:
+        warnings.append(
+            f"The {encoder.kind} model fits this table badly, by {share:.1%} of the highest rate. "
+            "Its values are rough: they describe the curve, and not the circuit's parts."
+        )
+        # A fault of the model does not average out over the rows.
+        uncertainty = {key: own * max(best.spare, 1) ** 0.5 for key, own in uncertainty.items()}
+    held = [key for key in best.candidates if key not in uncertainty]
+    return Fit(
+        fitted,
+        nominal.clock_ppm,
+        uncertainty,
+        Residuals(np.arange(1.0, len(used) + 1), table.inputs, table.rates, error, used),
+        (distance, *notes, *parameters.undetermined(held)),
+        tuple(warnings),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Solution:
+    values: Values
+    uncertainty: Values
+    candidates: Sequence[str]
+    errors: Floats  # relative; a row for the rates and a row for the duties
+    spare: int  # readings beyond the number of keys
+
+    @property
+    def cost(self) -> float:
+        return float(np.sum(self.errors**2))
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """``duty`` is NaN where it was not read, and ``trust`` weights it against the rates."""
+
+    encoder: Encoder
+    inputs: Floats
+    rates: Floats
+    duty: Floats
+    trust: float = 1.0
+
+    def __getitem__(self, rows: Mask) -> "_Table":
+        return _Table(self.encoder, self.inputs[rows], self.rates[rows], self.duty[rows])
+
+    @property
+    def interval(self) -> float:
+        return 1 / float(np.median(self.rates[self.rates > 0]))
+
+    def solve(self, nominal: Values, candidates: Sequence[str]) -> _Solution:
+        """Fit as many of the ``candidates`` as the table determines."""
+        fires, read = self.rates > 0, np.isfinite(self.duty)
+        readings = int(fires.sum() + read.sum())
+        distinct = len(np.unique(self.inputs[fires])) + len(np.unique(self.inputs[read]))
+        seen = [key for key in candidates if self._may_show(key)][:distinct]
+        free = [key for count, key in enumerate(seen, 1) if key in LINEAR or count < readings]
+        table = self
+        while True:
+            values = table._fit(nominal, free)
+            spare = readings - len(free)
+            if table is self and read.sum() > len(free):
+                sizes = np.sqrt(np.sum(self._errors(values) ** 2, axis=1)) + _FLOOR
+                table = replace(self, trust=float(np.clip(sizes[0] / sizes[1], 0.01, 10)))
+                continue
+            noise = _ASSUMED
+            if spare:
+                # Student's factor keeps two uncertainties a 95 % interval for few readings.
+                noise = float(np.linalg.norm(table._weighted(values))) / spare**0.5
+                noise = max(noise * float(stdtrit(spare, 0.975)) / 1.96, _FLOOR)
+            scales = scales_of(values, self.interval)
+            held = [key for key in candidates if key not in free]
+            columns = table._jacobian(values, [*free, *held], scales) / noise
+            own, others = columns[:, : len(free)], columns[:, len(free) :]
+            moved = np.array([(values[key] - nominal[key]) / scales[key] for key in free])
+            worst = inference.least_known(own, moved, [key not in LINEAR for key in free])
+            if worst is None and len(free) > 1:
+                unseen = np.sqrt(np.diag(inference.covariance(own)))[1:] > 10 * inference.VAGUE
+                worst = 1 + int(np.flatnonzero(unseen)[-1]) if unseen.any() else None
+            if worst is None:
+                break
+            del free[worst]
+        spread = inference.uncertainties(own, others)
+        uncertainty = {key: float(u) * scales[key] for key, u in zip(free, spread, strict=True)}
+        return _Solution(values, uncertainty, candidates, self._errors(values), spare)
+
+    def _may_show(self, key: str) -> bool:
+        if not (isinstance(self.encoder, Bipolar) and key.startswith("threshold")):
+            return True
+        side = 1 if key == "threshold" else -1
+        return bool(np.any(side * (self.inputs + self.encoder.offset)[self.rates > 0] > 0))
+
+    def _fit(self, nominal: Values, free: Sequence[str]) -> Values:
+        start = self._start(nominal, free)
+        scales = scales_of(start, self.interval)
+        scale = np.array([scales[key] for key in free])
+        least = np.array([parameters.lowest(self.encoder, key, start[key]) for key in free])
+
+        def named(point: Floats) -> Values:
+            return start | dict(zip(free, np.maximum(point * scale, least).tolist(), strict=True))
+
+        found = []
+        for leak in _LEAKS if "leak" in free else (0.0,):
+            first = start | {"leak": leak * scales["leak"]}
+            if self.encoder.kind == "iaf" and "bias" in free:
+                first["bias"] += first["leak"] * first["threshold"] / 2  # what the leak takes
+            found.append(
+                least_squares(
+                    lambda point: self._weighted(named(point)),
+                    np.maximum(np.array([first[key] for key in free]), least) / scale + 1e-4,
+                    bounds=(least / scale, np.inf),
+                    gtol=1e-14,
+                    max_nfev=150,
+                )
+            )
+        point = min(found, key=lambda result: result.cost).x
+        return named(np.where(point - least / scale < 1e-7, least / scale, point))
+
+    def _start(self, nominal: Values, free: Sequence[str]) -> Values:
+        """The values of a circuit with no leak and no delay, by linear regression."""
+        fires = self.rates > 0
+        x, rate, duty = self.inputs[fires], self.rates[fires], self.duty[fires]
+        values = dict(nominal)
+        if "refractory" in free:
+            values["refractory"] = min(values["refractory"], 0.5 / rate.max())
+        if isinstance(self.encoder, Bipolar):
+            for key, side in (("threshold", 1), ("threshold_low", -1)):
+                drive = side * (x + values["offset"])
+                if key in free and (drive > 0).any():
+                    values[key] = float(np.median((drive / rate)[drive > 0]))
+            return values
+        if isinstance(self.encoder, Asdm):
+            read = np.isfinite(duty)
+            if "bias" in free and len(np.unique(duty[read])) > 1:
+                z = (2 * duty[read] - 1) * (-1 if self.encoder.inverted else 1)
+                slope, at_zero = _line(z, x[read])
+                values |= {"bias": abs(slope) or values["bias"], "offset": -at_zero}
+            elif "bias" in free and np.ptp(rate) and np.ptp(x):
+                slope, peak = _line(x**2, rate)
+                values["bias"] = (-peak / slope) ** 0.5 if slope < 0 < peak else values["bias"]
+            x = x + values["offset"]
+            drive = (values["bias"] - x**2 / values["bias"]) / 2
+        else:
+            if "bias" in free and np.ptp(x):
+                slope, at_zero = _line(x, rate)
+                if slope <= 0:
+                    raise InputError(
+                        "The rate does not rise with the input, as an iaf encoder's does. "
+                        "Check the columns and the profile's kind, or change the inputs' sign."
+                    )
+                values["bias"] = at_zero / slope
+            drive = x + values["bias"]
+        if not (drive > 0).any():
+            raise InputError(
+                f"With a bias of {values['bias']:g} V the circuit would not fire at these inputs. "
+                "Correct the nominal bias, or measure more levels."
+            )
+        return values | {"threshold": float(np.median((drive / rate)[drive > 0]))}
+
+    def _errors(self, values: Values) -> Floats:
+        rates, duty = steady_rates(with_values(self.encoder, values), self.inputs)
+        # Between a counter's relative error and the fixed one of a count over a set time.
+        size = np.hypot(self.rates, 0.3 * self.rates.max())
+        return np.array([(rates - self.rates) / size, np.nan_to_num(duty - self.duty)])
+
+    def _weighted(self, values: Values) -> Floats:
+        return np.asarray(self._errors(values) * [[1], [self.trust]]).ravel()
+
+    def _jacobian(self, values: Values, keys: Sequence[str], scales: Values) -> Floats:
+        def moved(key: str, steps: int) -> Floats:
+            return self._weighted(values | {key: values[key] + steps * 1e-5 * scales[key]})
+
+        # One-sided, since a key may lie on its bound, and of second order.
+        here = self._weighted(values)
+        return np.column_stack([4 * moved(k, 1) - moved(k, 2) - 3 * here for k in keys]) / 2e-5
+
+
+def _line(x: Floats, y: Floats) -> tuple[float, float]:
+    """The slope, and the value at zero."""
+    spread = float(np.var(x))
+    slope = float(np.mean((x - x.mean()) * y)) / spread if spread else 0.0
+    return slope, float(y.mean() - slope * x.mean())
+
+
+def _checked(
+    inputs: ArrayLike, rates: ArrayLike, duty: ArrayLike | None, encoder: Encoder
+) -> _Table:
+    x, rate = np.asarray(inputs, np.float64), np.asarray(rates, np.float64)
+    share = np.full(x.shape, np.nan) if duty is None else np.asarray(duty, np.float64)
+    if not (x.ndim == 1 and x.shape == rate.shape == share.shape and 0 < len(x) <= MAX_ROWS):
+        raise InputError(
+            f"The table has {x.size:,} inputs and {rate.size:,} rates. "
+            f"Give one rate, and at most one duty, for each of 1 to {MAX_ROWS:,} inputs."
+        )
+    if isinstance(encoder, Bipolar):
+        rate = np.abs(rate)  # a sign would only repeat the input's
+    if not isinstance(encoder, Asdm):
+        share = np.full(len(x), np.nan)
+    for wrong, name, column, advice in (
+        (~np.isfinite(x), "input", x, "Give a number of volts."),
+        (~np.isfinite(rate) | (rate < 0), "rate", rate, "Give events a second, 0 or more."),
+        ((share < 0) | (share > 1), "duty", share, "Give a fraction from 0 to 1, not per cent."),
+    ):
+        if wrong.any():
+            row = int(np.argmax(wrong))
+            raise InputError(f"The {name} in row {row + 1} is {column[row]:g}. {advice}")
+    if not rate.any():
+        raise InputError("Every rate in the table is zero. Measure at inputs where it fires.")
+    share = np.where(rate > 0, share, np.nan)
+    if isinstance(encoder, Asdm) and (read := np.isfinite(share)).any():
+        if np.ptp(x[read]):
+            encoder = replace(encoder, inverted=_line(x[read], share[read])[0] < 0)
+        elif abs(level := x[read][0]) > 0.05 * encoder.bias:
+            encoder = replace(encoder, inverted=bool(level * (share[read].mean() - 0.5) < 0))
+    return _Table(encoder, x, rate, share)

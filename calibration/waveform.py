@@ -1,0 +1,199 @@
+"""Calibration from a recorded input: the board's reference channel, or an oscilloscope's trace."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from calibration import alignment, known, verdict
+from calibration.equations import Measurement
+from calibration.intervals import MIN_INTERVALS, Intervals, require_enough
+from calibration.parameters import Values, keys_of
+from calibration.result import Fit
+from calibration.solver import Solution
+from calibration.stimuli import Trace
+from firmware_interface.encoders import Asdm, Encoder
+from firmware_interface.errors import InputError
+from firmware_interface.events import Events
+from firmware_interface.profile import Profile
+from firmware_interface.progress import Progress, quietly
+from firmware_interface.units import format_si
+from firmware_interface.waveform import Waveform
+
+# A long record is fitted on so many runs of intervals, spread evenly over it.
+_RUNS, _RUN_LENGTH = 12, 2000
+_MAX_PIECES = 200
+_MIN_SAMPLES = 8
+_MARGIN = 40  # samples beyond a run, for the interpolation's reach
+_FIRST_RUN = 400  # intervals; over so few, a difference of the two clocks does not yet matter
+
+
+def fit_waveform(
+    events: Events,
+    nominal: Profile,
+    waveform: Waveform,
+    *,
+    find_shift: bool = False,
+    progress: Progress = quietly,
+) -> Fit:
+    """The circuit that turns ``waveform`` into ``events``.
+
+    The two share a clock, unless ``find_shift`` is set. Then the shift between them is fitted,
+    and so is the rate of the board's clock if it clearly differs from the waveform's.
+    """
+    encoder, pulse = nominal.encoder, known.pulse_for(progress)
+    keys_of(encoder)
+    origin_ticks = int(events.ticks[len(events) // 2]) if len(events) else 0
+    intervals = Intervals.of(events, encoder, origin_ticks)
+    require_enough(len(intervals))
+    origin, scale = origin_ticks * events.tick, float(nominal.clock_scale)
+    waveform = _checked(waveform)
+    record = _Record(intervals, nominal, events.polarity is None, pulse)
+    if find_shift:
+        own = Waveform(waveform.time - origin * scale, waveform.value, waveform.valid)
+        solution = record.solve_shifted(own)
+        advice = "Check that the waveform is this run's input, and the profile's kind."
+    else:
+        own = Waveform((waveform.time - origin) * scale, waveform.value, waveform.valid)
+        if own.time[0] > intervals.stop[-1] * scale or own.time[-1] < intervals.start[0] * scale:
+            raise InputError(
+                f"The input runs from {waveform.time[0]:.6g} to {waveform.time[-1]:.6g} s, and the "
+                f"events from {events.times[0]:.6g} to {events.times[-1]:.6g} s. "
+                "Give both on one time axis, or use --find-shift."
+            )
+        solution = record.solve(own, {"clock_ppm": nominal.clock_ppm}, [])
+        advice = "Check the profile's kind; if the input has its own time axis, use --find-shift."
+    if not find_shift:
+        return verdict.fit_from(solution, [], advice, origin)
+    values = solution.values
+    shift = values["shift"] + origin * (1 / (1 + values["clock_ppm"] * 1e-6) - scale)
+    notes = [f"The waveform's times need {format_si(shift, 's', 7)} added to match the events."]
+    notes += [known.COMMON_DELAY] * isinstance(encoder, Asdm)
+    return replace(verdict.fit_from(solution, notes, advice, origin), shift=shift)
+
+
+class _Record:
+    """The events of a fit. Waveforms come to it in true seconds after the intervals' origin."""
+
+    def __init__(
+        self, intervals: Intervals, nominal: Profile, unsigned: bool, pulse: Callable[[], None]
+    ) -> None:
+        self._intervals, self._nominal, self._pulse = intervals, nominal, pulse
+        self._may_swap = unsigned and isinstance(nominal.encoder, Asdm)
+        self._step = float(np.median(intervals.length)) / 3
+        if nominal.bandwidth:
+            self._step = min(self._step, 1 / (16 * nominal.bandwidth))
+
+    def solve(
+        self, waveform: Waveform, set_up: Values, unknown: list[str], reach: float = np.inf
+    ) -> Solution:
+        """Fit the intervals within ``reach`` seconds of the middle of those with a known input."""
+        measurements = self._measurements(waveform, set_up, reach)
+
+        def attempt(encoder: Encoder) -> Solution:
+            turned = known.oriented(encoder, measurements, set_up)
+            return known.solve(turned, measurements, set_up, unknown, self._pulse)
+
+        solution = attempt(encoder := self._nominal.encoder)
+        if self._may_swap and (verdict.poor(solution) or solution.faulty.any()):
+            mended = [known.with_parity_mended(encoder, m, set_up) for m in measurements]
+            measurements = [m for m in mended if len(m.intervals) >= MIN_INTERVALS]
+            if measurements:
+                solution = min(solution, attempt(encoder), key=_badness)
+        return solution
+
+    def solve_shifted(self, waveform: Waveform) -> Solution:
+        nominal = self._nominal
+        scale, usable = float(nominal.clock_scale), waveform[waveform.valid]
+        true = replace(self._intervals, start=self._intervals.start * scale)
+        shift = alignment.find_shift(true, nominal.encoder, usable)
+        set_up = {"clock_ppm": nominal.clock_ppm, "shift": shift}
+        # Two clocks drift apart, so the fit starts in the middle and widens step by step.
+        reach = _FIRST_RUN * float(np.median(true.length)) / 2
+        span = min(np.ptp(true.start), np.ptp(usable.time))
+        while True:
+            reach = reach if 3 * reach < span else np.inf
+            solution = self.solve(waveform, set_up, ["shift", "clock_ppm"], reach)
+            set_up = {key: solution.values[key] for key in set_up}
+            if reach == np.inf:
+                break
+            reach *= 8
+        drift = abs(set_up["clock_ppm"] - nominal.clock_ppm)
+        if drift > 3 * solution.uncertainty.get("clock_ppm", np.inf) and not verdict.poor(solution):
+            return solution
+        return self.solve(waveform, {"clock_ppm": nominal.clock_ppm, "shift": shift}, ["shift"])
+
+    def _measurements(self, waveform: Waveform, set_up: Values, reach: float) -> list[Measurement]:
+        scale, shift = 1 / (1 + set_up["clock_ppm"] * 1e-6), set_up.get("shift", 0.0)
+        intervals = self._intervals
+        start, stop = intervals.start * scale - shift, intervals.stop * scale - shift
+        spare = 3 * self._step * ("shift" in set_up)  # the shift will still move a little
+
+        def within(first: float, last: float) -> slice:
+            low = int(np.searchsorted(start, first + spare))
+            return slice(low, max(int(np.searchsorted(stop, last - spare, "right")), low))
+
+        shared = within(waveform.time[0], waveform.time[-1])
+        require_enough(shared.stop - shared.start, " while the input is known")
+        middle = start[(shared.start + shared.stop) // 2]
+        near = within(middle - reach, middle + reach)
+        if near.stop - near.start >= 4 * MIN_INTERVALS:
+            shared = slice(max(shared.start, near.start), min(shared.stop, near.stop))
+        pieces: list[Measurement] = []
+        for run in _runs(shared):
+            first, last = np.searchsorted(waveform.time, [start[run.start], stop[run.stop - 1]])
+            margin = _MARGIN + int((last - first) * 4 / (run.stop - run.start))
+            for piece in _unbroken(waveform[max(first - margin, 0) : last + margin], self._step):
+                self._pulse()
+                trace = Trace(piece.time, piece.value, self._step)
+                own = within(trace.start, trace.stop)
+                own = slice(max(own.start, run.start), min(own.stop, run.stop))
+                if own.stop - own.start >= 3:
+                    key = "shift" if "shift" in set_up else None
+                    pieces.append(Measurement(intervals[own], 0.0, trace, key))
+        require_enough(sum(len(piece.intervals) for piece in pieces), " while the input is known")
+        return pieces
+
+
+def _badness(solution: Solution) -> tuple[bool, float]:
+    return verdict.poor(solution), float(np.quantile(np.abs(solution.state.error), 0.75))
+
+
+def _checked(waveform: Waveform) -> Waveform:
+    if waveform.value.ndim != 1:
+        raise InputError(
+            f"The input has {waveform.value.shape[1]} signals. Give the one that drove the channel."
+        )
+    steps = np.diff(waveform.time, prepend=-np.inf)
+    if not (np.isfinite(waveform.time).all() and (steps >= 0).all()):
+        raise InputError("The input's times are out of order. Check its time column.")
+    valid = waveform.valid & np.isfinite(waveform.value)
+    distinct = Waveform(waveform.time, waveform.value, valid)[steps > 0]
+    if np.count_nonzero(distinct.valid) < _MIN_SAMPLES:
+        raise InputError(
+            f"The input has {np.count_nonzero(distinct.valid)} usable samples, too few to follow "
+            "it between events. Give the whole waveform, or use --dc for a table of levels."
+        )
+    return distinct
+
+
+def _runs(whole: slice) -> list[slice]:
+    if whole.stop - whole.start <= _RUNS * _RUN_LENGTH:
+        return [whole]
+    firsts = np.linspace(whole.start, whole.stop - _RUN_LENGTH, _RUNS).astype(int).tolist()
+    return [slice(first, first + _RUN_LENGTH) for first in firsts]
+
+
+def _unbroken(waveform: Waveform, step: float) -> Iterator[Waveform]:
+    """The longest stretches with neither an unusable sample nor a hole, in time order."""
+    time = waveform.time[places := np.flatnonzero(waveform.valid)]
+    if len(time) < _MIN_SAMPLES:
+        return
+    steps = np.diff(time)
+    hole = steps > max(1.5 * float(np.quantile(steps, 0.95)), 2 * step)
+    cuts = np.flatnonzero(hole | (np.diff(places) > 1)) + 1
+    firsts, sizes = np.append(0, cuts), np.diff(cuts, prepend=0, append=len(time))
+    for index in np.sort(np.argsort(-sizes)[:_MAX_PIECES]):
+        if sizes[index] >= _MIN_SAMPLES:
+            first = int(places[firsts[index]])
+            yield waveform[first : first + int(sizes[index])]
