@@ -1,8 +1,11 @@
 """The errors that users see. A message names the cause and the next step, in a line or two."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable
+
+PACKAGES = ("station", "calibration", "firmware_interface")
 
 
 class StationError(Exception):
@@ -27,7 +30,11 @@ class StationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `StationWarning`; the command line prints it to standard error."""
-    warnings.warn(message, StationWarning, stacklevel=3)
+    frame, level = sys._getframe(), 1
+    # It is reported at the caller's own line, however deep in these packages it arose.
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in PACKAGES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StationWarning, stacklevel=level)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

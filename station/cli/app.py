@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from firmware_interface.errors import StationError, StationWarning
+from firmware_interface.errors import PACKAGES, StationError, StationWarning
 from station.cli import commands
 from station.cli.console import tell
 
@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = [word for word in words if word != "--verbose"]
     if verbose:
         logging.basicConfig(format="%(relativeCreated)8.1f ms %(name)s: %(message)s")
-        for package in ("station", "calibration", "firmware_interface"):
+        for package in PACKAGES:
             logging.getLogger(package).setLevel(logging.DEBUG)
     with warnings.catch_warnings():
         warnings.simplefilter("always", StationWarning)

@@ -11,7 +11,9 @@ from firmware_interface import Events, Gap, InputError
 @given(st.lists(st.floats(1e-3, 1, allow_subnormal=False), min_size=1), st.integers(-9, 6))
 def test_times_keep_their_precision(fractions, exponent):
     times = np.sort(fractions) * 10.0**exponent
-    np.testing.assert_allclose(Events.from_times(times).times, times, rtol=3e-16)
+    np.testing.assert_allclose(
+        Events.from_times(times).times, times, rtol=0, atol=times[-1] * 1e-18
+    )
 
 
 def test_ticks_are_exact_after_twelve_hours():

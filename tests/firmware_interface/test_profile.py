@@ -38,7 +38,7 @@ def test_what_is_saved_reads_back_equal(tmp_path):
 
 
 def test_a_fast_timer_shortens_the_true_second():
-    assert float(Profile.from_toml(IAF + "clock_ppm = 5000").clock_scale) == 1 / 1.005
+    assert float(Profile.from_toml(IAF + "clock_ppm = 5000").clock_scale) == 1000 / 1005
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,8 @@ def solve(stretch: Stretch, start: int, layout: Layout, damping: float | None = 
     end = max(int(samples.stop[-1]) for samples in window.channels if len(samples))
     known[begin], known[end + 1] = known[begin + 1], known[end]
     known[:-1] &= known[1:]  # a cell is known if both its ends are
+    for low, high in refuted:
+        known[int(low) : int(high) + 1] = False
     coefficients = first + best.solution.reshape(window.components, -1) @ basis.T
     spans = tuple((low + origin, high + origin) for low, high in refuted)
     return Part(start, stop, origin, coefficients, known, spans)

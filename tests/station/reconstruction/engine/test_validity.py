@@ -1,0 +1,94 @@
+"""What cannot be known is marked and said, and does not spoil its neighbours."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import station
+from station import Events, Gap, StationWarning
+from tests import truth
+from tests.boards import TONES, encoded, profile, rounded
+
+
+def errors(result):
+    return np.abs(result.value - TONES(result.time))
+
+
+def without(events, first, count, gap=True):
+    kept = np.ones(len(events), bool)
+    kept[first : first + count] = False
+    return replace(events.select(kept), gaps=(Gap(first, count),) if gap else ())
+
+
+@pytest.mark.parametrize("kind", ["iaf", "asdm"])
+@pytest.mark.parametrize("count", [1, 11, 60, 1501])
+def test_a_gap_is_marked_and_its_neighbours_stay_good(kind, count):
+    events, board = encoded(kind, 1100)
+    start, stop = events.times[[899, 900 + count]]
+    with pytest.warns(StationWarning) as said:
+        result = station.reconstruct(without(events, 900, count), board)
+    assert f"lost from {start:.9g} to {stop:.9g} s" in str(said[0].message)
+    assert not result.between(start, stop).valid.any()
+    away = (result.time < start - 5) | (result.time > stop + 5)
+    assert result.valid[away].all()
+    assert errors(result)[away].max() < 1e-6
+    assert errors(result)[result.valid].max() < 1e-4
+
+
+@pytest.mark.parametrize("tick", [1e-12, 1e-4])
+@pytest.mark.parametrize("count", [8, 60, 3000])
+def test_a_stalled_board_is_found_without_being_told(count, tick):
+    events, board = encoded("iaf")
+    start, stop = events.times[[899, 900 + count]]
+    result = station.reconstruct(
+        rounded(without(events, 900, count, False), tick), board, quiet=True
+    )
+    assert result.diagnosis.warnings
+    assert not result.between(start + 1, stop - 1).valid.any()
+    away = (result.time < start - 10) | (result.time > stop + 10)
+    assert result.valid[away][10:-10].all()
+    assert errors(result)[away][10:-10].max() < max(1e-6, 10 * tick)
+
+
+def test_an_overloaded_board_falls_silent_and_that_is_marked():
+    x = truth.Tones(np.vstack([TONES.rows * [0.2, 1, 1], [1.1, 1 / 700, 0]]))
+    values = {"threshold": 0.1, "bias": 1.0, "leak": 0.5}
+    events = Events.from_times(truth.iaf_times(x, 600, **values))
+    with pytest.warns(StationWarning, match="do not determine"):
+        result = station.reconstruct(events, profile("iaf", **values))
+    assert not result.between(300, 400).valid.any()
+    assert result.between(0, 200).valid.all()
+    assert np.abs(result.value - x(result.time))[result.valid].max() < 1e-3
+
+
+@pytest.mark.parametrize("periods", [300, 4000])
+def test_events_below_the_nyquist_rate_are_said_not_to_determine_the_signal(periods):
+    with pytest.warns(StationWarning, match=r"only 0\.7\d* samples a Nyquist period"):
+        result = station.reconstruct(*encoded("iaf", periods, 0.7))
+    assert result.valid.mean() < 0.05
+    assert np.abs(result.value).max() < 1
+
+
+def test_a_bandwidth_that_is_too_low_is_said_to_fit_badly():
+    with pytest.warns(StationWarning, match="fit the profile and bandwidth badly"):
+        station.reconstruct(*encoded("iaf"), bandwidth=0.25)
+
+
+def test_doubled_events_are_counted():
+    events, board = encoded("iaf")
+    doubled = Events.from_times(np.sort(np.append(events.times, events.times[[100, 2000]])))
+    with pytest.warns(StationWarning, match="2 intervals are shorter"):
+        assert errors(station.reconstruct(doubled, board)).max() < 1e-6
+
+
+def test_a_rate_that_aliases_is_said():
+    with pytest.warns(StationWarning, match="may alias"):
+        station.reconstruct(*encoded("iaf"), rate=0.4)
+
+
+def test_the_diagnosis_gives_density_and_longest_interval():
+    events, board = encoded("iaf")
+    diagnosis = station.reconstruct(events, board).diagnosis
+    assert diagnosis.density == pytest.approx(3, rel=1e-3)
+    assert diagnosis.longest_interval == pytest.approx(np.diff(events.times).max())

@@ -1,0 +1,39 @@
+from dataclasses import replace
+
+import pytest
+
+import station
+from station import Events, InputError
+from tests.boards import encoded
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"method": "poks"}, "Did you mean 'pocs'"),
+        ({"iterations": 3}, "use the method pocs"),
+        ({"method": "pocs", "relaxation": 2}, "between 0 and 2"),
+        ({"rate": 0}, "rate is 0"),
+        ({"rate": 1e9}, "over the limit"),
+        ({"bandwidth": float("nan")}, "bandwidth is nan"),
+        ({"initial": [1, 2]}, "not a signal"),
+        ({"initial": lambda t: t[:1]}, "a column a source"),
+    ],
+)
+def test_bad_options_are_refused_with_their_cause(options, cause):
+    with pytest.raises(InputError, match=cause):
+        station.reconstruct(*encoded("iaf", 100), **options)
+
+
+def test_bad_records_are_refused_with_their_cause():
+    events, board = encoded("iaf", 100)
+    for arguments, cause in [
+        ((events[:1], board), "1 event, too few"),
+        ((events.times, board), "Events.from_times"),
+        ((events, "board.toml"), "Profile.load"),
+        ((events, replace(board, bandwidth=None)), "no bandwidth"),
+        ((Events.from_times([1, 2], None, [0, 1]), board), "on channel 1"),
+        ((Events.from_times([1, 1, 1]), board), "no sample"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            station.reconstruct(*arguments)
