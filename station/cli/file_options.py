@@ -1,0 +1,83 @@
+"""The options of every command that reads a capture."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from firmware_interface.errors import InputError
+from station.cli.options import number_option
+
+File = Annotated[
+    Path,
+    typer.Argument(
+        metavar="FILE", help="A recording, a table, or a logic analyzer's or oscilloscope's file."
+    ),
+]
+Reading = dict[str, Any]  # the keywords of `station.load`
+
+
+class _Edge(StrEnum):
+    RISING = "rising"
+    FALLING = "falling"
+
+
+def _text_option(name: str, metavar: str, help: str) -> Any:
+    return Annotated[str | None, typer.Option(name, metavar=metavar, help=help)]
+
+
+def _number_option(name: str, metavar: str, help: str) -> Any:
+    return Annotated[float | None, number_option(name, metavar, help)]
+
+
+_OPTIONS = {
+    "channel": _text_option(
+        "--channel", "NAME", "The file's channel, or several with commas between them."
+    ),
+    "edge": Annotated[
+        _Edge | None,
+        typer.Option("--edge", case_sensitive=False, help="The edge by which a pulse counts."),
+    ],
+    "unit": _text_option(
+        "--unit", "UNIT", "The unit of the file's times: s, ms, us, ns, or a tick such as 62.5n."
+    ),
+    "sample_rate": _number_option("--sample-rate", "HZ", "For samples that come with no times."),
+    "intervals": Annotated[
+        bool, typer.Option("--intervals", help="The numbers are the times between events.")
+    ],
+    "level": _number_option("--level", "V", "Where an analog trace has its edges."),
+    "hysteresis": _number_option("--hysteresis", "V", "The width of the band around that level."),
+}
+
+
+def reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `station.load`. It gets them as its parameter ``reading``."""
+    signature = inspect.signature(command)
+    parameters = [own for name, own in signature.parameters.items() if name != "reading"] + [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=False if name == "intervals" else None,
+            annotation=option,
+        )
+        for name, option in _OPTIONS.items()
+    ]
+
+    @functools.wraps(command)
+    def with_options(**given: Any) -> None:
+        reading = {name: given.pop(name) for name in _OPTIONS}
+        command(**given, reading=reading)
+
+    with_options.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    with_options.__annotations__ = {own.name: own.annotation for own in parameters}
+    return with_options
+
+
+def require_other(output: Path, file: Path) -> None:
+    """Refuse to write a result over the file that it comes from."""
+    if output.exists() and file.exists() and output.samefile(file):
+        raise InputError(f"{output} is the file that is being read. Name another output.")

@@ -1,0 +1,116 @@
+"""Putting a file's channels together as a profile expects them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from firmware_interface.errors import InputError, warn
+from firmware_interface.events import MAX_CHANNELS, Events
+from firmware_interface.profile import Profile
+from firmware_interface.units import format_si
+from firmware_interface.waveform import Waveform
+from station.files.edges import one_edge
+
+_ABSURD = 100  # times the expected event rate; the nearest wrong unit is a factor of 1,000
+_JUDGED = 100_000  # events
+
+
+def merged(parts: Sequence[Events]) -> Events:
+    """The events of several channels in time order, numbered as they are listed."""
+    if len(parts) == 1:
+        return parts[0]
+    if len(parts) > MAX_CHANNELS:
+        raise InputError(f"{len(parts)} channels are named. Pick at most {MAX_CHANNELS}.")
+    filled = [part for part in parts if len(part)]
+    mixed = len({part.polarity is None for part in filled}) > 1
+    numbered = [
+        replace(
+            part,
+            channel=np.full(len(part), number, np.uint8),
+            polarity=np.ones(len(part), np.int8)
+            if mixed and part.polarity is None
+            else part.polarity,
+            gaps=(),
+        )
+        for number, part in enumerate(parts)
+    ]
+    if len({part.tick for part in filled}) > 1:
+        channel = np.concatenate([part.channel_numbers for part in numbered])
+        signs = [part.polarity for part in numbered if part.polarity is not None]
+        times = np.concatenate([part.times for part in parts])
+        events = Events.from_times(times, np.concatenate(signs) if signs else None, channel)
+    else:
+        joined = Events.concatenate(numbered)
+        events = Events.from_ticks(joined.ticks, joined.tick, joined.polarity, joined.channel)
+    gaps = []
+    for number, part in enumerate(parts):
+        if part.gaps:
+            places = np.append(np.flatnonzero(events.channel_numbers == number), len(events))
+            gaps += [replace(gap, index=int(places[gap.index])) for gap in part.gaps]
+    return replace(events, gaps=tuple(sorted(gaps, key=lambda gap: gap.index)))
+
+
+def signed(up: Events, down: Events) -> Events:
+    """One channel from the pulses of two pins."""
+    both = merged([up, down])
+    return replace(
+        both, polarity=np.where(both.channel_numbers, -1, 1).astype(np.int8), channel=None
+    )
+
+
+def by_edge(events: Events, edge: str | None, profile: Profile | None) -> Events:
+    """Count each pulse by ``edge``, unless the encoder needs both."""
+    if edge is None:
+        return events
+    if profile and any(encoder.polarity != "rising" for encoder in profile.channels):
+        warn("This encoder's events of both polarities count, so --edge is not used.")
+        return events
+    return one_edge(events, edge)
+
+
+def part_of(profile: Profile, numbers: list[int]) -> Profile:
+    """The profile of some of its channels."""
+    parts = [profile.of_channel(number) for number in numbers]
+    if len(parts) == 1:
+        return parts[0]
+    return replace(
+        profile,
+        channels=tuple(part.encoder for part in parts),
+        uncertainties=tuple(own for part in parts for own in part.uncertainties),
+        mixing=profile.mixing and tuple(profile.mixing[number] for number in numbers),
+    )
+
+
+def side_by_side(traces: Sequence[Waveform]) -> Waveform:
+    """Several traces as one waveform."""
+    if len(traces) == 1:
+        return traces[0]
+    if not all(np.array_equal(trace.time, traces[0].time) for trace in traces):
+        raise InputError("These channels are not sampled at the same times. Pick one of them.")
+    return Waveform(
+        traces[0].time,
+        np.column_stack([trace.value for trace in traces]),
+        np.logical_and.reduce([trace.valid for trace in traces]),
+        [name for trace in traces for name in trace.names],
+    )
+
+
+def require_plausible_rate(events: Events, profile: Profile) -> None:
+    """Refuse events that come absurdly faster or slower than the profile's circuit fires."""
+    intervals = np.diff(events.ticks[:_JUDGED]) * events.tick
+    intervals = intervals[intervals > 0]
+    if len(intervals) < 2:
+        return
+    # Bursts and pauses are no fault, so each side is judged by the intervals most in its favour.
+    short, usual, long = np.quantile(intervals, [0.25, 0.5, 0.9])
+    idle = sum(encoder.idle_rate or 0 for encoder in profile.channels)
+    nyquist = 2 * (profile.bandwidth or 0)
+    too_fast = idle > 0 and 1 / long > _ABSURD * max(idle, nyquist)
+    if too_fast or 1 / short < (idle if idle > 0 else nyquist) / _ABSURD:
+        expected = "fires at about" if idle > 0 else "needs at least"
+        raise InputError(
+            f"The events come at about {format_si(1 / usual, 'Hz', 3)}, but the profile's encoder "
+            f"{expected} {format_si(idle if idle > 0 else nyquist, 'Hz', 3)}. Give the unit of the "
+            "times with --unit (s, ms, us, ns), or check the profile and --channel."
+        )

@@ -1,0 +1,264 @@
+"""An opened file: its channels, and the events or the waveform that a job needs from them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from firmware_interface.errors import InputError, warn
+from firmware_interface.events import Events
+from firmware_interface.profile import Profile
+from firmware_interface.progress import Progress, quietly
+from firmware_interface.units import format_si
+from firmware_interface.waveform import Waveform
+from station.files import assembly
+from station.files.choosing import chosen, listing
+from station.files.contents import Contents
+from station.files.edges import Trace, one_edge
+from station.files.options import Choice, Options
+
+if TYPE_CHECKING:
+    from station.recording import Recording
+
+_BLOCK = 1 << 18  # events
+
+
+@dataclass(frozen=True)
+class Channel:
+    """How many edges or samples a channel has, and the first and the last one's time."""
+
+    name: str
+    kind: Literal["events", "waveform"]
+    count: int
+    first_s: float | None
+    last_s: float | None
+
+
+class Capture:
+    """What `load` returns. Where a method takes a ``channel``, that of `load` is the default.
+
+    Attributes:
+        format: The file's format, in words.
+        simulated: Whether the file says that it came from a simulation.
+        profile: The profile that a recording carries, or None.
+        recording: The file as a `Recording`, if it is one.
+    """
+
+    def __init__(self, path: Path, contents: Contents, options: Options) -> None:
+        self.path = path
+        self.format = contents.format
+        self.simulated = contents.simulated
+        self.profile: Profile | None = None
+        self.recording: Recording | None = None
+        self._contents = contents
+        self._options = options
+        self._edges = contents.stamps | contents.pins
+
+    def __repr__(self) -> str:
+        return f"<Capture of {self.path}: {self.format}>"
+
+    @cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        """Every channel, idle ones too."""
+        named = dict(self._edges)
+        if (numbered := self._contents.numbered) is not None:
+            named |= {name: numbered.of_channel(int(name)) for name in self._numbers}
+        events = (
+            Channel(name, "events", len(own), *(_ends(own) if len(own) else (None, None)))
+            for name, own in named.items()
+        )
+        traces = (
+            Channel(name, "waveform", len(own), *(_ends(own) if len(own) else (None, None)))
+            for name, own in self._contents.traces.items()
+        )
+        return (*events, *traces)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last time in the file, in seconds."""
+        ends = [
+            end for own in self.channels for end in (own.first_s, own.last_s) if end is not None
+        ]
+        return min(ends, default=0.0), max(ends, default=0.0)
+
+    @cached_property
+    def events(self) -> Events:
+        """The events of the channel that was named, or of the only active one."""
+        return self.events_for()
+
+    @cached_property
+    def reference(self) -> Waveform | None:
+        """The encoder's input: the file's one trace that is not the source of the events."""
+        traces = self._contents.traces
+        try:
+            source = self._sources(None) if traces else []
+        except InputError:
+            source = []
+        others = [trace for name, trace in traces.items() if name not in source]
+        return others[0] if len(others) == 1 else None
+
+    def waveform(self, name: Choice = None) -> Waveform:
+        """One sampled signal or several, by name. With no name, the only one."""
+        traces = self._contents.traces
+        if not traces:
+            raise InputError(f"{self.path} holds events and no waveform. Name a file of samples.")
+        named = self._named(name)
+        if wrong := [own for own in named if own not in traces]:
+            if name is not None:
+                raise InputError(f"{wrong[0]!r} holds events. Pick one of {listing(traces)}.")
+            named = []
+        if named or len(traces) == 1:
+            return assembly.side_by_side([traces[own] for own in named or traces])
+        raise InputError(f"{self.path} has the waveforms {listing(traces)}. Pick one by its name.")
+
+    def profile_for(self, profile: Profile | None = None, channel: Choice = None) -> Profile:
+        """``profile`` or else the recording's, cut down to the channels that are picked."""
+        whole = profile or self.profile
+        if whole is None:
+            raise InputError(f"{self.path} carries no profile. Give one with --profile P.toml.")
+        named = self._named(channel)
+        if named and set(named) <= set(self._numbers) and len(whole.channels) > 1:
+            return assembly.part_of(whole, [int(name) for name in named])
+        return whole
+
+    def events_for(self, profile: Profile | None = None, channel: Choice = None) -> Events:
+        """The events as the encoders of `profile_for` count them; with no profile, every edge."""
+        model = self.profile_for(profile, channel) if profile or self.profile else None
+        names = self._sources(channel)
+        if (numbered := self._contents.numbered) is not None and set(names) <= set(self._numbers):
+            events = self._from_numbered(numbered, names, model)
+        else:
+            events = self._from_named(names, model)
+        if model is not None:
+            assembly.require_plausible_rate(events, model)
+        return events
+
+    def blocks_for(
+        self, profile: Profile | None = None, channel: Choice = None, progress: Progress = quietly
+    ) -> Iterator[Events]:
+        """`events_for` a block at a time. A recording is never in memory whole."""
+        events = self.events_for(profile, channel)
+        for start in range(0, max(len(events), 1), _BLOCK):
+            progress(start / max(len(events), 1), f"Reading {self.path.name}")
+            yield events[start : start + _BLOCK]
+
+    @cached_property
+    def _numbers(self) -> list[str]:
+        """The names of the channels that the events themselves number."""
+        numbered = self._contents.numbered
+        if numbered is None or numbered.channel is None:
+            return [] if numbered is None else ["0"]
+        return [str(number) for number in np.flatnonzero(np.bincount(numbered.channel))]
+
+    @property
+    def _trace_names(self) -> list[str]:
+        return list(self._contents.traces)
+
+    @cached_property
+    def _analog(self) -> dict[str, Trace]:
+        return {name: Trace(waveform) for name, waveform in self._contents.traces.items()}
+
+    def _named(self, channel: Choice) -> list[str]:
+        unread = self._contents.unread
+        known = [*self._numbers, *self._edges, *self._trace_names, *unread]
+        names = chosen(self._options.channel if channel is None else channel, known)
+        for name in names:
+            if name in unread:
+                raise InputError(f"{self.path}: {unread[name]}")
+        return names
+
+    def _sources(self, channel: Choice) -> list[str]:
+        """Where the events come from. No name stands for all numbered channels."""
+        named = self._named(channel)
+        if named or self._numbers:
+            return named
+        # A signal that a simulator lists in several scopes is one channel.
+        active = list({id(own): name for name, own in self._edges.items() if len(own)}.values())
+        traces = self._trace_names
+        if not active and self._options.level is not None:
+            active = traces
+        active = active or [name for name in traces if self._analog[name].shape]
+        if len(active) == 1:
+            return active
+        if active:
+            raise InputError(
+                f"{self.path} has several active channels: {listing(active)}. "
+                "Pick one with --channel."
+            )
+        if traces:
+            raise InputError(
+                f"{self.path} holds no events, and no pulses or ramp in {listing(traces)}. "
+                "To take a trace's crossings of a level as events, give --channel and --level."
+            )
+        raise InputError(
+            f"{self.path} has no edges on {listing(self._edges)}. Check the probe and capture again."
+        )
+
+    def _from_numbered(self, events: Events, names: list[str], model: Profile | None) -> Events:
+        if names:
+            events = assembly.merged([events.of_channel(int(name)) for name in names])
+        return assembly.by_edge(events, self._options.edge, model)
+
+    def _from_named(self, names: list[str], model: Profile | None) -> Events:
+        edge = self._options.edge
+        if model is None:
+            return assembly.merged([assembly.by_edge(self._of(name), edge, None) for name in names])
+        needs = [encoder.polarity for encoder in model.channels]
+        if needs == ["required"] and len(names) == 2:
+            up, down = (one_edge(self._of(name), edge or "rising") for name in names)
+            return assembly.signed(up, down)
+        if len(names) != len(needs):
+            raise InputError(
+                f"The profile has {len(needs)} channel{'s' * (len(needs) > 1)}, and the events "
+                f"come from {listing(names)}. Name one for each with --channel, between commas."
+            )
+        parts = []
+        for number, (name, need) in enumerate(zip(names, needs, strict=True)):
+            events = self._signed(name) if need == "required" else self._of(name)
+            own_edge = edge or ("rising" if need == "rising" else None)
+            parts.append(assembly.by_edge(events, own_edge, model.of_channel(number)))
+        return assembly.merged(parts)
+
+    def _of(self, name: str) -> Events:
+        if (numbered := self._contents.numbered) is not None and name in self._numbers:
+            return numbered.of_channel(int(name))
+        if name in self._edges:
+            events = self._edges[name]
+        else:
+            trace, level = self._analog[name], self._options.level
+            if trace.shape is None and level is None:
+                warn(
+                    f"{name!r} shows neither clean pulses nor a ramp. Its crossings of "
+                    f"{format_si(trace.level, 'V', 3)} are taken as edges; --level sets another."
+                )
+            events = trace.events(level, self._options.hysteresis)
+        if not len(events):
+            raise InputError(
+                f"{name!r} of {self.path} has no edges. Pick another --channel"
+                f"{', or another --level' * (name not in self._edges)}."
+            )
+        return events
+
+    def _signed(self, name: str) -> Events:
+        """Events whose polarity is the signal's sign, which the edges of one pin cannot tell."""
+        events = None
+        if name in self._contents.traces:
+            events = self._analog[name].signed_pulses(self._options.level, self._options.hysteresis)
+        elif name not in self._contents.pins:
+            events = self._of(name)
+        if events is None:
+            raise InputError(
+                f"This encoder's events have a sign, which {name!r} does not show. "
+                "Name the pins of the positive and the negative pulses: --channel UP,DOWN."
+            )
+        return events
+
+
+def _ends(own: Events | Waveform) -> tuple[float, float]:
+    if isinstance(own, Waveform):
+        return float(own.time[0]), float(own.time[-1])
+    first, last = replace(own, ticks=own.ticks[[0, -1]]).times.tolist()
+    return first, last

@@ -1,0 +1,55 @@
+"""What the reader of a format hands back."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from firmware_interface.arrays import Floats, Mask
+from firmware_interface.events import Events
+from firmware_interface.waveform import Waveform
+
+# Stands in a comment of each file that we write from simulated data.
+SIMULATED = "simulated data, not a measurement"
+
+_OVER_RANGE = 9e37  # SCPI instruments write 9.9e37
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A file's channels, by name.
+
+    Attributes:
+        format: The format, in words.
+        numbered: Events that carry their own channel numbers, as a board gives them.
+        stamps: Channels of events that have a name.
+        pins: Logic levels, as their edges. The polarity is the edge's and not the signal's.
+        traces: Sampled signals, one each.
+        unread: Why each other part of the file is no channel.
+        simulated: Whether the file says that it came from a simulation.
+    """
+
+    format: str
+    numbered: Events | None = None
+    stamps: dict[str, Events] = field(default_factory=dict)
+    pins: dict[str, Events] = field(default_factory=dict)
+    traces: dict[str, Waveform] = field(default_factory=dict)
+    unread: dict[str, str] = field(default_factory=dict)
+    simulated: bool = False
+
+    def free_name(self, name: str) -> str:
+        """``name``, with a number after it if another channel has it."""
+        candidate, number = name, 1
+        while candidate in self.stamps or candidate in self.pins or candidate in self.traces:
+            number += 1
+            candidate = f"{name} #{number}"
+        return candidate
+
+    def add_trace(self, name: str, time: Floats, value: Floats, valid: Mask | None = None) -> None:
+        """Keep the samples that have a value. Over-range ones are infinite, and not valid."""
+        name = self.free_name(name)
+        usable = np.abs(value) < _OVER_RANGE
+        trace = Waveform(time, value, usable if valid is None else usable & valid, [name])
+        if not usable.all():
+            value = np.where(usable, value, np.copysign(np.inf, value))
+            trace = Waveform(time, value, trace.valid, [name])[~np.isnan(trace.value)]
+        self.traces[name] = trace

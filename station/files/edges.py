@@ -1,0 +1,170 @@
+"""Events from sampled signals: logic levels, a comparator's output, an integrator's resets."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_interface.arrays import Floats, Ints
+from firmware_interface.events import Events, Gap
+from firmware_interface.waveform import Waveform
+
+UNKNOWN = -1  # a logic level
+
+_HYSTERESIS = 0.3  # of the swing
+_BETWEEN = 0.12  # of the time, at most, in the middle half of the swing; a sine spends 0.23 there
+_SKEW = 4  # a ramp's reset is at least this many times as fast as its rise
+_FITTED = 4  # samples before a reset that give the ramp's slope
+
+
+def logic_edges(ticks: Ints, tick: float, levels: NDArray[np.int8]) -> Events:
+    """The changes of a pin after its first level. Where the level is `UNKNOWN` there is a gap."""
+    changed = np.flatnonzero(levels[1:] != levels[:-1]) + 1
+    before, after = levels[changed - 1], levels[changed]
+    is_edge = (before != UNKNOWN) & (after != UNKNOWN)
+    places = np.unique(np.cumsum(is_edge)[after == UNKNOWN])
+    gaps = tuple(Gap(int(place), None, "the level is unknown") for place in places if place)
+    polarity = (2 * after[is_edge] - 1).astype(np.int8)
+    return Events(ticks[changed[is_edge]], tick, polarity, None, gaps)
+
+
+@dataclass(frozen=True)
+class _Passages:
+    """For each passage through a band: the last sample before it, the first after, its way."""
+
+    before: Ints
+    after: Ints
+    sign: NDArray[np.int8]
+
+    @classmethod
+    def through(cls, value: Floats, low: float, high: float) -> "_Passages":
+        side = (value > high).view(np.int8) - (value <= low).view(np.int8)
+        outside = np.flatnonzero(side)
+        sides = side[outside]
+        turns = np.flatnonzero(sides[1:] != sides[:-1])
+        return cls(outside[turns], outside[turns + 1], sides[turns + 1])
+
+
+class Trace:
+    """An analog signal, as a source of events.
+
+    Attributes:
+        shape: "pulses" if it keeps to two levels, "ramp" if it goes slowly one way and jumps
+            back, and otherwise None.
+        level: Halfway between its two levels, or between its ends.
+    """
+
+    def __init__(self, waveform: Waveform) -> None:
+        self._time = waveform.time
+        finite = waveform.value[np.isfinite(waveform.value)]
+        bottom, top = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+        self._value = np.clip(waveform.value, bottom, top)
+        self.shape: Literal["pulses", "ramp"] | None = None
+        self._low, self._high, self._reset = float(bottom), float(top), 0
+        if top > bottom and self._time[-1] > self._time[0]:
+            self._classify()
+        self.level = (self._low + self._high) / 2
+
+    def events(self, level: float | None = None, hysteresis: float | None = None) -> Events:
+        """Each edge with its polarity; of a ramp, only the resets, which have none."""
+        resets = self.shape == "ramp"
+        at = self.level if level is None else level
+        if hysteresis is None:
+            room = 2 * min(abs(at - self._low), abs(self._high - at))
+            hysteresis = _HYSTERESIS * min(room, self._high - self._low)
+        passages = _Passages.through(self._value, at - hysteresis / 2, at + hysteresis / 2)
+        times = self._crossings(passages, at)
+        if not resets:
+            return Events.from_times(times, passages.sign)
+        own = passages.sign == self._reset
+        return Events.from_times(self._at_threshold(times[own], passages.before[own]))
+
+    def signed_pulses(self, level: float | None, hysteresis: float | None) -> Events | None:
+        """The starts of pulses to either side of a resting level, if that is what it shows."""
+        rest = float(np.median(self._value))
+        reach = float(np.abs(self._value - rest).max())
+        times, signs = [], []
+        for sign in (1, -1):
+            away = np.maximum(sign * (self._value - rest), 0)
+            if away.max() > reach / 4:
+                side = Trace(Waveform(self._time, away))
+                if side.shape != "pulses" and level is None:
+                    return None
+                edges = side.events(None if level is None else abs(level - rest), hysteresis)
+                times.append(
+                    edges.times if edges.polarity is None else edges.times[edges.polarity > 0]
+                )
+                signs.append(np.full(len(times[-1]), sign))
+        if not times:
+            return None
+        order = np.argsort(np.concatenate(times), kind="stable")
+        return Events.from_times(np.concatenate(times)[order], np.concatenate(signs)[order])
+
+    def _classify(self) -> None:
+        value, middle = self._value, (self._low + self._high) / 2
+        if not self._low < middle < self._high:
+            return
+        low, high = (
+            float(np.median(value[value <= middle])),
+            float(np.median(value[value > middle])),
+        )
+        quarter = (high - low) / 4
+        # By time and not by samples, which a circuit simulator crowds into the edges.
+        between = np.abs(value[1:] + value[:-1] - (low + high)) < 2 * quarter
+        between &= np.abs(np.diff(value)) < 2 * quarter
+        if np.diff(self._time)[between].sum() <= _BETWEEN * (self._time[-1] - self._time[0]):
+            self.shape, self._low, self._high = "pulses", low, high
+            return
+        quarter = (self._high - self._low) / 4
+        passages = _Passages.through(value, middle - quarter, middle + quarter)
+        taken = self._time[passages.after] - self._time[passages.before]
+        if len(taken) > 2:
+            rise, fall = (float(np.median(taken[passages.sign == sign])) for sign in (1, -1))
+            if max(rise, fall) > _SKEW * min(rise, fall):
+                self.shape, self._reset = "ramp", -1 if fall < rise else 1
+
+    def _crossings(self, passages: _Passages, level: float) -> Floats:
+        """Halfway between the first and last crossing of each passage, so that noise adds no lag."""
+        above = self._value > level
+        steps = np.flatnonzero(above[1:] != above[:-1])
+        first = steps[np.searchsorted(steps, passages.before)]
+        last = steps[np.searchsorted(steps, passages.after) - 1]
+        return (self._interpolated(first, level) + self._interpolated(last, level)) / 2
+
+    def _interpolated(self, index: NDArray[Any], level: float) -> Floats:
+        time, value = self._time, self._value
+        fraction = (level - value[index]) / (value[index + 1] - value[index])
+        return np.asarray(time[index] + fraction * (time[index + 1] - time[index]))
+
+    def _at_threshold(self, times: Floats, last: Ints) -> Floats:
+        """Place resets that fall between two samples by carrying the ramp on to its threshold.
+
+        If noise or a slow reset hides the threshold, ``times`` stay as they are.
+        """
+        own = last >= _FITTED - 1
+        if np.count_nonzero(own) < _FITTED:
+            return times
+        window = last[own, None] + np.arange(1 - _FITTED, 1)
+        start = self._time[last[own]]
+        step = self._time[last[own] + 1] - start
+        time, value = self._time[window] - start[:, None], -self._reset * self._value[window]
+        centred = time - time.mean(axis=1, keepdims=True)
+        with np.errstate(all="ignore"):
+            slope = (centred * value).sum(axis=1) / (centred**2).sum(axis=1)
+            reached = value.mean(axis=1) - slope * time.mean(axis=1)
+            gain = slope * step
+            threshold = (np.quantile(reached, 0.98) + np.quantile(reached + gain, 0.02)) / 2
+            fraction = (threshold - reached) / gain
+        if not (np.all(gain > 0) and np.mean(np.abs(fraction - 0.5) < 0.65) > 0.95):
+            return times
+        placed = times.copy()
+        placed[own] = start + np.clip(fraction, 0, 1) * step
+        return placed
+
+
+def one_edge(events: Events, edge: str) -> Events:
+    """Each pulse once, by its rising or its falling edge."""
+    if events.polarity is None:
+        return events
+    return replace(events.select((events.polarity > 0) == (edge == "rising")), polarity=None)

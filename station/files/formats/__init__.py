@@ -1,0 +1,121 @@
+"""One module a format, each with ``read(path, options) -> Contents``, told by the first bytes."""
+
+import importlib
+import re
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from firmware_interface.errors import InputError
+from firmware_interface.storage import StrPath, detect_encoding
+from station.files.capture import Capture
+from station.files.contents import Contents
+from station.files.options import Choice, Options
+from station.files.table.text import HEAD_BYTES
+
+_BINARY = {
+    rb"\x89MCAP": "recording",
+    rb"PK\x03\x04|PK\x05\x06": "zipped",
+    rb"\x93NUMPY": "numpy",
+    rb"(RIFF|RF64|RIFX)....WAVE": "wav",
+    rb"<SALEAE>": "saleae",
+    rb"MATLAB [57]\.\d MAT-file|.{124}(\x00\x01IM|\x01\x00MI)": "matlab",
+    rb"[\x00-\x34]\0\0\0.{8}[\0\1]\0\0\0[\2-\x40]\0\0\0[A-Za-z]": "matlab",  # version 4
+}
+_TEXT = {
+    r"(?ms)^\s*\$(timescale|scope|var|enddefinitions)\s.*?\$end": "vcd",
+    r"(?mi)\ATitle:.*\n(.*\n){0,5}Plotname:": "spice",
+}
+_FOREIGN = {
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "is compressed. Unpack it first.",
+    rb"\x89HDF": "is an HDF5 file. Export its data as CSV or NPZ.",
+    rb"\xd0\xcf\x11\xe0": "is an Excel workbook. Save the sheet as CSV.",
+    rb"\x80[\x02-\x05]": "is a Python pickle, which could run code. Save it with numpy.savez.",
+    rb"\x89PNG|\xff\xd8\xff|GIF8|%PDF": "is a picture. Export the data as CSV.",
+    rb"fLaC|OggS|ID3[\2-\4]": "is compressed audio. Convert it to WAV.",
+}
+
+
+def load(
+    path: StrPath,
+    *,
+    channel: Choice = None,
+    edge: str | None = None,
+    unit: str | float | None = None,
+    sample_rate: float | None = None,
+    intervals: bool = False,
+    level: float | None = None,
+    hysteresis: float | None = None,
+) -> Capture:
+    """Open a recording or a capture. The format is told from the content.
+
+    Args:
+        channel: A channel's name, or several. It is needed if more than one is active.
+        edge: "rising" or "falling": the edge by which a pulse counts.
+        unit: The unit of the file's times, such as "us", or the length of a tick in seconds.
+        sample_rate: In Hz, for samples that come with no times or with an index.
+        intervals: The numbers are the times between events.
+        level: The voltage at which an analog trace has its edges.
+        hysteresis: The width in volts of the band around ``level`` that an edge must cross.
+    """
+    file = Path(path)
+    options = Options(channel, edge, unit, sample_rate, intervals, level, hysteresis)
+    with reading(file):
+        name = format_of(file)
+        contents = None if name == "recording" else read_as(name, file, options)
+    if contents is not None:
+        return Capture(file, contents, options)
+
+    from station.files.formats.recording import RecordedCapture
+
+    return RecordedCapture(file, options)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Put the file's name in front of whatever goes wrong with it."""
+    try:
+        # Absurd numbers overflow quietly, and are then refused for not being finite.
+        with np.errstate(all="ignore"):
+            yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror or error}. Check the name."
+        ) from error
+
+
+def format_of(path: Path) -> str:
+    """The name of the module that reads a file."""
+    mode = path.stat().st_mode
+    if not stat.S_ISREG(mode):
+        what = "a folder" if stat.S_ISDIR(mode) else "a device or a pipe"
+        raise InputError(f"It is {what}. Name a file.")
+    with path.open("rb") as file:
+        head = file.read(HEAD_BYTES)
+    if not head:
+        raise InputError("It is empty. Capture or export it again.")
+    for mark, name in _BINARY.items():
+        if re.match(mark, head, re.DOTALL):
+            return name
+    for mark, advice in _FOREIGN.items():
+        if re.match(mark, head):
+            raise InputError(f"It {advice}")
+    text = re.sub(r"\r\n?", "\n", head.decode(detect_encoding(head), errors="replace"))
+    for pattern, name in _TEXT.items():
+        if re.search(pattern, text):
+            return name
+    if len(re.findall(r"[\0-\x08\x0e-\x19]", text.rstrip("\0") or text)) > len(text) / 50:
+        raise InputError(
+            "It is binary data of no known format. Export it from its program as CSV or VCD."
+        )
+    return "text"
+
+
+def read_as(name: str, path: Path, options: Options) -> Contents:
+    contents: Contents = importlib.import_module(f"{__name__}.{name}").read(path, options)
+    return contents

@@ -1,0 +1,94 @@
+"""A recording as a `Capture`, read only as far as it is asked for."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+from firmware_interface.errors import InputError, warn
+from firmware_interface.events import Events
+from firmware_interface.profile import Profile
+from firmware_interface.progress import Progress, quietly
+from firmware_interface.waveform import Waveform
+from station.files.capture import Capture, Channel
+from station.files.contents import Contents
+from station.files.options import Choice, Options
+from station.recording import Extent, Recording
+
+_REFERENCE = "reference"
+_NOTHING = (0, None, None)
+
+
+class RecordedCapture(Capture):
+    recording: Recording
+
+    def __init__(self, path: Path, options: Options) -> None:
+        if options != Options(options.channel, options.edge):
+            raise InputError(
+                f"{path} is a recording, which has its own time base and events. "
+                "Of the reading options, give only --channel and --edge."
+            )
+        recording = Recording(path)
+        super().__init__(path, Contents("recording", simulated=recording.simulated), options)
+        self.recording, self.profile = recording, recording.profile
+
+    @cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        def extent(own: Extent | None) -> tuple[int, float | None, float | None]:
+            return (own.count, own.first, own.last) if own else _NOTHING
+
+        found, reference = self.recording.channels, self.recording.reference_extent
+        events = [Channel(str(n), "events", *extent(found.get(n))) for n in self.recording.counts]
+        sampled = [Channel(_REFERENCE, "waveform", *extent(reference))] if reference else []
+        return (*events, *sampled)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.recording.start, self.recording.stop
+
+    @cached_property
+    def reference(self) -> Waveform | None:
+        pieces = [block.reference for block in self.recording.blocks() if block.reference]
+        return Waveform.concatenate(pieces) if pieces else None
+
+    def waveform(self, name: Choice = None) -> Waveform:
+        if self.reference is None:
+            raise InputError(f"{self.path} has no reference channel. Name a file of samples.")
+        if name is not None and self._named(name) != [_REFERENCE]:
+            raise InputError(f"{name!r} holds events. The recording's waveform is {_REFERENCE!r}.")
+        return self.reference
+
+    def events_for(self, profile: Profile | None = None, channel: Choice = None) -> Events:
+        names, model = self._request(profile, channel)
+        events = self._from_numbered(self.recording.between().events, names, model)
+        self._warn_if_incomplete()
+        return events
+
+    def blocks_for(
+        self, profile: Profile | None = None, channel: Choice = None, progress: Progress = quietly
+    ) -> Iterator[Events]:
+        names, model = self._request(profile, channel)
+        start, duration = self.recording.start, self.recording.duration or 1.0
+        for block in self.recording.blocks():
+            progress(min((block.now - start) / duration, 1.0), f"Reading {self.path.name}")
+            yield self._from_numbered(block.events, names, model)
+        self._warn_if_incomplete()
+
+    @cached_property
+    def _numbers(self) -> list[str]:
+        return [str(number) for number in range(self.recording.identity.channels)]
+
+    @property
+    def _trace_names(self) -> list[str]:
+        return [_REFERENCE]
+
+    def _request(
+        self, profile: Profile | None, channel: Choice
+    ) -> tuple[list[str], Profile | None]:
+        names = self._named(channel)
+        if _REFERENCE in names:
+            raise InputError(f"The {_REFERENCE} is a waveform. Pick a channel of events by number.")
+        return names, self.profile_for(profile, channel) if profile or self.profile else None
+
+    def _warn_if_incomplete(self) -> None:
+        if problem := self.recording.problem:
+            warn(f"{self.path} is incomplete: {problem}. What is intact was read.")

@@ -1,0 +1,90 @@
+"""WAV with whole numbers or floats. Full scale is 1 V."""
+
+import re
+import struct
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from firmware_interface.arrays import Floats
+from firmware_interface.errors import InputError, warn
+from station.files.contents import SIMULATED, Contents
+from station.files.limits import MAX_COLUMNS, MAX_UNPACKED_BYTES, require_within
+from station.files.options import Options
+
+PCM, FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+START = "start_s="  # in the comment, since the format has no place for the first sample's time
+
+_MAX_CHUNKS = 1_000
+_UNSTATED = (0, 0x7FFFFFFF, 0xFFFFFFFF)  # the size of the data, from a writer that could not seek
+
+
+def read(path: Path, options: Options) -> Contents:
+    with path.open("rb") as file:
+        order = ">" if file.read(12).startswith(b"RIFX") else "<"
+        chunks = _chunks(file, order, path.stat().st_size)
+        form, remarks = (_start_of(file, chunks.get(name)) for name in (b"fmt ", b"LIST"))
+        if len(form) < 16 or b"data" not in chunks:
+            raise InputError("It is a WAV that is cut short or damaged. Save it again.")
+        code, channels, rate, _, frame, _ = struct.unpack_from(order + "HHIIHH", form)
+        if code == _EXTENSIBLE and len(form) >= 26:
+            (code,) = struct.unpack_from(order + "H", form, 24)
+        width = frame // max(channels, 1)
+        if not rate or frame != width * channels or width not in _widths(code):
+            raise InputError("Its samples are compressed or damaged. Save it as PCM or float WAV.")
+        offset, size = chunks[b"data"]
+        require_within(channels, MAX_COLUMNS, "channels")
+        require_within(size // width * 8, MAX_UNPACKED_BYTES, "bytes of samples as floats")
+        file.seek(offset)
+        data = file.read(size)
+    if len(data) < frame:
+        raise InputError("It is a WAV with no samples. Record it again.")
+    values = _decoded(data[: len(data) // frame * frame], code, width, order).reshape(-1, channels)
+
+    remark, rate = remarks.decode("latin-1"), options.sample_rate or rate
+    stated = re.search(rf"{START}(-?\d{{1,20}}(\.\d+)?(e-\d+)?)", remark)
+    first = float(stated[1]) * rate if stated else 0.0
+    first = round(first) if abs(first - round(first)) < 1e-4 else first
+    time = (first + np.arange(len(values))) / rate
+    contents = Contents("WAV", simulated=SIMULATED in remark)
+    for number, column in enumerate(values.T):
+        contents.add_trace(str(number), time, column)
+    return contents
+
+
+def _widths(code: int) -> tuple[int, ...]:
+    return {PCM: (1, 2, 3, 4), FLOAT: (4, 8)}.get(code, ())
+
+
+def _chunks(file: BinaryIO, order: str, length: int) -> dict[bytes, tuple[int, int]]:
+    """Where each chunk's content starts, and how many of its bytes are there."""
+    chunks: dict[bytes, tuple[int, int]] = {}
+    for _ in range(_MAX_CHUNKS):
+        if len(head := file.read(8)) < 8:
+            break
+        name, size = struct.unpack(order + "4sI", head)
+        left = length - file.tell()
+        if name == b"data" and size > left and size not in _UNSTATED:
+            warn(f"The WAV is cut short: it has {left:,} of {size:,} bytes. They were read.")
+        size = left if name == b"data" and size in _UNSTATED else min(size, left)
+        chunks.setdefault(name, (file.tell(), size))
+        file.seek(size + size % 2, 1)
+    return chunks
+
+
+def _start_of(file: BinaryIO, chunk: tuple[int, int] | None) -> bytes:
+    offset, size = chunk or (0, 0)
+    file.seek(offset)
+    return file.read(min(size, 4096))
+
+
+def _decoded(data: bytes, code: int, width: int, order: str) -> Floats:
+    if code == FLOAT:
+        return np.frombuffer(data, f"{order}f{width}").astype(float)
+    if width == 1:
+        return (np.frombuffer(data, np.uint8) - 128.0) / 128
+    octets = np.frombuffer(data, np.uint8).reshape(-1, width)
+    padded = np.zeros((len(octets), 4), np.uint8)
+    padded[:, 4 - width :] = octets if order == "<" else octets[:, ::-1]
+    return padded.view("<i4")[:, 0] / 2.0**31

@@ -1,0 +1,100 @@
+"""What the heading of a column, or the name of an array, says: its meaning and its unit."""
+
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+
+_PREFIXES = {"": 0, "m": 3, "u": 6, "n": 9, "p": 12, "f": 15}
+SECONDS = {f"{prefix}s": Fraction(1, 10**power) for prefix, power in _PREFIXES.items()} | {
+    "min": Fraction(60),
+    "h": Fraction(3600),
+    "days": Fraction(86400),
+}
+VOLTS = {"v": Fraction(1), "mv": Fraction(1, 10**3), "uv": Fraction(1, 10**6), "kv": Fraction(1000)}
+_OTHERS = {"hz": Fraction(1), "khz": Fraction(1000), "mhz": Fraction(10**6), "%": Fraction(1, 100)}
+SCALES = SECONDS | VOLTS | _OTHERS
+
+_SPELLINGS = (
+    # A code page that lacks the micro sign, or the wrong one, leaves these in its place.
+    (r"^(micro|[µμ?\ufffd]|âµ|î¼)", "u"),
+    (r"^milli", "m"),
+    (r"^nano", "n"),
+    (r"^pico", "p"),
+    (r"sec(ond)?s?$", "s"),
+    (r"volts?$", "v"),
+    (r"^minutes?$", "min"),
+    (r"^hours?$", "h"),
+    (r"^day$", "days"),
+    (r"^(percent|pct)$", "%"),
+)
+_BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
+_SUFFIXED = re.compile(
+    r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_ .-])([^\s_/,.-]+)|(.*[a-z\d])([mu]?V|Ms|Us|Ns)"
+)
+
+_MEANINGS = {
+    "time": r"t|x|xaxis|time(s|base|tags?|stamps?|axis)?|stamps?|zeit|temps|tiempo|tempo|tijd"
+    r"|(spike|event|edge|pulse|elapsed|relative|rel|abs|absolute|arrival)(time(stamp)?s?)|tk|ts",
+    "count": r"index|sequence|sample(s|number|index|num)?|ticks?|counts?|cycles",
+    "interval": r"(interspike)?intervals?|isis?|dt|deltat?|periods?",
+    "polarity": r"polarity|polarities|pol|edge|sign|direction",
+    "channel": r"channels?|chan|ch",
+    "gap": r"gapbefore",
+    "valid": r"valid",
+    "value": r"(value|signal|source|input|output)s?\d*|voltage|ampl(itude)?",
+}
+
+
+@dataclass(frozen=True)
+class Label:
+    """A heading taken apart: ``Time (ms)`` has the stem ``Time`` and the unit ``ms``.
+
+    Attributes:
+        name: What a user calls the column: the heading, less a unit in brackets.
+        stem: The heading less any unit.
+        unit: A key of `SCALES`, or nothing.
+    """
+
+    name: str
+    stem: str
+    unit: str = ""
+
+    @classmethod
+    def parse(cls, heading: str, unit: str = "") -> "Label":
+        """Read ``heading``, and the ``unit`` that stands under it in a row of units."""
+        # The apostrophe is what keeps a name such as "-x" from being a formula in a spreadsheet.
+        name = stem = re.sub(r"^'(?=[-+=@\d.])", "", heading.strip())
+        own = known_unit(name) if len(name) > 2 or name.lower() in ("s", "ms", "us", "ns") else ""
+        if bracketed := _BRACKETED.fullmatch(name):
+            # SPICE writes a node's voltage as V(s).
+            if bracketed[1].lower() not in ("v", "i") and (own := known_unit(bracketed[2])):
+                name = stem = bracketed[1]
+        elif not own and (suffixed := _SUFFIXED.fullmatch(name)):
+            own = known_unit(suffixed[2] or suffixed[4])
+            # As the end of a name, these are more often "minimum" and "high".
+            own = "" if own in ("min", "h") and not _means(suffixed[1] or "") else own
+            stem = (suffixed[1] or suffixed[3]) if own else name
+        return cls(name, stem, known_unit(unit) or own)
+
+    @property
+    def meaning(self) -> str:
+        """A key of ``_MEANINGS``, or nothing for a name such as a channel's."""
+        return _means(self.stem) or ("time" if self.unit in SECONDS else "")
+
+
+def known_unit(text: str) -> str:
+    """The key of `SCALES` for a unit such as ``(µs)`` or ``Volt``, or nothing."""
+    unit = text.strip().strip("()[]").strip().lower()
+    for spelling, short in _SPELLINGS:
+        unit = re.sub(spelling, short, unit)
+    return unit if unit in SCALES else ""
+
+
+def plain(name: str) -> str:
+    """A name without the case, spaces and punctuation in which its spellings differ."""
+    return re.sub(r"[\W_]+", "", name).casefold()
+
+
+def _means(stem: str) -> str:
+    word = plain(stem)
+    return next((meaning for meaning, words in _MEANINGS.items() if re.fullmatch(words, word)), "")

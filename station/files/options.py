@@ -1,0 +1,59 @@
+"""What the user says about a file that does not say it itself."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from firmware_interface.errors import InputError
+from firmware_interface.units import parse_si, require_positive
+from station.files.labels import SECONDS, known_unit
+
+# A channel's name or number, or several: in a list, or with commas between them.
+Choice = str | int | Sequence[str | int] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `load`, which describes them."""
+
+    channel: Choice = None
+    edge: str | None = None
+    unit: str | float | None = None
+    sample_rate: float | None = None
+    intervals: bool = False
+    level: float | None = None
+    hysteresis: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.edge not in (None, "rising", "falling"):
+            raise InputError(f"The edge {self.edge!r} is unknown. Use rising or falling.")
+        if self.sample_rate is not None:
+            require_positive("sample rate", self.sample_rate)
+        if self.hysteresis is not None and not self.hysteresis >= 0:
+            raise InputError(f"The hysteresis is {self.hysteresis:g}. Give 0 or more volts.")
+        if self.step is not None and self.sample_rate is not None:
+            raise InputError("--unit and --sample-rate both give a time base. Give one of them.")
+
+    @property
+    def step(self) -> Fraction | None:
+        """``unit`` in seconds."""
+        if self.unit is None:
+            return None
+        if (name := known_unit(str(self.unit))) in SECONDS:
+            return SECONDS[name]
+        try:
+            return exact(require_positive("unit", parse_si(self.unit)))
+        except InputError:
+            raise InputError(
+                f"The unit {self.unit!r} is unknown. Use s, ms, us, ns, ps or a tick such as 62.5n."
+            ) from None
+
+    @property
+    def period(self) -> Fraction | None:
+        """The seconds between samples at ``sample_rate``."""
+        return None if self.sample_rate is None else 1 / exact(self.sample_rate)
+
+
+def exact(number: float) -> Fraction:
+    """A number as it was written in decimals, without its binary rounding."""
+    return Fraction(repr(float(number)))

@@ -1,0 +1,98 @@
+"""Events as CSV and NPZ."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_interface.arrays import Floats
+from firmware_interface.errors import InputError
+from firmware_interface.events import Events
+from firmware_interface.storage import StrPath
+from station.files.output.archive import archive_in
+from station.files.output.rows import header, suffix_of, write_rows, writing
+
+_COLUMNS = {"polarity": "polarity", "channel": "channel_numbers", "gap_before": "gap_before"}
+_MAX_DECIMALS = 15
+
+
+def write_events(
+    path: StrPath,
+    events: Events | Iterable[Events],
+    *,
+    simulated: bool = False,
+    columns: Iterable[str] = (),
+) -> int:
+    """Write events, or blocks of them, as .csv or .npz, and return how many there were.
+
+    The first block decides which of ``polarity``, ``channel`` and ``gap_before`` are written.
+    Name in ``columns`` those that only a later block may need.
+    """
+    suffix = suffix_of(path, [".csv", ".npz"])
+    count = 0
+
+    def checked() -> Iterator[tuple[Events, dict[str, NDArray[Any]]]]:
+        nonlocal count
+        for block in chain([first], blocks):
+            if missing := _needs(block) - set(names):
+                raise InputError(f"A later block needs the column {min(missing)}. Name it.")
+            count += len(block)
+            yield block, {name: getattr(block, _COLUMNS[name]) for name in names}
+
+    with writing(path) as file:
+        blocks = _filled([events] if isinstance(events, Events) else events)
+        first = next(blocks, Events.from_times([]))
+        wanted = _needs(first) | set(columns)
+        names = [name for name in _COLUMNS if name in wanted]
+        if suffix == ".csv":
+            file.write(header(["time_s", *names], simulated))
+            for block, others in checked():
+                _write_csv(file, block, list(others.values()))
+        else:
+            with archive_in(file, simulated) as archive:
+                for block, others in checked():
+                    for name, values in ({"time_s": block.times} | others).items():
+                        archive.append(name, values)
+    return count
+
+
+def _filled(blocks: Iterable[Events]) -> Iterator[Events]:
+    """The blocks that have events. A gap at the end of one moves to the start of the next."""
+    lost = Events.from_times([])
+    for block in blocks:
+        block = Events.concatenate([lost, block])
+        after = tuple(replace(gap, index=0) for gap in block.gaps if gap.index == len(block))
+        lost = replace(lost, gaps=after)
+        if len(block):
+            yield block
+
+
+def _needs(block: Events) -> set[str]:
+    present = (block.polarity is not None, block.channel is not None, block.gap_before.any())
+    return {name for name, needed in zip(_COLUMNS, present, strict=True) if needed}
+
+
+def _write_csv(file: BinaryIO, block: Events, others: list[NDArray[Any]]) -> None:
+    tick, rest = block.exact_tick, ",%d" * len(others)
+    decimals = next((n for n in range(1, _MAX_DECIMALS + 1) if 10**n % tick.denominator == 0), 0)
+    if not decimals or tick.numerator != 1:
+        write_rows(file, "%r" + rest, [_shortest(block), *others])
+        return
+    # A float has too few digits for a fine tick late in a long run.
+    seconds, ticks = np.divmod(np.abs(block.ticks), tick.denominator)
+    fraction = ticks * (10**decimals // tick.denominator)
+    sign = np.where(block.ticks < 0, "-", "")
+    write_rows(file, f"%s%d.%0{decimals}d{rest}", [sign, seconds, fraction, *others])
+
+
+def _shortest(block: Events) -> Floats:
+    """The times, without digits that come only from rounding to a tick finer than a float."""
+    times = block.times
+    if math.frexp(block.tick)[0] != 0.5 or not 1e-24 < block.tick < 1e-15:
+        return times
+    rounded = np.round(times, math.floor(-math.log10(block.tick)) - 1)
+    return np.where(np.rint(rounded / block.tick) == block.ticks, rounded, times)

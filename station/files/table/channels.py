@@ -1,0 +1,300 @@
+"""What a table's columns mean: events, logic levels or samples, and on which time axis."""
+
+import re
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from firmware_interface.errors import InputError, warn
+from station.files.choosing import listing
+from station.files.contents import Contents
+from station.files.edges import UNKNOWN, logic_edges
+from station.files.labels import VOLTS, Label, plain
+from station.files.options import Options
+from station.files.table import times
+from station.files.table.events import add_events, is_polarity, require_order
+from station.files.table.model import Column, Table
+from station.files.table.text import STAMP, quoted
+from station.files.table.times import Axis
+
+_DECODED = re.compile(r"analyzername|decoded.*|packetid|(parity|framing)error|acknak|readwrite")
+_REMARKS = re.compile(r"(note|comment|remark|label|description)s?|date")
+_SWEPT = re.compile(r"[vi]?sweep|freq(uency)?|temp(erature)?|[vi]\d+|v(in|dd|cc|gs|ds)|inputv?")
+_OF_EVENTS = ("polarity", "channel", "gap")
+
+
+def contents_of(table: Table, options: Options, contents: Contents, name: str = "") -> Contents:
+    """Add a table's channels to ``contents``. ``name`` is for events that are not all it has."""
+    table = _with_roles(_without_row_numbers(table))
+    if options.intervals:
+        return _from_intervals(table, options, contents, name)
+    time = _time_column(table, options)
+    if time is None:
+        return _add_signals(contents, table, _sample_axis(table, options), table.columns, options)
+    others = [column for column in table.columns if column is not time]
+    _refuse_decoded(time, others)
+    signals = [column for column in others if _is_signal(column)]
+    if not signals or any(table.meaning(meaning) for meaning in _OF_EVENTS):
+        if signals:
+            warn(f"The events' other columns are not read: {listing(_names(signals))}.")
+        return add_events(contents, table, times.axis_of(table, time, options), name)
+    for own_time, own in _groups(time, signals):
+        part = _rows_with(table, own_time, own)
+        if own:
+            axis = _sigrok_axis(part, options) or times.axis_of(part, part.columns[0], options)
+            require_order(part, axis)
+            _add_signals(contents, part, axis, part.columns[1 : len(own) + 1], options)
+        else:
+            own_name = own_time.label.name or str(table.columns.index(own_time))
+            add_events(contents, part, times.axis_of(part, part.columns[0], options), own_name)
+    return contents
+
+
+def is_binary(column: Column) -> bool:
+    """Whether a column holds only 0, 1 and unknown levels."""
+    return not column.is_text and all(
+        np.all((part == 0) | (part == 1) | np.isnan(part))
+        for part in (column.values[:100], column.values)
+    )
+
+
+def _names(columns: list[Column]) -> list[str]:
+    return [column.label.name or "(no name)" for column in columns]
+
+
+def _rises(column: Column) -> bool:
+    """Whether a column could hold times: it goes up nearly always. A slip is reported later."""
+    if column.is_text:
+        return bool(STAMP.fullmatch(str(column.values[0]).strip()))
+    values = column.values[:10_000]
+    values = values[~np.isnan(values)]
+    steps = np.diff(values)
+    backward = np.count_nonzero(steps < 0)
+    return not len(steps) or (
+        backward <= len(steps) / 20 and np.count_nonzero(steps > 0) > 4 * backward
+    )
+
+
+def _without_row_numbers(table: Table) -> Table:
+    """Drop a first column that only numbers the rows of a column of times."""
+    if not table.columns:
+        raise InputError("It holds no numbers. Capture or export it again.")
+    first, *others = table.columns
+    timed = any(column.label.meaning in ("time", "interval") for column in others)
+    if timed and first.label.meaning != "time" and not first.is_text:
+        steps = np.diff(first.values)
+        if np.all(steps == 1) and first.label.meaning not in _OF_EVENTS:
+            return replace(table, columns=others)
+    return table
+
+
+def _with_roles(table: Table) -> Table:
+    """Give headings to the columns of events that have none, and take misleading ones away."""
+    columns = list(table.columns)
+
+    def call(index: int, heading: str) -> None:
+        columns[index] = replace(columns[index], label=Label.parse(heading))
+
+    for index, column in enumerate(columns):
+        label = column.label
+        # A scope's "CH (V)" is a signal.
+        if label.meaning in _OF_EVENTS and label.unit:
+            columns[index] = replace(column, label=replace(label, stem="value"))
+    last = columns[-1]
+    if len(columns) > 1 and not last.label.name:
+        if last.is_text and re.fullmatch(r"(?i)ch\w{1,3}", str(last.values[0]).strip()):
+            # A TICC ends each line with the time and the channel, whatever stands before them.
+            del columns[:-2]
+            call(0, "time_s")
+            call(1, "channel")
+        elif not columns[1].label.name and is_polarity(columns[1]) and _uneven(columns[0]):
+            call(1, "polarity")
+            if len(columns) == 3 and (last.is_text or times.is_whole(last.values)):
+                call(2, "channel")
+    return replace(table, columns=columns)
+
+
+def _uneven(column: Column) -> bool:
+    if column.is_text or len(column.values) < 3:
+        return True
+    steps = np.diff(column.values[:10_000])
+    return bool(np.ptp(steps) > 0.01 * steps.mean())
+
+
+def _time_column(table: Table, options: Options) -> Column | None:
+    """The column of times; None if the rows are samples at a stated rate."""
+    columns, first = table.columns, table.columns[0]
+    timed = [column for column in columns if column.label.meaning == "time"]
+    timed = [column for column in timed if not column.is_text or _rises(column)]
+    period = times.period_of(table, options)
+    # "x" and "t" also name signals.
+    timed = [own for own in timed if len(own.label.name) > 1 or not period or _rises(own)]
+    if timed:
+        return next((column for column in timed if column.label.unit), timed[0])
+    if counted := table.meaning("count"):
+        if not counted.is_text and (_rises(counted) or not period):
+            return counted
+    if first.is_text and _rises(first):
+        return first
+    if first.is_text:
+        raise InputError(
+            f"It has no column of times, only {listing(_names(columns))} with text such as "
+            f"{quoted(str(first.values[0]))}. Head the times with time_s."
+        )
+    if first.label.meaning == "interval":
+        raise InputError(f"{quoted(first.label.name)} seems to hold intervals. Give --intervals.")
+    if period is not None:
+        timelike = _rises(first) and not is_binary(first) and first.label.unit not in VOLTS
+        stamps = timelike and (times.is_whole(first.values) or not options.period)
+        return first if stamps and not first.label.name else None
+    if all(map(is_binary, columns)) and len(first.values) > 2:
+        raise InputError(
+            "It holds only 0 and 1 (bins or levels), and no times. "
+            "Save the times of the events, or give --sample-rate to read it as logic levels."
+        )
+    label = first.label
+    swept = label.unit or _SWEPT.fullmatch(plain(label.stem)) or re.match(r"(?i)[vi]\(", label.name)
+    if len(columns) > 1 and swept:
+        raise InputError(
+            f"Its first column is {quoted(label.name)} and not time, as in a DC or AC sweep. "
+            "Export a transient; or, if all columns are samples, give --sample-rate."
+        )
+    if label.unit or label.meaning in ("value", *_OF_EVENTS):
+        raise InputError(
+            f"It has {listing(_names(columns))} and no times. "
+            "Add a column time_s, or give --sample-rate for samples."
+        )
+    if len(columns) > 1 and not _rises(first):
+        raise InputError(
+            f"It has no time base: the first column ({first.values[0]:g} in {table.place(0)}) "
+            "does not rise. Give --sample-rate if all columns are samples, or head the times time_s."
+        )
+    if label.name and len(columns) > 1 and not options.step:
+        warn(f"The column {quoted(label.name)} is taken as time in seconds. --unit sets another.")
+    return first
+
+
+def _sample_axis(table: Table, options: Options) -> Axis:
+    return times.counted_axis(table, times.period_of(table, options) or Fraction(1))
+
+
+def _refuse_decoded(time: Column, others: list[Column]) -> None:
+    unknown = [
+        column
+        for column in others
+        if column.is_text
+        and column.label.meaning not in _OF_EVENTS
+        and not _REMARKS.fullmatch(plain(column.label.name))
+    ]
+    decoded = [column for column in others if _DECODED.fullmatch(plain(column.label.name))]
+    ours = plain(time.label.name) == "times" or any(
+        column.label.meaning in _OF_EVENTS for column in others
+    )
+    if decoded or (unknown and not ours and not any(map(_is_signal, others))):
+        column = (decoded or unknown)[0]
+        raise InputError(
+            f"It has {quoted(str(column.values[0]).strip())} under {quoted(_names([column])[0])}, "
+            "like a protocol analyzer's export, and no edges. Export the raw channels."
+        )
+
+
+def _is_signal(column: Column) -> bool:
+    return not column.is_text and column.label.meaning not in (*_OF_EVENTS, "interval", "valid")
+
+
+def _groups(time: Column, signals: list[Column]) -> list[tuple[Column, list[Column]]]:
+    """Each column of times with the signals that follow it."""
+    groups: list[tuple[Column, list[Column]]] = [(time, [])]
+    for column in signals:
+        label = column.label
+        timed = label.meaning == "time" and len(label.name) > 1 and _rises(column)
+        repeated = not label.name and np.array_equal(column.values[:1000], time.values[:1000])
+        if timed or (repeated and groups[-1][1]):
+            groups.append((column, []))
+        else:
+            groups[-1][1].append(column)
+    with_signals = [group for group in groups if group[1]]
+    return with_signals or groups
+
+
+def _rows_with(table: Table, time: Column, signals: list[Column]) -> Table:
+    """A group's columns, without the empty rows that a longer group leaves at their end."""
+    columns, valid = [time, *signals], table.meaning("valid")
+    if valid and signals and not valid.is_text:
+        columns.append(valid)
+    if not time.is_text and np.isnan(time.values[-1]):
+        used = np.flatnonzero(~np.logical_and.reduce([np.isnan(own.values) for own in columns]))
+        columns = [Column(own.label, own.values[: used.max(initial=0) + 1]) for own in columns]
+    return replace(table, columns=columns)
+
+
+def _sigrok_axis(table: Table, options: Options) -> Axis | None:
+    """sigrok counts time by adding a period that it has cut to a whole number, in no stated unit."""
+    period, time = times.period_of(table, options), table.columns[0]
+    if "libsigrok" not in table.preamble or period is None or options.step or time.is_text:
+        return None
+    if not times.is_whole(time.values):
+        return None
+    counts = time.values.astype(np.int64)
+    if not counts.any():  # the period was cut to nothing
+        return Axis(np.arange(len(counts)), period)
+    step = next(
+        (whole for unit in (1, 10**3, 10**6, 10**9, 10**12) if (whole := int(period * unit))), 1
+    )
+    step = step if not np.any(counts % step) else max(int(np.gcd.reduce(counts)), 1)
+    return Axis(counts // step - int(counts[0] > 0), period)
+
+
+def _add_signals(
+    contents: Contents, table: Table, axis: Axis, columns: list[Column], options: Options
+) -> Contents:
+    columns = [column for column in columns if _is_signal(column)]
+    levels = [
+        is_binary(column) and not column.label.unit and column.label.meaning != "value"
+        for column in columns
+    ]
+    valid = table.meaning("valid")
+    ticks, tick = axis.ticks if any(levels) else (np.zeros(0, np.int64), 1.0)
+    time = (
+        axis.seconds if all(levels) else times.evened(axis.seconds, times.period_of(table, options))
+    )
+    for column, is_level in zip(columns, levels, strict=True):
+        name = column.label.name or str(len(contents.pins) + len(contents.traces) + 1)
+        # Among analog channels, one that stays at zero is analog too.
+        if is_level and (all(levels) or np.any(column.values == 1)):
+            states = np.nan_to_num(column.values, nan=UNKNOWN).astype(np.int8)
+            contents.pins[contents.free_name(name)] = logic_edges(ticks, tick, states)
+        else:
+            contents.add_trace(
+                name, time, column.in_si, None if valid is None else valid.values == 1
+            )
+    if not columns:
+        raise InputError("It has no column of samples. Name a file of event times or samples.")
+    return contents
+
+
+def _from_intervals(table: Table, options: Options, contents: Contents, name: str) -> Contents:
+    numbers = [
+        own for own in table.columns if not own.is_text and own.label.meaning not in _OF_EVENTS
+    ]
+    column = table.meaning("interval") or (numbers[0] if len(numbers) == 1 else None)
+    if column is None or column.is_text or table.meaning("channel"):
+        raise InputError(
+            f"--intervals needs one channel's intervals, and it has {listing(_names(table.columns))}. "
+            "Head their column with interval_s."
+        )
+    steps = times.axis_of(table, column, options)
+    if np.any(steps.counts < 0):
+        place = table.place(int(np.argmax(steps.counts < 0)))
+        raise InputError(f"The interval in {place} is negative. Mend it, or leave out --intervals.")
+    ticks, tick = steps.ticks
+    # Summed as whole ticks, so that rounding does not pile up.
+    total = float(ticks.sum(dtype=float))
+    coarser = max(int(total).bit_length() - 61, 0)
+    counts = np.cumsum((ticks + (1 << coarser >> 1)) >> coarser)
+    step = steps.step if steps.counts is ticks else Fraction(tick)
+    if len(table.columns) == len(numbers):
+        # The first interval starts at an event too. With a polarity, each row is one event.
+        counts = np.concatenate(([0], counts))
+    return add_events(contents, table, Axis(counts, step * 2**coarser), name)

@@ -1,0 +1,122 @@
+"""Tables with a row for each event."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_interface.errors import InputError
+from firmware_interface.events import MAX_CHANNELS, Events
+from station.files.contents import Contents
+from station.files.limits import MAX_COLUMNS, require_within
+from station.files.table.model import Column, Table
+from station.files.table.text import quoted
+from station.files.table.times import Axis
+
+_SIGNS = dict.fromkeys(("rising", "rise", "r", "up", "on", "pos", "positive", "+", "+1", "1"), 1)
+_SIGNS |= dict.fromkeys(("falling", "fall", "f", "down", "off", "neg", "negative", "-", "-1"), -1)
+_FLAGS = {"true": 1, "yes": 1, "1": 1, "false": 0, "no": 0, "0": 0, "": 0}
+
+
+def add_events(contents: Contents, table: Table, axis: Axis, name: str = "") -> Contents:
+    """Add the events at ``axis``, with what the table says of their polarity, channel and gaps.
+
+    They keep their channel numbers, unless the file has other lists and so gives them a ``name``.
+    """
+    ticks, tick = axis.ticks
+    polarity = _coded(table, table.meaning("polarity"), _SIGNS, "+1 for rising, -1 for falling")
+    gaps = _coded(table, table.meaning("gap"), _FLAGS, "1 where events were lost, and otherwise 0")
+    channel = table.meaning("channel")
+    if channel is None:
+        require_order(table, axis)
+        events = Events.from_ticks(ticks, tick, polarity, None, gaps)
+        if not name:
+            return replace(contents, numbered=events)
+        contents.stamps[contents.free_name(name)] = events
+        return contents
+
+    labels = _channel_labels(table, channel)
+    small = not channel.is_text and labels.min() >= 0 and labels.max() < MAX_CHANNELS
+    if small and not name:
+        if np.any(ticks[1:] < ticks[:-1]):
+            for label in np.unique(labels):
+                require_order(table, axis, np.flatnonzero(labels == label))
+        return replace(contents, numbered=Events.from_ticks(ticks, tick, polarity, labels, gaps))
+    distinct = np.unique(labels)
+    require_within(len(distinct), MAX_COLUMNS, "channels")
+    losses = None if gaps is None else np.cumsum(gaps)
+    for label in distinct:
+        rows = np.flatnonzero(labels == label)
+        require_order(table, axis, rows)
+        contents.stamps[contents.free_name(f"{name}[{label}]" if name else str(label))] = (
+            Events.from_ticks(
+                ticks[rows],
+                tick,
+                None if polarity is None else polarity[rows],
+                None,
+                None if losses is None else np.diff(losses[rows], prepend=0),
+            )
+        )
+    return contents
+
+
+def require_order(table: Table, axis: Axis, rows: NDArray[np.intp] | None = None) -> None:
+    """Refuse times that run backward, in all rows or in ``rows``."""
+    counts = axis.counts if rows is None else axis.counts[rows]
+    backward = counts[1:] < counts[:-1]
+    if not backward.any():
+        return
+    index = int(backward.argmax()) + 1
+    place = table.place(index if rows is None else int(rows[index]))
+    advice = "Sort them, or check for a counter that wrapped or a second run."
+    if len(table.columns) == 1:
+        advice = "Sort them; or give --intervals for intervals, or --sample-rate for samples."
+    raise InputError(
+        f"The times are out of order: {counts[index]:.15g} in {place} follows "
+        f"{counts[index - 1]:.15g}. {advice}"
+    )
+
+
+def is_polarity(column: Column) -> bool:
+    """Whether a column with no heading holds nothing but polarities."""
+    if column.is_text:
+        return all(str(cell).strip().lower() in _SIGNS for cell in column.values[:100])
+    return bool(np.all(np.abs(column.values) == 1))
+
+
+def _coded(
+    table: Table, column: Column | None, words: dict[str, int], advice: str
+) -> NDArray[Any] | None:
+    if column is None:
+        return None
+    values = column.values
+    if column.is_text:
+        values = np.array([words.get(str(cell).strip().lower(), np.nan) for cell in values])
+    elif "" in words:
+        values = np.nan_to_num(values, nan=words[""])
+    wrong = (values != 1) & (values != min(words.values()))
+    if wrong.any():
+        raise _misfit(table, column, int(wrong.argmax()), advice)
+    return values.astype(np.int8)
+
+
+def _channel_labels(table: Table, column: Column) -> NDArray[Any]:
+    if column.is_text:
+        labels = np.array([str(cell).strip()[:100] for cell in column.values])
+        wrong = labels == ""
+    else:
+        labels = column.values.astype(np.int64)
+        wrong = labels != column.values
+        wrong |= labels < 0
+    if wrong.any():
+        raise _misfit(table, column, int(wrong.argmax()), "a number from 0, or a name")
+    return labels
+
+
+def _misfit(table: Table, column: Column, row: int, advice: str) -> InputError:
+    cell = column.values[row]
+    shown = quoted(str(cell)) if column.is_text else "empty" if np.isnan(cell) else f"{cell:g}"
+    return InputError(
+        f"The {column.label.name or 'channel'} in {table.place(row)} is {shown}. Write {advice}."
+    )

@@ -1,0 +1,207 @@
+"""Where a table's data start and what its columns are called, from its first lines."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from firmware_interface.errors import InputError
+from station.files.labels import SECONDS, Label, known_unit, plain
+from station.files.limits import MAX_COLUMNS, MAX_PREAMBLE_LINES, require_within
+from station.files.table.text import STAMP, Dialect, quoted
+
+_SAMPLE = 200  # rows that decide what each column holds
+_BESIDE = 3  # columns of settings to the left of each of Tektronix's pairs of time and value
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a table.
+
+    Attributes:
+        start: How many lines stand above the first row of data.
+        width: How many cells a usual row has, empty ones at its end included.
+        labels: One for each column, with an empty name where there is no heading.
+        kinds: For each column "number", "text", "empty" (so far) or "settings".
+        headings: The rows of names and units, which printed listings repeat on each page.
+    """
+
+    dialect: Dialect
+    start: int
+    width: int
+    labels: list[Label]
+    kinds: list[str]
+    headings: list[str]
+    settings: dict[str, list[str]]
+
+
+def find_layout(head: list[str], dialect: Dialect) -> Layout:
+    """The layout of the lines at the start of a file."""
+    rows = {index: dialect.cells(line) for index, line in enumerate(head) if dialect.is_row(line)}
+    if beside := _settings_beside(head, rows, dialect):
+        return beside
+    numeric = [cells for cells in rows.values() if any(map(dialect.is_datum, cells))]
+    if not numeric:
+        raise no_numbers(head)
+    leading = [cells for cells in numeric if dialect.is_datum(cells[0])]
+    sample = (leading or numeric)[-_SAMPLE:]
+    width = Counter(map(len, reversed(sample))).most_common(1)[0][0]
+    require_within(width, MAX_COLUMNS, "columns")
+    lead = min(i for i, cell in enumerate(sample[-1]) if dialect.is_datum(cell))
+    start = _first_data_row(rows, dialect, lead, sample[-1])
+
+    above = [index for index in rows if index < start]
+    used, names, units = _headings(head, above, dialect, lead, width)
+    start = min([index for index in rows if used and index > used[-1]], default=start)
+    settings = _settings(head[:start], dialect)
+    # Rigol continues its rows of names and units with the time base.
+    settings |= {plain(name): [unit] for name, unit in zip(names, units, strict=False) if unit}
+    if not names and units:
+        names = ["", *settings.get("source", [])]
+    data = [cells for index, cells in rows.items() if index >= start][:_SAMPLE]
+    count = min(max(width, len(names)), MAX_COLUMNS)
+    labels = [Label.parse(_cell(names, i), _cell(units, i)) for i in range(count)]
+    if _cell(units, lead).lower() == "sequence":
+        labels[lead] = Label.parse("Sequence")
+    kinds = [_kind([_cell(cells, i) for cells in data], dialect) for i in range(count)]
+    return Layout(dialect, start, width, labels, kinds, [head[i] for i in used], settings)
+
+
+def no_numbers(head: list[str]) -> InputError:
+    text = [line.strip() for line in head if Dialect(",").is_row(line)]
+    if not text:
+        return InputError("It holds no data. Capture or export it again.")
+    if len(text) == 1:
+        return InputError(f"It has no data under {quoted(text[0])}. Capture or export it again.")
+    return InputError(
+        f"It has no rows of numbers within {MAX_PREAMBLE_LINES:,} lines, only text such as "
+        f"{quoted(text[-1])}. Name a file of event times or samples."
+    )
+
+
+def _first_data_row(
+    rows: dict[int, list[str]], dialect: Dialect, lead: int, usual: list[str]
+) -> int:
+    candidates = [index for index, cells in rows.items() if dialect.is_datum(_cell(cells, lead))]
+    following = dict(zip(rows, list(rows.values())[1:], strict=False))
+    for index in candidates:
+        # A title may be a number, and then it is narrower than the data and has words under it.
+        narrow = sum(map(bool, rows[index])) < sum(map(bool, usual))
+        if not (narrow and not dialect.is_datum(_cell(following.get(index, usual), lead))):
+            return index
+    return candidates[0]
+
+
+def _headings(
+    head: list[str], above: list[int], dialect: Dialect, lead: int, width: int
+) -> tuple[list[int], list[str], list[str]]:
+    """The lines that head the columns, the names, and the units."""
+    if not above:
+        return [], _commented_names(head, dialect, width), []
+    near = [(index, _heading_cells(head[index], dialect, width)) for index in above[-3:]]
+    # A damaged first row must not pass for the header.
+    if len(near) > 1 and _starts_with_time(near[-2][1], lead, dialect):
+        last = near[-1][1]
+        if not (_is_units(last, lead, dialect) or _starts_with_time(last, lead, dialect)):
+            near.pop()
+    index, last = near[-1]
+    if not _is_units(last, lead, dialect):
+        fits = len(last) >= width - 1 and (
+            len(last) > 1 or width == 1 or Label.parse(last[0]).meaning
+        )
+        return ([index], last, []) if fits else ([], _commented_names(head, dialect, width), [])
+    if len(near) > 1:
+        first, names = near[-2]
+        bracketed = _cell(last, lead).startswith(("(", "["))
+        heads_time = not _cell(names, lead) or Label.parse(_cell(names, lead)).meaning
+        if len(names) >= sum(map(bool, last)) and (bracketed or heads_time or len(near) == 2):
+            return [first, index], names, last
+    if all(known_unit(cell) or plain(cell) in ("", "value") for cell in last):
+        return [index], [], last
+    return [index], last, []
+
+
+def _heading_cells(line: str, dialect: Dialect, width: int) -> list[str]:
+    cells = dialect.cells(line)
+    if dialect.delimiter is None and len(cells) > width:
+        # Spaces divide the numbers, and stand inside the names too.
+        for gap in (r"\s{2,}|\t", r"\s+(?![(\[\s])", r"(?<=[)\]])\s+", r"$^"):
+            if len(parts := re.split(gap, line.strip())) == width:
+                return [part.strip('"') for part in parts]
+    return cells
+
+
+def _commented_names(head: list[str], dialect: Dialect, width: int) -> list[str]:
+    """Names in the last comment above the data, where ``numpy.savetxt`` puts them."""
+    for line in reversed(head[: next(i for i, line in enumerate(head) if dialect.is_row(line))]):
+        cells = _heading_cells(line.lstrip("#%;/ "), dialect, width)
+        if len(cells) == width and Label.parse(cells[0]).meaning and ":" not in line:
+            return cells
+        if width > 1 and dialect.delimiter is None and len(cells := line[1:].split(",")) == width:
+            return cells if Label.parse(cells[0]).meaning else []
+    return []
+
+
+def _starts_with_time(cells: list[str], lead: int, dialect: Dialect) -> bool:
+    clock = any(re.search(r"\d:\d\d", cell) for cell in cells)  # as in "Time,12:30:05"
+    return Label.parse(_cell(cells, lead)).meaning == "time" and not clock
+
+
+def _is_units(cells: list[str], lead: int, dialect: Dialect) -> bool:
+    first = _cell(cells, lead)
+    if known_unit(first) in SECONDS or first.lower() == "sequence":
+        return True
+    filled = [cell for cell in cells if cell]
+    return all(known_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell) for cell in filled)
+
+
+def _kind(cells: list[str], dialect: Dialect) -> str:
+    if any(map(STAMP.fullmatch, cells)):
+        return "text"
+    numbers = sum(map(dialect.is_datum, cells))
+    words = sum(dialect.number(cell) is None for cell in cells)
+    return "text" if words > numbers else "number" if any(cells) else "empty"
+
+
+def _settings(lines: list[str], dialect: Dialect) -> dict[str, list[str]]:
+    """Lines such as ``Sample Interval,2e-08``, ``#Sample rate: 1 MHz`` and cells like ``t0 = 0``."""
+    settings = {}
+    for line in lines:
+        cells = dialect.cells(line) if dialect.is_row(line) and dialect.delimiter else [line]
+        if cells[1:]:
+            settings[plain(cells[0])] = [cell for cell in cells[1:] if cell]
+        for cell in cells:
+            key, *value = re.split(r"[:=]", cell, maxsplit=1)
+            if value:
+                settings[plain(key)] = [value[0].strip(' ,;"\t')]
+    return settings
+
+
+def _settings_beside(
+    head: list[str], rows: dict[int, list[str]], dialect: Dialect
+) -> Layout | None:
+    """Tektronix's form: for each channel, three columns of settings and then time and value."""
+    start, first = next(iter(rows.items()), (0, []))
+    places = [
+        i
+        for i, cell in enumerate(first[: MAX_COLUMNS - _BESIDE - 2])
+        if plain(cell) == "recordlength"
+        and not dialect.is_datum(_cell(first, i + 2))
+        and dialect.is_datum(_cell(first, i + _BESIDE))
+    ]
+    if not places:
+        return None
+    count = places[-1] + _BESIDE + 2
+    labels, kinds = [Label("", "")] * count, ["settings"] * count
+    for place in places:
+        own = {plain(_cell(row, place)): [_cell(row, place + 1)] for row in rows.values()}
+        time = place + _BESIDE
+        labels[time : time + 2] = (
+            Label.parse("time_s"),
+            Label.parse(own.get("source", [""])[0], "V"),
+        )
+        kinds[time : time + 2] = "number", "number"
+    return Layout(dialect, start, count, labels, kinds, [], own)
+
+
+def _cell(cells: list[str], index: int) -> str:
+    return cells[index] if index < len(cells) else ""

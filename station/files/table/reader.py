@@ -1,0 +1,202 @@
+"""Text to a `Table`. NumPy parses what is regular, and only the other lines go cell by cell."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_interface.errors import InputError
+from station.files.labels import Label
+from station.files.limits import MAX_LINE, MAX_PREAMBLE_LINES
+from station.files.table import text
+from station.files.table.dialects import detect_dialect
+from station.files.table.layout import Layout, find_layout
+from station.files.table.model import Column, Table
+from station.files.table.text import Dialect, quoted
+
+_HEAD_ROWS = 300  # lines that start with a number, after which the layout is plain
+_TYPES = {"number": "f8", "text": "O", "empty": "U1", "settings": "U1"}
+_ACROSS = 4  # a table lies on its side if it is this many times as wide as it is long
+
+
+def read_table(path: Path) -> Table:
+    """Read columns of numbers and text, however they were saved."""
+    head, whole = _head(path)
+    dialect = detect_dialect(head)
+    if whole and (across := _read_across(head, dialect)):
+        return across
+    body = _Body(path, find_layout(head, dialect))
+    columns = [
+        Column(body.layout.labels[index], values, partial(body.as_written, index))
+        for index, values in body.columns().items()
+        if values.dtype.kind == "O" or not (math.isnan(values[0]) and np.isnan(values).all())
+    ]
+    return Table(columns, body.place, body.layout.settings, "\n".join(head[: body.layout.start]))
+
+
+def _head(path: Path) -> tuple[list[str], bool]:
+    """Enough lines to tell the layout, and whether they are the whole file."""
+    head, rows, size = [], 0, 0
+    for _, line in text.lines(path):
+        head.append(line)
+        rows += bool(re.match(r'[\s,;"]{0,20}[+-]?[.,]?\d', line))
+        size += len(line)
+        if rows > _HEAD_ROWS or len(head) > MAX_PREAMBLE_LINES + _HEAD_ROWS or size > 8 * MAX_LINE:
+            return head, False
+    return head, True
+
+
+def _read_across(head: list[str], dialect: Dialect) -> Table | None:
+    """A few long rows in the place of columns, each perhaps with its name in front."""
+    rows = [(n, dialect.cells(line)) for n, line in enumerate(head, 1) if dialect.is_row(line)]
+    width = max((len(cells) for _, cells in rows), default=0)
+    rows = [(n, cells) for n, cells in rows if 2 * len(cells) > width]
+    headed = any(dialect.number(cell) is None for cell in rows[0][1][1:3]) if rows else True
+    if (
+        headed
+        or width <= _ACROSS * len(rows)
+        or Label.parse(rows[0][1][0]).meaning
+        and (len(rows) > 1 and dialect.is_datum(rows[1][1][0]))
+    ):
+        return None
+    named = dialect.number(rows[0][1][0]) is None
+    columns = []
+    for number, cells in rows:
+        values = [_number(cell, dialect, number) for cell in cells[named:]]
+        values += [math.nan] * (width - len(cells))
+        columns.append(Column(Label.parse(cells[0] if named else ""), np.array(values)))
+    return Table(columns, lambda row: f"cell {row + 1 + named} of line {rows[0][0]}")
+
+
+@dataclass(frozen=True)
+class _Body:
+    """The rows of a file under its header."""
+
+    path: Path
+    layout: Layout
+
+    def columns(self) -> dict[int, NDArray[Any]]:
+        """The values of each column, by its position."""
+        if self.layout.dialect.decimal == ".":
+            _require_line_ends(self.path)
+            # By name NumPy reads a file twice as fast as it reads lines.
+            options = {"skiprows": self.layout.start, "encoding": text.encoding_of(self.path)}
+            if regular := self._parse_regular(self.path.resolve(), **options):
+                return regular
+        pieces = [self._parse_block(first, lines) for first, lines in self._blocks()]
+        return {
+            index: np.concatenate([_filled(piece, index) for piece in pieces if piece])
+            for index, kind in enumerate(self.layout.kinds)
+            if kind != "settings"
+        }
+
+    def as_written(self, index: int) -> NDArray[Any]:
+        """One column's cells as text."""
+        kinds = ["text" if i == index else kind for i, kind in enumerate(self.layout.kinds)]
+        cells = _Body(self.path, replace(self.layout, kinds=kinds)).columns()[index]
+        return np.array([cell.strip().replace(self.layout.dialect.decimal, ".") for cell in cells])
+
+    def place(self, row: int) -> str:
+        rows = (n for first, lines in self._blocks() for n, _ in self._rows(first, lines))
+        return f"line {next(islice(rows, row, None), '?')}"
+
+    def _blocks(self) -> Iterator[tuple[int, list[str]]]:
+        for first, block in text.blocks(self.path):
+            skip = max(self.layout.start + 1 - first, 0)
+            if lines := block.split("\n")[skip:]:
+                yield first + skip, lines
+
+    def _rows(self, first: int, lines: list[str]) -> Iterator[tuple[int, str]]:
+        for number, line in enumerate(lines, first):
+            if self.layout.dialect.is_row(line) and line not in self.layout.headings:
+                yield number, line
+
+    def _parse_regular(self, source: Path | list[str], **options: Any) -> dict[int, NDArray[Any]]:
+        """The columns, or nothing if any row is out of the ordinary."""
+        kinds = self.layout.kinds[: self.layout.width]
+        if kinds[0] == "text" and isinstance(source, Path):
+            return {}  # a comment could pass for a row
+        try:
+            rows = np.loadtxt(
+                source,
+                dtype=[(str(index), _TYPES[kind]) for index, kind in enumerate(kinds)],
+                delimiter=self.layout.dialect.delimiter,
+                comments=None,
+                quotechar='"',
+                ndmin=1,
+                **options,
+            )
+        except (ValueError, OSError):
+            return {}
+        empty = [rows[str(index)] for index, kind in enumerate(kinds) if kind == "empty"]
+        if any(np.any((cells != "") & (cells != " ")) for cells in empty):
+            return {}
+        return {i: rows[str(i)] for i, kind in enumerate(kinds) if kind in ("number", "text")}
+
+    def _parse_block(self, first: int, lines: list[str]) -> dict[int, NDArray[Any]]:
+        dialect, kinds = self.layout.dialect, self.layout.kinds
+        if "text" in kinds or not lines[0].strip():
+            tidy = [line for _, line in self._rows(first, lines)]
+        else:
+            tidy = lines
+        if tidy and dialect.decimal == ",":
+            joined = "\n".join(tidy)
+            plain = dialect.delimiter != "," and "." not in joined
+            tidy = joined.replace(",", ".").split("\n") if plain else []
+        if tidy and (regular := self._parse_regular(tidy)):
+            return regular
+        rows = [self._parse_row(number, line) for number, line in self._rows(first, lines)]
+        return {
+            index: np.array(values, "O" if kinds[index] == "text" else "f8")
+            for index, values in enumerate(zip(*rows, strict=True))
+        }
+
+    def _parse_row(self, number: int, line: str) -> list[str | float]:
+        dialect, kinds = self.layout.dialect, self.layout.kinds
+        if line.lower().startswith("step information"):
+            raise InputError(
+                f"Line {number} starts another run of a stepped simulation. Export one step."
+            )
+        cells = dialect.cells(line)
+        if any(cells[len(kinds) :]) and kinds[-1] != "text" and "settings" not in kinds:
+            raise InputError(
+                f"Line {number} has {len(cells)} cells where the others have {len(kinds)}: "
+                f"{quoted(line)}. Mend or remove it."
+            )
+        cells += [""] * (len(kinds) - len(cells))
+        return [
+            cell
+            if kind == "text"
+            else 0.0
+            if kind == "settings"
+            else _number(cell, dialect, number)
+            for cell, kind in zip(cells, kinds, strict=False)
+        ]
+
+
+def _number(cell: str, dialect: Dialect, line: int) -> float:
+    value = dialect.number(cell)
+    if value is None:
+        raise InputError(f"Line {line} has {quoted(cell)} in the place of a number. Mend it.")
+    return value
+
+
+def _filled(piece: dict[int, NDArray[Any]], index: int) -> NDArray[Any]:
+    return piece[index] if index in piece else np.full(len(next(iter(piece.values()))), np.nan)
+
+
+def _require_line_ends(path: Path) -> None:
+    """Look for an endless line by probing, since NumPy would take it into memory."""
+    with path.open("rb") as file:
+        for offset in range(0, path.stat().st_size - MAX_LINE, MAX_LINE):
+            file.seek(offset)
+            pieces = (file.read(text.HEAD_BYTES) for _ in range(MAX_LINE // text.HEAD_BYTES))
+            if not any(b"\n" in piece or b"\r" in piece for piece in pieces):
+                raise text.line_too_long()

@@ -1,0 +1,130 @@
+"""What the named arrays of an NPZ or a MATLAB file mean."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_interface.errors import InputError, warn
+from station.files.choosing import listing
+from station.files.contents import Contents
+from station.files.labels import Label, plain
+from station.files.limits import MAX_COLUMNS, MAX_UNPACKED_BYTES, require_within
+from station.files.options import Options
+from station.files.table.channels import contents_of, is_binary
+from station.files.table.model import Column, Table
+from station.files.table.times import period_of
+
+Arrays = dict[str, NDArray[Any]]
+
+_OF_EVENTS = ("polarity", "channel", "gap")
+
+
+def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
+    """Scalars are settings. Arrays as long as a vector of times are its columns."""
+    arrays = {name: np.squeeze(array) for name, array in arrays.items() if array.size}
+    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "biuf"}
+    require_within(8 * sum(own.size for own in numeric.values()), MAX_UNPACKED_BYTES, "bytes")
+    settings = {
+        plain(_label(name).stem): [repr(float(Column(_label(name), own[None]).in_si[0]))]
+        for name, own in numeric.items()
+        if not own.ndim
+    }
+    texts = [own.tolist() for own in arrays.values() if own.dtype.kind == "U" and own.ndim < 2]
+    contents = Contents(format, simulated=settings.get("simulated") == ["1.0"])
+    series = {name: own for name, own in numeric.items() if own.ndim}
+    if not series and any(_label(name).meaning == "time" for name in numeric):
+        series = {name: own[None] for name, own in numeric.items() if name != "simulated"}
+    if not series:
+        raise InputError("It holds no array of real numbers. Save times or samples in it.")
+    require_within(len(series), MAX_COLUMNS, "arrays")
+
+    groups = _grouped(series)
+    for group in groups:
+        name = next(iter(group))
+        try:
+            table = _table(group, texts, settings, options)
+            contents = contents_of(table, options, contents, name * (len(groups) > 1))
+        except InputError as error:
+            contents.unread[name] = f"{name!r}: {error}" if name else str(error)
+        require_within(len(contents.traces) + len(contents.stamps), MAX_COLUMNS, "channels")
+    if len(contents.unread) == len(groups):
+        largest = max(groups, key=lambda group: sum(own.size for own in group.values()))
+        raise InputError(contents.unread[next(iter(largest))])
+    if contents.unread and options.channel is None:
+        warn(f"{listing(contents.unread)} cannot be read as times or samples. --channel tells why.")
+    return contents
+
+
+def _label(name: str) -> Label:
+    """A field of a structure means what its own name does."""
+    return replace(Label.parse(name.rpartition(".")[2]), name=name)
+
+
+def _grouped(series: Arrays) -> list[Arrays]:
+    """Each vector of times with the arrays that go with it, and every other array alone."""
+    left, groups = dict(series), []
+    for name, times in series.items():
+        if times.ndim == 1 and _label(name).meaning in ("time", "count") and name in left:
+            scope = name.rpartition(".")[0]
+            fitting = [
+                other
+                for other, own in left.items()
+                if len(times) in own.shape
+                and other.rpartition(".")[0] == scope
+                and (_label(other).meaning != "time" or len(_label(other).stem) == 1)
+            ]
+            groups.append({own: left.pop(own) for own in dict.fromkeys([name, *fitting])})
+    return groups + [{name: array} for name, array in left.items()]
+
+
+def _table(
+    group: Arrays, texts: list[Any], settings: dict[str, list[str]], options: Options
+) -> Table:
+    first = next(iter(group.values()))
+    length = max(first.shape)
+    columns = []
+    for name, array in group.items():
+        if array.ndim > 2:
+            raise InputError(f"It has the shape {array.shape}. Save a vector or a matrix.")
+        rows = array if len(array) == length else array.T
+        require_within(rows.size // length, MAX_COLUMNS, "columns")
+        columns.append(_columns(name, rows.reshape(length, -1), texts, len(group) == 1))
+    table = Table([own for part in columns for own in part], lambda row: f"row {row + 1}", settings)
+    timed = period_of(table, options) is not None
+    for name, part in zip(group, columns, strict=True):
+        if (
+            len(part) > 1
+            and not timed
+            and all(map(is_binary, part))
+            and _label(name).meaning != "value"
+        ):
+            raise InputError(
+                f"{f'{name!r} is ' if len(group) > 1 else 'It is '}a matrix of 0 and 1 (bins or "
+                "levels), not times. Save the times of the events, or give --sample-rate to read "
+                "it as logic levels."
+            )
+    if len(group) == 1 and len(table.columns) > 1 and not timed:
+        # A matrix on its own is a table with no headings.
+        return replace(table, columns=[replace(own, label=Label("", "")) for own in table.columns])
+    return table
+
+
+def _columns(name: str, matrix: NDArray[Any], texts: list[Any], alone: bool) -> list[Column]:
+    label, count = _label(name), matrix.shape[1]
+    # Ticks stay whole numbers, which can be finer than a float.
+    ticks = (
+        matrix.dtype.kind in "iu" and count == 1 and (alone or label.meaning in ("time", "count"))
+    )
+    matrix = matrix.astype(np.int64 if ticks else float, copy=False)
+    if count == 1 and name != "value":
+        return [Column(label, matrix[:, 0])]
+    lists = [[text] if isinstance(text, str) else text for text in texts]
+    usual = [name] if count == 1 else [f"{name}[{n}]" if name else str(n) for n in range(count)]
+    names = next((own for own in lists if len(own) == count), usual)
+    stem = "value" if label.meaning in ("value", *_OF_EVENTS) else ""
+    return [
+        Column(Label(own or "value", stem, label.unit if label.meaning != "time" else ""), values)
+        for own, values in zip(names, matrix.T, strict=True)
+    ]
