@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from firmware_interface.board import open_board
+from firmware_interface.errors import DeviceError
 from firmware_interface.profile import Profile
 from firmware_interface.progress import Progress
 from firmware_interface.protocol import FrameReader, FrameType, Identity, RunDecoder, command
@@ -59,10 +60,15 @@ def served(profile: Profile, *options: str) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         profile.save(path := Path(folder) / "board.toml")
         words = ["-m", "station", "simulate", "--profile", str(path), "--serve", link, *options]
-        with subprocess.Popen([sys.executable, *words], stdout=subprocess.PIPE, text=True) as child:
+        pipe = subprocess.PIPE
+        with subprocess.Popen(
+            [sys.executable, *words], stdout=pipe, stderr=pipe, text=True
+        ) as child:
             try:
                 assert child.stdout is not None
-                yield child.stdout.readline().strip()
+                if not (address := child.stdout.readline().strip()):
+                    raise DeviceError(f"The simulator did not start. {child.communicate()[1]}")
+                yield address
             finally:
                 child.terminate()
 
