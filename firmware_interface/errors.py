@@ -3,9 +3,13 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 PACKAGES = ("station", "calibration", "firmware_interface")
+
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class StationError(Exception):
@@ -30,11 +34,40 @@ class StationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `StationWarning`; the command line prints it to standard error."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     # It is reported at the caller's own line, however deep in these packages it arose.
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, StationWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's messages to `warn` in a list, and do not issue them."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def describe(error: Exception) -> str:
+    """Any failure as a cause and a next step."""
+    if isinstance(error, StationError):
+        return str(error)
+    if isinstance(error, OSError):
+        where = f"{error.filename}: " if error.filename else ""
+        return f"{where}{error.strerror or error}. Check the name, the rights and the disk."
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Use a shorter record or a lower rate."
+    return (
+        f"{type(error).__name__}: {error}\n"
+        "This is a fault in tem-station. Run again with --verbose and report the traceback."
+    )
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -71,6 +71,12 @@ def whole_file(path: StrPath) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def require_other(output: StrPath, source: StrPath) -> None:
+    """Refuse to write a result over the file that it comes from."""
+    if Path(output).exists() and Path(source).exists() and Path(output).samefile(source):
+        raise InputError(f"{output} is the file that is being read. Name another output.")
+
+
 def _is_recording(path: Path) -> bool:
     if not path.is_file():
         return False

@@ -1,5 +1,8 @@
 from .acquisition import connect as connect
+from .batch import reconstruct_files as reconstruct_files
+from .conversion import reconstruct_file as reconstruct_file
 from .files import load as load
+from .plans import run_plan as run_plan
 from .reconstruction import Reconstructor as Reconstructor
 from .reconstruction import interpolate as interpolate
 from .reconstruction import reconstruct as reconstruct

@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from firmware_interface.errors import PACKAGES, StationError, StationWarning
+from firmware_interface.errors import PACKAGES, StationWarning, describe
 from station.cli import commands
 from station.cli.console import tell
 
@@ -63,18 +63,7 @@ def _report(error: Exception) -> int:
         command = context.command_path if context else "station"
         tell(f"Error: {error.format_message()}\nSee '{command} --help'.")
         return 2
-    if isinstance(error, StationError):
-        tell(f"Error: {error}")
-    elif isinstance(error, OSError):
-        where = f"{error.filename}: " if error.filename else ""
-        tell(f"Error: {where}{error.strerror or error}. Check the name, the rights and the disk.")
-    elif isinstance(error, MemoryError):
-        tell("Error: There is not enough memory. Use a shorter record or a lower rate.")
-    else:
-        tell(
-            f"Error: {type(error).__name__}: {error}\n"
-            "This is a fault in tem-station. Run again with --verbose and report the traceback."
-        )
+    tell(f"Error: {describe(error)}")
     return 1
 
 

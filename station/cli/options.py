@@ -25,6 +25,13 @@ def _parse(text: str) -> float:
         raise typer.BadParameter(str(error)) from error
 
 
+def _relaxation(text: str | None) -> float | list[float] | None:
+    if text is None:
+        return None
+    numbers = [_parse(word) for word in text.split(",")]
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 Board = Annotated[
     str,
     typer.Argument(
@@ -43,5 +50,43 @@ Bandwidth = Annotated[
 Rate = Annotated[
     float | None,
     number_option("--rate", "HZ", "Output samples a second. [default: 4 times the bandwidth]"),
+]
+ChannelName = Annotated[
+    str | None,
+    typer.Option(
+        "--channel", metavar="NAME", help="The file's channel, or several with commas between them."
+    ),
+]
+TimeUnit = Annotated[
+    str | None,
+    typer.Option(
+        "--unit",
+        metavar="UNIT",
+        help="The unit of the file's times: s, ms, us, ns, or a tick such as 62.5n.",
+    ),
+]
+Method = Annotated[
+    str,
+    typer.Option(
+        "--method",
+        metavar="NAME",
+        help="auto (the limit of POCS, for any length) or pocs; for short records also pinv, cg, "
+        "frame, kaczmarz or random-kaczmarz.",
+    ),
+]
+Iterations = Annotated[
+    int | None, typer.Option("--iterations", metavar="N", help="Steps of an iterative method.")
+]
+Relaxation = Annotated[
+    str | None,
+    typer.Option(
+        "--relaxation",
+        metavar="L",
+        help="Between 0 and 2, or one for each step with commas between them. [default: 1]",
+        callback=_relaxation,
+    ),
+]
+Tolerance = Annotated[
+    float | None, number_option("--tolerance", "R", "Stop at this relative residual.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON for scripts.")]

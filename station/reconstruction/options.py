@@ -48,6 +48,12 @@ def settings_for(
     return None
 
 
+def output_rate(bandwidth: float, rate: float | None) -> float:
+    """``rate``, or else twice the Nyquist rate."""
+    usual = 4 * require_positive("bandwidth", bandwidth)
+    return usual if rate is None else require_positive("rate", rate)
+
+
 def task_for(
     mixing: Floats,
     bandwidth: float,
@@ -60,7 +66,7 @@ def task_for(
     return Task(
         mixing,
         bandwidth,
-        require_positive("rate", 4 * bandwidth if rate is None else rate),
+        output_rate(bandwidth, rate),
         relaxations=tuple(settings.relaxations()) if settings and iterating else None,
         initial=None if initial is None else _signal(initial, mixing.shape[1]),
     )

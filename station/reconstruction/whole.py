@@ -24,7 +24,7 @@ from station.reconstruction.options import require_room
 # Below this density the least-norm answer depends on samples further off than a window sees.
 _SPARSE = 1.15
 _QUICK_SAMPLES = 1500  # that the dense solvers take in well under a second
-_ONE_STRETCH = 1 << 19  # samples or cells up to which POCS takes a record whole, and is exact
+ONE_STRETCH = 1 << 19  # samples or cells up to which POCS takes a record whole, and is exact
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -83,7 +83,7 @@ class Whole:
             return
         if not self._fits_one_stretch:
             raise InputError(
-                f"The record has over {_ONE_STRETCH:,} events or cells, too many to follow each "
+                f"The record has over {ONE_STRETCH:,} events or cells, too many to follow each "
                 "iterate or a tolerance. Use a shorter piece, or give the number of iterations."
             )
         for iterate in self._engine_iterates(every=True):
@@ -104,7 +104,7 @@ class Whole:
 
     @property
     def _fits_one_stretch(self) -> bool:
-        return max(self.count, self.seconds * self.task.cell_rate) <= _ONE_STRETCH
+        return max(self.count, self.seconds * self.task.cell_rate) <= ONE_STRETCH
 
     def _dense_takes(self, most: int) -> bool:
         return self.count <= most and dense.fits(

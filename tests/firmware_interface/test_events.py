@@ -1,4 +1,5 @@
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -36,7 +37,7 @@ def test_cutting_and_joining_keeps_every_gap_once(cuts, places):
     gaps = tuple(Gap(index, index + 1) for index in sorted(places))
     events = Events(np.arange(10), 1e-6, gaps=gaps)
     ends = [0, *sorted(cuts), 10]
-    joined = Events.concatenate(events[a:b] for a, b in zip(ends, ends[1:], strict=False))
+    joined = Events.concatenate(events[a:b] for a, b in pairwise(ends))
     assert joined.ticks.tolist() == list(range(10))
     assert joined.gaps == gaps
 

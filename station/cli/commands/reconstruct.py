@@ -1,0 +1,112 @@
+"""``station reconstruct``: events to a waveform, for one file or many."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from firmware_interface.errors import StationError, warn
+from station.cli.console import printable, progress_bar, tell
+from station.cli.file_options import Reading, reading_options
+from station.cli.options import (
+    Bandwidth,
+    Iterations,
+    Method,
+    ProfileFile,
+    Rate,
+    Relaxation,
+    Tolerance,
+    output_option,
+)
+from station.cli.summaries import print_reconstruction
+
+if TYPE_CHECKING:
+    from station.conversion import Conversion
+
+
+@reading_options
+def command(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Recordings, or captures of events.")
+    ],
+    output: Annotated[
+        Path, output_option("OUT", "A .csv, .npz or .wav file, or a folder for several.")
+    ],
+    profile: ProfileFile = None,
+    bandwidth: Bandwidth = None,
+    rate: Rate = None,
+    method: Method = "auto",
+    iterations: Iterations = None,
+    relaxation: Relaxation = None,
+    tolerance: Tolerance = None,
+    bounds: Annotated[
+        bool,
+        typer.Option(
+            "--bounds", help="For a short record: the bounds of S, and the best relaxation."
+        ),
+    ] = False,
+    format: Annotated[
+        str | None,
+        typer.Option("--format", metavar="npz|csv|wav", help="Of a folder's files. [default: npz]"),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option("--scheduler", metavar="ADDRESS", help="Fill a folder on this Dask cluster."),
+    ] = None,
+    *,
+    reading: Reading,
+) -> None:
+    """Reconstruct a board's input from its events.
+
+    A recording of any length goes from disk to disk. Warnings say where the events do not
+    determine the signal, or do not fit the profile. Several files are shared among the cores.
+
+    \b
+    Example:
+      station reconstruct run.mcap -o input.wav --rate 48k
+      station reconstruct edges.csv -o input.npz --profile board.toml --method pocs --iterations 10
+      station reconstruct monday.mcap tuesday.mcap -o results --format csv
+    """
+    from firmware_interface.profile import Profile
+    from station.batch import FORMATS, reconstruct_files
+    from station.conversion import reconstruct_file
+    from station.reconstruction.options import settings_for
+
+    to_folder = len(files) > 1 or output.is_dir() or not output.suffix
+    if to_folder and output.suffix.lower()[1:] in FORMATS and not output.is_dir():
+        raise typer.BadParameter(f"Several files need a folder, not {output}.", param_hint="-o")
+    if not to_folder and (format or scheduler):
+        raise typer.BadParameter("--format and --scheduler need a folder.", param_hint="-o")
+    options: dict[str, Any] = {
+        "method": method.lower(),
+        "iterations": iterations,
+        "relaxation": relaxation,
+        "tolerance": tolerance,
+    }
+    settings_for(**options)  # a wrong option is said once, and before any file is read
+    options |= {"bandwidth": bandwidth, "rate": rate, "bounds": bounds, "reading": reading}
+    model = None if profile is None else Profile.load(profile)
+    with progress_bar() as progress:
+        if to_folder:
+            options |= {"format": (format or FORMATS[0]).lower(), "scheduler": scheduler}
+            results = reconstruct_files(files, output, model, progress=progress, **options)
+        else:
+            results = [reconstruct_file(files[0], output, model, progress=progress, **options)]
+    for result in results:
+        _report(result, to_folder)
+    if failed := sum(result.error is not None for result in results):
+        raise StationError(f"{failed} of {len(results)} files failed. Mend them and run again.")
+
+
+def _report(result: "Conversion", named: bool) -> None:
+    prefix = f"{result.source.name}: " * named
+    if result.diagnosis is None:
+        tell(f"Error: {prefix}{result.error}")
+        return
+    if named:
+        print(printable(f"Read      {result.source}"))
+    print_reconstruction(
+        result.output, result.count, result.start, result.rate, result.simulated, result.diagnosis
+    )
+    for message in result.diagnosis.warnings:
+        warn(prefix + message)

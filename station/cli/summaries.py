@@ -1,0 +1,28 @@
+"""How a reconstruction is summed up on standard output."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from firmware_interface.units import format_si
+from station.cli.console import printable
+
+if TYPE_CHECKING:
+    from station.reconstruction import Diagnosis
+
+
+def print_reconstruction(
+    output: Path, count: int, start: float, rate: float, simulated: bool, diagnosis: "Diagnosis"
+) -> None:
+    samples = f"{count:,} samples at {format_si(rate, 'Hz', 6)} from {start:.9g} s"
+    lines = [
+        f"Wrote     {output}: {samples}{' (simulated)' * simulated}",
+        f"Density   {diagnosis.density:.3g} samples a Nyquist period; "
+        f"the longest interval is {diagnosis.longest_interval:.3g} periods",
+        f"Residual  {diagnosis.residual:.2g} of the samples' norm",
+    ]
+    if bounds := diagnosis.bounds:
+        lines.append(
+            f"Bounds    gamma(S) = {bounds.gamma:.4g}, norm of S = {bounds.norm:.4g}, "
+            f"best relaxation {bounds.relaxation:.4g}"
+        )
+    print(printable("\n".join(lines)))
