@@ -150,11 +150,11 @@ class Events:
         exact = self.exact_tick
         if exact.numerator == 1:
             return self.ticks / float(exact.denominator)
-        return self.ticks * self.tick
+        return np.multiply(self.ticks, self.tick, dtype=np.float64)
 
     def since(self, origin_ticks: int) -> Floats:
         """Seconds after the tick ``origin_ticks``."""
-        return (self.ticks - origin_ticks) * self.tick
+        return np.multiply(self.ticks - origin_ticks, self.tick, dtype=np.float64)
 
     @property
     def exact_tick(self) -> Fraction:

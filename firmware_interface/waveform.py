@@ -80,7 +80,7 @@ class Waveform:
         from scipy.interpolate import make_interp_spline
 
         wanted = np.asarray(times, np.float64)
-        known = self[np.isfinite(self.columns).all(axis=1)]
+        known = self[np.asarray(np.isfinite(self.columns).all(axis=1))]
         known = known[np.diff(known.time, prepend=-np.inf) > 0]
         if len(known) < 2:
             return np.full(wanted.shape + self.value.shape[1:], np.nan)

@@ -20,7 +20,7 @@ class Group:
 
 def unmixing(mixing: Floats) -> Floats:
     """``A⁺``, which takes the channels' signals to the sources."""
-    return np.linalg.pinv(mixing, rtol=_UNRELATED)
+    return np.asarray(np.linalg.pinv(mixing, rtol=_UNRELATED), np.float64)
 
 
 def linked_channels(mixing: Floats) -> list[list[int]]:

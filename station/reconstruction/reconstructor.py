@@ -55,7 +55,7 @@ class Reconstructor:
     @property
     def diagnosis(self) -> Diagnosis | None:
         """The diagnosis of the record so far; None before its first event."""
-        return self._feed and self._feed.diagnosis()
+        return None if self._feed is None else self._feed.diagnosis()
 
     def push(self, events: Events) -> Waveform:
         """Add events, and return the output that has become final. It may be empty."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from firmware_interface.arrays import Floats
 from firmware_interface.errors import InputError, warn
@@ -143,7 +144,7 @@ class Whole:
         for piece in pieces:
             yield _with(first, piece.value, piece.own.relative)
 
-    def _for(self, settings: dense.Settings) -> dict[str, object]:
+    def _for(self, settings: dense.Settings) -> dict[str, Any]:
         """The keywords of the dense solvers."""
         task, origin = self.task, float(self._channels[0].origin)
         given, initial = task.initial, None

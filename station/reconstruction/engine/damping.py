@@ -87,7 +87,7 @@ def _cholesky(gram: Floats, damping: float) -> tuple[Floats, float]:
         damped = gram.copy()
         damped.flat[:: len(gram) + 1] += damping
         try:
-            return np.linalg.cholesky(damped, upper=True).T, damping
+            return np.asarray(np.linalg.cholesky(damped, upper=True).T, np.float64), damping
         except np.linalg.LinAlgError:
             if damping > _CEILING:
                 raise

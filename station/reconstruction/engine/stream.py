@@ -29,7 +29,7 @@ class Stream:
         self._next = math.floor(first * task.cell_rate) - FADE - 1  # the next job's first cell
         self._running: deque[tuple[Future[Piece], int]] = deque()
         self._overhang: Piece | None = None
-        most_cells = min(_MOST_CELLS / len(task.mixing), _MOST_OUTPUTS * task.step)
+        most_cells = min(_MOST_CELLS / len(task.mixing), _MOST_OUTPUTS * float(task.step))
         self._most_tiles = max(int(most_cells / task.layout.tile), 1)
         self.needed_from = first  # older samples would come too late
 
