@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from firmware_interface.errors import InputError, warn
+from firmware_interface.errors import InputError
 from firmware_interface.events import MAX_CHANNELS, Events
 from firmware_interface.profile import Profile
 from firmware_interface.units import format_si
@@ -60,12 +60,11 @@ def signed(up: Events, down: Events) -> Events:
 
 
 def by_edge(events: Events, edge: str | None, profile: Profile | None) -> Events:
-    """Count each pulse by ``edge``, unless the encoder needs both."""
+    """Count each pulse by ``edge``, if the encoder allows it."""
     if edge is None:
         return events
     if profile and any(encoder.polarity != "rising" for encoder in profile.channels):
-        warn("This encoder's events of both polarities count, so --edge is not used.")
-        return events
+        raise InputError("This encoder's events of both polarities count. Leave out --edge.")
     return one_edge(events, edge)
 
 

@@ -12,6 +12,7 @@ from firmware_interface.errors import InputError, warn
 from firmware_interface.events import Events
 from firmware_interface.profile import Profile
 from firmware_interface.progress import Progress, quietly
+from firmware_interface.storage import StrPath
 from firmware_interface.units import format_si
 from firmware_interface.waveform import Waveform
 from station.files import assembly
@@ -19,6 +20,7 @@ from station.files.choosing import chosen, listing
 from station.files.contents import Contents
 from station.files.edges import Trace, one_edge
 from station.files.options import Choice, Options
+from station.files.output.events import write_events
 
 if TYPE_CHECKING:
     from station.recording import Recording
@@ -56,6 +58,7 @@ class Capture:
         self._contents = contents
         self._options = options
         self._edges = contents.stamps | contents.pins
+        self._traces: dict[str, Trace] = {}
 
     def __repr__(self) -> str:
         return f"<Capture of {self.path}: {self.format}>"
@@ -129,7 +132,7 @@ class Capture:
         model = self.profile_for(profile, channel) if profile or self.profile else None
         names = self._sources(channel)
         if (numbered := self._contents.numbered) is not None and set(names) <= set(self._numbers):
-            events = self._from_numbered(numbered, names, model)
+            events = self._from_numbered(numbered, names or self._for_one_encoder(model), model)
         else:
             events = self._from_named(names, model)
         if model is not None:
@@ -145,6 +148,17 @@ class Capture:
             progress(start / max(len(events), 1), f"Reading {self.path.name}")
             yield events[start : start + _BLOCK]
 
+    def export(
+        self,
+        path: StrPath,
+        profile: Profile | None = None,
+        channel: Choice = None,
+        progress: Progress = quietly,
+    ) -> int:
+        """Write `events_for` as .csv or .npz, and return how many events there were."""
+        progress(0.0, f"Writing {Path(path).name}")
+        return write_events(path, self.events_for(profile, channel), simulated=self.simulated)
+
     @cached_property
     def _numbers(self) -> list[str]:
         """The names of the channels that the events themselves number."""
@@ -157,9 +171,10 @@ class Capture:
     def _trace_names(self) -> list[str]:
         return list(self._contents.traces)
 
-    @cached_property
-    def _analog(self) -> dict[str, Trace]:
-        return {name: Trace(waveform) for name, waveform in self._contents.traces.items()}
+    def _trace(self, name: str) -> Trace:
+        if name not in self._traces:
+            self._traces[name] = Trace(self._contents.traces[name])
+        return self._traces[name]
 
     def _named(self, channel: Choice) -> list[str]:
         unread = self._contents.unread
@@ -180,7 +195,7 @@ class Capture:
         traces = self._trace_names
         if not active and self._options.level is not None:
             active = traces
-        active = active or [name for name in traces if self._analog[name].shape]
+        active = active or [name for name in traces if self._trace(name).shape]
         if len(active) == 1:
             return active
         if active:
@@ -197,7 +212,22 @@ class Capture:
             f"{self.path} has no edges on {listing(self._edges)}. Check the probe and capture again."
         )
 
+    def _for_one_encoder(self, model: Profile | None) -> list[str]:
+        """The only active one of the numbered channels, if the profile has just one."""
+        if model is None or len(model.channels) > 1 or self._numbers == ["0"]:
+            return []
+        active = [own.name for own in self.channels if own.count and own.name in self._numbers]
+        if len(active) > 1:
+            raise InputError(
+                f"{self.path} has events on the channels {listing(active)}, and the profile "
+                "describes one. Pick one with --channel, or add a [[channel]] table for each."
+            )
+        return active
+
     def _from_numbered(self, events: Events, names: list[str], model: Profile | None) -> Events:
+        if names and len(self._numbers) > 1:
+            # A loss is counted over all channels, so one channel's share of it is unknown.
+            events = replace(events, gaps=tuple(replace(gap, lost=None) for gap in events.gaps))
         if names:
             events = assembly.merged([events.of_channel(int(name)) for name in names])
         return assembly.by_edge(events, self._options.edge, model)
@@ -228,7 +258,7 @@ class Capture:
         if name in self._edges:
             events = self._edges[name]
         else:
-            trace, level = self._analog[name], self._options.level
+            trace, level = self._trace(name), self._options.level
             if trace.shape is None and level is None:
                 warn(
                     f"{name!r} shows neither clean pulses nor a ramp. Its crossings of "
@@ -246,7 +276,7 @@ class Capture:
         """Events whose polarity is the signal's sign, which the edges of one pin cannot tell."""
         events = None
         if name in self._contents.traces:
-            events = self._analog[name].signed_pulses(self._options.level, self._options.hysteresis)
+            events = self._trace(name).signed_pulses(self._options.level, self._options.hysteresis)
         elif name not in self._contents.pins:
             events = self._of(name)
         if events is None:

@@ -5,6 +5,7 @@ from firmware_interface.errors import InputError
 MAX_LINE = 32_000_000  # characters; a row of a million samples fits
 MAX_PREAMBLE_LINES = 2_000
 MAX_COLUMNS = 1_024  # also the channels of a file that is not a table
+MAX_VARIABLES = 200_000  # of a VCD, or parts of a MATLAB file
 MAX_UNPACKED_BYTES = 2_000_000_000  # of arrays that are unpacked into memory
 MAX_LOGIC_BYTES = 100_000_000_000  # of logic samples, which are unpacked a chunk at a time
 MAX_EDGES = 200_000_000  # held in memory from one logic capture

@@ -47,7 +47,7 @@ def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
             table = _table(group, texts, settings, options)
             contents = contents_of(table, options, contents, name * (len(groups) > 1))
         except InputError as error:
-            contents.unread[name] = f"{name!r}: {error}" if name else str(error)
+            contents.unread[name] = f"{', '.join(group)}: {error}".removeprefix(": ")
         require_within(len(contents.traces) + len(contents.stamps), MAX_COLUMNS, "channels")
     if len(contents.unread) == len(groups):
         largest = max(groups, key=lambda group: sum(own.size for own in group.values()))

@@ -8,10 +8,12 @@ from firmware_interface.errors import InputError, warn
 from firmware_interface.events import Events
 from firmware_interface.profile import Profile
 from firmware_interface.progress import Progress, quietly
+from firmware_interface.storage import StrPath
 from firmware_interface.waveform import Waveform
 from station.files.capture import Capture, Channel
 from station.files.contents import Contents
 from station.files.options import Choice, Options
+from station.files.output.events import write_events
 from station.recording import Extent, Recording
 
 _REFERENCE = "reference"
@@ -73,6 +75,25 @@ class RecordedCapture(Capture):
             yield self._from_numbered(block.events, names, model)
         self._warn_if_incomplete()
 
+    def export(
+        self,
+        path: StrPath,
+        profile: Profile | None = None,
+        channel: Choice = None,
+        progress: Progress = quietly,
+    ) -> int:
+        names, _ = self._request(profile, channel)
+        gaps = len(self.recording.gaps)
+        columns = ["channel"] * (len(names or self._numbers) > 1) + ["gap_before"] * bool(gaps)
+        blocks = self.blocks_for(profile, channel, progress)
+        count = write_events(path, blocks, simulated=self.simulated, columns=columns)
+        if gaps:
+            warn(
+                f"Events are missing (gaps: {gaps:,}). The column gap_before marks the event after "
+                f"each gap, and 'station info {self.path}' has the causes."
+            )
+        return count
+
     @cached_property
     def _numbers(self) -> list[str]:
         return [str(number) for number in range(self.recording.identity.channels)]
@@ -87,7 +108,8 @@ class RecordedCapture(Capture):
         names = self._named(channel)
         if _REFERENCE in names:
             raise InputError(f"The {_REFERENCE} is a waveform. Pick a channel of events by number.")
-        return names, self.profile_for(profile, channel) if profile or self.profile else None
+        model = self.profile_for(profile, channel) if profile or self.profile else None
+        return names or self._for_one_encoder(model), model
 
     def _warn_if_incomplete(self) -> None:
         if problem := self.recording.problem:

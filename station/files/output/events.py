@@ -30,7 +30,7 @@ def write_events(
     """Write events, or blocks of them, as .csv or .npz, and return how many there were.
 
     The first block decides which of ``polarity``, ``channel`` and ``gap_before`` are written.
-    Name in ``columns`` those that only a later block may need.
+    Name the last two in ``columns`` if only a later block may need them.
     """
     suffix = suffix_of(path, [".csv", ".npz"])
     count = 0
@@ -38,14 +38,15 @@ def write_events(
     def checked() -> Iterator[tuple[Events, dict[str, NDArray[Any]]]]:
         nonlocal count
         for block in chain([first], blocks):
-            if missing := _needs(block) - set(names):
-                raise InputError(f"A later block needs the column {min(missing)}. Name it.")
+            if _needs(block) - set(names) or (block.polarity is None and "polarity" in names):
+                raise InputError(f"A later block does not fit the columns {names} of {path}.")
             count += len(block)
             yield block, {name: getattr(block, _COLUMNS[name]) for name in names}
 
     with writing(path) as file:
         blocks = _filled([events] if isinstance(events, Events) else events)
-        first = next(blocks, Events.from_times([]))
+        if (first := next(blocks, None)) is None:
+            raise InputError(f"There are no events for {path}. Check the board's input and pin.")
         wanted = _needs(first) | set(columns)
         names = [name for name in _COLUMNS if name in wanted]
         if suffix == ".csv":

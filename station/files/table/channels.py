@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from fractions import Fraction
+from itertools import count
 
 import numpy as np
 
@@ -81,7 +82,9 @@ def _without_row_numbers(table: Table) -> Table:
     if not table.columns:
         raise InputError("It holds no numbers. Capture or export it again.")
     first, *others = table.columns
-    timed = any(column.label.meaning in ("time", "interval") for column in others)
+    timed = any(
+        own.label.meaning in ("time", "interval") or "sweep" in own.label.name for own in others
+    )
     if timed and first.label.meaning != "time" and not first.is_text:
         steps = np.diff(first.values)
         if np.all(steps == 1) and first.label.meaning not in _OF_EVENTS:
@@ -101,6 +104,12 @@ def _with_roles(table: Table) -> Table:
         # A scope's "CH (V)" is a signal.
         if label.meaning in _OF_EVENTS and label.unit:
             columns[index] = replace(column, label=replace(label, stem="value"))
+    listed = re.search(r"(?m)^; Channels \(\d+/\d+\): (.*)", table.preamble)
+    names = listed[1].rstrip(",;\t ").split(", ") if listed else []
+    if 0 <= len(columns) - len(names) <= 1 and columns[-1].label.name in ("", "logic", "V DC"):
+        # sigrok heads the columns with their units, and names them in a comment.
+        for index, name in enumerate(names, len(columns) - len(names)):
+            columns[index] = replace(columns[index], label=Label(name, ""))
     last = columns[-1]
     if len(columns) > 1 and not last.label.name:
         if last.is_text and re.fullmatch(r"(?i)ch\w{1,3}", str(last.values[0]).strip()):
@@ -132,9 +141,9 @@ def _time_column(table: Table, options: Options) -> Column | None:
     timed = [own for own in timed if len(own.label.name) > 1 or not period or _rises(own)]
     if timed:
         return next((column for column in timed if column.label.unit), timed[0])
-    if counted := table.meaning("count"):
-        if not counted.is_text and (_rises(counted) or not period):
-            return counted
+    counted = table.meaning("count")
+    if counted and not counted.is_text and (_rises(counted) or not period):
+        return counted
     if first.is_text and _rises(first):
         return first
     if first.is_text:
@@ -239,11 +248,10 @@ def _sigrok_axis(table: Table, options: Options) -> Axis | None:
     counts = time.values.astype(np.int64)
     if not counts.any():  # the period was cut to nothing
         return Axis(np.arange(len(counts)), period)
-    step = next(
-        (whole for unit in (1, 10**3, 10**6, 10**9, 10**12) if (whole := int(period * unit))), 1
-    )
-    step = step if not np.any(counts % step) else max(int(np.gcd.reduce(counts)), 1)
-    return Axis(counts // step - int(counts[0] > 0), period)
+    exact = next(own for power in count(0, 3) if (own := period * 10**power) >= 1)
+    if np.any(counts % int(exact)):  # later versions cut each time and not the period
+        return Axis(np.ceil(counts / float(exact) - 1e-6).astype(np.int64), period)
+    return Axis(counts // int(exact) - int(counts[0] > 0), period)
 
 
 def _add_signals(

@@ -63,7 +63,7 @@ def find_layout(head: list[str], dialect: Dialect) -> Layout:
     if _cell(units, lead).lower() == "sequence":
         labels[lead] = Label.parse("Sequence")
     kinds = [_kind([_cell(cells, i) for cells in data], dialect) for i in range(count)]
-    return Layout(dialect, start, width, labels, kinds, [head[i] for i in used], settings)
+    return Layout(dialect, start, width, labels, kinds, [head[i].strip() for i in used], settings)
 
 
 def no_numbers(head: list[str]) -> InputError:

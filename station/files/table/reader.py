@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.errors import InputError
+from firmware_interface.errors import InputError, warn
 from station.files.labels import Label
 from station.files.limits import MAX_LINE, MAX_PREAMBLE_LINES
 from station.files.table import text
@@ -23,7 +24,14 @@ from station.files.table.text import Dialect, quoted
 
 _HEAD_ROWS = 300  # lines that start with a number, after which the layout is plain
 _TYPES = {"number": "f8", "text": "O", "empty": "U1", "settings": "U1"}
+_FOOTER = 100  # lines
 _ACROSS = 4  # a table lies on its side if it is this many times as wide as it is long
+
+
+class _BadLine(InputError):
+    def __init__(self, number: int, fault: str) -> None:
+        super().__init__(f"Line {number} {fault}")
+        self.number = number
 
 
 def read_table(path: Path) -> Table:
@@ -81,6 +89,7 @@ class _Body:
 
     path: Path
     layout: Layout
+    stop: int = sys.maxsize  # the first line of a footer
 
     def columns(self) -> dict[int, NDArray[Any]]:
         """The values of each column, by its position."""
@@ -90,7 +99,13 @@ class _Body:
             options = {"skiprows": self.layout.start, "encoding": text.encoding_of(self.path)}
             if regular := self._parse_regular(self.path.resolve(), **options):
                 return regular
-        pieces = [self._parse_block(first, lines) for first, lines in self._blocks()]
+        try:
+            pieces = [self._parse_block(first, lines) for first, lines in self._blocks()]
+        except _BadLine as error:
+            if error.number <= self.layout.start + 1 or not self._is_footer(error.number):
+                raise
+            warn(f"The text under the table, from line {error.number}, is not read.")
+            return replace(self, stop=error.number).columns()
         return {
             index: np.concatenate([_filled(piece, index) for piece in pieces if piece])
             for index, kind in enumerate(self.layout.kinds)
@@ -100,7 +115,7 @@ class _Body:
     def as_written(self, index: int) -> NDArray[Any]:
         """One column's cells as text."""
         kinds = ["text" if i == index else kind for i, kind in enumerate(self.layout.kinds)]
-        cells = _Body(self.path, replace(self.layout, kinds=kinds)).columns()[index]
+        cells = replace(self, layout=replace(self.layout, kinds=kinds)).columns()[index]
         return np.array([cell.strip().replace(self.layout.dialect.decimal, ".") for cell in cells])
 
     def place(self, row: int) -> str:
@@ -110,12 +125,22 @@ class _Body:
     def _blocks(self) -> Iterator[tuple[int, list[str]]]:
         for first, block in text.blocks(self.path):
             skip = max(self.layout.start + 1 - first, 0)
-            if lines := block.split("\n")[skip:]:
+            if lines := block.split("\n")[skip : max(self.stop - first, 0)]:
                 yield first + skip, lines
+
+    def _is_footer(self, number: int) -> bool:
+        """Whether an empty row stands above this line, and only a little text from it on."""
+        dialect = self.layout.dialect
+        above, *rest = (
+            line for _, line in islice(text.lines(self.path), number - 2, number + _FOOTER)
+        )
+        rows = [dialect.cells(line) for line in rest if dialect.is_row(line)]
+        data = any(dialect.is_datum(cells[0]) for cells in rows)
+        return not above.strip(' ,;"\t\f') and len(rest) <= _FOOTER and not data
 
     def _rows(self, first: int, lines: list[str]) -> Iterator[tuple[int, str]]:
         for number, line in enumerate(lines, first):
-            if self.layout.dialect.is_row(line) and line not in self.layout.headings:
+            if self.layout.dialect.is_row(line) and line.strip() not in self.layout.headings:
                 yield number, line
 
     def _parse_regular(self, source: Path | list[str], **options: Any) -> dict[int, NDArray[Any]]:
@@ -166,9 +191,10 @@ class _Body:
             )
         cells = dialect.cells(line)
         if any(cells[len(kinds) :]) and kinds[-1] != "text" and "settings" not in kinds:
-            raise InputError(
-                f"Line {number} has {len(cells)} cells where the others have {len(kinds)}: "
-                f"{quoted(line)}. Mend or remove it."
+            raise _BadLine(
+                number,
+                f"has {len(cells)} cells where the others have {len(kinds)}: "
+                f"{quoted(line)}. Mend or remove it.",
             )
         cells += [""] * (len(kinds) - len(cells))
         return [
@@ -184,7 +210,7 @@ class _Body:
 def _number(cell: str, dialect: Dialect, line: int) -> float:
     value = dialect.number(cell)
     if value is None:
-        raise InputError(f"Line {line} has {quoted(cell)} in the place of a number. Mend it.")
+        raise _BadLine(line, f"has {quoted(cell)} in the place of a number. Mend it.")
     return value
 
 

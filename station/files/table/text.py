@@ -15,7 +15,7 @@ HEAD_BYTES = 1 << 16
 STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d([.,]\d+)? ?(Z|[+-]\d\d:?\d\d)?", re.I)
 
 _BLOCK = 1 << 16  # characters; a block's lines stay in the processor's cache
-_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "x", "z"}
+_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "x", "z", "\\nodata"}
 _OVER_RANGE = re.compile(r"([+-]?)(∞|\?|âˆž)")  # as UTF-8 and as code pages have it
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
@@ -23,6 +23,7 @@ _GROUPED = {
 }
 _NO_DATA = re.compile(
     r"""[\s,;|"]*$|[\s=_-]{4,}$"""  # an empty row, or a rule under a header
+    r"|FRAME-(BEGIN|END)$"  # sigrok's
     r"""|\s*"?(\#(?!N/A|[A-Z/0]+[!?]|\#*[,;\t"]|\#\#+$)|%|//)"""  # a spreadsheet's #REF! is no comment
 )
 _SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\x1a": None, "\ufeff": None})

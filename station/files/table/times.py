@@ -19,10 +19,10 @@ from station.files.table.model import Column, Table
 from station.files.table.text import STAMP, quoted
 
 _PERIODS = ("sampleinterval", "increment", "xincrement", "xinc", "tinterval", "interval", "dt")
-_PERIODS += ("deltat", "sampleperiod", "samplingperiod", "samplinginterval", "timestep", "ts")
+_PERIODS += ("deltat", "sampleperiod", "samplingperiod", "samplinginterval", "timestep", "tinc")
 _RATES = ("samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "fs", "sr")
-_RATES += ("sampleratehz", "fshz")
-_STARTS = ("start", "tstart", "t0", "xorigin", "xorg", "xzero", "starttime")
+_RATES += ("sampleratehz", "metasamplerate")
+_STARTS = ("xorigin", "xorg", "xzero", "start", "tstart", "t0", "starttime")
 _FEW = 1_000_000  # rows, up to which every digit of a time is kept
 _COARSE = 1e-10  # seconds; in longer files the digits are read only if a float is coarser
 
@@ -110,10 +110,13 @@ def axis_of(table: Table, column: Column, options: Options) -> Axis:
 def evened(time: Floats, period: Fraction | None) -> Floats:
     """Even sample times, if they were saved with so few digits that some repeat."""
     steps = np.diff(time)
-    if len(time) < 3 or time[-1] == time[0] or not (period or np.any(steps == 0)):
+    if len(time) < 3 or not np.ptp(steps) > 0.01 * steps.mean() or not (period or steps.min() == 0):
         return time
     count = np.arange(len(time))
-    step = float(period) if period else float(np.polyfit(count, time - time[0], 1)[0])
+    step = float(np.cov(count, time)[0, 1] / count.var(ddof=1))
+    # Some oscilloscopes state an interval that is not that of their export.
+    if period and abs(period - step) * len(time) < steps.max():
+        step = float(period)
     off = time - count * step
     rounded = 0.01 * step < np.ptp(off) <= 1.01 * steps.max() < (time[-1] - time[0]) / 2
     # A hole in the record is one long step, where rounding makes many.

@@ -1,0 +1,108 @@
+"""``station info``: what a file holds."""
+
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from firmware_interface.units import format_si
+from station.cli.console import printable
+from station.cli.file_options import File, Reading, reading_options
+from station.cli.options import Json
+
+if TYPE_CHECKING:
+    from station.files import Capture, Channel
+    from station.recording import Recording
+
+_LISTED = 20  # gaps or notes
+
+
+@reading_options
+def command(file: File, as_json: Json = False, *, reading: Reading) -> None:
+    """List a file's channels; for a recording also its board, gaps, notes and how it ended.
+
+    Every edge counts, rising and falling, and every sample that has a value.
+
+    \b
+    Example:
+      station info run.mcap
+    """
+    from station.files import load
+
+    capture = load(file, **reading)
+    print(json.dumps(_facts(capture)) if as_json else "\n".join(_lines(capture)))
+
+
+def _facts(capture: "Capture") -> dict[str, Any]:
+    facts = {
+        "format": capture.format,
+        "simulated": capture.simulated,
+        "channels": [asdict(channel) for channel in capture.channels],
+    }
+    if recording := capture.recording:
+        facts |= {
+            "lost": recording.lost,
+            "gaps": len(recording.gaps),
+            "complete": recording.complete,
+        }
+    return facts
+
+
+def _lines(capture: "Capture") -> list[str]:
+    rows = [("File", f"{capture.path} ({capture.format}{', simulated' * capture.simulated})")]
+    if capture.recording:
+        rows += _run(capture.recording)
+    table = [("Channel", "Kind", "Count", "First (s)", "Last (s)", "Rate")]
+    table += map(_channel, capture.channels)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    channels = (
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>>>", widths, strict=True)
+        )
+        for row in table
+    )
+    return [*(f"{name:<9}{_one_line(text)}" for name, text in rows), "", *map(str.rstrip, channels)]
+
+
+def _channel(channel: "Channel") -> tuple[str, str, str, str, str, str]:
+    first, last = channel.first_s, channel.last_s
+    start = (_one_line(channel.name), channel.kind, f"{channel.count:,}")
+    if first is None or last is None:
+        return *start, "", "", ""
+    rate = format_si((channel.count - 1) / (last - first), "Hz") if last > first else ""
+    return *start, f"{first:.10g}", f"{last:.10g}", rate
+
+
+def _run(recording: "Recording") -> list[tuple[str, str]]:
+    profile, ending = recording.profile, recording.ending
+    kinds = ", ".join(encoder.kind for encoder in profile.channels) if profile else "none"
+    if profile and profile.bandwidth:
+        kinds += f", bandwidth {format_si(profile.bandwidth, 'Hz')}"
+    state = f"incomplete: {recording.problem}" if recording.problem else "complete"
+    if recording.complete and ending and ending.status == "stopped":
+        state += f", stopped by {ending.reason}"
+    gaps = [
+        f"at {gap.time:.9g} s, {'an unknown number' if gap.lost is None else f'{gap.lost:,}'} "
+        f"lost: {gap.cause}"
+        for gap in recording.gaps
+    ]
+    notes = [f"at {note.time:.6g} s: {note.text}" for note in recording.notes]
+    unknown = any(gap.lost is None for gap in recording.gaps)
+    lost = f"{'at least ' * unknown}{recording.lost:,} events; gaps: {len(gaps):,}"
+    return [
+        ("Board", recording.identity.label),
+        ("Profile", kinds),
+        ("Started", f"{recording.started:%Y-%m-%d %H:%M:%S} UTC"),
+        ("Run", f"{recording.duration:.6g} s, {state}"),
+        ("Lost", lost if gaps else "none"),
+        *_first("Gap", gaps),
+        *_first("Note", notes),
+    ]
+
+
+def _first(name: str, entries: list[str]) -> list[tuple[str, str]]:
+    more = [("", f"and {len(entries) - _LISTED:,} more")] * (len(entries) > _LISTED)
+    return [(name, entry) for entry in entries[:_LISTED]] + more
+
+
+def _one_line(text: str) -> str:
+    return printable(text).replace("\n", " ")
