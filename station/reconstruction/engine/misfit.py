@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import astuple, dataclass
+import operator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Misfit:
     unit: float = 0.0  # of the samples that one volt would give
 
     def __add__(self, other: Misfit) -> Misfit:
-        return Misfit(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Misfit(*map(operator.add, vars(self).values(), vars(other).values()))
 
     @property
     def relative(self) -> float:
@@ -55,7 +56,8 @@ def measure(stretch: Stretch, part: Part) -> Misfit:
         step = len(own) // _ENOUGH | 1  # odd, so that both of an ASDM's edges are met
         some = own[::step]
         weight = step * (weights_of(own)[::step] if own.points else weights_of(some))
-        weight[np.isin(some.start, [start for start, _ in part.refuted])] = 0
+        for start, _ in part.refuted:
+            weight[np.isclose(some.start, start, rtol=0)] = 0
         unit = (
             np.ones(len(some)) if some.points else leaky_length(some.stop - some.start, some.leak)
         )
