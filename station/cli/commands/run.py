@@ -1,0 +1,108 @@
+"""``station run``: sweep a board by a plan."""
+
+import sys
+import time
+from datetime import timedelta
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from firmware_interface.errors import StationError, warn
+from firmware_interface.progress import Progress
+from station.cli.console import printable, progress_bar, tell
+from station.cli.options import output_option
+
+if TYPE_CHECKING:
+    from station.plans import Results
+
+
+def command(
+    plan: Annotated[
+        Path | None, typer.Argument(metavar="PLAN.toml", help="What to measure, and on what.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        output_option(
+            "DIR", "The run's folder. [default: PLAN-runs/001, 002, ... beside the plan]"
+        ),
+    ] = None,
+    compare: Annotated[
+        Path | None,
+        typer.Option(
+            "--compare",
+            metavar="DIR",
+            help="An earlier run to compare with. [default: without -o, the one before]",
+        ),
+    ] = None,
+    example: Annotated[
+        bool, typer.Option("--example", help="Print a commented plan for the simulated bench.")
+    ] = False,
+) -> None:
+    """Sweep amplitude, frequency and offset, and judge the board by a plan's limits.
+
+    It writes a recording for each point, table.csv and report.png. After an interruption the same
+    command goes on where it stopped. The exit status is 1 if a limit is missed.
+
+    \b
+    Example:
+      station run --example > plan.toml
+      station run plan.toml
+    """
+    if example and not (plan or output or compare):
+        print((resources.files("station") / "plans" / "example.toml").read_text("utf-8"), end="")
+        return
+    if example or plan is None:
+        raise typer.BadParameter("Give either PLAN.toml, or --example alone.")
+
+    from station.plans import run_plan
+
+    try:
+        with progress_bar() as bar:
+            progress = bar if sys.stderr.isatty() else _line_by_line()
+            results = run_plan(plan, output, compare=compare, progress=progress)
+    except KeyboardInterrupt:
+        tell("The finished points are kept. Run the same command again to go on.")
+        raise
+    _summarise(results)
+
+
+def _line_by_line() -> Progress:
+    """For a log, where no bar can be drawn: a line for each step."""
+    began, last = None, ""
+
+    def report(fraction: float, activity: str) -> None:
+        nonlocal began, last
+        began = began or time.monotonic()
+        if activity != last:
+            last, left = activity, ""
+            if 0 < fraction < 1:
+                seconds = (time.monotonic() - began) * (1 - fraction) / fraction
+                left = f" ({timedelta(seconds=round(seconds))} left)"
+            tell(activity + left)
+
+    return report
+
+
+def _summarise(results: "Results") -> None:
+    from station.plans.folder import Folder
+    from station.plans.summary import findings, table_lines
+
+    folder, rows = Folder(results.folder), results.rows
+    facts = list(findings(results))
+    if results.reused:
+        facts.append(("Resumed", f"{results.reused} of {len(rows)} points were recorded before"))
+    facts += [("Table", str(folder.table)), ("Report", str(folder.report))]
+    lines = [*table_lines(results), "", *(f"{name:15}{text}" for name, text in facts)]
+    print(printable("\n".join(lines)), flush=True)
+    if results.reused == len(rows):
+        warn(f"Nothing was recorded, since {folder.path} has every point. Name another to measure.")
+    if noted := [row for row in rows if row.note]:
+        more = f" The table has notes on {len(noted) - 1} more." * (len(noted) > 1)
+        warn(f"Point {noted[0].point}: {noted[0].note}{more}")
+    if missed := [row for row in rows if row.missed]:
+        raise StationError(
+            f"A limit was missed at {len(missed)} of {len(rows)} points, first at point "
+            f"{missed[0].point}: {missed[0].missed}. See {folder.report}."
+        )

@@ -1,0 +1,110 @@
+"""What a table's rows say together: curves, the dynamic range, and the change since another run."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+import numpy as np
+
+from firmware_interface.arrays import Floats
+from firmware_interface.units import format_si
+from station.plans.results import Row
+
+SWEPT = {"amplitude_v": "V", "frequency_hz": "Hz", "offset_v": "V"}
+
+_OVERLOAD_DB = 3.0  # below the peak SINAD
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The rows of one sweep that differ only in the column ``along``, and in their repeat."""
+
+    along: str
+    rows: tuple[Row, ...]
+
+    @property
+    def label(self) -> str:
+        """What is held still, such as ``500 mV, 100 mV offset``."""
+        held = {key: getattr(self.rows[0], key) for key in SWEPT if key != self.along}
+        return ", ".join(
+            format_si(value, SWEPT[key]) + " offset" * (key == "offset_v")
+            for key, value in held.items()
+            if value
+        )
+
+    def means(self, column: str) -> tuple[Floats, Floats]:
+        """Each swept value in rising order, and the mean of its repeats."""
+        repeats = defaultdict(list)
+        for row in self.rows:
+            repeats[getattr(row, self.along)].append(getattr(row, column))
+        swept = sorted(repeats)
+        return np.array(swept), np.array([sum(repeats[x]) / len(repeats[x]) for x in swept])
+
+
+@dataclass(frozen=True)
+class DynamicRange:
+    """From the amplitude at which SINAD is 0 dB up to the last within 3 dB of the peak.
+
+    Attributes:
+        extrapolated: The sweep stayed above 0 dB, so its lowest point was continued dB for dB.
+        open_ended: The sweep ended before the board was overloaded.
+    """
+
+    low: float
+    high: float
+    extrapolated: bool
+    open_ended: bool
+
+    @property
+    def decibels(self) -> float:
+        return 20 * math.log10(self.high / self.low)
+
+    def __str__(self) -> str:
+        low = format_si(self.low, "V", 3) + " (extrapolated)" * self.extrapolated
+        high = format_si(self.high, "V", 3) + " (the sweep's end)" * self.open_ended
+        return f"{self.decibels:.1f} dB, from {low} to {high}"
+
+
+def curves(rows: Iterable[Row], along: str) -> list[Curve]:
+    """Every curve with at least two values of ``along``."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[row.sweep, *(getattr(row, key) for key in SWEPT if key != along)].append(row)
+    varied = (own for own in groups.values() if len({getattr(row, along) for row in own}) > 1)
+    return [Curve(along, tuple(own)) for own in varied]
+
+
+def dynamic_range(curve: Curve) -> DynamicRange | None:
+    """That of a curve along the amplitude; None if the tone never rose above the noise."""
+    amplitude, sinad = curve.means("sinad_db")
+    above = np.isfinite(sinad) & (sinad > 0)
+    if not above.any():
+        return None
+    top = bottom = peak = int(np.argmax(np.where(above, sinad, 0)))
+    while top + 1 < len(sinad) and sinad[top + 1] >= sinad[peak] - _OVERLOAD_DB:
+        top += 1
+    while bottom and above[bottom - 1]:
+        bottom -= 1
+    low = amplitude[bottom]  # all that is known if the board was silent just below
+    if not bottom:
+        low *= 10 ** (-sinad[0] / 20)
+    elif np.isfinite(sinad[bottom - 1]):
+        pair = slice(bottom - 1, bottom + 1)
+        low = np.exp(np.interp(0, sinad[pair], np.log(amplitude[pair])))
+    return DynamicRange(float(low), float(amplitude[top]), not bottom, top == len(sinad) - 1)
+
+
+def changes(rows: Sequence[Row], earlier: Sequence[Row], column: str) -> list[float]:
+    """How far a figure has moved, for each stimulus at which both runs measured it."""
+
+    def means(own: Sequence[Row]) -> dict[tuple[float, ...], float]:
+        found = defaultdict(list)
+        for row in own:
+            if math.isfinite(value := getattr(row, column)):
+                found[tuple(getattr(row, key) for key in SWEPT)].append(value)
+        return {stimulus: fmean(values) for stimulus, values in found.items()}
+
+    before = means(earlier)
+    return [value - before[key] for key, value in means(rows).items() if key in before]

@@ -1,0 +1,169 @@
+"""A run's folder. Its recordings are the only memory of which points are done."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from firmware_interface.errors import InputError, warn
+from firmware_interface.storage import whole_file
+from station.plans.plan import FORMAT, Plan, Point, is_simulated
+from station.plans.results import Results, Row
+from station.recording import Ending, Recording
+from station.recording.chunks import MALFORMED
+
+_STATE = "run.json"
+_ADDRESSES = {"board", "generator"}
+
+
+@dataclass(frozen=True)
+class State:
+    """What run.json holds. ``rows`` is None until the run is finished."""
+
+    setup: dict[str, Any]
+    board: str
+    started: datetime
+    rows: tuple[Row, ...] | None = None
+
+
+class Folder:
+    """The place of one run, which need not exist yet."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.table = path / "table.csv"
+        self.report = path / "report.png"
+        self.profile = path / "profile.toml"
+        self.calibration_report = path / "calibration.png"
+
+    def state(self) -> State | None:
+        """None if no run has begun here."""
+        file = self.path / _STATE
+        if not file.is_file():
+            return None
+        try:
+            keys = json.loads(file.read_bytes())
+            if keys["format"] == FORMAT:
+                rows = keys["rows"] and tuple(Row(**row) for row in keys["rows"])
+                started = datetime.fromisoformat(keys["started"])
+                return State(dict(keys["setup"]), str(keys["board"]), started, rows)
+        except MALFORMED as error:
+            raise InputError(f"{file} is damaged ({error!s:.80}). Use another folder.") from error
+        raise InputError(f"{file} is of a later format than {FORMAT}. Upgrade tem-station.")
+
+    def save(self, state: State) -> None:
+        keys = {"format": FORMAT, **asdict(state), "started": state.started.isoformat()}
+        with whole_file(self.path / _STATE) as scratch:
+            scratch.write_text(json.dumps(keys), encoding="utf-8")
+
+    def results(self) -> Results:
+        """Those of the run that was finished here."""
+        state = self.state()
+        if state is None or state.rows is None:
+            raise InputError(f"{self.path} holds no finished run. Name the folder of one.")
+        return Results(self.path, state.board, state.started, state.rows)
+
+    def require_fit(self, plan: Plan) -> None:
+        """Refuse a folder that holds anything but a run of this plan."""
+        state = self.state()
+        if state is None:
+            if self.path.is_file() or any(not p.name.startswith(".") for p in self.path.glob("*")):
+                raise InputError(f"{self.path} holds something else. Name a new or empty folder.")
+            return
+        changed = {key for key, value in plan.setup.items() if state.setup.get(key) != value}
+        # A port can get another name when it is plugged in again. A sim:// address is the board.
+        if changed - _ADDRESSES or (
+            changed and any(map(is_simulated, (plan.board, state.setup.get("board"))))
+        ):
+            raise InputError(
+                f"{self.path} holds a run of a plan that differs in {', '.join(sorted(changed))}. "
+                "Use another folder, or undo the change."
+            )
+        for key in sorted(changed):
+            warn(f"The run in {self.path} began with the {key} at {state.setup.get(key)}.")
+
+    def begin(self, plan: Plan, board: str) -> None:
+        """Start a run on the board of this name, or make sure that it is the one to go on with."""
+        state = self.state() or State(plan.setup, board, datetime.now(UTC))
+        if state.board != board:
+            raise InputError(
+                f"The run in {self.path} began on {state.board}, but this board is {board}. "
+                "Connect that one, or name a new folder."
+            )
+        self.save(replace(state, rows=None))
+        (self.path / "points").mkdir(exist_ok=True)
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Create the folder and keep other runs out. A run that never began leaves nothing."""
+        new = [path for path in (self.path, *self.path.parents) if not path.exists()]
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = self.path / ".lock"
+        with ExitStack() as held:
+            # SQLite has the standard library's only lock that is portable and freed by a kill.
+            try:
+                holder = held.enter_context(closing(sqlite3.connect(lock, timeout=0)))
+                holder.execute("PRAGMA journal_mode = OFF")
+                holder.execute("BEGIN EXCLUSIVE")
+            except sqlite3.Error as error:  # some network drives have no locks: do without
+                if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                    raise InputError(
+                        f"Another run is at work in {self.path}. Wait for it, or stop it."
+                    ) from error
+            try:
+                yield
+            finally:
+                held.close()
+                if not (self.path / _STATE).exists():
+                    with suppress(OSError):
+                        lock.unlink()
+                        for path in new:
+                            path.rmdir()
+
+    def name_of(self, point: Point) -> str:
+        return f"points/{point.number:04}.mcap"
+
+    def finished(self, point: Point) -> Recording | None:
+        """The point's recording, if it ran to its end and is intact."""
+        with suppress(InputError):
+            recording = Recording(self.path / self.name_of(point))
+            whole = recording.ending == Ending() and recording.complete
+            if whole and recording.settings.get("stimulus") == point.stimulus:
+                return recording
+        return None
+
+    def vacate(self, point: Point) -> Path:
+        """Where to record a point. What an earlier try left there is moved aside, and kept."""
+        path = self.path / self.name_of(point)
+        if path.exists():
+            aside = self.path / "interrupted"
+            aside.mkdir(exist_ok=True)
+            names = (aside / f"{path.stem}-{count}.mcap" for count in itertools.count(1))
+            path.rename(next(name for name in names if not name.exists()))
+        return path
+
+
+def next_folder(plan: Plan) -> tuple[Folder, Results | None]:
+    """Among a plan's numbered folders: the one to fill, and the last finished run before it."""
+    home = plan.path.with_name(f"{plan.path.stem}-runs") if plan.path else Path("runs")
+    numbered = sorted((int(path.name), path) for path in home.glob("*") if path.name.isdecimal())
+    folders = [Folder(path) for _, path in reversed(numbered)]
+    chosen = Folder(home / f"{numbered[-1][0] + 1 if numbered else 1:03}")
+    if folders:
+        with suppress(InputError):
+            state = folders[0].state()
+            if state is None:
+                folders[0].require_fit(plan)
+            if state is None or (state.rows is None and state.setup == plan.setup):
+                chosen = folders[0]
+    for folder in folders:
+        with suppress(InputError):
+            return chosen, folder.results()
+    return chosen, None

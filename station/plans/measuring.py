@@ -1,0 +1,105 @@
+"""From a point's recording to its row. Nothing else goes in, so a resumed run gives the same."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+from firmware_interface.errors import InputError
+from firmware_interface.events import Events
+from firmware_interface.profile import Profile
+from firmware_interface.units import format_si
+from firmware_interface.waveform import Waveform
+from station.metrics import measure_tone
+from station.plans.plan import END_PERIODS, Plan, Point
+from station.plans.results import Row
+from station.reconstruction import reconstruct
+from station.recording import Recording
+
+_MOST_OF_IT = 0.8  # of a point's time: to have measured less deserves a note
+
+
+def measure(plan: Plan, point: Point, recording: Recording, name: str) -> Row:
+    """The row of ``point``, whose recording is called ``name`` in the table."""
+    profile, events, column = recording.profile or plan.profile, recording.between().events, 0
+    if profile.mixing is not None:
+        column = plan.channel
+    elif len(profile.channels) > 1:
+        profile, events = profile.of_channel(plan.channel), events.of_channel(plan.channel)
+    notes = [f"Gap: {cause}." for cause in dict.fromkeys(gap.cause for gap in events.gaps)]
+    row = Row(
+        point=point.number,
+        sweep=point.sweep,
+        amplitude_v=point.amplitude,
+        frequency_hz=point.frequency,
+        offset_v=point.offset,
+        repeat=point.repeat,
+        event_rate_hz=math.nan,
+        lost=events.lost,
+        gaps=len(events.gaps),
+        simulated=recording.simulated,
+        recording=name,
+    )
+    unbroken = _longest_unbroken(events)
+    scale = float(profile.clock_scale)
+    if not events.gaps:
+        row = replace(row, event_rate_hz=len(events) / (point.seconds * scale))
+    elif span := _span(unbroken):
+        row = replace(row, event_rate_hz=(len(unbroken) - 1) / (span * scale))
+    if len(unbroken) > 1 and _span(unbroken) < _MOST_OF_IT * point.seconds:
+        notes.append(f"Only {format_si(_span(unbroken), 's', 3)} could be used.")
+    try:
+        signal = _signal(unbroken, profile, column, notes)
+        tone = measure_tone(
+            signal, point.frequency, bandwidth=profile.bandwidth, full_scale=plan.full_scale
+        )
+        row = replace(
+            row,
+            sinad_db=tone.sinad_db,
+            enob=tone.enob,
+            snr_db=tone.snr_db,
+            thd_db=tone.thd_db,
+            sfdr_db=tone.sfdr_db,
+            gain_db=20 * math.log10(tone.sine.amplitude / point.amplitude),
+        )
+    except InputError as error:  # a board that is silent at this point is a finding, not a failure
+        notes.append(f"Not measured: {error}")
+    missed = "; ".join(_missed(point, row, any(gap.lost is None for gap in events.gaps)))
+    verdict = "fail" if missed else "pass" if point.limits else ""
+    return replace(row, verdict=verdict, missed=missed, note=" ".join(notes))
+
+
+def _span(events: Events) -> float:
+    return float(events.ticks[-1] - events.ticks[0]) * events.tick if len(events) else 0.0
+
+
+def _longest_unbroken(events: Events) -> Events:
+    """After a reboot the tone's phase is no longer known, so no fit may cross a gap."""
+    whole = replace(events, gaps=())
+    cuts = [0, *(gap.index for gap in events.gaps), len(events)]
+    return max((whole[start:stop] for start, stop in pairwise(cuts)), key=_span)
+
+
+def _signal(events: Events, profile: Profile, column: int, notes: list[str]) -> Waveform:
+    """The reconstruction without its ends. What it warns of is added to ``notes``."""
+    found = reconstruct(events, profile, quiet=True)
+    notes += found.diagnosis.warnings
+    end = END_PERIODS / (2 * profile.require_bandwidth())
+    # Stretches that are not valid stay in: leaving them out would flatter an overloaded board.
+    signal = Waveform(found.time, found.columns[:, column])
+    return signal.between(found.time[0] + end, found.time[-1] - end) if len(found) else signal
+
+
+def _missed(point: Point, row: Row, uncounted: bool) -> Iterator[str]:
+    for limit in point.limits:
+        column, value = limit.column, getattr(row, limit.column)
+        if column == "lost" and uncounted:
+            yield "lost is unknown"
+        elif math.isnan(value):
+            # A tone with no harmonic in the band has no THD, and so cannot have too much.
+            if column != "thd_db" or math.isnan(row.sinad_db):
+                yield f"{column} was not measured"
+        elif value < limit.least:
+            yield f"{column} {value:.6g} < {limit.least:.6g}"
+        elif value > limit.most:
+            yield f"{column} {value:.6g} > {limit.most:.6g}"

@@ -1,0 +1,90 @@
+"""The table that a run gives, and its verdict."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_interface.errors import InputError, suggestion
+
+# The columns that can have a limit.
+FIGURES = (
+    *("sinad_db", "enob", "snr_db", "thd_db", "sfdr_db", "gain_db"),
+    *("event_rate_hz", "lost", "gaps"),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """One point. A figure that could not be measured is NaN, and ``note`` says why.
+
+    Attributes:
+        lost: Events, as far as known. A gap whose size is unknown counts only in ``gaps``.
+        verdict: ``pass`` or ``fail``; empty if the point has no limits.
+        missed: The limits that it misses, in words.
+        recording: Its file, within the run's folder.
+    """
+
+    point: int
+    sweep: str
+    amplitude_v: float
+    frequency_hz: float
+    offset_v: float
+    repeat: int
+    sinad_db: float = math.nan
+    enob: float = math.nan
+    snr_db: float = math.nan
+    thd_db: float = math.nan
+    sfdr_db: float = math.nan
+    gain_db: float = math.nan
+    event_rate_hz: float
+    lost: int
+    gaps: int
+    simulated: bool
+    verdict: str = ""
+    missed: str = ""
+    note: str = ""
+    recording: str
+
+
+COLUMNS = tuple(field.name for field in fields(Row))
+
+
+@dataclass(frozen=True)
+class Results:
+    """A finished run. ``results["sinad_db"]`` is a column of its table.
+
+    Attributes:
+        folder: Holds table.csv, report.png, the profile that was used, and the recordings.
+        board: The board's name and serial number.
+        started: When the run began, in UTC.
+        reused: How many of the points had been recorded before this call.
+        earlier: The run that this one is compared with, if there is one.
+    """
+
+    folder: Path
+    board: str
+    started: datetime
+    rows: tuple[Row, ...]
+    reused: int = 0
+    earlier: Results | None = None
+
+    @property
+    def passed(self) -> bool:
+        """Whether no limit was missed."""
+        return not any(row.missed for row in self.rows)
+
+    @property
+    def simulated(self) -> bool:
+        return any(row.simulated for row in self.rows)
+
+    def __getitem__(self, column: str) -> NDArray[Any]:
+        if column not in COLUMNS:
+            raise InputError(f"There is no column {column!r}. {suggestion(str(column), COLUMNS)}")
+        return np.array([getattr(row, column) for row in self.rows])

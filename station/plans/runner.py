@@ -1,0 +1,202 @@
+"""Running a plan: calibrate, record each point that is still to do, then table and report."""
+
+import math
+import signal
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from firmware_interface.errors import Cancelled, DeviceError
+from firmware_interface.generators import Generator, open_generator
+from firmware_interface.profile import Profile
+from firmware_interface.progress import Progress, quietly
+from firmware_interface.storage import StrPath
+from station.acquisition import Acquisition, Connection, connect
+from station.acquisition.signals import on_stop_signal
+from station.plans.folder import Folder, next_folder
+from station.plans.measuring import measure
+from station.plans.plan import Plan, Point
+from station.plans.reading import read_plan
+from station.plans.results import COLUMNS, Results, Row
+from station.recording import Recording
+
+_POLL = 0.05  # s
+# Guesses in seconds, which only weigh the steps against each other for the time left.
+_CALIBRATING, _A_POINT_S_OVERHEAD = 5.0, 0.1
+
+_Step = Callable[[float], None]  # takes the seconds done of one step
+
+
+def run_plan(
+    plan: StrPath | Mapping[str, Any],
+    output: StrPath | None = None,
+    *,
+    compare: StrPath | None = None,
+    progress: Progress = quietly,
+) -> Results:
+    """Measure a plan's points, or those that an interrupted run of it has left.
+
+    The generator is switched off however the run ends. A missed limit raises nothing: see
+    `Results.passed`.
+
+    Args:
+        plan: A TOML file, or a mapping with the same keys. In a mapping, ``profile`` may also be
+            a `Profile`, and ``generator`` an object with the methods sine, dc and off.
+        output: The run's folder. Without it, runs are numbered within ``PLAN-runs`` beside the
+            plan (``runs`` for a mapping), and each is compared with the one before.
+        compare: The folder of a finished run to compare this one with.
+    """
+    checked = read_plan(plan)
+    folder, earlier = next_folder(checked) if output is None else (Folder(Path(output)), None)
+    if compare is not None:
+        earlier = Folder(Path(compare)).results()
+    folder.require_fit(checked)
+    with _stoppable(progress) as report, folder.claimed():
+        pending = [point for point in checked.points if not folder.finished(point)]
+        rows = _record(checked, folder, pending, report) if pending else {}
+        for point in checked.points:
+            if point.number not in rows:
+                report(1.0, "Reading the points that were recorded before")
+                rows[point.number] = _row(checked, folder, point)
+        report(1.0, "Writing the table and the report")
+        ordered = tuple(rows[point.number] for point in checked.points)
+        return _conclude(checked, folder, ordered, len(ordered) - len(pending), earlier)
+
+
+@contextmanager
+def _stoppable(progress: Progress) -> Iterator[Progress]:
+    """Hold back Ctrl-C and SIGTERM until the generator is off and the recording closed."""
+    caught: list[signal.Signals] = []
+
+    def report(fraction: float, activity: str) -> None:
+        progress(fraction, activity)
+        if caught:
+            raise Cancelled(f"The run was stopped by {caught[0].name}. Start it again to go on.")
+
+    try:
+        with on_stop_signal(caught.append):
+            yield report
+    except Cancelled:
+        if caught:
+            signal.raise_signal(caught[0])
+        raise
+    if caught:
+        signal.raise_signal(caught[0])
+
+
+def _record(
+    plan: Plan, folder: Folder, points: Sequence[Point], progress: Progress
+) -> dict[int, Row]:
+    rows = {}
+    with (
+        connect(plan.board, profile=plan.profile) as connection,
+        open_generator(plan.generator, connection.board) as generator,
+    ):
+        folder.begin(plan, connection.identity.label)
+        calibrating = _CALIBRATING * (plan.calibration is not None and not folder.profile.exists())
+        done, total = calibrating, calibrating + sum(map(_duration, points))
+        profile = _profile(
+            plan,
+            folder,
+            connection,
+            generator,
+            lambda fraction, _: progress(fraction * calibrating / total, "Calibrating"),
+        )
+        for point in points:
+            activity = f"Point {point.number} of {len(plan.points)}: {point}"
+
+            def step(seconds: float, before: float = done, activity: str = activity) -> None:
+                progress((before + seconds) / total, activity)
+
+            step(0)
+            if bench := connection.board.bench:
+                bench.reseed(point.number)  # so that a resumed simulation draws the same
+            generator.sine(point.frequency, point.amplitude, point.offset)
+            _settle(point.settle, step)
+            _record_point(connection, profile, point, folder.vacate(point), step)
+            rows[point.number] = _row(plan, folder, point)
+            done += _duration(point)
+    return rows
+
+
+def _duration(point: Point) -> float:
+    return point.settle + point.seconds + _A_POINT_S_OVERHEAD
+
+
+def _profile(
+    plan: Plan, folder: Folder, connection: Connection, generator: Generator, progress: Progress
+) -> Profile:
+    """The run's profile. Once it is saved, a resumed run calibrates no more."""
+    profile = replace(plan.profile, bandwidth=plan.bandwidth)
+    if plan.calibration is None:
+        profile.save(folder.profile)
+        return profile
+    if not folder.profile.exists():
+        from station.reports.calibration import write_report
+        from station.routines import calibrate_with_generator
+
+        lowest, limit = plan.calibration
+        channel = plan.channel if len(profile.channels) > 1 else None
+        found = calibrate_with_generator(
+            connection,
+            generator,
+            profile,
+            limit=limit,
+            lowest=lowest,
+            channel=channel,
+            progress=progress,
+        )
+        progress(1.0, "")  # a calibration that was cut short must not be kept
+        write_report(found, folder.calibration_report)
+        found.profile.save(folder.profile)
+    return Profile.load(folder.profile)
+
+
+def _settle(seconds: float, step: _Step) -> None:
+    began = time.monotonic()
+    while (waited := time.monotonic() - began) < seconds:
+        step(waited)
+        time.sleep(min(seconds - waited, _POLL))
+
+
+def _record_point(
+    connection: Connection, profile: Profile, point: Point, path: Path, step: _Step
+) -> None:
+    acquisition = Acquisition(connection.board, profile=profile, seconds=point.seconds)
+    acquisition.record(path, settings={"stimulus": point.stimulus})
+    if caught := acquisition.run(lambda share, _: step(point.settle + share * point.seconds)):
+        signal.raise_signal(caught)
+    step(point.settle + point.seconds)
+    if acquisition.ending and acquisition.ending.status != "finished":
+        raise DeviceError(
+            f"Point {point.number} broke off: {acquisition.ending.reason}. "
+            "Check its cable and power, then start the plan again to go on from there."
+        )
+
+
+def _row(plan: Plan, folder: Folder, point: Point) -> Row:
+    name = folder.name_of(point)
+    return measure(plan, point, Recording(folder.path / name), name)
+
+
+def _conclude(
+    plan: Plan, folder: Folder, rows: tuple[Row, ...], reused: int, earlier: Results | None
+) -> Results:
+    from station.files import write_table
+    from station.reports.sweep import write_report
+
+    state = folder.state()
+    assert state is not None
+    results = Results(folder.path, state.board, state.started, rows, reused, earlier)
+    write_table(folder.table, {column: [_cell(row, column) for row in rows] for column in COLUMNS})
+    write_report(results, plan, folder.report)
+    folder.save(replace(state, rows=rows))
+    return results
+
+
+def _cell(row: Row, column: str) -> object:
+    value = getattr(row, column)
+    return None if isinstance(value, float) and math.isnan(value) else value
