@@ -8,6 +8,7 @@ import typer
 
 from firmware_interface.simulator.settings import FAULTS
 from station.cli.console import printable, progress_bar, tell
+from station.cli.file_options import require_other
 from station.cli.options import ProfileFile, number_option, output_option
 
 
@@ -29,6 +30,12 @@ def command(
     ] = None,
     channel: Annotated[
         str | None, typer.Option("--channel", metavar="NAME", help="Which of the file's signals.")
+    ] = None,
+    sample_rate: Annotated[
+        float | None, number_option("--sample-rate", "HZ", "For a file of samples with no times.")
+    ] = None,
+    unit: Annotated[
+        str | None, typer.Option("--unit", metavar="UNIT", help="The unit of the file's times.")
     ] = None,
     serve: Annotated[
         Link | None, typer.Option("--serve", help="Be a board on a serial or a loopback port.")
@@ -113,11 +120,15 @@ def command(
         options["reference"] = 0
     options["clock"] = "real" if serve else "virtual"
     given = {name: value for name, value in options.items() if value is not None}
-    bench = simulation.build_bench(profile, input, given, channel=channel)
+    if output and input:
+        require_other(output, Path(input))
+    bench = simulation.build_bench(
+        profile, input, given, channel=channel, sample_rate=sample_rate, unit=unit
+    )
     if output:
         with progress_bar() as progress:
-            summary = simulation.write(bench, output, seconds, progress)
-        print(printable(f"Wrote {output}: {summary}"))
+            run = simulation.write(bench, output, seconds, progress)
+        print(printable(f"Wrote {run.events:,} simulated events in {run.now:.6g} s to {output}"))
     else:
         simulation.serve(bench, str(serve), _announce, seconds)
 
