@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from firmware_interface.errors import InputError
-from station.cli.options import number_option
+from firmware_interface.storage import require_other as require_other
+from station.cli.options import ChannelName, TimeUnit, number_option
 
 File = Annotated[
     Path,
@@ -26,25 +26,17 @@ class _Edge(StrEnum):
     FALLING = "falling"
 
 
-def _text_option(name: str, metavar: str, help: str) -> Any:
-    return Annotated[str | None, typer.Option(name, metavar=metavar, help=help)]
-
-
 def _number_option(name: str, metavar: str, help: str) -> Any:
     return Annotated[float | None, number_option(name, metavar, help)]
 
 
 _OPTIONS = {
-    "channel": _text_option(
-        "--channel", "NAME", "The file's channel, or several with commas between them."
-    ),
+    "channel": ChannelName,
     "edge": Annotated[
         _Edge | None,
         typer.Option("--edge", case_sensitive=False, help="The edge by which a pulse counts."),
     ],
-    "unit": _text_option(
-        "--unit", "UNIT", "The unit of the file's times: s, ms, us, ns, or a tick such as 62.5n."
-    ),
+    "unit": TimeUnit,
     "sample_rate": _number_option("--sample-rate", "HZ", "For samples that come with no times."),
     "intervals": Annotated[
         bool, typer.Option("--intervals", help="The numbers are the times between events.")
@@ -75,9 +67,3 @@ def reading_options(command: Callable[..., None]) -> Callable[..., None]:
     with_options.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     with_options.__annotations__ = {own.name: own.annotation for own in parameters}
     return with_options
-
-
-def require_other(output: Path, file: Path) -> None:
-    """Refuse to write a result over the file that it comes from."""
-    if output.exists() and file.exists() and output.samefile(file):
-        raise InputError(f"{output} is the file that is being read. Name another output.")

@@ -130,7 +130,8 @@ class Capture:
     def events_for(self, profile: Profile | None = None, channel: Choice = None) -> Events:
         """The events as the encoders of `profile_for` count them; with no profile, every edge."""
         model = self.profile_for(profile, channel) if profile or self.profile else None
-        names = self._sources(channel)
+        signed = model is not None and model.channels[0].polarity == "required"
+        names = self._sources(channel, signed)
         if (numbered := self._contents.numbered) is not None and set(names) <= set(self._numbers):
             events = self._from_numbered(numbered, names or self._for_one_encoder(model), model)
         else:
@@ -185,7 +186,7 @@ class Capture:
                 raise InputError(f"{self.path}: {unread[name]}")
         return names
 
-    def _sources(self, channel: Choice) -> list[str]:
+    def _sources(self, channel: Choice, signed: bool = False) -> list[str]:
         """Where the events come from. No name stands for all numbered channels."""
         named = self._named(channel)
         if named or self._numbers:
@@ -195,7 +196,11 @@ class Capture:
         traces = self._trace_names
         if not active and self._options.level is not None:
             active = traces
-        active = active or [name for name in traces if self._trace(name).shape]
+        active = active or [
+            name
+            for name in traces
+            if self._trace(name).shape or (signed and self._trace(name).signed_pulses())
+        ]
         if len(active) == 1:
             return active
         if active:

@@ -80,8 +80,12 @@ class Trace:
         own = passages.sign == self._reset
         return Events.from_times(self._at_threshold(times[own], passages.before[own]))
 
-    def signed_pulses(self, level: float | None, hysteresis: float | None) -> Events | None:
+    def signed_pulses(
+        self, level: float | None = None, hysteresis: float | None = None
+    ) -> Events | None:
         """The starts of pulses to either side of a resting level, if that is what it shows."""
+        if self._low == self._high:
+            return None
         rest = float(np.median(self._value))
         reach = float(np.abs(self._value - rest).max())
         times, signs = [], []
@@ -114,7 +118,10 @@ class Trace:
         between = np.abs(value[1:] + value[:-1] - (low + high)) < 2 * quarter
         between &= np.abs(np.diff(value)) < 2 * quarter
         if np.diff(self._time)[between].sum() <= _BETWEEN * (self._time[-1] - self._time[0]):
-            self.shape, self._low, self._high = "pulses", low, high
+            # Again without the samples on the slopes, which are a large part of a narrow pulse.
+            self._low = float(np.median(value[value <= low + quarter / 2]))
+            self._high = float(np.median(value[value >= high - quarter / 2]))
+            self.shape = "pulses"
             return
         quarter = (self._high - self._low) / 4
         passages = _Passages.through(value, middle - quarter, middle + quarter)

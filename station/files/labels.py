@@ -79,7 +79,8 @@ class Label:
     @property
     def meaning(self) -> str:
         """A key of ``_MEANINGS``, or nothing for a name such as a channel's."""
-        return _means(self.stem) or ("time" if self.unit in SECONDS else "")
+        own = _means(self.stem)
+        return "time" if self.unit in SECONDS and own != "interval" else own
 
 
 def known_unit(text: str) -> str:

@@ -23,7 +23,10 @@ _OF_EVENTS = ("polarity", "channel", "gap")
 
 def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
     """Scalars are settings. Arrays as long as a vector of times are its columns."""
-    arrays = {name: np.squeeze(array) for name, array in arrays.items() if array.size}
+    arrays = {name: array for name, array in arrays.items() if array.size}
+    # MATLAB gives every scalar and vector two dimensions.
+    if not any(arrays[name].shape == (1,) for name in ("time", "time_s") if name in arrays):
+        arrays = {name: np.squeeze(array) for name, array in arrays.items()}
     numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "biuf"}
     require_within(8 * sum(own.size for own in numeric.values()), MAX_UNPACKED_BYTES, "bytes")
     settings = {
@@ -34,8 +37,6 @@ def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
     texts = [own.tolist() for own in arrays.values() if own.dtype.kind == "U" and own.ndim < 2]
     contents = Contents(format, simulated=settings.get("simulated") == ["1.0"])
     series = {name: own for name, own in numeric.items() if own.ndim}
-    if not series and any(_label(name).meaning == "time" for name in numeric):
-        series = {name: own[None] for name, own in numeric.items() if name != "simulated"}
     if not series:
         raise InputError("It holds no array of real numbers. Save times or samples in it.")
     require_within(len(series), MAX_COLUMNS, "arrays")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from station.cli.console import printable, progress_bar
-from station.cli.file_options import File, Reading, reading_options, require_other
+from station.cli.file_options import File, Reading, reading_options
 from station.cli.options import ProfileFile, output_option
 
 
@@ -31,6 +31,7 @@ def command(
       station export capture.sr --channel 4 -o events.csv
     """
     from firmware_interface.profile import Profile
+    from firmware_interface.storage import require_other
     from station import files
 
     require_other(output, file)

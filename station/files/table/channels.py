@@ -19,7 +19,7 @@ from station.files.table.model import Column, Table
 from station.files.table.text import STAMP, quoted
 from station.files.table.times import Axis
 
-_DECODED = re.compile(r"analyzername|decoded.*|packetid|(parity|framing)error|acknak|readwrite")
+_DECODED = re.compile(r"analyzername|packetid|(parity|framing)error|acknak|^nametypestarttime")
 _REMARKS = re.compile(r"(note|comment|remark|label|description)s?|date")
 _SWEPT = re.compile(r"[vi]?sweep|freq(uency)?|temp(erature)?|[vi]\d+|v(in|dd|cc|gs|ds)|inputv?")
 _OF_EVENTS = ("polarity", "channel", "gap")
@@ -27,6 +27,9 @@ _OF_EVENTS = ("polarity", "channel", "gap")
 
 def contents_of(table: Table, options: Options, contents: Contents, name: str = "") -> Contents:
     """Add a table's channels to ``contents``. ``name`` is for events that are not all it has."""
+    headings = table.preamble.rstrip().rpartition("\n")[2]
+    if _DECODED.search(plain(headings)):
+        raise _decoded(f"Its headings are {quoted(headings)}")
     table = _with_roles(_without_row_numbers(table))
     if options.intervals:
         return _from_intervals(table, options, contents, name)
@@ -163,7 +166,9 @@ def _time_column(table: Table, options: Options) -> Column | None:
             "Save the times of the events, or give --sample-rate to read it as logic levels."
         )
     label = first.label
-    swept = label.unit or _SWEPT.fullmatch(plain(label.stem)) or re.match(r"(?i)[vi]\(", label.name)
+    swept = label.unit or _SWEPT.fullmatch(plain(label.stem))
+    # SPICE calls the time by its name.
+    swept = swept or any(re.match(r"(?i)[vi]\(", own.label.name) for own in columns)
     if len(columns) > 1 and swept:
         raise InputError(
             f"Its first column is {quoted(label.name)} and not time, as in a DC or AC sweep. "
@@ -196,16 +201,18 @@ def _refuse_decoded(time: Column, others: list[Column]) -> None:
         and column.label.meaning not in _OF_EVENTS
         and not _REMARKS.fullmatch(plain(column.label.name))
     ]
-    decoded = [column for column in others if _DECODED.fullmatch(plain(column.label.name))]
     ours = plain(time.label.name) == "times" or any(
         column.label.meaning in _OF_EVENTS for column in others
     )
-    if decoded or (unknown and not ours and not any(map(_is_signal, others))):
-        column = (decoded or unknown)[0]
-        raise InputError(
-            f"It has {quoted(str(column.values[0]).strip())} under {quoted(_names([column])[0])}, "
-            "like a protocol analyzer's export, and no edges. Export the raw channels."
-        )
+    if unknown and not ours and not any(map(_is_signal, others)):
+        cell = str(unknown[0].values[0]).strip()
+        raise _decoded(f"It has {quoted(cell)} under {quoted(_names(unknown)[0])}")
+
+
+def _decoded(sign: str) -> InputError:
+    return InputError(
+        f"{sign}, like a protocol analyzer's export, which holds no edges. Export the raw channels."
+    )
 
 
 def _is_signal(column: Column) -> bool:
@@ -243,7 +250,7 @@ def _sigrok_axis(table: Table, options: Options) -> Axis | None:
     period, time = times.period_of(table, options), table.columns[0]
     if "libsigrok" not in table.preamble or period is None or options.step or time.is_text:
         return None
-    if not times.is_whole(time.values):
+    if not times.is_whole(time.values) or time.label.meaning == "count":
         return None
     counts = time.values.astype(np.int64)
     if not counts.any():  # the period was cut to nothing

@@ -40,13 +40,15 @@ def _divides(sample: list[str], dialect: Dialect) -> bool:
     fitting = sum(len(cells) > 1 and any(map(dialect.is_datum, cells)) for cells in divided)
     # "1.5,\t2.5" has commas between its cells, whatever stands after them.
     padded = dialect.delimiter == "\t" and all(",\t" in row for row in sample)
-    return 2 * fitting > len(sample) and not padded
+    return 2 * fitting >= max(len(sample), 1) and not padded
 
 
 def _commas_are_decimal(sample: list[str], rows: list[str]) -> bool:
     """Whether rows such as ``0,25`` or ``0,25 1,5`` hold decimals and not pairs of numbers."""
     words = [word for row in sample for word in row.split() if "," in word]
     if not words or not all(_COMMA_NUMBER.fullmatch(word) and "." not in word for word in words):
+        return False
+    if all(re.fullmatch("[01],[01]", word) for word in words):  # two logic levels
         return False
     if any(len(row.split()) > 1 for row in sample):
         return True

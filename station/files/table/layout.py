@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from firmware_interface.errors import InputError
 from station.files.labels import SECONDS, Label, known_unit, plain
 from station.files.limits import MAX_COLUMNS, MAX_PREAMBLE_LINES, require_within
-from station.files.table.text import STAMP, Dialect, quoted
+from station.files.table.text import STAMP, STEP, Dialect, quoted
 
 _SAMPLE = 200  # rows that decide what each column holds
 _BESIDE = 3  # columns of settings to the left of each of Tektronix's pairs of time and value
@@ -37,6 +37,7 @@ class Layout:
 def find_layout(head: list[str], dialect: Dialect) -> Layout:
     """The layout of the lines at the start of a file."""
     rows = {index: dialect.cells(line) for index, line in enumerate(head) if dialect.is_row(line)}
+    rows = {index: cells for index, cells in rows.items() if not STEP.match(head[index])}
     if beside := _settings_beside(head, rows, dialect):
         return beside
     numeric = [cells for cells in rows.values() if any(map(dialect.is_datum, cells))]
@@ -81,7 +82,11 @@ def no_numbers(head: list[str]) -> InputError:
 def _first_data_row(
     rows: dict[int, list[str]], dialect: Dialect, lead: int, usual: list[str]
 ) -> int:
-    candidates = [index for index, cells in rows.items() if dialect.is_datum(_cell(cells, lead))]
+    candidates = [
+        index
+        for index, cells in rows.items()
+        if dialect.is_datum(_cell(cells, lead)) and any(cells[:lead]) <= any(usual[:lead])
+    ]
     following = dict(zip(rows, list(rows.values())[1:], strict=False))
     for index in candidates:
         # A title may be a number, and then it is narrower than the data and has words under it.
@@ -99,12 +104,14 @@ def _headings(
         return [], _commented_names(head, dialect, width), []
     near = [(index, _heading_cells(head[index], dialect, width)) for index in above[-3:]]
     # A damaged first row must not pass for the header.
-    if len(near) > 1 and _starts_with_time(near[-2][1], lead, dialect):
+    if len(near) > 1 and _starts_with_time(near[-2][1], lead):
         last = near[-1][1]
-        if not (_is_units(last, lead, dialect) or _starts_with_time(last, lead, dialect)):
+        if not (_is_units(last, lead) or _starts_with_time(last, lead)):
             near.pop()
     index, last = near[-1]
-    if not _is_units(last, lead, dialect):
+    if _cell(last, 0).endswith(":") and not any(last[1:]):  # as in "Data:"
+        return [], [], []
+    if not _is_units(last, lead):
         fits = len(last) >= width - 1 and (
             len(last) > 1 or width == 1 or Label.parse(last[0]).meaning
         )
@@ -112,7 +119,7 @@ def _headings(
     if len(near) > 1:
         first, names = near[-2]
         bracketed = _cell(last, lead).startswith(("(", "["))
-        heads_time = not _cell(names, lead) or Label.parse(_cell(names, lead)).meaning
+        heads_time = not names[0] or Label.parse(names[0]).meaning
         if len(names) >= sum(map(bool, last)) and (bracketed or heads_time or len(near) == 2):
             return [first, index], names, last
     if all(known_unit(cell) or plain(cell) in ("", "value") for cell in last):
@@ -121,7 +128,9 @@ def _headings(
 
 
 def _heading_cells(line: str, dialect: Dialect, width: int) -> list[str]:
-    cells = dialect.cells(line)
+    cells, words = dialect.cells(line), line.split()
+    if len(cells) == 1 < width - 1 <= len(words) <= width and Label.parse(words[0]).meaning:
+        return words  # spaces between the names, and tabs between the numbers
     if dialect.delimiter is None and len(cells) > width:
         # Spaces divide the numbers, and stand inside the names too.
         for gap in (r"\s{2,}|\t", r"\s+(?![(\[\s])", r"(?<=[)\]])\s+", r"$^"):
@@ -141,14 +150,14 @@ def _commented_names(head: list[str], dialect: Dialect, width: int) -> list[str]
     return []
 
 
-def _starts_with_time(cells: list[str], lead: int, dialect: Dialect) -> bool:
+def _starts_with_time(cells: list[str], lead: int) -> bool:
     clock = any(re.search(r"\d:\d\d", cell) for cell in cells)  # as in "Time,12:30:05"
     return Label.parse(_cell(cells, lead)).meaning == "time" and not clock
 
 
-def _is_units(cells: list[str], lead: int, dialect: Dialect) -> bool:
+def _is_units(cells: list[str], lead: int) -> bool:
     first = _cell(cells, lead)
-    if known_unit(first) in SECONDS or first.lower() == "sequence":
+    if known_unit(first) in SECONDS or _cell(cells, 0).lower() == "sequence":
         return True
     filled = [cell for cell in cells if cell]
     return all(known_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell) for cell in filled)
@@ -171,7 +180,7 @@ def _settings(lines: list[str], dialect: Dialect) -> dict[str, list[str]]:
             settings[plain(cells[0])] = [cell for cell in cells[1:] if cell]
         for cell in cells:
             key, *value = re.split(r"[:=]", cell, maxsplit=1)
-            if value:
+            if value and value[0]:
                 settings[plain(key)] = [value[0].strip(' ,;"\t')]
     return settings
 

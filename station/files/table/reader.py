@@ -70,8 +70,10 @@ def _read_across(head: list[str], dialect: Dialect) -> Table | None:
     if (
         headed
         or width <= _ACROSS * len(rows)
-        or Label.parse(rows[0][1][0]).meaning
-        and (len(rows) > 1 and dialect.is_datum(rows[1][1][0]))
+        or (
+            Label.parse(rows[0][1][0]).meaning
+            and (len(rows) > 1 and dialect.is_datum(rows[1][1][0]))
+        )
     ):
         return None
     named = dialect.number(rows[0][1][0]) is None
@@ -185,7 +187,7 @@ class _Body:
 
     def _parse_row(self, number: int, line: str) -> list[str | float]:
         dialect, kinds = self.layout.dialect, self.layout.kinds
-        if line.lower().startswith("step information"):
+        if text.STEP.match(line):
             raise InputError(
                 f"Line {number} starts another run of a stepped simulation. Export one step."
             )

@@ -12,6 +12,7 @@ from firmware_interface.storage import detect_encoding
 from station.files.limits import MAX_LINE
 
 HEAD_BYTES = 1 << 16
+STEP = re.compile("Step Information", re.I)  # LTspice's line above each run
 STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d([.,]\d+)? ?(Z|[+-]\d\d:?\d\d)?", re.I)
 
 _BLOCK = 1 << 16  # characters; a block's lines stay in the processor's cache

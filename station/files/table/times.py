@@ -23,6 +23,7 @@ _PERIODS += ("deltat", "sampleperiod", "samplingperiod", "samplinginterval", "ti
 _RATES = ("samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "fs", "sr")
 _RATES += ("sampleratehz", "metasamplerate")
 _STARTS = ("xorigin", "xorg", "xzero", "start", "tstart", "t0", "starttime")
+_SAMPLE = 1_000  # rows
 _FEW = 1_000_000  # rows, up to which every digit of a time is kept
 _COARSE = 1e-10  # seconds; in longer files the digits are read only if a float is coarser
 
@@ -144,12 +145,14 @@ def _from_digits(column: Column, step: Fraction) -> Axis | None:
     spacing = math.ulp(largest) * step
     if column.digits is None or spacing < (_COARSE if len(values) > _FEW else 1e-13):
         return None
-    cells = column.digits()
-    if len(cells) != len(values):
+    if len(values) > _SAMPLE and all(float(f"{own:.15g}") == own for own in values[-_SAMPLE:]):
         return None
+    cells = column.digits()[: len(values)]
     wholes, _, fractions = np.strings.partition(cells, ".")
-    decimals = int(np.strings.str_len(fractions).max())
-    decimals = min(decimals, math.floor(math.log10(2**62 / max(np.abs(values).max(), 1))))
+    lengths = np.strings.str_len(fractions)
+    if np.ptp(lengths) and cells[-_SAMPLE:].tolist() == list(map(repr, values[-_SAMPLE:].tolist())):
+        return None  # they were floats when they were written
+    decimals = min(int(lengths.max()), math.floor(math.log10(2**62 / max(np.abs(values).max(), 1))))
     if decimals < 0 or 10.0**-decimals > 4 * math.ulp(largest):
         return None
     padded = np.strings.ljust(fractions, decimals, "0").astype(f"U{max(decimals, 1)}")
