@@ -49,8 +49,8 @@ def find_peak(tone: Tone, encoder: Encoder, clock_ppm: float) -> float:
     return float(np.arctan2(odd, even) / omega)
 
 
-def find_shift(intervals: Intervals, encoder: Encoder, waveform: Waveform) -> float:
-    """The seconds to add to the waveform's times. Of several that fit alike, the smallest."""
+def find_shifts(intervals: Intervals, encoder: Encoder, waveform: Waveform) -> Floats:
+    """The seconds to add to the waveform's times. Several may fit alike; the smallest is first."""
     time, sketch = _sketch(intervals, encoder)
     step = float(np.median(intervals.length)) / 2
     if max(np.ptp(time), np.ptp(waveform.time)) > _MAX_CELLS * step:
@@ -83,12 +83,12 @@ def find_shift(intervals: Intervals, encoder: Encoder, waveform: Waveform) -> fl
     before, here, after = match[:-2], match[1:-1], match[2:]
     peaks = np.flatnonzero((here > before) & (here >= after))
     if not len(peaks):
-        return float(shifts[np.argmax(match)])
+        return np.array([shifts[np.argmax(match)]])
     # A parabola through each peak gives its place and its height between the cells.
     tilt, bend = (after - before)[peaks] / 2, (2 * here - before - after)[peaks]
     places, heights = shifts[peaks + 1] + step * tilt / bend, here[peaks] + tilt**2 / bend / 2
     places = places[heights >= heights.max() - _AS_GOOD]
-    return float(places[np.argmin(np.abs(places))])
+    return np.asarray(places[np.argsort(np.abs(places))])
 
 
 def _sketch(intervals: Intervals, encoder: Encoder) -> tuple[Floats, Floats]:

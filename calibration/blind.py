@@ -61,7 +61,8 @@ def fit_blind(
     search = search.without_faults()
 
     density = 1 / (2 * bandwidth * float(np.mean(search.intervals.length)))
-    values, uncertainty = start, {}
+    values = start
+    uncertainty: Values = {}
     if density < _MIN_DENSITY:
         reason = (
             f"With {density:.2g} samples a Nyquist period, any values explain the events. "

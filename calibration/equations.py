@@ -108,7 +108,7 @@ class Equations:
 
         def change(moved: Samples) -> Floats:
             ends = by_from * (moved.start - samples.start) + by_to * (moved.stop - samples.stop)
-            return ends - (moved.value - samples.value)
+            return np.asarray(ends - (moved.value - samples.value))
 
         by_key = {}
         for key in keys_of(self.encoder):

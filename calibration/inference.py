@@ -20,7 +20,7 @@ def bounded_step(jacobian: Floats, error: Floats, lowest: Floats, damping: float
     """The least-squares change that is nowhere below ``lowest``."""
     count = jacobian.shape[1]
     rows = np.block([[jacobian, -error[:, None]], [damping * np.eye(count), np.zeros((count, 1))]])
-    triangle = np.linalg.qr(rows, mode="r")[:count]
+    triangle = np.asarray(np.linalg.qr(rows, mode="r"))[:count]
     size = np.linalg.norm(triangle[:, :count], axis=0)
     reach = float(np.linalg.norm(triangle[:, count])) or 1.0
     bounds = lowest * size / reach, np.inf

@@ -40,7 +40,7 @@ class Intervals:
             events = events.select(events.polarity > 0)
         signs = events.polarity
         if signs is None:
-            if encoder.polarity == "required":
+            if encoder.polarity == "required" and len(events):
                 raise InputError(
                     f"A {encoder.kind} encoder's events need their polarity to be calibrated. "
                     "Add a polarity column of +1 and -1."

@@ -7,9 +7,10 @@ from scipy.special import chdtri
 
 from calibration.equations import Equations, Linearised
 from calibration.noise import Noise
-from firmware_interface.arrays import Floats
+from firmware_interface.arrays import Floats, Mask
 
 _CHANCE = 1e-4  # that pure noise is taken for a pattern
+_CONSTANT = 0.005  # of the circuit's range
 _BLOCKS = 40
 _ROWS_A_PATTERN = 4
 
@@ -21,25 +22,32 @@ class Misfit:
     Attributes:
         swing: The input's own variation.
         residual: All that the fit leaves.
+        beyond_jitter: The part of it that the timestamps' noise does not explain.
         pattern: The part of it that follows the input or the time; zero if chance explains it.
         widening: The factor on the variances of the fitted values.
     """
 
     swing: float
     residual: float
+    beyond_jitter: float
     pattern: float
     widening: float
 
     @classmethod
-    def of(cls, equations: Equations, state: Linearised, noise: Noise) -> "Misfit":
+    def of(
+        cls, equations: Equations, state: Linearised, clean: Linearised, noise: Noise, drive: float
+    ) -> "Misfit":
+        """``clean`` is the ``state`` at the corrected times, and ``drive`` the circuit's range."""
         used = noise.used
-        white, patterns = noise.whiten(state.error), _patterns(equations, state, noise)
-        mixed = noise.whiten(patterns * state.kept[:, None])
+        volts, weight = (state.error / state.kept)[used], state.kept[used]
+        swing = _rms(state.input[used] - np.average(state.input[used], weights=weight), weight)
+        # All that varies in a constant input is its noise, which is in the errors too.
+        patterns = _patterns(equations, clean, used, varies=swing > _CONSTANT * drive)
+        white, mixed = noise.whiten(state.error), noise.whiten(patterns * clean.kept[:, None])
         weights, _, rank, _ = np.linalg.lstsq(mixed, white, rcond=1e-9)
         explained = float(np.sum((mixed @ weights) ** 2))
-        variance = max(float(white @ white) - explained, 0) / (len(white) - rank)
+        variance = max(float(white @ white) - explained, 0) / (len(white) - int(rank))
         variance = max(variance, 1e-2)  # exact data lie below the noise's floor
-        volts, weight = (state.error / state.kept)[used], state.kept[used]
         pattern, widening = 0.0, _slow_noise(white)
         if explained > variance * chdtri(rank, _CHANCE):
             # A fault of the model does not average out: the values may be off by as much as
@@ -47,13 +55,13 @@ class Misfit:
             widening = max(widening, explained - rank * variance)
             share = 1 - rank * variance / explained
             pattern = min(_rms(patterns[used] @ weights, weight) * share**0.5, _rms(volts, weight))
-        swing = _rms(state.input[used] - np.average(state.input[used], weights=weight), weight)
-        return cls(swing, _rms(volts, weight), pattern, widening)
+        residual = _rms(volts, weight)
+        return cls(swing, residual, residual * (1 - noise.jitter_share) ** 0.5, pattern, widening)
 
 
-def _patterns(equations: Equations, state: Linearised, noise: Noise) -> Floats:
+def _patterns(equations: Equations, state: Linearised, used: Mask, *, varies: bool) -> Floats:
     """Smooth functions of the input, its slope, the edge's sign and the time."""
-    used, intervals = noise.used, equations.intervals
+    intervals = equations.intervals
 
     def unit(column: Floats) -> Floats:
         low, high = column[used].min(), column[used].max()
@@ -63,6 +71,7 @@ def _patterns(equations: Equations, state: Linearised, noise: Noise) -> Floats:
     place = unit(np.arange(len(x), dtype=float))
     legendre = np.polynomial.legendre.legvander
     columns = [*legendre(x, 5).T, slope, slope * x, slope * x**2, slope**2]
+    columns = columns if varies else columns[:1]
     if np.ptp(sign := intervals.signs[:, 1]):
         columns += [column * sign for column in columns]
     columns += list(legendre(place, 6).T[1:])

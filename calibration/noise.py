@@ -4,7 +4,7 @@ Three causes are told apart, by how each links an error with its neighbour's:
 
 - jitter: a late timestamp lengthens one interval and shortens the next;
 - threshold noise: in an ASDM it also ends one interval and starts the next;
-- anything else, such as noise on the reference, which links nothing.
+- noise on the input or its reference, which links nothing and grows with the interval.
 
 So the covariance is tridiagonal, and its Cholesky factor makes the errors independent.
 """
@@ -23,7 +23,7 @@ from calibration.equations import Linearised
 from calibration.intervals import Intervals
 from firmware_interface.arrays import Floats, Mask
 
-_LOG_RATIOS = (-18.0, -10.0, -5.0, 0.0, 6.0)  # of a cause's variance to the jitter's
+_LOG_RATIOS = (-18.0, -9.0, -2.0, 6.0)  # of a cause's variance to the jitter's
 _MAX_CORRECTION = 0.2  # of an interval
 
 
@@ -33,11 +33,13 @@ class Noise:
 
     Attributes:
         jitter: The variance of a timestamp, in s².
+        jitter_share: The part of the errors' variance that it makes.
         factor: The covariance's lower Cholesky factor, in LAPACK's banded form.
     """
 
     used: Mask
     jitter: float
+    jitter_share: float
     factor: Floats
 
     @classmethod
@@ -47,9 +49,8 @@ class Noise:
         timing = _band(state.by_start[used], state.by_stop[used], joined)
         size = float(timing[0].mean()) or 1.0
         ones = np.ones(len(error))
-        others = [_band(0 * ones, ones, joined)]
-        if state.by_level.any():
-            others.append(_band(state.by_level[used], ones, joined))
+        growth = np.sqrt(state.kept[used] / state.kept[used].mean())
+        others = [_band(state.by_level[used], ones, joined), _band(0 * ones, growth, joined)]
 
         def mixture(log_ratios: Floats) -> tuple[Floats, float]:
             band = timing / size + np.tensordot(np.exp(log_ratios), others, 1)
@@ -72,7 +73,8 @@ class Noise:
             options={"initial_simplex": [start, *(start + inward)], "xatol": 1.0, "fatol": 0.3},
         ).x
         factor, variance = mixture(best)
-        return cls(used, variance / size, factor * np.sqrt(variance))
+        share = 1 / (1 + np.exp(best) @ [band[0].mean() for band in others])
+        return cls(used, variance / size, float(share), factor * np.sqrt(variance))
 
     def whiten(self, columns: Floats) -> Floats:
         """The used rows, mixed so that their noise is independent and of unit variance."""
@@ -89,12 +91,20 @@ class Noise:
         weighted = cho_solve_banded((self.factor, True), error, check_finite=False)
         late = self.jitter * by_start * weighted
         late[1:] += self.jitter * (by_stop * weighted)[:-1] * own.joined
-        excess = (error - by_start * late) * by_stop / (by_stop**2 + 1e-6 * np.mean(by_stop**2))
-        most = _MAX_CORRECTION * own.length
-        start, length = intervals.start.copy(), intervals.length.copy()
-        start[used] -= np.clip(late, -most, most)
-        length[used] -= np.clip(excess - late, -most, most)
-        return replace(intervals, start=start, length=length)
+        lateness = np.zeros(len(intervals))
+        lateness[used] = late
+        return predicted(state, intervals, lateness)
+
+
+def predicted(state: Linearised, intervals: Intervals, late: Floats | float = 0.0) -> Intervals:
+    """The intervals that the model would have made, had they begun ``late`` seconds sooner."""
+    slope = state.by_stop
+    excess = (state.error - state.by_start * late) * slope / (slope**2 + 1e-6 * np.mean(slope**2))
+    most = _MAX_CORRECTION * intervals.length
+    start = intervals.start - np.clip(late, -most, most)
+    return replace(
+        intervals, start=start, length=intervals.length - np.clip(excess - late, -most, most)
+    )
 
 
 def _band(by_start: Floats, by_stop: Floats, joined: Mask) -> Floats:

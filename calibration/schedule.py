@@ -56,7 +56,8 @@ class Range:
             rate_at(self.level(1))
             rate_at(self.level(-1))
             return self
-        span, rates = self, {}
+        rates: dict[Setting, float] = {}
+        span = self
         for _ in range(_MAX_NARROWINGS):
             settings = [span.level(place) for place in ((-1, 1) if rates else (0, -1, 1))]
             rates |= {own: rate_at(own) for own in settings if own not in rates}

@@ -16,7 +16,7 @@ from calibration import inference
 from calibration.equations import Equations, Linearised
 from calibration.intervals import MIN_INTERVALS
 from calibration.misfit import Misfit
-from calibration.noise import Noise
+from calibration.noise import Noise, predicted
 from calibration.parameters import LINEAR, Values, keys_of, lowest
 from firmware_interface.arrays import Floats, Mask
 
@@ -35,7 +35,6 @@ class Solution:
         held: The keys that turned out to be undetermined.
         used: The intervals that the values rest on.
         faulty: Those left out for a missed or doubled event. The rest merely did not fit.
-        jitter: The timestamps' standard deviation.
     """
 
     equations: Equations
@@ -46,7 +45,6 @@ class Solution:
     used: Mask
     faulty: Mask
     misfit: Misfit
-    jitter: float
 
 
 @dataclass(frozen=True)
@@ -83,15 +81,15 @@ class Solver:
             elif np.linalg.norm(jacobian @ step) < 0.05:
                 break
 
-        misfit = Misfit.of(self.equations, state, noise)
+        drive = values["threshold"] / self.equations.typical
+        misfit = Misfit.of(self.equations, state, clean, noise, drive)
         columns = noise.whiten(clean.jacobian([*free, *held], scales))
         # The noise was measured on errors that the fit had already made as small as it could.
         widening = misfit.widening * len(columns) / max(len(columns) - len(free) - 2, 1)
         spread = inference.uncertainties(columns[:, : len(free)], columns[:, len(free) :], widening)
         uncertainty = {key: float(own) * scales[key] for key, own in zip(free, spread, strict=True)}
-        jitter = noise.jitter**0.5
         return Solution(
-            self.equations, values, uncertainty, tuple(held), state, used, faulty, misfit, jitter
+            self.equations, values, uncertainty, tuple(held), state, used, faulty, misfit
         )
 
     def _linear(self, free: Sequence[str]) -> Values:
@@ -123,7 +121,8 @@ class Solver:
                     bend = np.quantile(size[part][own], 0.85) + _FLOOR * values["threshold"]
                     weights[part] = own * _huber(size[part], bend)
             error = state.error * weights
-            jacobian = state.jacobian(free, self.equations.scales(values)) * weights[:, None]
+            clean = self.equations.at(values, predicted(state, self.equations.intervals))
+            jacobian = clean.jacobian(free, self.equations.scales(values)) * weights[:, None]
             # Damping by the misfit keeps a key still while the data cannot yet tell where it is.
             misfit = float(np.linalg.norm(error)) + _FLOOR * values["threshold"]
             values, step = self._step(values, free, jacobian, error, 0.3 * misfit)

@@ -61,18 +61,18 @@ class Trace:
     """A sampled input with no gap, kept as a spline of its running integral.
 
     ``step`` is the spacing that the spline needs. A finer record is integrated whole and thinned
-    afterwards, so that every sample helps to average the noise. A coarser one is read as the
-    bandlimited signal through its samples, which costs its two ends.
+    afterwards, so that every sample helps to average the noise. One that is coarser than
+    ``smooth`` is read as the bandlimited signal through its samples, which costs its two ends.
 
     Attributes:
         start, stop: The times between which it can be used.
     """
 
-    def __init__(self, time: Floats, value: Floats, step: float) -> None:
+    def __init__(self, time: Floats, value: Floats, step: float, smooth: float) -> None:
         steps = np.diff(time)
         spacing = float(steps.mean())
         even = np.ptp(steps) < 0.01 * spacing
-        if even and spacing > 2 * step and len(time) > 4 * _FILTER_REACH:
+        if even and spacing > smooth and len(time) > 4 * _FILTER_REACH:
             time, value = _upsampled(time, value)
         self.start, self.stop = float(time[0]), float(time[-1])
         self._mean = float(value.mean())

@@ -60,7 +60,7 @@ def _doubts(solution: Solution) -> list[str]:
     drive = solution.values["threshold"] / solution.equations.typical
     # Against a constant input, the circuit's own range is the measure.
     size = max(misfit.swing, 0.1 * drive)
-    if misfit.pattern > _PATTERN * size or misfit.residual > _RESIDUAL * size:
+    if misfit.pattern > _PATTERN * size or misfit.beyond_jitter > _RESIDUAL * size:
         doubts.append(
             f"it leaves {format_si(misfit.residual, 'V', 2)} rms of an input that varies by "
             f"{format_si(misfit.swing, 'V', 2)} rms"

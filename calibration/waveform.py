@@ -51,7 +51,9 @@ def fit_waveform(
     record = _Record(intervals, nominal, events.polarity is None, pulse)
     if find_shift:
         own = Waveform(waveform.time - origin * scale, waveform.value, waveform.valid)
-        solution = record.solve_shifted(own)
+        true = replace(intervals, start=intervals.start * scale)
+        shifts = alignment.find_shifts(true, encoder, own[own.valid])
+        solution = record.solve_shifted(own, float(shifts[0]))
         advice = "Check that the waveform is this run's input, and the profile's kind."
     else:
         own = Waveform((waveform.time - origin) * scale, waveform.value, waveform.valid)
@@ -68,6 +70,13 @@ def fit_waveform(
     values = solution.values
     shift = values["shift"] + origin * (1 / (1 + values["clock_ppm"] * 1e-6) - scale)
     notes = [f"The waveform's times need {format_si(shift, 's', 7)} added to match the events."]
+    if len(shifts) > 1:
+        notes.append(
+            "The input repeats, so this is the smallest of several shifts that fit."
+            + " Nor can it show whether the pin is inverted." * isinstance(encoder, Asdm)
+        )
+    if "clock_ppm" in solution.uncertainty:
+        notes.append("The two clocks run at different rates. The waveform's is taken to be right.")
     notes += [known.COMMON_DELAY] * isinstance(encoder, Asdm)
     return replace(verdict.fit_from(solution, notes, advice, origin), shift=shift)
 
@@ -81,7 +90,9 @@ class _Record:
         self._intervals, self._nominal, self._pulse = intervals, nominal, pulse
         self._may_swap = unsigned and isinstance(nominal.encoder, Asdm)
         self._step = float(np.median(intervals.length)) / 3
+        self._smooth = 2 * self._step
         if nominal.bandwidth:
+            self._smooth = 1 / (9 * nominal.bandwidth)
             self._step = min(self._step, 1 / (16 * nominal.bandwidth))
 
     def solve(
@@ -102,15 +113,12 @@ class _Record:
                 solution = min(solution, attempt(encoder), key=_badness)
         return solution
 
-    def solve_shifted(self, waveform: Waveform) -> Solution:
-        nominal = self._nominal
-        scale, usable = float(nominal.clock_scale), waveform[waveform.valid]
-        true = replace(self._intervals, start=self._intervals.start * scale)
-        shift = alignment.find_shift(true, nominal.encoder, usable)
+    def solve_shifted(self, waveform: Waveform, shift: float) -> Solution:
+        nominal, intervals = self._nominal, self._intervals
         set_up = {"clock_ppm": nominal.clock_ppm, "shift": shift}
         # Two clocks drift apart, so the fit starts in the middle and widens step by step.
-        reach = _FIRST_RUN * float(np.median(true.length)) / 2
-        span = min(np.ptp(true.start), np.ptp(usable.time))
+        reach = _FIRST_RUN * float(np.median(intervals.length)) / 2
+        span = min(np.ptp(intervals.start), np.ptp(waveform.time))
         while True:
             reach = reach if 3 * reach < span else np.inf
             solution = self.solve(waveform, set_up, ["shift", "clock_ppm"], reach)
@@ -145,7 +153,7 @@ class _Record:
             margin = _MARGIN + int((last - first) * 4 / (run.stop - run.start))
             for piece in _unbroken(waveform[max(first - margin, 0) : last + margin], self._step):
                 self._pulse()
-                trace = Trace(piece.time, piece.value, self._step)
+                trace = Trace(piece.time, piece.value, self._step, self._smooth)
                 own = within(trace.start, trace.stop)
                 own = slice(max(own.start, run.start), min(own.stop, run.stop))
                 if own.stop - own.start >= 3:

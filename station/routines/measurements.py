@@ -91,13 +91,7 @@ def calibrate_from_measurements(
 
     ``nominal`` is the profile in those recordings if left out.
     """
-    paths = sorted(Path(folder).glob("[!.]*.mcap"))
-    if not 0 < len(paths) <= _MAX_STEPS:
-        raise InputError(
-            f"{folder} holds {len(paths)} recordings. "
-            "Name the folder that 'station calibrate --generator' kept."
-        )
-    recordings = [Recording(path) for path in paths]
+    recordings = recordings_in(folder)
     first = recordings[0]
     if len(boards := {own.identity.label for own in recordings}) > 1:
         raise InputError(
@@ -107,6 +101,16 @@ def calibrate_from_measurements(
     measured = [(_step_of(own), own.between().events) for own in recordings]
     origin = Origin(first.identity.label, first.simulated, Path(folder).resolve().name)
     return conclude(subject, measured, origin, progress)
+
+
+def recordings_in(folder: StrPath) -> list[Recording]:
+    paths = sorted(Path(folder).glob("[!.]*.mcap"))
+    if not 0 < len(paths) <= _MAX_STEPS:
+        raise InputError(
+            f"{folder} holds {len(paths)} recordings. "
+            "Name the folder that 'station calibrate --generator' kept."
+        )
+    return [Recording(path) for path in paths]
 
 
 def _step_of(recording: Recording) -> Step:

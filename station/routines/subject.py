@@ -36,8 +36,7 @@ class Subject:
 
     @classmethod
     def of(cls, nominal: Profile | None, channel: int | None) -> "Subject":
-        if nominal is None:
-            raise InputError("There is no nominal profile to start from. Give one with --profile.")
+        nominal = required(nominal)
         count = len(nominal.channels)
         if channel is None and count > 1:
             raise InputError(
@@ -107,6 +106,12 @@ class Subject:
         return Calibration(
             profile, nominal, number, fit.notes, tuple(warnings), fit.residuals, comparison
         )
+
+
+def required(nominal: Profile | None) -> Profile:
+    if nominal is None:
+        raise InputError("There is no nominal profile to start from. Give one with --profile.")
+    return nominal
 
 
 def _rounded(fit: Fit) -> dict[str, float]:
