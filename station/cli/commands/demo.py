@@ -1,0 +1,50 @@
+"""``station demo``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firmware_interface.units import require_positive
+from station.cli.console import printable, tell
+from station.cli.options import Seconds
+
+
+def command(
+    seconds: Seconds = None,
+    screenshot: Annotated[
+        Path | None,
+        typer.Option("--screenshot", metavar="FILE.png", help="Save a picture at the end."),
+    ] = None,
+) -> None:
+    """Open the window on a simulated board. Its parts are a little off, so try Calibrate.
+
+    Where no window can open, it runs for 3 seconds, prints the event rate and the SNR, and saves
+    a picture as station-demo.png.
+
+    \b
+    Example:
+      station demo
+    """
+    from station.gui.display import display_problem
+    from station.live import demo
+    from station.live.export import check_screenshot_name
+    from station.live.session import Session, unused_path
+
+    if seconds is not None:
+        require_positive("duration", seconds)
+    if screenshot:
+        check_screenshot_name(screenshot)
+    problem = display_problem()
+    with Session() as session:
+        session.connect(demo.BOARD)
+        if problem:
+            tell(f"{problem}\nThe demo runs without its window.")
+            screenshot = screenshot or unused_path(Path("station-demo.png"))
+            demo.run_unseen(session, seconds or demo.SECONDS, screenshot)
+        else:
+            from station.gui.app import show
+
+            show(session, seconds=seconds, screenshot=screenshot, recalls=False, remembers=False)
+        lines = [demo.summary(session), f"Picture  {screenshot}" if screenshot else ""]
+        print(printable("\n".join(filter(None, lines))))

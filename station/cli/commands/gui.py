@@ -1,0 +1,80 @@
+"""``station gui``."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firmware_interface.errors import StationError
+from firmware_interface.units import require_positive
+from station.cli.file_options import Reading, reading_options
+from station.cli.options import ProfileFile, Seconds
+
+
+@reading_options
+def command(
+    source: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[BOARD | FILE]",
+            help="A board's address, a recording or a capture. [default: a simulated board]",
+            show_default=False,
+        ),
+    ] = None,
+    profile: ProfileFile = None,
+    seconds: Seconds = None,
+    screenshot: Annotated[
+        Path | None,
+        typer.Option("--screenshot", metavar="FILE.png", help="Save the window when it closes."),
+    ] = None,
+    clean: Annotated[
+        bool, typer.Option("--clean", help="Start without the layout and settings of last time.")
+    ] = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Open the bench window: watch, record and calibrate a board, or look through a file.
+
+    \b
+    Example:
+      station gui /dev/ttyACM0 --profile board.toml
+      station gui run.mcap
+    """
+    from station.gui.display import display_problem
+    from station.live.export import check_screenshot_name
+    from station.live.session import Session
+
+    if seconds is not None:
+        require_positive("duration", seconds)
+    if screenshot:
+        check_screenshot_name(screenshot)
+    is_file = source is not None and _is_file(source)
+    if not is_file and any(value is not None and value is not False for value in reading.values()):
+        raise typer.BadParameter("--channel and the other reading options are for a FILE.")
+    unattended = seconds is not None and screenshot is not None
+    if problem := display_problem(may_hide=unattended):
+        raise StationError(problem)
+
+    from station.gui.app import show
+
+    with Session() as session:
+        if source is not None and is_file:
+            session.open(source, profile, reading)
+        else:
+            session.connect("sim://" if source is None else source, profile)
+        show(
+            session,
+            seconds=seconds,
+            screenshot=screenshot,
+            recalls=not clean,
+            remembers=seconds is None,
+        )
+
+
+def _is_file(source: str) -> bool:
+    """Also for a name that looks like a file's and is missing, so that the error says so."""
+    if re.search(r"://|::|^sim:|^text:|^/dev/|^\\\\\.\\|^COM\d+$", source, re.IGNORECASE):
+        return False
+    path = Path(source)
+    return path.is_file() or path.is_dir() or (bool(path.suffix) and not path.exists())

@@ -1,0 +1,70 @@
+"""Every command of the window, once: its name, shortcut, tooltip and icon."""
+
+from collections.abc import Callable
+
+from pyqtgraph.Qt import QtGui, QtWidgets
+
+from station.gui import theme
+from station.gui.icons import icon
+
+# The text, the shortcut and the tooltip. "-" in a menu is a separator.
+ACTIONS = {
+    "connect": ("Connect", "Ctrl+K", "Run the board whose address is in the field"),
+    "disconnect": ("Disconnect", "Ctrl+Shift+K", "Let go of the board, and end its recording"),
+    "open": ("Open…", "Ctrl+O", "Show a recording or a capture. You can also drop one here"),
+    "close": ("Close file", "Ctrl+W", "Close the file, and go back to the board"),
+    "profile": ("Load profile…", "Ctrl+L", "Reconstruct with another profile"),
+    "picture": ("Export picture…", "Ctrl+P", "Save the plots for print, as PNG, PDF or SVG"),
+    "screenshot": ("Save screenshot…", "Ctrl+Shift+P", "Save the whole window as PNG"),
+    "signals": ("Export signals…", "Ctrl+E", "Save the curves on the screen, as CSV or NPZ"),
+    "events": ("Export events…", "Ctrl+Shift+E", "Save the events on the screen as CSV"),
+    "quit": ("Quit", "Ctrl+Q", "End the recording, switch the generator off, and close"),
+    "run": ("Pause", "Space", "Hold the picture or let it run. A recording goes on"),
+    "single": ("Single", "S", "Wait for one trigger, and hold that picture"),
+    "record": ("Record", "Ctrl+R", "Start or end a recording of the board"),
+    "calibrate": ("Calibrate", "Ctrl+B", "Fit the profile to the board"),
+    "cursors": ("Cursors", "C", "Show two cursors that you can drag"),
+    "zoom_in": ("Zoom in", "+", "A shorter time base; or turn the wheel"),
+    "zoom_out": ("Zoom out", "-", "A longer time base; or turn the wheel"),
+    "earlier": ("Earlier", ",", "Hold the picture, and move it a division back; or drag it"),
+    "later": ("Later", ".", "Hold the picture, and move it a division on; or drag it"),
+    "fewer": ("Fewer iterations", "[", "Show the iterate before"),
+    "more": ("More iterations", "]", "Show the next iterate"),
+    "layout": ("Reset layout", "Ctrl+0", "Put the panels back where they started"),
+}
+_MENUS = {
+    "&File": "open close profile - picture screenshot signals events - quit",
+    "&Board": "connect disconnect - run single - record calibrate",
+    "&View": "zoom_in zoom_out earlier later cursors - fewer more",
+    "&Panels": "layout -",
+}
+_ICONS = ("connect", "open", "close", "single", "record", "calibrate", "cursors")
+
+
+def build_actions(
+    window: QtWidgets.QMainWindow, handlers: dict[str, Callable[[], object]]
+) -> dict[str, QtGui.QAction]:
+    actions = {}
+    for name, (text, keys, tip) in ACTIONS.items():
+        actions[name] = action = QtGui.QAction(text, window)
+        action.setShortcuts([QtGui.QKeySequence(own) for own in [keys, *"=" * (keys == "+")]])
+        action.setToolTip(f"{tip} ({action.shortcut().toString()})")
+        action.setIconVisibleInMenu(False)
+        action.setCheckable(name in ("record", "cursors"))
+        if name in _ICONS:
+            action.setIcon(icon(name, theme.ALARM if name == "record" else theme.TEXT))
+        action.triggered.connect(lambda _=False, handler=handlers[name]: handler())
+    return actions
+
+
+def build_menus(
+    window: QtWidgets.QMainWindow,
+    actions: dict[str, QtGui.QAction],
+    docks: list[QtWidgets.QDockWidget],
+) -> None:
+    for title, names in _MENUS.items():
+        menu = window.menuBar().addMenu(title)
+        menu.setToolTipsVisible(True)
+        for name in names.split():
+            menu.addSeparator() if name == "-" else menu.addAction(actions[name])
+    menu.addActions([dock.toggleViewAction() for dock in docks])

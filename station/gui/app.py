@@ -1,0 +1,123 @@
+"""Running the window until it is closed."""
+
+import gc
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pyqtgraph.Qt import QtCore, QtWidgets
+
+from station.acquisition.signals import on_stop_signal
+from station.gui.memory import recall, remember, user_settings
+from station.gui.theme import apply_theme
+from station.gui.window import Window, save_image
+from station.live.log import Log
+from station.live.session import Session
+
+_application: QtWidgets.QApplication | None = None  # PyQt destroys one that nobody holds
+_WATCH_MS = 50
+# Qt lets go of the interpreter at each call, and by default would wait 5 ms to get it back.
+_SWITCH_SECONDS = 0.0005
+
+
+def application() -> QtWidgets.QApplication:
+    """The one application of this process, with the window's look."""
+    global _application
+    if (found := QtWidgets.QApplication.instance()) is None:
+        for name in ("AA_EnableHighDpiScaling", "AA_UseHighDpiPixmaps"):  # always on in Qt 6
+            if attribute := getattr(QtCore.Qt.ApplicationAttribute, name, None):
+                QtWidgets.QApplication.setAttribute(attribute)
+        found = _application = QtWidgets.QApplication(["tem-station"])
+    if not found.styleSheet():
+        apply_theme(found)
+    return found
+
+
+@contextmanager
+def opened(session: Session) -> Iterator[Window]:
+    """A window on the session. While it is open, exceptions become its messages."""
+    application()
+    interval = sys.getswitchinterval()
+    with _messages_to(session.log):
+        window = Window(session)
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        gc.freeze()  # a full collection of the libraries' objects would stall the window
+        try:
+            yield window
+        finally:
+            window.close()
+            gc.unfreeze()
+            sys.setswitchinterval(interval)
+
+
+def show(
+    session: Session,
+    *,
+    seconds: float | None = None,
+    screenshot: Path | None = None,
+    recalls: bool = True,
+    remembers: bool = True,
+) -> None:
+    """Show a session until the user closes the window, or for ``seconds`` after its first picture.
+
+    ``screenshot`` is taken at the end. ``recalls`` and ``remembers`` concern the user's settings.
+    """
+    with opened(session) as window:
+        loop, images = QtCore.QEventLoop(), []
+        if recalls:
+            recall(window, user_settings())
+
+        def finish() -> None:
+            loop.quit()
+            if screenshot:
+                images.append(window.picture())
+            if remembers:
+                remember(window, user_settings())
+
+        window.closing.connect(finish)
+        if seconds is not None:
+            _close_after(window, seconds)
+        window.show()
+        with on_stop_signal(lambda _: QtCore.QTimer.singleShot(0, window.close)):
+            loop.exec()
+        window.closing.disconnect(finish)
+    if screenshot:
+        save_image(images[0], screenshot)
+    if seconds is not None and session.log.fault:  # nobody was there to read the message
+        raise session.log.fault
+
+
+def _close_after(window: Window, seconds: float) -> None:
+    """A first start compiles for a while, which does not count."""
+    timer, end = QtCore.QTimer(window), time.monotonic() + seconds
+
+    def watch() -> None:
+        nonlocal end
+        if window.session.scope.warming_up:
+            end = time.monotonic() + seconds
+        elif time.monotonic() >= end:
+            timer.stop()
+            window.close()
+
+    timer.timeout.connect(watch)
+    timer.start(_WATCH_MS)
+
+
+@contextmanager
+def _messages_to(log: Log) -> Iterator[None]:
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            log.add("info", record.getMessage())
+
+    logger, handler = logging.getLogger("firmware_interface"), Handler(logging.WARNING)
+    logger.addHandler(handler)
+    # PyQt aborts the process on an exception in a slot, unless there is a hook.
+    hook, sys.excepthook = sys.excepthook, lambda _, error, __: log.add_failure(error)
+    try:
+        yield
+    finally:
+        sys.excepthook = hook
+        logger.removeHandler(handler)

@@ -1,0 +1,127 @@
+"""What every plot shares: SI axes, thin pens, steady ranges and shading."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pyqtgraph as pg
+from pyqtgraph.Qt import QtCore, QtGui
+
+from firmware_interface.units import format_si
+from station.gui import theme
+from station.live.curves import COLUMNS, Curve, Span
+
+_GRID_ALPHA = 70
+
+
+class Axis(pg.AxisItem):
+    """An axis whose ticks carry their unit with an SI prefix."""
+
+    def __init__(self, side: str, unit: str) -> None:
+        super().__init__(side, pen=theme.LINE, textPen=theme.MUTED)
+        self._unit = unit
+        font = QtGui.QFont()
+        font.setPixelSize(11)
+        self.setStyle(tickFont=font, maxTickLevel=0, tickAlpha=_GRID_ALPHA)
+        self.setTickPen(pg.mkPen(theme.DISABLED))
+        self.setTickDensity(1.6)
+        self.setGrid(_GRID_ALPHA)
+        self.setZValue(-1000)
+        self.enableAutoSIPrefix(False)
+
+    def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
+        exact = [round(value / spacing, 3) * spacing + 0.0 for value in values]
+        plain = not self._unit or self._unit.startswith("dB")
+        texts = [f"{v:g} {self._unit}" if plain else format_si(v, self._unit, 6) for v in exact]
+        return [
+            text.strip().replace("-", "−") if v else "0"
+            for text, v in zip(texts, exact, strict=True)
+        ]
+
+
+def new_plot(x_unit: str, y_unit: str, box: pg.ViewBox | None = None) -> pg.PlotItem:
+    """A plot whose ranges only the program sets."""
+    axes = {"bottom": Axis("bottom", x_unit), "left": Axis("left", y_unit)}
+    plot = pg.PlotItem(viewBox=box, axisItems=axes, enableMenu=False)
+    plot.hideButtons()
+    plot.setMouseEnabled(False, False)
+    plot.disableAutoRange()
+    return plot
+
+
+class Trace(pg.PlotCurveItem):
+    """A curve on a plot."""
+
+    def __init__(self, plot: pg.PlotItem, colour: str, width: int = 1, round: bool = True) -> None:
+        super().__init__()
+        # Wide or antialiased lines are slow, and pointless where the points crowd.
+        self._crowded = {"pen": pg.mkPen(colour), "antialias": False}
+        self._sparse = {"pen": pg.mkPen(colour, width=width), "antialias": round and width == 1}
+        plot.addItem(self, ignoreBounds=True)
+
+    def draw(self, curve: Curve) -> None:
+        look = self._sparse if len(curve) <= COLUMNS else self._crowded
+        self.setData(curve.x, curve.y, connect="finite", **look)
+
+
+class Shade(pg.GraphicsObject):
+    """Bands over stretches of time."""
+
+    def __init__(self, plot: pg.PlotItem, brush: QtGui.QBrush) -> None:
+        super().__init__()
+        self.spans: Sequence[Span] = ()
+        self._brush = brush
+        self.setZValue(-100)
+        plot.addItem(self, ignoreBounds=True)
+
+    def cover(self, spans: Sequence[Span]) -> None:
+        if spans or self.spans:
+            self.spans = spans
+            self.update()
+
+    def viewTransformChanged(self) -> None:
+        super().viewTransformChanged()
+        self.prepareGeometryChange()
+
+    def boundingRect(self) -> QtCore.QRectF:
+        return self.viewRect() or QtCore.QRectF()
+
+    def paint(self, painter: QtGui.QPainter, *_: Any) -> None:
+        # In pixels, so that hatching is not stretched and the shortest gap still shows.
+        view, to_pixels = self.boundingRect(), painter.transform()
+        painter.resetTransform()
+        for start, stop in self.spans:
+            band = to_pixels.mapRect(QtCore.QRectF(start, view.top(), stop - start, view.height()))
+            painter.fillRect(band.adjusted(-1, 0, 1, 0), self._brush)
+
+
+def gap_brush() -> QtGui.QBrush:
+    return pg.mkBrush(theme.ALARM + "48")
+
+
+def invalid_brush() -> QtGui.QBrush:
+    return QtGui.QBrush(pg.mkColor(theme.MUTED + "60"), QtCore.Qt.BrushStyle.BDiagPattern)
+
+
+def hold_range(
+    plot: pg.PlotItem,
+    low: float,
+    high: float,
+    headroom: float = 0.18,
+    *,
+    axis: int = 1,
+    least: float = 1e-12,
+    from_low: bool = False,
+) -> None:
+    """Keep ``low`` to ``high`` in view, moving the scale only when it is well off.
+
+    ``least`` is the smallest range that is spread out, and ``from_low`` leaves no room below.
+    """
+    if not (math.isfinite(low) and math.isfinite(high)):
+        return
+    size = max(high - low, 1e-3 * max(abs(low), abs(high)), least)
+    bottom, top = plot.viewRange()[axis]
+    if low < bottom or high > top or size < 0.4 * (top - bottom):
+        room = (0.5 + headroom) * size
+        wanted = low if from_low else (low + high) / 2 - room, (low + high) / 2 + room
+        (plot.setYRange if axis else plot.setXRange)(*wanted, padding=0)

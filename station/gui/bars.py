@@ -1,0 +1,267 @@
+"""The strips around the plots: a message, the legend, the cursors, a file's position, the status."""
+
+import math
+
+from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
+
+from firmware_interface.units import format_si
+from station.gui import theme
+from station.gui.icons import icon
+from station.gui.widgets import (
+    NOTHING,
+    Choice,
+    Line,
+    Number,
+    label,
+    restyle,
+    row,
+    set_tip,
+)
+from station.live.frame import Frame
+from station.live.log import Message
+from station.live.session import Session
+
+_LOW_DISK = 1e9  # bytes
+_STEPS = 100_000  # of the position slider
+_SPEEDS = (0.001, 0.01, 0.1, 1, 10, 100)
+_BANNER_CHARACTERS = 400
+
+
+def tool(action: QtGui.QAction) -> QtWidgets.QToolButton:
+    widget = QtWidgets.QToolButton()
+    widget.setDefaultAction(action)
+    return widget
+
+
+class Banner(QtWidgets.QFrame):
+    """The last warning or error, until it is dismissed. Unlike a dialog, it holds nothing up."""
+
+    def __init__(self) -> None:
+        super().__init__(objectName="banner", visible=False)
+        self.text, self._level = label(wrap=True), ""
+        self.text.setSizePolicy(
+            QtWidgets.QSizePolicy.Policy.Ignored, self.sizePolicy().verticalPolicy()
+        )
+        self.text.setTextInteractionFlags(QtCore.Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.dismiss = QtWidgets.QToolButton(icon=icon("close"), toolTip="Dismiss (Esc)")
+        self.dismiss.setShortcut("Esc")
+        self.dismiss.clicked.connect(self.hide)
+        layout = QtWidgets.QHBoxLayout(self)
+        layout.setContentsMargins(12, 4, 4, 4)
+        layout.addWidget(self.text, 1)
+        layout.addWidget(self.dismiss)
+
+    def tell(self, message: Message) -> None:
+        if message.level == "relief" and self._level == "warning":
+            self.hide()
+        elif message.level in ("warning", "error"):
+            self._level, text = message.level, "\n".join(message.text.splitlines()[:3])
+            self.text.setText(text[:_BANNER_CHARACTERS] + "…" * (len(text) > _BANNER_CHARACTERS))
+            self.show()
+
+
+class _Entry(QtWidgets.QWidget):
+    """A curve's colour and name, over a large reading."""
+
+    def __init__(self, colour: str, tip: str) -> None:
+        super().__init__()
+        self.name, self.reading = Line("muted"), Line("reading")
+        self.reading.setStyleSheet(f"color: {colour}")
+        swatch = QtWidgets.QFrame(styleSheet=f"background: {colour}; border-radius: 2px")
+        swatch.setFixedWidth(4)
+        set_tip(swatch, tip)
+        layout = QtWidgets.QGridLayout(self, spacing=0)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setHorizontalSpacing(8)
+        layout.addWidget(swatch, 0, 0, 2, 1)
+        layout.addWidget(self.name, 0, 1)
+        layout.addWidget(self.reading, 1, 1)
+
+    def say(self, name: str, reading: str) -> None:
+        self.name.say(name)
+        self.reading.say(reading)
+
+
+class Legend(QtWidgets.QWidget):
+    """Which curve is which, and how good each is."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.input = _Entry(theme.MUTED, "What went into the board, and how that is known")
+        self.iterate = _Entry(theme.ITERATE, "The iterate that the View panel asks for")
+        self.limit = _Entry(theme.LIMIT, "Where the iteration ends up")
+        self.input.reading.setStyleSheet(f"color: {theme.TEXT}; font-size: 14px")
+        layout = QtWidgets.QHBoxLayout(self)
+        layout.setContentsMargins(78, 8, 14, 0)
+        for entry in (self.input, self.iterate, self.limit):
+            layout.addWidget(entry, 1)
+
+    def refresh(self, frame: Frame) -> None:
+        scene = frame.scene
+        origin = scene and scene.input_origin
+        self.input.say("Input", origin[0].upper() + origin[1:] if origin else "Not known")
+        self.iterate.say(
+            scene.view.iterate_name if scene else "Iterate", str(frame.iterate) or NOTHING
+        )
+        self.limit.say("Limit", str(frame.limit) or NOTHING)
+
+
+class Footer(QtWidgets.QWidget):
+    """Under the plots: what is wrong with the picture, what the cursors read, and its time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.notice, self.cursors, self.time = Line("caution"), Line("cursors"), label("", "muted")
+        set_tip(self.time, "The board's time at 0 on the axis")
+        layout = QtWidgets.QGridLayout(self, spacing=2)
+        layout.setContentsMargins(78, 0, 14, 4)
+        layout.addWidget(self.cursors, 0, 0, 1, 2)
+        layout.addWidget(self.notice, 1, 0)
+        layout.addWidget(self.time, 1, 1)
+        layout.setColumnStretch(0, 1)
+
+    def refresh(self, frame: Frame, activity: str, cursors: list[float] | None) -> None:
+        shades = ["Filled: events lost."] * bool(frame.gaps) + ["Hatched: not valid."] * bool(
+            frame.invalid
+        )
+        self.notice.say(" ".join([*shades, frame.notice]).strip())
+        self.time.setText(f"{activity} at {frame.centre_text}" if frame.scene else activity)
+        self.cursors.setVisible(cursors is not None)
+        if cursors is not None:
+            self.cursors.say(_cursor_text(frame, *cursors))
+
+
+def _cursor_text(frame: Frame, first: float, second: float) -> str:
+    curves = [own.limit if len(own.limit) else own.input for own in frame.signals[:1]]
+    volts = [curve.at(time) for curve in curves for time in (first, second)] or [math.nan] * 2
+    parts = [
+        f"{name}  {format_si(time, 's')}" + (f", {format_si(level, 'V')}" * math.isfinite(level))
+        for name, time, level in zip(
+            ("A", "B", "B − A"),
+            (first, second, second - first),
+            (*volts, volts[1] - volts[0]),
+            strict=True,
+        )
+    ]
+    if second != first:
+        parts.append(f"1 / (B − A)  {format_si(1 / abs(second - first), 'Hz')}")
+    return "       ".join(parts)
+
+
+class Transport(QtWidgets.QWidget):
+    """The position in a file, and which of its channels are shown."""
+
+    def __init__(self, session: Session, actions: dict[str, QtGui.QAction]) -> None:
+        super().__init__(visible=False)
+        self._session, scope = session, session.scope
+        self.slider = QtWidgets.QSlider(QtCore.Qt.Orientation.Horizontal, maximum=_STEPS)
+        self.slider.setPageStep(_STEPS // 20)
+        self.slider.setSingleStep(_STEPS // 1000)
+        self.slider.actionTriggered.connect(self._scrub)
+        self.position = Number("", (-math.inf, math.inf), step=1.0, digits=12)
+        self.position.setButtonSymbols(self.position.ButtonSymbols.NoButtons)
+        self.position.setFixedWidth(96)
+        self.position.edited.connect(scope.seek)
+        self.length = label("", "muted")
+        self.speed = Choice((f"× {speed:g}", speed) for speed in _SPEEDS)
+        self.speed.edited.connect(self._set_speed)
+        self.channel, self.input = Choice(), Choice()
+        for choice in (self.channel, self.input):
+            choice.setMinimumContentsLength(11)
+            choice.edited.connect(self._pick)
+        set_tip(self.slider, "Drag to scrub through the file")
+        set_tip(self.position, "Type a time in seconds to go there")
+        set_tip(self.speed, "How fast the file plays")
+        set_tip(self.channel, "Which of the file's channels holds the events")
+        set_tip(self.input, "Which of the file's waveforms is the input")
+        layout = QtWidgets.QHBoxLayout(self)
+        layout.setContentsMargins(8, 4, 8, 4)
+        for widget in (
+            *(tool(actions["run"]), self.slider, self.position, self.length, self.speed),
+            *(self.channel, self.input, tool(actions["close"])),
+        ):
+            layout.addWidget(widget, int(widget is self.slider))
+
+    def refresh(self) -> None:
+        playback = self._session.playback
+        self.setVisible(playback is not None)
+        if playback is None:
+            return
+        (first, last), centre = playback.store.extent, self._session.scope.centre
+        if not self.slider.isSliderDown():
+            self.slider.setValue(
+                round(_STEPS * min(max(centre - first, 0) / (last - first or 1), 1))
+            )
+        self.position.show_value(round(centre, 6))
+        self.length.setText(f"of {last:.7g} s")
+        self.speed.show_value(playback.speed)
+        self.channel.offer((f"Events: {name or 'auto'}", name) for name in playback.event_names)
+        self.input.offer((f"Input: {name or 'none'}", name) for name in playback.input_names)
+        for choice, value in ((self.channel, playback.channel), (self.input, playback.input)):
+            choice.setVisible(choice.count() > 1)
+            choice.show_value(value)
+
+    def _scrub(self) -> None:
+        if playback := self._session.playback:
+            first, last = playback.store.extent
+            self._session.scope.seek(first + (last - first) * self.slider.sliderPosition() / _STEPS)
+
+    def _set_speed(self, speed: float) -> None:
+        if playback := self._session.playback:
+            playback.speed = speed
+
+    def _pick(self) -> None:
+        chosen = self.channel.value, self.input.value
+        self._session.jobs.do("Reading", lambda: self._session.pick(*chosen))
+
+
+class Status(QtWidgets.QStatusBar):
+    """What the bench is doing, in figures."""
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(sizeGripEnabled=False)
+        self._session = session
+        self.simulated = label("SIMULATED", "simulated", "These events come from a simulation")
+        self.source = Line()
+        self.rate = label(tip="Events a second, of all channels")
+        self.density = label(tip="Samples a Nyquist period. It has to be above 1")
+        self.lost = label(tip="Events that the board or the link lost")
+        self.delay = label(tip="From the right edge of the plots to the newest event")
+        self.recording = label(tip="The size of the recording")
+        self.disk = label(tip="Free space where the recordings go")
+        self.addWidget(row(self.simulated, margins=(4, 0)))
+        self.addWidget(self.source, 1)
+        for field, widest in (
+            (self.rate, "888.8 k events/s"),
+            (self.density, "density 88.8"),
+            (self.lost, "none lost"),
+            (self.delay, "delay 888 ms"),
+            (self.recording, "recording 888 MB"),
+            (self.disk, "888 GB free"),
+        ):
+            field.setMinimumWidth(field.fontMetrics().horizontalAdvance(widest) + 22)
+            self.addPermanentWidget(field)
+
+    def refresh(self) -> None:
+        session = self._session
+        source, board, analysis = session.source, session.board, session.analysis
+        self.simulated.setVisible(bool(source and source.simulated))
+        busy = session.controls.activity or session.jobs.activity
+        away = board and board.trouble and f"The board is away ({board.trouble})"
+        self.source.say(f"{busy}…" if busy else away or (source.name if source else "No board"))
+        restyle(self.source, "alarm" if away and not busy else "")
+        rate = board.rate if board and source is board else analysis.rate
+        self.rate.setText(f"{NOTHING if rate is None else format_si(rate)} events/s")
+        density, delay, free = analysis.density, session.delay, session.free
+        self.density.setText(f"density {NOTHING if density is None else f'{density:#.3g}'}")
+        restyle(self.density, "alarm" if density is not None and density < 1 else "")
+        losses = source and source.losses
+        self.lost.setText(losses.losses if losses else f"{NOTHING} lost")
+        restyle(self.lost, "alarm" if losses and losses.gaps else "")
+        self.delay.setText(f"delay {NOTHING if delay is None else format_si(delay, 's', 2)}")
+        recording = board and board.recording
+        size = recording and f"recording {format_si(recording[1], 'B', 3)}"
+        self.recording.setText(size or "not recording")
+        restyle(self.recording, "alarm" if recording else "muted")
+        self.disk.setText(f"{NOTHING if free is None else format_si(free, 'B', 3)} free")
+        restyle(self.disk, "alarm" if free is not None and free < _LOW_DISK else "")

@@ -1,0 +1,40 @@
+"""Whether a window can open here."""
+
+import os
+import subprocess
+import sys
+
+_PROBE = "from pyqtgraph.Qt import QtWidgets; QtWidgets.QApplication([])"
+_PROBE_SECONDS = 60
+_LIBRARIES = (
+    "On Debian or Ubuntu: sudo apt install libgl1 libglib2.0-0 libfontconfig1 libdbus-1-3 "
+    "libxkbcommon-x11-0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-render-util0 "
+    "libxcb-shape0 libxcb-xinerama0"
+)
+
+
+def display_problem(may_hide: bool = False) -> str | None:
+    """Why no window can open, and the next step; None if one can.
+
+    Qt aborts the process when its platform plugin does not load, so another process tries first.
+    With ``may_hide``, the lack of a display makes Qt draw in memory.
+    """
+    x11 = sys.platform not in ("win32", "darwin")
+    if x11 and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
+        if not may_hide:
+            return "There is no display. Run this on a desktop, or over 'ssh -X'."
+        os.environ["QT_QPA_PLATFORM"] = "offscreen"
+    try:
+        probe = subprocess.run(
+            [sys.executable, "-c", _PROBE], capture_output=True, timeout=_PROBE_SECONDS
+        )
+    except subprocess.TimeoutExpired:
+        return f"The display did not answer in {_PROBE_SECONDS} s. Check DISPLAY."
+    if probe.returncode == 0:
+        return None
+    lines = probe.stderr.decode(errors="replace").strip().splitlines() or ["it gave no reason"]
+    # Python ends a traceback with the cause; Qt starts with it.
+    cause = (lines[-1] if lines[0].startswith("Traceback") else lines[0]).rstrip(". ")
+    if "could not connect to display" in cause:
+        return f"Qt did not start ({cause}). Check DISPLAY, or set QT_QPA_PLATFORM=offscreen."
+    return f"Qt did not start ({cause}).\n{_LIBRARIES if x11 else 'Install PyQt5 again.'}"

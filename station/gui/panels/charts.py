@@ -1,0 +1,125 @@
+"""The panels that plot an `Analysis`: spectrum, convergence and intervals."""
+
+import math
+
+import numpy as np
+import pyqtgraph as pg
+from pyqtgraph.Qt import QtCore, QtWidgets
+
+from firmware_interface.units import format_si
+from station.gui import theme
+from station.gui.axes import Trace, hold_range, new_plot
+from station.gui.widgets import NOTHING, Line, decibels, label, set_tip
+from station.live.analysis import Analysis
+from station.live.curves import NO_CURVE, Curve
+from station.live.session import Session
+
+_FIGURES = {
+    "SINAD": "The tone against all else in the band",
+    "ENOB": "The bits of an ideal converter with this SINAD at the tone's amplitude",
+    "SNR": "The tone against all else but its harmonics",
+    "THD": "Harmonics 2 to 10 in the band, against the tone",
+    "SFDR": "The tone against the strongest other line",
+}
+
+
+class _Chart(QtWidgets.QWidget):
+    """A caption over one small plot."""
+
+    def __init__(self, session: Session, units: tuple[str, str], colour: str, tip: str) -> None:
+        super().__init__(objectName="screen")
+        self.setAttribute(QtCore.Qt.WidgetAttribute.WA_StyledBackground)
+        self._session, self._drawn = session, Analysis()
+        self.plot = new_plot(*units)
+        self.plot.getAxis("left").setWidth(58)
+        self.plot.layout.setContentsMargins(0, 4, 16, 0)
+        self.trace, self.caption = Trace(self.plot, colour), Line("muted")
+        self.caption.setIndent(10)
+        view = pg.PlotWidget(plotItem=self.plot, background=theme.SCREEN)
+        view.setMinimumSize(170, 80)
+        set_tip(view, tip)
+        self.grid = QtWidgets.QGridLayout(self, spacing=0)
+        self.grid.setContentsMargins(0, 4, 0, 0)
+        self.grid.addWidget(self.caption, 0, 0, 1, 2)
+        self.grid.addWidget(view, 1, 0)
+        self.grid.setColumnStretch(0, 1)
+
+    def refresh(self) -> None:
+        if (analysis := self._session.analysis) is not self._drawn:
+            self._drawn = analysis
+            self.draw(analysis)
+
+    def draw(self, analysis: Analysis) -> None:
+        raise NotImplementedError
+
+
+class SpectrumPanel(_Chart):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session, ("Hz", "dBV"), theme.LIMIT, "Peak amplitudes in the limit")
+        self.figures = {name: label(NOTHING, "figure", tip) for name, tip in _FIGURES.items()}
+        table = QtWidgets.QGridLayout(spacing=2)
+        table.setContentsMargins(0, 0, 10, 6)
+        for place, (name, figure) in enumerate(self.figures.items()):
+            figure.setAlignment(
+                QtCore.Qt.AlignmentFlag.AlignRight | QtCore.Qt.AlignmentFlag.AlignVCenter
+            )
+            figure.setMinimumWidth(84)
+            table.addWidget(label(name, "muted", _FIGURES[name]), place, 0)
+            table.addWidget(figure, place, 1)
+        self.grid.addLayout(table, 1, 1)
+
+    def draw(self, analysis: Analysis) -> None:
+        curve, tone = analysis.spectrum, analysis.tone
+        self.trace.draw(curve)
+        texts, caption = [NOTHING] * len(self.figures), ""
+        if len(curve):
+            self.plot.setXRange(0, curve.x[-1], padding=0)
+            hold_range(self.plot, float(np.quantile(curve.y, 0.1)), float(curve.y.max()), 0.08)
+            caption = "The figures need a single tone: switch the generator on."
+        if tone:
+            texts = [decibels(tone.sinad_db), f"{tone.enob:.1f} bit"]
+            texts += map(decibels, (tone.snr_db, tone.thd_db, tone.sfdr_db))
+            size, frequency = format_si(tone.sine.amplitude, "V"), tone.sine.frequency
+            caption = f"A tone of {format_si(frequency, 'Hz', 6)}, {size} peak"
+        self.caption.say(caption)
+        for figure, text in zip(self.figures.values(), texts, strict=True):
+            figure.setText(text)
+
+
+class ConvergencePanel(_Chart):
+    def __init__(self, session: Session) -> None:
+        tip = "Each iterate, in the middle of the screen. The dot is the one that is shown"
+        super().__init__(session, ("", "dB"), theme.ITERATE, tip)
+        self.floor = Trace(self.plot, theme.LIMIT)
+        self.dot = pg.ScatterPlotItem(size=8, pen=None, brush=theme.ITERATE)
+        self.plot.addItem(self.dot, ignoreBounds=True)
+
+    def draw(self, analysis: Analysis) -> None:
+        curve, floor = analysis.convergence, analysis.floor
+        self.trace.draw(curve)
+        self.floor.draw(Curve(curve.x, np.full(len(curve), floor)) if len(curve) else NO_CURVE)
+        shown = self._session.scope.view.iterations
+        marked = [(shown, level) for level in [curve.at(shown)] if math.isfinite(level)]
+        self.dot.setData(pos=np.reshape(marked, (-1, 2)))
+        name = "Error" if analysis.against_input else "Residual"
+        self.caption.say(f"{name} against iteration" * bool(len(curve)))
+        if len(curve):
+            levels = np.append(curve.y, floor)
+            self.plot.setXRange(0, len(curve), padding=0)
+            hold_range(self.plot, np.fmin.reduce(levels), np.fmax.reduce(levels), least=6.0)
+
+
+class IntervalsPanel(_Chart):
+    def __init__(self, session: Session) -> None:
+        tip = "How often each time between two events of a channel occurs"
+        super().__init__(session, ("s", ""), theme.EVENTS, tip)
+        self.trace.setFillLevel(0)
+        self.trace.setBrush(theme.EVENTS + "50")
+
+    def draw(self, analysis: Analysis) -> None:
+        curve = analysis.intervals
+        self.trace.draw(curve)
+        self.caption.say(f"{curve.y.sum() / 2:,.0f} intervals" * bool(len(curve)))
+        if len(curve):
+            hold_range(self.plot, curve.x[0], curve.x[-1], 0.1, axis=0)
+            hold_range(self.plot, 0, curve.y.max(), from_low=True)

@@ -1,0 +1,89 @@
+"""The controls of the picture: the reconstruction, the time base and the trigger."""
+
+from collections.abc import Callable
+
+from pyqtgraph.Qt import QtCore, QtWidgets
+
+from station.gui.widgets import Choice, Form, Line, Number, button, label, row
+from station.live.session import Session
+from station.live.view import DIVISIONS, MAX_ITERATIONS, METHODS, SPANS
+
+_VOLTS = (-1e6, 1e6)
+
+
+class ViewPanel(Form):
+    def __init__(self, session: Session, load_profile: Callable[[], object]) -> None:
+        super().__init__()
+        self._session, adjust = session, session.scope.adjust
+        self.method = Choice(
+            [*((name, key) for key, name in METHODS.items()), ("Limit only", None)]
+        )
+        self.iterations = QtWidgets.QSlider(
+            QtCore.Qt.Orientation.Horizontal, minimum=1, maximum=MAX_ITERATIONS, pageStep=5
+        )
+        self._count = label()
+        self._count.setMinimumWidth(24)
+        self.relaxation = Number("", (0.01, 1.99), step=0.1)
+        self.bandwidth = Number("Hz", (1e-6, 1e10), automatic=True)
+        self.profile, self.signal = Line(), Choice()
+        self.load = button("Load…", "Reconstruct with another profile", load_profile)
+        self.division = Number("s", (SPANS[0] / DIVISIONS, SPANS[1] / DIVISIONS), automatic=True)
+        self.mode = Choice((mode.capitalize(), mode) for mode in ("auto", "normal", "single"))
+        self.slope = Choice([("Rising", True), ("Falling", False)])
+        self.level = Number("V", _VOLTS, step=0.05)
+
+        self.add("Method", self.method, "The iteration that is shown beside its limit")
+        self.add("Iterations", row(self.iterations, self._count), "Which iterate is shown: [ and ]")
+        self.add("Relaxation", self.relaxation, "λ, between 0 and 2. Above 1 it is often faster")
+        self.add("Bandwidth", self.bandwidth, "The input's highest frequency. Empty: the profile's")
+        self.add("Profile", row(self.profile, self.load), "The model of the board")
+        self.profile.parent().layout().setStretch(0, 1)
+        self.add("Source", self.signal, "Which of the board's input signals is shown")
+        self.add("Time base", self.division, "Seconds a division: + and -, or the wheel")
+        self.add(
+            "Trigger",
+            row(self.mode, self.slope),
+            "Auto sweeps with or without a trigger, normal only on one, and single once",
+        )
+        self.add("Level", self.level, "Where the first signal triggers. You can drag its line")
+
+        self.method.edited.connect(lambda method: adjust(method=method))
+        self.iterations.valueChanged.connect(self._set_iterations)
+        self.relaxation.edited.connect(lambda value: adjust(relaxation=value))
+        self.bandwidth.edited.connect(lambda value: adjust(bandwidth=value))
+        self.signal.edited.connect(lambda number: adjust(signal=number))
+        self.division.edited.connect(lambda value: adjust(span=value and value * DIVISIONS))
+        self.mode.edited.connect(self._set_mode)
+        self.slope.edited.connect(lambda rising: adjust(rising=rising))
+        self.level.edited.connect(lambda value: adjust(level=value))
+
+    def refresh(self) -> None:
+        scope, source = self._session.scope, self._session.source
+        view, profile = scope.view, source.profile if source else None
+        self.method.show_value(view.method)
+        self.iterations.setValue(view.iterations)
+        self.iterations.setEnabled(view.method is not None)
+        self._count.setText(str(view.iterations))
+        self.relaxation.show_value(view.relaxation)
+        self.relaxation.setEnabled(view.method not in (None, "cg"))
+        self.bandwidth.show_value(view.bandwidth, profile and profile.bandwidth)
+        kinds = " + ".join(dict.fromkeys(own.kind for own in profile.channels)) if profile else ""
+        state = "calibrated" if profile and profile.calibration else "nominal"
+        self.profile.say(f"{kinds}, {state}" if profile else "none")
+        self.load.setEnabled(source is not None)
+        sources = scope.frame.scene.sources if scope.frame.scene else 0
+        self.signal.offer([("All", None), *((f"Source {k}", k) for k in range(sources))])
+        self.signal.show_value(view.signal)
+        self.show_row(self.signal, sources > 1)
+        self.division.show_value(view.span and view.span / DIVISIONS, scope.span / DIVISIONS)
+        self.mode.show_value(view.mode)
+        self.slope.show_value(view.rising)
+        self.level.show_value(view.level)
+
+    def _set_iterations(self, count: int) -> None:
+        self._count.setText(str(count))
+        self._session.scope.adjust(iterations=count)
+
+    def _set_mode(self, mode: str) -> None:
+        self._session.scope.adjust(mode=mode)
+        self._session.scope.run()

@@ -1,0 +1,174 @@
+"""The signals, the events and the error, on one time axis."""
+
+from typing import Any
+
+import pyqtgraph as pg
+from pyqtgraph.Qt import QtCore
+
+from station.gui import theme
+from station.gui.axes import Shade, Trace, gap_brush, hold_range, invalid_brush, new_plot
+from station.live.curves import Curve
+from station.live.frame import Frame, Signal
+from station.live.view import DIVISIONS
+
+_AXIS_WIDTH = 76
+_LANE = 2.8  # from one channel's events to the next, which each swing from -1 to 1
+_WHEEL_NOTCH = 120
+
+
+class _TimeBox(pg.ViewBox):
+    """Passes the wheel and the drag on, since it is the data that must move and not the picture."""
+
+    def __init__(self, plots: "Plots") -> None:
+        super().__init__(enableMenu=False)
+        self._zoomed, self._dragged = plots.zoomed, plots.dragged
+        self._turned = 0
+
+    def wheelEvent(self, event: Any, axis: int | None = None) -> None:
+        event.accept()
+        self._turned += event.delta()
+        if notches := int(self._turned / _WHEEL_NOTCH):
+            self._turned = 0
+            self._zoomed.emit(-notches)
+
+    def mouseDragEvent(self, event: Any, axis: int | None = None) -> None:
+        event.accept()
+        before, now = map(self.mapSceneToView, (event.lastScenePos(), event.scenePos()))
+        self._dragged.emit(before.x() - now.x())
+
+
+class Lane:
+    """One plot of the stack."""
+
+    def __init__(self, plots: "Plots", name: str, unit: str) -> None:
+        self.plot = new_plot("s", unit, _TimeBox(plots))
+        self.plot.getAxis("left").setWidth(_AXIS_WIDTH)
+        self.plot.getAxis("left").setLabel(name, color=theme.TEXT)
+        self.invalid, self.gaps = Shade(self.plot, invalid_brush()), Shade(self.plot, gap_brush())
+        self.cursors = [self.add_line(90, theme.CURSOR) for _ in "AB"]
+        self.traces: list[Trace] = []
+
+    def add_line(self, angle: int, colour: str) -> pg.InfiniteLine:
+        pen = pg.mkPen(colour, style=QtCore.Qt.PenStyle.DashLine)
+        line = pg.InfiniteLine(angle=angle, pen=pen, hoverPen=pg.mkPen(colour), movable=True)
+        line.setZValue(10)
+        self.plot.addItem(line, ignoreBounds=True)
+        return line
+
+    def draw(self, curves: list[Curve]) -> None:
+        for trace, curve in zip(self.traces, curves, strict=True):
+            trace.draw(curve)
+
+
+class Plots(pg.GraphicsLayoutWidget):
+    """A lane for each signal, one for the events of all channels, and one for the error."""
+
+    zoomed = QtCore.Signal(int)  # steps towards a longer time base
+    dragged = QtCore.Signal(float)  # seconds
+    level_moved = QtCore.Signal(float)
+    cursors_moved = QtCore.Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setBackground(theme.SCREEN)
+        self.ci.setContentsMargins(2, 6, 14, 2)
+        self.ci.setSpacing(8)
+        self.signals: list[Lane] = []
+        self._lanes: list[Lane] = []
+        self._arrangement: object = None
+        self._span = 0.0
+        self._cursors, self._cursors_on = [-0.2, 0.2], False  # in screens from the middle
+        self.draw(Frame(0.0, 0.01), 0.0)
+
+    @property
+    def cursor_times(self) -> list[float] | None:
+        """Seconds from the middle of the screen, if the cursors are on."""
+        return [place * self._span for place in self._cursors] if self._cursors_on else None
+
+    def show_cursors(self, on: bool) -> None:
+        self._cursors_on = on
+        self._place_cursors()
+
+    def draw(self, frame: Frame, level: float) -> None:
+        names = tuple(signal.name for signal in frame.signals)
+        arrangement = (names, len(frame.events), len(frame.residuals))
+        if arrangement != self._arrangement:
+            self._arrangement, self._span = arrangement, 0.0
+            self._arrange(*arrangement)
+        if frame.span != self._span:
+            self._set_span(frame.span)
+        for lane, signal in zip(self.signals, frame.signals, strict=True):
+            lane.draw([signal.input, signal.iterate, signal.limit])
+            hold_range(lane.plot, *signal.extremes)
+        if self.signals and not self._level.moving:
+            self._level.setValue(level)
+        self.events.draw([Curve(c.x, c.y - _LANE * k) for k, c in enumerate(frame.events)])
+        if self.signals:
+            self.error.draw([*_errors(frame.signals), *frame.residuals])
+            hold_range(self.error.plot, -frame.largest_error, frame.largest_error)
+        for lane in self._lanes:
+            lane.gaps.cover(frame.gaps)
+            lane.invalid.cover(() if lane is self.events else frame.invalid)
+
+    def _arrange(self, names: tuple[str, ...], channels: int, residuals: int) -> None:
+        self.ci.clear()
+        self.signals = [self._signal_lane(name) for name in names]
+        self.events = self._events_lane(channels)
+        self.error = Lane(self, "Residual" if residuals else "Error", "V")
+        colours = [theme.ITERATE] * len(names) + [theme.LIMIT] * (len(names) + residuals)
+        self.error.traces = [Trace(self.error.plot, colour) for colour in colours]
+        if names:
+            self._level = self.signals[0].add_line(0, theme.CAUTION + "50")
+            self._level.addMarker("|>", 0.0, 9)
+            self._level.sigDragged.connect(lambda line: self.level_moved.emit(line.value()))
+        self._lanes = [*self.signals, self.events, *[self.error] * bool(names)]
+        heights = [60 // len(names) for _ in names] + [min(7 + 5 * channels, 30), 28]
+        for place, (lane, height) in enumerate(zip(self._lanes, heights, strict=False)):
+            self.ci.addItem(lane.plot, place, 0)
+            self.ci.layout.setRowStretchFactor(place, height)
+            lane.plot.setPreferredHeight(0)
+            lane.plot.setMinimumHeight(40)
+            lane.plot.getAxis("bottom").setStyle(showValues=lane is self._lanes[-1])
+            for number, line in enumerate(lane.cursors):
+                line.sigDragged.connect(lambda line, n=number: self._move_cursor(n, line.value()))
+        for line, letter in zip(self._lanes[0].cursors, "AB", strict=True):
+            pg.InfLineLabel(line, letter, position=0.95, color=theme.CURSOR)
+
+    def _signal_lane(self, name: str) -> Lane:
+        lane = Lane(self, name, "V")
+        lane.traces = [
+            Trace(lane.plot, theme.INPUT, width=5),
+            Trace(lane.plot, theme.ITERATE),
+            Trace(lane.plot, theme.LIMIT),
+        ]
+        return lane
+
+    def _events_lane(self, channels: int) -> Lane:
+        lane = Lane(self, "Events", "")
+        lane.traces = [Trace(lane.plot, theme.EVENTS, round=False) for _ in range(channels)]
+        lane.plot.setYRange(-_LANE * max(channels - 1, 0) - 1.4, 1.4, padding=0)
+        ticks = [(-_LANE * number, f"ch {number}") for number in range(channels)]
+        lane.plot.getAxis("left").setTicks([ticks])
+        return lane
+
+    def _set_span(self, span: float) -> None:
+        self._span = span
+        for lane in self._lanes:
+            lane.plot.setXRange(-span / 2, span / 2, padding=0)
+            lane.plot.getAxis("bottom").setTickSpacing(levels=[(span / DIVISIONS, 0)])
+        self._place_cursors()
+
+    def _move_cursor(self, number: int, time: float) -> None:
+        self._cursors[number] = min(max(time / self._span, -0.5), 0.5)
+        self._place_cursors()
+
+    def _place_cursors(self) -> None:
+        for lane in self._lanes:
+            for line, place in zip(lane.cursors, self._cursors, strict=True):
+                line.setValue(place * self._span)
+                line.setVisible(self._cursors_on)
+        self.cursors_moved.emit()
+
+
+def _errors(signals: tuple[Signal, ...]) -> list[Curve]:
+    return [s.iterate_error for s in signals] + [s.limit_error for s in signals]

@@ -1,0 +1,103 @@
+"""The window's colours and style."""
+
+from pyqtgraph.Qt import QtGui, QtWidgets
+
+SCREEN = "#0E1116"
+PANEL = "#171B22"
+FIELD = "#232933"
+LINE = "#323A47"
+TEXT = "#E3E7ED"
+MUTED = "#98A2B1"
+DISABLED = "#5B6472"
+
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
+INPUT = "#69727F"
+ITERATE = "#E69F00"
+LIMIT = ACCENT = "#56B4E9"
+EVENTS = "#1FBF92"
+ALARM = "#F0712C"
+CAUTION = "#F0E442"
+CURSOR = "#CC79A7"
+
+_SHEET = f"""
+QMainWindow::separator {{ background: {LINE}; width: 1px; height: 1px; margin: 0; }}
+QMenuBar {{ background: {PANEL}; }}
+QMenuBar::item {{ padding: 3px 9px; }}
+QMenuBar::item:selected, QMenu::item:selected {{ background: {LINE}; }}
+QMenu {{ background: {FIELD}; border: 1px solid {LINE}; padding: 4px; }}
+QMenu::item:disabled {{ color: {DISABLED}; }}
+QToolTip {{ background: {FIELD}; color: {TEXT}; border: 1px solid {LINE}; padding: 4px; }}
+QToolBar {{ border: 0; border-bottom: 1px solid {LINE}; padding: 4px 6px; spacing: 4px; }}
+QToolBar::separator {{ background: {LINE}; width: 1px; margin: 4px 5px; }}
+QToolButton {{ border: 1px solid transparent; border-radius: 4px; padding: 3px 5px; }}
+QToolButton:hover {{ background: {FIELD}; border-color: {LINE}; }}
+QToolButton:checked, QToolButton:pressed {{ background: {LINE}; }}
+QToolButton#record:checked {{ background: {ALARM}; color: {SCREEN}; }}
+QPushButton {{
+    background: {FIELD}; border: 1px solid {LINE}; border-radius: 4px; padding: 4px 10px;
+}}
+QPushButton:hover, QPushButton:focus {{ border-color: {ACCENT}; }}
+QPushButton:pressed {{ background: {LINE}; }}
+QPushButton:checked, QPushButton#main {{ background: {ACCENT}; color: {SCREEN}; }}
+QPushButton:disabled, QPushButton#main:disabled {{ background: {PANEL}; color: {DISABLED}; }}
+QDockWidget {{ color: {MUTED}; font-weight: bold; }}
+QDockWidget::title {{ background: {PANEL}; padding: 6px 10px 3px; }}
+QTabBar {{ qproperty-drawBase: 0; }}
+QTabBar::tab {{ color: {MUTED}; padding: 4px 10px; border-top: 2px solid transparent; }}
+QTabBar::tab:selected {{ color: {TEXT}; border-top-color: {ACCENT}; }}
+QScrollArea, QGraphicsView {{ border: 0; }}
+QScrollBar:vertical {{ background: transparent; width: 8px; }}
+QScrollBar::handle:vertical {{ background: {LINE}; border-radius: 4px; min-height: 24px; }}
+QScrollBar::add-line, QScrollBar::sub-line {{ height: 0; }}
+QScrollBar::add-page, QScrollBar::sub-page {{ background: transparent; }}
+QSlider::groove:horizontal {{ background: {LINE}; height: 4px; border-radius: 2px; }}
+QSlider::handle:horizontal {{
+    background: {ACCENT}; width: 14px; margin: -5px 0; border-radius: 7px;
+}}
+QSlider::handle:horizontal:disabled {{ background: {DISABLED}; }}
+QSlider::handle:horizontal:focus {{ background: {TEXT}; }}
+QProgressBar {{ background: {FIELD}; border: 0; border-radius: 3px; max-height: 6px; }}
+QProgressBar::chunk {{ background: {ACCENT}; border-radius: 3px; }}
+QPlainTextEdit {{ background: {SCREEN}; border: 0; }}
+QStatusBar {{ border-top: 1px solid {LINE}; }}
+QStatusBar::item {{ border: 0; }}
+QStatusBar QLabel {{ padding: 0 7px; }}
+QWidget#screen {{ background: {SCREEN}; }}
+QLabel#muted {{ color: {MUTED}; }}
+QLabel#heading {{ color: {MUTED}; font-weight: bold; padding-top: 6px; }}
+QLabel#figure {{ font-size: 15px; font-weight: bold; }}
+QLabel#reading {{ font-size: 21px; font-weight: bold; }}
+QLabel#cell {{ font-size: 11px; }}
+QLabel#quiet_cell {{ font-size: 11px; color: {MUTED}; }}
+QLabel#caution {{ color: {CAUTION}; }}
+QLabel#cursors {{ color: {CURSOR}; }}
+QLabel#alarm {{ color: {ALARM}; font-weight: bold; }}
+QLabel#simulated {{
+    background: {CAUTION}; color: {SCREEN}; font-weight: bold; border-radius: 3px;
+    padding: 2px 10px;
+}}
+QFrame#banner {{ background: #47240F; border-left: 4px solid {ALARM}; }}
+"""
+
+
+def apply_theme(application: QtWidgets.QApplication) -> None:
+    """Give every window the same dark look on every system."""
+    role, palette = QtGui.QPalette.ColorRole, QtGui.QPalette(QtGui.QColor(PANEL))
+    for colour, roles in {
+        PANEL: (role.Window, role.AlternateBase),
+        FIELD: (role.Base, role.Button),
+        TEXT: (role.WindowText, role.Text, role.ButtonText),
+        MUTED: (role.PlaceholderText,),
+        ACCENT: (role.Highlight, role.Link),
+        SCREEN: (role.HighlightedText,),
+    }.items():
+        for each in roles:
+            palette.setColor(each, QtGui.QColor(colour))
+    for each in (role.WindowText, role.Text, role.ButtonText):
+        palette.setColor(QtGui.QPalette.ColorGroup.Disabled, each, QtGui.QColor(DISABLED))
+    font = application.font()
+    font.setPixelSize(12)
+    application.setStyle("Fusion")
+    application.setFont(font)
+    application.setPalette(palette)
+    application.setStyleSheet(_SHEET)

@@ -1,0 +1,225 @@
+"""Small widgets that several panels share. All of them show text as it is, never as markup."""
+
+import html
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
+
+from firmware_interface.errors import InputError
+from firmware_interface.units import format_si, parse_si
+from station.live.view import climb
+
+_Policy = QtWidgets.QSizePolicy.Policy
+_Steps = QtWidgets.QAbstractSpinBox.StepEnabledFlag
+
+NOTHING = "–"
+_UNPREFIXED = ("", "ppm", "/s")
+
+
+def label(text: str = "", style: str = "", tip: str = "", wrap: bool = False) -> QtWidgets.QLabel:
+    """A label of plain text. ``style`` names a rule of the theme."""
+    widget = QtWidgets.QLabel(text, objectName=style, wordWrap=wrap)
+    widget.setTextFormat(QtCore.Qt.TextFormat.PlainText)
+    set_tip(widget, tip)
+    return widget
+
+
+def set_tip(widget: QtWidgets.QWidget, text: str) -> None:
+    """Give a tooltip of plain text. Qt would take some text for markup."""
+    widget.setToolTip(f"<p>{html.escape(text)}</p>" if text else "")
+
+
+def restyle(widget: QtWidgets.QWidget, style: str) -> None:
+    """Move a widget to another rule of the theme."""
+    if widget.objectName() != style:
+        widget.setObjectName(style)
+        widget.style().polish(widget)
+
+
+def button(text: str, tip: str, clicked: Callable[[], object]) -> QtWidgets.QPushButton:
+    widget = QtWidgets.QPushButton(text, autoDefault=False)
+    set_tip(widget, tip)
+    widget.clicked.connect(lambda: clicked())
+    return widget
+
+
+def row(*widgets: QtWidgets.QWidget | None, margins: tuple[int, int] = (0, 0)) -> Any:
+    """Widgets side by side; None takes up the room that is left."""
+    holder = QtWidgets.QWidget()
+    layout = QtWidgets.QHBoxLayout(holder)
+    layout.setContentsMargins(*margins, *margins)
+    for widget in widgets:
+        layout.addStretch() if widget is None else layout.addWidget(widget)
+    return holder
+
+
+def decibels(value: float | None) -> str:
+    return NOTHING if value is None or math.isnan(value) else f"{value:.1f} dB".replace("-", "−")
+
+
+class Form(QtWidgets.QWidget):
+    """Rows of a name and a field."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        # Not a form layout: in Qt 5 its hidden rows keep their spacing.
+        self._grid = QtWidgets.QGridLayout()
+        self._grid.setVerticalSpacing(4)
+        self._grid.setColumnMinimumWidth(0, 72)
+        self._grid.setColumnStretch(1, 1)
+        self._names: dict[QtWidgets.QWidget, QtWidgets.QLabel] = {}
+        layout = QtWidgets.QVBoxLayout(self)
+        layout.setContentsMargins(10, 4, 10, 6)
+        layout.addLayout(self._grid)
+        layout.addStretch()
+
+    def add(self, name: str, field: QtWidgets.QWidget, tip: str) -> None:
+        set_tip(field, tip)
+        self._names[field], place = label(name, tip=tip), self._grid.rowCount()
+        self._grid.addWidget(self._names[field], place, 0)
+        self._grid.addWidget(field, place, 1)
+
+    def add_wide(self, *widgets: QtWidgets.QWidget) -> None:
+        for widget in widgets:
+            self._grid.addWidget(widget, self._grid.rowCount(), 0, 1, 2)
+
+    def show_row(self, field: QtWidgets.QWidget, shown: bool) -> None:
+        field.setVisible(shown)
+        self._names[field].setVisible(shown)
+
+
+class Line(QtWidgets.QLabel):
+    """One line of plain text that gives way when room is short, and then ends in an ellipsis."""
+
+    def __init__(self, style: str = "", keep_end: bool = False) -> None:
+        super().__init__(objectName=style)
+        modes = QtCore.Qt.TextElideMode
+        self._elide = modes.ElideLeft if keep_end else modes.ElideRight
+        self.setTextFormat(QtCore.Qt.TextFormat.PlainText)
+        self.setSizePolicy(_Policy.Ignored, _Policy.Preferred)
+
+    def say(self, text: str) -> None:
+        if text != self.text():
+            self.setText(text)
+            set_tip(self, text)
+
+    def paintEvent(self, _: QtGui.QPaintEvent) -> None:
+        room = self.contentsRect().adjusted(max(self.indent(), 0), 0, 0, 0)
+        text = " ".join(self.text().splitlines())
+        shown = self.fontMetrics().elidedText(text, self._elide, room.width())
+        QtGui.QPainter(self).drawText(room, self.alignment(), shown)
+
+
+class Choice(QtWidgets.QComboBox):
+    """A list of values with names. `edited` is sent only for the user's own changes."""
+
+    edited = QtCore.Signal(object)
+
+    def __init__(self, entries: Iterable[tuple[str, Any]] = ()) -> None:
+        super().__init__()
+        self.setSizeAdjustPolicy(self.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        self.setMinimumContentsLength(4)
+        self._entries: list[tuple[str, Any]] = []
+        self.offer(entries)
+        self.activated.connect(lambda _: self.edited.emit(self.value))
+
+    def offer(self, entries: Iterable[tuple[str, Any]]) -> None:
+        offered = list(entries)
+        if offered != self._entries:
+            chosen, self._entries = self.value, offered
+            self.clear()
+            self.addItems([name for name, _ in offered])
+            self.show_value(chosen)
+
+    @property
+    def value(self) -> Any:
+        return self._entries[self.currentIndex()][1] if self._entries else None
+
+    def show_value(self, value: Any) -> None:
+        values = [entry for _, entry in self._entries]
+        if not self.view().isVisible():
+            self.setCurrentIndex(values.index(value) if value in values else 0)
+
+    def wheelEvent(self, event: QtGui.QWheelEvent) -> None:
+        event.ignore()  # it scrolls the panel, and must not change a generator's output
+
+
+class Number(QtWidgets.QAbstractSpinBox):
+    """A quantity with an SI prefix. `edited` is sent only for the user's own changes.
+
+    Args:
+        limits: Values beyond these are clipped.
+        step: What an arrow adds; without it the arrows climb 1, 2, 5, 10.
+        relative: Or the share of the value that an arrow adds.
+        automatic: Whether the field may be emptied, which gives None.
+    """
+
+    edited = QtCore.Signal(object)
+
+    def __init__(
+        self,
+        unit: str,
+        limits: tuple[float, float],
+        step: float | None = None,
+        relative: float = 0.0,
+        automatic: bool = False,
+        digits: int = 6,
+    ) -> None:
+        super().__init__()
+        self._unit, self._limits, self._step, self._automatic = unit, limits, step, automatic
+        self._relative, self._digits = relative, digits
+        self.value: float | None = None
+        self._implied: float | None = None
+        self.setMinimumWidth(70)
+        self.setFocusPolicy(QtCore.Qt.FocusPolicy.StrongFocus)
+        self.editingFinished.connect(self._read)
+
+    def show_value(self, value: float | None, implied: float | None = None) -> None:
+        """Show ``value``; if it is None, the value that is used instead shows in grey."""
+        text = "" if value is None else self._written(value)
+        if not self.lineEdit().isModified() and text != self.text():
+            self.lineEdit().setText(text)
+        self.value, self._implied = value, implied
+        automatic = "auto" if implied is None else f"auto ({self._written(implied)})"
+        self.lineEdit().setPlaceholderText(automatic if self._automatic else "")
+
+    def stepBy(self, steps: int) -> None:
+        self._read()
+        value = next((v for v in (self.value, self._implied) if v is not None), 1.0)
+        step = abs(value) * self._relative if self._step is None else self._step
+        self._choose(value + steps * step if step or self._relative else climb(value, steps))
+
+    def stepEnabled(self) -> Any:
+        return _Steps.StepUpEnabled | _Steps.StepDownEnabled
+
+    def wheelEvent(self, event: QtGui.QWheelEvent) -> None:
+        # Scrolling past a field must not change a generator's output.
+        super().wheelEvent(event) if self.hasFocus() else event.ignore()
+
+    def _written(self, value: float) -> str:
+        if self._unit in _UNPREFIXED:
+            return f"{value:.{self._digits}g} {self._unit}".rstrip()
+        return format_si(value, self._unit, self._digits)
+
+    def _read(self) -> None:
+        if not self.lineEdit().isModified():
+            return
+        text = self.text().strip().removesuffix(self._unit).replace("−", "-")
+        self.lineEdit().setModified(False)
+        try:
+            self._choose(None if self._automatic and text in ("", "auto") else parse_si(text))
+        except InputError as error:
+            self.show_value(self.value, self._implied)
+            corner = self.mapToGlobal(self.rect().bottomLeft())
+            QtWidgets.QToolTip.showText(corner, f"<p>{html.escape(str(error))}</p>", self)
+
+    def _choose(self, value: float | None) -> None:
+        if value is not None:
+            value = min(
+                max(round(value, 18 if self._step is None else 12), self._limits[0]),
+                self._limits[1],
+            )
+        self.show_value(value, self._implied)
+        self.edited.emit(value)

@@ -1,0 +1,262 @@
+"""The main window. It polls the session, so no other thread ever touches a widget."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
+
+from firmware_interface.errors import InputError
+from firmware_interface.storage import whole_file
+from station.gui import theme
+from station.gui.actions import build_actions, build_menus
+from station.gui.bars import Banner, Footer, Legend, Status, Transport
+from station.gui.chooser import BoardChooser
+from station.gui.dialogs import Dialogs
+from station.gui.docks import Docks
+from station.gui.icons import icon
+from station.gui.panels.calibration import CalibrationPanel
+from station.gui.panels.charts import ConvergencePanel, IntervalsPanel, SpectrumPanel
+from station.gui.panels.generator import GeneratorPanel
+from station.gui.panels.log import LogPanel
+from station.gui.panels.recording import RecordingPanel
+from station.gui.panels.simulator import SimulatorPanel
+from station.gui.panels.view import ViewPanel
+from station.gui.plots import Plots
+from station.live import export
+from station.live.frame import Frame
+from station.live.session import Session
+from station.live.view import DIVISIONS, MAX_ITERATIONS, SPANS, climb
+
+SIZE = (1360, 700)  # leaves a title bar and a task bar their room on 1366×768
+_DRAW_MS, _READ_MS = 8, 200
+
+
+class Window(QtWidgets.QMainWindow):
+    """Shows a session, which the caller closes after the window.
+
+    Attributes:
+        frame: What is plotted, and ``drawn`` how many frames have been.
+    """
+
+    closing = QtCore.Signal()
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(acceptDrops=True, windowIcon=icon("station", theme.ACCENT))
+        self.session, self.dialogs = session, Dialogs(self, session)
+        self.frame, self.drawn = session.scope.frame, 0
+        self.chooser = BoardChooser(session)
+        self.view = ViewPanel(session, self._load_profile)
+        self.generator, self.simulator = GeneratorPanel(session), SimulatorPanel(session)
+        self.recording = RecordingPanel(session)
+        self.calibration = CalibrationPanel(session, self.dialogs, lambda: self.generator.chosen)
+        self.spectrum, self.convergence = SpectrumPanel(session), ConvergencePanel(session)
+        self.intervals, self.log = IntervalsPanel(session), LogPanel()
+        self.plots, self.status = Plots(), Status(session)
+        self.commands = build_actions(self, self._handlers())
+        self.banner, self.legend, self.footer = Banner(), Legend(), Footer()
+        self.transport = Transport(session, self.commands)
+        self._icons = {True: icon("pause"), False: icon("run")}
+        self._record_icons = {
+            True: icon("record", theme.SCREEN),
+            False: icon("record", theme.ALARM),
+        }
+
+        self._build_toolbar()
+        self._build_screen()
+        self.setStatusBar(self.status)
+        self.resize(*SIZE)
+        self.docks = Docks(
+            self,
+            top={"View": self.view},
+            side={
+                "Generator": self.generator,
+                "Simulator": self.simulator,
+                "Record": self.recording,
+                "Calibrate": self.calibration,
+            },
+            bottom=[
+                {"Spectrum": self.spectrum},
+                {"Convergence": self.convergence},
+                {"Intervals": self.intervals, "Log": self.log},
+            ],
+        )
+        build_menus(self, self.commands, list(self.docks.all.values()))
+        self._timers = [self._every(_DRAW_MS, self._draw), self._every(_READ_MS, self.refresh)]
+        self.plots.setFocus()
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Bring all up to date that is read rather than watched."""
+        session, scope = self.session, self.session.scope
+        for message in session.log.take():
+            self.banner.tell(message)
+            self.log.tell(message)
+        source = session.source
+        title = f"{'SIMULATED: ' * source.simulated}{source.name} – " if source else ""
+        self.setWindowTitle(f"{title}tem-station".replace("[*]", "[*][*]"))
+        self.legend.refresh(self.frame)
+        self._refresh_footer()
+        for part in (self.chooser, self.status, self.transport, *self.docks.in_sight()):
+            if part is not self.log:
+                part.refresh()
+        self._refresh_commands(scope.running)
+
+    def refresh_soon(self) -> None:
+        QtCore.QTimer.singleShot(0, self.refresh)
+
+    def picture(self) -> QtGui.QImage:
+        """The window as it is now."""
+        self._draw()
+        self.refresh()
+        QtWidgets.QApplication.sendPostedEvents(None, QtCore.QEvent.Type.LayoutRequest)
+        return self.grab().toImage()
+
+    def dragEnterEvent(self, event: QtGui.QDragEnterEvent) -> None:
+        if any(url.isLocalFile() for url in event.mimeData().urls()):
+            event.acceptProposedAction()
+
+    def dropEvent(self, event: QtGui.QDropEvent) -> None:
+        paths = [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
+        profiles = [path for path in paths if path.suffix.lower() == ".toml"]
+        for path in [path for path in paths if path not in profiles][:1]:
+            self.dialogs.read(path, lambda path: self.session.open(path, *profiles[:1]))
+            return
+        for path in profiles[:1]:
+            self.dialogs.read(path, self.session.use_profile)
+
+    def closeEvent(self, event: QtGui.QCloseEvent) -> None:
+        for timer in self._timers:
+            timer.stop()
+        self.closing.emit()
+        event.accept()
+
+    def _handlers(self) -> dict[str, Callable[[], object]]:
+        session, scope, dialogs = self.session, self.session.scope, self.dialogs
+        return {
+            "connect": self.chooser.connect_board,
+            "disconnect": lambda: session.controls.do("Disconnecting", session.disconnect),
+            "open": lambda: dialogs.open("capture", session.open),
+            "close": session.close_file,
+            "profile": self._load_profile,
+            "picture": lambda: self._export("picture", "screen.png", export.write_picture),
+            "screenshot": self._save_screenshot,
+            "signals": lambda: self._export("signals", "signals.csv", export.write_signals),
+            "events": lambda: self._export("events", "events.csv", export.write_events),
+            "quit": self.close,
+            "run": self._run_or_pause,
+            "single": self._single,
+            "record": self.recording.toggle,
+            "calibrate": self._calibrate,
+            "cursors": lambda: self.plots.show_cursors(self.commands["cursors"].isChecked()),
+            "zoom_in": lambda: self._zoom(-1),
+            "zoom_out": lambda: self._zoom(1),
+            "earlier": lambda: scope.pan(-scope.span / DIVISIONS),
+            "later": lambda: scope.pan(scope.span / DIVISIONS),
+            "fewer": lambda: scope.adjust(iterations=max(scope.view.iterations - 1, 1)),
+            "more": lambda: scope.adjust(iterations=min(scope.view.iterations + 1, MAX_ITERATIONS)),
+            "layout": lambda: self.docks.reset(),
+        }
+
+    def _build_toolbar(self) -> None:
+        self.toolbar = bar = self.addToolBar("Toolbar")
+        bar.setObjectName("toolbar")
+        bar.setMovable(False)
+        bar.toggleViewAction().setVisible(False)
+        bar.setIconSize(QtCore.QSize(16, 16))
+        bar.setToolButtonStyle(QtCore.Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
+        bar.addWidget(self.chooser)
+        for group in ("connect open", "run single cursors", "record calibrate"):
+            bar.addActions([self.commands[name] for name in group.split()])
+            bar.addSeparator()
+        bar.widgetForAction(self.commands["record"]).setObjectName("record")
+        bar.widgetForAction(self.commands["run"]).setMinimumWidth(74)
+
+    def _build_screen(self) -> None:
+        screen = QtWidgets.QWidget(objectName="screen")
+        layout = QtWidgets.QVBoxLayout(screen, spacing=0)
+        layout.setContentsMargins(0, 0, 0, 0)
+        for part in (self.banner, self.legend, self.plots, self.footer, self.transport):
+            layout.addWidget(part, int(part is self.plots))
+        self.setCentralWidget(screen)
+        scope = self.session.scope
+        self.plots.zoomed.connect(self._zoom)
+        self.plots.dragged.connect(scope.pan)
+        self.plots.level_moved.connect(lambda level: scope.adjust(level=float(f"{level:.3g}")))
+        self.plots.cursors_moved.connect(self._refresh_footer)
+
+    def _every(self, milliseconds: int, step: Callable[[], None]) -> QtCore.QTimer:
+        timer = QtCore.QTimer(self, timerType=QtCore.Qt.TimerType.PreciseTimer)
+        timer.timeout.connect(step)
+        timer.start(milliseconds)
+        return timer
+
+    def _draw(self) -> None:
+        scope = self.session.scope
+        if scope.frame is not self.frame:
+            self.frame, self.drawn = scope.frame, self.drawn + 1
+            self.plots.draw(self.frame, scope.view.level)
+
+    def _refresh_footer(self) -> None:
+        self.footer.refresh(self.frame, self.session.scope.activity, self.plots.cursor_times)
+
+    def _refresh_commands(self, running: bool) -> None:
+        session, commands = self.session, self.commands
+        text = "Pause" if running else "Play" if session.playback else "Run"
+        if commands["run"].text() != text or commands["run"].icon().isNull():
+            commands["run"].setText(text)
+            commands["run"].setIcon(self._icons[running])
+        recording = bool(session.board and session.board.recording)
+        if not session.controls.activity:
+            commands["record"].setChecked(recording)
+        if commands["record"].data() != commands["record"].isChecked():
+            commands["record"].setData(commands["record"].isChecked())
+            commands["record"].setIcon(self._record_icons[commands["record"].isChecked()])
+        for names, possible in (
+            ("record disconnect", session.board and not session.lent),
+            ("connect", not session.lent),
+            ("close", session.playback),
+            ("run single profile calibrate earlier later", session.source),
+            ("picture signals events", self.frame.scene),
+        ):
+            for name in names.split():
+                commands[name].setEnabled(bool(possible))
+
+    def _run_or_pause(self) -> None:
+        scope = self.session.scope
+        if scope.running:
+            scope.pause()
+        else:
+            if scope.view.mode == "single":
+                scope.adjust(mode="auto")
+            scope.run()
+        self.refresh()
+
+    def _single(self) -> None:
+        self.session.scope.adjust(mode="single")
+        self.session.scope.run()
+
+    def _zoom(self, steps: int) -> None:
+        scope = self.session.scope
+        scope.adjust(span=min(max(climb(scope.span, steps), SPANS[0]), SPANS[1]))
+
+    def _calibrate(self) -> None:
+        self.docks.reveal("Calibrate")
+        self.calibration.start_if_harmless()
+
+    def _load_profile(self) -> None:
+        self.dialogs.open("profile", self.session.use_profile)
+
+    def _export(self, kind: str, name: str, write: Callable[[Frame, Path], None]) -> None:
+        frame = self.frame  # the one that was seen, however long the dialog stays open
+        self.dialogs.save(kind, name, lambda path: write(frame, path))
+
+    def _save_screenshot(self) -> None:
+        image = self.picture()
+        self.dialogs.save("screenshot", "window.png", lambda path: save_image(image, path))
+
+
+def save_image(image: QtGui.QImage, path: Path) -> None:
+    export.check_screenshot_name(path)
+    with whole_file(path) as scratch:
+        if not image.save(str(scratch), "PNG"):
+            raise InputError(f"Cannot write {path}. Check the rights and the disk.")

@@ -1,0 +1,1 @@
+"""All that the window acquires and works out. Nothing here knows Qt, so scripts can use it too."""

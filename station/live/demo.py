@@ -1,0 +1,47 @@
+"""The demo where no window can open."""
+
+import time
+from pathlib import Path
+
+from firmware_interface.errors import StationError
+from station.live.export import write_picture
+from station.live.session import Session
+
+# So near its nominal values that the curves lie on each other, yet calibration shows.
+BOARD = "sim://asdm?mismatch=0.005"
+SECONDS = 3.0
+_PATIENCE = 300.0  # s; a first start compiles
+
+
+def run_unseen(session: Session, seconds: float, picture: Path) -> None:
+    """Watch the board for so many of its seconds, and save the last screen."""
+    deadline = time.monotonic() + seconds + _PATIENCE
+    while not (session.scope.frame.centre >= seconds and session.scope.frame.limit.snr):
+        for message in session.log.take():
+            if message.level == "error":
+                raise StationError(message.text)
+        if time.monotonic() > deadline:
+            raise StationError("The simulated board gave no picture. Run again with --verbose.")
+        time.sleep(0.02)
+    write_picture(session.scope.frame, picture)
+
+
+def summary(session: Session) -> str:
+    """The event rate and the SNRs, in a few lines."""
+    board, frame = session.board, session.scope.frame
+    if not (board and frame.scene and session.source is board):
+        return ""
+    counters, name = board.counters, frame.scene.view.iterate_name
+    rate = counters.events / (counters.now or 1)
+    snrs = [
+        f"{quality.snr:.1f} dB ({what})"
+        for quality, what in ((frame.limit, "limit"), (frame.iterate, name))
+        if quality.snr is not None
+    ]
+    lines = [
+        f"Board    {board.name}",
+        f"Events   {counters.events:,} in {counters.now:.1f} s ({rate:,.0f} events/s), "
+        f"{counters.losses}",
+        *[f"SNR      {', '.join(snrs)}"] * bool(snrs),
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,197 @@
+"""One picture of the screen, with a bounded number of points however much it shows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from firmware_interface.arrays import Floats
+from firmware_interface.errors import InputError
+from firmware_interface.waveform import Waveform
+from station.live.curves import (
+    COLUMNS,
+    NO_CURVE,
+    Curve,
+    Span,
+    blanked,
+    envelope,
+    smooth,
+    spikes,
+    square_wave,
+)
+from station.live.scene import Scene
+
+MAX_SIGNALS, MAX_CHANNELS = 4, 16  # on one screen
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One source's curves, in volts. Those that cannot be known are empty."""
+
+    name: str
+    input: Curve = NO_CURVE
+    iterate: Curve = NO_CURVE
+    limit: Curve = NO_CURVE
+    iterate_error: Curve = NO_CURVE
+    limit_error: Curve = NO_CURVE
+    extremes: Span = (math.nan, math.nan)  # of what is valid
+
+
+@dataclass(frozen=True)
+class Quality:
+    """In dB. There is no SNR without a known input."""
+
+    snr: float | None = None
+    residual: float | None = None
+
+    def __str__(self) -> str:
+        name, value = ("Residual", self.residual) if self.snr is None else ("SNR", self.snr)
+        return "" if value is None else f"{name} {value:.1f} dB".replace("-", "−")
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """``span`` seconds around the board's time ``centre``, from which the curves count theirs.
+
+    Attributes:
+        events: A curve for each channel, between -1 and 1.
+        residuals: For each channel, where no input is known and so no error.
+        scene: The data behind the curves, and ``estimate`` the iterate among them.
+    """
+
+    centre: float
+    span: float
+    signals: tuple[Signal, ...] = ()
+    events: tuple[Curve, ...] = ()
+    residuals: tuple[Curve, ...] = ()
+    gaps: tuple[Span, ...] = ()
+    invalid: tuple[Span, ...] = ()
+    iterate: Quality = Quality()
+    limit: Quality = Quality()
+    notice: str = ""
+    scene: Scene | None = field(default=None, repr=False)
+    estimate: Waveform | None = field(default=None, repr=False)
+
+    @property
+    def centre_text(self) -> str:
+        """With the digits that the time base calls for."""
+        return f"{self.centre:.{min(max(3 - math.floor(math.log10(self.span)), 0), 9)}f} s"
+
+    @property
+    def largest_error(self) -> float:
+        """Of all the errors and residuals, in volts; NaN if there are none."""
+        errors = [curve for own in self.signals for curve in (own.iterate_error, own.limit_error)]
+        return _extremes([abs(curve.y) for curve in (*errors, *self.residuals)])[1]
+
+
+def shown_sources(scene: Scene) -> list[int]:
+    """The numbers of the sources that the view asks for."""
+    wanted = scene.view.signal
+    if wanted is not None and wanted < scene.sources:
+        return [wanted]
+    return list(range(min(scene.sources, MAX_SIGNALS)))
+
+
+def compose(scene: Scene, centre: float, span: float, channels: int) -> Frame:
+    """The picture of a scene that lasts ``span`` seconds around ``centre``."""
+    screen = (-span / 2, span / 2)
+    gaps = _on_screen(scene.gaps, centre, screen)
+    frame = Frame(centre, span, gaps=gaps, notice=scene.notice, scene=scene)
+    frame = replace(frame, events=_event_curves(scene, frame, channels))
+    if scene.limit is None or scene.diagnosis is None:
+        invalid = (screen,) if scene.bandwidth and len(scene.events) < 2 else ()
+        return replace(frame, signals=_signals(scene, frame, []), invalid=invalid)
+
+    residuals = [scene.diagnosis.residual]
+    try:
+        for estimate, residual in scene.iterates(scene.view.iterations):
+            frame = replace(frame, estimate=estimate)
+            residuals.append(residual)
+    except InputError as error:
+        frame = replace(frame, notice=str(error))
+    errors = scene.errors([own for own in (scene.limit, frame.estimate) if own])
+    snrs = [scene.snr(error, shown_sources(scene)) for error in errors] or [None, None]
+    qualities = [
+        Quality(snr, 20 * math.log10(residual) if residual > 0 else None)
+        for snr, residual in zip(snrs, residuals, strict=False)
+    ]
+    frame = replace(frame, invalid=_on_screen(scene.limit.invalid_spans(), centre, screen))
+    return replace(
+        frame,
+        signals=_signals(scene, frame, errors),
+        residuals=() if errors else _residual_curves(scene, frame),
+        limit=qualities[0],
+        iterate=qualities[1] if frame.estimate else Quality(),
+    )
+
+
+def _signals(scene: Scene, frame: Frame, errors: list[Floats]) -> tuple[Signal, ...]:
+    shown = shown_sources(scene)
+
+    def curves(time: Floats, named: dict[str, Floats]) -> dict[str, list[Curve]]:
+        columns = np.hstack([own[:, shown] for own in named.values()])
+        found = smooth(Waveform(time - frame.centre, columns), -frame.span / 2, frame.span / 2)
+        return {name: found[k * len(shown) :][: len(shown)] for k, name in enumerate(named)}
+
+    drawn: dict[str, list[Curve]] = {}
+    if scene.input:
+        drawn |= curves(scene.input.time, {"input": scene.input.columns})
+        if named := dict(zip(("limit_error", "iterate_error"), errors, strict=False)):
+            drawn |= curves(scene.input.time, named)
+    if scene.limit:
+        estimates = {"limit": scene.limit, "iterate": frame.estimate}
+        drawn |= curves(scene.limit.time, {k: own.columns for k, own in estimates.items() if own})
+    signals = []
+    for place, number in enumerate(shown):
+        own = {name: found[place] for name, found in drawn.items()}
+        trusted = [blanked(own[k], frame.invalid).y for k in ("limit", "iterate") if k in own]
+        extremes = _extremes([own.get("input", NO_CURVE).y, *trusted])
+        own |= {k: blanked(own[k], frame.gaps) for k in ("limit", "iterate") if k in own}
+        name = "Signal" if scene.sources == 1 else f"Source {number}"
+        signals.append(Signal(name, extremes=extremes, **own))
+    return tuple(signals)
+
+
+def _event_curves(scene: Scene, frame: Frame, channels: int) -> tuple[Curve, ...]:
+    screen, curves = (-frame.span / 2, frame.span / 2), []
+    encoders = scene.profile.channels if scene.profile else ()
+    for number in range(min(channels, MAX_CHANNELS)):
+        own = scene.events.of_channel(number)
+        signs = np.ones(len(own), np.int8) if own.polarity is None else own.polarity
+        if number < len(encoders):
+            level = encoders[number].polarity == "alternating"
+        else:  # a gap may part two edges of one sign
+            level = len(own) > 1 and np.count_nonzero(signs[1:] == signs[:-1]) <= len(own.gaps)
+        curve = (square_wave if level else spikes)(own.times - frame.centre, signs, screen)
+        curves.append(blanked(curve, frame.gaps))
+    return tuple(curves)
+
+
+def _residual_curves(scene: Scene, frame: Frame) -> tuple[Curve, ...]:
+    curves = []
+    for _, own in sorted(scene.residuals().items())[:MAX_CHANNELS]:
+        shown = own.between(scene.start, scene.stop)
+        curve = envelope(shown.time - frame.centre, shown.value)
+        curves.append(blanked(curve, frame.gaps + frame.invalid))
+    return tuple(curves)
+
+
+def _on_screen(spans: list[Span], centre: float, screen: Span) -> tuple[Span, ...]:
+    """Spans cut to the screen. Those less than a column apart become one."""
+    joined: list[Span] = []
+    for start, stop in spans:
+        start, stop = max(start - centre, screen[0]), min(stop - centre, screen[1])
+        if start > stop:
+            continue
+        if joined and start - joined[-1][1] < (screen[1] - screen[0]) / COLUMNS:
+            joined[-1] = (joined[-1][0], max(stop, joined[-1][1]))
+        else:
+            joined.append((start, stop))
+    return tuple(joined)
+
+
+def _extremes(arrays: list[Floats]) -> Span:
+    values = np.concatenate([[math.nan], *arrays])
+    return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))

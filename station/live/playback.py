@@ -1,0 +1,159 @@
+"""A recording or a capture as a `Source` that can be played and scrubbed."""
+
+import threading
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from firmware_interface.errors import InputError, warn
+from firmware_interface.events import Events
+from firmware_interface.profile import Profile
+from station.acquisition import Counters
+from station.files import load
+from station.live.history import Store
+from station.live.log import Log
+from station.live.scene import REFERENCE
+from station.live.stimulus import Stimulus
+from station.live.stores import RecordingStore, store_of
+from station.recording import Recording
+from station.routines import Origin
+
+_LISTED = 50  # gaps and notes in the log
+
+
+class Playback:
+    """``options`` are those of `station.load`.
+
+    Attributes:
+        channel: The capture's channel whose events are shown, of ``event_names``; None for all.
+        input: Its trace that is shown as the input, of ``input_names``; None for none.
+        losses: None until the whole file has been checked, which happens in the background.
+    """
+
+    complete = True
+
+    def __init__(
+        self, path: Path, profile: Profile | None, options: Mapping[str, Any], log: Log
+    ) -> None:
+        self._capture = capture = load(path, **options)
+        self.name, self.address, self.simulated = path.name, str(path), capture.simulated
+        self.stimulus: Stimulus | None = None
+        self.losses: Counters | None = None
+        self.channel: str | None = options.get("channel")
+        self.input: str | None = None
+        self.event_names: list[str | None] = []
+        self.input_names: list[str | None] = []
+        self._input_picked = False
+        self._clock, self._speed = (0.0, time.monotonic()), 1.0
+        self.store: Store
+        if recording := capture.recording:
+            self._open_recording(recording, profile, log)
+        else:
+            self._open_capture(profile)
+
+    @property
+    def speed(self) -> float:
+        """The file's seconds in one of the clock's."""
+        return self._speed
+
+    @speed.setter
+    def speed(self, speed: float) -> None:
+        self.resume(self.head(0.0))
+        self._speed = speed
+
+    def head(self, context: float) -> float:
+        position, since = self._clock
+        return min(position + (time.monotonic() - since) * self._speed, self.store.extent[1])
+
+    def resume(self, position: float) -> None:
+        self._clock = (position, time.monotonic())
+
+    def ended(self) -> bool:
+        return self.head(0.0) >= self.store.extent[1]
+
+    def use(self, profile: Profile | None) -> None:
+        """Which edges of a capture count depends on the profile, so they are taken anew."""
+        if self._capture.recording:
+            self.profile = profile
+        else:
+            self._assemble(profile, self.channel)
+
+    def pick(self, channel: str | None, input: str | None) -> None:
+        if input != self.input:
+            self.input, self._input_picked = input, True
+        self._assemble(self._whole_profile, channel)
+
+    def _open_recording(self, recording: Recording, profile: Profile | None, log: Log) -> None:
+        if self.channel is not None:
+            warn("The window shows all channels of a recording. Pick a source in the View panel.")
+        self.store = store = RecordingStore(recording)
+        self.profile: Profile | None = profile or recording.profile
+        self.channels, self.rate = recording.identity.channels, store.rate
+        self.input_name = REFERENCE if recording.identity.reference else None
+        self.origin = Origin(recording.identity.label, self.simulated, self.name)
+
+        def check() -> None:
+            with log.catching():
+                self._check(recording, log)
+
+        threading.Thread(target=check, name="survey", daemon=True).start()
+
+    def _check(self, recording: Recording, log: Log) -> None:
+        gaps = recording.gaps
+        lines = [f"{self.name} was recorded on {recording.started:%Y-%m-%d at %H:%M} UTC."]
+        lines += [f"Note at {note.time:.6f} s: {note.text}" for note in recording.notes[:_LISTED]]
+        lines += [f"Gap at {gap.time:.6f} s: {gap.cause}" for gap in gaps[:_LISTED]]
+        log.add("info", "\n".join(lines))
+        if recording.problem:
+            log.add("warning", f"{self.name} is incomplete: {recording.problem}.")
+        uncounted = sum(gap.lost is None for gap in gaps)
+        self.losses = Counters(lost=recording.lost, gaps=len(gaps), uncounted=uncounted)
+
+    def _open_capture(self, profile: Profile | None) -> None:
+        channels = [own for own in self._capture.channels if own.count]
+        self.origin = Origin(simulated=self.simulated, source=self.name)
+        self.input_names = [None, *(own.name for own in channels if own.kind == "waveform")]
+        self.event_names = list(dict.fromkeys([self.channel, *(own.name for own in channels)]))
+        try:
+            self._assemble(profile, self.channel)
+        except InputError:
+            if self.channel is not None or not channels:
+                raise
+            # The file does not say which channel is meant, but here the user can look and pick.
+            pins = [own.name for own in channels if own.kind == "events"]
+            self._assemble(profile, pins[0] if pins else None, with_events=bool(pins))
+            if pins:
+                self.event_names.remove(None)
+                warn(f"{self.name} has several channels, and {pins[0]!r} is shown. Pick one below.")
+            else:
+                warn(f"It is not clear where {self.name} has events. Pick a trace below.")
+
+    def _assemble(
+        self, whole: Profile | None, channel: str | None, with_events: bool = True
+    ) -> None:
+        """Nothing changes if this fails."""
+        capture = self._capture
+        events = capture.events_for(whole, channel) if with_events else Events.from_times([])
+        profile = whole and capture.profile_for(whole, channel)
+        name = self.input if self._input_picked else self._likely_input(profile, channel)
+        store = store_of(events, None if name is None else capture.waveform([name]))
+        first, last = store.extent
+        uncounted = sum(gap.lost is None for gap in events.gaps)
+        self._whole_profile, self.profile, self.store = whole, profile, store
+        self.channel, self.input, self.input_name = channel, name, name and f"trace {name}"
+        self.channels = int(events.channel_numbers.max(initial=0)) + 1
+        self.rate = len(events) / (last - first) if last > first else 0.0
+        self.losses = Counters(lost=events.lost, gaps=len(events.gaps), uncounted=uncounted)
+
+    def _likely_input(self, profile: Profile | None, channel: str | None) -> str | None:
+        """With a profile it gives an SNR, so it must be the one trace that is not the events'."""
+        names = [name for name in self.input_names if name is not None]
+        if profile is None:
+            return channel if channel in names else next(iter(names), None)
+        if channel is None:
+            reference = self._capture.reference
+            others = [name for name in names if reference and name in reference.names]
+        else:
+            others = [name for name in names if name != channel]
+        return others[0] if len(others) == 1 else None

@@ -1,0 +1,271 @@
+"""The oscilloscope: which stretch of a source is on the screen, and the picture of it."""
+
+import math
+import threading
+import time
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from firmware_interface.profile import Profile
+from station.live.frame import Frame, compose
+from station.live.history import Store
+from station.live.scene import MAX_PERIODS, Scene, Subject, context_of
+from station.live.stimulus import Stimulus
+from station.live.trigger import find_trigger
+from station.live.view import SPANS, View, climb
+
+_ROLL = 0.5  # s; a longer screen scrolls instead of waiting for a trigger
+_SLOW = 0.2  # s
+_SEARCH = 2  # screens in which "auto" looks for one
+_UNKNOWN_BAND_SEARCH = 1.0  # s
+
+
+class Source(Protocol):
+    """A board or a file.
+
+    Attributes:
+        input_name: What its store's reference is, if it has one.
+        complete: Whether all its events are there from the start.
+        channels: How many channels of events it has.
+        rate: Its events a second, roughly; zero if not known yet.
+    """
+
+    name: str
+    address: str
+    input_name: str | None
+    simulated: bool
+    complete: bool
+    channels: int
+    rate: float
+    profile: Profile | None
+    stimulus: Stimulus | None
+
+    @property
+    def store(self) -> Store: ...
+
+    def head(self, context: float) -> float:
+        """The newest time that can be shown, if so many more seconds of events are needed."""
+
+    def resume(self, position: float) -> None:
+        """Go on from this time, if there is a choice."""
+
+    def ended(self) -> bool:
+        """Whether `head` has stopped for good."""
+
+
+@dataclass(frozen=True)
+class _State:
+    """``store`` is the source's as it was at the sweep, so a held picture outlasts the history."""
+
+    view: View
+    source: Source | None = None
+    running: bool = True
+    store: Store | None = None
+    centre: float = 0.0
+    triggered: bool = False
+    searched: float | None = None  # up to here no trigger was found
+
+
+class Scope:
+    """One thread calls `refresh`. Any other may use the rest, which never has to wait for it."""
+
+    def __init__(self) -> None:
+        self.frame = Frame(0.0, View().span_for(None, 0.0))
+        self._state = _State(View())
+        self._lock = threading.Lock()
+        self._composed: object = None
+        self._began: float | None = None  # the refresh under way
+        self._warm = False
+
+    @property
+    def view(self) -> View:
+        return self._state.view
+
+    @property
+    def source(self) -> Source | None:
+        return self._state.source
+
+    @property
+    def running(self) -> bool:
+        return self._state.running
+
+    @property
+    def activity(self) -> str:
+        """What an oscilloscope would show in its corner."""
+        state = self._state
+        if state.source is None or not state.running:
+            return "Paused" if state.source else ""
+        if state.triggered:
+            return "Triggered"
+        return "Auto" if state.view.mode == "auto" else "Waiting"
+
+    @property
+    def span(self) -> float:
+        """Seconds across the screen, also where the view leaves that open."""
+        return _span(self._state)
+
+    @property
+    def centre(self) -> float:
+        """The board's time in the middle of the screen, which `frame` follows."""
+        return self._state.centre
+
+    @property
+    def subject(self) -> Subject | None:
+        """What the picture is taken from."""
+        return _subject(self._state)
+
+    def adjust(self, **settings: Any) -> None:
+        """Change fields of the `View`."""
+        with self._lock:
+            state = self._state
+            view = replace(state.view, **settings)
+            searched = state.searched if view.mode == state.view.mode else None
+            self._state = replace(state, view=view, searched=searched)
+
+    def show(self, source: Source | None, at: float | None = None) -> None:
+        """Follow another source, or with ``at`` hold a picture that starts at that time."""
+        with self._lock:
+            state = _State(self._state.view, source)
+            if source and at is not None:
+                centre = at + _span(state) / 2
+                state = replace(state, running=False, store=source.store.frozen(), centre=centre)
+            self._state, self.frame = state, Frame(state.centre, _span(state))
+
+    def run(self) -> None:
+        with self._lock:
+            state = self._state
+            if source := state.source:
+                (first, last), right = source.store.extent, state.centre + _span(state) / 2
+                source.resume(right if right < last - _span(state) / 100 else first + _span(state))
+            self._state = replace(state, running=True, triggered=False, searched=None)
+
+    def pause(self) -> None:
+        """Hold the picture. The source goes on, and so does its recording."""
+        with self._lock:
+            self._state = _held(self._state)
+
+    def seek(self, moment: float) -> None:
+        """Put a time in the middle of the screen."""
+        with self._lock:
+            state = self._state
+            if state.source:
+                store = (
+                    state.source.store
+                    if state.source.complete
+                    else state.store or state.source.store.frozen()
+                )
+                centre = min(max(moment, store.extent[0]), store.extent[1])
+                state.source.resume(centre + _span(state) / 2)
+                self._state = replace(state, store=store, centre=centre, searched=None)
+
+    def pan(self, seconds: float) -> None:
+        """Hold the picture, and move along the time axis."""
+        self.pause()
+        self.seek(self._state.centre + seconds)
+
+    @property
+    def warming_up(self) -> bool:
+        """Whether the first reconstruction is taking long, as it does while it is compiled."""
+        began = self._began
+        return not self._warm and began is not None and time.monotonic() - began > _SLOW
+
+    def refresh(self) -> None:
+        """Sweep, and make `frame` anew if anything that it shows has changed."""
+        self._began = time.monotonic()
+        try:
+            self._refresh()
+        finally:
+            self._began, self._warm = None, self._warm or self.frame.estimate is not None
+
+    def _refresh(self) -> None:
+        before = self._state
+        state = _swept(before, before.source) if before.running and before.source else before
+        with self._lock:
+            if self._state is before:
+                self._state = state
+            elif replace(self._state, view=before.view) == before:
+                # A control that is being dragged must not hold up the sweeps.
+                self._state = replace(self._state, store=state.store, centre=state.centre)
+            state = self._state
+        subject, span, centre = _subject(state), _span(state), state.centre
+        wanted = (subject, state.view, centre, span)
+        if subject is None or state.source is None or wanted == self._composed:
+            return
+        self._composed = wanted
+        scene = Scene(subject, state.view, centre - span / 2, centre + span / 2)
+        frame = compose(scene, centre, span, state.source.channels)
+        with self._lock:
+            if self._state.source is state.source:
+                self.frame = frame
+
+
+def _span(state: _State) -> float:
+    source = state.source
+    if source is None:
+        return state.view.span_for(None, 0.0)
+    span = state.view.span_for(source.profile, source.rate)
+    first, last = source.store.extent
+    if (
+        state.view.span is None
+        and source.complete
+        and last > first
+        and (span > last - first or not source.rate)
+    ):
+        return max(climb((last - first) * 0.999, 1), SPANS[0])
+    return span
+
+
+def _subject(state: _State) -> Subject | None:
+    if (source := state.source) is None or state.store is None:
+        return None
+    # A file's store never grows, but is replaced when another of its channels is picked.
+    return Subject(
+        source.store if source.complete else state.store,
+        source.profile,
+        source.stimulus,
+        source.name,
+        source.address,
+        source.input_name,
+        source.simulated,
+    )
+
+
+def _held(state: _State) -> _State:
+    if not (state.running and state.source):
+        return state
+    store = state.source.store.frozen()
+    if state.store is None:
+        return replace(state, running=False, store=store, centre=state.source.head(0.0))
+    fuller = store.extent[0] <= state.centre - _span(state) / 2
+    return replace(state, running=False, store=store if fuller else state.store)
+
+
+def _swept(state: _State, source: Source) -> _State:
+    view, span = state.view, _span(state)
+    ended = source.ended()
+    latest = source.head(context_of(source.profile, view)) - span / 2
+    store = source.store.frozen()
+    if latest + span / 2 <= store.extent[0] or latest == state.searched:
+        return _held(state) if ended else state
+    trigger = None
+    if view.mode != "auto" or span < _ROLL:
+        subject = Subject(store, source.profile)
+        earliest = _search_start(state, source, latest)
+        trigger = (
+            find_trigger(Scene(subject, view, earliest, latest)) if earliest < latest else None
+        )
+    state = replace(state, triggered=trigger is not None, searched=latest)
+    if trigger is not None or view.mode == "auto":
+        state = replace(state, store=store, centre=latest if trigger is None else trigger)
+    return _held(state) if ended or (view.mode == "single" and state.triggered) else state
+
+
+def _search_start(state: _State, source: Source, latest: float) -> float:
+    """Normal and single sweeps miss no trigger, unless the computer falls far behind."""
+    bandwidth, span = state.view.bandwidth_for(source.profile), _span(state)
+    longest = _UNKNOWN_BAND_SEARCH
+    if bandwidth and source.profile:
+        longest = MAX_PERIODS / source.profile.mixing_matrix.shape[1] / (4 * bandwidth)
+    if state.view.mode == "auto":
+        return latest - min(_SEARCH * span, longest)
+    return max(latest - longest, math.inf if state.searched is None else state.searched)

@@ -1,0 +1,87 @@
+"""What the user has asked to see."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from firmware_interface.errors import InputError
+from firmware_interface.profile import Profile
+
+Mode = Literal["auto", "normal", "single"]
+
+MAX_ITERATIONS = 100
+DIVISIONS = 10
+SPANS = (1e-8, 1e4)  # s; the shortest and the longest screen
+METHODS = {
+    "pocs": "POCS",
+    "cg": "Conjugate gradients",
+    "frame": "Frame algorithm",
+    "kaczmarz": "Kaczmarz",
+    "random-kaczmarz": "Random Kaczmarz",
+}
+
+# What a screen holds unless the user says otherwise.
+_PERIODS, _EVENTS, _USUAL_RATE = 40, 100, 10_000.0
+
+
+@dataclass(frozen=True)
+class View:
+    """The settings of the controls. None leaves a choice to the profile or the data.
+
+    Attributes:
+        method: The iteration whose estimate is shown beside the limit; None for the limit alone.
+        span: Seconds across the screen.
+        mode: "auto" sweeps with or without a trigger, "normal" only on one, and "single" once.
+        level: Volts at which the first signal shown triggers a sweep.
+        signal: The one source to show; None shows them all.
+    """
+
+    method: str | None = "pocs"
+    iterations: int = 3
+    relaxation: float = 1.0
+    bandwidth: float | None = None
+    span: float | None = None
+    mode: Mode = "auto"
+    level: float = 0.0
+    rising: bool = True
+    signal: int | None = None
+
+    def __post_init__(self) -> None:
+        if not (
+            self.method in (None, *METHODS)
+            and self.iterations in range(1, MAX_ITERATIONS + 1)
+            and isinstance(self.iterations, int)
+            and 0 < self.relaxation < 2
+            and (self.bandwidth is None or 0 < self.bandwidth < math.inf)
+            and (self.span is None or SPANS[0] * 0.99 <= self.span <= SPANS[1])
+            and self.mode in get_args(Mode)
+            and math.isfinite(self.level)
+            and (self.signal is None or (isinstance(self.signal, int) and self.signal >= 0))
+        ):
+            raise InputError(f"{self} has a setting out of its range. Use the window's controls.")
+
+    @property
+    def iterate_name(self) -> str:
+        return f"{METHODS[self.method]}, iteration {self.iterations}" if self.method else "Iterate"
+
+    def bandwidth_for(self, profile: Profile | None) -> float | None:
+        """The bandwidth to reconstruct with, or None if there can be no reconstruction."""
+        return None if profile is None else self.bandwidth or profile.bandwidth
+
+    def span_for(self, profile: Profile | None, event_rate: float) -> float:
+        """Seconds across the screen: if not set, enough to see both the signal and the events."""
+        if self.span:
+            return self.span
+        bandwidth = self.bandwidth_for(profile)
+        wanted = _PERIODS / (2 * bandwidth) if bandwidth else _EVENTS / (event_rate or _USUAL_RATE)
+        return min(max(climb(wanted * 1.1, -1), SPANS[0]), SPANS[1])
+
+
+def climb(value: float, steps: int) -> float:
+    """The value so many rungs up or down the ladder 1, 2, 5, 10."""
+    decade = math.floor(math.log10(value))
+    reach = abs(steps) // 3 + 2
+    rungs = [float(f"{m}e{e}") for e in range(decade - reach, decade + reach) for m in (1, 2, 5)]
+    if steps > 0:
+        return [rung for rung in rungs if rung > value * (1 + 1e-9)][steps - 1]
+    return [rung for rung in rungs if rung < value * (1 - 1e-9)][steps] if steps else value
