@@ -91,11 +91,12 @@ class Board:
         self._heard_at = self._asked_at = transport.clock()
         transport.open()
         try:
-            self.identity = self._handshake()
+            self.identity, last_run = self._handshake()
         except BaseException:
             transport.close()
             raise
-        self._decoder = RunDecoder(self.identity, 0)
+        # Our first run takes another number: a late END of that one would pass for our own.
+        self._decoder = RunDecoder(self.identity, last_run)
 
     def __enter__(self) -> Self:
         return self
@@ -155,8 +156,9 @@ class Board:
             self._ask(FrameType.STOP)
         self._transport.close()
 
-    def _handshake(self) -> Identity:
-        transport, chatter = self._transport, b""
+    def _handshake(self) -> tuple[Identity, int]:
+        """Who the board is, and the number of the last run that it was in."""
+        transport, chatter, last_run = self._transport, b"", 0
         asked_at, deadline = -math.inf, transport.clock() + PATIENCE
         while (clock := transport.clock()) < deadline:
             if clock - asked_at >= RETRY:
@@ -166,8 +168,10 @@ class Board:
             data = transport.read(_POLL)
             chatter = (chatter + data)[-_CHATTER_KEPT:]
             for frame in self._cut(data):
-                if identity := self._identities.push(frame):
-                    return identity
+                if frame.type == FrameType.END and frame.payload:
+                    last_run = frame.payload[0]
+                elif identity := self._identities.push(frame):
+                    return identity, last_run
         raise DeviceError(
             f"No board answered on {self.address} in {PATIENCE:g} s. {transport.advice(chatter)}"
         )
@@ -190,7 +194,7 @@ class Board:
         away = clock - self._heard_at if self.trouble else 0.0
         self._now = max(self._now, decoder.now / self.identity.timer_hz + away)
         block = Block(events, decoder.reference(frames), self._now)
-        if self._has_rebooted(frames):
+        if self._has_rebooted(frames, begun=known > 0):
             return Block.concatenate([block, self._after_reboot()])
         if clock - self._asked_at >= RETRY:
             self._remind()
@@ -211,17 +215,17 @@ class Board:
             log.debug("<- %d bytes, %d frames: %s", len(data), len(frames), data[:32].hex(" "))
         return frames
 
-    def _has_rebooted(self, frames: list[Frame]) -> bool:
-        """Whether the board says, after the last frame of its run, that it is not in that run."""
-        rebooted = False
+    def _has_rebooted(self, frames: list[Frame], begun: bool) -> bool:
+        """Whether the board says, after a frame of its run, that it is not in that run."""
+        rebooted, run = False, self._decoder.run
         for frame in frames:
             if identity := self._identities.push(frame):
                 self._require_same(identity)
-                rebooted = self._identities.run != self._decoder.run
+                rebooted |= begun and self._identities.run != run
             elif frame.type in (FrameType.EVENTS, FrameType.END) and frame.payload:
-                rebooted = frame.payload[0] == 0
-        finished = self._stopping and self._decoder.ended
-        return rebooted and self._decoder.frames > 0 and not finished
+                rebooted |= begun and frame.payload[0] == 0
+                begun |= frame.payload[0] == run
+        return rebooted and not (self._stopping and self._decoder.ended)
 
     def _require_same(self, identity: Identity) -> None:
         if replace(identity, profile=None) != replace(self.identity, profile=None):

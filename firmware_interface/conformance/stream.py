@@ -18,6 +18,7 @@ from firmware_interface.units import format_si
 
 _HEARTBEAT = 0.1  # s
 _LATENCY = 0.05  # s, by which a link's least delay may differ from one second to the next
+_SAMPLING = 0.015  # s between the readings of both clocks that are kept
 _CLOCK_ERROR = 0.02  # four times that of a ceramic resonator
 
 
@@ -58,7 +59,8 @@ class Audit:
         self._levels: dict[int, int] = {}  # each channel's last polarity
         self._repeats = 0
         self._arrivals: list[tuple[float, float]] = []  # the host's clock and the board's
-        self._pause = 0.0
+        self._heard_at = math.inf
+        self._quiet_until = self._pause = 0.0
 
     def push(self, frames: Sequence[Frame], clock: float) -> None:
         """Take frames that arrived at ``clock``."""
@@ -70,6 +72,7 @@ class Audit:
                 counted.append((head, frame.payload[EVENTS_HEAD.size :]))
                 self._bytes += HEAD.size + len(frame.payload) + CRC_BYTES
         if not counted:
+            self._quiet_until = clock
             return
         records = read_records([body for _, body in counted], self.identity)
         losses, before = self._lost + self._misses, self._now
@@ -81,17 +84,13 @@ class Audit:
                 )
             self._follow_time(head, records.spans[number])
             self._follow_count(head)
-            if number == 0 and self._arrivals:
-                # A pause counts only if both clocks saw it: the host's may have been held up.
-                paused = clock - self._arrivals[-1][0], (self._now - before) * self.identity.tick
-                self._pause = max(self._pause, min(paused))
             self.first, self.last, self._size = self.first or head, head, records.counts[number]
         self.events += len(records.tags)
         if losses != self._lost + self._misses:
             self._levels.clear()
         elif self.identity.kind == "asdm":
             self._follow_polarity(records.tags)
-        self._arrivals.append((clock, self._now * self.identity.tick))
+        self._follow_clocks(clock, (self._now - before) * self.identity.tick)
 
     def findings(self, junk: int) -> Iterator[Finding]:
         """The verdicts on the run, in which ``junk`` bytes were no frames."""
@@ -146,6 +145,13 @@ class Audit:
                 f"frame before it ended. {advice}"
             )
         self._now += step + span
+
+    def _follow_clocks(self, clock: float, advance: float) -> None:
+        # A pause counts only if the host listened in vain, and the board's own clock went on.
+        self._pause = max(self._pause, min(self._quiet_until - self._heard_at, advance))
+        self._heard_at = clock
+        if not self._arrivals or clock - self._arrivals[-1][0] > _SAMPLING:
+            self._arrivals.append((clock, self._now * self.identity.tick))
 
     def _follow_count(self, head: Head) -> None:
         if self.last is None:
@@ -208,11 +214,11 @@ class Audit:
 
     def _heartbeat(self) -> Finding:
         # A board that says nothing between START and STOP has no pause on its own clock.
-        lasted = self._arrivals[-1][0] - self._arrivals[0][0]
+        lasted = self._heard_at - self._arrivals[0][0]
         pause = lasted if len(self._arrivals) < 3 else self._pause
         late = f"No EVENTS frame came for {format_si(pause, 's', 2)}. Send one every 100 ms."
         fault = late if pause > _HEARTBEAT + _LATENCY else None
-        return judged("Heartbeat", fault, f"the longest pause was {format_si(pause, 's', 2)}")
+        return judged("Heartbeat", fault, "comes in time")
 
     def _rate(self) -> Finding:
         # The first and the last frame answer commands, and their stamps may be old.

@@ -135,6 +135,25 @@ def test_commands_are_repeated_until_they_are_heard(clean):
     assert not events.gaps and np.array_equal(events.ticks, clean.ticks[: len(events)])
 
 
+class Distant(SimTransport):
+    """All that the board sends takes 0.4 s to arrive, so the host asks twice."""
+
+    on_the_way = (b"",) * 8
+
+    def read(self, timeout):
+        data, *self.on_the_way = *self.on_the_way, super().read(timeout)
+        return data
+
+
+def test_the_end_of_an_earlier_hosts_run_is_not_taken_for_this_ones(clean):
+    transport = Distant(BOARD)
+    for _ in range(2):
+        with Board(transport) as board:
+            events = run(board, 0.2)
+        assert not events.gaps and len(events) > 1000
+        assert np.array_equal(events.ticks, clean.ticks[: len(events)])
+
+
 def test_a_board_that_does_not_start_is_an_error():
     transport = SimTransport(BOARD)
     with Board(transport) as board, pytest.raises(DeviceError, match="did not start"):

@@ -127,6 +127,29 @@ def test_a_real_ticcs_picoseconds_are_all_kept(shared_data):
     assert (events.tick, events.polarity, events.gaps) == (1e-12, None, ())
 
 
+def test_an_unplug_is_a_gap_and_the_run_goes_on(tmp_path):
+    link, blocks, deadline = tmp_path / "tty", [], time.monotonic() + 60
+
+    def read_until(done):
+        while not done(events := Block.concatenate([*blocks, block := board.read()]).events):
+            assert time.monotonic() < deadline
+            blocks.append(block)
+        blocks.append(block)
+        return events
+
+    with printing(idle=b"5000\n") as port:
+        link.symlink_to(port.name)
+        board = open_board(f"text://{link}?unit=us")
+        board.start()
+        read_until(len)
+        link.unlink()
+    with board, printing(idle=b"70\n") as port:
+        link.symlink_to(port.name)
+        events = read_until(lambda events: events.gap_before.any())
+    assert [(gap.lost, gap.cause) for gap in events.gaps] == [(None, "unplugged")]
+    assert np.all(np.diff(events.ticks) >= 0)
+
+
 def test_a_unit_that_had_to_be_guessed_is_said():
     with printing(idle=b"5\n") as port, pytest.warns(StationWarning, match="microseconds"):
         open_board(f"text://{port.name}").close()
