@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from statistics import fmean
 
 import numpy as np
 
@@ -96,15 +95,19 @@ def dynamic_range(curve: Curve) -> DynamicRange | None:
     return DynamicRange(float(low), float(amplitude[top]), not bottom, top == len(sinad) - 1)
 
 
-def changes(rows: Sequence[Row], earlier: Sequence[Row], column: str) -> list[float]:
-    """How far a figure has moved, for each stimulus at which both runs measured it."""
+def changes(rows: Sequence[Row], earlier: Sequence[Row]) -> Floats:
+    """How far SINAD and gain have moved: a line for each stimulus that both runs have.
 
-    def means(own: Sequence[Row]) -> dict[tuple[float, ...], float]:
+    It is NaN where only one of them could measure. A tone that both found below the noise has no
+    gain to speak of, and is left out.
+    """
+
+    def means(own: Sequence[Row]) -> dict[tuple[float, ...], Floats]:
         found = defaultdict(list)
         for row in own:
-            if math.isfinite(value := getattr(row, column)):
-                found[tuple(getattr(row, key) for key in SWEPT)].append(value)
-        return {stimulus: fmean(values) for stimulus, values in found.items()}
+            found[tuple(getattr(row, key) for key in SWEPT)].append((row.sinad_db, row.gain_db))
+        return {stimulus: np.mean(figures, axis=0) for stimulus, figures in found.items()}
 
     before = means(earlier)
-    return [value - before[key] for key, value in means(rows).items() if key in before]
+    pairs = [(now, before[key]) for key, now in means(rows).items() if key in before]
+    return np.array([now - then for now, then in pairs if now[0] > 0 or then[0] > 0]).reshape(-1, 2)

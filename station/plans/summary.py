@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from firmware_interface.units import format_si
 from station.plans.curves import changes, curves, dynamic_range
 from station.plans.results import Results, Row
@@ -69,10 +71,13 @@ def _change(results: Results, earlier: Results) -> str:
     since = f"since {_date(earlier)}"
     if (earlier.board, earlier.simulated) != (results.board, results.simulated):
         since = f"against {earlier.board}{' (simulated)' * earlier.simulated} on {_date(earlier)}"
-    sinad, gain = (changes(results.rows, earlier.rows, key) for key in ("sinad_db", "gain_db"))
-    if not (sinad and gain):
-        return f"unknown {since}: no point was measured in both runs"
-    return (
-        f"SINAD {min(sinad):+z.1f} to {max(sinad):+z.1f} dB, "
-        f"gain {min(gain):+z.3f} to {max(gain):+z.3f} dB {since}"
-    )
+    moved = changes(results.rows, earlier.rows)
+    known = moved[np.isfinite(moved).all(axis=1)]
+    parts = []
+    if len(known):
+        least, most = known.min(axis=0), known.max(axis=0)
+        parts.append(f"SINAD {least[0]:+z.1f} to {most[0]:+z.1f} dB")
+        parts.append(f"gain {least[1]:+z.3f} to {most[1]:+z.3f} dB")
+    if len(known) < len(moved):
+        parts.append(f"{len(moved) - len(known)} of {len(moved)} tones measured in only one run")
+    return f"{', '.join(parts) or 'no tone in common'} {since}"

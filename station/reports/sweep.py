@@ -4,10 +4,11 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import cycle
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from firmware_interface.storage import StrPath
@@ -63,7 +64,8 @@ def write_report(results: Results, plan: Plan, path: StrPath) -> None:
         figure.suptitle(plain(title), x=0.01, ha="left")
         if results.simulated:
             figure.text(0.99, 0.99, "SIMULATED", color=RED, size=13, ha="right", va="top")
-        head, body = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=heights))
+        parts = figure.add_gridspec(2, height_ratios=heights)
+        head, body = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
         head.text(0.01, 1, plain("\n".join(lines)), va="top", linespacing=1.45)
         grid = body.subplots(len(panels) // 2, 2, squeeze=False)
         for axes, panel in zip(grid.flat, panels, strict=True):
@@ -83,11 +85,15 @@ def _panels(rows: Sequence[Row]) -> Iterator[_Panel]:
 
 def _draw(axes: Axes, panel: _Panel, results: Results, plan: Plan) -> None:
     column, along = panel.column, panel.along
-    named = along != "point" and len(panel.curves) <= len(_CURVE_COLOURS)
+    count = len(panel.curves)
+    colours, named = _CURVE_COLOURS[:count], range(count * (along != "point"))
+    if len(colours) < count:  # too many to name: a ramp, with its two ends in the legend
+        colours = [to_hex(own) for own in colormaps["viridis"](np.linspace(0, 0.9, count))]
+        named = range(0, count, count - 1)
     if results.earlier:
         _draw_earlier(axes, panel, results.earlier)
-    for curve, colour in zip(panel.curves, cycle(_CURVE_COLOURS)):
-        label = curve.label if named else None
+    for number, (curve, colour) in enumerate(zip(panel.curves, colours, strict=True)):
+        label = curve.label if number in named else None
         if (column, along) == ("sinad_db", "amplitude_v") and (found := dynamic_range(curve)):
             label = label and f"{label}: dynamic range {found.decibels:.1f} dB"
             amplitude, sinad = curve.means(column)

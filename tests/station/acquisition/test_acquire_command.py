@@ -1,28 +1,16 @@
 import os
 import signal
-import subprocess
-import sys
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
 import station
 from station.recording import Ending, Recording
+from tests.processes import station_process
 from tests.waiting import wait_until
 
 BOARD = "sim://asdm?bandwidth=2k"
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
-
-
-@contextmanager
-def python(*words):
-    command = [sys.executable, *map(str, words)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as p:
-        try:
-            yield p
-        finally:
-            p.kill()
 
 
 def has_events(path):
@@ -75,7 +63,7 @@ def test_bad_input_gets_a_message_and_leaves_no_file(cli, tmp_path, monkeypatch,
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_a_signal_drains_and_closes(tmp_path, name):
     path = tmp_path / "run.mcap"
-    with python("-m", "station", "acquire", BOARD, "-o", path) as process:
+    with station_process("acquire", BOARD, "-o", path) as process:
         wait_until(lambda: has_events(path))
         process.send_signal(getattr(signal, name))
         out, _ = process.communicate(timeout=60)
@@ -101,7 +89,7 @@ def test_ctrl_c_reaches_a_script_once_its_recording_is_closed(tmp_path):
 
 def test_after_a_kill_all_that_was_synced_opens(tmp_path):
     path = tmp_path / "run.mcap"
-    with python("-m", "station", "acquire", BOARD, "-o", path):
+    with station_process("acquire", BOARD, "-o", path):
         wait_until(lambda: has_events(path))
     recording = Recording(path)
     assert (recording.complete, recording.ending) == (False, None)
@@ -109,14 +97,19 @@ def test_after_a_kill_all_that_was_synced_opens(tmp_path):
 
 
 @posix
-def test_a_full_disk_ends_the_run_with_a_message_and_keeps_the_rest(tmp_path):
-    path = tmp_path / "run.mcap"
-    script = (
-        "import resource, sys; from station.cli.app import main;"
-        "resource.setrlimit(resource.RLIMIT_FSIZE, (1_500_000,) * 2); sys.exit(main())"
-    )
-    with python("-c", script, "acquire", f"{BOARD}&clock=virtual", "-o", path) as process:
-        _, err = process.communicate(timeout=60)
-    assert process.returncode == 1 and "Make room" in err and "Traceback" not in err
+def test_a_full_disk_ends_the_run_with_a_message_and_keeps_the_rest(cli, tmp_path, monkeypatch):
+    import resource
+
+    for limit in ("MAX_ITEMS", "_MAX_WAITING"):  # small chunks, so that several fit
+        monkeypatch.setattr(f"station.recording.writer.{limit}", 10_000)
+    path, board = tmp_path / "run.mcap", f"{BOARD}&clock=virtual"
+    station.connect(board).close()  # so that the compiler's cache is written while there is room
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, before[1]))
+    try:
+        done = cli("acquire", board, "-o", path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert done.status == 1 and "Make room" in done.err and "Traceback" not in done.err
     assert not Recording(path).complete
     assert_is_the_start_of_a_clean_run(Recording(path))
