@@ -10,6 +10,7 @@ from firmware_interface.samples import Samples
 from station.reconstruction.dense.kernels import Kernels
 from station.reconstruction.dense.record import Record
 from station.reconstruction.dense.synthesis import synthesise
+from station.reconstruction.mixing import unmixing
 
 # The outer stairs run on for this many Nyquist periods, so that the record has no jump at its ends.
 _RUN_ON = 64.0
@@ -24,7 +25,7 @@ def staircase(
     def at(seconds: Floats) -> Floats:
         times = record.periods(seconds)
         columns = [_smoothed(record.periods(own.stop), own.value, times) for own in channels]
-        return np.column_stack(columns) @ record.unmixing.T
+        return np.column_stack(columns) @ unmixing(record.mixing).T
 
     return at
 

@@ -41,7 +41,7 @@ class Estimate:
         record, seconds = self._record, np.asarray(times, np.float64).ravel()
         values = np.zeros((len(seconds), record.mixing.shape[1]))
         if self._initial is not None:
-            values += record.evaluate(self._initial, seconds)
+            values += self._initial(seconds)
         for group, amplitudes in zip(record.groups(), self._amplitudes, strict=True):
             values += record.sources(group, amplitudes, seconds)
         return values

@@ -16,7 +16,7 @@ _WEAK = 0.03
 _CANDIDATES = 80
 # In units of twice the log likelihood: the evidence needed to damp anything, and the doubt for
 # each factor e by which the weak directions would hold more signal than the strong ones.
-_EVIDENCE = 6.0
+_EVIDENCE = 9.0
 _DOUBT = 3.0
 
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import connected_components
 
 from firmware_interface.arrays import Floats
 from firmware_interface.errors import InputError
@@ -20,15 +19,13 @@ from firmware_interface.units import require_positive
 from station.reconstruction.dense.kernels import Kernels, inner_products
 from station.reconstruction.dense.operator import Sampling
 from station.reconstruction.dense.synthesis import synthesise
+from station.reconstruction.mixing import linked_channels, unmixing
 
 MAX_SAMPLES = 6000  # in a group of channels that share sources
 MAX_PERIODS = 1_000_000  # Nyquist periods from the first sample to the last
 
-# Singular values of A and entries of A A⁺ below this are rounding error.
-_NEGLIGIBLE = 1e-10
-
-# The sources at times in seconds, of shape (n, sources), or (n,) for the same in each.
-Signal = Callable[[Floats], ArrayLike]
+# The sources at times in seconds, of shape (n, sources).
+Signal = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,19 +58,10 @@ class Record:
         rate = 2 * require_positive("bandwidth", bandwidth)
         return cls(tuple(channels), matrix, rate, sobolev=True)
 
-    @property
-    def unmixing(self) -> Floats:
-        """``A⁺``."""
-        return np.linalg.pinv(self.mixing, rtol=_NEGLIGIBLE)
-
     def groups(self) -> list[list[int]]:
         """The channels that say something, in groups that say nothing about each other."""
-        coupled = np.abs(self.mixing @ self.unmixing) > _NEGLIGIBLE
-        used = np.flatnonzero(
-            coupled.diagonal() & [len(self.kernels(i)) > 0 for i in range(len(self.channels))]
-        )
-        count, labels = connected_components(coupled[np.ix_(used, used)])
-        return [used[labels == label].tolist() for label in range(count)]
+        used = ([i for i in own if len(self.kernels(i))] for own in linked_channels(self.mixing))
+        return list(filter(None, used))
 
     def excess(self) -> str | None:
         """What makes the record too large, if anything."""
@@ -107,7 +95,7 @@ class Record:
 
     def operator(self, group: list[int]) -> Sampling:
         """``S`` for a group of channels, their samples one channel after another."""
-        projector = self.mixing @ self.unmixing
+        projector = self.mixing @ unmixing(self.mixing)
         kernels = [self.kernels(channel) for channel in group]
         edges = np.cumsum([0, *map(len, kernels)])
         gram = np.empty((edges[-1], edges[-1]))
@@ -137,7 +125,7 @@ class Record:
         own = self.channels[channel]
 
         def seen(seconds: Floats) -> Floats:
-            return self.evaluate(signal, seconds) @ self.mixing[channel]
+            return signal(seconds) @ self.mixing[channel]
 
         if not len(own):
             return own
@@ -145,21 +133,6 @@ class Record:
             return replace(own, value=own.value - seen(own.stop))
         integrals = self.kernels(channel).sample(lambda t: seen(self.span[0] + t / self.rate))
         return replace(own, value=own.value - integrals / self.rate)
-
-    def evaluate(self, signal: Signal, seconds: Floats) -> Floats:
-        """A first estimate's values, of shape ``(n, sources)``."""
-        values = np.asarray(signal(seconds), np.float64)
-        shape = (len(seconds), self.mixing.shape[1])
-        if values.shape not in ((), shape[:1], shape):
-            raise InputError(
-                f"The first estimate has values of shape {values.shape}, not {shape}. "
-                "Give a row a time and a column a source."
-            )
-        if not np.isfinite(values).all():
-            raise InputError(
-                "The first estimate is not finite throughout. Let it cover the whole record."
-            )
-        return np.broadcast_to(values if values.ndim == 2 else values.reshape(-1, 1), shape)
 
     def sources(self, group: list[int], amplitudes: Floats, seconds: Floats) -> Floats:
         """``A⁺ Σ a_k g̃_k``. In the Sobolev space the constant is the one that fits best."""
@@ -171,7 +144,7 @@ class Record:
         gains = np.repeat(self.mixing[group], [len(own) for own in points], axis=0)
         missed = np.concatenate([own.value for own in points])
         missed -= np.vecdot(gains, values[: len(gains)])
-        constant: Floats = np.linalg.lstsq(gains, missed, rcond=_NEGLIGIBLE)[0]
+        constant: Floats = unmixing(gains) @ missed
         return values[len(gains) :] + constant
 
     def _synthesise(self, group: list[int], amplitudes: Floats, seconds: Floats) -> Floats:
@@ -182,4 +155,4 @@ class Record:
             synthesise(own, share, times, integrated=integrated)
             for own, share in zip(kernels, shares, strict=True)
         ]
-        return np.column_stack(channels) @ self.unmixing[:, group].T
+        return np.column_stack(channels) @ unmixing(self.mixing)[:, group].T

@@ -119,8 +119,12 @@ def test_samples_of_nothing_give_nothing(method):
 @pytest.mark.parametrize("method", ["pinv", "cg", "pocs"])
 def test_a_channel_without_samples_leaves_its_source_at_the_first_estimate(method):
     samples = intervals(2)
-    both = dense.solve([samples, samples[:0]], BANDWIDTH, method=method, initial=X).at(TIMES)
-    np.testing.assert_allclose(both, np.column_stack([X(TIMES)] * 2), atol=1e-6)
+
+    def first(times):
+        return np.outer(X(times), [1, -2])
+
+    both = dense.solve([samples, samples[:0]], BANDWIDTH, method=method, initial=first)
+    np.testing.assert_allclose(both.at(TIMES), first(TIMES), atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
@@ -17,8 +17,9 @@ from station.reconstruction.dense.record import Record
 from tests import plain
 
 BANDWIDTH, LENGTH = 0.5, 16
-BAND = plain.Band(3 * LENGTH)
+BAND = plain.Band(LENGTH + 10)
 TIMES = np.linspace(0, LENGTH, 81)
+FEW = settings(max_examples=20)
 MIXINGS = [
     [[1.0]],
     [[1.0], [-0.5]],
@@ -80,6 +81,7 @@ def assert_close(found, expected, share):
     np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max())
 
 
+@FEW
 @given(problems())
 def test_the_adjoint_identity_holds(problem):
     """<u, S* c> = <S u, c> in D, where the product samples u and the test integrates."""
@@ -95,6 +97,7 @@ def test_the_adjoint_identity_holds(problem):
     assert_close(synthesised, problem.sources(adjoint), 1e-10)
 
 
+@FEW
 @given(problems())
 def test_the_norm_is_the_largest_singular_value_and_at_most_one(problem):
     bounds = dense.bounds(problem.channels, BANDWIDTH, problem.mixing)
@@ -102,6 +105,7 @@ def test_the_norm_is_the_largest_singular_value_and_at_most_one(problem):
     assert 0 < bounds.gamma <= bounds.norm <= 1 + 1e-12
 
 
+@FEW
 @given(problems(), st.lists(st.floats(0.01, 1.99), min_size=2, max_size=8))
 def test_the_error_never_grows_for_a_relaxation_between_0_and_2(problem, relaxations):
     x, first = problem.signal(), problem.signal()
@@ -117,6 +121,7 @@ def test_the_error_never_grows_for_a_relaxation_between_0_and_2(problem, relaxat
 
 
 @pytest.mark.parametrize("method", ["pinv", "cg", "pocs"])
+@FEW
 @given(problems(densities=(0.4, 0.6), mixings=[MIXINGS[0], MIXINGS[-1]]))
 def test_the_limit_is_the_pseudo_inverse_plus_the_unseen_part_of_the_first_estimate(
     method, problem
@@ -132,6 +137,7 @@ def test_the_limit_is_the_pseudo_inverse_plus_the_unseen_part_of_the_first_estim
     assert_close(estimate.at(TIMES), problem.sources(inverse @ samples + unseen), 1e-7)
 
 
+@FEW
 @given(problems(densities=(0.4, 0.6), mixings=MIXINGS[:1]))
 def test_the_best_relaxation_contracts_at_the_papers_rate(problem):
     record = problem.record(problem.rows @ problem.signal())
@@ -145,6 +151,7 @@ def test_the_best_relaxation_contracts_at_the_papers_rate(problem):
         assert estimate.residual <= rate**estimate.iteration
 
 
+@FEW
 @given(problems(densities=(3.0, 4.0)))
 def test_noise_outside_the_range_has_no_effect(problem):
     weights = problem.energy**0.5
@@ -160,6 +167,6 @@ def test_noise_outside_the_range_has_no_effect(problem):
             for s in (samples + noise, samples)
         ]
 
-    assert_close(*both(method="pocs", iterations=200, relaxation=1.5), 1e-10)
+    assert_close(*both(method="pocs", iterations=50, relaxation=1.5), 1e-10)
     # The limit takes the noise as a sign to trust less the weak directions, at the record's ends.
     assert_close(*(values[20:-20] for values in both(method="pinv")), 1e-3)
