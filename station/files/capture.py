@@ -213,9 +213,7 @@ class Capture:
                 f"{self.path} holds no events, and no pulses or ramp in {listing(traces)}. "
                 "To take a trace's crossings of a level as events, give --channel and --level."
             )
-        raise InputError(
-            f"{self.path} has no edges on {listing(self._edges)}. Check the probe and capture again."
-        )
+        raise InputError(f"{self.path} has no edges on {listing(self._edges)}. Check the probe.")
 
     def _for_one_encoder(self, model: Profile | None) -> list[str]:
         """The only active one of the numbered channels, if the profile has just one."""

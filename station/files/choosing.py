@@ -33,14 +33,18 @@ def _named(word: str, names: Collection[str]) -> str:
     if word in names:
         return word
     key = plain(Label.parse(word).name)
-    for spellings in (
-        lambda name: [plain(name)],
-        lambda name: [plain(Label.parse(name).stem), plain(name.rpartition(".")[2])],
-        lambda name: [plain(name).removeprefix(front) for front in ("channel", "ch", "d")],
-    ):
-        found = [name for name in names if key and key in spellings(name)]
+    spellings = {name: _spellings(name) for name in names}
+    for looseness in range(3):
+        found = [name for name in names if key and key in spellings[name][looseness]]
         if len(found) == 1:
             return found[0]
         if found:
             raise InputError(f"{word!r} may be {listing(found)}. Give the whole name.")
     raise InputError(f"There is no channel {word!r}. Pick one of {listing(names)}.")
+
+
+def _spellings(name: str) -> tuple[list[str], ...]:
+    """In any case; without its unit or scope; and as the number that follows "Channel"."""
+    whole, stem = plain(name), plain(Label.parse(name).stem)
+    numbers = [stem.removeprefix(front) for front in ("channel", "ch", "c", "d")]
+    return [whole], [stem, plain(name.rpartition(".")[2])], numbers

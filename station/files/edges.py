@@ -132,7 +132,7 @@ class Trace:
                 self.shape, self._reset = "ramp", -1 if fall < rise else 1
 
     def _crossings(self, passages: _Passages, level: float) -> Floats:
-        """Halfway between the first and last crossing of each passage, so that noise adds no lag."""
+        """Halfway between the first and last crossing of a passage, so that noise adds no lag."""
         above = self._value > level
         steps = np.flatnonzero(above[1:] != above[:-1])
         first = steps[np.searchsorted(steps, passages.before)]

@@ -32,7 +32,8 @@ def read_archive(archive: zipfile.ZipFile, options: Options) -> Contents:
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     require_within(len(members), MAX_COLUMNS, "arrays")
     require_within(sum(own.file_size for own in members), MAX_UNPACKED_BYTES, "bytes unpacked")
-    arrays, pickled = {}, []
+    arrays: Arrays = {}
+    pickled = []
     for member in members:
         name = member.filename.removesuffix(".npy")
         with archive.open(member) as file:

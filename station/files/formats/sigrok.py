@@ -1,4 +1,4 @@
-"""sigrok's sessions (.sr). The logic samples are unpacked a chunk at a time; only edges are kept."""
+"""sigrok's sessions (.sr). Logic samples are unpacked a chunk at a time; only edges are kept."""
 
 import re
 import zipfile

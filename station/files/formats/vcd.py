@@ -91,7 +91,8 @@ def read(path: Path, options: Options) -> Contents:
 def _declarations(source: _Words) -> tuple[dict[str, _Signal], Fraction | None, list[str]]:
     signals: dict[str, _Signal] = {}
     scopes: list[str] = []
-    timescale, buses, count = None, [], 0
+    buses: list[str] = []
+    timescale, count = None, 0
     for word in source.words:
         words = source.until_end() if word.startswith("$") and word != "$end" else []
         if word == "$enddefinitions":

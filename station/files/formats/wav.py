@@ -87,4 +87,4 @@ def _decoded(data: bytes, code: int, width: int, order: str) -> Floats:
     octets = np.frombuffer(data, np.uint8).reshape(-1, width)
     padded = np.zeros((len(octets), 4), np.uint8)
     padded[:, 4 - width :] = octets if order == "<" else octets[:, ::-1]
-    return padded.view("<i4")[:, 0] / 2.0**31
+    return np.asarray(padded.view("<i4")[:, 0] / 2.0**31)

@@ -24,9 +24,9 @@ class Archive:
     def append(self, name: str, rows: NDArray[Any]) -> None:
         """Add rows to an array, or store a scalar."""
         if name not in self._arrays:
-            scratch = self._cleanup.enter_context(tempfile.TemporaryFile(dir=self._folder))  # noqa: SIM115
-            head = {"descr": npy.dtype_to_descr(rows.dtype), "fortran_order": False, "shape": (0,)}
-            self._arrays[name] = scratch, head
+            new = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+            form = {"descr": npy.dtype_to_descr(rows.dtype), "fortran_order": False, "shape": (0,)}
+            self._arrays[name] = self._cleanup.enter_context(new), form
         scratch, head = self._arrays[name]
         head["shape"] = (head["shape"][0] + len(rows), *rows.shape[1:]) if rows.ndim else ()
         scratch.write(rows.tobytes())

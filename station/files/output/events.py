@@ -1,8 +1,10 @@
 """Events as CSV and NPZ."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any, BinaryIO
 
@@ -19,6 +21,8 @@ from station.files.output.rows import header, suffix_of, write_rows, writing
 _COLUMNS = {"polarity": "polarity", "channel": "channel_numbers", "gap_before": "gap_before"}
 _MAX_DECIMALS = 15
 
+_Append = Callable[[Events, list[NDArray[Any]]], None]
+
 
 def write_events(
     path: StrPath,
@@ -33,32 +37,36 @@ def write_events(
     Name the last two in ``columns`` if only a later block may need them.
     """
     suffix = suffix_of(path, [".csv", ".npz"])
-    count = 0
-
-    def checked() -> Iterator[tuple[Events, dict[str, NDArray[Any]]]]:
-        nonlocal count
-        for block in chain([first], blocks):
-            if _needs(block) - set(names) or (block.polarity is None and "polarity" in names):
-                raise InputError(f"A later block does not fit the columns {names} of {path}.")
-            count += len(block)
-            yield block, {name: getattr(block, _COLUMNS[name]) for name in names}
-
     with writing(path) as file:
         blocks = _filled([events] if isinstance(events, Events) else events)
         if (first := next(blocks, None)) is None:
             raise InputError(f"There are no events for {path}. Check the board's input and pin.")
         wanted = _needs(first) | set(columns)
         names = [name for name in _COLUMNS if name in wanted]
-        if suffix == ".csv":
-            file.write(header(["time_s", *names], simulated))
-            for block, others in checked():
-                _write_csv(file, block, list(others.values()))
-        else:
-            with archive_in(file, simulated) as archive:
-                for block, others in checked():
-                    for name, values in ({"time_s": block.times} | others).items():
-                        archive.append(name, values)
+        with (_csv_writer if suffix == ".csv" else _npz_writer)(file, names, simulated) as append:
+            count = 0
+            for block in chain([first], blocks):
+                if _needs(block) - wanted or (block.polarity is None and "polarity" in wanted):
+                    raise InputError(f"A later block does not fit the columns {names} of {path}.")
+                append(block, [getattr(block, _COLUMNS[name]) for name in names])
+                count += len(block)
     return count
+
+
+@contextmanager
+def _csv_writer(file: BinaryIO, names: list[str], simulated: bool) -> Iterator[_Append]:
+    file.write(header(["time_s", *names], simulated))
+    yield partial(_write_csv, file)
+
+
+@contextmanager
+def _npz_writer(file: BinaryIO, names: list[str], simulated: bool) -> Iterator[_Append]:
+    def append(block: Events, others: list[NDArray[Any]]) -> None:
+        for name, values in zip(["time_s", *names], [block.times, *others], strict=True):
+            archive.append(name, values)
+
+    with archive_in(file, simulated) as archive:
+        yield append
 
 
 def _filled(blocks: Iterable[Events]) -> Iterator[Events]:

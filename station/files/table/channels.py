@@ -75,9 +75,8 @@ def _rises(column: Column) -> bool:
     values = values[~np.isnan(values)]
     steps = np.diff(values)
     backward = np.count_nonzero(steps < 0)
-    return not len(steps) or (
-        backward <= len(steps) / 20 and np.count_nonzero(steps > 0) > 4 * backward
-    )
+    forward = np.count_nonzero(steps > 0)
+    return bool(not len(steps) or (backward <= len(steps) / 20 and forward > 4 * backward))
 
 
 def _without_row_numbers(table: Table) -> Table:
@@ -166,7 +165,7 @@ def _time_column(table: Table, options: Options) -> Column | None:
             "Save the times of the events, or give --sample-rate to read it as logic levels."
         )
     label = first.label
-    swept = label.unit or _SWEPT.fullmatch(plain(label.stem))
+    swept = bool(label.unit or _SWEPT.fullmatch(plain(label.stem)))
     # SPICE calls the time by its name.
     swept = swept or any(re.match(r"(?i)[vi]\(", own.label.name) for own in columns)
     if len(columns) > 1 and swept:
@@ -182,7 +181,7 @@ def _time_column(table: Table, options: Options) -> Column | None:
     if len(columns) > 1 and not _rises(first):
         raise InputError(
             f"It has no time base: the first column ({first.values[0]:g} in {table.place(0)}) "
-            "does not rise. Give --sample-rate if all columns are samples, or head the times time_s."
+            "does not rise. Give --sample-rate if all are samples, or add a column time_s."
         )
     if label.name and len(columns) > 1 and not options.step:
         warn(f"The column {quoted(label.name)} is taken as time in seconds. --unit sets another.")
@@ -246,7 +245,7 @@ def _rows_with(table: Table, time: Column, signals: list[Column]) -> Table:
 
 
 def _sigrok_axis(table: Table, options: Options) -> Axis | None:
-    """sigrok counts time by adding a period that it has cut to a whole number, in no stated unit."""
+    """sigrok counts time, in no stated unit, by adding a period cut to a whole number."""
     period, time = times.period_of(table, options), table.columns[0]
     if "libsigrok" not in table.preamble or period is None or options.step or time.is_text:
         return None
@@ -296,8 +295,8 @@ def _from_intervals(table: Table, options: Options, contents: Contents, name: st
     column = table.meaning("interval") or (numbers[0] if len(numbers) == 1 else None)
     if column is None or column.is_text or table.meaning("channel"):
         raise InputError(
-            f"--intervals needs one channel's intervals, and it has {listing(_names(table.columns))}. "
-            "Head their column with interval_s."
+            f"It has {listing(_names(table.columns))}, and --intervals needs one channel's "
+            "intervals. Head their column with interval_s."
         )
     steps = times.axis_of(table, column, options)
     if np.any(steps.counts < 0):

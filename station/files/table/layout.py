@@ -172,7 +172,7 @@ def _kind(cells: list[str], dialect: Dialect) -> str:
 
 
 def _settings(lines: list[str], dialect: Dialect) -> dict[str, list[str]]:
-    """Lines such as ``Sample Interval,2e-08``, ``#Sample rate: 1 MHz`` and cells like ``t0 = 0``."""
+    """Lines like ``Sample Interval,2e-08`` or ``#Sample rate: 1 MHz``; cells like ``t0 = 0``."""
     settings = {}
     for line in lines:
         cells = dialect.cells(line) if dialect.is_row(line) and dialect.delimiter else [line]

@@ -25,7 +25,7 @@ _GROUPED = {
 _NO_DATA = re.compile(
     r"""[\s,;|"]*$|[\s=_-]{4,}$"""  # an empty row, or a rule under a header
     r"|FRAME-(BEGIN|END)$"  # sigrok's
-    r"""|\s*"?(\#(?!N/A|[A-Z/0]+[!?]|\#*[,;\t"]|\#\#+$)|%|//)"""  # a spreadsheet's #REF! is no comment
+    r"""|\s*"?(\#(?!N/A|[A-Z/0]+[!?]|\#*[,;\t"]|\#\#+$)|%|//)"""  # a comment, unlike #REF!
 )
 _SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\x1a": None, "\ufeff": None})
 

@@ -18,11 +18,11 @@ from station.files.options import Options, exact
 from station.files.table.model import Column, Table
 from station.files.table.text import STAMP, quoted
 
-_PERIODS = ("sampleinterval", "increment", "xincrement", "xinc", "tinterval", "interval", "dt")
-_PERIODS += ("deltat", "sampleperiod", "samplingperiod", "samplinginterval", "timestep", "tinc")
-_RATES = ("samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "fs", "sr")
-_RATES += ("sampleratehz", "metasamplerate")
-_STARTS = ("xorigin", "xorg", "xzero", "start", "tstart", "t0", "starttime")
+# What files call their settings, as `labels.plain` spells it.
+_PERIODS = "sampleinterval|samplinginterval|sampleperiod|samplingperiod|increment|xincrement|xinc"
+_PERIODS += "|tinc|tinterval|interval|dt|deltat|timestep"
+_RATES = "samplerate|samplingrate|metasamplerate|samplingfrequency|samplefrequency|fs|sr"
+_STARTS = "xorigin|xorg|xzero|start|tstart|t0|starttime"
 _SAMPLE = 1_000  # rows
 _FEW = 1_000_000  # rows, up to which every digit of a time is kept
 _COARSE = 1e-10  # seconds; in longer files the digits are read only if a float is coarser
@@ -93,7 +93,7 @@ def axis_of(table: Table, column: Column, options: Options) -> Axis:
         raise InputError(f"There is no time in {table.place(row)}. Mend or remove it.")
     step, whole = options.step or SECONDS.get(label.unit), is_whole(values)
     if step is None and (whole or label.meaning == "count"):
-        tick = _setting(table, ("tick", "ticks"))
+        tick = _setting(table, "tick")
         period = exact(tick) if tick and 1e-18 < tick < 1e9 else period_of(table, options)
         if period is not None and whole:
             return counted_axis(table, period, values.astype(np.int64))
@@ -127,8 +127,8 @@ def evened(time: Floats, period: Fraction | None) -> Floats:
     return np.asarray(float(off[nearest].mean()) + count * step)
 
 
-def _setting(table: Table, keys: tuple[str, ...]) -> float | None:
-    for key in keys:
+def _setting(table: Table, keys: str) -> float | None:
+    for key in keys.split("|"):
         for cell in table.settings.get(key, [])[:1]:
             try:
                 number = re.sub(r"(?i)\s*(Sa?/s|sps)$|^[A-Z]+\d:", "", cell.replace(",", "."))
