@@ -12,6 +12,7 @@ ACTIONS = {
     "connect": ("Connect", "Ctrl+K", "Run the board whose address is in the field"),
     "disconnect": ("Disconnect", "Ctrl+Shift+K", "Let go of the board, and end its recording"),
     "open": ("Open…", "Ctrl+O", "Show a recording or a capture. You can also drop one here"),
+    "options": ("Open with options…", "Ctrl+Shift+O", "For a file that leaves something unsaid"),
     "close": ("Close file", "Ctrl+W", "Close the file, and go back to the board"),
     "profile": ("Load profile…", "Ctrl+L", "Reconstruct with another profile"),
     "picture": ("Export picture…", "Ctrl+P", "Save the plots for print, as PNG, PDF or SVG"),
@@ -33,7 +34,7 @@ ACTIONS = {
     "layout": ("Reset layout", "Ctrl+0", "Put the panels back where they started"),
 }
 _MENUS = {
-    "&File": "open close profile - picture screenshot signals events - quit",
+    "&File": "open options close profile - picture screenshot signals events - quit",
     "&Board": "connect disconnect - run single - record calibrate",
     "&View": "zoom_in zoom_out earlier later cursors - fewer more",
     "&Panels": "layout -",

@@ -50,13 +50,21 @@ def new_plot(x_unit: str, y_unit: str, box: pg.ViewBox | None = None) -> pg.Plot
 
 
 class Trace(pg.PlotCurveItem):
-    """A curve on a plot."""
+    """A curve on a plot. A dashed one lets the curve that it lies on show through."""
 
-    def __init__(self, plot: pg.PlotItem, colour: str, width: int = 1, round: bool = True) -> None:
+    def __init__(
+        self,
+        plot: pg.PlotItem,
+        colour: str,
+        width: int = 1,
+        round: bool = True,
+        dashed: bool = False,
+    ) -> None:
         super().__init__()
         # Wide or antialiased lines are slow, and pointless where the points crowd.
         self._crowded = {"pen": pg.mkPen(colour), "antialias": False}
-        self._sparse = {"pen": pg.mkPen(colour, width=width), "antialias": round and width == 1}
+        pen = pg.mkPen(colour, width=width, dash=(7, 7) if dashed else None)
+        self._sparse = {"pen": pen, "antialias": round and width == 1}
         plot.addItem(self, ignoreBounds=True)
 
     def draw(self, curve: Curve) -> None:

@@ -1,17 +1,15 @@
-"""The strips around the plots: a message, the legend, the cursors, a file's position, the status."""
+"""The strips around the plots: a message, the legend, the cursors and the status."""
 
 import math
 
-from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
+from pyqtgraph.Qt import QtCore, QtWidgets
 
 from firmware_interface.units import format_si
 from station.gui import theme
 from station.gui.icons import icon
 from station.gui.widgets import (
     NOTHING,
-    Choice,
     Line,
-    Number,
     label,
     restyle,
     row,
@@ -22,15 +20,7 @@ from station.live.log import Message
 from station.live.session import Session
 
 _LOW_DISK = 1e9  # bytes
-_STEPS = 100_000  # of the position slider
-_SPEEDS = (0.001, 0.01, 0.1, 1, 10, 100)
 _BANNER_CHARACTERS = 400
-
-
-def tool(action: QtGui.QAction) -> QtWidgets.QToolButton:
-    widget = QtWidgets.QToolButton()
-    widget.setDefaultAction(action)
-    return widget
 
 
 class Banner(QtWidgets.QFrame):
@@ -146,73 +136,6 @@ def _cursor_text(frame: Frame, first: float, second: float) -> str:
     if second != first:
         parts.append(f"1 / (B − A)  {format_si(1 / abs(second - first), 'Hz')}")
     return "       ".join(parts)
-
-
-class Transport(QtWidgets.QWidget):
-    """The position in a file, and which of its channels are shown."""
-
-    def __init__(self, session: Session, actions: dict[str, QtGui.QAction]) -> None:
-        super().__init__(visible=False)
-        self._session, scope = session, session.scope
-        self.slider = QtWidgets.QSlider(QtCore.Qt.Orientation.Horizontal, maximum=_STEPS)
-        self.slider.setPageStep(_STEPS // 20)
-        self.slider.setSingleStep(_STEPS // 1000)
-        self.slider.actionTriggered.connect(self._scrub)
-        self.position = Number("", (-math.inf, math.inf), step=1.0, digits=12)
-        self.position.setButtonSymbols(self.position.ButtonSymbols.NoButtons)
-        self.position.setFixedWidth(96)
-        self.position.edited.connect(scope.seek)
-        self.length = label("", "muted")
-        self.speed = Choice((f"× {speed:g}", speed) for speed in _SPEEDS)
-        self.speed.edited.connect(self._set_speed)
-        self.channel, self.input = Choice(), Choice()
-        for choice in (self.channel, self.input):
-            choice.setMinimumContentsLength(11)
-            choice.edited.connect(self._pick)
-        set_tip(self.slider, "Drag to scrub through the file")
-        set_tip(self.position, "Type a time in seconds to go there")
-        set_tip(self.speed, "How fast the file plays")
-        set_tip(self.channel, "Which of the file's channels holds the events")
-        set_tip(self.input, "Which of the file's waveforms is the input")
-        layout = QtWidgets.QHBoxLayout(self)
-        layout.setContentsMargins(8, 4, 8, 4)
-        for widget in (
-            *(tool(actions["run"]), self.slider, self.position, self.length, self.speed),
-            *(self.channel, self.input, tool(actions["close"])),
-        ):
-            layout.addWidget(widget, int(widget is self.slider))
-
-    def refresh(self) -> None:
-        playback = self._session.playback
-        self.setVisible(playback is not None)
-        if playback is None:
-            return
-        (first, last), centre = playback.store.extent, self._session.scope.centre
-        if not self.slider.isSliderDown():
-            self.slider.setValue(
-                round(_STEPS * min(max(centre - first, 0) / (last - first or 1), 1))
-            )
-        self.position.show_value(round(centre, 6))
-        self.length.setText(f"of {last:.7g} s")
-        self.speed.show_value(playback.speed)
-        self.channel.offer((f"Events: {name or 'auto'}", name) for name in playback.event_names)
-        self.input.offer((f"Input: {name or 'none'}", name) for name in playback.input_names)
-        for choice, value in ((self.channel, playback.channel), (self.input, playback.input)):
-            choice.setVisible(choice.count() > 1)
-            choice.show_value(value)
-
-    def _scrub(self) -> None:
-        if playback := self._session.playback:
-            first, last = playback.store.extent
-            self._session.scope.seek(first + (last - first) * self.slider.sliderPosition() / _STEPS)
-
-    def _set_speed(self, speed: float) -> None:
-        if playback := self._session.playback:
-            playback.speed = speed
-
-    def _pick(self) -> None:
-        chosen = self.channel.value, self.input.value
-        self._session.jobs.do("Reading", lambda: self._session.pick(*chosen))
 
 
 class Status(QtWidgets.QStatusBar):

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from pyqtgraph.Qt import QtWidgets
 
+from station.gui.widgets import Choice, Form, Number
 from station.live.session import Session, unused_path
 
 _FILTERS = {
@@ -52,3 +54,40 @@ class Dialogs:
             self._session.log.add("info", f"Wrote {path}")
 
         self._session.jobs.do(f"Writing {path.name}", job)
+
+
+def ask_reading_options(parent: QtWidgets.QWidget) -> dict[str, Any] | None:
+    """The keywords of `station.load`, named as on the command line; None if the user cancels."""
+    dialog, form = QtWidgets.QDialog(parent, windowTitle="How to read the file"), Form()
+    channel, unit = (QtWidgets.QLineEdit(placeholderText="auto") for _ in range(2))
+    edge = Choice([("auto", None), ("rising", "rising"), ("falling", "falling")])
+    rate = Number("Hz", (1e-9, 1e15), automatic=True)
+    level, band = (Number("V", (low, 1e6), step=0.1, automatic=True) for low in (-1e6, 0))
+    intervals = QtWidgets.QCheckBox("The numbers are the times between events")
+    form.add("Channel", channel, "The file's channel, or several with commas between them")
+    form.add("Edge", edge, "The edge by which a pulse counts")
+    form.add("Unit", unit, "Of the file's times: s, ms, us, ns, or a tick such as 62.5n")
+    form.add("Sample rate", rate, "For samples that come with no times")
+    form.add("Level", level, "Where an analog trace has its edges")
+    form.add("Hysteresis", band, "The width of the band around that level")
+    form.add("Intervals", intervals, "For a counter that gives no running time")
+    kinds = QtWidgets.QDialogButtonBox.StandardButton
+    buttons = QtWidgets.QDialogButtonBox(kinds.Ok | kinds.Cancel)
+    buttons.accepted.connect(dialog.accept)
+    buttons.rejected.connect(dialog.reject)
+    layout = QtWidgets.QVBoxLayout(dialog)
+    layout.addWidget(form)
+    layout.addWidget(buttons)
+    accepted = dialog.exec()
+    dialog.deleteLater()
+    if not accepted:
+        return None
+    return {
+        "channel": channel.text().strip() or None,
+        "edge": edge.value,
+        "unit": unit.text().strip() or None,
+        "sample_rate": rate.value,
+        "level": level.value,
+        "hysteresis": band.value,
+        "intervals": intervals.isChecked(),
+    }

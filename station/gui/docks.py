@@ -14,7 +14,7 @@ _BOTTOM_WIDTHS = (450, 280, 300)
 
 
 class Docks:
-    """``top`` over ``side`` on the right, and ``bottom`` in a row. A group shares one set of tabs."""
+    """``top`` over ``side`` on the right, and ``bottom`` in a row. A group shares its tabs."""
 
     def __init__(
         self, window: QtWidgets.QMainWindow, top: Panels, side: Panels, bottom: list[Panels]

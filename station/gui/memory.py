@@ -1,4 +1,4 @@
-"""What comes back at the next start: the layout and the settings, and never a generator's output."""
+"""What comes back at the next start: layout and settings, but never a generator's output."""
 
 import json
 from contextlib import suppress

@@ -98,13 +98,13 @@ class Plots(pg.GraphicsLayoutWidget):
         if frame.span != self._span:
             self._set_span(frame.span)
         for lane, signal in zip(self.signals, frame.signals, strict=True):
-            lane.draw([signal.input, signal.iterate, signal.limit])
+            lane.draw([signal.input, signal.limit, signal.iterate])
             hold_range(lane.plot, *signal.extremes)
         if self.signals and not self._level.moving:
             self._level.setValue(level)
         self.events.draw([Curve(c.x, c.y - _LANE * k) for k, c in enumerate(frame.events)])
         if self.signals:
-            self.error.draw([*_errors(frame.signals), *frame.residuals])
+            self.error.draw([*frame.residuals, *_errors(frame.signals)])
             hold_range(self.error.plot, -frame.largest_error, frame.largest_error)
         for lane in self._lanes:
             lane.gaps.cover(frame.gaps)
@@ -115,19 +115,21 @@ class Plots(pg.GraphicsLayoutWidget):
         self.signals = [self._signal_lane(name) for name in names]
         self.events = self._events_lane(channels)
         self.error = Lane(self, "Residual" if residuals else "Error", "V")
-        colours = [theme.ITERATE] * len(names) + [theme.LIMIT] * (len(names) + residuals)
-        self.error.traces = [Trace(self.error.plot, colour) for colour in colours]
+        self.error.traces = [
+            *(Trace(self.error.plot, theme.LIMIT) for _ in range(residuals + len(names))),
+            *(Trace(self.error.plot, theme.ITERATE, dashed=True) for _ in names),
+        ]
         if names:
             self._level = self.signals[0].add_line(0, theme.CAUTION + "50")
             self._level.addMarker("|>", 0.0, 9)
             self._level.sigDragged.connect(lambda line: self.level_moved.emit(line.value()))
         self._lanes = [*self.signals, self.events, *[self.error] * bool(names)]
-        heights = [60 // len(names) for _ in names] + [min(7 + 5 * channels, 30), 28]
+        heights = [54 // len(names) for _ in names] + [min(9 + 4 * channels, 30), 31]
         for place, (lane, height) in enumerate(zip(self._lanes, heights, strict=False)):
             self.ci.addItem(lane.plot, place, 0)
             self.ci.layout.setRowStretchFactor(place, height)
             lane.plot.setPreferredHeight(0)
-            lane.plot.setMinimumHeight(40)
+            lane.plot.setMinimumHeight(30)
             lane.plot.getAxis("bottom").setStyle(showValues=lane is self._lanes[-1])
             for number, line in enumerate(lane.cursors):
                 line.sigDragged.connect(lambda line, n=number: self._move_cursor(n, line.value()))
@@ -137,9 +139,9 @@ class Plots(pg.GraphicsLayoutWidget):
     def _signal_lane(self, name: str) -> Lane:
         lane = Lane(self, name, "V")
         lane.traces = [
-            Trace(lane.plot, theme.INPUT, width=5),
-            Trace(lane.plot, theme.ITERATE),
+            Trace(lane.plot, theme.INPUT, width=7),
             Trace(lane.plot, theme.LIMIT),
+            Trace(lane.plot, theme.ITERATE, dashed=True),
         ]
         return lane
 
@@ -171,4 +173,4 @@ class Plots(pg.GraphicsLayoutWidget):
 
 
 def _errors(signals: tuple[Signal, ...]) -> list[Curve]:
-    return [s.iterate_error for s in signals] + [s.limit_error for s in signals]
+    return [s.limit_error for s in signals] + [s.iterate_error for s in signals]

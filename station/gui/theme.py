@@ -11,7 +11,7 @@ MUTED = "#98A2B1"
 DISABLED = "#5B6472"
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
-INPUT = "#69727F"
+INPUT = "#414956"
 ITERATE = "#E69F00"
 LIMIT = ACCENT = "#56B4E9"
 EVENTS = "#1FBF92"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
@@ -9,9 +10,9 @@ from firmware_interface.errors import InputError
 from firmware_interface.storage import whole_file
 from station.gui import theme
 from station.gui.actions import build_actions, build_menus
-from station.gui.bars import Banner, Footer, Legend, Status, Transport
+from station.gui.bars import Banner, Footer, Legend, Status
 from station.gui.chooser import BoardChooser
-from station.gui.dialogs import Dialogs
+from station.gui.dialogs import Dialogs, ask_reading_options
 from station.gui.docks import Docks
 from station.gui.icons import icon
 from station.gui.panels.calibration import CalibrationPanel
@@ -22,10 +23,12 @@ from station.gui.panels.recording import RecordingPanel
 from station.gui.panels.simulator import SimulatorPanel
 from station.gui.panels.view import ViewPanel
 from station.gui.plots import Plots
+from station.gui.transport import Transport
+from station.gui.widgets import label, row
 from station.live import export
 from station.live.frame import Frame
 from station.live.session import Session
-from station.live.view import DIVISIONS, MAX_ITERATIONS, SPANS, climb
+from station.live.view import DIVISIONS, SPANS, climb
 
 SIZE = (1360, 700)  # leaves a title bar and a task bar their room on 1366×768
 _DRAW_MS, _READ_MS = 8, 200
@@ -35,7 +38,7 @@ class Window(QtWidgets.QMainWindow):
     """Shows a session, which the caller closes after the window.
 
     Attributes:
-        frame: What is plotted, and ``drawn`` how many frames have been.
+        frame: What is plotted.
     """
 
     closing = QtCore.Signal()
@@ -43,7 +46,7 @@ class Window(QtWidgets.QMainWindow):
     def __init__(self, session: Session) -> None:
         super().__init__(acceptDrops=True, windowIcon=icon("station", theme.ACCENT))
         self.session, self.dialogs = session, Dialogs(self, session)
-        self.frame, self.drawn = session.scope.frame, 0
+        self.frame = session.scope.frame
         self.chooser = BoardChooser(session)
         self.view = ViewPanel(session, self._load_profile)
         self.generator, self.simulator = GeneratorPanel(session), SimulatorPanel(session)
@@ -96,7 +99,9 @@ class Window(QtWidgets.QMainWindow):
         self.setWindowTitle(f"{title}tem-station".replace("[*]", "[*][*]"))
         self.legend.refresh(self.frame)
         self._refresh_footer()
-        for part in (self.chooser, self.status, self.transport, *self.docks.in_sight()):
+        self._simulated.setVisible(bool(source and source.simulated))
+        parts: list[Any] = [self.chooser, self.status, self.transport, *self.docks.in_sight()]
+        for part in parts:
             if part is not self.log:
                 part.refresh()
         self._refresh_commands(scope.running)
@@ -118,11 +123,11 @@ class Window(QtWidgets.QMainWindow):
     def dropEvent(self, event: QtGui.QDropEvent) -> None:
         paths = [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
         profiles = [path for path in paths if path.suffix.lower() == ".toml"]
-        for path in [path for path in paths if path not in profiles][:1]:
-            self.dialogs.read(path, lambda path: self.session.open(path, *profiles[:1]))
-            return
-        for path in profiles[:1]:
-            self.dialogs.read(path, self.session.use_profile)
+        profile = next(iter(profiles), None)
+        if others := [path for path in paths if path not in profiles]:
+            self.dialogs.read(others[0], lambda path: self.session.open(path, profile))
+        elif profile:
+            self.dialogs.read(profile, self.session.use_profile)
 
     def closeEvent(self, event: QtGui.QCloseEvent) -> None:
         for timer in self._timers:
@@ -136,6 +141,7 @@ class Window(QtWidgets.QMainWindow):
             "connect": self.chooser.connect_board,
             "disconnect": lambda: session.controls.do("Disconnecting", session.disconnect),
             "open": lambda: dialogs.open("capture", session.open),
+            "options": self._open_with_options,
             "close": session.close_file,
             "profile": self._load_profile,
             "picture": lambda: self._export("picture", "screen.png", export.write_picture),
@@ -152,8 +158,8 @@ class Window(QtWidgets.QMainWindow):
             "zoom_out": lambda: self._zoom(1),
             "earlier": lambda: scope.pan(-scope.span / DIVISIONS),
             "later": lambda: scope.pan(scope.span / DIVISIONS),
-            "fewer": lambda: scope.adjust(iterations=max(scope.view.iterations - 1, 1)),
-            "more": lambda: scope.adjust(iterations=min(scope.view.iterations + 1, MAX_ITERATIONS)),
+            "fewer": lambda: self.view.step_iterations(-1),
+            "more": lambda: self.view.step_iterations(1),
             "layout": lambda: self.docks.reset(),
         }
 
@@ -166,8 +172,14 @@ class Window(QtWidgets.QMainWindow):
         bar.setToolButtonStyle(QtCore.Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
         bar.addWidget(self.chooser)
         for group in ("connect open", "run single cursors", "record calibrate"):
+            bar.addSeparator().setVisible("connect" not in group)
             bar.addActions([self.commands[name] for name in group.split()])
-            bar.addSeparator()
+        self._simulated = label("SIMULATED: not a measurement", "simulated")
+        corner = row(None, self._simulated)
+        corner.setSizePolicy(
+            QtWidgets.QSizePolicy.Policy.Expanding, corner.sizePolicy().verticalPolicy()
+        )
+        bar.addWidget(corner)
         bar.widgetForAction(self.commands["record"]).setObjectName("record")
         bar.widgetForAction(self.commands["run"]).setMinimumWidth(74)
 
@@ -193,7 +205,7 @@ class Window(QtWidgets.QMainWindow):
     def _draw(self) -> None:
         scope = self.session.scope
         if scope.frame is not self.frame:
-            self.frame, self.drawn = scope.frame, self.drawn + 1
+            self.frame = scope.frame
             self.plots.draw(self.frame, scope.view.level)
 
     def _refresh_footer(self) -> None:
@@ -242,6 +254,10 @@ class Window(QtWidgets.QMainWindow):
     def _calibrate(self) -> None:
         self.docks.reveal("Calibrate")
         self.calibration.start_if_harmless()
+
+    def _open_with_options(self) -> None:
+        if (options := ask_reading_options(self)) is not None:
+            self.dialogs.open("capture", lambda path: self.session.open(path, None, options))
 
     def _load_profile(self) -> None:
         self.dialogs.open("profile", self.session.use_profile)

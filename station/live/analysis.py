@@ -64,7 +64,7 @@ def analyse(subject: Subject, frame: Frame) -> Analysis:
     scene = Scene(subject, view, start, stop)
     found = Analysis(
         rate=len(events_between(scene.events, start, stop)) / (stop - start) or None,
-        density=scene.diagnosis and scene.diagnosis.density,
+        density=scene.diagnosis.density if scene.diagnosis else None,
         intervals=_histogram(scene),
     )
     with suppress(InputError):  # too little is valid, or too much is asked of a dense method

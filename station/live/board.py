@@ -63,7 +63,7 @@ class LiveBoard:
     def recording(self) -> tuple[Path, int] | None:
         """The file that is being recorded and its bytes."""
         recorder = self._acquisition.recorder
-        return recorder and (recorder.path, recorder.size)
+        return (recorder.path, recorder.size) if recorder else None
 
     @property
     def trouble(self) -> str | None:

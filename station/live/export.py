@@ -10,6 +10,7 @@ from station import files
 from station.live.frame import Frame
 from station.live.history import events_between
 from station.live.scene import Scene
+from station.routines import Calibration
 
 
 def write_signals(frame: Frame, path: Path) -> None:
@@ -44,6 +45,12 @@ def write_picture(frame: Frame, path: Path) -> None:
 
     _scene_of(frame)
     write_snapshot(frame, path)
+
+
+def write_report(result: Calibration, path: Path) -> None:
+    from station.reports import calibration  # matplotlib is slow to import
+
+    calibration.write_report(result, path)
 
 
 def check_screenshot_name(path: Path) -> None:

@@ -163,7 +163,7 @@ def _event_curves(scene: Scene, frame: Frame, channels: int) -> tuple[Curve, ...
         if number < len(encoders):
             level = encoders[number].polarity == "alternating"
         else:  # a gap may part two edges of one sign
-            level = len(own) > 1 and np.count_nonzero(signs[1:] == signs[:-1]) <= len(own.gaps)
+            level = len(own) > 1 and int(np.sum(signs[1:] == signs[:-1])) <= len(own.gaps)
         curve = (square_wave if level else spikes)(own.times - frame.centre, signs, screen)
         curves.append(blanked(curve, frame.gaps))
     return tuple(curves)

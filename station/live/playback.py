@@ -47,6 +47,7 @@ class Playback:
         self._input_picked = False
         self._clock, self._speed = (0.0, time.monotonic()), 1.0
         self.store: Store
+        self.profile: Profile | None
         if recording := capture.recording:
             self._open_recording(recording, profile, log)
         else:
@@ -88,7 +89,7 @@ class Playback:
         if self.channel is not None:
             warn("The window shows all channels of a recording. Pick a source in the View panel.")
         self.store = store = RecordingStore(recording)
-        self.profile: Profile | None = profile or recording.profile
+        self.profile = profile or recording.profile
         self.channels, self.rate = recording.identity.channels, store.rate
         self.input_name = REFERENCE if recording.identity.reference else None
         self.origin = Origin(recording.identity.label, self.simulated, self.name)

@@ -47,7 +47,7 @@ class Worker:
 
 
 class Repeater:
-    """Calls a function every ``period`` seconds, or less often to stay within ``share`` of the time."""
+    """Calls a function every ``period`` seconds, but for no more than ``share`` of the time."""
 
     def __init__(
         self, name: str, log: Log, step: Callable[[], object], period: float, share: float = 1.0

@@ -1,13 +1,14 @@
 """Calibrating: pick a routine, watch it, and compare before and after."""
 
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 
 from pyqtgraph.Qt import QtCore, QtWidgets
 
 from station.gui.dialogs import Dialogs
 from station.gui.widgets import Choice, Form, Line, Number, button, decibels, label, row, set_tip
 from station.live.calibrating import ROUTINES, Calibrating, Request, routines_for
+from station.live.export import write_report
 from station.live.session import Session
 from station.routines import Calibration
 
@@ -125,10 +126,5 @@ class CalibrationPanel(Form):
             self._dialogs.save("profile", "calibrated.toml", result.profile.save)
 
     def _report(self) -> None:
-        def write(path: Path) -> None:
-            from station.reports.calibration import write_report
-
-            write_report(result, path)
-
         if result := self._shown:
-            self._dialogs.save("picture", "calibration.png", write)
+            self._dialogs.save("picture", "calibration.png", partial(write_report, result))

@@ -31,7 +31,7 @@ class _Chart(QtWidgets.QWidget):
         self.setAttribute(QtCore.Qt.WidgetAttribute.WA_StyledBackground)
         self._session, self._drawn = session, Analysis()
         self.plot = new_plot(*units)
-        self.plot.getAxis("left").setWidth(58)
+        self.plot.getAxis("left").setWidth(40 + 9 * len(units[1]))
         self.plot.layout.setContentsMargins(0, 4, 16, 0)
         self.trace, self.caption = Trace(self.plot, colour), Line("muted")
         self.caption.setIndent(10)

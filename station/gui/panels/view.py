@@ -1,5 +1,6 @@
 """The controls of the picture: the reconstruction, the time base and the trigger."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 
 from pyqtgraph.Qt import QtCore, QtWidgets
@@ -8,6 +9,7 @@ from station.gui.widgets import Choice, Form, Line, Number, button, label, row
 from station.live.session import Session
 from station.live.view import DIVISIONS, MAX_ITERATIONS, METHODS, SPANS
 
+_COUNTS = (*range(1, 11), 12, 15, 20, 25, 30, 40, 50, 70, MAX_ITERATIONS)  # most happens early
 _VOLTS = (-1e6, 1e6)
 
 
@@ -19,7 +21,7 @@ class ViewPanel(Form):
             [*((name, key) for key, name in METHODS.items()), ("Limit only", None)]
         )
         self.iterations = QtWidgets.QSlider(
-            QtCore.Qt.Orientation.Horizontal, minimum=1, maximum=MAX_ITERATIONS, pageStep=5
+            QtCore.Qt.Orientation.Horizontal, maximum=len(_COUNTS) - 1, pageStep=3
         )
         self._count = label()
         self._count.setMinimumWidth(24)
@@ -48,7 +50,9 @@ class ViewPanel(Form):
         self.add("Level", self.level, "Where the first signal triggers. You can drag its line")
 
         self.method.edited.connect(lambda method: adjust(method=method))
-        self.iterations.valueChanged.connect(self._set_iterations)
+        self.iterations.actionTriggered.connect(
+            lambda _: self._set_iterations(self.iterations.sliderPosition())
+        )
         self.relaxation.edited.connect(lambda value: adjust(relaxation=value))
         self.bandwidth.edited.connect(lambda value: adjust(bandwidth=value))
         self.signal.edited.connect(lambda number: adjust(signal=number))
@@ -61,12 +65,12 @@ class ViewPanel(Form):
         scope, source = self._session.scope, self._session.source
         view, profile = scope.view, source.profile if source else None
         self.method.show_value(view.method)
-        self.iterations.setValue(view.iterations)
+        self.iterations.setValue(bisect_left(_COUNTS, view.iterations))
         self.iterations.setEnabled(view.method is not None)
         self._count.setText(str(view.iterations))
         self.relaxation.show_value(view.relaxation)
         self.relaxation.setEnabled(view.method not in (None, "cg"))
-        self.bandwidth.show_value(view.bandwidth, profile and profile.bandwidth)
+        self.bandwidth.show_value(view.bandwidth, profile.bandwidth if profile else None)
         kinds = " + ".join(dict.fromkeys(own.kind for own in profile.channels)) if profile else ""
         state = "calibrated" if profile and profile.calibration else "nominal"
         self.profile.say(f"{kinds}, {state}" if profile else "none")
@@ -80,7 +84,11 @@ class ViewPanel(Form):
         self.slope.show_value(view.rising)
         self.level.show_value(view.level)
 
-    def _set_iterations(self, count: int) -> None:
+    def step_iterations(self, steps: int) -> None:
+        self._set_iterations(bisect_left(_COUNTS, self._session.scope.view.iterations) + steps)
+
+    def _set_iterations(self, place: int) -> None:
+        count = _COUNTS[min(max(place, 0), len(_COUNTS) - 1)]
         self._count.setText(str(count))
         self._session.scope.adjust(iterations=count)
 

@@ -1,0 +1,74 @@
+"""Make the screenshots of the docs again: ``xvfb-run python docs/images/make.py``."""
+
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from station.gui.app import application, opened
+from station.gui.window import Window, save_image
+from station.live import demo
+from station.live.session import Session
+
+HERE = Path(__file__).parent
+
+
+def wait(condition: Callable[[], object] = lambda: True, then: float = 1.5) -> None:
+    """Run the window until the condition holds, and then until its panels have caught up."""
+    end, deadline = None, time.monotonic() + 300
+    while end is None or time.monotonic() < end:
+        if time.monotonic() > deadline:
+            raise SystemExit("The window never got there.")
+        application().processEvents()
+        time.sleep(0.005)
+        end = end or (time.monotonic() + then if condition() else None)
+
+
+def first_light(window: Window) -> None:
+    window.session.connect(demo.BOARD)
+    window.session.scope.adjust(iterations=1)
+    wait(lambda: window.frame.iterate.snr and window.session.analysis.density)
+
+
+def calibrated(window: Window) -> None:
+    window.session.scope.adjust(iterations=3)
+    window.commands["calibrate"].trigger()
+    wait(lambda: window.session.board.profile.calibration, then=0)
+    window.generator.output.click()
+    window.commands["cursors"].trigger()
+    wait(lambda: window.session.analysis.tone)
+
+
+def replay(window: Window) -> None:
+    session = window.session
+    window.commands["cursors"].trigger()
+    session.connect("sim://mixed")
+    path = session.record(["two sources mixed into three channels"])
+    wait(then=1)
+    session.board.bench.inject("overflow", 0.01)
+    wait(lambda: session.board.counters.lost, then=1)
+    session.disconnect()
+    session.open(path.rename(path.with_name("mixed.mcap")))
+    wait(lambda: session.playback.losses, then=0)
+    session.scope.adjust(span=0.02, iterations=10)
+    session.scope.seek(session.playback.store.between(0, 9).gaps[0][0] - 0.006)
+    window.docks.reveal("Generator")
+    window.docks.all["Convergence"].close()
+    wait(lambda: window.frame.gaps)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder, Session() as session, opened(session) as window:
+        session.folder = Path(folder)
+        window.show()
+        for name, scene in (
+            ("window", first_light),
+            ("calibrated", calibrated),
+            ("replay", replay),
+        ):
+            scene(window)
+            save_image(window.picture(), HERE / f"{name}.png")
+
+
+if __name__ == "__main__":
+    main()
