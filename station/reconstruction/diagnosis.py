@@ -17,6 +17,7 @@ from station.reconstruction.engine.task import Task
 
 _END_PERIODS = 24  # a record's ends are always less well known, which needs no warning
 _LISTED = 5
+_NEARLY_SINGULAR = 1e3
 # A misfit is reported when it passes each of these.
 _SHARE_OF_SWING, _SHARE_OF_FULL_SCALE, _TIMES_TICK_NOISE = 0.01, 0.002, 3.0
 
@@ -59,6 +60,14 @@ class Spans:
         """Those that reach into the time from ``first`` to ``last``."""
         inner = [(start, stop) for start, stop in self.kept if stop >= first and start <= last]
         return Spans(inner, self.count - len(self.kept) + len(inner))
+
+    def all_within(self, others: Sequence["Spans"], slack: float) -> bool:
+        """Whether the others account for these, as far as the ones that were kept can tell."""
+        known = [span for other in others for span in other.kept]
+        return self.count <= sum(other.count for other in others) and all(
+            any(low - slack <= start and stop <= high + slack for low, high in known)
+            for start, stop in self.kept[:_LISTED]
+        )
 
     def __str__(self) -> str:
         listed = ", ".join(f"{start:.9g} to {stop:.9g} s" for start, stop in self.kept[:_LISTED])
@@ -129,19 +138,20 @@ class Survey:
             yield f"Events were lost from {self.losses}. The result is not valid in a gap."
         if self._refuted.count:
             yield (
-                f"The board stalled or was overloaded from {self._refuted}: no signal explains "
-                "these intervals, so they were left out."
+                f"No signal in the band explains the events from {self._refuted}, so the result is "
+                "not valid there. The board stalled, was overloaded, or missed or added an event."
             )
         if density < 1:
             yield (
                 f"There are only {density:.3g} samples a Nyquist period, so they cannot determine "
                 "the signal: this is one of many that fit. Lower the bandwidth, or sample faster."
             )
-        elif invalid.count:
+        elif not invalid.all_within([self.losses, self._refuted], 2 / task.bandwidth):
             yield (
                 f"The samples do not determine the signal from {invalid}. "
                 "The result is marked not valid there."
             )
+        yield from _on_mixing(task)
         share = max(self._poor_fits(seconds), default=0)
         if share:
             yield (
@@ -170,3 +180,19 @@ class Survey:
                 _TIMES_TICK_NOISE * tick_noise,
             ):
                 yield error / max(swing, error)
+
+
+def _on_mixing(task: Task) -> Iterator[str]:
+    mixing = task.mixing
+    strengths = np.linalg.svd(mixing / (np.linalg.norm(mixing, axis=0) + 1e-300), compute_uv=False)
+    rank, sources = sum(group.gains.shape[1] for group in task.groups), mixing.shape[1]
+    if rank < sources:
+        yield (
+            f"The mixing matrix has rank {rank} for {sources} sources, so the events cannot tell "
+            "them apart: these are the sources of least norm that fit."
+        )
+    elif strengths[0] > _NEARLY_SINGULAR * strengths[-1]:
+        yield (
+            "The mixing matrix is nearly singular, and makes the noise up to "
+            f"{strengths[0] / strengths[-1]:.2g} times larger in the sources. Check its entries."
+        )

@@ -16,6 +16,9 @@ from station.reconstruction.engine.task import Task
 from station.reconstruction.feeds import BLOCK, Feed
 from station.reconstruction.whole import Reconstruction, Whole
 
+# In periods of the highest frequency. Averaging times this close changes the signal by 1e-11.
+_SAME_TIME = 1e-6
+
 
 def interpolate(
     times: ArrayLike,
@@ -43,7 +46,9 @@ def interpolate(
         warn(f"{missing:,} of the values are missing or not finite, and were left out.")
     task = options.task_for(np.eye(columns.shape[1]), bandwidth, rate, settings, initial)
     used = seconds[np.isfinite(columns).any(axis=1)]
-    channels = [_samples(seconds, column, used.min(initial=np.inf)) for column in columns.T]
+    channels = [
+        _samples(seconds, column, used.min(initial=np.inf), bandwidth) for column in columns.T
+    ]
     first, last = Fraction(used.min()), Fraction(used.max())
 
     def fill(task: Task) -> Iterator[Feed]:
@@ -77,10 +82,14 @@ def _checked(times: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats]:
     return seconds, columns
 
 
-def _samples(seconds: Floats, values: Floats, origin: float) -> Samples:
+def _samples(seconds: Floats, values: Floats, origin: float, bandwidth: float) -> Samples:
     present = np.isfinite(values)
-    times, which = np.unique(seconds[present] - origin, return_inverse=True)
+    order = np.argsort(seconds[present], kind="stable")
+    given, values = seconds[present][order] - origin, values[present][order]
+    which = np.cumsum(np.diff(given, prepend=given[:1]) > _SAME_TIME / bandwidth)
+    counts = np.bincount(which)
+    times = np.bincount(which, given) / counts
     if len(times) < 2:
         raise InputError("A signal has values at fewer than two times. Give more points.")
-    means = np.bincount(which, values[present]) / np.bincount(which)
+    means = np.bincount(which, values) / counts
     return Samples(times, times, means, origin=Fraction(origin), points=True)

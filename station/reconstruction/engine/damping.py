@@ -15,6 +15,8 @@ from firmware_interface.arrays import Floats
 FLOOR = 1e-14  # what rounding leaves in a Gram matrix whose norm is one
 _CEILING = 1e-2  # more would shrink the signal, where the fault is the model's
 _ROUNDS = 8
+# A signal with this many times the energy that its samples show is imitating one above the band.
+_HIDDEN = 30.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def fit(
     if count < size:
         # The smaller Gram matrix has no null space in which rounding would pass for noise.
         design, right = map(np.concatenate, zip(*blocks, strict=True))
-        gram = design @ design.T
+        gram, energy = design @ design.T, float(right @ right)
     else:
         gram, right = np.zeros((size, size)), np.zeros(size)
         for rows, values in blocks:
@@ -72,7 +74,7 @@ def fit(
             misfit = chosen**2 * float(weights @ weights)
         undetermined = chosen * float(_row_energy(whitener).sum())
         determined, spare = len(gram) - undetermined, count - len(gram) + undetermined
-        better = min(misfit / spare * determined / norm, _CEILING)
+        better = min(misfit / spare * determined / min(norm, _HIDDEN * energy), _CEILING)
         if better < 3 * chosen:
             break
         chosen = better

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -15,7 +16,7 @@ from station.reconstruction.engine import kernels, pocs, routes
 from station.reconstruction.engine.basis import table
 from station.reconstruction.engine.layout import FADE
 from station.reconstruction.engine.misfit import Misfit, measure
-from station.reconstruction.engine.stretch import Part, Stretch, ramp, within
+from station.reconstruction.engine.stretch import Part, Span, Stretch, ramp, within
 from station.reconstruction.engine.task import Task
 from station.reconstruction.mixing import Group
 
@@ -36,7 +37,7 @@ class Piece:
     valid: Mask
     limit: tuple[Misfit, ...]
     own: Misfit
-    refuted: tuple[tuple[float, float], ...]
+    refuted: tuple[Span, ...]
 
 
 @dataclass(frozen=True)
@@ -173,8 +174,10 @@ class Job:
                 shares = _fades(part, position, step, len(own))
                 for source, weights in enumerate(group.to_sources):
                     if weights.any():
-                        coefficients = weights @ part.coefficients + weights @ offset
+                        coefficients = np.dot(weights, part.coefficients)
                         kernels.evaluate(own, table(None), coefficients, position, step)
+                        if offset.any():
+                            own += weights @ offset
                         for where, share in shares:
                             own[where] *= share
                         value[source, place] += own
@@ -187,6 +190,10 @@ class Job:
                 place, position = self._positions(part)
                 cells = position + np.arange(place.stop - place.start) * float(self.task.step)
                 valid[place] &= part.known[cells.astype(np.int64)]
+            for low, high in part.refuted:
+                cells_out = self._base + math.floor(low) - 1, self._base + math.ceil(high) + 1
+                own, first = self._outputs_between(*cells_out), self._outputs.start
+                valid[max(own.start - first, 0) : max(own.stop - first, 0)] = False
         return valid
 
 

@@ -124,6 +124,25 @@ def solve_band(band: Floats, right: Floats, noise: Floats, ridge: float) -> None
 
 
 @compiled
+def misfit(
+    out: Floats,
+    table: Floats,
+    start: Floats,
+    stop: Floats,
+    decay: Floats,
+    value: Floats,
+    coefficients: Floats,
+) -> None:
+    """Each interval's squared residual over its length; zero for one too long for a row."""
+    for k in range(len(out)):
+        length = stop[k] - start[k]
+        out[k] = 0
+        if length <= LONGEST:
+            seen = dot(_row(table, start[k], stop[k], decay[k]), load(coefficients, int(start[k])))
+            out[k] = (value[k] - seen) ** 2 / length
+
+
+@compiled
 def fill_rows(rows: Floats, table: Floats, start: Floats, stop: Floats, decay: Floats) -> None:
     for k in range(len(start)):
         store(rows, k * LANES, _row(table, start[k], stop[k], decay[k]))

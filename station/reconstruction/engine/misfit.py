@@ -56,8 +56,8 @@ def measure(stretch: Stretch, part: Part) -> Misfit:
         step = len(own) // _ENOUGH | 1  # odd, so that both of an ASDM's edges are met
         some = own[::step]
         weight = step * (weights_of(own)[::step] if own.points else weights_of(some))
-        for start, _ in part.refuted:
-            weight[np.isclose(some.start, start, rtol=0)] = 0
+        for start, stop in part.refuted:
+            weight[(some.stop > start) & (some.start < stop)] = 0
         unit = (
             np.ones(len(some)) if some.points else leaky_length(some.stop - some.start, some.leak)
         )

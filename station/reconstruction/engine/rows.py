@@ -83,11 +83,11 @@ class Rows:
         kernels.scatter(out, self.entries, self.first, self.owner, values)
         return out
 
-    def times(self, basis: Floats) -> Floats:
-        """The samples of each column of coefficients."""
+    def design(self, basis: Floats, scales: Floats, gains: Floats) -> Floats:
+        """The scaled samples of each column of coefficients, for one component after another."""
         out = np.zeros((self.count, basis.shape[1]))
         kernels.apply_rows(out, self.entries, self.first, self.owner, basis)
-        return out
+        return np.hstack([out * (gain * scales)[:, None] for gain in gains])
 
 
 def inner_products(signals: Callable[[Floats], Floats], span: int) -> Floats:

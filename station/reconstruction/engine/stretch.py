@@ -11,6 +11,8 @@ from firmware_interface.arrays import Floats, Mask
 from firmware_interface.samples import Samples
 from station.reconstruction.engine.basis import LANES
 
+Span = tuple[float, float]  # a start and a stop
+
 
 @dataclass(frozen=True)
 class Stretch:
@@ -64,7 +66,7 @@ class Part:
     origin: int
     coefficients: Floats
     known: Mask | None = None
-    refuted: tuple[tuple[float, float], ...] = ()
+    refuted: tuple[Span, ...] = ()
 
 
 def within(samples: Samples, start: float, stop: float) -> Samples:

@@ -24,13 +24,17 @@ from station.reconstruction.engine.basis import (
 from station.reconstruction.engine.damping import FLOOR, Fit, fit
 from station.reconstruction.engine.layout import FADE, Layout
 from station.reconstruction.engine.rows import Rows, inner_products, weights_of
-from station.reconstruction.engine.stretch import Part, Stretch
+from station.reconstruction.engine.stretch import Part, Span, Stretch
 
 _SPARE_FUNCTIONS = 26  # beyond one a Nyquist period; the last has 1e-16 of its energy inside
 _BLOCK = 2048  # rows of the design matrix that exist at a time
-# The signal is known where its expected error is 80 dB down, or within 30 dB of the noise.
-_KNOWN_ERROR, _KNOWN_OVER_NOISE, _NEVER_KNOWN = 1e-8, 1e3, 0.25
+# The signal is known where its expected error is 60 dB down, or within 30 dB of the noise, or
+# 30 dB down and within 20 dB of what is usual in the window.
+_KNOWN_ERROR, _KNOWN_OVER_NOISE, _NEVER_KNOWN = 1e-6, 1e3, 0.25
+_FAIR_ERROR, _KNOWN_OVER_USUAL = 1e-3, 100.0
 _STALL = 2.5  # an interval this many times the usual one, and over a Nyquist period, is in doubt
+# Past this damping the longest interval may hide a missed event, if it is this much too long.
+_NOISY, _MISSED = 1e-5, 1.5
 _REFUTED = 30.0  # it is wrong if the noise seems this many times stronger with it than without
 
 
@@ -47,21 +51,19 @@ def solve(stretch: Stretch, start: int, layout: Layout, damping: float | None = 
         return Part(start, stop, origin, first, known)
 
     best = _fit(window, first, damping)
-    refuted: list[tuple[float, float]] = []
+    refuted: list[Span] = []
     if damping is None and best.damping > _REFUTED * FLOOR:
-        trusted, doubted = _without_stalls(window)
+        trusted, doubted = _without_stalls(window, best.damping > _NOISY)
         if doubted and _REFUTED * (other := _fit(trusted, first)).damping < best.damping:
             best, refuted = other, doubted
 
     kept = slice(layout.margin - FADE - 1, layout.margin + layout.tile + FADE + 2)
-    known[kept] = _known(best, values[kept], window.components)
+    known[kept] = _known(best, values, kept, window.components)
     # The cells in which the samples begin and end are judged by their inner side.
     begin = min(int(samples.start[0]) for samples in window.channels if len(samples))
     end = max(int(samples.stop[-1]) for samples in window.channels if len(samples))
     known[begin], known[end + 1] = known[begin + 1], known[end]
     known[:-1] &= known[1:]  # a cell is known if both its ends are
-    for low, high in refuted:
-        known[int(low) : int(high) + 1] = False
     coefficients = first + best.solution.reshape(window.components, -1) @ basis.T
     spans = tuple((low + origin, high + origin) for low, high in refuted)
     return Part(start, stop, origin, coefficients, known, spans)
@@ -77,30 +79,37 @@ def _fit(window: Stretch, first: Floats, damping: float | None = None) -> Fit:
             for at in range(0, len(samples), _BLOCK):
                 some, scale = samples[at : at + _BLOCK], scales[at : at + _BLOCK]
                 rows = Rows.of(some)
-                design = rows.times(basis)[:, None] * np.outer(scale, gains)[:, :, None]
-                yield (
-                    design.reshape(len(some), -1),
-                    scale * (some.value - rows.sample(gains @ first)),
-                )
+                missed = some.value - rows.sample(gains @ first)
+                yield rows.design(basis, scale, gains), scale * missed
 
     count = sum(len(samples) for samples in window.channels)
     return fit(blocks(), count, basis.shape[1] * window.components, damping)
 
 
-def _known(best: Fit, probes: Floats, components: int) -> Mask:
+def _known(best: Fit, probes: Floats, kept: slice, components: int) -> Mask:
+    def error(some: Floats) -> Floats:
+        firsts = range(0, components * probes.shape[1], probes.shape[1])
+        return np.asarray(np.max([best.ignorance(some, first) for first in firsts], axis=0))
+
+    errors = error(probes[kept])
     allowed = max(_KNOWN_ERROR, min(_KNOWN_OVER_NOISE * best.damping, _NEVER_KNOWN))
-    errors = [best.ignorance(probes, number * probes.shape[1]) for number in range(components)]
-    return np.asarray(np.max(errors, axis=0) < allowed)
+    if np.any((errors >= allowed) & (errors < _FAIR_ERROR)):
+        around = error(probes[::4])
+        if len(fair := around[around < _FAIR_ERROR]):
+            allowed = max(allowed, min(_KNOWN_OVER_USUAL * float(np.median(fair)), _FAIR_ERROR))
+    return errors < allowed
 
 
-def _without_stalls(window: Stretch) -> tuple[Stretch, list[tuple[float, float]]]:
+def _without_stalls(window: Stretch, noisy: bool) -> tuple[Stretch, list[Span]]:
     """Leave out the intervals in which a board may have saturated, and so broken its model."""
     channels: list[Samples] = []
-    spans: list[tuple[float, float]] = []
+    spans: list[Span] = []
     for samples in window.channels:
         length = samples.stop - samples.start
         usual = float(np.median(length)) if len(samples) else 0.0
         long = length > max(_STALL * usual, float(CELLS_PER_PERIOD))
+        if noisy and len(samples):
+            long[np.argmax(length)] |= length.max() > _MISSED * usual
         channels.append(samples[~long])
         spans += zip(samples.start[long].tolist(), samples.stop[long].tolist(), strict=True)
     return replace(window, channels=tuple(channels)), spans

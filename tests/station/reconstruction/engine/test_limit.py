@@ -100,5 +100,5 @@ def test_mixed_channels_give_their_sources(mixing, density):
 
 def test_many_point_samples_keep_their_constant():
     times = np.cumsum(np.random.default_rng(0).uniform(0.3, 1, 70_000))
-    result = station.interpolate(times, TONES(times) + 3, 0.5)
-    assert inner_snr(station.Waveform(result.time, result.value - 3)) > 120
+    result = station.interpolate(times, TONES(times) + 1e6, 0.5)
+    assert inner_snr(station.Waveform(result.time, result.value - 1e6)) > 120

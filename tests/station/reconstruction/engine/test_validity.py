@@ -8,7 +8,7 @@ import pytest
 import station
 from station import Events, Gap, StationWarning
 from tests import truth
-from tests.boards import TONES, encoded, profile, rounded
+from tests.boards import TONES, encoded, flat_iaf_times, profile, rounded
 
 
 def errors(result):
@@ -92,3 +92,50 @@ def test_the_diagnosis_gives_density_and_longest_interval():
     diagnosis = station.reconstruct(events, board).diagnosis
     assert diagnosis.density == pytest.approx(3, rel=1e-3)
     assert diagnosis.longest_interval == pytest.approx(np.diff(events.times).max())
+
+
+@pytest.mark.parametrize("tick", [1e-12, 1e-4])
+@pytest.mark.parametrize("density", [1.3, 2, 3, 10])
+def test_missed_events_that_nobody_flagged_are_found(density, tick):
+    events, board = encoded("iaf", 3000, density)
+    places = (np.array([0.2, 0.47, 0.81]) * len(events)).astype(int)
+    damaged = rounded(Events.from_times(np.delete(events.times, places)), tick)
+    with pytest.warns(StationWarning, match="missed or added an event"):
+        result = station.reconstruct(damaged, board)
+    assert not result.valid[np.searchsorted(result.time, events.times[places])].any()
+    assert result.valid.mean() > 0.98
+    assert errors(result)[result.valid][20:-20].max() < max(1e-5, 100 * tick)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.5])
+def test_a_spurious_event_is_found(share):
+    events, board = encoded("iaf")
+    extra = events.times[2000] + share * np.diff(events.times)[2000]
+    with pytest.warns(StationWarning, match="missed or added an event"):
+        result = station.reconstruct(Events.from_times(np.insert(events.times, 2001, extra)), board)
+    assert errors(result)[result.valid].max() < 1e-6
+
+
+@pytest.mark.parametrize("density", [2.5, 3, 8])
+def test_the_steps_of_a_square_wave_are_no_glitches(density):
+    edges = np.arange(0, 6000, 101.37)
+    integral = np.append(0, np.cumsum(np.diff(edges) * np.resize([1.2, 0.8], len(edges) - 1)))
+    events = Events.from_times(np.interp(np.arange(0, integral[-1], 1 / density), integral, edges))
+    board = profile("iaf", threshold=1 / density, bias=1)
+    assert station.reconstruct(events, board, quiet=True).valid.all()
+
+
+@pytest.mark.parametrize(("periods", "frequency"), [(30, 0.59), (80, 0.525), (200, 0.51)])
+def test_a_tone_just_above_the_band_is_reported_on_a_short_record(periods, frequency):
+    times = flat_iaf_times(truth.Tones(np.array([[0.4, frequency, 0]])), periods, 3)
+    with pytest.warns(StationWarning, match="badly"):
+        station.reconstruct(Events.from_times(times), profile("iaf", threshold=1 / 3, bias=1))
+
+
+@pytest.mark.parametrize(("entry", "words"), [(1 / 3, "rank 1 for 2"), (0.333, "nearly singular")])
+def test_sources_that_the_mixing_cannot_tell_apart_are_said(entry, words):
+    events, board = encoded("iaf", 100)
+    both = Events.from_times(np.tile(events.times, 2), None, np.repeat([0, 1], len(events)))
+    mixed = replace(board, channels=board.channels * 2, mixing=((1, 1 / 3), (1, entry)))
+    with pytest.warns(StationWarning, match=words):
+        station.reconstruct(both, mixed)
