@@ -125,7 +125,7 @@ class Record:
         own = self.channels[channel]
 
         def seen(seconds: Floats) -> Floats:
-            return signal(seconds) @ self.mixing[channel]
+            return np.asarray(signal(seconds) @ self.mixing[channel])
 
         if not len(own):
             return own

@@ -15,7 +15,7 @@ INDEPENDENT = {
 }
 
 
-@pytest.mark.parametrize(("case", "trials"), zip(CASES, (12, 8, 3), strict=True), ids="abc")
+@pytest.mark.parametrize(("case", "trials"), [*zip(CASES, (12, 8, 3), strict=True)], ids="abc")
 def test_the_errors_match_an_independent_run(case, trials):
     errors = mean_errors(case, trials)
     for curve, expected in zip(errors.l2.values(), INDEPENDENT[case.name], strict=True):
@@ -26,7 +26,7 @@ def test_the_errors_match_an_independent_run(case, trials):
         assert curve[10] == pytest.approx(errors.l2[method][10], abs=6)
 
 
-@pytest.mark.parametrize(("case", "density"), zip(CASES, (1.54, 2, 4), strict=True), ids="abc")
+@pytest.mark.parametrize(("case", "density"), [*zip(CASES, (1.54, 2, 4), strict=True)], ids="abc")
 def test_the_times_fill_one_period_at_the_papers_density(case, density):
     times = case.times(np.random.default_rng(0))
     assert len(times) / PERIOD == pytest.approx(density, rel=0.05)
