@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -60,8 +61,10 @@ class Folder:
 
     def save(self, state: State) -> None:
         keys = {"format": FORMAT, **asdict(state), "started": state.started.isoformat()}
-        with whole_file(self.path / _STATE) as scratch:
-            scratch.write_text(json.dumps(keys), encoding="utf-8")
+        with whole_file(self.path / _STATE) as scratch, scratch.open("wb") as file:
+            file.write(json.dumps(keys).encode())
+            file.flush()
+            os.fsync(file.fileno())  # a run is resumed after a power cut too
 
     def results(self) -> Results:
         """Those of the run that was finished here."""

@@ -35,10 +35,9 @@ def read_plan(source: StrPath | Mapping[str, Any]) -> Plan:
 
 def _plan(keys: Mapping[str, Any], path: Path | None) -> Plan:
     table = as_table("The plan", keys)
-    if table.get("format", FORMAT) != FORMAT:
+    if (found := as_number("format", table.get("format", FORMAT))) != FORMAT:
         raise InputError(
-            f"The plan has format {table['format']!r:.20}, and this version reads {FORMAT}. "
-            "Upgrade tem-station."
+            f"The plan has format {found:g}, and this version reads {FORMAT}. Upgrade tem-station."
         )
     if not table or "kind" in table:
         raise InputError(

@@ -4,7 +4,9 @@ import sys
 import time
 from datetime import timedelta
 from importlib import resources
+from itertools import pairwise
 from pathlib import Path
+from statistics import median_low
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -70,17 +72,17 @@ def command(
 
 def _line_by_line() -> Progress:
     """For a log, where no bar can be drawn: a line for each step."""
-    began, last = None, ""
+    steps: list[tuple[float, float, str]] = []
 
     def report(fraction: float, activity: str) -> None:
-        nonlocal began, last
-        began = began or time.monotonic()
-        if activity != last:
-            last, left = activity, ""
-            if 0 < fraction < 1:
-                seconds = (time.monotonic() - began) * (1 - fraction) / fraction
-                left = f" ({timedelta(seconds=round(seconds))} left)"
-            tell(activity + left)
+        if steps and steps[-1][2] == activity:
+            return
+        steps.append((time.monotonic(), fraction, activity))
+        # A median, since the first point also waits for the compiler.
+        paces = [(b[0] - a[0]) / (b[1] - a[1]) for a, b in pairwise(steps[-20:]) if b[1] > a[1]]
+        if paces and fraction < 1:
+            activity += f" ({timedelta(seconds=round(median_low(paces) * (1 - fraction)))} left)"
+        tell(activity)
 
     return report
 
