@@ -27,7 +27,7 @@ def wait(condition: Callable[[], object] = lambda: True, then: float = 1.5) -> N
 def first_light(window: Window) -> None:
     window.session.connect(demo.BOARD)
     window.session.scope.adjust(iterations=1)
-    wait(lambda: window.frame.iterate.snr and window.session.analysis.density)
+    wait(lambda: window.frame.iterate.snr and window.frame.centre > 1, then=3)
 
 
 def calibrated(window: Window) -> None:
@@ -50,8 +50,8 @@ def replay(window: Window) -> None:
     session.disconnect()
     session.open(path.rename(path.with_name("mixed.mcap")))
     wait(lambda: session.playback.losses, then=0)
-    session.scope.adjust(span=0.02, iterations=10)
-    session.scope.seek(session.playback.store.between(0, 9).gaps[0][0] - 0.006)
+    session.scope.adjust(span=0.01, iterations=10)
+    session.scope.seek(session.playback.store.between(0, 9).gaps[0][0] - 0.003)
     window.docks.reveal("Generator")
     window.docks.all["Convergence"].close()
     wait(lambda: window.frame.gaps)

@@ -9,9 +9,11 @@ from pyqtgraph.Qt import QtCore, QtGui
 
 from firmware_interface.units import format_si
 from station.gui import theme
-from station.live.curves import COLUMNS, Curve, Span
+from station.live.curves import Curve, Span
+from station.live.view import climb
 
 _GRID_ALPHA = 70
+_LABEL_HEIGHT, _LABEL_WIDTH = 19, {False: 30, True: 54}  # pixels; the width by having a unit
 
 
 class Axis(pg.AxisItem):
@@ -20,14 +22,21 @@ class Axis(pg.AxisItem):
     def __init__(self, side: str, unit: str) -> None:
         super().__init__(side, pen=theme.LINE, textPen=theme.MUTED)
         self._unit = unit
+        self.step: float | None = None  # in place of the automatic one
         font = QtGui.QFont()
         font.setPixelSize(11)
         self.setStyle(tickFont=font, maxTickLevel=0, tickAlpha=_GRID_ALPHA)
         self.setTickPen(pg.mkPen(theme.DISABLED))
-        self.setTickDensity(1.6)
         self.setGrid(_GRID_ALPHA)
         self.setZValue(-1000)
         self.enableAutoSIPrefix(False)
+
+    def tickSpacing(self, low: float, high: float, pixels: float) -> list[tuple[float, float]]:
+        """The finest round step that keeps the labels apart, and still gives two or so."""
+        room = _LABEL_HEIGHT if self.orientation == "left" else _LABEL_WIDTH[bool(self._unit)]
+        size = abs(high - low) or 1.0
+        step = self.step or min(climb(size * room / max(pixels, 1), 1), climb(size * 0.7, -1))
+        return [(max(step, 1.0) if not self._unit else step, 0.0)]
 
     def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
         exact = [round(value / spacing, 3) * spacing + 0.0 for value in values]
@@ -56,19 +65,20 @@ class Trace(pg.PlotCurveItem):
         self,
         plot: pg.PlotItem,
         colour: str,
-        width: int = 1,
+        width: float = 1,
         round: bool = True,
         dashed: bool = False,
+        thin_colour: str | None = None,
     ) -> None:
         super().__init__()
         # Wide or antialiased lines are slow, and pointless where the points crowd.
-        self._crowded = {"pen": pg.mkPen(colour), "antialias": False}
-        pen = pg.mkPen(colour, width=width, dash=(7, 7) if dashed else None)
-        self._sparse = {"pen": pen, "antialias": round and width == 1}
+        self._crowded = {"pen": pg.mkPen(thin_colour or colour), "antialias": False}
+        pen = pg.mkPen(colour, width=width, dash=(3, 5) if dashed else None)
+        self._sparse = {"pen": pen, "antialias": round}
         plot.addItem(self, ignoreBounds=True)
 
-    def draw(self, curve: Curve) -> None:
-        look = self._sparse if len(curve) <= COLUMNS else self._crowded
+    def draw(self, curve: Curve, thin: bool = False) -> None:
+        look = self._sparse if not thin and curve.gentle else self._crowded
         self.setData(curve.x, curve.y, connect="finite", **look)
 
 
@@ -127,7 +137,7 @@ def hold_range(
     """
     if not (math.isfinite(low) and math.isfinite(high)):
         return
-    size = max(high - low, 1e-3 * max(abs(low), abs(high)), least)
+    size = max(high - low, 1e-3 * max(abs(low), abs(high)), least) if low or high else 1.0
     bottom, top = plot.viewRange()[axis]
     if low < bottom or high > top or size < 0.4 * (top - bottom):
         room = (0.5 + headroom) * size

@@ -179,8 +179,9 @@ class Status(QtWidgets.QStatusBar):
         self.density.setText(f"density {NOTHING if density is None else f'{density:#.3g}'}")
         restyle(self.density, "alarm" if density is not None and density < 1 else "")
         losses = source and source.losses
-        self.lost.setText(losses.losses if losses else f"{NOTHING} lost")
-        restyle(self.lost, "alarm" if losses and losses.gaps else "")
+        lost = losses and ("losing events" if losses.trouble else losses.losses)
+        self.lost.setText(lost or f"{NOTHING} lost")
+        restyle(self.lost, "alarm" if losses and (losses.gaps or losses.trouble) else "")
         self.delay.setText(f"delay {NOTHING if delay is None else format_si(delay, 's', 2)}")
         recording = board and board.recording
         size = recording and f"recording {format_si(recording[1], 'B', 3)}"

@@ -9,7 +9,7 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 Panels = dict[str, QtWidgets.QWidget]
 
 _Area, _Way = QtCore.Qt.DockWidgetArea, QtCore.Qt.Orientation
-_SIDE_WIDTH, _TOP_HEIGHT, _BOTTOM_HEIGHT, _BARS = 328, 270, 200, 90  # pixels
+_SIDE_WIDTH, _TOP_HEIGHT, _BOTTOM_HEIGHT, _BARS = 328, 278, 190, 90  # pixels
 _BOTTOM_WIDTHS = (450, 280, 300)
 
 

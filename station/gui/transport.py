@@ -56,7 +56,7 @@ class Transport(QtWidgets.QWidget):
                 round(_STEPS * min(max(centre - first, 0) / (last - first or 1), 1))
             )
         self.position.show_value(round(centre, 6))
-        self.length.setText(f"of {last:.7g} s")
+        self.length.setText(f"s of {last:.7g} s")
         self.speed.show_value(playback.speed)
         self.channel.offer((f"Events: {name or 'auto'}", name) for name in playback.event_names)
         self.input.offer((f"Input: {name or 'none'}", name) for name in playback.input_names)

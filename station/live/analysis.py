@@ -11,7 +11,7 @@ from firmware_interface.waveform import Waveform
 from station.live.curves import NO_CURVE, Curve, envelope
 from station.live.frame import Frame, shown_sources
 from station.live.history import events_between
-from station.live.scene import Scene, Subject
+from station.live.scene import Scene
 from station.live.view import MAX_ITERATIONS
 from station.metrics import ToneFigures, measure_tone, spectrum
 
@@ -49,10 +49,11 @@ class Analysis:
     intervals: Curve = NO_CURVE
 
 
-def analyse(subject: Subject, frame: Frame) -> Analysis:
-    """Measure around the picture that ``frame`` took of ``subject``."""
+def analyse(frame: Frame) -> Analysis:
+    """Measure around a picture."""
     if frame.scene is None:
         return Analysis()
+    subject = frame.scene.subject
     view, bandwidth, (first, last) = frame.scene.view, frame.scene.bandwidth, subject.store.extent
     seconds = _SCREENS * frame.span
     if bandwidth:
@@ -96,7 +97,7 @@ def _with_spectrum(found: Analysis, scene: Scene, expects_tone: bool) -> Analysi
 def _with_convergence(found: Analysis, scene: Scene) -> Analysis:
     count = next(most for most in (20, 50, MAX_ITERATIONS) if most >= scene.view.iterations)
     steps = scene.iterates(count, every=True)
-    if not (steps and scene.limit and scene.diagnosis):
+    if not (steps and scene.limit and scene.limit.valid.any() and scene.diagnosis):
         return found
     if errors := scene.errors([scene.limit, *(estimate for estimate, _ in steps)]):
         snrs = [scene.snr(error, shown_sources(scene)) for error in errors]

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from firmware_interface.arrays import Floats, Signs
+from firmware_interface.arrays import Floats, Ints, Signs
 from firmware_interface.waveform import Waveform
 
 COLUMNS = 800  # about the pixels across a plot
+_ROUND = 400  # points
+_MOST_RUNS = 32
+_GENTLE_SWINGS = 40
 
 Span = tuple[float, float]
 
@@ -22,6 +26,14 @@ class Curve:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def gentle(self) -> bool:
+        """Whether it swings so seldom that its line can be followed by eye."""
+        if len(self) > COLUMNS:
+            return False
+        height = np.fmax.reduce(self.y, initial=-np.inf) - np.fmin.reduce(self.y, initial=np.inf)
+        return bool(np.nansum(abs(np.diff(self.y))) <= _GENTLE_SWINGS * height)
 
     def at(self, x: float) -> float:
         """The height of the line at ``x``; NaN where there is none."""
@@ -42,13 +54,33 @@ def envelope(x: Floats, y: Floats) -> Curve:
 
 def smooth(signals: Waveform, start: float, stop: float) -> list[Curve]:
     """A curve for each column of a waveform, with enough points to look round."""
-    shown = signals.between(start, stop)
-    if not len(signals) or len(shown) >= COLUMNS:
-        return [envelope(shown.time, column) for column in shown.columns.T]
-    x = np.linspace(start, stop, COLUMNS)
-    values = signals.at(x).reshape(COLUMNS, -1)
-    values[np.interp(x, signals.time, np.isfinite(signals.columns).all(axis=1)) < 1] = np.nan
-    return [Curve(x, column) for column in values.T]
+    first, last = np.searchsorted(signals.time, [start, stop]).tolist()
+    if last - first < _ROUND:
+        x = np.linspace(start, stop, _ROUND)
+        return [Curve(x, column) for column in resampled(signals, x).T]
+    shown = signals[max(first - 1, 0) : last + 1]
+    holes = _holes(shown.time)
+    time = np.insert(shown.time, holes, shown.time[holes])
+    return [envelope(time, column) for column in np.insert(shown.columns, holes, np.nan, 0).T]
+
+
+def resampled(signals: Waveform, times: Floats) -> Floats:
+    """The columns at increasing times; NaN where samples are missing.
+
+    A spline would swing far out across missing samples, so each unbroken run has its own.
+    """
+    values = np.full((len(times), signals.columns.shape[1]), np.nan)
+    finite = np.isfinite(signals.columns).all(axis=1)
+    borders = np.union1d(_holes(signals.time), np.flatnonzero(np.diff(finite)) + 1).tolist()
+    if len(borders) > _MOST_RUNS or _is_uneven(signals.time):
+        lines = [np.interp(times, signals.time, own, np.nan, np.nan) for own in signals.columns.T]
+        return np.column_stack(lines)
+    for first, last in pairwise([0, *borders, len(signals)]):
+        if last - first > 1 and finite[first]:
+            run = signals[first:last]
+            own = (run.time[0] <= times) & (times <= run.time[-1])
+            values[own] = run.at(times[own]).reshape(-1, values.shape[1])
+    return values
 
 
 def spikes(times: Floats, polarity: Signs, screen: Span) -> Curve:
@@ -81,7 +113,7 @@ def blanked(curve: Curve, spans: Sequence[Span]) -> Curve:
     return Curve(x, y)
 
 
-def _thinned(times: Floats, polarity: Signs, screen: Span) -> tuple[Floats, Signs]:
+def _thinned(times: Floats, polarity: Signs, screen: Span) -> tuple[Floats, Ints, Signs]:
     """The events on the screen; of a crowd, the last of each sign in each column."""
     first, last = np.searchsorted(times, screen)
     times, polarity = times[first:last], polarity[first:last]
@@ -92,3 +124,17 @@ def _thinned(times: Floats, polarity: Signs, screen: Span) -> tuple[Floats, Sign
     for own in (np.flatnonzero(polarity > 0), np.flatnonzero(polarity < 0)):
         keep[own[np.diff(column[own], append=COLUMNS + 1) > 0]] = True
     return times[keep], polarity[keep]
+
+
+def _holes(time: Floats) -> Ints:
+    """The samples of an evenly sampled signal before which some are missing."""
+    steps = np.diff(time)
+    if not len(steps) or _is_uneven(time):
+        return np.zeros(0, np.int64)
+    return np.flatnonzero(steps > 1.5 * steps.min()) + 1
+
+
+def _is_uneven(time: Floats) -> bool:
+    """As a circuit simulator's steps are, or times that were rounded when they were saved."""
+    steps = np.diff(time)
+    return bool(np.sum(steps > 1.5 * steps.min(initial=np.inf)) > len(steps) / 4)

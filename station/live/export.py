@@ -7,6 +7,7 @@ import numpy as np
 from firmware_interface.errors import InputError
 from firmware_interface.waveform import Waveform
 from station import files
+from station.live.curves import resampled
 from station.live.frame import Frame
 from station.live.history import events_between
 from station.live.scene import Scene
@@ -23,7 +24,7 @@ def write_signals(frame: Frame, path: Path) -> None:
     if frame.estimate:
         named["iterate"] = frame.estimate.columns
     if scene.input:
-        named["input"] = scene.input.at(limit.time).reshape(len(limit), -1)
+        named["input"] = resampled(scene.input, limit.time)
     suffixes = [f"_{number}" for number in range(scene.sources)] if scene.sources > 1 else [""]
     names = [f"{name}{suffix}" for name in named for suffix in suffixes]
     values = np.column_stack([*named.values(), limit.valid])

@@ -75,6 +75,11 @@ class Frame:
     estimate: Waveform | None = field(default=None, repr=False)
 
     @property
+    def reconstructs(self) -> bool:
+        """Whether there is a profile and a bandwidth, and so an error or a residual to show."""
+        return bool(self.scene and self.scene.bandwidth)
+
+    @property
     def centre_text(self) -> str:
         """With the digits that the time base calls for."""
         return f"{self.centre:.{min(max(3 - math.floor(math.log10(self.span)), 0), 9)}f} s"
@@ -112,18 +117,17 @@ def compose(scene: Scene, centre: float, span: float, channels: int) -> Frame:
     except InputError as error:
         frame = replace(frame, notice=str(error))
     errors = scene.errors([own for own in (scene.limit, frame.estimate) if own])
-    snrs = [scene.snr(error, shown_sources(scene)) for error in errors] or [None, None]
-    qualities = [
-        Quality(snr, 20 * math.log10(residual) if residual > 0 else None)
-        for snr, residual in zip(snrs, residuals, strict=False)
-    ]
+    qualities = [Quality(snr=scene.snr(error, shown_sources(scene))) for error in errors]
+    if not errors and scene.limit.valid.any():
+        qualities = [Quality(residual=20 * math.log10(own) if own else None) for own in residuals]
+    limit, iterate, *_ = *qualities, Quality(), Quality()
     frame = replace(frame, invalid=_on_screen(scene.limit.invalid_spans(), centre, screen))
     return replace(
         frame,
         signals=_signals(scene, frame, errors),
         residuals=() if errors else _residual_curves(scene, frame),
-        limit=qualities[0],
-        iterate=qualities[1] if frame.estimate else Quality(),
+        limit=limit,
+        iterate=iterate,
     )
 
 

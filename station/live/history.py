@@ -20,7 +20,8 @@ from station.live.tally import Tally
 
 CAPACITY = 3_000_000  # events and reference samples together: at most about 50 MB
 MAX_EXCERPT = 4_000_000  # the same, on one screen
-TOO_MUCH = "There are too many events on the screen. Zoom in."
+TOO_MUCH = "There are too many events or samples on the screen. Zoom in."
+SPLINE_MARGIN = 24  # samples
 _BLOCK_COST = 100  # what a block's own objects weigh, in events
 
 
@@ -108,9 +109,9 @@ class History:
             entries = self._entries[self._entry_at(start) : self._entry_at(stop) + 1]
             first = bisect_left(self._references, start, key=lambda block: block.time[-1])
             last = bisect_right(self._references, stop, key=lambda block: block.time[0])
-            references = self._references[first:last]
+            references = self._references[max(first - 1, 0) : last + 1]
             unended = [(self._newest, math.inf)] * (self._lost or self._away)
-        pieces = [block.between(start, stop) for block in references]
+        pieces = [around(block, start, stop) for block in references]
         if sum(len(entry.events) for entry in entries) + sum(map(len, pieces)) > MAX_EXCERPT:
             raise InputError(TOO_MUCH)
         events = events_between(Events.concatenate(e.events for e in entries), start, stop)
@@ -147,6 +148,12 @@ class History:
         else:
             self._size -= self._references.pop(0).value.size + _BLOCK_COST
         self._start = max(self._start, min(events_end, reference_end))
+
+
+def around(waveform: Waveform, start: float, stop: float, step: int = 1) -> Waveform:
+    """Every ``step``-th sample from ``start`` to ``stop``, and a few more for a spline's sake."""
+    first, last = np.searchsorted(waveform.time, [start, stop]).tolist()
+    return waveform[max(first - SPLINE_MARGIN * step, 0) : last + SPLINE_MARGIN * step : step]
 
 
 def events_between(events: Events, start: float, stop: float) -> Events:

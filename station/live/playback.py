@@ -115,14 +115,15 @@ class Playback:
         channels = [own for own in self._capture.channels if own.count]
         self.origin = Origin(simulated=self.simulated, source=self.name)
         self.input_names = [None, *(own.name for own in channels if own.kind == "waveform")]
-        self.event_names = list(dict.fromkeys([self.channel, *(own.name for own in channels)]))
+        pins = [own.name for own in channels if own.kind == "events"]
+        names = [] if len(channels) == len(pins) == 1 else [own.name for own in channels]
+        self.event_names = list(dict.fromkeys([self.channel, *names]))
         try:
             self._assemble(profile, self.channel)
         except InputError:
-            if self.channel is not None or not channels:
+            if self.channel is not None or not names:
                 raise
             # The file does not say which channel is meant, but here the user can look and pick.
-            pins = [own.name for own in channels if own.kind == "events"]
             self._assemble(profile, pins[0] if pins else None, with_events=bool(pins))
             if pins:
                 self.event_names.remove(None)

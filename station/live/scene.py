@@ -12,7 +12,7 @@ from firmware_interface.errors import InputError
 from firmware_interface.events import Events
 from firmware_interface.profile import Profile
 from firmware_interface.waveform import Waveform
-from station.live.history import Excerpt, Store, events_between
+from station.live.history import SPLINE_MARGIN, Excerpt, Store, around, events_between
 from station.live.middle import CONTEXT, Middle
 from station.live.stimulus import Stimulus
 from station.live.tally import Tally, needs_tally
@@ -24,7 +24,6 @@ FITTED = "generator, phase fitted"
 
 MAX_PERIODS = 100_000  # Nyquist periods, times sources, that are reconstructed for one picture
 _OVERSAMPLING = 12  # times the bandwidth, so that a spline between the samples adds no error
-_SPLINE_MARGIN = 24  # samples
 _DENSE_EVENTS, _DENSE_CONTEXT = 1500, 24  # the dense solvers' share: events, Nyquist periods
 _NO_PROFILE = "There is no profile, so only the events are shown. Load one to reconstruct."
 _NO_BANDWIDTH = "The profile has no bandwidth. Give one to reconstruct."
@@ -47,7 +46,7 @@ class Subject:
 def context_of(profile: Profile | None, view: View) -> float:
     """The seconds of events that a reconstruction needs beyond each of its ends."""
     bandwidth = view.bandwidth_for(profile)
-    return (CONTEXT + _SPLINE_MARGIN / _OVERSAMPLING * 2) / (2 * bandwidth) if bandwidth else 0.0
+    return (CONTEXT + SPLINE_MARGIN / _OVERSAMPLING * 2) / (2 * bandwidth) if bandwidth else 0.0
 
 
 class Scene:
@@ -90,12 +89,11 @@ class Scene:
     def input(self) -> Waveform | None:
         """What went into the board, if that is known: a column for each source."""
         reference = self._reference
-        if reference and reference.columns.shape[1] == self.sources:
-            first, last = np.searchsorted(reference.time, [self.start, self.stop]).tolist()
+        if reference and reference.columns.shape[1] == self.sources and _meets(reference, self):
             # An oscilloscope's trace can have thousands of samples a Nyquist period.
-            step = max((last - first) // len(self.limit), 1) if self.limit else 1
-            margin = _SPLINE_MARGIN * step
-            return reference[max(first - margin, 0) : last + margin : step]
+            count = len(reference.between(self.start, self.stop))
+            step = max(count // len(self.limit), 1) if self.limit else 1
+            return around(reference, self.start, self.stop, step)
         if self.limit and self._stimulus and self.start >= self._stimulus.since:
             return self._stimulus.fitted_to(self.limit, self.scale)
         return None
@@ -160,7 +158,7 @@ class Scene:
         if len(self.events) < 2:
             raise InputError("There are no events here to reconstruct from.")
         self._resumed, rate = profile, _OVERSAMPLING * bandwidth
-        margin = _SPLINE_MARGIN / rate
+        margin = SPLINE_MARGIN / rate
         span = self.start * self.scale - margin, self.stop * self.scale + margin
         self._middle = middle = Middle(self.events, profile, bandwidth, rate, *span)
         self.diagnosis = middle.diagnosis()
@@ -194,3 +192,7 @@ class Scene:
         )
         times = self.limit.time * self.scale
         return [(Waveform(times, own.at(times)), own.diagnosis.residual) for own in found]
+
+
+def _meets(waveform: Waveform, scene: Scene) -> bool:
+    return bool(waveform.time[0] <= scene.stop and scene.start <= waveform.time[-1])

@@ -15,6 +15,7 @@ from station.live.trigger import find_trigger
 from station.live.view import SPANS, View, climb
 
 _ROLL = 0.5  # s; a longer screen scrolls instead of waiting for a trigger
+_FEW_EVENTS = 500  # a file with no more is shown whole
 _SLOW = 0.2  # s
 _SEARCH = 2  # screens in which "auto" looks for one
 _UNKNOWN_BAND_SEARCH = 1.0  # s
@@ -109,11 +110,6 @@ class Scope:
         """The board's time in the middle of the screen, which `frame` follows."""
         return self._state.centre
 
-    @property
-    def subject(self) -> Subject | None:
-        """What the picture is taken from."""
-        return _subject(self._state)
-
     def adjust(self, **settings: Any) -> None:
         """Change fields of the `View`."""
         with self._lock:
@@ -122,12 +118,16 @@ class Scope:
             searched = state.searched if view.mode == state.view.mode else None
             self._state = replace(state, view=view, searched=searched)
 
-    def show(self, source: Source | None, at: float | None = None) -> None:
-        """Follow another source, or with ``at`` hold a picture that starts at that time."""
+    def show(self, source: Source | None, held: bool = False) -> None:
+        """Follow another source, or hold a picture of its beginning."""
         with self._lock:
             state = _State(self._state.view, source)
-            if source and at is not None:
-                centre = at + _span(state) / 2
+            if source and held:
+                (first, last), half = source.store.extent, _span(state) / 2
+                # The very start is known less well, and would give a poor first impression.
+                centre = min(
+                    first + context_of(source.profile, state.view) + half, (first + last) / 2
+                )
                 state = replace(state, running=False, store=source.store.frozen(), centre=centre)
             self._state, self.frame = state, Frame(state.centre, _span(state))
 
@@ -203,15 +203,12 @@ def _span(state: _State) -> float:
     source = state.source
     if source is None:
         return state.view.span_for(None, 0.0)
-    span = state.view.span_for(source.profile, source.rate)
-    first, last = source.store.extent
-    if (
-        state.view.span is None
-        and source.complete
-        and last > first
-        and (span > last - first or not source.rate)
-    ):
-        return max(climb((last - first) * 0.999, 1), SPANS[0])
+    view, span = state.view, state.view.span_for(source.profile, source.rate)
+    if view.span is None and source.complete:
+        first, last = source.store.extent
+        few = not view.bandwidth_for(source.profile) and source.rate * (last - first) < _FEW_EVENTS
+        if last > first and (few or span > last - first):
+            return min(max(climb((last - first) * 0.999, 1), SPANS[0]), SPANS[1])
     return span
 
 
@@ -243,9 +240,12 @@ def _held(state: _State) -> _State:
 def _swept(state: _State, source: Source) -> _State:
     view, span = state.view, _span(state)
     ended = source.ended()
-    latest = source.head(context_of(source.profile, view)) - span / 2
     store = source.store.frozen()
-    if latest + span / 2 <= store.extent[0] or latest == state.searched:
+    # A slow board's first screen fills before the events after it have come.
+    filling = min(source.head(0.0), store.extent[0] + span)
+    latest = max(source.head(context_of(source.profile, view)), filling) - span / 2
+    unchanged = state.store and state.store.extent == store.extent and latest == state.searched
+    if unchanged or store.extent[0] == store.extent[1]:
         return _held(state) if ended else state
     trigger = None
     if view.mode != "auto" or span < _ROLL:

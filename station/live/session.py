@@ -162,14 +162,14 @@ class Session:
 
     def _play(self, playback: Playback) -> None:
         self.playback = playback
-        self.scope.show(playback, at=playback.store.extent[0])
+        self.scope.show(playback, held=True)
 
     def _analyse(self) -> None:
         self.free = _free_bytes(self.folder)
-        subject, frame = self.scope.subject, self.scope.frame
+        frame = self.scope.frame
         if frame is not self._analysed:
             self._analysed = frame
-            self.analysis = analyse(subject, frame) if subject else Analysis()
+            self.analysis = analyse(frame)
 
 
 def unused_path(path: Path) -> Path:

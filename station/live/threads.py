@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from station.live.log import Log
 
-_LONGEST_REST = 2.0  # s
+_LONGEST_REST = 1.0  # s
 
 
 class Worker:

@@ -10,7 +10,7 @@ from station.reports import style
 def write_snapshot(frame: Frame, path: StrPath) -> None:
     """The signals, the events and the error of one frame, as PNG, PDF or SVG."""
     count = len(frame.signals)
-    heights = [3.0] * count + [0.5 + 0.25 * len(frame.events)] + [1.6] * bool(count)
+    heights = [3.0] * count + [0.5 + 0.25 * len(frame.events)] + [1.6] * frame.reconstructs
     with style.picture(path, size=(10, 1.2 + sum(heights) * 0.85)) as figure:
         rows = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[
             :, 0
@@ -18,7 +18,7 @@ def write_snapshot(frame: Frame, path: StrPath) -> None:
         for axes, signal in zip(rows, frame.signals, strict=False):
             _signal(axes, signal, frame)
         _events(rows[count], frame)
-        if count:
+        if frame.reconstructs:
             _error(rows[-1], frame)
         for axes in rows:
             for start, stop in frame.gaps:

@@ -31,6 +31,7 @@ class CalibrationPanel(Form):
         self.activity, self.summary = Line("muted"), label("", "figure")
         self.table = QtWidgets.QWidget()
         self._cells = QtWidgets.QGridLayout(self.table, spacing=2)
+        self._cells.setHorizontalSpacing(8)
         self._cells.setContentsMargins(0, 0, 0, 2)
         self.warnings, self.notes = label("", "alarm", wrap=True), label("", "muted", wrap=True)
         self.apply = button("Apply", "Use the new values, or go back to the old ones", self._apply)

@@ -14,6 +14,7 @@ from station.live.analysis import Analysis
 from station.live.curves import NO_CURVE, Curve
 from station.live.session import Session
 
+_NO_SIGNAL = "There is no valid reconstruction to measure."
 _FIGURES = {
     "SINAD": "The tone against all else in the band",
     "ENOB": "The bits of an ideal converter with this SINAD at the tone's amplitude",
@@ -29,7 +30,8 @@ class _Chart(QtWidgets.QWidget):
     def __init__(self, session: Session, units: tuple[str, str], colour: str, tip: str) -> None:
         super().__init__(objectName="screen")
         self.setAttribute(QtCore.Qt.WidgetAttribute.WA_StyledBackground)
-        self._session, self._drawn = session, Analysis()
+        self._session = session
+        self._drawn: Analysis | None = None
         self.plot = new_plot(*units)
         self.plot.getAxis("left").setWidth(40 + 9 * len(units[1]))
         self.plot.layout.setContentsMargins(0, 4, 16, 0)
@@ -48,6 +50,7 @@ class _Chart(QtWidgets.QWidget):
         if (analysis := self._session.analysis) is not self._drawn:
             self._drawn = analysis
             self.draw(analysis)
+            self.plot.setVisible(bool(self.trace.xData.size))
 
     def draw(self, analysis: Analysis) -> None:
         raise NotImplementedError
@@ -71,11 +74,12 @@ class SpectrumPanel(_Chart):
     def draw(self, analysis: Analysis) -> None:
         curve, tone = analysis.spectrum, analysis.tone
         self.trace.draw(curve)
-        texts, caption = [NOTHING] * len(self.figures), ""
+        texts, caption = [NOTHING] * len(self.figures), _NO_SIGNAL
         if len(curve):
             self.plot.setXRange(0, curve.x[-1], padding=0)
             hold_range(self.plot, float(np.quantile(curve.y, 0.1)), float(curve.y.max()), 0.08)
-            caption = "The figures need a single tone: switch the generator on."
+            hint = "" if self._session.playback else ": switch the generator on"
+            caption = f"The figures need a single tone{hint}."
         if tone:
             texts = [decibels(tone.sinad_db), f"{tone.enob:.1f} bit"]
             texts += map(decibels, (tone.snr_db, tone.thd_db, tone.sfdr_db))
@@ -102,7 +106,7 @@ class ConvergencePanel(_Chart):
         marked = [(shown, level) for level in [curve.at(shown)] if math.isfinite(level)]
         self.dot.setData(pos=np.reshape(marked, (-1, 2)))
         name = "Error" if analysis.against_input else "Residual"
-        self.caption.say(f"{name} against iteration" * bool(len(curve)))
+        self.caption.say(f"{name} against iteration" if len(curve) else "There are no iterates.")
         if len(curve):
             levels = np.append(curve.y, floor)
             self.plot.setXRange(0, len(curve), padding=0)
@@ -119,7 +123,9 @@ class IntervalsPanel(_Chart):
     def draw(self, analysis: Analysis) -> None:
         curve = analysis.intervals
         self.trace.draw(curve)
-        self.caption.say(f"{curve.y.sum() / 2:,.0f} intervals" * bool(len(curve)))
+        self.caption.say(
+            f"{curve.y.sum() / 2:,.0f} intervals" if len(curve) else "There are no intervals."
+        )
         if len(curve):
             hold_range(self.plot, curve.x[0], curve.x[-1], 0.1, axis=0)
             hold_range(self.plot, 0, curve.y.max(), from_low=True)

@@ -16,7 +16,7 @@ class GeneratorPanel(Form):
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._session = session
-        self.address = QtWidgets.QLineEdit()
+        self.address = QtWidgets.QLineEdit(placeholderText="USB0::…::INSTR")
         self.shape = Choice([("Sine", "sine"), ("DC", "dc")])
         self.frequency = Number("Hz", (1e-6, 1e10))
         self.amplitude = Number("V", (1e-6, _MOST_VOLTS), step=0.05)

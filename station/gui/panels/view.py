@@ -41,7 +41,7 @@ class ViewPanel(Form):
         self.add("Profile", row(self.profile, self.load), "The model of the board")
         self.profile.parent().layout().setStretch(0, 1)
         self.add("Source", self.signal, "Which of the board's input signals is shown")
-        self.add("Time base", self.division, "Seconds a division: + and -, or the wheel")
+        self.add("Time / div", self.division, "Seconds a division: + and -, or the wheel")
         self.add(
             "Trigger",
             row(self.mode, self.slope),
