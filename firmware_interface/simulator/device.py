@@ -14,7 +14,8 @@ from firmware_interface.simulator.timestamper import Timestamper
 # for them. A slow board takes long steps, since each has a fixed cost.
 _SHORT_STEP, _LONG_STEP = Fraction(1, 100), Fraction(1, 20)  # s
 _SLOW_BANDWIDTH = 1000.0
-_MAX_READ = 1 << 20
+# Seconds of catching up in one call, so that a board which cannot keep up still answers.
+_BEFORE_READ, _BEFORE_COMMAND = 0.05, 0.5
 _MAX_LAG = 10.0  # s; beyond it the board's clock slips, rather than never catching up
 _BOOT_CHATTER = b"\x00\xffboot\r\n"
 
@@ -63,7 +64,7 @@ class SimulatedDevice:
     def write(self, data: bytes) -> None:
         """Take commands from the host."""
         if not self._virtual:
-            self._catch_up(math.inf)
+            self._catch_up(_BEFORE_COMMAND)
         if not self._connected:
             return
         starts, self._sender.identity = self._sender.starts, self.bench.identity
@@ -78,7 +79,7 @@ class SimulatedDevice:
                 self._step()
         elif not self._output:
             time.sleep(max(min(timeout, self.next_step_in), 0))
-            self._catch_up(_MAX_READ)
+            self._catch_up(_BEFORE_READ)
         data = bytes(self._output)
         self._output.clear()
         return data
@@ -103,12 +104,13 @@ class SimulatedDevice:
                 f: self._steps + round(t / self._length) for f, t in times.items() if t is not None
             }
 
-    def _catch_up(self, most_bytes: float) -> None:
+    def _catch_up(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
         self._epoch += max(self._lag - _MAX_LAG, 0)
         for _ in range(int(self._lag / self._length)):
-            if len(self._output) >= most_bytes:
-                break
             self._step()
+            if self.running and time.monotonic() > deadline:
+                break
 
     def _step(self) -> None:
         for fault, step in (self._plan or {}).items():

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from firmware_interface.simulator.settings import FAULTS
+from firmware_interface.storage import require_other
 from station.cli.console import printable, progress_bar, tell
-from station.cli.file_options import require_other
 from station.cli.options import ProfileFile, number_option, output_option
 
 

@@ -17,7 +17,7 @@ from firmware_interface.transports.sim import SimTransport, bench_at
 from tests.software_usb import TmcDevice, usb_bus
 
 # The unplug that is never reached makes a pty come back under the same name.
-BOARD = "sim://mixed?tick=10n&timer_bits=16&bandwidth=1k&unplug=1e6"
+BOARD = "sim://mixed?tick=10n&timer_bits=16&bandwidth=500&unplug=1e6"
 
 
 @contextmanager
@@ -61,10 +61,13 @@ class UsbBoard(TmcDevice):
         super().__init__(scpi_board(bench.identity, self._board.write, self._fetch).feed)
 
     def is_present(self):
-        self._frames += self._board.read(0)
+        if not self._board.plugged:
+            self._frames += self._board.read(0)  # its time passes only while it is called
         return self._board.plugged
 
     def _fetch(self, limit):
+        if not self._frames:
+            self._frames += self._board.read(0)
         data = bytes(self._frames[:limit])
         del self._frames[:limit]
         return data
@@ -151,7 +154,7 @@ def test_identity_events_and_reference_arrive_exactly_in_each_run(board, bench):
 
 def test_stop_brings_all_that_a_busy_caller_left_unread(board):
     board.start()
-    time.sleep(0.15)
+    time.sleep(0.2)
     events = board.stop().events
     assert events.times[-1] > 0.1 and not events.gaps
     assert_only_the_reported_are_missing(events)
