@@ -3,6 +3,7 @@
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 import psutil
 
@@ -32,11 +33,11 @@ def measure(full: bool, progress: Progress) -> list[Figure]:
 
 
 def _run(address: str, seconds: float, progress: Progress) -> list[Figure]:
-    process, memory = psutil.Process(), [0, 0]  # the peak in each half of the run
+    process = psutil.Process()
+    memory: list[float] = []  # MB
 
     def watch(fraction: float, activity: str) -> None:
-        half = fraction > 0.5
-        memory[half] = max(memory[half], process.memory_info().rss)
+        memory.append(process.memory_info().rss / 1e6)
         progress(fraction, f"Recording, {activity}")
 
     with tempfile.TemporaryDirectory() as folder, connect(address) as connection:
@@ -53,14 +54,17 @@ def _run(address: str, seconds: float, progress: Progress) -> list[Figure]:
         reading = time.perf_counter() - began
         lost = recording.lost + acquisition.counters.events - kept
         gaps, size = len(recording.gaps), path.stat().st_size
+    half = len(memory) // 2
     figures = (
         # By the host's clock, so that a simulator that falls behind cannot flatter the rate.
         ("acquired and recorded", kept / elapsed, "events/s"),
         ("lost", lost, "events"),
         ("gaps", gaps, ""),
         ("the host's load", 100 * busy / elapsed, "% of a core"),
-        ("memory in its first half", memory[0] / 1e6, "MB"),
-        ("memory in its second half", memory[1] / 1e6, "MB"),
+        # The medians show a leak, and the peak a backlog.
+        ("memory in its first half", median(memory[: half + 1]), "MB"),
+        ("memory in its second half", median(memory[half:]), "MB"),
+        ("memory at its peak", max(memory), "MB"),
         ("on the disk", size / max(kept, 1), "bytes/event"),
         ("read back", kept / reading, "events/s"),
     )
