@@ -250,12 +250,12 @@ class Capture:
             )
         parts = []
         for number, (name, need) in enumerate(zip(names, needs, strict=True)):
-            events = self._signed(name) if need == "required" else self._of(name)
+            events = self._signed(name) if need == "required" else self._of(name, need != "rising")
             own_edge = edge or ("rising" if need == "rising" else None)
             parts.append(assembly.by_edge(events, own_edge, model.of_channel(number)))
         return assembly.merged(parts)
 
-    def _of(self, name: str) -> Events:
+    def _of(self, name: str, both_edges: bool = False) -> Events:
         if (numbered := self._contents.numbered) is not None and name in self._numbers:
             return numbered.of_channel(int(name))
         if name in self._edges:
@@ -267,7 +267,7 @@ class Capture:
                     f"{name!r} shows neither clean pulses nor a ramp. Its crossings of "
                     f"{format_si(trace.level, 'V', 3)} are taken as edges; --level sets another."
                 )
-            events = trace.events(level, self._options.hysteresis)
+            events = trace.events(level, self._options.hysteresis, both_edges)
         if not len(events):
             raise InputError(
                 f"{name!r} of {self.path} has no edges. Pick another --channel"

@@ -66,9 +66,9 @@ class Trace:
             self._classify()
         self.level = (self._low + self._high) / 2
 
-    def events(self, level: float | None = None, hysteresis: float | None = None) -> Events:
-        """Each edge with its polarity; of a ramp, only the resets, which have none."""
-        resets = self.shape == "ramp"
+    def events(self, level: float | None, hysteresis: float | None, both: bool = False) -> Events:
+        """Each edge with its polarity; of a ramp only the resets, unless ``both`` edges count."""
+        resets = self.shape == "ramp" and not both
         at = self.level if level is None else level
         if hysteresis is None:
             room = 2 * min(abs(at - self._low), abs(self._high - at))

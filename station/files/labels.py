@@ -14,6 +14,7 @@ VOLTS = {"v": Fraction(1), "mv": Fraction(1, 10**3), "uv": Fraction(1, 10**6), "
 _OTHERS = {"hz": Fraction(1), "khz": Fraction(1000), "mhz": Fraction(10**6), "%": Fraction(1, 100)}
 SCALES = SECONDS | VOLTS | _OTHERS
 
+_LONGEST = 200  # characters of a heading
 _SPELLINGS = (
     # A code page that lacks the micro sign, or the wrong one, leaves these in its place.
     (r"^(micro|[µμ?\ufffd]|âµ|î¼)", "u"),
@@ -45,6 +46,9 @@ _MEANINGS = {
 }
 
 
+OF_EVENTS = ("polarity", "channel", "gap")  # the meanings that only a table of events has
+
+
 @dataclass(frozen=True)
 class Label:
     """A heading taken apart: ``Time (ms)`` has the stem ``Time`` and the unit ``ms``.
@@ -63,11 +67,13 @@ class Label:
     def parse(cls, heading: str, unit: str = "") -> "Label":
         """Read ``heading``, and the ``unit`` that stands under it in a row of units."""
         # The apostrophe is what keeps a name such as "-x" from being a formula in a spreadsheet.
-        name = stem = re.sub(r"^'(?=[-+=@\d.])", "", heading.strip())
+        name = stem = re.sub(r"^'(?=[-+=@\d.])", "", heading[:_LONGEST].strip())
         own = known_unit(name) if len(name) > 2 or name.lower() in ("s", "ms", "us", "ns") else ""
         if bracketed := _BRACKETED.fullmatch(name):
             # SPICE writes a node's voltage as V(s).
-            if bracketed[1].lower() not in ("v", "i") and (own := known_unit(bracketed[2])):
+            if bracketed[1].lower() in ("v", "i"):
+                own = "v" * (bracketed[1].lower() == "v")
+            elif own := known_unit(bracketed[2]):
                 name = stem = bracketed[1]
         elif not own and (suffixed := _SUFFIXED.fullmatch(name)):
             own = known_unit(suffixed[2] or suffixed[4])
@@ -85,7 +91,7 @@ class Label:
 
 def known_unit(text: str) -> str:
     """The key of `SCALES` for a unit such as ``(µs)`` or ``Volt``, or nothing."""
-    unit = text.strip().strip("()[]").strip().lower()
+    unit = text[:_LONGEST].strip().strip("()[]").strip().lower()
     for spelling, short in _SPELLINGS:
         unit = re.sub(spelling, short, unit)
     return unit if unit in SCALES else ""

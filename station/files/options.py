@@ -34,6 +34,12 @@ class Options:
         if self.step is not None and self.sample_rate is not None:
             raise InputError("--unit and --sample-rate both give a time base. Give one of them.")
 
+    def refuse(self, what: str, *names: str) -> None:
+        """Refuse the options that would have no effect on this kind of file."""
+        for name in names:
+            if getattr(self, name) not in (None, False):
+                raise InputError(f"--{name.replace('_', '-')} is not for {what}. Leave it out.")
+
     @property
     def step(self) -> Fraction | None:
         """``unit`` in seconds."""

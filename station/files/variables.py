@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from firmware_interface.errors import InputError, warn
 from station.files.choosing import listing
 from station.files.contents import Contents
-from station.files.labels import Label, plain
+from station.files.labels import OF_EVENTS, Label, plain
 from station.files.limits import MAX_COLUMNS, MAX_UNPACKED_BYTES, require_within
 from station.files.options import Options
 from station.files.table.channels import contents_of, is_binary
@@ -17,8 +17,6 @@ from station.files.table.model import Column, Table
 from station.files.table.times import period_of
 
 Arrays = dict[str, NDArray[Any]]
-
-_OF_EVENTS = ("polarity", "channel", "gap")
 
 
 def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
@@ -93,6 +91,8 @@ def _table(
         require_within(rows.size // length, MAX_COLUMNS, "columns")
         columns.append(_columns(name, rows.reshape(length, -1), texts, len(group) == 1))
     table = Table([own for part in columns for own in part], lambda row: f"row {row + 1}", settings)
+    if {"time", "value"} <= set(group) and first.dtype.kind == "f":  # our own form, in seconds
+        table.columns[0] = replace(table.columns[0], label=Label.parse("time_s"))
     timed = period_of(table, options) is not None
     for name, part in zip(group, columns, strict=True):
         if (
@@ -124,7 +124,7 @@ def _columns(name: str, matrix: NDArray[Any], texts: list[Any], alone: bool) -> 
     lists = [[text] if isinstance(text, str) else text for text in texts]
     usual = [name] if count == 1 else [f"{name}[{n}]" if name else str(n) for n in range(count)]
     names = next((own for own in lists if len(own) == count), usual)
-    stem = "value" if label.meaning in ("value", *_OF_EVENTS) else ""
+    stem = "value" if label.meaning in ("value", *OF_EVENTS) else ""
     return [
         Column(Label(own or "value", stem, label.unit if label.meaning != "time" else ""), values)
         for own, values in zip(names, matrix.T, strict=True)

@@ -26,7 +26,7 @@ _BINARY = {
     rb"[\x00-\x34]\0\0\0.{8}[\0\1]\0\0\0[\2-\x40]\0\0\0[A-Za-z]": "matlab",  # version 4
 }
 _TEXT = {
-    r"(?ms)^\s*\$(timescale|scope|var|enddefinitions)\s.*?\$end": "vcd",
+    r"(?m)(^[ \t]{0,80}|\$end )\$(timescale|scope|var|enddefinitions)\s": "vcd",
     r"(?mi)\ATitle:.*\n(.*\n){0,5}Plotname:": "spice",
 }
 _FOREIGN = {

@@ -24,11 +24,7 @@ class RecordedCapture(Capture):
     recording: Recording
 
     def __init__(self, path: Path, options: Options) -> None:
-        if options != Options(options.channel, options.edge):
-            raise InputError(
-                f"{path} is a recording, which has its own time base and events. "
-                "Of the reading options, give only --channel and --edge."
-            )
+        options.refuse("a recording", "unit", "sample_rate", "intervals", "level", "hysteresis")
         recording = Recording(path)
         super().__init__(path, Contents("recording", simulated=recording.simulated), options)
         self.recording, self.profile = recording, recording.profile

@@ -17,6 +17,7 @@ _DIGITAL, _ANALOG = 0, 1
 
 
 def read(path: Path, options: Options) -> Contents:
+    options.refuse("a Saleae export, whose times are seconds", "unit", "sample_rate", "intervals")
     require_within(path.stat().st_size, MAX_UNPACKED_BYTES, "bytes")
     cursor = Cursor(path.read_bytes())
     _, version, kind = cursor.unpack("8sii")

@@ -27,6 +27,7 @@ _MAX_METADATA = 1 << 20
 
 
 def read_archive(archive: zipfile.ZipFile, options: Options) -> Contents:
+    options.refuse("a sigrok session", "unit", "intervals")
     keys = _metadata(archive)
     rate = options.sample_rate or _rate(keys)
     contents = Contents("sigrok session")

@@ -60,6 +60,7 @@ class _Words:
 
 
 def read(path: Path, options: Options) -> Contents:
+    options.refuse("a VCD", "intervals")
     source = _Words(path)
     signals, timescale, buses = _declarations(source)
     step = options.step or options.period or timescale

@@ -21,6 +21,7 @@ _UNSTATED = (0, 0x7FFFFFFF, 0xFFFFFFFF)  # the size of the data, from a writer t
 
 
 def read(path: Path, options: Options) -> Contents:
+    options.refuse("a WAV", "unit", "intervals")
     with path.open("rb") as file:
         order = ">" if file.read(12).startswith(b"RIFX") else "<"
         chunks = _chunks(file, order, path.stat().st_size)

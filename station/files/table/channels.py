@@ -8,10 +8,11 @@ from itertools import count
 import numpy as np
 
 from firmware_interface.errors import InputError, warn
+from firmware_interface.events import MAX_CHANNELS
 from station.files.choosing import listing
 from station.files.contents import Contents
 from station.files.edges import UNKNOWN, logic_edges
-from station.files.labels import VOLTS, Label, plain
+from station.files.labels import OF_EVENTS, VOLTS, Label, plain
 from station.files.options import Options
 from station.files.table import times
 from station.files.table.events import add_events, is_polarity, require_order
@@ -22,7 +23,6 @@ from station.files.table.times import Axis
 _DECODED = re.compile(r"analyzername|packetid|(parity|framing)error|acknak|^nametypestarttime")
 _REMARKS = re.compile(r"(note|comment|remark|label|description)s?|date")
 _SWEPT = re.compile(r"[vi]?sweep|freq(uency)?|temp(erature)?|[vi]\d+|v(in|dd|cc|gs|ds)|inputv?")
-_OF_EVENTS = ("polarity", "channel", "gap")
 
 
 def contents_of(table: Table, options: Options, contents: Contents, name: str = "") -> Contents:
@@ -36,10 +36,17 @@ def contents_of(table: Table, options: Options, contents: Contents, name: str = 
     time = _time_column(table, options)
     if time is None:
         return _add_signals(contents, table, _sample_axis(table, options), table.columns, options)
+    if options.sample_rate and not name and (time.is_text or time.label.unit):
+        warn("The file has times of its own, so --sample-rate is not used.")
     others = [column for column in table.columns if column is not time]
     _refuse_decoded(time, others)
     signals = [column for column in others if _is_signal(column)]
-    if not signals or any(table.meaning(meaning) for meaning in _OF_EVENTS):
+    if not signals or any(table.meaning(meaning) for meaning in OF_EVENTS):
+        lacking = [
+            own.name for own in table.unfilled if own.unit in VOLTS or own.meaning == "value"
+        ]
+        if lacking and not others:
+            raise InputError(f"Its column {quoted(lacking[0])} has no values. Export it again.")
         if signals:
             warn(f"The events' other columns are not read: {listing(_names(signals))}.")
         return add_events(contents, table, times.axis_of(table, time, options), name)
@@ -89,7 +96,7 @@ def _without_row_numbers(table: Table) -> Table:
     )
     if timed and first.label.meaning != "time" and not first.is_text:
         steps = np.diff(first.values)
-        if np.all(steps == 1) and first.label.meaning not in _OF_EVENTS:
+        if np.all(steps == 1) and first.label.meaning not in OF_EVENTS:
             return replace(table, columns=others)
     return table
 
@@ -104,7 +111,7 @@ def _with_roles(table: Table) -> Table:
     for index, column in enumerate(columns):
         label = column.label
         # A scope's "CH (V)" is a signal.
-        if label.meaning in _OF_EVENTS and label.unit:
+        if label.meaning in OF_EVENTS and label.unit:
             columns[index] = replace(column, label=replace(label, stem="value"))
     listed = re.search(r"(?m)^; Channels \(\d+/\d+\): (.*)", table.preamble)
     names = listed[1].rstrip(",;\t ").split(", ") if listed else []
@@ -123,7 +130,23 @@ def _with_roles(table: Table) -> Table:
             call(1, "polarity")
             if len(columns) == 3 and (last.is_text or times.is_whole(last.values)):
                 call(2, "channel")
+        elif (
+            len(columns) == 2
+            and _are_small_numbers(last)
+            and _rises(columns[0])
+            and _uneven(columns[0])
+        ):
+            raise InputError(
+                f"The second column ({last.values[0]:g} in {table.place(0)}) may hold channels or "
+                "samples. Add the heading time_s,channel or time_s,value."
+            )
     return replace(table, columns=columns)
+
+
+def _are_small_numbers(column: Column) -> bool:
+    values = column.values
+    whole = not (column.is_text or column.label.unit) and times.is_whole(values)
+    return bool(whole and values.min() >= 0 and 1 < values.max() < MAX_CHANNELS)
 
 
 def _uneven(column: Column) -> bool:
@@ -148,6 +171,11 @@ def _time_column(table: Table, options: Options) -> Column | None:
         return counted
     if first.is_text and _rises(first):
         return first
+    if (worded := table.meaning("time")) and worded.is_text:
+        raise InputError(
+            f"It has {quoted(str(worded.values[0]))} in the place of a time in {table.place(0)}. "
+            "Write plain numbers, with their unit in the heading, as in time_ms."
+        )
     if first.is_text:
         raise InputError(
             f"It has no column of times, only {listing(_names(columns))} with text such as "
@@ -173,7 +201,7 @@ def _time_column(table: Table, options: Options) -> Column | None:
             f"Its first column is {quoted(label.name)} and not time, as in a DC or AC sweep. "
             "Export a transient; or, if all columns are samples, give --sample-rate."
         )
-    if label.unit or label.meaning in ("value", *_OF_EVENTS):
+    if label.unit or label.meaning in ("value", *OF_EVENTS):
         raise InputError(
             f"It has {listing(_names(columns))} and no times. "
             "Add a column time_s, or give --sample-rate for samples."
@@ -197,11 +225,11 @@ def _refuse_decoded(time: Column, others: list[Column]) -> None:
         column
         for column in others
         if column.is_text
-        and column.label.meaning not in _OF_EVENTS
+        and column.label.meaning not in OF_EVENTS
         and not _REMARKS.fullmatch(plain(column.label.name))
     ]
     ours = plain(time.label.name) == "times" or any(
-        column.label.meaning in _OF_EVENTS for column in others
+        column.label.meaning in OF_EVENTS for column in others
     )
     if unknown and not ours and not any(map(_is_signal, others)):
         cell = str(unknown[0].values[0]).strip()
@@ -215,7 +243,7 @@ def _decoded(sign: str) -> InputError:
 
 
 def _is_signal(column: Column) -> bool:
-    return not column.is_text and column.label.meaning not in (*_OF_EVENTS, "interval", "valid")
+    return not column.is_text and column.label.meaning not in (*OF_EVENTS, "interval", "valid")
 
 
 def _groups(time: Column, signals: list[Column]) -> list[tuple[Column, list[Column]]]:
@@ -290,7 +318,7 @@ def _add_signals(
 
 def _from_intervals(table: Table, options: Options, contents: Contents, name: str) -> Contents:
     numbers = [
-        own for own in table.columns if not own.is_text and own.label.meaning not in _OF_EVENTS
+        own for own in table.columns if not own.is_text and own.label.meaning not in OF_EVENTS
     ]
     column = table.meaning("interval") or (numbers[0] if len(numbers) == 1 else None)
     if column is None or column.is_text or table.meaning("channel"):

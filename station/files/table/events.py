@@ -106,7 +106,8 @@ def _channel_labels(table: Table, column: Column) -> NDArray[Any]:
         labels = np.array([str(cell).strip()[:100] for cell in column.values])
         wrong = labels == ""
     else:
-        labels = column.values.astype(np.int64)
+        is_float = column.values.dtype.kind == "f"
+        labels = column.values.astype(np.int64) if is_float else column.values
         wrong = labels != column.values
         wrong |= labels < 0
     if wrong.any():

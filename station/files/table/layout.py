@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from firmware_interface.errors import InputError
+from firmware_interface.errors import InputError, warn
 from station.files.labels import SECONDS, Label, known_unit, plain
 from station.files.limits import MAX_COLUMNS, MAX_PREAMBLE_LINES, require_within
 from station.files.table.text import STAMP, STEP, Dialect, quoted
 
 _SAMPLE = 200  # rows that decide what each column holds
+_PARTIAL_STAMP = re.compile(r"\.?\d+ ch\w+ *")  # the end of a TICC's line
 _BESIDE = 3  # columns of settings to the left of each of Tektronix's pairs of time and value
 
 
@@ -50,6 +51,11 @@ def find_layout(head: list[str], dialect: Dialect) -> Layout:
     lead = min(i for i, cell in enumerate(sample[-1]) if dialect.is_datum(cell))
     start = _first_data_row(rows, dialect, lead, sample[-1])
 
+    if start == 0 < len(rows) - 1 and _PARTIAL_STAMP.fullmatch(head[0]) and "." in head[1]:
+        warn(f"The log starts within a line, so {quoted(head[0])} is left out.")
+        del rows[0]
+        start = next(iter(rows))
+
     above = [index for index in rows if index < start]
     used, names, units = _headings(head, above, dialect, lead, width)
     start = min([index for index in rows if used and index > used[-1]], default=start)
@@ -59,6 +65,15 @@ def find_layout(head: list[str], dialect: Dialect) -> Layout:
     if not names and units:
         names = ["", *settings.get("source", [])]
     data = [cells for index, cells in rows.items() if index >= start][:_SAMPLE]
+    if (
+        used
+        and dialect.delimiter == ","
+        and all(any(row[max(len(names), len(units)) :]) for row in data)
+    ):
+        raise InputError(
+            f"Line {start + 1} has more cells than there are headings: {quoted(head[start])}. "
+            "If its commas also mark decimals, save it with semicolons or decimal points."
+        )
     count = min(max(width, len(names)), MAX_COLUMNS)
     labels = [Label.parse(_cell(names, i), _cell(units, i)) for i in range(count)]
     if _cell(units, lead).lower() == "sequence":
@@ -134,7 +149,7 @@ def _heading_cells(line: str, dialect: Dialect, width: int) -> list[str]:
     if dialect.delimiter is None and len(cells) > width:
         # Spaces divide the numbers, and stand inside the names too.
         for gap in (r"\s{2,}|\t", r"\s+(?![(\[\s])", r"(?<=[)\]])\s+", r"$^"):
-            if len(parts := re.split(gap, line.strip())) == width:
+            if len(parts := re.split(gap, re.sub(r"\s{3,}", "  ", line.strip()))) == width:
                 return [part.strip('"') for part in parts]
     return cells
 
@@ -157,10 +172,10 @@ def _starts_with_time(cells: list[str], lead: int) -> bool:
 
 def _is_units(cells: list[str], lead: int) -> bool:
     first = _cell(cells, lead)
-    if known_unit(first) in SECONDS or _cell(cells, 0).lower() == "sequence":
+    if {known_unit(first), known_unit(cells[0])} & set(SECONDS) or cells[0].lower() == "sequence":
         return True
     filled = [cell for cell in cells if cell]
-    return all(known_unit(cell) or re.fullmatch(r"[(\[].*[)\]]", cell) for cell in filled)
+    return all(known_unit(cell) or re.fullmatch(r"[(\[].*[)\]]|-", cell) for cell in filled)
 
 
 def _kind(cells: list[str], dialect: Dialect) -> str:

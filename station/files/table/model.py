@@ -42,12 +42,14 @@ class Table:
         place: Names a row for a message, such as ``line 12``.
         settings: What the file says beside its data, by `labels.plain` key.
         preamble: The text above the data.
+        unfilled: The headings that have nothing under them.
     """
 
     columns: list[Column]
     place: Callable[[int], str]
     settings: dict[str, list[str]] = field(default_factory=dict)
     preamble: str = ""
+    unfilled: list[Label] = field(default_factory=list)
 
     def meaning(self, meaning: str) -> Column | None:
         """The first column whose label has this meaning."""

@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.errors import InputError, warn
-from station.files.labels import Label
+from station.files.labels import OF_EVENTS, Label
 from station.files.limits import MAX_LINE, MAX_PREAMBLE_LINES
 from station.files.table import text
 from station.files.table.dialects import detect_dialect
@@ -24,6 +25,9 @@ from station.files.table.text import Dialect, quoted
 
 _HEAD_ROWS = 300  # lines that start with a number, after which the layout is plain
 _TYPES = {"number": "f8", "text": "O", "empty": "U1", "settings": "U1"}
+# For polarities and channels, which parse faster as whole numbers. Earlier NumPy cut 0.5 to 0.
+_WHOLE = "i2" if np.lib.NumpyVersion(np.__version__) >= "2.3.0" else "f8"
+_SCANNED = 1 << 16  # bytes at a time
 _FOOTER = 100  # lines
 _ACROSS = 4  # a table lies on its side if it is this many times as wide as it is long
 
@@ -41,12 +45,15 @@ def read_table(path: Path) -> Table:
     if whole and (across := _read_across(head, dialect)):
         return across
     body = _Body(path, find_layout(head, dialect))
-    columns = [
-        Column(body.layout.labels[index], values, partial(body.as_written, index))
+    labels = body.layout.labels
+    filled = {
+        index: Column(labels[index], values, partial(body.as_written, index))
         for index, values in body.columns().items()
         if values.dtype.kind == "O" or not (math.isnan(values[0]) and np.isnan(values).all())
-    ]
-    return Table(columns, body.place, body.layout.settings, "\n".join(head[: body.layout.start]))
+    }
+    unfilled = [own for index, own in enumerate(labels) if own.name and index not in filled]
+    preamble = "\n".join(head[: body.layout.start])
+    return Table(list(filled.values()), body.place, body.layout.settings, preamble, unfilled)
 
 
 def _head(path: Path) -> tuple[list[str], bool]:
@@ -63,7 +70,8 @@ def _head(path: Path) -> tuple[list[str], bool]:
 
 def _read_across(head: list[str], dialect: Dialect) -> Table | None:
     """A few long rows in the place of columns, each perhaps with its name in front."""
-    rows = [(n, dialect.cells(line)) for n, line in enumerate(head, 1) if dialect.is_row(line)]
+    lines = ((n, line.rstrip(",;\t ")) for n, line in enumerate(head, 1) if dialect.is_row(line))
+    rows = [(n, dialect.cells(line)) for n, line in lines]
     width = max((len(cells) for _, cells in rows), default=0)
     rows = [(n, cells) for n, cells in rows if 2 * len(cells) > width]
     headed = any(dialect.number(cell) is None for cell in rows[0][1][1:3]) if rows else True
@@ -98,9 +106,14 @@ class _Body:
         if self.layout.dialect.decimal == ".":
             _require_line_ends(self.path)
             # By name NumPy reads a file twice as fast as it reads lines.
-            options = {"skiprows": self.layout.start, "encoding": text.encoding_of(self.path)}
-            if regular := self._parse_regular(self.path.resolve(), **options):
-                return regular
+            encoding = text.encoding_of(self.path)
+            plain = not encoding.startswith(("utf-16", "utf-32")) and self._has_plain_comments()
+            comments = "#" if plain else None
+            options = {"skiprows": self.layout.start, "encoding": encoding}
+            # Whole numbers may be written as 1.0, and then the first try ends at once.
+            for codes in (_WHOLE, "f8") if self._has_codes else ("f8",):
+                if regular := self._parse_regular(self.path.resolve(), codes, comments, **options):
+                    return regular
         try:
             pieces = [self._parse_block(first, lines) for first, lines in self._blocks()]
         except _BadLine as error:
@@ -130,6 +143,20 @@ class _Body:
             if lines := block.split("\n")[skip : max(self.stop - first, 0)]:
                 yield first + skip, lines
 
+    @property
+    def _has_codes(self) -> bool:
+        return any(label.meaning in OF_EVENTS for label in self.layout.labels)
+
+    def _has_plain_comments(self) -> bool:
+        """Whether each # starts a line of comment, so that NumPy may skip from it on."""
+        with self.path.open("rb") as file:
+            while data := file.read(_SCANNED) + file.readline(_SCANNED):
+                lines = data.removeprefix(BOM_UTF8).splitlines() if b"#" in data else []
+                for line in (own.decode("latin-1") for own in lines if b"#" in own):
+                    if self.layout.dialect.is_row(line) or not line.startswith("#"):
+                        return False
+        return True
+
     def _is_footer(self, number: int) -> bool:
         """Whether an empty row stands above this line, and only a little text from it on."""
         dialect = self.layout.dialect
@@ -145,19 +172,29 @@ class _Body:
             if self.layout.dialect.is_row(line) and line.strip() not in self.layout.headings:
                 yield number, line
 
-    def _parse_regular(self, source: Path | list[str], **options: Any) -> dict[int, NDArray[Any]]:
+    def _parse_regular(
+        self,
+        source: Path | list[str],
+        codes: str = "f8",
+        comments: str | None = None,
+        **options: Any,
+    ) -> dict[int, NDArray[Any]]:
         """The columns, or nothing if any row is out of the ordinary."""
         kinds = self.layout.kinds[: self.layout.width]
         if kinds[0] == "text" and isinstance(source, Path):
             return {}  # a comment could pass for a row
+        types = [
+            codes if kind == "number" and label.meaning in OF_EVENTS else _TYPES[kind]
+            for kind, label in zip(kinds, self.layout.labels, strict=False)
+        ]
         try:
             rows = np.loadtxt(
                 source,
-                dtype=[(str(index), _TYPES[kind]) for index, kind in enumerate(kinds)],
+                dtype=[(str(index), kind) for index, kind in enumerate(types)],
                 delimiter=self.layout.dialect.delimiter,
-                comments=None,
                 quotechar='"',
                 ndmin=1,
+                comments=comments,
                 **options,
             )
         except (ValueError, OSError):
@@ -168,22 +205,25 @@ class _Body:
         return {i: rows[str(i)] for i, kind in enumerate(kinds) if kind in ("number", "text")}
 
     def _parse_block(self, first: int, lines: list[str]) -> dict[int, NDArray[Any]]:
-        dialect, kinds = self.layout.dialect, self.layout.kinds
-        if "text" in kinds or not lines[0].strip():
-            tidy = [line for _, line in self._rows(first, lines)]
-        else:
-            tidy = lines
-        if tidy and dialect.decimal == ",":
-            joined = "\n".join(tidy)
-            plain = dialect.delimiter != "," and "." not in joined
-            tidy = joined.replace(",", ".").split("\n") if plain else []
-        if tidy and (regular := self._parse_regular(tidy)):
+        kinds = self.layout.kinds
+        # Where there is text, a comment could pass for a row.
+        if "text" not in kinds and lines[0].strip() and (regular := self._parse_lines(lines)):
+            return regular
+        if regular := self._parse_lines([line for _, line in self._rows(first, lines)]):
             return regular
         rows = [self._parse_row(number, line) for number, line in self._rows(first, lines)]
         return {
             index: np.array(values, "O" if kinds[index] == "text" else "f8")
             for index, values in enumerate(zip(*rows, strict=True))
         }
+
+    def _parse_lines(self, lines: list[str]) -> dict[int, NDArray[Any]]:
+        dialect = self.layout.dialect
+        if lines and dialect.decimal == ",":
+            joined = "\n".join(lines)
+            plain = dialect.delimiter != "," and "." not in joined
+            lines = joined.replace(",", ".").split("\n") if plain else []
+        return self._parse_regular(lines) if lines else {}
 
     def _parse_row(self, number: int, line: str) -> list[str | float]:
         dialect, kinds = self.layout.dialect, self.layout.kinds

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from firmware_interface.arrays import Floats, Ints, Mask
+from firmware_interface.arrays import Floats, Ints
 from firmware_interface.errors import InputError
 from firmware_interface.events import Events
 from firmware_interface.units import parse_si
@@ -24,6 +24,7 @@ _PERIODS += "|tinc|tinterval|interval|dt|deltat|timestep"
 _RATES = "samplerate|samplingrate|metasamplerate|samplingfrequency|samplefrequency|fs|sr"
 _STARTS = "xorigin|xorg|xzero|start|tstart|t0|starttime"
 _SAMPLE = 1_000  # rows
+_CACHED = 1 << 14  # times that stay in the processor's cache
 _FEW = 1_000_000  # rows, up to which every digit of a time is kept
 _COARSE = 1e-10  # seconds; in longer files the digits are read only if a float is coarser
 
@@ -52,11 +53,10 @@ class Axis:
             return self.counts.astype(np.int64, copy=False), float(self.step)
         largest = max(self.seconds.max(initial=0), -self.seconds.min(initial=0))
         tick = Events.from_times([largest]).tick
-        scaled = self.seconds / tick
-        return np.rint(scaled, out=scaled).astype(np.int64), tick
-
-    def select(self, rows: Mask) -> "Axis":
-        return Axis(self.counts[rows], self.step, self.start)
+        ticks = np.empty(len(self.counts), np.int64)
+        for start in range(0, len(ticks), _CACHED):
+            ticks[start : start + _CACHED] = np.rint(self.seconds[start : start + _CACHED] / tick)
+        return ticks, tick
 
 
 def period_of(table: Table, options: Options) -> Fraction | None:

@@ -184,6 +184,11 @@ def test_wav_full_scale_is_one_volt(opened, kind):
     assert (both.value.tolist(), both.time.tolist()) == (volts.tolist(), [0, 1 / 8000, 2 / 8000])
 
 
+def test_an_option_that_would_do_nothing_is_refused(opened):
+    with pytest.raises(InputError, match="--unit is not for a sigrok session"):
+        opened(session(b"\0\1", 1, chunk=6), unit="ms")
+
+
 def test_wav_of_24_bits_and_cut_short(opened):
     with wave.open(file := io.BytesIO(), "wb") as sound:
         sound.setparams((1, 3, 8000, 0, "NONE", ""))

@@ -246,8 +246,9 @@ def test_a_counters_log_keeps_every_picosecond(opened):
 
 
 def test_a_counters_log_may_start_within_a_line(opened):
-    events = opened("3 chA\n12.50000000001 chA\n13.50000000002 chA\n").events
-    assert_allclose(events.times[-2:], [12.50000000001, 13.50000000002], rtol=1e-15)
+    with pytest.warns(StationWarning, match="'003 chA' is left out"):
+        events = opened("003 chA\n12.50000000001 chA\n13.50000000002 chA\n").events
+    assert_allclose(events.times, [12.50000000001, 13.50000000002], rtol=1e-15)
 
 
 def test_text_under_a_listing_is_left_out_with_a_warning(opened):
