@@ -156,7 +156,8 @@ class Survey:
         if share:
             yield (
                 f"The samples fit the profile and bandwidth badly: the residual is {share:.1%} of "
-                "the signal. Raise the bandwidth, or check the profile with 'station calibrate'."
+                "the signal. Unless the board is that noisy, raise the bandwidth or check the "
+                "profile with 'station calibrate'."
             )
         if task.rate < 2 * task.bandwidth:
             yield (
