@@ -196,11 +196,7 @@ class Capture:
         traces = self._trace_names
         if not active and self._options.level is not None:
             active = traces
-        active = active or [
-            name
-            for name in traces
-            if self._trace(name).shape or (signed and self._trace(name).signed_pulses())
-        ]
+        active = active or [name for name in traces if self._trace(name).is_active(signed)]
         if len(active) == 1:
             return active
         if active:

@@ -14,7 +14,9 @@ UNKNOWN = -1  # a logic level
 
 _HYSTERESIS = 0.3  # of the swing
 _BETWEEN = 0.12  # of the time, at most, in the middle half of the swing; a sine spends 0.23 there
+_FULL = 0.6  # of the excursions, at least, reach the other level
 _SKEW = 4  # a ramp's reset is at least this many times as fast as its rise
+_QUIET = 0.05  # volts; an idle input flickers between two codes by less than this
 _FITTED = 4  # samples before a reset that give the ramp's slope
 
 
@@ -66,6 +68,11 @@ class Trace:
             self._classify()
         self.level = (self._low + self._high) / 2
 
+    def is_active(self, signed: bool) -> bool:
+        """Whether it can be taken for an encoder's output without being named."""
+        shaped = self.shape or (signed and self.signed_pulses())
+        return bool(shaped) and self._high - self._low >= _QUIET
+
     def events(self, level: float | None, hysteresis: float | None, both: bool = False) -> Events:
         """Each edge with its polarity; of a ramp only the resets, unless ``both`` edges count."""
         resets = self.shape == "ramp" and not both
@@ -109,15 +116,13 @@ class Trace:
         value, middle = self._value, (self._low + self._high) / 2
         if not self._low < middle < self._high:
             return
-        low, high = (
-            float(np.median(value[value <= middle])),
-            float(np.median(value[value > middle])),
-        )
+        low, high = (float(np.median(value[half])) for half in (value <= middle, value > middle))
         quarter = (high - low) / 4
         # By time and not by samples, which a circuit simulator crowds into the edges.
         between = np.abs(value[1:] + value[:-1] - (low + high)) < 2 * quarter
         between &= np.abs(np.diff(value)) < 2 * quarter
-        if np.diff(self._time)[between].sum() <= _BETWEEN * (self._time[-1] - self._time[0]):
+        share = np.diff(self._time)[between].sum() / (self._time[-1] - self._time[0])
+        if share <= _BETWEEN and self._swings_fully(low, high):
             # Again without the samples on the slopes, which are a large part of a narrow pulse.
             self._low = float(np.median(value[value <= low + quarter / 2]))
             self._high = float(np.median(value[value >= high - quarter / 2]))
@@ -127,9 +132,25 @@ class Trace:
         passages = _Passages.through(value, middle - quarter, middle + quarter)
         taken = self._time[passages.after] - self._time[passages.before]
         if len(taken) > 2:
-            rise, fall = (float(np.median(taken[passages.sign == sign])) for sign in (1, -1))
-            if max(rise, fall) > _SKEW * min(rise, fall):
-                self.shape, self._reset = "ramp", -1 if fall < rise else 1
+            rise, fall = (taken[passages.sign == sign] for sign in (1, -1))
+            fast, slow = sorted((fall, rise), key=lambda own: float(np.median(own)))
+            # Speech is lopsided too, but not every time.
+            lopsided = np.median(slow) > _SKEW * np.quantile(fast, 0.9)
+            if lopsided and self._swings_fully(self._low, self._high):
+                self.shape, self._reset = "ramp", -1 if fast is fall else 1
+
+    def _swings_fully(self, low: float, high: float) -> bool:
+        """Whether most excursions go all the way and no further, unlike speech and noise."""
+        value, half = self._value, (high - low) / 2
+        above = np.count_nonzero(value > low + half)
+        beyond = np.count_nonzero((value < low - half) | (value > high + half))
+        if 2 * beyond > min(above, len(value) - above):
+            return False
+        started, finished, returned = (
+            len(_Passages.through(self._value, *np.interp(band, [0, 1], [low, high])).sign)
+            for band in ((0.15, 0.4), (0.25, 0.7), (0.6, 0.85))
+        )
+        return finished >= _FULL * max(started, returned)
 
     def _crossings(self, passages: _Passages, level: float) -> Floats:
         """Halfway between the first and last crossing of a passage, so that noise adds no lag."""

@@ -46,7 +46,8 @@ def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
             table = _table(group, texts, settings, options)
             contents = contents_of(table, options, contents, name * (len(groups) > 1))
         except InputError as error:
-            contents.unread[name] = f"{', '.join(group)}: {error}".removeprefix(": ")
+            named = not name or str(error).startswith("'")
+            contents.unread[name] = str(error) if named else f"In {listing(group)}: {error}"
         require_within(len(contents.traces) + len(contents.stamps), MAX_COLUMNS, "channels")
     if len(contents.unread) == len(groups):
         largest = max(groups, key=lambda group: sum(own.size for own in group.values()))

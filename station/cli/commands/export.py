@@ -38,7 +38,8 @@ def command(
     model = None if profile is None else Profile.load(profile)
     capture = files.load(file, **reading)
     if waveform:
-        samples = capture.waveform(reading["channel"])
+        every = [own.name for own in capture.channels if own.kind == "waveform"]
+        samples = capture.waveform(reading["channel"] or every or None)
         files.write_waveform(output, samples, simulated=capture.simulated)
         written = f"{len(samples):,} samples"
     else:

@@ -20,6 +20,7 @@ from station.files.table.model import Column, Table
 from station.files.table.text import STAMP, quoted
 from station.files.table.times import Axis
 
+_SIGROK = "libsigrok"
 _DECODED = re.compile(r"analyzername|packetid|(parity|framing)error|acknak|^nametypestarttime")
 _REMARKS = re.compile(r"(note|comment|remark|label|description)s?|date")
 _SWEPT = re.compile(r"[vi]?sweep|freq(uency)?|temp(erature)?|[vi]\d+|v(in|dd|cc|gs|ds)|inputv?")
@@ -130,12 +131,7 @@ def _with_roles(table: Table) -> Table:
             call(1, "polarity")
             if len(columns) == 3 and (last.is_text or times.is_whole(last.values)):
                 call(2, "channel")
-        elif (
-            len(columns) == 2
-            and _are_small_numbers(last)
-            and _rises(columns[0])
-            and _uneven(columns[0])
-        ):
+        elif len(columns) == 2 and _may_be_channels(last, columns[0]):
             raise InputError(
                 f"The second column ({last.values[0]:g} in {table.place(0)}) may hold channels or "
                 "samples. Add the heading time_s,channel or time_s,value."
@@ -143,10 +139,11 @@ def _with_roles(table: Table) -> Table:
     return replace(table, columns=columns)
 
 
-def _are_small_numbers(column: Column) -> bool:
+def _may_be_channels(column: Column, time: Column) -> bool:
     values = column.values
     whole = not (column.is_text or column.label.unit) and times.is_whole(values)
-    return bool(whole and values.min() >= 0 and 1 < values.max() < MAX_CHANNELS)
+    small = whole and values.min() >= 0 and 1 < values.max() < MAX_CHANNELS
+    return bool(small and _rises(time) and _uneven(time))
 
 
 def _uneven(column: Column) -> bool:
@@ -275,7 +272,9 @@ def _rows_with(table: Table, time: Column, signals: list[Column]) -> Table:
 def _sigrok_axis(table: Table, options: Options) -> Axis | None:
     """sigrok counts time, in no stated unit, by adding a period cut to a whole number."""
     period, time = times.period_of(table, options), table.columns[0]
-    if "libsigrok" not in table.preamble or period is None or options.step or time.is_text:
+    if period is None and table.columns[1].label.name == "logic":
+        warn("sigrok's times can be some percent short. Export with the header, or use the .sr.")
+    if _SIGROK not in table.preamble or period is None or options.step or time.is_text:
         return None
     if not times.is_whole(time.values) or time.label.meaning == "count":
         return None
@@ -304,7 +303,7 @@ def _add_signals(
     for column, is_level in zip(columns, levels, strict=True):
         name = column.label.name or str(len(contents.pins) + len(contents.traces) + 1)
         # Among analog channels, one that stays at zero is analog too.
-        if is_level and (all(levels) or np.any(column.values == 1)):
+        if is_level and (all(levels) or np.any(column.values == 1) or _SIGROK in table.preamble):
             states = np.nan_to_num(column.values, nan=UNKNOWN).astype(np.int8)
             contents.pins[contents.free_name(name)] = logic_edges(ticks, tick, states)
         else:

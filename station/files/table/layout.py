@@ -65,11 +65,8 @@ def find_layout(head: list[str], dialect: Dialect) -> Layout:
     if not names and units:
         names = ["", *settings.get("source", [])]
     data = [cells for index, cells in rows.items() if index >= start][:_SAMPLE]
-    if (
-        used
-        and dialect.delimiter == ","
-        and all(any(row[max(len(names), len(units)) :]) for row in data)
-    ):
+    headed = max(len(names), len(units))
+    if used and dialect.delimiter == "," and all(any(row[headed:]) for row in data):
         raise InputError(
             f"Line {start + 1} has more cells than there are headings: {quoted(head[start])}. "
             "If its commas also mark decimals, save it with semicolons or decimal points."

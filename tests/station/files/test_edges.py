@@ -83,6 +83,13 @@ def test_a_smooth_signal_is_no_events_unless_the_user_says_so(opened):
     assert_allclose(rising.times, 2.5e-4 + (np.arange(20) + 1 / 12) / 1e3, atol=1e-9)
 
 
+def test_noise_and_an_idle_input_are_no_active_channels(opened):
+    bursts = noise(0.3) * (np.sin(300 * TIME) > 0.8) + 0.8 * (np.arange(len(TIME)) == 77)
+    idle = 0.008 * (noise(1) > 1)
+    capture = opened(scope(bursts=bursts, idle=idle, hiss=noise(1), out=square(EDGES, STEP)))
+    assert len(capture.events) == len(EDGES)
+
+
 def test_one_file_with_the_input_and_the_spikes_is_enough(opened):
     omega = 2 * np.pi * 700
     x, charge = 0.4 * np.sin(omega * TIME), TIME + 0.4 * (1 - np.cos(omega * TIME)) / omega

@@ -109,6 +109,9 @@ def test_arrays_and_sound(shared_data):
     path = shared_data / "signals/speech_arctic_a0007.wav"
     assert np.array_equal(load(path).waveform().value, io.wavfile.read(path)[1] / 32768)
 
+    with pytest.raises(InputError, match="holds no events"):
+        load(path).events_for()
+
     with pytest.warns(StationWarning, match="the first is read"):
         points = load_points(shared_data / "signals/radial_velocity_hd164922.txt")
     assert (len(points), points.time[0]) == (401, 2450275.9700771)
