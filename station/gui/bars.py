@@ -122,8 +122,7 @@ class Footer(QtWidgets.QWidget):
 
 
 def _cursor_text(frame: Frame, first: float, second: float) -> str:
-    curves = [own.limit if len(own.limit) else own.input for own in frame.signals[:1]]
-    volts = [curve.at(time) for curve in curves for time in (first, second)] or [math.nan] * 2
+    volts = frame.volts_at(first), frame.volts_at(second)
     parts = [
         f"{name}  {format_si(time, 's')}" + (f", {format_si(level, 'V')}" * math.isfinite(level))
         for name, time, level in zip(
@@ -135,7 +134,7 @@ def _cursor_text(frame: Frame, first: float, second: float) -> str:
     ]
     if second != first:
         parts.append(f"1 / (B − A)  {format_si(1 / abs(second - first), 'Hz')}")
-    return "       ".join(parts)
+    return "       ".join(parts).replace("-", "−")
 
 
 class Status(QtWidgets.QStatusBar):

@@ -174,12 +174,14 @@ class Number(QtWidgets.QAbstractSpinBox):
         self._implied: float | None = None
         self.setMinimumWidth(70)
         self.setFocusPolicy(QtCore.Qt.FocusPolicy.StrongFocus)
+        self._typing = False
+        self.lineEdit().textEdited.connect(lambda _: setattr(self, "_typing", True))
         self.editingFinished.connect(self._read)
 
     def show_value(self, value: float | None, implied: float | None = None) -> None:
         """Show ``value``; if it is None, the value that is used instead shows in grey."""
         text = "" if value is None else self._written(value)
-        if not self.lineEdit().isModified() and text != self.text():
+        if not self._typing and text != self.text():
             self.lineEdit().setText(text)
         self.value, self._implied = value, implied
         automatic = "auto" if implied is None else f"auto ({self._written(implied)})"
@@ -204,10 +206,10 @@ class Number(QtWidgets.QAbstractSpinBox):
         return format_si(value, self._unit, self._digits)
 
     def _read(self) -> None:
-        if not self.lineEdit().isModified():
+        if not self._typing:
             return
         text = self.text().strip().removesuffix(self._unit).replace("−", "-")
-        self.lineEdit().setModified(False)
+        self._typing = False
         try:
             self._choose(None if self._automatic and text in ("", "auto") else parse_si(text))
         except InputError as error:

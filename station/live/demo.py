@@ -5,6 +5,7 @@ from pathlib import Path
 
 from firmware_interface.errors import StationError
 from station.live.export import write_picture
+from station.live.frame import Frame
 from station.live.session import Session
 
 # So near its nominal values that the curves lie on each other, yet calibration shows.
@@ -13,8 +14,8 @@ SECONDS = 3.0
 _PATIENCE = 300.0  # s; a first start compiles
 
 
-def run_unseen(session: Session, seconds: float, picture: Path) -> None:
-    """Watch the board for so many of its seconds, and save the last screen."""
+def run_unseen(session: Session, seconds: float, picture: Path) -> str:
+    """Watch the board for so many of its seconds, save the last screen, and give its `summary`."""
     deadline = time.monotonic() + seconds + _PATIENCE
     while not (session.scope.frame.centre >= seconds and session.scope.frame.limit.snr):
         for message in session.log.take():
@@ -23,12 +24,16 @@ def run_unseen(session: Session, seconds: float, picture: Path) -> None:
         if time.monotonic() > deadline:
             raise StationError("The simulated board gave no picture. Run again with --verbose.")
         time.sleep(0.02)
-    write_picture(session.scope.frame, picture)
+    frame = session.scope.frame
+    text = summary(session, frame)
+    session.disconnect()
+    write_picture(frame, picture)
+    return text
 
 
-def summary(session: Session) -> str:
+def summary(session: Session, frame: Frame) -> str:
     """The event rate and the SNRs, in a few lines."""
-    board, frame = session.board, session.scope.frame
+    board = session.board
     if not (board and frame.scene and session.source is board):
         return ""
     counters, name = board.counters, frame.scene.view.iterate_name

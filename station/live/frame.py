@@ -17,10 +17,12 @@ from station.live.curves import (
     Span,
     blanked,
     envelope,
+    resampled,
     smooth,
     spikes,
     square_wave,
 )
+from station.live.history import around
 from station.live.scene import Scene
 
 MAX_SIGNALS, MAX_CHANNELS = 4, 16  # on one screen
@@ -78,6 +80,15 @@ class Frame:
     def reconstructs(self) -> bool:
         """Whether there is a profile and a bandwidth, and so an error or a residual to show."""
         return bool(self.scene and self.scene.bandwidth)
+
+    def volts_at(self, time: float) -> float:
+        """The first signal's limit, or else its input, at a time on the screen; NaN if unknown."""
+        scene, moment = self.scene, self.centre + time
+        signal = scene and (scene.limit or scene.input)
+        if not (scene and signal) or any(low <= time <= high for low, high in self.invalid):
+            return math.nan
+        values = resampled(around(signal, moment, moment), np.array([moment]))
+        return float(values[0, shown_sources(scene)[0]])
 
     @property
     def centre_text(self) -> str:

@@ -56,14 +56,17 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class _State:
-    """``store`` is the source's as it was at the sweep, so a held picture outlasts the history."""
+    """``store`` and ``stimulus`` are as they were at the sweep, so a held picture stays true."""
 
     view: View
     source: Source | None = None
     running: bool = True
     store: Store | None = None
+    stimulus: Stimulus | None = None
+    rate: float = 0.0  # follows the source's in leaps, so that the time base holds still
     centre: float = 0.0
     triggered: bool = False
+    over: bool = False  # a file has played to its end
     searched: float | None = None  # up to here no trigger was found
 
 
@@ -136,8 +139,8 @@ class Scope:
             state = self._state
             if source := state.source:
                 (first, last), right = source.store.extent, state.centre + _span(state) / 2
-                source.resume(right if right < last - _span(state) / 100 else first + _span(state))
-            self._state = replace(state, running=True, triggered=False, searched=None)
+                source.resume(first + _span(state) if state.over or right >= last else right)
+            self._state = replace(state, running=True, triggered=False, over=False, searched=None)
 
     def pause(self) -> None:
         """Hold the picture. The source goes on, and so does its recording."""
@@ -149,14 +152,10 @@ class Scope:
         with self._lock:
             state = self._state
             if state.source:
-                store = (
-                    state.source.store
-                    if state.source.complete
-                    else state.store or state.source.store.frozen()
-                )
+                store = _store(state) or state.source.store.frozen()
                 centre = min(max(moment, store.extent[0]), store.extent[1])
                 state.source.resume(centre + _span(state) / 2)
-                self._state = replace(state, store=store, centre=centre, searched=None)
+                self._state = replace(state, store=store, centre=centre, over=False, searched=None)
 
     def pan(self, seconds: float) -> None:
         """Hold the picture, and move along the time axis."""
@@ -181,11 +180,10 @@ class Scope:
         before = self._state
         state = _swept(before, before.source) if before.running and before.source else before
         with self._lock:
-            if self._state is before:
-                self._state = state
-            elif replace(self._state, view=before.view) == before:
-                # A control that is being dragged must not hold up the sweeps.
-                self._state = replace(self._state, store=state.store, centre=state.centre)
+            # A control that is being dragged must not hold up the sweeps.
+            view = self._state.view
+            if self._state == replace(before, view=view) and view.mode == before.view.mode:
+                self._state = replace(state, view=view)
             state = self._state
         subject, span, centre = _subject(state), _span(state), state.centre
         wanted = (subject, state.view, centre, span)
@@ -203,7 +201,8 @@ def _span(state: _State) -> float:
     source = state.source
     if source is None:
         return state.view.span_for(None, 0.0)
-    view, span = state.view, state.view.span_for(source.profile, source.rate)
+    view = state.view
+    span = view.span_for(source.profile, source.rate if source.complete else state.rate)
     if view.span is None and source.complete:
         first, last = source.store.extent
         few = not view.bandwidth_for(source.profile) and source.rate * (last - first) < _FEW_EVENTS
@@ -212,14 +211,19 @@ def _span(state: _State) -> float:
     return span
 
 
+def _store(state: _State) -> Store | None:
+    """A file's store never grows, but is replaced when another of its channels is picked."""
+    return state.source.store if state.source and state.source.complete else state.store
+
+
 def _subject(state: _State) -> Subject | None:
-    if (source := state.source) is None or state.store is None:
+    source, store = state.source, _store(state)
+    if source is None or store is None:
         return None
-    # A file's store never grows, but is replaced when another of its channels is picked.
     return Subject(
-        source.store if source.complete else state.store,
+        store,
         source.profile,
-        source.stimulus,
+        state.stimulus,
         source.name,
         source.address,
         source.input_name,
@@ -238,15 +242,17 @@ def _held(state: _State) -> _State:
 
 
 def _swept(state: _State, source: Source) -> _State:
+    if not state.rate / 2 <= source.rate <= state.rate * 2 and source.rate:
+        state = replace(state, rate=source.rate)
     view, span = state.view, _span(state)
-    ended = source.ended()
+    state = replace(state, over=source.ended())
     store = source.store.frozen()
     # A slow board's first screen fills before the events after it have come.
     filling = min(source.head(0.0), store.extent[0] + span)
     latest = max(source.head(context_of(source.profile, view)), filling) - span / 2
     unchanged = state.store and state.store.extent == store.extent and latest == state.searched
     if unchanged or store.extent[0] == store.extent[1]:
-        return _held(state) if ended else state
+        return _held(state) if state.over else state
     trigger = None
     if view.mode != "auto" or span < _ROLL:
         subject = Subject(store, source.profile)
@@ -256,8 +262,9 @@ def _swept(state: _State, source: Source) -> _State:
         )
     state = replace(state, triggered=trigger is not None, searched=latest)
     if trigger is not None or view.mode == "auto":
-        state = replace(state, store=store, centre=latest if trigger is None else trigger)
-    return _held(state) if ended or (view.mode == "single" and state.triggered) else state
+        centre = latest if trigger is None else trigger
+        state = replace(state, store=store, stimulus=source.stimulus, centre=centre)
+    return _held(state) if state.over or (view.mode == "single" and state.triggered) else state
 
 
 def _search_start(state: _State, source: Source, latest: float) -> float:

@@ -25,6 +25,7 @@ def write_snapshot(frame: Frame, path: StrPath) -> None:
                 axes.axvspan(start, stop, color=style.RED, alpha=0.2, label="Events lost")
             for start, stop in frame.invalid:
                 axes.axvspan(start, stop, fill=False, hatch="//", color="0.7", label="Not valid")
+        figure.align_ylabels()
         legend = {own.get_label(): own for own in rows[0].get_legend_handles_labels()[0]}
         if legend:
             figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, fontsize=9)
@@ -40,8 +41,8 @@ def _signal(axes: Axes, signal: Signal, frame: Frame) -> None:
     scene = frame.scene
     assert scene is not None
     for curve, colour, width, name in (
-        (signal.input, "0.78", 5.0, f"Input ({style.plain(scene.input_origin or '')})"),
-        (signal.iterate, style.ORANGE, 2.0, _named(scene.view.iterate_name, frame.iterate)),
+        (signal.input, "0.8", 6.5, f"Input ({style.plain(scene.input_origin or '')})"),
+        (signal.iterate, style.ORANGE, 2.6, _named(scene.view.iterate_name, frame.iterate)),
         (signal.limit, style.BLUE, 0.9, _named("Limit", frame.limit)),
     ):
         if len(curve):
@@ -67,7 +68,7 @@ def _events(axes: Axes, frame: Frame) -> None:
 
 def _error(axes: Axes, frame: Frame) -> None:
     for signal in frame.signals:
-        axes.plot(signal.iterate_error.x, signal.iterate_error.y, color=style.ORANGE)
+        axes.plot(signal.iterate_error.x, signal.iterate_error.y, color=style.ORANGE, linewidth=2.2)
     for curve in (*(signal.limit_error for signal in frame.signals), *frame.residuals):
         axes.plot(curve.x, curve.y, color=style.BLUE)
     axes.set_ylabel("Residual" if frame.residuals else "Error")

@@ -41,10 +41,11 @@ def command(
         if problem:
             tell(f"{problem}\nThe demo runs without its window.")
             screenshot = screenshot or unused_path(Path("station-demo.png"))
-            demo.run_unseen(session, seconds or demo.SECONDS, screenshot)
+            summary = demo.run_unseen(session, seconds or demo.SECONDS, screenshot)
         else:
             from station.gui.app import show
 
             show(session, seconds=seconds, screenshot=screenshot, recalls=False, remembers=False)
-        lines = [demo.summary(session), f"Picture  {screenshot}" if screenshot else ""]
-        print(printable("\n".join(filter(None, lines))))
+            summary = demo.summary(session, session.scope.frame)
+    lines = [summary, f"Picture  {screenshot}" if screenshot else ""]
+    print(printable("\n".join(filter(None, lines))))

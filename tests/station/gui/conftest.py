@@ -1,0 +1,119 @@
+import os
+from contextlib import contextmanager
+
+import pytest
+
+PATIENCE_MS = 120_000  # a first run compiles
+
+
+def pytest_pycollect_makemodule():
+    try:
+        import pyqtgraph.Qt  # noqa: F401
+    except ImportError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(f"Qt does not load here: {error}")
+
+
+class User:
+    """Works the window with the mouse and the keyboard."""
+
+    def __init__(self, qtbot, window, monkeypatch):
+        self.qtbot, self.window, self.session = qtbot, window, window.session
+        self._monkeypatch = monkeypatch
+
+    def wait(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
+
+    def settle(self):
+        self.wait(lambda: not (self.session.controls.activity or self.session.jobs.activity))
+        self.window.refresh()
+
+    def frame(self, condition=lambda frame: frame.limit.snr):
+        self.wait(lambda: self.window.frame.scene and condition(self.window.frame))
+        self.window.refresh()
+        return self.window.frame
+
+    def click(self, target, settle=True):
+        from pyqtgraph.Qt import QtCore
+
+        self.window.refresh()
+        if isinstance(target, str):
+            target = self.window.toolbar.widgetForAction(self.window.commands[target])
+        assert target.isVisible() and target.isEnabled()
+        self.qtbot.mouseClick(target, QtCore.Qt.MouseButton.LeftButton)
+        if settle:
+            self.settle()
+
+    def type(self, field, text, enter=True):
+        field.selectAll()
+        self.qtbot.keyClicks(field, text + "\r" * enter)
+        self.settle()
+
+    def choose(self, choice, value):
+        self.window.refresh()
+        choice.show_value(value)
+        assert choice.value == value
+        choice.activated.emit(choice.currentIndex())
+        self.settle()
+
+    def panel(self, title):
+        self.window.docks.reveal(title)
+        self.wait(lambda: any(own.isVisible() for own in self.window.docks.in_sight()))
+        self.window.refresh()
+
+    def connect(self, address):
+        self.type(self.window.chooser.lineEdit(), address, enter=False)
+        self.click("connect")
+
+    def with_file(self, path, act):
+        """Answer the file dialog that ``act`` opens."""
+        from pyqtgraph.Qt import QtWidgets
+
+        for name in ("getOpenFileName", "getSaveFileName"):
+            self._monkeypatch.setattr(QtWidgets.QFileDialog, name, lambda *_: (str(path), ""))
+        self.window.refresh()
+        act()
+        self.settle()
+
+    @staticmethod
+    def plotted(trace):
+        return trace.getData()
+
+
+@pytest.fixture
+def sitting(qtbot, tmp_path, monkeypatch):
+    """Opens a window, and closes it as the command does."""
+    from station.gui.app import opened
+    from station.live import session as sessions
+
+    monkeypatch.setattr(sessions, "FRAME_RATE", 15)  # spares the processor
+
+    @contextmanager
+    def sit():
+        with sessions.Session() as session, opened(session) as window:
+            session.folder = tmp_path
+            window.show()
+            yield User(qtbot, window, monkeypatch)
+            assert session.log.fault is None, window.log.toPlainText()
+
+    return sit
+
+
+@pytest.fixture
+def user(sitting):
+    with sitting() as user:
+        yield user
+
+
+@pytest.fixture
+def settings_file(tmp_path, monkeypatch):
+    """Keeps the tests away from the user's own settings."""
+    from pyqtgraph.Qt import QtCore
+
+    path = tmp_path / "window.ini"
+    kind = QtCore.QSettings
+    monkeypatch.setattr(
+        "station.gui.app.user_settings", lambda: kind(str(path), kind.Format.IniFormat)
+    )
+    return path

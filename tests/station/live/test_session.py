@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+
+import station.files
+from station import InputError
+from station.live import export
+from station.live.log import Log
+from station.live.session import Session, unused_path
+from station.live.threads import Repeater
+from tests.waiting import wait_until
+
+
+@pytest.fixture
+def session():
+    with Session() as session:
+        yield session
+        assert session.log.fault is None
+
+
+def shown(session, condition=lambda frame: True):
+    wait_until(lambda: session.scope.frame.scene and condition(session.scope.frame))
+    return session.scope.frame
+
+
+def write_pins(path, known):
+    """A logic analyzer's file with a clock beside the encoder."""
+    rows = [
+        f"{t:.12f},{k // 50 % 2},{int(z > 0)}"
+        for k, (t, z) in enumerate(zip(known.times, known.signs, strict=True))
+    ]
+    path.write_text("\n".join(["Time [s],clock,pin", "0,0,0", *rows]))
+
+
+def test_a_capture_with_several_channels_opens_and_one_can_be_picked(session, known, tmp_path):
+    write_pins(tmp_path / "pins.csv", known)
+    session.open(tmp_path / "pins.csv")
+    assert "several channels" in session.log.take()[0].text
+    assert session.playback.event_names == ["clock", "pin"]
+    assert "no profile" in shown(session).notice
+    session.pick("pin", None)
+    session.use_profile(known.profile)
+    session.scope.seek(0.15)
+    frame = shown(session, lambda frame: frame.centre == 0.15 and frame.limit.residual)
+    curve = frame.signals[0].limit
+    assert curve.y == pytest.approx(known.tones(0.15 + curve.x), abs=1e-6)
+    with pytest.raises(InputError, match="being shown"):
+        export.write_events(frame, tmp_path / "pins.csv")
+
+
+def test_a_file_plays_to_its_end_and_then_from_its_start(session, known, tmp_path):
+    station.files.write_events(tmp_path / "events.csv", known.events)
+    session.open(tmp_path / "events.csv")
+    session.playback.speed = 100
+    session.scope.run()
+    wait_until(lambda: not session.scope.running)
+    assert session.scope.centre > 0.26
+    session.playback.speed = 1e-6
+    session.scope.run()
+    assert shown(session, lambda frame: frame.centre < 0.02)
+
+
+def test_every_shared_capture_opens_or_is_refused_with_a_reason(session, shared_data):
+    opened = 0
+    for path in sorted((shared_data / "captures").glob("*/*")):
+        if path.stat().st_size < 150_000:
+            try:
+                session.open(path)
+            except InputError as error:
+                assert path.name in str(error)
+                continue
+            frame = shown(session, lambda frame, name=path.name: frame.scene.subject.name == name)
+            drawn = [*frame.events, *(signal.input for signal in frame.signals)]
+            assert any(np.isfinite(curve.y).any() for curve in drawn), path
+            assert frame.limit.snr is None
+            opened += 1
+    assert opened >= 10
+
+
+def test_names_are_never_taken_twice(tmp_path):
+    for name in ("run.mcap", "run-2.mcap"):
+        (tmp_path / name).touch()
+    assert unused_path(tmp_path / "run.mcap").name == "run-3.mcap"
+
+
+def test_a_failing_step_is_told_once_and_repeated():
+    log, calls = Log(), []
+    repeater = Repeater("test", log, lambda: calls.append(1) or 1 / 0, 0.001)
+    wait_until(lambda: len(calls) > 3)
+    repeater.stop()
+    (message,) = log.take()
+    assert "ZeroDivisionError" in message.text and "Traceback" in message.detail
