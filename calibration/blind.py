@@ -1,48 +1,42 @@
-"""Blind calibration: the values under which the samples are most nearly those of a bandlimited
-signal.
+"""Blind calibration: the values under which the samples best suit a bandlimited signal.
 
 Only the error outside the band can be seen, and only that inside it matters. So a change is made
-only where it takes away most of the residual, and where it alters the signal by much more than
-the residual that remains could hide.
+only where it alters the signal by much more than the remaining residual leaves in doubt.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from calibration import inference, parameters
+from calibration.bandlimit import Record, Unexplained
 from calibration.intervals import Intervals, require_enough
 from calibration.known import pulse_for
 from calibration.parameters import Values, listed, with_values
 from calibration.result import Fit, Residuals
-from firmware_interface.arrays import Floats, Mask
-from firmware_interface.encoders import Encoder
-from firmware_interface.encoders.base import PARAMETERS
+from firmware_interface.arrays import Floats
 from firmware_interface.events import Events
 from firmware_interface.profile import Profile
 from firmware_interface.progress import Progress, quietly
-from firmware_interface.samples import Samples, leaky_length
+from firmware_interface.samples import leaky_length
 from firmware_interface.units import format_si
 
-# ``s - S u`` for the bandlimited ``u`` that explains the samples best.
-Unexplained = Callable[[Samples], Floats]
-
-# The other keys only set the gain and the offset, or shift the signal in time.
+# The other keys only set the gain and the offset.
 _VISIBLE = {
     "iaf": ("leak", "refractory"),
     "bipolar": ("threshold_low", "leak", "refractory"),
     "asdm": ("threshold", "leak", "delay_fall", "delay"),
 }
+_DELAYS = ("delay", "delay_fall")
 _MAX_INTERVALS = 3000
 _MIN_DENSITY = 1.3
-_STEP = 1e-4
-_OUTLIER = 6.0
-_NEEDED = 1.1  # a key is kept if the residual is this many times larger without it
-_CLEAR = 1.5  # how many times a change must exceed what remains unknown
-_UNAVERAGED = 0.1  # of the residual, taken to be a fault of the model
+_NEEDED = 1.01  # a key is kept if the residual is this many times larger without it
+_CLEAR = 2.5  # how many times the signal's change must exceed its uncertainty
+_FAULT = 0.05  # of the residual is taken to be a fault of the model, which does not average out
+_HARMONICS = 0.002  # of a lone tone may be its source's, and look just like the circuit's
+_BLOCKS = 12
 _POOR = 0.01  # of the signal
 
 
@@ -52,203 +46,127 @@ def fit_blind(
     """The circuit from the events of an unknown signal within the profile's bandwidth."""
     encoder, bandwidth = nominal.encoder, nominal.require_bandwidth()
     keys = parameters.keys_of(encoder)
+    visible = _VISIBLE[encoder.kind]
     first = int(events.ticks[0]) if len(events) else 0
     true = replace(events, tick=events.tick * float(nominal.clock_scale))
     intervals = _liveliest(Intervals.of(true, encoder, first))
-    typical = float(np.median(intervals.length))
-    start = parameters.values_of(encoder, typical)
-    search = _Search(encoder, intervals, start, unexplained, pulse_for(progress))
-    search = search.without_faults()
+    values = start = parameters.values_of(encoder, float(np.median(intervals.length)))
+    record = Record(encoder, intervals, start, bandwidth, unexplained, pulse_for(progress))
+    record = record.without_unusual().without_outliers(start)
 
-    density = 1 / (2 * bandwidth * float(np.mean(search.intervals.length)))
-    values = start
     uncertainty: Values = {}
-    if density < _MIN_DENSITY:
+    if record.density < _MIN_DENSITY:
         reason = (
-            f"With {density:.2g} samples a Nyquist period, any values explain the events. "
+            f"With {record.density:.2g} samples a Nyquist period, any values explain the events. "
             "Lower the bandwidth to that of the signal."
         )
     elif "threshold" not in encoder.parameters:
-        reason = "Whole periods need none of what the events could show. Add a threshold."
+        reason = "Whole periods need none of these. Add a threshold to use each edge."
     else:
-        values, uncertainty = search.best(_VISIBLE[encoder.kind])
-        reason = "The events do not show them clearly enough. Use --input or --generator."
+        # Small faults show only once the values are nearly right.
+        record = record.without_outliers(record.fit([k for k in visible if k not in _DELAYS]))
+        values, uncertainty = _best(record, visible)
+        reason = "The events show no clear error in them. Use --input or --generator to be sure."
+        if record.is_one_tone(values):
+            reason = "One tone's own harmonics look like the circuit's. Use a richer signal."
 
-    before, after = (float(np.linalg.norm(search.errors(own))) for own in (start, values))
-    unseen = [key for key in keys if key not in _VISIBLE[encoder.kind]]
-    alone = [key for key in _VISIBLE[encoder.kind] if values[key] == start[key]]
+    before, after = record.size(start), record.size(values)
     notes = [
         f"The part of the samples that no signal below {format_si(bandwidth, 'Hz')} explains "
         + (f"fell from {_share(before)} to " if uncertainty else "is ")
         + f"{_share(after)} of the signal.",
-        f"Events alone cannot show gain or offset, so {listed(unseen)} were left alone.",
+        "Events alone cannot show gain, offset or sign, so "
+        f"{listed(key for key in keys if key not in visible)} stay as they were.",
     ]
     if moved := [key for key in keys if values[key] != start[key] and key not in uncertainty]:
         notes.append(
-            f"The delay common to both edges cannot be seen either; {listed(moved)} was set so "
-            "that the signal does not move in time."
+            f"Nor can they show a delay common to both edges: {listed(moved)} was set so that the "
+            "signal does not move in time."
         )
-    if alone:
+    if alone := [key for key in visible if values[key] == start[key]]:
         notes.append(f"Also left alone: {listed(alone)}. {reason}")
-    warnings = []
-    if after > _POOR:
-        warnings.append(
-            f"The events fit the {encoder.kind} model badly: {_share(after)} of the signal is "
-            "unexplained. Check that the signal is large and stays within the bandwidth."
-        )
-    fitted = with_values(encoder, values) if uncertainty else encoder
-    residuals = search.residuals(values, first * true.tick)
-    return Fit(fitted, nominal.clock_ppm, uncertainty, residuals, tuple(notes), tuple(warnings))
-
-
-@dataclass(frozen=True)
-class _Search:
-    encoder: Encoder
-    intervals: Intervals
-    nominal: Values
-    unexplained: Unexplained
-    pulse: Callable[[], None]
-
-    @property
-    def scales(self) -> Values:
-        return parameters.scales_of(self.nominal, float(np.median(self.intervals.length)))
-
-    def without_faults(self) -> "_Search":
-        """Without the intervals at missed and doubled events, which stand out of the residual."""
-        intervals = self.intervals
-        shortest = 1.1 * max(self.nominal.get(k, 0) for k in ("refractory", "delay", "delay_fall"))
-        odd = intervals.length <= shortest
-        if self.encoder.polarity != "required":  # a bipolar encoder's rate swings by nature
-            odd |= ~intervals.usual()
-        search = self._without(odd)
-        for _ in range(4):
-            size = np.abs(search.errors(self.nominal))
-            # A fault spreads to its neighbours, so only the peaks are taken for faults.
-            peaks = (size >= np.roll(size, 1)) & (size >= np.roll(size, -1))
-            odd = peaks & (size > _OUTLIER * np.quantile(size, 0.68))
-            if not odd.any():
-                break
-            search = search._without(odd)
-        return search
-
-    def best(self, keys: Sequence[str]) -> tuple[Values, Values]:
-        """The values, and the uncertainties of those that were changed."""
-        delays = [key for key in keys if key.startswith("delay")]
-        others = [key for key in keys if key not in delays]
-        # Only the difference of the two delays can be seen, so one of them stays.
-        fits = [(self._fit(free), free) for free in [[*others, d] for d in delays] or [others]]
-        values, free = min(fits, key=lambda fit: self._size(fit[0]))
-        visible, least = list(free), self._size(values)
-        while free:
-            fewer = [list(some) for some in itertools.combinations(free, len(free) - 1)]
-            trial, kept = min(((self._fit(f), f) for f in fewer), key=lambda t: self._size(t[0]))
-            if self._size(trial) > _NEEDED * least:
-                break
-            values, free = trial, kept
-        remaining = self._size(values)
-        if self._size(self.nominal) < _CLEAR * remaining:
-            return self.nominal, {}
-        outside = self._jacobian(self.errors, values, visible)
-        inside = self._jacobian(self._signal, values, visible)
-        # At worst all that remains is a fault of the model, which has pulled the values this far.
-        worst = inference.covariance(outside / remaining)
-        hidden = float(np.sqrt(np.linalg.eigvals(inside.T @ inside @ worst).real.max()))
-        if np.linalg.norm(self._signal(values) - self._signal(self.nominal)) < _CLEAR * hidden:
-            return self.nominal, {}
-        # Noise averages out and a fault does not, and the events cannot tell the two apart.
-        share = 1.0 if remaining > _POOR else _UNAVERAGED**2 + 1 / len(outside)
-        spread = dict(zip(visible, np.sqrt(share * np.diag(worst)).tolist(), strict=True))
-        if set(delays) & set(free):
-            values = self._kept_in_time(values, free)
-        return values, {key: spread[key] * self.scales[key] for key in free}
-
-    def errors(self, values: Values) -> Floats:
-        """The unexplained part, with the paper's weights, as a share of the signal's swing."""
-        self.pulse()
-        samples = self._samples(values)
-        swing = float(np.linalg.norm(_varying(samples)))
-        return np.asarray(self.unexplained(samples) / np.sqrt(samples.kernel_energy) / swing)
-
-    def residuals(self, values: Values, origin: float) -> Residuals:
-        samples = self._samples(values)
-        kept = leaky_length(samples.stop - samples.start, samples.leak)
-        time, rate = self.intervals.middle + origin, 1 / self.intervals.length
-        error = self.unexplained(samples) / kept
-        return Residuals(time, samples.value / kept, rate, error, np.ones(len(time), bool))
-
-    def _kept_in_time(self, values: Values, free: Sequence[str]) -> Values:
-        """With the common delay at which the signal comes no later than it did.
-
-        Unequal delays prove the nominal ones wrong, and the common one cannot be seen. A leak
-        that was left out had made up for some of it, by moving each sample's weight.
-        """
-        length = self.intervals.length
-        later = (values["leak"] - self.nominal["leak"]) * np.average(length**2, weights=length) / 12
-        later -= sum(values[key] - self.nominal[key] for key in ("delay", "delay_fall")) / 2
-        if later <= 0:
-            return values
-        delays = {key: values[key] + float(later) for key in ("delay", "delay_fall")}
-        return replace(self, nominal=values | delays)._fit(free)
-
-    def _without(self, odd: Mask) -> "_Search":
-        kept = self.intervals[~self.intervals.with_neighbours(odd)]
-        require_enough(len(kept), " that fit the nominal profile")
-        return replace(self, intervals=kept)
-
-    def _samples(self, values: Values) -> Samples:
-        own, start = self.intervals.samples(with_values(self.encoder, values)), self.intervals.start
-        return replace(own, start=own.start + start, stop=own.stop + start)
-
-    def _size(self, values: Values) -> float:
-        return float(np.linalg.norm(self.errors(values))) + 1e-7
-
-    def _signal(self, values: Values) -> Floats:
-        """The part of the samples within the band, with no gain and no offset."""
-        samples = self._samples(values)
-        varying = _varying(replace(samples, value=samples.value - self.unexplained(samples)))
-        return varying / float(np.linalg.norm(varying))
-
-    def _fit(self, free: Sequence[str]) -> Values:
-        if not free:
-            return self.nominal
-        scale = np.array([self.scales[key] for key in free])
-        start = np.array([self.nominal[key] for key in free])
-        least = np.array([parameters.lowest(self.encoder, k, self.nominal[k]) for k in free])
-        shortest = 0.95 * float(self.intervals.length.min())
-        most = np.array([shortest if PARAMETERS[k][0] == "s" else np.inf for k in free])
-
-        def named(point: Floats) -> Values:
-            within = np.clip(start + (point - 1) * scale, least, most)
-            return self.nominal | dict(zip(free, within.tolist(), strict=True))
-
-        found = least_squares(
-            lambda point: self.errors(named(point)),
-            np.ones(len(free)),
-            bounds=(1 + (least - start) / scale, 1 + (most - start) / scale),
-            method="dogbox",
-            diff_step=_STEP,
-            ftol=1e-4,
-            gtol=None,
-            max_nfev=25,
-        )
-        return named(found.x)
-
-    def _jacobian(
-        self, function: Callable[[Values], Floats], values: Values, keys: Sequence[str]
-    ) -> Floats:
-        here, scales = function(values), self.scales
-        moved = [function(values | {key: values[key] + _STEP * scales[key]}) for key in keys]
-        return np.asarray((np.column_stack(moved) - here[:, None]) / _STEP)
-
-
-def _varying(samples: Samples) -> Floats:
-    """The weighted samples, less those of the nearest constant."""
-    weight = 1 / np.sqrt(samples.kernel_energy)
-    value, volt = (
-        samples.value * weight,
-        weight * leaky_length(samples.stop - samples.start, samples.leak),
+    warning = (
+        f"The events fit the {encoder.kind} model badly: {_share(after)} of the signal is "
+        "unexplained. Check that the signal is large and stays within the bandwidth."
     )
-    return np.asarray(value - volt * (volt @ value) / (volt @ volt) + 1e-12 * np.abs(value).max())
+    return Fit(
+        with_values(encoder, values) if uncertainty else encoder,
+        nominal.clock_ppm,
+        uncertainty,
+        _residuals(record, values, first * true.tick),
+        tuple(notes),
+        (warning,) * (after > _POOR),
+    )
+
+
+def _best(record: Record, keys: Sequence[str]) -> tuple[Values, Values]:
+    """The values, and the uncertainties of those that were fitted."""
+
+    def best_of(choices: Sequence[Sequence[str]]) -> tuple[float, Values, Sequence[str]]:
+        fits = [(record.fit(free), free) for free in choices]
+        return min(((record.size(own), own, free) for own, free in fits), key=lambda fit: fit[0])
+
+    # Only the difference of the two delays can be seen, so one of them stays.
+    others = [key for key in keys if key not in _DELAYS]
+    least, values, free = best_of([[*others, key] for key in keys if key in _DELAYS] or [others])
+    visible = free
+    while free:
+        size, trial, fewer = best_of(list(itertools.combinations(free, len(free) - 1)))
+        if size > _NEEDED * least:
+            break
+        values, free = trial, fewer
+    if not free:
+        return record.nominal, {}
+
+    # The keys that were left alone may be wrong too, so they count in the doubt.
+    spread = _covariance(record, values, visible)
+    inside = record.jacobian(record.signal, values, visible)
+    doubt = float(np.sqrt(np.trace(inside.T @ inside @ spread)))
+    if np.linalg.norm(record.signal(values) - record.signal(record.nominal)) < _CLEAR * doubt:
+        return record.nominal, {}
+    if set(_DELAYS) & set(free) and not min(record.nominal[key] for key in _DELAYS):
+        values = _kept_in_time(record, values, free)
+    deviations = dict(zip(visible, np.sqrt(np.diag(spread)).tolist(), strict=True))
+    return values, {key: deviations[key] * record.scales[key] for key in free}
+
+
+def _covariance(record: Record, values: Values, keys: Sequence[str]) -> Floats:
+    remaining = record.size(values)
+    errors = record.errors(values) / remaining
+    jacobian = record.jacobian(record.errors, values, keys) / remaining
+    # This is how far the values would be off, were all of the residual to pull one way.
+    worst = inference.covariance(jacobian)
+    # Stretches of the record pull independently, however neighbouring errors are linked.
+    pulls = np.array([own.sum(0) for own in np.array_split(jacobian * errors[:, None], _BLOCKS)])
+    scatter = worst @ pulls.T @ pulls @ worst
+    fault = _FAULT if remaining < _POOR else 3 * _FAULT
+    if record.is_one_tone(values):
+        fault = max(fault, _HARMONICS / remaining)
+    # The noise's own size depends on the values, which gives a bias of the order of `worst`.
+    return np.asarray(scatter + (fault**2 + 1 / len(errors)) * worst + worst @ worst)
+
+
+def _kept_in_time(record: Record, values: Values, free: Sequence[str]) -> Values:
+    """With the common delay at which the signal comes no later than it did.
+
+    Unequal delays prove that a nominal zero is wrong, but the common one cannot be seen. A leak
+    that was left out had made up for some of it, by moving each sample's weight.
+    """
+    length, nominal = record.intervals.length, record.nominal
+    later = (values["leak"] - nominal["leak"]) * float(np.average(length**2, weights=length)) / 12
+    later -= sum(values[key] - nominal[key] for key in _DELAYS) / 2
+    if later <= 0:
+        return values
+    return replace(record, nominal=values | {key: values[key] + later for key in _DELAYS}).fit(free)
+
+
+def _residuals(record: Record, values: Values, origin: float) -> Residuals:
+    samples, intervals = record.samples(values), record.intervals
+    kept = leaky_length(samples.stop - samples.start, samples.leak)
+    error, used = record.unexplained(samples) / kept, np.ones(len(kept), bool)
+    return Residuals(
+        intervals.middle + origin, samples.value / kept, 1 / intervals.length, error, used
+    )
 
 
 def _liveliest(intervals: Intervals) -> Intervals:

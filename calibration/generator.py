@@ -64,8 +64,9 @@ def fit_generator(
     notes = [known.COMMON_DELAY] * isinstance(encoder, Asdm)
     excess = solution.values["sine_gain"] - 1
     if abs(excess) > max(_NOTABLE_GAIN, 3 * solution.uncertainty.get("sine_gain", 0)):
+        way = "larger" if excess > 0 else "smaller"
         notes.append(
-            f"The sines were {abs(excess):.2%} {'larger' if excess > 0 else 'smaller'} than set, "
+            f"The sines were {100 * abs(excess):.2g} % {way} than set, "
             "as measured against the DC levels. The profile follows the levels."
         )
     advice = "Check the wire from the generator and the profile's kind, or lower the voltage limit."

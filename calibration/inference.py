@@ -54,4 +54,5 @@ def uncertainties(jacobian: Floats, held: Floats, widening: float = 1.0) -> Floa
     """
     own = covariance(jacobian)
     borrowed = VAGUE * np.linalg.lstsq(jacobian, held, rcond=_RANK)[0]
-    return np.asarray(np.sqrt(widening * np.diag(own) + np.sum(borrowed**2, axis=1)))
+    bend = VAGUE**2 / 10 * held.any()  # their effect of second order, which no column shows
+    return np.asarray(np.sqrt(widening * np.diag(own) + np.sum(borrowed**2, axis=1) + bend**2))

@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.stats import rankdata
 
 from calibration.equations import Equations, Measurement
-from calibration.parameters import Values, keys_of, values_of
+from calibration.parameters import Values, keys_of, values_of, with_common_delay_held
 from calibration.solver import Solution, Solver
 from firmware_interface.arrays import Floats
 from firmware_interface.encoders import Asdm, Encoder
@@ -52,19 +52,10 @@ def solve(
     if not (isinstance(nominal, Asdm) and any(m.shift for m in measurements)):
         return Solver(equations, start, pulse).solve([*unknown, *keys])
 
-    # The common delay is the shorter of the two. Which edge that is, only a fit can tell.
-    common = min(start["delay"], start["delay_fall"])
-    for shorter, longer in itertools.permutations(("delay", "delay_fall")):
-        delays = {shorter: common, longer: max(start[longer], common)}
+    for values, shorter, longer in with_common_delay_held(start):
         free = [*unknown, *(key for key in keys if key != shorter)]
-        solution = Solver(equations, start | delays, pulse).solve(free)
-        if longer in solution.held:
-            if start[shorter] != common:
-                solution = Solver(equations, start, pulse).solve(
-                    [key for key in free if key != longer], [longer]
-                )
-            break
-        if solution.values[longer] > common:
+        solution = Solver(equations, values, pulse).solve(free)
+        if longer in solution.held or solution.values[longer] > values[shorter]:
             break
     return solution
 

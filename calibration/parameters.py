@@ -19,6 +19,7 @@ _KEYS = {
 }
 # The samples' values are linear in these.
 LINEAR = ("threshold", "threshold_low", "bias", "offset")
+TIMES = ("refractory", "delay", "delay_fall")
 
 _FAST_TONE = "a large tone near the top of the band"
 _REMEDIES = {
@@ -73,6 +74,16 @@ def lowest(encoder: Encoder, key: str, value: float) -> float:
     if sign == "positive" or (key == "bias" and isinstance(encoder, Asdm)):
         return value / 100
     return 0.0 if sign == "not negative" else -math.inf
+
+
+def with_common_delay_held(start: Values) -> list[tuple[Values, str, str]]:
+    """For an ASDM with no shared clock: values to start from, the delay to hold, the one to fit.
+
+    The delay common to both edges is the shorter one. Which edge has it, only a fit can tell.
+    """
+    shorter, longer = sorted(("delay", "delay_fall"), key=start.__getitem__)
+    swapped = start | {shorter: start[longer], longer: start[shorter]}
+    return [(start, shorter, longer), (swapped, longer, shorter)]
 
 
 def undetermined(keys: Iterable[str]) -> list[str]:

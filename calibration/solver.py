@@ -17,7 +17,7 @@ from calibration.equations import Equations, Linearised
 from calibration.intervals import MIN_INTERVALS
 from calibration.misfit import Misfit
 from calibration.noise import Noise, predicted
-from calibration.parameters import LINEAR, Values, keys_of, lowest
+from calibration.parameters import LINEAR, TIMES, Values, keys_of, lowest
 from firmware_interface.arrays import Floats, Mask
 
 _GROSS = 0.35  # of the threshold; a missed event is off by all of it, a doubled one by half or more
@@ -96,8 +96,7 @@ class Solver:
         values, keys = self.nominal, [key for key in free if key in LINEAR]
         # A nominal time that is far too long would leave nothing of the shorter intervals.
         longest = float(np.quantile(self.equations.intervals.length, 0.1)) / 2
-        times = [key for key in free if key in ("refractory", "delay", "delay_fall")]
-        values = values | {key: min(values[key], longest) for key in times}
+        values = values | {key: min(values[key], longest) for key in free if key in TIMES}
         weights = usual = self.equations.intervals.usual() + 1e-6
         for _ in range(4):
             self.pulse()

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 from scipy.special import stdtrit
+from scipy.stats import siegelslopes
 
 from calibration import inference, parameters
 from calibration.known import COMMON_DELAY
@@ -19,7 +20,7 @@ from firmware_interface.errors import InputError
 from firmware_interface.profile import Profile
 from firmware_interface.units import format_si
 
-MAX_ROWS = 10_000
+MAX_ROWS = 2000
 _ASSUMED = 1e-3  # a reading's relative error, where no row is left over to show it
 _FLOOR = 1e-8
 _POOR = 0.01  # of the highest rate
@@ -44,15 +45,13 @@ def fit_table(
         if not np.isfinite(table.duty).any():
             notes.append("Rates cannot show whether the pin is inverted. Add a duty column.")
     start = parameters.values_of(encoder, table.interval)
-    options = [[key for key in keys if key != shorter] for shorter in ("delay", "delay_fall")]
-    fits = [table.solve(start, free) for free in options[: 1 + isinstance(encoder, Asdm)]]
-    best = min(fits, key=lambda fit: fit.cost)
+    best = table.best(start)
 
     used = np.ones(len(table.rates), bool)
     if len(used) >= len(keys) + 3:
         suspect = int(np.argmax(np.abs(best.errors).max(axis=0)))
         others = np.arange(len(used)) != suspect
-        without = table[others].solve(start, [key for key in keys if key in best.candidates])
+        without = table[others].best(start)
         if _MISREAD**2 * without.cost < best.cost and best.cost > _ASSUMED**2:
             best, used = without, others
             notes.append(f"Row {suspect + 1} lies far from the others' curve and was left out.")
@@ -69,13 +68,13 @@ def fit_table(
     if not best.spare:
         distance = (
             "No row is left over to test the model, and each reading is taken to be good to "
-            f"{_ASSUMED:.1%}. Measure more levels."
+            f"{100 * _ASSUMED:g} %. Measure more levels."
         )
     warnings, uncertainty = [], best.uncertainty
     if share > _POOR or np.sqrt(np.mean(best.errors[1] ** 2)) > _POOR:
         warnings.append(
-            f"The {encoder.kind} model fits this table badly, by {share:.1%} of the highest rate. "
-            "Its values are rough: they describe the curve, and not the circuit's parts."
+            f"The {encoder.kind} model fits this table badly, by {100 * share:.2g} % of the "
+            "highest rate. Its values are rough: they describe the curve, not the circuit's parts."
         )
         # A fault of the model does not average out over the rows.
         uncertainty = {key: own * max(best.spare, 1) ** 0.5 for key, own in uncertainty.items()}
@@ -120,7 +119,17 @@ class _Table:
     def interval(self) -> float:
         return 1 / float(np.median(self.rates[self.rates > 0]))
 
-    def solve(self, nominal: Values, candidates: Sequence[str]) -> _Solution:
+    def best(self, nominal: Values) -> _Solution:
+        keys = parameters.keys_of(self.encoder)
+        if not isinstance(self.encoder, Asdm):
+            return self._solve(nominal, keys)
+        for values, shorter, longer in parameters.with_common_delay_held(nominal):
+            solution = self._solve(values, [key for key in keys if key != shorter])
+            if longer not in solution.uncertainty or solution.values[longer] > values[shorter]:
+                break
+        return solution
+
+    def _solve(self, nominal: Values, candidates: Sequence[str]) -> _Solution:
         """Fit as many of the ``candidates`` as the table determines."""
         fires, read = self.rates > 0, np.isfinite(self.duty)
         readings = int(fires.sum() + read.sum())
@@ -248,10 +257,9 @@ class _Table:
 
 
 def _line(x: Floats, y: Floats) -> tuple[float, float]:
-    """The slope, and the value at zero."""
-    spread = float(np.var(x))
-    slope = float(np.mean((x - x.mean()) * y)) / spread if spread else 0.0
-    return slope, float(y.mean() - slope * x.mean())
+    """The slope and the value at zero, which a misread row does not upset."""
+    slope = float(siegelslopes(y, x).slope) if np.ptp(x) else 0.0
+    return slope, float(np.median(y - slope * x))
 
 
 def _checked(
@@ -268,6 +276,7 @@ def _checked(
         rate = np.abs(rate)  # a sign would only repeat the input's
     if not isinstance(encoder, Asdm):
         share = np.full(len(x), np.nan)
+    share = np.where(rate > 0, share, np.nan)
     for wrong, name, column, advice in (
         (~np.isfinite(x), "input", x, "Give a number of volts."),
         (~np.isfinite(rate) | (rate < 0), "rate", rate, "Give events a second, 0 or more."),
@@ -278,7 +287,6 @@ def _checked(
             raise InputError(f"The {name} in row {row + 1} is {column[row]:g}. {advice}")
     if not rate.any():
         raise InputError("Every rate in the table is zero. Measure at inputs where it fires.")
-    share = np.where(rate > 0, share, np.nan)
     if isinstance(encoder, Asdm) and (read := np.isfinite(share)).any():
         if np.ptp(x[read]):
             encoder = replace(encoder, inverted=_line(x[read], share[read])[0] < 0)

@@ -66,7 +66,7 @@ def _doubts(solution: Solution) -> list[str]:
             f"{format_si(misfit.swing, 'V', 2)} rms"
         )
     if (share := np.mean(~solution.used & ~solution.faulty)) > _UNEXPLAINED:
-        doubts.append(f"{share:.0%} of the intervals lie far from it")
+        doubts.append(f"{100 * share:.0f} % of the intervals lie far from it")
     if (share := np.mean(solution.faulty)) > _MANY_FAULTY:
-        doubts.append(f"{share:.0%} of the intervals are at missed or doubled events")
+        doubts.append(f"{100 * share:.0f} % of the intervals are at missed or doubled events")
     return doubts

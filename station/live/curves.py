@@ -70,7 +70,7 @@ def resampled(signals: Waveform, times: Floats) -> Floats:
     A spline would swing far out across missing samples, so each unbroken run has its own.
     """
     values = np.full((len(times), signals.columns.shape[1]), np.nan)
-    finite = np.isfinite(signals.columns).all(axis=1)
+    finite = np.asarray(np.isfinite(signals.columns).all(axis=1))
     borders = np.union1d(_holes(signals.time), np.flatnonzero(np.diff(finite)) + 1).tolist()
     if len(borders) > _MOST_RUNS or _is_uneven(signals.time):
         lines = [np.interp(times, signals.time, own, np.nan, np.nan) for own in signals.columns.T]
@@ -113,7 +113,7 @@ def blanked(curve: Curve, spans: Sequence[Span]) -> Curve:
     return Curve(x, y)
 
 
-def _thinned(times: Floats, polarity: Signs, screen: Span) -> tuple[Floats, Ints, Signs]:
+def _thinned(times: Floats, polarity: Signs, screen: Span) -> tuple[Floats, Signs]:
     """The events on the screen; of a crowd, the last of each sign in each column."""
     first, last = np.searchsorted(times, screen)
     times, polarity = times[first:last], polarity[first:last]

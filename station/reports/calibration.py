@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from calibration.rates import steady_rates
-from calibration.result import Residuals
 from firmware_interface.arrays import Floats
 from firmware_interface.storage import StrPath
 from station.reports.style import BLACK, BLUE, GREY, ORANGE, RED, picture, plain, si_axis
@@ -15,6 +14,7 @@ from station.routines.comparison import Comparison
 
 _MAX_POINTS = 6000
 _SHOWN = 320  # points of a reconstruction: 40 Nyquist periods
+_FAR_OFF = 4.0
 _TEXT_WIDTH = 80
 _COLUMNS = (0.0, 0.24, 0.47, 0.75)
 
@@ -26,6 +26,8 @@ def write_report(result: Calibration, path: StrPath) -> None:
         axes = figure.subplot_mosaic(layout, height_ratios=(2.3, 2.4, 1.5, 1.5))  # type: ignore[arg-type]
         date = str(result.profile.calibration["date"])[:10]
         figure.suptitle(plain(f"{textwrap.shorten(result.title, 100)}, {date}"))
+        for own in axes.values():
+            own.locator_params(axis="x", nbins=6)
         _table(axes["table"], result)
         _notes(axes["notes"], result)
         _residuals(axes["time"], axes["input"], result)
@@ -91,25 +93,28 @@ def _rates(axes: Axes, result: Calibration) -> None:
         (result.profile, BLUE, "after"),
     ):
         curve, _ = steady_rates(profile.channels[result.channel], grid)
-        axes.plot(grid, curve, color=colour, label=f"{name}, at DC")
-    low, high = axes.get_ylim()
-    axes.set_ylim(max(low, -0.03 * rates.max()), min(high, 3.5 * rates.max()))
+        # A nominal curve that lies far off would leave no room for the data.
+        curve[curve > _FAR_OFF * rates.max()] = np.nan
+        label = f"{name}, {'at DC' if np.isfinite(curve).any() else 'off the scale'}"
+        axes.plot(grid, curve, color=colour, label=label)
     axes.legend()
     si_axis(axes.xaxis, "V")
     si_axis(axes.yaxis, "Hz")
 
 
 def _measured_rates(result: Calibration) -> tuple[Floats, Floats]:
-    own: Residuals = result.residuals
+    own = result.residuals
     if result.method == "dc":
         return own.input, own.rate
-    both = own.used[1:] & own.used[:-1]
-    if result.profile.channels[result.channel].polarity != "alternating" or not both.any():
-        return own.input[own.used], own.rate[own.used]
-    # An ASDM's two intervals move opposite ways, and its rate is that of the pair.
-    length = 1 / own.rate
-    period, area = length[1:] + length[:-1], own.input * length
-    return ((area[1:] + area[:-1]) / period)[both], 2 / period[both]
+    alternates = result.profile.channels[result.channel].polarity == "alternating"
+    kernel = [0.5, 1, 0.5] if alternates else [1]
+    # An ASDM's two intervals move opposite ways, so its rate is that of a period around each.
+    length, area, sound = (
+        np.convolve(column, kernel, "valid") / sum(kernel)
+        for column in (1 / own.rate, own.input / own.rate, own.used)
+    )
+    shown = sound == sound.max()
+    return (area / length)[shown], 1 / length[shown]
 
 
 def _reconstruction(signal: Axes, error: Axes, comparison: Comparison) -> None:
@@ -130,11 +135,13 @@ def _reconstruction(signal: Axes, error: Axes, comparison: Comparison) -> None:
             (new, BLUE, comparison.snr_after),
         ):
             error.semilogy(time, np.abs(own) + 1e-15, color=colour, label=f"SNR {snr:.1f} dB")
-        error.set_ylim(bottom=max(float(np.median(np.abs(new))) / 30, 1e-15))
+        error.set_ylim(bottom=max(float(np.median(np.abs(new))) / 300, 1e-15))
         error.legend(loc="lower right", ncols=2)
     else:
         error.set_title("After less before")
         error.plot(time, after - before, color=BLACK)
+    low, high = signal.get_ylim()
+    signal.set_ylim(bottom=low - 0.25 * (high - low))  # room for the legend
     signal.legend(loc="lower right", ncols=3)
     for axes in (signal, error):
         si_axis(axes.xaxis, "s")

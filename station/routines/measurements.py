@@ -136,6 +136,6 @@ def _judged(fit: Fit, comparison: Comparison, tone: Setting) -> Fit:
     warning = (
         f"The check failed: a tone that was not fitted comes out {format_si(error, 'V', 2)} rms "
         f"off, where the fit left {format_si(expected, 'V', 2)}. "
-        "Look for drift or a loose wire, and repeat the calibration."
+        "Look for drift, or for too few events a Nyquist period."
     )
     return replace(fit, warnings=(*fit.warnings, warning))

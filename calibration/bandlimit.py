@@ -1,0 +1,153 @@
+"""How far a record's samples are from those of any bandlimited signal, for trial values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.signal import lfilter, periodogram
+
+from calibration.intervals import Intervals, require_enough
+from calibration.parameters import TIMES, Values, lowest, scales_of, with_values
+from firmware_interface.arrays import Floats, Mask
+from firmware_interface.encoders import Encoder
+from firmware_interface.samples import Samples, leaky_length
+
+# ``s - S u`` for the bandlimited ``u`` that explains the samples best.
+Unexplained = Callable[[Samples], Floats]
+
+_STEP = 1e-4  # of a key's scale
+_OUTLIER = 6.0
+_FEW = 0.08
+_FLOOR = 1e-7
+
+
+@dataclass(frozen=True)
+class Record:
+    """Intervals in true seconds. ``pulse`` is called before each reconstruction."""
+
+    encoder: Encoder
+    intervals: Intervals
+    nominal: Values
+    bandwidth: float
+    unexplained: Unexplained
+    pulse: Callable[[], None]
+
+    @property
+    def scales(self) -> Values:
+        return scales_of(self.nominal, float(np.median(self.intervals.length)))
+
+    @property
+    def density(self) -> float:
+        """Samples a Nyquist period."""
+        return 1 / (2 * self.bandwidth * float(np.mean(self.intervals.length)))
+
+    def samples(self, values: Values) -> Samples:
+        own, start = self.intervals.samples(with_values(self.encoder, values)), self.intervals.start
+        return replace(own, start=own.start + start, stop=own.stop + start)
+
+    def errors(self, values: Values) -> Floats:
+        """The unexplained part, as a share of the signal's swing.
+
+        An integrate-and-fire circuit's jitter lies mostly far above the band, and its distortion
+        just above it. So what lies higher counts less.
+        """
+        samples, rest = self._split(values)
+        if self.encoder.polarity != "alternating":
+            memory = float(np.exp(-np.pi / self.density))
+            rest = lfilter([1 - memory], [1, -memory], rest)
+        return np.asarray(rest / np.sqrt(samples.kernel_energy) / np.linalg.norm(_varying(samples)))
+
+    def size(self, values: Values) -> float:
+        return float(np.linalg.norm(self.errors(values))) + _FLOOR
+
+    def signal(self, values: Values) -> Floats:
+        """The part of the samples within the band, with no gain and no offset."""
+        samples, rest = self._split(values)
+        varying = _varying(replace(samples, value=samples.value - rest))
+        return varying / float(np.linalg.norm(varying))
+
+    def is_one_tone(self, values: Values) -> bool:
+        samples, rest = self._split(values)
+        volts = (samples.value - rest) / leaky_length(samples.stop - samples.start, samples.leak)
+        time = self.intervals.middle
+        even = np.interp(np.linspace(time[0], time[-1], len(time)), time, volts)
+        _, power = periodogram(even, window="hann")
+        peak = int(np.argmax(power))
+        return bool(power[max(peak - 3, 0) : peak + 4].sum() > 0.95 * power.sum())
+
+    def jacobian(
+        self, function: Callable[[Values], Floats], values: Values, keys: Sequence[str]
+    ) -> Floats:
+        """Of `errors` or `signal`, for changes in units of each key's scale."""
+        here, scales = function(values), self.scales
+        moved = [function(values | {key: values[key] + _STEP * scales[key]}) for key in keys]
+        return np.asarray((np.column_stack(moved) - here[:, None]) / _STEP)
+
+    def fit(self, free: Sequence[str]) -> Values:
+        """The nominal values, with the ``free`` ones at the least `errors`."""
+        if not free:
+            return self.nominal
+        scale, start = (np.array([own[key] for key in free]) for own in (self.scales, self.nominal))
+        least = np.array([lowest(self.encoder, key, self.nominal[key]) for key in free])
+        shortest = 0.95 * float(self.intervals.length.min())
+        most = np.array([shortest if key in TIMES else np.inf for key in free])
+
+        def named(point: Floats) -> Values:
+            # Points lie about 1, where the solver's relative steps are of a known size.
+            within = np.clip(start + (point - 1) * scale, least, most)
+            return self.nominal | dict(zip(free, within.tolist(), strict=True))
+
+        found = least_squares(
+            lambda point: self.errors(named(point)),
+            np.ones(len(free)),
+            bounds=(1 + (least - start) / scale, 1 + (most - start) / scale),
+            method="dogbox",
+            diff_step=_STEP,
+            ftol=1e-4,
+            gtol=None,
+            max_nfev=15,
+        )
+        return named(found.x)
+
+    def without_unusual(self) -> Record:
+        """Without the intervals that are suspect before anything is reconstructed."""
+        odd = self.intervals.length <= 1.1 * max(self.nominal.get(key, 0) for key in TIMES)
+        unusual = ~self.intervals.usual()
+        # A bipolar encoder's rate swings by nature, and so does any at a large, fast signal.
+        if self.encoder.polarity != "required" and unusual.mean() < _FEW:
+            odd |= unusual
+        return self._without(odd)
+
+    def without_outliers(self, values: Values) -> Record:
+        """Without those at missed and doubled events, which stand out of the residual."""
+        record = self
+        for _ in range(4):
+            size = np.abs(record._split(values)[1])
+            # A fault spreads to its neighbours, so only the peaks are taken for faults.
+            peaks = (size >= np.roll(size, 1)) & (size >= np.roll(size, -1))
+            least = max(_OUTLIER * float(np.quantile(size, 0.68)), 0.01 * values["threshold"])
+            if not (odd := peaks & (size > least)).any():
+                break
+            record = record._without(odd)
+        return record
+
+    def _without(self, odd: Mask) -> Record:
+        kept = self.intervals[~self.intervals.with_neighbours(odd)]
+        require_enough(len(kept), " that suit the nominal profile")
+        return replace(self, intervals=kept)
+
+    def _split(self, values: Values) -> tuple[Samples, Floats]:
+        self.pulse()
+        samples = self.samples(values)
+        return samples, self.unexplained(samples)
+
+
+def _varying(samples: Samples) -> Floats:
+    """The samples with the paper's weights, less those of the nearest constant."""
+    weight = 1 / np.sqrt(samples.kernel_energy)
+    value = weight * samples.value
+    volt = weight * leaky_length(samples.stop - samples.start, samples.leak)
+    return np.asarray(value - volt * (volt @ value) / (volt @ volt) + 1e-30)
