@@ -59,7 +59,7 @@ def iaf_times(x, seconds, threshold, bias, leak=0.0, refractory=0.0):
 
 def bipolar_events(x, seconds, threshold, threshold_low, offset=0.0, leak=0.0, refractory=0.0):
     times, signs, start = [], [], 0.0
-    step = min(threshold, threshold_low) / (x.rows[:, 0].sum() + abs(offset)) / 4
+    step = min(threshold, threshold_low) / (np.abs(x.rows[:, 0]).sum() + abs(offset)) / 4
 
     def excess(t):
         v = x.integral(start, t, leak, offset)

@@ -10,7 +10,7 @@ from typing import Any
 
 import tomlkit
 
-from firmware_interface.errors import InputError
+from firmware_interface.errors import InputError, warn
 from firmware_interface.events import MAX_CHANNELS
 from firmware_interface.profile import Profile
 from firmware_interface.protocol.frames import (
@@ -91,6 +91,23 @@ class Identity:
     def tag_bits(self) -> int:
         """How many bits of an event's record hold its polarity and channel."""
         return 1 + (self.channels - 1).bit_length()
+
+    def warn_if_foreign(self, profile: Profile | None) -> None:
+        """Warn of a profile that is of another kind, or was calibrated on another board."""
+        if profile is None:
+            return
+        kinds = {encoder.kind for encoder in profile.channels}
+        calibrated = profile.calibration.get("board")
+        if self.kind and len(kinds) == 1 and kinds != {self.kind}:
+            warn(
+                f"The profile is of kind {kinds.pop()}, but the board says that it is "
+                f"{self.kind}. Check that it is the right profile."
+            )
+        elif calibrated and calibrated != self.label:
+            warn(
+                f"The profile was calibrated on {calibrated}, but this board is {self.label}. "
+                "Calibrate it, or use its own profile."
+            )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for TOML or JSON."""

@@ -89,25 +89,8 @@ def connect(address: str, *, profile: Profile | StrPath | None = None) -> Connec
         profile = Profile.load(profile)
     board = open_board(address, profile=profile)
     try:
-        if profile and (doubt := _mismatch(profile, board.identity)):
-            warn(doubt)
+        board.identity.warn_if_foreign(profile)
     except BaseException:  # warnings can be errors
         board.close()
         raise
     return Connection(board, profile)
-
-
-def _mismatch(profile: Profile, identity: Identity) -> str | None:
-    kinds = {encoder.kind for encoder in profile.channels}
-    if identity.kind and kinds != {identity.kind} and len(kinds) == 1:
-        return (
-            f"The profile is of kind {kinds.pop()}, but the board says that it is "
-            f"{identity.kind}. Check that it is the right profile."
-        )
-    calibrated = profile.calibration.get("board")
-    if calibrated and calibrated != identity.label:
-        return (
-            f"The profile was calibrated on {calibrated}, but this board is {identity.label}. "
-            "Calibrate it, or use its own profile."
-        )
-    return None

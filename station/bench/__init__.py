@@ -9,7 +9,7 @@ from firmware_interface.errors import InputError, suggestion
 from firmware_interface.progress import Progress, quietly
 from station.bench.figure import Figure
 
-SUBJECTS = ("reconstruction", "memory", "wire", "recording", "files", "gui")
+SUBJECTS = ("reconstruction", "memory", "wire", "recording", "files", "gui", "calibration")
 USUAL = SUBJECTS[:4]
 
 

@@ -1,9 +1,5 @@
-"""How right calibration is on simulated boards, and whether its error bars are honest.
+"""How right calibration is on simulated boards, and whether its error bars are honest."""
 
-``python -m station.bench.calibration [BOARDS]`` runs the study alone, on 200 boards by default.
-"""
-
-import sys
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -22,7 +18,6 @@ from firmware_interface.transports.sim import SimTransport
 from station import metrics, routines
 from station.acquisition import Connection, Run
 from station.bench.figure import Figure
-from station.cli.console import progress_bar
 from station.reconstruction import reconstruct
 
 _BANDWIDTH = 4000.0
@@ -52,12 +47,8 @@ class Trial:
 
 
 def measure(full: bool, progress: Progress = quietly) -> list[Figure]:
-    return study(200 if full else 6, progress)
-
-
-def study(boards: int, progress: Progress = quietly) -> list[Figure]:
-    """The figures over boards 0 to ``boards - 1``, which are the same in every run."""
-    trials = []
+    """The boards are seeded, and so the same in every run."""
+    boards, trials = 200 if full else 6, []
     for seed in range(boards):
         progress(seed / boards, f"Calibrating simulated board {seed + 1} of {boards}")
         trials.append(trial(seed))
@@ -153,10 +144,3 @@ def _snr_db(run: Run, profile: Profile, bench: SimulatedBench) -> float:
     slope = run.reference.at(time + 1e-8) - truth
     error = part.value - truth
     return metrics.snr_db(truth, part.value - slope * (slope @ error) / (slope @ slope))
-
-
-if __name__ == "__main__":
-    with progress_bar() as bar:
-        figures = study(int(sys.argv[1]) if sys.argv[1:] else 200, bar)
-    for figure in figures:
-        print(f"{figure.name:<64}{figure.value:10.4g} {figure.unit}")

@@ -80,6 +80,7 @@ class LiveBoard:
         return False
 
     def use(self, profile: Profile | None) -> None:
+        self.connection.identity.warn_if_foreign(profile)
         self.profile = profile
         if profile and self.recording:
             self.note(f"The profile was changed to:\n{profile.to_toml()}")

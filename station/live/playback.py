@@ -75,7 +75,8 @@ class Playback:
 
     def use(self, profile: Profile | None) -> None:
         """Which edges of a capture count depends on the profile, so they are taken anew."""
-        if self._capture.recording:
+        if recording := self._capture.recording:
+            recording.identity.warn_if_foreign(profile)
             self.profile = profile
         else:
             self._assemble(profile, self.channel)
@@ -89,7 +90,7 @@ class Playback:
         if self.channel is not None:
             warn("The window shows all channels of a recording. Pick a source in the View panel.")
         self.store = store = RecordingStore(recording)
-        self.profile = profile or recording.profile
+        self.use(profile or recording.profile)
         self.channels, self.rate = recording.identity.channels, store.rate
         self.input_name = REFERENCE if recording.identity.reference else None
         self.origin = Origin(recording.identity.label, self.simulated, self.name)

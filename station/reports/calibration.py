@@ -27,7 +27,7 @@ def write_report(result: Calibration, path: StrPath) -> None:
         date = str(result.profile.calibration["date"])[:10]
         figure.suptitle(plain(f"{textwrap.shorten(result.title, 100)}, {date}"))
         for own in axes.values():
-            own.locator_params(axis="x", nbins=6)
+            own.xaxis.get_major_locator().set_params(nbins=6)
         _table(axes["table"], result)
         _notes(axes["notes"], result)
         _residuals(axes["time"], axes["input"], result)
@@ -113,8 +113,12 @@ def _measured_rates(result: Calibration) -> tuple[Floats, Floats]:
         np.convolve(column, kernel, "valid") / sum(kernel)
         for column in (1 / own.rate, own.input / own.rate, own.used)
     )
-    shown = sound == sound.max()
-    return (area / length)[shown], 1 / length[shown]
+    inputs, shown = area / length, sound == sound.max()
+    if result.method == "generator":
+        # A fast tone's rates leave the DC curve, and would hide how well the levels lie on it.
+        steady = shown & np.isclose(np.gradient(inputs), 0, atol=1e-12)
+        shown = steady if steady.any() else shown
+    return inputs[shown], 1 / length[shown]
 
 
 def _reconstruction(signal: Axes, error: Axes, comparison: Comparison) -> None:
@@ -150,5 +154,6 @@ def _reconstruction(signal: Axes, error: Axes, comparison: Comparison) -> None:
 
 def _dots(axes: Axes, x: Floats, y: Floats, colour: str, label: str | None = None) -> None:
     step = len(x) // _MAX_POINTS | 1  # odd, so that both of an ASDM's edges are met
-    size = 5 if len(x) < 100 else 2.5 if len(x) < 2000 else 1.2
+    distinct = len(np.unique(x.astype(np.float32)))
+    size = 5 if distinct < 100 else 2.5 if distinct < 2000 else 1.2
     axes.plot(x[::step], y[::step], "o", color=colour, ms=size, mew=0, label=label, rasterized=True)

@@ -1,5 +1,6 @@
 """Calibration from files: which events, which input, and what the profile remembers of them."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from firmware_interface.errors import InputError
@@ -43,7 +44,8 @@ def calibrate_capture(
     subject = Subject.of(nominal, channel)
     if name is None and len(nominal.channels) > 1:
         name = str(subject.channel)
-    events = capture.events_for(subject.before, name)
+    # Starting from another board's profile gets a warning of its own, with the result.
+    events = capture.events_for(replace(subject.before, calibration={}), name)
     board = capture.recording.identity.label if capture.recording else ""
     origin = Origin(board, capture.simulated, capture.path.name)
     if blind:

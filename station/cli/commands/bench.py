@@ -19,7 +19,8 @@ def command(
         list[str] | None,
         typer.Argument(
             metavar="[SUBJECT]...",
-            help="reconstruction, memory, wire, recording (these four if left out), files or gui.",
+            help="reconstruction, memory, wire and recording (these four if left out), "
+            "files, gui or calibration.",
         ),
     ] = None,
     full: Annotated[

@@ -104,6 +104,7 @@ class RecordedCapture(Capture):
         names = self._named(channel)
         if _REFERENCE in names:
             raise InputError(f"The {_REFERENCE} is a waveform. Pick a channel of events by number.")
+        self.recording.identity.warn_if_foreign(profile)
         model = self.profile_for(profile, channel) if profile or self.profile else None
         return names or self._for_one_encoder(model), model
 
