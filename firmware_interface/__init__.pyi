@@ -1,8 +1,15 @@
+from .conformance import check_board as check_board
+from .encoders import Asdm as Asdm
+from .encoders import Bipolar as Bipolar
+from .encoders import IntegrateAndFire as IntegrateAndFire
+from .encoders import Levels as Levels
 from .errors import DeviceError as DeviceError
 from .errors import InputError as InputError
 from .errors import StationError as StationError
 from .errors import StationWarning as StationWarning
 from .events import Events as Events
 from .events import Gap as Gap
+from .generators import Generator as Generator
+from .generators import open_generator as open_generator
 from .profile import Profile as Profile
 from .waveform import Waveform as Waveform

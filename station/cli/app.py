@@ -3,19 +3,28 @@
 import importlib
 import logging
 import pkgutil
+import re
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from firmware_interface.errors import PACKAGES, StationWarning, describe
 from station.cli import commands
 from station.cli.console import tell
 
 _INTERRUPTED = 130
+
+
+class _Command(TyperCommand):
+    def get_help(self, ctx: Any) -> str:
+        """Without the arguments' Python types, which tell a user nothing."""
+        text = super().get_help(ctx)
+        return re.sub(r"<(str|path|list\[\w+\])>", lambda found: " " * len(found[0]), text)
 
 
 def build() -> typer.Typer:
@@ -28,7 +37,8 @@ def build() -> typer.Typer:
     app.callback()(_station)
     for module in pkgutil.iter_modules(commands.__path__):
         function = importlib.import_module(f"{commands.__name__}.{module.name}").command
-        app.command(module.name)(function)
+        summary = " ".join(function.__doc__.partition("\n\n")[0].split())
+        app.command(module.name, cls=_Command, short_help=summary)(function)
     return app
 
 

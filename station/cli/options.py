@@ -14,6 +14,11 @@ def number_option(name: str, metavar: str, help: str) -> Any:
     return typer.Option(name, metavar=metavar, help=help, parser=_parse)
 
 
+def count_option(name: str, help: str) -> Any:
+    """The same for a whole number."""
+    return typer.Option(name, metavar="N", help=help, parser=_parse_count)
+
+
 def output_option(metavar: str, help: str) -> Any:
     return typer.Option("-o", "--output", metavar=metavar, help=help)
 
@@ -23,6 +28,13 @@ def _parse(text: str) -> float:
         return parse_si(text)
     except InputError as error:
         raise typer.BadParameter(str(error)) from error
+
+
+def _parse_count(text: str | int) -> int:
+    number = _parse(str(text))
+    if not number.is_integer():
+        raise typer.BadParameter(f"{text!r} is not a whole number.")
+    return int(number)
 
 
 def _relaxation(text: str | None) -> float | list[float] | None:
@@ -74,9 +86,7 @@ Method = Annotated[
         "frame, kaczmarz or random-kaczmarz.",
     ),
 ]
-Iterations = Annotated[
-    int | None, typer.Option("--iterations", metavar="N", help="Steps of an iterative method.")
-]
+Iterations = Annotated[int | None, count_option("--iterations", "Steps of an iterative method.")]
 Relaxation = Annotated[
     str | None,
     typer.Option(

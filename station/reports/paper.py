@@ -15,8 +15,6 @@ from station.paper.errors import CASES, ITERATIONS, Errors, mean_errors
 from station.reconstruction.dense.settings import require_seed
 from station.reports.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, picture
 
-__all__ = ["Findings", "reproduce"]
-
 MAX_TRIALS = 10_000
 
 _METHODS = {
@@ -56,7 +54,7 @@ class Findings:
         return "\n".join(lines)
 
 
-def reproduce(
+def reproduce_paper(
     folder: StrPath, *, trials: int = 100, seed: int = 0, progress: Progress = quietly
 ) -> Findings:
     """Run the experiments and write them into ``folder``, which is made if need be."""

@@ -18,7 +18,7 @@ def command(
     subjects: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[SUBJECT]...",
+            metavar="SUBJECT",
             help="reconstruction, memory, wire and recording (these four if left out), "
             "files, gui or calibration.",
         ),

@@ -17,7 +17,7 @@ def command(
     source: Annotated[
         str | None,
         typer.Argument(
-            metavar="[BOARD | FILE]",
+            metavar="BOARD|FILE",
             help="A board's address, a recording or a capture. [default: a simulated board]",
             show_default=False,
         ),

@@ -6,14 +6,12 @@ from typing import Annotated
 import typer
 
 from station.cli.console import printable, progress_bar
-from station.cli.options import output_option
+from station.cli.options import count_option, output_option
 
 
 def command(
     output: Annotated[Path, output_option("DIR", "The folder to write. It is made if need be.")],
-    trials: Annotated[
-        int, typer.Option("--trials", metavar="N", help="Random signals for each error plot.")
-    ] = 100,
+    trials: Annotated[int, count_option("--trials", "Random signals for each error plot.")] = 100,
     seed: Annotated[int, typer.Option("--seed", metavar="N", help="For all that is random.")] = 0,
 ) -> None:
     """Repeat the paper's experiments with the station's solvers.
@@ -26,9 +24,9 @@ def command(
     Example:
       station paper -o figures
     """
-    from station.reports.paper import reproduce
+    from station.reports.paper import reproduce_paper
 
     with progress_bar() as progress:
-        findings = reproduce(output, trials=trials, seed=seed, progress=progress)
+        findings = reproduce_paper(output, trials=trials, seed=seed, progress=progress)
     print(findings)
     print(printable(f"Pictures and tables are in {output}"))

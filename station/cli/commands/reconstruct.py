@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 @reading_options
 def command(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Recordings, or captures of events.")
+        list[Path], typer.Argument(metavar="FILE", help="Recordings, or captures of events.")
     ],
     output: Annotated[
         Path, output_option("OUT", "A .csv, .npz or .wav file, or a folder for several.")

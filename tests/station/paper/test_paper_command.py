@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from firmware_interface.errors import Cancelled
-from station.reports.paper import reproduce
+from station.reports.paper import reproduce_paper
 
 FIGURES = ["errors_a", "errors_b", "errors_c", "level_crossings"]
 
@@ -50,6 +50,6 @@ def test_progress_rises_and_a_cancelled_run_writes_nothing(tmp_path):
             raise Cancelled
 
     with pytest.raises(Cancelled):
-        reproduce(tmp_path, trials=2, progress=progress)
+        reproduce_paper(tmp_path, trials=2, progress=progress)
     assert fractions == sorted(set(fractions))
     assert not list(tmp_path.iterdir())
