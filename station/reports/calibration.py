@@ -4,6 +4,7 @@ import textwrap
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from calibration.rates import steady_rates
 from firmware_interface.arrays import Floats
@@ -27,7 +28,7 @@ def write_report(result: Calibration, path: StrPath) -> None:
         date = str(result.profile.calibration["date"])[:10]
         figure.suptitle(plain(f"{textwrap.shorten(result.title, 100)}, {date}"))
         for own in axes.values():
-            own.xaxis.get_major_locator().set_params(nbins=6)
+            own.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         _table(axes["table"], result)
         _notes(axes["notes"], result)
         _residuals(axes["time"], axes["input"], result)

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from firmware_interface.errors import InputError, warn
-from station.files.labels import SECONDS, Label, known_unit, plain
+from station.files.labels import SECONDS, VOLTS, Label, known_unit, plain
 from station.files.limits import MAX_COLUMNS, MAX_PREAMBLE_LINES, require_within
 from station.files.table.text import STAMP, STEP, Dialect, quoted
 
@@ -56,7 +56,7 @@ def find_layout(head: list[str], dialect: Dialect) -> Layout:
         del rows[0]
         start = next(iter(rows))
 
-    above = [index for index in rows if index < start]
+    above = _without_damaged_rows(rows, start, dialect, lead, width)
     used, names, units = _headings(head, above, dialect, lead, width)
     start = min([index for index in rows if used and index > used[-1]], default=start)
     settings = _settings(head[:start], dialect)
@@ -75,7 +75,7 @@ def find_layout(head: list[str], dialect: Dialect) -> Layout:
     labels = [Label.parse(_cell(names, i), _cell(units, i)) for i in range(count)]
     if _cell(units, lead).lower() == "sequence":
         labels[lead] = Label.parse("Sequence")
-    kinds = [_kind([_cell(cells, i) for cells in data], dialect) for i in range(count)]
+    kinds = [_kind([_cell(row, i) for row in data], own, dialect) for i, own in enumerate(labels)]
     return Layout(dialect, start, width, labels, kinds, [head[i].strip() for i in used], settings)
 
 
@@ -106,6 +106,23 @@ def _first_data_row(
         if not (narrow and not dialect.is_datum(_cell(following.get(index, usual), lead))):
             return index
     return candidates[0]
+
+
+def _without_damaged_rows(
+    rows: dict[int, list[str]], start: int, dialect: Dialect, lead: int, width: int
+) -> list[int]:
+    """The lines above the data, less those under a full header that lack only a first number."""
+    above = [index for index in rows if index < start]
+    for place in reversed(range(len(above))):
+        cells = rows[above[place]]
+        if len(cells) != width or width < 2:
+            break
+        if all(cells) and not any(map(dialect.is_datum, cells)):
+            return above[: place + 1]
+        others = cells[:lead] + cells[lead + 1 :]
+        if Label.parse(cells[lead]).meaning or not all(map(dialect.is_datum, others)):
+            break
+    return above
 
 
 def _headings(
@@ -175,11 +192,13 @@ def _is_units(cells: list[str], lead: int) -> bool:
     return all(known_unit(cell) or re.fullmatch(r"[(\[].*[)\]]|-", cell) for cell in filled)
 
 
-def _kind(cells: list[str], dialect: Dialect) -> str:
+def _kind(cells: list[str], label: Label, dialect: Dialect) -> str:
     if any(map(STAMP.fullmatch, cells)):
         return "text"
     numbers = sum(map(dialect.is_datum, cells))
     words = sum(dialect.number(cell) is None for cell in cells)
+    if numbers and label.unit in VOLTS:
+        return "number"  # so that its other cells are named, and it is not passed over as remarks
     return "text" if words > numbers else "number" if any(cells) else "empty"
 
 

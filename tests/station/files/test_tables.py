@@ -120,6 +120,7 @@ def test_samples_with_no_times_take_a_rate(opened):
         ("interval_s\n0.1\n0.2\n", "--intervals"),
         ("time_s,polarity\n0,001,1\n0,002,-1\n", "Line 2 has more cells.*semicolons"),
         ("time_s\n0.1\n# fine\n#DIV/0!\n0.3\n", "Line 4 has '#DIV/0!'"),
+        ("time_s,volts\n0.1,(0.5)\n0.2,(0.2)\n0.3,0.1\n", "Line 2 has '.0.5.'"),
         ("0.1,0\n0.25,2\n0.3,1\n", "channels or samples"),
         ("time_s,volts\n0.1,\n0.2,\n", "'volts' has no values"),
         ("time,polarity\n1 ms,1\n2 ms,-1\n", "'1 ms' in the place of a time in line 2"),
@@ -189,3 +190,10 @@ def test_named_columns_come_in_si_units(saved):
         read_columns(path, ["time_s"])
     with pytest.raises(InputError, match="under 'rate_hz' in line 3"):
         read_columns(saved("input_v,rate_hz\n0,5\n1,\n"), ["input_v", "rate_hz"])
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "(1.0)", "", "NaN"])
+def test_a_damaged_first_row_is_named_and_not_taken_for_the_header(saved, cell):
+    path = saved(f"input_v,rate_hz\n{cell},5\n{cell},6\n0,7\n1,8\n2,9\n")
+    with pytest.raises(InputError, match=r"(?i)line 2"):
+        read_columns(path, ["input_v", "rate_hz"])
