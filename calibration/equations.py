@@ -125,7 +125,7 @@ class Equations:
                 column[part] = -by_both[part]
 
         # Only an ASDM starts an interval from the threshold that ended the last one.
-        by_level = decay * (self.encoder.polarity == "alternating")
+        by_level = -decay * (self.encoder.polarity == "alternating")
         kept = np.maximum(kept, 1e-3 * self.typical)
         return Linearised(
             error=integral - samples.value,

@@ -23,7 +23,7 @@ from calibration.equations import Linearised
 from calibration.intervals import Intervals
 from firmware_interface.arrays import Floats, Mask
 
-_LOG_RATIOS = (-18.0, -9.0, -2.0, 6.0)  # of a cause's variance to the jitter's
+_LOG_RATIOS = (-18.0, -9.0, -2.0, 6.0, 14.0)  # of a cause's variance to the jitter's
 _MAX_CORRECTION = 0.2  # of an interval
 
 
@@ -86,14 +86,20 @@ class Noise:
         Derivatives taken at the measured times share those times' noise with the errors. That
         biases a fit, and lets the jitter at one DC level pass for a range of inputs.
         """
-        used, own = self.used, intervals[self.used]
-        error, by_start, by_stop = state.error[used], state.by_start[used], state.by_stop[used]
-        weighted = cho_solve_banded((self.factor, True), error, check_finite=False)
-        late = self.jitter * by_start * weighted
-        late[1:] += self.jitter * (by_stop * weighted)[:-1] * own.joined
-        lateness = np.zeros(len(intervals))
-        lateness[used] = late
-        return predicted(state, intervals, lateness)
+        return predicted(state, intervals, self.lateness(state, intervals)[0])
+
+    def lateness(self, state: Linearised, intervals: Intervals) -> Floats:
+        """The likeliest jitter of each interval's start and of its stop, in two rows."""
+        used, joined = self.used, intervals[self.used].joined
+        weighted = cho_solve_banded((self.factor, True), state.error[used], check_finite=False)
+        own = self.jitter * weighted * np.array([state.by_start[used], state.by_stop[used]])
+        shared = own.copy()
+        shared[0, 1:] += own[1, :-1] * joined
+        shared[1, :-1] += own[0, 1:] * joined
+        late = np.zeros((2, len(intervals)))
+        late[:, used] = shared
+        most = _MAX_CORRECTION * intervals.length
+        return np.clip(late, -most, most)
 
 
 def predicted(state: Linearised, intervals: Intervals, late: Floats | float = 0.0) -> Intervals:

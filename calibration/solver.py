@@ -8,7 +8,7 @@ A key that step 3 finds undetermined goes back to its nominal value, and the ste
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _GROSS = 0.35  # of the threshold; a missed event is off by all of it, a doubled
 _OUTLIER = 5.0  # standard deviations
 _FLOOR = 1e-7  # of the threshold: the precision of the equations themselves
 _MAX_STEP = 0.4  # of a key's scale
-_ROBUST_STEPS, _FINE_STEPS = 40, 6
+_ROBUST_STEPS, _FINE_STEPS, _NOISE_STEPS = 40, 6, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +57,17 @@ class Solver:
 
     def solve(self, free: Sequence[str], held: Sequence[str] = ()) -> Solution:
         """Fit the ``free`` keys, of which the last are given up first. ``held`` already were."""
-        circuit = keys_of(self.equations.encoder)
+        circuit, intervals = keys_of(self.equations.encoder), self.equations.intervals
         values = self._robust(self._linear(free), free)
         state = self.equations.at(values)
         used, faulty = self._sound(state, values)
         floor = _FLOOR * values["threshold"]
-        noise = Noise.of(state, self.equations.intervals, used, floor)
+        noise = Noise.of(state, intervals, used, floor)
+        late = np.zeros((2, len(intervals)))
         for count in range(_FINE_STEPS):
             self.pulse()
             scales = self.equations.scales(values)
-            clean = self.equations.at(values, noise.corrected(state, self.equations.intervals))
+            clean = self.equations.at(values, noise.corrected(state, intervals))
             jacobian = noise.whiten(clean.jacobian(free, scales))
             if count == 0 and len(free) > 1:
                 moved = np.array([(values[key] - self.nominal[key]) / scales[key] for key in free])
@@ -74,10 +75,13 @@ class Solver:
                 if worst is not None:
                     return self.solve([*free[:worst], *free[worst + 1 :]], [free[worst], *held])
             values, step = self._step(values, free, jacobian, noise.whiten(state.error), 1.0)
-            state = self.equations.at(values)
-            if count < 2:
+            state = self._unbent(values, late)
+            if count < _NOISE_STEPS:
                 used, faulty = self._sound(state, values)
-                noise = Noise.of(state, self.equations.intervals, used, floor)
+                # A covariance suits only the state that it was made from: it is nearly singular.
+                late = Noise.of(state, intervals, used, floor).lateness(state, intervals)
+                state = self._unbent(values, late)
+                noise = Noise.of(state, intervals, used, floor)
             elif np.linalg.norm(jacobian @ step) < 0.05:
                 break
 
@@ -91,6 +95,18 @@ class Solver:
         return Solution(
             self.equations, values, uncertainty, tuple(held), state, used, faulty, misfit
         )
+
+    def _unbent(self, values: Values, late: Floats) -> Linearised:
+        """The errors, linearised about the times without their jitter.
+
+        Jitter cancels from one interval to the next, but its square adds up. Over thousands of
+        intervals that would bias a fit by many times its uncertainty.
+        """
+        intervals = self.equations.intervals
+        first, last = late * (1 + values["clock_ppm"] * 1e-6)
+        start, length = intervals.start - first, intervals.length + first - last
+        near = self.equations.at(values, replace(intervals, start=start, length=length))
+        return replace(near, error=near.error + near.by_start * late[0] + near.by_stop * late[1])
 
     def _linear(self, free: Sequence[str]) -> Values:
         values, keys = self.nominal, [key for key in free if key in LINEAR]

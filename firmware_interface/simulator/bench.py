@@ -31,11 +31,13 @@ class SimulatedGenerator:
     Attributes:
         output: What it puts out; None while it is off.
         phases: Where those phases are drawn from.
+        changes: How often it has been set.
     """
 
     def __init__(self, phases: np.random.Generator) -> None:
         self.output: Signal | None = None
         self.phases = phases
+        self.changes = 0
 
     def sine(self, frequency: float, amplitude: float, offset: float = 0.0) -> None:
         """``amplitude`` is the peak in volts."""
@@ -52,6 +54,7 @@ class SimulatedGenerator:
         if not math.isfinite(volts):
             raise InputError(f"The generator cannot put out {volts} V. Give a finite voltage.")
         self.output = _slow_enough(signal)
+        self.changes += 1
 
 
 class SimulatedBench:
@@ -61,7 +64,6 @@ class SimulatedBench:
         nominal: The values that the board announces at its next handshake.
         generator: Wired to every source of the board.
         requests: Faults that were asked for and are yet to happen, with their durations.
-        noise_seed: What each run's jitter and threshold noise are drawn from.
     """
 
     def __init__(
@@ -78,7 +80,7 @@ class SimulatedBench:
         built = as_built(nominal, settings.mismatch, parts)
         self.true = replace(built, clock_ppm=built.clock_ppm + settings.clock_ppm)
         self.generator = SimulatedGenerator(phases)
-        self.noise_seed = [settings.seed, 1]
+        self._trial = [1]
         self.requests: deque[tuple[str, float]] = deque()
         bandwidth = nominal.bandwidth or BANDWIDTH
         self.input = f"tones:{0.8 * bandwidth!r}:0.5" if input is None else input
@@ -133,12 +135,17 @@ class SimulatedBench:
         output = self.generator.output
         return self._sources if output is None else (output,) * len(self._sources)
 
+    @property
+    def noise_seed(self) -> list[int]:
+        """For a run's jitter and threshold noise. A calibration's steps must not share them."""
+        return [self.settings.seed, *self._trial, self.generator.changes]
+
     def reseed(self, trial: int) -> None:
         """Draw the noise and the generator's phases anew, as a function of ``trial`` and the seed.
 
         The parts, the input and the identity stay.
         """
-        self.noise_seed = [self.settings.seed, 3, trial]
+        self._trial, self.generator.changes = [3, trial], 0
         self.generator.phases = np.random.default_rng([self.settings.seed, 4, trial])
 
     def inject(self, fault: str, seconds: float | None = None) -> None:

@@ -57,7 +57,7 @@ def measure(full: bool, progress: Progress = quietly) -> list[Figure]:
         for (routine, key), score in own.scores.items():
             held[routine, "all values"].append(abs(score) < 1.96)
             held[routine, key].append(abs(score) < 1.96)
-    losses = [own.loss_db for own in trials]
+    losses, moves = [own.loss_db for own in trials], [100 * own.moved for own in trials]
     return [
         *(
             Figure(f"95 % intervals that hold the truth: {routine}, {key}", 100 * mean, "%")
@@ -66,13 +66,15 @@ def measure(full: bool, progress: Progress = quietly) -> list[Figure]:
         ),
         Figure("SNR lost against the true values, median", float(np.median(losses)), "dB"),
         Figure("SNR lost against the true values, worst", max(losses), "dB"),
-        Figure("Threshold's move for 1 % dropped, worst", 100 * max(t.moved for t in trials), "%"),
+        Figure("Threshold's move for 1 % dropped, median", float(np.median(moves)), "%"),
+        Figure("Threshold's move for 1 % dropped, worst", max(moves), "%"),
+        Figure("Boards on which it is under 0.1 %", sum(move < 0.1 for move in moves), ""),
         Figure("Warnings about sound boards", sum(own.warnings for own in trials), ""),
     ]
 
 
-def trial(seed: int, seconds: float | None = None) -> Trial:
-    """Calibrate one board with the generator, for ``seconds`` a tone, and from its reference."""
+def trial(seed: int) -> Trial:
+    """Calibrate one board with the generator, and from its reference."""
     rng = np.random.default_rng(seed)
     nominal = Profile((_NOMINALS[seed % len(_NOMINALS)],), _BANDWIDTH)
     settings = Settings(jitter=10 ** rng.uniform(-8.5, -7), seed=seed, clock="virtual")
@@ -81,8 +83,8 @@ def trial(seed: int, seconds: float | None = None) -> Trial:
     bench.true = true = replace(true, clock_ppm=rng.uniform(-5000, 5000))
     with Connection(Board(SimTransport("sim://", bench=bench))) as board, warnings.catch_warnings():
         warnings.simplefilter("ignore", StationWarning)
-        by_generator = routines.calibrate_with_generator(board, "sim://", seconds=seconds)
-        run = board.acquire(seconds or _SECONDS)
+        by_generator = routines.calibrate_with_generator(board, "sim://")
+        run = board.acquire(_SECONDS)
         assert run.reference is not None
         # A reference on the board's own clock cannot show that clock's error.
         timed = replace(nominal, clock_ppm=true.clock_ppm)

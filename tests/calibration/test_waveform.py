@@ -3,6 +3,7 @@ import pytest
 
 from calibration import fit_waveform
 from firmware_interface import Events, InputError, Waveform
+from station import connect
 from tests import circuits, truth
 from tests.boards import profile
 from tests.circuits import BUILT, nominal
@@ -40,6 +41,17 @@ def test_the_uncertainties_are_the_scatter_of_repeated_measurements(kind):
     for key, true in BUILT[kind].items():
         scores = [(fit.encoder.parameters[key] - true) / fit.uncertainty[key] for fit in fits]
         assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.8, key
+
+
+def test_an_asdms_threshold_noise_cancels_between_neighbours():
+    """Each edge's error ends one interval and starts the next, so it cannot move the offset."""
+    fits, address = [], "sim://asdm?clock=virtual&threshold_noise=1m&leak=1.5k&delay=300n"
+    for seed in range(8):
+        with connect(f"{address}&input=tones:3.6k:0.9&seed={seed}") as board:
+            run = board.acquire(0.06)
+        fits.append(fit_waveform(run.events, run.profile, run.reference))
+    scores = [fit.encoder.offset / fit.uncertainty["offset"] for fit in fits]
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.8
 
 
 @KINDS

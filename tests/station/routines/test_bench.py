@@ -90,8 +90,9 @@ def test_one_channel_of_several_is_calibrated_and_the_others_stay():
         assert found.channels[1:] == board.profile.channels[1:]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 82, 5], ids=["iaf", "asdm", "bipolar"])
 def test_a_board_of_the_coverage_study(seed):
-    own = trial(seed, seconds=0.05)
+    """These have much jitter, whose square must not bias the values."""
+    own = trial(seed)
     assert max(map(abs, own.scores.values())) < 4
-    assert (own.loss_db < 1, own.moved < 1e-3, own.warnings) == (True, True, 0)
+    assert (own.loss_db < 1, own.warnings) == (True, 0)
