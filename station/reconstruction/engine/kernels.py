@@ -11,7 +11,16 @@ import numpy as np
 from firmware_interface.arrays import Floats, Ints
 from firmware_interface.compiling import compiled, inlined
 from station.reconstruction.engine.basis import LANES, LONGEST, PHASES, TERMS
-from station.reconstruction.engine.lanes import add_outer, dot, load, scale, scale_add, store
+from station.reconstruction.engine.lanes import (
+    BATCH,
+    add_outer,
+    add_outers,
+    dot,
+    load,
+    scale,
+    scale_add,
+    store,
+)
 
 
 @inlined
@@ -50,21 +59,36 @@ def accumulate(
     Intervals too long for the band are left out, and show as a large error.
     """
     sources = len(gains)
-    narrow, wide = np.empty(LANES), np.empty(LANES * sources)
+    rows, weighted = np.empty(BATCH * LANES), np.empty(BATCH * LANES)
+    wide, done = np.empty(LANES * sources), 0
     for k in range(len(start)):
-        if stop[k] - start[k] > LONGEST:
+        if k < done or stop[k] - start[k] > LONGEST:
             continue
-        row = _row(table, start[k], stop[k], decay[k])
-        first = int(start[k]) * sources
-        if sources == 1:
+        first = int(start[k])
+        if sources > 1:
+            store(rows, 0, _row(table, start[k], stop[k], decay[k]))
+            for lane in range(LANES):
+                for source in range(sources):
+                    wide[lane * sources + source] = rows[lane] * gains[source]
+            _add_wide(band, right, first * sources, weight[k], wide, value[k])
+        elif k + BATCH > len(start) or stop[k + BATCH - 1] - first > LONGEST:
+            row = _row(table, start[k], stop[k], decay[k])
             add_outer(band, first, weight[k] * gains[0] ** 2, row)
             store(right, first, scale_add(weight[k] * gains[0] * value[k], row, load(right, first)))
         else:
-            store(narrow, 0, row)
-            for lane in range(LANES):
-                for source in range(sources):
-                    wide[lane * sources + source] = narrow[lane] * gains[source]
-            _add_wide(band, right, first, weight[k], wide, value[k])
+            # Dense neighbours fit the same lanes, so they share one pass over the band.
+            total, before = load(right, first), _look_up(table, start[k] - first)
+            done = k + BATCH
+            for i in range(k, done):
+                if i > k and start[i] != stop[i - 1]:
+                    before = _look_up(table, start[i] - first)
+                after = _look_up(table, stop[i] - first)
+                row, before = scale_add(-decay[i], before, after), after
+                store(rows, (i - k) * LANES, row)
+                store(weighted, (i - k) * LANES, scale(weight[i] * gains[0] ** 2, row))
+                total = scale_add(weight[i] * gains[0] * value[i], row, total)
+            store(right, first, total)
+            add_outers(band, first, weighted, rows)
 
 
 @compiled

@@ -14,6 +14,8 @@ from numba.extending import intrinsic, models, register_model
 
 from station.reconstruction.engine.basis import LANES
 
+BATCH = 4
+
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -110,17 +112,25 @@ def _dot(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _add_outer(builder: Any, band: Any, row: Any, weight: Any, vector: Any) -> None:
-    weighted = _scale(builder, weight, vector)
+    _add_products(builder, band, row, [(_scale(builder, weight, vector), vector)])
+
+
+def _add_outers(builder: Any, band: Any, row: Any, weighted: Any, vectors: Any) -> None:
+    places = [row.type(number * LANES) for number in range(BATCH)]
+    pairs = [(_load(builder, weighted, at), _load(builder, vectors, at)) for at in places]
+    _add_products(builder, band, row, pairs)
+
+
+def _add_products(builder: Any, band: Any, row: Any, pairs: list[tuple[Any, Any]]) -> None:
     for lane in range(LANES):
         size = LANES if lane < LANES // 2 else LANES // 2
         index = builder.mul(builder.add(row, row.type(lane)), row.type(LANES))
         address = _address(builder, band, index, size)
-        total = _multiply_add(
-            builder,
-            _pick(builder, weighted, [lane] * size),
-            _pick(builder, vector, list(range(lane, lane + size))),
-            builder.load(address, align=8),
-        )
+        total = builder.load(address, align=8)
+        for weighted, vector in pairs:
+            factor = _pick(builder, weighted, [lane] * size)
+            tail = _pick(builder, vector, list(range(lane, lane + size)))
+            total = _multiply_add(builder, factor, tail, total)
         builder.store(total, address, align=8)
 
 
@@ -134,3 +144,5 @@ scale_add = _operation(_LANES, _REAL, _LANES, _LANES)(_scale_add)
 dot = _operation(_REAL, _LANES, _LANES)(_dot)
 # add_outer(band, j, w, v) adds w v vᵀ at (j, j) to a matrix kept as band[i, k] = N[i, i + k].
 add_outer = _operation(types.void, None, _INDEX, _REAL, _LANES)(_add_outer)
+# add_outers(band, j, us, vs) adds u vᵀ for each of the `BATCH` vectors in two arrays.
+add_outers = _operation(types.void, None, _INDEX, None, None)(_add_outers)
