@@ -20,10 +20,11 @@ from firmware_interface.simulator.scpi import Interpreter, scpi_board
 
 BUFFER = 16 << 20  # bytes that the board holds for a slow host before it drops events
 _CHUNK = 1 << 16
+_PATIENCE = 0.02  # s that a host may pause between two reads of a backlog
 
 
 class Server(ABC):
-    """Carries bytes between one host and the board, and never waits for the host.
+    """Carries bytes between one host and the board, and never blocks on the host.
 
     Attributes:
         address: What the host passes to `open_board`.
@@ -53,7 +54,7 @@ class Server(ABC):
             self._backlog += device.read(0)
             device.congested = len(self._backlog) > BUFFER
             if device.plugged:
-                self._exchange(device.next_step_in)
+                self._drain(device.next_step_in)
             else:
                 self._unplug()
                 self._backlog.clear()
@@ -62,6 +63,15 @@ class Server(ABC):
     @abstractmethod
     def close(self) -> None:
         """Take the address away."""
+
+    def _drain(self, timeout: float) -> None:
+        """Send for as long as the host takes. A board that is catching up would outrun its link."""
+        while True:
+            before = len(self._backlog)
+            self._exchange(timeout)
+            if not 0 < len(self._backlog) < before:
+                return
+            timeout = _PATIENCE
 
     @abstractmethod
     def _exchange(self, timeout: float) -> None:
