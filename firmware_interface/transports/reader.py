@@ -1,11 +1,13 @@
 """A thread that empties a link's small buffer into a large one, so a busy caller loses nothing."""
 
 import threading
+import time
 from collections.abc import Callable
 
 POLL = 0.002  # s; the smallest system buffer, 4 kB, lasts 3 ms at USB's full speed
 MAX_TAKE = 1 << 20
 _MAX_BACKLOG = 64 << 20
+_GATHER = 0.02  # s between two takes, since each piece costs its taker the same whatever its size
 
 
 class Reader(threading.Thread):
@@ -22,6 +24,7 @@ class Reader(threading.Thread):
         self._backlog = bytearray()
         self._arrival = threading.Condition()
         self._finished = threading.Event()
+        self._due = 0.0
 
     def run(self) -> None:
         try:
@@ -38,8 +41,12 @@ class Reader(threading.Thread):
 
     def take(self, timeout: float) -> bytes | None:
         """The oldest bytes; None once the link has failed and all have been taken."""
+        if len(self._backlog) < MAX_TAKE:
+            time.sleep(pause := min(max(self._due - time.monotonic(), 0), timeout))
+            timeout -= pause
         with self._arrival:
             self._arrival.wait_for(lambda: self._backlog or self.failure, timeout)
+            self._due = time.monotonic() + _GATHER * bool(self._backlog)
             data = bytes(self._backlog[:MAX_TAKE])
             del self._backlog[:MAX_TAKE]
             return None if self.failure and not data else data

@@ -4,15 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pyqtgraph as pg
 from pyqtgraph.Qt import QtCore, QtGui
 
+from firmware_interface.arrays import Mask
 from firmware_interface.units import format_si
 from station.gui import theme
 from station.live.curves import Curve, Span
 from station.live.view import climb
 
 _GRID_ALPHA = 70
+_DASHES = (True, False, False)  # which of a curve's segments are drawn
 _LABEL_HEIGHT, _LABEL_WIDTH = 19, {False: 30, True: 54}  # pixels; the width by having a unit
 
 
@@ -73,13 +76,19 @@ class Trace(pg.PlotCurveItem):
         super().__init__()
         # Wide or antialiased lines are slow, and pointless where the points crowd.
         self._crowded = {"pen": pg.mkPen(thin_colour or colour), "antialias": False}
-        pen = pg.mkPen(colour, width=width, dash=(3, 5) if dashed else None)
-        self._sparse = {"pen": pen, "antialias": round}
+        self._sparse = {"pen": pg.mkPen(colour, width=width), "antialias": round}
+        self._dashed, self._wide = dashed, width > 1
         plot.addItem(self, ignoreBounds=True)
 
     def draw(self, curve: Curve, thin: bool = False) -> None:
-        look = self._sparse if not thin and curve.gentle else self._crowded
-        self.setData(curve.x, curve.y, connect="finite", **look)
+        sparse = not thin and curve.gentle
+        joined: Mask | str = "finite"
+        if sparse and self._dashed:
+            finite = np.isfinite(curve.y)
+            joined = finite & np.roll(finite, -1) & np.resize(_DASHES, len(curve))
+        # Qt strokes a wide path slowly, and a dashed one more so. Single segments are quick.
+        self.setSegmentedLineMode("on" if sparse and self._wide else "off")
+        self.setData(curve.x, curve.y, connect=joined, **self._sparse if sparse else self._crowded)
 
 
 class Shade(pg.GraphicsObject):

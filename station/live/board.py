@@ -19,7 +19,7 @@ from station.live.stimulus import Stimulus
 from station.live.threads import Repeater
 from station.routines import Origin
 
-_POLL = 0.01  # s
+_POLL = 0.02  # s
 _RATE_SECONDS = 1.0
 _QUIET = 5.0  # s between two messages about losses
 _SETTLING = 0.1  # s until a generator's change has reached the events that arrive

@@ -14,7 +14,7 @@ from firmware_interface.profile import Profile
 from firmware_interface.samples import Samples, leaky_length
 from firmware_interface.waveform import Waveform
 from station.reconstruction import dense, options
-from station.reconstruction.engine import misfit, routes, workers
+from station.reconstruction.engine import misfit, workers
 from station.reconstruction.engine.stream import Stream
 from station.reconstruction.engine.stretch import Part
 from station.reconstruction.feeds import EventFeed
@@ -43,7 +43,8 @@ class Middle(EventFeed):
         self.add_events(events)
         self._job = self.stream.whole()
         with workers.one_blas_thread():
-            self.limit = self.waveform(self._job.run())
+            self._solved = self._job.solve()
+            self.limit = self.waveform(self._job.run(self._solved))
 
     def add(self, channels: Sequence[Samples], newest: Fraction) -> None:
         self.newest = newest
@@ -56,19 +57,17 @@ class Middle(EventFeed):
         with workers.one_blas_thread():
             return [
                 (Waveform(self.limit.time, piece.value, self.limit.valid), piece.own.relative)
-                for piece in replace(self._job, task=task).pieces(every)
+                for piece in replace(self._job, task=task).pieces(every, self._solved)
             ]
 
     def residuals(self) -> dict[int, Waveform]:
         """For each channel, the mean volts over each sample that the limit does not explain."""
-        found = {}
-        with workers.one_blas_thread():
-            for group in self.task.groups:
-                stretch, _ = self._job.stretch(group)
-                parts = list(routes.limit(stretch, self.task.layout))
-                for number, (own, gains) in zip(group.channels, stretch, strict=True):
-                    found[number] = Waveform.concatenate(self._unexplained(own, gains, parts))
-        return found
+        groups = zip(self.task.groups, self._solved.stretches, self._solved.parts, strict=True)
+        return {
+            number: Waveform.concatenate(self._unexplained(own, gains, parts))
+            for group, stretch, parts in groups
+            for number, (own, gains) in zip(group.channels, stretch, strict=True)
+        }
 
     def _unexplained(
         self, samples: Samples, gains: Floats, parts: list[Part]

@@ -1,6 +1,7 @@
 """Which channels have to be decoded together, and how their sources follow."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -37,6 +38,12 @@ def linked_channels(mixing: Floats) -> list[list[int]]:
 
 def groups_of(mixing: Floats) -> tuple[Group, ...]:
     """Each group of linked channels, with an orthonormal basis of its part of the range."""
+    return _groups_of(tuple(map(tuple, mixing.tolist())))
+
+
+@lru_cache(maxsize=8)  # the window asks for each picture
+def _groups_of(rows: tuple[tuple[float, ...], ...]) -> tuple[Group, ...]:
+    mixing = np.array(rows)
     inverse = unmixing(mixing)
     groups = []
     for members in linked_channels(mixing):

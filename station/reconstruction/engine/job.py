@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,15 @@ class Piece:
     refuted: tuple[Span, ...]
 
 
+class Limit(NamedTuple):
+    """For each group of channels: its samples, the constants taken from them, and their limit."""
+
+    stretches: tuple[Stretch, ...]
+    offsets: tuple[Floats, ...]
+    parts: list[list[Part]]
+    misfits: tuple[Misfit, ...]
+
+
 @dataclass(frozen=True)
 class Job:
     """The tiles from cell ``start`` to ``stop``, faded in and out around those two.
@@ -54,15 +64,21 @@ class Job:
     stop: int
     wanted: range
 
-    def run(self) -> Piece:
-        return next(self.pieces(every_iterate=False))
+    def solve(self) -> Limit:
+        stretches, offsets = zip(*map(self.stretch, self.task.groups), strict=True)
+        parts = [list(routes.limit(stretch, self.task.layout)) for stretch in stretches]
+        return Limit(stretches, offsets, parts, _misfits(stretches, parts))
 
-    def pieces(self, every_iterate: bool) -> Iterator[Piece]:
-        """The limit or the last iterate that the task asks for, or else each iterate."""
+    def run(self, limit: Limit | None = None) -> Piece:
+        return next(self.pieces(False, limit))
+
+    def pieces(self, every_iterate: bool, limit: Limit | None = None) -> Iterator[Piece]:
+        """The limit or the last iterate that the task asks for, or else each iterate.
+
+        ``limit`` is what `solve` gave, if the caller has it already.
+        """
         task = self.task
-        stretches, offsets = zip(*map(self.stretch, task.groups), strict=True)
-        limits = [list(routes.limit(stretch, task.layout)) for stretch in stretches]
-        misfits = _misfits(stretches, limits)
+        stretches, offsets, limits, misfits = limit or self.solve()
         refuted = tuple(
             (self._seconds(low), self._seconds(high))
             for parts in limits
