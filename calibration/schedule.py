@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firmware_interface.model import Encoder, InputError
+from firmware_interface.model import Encoder
+from firmware_interface.support.errors import InputError
 
 _RESOLUTION = 1e-3  # V; a bench generator rounds to this, so nothing finer is asked of it
 _LEAST_SPAN = 0.02  # V

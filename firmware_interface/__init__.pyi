@@ -9,10 +9,6 @@ from .model.encoders import Key as Key
 from .model.encoders import Levels as Levels
 from .model.encoders import SecondOrderAsdm as SecondOrderAsdm
 from .model.encoders import register_kind as register_kind
-from .model.errors import DeviceError as DeviceError
-from .model.errors import InputError as InputError
-from .model.errors import StationError as StationError
-from .model.errors import StationWarning as StationWarning
 from .model.events import Events as Events
 from .model.events import Gap as Gap
 from .model.profile import Profile as Profile
@@ -23,3 +19,7 @@ from .protocol import Reference as Reference
 from .sources import Block as Block
 from .sources import Source as Source
 from .sources import register_source as register_source
+from .support.errors import DeviceError as DeviceError
+from .support.errors import InputError as InputError
+from .support.errors import StationError as StationError
+from .support.errors import StationWarning as StationWarning

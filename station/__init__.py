@@ -6,7 +6,7 @@ which needs few of them starts at once.
 
 import lazy_loader
 
-from firmware_interface.model.writers import WRITERS as _WRITERS
+from firmware_interface.support.writers import WRITERS as _WRITERS
 
 __version__ = "0.2.0"
 

@@ -8,7 +8,8 @@ from scipy.fft import next_fast_len, rfft
 from scipy.signal import correlate
 
 from calibration.solver.intervals import Intervals
-from firmware_interface.model import Encoder, Floats, InputError, Waveform
+from firmware_interface.model import Encoder, Floats, Waveform
+from firmware_interface.support.errors import InputError
 
 MAX_CLOCK_ERROR = 0.03
 _MAX_CELLS = 1 << 21

@@ -16,17 +16,9 @@ from calibration.result import Fit, Residuals
 from calibration.solver import inference, parameters
 from calibration.solver.intervals import Intervals, require_enough
 from calibration.solver.parameters import Values, listed, with_values
-from firmware_interface.model import (
-    Events,
-    Floats,
-    InputError,
-    Profile,
-    Progress,
-    format_si,
-    leaky_length,
-    long_job,
-    quietly,
-)
+from firmware_interface.model import Events, Floats, Profile, format_si, leaky_length
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
 
 _MAX_INTERVALS = 3000
 _MIN_DENSITY = 1.3

@@ -11,8 +11,10 @@ from calibration.solver.equations import Measurement
 from calibration.solver.intervals import Intervals, require_enough
 from calibration.solver.parameters import common_delay_note, simplest
 from calibration.solver.stimuli import Cosine
-from firmware_interface.model import Events, InputError, Profile, Progress, long_job, quietly
+from firmware_interface.model import Events, Profile
 from firmware_interface.model.encoders import terms
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
 
 _MIN_INTERVALS = 8  # of one setting
 _MAX_INTERVALS = 8000

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from calibration.fits.table import fit_table
 from calibration.result import Fit
 from calibration.solver.intervals import Intervals, require_enough
-from firmware_interface.model import Encoder, Events, Floats, InputError, Profile, Signs
+from firmware_interface.model import Encoder, Events, Floats, Profile, Signs
 from firmware_interface.model.encoders import KINDS
 from firmware_interface.model.sampler import counting
+from firmware_interface.support.errors import InputError
 
 _LOOKED_AT = 20_000  # events
 _CLEARLY_BETTER = 0.5  # times the residual, for a kind that the events look less like

@@ -11,7 +11,8 @@ from scipy.stats import rankdata
 from calibration.solver.equations import Equations, Measurement
 from calibration.solver.parameters import Values, may_turn, turned, values_of, without_common_delay
 from calibration.solver.robust import Solved, Solver
-from firmware_interface.model import Encoder, Floats, Progress
+from firmware_interface.model import Encoder, Floats
+from firmware_interface.support.progress import Progress
 
 _FOLLOWS = 0.3  # the rank correlation from which events are taken to follow an input
 _PARITY_WINDOW = 7

@@ -16,8 +16,9 @@ from calibration.solver.in_band import InBand, SampleErrors
 from calibration.solver.parameters import as_kind, listed
 from calibration.solver.robust import Solved
 from calibration.solver.terms import Model, Search
-from firmware_interface.model import Encoder, Floats, InputError, format_si, suggestion
+from firmware_interface.model import Encoder, Floats, format_si
 from firmware_interface.model.encoders import KINDS, terms
+from firmware_interface.support.errors import InputError, suggestion
 
 MODELS = ("auto", "plain")
 _MOST_INTERVALS = 9000  # that the search for terms takes

@@ -13,9 +13,10 @@ from calibration.result import Fit, Residuals
 from calibration.solver import inference, parameters
 from calibration.solver.inference import VAGUE
 from calibration.solver.parameters import LINEAR, Values, keys_in, scales_of, values_of, with_values
-from firmware_interface.model import Encoder, Floats, InputError, Mask, Profile, format_si
+from firmware_interface.model import Encoder, Floats, Mask, Profile, format_si
 from firmware_interface.model.encoders import DcTable
 from firmware_interface.model.encoders.base import robust_line
+from firmware_interface.support.errors import InputError
 
 MAX_ROWS = 2000
 _ASSUMED = 1e-3  # a reading's relative error, where no row is left over to show it

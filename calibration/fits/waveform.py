@@ -16,17 +16,15 @@ from calibration.solver.stimuli import SampledWave
 from firmware_interface.model import (
     Encoder,
     Events,
-    InputError,
     Profile,
-    Progress,
     Waveform,
     WaveformLike,
     as_waveform,
     format_si,
-    long_job,
-    quietly,
 )
 from firmware_interface.model.encoders import terms
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
 
 # A long record is fitted on so many runs of intervals, spread evenly over it.
 _RUNS, _RUN_LENGTH = 12, 2000

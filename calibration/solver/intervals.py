@@ -8,7 +8,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from firmware_interface.model import Encoder, Events, Floats, InputError, Ints, Mask, Samples, Signs
+from firmware_interface.model import Encoder, Events, Floats, Ints, Mask, Samples, Signs
+from firmware_interface.support.errors import InputError
 
 MIN_INTERVALS = 20
 _NEIGHBOURS = 5

@@ -9,8 +9,9 @@ from contextlib import closing
 from firmware_interface.conformance.dialogue import examine
 from firmware_interface.conformance.probe import Probe
 from firmware_interface.conformance.stream import Finding, Verdict
-from firmware_interface.model import InputError, Progress, long_job, quietly
 from firmware_interface.sources.addresses import transport_for
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.transports.base import Transport
 
 __all__ = ["Finding", "Verdict", "check_board"]

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from firmware_interface.conformance.probe import Probe, framing_mistake
 from firmware_interface.conformance.stream import Audit, Finding, Head, Verdict, judged
-from firmware_interface.model import Progress, format_si
+from firmware_interface.model import format_si
 from firmware_interface.protocol import (
     Frame,
     FrameType,
@@ -17,6 +17,7 @@ from firmware_interface.protocol import (
 )
 from firmware_interface.protocol.frames import SYNC
 from firmware_interface.sources.board import PATIENCE, RETRY
+from firmware_interface.support.progress import Progress
 
 _WATCH = 0.3  # s in which nothing may happen; three heartbeats
 _RUN, _NEXT_RUN, _LAST_RUN = 201, 202, 203

@@ -4,10 +4,10 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from firmware_interface.model import DeviceError
 from firmware_interface.protocol import Frame, FrameReader, FrameType, command
 from firmware_interface.protocol.frames import CRC_BYTES, HEAD, MAX_PAYLOAD, SYNC
 from firmware_interface.sources.board import PATIENCE
+from firmware_interface.support.errors import DeviceError
 from firmware_interface.transports.base import Transport
 
 _POLL = 0.01  # s

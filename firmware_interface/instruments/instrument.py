@@ -16,8 +16,8 @@ from pyvisa import rname
 from pyvisa.constants import StatusCode
 from pyvisa.resources import MessageBasedResource
 
-from firmware_interface.model import DeviceError, InputError
 from firmware_interface.protocol import ProtocolError
+from firmware_interface.support.errors import DeviceError, InputError
 
 TIMEOUT = 3.0  # s
 _LONGEST = 600  # s

@@ -17,8 +17,7 @@ from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import Any
 
-from firmware_interface.model import StationError
-from firmware_interface.model.errors import describe
+from firmware_interface.support.errors import StationError, describe
 
 _CONSOLE_ENDS = (2, 5, 6)  # Windows' events for a closed console, a log-off and a shutdown
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from urllib.parse import unquote
 
-from firmware_interface.model.errors import InputError, suggestion
+from firmware_interface.support.errors import InputError, suggestion
 
 
 def split_address(address: str, known: Collection[str] | None = None) -> tuple[str, dict[str, str]]:

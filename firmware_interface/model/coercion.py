@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firmware_interface.model.arrays import as_seconds
-from firmware_interface.model.errors import InputError
 from firmware_interface.model.units import require_positive
 from firmware_interface.model.waveform import Waveform
+from firmware_interface.support.errors import InputError
 
 WaveformLike: TypeAlias = Waveform | tuple[ArrayLike, ArrayLike] | ArrayLike
 

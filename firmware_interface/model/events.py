@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from firmware_interface.model import display, writers
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs, as_seconds
-from firmware_interface.model.errors import InputError
-from firmware_interface.model.storage import StrPath
 from firmware_interface.model.units import require_positive
+from firmware_interface.support import display, writers
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import StrPath
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -290,7 +290,7 @@ class Events:
         Returns:
             The axes.
         """
-        from firmware_interface.model import plots
+        from firmware_interface.support import plots
 
         return plots.events(plots.given_or_new(axes), self)
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
-from firmware_interface.model.errors import InputError, suggestion
 from firmware_interface.model.units import parse_si
+from firmware_interface.support.errors import InputError, suggestion
 
 
 def parse_toml(text: str, example: str) -> dict[str, Any]:

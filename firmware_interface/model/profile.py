@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomlkit
 
-from firmware_interface.model import display
 from firmware_interface.model.arrays import Floats
 from firmware_interface.model.encoders import KINDS, Encoder, all_keys
-from firmware_interface.model.errors import InputError, suggestion
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.model.keys import as_flag, as_number, as_table, parse_toml, refuse_unknown
-from firmware_interface.model.storage import StrPath, read_settings, whole_file
 from firmware_interface.model.units import require_positive
+from firmware_interface.support import display
+from firmware_interface.support.errors import InputError, suggestion
+from firmware_interface.support.storage import StrPath, read_settings, whole_file
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,7 +108,7 @@ class Profile:
         Returns:
             The axes.
         """
-        from firmware_interface.model import plots
+        from firmware_interface.support import plots
 
         return plots.profile(plots.given_or_new(axes), self)
 

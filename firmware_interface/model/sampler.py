@@ -8,10 +8,10 @@ import numpy as np
 
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs
 from firmware_interface.model.encoders import Encoder
-from firmware_interface.model.errors import InputError
 from firmware_interface.model.events import Events, Flag
 from firmware_interface.model.profile import Profile
 from firmware_interface.model.samples import Samples
+from firmware_interface.support.errors import InputError
 
 _BOUNCE = 4.0
 _LONGEST_BOUNCE = 32  # edges

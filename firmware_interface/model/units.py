@@ -3,7 +3,7 @@
 import math
 import re
 
-from firmware_interface.model.errors import InputError
+from firmware_interface.support.errors import InputError
 
 _PREFIXES = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 _EXPONENTS = {prefix: exponent for exponent, prefix in _PREFIXES.items()} | {

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from firmware_interface.model import display, writers
 from firmware_interface.model.arrays import Floats, Mask, as_seconds
-from firmware_interface.model.errors import InputError
-from firmware_interface.model.storage import StrPath
+from firmware_interface.support import display, writers
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import StrPath
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -204,7 +204,7 @@ class Waveform:
         Returns:
             The axes.
         """
-        from firmware_interface.model import plots
+        from firmware_interface.support import plots
 
         return plots.waveform(plots.given_or_new(axes), self, self._known_sigma)
 

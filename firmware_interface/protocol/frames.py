@@ -5,7 +5,7 @@ import zlib
 from enum import IntEnum
 from typing import NamedTuple
 
-from firmware_interface.model import DeviceError
+from firmware_interface.support.errors import DeviceError
 
 SYNC = b"\xa5\xc3"
 MAX_FRAME = 1000

@@ -10,7 +10,7 @@ from typing import Any
 
 import tomlkit
 
-from firmware_interface.model import InputError, Profile, warn
+from firmware_interface.model import Profile
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.protocol.frames import (
     IDENTITY_HEAD,
@@ -20,6 +20,7 @@ from firmware_interface.protocol.frames import (
     ProtocolError,
 )
 from firmware_interface.protocol.stimulus import StimulusRange
+from firmware_interface.support.errors import InputError, warn
 
 VERSION = 1
 SAMPLE_FORMATS = {"i16": "<i2", "f32": "<f4"}

@@ -7,8 +7,9 @@ import struct
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from firmware_interface.model import InputError, format_si
+from firmware_interface.model import format_si
 from firmware_interface.protocol.frames import Frame, FrameType
+from firmware_interface.support.errors import InputError
 
 _PAYLOAD = struct.Struct("<BBiII")
 _MOST_VOLTS, _MOST_HZ = 2000.0, 4e6  # that the fields hold

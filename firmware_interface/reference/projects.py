@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from firmware_interface.model import InputError, StationError, suggestion, warn
+from firmware_interface.support.errors import InputError, StationError, suggestion, warn
 
 _HERE = Path(__file__).parent
 _LOG = "build.log"

@@ -2,11 +2,12 @@
 
 from dataclasses import fields, replace
 
-from firmware_interface.model import InputError, Profile, parse_si, suggestion
+from firmware_interface.model import Profile, parse_si
 from firmware_interface.model.address import split_address
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.presets import OPTIONS, PRESETS, USUAL, with_bandwidth
 from firmware_interface.simulator.settings import NAMES, SimulatorSettings
+from firmware_interface.support.errors import InputError, suggestion
 
 
 def bench_at(address: str, profile: Profile | None = None) -> SimulatedBench:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from firmware_interface.model import InputError, Profile, format_si, require_positive, suggestion
+from firmware_interface.model import Profile, format_si, require_positive
 from firmware_interface.protocol import Identity, Reference, StimulusRange
 from firmware_interface.protocol.identity import MAX_SIGNALS
 from firmware_interface.simulator import adc
@@ -17,6 +17,7 @@ from firmware_interface.simulator.inputs import Input, sources_of
 from firmware_interface.simulator.presets import BANDWIDTH, as_built
 from firmware_interface.simulator.settings import FAULTS, SimulatorSettings
 from firmware_interface.simulator.signals import InputSignal, Tones
+from firmware_interface.support.errors import InputError, suggestion
 
 MAX_FREQUENCY = 50e6  # Hz, for the input; and 1/s, for the leak
 _REFERENCE_OVERSAMPLING = 10  # times the bandwidth: `Waveform.at` is then within 1e-7

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from firmware_interface.model import Encoder, Floats, InputError, Signs
-from firmware_interface.model.compiling import compiled
+from firmware_interface.model import Encoder, Floats, Signs
 from firmware_interface.simulator import cells
 from firmware_interface.simulator.cells import TERMS
 from firmware_interface.simulator.kernels import ORDER, first_exit, solve, value_and_slope
+from firmware_interface.support.compiling import compiled
+from firmware_interface.support.errors import InputError
 
 HARMONICS = 3  # times the input's highest frequency, which the cells must follow
 _FIRST, _SECOND, _WAIT, _OUTPUT, _NOISE, _AGE, _LAST = range(7)

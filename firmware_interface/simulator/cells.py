@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from firmware_interface.model import Floats
-from firmware_interface.model.compiling import compiled
+from firmware_interface.support.compiling import compiled
 
 OVERSAMPLING = 8  # samples a period of the highest frequency; the error is then about 1e-10
 TAPS = 20

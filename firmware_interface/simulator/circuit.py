@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from firmware_interface.model import Encoder, Floats, InputError, Signs
+from firmware_interface.model import Encoder, Floats, Signs
 from firmware_interface.model.encoders import Asdm, Bipolar, IntegrateAndFire, Levels
 from firmware_interface.simulator import cells, kernels
 from firmware_interface.simulator.bent import BentCircuit
+from firmware_interface.support.errors import InputError
 
 _MAX_EVENTS = 1 << 22  # in one stretch
 _MAX_NOISE = 0.9  # of the threshold, which must stay positive

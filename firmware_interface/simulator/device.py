@@ -6,11 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from firmware_interface.model import InputError
 from firmware_interface.protocol import Sender, StimulusMessage
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.settings import BYTE_FAULTS, TIMED_FAULTS, SimulatorSettings
 from firmware_interface.simulator.timestamper import Timestamper
+from firmware_interface.support.errors import InputError
 
 # The board always moves in steps of one length, so its events do not depend on when it is asked
 # for them. A slow board takes long steps, since each has a fixed cost.

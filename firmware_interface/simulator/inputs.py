@@ -7,16 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firmware_interface.model import (
-    Floats,
-    InputError,
-    Waveform,
-    parse_si,
-    require_positive,
-    suggestion,
-    warn,
-)
+from firmware_interface.model import Floats, Waveform, parse_si, require_positive
 from firmware_interface.simulator.signals import Bandlimited, Chirp, InputSignal, Sum, Tones
+from firmware_interface.support.errors import InputError, suggestion, warn
 
 Input = str | Waveform | list[InputSignal]
 

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from firmware_interface.model import Floats, Signs
-from firmware_interface.model.compiling import compiled, inlined
 from firmware_interface.simulator.cells import TERMS
+from firmware_interface.support.compiling import compiled, inlined
 
 MAX_LEAK = 0.25  # a cell; the series below then converges to rounding
 ORDER = TERMS + 3  # odd

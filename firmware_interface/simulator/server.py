@@ -12,11 +12,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from firmware_interface.model import InputError
 from firmware_interface.protocol.frames import SYNC
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.device import SimulatedDevice
 from firmware_interface.simulator.scpi import Interpreter, scpi_board
+from firmware_interface.support.errors import InputError
 
 BUFFER = 16 << 20  # bytes that the board holds for a slow host before it drops events
 _CHUNK = 1 << 16

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from firmware_interface.model import InputError, parse_si, suggestion
+from firmware_interface.model import parse_si
+from firmware_interface.support.errors import InputError, suggestion
 
 _WORDS = {"clock": ("real", "virtual"), "adc": ("ideal", "rp2040")}
 BYTE_FAULTS = ("flip", "drop", "insert")

@@ -6,12 +6,13 @@ from functools import cache
 
 import numpy as np
 
-from firmware_interface.model import Encoder, Events, Floats, InputError, Profile
+from firmware_interface.model import Encoder, Events, Floats, Profile
 from firmware_interface.simulator import adc, cells, kernels
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.bent import HARMONICS
 from firmware_interface.simulator.circuit import Circuit, is_bent
 from firmware_interface.simulator.signals import InputSignal
+from firmware_interface.support.errors import InputError
 
 _JITTER_REACH = 6  # standard deviations, where the jitter is clipped
 _PAST_NODES = 24  # enough for a pole down to a third of the input's highest frequency

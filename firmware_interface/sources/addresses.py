@@ -4,9 +4,10 @@ import pkgutil
 import re
 from collections.abc import Callable
 
-from firmware_interface.model import InputError, Profile
+from firmware_interface.model import Profile
 from firmware_interface.sources.base import Source
 from firmware_interface.sources.board import Board
+from firmware_interface.support.errors import InputError
 from firmware_interface.transports.base import Transport
 
 Driver = Callable[[str, Profile | None], Source | Transport]

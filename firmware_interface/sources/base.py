@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from firmware_interface.model import Events, Gap, InputError, Profile, Waveform
+from firmware_interface.model import Events, Gap, Profile, Waveform
 from firmware_interface.protocol import Identity
+from firmware_interface.support.errors import InputError
 
 if TYPE_CHECKING:
     from firmware_interface.instruments.generators import Generator

@@ -12,7 +12,6 @@ import threading
 from contextlib import suppress
 from dataclasses import replace
 
-from firmware_interface.model import DeviceError
 from firmware_interface.protocol import (
     Cause,
     Frame,
@@ -26,6 +25,7 @@ from firmware_interface.protocol import (
 )
 from firmware_interface.sources.base import Block, Source
 from firmware_interface.sources.stimulus import BoardGenerator
+from firmware_interface.support.errors import DeviceError
 from firmware_interface.transports.base import Transport
 
 log = logging.getLogger(__name__)

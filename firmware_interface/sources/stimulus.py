@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from firmware_interface.model import DeviceError
 from firmware_interface.protocol import StimulusMessage, StimulusRange
+from firmware_interface.support.errors import DeviceError
 
 
 class BoardGenerator:

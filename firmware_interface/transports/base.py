@@ -8,7 +8,8 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from firmware_interface.model import DeviceError, Profile
+from firmware_interface.model import Profile
+from firmware_interface.support.errors import DeviceError
 
 if TYPE_CHECKING:
     from firmware_interface.simulator.bench import SimulatedBench

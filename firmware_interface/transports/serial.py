@@ -6,8 +6,9 @@ import sys
 
 import serial
 
-from firmware_interface.model import DeviceError, InputError, Profile, parse_si
+from firmware_interface.model import Profile, parse_si
 from firmware_interface.model.address import parse_options
+from firmware_interface.support.errors import DeviceError, InputError
 from firmware_interface.transports.base import MAX_READ, POLL, BufferedTransport
 
 BAUD = 1_000_000

@@ -1,9 +1,10 @@
 """``sim://``: the simulated board in this process."""
 
-from firmware_interface.model import DeviceError, Profile
+from firmware_interface.model import Profile
 from firmware_interface.simulator.address import bench_at
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.device import SimulatedDevice
+from firmware_interface.support.errors import DeviceError
 from firmware_interface.transports.base import Transport
 
 

@@ -8,8 +8,9 @@ from collections import deque
 from contextlib import closing
 
 from firmware_interface.instruments.instrument import Instrument, NoAnswer
-from firmware_interface.model import DeviceError, Profile
+from firmware_interface.model import Profile
 from firmware_interface.protocol import FrameReader, FrameType, StimulusMessage
+from firmware_interface.support.errors import DeviceError
 from firmware_interface.transports.base import BufferedTransport
 
 _DATA = "BOARD:DATA?"

@@ -9,17 +9,11 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from firmware_interface.instruments.shutdown import on_stop_signal
-from firmware_interface.model import (
-    Gap,
-    InputError,
-    Profile,
-    Progress,
-    StationError,
-    StrPath,
-    quietly,
-    require_positive,
-)
+from firmware_interface.model import Gap, Profile, require_positive
 from firmware_interface.sources import EMPTY, Block, Source
+from firmware_interface.support.errors import InputError, StationError
+from firmware_interface.support.progress import Progress, quietly
+from firmware_interface.support.storage import StrPath
 from station.acquisition.listener import Listener
 from station.recording import Ending, Recorder
 from station.recording.writer import ending_for

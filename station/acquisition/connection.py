@@ -8,22 +8,12 @@ from typing import Any, Self
 
 import psutil
 
-from firmware_interface.model import (
-    Events,
-    InputError,
-    Profile,
-    Progress,
-    StrPath,
-    Waveform,
-    format_si,
-    long_job,
-    quietly,
-    require_positive,
-    warn,
-)
-from firmware_interface.model.progress import LateBar
+from firmware_interface.model import Events, Profile, Waveform, format_si, require_positive
 from firmware_interface.protocol import Identity
 from firmware_interface.sources import EMPTY, Source, open_source
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.progress import LateBar, Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath
 from station.acquisition.acquisition import Acquisition
 
 # In memory, where the blocks and the whole run exist side by side at the end.

@@ -5,7 +5,8 @@ import os
 import platform
 from importlib.metadata import version
 
-from firmware_interface.model import InputError, Progress, quietly, suggestion
+from firmware_interface.support.errors import InputError, suggestion
+from firmware_interface.support.progress import Progress, quietly
 from station.benchmarks.figure import Figure
 
 SUBJECTS = (

@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from firmware_interface.model import Progress
+from firmware_interface.support.progress import Progress
 from station.acquisition import Acquisition, connect
 from station.benchmarks.figure import Figure
 

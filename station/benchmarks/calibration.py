@@ -7,11 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from firmware_interface.model import Encoder, Profile, Progress, StationWarning, quietly
+from firmware_interface.model import Encoder, Profile
 from firmware_interface.model.encoders import Asdm, Bipolar, IntegrateAndFire
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.settings import SimulatorSettings
 from firmware_interface.sources.board import Board
+from firmware_interface.support.errors import StationWarning
+from firmware_interface.support.progress import Progress, quietly
 from firmware_interface.transports.sim import SimTransport
 from station import calibrate, metrics
 from station.acquisition import Connection, Run, connect

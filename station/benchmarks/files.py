@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_interface.model import Events, Progress, Waveform
+from firmware_interface.model import Events, Waveform
+from firmware_interface.support.progress import Progress
 from station import files
 from station.benchmarks.figure import Figure
 

@@ -11,9 +11,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from firmware_interface.model import Progress, StationError, Waveform, parse_si
+from firmware_interface.model import Waveform, parse_si
 from firmware_interface.simulator.address import bench_at
 from firmware_interface.sources import Block
+from firmware_interface.support.errors import StationError
+from firmware_interface.support.progress import Progress
 from station.acquisition import connect
 from station.benchmarks.figure import Figure
 from station.benchmarks.wire import served

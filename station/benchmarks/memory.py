@@ -9,9 +9,10 @@ from pathlib import Path
 
 import psutil
 
-from firmware_interface.model import Progress, StationError
 from firmware_interface.protocol import Identity
 from firmware_interface.sources import Block
+from firmware_interface.support.errors import StationError
+from firmware_interface.support.progress import Progress
 from station.benchmarks.figure import Figure
 from station.benchmarks.records import blocks, profile_of
 from station.recording import Recorder

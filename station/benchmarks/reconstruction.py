@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from firmware_interface.model import Events, Progress, Waveform
+from firmware_interface.model import Events, Waveform
+from firmware_interface.support.progress import Progress
 from station.benchmarks import baseline
 from station.benchmarks.cases import costs, timed
 from station.benchmarks.figure import Figure

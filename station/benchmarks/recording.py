@@ -7,8 +7,8 @@ from statistics import median
 
 import psutil
 
-from firmware_interface.model import Progress
 from firmware_interface.simulator.address import bench_at
+from firmware_interface.support.progress import Progress
 from station.acquisition import Acquisition, connect
 from station.benchmarks.figure import Figure
 from station.benchmarks.wire import served

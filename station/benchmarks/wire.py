@@ -9,11 +9,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from firmware_interface.model import DeviceError, Profile, Progress
+from firmware_interface.model import Profile
 from firmware_interface.protocol import FrameReader, FrameType, Identity, RunDecoder, command
 from firmware_interface.simulator.address import bench_at
 from firmware_interface.simulator.device import SimulatedDevice
 from firmware_interface.sources import open_source
+from firmware_interface.support.errors import DeviceError
+from firmware_interface.support.progress import Progress
 from station.benchmarks.figure import Figure
 
 # Each board gives about a million events a second.

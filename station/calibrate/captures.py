@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_interface.model import Events, InputError, Profile, Progress, Waveform, format_si
+from firmware_interface.model import Events, Profile, Waveform, format_si
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress
 from station import files
 from station.calibrate.drift import Drift, track_drift
 from station.calibrate.result import Origin

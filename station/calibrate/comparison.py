@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration import Fit, Setting
-from firmware_interface.model import Events, Floats, InputError, Profile, Waveform
+from firmware_interface.model import Events, Floats, Profile, Waveform
+from firmware_interface.support.errors import InputError
 from station import metrics
 from station.reconstruction import reconstruct
 

@@ -10,21 +10,17 @@ from calibration.fits.waveform import fit_present
 from firmware_interface.model import (
     Events,
     Floats,
-    InputError,
     Profile,
-    Progress,
-    StrPath,
     Waveform,
     WaveformLike,
     as_waveform,
-    long_job,
-    quietly,
     require_positive,
-    warn,
-    whole_file,
 )
 from firmware_interface.model.encoders import terms
 from firmware_interface.model.sampler import channel_events
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath, whole_file
 from station.recording import Recording
 
 MAX_STEPS = 10_000

@@ -13,18 +13,10 @@ from calibration import Fit, Setting, fit_generator, schedule
 from calibration.fits.kinds import likeliest
 from calibration.fits.model import require_model
 from firmware_interface.instruments.generators import Generator, is_own, open_generator
-from firmware_interface.model import (
-    DeviceError,
-    Events,
-    InputError,
-    Profile,
-    Progress,
-    StrPath,
-    format_si,
-    long_job,
-    quietly,
-    require_positive,
-)
+from firmware_interface.model import Events, Profile, format_si, require_positive
+from firmware_interface.support.errors import DeviceError, InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection
 from station.calibrate import stimulus
 from station.calibrate.comparison import Comparison, against_tone, compare

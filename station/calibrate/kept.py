@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from firmware_interface.model import InputError, StrPath
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import StrPath
 
 
 @contextmanager

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from firmware_interface.model import Floats, StrPath
+from firmware_interface.model import Floats
+from firmware_interface.support.storage import StrPath
 from station.calibrate import Calibration
 from station.calibrate.comparison import Comparison
 from station.files.output.figures import BLACK, BLUE, GREY, ORANGE, RED, picture, plain, si_axis

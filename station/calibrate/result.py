@@ -13,15 +13,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from calibration import Fit
 from calibration.result import Residuals, Term
-from firmware_interface.model import (
-    InputError,
-    Profile,
-    StrPath,
-    as_records,
-    display,
-    format_si,
-    warn,
-)
+from firmware_interface.model import Profile, as_records, format_si
+from firmware_interface.support import display
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.storage import StrPath
 from station.calibrate.comparison import Comparison
 
 if TYPE_CHECKING:
@@ -254,7 +249,7 @@ class Calibration:
         Returns:
             The axes.
         """
-        from firmware_interface.model import plots
+        from firmware_interface.support import plots
         from station.calibrate.report import draw_rates
 
         draw_rates(axes := plots.given_or_new(axes), self)

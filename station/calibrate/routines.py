@@ -12,17 +12,15 @@ from calibration.fits.kinds import kind_of_table, likeliest
 from firmware_interface.model import (
     Events,
     Floats,
-    InputError,
     Profile,
-    Progress,
     Waveform,
     WaveformLike,
     as_waveform,
     format_si,
-    long_job,
-    quietly,
 )
 from firmware_interface.model.sampler import split_channels
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
 from station.calibrate.comparison import against_waveform, compare
 from station.calibrate.result import Calibration, Origin, conclude
 from station.reconstruction import residuals

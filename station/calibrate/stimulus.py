@@ -12,21 +12,12 @@ import numpy as np
 
 from calibration import Setting, schedule
 from firmware_interface.instruments.generators import Generator, open_generator
-from firmware_interface.model import (
-    DeviceError,
-    Gap,
-    InputError,
-    Profile,
-    Progress,
-    StrPath,
-    Waveform,
-    format_si,
-    long_job,
-    quietly,
-    require_positive,
-)
+from firmware_interface.model import Gap, Profile, Waveform, format_si, require_positive
 from firmware_interface.protocol import Identity, StimulusRange
 from firmware_interface.sources import Block
+from firmware_interface.support.errors import DeviceError, InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection
 from station.calibrate.kept import new_folder
 from station.calibrate.result import Calibration, Origin

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-from firmware_interface.model import InputError, Profile, StrPath, warn, whole_file
-from firmware_interface.model.storage import user_folder
+from firmware_interface.model import Profile
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.storage import StrPath, user_folder, whole_file
 from station.acquisition import Connection
 from station.calibrate.result import Parameter
 from station.recording import Recording

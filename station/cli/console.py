@@ -7,10 +7,9 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 
-from firmware_interface.model import Progress, quietly
-from firmware_interface.model import printable as printable
-from firmware_interface.model.bars import terminal_bar
-from firmware_interface.model.progress import no_other_bars
+from firmware_interface.support.bars import terminal_bar
+from firmware_interface.support.display import printable as printable
+from firmware_interface.support.progress import Progress, no_other_bars, quietly
 
 _SPELLINGS = {
     "µ": "u", "μ": "u", "\u03a9": "ohm", "\u2126": "ohm", "±": "+/-", "·": "*", "×": "x",

@@ -16,8 +16,7 @@ from typer.core import TyperCommand
 
 from firmware_interface.instruments.generators.left_on import warn_of_outputs_left_on
 from firmware_interface.instruments.shutdown import plain_interrupts
-from firmware_interface.model import InputError, StationWarning
-from firmware_interface.model.errors import PACKAGES, describe
+from firmware_interface.support.errors import PACKAGES, InputError, StationWarning, describe
 from station import __version__
 from station.cli import commands
 from station.cli.console import spell_out_missing_characters, tell

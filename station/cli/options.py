@@ -6,7 +6,8 @@ from typing import Any
 
 import typer
 
-from firmware_interface.model import InputError, parse_duration, parse_si
+from firmware_interface.model import parse_duration, parse_si
+from firmware_interface.support.errors import InputError
 
 
 def argument(metavar: str, help: str, default: Any = ...) -> Any:

@@ -10,16 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from firmware_interface.model import (
-    DeviceError,
-    InputError,
-    Profile,
-    Progress,
-    StrPath,
-    long_job,
-    quietly,
-)
-from firmware_interface.model.errors import describe
+from firmware_interface.model import Profile
+from firmware_interface.support.errors import DeviceError, InputError, describe
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath
 from station.convert.reconstruction import Conversion, reconstruct_file
 
 FORMATS = ("npz", "csv", "mat", "wav")

@@ -12,13 +12,9 @@ from numpy.typing import ArrayLike
 from firmware_interface.model import (
     Events,
     Floats,
-    InputError,
     Profile,
-    Progress,
     WaveformLike,
     as_waveform,
-    long_job,
-    quietly,
     require_positive,
     require_profile,
 )
@@ -27,6 +23,8 @@ from firmware_interface.simulator.inputs import even_samples
 from firmware_interface.simulator.settings import SimulatorSettings
 from firmware_interface.simulator.signals import Bandlimited, InputSignal
 from firmware_interface.simulator.timestamper import Timestamper
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
 
 Function = Callable[[Floats], ArrayLike]
 

@@ -9,19 +9,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from firmware_interface.model import (
-    Events,
-    InputError,
-    Profile,
-    Progress,
-    StrPath,
-    format_si,
-    long_job,
-    quietly,
-    require_other,
-    require_writable,
-)
-from firmware_interface.model.errors import collected_warnings
+from firmware_interface.model import Events, Profile, format_si
+from firmware_interface.support.errors import InputError, collected_warnings
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath, require_other, require_writable
 from station import files
 from station.reconstruction import (
     Diagnosis,

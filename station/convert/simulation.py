@@ -9,18 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from firmware_interface.instruments.shutdown import on_stop_signal
-from firmware_interface.model import (
-    Events,
-    InputError,
-    Profile,
-    Progress,
-    StrPath,
-    Waveform,
-    quietly,
-    require_positive,
-    require_writable,
-    warn,
-)
+from firmware_interface.model import Events, Profile, Waveform, require_positive
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.generator_server import serve_generator
 from firmware_interface.simulator.inputs import FORMS, Input
@@ -29,6 +18,9 @@ from firmware_interface.simulator.server import SERVERS
 from firmware_interface.simulator.settings import FAULTS, SimulatorSettings
 from firmware_interface.sources import Block
 from firmware_interface.sources.board import Board
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.progress import Progress, quietly
+from firmware_interface.support.storage import StrPath, require_writable
 from firmware_interface.transports.sim import SimTransport
 from station import files
 from station.acquisition import Acquisition, Counters

@@ -8,18 +8,10 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from firmware_interface.model import (
-    Events,
-    InputError,
-    Profile,
-    Progress,
-    StrPath,
-    Waveform,
-    format_si,
-    long_job,
-    quietly,
-    warn,
-)
+from firmware_interface.model import Events, Profile, Waveform, format_si
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath
 from station.files import assembly
 from station.files.contents import Contents
 from station.files.edges import Trace, one_edge, with_pauses

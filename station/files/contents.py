@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from firmware_interface.model import Events, Floats, InputError, Mask, Waveform
+from firmware_interface.model import Events, Floats, Mask, Waveform
+from firmware_interface.support.errors import InputError
 
 # Stands in a comment of each file that we write from simulated data.
 SIMULATED = "simulated data, not a measurement"

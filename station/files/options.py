@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from firmware_interface.model import InputError, parse_si, require_positive
+from firmware_interface.model import parse_si, require_positive
+from firmware_interface.support.errors import InputError
 from station.files.columns import SECONDS, Label, known_unit, plain
 
 # A channel's name or number, or several: in a list, or with commas between them.

@@ -5,7 +5,9 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from firmware_interface.model import Events, Floats, StrPath, Waveform, warn
+from firmware_interface.model import Events, Floats, Waveform
+from firmware_interface.support.errors import warn
+from firmware_interface.support.storage import StrPath
 from station.files.capture import Capture
 from station.files.output.figures import BLUE, RED, picture, plain, si_axis
 

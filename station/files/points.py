@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_interface.model import Floats, InputError, StrPath, Waveform, warn
+from firmware_interface.model import Floats, Waveform
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.storage import StrPath
 from station.files.columns import SECONDS, VOLTS, Column, Label, Table, plain
 from station.files.formats import format_of, load, reading
 from station.files.options import Choice, Options, chosen, listing

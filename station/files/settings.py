@@ -8,7 +8,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
 
-from firmware_interface.model import Floats, InputError, parse_si
+from firmware_interface.model import Floats, parse_si
+from firmware_interface.support.errors import InputError
 from station.files.columns import SECONDS, VOLTS, Label, Table, is_whole, known_unit, plain
 from station.files.options import Options, exact
 from station.files.table.text import TextStyle, quoted

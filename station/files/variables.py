@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import InputError, warn
+from firmware_interface.support.errors import InputError, warn
 from station.files.columns import OF_EVENTS, Arrays, Column, Label, Table, plain
 from station.files.contents import MAX_COLUMNS, MAX_UNPACKED_BYTES, Contents, require_within
 from station.files.options import Options, listing

@@ -8,8 +8,9 @@ from typing import Any
 
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
-from firmware_interface.model import InputError, format_si, parse_si
+from firmware_interface.model import format_si, parse_si
 from firmware_interface.model.encoders import Key
+from firmware_interface.support.errors import InputError
 from station.live.view import climb
 
 _Policy = QtWidgets.QSizePolicy.Policy

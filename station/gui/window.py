@@ -6,7 +6,8 @@ from typing import Any
 
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
-from firmware_interface.model import InputError, whole_file
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import whole_file
 from station.gui import theme
 from station.gui.actions import build_actions, build_menus
 from station.gui.bars import Banner, Footer, Legend, Status

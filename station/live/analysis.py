@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from firmware_interface.model import Events, InputError, Waveform
+from firmware_interface.model import Events, Waveform
+from firmware_interface.support.errors import InputError
 from station import calibrate
 from station.live.curves import NO_CURVE, Polyline, Span, envelope
 from station.live.frame import ScreenFrame, shown_sources

@@ -3,7 +3,7 @@
 import time
 from contextlib import suppress
 
-from firmware_interface.model import InputError
+from firmware_interface.support.errors import InputError
 from station.live.scope import Scope
 from station.reconstruction import bandwidth_of
 

@@ -8,7 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from firmware_interface.instruments.generators import Generator, open_generator
-from firmware_interface.model import InputError, Profile, format_si
+from firmware_interface.model import Profile, format_si
+from firmware_interface.support.errors import InputError
 from station.acquisition import Acquisition, Connection, Counters
 from station.calibrate import Origin
 from station.calibrate.store import name_of

@@ -4,8 +4,9 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from firmware_interface.model import Cancelled, DeviceError, InputError, Profile
+from firmware_interface.model import Profile
 from firmware_interface.model.encoders import KINDS
+from firmware_interface.support.errors import Cancelled, DeviceError, InputError
 from station import calibrate
 from station.live.board import LiveBoard
 from station.live.measurements import event_rate

@@ -3,7 +3,7 @@
 import time
 from pathlib import Path
 
-from firmware_interface.model import StationError
+from firmware_interface.support.errors import StationError
 from station.live.export import write_picture
 from station.live.frame import ScreenFrame
 from station.live.session import Session

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_interface.model import InputError, Waveform
+from firmware_interface.model import Waveform
+from firmware_interface.support.errors import InputError
 from station import files
 from station.calibrate import Calibration
 from station.live.curves import resampled

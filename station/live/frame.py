@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from firmware_interface.model import Floats, InputError, Waveform
+from firmware_interface.model import Floats, Waveform
+from firmware_interface.support.errors import InputError
 from station.live.curves import (
     COLUMNS,
     NO_CURVE,

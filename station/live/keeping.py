@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
-from firmware_interface.model import InputError, Profile, StationError
-from firmware_interface.model.errors import describe
+from firmware_interface.model import Profile
+from firmware_interface.support.errors import InputError, StationError, describe
 from station.calibrate.store import CalibrationStore, KeptCalibration
 from station.live.log import Log
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
-from firmware_interface.model import Cancelled, StationError
-from firmware_interface.model.errors import collected_warnings, describe
+from firmware_interface.support.errors import Cancelled, StationError, collected_warnings, describe
 
 Level = Literal["info", "warning", "error", "relief"]  # "relief" withdraws the last warning
 

@@ -7,8 +7,9 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from firmware_interface.model import Events, InputError, Waveform, whole_file
-from firmware_interface.model.storage import user_folder
+from firmware_interface.model import Events, Waveform
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import user_folder, whole_file
 from station.live.curves import Span, resampled
 from station.live.frame import ScreenFrame, shown_sources
 from station.live.stores import around, events_between

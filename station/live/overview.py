@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_interface.model import InputError, Waveform
-from firmware_interface.model.errors import collected_warnings
+from firmware_interface.model import Waveform
+from firmware_interface.support.errors import InputError, collected_warnings
 from station import calibrate
 from station.live.analysis import tone_of
 from station.live.board import LiveBoard

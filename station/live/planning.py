@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from firmware_interface.model import Cancelled, InputError
+from firmware_interface.support.errors import Cancelled, InputError
 from station.live.board import LiveBoard
 from station.live.curves import Polyline
 from station.plans import Results, Row, run_plan

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from firmware_interface.model import Events, InputError, Profile, warn
+from firmware_interface.model import Events, Profile
+from firmware_interface.support.errors import InputError, warn
 from station.acquisition import Counters
 from station.calibrate import Origin
 from station.calibrate.store import name_of_file

@@ -7,8 +7,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from firmware_interface.model import Events, Floats, InputError, Profile, Waveform
+from firmware_interface.model import Events, Floats, Profile, Waveform
 from firmware_interface.protocol import Reference
+from firmware_interface.support.errors import InputError
 from station.live.marks import Mark
 from station.live.stimulus import GeneratorSetting
 from station.live.stores import SPLINE_MARGIN, EventStore, Excerpt, around, events_between

@@ -10,7 +10,9 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from firmware_interface.model import InputError, Profile, StrPath, Waveform
+from firmware_interface.model import Profile, Waveform
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import StrPath
 from station.acquisition import connect
 from station.calibrate.store import name_of
 from station.live.analysis import Analysis, analyse

@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from firmware_interface.model import StrPath
+from firmware_interface.support.storage import StrPath
 from station.files.output import figures
 from station.live.frame import Quality, ScreenFrame, SignalCurves
 

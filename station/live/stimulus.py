@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmware_interface.instruments.generators import Generator
-from firmware_interface.model import InputError, Waveform, format_si
+from firmware_interface.model import Waveform, format_si
+from firmware_interface.support.errors import InputError
 from station.metrics import Sine, fit_sine
 
 _FEWEST_SAMPLES = 16

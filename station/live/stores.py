@@ -17,8 +17,9 @@ from typing import Protocol
 
 import numpy as np
 
-from firmware_interface.model import Events, InputError, Profile, Waveform
+from firmware_interface.model import Events, Profile, Waveform
 from firmware_interface.sources import Block
+from firmware_interface.support.errors import InputError
 from station.live.curves import COLUMNS, Polyline, Span, rate_curve
 from station.reconstruction import Completer
 from station.recording import Recording

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from firmware_interface.model import Floats, InputError, format_si
+from firmware_interface.model import Floats, format_si
+from firmware_interface.support.errors import InputError
 from station import files
 
 MAX_POINTS = 20_000  # beyond these, neighbours are averaged

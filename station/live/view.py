@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from firmware_interface.model import InputError, Profile
+from firmware_interface.model import Profile
+from firmware_interface.support.errors import InputError
 
 Mode = Literal["auto", "normal", "single"]
 

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from firmware_interface.model import (
     Floats,
-    InputError,
     Ints,
     Waveform,
     WaveformLike,
@@ -22,6 +21,7 @@ from firmware_interface.model import (
     format_si,
     require_positive,
 )
+from firmware_interface.support.errors import InputError
 
 __all__ = ["Sine", "Spectrum", "ToneFigures", "fit_sine", "measure_tone", "snr_db", "spectrum"]
 

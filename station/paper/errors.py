@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firmware_interface.model import Floats, Progress, quietly
+from firmware_interface.model import Floats
+from firmware_interface.support.progress import Progress, quietly
 from station.paper.periodic import FREQUENCIES, PERIOD, Differences, Points, basis
 from station.reconstruction.dense import Settings
 

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_interface.model import InputError, Progress, StrPath, long_job, quietly
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath
 from station.files import write_table
 from station.files.output.figures import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, picture
 from station.paper.crossings import SHOWN, Crossings, level_crossings

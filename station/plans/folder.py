@@ -13,8 +13,10 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from firmware_interface.model import InputError, Profile, warn, whole_file
+from firmware_interface.model import Profile
 from firmware_interface.protocol import Identity
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.storage import whole_file
 from station.plans.plan import FORMAT, Plan, is_simulated
 from station.plans.results import Results, Row
 from station.plans.sweeps import Point

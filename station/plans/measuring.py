@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
-from firmware_interface.model import Events, InputError, Profile, Waveform, format_si
+from firmware_interface.model import Events, Profile, Waveform, format_si
+from firmware_interface.support.errors import InputError
 from station.metrics import measure_tone
 from station.plans.plan import Plan
 from station.plans.results import Row

@@ -7,10 +7,11 @@ from typing import Any
 
 from calibration.schedule import Range
 from firmware_interface.instruments.generators import Generator, is_own
-from firmware_interface.model import InputError, Profile, StrPath
+from firmware_interface.model import Profile
 from firmware_interface.model.keys import as_flag, as_number, as_table, parse_toml, refuse_unknown
-from firmware_interface.model.storage import read_settings
 from firmware_interface.simulator.address import bench_at
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import StrPath, read_settings
 from station.plans import sweeps
 from station.plans.sweeps import Point
 

@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from firmware_interface.model import InputError, StrPath, suggestion
-from firmware_interface.model.plots import given_or_new
+from firmware_interface.support.errors import InputError, suggestion
+from firmware_interface.support.plots import given_or_new
+from firmware_interface.support.storage import StrPath
 from station.files.output.figures import COLOURS, GREY, RED, picture, plain, si_axis
 from station.plans.plan import Plan
 from station.plans.results import Results, Row

@@ -11,7 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from firmware_interface.model import InputError, StrPath, as_records, display, suggestion
+from firmware_interface.model import as_records
+from firmware_interface.support import display
+from firmware_interface.support.errors import InputError, suggestion
+from firmware_interface.support.storage import StrPath
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

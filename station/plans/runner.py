@@ -10,17 +10,10 @@ from typing import Any
 
 from firmware_interface.instruments.generators import Generator, open_generator
 from firmware_interface.instruments.shutdown import on_stop_signal
-from firmware_interface.model import (
-    Cancelled,
-    DeviceError,
-    Profile,
-    Progress,
-    StrPath,
-    long_job,
-    quietly,
-    warn,
-)
-from firmware_interface.model.storage import SavedElsewhere
+from firmware_interface.model import Profile
+from firmware_interface.support.errors import Cancelled, DeviceError, warn
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import SavedElsewhere, StrPath
 from station.acquisition import Acquisition, Connection, connect
 from station.plans.folder import Folder, next_folder
 from station.plans.measuring import measure

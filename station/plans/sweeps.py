@@ -9,14 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from firmware_interface.model import (
-    InputError,
-    format_si,
-    parse_duration,
-    require_positive,
-    suggestion,
-)
+from firmware_interface.model import format_si, parse_duration, require_positive
 from firmware_interface.model.keys import as_number, as_table, refuse_unknown
+from firmware_interface.support.errors import InputError, suggestion
 from station.plans.results import FIGURES
 
 END_PERIODS = 24  # Nyquist periods at each end of a reconstruction that are left unmeasured

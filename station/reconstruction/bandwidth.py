@@ -12,8 +12,9 @@ import numpy as np
 from scipy.ndimage import median_filter
 from scipy.signal import get_window
 
-from firmware_interface.model import Events, InputError, Profile
+from firmware_interface.model import Events, Profile
 from firmware_interface.model.sampler import counting, split_channels
+from firmware_interface.support.errors import InputError
 from station.reconstruction.whole import Reconstruction
 
 _LEAST_DENSITY, _ROUNDS = 1.1, 7

@@ -8,16 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from firmware_interface.model import (
-    Events,
-    InputError,
-    Profile,
-    Progress,
-    long_job,
-    quietly,
-    require_profile,
-)
+from firmware_interface.model import Events, Profile, require_profile
 from firmware_interface.model.sampler import samples_of
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
 from station.reconstruction import dense, options
 from station.reconstruction.bandwidth import find_bandwidth
 from station.reconstruction.completion import complete

@@ -9,8 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from firmware_interface.model import Events, InputError, Samples, Waveform
+from firmware_interface.model import Events, Samples, Waveform
 from firmware_interface.model.sampler import ChannelCompleter, split_channels
+from firmware_interface.support.errors import InputError
 from station.reconstruction import parity
 from station.reconstruction.completion import Completer
 from station.reconstruction.diagnosis import Diagnosis, Survey

@@ -7,19 +7,10 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 
-from firmware_interface.model import (
-    Floats,
-    InputError,
-    Ints,
-    Mask,
-    Progress,
-    Samples,
-    as_seconds,
-    long_job,
-    quietly,
-    require_positive,
-)
+from firmware_interface.model import Floats, Ints, Mask, Samples, as_seconds, require_positive
 from firmware_interface.model.samples import interpolating
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.progress import Progress, long_job, quietly
 from station.reconstruction import options
 from station.reconstruction.dense.settings import Relaxation
 from station.reconstruction.whole import Reconstruction, WholeRecord

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from firmware_interface.model import (
     Events,
     Floats,
-    InputError,
     Profile,
     Waveform,
     WaveformLike,
@@ -18,8 +17,8 @@ from firmware_interface.model import (
     format_si,
     require_positive,
     require_profile,
-    suggestion,
 )
+from firmware_interface.support.errors import InputError, suggestion
 from station.reconstruction import dense
 from station.reconstruction.dense.settings import Relaxation
 from station.reconstruction.engine.task import PRECISE, SHORT_DELAY, SHORT_ITERATES, Task

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from firmware_interface.model import Events, InputError, Profile, Waveform, warn
+from firmware_interface.model import Events, Profile, Waveform
+from firmware_interface.support.errors import InputError, warn
 from station.reconstruction import options
 from station.reconstruction.dense.settings import Relaxation
 from station.reconstruction.diagnosis import Diagnosis

@@ -15,8 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from firmware_interface.model import Floats, InputError, Progress, Samples, Waveform, quietly, warn
-from firmware_interface.model.display import counted
+from firmware_interface.model import Floats, Samples, Waveform
+from firmware_interface.support.display import counted
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.progress import Progress, quietly
 from station.reconstruction import dense
 from station.reconstruction.diagnosis import Diagnosis
 from station.reconstruction.engine import workers

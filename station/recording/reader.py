@@ -11,9 +11,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from firmware_interface.model import Gap, InputError, Profile, StrPath
+from firmware_interface.model import Gap, Profile
 from firmware_interface.protocol import Identity
 from firmware_interface.sources import EMPTY, Block
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import StrPath
 from station.recording import container
 from station.recording.chunks import (
     FORMAT,

@@ -11,10 +11,11 @@ from typing import Any, Self
 
 from mcap.writer import Writer
 
-from firmware_interface.model import Cancelled, InputError, Profile, StationError, StrPath
-from firmware_interface.model.storage import MAX_SETTINGS_BYTES
+from firmware_interface.model import Profile
 from firmware_interface.protocol import Identity
 from firmware_interface.sources import EMPTY, Block
+from firmware_interface.support.errors import Cancelled, InputError, StationError
+from firmware_interface.support.storage import MAX_SETTINGS_BYTES, StrPath
 from station import __version__
 from station.recording.chunks import (
     FORMAT,

@@ -15,7 +15,9 @@ from pytest import approx
 from scipy.io import loadmat
 
 import station
-from firmware_interface.model import as_waveform, long_job, progress, quietly
+from firmware_interface.model import as_waveform
+from firmware_interface.support import progress
+from firmware_interface.support.progress import long_job, quietly
 from station import Events, InputError, Waveform, metrics
 
 HOSTILE = "<script>$\\bad{$\x1b"

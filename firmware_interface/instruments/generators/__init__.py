@@ -9,7 +9,7 @@ from typing import Protocol, runtime_checkable
 
 from firmware_interface.instruments.generators.left_on import warn_of_outputs_left_on
 from firmware_interface.instruments.shutdown import on_any_exit
-from firmware_interface.model import InputError, warn
+from firmware_interface.support.errors import InputError, warn
 
 __all__ = ["Generator", "is_own", "open_generator"]
 

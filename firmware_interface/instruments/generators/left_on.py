@@ -6,8 +6,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from firmware_interface.model import warn
-from firmware_interface.model.storage import is_running, user_folder
+from firmware_interface.support.errors import warn
+from firmware_interface.support.storage import is_running, user_folder
 
 
 def note_on(output: str) -> None:

@@ -21,15 +21,9 @@ from firmware_interface.instruments.generators.dialects import (
     Query,
 )
 from firmware_interface.instruments.instrument import Instrument, NoAnswer
-from firmware_interface.model import (
-    DeviceError,
-    InputError,
-    format_si,
-    parse_duration,
-    require_positive,
-    suggestion,
-)
+from firmware_interface.model import format_si, parse_duration, require_positive
 from firmware_interface.model.address import parse_options
+from firmware_interface.support.errors import DeviceError, InputError, suggestion
 
 _HIGH_IMPEDANCE = 1e6  # ohms; "infinite" reads back as 9.9E37
 _QUEUE_LENGTH = 64  # more errors or unread replies than any of the families keeps

@@ -13,7 +13,7 @@ from firmware_interface.model.encoders.iaf import IntegrateAndFire
 from firmware_interface.model.encoders.key import Key
 from firmware_interface.model.encoders.levels import Levels
 from firmware_interface.model.encoders.second_order import SecondOrderAsdm
-from firmware_interface.model.errors import InputError
+from firmware_interface.support.errors import InputError
 
 __all__ = [
     "KINDS",
@@ -54,7 +54,7 @@ def register_kind(model: type[_Kind]) -> type[_Kind]:
         ...     kind = "iaf"
         >>> register_kind(Mine)
         Traceback (most recent call last):
-        firmware_interface.model.errors.InputError: The kind 'iaf' exists. Give Mine another name.
+        firmware_interface.support.errors.InputError: The kind 'iaf' exists. Give Mine another name.
     """
     if model.kind != model.kind.strip().lower():
         raise InputError(f"The kind {model.kind!r} cannot be read back. Name it in lower case.")

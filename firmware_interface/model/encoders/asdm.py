@@ -9,8 +9,8 @@ import numpy as np
 from firmware_interface.model.arrays import Floats, Mask, Signs
 from firmware_interface.model.encoders import base, terms
 from firmware_interface.model.encoders.key import BIAS, LEAK, OFFSET, THRESHOLD, Key
-from firmware_interface.model.errors import InputError
 from firmware_interface.model.samples import Samples, leaky_length
+from firmware_interface.support.errors import InputError
 
 _DELAY = Key("s", "not negative", "From the threshold to the rising edge", from_events=True)
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from firmware_interface.model.arrays import Floats, Mask, Signs
 from firmware_interface.model.encoders.key import Key
-from firmware_interface.model.errors import InputError
 from firmware_interface.model.samples import Samples
+from firmware_interface.support.errors import InputError
 
 
 class DcTable(NamedTuple):

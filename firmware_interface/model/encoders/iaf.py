@@ -10,8 +10,8 @@ import numpy as np
 from firmware_interface.model.arrays import Floats, Mask, Signs
 from firmware_interface.model.encoders import base, terms
 from firmware_interface.model.encoders.key import BIAS, LEAK, REFRACTORY, THRESHOLD
-from firmware_interface.model.errors import InputError
 from firmware_interface.model.samples import Samples, leaky_length
+from firmware_interface.support.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)

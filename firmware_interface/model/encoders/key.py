@@ -5,7 +5,7 @@ import re
 from dataclasses import MISSING, dataclass, field, replace
 from typing import Any, Literal
 
-from firmware_interface.model.errors import InputError
+from firmware_interface.support.errors import InputError
 
 FAST_TONE = "a large tone near the top of the band"
 

@@ -14,8 +14,8 @@ from numpy.polynomial.polynomial import polyder, polyval
 from firmware_interface.model.arrays import Floats, Signs
 from firmware_interface.model.encoders.base import Encoder
 from firmware_interface.model.encoders.key import Key
-from firmware_interface.model.errors import InputError
 from firmware_interface.model.samples import Bend, Samples
+from firmware_interface.support.errors import InputError
 
 CURVE, SLOPE, RESET = "input curve", "comparator slope", "reset"
 BENDS = CURVE, SLOPE, RESET  # the terms that are not linear

@@ -11,13 +11,14 @@ import time
 
 import numpy as np
 
-from firmware_interface.model import DeviceError, Events, Gap, Profile, Waveform
+from firmware_interface.model import Events, Gap, Profile, Waveform
 from firmware_interface.protocol import Cause
 from firmware_interface.sources.base import Block, Source
 from firmware_interface.sources.board import PATIENCE, RETRY
 from firmware_interface.sources.sigrok.device import set_up
 from firmware_interface.sources.sigrok.formats import EdgeFinder
 from firmware_interface.sources.sigrok.program import Program
+from firmware_interface.support.errors import DeviceError
 
 _POLL = 0.05  # s
 _GATHER = 0.02  # s between two reads, since each block costs its caller the same

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from firmware_interface.model import DeviceError, InputError, format_si, parse_si, suggestion
+from firmware_interface.model import format_si, parse_si
 from firmware_interface.model.address import split_address
 from firmware_interface.protocol import Identity, Reference
 from firmware_interface.sources.sigrok.formats import Binary, Format, HexText
 from firmware_interface.sources.sigrok.program import answer, locate
+from firmware_interface.support.errors import DeviceError, InputError, suggestion
 
 _OPTIONS = ("events", "input", "rate", "edges", "conn")
 _EDGES = ("both", "rising", "falling")

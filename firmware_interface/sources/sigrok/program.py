@@ -18,7 +18,7 @@ from contextlib import closing, suppress
 from functools import cache
 from pathlib import Path
 
-from firmware_interface.model import DeviceError
+from firmware_interface.support.errors import DeviceError
 
 log = logging.getLogger(__name__)
 

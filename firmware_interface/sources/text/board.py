@@ -14,16 +14,7 @@ from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 
-from firmware_interface.model import (
-    DeviceError,
-    InputError,
-    Profile,
-    parse_duration,
-    parse_si,
-    require_positive,
-    suggestion,
-    warn,
-)
+from firmware_interface.model import Profile, parse_duration, parse_si, require_positive
 from firmware_interface.model.address import split_address
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.protocol import Cause, Identity
@@ -33,6 +24,7 @@ from firmware_interface.sources.text import probe
 from firmware_interface.sources.text.lines import COLUMNS, LineReader, Stamp
 from firmware_interface.sources.text.port import TextPort
 from firmware_interface.sources.text.timeline import Arrival, Timeline
+from firmware_interface.support.errors import DeviceError, InputError, suggestion, warn
 from firmware_interface.transports import serial
 
 _OPTIONS = ("unit", "bits", "wrap", "columns", "channels", "wait", *serial.OPTIONS)

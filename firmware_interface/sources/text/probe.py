@@ -8,8 +8,9 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
 
-from firmware_interface.model import DeviceError, format_si, warn
+from firmware_interface.model import format_si
 from firmware_interface.sources.text.lines import LineReader, Stamp
+from firmware_interface.support.errors import DeviceError, warn
 from firmware_interface.transports.base import Transport
 
 _SAMPLE = 0.3  # s of lines; also how long after the opening a line may be from before a reset

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from firmware_interface.model import DeviceError, format_si, require_positive, warn
+from firmware_interface.model import format_si, require_positive
+from firmware_interface.support.errors import DeviceError, warn
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar, tell
 

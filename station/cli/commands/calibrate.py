@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from firmware_interface.model import InputError, require_other, require_writable
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import require_other, require_writable
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar
 from station.cli.file_options import Reading, reading_options

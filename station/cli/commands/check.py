@@ -1,6 +1,6 @@
 """``station check``: test a board's firmware against the protocol."""
 
-from firmware_interface.model import DeviceError
+from firmware_interface.support.errors import DeviceError
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar
 

@@ -20,7 +20,7 @@ def command(
     from dataclasses import asdict
 
     from firmware_interface.instruments import discovery
-    from firmware_interface.model import warn
+    from firmware_interface.support.errors import warn
 
     if udev:
         print(discovery.UDEV_RULE, end="")

@@ -24,7 +24,8 @@ def command(
     Example:
       station export capture.sr --channel 4 -o events.csv
     """
-    from firmware_interface.model import Profile, require_other, require_writable
+    from firmware_interface.model import Profile
+    from firmware_interface.support.storage import require_other, require_writable
     from station import files
 
     require_other(output, file)

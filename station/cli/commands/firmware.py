@@ -4,7 +4,7 @@ from pathlib import Path
 
 import typer
 
-from firmware_interface.model import InputError
+from firmware_interface.support.errors import InputError
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar, tell
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import typer
 
 from firmware_interface.instruments.shutdown import on_any_exit
-from firmware_interface.model import StationError, require_positive
+from firmware_interface.model import require_positive
+from firmware_interface.support.errors import StationError
 from station.cli import options as opt
 from station.cli.file_options import Reading, reading_options
 

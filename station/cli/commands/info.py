@@ -5,7 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from firmware_interface.model import format_si, require_other
+from firmware_interface.model import format_si
+from firmware_interface.support.storage import require_other
 from station.cli import options as opt
 from station.cli.console import printable
 from station.cli.file_options import Reading, reading_options

@@ -33,8 +33,9 @@ def command(
     Example:
       station interpolate points.csv --bandwidth 4k -o even.csv --rate 16k
     """
-    from firmware_interface.model import Waveform, require_other, require_writable
-    from firmware_interface.model.errors import collected_warnings
+    from firmware_interface.model import Waveform
+    from firmware_interface.support.errors import collected_warnings
+    from firmware_interface.support.storage import require_other, require_writable
     from station import files
     from station.reconstruction import interpolate
     from station.reconstruction.options import output_rate

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from firmware_interface.model import StationError, format_si, warn
+from firmware_interface.model import format_si
+from firmware_interface.support.errors import StationError, warn
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar, tell
 from station.cli.file_options import Reading, reading_options

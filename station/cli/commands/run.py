@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from firmware_interface.model import Progress, StationError, warn
+from firmware_interface.support.errors import StationError, warn
+from firmware_interface.support.progress import Progress
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar, tell
 

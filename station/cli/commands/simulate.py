@@ -5,8 +5,8 @@ from pathlib import Path
 
 import typer
 
-from firmware_interface.model import require_other
 from firmware_interface.simulator.settings import FAULTS
+from firmware_interface.support.storage import require_other
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar, tell
 

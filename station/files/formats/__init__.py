@@ -9,8 +9,8 @@ from pkgutil import resolve_name
 
 import numpy as np
 
-from firmware_interface.model import InputError, StrPath
-from firmware_interface.model.storage import detect_encoding
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import StrPath, detect_encoding
 from station.files.capture import Capture
 from station.files.contents import Contents
 from station.files.options import Choice, Options

@@ -15,7 +15,7 @@ from typing import IO, Any
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from firmware_interface.model import InputError, warn
+from firmware_interface.support.errors import InputError, warn
 from station.files.columns import Arrays
 from station.files.contents import MAX_COLUMNS, MAX_UNPACKED_BYTES, Contents, require_within
 from station.files.formats import sigrok

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import InputError
+from firmware_interface.support.errors import InputError
 from station.files.contents import MAX_UNPACKED_BYTES, require_within
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from python_calamine import CalamineWorkbook
 
-from firmware_interface.model import InputError, warn
+from firmware_interface.support.errors import InputError, warn
 from station.files.contents import MAX_UNPACKED_BYTES, Contents, require_within
 from station.files.formats import text
 from station.files.formats.binary import library_errors

@@ -14,7 +14,8 @@ from itertools import count
 
 import numpy as np
 
-from firmware_interface.model import Floats, InputError, warn
+from firmware_interface.model import Floats
+from firmware_interface.support.errors import InputError, warn
 from station.files.columns import Column, Label, Table, is_whole, plain
 from station.files.options import Options
 from station.files.settings import period_of

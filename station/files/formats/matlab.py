@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import InputError
+from firmware_interface.support.errors import InputError
 from station.files.columns import Arrays
 from station.files.contents import (
     MAX_COLUMNS,

@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from firmware_interface.model import InputError, warn
+from firmware_interface.support.errors import InputError, warn
 from station.files.columns import Arrays
 from station.files.contents import MAX_UNPACKED_BYTES, MAX_VARIABLES, Contents, require_within
 from station.files.formats.binary import damaged, library_errors

@@ -6,17 +6,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
-from firmware_interface.model import (
-    Events,
-    InputError,
-    Profile,
-    Progress,
-    StrPath,
-    Waveform,
-    long_job,
-    quietly,
-    warn,
-)
+from firmware_interface.model import Events, Profile, Waveform
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath
 from station.files.capture import Capture, Channel
 from station.files.contents import Contents
 from station.files.options import Choice, Options

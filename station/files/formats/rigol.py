@@ -10,7 +10,7 @@ from typing import Any
 
 import RigolWFM
 
-from firmware_interface.model import InputError, warn
+from firmware_interface.support.errors import InputError, warn
 from station.files.contents import Contents
 from station.files.formats.binary import library_errors
 from station.files.formats.samples import TimeBase, TraceBuilder

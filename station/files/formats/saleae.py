@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_interface.model import Events, Floats, Gap, InputError
+from firmware_interface.model import Events, Floats, Gap
+from firmware_interface.support.errors import InputError
 from station.files.contents import MAX_VARIABLES, Contents, require_within
 from station.files.formats.binary import Cursor, bytes_of
 from station.files.options import Options

@@ -10,7 +10,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from firmware_interface.model import Events, InputError, Ints, format_si, parse_si, warn
+from firmware_interface.model import Events, Ints, format_si, parse_si
+from firmware_interface.support.errors import InputError, warn
 from station.files.contents import (
     MAX_COLUMNS,
     MAX_EDGES,

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import InputError, warn
-from firmware_interface.model.storage import detect_encoding
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.storage import detect_encoding
 from station.files.contents import MAX_VARIABLES, Contents, require_within
 from station.files.formats.binary import bytes_of, damaged
 from station.files.options import Options

@@ -19,7 +19,7 @@ from nptdms import TdmsFile
 from nptdms.log import log_manager
 from numpy.typing import NDArray
 
-from firmware_interface.model import InputError, warn
+from firmware_interface.support.errors import InputError, warn
 from station.files.columns import OF_EVENTS, VOLTS, Column, Label, Table, known_unit
 from station.files.contents import MAX_COLUMNS, Contents, require_within
 from station.files.formats.binary import damaged, library_errors

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import InputError
+from firmware_interface.support.errors import InputError
 from station.files.contents import MAX_VARIABLES, Contents, require_within
 from station.files.formats.binary import Cursor, bytes_of, damaged, text_of
 from station.files.formats.samples import TimeBase, TraceBuilder

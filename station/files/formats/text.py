@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from firmware_interface.model import Floats, InputError, format_si
+from firmware_interface.model import Floats, format_si
+from firmware_interface.support.errors import InputError
 from station.files.columns import (
     SECONDS,
     VOLTS,

@@ -10,7 +10,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from firmware_interface.model import Floats, InputError, format_si, warn
+from firmware_interface.model import Floats, format_si
+from firmware_interface.support.errors import InputError, warn
 from station.files.contents import (
     MAX_COLUMNS,
     MAX_UNPACKED_BYTES,

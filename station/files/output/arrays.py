@@ -18,7 +18,7 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from firmware_interface.model import InputError
+from firmware_interface.support.errors import InputError
 from station.files.columns import Arrays
 from station.files.contents import MAX_MAT_BYTES
 

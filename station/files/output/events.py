@@ -10,7 +10,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import Events, Floats, InputError, StrPath
+from firmware_interface.model import Events, Floats
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import StrPath
 from station.files.output.arrays import array_writer
 from station.files.output.rows import header, suffix_of, write_rows, writing
 

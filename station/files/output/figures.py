@@ -17,9 +17,10 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from firmware_interface.model import InputError, StrPath, whole_file
-from firmware_interface.model.plots import plain as plain
-from firmware_interface.model.plots import si_axis as si_axis
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.plots import plain as plain
+from firmware_interface.support.plots import si_axis as si_axis
+from firmware_interface.support.storage import StrPath, whole_file
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE = "#0072B2"

@@ -11,7 +11,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import InputError, StrPath, whole_file
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import StrPath, whole_file
 from station.files.contents import SIMULATED
 
 _ROWS = 1 << 14  # formatted at a time

@@ -7,15 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from firmware_interface.model import (
-    Floats,
-    InputError,
-    StrPath,
-    Waveform,
-    WaveformLike,
-    as_waveform,
-    warn,
-)
+from firmware_interface.model import Floats, Waveform, WaveformLike, as_waveform
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.storage import StrPath
 from station.files.contents import MAX_MAT_BYTES, MAX_OUTPUT_VALUES, MAX_WAV_BYTES, SIMULATED
 from station.files.formats.wav import FLOAT, START
 from station.files.output.arrays import array_writer

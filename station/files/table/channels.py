@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from firmware_interface.model import InputError, warn
 from firmware_interface.model.events import MAX_CHANNELS
+from firmware_interface.support.errors import InputError, warn
 from station.files.columns import (
     OF_EVENTS,
     VOLTS,

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import Events, InputError
+from firmware_interface.model import Events
 from firmware_interface.model.events import MAX_CHANNELS
+from firmware_interface.support.errors import InputError
 from station.files.columns import Column, Table
 from station.files.contents import MAX_COLUMNS, Contents, require_within
 from station.files.table.text import quoted

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from firmware_interface.model import InputError, warn
+from firmware_interface.support.errors import InputError, warn
 from station.files.columns import SECONDS, VOLTS, Label, known_unit, plain
 from station.files.contents import MAX_COLUMNS, MAX_PREAMBLE_LINES, require_within
 from station.files.settings import parse_settings

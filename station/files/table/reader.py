@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import InputError, warn
+from firmware_interface.support.errors import InputError, warn
 from station.files.columns import OF_EVENTS, Column, Label, Table
 from station.files.contents import MAX_LINE, MAX_PREAMBLE_LINES
 from station.files.table import text

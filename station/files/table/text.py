@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from firmware_interface.model import InputError
-from firmware_interface.model.storage import detect_encoding
+from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import detect_encoding
 from station.files.columns import Label
 from station.files.contents import MAX_LINE
 

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from firmware_interface.model import Events, Floats, InputError, Ints, format_si
+from firmware_interface.model import Events, Floats, Ints, format_si
+from firmware_interface.support.errors import InputError
 from station.files.columns import SECONDS, Column, Table, is_whole
 from station.files.options import Options
 from station.files.settings import period_of, start_of, tick_of

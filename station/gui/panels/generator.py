@@ -2,7 +2,7 @@
 
 from pyqtgraph.Qt import QtWidgets
 
-from firmware_interface.model import InputError
+from firmware_interface.support.errors import InputError
 from station.gui.widgets import Choice, Form, Number, button, label
 from station.live.session import Session
 from station.live.stimulus import GeneratorSetting

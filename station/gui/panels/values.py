@@ -7,8 +7,9 @@ from typing import Any
 
 from pyqtgraph.Qt import QtWidgets
 
-from firmware_interface.model import InputError, Profile
+from firmware_interface.model import Profile
 from firmware_interface.model.encoders import KINDS, all_keys
+from firmware_interface.support.errors import InputError
 from station.gui.widgets import Choice, Form, Number, check_box, key_field, label
 from station.live import values
 from station.live.session import Session

@@ -9,7 +9,8 @@ from itertools import zip_longest
 import numpy as np
 from numpy.typing import ArrayLike
 
-from firmware_interface.model import Floats, InputError, Samples
+from firmware_interface.model import Floats, Samples
+from firmware_interface.support.errors import InputError
 from station.reconstruction.dense.operator import Bounds, Sampling
 from station.reconstruction.dense.record import Record, Signal
 from station.reconstruction.dense.settings import Relaxation, Settings

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from firmware_interface.model import Floats, InputError, Samples, require_positive
+from firmware_interface.model import Floats, Samples, require_positive
+from firmware_interface.support.errors import InputError
 from station.reconstruction.dense.kernels import Kernels, inner_products
 from station.reconstruction.dense.operator import Sampling
 from station.reconstruction.dense.synthesis import synthesise

@@ -9,7 +9,8 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from firmware_interface.model import Floats, InputError, suggestion
+from firmware_interface.model import Floats
+from firmware_interface.support.errors import InputError, suggestion
 
 Relaxation = float | Sequence[float] | Floats
 

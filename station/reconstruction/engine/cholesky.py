@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from firmware_interface.model import Floats
-from firmware_interface.model.compiling import compiled, inlined
+from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.basis import LANES
 from station.reconstruction.engine.lanes import (
     AHEAD,

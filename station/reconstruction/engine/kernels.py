@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from firmware_interface.model import Floats, Ints, Signs
-from firmware_interface.model.compiling import compiled, inlined
+from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.basis import LANES, LONGEST, PHASES, TERMS
 from station.reconstruction.engine.lanes import (
     AHEAD,

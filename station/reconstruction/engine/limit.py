@@ -14,7 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from firmware_interface.model import Floats, InputError, Mask
+from firmware_interface.model import Floats, Mask
+from firmware_interface.support.errors import InputError
 from station.reconstruction.engine import pocs
 from station.reconstruction.engine.banded import System
 from station.reconstruction.engine.basis import BAND_EDGE, LANES

@@ -7,7 +7,7 @@ import pytest
 
 from firmware_interface.instruments import instrument as module
 from firmware_interface.instruments.instrument import MAX_BLOCK, Instrument, NoAnswer
-from firmware_interface.model.errors import DeviceError, InputError
+from firmware_interface.support.errors import DeviceError, InputError
 from tests.software_usb import PACKET, TmcDevice, usb_bus
 
 

@@ -6,7 +6,7 @@ import pyvisa
 
 from firmware_interface.instruments import instrument
 from firmware_interface.instruments.generators import open_generator
-from firmware_interface.model import DeviceError, InputError
+from firmware_interface.support.errors import DeviceError, InputError
 from tests.software_generator import MODELS, Output, SoftwareGenerator
 
 SINE = Output(set(), True, 9.9e37, "SIN", 1234.5, 0.8, -0.1)

@@ -1,8 +1,8 @@
 import pytest
 
 from firmware_interface.instruments.generators import open_generator
-from firmware_interface.model.errors import InputError
 from firmware_interface.sources import open_source
+from firmware_interface.support.errors import InputError
 
 
 class Own:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 
 from firmware_interface.instruments.generators import open_generator
-from firmware_interface.model.errors import DeviceError, InputError, StationWarning
+from firmware_interface.support.errors import DeviceError, InputError, StationWarning
 from tests.software_usb import TmcDevice, usb_bus
 
 

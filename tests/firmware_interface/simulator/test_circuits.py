@@ -5,12 +5,12 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from firmware_interface.model.errors import InputError
 from firmware_interface.model.events import Events
 from firmware_interface.model.profile import Profile
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.settings import SimulatorSettings
 from firmware_interface.simulator.timestamper import Timestamper
+from firmware_interface.support.errors import InputError
 from tests import truth
 
 X = truth.Tones.random(1000.0, count=3)

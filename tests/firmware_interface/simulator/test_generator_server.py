@@ -5,9 +5,9 @@ import pytest
 
 from firmware_interface.instruments.generators import open_generator
 from firmware_interface.instruments.instrument import Instrument
-from firmware_interface.model.errors import DeviceError
 from firmware_interface.simulator.address import bench_at
 from firmware_interface.simulator.generator_server import serve_generator
+from firmware_interface.support.errors import DeviceError
 
 TIMES = np.arange(1000) * 1e-5
 

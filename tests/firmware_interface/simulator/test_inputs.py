@@ -3,9 +3,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from firmware_interface.model.errors import InputError, StationWarning
 from firmware_interface.model.waveform import Waveform
 from firmware_interface.simulator.inputs import sources_of
+from firmware_interface.support.errors import InputError, StationWarning
 from tests.truth import snr_db
 
 TIMES = np.arange(4000) * 37e-6

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from firmware_interface.model.errors import DeviceError, InputError
 from firmware_interface.protocol import FrameType, command
 from firmware_interface.sources import Block, open_source
 from firmware_interface.sources.board import Board
+from firmware_interface.support.errors import DeviceError, InputError
 from firmware_interface.transports.sim import SimTransport
 
 BOARD = "sim://asdm?clock=virtual&reference=0&timer_bits=16&bandwidth=1k"

@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_interface.model.errors import DeviceError, InputError, StationWarning
 from firmware_interface.protocol import Cause, Identity
 from firmware_interface.sources import Block, open_source
 from firmware_interface.sources.text.lines import LineReader, Stamp
 from firmware_interface.sources.text.timeline import Arrival, Timeline
+from firmware_interface.support.errors import DeviceError, InputError, StationWarning
 from tests.printer import printing
 
 

@@ -6,9 +6,9 @@ import socket
 import pytest
 import serial
 
-from firmware_interface.model.errors import DeviceError, InputError
 from firmware_interface.sources import board, open_source
 from firmware_interface.sources.addresses import transport_for
+from firmware_interface.support.errors import DeviceError, InputError
 from tests.printer import printing
 
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from firmware_interface.model.errors import InputError
 from firmware_interface.model.profile import Profile
 from firmware_interface.simulator.address import bench_at
 from firmware_interface.simulator.presets import PRESETS
+from firmware_interface.support.errors import InputError
 
 OWN = Profile.from_dict({"kind": "iaf", "threshold": 1e-3, "bias": 3.0, "bandwidth": 300.0})
 

@@ -5,11 +5,11 @@ import time
 import numpy as np
 import pytest
 
-from firmware_interface.model.errors import DeviceError
 from firmware_interface.model.events import Events, Gap
 from firmware_interface.protocol import Identity, Sender
 from firmware_interface.simulator.scpi import scpi_board
 from firmware_interface.sources import Block, open_source
+from firmware_interface.support.errors import DeviceError
 from tests.software_usb import TmcDevice, usb_bus
 
 

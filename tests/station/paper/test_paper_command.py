@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from firmware_interface.model.errors import Cancelled
+from firmware_interface.support.errors import Cancelled
 from station.paper.report import reproduce_paper
 
 FIGURES = ["errors_a", "errors_b", "errors_c", "level_crossings"]

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from firmware_interface.model.errors import InputError
 from firmware_interface.model.samples import Samples
+from firmware_interface.support.errors import InputError
 from station.reconstruction import dense
 from tests import plain
 from tests.truth import Tones, iaf_times, snr_db

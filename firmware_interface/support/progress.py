@@ -35,7 +35,7 @@ class LateBar:
         if self._draw is None and time.monotonic() >= self._due:
             from multiprocessing import parent_process
 
-            from firmware_interface.model.bars import bar_for_here
+            from firmware_interface.support.bars import bar_for_here
 
             bar = None if parent_process() else bar_for_here()
             self._draw = self._cleanup.enter_context(bar) if bar else quietly

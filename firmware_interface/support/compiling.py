@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 from numba import njit
 from numba.core import caching, event
 
-from firmware_interface.model.errors import PACKAGES
+from firmware_interface.support.errors import PACKAGES
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 

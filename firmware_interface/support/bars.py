@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from html import escape
 
-from firmware_interface.model.display import printable
-from firmware_interface.model.progress import Progress
+from firmware_interface.support.display import printable
+from firmware_interface.support.progress import Progress
 
 _REDRAW = 0.2  # s
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from types import ModuleType
 
-from firmware_interface.model.errors import StationError
+from firmware_interface.support.errors import StationError
 
 _MOST_ROWS = 40
 

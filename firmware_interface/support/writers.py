@@ -6,7 +6,7 @@ That layer hands its writers in when it is imported.
 from collections.abc import Callable
 from typing import Any
 
-from firmware_interface.model.errors import StationError
+from firmware_interface.support.errors import StationError
 
 WRITERS: dict[str, Callable[..., object]] = {}
 

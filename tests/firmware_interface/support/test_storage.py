@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from firmware_interface import InputError
-from firmware_interface.model.storage import SavedElsewhere, require_writable, whole_file
+from firmware_interface.support.storage import SavedElsewhere, require_writable, whole_file
 
 posix = pytest.mark.skipif(os.name != "posix", reason="links and pipes")
 

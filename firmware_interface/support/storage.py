@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from firmware_interface.model.errors import InputError, StationError
+from firmware_interface.support.errors import InputError, StationError
 
 StrPath = str | os.PathLike[str]
 

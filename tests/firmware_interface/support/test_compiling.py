@@ -5,7 +5,7 @@ import sys
 import pytest
 
 OUTER = """
-from firmware_interface.model.compiling import compiled
+from firmware_interface.support.compiling import compiled
 from loops.inner import scaled
 
 @compiled
@@ -13,7 +13,7 @@ def outer(x):
     return scaled(x) + 1
 """
 INNER = """
-from firmware_interface.model.compiling import inlined
+from firmware_interface.support.compiling import inlined
 from loops.constants import FACTOR
 
 @inlined
