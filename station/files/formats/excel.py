@@ -23,7 +23,9 @@ def read(path: Path, archive: zipfile.ZipFile, options: Options) -> Contents:
     _require_bounded(archive)
     with library_errors("an Excel workbook"), path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
-        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+        sheets = {
+            name: book.get_sheet_by_name(name, load_merged_cells=False) for name in book.sheet_names
+        }
     filled = [name for name, sheet in sheets.items() if sheet.height]
     errors = []
     with tempfile.TemporaryDirectory() as folder:
