@@ -6,13 +6,6 @@ which needs few of them starts at once.
 
 import lazy_loader
 
-from firmware_interface.support.writers import WRITERS as _WRITERS
-
 __version__ = "0.2.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-
-_WRITERS.update(
-    waveform=lambda *rows, **options: __getattr__("write_waveform")(*rows, **options),
-    events=lambda *rows, **options: __getattr__("write_events")(*rows, **options),
-)

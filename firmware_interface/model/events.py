@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs, as_seconds
 from firmware_interface.model.units import require_positive
-from firmware_interface.support import display, writers
+from firmware_interface.support import display
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import StrPath
+from firmware_interface.support.writing.events import write_events
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -279,7 +280,7 @@ class Events:
         Raises:
             InputError: As `station.write_events` does.
         """
-        writers.write("events", path, self, **{"simulated": self.simulated} | options)
+        write_events(path, [self] if len(self) else [], **options)
 
     def plot(self, axes: Axes | None = None) -> Axes:
         """Draw a mark for each event, or for over 500 their rate. Gaps are shaded.
@@ -292,7 +293,8 @@ class Events:
         """
         from firmware_interface.support import plots
 
-        return plots.events(plots.given_or_new(axes), self)
+        gaps = sorted(gap.index for gap in self.gaps)
+        return plots.events(axes, self.times, self.channel_numbers, self.polarity, gaps)
 
     def select(self, keep: Mask) -> Events:
         """Some of the events.

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 FORMATS = (1, 2)  # a file with no `format` key has the first, which has no terms
 _BOARD_KEYS = ("format", "bandwidth", "mixing", "clock_ppm", "calibration")
 _MAX_CLOCK_PPM = 200_000
+_SHOWN_LEVELS = 8  # to each side, of a staircase
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,18 @@ class Profile:
         """
         from firmware_interface.support import plots
 
-        return plots.profile(plots.given_or_new(axes), self)
+        stairs = all(encoder.span == 0 for encoder in self.channels)
+        curves = []
+        for number, encoder in enumerate(self.channels):
+            label = f"{number}: {encoder.kind}" if len(self.channels) > 1 else encoder.kind
+            curves.append((label, *(_staircase(encoder) if stairs else self._rates(encoder))))
+        return plots.responses(axes, curves, stairs)
+
+    def _rates(self, encoder: Encoder) -> tuple[Floats, Floats]:
+        """Return constant inputs across a channel's range, and its event rate at each."""
+        reach = 1.1 * (encoder.full_scale or 1.0)
+        volts = np.linspace(*self.calibrated_range or (-reach, reach), 401)
+        return volts, encoder.steady_rates(volts)[0]
 
     @classmethod
     def load(cls, path: StrPath) -> Profile:
@@ -323,6 +335,12 @@ def require_profile(profile: object) -> Profile:
             f"The profile is {profile!r}. Give a Profile, such as Profile.load('board.toml')."
         )
     return profile
+
+
+def _staircase(encoder: Encoder) -> tuple[Floats, Floats]:
+    """Return the input at which each level near the first begins, and that level's number."""
+    keys, levels = encoder.parameters, np.arange(-_SHOWN_LEVELS, _SHOWN_LEVELS + 1.0)
+    return keys.get("first_level", 0.0) + keys.get("step", 1.0) * levels, levels
 
 
 def _channel(table: dict[str, Any], shared: Iterable[str]) -> tuple[Encoder, dict[str, float]]:

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from firmware_interface.model.arrays import Floats, Mask, as_seconds
-from firmware_interface.support import display, writers
+from firmware_interface.support import display
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import StrPath
+from firmware_interface.support.writing.waveforms import write_waveform
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -191,7 +192,7 @@ class Waveform:
         Raises:
             InputError: As `station.write_waveform` does.
         """
-        writers.write("waveform", path, self, **{"simulated": self.simulated} | options)
+        write_waveform(path, self, **options)
 
     def plot(self, axes: Axes | None = None) -> Axes:
         """Draw the values, with a band of `sigma` if that has been worked out.
@@ -206,7 +207,8 @@ class Waveform:
         """
         from firmware_interface.support import plots
 
-        return plots.waveform(plots.given_or_new(axes), self, self._known_sigma)
+        sigma, not_valid = self._known_sigma, self.invalid_spans()
+        return plots.signals(axes, self.time, self.columns, self.names, sigma, not_valid)
 
     def marked(self, simulated: bool) -> Waveform:
         """The same samples, with what is known of their source.

@@ -1,23 +1,18 @@
-"""Waveforms, events and profiles on Matplotlib's axes. It is imported when a plot is asked for."""
-
-from __future__ import annotations
+"""Signals, events and curves on Matplotlib's axes. It is imported when a plot is asked for."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import EngFormatter
+from numpy.typing import NDArray
 
-from firmware_interface.model.arrays import Floats
-
-if TYPE_CHECKING:
-    from firmware_interface.model import Events, Profile, Waveform
+Spans = Sequence[tuple[float, float]]
 
 _MOST_MARKS = 500  # events that can be told apart
 _MOST_POINTS = 20_000
-_LEVELS = 8  # to each side, of a staircase
 
 
 def plain(text: str) -> str:
@@ -39,39 +34,56 @@ def given_or_new(axes: Axes | None) -> Axes:
     return pyplot.figure(figsize=(8, 3.2), layout="constrained").add_subplot()
 
 
-def waveform(axes: Axes, wave: Waveform, sigma: Floats | None) -> Axes:
-    count = wave.columns.shape[1]
-    names = wave.names or [f"signal {number}" if count > 1 else "" for number in range(count)]
-    firsts = np.arange(0, len(wave), len(wave) // _MOST_POINTS + 1)
-    for number, (column, name) in enumerate(zip(wave.columns.T, names, strict=False)):
-        (line,) = axes.plot(wave.time, column, label=plain(name))
-        if sigma is not None and len(wave):
-            reach = sigma.reshape(wave.columns.shape)[:, number]
+def signals(
+    axes: Axes | None,
+    time: NDArray[Any],
+    columns: NDArray[Any],
+    names: Sequence[str],
+    sigma: NDArray[Any] | None,
+    not_valid: Spans,
+) -> Axes:
+    """Draw each column against the time, with a band of ``sigma`` if there is one."""
+    axes, count = given_or_new(axes), columns.shape[1]
+    names = names or [f"signal {number}" if count > 1 else "" for number in range(count)]
+    firsts = np.arange(0, len(time), len(time) // _MOST_POINTS + 1)
+    for number, (column, name) in enumerate(zip(columns.T, names, strict=False)):
+        (line,) = axes.plot(time, column, label=plain(name))
+        if sigma is not None and len(time):
+            reach = sigma.reshape(columns.shape)[:, number]
             low = np.fmin.reduceat(column - reach, firsts)
             high = np.fmax.reduceat(column + reach, firsts)
             label = "" if number else "±σ"
             colour = line.get_color()
-            axes.fill_between(wave.time[firsts], low, high, fc=colour, alpha=0.3, label=label)
-    _shade(axes, wave.invalid_spans(), "not valid")
+            axes.fill_between(time[firsts], low, high, fc=colour, alpha=0.3, label=label)
+    _shade(axes, not_valid, "not valid")
     return _labelled(axes, ("Time", "s"), ("Signal", "V"))
 
 
-def events(axes: Axes, found: Events) -> Axes:
-    time, channel, few = found.times, found.channel_numbers, len(found) <= _MOST_MARKS
+def events(
+    axes: Axes | None,
+    time: NDArray[Any],
+    channel: NDArray[Any],
+    polarity: NDArray[Any] | None,
+    gaps: Sequence[int],
+) -> Axes:
+    """Draw a mark for each event, or the rate of many. ``gaps`` indexes those after a loss."""
+    axes, few = given_or_new(axes), len(time) <= _MOST_MARKS
     numbers = np.unique(channel).tolist()
     for row, number in enumerate(numbers):
-        own, label = channel == number, f"channel {number}" if len(numbers) > 1 else ""
+        rows = np.flatnonzero(channel == number)
         if few:
-            tips = row + 0.4 * (1 if found.polarity is None else found.polarity[own])
-            axes.vlines(time[own], row, tips, f"C{row % 10}", linewidth=1)
+            tips = row + 0.4 * (1 if polarity is None else polarity[rows])
+            axes.vlines(time[rows], row, tips, f"C{row % 10}", linewidth=1)
             continue
         # Over an even number of intervals, since an ASDM's two move opposite ways.
-        step = 2 * (np.count_nonzero(own) // _MOST_POINTS + 1)
-        edges, broken = time[own][::step], np.cumsum(found.gap_before)[own][::step]
-        lengths = np.where((np.diff(broken) == 0) & (np.diff(edges) > 0), np.diff(edges), np.nan)
+        step = 2 * (len(rows) // _MOST_POINTS + 1)
+        edges, gaps_so_far = time[rows[::step]], np.searchsorted(gaps, rows[::step], "right")
+        unbroken = (np.diff(gaps_so_far) == 0) & (np.diff(edges) > 0)
+        lengths = np.where(unbroken, np.diff(edges), np.nan)
+        label = f"channel {number}" if len(numbers) > 1 else ""
         axes.plot((edges[1:] + edges[:-1]) / 2, step / lengths, linewidth=1, label=label)
-    if len(found):
-        around = [np.clip([gap.index - 1, gap.index], 0, len(found) - 1) for gap in found.gaps]
+    if len(time):
+        around = [np.clip([index - 1, index], 0, len(time) - 1) for index in gaps]
         spans = [(float(time[before]), float(time[after])) for before, after in around]
         _shade(axes, spans, "events lost")
     if few:
@@ -79,24 +91,20 @@ def events(axes: Axes, found: Events) -> Axes:
     return _labelled(axes, ("Time", "s"), ("Channel", "") if few else ("Event rate", "Hz"))
 
 
-def profile(axes: Axes, board: Profile) -> Axes:
-    stairs = all(encoder.span == 0 for encoder in board.channels)
-    for number, encoder in enumerate(board.channels):
-        label = f"{number}: {encoder.kind}" if len(board.channels) > 1 else encoder.kind
-        if stairs:
-            keys, levels = encoder.parameters, np.arange(-_LEVELS, _LEVELS + 1)
-            volts = keys.get("first_level", 0.0) + keys.get("step", 1.0) * levels
-            axes.step(volts, levels, where="post", label=plain(label))
-        else:
-            reach = 1.1 * (encoder.full_scale or 1.0)
-            volts = np.linspace(*board.calibrated_range or (-reach, reach), 401)
-            axes.plot(volts, encoder.steady_rates(volts)[0], label=plain(label))
+def responses(
+    axes: Axes | None, curves: Sequence[tuple[str, NDArray[Any], NDArray[Any]]], stairs: bool
+) -> Axes:
+    """Draw each label's event rates against its volts, or with ``stairs`` its levels."""
+    axes = given_or_new(axes)
+    for label, volts, response in curves:
+        style = "steps-post" if stairs else "default"
+        axes.plot(volts, response, drawstyle=style, label=plain(label))
     return _labelled(
         axes, ("Constant input", "V"), ("Level", "") if stairs else ("Event rate", "Hz")
     )
 
 
-def _shade(axes: Axes, spans: Sequence[tuple[float, float]], label: str) -> None:
+def _shade(axes: Axes, spans: Spans, label: str) -> None:
     for number, (start, stop) in enumerate(spans[:_MOST_MARKS]):
         axes.axvspan(start, stop, color="grey", alpha=0.25, label="" if number else label)
     if rest := [(start, stop - start) for start, stop in spans[_MOST_MARKS:]]:

@@ -226,9 +226,9 @@ class Calibration:
         Raises:
             InputError: The ending is unknown, or the file cannot be written.
         """
+        from firmware_interface.support.writing.rows import suffix_of, write_table
         from station.calibrate.report import write_report
         from station.files.output.figures import FORMATS
-        from station.files.output.rows import suffix_of, write_table
 
         suffix = suffix_of(path, [".toml", ".csv", *FORMATS])
         if suffix == ".toml":

@@ -21,10 +21,10 @@ from firmware_interface.sources.board import Board
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, quietly
 from firmware_interface.support.storage import StrPath, require_writable
+from firmware_interface.support.writing.rows import suffix_of
 from firmware_interface.transports.sim import SimTransport
 from station import files
 from station.acquisition import Acquisition, Counters
-from station.files.output.rows import suffix_of
 from station.recording.writer import require_new
 
 

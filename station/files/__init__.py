@@ -3,11 +3,11 @@
 `load` opens any capture, and tells its format from its content.
 """
 
+from firmware_interface.support.writing.rows import write_table
+from firmware_interface.support.writing.waveforms import waveform_writer
 from station.files.capture import Capture, Channel
 from station.files.formats import load
-from station.files.output.events import write_events
-from station.files.output.rows import write_table
-from station.files.output.waveforms import waveform_writer, write_waveform
+from station.files.output.values import write_events, write_waveform
 from station.files.points import load_points, read_columns
 
 __all__ = [

@@ -16,7 +16,7 @@ from station.files import assembly
 from station.files.contents import Contents
 from station.files.edges import Trace, one_edge, with_pauses
 from station.files.options import Choice, Options, chosen, listing
-from station.files.output.events import write_events
+from station.files.output.values import write_events
 
 if TYPE_CHECKING:
     from station.recording import Recording

@@ -10,9 +10,6 @@ import numpy as np
 from firmware_interface.model import Events, Floats, Mask, Waveform
 from firmware_interface.support.errors import InputError
 
-# Stands in a comment of each file that we write from simulated data.
-SIMULATED = "simulated data, not a measurement"
-
 _OVER_RANGE = 9e37  # SCPI instruments write 9.9e37
 
 MAX_LINE = 32_000_000  # characters; a row of a million samples fits
@@ -22,9 +19,6 @@ MAX_VARIABLES = 200_000  # of a VCD, or parts of a MATLAB file
 MAX_UNPACKED_BYTES = 2_000_000_000  # of arrays that are unpacked into memory
 MAX_LOGIC_BYTES = 100_000_000_000  # of logic samples, which are unpacked a chunk at a time
 MAX_EDGES = 200_000_000  # held in memory from one logic capture
-MAX_OUTPUT_VALUES = 2_000_000_000
-MAX_MAT_BYTES = 2**31 - 1024  # of one array; MATLAB loads no more from a file of version 5
-MAX_WAV_BYTES = 2**32 - 1024  # the format counts its bytes in 32 bits
 
 
 @dataclass(frozen=True)

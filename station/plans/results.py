@@ -156,8 +156,8 @@ class Results:
         Raises:
             InputError: The ending is unknown, or the file cannot be written.
         """
-        from station.files.output.arrays import array_writer
-        from station.files.output.rows import suffix_of, write_table, writing
+        from firmware_interface.support.writing.arrays import array_writer
+        from firmware_interface.support.writing.rows import suffix_of, write_table, writing
 
         if (suffix := suffix_of(path, [".csv", ".npz", ".mat"])) == ".csv":
             write_table(path, {name: [_cell(row, name) for row in self.rows] for name in COLUMNS})

@@ -13,7 +13,7 @@ from firmware_interface.support.storage import StrPath
 from station.files.capture import Capture, Channel
 from station.files.contents import Contents
 from station.files.options import Choice, Options
-from station.files.output.events import write_events
+from station.files.output.values import write_events
 from station.recording import Extent, Recording
 
 _REFERENCE = "reference"

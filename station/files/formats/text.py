@@ -9,6 +9,7 @@ import numpy as np
 
 from firmware_interface.model import Floats, format_si
 from firmware_interface.support.errors import InputError
+from firmware_interface.support.writing.marks import SIMULATED
 from station.files.columns import (
     SECONDS,
     VOLTS,
@@ -20,7 +21,7 @@ from station.files.columns import (
     plain,
     scale_in_words,
 )
-from station.files.contents import MAX_COLUMNS, SIMULATED, Contents, require_within
+from station.files.contents import MAX_COLUMNS, Contents, require_within
 from station.files.formats.makers import MAKERS, Header, Maker
 from station.files.options import Options
 from station.files.settings import quantity, time_unit

@@ -12,10 +12,10 @@ import numpy as np
 
 from firmware_interface.model import Floats, format_si
 from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.writing.marks import SIMULATED, START
 from station.files.contents import (
     MAX_COLUMNS,
     MAX_UNPACKED_BYTES,
-    SIMULATED,
     Contents,
     require_within,
 )
@@ -23,7 +23,6 @@ from station.files.options import Options
 from station.files.validity import valid_at
 
 PCM, FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-START = "start_s="  # in the comment, since the format has no place for the first sample's time
 
 _MAX_CHUNKS = 1_000
 _UNSTATED = (0, 0x7FFFFFFF, 0xFFFFFFFF)  # the size of the data, from a writer that could not seek

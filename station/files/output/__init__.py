@@ -1,1 +1,1 @@
-"""Writing: whole or not at all, at full precision, and a block at a time."""
+"""Writing pictures, and a script's events and waveforms: each file whole or not at all."""

@@ -17,10 +17,13 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
+from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError
-from station.files.columns import Arrays
-from station.files.contents import MAX_MAT_BYTES
+
+Arrays = dict[str, NDArray[Any]]
+
+MAX_MAT_BYTES = 2**31 - 1024  # of one array; MATLAB loads no more from a file of version 5
 
 _BLOCK = 1 << 20  # bytes
 _MAT_HEAD = b"MATLAB 5.0 MAT-file, written by tem-station".ljust(116) + bytes(8) + b"\0\1IM"

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import StrPath, whole_file
-from station.files.contents import SIMULATED
+from firmware_interface.support.writing.marks import SIMULATED
 
 _ROWS = 1 << 14  # formatted at a time
 

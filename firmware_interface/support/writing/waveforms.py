@@ -3,21 +3,27 @@
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import BinaryIO
+from typing import BinaryIO, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from firmware_interface.model import Floats, Waveform, WaveformLike, as_waveform
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import StrPath
-from station.files.contents import MAX_MAT_BYTES, MAX_OUTPUT_VALUES, MAX_WAV_BYTES, SIMULATED
-from station.files.formats.wav import FLOAT, START
-from station.files.output.arrays import array_writer
-from station.files.output.rows import header, require_room, suffix_of, write_rows, writing
-from station.files.validity import Marker
+from firmware_interface.support.writing.arrays import MAX_MAT_BYTES, array_writer
+from firmware_interface.support.writing.marks import SIMULATED, START, Marker
+from firmware_interface.support.writing.rows import (
+    header,
+    require_room,
+    suffix_of,
+    write_rows,
+    writing,
+)
 
-Write = Callable[[Waveform], None]
+MAX_OUTPUT_VALUES = 2_000_000_000  # well above real use, so that a wrong unit is refused at once
+MAX_WAV_BYTES = 2**32 - 1024  # the format counts its bytes in 32 bits
 
+_WAV_FLOAT = 3  # the format's code for IEEE samples
 _MAX_VALUES = {
     ".csv": MAX_OUTPUT_VALUES,
     ".npz": MAX_OUTPUT_VALUES,
@@ -27,41 +33,43 @@ _MAX_VALUES = {
 _EVEN = 0.01  # of a step: how far a time may lie from its place
 
 
+class Piece(Protocol):
+    """Samples that follow each other. ``columns`` is ``value`` with a column for each signal."""
+
+    @property
+    def time(self) -> NDArray[np.float64]: ...
+    @property
+    def value(self) -> NDArray[np.float64]: ...
+    @property
+    def columns(self) -> NDArray[np.float64]: ...
+    @property
+    def valid(self) -> NDArray[np.bool_]: ...
+    @property
+    def sigma(self) -> NDArray[np.float64] | None: ...
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def simulated(self) -> bool: ...
+    def __len__(self) -> int: ...
+
+
+Write = Callable[[Piece], None]
+
+
 def write_waveform(
     path: StrPath,
-    waveform: WaveformLike,
+    piece: Piece,
     *,
     rate: float | None = None,
     simulated: bool = False,
     sigma: bool = False,
 ) -> None:
-    """Write a waveform as .csv, .npz, .mat or .wav. The file appears whole or not at all.
-
-    Every format says which values are not valid, and `load` reads that back.
-
-    Args:
-        path: The file. Its ending picks the format.
-        waveform: A `Waveform`, a pair of times and values, a pandas object or an array.
-        rate: The sample rate in Hz of a WAV, or of values with no times of their own.
-        simulated: Whether the file is to say that its data were simulated.
-        sigma: Whether to write ``waveform.sigma`` too. A WAV has no place for it.
-
-    Raises:
-        InputError: The ending is unknown, the file cannot be written, there is no ``sigma`` to
-            write, or the samples of a WAV are not evenly spaced at a whole number of hertz.
-
-    Example:
-        >>> import station
-        >>> station.write_waveform("ramp.csv", station.Waveform([0.0, 0.5], [0.25, 0.75]))
-        >>> station.load("ramp.csv").waveform().value.tolist()
-        [0.25, 0.75]
-    """
-    waveform = as_waveform(waveform, rate)
-    size = waveform.value.size
+    """Write a waveform that is all in memory."""
+    simulated = simulated or piece.simulated
     with waveform_writer(
-        path, rate=rate, simulated=simulated, expected_values=size, sigma=sigma
+        path, rate=rate, simulated=simulated, expected_values=piece.value.size, sigma=sigma
     ) as write:
-        write(waveform)
+        write(piece)
 
 
 @contextmanager
@@ -90,7 +98,7 @@ def waveform_writer(
                 f"{limit:.3g}. Lower --rate, or check the unit of the times."
             )
 
-    def write(piece: Waveform) -> None:
+    def write(piece: Piece) -> None:
         nonlocal written
         written += piece.value.size
         require_size(written)
@@ -118,7 +126,7 @@ def waveform_writer(
 def _csv_writer(file: BinaryIO, simulated: bool, sigma: bool) -> Iterator[Write]:
     marker = Marker("s")
 
-    def append(piece: Waveform) -> None:
+    def append(piece: Piece) -> None:
         count = piece.columns.shape[1]
         if not file.tell():
             numbers = [""] if count == 1 else range(count)
@@ -143,7 +151,7 @@ def _csv_writer(file: BinaryIO, simulated: bool, sigma: bool) -> Iterator[Write]
 def _arrays_writer(file: BinaryIO, suffix: str, simulated: bool, sigma: bool) -> Iterator[Write]:
     names: tuple[str, ...] = ()
 
-    def append(piece: Waveform) -> None:
+    def append(piece: Piece) -> None:
         nonlocal names
         names = piece.names
         add({"time": piece.time, "value": piece.value, "valid": piece.valid})
@@ -156,7 +164,7 @@ def _arrays_writer(file: BinaryIO, suffix: str, simulated: bool, sigma: bool) ->
             add({"names": np.array(names)})
 
 
-def _sigma_of(piece: Waveform) -> Floats:
+def _sigma_of(piece: Piece) -> NDArray[np.float64]:
     if piece.sigma is None:
         raise InputError("This waveform has no sigma; a reconstruction has one. Leave it out.")
     return np.asarray(piece.sigma, float)
@@ -172,7 +180,7 @@ def _wav_writer(file: BinaryIO, rate: float | None, simulated: bool) -> Iterator
         if hertz * 8 * channels >= 2**32:
             raise InputError(f"A WAV cannot hold {hertz:,} samples a second. Write .npz or .csv.")
         form = struct.pack(
-            "<HHIIHHH", FLOAT, channels, hertz, hertz * 8 * channels, 8 * channels, 64, 0
+            "<HHIIHHH", _WAV_FLOAT, channels, hertz, hertz * 8 * channels, 8 * channels, 64, 0
         )
         size = 8 * channels * frames
         chunks = (
@@ -189,7 +197,7 @@ def _wav_writer(file: BinaryIO, rate: float | None, simulated: bool) -> Iterator
         remark = "; ".join([f"{START}{start!r}", *[SIMULATED] * simulated, *more])
         return _chunk(b"LIST", b"INFO" + _chunk(b"ICMT", f"{remark}\0".encode()))
 
-    def append(piece: Waveform) -> None:
+    def append(piece: Piece) -> None:
         nonlocal hertz, frames, channels, start, peak
         if not frames:
             channels, start = piece.columns.shape[1], float(piece.time[0])
@@ -221,7 +229,7 @@ def _chunk(name: bytes, data: bytes) -> bytes:
     return struct.pack("<4sI", name, len(data)) + data + b"\0" * (len(data) % 2)
 
 
-def _rate_of(piece: Waveform) -> int:
+def _rate_of(piece: Piece) -> int:
     steps, span = len(piece) - 1, float(piece.time[-1] - piece.time[0])
     if not span > 0 or np.ptp(np.diff(piece.time)) > 2 * _EVEN * span / steps:
         raise _uneven()
