@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from firmware_interface.model.keys import as_flag, as_number, as_table, parse_to
 from firmware_interface.model.units import require_positive
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError, suggestion
-from firmware_interface.support.storage import StrPath, read_settings, whole_file
+from firmware_interface.support.storage import StrPath, keep_copy, read_settings, write_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -147,10 +149,14 @@ class Profile:
         """Write a TOML file, whole or not at all.
 
         Args:
-            path: The file. One that exists is replaced.
+            path: The file. One that exists is replaced. If it holds another profile, and either
+                of the two is calibrated, a copy stays beside it, such as ``board.toml.1.bak``.
         """
-        with whole_file(path) as scratch:
-            scratch.write_text(self.to_toml(), encoding="utf-8")
+        text, earlier = self.to_toml(), profile_in(path)
+        if earlier and (earlier.calibration or self.calibration) and earlier.to_toml() != text:
+            copy = keep_copy(path)
+            logging.getLogger(__name__).warning("The earlier profile is kept as %s.", copy)
+        write_text(path, text)
 
     @classmethod
     def from_toml(cls, text: str) -> Profile:
@@ -335,6 +341,14 @@ def require_profile(profile: object) -> Profile:
             f"The profile is {profile!r}. Give a Profile, such as Profile.load('board.toml')."
         )
     return profile
+
+
+def profile_in(path: StrPath) -> Profile | None:
+    """Return the profile that a file holds, or None if it is missing or holds something else."""
+    try:
+        return Profile.load(path) if Path(path).is_file() else None
+    except InputError:
+        return None
 
 
 def _staircase(encoder: Encoder) -> tuple[Floats, Floats]:

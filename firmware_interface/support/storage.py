@@ -8,6 +8,7 @@ import platform
 import re
 import secrets
 import shutil
+import stat
 import sys
 import tempfile
 import zlib
@@ -102,13 +103,16 @@ def require_writable(path: StrPath) -> None:
 def whole_file(path: StrPath) -> Iterator[Path]:
     """Yield a scratch path whose content goes to ``path`` if the block ends well.
 
-    A symbolic link is followed, and a pipe or a device is written to. If another program holds
-    the file, the result gets a name beside it, which the error gives.
+    A file that is replaced keeps its permissions. A symbolic link is followed, and a pipe or a
+    device is written to. If another program holds the file, the result gets a name beside it,
+    which the error gives.
     """
     target = Path(path)
     stream = _is_stream(target)
     scratch = _new_scratch(Path(tempfile.gettempdir(), f"x{target.suffix}") if stream else target)
     try:
+        if target.is_file():  # from the start, so that a private file is never open to others
+            _set_mode(scratch, target.stat().st_mode | stat.S_IRUSR | stat.S_IWUSR)
         yield scratch
         if stream:
             with scratch.open("rb") as source, target.open("wb") as sink:
@@ -117,6 +121,37 @@ def whole_file(path: StrPath) -> Iterator[Path]:
             _replace(scratch, target.resolve())
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def write_text(path: StrPath, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with whole_file(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def keep_copy(path: StrPath) -> Path:
+    """Copy ``board.toml`` to ``board.toml.1.bak``, or the next number, and return that name."""
+    source = Path(path)
+    names = (source.with_name(f"{source.name}.{number}.bak") for number in itertools.count(1))
+    copy = next(name for name in names if not os.path.lexists(name))
+    with whole_file(copy) as scratch:
+        shutil.copy2(source, scratch)
+    return copy
+
+
+def copy_rights(source: Path, target: Path) -> None:
+    """Give ``target`` the mode, group and owner of ``source``, as far as this user may."""
+    rights = source.stat()
+    if sys.platform != "win32":
+        with suppress(OSError):  # a member may give a file to the group, and only root to a user
+            os.chown(target, -1, rights.st_gid)
+            os.chown(target, rights.st_uid, -1)
+    _set_mode(target, rights.st_mode)
+
+
+def _set_mode(path: Path, mode: int) -> None:
+    with suppress(OSError):  # a memory stick's file system has no modes
+        path.chmod(stat.S_IMODE(mode))
 
 
 def _is_stream(path: Path) -> bool:
@@ -154,6 +189,8 @@ def _remove_abandoned(folder: Path) -> None:
 
 
 def _replace(scratch: Path, target: Path) -> None:
+    if target.is_file():
+        copy_rights(target, scratch)
     try:
         scratch.replace(target)
     except OSError as error:

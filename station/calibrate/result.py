@@ -18,6 +18,7 @@ from firmware_interface.support import display
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import StrPath
 from station.calibrate.comparison import Comparison
+from station.calibrate.failure import require_success
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -276,6 +277,7 @@ def conclude(
     guessed: bool = False,
 ) -> Calibration:
     """The whole board's profile with one channel's fit in it. The warnings are issued."""
+    require_success(fit, method, comparison)
     earlier, warnings = nominal.calibration, fit.warnings
     channels = list(nominal.channels)
     uncertainties = list(nominal.uncertainties or [{}] * len(channels))

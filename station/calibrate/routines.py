@@ -64,8 +64,8 @@ def calibrate_from_input(
         The calibrated profile, with its table, notes and warnings. A poor fit gives a warning.
 
     Raises:
-        InputError: There are too few events while the input is known, or the kind cannot be
-            calibrated.
+        InputError: There are too few events while the input is known, the kind cannot be
+            calibrated, the input is constant, or the fit explains under 10 dB of it.
 
     Example:
         >>> import station

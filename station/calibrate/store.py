@@ -13,8 +13,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from firmware_interface.model import Profile
+from firmware_interface.model.profile import profile_in
 from firmware_interface.support.errors import InputError, warn
-from firmware_interface.support.storage import StrPath, user_folder, whole_file
+from firmware_interface.support.storage import StrPath, user_folder, write_text
 from station.acquisition import Connection
 from station.calibrate.result import Parameter
 from station.recording import Recording
@@ -25,6 +26,7 @@ _INDEX = "board.json"
 _HEAD = 1 << 18  # bytes by which a file is known again
 _STAMP = "%Y%m%dT%H%M%SZ"
 _NAME = re.compile(r"(\d{8}T\d{6}Z)-([a-z]+)-[0-9a-f]{8}\.toml")
+_FOLDER = re.compile(r"[a-z0-9-]+-[0-9a-f]{8}")
 _AGES = (("day", 86400), ("hour", 3600), ("minute", 60))
 
 
@@ -86,10 +88,10 @@ class CalibrationStore:
         """The boards and files for which something is kept.
 
         Returns:
-            Their names, sorted.
+            Their names, sorted. One whose name is lost with its index goes by that of its folder.
         """
-        names = (_read_index(path.parent).get("board") for path in self.folder.glob(f"*/{_INDEX}"))
-        return sorted(name for name in names if isinstance(name, str))
+        folders = {path.parent for path in self.folder.glob("*/*.toml")}
+        return sorted(self._name_in(own) for own in folders if _FOLDER.fullmatch(own.name))
 
     def history(self, board: BoardOrName) -> list[KeptCalibration]:
         """All that is kept for a board. A file that is damaged gives a warning, and is left out.
@@ -102,7 +104,8 @@ class CalibrationStore:
         """
         name, found = name_of(board), []
         folder = self._folder_of(name)
-        current = _read_index(folder).get("current")
+        index = _read_index(folder)
+        current = index.get("current")
         for path in folder.glob("*.toml"):
             if match := _NAME.fullmatch(path.name):
                 try:
@@ -112,6 +115,11 @@ class CalibrationStore:
                     found.append((date, path.stat().st_mtime_ns, kept))
                 except (ValueError, OSError) as error:
                     warn(f"A kept calibration was left out. {error}")
+        if found and not index:
+            warn(
+                f"{folder / _INDEX} is damaged, so no calibration is in use for {name}. All are "
+                "still kept: pick one with 'station calibrations --restore N', or in the window."
+            )
         return [kept for *_, kept in sorted(found, key=lambda entry: entry[:2], reverse=True)]
 
     def profile(self, board: BoardOrName) -> Profile:
@@ -185,12 +193,22 @@ class CalibrationStore:
         if kept and kept.path.parent != folder:
             self.keep(name, kept.profile, method=kept.method)
         elif folder.is_dir():
-            with whole_file(folder / _INDEX) as scratch:
-                index = {"board": name, "current": kept and kept.path.name}
-                scratch.write_text(json.dumps(index), encoding="utf-8")
+            index = {"board": name, "current": kept and kept.path.name}
+            write_text(folder / _INDEX, json.dumps(index))
+
+    def _name_in(self, folder: Path) -> str:
+        """Return whose folder it is. Without the index, a calibrated profile may still say so."""
+        if index := _read_index(folder):
+            return str(index["board"])
+        for profile in filter(None, map(profile_in, folder.glob("*.toml"))):
+            if self._folder_of(name := str(profile.calibration.get("board"))) == folder:
+                return name
+        return folder.name
 
     def _folder_of(self, name: str) -> Path:
         """A board chooses its own name, so only its plain letters reach the disk."""
+        if _FOLDER.fullmatch(name) and (self.folder / name).is_dir():
+            return self.folder / name
         letters = re.sub("[^a-z0-9]+", "-", name.lower())[:40].strip("-")
         return self.folder / f"{letters or 'board'}-{_checksum(name)}"
 
@@ -248,6 +266,9 @@ def _checksum(text: str) -> str:
 
 
 def _read_index(folder: Path) -> dict[str, object]:
-    with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((folder / _INDEX).read_bytes()))
+    """Return the keys ``board`` and ``current``, or none if the index is missing or damaged."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        index = dict(json.loads((folder / _INDEX).read_bytes()))
+        if isinstance(index["board"], str) and isinstance(index["current"], str | None):
+            return index
     return {}

@@ -47,7 +47,7 @@ def test_a_link_stays_a_link_and_a_pipe_a_pipe(tmp_path):
 
 def test_the_next_write_removes_what_a_killed_one_left_but_not_a_living_ones(tmp_path):
     script = (
-        "import sys; from firmware_interface.model import whole_file\n"
+        "import sys; from firmware_interface.support.storage import whole_file\n"
         "with whole_file(sys.argv[1]): print(flush=True); input()"
     )
     words = [sys.executable, "-c", script, tmp_path / "a.csv"]
@@ -71,3 +71,14 @@ def test_a_result_that_another_program_holds_is_saved_beside_it(tmp_path, monkey
         scratch.write_text("new")
     found = {file.name: file.read_text() for file in tmp_path.iterdir()}
     assert found == {"out.csv": "old", "out (2).csv": "new"}
+
+
+@posix
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o400])
+def test_a_replaced_file_keeps_its_permissions(tmp_path, mode):
+    (path := tmp_path / "private.csv").write_text("old")
+    path.chmod(mode)
+    with whole_file(path) as scratch:
+        assert scratch.stat().st_mode & 0o077 == mode & 0o077
+        scratch.write_text("new")
+    assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", mode)

@@ -75,9 +75,9 @@ def test_the_output_goes_off_however_it_ends(board, stop):
 
 
 def test_a_generator_that_is_not_wired_is_reported(board):
-    with station.connect("sim://iaf") as other, pytest.warns(station.StationWarning) as caught:
+    with station.connect("sim://iaf") as other, pytest.raises(station.InputError) as caught:
         calibrate.calibrate_with_generator(board, other.board.bench.generator, seconds=0.02)
-    assert "Check the wire from the generator" in str(caught[0].message)
+    assert "Check the wire from the generator" in str(caught.value)
 
 
 def test_one_channel_of_several_is_calibrated_and_the_others_stay():

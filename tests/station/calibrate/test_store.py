@@ -42,10 +42,24 @@ def test_a_damaged_file_is_a_warning_and_the_rest_is_read():
     store = CalibrationStore()
     store.keep("uno", FIRST).path.write_bytes(b"\0\xff=")
     with pytest.warns(StationWarning, match="left out"):
-        kept = store.keep("uno", SECOND)
+        store.keep("uno", SECOND)
         assert store.profile("uno") == SECOND
-        (kept.path.parent / "board.json").write_text("[1")
-        assert [each.current for each in store.history("uno")] == [False]
+
+
+@pytest.mark.parametrize("index", [b"", b"[1", b"\0" * 40, b"{}", b'{"board": 7}', None])
+@pytest.mark.parametrize("named", [True, False])
+def test_a_damaged_index_hides_nothing_and_a_restore_mends_it(cli, index, named):
+    profile = replace(FIRST, calibration={"method": "input", "board": "Uno #7"}) if named else FIRST
+    store = CalibrationStore()
+    path = store.keep("Uno #7", profile).path.with_name("board.json")
+    path.unlink()
+    if index is not None:
+        path.write_bytes(index)
+    listed = cli("calibrations")
+    assert ("Uno #7" if named else "uno-7") in listed.out and "just now" in listed.out
+    assert "board.json is damaged" in listed.err and "in use" not in listed.out
+    assert cli("calibrations", "uno", "--restore", 1).status == 0
+    assert store.profile("Uno #7") == profile and not cli("calibrations").err
 
 
 def test_commands_use_the_store_only_when_asked(cli, tmp_path):

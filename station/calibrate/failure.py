@@ -1,0 +1,53 @@
+"""When a calibration has failed, so that no profile may come of it."""
+
+import numpy as np
+
+from calibration import Fit
+from firmware_interface.model import Floats, format_si
+from firmware_interface.support.errors import InputError
+from station.calibrate.comparison import Comparison
+
+# A fit to another recording's input explains 0 dB or less. At 10 dB, a third of the rms is error.
+LEAST_EXPLAINED_DB = 10.0
+
+_ROUNDING = 1e-9  # of its level: an input that moves less has only the rounding of floats in it
+_CHECK_THE_WIRE = "Check the wire from the generator, and the profile's kind."
+_ADVICE = {
+    "input": "Check that the input is this run's and varies, and check the profile's kind. "
+    "If the input has its own time axis, use --find-shift.",
+    "dc": "Check the table's columns, and the profile's kind.",
+}
+
+
+def require_success(fit: Fit, method: str, comparison: Comparison | None) -> None:
+    """Refuse a fit whose known input is constant, or which explains too little of the data.
+
+    Either the fit's own equations or a reconstruction may show that it explains them. The first
+    also hold the noise above the band, and the second is poor wherever events are sparse.
+    """
+    if method == "blind":  # there is no known input to explain
+        return
+    residuals = fit.residuals
+    volts, error = residuals.input[residuals.used], residuals.error[residuals.used]
+    if np.ptp(volts) <= _ROUNDING * np.abs(volts).max():
+        if method == "dc":  # a table of one row asks for no more than the threshold
+            return
+        raise InputError(
+            f"The calibration failed: the input is constant at {format_si(volts[0], 'V', 3)}, "
+            "which shows no gain. Calibrate on an input that varies, or check its channel."
+        )
+    explained = _explained_db(residuals.rate[residuals.used] if method == "dc" else volts, error)
+    if comparison and comparison.errors:
+        error = comparison.errors[1]
+        explained = max(explained, _explained_db(comparison.after - error, error))
+    if explained < LEAST_EXPLAINED_DB:
+        raise InputError(
+            f"The calibration failed: it explains {explained:.1f} dB of the data, and "
+            f"{LEAST_EXPLAINED_DB:g} dB are needed. {_ADVICE.get(method, _CHECK_THE_WIRE)}"
+        )
+
+
+def _explained_db(known: Floats, error: Floats) -> float:
+    """Return how far what is known varies above the error. A constant level counts for nothing."""
+    with np.errstate(divide="ignore"):
+        return float(10 * np.log10(known.var() / np.mean(error**2)))
