@@ -70,7 +70,7 @@ class Range:
 
     def narrowed(self, encoder: Encoder, rate_at: Callable[[Setting], float]) -> "Range":
         """The part in which the real circuit keeps firing. ``rate_at`` measures a setting."""
-        if encoder.polarity == "required":  # it is silent in the middle, and fires at both ends
+        if encoder.needs_polarity:  # it is silent in the middle, and fires at both ends
             rate_at(self.level(1))
             rate_at(self.level(-1))
             return self

@@ -63,7 +63,7 @@ class BlindProblem:
         just above it. So what lies higher counts less.
         """
         samples, rest = self._split(values)
-        if self.encoder.polarity != "alternating":
+        if not self.encoder.alternates:
             memory = float(np.exp(-np.pi / self.density))
             rest = lfilter([1 - memory], [1, -memory], rest)
         return np.asarray(rest / np.sqrt(samples.kernel_energy) / np.linalg.norm(_varying(samples)))
@@ -128,7 +128,7 @@ class BlindProblem:
         odd = self.intervals.length <= 1.1 * longest
         unusual = ~self.intervals.usual()
         # A bipolar encoder's rate swings by nature, and so does any at a large, fast signal.
-        if self.encoder.polarity != "required" and unusual.mean() < _FEW:
+        if not self.encoder.needs_polarity and unusual.mean() < _FEW:
             odd |= unusual
         return self._without(odd)
 

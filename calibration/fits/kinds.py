@@ -103,7 +103,7 @@ def kind_of_table(inputs: ArrayLike, rates: ArrayLike, duty: ArrayLike | None) -
     interval = 1 / float(np.median(counts[counts > 0])) if (counts > 0).any() else 1.0
     found, failure = [], None
     for kind in KINDS.values():
-        if kind.fitted and not kind.extends and (duty is None or kind.polarity == "alternating"):
+        if kind.fitted and not kind.extends and (duty is None or kind.alternates):
             nominal = Profile((kind.from_interval(interval),))
             try:
                 error = fit_table(inputs, rates, nominal, duty).residuals.error

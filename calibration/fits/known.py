@@ -56,7 +56,7 @@ def oriented(
     if not may_turn(nominal, model):
         return nominal
     sign = agreement(nominal, measurements, set_up)
-    if abs(sign) < _FOLLOWS and nominal.polarity != "alternating":
+    if abs(sign) < _FOLLOWS and not nominal.alternates:
         return nominal
     if abs(sign) < _FOLLOWS:
         # At one level an inversion looks like an offset, so only a level far from zero tells.

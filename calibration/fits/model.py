@@ -129,7 +129,7 @@ def present_values(
     volts = encoder.thresholds[0] / float(np.median(problem.length))
     search = Search(problem, {}, volts, volts, (), lambda: None)
     _leave_out_glitches(problem, encoder, set_up, 0.3 * volts)
-    drift = [] if encoder.polarity == "alternating" else ["drift"]
+    drift = [] if encoder.alternates else ["drift"]
     model = search.fit(encoder, set_up, ["threshold", "leak", *drift])
     noise = float(np.sqrt(np.sum(model.error**2) / problem.low_pass.shape[0])) or 1e-12
     if inference.covariance(model.jacobian / noise)[1, 1] ** 0.5 > _VAGUE_LEAK:

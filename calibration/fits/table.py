@@ -64,7 +64,7 @@ def fit_table(
     encoder = nominal.encoder.textbook()
     keys = encoder.fitted_keys()
     table = _checked(inputs, rates, duty, encoder)
-    if encoder.polarity == "rising" and parameters.may_turn(encoder, model):
+    if encoder.rising_only and parameters.may_turn(encoder, model):
         slope = robust_line(table.inputs[table.rates > 0], table.rates[table.rates > 0])[0]
         table = (
             replace(table, encoder=parameters.turned(encoder))
@@ -72,7 +72,7 @@ def fit_table(
             else table
         )
     notes = parameters.common_delay_note(encoder)
-    if encoder.polarity == "alternating" and not np.isfinite(table.duty).any():
+    if encoder.alternates and not np.isfinite(table.duty).any():
         notes.append("Rates cannot show whether the pin is inverted. Add a duty column.")
     start = values_of(encoder, table.interval)
     if np.isnan(with_values(encoder, start).steady_rates(table.inputs)[0]).any():
@@ -252,9 +252,9 @@ def _checked(
             f"The table has {x.size:,} inputs and {rate.size:,} rates. "
             f"Give one rate, and at most one duty, for each of 1 to {MAX_ROWS:,} inputs."
         )
-    if encoder.polarity == "required":
+    if encoder.needs_polarity:
         rate = np.abs(rate)  # a sign would only repeat the input's
-    if encoder.polarity != "alternating":
+    if not encoder.alternates:
         share = np.full(len(x), np.nan)
     share = np.where(rate > 0, share, np.nan)
     for wrong, name, column, advice in (

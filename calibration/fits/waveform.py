@@ -165,7 +165,7 @@ class _Record:
     ) -> None:
         self._intervals, self._nominal, self._report_step = intervals, nominal, report_step
         self._model = model
-        self._may_swap = unsigned and nominal.encoder.polarity == "alternating"
+        self._may_swap = unsigned and nominal.encoder.alternates
         self._step = float(np.median(intervals.length)) / 3
         self._smooth = 2 * self._step
         if nominal.bandwidth:

@@ -127,7 +127,7 @@ class Equations:
                 column[part] = -by_both[part]
 
         # With no reset, an interval starts from the threshold that ended the last one.
-        by_level = -decay * (self.encoder.polarity == "alternating")
+        by_level = -decay * (self.encoder.alternates)
         kept = np.maximum(kept, 1e-3 * self.typical)
         return Linearised(
             error=integral - samples.value,

@@ -33,21 +33,21 @@ class Intervals:
     @classmethod
     def of(cls, events: Events, encoder: Encoder, origin_ticks: int = 0) -> Intervals:
         """All that span no known loss, and whose edges the circuit could have made."""
-        if encoder.polarity == "rising" and events.polarity is not None:
+        if encoder.rising_only and events.polarity is not None:
             events = events.select(events.polarity > 0)
         signs = events.polarity
         if signs is None:
-            if encoder.polarity == "required" and len(events):
+            if encoder.needs_polarity and len(events):
                 raise InputError(
                     f"A {encoder.kind} encoder's events need their polarity to be calibrated. "
                     "Add a polarity column of +1 and -1."
                 )
             signs = np.ones(len(events), np.int8)
-            if encoder.polarity == "alternating":
+            if encoder.alternates:
                 signs[1::2] = -1
         length = np.diff(events.ticks) * events.tick
         usable = (length > 0) & ~events.gap_before[1:]
-        if encoder.polarity == "alternating":
+        if encoder.alternates:
             usable &= signs[1:] != signs[:-1]
         pairs = np.column_stack([signs[:-1], signs[1:]])
         return cls(events.since(origin_ticks)[:-1], length, pairs, np.arange(len(length)))[usable]
@@ -106,7 +106,7 @@ class Intervals:
         """The input up to a positive gain and an offset, from no key but that of the sign."""
         sign, typical = self.signs[:, 1], float(np.median(self.length))
         rate = 1 / np.maximum(self.length, typical / 10)
-        if encoder.polarity == "alternating":
+        if encoder.alternates:
             usual = self.usual()
             means = [rate[side].mean() for s in (1, -1) if (side := usual & (sign == s)).any()]
             rate = rate - np.mean(means or [1 / typical])

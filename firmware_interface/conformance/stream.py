@@ -116,7 +116,7 @@ class Audit:
         self.events += len(records.tags)
         if losses != self._lost + self._misses:
             self._levels.clear()
-        elif (kind := KINDS.get(self.identity.kind)) and kind.polarity == "alternating":
+        elif (kind := KINDS.get(self.identity.kind)) and kind.alternates:
             self._follow_polarity(records.tags)
         self._follow_clocks(clock, (self._now - before) * self.identity.tick)
 

@@ -35,12 +35,12 @@ class ChannelCompleter:
 
     def push(self, events: Events) -> Events:
         """The next block, made whole."""
-        if events.polarity is None and self.encoder.polarity == "required" and len(events):
+        if events.polarity is None and self.encoder.needs_polarity and len(events):
             raise InputError(
                 f"A {self.encoder.kind} encoder's events need their polarity, and these have "
                 "none. Add a polarity column of +1 and -1."
             )
-        if events.polarity is None and self.encoder.polarity == "alternating":
+        if events.polarity is None and self.encoder.alternates:
             return self._alternated(events)
         return self._levelled(events) if self.encoder.cumulative else events
 
@@ -118,7 +118,7 @@ class Train:
     def repeats(self) -> Mask:
         """For each event, whether an edge is missing before it, as its polarity shows."""
         repeats = np.zeros(len(self.time), bool)
-        if self.encoder.polarity == "alternating":
+        if self.encoder.alternates:
             np.equal(self.polarity[1:], self.polarity[:-1], out=repeats[1:])
         return repeats
 
@@ -147,10 +147,10 @@ def bounces(train: Train) -> Mask:
     they leave the pin as they found it, none is.
     """
     length, spurious = np.diff(train.time), np.zeros(len(train.time), bool)
-    if train.encoder.polarity == "required":
+    if train.encoder.needs_polarity:
         return spurious
     # An ASDM's intervals are compared with the last of the same state.
-    lag = 2 if train.encoder.polarity == "alternating" else 1
+    lag = 2 if train.encoder.alternates else 1
     # Within its range, none of them is under half the idle one.
     shortest = 0.5 / (train.encoder.idle_rate or 1e-300) if lag == 2 else np.inf
     for drop in np.flatnonzero(length[lag:] * _BOUNCE < length[:-lag]) + lag:
@@ -171,7 +171,7 @@ def channel_events(events: Events, encoder: Encoder) -> Events:
 
 def counting(events: Events, encoder: Encoder) -> Events:
     """Only the edges that count for this encoder."""
-    if encoder.polarity != "rising" or events.polarity is None:
+    if not encoder.rising_only or events.polarity is None:
         return events
     rising = events.polarity > 0
     return events if rising.all() else events.select(rising)

@@ -21,7 +21,7 @@ class BentCircuit:
 
     def __init__(self, encoder: Encoder) -> None:
         self._state = np.zeros(7)
-        if encoder.polarity == "alternating":  # the pin starts low
+        if encoder.alternates:  # the pin starts low
             self._state[[_WAIT, _OUTPUT]] = -1, -encoder.sign
 
     def advance(
@@ -40,7 +40,7 @@ class BentCircuit:
 
         time = since + step * (np.arange(len(x)) - cells.BEFORE)
         time = np.minimum(time, key("drift_until", math.inf))
-        alternates = encoder.polarity == "alternating"
+        alternates = encoder.alternates
         turn = 1 if alternates else encoder.sign  # an ASDM's flag turns its pin, not its input
         low, high = key("curve_low"), key("curve_high")
 
@@ -63,7 +63,7 @@ class BentCircuit:
             rest / step,
             key("delay_fall", rest) / step,
             key("memory"),
-            float(encoder.polarity != "rising"),
+            float(not encoder.rising_only),
         )
         state, signs = self._state.copy(), np.empty(len(noise), np.int8)
         state[_SECONDS] /= step

@@ -122,7 +122,7 @@ def _measured_rates(result: Calibration) -> tuple[Floats, Floats]:
     residuals = result.residuals
     if result.method == "dc":
         return residuals.input, residuals.rate
-    alternates = result.profile.channels[result.channel].polarity == "alternating"
+    alternates = result.profile.channels[result.channel].alternates
     kernel = [0.5, 1, 0.5] if alternates else [1]
     # An ASDM's two intervals move opposite ways, so its rate is that of a period around each.
     length, area, sound = (

@@ -328,7 +328,7 @@ def _require_usable(profile: Profile, fit: Fit) -> None:
     Profile.from_toml(profile.to_toml())
     rates = fit.residuals.rate[fit.residuals.rate > 0]
     time = np.arange(8) / float(np.median(rates))
-    signs = np.resize(np.array([1, -1 if fit.encoder.polarity == "alternating" else 1], np.int8), 8)
+    signs = np.resize(np.array([1, -1 if fit.encoder.alternates else 1], np.int8), 8)
     if not fit.encoder.equations(time, signs)[1].any():
         raise InputError(
             "The fit ends with a rest time or delay that is longer than the intervals, so the "

@@ -61,7 +61,7 @@ def by_edge(events: Events, edge: str | None, profile: Profile | None) -> Events
     """Count each pulse by ``edge``, if the encoder allows it."""
     if edge is None:
         return events
-    if profile and any(encoder.polarity != "rising" for encoder in profile.channels):
+    if profile and any(not encoder.rising_only for encoder in profile.channels):
         raise InputError("This encoder's events of both polarities count. Leave out --edge.")
     return one_edge(events, edge)
 

@@ -124,7 +124,7 @@ class Capture:
     def events_for(self, profile: Profile | None = None, channel: Choice = None) -> Events:
         """The events as the encoders of `profile_for` count them; with no profile, every edge."""
         model = self.profile_for(profile, channel) if profile or self.profile else None
-        signed = model is not None and model.channels[0].polarity == "required"
+        signed = model is not None and model.channels[0].needs_polarity
         names = self._sources(channel, signed)
         if (numbered := self._contents.numbered) is not None and set(names) <= set(self._numbers):
             events = self._from_numbered(numbered, names or self._for_one_encoder(model), model)

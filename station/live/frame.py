@@ -210,7 +210,7 @@ def _event_curves(scene: Scene, frame: ScreenFrame, channels: int) -> tuple[Poly
         events = scene.events.of_channel(number)
         signs = np.ones(len(events), np.int8) if events.polarity is None else events.polarity
         if number < len(encoders):
-            level = encoders[number].polarity == "alternating"
+            level = encoders[number].alternates
         else:  # a gap may part two edges of one sign
             level = len(events) > 1 and int(np.sum(signs[1:] == signs[:-1])) <= len(events.gaps)
         curve = (square_wave if level else spikes)(events.times - frame.centre, signs, screen)

@@ -279,7 +279,7 @@ def events_between(events: Events, start: float, stop: float) -> Events:
 
 def _depends_on_the_past(events: Events, profile: Profile) -> bool:
     return any(
-        encoder.cumulative or (encoder.polarity == "alternating" and events.polarity is None)
+        encoder.cumulative or (encoder.alternates and events.polarity is None)
         for encoder in profile.channels
     )
 
@@ -289,7 +289,7 @@ def _traits(profile: Profile) -> _Traits:
         (
             encoder.polarity,
             encoder.cumulative,
-            encoder.polarity == "alternating" and profile.bandwidth,
+            encoder.alternates and profile.bandwidth,
         )
         for encoder in profile.channels
     )

@@ -34,7 +34,7 @@ def find_bandwidth(events: Events, profile: Profile, decode: Decoder) -> float:
     pieces = list(_pieces(events))
     widest = min(_rate(piece, profile) for piece in pieces) / (2 * _LEAST_DENSITY)
     # An ASDM's jitter falls towards half its event rate, and must not pass for a signal's edge.
-    falls = len(profile.channels) == 1 and profile.encoder.polarity == "alternating"
+    falls = len(profile.channels) == 1 and profile.encoder.alternates
     band, results = widest, [decode(piece, widest) for piece in pieces]
     found = band * _share_of(results, falls)
     for _ in range(_ROUNDS):

@@ -41,7 +41,7 @@ class Completer:
         ]
         self._held = _NONE
         self._reach = parity.REACH / (2 * profile.bandwidth) if profile.bandwidth else 0.0
-        self._alternates = any(each.polarity == "alternating" for each in profile.channels)
+        self._alternates = any(each.alternates for each in profile.channels)
 
     def push(self, events: Events) -> Events:
         """The next block, made whole. Raises `InputError` if it does not suit the profile."""
@@ -81,7 +81,7 @@ class _Channel:
         self._sign, self._lost_sign = 1, False
 
     def push(self, events: Events, until: float) -> Events:
-        alternates = self._profile.encoder.polarity == "alternating"
+        alternates = self._profile.encoder.alternates
         unsigned = alternates and len(events) and events.polarity is None
         whole = self._completer.push(events)
         if until == math.inf and not (unsigned or len(self._held) or self._held.gaps):

@@ -29,7 +29,7 @@ _OVERSHOOT = 0.03  # of the feedback, in a step
 def hidden(encoder: Encoder, bandwidth: float) -> bool:
     """Whether a circuit's edges are so sparse that a turn of the sign would pass unseen."""
     sparse = (encoder.idle_rate or np.inf) < _LEAST_DENSITY * 2 * bandwidth
-    return encoder.polarity == "alternating" and sparse
+    return encoder.alternates and sparse
 
 
 def polarities(train: Train, bandwidth: float, first: int) -> tuple[Signs, int | None]:

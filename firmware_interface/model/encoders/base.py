@@ -38,7 +38,10 @@ class Encoder(ABC):
         description: What it is, as a message would say it.
         polarity: What an event's polarity means. Only rising edges count (``rising``), it
             alternates and may be left out (``alternating``), or it is the signal's sign
-            (``required``).
+            (``required``). Other code asks the next three, which follow from it.
+        rising_only: Whether only a pin's rising edges are events.
+        alternates: Whether its events are a pin's edges, which rise and fall in turn.
+        needs_polarity: Whether each event carries a sign that nothing else can tell.
         cumulative: Whether a sample depends on all earlier events, so that a loss shifts the rest.
         fitted: The keys that calibration finds. Of two that the data cannot separate, it fits the
             earlier one.
@@ -60,11 +63,20 @@ class Encoder(ABC):
     kind: ClassVar[str]
     description: ClassVar[str] = "the model"
     polarity: ClassVar[Literal["rising", "alternating", "required"]]
+    rising_only: ClassVar[bool]
+    alternates: ClassVar[bool]
+    needs_polarity: ClassVar[bool]
     cumulative: ClassVar[bool] = False
     fitted: ClassVar[tuple[str, ...]] = ()
     sign_key: ClassVar[str | None] = None
     edge_delays: ClassVar[tuple[str, ...]] = ()
     extends: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        meaning = getattr(cls, "polarity", None)
+        cls.rising_only = meaning == "rising"
+        cls.alternates = meaning == "alternating"
+        cls.needs_polarity = meaning == "required"
 
     def __post_init__(self) -> None:
         for name, value in self.parameters.items():

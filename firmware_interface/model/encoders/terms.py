@@ -91,7 +91,7 @@ class Integrator(Encoder):
         at_start = np.array([self.reset1, self.reset2, self.reset3, self.reset4])
         if not (any(curve) or at_stop.any() or at_start.any()):
             return None
-        if self.polarity == "alternating":  # it starts from the threshold on the other side
+        if self.alternates:  # it starts from the threshold on the other side
             at_start += at_stop * [1, -1, 1, -1]
         reach = self.curve_low < self.curve_high
         low, high = (self.curve_low, self.curve_high) if reach else (-math.inf, math.inf)
@@ -120,9 +120,9 @@ class Integrator(Encoder):
             # A small change of the leak loses the integral's mean over the interval.
             leak = np.interp(time, self.track_time, self.track_leak) - samples.leak
             raised = raised + np.interp(time, self.track_time, self.track_threshold) - threshold
-            if self.polarity != "alternating":
+            if not self.alternates:
                 raised += leak * threshold * samples.unit / 2
-        swing = 2 if self.polarity == "alternating" else 1
+        swing = 2 if self.alternates else 1
         value = samples.value + side * (swing * raised + self.memory * before)
         if self.offset_drift:
             value -= self.offset_drift * (since - (time == since) * samples.unit / 2) * samples.unit

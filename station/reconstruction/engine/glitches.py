@@ -213,7 +213,7 @@ def _repaired(limit: Limit, channel: int, found: list[Glitch]) -> Train | None:
         opens = np.diff(run, prepend=-1) > 0
         excess = _excess(limit, channel, time, np.where(opens, first[run], last[run]), opens)
         totals = np.add.reduceat(excess, np.flatnonzero(opens))
-        if step < 3 and train.encoder.polarity != "alternating":
+        if step < 3 and not train.encoder.alternates:
             counts = np.clip(counts + np.rint(totals), 1, _MOST_MISSED + 1).astype(np.int64)
         held = np.cumsum(np.maximum(1 + excess, 0.05))
         low, high = held[opens], held[np.append(opens[1:], True)]

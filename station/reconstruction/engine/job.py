@@ -249,7 +249,7 @@ class Job:
             if asdms := [
                 number
                 for number, track in zip(solved.group.channels, best.stretch.tracks, strict=True)
-                if track.train and track.train.encoder.polarity == "alternating"
+                if track.train and track.train.encoder.alternates
             ]:
                 times = (t for t in map(axis.seconds, peaks(best)) if low <= t < high)
                 findings.unexplained |= dict.fromkeys(asdms, min(times, default=math.inf))

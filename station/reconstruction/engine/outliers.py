@@ -222,7 +222,7 @@ def likeliest(free: Floats, values: Floats) -> tuple[Ints, float]:
 
 def worth_of(encoder: Encoder, axis: Axis) -> float:
     """What the integrator takes in from one event to the next, in volts times cells."""
-    swing = 2 if encoder.polarity == "alternating" else 1
+    swing = 2 if encoder.alternates else 1
     return swing * min(encoder.thresholds, default=np.inf) * axis.rate
 
 
