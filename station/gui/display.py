@@ -1,18 +1,22 @@
 """Whether a window can open here."""
 
 import os
+import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
-_PROBE = "from station.gui.display import new_application; new_application()"
+_NAME = "tem-station"
+_PROBE = "from station.gui.display import try_window; try_window()"
 _PROBE_SECONDS = 60
 _LIBRARIES = (
     "On Debian or Ubuntu: sudo apt install libgl1 libglib2.0-0 libfontconfig1 libdbus-1-3 "
     "libxkbcommon-x11-0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-render-util0 "
-    "libxcb-shape0 libxcb-xinerama0"
+    "libxcb-shape0 libxcb-xinerama0 libxcb-cursor0 libegl1"
 )
+_REINSTALL = "Install Qt anew: pip install --force-reinstall PyQt5==5.15.11 (on ARM Linux, PyQt6)"
 
 
 def new_application() -> Any:
@@ -29,13 +33,26 @@ def new_application() -> Any:
     if sys.platform == "win32":  # Qt 5 would round 150 % up, and the window would not fit a laptop
         policy = QtCore.Qt.HighDpiScaleFactorRoundingPolicy.PassThrough
         QtWidgets.QApplication.setHighDpiScaleFactorRoundingPolicy(policy)
-    return QtWidgets.QApplication(["tem-station"])
+    # PyQt5 5.15.13 leaves Qt a dangling count of the arguments. On X11, Qt reads them to name the
+    # first window, and crashes, unless it has been given that name.
+    return QtWidgets.QApplication([_NAME, "-name", _NAME])
+
+
+def try_window() -> None:
+    """Make and paint a window of the system's, but leave it off the screen."""
+    from pyqtgraph.Qt import QtWidgets
+
+    application = new_application()
+    window = QtWidgets.QLabel(_NAME)
+    window.winId()
+    window.grab()
+    application.processEvents()
 
 
 def display_problem(may_hide: bool = False) -> str | None:
     """Why no window can open, and the next step; None if one can.
 
-    Qt aborts the process when its platform plugin does not load, so another process tries first.
+    Qt ends the process when it cannot make a window, so another process tries first.
     With ``may_hide``, the lack of a display makes Qt draw in memory.
     """
     x11 = sys.platform not in ("win32", "darwin")
@@ -43,17 +60,34 @@ def display_problem(may_hide: bool = False) -> str | None:
         if not may_hide:
             return "There is no display. Run this on a desktop, or over 'ssh -X'."
         os.environ["QT_QPA_PLATFORM"] = "offscreen"
+    # The probe imports what this process would, and not what lies in the current folder. Only with
+    # QT_DEBUG_PLUGINS does Qt name a library that is missing.
+    settings = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "QT_DEBUG_PLUGINS": "1"}
     try:
         probe = subprocess.run(
-            [sys.executable, "-c", _PROBE], capture_output=True, timeout=_PROBE_SECONDS
+            [sys.executable, "-P", "-c", _PROBE],
+            capture_output=True,
+            timeout=_PROBE_SECONDS,
+            env=settings,
         )
     except subprocess.TimeoutExpired:
         return f"The display did not answer in {_PROBE_SECONDS} s. Check DISPLAY."
     if probe.returncode == 0:
         return None
-    lines = probe.stderr.decode(errors="replace").strip().splitlines() or ["it gave no reason"]
-    # Python ends a traceback with the cause; Qt starts with it.
-    cause = (lines[-1] if lines[0].startswith("Traceback") else lines[0]).rstrip(". ")
-    if "could not connect to display" in cause:
-        return f"Qt did not start ({cause}). Check DISPLAY, or set QT_QPA_PLATFORM=offscreen."
-    return f"Qt did not start ({cause}).\n{_LIBRARIES if x11 else 'Install PyQt5 again.'}"
+    cause, next_step = _diagnose(probe.stderr.decode(errors="replace"), probe.returncode)
+    return f"Qt did not start ({cause.strip().rstrip('.')}).\n{next_step}"
+
+
+def _diagnose(said: str, status: int) -> tuple[str, str]:
+    """Return the cause and the next step, from what a failed probe printed and how it ended."""
+    if found := re.search(r"could not connect to display.*|Failed to create wl_display.*", said):
+        return found[0], "Check DISPLAY or WAYLAND_DISPLAY, or set QT_QPA_PLATFORM=offscreen."
+    if found := re.search(r"([\w.+-]+): cannot open shared object file", said):
+        return f"the library {found[1]} is missing", _LIBRARIES
+    if "Traceback (most recent call last)" in said:
+        return said.strip().splitlines()[-1], _REINSTALL
+    if found := re.search(r'Could not (find|load) the Qt platform plugin "[^"]*"', said):
+        chosen = "QT_QPA_PLATFORM, QT_QPA_PLATFORM_PLUGIN_PATH and QT_PLUGIN_PATH"
+        return found[0], f"Unset {chosen}, if they are set. {_REINSTALL}"
+    ending = signal.strsignal(-status) if status < 0 else f"status {status:#x}"
+    return f"it crashed on making a window: {ending}", _REINSTALL
