@@ -3,12 +3,13 @@
 import ast
 import functools
 import hashlib
+import io
 import logging
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, BinaryIO, TypeVar, cast
 
 from numba import njit
 from numba.core import caching, event
@@ -16,6 +17,7 @@ from numba.core import caching, event
 from firmware_interface.support.errors import PACKAGES
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def compiled(function: _F) -> _F:
@@ -37,11 +39,43 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file._source_stamp = _fingerprint(function.__module__)
+        stamp = _fingerprint(function.__module__)
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(OSError):  # a full disk costs only the next start's time
             super().save_overload(signature, result)
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """Cache files that end in a checksum. A damaged one counts as missing, and is written anew.
+
+    Numba alone raises on a file that is cut short, and runs the machine code of one with a hole.
+    """
+
+    @contextmanager
+    def _open_for_write(self, path: str) -> Iterator[BinaryIO]:
+        yield (content := io.BytesIO())
+        with super()._open_for_write(path) as file:
+            file.write(content.getvalue() + _checksum(content.getvalue()))
+
+    def _load_index(self) -> Any:
+        return super()._load_index() if _is_intact(self._index_path) else {}
+
+    def _load_data(self, name: str) -> Any:
+        return super()._load_data(name) if _is_intact(self._data_path(name)) else None
+
+
+def _is_intact(path: str) -> bool:
+    try:
+        data = Path(path).read_bytes()
+    except OSError:
+        return False
+    return data[-_CHECKSUM_BYTES:] == _checksum(data[:-_CHECKSUM_BYTES])
+
+
+def _checksum(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
 
 
 @functools.cache

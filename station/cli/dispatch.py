@@ -88,8 +88,6 @@ def run(arguments: Sequence[str]) -> int:
         try:
             with plain_interrupts():
                 return int(build()(words or ["--help"], "station", standalone_mode=False) or 0)
-        except typer.Abort:
-            raise KeyboardInterrupt from None
         except BrokenPipeError:
             return 1
         except Exception as error:
@@ -99,6 +97,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _report(error: Exception) -> int:
+    if isinstance(error, typer.Abort) and isinstance(error.__cause__, EOFError):
+        error = error.__cause__  # Typer takes the end of any file for a Ctrl-D at a prompt
     if isinstance(error, typer.TyperException):
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "station"

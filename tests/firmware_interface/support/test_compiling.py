@@ -52,3 +52,16 @@ def test_a_loop_runs_where_no_folder_is_writable(loops):
     blocked = loops / "__pycache__"
     blocked.touch()  # a file in a folder's place stops even root
     assert run(loops, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == (21, 0)
+
+
+def with_a_hole(data):
+    """As after a power cut. It still unpickles, since the machine code is one string of bytes."""
+    return data[:200] + bytes(512) + data[712:]
+
+
+def test_a_damaged_cache_heals_itself(loops):
+    run(loops)
+    for ending, damage in [("nbi", lambda data: b""), ("nbc", with_a_hole)]:
+        (path,) = loops.glob(f"__pycache__/*.{ending}")
+        path.write_bytes(damage(path.read_bytes()))
+        assert [run(loops), run(loops)] == [(21, 0), (21, 1)]

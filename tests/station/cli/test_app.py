@@ -82,3 +82,12 @@ runpy.run_module("station", run_name="__main__")
 """
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (ended.returncode, ended.stderr.strip()) in [(130, "Interrupted."), (130, "")]
+
+
+def test_the_end_of_a_file_does_not_pass_for_a_ctrl_c(cli, monkeypatch):
+    def run_out(*_, **__):
+        raise EOFError("Ran out of input")
+
+    monkeypatch.setattr("station.files.load", run_out)
+    outcome = cli("info", "any.csv")
+    assert outcome.status == 1 and "EOFError: Ran out of input" in outcome.err
