@@ -40,19 +40,25 @@ class Project:
     installing: str
     flashing: str
 
-    def write(self, folder: Path) -> None:
-        """Add the files that ``folder`` lacks. None is overwritten, so edits stay."""
+    def write(self, folder: Path, force: bool = False) -> None:
+        """Add the files that ``folder`` lacks. None is overwritten, so edits stay.
+
+        ``force`` takes any folder, and replaces every file but this project's own settings.
+        """
         sources = [path for p in (*self.patterns, *_LINK) for path in sorted(_HERE.glob(p))]
         try:
             folder.mkdir(parents=True, exist_ok=True)
             is_ours = all((folder / name).is_file() for name in (self.settings, _LINK[0]))
-            if not is_ours and any(folder.glob("[!.]*")):
-                raise InputError(f"{folder} holds other files. Name a new or an empty folder.")
+            if not (is_ours or force) and any(folder.glob("[!.]*")):
+                raise InputError(
+                    f"{folder} holds other files. Name a new or an empty folder, or give --force."
+                )
             differing = []
             for source in sources:
-                if not (target := folder / source.name).exists():
+                target, is_settings = folder / source.name, source.name == self.settings
+                if not target.exists() or (force and not (is_ours and is_settings)):
                     shutil.copyfile(source, target)
-                elif source.name != self.settings and target.read_bytes() != source.read_bytes():
+                elif not is_settings and target.read_bytes() != source.read_bytes():
                     differing.append(source.name)
         except OSError as error:
             raise InputError(
@@ -61,7 +67,7 @@ class Project:
         if differing:
             warn(
                 f"These files differ from this version's, and were kept: {', '.join(differing)}. "
-                "Delete one to have it written anew."
+                "Delete one to have it written anew, or give --force for all."
             )
 
     def build(self, folder: Path) -> Path:

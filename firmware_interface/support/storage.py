@@ -129,14 +129,38 @@ def write_text(path: StrPath, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
+@contextmanager
+def set_aside(path: StrPath) -> Iterator[None]:
+    """Free the name of a file for a block that writes straight to it, as a recording does.
+
+    The old file is dropped only if the block leaves a new one, which gets its permissions.
+    """
+    target = Path(os.path.realpath(path))
+    if not target.is_file():
+        yield
+        return
+    old = target.rename(_unused_backup(target))  # in plain sight, should the process be killed
+    try:
+        yield
+    finally:
+        if target.exists():
+            copy_rights(old, target)
+            old.unlink()
+        else:
+            old.rename(target)
+
+
 def keep_copy(path: StrPath) -> Path:
     """Copy ``board.toml`` to ``board.toml.1.bak``, or the next number, and return that name."""
-    source = Path(path)
-    names = (source.with_name(f"{source.name}.{number}.bak") for number in itertools.count(1))
-    copy = next(name for name in names if not os.path.lexists(name))
+    copy = _unused_backup(Path(path))
     with whole_file(copy) as scratch:
-        shutil.copy2(source, scratch)
+        shutil.copy2(path, scratch)
     return copy
+
+
+def _unused_backup(path: Path) -> Path:
+    names = (path.with_name(f"{path.name}.{number}.bak") for number in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def copy_rights(source: Path, target: Path) -> None:
@@ -163,7 +187,7 @@ def _new_scratch(target: Path) -> Path:
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file to write.")
     if _is_recording(target):
-        raise InputError(f"{target} is a recording, which is never overwritten. Use another name.")
+        raise InputError(f"{target} is a recording, which no result replaces. Use another name.")
     folder = Path(os.path.realpath(target)).parent
     if not folder.is_dir():
         shown = folder if target.is_symlink() else target.parent
@@ -215,9 +239,17 @@ def _held(path: Path) -> str:
     return f"{path} is read-only, or open in another program such as Excel."
 
 
+def is_same_file(first: StrPath, second: StrPath) -> bool:
+    """Whether both names lead to one file, through any link or letter case."""
+    try:
+        return Path(first).samefile(second)
+    except OSError:
+        return False
+
+
 def require_other(output: StrPath, source: StrPath) -> None:
     """Refuse to write a result over the file that it comes from."""
-    if Path(output).exists() and Path(source).exists() and Path(output).samefile(source):
+    if is_same_file(output, source):
         raise InputError(f"{output} is the file that is being read. Name another output.")
 
 

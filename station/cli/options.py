@@ -94,4 +94,5 @@ RELAXATION = option(
 TOLERANCE = number("--tolerance", "R", "Stop at this relative residual.")
 INITIAL = option("--initial", "WAVEFORM", "A file that holds the first estimate.")
 SIGMA = flag("--sigma", "Also write one standard deviation for each value.")
+FORCE = flag("--force", "Also replace a file that is not an earlier result of the same sort.")
 JSON = flag("--json", "Print JSON for scripts.")

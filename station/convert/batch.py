@@ -13,8 +13,9 @@ from typing import Any
 from firmware_interface.model import Profile
 from firmware_interface.support.errors import DeviceError, InputError, describe
 from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.replacing import note_result, require_replaceable
 from firmware_interface.support.storage import StrPath
-from station.convert.reconstruction import Conversion, reconstruct_file
+from station.convert.reconstruction import SORT, Conversion, reconstruct_file
 
 FORMATS = ("npz", "csv", "mat", "wav")
 
@@ -29,6 +30,7 @@ def reconstruct_files(
     *,
     format: str = "npz",
     scheduler: str | None = None,
+    force: bool = False,
     progress: Progress = quietly,
     **options: Any,
 ) -> list[Conversion]:
@@ -42,6 +44,7 @@ def reconstruct_files(
         scheduler: A Dask scheduler's address. Its workers must have tem-station and see the files
             under the same paths. Without one, new processes import the calling script, which
             therefore needs the usual ``if __name__ == "__main__":``.
+        force: Also replace files in ``folder`` that are not earlier reconstructions.
         progress: Told how many files are done. It may raise `Cancelled`.
         **options: Those of `reconstruct_file`.
 
@@ -59,16 +62,22 @@ def reconstruct_files(
     """
     if format not in FORMATS:
         raise InputError(f"The format {format!r} is unknown. Use one of: {', '.join(FORMATS)}.")
-    paths = list(dict.fromkeys(Path(source).resolve() for source in sources))
-    outputs = [Path(folder).resolve() / f"{name}.{format}" for name in _names(paths)]
+    outputs = outputs_of(sources, folder, format)
+    paths = list(outputs)
     done = {}
     with _cluster(scheduler) if scheduler else _cores(len(paths)) as executor:
         Path(folder).mkdir(parents=True, exist_ok=True)
         running = {}
-        for source, output in zip(paths, outputs, strict=True):
-            if output.resolve() in paths:
-                error = f"{output} is one of the files being read. Name another folder."
-                done[source] = Conversion(source, output, error=error)
+        for source, output in outputs.items():
+            # The rule is applied here, since a cluster's workers may not know this user's results.
+            try:
+                if output.resolve() in outputs:
+                    raise InputError(
+                        f"{output} is one of the files being read. Name another folder."
+                    )
+                require_replaceable(output, SORT, force)
+            except InputError as refusal:
+                done[source] = Conversion(source, output, error=str(refusal))
             else:
                 running[executor.submit(_try, source, output, profile, options)] = source, output
         try:
@@ -81,6 +90,8 @@ def reconstruct_files(
                     done[source] = Conversion(source, output, error=error)
                 else:
                     done[source] = future.result()
+                    if scheduler and done[source].error is None:
+                        note_result(output, SORT)
                 progress(len(done) / len(paths), f"Reconstructed {source.name}")
         finally:
             for future in running:
@@ -88,9 +99,16 @@ def reconstruct_files(
     return [done[source] for source in paths]
 
 
+def outputs_of(sources: Iterable[StrPath], folder: StrPath, format: str) -> dict[Path, Path]:
+    """Return the output of each distinct source, both as absolute paths."""
+    paths = list(dict.fromkeys(Path(source).resolve() for source in sources))
+    outputs = [Path(folder).resolve() / f"{name}.{format}" for name in _names(paths)]
+    return dict(zip(paths, outputs, strict=True))
+
+
 def _try(source: Path, output: Path, profile: Profile | None, options: Any) -> Conversion:
     try:
-        return reconstruct_file(source, output, profile, **options)
+        return reconstruct_file(source, output, profile, force=True, **options)
     except Exception as error:
         return Conversion(source, output, error=describe(error))
 

@@ -12,7 +12,8 @@ import numpy as np
 from firmware_interface.model import Events, Profile, format_si
 from firmware_interface.support.errors import InputError, collected_warnings
 from firmware_interface.support.progress import Progress, long_job, quietly
-from firmware_interface.support.storage import StrPath, require_other, require_writable
+from firmware_interface.support.replacing import note_result, require_replaceable
+from firmware_interface.support.storage import StrPath, require_other
 from station import files
 from station.reconstruction import (
     Diagnosis,
@@ -23,6 +24,8 @@ from station.reconstruction import (
 )
 from station.reconstruction.options import STREAMING_METHODS, output_rate, require_plausible
 from station.reconstruction.whole import ONE_STRETCH
+
+SORT = "reconstruction"  # which an output must be, if it is to be replaced
 
 _VALUES_IN_MEMORY = 1 << 22  # of an output; a longer one is written piece by piece
 _FOR_WHOLE_RECORDS = {"tolerance", "bounds", "seed"}
@@ -59,6 +62,7 @@ def reconstruct_file(
     bandwidth: float | Literal["auto"] | None = None,
     sigma: bool = False,
     rate: float | None = None,
+    force: bool = False,
     progress: Progress = quietly,
     **options: Any,
 ) -> Conversion:
@@ -72,6 +76,7 @@ def reconstruct_file(
         bandwidth: In Hz, in place of the profile's. ``"auto"`` finds it on the first events.
         sigma: Also write one standard deviation for each value. A WAV file cannot hold them.
         rate: Output samples a second; four times the bandwidth if left out.
+        force: Also replace an ``output`` that is not an earlier reconstruction.
         progress: Told how far the work is. It may raise `Cancelled`.
         **options: Those of `reconstruct`.
 
@@ -79,7 +84,8 @@ def reconstruct_file(
         What was written. Warnings are kept in its diagnosis, and not issued.
 
     Raises:
-        InputError: The file cannot be read or reconstructed. No output is left.
+        InputError: The file cannot be read or reconstructed, or ``output`` may not be replaced.
+            No output is left.
 
     Example:
         >>> import station
@@ -91,7 +97,7 @@ def reconstruct_file(
         160
     """
     require_other(output, source)
-    require_writable(output)
+    require_replaceable(output, SORT, force)
     with collected_warnings() as messages:
         capture = files.load(source, **(reading or {}))
         whole = profile or capture.profile or capture.profile_for()
@@ -126,6 +132,7 @@ def reconstruct_file(
                 write(piece)
             if solver.diagnosis is None:
                 raise InputError("There are no events to reconstruct. Check the channel.")
+    note_result(output, SORT)
     diagnosis = replace(solver.diagnosis, warnings=tuple(dict.fromkeys(messages)))
     return Conversion(Path(source), Path(output), count, start, rate, capture.simulated, diagnosis)
 

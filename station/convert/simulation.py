@@ -20,12 +20,13 @@ from firmware_interface.sources import Block
 from firmware_interface.sources.board import Board
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, quietly
-from firmware_interface.support.storage import StrPath, require_writable
+from firmware_interface.support.replacing import new_result
+from firmware_interface.support.storage import StrPath
 from firmware_interface.support.writing.rows import suffix_of
 from firmware_interface.transports.sim import SimTransport
 from station import files
 from station.acquisition import Acquisition, Counters
-from station.recording.writer import require_new
+from station.recording.writer import new_recording
 
 
 def build_bench(
@@ -55,25 +56,23 @@ def is_recording_name(path: StrPath) -> bool:
 
 
 def write(
-    bench: SimulatedBench, path: StrPath, seconds: float | None, progress: Progress = quietly
+    bench: SimulatedBench,
+    path: StrPath,
+    seconds: float | None,
+    progress: Progress = quietly,
+    force: bool = False,
 ) -> Counters:
     """Write a recording or an events file, of ``seconds`` or else of the input's length."""
     seconds = _length(bench.input) if seconds is None else require_positive("duration", seconds)
-    events = seconds * sum(encoder.idle_rate or 0 for encoder in bench.true.channels)
-    (require_new if is_recording_name(path) else require_writable)(path)
-    if events > shutil.disk_usage(Path(path).parent).free:  # at a byte each, at least
-        raise InputError(
-            f"{seconds:g} s are about {events:.2g} events, more than the disk has room for. "
-            "Simulate less."
-        )
-    with Board(SimTransport("sim://", bench=bench)) as board:
-        if is_recording_name(path):
+    if is_recording_name(path):
+        with new_recording(path, force) as free, _board_with_room(bench, path, seconds) as board:
             acquisition = Acquisition(board, seconds=seconds)
-            acquisition.record(path)
+            acquisition.record(free)
             acquisition.run(progress)
             counters = acquisition.counters
-        else:
-            faulty = any(getattr(bench.settings, fault) is not None for fault in FAULTS)
+    else:
+        faulty = any(getattr(bench.settings, fault) is not None for fault in FAULTS)
+        with new_result(path, "simulation", force), _board_with_room(bench, path, seconds) as board:
             counters = _write_events(board, path, seconds, faulty, progress)
     if counters.gaps:
         warn(f"Events are missing, as the faults demand: {counters.losses}.")
@@ -102,6 +101,17 @@ def serve(
         announce(server.address, generator)
         deadline = time.monotonic() + duration
         server.serve(lambda: bool(caught) or (time.monotonic() > deadline and not server.busy))
+
+
+def _board_with_room(bench: SimulatedBench, path: StrPath, seconds: float) -> Board:
+    """Return the bench as a board, unless its events would fill the disk of ``path``."""
+    events = seconds * sum(encoder.idle_rate or 0 for encoder in bench.true.channels)
+    if events > shutil.disk_usage(Path(path).parent).free:  # at a byte each, at least
+        raise InputError(
+            f"{seconds:g} s are about {events:.2g} events, more than the disk has room for. "
+            "Simulate less."
+        )
+    return Board(SimTransport("sim://", bench=bench))
 
 
 def _write_events(

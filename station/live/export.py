@@ -13,6 +13,8 @@ from station.live.frame import ScreenFrame
 from station.live.scene import Scene
 from station.live.stores import events_between
 
+SCREENSHOT = "screenshot"  # the sort of result, for the rule on replacing a file
+
 
 def write_signals(frame: ScreenFrame, path: Path) -> None:
     """The limit, the iterate and the input at the limit's times, and where they are valid."""

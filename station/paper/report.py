@@ -8,6 +8,7 @@ import numpy as np
 
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.replacing import note_result, require_replaceable
 from firmware_interface.support.storage import StrPath
 from station.files import write_table
 from station.files.output.figures import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, picture
@@ -27,6 +28,13 @@ _METHODS = {
 _SHARES = (0.2, 0.2, 0.6)  # of the work, which grows with the number of samples
 _QUOTED = 10  # the iteration whose errors the summary gives
 _FLOOR_DB = -200
+_SORT = "result of the paper's experiments"
+_FILES = (
+    *(f"errors_{case.name}.{ending}" for case in CASES for ending in ("csv", "png")),
+    "level_crossings.csv",
+    "level_crossings.png",
+    "level_crossings_samples.csv",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +64,12 @@ class Findings:
 
 @long_job
 def reproduce_paper(
-    folder: StrPath, *, trials: int = 100, seed: int = 0, progress: Progress = quietly
+    folder: StrPath,
+    *,
+    trials: int = 100,
+    seed: int = 0,
+    force: bool = False,
+    progress: Progress = quietly,
 ) -> Findings:
     """Run the paper's numerical experiments, and write their pictures and tables.
 
@@ -64,13 +77,15 @@ def reproduce_paper(
         folder: Where they go. It is made if need be.
         trials: How many random signals each error plot is the mean of.
         seed: The seed of those signals.
+        force: Also replace files of the same names that are not earlier results of this.
         progress: Called with the fraction done and the activity.
 
     Returns:
         The curves and the files' names. Printed, it is the table of errors at iteration 10.
 
     Raises:
-        InputError: ``trials`` or ``seed`` is out of range, or ``folder`` is a file.
+        InputError: ``trials`` or ``seed`` is out of range, ``folder`` is a file, or a file in it
+            may not be replaced.
 
     Example:
         >>> import station
@@ -84,6 +99,8 @@ def reproduce_paper(
     if target.exists() and not target.is_dir():
         raise InputError(f"{target} is a file. Name a folder for the pictures and tables.")
     target.mkdir(parents=True, exist_ok=True)
+    for name in _FILES:
+        require_replaceable(target / name, _SORT, force)
 
     def part(number: int) -> Progress:
         return lambda done, text: progress(sum(_SHARES[:number]) + done * _SHARES[number], text)
@@ -98,6 +115,8 @@ def reproduce_paper(
         _draw_errors(errors, target / f"errors_{errors.case.name}.png")
     _write_crossings(findings.crossings, target)
     _draw_crossings(findings.crossings, target / "level_crossings.png")
+    for name in _FILES:
+        note_result(target / name, _SORT)
     return findings
 
 

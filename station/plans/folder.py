@@ -82,12 +82,17 @@ class Folder:
             raise InputError(f"{self.path} holds no finished run. Name the folder of one.")
         return Results(self.path, state.board, state.started, state.rows)
 
-    def require_same_plan(self, plan: Plan) -> None:
-        """Refuse a folder that holds anything but a run of this plan."""
+    def require_same_plan(self, plan: Plan, force: bool = False) -> None:
+        """Refuse a folder with another plan's run, and without ``force`` one with other files."""
         state = self.state()
         if state is None:
-            if self.path.is_file() or any(not p.name.startswith(".") for p in self.path.glob("*")):
+            if self.path.is_file():
                 raise InputError(f"{self.path} holds something else. Name a new or empty folder.")
+            if not force and any(self.path.glob("[!.]*")):
+                raise InputError(
+                    f"{self.path} holds something else. "
+                    "Name a new or empty folder, or give --force."
+                )
             return
         changed = {key for key, value in plan.setup.items() if state.setup.get(key) != value}
         # A port can get another name when it is plugged in again. A sim:// address is the board.

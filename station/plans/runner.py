@@ -35,6 +35,7 @@ def run_plan(
     output: StrPath | None = None,
     *,
     compare: StrPath | None = None,
+    force: bool = False,
     progress: Progress = quietly,
     on_row: Callable[[Row], object] = lambda _: None,
     connection: Connection | None = None,
@@ -50,6 +51,8 @@ def run_plan(
         output: The run's folder. Without it, runs are numbered within ``PLAN-runs`` beside the
             plan (``runs`` for a mapping), and each is compared with the one before.
         compare: The folder of a finished run to compare this one with.
+        force: Also use a folder that holds other files, and replace those of the run's names. One
+            with the run of another plan is still refused.
         progress: Called with the fraction done and the activity. It may raise `Cancelled`.
         on_row: Called with each point's row as soon as it is known.
         connection: The plan's board, if it is open already. It is left open.
@@ -72,7 +75,7 @@ def run_plan(
     folder, earlier = next_folder(checked) if output is None else (Folder(Path(output)), None)
     if compare is not None:
         earlier = Folder(Path(compare)).results()
-    folder.require_same_plan(checked)
+    folder.require_same_plan(checked, force)
     with _stoppable(progress) as report, folder.claimed():
         pending = folder.pending(checked.points)
         if not pending and connection:

@@ -3,8 +3,8 @@
 import os
 import threading
 import time
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
@@ -15,7 +15,8 @@ from firmware_interface.model import Profile
 from firmware_interface.protocol import Identity
 from firmware_interface.sources import EMPTY, Block
 from firmware_interface.support.errors import Cancelled, InputError, StationError
-from firmware_interface.support.storage import MAX_SETTINGS_BYTES, StrPath
+from firmware_interface.support.replacing import NEXT_STEP
+from firmware_interface.support.storage import MAX_SETTINGS_BYTES, StrPath, set_aside
 from station import __version__
 from station.recording.chunks import (
     FORMAT,
@@ -47,6 +48,22 @@ def require_new(path: StrPath) -> None:
         raise InputError(f"{target} exists, and a recording overwrites nothing. Use another name.")
     if not target.parent.is_dir():
         raise InputError(f"The folder {target.parent} does not exist. Create it first.")
+
+
+@contextmanager
+def new_recording(path: StrPath, force: bool) -> Iterator[Path]:
+    """Yield a free name for a command's recording. Only ``force`` lets it replace a file.
+
+    That holds for an earlier recording too, since a measurement cannot be worked out again.
+    """
+    target = Path(path)
+    if target.is_file() and not force:
+        raise InputError(f"{target} exists, and a recording overwrites nothing. {NEXT_STEP}")
+    if target.is_symlink() and target.is_file():
+        target = target.resolve()
+    with set_aside(target):
+        require_new(target)
+        yield target
 
 
 def ending_for(error: BaseException | None) -> Ending:

@@ -7,6 +7,7 @@ import typer
 
 from firmware_interface.model import format_si, require_positive
 from firmware_interface.support.errors import DeviceError, warn
+from firmware_interface.support.replacing import require_unread
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar, tell
 
@@ -16,11 +17,12 @@ if TYPE_CHECKING:
 
 def command(
     board: str = opt.BOARD,
-    output: Path = opt.output("RUN.mcap", "The recording. It must not exist yet."),
+    output: Path = opt.output("RUN.mcap", "The recording. Only --force replaces a file."),
     seconds: float | None = opt.SECONDS,
     profile: Path | None = opt.PROFILE,
     kept: bool = opt.flag("--kept", "Use the calibration that is kept for this board."),
     note: list[str] | None = opt.option("--note", "TEXT", "A remark to keep. May be repeated."),
+    force: bool = opt.FORCE,
 ) -> None:
     """Record a board's events until the time is up, or until Ctrl-C.
 
@@ -31,20 +33,20 @@ def command(
       station acquire sim://asdm -o run.mcap --seconds 2 --note "first light"
     """
     from station.acquisition import Acquisition, connect
-    from station.recording.writer import require_new
+    from station.recording.writer import new_recording
 
     if kept and profile:
         raise typer.BadParameter("--kept does not go with --profile. Give one of them.")
-    require_new(output)
+    require_unread(output, [profile], force)
     if seconds is not None:
         require_positive("duration", seconds)
-    with connect(board, profile=profile) as connection:
+    with new_recording(output, force) as path, connect(board, profile=profile) as connection:
         if kept:
             from station.calibrate.store import CalibrationStore
 
             connection.profile = CalibrationStore().profile(connection)
         acquisition = Acquisition(connection.board, profile=connection.profile, seconds=seconds)
-        acquisition.record(output, notes=note or ())
+        acquisition.record(path, notes=note or ())
         if seconds is None:
             tell(f"Recording {connection.identity.label} to {output}. Ctrl-C ends it.")
         with progress_bar() as progress:

@@ -7,16 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from firmware_interface.support.errors import InputError
-from firmware_interface.support.storage import require_other, require_writable
+from firmware_interface.support.replacing import note_result, require_replaceable, require_unread
+from firmware_interface.support.storage import require_other
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar
 from station.cli.file_options import Reading, reading_options
+from station.cli.profile_output import require_replaceable_profile
 
 if TYPE_CHECKING:
     from station.calibrate import Drift
 
 _BOARD = re.compile(r"(?i)[a-z]{2,}://|.*::|com\d+$|/dev/(tty|cu\.|pts|serial)")
+_REPORT = "calibration report"
+_LOG = "log of drift"
 
 
 @reading_options
@@ -57,6 +60,7 @@ def command(
     bandwidth: float | None = opt.BANDWIDTH,
     report: Path | None = opt.option("--report", "R.png", "A one-page picture: PNG, PDF or SVG."),
     keep: bool = opt.flag("--keep", "Also keep it for the board, as the window does."),
+    force: bool = opt.FORCE,
     *,
     reading: Reading,
 ) -> None:
@@ -89,16 +93,21 @@ def command(
     from station.calibrate.routines import select_channel
     from station.calibrate.store import BoardOrName, CalibrationStore, name_of_file
 
-    for written in filter(None, (output, report)):
-        for read in filter(None, (file, input, profile)):
-            require_other(written, read)
-        require_writable(written)
-    _require_profile_or_new(output)
+    log = None if follow is None else output.with_name(f"{output.stem}-drift.csv")
+    for written in filter(None, (output, report, log)):
+        require_other(written, file)
+        require_unread(written, [input, profile], force)
+    if report and report.resolve() == output.resolve():
+        raise typer.BadParameter("--report and -o name one file. Give each its own.")
+    require_replaceable_profile(output, force)
+    if log is not None:
+        require_replaceable(log, _LOG, force)
     if report is not None:
         from station.calibrate.report import write_report
         from station.files.output.figures import check_picture_name
 
         check_picture_name(report)
+        require_replaceable(report, _REPORT, force)
     given = None if profile is None else Profile.load(profile)
     name = reading["channel"] or None
 
@@ -143,12 +152,12 @@ def command(
         else:
             capture = files.load(file, **reading)
             owner, (nominal, channel) = capture.recording, selected(capture.profile)
-            if follow is not None:
+            if follow is not None and log is not None:
                 drift = captures.drift_in(
                     capture, name, nominal, input, input_channel, follow, progress
                 )
                 stack.close()
-                return _write_drift(drift, output)
+                return _write_drift(drift, output, log)
             events = captures.events_in(capture, name, nominal, channel or 0)
             if blind:
                 start, origin = select_channel(nominal, channel)[0], captures.origin_of(capture)
@@ -162,6 +171,7 @@ def command(
     result.profile.save(output)
     if report is not None:
         write_report(result, report)
+        note_result(report, _REPORT)
     written_to = {"Profile": output, "Report": report, "Measurements": options.get("keep")}
     if keep:
         kept = CalibrationStore().keep(owner or name_of_file(file), result.profile)
@@ -170,10 +180,10 @@ def command(
     print(printable("\n".join([str(result), "", *lines])))
 
 
-def _write_drift(drift: "Drift", output: Path) -> None:
-    log = output.with_name(f"{output.stem}-drift.csv")
+def _write_drift(drift: "Drift", output: Path, log: Path) -> None:
     drift.profile.save(output)
     drift.save(log)
+    note_result(log, _LOG)
     low, high = drift.threshold.min(), drift.threshold.max()
     moved = f"moved by {100 * (high / low - 1):.2g} % over {len(drift.time)} steps"
     lines = [
@@ -189,14 +199,6 @@ def _number_of(channel: str | None) -> int | None:
     if channel is not None and not channel.isdecimal():
         raise typer.BadParameter(f"A board's channels have numbers, and {channel!r} is none.")
     return None if channel is None else int(channel)
-
-
-def _require_profile_or_new(output: Path) -> None:
-    if output.suffix.lower() != ".toml" and output.is_file():
-        with output.open("rb") as file:
-            head = file.read(4096).replace(b"\0", b"")  # which also reads UTF-16
-        if head and not re.search(rb"\bkind\s*=", head):
-            raise InputError(f"{output} exists and is no profile. Name the output like board.toml.")
 
 
 def _unused_folder(profile: Path) -> Path:

@@ -5,8 +5,10 @@ from pathlib import Path
 import typer
 
 from firmware_interface.support.errors import InputError
+from firmware_interface.support.replacing import note_result
 from station.cli import options as opt
 from station.cli.console import printable
+from station.cli.profile_output import PROFILE, require_replaceable_profile
 
 
 def command(
@@ -16,6 +18,7 @@ def command(
     output: Path | None = opt.output("P.toml", "Write the one that is in use.", default=None),
     restore: int | None = opt.count("--restore", "Put the one with this number into use."),
     compare: int | None = opt.count("--compare", "Show it beside the one that is in use."),
+    force: bool = opt.FORCE,
 ) -> None:
     """List, compare, restore or write out the calibrations that are kept for each board.
 
@@ -41,10 +44,13 @@ def command(
         for number in (restore, compare):
             if number is not None and not 1 <= number <= len(history):
                 raise InputError(f"There is no number {number}. Pick 1 to {len(history)}.")
+        if output:
+            require_replaceable_profile(output, force)
         if restore is not None:
             store.restore(names[0], history[restore - 1])
         if output:
             store.profile(names[0]).save(output)
+            note_result(output, PROFILE)
         if compare is not None:
             rows = compared(history[compare - 1].profile, store.profile(names[0]))
             for row in [("", f"Number {compare}", "In use", "Change"), *rows]:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from firmware_interface.model import require_positive
+from firmware_interface.support.replacing import new_result
 from station.cli import options as opt
 from station.cli.console import printable, tell
 
@@ -10,6 +11,7 @@ from station.cli.console import printable, tell
 def command(
     seconds: float | None = opt.SECONDS,
     screenshot: Path | None = opt.option("--screenshot", "FILE.png", "Save a picture at the end."),
+    force: bool = opt.FORCE,
 ) -> None:
     """Open the window on a simulated board. Its parts are a little off, so try Calibrate.
 
@@ -22,7 +24,7 @@ def command(
     """
     from station.gui.display import display_problem
     from station.live import demo
-    from station.live.export import check_screenshot_name
+    from station.live.export import SCREENSHOT, check_screenshot_name
     from station.live.session import Session, unused_path
 
     if seconds is not None:
@@ -30,11 +32,12 @@ def command(
     if screenshot:
         check_screenshot_name(screenshot)
     problem = display_problem()
-    with Session() as session:
+    if problem:
+        screenshot = screenshot or unused_path(Path("station-demo.png"))
+    with new_result(screenshot, SCREENSHOT, force), Session() as session:
         session.connect(demo.BOARD, recalls=False)
-        if problem:
+        if problem and screenshot:
             tell(f"{problem}\nThe demo runs without its window.")
-            screenshot = screenshot or unused_path(Path("station-demo.png"))
             summary = demo.run_unseen(session, seconds or demo.SECONDS, screenshot)
         else:
             from station.gui.app import show

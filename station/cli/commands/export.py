@@ -13,6 +13,7 @@ def command(
     output: Path = opt.output("EVENTS.csv", "The table to write: .csv, .npz or .mat."),
     profile: Path | None = opt.PROFILE,
     waveform: bool = opt.flag("--waveform", "Write samples and not events; also as .wav."),
+    force: bool = opt.FORCE,
     *,
     reading: Reading,
 ) -> None:
@@ -25,11 +26,18 @@ def command(
       station export capture.sr --channel 4 -o events.csv
     """
     from firmware_interface.model import Profile
-    from firmware_interface.support.storage import require_other, require_writable
+    from firmware_interface.support.replacing import (
+        note_result,
+        require_replaceable,
+        require_unread,
+    )
+    from firmware_interface.support.storage import require_other
     from station import files
 
     require_other(output, file)
-    require_writable(output)
+    require_unread(output, [profile], force)
+    sort = "export of samples" if waveform else "export of events"
+    require_replaceable(output, sort, force)
     model = None if profile is None else Profile.load(profile)
     capture = files.load(file, **reading)
     if waveform:
@@ -41,4 +49,5 @@ def command(
     else:
         with progress_bar() as progress:
             written = f"{capture.export(output, model, progress=progress):,} events"
+    note_result(output, sort)
     print(printable(f"Wrote {written}{' (simulated)' * capture.simulated} to {output}"))

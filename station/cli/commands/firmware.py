@@ -12,11 +12,12 @@ from station.cli.console import printable, progress_bar, tell
 def command(
     board: str = opt.argument("pico|uno", "A Raspberry Pi Pico, or an Arduino Uno or Nano."),
     output: Path = opt.output("DIR", "A new folder, or one that this command wrote before."),
+    force: bool = opt.FORCE,
 ) -> None:
     """Write a board's firmware as a project, and build it if the tools are installed.
 
     If they are not, it says what to install. Files that are already in DIR are kept, so change
-    the settings there and run the command again.
+    the settings there and run the command again. --force writes all but the settings anew.
 
     \b
     Example:
@@ -28,7 +29,7 @@ def command(
         project = project_for(board)
     except InputError as error:
         raise typer.BadParameter(str(error)) from error
-    project.write(output)
+    project.write(output, force)
     print(printable(f"Project   {output}\nSettings  {output / project.settings}"), flush=True)
     if missing := project.missing():
         tell(

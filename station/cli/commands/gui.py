@@ -8,6 +8,7 @@ import typer
 from firmware_interface.instruments.shutdown import on_any_exit
 from firmware_interface.model import require_positive
 from firmware_interface.support.errors import StationError
+from firmware_interface.support.replacing import new_result
 from station.cli import options as opt
 from station.cli.file_options import Reading, reading_options
 
@@ -25,6 +26,7 @@ def command(
         "--screenshot", "FILE.png", "Save the window when it closes."
     ),
     clean: bool = opt.flag("--clean", "Start without the layout and settings of last time."),
+    force: bool = opt.FORCE,
     *,
     reading: Reading,
 ) -> None:
@@ -36,7 +38,7 @@ def command(
       station gui run.mcap
     """
     from station.gui.display import display_problem
-    from station.live.export import check_screenshot_name
+    from station.live.export import SCREENSHOT, check_screenshot_name
     from station.live.session import Session
 
     if seconds is not None:
@@ -53,7 +55,7 @@ def command(
     from station.gui.app import show
 
     session = Session()
-    with on_any_exit(session.close):
+    with new_result(screenshot, SCREENSHOT, force), on_any_exit(session.close):
         if source is not None and is_file:
             session.open(source, profile, reading)
         else:

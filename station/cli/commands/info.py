@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from firmware_interface.model import format_si
+from firmware_interface.support.replacing import new_result
 from firmware_interface.support.storage import require_other
 from station.cli import options as opt
 from station.cli.console import printable
@@ -23,6 +24,7 @@ def command(
     file: Path = opt.FILE,
     as_json: bool = opt.JSON,
     plot: Path | None = opt.option("--plot", "P.png", "Draw every channel: .png, .pdf or .svg."),
+    force: bool = opt.FORCE,
     *,
     reading: Reading,
 ) -> None:
@@ -44,9 +46,10 @@ def command(
 
         require_other(plot, file)
         check_picture_name(plot)
-    capture = load(file, **reading)
-    if plot:
-        overview.write_overview(capture, plot)
+    with new_result(plot, "plot of a file", force):
+        capture = load(file, **reading)
+        if plot:
+            overview.write_overview(capture, plot)
     print(json.dumps(_facts(capture)) if as_json else "\n".join(_lines(capture)))
 
 

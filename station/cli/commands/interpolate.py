@@ -8,6 +8,8 @@ import typer
 from station.cli import options as opt
 from station.cli.summaries import print_reconstruction
 
+_SORT = "interpolation"
+
 
 def command(
     points: Path = opt.argument("POINTS.csv", "A column of times, then one of values."),
@@ -23,6 +25,7 @@ def command(
     sigma: bool = opt.SIGMA,
     channel: str | None = opt.CHANNEL,
     unit: str | None = opt.UNIT,
+    force: bool = opt.FORCE,
 ) -> None:
     """Find the bandlimited signal through samples at uneven times.
 
@@ -35,13 +38,19 @@ def command(
     """
     from firmware_interface.model import Waveform
     from firmware_interface.support.errors import collected_warnings
-    from firmware_interface.support.storage import require_other, require_writable
+    from firmware_interface.support.replacing import (
+        note_result,
+        require_replaceable,
+        require_unread,
+    )
+    from firmware_interface.support.storage import require_other
     from station import files
     from station.reconstruction import interpolate
     from station.reconstruction.options import output_rate
 
     require_other(output, points)
-    require_writable(output)
+    require_unread(output, [initial], force)
+    require_replaceable(output, _SORT, force)
     rate, spread = output_rate(bandwidth, rate), None
     if errors is None:
         given = files.load_points(points, channel, unit)
@@ -66,4 +75,5 @@ def command(
     )
     named = Waveform(result.time, result.value, result.valid, given.names, lambda: result.sigma)
     files.write_waveform(output, named, rate=rate, sigma=sigma)
+    note_result(output, _SORT)
     print_reconstruction(output, len(result), result.time[0], rate, False, result.diagnosis)

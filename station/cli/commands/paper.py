@@ -10,6 +10,7 @@ def command(
     output: Path = opt.output("DIR", "The folder to write. It is made if need be."),
     trials: int = opt.count("--trials", "Random signals for each error plot.", default=100),
     seed: int = opt.option("--seed", "N", "For all that is random.", default=0),
+    force: bool = opt.FORCE,
 ) -> None:
     """Repeat the paper's experiments with the station's solvers.
 
@@ -24,6 +25,6 @@ def command(
     from station.paper.report import reproduce_paper
 
     with progress_bar() as progress:
-        findings = reproduce_paper(output, trials=trials, seed=seed, progress=progress)
+        findings = reproduce_paper(output, trials=trials, seed=seed, force=force, progress=progress)
     print(findings)
     print(printable(f"Pictures and tables are in {output}"))

@@ -7,6 +7,7 @@ import typer
 
 from firmware_interface.model import format_si
 from firmware_interface.support.errors import StationError, warn
+from firmware_interface.support.replacing import require_unread
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar, tell
 from station.cli.file_options import Reading, reading_options
@@ -43,6 +44,7 @@ def command(
     scheduler: str | None = opt.option(
         "--scheduler", "ADDRESS", "Fill a folder on this Dask cluster."
     ),
+    force: bool = opt.FORCE,
     *,
     reading: Reading,
 ) -> None:
@@ -58,7 +60,7 @@ def command(
       station reconstruct monday.mcap tuesday.mcap -o results --format csv
     """
     from firmware_interface.model import Profile
-    from station.convert.batch import FORMATS, reconstruct_files
+    from station.convert.batch import FORMATS, outputs_of, reconstruct_files
     from station.convert.reconstruction import reconstruct_file
     from station.files import load
     from station.reconstruction.options import settings_for
@@ -75,12 +77,16 @@ def command(
         "tolerance": tolerance,
     }
     settings_for(**options)  # a wrong option is said once, and before any file is read
+    format = (format or FORMATS[0]).lower()
+    for written in outputs_of(files, output, format).values() if to_folder else [output]:
+        require_unread(written, [initial, profile], force)
+    options |= {"force": force}
     options |= {"bandwidth": bandwidth, "rate": rate, "bounds": bounds, "reading": reading}
     options |= {"sigma": sigma, "initial": initial and load(initial).waveform()}
     model = None if profile is None else Profile.load(profile)
     with progress_bar() as progress:
         if to_folder:
-            options |= {"format": (format or FORMATS[0]).lower(), "scheduler": scheduler}
+            options |= {"format": format, "scheduler": scheduler}
             results = reconstruct_files(files, output, model, progress=progress, **options)
         else:
             results = [reconstruct_file(files[0], output, model, progress=progress, **options)]

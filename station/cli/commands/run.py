@@ -29,6 +29,7 @@ def command(
         "--compare", "DIR", "An earlier run to compare with. [default: without -o, the one before]"
     ),
     example: bool = opt.flag("--example", "Print a commented plan for the simulated bench."),
+    force: bool = opt.FORCE,
 ) -> None:
     """Sweep amplitude, frequency and offset, and judge the board by a plan's limits.
 
@@ -51,7 +52,7 @@ def command(
     try:
         with progress_bar() as bar:
             progress = bar if sys.stderr.isatty() else _line_by_line()
-            results = run_plan(plan, output, compare=compare, progress=progress)
+            results = run_plan(plan, output, compare=compare, force=force, progress=progress)
     except KeyboardInterrupt:
         tell("The finished points are kept. Run the same command again to go on.")
         raise

@@ -6,6 +6,7 @@ from pathlib import Path
 import typer
 
 from firmware_interface.simulator.settings import FAULTS
+from firmware_interface.support.replacing import require_unread
 from firmware_interface.support.storage import require_other
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar, tell
@@ -60,6 +61,7 @@ def command(
         "seconds into the first run. May be repeated.",
     ),
     outage: float | None = opt.duration("--outage", "How long such a fault lasts. [default: 1]"),
+    force: bool = opt.FORCE,
 ) -> None:
     """Simulate a board: serve it in real time, or write its events to a file.
 
@@ -94,12 +96,13 @@ def command(
     given = {name: value for name, value in options.items() if value is not None}
     if output and input:
         require_other(output, Path(input))
+    require_unread(output, [profile], force)
     bench = simulation.build_bench(
         profile, input, given, channel=channel, sample_rate=sample_rate, unit=unit
     )
     if output:
         with progress_bar() as progress:
-            run = simulation.write(bench, output, seconds, progress)
+            run = simulation.write(bench, output, seconds, progress, force)
         print(printable(f"Wrote {run.events:,} simulated events in {run.now:.6g} s to {output}"))
     else:
         simulation.serve(bench, str(serve), _announce, seconds)

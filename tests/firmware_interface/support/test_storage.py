@@ -22,7 +22,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
 
 def test_a_recording_is_never_replaced_whatever_its_name(tmp_path):
     (path := tmp_path / "run.csv").write_bytes(b"\x89MCAP0\r\n")
-    with pytest.raises(InputError, match="never overwritten"), whole_file(path):
+    with pytest.raises(InputError, match="is a recording"), whole_file(path):
         pass
 
 

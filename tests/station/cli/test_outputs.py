@@ -28,7 +28,7 @@ def test_calibrate_does_not_replace_a_table_with_a_profile(cli, tmp_path):
     (table := tmp_path / "data.csv").write_text("time_s\n0.1\n")
     outcome = cli("calibrate", *COMMANDS["calibrate"], "-o", table)
     assert (outcome.status, table.read_text()) == (1, "time_s\n0.1\n")
-    assert "is no profile" in outcome.err
+    assert "--force" in outcome.err
 
 
 def test_a_simulation_that_would_fill_the_disk_is_refused(cli, tmp_path):
