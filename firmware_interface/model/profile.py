@@ -153,7 +153,8 @@ class Profile:
                 of the two is calibrated, a copy stays beside it, such as ``board.toml.1.bak``.
         """
         text, earlier = self.to_toml(), profile_in(path)
-        if earlier and (earlier.calibration or self.calibration) and earlier.to_toml() != text:
+        calibrated = earlier is not None and bool(earlier.calibration or self.calibration)
+        if calibrated and read_settings(path, "profile") != text:
             copy = keep_copy(path)
             logging.getLogger(__name__).warning("The earlier profile is kept as %s.", copy)
         write_text(path, text)

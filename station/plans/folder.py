@@ -16,7 +16,7 @@ from typing import Any
 from firmware_interface.model import Profile
 from firmware_interface.protocol import Identity
 from firmware_interface.support.errors import InputError, warn
-from firmware_interface.support.storage import whole_file
+from firmware_interface.support.storage import keep_copy, whole_file
 from station.plans.plan import FORMAT, Plan, is_simulated
 from station.plans.results import Results, Row
 from station.plans.sweeps import Point
@@ -134,6 +134,10 @@ class Folder:
                 f"The run in {self.path} goes on with a board that has no serial number, so it "
                 "cannot be told from another of its kind. Make sure that it is the same."
             )
+        if state is None and self.profile.is_file():
+            # In a folder taken by force, it must not pass for this run's calibration.
+            keep_copy(self.profile)
+            self.profile.unlink()
         state = state or State(plan.setup, board.label, datetime.now(UTC))
         self.save(replace(state, rows=None, identity=_plain(board)))
         (self.path / "points").mkdir(exist_ok=True)

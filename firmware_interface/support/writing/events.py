@@ -19,7 +19,7 @@ _COLUMNS = {"polarity": "polarity", "channel": "channel_numbers", "gap_before": 
 _MAX_DECIMALS = 15
 
 
-class Block(Protocol):
+class EventColumns(Protocol):
     """Events that follow each other. ``channel`` is None where the source numbers none."""
 
     @property
@@ -44,7 +44,11 @@ class Block(Protocol):
 
 
 def write_events(
-    path: StrPath, events: Iterable[Block], *, simulated: bool = False, columns: Iterable[str] = ()
+    path: StrPath,
+    events: Iterable[EventColumns],
+    *,
+    simulated: bool = False,
+    columns: Iterable[str] = (),
 ) -> int:
     """Write blocks that each hold events, and return how many events there were.
 
@@ -80,12 +84,12 @@ def write_events(
     return count
 
 
-def _needs(block: Block) -> set[str]:
+def _needs(block: EventColumns) -> set[str]:
     present = (block.polarity is not None, block.channel is not None, block.gap_before.any())
     return {name for name, needed in zip(_COLUMNS, present, strict=True) if needed}
 
 
-def _write_csv(file: BinaryIO, block: Block, others: list[NDArray[Any]]) -> None:
+def _write_csv(file: BinaryIO, block: EventColumns, others: list[NDArray[Any]]) -> None:
     tick, rest = block.exact_tick, ",%d" * len(others)
     decimals = next((n for n in range(1, _MAX_DECIMALS + 1) if 10**n % tick.denominator == 0), 0)
     if not decimals or tick.numerator != 1:
@@ -98,7 +102,7 @@ def _write_csv(file: BinaryIO, block: Block, others: list[NDArray[Any]]) -> None
     write_rows(file, f"%s%d.%0{decimals}d{rest}", [sign, seconds, fraction, *others])
 
 
-def _shortest(block: Block) -> NDArray[np.float64]:
+def _shortest(block: EventColumns) -> NDArray[np.float64]:
     """The times, without digits that come only from rounding to a tick finer than a float."""
     times = block.times
     if math.frexp(block.tick)[0] != 0.5 or not 1e-24 < block.tick < 1e-15:

@@ -33,7 +33,7 @@ _MAX_VALUES = {
 _EVEN = 0.01  # of a step: how far a time may lie from its place
 
 
-class Piece(Protocol):
+class SampleColumns(Protocol):
     """Samples that follow each other. ``columns`` is ``value`` with a column for each signal."""
 
     @property
@@ -53,12 +53,12 @@ class Piece(Protocol):
     def __len__(self) -> int: ...
 
 
-Write = Callable[[Piece], None]
+Write = Callable[[SampleColumns], None]
 
 
 def write_waveform(
     path: StrPath,
-    piece: Piece,
+    piece: SampleColumns,
     *,
     rate: float | None = None,
     simulated: bool = False,
@@ -98,7 +98,7 @@ def waveform_writer(
                 f"{limit:.3g}. Lower --rate, or check the unit of the times."
             )
 
-    def write(piece: Piece) -> None:
+    def write(piece: SampleColumns) -> None:
         nonlocal written
         written += piece.value.size
         require_size(written)
@@ -126,7 +126,7 @@ def waveform_writer(
 def _csv_writer(file: BinaryIO, simulated: bool, sigma: bool) -> Iterator[Write]:
     marker = Marker("s")
 
-    def append(piece: Piece) -> None:
+    def append(piece: SampleColumns) -> None:
         count = piece.columns.shape[1]
         if not file.tell():
             numbers = [""] if count == 1 else range(count)
@@ -151,7 +151,7 @@ def _csv_writer(file: BinaryIO, simulated: bool, sigma: bool) -> Iterator[Write]
 def _arrays_writer(file: BinaryIO, suffix: str, simulated: bool, sigma: bool) -> Iterator[Write]:
     names: tuple[str, ...] = ()
 
-    def append(piece: Piece) -> None:
+    def append(piece: SampleColumns) -> None:
         nonlocal names
         names = piece.names
         add({"time": piece.time, "value": piece.value, "valid": piece.valid})
@@ -164,7 +164,7 @@ def _arrays_writer(file: BinaryIO, suffix: str, simulated: bool, sigma: bool) ->
             add({"names": np.array(names)})
 
 
-def _sigma_of(piece: Piece) -> NDArray[np.float64]:
+def _sigma_of(piece: SampleColumns) -> NDArray[np.float64]:
     if piece.sigma is None:
         raise InputError("This waveform has no sigma; a reconstruction has one. Leave it out.")
     return np.asarray(piece.sigma, float)
@@ -197,7 +197,7 @@ def _wav_writer(file: BinaryIO, rate: float | None, simulated: bool) -> Iterator
         remark = "; ".join([f"{START}{start!r}", *[SIMULATED] * simulated, *more])
         return _chunk(b"LIST", b"INFO" + _chunk(b"ICMT", f"{remark}\0".encode()))
 
-    def append(piece: Piece) -> None:
+    def append(piece: SampleColumns) -> None:
         nonlocal hertz, frames, channels, start, peak
         if not frames:
             channels, start = piece.columns.shape[1], float(piece.time[0])
@@ -229,7 +229,7 @@ def _chunk(name: bytes, data: bytes) -> bytes:
     return struct.pack("<4sI", name, len(data)) + data + b"\0" * (len(data) % 2)
 
 
-def _rate_of(piece: Piece) -> int:
+def _rate_of(piece: SampleColumns) -> int:
     steps, span = len(piece) - 1, float(piece.time[-1] - piece.time[0])
     if not span > 0 or np.ptp(np.diff(piece.time)) > 2 * _EVEN * span / steps:
         raise _uneven()

@@ -44,12 +44,12 @@ def command(
         for number in (restore, compare):
             if number is not None and not 1 <= number <= len(history):
                 raise InputError(f"There is no number {number}. Pick 1 to {len(history)}.")
-        if output:
-            require_replaceable_profile(output, force)
         if restore is not None:
             store.restore(names[0], history[restore - 1])
         if output:
-            store.profile(names[0]).save(output)
+            in_use = store.profile(names[0])
+            require_replaceable_profile(output, force, bool(in_use.calibration))
+            in_use.save(output)
             note_result(output, PROFILE)
         if compare is not None:
             rows = compared(history[compare - 1].profile, store.profile(names[0]))

@@ -131,10 +131,16 @@ def test_not_even_force_replaces_the_source(run):
     assert Path("events.csv").read_bytes() == before
 
 
-@pytest.mark.parametrize("text", ['board = "sim://asdm"\n', 'kind = "levels"\nstep = 0.01\n'])
-def test_calibrate_keeps_a_plan_and_a_typed_profile(run, text):
-    Path("mine.toml").write_text(text)
-    assert (run(f"{CALIBRATE} -o mine.toml").status, Path("mine.toml").read_text()) == (1, text)
+def test_calibrate_refuses_a_plan(run):
+    (plan := Path("plan.toml")).write_text(text := 'board = "sim://asdm"\n')
+    assert (run(f"{CALIBRATE} -o {plan}").status, plan.read_text()) == (1, text)
+
+
+def test_a_typed_profile_is_refused_or_kept_as_a_copy(run):
+    (mine := Path("mine.toml")).write_text(text := 'kind = "levels"\nstep = 0.01\n')
+    assert (run(f"calibrations -o {mine}").status, mine.read_text()) == (1, text)
+    assert run(f"{CALIBRATE} -o {mine}").status == 0
+    assert Path("mine.toml.1.bak").read_text() == text
 
 
 @pytest.mark.parametrize("line", RECORDINGS)
@@ -161,8 +167,10 @@ def test_force_lets_a_plan_run_among_other_files(run):
         "amplitude = 0.5\nfrequency = 997\n"
     )
     (table := Path("results/table.csv")).write_bytes(CAPTURE)
+    Path("results/profile.toml").write_bytes(CAPTURE)
     assert "--force" in run("run plan.toml -o results").err and table.read_bytes() == CAPTURE
     assert run("run plan.toml -o results --force").status == 0 and table.read_bytes() != CAPTURE
+    assert Path("results/profile.toml.1.bak").read_bytes() == CAPTURE
 
 
 def test_force_writes_firmware_anew_but_for_its_settings(run, monkeypatch):
