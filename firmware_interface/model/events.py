@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs, as_seconds
+from firmware_interface.model.order import RESTART_ADVICE, starts_again
 from firmware_interface.model.units import require_positive
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError
@@ -396,10 +397,11 @@ class Events:
             backward = np.flatnonzero(np.diff(self.ticks[places]) < 0)
             if backward.size:
                 before, index = places[backward[0]], places[backward[0] + 1]
+                restarts = starts_again(self.ticks[places], int(backward[0]) + 1)
                 raise InputError(
                     f"The times are out of order: event {index + 1} at {self.times[index]:.12g} s "
                     f"follows one at {self.times[before]:.12g} s. "
-                    "Sort them, or check for a counter that wrapped."
+                    + (RESTART_ADVICE if restarts else "Sort them.")
                 )
         order = np.argsort(self.ticks, kind="stable")
         place = np.argsort(order)

@@ -1,6 +1,5 @@
 """Reading text as people save it, and writing a file whole or not at all."""
 
-import codecs
 import errno
 import itertools
 import os
@@ -22,37 +21,17 @@ StrPath = str | os.PathLike[str]
 
 MAX_SETTINGS_BYTES = 1_000_000
 
+ENCODING = "utf-8-sig"  # of all text that users give us: UTF-8, with or without a byte-order mark
+UNREADABLE = "\ufffd"  # stands in that text for each byte that is not UTF-8
+SAVE_AS_UTF8 = "Save it as UTF-8, which Notepad and Excel offer under Save As."
+
 # A scratch file's name says who writes it, so that one from a killed process can be told.
 _HOST = f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"
 _SCRATCH = re.compile(rf"\..*\.part-{_HOST}-(\d+)-[0-9a-f]{{4}}(\..*)?")
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 class SavedElsewhere(StationError):
     """Another program holds an output, so the result has another name, which the message gives."""
-
-
-def detect_encoding(head: bytes) -> str:
-    """The encoding of a text file, from its first bytes."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    # UTF-16 without a mark: Latin letters and digits leave every other byte zero.
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) <= len(head) / 50:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
 
 
 def read_settings(path: StrPath, what: str) -> str:
@@ -66,7 +45,12 @@ def read_settings(path: StrPath, what: str) -> str:
         ) from error
     if len(data) > MAX_SETTINGS_BYTES:
         raise InputError(f"{path} is over 1 MB, too large for a {what}. Name the TOML file.")
-    text = data.decode(detect_encoding(data), errors="replace")
+    for number, line in enumerate(data.splitlines(), 1):
+        # What a comment says does not matter. The zeros are those of UTF-16.
+        setting = line.partition(b"#")[0].replace(UNREADABLE.encode(), b"")
+        if b"\0" in line or UNREADABLE in setting.decode(ENCODING, "replace"):
+            raise InputError(f"Line {number} of the {what} {path} is not UTF-8. {SAVE_AS_UTF8}")
+    text = data.decode(ENCODING, "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ").rstrip("\x1a")
 
 

@@ -30,7 +30,7 @@ def input_of(
 ) -> tuple[Waveform, Origin]:
     """The waveform ``name`` in the file at ``path``, or else in the capture itself."""
     separate = path and not (path.exists() and path.samefile(capture.path))
-    holder = files.load(path) if path and separate else capture
+    holder = files.load_second(path) if path and separate else capture
     origin = origin_of(capture, holder) if separate else origin_of(capture)
     names = [channel.name for channel in holder.channels if channel.kind == "waveform"]
     if name is not None or (separate and len(names) < 2):

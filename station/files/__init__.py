@@ -6,7 +6,7 @@
 from firmware_interface.support.writing.rows import write_table
 from firmware_interface.support.writing.waveforms import waveform_writer
 from station.files.capture import Capture, Channel
-from station.files.formats import load
+from station.files.formats import load, load_second
 from station.files.output.values import write_events, write_waveform
 from station.files.points import load_points, read_columns
 
@@ -15,6 +15,7 @@ __all__ = [
     "Channel",
     "load",
     "load_points",
+    "load_second",
     "read_columns",
     "waveform_writer",
     "write_events",

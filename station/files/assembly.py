@@ -95,8 +95,11 @@ def side_by_side(traces: Sequence[Waveform]) -> Waveform:
     )
 
 
-def require_plausible_rate(events: Events, profile: Profile) -> None:
-    """Refuse events that come absurdly faster or slower than the profile's circuit fires."""
+def require_plausible_rate(events: Events, profile: Profile, unit: str | float | None) -> None:
+    """Refuse events that come absurdly faster or slower than the profile's circuit fires.
+
+    ``unit`` is the one that the user gave, if any.
+    """
     intervals = np.diff(events.ticks[:_JUDGED]) * events.tick
     intervals = intervals[intervals > 0]
     if len(intervals) < 2:
@@ -108,8 +111,13 @@ def require_plausible_rate(events: Events, profile: Profile) -> None:
     too_fast = idle > 0 and 1 / long > _ABSURD * max(idle, nyquist)
     if too_fast or 1 / short < (idle if idle > 0 else nyquist) / _ABSURD:
         expected = "fires at about" if idle > 0 else "needs at least"
+        remedy = (
+            f"Check that the times are in {unit}"
+            if unit
+            else "Give the unit of the times with --unit (s, ms, us, ns)"
+        )
         raise InputError(
             f"The events come at about {format_si(1 / usual, 'Hz', 3)}, but the profile's encoder "
-            f"{expected} {format_si(idle if idle > 0 else nyquist, 'Hz', 3)}. Give the unit of the "
-            "times with --unit (s, ms, us, ns), or check the profile and --channel."
+            f"{expected} {format_si(idle if idle > 0 else nyquist, 'Hz', 3)}. {remedy}, "
+            "or check the profile and --channel."
         )

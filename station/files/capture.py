@@ -131,7 +131,7 @@ class Capture:
         else:
             events = self._from_named(names, model)
         if model is not None:
-            assembly.require_plausible_rate(events, model)
+            assembly.require_plausible_rate(events, model, self._options.unit)
         return replace(events, simulated=self.simulated)
 
     def blocks_for(
@@ -260,7 +260,7 @@ class Capture:
                     f"{format_si(trace.level, 'V', 3)} are taken as edges; --level sets another."
                 )
             events = trace.events(level, self._options.hysteresis, both_edges)
-            events = with_pauses(events, self._contents.pauses.get(name))
+            events = self._with_breaks(events, name)
         if not len(events):
             raise InputError(
                 f"{name!r} of {self.path} has no edges. Pick another --channel"
@@ -268,12 +268,17 @@ class Capture:
             )
         return events
 
+    def _with_breaks(self, events: Events, name: str) -> Events:
+        """Mark a gap wherever the trace ``name`` has no samples that could show an edge."""
+        events = with_pauses(events, self._contents.pauses.get(name), "the instrument paused")
+        return with_pauses(events, self._trace(name).holes, "samples are missing")
+
     def _signed(self, name: str) -> Events:
         """Events whose polarity is the signal's sign, which the edges of one pin cannot tell."""
         events = None
         if name in self._contents.traces:
             events = self._trace(name).signed_pulses(self._options.level, self._options.hysteresis)
-            events = events and with_pauses(events, self._contents.pauses.get(name))
+            events = events and self._with_breaks(events, name)
         elif name not in self._contents.pins:
             events = self._events_of(name)
         if events is None:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.model import Floats
+from firmware_interface.support.storage import UNREADABLE
 
 _PREFIXES = {"": 0, "m": 3, "u": 6, "n": 9, "p": 12, "f": 15}
 SECONDS = {f"{prefix}s": Fraction(1, 10**power) for prefix, power in _PREFIXES.items()} | {
@@ -23,8 +24,8 @@ SCALES = SECONDS | VOLTS | _OTHERS
 
 _LONGEST = 200  # characters of a heading
 _SPELLINGS = (
-    # A code page that lacks the micro sign, or the wrong one, leaves these in its place.
-    (r"^(micro|[µμ?\ufffd]|âµ|î¼)", "u"),
+    # Micro is the one prefix outside ASCII, so a single character that was lost can be no other.
+    (r"^(micro|[µμ?\ufffd])", "u"),
     (r"^milli", "m"),
     (r"^nano", "n"),
     (r"^pico", "p"),
@@ -36,7 +37,7 @@ _SPELLINGS = (
     (r"hertz$", "hz"),
     (r"^(percent|pct)$", "%"),
 )
-_BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
+_BRACKETED = re.compile(r"(.*?)\s*[(\[{<（]([^()\[\]]*)[)\]}>）]")
 _SUFFIXED = re.compile(
     r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_ .-])([^\s_/,.-]+)|(.*[a-z\d])([mu]?V|Ms|Us|Ns)"
 )
@@ -44,7 +45,7 @@ _SUFFIXED = re.compile(
 _MEANINGS = {
     "time": r"t|x|xaxis|time(s|base|tags?|stamps?|axis)?|stamps?|zeit|temps|tiempo|tempo|tijd"
     r"|(spike|event|edge|pulse|elapsed|relative|rel|abs|absolute|arrival)(time(stamp)?s?)|tk|ts"
-    r"|xvalue",
+    r"|xvalue|time(ch|channel)?\d+|(ch|channel)\d+time|time(elapsed|rel(ative)?|abs(olute)?)",
     "count": r"index|sequence|sample(s|number|index|num)?|ticks?|counts?|cycles",
     "interval": r"(interspike)?intervals?|isis?|dt|deltat?|periods?",
     "polarity": r"polarity|polarities|pol|edge|sign|direction",
@@ -68,7 +69,7 @@ class Label:
         name: What a user calls the column: the heading, less a unit in brackets.
         stem: The heading less any unit.
         unit: A key of `SCALES`, or nothing.
-        other_unit: A unit that stands under the heading and is none of those.
+        other_unit: A unit that stands in brackets or under the heading, and is none of those.
     """
 
     name: str
@@ -82,19 +83,23 @@ class Label:
         # The apostrophe is what keeps a name such as "-x" from being a formula in a spreadsheet.
         name = stem = re.sub(r"^'(?=[-+=@\d.])", "", heading[:_LONGEST].strip())
         own = known_unit(name) if len(name) > 2 or name.lower() in ("s", "ms", "us", "ns") else ""
+        other = unit[:_LONGEST].strip("()[]- ")
         if bracketed := _BRACKETED.fullmatch(name):
             # SPICE writes a node's voltage as V(s).
             if bracketed[1].lower() in ("v", "i"):
                 own = "v" * (bracketed[1].lower() == "v")
             elif own := known_unit(bracketed[2]):
                 name = stem = bracketed[1]
+            elif not bracketed[2].isdecimal():  # which numbers the column, as in spikes(2)
+                other = other or bracketed[2].strip("- ")
+                stem = bracketed[1] if _means(bracketed[1]) == "time" else name
         elif not own and (suffixed := _SUFFIXED.fullmatch(name)):
             own = known_unit(suffixed[2] or suffixed[4])
             # As the end of a name, these are more often "minimum" and "high".
             own = "" if own in ("min", "h") and not _means(suffixed[1] or "") else own
             stem = (suffixed[1] or suffixed[3]) if own else name
         own = known_unit(unit) or own
-        return cls(name, stem, own, "" if own else unit[:_LONGEST].strip("()[]- "))
+        return cls(name, stem, own, "" if own else other)
 
     @property
     def meaning(self) -> str:
@@ -106,10 +111,29 @@ class Label:
             return ""
         return "value" if self.unit and own in OF_EVENTS else own  # a scope's "CH (V)"
 
+    @property
+    def unknown_time_unit(self) -> str:
+        """The part of a heading of times that may be their unit, and is not understood."""
+        if self.unit or self.meaning == "count" or _means(self.other_unit) == "count":
+            return ""
+        if self.other_unit or self.meaning == "time":
+            return self.other_unit
+        suffixed = _SUFFIXED.fullmatch(self.name)
+        if suffixed and suffixed[2] and _means(suffixed[1]) == "time":
+            return "" if suffixed[2].isdecimal() else suffixed[2]
+        # Whatever else a heading says, a unit may stand anywhere in it.
+        words = re.findall(r"[A-Z]?[a-z]+|[^\W\d_]+", self.name)
+        units = [word for word in words if len(word) > 1 and known_unit(word) in SECONDS]
+        is_marked = re.search(rf"[(\[（](?!\d+[)\]）])|[/{UNREADABLE}]", self.name)
+        return units[0] if units else self.name if is_marked else ""
+
 
 def known_unit(text: str) -> str:
     """The key of `SCALES` for a unit such as ``(µs)`` or ``Volt``, or nothing."""
-    unit = text[:_LONGEST].strip().strip("()[]").strip().lower()
+    unit = text[:_LONGEST].strip().strip("()[]").strip()
+    if unit == "mHz":  # in any other case it is megahertz
+        return ""
+    unit = unit.lower().replace(" ", "")
     for spelling, short in _SPELLINGS:
         unit = re.sub(spelling, short, unit)
     return unit if unit in SCALES else ""
@@ -146,12 +170,17 @@ def _means(stem: str) -> str:
 class Column:
     """Numbers, with NaN for an empty cell and an infinity for over-range; or text.
 
-    ``digits`` gives the cells as they were written, where they are finer than a float.
+    ``digits`` gives the cells as they were written, which tell how finely they are stated.
     """
 
     label: Label
     values: NDArray[Any]
     digits: Callable[[], NDArray[Any]] | None = None
+
+    def at(self, rows: NDArray[np.intp]) -> "Column":
+        """Return the column with only these rows."""
+        digits = self.digits
+        return Column(self.label, self.values[rows], digits and (lambda: digits()[rows]))
 
     @property
     def is_text(self) -> bool:
@@ -180,6 +209,8 @@ class Table:
         preamble: The text above the data.
         unfilled: The headings that have nothing under them.
         comments: The lines that start with #, wherever they stand.
+        empty_row: Finds the number of an empty line among the rows, if there is one.
+        dates: All columns of times that hold dates, which count from one origin.
         is_logic: A column that stays at 0 is a pin, also beside analog ones.
     """
 
@@ -189,6 +220,8 @@ class Table:
     preamble: str = ""
     unfilled: list[Label] = field(default_factory=list)
     comments: str = ""
+    empty_row: Callable[[], int | None] = lambda: None
+    dates: list[Column] = field(default_factory=list)
     is_logic: bool = False
 
     def meaning(self, meaning: str) -> Column | None:

@@ -71,16 +71,20 @@ class Contents:
         valid: Mask | None = None,
         sigma: Floats | None = None,
     ) -> None:
-        """Keep the samples that have a value. Over-range ones are infinite, and not valid."""
+        """Add a signal from its first value to its last.
+
+        A missing value between those is NaN, one that is over range is infinite, and neither is
+        valid.
+        """
         name = self.free_name(name)
         trace = Waveform(time, value, valid, [name], sigma)
         # The sum of squares is the quickest look at every value.
         if not np.einsum("i,i", trace.value, trace.value) < _OVER_RANGE**2:
-            usable = np.abs(value) < _OVER_RANGE
-            value = np.where(usable, value, np.copysign(np.inf, value))
-            trace = Waveform(time, value, trace.valid & usable, [name], sigma)[
-                ~np.isnan(trace.value)
-            ]
+            is_over = np.abs(value) >= _OVER_RANGE
+            value = np.where(is_over, np.copysign(np.inf, value), value)
+            trace = Waveform(time, value, trace.valid & np.isfinite(value), [name], sigma)
+            filled = np.flatnonzero(~np.isnan(value))
+            trace = trace[filled[0] : filled[-1] + 1] if len(filled) else trace[:0]
         self.traces[name] = trace
 
 

@@ -11,6 +11,7 @@ from firmware_interface.model import Events, Floats, Gap, Ints, Waveform
 UNKNOWN = -1  # a logic level
 
 _HYSTERESIS = 0.3  # of the swing
+_NOISE_SWING = 8  # standard deviations; two samples of noise differ by more once in 10**8
 _BETWEEN = 0.12  # of the time, at most, in the middle half of the swing; a sine spends 0.23 there
 _FULL = 0.6  # of the excursions, at least, reach the other level
 _SKEW = 4  # a ramp's reset is at least this many times as fast as its rise
@@ -29,15 +30,14 @@ def logic_edges(ticks: Ints, tick: float, levels: NDArray[np.int8]) -> Events:
     return Events(ticks[changed[is_edge]], tick, polarity, None, gaps)
 
 
-def with_pauses(events: Events, pauses: Floats | None) -> Events:
-    """A gap for each pause between a trace's segments, and no edge within one."""
+def with_pauses(events: Events, pauses: Floats | None, cause: str) -> Events:
+    """A gap for each of a trace's pauses, given by their ends, and no edge within one."""
     if pauses is None or not len(pauses):
         return events
-    kept = np.searchsorted(pauses.ravel(), events.times) % 2 == 0
-    polarity = None if events.polarity is None else events.polarity[kept]
-    places = np.unique(np.searchsorted(events.times[kept], pauses[:, 1]))
-    gaps = tuple(Gap(int(place), None, "the instrument paused") for place in places if place)
-    return Events(events.ticks[kept], events.tick, polarity, None, gaps)
+    kept = events.select(np.searchsorted(pauses.ravel(), events.times) % 2 == 0)
+    places = np.unique(np.searchsorted(kept.times, pauses[:, 1]))
+    gaps = [*kept.gaps, *(Gap(int(place), None, cause) for place in places if place)]
+    return replace(kept, gaps=tuple(sorted(gaps, key=lambda gap: gap.index)))
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,36 @@ class _Passages:
         turns = np.flatnonzero(sides[1:] != sides[:-1])
         return cls(outside[turns], outside[turns + 1], sides[turns + 1])
 
+    @classmethod
+    def across(cls, value: Floats, level: float, swing: float) -> "_Passages":
+        """Find the crossings of ``level`` by every rise and fall of at least ``swing``.
+
+        Unlike a band around the level, this keeps a spike whose tip only just passes it.
+        """
+        above = value > level
+        crossings = np.flatnonzero(above[1:] != above[:-1])
+        starts = np.append(0, crossings + 1)
+        peaks, troughs = np.maximum.reduceat(value, starts), np.minimum.reduceat(value, starts)
+        turns = _turns(np.where(above[starts], peaks, troughs).tolist(), swing)
+        sign = np.where(above[starts[turns[1:]]], 1, -1).astype(np.int8)
+        return cls(crossings[turns[:-1]], starts[turns[1:]], sign)
+
+
+def _turns(tips: list[float], swing: float) -> Ints:
+    """Return the places of the peaks and troughs that lie at least ``swing`` from their neighbours.
+
+    Peaks and troughs take turns in ``tips``, so places an even number apart are of one sort.
+    """
+    kept = [0]
+    for place in range(1, len(tips)):
+        tip, last = tips[place], tips[kept[-1]]
+        if (place - kept[-1]) % 2:
+            if abs(tip - last) >= swing:
+                kept.append(place)
+        elif (tip - last) * (tip - tips[place - 1]) > 0:
+            kept[-1] = place  # it goes further the same way
+    return np.array(kept)
+
 
 class Trace:
     """An analog signal, as a source of events.
@@ -64,9 +94,15 @@ class Trace:
         shape: "pulses" if it keeps to two levels, "ramp" if it goes slowly one way and jumps
             back, and otherwise None.
         level: Halfway between its two levels, or between its ends.
+        holes: For each run of missing values, the times of the samples before and after it.
     """
 
     def __init__(self, waveform: Waveform) -> None:
+        self.holes = np.empty((0, 2))
+        if (missing := np.isnan(waveform.value)).any():
+            waveform = waveform[~missing]
+            before = np.flatnonzero(np.diff(np.flatnonzero(~missing)) > 1)
+            self.holes = np.column_stack([waveform.time[before], waveform.time[before + 1]])
         self._time = waveform.time
         finite = waveform.value[np.isfinite(waveform.value)]
         bottom, top = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
@@ -86,10 +122,11 @@ class Trace:
         """Each edge with its polarity; of a ramp only the resets, unless ``both`` edges count."""
         resets = self.shape == "ramp" and not both
         at = self.level if level is None else level
-        if hysteresis is None:
-            room = 2 * min(abs(at - self._low), abs(self._high - at))
-            hysteresis = _HYSTERESIS * min(room, self._high - self._low)
-        passages = _Passages.through(self._value, at - hysteresis / 2, at + hysteresis / 2)
+        if level is not None and hysteresis is None and len(self._value):
+            passages = _Passages.across(self._value, level, self._least_swing(level))
+        else:
+            width = _HYSTERESIS * (self._high - self._low) if hysteresis is None else hysteresis
+            passages = _Passages.through(self._value, at - width / 2, at + width / 2)
         times = self._crossings(passages, at)
         if not resets:
             return Events.from_times(times, passages.sign)
@@ -120,6 +157,18 @@ class Trace:
             return None
         order = np.argsort(np.concatenate(times), kind="stable")
         return Events.from_times(np.concatenate(times)[order], np.concatenate(signs)[order])
+
+    def _least_swing(self, level: float) -> float:
+        """Return the volts that tell a crossing of ``level`` from noise and ringing."""
+        above = self._value > level
+        if above.all() or not above.any() or len(above) < 3:
+            return 0.0
+        # Medians, so that a few tall spikes do not hide the low ones.
+        low, high = (float(np.median(self._value[side])) for side in (~above, above))
+        room = 2 * min(level - low, high - level)
+        # The median second difference of white noise is 1.65 standard deviations.
+        noise = float(np.median(np.abs(np.diff(self._value, 2)))) / 1.65
+        return min(max(_NOISE_SWING * noise, _HYSTERESIS * room), _HYSTERESIS * (high - low))
 
     def _classify(self) -> None:
         value, middle = self._value, (self._low + self._high) / 2

@@ -12,8 +12,8 @@ from firmware_interface.support.storage import StrPath
 from station.files.columns import SECONDS, VOLTS, Column, Label, Table, plain
 from station.files.formats import format_of, load, reading
 from station.files.options import Choice, Options, chosen, listing
-from station.files.table.reader import read_table
-from station.files.table.times import axis_of
+from station.files.table.reader import TextFile, read_table
+from station.files.table.times import axis_of, require_known_unit
 from station.files.validity import valid_at
 
 
@@ -25,7 +25,7 @@ def load_points(path: StrPath, channel: Choice = None, unit: str | float | None 
     file = Path(path)
     with reading(file):
         if format_of(file) == "text":
-            return _points(read_table(file), channel, unit)
+            return _points(read_table(TextFile(file)), channel, unit)
     return load(file, unit=unit).waveform(channel)
 
 
@@ -37,7 +37,7 @@ def read_columns(
     with reading(file):
         if format_of(file) != "text":
             raise InputError(f"It is no table of text. Name a CSV with {', '.join(needed)}.")
-        table = read_table(file)
+        table = read_table(TextFile(file))
         found = {}
         for name in [*needed, *optional]:
             if column := _column(table, Label.parse(name)):
@@ -64,6 +64,8 @@ def _points(table: Table, channel: Choice, unit: str | float | None) -> Waveform
     names = chosen(channel, signals) or list(signals)[:1]
     if channel is None and len(signals) > 1:
         warn(f"Of {listing(signals)}, the first is read. --channel picks others.")
+    if not (unit or time.is_text):
+        require_known_unit(time.label)
     stated = unit or float(SECONDS.get(time.label.unit, Fraction(1)))
     seconds = axis_of(table, time, Options(unit=stated)).seconds
     values = np.column_stack([signals[name].in_si for name in names])
@@ -84,6 +86,11 @@ def _column(table: Table, wanted: Label) -> Column | None:
         if plain(label.stem) == plain(wanted.stem) or plain(label.name) == plain(wanted.name):
             if label.unit and _quantity(label.unit) != _quantity(wanted.unit):
                 raise InputError(f"{label.name!r} is in {label.unit}. Give it as {wanted.name}.")
+            if label.other_unit:
+                raise InputError(
+                    f"{label.name!r} is in {label.other_unit!r}, which is no known unit. "
+                    f"Give it as {wanted.name}."
+                )
             return column
     return None
 

@@ -12,7 +12,7 @@ from firmware_interface.model import Floats, parse_si
 from firmware_interface.support.errors import InputError
 from station.files.columns import SECONDS, VOLTS, Label, Table, is_whole, known_unit, plain
 from station.files.options import Options, exact
-from station.files.table.text import TextStyle, quoted
+from station.files.table.text import TWO_WAYS, TextStyle, quoted
 
 # What files call their settings, as `columns.plain` spells it.
 _PERIODS = "sampleinterval|samplinginterval|sampleperiod|samplingperiod|increment|xincrement|xinc"
@@ -45,6 +45,11 @@ def parse_settings(lines: Iterable[str], dialect: TextStyle) -> dict[str, list[s
             # The unit may stand in the key, or in the next cell.
             label = Label.parse(key.strip("#%;/: \t"))
             unit = label.unit or known_unit("".join(values[1:2]))
+            if not unit and len(values) == 2 and dialect.number(values[1]) is None:
+                is_timing = re.fullmatch(f"{_PERIODS}|{_RATES}", plain(label.stem))
+                unit = values[1] if is_timing and not re.search(r"\d", values[1]) else ""
+            if dialect.decimal == ",":
+                values = [re.sub(r"^([+-]?\d+),(?=\d)", r"\1.", value) for value in values]
             if values and unit and dialect.number(values[0]) is not None:
                 values = [f"{values[0]} {unit}"]
             settings[plain(label.stem)] = values
@@ -52,7 +57,9 @@ def parse_settings(lines: Iterable[str], dialect: TextStyle) -> dict[str, list[s
 
 
 def quantity(text: str) -> float | None:
-    """A number such as ``2,5e-4``, ``4.00uS`` or ``1 GSa/s``, in SI units."""
+    """A number such as ``2,5e-4``, ``4.00uS`` or ``1 GSa/s``, in SI units; None if in doubt."""
+    if "," in text and TWO_WAYS.fullmatch(re.sub(r"[^\d.,]+$", "", text.strip())):
+        return None
     text = re.sub(r"(?i)\s*(Sa?/s|sps|samples/s(ec)?)$|^[A-Z]+\d:", "", text.replace(",", "."))
     number = re.fullmatch(r"(.*[\d.])\s*(\D+)", text.strip())
     unit = known_unit(number[2]) if number else ""
@@ -102,6 +109,19 @@ def start_of(table: Table) -> float:
     return next(filter(None, (quantity(cell) for _, cell in _stated(table, _STARTS))), 0.0)
 
 
+def for_each_signal(table: Table, count: int) -> list[Table]:
+    """Return a table with each signal's own time base, if the header gives them different ones."""
+    keys = f"{_STARTS}|{_PERIODS}|{_RATES}".split("|")
+    rows = {key: table.settings[key] for key in keys if len(table.settings.get(key, [])) == count}
+    rows = {key: cells for key, cells in rows.items() if None not in map(quantity, cells)}
+    if all(len(set(cells)) == 1 for cells in rows.values()):
+        return []
+    return [
+        replace(table, settings=table.settings | {key: [row[place]] for key, row in rows.items()})
+        for place in range(count)
+    ]
+
+
 def tick_of(table: Table) -> Fraction | None:
     tick = next((quantity(cell) for _, cell in _stated(table, "tick")), None)
     return exact(tick) if tick and 1e-18 < tick < 1e9 else None
@@ -110,19 +130,23 @@ def tick_of(table: Table) -> Fraction | None:
 def with_stated_units(table: Table, options: Options) -> Table:
     """Give the header's units to the columns that have none of their own."""
     x_units = [cell for _, cell in _stated(table, _X_UNITS) if not options.step]
+    # A unit with no axis in its key is that of the times, if it is one of time.
+    x_units += [cell for _, cell in _stated(table, "units|unit") if known_unit(cell) in SECONDS]
     x_unit = time_unit(x_units[0], "; or, if X is time, give --unit") if x_units else ""
     y_units = next((table.settings[key] for key, _ in _stated(table, _Y_UNITS)), [])
     columns, first, signals = [], table.columns[0], 0
+    period, _ = period_of(table, options)
     timed = any(own.label.meaning == "time" for own in table.columns)
     for column in table.columns:
         label = column.label
         # With nothing to say otherwise, the first of several columns holds the times.
         leads = column is first and not timed and len(table.columns) > max(len(y_units), 1)
+        leads |= len(table.columns) == 1 and bool(x_unit) and not (y_units or period)
         if label.meaning == "time" or (leads and not label.meaning):
-            is_index = (
-                period_of(table, options)[0] and not column.is_text and is_whole(column.values)
+            is_index = period and not column.is_text and is_whole(column.values)
+            label = replace(
+                label, unit=label.unit or ("" if is_index or label.other_unit else x_unit)
             )
-            label = replace(label, unit=label.unit or ("" if is_index else x_unit))
         elif label.meaning in ("", "value") and not (column.is_text or label.unit):
             _require_no_codes(table, column.values, _SCALES if timed else f"{_SCALES}|{_DIVISIONS}")
             stated = y_units[min(signals, len(y_units) - 1)] if y_units else ""

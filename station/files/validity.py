@@ -18,6 +18,7 @@ def valid_at(places: Floats | Ints, remarks: str) -> Mask | None:
     marks = _MARK.findall(remarks)
     if not marks or places.dtype.kind not in "if":
         return None
+    places = places.astype(float, copy=False)  # or each search would convert them all again
     valid, start = np.ones(len(places), bool), 0
     for side, place in marks:
         if side.lower() == "from":

@@ -66,6 +66,14 @@ def _grouped(series: Arrays) -> list[Arrays]:
     for name, times in series.items():
         if times.ndim == 1 and _label(name).meaning in ("time", "count") and name in left:
             scope = name.rpartition(".")[0]
+            rivals = [
+                other
+                for other, own in left.items()
+                if own.shape == times.shape
+                and other.rpartition(".")[0] == scope
+                and _label(other).meaning == "time"
+                and len(_label(other).stem) > 1
+            ]
             fitting = [
                 other
                 for other, own in left.items()
@@ -73,9 +81,22 @@ def _grouped(series: Arrays) -> list[Arrays]:
                 # Simulink's "structure with time" has its values a level down.
                 and re.sub(r"\.signals(\(\d+\))?$", "", other.rpartition(".")[0]) == scope
                 and (_label(other).meaning != "time" or len(_label(other).stem) == 1)
+                and _times_of(other, [name, *rivals]) == name
             ]
             groups.append({own: left.pop(own) for own in dict.fromkeys([name, *fitting])})
     return groups + [{name: array} for name, array in left.items()]
+
+
+def _times_of(name: str, candidates: list[str]) -> str:
+    """Return the vector of times that an array goes with: for v2, time2 and not time1.
+
+    If no name has a word or a number in common with the array's, it is the first.
+    """
+
+    def words(text: str) -> set[str]:
+        return set(re.findall(r"[^\W\d_]+|\d+", _label(text).stem.casefold()))
+
+    return max(candidates, key=lambda times: len(words(times) & words(name)))
 
 
 def _table(

@@ -70,7 +70,7 @@ def command(
         iterations=iterations,
         relaxation=cast(Any, relaxation),
         tolerance=tolerance,
-        initial=files.load(initial).waveform() if initial else None,
+        initial=files.load_second(initial).waveform() if initial else None,
         errors=spread,
     )
     named = Waveform(result.time, result.value, result.valid, given.names, lambda: result.sigma)

@@ -62,7 +62,7 @@ def command(
     from firmware_interface.model import Profile
     from station.convert.batch import FORMATS, outputs_of, reconstruct_files
     from station.convert.reconstruction import reconstruct_file
-    from station.files import load
+    from station.files import load_second
     from station.reconstruction.options import settings_for
 
     to_folder = len(files) > 1 or output.is_dir() or not output.suffix
@@ -82,7 +82,7 @@ def command(
         require_unread(written, [initial, profile], force)
     options |= {"force": force}
     options |= {"bandwidth": bandwidth, "rate": rate, "bounds": bounds, "reading": reading}
-    options |= {"sigma": sigma, "initial": initial and load(initial).waveform()}
+    options |= {"sigma": sigma, "initial": initial and load_second(initial).waveform()}
     model = None if profile is None else Profile.load(profile)
     with progress_bar() as progress:
         if to_folder:

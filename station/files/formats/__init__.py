@@ -10,7 +10,7 @@ from pkgutil import resolve_name
 import numpy as np
 
 from firmware_interface.support.errors import InputError
-from firmware_interface.support.storage import StrPath, detect_encoding
+from firmware_interface.support.storage import ENCODING, SAVE_AS_UTF8, UNREADABLE, StrPath
 from station.files.capture import Capture
 from station.files.contents import Contents
 from station.files.options import Choice, Options
@@ -26,8 +26,8 @@ _BINARY = {
     rb"MATLAB [57]\.\d MAT-file|.{124}(\x00\x01IM|\x01\x00MI)": "matlab.read",
     rb"[\x00-\x34]\0\0\0.{8}[\0\1]\0\0\0[\2-\x40]\0\0\0[A-Za-z]": "matlab.read",  # version 4
     rb"(\xff\xfe)?T\0i\0t\0l\0e\0:\0.{,4000}P\0l\0o\0t\0n\0a\0m\0e\0": "spice.read",
-    rb":?(WFM[A-Z]*:|(BYT_N|NR_P)[A-Z]* \d+;)": "tektronix.read_isf",
-    rb"(\x0f\x0f|\xf0\xf0):WFM#00\d": "tektronix.read_wfm",
+    rb":?(WFM[A-Z]*:|(BYT_N|NR_P)[A-Z]* \d+;)": "tektronix_isf.read",
+    rb"(\x0f\x0f|\xf0\xf0):WFM#00\d": "tektronix_wfm.read",
     rb"(AG(01|03|10)|RG0[13]).{4,11}\0\0": "keysight.read",
     rb".{,64}WAVEDESC\0": "lecroy.read",
     rb"[\xa1\xa5]\xa5(\0\0|\xa4\x01|\x38\0)|\x01\xff\xff\xff|\x02\0\0\0": "rigol.read",
@@ -41,7 +41,8 @@ _TEXT = {
 _FOREIGN = {
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "is compressed. Unpack it first.",
     rb"\x89HDF": "is an HDF5 file. Export its data as CSV or NPZ.",
-    rb"\xd0\xcf\x11\xe0": "is an old Excel workbook. Save it as .xlsx or CSV.",
+    rb"\xd0\xcf\x11\xe0": "is an old or a locked Excel workbook. Save it as .xlsx or CSV.",
+    rb"\xff\xfe|(\0\0)?\xfe\xff|\0?([\t-~]\0){8}": f"is UTF-16 or UTF-32 text. {SAVE_AS_UTF8}",
     rb"TDSh..\0\0": "is the index of a TDMS file. Name the .tdms beside it.",
     rb"\x80[\x02-\x05]": "is a Python pickle, which could run code. Save it with numpy.savez.",
     rb"\x89PNG|\xff\xd8\xff|GIF8|%PDF": "is a picture. Export the data as CSV.",
@@ -101,6 +102,26 @@ def load(
     return RecordedCapture(file, options)
 
 
+def load_second(path: StrPath) -> Capture:
+    """Open a command's second file, such as a known input, to which its options do not apply.
+
+    Raises:
+        InputError: As `load` does, but no option is offered as a remedy.
+    """
+    try:
+        return load(path)
+    except InputError as error:
+        sentences = re.split(r"(?<=\.) (?=[A-Z])", str(error))
+        remedies = [own for own in sentences[1:] if re.search("--(unit|sample-rate)", own)]
+        if not remedies:
+            raise
+        cause = " ".join(own for own in sentences if own not in remedies)
+        raise InputError(
+            f"{cause} The command's options do not apply to this file, so give it a column of "
+            "times in order, under a heading with their unit: time_us,input."
+        ) from error
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Put the file's name in front of whatever goes wrong with it."""
@@ -109,7 +130,9 @@ def reading(path: Path) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        is_garbled = UNREADABLE in str(error) and SAVE_AS_UTF8 not in str(error)
+        advice = f" Part of its text is not UTF-8. {SAVE_AS_UTF8}" if is_garbled else ""
+        raise InputError(f"{path}: {error}{advice}") from error
     except OSError as error:
         raise InputError(
             f"Cannot read {path}: {error.strerror or error}. Check the name."
@@ -132,7 +155,7 @@ def format_of(path: Path) -> str:
     for mark, advice in _FOREIGN.items():
         if re.match(mark, head):
             raise InputError(f"It {advice}")
-    text = re.sub(r"\r\n?", "\n", head.decode(detect_encoding(head), errors="replace"))
+    text = re.sub(r"\r\n?", "\n", head.decode(ENCODING, "replace"))
     for pattern, name in _TEXT.items():
         if re.search(pattern, text):
             return name

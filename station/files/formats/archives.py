@@ -3,12 +3,10 @@
 No pickle is ever loaded.
 """
 
-import lzma
 import math
 import tokenize
 import warnings
 import zipfile
-import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,11 +17,10 @@ from firmware_interface.support.errors import InputError, warn
 from station.files.columns import Arrays
 from station.files.contents import MAX_COLUMNS, MAX_UNPACKED_BYTES, Contents, require_within
 from station.files.formats import sigrok
+from station.files.formats.binary import library_errors
 from station.files.options import Options
 from station.files.variables import contents_from
 
-# RuntimeError is for a password, and includes an unknown packing method.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, OSError)
 _FOREIGN = {
     "meta.json": "a Saleae Logic 2 session. In Logic 2, use File > Export Data (CSV or binary).",
     "[Content_Types].xml": "an Office document, and no .xlsx. Save the table as .xlsx or CSV.",
@@ -43,21 +40,16 @@ _PICKLED = "holds Python objects, whose pickle could run code and is never loade
 
 
 def read_zip(path: Path, options: Options) -> Contents:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
-            if "metadata" in names:
-                return sigrok.read_archive(archive, options)
-            if any(name.endswith(".npy") for name in names):
-                return _read_npz(archive, options)
-            if "xl/workbook.xml" in names:
-                from station.files.formats import excel
+    with library_errors("a ZIP archive", ["zipfile"]), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        if "metadata" in names:
+            return sigrok.read_archive(archive, options)
+        if any(name.endswith(".npy") for name in names):
+            return _read_npz(archive, options)
+        if "xl/workbook.xml" in names:
+            from station.files.formats import excel
 
-                return excel.read(path, archive, options)
-    except (*_DAMAGE, UnicodeDecodeError) as error:
-        raise InputError(
-            f"It is an archive that is cut short or damaged ({error!s:.80}). Copy or save it again."
-        ) from error
+            return excel.read(path, archive, options)
     known = (advice for name, advice in _FOREIGN.items() if name in names)
     raise InputError(f"It is {next(known, 'a ZIP archive with no capture at its top. Unpack it.')}")
 

@@ -1,7 +1,10 @@
 """Reading packed numbers without trusting the counts that a header claims."""
 
+import errno
+import io
 import struct
-from collections.abc import Iterator
+import traceback
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,8 +12,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.support.errors import InputError
+from firmware_interface.support.errors import InputError, StationError
 from station.files.contents import MAX_UNPACKED_BYTES, require_within
+
+_NO_DAMAGE = (StationError, Warning, MemoryError, ImportError, NameError)
+
+
+class BoundedReader(io.BufferedReader):
+    """Takes no more memory for a read than the file has bytes, whatever length is asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self._size = path.stat().st_size
+        super().__init__(io.FileIO(path))
+
+    def read(self, size: int | None = -1) -> bytes:
+        return super().read(size and min(size, self._size))
 
 
 def bytes_of(path: Path, aligned: int = 0) -> memoryview:
@@ -29,15 +45,35 @@ def damaged(sign: str) -> InputError:
 
 
 @contextmanager
-def library_errors(what: str) -> Iterator[None]:
-    """Turn whatever a library raises for a bad file into a refusal."""
+def library_errors(what: str, libraries: Collection[str]) -> Iterator[None]:
+    """Turn what the packages ``libraries`` raise for a bad file into a refusal. All else passes."""
     try:
         yield
-    except (InputError, KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as error:  # a panic in Rust is no Exception
+    except BaseException as error:
+        if not _shows_damage(error, libraries):
+            raise
         cause = ascii(" ".join(str(error).split()))[1:-1][:80] or type(error).__name__
         raise damaged(f"It starts like {what} but cannot be read ({cause})") from error
+
+
+def _shows_damage(error: BaseException, libraries: Collection[str]) -> bool:
+    """Tell whether an error comes from the file's bytes, and not from the machine or our code.
+
+    A parser that meets nonsense may raise nearly anything, so what is no damage is listed.
+    """
+    if type(error).__name__ == "PanicException":  # Rust's, which is no Exception
+        return True
+    if not isinstance(error, Exception) or isinstance(error, _NO_DAMAGE):
+        return False
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # EINVAL: a bad seek
+        return False
+    # A library written in Rust leaves no frame of its own, but has its own classes of error.
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = [
+        type(error).__module__,
+        *(frame.f_globals.get("__name__", "") for frame, _ in frames),
+    ]
+    return any(module.partition(".")[0] in libraries for module in modules)
 
 
 def text_of(data: bytes | memoryview) -> str:

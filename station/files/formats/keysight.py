@@ -1,23 +1,26 @@
-"""Keysight's and Agilent's .bin, and Rigol's, which has the same layout.
+"""Keysight's and Agilent's .bin, and Rigol's, which has the same layout, as RigolWFM parses them.
 
 Peak detection gives the channels ``1 min`` and ``1 max``. Digital channels are pins.
 """
 
+import io
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from RigolWFM.agilent_agxx_bin import AgilentAgxxBin
 
 from firmware_interface.support.errors import InputError
-from station.files.contents import MAX_VARIABLES, Contents, require_within
-from station.files.formats.binary import Cursor, bytes_of, damaged, text_of
+from station.files.contents import MAX_UNPACKED_BYTES, Contents, require_within
+from station.files.formats.binary import BoundedReader, damaged, library_errors
 from station.files.formats.samples import TimeBase, TraceBuilder
 from station.files.options import Options
 
 _UNITS = {0: "", 1: "V", 2: "s", 3: "a constant", 4: "A", 5: "dB", 6: "Hz"}
 _HISTOGRAMS, _LOGIC = (4, 5), 6  # kinds of waveform
+_HEADER = 140  # bytes that describe a waveform
 _ANALOG = {1: "", 2: " max", 3: " min"}  # kinds of buffer; peak detection gives the last two
 
 
@@ -31,35 +34,20 @@ class _Channel:
 
 
 def read(path: Path, options: Options) -> Contents:
-    cursor = Cursor(bytes_of(path))
-    maker, version = cursor.unpack("2s2s")
-    size = "Q" if version == b"03" else "I"
-    _, count = cursor.unpack(size + "I")
-    require_within(count, MAX_VARIABLES, "waveforms by its header")
+    require_within(path.stat().st_size, MAX_UNPACKED_BYTES, "bytes")
+    with library_errors("a Keysight or Rigol BIN", ["RigolWFM"]), BoundedReader(path) as file:
+        is_rigol = file.peek(2).startswith(b"RG")
+        # The parser insists on Keysight's first two letters.
+        stream = io.BytesIO(b"AG" + file.read()[2:]) if is_rigol else file
+        waveforms = AgilentAgxxBin.from_io(stream).waveforms
     channels: dict[str, _Channel] = {}
-    for number in range(1, count + 1):
-        header = _header(cursor)
-        kind, buffers, points, step, start, *units, label = header.unpack("III16xddII56x16s")
-        delay, segment = header.unpack("dI") if maker == b"AG" and len(header) >= 12 else (0, 0)
-        if kind in _HISTOGRAMS:
-            raise InputError("It holds a histogram, and no samples. Save a channel.")
-        x_unit, y_unit = (_UNITS.get(unit, f"unit {unit}") for unit in units)
-        for _ in range(buffers):
-            form, width, length = _header(cursor).unpack("HH" + size)
-            is_logic = kind == _LOGIC or form not in _ANALOG
-            if width not in ((1, 4) if is_logic else (4,)) or length != points * width:
-                raise damaged(f"It has {length:,} bytes for {points:,} samples")
-            name = (text_of(label) or str(number)) + _ANALOG.get(form, "")
-            if name in channels and not (segment or delay):
-                name += f" #{len(channels) + 1}"
-            channel = channels.setdefault(name, _Channel(step, (x_unit, y_unit), is_logic))
-            # Rigol states how long before the trigger the record starts.
-            channel.starts.append(start + delay if maker == b"AG" else -start)
-            channel.segments.append(cursor.array("f4" if width == 4 else "u1", points))
+    for number, waveform in enumerate(waveforms, 1):
+        for buffer in waveform.buffers:
+            _add_buffer(channels, waveform.wfm_header, buffer, number, is_rigol)
     if not channels:
         raise damaged("It has no waveform")
 
-    builder = TraceBuilder("Keysight BIN" if maker == b"AG" else "Rigol BIN", options)
+    builder = TraceBuilder("Rigol BIN" if is_rigol else "Keysight BIN", options)
     for name, own in channels.items():
         if len(set(map(len, own.segments))) > 1:
             raise damaged(f"The segments of {name!r} differ in length")
@@ -74,7 +62,26 @@ def read(path: Path, options: Options) -> Contents:
     return builder.contents
 
 
-def _header(cursor: Cursor) -> Cursor:
-    """What follows a length that counts its own four bytes."""
-    (length,) = cursor.unpack("I")
-    return Cursor(cursor.take(length - 4))
+def _add_buffer(
+    channels: dict[str, _Channel], header: Any, buffer: Any, number: int, is_rigol: bool
+) -> None:
+    """Add a buffer of the waveform ``number`` as a channel, or as a channel's next segment."""
+    if header.header_size < _HEADER:
+        raise damaged(f"A waveform's header has {header.header_size} bytes")
+    if header.waveform_type in _HISTOGRAMS:
+        raise InputError("It holds a histogram, and no samples. Save a channel.")
+    form, width = buffer.data_header.buffer_type, buffer.data_header.bytes_per_point
+    is_logic = header.waveform_type == _LOGIC or form not in _ANALOG
+    length = len(buffer.data_raw)
+    if width not in ((1, 4) if is_logic else (4,)) or length != header.n_pts * width:
+        raise damaged(f"It has {length:,} bytes for {header.n_pts:,} samples")
+
+    name = (header.waveform_label.strip() or str(number)) + _ANALOG.get(form, "")
+    is_segment = not is_rigol and (header.segment_index or header.time_tag)
+    if name in channels and not is_segment:
+        name += f" #{len(channels) + 1}"
+    x_unit, y_unit = (_UNITS.get(unit, f"unit {unit}") for unit in (header.x_units, header.y_units))
+    channel = channels.setdefault(name, _Channel(header.x_increment, (x_unit, y_unit), is_logic))
+    # Rigol states how long before the trigger the record starts.
+    channel.starts.append(-header.x_origin if is_rigol else header.x_origin + header.time_tag)
+    channel.segments.append(np.frombuffer(buffer.data_raw, "<f4" if width == 4 else "u1"))

@@ -1,6 +1,12 @@
-"""LeCroy's .trc: for each trace a descriptor, and the blocks whose lengths it states."""
+"""LeCroy's .trc: for each trace a descriptor, which RigolWFM parses, and the blocks that it lists.
+
+RigolWFM's own reading stops after the first trace, and joins segments with no pause.
+"""
 
 from pathlib import Path
+
+from RigolWFM.lecroy_2_3_be_trc import Lecroy23BeTrc
+from RigolWFM.lecroy_2_3_le_trc import Lecroy23LeTrc
 
 from firmware_interface.support.errors import InputError
 from station.files.contents import MAX_VARIABLES, Contents, require_within
@@ -11,6 +17,7 @@ from station.files.options import Options
 _MARK = b"WAVEDESC"
 _PREFIX = 128  # bytes, at most, before a descriptor
 _DESCRIPTOR = 346  # bytes
+_BYTE_ORDER = 34  # where a descriptor has 0 if it is big-endian
 _NO_SAMPLES = {2: "a histogram", 5: "a complex spectrum", 6: "an envelope"}  # by record type
 _CHANNELS = 8
 
@@ -26,30 +33,33 @@ def read(path: Path, options: Options) -> Contents:
 
 
 def _add_trace(cursor: Cursor, builder: TraceBuilder) -> None:
-    template, is_wide, is_little = cursor.at(16).unpack("16sHH")
-    if not template.startswith(b"LECROY_2"):
-        raise InputError(f"Its template {text_of(template)!r} is not known. Save it as CSV.")
-    order = "<" if is_little else ">"
-    head = Cursor(cursor.at(0).take(_DESCRIPTOR), order)
-    lengths = head.at(36).unpack("10I")
-    if lengths[0] < _DESCRIPTOR:
-        raise damaged(f"Its descriptor has {lengths[0]} bytes")
-    _, _, _, triggers, _, _, samples, *_ = (Cursor(cursor.take(size), order) for size in lengths)
-    label, count, segments = head.at(96).unpack("16s4xI24xI")
-    gain, offset, step, start, unit, x_unit = head.at(156).unpack("ff12xfd8x48s48s")
-    kind, source = head.at(316).unpack("H26xH")
-    if not (count and len(samples)):
+    descriptor = bytes(cursor.at(0).take(_DESCRIPTOR))
+    order, parser = ("<", Lecroy23LeTrc) if descriptor[_BYTE_ORDER] else (">", Lecroy23BeTrc)
+    head = parser.from_bytes(descriptor).wavedesc
+    if not head.template_name.startswith(b"LECROY_2"):
+        template = text_of(head.template_name)
+        raise InputError(f"Its template {template!r} is not known. Save it as CSV.")
+    if head.wave_descriptor < _DESCRIPTOR:
+        raise damaged(f"Its descriptor has {head.wave_descriptor} bytes")
+
+    cursor.take(head.wave_descriptor + head.user_text_len + head.res_desc1)
+    triggers = Cursor(cursor.take(head.trigtime_array_len), order)
+    cursor.take(head.ris_time_array_len + head.res_array1)
+    samples = Cursor(cursor.take(head.wave_array_1_len), order)
+    cursor.take(head.wave_array_2_len + head.res_array2 + head.res_array3)
+    if not (head.wave_array_count and len(samples)):
         return
-    if kind in _NO_SAMPLES:
-        raise InputError(f"It holds {_NO_SAMPLES[kind]}, and no samples. Save a channel.")
-    starts = [start]
-    if segments > 1:
+    if shown := _NO_SAMPLES.get(head.record_type):
+        raise InputError(f"It holds {shown}, and no samples. Save a channel.")
+
+    starts = [head.horiz_offset]
+    if (segments := head.subarray_count) > 1:
         require_within(segments, MAX_VARIABLES, "segments by its header")
         # For each segment: the time of its trigger, and from there to its first sample.
         starts = triggers.array("f8", 2 * segments).reshape(-1, 2).sum(axis=1).tolist()
-    name = f"C{source + 1}" if source < _CHANNELS else text_of(label) or "trace"
-    codes, base = (
-        samples.array("i2" if is_wide else "i1", count),
-        TimeBase(step, starts, text_of(x_unit)),
-    )
-    builder.add(name, codes, base, gain, -offset, text_of(unit))
+    source = int(head.wave_source)
+    name = f"C{source + 1}" if source < _CHANNELS else text_of(head.trace_label) or "trace"
+    codes = samples.array("i2" if head.is_16bit else "i1", head.wave_array_count)
+    base = TimeBase(head.horiz_interval, starts, text_of(head.hor_unit))
+    unit = text_of(head.vert_unit)
+    builder.add(name, codes, base, head.vertical_gain, -head.vertical_offset, unit)

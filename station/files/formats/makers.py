@@ -2,9 +2,9 @@
 
 Saleae's ISO 8601 times count from the first row. A sigrok CSV's times follow the stated sample
 rate, since its Time column is late and rounded. An oscilloscope's times that were rounded until
-they repeat are made even again. A TICC's log is read to the picosecond, in timestamp or debug mode.
-Each of Cadence's traces has its own times, with no unit, so one that looks like a sweep needs
---unit.
+they repeat are made even again, within their digits. A TICC's log is read to the picosecond, in
+timestamp or debug mode. Each of Cadence's traces has its own times, with no unit, so one that looks
+like a sweep needs --unit.
 """
 
 import re

@@ -19,7 +19,7 @@ _MAX_RATIO = 1100  # of unpacked to packed bytes; zlib does no better
 
 def read(path: Path, options: Options) -> Contents:
     variables = _Variables(path.stat().st_size)
-    with library_errors("a MATLAB file"), h5py.File(path, "r", locking=False) as file:
+    with library_errors("a MATLAB file", ["h5py"]), h5py.File(path, "r", locking=False) as file:
         variables.add_fields(file, "", 0)
     arrays = variables.arrays
     if variables.objects:
@@ -55,7 +55,8 @@ class _Variables:
     def add_fields(self, group: Any, prefix: str, depth: int) -> None:
         for field in group:
             # MATLAB keeps its own data under "#", and a link could lead to another file.
-            if field[0] != "#" and isinstance(group.get(field, getlink=True), h5py.HardLink):
+            is_named = isinstance(field, str) and field[:1] != "#"
+            if is_named and isinstance(group.get(field, getlink=True), h5py.HardLink):
                 self._add(group[field], prefix + field, depth)
 
     def _add(self, node: Any, name: str, depth: int) -> None:

@@ -35,7 +35,11 @@ def read(path: Path, options: Options) -> Contents:
     with path.open("rb") as stream:
         # The library goes by a DHO file's name, prints what it misses, and leaves the file open.
         model = "DHO" if stream.read(1) == b"\2" else "auto"
-    with library_errors("a Rigol WFM"), redirect_stderr(io.StringIO()), ExitStack() as cleanup:
+    with (
+        library_errors("a Rigol WFM", ["RigolWFM"]),
+        redirect_stderr(io.StringIO()),
+        ExitStack() as cleanup,
+    ):
         file = RigolWFM.Wfm.from_file(str(path), model, selected="")
         for listed in file.channels:
             if model == "auto":

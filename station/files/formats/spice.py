@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError, warn
-from firmware_interface.support.storage import detect_encoding
+from firmware_interface.support.storage import ENCODING
 from station.files.contents import MAX_VARIABLES, Contents, require_within
 from station.files.formats.binary import bytes_of, damaged
 from station.files.options import Options
@@ -21,6 +21,7 @@ from station.files.table.text import quoted
 
 _VARIABLE = re.compile(r"(?m)^(?:Variables:)?[ \t]+\d+[ \t]+(\S+)[ \t]+(\S.*)")
 _HEADER_END = re.compile(rb"[\r\n](Binary|Values):[ \t]*(?:\r?\n|\r|\Z)")
+_WIDE_TITLE = re.compile(rb"(\xff\xfe)?T\0")
 _WIDE_HEADER_END = re.compile(rb"\n\0(B\0i\0n\0a\0r\0y\0):\0(?:\r\0)?\n\0")
 _CACHED = 1 << 18  # bytes
 _FEW = 8  # variables, which are quick to use without a copy of each
@@ -117,16 +118,14 @@ def _seconds(plot: _Plot, time: NDArray[Any], options: Options) -> NDArray[Any]:
 
 
 def _plots(data: memoryview) -> Iterator[_Plot]:
-    encoding, ending = detect_encoding(bytes(data[:64])), _HEADER_END
-    if encoding.startswith(("utf-16", "utf-32")):
+    encoding, ending = ENCODING, _HEADER_END
+    if _WIDE_TITLE.match(data):  # LTspice's form of the format
         if _WIDE_HEADER_END.search(data):
-            ending = _WIDE_HEADER_END
+            encoding, ending = "utf-16-le", _WIDE_HEADER_END
         else:
-            data, encoding = memoryview(str(data, encoding, "replace").encode()), "utf-8"
+            data = memoryview(str(data, "utf-16-le", "replace").encode())
     while end := ending.search(data):
-        head = bytes(data[: end.start()])
-        own = encoding if ending is _WIDE_HEADER_END else detect_encoding(head)
-        header = re.sub(r"\r\n?", "\n", head.decode(own, "replace"))
+        header = re.sub(r"\r\n?", "\n", str(data[: end.start()], encoding, "replace"))
         settings = re.findall(r"(?m)^([A-Za-z. ]+):(.*)", header)
         keys = {key.lower(): value.strip() for key, value in settings}
         variables = _VARIABLE.findall(header[header.rfind("\nVariables:") + 1 :])

@@ -1,9 +1,9 @@
 """National Instruments' TDMS, by npTDMS: groups of channels, each with its properties.
 
-DAQmx codes are scaled. A channel with no increment takes its group's channel of times.
+DAQmx codes are scaled. A channel with no increment takes its group's channel of times. Times
+count from the earliest date at which any channel began.
 """
 
-import io
 import logging
 import re
 import struct
@@ -20,32 +20,28 @@ from nptdms.log import log_manager
 from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError, warn
-from station.files.columns import OF_EVENTS, VOLTS, Column, Label, Table, known_unit
+from station.files.columns import OF_EVENTS, SECONDS, VOLTS, Column, Label, Table, known_unit
 from station.files.contents import MAX_COLUMNS, Contents, require_within
-from station.files.formats.binary import damaged, library_errors
+from station.files.formats.binary import BoundedReader, damaged, library_errors
 from station.files.formats.samples import TimeBase, TraceBuilder
 from station.files.options import Options, listing
+from station.files.settings import time_unit
 from station.files.table.channels import contents_of
 
 _MAX_SCALES = 20_000
 _BIG_ENDIAN = 1 << 6
-
-
-class _BoundedReader(io.BufferedReader):
-    """Takes no more memory for a read than the file has bytes, whatever length is asked for."""
-
-    def __init__(self, path: Path) -> None:
-        self._size = path.stat().st_size
-        super().__init__(io.FileIO(path))
-
-    def read(self, size: int | None = -1) -> bytes:
-        return super().read(size and min(size, self._size))
+# LabVIEW counts from 1904, and writes a date in that year where the time is only relative.
+_NO_DATE = np.datetime64("1905")
 
 
 def read(path: Path, options: Options) -> Contents:
     _check_segments(path)
     # Opened by name, the library would trust an index file that may be out of date.
-    with library_errors("a TDMS file"), _complaints() as complaints, _BoundedReader(path) as stream:
+    with (
+        library_errors("a TDMS file", ["nptdms"]),
+        _complaints() as complaints,
+        BoundedReader(path) as stream,
+    ):
         file = TdmsFile.open(stream)
         listed = [own for group in file.groups() for own in group.channels()]
         require_within(len(listed), MAX_COLUMNS, "channels")
@@ -61,12 +57,16 @@ def read(path: Path, options: Options) -> Contents:
 
     builder = TraceBuilder("TDMS", replace(options, unit=None))
     contents, uses = builder.contents, Counter(own.name for own in listed if len(own))
+    dates = (_began(*own) for group in groups for own in group)
+    origin = min((date for date in dates if date is not None), default=None)
     for group in filter(None, groups):
         named = {
             own.name if uses[own.name] == 1 else f"{own.group_name}/{own.name}": (own, values)
             for own, values in group
         }
-        time = next(filter(None, (_time_column(own, values) for own, values in group)), None)
+        time = next(
+            filter(None, (_time_column(own, values, origin) for own, values in group)), None
+        )
         columns = []
         for name, (channel, values) in named.items():
             if time and channel.name == time.label.name:
@@ -80,7 +80,7 @@ def read(path: Path, options: Options) -> Contents:
                 if timed:
                     columns.append(Column(_label(name, unit), values.astype(float)))
                 elif step or options.sample_rate:
-                    builder.add(name, values, _time_base(channel), unit=unit)
+                    builder.add(name, values, _time_base(channel, values, origin), unit=unit)
                 else:
                     raise InputError(f"{name!r} has no time base. Give --sample-rate.")
             except InputError as error:
@@ -112,7 +112,9 @@ def _check_scales(properties: dict[str, Any]) -> None:
     """The library counts up to whatever number of scales or coefficients is stated."""
     for key, value in properties.items():
         is_count = re.fullmatch(r"NI_Number_Of_Scales|NI_Scale.*_Size", key)
-        if (is_count and value > _MAX_SCALES) or re.match(r"NI_Scale\[\d{5}", key):
+        if (is_count and not (isinstance(value, int | float) and value <= _MAX_SCALES)) or re.match(
+            r"NI_Scale\[\d{5}", key
+        ):
             raise damaged(f"Its {key:.60} is {value}")
 
 
@@ -146,24 +148,32 @@ def _label(name: str, unit: str) -> Label:
     return Label(name, "value", known if known in VOLTS else "")
 
 
-def _time_base(channel: Any) -> TimeBase:
+def _began(channel: Any, values: NDArray[Any]) -> np.datetime64 | None:
+    """Return the date at which a channel began, if it states one."""
+    date = values[0] if values.dtype.kind == "M" else channel.properties.get("wf_start_time")
+    return date if isinstance(date, np.datetime64) and date > _NO_DATE else None
+
+
+def _time_base(channel: Any, values: NDArray[Any], origin: np.datetime64 | None) -> TimeBase:
+    """Return a channel's times, counted from the date ``origin`` if it states its own."""
     properties = channel.properties
     step, start = properties.get("wf_increment", 0), properties.get("wf_start_offset", 0)
     if not all(isinstance(number, int | float) for number in (step, start)):
         raise damaged(f"The time base of {channel.name!r} is no number")
     is_spectrum = str(properties.get("wf_xname", "")).lower().startswith("freq")
     unit = "Hz" if is_spectrum else str(properties.get("wf_xunit_string", "s"))
+    if origin is not None and (began := _began(channel, values)) is not None:
+        start += (began - origin) / np.timedelta64(1, "s") / float(SECONDS[time_unit(unit) or "s"])
     return TimeBase(step, [start], unit)
 
 
-def _time_column(channel: Any, values: NDArray[Any]) -> Column | None:
+def _time_column(channel: Any, values: NDArray[Any], origin: np.datetime64 | None) -> Column | None:
     if values.dtype.kind == "M":
-        return Column(
-            Label(channel.name, "time", "s"), (values - values[0]) / np.timedelta64(1, "s")
-        )
+        first = origin if origin is not None and values[0] > _NO_DATE else values[0]
+        return Column(Label(channel.name, "time", "s"), (values - first) / np.timedelta64(1, "s"))
     label = Label.parse(channel.name, _unit(channel))
     # "x" also names a signal.
     if label.meaning != "time" or label.stem.lower() == "x" or values.dtype.kind not in "iuf":
         return None
-    unit = label.unit or ("s" if values.dtype.kind == "f" else "")
-    return Column(Label(channel.name, "time", unit), values.astype(float))
+    unit = label.unit or ("s" if values.dtype.kind == "f" and not label.other_unit else "")
+    return Column(Label(channel.name, "time", unit, label.other_unit), values.astype(float))

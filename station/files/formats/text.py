@@ -25,20 +25,24 @@ from station.files.contents import MAX_COLUMNS, Contents, require_within
 from station.files.formats.makers import MAKERS, Header, Maker
 from station.files.options import Options
 from station.files.settings import quantity, time_unit
-from station.files.table import text, times
+from station.files.table import times
 from station.files.table.channels import contents_of
 from station.files.table.events import require_order
 from station.files.table.layout import Layout, kind_of
-from station.files.table.reader import Body, head_of, read_table, scan_file
-from station.files.table.text import TextStyle, detect_dialect, quoted
+from station.files.table.reader import TextFile, read_table
+from station.files.table.rounding import evened, printed_resolution
+from station.files.table.text import TextStyle, quoted
 
 _MARKED = 1 << 18  # characters in which a mark is looked for
-_ROUNDING = 0.011  # of a time with three digits, and of the step
 
 
 def read(path: Path, options: Options) -> Contents:
-    head, _ = head_of(path)
-    words = (" ".join(filter(None, line.replace('"', "").split(" "))) for line in head)
+    return contents_from(TextFile(path), options)
+
+
+def contents_from(source: TextFile, options: Options) -> Contents:
+    """Read the lines of a text file, or the rows of a sheet."""
+    words = (" ".join(filter(None, line.replace('"', "").split(" "))) for line in source.head)
     start = re.sub(r" ?([,;\t]) ?", r"\1", "\n".join(words)[:_MARKED])
     table = None
     for maker in MAKERS:
@@ -48,13 +52,13 @@ def read(path: Path, options: Options) -> Contents:
             raise InputError(maker.refusal)
         if maker.names:
             options.refuse(f"a {maker.name}", "intervals")
-            dialect = detect_dialect(head, mark[1] if mark.groups() else None)
+            dialect = source.dialect(mark[1] if mark.groups() else None)
             line = start.count("\n", 0, mark.end())
-            return _MakerFile(path, maker, head, line, dialect, options).contents()
-        table = table or read_table(path)
+            return _MakerFile(source, maker, line, dialect, options).contents()
+        table = table or read_table(source)
         if table.columns and (mended := maker.mend(table, options)):
             return contents_of(mended, options, Contents(maker.name))
-    table = table or read_table(path)
+    table = table or read_table(source)
     return contents_of(table, options, Contents("table", simulated=SIMULATED in table.preamble))
 
 
@@ -67,19 +71,18 @@ class _Segment:
 
 
 class _MakerFile:
-    """A file of ``maker``'s, whose mark ends in ``head[line]``."""
+    """A file of ``maker``'s, whose mark ends in ``source.head[line]``."""
 
     def __init__(
         self,
-        path: Path,
+        source: TextFile,
         maker: Maker,
-        head: list[str],
         line: int,
         dialect: TextStyle,
         options: Options,
     ) -> None:
         self._maker, self._options = maker, options
-        scan = scan_file(path, dialect)
+        head, scan = source.head, source.scan(dialect)
         rows = [dialect.cells(own) for own in head[: scan.stop - 1]]
         after = range(line if maker.beside else line + 1, len(rows))
         starts = (i for i in after if dialect.is_row(head[i]) and self._is_data(rows[i], dialect))
@@ -88,7 +91,7 @@ class _MakerFile:
         above = rows[start:] if maker.beside else rows[:start]
         self._header = maker.header([row for row in above if any(row)])
         self._segments = [_Segment(0, self._header)]
-        skipped = self._find_segments(path, start, dialect) if maker.recurs else set()
+        skipped = self._find_segments(source, start, dialect) if maker.recurs else set()
 
         width = max(len(rows[start]), len(self._header.get(plain(maker.names), [])))
         require_within(width, MAX_COLUMNS, "columns")
@@ -108,7 +111,7 @@ class _MakerFile:
             elif is_remark or any(0 < x - place <= maker.beside for x in self._x_places):
                 kinds[place] = "skipped"
         layout = Layout(dialect, start, len(rows[start]), labels, kinds, skipped)
-        self._body = Body(path, layout, scan)
+        self._body = source.body(layout, scan)
 
     def contents(self) -> Contents:
         maker, columns = self._maker, self._body.columns()
@@ -143,7 +146,15 @@ class _MakerFile:
             maker.check(name, axis.seconds)
         require_order(table, axis)
         step = quantity(self._cell(maker.step, place))
-        seconds = axis.seconds if contents.simulated else times.evened(axis.seconds, step)
+        seconds = axis.seconds
+        if not (contents.simulated or self._is_counted(x)):
+            x_place = max(own for own in self._x_places if own < place + maker.beside)
+            unit_s = self._x_unit(place)[1]
+
+            def resolution() -> Floats:
+                return printed_resolution(self._body.as_written(x_place)[rows]) * unit_s
+
+            seconds = evened(seconds, resolution, seconds[0] if maker.starts_at_step else step)
         contents.add_trace(name, seconds, y[rows] * float(VOLTS.get(known_unit(unit), 1)))
         contents.explain(source, scale + scale_in_words(unit))
         if step and len(self._segments) > 1:
@@ -153,15 +164,15 @@ class _MakerFile:
     def _times(self, place: int, x: Floats | None, count: int) -> tuple[Floats, str]:
         """A signal's times, and where they came from."""
         maker, options = self._maker, self._options
-        stated = self._cell(maker.x_units, place) or self._cell(maker.x_units, 1)
-        unit = time_unit(stated) or "s"
-        scale = float(options.step or SECONDS[unit])
+        unit, scale = self._x_unit(place)
+        if x is None and not maker.recurs:  # empty lines part the segments of one that does
+            times.require_no_empty_row(self._body.empty_row())
         time, end = np.empty(count), -np.inf
         stops = [segment.row for segment in self._segments[1:]] + [count]
         for segment, stop in zip(self._segments, stops, strict=True):
             header, part = segment.header, time[segment.row : stop]
             numbers = np.arange(len(part)) if x is None else x[segment.row : stop]
-            if x is None or maker.is_counted or options.period:
+            if self._is_counted(x):
                 step = float(options.period or self._number(header, maker.step, place) * scale)
                 if not step > 0:
                     raise InputError(f"Its {maker.step!r} is {step:g}. Give --sample-rate.")
@@ -174,19 +185,37 @@ class _MakerFile:
                 part[:], step = numbers * scale, quantity(self._cell(maker.step, place)) or 0.0
                 source = f"its column of X, in {options.unit or unit}"
             if len(part) and part[0] <= end:  # each segment counts from its own start
-                delay = _clock(header, place) - _clock(self._header, place)
+                began, first = _clock(header, place), _clock(self._header, place)
+                delay = (began - first).total_seconds() if began and first else 0.0
                 part += max(delay + time[0], end + step) - part[0]
             end = np.fmax.reduce(part, initial=end)
-        if maker.starts_at_step:
-            even = time[0] * np.arange(1, count + 1)
-            time = even if np.allclose(time, even, _ROUNDING, 0) else time
+        # A signal's own column of X, if it starts at 0, counts from that signal's clock too.
+        if x is None or (len(self._x_places) > 1 and time[0] == 0):
+            time += self._delay(place)
         return time, source
 
-    def _find_segments(self, path: Path, start: int, dialect: TextStyle) -> set[str]:
+    def _is_counted(self, x: Floats | None) -> bool:
+        """Tell whether times come from a step and the samples' numbers, and not from ``x``."""
+        return x is None or self._maker.is_counted or self._options.period is not None
+
+    def _x_unit(self, place: int) -> tuple[str, float]:
+        """Return the unit that the header gives a signal's times, and the seconds in one."""
+        key = self._maker.x_units
+        unit = time_unit(self._cell(key, place) or self._cell(key, 1)) or "s"
+        return unit, float(self._options.step or SECONDS[unit])
+
+    def _delay(self, place: int) -> float:
+        """Return the seconds by which a signal began after the first one, by their clocks."""
+        places = range(len(self._header.get("time", [])))
+        began = _clock(self._header, place)
+        first = min(filter(None, (_clock(self._header, own) for own in places)), default=None)
+        return (began - first).total_seconds() if began and first else 0.0
+
+    def _find_segments(self, source: TextFile, start: int, dialect: TextStyle) -> set[str]:
         """Note each later header, and return the lines of them all."""
         lines: dict[int, list[str]] = {}
         row = 0
-        for number, line in text.lines(path):
+        for number, line in source.lines():
             if number > start and dialect.is_row(line):
                 if re.match(r'"?(?!NaN|Inf)[A-Za-z*]', line):
                     lines.setdefault(row, []).append(line)
@@ -214,17 +243,16 @@ class _MakerFile:
         """A signal's own setting, or else the one for all."""
         row = header.get(plain(key), []) if key else []
         cell = next((own for own in [*row[place : place + 1], *row[1:]] if own.strip(": ")), "")
-        number = quantity(cell) if cell else default
+        number = quantity(cell.replace(",", ".")) if cell else default
         if number is None:
             raise InputError(f"Its {key!r} is {quoted(cell)}, and no number. Save it again.")
         return number
 
 
-def _clock(header: Header, place: int) -> float:
-    """When a segment began, in seconds; 0 if its header does not say."""
+def _clock(header: Header, place: int) -> datetime | None:
+    """Return when a signal's segment began, if its header says."""
     date, clock = ("".join(header.get(key, [])[place : place + 1]) for key in ("date", "time"))
     try:
-        moment = datetime.fromisoformat(f"{date.replace('/', '-')} {clock}")
+        return datetime.fromisoformat(f"{date.replace('/', '-')} {clock}").replace(tzinfo=None)
     except ValueError:
-        return 0.0
-    return (moment.replace(tzinfo=None) - datetime(2000, 1, 1)).total_seconds()
+        return None

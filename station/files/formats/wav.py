@@ -1,14 +1,17 @@
 """WAV with whole numbers or floats. Full scale is 1 V.
 
-PCM may have 8 to 32 bits, and the file may be RF64. The channels are named 0, 1 and so on.
+SciPy decodes the samples. The chunks are found here, since it passes over our comments, and fails
+on a recorder's file that was cut short or that states no size. The channels are named 0, 1, ...
 """
 
+import io
 import re
 import struct
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from scipy.io import wavfile
 
 from firmware_interface.model import Floats, format_si
 from firmware_interface.support.errors import InputError, warn
@@ -19,10 +22,9 @@ from station.files.contents import (
     Contents,
     require_within,
 )
+from station.files.formats.binary import library_errors
 from station.files.options import Options
 from station.files.validity import valid_at
-
-PCM, FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 
 _MAX_CHUNKS = 1_000
 _UNSTATED = (0, 0x7FFFFFFF, 0xFFFFFFFF)  # the size of the data, from a writer that could not seek
@@ -39,20 +41,19 @@ def read(path: Path, options: Options) -> Contents:
         remarks = _content(file, chunks.get(b"LIST", []))
         if len(form) < 16 or b"data" not in chunks:
             raise InputError("It is a WAV that is cut short or damaged. Save it again.")
-        code, channels, rate, _, frame, _ = struct.unpack_from(order + "HHIIHH", form)
-        if code == _EXTENSIBLE and len(form) >= 26:
-            (code,) = struct.unpack_from(order + "H", form, 24)
-        width = frame // max(channels, 1)
-        if not rate or frame != width * channels or width not in _widths(code):
+        channels, rate, frame = struct.unpack_from(order + "2xHI4xH", form)
+        if not (rate and channels and frame >= channels):
             raise InputError("Its samples are compressed or damaged. Save it as PCM or float WAV.")
         offset, size = chunks[b"data"][0]
         require_within(channels, MAX_COLUMNS, "channels")
-        require_within(size // width * 8, MAX_UNPACKED_BYTES, "bytes of samples as floats")
+        require_within(
+            size // frame * channels * 8, MAX_UNPACKED_BYTES, "bytes of samples as floats"
+        )
         file.seek(offset)
         data = file.read(size)
     if len(data) < frame:
         raise InputError("It is a WAV with no samples. Record it again.")
-    values = _decoded(data[: len(data) // frame * frame], code, width, order).reshape(-1, channels)
+    values = _decoded(form, data[: len(data) // frame * frame], order).reshape(-1, channels)
 
     remark, rate = remarks.decode("latin-1"), options.sample_rate or rate
     stated = re.search(rf"{START}(-?\d{{1,20}}(\.\d+)?(e-\d+)?)", remark)
@@ -67,10 +68,6 @@ def read(path: Path, options: Options) -> Contents:
     for number, column in enumerate(values.T):
         contents.add_trace(str(number), time, column, valid)
     return contents
-
-
-def _widths(code: int) -> tuple[int, ...]:
-    return {PCM: (1, 2, 3, 4), FLOAT: (4, 8)}.get(code, ())
 
 
 def _chunks(file: BinaryIO, order: str, length: int) -> dict[bytes, list[_Place]]:
@@ -100,12 +97,15 @@ def _content(file: BinaryIO, places: list[_Place]) -> bytes:
     return b"".join(parts)
 
 
-def _decoded(data: bytes, code: int, width: int, order: str) -> Floats:
-    if code == FLOAT:
-        return np.frombuffer(data, f"{order}f{width}").astype(float)
-    if width == 1:
-        return (np.frombuffer(data, np.uint8) - 128.0) / 128
-    octets = np.frombuffer(data, np.uint8).reshape(-1, width)
-    padded = np.zeros((len(octets), 4), np.uint8)
-    padded[:, 4 - width :] = octets if order == "<" else octets[:, ::-1]
-    return np.asarray(padded.view("<i4")[:, 0] / 2.0**31)
+def _decoded(form: bytes, data: bytes, order: str) -> Floats:
+    """Return the volts of whole frames, by way of a WAV that has only these two chunks."""
+    form += b"\0" * (len(form) % 2)
+    chunks = struct.pack(f"{order}4sI{len(form)}s4sI", b"fmt ", len(form), form, b"data", len(data))
+    mark = b"RIFF" if order == "<" else b"RIFX"
+    head = struct.pack(order + "4sI4s", mark, 4 + len(chunks) + len(data), b"WAVE")
+    with library_errors("a WAV of PCM or floats", ["scipy"]):
+        _, codes = wavfile.read(io.BytesIO(head + chunks + data))
+    if codes.dtype.kind == "f":
+        return np.asarray(codes, float)
+    half_range = 2.0 ** (8 * codes.itemsize - 1)
+    return np.asarray(codes / half_range - (codes.dtype.kind == "u"))

@@ -6,8 +6,10 @@ from fractions import Fraction
 
 import numpy as np
 
+from firmware_interface.model import Floats
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.storage import UNREADABLE
 from station.files.columns import (
     OF_EVENTS,
     VOLTS,
@@ -21,9 +23,11 @@ from station.files.columns import (
 from station.files.contents import Contents
 from station.files.edges import UNKNOWN, logic_edges
 from station.files.options import Options, listing
-from station.files.settings import period_of, require_no_period, with_stated_units
+from station.files.settings import for_each_signal, period_of, require_no_period, with_stated_units
 from station.files.table import times
 from station.files.table.events import add_events, is_polarity, require_order
+from station.files.table.logs import as_event_log
+from station.files.table.rounding import evened, resolution_of
 from station.files.table.text import STAMP, quoted
 from station.files.table.times import TimeAxis
 from station.files.validity import valid_at
@@ -41,14 +45,15 @@ def contents_of(table: Table, options: Options, contents: Contents, name: str = 
         raise InputError(f"Its headings are {quoted(headings)}, {_LIKE_DECODED}")
     if not table.columns:
         raise InputError("It holds no numbers. Capture or export it again.")
+    if not options.intervals:
+        table = as_event_log(table)
     table = _with_roles(with_stated_units(_without_row_numbers(table), options))
     if options.intervals:
         return _from_intervals(table, options, contents, name)
-    period, source = period_of(table, options)
+    period, _ = period_of(table, options)
     time = _time_column(table, period, options)
     if time is None:
-        axis = times.counted_axis(table, period or Fraction(1), source)
-        return _add_signals(contents, table, axis, table.columns, period)
+        return _add_counted(contents, table, options)
     if options.sample_rate and not name and (time.is_text or time.label.unit):
         warn("The file has times of its own, so --sample-rate is not used.")
     others = [column for column in table.columns if column is not time]
@@ -62,14 +67,19 @@ def contents_of(table: Table, options: Options, contents: Contents, name: str = 
             )
         if signals:
             warn(f"The events' other columns are not read: {listing(_names(signals))}.")
-        return add_events(contents, table, times.axis_of(table, time, options), name)
-    for own_time, own in _groups(time, signals):
+        axis = times.axis_of(table, time, options)
+        times.warn_of_single_precision(time, axis)
+        return add_events(contents, table, axis, name)
+    groups = _groups(time, others)
+    table = replace(table, dates=[own_time for own_time, _ in groups if own_time.is_text])
+    for own_time, own in groups:
         part = _rows_with(table, own_time, own)
         axis = times.axis_of(part, part.columns[0], options)
         if own:
             require_order(part, axis)
             _add_signals(contents, part, axis, part.columns[1 : len(own) + 1], period)
         else:
+            times.warn_of_single_precision(part.columns[0], axis)
             own_name = own_time.label.name or str(table.columns.index(own_time))
             add_events(contents, part, axis, own_name)
     return contents
@@ -90,7 +100,8 @@ def _names(columns: list[Column]) -> list[str]:
 def _rises(column: Column) -> bool:
     """Whether a column could hold times: it goes up nearly always. A slip is reported later."""
     if column.is_text:
-        return bool(STAMP.fullmatch(str(column.values[0]).strip()))
+        first = next(filter(None, (str(cell).strip() for cell in column.values)), "")
+        return bool(STAMP.fullmatch(first))
     values = column.values[:10_000]
     values = values[~np.isnan(values)]
     steps = np.diff(values)
@@ -203,7 +214,7 @@ def _require_first_is_time(table: Table, options: Options) -> None:
             f"It has no time base: the first column ({first.values[0]:g} in {table.place(0)}) "
             "does not rise. Give --sample-rate if all are samples, or add a column time_s."
         )
-    if label.name and len(columns) > 1 and not options.step:
+    if label.name and len(columns) > 1 and not (options.step or label.unknown_time_unit):
         warn(f"The column {quoted(label.name)} is taken as time in seconds. --unit sets another.")
 
 
@@ -216,31 +227,65 @@ def _refuse_decoded(time: Column, others: list[Column]) -> None:
         raise InputError(f"It has {cell} under {quoted(_names(words)[0])}, {_LIKE_DECODED}")
 
 
-def _groups(time: Column, signals: list[Column]) -> list[tuple[Column, list[Column]]]:
+def _groups(time: Column, others: list[Column]) -> list[tuple[Column, list[Column]]]:
     """Each column of times with the signals that follow it."""
     groups: list[tuple[Column, list[Column]]] = [(time, [])]
-    for column in signals:
-        label = column.label
-        # "x" and "t" also name signals.
-        named = len(label.name) > 1 or label.name == time.label.name
-        timed = label.meaning == "time" and named and _rises(column)
-        repeated = not label.name and np.array_equal(column.values[:1000], time.values[:1000])
-        if timed or (repeated and groups[-1][1]):
-            groups.append((column, []))
-        else:
-            groups[-1][1].append(column)
+    for column in others:
+        if column.is_text:
+            if time.is_text and _rises(column) and groups[-1][1]:
+                groups.append((column, []))
+        elif column.is_signal:
+            unnamed = not column.label.name and bool(groups[-1][1])
+            repeated = unnamed and np.array_equal(column.values[:1000], time.values[:1000])
+            if repeated or (_heads_more_times(column.label, time.label) and _rises(column)):
+                groups.append((column, []))
+            else:
+                groups[-1][1].append(column)
     return [group for group in groups if group[1]] or groups
 
 
+def _heads_more_times(label: Label, first: Label) -> bool:
+    """Tell whether a later heading is that of times too, as in t1,v1,t2,v2 or time_a,a,time_b,b."""
+    # "x" and "t" also name signals.
+    if label.meaning == "time":
+        return len(label.name) > 1 or label.name == first.name
+    if all(re.fullmatch(r"[tx][ _.]?\d+", own.name, re.IGNORECASE) for own in (label, first)):
+        return label.name[0] == first.name[0]
+    is_copy = bool(first.name) and re.fullmatch(rf"{re.escape(first.name)}\.\d+", label.name)
+    are_alike = first.meaning != "time" and all("time" in plain(own.name) for own in (label, first))
+    return bool(is_copy) or are_alike
+
+
 def _rows_with(table: Table, time: Column, signals: list[Column]) -> Table:
-    """A group's columns, without the empty rows that a longer group leaves at their end."""
+    """A group's columns, without the rows that only other groups fill."""
     columns, valid = [time, *signals], table.meaning("valid")
+    used = (
+        np.array([bool(cell.strip()) for cell in time.values])
+        if time.is_text
+        else ~np.isnan(time.values)
+    )
+    if not used.all():
+        used |= np.any([~np.isnan(own.values) for own in signals], axis=0)
+    if not signals:  # an empty cell within a list of events may be a lost one
+        used[used.argmax() : len(used) - used[::-1].argmax()] = True
     if valid and signals and not valid.is_text:
         columns.append(valid)
-    if not time.is_text and np.isnan(time.values[-1]):
-        used = np.flatnonzero(~np.logical_and.reduce([np.isnan(own.values) for own in columns]))
-        columns = [Column(own.label, own.values[: used.max(initial=0) + 1]) for own in columns]
-    return replace(table, columns=columns)
+    if used.all():
+        return replace(table, columns=columns)
+    rows = np.flatnonzero(used)
+    columns = [column.at(rows) for column in columns]
+    return replace(table, columns=columns, place=lambda row: table.place(int(rows[row])))
+
+
+def _add_counted(contents: Contents, table: Table, options: Options) -> Contents:
+    """Add samples that have no column of times. The header may give each signal its own."""
+    signals = [column for column in table.columns if column.is_signal]
+    parts = zip(for_each_signal(table, len(signals)), ([own] for own in signals), strict=False)
+    for part, columns in list(parts) or [(table, table.columns)]:
+        period, source = period_of(part, options)
+        axis = times.counted_axis(part, period or Fraction(1), source)
+        _add_signals(contents, part, axis, columns, period)
+    return contents
 
 
 def _add_signals(
@@ -262,7 +307,7 @@ def _add_signals(
         pins = [own for own in pins if np.any(own.values == 1)]
     flags = table.meaning("valid")
     valid = flags.values == 1 if flags else valid_at(table.columns[0].values, table.comments)
-    time = axis.seconds if pins == signals else times.evened(axis.seconds, period)
+    time = axis.seconds if pins == signals else _evened(axis, table.columns[0], period)
     contents.explain(axis.source)
     for column in signals:
         name = column.label.name or str(len(contents.pins) + len(contents.traces) + 1)
@@ -270,10 +315,38 @@ def _add_signals(
             states = np.nan_to_num(column.values, nan=UNKNOWN).astype(np.int8)
             contents.pins[contents.free_name(name)] = logic_edges(*axis.ticks, states)
         else:
-            sigma = sigmas[column].in_si if column in sigmas else None
-            contents.add_trace(name, time, column.in_si, valid, sigma)
+            _require_readable_unit(column.label)
+            rows = _own_rows(column, signals)
+            sigma = sigmas[column].in_si[rows] if column in sigmas else None
+            own_valid = None if valid is None else valid[rows]
+            contents.add_trace(name, time[rows], column.in_si[rows], own_valid, sigma)
             contents.explain(scale=scale_in_words(column.label.unit or column.label.other_unit))
     return contents
+
+
+def _evened(axis: TimeAxis, time: Column, period: Fraction | None) -> Floats:
+    """Return the seconds of samples, made even where the file's rounding hides that they are."""
+    if time.is_text or axis.unit is None:
+        return axis.seconds
+    unit, step = float(axis.unit), None if period is None else float(period)
+    return evened(axis.seconds, lambda: resolution_of(time) * unit, step)
+
+
+def _own_rows(column: Column, signals: list[Column]) -> slice:
+    """Return every nth row if a slower channel fills just those, whose empty cells are no holes."""
+    if len(signals) > 1 and np.isnan(column.values[:2]).any():
+        filled = np.flatnonzero(~np.isnan(column.values))
+        strides = np.unique(np.diff(filled))
+        if len(filled) > 2 and len(strides) == 1:
+            return slice(filled[0], None, strides[0])
+    return slice(None)
+
+
+def _require_readable_unit(label: Label) -> None:
+    """Refuse values whose unit is not UTF-8. One lost character, as in °C or µA, does no harm."""
+    unit = label.other_unit
+    if UNREADABLE in unit and not re.fullmatch(f"{UNREADABLE}[A-Z]?", unit):
+        raise InputError(f"The unit of {quoted(label.name)} is {quoted(unit)}.")
 
 
 def _from_intervals(table: Table, options: Options, contents: Contents, name: str) -> Contents:
@@ -286,6 +359,7 @@ def _from_intervals(table: Table, options: Options, contents: Contents, name: st
             f"It has {listing(_names(table.columns))}, and --intervals needs one channel's "
             "intervals. Head their column with interval_s."
         )
+    times.require_no_empty_row(table.empty_row())
     steps = times.axis_of(table, column, options)
     if np.any(steps.counts < 0):
         place = table.place(int(np.argmax(steps.counts < 0)))

@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.model import Events
 from firmware_interface.model.events import MAX_CHANNELS
+from firmware_interface.model.order import RESTART_ADVICE, starts_again
 from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import UNREADABLE
 from station.files.columns import Column, Table
 from station.files.contents import MAX_COLUMNS, Contents, require_within
 from station.files.table.text import quoted
@@ -70,9 +73,9 @@ def require_order(table: Table, axis: TimeAxis, rows: NDArray[np.intp] | None = 
         return
     index = int(backward.argmax()) + 1
     place = table.place(index if rows is None else int(rows[index]))
-    advice = "Sort them, or check for a counter that wrapped or a second run."
+    advice = RESTART_ADVICE if starts_again(counts, index) else "Sort them, or mend that row."
     if len(table.columns) == 1:
-        advice = "Sort them; or give --intervals for intervals, or --sample-rate for samples."
+        advice += " If they are no times, give --intervals or --sample-rate."
     raise InputError(
         f"The times are out of order: {counts[index]:.15g} in {place} follows "
         f"{counts[index - 1]:.15g}. {advice}"
@@ -104,10 +107,13 @@ def _coded(
 
 def _channel_labels(table: Table, column: Column) -> NDArray[Any]:
     if column.is_text:
-        # Names that differ only in case are one channel, spelled as it first is.
+        # Names that differ only in case or in Unicode's form are one, spelled as it first is.
         names, first = (str(cell).strip()[:100] for cell in column.values), dict[str, str]()
-        labels = np.array([first.setdefault(name.casefold(), name) for name in names])
-        wrong = labels == ""
+        labels = np.array(
+            [first.setdefault(normalize("NFKC", name).casefold(), name) for name in names]
+        )
+        # Names that are not UTF-8 could be different ones that now look alike.
+        wrong = (labels == "") | (np.strings.find(labels, UNREADABLE) >= 0)
     else:
         is_float = column.values.dtype.kind == "f"
         labels = column.values.astype(np.int64) if is_float else column.values

@@ -36,12 +36,12 @@ class Layout:
     settings: dict[str, list[str]] = field(default_factory=dict)
 
 
-def find_layout(head: list[str], dialect: TextStyle) -> Layout:
-    """The layout of the lines at the start of a file."""
+def find_layout(head: list[str], dialect: TextStyle, is_log: bool) -> Layout:
+    """The layout of the lines at the start of a file. A log may begin within a line."""
     rows = {index: dialect.cells(line) for index, line in enumerate(head) if dialect.is_row(line)}
     rows = {index: cells for index, cells in rows.items() if not STEP.match(head[index])}
     first, *following = [head[index] for index in rows][:_SAMPLE] or [""]
-    if is_cut_at_start(first, following, dialect):
+    if is_log and is_cut_at_start(first, following, dialect):
         warn(f"The log starts within a line, so {quoted(first)} is left out.")
         del rows[min(rows)]
     numeric = [cells for cells in rows.values() if any(map(dialect.is_datum, cells))]
@@ -53,6 +53,9 @@ def find_layout(head: list[str], dialect: TextStyle) -> Layout:
     require_within(width, MAX_COLUMNS, "columns")
     lead = min(i for i, cell in enumerate(sample[-1]) if dialect.is_datum(cell))
     start = _first_data_row(rows, dialect, lead, sample[-1])
+
+    if width == 1:
+        start = _first_of_one_column(rows, start, dialect)
 
     above = _without_damaged_rows(rows, start, dialect, lead, width)
     used, names, units = _headings(head, above, dialect, lead, width)
@@ -104,6 +107,21 @@ def _first_data_row(
         if not (narrow and not dialect.is_datum(_cell(following.get(index, usual), lead))):
             return index
     return candidates[0]
+
+
+def _first_of_one_column(rows: dict[int, list[str]], start: int, dialect: TextStyle) -> int:
+    """Move the start above missing or spoiled first cells, which would pass for a heading."""
+    above = [index for index in rows if index < start]
+    while above:
+        cell = " ".join(rows[above[-1]])
+        # X and Z are unknown levels, but also headings, and a dash may be the row of units.
+        is_missing = len(cell) > 1 and (dialect.number(cell) is not None or cell.startswith("#"))
+        is_headed = len(above) > 1 and Label.parse(rows[above[-2]][0]).meaning
+        is_spoiled = is_headed and re.search(r"\d[.,]\d", cell) and not _SETTING.search(cell)
+        if not (is_missing or is_spoiled):
+            break
+        start = above.pop()
+    return start
 
 
 def _without_damaged_rows(
@@ -200,7 +218,7 @@ def kind_of(rows: list[list[str]], index: int, label: Label, dialect: TextStyle)
         return "text"
     numbers = sum(map(dialect.is_datum, cells))
     words = sum(dialect.number(cell) is None for cell in cells)
-    if numbers and label.unit in VOLTS:
+    if label.unit in VOLTS and any(re.search(r"\d", cell) for cell in cells):
         return "number"  # so that its other cells are named, and it is not passed over as remarks
     return "text" if words > numbers else "number" if any(cells) else "empty"
 

@@ -6,7 +6,7 @@ import sys
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,14 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.storage import ENCODING
 from station.files.columns import OF_EVENTS, Column, Label, Table
 from station.files.contents import MAX_LINE, MAX_PREAMBLE_LINES
 from station.files.table import text
 from station.files.table.fragments import is_cut_at_end
 from station.files.table.layout import Layout, find_layout
-from station.files.table.text import TextStyle, detect_dialect, quoted
+from station.files.table.text import TWO_WAYS, TextStyle, detect_dialect, quoted, two_ways
 
 _HEAD_ROWS = 300  # lines that start with a number, after which the layout is plain
+_HEAD_LINES = MAX_PREAMBLE_LINES + _HEAD_ROWS
 _TYPES = {"number": "f8", "text": "O", "empty": "U1", "skipped": "U1"}
 # For polarities and channels, which parse faster as whole numbers. Earlier NumPy cut 0.5 to 0.
 _WHOLE = "i2" if np.lib.NumpyVersion(np.__version__) >= "2.3.0" else "f8"
@@ -38,14 +40,68 @@ class FileScan(NamedTuple):
     stop: int
 
 
-def read_table(path: Path) -> Table:
+class TextFile:
+    """The source of a table's lines. A workbook's sheet overrides how they are got and parsed."""
+
+    is_plain_text = True  # so NumPy can read it by name, and it may begin or end within a line
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def blocks(self) -> Iterator[tuple[int, str]]:
+        """Yield the text in blocks of whole lines, each with the number of its first line."""
+        return text.blocks(self.path)
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        for first, block in self.blocks():
+            yield from enumerate(block.split("\n"), first)
+
+    @cached_property
+    def head(self) -> list[str]:
+        """Enough lines to tell the layout."""
+        head, rows, size = [], 0, 0
+        for _, line in self.lines():
+            head.append(line)
+            rows += bool(text.NUMBER_FIRST.match(line))
+            size += len(line)
+            if rows > _HEAD_ROWS or len(head) > _HEAD_LINES or size > 8 * MAX_LINE:
+                break
+        return head
+
+    def dialect(self, delimiter: str | None = None) -> TextStyle:
+        """Return how the lines are written. ``delimiter`` is given if a header has shown it."""
+        return detect_dialect(self.head, delimiter)
+
+    def scan(self, dialect: TextStyle) -> FileScan:
+        """Gather the comments, and find where the rows end."""
+        hashed, ending = [], deque([(1, "")], 2)
+        for first, block in self.blocks():
+            ending.append((first, block))
+            if "#" in block:
+                hashed += [line for line in block.split("\n") if "#" in line]
+        (_, earlier), (first, block) = ending
+        lines = f"{earlier}\n{block.rstrip()}".split("\n")[-_HEAD_ROWS:]
+        last = first + block.rstrip().count("\n")
+        if footer := _footer_length(lines, dialect):
+            warn(f"The text under the table, from line {last + 1 - footer}, is not read.")
+            return FileScan(hashed, last + 1 - footer)
+        has_end = text.has_last_line_end(self.path)
+        if self.is_plain_text and is_cut_at_end(lines[-1], lines[:-1], dialect, has_end):
+            warn(f"The file ends within a line, so {quoted(lines[-1])} is left out.")
+            return FileScan(hashed, last)
+        return FileScan(hashed, sys.maxsize)
+
+    def body(self, layout: Layout, scan: FileScan) -> "Body":
+        return Body(self, layout, scan)
+
+
+def read_table(source: TextFile) -> Table:
     """Read columns of numbers and text, however they were saved."""
-    head, whole = head_of(path)
-    dialect = detect_dialect(head)
-    if whole and (across := _read_across(head, dialect)):
+    head, dialect = source.head, source.dialect()
+    if across := _read_across(source, dialect):
         return across
-    scan = scan_file(path, dialect)
-    body = Body(path, find_layout(head[: scan.stop - 1], dialect), scan)
+    scan = source.scan(dialect)
+    body = source.body(find_layout(head[: scan.stop - 1], dialect, source.is_plain_text), scan)
     labels = body.layout.labels
     filled = {
         index: Column(labels[index], values, partial(body.as_written, index))
@@ -55,25 +111,8 @@ def read_table(path: Path) -> Table:
     unfilled = [own for index, own in enumerate(labels) if own.name and index not in filled]
     preamble = "\n".join(head[: body.layout.start])
     columns, comments = list(filled.values()), "\n".join(scan.hashed)
-    return Table(columns, body.place, body.layout.settings, preamble, unfilled, comments)
-
-
-def scan_file(path: Path, dialect: TextStyle) -> FileScan:
-    hashed, ending = [], deque([(1, "")], 2)
-    for first, block in text.blocks(path):
-        ending.append((first, block))
-        if "#" in block:
-            hashed += [line for line in block.split("\n") if "#" in line]
-    (_, earlier), (first, block) = ending
-    lines = f"{earlier}\n{block.rstrip()}".split("\n")[-_HEAD_ROWS:]
-    last = first + block.rstrip().count("\n")
-    if footer := _footer_length(lines, dialect):
-        warn(f"The text under the table, from line {last + 1 - footer}, is not read.")
-        return FileScan(hashed, last + 1 - footer)
-    if is_cut_at_end(lines[-1], lines[:-1], dialect, text.has_last_line_end(path)):
-        warn(f"The file ends within a line, so {quoted(lines[-1])} is left out.")
-        return FileScan(hashed, last)
-    return FileScan(hashed, sys.maxsize)
+    settings = body.layout.settings
+    return Table(columns, body.place, settings, preamble, unfilled, comments, body.empty_row)
 
 
 def _footer_length(lines: list[str], dialect: TextStyle) -> int:
@@ -85,25 +124,16 @@ def _footer_length(lines: list[str], dialect: TextStyle) -> int:
     return len(footer[1]) if footer else 0
 
 
-def head_of(path: Path) -> tuple[list[str], bool]:
-    """Enough lines to tell the layout, and whether they are the whole file."""
-    head, rows, size = [], 0, 0
-    for _, line in text.lines(path):
-        head.append(line)
-        rows += bool(text.NUMBER_FIRST.match(line))
-        size += len(line)
-        if rows > _HEAD_ROWS or len(head) > MAX_PREAMBLE_LINES + _HEAD_ROWS or size > 8 * MAX_LINE:
-            return head, False
-    return head, True
-
-
-def _read_across(head: list[str], dialect: TextStyle) -> Table | None:
+def _read_across(source: TextFile, dialect: TextStyle) -> Table | None:
     """A few long rows in the place of columns, each perhaps with its name in front."""
+    head = source.head
     lines = ((n, line.rstrip(",;\t ")) for n, line in enumerate(head, 1) if dialect.is_row(line))
     rows = [(n, dialect.cells(line)) for n, line in lines]
     width = max((len(cells) for _, cells in rows), default=0)
     rows = [(n, cells) for n, cells in rows if 2 * len(cells) > width]
     if not rows or width <= _ACROSS * len(rows):
+        return None
+    if next(islice(source.lines(), len(head), None), None):  # the head is not the whole file
         return None
     first = rows[0][1]
     above_data = len(rows) > 1 and dialect.is_datum(rows[1][1][0])
@@ -112,7 +142,7 @@ def _read_across(head: list[str], dialect: TextStyle) -> Table | None:
     named = dialect.number(first[0]) is None
     columns = []
     for number, cells in rows:
-        values = [_number(cell, dialect, number) for cell in cells[named:]]
+        values = [number_in(cell, dialect, number) for cell in cells[named:]]
         values += [math.nan] * (width - len(cells))
         columns.append(Column(Label.parse(cells[0] if named else ""), np.array(values)))
     return Table(columns, lambda row: f"cell {row + 1 + named} of line {rows[0][0]}")
@@ -122,22 +152,21 @@ def _read_across(head: list[str], dialect: TextStyle) -> Table | None:
 class Body:
     """The rows of a file under its header."""
 
-    path: Path
+    source: TextFile
     layout: Layout
     scan: FileScan
 
     def columns(self) -> _Columns:
         """The values of each column, by its position."""
         start, dialect = self.layout.start, self.layout.dialect
-        if dialect.decimal == "." and self.scan.stop == sys.maxsize:
+        if self.source.is_plain_text and dialect.decimal == "." and self.scan.stop == sys.maxsize:
             # By name NumPy reads a file twice as fast as it reads lines.
-            encoding = text.encoding_of(self.path)
             plain = all(own[0] == "#" and not dialect.is_row(own) for own in self.scan.hashed)
-            options = {"skiprows": start, "encoding": encoding, "comments": "#" if plain else None}
+            options = {"skiprows": start, "encoding": ENCODING, "comments": "#" if plain else None}
             has_codes = any(label.meaning in OF_EVENTS for label in self.layout.labels)
             # Whole numbers may be written as 1.0, and then the first try ends at once.
             for codes in (_WHOLE, "f8") if has_codes else ("f8",):
-                if regular := self._parse_regular(self.path.resolve(), codes, **options):
+                if regular := self._parse_regular(self.source.path.resolve(), codes, **options):
                     return regular
         pieces = [own for block in self._blocks() if (own := self._parse_block(*block))]
         return {index: np.concatenate([own[index] for own in pieces]) for index in pieces[0]}
@@ -152,8 +181,17 @@ class Body:
         rows = (n for first, lines in self._blocks() for n, _ in self._rows(first, lines))
         return f"line {next(islice(rows, row, None), '?')}"
 
+    def empty_row(self) -> int | None:
+        """Return the first empty line between rows, unless one follows every row."""
+        is_filled = [bool(line.strip(' ,;|"\t')) for _, lines in self._blocks() for line in lines]
+        filled = np.flatnonzero(is_filled)
+        steps = np.diff(filled)
+        if np.all(steps == 1) or (len(steps) > 1 and np.all(steps == 2)):
+            return None
+        return self.layout.start + int(filled[np.argmax(steps > 1)]) + 2
+
     def _blocks(self) -> Iterator[tuple[int, list[str]]]:
-        for first, block in text.blocks(self.path):
+        for first, block in self.source.blocks():
             skip = max(self.layout.start + 1 - first, 0)
             if lines := block.split("\n")[skip : max(self.scan.stop - first, 0)]:
                 yield first + skip, lines
@@ -223,13 +261,16 @@ class Body:
             )
         cells += [""] * (len(kinds) - len(cells))
         return [
-            _number(cell, dialect, number) if kind in ("number", "empty") else cell
+            number_in(cell, dialect, number) if kind in ("number", "empty") else cell
             for cell, kind in zip(cells, kinds, strict=False)
         ]
 
 
-def _number(cell: str, dialect: TextStyle, line: int) -> float:
+def number_in(cell: str, dialect: TextStyle, line: int) -> float:
+    """Return a cell's value, or refuse the cell by its line."""
     value = dialect.number(cell)
+    if value is None and TWO_WAYS.fullmatch(cell):
+        raise InputError(f"Line {line} has {two_ways(cell)}")
     if value is None:
         raise InputError(f"Line {line} has {quoted(cell)} in the place of a number. Mend it.")
     return value

@@ -1,14 +1,16 @@
-"""Text as people save it: any encoding, line end, delimiter and decimal mark."""
+"""Text as people save it: any line end, delimiter and decimal mark."""
 
 import csv
 import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
+from typing import Literal
 
 from firmware_interface.support.errors import InputError
-from firmware_interface.support.storage import detect_encoding
+from firmware_interface.support.storage import ENCODING
 from station.files.columns import Label
 from station.files.contents import MAX_LINE
 
@@ -19,7 +21,7 @@ STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d([.,]\d+)? ?(Z|[+-]\d\d:?\
 
 _BLOCK = 1 << 16  # characters; a block's lines stay in the processor's cache
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "x", "z", "\\nodata"}
-_OVER_RANGE = re.compile(r"([+-]?)(∞|\?|âˆž)")  # as UTF-8 and as code pages have it
+_OVER_RANGE = re.compile(r"([+-]?)[∞?]")  # PicoScope writes ? in a code page that lacks ∞
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
@@ -29,20 +31,35 @@ _NO_DATA = re.compile(
     r"|FRAME-(BEGIN|END)$|=~=~"  # sigrok's, and PuTTY's banner
     r"""|\s*"?(\#(?!N/A|[A-Z/0]+[!?]|\#*[,;\t"]|\#\#+$)|%|//)"""  # a comment, unlike #REF!
 )
-_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\x1a": None, "\ufeff": None})
+# Other forms of a space, a minus and a point; and marks of a file's end and start, which go.
+_PLAIN = str.maketrans("\u00a0\u202f\u2212\uff0e", "  -.", "\x1a\ufeff")
+
+# A serial monitor puts the computer's clock before each line: Arduino's as "09:41:10.033 -> ",
+# PlatformIO's with ">", and Tera Term and minicom in brackets, perhaps with the date.
+_CLOCK = r"\d\d?:\d\d:\d\d([.:]\d+)?"
+_CLOCK_PREFIX = re.compile(rf"(?m)^({_CLOCK} -?>|\[(\d{{4}}-\d\d-\d\d )?{_CLOCK}\](?![,;])) ?")
 
 _COMMA_NUMBER = re.compile(r"[+-]?[\d. ]*\d,\d+([eE][+-]?\d+)?")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # the mark may be for decimals or thousands
+_PLAIN_NUMBER = re.compile(r"[+-]?\d[\d.,]*([eE][+-]?\d+)?|[+-]?[.,]\d+")
 _SAMPLE = 200  # rows
 _LONG_LINE = re.compile(r"^(?=.{4001})(.{3969,3999}[\s;]|.{3970}).*")  # only its start is kept
 
 
 @dataclass(frozen=True)
 class TextStyle:
-    """How a line divides into cells. ``delimiter`` is None for runs of spaces."""
+    """How a line divides into cells, and how its numbers are written.
+
+    Attributes:
+        delimiter: None for runs of spaces.
+        decimal: The decimal mark.
+        other_mark: What the other of point and comma is in a number such as 1,234: the file has
+            shown it to mark "thousands" or "decimals" too, or it is "unknown".
+    """
 
     delimiter: str | None
     decimal: str = "."
+    other_mark: Literal["thousands", "decimals", "unknown"] = "thousands"
 
     def cells(self, line: str) -> list[str]:
         if '"' not in line:
@@ -55,7 +72,10 @@ class TextStyle:
 
     def number(self, cell: str) -> float | None:
         """A cell's value: NaN if it is empty, an infinity for over-range, None for other text."""
-        if _GROUPED[self.decimal].fullmatch(cell):
+        if self.other_mark != "thousands" and TWO_WAYS.fullmatch(cell):
+            if self.other_mark == "unknown" and self.decimal not in cell:
+                return None
+        elif _GROUPED[self.decimal].fullmatch(cell):
             cell = re.sub(rf"[^\d+\-{self.decimal}]", "", cell)
         try:
             return None if "_" in cell else float(cell.replace(self.decimal, "."))
@@ -78,15 +98,10 @@ class TextStyle:
         return self.is_row(line) and self.is_datum(next(filter(None, self.cells(line)), ""))
 
 
-def encoding_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return detect_encoding(file.read(HEAD_BYTES))
-
-
 def blocks(path: Path) -> Iterator[tuple[int, str]]:
     """A file's text in blocks of whole lines, each with the number of its first line."""
     number = 1
-    with path.open(encoding=encoding_of(path), errors="replace") as file:
+    with path.open(encoding=ENCODING, errors="replace") as file:
         while text := file.read(_BLOCK):
             rest = file.readline(MAX_LINE)
             if len(rest) == MAX_LINE:
@@ -96,7 +111,9 @@ def blocks(path: Path) -> Iterator[tuple[int, str]]:
                 )
             text += rest
             if not text.isascii() or "\x1a" in text:
-                text = text.translate(_SPACES)
+                text = text.translate(_PLAIN)
+            if ":" in text:
+                text = _CLOCK_PREFIX.sub("", text)
             yield number, text.removesuffix("\n")
             number += text.count("\n")
 
@@ -125,13 +142,15 @@ def detect_dialect(head: list[str], known: str | None = None) -> TextStyle:
     """
     rows = [_LONG_LINE.sub(r"\1", line) for line in head if TextStyle(";").is_row(line)]
     sample = (list(filter(NUMBER_FIRST.match, rows)) or rows)[-_SAMPLE:]
-    if known:
-        return _with_decimal(known, sample)
+    if known:  # an instrument wrote it, and none groups its digits
+        cells = (cell for row in sample for cell in TextStyle(known).cells(row))
+        commas = any(map(_COMMA_NUMBER.fullmatch, cells))
+        return TextStyle(known, "," if commas else ".", "decimals")
     for delimiter in (";", "\t", "|"):
         if _divides(sample, TextStyle(delimiter, ",")):
             return _with_decimal(delimiter, sample)
     if _commas_are_decimal(sample, rows):
-        return TextStyle(None, ",")
+        return _with_decimal(None, sample)
     if _divides(sample, TextStyle(",", ",")):
         return _with_decimal(",", sample)
     # One column, whose cells may hold a space: a date and a time, or thousands.
@@ -167,18 +186,52 @@ def _commas_are_decimal(sample: list[str], rows: list[str]) -> bool:
 
 
 def _with_decimal(delimiter: str | None, sample: list[str]) -> TextStyle:
-    cells = [cell for row in sample for cell in TextStyle(delimiter).cells(row)]
-    commas = [cell for cell in cells if _COMMA_NUMBER.fullmatch(cell)]
-    points = any(re.fullmatch(r"[+-]?[\d,]*\.\d+([eE][+-]?\d+)?", cell) for cell in cells)
-    if not commas:
-        return TextStyle(delimiter)
-    if delimiter == ";" or not all(map(_THOUSANDS.fullmatch, commas)):
-        return TextStyle(delimiter, ",")
-    if points or any(re.fullmatch(r"[+-]?\d+(,\d{3}){2,}", cell) for cell in cells):
-        return TextStyle(delimiter)
-    if delimiter == ",":
-        raise InputError(
-            f"The comma in {quoted(commas[0])} may mark decimals or thousands. "
-            "Save the numbers with a decimal point and no grouping."
-        )
-    return TextStyle(delimiter, ",")
+    return style_of_numbers(delimiter, [TextStyle(delimiter).cells(row) for row in sample])
+
+
+def style_of_numbers(delimiter: str | None, rows: list[list[str]]) -> TextStyle:
+    """Tell the decimal mark from the cells that can be read in only one way.
+
+    Raises:
+        InputError: Some can be read in two ways, and no other shows which is meant.
+    """
+    cells = [cell for row in rows for cell in row]
+    columns = zip_longest(*rows, fillvalue="")
+    doubtful = [cell for cell in cells if TWO_WAYS.fullmatch(cell)]
+    shown = {_decimal_mark(cell) for cell in cells if not TWO_WAYS.fullmatch(cell)} - {None}
+    if shown == {".", ","}:
+        return TextStyle(delimiter, ",", "decimals")
+    if shown:
+        return TextStyle(delimiter, "," if "," in shown else ".")
+    # A point is the usual decimal mark. It is in doubt between semicolons, which are the sign of a
+    # country that groups with points, and among whole numbers, as in 998, 1.003, 1.012.
+    if delimiter != ";" and not any(map(_mixes_wholes_and_points, columns)):
+        doubtful = [cell for cell in doubtful if "," in cell]
+    if doubtful:
+        raise InputError(f"It has {two_ways(doubtful[0])}")
+    return TextStyle(delimiter, ".", "unknown")
+
+
+def _mixes_wholes_and_points(column: tuple[str, ...]) -> bool:
+    has_hundreds = any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in column)
+    return has_hundreds and any(map(TWO_WAYS.fullmatch, column))
+
+
+def two_ways(cell: str) -> str:
+    """Return the end of a message about a number that matches `TWO_WAYS`."""
+    mark = "comma" if "," in cell else "point"
+    return (
+        f"{quoted(cell)}, whose {mark} may mark decimals or thousands. "
+        "Save the numbers with no grouping, and decimals with more or fewer than three places."
+    )
+
+
+def _decimal_mark(cell: str) -> str | None:
+    """Return the decimal mark that a number has, or that its grouping leaves."""
+    cell = re.sub("[ '’]", "", cell)
+    marks = re.findall("[.,]", cell)
+    if not marks or not _PLAIN_NUMBER.fullmatch(cell):
+        return None
+    if len(marks) == 1:
+        return str(marks[0])
+    return next((mark for mark, grouped in _GROUPED.items() if grouped.fullmatch(cell)), None)

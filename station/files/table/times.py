@@ -4,20 +4,22 @@ import math
 from dataclasses import dataclass, replace
 from datetime import datetime
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from firmware_interface.model import Events, Floats, Ints, format_si
-from firmware_interface.support.errors import InputError
-from station.files.columns import SECONDS, Column, Table, is_whole
+from firmware_interface.support.errors import InputError, warn
+from station.files.columns import SECONDS, Column, Label, Table, is_whole
 from station.files.options import Options
 from station.files.settings import period_of, start_of, tick_of
+from station.files.table.rounding import common_step, single_precision_step
 from station.files.table.text import STAMP, quoted
 
 _SAMPLE = 1_000  # rows
 _CACHED = 1 << 14  # times that stay in the processor's cache
 _FEW = 1_000_000  # rows, up to which every digit of a time is kept
+_FINE = 1e-5  # of an interval; finer rounding leaves 100 dB, more than a real timer does
 _COARSE = 1e-10  # seconds; in longer files the digits are read only if a float is coarser
 
 
@@ -29,6 +31,7 @@ class TimeAxis:
     step: Fraction
     start: float = 0.0
     source: str = ""  # where the times came from, in words
+    unit: Fraction | None = None  # the seconds in one of a column's numbers, if they state times
 
     @cached_property
     def seconds(self) -> Floats:
@@ -41,9 +44,15 @@ class TimeAxis:
 
     @cached_property
     def ticks(self) -> tuple[Ints, float]:
-        """Whole ticks, and their length in seconds."""
+        """Whole ticks, and their length in seconds, which is the times' last place if known."""
         if self.counts.dtype.kind == "i" and not self.start:
             return self.counts.astype(np.int64, copy=False), float(self.step)
+        if (
+            not self.start
+            and len(self.counts)
+            and (last := common_step(self.counts.astype(float, copy=False)))
+        ):
+            return np.rint(self.counts * float(1 / last)).astype(np.int64), float(last * self.step)
         largest = max(self.seconds.max(initial=0), -self.seconds.min(initial=0))
         tick = Events.from_times([largest]).tick
         ticks = np.empty(len(self.counts), np.int64)
@@ -57,6 +66,7 @@ def counted_axis(
 ) -> TimeAxis:
     """The axis of samples that come with no time, or with their number."""
     if counts is None:
+        require_no_empty_row(table.empty_row())
         counts = np.arange(len(table.columns[0].values))
     source = f"{format_si(float(period), 's')} a sample, by {source}"
     return TimeAxis(counts, period, start_of(table), source)
@@ -71,6 +81,8 @@ def axis_of(table: Table, column: Column, options: Options) -> TimeAxis:
         row = int(np.flatnonzero(~np.isfinite(values))[0])
         raise InputError(f"There is no time in {table.place(row)}. Mend or remove it.")
     step, whole = options.step or SECONDS.get(label.unit), is_whole(values)
+    if step is None and not (whole and options.period):
+        require_known_unit(label)
     if step is None and (whole or label.meaning == "count"):
         tick = tick_of(table)
         period, source = (tick, "the setting 'tick'") if tick else period_of(table, options)
@@ -91,28 +103,38 @@ def axis_of(table: Table, column: Column, options: Options) -> TimeAxis:
     axis = _from_digits(column, step) or TimeAxis(
         values.astype(np.int64) if whole else values, step
     )
-    return replace(axis, source=source)
+    return replace(axis, source=source, unit=step)
 
 
-def evened(time: Floats, period: Fraction | float | None) -> Floats:
-    """Even sample times, if they were saved with so few digits that some repeat."""
-    if len(time) < 3 or not (period or np.any(time[1:] == time[:-1])):
-        return time
-    steps = np.diff(time)
-    if not np.ptp(steps) > 0.01 * steps.mean():
-        return time
-    count = np.arange(len(time))
-    step = float(np.cov(count, time)[0, 1] / count.var(ddof=1))
-    # Some oscilloscopes state an interval that is not that of their export.
-    if period and abs(period - step) * len(time) < steps.max():
-        step = float(period)
-    off = time - count * step
-    rounded = 0.01 * step < np.ptp(off) <= 1.01 * steps.max() < (time[-1] - time[0]) / 2
-    # A hole in the record is one long step, where rounding makes many.
-    if not rounded or np.count_nonzero(steps > 0.75 * steps.max()) < 3:
-        return time
-    nearest = np.abs(time) <= np.quantile(np.abs(time), 0.5)  # these have the most decimals
-    return np.asarray(float(off[nearest].mean()) + count * step)
+def require_known_unit(label: Label) -> None:
+    """Refuse times whose heading may state a unit that is not known."""
+    if unit := label.unknown_time_unit:
+        raise InputError(
+            f"Its times are in {quoted(unit)}, which is no known unit. "
+            "Give theirs with --unit (s, ms, us, ns, or a tick such as 62.5n)."
+        )
+
+
+def require_no_empty_row(line: int | None) -> None:
+    """Refuse an empty line among rows that have no times, where it may be a missing value."""
+    if line is not None:
+        raise InputError(
+            f"Line {line} is empty. If a value is missing there, all later times depend on it. "
+            "Write NaN for a missing sample, or remove the line."
+        )
+
+
+def warn_of_single_precision(column: Column, axis: TimeAxis) -> None:
+    """Say so if events' times were 32-bit floats, and are coarse beside their intervals."""
+    if column.is_text or len(column.values) < 2:
+        return
+    spacing = single_precision_step(column.values)
+    if spacing and spacing > _FINE * np.median(np.diff(column.values)):
+        warn(
+            "The times were stored as 32-bit floats, whose precision at the last one is "
+            f"{format_si(spacing * (axis.unit or axis.step), 's', 2)}. That rounding is noise in "
+            "the signal. Save them as 64-bit floats or as whole ticks."
+        )
 
 
 def _from_digits(column: Column, step: Fraction) -> TimeAxis | None:
@@ -124,7 +146,7 @@ def _from_digits(column: Column, step: Fraction) -> TimeAxis | None:
         return None
     if len(values) > _SAMPLE and all(float(f"{own:.15g}") == own for own in values[-_SAMPLE:]):
         return None
-    cells = column.digits()[: len(values)]
+    cells = column.digits()
     wholes, _, fractions = np.strings.partition(cells, ".")
     lengths = np.strings.str_len(fractions)
     if np.ptp(lengths) and cells[-_SAMPLE:].tolist() == list(map(repr, values[-_SAMPLE:].tolist())):
@@ -142,24 +164,36 @@ def _from_digits(column: Column, step: Fraction) -> TimeAxis | None:
 
 
 def _from_dates(table: Table, column: Column) -> TimeAxis:
-    """Nanoseconds after the first row. As floats since 1970 they would lose a part of a µs."""
-    counts, seconds = [], {}
+    """Nanoseconds after the table's first date. As floats since 1970 they would lose digits."""
+    firsts = (
+        _nanoseconds(next(filter(None, map(str.strip, own.values)), ""))
+        for own in table.dates or [column]
+    )
+    origin = min((first for first in firsts if first is not None), default=0)
+    counts = []
     for row, cell in enumerate(map(str.strip, column.values)):
-        try:
-            if not (stamp := STAMP.fullmatch(cell)):
-                raise ValueError
-            second = cell[:19] + (stamp[2] or "Z").upper()
-            if second not in seconds:
-                seconds[second] = int(datetime.fromisoformat(second).timestamp())
-            counts.append(seconds[second] * 10**9 + int((stamp[1] or ".")[1:10].ljust(9, "0")))
-            if abs(counts[-1] - counts[0]) >= 2**62:
-                raise ValueError
-        except ValueError:
+        count = _nanoseconds(cell)
+        if count is None or abs(count - origin) >= 2**62:
             raise InputError(
                 f"There is {quoted(cell)} in the place of a time in {table.place(row)}. "
                 "Write times as seconds, or as ISO 8601 dates."
-            ) from None
-    source = "its dates, counted from the first"
-    return TimeAxis(
-        np.array([count - counts[0] for count in counts]), Fraction(1, 10**9), 0.0, source
-    )
+            )
+        counts.append(count - origin)
+    return TimeAxis(np.array(counts), Fraction(1, 10**9), 0.0, "its dates, counted from the first")
+
+
+def _nanoseconds(cell: str) -> int | None:
+    """Return the nanoseconds from 1970 to an ISO 8601 date, or None if the cell is no date."""
+    stamp = STAMP.fullmatch(cell)
+    seconds = _seconds(cell[:19] + (stamp[2] or "Z").upper()) if stamp else None
+    if stamp is None or seconds is None:
+        return None
+    return seconds * 10**9 + int((stamp[1] or ".")[1:10].ljust(9, "0"))
+
+
+@lru_cache(maxsize=1)  # many rows follow each other within one second
+def _seconds(date: str) -> int | None:
+    try:
+        return int(datetime.fromisoformat(date).timestamp())
+    except ValueError:
+        return None

@@ -15,8 +15,6 @@ IAF = 'kind = "iaf"\nthreshold = 1e-4\nbias = 1\n'
         CLEAN.encode(),
         codecs.BOM_UTF8 + CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", "\r").encode("cp1252"),
-        CLEAN.encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
         b'Kind = "ASDM"\nTHRESHOLD = "15u"\nbias = 2\nbandwidth = 8000',
     ],
 )
@@ -25,10 +23,24 @@ def test_a_profile_reads_the_same_however_it_was_saved(tmp_path, data):
     assert Profile.load(path) == Profile((Asdm(threshold=1.5e-5, bias=2.0),), 8000.0)
 
 
+@pytest.mark.parametrize(
+    ("text", "encoding", "line"),
+    [
+        (CLEAN, "utf-16", 1),
+        (CLEAN, "utf-16-be", 1),
+        (CLEAN.replace("1.5e-5", '"15µ"'), "cp1252", 3),
+    ],
+)
+def test_a_setting_that_is_not_utf8_is_refused_by_its_line(tmp_path, text, encoding, line):
+    (path := tmp_path / "board.toml").write_bytes(text.encode(encoding))
+    with pytest.raises(InputError, match=f"Line {line} .* is not UTF-8. Save it as UTF-8"):
+        Profile.load(path)
+
+
 def test_what_is_saved_reads_back_equal(tmp_path):
     channels = IntegrateAndFire(threshold=1 / 3, bias=2, leak=7.5), Asdm(bias=1, inverted=True)
     uncertainties = {"threshold": 1e-9, "clock_ppm": 0.5}, {"bias": 0.01}
-    notes = {"method": 'a "quoted"\nname'}
+    notes = {"method": 'a "quoted"\nname', "source": "Kan\ufffdl µ"}
     for profile in (
         Profile(channels, 4e3, ((1.0,), (-0.5,)), 12.5, uncertainties, notes),
         Profile(channels[:1], None, None, -3.0, uncertainties[:1], notes),

@@ -35,7 +35,7 @@ SEEDS = {
     "scope": table("X,CH1,Start,Increment,\nSequence,Volt,-1e-3,2e-6,", "{i},{v},"),
     "beside": table('"Record Length",12,Points,0,1\nSource,CH1,,1e-5,1', ",,,{t},{v},"),
     "commas": table("Zeit;A\n(ms);(mV)\n", "{t:.5f};{v}").replace(b".", b","),
-    "utf-16": table("Time [s]\tA", "{t:.6f}\t{x}").decode().encode("utf-16"),
+    "marked": table("Time [s]\tA", "{t:.6f}\t{x}").decode().encode("utf-8-sig"),
     "dates": table("Time [s],A", "2026-01-30T14:06:09.{i:09d}+00:00,{x}"),
     "counter": table("# TICC", "86400.{i:012d} ch{x}"),
     "sigrok": table("; libsigrok\n; Channels (1/8): A\n; Samplerate: 1 MHz\nTime,logic", "{i},{x}"),

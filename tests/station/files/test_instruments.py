@@ -83,7 +83,7 @@ def test_a_file_gives_the_signal_in_seconds_and_volts(opened, form):
 
 
 @pytest.mark.parametrize("form", ["wfm 2", "wfm 3", "lecroy", "lecroy bytes", "rigol wfm"])
-def test_another_reader_finds_the_same_in_these_files(saved, form):
+def test_the_librarys_own_arithmetic_finds_the_same_in_these_files(saved, form):
     channel = RigolWFM.Wfm.from_file(str(saved(FORMS[form][0]))).channels[0]
     assert_allclose(channel.times, TIME, atol=1e-12)
     assert_allclose(channel.volts, VOLTS, atol=1e-6)
@@ -126,9 +126,10 @@ def test_spices_raw_files_in_all_their_forms(opened, data, start):
     [
         lecroy(segments=2),
         tektronix_wfm(frames=2),
+        tektronix_wfm(1, ">", frames=2),
         keysight((b"1", 1, {1: VOLTS}), (b"1", 2, {1: VOLTS})),
     ],
-    ids=["lecroy", "tektronix", "keysight"],
+    ids=["lecroy", "tektronix", "tektronix 1", "keysight"],
 )
 def test_segments_keep_their_times_and_the_pause_is_a_gap(opened, data):
     with pytest.warns(StationWarning, match="2 segments"):

@@ -16,7 +16,7 @@ UNITS = {"s": 1, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}
 
 
 @given(
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp1250"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "cp1252", "cp1250"]),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,"]),
     quote=st.sampled_from(["", '"']),

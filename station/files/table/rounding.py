@@ -1,0 +1,132 @@
+"""How finely a file states its times, and what may be made of those that it has rounded."""
+
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_interface.model import Floats
+from station.files.columns import Column
+
+_SAMPLE = 1_000  # times that are looked at first, so that a long column is ruled out quickly
+_EVEN = 0.01  # of the mean step; times whose steps differ by less are left as they are
+_SLACK = 1e-5  # of the last digit, for a tie that binary arithmetic rounds either way
+_CORNER = 3  # rows, at most, in which a piecewise-linear source repeats the time of a jump
+_HALVINGS = 50  # of the range in which a step is sought, which leaves a float's own error
+_EXACT_DIGITS = 14  # a float tells decimals of so many digits from one another, with one to spare
+
+
+def evened(time: Floats, resolution: Callable[[], Floats], period: float | None) -> Floats:
+    """Return even times if ``time`` is their rounding, and otherwise ``time`` itself.
+
+    No time moves by more than half of its last digit. Nothing moves unless the file shows that it
+    was sampled evenly: it states a period, or its times repeat as rounded ones do.
+
+    Args:
+        time: Seconds, in order.
+        resolution: Gives the worth in seconds of each time's last digit. It may be slow.
+        period: The step that the file states. Some oscilloscopes state one that is not that of
+            their export, so it is used only if it fits.
+    """
+    if len(time) < 3 or not (period or _repeats_as_rounded(time)):
+        return time
+    steps = np.diff(time)
+    if not np.ptp(steps) > _EVEN * steps.mean():
+        return time
+    # Of the rows that share a time, the first and the last hold the others between them.
+    rows = np.flatnonzero(np.append(steps > 0, True) | np.append(True, steps > 0))
+    reach = resolution()[rows] * (0.5 + _SLACK)
+    earliest, latest = time[rows] - reach, time[rows] + reach
+
+    def starts(step: float) -> tuple[Floats, Floats]:
+        """Return the earliest and the latest start that each row allows with this step."""
+        return earliest - rows * step, latest - rows * step
+
+    def extreme_step(longest: bool) -> float:
+        """Bisect for the longest or the shortest step that fits, if any does."""
+        short = (earliest[-1] - latest[0]) / rows[-1]
+        long = (latest[-1] - earliest[0]) / rows[-1]
+        for _ in range(_HALVINGS):
+            step = (short + long) / 2
+            lower, upper = starts(step)
+            late, early = lower.argmax(), upper.argmin()
+            too_short = longest if lower[late] <= upper[early] else late > early
+            short, long = (step, long) if too_short else (short, step)
+        return float(short + long) / 2
+
+    def grid(step: float) -> Floats | None:
+        lower, upper = starts(step)
+        if not (step > 0 and lower.max() <= upper.min()):
+            return None
+        return np.asarray(np.clip(time[0], lower.max(), upper.min()) + np.arange(len(time)) * step)
+
+    even = grid(period) if period else None
+    if even is None:
+        even = grid((extreme_step(longest=False) + extreme_step(longest=True)) / 2)
+    return time if even is None else even
+
+
+def _repeats_as_rounded(time: Floats) -> bool:
+    """Tell whether times repeat, and not in the way of the corners of a staircase."""
+    changes = time[1:] != time[:-1]
+    if changes.all():
+        return False
+    repeats = np.diff(np.flatnonzero(changes))  # the first and the last time may be cut short
+    return bool(len(repeats) and (np.ptp(repeats) > 0 or repeats[0] > _CORNER))
+
+
+def resolution_of(column: Column) -> Floats:
+    """Return the worth of each value's last digit, in the column's own unit."""
+    if column.digits is not None:
+        return printed_resolution(column.digits())
+    kind = np.float32 if single_precision_step(column.values) else np.float64
+    return np.asarray(np.spacing(np.abs(column.values).astype(kind)), float)
+
+
+def printed_resolution(cells: NDArray[Any]) -> Floats:
+    """Return the worth of the last digit of numbers such as ``0.250`` and ``2.50E-01``.
+
+    Many programs drop trailing zeros, so each cell counts as having as many decimals, and as many
+    significant digits, as any cell of its column.
+    """
+    is_new = np.append(True, cells[1:] != cells[:-1])  # rounded times repeat, and text is slow
+    cells = cells[is_new]
+    letter = "E" if np.any(np.strings.find(cells, "E") >= 0) else "e"
+    mantissas, _, exponents = np.strings.partition(cells, letter)
+    wholes, _, fractions = np.strings.partition(mantissas, ".")
+    powers = np.zeros(len(cells))
+    powers[exponents != ""] = exponents[exponents != ""].astype(float)
+    last = powers - np.strings.str_len(fractions)
+    digits = np.strings.str_len(np.strings.lstrip(np.strings.add(wholes, fractions), "+-0"))
+    significant = np.where(digits > 0, last + digits - digits.max(), -np.inf)
+    worth = 10.0 ** np.maximum(significant, last.min())
+    return np.asarray(worth[np.cumsum(is_new) - 1])
+
+
+def single_precision_step(values: NDArray[Any]) -> float:
+    """Return the widest spacing of values that were once 32-bit floats, and 0 for any others."""
+    for part in (values[-_SAMPLE:], values):
+        single = part.astype(np.float32)
+        if not np.array_equal(single, part):
+            return 0.0
+    # Short numbers such as 0.25 and 1000 fit 32 bits too, but do not need the last of them.
+    step = float(np.spacing(np.abs(single).max()))
+    return step if step != 1 and np.any(single.view(np.uint32) & 1) else 0.0
+
+
+def common_step(values: Floats) -> Fraction | None:
+    """Return the last place of values that have few decimals, or that were 32-bit floats."""
+    largest = float(max(values.max(), -values.min()))
+    for decimals in range(_EXACT_DIGITS + 1):
+        scale = 10.0**decimals
+        if largest * scale > 10**_EXACT_DIGITS:
+            break
+        parts = (values[-_SAMPLE:], values)
+        if all(np.array_equal(np.rint(part * scale) / scale, part) for part in parts):
+            return Fraction(1, 10**decimals)
+    if single_precision_step(values):
+        finest = float(np.spacing(np.float32(np.abs(values[values != 0]).min())))
+        return Fraction(finest) if largest < finest * 2**53 else None
+    return None
