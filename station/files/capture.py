@@ -198,6 +198,8 @@ class Capture:
             raise InputError(
                 f"{self.path} holds no events, and no pulses or ramp in {listing(traces)}. "
                 "To take a trace's crossings of a level as events, give --channel and --level."
+                + " If a column holds events' times, keep only that one."
+                * (self.format == "table")
             )
         raise InputError(f"{self.path} has no edges on {listing(self._edges)}. Check the probe.")
 

@@ -42,6 +42,12 @@ _SUFFIXED = re.compile(
     r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_ .-])([^\s_/,.-]+)|(.*[a-z\d])([mu]?V|Ms|Us|Ns)"
 )
 
+# What tells lists of times apart, as in t_spikes or time_left. Any other word may be a unit.
+_NO_UNIT = re.compile(
+    r"(?i)[abc]|ch|(spike|event|edge|pulse|channel|neuron|trial|sweep|time|stamp|value|point)s?"
+    r"|up|down|on|off|in|out|left|right|pos|neg|rise|rising|fall|falling|start|end|raw|vec(tor)?"
+)
+
 _MEANINGS = {
     "time": r"t|x|xaxis|time(s|base|tags?|stamps?|axis)?|stamps?|zeit|temps|tiempo|tempo|tijd"
     r"|(spike|event|edge|pulse|elapsed|relative|rel|abs|absolute|arrival)(time(stamp)?s?)|tk|ts"
@@ -118,14 +124,17 @@ class Label:
             return ""
         if self.other_unit or self.meaning == "time":
             return self.other_unit
-        suffixed = _SUFFIXED.fullmatch(self.name)
-        if suffixed and suffixed[2] and _means(suffixed[1]) == "time":
-            return "" if suffixed[2].isdecimal() else suffixed[2]
-        # Whatever else a heading says, a unit may stand anywhere in it.
-        words = re.findall(r"[A-Z]?[a-z]+|[^\W\d_]+", self.name)
-        units = [word for word in words if len(word) > 1 and known_unit(word) in SECONDS]
-        is_marked = re.search(rf"[(\[（](?!\d+[)\]）])|[/{UNREADABLE}]", self.name)
-        return units[0] if units else self.name if is_marked else ""
+        words: list[str] = re.findall(r"[A-Z]?[a-z]+|[^\W\d_]+", self.name)
+        for word in words:  # a known unit, in a place where it was not understood
+            if len(word) > 1 and known_unit(word) in SECONDS:
+                return word
+        if re.search(rf"[(\[（](?!\d+[)\]）])|[/{UNREADABLE}]", self.name):
+            return self.name
+        # The last word is where a unit stands: after "time", "in" or a comma, or in another script.
+        *before, last = words or [""]
+        follows_time = any(_means(word) == "time" or word.lower() == "in" for word in before)
+        is_set_off = follows_time or "," in self.name or not last.isascii()
+        return last if before and is_set_off and not _NO_UNIT.fullmatch(last) else ""
 
 
 def known_unit(text: str) -> str:

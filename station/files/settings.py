@@ -42,18 +42,26 @@ def parse_settings(lines: Iterable[str], dialect: TextStyle) -> dict[str, list[s
         pairs = (re.split(r"[:=]", cell, maxsplit=1) for cell in cells)
         found += [(own[0], [own[1].strip(' ,;"\t')]) for own in pairs if own[1:] and own[1]]
         for key, values in found:
-            # The unit may stand in the key, or in the next cell.
             label = Label.parse(key.strip("#%;/: \t"))
+            if re.fullmatch(f"{_PERIODS}|{_RATES}", plain(label.stem)):
+                values = _timing(values, dialect)
+            # The unit may stand in the key, or in the next cell.
             unit = label.unit or known_unit("".join(values[1:2]))
-            if not unit and len(values) == 2 and dialect.number(values[1]) is None:
-                is_timing = re.fullmatch(f"{_PERIODS}|{_RATES}", plain(label.stem))
-                unit = values[1] if is_timing and not re.search(r"\d", values[1]) else ""
-            if dialect.decimal == ",":
-                values = [re.sub(r"^([+-]?\d+),(?=\d)", r"\1.", value) for value in values]
             if values and unit and dialect.number(values[0]) is not None:
                 values = [f"{values[0]} {unit}"]
             settings[plain(label.stem)] = values
     return settings
+
+
+def _timing(values: list[str], dialect: TextStyle) -> list[str]:
+    """Return the cells of a step or a rate, such that `quantity` rejects any that is in doubt."""
+    if len(values) == 2 and dialect.number(values[1]) is None and not re.search(r"\d", values[1]):
+        values = [" ".join(values)]  # its unit, known or not
+    if len(set(values)) > 1 and re.fullmatch(r"\d{1,3}(,\d{3})+\D*", ",".join(values)):
+        values = [",".join(values)]  # a number such as 1,000, which a CSV's commas have split
+    if dialect.decimal == ",":  # so it is a point that may mark thousands
+        values = [value.translate(str.maketrans(".,", ",.")) for value in values]
+    return values
 
 
 def quantity(text: str) -> float | None:

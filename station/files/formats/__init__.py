@@ -147,7 +147,7 @@ def format_of(path: Path) -> str:
         raise InputError(f"It is {what}. Name a file.")
     with path.open("rb") as file:
         head = file.read(HEAD_BYTES)
-    if not head:
+    if not head.decode(ENCODING, "replace"):
         raise InputError("It is empty. Capture or export it again.")
     for mark, name in _BINARY.items():
         if re.match(mark, head, re.DOTALL):

@@ -236,12 +236,21 @@ def _groups(time: Column, others: list[Column]) -> list[tuple[Column, list[Colum
                 groups.append((column, []))
         elif column.is_signal:
             unnamed = not column.label.name and bool(groups[-1][1])
-            repeated = unnamed and np.array_equal(column.values[:1000], time.values[:1000])
+            repeated = unnamed and _keeps_step(column, time, is_last=column is others[-1])
             if repeated or (_heads_more_times(column.label, time.label) and _rises(column)):
                 groups.append((column, []))
             else:
                 groups[-1][1].append(column)
     return [group for group in groups if group[1]] or groups
+
+
+def _keeps_step(column: Column, time: Column, is_last: bool) -> bool:
+    """Tell whether a column repeats the times or, in front of another column, shifts them."""
+    if time.is_text:
+        return False
+    shifts = column.values[:1000] - time.values[:1000]
+    is_shifted = len(shifts) > 2 and np.ptp(shifts) < 1e-6 * np.ptp(time.values[:1000])
+    return bool(not shifts.any() or (is_shifted and not is_last))
 
 
 def _heads_more_times(label: Label, first: Label) -> bool:

@@ -160,6 +160,7 @@ def _headings(
         fits = len(last) >= width - 1 and (
             len(last) > 1 or width == 1 or Label.parse(last[0]).meaning
         )
+        fits = fits or Label.parse(last[0]).unit in SECONDS  # a unit is never passed over
         return ([index], last, []) if fits else ([], _commented_names(head, dialect, width), [])
     if len(near) > 1:
         first, names = near[-2]

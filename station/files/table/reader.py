@@ -259,6 +259,11 @@ class Body:
                 f"Line {number} has {len(cells)} cells where the others have {len(kinds)}: "
                 f"{quoted(line)}. Mend or remove it."
             )
+        if dialect.delimiter is None and "number" in kinds[len(cells) :]:
+            raise InputError(
+                f"Line {number} has {len(cells)} cells where the others have {len(kinds)}, and "
+                "spaces do not show which is empty. Write NaN in its place."
+            )
         cells += [""] * (len(kinds) - len(cells))
         return [
             number_in(cell, dialect, number) if kind in ("number", "empty") else cell

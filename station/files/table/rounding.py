@@ -14,6 +14,7 @@ _SAMPLE = 1_000  # times that are looked at first, so that a long column is rule
 _EVEN = 0.01  # of the mean step; times whose steps differ by less are left as they are
 _SLACK = 1e-5  # of the last digit, for a tie that binary arithmetic rounds either way
 _CORNER = 3  # rows, at most, in which a piecewise-linear source repeats the time of a jump
+_BY_CHANCE = 40  # different times; fewer corners at round times may well fit an even grid
 _HALVINGS = 50  # of the range in which a step is sought, which leaves a float's own error
 _EXACT_DIGITS = 14  # a float tells decimals of so many digits from one another, with one to spare
 
@@ -37,7 +38,8 @@ def evened(time: Floats, resolution: Callable[[], Floats], period: float | None)
         return time
     # Of the rows that share a time, the first and the last hold the others between them.
     rows = np.flatnonzero(np.append(steps > 0, True) | np.append(True, steps > 0))
-    reach = resolution()[rows] * (0.5 + _SLACK)
+    # Where no time repeats, a grid that needs ties is a logger that was once a whole digit late.
+    reach = resolution()[rows] * (0.5 + (-_SLACK if steps.all() else _SLACK))
     earliest, latest = time[rows] - reach, time[rows] + reach
 
     def starts(step: float) -> tuple[Floats, Floats]:
@@ -63,7 +65,7 @@ def evened(time: Floats, resolution: Callable[[], Floats], period: float | None)
         return np.asarray(np.clip(time[0], lower.max(), upper.min()) + np.arange(len(time)) * step)
 
     even = grid(period) if period else None
-    if even is None:
+    if even is None and _repeats_as_rounded(time):
         even = grid((extreme_step(longest=False) + extreme_step(longest=True)) / 2)
     return time if even is None else even
 
@@ -74,7 +76,8 @@ def _repeats_as_rounded(time: Floats) -> bool:
     if changes.all():
         return False
     repeats = np.diff(np.flatnonzero(changes))  # the first and the last time may be cut short
-    return bool(len(repeats) and (np.ptp(repeats) > 0 or repeats[0] > _CORNER))
+    is_long_and_varied = len(repeats) >= _BY_CHANCE and np.ptp(repeats) > 0
+    return bool(is_long_and_varied or repeats.max(initial=0) > _CORNER)
 
 
 def resolution_of(column: Column) -> Floats:

@@ -27,6 +27,20 @@ def test_the_corners_of_a_staircase_stay(opened, form, repeats, step):
     assert_allclose(found, time, rtol=1e-12)
 
 
+def test_corners_at_round_times_stay_although_a_grid_would_round_to_them(opened):
+    time = [0, 1, 1, 2, 2, 3, 3, 4, 5, 5, 6, 6]
+    assert opened(table("time_s,input", "d", time)).waveform().time.tolist() == time
+
+
+def test_a_logger_that_was_once_a_digit_late_is_not_evened(opened):
+    time = [10 * k + (k > 7) for k in range(20)]
+    assert opened(table("dt = 10\ntime_s,v", "d", time)).waveform().time.tolist() == time
+
+
+def test_columns_of_times_with_no_headings_keep_their_starts(opened):
+    assert opened(PAIRS).waveform("2").time.tolist() == LATE
+
+
 @pytest.mark.parametrize("head", ["Sample Interval,0.01\ntime,v", "dt = 1\ntime,v"])
 def test_a_loggers_uneven_times_stay_whatever_step_it_states(opened, head):
     time = (np.arange(1, 200) * 0.01 + np.random.default_rng(0).uniform(0, 3e-4, 199)).round(6)
@@ -126,6 +140,9 @@ def test_channels_that_start_at_different_times_keep_them(opened, name):
         ("Time (ms) since start", "utf-8"),
         ("msSinceStart", "utf-8"),
         ("t (1e-6)", "utf-8"),
+        ("timeTicks", "utf-8"),
+        ("Zeitpunkt in Takten", "utf-8"),
+        ("时间_毫秒", "utf-8"),
     ],
 )
 @pytest.mark.parametrize("more", ["", ",0.5"])
@@ -153,6 +170,11 @@ def test_an_unknown_unit_of_time_never_passes_for_seconds(saved, opened, heading
 def test_an_unknown_unit_elsewhere_is_named_too(opened, data):
     with pytest.raises(InputError, match="Takte"):
         opened(data)
+
+
+@pytest.mark.parametrize("name", ["t_spikes", "time_left", "t_a", "spike_times_ch2", "neuron (3)"])
+def test_a_name_that_tells_lists_apart_is_no_unit(opened, name):
+    assert opened(by(np.savez, **{name: [0.25, 0.75]})).events.times.tolist() == [0.25, 0.75]
 
 
 def test_a_unit_in_a_comment_is_used(opened):

@@ -73,6 +73,8 @@ def test_a_missing_first_sample_is_no_heading_and_moves_no_time(opened, head, ce
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("time_s a b\n0.25 3 4\n0.5 4\n0.75 3 4\n", "Line 3 has 2 cells.*NaN"),
+        ("time_us\n1,002,500\n2,004,750\n", "Line 2 has more cells"),
         ("NaN\n0.25\n0.5\n", "no time in line 1"),
         ("#DIV/0!\n0.25\n0.5\n", "Line 1 has '#DIV/0!'"),
         ("input\nabout 0.1\n0.25\n0.5\n", "Line 2 has .*'about 0.1'"),
@@ -164,9 +166,17 @@ def test_another_number_settles_what_a_separator_means(opened, rows, times):
     assert opened(f"time_s;v\n{rows}\n").waveform().time.tolist() == times
 
 
-def test_a_setting_that_can_be_read_in_two_ways_is_refused(opened):
-    with pytest.raises(InputError, match=r"'1,000 Hz'.*--sample-rate"):
-        opened("# Sample rate: 1,000 Hz\n0.5\n0.25\n0.75\n")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# Sample rate: 1,000 Hz\n0.5\n0.25\n0.75\n",
+        "Sample Rate,1,000\ninput\n0.5\n0.25\n0.75\n",
+        "Sample Rate;1.000\ninput\n0,5\n0,25\n0,75\n",
+    ],
+)
+def test_a_setting_that_can_be_read_in_two_ways_is_refused(opened, text):
+    with pytest.raises(InputError, match="--sample-rate"):
+        opened(text)
 
 
 @pytest.mark.parametrize(

@@ -100,6 +100,7 @@ def test_samples_with_no_times_take_a_rate(opened):
     ("text", "message"),
     [
         ("", "empty"),
+        ("\ufeff", "empty"),
         ("# nothing\n\n", "no data"),
         ("time_s,polarity\n", "no data under"),
         ("Dear all,\nthe board works.\n", "no rows of numbers"),
