@@ -77,8 +77,9 @@ def _command(line):
     words += [more for word in words for more in SHORTER.get(word, ())]
     if words[0] == "acquire" and "--seconds" not in words:
         words += ["--seconds", "0.1"]
-    if "-o" in words and (target := words[words.index("-o") + 1]).endswith(".mcap"):
-        Path(target).unlink(missing_ok=True)  # pages reuse names, and a recording is never replaced
+    target = words[words.index("-o") + 1] if "-o" in words else ""
+    if target.endswith(".mcap") or target == "events.csv":
+        Path(target).unlink(missing_ok=True)  # a stand-in or a recording, which would need --force
     if words[0] == "gui" or "--serve" in words:
         subprocess.run([*STATION, *words], check=True, timeout=300)
         return

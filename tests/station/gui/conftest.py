@@ -99,6 +99,14 @@ class User:
         return trace.getData()
 
 
+@pytest.fixture(scope="session")
+def qapp():
+    """The product's own application, in the place of pytest-qt's."""
+    from station.gui.app import application
+
+    return application()
+
+
 @pytest.fixture
 def sitting(qtbot, tmp_path, monkeypatch):
     """Opens a window, and closes it as the command does."""
