@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs, as_seconds
 from firmware_interface.model.order import RESTART_ADVICE, starts_again
+from firmware_interface.model.past import Past
 from firmware_interface.model.units import require_positive
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError
@@ -28,13 +29,14 @@ if TYPE_CHECKING:
 MAX_CHANNELS = 256
 _SHOWN = 5  # rows of a notebook's table
 _TICK_BITS = 61  # differences of two ticks still fit an int64
-_COLUMNS = ("polarity", "channel", "level", "flags")  # optional, with one value an event
+_COLUMNS = ("polarity", "channel", "level", "level_sigma", "flags")  # optional, for each event
 
 
 class Flag(IntEnum):
     """The bits of `Events.flags`."""
 
     AMBIGUOUS = 1  # since a loss, the sign or the level cannot be known
+    ASSUMED = 2  # its polarity rests on taking the record's first edge to rise
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ class Events:
         level: For a level-crossing board, the steps above its first level, once they are settled.
         flags: The bits of `Flag` for each event; None when nothing is flagged.
         simulated: Whether they are known to come from a simulation. `save` then says so.
+        past: What came before a slice, so that it decodes with the whole record's sign and level.
+        level_sigma: The steps by which ``level`` may be off, where its count could not be checked.
 
     Example:
         >>> import station
@@ -89,6 +93,8 @@ class Events:
     level: Ints | None = None
     flags: NDArray[np.uint8] | None = None
     simulated: bool = False
+    past: Past | None = None
+    level_sigma: Floats | None = None
 
     @classmethod
     def from_times(
@@ -209,7 +215,8 @@ class Events:
         ticks, tick = _on_one_tick(filled)
         columns: dict[str, Any] = {name: _joined(filled, name) for name in _COLUMNS}
         simulated = any(piece.simulated for piece in filled)
-        return cls(ticks, tick, gaps=gaps, simulated=simulated, **columns)
+        past = filled[0].past and filled[0].past.summed()
+        return cls(ticks, tick, gaps=gaps, simulated=simulated, past=past, **columns)
 
     def __len__(self) -> int:
         return len(self.ticks)
@@ -225,7 +232,7 @@ class Events:
             for gap in self.gaps
             if start <= gap.index < stop + ends_here
         )
-        return self._take(part, gaps)
+        return self._take(part, gaps, self._past_at(start))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.times, dtype, copy=copy)
@@ -312,11 +319,12 @@ class Events:
             >>> events.select(events.polarity > 0).times.tolist()
             [1.0, 3.0]
         """
-        gaps = self.gaps
-        if gaps:
-            kept_before = np.concatenate(([0], np.cumsum(keep)))
-            gaps = tuple(replace(gap, index=int(kept_before[gap.index])) for gap in gaps)
-        return self._take(keep, gaps)
+        first = int(np.argmax(keep)) if len(self) else 0
+        if first and keep[first : first + np.count_nonzero(keep)].all():
+            past = self._past_at(first)  # one run of events is as good as a slice
+        else:
+            past = self.past and self.past.summed()
+        return self._take(keep, _moved(self.gaps, keep), past)
 
     def of_channel(self, number: int) -> Events:
         """One channel's events.
@@ -334,7 +342,11 @@ class Events:
         """
         if self.channel is None and number == 0:
             return self
-        return replace(self.select(self.channel_numbers == number), channel=None)
+        # A loss is counted over all channels, so each channel's share of it is unknown.
+        keep = self.channel_numbers == number
+        gaps = self.gaps if keep.all() else [replace(gap, lost=None) for gap in self.gaps]
+        own = self._take(keep, _moved(gaps, keep), self.past and self.past.of_channel(number))
+        return replace(own, channel=None)
 
     @property
     def times(self) -> Floats:
@@ -383,10 +395,22 @@ class Events:
         """How many events were lost, as far as known."""
         return sum(gap.lost or 0 for gap in self.gaps)
 
-    def _take(self, which: slice | Mask | Ints, gaps: tuple[Gap, ...]) -> Events:
+    def _past_at(self, index: int) -> Past | None:
+        """Return the past of a slice that begins at ``index``."""
+        if not index:
+            return self.past
+        past = self.past or Past()
+        if past.leads_up_to(self):
+            return replace(past, start=past.start + index)
+        return replace(past.summed(), record=replace(self, past=None), start=index)
+
+    def _take(
+        self, which: slice | Mask | Ints, gaps: tuple[Gap, ...], past: Past | None = None
+    ) -> Events:
         columns = {name: getattr(self, name) for name in _COLUMNS}
         taken = {name: column[which] for name, column in columns.items() if column is not None}
-        return Events(self.ticks[which], self.tick, gaps=gaps, simulated=self.simulated, **taken)
+        ticks = self.ticks[which]
+        return Events(ticks, self.tick, gaps=gaps, simulated=self.simulated, past=past, **taken)
 
     def _in_time_order(self) -> Events:
         """Interleave channels that were listed one after another; refuse any other disorder."""
@@ -407,6 +431,14 @@ class Events:
         place = np.argsort(order)
         gaps = [replace(gap, index=int(place[gap.index])) for gap in self.gaps]
         return self._take(order, tuple(sorted(gaps, key=lambda gap: gap.index)))
+
+
+def _moved(gaps: Sequence[Gap], keep: Mask) -> tuple[Gap, ...]:
+    """Move each gap to the next event that is kept."""
+    if not gaps:
+        return ()
+    kept_before = np.concatenate(([0], np.cumsum(keep)))
+    return tuple(replace(gap, index=int(kept_before[gap.index])) for gap in gaps)
 
 
 def _joined(pieces: Sequence[Events], name: str) -> NDArray[Any] | None:

@@ -1,6 +1,7 @@
 """One run of the simulated board: circuits in true time, stamped by a timer that may be off."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache
 
@@ -115,7 +116,7 @@ class Timestamper:
         margin = 2 * _JITTER_REACH * Fraction(self._bench.settings.jitter) * self._timer_hz
         self.now = max(math.floor(self._ticks - margin), 0)
         ready = int(events.ticks.searchsorted(self.now))
-        self._held = events[ready:]
+        self._held = replace(events[ready:], past=None)
         return events[:ready]
 
     def _sample(

@@ -18,6 +18,7 @@ from firmware_interface.model import (
     require_positive,
     require_profile,
 )
+from firmware_interface.simulator import cells
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.inputs import even_samples
 from firmware_interface.simulator.settings import SimulatorSettings
@@ -35,7 +36,14 @@ _STEPS = 1 << 16  # between two reports of progress
 _EVEN = 0.01  # of a step: how far a sample's time may lie from its place
 _OVERSAMPLED = 2.5  # samples a period of the bandwidth
 _MARGIN = 512  # samples by which a signal is continued beyond each end
-_FUNCTION_RATE = 8  # times the bandwidth
+_FUNCTION_RATE = 8  # times the bandwidth, at which a function is first tried
+_FOLLOWED = 1e-6  # of a function's swing, by which its simulated curve may miss it
+_JUMP, _LOST = (
+    1e-3,
+    1e-4,
+)  # of the swing: a miss that is a jump, and the mean miss that one may cost
+_QUICK_STEPS = 1 << 22  # samples of a function beyond which a jump is refined no further
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @long_job
@@ -57,7 +65,7 @@ def encode(
             A text such as ``"sine:1k:0.5"`` names an input of the simulated board.
         profile: The circuit, which starts at rest at the signal's first time.
         rate: Samples a second, for values with no times of their own; the first is at zero. A
-            function may hold frequencies up to half of it; by default four times the bandwidth.
+            function is sampled at least this fast, and faster if it turns out to need that.
         seconds: How long to encode. A function or a text needs it; samples end at their last.
         tick: Round the times to a timer of this period. Without it they keep a femtosecond, or
             18 digits if that is coarser.
@@ -165,7 +173,49 @@ def _of_function(function: Function, top: float, seconds: float) -> list[InputSi
             continue
     else:
         form, count = last, _columns(last, trial).shape[1]
+    top = _resolving(form, top, seconds)
     return [_Column(form, number, top) for number in range(count)]
+
+
+def _resolving(function: Function, top: float, seconds: float) -> float:
+    """Return the highest frequency that the simulator must expect to follow a function.
+
+    It is doubled from ``top`` for as long as the simulator's curve through its samples misses the
+    function between them. A jump is missed at any rate, but the area that is lost there shrinks.
+
+    Raises:
+        InputError: The function is too fast, or too rough, to be followed.
+    """
+    lost = math.inf
+    while (count := math.ceil(seconds * top * cells.OVERSAMPLING)) <= MAX_STEPS:
+        before, (worst, lost) = lost, _miss(function, seconds / count, count)
+        is_a_jump = lost < 0.75 * before < math.inf and worst > _JUMP
+        if worst < _FOLLOWED or (is_a_jump and (lost < _LOST or count > _QUICK_STEPS)):
+            return top
+        if count > _QUICK_STEPS and lost > 0.75 * before:
+            raise InputError(
+                f"The function still varies between samples {seconds / count:.2g} s apart, as "
+                "noise does. Give its samples, or a higher rate=."
+            )
+        top *= 2
+    return top
+
+
+def _miss(function: Function, step: float, count: int) -> tuple[float, float]:
+    """Return the largest and the mean miss of a curve through samples, as shares of the swing."""
+    worst = total = swing = 0.0
+    for first in range(0, count, _STEPS):
+        numbers = np.arange(first, min(first + _STEPS, count))
+        between = numbers + numbers * _GOLDEN % 1  # at every phase, so that no alias can hide
+        grid = np.arange(first - cells.BEFORE, numbers[-1] + cells.TAPS - cells.BEFORE + 1)
+        samples, true = _columns(function, grid * step), _columns(function, between * step)
+        # Beyond its ends the function may be held, which is no part of it.
+        inside = (between > cells.TAPS) & (between < count - cells.TAPS)
+        for sampled, exact in zip(samples.T, true.T, strict=True):
+            misses = np.abs(cells.interpolate(sampled.copy(), between - first) - exact) * inside
+            worst, total = max(worst, misses.max()), total + misses.sum()
+            swing = max(swing, np.abs(exact).max())
+    return worst / (swing or 1), total / count / (swing or 1)
 
 
 def _columns(function: Function, times: Floats) -> Floats:

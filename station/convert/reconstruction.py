@@ -15,20 +15,13 @@ from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.replacing import note_result, require_replaceable
 from firmware_interface.support.storage import StrPath, require_other
 from station import files
-from station.reconstruction import (
-    Diagnosis,
-    Reconstruction,
-    Reconstructor,
-    bandwidth_of,
-    reconstruct,
-)
-from station.reconstruction.options import STREAMING_METHODS, output_rate, require_plausible
-from station.reconstruction.whole import ONE_STRETCH
+from station.reconstruction import Diagnosis, bandwidth_of
+from station.reconstruction.options import require_plausible, require_two_events, task_for_profile
+from station.reconstruction.stream import EventStream
 
 SORT = "reconstruction"  # which an output must be, if it is to be replaced
 
-_VALUES_IN_MEMORY = 1 << 22  # of an output; a longer one is written piece by piece
-_FOR_WHOLE_RECORDS = {"tolerance", "bounds", "seed"}
+_HEAD = 1 << 19  # events at a file's start in which a stray timestamp is sought
 
 
 @dataclass(frozen=True)
@@ -73,7 +66,7 @@ def reconstruct_file(
         output: A .csv, .npz, .mat or .wav file.
         profile: It may be left out if the file carries one.
         reading: The keywords of `load`.
-        bandwidth: In Hz, in place of the profile's. ``"auto"`` finds it on the first events.
+        bandwidth: In Hz, in place of the profile's. ``"auto"`` finds it from the events.
         sigma: Also write one standard deviation for each value. A WAV file cannot hold them.
         rate: Output samples a second; four times the bandwidth if left out.
         force: Also replace an ``output`` that is not an earlier reconstruction.
@@ -102,39 +95,35 @@ def reconstruct_file(
         capture = files.load(source, **(reading or {}))
         whole = profile or capture.profile or capture.profile_for()
         model = capture.profile_for(whole)
+        if isinstance(bandwidth, str):
+            bandwidth = bandwidth_of(capture.blocks_for(whole, progress=progress), model, bandwidth)
+        options.pop("quiet", None)  # no warning is issued in any case
+        task = task_for_profile(model, bandwidth=bandwidth, rate=rate, sigma=sigma, **options)
         blocks = capture.blocks_for(whole, progress=progress)
         head = _head(blocks)
-        band = bandwidth_of(head, model, bandwidth) if isinstance(bandwidth, str) else bandwidth
-        model = replace(model, bandwidth=model.require_bandwidth(band))
-        rate = output_rate(model.require_bandwidth(), rate)
+        require_two_events(head)
         first, last = capture.span
-        values = (last - first) * rate * model.mixing_matrix.shape[1]
         listed = sum(channel.count for channel in capture.channels if channel.kind != "waveform")
-        count = len(head) if len(head) <= ONE_STRETCH else max(listed, len(head))
-        longest = np.diff(head.times, append=last if len(head) <= ONE_STRETCH else head.times[-1])
-        require_plausible(model.require_bandwidth(), count, last - first, longest.max(initial=0))
+        count = len(head) if len(head) <= _HEAD else max(listed, len(head))
+        longest = np.diff(head.times, append=last if len(head) <= _HEAD else head.times[-1])
+        require_plausible(task.bandwidth, count, last - first, longest.max(initial=0))
+        values = (last - first) * task.rate * model.mixing_matrix.shape[1]
         _require_disk(output, 4 * values)
-        solver: Reconstructor | Reconstruction
+        stream, count, start = EventStream(task, head), 0, 0.0
         with files.waveform_writer(
-            output, rate=rate, simulated=capture.simulated, expected_values=values, sigma=sigma
+            output, rate=task.rate, simulated=capture.simulated, expected_values=values, sigma=sigma
         ) as write:
-            if _streams(len(head) > ONE_STRETCH, values > _VALUES_IN_MEMORY, options):
-                kept = {key: options[key] for key in options.keys() - _FOR_WHOLE_RECORDS}
-                solver = Reconstructor(model, rate=rate, sigma=sigma, **kept)
-                pieces = solver.stream(chain([head], blocks))
-            else:
-                solver = reconstruct(head, model, rate=rate, **options)
-                pieces = iter([solver])
-            count, start = 0, 0.0
-            for piece in pieces:
+            for piece in stream.through(chain([head], blocks)):
                 start = float(piece.time[0]) if len(piece) and not count else start
                 count += len(piece)
                 write(piece)
-            if solver.diagnosis is None:
-                raise InputError("There are no events to reconstruct. Check the channel.")
+            stream.decoding.require_samples()
     note_result(output, SORT)
-    diagnosis = replace(solver.diagnosis, warnings=tuple(dict.fromkeys(messages)))
-    return Conversion(Path(source), Path(output), count, start, rate, capture.simulated, diagnosis)
+    diagnosis = stream.decoding.diagnosis()
+    diagnosis = replace(diagnosis, warnings=tuple(dict.fromkeys([*messages, *diagnosis.warnings])))
+    return Conversion(
+        Path(source), Path(output), count, start, task.rate, capture.simulated, diagnosis
+    )
 
 
 def _require_disk(output: StrPath, size: float) -> None:
@@ -148,20 +137,9 @@ def _require_disk(output: StrPath, size: float) -> None:
 
 
 def _head(blocks: Iterator[Events]) -> Events:
-    """All the events of a record that is solved whole, and the beginning of a longer one."""
+    """Return all the events of a short record, or the beginning of a longer one."""
     taken, count = [], 0
-    while count <= ONE_STRETCH and (block := next(blocks, None)) is not None:
+    while count <= _HEAD and (block := next(blocks, None)) is not None:
         taken.append(block)
         count += len(block)
     return Events.concatenate(taken)
-
-
-def _streams(many_events: bool, many_values: bool, options: Mapping[str, Any]) -> bool:
-    can = options.get("method", "auto") in STREAMING_METHODS
-    can = can and not (options.get("tolerance") or options.get("bounds"))
-    if many_events and not can:
-        raise InputError(
-            f"There are over {ONE_STRETCH:,} events, so the method must be auto or pocs, with no "
-            "tolerance or bounds. Use one of those, or a shorter record."
-        )
-    return can and (many_events or many_values)

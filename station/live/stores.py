@@ -18,6 +18,8 @@ from typing import Protocol
 import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform
+from firmware_interface.model.completion import depends_on_the_past
+from firmware_interface.model.past import Past
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import InputError
 from station.live.curves import COLUMNS, Polyline, Span, rate_curve
@@ -278,21 +280,12 @@ def events_between(events: Events, start: float, stop: float) -> Events:
 
 
 def _depends_on_the_past(events: Events, profile: Profile) -> bool:
-    return any(
-        encoder.cumulative or (encoder.alternates and events.polarity is None)
-        for encoder in profile.channels
-    )
+    return any(depends_on_the_past(events, encoder) for encoder in profile.channels)
 
 
 def _traits(profile: Profile) -> _Traits:
-    return tuple(
-        (
-            encoder.polarity,
-            encoder.cumulative,
-            encoder.alternates and profile.bandwidth,
-        )
-        for encoder in profile.channels
-    )
+    """Return what a `Completer` takes from a profile. Profiles that agree share checkpoints."""
+    return tuple((each.alternates, each.cumulative, profile.bandwidth) for each in profile.channels)
 
 
 def _carry(entry: _StoredBlock, following: _StoredBlock, traits: _Traits) -> None:
@@ -303,8 +296,8 @@ def _carry(entry: _StoredBlock, following: _StoredBlock, traits: _Traits) -> Non
 
 
 def _without_a_past(profile: Profile) -> Completer:
-    """Which unsigned edge rises is a convention at any start, but a level is lost for good."""
-    return Completer(profile, ambiguous=any(encoder.cumulative for encoder in profile.channels))
+    """Which unsigned edge rises is assumed at any start, but a level is lost for good."""
+    return Completer(profile, past=Past(known=False))
 
 
 def _without_final_gap(events: Events) -> Events:

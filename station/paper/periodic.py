@@ -10,8 +10,8 @@ import numpy as np
 
 from firmware_interface.model import Floats
 from station.reconstruction.dense.operator import Sampling
-from station.reconstruction.dense.settings import Settings
 from station.reconstruction.dense.solvers import SOLVERS
+from station.reconstruction.methods import Settings
 
 PERIOD = 315
 _HARMONICS = 2 * np.pi / PERIOD * np.arange(1, PERIOD // 2 + 1)

@@ -14,7 +14,7 @@ from station.files import write_table
 from station.files.output.figures import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, picture
 from station.paper.crossings import SHOWN, Crossings, level_crossings
 from station.paper.errors import CASES, ITERATIONS, Errors, mean_errors
-from station.reconstruction.dense.settings import require_seed
+from station.reconstruction.methods import require_seed
 
 MAX_TRIALS = 10_000
 

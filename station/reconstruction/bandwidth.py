@@ -4,18 +4,23 @@ The record is first decoded in the widest band that its events can carry. Noise 
 form a floor that never falls with frequency, and the signal ends where the spectrum meets it. A
 narrower band gives a cleaner floor, so that is repeated. A band that leaves clearly more of the
 samples unexplained has cut into the signal, and is widened again.
+
+That is done on a few pieces of the record, and a short burst can lie between them. So all of the
+record is then decoded in the band found, and the place that fits worst is looked at on its own.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.signal import get_window
 
-from firmware_interface.model import Events, Profile
+from firmware_interface.model import Events, Profile, require_profile
 from firmware_interface.model.sampler import counting, split_channels
 from firmware_interface.support.errors import InputError
-from station.reconstruction.whole import Reconstruction
+from station.reconstruction import options
+from station.reconstruction.result import CompletedRecord, Reconstruction
 
 _LEAST_DENSITY, _ROUNDS = 1.1, 7
 _DOUBTFUL = 0.02  # of a result is not valid
@@ -24,13 +29,66 @@ _OVER_THE_FLOOR = 30.0
 _DEEPEST = 1e-13  # of the strongest line; the engine's own floor lies below
 _LOBE = 6  # bins to each side of a line
 _WORSE = 1.5  # times the residual
+_STANDS_OUT = 30.0  # times the usual power of the residual, which noise never reaches over a burst
+_BURST = 16  # samples over which that power is averaged
+_AROUND_A_BURST = 1024  # events that are looked at there
+_CHUNK = 1 << 18  # events of a long record that are checked at a time
 
-# Reconstructs events within a band, at twice its Nyquist rate.
-Decoder = Callable[[Events, float], Reconstruction]
+
+def bandwidth_of(record: Events | Iterable[Events], profile: Profile, word: str = "auto") -> float:
+    """Return the band in Hz that the signal fills, in a record or in its successive blocks."""
+    if word.lower() != "auto":
+        raise InputError(f"The bandwidth is {word!r}. Give a number of hertz, or 'auto'.")
+    profile, band = replace(require_profile(profile), bandwidth=None), 0.0
+    for events in _chunks([record] if isinstance(record, Events) else record):
+        band = _widened(band or _band_in(events, profile), events, profile)
+    return band
 
 
-def find_bandwidth(events: Events, profile: Profile, decode: Decoder) -> float:
-    """The highest frequency that stands clear of the noise, in Hz."""
+def _chunks(blocks: Iterable[Events]) -> Iterator[Events]:
+    """Give the events in long pieces, each of which overlaps the last one a little."""
+    held, count = list[Events](), 0
+    for block in blocks:
+        for first in range(0, len(block), _CHUNK):
+            if count >= _CHUNK:
+                yield (events := Events.concatenate(held))
+                held, count = [events[-_AROUND_A_BURST:]], 0
+            held.append(block[first : first + _CHUNK])
+            count += len(held[-1])
+    yield Events.concatenate(held)
+
+
+def _decoded(events: Events, profile: Profile, band: float) -> Reconstruction:
+    """Decode a piece as a record of its own, since no sign or level changes its band."""
+    task = options.task_for_profile(profile, bandwidth=band)
+    return CompletedRecord.of_events(task, replace(events, past=None)).result(quiet=True)
+
+
+def _widened(band: float, events: Events, profile: Profile) -> float:
+    """Widen a band for as long as the place that fits it worst holds a faster signal."""
+    for _ in range(_ROUNDS):
+        worst, place = 0.0, 0.0
+        for residual in _decoded(events, profile, band).residuals.values():
+            power = uniform_filter1d(residual.value**2, _BURST)
+            if len(power) and (ratio := power.max() / (np.median(power) + 1e-300)) > worst:
+                worst, place = ratio, residual.time[np.argmax(power)]
+        if worst < _STANDS_OUT:
+            break
+        middle = int(np.searchsorted(events.times, place / float(profile.clock_scale)))
+        reach = _AROUND_A_BURST // 2 * len(profile.channels)
+        wider = _band_in(events[max(middle - reach, 0) : middle + reach], profile)
+        if wider <= band:
+            break
+        band = wider
+    return band
+
+
+def _band_in(events: Events, profile: Profile) -> float:
+    """Return the highest frequency that stands clear of the noise in some pieces of the events."""
+
+    def decode(piece: Events, band: float) -> Reconstruction:
+        return _decoded(piece, profile, band)
+
     pieces = list(_pieces(events))
     widest = min(_rate(piece, profile) for piece in pieces) / (2 * _LEAST_DENSITY)
     # An ASDM's jitter falls towards half its event rate, and must not pass for a signal's edge.

@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from firmware_interface.model import Waveform, format_si
-from firmware_interface.model.encoders.terms import BENDS, POLE
+from station.reconstruction.decoders.findings import JobFindings
 from station.reconstruction.dense import Bounds
-from station.reconstruction.engine.glitches import Glitch
-from station.reconstruction.engine.job import JobFindings
 from station.reconstruction.engine.misfit import Misfit
-from station.reconstruction.engine.task import Task
+from station.reconstruction.repair.glitches import Glitch
+from station.reconstruction.task import Task
 
 MAX_GLITCHES = 10_000  # whose times are kept
 _END_PERIODS = 24  # a record's ends are always less well known, which needs no warning
@@ -26,6 +25,10 @@ _EVEN, _BURSTY = 0.15, 0.8  # of the residual's power in a tenth of the samples
 _MOST_BENT = 0.07  # of the swing
 _FAR = 0.15  # of the residual lies near the band at most, when it is jitter
 _WIDER = 0.05  # of the calibrated range, by which an input may pass it
+_ASSUMED = (
+    "The edges have no polarity, so the record's first was taken to be rising. If it was falling, "
+    "the result is inverted. State it with --first-edge, or give each edge's polarity."
+)
 _CAUSES = {"bounce": "bounce", "stray": "stray events", "missed": "missed events"}
 
 
@@ -103,12 +106,12 @@ class Survey:
     Attributes:
         tick: The resolution of the times, in seconds.
         counts: Each channel's samples.
-        exact: Whether they have shown no noise.
     """
 
     def __init__(self, task: Task) -> None:
         self._task = task
-        self.tick, self.exact = 0.0, True
+        self.tick, self._assumed = 0.0, False
+        self._bounds: Bounds | None = None
         self.counts: Counter[int] = Counter()
         self._glitches: list[Glitch] = []
         self._causes: Counter[str] = Counter()
@@ -129,7 +132,8 @@ class Survey:
         self.counts.update(findings.counts)
         self._longest = max(self._longest, findings.longest)
         self._skipped += findings.skipped
-        self.exact &= findings.exact
+        self._assumed |= findings.assumed
+        self._bounds = findings.bounds
         if self._ambiguous == math.inf and findings.ambiguous < math.inf and len(waveform):
             self._ambiguous = max(findings.ambiguous, waveform.time[0])
         for span in sorted(findings.losses):
@@ -166,13 +170,14 @@ class Survey:
             *self._on_events(),
             *self._on_samples(density, invalid, seconds),
             *_on_task(task),
+            *([_ASSUMED] if self._assumed else []),
         )
         return Diagnosis(
             density,
             float(self._longest) * nyquist,
             self._misfit.relative,
             warnings,
-            None,
+            self._bounds,
             task.bandwidth,
             tuple(self._glitches),
             dict(self._causes),
@@ -187,8 +192,9 @@ class Survey:
             yield f"Events were lost from {self._losses}. The result is not valid in a gap."
         if self._ambiguous < math.inf:
             yield (
-                f"After the loss at {self._ambiguous:.9g} s the sign or the level cannot be known, "
-                "so the rest is not valid. Give each edge's polarity, or decode the rest alone."
+                f"Events were lost or added by {self._ambiguous:.9g} s, after which the sign or "
+                "the level cannot be known, so the rest is not valid. Give each edge's polarity, "
+                "or decode the rest as a new record."
             )
         if self._causes["overload"] and (profile := self._task.profile):
             channel = next(each.channel for each in self._glitches if each.cause == "overload")
@@ -207,7 +213,7 @@ class Survey:
                 f"{name}: {self._causes[c]:,}" for c, name in _CAUSES.items() if self._causes[c]
             )
             outcome = "All were mended."
-            if not self._task.auto:
+            if not self._task.method.repairs:
                 outcome = "The method keeps them, and is not valid there; auto mends them."
             elif self._unmended:
                 outcome = f"{self._unmended:,} could not be mended, and no value is valid there."
@@ -231,8 +237,8 @@ class Survey:
             )
         elif not invalid.all_within(known, 6 / self._task.bandwidth):
             yield (
-                f"The samples do not determine the signal from {invalid}: there are too few. "
-                "The result is marked not valid there."
+                f"The samples do not determine the signal from {invalid}: there are too few, or "
+                "they do not fit. The result is marked not valid there."
             )
         if self._range and self._beyond.count:
             low, high = (format_si(volts, "V", 3) for volts in self._range)
@@ -310,10 +316,7 @@ def _on_task(task: Task) -> Iterator[str]:
         )
     if not (profile := task.profile):
         return
-    terms = dict.fromkeys(term for encoder in profile.channels for term in encoder.terms)
-    if not task.auto and (beyond := [term for term in terms if term in (*BENDS, POLE)]):
-        yield f"This method leaves out the profile's {' and '.join(beyond)}. Use the method auto."
-    elif any(
+    if any(
         profile.channels[n].input_lag != task.lag_of(g) for g in task.groups for n in g.channels
     ):
         yield "Channels that share sources have different input poles, which are left out."

@@ -1,24 +1,16 @@
 """Reconstruction of a whole record of events."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 from typing import Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from firmware_interface.model import Events, Profile, require_profile
-from firmware_interface.model.sampler import samples_of
-from firmware_interface.support.errors import InputError
+from firmware_interface.model import Events, Profile
 from firmware_interface.support.progress import Progress, long_job, quietly
-from station.reconstruction import dense, options
-from station.reconstruction.bandwidth import find_bandwidth
-from station.reconstruction.completion import complete
-from station.reconstruction.dense.settings import Relaxation
-from station.reconstruction.engine.task import Task
-from station.reconstruction.feeds import EventFeed, Feed
-from station.reconstruction.whole import Reconstruction, WholeRecord
+from station.reconstruction import options
+from station.reconstruction.bandwidth import bandwidth_of
+from station.reconstruction.methods import Relaxation
+from station.reconstruction.result import CompletedRecord, Reconstruction
 
 
 @long_job
@@ -38,6 +30,7 @@ def reconstruct(
     bounds: bool = False,
     quiet: bool = False,
     span: tuple[float, float] | None = None,
+    first_edge: Literal["rising", "falling"] | None = None,
     progress: Progress = quietly,
 ) -> Reconstruction:
     """The input of a board, at whole multiples of ``1 / rate`` from the first event to the last.
@@ -62,6 +55,8 @@ def reconstruct(
         quiet: Keep the warnings in the diagnosis, and do not issue them.
         span: A start and a stop in seconds, to get only that stretch of a longer record. Events
             up to 120 Nyquist periods beyond it are used with ``short_delay``, and 330 without.
+        first_edge: That of an ASDM's edges that have no polarity. If it is left out, the record's
+            first edge is taken to rise, and a warning says so.
         progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
@@ -81,13 +76,24 @@ def reconstruct(
         0.250 V
     """
     events = options.as_events(events)
-    settings = options.settings_for(method, iterations, relaxation, tolerance, seed)
     if isinstance(bandwidth, str):
         bandwidth = bandwidth_of(events, profile, bandwidth)
-    task = options.task_for_profile(profile, bandwidth, rate, settings, initial, short_delay)
-    return _record(events, profile, task, span).result(
-        settings, bounds=bounds, quiet=quiet, progress=progress
+    task = options.task_for_profile(
+        profile,
+        bandwidth=bandwidth,
+        rate=rate,
+        method=method,
+        iterations=iterations,
+        relaxation=relaxation,
+        tolerance=tolerance,
+        initial=initial,
+        seed=seed,
+        short_delay=short_delay,
+        bounds=bounds,
+        span=span,
+        first_edge=first_edge,
     )
+    return CompletedRecord.of_events(task, events).result(quiet, progress)
 
 
 def iterates(
@@ -104,6 +110,7 @@ def iterates(
     seed: int = 0,
     short_delay: bool = False,
     span: tuple[float, float] | None = None,
+    first_edge: Literal["rising", "falling"] | None = None,
 ) -> Iterator[Reconstruction]:
     """Each iterate of a method, from the first on.
 
@@ -120,6 +127,7 @@ def iterates(
         seed: For ``random-kaczmarz``.
         short_delay: Look less far to each side.
         span: A start and a stop in seconds, to get only that stretch.
+        first_edge: That of an ASDM's edges that have no polarity.
 
     Returns:
         The iterates. Each diagnosis has the iterate's residual, and the warnings, which are not
@@ -137,45 +145,18 @@ def iterates(
         >>> second.diagnosis.residual < first.diagnosis.residual
         True
     """
-    events = options.as_events(events)
-    settings = dense.Settings(method, iterations, relaxation, tolerance, seed)
-    task = options.task_for_profile(profile, bandwidth, rate, settings, initial, short_delay)
-    return _record(events, profile, task, span).iterates(settings)
-
-
-def bandwidth_of(events: Events, profile: Profile, word: str = "auto") -> float:
-    """The band that the events' signal fills, in Hz."""
-    if word.lower() != "auto":
-        raise InputError(f"The bandwidth is {word!r}. Give a number of hertz, or 'auto'.")
-    options.require_events(events)
-    whole = complete(events, replace(require_profile(profile), bandwidth=None))
-
-    def decode(some: Events, band: float) -> Reconstruction:
-        unsigned = events.polarity is None and len(profile.channels) == 1
-        some = replace(some, polarity=None) if unsigned else some
-        return reconstruct(some, profile, bandwidth=band, quiet=True)
-
-    return find_bandwidth(whole, profile, decode)
-
-
-def _record(
-    events: Events, profile: Profile, task: Task, span: tuple[float, float] | None
-) -> WholeRecord:
-    if len(events) < 2:
-        raise InputError(
-            f"There {'is 1 event' if len(events) else 'are no events'}, too few to reconstruct. "
-            "Check the channel, or record for longer."
-        )
-
-    def fill(task: Task) -> Feed:
-        feed = EventFeed(task, events, span)
-        feed.add_events(events)
-        feed.pass_on(last=True)
-        return feed
-
-    seconds = (int(events.ticks[-1]) - int(events.ticks[0])) * events.tick
-    if span is None and 2 * task.bandwidth * seconds > len(events):
-        longest = int(np.diff(events.ticks).max()) * events.tick
-        options.require_plausible(task.bandwidth, len(events), seconds, longest)
-    samples = partial(samples_of, events, profile)
-    return WholeRecord(task, len(events), seconds, fill, samples, span, events.simulated)
+    task = options.task_for_profile(
+        profile,
+        bandwidth=bandwidth,
+        rate=rate,
+        method=method,
+        iterations=iterations,
+        relaxation=relaxation,
+        tolerance=tolerance,
+        initial=initial,
+        seed=seed,
+        short_delay=short_delay,
+        span=span,
+        first_edge=first_edge,
+    )
+    return CompletedRecord.of_events(task, options.as_events(events)).iterates(task.method)

@@ -1,6 +1,7 @@
 """The paper's general case: any kernel on each interval."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -12,8 +13,8 @@ from firmware_interface.model.samples import interpolating
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from station.reconstruction import options
-from station.reconstruction.dense.settings import Relaxation
-from station.reconstruction.whole import Reconstruction, WholeRecord
+from station.reconstruction.methods import Relaxation, Settings
+from station.reconstruction.result import CompletedRecord, Reconstruction
 
 Kernel = Callable[[Floats, int], ArrayLike]
 
@@ -77,7 +78,7 @@ def reconstruct_samples(
         >>> print(f"{signal.at(0.5):.4f} {np.sin(20):.4f}")
         0.9129 0.9129
     """
-    settings = options.settings_for(method, iterations, relaxation, tolerance, seed)
+    settings = Settings(method, iterations, relaxation, tolerance, seed)
     band = require_positive("bandwidth", bandwidth)
     low, high, value = _checked(start, stop, values)
     order = np.argsort(low, kind="stable")
@@ -96,9 +97,9 @@ def reconstruct_samples(
     shape, energy = _weights(kernel, low, high, order, band) if kernel else (None, None)
     first = Fraction(low[0])
     samples = Samples(low - low[0], high - low[0], value, origin=first, shape=shape, energy=energy)
-    task = options.task_for(np.eye(1), band, rate, settings, initial)
-    record = WholeRecord.of_samples(task, [samples], first, Fraction(high[-1]))
-    return record.result(settings, bounds=bounds, quiet=quiet, progress=progress)
+    task = replace(options.task_for(np.eye(1), band, rate, settings, initial), bounds=bounds)
+    record = CompletedRecord(task, [samples], first, Fraction(high[-1]))
+    return record.result(quiet, progress)
 
 
 def _checked(start: ArrayLike, stop: ArrayLike, values: ArrayLike) -> list[Floats]:

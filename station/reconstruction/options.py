@@ -1,4 +1,4 @@
-"""The caller's options, checked and turned into what the engine and the dense solvers take."""
+"""The caller's options, checked and turned into a `Task`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,13 +18,10 @@ from firmware_interface.model import (
     require_positive,
     require_profile,
 )
-from firmware_interface.support.errors import InputError, suggestion
-from station.reconstruction import dense
-from station.reconstruction.dense.settings import Relaxation
-from station.reconstruction.engine.task import PRECISE, SHORT_DELAY, SHORT_ITERATES, Task
+from firmware_interface.support.errors import InputError
+from station.reconstruction.methods import Relaxation, Settings
+from station.reconstruction.task import Task
 
-METHODS = ("auto", *dense.METHODS)
-STREAMING_METHODS = ("auto", "pocs")
 CONTEXT = 120  # Nyquist periods of events that a span needs to each side, with ``short_delay``
 MAX_VALUES = 250_000_000  # of an output that is held in memory, and of its Nyquist periods
 
@@ -35,26 +32,6 @@ _LARGE, _SPARSEST = 2_000_000, 1000  # Nyquist periods: in all, and for each eve
 _SPLINE_CONTEXT = 40  # samples after which a spline has forgotten its ends
 
 
-def settings_for(
-    method: str,
-    iterations: int | None,
-    relaxation: Relaxation | None,
-    tolerance: float | None = None,
-    seed: int = 0,
-) -> dense.Settings | None:
-    """None stands for ``auto``."""
-    if method not in METHODS:
-        raise InputError(f"The method {method!r} is unknown. {suggestion(str(method), METHODS)}")
-    if method != "auto":
-        return dense.Settings(method, iterations, relaxation, tolerance, seed)
-    if not (iterations is None and relaxation is None and tolerance is None):
-        raise InputError(
-            "The method auto gives the limit, and takes no iterations, relaxation or tolerance. "
-            "Leave them out, or use the method pocs."
-        )
-    return None
-
-
 def output_rate(bandwidth: float, rate: float | None) -> float:
     """``rate``, or else twice the Nyquist rate."""
     usual = 4 * require_positive("bandwidth", bandwidth)
@@ -62,38 +39,46 @@ def output_rate(bandwidth: float, rate: float | None) -> float:
 
 
 def task_for(
-    mixing: Floats,
-    bandwidth: float,
-    rate: float | None,
-    settings: dense.Settings | None,
-    initial: Initial | None,
+    mixing: Floats, bandwidth: float, rate: float | None, method: Settings, initial: Initial | None
 ) -> Task:
-    """What the engine is to do, for channels that carry ``mixing`` times the sources."""
-    iterating = settings is not None and settings.method == "pocs"
-    return Task(
-        mixing,
-        require_positive("bandwidth", bandwidth),
-        output_rate(bandwidth, rate),
-        relaxations=tuple(settings.relaxations()) if settings and iterating else None,
-        initial=None if initial is None else _signal(initial, mixing.shape[1]),
-        auto=settings is None,
-    )
+    """Return the task for channels that carry ``mixing`` times the sources."""
+    band, estimate = require_positive("bandwidth", bandwidth), None
+    if initial is not None:
+        estimate = _signal(initial, mixing.shape[1])
+    return Task(mixing, band, output_rate(band, rate), method, initial=estimate)
 
 
 def task_for_profile(
     profile: Profile,
-    bandwidth: float | None,
-    rate: float | None,
-    settings: dense.Settings | None,
-    initial: Initial | None,
-    short_delay: bool,
+    *,
+    bandwidth: float | None = None,
+    rate: float | None = None,
+    method: str = "auto",
+    iterations: int | None = None,
+    relaxation: Relaxation | None = None,
+    tolerance: float | None = None,
+    seed: int = 0,
+    initial: Initial | None = None,
+    **fields: Any,
 ) -> Task:
-    """`task_for` a board."""
+    """Return the task for a board, from the options of `reconstruct`.
+
+    Those that are not named here are ``fields`` of the task.
+    """
+    settings = Settings(method, iterations, relaxation, tolerance, seed)
     band = require_profile(profile).require_bandwidth(bandwidth)
     task = task_for(profile.mixing_matrix, band, rate, settings, initial)
     points = any(encoder.span == 0 for encoder in profile.channels)
-    short = SHORT_DELAY if settings is None else SHORT_ITERATES
-    return replace(task, layout=short if short_delay else PRECISE, points=points, profile=profile)
+    return replace(task, points=points, profile=profile, **fields)
+
+
+def require_two_events(events: Events) -> None:
+    """Refuse a record that has no interval."""
+    if len(events) < 2:
+        raise InputError(
+            f"There {'is 1 event' if len(events) else 'are no events'}, too few to reconstruct. "
+            "Check the channel, or record for longer."
+        )
 
 
 def require_plausible(bandwidth: float, count: int, seconds: float, longest: float) -> None:

@@ -11,8 +11,8 @@ from firmware_interface.model.samples import interpolating
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
 from station.reconstruction import options
-from station.reconstruction.dense.settings import Relaxation
-from station.reconstruction.whole import Reconstruction, WholeRecord
+from station.reconstruction.methods import Relaxation, Settings
+from station.reconstruction.result import CompletedRecord, Reconstruction
 
 # In periods of the highest frequency. Averaging times this close changes the signal by 1e-11.
 _SAME_TIME = 1e-6
@@ -75,7 +75,7 @@ def interpolate(
         >>> print(f"{signal.at(0.5):.4f} {np.sin(10):.4f}")
         -0.5440 -0.5440
     """
-    settings = options.settings_for(method, iterations, relaxation, tolerance, seed)
+    settings = Settings(method, iterations, relaxation, tolerance, seed)
     seconds, columns = _checked(times, values)
     if method == "pocs" and np.any(derivative):
         raise InputError("pocs needs orthogonal kernels, and derivatives have none. Use auto.")
@@ -112,8 +112,8 @@ def interpolate(
 
     task = options.task_for(mixing, band, rate, settings, initial)
     task = replace(task, points=not orders.any(), noise=usual**2 * spacing)
-    record = WholeRecord.of_samples(task, channels, Fraction(first), Fraction(used.max()))
-    result = record.result(settings, quiet=quiet, progress=progress)
+    record = CompletedRecord(task, channels, Fraction(first), Fraction(used.max()))
+    result = record.result(quiet, progress)
     result.columns[:, floating] -= result.columns[:, floating].sum(axis=0) / max(len(result), 1)
     return result
 

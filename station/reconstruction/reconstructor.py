@@ -1,16 +1,17 @@
 """Reconstruction of events that keep arriving, or of more than fit in memory."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform
 from firmware_interface.support.errors import InputError, warn
 from station.reconstruction import options
-from station.reconstruction.dense.settings import Relaxation
+from station.reconstruction.decoders import DECODERS
 from station.reconstruction.diagnosis import Diagnosis
-from station.reconstruction.feeds import EventFeed
+from station.reconstruction.methods import Relaxation
+from station.reconstruction.stream import EventStream
 
 
 class Reconstructor:
@@ -29,7 +30,8 @@ class Reconstructor:
         initial: The first estimate, as for `reconstruct`.
         short_delay: Look less far ahead, which is a little noisier.
         quiet: Keep the warnings in the diagnosis, and do not issue them.
-        sigma: Give each piece its ``sigma``, which takes many times as long.
+        sigma: Give each piece its ``sigma``, which takes several times as long.
+        first_edge: That of an ASDM's edges that have no polarity, as for `reconstruct`.
 
     Raises:
         InputError: An option is wrong, or the method needs the whole record.
@@ -58,24 +60,32 @@ class Reconstructor:
         short_delay: bool = False,
         quiet: bool = False,
         sigma: bool = False,
+        first_edge: Literal["rising", "falling"] | None = None,
     ) -> None:
         if isinstance(bandwidth, str):
             raise InputError(
                 "A stream needs its bandwidth in Hz. Find it on a first piece, as "
                 "reconstruct(events, profile, bandwidth='auto').diagnosis.bandwidth."
             )
-        if sigma and method != "auto":
-            raise InputError("A stream has error bars only with the method auto. Use that.")
-        settings = options.settings_for(method, iterations, relaxation)
-        if method not in options.STREAMING_METHODS:
+        self._task = task = options.task_for_profile(
+            profile,
+            bandwidth=bandwidth,
+            rate=rate,
+            method=method,
+            iterations=iterations,
+            relaxation=relaxation,
+            initial=initial,
+            short_delay=short_delay,
+            sigma=sigma,
+            first_edge=first_edge,
+        )
+        if not DECODERS[method].streams:
             raise InputError(
                 f"The method {method} needs the whole record. Use auto or pocs, or reconstruct()."
             )
-        task = options.task_for_profile(profile, bandwidth, rate, settings, initial, short_delay)
-        self._task = replace(task, sigma=sigma)
         self._nothing = Waveform([], np.empty((0, task.mixing.shape[1])))
         self._quiet = quiet
-        self._feed: EventFeed | None = None
+        self._stream: EventStream | None = None
         self._ended = False
 
     @property
@@ -87,10 +97,10 @@ class Reconstructor:
     def diagnosis(self) -> Diagnosis | None:
         """The diagnosis of the record so far; None before its first event."""
         if self._open is None:
-            return None if self._feed is None else self._feed.diagnosis()
-        twin = self._open.twin()
-        list(twin.take(last=True))
-        return twin.diagnosis()
+            return None if self._stream is None else self._stream.decoding.diagnosis()
+        twin = self._open.copy()
+        list(twin.flush())
+        return twin.decoding.diagnosis()
 
     def provisional(self) -> Waveform:
         """The output from the last final sample up to the newest event, as it now seems.
@@ -108,7 +118,7 @@ class Reconstructor:
             >>> len(live.push(events)), len(live.provisional())
             (0, 160)
         """
-        return self._joined(self._open.twin().take(last=True) if self._open else ())
+        return self._joined(self._open.copy().flush() if self._open else ())
 
     def push(self, events: Events) -> Waveform:
         """Add events.
@@ -133,10 +143,10 @@ class Reconstructor:
         """
         options.require_events(events)
         if len(events):
-            since = int(events.ticks[0]) * events.tick if self._open is None else self._open.latest
+            first = int(events.ticks[0]) * events.tick
+            since = first if self._open is None else self._open.intake.latest
             options.require_room(self._task, int(events.ticks[-1]) * events.tick - since)
-        feed = self._add(events)
-        return self._joined(feed.take()) if feed and feed.latest >= feed.due else self._nothing
+        return self._joined(self._pushed(events, patient=False))
 
     def flush(self) -> Waveform:
         """End the record and issue its warnings. A later push starts a new one.
@@ -177,30 +187,31 @@ class Reconstructor:
             160
         """
         for block in blocks:
-            if (feed := self._add(block)) and feed.latest >= feed.due:
-                yield from feed.take(more_follows=True)
+            yield from self._pushed(block, patient=True)
         yield from self._finish()
 
     @property
-    def _open(self) -> EventFeed | None:
-        return None if self._ended else self._feed
+    def _open(self) -> EventStream | None:
+        return None if self._ended else self._stream
 
-    def _add(self, events: Events) -> EventFeed | None:
-        feed = self._open or (EventFeed(self._task, events) if len(events) else None)
-        if feed:
-            feed.add_events(events)
-            self._feed, self._ended = feed, False
-        return feed
+    def _pushed(self, events: Events, patient: bool) -> Iterable[Waveform]:
+        if not (self._open or len(events)):
+            return ()
+        stream = self._open or EventStream(self._task, events)
+        pieces = stream.push(events, patient)
+        self._stream, self._ended = stream, False
+        return pieces
 
     def _finish(self) -> Iterator[Waveform]:
-        if (feed := self._open) is None:
+        if (stream := self._open) is None:
             return
         self._ended = True
-        yield from feed.take(last=True)
+        yield from stream.flush()
         if not self._quiet:
-            for message in feed.diagnosis().warnings:
+            for message in stream.decoding.diagnosis().warnings:
                 warn(message)
 
     def _joined(self, pieces: Iterable[Waveform]) -> Waveform:
-        found = list(pieces)
-        return found[0] if len(found) == 1 else Waveform.concatenate([self._nothing, *found])
+        if not (found := list(pieces)):
+            return self._nothing
+        return found[0] if len(found) == 1 else Waveform.concatenate(found)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from firmware_interface.model import Gap, Profile
+from firmware_interface.model.past import Past
 from firmware_interface.protocol import Identity
 from firmware_interface.sources import EMPTY, Block
 from firmware_interface.support.errors import InputError
@@ -207,6 +208,8 @@ class Recording:
                 elif chunk.header.start >= stop:
                     block = block.with_gaps()
                 block = block.between(start, stop)
+                if start > self.start:  # the earlier chunks were not read, so a level is lost
+                    block = replace(block, events=replace(block.events, past=Past(known=False)))
                 if block.size and chunk.header.stop >= start:
                     yield block
                 if chunk.header.earliest >= stop:

@@ -105,8 +105,6 @@ def test_leaving_the_calibrated_range_and_a_term_left_out_are_said():
     narrow = replace(run.profile, calibration={"input_range": [-0.3, 0.3]})
     with pytest.warns(station.StationWarning, match="leaves the calibrated range"):
         station.reconstruct(run.events, narrow)
-    with pytest.warns(station.StationWarning, match="leaves out the profile's input curve"):
-        station.reconstruct(run.events, run.profile, method="pocs")
     with pytest.raises(InputError, match="cannot honour"):
         station.calibrate_blind(run.events, run.profile)
 

@@ -158,6 +158,16 @@ class Encoder(ABC):
         schema = self.schema()
         return [value for name, value in self.parameters.items() if schema[name].unit == "V*s"]
 
+    @property
+    def charge(self) -> float:
+        """The volt-seconds that it takes in from one event to the next; infinite if unknown."""
+        return (2 if self.alternates else 1) * min(self.thresholds, default=math.inf)
+
+    @property
+    def level_step(self) -> float:
+        """The volts from one `Events.level` to the next; zero if it counts no levels."""
+        return 0.0
+
     @abstractmethod
     def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
         """What a run of events says about the input.
@@ -175,7 +185,7 @@ class Encoder(ABC):
         return self
 
     def resumed(self, polarity: Signs) -> Self:
-        """The model for a record that starts at the last of these events."""
+        """The model for a separate record that starts at the last of these events."""
         return self
 
     def with_terms(

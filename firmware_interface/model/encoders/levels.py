@@ -8,6 +8,7 @@ import numpy as np
 from firmware_interface.model.arrays import Floats, Mask, Signs
 from firmware_interface.model.encoders.base import Encoder
 from firmware_interface.model.encoders.key import Key
+from firmware_interface.model.past import climbed
 from firmware_interface.model.samples import Samples
 
 
@@ -39,10 +40,13 @@ class Levels(Encoder):
     def span(self) -> int:
         return 0
 
+    @property
+    def level_step(self) -> float:
+        return self.step
+
     def levels(self, polarity: Signs) -> Floats:
         """The level of each crossing. A change of direction crosses the same level again."""
-        climbed = np.cumsum(polarity, dtype=np.int64) - (polarity + polarity[:1]) // 2
-        return np.asarray(self.first_level + self.step * climbed, np.float64)
+        return np.asarray(self.first_level + self.step * climbed(polarity), np.float64)
 
     def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
         distinct = np.diff(time, prepend=-np.inf) > 0

@@ -35,6 +35,9 @@ def command(
     tolerance: float | None = opt.TOLERANCE,
     initial: Path | None = opt.INITIAL,
     sigma: bool = opt.SIGMA,
+    first_edge: str | None = opt.option(
+        "--first-edge", "rising|falling", "That of an ASDM's edges that have no polarity."
+    ),
     bounds: bool = opt.flag(
         "--bounds", "For a short record: the bounds of S, and the best relaxation."
     ),
@@ -63,7 +66,7 @@ def command(
     from station.convert.batch import FORMATS, outputs_of, reconstruct_files
     from station.convert.reconstruction import reconstruct_file
     from station.files import load_second
-    from station.reconstruction.options import settings_for
+    from station.reconstruction.methods import Settings
 
     to_folder = len(files) > 1 or output.is_dir() or not output.suffix
     if to_folder and output.suffix.lower()[1:] in FORMATS and not output.is_dir():
@@ -76,11 +79,11 @@ def command(
         "relaxation": relaxation,
         "tolerance": tolerance,
     }
-    settings_for(**options)  # a wrong option is said once, and before any file is read
+    Settings(**options)  # a wrong option is said once, and before any file is read
     format = (format or FORMATS[0]).lower()
     for written in outputs_of(files, output, format).values() if to_folder else [output]:
         require_unread(written, [initial, profile], force)
-    options |= {"force": force}
+    options |= {"force": force, "first_edge": first_edge and first_edge.lower()}
     options |= {"bandwidth": bandwidth, "rate": rate, "bounds": bounds, "reading": reading}
     options |= {"sigma": sigma, "initial": initial and load_second(initial).waveform()}
     model = None if profile is None else Profile.load(profile)

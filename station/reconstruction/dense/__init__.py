@@ -7,8 +7,11 @@
 from station.reconstruction.dense.crossings import staircase
 from station.reconstruction.dense.estimates import Estimate, bounds, fits, iterate, solve
 from station.reconstruction.dense.operator import Bounds
-from station.reconstruction.dense.record import MAX_PERIODS, MAX_SAMPLES
-from station.reconstruction.dense.settings import METHODS, Settings
+from station.reconstruction.dense.record import MAX_PERIODS, MAX_SAMPLES, Signal, require_size
+from station.reconstruction.dense.solvers import SOLVERS
+from station.reconstruction.methods import Settings
+
+METHODS = tuple(SOLVERS)
 
 __all__ = [
     "MAX_PERIODS",
@@ -17,9 +20,11 @@ __all__ = [
     "Bounds",
     "Estimate",
     "Settings",
+    "Signal",
     "bounds",
     "fits",
     "iterate",
+    "require_size",
     "solve",
     "staircase",
 ]

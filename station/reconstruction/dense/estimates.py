@@ -12,9 +12,15 @@ from numpy.typing import ArrayLike
 from firmware_interface.model import Floats, Samples
 from firmware_interface.support.errors import InputError
 from station.reconstruction.dense.operator import Bounds, Sampling
-from station.reconstruction.dense.record import Record, Signal
-from station.reconstruction.dense.settings import Relaxation, Settings
+from station.reconstruction.dense.record import (
+    MAX_PERIODS,
+    MAX_SAMPLES,
+    Record,
+    Signal,
+    require_size,
+)
 from station.reconstruction.dense.solvers import SOLVERS, Iterate
+from station.reconstruction.methods import Relaxation, Settings
 
 # The paper sets POCS and its limit in the Sobolev space, and the older methods in L².
 _SOBOLEV_METHODS = ("pocs", "cg", "pinv")
@@ -95,13 +101,13 @@ def bounds(
 
 def fits(channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None = None) -> bool:
     """Whether a record is within `MAX_SAMPLES` and `MAX_PERIODS`."""
-    return Record.of(channels, bandwidth, mixing).excess() is None
+    count, periods = Record.of(channels, bandwidth, mixing).size
+    return count <= MAX_SAMPLES and periods <= MAX_PERIODS
 
 
 def _record(channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None) -> Record:
     record = Record.of(channels, bandwidth, mixing)
-    if excess := record.excess():
-        raise InputError(f"The record {excess}. Use the method auto, or a shorter piece.")
+    require_size(*record.size)
     if not record.groups():
         raise InputError("There are too few events for one sample. Give a longer record.")
     return record

@@ -26,6 +26,17 @@ MAX_PERIODS = 1_000_000  # Nyquist periods from the first sample to the last
 Signal = Callable[[Floats], Floats]
 
 
+def require_size(count: int, periods: float) -> None:
+    """Refuse so many samples in one group, or so many Nyquist periods, if they pass a limit."""
+    if count > MAX_SAMPLES:
+        excess = f"has {count:,} samples, and this method takes {MAX_SAMPLES:,} at most"
+    elif periods > MAX_PERIODS:
+        excess = f"spans {periods:.3g} Nyquist periods, and this method takes {MAX_PERIODS:,}"
+    else:
+        return
+    raise InputError(f"The record {excess}. Use the method auto, or a shorter piece.")
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     """Channels of samples, their mixing matrix ``A``, and their Nyquist rate.
@@ -61,15 +72,12 @@ class Record:
         used = ([i for i in own if len(self.kernels(i))] for own in linked_channels(self.mixing))
         return list(filter(None, used))
 
-    def excess(self) -> str | None:
-        """What makes the record too large, if anything."""
+    @property
+    def size(self) -> tuple[int, float]:
+        """The samples of its largest group, and its length in Nyquist periods."""
         count = max((sum(len(self.channels[i]) for i in g) for g in self.groups()), default=0)
-        if count > MAX_SAMPLES:
-            return f"has {count:,} samples, and this method takes {MAX_SAMPLES:,} at most"
         first, last = self.span
-        if (periods := (last - first) * self.rate) > MAX_PERIODS:
-            return f"spans {periods:.3g} Nyquist periods, and this method takes {MAX_PERIODS:,}"
-        return None
+        return count, (last - first) * self.rate
 
     @property
     def span(self) -> tuple[float, float]:

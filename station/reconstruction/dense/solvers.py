@@ -9,7 +9,7 @@ from scipy import linalg
 from firmware_interface.model import Floats, Ints
 from station.reconstruction.dense.noise import invert
 from station.reconstruction.dense.operator import Sampling, rounding_floor
-from station.reconstruction.dense.settings import Settings
+from station.reconstruction.methods import Settings
 
 _SWEEP_ROWS = 64
 # Conjugate gradients end when they can mend only this share of the residual, or of the samples.

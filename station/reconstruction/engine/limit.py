@@ -14,26 +14,22 @@ from functools import cached_property
 
 import numpy as np
 
-from firmware_interface.model import Floats, Mask
+from firmware_interface.model import Floats
 from firmware_interface.support.errors import InputError
 from station.reconstruction.engine import pocs
-from station.reconstruction.engine.banded import System
+from station.reconstruction.engine.banded import System, low_pass
 from station.reconstruction.engine.basis import BAND_EDGE, LANES
-from station.reconstruction.engine.prior import CORNERS, HIGHEST, LOWEST, level_for, prior
+from station.reconstruction.engine.prior import CORNERS, HIGHEST, LOWEST, NOISY, level_for, prior
 from station.reconstruction.engine.rows import Rows
 from station.reconstruction.engine.stretch import Stretch, Track, seen_by
 
 _DENSE = 0.95  # cells between two samples, up to which no prior is needed
-_BEHIND = 0.7  # cells
 _PASSES = 3  # of Gauss-Newton, for samples that are not linear
 _PROBE = 256  # cells of a long stretch on which the noise is first looked at
-_NOISY = -8  # the level from which the shape of the prior matters
 # A clocked board's small signal must not shrink for being near the noise, so it is damped no more.
-_UNBIASED = -5
+UNBIASED = -5
 _SWING = 0.05  # of a clocked board's full scale is always thought possible
-# The signal is known where its expected error is 70 dB under it, or within 20 dB of the noise and
-# 6 dB under the signal.
-_EXACT, _OVER_NOISE, _NEVER = 1e-7, 100.0, 0.25
+MEDIAN_OF_A_SQUARE = 0.455  # of a normal variable, in units of its variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +41,8 @@ class Limit:
         noise: Its density, in volts squared times cells.
         power: The signal's variance.
         model: The prior's level and corner, if there is one.
+        deviance: How unlikely the samples are under that prior.
+        reach: With no prior, that of the low-pass which must follow, in cells.
     """
 
     stretch: Stretch
@@ -55,6 +53,7 @@ class Limit:
     power: float = 0.0
     model: tuple[int, int] | None = None
     deviance: float = 0.0
+    reach: int = 0
 
     @cached_property
     def residuals(self) -> list[Floats]:
@@ -67,24 +66,22 @@ class Limit:
         """The expected squared error at each cell, for noise of unit density."""
         return self.system.variance()
 
-    @property
-    def allowed(self) -> float:
-        """The largest `variance` at which the signal counts as known."""
-        # A leak or a long rest makes the noise larger everywhere.
-        usual = min(max(float(self.variance[: self.stretch.span].min()), 1), _OVER_NOISE)
-        if not self.noise:
-            return _OVER_NOISE * usual
-        exact, never = (share * self.power / self.noise for share in (_EXACT, _NEVER))
-        return max(exact, min(_OVER_NOISE * usual, never))
+    @cached_property
+    def misfits(self) -> list[Floats]:
+        """The weighted square of each sample's residual, for each channel."""
+        pairs = zip(self.rows, self.residuals, strict=True)
+        return [rows.weight * residual**2 for rows, residual in pairs]
 
-    def known(self, positions: Floats) -> Mask:
-        """Where the samples determine the signal."""
-        if self.noise * _OVER_NOISE < _NEVER * self.power and all(
-            map(_keeps_up, self.stretch.tracks)
-        ):
-            return np.ones(len(positions), bool)
-        cells = np.arange(len(self.variance))
-        return np.interp(positions, cells, np.log(self.variance + 1e-300)) <= math.log(self.allowed)
+    @cached_property
+    def usual_misfits(self) -> list[float]:
+        """What noise adds to each channel's `misfits`, by their median, which ignores faults."""
+        few = (np.sort(each[:: len(each) // 256 | 1]) for each in self.misfits)
+        return [each[len(each) // 2] / MEDIAN_OF_A_SQUARE if len(each) else 0.0 for each in few]
+
+    @cached_property
+    def signal(self) -> Floats:
+        """The coefficients of the result, which is within the band."""
+        return low_pass(self.coefficients, self.reach) if self.reach else self.coefficients
 
 
 def width_for(stretch: Stretch) -> int:
@@ -100,15 +97,16 @@ def is_dense(stretch: Stretch) -> bool:
     )
 
 
-def solve_dense(stretch: Stretch) -> Limit:
-    """The least-squares coefficients of a stretch that `is_dense`, before their low-pass."""
+def solve_dense(stretch: Stretch, reach: int) -> Limit:
+    """The least-squares coefficients of a stretch that `is_dense`, and their low-pass's reach."""
     plain, coefficients = [Rows.of(samples) for samples, _ in stretch], None
     for _ in range(_passes(stretch)):
         rows = _linearised(plain, stretch.gains, coefficients)
         system = System.of(rows, [each.value for each in rows], stretch.gains, stretch.size, None)
         coefficients = system.solution
     assert coefficients is not None
-    return Limit(stretch, rows, coefficients, system)
+    power = float(coefficients[:, reach : -reach : stretch.size // 512 | 1].var(axis=1).mean())
+    return Limit(stretch, rows, coefficients, system, power=power, reach=reach)
 
 
 def solve(stretch: Stretch, noise: float = 0.0, level: int | None = None) -> Limit:
@@ -181,18 +179,19 @@ class _Problem:
         """With the damping that the residual asks for; where that is large, the likeliest prior."""
         plenty = self._count > 1.1 * self._covered * self._stretch.components
         clocked = self._scale and plenty
-        highest = _UNBIASED if clocked else HIGHEST
-        level = min(level_for(noise, self._power, 0), highest)
-        if level < _NOISY - 2 and not (level == LOWEST and plenty):
+        highest = UNBIASED if clocked else HIGHEST
+        unknown = min(self._power, self._stretch.initial_error)
+        level = min(level_for(noise, unknown, 0), highest)
+        if level < NOISY - 2 and not (level == LOWEST and plenty):
             level += 2  # more damping costs nothing here, and gives a sharper edge
         while True:
             best = self.solve((level, 0))
-            wanted = min(level_for(best.noise, self._power, 0), highest)
+            wanted = min(level_for(best.noise, unknown, 0), highest)
             if wanted < level + 2 or (wanted <= LOWEST + 4 and level <= LOWEST + 2):
                 break
-            level = wanted + (wanted < _NOISY)  # a residual shows only a part of the noise
+            level = wanted + (wanted < NOISY)  # a residual shows only a part of the noise
         tried, model = {(level, 0)}, (level, 0)
-        while level >= _NOISY and not clocked:
+        while level >= NOISY and not clocked:
             level, corner = model
             steps = (level + 1, corner), (level - 1, corner), (level + 1, corner + 1)
             for step in (*steps, (level, corner + 1)):
@@ -204,15 +203,6 @@ class _Problem:
             else:
                 break
         return best
-
-
-def _keeps_up(track: Track) -> bool:
-    """Whether the samples never fall far behind the Nyquist rate, which bounds the variance."""
-    if not track.covers or track.samples.shape is not None or track.longest > 1 / BAND_EDGE:
-        return False
-    # Samples close together make up for little.
-    behind = np.cumsum(np.maximum(track.steps - 0.95 / (2 * BAND_EDGE), -track.steps))
-    return bool((behind - np.minimum.accumulate(behind)).max() < _BEHIND)
 
 
 def _passes(stretch: Stretch) -> int:
@@ -254,4 +244,4 @@ def _probe(stretch: Stretch) -> float:
         some = track.samples[: int(track.samples.stop.searchsorted(axis.span))]
         tracks.append(Track(some, slice(None), some, track.train))
     found = solve(Stretch(tuple(tracks), stretch.gains, axis))
-    return found.noise if found.model and LOWEST < found.model[0] < _NOISY else 0.0
+    return found.noise if found.model and LOWEST < found.model[0] < NOISY else 0.0

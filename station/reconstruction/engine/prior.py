@@ -20,6 +20,8 @@ from station.reconstruction.engine.basis import BAND_EDGE, LANES, band_quadratur
 CORNERS = (math.inf, 0.5, 0.15, 0.05, 0.015)  # as shares of the band
 # A level is half a decade of the damping: the noise's density over the signal's at the band's edge.
 LOWEST, HIGHEST = -26, 8  # below the lowest, rounding would pass for signal
+NOISY = -8  # the level from which the spectrum's shape matters
+_DRAWN = 4096  # cells after which the drawn signals repeat
 _STIFFNESS = 0.1  # of the penalty above the band, where the samples' own weight is under 1e-4
 
 
@@ -58,6 +60,11 @@ class Prior:
         return self.log_determinant + 2 * (size - len(self.taps)) * math.log(abs(self.taps[-1]))
 
 
+def damping(level: int) -> float:
+    """Return the noise's density over the signal's at the band's edge, for a level."""
+    return float(10 ** (level / 2))
+
+
 def level_for(noise: float, variance: float, corner: int) -> int:
     """The level for a density of noise, and a signal of that variance."""
     _, weight = _spectrum(corner)
@@ -67,26 +74,35 @@ def level_for(noise: float, variance: float, corner: int) -> int:
 
 def variance_for(noise: float, level: int, corner: int) -> float:
     """The inverse of `level_for`."""
-    return float(noise * _spectrum(corner)[1].sum() / 10 ** (level / 2))
+    return float(noise * _spectrum(corner)[1].sum() / damping(level))
 
 
-def draw(rng: np.random.Generator, count: int, size: int, corner: int) -> Floats:
-    """The coefficients of signals with the prior's spectrum, and a variance of one."""
-    length = fft.next_fast_len(size, real=True)
-    frequency = fft.rfftfreq(length)
+def draws(base: int, size: int, components: int, corner: int) -> Floats:
+    """Return `LANES` signals with the prior's spectrum and a variance of one, from cell ``base``.
+
+    Their coefficients have the shape (cell, component, draw), and every route gets the same.
+    """
+    shifts = np.arange(components) * (_DRAWN // components)
+    cells = np.add.outer(np.arange(size) + base % _DRAWN, shifts)
+    return np.asarray(_periodic_draws(corner)[cells % _DRAWN])
+
+
+@cache
+def _periodic_draws(corner: int) -> Floats:
+    frequency = fft.rfftfreq(_DRAWN)
     density = _density(frequency, corner) * (frequency < BAND_EDGE) / _spectrum(corner)[1].sum()
-    lines = fft.rfft(rng.standard_normal((count, length))) * np.sqrt(density) / spectrum(frequency)
-    return np.ascontiguousarray(fft.irfft(lines, length)[:, :size])
+    white = np.random.default_rng(0).standard_normal((LANES, _DRAWN))
+    lines = fft.rfft(white) * np.sqrt(density) / spectrum(frequency)
+    return np.ascontiguousarray(fft.irfft(lines).T)
 
 
 @lru_cache(maxsize=256)
 def prior(level: int, corner: int, width: int) -> Prior:
     """The model is found from the square root of its covariance, which keeps all the digits."""
-    damping = 10 ** (level / 2)
     frequency, weight = _spectrum(corner)
-    size = np.sqrt(weight / damping)[:, None] / spectrum(frequency)[:, None]
+    size = np.sqrt(weight / damping(level))[:, None] / spectrum(frequency)[:, None]
     phase = 2 * np.pi * np.outer(frequency, np.arange(width))
-    floor = np.eye(width) / math.sqrt(_STIFFNESS * max(100 * damping, 1))
+    floor = np.eye(width) / math.sqrt(_STIFFNESS * max(100 * damping(level), 1))
     root = np.linalg.qr(np.vstack([size * np.cos(phase), size * np.sin(phase), floor]), mode="r")
     predictors = solve_triangular(root, np.eye(width)).T  # one of each order
     whitener = np.zeros((3 * width, 4 * width))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -100,6 +101,12 @@ class Track:
     def longest(self) -> float:
         return float(self.steps.max(initial=0))
 
+    @cached_property
+    def typical_step(self) -> float:
+        """The median of `steps`, from a few of them."""
+        some = self.steps[:: len(self.steps) // 128 | 1]
+        return float(np.sort(some)[len(some) // 2]) if len(some) else 1.0
+
     @property
     def covers(self) -> bool:
         """Whether there are samples beyond both ends of the axis."""
@@ -118,13 +125,14 @@ class Stretch:
 
     Channel ``i`` samples the signal ``gains[i] @ z``. The columns of ``gains`` are orthonormal,
     and the unknown ``z`` has one component for each. ``initial`` gives a first estimate of the
-    components at any positions.
+    components at any positions, and ``initial_error`` the most variance that its error can have.
     """
 
     tracks: tuple[Track, ...]
     gains: Floats
     axis: Axis
     initial: Callable[[Floats], Floats] | None = None
+    initial_error: float = math.inf
 
     def __iter__(self) -> Iterator[tuple[Samples, Floats]]:
         """Each channel's samples and gains."""

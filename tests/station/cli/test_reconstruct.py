@@ -44,11 +44,23 @@ def test_the_options_are_those_of_the_function(cli, saved):
 
 
 def test_a_long_record_is_streamed_to_the_same_result(cli, saved, monkeypatch):
-    monkeypatch.setattr(conversion, "ONE_STRETCH", 1000)
+    monkeypatch.setattr(conversion, "_HEAD", 1000)
+    monkeypatch.setattr("station.files.capture._BLOCK", 500)
     assert reconstruct(cli, "events.csv", "-o", "out.npz").status == 0
     assert inner_snr(read("out.npz")) > 140
+    monkeypatch.setattr("station.reconstruction.dense.record.MAX_SAMPLES", 1000)
     outcome = reconstruct(cli, "events.csv", "-o", "other.npz", "--method", "pinv")
-    assert (outcome.status, "auto or pocs" in outcome.err) == (1, True)
+    assert (outcome.status, "Use the method auto" in outcome.err) == (1, True)
+
+
+def test_the_first_edge_of_a_bare_list_can_be_stated(cli):
+    events, board = encoded("asdm", 200)
+    board.save("asdm.toml")
+    np.savetxt("edges.csv", events.times[1:], header="time_s", comments="")
+    words = "reconstruct", "edges.csv", "--profile", "asdm.toml", "-o", "out.npz"
+    assert "--first-edge" in cli(*words).err
+    assert "Warning" not in cli(*words, "--first-edge", "falling").err
+    assert inner_snr(read("out.npz")) > 120
 
 
 def test_a_gap_is_a_warning_with_its_times_and_the_result_is_written(cli, saved):

@@ -8,6 +8,7 @@ from pytest import approx
 import station
 from station import InputError, Profile, Waveform, encode
 from station.metrics import snr_db
+from tests import truth
 
 IAF = {"kind": "iaf", "threshold": 6e-5, "bias": 2.0}
 BOARD = Profile.from_dict(IAF | {"bandwidth": 4000})
@@ -99,3 +100,25 @@ def test_mixed_channels_with_a_fast_clock_give_back_their_sources():
 def test_bad_input_is_refused(signal, options, words):
     with pytest.raises(InputError, match=words):
         encode(signal, BOARD, **options)
+
+
+@pytest.mark.parametrize("frequency", [15.9, 16.0, 64.0, 203.7])
+def test_a_function_far_above_the_band_is_not_aliased(frequency):
+    tone = truth.Tones([[0.3, frequency, 1.0]])
+    board = Profile.from_dict({"kind": "iaf", "threshold": 0.25, "bias": 1, "bandwidth": 0.5})
+    times = station.encode(tone, board, seconds=20).times
+    np.testing.assert_allclose(tone.integral(times[:-1], times[1:], constant=1), 0.25, atol=1e-7)
+
+
+def test_a_function_that_jumps_is_followed_closely():
+    board = Profile.from_dict({"kind": "iaf", "threshold": 0.25, "bias": 1, "bandwidth": 0.5})
+    times = station.encode(lambda t: 0.5 * (t > 10.0137), board, seconds=20).times
+    charge = times + 0.5 * np.maximum(times - 10.0137, 0)
+    np.testing.assert_allclose(np.diff(charge), 0.25, atol=1e-3)
+
+
+def test_a_function_that_is_noise_is_refused():
+    board = Profile.from_dict({"kind": "iaf", "threshold": 0.25, "bias": 1, "bandwidth": 0.5})
+    rng = np.random.default_rng(0)
+    with pytest.raises(InputError, match="as noise does"):
+        station.encode(lambda t: rng.normal(0, 0.1, len(t)), board, seconds=20)

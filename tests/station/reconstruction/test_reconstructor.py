@@ -89,7 +89,7 @@ def test_a_method_that_needs_the_whole_record_is_refused():
 def test_the_provisional_stretch_reaches_the_newest_event_and_changes_nothing(signed):
     events, board = encoded("asdm", 1100)
     events = events if signed else Events.from_times(events.times)
-    live, pieces = Reconstructor(board, short_delay=True), []
+    live, pieces = Reconstructor(board, short_delay=True, first_edge="rising"), []
     for at in range(0, 2000, 250):
         pieces.append(live.push(events[at : at + 250]))
         so_far = Waveform.concatenate([*pieces, live.provisional()])

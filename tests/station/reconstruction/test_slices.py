@@ -74,3 +74,58 @@ def test_a_result_can_go_to_another_process():
     result = station.reconstruct(*encoded("iaf", 100), initial=lambda time: 0 * time)
     copy = pickle.loads(pickle.dumps(result))
     assert (copy.value.tolist(), copy.diagnosis) == (result.value.tolist(), result.diagnosis)
+
+
+@pytest.mark.parametrize("make", [crossings, unsigned])
+@pytest.mark.parametrize(
+    "cut",
+    [
+        lambda events: events[501:],
+        lambda events: events[100:][401:],
+        lambda events: events.select(events.times > 160),
+        lambda events: Events.concatenate([events[301:600], events[600:]])[200:],
+        lambda events: pickle.loads(pickle.dumps(events[501:])),
+        lambda events: events[501:].of_channel(0),
+    ],
+)
+def test_a_slice_of_raw_events_keeps_its_sign_and_level(make, cut):
+    events, board = make()
+    result = station.reconstruct(cut(events), board, quiet=True).between(300, 500)
+    assert result.valid.all()
+    assert np.abs(result.value - TONES(result.time)).max() < 1e-4
+
+
+@pytest.mark.parametrize("make", [crossings, unsigned])
+@pytest.mark.parametrize("reported", [True, False])
+def test_a_slice_and_a_span_remember_that_the_sign_or_level_was_lost(make, reported):
+    events, board = make()
+    kept = np.abs(events.times - 100) > (0 if reported else 2.1)
+    events = replace(events.select(kept), gaps=(Gap(100),) if reported else ())
+    assert not station.reconstruct(events[len(events) // 2 :], board, quiet=True).valid.any()
+    assert not station.reconstruct(events, board, span=(500, 550), quiet=True).valid.any()
+
+
+def test_each_channel_of_a_slice_keeps_its_own_sign():
+    board = profile("asdm", bias=1)
+    events = Events.from_times(range(5), channel=[1, 0, 0, 1, 0])
+    whole = complete(events[2:], replace(board, channels=board.channels * 2, bandwidth=None))
+    assert whole.polarity.tolist() == [-1, -1, 1]
+
+
+def test_a_buffer_that_is_cut_and_filled_again_keeps_no_old_events():
+    held = Events.from_times([0.0])
+    for start in range(1, 300, 3):
+        held = Events.concatenate([held, Events.from_times(np.arange(start, start + 3.0))])[-4:]
+    assert len(held.past.record) == 7 and held.past.summed().tally(0).count == 297
+
+
+def test_a_bare_lists_first_edge_is_assumed_until_it_is_stated():
+    events, board = unsigned()
+    from_a_falling_edge = Events.from_times(events.times[1:])
+    with pytest.warns(station.StationWarning, match="taken to be rising"):
+        station.reconstruct(from_a_falling_edge, board)
+    result = station.reconstruct(from_a_falling_edge, board, first_edge="falling")
+    assert not result.diagnosis.warnings
+    assert np.abs(result.value - TONES(result.time))[40:-40].max() < 1e-6
+    with pytest.raises(station.InputError, match="Did you mean 'falling'"):
+        station.reconstruct(events, board, first_edge="fall")

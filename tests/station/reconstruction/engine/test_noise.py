@@ -8,6 +8,7 @@ from scipy.signal import filtfilt, firwin
 
 import station
 from station import Events, Reconstructor, Waveform
+from tests import random_records as records
 from tests import truth
 from tests.boards import TONES, encoded, flat_iaf_times, inner_snr, profile, rounded
 
@@ -116,3 +117,28 @@ def test_real_radial_velocities_are_predicted_on_held_out_nights(shared_data):
         result = station.interpolate(days[~held], speeds[~held], 1 / 50, rate=1, quiet=True)
         errors += list(result.at(days[held]) - speeds[held])
     assert rms(errors) < 4.2
+
+
+@pytest.mark.parametrize("place", [40, 1500, 2900])
+def test_the_band_takes_in_a_short_burst_wherever_it_lies(place):
+    t = records.grid(3000)
+    x = 0.5 * np.sin(0.2 * t) + 0.2 * records.bump(t, place, 10) * np.sin(2.5 * t)
+    times = records.integrate(x, 0.25, 0.0, False).round(4)
+    board = profile("iaf", threshold=0.25, bias=1)
+    found = station.reconstruct(times, board, bandwidth="auto", rate=2)
+    assert np.abs(found.value - np.interp(found.time, t, x))[40:-40].max() < 0.005
+
+
+@pytest.mark.parametrize(
+    "weak",
+    [lambda t: 0.03 * np.sin(2.8 * t), lambda t: 0.35 * np.sinc(t - 400.2)],
+    ids=["line", "pulse"],
+)
+def test_what_stands_out_of_the_noise_keeps_its_size(weak):
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 1000, 3000)
+    values = 0.5 * np.sin(0.05 * times) + weak(times) + rng.normal(0, 0.05, len(times))
+    result = station.interpolate(times, values, 0.5, quiet=True)
+    rest, wanted = result.value - 0.5 * np.sin(0.05 * result.time), weak(result.time)
+    assert rest @ wanted / (wanted @ wanted) == pytest.approx(1, abs=0.2)
+    assert rms(rest - wanted) < 0.025  # still smoothed: a flat prior leaves 0.03

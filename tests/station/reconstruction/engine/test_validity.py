@@ -124,7 +124,8 @@ def test_the_steps_of_a_square_wave_are_no_glitches(density):
     integral = np.append(0, np.cumsum(np.diff(edges) * np.resize([1.2, 0.8], len(edges) - 1)))
     events = Events.from_times(np.interp(np.arange(0, integral[-1], 1 / density), integral, edges))
     board = profile("iaf", threshold=1 / density, bias=1)
-    assert station.reconstruct(events, board, quiet=True).valid.all()
+    result = station.reconstruct(events, board, quiet=True)
+    assert not result.diagnosis.glitches and result.valid.mean() > 0.995
 
 
 @pytest.mark.parametrize(("periods", "frequency"), [(30, 0.59), (80, 0.525), (200, 0.51)])

@@ -1,4 +1,4 @@
-"""What the engine is asked for, and its two grids: cells and output samples."""
+"""What a decoder is asked for, and its two grids: cells and output samples."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,9 @@ from fractions import Fraction
 from functools import cached_property
 
 from firmware_interface.model import Floats, Profile
+from firmware_interface.support.errors import InputError
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
+from station.reconstruction.methods import Settings
 from station.reconstruction.mixing import Group, groups_of
 
 FADE = 8  # cells to each side of their border, over which two jobs are cross-faded
@@ -34,26 +36,41 @@ class Task:
     """Cell ``j`` lies at ``j / cell_rate`` seconds, and output sample ``m`` at ``m / rate``.
 
     Attributes:
-        relaxations: One for each iteration of POCS; None asks for the limit.
+        short_delay: Whether to look less far to each side.
         initial: A first estimate, from seconds to a column for each source.
         points: Whether some samples are points.
         profile: The board, if the record is one of events.
-        auto: Whether the result is the limit with its repairs, and not a named method's.
         noise: The least density of the samples' noise, in volts squared times seconds.
         sigma: Whether to work out the error bars.
+        span: The seconds that the output is to cover, if not all.
+        bounds: Whether to add the bounds of ``S`` to the diagnosis.
+        first_edge: ``rising`` or ``falling``, if the user has stated that of an ASDM's bare list.
     """
 
     mixing: Floats
     bandwidth: float
     rate: float
-    layout: Tiling = PRECISE
-    relaxations: tuple[float, ...] | None = None
+    method: Settings
+    short_delay: bool = False
     initial: Callable[[Floats], Floats] | None = None
     points: bool = False
     profile: Profile | None = None
-    auto: bool = True
     noise: float = 0.0
     sigma: bool = False
+    span: tuple[float, float] | None = None
+    bounds: bool = False
+    first_edge: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.span and not -math.inf < self.span[0] < self.span[1] < math.inf:
+            raise InputError(f"The span is {self.span}. Give a start and a later stop, in seconds.")
+
+    @cached_property
+    def layout(self) -> Tiling:
+        """The tiling. A span may be asked for its iterates later, and so gets their context."""
+        if not self.short_delay:
+            return PRECISE
+        return SHORT_DELAY if self.method.repairs and not self.span else SHORT_ITERATES
 
     @property
     def staircase(self) -> bool:

@@ -104,13 +104,14 @@ def test_a_missed_event_is_mended_behind_a_coarse_timer(density):
     assert valid_snr(result) > valid_snr(clean) - 3
 
 
-def test_sparse_edges_with_no_polarity_lose_their_sign_at_a_missed_one():
+@pytest.mark.parametrize("place", [0.3, 0.4, 0.5, 0.6])
+def test_sparse_edges_with_no_polarity_keep_their_sign_or_say_that_it_is_lost(place):
     events, board = encoded("asdm", 400, 1.3)
-    times = np.delete(events.times, len(events) // 2)
-    whole = station.reconstruct(Events.from_times(times), board, quiet=True)
-    assert "sign" in whole.diagnosis.warnings[0]
-    for result in whole, streamed(Events.from_times(times), board):
-        assert result.between(30, 170).valid.all() and not result.between(210, 400).valid.any()
+    damaged = Events.from_times(np.delete(events.times, round(place * len(events))))
+    whole = station.reconstruct(damaged, board, quiet=True)
+    assert whole.valid[-50] or "sign" in whole.diagnosis.warnings[0]
+    for result in whole, streamed(damaged, board):
+        assert result.between(30, 100).valid.all() and valid_snr(result) > 30
 
 
 def test_a_fast_tone_near_the_rail_is_no_bounce():

@@ -16,6 +16,7 @@ Relaxation = float | Sequence[float] | Floats
 
 # For each method: how many iterations it makes if neither a number nor a tolerance is given.
 _DEFAULT_ITERATIONS = {
+    "auto": 1,
     "pinv": 1,
     "cg": 1000,
     "pocs": 100,
@@ -23,7 +24,8 @@ _DEFAULT_ITERATIONS = {
     "kaczmarz": 100,
     "random-kaczmarz": 100,
 }
-_NOT_TAKEN = {"pinv": ("iterations", "relaxation", "tolerance"), "cg": ("relaxation",)}
+_OF_ITERATIONS = ("iterations", "relaxation", "tolerance")
+_NOT_TAKEN = {"auto": _OF_ITERATIONS, "pinv": _OF_ITERATIONS, "cg": ("relaxation",)}
 _ITERATIONS_FOR_A_TOLERANCE = 10_000
 _MAX_ITERATIONS = 1_000_000
 
@@ -61,7 +63,8 @@ class Settings:
         for option in _NOT_TAKEN.get(self.method, ()):
             if getattr(self, option) is not None:
                 raise InputError(
-                    f"The method {self.method} takes no {option}. Leave it out, or use pocs."
+                    f"The method {self.method} takes no {option}. Leave it out, or use the "
+                    "method pocs."
                 )
         if self.iterations is not None and not (
             isinstance(self.iterations, Integral) and 1 <= self.iterations <= _MAX_ITERATIONS
@@ -79,6 +82,11 @@ class Settings:
                 "such as 1e-6."
             )
         require_seed(self.seed)
+
+    @property
+    def repairs(self) -> bool:
+        """Whether glitches are mended. The paper's named methods take the samples as given."""
+        return self.method == "auto"
 
     @property
     def limit(self) -> int:

@@ -1,0 +1,34 @@
+"""What a decoder saw in a part of the record, from which the diagnosis is made."""
+
+import math
+from dataclasses import dataclass, field
+
+from station.reconstruction.dense import Bounds
+from station.reconstruction.engine.misfit import Misfit
+from station.reconstruction.engine.stretch import Span
+from station.reconstruction.repair.glitches import Glitch
+
+
+@dataclass
+class JobFindings:
+    """Times are in seconds.
+
+    Attributes:
+        counts: Each channel's samples.
+        misfits: For each group of channels, that of the limit.
+        losses: Where events are known to be lost.
+        longest: The longest time without a sample on any channel.
+        skipped: Intervals that were too short for the model to have made them.
+        ambiguous: The time from which the sign or the level cannot be known.
+        assumed: Whether the sign rests on taking the record's first edge to rise.
+    """
+
+    counts: dict[int, int] = field(default_factory=dict)
+    misfits: list[Misfit] = field(default_factory=list)
+    losses: list[Span] = field(default_factory=list)
+    glitches: list[Glitch] = field(default_factory=list)
+    longest: float = 0.0
+    skipped: int = 0
+    ambiguous: float = math.inf
+    assumed: bool = False
+    bounds: Bounds | None = None

@@ -1,0 +1,67 @@
+"""One record on its way through a decoder: samples in, waveforms and a diagnosis out."""
+
+import copy
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Self
+
+import numpy as np
+
+from firmware_interface.model import Waveform
+from firmware_interface.support.errors import InputError
+from station.reconstruction.decoders import DECODERS
+from station.reconstruction.decoders.base import Channels, Piece
+from station.reconstruction.diagnosis import Diagnosis, Survey
+from station.reconstruction.task import Task
+
+
+class Decoding:
+    """Pushes a record that begins at ``first`` seconds through its method's decoder."""
+
+    def __init__(self, task: Task, first: Fraction) -> None:
+        self.task, self.decoder = task, DECODERS[task.method.method](task, first)
+        self._survey, self._first, self._newest = Survey(task), first, first
+
+    def push(self, channels: Channels, newest: Fraction, patient: bool) -> Iterator[Waveform]:
+        """Do what `Decoder.push` does, and give its output as waveforms."""
+        self.note(channels, newest)
+        return map(self.waveform, self.decoder.push(channels, newest, patient))
+
+    def note(self, channels: Channels, newest: Fraction) -> None:
+        """Tell the diagnosis how far the record reaches, and how finely it is timed."""
+        self._newest = max(self._newest, newest)
+        ticks = (getattr(block, "tick", 0.0) for block in channels if len(block))
+        self._survey.tick = max(self._survey.tick, *ticks, 0.0)
+
+    def flush(self) -> Iterator[Waveform]:
+        """End the record, and give the rest of the output."""
+        return map(self.waveform, self.decoder.flush())
+
+    def waveform(self, piece: Piece) -> Waveform:
+        """Put a piece on the time axis, and note its findings for the diagnosis."""
+        time = np.arange(piece.first, piece.first + len(piece.valid), dtype=np.float64)
+        time /= self.task.rate
+        waveform = Waveform(time, piece.value, piece.valid, sigma=piece.sigma)
+        self._survey.see(piece.findings, piece.misfit, waveform)
+        return waveform
+
+    def diagnosis(self) -> Diagnosis:
+        """Return the diagnosis of a record that has been flushed."""
+        first, last = float(self._first), float(self._newest)
+        if span := self.task.span:
+            first, last = max(first, span[0]), min(last, span[1])
+        return self._survey.diagnosis(first, last, float(self._newest - self._first))
+
+    def require_samples(self) -> None:
+        """Refuse a whole record that has been flushed, and gave no sample."""
+        if not (self.task.span or self._survey.counts.total()):
+            raise InputError(
+                "The events give no sample: there are too few, or the profile's refractory time "
+                "or delay is longer than their intervals. Check the record and the profile."
+            )
+
+    def copy(self) -> Self:
+        """Return a decoding that can be flushed while this one goes on."""
+        twin = copy.copy(self)
+        twin.decoder, twin._survey = self.decoder.copy(), self._survey.twin()
+        return twin

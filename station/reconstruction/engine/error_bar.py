@@ -1,0 +1,185 @@
+"""Each value's error bar, and the largest one at which it is valid.
+
+The samples' errors are drawn many times, and put through the very system that gave the values. So
+the error bar follows the noise, the density and any misfit nearby, as far as each of them reaches.
+A draw of the prior adds what the samples leave open.
+
+A value is valid if its error bar is within the tolerance. That is ten times the error bar that is
+usual nearby, but never more than half the signal's size.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from firmware_interface.model import Floats
+from station.reconstruction.engine import draws, prior
+from station.reconstruction.engine.basis import BAND_EDGE, CELLS_PER_PERIOD
+from station.reconstruction.engine.limit import Limit
+from station.reconstruction.engine.noise import Known, SampleErrors, sample_errors
+from station.reconstruction.engine.stretch import Track
+
+_OVER_USUAL = 10.0  # 20 dB, which only a lack of samples costs
+_EXACT = 3e-4  # of the signal's size: an error 70 dB under it is always tolerated
+_SMALLEST_SIGNAL = 0.2  # of the volts that drive a clocked circuit; a smaller one counts as this
+_FEWEST_LEVELS = 4  # steps of a level-crossing board; a smaller signal counts as so many
+_BASIS = 2e-8  # the basis's own error, as a share of the signal
+_BEHIND = 0.7  # cells by which samples may fall behind the Nyquist rate, and still bound the error
+_NOISE_PEAKS = 200.0  # times the usual misfit: jitter's largest, which grows with the input
+_LEAST_SPARE = 0.05  # of a sample between others that are a Nyquist period apart
+_CREST = 2.0  # a wrong channel's error is a signal, whose peaks pass its mean size by so much
+_NEARBY = 48  # cells over which the signal's power and the channels' disagreement are averaged
+
+
+@dataclass(frozen=True)
+class ErrorBar:
+    """The standard deviation and its tolerance in volts, with the shape (source, cell)."""
+
+    sigma: Floats
+    tolerance: Floats
+
+
+def signal_size(limit: Limit) -> float:
+    """Return the volts by which a value may be off if nothing is known of it."""
+    rate = limit.stretch.axis.rate
+    drives = [
+        track.train.encoder.charge * rate / track.typical_step
+        if track.train.encoder.thresholds
+        else abs(track.train.encoder.full_scale)
+        for track in limit.stretch.tracks
+        if track.train and not track.train.encoder.needs_polarity and len(track.samples) > 1
+    ]
+    steps = [track.train.encoder.level_step for track in limit.stretch.tracks if track.train]
+    least = _SMALLEST_SIGNAL * max(drives, default=0.0), _FEWEST_LEVELS * max(steps, default=0.0)
+    return max(float(limit.power**0.5), *least)
+
+
+def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
+    """Return a bound on the error bar over its tolerance at each cell, if the residual is noise.
+
+    The bound takes the noise for white, and needs no draws. So a clean record does not pay for an
+    error bar that nobody asked for. It is one number if the samples keep up throughout, and None if
+    a misfit or the noise's kind could matter.
+    """
+    stretch, largest = limit.stretch, (signal_size(limit) / 2) ** 2
+    keeps_up = limit.model is None or all(map(_keeps_up, stretch.tracks))
+    if not keeps_up and any(each.fault_share for each in known):
+        return None
+    worst = max(float(misfits.max(initial=0)) for misfits in limit.misfits)
+    usual = max(limit.noise, *limit.usual_misfits)
+    # A sample's error can pass its residual by the share of it that the others cannot check.
+    spare = max(1 - max(track.longest for track in stretch.tracks) * 2 * BAND_EDGE, _LEAST_SPARE)
+    is_noise = worst < _NOISE_PEAKS * min(limit.usual_misfits) and len(limit.rows) == 1
+    if not (worst < largest * spare**2 or (is_noise and usual * _OVER_USUAL < largest)):
+        return None
+    if keeps_up:
+        return np.zeros(1)
+    tolerance = min(_tolerance(limit, np.ones(1))[0], largest)
+    return np.asarray(np.sqrt(limit.variance * limit.noise / (tolerance + 1e-300)))
+
+
+def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[Known]) -> ErrorBar:
+    """Work out the error bar of the sources that a limit gives.
+
+    Args:
+        limit: The solution.
+        to_sources: The matrix from its components to the sources.
+        table: The `output_table` by which they are evaluated.
+        known: What is known of each channel's errors besides the residual.
+    """
+    errors = sample_errors(limit, known)
+    signals = _possible_signals(limit)
+    values = [each.noise for each in errors]
+    if signals is not None:
+        values = [a + b for a, b in zip(values, draws.sampled(limit, signals), strict=True)]
+    off = draws.solved(limit, values) - (0.0 if signals is None else signals)
+    noise = draws.variance(limit, off, to_sources, table)
+    noise = np.exp(uniform_filter1d(np.log(noise + 1e-300), 3, axis=1))  # 16 draws are few
+    misfit = np.zeros_like(noise)
+    if any(each.misfit is not None for each in errors):
+        values = [0 * each.noise if each.misfit is None else each.misfit for each in errors]
+        misfit = draws.variance(limit, draws.solved(limit, values), to_sources, table)
+        misfit = maximum_filter1d(misfit, 3, axis=1)  # it rings, and has zeros between the cells
+    gains = np.sum(to_sources**2, axis=1, keepdims=True)
+    misfit += _disagreement(limit, errors, to_sources) + gains * _level_variance(limit)
+
+    growth = np.maximum(_on_cells(limit, [each.growth for each in errors]), 1)
+    tolerance = gains * _tolerance(limit, growth)
+    # A misfit is no lack of samples, so it counts only against the signal's size.
+    tolerance = np.minimum(tolerance + misfit, gains * (signal_size(limit) / 2) ** 2)
+    variance = noise + misfit + gains * _BASIS**2 * limit.power
+    return ErrorBar(np.sqrt(variance), np.sqrt(tolerance))
+
+
+def _possible_signals(limit: Limit) -> Floats | None:
+    """Draw signals that the prior allows, to see how much of them the samples miss."""
+    if limit.model is None:
+        return None
+    stretch, (level, corner) = limit.stretch, limit.model
+    # The likeliest prior may say less than the samples allow. Where a first estimate fits them to
+    # within their noise, the signal lies that near to it. Otherwise it may have all of its power.
+    near_the_estimate = stretch.initial is not None and level > prior.NOISY
+    least = limit.noise if near_the_estimate else min(limit.power, stretch.initial_error)
+    power = max(prior.variance_for(limit.noise, level, corner), least)
+    signals = prior.draws(stretch.axis.base, stretch.size, stretch.components, corner)
+    return np.asarray(signals * power**0.5)
+
+
+def _disagreement(limit: Limit, errors: Sequence[SampleErrors], to_sources: Floats) -> Floats:
+    """Return the variance that comes of channels which tell of different signals.
+
+    Such a residual lies within the band. It cannot show which channel is wrong, so the one that
+    would do most harm is assumed.
+    """
+    worst = np.zeros((len(to_sources), limit.stretch.span))
+    for channel, (gains, each) in enumerate(zip(limit.stretch.gains, errors, strict=True)):
+        if (checked := 1 - float(gains @ gains)) > 1e-6 and len(each.unexplained):
+            stops = limit.rows[channel].samples.stop.astype(np.int64)
+            power = np.bincount(stops, each.unexplained, limit.stretch.span)
+            power = maximum_filter1d(np.maximum(uniform_filter1d(power, _NEARBY), 0), _NEARBY)
+            worst = np.maximum(worst, np.outer((to_sources @ gains / checked) ** 2, power))
+    return _CREST**2 * worst
+
+
+def _level_variance(limit: Limit) -> Floats:
+    """Return at each cell the variance of a counted level, which shifts all values alike."""
+    axis, variance = limit.stretch.axis, np.zeros(limit.stretch.span)
+    for track in limit.stretch.tracks:
+        if (train := track.train) and train.level_sigma.any():
+            positions = axis.positions(train.time, train.origin)
+            later = np.minimum(
+                positions.searchsorted(np.arange(len(variance)) + 1), len(positions) - 1
+            )
+            variance += train.level_sigma[later] ** 2
+    return variance
+
+
+def _tolerance(limit: Limit, growth: Floats) -> Floats:
+    """Return the variance up to which noise is tolerated, where it has grown by these factors."""
+    if limit.model is None:  # no sample is lacking
+        return np.full(len(growth), signal_size(limit) ** 2)
+    # A leak or a long rest makes the noise larger everywhere.
+    gain = float(np.clip(limit.variance[: limit.stretch.span].min(), 1, _OVER_USUAL**2))
+    return np.maximum(_OVER_USUAL**2 * gain * limit.noise * growth, _EXACT**2 * limit.power)
+
+
+def _on_cells(limit: Limit, values: Sequence[Floats]) -> Floats:
+    """Return at each cell the largest of some values that each channel's samples have."""
+    cells = np.arange(limit.stretch.span)
+    curves = [
+        np.interp(cells, rows.samples.stop, each) if len(each) else 0.0 * cells
+        for rows, each in zip(limit.rows, values, strict=True)
+    ]
+    return np.asarray(np.max(curves, axis=0))
+
+
+def _keeps_up(track: Track) -> bool:
+    """Tell whether the samples keep up with the Nyquist rate, which bounds the variance."""
+    period = float(CELLS_PER_PERIOD)
+    if not track.covers or track.samples.shape is not None or track.longest > 2 * period:
+        return False
+    # Samples close together make up for little.
+    behind = np.cumsum(np.maximum(track.steps - 0.95 * period, -track.steps))
+    return bool((behind - np.minimum.accumulate(behind)).max() < _BEHIND)

@@ -1,0 +1,188 @@
+"""Counts the events that the signal calls for, where the samples that came were left out.
+
+The other samples give the signal across such a run. If the run held a fault, that signal fills it
+with a whole number of intervals. A real pulse almost never does.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from firmware_interface.model import Floats, Ints, Mask, Signs
+from firmware_interface.model.sampler import Train
+from station.reconstruction.engine.limit import Limit
+from station.reconstruction.engine.prior import damping
+from station.reconstruction.engine.rows import Rows
+from station.reconstruction.engine.stretch import Track, seen_by
+from station.reconstruction.repair.thresholds import AGREES, LEAST_NOISE
+
+_COUNTING_STEPS = (0, 3, 6, 9, 12)  # at which a count may change; the intervals settle in between
+_MOST_STEPS = 36
+_SETTLED = 1e-8  # of a charge: the basis's own error
+_MOST_INTERVALS = 256  # in one run
+
+
+@dataclass(frozen=True)
+class Recount:
+    """The events that fill some runs of a train. Each run keeps its first and its last event.
+
+    Attributes:
+        first: The number in the train of each run's first event, as ``last`` is of its last.
+        counts: How many intervals each run holds.
+        time: The events of one run after another, the first and last of each included.
+        excess: The charges that the signal puts into each run, less its count.
+        spread: The standard deviation of that, from the noise.
+        came: How many events came within each run, bounce included.
+        confirmed: For each of ``time``, whether it is one of those.
+    """
+
+    first: Ints
+    last: Ints
+    counts: Ints
+    time: Floats
+    excess: Floats
+    spread: Floats
+    came: Ints
+    confirmed: Mask
+
+    @property
+    def is_sure(self) -> Mask:
+        """For each run, whether the noise is low enough to tell one count from the next."""
+        return AGREES * self.spread < 0.5
+
+    @property
+    def is_fault(self) -> Mask:
+        """For each run, whether missed or added events explain it, or one that came late.
+
+        The count has to be whole. A missed or added event leaves the others where they are, and a
+        real pulse moves them all. A small pulse also looks like one late event, unless the noise
+        is low enough to show its charge.
+        """
+        wanted, run = self.counts - 1, _numbering(self.counts)[0]
+        moved = np.minimum(self.came, wanted) - np.bincount(run, self.confirmed)
+        late = (moved == 1) & (self.came == wanted) & (self.spread < LEAST_NOISE)
+        is_whole = np.abs(self.excess) < AGREES * _at_least(self.spread)
+        return np.asarray(is_whole & (late | ((moved == 0) & (self.came != wanted))))
+
+    def applied(self, train: Train, chosen: Mask) -> Train:
+        """Return the train with the events of the chosen runs in place of those that came."""
+        kept, doubted = np.ones(len(train.time), bool), train.doubted.copy()
+        for first, last in zip(self.first[chosen], self.last[chosen], strict=True):
+            kept[first + 1 : last], doubted[last] = False, False
+        run, number = _numbering(self.counts)
+        train = replace(train, doubted=doubted)
+        interval = (train.time[self.last] - train.time[self.first]) / self.counts
+        new = replace(
+            train[self.last[run]],
+            time=self.time,
+            polarity=_signs(train, self.first, self.last, self.counts),
+            guessed=np.where(self.confirmed, 0.0, (self.spread * interval / 2)[run]),
+        )
+        return train[kept].merged(new[chosen[run] & (number > 0) & (number < self.counts[run])])
+
+
+def recount(limit: Limit, channel: int, first: Ints, last: Ints, came: Floats) -> Recount:
+    """Fill each run, from event ``first`` to event ``last``, with intervals of one charge each.
+
+    ``came`` has the times of all the channel's events as they came.
+    """
+    train = limit.stretch.tracks[channel].train
+    assert train
+    start, stop = train.time[first], train.time[last]
+    counts, time, excess = _filled(limit, channel, first, last)
+    spread = _spread(limit, channel, start, stop - start)
+
+    # An event that came about where the signal has one is that event, and keeps its own time.
+    run, _ = _numbering(counts)
+    after = np.clip(came.searchsorted(time), 1, len(came) - 1)
+    nearest = came[after - (time - came[after - 1] < came[after] - time)]
+    steps = np.diff(time, prepend=-np.inf, append=np.inf)
+    shorter, longer = np.sort([steps[1:], steps[:-1]], axis=0)
+    room = np.minimum(AGREES * _at_least(spread)[run] * longer, shorter / 2)
+    inside = (start[run] < np.minimum(time, nearest)) & (np.maximum(time, nearest) < stop[run])
+    confirmed = inside & (np.abs(nearest - time) < room)
+    within = came.searchsorted(stop) - came.searchsorted(start, "right")
+    time = np.where(confirmed, nearest, time)
+    return Recount(first, last, counts, time, excess, spread, within, confirmed)
+
+
+def _filled(limit: Limit, channel: int, first: Ints, last: Ints) -> tuple[Ints, Floats, Floats]:
+    """Return each run's count, the times of all their events, and each run's excess."""
+    train = limit.stretch.tracks[channel].train
+    assert train
+    start, stop = train.time[first], train.time[last]
+    # An ASDM's count is odd if the run's ends differ in sign, and even if they do not.
+    stride = 2 if train.encoder.alternates else 1
+    fewest = np.where(train.polarity[first] == train.polarity[last], stride, 1)
+    counts, shares = fewest, np.ones(fewest.sum())
+    for step in range(_MOST_STEPS):
+        run = np.repeat(np.arange(len(first)), counts)
+        time = _laid_out(start, stop, counts, shares)
+        charges = _charges(limit, channel, time, _signs(train, first, last, counts), counts)
+        # Each interval is stretched to hold one charge. What is then left over changes the count.
+        shares = np.delete(np.diff(time), np.cumsum(counts + 1)[:-1] - 1) / np.maximum(charges, 0.1)
+        held = counts * (stop - start) / np.bincount(run, shares)
+        wanted = fewest + stride * np.rint(np.clip(held - fewest, 0, _MOST_INTERVALS) / stride)
+        if step in _COUNTING_STEPS and (wanted != counts).any():
+            counts = wanted.astype(np.int64)
+            shares = np.ones(counts.sum())
+        elif np.abs(charges - (held / counts)[run]).max() < _SETTLED and (wanted == counts).all():
+            break
+    return counts, time, np.asarray(np.bincount(run, charges) - counts, np.float64)
+
+
+def _at_least(spread: Floats) -> Floats:
+    return np.maximum(spread, LEAST_NOISE / 2)
+
+
+def _numbering(counts: Ints) -> tuple[Ints, Ints]:
+    """Return for each event of the runs its run, and its number within that."""
+    run = np.repeat(np.arange(len(counts)), counts + 1)
+    return run, np.arange(len(run)) - np.searchsorted(run, run)
+
+
+def _laid_out(start: Floats, stop: Floats, counts: Ints, shares: Floats) -> Floats:
+    """Return the events' times, for intervals that divide each run in these proportions."""
+    run, number = _numbering(counts)
+    passed = np.zeros(len(run))
+    passed[number > 0] = shares
+    passed = np.cumsum(passed)
+    passed -= passed[number == 0][run]
+    passed /= passed[number == counts[run]][run]
+    return np.asarray(start[run] * (1 - passed) + stop[run] * passed)
+
+
+def _signs(train: Train, first: Ints, last: Ints, counts: Ints) -> Signs:
+    run, number = _numbering(counts)
+    if train.encoder.alternates:
+        return np.asarray(train.polarity[first][run] * (1 - 2 * (number % 2)), np.int8)
+    return np.asarray(train.polarity[last][run])
+
+
+def _charges(limit: Limit, channel: int, time: Floats, polarity: Signs, counts: Ints) -> Floats:
+    """Return how many charges the signal puts into each interval between these events."""
+    train, axis = limit.stretch.tracks[channel].train, limit.stretch.axis
+    assert train
+    opens = _numbering(counts)[1] == 0
+    trial = replace(train, time=time, polarity=polarity, broken=opens, doubted=opens & False)
+    track = Track.of(trial, axis)
+    signal = seen_by(limit.stretch.gains[channel], limit.coefficients)
+    rows = Rows.of(track.samples).bent(signal)
+    side = polarity[track.closing] * train.encoder.sign
+    charges = np.zeros(len(time))  # an interval too short for a sample holds nothing
+    overfill = side * (rows.sample(signal) - rows.value)
+    charges[track.closing] = 1 + overfill / (train.encoder.charge * axis.rate)
+    return np.asarray(charges[~opens])
+
+
+def _spread(limit: Limit, channel: int, start: Floats, length: Floats) -> Floats:
+    """Return the standard deviation of the charges in each run, from the noise around it."""
+    train, axis = limit.stretch.tracks[channel].train, limit.stretch.axis
+    assert train
+    cells, middle = length * axis.rate, axis.positions(start + length / 2, train.origin)
+    gain = np.interp(middle, np.arange(len(limit.variance)), limit.variance)
+    # In a hole, the prior's damping pulls the signal towards its mean.
+    pull = np.minimum(gain * damping(limit.model[0]), 1) if limit.model else 0.0
+    variance = limit.usual_misfits[channel] * (cells + gain * cells**2)
+    variance += limit.power * (pull * cells) ** 2
+    return np.asarray(np.sqrt(variance) / (train.encoder.charge * axis.rate))
