@@ -18,7 +18,7 @@ from firmware_interface.model import Floats
 from station.reconstruction.engine import draws, prior
 from station.reconstruction.engine.basis import BAND_EDGE, CELLS_PER_PERIOD
 from station.reconstruction.engine.limit import Limit
-from station.reconstruction.engine.noise import Known, SampleErrors, sample_errors
+from station.reconstruction.engine.noise import Known, ChannelErrors, sample_errors
 from station.reconstruction.engine.stretch import Track
 
 _OVER_USUAL = 10.0  # 20 dB, which only a lack of samples costs
@@ -127,7 +127,7 @@ def _possible_signals(limit: Limit) -> Floats | None:
     return np.asarray(signals * power**0.5)
 
 
-def _disagreement(limit: Limit, errors: Sequence[SampleErrors], to_sources: Floats) -> Floats:
+def _disagreement(limit: Limit, errors: Sequence[ChannelErrors], to_sources: Floats) -> Floats:
     """Return the variance that comes of channels which tell of different signals.
 
     Such a residual lies within the band. It cannot show which channel is wrong, so the one that

@@ -38,7 +38,7 @@ _NUDGE = 1e-6  # cells by which events are moved, to see what jitter does
 
 
 @dataclass(frozen=True)
-class SampleErrors:
+class ChannelErrors:
     """What one channel's samples may be off by.
 
     Attributes:
@@ -69,7 +69,7 @@ class Known:
     fault_share: float
 
 
-def sample_errors(limit: Limit, known: Sequence[Known]) -> list[SampleErrors]:
+def sample_errors(limit: Limit, known: Sequence[Known]) -> list[ChannelErrors]:
     """Estimate each channel's errors from the limit's residual."""
     channels = range(len(limit.rows))
     kinds = [[_white(limit, channel) for channel in channels]]
@@ -90,14 +90,16 @@ def sample_errors(limit: Limit, known: Sequence[Known]) -> list[SampleErrors]:
 
 def _channel_errors(
     limit: Limit, channel: int, kinds: list[Floats], shown: list[Floats], known: Known
-) -> SampleErrors:
+) -> ChannelErrors:
     """``kinds`` has draws of each kind of noise at unit size, and ``shown`` their residuals."""
     rows, period = limit.rows[channel], _samples_a_period(limit.stretch.tracks[channel])
     residual = limit.residuals[channel] * np.sqrt(rows.weight)
     powers = np.array([_mean_square(each) for each in shown])
     if powers[0].sum() < _BLOCK / 3:  # with nothing to spare, the residual says nothing
         ones = np.ones(len(residual))
-        return SampleErrors(kinds[0] * np.sqrt(max(limit.noise, known.white)), None, ones, 0 * ones)
+        return ChannelErrors(
+            kinds[0] * np.sqrt(max(limit.noise, known.white)), None, ones, 0 * ones
+        )
 
     blocks = (np.cumsum(powers[0]) / _BLOCK).astype(np.int64)
     blocks = np.minimum(blocks, max(blocks[-1] - 1, 0))  # the last one takes the remainder
@@ -130,10 +132,13 @@ def _channel_errors(
         by_residual[near] = 0
         # Where there are faults or misfits, there may be one more that the others cannot show.
         chance = expit(by_residual + by_neighbours + math.log(fault_share))
+        if known.fault_share:  # so can two faults whose residual is not seen at all
+            beside = np.max([np.roll(by_neighbours, shift) for shift in (-2, -1, 1, 2)], axis=0)
+            chance = np.maximum(chance, expit(by_neighbours + beside + 2 * math.log(fault_share)))
         off = np.maximum(off, chance * rows.weight * charge**2)
     misfit = kinds[0] * np.sqrt(off)[:, None] if off.any() else None
     unexplained = slow**2 - slow_share * sizes @ powers * growth
-    return SampleErrors(np.asarray(noise), misfit, growth, unexplained)
+    return ChannelErrors(np.asarray(noise), misfit, growth, unexplained)
 
 
 def _evidence(

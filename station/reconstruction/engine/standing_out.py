@@ -31,6 +31,8 @@ def unshrunk(limit: Limit) -> Limit:
     undone = (frequency <= BAND_EDGE) / spectrum(frequency)
     first = residual = np.concatenate(limit.residuals)
     lines, pulses = _peaks(limit, fft.rfft(_spread(limit, residual)) * undone)
+    if any(track.train for track in limit.stretch.tracks):
+        pulses[:] = False  # among events it may be a fault, so it stays in the error bar instead
     if not (lines.any() or pulses.any()):
         return limit
     changes, effects, samples = [], [], []

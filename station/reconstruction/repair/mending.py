@@ -134,7 +134,9 @@ def _recounted(limit: Limit, channel: int, original: Train) -> tuple[Train, list
         better = counted.applied(train, whole[short]) if whole.any() else train
 
     # Among many faults, a misfit that none explains is likelier to be more of them than signal.
-    stays_out |= ~whole & (np.count_nonzero(whole) > MANY_FAULTS * len(train.time))
+    stays_out |= ~whole & (
+        np.count_nonzero(whole) + np.count_nonzero(train.guessed) > MANY_FAULTS * len(train.time)
+    )
 
     ends = (float(train.origin) + train.time[np.column_stack([first, last])]).tolist()
     found, real = list[Glitch](), list[list[float]]()
@@ -191,7 +193,10 @@ def _is_at_noise(limit: Limit, glitch: Glitch) -> bool:
 
 def _restored(changed: Train, original: Train, spans: Sequence[Sequence[float]]) -> Train:
     """Return the changed train with its original events within some spans of seconds."""
-    return changed[~_within(changed, spans)].merged(original[_within(original, spans)])
+    old = original[_within(original, spans)]
+    return changed[~_within(changed, spans)].merged(
+        replace(old, doubted=np.zeros_like(old.doubted))
+    )
 
 
 def _repeated_edges(train: Train, channel: int, spans: Sequence[Sequence[float]]) -> list[Glitch]:

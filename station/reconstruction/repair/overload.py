@@ -42,7 +42,10 @@ def overloaded(limit: Limit, channel: int, first: Ints, last: Ints) -> Mask:
     slows_down = around * idle_rate > SLOW * (after - before - last + first)
     # A steep input is seen only on its way to the rail before a long silence.
     stops = (inside * idle_rate > STALL * (last - first)) & (load > 1 - 1 / SLOW)
-    return np.asarray((load > NEAR_THE_RAIL) | (slows_down & (inside * idle_rate > STALL)) | stops)
+    is_slow = inside * idle_rate > SLOW / 2 * (last - first + 1)
+    return np.asarray(
+        (is_slow & (load > NEAR_THE_RAIL)) | (slows_down & (inside * idle_rate > STALL)) | stops
+    )
 
 
 def _load(limit: Limit, channel: int, start: Floats, stop: Floats, leak_helps: bool) -> Floats:
