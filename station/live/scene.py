@@ -103,7 +103,7 @@ class Scene:
 
     @cached_property
     def sigma(self) -> Waveform | None:
-        """The limit's error bars. They cost about thirty reconstructions."""
+        """The limit's error bars. They cost about ten reconstructions."""
         if not (self.limit and self._solved and self._solved.sigma is not None):
             return None
         return Waveform(self.limit.time, self._solved.sigma, self.limit.valid)

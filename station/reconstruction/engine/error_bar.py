@@ -18,7 +18,7 @@ from firmware_interface.model import Floats
 from station.reconstruction.engine import draws, prior
 from station.reconstruction.engine.basis import BAND_EDGE, CELLS_PER_PERIOD
 from station.reconstruction.engine.limit import Limit
-from station.reconstruction.engine.noise import Known, ChannelErrors, sample_errors
+from station.reconstruction.engine.noise import ChannelErrors, Known, sample_errors
 from station.reconstruction.engine.stretch import Track
 
 _OVER_USUAL = 10.0  # 20 dB, which only a lack of samples costs

@@ -3,27 +3,21 @@
 Noise is of two kinds: white noise on the input, and jitter on the events. They reach the result
 very differently, since an integrate-and-fire circuit's jitter lies mostly above the band. Their
 mixture is the one whose residual looks like the real one, and its size follows the residual nearby.
-
-Whatever stands out of that noise is a misfit: a fault that no repair explained, or signal above the
-band. Which of the samples there are wrong is not known, so each is taken to be as far off as the
-others say.
+Whatever stands out of that noise is a misfit, and `wrong_by` says what it may cost.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from scipy.optimize import nnls
-from scipy.special import expit
 
-from firmware_interface.model import Floats, Mask
+from firmware_interface.model import Floats, Ints
 from station.reconstruction.engine import draws
-from station.reconstruction.engine.basis import CELLS_PER_PERIOD, LANES
-from station.reconstruction.engine.limit import MEDIAN_OF_A_SQUARE, Limit
-from station.reconstruction.engine.rows import Rows
-from station.reconstruction.engine.stretch import Track
+from station.reconstruction.engine.basis import LANES
+from station.reconstruction.engine.limit import Limit
+from station.reconstruction.engine.unexplained import wrong_by
 
 # A squared residual of so many times the expected one is a misfit. Normal noise is that large once
 # in 2 million samples.
@@ -31,9 +25,6 @@ _MISFIT = 25.0
 _BLOCK = 12  # spare samples in each block of the residual, whose power is then good to 40 %
 _BLOCKS = 5  # whose median gives the noise nearby, so that two misfits do not raise it
 _LOOKED_AT = 4096  # samples on which the two kinds of noise are told apart
-_LEAST_SPARE = 1e-3  # of a sample that the others can check; less is lost in the draws' own error
-_NEIGHBOURS = 9  # samples whose median is the local level, even if four of them are wrong
-_MOST_EVIDENCE = 12.0  # from the neighbours alone, since real signals are not normal
 _NUDGE = 1e-6  # cells by which events are moved, to see what jitter does
 
 
@@ -92,73 +83,48 @@ def _channel_errors(
     limit: Limit, channel: int, kinds: list[Floats], shown: list[Floats], known: Known
 ) -> ChannelErrors:
     """``kinds`` has draws of each kind of noise at unit size, and ``shown`` their residuals."""
-    rows, period = limit.rows[channel], _samples_a_period(limit.stretch.tracks[channel])
+    rows, period = limit.rows[channel], limit.stretch.tracks[channel].per_period
     residual = limit.residuals[channel] * np.sqrt(rows.weight)
     powers = np.array([_mean_square(each) for each in shown])
-    if powers[0].sum() < _BLOCK / 3:  # with nothing to spare, the residual says nothing
-        ones = np.ones(len(residual))
-        return ChannelErrors(
-            kinds[0] * np.sqrt(max(limit.noise, known.white)), None, ones, 0 * ones
-        )
+    spare = powers[0]  # the share of each sample that the others check
+    if spare.sum() < _BLOCK / 3:  # the residual says nothing
+        noise = kinds[0] * np.sqrt(max(limit.noise, known.white))
+        return ChannelErrors(noise, None, np.ones(len(spare)), np.zeros(len(spare)))
 
-    blocks = (np.cumsum(powers[0]) / _BLOCK).astype(np.int64)
-    blocks = np.minimum(blocks, max(blocks[-1] - 1, 0))  # the last one takes the remainder
-    blocks = np.cumsum(np.diff(blocks, prepend=blocks[0]) > 0)
-    slow = _slow_part(residual, period)
+    blocks, slow = _blocks(spare), _slow_part(residual, period)
     sizes, slow_share = _mixture(residual, slow, shown, blocks, period)
-    expected = sizes @ powers
-    ratios = np.bincount(blocks, residual**2) / (np.bincount(blocks, expected) + 1e-300)
-    growth = median_filter(ratios, _BLOCKS, mode="mirror")[blocks]
-    growth = np.maximum(uniform_filter1d(growth, 2 * len(blocks) // len(ratios) + 1), 0)
-    noise = sum(
-        kind * np.sqrt(np.maximum(size * growth, floor))[:, None]
-        for kind, size, floor in zip(kinds, sizes, (known.white, known.tick**2 / 12), strict=False)
-    )
+    growth = _growth(residual, sizes @ powers, blocks)
+    noise = np.zeros_like(kinds[0])
+    for kind, size, least in zip(kinds, sizes, (known.white, known.tick**2 / 12), strict=False):
+        noise += kind * np.sqrt(np.maximum(size * growth, least))[:, None]
     if (train := limit.stretch.tracks[channel].train) and train.guessed.any():
-        noise = noise + _jitter(limit, channel, train.guessed * limit.stretch.axis.rate)
+        noise += _jitter(limit, channel, train.guessed * limit.stretch.axis.rate)
 
-    expected = maximum_filter1d(expected, 3) * growth
-    expected_slow = slow_share * maximum_filter1d(expected, 2 * period + 1)
-    stands_out: Mask = (residual**2 > _MISFIT * expected) | (slow**2 > _MISFIT * expected_slow)
-    near = maximum_filter1d(stands_out, 4 * period + 1)
-    power = np.maximum(residual**2, uniform_filter1d(residual**2, 2 * period + 1))
-    off = near * power / np.maximum(powers[0], _LEAST_SPARE) ** 2
-    fault_share = known.fault_share + np.count_nonzero(np.diff(near)) / 2 / len(near)
-    if fault_share and train and train.encoder.thresholds:
-        charge = train.encoder.charge * limit.stretch.axis.rate
-        noise_level = growth * expected.sum() / (growth @ powers[0])
-        by_residual, by_neighbours = _evidence(rows, charge, residual, powers[0], noise_level)
-        # Next to a misfit the residual is no witness, since two faults can hide each other.
-        by_residual[near] = 0
-        # Where there are faults or misfits, there may be one more that the others cannot show.
-        chance = expit(by_residual + by_neighbours + math.log(fault_share))
-        if known.fault_share:  # so can two faults whose residual is not seen at all
-            beside = np.max([np.roll(by_neighbours, shift) for shift in (-2, -1, 1, 2)], axis=0)
-            chance = np.maximum(chance, expit(by_neighbours + beside + 2 * math.log(fault_share)))
-        off = np.maximum(off, chance * rows.weight * charge**2)
-    misfit = kinds[0] * np.sqrt(off)[:, None] if off.any() else None
-    unexplained = slow**2 - slow_share * sizes @ powers * growth
-    return ChannelErrors(np.asarray(noise), misfit, growth, unexplained)
+    expected = sizes @ powers * growth
+    stands_out = residual**2 > _MISFIT * maximum_filter1d(expected, 3)
+    stands_out |= slow**2 > _MISFIT * slow_share * maximum_filter1d(expected, 2 * period + 3)
+    level = growth * expected.sum() / (growth @ spare + 1e-300)
+    variance = wrong_by(limit, channel, stands_out, spare, level, known.fault_share)
+    misfit = kinds[0] * np.sqrt(variance)[:, None] if variance.any() else None
+    return ChannelErrors(noise, misfit, growth, slow**2 - slow_share * expected)
 
 
-def _evidence(
-    rows: Rows, charge: float, residual: Floats, spare: Floats, noise: Floats
-) -> tuple[Floats, Floats]:
-    """Return for each sample the log of how much likelier it is with an error of one charge.
+def _blocks(spare: Floats) -> Ints:
+    """Number each sample's block. Each block has `_BLOCK` spare samples, and the last one more."""
+    blocks = (np.cumsum(spare) / _BLOCK).astype(np.int64)
+    blocks = np.minimum(blocks, max(blocks[-1] - 1, 0))
+    return np.cumsum(np.diff(blocks, prepend=blocks[0]) > 0)
 
-    That is given twice: by its residual, and by how far its mean lies from its neighbours'.
-    """
-    fault = np.sqrt(rows.weight) * charge
-    by_residual = fault * (np.abs(residual) - fault * spare / 2) / (noise + 1e-300)
-    mean, shift = rows.value / rows.samples.unit, charge / rows.samples.unit
-    distance = np.abs(mean - median_filter(mean, _NEIGHBOURS, mode="mirror"))
-    spread = np.median(distance**2) / MEDIAN_OF_A_SQUARE + noise / rows.samples.unit
-    by_neighbours = shift * (distance - shift / 2) / (spread + 1e-300)
-    return by_residual, np.clip(by_neighbours, -_MOST_EVIDENCE, _MOST_EVIDENCE)
+
+def _growth(residual: Floats, expected: Floats, blocks: Ints) -> Floats:
+    """Return at each sample how many times the residual's power nearby passes the expected one."""
+    ratios = np.bincount(blocks, residual**2) / (np.bincount(blocks, expected) + 1e-300)
+    steps = median_filter(ratios, _BLOCKS, mode="mirror")[blocks]
+    return np.asarray(np.maximum(uniform_filter1d(steps, 2 * len(blocks) // len(ratios) + 1), 0))
 
 
 def _mixture(
-    residual: Floats, slow: Floats, shown: list[Floats], blocks: Floats, period: int
+    residual: Floats, slow: Floats, shown: list[Floats], blocks: Ints, period: int
 ) -> tuple[Floats, float]:
     """Find the variance of each kind of noise, from the residual's power and that of its slow part.
 
@@ -167,7 +133,6 @@ def _mixture(
     """
     some = slice(max(len(residual) - _LOOKED_AT, 0) // 2, (len(residual) + _LOOKED_AT) // 2)
     blocks = blocks[some] - blocks[some][0]
-
     starts = np.flatnonzero(np.diff(blocks, prepend=-1))
 
     def typical(whole: Floats, slow_part: Floats) -> tuple[float, float]:
@@ -192,10 +157,6 @@ def _slow_part(residual: Floats, period: int) -> Floats:
     """Return the means over about two Nyquist periods: what lies in the band, or just above it."""
     once = uniform_filter1d(residual, period, axis=0)
     return np.asarray(uniform_filter1d(once, period, axis=0))
-
-
-def _samples_a_period(track: Track) -> int:
-    return max(round(float(CELLS_PER_PERIOD) / track.typical_step), 2)
 
 
 def _mean_square(drawn: Floats) -> Floats:

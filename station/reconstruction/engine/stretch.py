@@ -12,7 +12,7 @@ import numpy as np
 
 from firmware_interface.model import Floats, Ints, Mask, Samples
 from firmware_interface.model.sampler import Train
-from station.reconstruction.engine.basis import LANES
+from station.reconstruction.engine.basis import CELLS_PER_PERIOD, LANES
 
 Span = tuple[float, float]  # a start and a stop
 
@@ -106,6 +106,11 @@ class Track:
         """The median of `steps`, from a few of them."""
         some = self.steps[:: len(self.steps) // 128 | 1]
         return float(np.sort(some)[len(some) // 2]) if len(some) else 1.0
+
+    @property
+    def per_period(self) -> int:
+        """About how many samples a Nyquist period has, but at least two."""
+        return max(round(float(CELLS_PER_PERIOD) / self.typical_step), 2)
 
     @property
     def covers(self) -> bool:

@@ -9,8 +9,8 @@ A fault is repaired in two steps, because it has two effects:
    order, before it is cut into jobs, and asks `parity` and `slips` where the count went wrong.
    They judge a few neighbouring events by `smoothness`, and need no profile but the bandwidth.
 2. It spoils the samples next to it. Each job mends these in `mending`: `bounce` and `outliers` say
-   which are suspect, `overload` which were beyond the board's range, and `recount` puts in the
-   events that the signal calls for.
+   which are suspect, `overload` which were beyond the board's range, and `left_out` decides on
+   each run of those, for which `recount` finds the events that the signal calls for.
 
 `thresholds` has every number that steers these decisions, each with its reason.
 """
