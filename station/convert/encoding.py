@@ -38,10 +38,8 @@ _OVERSAMPLED = 2.5  # samples a period of the bandwidth
 _MARGIN = 512  # samples by which a signal is continued beyond each end
 _FUNCTION_RATE = 8  # times the bandwidth, at which a function is first tried
 _FOLLOWED = 1e-6  # of a function's swing, by which its simulated curve may miss it
-_JUMP, _LOST = (
-    1e-3,
-    1e-4,
-)  # of the swing: a miss that is a jump, and the mean miss that one may cost
+_JUMP = 1e-3  # of the swing: a miss that stays this large as the rate rises is a jump
+_LOST = 1e-5  # of the swing: the mean miss that jumps may cost
 _QUICK_STEPS = 1 << 22  # samples of a function beyond which a jump is refined no further
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -32,6 +32,7 @@ _WORSE = 1.5  # times the residual
 _STANDS_OUT = 30.0  # times the usual power of the residual, which noise never reaches over a burst
 _BURST = 16  # samples over which that power is averaged
 _AROUND_A_BURST = 1024  # events that are looked at there
+_WIDENING = 1.15  # from one band that is tried there to the next, which costs 0.6 dB of noise
 _CHUNK = 1 << 18  # events of a long record that are checked at a time
 
 
@@ -67,20 +68,36 @@ def _decoded(events: Events, profile: Profile, band: float) -> Reconstruction:
 def _widened(band: float, events: Events, profile: Profile) -> float:
     """Widen a band for as long as the place that fits it worst holds a faster signal."""
     for _ in range(_ROUNDS):
-        worst, place = 0.0, 0.0
-        for residual in _decoded(events, profile, band).residuals.values():
-            power = uniform_filter1d(residual.value**2, _BURST)
-            if len(power) and (ratio := power.max() / (np.median(power) + 1e-300)) > worst:
-                worst, place = ratio, residual.time[np.argmax(power)]
-        if worst < _STANDS_OUT:
+        ratio, place = _worst_place(_decoded(events, profile, band))
+        if ratio < _STANDS_OUT:
             break
         middle = int(np.searchsorted(events.times, place / float(profile.clock_scale)))
         reach = _AROUND_A_BURST // 2 * len(profile.channels)
-        wider = _band_in(events[max(middle - reach, 0) : middle + reach], profile)
-        if wider <= band:
+        nearby = events[max(middle - reach, 0) : middle + reach]
+        if (wider := _band_that_fits(nearby, profile, band) or _band_in(nearby, profile)) <= band:
             break
         band = wider
     return band
+
+
+def _worst_place(result: Reconstruction) -> tuple[float, float]:
+    """Return by how many times the residual's power passes its usual one at most, and when."""
+    worst, place = 0.0, 0.0
+    for residual in result.residuals.values():
+        power = uniform_filter1d(residual.value**2, _BURST)
+        if len(power) and (ratio := power.max() / (np.median(power) + 1e-300)) > worst:
+            worst, place = ratio, residual.time[np.argmax(power)]
+    return worst, place
+
+
+def _band_that_fits(events: Events, profile: Profile, band: float) -> float | None:
+    """Return the first wider band in which no place stands out, if the events can carry one."""
+    widest = _rate(events, profile) / (2 * _LEAST_DENSITY)
+    while band < widest:
+        band = min(_WIDENING * band, widest)
+        if _worst_place(_decoded(events, profile, band))[0] < _STANDS_OUT:
+            return float(f"{band:.3g}")
+    return None
 
 
 def _band_in(events: Events, profile: Profile) -> float:

@@ -23,12 +23,11 @@ from station.reconstruction.engine.stretch import Track
 
 _OVER_USUAL = 10.0  # 20 dB, which only a lack of samples costs
 _EXACT = 3e-4  # of the signal's size: an error 70 dB under it is always tolerated
-_SMALLEST_SIGNAL = 0.2  # of the volts that drive a clocked circuit; a smaller one counts as this
+_SMALLEST_SIGNAL = 0.2  # of the volts that drive a circuit; a smaller one counts as this
 _FEWEST_LEVELS = 4  # steps of a level-crossing board; a smaller signal counts as so many
 _BASIS = 2e-8  # the basis's own error, as a share of the signal
 _BEHIND = 0.7  # cells by which samples may fall behind the Nyquist rate, and still bound the error
 _NOISE_PEAKS = 200.0  # times the usual misfit: jitter's largest, which grows with the input
-_LEAST_SPARE = 0.05  # of a sample between others that are a Nyquist period apart
 _CREST = 2.0  # a wrong channel's error is a signal, whose peaks pass its mean size by so much
 _NEARBY = 48  # cells over which the signal's power and the channels' disagreement are averaged
 
@@ -44,16 +43,19 @@ class ErrorBar:
 def signal_size(limit: Limit) -> float:
     """Return the volts by which a value may be off if nothing is known of it."""
     rate = limit.stretch.axis.rate
-    drives = [
-        track.train.encoder.charge * rate / track.typical_step
-        if track.train.encoder.thresholds
-        else abs(track.train.encoder.full_scale)
-        for track in limit.stretch.tracks
-        if track.train and not track.train.encoder.needs_polarity and len(track.samples) > 1
-    ]
-    steps = [track.train.encoder.level_step for track in limit.stretch.tracks if track.train]
-    least = _SMALLEST_SIGNAL * max(drives, default=0.0), _FEWEST_LEVELS * max(steps, default=0.0)
-    return max(float(limit.power**0.5), *least)
+    return max(float(limit.power**0.5), *(_least_size(each, rate) for each in limit.stretch.tracks))
+
+
+def _least_size(track: Track, cell_rate: float) -> float:
+    """Return the size that a channel's signal counts as having, even if it is constant."""
+    if len(track.samples) < 2:
+        return 0.0
+    if not track.train:  # a lone pulse has little power, but its height is a size too
+        return float(np.ptp(track.samples.value)) / 4 if track.samples.points else 0.0
+    encoder = track.train.encoder
+    if encoder.thresholds:
+        return _SMALLEST_SIGNAL * encoder.charge * cell_rate / track.typical_step
+    return max(_SMALLEST_SIGNAL * abs(encoder.full_scale), _FEWEST_LEVELS * encoder.level_step)
 
 
 def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
@@ -70,8 +72,10 @@ def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
     worst = max(float(misfits.max(initial=0)) for misfits in limit.misfits)
     usual = max(limit.noise, *limit.usual_misfits)
     # A sample's error can pass its residual by the share of it that the others cannot check.
-    spare = max(1 - max(track.longest for track in stretch.tracks) * 2 * BAND_EDGE, _LEAST_SPARE)
-    is_noise = worst < _NOISE_PEAKS * min(limit.usual_misfits) and len(limit.rows) == 1
+    # Where that share is smaller still, a lack of samples makes the values not valid anyway.
+    spare = max(1 - max(track.longest for track in stretch.tracks) * 2 * BAND_EDGE, 0.0)
+    is_noise = spare and worst < _NOISE_PEAKS * limit.usual_misfits[0] and len(limit.rows) == 1
+    spare = max(spare, 1 / _OVER_USUAL**2)
     if not (worst < largest * spare**2 or (is_noise and usual * _OVER_USUAL < largest)):
         return None
     if keeps_up:

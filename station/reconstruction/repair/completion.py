@@ -165,7 +165,8 @@ class _Channel:
             if low == high:
                 continue
             if seen.polarity is None:
-                news = self._parity.miscounts(time[start:stop], low - start, high - start)
+                anchored = start > 0 or self._completer.first_edge is not None
+                news = self._parity.miscounts(time[start:stop], low - start, high - start, anchored)
             else:
                 run = time[start:stop], seen.polarity[start:stop]
                 news, sigma = self._slips.check(*run, low - start, high - start)

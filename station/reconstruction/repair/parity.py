@@ -8,6 +8,7 @@ step, unless no input could have made such edges. Times are in Nyquist periods.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -41,6 +42,7 @@ class _Edges:
     Attributes:
         added: The times of those that were put in, which are among ``time``.
         removed: The times of those that were taken out.
+        anchor: The time of an edge whose sign is known, although none before it is in sight.
     """
 
     time: Floats
@@ -49,6 +51,7 @@ class _Edges:
     band: float = 1.0
     added: tuple[float, ...] = ()
     removed: tuple[float, ...] = ()
+    anchor: float = math.nan
 
     @cached_property
     def length(self) -> Floats:
@@ -73,7 +76,7 @@ class _Edges:
             pattern[place - 1 : place + 1] = (
                 self.state[place - 1] * fault[place - 1 : place + 1] ** 2
             )
-        columns = self.time[:-1], self.time[1:], self.mean, fault, 0 * fault
+        columns = self.time[:-1], self.time[1:], self.mean, fault, fault, 0 * fault
         return Readings(*columns, patterns, _SWING, self.noise, self.band)
 
     @property
@@ -147,10 +150,11 @@ class ParityCheck:
     def __init__(self) -> None:
         self._has_steps = False
 
-    def miscounts(self, time: Floats, first: int, last: int) -> list[Miscount]:
+    def miscounts(self, time: Floats, first: int, last: int, anchored: bool) -> list[Miscount]:
         """Return where the count goes wrong, from edge ``first`` up to edge ``last``.
 
-        The other edges are context.
+        The other edges are context. If the very first is ``anchored``, its sign is known, so a
+        fault just after it matters.
         """
         if len(time) <= WINDOW // 2:
             return []
@@ -158,7 +162,7 @@ class ParityCheck:
         idle = 2 / float(np.median(1 / pairs[1:] + 1 / pairs[:-1]))
         bounced = np.append(False, pairs < idle / thresholds.BOUNCE)
         found = [Miscount(index, -1) for index in np.flatnonzero(bounced).tolist()]
-        edges = _Edges(time[~bounced], idle)
+        edges = _Edges(time[~bounced], idle, anchor=time[0] if anchored else math.nan)
         readings = edges.readings.as_measured()
         edges = replace(edges, noise=readings.noise, band=readings.band)
         lost = time.searchsorted(edges.time[_holes(edges, thresholds.STALL)], "right").tolist()
@@ -251,6 +255,7 @@ def _cost(edges: _Edges) -> float:
 def _inner(edges: _Edges) -> _Edges:
     """Return a window's reading with only the faults that lie far enough from its ends."""
     low, high = edges.time[min(_MARGIN, len(edges.time) - 1)], edges.time[-_MARGIN - 1 :][0]
+    low = edges.anchor if edges.time[0] == edges.anchor else low
     added, removed = (
         tuple(time for time in times if low < time < high) for times in (edges.added, edges.removed)
     )

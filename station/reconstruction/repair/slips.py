@@ -67,9 +67,9 @@ class SlipCheck:
             np.add.at(unchecked, time.searchsorted(readings.start[blind]), 1)
             misfits[time.searchsorted(readings.start[np.maximum(suspects - _MARGIN, 0)])] = 1
             if (slip := _first_slip(readings, suspects)) is not None:
-                seen, possible = time.searchsorted(slip).tolist()
-                slips = [Miscount(max(possible, first))] if seen < last else []
-                misfits[max(seen - WINDOW, 0) :] = 0
+                index = int(time.searchsorted(slip))
+                slips = [Miscount(max(index, first))] if index < last else []
+                misfits[max(index - WINDOW, 0) :] = 0
         return slips, self._level_sigma(unchecked[first:last], misfits[first:last])
 
     def _level_sigma(self, unchecked: Ints, misfits: Ints) -> Floats:
@@ -84,12 +84,12 @@ class SlipCheck:
         if len(blind):
             self._unchecked, self._checked = int(blind[-1]), int(checked[-1])
             self._has_misfits = bool(doubted[-1])
-        variance = np.minimum(blind / (checked + NEIGHBOURHOOD), 1) + doubted / 2
+        variance = blind / (checked + WINDOW) + doubted / 2
         return np.asarray(np.sqrt(variance))
 
 
-def _first_slip(readings: Readings, suspects: Ints) -> tuple[float, float] | None:
-    """Return the time of the first slip, and that from which an unseen one may have preceded it."""
+def _first_slip(readings: Readings, suspects: Ints) -> float | None:
+    """Return the time of the first slip, if there is one."""
     for place in suspects.tolist():
         distance = np.abs(suspects - place)
         others = np.count_nonzero((distance > WINDOW) & (distance < NEIGHBOURHOOD))
@@ -98,11 +98,7 @@ def _first_slip(readings: Readings, suspects: Ints) -> tuple[float, float] | Non
         for size in WINDOW, WINDOW // 2, 2 * WINDOW:
             window = readings[max(place - size // 2, 0) : place + size // 2 + 1]
             if (cut := _first_jump(window, 1 + int(others))) is not None:
-                earlier = suspects[suspects < place - WINDOW // 2]
-                doubts = np.append(earlier, readings.unchecked())
-                doubts = doubts[doubts > place - NEIGHBOURHOOD]
-                seen = float(window.start[cut - 1])
-                return seen, float(readings.start[doubts].min(initial=seen))
+                return float(window.start[cut - 1])
     return None
 
 
@@ -119,7 +115,10 @@ def _readings(time: Floats, polarity: Signs) -> Readings:
     slack = np.where(order < len(time), 0.0, _BETWEEN_LEVELS)
     swing, ones = max(float(level.std()), 1.0) * 2, np.ones(len(order))
     times, values = times[order], values[order] - level.mean()
-    return Readings(times, times, values, ones, slack, np.zeros((0, len(order))), swing)
+    # An error of its time moves a crossing by as much more as the input is steeper.
+    apart = np.maximum(np.gradient(times), 1e-9)
+    exposure = np.clip(np.median(apart) / apart, 1, OUTLIER)
+    return Readings(times, times, values, ones, exposure, slack, np.zeros((0, len(order))), swing)
 
 
 def _first_jump(window: Readings, chances: int) -> int | None:

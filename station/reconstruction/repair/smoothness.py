@@ -26,6 +26,7 @@ from station.reconstruction.repair.thresholds import (
 # Gauss's rule of three points, which averages the band over one period to 5e-4.
 _PLACES = 0.5 + math.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 _WEIGHTS = np.array([5, 8, 5]) / 18
+_COLUMNS = ("start", "stop", "value", "fault", "exposure", "slack")
 _BANDS = (1, 2, 4)  # times the profile's, which are tried in turn
 _PROBES = 64  # windows on which the noise is measured
 
@@ -37,10 +38,11 @@ class Readings:
     Attributes:
         start: Equal to ``stop`` for a point.
         fault: The error that one missed event would make in each.
+        exposure: How much each feels the noise, in the same unit.
         slack: How far each may be off, whatever the noise.
         patterns: Rows, of each of which the values may hold a multiple of about one.
         swing: The signal's standard deviation.
-        noise: That of a sample, as a share of its ``fault``.
+        noise: That of a sample, as a share of its ``exposure``.
         band: The signal's, as a multiple of the profile's.
         window: How many are judged together.
     """
@@ -49,6 +51,7 @@ class Readings:
     stop: Floats
     value: Floats
     fault: Floats
+    exposure: Floats
     slack: Floats
     patterns: Floats
     swing: float
@@ -60,11 +63,8 @@ class Readings:
         return len(self.value)
 
     def __getitem__(self, part: slice) -> Readings:
-        columns = self.start, self.stop, self.value, self.fault, self.slack
-        start, stop, value, fault, slack = (column[part] for column in columns)
-        patterns = np.ascontiguousarray(self.patterns[:, part])
-        rest = self.swing, self.noise, self.band
-        return Readings(start, stop, value, fault, slack, patterns, *rest)
+        columns = {name: getattr(self, name)[part] for name in _COLUMNS}
+        return replace(self, patterns=np.ascontiguousarray(self.patterns[:, part]), **columns)
 
     @cached_property
     def precision(self) -> Floats:
@@ -152,7 +152,7 @@ class Readings:
 
     @property
     def _variance(self) -> Floats:
-        return (self.noise * self.fault) ** 2 + self.slack**2
+        return (self.noise * self.exposure) ** 2 + self.slack**2
 
     def _slid(self, starts: Ints) -> Floats:
         columns = self.start * self.band, self.stop * self.band, self.value, self._variance

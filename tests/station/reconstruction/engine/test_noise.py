@@ -142,3 +142,12 @@ def test_what_stands_out_of_the_noise_keeps_its_size(weak):
     rest, wanted = result.value - 0.5 * np.sin(0.05 * result.time), weak(result.time)
     assert rest @ wanted / (wanted @ wanted) == pytest.approx(1, abs=0.2)
     assert rms(rest - wanted) < 0.025  # still smoothed: a flat prior leaves 0.03
+
+
+def test_the_band_takes_in_one_pulse_that_the_events_can_barely_carry():
+    t = records.grid(500)
+    x = 0.1 * np.sin(0.15 * t) - 0.2 * np.sinc(0.95 * (t - 250)) * records.bump(t, 250, 30)
+    times = records.integrate(x, 1 / 1.4, 0.0, False).round(3)
+    board = profile("iaf", threshold=1 / 1.4, bias=1)
+    found = station.reconstruct(times, board, bandwidth="auto", rate=2, quiet=True)
+    assert np.abs(found.value - np.interp(found.time, t, x))[40:-40].max() < 0.03

@@ -150,3 +150,21 @@ def test_no_level_is_valid_after_a_crossing_was_missed_or_added(fault, step):
         assert not result.valid[result.time > when].any()
         assert result.valid[result.time < when - 5].mean() > 0.9
         assert valid_snr(result) > valid_snr(clean) - 6
+
+
+@pytest.mark.parametrize("edge", [1, 2, 3])
+def test_a_fault_just_after_a_stated_first_edge_does_not_invert_the_record(edge):
+    events, board = encoded("asdm", 200, 5)
+    times = events.times
+    for damaged in (
+        np.delete(times, edge),
+        np.insert(times, edge, times[edge - 1 : edge + 1].mean()),
+    ):
+        result = station.reconstruct(damaged, board, first_edge="rising", quiet=True)[40:-40]
+        assert np.abs(result.value - TONES(result.time))[result.valid].max(initial=0) < 1e-3
+
+
+def test_a_constant_input_is_valid_on_a_board_with_no_bias():
+    events = Events.from_ticks(np.rint(np.arange(1600) * 2503.3).astype(int), 1e-4, 1)
+    result = station.reconstruct(events, profile("bipolar", threshold=0.1))
+    assert result.valid[20:-20].all()
