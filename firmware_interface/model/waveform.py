@@ -257,7 +257,8 @@ class Waveform:
             times: Seconds.
 
         Returns:
-            A value or a row for each time; NaN outside the samples.
+            A value or a row for each time; NaN outside the samples, and between the two samples
+            on either side of a missing one.
 
         Example:
             >>> import station
@@ -268,14 +269,22 @@ class Waveform:
         from scipy.interpolate import make_interp_spline
 
         wanted = np.asarray(as_seconds(times), np.float64)
-        known = self[np.asarray(np.isfinite(self.columns).all(axis=1))]
+        is_filled = np.isfinite(self.value)
+        if self.value.ndim == 2 and not is_filled.all():  # each signal has its own holes
+            signals = (Waveform(self.time, column) for column in self.columns.T)
+            return np.stack([signal.at(wanted) for signal in signals], axis=-1)
+        known = self if is_filled.all() else self[is_filled]
         known = known[np.diff(known.time, prepend=-np.inf) > 0]
         if len(known) < 2:
             return np.full(wanted.shape + self.value.shape[1:], np.nan)
         origin = known.time[0]
         degree = _SPLINE_DEGREE if len(known) > _SPLINE_DEGREE else 1
         spline = make_interp_spline(known.time - origin, known.value, k=degree)
-        return np.asarray(spline(wanted - origin, extrapolate=False))
+        values = np.asarray(spline(wanted - origin, extrapolate=False))
+        if not is_filled.all():
+            # This is 1 only at a sample that has a value, and between two neighbours that do.
+            values[np.interp(wanted, self.time, is_filled) < 1] = np.nan
+        return values
 
     def invalid_spans(self) -> list[tuple[float, float]]:
         """Where the values are not to be trusted.

@@ -36,8 +36,14 @@ def require_replaceable(path: StrPath, sort: str, force: bool = False) -> None:
     ``sort`` names the kind of result for the user, such as "reconstruction".
     """
     require_writable(path)
+    if not force:
+        require_earlier_result(path, sort)
+
+
+def require_earlier_result(path: StrPath, sort: str) -> None:
+    """Refuse a file that holds anything but an unchanged result of this sort."""
     target = Path(path)
-    if force or not target.is_file() or not target.stat().st_size:
+    if not target.is_file() or not target.stat().st_size:
         return
     require_unprotected(target)
     if not _is_listed(target, sort):

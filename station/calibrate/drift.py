@@ -21,6 +21,7 @@ from firmware_interface.model.sampler import channel_events
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath, whole_file
+from firmware_interface.support.writing.marks import SIMULATED
 from station.recording import Recording
 
 MAX_STEPS = 10_000
@@ -47,7 +48,7 @@ class Drift:
         """Write the log as a CSV file."""
         heading = "time_s,threshold_vs,leak_per_s"
         if self.profile.calibration.get("simulated"):
-            heading = f"# simulated\n{heading}"
+            heading = f"# {SIMULATED}\n{heading}"
         with whole_file(path) as scratch:
             rows = np.column_stack([self.time, self.threshold, self.leak])
             np.savetxt(scratch, rows, "%.9g", ",", header=heading, comments="")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from firmware_interface.model import Floats
 from firmware_interface.support.storage import UNREADABLE
+from firmware_interface.support.writing.marks import SIMULATED
 
 _PREFIXES = {"": 0, "m": 3, "u": 6, "n": 9, "p": 12, "f": 15}
 SECONDS = {f"{prefix}s": Fraction(1, 10**power) for prefix, power in _PREFIXES.items()} | {
@@ -31,6 +32,12 @@ _SPELLINGS = (
     (r"^pico", "p"),
     (r"sec(ond)?s?$", "s"),
     (r"volt(s|age)?$", "v"),
+    (r"(?<=^[muk])v(pp|pk|rms|dc|ac)$", "v"),
+    # The Russian symbols.
+    (r"^мк", "u"),
+    (r"^м", "m"),
+    (r"\u0441$", "s"),
+    (r"в$", "v"),
     (r"^minutes?$", "min"),
     (r"^hours?$", "h"),
     (r"^day$", "days"),
@@ -39,7 +46,19 @@ _SPELLINGS = (
 )
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<（]([^()\[\]]*)[)\]}>）]")
 _SUFFIXED = re.compile(
-    r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_ .-])([^\s_/,.-]+)|(.*[a-z\d])([mu]?V|Ms|Us|Ns)"
+    r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_ .-])([^\s_/,.-]+)"
+    # With nothing between them, as in timeMs. CH1mV is in millivolts, and stimV in volts.
+    r"|(.*[a-z\d](?<!(?i:ch)\d[mu]))([mu]?V|Mv|Ms|Us|Ns)"
+)
+# A unit in brackets with more words after it, as in LabVIEW's "Time (ms) - Plot 0".
+_BRACKETED_WITHIN = re.compile(r"([^(\[]+?)\s*[(\[]([^()\[\]]{2,}|(?<= .)[sV])[)\]]( [^/*(\[]+)")
+# A word of its own, as in ch1_mV_raw. In other letter cases it may be a name, such as uv_sensor.
+_VOLTS_WITHIN = re.compile(r"(?<![^\W_])(?<!/)([muµμ]V|(?i:(milli|micro)volts?))(?![^\W_]|/)")
+# A voltage that is part of a name, as in sine_100mV. The values are not in its unit.
+_NAMED_VOLTAGE = re.compile(r"(?<![^\W_])\d[\d.]*([muµμ]V|[ _][muµμ]V(?=[ _]))")
+# Units of time in other languages, which may be a whole heading.
+_FOREIGN_TIME_UNIT = re.compile(
+    r"(?i)(mill?i|mi[ck]ro|nano|pi[ck]o)se[ckg]\w+|minut[eio][ns]?|stunden?|heures|horas"
 )
 
 # What tells lists of times apart, as in t_spikes or time_left. Any other word may be a unit.
@@ -99,11 +118,17 @@ class Label:
             elif not bracketed[2].isdecimal():  # which numbers the column, as in spikes(2)
                 other = other or bracketed[2].strip("- ")
                 stem = bracketed[1] if _means(bracketed[1]) == "time" else name
+        elif (within := _BRACKETED_WITHIN.fullmatch(name)) and known_unit(within[2]):
+            own = known_unit(within[2])
+            name, stem = within[1] + within[3], within[1]
         elif not own and (suffixed := _SUFFIXED.fullmatch(name)):
             own = known_unit(suffixed[2] or suffixed[4])
             # As the end of a name, these are more often "minimum" and "high".
             own = "" if own in ("min", "h") and not _means(suffixed[1] or "") else own
             stem = (suffixed[1] or suffixed[3]) if own else name
+        words = _NAMED_VOLTAGE.sub("", bracketed[1] if bracketed else name)
+        if not (own or unit) and (word := _VOLTS_WITHIN.search(words)):
+            own = known_unit(word[1])
         own = known_unit(unit) or own
         return cls(name, stem, own, "" if own else other)
 
@@ -125,8 +150,10 @@ class Label:
         if self.other_unit or self.meaning == "time":
             return self.other_unit
         words: list[str] = re.findall(r"[A-Z]?[a-z]+|[^\W\d_]+", self.name)
-        for word in words:  # a known unit, in a place where it was not understood
-            if len(word) > 1 and known_unit(word) in SECONDS:
+        for word in words:  # a unit, in a place or a language in which it was not understood
+            if (len(word) > 1 and known_unit(word) in SECONDS) or _FOREIGN_TIME_UNIT.fullmatch(
+                word
+            ):
                 return word
         if re.search(rf"[(\[（](?!\d+[)\]）])|[/{UNREADABLE}]", self.name):
             return self.name
@@ -232,6 +259,11 @@ class Table:
     empty_row: Callable[[], int | None] = lambda: None
     dates: list[Column] = field(default_factory=list)
     is_logic: bool = False
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether the mark stands above the data, or in a comment that sorting has moved."""
+        return SIMULATED in self.preamble or SIMULATED in self.comments
 
     def meaning(self, meaning: str) -> Column | None:
         """The first column whose label has this meaning."""

@@ -12,6 +12,7 @@ from firmware_interface.support.storage import StrPath
 from station.files.columns import SECONDS, VOLTS, Column, Label, Table, plain
 from station.files.formats import format_of, load, reading
 from station.files.options import Choice, Options, chosen, listing
+from station.files.table.events import stated_validity
 from station.files.table.reader import TextFile, read_table
 from station.files.table.times import axis_of, require_known_unit
 from station.files.validity import valid_at
@@ -57,7 +58,7 @@ def _points(table: Table, channel: Choice, unit: str | float | None) -> Waveform
     signals = {
         own.label.name or str(number): own
         for number, own in enumerate(after or [own for own in table.columns if own is not time], 1)
-        if not own.is_text
+        if not own.is_text and own.label.meaning != "valid"
     }
     if time is None or not signals:
         raise InputError("It has no values beside its times. Give two columns: time_s, value.")
@@ -76,8 +77,9 @@ def _points(table: Table, channel: Choice, unit: str | float | None) -> Waveform
             f"from {table.place(int(known.argmin()))}."
         )
     order = np.flatnonzero(known)[np.argsort(seconds[known], kind="stable")]
-    valid = valid_at(time.values[order], table.comments)
-    return Waveform(seconds[order], values[order], valid, names)
+    flags = stated_validity(table)
+    valid = valid_at(time.values[order], table.comments) if flags is None else flags[order]
+    return Waveform(seconds[order], values[order], valid, names, simulated=table.is_simulated)
 
 
 def _column(table: Table, wanted: Label) -> Column | None:

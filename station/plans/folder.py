@@ -136,11 +136,23 @@ class Folder:
             )
         if state is None and self.profile.is_file():
             # In a folder taken by force, it must not pass for this run's calibration.
-            keep_copy(self.profile)
-            self.profile.unlink()
+            self._set_profile_aside()
         state = state or State(plan.setup, board.label, datetime.now(UTC))
         self.save(replace(state, rows=None, identity=_plain(board)))
         (self.path / "points").mkdir(exist_ok=True)
+
+    def keep_profile(self, profile: Profile) -> None:
+        """Save the run's profile if it is not there yet. One that was edited stays as a copy."""
+        if self.profile.is_file():
+            with suppress(InputError):
+                if Profile.load(self.profile) == profile:
+                    return
+            self._set_profile_aside()
+        profile.save(self.profile)
+
+    def _set_profile_aside(self) -> None:
+        keep_copy(self.profile)
+        self.profile.unlink()
 
     @contextmanager
     def claimed(self) -> Iterator[None]:

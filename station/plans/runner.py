@@ -13,6 +13,7 @@ from firmware_interface.instruments.shutdown import on_stop_signal
 from firmware_interface.model import Profile
 from firmware_interface.support.errors import Cancelled, DeviceError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.replacing import note_result, require_earlier_result
 from firmware_interface.support.storage import SavedElsewhere, StrPath
 from station.acquisition import Acquisition, Connection, connect
 from station.plans.folder import Folder, next_folder
@@ -25,6 +26,8 @@ from station.recording import Recording
 _POLL = 0.05  # s
 # Guesses in seconds, which only weigh the steps against each other for the time left.
 _CALIBRATING, _POINT_OVERHEAD = 5.0, 0.1
+
+_TABLE, _REPORT = "table of a run", "report of a run"  # their sorts, for the rule on replacing
 
 _Step = Callable[[float], None]  # takes the seconds done of one step
 
@@ -51,8 +54,8 @@ def run_plan(
         output: The run's folder. Without it, runs are numbered within ``PLAN-runs`` beside the
             plan (``runs`` for a mapping), and each is compared with the one before.
         compare: The folder of a finished run to compare this one with.
-        force: Also use a folder that holds other files, and replace those of the run's names. One
-            with the run of another plan is still refused.
+        force: Also use a folder that holds other files, and replace those of the run's names,
+            such as a table that was edited. One with the run of another plan is still refused.
         progress: Called with the fraction done and the activity. It may raise `Cancelled`.
         on_row: Called with each point's row as soon as it is known.
         connection: The plan's board, if it is open already. It is left open.
@@ -76,6 +79,9 @@ def run_plan(
     if compare is not None:
         earlier = Folder(Path(compare)).results()
     folder.require_same_plan(checked, force)
+    if not force:
+        require_earlier_result(folder.table, _TABLE)
+        require_earlier_result(folder.report, _REPORT)
     with _stoppable(progress) as report, folder.claimed():
         pending = folder.pending(checked.points)
         if not pending and connection:
@@ -167,7 +173,7 @@ def _profile(
     """The run's profile. Once it is saved, a resumed run calibrates no more."""
     profile = replace(plan.profile, bandwidth=plan.bandwidth)
     if plan.calibration is None:
-        profile.save(folder.profile)
+        folder.keep_profile(profile)
         return profile
     if not folder.profile.exists():
         from station.calibrate import calibrate_with_generator
@@ -227,8 +233,10 @@ def _conclude(
     results = Results(folder.path, state.board, state.started, rows, reused, earlier)
     with _wherever_it_is_saved():
         results.save(folder.table)
+        note_result(folder.table, _TABLE)
     with _wherever_it_is_saved():
         write_report(results, plan, folder.report)
+        note_result(folder.report, _REPORT)
     folder.save(replace(state, rows=rows))
     return results
 

@@ -37,7 +37,7 @@ def command(
       station interpolate points.csv --bandwidth 4k -o even.csv --rate 16k
     """
     from firmware_interface.model import Waveform
-    from firmware_interface.support.errors import collected_warnings
+    from firmware_interface.support.errors import collected_warnings, warn
     from firmware_interface.support.replacing import (
         note_result,
         require_replaceable,
@@ -51,16 +51,23 @@ def command(
     require_other(output, points)
     require_unread(output, [initial], force)
     require_replaceable(output, _SORT, force)
-    rate, spread = output_rate(bandwidth, rate), None
+    rate = output_rate(bandwidth, rate)
     if errors is None:
         given = files.load_points(points, channel, unit)
+        names = given.names
     else:
         with collected_warnings():
             names = files.load_points(points, channel, unit).names
         if errors in names:
             raise typer.BadParameter(f"{errors!r} is the signal. Name that with --channel.")
-        both = files.load_points(points, [*names, errors], unit)
-        given, spread = Waveform(both.time, both.value[:, :-1], names=names), both.value[:, -1]
+        given = files.load_points(points, [*names, errors], unit)
+    if not given.valid.all():
+        warn(f"Points that are not valid are left out: {(~given.valid).sum():,}.")
+        given = given[given.valid]
+    spread = None
+    if errors is not None:
+        spread = given.value[:, -1]
+        given = Waveform(given.time, given.value[:, :-1], simulated=given.simulated)
     result = interpolate(
         given.time,
         given.value,
@@ -73,7 +80,9 @@ def command(
         initial=files.load_second(initial).waveform() if initial else None,
         errors=spread,
     )
-    named = Waveform(result.time, result.value, result.valid, given.names, lambda: result.sigma)
-    files.write_waveform(output, named, rate=rate, sigma=sigma)
+    named = Waveform(result.time, result.value, result.valid, names, lambda: result.sigma)
+    files.write_waveform(output, named.marked(given.simulated), rate=rate, sigma=sigma)
     note_result(output, _SORT)
-    print_reconstruction(output, len(result), result.time[0], rate, False, result.diagnosis)
+    print_reconstruction(
+        output, len(result), result.time[0], rate, given.simulated, result.diagnosis
+    )

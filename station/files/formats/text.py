@@ -9,7 +9,6 @@ import numpy as np
 
 from firmware_interface.model import Floats, format_si
 from firmware_interface.support.errors import InputError
-from firmware_interface.support.writing.marks import SIMULATED
 from station.files.columns import (
     SECONDS,
     VOLTS,
@@ -59,7 +58,7 @@ def contents_from(source: TextFile, options: Options) -> Contents:
         if table.columns and (mended := maker.mend(table, options)):
             return contents_of(mended, options, Contents(maker.name))
     table = table or read_table(source)
-    return contents_of(table, options, Contents("table", simulated=SIMULATED in table.preamble))
+    return contents_of(table, options, Contents("table", simulated=table.is_simulated))
 
 
 @dataclass(frozen=True)

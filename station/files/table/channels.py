@@ -25,8 +25,8 @@ from station.files.edges import UNKNOWN, logic_edges
 from station.files.options import Options, listing
 from station.files.settings import for_each_signal, period_of, require_no_period, with_stated_units
 from station.files.table import times
-from station.files.table.events import add_events, is_polarity, require_order
-from station.files.table.logs import as_event_log
+from station.files.table.events import add_events, is_polarity, require_order, stated_validity
+from station.files.table.logs import as_event_log, require_no_count_before_times
 from station.files.table.rounding import evened, resolution_of
 from station.files.table.text import STAMP, quoted
 from station.files.table.times import TimeAxis
@@ -51,6 +51,8 @@ def contents_of(table: Table, options: Options, contents: Contents, name: str = 
     if options.intervals:
         return _from_intervals(table, options, contents, name)
     period, _ = period_of(table, options)
+    if period is None:
+        require_no_count_before_times(table)
     time = _time_column(table, period, options)
     if time is None:
         return _add_counted(contents, table, options)
@@ -277,7 +279,7 @@ def _rows_with(table: Table, time: Column, signals: list[Column]) -> Table:
         used |= np.any([~np.isnan(own.values) for own in signals], axis=0)
     if not signals:  # an empty cell within a list of events may be a lost one
         used[used.argmax() : len(used) - used[::-1].argmax()] = True
-    if valid and signals and not valid.is_text:
+    if valid and signals:
         columns.append(valid)
     if used.all():
         return replace(table, columns=columns)
@@ -314,8 +316,8 @@ def _add_signals(
     if pins != signals and not table.is_logic:
         # Among analog channels, one that stays at zero is analog too.
         pins = [own for own in pins if np.any(own.values == 1)]
-    flags = table.meaning("valid")
-    valid = flags.values == 1 if flags else valid_at(table.columns[0].values, table.comments)
+    if (valid := stated_validity(table)) is None:
+        valid = valid_at(table.columns[0].values, table.comments)
     time = axis.seconds if pins == signals else _evened(axis, table.columns[0], period)
     contents.explain(axis.source)
     for column in signals:

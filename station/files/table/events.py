@@ -7,7 +7,7 @@ from unicodedata import normalize
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import Events
+from firmware_interface.model import Events, Mask
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.model.order import RESTART_ADVICE, starts_again
 from firmware_interface.support.errors import InputError
@@ -87,6 +87,12 @@ def is_polarity(column: Column) -> bool:
     if column.is_text:
         return all(str(cell).strip().lower() in _SIGNS for cell in column.values[:100])
     return bool(np.all(np.abs(column.values) == 1))
+
+
+def stated_validity(table: Table) -> Mask | None:
+    """Return which rows a column ``valid`` calls so, if there is such a column."""
+    flags = _coded(table, table.meaning("valid"), _FLAGS, "1 for a valid row, and otherwise 0")
+    return None if flags is None else flags == 1
 
 
 def _coded(

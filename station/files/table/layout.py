@@ -3,16 +3,19 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from firmware_interface.support.errors import InputError, warn
-from station.files.columns import SECONDS, VOLTS, Label, known_unit, plain
+from station.files.columns import OF_EVENTS, SECONDS, VOLTS, Label, known_unit, plain
 from station.files.contents import MAX_COLUMNS, MAX_PREAMBLE_LINES, require_within
 from station.files.settings import parse_settings
 from station.files.table.fragments import is_cut_at_start
-from station.files.table.text import STAMP, STEP, TextStyle, quoted
+from station.files.table.text import STAMP, STEP, TextStyle, has_unit, quoted
 
 _SAMPLE = 200  # rows that decide what each column holds
 _SETTING = re.compile(r":$|^[^(\[]*[,;:=] ?-?\d")  # as in "Data:", "dt = 2 us" or "12:30:05"
+# A number among words, unlike those in "v1.2", "Time (0.1 ms)" and "Channel 4".
+_AMONG_WORDS = re.compile(r"[^\d(\[]*?(?<![\w.])(-?\d+[.,]\d+(?:[eE][+-]?\d+)?|-?\d{3,})\D*")
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ def find_layout(head: list[str], dialect: TextStyle, is_log: bool) -> Layout:
 
     if width == 1:
         start = _first_of_one_column(rows, start, dialect)
+    _require_clear_first_row(head, rows, start, dialect)
 
     above = _without_damaged_rows(rows, start, dialect, lead, width)
     used, names, units = _headings(head, above, dialect, lead, width)
@@ -122,6 +126,57 @@ def _first_of_one_column(rows: dict[int, list[str]], start: int, dialect: TextSt
             break
         start = above.pop()
     return start
+
+
+def _require_clear_first_row(
+    head: list[str], rows: dict[int, list[str]], start: int, dialect: TextStyle
+) -> None:
+    """Refuse a line that may be either the heading or the first row of the data."""
+    above = [index for index in rows if index < start]
+    data = [cells for index, cells in rows.items() if index >= start][:_SAMPLE]
+    if above and _is_spoiled_row(rows[above[-1]], data, dialect):
+        raise InputError(
+            f"Line {above[-1] + 1} has {quoted(head[above[-1]])}, which may be a heading or the "
+            "first row. Write plain numbers there, or a heading such as time_s."
+        )
+    if not above and _numbers_the_columns(data[0], data[1:], dialect):
+        raise InputError(
+            f"Line {start + 1} has {quoted(head[start])}, which may be the first row, or the "
+            "columns' numbers as pandas writes them. Put a heading such as time_s,value above it "
+            "or in its place."
+        )
+
+
+def _is_spoiled_row(cells: list[str], data: list[list[str]], dialect: TextStyle) -> bool:
+    """Whether a line would be the row before ``data``, but for words beside its first number."""
+    split = len(cells) - len(data[0]) + 1  # spaces may have divided the first cell
+    first, column = " ".join(cells[:split]), _first_column(data, dialect)
+    found = None if _SETTING.search(first) else _AMONG_WORDS.fullmatch(first)
+    value = dialect.number(found[1]) if found and split > 0 else None
+    if value is None or not column or not all(map(dialect.is_datum, cells[split:])):
+        return False
+    low, high = min(column), max(column)
+    if column == sorted(column):
+        return low - (high - low) <= value <= low
+    return low - (high - low) <= value <= high + (high - low)
+
+
+def _numbers_the_columns(cells: list[str], data: list[list[str]], dialect: TextStyle) -> bool:
+    """Whether a line is 0, 1, 2 and so on above rows of decimals, with which it is out of step."""
+    if len(cells) < 2 or cells != [str(number) for number in range(len(cells))]:
+        return False
+    if not all(re.search(r"\d[.,e]", cell) for row in data for cell in row):
+        return False
+    column = _first_column(data, dialect)
+    steps = [later - earlier for earlier, later in pairwise(column)]
+    if len(steps) < 2 or min(steps) <= 0:
+        return len(cells) > 2
+    return len(cells) > 2 or not 0 < column[0] <= 2 * max(steps)
+
+
+def _first_column(data: list[list[str]], dialect: TextStyle) -> list[float]:
+    numbers = (dialect.number(row[0]) for row in data if dialect.is_datum(row[0]))
+    return [number for number in numbers if number is not None]
 
 
 def _without_damaged_rows(
@@ -219,7 +274,9 @@ def kind_of(rows: list[list[str]], index: int, label: Label, dialect: TextStyle)
         return "text"
     numbers = sum(map(dialect.is_datum, cells))
     words = sum(dialect.number(cell) is None for cell in cells)
-    if label.unit in VOLTS and any(re.search(r"\d", cell) for cell in cells):
+    is_headed_as_signal = label.unit in VOLTS and any(re.search(r"\d", cell) for cell in cells)
+    has_units = 2 * sum(map(has_unit, cells)) > len(cells)
+    if is_headed_as_signal or (has_units and label.meaning not in ("time", *OF_EVENTS)):
         return "number"  # so that its other cells are named, and it is not passed over as remarks
     return "text" if words > numbers else "number" if any(cells) else "empty"
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from firmware_interface.model import Floats, Mask
+from firmware_interface.support.errors import InputError
 from station.files.columns import OF_EVENTS, VOLTS, Column, Label, Table, plain
 
 _ENOUGH = 5  # rows; in fewer, a signal could count or follow the intervals by chance
@@ -40,8 +41,8 @@ def as_event_log(table: Table) -> Table:
         counters = [column for column in others if _is_counter(column)]
         intervals = [column for column in others if column not in counters]
         steps = np.diff(time.values[:_SAMPLE])
-        # Even times beside one more column are a sampled ramp or level, and so is a count
-        # in front of one unnamed column.
+        # Even times beside one more column are a sampled ramp or level. A count in front of one
+        # unnamed column is in doubt: see `require_no_count_before_times`.
         is_uneven = np.ptp(steps) > 1e-6 * abs(np.median(steps))
         if len(others) == 1 and not (is_uneven and (intervals or headed or time is numbers[0])):
             continue
@@ -51,6 +52,21 @@ def as_event_log(table: Table) -> Table:
         losses += [np.diff(column.values) > 1 for column in counters]
         return _times_alone(table, time, others, np.any(np.array(losses), axis=0))
     return table
+
+
+def require_no_count_before_times(table: Table) -> None:
+    """Refuse unnamed columns that may be a count and times, or times and a signal that rises."""
+    if len(table.columns) < 2 or len(table.columns[0].values) < _ENOUGH:
+        return
+    first, second = table.columns[:2]
+    # pandas gives unnamed columns their numbers.
+    if any(own.is_text or own.label.unit or own.label.name.strip("0") for own in (first, second)):
+        return
+    if _is_counter(first) and np.all(np.diff(second.values[:_SAMPLE]) > 0):
+        raise InputError(
+            "Its first column counts and its second rises, so either may hold the times. "
+            "Name the columns count and time_s, or time_s and value, with the times' own unit."
+        )
 
 
 def _times_alone(table: Table, time: Column, derived: list[Column], lost: Mask) -> Table:

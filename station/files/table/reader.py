@@ -22,6 +22,7 @@ from station.files.table import text
 from station.files.table.fragments import is_cut_at_end
 from station.files.table.layout import Layout, find_layout
 from station.files.table.text import TWO_WAYS, TextStyle, detect_dialect, quoted, two_ways
+from station.files.table.unit_cells import without_unit_cells
 
 _HEAD_ROWS = 300  # lines that start with a number, after which the layout is plain
 _HEAD_LINES = MAX_PREAMBLE_LINES + _HEAD_ROWS
@@ -112,7 +113,8 @@ def read_table(source: TextFile) -> Table:
     preamble = "\n".join(head[: body.layout.start])
     columns, comments = list(filled.values()), "\n".join(scan.hashed)
     settings = body.layout.settings
-    return Table(columns, body.place, settings, preamble, unfilled, comments, body.empty_row)
+    table = Table(columns, body.place, settings, preamble, unfilled, comments, body.empty_row)
+    return without_unit_cells(table)
 
 
 def _footer_length(lines: list[str], dialect: TextStyle) -> int:
@@ -277,5 +279,6 @@ def number_in(cell: str, dialect: TextStyle, line: int) -> float:
     if value is None and TWO_WAYS.fullmatch(cell):
         raise InputError(f"Line {line} has {two_ways(cell)}")
     if value is None:
-        raise InputError(f"Line {line} has {quoted(cell)} in the place of a number. Mend it.")
+        remedy = "Put the unit in the heading: CH1 (mV)." if text.has_unit(cell) else "Mend it."
+        raise InputError(f"Line {line} has {quoted(cell)} in the place of a number. {remedy}")
     return value

@@ -11,7 +11,7 @@ from typing import Literal
 
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import ENCODING
-from station.files.columns import Label
+from station.files.columns import Label, known_unit
 from station.files.contents import MAX_LINE
 
 HEAD_BYTES = 1 << 16
@@ -133,6 +133,12 @@ def lines(path: Path) -> Iterator[tuple[int, str]]:
 def quoted(text: str) -> str:
     """A piece of a file, short enough for a message."""
     return repr(text if len(text) <= 40 else text[:40] + "…")
+
+
+def has_unit(cell: str) -> bool:
+    """Whether a cell is a number with a unit, such as ``2.5 mV``."""
+    number = _PLAIN_NUMBER.match(cell)
+    return bool(number and known_unit(cell[number.end() :]))
 
 
 def detect_dialect(head: list[str], known: str | None = None) -> TextStyle:

@@ -10,7 +10,7 @@ import numpy as np
 
 from firmware_interface.model import Events, Floats, Ints, format_si
 from firmware_interface.support.errors import InputError, warn
-from station.files.columns import SECONDS, Column, Label, Table, is_whole
+from station.files.columns import SECONDS, Column, Label, Table, is_whole, known_unit
 from station.files.options import Options
 from station.files.settings import period_of, start_of, tick_of
 from station.files.table.rounding import common_step, single_precision_step
@@ -109,9 +109,13 @@ def axis_of(table: Table, column: Column, options: Options) -> TimeAxis:
 def require_known_unit(label: Label) -> None:
     """Refuse times whose heading may state a unit that is not known."""
     if unit := label.unknown_time_unit:
+        cause = (
+            f"In the heading {quoted(label.name)}, {quoted(unit)} may be the times' unit or a name."
+            if known_unit(unit)
+            else f"Its times are in {quoted(unit)}, which is no known unit."
+        )
         raise InputError(
-            f"Its times are in {quoted(unit)}, which is no known unit. "
-            "Give theirs with --unit (s, ms, us, ns, or a tick such as 62.5n)."
+            f"{cause} Give theirs with --unit (s, ms, us, ns, or a tick such as 62.5n)."
         )
 
 

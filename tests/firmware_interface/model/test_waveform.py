@@ -21,3 +21,14 @@ def test_one_column_is_one_signal():
     assert Waveform([0, 1], [[1], [2]]).value.shape == (2,)
     with pytest.raises(InputError, match="one row of values for each time"):
         Waveform([0, 1], [1])
+
+
+@pytest.mark.parametrize("missing", [np.nan, np.inf])
+def test_no_curve_is_drawn_across_a_hole(missing):
+    time = np.arange(40.0)
+    holed = np.where((time > 10) & (time < 20), missing, 2 * time)
+    wanted, expected = [9.5, 10, 10.5, 15, 19.5, 20], [19, 20, np.nan, np.nan, np.nan, 40]
+    np.testing.assert_allclose(Waveform(time, holed).at(wanted), expected)
+    assert np.isnan(Waveform(time, holed).at(15))
+    both = Waveform(time, np.column_stack([holed, time])).at(wanted)
+    np.testing.assert_allclose(both, np.column_stack([expected, wanted]))

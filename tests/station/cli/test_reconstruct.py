@@ -148,3 +148,15 @@ def test_unsorted_and_repeated_points_are_interpolated_with_their_offset(cli, tm
     assert cli("interpolate", points, "--bandwidth", "500m", "-o", output).status == 0
     inner = read(output)[40:-40]
     assert snr_db(TONES(inner.time), inner.value - 2) > 120
+
+
+@pytest.mark.parametrize("name", ["points.csv", "points.npz"])
+def test_interpolation_keeps_the_simulated_mark_and_uses_only_valid_points(cli, tmp_path, name):
+    times = np.arange(800) / 2
+    valid = np.arange(800) % 100 != 50
+    points, output = tmp_path / name, tmp_path / "out.csv"
+    station.Waveform(times, np.where(valid, TONES(times), 9), valid, simulated=True).save(points)
+    result = cli("interpolate", points, "--bandwidth", "500m", "-o", output)
+    assert "(simulated)" in result.out and "not valid are left out: 8" in result.err
+    inner = station.load(output).waveform()[40:-40]
+    assert inner.simulated and snr_db(TONES(inner.time), inner.value) > 100

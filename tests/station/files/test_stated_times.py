@@ -137,8 +137,8 @@ def test_channels_that_start_at_different_times_keep_them(opened, name):
         ("Time (jiffies)", "utf-8"),
         ("time_jiffies", "utf-8"),
         ("Zeit/Takte", "utf-8"),
-        ("Time (ms) since start", "utf-8"),
-        ("msSinceStart", "utf-8"),
+        ("Millisekunden", "utf-8"),
+        ("Minuten", "utf-8"),
         ("t (1e-6)", "utf-8"),
         ("timeTicks", "utf-8"),
         ("Zeitpunkt in Takten", "utf-8"),
@@ -261,3 +261,60 @@ def test_a_signal_near_the_size_of_its_steps_is_no_log(opened):
     values = np.random.default_rng(0).integers(2000, 9000, len(MICROS))
     text = "time_us,adc\n" + "".join(f"{t},{v}\n" for t, v in zip(MICROS, values, strict=True))
     assert_array_equal(opened(text).waveform().value, values)
+
+
+@pytest.mark.parametrize("heading", ["Time (ms) since start", "Time [ms] - Plot 0", "Время, мс"])
+def test_a_unit_of_time_is_used_wherever_it_is_set_off(opened, heading):
+    trace = opened(f"{heading};v\n0.5;2\n1.5;3\n").waveform()
+    assert_allclose(trace.time, [0.5e-3, 1.5e-3])
+
+
+@pytest.mark.parametrize("heading", ["msSinceStart", "ms_time", "Elapsed hours"])
+def test_a_known_unit_in_an_odd_place_is_not_called_unknown(opened, heading):
+    with pytest.raises(InputError, match=r"may be the times' unit or a name.*--unit"):
+        opened(f"{heading},v\n0.5,2\n1.5,3\n")
+
+
+@pytest.mark.parametrize("options", [{}, {"unit": "us"}])
+@pytest.mark.parametrize(
+    ("head", "form"), [("", "{n} {t}"), ("", "{n},{t},{sign}"), (",0\n", "{n},{t}.5")]
+)
+def test_a_count_before_unnamed_times_is_not_taken_for_the_times(opened, head, form, options):
+    lines = (form.format(n=n, t=t, sign=(-1) ** n) for n, t in enumerate(MICROS))
+    with pytest.raises(InputError, match=r"either may hold the times.*count and time_s"):
+        opened(head + "\n".join(lines) + "\n", **options)
+
+
+def test_a_heading_or_a_rate_settles_a_count_before_a_rising_column(opened):
+    rows = "".join(f"{n} {t}\n" for n, t in enumerate(MICROS))
+    assert_array_equal(opened("count time_us\n" + rows).events.ticks, MICROS)
+    assert_array_equal(opened("time_s value\n" + rows).waveform().value, MICROS)
+    assert_array_equal(opened(rows, sample_rate=10).waveform().value, MICROS)
+
+
+@pytest.mark.parametrize("cell", ["about 0.1", "~0.1", "0.1?", "0.1s", "ca. 0.1 s"])
+@pytest.mark.parametrize("more", ["", ",2.5", " 2.5"])
+def test_a_spoiled_first_cell_does_not_pass_for_a_heading(opened, cell, more):
+    with pytest.raises(InputError, match="Line 1 has"):
+        opened("".join(f"{own}{more}\n" for own in (cell, 0.25, 0.5, 0.75)))
+
+
+@pytest.mark.parametrize("title", ["Firmware v0.1", "Logger 2.1", "Channel 0", "Run 2024"])
+def test_a_title_with_a_number_is_no_spoiled_cell(opened, title):
+    assert opened(f"{title}\n0.25\n0.5\n0.75\n").events.times.tolist() == [0.25, 0.5, 0.75]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1\n0.0,0.5\n0.25,0.75\n0.5,0.25\n",
+        "0,1,2\n0.25,0.5,0.5\n0.5,0.75,0.5\n0.75,0.25,0.5\n",
+    ],
+)
+def test_the_numbers_that_pandas_gives_columns_do_not_pass_for_a_row(opened, text):
+    with pytest.raises(InputError, match=r"Line 1 .* pandas"):
+        opened(text)
+
+
+def test_a_first_row_of_0_and_1_that_is_in_step_is_read(opened):
+    assert opened("0,1\n0.25,0.9\n0.5,0.7\n0.75,0.4\n").waveform().value[0] == 1

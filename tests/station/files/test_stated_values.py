@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import wavfile
 
 from station import InputError, Waveform
-from station.files import load, read_columns
+from station.files import load, load_points, read_columns
 from station.files.formats import archives, excel, rigol
 from tests.captures import by
 from tests.instruments import sheet, xlsx
@@ -262,3 +262,46 @@ def test_a_fault_of_our_own_is_no_damage(opened, monkeypatch, module, name, data
     monkeypatch.setattr(module, name, None)
     with pytest.raises((TypeError, AttributeError)):
         opened(data)
+
+
+@pytest.mark.parametrize(
+    ("heading", "volts"),
+    [
+        *((own, 1e-3) for own in ("U (mV) avg", "U [mV] - Plot 0", "U (mVDC)", "U (mV rms)")),
+        *((own, 1e-3) for own in ("mV_ch1", "ch1_mV_raw", "voltageMv", "Напряжение, мВ", "CH1mV")),
+        *((own, 1) for own in ("sine_100mV", "sine 100 mV peak", "uv_sensor", "slope mV/div")),
+        ("sine_100mV_uV", 1e-6),
+        ("U [uV] (filtered)", 1e-6),
+    ],
+)
+def test_a_prefix_of_volts_is_used_wherever_it_is_the_columns_unit(opened, heading, volts):
+    trace = opened(f"time_s;{heading}\n0.5;2\n1.5;3\n").waveform()
+    assert_allclose(trace.value, [2 * volts, 3 * volts])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time_s,v\n0.25,2.5 mV\n0.5,3.5 mV\n",
+        "time_s,value,unit\n0.25,1.5,V\n0.5,900,mV\n",
+        "0.25 ms 2.5\n0.5 ms 3.5\n",
+        "0.25 ms\n0.5 ms\n",
+    ],
+)
+def test_a_unit_beside_each_number_is_not_passed_over(opened, text):
+    with pytest.raises(InputError, match=r"'(2.5 mV|mV|ms)'.* in the heading"):
+        opened(text)
+
+
+@pytest.mark.parametrize(("heading", "unit", "volts"), [("v", "V", 1), ("v_mV", "mV", 1e-3)])
+def test_a_column_of_units_may_agree_with_the_heading(opened, heading, unit, volts):
+    trace = opened(f"time_s,{heading},unit\n0.25,2,{unit}\n0.5,3,{unit}\n").waveform()
+    assert_allclose(trace.value, [2 * volts, 3 * volts])
+
+
+def test_validity_in_words_is_used_or_refused(saved):
+    text = "time_s,value,valid\n0.25,2,True\n0.5,3,FALSE\n0.75,4,True\n"
+    for trace in load(saved(text)).waveform(), load_points(saved(text)):
+        assert trace.valid.tolist() == [True, False, True]
+    with pytest.raises(InputError, match="line 3 is 'FALSCH'"):
+        load(saved(text.replace("FALSE", "FALSCH")))

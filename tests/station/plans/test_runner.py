@@ -294,3 +294,27 @@ def test_a_table_that_excel_holds_does_not_cost_the_run(monkeypatch):
         assert run_plan(small_plan(seconds="0.001min"), "out").passed
     assert "sinad_db" in Path("out/table (2).csv").read_text()
     assert Recording("out/points/0001.mcap").duration == approx(0.06)
+
+
+@pytest.mark.parametrize("name", ["table.csv", "report.png"])
+def test_judging_again_replaces_an_edited_file_only_by_force(name):
+    run_plan(small_plan(), "out")
+    run_plan(small_plan(), "out")
+    (edited := Path("out", name)).write_text("my remarks")
+    with pytest.raises(InputError, match=rf"{name} exists.*--force"):
+        run_plan(small_plan(), "out")
+    assert edited.read_text() == "my remarks"
+    run_plan(small_plan(), "out", force=True)
+    assert "sinad_db" in Path("out/table.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("edit", "kept"), [("# my remark\n", "profile.toml"), ("my remark\n", "profile.toml.1.bak")]
+)
+def test_resuming_loses_no_edit_of_the_runs_profile(edit, kept):
+    run_plan(small_plan(), "out")
+    edited = edit + Path("out/profile.toml").read_text()
+    Path("out/profile.toml").write_text(edited)
+    Path("out/points/0001.mcap").unlink()
+    run_plan(small_plan(), "out")
+    assert Path("out", kept).read_text() == edited
