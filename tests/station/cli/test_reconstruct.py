@@ -53,7 +53,8 @@ def test_a_long_record_is_streamed_to_the_same_result(cli, saved, monkeypatch):
     assert (outcome.status, "Use the method auto" in outcome.err) == (1, True)
 
 
-def test_the_first_edge_of_a_bare_list_can_be_stated(cli):
+def test_the_first_edge_of_a_bare_list_can_be_stated(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     events, board = encoded("asdm", 200)
     board.save("asdm.toml")
     np.savetxt("edges.csv", events.times[1:], header="time_s", comments="")
