@@ -33,10 +33,10 @@ _SPELLINGS = (
     (r"sec(ond)?s?$", "s"),
     (r"volt(s|age)?$", "v"),
     (r"(?<=^[muk])v(pp|pk|rms|dc|ac)$", "v"),
-    # The Russian symbols.
+    # The Russian symbols. That of the second is, with no prefix, also the name of a channel C.
     (r"^мк", "u"),
     (r"^м", "m"),
-    (r"\u0441$", "s"),
+    (r"(?<=^[mu])\u0441$", "s"),
     (r"в$", "v"),
     (r"^minutes?$", "min"),
     (r"^hours?$", "h"),
@@ -151,9 +151,8 @@ class Label:
             return self.other_unit
         words: list[str] = re.findall(r"[A-Z]?[a-z]+|[^\W\d_]+", self.name)
         for word in words:  # a unit, in a place or a language in which it was not understood
-            if (len(word) > 1 and known_unit(word) in SECONDS) or _FOREIGN_TIME_UNIT.fullmatch(
-                word
-            ):
+            is_known = len(word) > 1 and known_unit(word) in SECONDS
+            if is_known or _FOREIGN_TIME_UNIT.fullmatch(word):
                 return word
         if re.search(rf"[(\[（](?!\d+[)\]）])|[/{UNREADABLE}]", self.name):
             return self.name
