@@ -1,6 +1,7 @@
 """The simulated bench that a ``sim://`` address describes."""
 
 from dataclasses import fields, replace
+from functools import partial
 
 from firmware_interface.model import Profile, parse_si
 from firmware_interface.model.address import split_address
@@ -20,13 +21,19 @@ def bench_at(address: str, profile: Profile | None = None) -> SimulatedBench:
     given = options.pop("input", None)
     settings = SimulatorSettings.parse({key: options.pop(key) for key in NAMES if key in options})
     preset = name or USUAL
-    bench = SimulatedBench(
-        _adjusted(PRESETS[preset], options), given, settings, name=f"simulated {preset}"
+    # An array is another board than its one circuit, and must not be given that one's calibration.
+    size = f" array of {settings.channels}" if (settings.channels or 1) > 1 else ""
+    build = partial(
+        SimulatedBench, _adjusted(PRESETS[preset], options), given, name=f"simulated {preset}{size}"
     )
-    if profile is None or not _replaces(profile, bench, name):
-        return bench
+    # Crosstalk and dead channels may be meant for channels that only the profile has.
+    flawless = replace(settings, crosstalk=0.0, dead=())
+    if profile is None or not _replaces(profile, build(flawless), name):
+        return build(settings)
     if profile.calibration:
         settings = replace(settings, mismatch=0.0, clock_ppm=0.0)  # it has measured them
+        if profile.mixing:
+            settings = replace(settings, crosstalk=0.0)
     return SimulatedBench(_adjusted(profile, options), given, settings)
 
 

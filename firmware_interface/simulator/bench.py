@@ -12,6 +12,7 @@ from firmware_interface.model import Profile, format_si, require_positive
 from firmware_interface.protocol import Identity, Reference, StimulusRange
 from firmware_interface.protocol.identity import MAX_SIGNALS
 from firmware_interface.simulator import adc
+from firmware_interface.simulator.array import as_array, require_on_board, with_crosstalk
 from firmware_interface.simulator.circuit import equation_of
 from firmware_interface.simulator.inputs import Input, sources_of
 from firmware_interface.simulator.presets import BANDWIDTH, as_built
@@ -114,9 +115,10 @@ class SimulatedBench:
         name: str = "simulated board",
     ) -> None:
         self.settings = settings = settings or SimulatorSettings()
-        self.nominal = nominal
+        self.nominal = nominal = as_array(nominal, settings.channels)
+        require_on_board(settings.dead, nominal)
         parts, phases = np.random.default_rng(settings.seed).spawn(2)
-        built = as_built(nominal, settings.mismatch, parts)
+        built = with_crosstalk(as_built(nominal, settings.mismatch, parts), settings.crosstalk)
         self.true = replace(built, clock_ppm=built.clock_ppm + settings.clock_ppm)
         self.generator = SimulatedGenerator(phases)
         self._trial = [1]

@@ -21,13 +21,14 @@ _LIMITS = {
     "jitter": (0, 1e-2),
     "threshold_noise": (0, 0.2),
     "mismatch": (0, 0.9),
+    "crosstalk": (-0.5, 0.5),
     "clock_ppm": (-2e5, 2e5),
     "reference": (0, 1e8),
     "timer_bits": (8, 32),
     "seed": (0, 2**53),
     **dict.fromkeys(BYTE_FAULTS, (1, 2**53)),
 }
-_WHOLE = ("timer_bits", "seed", *BYTE_FAULTS)
+_WHOLE = ("channels", "timer_bits", "seed", *BYTE_FAULTS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,9 @@ class SimulatorSettings:
     jitter: float = 0.0
     threshold_noise: float = 0.0
     mismatch: float = 0.0
+    channels: int | None = None
+    crosstalk: float = 0.0
+    dead: tuple[int, ...] = ()
     clock_ppm: float = 0.0
     reference: float | None = None
     adc: str = "ideal"
@@ -62,7 +66,7 @@ class SimulatorSettings:
         for name in NAMES:
             least, most = _LIMITS.get(name, (0, math.inf))
             value = getattr(self, name)
-            if name not in _WORDS and value is not None and not least <= value <= most:
+            if isinstance(value, int | float) and not least <= value <= most:
                 allowed = f"{least:g} or more" if most > 1e15 else f"{least:g} to {most:g}"
                 raise InputError(f"The simulator's {name} is {value:g}. Give {allowed}.")
 
@@ -71,11 +75,12 @@ class SimulatorSettings:
         """Settings from text or numbers, as typed."""
         values: dict[str, Any] = {}
         for name, text in options.items():
-            values[name] = text if name in _WORDS else parse_si(text)
-            if name in _WHOLE:
-                if values[name] % 1:
-                    raise InputError(f"The simulator's {name} is {text}. Give a whole number.")
-                values[name] = int(values[name])
+            if name == "dead":
+                values[name] = tuple(_whole(name, word) for word in str(text).split(","))
+            elif name in _WHOLE:
+                values[name] = _whole(name, text)
+            else:
+                values[name] = text if name in _WORDS else parse_si(text)
         return cls(**values)
 
     @property
@@ -83,6 +88,13 @@ class SimulatorSettings:
         """Ticks a second: a whole number, where only rounding keeps it from being one."""
         whole = round(1 / self.tick)
         return whole if math.isclose(whole * self.tick, 1, rel_tol=1e-15) else 1 / self.tick
+
+
+def _whole(name: str, text: str | float) -> int:
+    number = parse_si(text)
+    if number % 1:
+        raise InputError(f"The simulator's {name} is {text}. Give a whole number.")
+    return int(number)
 
 
 NAMES = tuple(field.name for field in fields(SimulatorSettings))

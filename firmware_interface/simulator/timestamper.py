@@ -94,6 +94,8 @@ class Timestamper:
         whole, part = divmod(self._ticks, 1)
         pieces = []
         for number, (encoder, x) in enumerate(zip(profile.channels, inputs, strict=True)):
+            if number in self._bench.settings.dead:
+                continue
             times, signs = self._circuits[number].advance(encoder, x, step, float(self._true_time))
             if jitter := self._bench.settings.jitter:
                 draws = self._rng.standard_normal(len(times))

@@ -10,6 +10,7 @@ from typing import Any
 
 from firmware_interface.instruments.shutdown import on_stop_signal
 from firmware_interface.model import Events, Profile, Waveform, require_positive
+from firmware_interface.simulator.array import as_array
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.generator_server import serve_generator
 from firmware_interface.simulator.inputs import FORMS, Input
@@ -40,7 +41,8 @@ def build_bench(
     ``reading`` are the keywords of `station.load`, for an input that is a file.
     """
     settings = SimulatorSettings.parse(options)
-    nominal = PRESETS[USUAL] if profile is None else Profile.load(profile)
+    circuit = PRESETS[USUAL] if profile is None else Profile.load(profile)
+    nominal = as_array(circuit, settings.channels)
     reading = {name: value for name, value in reading.items() if value is not None}
     if input is not None and not _is_description(input):
         given = _load(input, nominal.mixing_matrix.shape[1], reading)

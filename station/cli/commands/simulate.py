@@ -46,6 +46,11 @@ def command(
     mismatch: float | None = opt.number(
         "--mismatch", "FRACTION", "How far parts are off the profile."
     ),
+    channels: int | None = opt.option("--channels", "N", "Make an array of the profile's circuit."),
+    crosstalk: float | None = opt.number(
+        "--crosstalk", "FRACTION", "What a channel sees of each neighbour's input."
+    ),
+    dead: str | None = opt.option("--dead", "N,N", "The channels that never fire."),
     clock_ppm: float | None = opt.number("--clock-ppm", "PPM", "How fast the timer runs."),
     reference: float | None = opt.number(
         "--reference",
@@ -81,6 +86,9 @@ def command(
         "jitter": jitter,
         "threshold_noise": threshold_noise,
         "mismatch": mismatch,
+        "channels": channels,
+        "crosstalk": crosstalk,
+        "dead": dead,
         "clock_ppm": clock_ppm,
         "reference": reference,
         "seed": seed,
