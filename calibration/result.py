@@ -3,7 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from firmware_interface.model import Encoder, Floats, Mask
+from firmware_interface.model.covariance import Covariance
+from firmware_interface.model.trace import Trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,7 @@ class Term:
     Attributes:
         name: Such as ``input curve``.
         text: What was found, in words.
-        worth_db: How much larger the error within the band is without it, on held-out data.
+        worth_db: How much larger the error within the band is without it.
         stand_in: Another term that does nearly as well in its place, if there is one.
     """
 
@@ -40,6 +44,36 @@ class Term:
     text: str
     worth_db: float
     stand_in: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The circuit as fitted without every third block of a record, which can then test it.
+
+    Attributes:
+        traces: The known input as the fit took it, on the time axis of a reconstruction.
+        start: When the first block begins.
+        block: The seconds that each lasts.
+        noise: The rms volts of the recording instrument's noise that are left in ``traces``.
+    """
+
+    encoder: Encoder
+    traces: tuple[Trace, ...]
+    start: float
+    block: float
+    noise: float
+
+    def covers(self, times: Floats) -> Mask:
+        """Return which times lie in a block that was held out."""
+        return np.asarray((times - self.start) // self.block % 3 == 1)
+
+    def input_at(self, times: Floats) -> Floats:
+        """Return the known input, or NaN where there is none."""
+        volts = np.full(len(times), np.nan)
+        for trace in self.traces:
+            inside = (times >= trace.start) & (times <= trace.stop)
+            volts[inside] = trace.level + trace.filtered(np.ones_like)(times[inside])
+        return volts
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +92,10 @@ class Fit:
         terms: What was found beyond the textbook's circuit.
         input_range: The lowest and the highest input, in volts, if they are known.
         bandwidth: The one that the fit worked with, in Hz, if it needed one.
+        covariance: The error of the values together, with every term that could be there.
+        undetermined: The keys that the data say too little about. They keep their nominal values.
+        expected_snr: In dB, for tones over the whole band and the circuit's whole range.
+        held_out: For a recorded input, what is needed to test the fit on data it has not seen.
 
     Example:
         >>> import calibration, station
@@ -78,3 +116,7 @@ class Fit:
     terms: tuple[Term, ...] = ()
     input_range: tuple[float, float] | None = None
     bandwidth: float | None = None
+    covariance: Covariance | None = None
+    undetermined: tuple[str, ...] = ()
+    expected_snr: float | None = None
+    held_out: HeldOut | None = None

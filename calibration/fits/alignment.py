@@ -1,13 +1,18 @@
 """Placing an input in time against the events, closely enough for a fit to take over."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft
 from scipy.signal import correlate
+from scipy.stats import rankdata
 
+from calibration.fits.known import SetUp
 from calibration.solver.intervals import Intervals
+from calibration.solver.parameters import may_turn, turned
+from calibration.solver.problem import Measurement
 from firmware_interface.model import Encoder, Floats, Waveform
 from firmware_interface.support.errors import InputError
 
@@ -15,6 +20,126 @@ MAX_CLOCK_ERROR = 0.03
 _MAX_CELLS = 1 << 21
 _PADDING = 16
 _AS_GOOD = 0.002  # correlations this near the best are repeats of a periodic input
+_FOLLOWS = 0.3  # the correlation from which events are taken to follow an input
+_LONGEST_LAG, _LAGS_A_SIDE = 8.0, 32  # Nyquist periods by which events on one clock may be late
+_LOOKED_AT = 1500  # intervals
+_LEAST_VOTERS = 8  # intervals between two irregular ones, that can show which edge is which
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A kind's reading of some measurements, with the input's sign and place as the events show.
+
+    Attributes:
+        agreement: The correlation of the events' rates with the input.
+    """
+
+    encoder: Encoder
+    set_up: SetUp
+    agreement: float
+    notes: tuple[str, ...] = ()
+
+    @property
+    def follows(self) -> bool:
+        return self.agreement > _FOLLOWS
+
+    def require_following(self, advice: str) -> None:
+        """Raise `InputError` where free keys would be fitted to nothing but noise."""
+        if self.agreement < -_FOLLOWS:
+            raise InputError(
+                "The calibration failed: the rate falls as the input rises, and this model has no "
+                "negative gain. Use --model auto, or change the input's sign."
+            )
+        if not self.follows:
+            raise InputError(
+                f"The calibration failed: the events do not follow the input. {advice}"
+            )
+
+
+def place(encoder: Encoder, set_up: SetUp, model: str, unsigned: bool, seek_lag: bool) -> Placed:
+    """Return the circuit with the sign, and the lag, at which its events follow the input best.
+
+    The edges of an ``unsigned`` list also get the polarity that the input shows them to have.
+    """
+    if unsigned:
+        mended = [_with_parity_mended(encoder, each, set_up) for each in set_up.measurements]
+        set_up = replace(set_up, measurements=mended)
+    lags = np.zeros(1)
+    if seek_lag:
+        top = max(each.stimulus.top for each in set_up.measurements) or set_up.band
+        step = min(1 / (8 * top), _LONGEST_LAG / (2 * set_up.band) / 4)
+        count = min(round(_LONGEST_LAG / (2 * set_up.band) / step), _LAGS_A_SIDE)
+        lags = step * np.arange(-count, count + 1)
+    every = sum(len(each.intervals) for each in set_up.measurements) // _LOOKED_AT | 1
+    rough, known = [], []
+    for each in set_up.measurements:
+        some = np.flatnonzero(each.intervals.usual())[::every]
+        rough.append(each.intervals.rough_input(encoder)[some])
+        known.append(_input(each, set_up, each.intervals.middle[some] - lags[:, None]))
+    ours, theirs = np.concatenate(rough), np.hstack(known)
+    # Ranks withstand wild intervals, and values a record that is mostly silence.
+    match = max(
+        _correlations(rankdata(ours), rankdata(theirs, axis=1)),
+        _correlations(ours, theirs),
+        key=lambda each: np.abs(each).max(),
+    )
+    size = np.abs(match)
+    peaks = np.flatnonzero((size >= np.roll(size, 1)) & (size >= np.roll(size, -1)))
+    # An input that repeats has many, which the coarse steps make unequal. The nearest is taken.
+    peaks = peaks[size[peaks] > 0.9 * size.max()] if size.any() else np.array([len(lags) // 2])
+    best = int(min(peaks, key=lambda peak: abs(lags[peak])))
+    lag, agreement = float(lags[best]), float(match[best])
+    if 0 < best < len(lags) - 1:
+        before, here, after = size[best - 1 : best + 2]
+        tilt = (after - before) / 2 / max(2 * here - before - after, 1e-12)
+        lag += float(tilt * (lags[1] - lags[0]))
+    if agreement < 0 and may_turn(encoder, model):
+        encoder, agreement = turned(encoder), -agreement
+    return Placed(encoder, replace(set_up, lag=lag), agreement)
+
+
+def _correlations(one: Floats, rows: Floats) -> Floats:
+    """Return the correlation with each row; zero where either is constant."""
+    if len(one) < 2 or not np.ptp(one):
+        return np.zeros(len(rows))
+    one, centred = one - one.mean(), rows - rows.mean(axis=1, keepdims=True)
+    sizes = np.linalg.norm(one) * np.linalg.norm(centred, axis=1)
+    return np.asarray(centred @ one / np.where(np.ptp(rows, axis=1) > 0, sizes, np.inf))
+
+
+def _input(measurement: Measurement, set_up: SetUp, times: Floats) -> Floats:
+    """Return the input at times of the board's clock, as the set-up is expected to be."""
+    expected = {name: unknown.expected for name, unknown in set_up.unknowns.items()}
+    times = times / (1 + expected["clock_ppm"] * 1e-6) - expected.get(measurement.shift or "", 0.0)
+    varying = measurement.stimulus.filtered(np.ones_like)(times)
+    return varying + measurement.stimulus.level * (not set_up.corner)
+
+
+def _with_parity_mended(encoder: Encoder, measurement: Measurement, set_up: SetUp) -> Measurement:
+    """Return an ASDM's intervals with the signs that suit the input, where its list had none.
+
+    Each missed edge swaps all later ones, and leaves an irregular interval. Between two of those,
+    the input shows which way round the edges are. The first edge is rising by definition.
+    """
+    intervals = measurement.intervals
+    rough, known = intervals.rough_input(encoder), _input(measurement, set_up, intervals.middle)
+    breaks = ~intervals.usual() | np.append(False, ~intervals.joined)
+    signs, first_vote, sign = np.ones(len(intervals), np.int8), 0.0, 1
+    sound = np.ones(len(intervals), bool)
+    last_voter = 0
+    for run in np.split(np.arange(len(intervals)), np.flatnonzero(breaks)):
+        if len(run) <= _LEAST_VOTERS:
+            continue
+        vote = float(_correlations(rough[run[1:]], known[None, run[1:]])[0])
+        if abs(vote) < 2 * _FOLLOWS:
+            continue
+        first_vote = first_vote or vote
+        if (voted := 1 if vote * first_vote > 0 else -1) != sign:
+            sound[last_voter : run[0] + 1] = False
+            signs[run[0] :] = sign = voted
+        last_voter = run[-1]
+    mended = replace(intervals, signs=intervals.signs * signs[:, None])
+    return replace(measurement, intervals=mended[sound])
 
 
 class Tone(NamedTuple):

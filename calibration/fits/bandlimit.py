@@ -6,24 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import least_squares
 from scipy.signal import lfilter, periodogram
 
 from calibration.solver.intervals import Intervals, require_enough
-from calibration.solver.parameters import (
-    Values,
-    keys_in,
-    lowest,
-    scales_of,
-    threshold_of,
-    with_values,
-)
+from calibration.solver.least_squares import Linearised, freely, minimise
+from calibration.solver.parameters import Unknown, Values, keys_in, textbook_priors, with_values
 from firmware_interface.model import Encoder, Floats, Mask, Samples, leaky_length
 
 # ``s - S u`` for the bandlimited ``u`` that explains the samples best.
 Unexplained = Callable[[Samples], Floats]
 
-_STEP = 1e-4  # of a key's scale
+_STEPS = 10
 _OUTLIER = 6.0
 _FEW = 0.08
 _FLOOR = 1e-7
@@ -40,9 +33,13 @@ class BlindProblem:
     unexplained: Unexplained
     report_step: Callable[[], None]
 
-    @property
-    def scales(self) -> Values:
-        return scales_of(self.encoder, self.nominal, float(np.median(self.intervals.length)))
+    def unknowns(self, keys: Sequence[str]) -> dict[str, Unknown]:
+        """Return what is believed of these keys. No time may outlast an interval."""
+        lengths = self.intervals.length
+        priors = textbook_priors(self.encoder, self.nominal, float(np.median(lengths)))
+        for key in keys_in(self.encoder, "s"):
+            priors[key] = replace(priors[key], highest=0.95 * float(lengths.min()))
+        return {key: priors[key] for key in keys}
 
     @property
     def density(self) -> float:
@@ -50,10 +47,8 @@ class BlindProblem:
         return 1 / (2 * self.bandwidth * float(np.mean(self.intervals.length)))
 
     def samples(self, values: Values) -> Samples:
-        local, start = (
-            self.intervals.samples(with_values(self.encoder, values)),
-            self.intervals.start,
-        )
+        local = self.intervals.rows(1)[0].samples(with_values(self.encoder, values))
+        start = self.intervals.start
         return replace(local, start=local.start + start, stop=local.stop + start)
 
     def errors(self, values: Values) -> Floats:
@@ -86,41 +81,21 @@ class BlindProblem:
         peak = int(np.argmax(power))
         return bool(power[max(peak - 3, 0) : peak + 4].sum() > 0.95 * power.sum())
 
-    def jacobian(
-        self, function: Callable[[Values], Floats], values: Values, keys: Sequence[str]
-    ) -> Floats:
-        """Of `errors` or `signal`, for changes in units of each key's scale."""
-        here, scales = function(values), self.scales
-        moved = [function(values | {key: values[key] + _STEP * scales[key]}) for key in keys]
-        return np.asarray((np.column_stack(moved) - here[:, None]) / _STEP)
-
     def fit(self, free: Sequence[str]) -> Values:
-        """The nominal values, with the ``free`` ones at the least `errors`."""
+        """Return the nominal values, with the ``free`` ones at the least `errors`."""
         if not free:
             return self.nominal
-        scale, start = (
-            np.array([each[key] for key in free]) for each in (self.scales, self.nominal)
-        )
-        least = np.array([lowest(self.encoder, key, self.nominal[key]) for key in free])
-        shortest = 0.95 * float(self.intervals.length.min())
-        most = np.array([shortest if key in keys_in(self.encoder, "s") else np.inf for key in free])
+        unknowns = self.unknowns(free)
 
-        def named(point: Floats) -> Values:
-            # Points lie about 1, where the solver's relative steps are of a known size.
-            within = np.clip(start + (point - 1) * scale, least, most)
-            return self.nominal | dict(zip(free, within.tolist(), strict=True))
+        def linearise(values: Values) -> Linearised:
+            local = Linearised.by_differences(unknowns, values, self.errors)
+            noise = (np.linalg.norm(local.error) + _FLOOR) / np.sqrt(len(local.error))
+            return local.weighted(1 / noise)
 
-        found = least_squares(
-            lambda point: self.errors(named(point)),
-            np.ones(len(free)),
-            bounds=(1 + (least - start) / scale, 1 + (most - start) / scale),
-            method="dogbox",
-            diff_step=_STEP,
-            ftol=1e-4,
-            gtol=None,
-            max_nfev=15,
-        )
-        return named(found.x)
+        start = self.nominal | {key: min(self.nominal[key], unknowns[key].highest) for key in free}
+        return minimise(linearise, start, lambda near: near.estimate(freely(free)), _STEPS)[
+            0
+        ].values
 
     def without_unusual(self) -> BlindProblem:
         """Without the intervals that are suspect before anything is reconstructed."""
@@ -134,7 +109,7 @@ class BlindProblem:
 
     def without_outliers(self, values: Values) -> BlindProblem:
         """Without those at missed and doubled events, which stand out of the residual."""
-        record, smallest = self, 0.01 * threshold_of(self.encoder, values)
+        record, smallest = self, 0.01 * with_values(self.encoder, values).thresholds[0]
         for _ in range(4):
             size = np.abs(record._split(values)[1])
             # A fault spreads to its neighbours, so only the peaks are taken for faults.

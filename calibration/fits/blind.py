@@ -13,10 +13,13 @@ import numpy as np
 from calibration.fits.bandlimit import BlindProblem, Unexplained
 from calibration.fits.known import step_reporter
 from calibration.result import Fit, Residuals
-from calibration.solver import inference, parameters
+from calibration.solver import parameters
 from calibration.solver.intervals import Intervals, require_enough
+from calibration.solver.least_squares import Linearised, differences, freely
 from calibration.solver.parameters import Values, listed, with_values
 from firmware_interface.model import Events, Floats, Profile, format_si, leaky_length
+from firmware_interface.model.covariance import Covariance
+from firmware_interface.model.encoders.key import CENTRE
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 
@@ -60,9 +63,10 @@ def fit_blind(
     """
     encoder, bandwidth = nominal.encoder, nominal.require_bandwidth()
     keys = encoder.fitted_keys()
-    if encoder != encoder.textbook():
+    if encoder != replace(encoder.textbook(), input_centre=encoder.input_centre):
+        named = listed(term for term in encoder.terms if term != CENTRE)
         raise InputError(
-            f"A blind fit cannot honour the profile's {listed(encoder.terms)}. Calibrate from a "
+            f"A blind fit cannot honour the profile's {named}. Calibrate from a "
             "known input, or start from a profile that has no such terms."
         )
     visible = [key for key in keys if encoder.schema()[key].from_events]
@@ -76,6 +80,7 @@ def fit_blind(
     record = record.without_unusual().without_outliers(start)
 
     uncertainty: Values = {}
+    covariance = None
     if record.density < _MIN_DENSITY:
         reason = (
             f"With {record.density:.2g} samples a Nyquist period, any values explain the events. "
@@ -87,7 +92,7 @@ def fit_blind(
         # Small faults show only once the values are nearly right.
         rough = record.fit([key for key in visible if key not in encoder.edge_delays])
         record = record.without_outliers(rough)
-        values, uncertainty = _best(record, visible)
+        values, uncertainty, covariance = _best(record, visible)
         reason = "The events show no clear error in them. Use --input or --generator to be sure."
         if record.is_one_tone(values):
             reason = "One tone's own harmonics look like the circuit's. Use a richer signal."
@@ -118,11 +123,12 @@ def fit_blind(
         _residuals(record, values, first * true.tick),
         tuple(notes),
         (warning,) if after > _POOR else (),
+        covariance=covariance,
     )
 
 
-def _best(record: BlindProblem, keys: Sequence[str]) -> tuple[Values, Values]:
-    """The values, and the uncertainties of those that were fitted."""
+def _best(record: BlindProblem, keys: Sequence[str]) -> tuple[Values, Values, Covariance | None]:
+    """Return the values, the uncertainties of those that were fitted, and their covariance."""
 
     def best_of(choices: Sequence[Sequence[str]]) -> tuple[float, Values, Sequence[str]]:
         fits = [(record.fit(free), free) for free in choices]
@@ -139,34 +145,36 @@ def _best(record: BlindProblem, keys: Sequence[str]) -> tuple[Values, Values]:
             break
         values, free = trial, fewer
     if not free:
-        return record.nominal, {}
+        return record.nominal, {}, None
 
     # The keys that were left alone may be wrong too, so they count in the uncertainty.
-    spread = _covariance(record, values, visible)
-    inside = record.jacobian(record.signal, values, visible)
-    std_error = float(np.sqrt(np.trace(inside.T @ inside @ spread)))
-    if np.linalg.norm(record.signal(values) - record.signal(record.nominal)) < _CLEAR * std_error:
-        return record.nominal, {}
+    spread, signal = _spread(record, values, visible), record.signal(values)
+    inside = differences(record.signal, record.unknowns(visible), values, signal)
+    if np.linalg.norm(signal - record.signal(record.nominal)) < _CLEAR * np.linalg.norm(
+        inside @ spread.T
+    ):
+        return record.nominal, {}, None
     if set(delays) & set(free) and not min(record.nominal[key] for key in delays):
         values = _kept_in_time(record, values, free)
-    deviations = dict(zip(visible, np.sqrt(np.diag(spread)).tolist(), strict=True))
-    return values, {key: deviations[key] * record.scales[key] for key in free}
+    deviations = dict(zip(visible, np.linalg.norm(spread, axis=0).tolist(), strict=True))
+    return values, {key: deviations[key] for key in free}, Covariance.of(visible, spread)
 
 
-def _covariance(record: BlindProblem, values: Values, keys: Sequence[str]) -> Floats:
-    remaining = record.size(values)
-    errors = record.errors(values) / remaining
-    jacobian = record.jacobian(record.errors, values, keys) / remaining
+def _spread(record: BlindProblem, values: Values, keys: Sequence[str]) -> Floats:
+    """Return a factor of the keys' covariance, with rows for each way in which they can be off."""
+    remaining, unknowns = record.size(values), record.unknowns(keys)
+    local = Linearised.by_differences(unknowns, values, record.errors).weighted(1 / remaining)
     # This is how far the values would be off, were all of the residual to pull one way.
-    worst = inference.covariance(jacobian)
+    worst = local.estimate(freely(keys)).factor
     # Stretches of the record pull independently, however neighbouring errors are linked.
-    pulls = np.array([rows.sum(0) for rows in np.array_split(jacobian * errors[:, None], _BLOCKS)])
-    scatter = worst @ pulls.T @ pulls @ worst
+    blocks = np.array_split(local.jacobian * local.error[:, None], _BLOCKS)
+    scatter = np.array([rows.sum(axis=0) for rows in blocks]) @ worst.T @ worst
     fault = _FAULT if remaining < _POOR else 3 * _FAULT
     if record.is_one_tone(values):
         fault = max(fault, _HARMONICS / remaining)
-    # The noise's own size depends on the values, which gives a bias of the order of `worst`.
-    return np.asarray(scatter + (fault**2 + 1 / len(errors)) * worst + worst @ worst)
+    # The noise's own size depends on the values, which gives a bias of second order.
+    bias = (worst / [unknown.scale for unknown in unknowns.values()]).T @ worst
+    return np.vstack([scatter, np.sqrt(fault**2 + 1 / len(local.error)) * worst, bias])
 
 
 def _kept_in_time(record: BlindProblem, values: Values, free: Sequence[str]) -> Values:

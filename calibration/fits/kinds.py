@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calibration.fits.alignment import Placed
 from calibration.fits.table import fit_table
-from calibration.result import Fit
-from calibration.solver.intervals import Intervals, require_enough
+from calibration.solver.intervals import require_enough
 from firmware_interface.model import Encoder, Events, Floats, Profile, Signs
 from firmware_interface.model.encoders import KINDS
 from firmware_interface.model.sampler import counting
@@ -15,7 +15,8 @@ from firmware_interface.support.errors import InputError
 
 _LOOKED_AT = 20_000  # events
 _CLEARLY_BETTER = 0.5  # times the residual, for a kind that the events look less like
-_GOOD = 0.05  # of the input's swing: a residual with which no other kind needs trying
+_GOOD = 0.97  # a correlation with the input at which no other kind needs trying
+_DENSITY = 4  # events a Nyquist period, where nothing gives a bandwidth
 
 
 def guess_kind(events: Events) -> str:
@@ -70,31 +71,28 @@ def candidates(records: Sequence[Events]) -> list[Encoder]:
     return found
 
 
-def likeliest(
-    records: Sequence[Events], bandwidth: float | None, fit: Callable[[Profile], Fit]
-) -> Profile:
-    """The profile to start from. ``fit`` tries one against the known input."""
-    best: tuple[float, Fit] | None = None
-    failure = None
-    for encoder in candidates(records):
+def likeliest(encoders: Sequence[Encoder], placed: Callable[[Encoder], Placed]) -> Placed:
+    """Return the first of these readings of the events, unless a later one is clearly better."""
+    best, failure = None, None
+    for encoder in encoders:
         try:
-            found = fit(Profile((encoder,), bandwidth))
+            found = placed(encoder)
         except InputError as error:
             failure = failure or error
             continue
-        left = found.residuals
-        size = float(np.sqrt(np.mean(left.error[left.used] ** 2)) / (np.std(left.input) or 1.0))
-        size = size / np.mean(left.used) if len(found.uncertainty) > 1 else np.inf
-        if best is None or size < _CLEARLY_BETTER * best[0]:
-            best = size, found
-        if size < _GOOD:
+        if best is None or 1 - abs(found.agreement) < _CLEARLY_BETTER * (1 - abs(best.agreement)):
+            best = found
+        if abs(best.agreement) > _GOOD:
             break
     if best is None:
         assert failure
         raise failure
-    return Profile(
-        (type(best[1].encoder).from_interval(_interval(records, best[1].encoder)),), bandwidth
-    )
+    return best
+
+
+def own_bandwidth(lengths: Floats) -> float:
+    """Return the bandwidth, in Hz, that suits a board whose intervals have these lengths."""
+    return float(f"{1 / (2 * _DENSITY * float(np.mean(lengths))):.2g}")
 
 
 def kind_of_table(inputs: ArrayLike, rates: ArrayLike, duty: ArrayLike | None) -> Profile:
@@ -114,11 +112,6 @@ def kind_of_table(inputs: ArrayLike, rates: ArrayLike, duty: ArrayLike | None) -
         raise failure
     least = min(size for size, _ in found)
     return next(nominal for size, nominal in found if _CLEARLY_BETTER * size <= least)
-
-
-def _interval(records: Sequence[Events], encoder: Encoder) -> float:
-    lengths = [Intervals.of(events[:_LOOKED_AT], encoder).length for events in records]
-    return float(np.median(np.concatenate(lengths)))
 
 
 def _spread(lengths: Sequence[Floats], signs: Sequence[Signs], sign: int) -> float:

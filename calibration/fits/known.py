@@ -1,106 +1,362 @@
-"""What the fits to a waveform and to a generator share: the choices made around the solver."""
+"""The fit to a known input, be it a recorded waveform or a generator's levels and tones.
+
+1. The keys that enter linearly are solved for outright, so their nominal values do not matter.
+2. At each further step the terms are chosen anew, from the linearised problem with all of them.
+3. What no linear step can reach is tried from a start of its own: a pole, and a richer kind.
+4. The best of these is settled on all the intervals. Keys that stay vague keep their nominal value.
+"""
+
+from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
-from scipy.stats import rankdata
 
-from calibration.solver.equations import Equations, Measurement
-from calibration.solver.parameters import Values, may_turn, turned, values_of, without_common_delay
-from calibration.solver.robust import Solved, Solver
-from firmware_interface.model import Encoder, Floats
+from calibration.solver import parameters
+from calibration.solver.least_squares import Estimate, freely, minimise
+from calibration.solver.misfit import InBand
+from calibration.solver.parameters import LINEAR, Unknown, Values, keys_in, with_values
+from calibration.solver.problem import Local, Measurement, Problem, charge_of
+from calibration.solver.terms import Forms, Model, Search, forms_of, priors
+from firmware_interface.model import Encoder
+from firmware_interface.model.encoders import KINDS, terms
+from firmware_interface.support.errors import InputError, suggestion
 from firmware_interface.support.progress import Progress
 
-_FOLLOWS = 0.3  # the rank correlation from which events are taken to follow an input
-_PARITY_WINDOW = 7
+MODELS = ("auto", "plain")
+
+_SEARCHED_INTERVALS, _BLOCK = 4000, 250  # that the search for terms takes, in runs of so many
+_SEARCH_STEPS, _SETTLING_STEPS = 14, 10
+_ANOTHER_START = 20.0  # χ² by which it must win, since it also leaves out other intervals
+_LEAST_TAU = 0.3  # of an interval, to start from: at zero a pole is no different from a delay
+_SECOND_TAU = 1.5  # intervals, for the key that a richer kind adds
+_NEAR_ZERO = 0.2  # of the swing: a middle that is nearer to 0 V is taken to be there
+
+
+@dataclass(frozen=True)
+class SetUp:
+    """How a circuit was measured.
+
+    Attributes:
+        band: The highest frequency that the profile is for, in Hz.
+        origin: The intervals' zero, in seconds from switching on.
+        unknowns: Those that are no keys of the circuit. `Problem` lists them.
+        held: Those of them that stay as expected, and only add their doubt.
+        barred: Terms that these measurements cannot show.
+        lag: By about how many seconds the events follow the input.
+        corner: That of a coupling capacitor to start from, if the DC is known not to arrive.
+    """
+
+    measurements: Sequence[Measurement]
+    band: float
+    origin: float = 0.0
+    unknowns: Mapping[str, Unknown] = field(default_factory=dict)
+    held: Collection[str] = ()
+    barred: Collection[str] = ()
+    lag: float = 0.0
+    corner: float = 0.0
+
+    @property
+    def shifts(self) -> list[str]:
+        """The unknowns that stand for a clock which the board does not share."""
+        names = dict.fromkeys(each.shift for each in self.measurements)
+        return [name for name in names if name and name not in self.held]
+
+    @property
+    def shares_a_clock(self) -> bool:
+        """Whether the input's place in time is known, so that a delay can be seen."""
+        return terms.LATENCY not in self.barred
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A circuit that has been fitted.
+
+    Attributes:
+        search: The models of ``local``, of which ``model`` was chosen.
+        forms: The terms that could be there, whether or not they were allowed.
+        undetermined: Keys that the data say too little about, and that are therefore not free.
+        gain_db: How much less it leaves within the band than the fit that it has beaten.
+    """
+
+    problem: Problem
+    local: Local
+    estimate: Estimate
+    search: Search
+    model: Model
+    forms: Forms
+    undetermined: tuple[str, ...] = ()
+    gain_db: float = 0.0
+
+    @property
+    def values(self) -> Values:
+        return self.local.values
+
+    @property
+    def encoder(self) -> Encoder:
+        return with_values(self.problem.encoder, self.values)
+
+    def power(self) -> float:
+        """Return the mean square of the error within the band, in volts."""
+        return InBand(self.problem, self.local).power(self.local.error)
+
+    def cost(self, rows: int) -> float:
+        """Return the cost as if so many rows were used, which compares it with other starts."""
+        error = self.local.error
+        of_the_data = (float(error @ error) + self.local.noise.log_volume) * rows / len(error)
+        return of_the_data + self.search.cost(self.model) - self.estimate.misfit
+
+
+def require_model(model: str) -> None:
+    if model not in MODELS:
+        raise InputError(f"The model {model!r} is unknown. {suggestion(str(model), MODELS)}")
 
 
 def step_reporter(progress: Progress) -> Callable[[], None]:
-    """Progress for a fit, whose number of steps is not known ahead."""
+    """Return progress for a fit, whose number of steps is not known ahead."""
     steps = itertools.count()
     return lambda: progress(1 - 0.95 ** next(steps), "Fitting")
 
 
 def solve(
-    nominal: Encoder,
-    measurements: Sequence[Measurement],
-    set_up: Values,
-    unknown: Sequence[str],
-    report_step: Callable[[], None],
-) -> Solved:
-    """Fit the circuit, and with it the ``unknown`` keys of the ``set_up``."""
-    equations = Equations(nominal, measurements)
-    start = values_of(nominal, equations.typical) | {"sine_gain": 1.0} | set_up
-    keys = nominal.fitted_keys()
-    if abs(agreement(nominal, measurements, set_up)) < _FOLLOWS:
-        # Free keys would be fitted to the noise, with a threshold of zero as the best answer.
-        few = [key for key in keys if nominal.schema()[key].from_one_level]
-        held = [key for key in keys if key not in few]
-        return replace(Solver(equations, start, report_step).solve(few, held), follows=False)
+    encoder: Encoder, wanted: Encoder, set_up: SetUp, model: str, report_step: Callable[[], None]
+) -> Solution:
+    """Fit the textbook's ``encoder``, with terms if ``model`` allows them.
 
-    def attempt(values: Values, free: Sequence[str]) -> Solved:
-        return Solver(equations, values, report_step).solve([*unknown, *free])
-
-    if any(measurement.shift for measurement in measurements):
-        return without_common_delay(nominal, start, attempt)
-    return attempt(start, keys)
-
-
-def oriented(
-    nominal: Encoder, measurements: Sequence[Measurement], set_up: Values, model: str
-) -> Encoder:
-    """The circuit with its input's sign as the events show it."""
-    if not may_turn(nominal, model):
-        return nominal
-    sign = agreement(nominal, measurements, set_up)
-    if abs(sign) < _FOLLOWS and not nominal.alternates:
-        return nominal
-    if abs(sign) < _FOLLOWS:
-        # At one level an inversion looks like an offset, so only a level far from zero tells.
-        rough_input, level = map(np.median, _rough_and_input(nominal, measurements, set_up))
-        sign = float(rough_input * level) if abs(level) > 0.05 * nominal.full_scale else 0.0
-    return turned(nominal) if sign < 0 else nominal
+    If the kind of the nominal circuit, ``wanted``, extends the textbook's, that kind is fitted.
+    """
+    fitter = _Fitter(replace(set_up, measurements=_thinned(set_up)), model == "auto", report_step)
+    best = first = fitter.from_scratch(encoder)
+    others = []
+    if fitter.with_terms and not wanted.extends and _may_have_a_pole(first):
+        others.append(fitter.from_scratch(encoder, with_pole=True))
+    for kind in KINDS.values():
+        if kind.extends == encoder.kind and isinstance(wanted, kind):
+            best = fitter.as_kind(first, kind)
+        elif kind.extends == encoder.kind and (others or first.model):
+            others.append(fitter.as_kind(first, kind))
+    rows = len(first.local.error)
+    other = min(others, key=lambda each: each.cost(rows), default=best)
+    best = other if other.cost(rows) < best.cost(rows) - _ANOTHER_START else best
+    gain_db = 0.0 if best is first else 10 * math.log10(first.power() / best.power())
+    return replace(replace(fitter, set_up=set_up).settled(best), gain_db=gain_db)
 
 
-def agreement(encoder: Encoder, measurements: Sequence[Measurement], set_up: Values) -> float:
-    """From -1 to 1, how closely the events follow the input; zero if that is constant."""
-    rough_input, known = _rough_and_input(encoder, measurements, set_up)
-    if np.ptp(known) <= 1e-6 * np.abs(known).max() or not np.ptp(rough_input):
-        return 0.0
-    # Ranks withstand wild intervals, and values a record that is mostly silence.
-    ranked = np.corrcoef(rankdata(rough_input), rankdata(known))[0, 1]
-    return float(max(ranked, np.corrcoef(rough_input, known)[0, 1], key=abs))
+def textbook_fit(encoder: Encoder, set_up: SetUp, report_step: Callable[[], None]) -> Solution:
+    """Return a quick fit with no terms, which is enough to place the input in time."""
+    return _Fitter(replace(set_up, measurements=_thinned(set_up)), False, report_step).from_scratch(
+        encoder
+    )
 
 
-def with_parity_mended(encoder: Encoder, measurement: Measurement, set_up: Values) -> Measurement:
-    """For an ASDM's edges that came with no polarity: each missed one swaps all the later ones."""
-    intervals = measurement.intervals
-    votes = intervals.rough_input(encoder) * _input(measurement, set_up) * intervals.usual()
-    agrees = np.where(uniform_filter1d(votes, _PARITY_WINDOW) < 0, -1, 1)
-    # The first edge is rising by definition, so the start of the record stays as it is.
-    agrees *= -1 if votes[: 2 * _PARITY_WINDOW].sum() < 0 else 1
-    swaps = np.append(False, np.diff(agrees) != 0)
-    mended = replace(intervals, signs=(intervals.signs * agrees[:, None]).astype(np.int8))
-    return replace(measurement, intervals=mended[~intervals.with_neighbours(swaps)])
+def present_values(encoder: Encoder, set_up: SetUp) -> tuple[float, float]:
+    """Return the threshold and the leak at the intervals' zero, with all other keys as they are.
+
+    The threshold's drift meanwhile is fitted too, or some of it would pass for a leak.
+    """
+    since = -min(float(each.intervals.start[0]) for each in set_up.measurements)
+    problem = Problem(encoder, set_up.measurements, set_up.band, since, lambda: None)
+    values = parameters.values_of(encoder, problem.interval)
+    known = parameters.textbook_priors(encoder, values, problem.interval)
+    known |= priors(problem, parameters.drive_of(encoder, values, problem.interval))
+    charges = map(charge_of, range(len(set_up.measurements))) if encoder.input_corner else ()
+    unknowns = {name: known[name] for name in ("threshold", "leak", "drift", *charges)}
+    start = {name: unknown.expected for name, unknown in {**set_up.unknowns, **unknowns}.items()}
+
+    def choose(local: Local) -> Estimate:
+        estimate = local.estimate(freely(unknowns))
+        if estimate.uncertainty["leak"] > 0.03 * parameters.VAGUE * unknowns["leak"].scale:
+            return local.estimate(freely(name for name in unknowns if name != "leak"))
+        return estimate
+
+    found = minimise(lambda at: problem.linearised(unknowns, at), start, choose, _SETTLING_STEPS)
+    values = found[0].values
+    return values["threshold"] * (1 + values["drift"] * since), values["leak"]
 
 
-def _rough_and_input(
-    encoder: Encoder, measurements: Sequence[Measurement], set_up: Values
-) -> tuple[Floats, Floats]:
-    pairs = [
-        np.array([m.intervals.rough_input(encoder), _input(m, set_up)])[:, m.intervals.usual()]
-        for m in measurements
-    ]
-    rough_input, known = np.hstack(pairs)
-    return rough_input, known
+@dataclass(frozen=True)
+class _Fitter:
+    set_up: SetUp
+    with_terms: bool
+    report_step: Callable[[], None]
+
+    def from_scratch(self, encoder: Encoder, with_pole: bool = False) -> Solution:
+        set_up = self.set_up
+        problem = self._problem(encoder)
+        middle = (problem.low + problem.high) / 2
+        centre = _rounded(middle, problem.swing) * (abs(middle) > _NEAR_ZERO * problem.swing)
+        problem.encoder = replace(encoder, input_centre=centre)
+
+        start = parameters.values_of(encoder, problem.interval)
+        # A nominal time that is far too long would leave nothing of the shorter intervals.
+        longest = float(np.quantile(problem.rows.length, 0.1)) / 2
+        start |= {key: min(start[key], longest) for key in keys_in(encoder, "s")}
+        nominal = dict(start)
+        start |= {name: unknown.expected for name, unknown in set_up.unknowns.items()}
+        tau = max(_LEAST_TAU * problem.interval, set_up.lag) * with_pole
+        if with_pole:
+            start |= {"input_tau": tau} | {name: start[name] - tau for name in set_up.shifts}
+        if self.with_terms and set_up.shares_a_clock and "latency" in encoder.schema():
+            start["latency"] = set_up.lag - tau
+        if set_up.corner:  # each level has died away already
+            levels = (problem.mean - each.stimulus.level for each in set_up.measurements)
+            start |= {charge_of(n): level for n, level in enumerate(levels)}
+            start["input_corner"] = set_up.corner
+        start = _with_linear_keys_solved(problem, start)
+        nominal |= {key: start[key] for key in keys_in(encoder, *LINEAR)}
+        return self._searched(problem, self._unknowns(problem, nominal), start, with_pole)
+
+    def as_kind(self, simpler: Solution, kind: type[Encoder]) -> Solution:
+        interval = simpler.problem.interval
+        encoder = parameters.as_kind(simpler.encoder, kind, _SECOND_TAU * interval)
+        encoder = replace(encoder, input_corner=self.set_up.corner)
+        start = parameters.values_of(encoder, interval)
+        # The simpler kind's delays and rests have stood in for what it lacks.
+        start |= {key: 0.0 for key in keys_in(encoder, "s") if not kind.schema()[key].required}
+        start |= {name: simpler.values[name] for name in self.set_up.unknowns}
+        problem = self._problem(encoder)
+        start = _with_linear_keys_solved(problem, start)
+        return self._searched(problem, self._unknowns(problem, start), start, False)
+
+    def settled(self, found: Solution) -> Solution:
+        """Fit all the intervals with the chosen terms, and without the keys that stay vague."""
+        problem, unknowns = self._problem(found.problem.encoder), dict(found.local.unknowns)
+        start, with_pole = found.values, "input_tau" in found.estimate.free
+        coupled = "input_corner" in found.estimate.free
+        if coupled:  # the input rests at its mean behind the capacitor, and is decoded about that
+            centre = _rounded(problem.mean, problem.swing / 100)
+            problem.encoder = replace(problem.encoder, input_centre=centre)
+        if coupled or len(problem.rows) > len(found.problem.rows):
+            found = self._searched(problem, unknowns, start, with_pole, found.model)
+        problem, local, free = found.problem, found.local, dict(found.estimate.free)
+        circuit, undetermined = problem.encoder.fitted, []
+        while True:
+            estimate = local.estimate(free)
+            values, errors = estimate.values, estimate.uncertainty
+            vague = [
+                key
+                for key in circuit[1:]
+                if key in free and local.unknowns[key].is_undetermined(values[key], errors[key])
+            ]
+            if not vague:
+                break
+            undetermined.append(vague[-1])
+            del free[vague[-1]]
+
+        held = {name: u.expected for name, u in local.unknowns.items() if name not in free}
+        if any(local.values[name] != value for name, value in held.items()):
+            unknowns = dict(local.unknowns)
+            local, estimate = minimise(
+                lambda at: problem.linearised(unknowns, at),
+                min(local.values | held, estimate.values, key=lambda at: _size(local, at)),
+                lambda near: near.estimate(free),
+                _SETTLING_STEPS,
+            )
+        return replace(found, local=local, estimate=estimate, undetermined=tuple(undetermined))
+
+    def _problem(self, encoder: Encoder) -> Problem:
+        set_up = self.set_up
+        return Problem(encoder, set_up.measurements, set_up.band, set_up.origin, self.report_step)
+
+    def _unknowns(self, problem: Problem, nominal: Values) -> dict[str, Unknown]:
+        encoder, interval = problem.encoder, problem.interval
+        textbook = parameters.textbook_priors(encoder, nominal, interval)
+        others = priors(problem, parameters.drive_of(encoder, nominal, interval))
+        return {**textbook, **others, **self.set_up.unknowns}
+
+    def _searched(
+        self,
+        problem: Problem,
+        unknowns: dict[str, Unknown],
+        start: Values,
+        with_pole: bool,
+        model: Model = frozenset(),
+    ) -> Solution:
+        set_up, encoder = self.set_up, problem.encoder
+        forms = forms_of(problem, unknowns, set_up.barred)
+        always = [*encoder.fitted, *(name for name in set_up.unknowns if name not in set_up.held)]
+        always += ["input_tau"] * with_pole + ["input_corner"] * bool(set_up.corner)
+        if not set_up.shares_a_clock:
+            unknowns = parameters.common_delay_held(encoder, unknowns, start)[0]
+        searches: list[tuple[Search, Model]] = []
+
+        def choose(local: Local) -> Estimate:
+            held: list[str] = []
+            if not set_up.shares_a_clock:
+                both = local.estimate(freely(always), bounded=False).values
+                held = parameters.common_delay_held(encoder, unknowns, both)[1]
+            search = Search(local, freely(name for name in always if name not in held), forms)
+            earlier = searches[-1][1] if searches else model
+            searches.append((search, search.best(earlier) if self.with_terms else model))
+            return search.estimate(searches[-1][1])
+
+        start = {name: start.get(name, unknown.expected) for name, unknown in unknowns.items()}
+        local, estimate = minimise(
+            lambda at: problem.linearised(unknowns, at), start, choose, _SEARCH_STEPS
+        )
+        return Solution(problem, local, estimate, *searches[-1], forms)
 
 
-def _input(measurement: Measurement, set_up: Values) -> Floats:
-    time = measurement.intervals.middle / (1 + set_up["clock_ppm"] * 1e-6)
-    if measurement.wave is None:
-        return np.full(len(time), measurement.level)
-    shift = set_up[measurement.shift] if measurement.shift else 0.0
-    return measurement.level + measurement.wave.at(time - shift)
+def _size(local: Local, values: Values) -> float:
+    size = float(np.linalg.norm(local.errors(values)))
+    return size if math.isfinite(size) else math.inf
+
+
+def _may_have_a_pole(found: Solution) -> bool:
+    """Whether the input's second derivative helps, which is the first that a pole adds to a delay."""
+    if "input_tau" not in found.local.unknowns:
+        return False
+    textbook = [*found.problem.encoder.fitted, "latency", "response2"]
+    as_chosen = dict(found.estimate.free) | freely(textbook)
+    ends = tuple(name for name in as_chosen if name.startswith(("slope", "reset", "memory")))
+    instead = {name: share for name, share in as_chosen.items() if name not in ends}
+    cost = min(found.local.estimate(free).cost for free in (as_chosen, instead))
+    return cost < found.estimate.cost
+
+
+def _with_linear_keys_solved(problem: Problem, values: Values) -> Values:
+    """Return the values with thresholds and levels that suit the input, faulty events aside."""
+    encoder = problem.encoder
+    keys = keys_in(encoder, *LINEAR)
+    for _ in range(2):  # the nominal unit may be so far off that one solution has few digits
+        equations = problem.equations(values)
+        columns = np.column_stack([equations.by_key(key) for key in keys])
+        sizes = np.linalg.norm(columns, axis=0) + 1e-300
+        # A missed event doubles an interval, and would pull hardest of all.
+        usual = problem.rows.length < 1.6 * np.quantile(problem.rows.length, 0.9)
+        weights = usual * 1.0
+        for _ in range(5):
+            rows = columns / sizes * weights[:, None]
+            step = np.linalg.lstsq(rows, -equations.error * weights, rcond=1e-9)[0] / sizes
+            size = np.abs(equations.error + columns @ step)
+            bend = float(np.quantile(size, 0.7)) + 1e-300
+            weights = usual * bend / np.maximum(size, bend)
+        solved = {
+            key: values[key] + change for key, change in zip(keys, step.tolist(), strict=True)
+        }
+        wrong = [
+            key for key in keys if encoder.schema()[key].sign == "positive" and solved[key] <= 0
+        ]
+        values = values | solved | {key: -solved[key] / 10 or values[key] for key in wrong}
+    return values
+
+
+def _thinned(set_up: SetUp) -> list[Measurement]:
+    """Return runs of intervals from all over the measurements, few enough for a quick search."""
+    every = sum(len(each.intervals) for each in set_up.measurements) / _SEARCHED_INTERVALS
+    if every < 1.5:
+        return list(set_up.measurements)
+    thinned = []
+    for each in set_up.measurements:
+        block = min(_BLOCK, max(len(each.intervals) / every, 8))
+        kept = np.arange(len(each.intervals)) % (block * every) < block
+        thinned.append(replace(each, intervals=each.intervals[kept]))
+    return thinned
+
+
+def _rounded(volts: float, swing: float) -> float:
+    """Return a level with no digits that are lost in a signal of this size."""
+    return round(volts, 2 - math.floor(math.log10(swing)))

@@ -5,15 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 from scipy.special import fdtri, stdtrit
 
-from calibration.fits.model import require_model
+from calibration.fits.known import require_model
 from calibration.result import Fit, Residuals
-from calibration.solver import inference, parameters
-from calibration.solver.inference import VAGUE
-from calibration.solver.parameters import LINEAR, Values, keys_in, scales_of, values_of, with_values
+from calibration.solver import parameters
+from calibration.solver.least_squares import Linearised, freely, minimise
+from calibration.solver.parameters import (
+    LINEAR,
+    VAGUE,
+    Unknown,
+    Values,
+    keys_in,
+    values_of,
+    with_values,
+)
 from firmware_interface.model import Encoder, Floats, Mask, Profile, format_si
+from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.encoders import DcTable
 from firmware_interface.model.encoders.base import robust_line
 from firmware_interface.support.errors import InputError
@@ -21,6 +29,7 @@ from firmware_interface.support.errors import InputError
 MAX_ROWS = 2000
 _ASSUMED = 1e-3  # a reading's relative error, where no row is left over to show it
 _FLOOR = 1e-8
+_STEPS = 60
 _POOR = 0.01  # of the highest rate
 _LEAKS = (0.0, 0.1, 0.6)  # of the leak's scale, to start from
 _FLAT = 1e-4  # of the rate, and of the duty: a change that shows no input at work
@@ -102,31 +111,40 @@ def fit_table(
             "No row is left over to test the model, and each reading is taken to be good to "
             f"{100 * _ASSUMED:g} %. Measure more levels."
         )
-    warnings, uncertainty = [], best.uncertainty
+    warnings, spread, unexplained = [], best.spread, 0.0
     if share > _POOR or np.sqrt(np.mean(best.errors[1] ** 2)) > _POOR:
         warnings.append(
             f"The {encoder.kind} model fits this table badly, by {100 * share:.2g} % of the "
             "highest rate. Its values are rough: they describe the curve, not the circuit's parts."
         )
         # A fault of the model does not average out over the rows.
-        uncertainty = {key: u * max(best.spare, 1) ** 0.5 for key, u in uncertainty.items()}
-    held = [key for key in best.candidates if key not in uncertainty]
+        spread = spread * max(best.spare, 1) ** 0.5
+        unexplained = float(f"{rms * np.ptp(table.inputs) / (np.ptp(table.rates) or rms):.3g}")
+    sizes = dict(zip(best.candidates, np.linalg.norm(spread, axis=0).tolist(), strict=True))
+    held = tuple(key for key in best.candidates if key not in best.free)
+    low, high = table.inputs.min().item(), table.inputs.max().item()
+    seen = (low, high) if low < high else None
     return Fit(
         fitted,
         nominal.clock_ppm,
-        uncertainty,
+        {key: sizes[key] for key in best.free},
         Residuals(np.arange(1.0, len(used) + 1), table.inputs, table.rates, error, used),
-        (distance, *notes, *parameters.undetermined(encoder, held)),
+        (distance, *notes, *parameters.undetermined_notes(encoder, held)),
         tuple(warnings),
-        input_range=(table.inputs.min().item(), table.inputs.max().item()),
+        input_range=(low, high),
+        covariance=Covariance.of(
+            best.candidates, spread, unexplained=unexplained, input_range=seen
+        ),
+        undetermined=held,
     )
 
 
 @dataclass(frozen=True, eq=False)
 class _TableFit:
     values: Values
-    uncertainty: Values
-    candidates: Sequence[str]
+    free: Sequence[str]
+    candidates: Sequence[str]  # the keys that a table can show
+    spread: Floats  # a factor of their covariance
     errors: Floats  # relative; a row for the rates and a row for the duties
     spare: int  # readings beyond the number of keys
 
@@ -153,7 +171,11 @@ class _Table:
         return 1 / float(np.median(self.rates[self.rates > 0]))
 
     def best(self, nominal: Values) -> _TableFit:
-        return parameters.without_common_delay(self.encoder, nominal, self._solve)
+        """Fit the table. With no clock, the shorter of two edges' delays stays as it is."""
+        keys, delays = self.encoder.fitted, self.encoder.edge_delays
+        common = nominal | dict.fromkeys(delays, min((nominal[key] for key in delays), default=0.0))
+        choices = [[key for key in keys if key != held] for held in delays] or [list(keys)]
+        return min((self._solve(common, choice) for choice in choices), key=lambda fit: fit.cost)
 
     def _solve(self, nominal: Values, candidates: Sequence[str]) -> _TableFit:
         """Fit as many of the ``candidates`` as the table determines."""
@@ -165,34 +187,33 @@ class _Table:
         free = [key for count, key in enumerate(seen, 1) if key in linear or count < readings]
         table = self
         while True:
-            values = table._fit(nominal, free)
             spare = readings - len(free)
+            local = table._fit(nominal, free, candidates, spare)
+            values = local.values
             if table is self and read.sum() > len(free):
                 sizes = np.sqrt(np.sum(self._errors(values) ** 2, axis=1)) + _FLOOR
                 table = replace(self, trust=float(np.clip(sizes[0] / sizes[1], 0.01, 10)))
                 continue
-            noise = _ASSUMED
-            if spare:
-                # Student's factor keeps two uncertainties a 95 % interval for few readings.
-                noise = float(np.linalg.norm(table._weighted(values))) / spare**0.5
-                noise = max(noise * float(stdtrit(spare, 0.975)) / 1.96, _FLOOR)
-            scales = scales_of(self.encoder, values, self.interval)
-            held = [key for key in candidates if key not in free]
-            columns = table._jacobian(values, [*free, *held], scales) / noise
-            jacobian, others = columns[:, : len(free)], columns[:, len(free) :]
-            moved = np.array([(values[key] - nominal[key]) / scales[key] for key in free])
-            worst = inference.least_known(jacobian, moved, [key not in linear for key in free])
-            if worst is None and len(free) > 1:
-                unseen = np.sqrt(np.diag(inference.covariance(jacobian)))[1:] > 10 * VAGUE
-                worst = 1 + int(np.flatnonzero(unseen)[-1]) if unseen.any() else None
-            if worst is None:
+            known, errors = local.unknowns, local.estimate(freely(free)).uncertainty
+            vague = [
+                key
+                for key in free[1:]
+                if known[key].is_undetermined(values[key], errors[key])
+                and (key not in linear or errors[key] > known[key].scale)
+            ]
+            if not vague:
                 break
-            del free[worst]
-        spread = inference.uncertainties(jacobian, others)
-        uncertainty = {key: float(u) * scales[key] for key, u in zip(free, spread, strict=True)}
-        return _TableFit(values, uncertainty, candidates, self._errors(values), spare)
+            free.remove(vague[-1])
+        # The keys that stay nominal may be off too, and the others would have made up for that.
+        doubt = {
+            k: 1.0 if k in free else VAGUE * known[k].scale / known[k].width for k in candidates
+        }
+        spread = local.estimate(doubt).factor
+        return _TableFit(values, free, candidates, spread, self._errors(values), spare)
 
-    def _fit(self, nominal: Values, free: Sequence[str]) -> Values:
+    def _fit(
+        self, nominal: Values, free: Sequence[str], candidates: Sequence[str], spare: int
+    ) -> Linearised:
         fires = self.rates > 0
         rows = DcTable(self.inputs[fires], self.rates[fires], self.duty[fires])
         times = [key for key in keys_in(self.encoder, "s") if key in free]
@@ -200,29 +221,26 @@ class _Table:
 
         def guess(leak: float) -> Values:
             values = nominal | {key: min(nominal[key], 0.5 / rows.rates.max()) for key in times}
-            values |= dict.fromkeys(leaks, leak / self.interval)
+            values |= {key: leak / self.interval or nominal[key] for key in leaks}
             return values_of(with_values(self.encoder, values).guessed_from(rows, free), 0.0)
 
-        start = guess(0.0)
-        scales = scales_of(self.encoder, start, self.interval)
-        scale = np.array([scales[key] for key in free])
-        least = np.array([parameters.lowest(self.encoder, key, start[key]) for key in free])
+        priors = parameters.textbook_priors(self.encoder, guess(0.0), self.interval)
+        priors = parameters.common_delay_held(self.encoder, priors, nominal)[0]
+        unknowns: dict[str, Unknown] = {key: priors[key] for key in candidates}
 
-        def named(point: Floats) -> Values:
-            return start | dict(zip(free, np.maximum(point * scale, least).tolist(), strict=True))
+        def linearise(values: Values) -> Linearised:
+            noise = _ASSUMED
+            if spare:
+                # Student's factor keeps two uncertainties a 95 % interval for few readings.
+                noise = float(np.linalg.norm(self._weighted(values))) / spare**0.5
+                noise = max(noise * float(stdtrit(spare, 0.975)) / 1.96, _FLOOR)
+            return Linearised.by_differences(unknowns, values, lambda v: self._weighted(v) / noise)
 
-        found = [
-            least_squares(
-                lambda point: self._weighted(named(point)),
-                np.maximum(np.array([first[key] for key in free]), least) / scale + 1e-4,
-                bounds=(least / scale, np.inf),
-                gtol=1e-14,
-                max_nfev=150,
-            )
-            for first in map(guess, _LEAKS if leaks else [0.0])
-        ]
-        point = min(found, key=lambda result: result.cost).x
-        return named(np.where(point - least / scale < 1e-7, least / scale, point))
+        found = (
+            minimise(linearise, start, lambda local: local.estimate(freely(free)), _STEPS)[0]
+            for start in map(guess, _LEAKS if leaks else [0.0])
+        )
+        return min(found, key=lambda local: float(np.linalg.norm(self._weighted(local.values))))
 
     def _errors(self, values: Values) -> Floats:
         rates, duty = with_values(self.encoder, values).steady_rates(self.inputs)
@@ -232,14 +250,6 @@ class _Table:
 
     def _weighted(self, values: Values) -> Floats:
         return np.asarray(self._errors(values) * [[1], [self.trust]]).ravel()
-
-    def _jacobian(self, values: Values, keys: Sequence[str], scales: Values) -> Floats:
-        def moved(key: str, steps: int) -> Floats:
-            return self._weighted(values | {key: values[key] + steps * 1e-5 * scales[key]})
-
-        # One-sided, since a key may lie on its bound, and of second order.
-        here = self._weighted(values)
-        return np.column_stack([4 * moved(k, 1) - moved(k, 2) - 3 * here for k in keys]) / 2e-5
 
 
 def _checked(

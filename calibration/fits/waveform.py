@@ -1,18 +1,22 @@
 """Calibration from a recorded input: the board's reference channel, or an oscilloscope's trace."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from calibration.fits import alignment, known, verdict
-from calibration.fits.model import present_values, refined, require_model
-from calibration.result import Fit
-from calibration.solver.equations import Measurement
+from calibration.fits import alignment, kinds, known, verdict
+from calibration.fits.known import SetUp, Solution
+from calibration.result import Fit, HeldOut
+from calibration.solver import reference
 from calibration.solver.intervals import MIN_INTERVALS, Intervals, require_enough
-from calibration.solver.parameters import Values, common_delay_note, simplest, with_values
-from calibration.solver.robust import Solved
-from calibration.solver.stimuli import SampledWave
+from calibration.solver.parameters import Unknown, common_delay_note, simplest
+from calibration.solver.problem import Measurement
+from calibration.solver.stimuli import Recorded
 from firmware_interface.model import (
     Encoder,
     Events,
@@ -27,40 +31,47 @@ from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 
 # A long record is fitted on so many runs of intervals, spread evenly over it.
-_RUNS, _RUN_LENGTH = 12, 2000
-_LEAST_DENSITY = 1.5  # of a band that is taken from the input
-_MAX_PIECES = 200
-_MIN_SAMPLES = 8
-_MARGIN = 40  # samples beyond a run, for the interpolation's reach
+_RUNS, _RUN_LENGTH = 8, 3000
+_LEAST_DENSITY = 1.5  # events a Nyquist period, of a band that the input widens
+_MARGIN = 40  # samples, and Nyquist periods, of the input beyond a run, for the filters' reach
+_EDGE = 4  # samples of the grid at each end of a stretch, which the spline does not follow
 _FIRST_RUN = 400  # intervals; over so few, a difference of the two clocks does not yet matter
+_HELD_OUT_PERIODS = 20  # Nyquist periods in a block, of which every third is held out
+_ROUNDING = 1e-9  # of its level: an input that moves less has only the rounding of floats in it
 
 
 @long_job
 def fit_waveform(
     events: Events,
-    nominal: Profile,
+    nominal: Profile | None,
     waveform: WaveformLike,
     *,
     find_shift: bool = False,
     model: str = "auto",
+    bandwidth: float | None = None,
+    delay_error: float = 0.0,
     progress: Progress = quietly,
 ) -> Fit:
     """The circuit that turns ``waveform`` into ``events``.
 
     Args:
         events: One channel's.
-        nominal: The values to start from. They may be off by a factor of three.
+        nominal: The kind, and the values for what the data do not determine. With None the kind
+            too comes from the data.
         waveform: The channel's input, in volts.
         find_shift: The waveform has a clock of its own. The shift is then fitted, and so is the
             rate of the board's clock if it clearly differs.
         model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
+        bandwidth: In Hz, in place of the profile's. With neither, it follows from the event rate.
+        delay_error: The seconds by which the waveform's times may be off. It widens the errors.
         progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
         The fit. A poor one has warnings and wide uncertainties.
 
     Raises:
-        InputError: Too few events have a known input, or the kind cannot be calibrated.
+        InputError: Too few events have a known input, the input is constant, the events do not
+            follow it, or the kind cannot be calibrated.
 
     Example:
         >>> import calibration, station
@@ -70,155 +81,197 @@ def fit_waveform(
         >>> round(fit.encoder.threshold, 6)
         7e-05
     """
-    require_model(model)
-    wanted, report_step = nominal.encoder, known.step_reporter(progress)
-    nominal = replace(nominal, channels=(encoder := simplest(wanted),))
-    origin_ticks = int(events.ticks[len(events) // 2]) if len(events) else 0
-    intervals = Intervals.of(events, encoder, origin_ticks)
-    require_enough(len(intervals))
-    origin, scale = origin_ticks * events.tick, float(nominal.clock_scale)
-    waveform = _checked(as_waveform(waveform))
-    record = _Record(intervals, nominal, events.polarity is None, model, report_step)
+    known.require_model(model)
+    report_step = known.step_reporter(progress)
+    encoders = [simplest(nominal.encoder)] if nominal else kinds.candidates([events])
+    bandwidth = bandwidth or (nominal.bandwidth if nominal else None)
+    clock_ppm = nominal.clock_ppm if nominal else 0.0
+    waveform = reference.checked(as_waveform(waveform))
 
-    def finished(solution: Solved, advice: str) -> Fit:
-        tops = [getattr(each.wave, "top", 0.0) for each in solution.equations.measurements]
-        widest = 1 / (_LEAST_DENSITY * 2 * float(np.mean(intervals.length)))
-        band = nominal.bandwidth or float(f"{min(max(tops) or widest / 2, widest):.2g}")
-        fit: Fit = replace(
-            verdict.fit_from(solution, advice, origin), shift=solution.values.get("shift", 0)
-        )
-        # After a loss of unknown size, the time since switching on is not known.
-        restarted = any(gap.lost is None for gap in events.gaps)
-        barred = [
-            term for term, bar in ((terms.LATENCY, find_shift), (terms.DRIFT, restarted)) if bar
-        ]
-        fit = refined(fit, solution, wanted, model, band, origin * scale, report_step, barred)
-        return replace(fit, bandwidth=band)
+    def placed(encoder: Encoder) -> alignment.Placed:
+        record = _Record(events, encoder, waveform, clock_ppm, bandwidth)
+        if find_shift:
+            return record.shifted(model, report_step)
+        return record.on_one_clock(model, delay_error)
 
-    if find_shift:
-        known_input = Waveform(waveform.time - origin * scale, waveform.value, waveform.valid)
-        true = replace(intervals, start=intervals.start * scale)
-        shifts = alignment.find_shifts(true, encoder, known_input[known_input.valid])
-        solution = record.solve_shifted(known_input, float(shifts[0]))
-    else:
-        known_input = Waveform((waveform.time - origin) * scale, waveform.value, waveform.valid)
-        first, last = known_input.time[[0, -1]]
-        if first > intervals.stop[-1] * scale or last < intervals.start[0] * scale:
-            raise InputError(
-                f"The input runs from {waveform.time[0]:.6g} to {waveform.time[-1]:.6g} s, and the "
-                f"events from {events.times[0]:.6g} to {events.times[-1]:.6g} s. "
-                "Give both on one time axis, or use --find-shift."
-            )
-        solution = record.solve(known_input, {"clock_ppm": nominal.clock_ppm}, [])
-        advice = "Check the profile's kind; if the input has its own time axis, use --find-shift."
-        return finished(solution, advice)
-    fit = finished(solution, "Check that the waveform is this run's input, and the profile's kind.")
-    shift = fit.shift + origin * (1 / (1 + fit.clock_ppm * 1e-6) - scale)
-    notes = [f"The waveform's times need {format_si(shift, 's', 7)} added to match the events."]
-    # Two instruments are never so near by chance: both are on one clock, and the board is late.
-    error = solution.uncertainty.get("shift", np.inf)
-    near = 4 * error < shift < 1 / (2 * (fit.bandwidth or np.inf)) and len(shifts) == 1
-    if model == "auto" and near and "latency" in fit.encoder.schema():
-        notes = [f"The events are {format_si(shift, 's', 3)} late, which is kept as the latency."]
-        late = with_values(fit.encoder, {"latency": shift})
-        fit, shift = (
-            replace(fit, encoder=late, uncertainty={**fit.uncertainty, "latency": error}),
-            0.0,
+    with threadpool_limits(1):  # the matrices are too small for threads
+        found = kinds.likeliest(encoders, placed)
+        found.require_following(
+            "Check that the input is this run's and varies, and check the profile's kind. "
+            + "If the input has its own time axis, use --find-shift." * (not find_shift)
         )
-    if len(shifts) > 1:
-        sign = " Nor can it show whether the pin is inverted." if encoder.sign_key else ""
+        wanted = nominal.encoder if nominal else found.encoder
+        solution = known.solve(found.encoder, wanted, found.set_up, model, report_step)
+        fit = verdict.fit_of(solution, found.set_up, model)
+    notes = [*fit.notes, *found.notes, *_about_the_reference(found.set_up, delay_error)]
+    if bandwidth is None:
+        band = format_si(found.set_up.band, "Hz")
+        notes.append(f"The bandwidth of {band} suits the event rate. Give --bandwidth for another.")
+    # Events and input were both counted from the record's middle, in nominal seconds.
+    origin = found.set_up.origin * (1 + clock_ppm * 1e-6) / (1 + fit.clock_ppm * 1e-6)
+    shift = 0.0
+    if found.set_up.shifts:
+        shift = solution.values["shift"] + origin - found.set_up.origin
         notes.append(
-            f"The input repeats, so this is the smallest of several shifts that fit.{sign}"
+            f"The waveform's times need {format_si(shift, 's', 7)} added to match the events."
         )
-    if "clock_ppm" in solution.uncertainty:
-        notes.append("The two clocks run at different rates. The waveform's is taken to be right.")
-    notes += common_delay_note(encoder)
-    return replace(fit, notes=(*fit.notes, *notes), shift=shift)
+        notes += common_delay_note(found.encoder)
+    return replace(fit, notes=tuple(notes), shift=shift, held_out=_held_out(solution, origin))
 
 
 def fit_present(events: Events, profile: Profile, waveform: Waveform) -> tuple[float, float]:
-    """The threshold and the leak during a short stretch, with the rest of the circuit as known.
+    """Return the threshold and the leak during a short stretch, with the rest as it is known.
 
     Where the input is too small to show the leak, it stays.
     """
-    encoder, band = profile.encoder, profile.require_bandwidth()
-    middle = int(events.ticks[len(events) // 2]) if len(events) else 0
-    intervals, origin = Intervals.of(events, encoder, middle), middle * events.tick
-    require_enough(len(intervals))
-    waveform, set_up = _checked(waveform), {"clock_ppm": profile.clock_ppm, "sine_gain": 1.0}
-    time = (waveform.time - origin) * float(profile.clock_scale)
-    record = _Record(intervals, profile, False, "plain", lambda: None)
-    measurements = record.measurements(Waveform(time, waveform.value, waveform.valid), set_up)
-    return present_values(encoder, measurements, set_up, band)
+    band, waveform = profile.require_bandwidth(), reference.checked(waveform)
+    record = _Record(events, profile.encoder, waveform, profile.clock_ppm, band)
+    return known.present_values(profile.encoder, record.set_up(record.shared_axis))
 
 
+@dataclass(frozen=True, eq=False)
 class _Record:
-    """The events of a fit. Waveforms come to it in true seconds after the intervals' origin."""
+    """One channel's events, read as one kind. Times count from the event in their middle."""
 
-    def __init__(
-        self,
-        intervals: Intervals,
-        nominal: Profile,
-        unsigned: bool,
-        model: str,
-        report_step: Callable[[], None],
-    ) -> None:
-        self._intervals, self._nominal, self._report_step = intervals, nominal, report_step
-        self._model = model
-        self._may_swap = unsigned and nominal.encoder.alternates
-        self._step = float(np.median(intervals.length)) / 3
-        self._smooth = 2 * self._step
-        if nominal.bandwidth:
-            self._smooth = 1 / (9 * nominal.bandwidth)
-            self._step = min(self._step, 1 / (16 * nominal.bandwidth))
+    events: Events
+    encoder: Encoder
+    waveform: Waveform
+    clock_ppm: float
+    bandwidth: float | None
 
-    def solve(
-        self, waveform: Waveform, set_up: Values, unknown: list[str], reach: float = np.inf
-    ) -> Solved:
-        """Fit the intervals within ``reach`` seconds of the middle of those with a known input."""
-        measurements = self.measurements(waveform, set_up, reach)
+    @cached_property
+    def intervals(self) -> Intervals:
+        intervals = Intervals.of(self.events, self.encoder, self._origin_ticks)
+        require_enough(len(intervals))
+        return intervals
 
-        def attempt(encoder: Encoder) -> Solved:
-            turned = known.oriented(encoder, measurements, set_up, self._model)
-            return known.solve(turned, measurements, set_up, unknown, self._report_step)
+    @property
+    def shared_axis(self) -> Waveform:
+        """The input in true seconds, for one that was stamped by the board's clock."""
+        time = (self.waveform.time - self._origin_ticks * self.events.tick) * self._scale
+        start, stop = self.intervals.start[0] * self._scale, self.intervals.stop[-1] * self._scale
+        if time[0] > stop or time[-1] < start:
+            ours, theirs = self.events.times[[0, -1]], self.waveform.time[[0, -1]]
+            raise InputError(
+                f"The input runs from {theirs[0]:.6g} to {theirs[1]:.6g} s, and the events from "
+                f"{ours[0]:.6g} to {ours[1]:.6g} s. Give both on one time axis, or use --find-shift."
+            )
+        return Waveform(time, self.waveform.value, self.waveform.valid)
 
-        solution = attempt(encoder := self._nominal.encoder)
-        if self._may_swap and (verdict.poor(solution) or solution.faulty.any()):
-            mended = [known.with_parity_mended(encoder, m, set_up) for m in measurements]
-            measurements = [m for m in mended if len(m.intervals) >= MIN_INTERVALS]
-            if measurements:
-                solution = min(solution, attempt(encoder), key=_badness)
-        return solution
+    def on_one_clock(self, model: str, delay_error: float) -> alignment.Placed:
+        set_up = self.set_up(self.shared_axis)
+        if delay_error:
+            shifted = [replace(each, shift="shift") for each in set_up.measurements]
+            unknowns = {**set_up.unknowns, "shift": Unknown(0.0, delay_error, delay_error)}
+            set_up = replace(set_up, measurements=shifted, unknowns=unknowns, held=tuple(unknowns))
+        return alignment.place(self.encoder, set_up, model, self._unsigned, seek_lag=True)
 
-    def solve_shifted(self, waveform: Waveform, shift: float) -> Solved:
-        nominal, intervals = self._nominal, self._intervals
-        set_up = {"clock_ppm": nominal.clock_ppm, "shift": shift}
+    def shifted(self, model: str, report_step: Callable[[], None]) -> alignment.Placed:
+        waveform, intervals = self.waveform, self.intervals
+        own_axis = Waveform(waveform.time - self._origin, waveform.value, waveform.valid)
+        true = replace(intervals, start=intervals.start * self._scale)
+        shifts = alignment.find_shifts(true, self.encoder, own_axis[own_axis.valid])
+        shift, clock_ppm, interval = float(shifts[0]), self.clock_ppm, float(np.median(true.length))
+
+        def placed(reach: float, clock_is_free: bool) -> alignment.Placed:
+            set_up = self.set_up(own_axis, shift, clock_ppm, reach)
+            clock = Unknown(clock_ppm, alignment.MAX_CLOCK_ERROR * 1e6, 1e6)
+            unknowns = {"clock_ppm": clock, "shift": Unknown(shift, 10 * interval, interval)}
+            measurements = [replace(each, shift="shift") for each in set_up.measurements]
+            if not clock_is_free:
+                unknowns["clock_ppm"] = set_up.unknowns["clock_ppm"]
+            set_up = replace(
+                set_up,
+                measurements=measurements,
+                unknowns=unknowns,
+                held=() if clock_is_free else ("clock_ppm",),
+                barred=(*set_up.barred, terms.LATENCY),
+            )
+            return alignment.place(self.encoder, set_up, model, self._unsigned, seek_lag=False)
+
         # Two clocks drift apart, so the fit starts in the middle and widens step by step.
-        reach = _FIRST_RUN * float(np.median(intervals.length)) / 2
-        span = min(np.ptp(intervals.start), np.ptp(waveform.time))
+        reach, span = _FIRST_RUN * interval / 2, min(np.ptp(true.start), np.ptp(own_axis.time))
         while True:
             reach = reach if 3 * reach < span else np.inf
-            solution = self.solve(waveform, set_up, ["shift", "clock_ppm"], reach)
-            set_up = {key: solution.values[key] for key in set_up}
+            if not (found := placed(reach, True)).follows:
+                return found
+            rough = known.textbook_fit(found.encoder, found.set_up, report_step)
+            shift, clock_ppm = rough.values["shift"], rough.values["clock_ppm"]
             if reach == np.inf:
                 break
             reach *= 8
-        drift = abs(set_up["clock_ppm"] - nominal.clock_ppm)
-        if drift > 3 * solution.uncertainty.get("clock_ppm", np.inf) and not verdict.poor(solution):
-            return solution
-        return self.solve(waveform, {"clock_ppm": nominal.clock_ppm, "shift": shift}, ["shift"])
+        notes = []
+        if (
+            two_rates := abs(clock_ppm - self.clock_ppm)
+            > 4 * rough.estimate.uncertainty["clock_ppm"]
+        ):
+            notes.append(
+                "The two clocks run at different rates. The waveform's is taken to be right."
+            )
+        else:
+            clock_ppm = self.clock_ppm
+        if len(shifts) > 1:
+            sign = " Nor can it show whether the pin is inverted." * bool(self.encoder.sign_key)
+            notes.append(
+                f"The input repeats, so this is the smallest of several shifts that fit.{sign}"
+            )
+        elif model == "auto" and not two_rates and abs(shift) * 2 * found.set_up.band < 1:
+            # Two instruments are never so near by chance.
+            note = "The shift is under a Nyquist period, so both are taken to be on one clock."
+            return replace(self.on_one_clock(model, 0.0), notes=(note,))
+        return replace(placed(np.inf, two_rates), notes=tuple(notes))
 
-    def measurements(
-        self, waveform: Waveform, set_up: Values, reach: float = np.inf
+    def set_up(
+        self,
+        waveform: Waveform,
+        shift: float = 0.0,
+        clock_ppm: float | None = None,
+        reach: float = np.inf,
+    ) -> SetUp:
+        """Return the intervals within ``reach`` seconds of the middle of those with an input."""
+        clock_ppm = self.clock_ppm if clock_ppm is None else clock_ppm
+        band = self.bandwidth or kinds.own_bandwidth(self.intervals.length)
+        measurements = self._measurements(waveform, shift, clock_ppm, reach, band)
+        if self.bandwidth is None:
+            widest = 1 / (2 * _LEAST_DENSITY * float(np.mean(self.intervals.length)))
+            if (top := min(max(each.stimulus.top for each in measurements), widest)) > band:
+                band = float(f"{1.05 * top:.2g}")
+                measurements = self._measurements(waveform, shift, clock_ppm, reach, band)
+        # A drift counts from switching on. That time is lost with an unknown number of events, and
+        # a record that begins long after it says nothing about what came before.
+        first, last = self.events.times[[0, -1]]
+        timed = abs(first) < (last - first) / 4 and all(
+            g.lost is not None for g in self.events.gaps
+        )
+        clock = {"clock_ppm": Unknown(clock_ppm, 1e-9, 1e6)}
+        barred = () if timed else (terms.DRIFT,)
+        return SetUp(measurements, band, self._origin, clock, tuple(clock), barred)
+
+    @property
+    def _origin_ticks(self) -> int:
+        return int(self.events.ticks[len(self.events) // 2]) if len(self.events) else 0
+
+    @property
+    def _scale(self) -> float:
+        return 1 / (1 + self.clock_ppm * 1e-6)
+
+    @property
+    def _origin(self) -> float:
+        return self._origin_ticks * self.events.tick * self._scale
+
+    @property
+    def _unsigned(self) -> bool:
+        return self.events.polarity is None and self.encoder.alternates
+
+    def _measurements(
+        self, waveform: Waveform, shift: float, clock_ppm: float, reach: float, band: float
     ) -> list[Measurement]:
-        scale, shift = 1 / (1 + set_up["clock_ppm"] * 1e-6), set_up.get("shift", 0.0)
-        intervals = self._intervals
+        intervals, scale = self.intervals, 1 / (1 + clock_ppm * 1e-6)
         start, stop = intervals.start * scale - shift, intervals.stop * scale - shift
-        spare = 3 * self._step * ("shift" in set_up)  # the shift will still move a little
 
         def within(first: float, last: float) -> slice:
-            low = int(np.searchsorted(start, first + spare))
-            return slice(low, max(int(np.searchsorted(stop, last - spare, "right")), low))
+            low = int(np.searchsorted(start, first))
+            return slice(low, max(int(np.searchsorted(stop, last, "right")), low))
 
         shared = within(waveform.time[0], waveform.time[-1])
         require_enough(shared.stop - shared.start, " while the input is known")
@@ -228,40 +281,31 @@ class _Record:
             shared = slice(max(shared.start, near.start), min(shared.stop, near.stop))
         pieces: list[Measurement] = []
         for run in _runs(shared):
-            first, last = np.searchsorted(waveform.time, [start[run.start], stop[run.stop - 1]])
-            margin = _MARGIN + int((last - first) * 4 / (run.stop - run.start))
-            for piece in _unbroken(waveform[max(first - margin, 0) : last + margin], self._step):
-                self._report_step()
-                trace = SampledWave(piece.time, piece.value, self._step, self._smooth)
-                part = within(trace.start, trace.stop)
+            ends = (
+                start[run.start] - _MARGIN / (2 * band),
+                stop[run.stop - 1] + _MARGIN / (2 * band),
+            )
+            first, last = np.searchsorted(waveform.time, ends).tolist()
+            for stretch in reference.stretches(
+                waveform[max(first - _MARGIN, 0) : last + _MARGIN], band
+            ):
+                trace = stretch.trace
+                part = within(trace.start + _EDGE * trace.step, trace.stop - _EDGE * trace.step)
                 part = slice(max(part.start, run.start), min(part.stop, run.stop))
                 if part.stop - part.start >= 3:
-                    key = "shift" if "shift" in set_up else None
-                    pieces.append(Measurement(intervals[part], 0.0, trace, key))
+                    pieces.append(Measurement(intervals[part], stretch))
         require_enough(sum(len(piece.intervals) for piece in pieces), " while the input is known")
+        volts = np.concatenate([each.trace.value for each in _recorded(pieces)])
+        if np.ptp(volts) <= _ROUNDING * np.abs(volts).max():
+            raise InputError(
+                f"The calibration failed: the input is constant at {format_si(volts[0], 'V', 3)}, "
+                "which shows no gain. Calibrate on an input that varies, or check its channel."
+            )
         return pieces
 
 
-def _badness(solution: Solved) -> tuple[bool, float]:
-    return verdict.poor(solution), float(np.quantile(np.abs(solution.state.error), 0.75))
-
-
-def _checked(waveform: Waveform) -> Waveform:
-    if waveform.value.ndim != 1:
-        raise InputError(
-            f"The input has {waveform.value.shape[1]} signals. Give the one that drove the channel."
-        )
-    steps = np.diff(waveform.time, prepend=-np.inf)
-    if not (np.isfinite(waveform.time).all() and (steps >= 0).all()):
-        raise InputError("The input's times are out of order. Check its time column.")
-    valid = waveform.valid & np.isfinite(waveform.value)
-    distinct = Waveform(waveform.time, waveform.value, valid)[steps > 0]
-    if np.count_nonzero(distinct.valid) < _MIN_SAMPLES:
-        raise InputError(
-            f"The input has {np.count_nonzero(distinct.valid)} usable samples, too few to follow "
-            "it between events. Give the whole waveform, or use --dc for a table of levels."
-        )
-    return distinct
+def _recorded(measurements: list[Measurement]) -> list[Recorded]:
+    return [each.stimulus for each in measurements if isinstance(each.stimulus, Recorded)]
 
 
 def _runs(whole: slice) -> list[slice]:
@@ -271,16 +315,28 @@ def _runs(whole: slice) -> list[slice]:
     return [slice(first, first + _RUN_LENGTH) for first in firsts]
 
 
-def _unbroken(waveform: Waveform, step: float) -> Iterator[Waveform]:
-    """The longest stretches with neither an unusable sample nor a hole, in time order."""
-    time = waveform.time[places := np.flatnonzero(waveform.valid)]
-    if len(time) < _MIN_SAMPLES:
-        return
-    steps = np.diff(time)
-    hole = steps > max(1.5 * float(np.quantile(steps, 0.95)), 2 * step)
-    cuts = np.flatnonzero(hole | (np.diff(places) > 1)) + 1
-    firsts, sizes = np.append(0, cuts), np.diff(cuts, prepend=0, append=len(time))
-    for index in np.sort(np.argsort(-sizes)[:_MAX_PIECES]):
-        if sizes[index] >= _MIN_SAMPLES:
-            first = int(places[firsts[index]])
-            yield waveform[first : first + int(sizes[index])]
+def _about_the_reference(set_up: SetUp, delay_error: float) -> list[str]:
+    notes = []
+    if filled := sum(each.filled for each in _recorded(list(set_up.measurements))):
+        notes.append(f"{filled:,} clipped or missing samples of the input were filled in.")
+    if delay_error and not set_up.shifts:
+        error = format_si(delay_error, "s", 2)
+        notes.append(f"The uncertainties include that of the input's own delay, {error}.")
+    return notes
+
+
+def _held_out(solution: Solution, origin: float) -> HeldOut:
+    """Fit again without every third block of the record, and return what those blocks hold."""
+    problem, local, values = solution.problem, solution.local, solution.values
+    time = local.noise.equations.rows.middle + origin
+    block = min(_HELD_OUT_PERIODS / (2 * problem.band), float(problem.rows.length.sum()) / 9)
+    rate, stretches = 1 + values["stretch_ppm"] * 1e-6, _recorded(list(problem.measurements))
+    traces = tuple(
+        replace(t, start=(t.start + values.get("shift", 0.0)) / rate + origin, step=t.step / rate)
+        for t in (each.trace for each in stretches)
+    )
+    noise = max(each.noise_left for each in stretches)
+    held_out = HeldOut(solution.encoder, traces, float(time[0]), block, noise)
+    others = local.weighted(1.0 * ~held_out.covers(time[local.noise.used]))
+    values = others.descend(others.estimate(solution.estimate.free)) or values
+    return replace(held_out, encoder=verdict.circuit_of(solution, values))

@@ -1,4 +1,6 @@
-"""The mathematics of a fit to a known input: equations, noise, robust least squares.
+"""The mathematics of calibration. Nothing here knows a kind: it reads an encoder's keys.
 
-Nothing here knows a kind. It reads an encoder's keys, and calls its equations.
+`least_squares` is the one routine that every fit uses, and the one source of a covariance. For a
+known input, `problem` turns `intervals` and `stimuli` into its equations, `noise` weighs them,
+`terms` chooses the simplest model that they support, and `misfit` judges what is left.
 """

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from firmware_interface.model import Encoder, Events, Floats, Ints, Mask, Samples, Signs
+from firmware_interface.model import Encoder, Events, Floats, Ints, Mask, Signs
+from firmware_interface.model.equations import EventRows
 from firmware_interface.support.errors import InputError
 
 MIN_INTERVALS = 20
@@ -23,12 +24,14 @@ class Intervals:
     Attributes:
         signs: The polarity at each interval's start and at its stop, in two columns.
         number: Counts on by one from an interval to the one that shares its last timestamp.
+        tick: The seconds of which all lengths are whole multiples.
     """
 
     start: Floats
     length: Floats
     signs: Signs
     number: Ints
+    tick: float
 
     @classmethod
     def of(cls, events: Events, encoder: Encoder, origin_ticks: int = 0) -> Intervals:
@@ -50,7 +53,9 @@ class Intervals:
         if encoder.alternates:
             usable &= signs[1:] != signs[:-1]
         pairs = np.column_stack([signs[:-1], signs[1:]])
-        return cls(events.since(origin_ticks)[:-1], length, pairs, np.arange(len(length)))[usable]
+        tick = float(np.gcd.reduce(np.diff(events.ticks), initial=0) or 1) * events.tick
+        starts = events.since(origin_ticks)[:-1]
+        return cls(starts, length, pairs, np.arange(len(length)), tick)[usable]
 
     @classmethod
     def concatenate(cls, pieces: Sequence[Intervals]) -> Intervals:
@@ -59,13 +64,16 @@ class Intervals:
         for piece in pieces:
             apart.append(replace(piece, number=piece.number + first))
             first = int(apart[-1].number.max(initial=first)) + 2
-        return cls(*(np.concatenate([getattr(p, f.name) for p in apart]) for f in fields(cls)))
+        columns = ((p.start, p.length, p.signs, p.number) for p in apart)
+        start, length, signs, number = map(np.concatenate, zip(*columns, strict=True))
+        return cls(start, length, signs, number, max(piece.tick for piece in pieces))
 
     def __len__(self) -> int:
         return len(self.length)
 
     def __getitem__(self, part: slice | Mask) -> Intervals:
-        return Intervals(self.start[part], self.length[part], self.signs[part], self.number[part])
+        columns = self.start[part], self.length[part], self.signs[part], self.number[part]
+        return Intervals(*columns, self.tick)
 
     @property
     def stop(self) -> Floats:
@@ -80,11 +88,14 @@ class Intervals:
         """For each interval but the last, whether the next one starts where it stops."""
         return np.asarray(np.diff(self.number) == 1)
 
-    def samples(self, encoder: Encoder) -> Samples:
-        """What the circuit model makes of each, with its times counted from its own start."""
-        times = np.column_stack([np.zeros(len(self)), self.length]).ravel()
-        with np.errstate(over="ignore", invalid="ignore"):  # in the pairs between, which go
-            return encoder.equations(times, self.signs.ravel())[0][::2]
+    def rows(self, span: int, origin: float = 0.0) -> tuple[EventRows, Ints]:
+        """Return the samples over ``span`` joined intervals, and the first interval of each."""
+        opens = np.flatnonzero(np.append(True, ~self.joined))
+        time = np.insert(self.stop, opens, self.start[opens])
+        polarity = np.insert(self.signs[:, 1], opens, self.signs[opens, 0])
+        closed = np.insert(np.arange(len(self)), opens, -1)[1:]  # by each event but the first
+        rows = EventRows.of(time, polarity, closed >= 0, span, origin)
+        return rows, closed[rows.number]
 
     def usual(self) -> Mask:
         """Those about as long as their neighbours. No model is needed to trust them."""

@@ -1,93 +1,142 @@
-"""Whether what a fit leaves is noise, or a sign that the model lacks something."""
+"""What a fit leaves within the band, and how much of that is no noise.
+
+Timing noise lies mostly above the band, where it does no harm and would hide an error that does.
+Within the band, three things are told apart: noise of the fitted physical form, a pattern that
+follows the input or the time, and any other excess, such as hum.
+"""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.signal import lfilter
+from scipy.sparse import csr_array
 from scipy.special import chdtri
 
-from calibration.solver.equations import Equations, Linearised
-from calibration.solver.noise import Noise
-from firmware_interface.model import Floats, Mask
+from calibration.solver.problem import Local, Problem
+from firmware_interface.model import Floats
 
-_CHANCE = 1e-4  # that pure noise is taken for a pattern
-_CONSTANT = 0.005  # of the circuit's range
-_BLOCKS = 40
-_ROWS_A_PATTERN = 4
+_REACH = 5  # Nyquist periods of the low-pass, to each side
+_CHANCE = 1e-4  # that pure noise is taken for something else
+_ROWS_A_PATTERN = 6
+_KNOTS = 13  # of a broken line over the input's range
+_MEMORIES = (0.5, 0.8, 0.95)  # what is kept of the input from one interval to the next
+_DRAWS = 4
+_PEAK = 4.0  # times the stated rms, that the error may reach in the worst hundredth of the time
+
+
+class InBand:
+    """Turns the errors of one linearisation into volts within the band, a Nyquist period apart."""
+
+    def __init__(self, problem: Problem, local: Local) -> None:
+        self._noise, rate = local.noise, 2 * problem.band
+        rows, used = problem.rows, local.noise.used
+        place, before = np.empty(len(rows)), 0.0
+        for part in (part for part in problem.parts if part.stop > part.start):
+            place[part] = before + _REACH + 1 + (rows.middle[part] - rows.middle[part][0]) * rate
+            before = place[part][-1] + _REACH + 1
+        cell = np.rint(place)[:, None].astype(np.int64) + np.arange(-_REACH, _REACH + 1)
+        lag = cell - place[:, None]
+        taps = np.sinc(lag) * np.cos(np.pi * np.clip(lag / (2 * _REACH), -0.5, 0.5)) ** 2
+        taps *= (rows.length * rate * used)[:, None]
+        cells, row = np.unique(cell, return_inverse=True)
+        entries = row.ravel(), np.repeat(np.arange(len(cell)), cell.shape[1])
+        low_pass = csr_array((taps.ravel(), entries), (len(cells), len(cell)))
+        # Jitter cancels between neighbours only where none of them is missing.
+        sums = low_pass.sum(axis=1)
+        whole = np.abs(sums - 1) < 0.03
+        if whole.sum() < 0.3 * np.count_nonzero(sums > 0.5):
+            whole = sums > min(0.5, sums.max() / 2)
+        self._low_pass, self._sums = low_pass[whole], sums[whole]
+
+    def volts(self, white: Floats) -> Floats:
+        """Return the part within the band of errors that were scaled to unit noise."""
+        error = self._noise.coloured(white) / self._noise.equations.gain
+        return np.asarray(self._low_pass @ error / self._sums)
+
+    def power(self, white: Floats) -> float:
+        return float(np.mean(self.volts(white) ** 2)) + 1e-300
 
 
 @dataclass(frozen=True)
-class LackOfFit:
-    """Sizes are rms volts at the input.
+class Misfit:
+    """Sizes are rms volts within the band.
 
     Attributes:
-        swing: The input's own variation.
-        residual: All that the fit leaves.
-        beyond_jitter: The part of it that the timestamps' noise does not explain.
-        pattern: The part of it that follows the input or the time; zero if chance explains it.
+        error: All that the fit leaves.
+        pattern: The part that follows the input or the time; zero if chance explains it.
+        unexplained: That pattern, or whatever else stands above the noise.
+        peak: ``unexplained``, or more if it comes in rare bursts.
         widening: The factor on the variances of the fitted values.
     """
 
-    swing: float
-    residual: float
-    beyond_jitter: float
+    error: float
     pattern: float
+    unexplained: float
+    peak: float
     widening: float
 
     @classmethod
-    def of(
-        cls, equations: Equations, state: Linearised, clean: Linearised, noise: Noise, drive: float
-    ) -> "LackOfFit":
-        """``clean`` is the ``state`` at the corrected times, and ``drive`` the circuit's range."""
-        used = noise.used
-        volts, weight = (state.error / state.kept)[used], state.kept[used]
-        swing = _rms(state.input[used] - np.average(state.input[used], weights=weight), weight)
-        # All that varies in a constant input is its noise, which is in the errors too.
-        patterns = _patterns(equations, clean, used, varies=swing > _CONSTANT * drive)
-        white, mixed = noise.whiten(state.error), noise.whiten(patterns * clean.kept[:, None])
-        weights, _, rank, _ = np.linalg.lstsq(mixed, white, rcond=1e-9)
-        explained = float(np.sum((mixed @ weights) ** 2))
-        variance = max(float(white @ white) - explained, 0) / (len(white) - int(rank))
-        variance = max(variance, 1e-2)  # exact data lie below the noise's floor
-        pattern, widening = 0.0, _slow_noise(white)
-        if explained > variance * chdtri(rank, _CHANCE):
+    def of(cls, problem: Problem, local: Local, fitted: Floats) -> Misfit:
+        """``fitted`` has the Jacobian's columns for the unknowns that were free."""
+        in_band, white, noise = InBand(problem, local), local.error, local.noise
+        volts = in_band.volts(white)
+        power = in_band.power(white)
+
+        patterns = noise.whiten(_patterns(problem, local) * noise.equations.gain[:, None])
+        basis = _basis(np.column_stack([fitted, patterns]))
+        rank = max(basis.shape[1] - _basis(fitted).shape[1], 1)
+        weights = basis.T @ white
+        explained = float(weights @ weights)
+        variance = max((float(white @ white) - explained) / max(len(white) - len(weights), 1), 0.0)
+        if problem.noise_density * problem.band > 0.1 * power:
+            variance = max(variance, 1.0)  # that noise is left just where the patterns are
+        pattern, widening = 0.0, 1.0
+        if explained > max(variance, 1e-2) * chdtri(rank, _CHANCE):
+            share = 1 - rank * variance / explained
+            pattern = min(in_band.power(basis @ weights) * share, power)
             # A fault of the model does not average out: the values may be off by as much as
             # would change the equations by the whole pattern.
-            widening = max(widening, explained - rank * variance)
-            share = 1 - rank * variance / explained
-            pattern = min(_rms(patterns[used] @ weights, weight) * share**0.5, _rms(volts, weight))
-        residual = _rms(volts, weight)
-        return cls(swing, residual, residual * (1 - noise.jitter_share) ** 0.5, pattern, widening)
+            widening += explained * share / max(fitted.shape[1], 1)
+
+        draws = np.random.default_rng(0).standard_normal((_DRAWS, len(white)))
+        expected = float(np.mean([in_band.power(draw) for draw in draws]))
+        # Noise that rises with frequency has about half as many independent samples.
+        by_chance = chdtri(len(volts) / 3, _CHANCE) / (len(volts) / 3)
+        excess = power - expected if power > by_chance * expected else 0.0
+        widening = max(widening, (1 + excess / expected) ** 2)
+        unexplained = max(pattern, excess)
+        bursts = np.quantile(volts**2, 0.995) / _PEAK**2 if unexplained else 0.0
+        sizes = np.sqrt([power, pattern, unexplained, max(unexplained, bursts)]).tolist()
+        return cls(sizes[0], sizes[1], sizes[2], sizes[3], widening)
 
 
-def _patterns(equations: Equations, state: Linearised, used: Mask, *, varies: bool) -> Floats:
-    """Smooth functions of the input, its slope, the edge's sign and the time."""
-    intervals = equations.intervals
+def _patterns(problem: Problem, local: Local) -> Floats:
+    """Return smooth functions of the input, its slopes, its past, the edge's sign and the time."""
+    equations, used = local.noise.equations, local.noise.used
 
     def unit(column: Floats) -> Floats:
-        low, high = column[used].min(), column[used].max()
-        return np.asarray(np.clip((2 * column - low - high) / (high - low or 1), -1, 1))
+        return np.asarray(column / (np.abs(column[used]).max() or 1.0))
 
-    x, slope = unit(state.input), unit(state.slope / state.kept)
-    place = unit(np.arange(len(x), dtype=float))
-    legendre = np.polynomial.legendre.legvander
-    columns = [*legendre(x, 5).T, slope, slope * x, slope * x**2, slope**2]
-    columns = columns if varies else columns[:1]
-    if np.ptp(sign := intervals.signs[:, 1]):
-        columns += [column * sign for column in columns]
-    columns += list(legendre(place, 6).T[1:])
-    return np.column_stack(columns[: np.count_nonzero(used) // _ROWS_A_PATTERN])
-
-
-def _slow_noise(white: Floats) -> float:
-    """How much more the errors' long sums vary than independent ones would, as with hum."""
-    worst = 1.0
-    for size in (8, len(white) // _BLOCKS):
-        if size > 1 and (count := len(white) // size) >= _BLOCKS / 2:
-            sums = white[: count * size].reshape(count, size).sum(axis=1)
-            if sums @ sums / size > chdtri(count, _CHANCE):
-                worst = max(worst, float(sums @ sums) / size / count)
-    return worst
+    x = unit(equations.mean() - (problem.low + problem.high) / 2)
+    slope, bend, jerk = (unit(equations.mean(order)) for order in (1, 2, 3))
+    columns = [np.abs(x - knot) for knot in np.linspace(-1, 1, _KNOTS)]
+    columns += [slope * x**power for power in range(4)] + [bend * x**power for power in range(3)]
+    columns += [slope**2, slope**2 * x, slope**3, jerk]
+    for kept in _MEMORIES:
+        past = lfilter([1 - kept], [1, -kept], x)
+        columns += [past, past * x]
+    if np.ptp(sign := problem.rows.polarity[:, -1]):
+        columns += [sign * column for column in (*legvander(x, 4).T, slope, slope * x)]
+    columns += list(legvander(np.linspace(-1, 1, len(x)), 4).T[1:])
+    return np.column_stack(columns[: max(np.count_nonzero(used) // _ROWS_A_PATTERN, 1)])
 
 
-def _rms(values: Floats, weights: Floats) -> float:
-    return float(np.sqrt(np.average(values**2, weights=weights)))
+def _basis(columns: Floats) -> Floats:
+    """Return orthonormal columns that span these, as far as they are clearly independent."""
+    columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+    powers, directions = np.linalg.eigh(columns.T @ columns)
+    kept = powers > 1e-11 * powers.max(initial=0)
+    return np.asarray(columns @ (directions[:, kept] / np.sqrt(powers[kept])))

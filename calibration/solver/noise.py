@@ -1,30 +1,28 @@
 """The covariance of the equations' errors, learnt from the errors themselves.
 
-Three causes are told apart, by how each links an error with its neighbour's:
+It has a physical form, since a free one would explain away any error within the band. Three causes
+are told apart, by how each links an error with its neighbours':
 
 - jitter: a late timestamp lengthens one interval and shortens the next;
 - threshold noise: in an ASDM it also ends one interval and starts the next;
 - noise on the input or its reference, which links nothing and grows with the interval.
 
-So the covariance is tridiagonal, and its Cholesky factor makes the errors independent.
+So the covariance is banded, and its Cholesky factor makes the errors independent.
 """
 
 from __future__ import annotations
 
-import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.linalg.lapack import dtbtrs
-from scipy.optimize import minimize
+from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 
-from calibration.solver.equations import Linearised
-from calibration.solver.intervals import Intervals
-from firmware_interface.model import Floats, Mask
+from firmware_interface.model import Floats, Ints, Mask
+from firmware_interface.model.equations import Equations
 
-_LOG_RATIOS = (-18.0, -9.0, -2.0, 6.0, 14.0)  # of a cause's variance to the jitter's
-_MAX_CORRECTION = 0.2  # of an interval
+# Logarithms of a cause's variance over the jitter's: from none to speak of, to all there is.
+_LOG_RATIOS = range(-16, 13, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,90 +30,102 @@ class Noise:
     """The noise of the ``used`` equations.
 
     Attributes:
-        jitter: The variance of a timestamp, in s².
-        jitter_share: The part of the errors' variance that it makes.
+        variances: Of a timestamp in s², of the threshold in (V s)², and of the input in V² s.
         factor: The covariance's lower Cholesky factor, in LAPACK's banded form.
     """
 
+    equations: Equations
     used: Mask
-    jitter: float
-    jitter_share: float
+    variances: Floats
     factor: Floats
 
     @classmethod
-    def of(cls, state: Linearised, intervals: Intervals, used: Mask, floor: float) -> Noise:
-        """The likeliest mixture of the causes. Its errors are no smaller than ``floor``."""
-        joined, error = intervals[used].joined, state.error[used]
-        timing = _band(state.by_start[used], state.by_stop[used], joined)
-        size = float(timing[0].mean()) or 1.0
-        ones = np.ones(len(error))
-        growth = np.sqrt(state.kept[used] / state.kept[used].mean())
-        others = [_band(state.by_level[used], ones, joined), _band(0 * ones, growth, joined)]
+    def likeliest(cls, equations: Equations, error: Floats, used: Mask, floor: float) -> Noise:
+        """Return the likeliest mixture of the causes. The input's is at least ``floor`` V²/Hz."""
+        bands, error = _bands(equations, used), error[used]
+        sizes = bands[:, 0].mean(axis=1)
 
-        def mixture(log_ratios: Floats) -> tuple[Floats, float]:
-            band = timing / size + np.tensordot(np.exp(log_ratios), others, 1)
-            factor = cholesky_banded(band, lower=True, check_finite=False)
-            least = floor**2 / float(band[0].mean())
-            return factor, max(float(np.mean(_solve(factor, error) ** 2)), least)
+        @cache
+        def mixture(*log_ratios: int) -> tuple[float, Floats]:
+            shares = np.exp([0, *log_ratios]) / sizes
+            factor = _cholesky(bands, shares)
+            variance = float(np.mean(_solve(factor, error) ** 2)) + 1e-300
+            return len(error) * np.log(variance) + 2 * np.log(factor[0]).sum(), shares * variance
 
-        def deviance(log_ratios: Floats) -> float:
-            factor, variance = mixture(log_ratios)
-            return float(len(error) * np.log(variance) + 2 * np.log(factor[0]).sum())
+        least = _LOG_RATIOS[0]
+        best = min(((r, r) for r in _LOG_RATIOS), key=lambda pair: mixture(*pair)[0])
+        for step in (2, 1):
+            one, two = best
+            near = [(one + step, least), (least, two + step), (one, least), (least, two)]
+            near += [(one + step, two), (one - step, two), (one, two + step), (one, two - step)]
+            best = min([best, *near], key=lambda pair: mixture(*pair)[0])
+        variances = np.maximum(mixture(*best)[1], [0, 0, floor / 2])
+        return cls(equations, used, variances, _cholesky(bands, variances))
 
-        grid = np.array(list(itertools.product(_LOG_RATIOS, repeat=len(others))))
-        start = min(grid, key=deviance)
-        inward = np.diag(np.where(start > 0, -2.0, 2.0))
-        best = minimize(
-            deviance,
-            start,
-            method="Nelder-Mead",
-            bounds=[(_LOG_RATIOS[0], _LOG_RATIOS[-1])] * len(others),
-            options={"initial_simplex": [start, *(start + inward)], "xatol": 1.0, "fatol": 0.3},
-        ).x
-        factor, variance = mixture(best)
-        share = 1 / (1 + np.exp(best) @ [band[0].mean() for band in others])
-        return cls(used, variance / size, float(share), factor * np.sqrt(variance))
+    def of(self, equations: Equations) -> Noise:
+        """Return the same causes in other equations. A factor suits only its own slopes."""
+        factor = _cholesky(_bands(equations, self.used), self.variances)
+        return Noise(equations, self.used, self.variances, factor)
 
     def whiten(self, columns: Floats) -> Floats:
-        """The used rows, mixed so that their noise is independent and of unit variance."""
+        """Return the used rows, mixed so that their noise is independent and of unit variance."""
         return _solve(self.factor, columns[self.used])
 
-    def corrected(self, state: Linearised, intervals: Intervals) -> Intervals:
-        """The intervals with their noise taken out, so that they satisfy the equations.
+    def coloured(self, white: Floats) -> Floats:
+        """Undo `whiten` for one column. Rows that are not used are zero."""
+        mixed, error = self.factor * white, np.zeros(len(self.used))
+        for lag in range(1, len(mixed)):
+            mixed[0, lag:] += mixed[lag, :-lag]
+        error[self.used] = mixed[0]
+        return error
 
-        Derivatives taken at the measured times share those times' noise with the errors. That
-        biases a fit, and lets the jitter at one DC level pass for a range of inputs.
+    @property
+    def log_volume(self) -> float:
+        """The logarithm of the determinant, for the events' times. It compares unlike models."""
+        speed = np.abs(self.equations.by_events[self.used, -1])
+        speed = np.maximum(speed, 0.01 * speed.mean())
+        return 2 * float(np.log(self.factor[0] / speed).sum())
+
+    def lateness(self, error: Floats) -> Floats:
+        """Return how late each row's events are, so that the row would have no error without that.
+
+        Neighbours share their jitter. What else is in an error made its last event late.
         """
-        return predicted(state, intervals, self.lateness(state, intervals)[0])
-
-    def lateness(self, state: Linearised, intervals: Intervals) -> Floats:
-        """The likeliest jitter of each interval's start and of its stop, in two rows."""
-        used, joined = self.used, intervals[self.used].joined
-        weighted = cho_solve_banded((self.factor, True), state.error[used], check_finite=False)
-        alone = self.jitter * weighted * np.array([state.by_start[used], state.by_stop[used]])
-        shared = alone.copy()
-        shared[0, 1:] += alone[1, :-1] * joined
-        shared[1, :-1] += alone[0, 1:] * joined
-        late = np.zeros((2, len(intervals)))
-        late[:, used] = shared
-        most = _MAX_CORRECTION * intervals.length
-        return np.clip(late, -most, most)
+        rows, slopes = self.equations.rows, self.equations.by_events
+        weighted = dpbtrs(self.factor, error[self.used], lower=1)[0]
+        events = rows.number[:, None] + np.arange(slopes.shape[1])
+        pulls = (weighted[:, None] * slopes[self.used]).ravel()
+        jitter = np.bincount(events[self.used].ravel(), pulls, events.max() + 1)
+        late = self.variances[0] * jitter[events]
+        rest, speed = error - np.sum(slopes * late, axis=1), slopes[:, -1]
+        late[:, -1] += rest * speed / (speed**2 + 1e-4 * np.mean(speed**2))
+        return np.asarray(late * self.used[:, None])
 
 
-def predicted(state: Linearised, intervals: Intervals, late: Floats | float = 0.0) -> Intervals:
-    """The intervals that the model would have made, had they begun ``late`` seconds sooner."""
-    slope = state.by_stop
-    excess = (state.error - state.by_start * late) * slope / (slope**2 + 1e-6 * np.mean(slope**2))
-    most = _MAX_CORRECTION * intervals.length
-    start = intervals.start - np.clip(late, -most, most)
-    return replace(
-        intervals, start=start, length=intervals.length - np.clip(excess - late, -most, most)
-    )
+def _bands(equations: Equations, used: Mask) -> Floats:
+    """Return the covariance that each cause gives at unit variance, in banded form."""
+    timing, number = equations.by_events[used], equations.rows.number[used]
+    threshold, white = np.zeros(timing.shape), np.zeros(timing.T.shape)
+    threshold[:, -1], threshold[:, -2] = 1.0, equations.by_last_threshold[used]
+    white[0] = (equations.gain**2 / equations.rows.length)[used]
+    return np.array([_shared(timing, number), _shared(threshold, number), white])
 
 
-def _band(by_start: Floats, by_stop: Floats, joined: Mask) -> Floats:
-    """The covariance that unit noise at each event gives."""
-    return np.array([by_start**2 + by_stop**2, np.append(by_stop[:-1] * by_start[1:] * joined, 0)])
+def _shared(by_event: Floats, number: Ints) -> Floats:
+    """Return the banded covariance of rows whose events each have unit noise."""
+    count, width = by_event.shape
+    band = np.zeros((width, count))
+    band[0] = np.sum(by_event**2, axis=1)
+    for lag in range(1, width):
+        apart = number[lag:] - number[:-lag]
+        for shift in range(lag, width):
+            overlap = np.sum(by_event[:-lag, shift:] * by_event[lag:, :-shift], axis=1)
+            band[lag, :-lag] += overlap * (apart == shift)
+    return band
+
+
+def _cholesky(bands: Floats, variances: Floats) -> Floats:
+    return np.asarray(dpbtrf(np.tensordot(variances, bands, 1), lower=1)[0])
 
 
 def _solve(factor: Floats, columns: Floats) -> Floats:

@@ -1,9 +1,9 @@
 """A circuit's keys as plain numbers, by name, for a solver to move."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Protocol, TypeVar
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from firmware_interface.model import Encoder
 from firmware_interface.model.encoders import KINDS
@@ -13,14 +13,34 @@ Values = dict[str, float]
 LINEAR = ("V*s", "V")  # the samples' values are linear in keys of these units
 
 
-class _Fitted(Protocol):
-    @property
-    def values(self) -> Values: ...
-    @property
-    def uncertainty(self) -> Values: ...
+# A key is undetermined when its uncertainty passes this share of its scale.
+VAGUE = 0.1
+_MOVED = 3.0  # standard uncertainties from its nominal value, where even a vague key is determined
+# Prior widths, as shares of a key's scale. Thresholds and levels are left to the data. A leak may
+# halve what an interval holds, and a rest may take a fifth of it.
+_WIDTHS = {"V*s": 3.0, "V": 3.0, "1/s": 0.5, "s": 0.2}
+_FIRST_TO_MOVE = 10.0  # times as wide, for the key that takes up what one level shows
 
 
-_Result = TypeVar("_Result", bound=_Fitted)
+@dataclass(frozen=True)
+class Unknown:
+    """What is believed of a number before the data are seen.
+
+    Attributes:
+        width: Its standard deviation about ``expected``.
+        scale: A change that would alter the measurements by about their own size.
+    """
+
+    expected: float
+    width: float
+    scale: float
+    lowest: float = -math.inf
+    highest: float = math.inf
+
+    def is_undetermined(self, value: float, uncertainty: float) -> bool:
+        """Whether a fitted value says little more than was believed before."""
+        vague = uncertainty > min(VAGUE * self.scale, 0.7 * self.width)
+        return vague and abs(value - self.expected) < _MOVED * uncertainty
 
 
 def values_of(encoder: Encoder, interval: float) -> Values:
@@ -65,42 +85,44 @@ def keys_in(encoder: Encoder, *units: str) -> list[str]:
     return [key for key in encoder.fitted if encoder.schema()[key].unit in units]
 
 
-def threshold_of(encoder: Encoder, values: Values) -> float:
-    """The volt-seconds against which an equation's error is large or small."""
-    return with_values(encoder, values).thresholds[0]
+def drive_of(encoder: Encoder, values: Values, interval: float) -> float:
+    """Return the volts that take the integrator to its threshold in a typical ``interval``."""
+    return with_values(encoder, values).thresholds[0] / interval
 
 
-def scales_of(encoder: Encoder, values: Values, interval: float) -> Values:
-    """For each key, a change that would alter a typical ``interval`` by about its own length."""
-    volts = threshold_of(encoder, values) / interval
-    return {name: key.scale(volts, interval) for name, key in encoder.schema().items()}
+def textbook_priors(encoder: Encoder, values: Values, interval: float) -> dict[str, Unknown]:
+    """Return what is believed of each fitted key, when ``values`` are expected."""
+    volts, found = drive_of(encoder, values, interval), {}
+    for name in encoder.fitted_keys():
+        key = encoder.schema()[name]
+        scale = key.scale(volts, interval)
+        width = scale * (
+            1.0 if key.required and key.unit not in LINEAR else _WIDTHS.get(key.unit, 1)
+        )
+        width *= _FIRST_TO_MOVE if key.from_one_level else 1
+        width /= 2 if name in encoder.edge_delays else 1  # each interval has two of them
+        lowest = {"positive": values[name] / 1000, "not negative": 0.0, "any": -math.inf}[key.sign]
+        found[name] = Unknown(values[name], width, scale, lowest)
+    return found
 
 
-def lowest(encoder: Encoder, key: str, value: float) -> float:
-    """How far a key may fall from ``value`` in one step, and still be valid."""
-    sign = encoder.schema()[key].sign if key in encoder.schema() else "any"
-    return {"positive": value / 100, "not negative": 0.0, "any": -math.inf}[sign]
+def common_delay_held(
+    encoder: Encoder, unknowns: Mapping[str, Unknown], fitted: Values
+) -> tuple[dict[str, Unknown], list[str]]:
+    """Return the priors and the keys to hold where no clock is shared with the input.
 
-
-def without_common_delay(
-    encoder: Encoder, start: Values, solve: Callable[[Values, Sequence[str]], _Result]
-) -> _Result:
-    """``solve(start, keys)`` for data with no shared clock, holding the delay of both edges.
-
-    That is the shorter delay. Which edge has it, only a fit can tell.
+    A delay common to both edges cannot then be seen. So the delay that ``fitted`` shows to be the
+    shorter is held at the shorter nominal one, and the other may not fall below that.
     """
     if not encoder.edge_delays:
-        return solve(start, encoder.fitted)
-    shorter, longer = sorted(encoder.edge_delays, key=start.__getitem__)
-    result = solve(start, [key for key in encoder.fitted if key != shorter])
-    if longer not in result.uncertainty or result.values[longer] > start[shorter]:
-        return result
-    swapped = start | {shorter: start[longer], longer: start[shorter]}
-    return solve(swapped, [key for key in encoder.fitted if key != longer])
+        return dict(unknowns), []
+    common = min(unknowns[key].expected for key in encoder.edge_delays)
+    pinned = {k: replace(unknowns[k], expected=common, lowest=common) for k in encoder.edge_delays}
+    return {**unknowns, **pinned}, [min(encoder.edge_delays, key=fitted.__getitem__)]
 
 
 def common_delay_note(encoder: Encoder) -> list[str]:
-    """What `without_common_delay` did, if anything."""
+    """What `common_delay_held` did, if anything."""
     note = (
         "Without a shared clock, a delay common to both edges cannot be told from the threshold. "
         "It keeps its nominal value, and only the difference between the edges is fitted."
@@ -108,7 +130,7 @@ def common_delay_note(encoder: Encoder) -> list[str]:
     return [note] if encoder.edge_delays else []
 
 
-def undetermined(encoder: Encoder, keys: Iterable[str]) -> list[str]:
+def undetermined_notes(encoder: Encoder, keys: Iterable[str]) -> list[str]:
     """Sentences that name the keys that were left alone, and what to measure for them."""
     groups: dict[str, list[str]] = {}
     for key in keys:

@@ -1,263 +1,149 @@
-"""Choosing a circuit's terms: each is added only when data that were held out gain by it.
+"""Which terms a circuit may have, how large they may be, and which of them the data support.
 
-Groups of keys are added and dropped while the error on held-out blocks of 20 periods falls by 0.1
-dB or more. The input is low-passed first, or its noise would pass for a term.
+Each term has a few forms, of more and more keys. A model is one form of each term, or none. The
+one that is chosen has the most evidence, after a price for each term. Models that are nearly as
+good are its rivals, and what they would make of a key counts in that key's uncertainty.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterator, Mapping
 
-import numpy as np
-
-from calibration.solver import inference
-from calibration.solver.in_band import FOLDS, InBand
-from calibration.solver.parameters import Values, lowest, with_values
-from firmware_interface.model import Encoder, Floats
+from calibration.solver.least_squares import Estimate, Freedom, Linearised, freely
+from calibration.solver.parameters import Unknown
+from calibration.solver.problem import Problem, charge_of
 from firmware_interface.model.encoders import terms
+from firmware_interface.model.encoders.key import COUPLING
+from firmware_interface.model.equations import FURTHER_DERIVATIVES, FURTHER_POWERS
 
-Group = tuple[str, ...]  # keys that are added together
+STRETCH = "reference's clock"  # a term of the set-up, and not of the circuit
 
-# In the order of preference, where several would do. Each key needs those of its term before it.
-GROUPS: tuple[Group, ...] = (
-    ("latency",),
-    ("curve2",),
-    ("curve2", "curve3"),
-    ("curve2", "curve3", "curve4", "curve5"),
-    ("slope1", "slope2"),
-    ("slope1", "slope2", "slope3"),
-    ("slope1", "slope2", "slope3", "slope4"),
-    ("drift",),
-    ("drift", "offset_drift"),
-    ("memory",),
-    ("reset1", "reset2"),
-    ("reset1", "reset2", "reset3"),
-    ("reset1", "reset2", "reset3", "reset4"),
-    ("slope1", "slope2", "slope3", "reset1", "reset2", "reset3"),
-)
-_PRICE, _LEAST_PRICE, _PRICE_A_KEY = 130.0, 0.1, 0.03  # dB; the first over the Nyquist periods
-_EXACT = 2e-6  # of the input's swing; what lies below is the input's own interpolation
-_STEP, _STEPS = 1e-6, 15
-_TAU = 0.3  # of an interval, to start from: at zero a pole is no different from a delay
-_POLES = 4  # fits with a pole are slow, and a real one shows early
-_TRIED = 2  # of the most promising groups get a full fit in each round
+Forms = Mapping[str, tuple[Freedom, ...]]  # for each term, from the simplest on
+Model = frozenset[tuple[str, int]]  # the terms that it has, each with the number of its form
+
+_PRICE = 6.0  # χ², so that a term is taken to be there on one board in twenty
+_RIVAL = 8.0  # χ² from the best model, where the odds are one in fifty
+# The first power at an interval's end is a mere delay or rest, so it never comes by itself.
+_NESTED = {
+    terms.CURVE: (("curve2", "curve3", "curve4", "curve5"), 1),
+    terms.SLOPE: (("slope1", "slope2", "slope3", "slope4"), 2),
+    terms.RESET: (("reset1", "reset2", "reset3", "reset4"), 2),
+    terms.MEMORY: (("memory",), 1),
+    terms.DRIFT: (("drift", "offset_drift"), 1),
+    terms.LATENCY: (("latency",), 1),
+    COUPLING: (("input_corner",), 1),
+    STRETCH: (("stretch_ppm",), 1),
+}
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A circuit that has been fitted.
+def priors(problem: Problem, volts: float) -> dict[str, Unknown]:
+    """Return how large each term may be, for a circuit that is driven by so many volts.
 
-    Attributes:
-        free: The keys that were, of the circuit and of the set-up.
-        cost: The held-out error in dB, with the price of the terms.
-        loss: The same without the price.
+    The sizes are those of circuits that people build. A curve may bend by a third at the end of
+    the range, an end of an interval may move by a tenth, and a filter may sit within the band.
     """
-
-    encoder: Encoder
-    values: Values
-    free: tuple[str, ...]
-    error: Floats
-    jacobian: Floats
-    cost: float
-    loss: float
-
-    @property
-    def circuit(self) -> Encoder:
-        return with_values(self.encoder, self.values)
-
-    @property
-    def terms(self) -> dict[str, list[str]]:
-        """The fitted keys of each term."""
-        schema, found = self.encoder.schema(), {}  # type: ignore[var-annotated]
-        for key in self.free:
-            if key in schema and schema[key].term:
-                found.setdefault(schema[key].term, []).append(key)
-        return found
-
-
-@dataclass
-class Search:
-    """Fits to one set of measurements.
-
-    Attributes:
-        scales: Those of the set-up's unknowns.
-        volts: What drives the integrator.
-        barred: Terms that these measurements cannot show.
-    """
-
-    problem: InBand
-    scales: Values
-    volts: float
-    swing: float
-    barred: Sequence[str]
-    report_step: Callable[[], None]
-    _tried: dict[frozenset[str], Model] = field(default_factory=dict)
-    _poles: int = 0
-
-    @property
-    def interval(self) -> float:
-        return float(np.median(self.problem.length[self.problem.used]))
-
-    @property
-    def price(self) -> float:
-        return max(_PRICE / max(self.problem.low_pass.shape[0], 1), _LEAST_PRICE)
-
-    def scale(self, encoder: Encoder, key: str) -> float:
-        if key in self.scales:
-            return self.scales[key]
-        known = encoder.schema()[key]
-        if known.term == terms.DRIFT:
-            return known.scale(self.volts, float(np.ptp(self.problem.time)))
-        return known.scale(self.swing if known.term == terms.CURVE else self.volts, self.interval)
-
-    def fit(self, encoder: Encoder, start: Values, free: Sequence[str]) -> Model:
-        """Levenberg and Marquardt's method, within each key's bounds."""
-        values = {key: getattr(encoder, key, 0.0) for key in free} | start
-        scale = np.array([self.scale(encoder, key) for key in free])
-        error, damping = self._error(encoder, values), 1e-4
-        for _ in range(_STEPS):
-            self.report_step()
-            jacobian, size = self._jacobian(encoder, values, free, error), np.linalg.norm(error)
-            while damping < 1e4:
-                # The valleys are curved, so a step is followed by two that use the same slopes.
-                trial, after, best = values, error, size
-                for _ in range(3):
-                    now = np.array([trial[key] for key in free])
-                    least = np.array([lowest(encoder, key, trial[key]) for key in free])
-                    bound = (least - now) / scale
-                    step = inference.bounded_step(jacobian, after, bound, damping * size)
-                    step = np.nan_to_num(step)
-                    step /= max(np.abs(step).max(), 1)
-                    moved = np.maximum(now + step * scale, least).tolist()
-                    trial = trial | dict(zip(free, moved, strict=True))
-                    if np.linalg.norm(after := self._error(encoder, trial)) < best:
-                        found, best = (trial, after), np.linalg.norm(after)
-                if best < size or np.linalg.norm(jacobian @ step) < 0.01 * size:
-                    break
-                damping = max(damping * 10, 0.3)
-            if best < size:
-                (values, error), damping = found, damping / 10
-            if best > (1 - 4e-3) * size:
-                break
-        held = [values[key] <= lowest(encoder, key, values[key]) for key in free]
-        # What a linear step would still gain is no gain: only the held-out data's loss counts.
-        jacobian_free = jacobian[:, ~np.array(held)]
-        loss = self._held_out(jacobian_free, error) - self._held_out(jacobian_free, error, False)
-        loss += self._held_out(jacobian[:, :0], error)
-        model = Model(encoder, values, tuple(free), error, jacobian, loss, loss)
-        return replace(model, cost=loss + self._price_of(model.terms.values()))
-
-    def loss_at(self, encoder: Encoder, values: Values) -> float:
-        """The error in dB for values that are not fitted here."""
-        error = self._error(encoder, values)
-        return self._held_out(np.zeros((len(error), 0)), error)
-
-    def best(self, plain: Model) -> Model:
-        """Add, drop or exchange the group that pays best, for as long as one pays."""
-        model = plain
-        while True:
-            better = min(self._promising(model), key=lambda each: each.cost, default=model)
-            if better.cost > model.cost - 1:
-                fewer = (self.without(model, term) for term in model.terms)
-                better = min([better, *fewer], key=lambda each: each.cost)
-            if better.cost > model.cost - 0.01:  # an early term may be mimicking the right one
-                others = (other for term in model.terms for other in self._instead(model, term))
-                better = min(others, key=lambda each: each.cost, default=model)
-            if better.cost > model.cost - 0.01:
-                return model
-            model = better
-
-    def without(self, model: Model, term: str) -> Model:
-        gone = model.terms[term]
-        free = [key for key in model.free if key not in gone]
-        return self._fitted(model, model.values | dict.fromkeys(gone, 0.0), free)
-
-    def stand_in(self, model: Model, term: str) -> str | None:
-        """Another term that does nearly as well in this one's place, if there is one."""
-        lacking = self.without(model, term)
-        for other in self._instead(model, term):
-            if other.loss < model.loss + min(1.0, (lacking.loss - model.loss) / 3):
-                return next(iter(other.terms.keys() - model.terms.keys()), None)
-        return None
-
-    def _instead(self, model: Model, term: str) -> Iterable[Model]:
-        return self._promising(self.without(model, term), but=term)
-
-    def _fitted(self, near: Model, start: Values, free: Sequence[str]) -> Model:
-        if (known := frozenset(free)) not in self._tried:
-            self._tried[known] = self.fit(near.encoder, start, free)
-        return self._tried[known]
-
-    def favoured(self, model: Model, but: str = "") -> list[Group]:
-        """The few groups that a linear step gains most by, if it gains.
-
-        They share no key: far from the truth such a step can favour all forms of a wrong term.
-        """
-        groups = dict.fromkeys(
-            tuple(key for key in group if key not in model.free)
-            for group in GROUPS
-            if self._offered(model, group, but)
+    swing, interval, omega = problem.swing, problem.interval, 2 * math.pi * problem.band
+    lasts = float(problem.rows.time.max() - problem.rows.time.min())
+    curves = {f"curve{power}": power for power in range(2, 6)} | FURTHER_POWERS
+    widths = {name: (0.3 if n < 4 else 0.1) / swing ** (n - 1) for name, n in curves.items()}
+    for power in range(1, 5):
+        widths[f"slope{power}"] = widths[f"reset{power}"] = 0.1 * interval / swing ** (power - 1)
+    widths |= {name: 0.3 / omega**order for name, order in FURTHER_DERIVATIVES.items()}
+    widths |= {
+        "memory": 0.05 * volts,
+        "drift": 0.02 / lasts,
+        "offset_drift": 0.02 * volts / lasts,
+        "latency": max(interval, math.pi / omega),
+        "input_tau": max(interval, 3 / omega),
+        "input_corner": 0.05 * problem.band,
+    }
+    known = {*problem.encoder.schema(), *FURTHER_POWERS, *FURTHER_DERIVATIVES}
+    found = {
+        name: Unknown(
+            0.0, width, width, 0.0 if name in ("input_tau", "input_corner") else -math.inf
         )
-        keys = list(dict.fromkeys(key for group in groups for key in group))
-        values = dict.fromkeys(keys, 0.0) | model.values
-        jacobian = self._jacobian(model.encoder, values, keys, model.error)
-        columns, costs = dict(zip(keys, jacobian.T, strict=True)), []
-        for number, group in enumerate(groups):
-            if group:
-                wider = np.column_stack([model.jacobian, *(columns[key] for key in group)])
-                price = self._price_of([group]) + 0.005 * number
-                costs.append((self._held_out(wider, model.error) + price, group))
-        chosen: list[Group] = []
-        for cost, group in sorted(costs):
-            if cost < model.loss + self.price / 2 and all(map(set(group).isdisjoint, chosen)):
-                chosen.append(group)
-        return chosen[:_TRIED]
+        for name, width in widths.items()
+        if name in known
+    }
+    found["stretch_ppm"] = Unknown(0.0, 100.0, 100.0)  # a crystal's tolerance
+    charges = map(charge_of, range(len(problem.measurements)))
+    return found | dict.fromkeys(charges, Unknown(0.0, swing, swing))
 
-    def _offered(self, model: Model, group: Group, but: str) -> bool:
-        schema = model.encoder.schema()
-        return all(key in schema and schema[key].term not in (*self.barred, but) for key in group)
 
-    def _promising(self, model: Model, but: str = "") -> Iterable[Model]:
-        """Full fits with a pole, which no linear step shows, and with the `favoured` groups."""
-        may = self._poles < _POLES or frozenset([*model.free, "input_tau"]) in self._tried
-        if may and "input_tau" not in model.free and self._offered(model, ("input_tau",), but):
-            self._poles += 1
-            yield self._with_a_pole(model, model.values)
-        for group in self.favoured(model, but):
-            start = dict.fromkeys(group, 0.0) | model.values
-            yield self._fitted(model, start, [*model.free, *group])
+def forms_of(problem: Problem, unknowns: Mapping[str, Unknown], barred: Collection[str]) -> Forms:
+    """Return the forms of each term that the kind has keys for, other than the ``barred``."""
+    forms: dict[str, tuple[Freedom, ...]] = {
+        term: tuple(freely(keys[:count]) for count in range(fewest, len(keys) + 1))
+        for term, (keys, fewest) in _NESTED.items()
+        if term not in barred and keys[0] in unknowns
+    }
+    if terms.LATENCY in forms:
+        # A counter that truncates is half a tick early. That is likely however little it shows.
+        share = 0.6 * problem.tick / unknowns["latency"].width
+        forms[terms.LATENCY] = ({"latency": min(share, 1.0)}, *forms[terms.LATENCY])
+    return forms
 
-    def _with_a_pole(self, model: Model, values: Values) -> Model:
-        """Whatever has stood in for the pole's delay gives it back."""
-        late = [key for key in ("latency", *model.encoder.edge_delays) if key in model.free]
-        tau = max([_TAU * self.interval, *(values[key] for key in late)])
-        start = values | {key: max(values[key] - tau, 0.0) for key in late} | {"input_tau": tau}
-        if model.encoder.edge_delays and late:
-            gone = sum(values[key] - start[key] for key in late) / len(late)
-            start["threshold"] += gone * model.encoder.full_scale
-        return self._fitted(model, start, [*model.free, "input_tau"])
 
-    def _price_of(self, groups: Iterable[Sequence[str]]) -> float:
-        return sum(self.price + _PRICE_A_KEY * (len(keys) - 1) for keys in groups)
+class Search:
+    """The models of one linearised problem. In each of them the unknowns of ``always`` are free."""
 
-    def _error(self, encoder: Encoder, values: Values) -> Floats:
-        return np.asarray(self.problem.weights @ self.problem.errors(encoder, values).volts)
+    def __init__(self, local: Linearised, always: Freedom, forms: Forms) -> None:
+        self._local, self._always, self._forms = local, always, forms
+        self._tried: dict[Model, Estimate] = {}
+        self._charges = freely(name for name in local.unknowns if name.startswith("charge"))
 
-    def _jacobian(
-        self, encoder: Encoder, values: Values, keys: Sequence[str], error: Floats
-    ) -> Floats:
-        steps = (values | {key: values[key] + _STEP * self.scale(encoder, key)} for key in keys)
-        columns = [(self._error(encoder, moved) - error) / _STEP for moved in steps]
-        return np.reshape(columns, (len(keys), len(error))).T
+    def estimate(self, model: Model) -> Estimate:
+        if model not in self._tried:
+            free = dict(self._always)
+            for term, form in sorted(model):
+                free |= self._forms[term][form]
+            # With no corner a charge never decays, and would be a free offset.
+            if "input_corner" in free and self._local.values["input_corner"]:
+                free |= self._charges
+            self._tried[model] = self._local.estimate(free)
+        return self._tried[model]
 
-    def _held_out(self, jacobian: Floats, error: Floats, apart: bool = True) -> float:
-        """The error in dB on each fold, after a linear step that is fitted to the others or all."""
-        total, fold = 0.0, self.problem.fold
-        columns = jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300)
-        for number in range(FOLDS):
-            rows = (fold != number) | (not apart)
-            step = np.linalg.lstsq(columns[rows], error[rows], rcond=1e-6)[0]
-            total += float(np.sum((error - columns @ step)[fold == number] ** 2))
-        return 10 * math.log10(total / self.problem.low_pass.shape[0] + (_EXACT * self.swing) ** 2)
+    def cost(self, model: Model) -> float:
+        estimate = self.estimate(model)
+        if COUPLING in dict(model):
+            corner = estimate.values["input_corner"]
+            if corner < 3 * estimate.uncertainty["input_corner"]:
+                return math.inf  # it would be chosen for its charges alone
+        return estimate.cost + _PRICE * len(model)
+
+    def best(self, start: Model = frozenset()) -> Model:
+        """Return the model that no change of one term, and no exchange of two, makes better."""
+        fullest = frozenset((term, len(forms) - 1) for term, forms in self._forms.items())
+        # Some terms pay only together, and the way down from all of them finds those.
+        model = min((self._climbed(start), self._climbed(fullest)), key=self.cost)
+        while True:
+            fewer = (model - {term} for term in sorted(model))
+            exchanged = (other for each in fewer for other in self._neighbours(each))
+            better = min([model, *exchanged], key=self.cost)
+            if better == model:
+                return model
+            model = self._climbed(better)
+
+    def rivals(self, model: Model) -> list[Estimate]:
+        """Return the estimates of the models that were tried and are about as good, or better."""
+        limit = self.cost(model)
+        limit = min(limit, *map(self.cost, list(self._tried))) + _RIVAL
+        return [self.estimate(each) for each in list(self._tried) if self.cost(each) < limit]
+
+    def instead_of(self, model: Model, term: str) -> Model:
+        """Return the best model that does without one term, by changing one other at most."""
+        without = frozenset(pair for pair in model if pair[0] != term)
+        others = (other for other in self._neighbours(without) if term not in dict(other))
+        return min([without, *others], key=self.cost)
+
+    def _climbed(self, model: Model) -> Model:
+        while (better := min([model, *self._neighbours(model)], key=self.cost)) != model:
+            model = better
+        return model
+
+    def _neighbours(self, model: Model) -> Iterator[Model]:
+        for term, forms in self._forms.items():
+            without = frozenset(pair for pair in model if pair[0] != term)
+            yield without
+            yield from (without | {(term, form)} for form in range(len(forms)))

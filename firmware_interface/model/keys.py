@@ -48,6 +48,12 @@ def as_number(key: str, value: object) -> float:
     raise InputError(f"{key} is {value!r:.80}, not a number. Write it like 0.5 or 1e-4.")
 
 
+def as_numbers(key: str, entries: object) -> tuple[float, ...]:
+    if not isinstance(entries, list | tuple):
+        raise InputError(f"{key} is not a list. Write it like [1.0, 2.0].")
+    return tuple(as_number(key, entry) for entry in entries)
+
+
 def as_flag(key: str, value: object) -> bool:
     word = str(value).lower()
     if word not in ("true", "false", "1", "0"):

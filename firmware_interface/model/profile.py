@@ -8,15 +8,23 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import tomlkit
 
 from firmware_interface.model.arrays import Floats
+from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.encoders import KINDS, Encoder, all_keys
 from firmware_interface.model.events import MAX_CHANNELS
-from firmware_interface.model.keys import as_flag, as_number, as_table, parse_toml, refuse_unknown
+from firmware_interface.model.keys import (
+    as_flag,
+    as_number,
+    as_numbers,
+    as_table,
+    parse_toml,
+    refuse_unknown,
+)
 from firmware_interface.model.units import require_positive
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError, suggestion
@@ -25,7 +33,10 @@ from firmware_interface.support.storage import StrPath, keep_copy, read_settings
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FORMATS = (1, 2)  # a file with no `format` key has the first, which has no terms
+# A file with no `format` key has the first. The second adds terms. The third adds the input's
+# centre and corner, the covariance, and a record of calibration for each channel.
+FORMATS = (1, 2, 3)
+_CHANNEL_TABLES = ("kind", "uncertainty", "covariance", "calibration")
 _BOARD_KEYS = ("format", "bandwidth", "mixing", "clock_ppm", "calibration")
 _MAX_CLOCK_PPM = 200_000
 _SHOWN_LEVELS = 8  # to each side, of a staircase
@@ -41,7 +52,10 @@ class Profile:
         mixing: A row a channel and a column a source; None for independent channels.
         clock_ppm: How fast the board's timer runs.
         uncertainties: For each channel, standard uncertainties by key. May be empty.
-        calibration: The date, method and board of the calibration that made the profile.
+        calibration: The date, method and board of the latest calibration.
+        covariances: For each channel, its calibration's own error, or None. May be empty.
+        channel_calibrations: For each of several channels, the record of its own calibration,
+            with its warnings. May be empty.
 
     Raises:
         InputError: There are no channels or too many, or a value is out of range.
@@ -59,6 +73,8 @@ class Profile:
     clock_ppm: float = 0.0
     uncertainties: tuple[Mapping[str, float], ...] = field(default=(), hash=False)
     calibration: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    covariances: tuple[Covariance | None, ...] = ()
+    channel_calibrations: tuple[Mapping[str, Any], ...] = field(default=(), hash=False)
 
     def __post_init__(self) -> None:
         if not 0 < len(self.channels) <= MAX_CHANNELS:
@@ -201,7 +217,7 @@ class Profile:
         if table.get("format", 1) not in FORMATS:
             newer = isinstance(table["format"], int)
             raise InputError(
-                f"The profile has format {table['format']!r}, and this version reads 1 and 2. "
+                f"The profile has format {table['format']!r}, and this version reads 1 to 3. "
                 + ("Upgrade tem-station." if newer else "Write a whole number, with no quotes.")
             )
         if "channel" in table:
@@ -210,17 +226,21 @@ class Profile:
                 raise InputError("channel is not a list of tables. Head each with [[channel]].")
             channels = [_channel(as_table("A channel", one), ()) for one in table["channel"]]
             if channels:
-                channels[0][1].update(_uncertainty(table, ["clock_ppm"]))
+                channels[0].uncertainty.update(_uncertainty(table, ["clock_ppm"]))
         else:
             channels = [_channel(table, _BOARD_KEYS)]
-        uncertainties = tuple(uncertainty for _, uncertainty in channels)
+        uncertainties = tuple(channel.uncertainty for channel in channels)
+        covariances = tuple(channel.covariance for channel in channels)
+        records = tuple(channel.calibration for channel in channels)
         return cls(
-            tuple(encoder for encoder, _ in channels),
+            tuple(channel.encoder for channel in channels),
             as_number("bandwidth", table["bandwidth"]) if "bandwidth" in table else None,
             _matrix(table["mixing"]) if "mixing" in table else None,
             as_number("clock_ppm", table.get("clock_ppm", 0.0)),
             uncertainties if any(uncertainties) else (),
             as_table("calibration", table.get("calibration", {})),
+            covariances if any(covariances) else (),
+            records if "channel" in table and any(records) else (),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -236,6 +256,12 @@ class Profile:
         for channel, uncertainty in zip(channels, self.uncertainties, strict=False):
             if uncertainty:
                 channel["uncertainty"] = {key: float(value) for key, value in uncertainty.items()}
+        for channel, record in zip(channels, self.channel_calibrations, strict=False):
+            if record:
+                channel["calibration"] = dict(record)
+        for channel, covariance in zip(channels, self.covariances, strict=False):
+            if covariance:
+                channel["covariance"] = covariance.to_dict()
         shared = {
             "bandwidth": self.bandwidth,
             "mixing": self.mixing and [list(row) for row in self.mixing],
@@ -244,8 +270,15 @@ class Profile:
         }
         shared = {key: value for key, value in shared.items() if value}
         keys = channels[0] | shared if len(channels) == 1 else shared | {"channel": channels}
-        beyond = any(encoder.terms or encoder.extends for encoder in self.channels)
-        return {"format": FORMATS[-1]} | keys if beyond else keys
+        return keys if self._format == 1 else {"format": self._format} | keys
+
+    @property
+    def _format(self) -> int:
+        """The earliest format that holds the profile, so that earlier releases read all they can."""
+        front_ends = (encoder.input_centre or encoder.input_corner for encoder in self.channels)
+        if any(front_ends) or any(self.covariances) or any(self.channel_calibrations):
+            return 3
+        return 2 if any(encoder.terms or encoder.extends for encoder in self.channels) else 1
 
     def to_toml(self) -> str:
         """The text that `save` writes.
@@ -300,9 +333,24 @@ class Profile:
                 f"The profile has no channel {number}. Pick 0 to {len(self.channels) - 1}."
             )
         part = slice(number, number + 1)
+        records = self.channel_calibrations
         return replace(
-            self, channels=self.channels[part], uncertainties=self.uncertainties[part], mixing=None
+            self,
+            channels=self.channels[part],
+            mixing=None,
+            uncertainties=self.uncertainties[part],
+            calibration=records[number] if records else self.calibration,
+            covariances=self.covariances[part],
+            channel_calibrations=(),
         )
+
+    def uncalibrated(self) -> Profile:
+        """The same values, with no claim to a calibration or to its error.
+
+        Returns:
+            A profile whose values can be changed without leaving a stale error behind.
+        """
+        return Profile(self.channels, self.bandwidth, self.mixing, self.clock_ppm)
 
     def require_bandwidth(self, bandwidth: float | None = None) -> float:
         """The bandwidth to work with.
@@ -358,29 +406,35 @@ def _staircase(encoder: Encoder) -> tuple[Floats, Floats]:
     return keys.get("first_level", 0.0) + keys.get("step", 1.0) * levels, levels
 
 
-def _channel(table: dict[str, Any], shared: Iterable[str]) -> tuple[Encoder, dict[str, float]]:
+class _Channel(NamedTuple):
+    encoder: Encoder
+    uncertainty: dict[str, float]
+    covariance: Covariance | None
+    calibration: dict[str, Any]
+
+
+def _channel(table: dict[str, Any], shared: Iterable[str]) -> _Channel:
     if "kind" not in table:
-        refuse_unknown(table, [*all_keys(), *shared, "kind", "uncertainty", "channel"])
+        refuse_unknown(table, [*all_keys(), *shared, *_CHANNEL_TABLES, "channel"])
         raise InputError(f'There is no kind. Add a line such as kind = "iaf" ({", ".join(KINDS)}).')
     kind = str(table["kind"]).strip().lower()
     if kind not in KINDS:
         raise InputError(f"The kind {table['kind']!r} is unknown. {suggestion(kind, KINDS)}")
     schema = KINDS[kind].schema()
-    refuse_unknown(table, [*schema, *shared, "kind", "uncertainty"], f" for kind {kind!r}")
+    refuse_unknown(table, [*schema, *shared, *_CHANNEL_TABLES], f" for kind {kind!r}")
     values: dict[str, Any] = {}
     for name, key in schema.items():
         if name in table:
             read = as_flag if isinstance(key.default, bool) else as_number
-            values[name] = (_numbers if key.default == () else read)(name, table[name])
+            values[name] = (as_numbers if key.default == () else read)(name, table[name])
         elif key.required:
             raise InputError(f"Kind {kind!r} needs {name}. Add it, in {key.unit}.")
-    return KINDS[kind](**values), _uncertainty(table, [*schema, "clock_ppm"])
-
-
-def _numbers(name: str, entries: object) -> tuple[float, ...]:
-    if not isinstance(entries, list | tuple):
-        raise InputError(f"{name} is not a list. Write it like [1.0, 2.0].")
-    return tuple(as_number(name, entry) for entry in entries)
+    return _Channel(
+        KINDS[kind](**values),
+        _uncertainty(table, [*schema, "clock_ppm"]),
+        Covariance.from_dict(table["covariance"]) if "covariance" in table else None,
+        as_table("calibration", table.get("calibration", {})),
+    )
 
 
 def _uncertainty(table: dict[str, Any], known: list[str]) -> dict[str, float]:

@@ -18,9 +18,9 @@ _COLUMNS = ("start", "stop", "value", "shape", "energy", "side")
 class Bend:
     """The part of a circuit that is not linear. Polynomials are given from their first power up.
 
-    With ``s`` the sample's side, its value is that of ``x + curve(x)``, less
-    ``s at_stop(s x(stop))``, plus ``s at_start(s x(start))``. Beyond ``low`` and ``high`` each
-    polynomial goes on as its tangent.
+    With ``s`` the sample's side and ``u = x - centre``, its value is that of ``x + curve(u)``, less
+    ``s at_stop(s u(stop))``, plus ``s at_start(s u(start))``. Where ``x`` is beyond ``low`` or
+    ``high``, each polynomial goes on as its tangent.
     """
 
     curve: tuple[float, ...]
@@ -28,6 +28,7 @@ class Bend:
     at_start: tuple[float, ...]
     low: float
     high: float
+    centre: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

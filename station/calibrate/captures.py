@@ -1,6 +1,5 @@
 """What a calibration takes from files: one channel's events, its input, and their origin."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,7 @@ def events_in(
     if name is None and len(nominal.channels) > 1:
         name = str(channel)
     # Starting from another board's profile gets a warning of its own, with the result.
-    return capture.events_for(replace(nominal.of_channel(channel), calibration={}), name)
+    return capture.events_for(nominal.of_channel(channel).uncalibrated(), name)
 
 
 def input_of(

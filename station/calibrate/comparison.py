@@ -4,17 +4,20 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.fft import dct, idct
 
 from calibration import Fit, Setting
-from firmware_interface.model import Events, Floats, Profile, Waveform
+from firmware_interface.model import Encoder, Events, Floats, Mask, Profile
 from firmware_interface.support.errors import InputError
 from station import metrics
 from station.reconstruction import reconstruct
+from station.reconstruction.coupling import without_the_slowest
 
 _MAX_EVENTS = 6000
 _MAX_PERIODS = 6000  # Nyquist periods
 _OVERSAMPLING = 16  # times the bandwidth, for smooth curves
 _MIN_POINTS = 64
+_LIMITING = 0.25  # of the error's power: an input's noise that costs the SNR about a decibel
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,8 @@ class Comparison:
     Attributes:
         subject: What the record is, in words.
         errors: Each one less the known input; None if the input is not known.
+        scored: The times that count in the SNR; None for all.
+        input_noise: The rms volts of its own noise that the known input still has.
     """
 
     subject: str
@@ -31,6 +36,8 @@ class Comparison:
     before: Floats
     after: Floats
     errors: tuple[Floats, Floats] | None = None
+    scored: Mask | None = None
+    input_noise: float = 0.0
 
     @property
     def snr_before(self) -> float | None:
@@ -42,30 +49,39 @@ class Comparison:
 
     @property
     def limited_by_input(self) -> bool:
-        return bool(self.errors and metrics.mostly_white(self.errors[1]))
+        """Whether the known input's own noise makes the SNR only a lower bound."""
+        return bool(self.errors and self.input_noise**2 > _LIMITING * np.mean(self.errors[1] ** 2))
 
-    @staticmethod
-    def _snr(estimate: Floats, error: Floats) -> float:
+    def _snr(self, estimate: Floats, error: Floats) -> float:
         """A DC level is no signal, unless there is no other. An error in it still counts."""
+        if self.scored is not None:
+            estimate, error = estimate[self.scored], error[self.scored]
         truth = estimate - error
         level = truth.mean() if truth.std() > 0.01 * abs(truth.mean()) else 0.0
         return metrics.snr_db(truth - level, estimate - level)
 
 
-def compare(events: Events, nominal: Profile, fit: Fit, subject: str) -> Comparison | None:
-    """None if the events cannot be reconstructed: with no bandwidth, or too few of them."""
-    if nominal.bandwidth is None or not len(events):
+def compare(
+    events: Events, nominal: Profile | None, encoder: Encoder, fit: Fit, subject: str
+) -> Comparison | None:
+    """Reconstruct the middle of a record with the nominal circuit, and with ``encoder``.
+
+    Return None if the events cannot be reconstructed: with no bandwidth, or too few of them.
+    """
+    bandwidth = fit.bandwidth or (nominal.bandwidth if nominal else None)
+    if bandwidth is None or not len(events):
         return None
-    half, reach = len(events) // 2, _MAX_PERIODS / (4 * nominal.bandwidth)
+    half, reach = len(events) // 2, _MAX_PERIODS / (4 * bandwidth)
     first, last = np.searchsorted(events.since(int(events.ticks[half])), [-reach, reach])
     part = events[max(first, half - _MAX_EVENTS // 2) : min(last, half + _MAX_EVENTS // 2)]
     # Both get the measured clock, or the comparison would show nothing but its drift.
-    before = replace(nominal, clock_ppm=fit.clock_ppm, calibration={})
-    after, rate = replace(before, channels=(fit.encoder,)), _OVERSAMPLING * nominal.bandwidth
+    after, rate = Profile((encoder,), bandwidth, None, fit.clock_ppm), _OVERSAMPLING * bandwidth
     try:
         new = old = reconstruct(part, after, rate=rate, quiet=True)
-        with suppress(InputError):  # a nominal profile can be too wrong to decode with
-            old = reconstruct(part, before, rate=rate, quiet=True)
+        if nominal:
+            with suppress(InputError):  # a nominal profile can be too wrong to decode with
+                before = replace(after, channels=nominal.channels)
+                old = reconstruct(part, before, rate=rate, quiet=True)
     except InputError:
         return None
     time, here, there = np.intersect1d(old.time, new.time, return_indices=True)
@@ -77,20 +93,39 @@ def compare(events: Events, nominal: Profile, fit: Fit, subject: str) -> Compari
     return Comparison(subject, time[kept], earlier, new.value[there][kept])
 
 
-def against_waveform(comparison: Comparison, waveform: Waveform) -> Comparison | None:
-    """With the errors against a recorded input, on the reconstructions' time axis."""
-    first, last = np.searchsorted(waveform.time, comparison.time[[0, -1]])
-    near = waveform[max(int(first) - 20, 0) : int(last) + 20]
-    if len(near) < 2:
+def against_held_out(events: Events, nominal: Profile | None, fit: Fit) -> Comparison | None:
+    """Return the errors against a recorded input, within the band, where the fit did not look."""
+    held_out, scale = fit.held_out, 1 / (1 + fit.clock_ppm * 1e-6)
+    assert held_out and fit.bandwidth
+    # A long record is fitted in runs, and only those have a known input.
+    traces, times = held_out.traces, events.times * scale
+    middle = traces[len(traces) // 2]
+    first, last = np.searchsorted(times, [traces[0].start, traces[-1].stop])
+    if last - first > 2 * _MAX_EVENTS:
+        first, last = np.searchsorted(times, [middle.start, middle.stop])
+    subject = "of a third of the record that was held out of a fit, within the band"
+    found = compare(events[first:last], nominal, held_out.encoder, fit, subject)
+    if found is None:
         return None
-    near = near[:: max(len(near) // (8 * len(comparison.time)), 1)]
-    truth = near[near.valid].at(comparison.time)
-    known = np.isfinite(truth) & (np.interp(comparison.time, near.time, near.valid) == 1)
-    if np.count_nonzero(known) < _MIN_POINTS or not truth[known].any():
+    truth = held_out.input_at(found.time)
+    known = np.isfinite(truth)
+    time, before, after, truth = (x[known] for x in (found.time, found.before, found.after, truth))
+    if np.count_nonzero(scored := held_out.covers(time)) < _MIN_POINTS:
         return None
-    before, after, truth = comparison.before[known], comparison.after[known], truth[known]
-    errors = before - truth, after - truth
-    return Comparison(comparison.subject, comparison.time[known], before, after, errors)
+    rate = _OVERSAMPLING * fit.bandwidth
+    places = np.rint((time - time[0]) * rate).astype(np.int64)
+
+    def in_band(error: Floats) -> Floats:
+        even = np.zeros(places[-1] + 1)
+        even[places] = error
+        if corner := held_out.encoder.input_corner:
+            even = without_the_slowest(np.interp(range(len(even)), places, error), rate, corner)
+        cosines = dct(even)
+        cosines[2 * len(even) // _OVERSAMPLING + 1 :] = 0
+        return np.asarray(idct(cosines)[places])
+
+    errors = in_band(before - truth), in_band(after - truth)
+    return Comparison(subject, time, before, after, errors, scored, held_out.noise)
 
 
 def against_tone(comparison: Comparison, tone: Setting) -> Comparison:

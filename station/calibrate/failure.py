@@ -38,8 +38,7 @@ def require_success(fit: Fit, method: str, comparison: Comparison | None) -> Non
         )
     explained = _explained_db(residuals.rate[residuals.used] if method == "dc" else volts, error)
     if comparison and comparison.errors:
-        error = comparison.errors[1]
-        explained = max(explained, _explained_db(comparison.after - error, error))
+        explained = max(explained, comparison.snr_after or explained)
     if explained < LEAST_EXPLAINED_DB:
         raise InputError(
             f"The calibration failed: it explains {explained:.1f} dB of the data, and "

@@ -4,14 +4,12 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from calibration import Fit, Setting, fit_generator, schedule
-from calibration.fits.kinds import likeliest
-from calibration.fits.model import require_model
+from calibration.fits.known import require_model
 from firmware_interface.instruments.generators import Generator, is_own, open_generator
 from firmware_interface.model import Events, Profile, format_si, require_positive
 from firmware_interface.support.errors import DeviceError, InputError
@@ -287,17 +285,15 @@ def _fit_and_check(
         readings = [
             r for r in readings if longest_interval(r.settled) <= 2 * usual or r.setting.amplitude
         ]
-        steps = [(each.setting, each.settled) for each in readings if not each.check]
-        look = partial(fit_generator, steps, model="sign", progress=progress)
-        nominal = likeliest([events for _, events in reversed(steps)], bandwidth, look)
-    gain, single = _common_gain(nominal, channel), nominal.of_channel(channel)
+    gain = _common_gain(nominal, channel) if nominal else 1.0
+    single = nominal and nominal.of_channel(channel)
 
     def received(reading: _Reading) -> tuple[Setting, Events]:
         level, amplitude = gain * reading.setting.level, abs(gain) * reading.setting.amplitude
         return Setting(level, amplitude, reading.setting.frequency), reading.settled
 
     fitted = [received(reading) for reading in readings if not reading.check]
-    fit = fit_generator(fitted, single, model=model, progress=progress)
+    fit = fit_generator(fitted, single, model=model, bandwidth=bandwidth, progress=progress)
     comparison = None
     warnings = [
         "The result could not be checked on a tone: there are too few events to reconstruct "
@@ -306,12 +302,12 @@ def _fit_and_check(
     if checks := [received(reading) for reading in readings if reading.check]:
         tone, events = checks[-1]
         about = f"of a tone at {format_si(tone.frequency, 'Hz')} that was not fitted"
-        if comparison := compare(events, single, fit, about):
+        if comparison := compare(events, single, fit.encoder, fit, about):
             tone = replace(tone, amplitude=tone.amplitude * fit.sine_gain)
             comparison = against_tone(comparison, tone)
             warnings = _check_warnings(fit, comparison, tone)
     fit = replace(fit, warnings=(*fit.warnings, *warnings))
-    return conclude(nominal, channel, fit, "generator", origin, comparison, given is None)
+    return conclude(nominal, channel, fit, "generator", origin, comparison)
 
 
 def _check_warnings(fit: Fit, comparison: Comparison, tone: Setting) -> list[str]:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 import textwrap
-from dataclasses import astuple, dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from calibration import Fit
 from calibration.result import Residuals, Term
-from firmware_interface.model import Profile, as_records, format_si
+from firmware_interface.model import Encoder, Profile, as_records, format_si
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import StrPath
@@ -24,7 +25,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
+_Entry = TypeVar("_Entry")
+
 _HEADINGS = ("Parameter", "Before", "After", "Uncertainty")
+_COLUMNS = {"name": str, "unit": str, "before": float, "after": float, "uncertainty": float}
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class Parameter:
         before: The nominal value; None if the nominal profile left it out.
         after: The calibrated value.
         uncertainty: One standard deviation; None if the key was not fitted.
+        undetermined: Whether the data say too little about it, so that it keeps its nominal value.
     """
 
     name: str
@@ -68,11 +73,14 @@ class Parameter:
     before: float | bool | None
     after: float | bool | None
     uncertainty: float | None
+    undetermined: bool = False
 
     @property
     def cells(self) -> tuple[str, str, str, str]:
         """A table's row. The new value has no more digits than its uncertainty supports."""
         before = self._text(self.before, 6)
+        if self.undetermined:
+            return self.name, before, "-" if self.before is None else before, "not determined"
         if self.uncertainty is None or self.after is None:
             fixed = self.before == self.after and not isinstance(self.after, bool)
             return self.name, before, self._text(self.after, 6), "not fitted" if fixed else ""
@@ -105,6 +113,9 @@ class Calibration:
         comparison: A reconstruction with either profile, where one can be made.
         terms: What was found beyond the textbook's circuit, with ``text`` and ``worth_db``.
         guessed: Whether there was no nominal profile, so that ``nominal`` is only a first guess.
+        undetermined: The keys that the data say too little about.
+        expected_snr: In dB, for tones over the whole band and the circuit's whole range; None if
+            the routine cannot tell. It is far below ``snr_after`` when the stimulus was poor.
 
     Example:
         >>> import station
@@ -127,6 +138,8 @@ class Calibration:
     comparison: Comparison | None
     terms: tuple[Term, ...] = ()
     guessed: bool = False
+    undetermined: tuple[str, ...] = ()
+    expected_snr: float | None = None
 
     @property
     def method(self) -> str:
@@ -164,7 +177,14 @@ class Calibration:
             name: key.unit for name, key in self.profile.channels[self.channel].schema().items()
         }
         return tuple(
-            Parameter(key, units.get(key, "ppm"), before.get(key), value, fitted.get(key))
+            Parameter(
+                key,
+                units.get(key, "ppm"),
+                before.get(key),
+                value,
+                fitted.get(key),
+                key in self.undetermined,
+            )
             for key, value in after.items()
         )
 
@@ -187,7 +207,8 @@ class Calibration:
         rows = [_HEADINGS, *(parameter.cells for parameter in self.parameters)]
         if self.snr_before is not None:
             before = "-" if self.guessed else f"{self.snr_before:.1f} dB"
-            rows.append(("SNR", before, f"{self.snr_after:.1f} dB", ""))
+            bound = "or more" if self.comparison and self.comparison.limited_by_input else ""
+            rows.append(("SNR", before, f"{self.snr_after:.1f} dB", bound))
         return rows
 
     def __repr__(self) -> str:
@@ -201,10 +222,10 @@ class Calibration:
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         """The `parameters` as records, with NaN for a value that there is not."""
-        rows = [astuple(parameter) for parameter in self.parameters]
-        names = [field.name for field in fields(Parameter)]
-        columns = zip(names, zip(*rows, strict=True), (str, str, float, float, float), strict=True)
-        table: dict[str, Any] = {name: np.array(column, kind) for name, column, kind in columns}
+        table: dict[str, Any] = {
+            name: np.array([getattr(row, name) for row in self.parameters], kind)
+            for name, kind in _COLUMNS.items()
+        }
         return np.array(as_records(table), dtype, copy=copy)
 
     def to_pandas(self) -> DataFrame:
@@ -235,8 +256,7 @@ class Calibration:
         if suffix == ".toml":
             self.profile.save(path)
         elif suffix == ".csv":
-            names = [field.name for field in fields(Parameter)]
-            table = {name: [getattr(row, name) for row in self.parameters] for name in names}
+            table = {name: [getattr(row, name) for row in self.parameters] for name in _COLUMNS}
             write_table(path, table, simulated=self.simulated)
         else:
             write_report(self, path)
@@ -268,32 +288,81 @@ class Calibration:
 
 
 def conclude(
-    nominal: Profile,
+    nominal: Profile | None,
     channel: int,
     fit: Fit,
     method: str,
     origin: Origin,
     comparison: Comparison | None,
-    guessed: bool = False,
 ) -> Calibration:
-    """The whole board's profile with one channel's fit in it. The warnings are issued."""
+    """Return the whole board's profile with one channel's fit in it, and issue the warnings.
+
+    The other channels keep their values, errors, records and warnings, so a board's channels can
+    be concluded one after the other.
+    """
     require_success(fit, method, comparison)
-    earlier, warnings = nominal.calibration, fit.warnings
-    channels = list(nominal.channels)
-    uncertainties = list(nominal.uncertainties or [{}] * len(channels))
+    start = nominal or Profile((_first_guess(fit),), fit.bandwidth)
+    earlier, warnings, count = start.calibration, fit.warnings, len(start.channels)
+    known_before = start.uncertainties[channel] if start.uncertainties else {}
     if origin.board and earlier.get("board", origin.board) != origin.board:
-        uncertainties[channel] = {}
+        known_before = {}
         warnings += (
             f"The nominal profile was calibrated on {earlier['board']}, but these data are "
             f"from {origin.board}. Check the values that were not fitted.",
         )
-    channels[channel] = fit.encoder
-    # What this fit left alone is as well known as it was.
-    rounded = {key: float(f"{value:.3g}") for key, value in fit.uncertainty.items()}
     keys = {*fit.encoder.parameters, "clock_ppm"}
+    rounded = {key: float(f"{value:.3g}") for key, value in fit.uncertainty.items()}
     rounded = {key: u for key, u in rounded.items() if key in keys and 0 < u < math.inf}
-    kept = {key: u for key, u in uncertainties[channel].items() if key in keys}
-    uncertainties[channel] = kept | rounded
+    # What this fit left alone is as well known as it was.
+    uncertainty = {key: u for key, u in known_before.items() if key in keys} | rounded
+    record = _record(fit, method, origin, earlier) | {"fitted": list(rounded)}
+    covariance = fit.covariance
+    if covariance is None and fit.encoder == start.channels[channel] and start.covariances:
+        covariance = start.covariances[channel]
+
+    def with_own(each: Sequence[_Entry], blank: _Entry, own: _Entry) -> tuple[_Entry, ...]:
+        entries = list(each or [blank] * count)
+        entries[channel] = own
+        return tuple(entries) if any(entries) else ()
+
+    records = start.channel_calibrations or _records_in(earlier, count)
+    profile = replace(
+        start,
+        channels=with_own(start.channels, fit.encoder, fit.encoder),
+        bandwidth=start.bandwidth or fit.bandwidth,
+        clock_ppm=fit.clock_ppm,
+        uncertainties=with_own(start.uncertainties, {}, uncertainty),
+        calibration=record | {"channel": channel} if count > 1 else record,
+        covariances=with_own(start.covariances, None, covariance),
+        channel_calibrations=with_own(records, {}, record) if count > 1 else (),
+    )
+    _require_usable(profile, fit)
+    for warning in warnings:
+        warn(f"Channel {channel}: {warning}" if count > 1 else warning)
+    return Calibration(
+        profile,
+        start,
+        channel,
+        fit.notes,
+        warnings,
+        fit.residuals,
+        comparison,
+        fit.terms,
+        guessed=nominal is None,
+        undetermined=fit.undetermined,
+        expected_snr=fit.expected_snr,
+    )
+
+
+def _first_guess(fit: Fit) -> Encoder:
+    rates = fit.residuals.rate
+    return type(fit.encoder).from_interval(1 / float(np.median(rates[rates > 0])))
+
+
+def _record(fit: Fit, method: str, origin: Origin, earlier: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what the profile is to remember of a fit."""
+    low, high = fit.input_range or (0.0, 0.0)
+    places = 3 - math.floor(math.log10(high - low)) if low < high else 9
     record: dict[str, Any] = {
         "date": datetime.now(UTC).isoformat(timespec="seconds"),
         "method": method,
@@ -301,26 +370,16 @@ def conclude(
         "simulated": origin.simulated or earlier.get("simulated"),
         "source": origin.source,
         "warnings": list(fit.warnings),
-        "input_range": [float(f"{volts:.4g}") for volts in fit.input_range or ()],
+        "input_range": [round(volts, places) for volts in fit.input_range or ()],
         "terms": [f"{term.text}, worth {term.worth_db:.2g} dB" for term in fit.terms],
+        "undetermined": list(fit.undetermined),
     }
-    record = {key: value for key, value in record.items() if value}
-    record["fitted"] = list(rounded)
-    if len(channels) > 1:
-        record["channel"] = channel
-    profile = replace(
-        nominal,
-        channels=tuple(channels),
-        bandwidth=nominal.bandwidth or fit.bandwidth,
-        clock_ppm=fit.clock_ppm,
-        uncertainties=tuple(uncertainties) if any(uncertainties) else (),
-        calibration=record,
-    )
-    _require_usable(profile, fit)
-    for warning in warnings:
-        warn(warning)
-    found = fit.notes, warnings, fit.residuals, comparison, fit.terms, guessed
-    return Calibration(profile, nominal, channel, *found)
+    return {key: value for key, value in record.items() if value}
+
+
+def _records_in(latest: Mapping[str, Any], count: int) -> list[Mapping[str, Any]]:
+    """Return each channel's record in a profile that has only one, which names its channel."""
+    return [latest if latest.get("channel") == number else {} for number in range(count)]
 
 
 def _require_usable(profile: Profile, fit: Fit) -> None:

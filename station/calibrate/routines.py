@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibration import Fit, fit_blind, fit_table, fit_waveform
-from calibration.fits.kinds import kind_of_table, likeliest
+from calibration import fit_blind, fit_table, fit_waveform
+from calibration.fits.kinds import kind_of_table, own_bandwidth
 from firmware_interface.model import (
     Events,
     Floats,
@@ -21,12 +21,11 @@ from firmware_interface.model import (
 from firmware_interface.model.sampler import split_channels
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
-from station.calibrate.comparison import against_waveform, compare
+from station.calibrate.comparison import against_held_out, compare
 from station.calibrate.result import Calibration, Origin, conclude
 from station.reconstruction import residuals
 
 _UNKNOWN = Origin()
-_DENSITY = 4  # events a Nyquist period, where nothing gives a bandwidth
 
 
 @long_job
@@ -52,8 +51,8 @@ def calibrate_from_input(
             the sign and the values all come from the data.
         waveform: The channel's input in volts, or a column for each of the board's sources.
         find_shift: The waveform has a time axis of its own, as an oscilloscope's has.
-        model: ``auto`` adds the terms that held-out data gain by, and ``plain`` adds none.
-        bandwidth: In Hz, in place of the profile's. With neither, it is the input's own.
+        model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
+        bandwidth: In Hz, in place of the profile's. With neither, it follows from the event rate.
         input_delay: The seconds by which the waveform shows the input late.
         input_delay_error: How well that is known. It widens the uncertainties that depend on it.
         channel: Which one, for a profile of several.
@@ -77,51 +76,25 @@ def calibrate_from_input(
     """
     if not (math.isfinite(input_delay) and 0 <= input_delay_error < math.inf):
         raise InputError("The input's delay or its error is not a number of seconds. Give one.")
-    guessed = nominal is None
     if nominal is None:
-        events = events.of_channel(channel or 0)
-        plain = partial(fit_waveform, find_shift=find_shift, model="sign", progress=progress)
-        known = _input_of(np.ones(1), waveform)
-        nominal, channel = likeliest([events], bandwidth, lambda p: plain(events, p, known)), None
-    nominal, channel = select_channel(nominal, channel, bandwidth)
-    events = events_of_channel(events, nominal, channel)
-    given, single = _input_of(nominal.mixing_matrix[channel], waveform), nominal.of_channel(channel)
-
-    def delayed(seconds: float) -> Waveform:
-        return Waveform(given.time - seconds, given.value, given.valid)
-
-    waveform = delayed(input_delay)
+        number, single, events, gains = 0, None, events.of_channel(channel or 0), np.ones(1)
+    else:
+        nominal, number = select_channel(nominal, channel, bandwidth)
+        single, events = nominal.of_channel(number), events_of_channel(events, nominal, number)
+        gains = nominal.mixing_matrix[number]
+    given = _input_of(gains, waveform)
     fit = fit_waveform(
-        events, single, waveform, find_shift=find_shift, model=model, progress=progress
+        events,
+        single,
+        Waveform(given.time - input_delay, given.value, given.valid),
+        find_shift=find_shift,
+        model=model,
+        bandwidth=bandwidth,
+        delay_error=input_delay_error,
+        progress=progress,
     )
-    if input_delay_error and not find_shift:
-        moved = (delayed(input_delay + sign * input_delay_error) for sign in (-1, 1))
-        early, late = [
-            fit_waveform(events, single, each, model="sign", progress=progress) for each in moved
-        ]
-        fit = _widened(fit, early, late, input_delay_error)
-    if nominal.bandwidth is None and fit.bandwidth:
-        note = f"The bandwidth is taken from the input: {format_si(fit.bandwidth, 'Hz')}."
-        fit, single = (
-            replace(fit, notes=(*fit.notes, note)),
-            replace(single, bandwidth=fit.bandwidth),
-        )
-    if comparison := compare(events, single, fit, "of the fitted record"):
-        time = (
-            waveform.time + fit.shift if find_shift else waveform.time * float(single.clock_scale)
-        )
-        comparison = against_waveform(comparison, Waveform(time, waveform.value, waveform.valid))
-    return conclude(nominal, channel, fit, "input", origin, comparison, guessed)
-
-
-def _widened(fit: Fit, early: Fit, late: Fit, error: float) -> Fit:
-    """With what the textbook's keys do when the input is as early or as late as it may be."""
-    low, high = early.encoder.parameters, late.encoder.parameters
-    moves = {key: abs(high[key] - low[key]) / 2 for key in low.keys() & high.keys()}
-    moves["latency"] = error
-    uncertainty = {key: math.hypot(u, moves.get(key, 0)) for key, u in fit.uncertainty.items()}
-    note = f"The uncertainties include that of the input's own delay, {format_si(error, 's', 2)}."
-    return replace(fit, uncertainty=uncertainty, notes=(*fit.notes, note))
+    comparison = against_held_out(events, single, fit)
+    return conclude(nominal, number, fit, "input", origin, comparison)
 
 
 @long_job
@@ -164,7 +137,7 @@ def calibrate_blind(
     events, single = events_of_channel(events, nominal, channel), nominal.of_channel(channel)
     unexplained = partial(residuals, bandwidth=nominal.require_bandwidth())
     fit = fit_blind(events, single, unexplained, progress=progress)
-    comparison = compare(events, single, fit, "of the unknown signal")
+    comparison = compare(events, single, fit.encoder, fit, "of the unknown signal")
     return conclude(nominal, channel, fit, "blind", origin, comparison)
 
 
@@ -209,12 +182,13 @@ def calibrate_from_table(
     )
     fit = fit_table(inputs, rates, start.of_channel(channel), duty, model=model)
     if start.bandwidth is None:
-        band = float(
-            f"{np.median(fit.residuals.rate[fit.residuals.rate > 0]) / (2 * _DENSITY):.2g}"
+        band = own_bandwidth(
+            1 / np.median(fit.residuals.rate[fit.residuals.rate > 0], keepdims=True)
         )
         note = f"A table shows no bandwidth. It is set to suit the rates: {format_si(band, 'Hz')}."
         fit = replace(fit, bandwidth=band, notes=(*fit.notes, note))
-    return conclude(start, channel, fit, "dc", origin, None, nominal is None)
+    fit = replace(fit, bandwidth=start.bandwidth or fit.bandwidth)
+    return conclude(start if nominal else None, channel, fit, "dc", origin, None)
 
 
 def select_channel(

@@ -75,6 +75,10 @@ def part_of(profile: Profile, numbers: list[int]) -> Profile:
         profile,
         channels=tuple(part.encoder for part in parts),
         uncertainties=tuple(own for part in parts for own in part.uncertainties),
+        covariances=tuple(own for part in parts for own in part.covariances),
+        channel_calibrations=tuple(
+            part.calibration for part in parts if profile.channel_calibrations
+        ),
         mixing=profile.mixing and tuple(profile.mixing[number] for number in numbers),
     )
 

@@ -39,4 +39,4 @@ def _guessed(kind: str, interval: float) -> Encoder:
 def _with_encoder(profile: Profile, channel: int, encoder: Encoder) -> Profile:
     """It is no calibration any more, and does not claim that one's uncertainties."""
     channels = (*profile.channels[:channel], encoder, *profile.channels[channel + 1 :])
-    return replace(profile, channels=channels, uncertainties=(), calibration={})
+    return replace(profile.uncalibrated(), channels=channels)

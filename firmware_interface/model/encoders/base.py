@@ -12,8 +12,8 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 
 from firmware_interface.model.arrays import Floats, Mask, Signs
-from firmware_interface.model.encoders.key import Key
-from firmware_interface.model.samples import Samples
+from firmware_interface.model.encoders.key import INPUT_CENTRE, INPUT_CORNER, Key
+from firmware_interface.model.samples import Bend, Samples
 from firmware_interface.support.errors import InputError
 
 
@@ -49,6 +49,9 @@ class Encoder(ABC):
         edge_delays: The keys of the rising and the falling edge's delay, if it has such. Only a
             clock shared with the input shows the part that they have in common.
         extends: A simpler kind from whose fit calibration goes on to this one, if there is such.
+        input_centre: The volts about which the terms are expanded.
+        input_corner: That of a coupling capacitor, in Hz. Behind it the input rests at
+            ``input_centre``.
 
     Raises:
         InputError: A value is not finite, or has the wrong sign.
@@ -71,6 +74,9 @@ class Encoder(ABC):
     sign_key: ClassVar[str | None] = None
     edge_delays: ClassVar[tuple[str, ...]] = ()
     extends: ClassVar[str | None] = None
+
+    input_centre: float = INPUT_CENTRE.field(0.0)
+    input_corner: float = INPUT_CORNER.field(0.0)
 
     def __init_subclass__(cls) -> None:
         meaning = getattr(cls, "polarity", None)
@@ -149,7 +155,7 @@ class Encoder(ABC):
 
     @property
     def full_scale(self) -> float:
-        """The volts that drive it with no input; zero if the input alone does."""
+        """The volts that drive it with the input at its centre; zero if the input alone does."""
         return float(getattr(self, "bias", 0.0))
 
     @cached_property
@@ -203,6 +209,11 @@ class Encoder(ABC):
             The samples of the input, or of what a filter leaves of it.
         """
         return samples
+
+    @property
+    def bend(self) -> Bend | None:
+        """The terms that are not linear, if there are any."""
+        return None
 
     def bent(self, volts: Floats) -> Floats:
         """What the input curve makes of these inputs."""

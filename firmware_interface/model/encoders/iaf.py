@@ -48,7 +48,11 @@ class IntegrateAndFire(terms.Integrator):
 
     @property
     def idle_rate(self) -> float | None:
-        return self.bias / self.threshold if self.bias > 0 else None
+        return self.full_scale / self.threshold if self.full_scale > 0 else None
+
+    @property
+    def full_scale(self) -> float:
+        return self.bias + self.sign * self.input_centre
 
     @property
     def input_range(self) -> tuple[float, float]:

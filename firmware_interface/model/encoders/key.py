@@ -15,11 +15,12 @@ class Key:
     """One key of a profile, which is one field of an `Encoder`.
 
     Attributes:
-        unit: Made of ``V`` and ``s``, such as ``V*s``, ``1/s`` or ``s/V^2``; empty for a flag.
+        unit: Made of ``V`` and ``s``, such as ``V*s``, ``1/s`` or ``s/V^2``; or ``Hz``.
+            It is empty for a flag.
         sign: What its value must be.
         meaning: One line for the user.
         revealed_by: What to measure when the data do not determine it.
-        from_one_level: Whether it is fitted to the events at a single DC level.
+        from_one_level: Whether it takes up what a single DC level shows, before any other key.
         from_events: Whether the events of an unknown signal show it. Gain and offset never do.
         term: The circuit term that it belongs to; empty for the textbook's keys.
         default: Its value where a profile leaves it out. `field` sets it.
@@ -67,8 +68,8 @@ class Key:
         Returns:
             The change, in the key's unit.
         """
-        size = 1.0
-        for operator, base, power in re.findall(r"(/?)([Vs])\^?(\d*)", self.unit):
+        size, unit = 1.0, self.unit.replace("Hz", "1/s")
+        for operator, base, power in re.findall(r"(/?)([Vs])\^?(\d*)", unit):
             exponent = -int(power or 1) if operator else int(power or 1)
             size *= (volts if base == "V" else seconds) ** exponent
         return size
@@ -103,4 +104,7 @@ THRESHOLD = Key(
 BIAS = Key("V", "any", "What is added to the input", "several input levels that lie far apart")
 OFFSET = Key("V", "any", "The input's offset", "several input levels of both signs")
 LEAK = Key("1/s", "not negative", "How fast the integrator forgets: 1/RC", from_events=True)
+CENTRE, COUPLING = "centre", "coupling"  # the two terms that every kind can have
+INPUT_CENTRE = Key("V", "any", "The input about which the terms are expanded", term=CENTRE)
+INPUT_CORNER = Key("Hz", "not negative", "The corner of a coupling capacitor", term=COUPLING)
 REFRACTORY = Key("s", "not negative", "The rest after each event", from_events=True)

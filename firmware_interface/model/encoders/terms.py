@@ -34,11 +34,11 @@ def _key(term: str, unit: str, meaning: str, sign: _Sign = "any", default: objec
 class Integrator(Encoder):
     """A circuit that integrates its input up to a threshold.
 
-    The input ``x`` is first delayed by ``latency``, and low-passed with ``input_tau``. The
-    integrator takes in ``x + curve2 x² + ...`` and ``offset_drift t``. With ``s`` = ±1 for the way
-    that it is going, its threshold is raised by ``slope1 (s x) + slope2 (s x)² + ...``, by
-    ``memory`` times the last interval, and by the share ``drift t``. It starts each interval
-    ``reset1 (s x) + ...`` nearer to that threshold.
+    The input ``x`` is first delayed by ``latency``, and low-passed with ``input_tau``. With
+    ``u = x - input_centre``, the integrator takes in ``x + curve2 u² + ...`` and
+    ``offset_drift t``. With ``s`` = ±1 for the way that it is going, its threshold is raised by
+    ``slope1 (s u) + slope2 (s u)² + ...``, by ``memory`` times the last interval, and by the share
+    ``drift t``. It starts each interval ``reset1 (s u) + ...`` nearer to that threshold.
     """
 
     curve2: float = _key(CURVE, "1/V", "The input curve's square")
@@ -85,7 +85,6 @@ class Integrator(Encoder):
 
     @property
     def bend(self) -> Bend | None:
-        """The terms that are not linear, if there are any."""
         curve = (0.0, self.curve2, self.curve3, self.curve4, self.curve5)
         at_stop = np.array([self.slope1, self.slope2, self.slope3, self.slope4])
         at_start = np.array([self.reset1, self.reset2, self.reset3, self.reset4])
@@ -95,18 +94,21 @@ class Integrator(Encoder):
             at_start += at_stop * [1, -1, 1, -1]
         reach = self.curve_low < self.curve_high
         low, high = (self.curve_low, self.curve_high) if reach else (-math.inf, math.inf)
-        return Bend(curve, tuple(at_stop.tolist()), tuple(at_start.tolist()), low, high)
+        ends = tuple(at_stop.tolist()), tuple(at_start.tolist())
+        return Bend(curve, *ends, low, high, self.input_centre)
 
     def bent(self, volts: Floats) -> Floats:
         if (bend := self.bend) is None:
             return volts
-        return volts + _continued(bend.curve, volts, np.clip(volts, bend.low, bend.high))
+        inside = np.clip(volts, bend.low, bend.high)
+        return volts + _continued(bend.curve, volts - bend.centre, inside - bend.centre)
 
     def _raised(self, volts: Floats, side: Floats | int) -> Floats | float:
         """What the comparator's slope and the reset add to the threshold at constant inputs."""
         if (bend := self.bend) is None:
             return 0.0
-        x, inside = side * volts, side * np.clip(volts, bend.low, bend.high)
+        x = side * (volts - bend.centre)
+        inside = side * (np.clip(volts, bend.low, bend.high) - bend.centre)
         return _continued(bend.at_stop, x, inside) - _continued(bend.at_start, x, inside)
 
     def with_terms(

@@ -114,7 +114,7 @@ def linearise(
     table: Floats,
     intervals: tuple[Floats, Floats, Floats, Signs, float],
     rule: tuple[Floats, Floats],
-    bend: tuple[Powers, Powers, Powers, float, float],
+    bend: tuple[Powers, Powers, Powers, float, float, float],
     coefficients: Floats,
 ) -> None:
     """Turn the rows and values of ``plain`` integrals into those of a `Bend`'s tangent.
@@ -124,7 +124,9 @@ def linearise(
     a volt adds to it what it adds to the plain integral.
     """
     (owned, first), (start, stop, unit, side, leak) = layout, intervals
-    (places, weights), (curve, at_stop, at_start, low, high) = rule, bend
+    (places, weights), (curve, at_stop, at_start, low, high, centre) = rule, bend
+    low, high = low - centre, high - centre
+    value -= centre * unit  # until the end, the signal is counted from the centre
     last, basis = len(places) - 1, np.zeros(len(places) * LANES)
     seen, slopes = np.zeros(len(places)), np.empty(len(places))
     if not len(coefficients) or owned[-1] > len(start):
@@ -152,7 +154,7 @@ def linearise(
         for p in range(int(again), last + 1):
             values = _look_up(table, start[k] + length * places[p] - first[row])
             store(basis, p * LANES, values)
-            seen[p] = min(max(dot(values, near), low), high)
+            seen[p] = min(max(dot(values, near) - centre, low), high)
         early, early_constant = _tangent(at_start, sign * seen[0])
         late, late_constant = _tangent(at_stop, sign * seen[last])
         total, rest = unit[k] + early - late, value[k] - sign * (early_constant - late_constant)
@@ -171,6 +173,7 @@ def linearise(
         inverse = unit[k] / max(total, _LEAST_GAIN * unit[k])
         value[k] = rest * inverse
         store(rows, row * LANES, scale(inverse, entries))
+    value += centre * unit
 
 
 @compiled

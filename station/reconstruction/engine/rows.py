@@ -73,7 +73,7 @@ class Rows:
             table(None),
             (samples.start, samples.stop, samples.unit, samples.side, samples.leak),
             lobatto(3 + math.ceil(2 * longest) if any(bend.curve) else 2),
-            (*powers, bend.low, bend.high),  # type: ignore[arg-type]
+            (*powers, bend.low, bend.high, bend.centre),  # type: ignore[arg-type]
             about,
         )
         return replace(self, entries=entries, value=value)

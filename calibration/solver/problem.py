@@ -1,0 +1,239 @@
+"""The equations of one channel whose input is known, as the least-squares routine takes them.
+
+Beside the circuit's keys, the unknowns are those of the set-up:
+
+- ``clock_ppm``, and ``stretch_ppm`` for a reference whose time axis runs at another rate;
+- ``sine_gain``, the size of a generator's sines against its levels;
+- a shift in time for each input that is not on the board's clock;
+- for each input, the charge that a coupling capacitor held when it began.
+
+The equations are linearised about the times at which the events would have come without noise.
+At the measured times the slopes share that noise with the errors. It would bias the fit, and would
+let the jitter on one tone pass for a rich input.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibration.solver.intervals import MIN_INTERVALS, Intervals, require_enough
+from calibration.solver.least_squares import Linearised
+from calibration.solver.noise import Noise
+from calibration.solver.parameters import Unknown, Values, with_values
+from calibration.solver.stimuli import Stimulus
+from firmware_interface.model import Encoder, Floats, Mask
+from firmware_interface.model.equations import (
+    MOST_NODES,
+    Equations,
+    EventRows,
+    front_end,
+    nodes_for,
+)
+
+# Of the input's swing, within the band. What lies below is the reference's own interpolation.
+_EXACT = 2e-6
+_GROSS = 0.35  # of a threshold; a missed event is off by all of it, a doubled one by half or more
+_OUTLIER = 6.0  # standard deviations
+_INPUT_BINS, _HABIT = 24, 0.3  # where such a share of a bin's errors is large, they are no accident
+_MOST_LATE = 0.2  # of an interval, by which an event is corrected
+_SETTLING = 12.0  # time constants of a pole, before which it remembers what was not recorded
+_FILTERS = ("input_tau", "input_corner")
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Intervals and their input. ``shift`` names the unknown by which that input is early."""
+
+    intervals: Intervals
+    stimulus: Stimulus
+    shift: str | None = None
+
+
+def charge_of(number: int) -> str:
+    """Return the name of the unknown that holds the capacitor's charge in one measurement."""
+    return f"charge {number}"
+
+
+class Local(Linearised):
+    """A `Problem` near some values.
+
+    Attributes:
+        noise: It also has the equations, and which of them are used.
+        unweighted: Each row's error in volt-seconds, whether it is used or not.
+        faulty: The rows that a missed or doubled event has spoilt.
+    """
+
+    noise: Noise
+    unweighted: Floats
+    faulty: Mask
+
+
+class Problem:
+    """Several measurements of one circuit.
+
+    Attributes:
+        parts: Each measurement's place among the rows.
+        interval: The usual seconds between two events.
+        mean: The input's, in volts.
+        low, high: Its least and its greatest, glitches aside.
+    """
+
+    def __init__(
+        self,
+        encoder: Encoder,
+        measurements: Sequence[Measurement],
+        band: float,
+        origin: float,
+        report_step: Callable[[], None],
+    ) -> None:
+        """``origin`` is the intervals' zero in seconds from switching on."""
+        self.encoder, self.measurements, self.band = encoder, measurements, band
+        self._report_step = report_step
+        intervals = Intervals.concatenate([each.intervals for each in measurements])
+        owners = np.repeat(range(len(measurements)), [len(m.intervals) for m in measurements])
+        rows, first = intervals.rows(encoder.span, origin)
+        periods = rows.length * 2 * np.array([m.stimulus.top for m in measurements])[owners[first]]
+        self._nodes = nodes_for(float(np.quantile(periods, 0.99)))
+        followed = periods <= (MOST_NODES if self._nodes == MOST_NODES else 2 * self._nodes - 7) / 4
+        self.rows, owners = rows[followed], owners[first][followed]
+        require_enough(len(self.rows), " that are short enough to follow the input")
+        ends = np.searchsorted(owners, np.arange(len(measurements) + 1)).tolist()
+        self.parts = list(map(slice, ends, ends[1:]))
+        self._begins = np.array([m.intervals.start[0] for m in measurements])[owners]
+        self.interval = float(np.median(self.rows.length))
+        self._late = np.zeros(self.rows.time.shape)
+
+        inputs = self.inputs({})
+        self.mean = float(np.average(inputs, weights=self.rows.length * self._taper()))
+        self.low, self.high = np.quantile(inputs, [0.001, 0.999]).tolist()
+        self.noise_density = max(each.stimulus.noise_density for each in measurements)
+
+    @property
+    def swing(self) -> float:
+        """Half of the input's range."""
+        return (self.high - self.low) / 2
+
+    def inputs(self, values: Values) -> Floats:
+        """Return the input in the middle of each row, before the circuit's filters."""
+        middles = self.rows.middle[:, None] * _clock(values)
+        return self._seen(self.encoder.textbook(), values, middles)[:, 0]
+
+    def equations(self, values: Values, late: Floats | float = 0.0) -> Equations:
+        """Return the equations for these values, had the events been sooner by ``late``."""
+        encoder = with_values(self.encoder, values)
+        rows = replace(self.rows, time=(self.rows.time - late) * _clock(values))
+        return Equations(encoder, rows, lambda at: self._seen(encoder, values, at), self._nodes)
+
+    def linearised(self, unknowns: Mapping[str, Unknown], values: Values) -> Local:
+        """Return the problem near these values, with the noise and the faults that they leave."""
+        self._report_step()
+        equations = self.equations(values, self._late)
+        error = equations.error + np.sum(equations.by_events * self._late, axis=1)
+        used, faulty = self._sound(equations, error)
+        floor = self.noise_density + (_EXACT * self.swing) ** 2 / self.band
+        noise = Noise.likeliest(equations, error, used, floor)
+
+        most = _MOST_LATE * np.diff(self.rows.time).min(axis=1, keepdims=True)
+        self._late = late = np.clip(noise.lateness(error), -most, most)
+        equations = self.equations(values, late)
+        noise, of_lateness = noise.of(equations), np.sum(equations.by_events * late, axis=1)
+
+        def errors(other: Values) -> Floats:
+            with np.errstate(all="ignore"):  # a step that goes too far is seen by its result
+                return noise.whiten(self.equations(other, late).error + of_lateness)
+
+        columns = np.array([self._column(equations, values, name) for name in unknowns]).T
+        error = equations.error + of_lateness
+        local = Local(unknowns, values, errors, noise.whiten(columns), noise.whiten(error))
+        local.noise, local.unweighted, local.faulty = noise, error, faulty
+        return local
+
+    def _taper(self) -> Floats:
+        """Return weights that fade each measurement in and out, so that its mean is its DC."""
+        return np.concatenate([np.hanning(part.stop - part.start + 2)[1:-1] for part in self.parts])
+
+    def _varying(self, encoder: Encoder, values: Values, times: Floats, by: str = "") -> Floats:
+        """Return the input's varying part behind the filters, or its derivative by one's key."""
+        varying, response = np.empty(times.shape), front_end(encoder, by)
+        stretched = times * (1 + values.get("stretch_ppm", 0.0) * 1e-6)
+        for each, part in zip(self.measurements, self.parts, strict=True):
+            shift = values.get(each.shift or "", 0.0)
+            varying[part] = each.stimulus.filtered(response)(stretched[part] - shift)
+        return varying * values.get("sine_gain", 1.0)
+
+    def _seen(self, encoder: Encoder, values: Values, times: Floats) -> Floats:
+        level = self._of_each([each.stimulus.level for each in self.measurements])
+        if encoder.input_corner or values.get(charge_of(0)):
+            level = self.mean + self._charge(values) * self._decay(encoder, times)
+        return np.asarray(level + self._varying(encoder, values, times))
+
+    def _charge(self, values: Values) -> Floats:
+        """Return how far from the mean each measurement's level begins, behind the capacitor."""
+        levels = enumerate(each.stimulus.level - self.mean for each in self.measurements)
+        return self._of_each([level + values.get(charge_of(n), 0.0) for n, level in levels])
+
+    def _decay(self, encoder: Encoder, times: Floats) -> Floats:
+        return np.exp(-2 * np.pi * encoder.input_corner * (times - self._begins[:, None]))
+
+    def _of_each(self, numbers: Sequence[float]) -> Floats:
+        """Return a column with each measurement's number in all its rows."""
+        return np.repeat(numbers, [part.stop - part.start for part in self.parts])[:, None]
+
+    def _column(self, equations: Equations, values: Values, name: str) -> Floats:
+        encoder, nodes = equations.encoder, equations.nodes
+        if name in _FILTERS:
+            change = self._varying(encoder, values, nodes, by=name)
+            if name == "input_corner":
+                age = nodes - self._begins[:, None]
+                change -= 2 * np.pi * age * self._charge(values) * self._decay(encoder, nodes)
+            return equations.through(change)
+        if name == "sine_gain":
+            return equations.through(self._varying(encoder, values | {name: 1.0}, nodes))
+        if name == "clock_ppm":
+            by_scale = np.sum(equations.by_events * equations.rows.time, axis=1)
+            return np.asarray(-1e-6 * _clock(values) * by_scale)
+        if name == "stretch_ppm":
+            return -1e-6 * equations.by_delay * equations.rows.middle
+        if any(shifted := [each.shift == name for each in self.measurements]):
+            return equations.by_delay * self._of_each(shifted)[:, 0]
+        if any(charged := [charge_of(n) == name for n in range(len(self.measurements))]):
+            return equations.through(self._decay(encoder, nodes) * self._of_each(charged))
+        return equations.by_key(name)
+
+    def _sound(self, equations: Equations, error: Floats) -> tuple[Mask, Mask]:
+        """Return the rows to use, and those that a missed or doubled event has spoilt."""
+        size, speed = np.abs(error), np.linalg.norm(equations.by_events, axis=1)
+        threshold = float(np.median(np.abs(equations.by_events[:, -1]) * self.rows.length))
+        faulty = size > max(_GROSS * threshold, 4 * float(np.median(size)))
+        beside = np.concatenate([self.rows.number[faulty] + step for step in (-1, 0, 1)])
+        faulty = np.isin(self.rows.number, beside)
+        if np.count_nonzero(~faulty) < MIN_INTERVALS:
+            return np.ones(len(size), bool), np.zeros(len(size), bool)
+
+        # Jitter makes larger errors where the integrator moves faster.
+        seconds = size / np.maximum(speed, np.median(speed))
+        deviation = float(np.quantile(seconds[~faulty], 0.9)) / 1.645
+        least = max(self.tick / 2, _EXACT * self.interval)
+        far = ~faulty & (seconds > _OUTLIER * max(deviation, least))
+        # Errors that come whenever the input is at some level are the model's, and must be seen.
+        place = (equations.mean() - self.low) / (2 * self.swing or 1.0) * _INPUT_BINS
+        bins = np.clip(place, 0, _INPUT_BINS - 1).astype(np.int64)
+        count = np.bincount(bins, far)
+        far &= ~((count > _HABIT * np.bincount(bins)) & (count > 3))[bins]
+
+        age = self.rows.time[:, 0] - self._begins
+        lasts = self._of_each([np.ptp(m.intervals.start) for m in self.measurements])[:, 0]
+        early = age < np.minimum(_SETTLING * equations.encoder.input_lag, lasts / 5)
+        return ~(faulty | far | early), faulty
+
+    @property
+    def tick(self) -> float:
+        return max(each.intervals.tick for each in self.measurements)
+
+
+def _clock(values: Values) -> float:
+    """Return the true seconds in one second of the board's timer."""
+    return 1 / (1 + values.get("clock_ppm", 0.0) * 1e-6)

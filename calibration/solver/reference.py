@@ -1,0 +1,219 @@
+"""From an instrument's record of the input to stretches that a fit can rely on.
+
+Clipped samples are filled in from the others, the rest is brought onto an even grid, and noise is
+taken out wherever there is no signal. Noise that stayed would pass for a rich input, and a filter
+that removed it would pass for a part of the circuit.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.ndimage import maximum_filter, uniform_filter1d
+from scipy.signal import fftconvolve, firwin, istft, resample_poly, stft, welch
+from scipy.sparse.linalg import LinearOperator, cg
+
+from calibration.solver.stimuli import Recorded
+from firmware_interface.model import Floats, Ints, Mask, Waveform
+from firmware_interface.model.trace import SAMPLES_A_CYCLE, Trace
+from firmware_interface.support.errors import InputError
+
+_MIN_SAMPLES = 8
+_MAX_PIECES = 40
+_KAISER = ("kaiser", 13.0)  # a ripple of under 1e-6
+_UP_REACH, _DOWN_REACH = 32, 7  # of the resampling filters, in the coarser grid's samples
+_SPLINE_SAMPLES = 9  # a cycle, from which a spline of degree 7 interpolates to 1e-6
+_FRAME = 2048  # samples of the grid: 256 Nyquist periods, in which a tone takes 6 % of the band
+_OVER_THE_FLOOR = 6.0  # times the noise's power, which three bins of it pass once in a hundred
+_MOST_NOISE = 0.1  # of the power: a higher floor is a wide-band input, and no noise
+_MATTERS = 1e-4  # of the power lies above a record's top frequency
+_LEAST_AT_RAIL = 4  # samples; a peak by itself is met once or twice
+_MOST_AT_RAIL = 0.4  # of the samples: with more the flat top is the input's own, as a square's is
+_LONGEST_FILL = 1.1  # cycles of the top frequency, over which noise is amplified a hundredfold
+
+
+def checked(waveform: Waveform) -> Waveform:
+    """Return one signal with distinct times, where what is not finite is not valid."""
+    if waveform.value.ndim != 1:
+        raise InputError(
+            f"The input has {waveform.value.shape[1]} signals. Give the one that drove the channel."
+        )
+    steps = np.diff(waveform.time, prepend=-np.inf)
+    if not (np.isfinite(waveform.time).all() and (steps >= 0).all()):
+        raise InputError("The input's times are out of order. Check its time column.")
+    valid = waveform.valid & np.isfinite(waveform.value)
+    distinct = Waveform(waveform.time, waveform.value, valid)[steps > 0]
+    if np.count_nonzero(distinct.valid) < _MIN_SAMPLES:
+        raise InputError(
+            f"The input has {np.count_nonzero(distinct.valid)} usable samples, too few to follow "
+            "it between events. Give the whole waveform, or use --dc for a table of levels."
+        )
+    return distinct
+
+
+def stretches(waveform: Waveform, band: float) -> list[Recorded]:
+    """Return the longest stretches with no gap, in time order, for a signal up to ``band`` Hz."""
+    if np.count_nonzero(waveform.valid) < _MIN_SAMPLES:
+        return []
+    step, found = 1 / (SAMPLES_A_CYCLE * band), []
+    for part in _unbroken(waveform, np.ones(len(waveform), bool), step):
+        mended, filled = _filled_in(waveform[part], band)
+        for piece in _unbroken(mended, mended.valid, step):
+            found.append((mended[piece], int(np.count_nonzero(filled[piece]))))
+    longest = sorted(found, key=lambda pair: -len(pair[0]))[:_MAX_PIECES]
+    longest.sort(key=lambda pair: pair[0].time[0])
+    return [_recorded(piece, band, filled) for piece, filled in longest]
+
+
+def _unbroken(waveform: Waveform, usable: Mask, step: float) -> Iterator[slice]:
+    """Yield the runs of usable samples between which the times have no hole."""
+    places = np.flatnonzero(usable)
+    if len(places) < _MIN_SAMPLES:
+        return
+    steps = np.diff(waveform.time[places])
+    hole = steps > max(1.5 * float(np.quantile(steps, 0.95)), 2 * step)
+    cuts = np.flatnonzero(hole | (np.diff(places) > 1)) + 1
+    firsts, sizes = np.append(0, cuts), np.diff(cuts, prepend=0, append=len(places))
+    for index in np.sort(np.argsort(-sizes)[:_MAX_PIECES]):
+        if sizes[index] >= _MIN_SAMPLES:
+            yield slice(first := int(places[firsts[index]]), first + int(sizes[index]))
+
+
+def _even_step(time: Floats) -> float | None:
+    """Return the spacing of times that are even but for the digits with which they were saved."""
+    step = float(time[-1] - time[0]) / (len(time) - 1)
+    return step if np.ptp(time - step * np.arange(len(time))) < 0.2 * step else None
+
+
+def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask]:
+    """Fill in short runs of clipped or unusable samples, and say which. Longer ones are not valid.
+
+    The values are those that leave the least power above the band.
+    """
+    value, step = waveform.value, _even_step(waveform.time)
+    unknown = ~waveform.valid
+    if step is None or np.count_nonzero(waveform.valid) < _MIN_SAMPLES:
+        return waveform, np.zeros(len(value), bool)
+    unknown = unknown | _at_a_rail(value, waveform.valid)
+    if not unknown.any():
+        return waveform, unknown
+    guess = np.interp(waveform.time, waveform.time[waveform.valid], value[waveform.valid])
+    firsts, stops = _runs(unknown)
+    own_top = 1.2 * _top(*_spectrum(guess, step), 0.0, 10 * _MATTERS)
+    longest = float(np.quantile(stops - firsts, 0.95)) * step
+    top = max(own_top, min(band, _LONGEST_FILL / 2 / longest))
+    reach = math.ceil(4.2 / (top * step))  # the filter passes `top`, and stops twice that
+    fillable = ((stops - firsts) * step * top <= _LONGEST_FILL) & (top * step < 0.25)
+    fillable &= (firsts > reach) & (stops < len(value) - reach)
+    filled = np.zeros(len(value), bool)
+    filled[unknown] = np.repeat(fillable, stops - firsts)
+    if filled.any():
+        high_pass = -firwin(2 * reach + 1, 1.5 * top, window=_KAISER, fs=1 / step)
+        high_pass[reach] += 1
+        guess[filled] += _least_above(guess - guess.mean(), filled, high_pass)
+    return Waveform(waveform.time, guess, filled | ~unknown), filled
+
+
+def _at_a_rail(value: Floats, valid: Mask) -> Mask:
+    """Mark the samples at an extreme that is met more often than the values next to it."""
+    clipped, known = np.zeros(len(value), bool), value[valid]
+    for rail in (known.min(), known.max()):
+        others = known[known != rail]
+        count = len(known) - len(others)
+        if len(others) and count >= _LEAST_AT_RAIL:
+            nearest = others[np.argmin(np.abs(others - rail))]
+            # An unclipped sine dwells on its last code up to 2.4 times as long as on the next.
+            if count > 3 * np.count_nonzero(others == nearest):
+                clipped |= valid & (value == rail)
+    return clipped & (clipped.mean() < _MOST_AT_RAIL)
+
+
+def _runs(marked: Mask) -> tuple[Ints, Ints]:
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def _least_above(value: Floats, unknown: Mask, high_pass: Floats) -> Floats:
+    """Return what to add to the unknown samples, so that the high-pass gives zero at them."""
+
+    def response(change: Floats) -> Floats:
+        spread = np.zeros(len(value))
+        spread[unknown] = change
+        return np.asarray(fftconvolve(spread, high_pass, "same")[unknown])
+
+    above = fftconvolve(value, high_pass, "same")[unknown]
+    operator = LinearOperator((len(above), len(above)), response, dtype=np.float64)
+    return np.asarray(cg(operator, -above, rtol=1e-5, maxiter=150)[0])
+
+
+def _recorded(piece: Waveform, band: float, filled: int) -> Recorded:
+    trace, nyquist = _on_a_grid(piece.time, piece.value, 1 / (SAMPLES_A_CYCLE * band))
+    hertz, density = _spectrum(trace.value, trace.step)
+    # Resampling leaves the upper part of the spectrum empty, and the signal takes the lowest.
+    quiet = (hertz > max(1.2 * band, 0.25 * nyquist)) & (hertz < 0.7 * nyquist)
+    floor = float(np.median(density[quiet])) if quiet.any() else 0.0
+    if floor * nyquist > _MOST_NOISE * trace.value.var():
+        floor = 0.0
+    value, hertz_left = _without_noise(trace.value, trace.step, floor)
+    cleaned = Trace(trace.start, trace.step, value)
+    top = _top(hertz, density, floor, _MATTERS)
+    return Recorded(cleaned, top, floor, math.sqrt(floor * hertz_left), filled)
+
+
+def _on_a_grid(time: Floats, value: Floats, step: float) -> tuple[Trace, float]:
+    """Return the samples on a grid of about this step, and the highest frequency that they hold."""
+    start, mean, spacing = float(time[0]), float(value.mean()), _even_step(time)
+    value = value - mean
+    if spacing is None:
+        # A high degree rings where a circuit simulator's steps change abruptly.
+        spline = make_interp_spline(time - start, value, k=3)
+        spacing = min(max(float(np.ptp(time)) / len(time), step / 16), step)
+        value = spline(np.arange(int(np.ptp(time) / spacing) + 1) * spacing)
+    nyquist = 0.5 / max(spacing, step)
+    if (down := int(step / spacing)) > 1 and len(value) > 4 * _DOWN_REACH * down:
+        taps = firwin(2 * _DOWN_REACH * down + 1, 1 / down, window=_KAISER)
+        value = resample_poly(value, 1, down, window=taps)[_DOWN_REACH:-_DOWN_REACH]
+        start, spacing = start + _DOWN_REACH * down * spacing, down * spacing
+    elif (up := math.ceil(spacing / step - 0.01)) > 1:
+        fine = np.arange(up * (len(value) - 1) + 1) / up
+        if spacing > step * SAMPLES_A_CYCLE / _SPLINE_SAMPLES and len(value) > 4 * _UP_REACH:
+            edge = up * _UP_REACH
+            taps = firwin(2 * edge + 1, 1 / up, window=_KAISER)
+            value = resample_poly(value, up, 1, window=taps)[edge : len(fine) - edge]
+            start += _UP_REACH * spacing
+        else:
+            value = make_interp_spline(np.arange(len(value)), value, k=7)(fine)
+        spacing /= up
+    return Trace(start, spacing, value + mean), nyquist
+
+
+def _spectrum(value: Floats, step: float) -> tuple[Floats, Floats]:
+    size = min(max(_FRAME, len(value) // 8), len(value))
+    hertz, density = welch(
+        value - value.mean(), 1 / step, _KAISER, size, 3 * size // 4, detrend=False
+    )
+    return hertz, density
+
+
+def _top(hertz: Floats, density: Floats, floor: float, share: float) -> float:
+    """Return the frequency above which this share of the signal's power lies."""
+    power = np.cumsum(density * (density > _OVER_THE_FLOOR * floor))
+    return float(hertz[np.searchsorted(power, (1 - share) * power[-1])])
+
+
+def _without_noise(value: Floats, step: float, floor: float) -> tuple[Floats, float]:
+    """Keep the times and frequencies that stand out of the noise. Also return their mean width."""
+    size = min(_FRAME, len(value) // 8 * 4)
+    if not floor or size < _FRAME // 16:
+        return value, 0.5 / step
+    framing = {"fs": 1 / step, "window": _KAISER, "nperseg": size, "noverlap": 3 * size // 4}
+    # Zeros that complete the last frame would be a step. A reflection is not.
+    mean, margin = value.mean(), 2 * size
+    padded = np.pad(value - mean, margin, "reflect", reflect_type="odd")
+    hertz, _, frames = stft(padded, scaling="psd", **framing)
+    power = uniform_filter1d(2 * np.abs(frames) ** 2, 3, axis=0)
+    kept = maximum_filter(power > _OVER_THE_FLOOR * floor, (3, 1))
+    cleaned = istft(frames * kept, scaling="psd", **framing)[1][margin : margin + len(value)]
+    inner = kept[:, 4 * margin // size : -4 * margin // size]
+    return cleaned + mean, float(np.median(inner.sum(axis=0)) * hertz[1])

@@ -1,0 +1,102 @@
+"""What a calibration knows of its own error, as a profile keeps it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from firmware_interface.model.arrays import Floats
+from firmware_interface.model.keys import as_number, as_numbers, as_table, refuse_unknown
+from firmware_interface.support.errors import InputError
+
+# The errors of two keys may cancel to a millionth, and that must survive the rounding.
+_DIGITS = 8
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """How far one channel's profile may be from the circuit.
+
+    Attributes:
+        keys: Those that may be off, whether the profile has them or leaves them at zero.
+        factor: The rows of an upper triangle ``F``, each from the diagonal on. The keys'
+            covariance is ``Fᵀ F``, so each row is one independent way for them to be off.
+        unexplained: The error within the band that neither the model nor noise explains, in
+            volts rms.
+        input_range: The lowest and the highest input of the calibration, if they are known.
+        worst: The largest error, in volts, that ``factor`` gives for tones over the whole band
+            and ``input_range``. It spares a decoder the exact figure where that cannot matter.
+
+    Example:
+        >>> from firmware_interface.model.covariance import Covariance
+        >>> Covariance(("threshold", "bias"), ((2.0, 1.0), (3.0,))).matrix.tolist()
+        [[4.0, 2.0], [2.0, 10.0]]
+    """
+
+    keys: tuple[str, ...]
+    factor: tuple[tuple[float, ...], ...]
+    unexplained: float = 0.0
+    input_range: tuple[float, float] | None = None
+    worst: float | None = None
+
+    @classmethod
+    def of(cls, keys: Collection[str], rows: Floats, **others: Any) -> Covariance:
+        """Return the covariance ``rowsᵀ rows``, for any number of rows with a column a key."""
+        triangle = np.linalg.qr(np.vstack([rows, np.zeros((len(keys), len(keys)))]), mode="r")
+        factor = tuple(
+            tuple(float(f"{entry:.{_DIGITS}g}") for entry in row[number:])
+            for number, row in enumerate(np.asarray(triangle))
+        )
+        return cls(tuple(keys), factor, **others)
+
+    @property
+    def rows(self) -> Floats:
+        """``factor`` as a square array."""
+        rows = np.zeros((len(self.keys), len(self.keys)))
+        for number, row in enumerate(self.factor):
+            rows[number, number:] = row
+        return rows
+
+    @property
+    def matrix(self) -> Floats:
+        """The covariance of ``keys``, in their own units."""
+        return self.rows.T @ self.rows
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the keys of the table ``[covariance]``."""
+        table = {
+            "unexplained": self.unexplained,
+            "input_range": self.input_range and list(self.input_range),
+            "worst": self.worst,
+            "keys": list(self.keys),
+            "factor": [list(row) for row in self.factor],
+        }
+        return {name: value for name, value in table.items() if value is not None}
+
+    @classmethod
+    def from_dict(cls, entries: object) -> Covariance:
+        """Read the table ``[covariance]``, or raise `InputError`."""
+        table = as_table("covariance", entries)
+        known = "unexplained", "input_range", "worst", "keys", "factor"
+        refuse_unknown(table, known, " in [covariance]")
+        keys, rows = table.get("keys", []), table.get("factor", [])
+        lists = isinstance(keys, list) and isinstance(rows, list)
+        factor = tuple(as_numbers("factor", row) for row in rows) if lists else ()
+        volts = as_numbers("input_range", table.get("input_range", []))
+        sizes = {
+            name: as_number(name, table[name]) for name in ("unexplained", "worst") if name in table
+        }
+        numbers = [*volts, *sizes.values(), *(entry for row in factor for entry in row)]
+        triangular = lists and list(map(len, factor)) == list(range(len(keys), 0, -1))
+        ordered = not volts or (len(volts) == 2 and volts[0] < volts[1])
+        if not (triangular and ordered and np.isfinite(numbers).all()):
+            raise InputError(
+                "The table [covariance] is not as calibration wrote it. "
+                "Calibrate again, or remove the table and do without the calibration's error."
+            )
+        input_range = (volts[0], volts[1]) if volts else None
+        unexplained = sizes.get("unexplained", 0.0)
+        return cls(tuple(map(str, keys)), factor, unexplained, input_range, sizes.get("worst"))

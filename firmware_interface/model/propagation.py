@@ -1,0 +1,66 @@
+"""The error that a calibration leaves on a given input, from the covariance of its keys."""
+
+import numpy as np
+
+from firmware_interface.model.arrays import Floats
+from firmware_interface.model.covariance import Covariance
+from firmware_interface.model.encoders import Encoder
+from firmware_interface.model.equations import (
+    FURTHER_DERIVATIVES,
+    FURTHER_POWERS,
+    Equations,
+    EventRows,
+    nodes_for,
+)
+from firmware_interface.model.trace import Trace
+
+# Of the bandwidth. What is slower than this counts as DC, where a capacitor's doubt has no meaning.
+_SLOWEST = 5e-4
+
+
+def propagated(
+    encoder: Encoder, covariance: Covariance, rows: EventRows, signal: Trace, bandwidth: float
+) -> Floats:
+    """Return each row's standard error in volts, as far as the keys' covariance causes it.
+
+    ``signal`` is the input with the encoder's pole undone, but as its capacitor leaves it.
+    """
+    tau = encoder.input_lag
+    rate = 2 * np.pi * max(encoder.input_corner, _SLOWEST * bandwidth)
+    filters = {
+        "input_tau": lambda s: -s / (1 + s * tau) ** 2,
+        "input_corner": lambda s: -2 * np.pi / (s + rate) / (1 + s * tau),
+    }
+    varying = signal.filtered(lambda s: 1 / (1 + s * tau))
+    nodes = nodes_for(float(np.quantile(rows.length, 0.99)) * 2 * bandwidth)
+    equations = Equations(encoder, rows, lambda times: signal.level + varying(times), nodes)
+    known = {*encoder.schema(), *FURTHER_POWERS, *FURTHER_DERIVATIVES}
+    columns = np.zeros((len(covariance.keys), len(rows)))
+    for column, key in zip(columns, covariance.keys, strict=True):
+        if key in filters:
+            column[:] = equations.through(signal.filtered(filters[key])(equations.nodes))
+        elif key in known and getattr(encoder, key, 0.0) is not None:
+            column[:] = equations.by_key(key)
+    errors, gain = covariance.rows @ columns, equations.gain
+    if encoder.alternates and len(rows) > 1:
+        # What turns its sign with the pin lies above the band, and cancels over each period.
+        partner = np.append(np.arange(1, len(rows)), len(rows) - 2)
+        errors, gain = errors + errors[:, partner], gain + gain[partner]
+    volts = errors / gain
+    if encoder.input_corner:  # no constant passes the capacitor, and so no constant error counts
+        volts -= np.average(volts, axis=1, weights=gain)[:, None]
+    undoing_the_pole = np.hypot(1, 2 * np.pi * bandwidth * tau / np.sqrt(3))
+    return np.asarray(np.linalg.norm(volts, axis=0) * undoing_the_pole)
+
+
+def beyond_range(covariance: Covariance, volts: Floats) -> Floats:
+    """Return the standard error of inputs that the calibration never reached.
+
+    A circuit may saturate just past what was seen, which no polynomial foretells. The error grows
+    as the cube of the distance, and equals that distance at one more half of the range.
+    """
+    if covariance.input_range is None:
+        return np.zeros(volts.shape)
+    low, high = covariance.input_range
+    distance = np.maximum(np.maximum(low - volts, volts - high), 0)
+    return np.asarray(distance * np.minimum(2 * distance / (high - low), 1) ** 2)

@@ -1,0 +1,79 @@
+"""A smooth signal on an even grid, which can be filtered and read between its samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_interface.model.arrays import Floats
+
+Complexes = NDArray[np.complex128]
+Response = Callable[[Complexes], Complexes]  # a filter's gain at each s = 2πif
+Signal = Callable[[Floats], Floats]  # volts at an array of times
+
+# Samples a cycle of the highest frequency at which a quintic spline is good to 1e-7.
+SAMPLES_A_CYCLE = 16
+_PADDING = 96  # samples beyond each end, over which the signal is faded out
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Values that lie ``step`` seconds apart, from ``start`` on.
+
+    Attributes:
+        finer: How many times the grid is refined before a spline is laid through it.
+    """
+
+    start: float
+    step: float
+    value: Floats
+    finer: int = 1
+
+    @property
+    def stop(self) -> float:
+        return self.start + self.step * (len(self.value) - 1)
+
+    @property
+    def level(self) -> float:
+        """The constant about which the rest varies. `filtered` leaves it out."""
+        return self._transform[0]
+
+    def filtered(self, response: Response) -> Signal:
+        """Return the varying part behind a filter.
+
+        What the filter remembers at the start is arbitrary, since the past is not known.
+        """
+        from scipy.fft import irfft
+        from scipy.ndimage import map_coordinates
+
+        _, s, spectrum, size = self._transform
+        spline = irfft(np.append(0, spectrum * response(s)), size * self.finer)
+
+        def at(times: Floats) -> Floats:
+            places = ((times.ravel() - self.start) / self.step + _PADDING) * self.finer
+            values = map_coordinates(spline, [places], order=5, mode="nearest", prefilter=False)
+            return np.asarray(values).reshape(times.shape)
+
+        return at
+
+    @cached_property
+    def _transform(self) -> tuple[float, Complexes, Complexes, int]:
+        """The level; s and the spline's coefficient at each frequency above zero; the length."""
+        from scipy.fft import next_fast_len, rfft
+
+        mean = float(self.value.mean())
+        # An odd reflection continues both the value and the slope.
+        padded = np.pad(self.value - mean, _PADDING, "reflect", reflect_type="odd")
+        fade = np.sin(np.linspace(0, np.pi / 2, _PADDING // 2)) ** 2
+        padded[: len(fade)] *= fade
+        padded[-len(fade) :] *= fade[::-1]
+        size = next_fast_len(len(padded), real=True)
+        spectrum = rfft(padded, size)
+        angle = 2 * np.pi * np.arange(1, len(spectrum)) / size
+        spline_gain = (
+            66 + 52 * np.cos(angle / self.finer) + 2 * np.cos(2 * angle / self.finer)
+        ) / 120
+        coefficients = spectrum[1:] * self.finer / spline_gain
+        return mean + spectrum[0].real / size, 1j * angle / self.step, coefficients, size

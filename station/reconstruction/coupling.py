@@ -1,0 +1,98 @@
+"""Undoing a coupling capacitor above its corner, with no error of phase.
+
+Behind the capacitor the circuit sees ``y``, and the input was ``y + 2π corner ∫ y``. That integral
+has an unknown constant, and gathers any offset. So its slowest part is taken out again, by a
+weighted mean over a window that is symmetric in time. What lies above the corner is then whole to
+1e-4, what lies far below it is gone, and nothing is delayed.
+
+Within half a window of a record's end, the window stays inside the record and the straight line
+through it is continued. A value depends only on the samples within `reach` of it, or on the
+nearest whole window, so a span or a stream with that much context agrees with the whole record.
+"""
+
+import math
+
+import numpy as np
+
+from firmware_interface.model import Floats
+
+_BETA = 10.0  # of Kaiser's window: it lets under 1e-4 through beyond its main lobe
+_CYCLES = 3.4  # of the corner in the window, which puts the main lobe's end at the corner
+_PADDING = 64  # samples
+
+
+def reach(corner: float) -> float:
+    """Return the seconds to each side of a value on which it depends."""
+    return _CYCLES / corner / 2
+
+
+def uncoupled(seen: Floats, rate: float, corner: float, centre: float) -> Floats:
+    """Return the input, from even samples of what the capacitor left of it about ``centre``."""
+    if len(seen) < 3:
+        return seen
+    swing = seen - centre
+    added = 2 * np.pi * corner * _integral(swing) / rate
+    if _is_short(len(seen), rate, corner):
+        # All that so short a record can hold of a signal lies above the corner, and must stay.
+        return seen + without_the_slowest(added, rate, corner)
+    return centre + without_the_slowest(swing + added, rate, corner)
+
+
+def uncoupled_sigma(
+    sigma: Floats, seen: Floats, rate: float, corner: float, bandwidth: float
+) -> Floats:
+    """Return the error bars of `uncoupled`, since the integral carries each error some way on."""
+    from scipy.signal import oaconvolve
+
+    if len(seen) < 3:
+        return sigma
+    window, omega = _window(len(seen), rate, corner), 2 * np.pi * corner
+    # One error leaves a step in the integral, of which the window's mean takes more and more away.
+    left = (np.arange(len(window)) >= len(window) // 2) - np.cumsum(window)
+    carried = oaconvolve(sigma**2, left**2, "same") * omega**2 / (rate * 2 * bandwidth)
+    variance = sigma**2 + np.maximum(carried, 0)
+    if _is_short(len(seen), rate, corner):
+        # The integral of a slow signal cannot be told from the line that was taken out.
+        trend = seen - without_the_slowest(seen, rate, corner)
+        variance += (omega * len(seen) / rate / 4) ** 2 * trend.var()
+    return np.asarray(np.sqrt(variance))
+
+
+def without_the_slowest(values: Floats, rate: float, corner: float) -> Floats:
+    """Return even samples less what lies below the corner."""
+    from scipy.signal import oaconvolve
+
+    window = _window(len(values), rate, corner)
+    half = len(window) // 2
+    offsets = np.arange(-half, half + 1)
+    slope = window * offsets / (window @ offsets**2)
+    means = oaconvolve(values, window, "valid")
+    first = means[0] + (slope @ values[: len(window)]) * offsets[:half]
+    last = means[-1] + (slope @ values[-len(window) :]) * offsets[half + 1 :]
+    return np.asarray(values - np.concatenate([first, means, last]))
+
+
+def _is_short(count: int, rate: float, corner: float) -> bool:
+    return count < 2 * reach(corner) * rate
+
+
+def _window(count: int, rate: float, corner: float) -> Floats:
+    half = max(min(math.ceil(reach(corner) * rate), (count - 1) // 2), 1)
+    window = np.kaiser(2 * half + 1, _BETA)
+    return window / window.sum()
+
+
+def _integral(values: Floats) -> Floats:
+    """Return the running integral of a bandlimited signal, in units of a sample.
+
+    It is the trapezoidal rule, and a short filter for what that rule misses at high frequencies.
+    """
+    from scipy.signal import oaconvolve
+
+    trapezoid = np.cumsum(values) - values / 2
+    lags = np.arange(-_PADDING, _PADDING + 1)
+    angle = np.pi * (np.arange(512) + 0.5) / 512
+    missed = 1 / angle - 0.5 / np.tan(angle / 2)
+    taps = np.sin(np.outer(lags, angle)) @ missed / len(angle) * np.kaiser(len(lags), _BETA)
+    padded = np.pad(values, _PADDING, "reflect", reflect_type="odd")
+    return np.asarray(trapezoid + oaconvolve(padded, taps, "valid"))
