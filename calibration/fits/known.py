@@ -17,7 +17,7 @@ import numpy as np
 
 from calibration.solver import parameters
 from calibration.solver.least_squares import Estimate, freely, minimise
-from calibration.solver.misfit import InBand
+from calibration.solver.misfit import Misfit
 from calibration.solver.parameters import LINEAR, Unknown, Values, keys_in, with_values
 from calibration.solver.problem import Local, Measurement, Problem, charge_of
 from calibration.solver.terms import Forms, Model, Search, forms_of, priors
@@ -99,9 +99,10 @@ class Solution:
     def encoder(self) -> Encoder:
         return with_values(self.problem.encoder, self.values)
 
-    def power(self) -> float:
-        """Return the mean square of the error within the band, in volts."""
-        return InBand(self.problem, self.local).power(self.local.error)
+    def misfit(self) -> Misfit:
+        """Return what is left within the band."""
+        free = [name in self.estimate.free for name in self.local.unknowns]
+        return Misfit.of(self.problem, self.local, self.local.jacobian[:, free])
 
     def cost(self, rows: int) -> float:
         """Return the cost as if so many rows were used, which compares it with other starts."""
@@ -130,18 +131,19 @@ def solve(
     """
     fitter = _Fitter(replace(set_up, measurements=_thinned(set_up)), model == "auto", report_step)
     best = first = fitter.from_scratch(encoder)
-    others = []
-    if fitter.with_terms and not wanted.extends and _may_have_a_pole(first):
-        others.append(fitter.from_scratch(encoder, with_pole=True))
+    rows, suspect = len(first.local.error), fitter.with_terms and _may_have_a_pole(first)
+
+    def better(other: Solution) -> Solution:
+        return other if other.cost(rows) < best.cost(rows) - _ANOTHER_START else best
+
     for kind in KINDS.values():
         if kind.extends == encoder.kind and isinstance(wanted, kind):
             best = fitter.as_kind(first, kind)
-        elif kind.extends == encoder.kind and (others or first.model):
-            others.append(fitter.as_kind(first, kind))
-    rows = len(first.local.error)
-    other = min(others, key=lambda each: each.cost(rows), default=best)
-    best = other if other.cost(rows) < best.cost(rows) - _ANOTHER_START else best
-    gain_db = 0.0 if best is first else 10 * math.log10(first.power() / best.power())
+        elif kind.extends == encoder.kind and (suspect or first.model):
+            best = better(fitter.as_kind(first, kind))
+    if suspect and not wanted.extends and (best is first or best.misfit().unexplained):
+        best = better(fitter.from_scratch(encoder, with_pole=True))
+    gain_db = 0.0 if best is first else 20 * math.log10(first.misfit().error / best.misfit().error)
     return replace(replace(fitter, set_up=set_up).settled(best), gain_db=gain_db)
 
 

@@ -14,7 +14,9 @@ from firmware_interface.model.equations import Equations, EventRows, front_end, 
 from firmware_interface.model.propagation import beyond_range, propagated
 from firmware_interface.model.trace import SAMPLES_A_CYCLE, Trace
 
-_TONES, _ROWS, _NEWTON_STEPS = 9, 300, 6
+_TONES = 9
+_FEWEST_ROWS, _MOST_ROWS = 20, 3000
+_NEWTON_STEPS = 6
 _FULL = 0.6  # of what drives the circuit: with more, its intervals grow too long to decode
 _LEAST_PERIODS = 100  # Nyquist periods of the tones
 _POORER_DB = 6.0  # than the calibration's own input, from which another stimulus is advised
@@ -50,7 +52,7 @@ class Outlook:
         def expected(volts: tuple[float, float]) -> tuple[float | None, float | None]:
             tones = _tones(volts, band)
             fired = _fired(encoder, rows, tones, band)
-            if len(fired) < _ROWS / 10:
+            if len(fired) < _FEWEST_ROWS:
                 return None, None
             errors = propagated(encoder, covariance, fired, tones, band)
             power = np.mean(errors**2) + np.mean(beyond_range(covariance, tones.value) ** 2)
@@ -97,10 +99,10 @@ def _tones(volts: tuple[float, float], band: float) -> Trace:
 
 def _fired(encoder: Encoder, like: EventRows, tones: Trace, band: float) -> EventRows:
     """Return samples as the circuit would make them of the tones, each from a start of its own."""
-    rows, interval = like[np.arange(_ROWS) % len(like)], float(np.median(like.length))
-    # The two of a pair follow each other, as the halves of an ASDM's period do.
-    starts = np.linspace(0.05, 0.9, _ROWS // 2).repeat(2) * tones.stop
-    starts[1::2] += interval
+    interval = float(np.median(like.length))
+    count = min(math.ceil(tones.stop / interval), _MOST_ROWS)
+    rows = like[np.arange(count) % len(like)]
+    starts = interval * np.arange(count)
     time: Floats = starts[:, None] + interval * np.arange(like.time.shape[1])
     varying = tones.filtered(front_end(replace(encoder, input_corner=0.0)))
     nodes = nodes_for(2 * interval * 2 * band)

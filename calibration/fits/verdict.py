@@ -33,8 +33,7 @@ def fit_of(solution: Solution, set_up: SetUp, model: str) -> Fit:
     """Return what a solution says about the circuit, and how far that can be trusted."""
     problem, local, values = solution.problem, solution.local, solution.values
     equations, used = local.noise.equations, local.noise.used
-    fitted = local.jacobian[:, [name in solution.estimate.free for name in local.unknowns]]
-    misfit = Misfit.of(problem, local, fitted)
+    misfit = solution.misfit()
     widened = local.weighted(misfit.widening**-0.5)
     seen = float(equations.seen[used].min()), float(equations.seen[used].max())
     inputs = problem.inputs(values)

@@ -13,6 +13,7 @@ from calibration.fits import alignment, kinds, known, verdict
 from calibration.fits.known import SetUp, Solution
 from calibration.result import Fit, HeldOut
 from calibration.solver import reference
+from calibration.solver.hum import without_hum
 from calibration.solver.intervals import MIN_INTERVALS, Intervals, require_enough
 from calibration.solver.parameters import Unknown, common_delay_note, simplest
 from calibration.solver.problem import Measurement
@@ -37,6 +38,7 @@ _MARGIN = 40  # samples, and Nyquist periods, of the input beyond a run, for the
 _EDGE = 4  # samples of the grid at each end of a stretch, which the spline does not follow
 _FIRST_RUN = 400  # intervals; over so few, a difference of the two clocks does not yet matter
 _HELD_OUT_PERIODS = 20  # Nyquist periods in a block, of which every third is held out
+_HUM_ROUNDS = 3  # since the first fit takes a part of the hum for terms
 _ROUNDING = 1e-9  # of its level: an input that moves less has only the rounding of floats in it
 
 
@@ -102,8 +104,20 @@ def fit_waveform(
         )
         wanted = nominal.encoder if nominal else found.encoder
         solution = known.solve(found.encoder, wanted, found.set_up, model, report_step)
+        hum: list[float] = []
+        for _ in range(_HUM_ROUNDS):
+            if not solution.misfit().unexplained:
+                break
+            measurements, lines = without_hum(solution.problem, solution.local)
+            if not lines:
+                break
+            found, hum = replace(found, set_up=replace(found.set_up, measurements=measurements)), hum or lines
+            solution = known.solve(found.encoder, wanted, found.set_up, model, report_step)
         fit = verdict.fit_of(solution, found.set_up, model)
     notes = [*fit.notes, *found.notes, *_about_the_reference(found.set_up, delay_error)]
+    if hum:
+        line = format_si(hum[0], "Hz", 3)
+        notes.append(f"The recorded input has hum at {line} that the board lacks. It was taken out.")
     if bandwidth is None:
         band = format_si(found.set_up.band, "Hz")
         notes.append(f"The bandwidth of {band} suits the event rate. Give --bandwidth for another.")
@@ -331,8 +345,9 @@ def _held_out(solution: Solution, origin: float) -> HeldOut:
     time = local.noise.equations.rows.middle + origin
     block = min(_HELD_OUT_PERIODS / (2 * problem.band), float(problem.rows.length.sum()) / 9)
     rate, stretches = 1 + values["stretch_ppm"] * 1e-6, _recorded(list(problem.measurements))
+    shift, zero = values.get("shift", 0.0), problem.rows.origin
     traces = tuple(
-        replace(t, start=(t.start + values.get("shift", 0.0)) / rate + origin, step=t.step / rate)
+        replace(t, start=(t.start + shift + zero) / rate - zero + origin, step=t.step / rate)
         for t in (each.trace for each in stretches)
     )
     noise = max(each.noise_left for each in stretches)

@@ -28,10 +28,10 @@ from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.model.equations import (
     MOST_NODES,
     Equations,
-    EventRows,
     front_end,
     nodes_for,
 )
+from firmware_interface.model.trace import steady_part
 
 # Of the input's swing, within the band. What lies below is the reference's own interpolation.
 _EXACT = 2e-6
@@ -107,7 +107,9 @@ class Problem:
         self._late = np.zeros(self.rows.time.shape)
 
         inputs = self.inputs({})
-        self.mean = float(np.average(inputs, weights=self.rows.length * self._taper()))
+        filled = [part for part in self.parts if part.stop > part.start]
+        levels = [self._steady(inputs[part], part) for part in filled]
+        self.mean = float(np.average(levels, weights=[self.rows.length[p].sum() for p in filled]))
         self.low, self.high = np.quantile(inputs, [0.001, 0.999]).tolist()
         self.noise_density = max(each.stimulus.noise_density for each in measurements)
 
@@ -121,10 +123,15 @@ class Problem:
         middles = self.rows.middle[:, None] * _clock(values)
         return self._seen(self.encoder.textbook(), values, middles)[:, 0]
 
-    def equations(self, values: Values, late: Floats | float = 0.0) -> Equations:
+    def equations(self, values: Values, late: Floats | None = None) -> Equations:
         """Return the equations for these values, had the events been sooner by ``late``."""
         encoder = with_values(self.encoder, values)
-        rows = replace(self.rows, time=(self.rows.time - late) * _clock(values))
+        rows = self.rows
+        if late is not None:
+            longer, follows = np.roll(late[:, 1] - late[:, 0], 1), np.diff(rows.number, prepend=-2) == 1
+            before = rows.before - np.where(follows, longer, late[:, 1] - late[:, 0])
+            rows = replace(rows, time=rows.time - late, before=before)
+        rows = replace(rows, time=rows.time * _clock(values))
         return Equations(encoder, rows, lambda at: self._seen(encoder, values, at), self._nodes)
 
     def linearised(self, unknowns: Mapping[str, Unknown], values: Values) -> Local:
@@ -151,14 +158,15 @@ class Problem:
         local.noise, local.unweighted, local.faulty = noise, error, faulty
         return local
 
-    def _taper(self) -> Floats:
-        """Return weights that fade each measurement in and out, so that its mean is its DC."""
-        return np.concatenate([np.hanning(part.stop - part.start + 2)[1:-1] for part in self.parts])
+    def _steady(self, volts: Floats, part: slice) -> float:
+        """Return the DC level of one measurement, from the volts in each of its rows."""
+        length = self.rows.length[part]
+        return float(steady_part(volts * length) / steady_part(length))
 
     def _varying(self, encoder: Encoder, values: Values, times: Floats, by: str = "") -> Floats:
         """Return the input's varying part behind the filters, or its derivative by one's key."""
         varying, response = np.empty(times.shape), front_end(encoder, by)
-        stretched = times * (1 + values.get("stretch_ppm", 0.0) * 1e-6)
+        stretched = times + (times + self.rows.origin) * values.get("stretch_ppm", 0.0) * 1e-6
         for each, part in zip(self.measurements, self.parts, strict=True):
             shift = values.get(each.shift or "", 0.0)
             varying[part] = each.stimulus.filtered(response)(stretched[part] - shift)
@@ -186,7 +194,11 @@ class Problem:
         encoder, nodes = equations.encoder, equations.nodes
         if name in _FILTERS:
             change = self._varying(encoder, values, nodes, by=name)
-            if name == "input_corner":
+            if name == "input_corner" and not encoder.input_corner:
+                # The integral's constant is arbitrary, and says nothing about a capacitor.
+                for part in (part for part in self.parts if part.stop > part.start):
+                    change[part] -= self._steady(change[part].mean(axis=1), part)
+            elif name == "input_corner":
                 age = nodes - self._begins[:, None]
                 change -= 2 * np.pi * age * self._charge(values) * self._decay(encoder, nodes)
             return equations.through(change)
@@ -196,7 +208,7 @@ class Problem:
             by_scale = np.sum(equations.by_events * equations.rows.time, axis=1)
             return np.asarray(-1e-6 * _clock(values) * by_scale)
         if name == "stretch_ppm":
-            return -1e-6 * equations.by_delay * equations.rows.middle
+            return -1e-6 * equations.by_delay * (equations.rows.middle + self.rows.origin)
         if any(shifted := [each.shift == name for each in self.measurements]):
             return equations.by_delay * self._of_each(shifted)[:, 0]
         if any(charged := [charge_of(n) == name for n in range(len(self.measurements))]):

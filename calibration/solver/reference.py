@@ -1,6 +1,6 @@
 """From an instrument's record of the input to stretches that a fit can rely on.
 
-Clipped samples are filled in from the others, the rest is brought onto an even grid, and noise is
+Clipped samples and spikes are filled in from the others, the rest is brought onto an even grid, and noise is
 taken out wherever there is no signal. Noise that stayed would pass for a rich input, and a filter
 that removed it would pass for a part of the circuit.
 """
@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.ndimage import maximum_filter, uniform_filter1d
+from scipy.ndimage import maximum_filter, median_filter, uniform_filter1d
 from scipy.signal import fftconvolve, firwin, istft, resample_poly, stft, welch
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -28,6 +28,7 @@ _FRAME = 2048  # samples of the grid: 256 Nyquist periods, in which a tone takes
 _OVER_THE_FLOOR = 6.0  # times the noise's power, which three bins of it pass once in a hundred
 _MOST_NOISE = 0.1  # of the power: a higher floor is a wide-band input, and no noise
 _MATTERS = 1e-4  # of the power lies above a record's top frequency
+_SPIKE, _LEAST_SPIKE = 4.0, 1e-3  # times the largest usual bend; that bend's least, of the rms
 _LEAST_AT_RAIL = 4  # samples; a peak by itself is met once or twice
 _MOST_AT_RAIL = 0.4  # of the samples: with more the flat top is the input's own, as a square's is
 _LONGEST_FILL = 1.1  # cycles of the top frequency, over which noise is amplified a hundredfold
@@ -95,10 +96,13 @@ def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask]:
     unknown = ~waveform.valid
     if step is None or np.count_nonzero(waveform.valid) < _MIN_SAMPLES:
         return waveform, np.zeros(len(value), bool)
-    unknown = unknown | _at_a_rail(value, waveform.valid)
+    guess = np.interp(waveform.time, waveform.time[~unknown], value[~unknown])
+    if step * band * SAMPLES_A_CYCLE < 2 and (spikes := _spikes(guess)).any():
+        unknown = unknown | spikes
+        guess = np.interp(waveform.time, waveform.time[~unknown], value[~unknown])
+    unknown = unknown | _at_a_rail(value, ~unknown)
     if not unknown.any():
         return waveform, unknown
-    guess = np.interp(waveform.time, waveform.time[waveform.valid], value[waveform.valid])
     firsts, stops = _runs(unknown)
     own_top = 1.2 * _top(*_spectrum(guess, step), 0.0, 10 * _MATTERS)
     longest = float(np.quantile(stops - firsts, 0.95)) * step
@@ -113,6 +117,12 @@ def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask]:
         high_pass[reach] += 1
         guess[filled] += _least_above(guess - guess.mean(), filled, high_pass)
     return Waveform(waveform.time, guess, filled | ~unknown), filled
+
+
+def _spikes(value: Floats) -> Mask:
+    """Mark samples that leap out from between their neighbours, in a record that is dense."""
+    usual = np.quantile(np.abs(np.diff(value, 2)), 0.99) + _LEAST_SPIKE * value.std()
+    return np.asarray(np.abs(value - median_filter(value, 5, mode="mirror")) > _SPIKE * usual)
 
 
 def _at_a_rail(value: Floats, valid: Mask) -> Mask:

@@ -24,6 +24,7 @@ Model = frozenset[tuple[str, int]]  # the terms that it has, each with the numbe
 
 _PRICE = 6.0  # χ², so that a term is taken to be there on one board in twenty
 _RIVAL = 8.0  # χ² from the best model, where the odds are one in fifty
+_BY_CHANCE = 25.0  # χ² that all the terms together may gain from noise alone
 # The first power at an interval's end is a mere delay or rest, so it never comes by itself.
 _NESTED = {
     terms.CURVE: (("curve2", "curve3", "curve4", "curve5"), 1),
@@ -116,7 +117,9 @@ class Search:
         """Return the model that no change of one term, and no exchange of two, makes better."""
         fullest = frozenset((term, len(forms) - 1) for term, forms in self._forms.items())
         # Some terms pay only together, and the way down from all of them finds those.
-        model = min((self._climbed(start), self._climbed(fullest)), key=self.cost)
+        model = self._climbed(start)
+        if self.estimate(fullest).misfit < self.estimate(model).misfit - _BY_CHANCE:
+            model = min((model, self._climbed(fullest)), key=self.cost)
         while True:
             fewer = (model - {term} for term in sorted(model))
             exchanged = (other for each in fewer for other in self._neighbours(each))

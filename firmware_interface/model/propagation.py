@@ -12,10 +12,11 @@ from firmware_interface.model.equations import (
     EventRows,
     nodes_for,
 )
-from firmware_interface.model.trace import Trace
+from firmware_interface.model.trace import Trace, steady_part
 
 # Of the bandwidth. What is slower than this counts as DC, where a capacitor's doubt has no meaning.
 _SLOWEST = 5e-4
+_AVERAGED = 0.8  # Nyquist periods: a mean over these keeps three quarters of the band's top
 
 
 def propagated(
@@ -25,6 +26,8 @@ def propagated(
 
     ``signal`` is the input with the encoder's pole undone, but as its capacitor leaves it.
     """
+    from scipy.ndimage import uniform_filter1d
+
     tau = encoder.input_lag
     rate = 2 * np.pi * max(encoder.input_corner, _SLOWEST * bandwidth)
     filters = {
@@ -38,15 +41,17 @@ def propagated(
     columns = np.zeros((len(covariance.keys), len(rows)))
     for column, key in zip(columns, covariance.keys, strict=True):
         if key in filters:
-            column[:] = equations.through(signal.filtered(filters[key])(equations.nodes))
+            change = signal.filtered(filters[key])(equations.nodes)
+            constant = steady_part(change.mean(axis=1) * rows.length) / steady_part(rows.length)
+            column[:] = equations.through(change - constant)
         elif key in known and getattr(encoder, key, 0.0) is not None:
             column[:] = equations.by_key(key)
     errors, gain = covariance.rows @ columns, equations.gain
-    if encoder.alternates and len(rows) > 1:
-        # What turns its sign with the pin lies above the band, and cancels over each period.
-        partner = np.append(np.arange(1, len(rows)), len(rows) - 2)
-        errors, gain = errors + errors[:, partner], gain + gain[partner]
-    volts = errors / gain
+    # What changes within a Nyquist period lies above the band, as does what turns with the pin.
+    group = 1 + encoder.alternates
+    count = group * max(round(_AVERAGED / (2 * bandwidth * group * float(rows.length.mean()))), 1)
+    gain = uniform_filter1d(gain, count, mode="mirror")
+    volts = uniform_filter1d(errors, count, mode="mirror") / gain
     if encoder.input_corner:  # no constant passes the capacitor, and so no constant error counts
         volts -= np.average(volts, axis=1, weights=gain)[:, None]
     undoing_the_pole = np.hypot(1, 2 * np.pi * bandwidth * tau / np.sqrt(3))

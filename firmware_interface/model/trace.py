@@ -18,6 +18,11 @@ SAMPLES_A_CYCLE = 16
 _PADDING = 96  # samples beyond each end, over which the signal is faded out
 
 
+def steady_part(values: Floats) -> Floats:
+    """Return the mean along the last axis, with the ends faded so that no tone leaks into it."""
+    return np.asarray(np.average(values, -1, np.hanning(values.shape[-1] + 2)[1:-1] ** 2))
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """Values that lie ``step`` seconds apart, from ``start`` on.
@@ -35,10 +40,10 @@ class Trace:
     def stop(self) -> float:
         return self.start + self.step * (len(self.value) - 1)
 
-    @property
+    @cached_property
     def level(self) -> float:
         """The constant about which the rest varies. `filtered` leaves it out."""
-        return self._transform[0]
+        return float(steady_part(self.value))
 
     def filtered(self, response: Response) -> Signal:
         """Return the varying part behind a filter.
@@ -48,7 +53,7 @@ class Trace:
         from scipy.fft import irfft
         from scipy.ndimage import map_coordinates
 
-        _, s, spectrum, size = self._transform
+        s, spectrum, size = self._transform
         spline = irfft(np.append(0, spectrum * response(s)), size * self.finer)
 
         def at(times: Floats) -> Floats:
@@ -59,16 +64,18 @@ class Trace:
         return at
 
     @cached_property
-    def _transform(self) -> tuple[float, Complexes, Complexes, int]:
-        """The level; s and the spline's coefficient at each frequency above zero; the length."""
+    def _transform(self) -> tuple[Complexes, Complexes, int]:
+        """At each frequency above zero, s and the spline's coefficient; and the padded length."""
         from scipy.fft import next_fast_len, rfft
 
-        mean = float(self.value.mean())
         # An odd reflection continues both the value and the slope.
-        padded = np.pad(self.value - mean, _PADDING, "reflect", reflect_type="odd")
+        padded = np.pad(self.value - self.level, _PADDING, "reflect", reflect_type="odd")
         fade = np.sin(np.linspace(0, np.pi / 2, _PADDING // 2)) ** 2
         padded[: len(fade)] *= fade
         padded[-len(fade) :] *= fade[::-1]
+        # A smooth bump takes away what the padding adds to the sum, or an integral would ramp.
+        bump = np.hanning(_PADDING)
+        padded = np.append(padded, -padded.sum() * bump / bump.sum())
         size = next_fast_len(len(padded), real=True)
         spectrum = rfft(padded, size)
         angle = 2 * np.pi * np.arange(1, len(spectrum)) / size
@@ -76,4 +83,4 @@ class Trace:
             66 + 52 * np.cos(angle / self.finer) + 2 * np.cos(2 * angle / self.finer)
         ) / 120
         coefficients = spectrum[1:] * self.finer / spline_gain
-        return mean + spectrum[0].real / size, 1j * angle / self.step, coefficients, size
+        return 1j * angle / self.step, coefficients, size
