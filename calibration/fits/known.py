@@ -1,9 +1,10 @@
 """The fit to a known input, be it a recorded waveform or a generator's levels and tones.
 
 1. The keys that enter linearly are solved for outright, so their nominal values do not matter.
-2. At each further step the terms are chosen anew, from the linearised problem with all of them.
+2. At each further step the input stage's terms are chosen anew, from the linearised problem.
 3. What no linear step can reach is tried from a start of its own: a pole, and a richer kind.
-4. The best of these is settled on all the intervals. Keys that stay vague keep their nominal value.
+4. The best of these goes on with all the terms.
+5. It is settled on all the intervals. Keys that stay vague keep their nominal value.
 """
 
 from __future__ import annotations
@@ -33,6 +34,8 @@ _SEARCH_STEPS, _SETTLING_STEPS = 14, 10
 _ANOTHER_START = 20.0  # χ² by which it must win, since it also leaves out other intervals
 _LEAST_TAU = 0.3  # of an interval, to start from: at zero a pole is no different from a delay
 _SECOND_TAU = 1.5  # intervals, for the key that a richer kind adds
+# Together these can nearly cancel, or mimic a pole. Far from the truth they lead a fit astray.
+_AT_THE_ENDS = (terms.SLOPE, terms.RESET, terms.MEMORY, terms.DRIFT)
 _NEAR_ZERO = 0.2  # of the swing: a middle that is nearer to 0 V is taken to be there
 
 
@@ -108,7 +111,8 @@ class Solution:
         """Return the cost as if so many rows were used, which compares it with other starts."""
         error = self.local.error
         of_the_data = (float(error @ error) + self.local.noise.log_volume) * rows / len(error)
-        return of_the_data + self.search.cost(self.model) - self.estimate.misfit
+        of_the_model = self.search.cost(self.model) - self.estimate.misfit
+        return of_the_data + of_the_model + self.local.surprise(self.estimate.free)
 
 
 def require_model(model: str) -> None:
@@ -133,18 +137,25 @@ def solve(
     best = first = fitter.from_scratch(encoder)
     rows, suspect = len(first.local.error), fitter.with_terms and _may_have_a_pole(first)
 
-    def better(other: Solution) -> Solution:
-        return other if other.cost(rows) < best.cost(rows) - _ANOTHER_START else best
+    def better(one: Solution, other: Solution) -> Solution:
+        return other if other.cost(rows) < one.cost(rows) - _ANOTHER_START else one
 
     for kind in KINDS.values():
         if kind.extends == encoder.kind and isinstance(wanted, kind):
             best = fitter.as_kind(first, kind)
-        elif kind.extends == encoder.kind and (suspect or first.model):
-            best = better(fitter.as_kind(first, kind))
+        elif kind.extends == encoder.kind and fitter.with_terms and first.misfit().unexplained:
+            best = better(best, fitter.as_kind(first, kind))
     if suspect and not wanted.extends and (best is first or best.misfit().unexplained):
-        best = better(fitter.from_scratch(encoder, with_pole=True))
+        best = better(best, fitter.from_scratch(encoder, with_pole=True))
+    whole = fitter.with_all_terms(best)
+    if best is not first and not wanted.extends:
+        # The start that won may only have stood in for the terms that came later.
+        bent = dict(whole.model).keys() & {terms.SLOPE, terms.RESET}
+        if bent or whole.misfit().unexplained:
+            whole = better(whole, fitter.with_all_terms(first))
+    best = first if whole.problem is first.problem else whole
     gain_db = 0.0 if best is first else 20 * math.log10(first.misfit().error / best.misfit().error)
-    return replace(replace(fitter, set_up=set_up).settled(best), gain_db=gain_db)
+    return replace(replace(fitter, set_up=set_up).settled(whole), gain_db=gain_db)
 
 
 def textbook_fit(encoder: Encoder, set_up: SetUp, report_step: Callable[[], None]) -> Solution:
@@ -209,7 +220,19 @@ class _Fitter:
             start["input_corner"] = set_up.corner
         start = _with_linear_keys_solved(problem, start)
         nominal |= {key: start[key] for key in keys_in(encoder, *LINEAR)}
-        return self._searched(problem, self._unknowns(problem, nominal), start, with_pole)
+        unknowns = self._unknowns(problem, nominal)
+        return self._searched(problem, unknowns, start, with_pole, later=_AT_THE_ENDS)
+
+    def with_all_terms(self, found: Solution) -> Solution:
+        """Search on from a solution, with the terms that were left for later."""
+        found = replace(
+            found, forms=forms_of(found.problem, found.local.unknowns, self.set_up.barred)
+        )
+        search = found.search.with_forms(found.forms)
+        if not self.with_terms or search.best(found.model) == found.model:
+            return replace(found, search=search)
+        with_pole, unknowns = "input_tau" in found.estimate.free, dict(found.local.unknowns)
+        return self._searched(found.problem, unknowns, found.values, with_pole, found.model)
 
     def as_kind(self, simpler: Solution, kind: type[Encoder]) -> Solution:
         interval = simpler.problem.interval
@@ -276,9 +299,10 @@ class _Fitter:
         start: Values,
         with_pole: bool,
         model: Model = frozenset(),
+        later: Collection[str] = (),
     ) -> Solution:
         set_up, encoder = self.set_up, problem.encoder
-        forms = forms_of(problem, unknowns, set_up.barred)
+        forms = forms_of(problem, unknowns, (*set_up.barred, *later))
         always = [*encoder.fitted, *(name for name in set_up.unknowns if name not in set_up.held)]
         always += ["input_tau"] * with_pole + ["input_corner"] * bool(set_up.corner)
         if not set_up.shares_a_clock:
@@ -311,12 +335,8 @@ def _may_have_a_pole(found: Solution) -> bool:
     """Whether the input's second derivative helps, which is the first that a pole adds to a delay."""
     if "input_tau" not in found.local.unknowns:
         return False
-    textbook = [*found.problem.encoder.fitted, "latency", "response2"]
-    as_chosen = dict(found.estimate.free) | freely(textbook)
-    ends = tuple(name for name in as_chosen if name.startswith(("slope", "reset", "memory")))
-    instead = {name: share for name, share in as_chosen.items() if name not in ends}
-    cost = min(found.local.estimate(free).cost for free in (as_chosen, instead))
-    return cost < found.estimate.cost
+    wider = {**found.estimate.free, "latency": 1.0, "response2": 1.0}
+    return found.local.estimate(wider).cost < found.estimate.cost
 
 
 def _with_linear_keys_solved(problem: Problem, values: Values) -> Values:

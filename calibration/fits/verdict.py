@@ -105,7 +105,10 @@ def _covariance(
     if set_up.shifts and "latency" in schema:
         # Where the input lies in time is then a matter of definition, and no error of the profile.
         free.append("latency")
-        widened = widened.holding(set_up.shifts)
+        widened = widened.with_columns(dict.fromkeys(set_up.shifts, 0.0))
+    if "input_corner" in possible and "input_corner" not in chosen:
+        column = solution.problem.by_unseen_corner(solution.local) / math.sqrt(misfit.widening)
+        widened = widened.with_columns({"input_corner": column})
     free = [name for name in dict.fromkeys(free) if name in widened.unknowns]
     keys = [name for name in free if name in schema or name in further]
     rows = widened.spread(solution.values, freely(free), keys)

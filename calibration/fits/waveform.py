@@ -111,13 +111,18 @@ def fit_waveform(
             measurements, lines = without_hum(solution.problem, solution.local)
             if not lines:
                 break
-            found, hum = replace(found, set_up=replace(found.set_up, measurements=measurements)), hum or lines
+            found, hum = (
+                replace(found, set_up=replace(found.set_up, measurements=measurements)),
+                hum or lines,
+            )
             solution = known.solve(found.encoder, wanted, found.set_up, model, report_step)
         fit = verdict.fit_of(solution, found.set_up, model)
     notes = [*fit.notes, *found.notes, *_about_the_reference(found.set_up, delay_error)]
     if hum:
         line = format_si(hum[0], "Hz", 3)
-        notes.append(f"The recorded input has hum at {line} that the board lacks. It was taken out.")
+        notes.append(
+            f"The recorded input has hum at {line} that the board lacks. It was taken out."
+        )
     if bandwidth is None:
         band = format_si(found.set_up.band, "Hz")
         notes.append(f"The bandwidth of {band} suits the event rate. Give --bandwidth for another.")
@@ -350,7 +355,7 @@ def _held_out(solution: Solution, origin: float) -> HeldOut:
         replace(t, start=(t.start + shift + zero) / rate - zero + origin, step=t.step / rate)
         for t in (each.trace for each in stretches)
     )
-    noise = max(each.noise_left for each in stretches)
+    noise = max(stretches, key=lambda each: len(each.trace.value)).noise_left
     held_out = HeldOut(solution.encoder, traces, float(time[0]), block, noise)
     others = local.weighted(1.0 * ~held_out.covers(time[local.noise.used]))
     values = others.descend(others.estimate(solution.estimate.free)) or values

@@ -83,5 +83,7 @@ def _line(time: Floats, volts: Floats, weights: Floats, hertz: float) -> complex
     """Return the complex amplitude of the sinusoid that, with a constant, fits best."""
     angle = 2 * np.pi * hertz * time
     columns = np.array([np.cos(angle), -np.sin(angle), np.ones(len(time))])
-    real, imaginary, _ = np.linalg.lstsq(columns * weights @ columns.T, columns @ (weights * volts))[0]
+    real, imaginary, _ = np.linalg.lstsq(
+        columns * weights @ columns.T, columns @ (weights * volts)
+    )[0]
     return complex(real, imaginary)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -98,12 +98,18 @@ class Linearised:
         other._factorise()
         return other
 
-    def holding(self, names: Collection[str]) -> Linearised:
-        """Return the same problem as if these unknowns were known to be as they are."""
+    def with_columns(self, columns: Mapping[str, Floats | float]) -> Linearised:
+        """Return the same problem with other derivatives by some unknowns."""
         other = copy.copy(self)
-        other.jacobian = self.jacobian * [name not in names for name in self.unknowns]
+        other.jacobian = self.jacobian.copy()
+        for name, column in columns.items():
+            other.jacobian[:, self._places[name]] = column
         other._factorise()
         return other
+
+    def surprise(self, free: Freedom) -> float:
+        """Return χ² of the priors at the present values."""
+        return self._merit(self.values, np.zeros(0), free)
 
     def estimate(self, free: Freedom, *, bounded: bool = True) -> Estimate:
         """Return the likeliest values when only these unknowns are free."""

@@ -111,7 +111,8 @@ class Problem:
         levels = [self._steady(inputs[part], part) for part in filled]
         self.mean = float(np.average(levels, weights=[self.rows.length[p].sum() for p in filled]))
         self.low, self.high = np.quantile(inputs, [0.001, 0.999]).tolist()
-        self.noise_density = max(each.stimulus.noise_density for each in measurements)
+        densities = [each.stimulus.noise_density for each in measurements]
+        self.noise_density = float(np.median(self._of_each(densities)))
 
     @property
     def swing(self) -> float:
@@ -128,7 +129,10 @@ class Problem:
         encoder = with_values(self.encoder, values)
         rows = self.rows
         if late is not None:
-            longer, follows = np.roll(late[:, 1] - late[:, 0], 1), np.diff(rows.number, prepend=-2) == 1
+            longer, follows = (
+                np.roll(late[:, 1] - late[:, 0], 1),
+                np.diff(rows.number, prepend=-2) == 1,
+            )
             before = rows.before - np.where(follows, longer, late[:, 1] - late[:, 0])
             rows = replace(rows, time=rows.time - late, before=before)
         rows = replace(rows, time=rows.time * _clock(values))
@@ -158,6 +162,17 @@ class Problem:
         local.noise, local.unweighted, local.faulty = noise, error, faulty
         return local
 
+    def by_unseen_corner(self, local: Local) -> Floats:
+        """Return the column of a capacitor that was not found, and whose charge is not fitted.
+
+        It is the input's integral without its constant, which says nothing about a capacitor.
+        """
+        equations = local.noise.equations
+        change = self._varying(equations.encoder, local.values, equations.nodes, "input_corner")
+        for part in (part for part in self.parts if part.stop > part.start):
+            change[part] -= self._steady(change[part].mean(axis=1), part)
+        return local.noise.whiten(equations.through(change))
+
     def _steady(self, volts: Floats, part: slice) -> float:
         """Return the DC level of one measurement, from the volts in each of its rows."""
         length = self.rows.length[part]
@@ -174,7 +189,7 @@ class Problem:
 
     def _seen(self, encoder: Encoder, values: Values, times: Floats) -> Floats:
         level = self._of_each([each.stimulus.level for each in self.measurements])
-        if encoder.input_corner or values.get(charge_of(0)):
+        if encoder.input_corner or charge_of(0) in values:
             level = self.mean + self._charge(values) * self._decay(encoder, times)
         return np.asarray(level + self._varying(encoder, values, times))
 
@@ -194,11 +209,7 @@ class Problem:
         encoder, nodes = equations.encoder, equations.nodes
         if name in _FILTERS:
             change = self._varying(encoder, values, nodes, by=name)
-            if name == "input_corner" and not encoder.input_corner:
-                # The integral's constant is arbitrary, and says nothing about a capacitor.
-                for part in (part for part in self.parts if part.stop > part.start):
-                    change[part] -= self._steady(change[part].mean(axis=1), part)
-            elif name == "input_corner":
+            if name == "input_corner":
                 age = nodes - self._begins[:, None]
                 change -= 2 * np.pi * age * self._charge(values) * self._decay(encoder, nodes)
             return equations.through(change)

@@ -31,7 +31,7 @@ _MATTERS = 1e-4  # of the power lies above a record's top frequency
 _SPIKE, _LEAST_SPIKE = 4.0, 1e-3  # times the largest usual bend; that bend's least, of the rms
 _LEAST_AT_RAIL = 4  # samples; a peak by itself is met once or twice
 _MOST_AT_RAIL = 0.4  # of the samples: with more the flat top is the input's own, as a square's is
-_LONGEST_FILL = 1.1  # cycles of the top frequency, over which noise is amplified a hundredfold
+_LONGEST_FILL = (0.4, 1.3)  # cycles of the top frequency, in a noisy record and in an exact one
 
 
 def checked(waveform: Waveform) -> Waveform:
@@ -100,20 +100,25 @@ def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask]:
     if step * band * SAMPLES_A_CYCLE < 2 and (spikes := _spikes(guess)).any():
         unknown = unknown | spikes
         guess = np.interp(waveform.time, waveform.time[~unknown], value[~unknown])
-    unknown = unknown | _at_a_rail(value, ~unknown)
+    # The sixth difference leaves nothing of a smooth signal. Its weights have a norm of 30.4.
+    noise = float(np.quantile(np.abs(np.diff(guess, 6)), 0.68)) / 30.4
+    unknown = unknown | _at_a_rail(guess, ~unknown, noise)
     if not unknown.any():
         return waveform, unknown
     firsts, stops = _runs(unknown)
     own_top = 1.2 * _top(*_spectrum(guess, step), 0.0, 10 * _MATTERS)
     longest = float(np.quantile(stops - firsts, 0.95)) * step
-    top = max(own_top, min(band, _LONGEST_FILL / 2 / longest))
-    reach = math.ceil(4.2 / (top * step))  # the filter passes `top`, and stops twice that
-    fillable = ((stops - firsts) * step * top <= _LONGEST_FILL) & (top * step < 0.25)
+    # Each further quarter of a cycle amplifies the noise within the band tenfold.
+    within = noise * math.sqrt(2 * band * step) / guess.std()
+    cycles = float(np.clip(-math.log10(within + 1e-300) / 4 - 0.15, *_LONGEST_FILL))
+    top = max(own_top, min(band, cycles / 2 / longest))
+    reach = math.ceil(8.4 / (top * step))  # the filter passes `top`, and stops 1.5 times that
+    fillable = ((stops - firsts) * step * top <= cycles) & (top * step < 0.25)
     fillable &= (firsts > reach) & (stops < len(value) - reach)
     filled = np.zeros(len(value), bool)
     filled[unknown] = np.repeat(fillable, stops - firsts)
     if filled.any():
-        high_pass = -firwin(2 * reach + 1, 1.5 * top, window=_KAISER, fs=1 / step)
+        high_pass = -firwin(2 * reach + 1, 1.25 * top, window=_KAISER, fs=1 / step)
         high_pass[reach] += 1
         guess[filled] += _least_above(guess - guess.mean(), filled, high_pass)
     return Waveform(waveform.time, guess, filled | ~unknown), filled
@@ -125,7 +130,7 @@ def _spikes(value: Floats) -> Mask:
     return np.asarray(np.abs(value - median_filter(value, 5, mode="mirror")) > _SPIKE * usual)
 
 
-def _at_a_rail(value: Floats, valid: Mask) -> Mask:
+def _at_a_rail(value: Floats, valid: Mask, noise: float) -> Mask:
     """Mark the samples at an extreme that is met more often than the values next to it."""
     clipped, known = np.zeros(len(value), bool), value[valid]
     for rail in (known.min(), known.max()):
@@ -135,7 +140,9 @@ def _at_a_rail(value: Floats, valid: Mask) -> Mask:
             nearest = others[np.argmin(np.abs(others - rail))]
             # An unclipped sine dwells on its last code up to 2.4 times as long as on the next.
             if count > 3 * np.count_nonzero(others == nearest):
-                clipped |= valid & (value == rail)
+                # Near the rail, noise that did not reach it is biased away from it.
+                near = np.abs(uniform_filter1d(value, 9) - rail) < 3 * noise
+                clipped |= (valid & (value == rail)) | near
     return clipped & (clipped.mean() < _MOST_AT_RAIL)
 
 

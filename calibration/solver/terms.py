@@ -25,6 +25,9 @@ Model = frozenset[tuple[str, int]]  # the terms that it has, each with the numbe
 _PRICE = 6.0  # χ², so that a term is taken to be there on one board in twenty
 _RIVAL = 8.0  # χ² from the best model, where the odds are one in fifty
 _BY_CHANCE = 25.0  # χ² that all the terms together may gain from noise alone
+# χ² an interval, about 2 dB within the band, that the corner itself must gain. A capacitor costs the
+# decoded signal its DC, so it is not taken on for its free charges, or for a slight likeness.
+_CLEAR_CORNER = 0.12
 # The first power at an interval's end is a mere delay or rest, so it never comes by itself.
 _NESTED = {
     terms.CURVE: (("curve2", "curve3", "curve4", "curve5"), 1),
@@ -94,13 +97,16 @@ class Search:
         self._tried: dict[Model, Estimate] = {}
         self._charges = freely(name for name in local.unknowns if name.startswith("charge"))
 
+    def with_forms(self, forms: Forms) -> Search:
+        """Return the same search among other terms."""
+        return Search(self._local, self._always, forms)
+
     def estimate(self, model: Model) -> Estimate:
         if model not in self._tried:
             free = dict(self._always)
             for term, form in sorted(model):
                 free |= self._forms[term][form]
-            # With no corner a charge never decays, and would be a free offset.
-            if "input_corner" in free and self._local.values["input_corner"]:
+            if "input_corner" in free:
                 free |= self._charges
             self._tried[model] = self._local.estimate(free)
         return self._tried[model]
@@ -109,8 +115,9 @@ class Search:
         estimate = self.estimate(model)
         if COUPLING in dict(model):
             corner = estimate.values["input_corner"]
-            if corner < 3 * estimate.uncertainty["input_corner"]:
-                return math.inf  # it would be chosen for its charges alone
+            needed = math.sqrt(max(_CLEAR_CORNER * len(self._local.error), _BY_CHANCE))
+            if corner < needed * estimate.uncertainty["input_corner"]:
+                return math.inf
         return estimate.cost + _PRICE * len(model)
 
     def best(self, start: Model = frozenset()) -> Model:
