@@ -19,6 +19,7 @@ _MAX_NARROWINGS = 8
 _LEVELS = (0.25, -0.62, -0.25, 0.62)
 # Shares of the bandwidth and of the range. The frequencies share no low harmonic.
 _TONES = ((0.87, 1.0), (0.23, 1.0), (0.53, 0.6))
+_SLOW_TONES = ((0.047, 1.0), (0.011, 1.0))
 _CHECK = (0.41, 0.6)
 
 STEPS = 3 + len(_LEVELS) + len(_TONES) + 1  # when the first range will do
@@ -63,7 +64,8 @@ class Range:
         reach = _OVERLOAD * encoder.full_scale if encoder else 0.0
         overloads = encoder and np.isfinite(encoder.input_range).all()
         if overloads or reach > 0.1 * (limit - low):
-            inner = max(low, -reach), min(limit, reach)
+            centre = encoder.input_centre if encoder else 0.0
+            inner = max(low, centre - reach), min(limit, centre + reach)
             if inner[1] - inner[0] >= _LEAST_SPAN:
                 low, limit = inner
         return cls(-_rounded_down(-low), _rounded_down(limit))
@@ -97,6 +99,10 @@ class Range:
 
     def tones(self, bandwidth: float) -> list[Setting]:
         return [self._tone(bandwidth, *shares) for shares in _TONES]
+
+    def slow_tones(self, bandwidth: float) -> list[Setting]:
+        """Return tones far down in the band, the fastest first."""
+        return [self._tone(bandwidth, *shares) for shares in _SLOW_TONES]
 
     def check(self, bandwidth: float) -> Setting:
         """A tone unlike those of the fit."""

@@ -52,7 +52,7 @@ class Placed:
             )
         if not self.follows:
             raise InputError(
-                f"The calibration failed: the events do not follow the input. {advice}"
+                f"The calibration failed: the events do not follow the input, of which a fit would explain under 1 dB where 10 dB are needed. {advice}"
             )
 
 

@@ -36,6 +36,7 @@ _LEAST_TAU = 0.3  # of an interval, to start from: at zero a pole is no differen
 _SECOND_TAU = 1.5  # intervals, for the key that a richer kind adds
 # Together these can nearly cancel, or mimic a pole. Far from the truth they lead a fit astray.
 _AT_THE_ENDS = (terms.SLOPE, terms.RESET, terms.MEMORY, terms.DRIFT)
+_LEAST_WORTH_DB = 0.15  # of those terms together
 _NEAR_ZERO = 0.2  # of the swing: a middle that is nearer to 0 V is taken to be there
 
 
@@ -148,11 +149,13 @@ def solve(
     if suspect and not wanted.extends and (best is first or best.misfit().unexplained):
         best = better(best, fitter.from_scratch(encoder, with_pole=True))
     whole = fitter.with_all_terms(best)
-    if best is not first and not wanted.extends:
+    if (
+        best is not first
+        and not wanted.extends
+        and (whole.model != best.model or whole.misfit().unexplained)
+    ):
         # The start that won may only have stood in for the terms that came later.
-        bent = dict(whole.model).keys() & {terms.SLOPE, terms.RESET}
-        if bent or whole.misfit().unexplained:
-            whole = better(whole, fitter.with_all_terms(first))
+        whole = better(fitter.with_all_terms(first), whole)
     best = first if whole.problem is first.problem else whole
     gain_db = 0.0 if best is first else 20 * math.log10(first.misfit().error / best.misfit().error)
     return replace(replace(fitter, set_up=set_up).settled(whole), gain_db=gain_db)
@@ -200,7 +203,9 @@ class _Fitter:
         set_up = self.set_up
         problem = self._problem(encoder)
         middle = (problem.low + problem.high) / 2
-        centre = _rounded(middle, problem.swing) * (abs(middle) > _NEAR_ZERO * problem.swing)
+        centre = (
+            _rounded(middle, problem.swing) if abs(middle) > _NEAR_ZERO * problem.swing else 0.0
+        )
         problem.encoder = replace(encoder, input_centre=centre)
 
         start = parameters.values_of(encoder, problem.interval)
@@ -229,10 +234,15 @@ class _Fitter:
             found, forms=forms_of(found.problem, found.local.unknowns, self.set_up.barred)
         )
         search = found.search.with_forms(found.forms)
+        found = replace(found, search=search)
         if not self.with_terms or search.best(found.model) == found.model:
-            return replace(found, search=search)
+            return found
         with_pole, unknowns = "input_tau" in found.estimate.free, dict(found.local.unknowns)
-        return self._searched(found.problem, unknowns, found.values, with_pole, found.model)
+        richer = self._searched(found.problem, unknowns, found.values, with_pole, found.model)
+        # What they gain above the band, as on a reference's flaws, is of no use in decoding.
+        gain_db = 20 * math.log10(found.misfit().error / richer.misfit().error)
+        is_simpler = len(richer.estimate.free) <= len(found.estimate.free)
+        return richer if gain_db > _LEAST_WORTH_DB or is_simpler else found
 
     def as_kind(self, simpler: Solution, kind: type[Encoder]) -> Solution:
         interval = simpler.problem.interval
@@ -255,7 +265,9 @@ class _Fitter:
             centre = _rounded(problem.mean, problem.swing / 100)
             problem.encoder = replace(problem.encoder, input_centre=centre)
         if coupled or len(problem.rows) > len(found.problem.rows):
-            found = self._searched(problem, unknowns, start, with_pole, found.model)
+            later = set(_AT_THE_ENDS) - dict(found.model).keys()
+            found = self._searched(problem, unknowns, start, with_pole, found.model, later)
+            found = self.with_all_terms(found)
         problem, local, free = found.problem, found.local, dict(found.estimate.free)
         circuit, undetermined = problem.encoder.fitted, []
         while True:

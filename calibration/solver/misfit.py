@@ -23,7 +23,7 @@ _CHANCE = 1e-4  # that pure noise is taken for something else
 _ROWS_A_PATTERN = 6
 _KNOTS = 13  # of a broken line over the input's range
 _MEMORIES = (0.5, 0.8, 0.95)  # what is kept of the input from one interval to the next
-_DRAWS = 4
+_DRAWS = 8
 _PEAK = 4.0  # times the stated rms, that the error may reach in the worst hundredth of the time
 
 
@@ -33,6 +33,9 @@ class InBand:
     def __init__(self, problem: Problem, local: Local) -> None:
         self._noise, rate = local.noise, 2 * problem.band
         rows, used = problem.rows, local.noise.used
+        # At a DC level the timer's rounding repeats, and is not the noise that a signal meets.
+        if any(varies := [each.stimulus.top > 0 for each in problem.measurements]):
+            used = used & problem.of_each(varies)[:, 0]
         place, before = np.empty(len(rows)), 0.0
         for part in (part for part in problem.parts if part.stop > part.start):
             place[part] = before + _REACH + 1 + (rows.middle[part] - rows.middle[part][0]) * rate
@@ -102,9 +105,11 @@ class Misfit:
             widening += explained * share / max(fitted.shape[1], 1)
 
         draws = np.random.default_rng(0).standard_normal((_DRAWS, len(white)))
-        expected = float(np.mean([in_band.power(draw) for draw in draws]))
-        # Noise that rises with frequency has about half as many independent samples.
+        drawn = np.array([in_band.power(draw) for draw in draws])
+        expected = float(drawn.mean())
+        # Noise that rises with frequency has about a third as many independent samples.
         by_chance = chdtri(len(volts) / 3, _CHANCE) / (len(volts) / 3)
+        by_chance = max(by_chance, 1 + 5 * drawn.std() / expected)  # a few samples may rule
         excess = power - expected if power > by_chance * expected else 0.0
         widening = max(widening, (1 + excess / expected) ** 2)
         unexplained = max(pattern, excess)

@@ -102,7 +102,7 @@ def textbook_priors(encoder: Encoder, values: Values, interval: float) -> dict[s
         width *= _FIRST_TO_MOVE if key.from_one_level else 1
         width /= 2 if name in encoder.edge_delays else 1  # each interval has two of them
         lowest = {"positive": values[name] / 1000, "not negative": 0.0, "any": -math.inf}[key.sign]
-        found[name] = Unknown(values[name], width, scale, lowest)
+        found[name] = Unknown(float(values[name]), width, scale, lowest)
     return found
 
 

@@ -112,7 +112,7 @@ class Problem:
         self.mean = float(np.average(levels, weights=[self.rows.length[p].sum() for p in filled]))
         self.low, self.high = np.quantile(inputs, [0.001, 0.999]).tolist()
         densities = [each.stimulus.noise_density for each in measurements]
-        self.noise_density = float(np.median(self._of_each(densities)))
+        self.noise_density = float(np.median(self.of_each(densities)))
 
     @property
     def swing(self) -> float:
@@ -188,7 +188,7 @@ class Problem:
         return varying * values.get("sine_gain", 1.0)
 
     def _seen(self, encoder: Encoder, values: Values, times: Floats) -> Floats:
-        level = self._of_each([each.stimulus.level for each in self.measurements])
+        level = self.of_each([each.stimulus.level for each in self.measurements])
         if encoder.input_corner or charge_of(0) in values:
             level = self.mean + self._charge(values) * self._decay(encoder, times)
         return np.asarray(level + self._varying(encoder, values, times))
@@ -196,12 +196,12 @@ class Problem:
     def _charge(self, values: Values) -> Floats:
         """Return how far from the mean each measurement's level begins, behind the capacitor."""
         levels = enumerate(each.stimulus.level - self.mean for each in self.measurements)
-        return self._of_each([level + values.get(charge_of(n), 0.0) for n, level in levels])
+        return self.of_each([level + values.get(charge_of(n), 0.0) for n, level in levels])
 
     def _decay(self, encoder: Encoder, times: Floats) -> Floats:
         return np.exp(-2 * np.pi * encoder.input_corner * (times - self._begins[:, None]))
 
-    def _of_each(self, numbers: Sequence[float]) -> Floats:
+    def of_each(self, numbers: Sequence[float]) -> Floats:
         """Return a column with each measurement's number in all its rows."""
         return np.repeat(numbers, [part.stop - part.start for part in self.parts])[:, None]
 
@@ -221,9 +221,9 @@ class Problem:
         if name == "stretch_ppm":
             return -1e-6 * equations.by_delay * (equations.rows.middle + self.rows.origin)
         if any(shifted := [each.shift == name for each in self.measurements]):
-            return equations.by_delay * self._of_each(shifted)[:, 0]
+            return equations.by_delay * self.of_each(shifted)[:, 0]
         if any(charged := [charge_of(n) == name for n in range(len(self.measurements))]):
-            return equations.through(self._decay(encoder, nodes) * self._of_each(charged))
+            return equations.through(self._decay(encoder, nodes) * self.of_each(charged))
         return equations.by_key(name)
 
     def _sound(self, equations: Equations, error: Floats) -> tuple[Mask, Mask]:
@@ -248,7 +248,7 @@ class Problem:
         far &= ~((count > _HABIT * np.bincount(bins)) & (count > 3))[bins]
 
         age = self.rows.time[:, 0] - self._begins
-        lasts = self._of_each([np.ptp(m.intervals.start) for m in self.measurements])[:, 0]
+        lasts = self.of_each([np.ptp(m.intervals.start) for m in self.measurements])[:, 0]
         early = age < np.minimum(_SETTLING * equations.encoder.input_lag, lasts / 5)
         return ~(faulty | far | early), faulty
 

@@ -31,7 +31,7 @@ _MATTERS = 1e-4  # of the power lies above a record's top frequency
 _SPIKE, _LEAST_SPIKE = 4.0, 1e-3  # times the largest usual bend; that bend's least, of the rms
 _LEAST_AT_RAIL = 4  # samples; a peak by itself is met once or twice
 _MOST_AT_RAIL = 0.4  # of the samples: with more the flat top is the input's own, as a square's is
-_LONGEST_FILL = (0.4, 1.3)  # cycles of the top frequency, in a noisy record and in an exact one
+_LONGEST_FILL = (0.6, 1.3)  # cycles of the top frequency, in a noisy record and in an exact one
 
 
 def checked(waveform: Waveform) -> Waveform:
@@ -110,7 +110,7 @@ def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask]:
     longest = float(np.quantile(stops - firsts, 0.95)) * step
     # Each further quarter of a cycle amplifies the noise within the band tenfold.
     within = noise * math.sqrt(2 * band * step) / guess.std()
-    cycles = float(np.clip(-math.log10(within + 1e-300) / 4 - 0.15, *_LONGEST_FILL))
+    cycles = float(np.clip(-math.log10(within + 1e-300) / 4 + 0.2, *_LONGEST_FILL))
     top = max(own_top, min(band, cycles / 2 / longest))
     reach = math.ceil(8.4 / (top * step))  # the filter passes `top`, and stops 1.5 times that
     fillable = ((stops - firsts) * step * top <= cycles) & (top * step < 0.25)
@@ -138,8 +138,7 @@ def _at_a_rail(value: Floats, valid: Mask, noise: float) -> Mask:
         count = len(known) - len(others)
         if len(others) and count >= _LEAST_AT_RAIL:
             nearest = others[np.argmin(np.abs(others - rail))]
-            # An unclipped sine dwells on its last code up to 2.4 times as long as on the next.
-            if count > 3 * np.count_nonzero(others == nearest):
+            if count > np.count_nonzero(others == nearest):
                 # Near the rail, noise that did not reach it is biased away from it.
                 near = np.abs(uniform_filter1d(value, 9) - rail) < 3 * noise
                 clipped |= (valid & (value == rail)) | near

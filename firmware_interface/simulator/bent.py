@@ -46,8 +46,9 @@ class BentCircuit:
 
         def powers(name: str, y: Floats, side: int = 1) -> Floats:
             series = np.polynomial.Polynomial([0, *(key(f"{name}{n}") for n in range(1, 6))])
-            inside = side * np.clip(y, low, high) if low < high else side * y
-            return np.asarray(series(inside) + series.deriv()(inside) * (side * y - inside))
+            inside = side * ((np.clip(y, low, high) if low < high else y) - encoder.input_centre)
+            beyond = side * (y - encoder.input_centre) - inside
+            return np.asarray(series(inside) + series.deriv()(inside) * beyond)
 
         drive = turn * (x + powers("curve", x) + key("offset_drift") * time)
         drive += key("offset") + key("bias") * (not alternates)

@@ -11,6 +11,7 @@ import numpy as np
 
 from firmware_interface.model import Encoder, Floats, Signs
 from firmware_interface.model.encoders import Asdm, Bipolar, IntegrateAndFire, Levels
+from firmware_interface.model.encoders.key import CENTRE, COUPLING
 from firmware_interface.simulator import cells, kernels
 from firmware_interface.simulator.bent import BentCircuit
 from firmware_interface.support.errors import InputError
@@ -70,7 +71,7 @@ _EQUATIONS: dict[str, Callable[[Any, float], _Equation]] = {
 
 def is_bent(encoder: Encoder) -> bool:
     """Whether it needs more than the textbook's equation."""
-    return bool(encoder.terms or encoder.extends in _EQUATIONS)
+    return bool(set(encoder.terms) - {CENTRE, COUPLING} or encoder.extends in _EQUATIONS)
 
 
 def equation_of(encoder: Encoder, step: float = 1.0) -> _Equation:

@@ -10,7 +10,11 @@ from typing import Any
 from firmware_interface.model import parse_si
 from firmware_interface.support.errors import InputError, suggestion
 
-_WORDS = {"clock": ("real", "virtual"), "adc": ("ideal", "rp2040")}
+_WORDS = {
+    "counter": ("rounds", "truncates"),
+    "clock": ("real", "virtual"),
+    "adc": ("ideal", "rp2040"),
+}
 BYTE_FAULTS = ("flip", "drop", "insert")
 TIMED_FAULTS = ("overflow", "silence", "unplug", "reboot")
 FAULTS = BYTE_FAULTS + TIMED_FAULTS
@@ -37,6 +41,7 @@ class SimulatorSettings:
 
     tick: float = 1e-9
     timer_bits: int = 32
+    counter: str = "rounds"
     jitter: float = 0.0
     threshold_noise: float = 0.0
     mismatch: float = 0.0

@@ -18,6 +18,7 @@ from firmware_interface.support.errors import InputError
 _JITTER_REACH = 6  # standard deviations, where the jitter is clipped
 _PAST_NODES = 24  # enough for a pole down to a third of the input's highest frequency
 _LAST_TICK = 2**61
+_CHARGING_NODES = 4  # in a cell, at which a coupling capacitor's current is summed
 _MAX_CELLS = 1 << 14  # solved at a time, so that they stay in the processor's cache
 
 
@@ -44,6 +45,7 @@ class Timestamper:
         self._true_time = self._ticks = Fraction(0)
         self._held = Events.from_ticks([], settings.tick)
         self._latest = [0] * len(self._circuits)
+        self._charges = [0.0] * len(self._circuits)  # of each coupling capacitor, in volts
 
     def advance(self, seconds: Fraction) -> tuple[Events, int, Floats]:
         """Go on for ``seconds`` of the board's clock.
@@ -57,6 +59,7 @@ class Timestamper:
         first, reference = self._sample(sources, ticks, profile)
         leak = max(encoder.parameters.get("leak", 0.0) for encoder in profile.channels)
         rate = max(cells.OVERSAMPLING * max(s.top for s in sources), leak / kernels.MAX_LEAK)
+        rate = max(rate, *(2 * np.pi * encoder.input_corner for encoder in profile.channels))
         if any(map(is_bent, profile.channels)):
             loop = max(1 / each.parameters.get("tau", math.inf) for each in profile.channels)
             rate = max(HARMONICS * rate, loop)
@@ -81,13 +84,30 @@ class Timestamper:
             found = [source.evenly(start, step, size) for source in sources]
             return found if profile.mixing is None else list(profile.mixing_matrix @ found)
 
-        def filtered(number: int, encoder: Encoder) -> Floats:
+        def low_passed(number: int, encoder: Encoder, sooner: float = 0.0) -> Floats:
             """A pole is the mean of the past, weighted by a falling exponential."""
-            late, tau = encoder.parameters.get("latency", 0.0), encoder.input_lag
+            late, tau = encoder.parameters.get("latency", 0.0) + sooner, encoder.input_lag
             if not tau:
                 return inputs_before(late)[number]
             ages = zip(*np.polynomial.laguerre.laggauss(_PAST_NODES), strict=True)
             return np.asarray(sum(w * inputs_before(late + tau * age)[number] for age, w in ages))
+
+        def filtered(number: int, encoder: Encoder) -> Floats:
+            """A coupling capacitor takes away the volts to which it has been charged."""
+            x, rate = low_passed(number, encoder), 2 * np.pi * encoder.input_corner * step
+            if not rate:
+                return x
+            from scipy.signal import lfilter
+
+            places, weights = np.polynomial.legendre.leggauss(_CHARGING_NODES)
+            ages = (places + 1) / 2
+            pasts = np.array([low_passed(number, encoder, age * step) for age in ages])
+            gained = rate * weights / 2 * np.exp(-rate * ages) @ (pasts - encoder.input_centre)
+            charge = lfilter([1.0], [1.0, -math.exp(-rate)], gained)
+            decay = np.exp(-rate * (np.arange(len(x)) - cells.BEFORE))
+            charge += (self._charges[number] - charge[cells.BEFORE]) * decay
+            self._charges[number] = charge[cells.BEFORE + count]
+            return np.asarray(x - charge)
 
         inputs = [filtered(*channel) for channel in enumerate(profile.channels)]
         ticks_a_second = float(self._timer_hz / profile.clock_scale)
@@ -100,7 +120,8 @@ class Timestamper:
             if jitter := self._bench.settings.jitter:
                 draws = self._rng.standard_normal(len(times))
                 times += jitter * np.clip(draws, -_JITTER_REACH, _JITTER_REACH)
-            ticks = np.rint(times * ticks_a_second + float(part)).astype(np.int64) + whole
+            counted = np.floor if self._bench.settings.counter == "truncates" else np.rint
+            ticks = counted(times * ticks_a_second + float(part)).astype(np.int64) + whole
             # However large the jitter, one pin's edges keep their order.
             ticks = np.maximum.accumulate(np.maximum(ticks, self._latest[number]))
             self._latest[number] = int(ticks.max(initial=self._latest[number]))

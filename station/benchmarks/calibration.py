@@ -9,6 +9,7 @@ import numpy as np
 
 from firmware_interface.model import Encoder, Profile
 from firmware_interface.model.encoders import Asdm, Bipolar, IntegrateAndFire
+from firmware_interface.model.encoders.terms import LATENCY
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.settings import SimulatorSettings
 from firmware_interface.sources.board import Board
@@ -24,6 +25,7 @@ from station.reconstruction import reconstruct
 _BANDWIDTH = 4000.0
 _SECONDS = 0.1
 _DROPPED = 0.01
+_TICKS = (1e-9, 1e-8, 6.25e-8, 1e-7)
 _NOMINALS = (
     IntegrateAndFire(threshold=6e-5, bias=2.0),
     Asdm(threshold=3e-5, bias=2.0, delay=2e-7),
@@ -39,6 +41,7 @@ class Trial:
         scores: For each routine and key, the error in standard uncertainties.
         loss_db: The SNR that the true values give, less that of the generator routine's.
         moved: The threshold's relative change when 1 % of the events are dropped.
+        terms: How many were found, other than the latency of its counter, which truncates.
     """
 
     scores: dict[tuple[str, str], float]
@@ -93,7 +96,13 @@ def trial(seed: int) -> Trial:
     """Calibrate one board with the generator, and from its reference."""
     rng = np.random.default_rng(seed)
     nominal = Profile((_NOMINALS[seed % len(_NOMINALS)],), _BANDWIDTH)
-    settings = SimulatorSettings(jitter=10 ** rng.uniform(-8.5, -7), seed=seed, clock="virtual")
+    settings = SimulatorSettings(
+        tick=_TICKS[seed % len(_TICKS)],
+        counter="truncates",
+        jitter=10 ** rng.uniform(-8.5, -7),
+        seed=seed,
+        clock="virtual",
+    )
     bench = SimulatedBench(nominal, f"tones:{0.9 * _BANDWIDTH}:0.9+dc:0.05", settings)
     true = replace(nominal, channels=(_as_built(nominal.encoder, rng),))
     bench.true = true = replace(true, clock_ppm=rng.uniform(-5000, 5000))
@@ -110,6 +119,7 @@ def trial(seed: int) -> Trial:
             for events in (run.events, thinned)
         )
     truth = true.encoder.completed(0.0).parameters | {"clock_ppm": true.clock_ppm}
+    truth["latency"] = -settings.tick / 2
     scores = {
         (result.method, own.name): (own.after - truth[own.name]) / own.uncertainty
         for result in (by_generator, by_input)
@@ -122,7 +132,7 @@ def trial(seed: int) -> Trial:
         _snr_db(run, true, bench) - _snr_db(run, by_generator.profile, bench),
         abs(dropped / whole - 1),
         len(by_generator.warnings + by_input.warnings + with_drops.warnings),
-        len(by_generator.terms + by_input.terms),
+        sum(term.name != LATENCY for term in by_generator.terms + by_input.terms),
     )
 
 

@@ -4,11 +4,12 @@ There is one routine for each thing that can be known about the input: `routines
 data that were already taken, and `generator` and `stimulus` those that take their own.
 Each picks a channel of the nominal profile, hands its measurements to an estimator of the package
 `calibration`, and gives the fit to `result.conclude`. The command, the window and plans only call
-these routines.
+`run_calibration`, which chooses among them. `driving` is how both of the latter put out a stimulus.
 """
 
 from calibration import guess_kind
 from calibration.result import Term
+from station.calibrate.choice import Driven, Observed, Readings, run_calibration
 from station.calibrate.drift import Drift, track_drift
 from station.calibrate.generator import calibrate_from_measurements, calibrate_with_generator
 from station.calibrate.result import Calibration, Origin, Parameter
@@ -18,8 +19,11 @@ from station.calibrate.stimulus import calibrate_with_board
 __all__ = [
     "Calibration",
     "Drift",
+    "Driven",
+    "Observed",
     "Origin",
     "Parameter",
+    "Readings",
     "Term",
     "calibrate_blind",
     "calibrate_from_input",
@@ -28,5 +32,6 @@ __all__ = [
     "calibrate_with_board",
     "calibrate_with_generator",
     "guess_kind",
+    "run_calibration",
     "track_drift",
 ]

@@ -1,5 +1,6 @@
 """What a calibration takes from files: one channel's events, its input, and their origin."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,10 @@ def input_of(
     holder = files.load_second(path) if path and separate else capture
     origin = origin_of(capture, holder) if separate else origin_of(capture)
     names = [channel.name for channel in holder.channels if channel.kind == "waveform"]
+    if name is not None and (pair := _difference(name, names)):
+        both = holder.waveform(list(pair))
+        volts = both.value[:, 0] - both.value[:, 1]
+        return Waveform(both.time, volts, both.valid, simulated=both.simulated), origin
     if name is not None or (separate and len(names) < 2):
         return holder.waveform(names if name is None else name), origin
     if holder.reference is not None:
@@ -45,6 +50,26 @@ def input_of(
         f"{holder.path} does not hold the encoder's input. "
         "Give it with --input WAVEFORM, or use --blind; for a table of rates, use --dc."
     )
+
+
+def _difference(text: str, names: list[str]) -> tuple[str, str] | None:
+    """Return the two traces of ``inp-inn``, unless one trace has that whole name.
+
+    A simulator's ``v(inp)`` may be called ``inp``.
+    """
+    known = {re.sub(r"^v\((.*)\)$", r"\1", name.lower()): name for name in names}
+    known |= {name.lower(): name for name in names}
+    text = text.strip().lower()
+    halves = ((text[:at].strip(), text[at + 1 :].strip()) for at, c in enumerate(text) if c == "-")
+    pairs = [(known[one], known[other]) for one, other in halves if {one, other} <= known.keys()]
+    if text in known or not pairs:
+        return None
+    if len(pairs) > 1 or pairs[0][0] == pairs[0][1]:
+        raise InputError(
+            f"{text!r} is no clear difference of two of {', '.join(map(repr, names[:8]))}. "
+            "Name two different traces, and rename any that has a hyphen."
+        )
+    return pairs[0]
 
 
 def origin_of(*captures: files.Capture) -> Origin:

@@ -1,27 +1,26 @@
 """The routine with a signal generator: set it, wait, acquire, and at the end fit and check."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from calibration import Fit, Setting, fit_generator, schedule
 from calibration.fits.known import require_model
-from firmware_interface.instruments.generators import Generator, is_own, open_generator
-from firmware_interface.model import Events, Profile, format_si, require_positive
+from firmware_interface.instruments.generators import Generator, is_own
+from firmware_interface.model import Events, Profile, format_si
 from firmware_interface.support.errors import DeviceError, InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection
 from station.calibrate import stimulus
 from station.calibrate.comparison import Comparison, against_tone, compare
-from station.calibrate.kept import new_folder
+from station.calibrate.driving import driving, require_times
 from station.calibrate.result import Calibration, Origin, conclude
 from station.calibrate.routines import events_of_channel, select_channel
-from station.calibrate.survey import longest_interval, probe
+from station.calibrate.survey import DWELLS, longest_interval, probe
 from station.recording import Recording
 
 _TONE_PERIODS, _SETTLE_PERIODS = 1600, 20  # Nyquist periods
@@ -30,8 +29,7 @@ _RELAYS = 0.04  # s for a generator's output to settle, whatever the bandwidth
 _MEASURING = 0.85  # of the progress
 _KEY = "calibration"  # in a recording's settings
 _MAX_STEPS = 100
-_DWELLS = (0.04, 1.0)  # s at each level of the probe; the second if the first hears nothing
-_LONGEST_INTERVAL = 0.7  # Nyquist periods, where the bandwidth follows from the rates
+_UNMOVED = 0.02  # of an interval, by which noise alone may change it from level to level
 # The check fails if its error passes both so many times the fit's and this share of the tone.
 _TIMES_RESIDUAL, _SHARE = 5.0, 0.003
 
@@ -81,7 +79,7 @@ def calibrate_with_generator(
         settle: The wait after each change; 40 ms and 20 Nyquist periods if left out.
         channel: Which one, for a profile of several. The generator drives all sources.
         keep: A new folder for a recording of each step, for `calibrate_from_measurements`.
-        model: ``auto`` adds the terms that held-out data gain by, and ``plain`` adds none.
+        model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         bandwidth: In Hz, in place of the profile's. With no profile it follows from the rates.
         progress: Told how far the work is. It may raise `Cancelled`.
 
@@ -89,7 +87,8 @@ def calibrate_with_generator(
         The calibrated profile, with its table, notes and warnings. The SNR is the last tone's.
 
     Raises:
-        InputError: The limits leave no room, there is no bandwidth, or ``keep`` exists.
+        InputError: The limits leave no room, there is no bandwidth, ``keep`` exists, or the
+            events do not follow the generator.
         DeviceError: The generator does not answer, or the board sends no events.
 
     Example:
@@ -120,37 +119,22 @@ def calibrate_with_generator(
         bandwidth = nominal.require_bandwidth()
     encoder = nominal.channels[channel or 0] if nominal else None
     span = schedule.Range.allowed(encoder, limit, lowest)
-    if seconds is not None:
-        require_positive("duration", seconds)
-    if not 0 <= (settle or 0) < math.inf:
-        raise InputError(f"The settling time is {settle:g}. Give 0 or more seconds.")
-    board = Connection(connection.board, nominal)
+    require_times(seconds, settle)
     readings: list[_Reading] = []
 
     def measure(setting: Setting, check: bool = False) -> float:
-        """The event rate. The settling is part of the run, so that it is timed by the board."""
+        """Return the event rate."""
         period = 1 / (2 * bandwidth) if bandwidth else dwell / (_LEVEL_SHARE * _TONE_PERIODS)
-        duration = seconds or _TONE_PERIODS * period
+        duration = (seconds or _TONE_PERIODS * period) * (1 if setting.amplitude else _LEVEL_SHARE)
         wait = _RELAYS + _SETTLE_PERIODS * period if settle is None else settle
-        if setting.amplitude:
-            name, verb = ("check", "Checking") if check else ("tone", "Measuring")
-            activity = f"{verb} a tone of {format_si(setting.frequency, 'Hz')}"
-        else:
-            name, activity = "dc", f"Measuring at {format_si(setting.level, 'V')}"
-            duration *= _LEVEL_SHARE
 
-        def moving(fraction: float, _: str = "") -> None:
+        def moving(fraction: float, activity: str) -> None:
             # Extra steps to find the range must neither pass the end nor move the bar back.
             progress(_MEASURING * min((len(readings) + fraction) / schedule.STEPS, 1), activity)
 
-        moving(0)
-        if setting.amplitude:
-            output.sine(setting.frequency, setting.amplitude, setting.level)
-        else:
-            output.dc(setting.level)
-        path = folder and folder / f"{len(readings) + 1:02}-{name}.mcap"
-        keys = {**asdict(setting), "settle": wait, "check": check, "bandwidth": bandwidth}
-        run = board.acquire(wait + duration, path, settings={_KEY: keys}, progress=moving)
+        word = "check" if check else "tone" if setting.amplitude else "dc"
+        noted = word, _KEY, {"check": check, "bandwidth": bandwidth}
+        run = driver.measure(setting, wait, duration, moving, noted)
         readings.append(_Reading(setting, wait, check, _own(run.events, nominal, channel)))
         return len(readings[-1].settled) / duration
 
@@ -158,31 +142,35 @@ def calibrate_with_generator(
         measure(Setting(level))
         return longest_interval(readings[-1].settled)
 
-    with (
-        new_folder(keep) as folder,
-        open_generator(generator, board.board) as output,
-    ):
+    with driving(connection, generator, nominal, keep) as driver:
         found, dwell = None, 0.0
         if encoder:
             span = span.narrowed(encoder, measure)
-        for dwell in () if encoder else _DWELLS:  # noqa: B007 (measure reads it)
-            if found := probe(span.low, span.high, interval_at):
-                span = schedule.Range(found.low, found.high)
-                bandwidth = bandwidth or float(f"{_LONGEST_INTERVAL / (2 * found.interval):.2g}")
-                break
+        else:
+            for dwell in DWELLS:  # noqa: B007 (measure reads it)
+                if found := probe(span.low, span.high, interval_at):
+                    span, bandwidth = (
+                        schedule.Range(found.low, found.high),
+                        bandwidth or found.bandwidth,
+                    )
+                    break
         if not (bandwidth and (found or (encoder and any(len(r.events) for r in readings)))):
             raise DeviceError(
                 f"The board sent no events from {span.low:g} to {span.high:g} V. "
                 "Check its power and the wire to its capture pin, or raise the limit."
             )
-        for setting in span.levels() + span.tones(bandwidth):
+        intervals = [interval_at(setting.level) for setting in span.levels()]
+        # Where the levels change nothing there may be a capacitor, whose corner slow tones show.
+        blocked = max(intervals) < (1 + _UNMOVED) * min(intervals)
+        for setting in span.tones(bandwidth) + span.slow_tones(bandwidth) * blocked:
             measure(setting)
         measure(span.check(bandwidth), check=True)
 
     def fitting(fraction: float, activity: str) -> None:
         progress(_MEASURING + (1 - _MEASURING) * fraction, activity)
 
-    origin = Origin(board.identity.label, board.identity.simulated, folder.name if folder else "")
+    identity, folder = connection.identity, driver.folder
+    origin = Origin(identity.label, identity.simulated, folder.name if folder else "")
     result = _fit_and_check(nominal, channel, readings, origin, model, bandwidth, fitting)
     progress(1.0, "Calibrated")
     return result
@@ -204,7 +192,7 @@ def calibrate_from_measurements(
         folder: What ``keep`` named.
         nominal: The values to start from; the profile in the recordings if left out.
         channel: Which one, for a profile of several.
-        model: ``auto`` adds the terms that held-out data gain by, and ``plain`` adds none.
+        model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         bandwidth: In Hz, in place of the profile's.
         progress: Told how far the work is. It may raise `Cancelled`.
 

@@ -5,31 +5,32 @@ So the stimulus's filter, its gain and its distortion do not matter. The ADC's g
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calibration import Setting, schedule
-from firmware_interface.instruments.generators import Generator, open_generator
 from firmware_interface.model import Gap, Profile, Waveform, format_si, require_positive
 from firmware_interface.protocol import Identity, StimulusRange
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import DeviceError, InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
-from station.acquisition import Connection
-from station.calibrate.kept import new_folder
+from station.acquisition import Connection, Run
+from station.calibrate.driving import Driver, driving, require_times
 from station.calibrate.result import Calibration, Origin
 from station.calibrate.routines import calibrate_from_input, select_channel
-from station.calibrate.survey import WorkingRange, find_range, longest_interval
+from station.calibrate.survey import (
+    DWELLS,
+    LONGEST_INTERVAL,
+    WorkingRange,
+    find_range,
+    longest_interval,
+)
 from station.recording import Recording
 
 _KEY = "own_stimulus"  # in a recording's settings
 _LEVEL_PERIODS, _TONE_PERIODS, _SETTLE_PERIODS = 80, 1200, 20  # Nyquist periods
-_DWELLS = (0.02, 1.0)  # s at each level with no bandwidth; the second if the first hears nothing
-_LONGEST_INTERVAL = 0.7  # Nyquist periods
-_SLOW_TONE = 0.047  # of the bandwidth; it passes the filter whole, and so covers the range
 _OVERSAMPLING = 10  # of the fastest tone by the reference, at least
 _LEAST_SPAN = 0.02  # V
 _LEAST_GAIN = 0.2  # from the stimulus to the reference, at DC
@@ -66,7 +67,7 @@ def calibrate_with_board(
         settle: The wait after each change; 20 Nyquist periods if left out.
         channel: Which one, for a board of several.
         keep: A new folder for a recording of each tone, for `calibrate_from_measurements`.
-        model: ``auto`` adds the terms that held-out data gain by, and ``plain`` adds none.
+        model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
@@ -87,28 +88,25 @@ def calibrate_with_board(
     identity, nominal = connection.identity, nominal or connection.profile
     channel = _checked_channel(identity, nominal, channel)
     bandwidth = nominal.bandwidth if bandwidth is None and nominal else bandwidth
-    for name, value in ("bandwidth", bandwidth), ("duration", seconds):
-        if value is not None:
-            require_positive(name, value)
-    if settle is not None and not 0 <= settle < math.inf:
-        raise InputError(f"The settling time is {settle:g}. Give 0 or more seconds.")
-    with new_folder(keep) as folder, open_generator("board", connection.board) as output:
-        bench = _Bench(Connection(connection.board, nominal), output, channel, settle, progress)
+    if bandwidth is not None:
+        require_positive("bandwidth", bandwidth)
+    require_times(seconds, settle)
+    with driving(connection, "board", nominal, keep) as driver:
+        bench = _Bench(driver, channel, settle, progress)
         span = bench.survey(*_allowed(bench.stimulus, limit, lowest), bandwidth)
         notes = [f"The tones were set within {span.low:.3g} to {span.high:.3g} V."]
         if bandwidth is None:
-            bandwidth = min(_LONGEST_INTERVAL / (2 * span.interval), bench.fastest)
-            bandwidth = float(f"{bandwidth:.2g}")
+            bandwidth = min(span.bandwidth, float(f"{bench.fastest:.2g}"))
             notes.append(
                 f"The bandwidth of {format_si(bandwidth, 'Hz')} is what the event rate allows "
                 "there. Give --bandwidth for another."
             )
-        blocks = bench.play_tones(span, bandwidth, seconds, folder)
+        blocks = bench.play_tones(span, bandwidth, seconds)
 
     def fitting(fraction: float, activity: str) -> None:
         progress(_MEASURING + (1 - _MEASURING) * fraction, activity)
 
-    source = folder.name if folder else ""
+    source = driver.folder.name if driver.folder else ""
     result = _fit(blocks, identity, nominal, bandwidth, channel, source, model, fitting)
     progress(1.0, "Calibrated")
     return replace(result, notes=(*notes, *result.notes))
@@ -151,21 +149,20 @@ def is_of_own_stimulus(recording: Recording) -> bool:
 class _Bench:
     """The board while its stimulus is ours."""
 
-    board: Connection
-    output: Generator
+    driver: Driver
     channel: int
     settle: float | None
     progress: Progress
 
     @property
     def stimulus(self) -> StimulusRange:
-        assert self.board.identity.stimulus
-        return self.board.identity.stimulus
+        assert self.driver.board.identity.stimulus
+        return self.driver.board.identity.stimulus
 
     @property
     def fastest(self) -> float:
         """The highest tone that the board can play and sample well."""
-        identity = self.board.identity
+        identity = self.driver.board.identity
         assert identity.reference
         rate = identity.timer_hz / identity.reference.period
         return min(self.stimulus.fastest, rate / _OVERSAMPLING)
@@ -176,18 +173,19 @@ class _Bench:
 
         def interval_at(level: float) -> float:
             done = _SURVEYING * (1 - 0.9 ** len(readings))
-            activity = f"Measuring at {format_si(level, 'V', 3)}"
-            self.output.dc(level)
             settle = dwell / 4 if self.settle is None else self.settle
-            block = self._acquire(settle, dwell, lambda *_: self.progress(done, activity))
+            run = self.driver.measure(
+                Setting(level), settle, dwell, lambda _, doing: self.progress(done, doing)
+            )
+            block = _settled(run, settle)
             assert block.reference
             readings.append((level, float(block.reference.value.mean())))
             others.update(np.unique(block.events.channel_numbers).tolist())
             return longest_interval(block.events.of_channel(self.channel))
 
         period = 1 / (2 * bandwidth) if bandwidth else 0.0
-        for dwell in (_LEVEL_PERIODS * period,) if bandwidth else _DWELLS:  # noqa: B007
-            span = find_range(low, high, interval_at, _LONGEST_INTERVAL * period)
+        for dwell in (_LEVEL_PERIODS * period,) if bandwidth else DWELLS:  # noqa: B007
+            span = find_range(low, high, interval_at, LONGEST_INTERVAL * period)
             _require_wired(*np.transpose(readings))
             if span:
                 return span
@@ -199,49 +197,34 @@ class _Bench:
         )
 
     def play_tones(
-        self, span: WorkingRange, bandwidth: float, seconds: float | None, folder: Path | None
+        self, span: WorkingRange, bandwidth: float, seconds: float | None
     ) -> list[Block]:
         period, top = 1 / (2 * bandwidth), min(bandwidth, self.fastest)
         settle = _SETTLE_PERIODS * period if self.settle is None else self.settle
-        tones = schedule.Range(span.low, span.high).tones(top)
-        tones.insert(0, replace(max(tones, key=lambda t: t.amplitude), frequency=_SLOW_TONE * top))
+        volts = schedule.Range(span.low, span.high)
+        # A slow tone passes the stimulus's filter whole, and so covers the range.
+        tones = [volts.slow_tones(top)[0], *volts.tones(top)]
+        noted = "tone", _KEY, {"channel": self.channel, "bandwidth": bandwidth}
         blocks: list[Block] = []
 
-        def moving(fraction: float, _: str) -> None:
+        def moving(fraction: float, activity: str) -> None:
             done = _SURVEYING + (_MEASURING - _SURVEYING) * (len(blocks) + fraction) / len(tones)
-            self.progress(done, f"Measuring a tone of {format_si(tone.frequency, 'Hz', 3)}")
+            self.progress(done, activity)
 
-        for number, wanted in enumerate(tones, 1):
-            tone = Setting(
-                wanted.level, wanted.amplitude, max(wanted.frequency, self.stimulus.slowest)
+        for wanted in tones:
+            tone = replace(wanted, frequency=max(wanted.frequency, self.stimulus.slowest))
+            run = self.driver.measure(
+                tone, settle, seconds or _TONE_PERIODS * period, moving, noted
             )
-            self.output.sine(tone.frequency, tone.amplitude, tone.level)
-            keys = {
-                **asdict(tone),
-                "settle": settle,
-                "channel": self.channel,
-                "bandwidth": bandwidth,
-            }
-            path = folder and folder / f"{number:02}-tone.mcap"
-            duration = seconds or _TONE_PERIODS * period
-            blocks.append(self._acquire(settle, duration, moving, path, {_KEY: keys}))
+            blocks.append(_settled(run, settle))
         return blocks
 
-    def _acquire(
-        self,
-        settle: float,
-        seconds: float,
-        progress: Progress,
-        path: Path | None = None,
-        settings: dict[str, object] | None = None,
-    ) -> Block:
-        """The settling is part of the run, so that it is timed by the board."""
-        progress(0.0, "")
-        run = self.board.acquire(settle + seconds, path, settings=settings, progress=progress)
-        block = Block(run.events, run.reference, run.seconds).between(settle, math.inf)
-        if not block.reference:
-            raise DeviceError("The board sent no samples of its input. Run 'station check' on it.")
-        return block
+
+def _settled(run: Run, settle: float) -> Block:
+    block = Block(run.events, run.reference, run.seconds).between(settle, math.inf)
+    if not block.reference:
+        raise DeviceError("The board sent no samples of its input. Run 'station check' on it.")
+    return block
 
 
 def _checked_channel(identity: Identity, nominal: Profile | None, channel: int | None) -> int:
@@ -322,5 +305,12 @@ def _fit(
     note = "The volts are those of the board's ADC, with any error of its gain and offset."
     if stated.noise:
         note += f" Its noise of up to {format_si(stated.noise, 'V', 2)} limits the SNR shown."
-    profile = replace(result.profile, calibration={**result.profile.calibration, "method": "board"})
+    profile, own = result.profile, {"method": "board"}
+    records = [
+        {**each, **own} if number == result.channel else each
+        for number, each in enumerate(profile.channel_calibrations)
+    ]
+    profile = replace(
+        profile, calibration={**profile.calibration, **own}, channel_calibrations=tuple(records)
+    )
     return replace(result, profile=profile, notes=(*result.notes, note))

@@ -16,6 +16,9 @@ _LEAST_EVENTS = 8
 _TOO_SLOW = 3.5
 _LEAST_SPAN = 0.02  # V
 
+DWELLS = (0.04, 1.0)  # s at each level with no bandwidth; the second if the first hears nothing
+LONGEST_INTERVAL = 0.7  # Nyquist periods, where the bandwidth follows from the rates
+
 
 @dataclass(frozen=True)
 class WorkingRange:
@@ -24,6 +27,11 @@ class WorkingRange:
     low: float
     high: float
     interval: float
+
+    @property
+    def bandwidth(self) -> float:
+        """The highest, in Hz, that the events allow all over the range."""
+        return float(f"{LONGEST_INTERVAL / (2 * self.interval):.2g}")
 
 
 def longest_interval(events: Events) -> float:

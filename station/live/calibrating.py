@@ -2,7 +2,8 @@
 
 import time
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from functools import partial
+from typing import Literal
 
 from firmware_interface.model import Profile
 from firmware_interface.model.encoders import KINDS
@@ -77,8 +78,7 @@ class Calibrating:
             before = self.before or self._guess_for_several()
             nominal = before and replace(before, bandwidth=bandwidth or before.bandwidth)
             self._tell(0.0, "Starting")
-            routine = self._driven if self.request.routine in DRIVEN else self._passive
-            result = routine(nominal, nominal.bandwidth if nominal else bandwidth)
+            result = self._calibrated(nominal, nominal.bandwidth if nominal else bandwidth)
             self._tell(1.0, "Calibrated")
             self.result = result
             return result
@@ -102,43 +102,46 @@ class Calibrating:
             encoders.append(kind.from_interval(1 / event_rate(own)))
         return Profile(tuple(encoders))
 
-    def _driven(self, nominal: Profile | None, bandwidth: float | None) -> calibrate.Calibration:
-        request = self.request
-        if not isinstance(self.source, LiveBoard):
+    def _calibrated(
+        self, nominal: Profile | None, bandwidth: float | None
+    ) -> calibrate.Calibration:
+        request, source = self.request, self.source
+        run = partial(
+            calibrate.run_calibration,
+            channel=request.channel,
+            model=request.model,
+            bandwidth=bandwidth,
+        )
+        if request.routine not in DRIVEN:
+            observed = self._observed(nominal, bandwidth)
+            return run(
+                observed,
+                nominal,
+                progress=lambda done, what: self._tell(_LISTENING + (1 - _LISTENING) * done, what),
+            )
+        if not isinstance(source, LiveBoard):
             raise InputError("A generator cannot drive a file. Close it, or pick another routine.")
-        if request.routine == "generator" and not request.generator:
+        generator = "board" if request.routine == "stimulus" else request.generator
+        if not generator:
             raise InputError("No generator is named. Give its address in the Generator panel.")
-        given: dict[str, Any] = {
-            "bandwidth": bandwidth,
-            "limit": request.limit,
-            "channel": request.channel,
-            "model": request.model,
-            "progress": self._tell,
-        }
-        with self.source.lent() as connection:
-            if request.routine == "stimulus":
-                return calibrate.calibrate_with_board(connection, nominal, **given)
-            generator = request.generator
-            return calibrate.calibrate_with_generator(connection, generator, nominal, **given)
+        with source.lent() as connection:
+            driven = calibrate.Driven(connection, generator, request.limit)
+            return run(driven, nominal, progress=self._tell)
 
-    def _passive(self, nominal: Profile | None, bandwidth: float | None) -> calibrate.Calibration:
+    def _observed(self, nominal: Profile | None, bandwidth: float | None) -> calibrate.Observed:
         blind = self.request.routine == "blind"
         if blind and nominal is None:
             raise InputError("A blind calibration needs values to start from. Type some in.")
         excerpt = self._gather(nominal, bandwidth)
-        given: dict[str, Any] = {
-            "channel": self.request.channel,
-            "origin": self.source.origin,
-            "progress": lambda done, what: self._tell(_LISTENING + (1 - _LISTENING) * done, what),
-        }
-        if blind and nominal:
-            return calibrate.calibrate_blind(excerpt.events, nominal, **given)
-        if excerpt.reference is None:
+        if not blind and excerpt.reference is None:
             raise InputError("There is no reference channel. Use a generator, or calibrate blind.")
-        given |= {"bandwidth": bandwidth, "model": self.request.model}
+        known = None if blind else excerpt.reference
+        observed = calibrate.Observed(excerpt.events, known, self.source.origin)
         if stated := self.source.reference:
-            given |= {"input_delay": stated.delay, "input_delay_error": stated.delay_uncertainty}
-        return calibrate.calibrate_from_input(excerpt.events, nominal, excerpt.reference, **given)
+            return replace(
+                observed, input_delay=stated.delay, input_delay_error=stated.delay_uncertainty
+            )
+        return observed
 
     def _gather(self, nominal: Profile | None, bandwidth: float | None) -> Excerpt:
         source = self.source

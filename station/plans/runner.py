@@ -176,20 +176,13 @@ def _profile(
         folder.keep_profile(profile)
         return profile
     if not folder.profile.exists():
-        from station.calibrate import calibrate_with_generator
+        from station.calibrate import Driven, run_calibration
         from station.calibrate.report import write_report
 
         lowest, limit = plan.calibration
         channel = plan.channel if len(profile.channels) > 1 else None
-        found = calibrate_with_generator(
-            connection,
-            generator,
-            profile,
-            limit=limit,
-            lowest=lowest,
-            channel=channel,
-            progress=progress,
-        )
+        driven = Driven(connection, generator, limit, lowest)
+        found = run_calibration(driven, profile, channel=channel, progress=progress)
         progress(1.0, "")  # a calibration that was cut short must not be kept
         write_report(found, folder.calibration_report)
         found.profile.save(folder.profile)

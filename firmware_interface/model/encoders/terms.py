@@ -124,7 +124,7 @@ class Integrator(Encoder):
             raised = raised + np.interp(time, self.track_time, self.track_threshold) - threshold
             if not self.alternates:
                 raised += leak * threshold * samples.unit / 2
-        swing = 2 if self.alternates else 1
+        swing = 2 - samples.leak * samples.unit if self.alternates else 1
         value = samples.value + side * (swing * raised + self.memory * before)
         if self.offset_drift:
             value -= self.offset_drift * (since - (time == since) * samples.unit / 2) * samples.unit

@@ -34,7 +34,7 @@ def command(
         "--input", "WAVEFORM", "A file that holds the input, in volts."
     ),
     input_channel: str | None = opt.option(
-        "--input-channel", "NAME", "Which waveform the input is."
+        "--input-channel", "NAME", "Which waveform the input is; A-B is the difference of two."
     ),
     find_shift: bool = opt.flag("--find-shift", "The input has a time axis of its own."),
     input_delay: float | None = opt.number(
@@ -85,10 +85,10 @@ def command(
     ways = {"--blind": blind, "--dc": dc, "--generator": generator is not None, "a folder": folder}
     _check_usage(source, known, ways, list(stimulus_given), reading)
 
-    from firmware_interface.instruments.generators import is_own
     from firmware_interface.model import Profile
     from station import calibrate, connect, files
     from station.calibrate import captures
+    from station.calibrate.choice import Source
     from station.calibrate.generator import recordings_in
     from station.calibrate.routines import select_channel
     from station.calibrate.store import BoardOrName, CalibrationStore, name_of_file
@@ -120,35 +120,24 @@ def command(
     if keep and follow is not None:
         raise typer.BadParameter("--keep does not go with --follow, whose profile is for one run.")
     owner: BoardOrName | None = None
+    measurements = None
     with ExitStack() as stack:
         progress = stack.enter_context(progress_bar())
-        options: dict[str, Any] = {
-            "progress": progress,
-            "model": model.lower(),
-            "bandwidth": bandwidth,
-        }
+        data: Source
         if generator is not None:
             owner = board = stack.enter_context(connect(source, profile=given))
-            options |= stimulus_given | {"keep": _unused_folder(output)}
-            options["channel"] = _number_of(name) if profile_channel is None else profile_channel
-            if is_own(generator):
-                result = calibrate.calibrate_with_board(board, **options)
-            else:
-                nominal, channel = selected(board.profile)
-                options["channel"] = channel if nominal else options["channel"]
-                result = calibrate.calibrate_with_generator(board, generator, nominal, **options)
+            measurements = _unused_folder(output)
+            data = calibrate.Driven(board, generator, keep=measurements, **stimulus_given)
+            nominal = board.profile
+            channel = _number_of(name) if profile_channel is None else profile_channel
         elif folder:
-            owner = recordings_in(file)[0]
-            nominal, options["channel"] = selected(owner.profile)
-            result = calibrate.calibrate_from_measurements(file, nominal, **options)
+            data, owner = file, recordings_in(file)[0]
+            nominal, channel = selected(owner.profile)
         elif dc:
-            nominal, options["channel"] = selected(None)
+            nominal, channel = selected(None)
             table = files.read_columns(file, ["input_v", "rate_hz"], ["duty"])
-            options |= {"duty": table.get("duty"), "origin": calibrate.Origin(source=file.name)}
-            del options["progress"]
-            result = calibrate.calibrate_from_table(
-                table["input_v"], table["rate_hz"], nominal, **options
-            )
+            origin = calibrate.Origin(source=file.name)
+            data = calibrate.Readings(table["input_v"], table["rate_hz"], table.get("duty"), origin)
         else:
             capture = files.load(file, **reading)
             owner, (nominal, channel) = capture.recording, selected(capture.profile)
@@ -160,19 +149,24 @@ def command(
                 return _write_drift(drift, output, log)
             events = captures.events_in(capture, name, nominal, channel or 0)
             if blind:
-                start, origin = select_channel(nominal, channel)[0], captures.origin_of(capture)
-                options = {"channel": channel, "origin": origin, "progress": progress}
-                result = calibrate.calibrate_blind(events, start, **options)
+                data = calibrate.Observed(events, None, captures.origin_of(capture))
             else:
                 waveform, origin = captures.input_of(capture, input, input_channel)
-                options |= {"channel": channel, "origin": origin, "find_shift": find_shift}
-                options |= captures.delay_of(capture, input, input_delay)
-                result = calibrate.calibrate_from_input(events, nominal, waveform, **options)
+                delay = captures.delay_of(capture, input, input_delay)
+                data = calibrate.Observed(events, waveform, origin, find_shift, **delay)
+        result = calibrate.run_calibration(
+            data,
+            nominal,
+            channel=channel,
+            model=model.lower(),
+            bandwidth=bandwidth,
+            progress=progress,
+        )
     result.profile.save(output)
     if report is not None:
         write_report(result, report)
         note_result(report, _REPORT)
-    written_to = {"Profile": output, "Report": report, "Measurements": options.get("keep")}
+    written_to = {"Profile": output, "Report": report, "Measurements": measurements}
     if keep:
         kept = CalibrationStore().keep(owner or name_of_file(file), result.profile)
         written_to["Kept for"] = kept.board
