@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from firmware_interface.model import Encoder, Floats, format_si
+from firmware_interface.model import Encoder, Mask, format_si
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.equations import Equations, EventRows, front_end, nodes_for
 from firmware_interface.model.propagation import beyond_range, propagated
@@ -101,15 +101,22 @@ def _fired(encoder: Encoder, like: EventRows, tones: Trace, band: float) -> Even
     """Return samples as the circuit would make them of the tones, each from a start of its own."""
     interval = float(np.median(like.length))
     count = min(math.ceil(tones.stop / interval), _MOST_ROWS)
-    rows = like[np.arange(count) % len(like)]
-    starts = interval * np.arange(count)
-    time: Floats = starts[:, None] + interval * np.arange(like.time.shape[1])
+    rows = replace(like[np.arange(count) % len(like)], origin=0.0)
+    time = interval * (np.arange(count)[:, None] + np.arange(like.time.shape[1]))
     varying = tones.filtered(front_end(replace(encoder, input_corner=0.0)))
     nodes = nodes_for(2 * interval * 2 * band)
-    for _ in range(_NEWTON_STEPS):
-        rows = replace(rows, time=time.copy(), origin=0.0)
-        equations = Equations(encoder, rows, lambda at: tones.level + varying(at), nodes)
-        speed, length = equations.by_events[:, -1], time[:, -1] - time[:, -2]
-        step = np.clip(-equations.error * speed / (speed**2 + 1e-300), -length / 2, length)
-        time[:, -1] += step
-    return rows[(np.abs(step) < 1e-4 * length) & (time[:, -1] < tones.stop)]
+
+    def solved(rows: EventRows, moved: int) -> tuple[EventRows, Mask]:
+        """Move each row's first or last event until its equation holds. Say where it does."""
+        for _ in range(_NEWTON_STEPS):
+            equations = Equations(encoder, rows, lambda at: tones.level + varying(at), nodes)
+            speed, length = equations.by_events[:, moved], np.diff(rows.time)[:, moved]
+            step = np.clip(-equations.error * speed / (speed**2 + 1e-300), -length / 2, length / 2)
+            rows = replace(rows, time=rows.time + np.outer(step, np.eye(time.shape[1])[moved]))
+        return rows, np.abs(step) < 1e-4 * length
+
+    # The interval before each has to suit the tones too, since the circuit may remember it.
+    turn = np.int8(-1 if encoder.alternates else 1)
+    earlier, _ = solved(replace(rows, time=time - interval, polarity=rows.polarity * turn), 0)
+    rows, holds = solved(replace(rows, time=time, before=np.diff(earlier.time)[:, 0]), -1)
+    return rows[holds & (earlier.time[:, 0] > 0) & (rows.time[:, -1] < tones.stop)]

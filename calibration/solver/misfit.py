@@ -23,6 +23,7 @@ _CHANCE = 1e-4  # that pure noise is taken for something else
 _ROWS_A_PATTERN = 6
 _KNOTS = 13  # of a broken line over the input's range
 _MEMORIES = (0.5, 0.8, 0.95)  # what is kept of the input from one interval to the next
+_OWN_PATTERN = 0.25  # of its noise's power, that a reference's own rounding and clipping may leave
 _DRAWS = 8
 _PEAK = 4.0  # times the stated rms, that the error may reach in the worst hundredth of the time
 
@@ -32,7 +33,8 @@ class InBand:
 
     def __init__(self, problem: Problem, local: Local) -> None:
         self._noise, rate = local.noise, 2 * problem.band
-        rows, used = problem.rows, local.noise.used
+        # The measured lengths share their jitter with the errors, and would rectify it.
+        rows, used = local.noise.equations.rows, local.noise.used
         # At a DC level the timer's rounding repeats, and is not the noise that a signal meets.
         if any(varies := [each.stimulus.top > 0 for each in problem.measurements]):
             used = used & problem.of_each(varies)[:, 0]
@@ -94,12 +96,16 @@ class Misfit:
         weights = basis.T @ white
         explained = float(weights @ weights)
         variance = max((float(white @ white) - explained) / max(len(white) - len(weights), 1), 0.0)
-        if problem.noise_density * problem.band > 0.1 * power:
+        of_the_reference = problem.noise_density * problem.band
+        if of_the_reference > 0.1 * power:
             variance = max(variance, 1.0)  # that noise is left just where the patterns are
         pattern, widening = 0.0, 1.0
         if explained > max(variance, 1e-2) * chdtri(rank, _CHANCE):
             share = 1 - rank * variance / explained
             pattern = min(in_band.power(basis @ weights) * share, power)
+        if pattern < _OWN_PATTERN * of_the_reference:
+            pattern = 0.0
+        elif pattern:
             # A fault of the model does not average out: the values may be off by as much as
             # would change the equations by the whole pattern.
             widening += explained * share / max(fitted.shape[1], 1)
@@ -110,7 +116,8 @@ class Misfit:
         # Noise that rises with frequency has about a third as many independent samples.
         by_chance = chdtri(len(volts) / 3, _CHANCE) / (len(volts) / 3)
         by_chance = max(by_chance, 1 + 5 * drawn.std() / expected)  # a few samples may rule
-        excess = power - expected if power > by_chance * expected else 0.0
+        is_excess = power > by_chance * expected + of_the_reference  # which is only roughly known
+        excess = power - expected if is_excess else 0.0
         widening = max(widening, (1 + excess / expected) ** 2)
         unexplained = max(pattern, excess)
         bursts = np.quantile(volts**2, 0.995) / _PEAK**2 if unexplained else 0.0

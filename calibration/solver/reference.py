@@ -59,12 +59,12 @@ def stretches(waveform: Waveform, band: float) -> list[Recorded]:
         return []
     step, found = 1 / (SAMPLES_A_CYCLE * band), []
     for part in _unbroken(waveform, np.ones(len(waveform), bool), step):
-        mended, filled = _filled_in(waveform[part], band)
+        mended, filled, noisier = _filled_in(waveform[part], band)
         for piece in _unbroken(mended, mended.valid, step):
-            found.append((mended[piece], int(np.count_nonzero(filled[piece]))))
-    longest = sorted(found, key=lambda pair: -len(pair[0]))[:_MAX_PIECES]
-    longest.sort(key=lambda pair: pair[0].time[0])
-    return [_recorded(piece, band, filled) for piece, filled in longest]
+            found.append((mended[piece], int(np.count_nonzero(filled[piece])), noisier))
+    longest = sorted(found, key=lambda each: -len(each[0]))[:_MAX_PIECES]
+    longest.sort(key=lambda each: each[0].time[0])
+    return [_recorded(band, *each) for each in longest]
 
 
 def _unbroken(waveform: Waveform, usable: Mask, step: float) -> Iterator[slice]:
@@ -87,15 +87,16 @@ def _even_step(time: Floats) -> float | None:
     return step if np.ptp(time - step * np.arange(len(time))) < 0.2 * step else None
 
 
-def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask]:
+def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask, float]:
     """Fill in short runs of clipped or unusable samples, and say which. Longer ones are not valid.
 
-    The values are those that leave the least power above the band.
+    The values are those that leave the least power above the band. They are noisier than those
+    that were measured, so the last result is the factor on the whole record's noise power.
     """
     value, step = waveform.value, _even_step(waveform.time)
     unknown = ~waveform.valid
     if step is None or np.count_nonzero(waveform.valid) < _MIN_SAMPLES:
-        return waveform, np.zeros(len(value), bool)
+        return waveform, np.zeros(len(value), bool), 1.0
     guess = np.interp(waveform.time, waveform.time[~unknown], value[~unknown])
     if step * band * SAMPLES_A_CYCLE < 2 and (spikes := _spikes(guess)).any():
         unknown = unknown | spikes
@@ -104,7 +105,7 @@ def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask]:
     noise = float(np.quantile(np.abs(np.diff(guess, 6)), 0.68)) / 30.4
     unknown = unknown | _at_a_rail(guess, ~unknown, noise)
     if not unknown.any():
-        return waveform, unknown
+        return waveform, unknown, 1.0
     firsts, stops = _runs(unknown)
     own_top = 1.2 * _top(*_spectrum(guess, step), 0.0, 10 * _MATTERS)
     longest = float(np.quantile(stops - firsts, 0.95)) * step
@@ -117,11 +118,16 @@ def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask]:
     fillable &= (firsts > reach) & (stops < len(value) - reach)
     filled = np.zeros(len(value), bool)
     filled[unknown] = np.repeat(fillable, stops - firsts)
+    noisier = 1.0
     if filled.any():
         high_pass = -firwin(2 * reach + 1, 1.25 * top, window=_KAISER, fs=1 / step)
         high_pass[reach] += 1
         guess[filled] += _least_above(guess - guess.mean(), filled, high_pass)
-    return Waveform(waveform.time, guess, filled | ~unknown), filled
+        draw = np.random.default_rng(0).standard_normal(len(value))
+        before = np.var(draw - fftconvolve(draw, high_pass, "same"))
+        draw[filled] += _least_above(draw, filled, high_pass)
+        noisier = max(float(np.var(draw - fftconvolve(draw, high_pass, "same")) / before), 1.0)
+    return Waveform(waveform.time, guess, filled | ~unknown), filled, noisier
 
 
 def _spikes(value: Floats) -> Mask:
@@ -163,7 +169,7 @@ def _least_above(value: Floats, unknown: Mask, high_pass: Floats) -> Floats:
     return np.asarray(cg(operator, -above, rtol=1e-5, maxiter=150)[0])
 
 
-def _recorded(piece: Waveform, band: float, filled: int) -> Recorded:
+def _recorded(band: float, piece: Waveform, filled: int, noisier: float) -> Recorded:
     trace, nyquist = _on_a_grid(piece.time, piece.value, 1 / (SAMPLES_A_CYCLE * band))
     hertz, density = _spectrum(trace.value, trace.step)
     # Resampling leaves the upper part of the spectrum empty, and the signal takes the lowest.
@@ -171,6 +177,7 @@ def _recorded(piece: Waveform, band: float, filled: int) -> Recorded:
     floor = float(np.median(density[quiet])) if quiet.any() else 0.0
     if floor * nyquist > _MOST_NOISE * trace.value.var():
         floor = 0.0
+    floor *= noisier
     value, hertz_left = _without_noise(trace.value, trace.step, floor)
     cleaned = Trace(trace.start, trace.step, value)
     top = _top(hertz, density, floor, _MATTERS)
