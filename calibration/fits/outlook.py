@@ -19,7 +19,7 @@ _FEWEST_ROWS, _MOST_ROWS = 20, 3000
 _NEWTON_STEPS = 6
 _FULL = 0.6  # of what drives the circuit: with more, its intervals grow too long to decode
 _LEAST_PERIODS = 100  # Nyquist periods of the tones
-_POORER_DB = 6.0  # than the calibration's own input, from which another stimulus is advised
+_POORER_DB = 10.0  # than the calibration's own input, from which another stimulus is advised
 
 
 @dataclass(frozen=True)
