@@ -11,6 +11,7 @@ from pytest import approx
 
 import station
 from firmware_interface import Asdm, Bipolar, IntegrateAndFire, Levels
+from tests import benches
 from tests.tour import KEPT
 
 CIRCUITS = {
@@ -142,6 +143,19 @@ def test_a_board_that_speaks_the_released_protocol():
     assert reference.value == approx(0.4 * np.sin(2 * np.pi * 7 * reference.time), abs=1e-3)
 
 
-def test_a_profile_of_format_2_keeps_every_key():
-    path = KEPT / "profile-2.toml"
+@pytest.mark.parametrize("name", ["profile-2", "profile-3"])
+def test_a_profile_of_a_later_format_keeps_every_key(name):
+    path = KEPT / f"{name}.toml"
     assert station.Profile.load(path).to_dict() == tomllib.loads(path.read_text())
+
+
+def test_a_profile_of_format_3_decodes_its_board_with_its_own_error():
+    """Channel 0 was calibrated on a tanh stage behind a capacitor at 60 Hz, about 1.65 V."""
+    profile, x = station.Profile.load(KEPT / "profile-3.toml"), benches.tones(2, peak=0.24)
+    events = benches.fire(benches.filtered(x, benches.high_pass(60)), benches.tanh)
+    signal, bare = (
+        benches.decoded(events, p.of_channel(0)) for p in (profile, profile.uncalibrated())
+    )
+    assert benches.snr_db(x, signal, 1.65) > 60 and signal.valid.all()
+    assert signal.sigma.mean() > 1.5 * bare.sigma.mean()
+    assert "warnings" in profile.of_channel(1).calibration

@@ -36,6 +36,14 @@ def test_the_delay_common_to_both_edges_stays_nominal():
     assert "common to both edges" in str(fit.notes)
 
 
+def test_two_levels_name_what_they_cannot_determine():
+    fit = fit_generator(
+        [measured("iaf", Setting(level), 0, 1) for level in (-0.5, 0.5)], nominal("iaf")
+    )
+    assert set(fit.undetermined) == {"leak", "refractory"} and fit.encoder.leak == 0
+    assert "do not determine leak and refractory, so the nominal values are kept" in str(fit.notes)
+
+
 def test_a_silent_board_is_refused():
     with pytest.raises(InputError, match="next to no events"):
         fit_generator([(Setting(0.5), Events.from_times([0.1, 0.2]))], nominal("iaf"))

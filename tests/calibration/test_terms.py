@@ -34,7 +34,14 @@ def snr_of(result, run):
 
 
 @pytest.mark.parametrize(
-    "address", [*BOARDS, "iaf?inverted=1&reset1=1u&reset2=0.5u", "iaf?reset4=2u", "iaf?slope4=2u"]
+    "address",
+    [
+        *BOARDS,
+        "iaf?inverted=1&reset1=1u&reset2=0.5u",
+        "iaf?input_centre=0.7&curve2=0.05&slope2=1u",
+        "iaf?reset4=2u",
+        "iaf?slope4=2u",
+    ],
 )
 def test_a_simulated_term_is_honoured_by_records_and_streams(address):
     run = acquired(address)
@@ -56,7 +63,7 @@ def test_the_term_is_found_with_no_profile(address):
     for key in set(true) - set(run.profile.encoder.textbook().parameters):
         assert found[key] == pytest.approx(true[key], rel=0.1)
     assert Profile.from_toml(result.profile.to_toml()) == result.profile
-    assert result.profile.to_dict()["format"] == 2
+    assert result.profile.to_dict()["format"] == 3
 
 
 @pytest.mark.parametrize("kind", ["iaf", "asdm", "bipolar"])
@@ -66,8 +73,10 @@ def test_a_textbook_board_gets_the_plain_profile(kind):
         station.calibrate_from_input(run.events, run.profile, run.reference, model=model)
         for model in ("auto", "plain")
     )
-    assert auto.profile.channels == plain.profile.channels and not auto.warnings
-    assert "format" not in auto.profile.to_dict()
+    assert not auto.terms and not auto.warnings
+    for key, error in auto.profile.uncertainties[0].items():
+        values = (result.profile.encoder.parameters[key] for result in (auto, plain))
+        assert abs(np.subtract(*values)) < error / 3
 
 
 def test_a_second_order_loop_is_a_kind_of_its_own():
@@ -88,7 +97,9 @@ def test_a_generator_needs_no_profile_and_keeps_within_the_boards_range(tmp_path
         result = station.calibrate_with_generator(board, "sim://", limit=2, seconds=0.03)
     found = result.profile.encoder
     assert (found.kind, found.inverted) == ("iaf", True)
-    assert found.curve2 == pytest.approx(0.1, rel=0.02) and result.snr_after > 60
+    # About its centre the curve has another gain, by which all the volts are divided.
+    assert found.curve2 == pytest.approx(0.1 / (1 + 0.2 * found.input_centre), rel=0.02)
+    assert result.snr_after > 60
     assert result.profile.calibrated_range[1] < 0.6
 
 

@@ -82,13 +82,11 @@ def test_an_oscilloscopes_own_time_axis_is_found(kind, shift):
     assert values(fit, kind) == pytest.approx(BUILT[kind], rel=2e-3)
 
 
-def test_one_level_names_what_it_cannot_determine():
+def test_one_level_is_refused():
     times, _ = circuits.edges("iaf", circuits.constant(0.3), 100)
     level = Waveform(np.arange(101.0), np.full(101, 0.3))
-    fit = fit_waveform(Events.from_times(times), start := nominal("iaf"), level)
-    assert list(fit.uncertainty) == ["threshold"]
-    assert (fit.encoder.bias, fit.encoder.leak) == (start.encoder.bias, 0)
-    assert "do not determine bias, so the nominal value is kept. Measure several" in str(fit.notes)
+    with pytest.raises(InputError, match="constant at 300 mV"):
+        fit_waveform(Events.from_times(times), nominal("iaf"), level)
 
 
 def test_a_circuit_that_compresses_its_input_is_reported_with_wide_error_bars():
@@ -99,14 +97,15 @@ def test_a_circuit_that_compresses_its_input_is_reported_with_wide_error_bars():
         for w in (known, bent)
     )
     assert "--model auto" in bad.warnings[0]
-    assert "fits these data badly" in bad.warnings[0]
+    assert "model lacks" in bad.warnings[0]
     assert bad.uncertainty["threshold"] > 30 * good.uncertainty["threshold"]
 
 
-def test_another_runs_input_is_reported():
+def test_another_runs_input_is_refused():
     time = circuits.waveform().time
     other = Waveform(time, truth.Tones.random(0.5, seed=9)(time))
-    assert "badly" in fit_waveform(circuits.events("iaf"), nominal("iaf"), other).warnings[0]
+    with pytest.raises(InputError, match="do not follow the input"):
+        fit_waveform(circuits.events("iaf"), nominal("iaf"), other)
 
 
 @pytest.mark.parametrize(

@@ -79,3 +79,17 @@ def test_a_bad_profile_is_refused_with_its_name_and_cause(tmp_path, text, cause)
     (path := tmp_path / "bad.toml").write_text(text)
     with pytest.raises(InputError, match=f"bad.toml.*{cause}"):
         Profile.load(path)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"keys": ["bias", "leak"], "factor": [[1.0, 0.0]]},
+        {"keys": ["bias"], "factor": [[float("inf")]]},
+        {"keys": "bias", "factor": 1},
+        {"input_range": [1.0, -1.0]},
+    ],
+)
+def test_a_damaged_covariance_is_refused(table):
+    with pytest.raises(InputError, match="Calibrate again, or remove the table"):
+        Profile.from_dict({"kind": "iaf", "threshold": 1e-4, "bias": 2, "covariance": table})

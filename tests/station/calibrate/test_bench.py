@@ -48,7 +48,10 @@ def test_it_finds_the_true_values_within_the_limit_and_can_be_repeated(board, tm
         progress=lambda fraction, _: done.append(fraction),
     )
     truth = bench.true.encoder.parameters | {"clock_ppm": 3000}
-    assert all(abs(own.after - truth[own.name]) < 4 * own.uncertainty for own in result.parameters)
+    found = {own.name: own for own in result.parameters}
+    assert all(
+        abs(found[key].after - true) < 4 * found[key].uncertainty for key, true in truth.items()
+    )
     assert (min(generator.volts), max(generator.volts)) == pytest.approx((-0.4, 0.7))
     assert bench.generator.output is None
     assert (done, done[-1]) == (sorted(done), 1)
