@@ -9,7 +9,7 @@ from scipy.fft import next_fast_len, rfft
 from scipy.signal import correlate
 from scipy.stats import rankdata
 
-from calibration.fits.known import SetUp
+from calibration.fits.set_up import SetUp
 from calibration.solver.intervals import Intervals
 from calibration.solver.parameters import may_turn, turned
 from calibration.solver.problem import Measurement
@@ -52,7 +52,8 @@ class Placed:
             )
         if not self.follows:
             raise InputError(
-                f"The calibration failed: the events do not follow the input, of which a fit would explain under 1 dB where 10 dB are needed. {advice}"
+                "The calibration failed: the events do not follow the input. A fit would explain "
+                f"under 1 dB of it, and 10 dB are needed. {advice}"
             )
 
 
@@ -64,12 +65,12 @@ def place(encoder: Encoder, set_up: SetUp, model: str, unsigned: bool, seek_lag:
     if unsigned:
         mended = [_with_parity_mended(encoder, each, set_up) for each in set_up.measurements]
         set_up = replace(set_up, measurements=mended)
-    lags = np.zeros(1)
+    lags: Floats = np.zeros(1)
     if seek_lag:
         top = max(each.stimulus.top for each in set_up.measurements) or set_up.band
         step = min(1 / (8 * top), _LONGEST_LAG / (2 * set_up.band) / 4)
         count = min(round(_LONGEST_LAG / (2 * set_up.band) / step), _LAGS_A_SIDE)
-        lags = step * np.arange(-count, count + 1)
+        lags = np.linspace(-count * step, count * step, 2 * count + 1)
     every = sum(len(each.intervals) for each in set_up.measurements) // _LOOKED_AT | 1
     rough, known = [], []
     for each in set_up.measurements:

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calibration.fits import alignment, kinds, known, verdict
-from calibration.fits.known import SetUp
+from calibration.fits.set_up import SetUp
 from calibration.result import Fit
 from calibration.schedule import Setting
 from calibration.solver.intervals import Intervals, require_enough
@@ -96,7 +96,8 @@ def _placed(
     bandwidth: float | None,
     model: str,
 ) -> alignment.Placed:
-    levels, tones = [], []
+    levels: list[Measurement] = []
+    tones: list[Measurement] = []
     for setting, events in steps:
         head = events[:_MAX_INTERVALS]
         intervals = Intervals.of(head, encoder, int(head.ticks[len(head) // 2]) if len(head) else 0)

@@ -11,16 +11,17 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calibration.fits.set_up import SetUp, thinned, with_linear_keys_solved
 from calibration.solver import parameters
 from calibration.solver.least_squares import Estimate, freely, minimise
 from calibration.solver.misfit import Misfit
 from calibration.solver.parameters import LINEAR, Unknown, Values, keys_in, with_values
-from calibration.solver.problem import Local, Measurement, Problem, charge_of
+from calibration.solver.problem import Local, Problem, charge_of
 from calibration.solver.terms import Forms, Model, Search, forms_of, priors
 from firmware_interface.model import Encoder
 from firmware_interface.model.encoders import KINDS, terms
@@ -29,7 +30,6 @@ from firmware_interface.support.progress import Progress
 
 MODELS = ("auto", "plain")
 
-_SEARCHED_INTERVALS, _BLOCK = 4000, 250  # that the search for terms takes, in runs of so many
 _SEARCH_STEPS, _SETTLING_STEPS = 14, 10
 _ANOTHER_START = 20.0  # χ² by which it must win, since it also leaves out other intervals
 _LEAST_TAU = 0.3  # of an interval, to start from: at zero a pole is no different from a delay
@@ -38,41 +38,6 @@ _SECOND_TAU = 1.5  # intervals, for the key that a richer kind adds
 _AT_THE_ENDS = (terms.SLOPE, terms.RESET, terms.MEMORY, terms.DRIFT)
 _LEAST_WORTH_DB = 0.15  # of those terms together
 _NEAR_ZERO = 0.2  # of the swing: a middle that is nearer to 0 V is taken to be there
-
-
-@dataclass(frozen=True)
-class SetUp:
-    """How a circuit was measured.
-
-    Attributes:
-        band: The highest frequency that the profile is for, in Hz.
-        origin: The intervals' zero, in seconds from switching on.
-        unknowns: Those that are no keys of the circuit. `Problem` lists them.
-        held: Those of them that stay as expected, and only add their doubt.
-        barred: Terms that these measurements cannot show.
-        lag: By about how many seconds the events follow the input.
-        corner: That of a coupling capacitor to start from, if the DC is known not to arrive.
-    """
-
-    measurements: Sequence[Measurement]
-    band: float
-    origin: float = 0.0
-    unknowns: Mapping[str, Unknown] = field(default_factory=dict)
-    held: Collection[str] = ()
-    barred: Collection[str] = ()
-    lag: float = 0.0
-    corner: float = 0.0
-
-    @property
-    def shifts(self) -> list[str]:
-        """The unknowns that stand for a clock which the board does not share."""
-        names = dict.fromkeys(each.shift for each in self.measurements)
-        return [name for name in names if name and name not in self.held]
-
-    @property
-    def shares_a_clock(self) -> bool:
-        """Whether the input's place in time is known, so that a delay can be seen."""
-        return terms.LATENCY not in self.barred
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +99,7 @@ def solve(
 
     If the kind of the nominal circuit, ``wanted``, extends the textbook's, that kind is fitted.
     """
-    fitter = _Fitter(replace(set_up, measurements=_thinned(set_up)), model == "auto", report_step)
+    fitter = _Fitter(thinned(set_up), model == "auto", report_step)
     best = first = fitter.from_scratch(encoder)
     rows, suspect = len(first.local.error), fitter.with_terms and _may_have_a_pole(first)
 
@@ -163,9 +128,7 @@ def solve(
 
 def textbook_fit(encoder: Encoder, set_up: SetUp, report_step: Callable[[], None]) -> Solution:
     """Return a quick fit with no terms, which is enough to place the input in time."""
-    return _Fitter(replace(set_up, measurements=_thinned(set_up)), False, report_step).from_scratch(
-        encoder
-    )
+    return _Fitter(thinned(set_up), False, report_step).from_scratch(encoder)
 
 
 def present_values(encoder: Encoder, set_up: SetUp) -> tuple[float, float]:
@@ -223,7 +186,7 @@ class _Fitter:
             levels = (problem.mean - each.stimulus.level for each in set_up.measurements)
             start |= {charge_of(n): level for n, level in enumerate(levels)}
             start["input_corner"] = set_up.corner
-        start = _with_linear_keys_solved(problem, start)
+        start = with_linear_keys_solved(problem, start)
         nominal |= {key: start[key] for key in keys_in(encoder, *LINEAR)}
         unknowns = self._unknowns(problem, nominal)
         return self._searched(problem, unknowns, start, with_pole, later=_AT_THE_ENDS)
@@ -253,7 +216,7 @@ class _Fitter:
         start |= {key: 0.0 for key in keys_in(encoder, "s") if not kind.schema()[key].required}
         start |= {name: simpler.values[name] for name in self.set_up.unknowns}
         problem = self._problem(encoder)
-        start = _with_linear_keys_solved(problem, start)
+        start = with_linear_keys_solved(problem, start)
         return self._searched(problem, self._unknowns(problem, start), start, False)
 
     def settled(self, found: Solution) -> Solution:
@@ -344,51 +307,11 @@ def _size(local: Local, values: Values) -> float:
 
 
 def _may_have_a_pole(found: Solution) -> bool:
-    """Whether the input's second derivative helps, which is the first that a pole adds to a delay."""
+    """Whether the input's second derivative helps, by which a pole differs from a delay."""
     if "input_tau" not in found.local.unknowns:
         return False
     wider = {**found.estimate.free, "latency": 1.0, "response2": 1.0}
     return found.local.estimate(wider).cost < found.estimate.cost
-
-
-def _with_linear_keys_solved(problem: Problem, values: Values) -> Values:
-    """Return the values with thresholds and levels that suit the input, faulty events aside."""
-    encoder = problem.encoder
-    keys = keys_in(encoder, *LINEAR)
-    for _ in range(2):  # the nominal unit may be so far off that one solution has few digits
-        equations = problem.equations(values)
-        columns = np.column_stack([equations.by_key(key) for key in keys])
-        sizes = np.linalg.norm(columns, axis=0) + 1e-300
-        # A missed event doubles an interval, and would pull hardest of all.
-        usual = problem.rows.length < 1.6 * np.quantile(problem.rows.length, 0.9)
-        weights = usual * 1.0
-        for _ in range(5):
-            rows = columns / sizes * weights[:, None]
-            step = np.linalg.lstsq(rows, -equations.error * weights, rcond=1e-9)[0] / sizes
-            size = np.abs(equations.error + columns @ step)
-            bend = float(np.quantile(size, 0.7)) + 1e-300
-            weights = usual * bend / np.maximum(size, bend)
-        solved = {
-            key: values[key] + change for key, change in zip(keys, step.tolist(), strict=True)
-        }
-        wrong = [
-            key for key in keys if encoder.schema()[key].sign == "positive" and solved[key] <= 0
-        ]
-        values = values | solved | {key: -solved[key] / 10 or values[key] for key in wrong}
-    return values
-
-
-def _thinned(set_up: SetUp) -> list[Measurement]:
-    """Return runs of intervals from all over the measurements, few enough for a quick search."""
-    every = sum(len(each.intervals) for each in set_up.measurements) / _SEARCHED_INTERVALS
-    if every < 1.5:
-        return list(set_up.measurements)
-    thinned = []
-    for each in set_up.measurements:
-        block = min(_BLOCK, max(len(each.intervals) / every, 8))
-        kept = np.arange(len(each.intervals)) % (block * every) < block
-        thinned.append(replace(each, intervals=each.intervals[kept]))
-    return thinned
 
 
 def _rounded(volts: float, swing: float) -> float:

@@ -68,7 +68,8 @@ class Outlook:
         if self.within_db is None:
             return
         band = format_si(self.band, "Hz", 3)
-        text = f"Expect {max(self.within_db, 0):.0f} dB for tones up to {band} {_between(self.calibrated)}"
+        text = f"Expect {max(self.within_db, 0):.0f} dB for tones up to {band} "
+        text += _between(self.calibrated)
         if self.full != self.calibrated and self.full_db is not None:
             text += f", and {max(self.full_db, 0):.0f} dB for a full input {_between(self.full)}"
         yield f"{text}."

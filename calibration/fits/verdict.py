@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.fits.known import SetUp, Solution
+from calibration.fits.known import Solution
 from calibration.fits.outlook import Outlook
+from calibration.fits.set_up import SetUp
 from calibration.result import Fit, Residuals, Term
 from calibration.solver.least_squares import Linearised, freely
 from calibration.solver.misfit import InBand, Misfit
@@ -152,9 +153,10 @@ def _summary(solution: Solution, misfit: Misfit) -> Iterator[str]:
     if local.faulty.any():
         yield f"Left out: {np.count_nonzero(local.faulty):,} intervals at missed or doubled events."
     if stretch := solution.values.get("stretch_ppm"):
+        way = "fast" if stretch > 0 else "slow"
         yield (
-            f"The input's time axis runs {abs(stretch):.3g} ppm {'fast' if stretch > 0 else 'slow'} "
-            "against the board's. That is allowed for, and the board's clock is taken to be right."
+            f"The input's time axis runs {abs(stretch):.3g} ppm {way} against the board's. "
+            "That is allowed for, and the board's clock is taken to be right."
         )
 
 

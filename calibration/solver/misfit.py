@@ -37,7 +37,7 @@ class InBand:
         rows, used = local.noise.equations.rows, local.noise.used
         # At a DC level the timer's rounding repeats, and is not the noise that a signal meets.
         if any(varies := [each.stimulus.top > 0 for each in problem.measurements]):
-            used = used & problem.of_each(varies)[:, 0]
+            used = used & (problem.of_each(varies)[:, 0] > 0)
         place, before = np.empty(len(rows)), 0.0
         for part in (part for part in problem.parts if part.stop > part.start):
             place[part] = before + _REACH + 1 + (rows.middle[part] - rows.middle[part][0]) * rate
@@ -143,7 +143,7 @@ def _patterns(problem: Problem, local: Local) -> Floats:
     if np.ptp(sign := problem.rows.polarity[:, -1]):
         columns += [sign * column for column in (*legvander(x, 4).T, slope, slope * x)]
     columns += list(legvander(np.linspace(-1, 1, len(x)), 4).T[1:])
-    return np.column_stack(columns[: max(np.count_nonzero(used) // _ROWS_A_PATTERN, 1)])
+    return np.column_stack(columns[: max(int(used.sum()) // _ROWS_A_PATTERN, 1)])
 
 
 def _basis(columns: Floats) -> Floats:

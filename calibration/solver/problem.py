@@ -117,7 +117,7 @@ class Problem:
     @property
     def swing(self) -> float:
         """Half of the input's range."""
-        return (self.high - self.low) / 2
+        return float(self.high - self.low) / 2
 
     def inputs(self, values: Values) -> Floats:
         """Return the input in the middle of each row, before the circuit's filters."""
@@ -199,7 +199,8 @@ class Problem:
         return self.of_each([level + values.get(charge_of(n), 0.0) for n, level in levels])
 
     def _decay(self, encoder: Encoder, times: Floats) -> Floats:
-        return np.exp(-2 * np.pi * encoder.input_corner * (times - self._begins[:, None]))
+        age = times - self._begins[:, None]
+        return np.asarray(np.exp(-2 * np.pi * encoder.input_corner * age))
 
     def of_each(self, numbers: Sequence[float]) -> Floats:
         """Return a column with each measurement's number in all its rows."""

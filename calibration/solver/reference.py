@@ -1,8 +1,8 @@
 """From an instrument's record of the input to stretches that a fit can rely on.
 
-Clipped samples and spikes are filled in from the others, the rest is brought onto an even grid, and noise is
-taken out wherever there is no signal. Noise that stayed would pass for a rich input, and a filter
-that removed it would pass for a part of the circuit.
+Clipped samples and spikes are filled in from the others, the rest is brought onto an even grid, and
+noise is taken out wherever there is no signal. Noise that stayed would pass for a rich input, and a
+filter that removed it would pass for a part of the circuit.
 """
 
 import math
@@ -148,7 +148,7 @@ def _at_a_rail(value: Floats, valid: Mask, noise: float) -> Mask:
                 # Near the rail, noise that did not reach it is biased away from it.
                 near = np.abs(uniform_filter1d(value, 9) - rail) < 3 * noise
                 clipped |= (valid & (value == rail)) | near
-    return clipped & (clipped.mean() < _MOST_AT_RAIL)
+    return clipped if clipped.mean() < _MOST_AT_RAIL else np.zeros(len(value), bool)
 
 
 def _runs(marked: Mask) -> tuple[Ints, Ints]:

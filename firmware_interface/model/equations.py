@@ -66,9 +66,8 @@ class EventRows:
         return len(self.time)
 
     def __getitem__(self, part: slice | Mask | Ints) -> EventRows:
-        columns = self.time, self.polarity, self.before, self.number
-        time, polarity, before, number = (column[part] for column in columns)
-        return EventRows(time, polarity, before, number, self.origin)
+        columns = self.time[part], self.polarity[part], self.before[part], self.number[part]
+        return EventRows(*columns, self.origin)
 
     @property
     def length(self) -> Floats:
@@ -122,9 +121,11 @@ class Equations:
         length = samples.stop - samples.start
         self._length = np.where(length == 0, _STEP * rows.length, length)
         self._back = np.outer(self._length, self._places - 1)
-        self._weights = samples.shape
+        self._weights: Floats
         if samples.shape is None:
             self._weights = np.outer(self._length, weights) * np.exp(samples.leak * self._back)
+        else:
+            self._weights = samples.shape
         self.nodes = (rows.time[:, 0] + samples.stop)[:, None] + self._back
         self.seen = seen(self.nodes)
         self._swing = self.seen - encoder.input_centre
@@ -144,7 +145,7 @@ class Equations:
         least = _LEAST_GAIN * np.maximum(
             np.abs(self._weights.sum(axis=1)), _STEP * self.rows.length
         )
-        return np.maximum(self._sensitivity.sum(axis=1), least)
+        return np.asarray(np.maximum(self._sensitivity.sum(axis=1), least))
 
     @cached_property
     def by_delay(self) -> Floats:

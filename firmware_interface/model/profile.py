@@ -274,7 +274,7 @@ class Profile:
 
     @property
     def _format(self) -> int:
-        """The earliest format that holds the profile, so that earlier releases read all they can."""
+        """The earliest format that holds the profile, so that earlier releases may read it."""
         front_ends = (encoder.input_centre or encoder.input_corner for encoder in self.channels)
         if any(front_ends) or any(self.covariances) or any(self.channel_calibrations):
             return 3

@@ -19,7 +19,7 @@ from firmware_interface.support.errors import InputError, StationError
 
 StrPath = str | os.PathLike[str]
 
-MAX_SETTINGS_BYTES = 1_000_000
+MAX_SETTINGS_BYTES = 2_000_000  # a profile of 256 channels with their covariances has 1.4 MB
 
 ENCODING = "utf-8-sig"  # of all text that users give us: UTF-8, with or without a byte-order mark
 UNREADABLE = "\ufffd"  # stands in that text for each byte that is not UTF-8
@@ -44,7 +44,7 @@ def read_settings(path: StrPath, what: str) -> str:
             f"Cannot read the {what} {path}: {error.strerror}. Check the name."
         ) from error
     if len(data) > MAX_SETTINGS_BYTES:
-        raise InputError(f"{path} is over 1 MB, too large for a {what}. Name the TOML file.")
+        raise InputError(f"{path} is over 2 MB, too large for a {what}. Name the TOML file.")
     for number, line in enumerate(data.splitlines(), 1):
         # What a comment says does not matter. The zeros are those of UTF-16.
         setting = line.partition(b"#")[0].replace(UNREADABLE.encode(), b"")

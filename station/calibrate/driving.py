@@ -1,4 +1,4 @@
-"""Driving a board's input, from a generator or from the board's own stimulus: set, wait, acquire."""
+"""Driving a board's input, from a generator or from its own stimulus: set, wait, acquire."""
 
 import math
 from collections.abc import Iterator, Mapping

@@ -33,7 +33,8 @@ def _guessed(kind: str, interval: float) -> Encoder:
     """A key that the reconstruction can do without is better left out than guessed."""
     encoder = KINDS[kind].from_interval(interval)
     unknown = [name for name, key in encoder.schema().items() if key.default is None]
-    return replace(encoder, **dict.fromkeys(unknown))
+    left_out: dict[str, Any] = dict.fromkeys(unknown)
+    return replace(encoder, **left_out)
 
 
 def _with_encoder(profile: Profile, channel: int, encoder: Encoder) -> Profile:

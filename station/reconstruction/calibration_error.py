@@ -48,7 +48,7 @@ def calibration_error(
         variance += largest_within(_NEARBY, beyond) ** 2
         variance += (largest_within(_RINGING, beyond) / (np.pi * _NEARBY)) ** 2
     if not exact and covariance.worst is not None:
-        return np.sqrt(variance + covariance.worst**2)
+        return np.asarray(np.sqrt(variance + covariance.worst**2))
 
     sound = ~(train.broken | train.repeats | train.doubted)[1:] & (np.diff(train.time) > 0)
     span, origin = train.encoder.span, float(train.origin)
@@ -59,4 +59,4 @@ def calibration_error(
         on_the_grid = np.interp(time, rows.middle, errors)
         np.maximum.at(on_the_grid, np.searchsorted(time, rows.middle), errors)
         variance += largest_within(_NEARBY, on_the_grid) ** 2
-    return np.sqrt(variance)
+    return np.asarray(np.sqrt(variance))

@@ -48,7 +48,7 @@ def uncoupled_sigma(
         return sigma
     window, omega = _window(len(seen), rate, corner), 2 * np.pi * corner
     # One error leaves a step in the integral, of which the window's mean takes more and more away.
-    left = (np.arange(len(window)) >= len(window) // 2) - np.cumsum(window)
+    left: Floats = (np.arange(len(window)) >= len(window) // 2) - np.cumsum(window)
     carried = oaconvolve(sigma**2, left**2, "same") * omega**2 / (rate * 2 * bandwidth)
     variance = sigma**2 + np.maximum(carried, 0)
     if _is_short(len(seen), rate, corner):
@@ -79,7 +79,7 @@ def _is_short(count: int, rate: float, corner: float) -> bool:
 def _window(count: int, rate: float, corner: float) -> Floats:
     half = max(min(math.ceil(reach(corner) * rate), (count - 1) // 2), 1)
     window = np.kaiser(2 * half + 1, _BETA)
-    return window / window.sum()
+    return np.asarray(window / window.sum())
 
 
 def _integral(values: Floats) -> Floats:

@@ -166,7 +166,11 @@ def command(
     if report is not None:
         write_report(result, report)
         note_result(report, _REPORT)
-    written_to = {"Profile": output, "Report": report, "Measurements": measurements}
+    written_to: dict[str, object] = {
+        "Profile": output,
+        "Report": report,
+        "Measurements": measurements,
+    }
     if keep:
         kept = CalibrationStore().keep(owner or name_of_file(file), result.profile)
         written_to["Kept for"] = kept.board

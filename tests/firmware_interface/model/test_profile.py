@@ -62,7 +62,7 @@ def test_a_fast_timer_shortens_the_true_second():
         (IAF + "leak = inf", "finite"),
         (IAF + "leak = true", "not a number"),
         (IAF + "bandwidth = 0", "above zero"),
-        (IAF + "format = 3", "Upgrade"),
+        (IAF + "format = 4", "Upgrade"),
         (IAF + "mixing = [[1], [1]]", "a row a channel"),
         (IAF + "mixing = [[0]]", "all zero"),
         (IAF + "bias = 2", "not TOML"),
@@ -71,7 +71,7 @@ def test_a_fast_timer_shortens_the_true_second():
         ('kind = "asdn"', "Did you mean 'asdm'"),
         ('kind = "asdm"\nbias = -1', "inverted = true"),
         ("", "no kind"),
-        ("#" * 1_000_001, "over 1 MB"),
+        ("#" * 2_000_001, "over 2 MB"),
     ],
     ids=lambda value: value[-20:],
 )
