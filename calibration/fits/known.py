@@ -32,6 +32,7 @@ MODELS = ("auto", "plain")
 
 _SEARCH_STEPS, _SETTLING_STEPS = 14, 10
 _ANOTHER_START = 20.0  # χ² by which it must win, since it also leaves out other intervals
+_AS_GOOD = 1.05  # times the error within the band
 _LEAST_TAU = 0.3  # of an interval, to start from: at zero a pole is no different from a delay
 _SECOND_TAU = 1.5  # intervals, for the key that a richer kind adds
 # Together these can nearly cancel, or mimic a pole. Far from the truth they lead a fit astray.
@@ -104,7 +105,11 @@ def solve(
     rows, suspect = len(first.local.error), fitter.with_terms and _may_have_a_pole(first)
 
     def better(one: Solution, other: Solution) -> Solution:
-        return other if other.cost(rows) < one.cost(rows) - _ANOTHER_START else one
+        is_likelier = other.cost(rows) < one.cost(rows) - _ANOTHER_START
+        # Above the band a start may also win by being a better model of the noise.
+        return (
+            other if is_likelier and other.misfit().error < _AS_GOOD * one.misfit().error else one
+        )
 
     for kind in KINDS.values():
         if kind.extends == encoder.kind and isinstance(wanted, kind):

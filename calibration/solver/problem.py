@@ -102,15 +102,14 @@ class Problem:
         require_enough(len(self.rows), " that are short enough to follow the input")
         ends = np.searchsorted(owners, np.arange(len(measurements) + 1)).tolist()
         self.parts = list(map(slice, ends, ends[1:]))
+        self._charged = {charge_of(number): part for number, part in enumerate(self.parts)}
         self._begins = np.array([m.intervals.start[0] for m in measurements])[owners]
         self.interval = float(np.median(self.rows.length))
         self._late = np.zeros(self.rows.time.shape)
 
-        inputs = self.inputs({})
-        filled = [part for part in self.parts if part.stop > part.start]
-        levels = [self._steady(inputs[part], part) for part in filled]
-        self.mean = float(np.average(levels, weights=[self.rows.length[p].sum() for p in filled]))
-        self.low, self.high = np.quantile(inputs, [0.001, 0.999]).tolist()
+        lasts = [each.intervals.length.sum() for each in measurements]
+        self.mean = float(np.average([each.stimulus.level for each in measurements], weights=lasts))
+        self.low, self.high = np.quantile(self.inputs({}), [0.001, 0.999]).tolist()
         densities = [each.stimulus.noise_density for each in measurements]
         self.noise_density = float(np.median(self.of_each(densities)))
 
@@ -156,7 +155,13 @@ class Problem:
             with np.errstate(all="ignore"):  # a step that goes too far is seen by its result
                 return noise.whiten(self.equations(other, late).error + of_lateness)
 
-        columns = np.array([self._column(equations, values, name) for name in unknowns]).T
+        by_charge = equations.through(self._decay(equations.encoder, equations.nodes))
+        columns = np.zeros((len(self.rows), len(unknowns)), order="F")
+        for column, name in zip(columns.T, unknowns, strict=True):
+            if part := self._charged.get(name):
+                column[part] = by_charge[part]
+            else:
+                column[:] = self._column(equations, values, name)
         error = equations.error + of_lateness
         local = Local(unknowns, values, errors, noise.whiten(columns), noise.whiten(error))
         local.noise, local.unweighted, local.faulty = noise, error, faulty
@@ -170,13 +175,9 @@ class Problem:
         equations = local.noise.equations
         change = self._varying(equations.encoder, local.values, equations.nodes, "input_corner")
         for part in (part for part in self.parts if part.stop > part.start):
-            change[part] -= self._steady(change[part].mean(axis=1), part)
+            length = equations.rows.length[part]
+            change[part] -= steady_part(change[part].mean(axis=1) * length) / steady_part(length)
         return local.noise.whiten(equations.through(change))
-
-    def _steady(self, volts: Floats, part: slice) -> float:
-        """Return the DC level of one measurement, from the volts in each of its rows."""
-        length = self.rows.length[part]
-        return float(steady_part(volts * length) / steady_part(length))
 
     def _varying(self, encoder: Encoder, values: Values, times: Floats, by: str = "") -> Floats:
         """Return the input's varying part behind the filters, or its derivative by one's key."""
@@ -223,8 +224,6 @@ class Problem:
             return -1e-6 * equations.by_delay * (equations.rows.middle + self.rows.origin)
         if any(shifted := [each.shift == name for each in self.measurements]):
             return equations.by_delay * self.of_each(shifted)[:, 0]
-        if any(charged := [charge_of(n) == name for n in range(len(self.measurements))]):
-            return equations.through(self._decay(encoder, nodes) * self.of_each(charged))
         return equations.by_key(name)
 
     def _sound(self, equations: Equations, error: Floats) -> tuple[Mask, Mask]:

@@ -31,7 +31,9 @@ _MATTERS = 1e-4  # of the power lies above a record's top frequency
 _SPIKE, _LEAST_SPIKE = 4.0, 1e-3  # times the largest usual bend; that bend's least, of the rms
 _LEAST_AT_RAIL = 4  # samples; a peak by itself is met once or twice
 _MOST_AT_RAIL = 0.4  # of the samples: with more the flat top is the input's own, as a square's is
-_LONGEST_FILL = (0.6, 1.3)  # cycles of the top frequency, in a noisy record and in an exact one
+_LONGEST_FILL = 1.3  # cycles of the top frequency, over which noise is amplified a hundredfold
+_WORST_FILL = 0.01  # of the input's rms
+_NOISIEST = 10.0  # times the noise's power that filling in is taken to add
 
 
 def checked(waveform: Waveform) -> Waveform:
@@ -107,27 +109,38 @@ def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask, float]:
     if not unknown.any():
         return waveform, unknown, 1.0
     firsts, stops = _runs(unknown)
-    own_top = 1.2 * _top(*_spectrum(guess, step), 0.0, 10 * _MATTERS)
-    longest = float(np.quantile(stops - firsts, 0.95)) * step
-    # Each further quarter of a cycle amplifies the noise within the band tenfold.
-    within = noise * math.sqrt(2 * band * step) / guess.std()
-    cycles = float(np.clip(-math.log10(within + 1e-300) / 4 + 0.2, *_LONGEST_FILL))
-    top = max(own_top, min(band, cycles / 2 / longest))
+    lengths = stops - firsts
+    own_top = 1.2 * _top(*_spectrum(guess, step), 2 * step * noise**2, 10 * _MATTERS)
+    top = max(own_top, min(band, _LONGEST_FILL / 2 / (float(np.quantile(lengths, 0.95)) * step)))
     reach = math.ceil(8.4 / (top * step))  # the filter passes `top`, and stops 1.5 times that
-    fillable = ((stops - firsts) * step * top <= cycles) & (top * step < 0.25)
+    fillable = (lengths * step * top <= _LONGEST_FILL) & (top * step < 0.25)
     fillable &= (firsts > reach) & (stops < len(value) - reach)
-    filled = np.zeros(len(value), bool)
-    filled[unknown] = np.repeat(fillable, stops - firsts)
-    noisier = 1.0
+    filled, noisier = np.zeros(len(value), bool), 1.0
+    filled[unknown] = np.repeat(fillable, lengths)
     if filled.any():
         high_pass = -firwin(2 * reach + 1, 1.25 * top, window=_KAISER, fs=1 / step)
         high_pass[reach] += 1
         guess[filled] += _least_above(guess - guess.mean(), filled, high_pass)
-        draw = np.random.default_rng(0).standard_normal(len(value))
-        before = np.var(draw - fftconvolve(draw, high_pass, "same"))
-        draw[filled] += _least_above(draw, filled, high_pass)
-        noisier = max(float(np.var(draw - fftconvolve(draw, high_pass, "same")) / before), 1.0)
+        # A long run amplifies noise, and whatever the input has above the band.
+        errors = _errors_elsewhere(guess - guess.mean(), filled, high_pass)
+        sizes = lengths[fillable]
+        rms = np.sqrt(np.add.reduceat(errors**2, np.cumsum(sizes) - sizes) / sizes)
+        good = np.repeat(rms < max(_WORST_FILL * guess.std(), 3 * noise), sizes)
+        filled[filled] = good
+        within = noise**2 * 2.5 * top * step  # the noise that the filter lets through
+        added = np.sum(np.maximum(errors[good] ** 2 - noise**2, 0)) / len(value) if noise else 0.0
+        noisier += min(added / (within + 1e-300), _NOISIEST)
     return Waveform(waveform.time, guess, filled | ~unknown), filled, noisier
+
+
+def _errors_elsewhere(value: Floats, filled: Mask, high_pass: Floats) -> Floats:
+    """Return what filling in gets wrong when the same runs are moved to where the truth is known."""
+    reach = len(high_pass) // 2
+    places = (np.flatnonzero(filled) - reach + reach // 3) % (len(value) - 2 * reach) + reach
+    moved, errors = np.zeros(len(value), bool), np.zeros(len(value))
+    moved[places] = True
+    errors[moved] = _least_above(value, moved, high_pass)
+    return errors[places]
 
 
 def _spikes(value: Floats) -> Mask:

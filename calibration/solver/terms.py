@@ -25,9 +25,9 @@ Model = frozenset[tuple[str, int]]  # the terms that it has, each with the numbe
 _PRICE = 6.0  # χ², so that a term is taken to be there on one board in twenty
 _RIVAL = 8.0  # χ² from the best model, where the odds are one in fifty
 _BY_CHANCE = 25.0  # χ² that all the terms together may gain from noise alone
-# χ² an interval, about 2 dB within the band, that the corner itself must gain. A capacitor costs
+# χ² an interval, about 0.5 dB within the band, that the corner itself must gain. A capacitor costs
 # the decoded signal its DC, so it is not taken on for its free charges, or for a slight likeness.
-_CLEAR_CORNER = 0.12
+_CLEAR_CORNER = 0.03
 # The first power at an interval's end is a mere delay or rest, so it never comes by itself.
 _NESTED = {
     terms.CURVE: (("curve2", "curve3", "curve4", "curve5"), 1),
