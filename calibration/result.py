@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.model.covariance import Covariance
-from firmware_interface.model.trace import Trace
+from firmware_interface.model.trace import EvenSignal
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class HeldOut:
     """
 
     encoder: Encoder
-    traces: tuple[Trace, ...]
+    traces: tuple[EvenSignal, ...]
     start: float
     block: float
     noise: float

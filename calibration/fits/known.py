@@ -13,13 +13,14 @@ import itertools
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from calibration.fits.set_up import SetUp, thinned, with_linear_keys_solved
 from calibration.solver import parameters
-from calibration.solver.least_squares import Estimate, freely, minimise
-from calibration.solver.misfit import Misfit
+from calibration.solver.least_squares import Posterior, freely, minimise
+from calibration.solver.misfit import Leftover
 from calibration.solver.parameters import LINEAR, Unknown, Values, keys_in, with_values
 from calibration.solver.problem import Local, Problem, charge_of
 from calibration.solver.terms import Forms, Model, Search, forms_of, priors
@@ -32,17 +33,18 @@ MODELS = ("auto", "plain")
 
 _SEARCH_STEPS, _SETTLING_STEPS = 14, 10
 _ANOTHER_START = 20.0  # χ² by which it must win, since it also leaves out other intervals
-_AS_GOOD = 1.05  # times the error within the band
 _LEAST_TAU = 0.3  # of an interval, to start from: at zero a pole is no different from a delay
 _SECOND_TAU = 1.5  # intervals, for the key that a richer kind adds
 # Together these can nearly cancel, or mimic a pole. Far from the truth they lead a fit astray.
 _AT_THE_ENDS = (terms.SLOPE, terms.RESET, terms.MEMORY, terms.DRIFT)
-_LEAST_WORTH_DB = 0.15  # of those terms together
+# What a richer model must gain within the band. Above it, one may gain on the flaws of a reference
+# or by a better fit to the noise, which is of no use in decoding.
+_LEAST_WORTH_DB = 0.15
 _NEAR_ZERO = 0.2  # of the swing: a middle that is nearer to 0 V is taken to be there
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class FittedCircuit:
     """A circuit that has been fitted.
 
     Attributes:
@@ -54,7 +56,7 @@ class Solution:
 
     problem: Problem
     local: Local
-    estimate: Estimate
+    estimate: Posterior
     search: Search
     model: Model
     forms: Forms
@@ -69,10 +71,15 @@ class Solution:
     def encoder(self) -> Encoder:
         return with_values(self.problem.encoder, self.values)
 
-    def misfit(self) -> Misfit:
+    @cached_property
+    def misfit(self) -> Leftover:
         """Return what is left within the band."""
         free = [name in self.estimate.free for name in self.local.unknowns]
-        return Misfit.of(self.problem, self.local, self.local.jacobian[:, free])
+        return Leftover.of(self.problem, self.local, self.local.jacobian[:, free])
+
+    def gain_over(self, other: FittedCircuit) -> float:
+        """Return by how many dB this leaves less within the band."""
+        return 20 * math.log10(other.misfit.error / self.misfit.error)
 
     def cost(self, rows: int) -> float:
         """Return the cost as if so many rows were used, which compares it with other starts."""
@@ -95,7 +102,7 @@ def step_reporter(progress: Progress) -> Callable[[], None]:
 
 def solve(
     encoder: Encoder, wanted: Encoder, set_up: SetUp, model: str, report_step: Callable[[], None]
-) -> Solution:
+) -> FittedCircuit:
     """Fit the textbook's ``encoder``, with terms if ``model`` allows them.
 
     If the kind of the nominal circuit, ``wanted``, extends the textbook's, that kind is fitted.
@@ -104,34 +111,31 @@ def solve(
     best = first = fitter.from_scratch(encoder)
     rows, suspect = len(first.local.error), fitter.with_terms and _may_have_a_pole(first)
 
-    def better(one: Solution, other: Solution) -> Solution:
+    def better(one: FittedCircuit, other: FittedCircuit) -> FittedCircuit:
         is_likelier = other.cost(rows) < one.cost(rows) - _ANOTHER_START
-        # Above the band a start may also win by being a better model of the noise.
-        return (
-            other if is_likelier and other.misfit().error < _AS_GOOD * one.misfit().error else one
-        )
+        return other if is_likelier and other.gain_over(one) > _LEAST_WORTH_DB else one
 
     for kind in KINDS.values():
         if kind.extends == encoder.kind and isinstance(wanted, kind):
             best = fitter.as_kind(first, kind)
-        elif kind.extends == encoder.kind and fitter.with_terms and first.misfit().unexplained:
+        elif kind.extends == encoder.kind and fitter.with_terms and first.misfit.unexplained:
             best = better(best, fitter.as_kind(first, kind))
-    if suspect and not wanted.extends and (best is first or best.misfit().unexplained):
+    if suspect and not wanted.extends and (best is first or best.misfit.unexplained):
         best = better(best, fitter.from_scratch(encoder, with_pole=True))
     whole = fitter.with_all_terms(best)
     if (
         best is not first
         and not wanted.extends
-        and (whole.model != best.model or whole.misfit().unexplained)
+        and (whole.model != best.model or whole.misfit.unexplained)
     ):
         # The start that won may only have stood in for the terms that came later.
         whole = better(fitter.with_all_terms(first), whole)
     best = first if whole.problem is first.problem else whole
-    gain_db = 0.0 if best is first else 20 * math.log10(first.misfit().error / best.misfit().error)
+    gain_db = 0.0 if best is first else best.gain_over(first)
     return replace(replace(fitter, set_up=set_up).settled(whole), gain_db=gain_db)
 
 
-def textbook_fit(encoder: Encoder, set_up: SetUp, report_step: Callable[[], None]) -> Solution:
+def textbook_fit(encoder: Encoder, set_up: SetUp, report_step: Callable[[], None]) -> FittedCircuit:
     """Return a quick fit with no terms, which is enough to place the input in time."""
     return _Fitter(thinned(set_up), False, report_step).from_scratch(encoder)
 
@@ -150,7 +154,7 @@ def present_values(encoder: Encoder, set_up: SetUp) -> tuple[float, float]:
     unknowns = {name: known[name] for name in ("threshold", "leak", "drift", *charges)}
     start = {name: unknown.expected for name, unknown in {**set_up.unknowns, **unknowns}.items()}
 
-    def choose(local: Local) -> Estimate:
+    def choose(local: Local) -> Posterior:
         estimate = local.estimate(freely(unknowns))
         if estimate.uncertainty["leak"] > 0.03 * parameters.VAGUE * unknowns["leak"].scale:
             return local.estimate(freely(name for name in unknowns if name != "leak"))
@@ -167,7 +171,7 @@ class _Fitter:
     with_terms: bool
     report_step: Callable[[], None]
 
-    def from_scratch(self, encoder: Encoder, with_pole: bool = False) -> Solution:
+    def from_scratch(self, encoder: Encoder, with_pole: bool = False) -> FittedCircuit:
         set_up = self.set_up
         problem = self._problem(encoder)
         middle = (problem.low + problem.high) / 2
@@ -196,7 +200,7 @@ class _Fitter:
         unknowns = self._unknowns(problem, nominal)
         return self._searched(problem, unknowns, start, with_pole, later=_AT_THE_ENDS)
 
-    def with_all_terms(self, found: Solution) -> Solution:
+    def with_all_terms(self, found: FittedCircuit) -> FittedCircuit:
         """Search on from a solution, with the terms that were left for later."""
         found = replace(
             found, forms=forms_of(found.problem, found.local.unknowns, self.set_up.barred)
@@ -207,12 +211,10 @@ class _Fitter:
             return found
         with_pole, unknowns = "input_tau" in found.estimate.free, dict(found.local.unknowns)
         richer = self._searched(found.problem, unknowns, found.values, with_pole, found.model)
-        # What they gain above the band, as on a reference's flaws, is of no use in decoding.
-        gain_db = 20 * math.log10(found.misfit().error / richer.misfit().error)
         is_simpler = len(richer.estimate.free) <= len(found.estimate.free)
-        return richer if gain_db > _LEAST_WORTH_DB or is_simpler else found
+        return richer if richer.gain_over(found) > _LEAST_WORTH_DB or is_simpler else found
 
-    def as_kind(self, simpler: Solution, kind: type[Encoder]) -> Solution:
+    def as_kind(self, simpler: FittedCircuit, kind: type[Encoder]) -> FittedCircuit:
         interval = simpler.problem.interval
         encoder = parameters.as_kind(simpler.encoder, kind, _SECOND_TAU * interval)
         encoder = replace(encoder, input_corner=self.set_up.corner)
@@ -224,7 +226,7 @@ class _Fitter:
         start = with_linear_keys_solved(problem, start)
         return self._searched(problem, self._unknowns(problem, start), start, False)
 
-    def settled(self, found: Solution) -> Solution:
+    def settled(self, found: FittedCircuit) -> FittedCircuit:
         """Fit all the intervals with the chosen terms, and without the keys that stay vague."""
         problem, unknowns = self._problem(found.problem.encoder), dict(found.local.unknowns)
         start, with_pole = found.values, "input_tau" in found.estimate.free
@@ -280,7 +282,7 @@ class _Fitter:
         with_pole: bool,
         model: Model = frozenset(),
         later: Collection[str] = (),
-    ) -> Solution:
+    ) -> FittedCircuit:
         set_up, encoder = self.set_up, problem.encoder
         forms = forms_of(problem, unknowns, (*set_up.barred, *later))
         always = [*encoder.fitted, *(name for name in set_up.unknowns if name not in set_up.held)]
@@ -289,7 +291,7 @@ class _Fitter:
             unknowns = parameters.common_delay_held(encoder, unknowns, start)[0]
         searches: list[tuple[Search, Model]] = []
 
-        def choose(local: Local) -> Estimate:
+        def choose(local: Local) -> Posterior:
             held: list[str] = []
             if not set_up.shares_a_clock:
                 both = local.estimate(freely(always), bounded=False).values
@@ -303,7 +305,7 @@ class _Fitter:
         local, estimate = minimise(
             lambda at: problem.linearised(unknowns, at), start, choose, _SEARCH_STEPS
         )
-        return Solution(problem, local, estimate, *searches[-1], forms)
+        return FittedCircuit(problem, local, estimate, *searches[-1], forms)
 
 
 def _size(local: Local, values: Values) -> float:
@@ -311,7 +313,7 @@ def _size(local: Local, values: Values) -> float:
     return size if math.isfinite(size) else math.inf
 
 
-def _may_have_a_pole(found: Solution) -> bool:
+def _may_have_a_pole(found: FittedCircuit) -> bool:
     """Whether the input's second derivative helps, by which a pole differs from a delay."""
     if "input_tau" not in found.local.unknowns:
         return False

@@ -12,7 +12,7 @@ from firmware_interface.model import Encoder, Mask, format_si
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.equations import Equations, EventRows, front_end, nodes_for
 from firmware_interface.model.propagation import beyond_range, propagated
-from firmware_interface.model.trace import SAMPLES_A_CYCLE, Trace
+from firmware_interface.model.trace import SAMPLES_A_CYCLE, EvenSignal
 
 _TONES = 9
 _FEWEST_ROWS, _MOST_ROWS = 20, 3000
@@ -90,15 +90,15 @@ def _between(volts: tuple[float, float]) -> str:
     return f"from {format_si(low, 'V', digits)} to {format_si(high, 'V', digits)}"
 
 
-def _tones(volts: tuple[float, float], band: float) -> Trace:
+def _tones(volts: tuple[float, float], band: float) -> EvenSignal:
     step, rng = 1 / (SAMPLES_A_CYCLE * band), np.random.default_rng(0)
     time = np.arange(_LEAST_PERIODS * SAMPLES_A_CYCLE // 2) * step
     hertz = band * (np.arange(_TONES) + rng.uniform(0.3, 0.9, _TONES)) / _TONES
     tones = np.cos(2 * np.pi * (np.outer(time, hertz) + rng.random(_TONES))).sum(axis=1)
-    return Trace(0.0, step, np.interp(tones, [tones.min(), tones.max()], volts))
+    return EvenSignal(0.0, step, np.interp(tones, [tones.min(), tones.max()], volts))
 
 
-def _fired(encoder: Encoder, like: EventRows, tones: Trace, band: float) -> EventRows:
+def _fired(encoder: Encoder, like: EventRows, tones: EvenSignal, band: float) -> EventRows:
     """Return samples as the circuit would make them of the tones, each from a start of its own."""
     interval = float(np.median(like.length))
     count = min(math.ceil(tones.stop / interval), _MOST_ROWS)

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.fits.known import Solution
+from calibration.fits.known import FittedCircuit
 from calibration.fits.outlook import Outlook
 from calibration.fits.set_up import SetUp
 from calibration.result import Fit, Residuals, Term
 from calibration.solver.least_squares import Linearised, freely
-from calibration.solver.misfit import InBand, Misfit
+from calibration.solver.misfit import InBand, Leftover
 from calibration.solver.parameters import Values, listed, undetermined_notes, with_values
 from calibration.solver.terms import STRETCH, Search
 from firmware_interface.model import Encoder, Floats, format_si
@@ -30,11 +30,11 @@ _MANY_FAULTY = 0.3  # of the intervals
 _STAND_IN_DB = 1.0  # that another term may lose in a term's place
 
 
-def fit_of(solution: Solution, set_up: SetUp, model: str) -> Fit:
+def fit_of(solution: FittedCircuit, set_up: SetUp, model: str) -> Fit:
     """Return what a solution says about the circuit, and how far that can be trusted."""
     problem, local, values = solution.problem, solution.local, solution.values
     equations, used = local.noise.equations, local.noise.used
-    misfit = solution.misfit()
+    misfit = solution.misfit
     widened = local.weighted(misfit.widening**-0.5)
     seen = float(equations.seen[used].min()), float(equations.seen[used].max())
     inputs = problem.inputs(values)
@@ -72,7 +72,7 @@ def fit_of(solution: Solution, set_up: SetUp, model: str) -> Fit:
     )
 
 
-def circuit_of(solution: Solution, values: Values) -> Encoder:
+def circuit_of(solution: FittedCircuit, values: Values) -> Encoder:
     """Return the circuit with these values, and with the limits of its polynomials and drift."""
     problem, noise = solution.problem, solution.local.noise
     encoder, limits = with_values(problem.encoder, values), {}
@@ -88,10 +88,10 @@ def circuit_of(solution: Solution, values: Values) -> Encoder:
 
 
 def _covariance(
-    solution: Solution,
+    solution: FittedCircuit,
     widened: Linearised,
     set_up: SetUp,
-    misfit: Misfit,
+    misfit: Leftover,
     seen: tuple[float, float],
 ) -> Covariance:
     """Return the error of the chosen values, if every term that could be there is free."""
@@ -117,7 +117,7 @@ def _covariance(
     return Covariance.of(keys, rows, unexplained=unexplained, input_range=seen)
 
 
-def _uncertainties(solution: Solution, widened: Linearised, set_up: SetUp) -> Values:
+def _uncertainties(solution: FittedCircuit, widened: Linearised, set_up: SetUp) -> Values:
     """Return each fitted key's standard error under the least favourable of the rival models."""
     free, values = solution.estimate.free, solution.values
     circuit = solution.problem.encoder.fitted
@@ -140,7 +140,7 @@ def _uncertainties(solution: Solution, widened: Linearised, set_up: SetUp) -> Va
     return {key: error_of(key) for key in free if key in schema or key == "clock_ppm"}
 
 
-def _summary(solution: Solution, misfit: Misfit) -> Iterator[str]:
+def _summary(solution: FittedCircuit, misfit: Leftover) -> Iterator[str]:
     local, used = solution.local, solution.local.noise.used
     cause = "That is noise, with no pattern in it."
     if misfit.unexplained:
@@ -160,7 +160,7 @@ def _summary(solution: Solution, misfit: Misfit) -> Iterator[str]:
         )
 
 
-def _warnings(solution: Solution, misfit: Misfit, model: str) -> Iterator[str]:
+def _warnings(solution: FittedCircuit, misfit: Leftover, model: str) -> Iterator[str]:
     swing = solution.problem.swing
     noise = math.sqrt(max(misfit.error**2 - misfit.unexplained**2, 0.0))
     leaves = f"The model leaves {_volts(misfit.error)} rms within the band"
@@ -189,7 +189,7 @@ def _warnings(solution: Solution, misfit: Misfit, model: str) -> Iterator[str]:
         )
 
 
-def _terms(solution: Solution, seen: tuple[float, float]) -> Iterator[Term]:
+def _terms(solution: FittedCircuit, seen: tuple[float, float]) -> Iterator[Term]:
     """Yield each term with what it is worth, as the linearised problem foresees that."""
     local, free, circuit = solution.local, solution.estimate.free, solution.encoder
     in_band, schema = InBand(solution.problem, local), circuit.schema()
@@ -214,7 +214,9 @@ def _terms(solution: Solution, seen: tuple[float, float]) -> Iterator[Term]:
         yield Term(term, _described(circuit, term, keys, volts, solution), worth, stand_in)
 
 
-def _described(circuit: Encoder, term: str, keys: list[str], x: Floats, solution: Solution) -> str:
+def _described(
+    circuit: Encoder, term: str, keys: list[str], x: Floats, solution: FittedCircuit
+) -> str:
     values, threshold = [solution.values[key] for key in keys], circuit.thresholds[0]
     first = values[0]
     if term == terms.CURVE:

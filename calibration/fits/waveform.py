@@ -8,7 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calibration.fits import alignment, kinds, known, verdict
-from calibration.fits.known import Solution
+from calibration.fits.known import FittedCircuit
 from calibration.fits.record import KnownRecord, recorded_in
 from calibration.fits.set_up import SetUp
 from calibration.result import Fit, HeldOut
@@ -94,7 +94,7 @@ def fit_waveform(
         solution = known.solve(found.encoder, wanted, found.set_up, model, report_step)
         hum: list[float] = []
         for _ in range(_HUM_ROUNDS):
-            if not solution.misfit().unexplained:
+            if not solution.misfit.unexplained:
                 break
             measurements, lines = without_hum(solution.problem, solution.local)
             if not lines:
@@ -146,7 +146,7 @@ def _about_the_reference(set_up: SetUp, delay_error: float) -> list[str]:
     return notes
 
 
-def _held_out(solution: Solution, origin: float) -> HeldOut:
+def _held_out(solution: FittedCircuit, origin: float) -> HeldOut:
     """Fit again without every third block of the record, and return what those blocks hold."""
     problem, local, values = solution.problem, solution.local, solution.values
     time = local.noise.equations.rows.middle + origin

@@ -27,11 +27,12 @@ _SETTLED = 0.05  # χ²: a step that gains less moves no value by a quarter of i
 _LONGEST_STEP = 3.0  # prior widths
 _CORRECTIONS = 2  # steps with the same slopes that follow a step, since the valleys are curved
 _SHORTER = (0.4, 0.1, 0.02)  # shares of a step that are tried when the whole fails
+_PROMISING, _CLEARLY = 0.7, 100.0  # a share of the present χ², and a gain in it that is no chance
 _DIFFERENCE = 1e-5  # of an unknown's scale, for a derivative by differences
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Posterior:
     """The solution of a linearised problem. Unknowns that are not free have their expected values.
 
     Attributes:
@@ -111,7 +112,7 @@ class Linearised:
         """Return χ² of the priors at the present values."""
         return self._merit(self.values, np.zeros(0), free)
 
-    def estimate(self, free: Freedom, *, bounded: bool = True) -> Estimate:
+    def estimate(self, free: Freedom, *, bounded: bool = True) -> Posterior:
         """Return the likeliest values when only these unknowns are free."""
         return self._solved(free, self._at_expected, bounded)
 
@@ -131,7 +132,7 @@ class Linearised:
             self.error + self.jacobian @ (self._array(values) - self._array(self.values))
         )
 
-    def descend(self, target: Estimate) -> Values | None:
+    def descend(self, target: Posterior) -> Values | None:
         """Return better values on the way to ``target``, or None if these cannot be bettered."""
         here, now = self._array(self.values), self._merit(self.values, self.error, target.free)
         step = self._array(target.values) - here
@@ -165,7 +166,7 @@ class Linearised:
         moved = (self._array(self.values) - self._expected) / self._width
         self._at_expected = within - self._triangle @ moved
 
-    def _solved(self, free: Freedom, at_expected: Floats, bounded: bool) -> Estimate:
+    def _solved(self, free: Freedom, at_expected: Floats, bounded: bool) -> Posterior:
         places = np.array([self._places[name] for name in free], np.int64)
         shares = np.fromiter(free.values(), np.float64, len(free))
         columns, widths = self._triangle[:, places] * shares, self._width[places] * shares
@@ -182,7 +183,7 @@ class Linearised:
         values[places] += moved * widths
         misfit += self._beyond
         cost = misfit + 2 * float(np.log(np.abs(triangle.diagonal())).sum())
-        return Estimate(free, self._named(values, bounded), misfit, cost, triangle, widths)
+        return Posterior(free, self._named(values, bounded), misfit, cost, triangle, widths)
 
     def _merit(self, values: Values, error: Floats, free: Freedom) -> float:
         shares = np.array([free.get(name, 1.0) for name in self._places])
@@ -204,9 +205,9 @@ _Local = TypeVar("_Local", bound=Linearised)
 def minimise(
     linearise: Callable[[Values], _Local],
     start: Values,
-    choose: Callable[[_Local], Estimate],
+    choose: Callable[[_Local], Posterior],
     steps: int,
-) -> tuple[_Local, Estimate]:
+) -> tuple[_Local, Posterior]:
     """Return the last linearisation, and the estimate that ``choose`` made of it.
 
     ``choose`` decides at each step which unknowns are free. If no step could better the values,
@@ -214,9 +215,15 @@ def minimise(
     """
     local = linearise(start)
     estimate = choose(local)
+    may_leap = True
     for _ in range(steps):
         if (values := local.descend(estimate)) is None:
-            break
+            # Where much is promised, the way may lead over a ridge that only new slopes get past.
+            if not (
+                may_leap and estimate.misfit + _CLEARLY < _PROMISING * (local.error @ local.error)
+            ):
+                break
+            values, may_leap = estimate.values, False
         local = linearise(values)
         estimate = choose(local)
     return local, estimate

@@ -66,7 +66,7 @@ class InBand:
 
 
 @dataclass(frozen=True)
-class Misfit:
+class Leftover:
     """Sizes are rms volts within the band.
 
     Attributes:
@@ -84,7 +84,7 @@ class Misfit:
     widening: float
 
     @classmethod
-    def of(cls, problem: Problem, local: Local, fitted: Floats) -> Misfit:
+    def of(cls, problem: Problem, local: Local, fitted: Floats) -> Leftover:
         """``fitted`` has the Jacobian's columns for the unknowns that were free."""
         in_band, white, noise = InBand(problem, local), local.error, local.noise
         volts = in_band.volts(white)

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from calibration.solver.stimuli import Recorded
 from firmware_interface.model import Floats, Ints, Mask, Waveform
-from firmware_interface.model.trace import SAMPLES_A_CYCLE, Trace
+from firmware_interface.model.trace import SAMPLES_A_CYCLE, EvenSignal
 from firmware_interface.support.errors import InputError
 
 _MIN_SAMPLES = 8
@@ -192,12 +192,12 @@ def _recorded(band: float, piece: Waveform, filled: int, noisier: float) -> Reco
         floor = 0.0
     floor *= noisier
     value, hertz_left = _without_noise(trace.value, trace.step, floor)
-    cleaned = Trace(trace.start, trace.step, value)
+    cleaned = EvenSignal(trace.start, trace.step, value)
     top = _top(hertz, density, floor, _MATTERS)
     return Recorded(cleaned, top, floor, math.sqrt(floor * hertz_left), filled)
 
 
-def _on_a_grid(time: Floats, value: Floats, step: float) -> tuple[Trace, float]:
+def _on_a_grid(time: Floats, value: Floats, step: float) -> tuple[EvenSignal, float]:
     """Return the samples on a grid of about this step, and the highest frequency that they hold."""
     start, mean, spacing = float(time[0]), float(value.mean()), _even_step(time)
     value = value - mean
@@ -221,7 +221,7 @@ def _on_a_grid(time: Floats, value: Floats, step: float) -> tuple[Trace, float]:
         else:
             value = make_interp_spline(np.arange(len(value)), value, k=7)(fine)
         spacing /= up
-    return Trace(start, spacing, value + mean), nyquist
+    return EvenSignal(start, spacing, value + mean), nyquist
 
 
 def _spectrum(value: Floats, step: float) -> tuple[Floats, Floats]:

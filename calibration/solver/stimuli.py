@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firmware_interface.model.trace import Response, Signal, Trace
+from firmware_interface.model.trace import EvenSignal, Response, Signal
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Recorded:
         filled: How many clipped or missing samples were filled in.
     """
 
-    trace: Trace
+    trace: EvenSignal
     top: float
     noise_density: float
     noise_left: float

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping
 
-from calibration.solver.least_squares import Estimate, Freedom, Linearised, freely
+from calibration.solver.least_squares import Freedom, Linearised, Posterior, freely
 from calibration.solver.parameters import Unknown
 from calibration.solver.problem import Problem, charge_of
 from firmware_interface.model.encoders import terms
@@ -94,14 +94,14 @@ class Search:
 
     def __init__(self, local: Linearised, always: Freedom, forms: Forms) -> None:
         self._local, self._always, self._forms = local, always, forms
-        self._tried: dict[Model, Estimate] = {}
+        self._tried: dict[Model, Posterior] = {}
         self._charges = freely(name for name in local.unknowns if name.startswith("charge"))
 
     def with_forms(self, forms: Forms) -> Search:
         """Return the same search among other terms."""
         return Search(self._local, self._always, forms)
 
-    def estimate(self, model: Model) -> Estimate:
+    def estimate(self, model: Model) -> Posterior:
         if model not in self._tried:
             free = dict(self._always)
             for term, form in sorted(model):
@@ -135,7 +135,7 @@ class Search:
                 return model
             model = self._climbed(better)
 
-    def rivals(self, model: Model) -> list[Estimate]:
+    def rivals(self, model: Model) -> list[Posterior]:
         """Return the estimates of the models that were tried and are about as good, or better."""
         limit = self.cost(model)
         limit = min(limit, *map(self.cost, list(self._tried))) + _RIVAL

@@ -12,7 +12,7 @@ from firmware_interface.model.equations import (
     EventRows,
     nodes_for,
 )
-from firmware_interface.model.trace import Trace, steady_part
+from firmware_interface.model.trace import EvenSignal, steady_part
 
 # Of the bandwidth. What is slower than this counts as DC, where a capacitor's doubt has no meaning.
 _SLOWEST = 5e-4
@@ -20,7 +20,7 @@ _AVERAGED = 0.8  # Nyquist periods: a mean over these keeps three quarters of th
 
 
 def propagated(
-    encoder: Encoder, covariance: Covariance, rows: EventRows, signal: Trace, bandwidth: float
+    encoder: Encoder, covariance: Covariance, rows: EventRows, signal: EvenSignal, bandwidth: float
 ) -> Floats:
     """Return each row's standard error in volts, as far as the keys' covariance causes it.
 

@@ -24,7 +24,7 @@ def steady_part(values: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class EvenSignal:
     """Values that lie ``step`` seconds apart, from ``start`` on.
 
     Attributes:

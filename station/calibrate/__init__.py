@@ -9,7 +9,7 @@ Each picks a channel of the nominal profile, hands its measurements to an estima
 
 from calibration import guess_kind
 from calibration.result import Term
-from station.calibrate.choice import Driven, Observed, Readings, run_calibration
+from station.calibrate.choice import DcReadings, Driven, Observed, run_calibration
 from station.calibrate.drift import Drift, track_drift
 from station.calibrate.generator import calibrate_from_measurements, calibrate_with_generator
 from station.calibrate.result import Calibration, Origin, Parameter
@@ -18,12 +18,12 @@ from station.calibrate.stimulus import calibrate_with_board
 
 __all__ = [
     "Calibration",
+    "DcReadings",
     "Drift",
     "Driven",
     "Observed",
     "Origin",
     "Parameter",
-    "Readings",
     "Term",
     "calibrate_blind",
     "calibrate_from_input",

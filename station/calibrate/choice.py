@@ -47,7 +47,7 @@ class Observed:
 
 
 @dataclass(frozen=True)
-class Readings:
+class DcReadings:
     """Event rates at constant inputs. `calibrate_from_table` explains each attribute."""
 
     inputs: ArrayLike
@@ -56,7 +56,7 @@ class Readings:
     origin: Origin = Origin()  # noqa: RUF009 (it is frozen)
 
 
-Source = Driven | Observed | Readings | StrPath
+Source = Driven | Observed | DcReadings | StrPath
 
 
 @long_job
@@ -72,7 +72,7 @@ def run_calibration(
     """Calibrate with the routine that suits the source, as the command and the window do.
 
     Args:
-        source: A `Driven` board, `Observed` events, DC `Readings`, or a folder of measurements.
+        source: A `Driven` board, `Observed` events, DC `DcReadings`, or a folder of measurements.
         nominal: The values to start from. Only events with no input need them.
         channel: Which one, for a board of several.
         model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
@@ -87,13 +87,13 @@ def run_calibration(
         DeviceError: A board or a generator does not answer.
 
     Example:
-        >>> from station.calibrate import Readings, run_calibration
-        >>> result = run_calibration(Readings([-1, 0, 1], [20e3, 40e3, 60e3]))
+        >>> from station.calibrate import DcReadings, run_calibration
+        >>> result = run_calibration(DcReadings([-1, 0, 1], [20e3, 40e3, 60e3]))
         >>> result.method, round(result.profile.encoder.bias, 3)
         ('dc', 2.0)
     """
     common: dict[str, Any] = {"channel": channel, "model": model, "bandwidth": bandwidth}
-    if isinstance(source, Readings):
+    if isinstance(source, DcReadings):
         return calibrate_from_table(nominal=nominal, **vars(source), **common)
     common["progress"] = progress
     if isinstance(source, Driven):

@@ -16,7 +16,7 @@ from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.equations import EventRows
 from firmware_interface.model.propagation import beyond_range, propagated
 from firmware_interface.model.sampler import Train
-from firmware_interface.model.trace import SAMPLES_A_CYCLE, Trace
+from firmware_interface.model.trace import SAMPLES_A_CYCLE, EvenSignal
 
 # Nyquist periods to each side over which the largest error counts. A linearised error has zeros
 # that the true one lacks, and the decoder spreads each sample's error about this far.
@@ -25,7 +25,7 @@ _RINGING = 8.0  # the same for an input beyond the range, whose error may be lar
 
 
 def calibration_error(
-    covariance: Covariance, train: Train, signal: Trace, bandwidth: float, exact: bool = True
+    covariance: Covariance, train: Train, signal: EvenSignal, bandwidth: float, exact: bool = True
 ) -> Floats:
     """Return one standard deviation, in volts, for each sample of one channel's decoded input.
 

@@ -137,7 +137,9 @@ def command(
             nominal, channel = selected(None)
             table = files.read_columns(file, ["input_v", "rate_hz"], ["duty"])
             origin = calibrate.Origin(source=file.name)
-            data = calibrate.Readings(table["input_v"], table["rate_hz"], table.get("duty"), origin)
+            data = calibrate.DcReadings(
+                table["input_v"], table["rate_hz"], table.get("duty"), origin
+            )
         else:
             capture = files.load(file, **reading)
             owner, (nominal, channel) = capture.recording, selected(capture.profile)
