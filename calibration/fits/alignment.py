@@ -110,7 +110,7 @@ def _correlations(one: Floats, rows: Floats) -> Floats:
 
 def _input(measurement: Measurement, set_up: SetUp, times: Floats) -> Floats:
     """Return the input at times of the board's clock, as the set-up is expected to be."""
-    expected = {name: unknown.expected for name, unknown in set_up.unknowns.items()}
+    expected = set_up.expected
     times = times / (1 + expected["clock_ppm"] * 1e-6) - expected.get(measurement.shift or "", 0.0)
     varying = measurement.stimulus.filtered(np.ones_like)(times)
     return varying + measurement.stimulus.level * (not set_up.corner)

@@ -146,13 +146,15 @@ def present_values(encoder: Encoder, set_up: SetUp) -> tuple[float, float]:
     The threshold's drift meanwhile is fitted too, or some of it would pass for a leak.
     """
     since = -min(float(each.intervals.start[0]) for each in set_up.measurements)
-    problem = Problem(encoder, set_up.measurements, set_up.band, since, lambda: None)
+    problem = Problem(
+        encoder, set_up.measurements, set_up.band, since, set_up.expected, lambda: None
+    )
     values = parameters.values_of(encoder, problem.interval)
     known = parameters.textbook_priors(encoder, values, problem.interval)
     known |= priors(problem, parameters.drive_of(encoder, values, problem.interval))
     charges = map(charge_of, range(len(set_up.measurements))) if encoder.input_corner else ()
     unknowns = {name: known[name] for name in ("threshold", "leak", "drift", *charges)}
-    start = {name: unknown.expected for name, unknown in {**set_up.unknowns, **unknowns}.items()}
+    start = set_up.expected | {name: unknown.expected for name, unknown in unknowns.items()}
 
     def choose(local: Local) -> Posterior:
         estimate = local.estimate(freely(unknowns))
@@ -185,7 +187,7 @@ class _Fitter:
         longest = float(np.quantile(problem.rows.length, 0.1)) / 2
         start |= {key: min(start[key], longest) for key in keys_in(encoder, "s")}
         nominal = dict(start)
-        start |= {name: unknown.expected for name, unknown in set_up.unknowns.items()}
+        start |= set_up.expected
         tau = max(_LEAST_TAU * problem.interval, set_up.lag) * with_pole
         if with_pole:
             start |= {"input_tau": tau} | {name: start[name] - tau for name in set_up.shifts}
@@ -266,7 +268,14 @@ class _Fitter:
 
     def _problem(self, encoder: Encoder) -> Problem:
         set_up = self.set_up
-        return Problem(encoder, set_up.measurements, set_up.band, set_up.origin, self.report_step)
+        return Problem(
+            encoder,
+            set_up.measurements,
+            set_up.band,
+            set_up.origin,
+            set_up.expected,
+            self.report_step,
+        )
 
     def _unknowns(self, problem: Problem, nominal: Values) -> dict[str, Unknown]:
         encoder, interval = problem.encoder, problem.interval

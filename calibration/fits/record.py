@@ -15,6 +15,7 @@ from calibration.solver.intervals import MIN_INTERVALS, Intervals, require_enoug
 from calibration.solver.parameters import Unknown
 from calibration.solver.problem import Measurement
 from calibration.solver.stimuli import Recorded
+from calibration.solver.terms import STRETCH
 from firmware_interface.model import (
     Encoder,
     Events,
@@ -90,7 +91,7 @@ class KnownRecord:
                 measurements=measurements,
                 unknowns=unknowns,
                 held=() if clock_is_free else ("clock_ppm",),
-                barred=(*set_up.barred, terms.LATENCY),
+                barred=(*set_up.barred, terms.LATENCY, *[STRETCH] * clock_is_free),
             )
             return alignment.place(self.encoder, set_up, model, self._unsigned, seek_lag=False)
 

@@ -38,6 +38,11 @@ class SetUp:
     corner: float = 0.0
 
     @property
+    def expected(self) -> Values:
+        """The values that the unknowns are expected to have."""
+        return {name: unknown.expected for name, unknown in self.unknowns.items()}
+
+    @property
     def shifts(self) -> list[str]:
         """The unknowns that stand for a clock which the board does not share."""
         names = dict.fromkeys(each.shift for each in self.measurements)

@@ -52,7 +52,7 @@ class InBand:
         # Jitter cancels between neighbours only where none of them is missing.
         sums = low_pass.sum(axis=1)
         whole = np.abs(sums - 1) < 0.03
-        if whole.sum() < 0.3 * np.count_nonzero(sums > 0.5):
+        if whole.sum() <= 0.3 * np.count_nonzero(sums > 0.5):
             whole = sums > min(0.5, sums.max() / 2)
         self._low_pass, self._sums = low_pass[whole], sums[whole]
 

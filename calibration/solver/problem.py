@@ -87,9 +87,11 @@ class Problem:
         measurements: Sequence[Measurement],
         band: float,
         origin: float,
+        expected: Values,
         report_step: Callable[[], None],
     ) -> None:
-        """``origin`` is the intervals' zero in seconds from switching on."""
+        """``origin`` is the intervals' zero in seconds from switching on, and ``expected`` has
+        the set-up's unknowns."""
         self.encoder, self.measurements, self.band = encoder, measurements, band
         self._report_step = report_step
         intervals = Intervals.concatenate([each.intervals for each in measurements])
@@ -109,7 +111,7 @@ class Problem:
 
         lasts = [each.intervals.length.sum() for each in measurements]
         self.mean = float(np.average([each.stimulus.level for each in measurements], weights=lasts))
-        self.low, self.high = np.quantile(self.inputs({}), [0.001, 0.999]).tolist()
+        self.low, self.high = np.quantile(self.inputs(expected), [0.001, 0.999]).tolist()
         densities = [each.stimulus.noise_density for each in measurements]
         self.noise_density = float(np.median(self.of_each(densities)))
 

@@ -29,6 +29,8 @@ _OVER_THE_FLOOR = 6.0  # times the noise's power, which three bins of it pass on
 _MOST_NOISE = 0.1  # of the power: a higher floor is a wide-band input, and no noise
 _MATTERS = 1e-4  # of the power lies above a record's top frequency
 _SPIKE, _LEAST_SPIKE = 4.0, 1e-3  # times the largest usual bend; that bend's least, of the rms
+_LOOKED_AT = 1 << 19  # samples
+_FURTHEST = 16.0  # times the band, up to which an input is followed
 _LEAST_AT_RAIL = 4  # samples; a peak by itself is met once or twice
 _MOST_AT_RAIL = 0.4  # of the samples: with more the flat top is the input's own, as a square's is
 _LONGEST_FILL = 1.3  # cycles of the top frequency, over which noise is amplified a hundredfold
@@ -134,7 +136,7 @@ def _filled_in(waveform: Waveform, band: float) -> tuple[Waveform, Mask, float]:
 
 
 def _errors_elsewhere(value: Floats, filled: Mask, high_pass: Floats) -> Floats:
-    """Return what filling in gets wrong when the same runs are moved to where the truth is known."""
+    """Return what filling in gets wrong when the runs are moved to where the truth is known."""
     reach = len(high_pass) // 2
     places = (np.flatnonzero(filled) - reach + reach // 3) % (len(value) - 2 * reach) + reach
     moved, errors = np.zeros(len(value), bool), np.zeros(len(value))
@@ -183,7 +185,14 @@ def _least_above(value: Floats, unknown: Mask, high_pass: Floats) -> Floats:
 
 
 def _recorded(band: float, piece: Waveform, filled: int, noisier: float) -> Recorded:
-    trace, nyquist = _on_a_grid(piece.time, piece.value, 1 / (SAMPLES_A_CYCLE * band))
+    even = _even(piece.time, piece.value, 1 / (SAMPLES_A_CYCLE * band))
+    # The circuit also hears what the input has above the band, such as a square wave's edges.
+    hertz, density = _spectrum(even.value[:_LOOKED_AT], even.step)
+    top = _top(hertz, density, float(np.median(density)), _MATTERS)
+    if SAMPLES_A_CYCLE * band * even.step < 1:
+        band = min(max(band, top), _FURTHEST * band)
+    trace = _resampled(even, 1 / (SAMPLES_A_CYCLE * band))
+    nyquist = 0.5 / max(even.step, trace.step)
     hertz, density = _spectrum(trace.value, trace.step)
     # Resampling leaves the upper part of the spectrum empty, and the signal takes the lowest.
     quiet = (hertz > max(1.2 * band, 0.25 * nyquist)) & (hertz < 0.7 * nyquist)
@@ -197,16 +206,20 @@ def _recorded(band: float, piece: Waveform, filled: int, noisier: float) -> Reco
     return Recorded(cleaned, top, floor, math.sqrt(floor * hertz_left), filled)
 
 
-def _on_a_grid(time: Floats, value: Floats, step: float) -> tuple[EvenSignal, float]:
-    """Return the samples on a grid of about this step, and the highest frequency that they hold."""
-    start, mean, spacing = float(time[0]), float(value.mean()), _even_step(time)
-    value = value - mean
-    if spacing is None:
+def _even(time: Floats, value: Floats, step: float) -> EvenSignal:
+    """Return even samples as they are, and others on a grid that is no coarser than ``step``."""
+    if (spacing := _even_step(time)) is None:
         # A high degree rings where a circuit simulator's steps change abruptly.
-        spline = make_interp_spline(time - start, value, k=3)
-        spacing = min(max(float(np.ptp(time)) / len(time), step / 16), step)
+        spline = make_interp_spline(time - time[0], value, k=3)
+        spacing = min(max(float(np.ptp(time)) / len(time), step / _FURTHEST), step)
         value = spline(np.arange(int(np.ptp(time) / spacing) + 1) * spacing)
-    nyquist = 0.5 / max(spacing, step)
+    return EvenSignal(float(time[0]), spacing, value)
+
+
+def _resampled(even: EvenSignal, step: float) -> EvenSignal:
+    """Return the signal on a grid of about this step. The filters cost a little of both ends."""
+    start, spacing, mean = even.start, even.step, float(even.value.mean())
+    value = even.value - mean
     if (down := int(step / spacing)) > 1 and len(value) > 4 * _DOWN_REACH * down:
         taps = firwin(2 * _DOWN_REACH * down + 1, 1 / down, window=_KAISER)
         value = resample_poly(value, 1, down, window=taps)[_DOWN_REACH:-_DOWN_REACH]
@@ -221,7 +234,7 @@ def _on_a_grid(time: Floats, value: Floats, step: float) -> tuple[EvenSignal, fl
         else:
             value = make_interp_spline(np.arange(len(value)), value, k=7)(fine)
         spacing /= up
-    return EvenSignal(start, spacing, value + mean), nyquist
+    return EvenSignal(start, spacing, value + mean)
 
 
 def _spectrum(value: Floats, step: float) -> tuple[Floats, Floats]:

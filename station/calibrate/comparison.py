@@ -53,11 +53,11 @@ class Comparison:
         return bool(self.errors and self.input_noise**2 > _LIMITING * np.mean(self.errors[1] ** 2))
 
     def _snr(self, estimate: Floats, error: Floats) -> float:
-        """A DC level is no signal, unless there is no other. An error in it still counts."""
+        """Return the SNR in dB. A DC level is no signal, but an error in it counts."""
         if self.scored is not None:
             estimate, error = estimate[self.scored], error[self.scored]
         truth = estimate - error
-        level = truth.mean() if truth.std() > 0.01 * abs(truth.mean()) else 0.0
+        level = truth.mean()
         return metrics.snr_db(truth - level, estimate - level)
 
 

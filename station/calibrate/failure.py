@@ -10,6 +10,7 @@ from station.calibrate.comparison import Comparison
 # A fit to another recording's input explains 0 dB or less. At 10 dB, a third of the rms is error.
 LEAST_EXPLAINED_DB = 10.0
 
+_DENSE = 2.0  # events a Nyquist period, from which a reconstruction is as good as the profile
 _ROUNDING = 1e-9  # of its level: an input that moves less has only the rounding of floats in it
 _CHECK_THE_WIRE = "Check the wire from the generator, and the profile's kind."
 _ADVICE = {
@@ -22,8 +23,8 @@ _ADVICE = {
 def require_success(fit: Fit, method: str, comparison: Comparison | None) -> None:
     """Refuse a fit whose known input is constant, or which explains too little of the data.
 
-    Either the fit's own equations or a reconstruction may show that it explains them. The first
-    also hold the noise above the band, and the second is poor wherever events are sparse.
+    A reconstruction of held-out data shows that. Where events are too sparse for one, the fit's own
+    equations may show it too, although they also hold the noise above the band.
     """
     if method == "blind":  # there is no known input to explain
         return
@@ -37,8 +38,9 @@ def require_success(fit: Fit, method: str, comparison: Comparison | None) -> Non
             "which shows no gain. Calibrate on an input that varies, or check its channel."
         )
     explained = _explained_db(residuals.rate[residuals.used] if method == "dc" else volts, error)
-    if comparison and comparison.errors:
-        explained = max(explained, comparison.snr_after or explained)
+    if comparison and (held_out := comparison.snr_after) is not None:
+        density = 1 / np.mean(1 / residuals.rate) / (2 * (fit.bandwidth or np.inf))
+        explained = held_out if density > _DENSE else max(explained, held_out)
     if explained < LEAST_EXPLAINED_DB:
         raise InputError(
             f"The calibration failed: it explains {explained:.1f} dB of the data, and "
