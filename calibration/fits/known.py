@@ -120,15 +120,12 @@ def solve(
             best = fitter.as_kind(first, kind)
         elif kind.extends == encoder.kind and fitter.with_terms and first.misfit.unexplained:
             best = better(best, fitter.as_kind(first, kind))
-    if suspect and not wanted.extends and (best is first or best.misfit.unexplained):
+    if suspect and not wanted.extends and (best is first or not best.misfit.is_mostly_noise):
         best = better(best, fitter.from_scratch(encoder, with_pole=True))
     whole = fitter.with_all_terms(best)
-    if (
-        best is not first
-        and not wanted.extends
-        and (whole.model != best.model or whole.misfit.unexplained)
-    ):
-        # The start that won may only have stood in for the terms that came later.
+    # The start that won may only have stood in for the terms that came later.
+    is_in_doubt = whole.model != best.model or not whole.misfit.is_mostly_noise
+    if best is not first and not wanted.extends and is_in_doubt:
         whole = better(fitter.with_all_terms(first), whole)
     best = first if whole.problem is first.problem else whole
     gain_db = 0.0 if best is first else best.gain_over(first)

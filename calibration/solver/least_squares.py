@@ -27,7 +27,9 @@ _SETTLED = 0.05  # χ²: a step that gains less moves no value by a quarter of i
 _LONGEST_STEP = 3.0  # prior widths
 _CORRECTIONS = 2  # steps with the same slopes that follow a step, since the valleys are curved
 _SHORTER = (0.4, 0.1, 0.02)  # shares of a step that are tried when the whole fails
-_PROMISING, _CLEARLY = 0.7, 100.0  # a share of the present χ², and a gain in it that is no chance
+_PROMISING = 0.3  # of the present χ²: a gain that is worth a leap when steps only crawl
+_CLEARLY = 100.0  # χ², a gain that is no chance
+_LEAPS = 3
 _DIFFERENCE = 1e-5  # of an unknown's scale, for a derivative by differences
 
 
@@ -215,15 +217,20 @@ def minimise(
     """
     local = linearise(start)
     estimate = choose(local)
-    may_leap = True
+    leaps = _LEAPS
     for _ in range(steps):
-        if (values := local.descend(estimate)) is None:
-            # Where much is promised, the way may lead over a ridge that only new slopes get past.
-            if not (
-                may_leap and estimate.misfit + _CLEARLY < _PROMISING * (local.error @ local.error)
-            ):
-                break
-            values, may_leap = estimate.values, False
+        values, now = local.descend(estimate), float(local.error @ local.error)
+        promised = now - estimate.misfit
+        is_promising = leaps and promised > max(_PROMISING * now, _CLEARLY)
+        reached = float(np.sum(local.errors(values) ** 2)) if is_promising and values else now
+        if is_promising and now - reached < promised / 4:
+            # The way leads round a bend. Go all the way, and come back down with the slopes there.
+            beyond = linearise(estimate.values)
+            further = beyond.descend(choose(beyond)) or estimate.values
+            is_better = values is None or np.sum(local.errors(further) ** 2) < reached
+            values, leaps = further if is_better else values, leaps - 1
+        if values is None:
+            break
         local = linearise(values)
         estimate = choose(local)
     return local, estimate

@@ -83,6 +83,11 @@ class Leftover:
     peak: float
     widening: float
 
+    @property
+    def is_mostly_noise(self) -> bool:
+        """Whether a perfect model would gain less than 3 dB."""
+        return self.unexplained**2 < self.error**2 / 2
+
     @classmethod
     def of(cls, problem: Problem, local: Local, fitted: Floats) -> Leftover:
         """``fitted`` has the Jacobian's columns for the unknowns that were free."""

@@ -23,7 +23,6 @@ from firmware_interface.model.equations import Equations
 
 # Logarithms of a cause's variance over the jitter's: from none to speak of, to all there is.
 _LOG_RATIOS = range(-16, 13, 4)
-_GRAZING = 0.2  # of the usual speed: an integrator that arrives slower is not moved along its slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +97,7 @@ class Noise:
         pulls = (weighted[:, None] * slopes[self.used]).ravel()
         jitter = np.bincount(events[self.used].ravel(), pulls, events.max() + 1)
         late = self.variances[0] * jitter[events]
-        rest, speed = error - np.sum(slopes * late, axis=1), slopes[:, -1]
-        grazes = np.abs(speed) <= _GRAZING * np.abs(speed).mean()
-        late[:, -1] += rest / np.where(grazes, np.inf, speed)
+        late[:, -1] += self.equations.lateness(error - np.sum(slopes * late, axis=1))
         return np.asarray(late * self.used[:, None])
 
 

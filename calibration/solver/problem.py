@@ -26,6 +26,7 @@ from calibration.solver.parameters import Unknown, Values, with_values
 from calibration.solver.stimuli import Stimulus
 from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.model.equations import (
+    MOST_LATE,
     MOST_NODES,
     Equations,
     front_end,
@@ -38,7 +39,6 @@ _EXACT = 2e-6
 _GROSS = 0.35  # of a threshold; a missed event is off by all of it, a doubled one by half or more
 _OUTLIER = 6.0  # standard deviations
 _INPUT_BINS, _HABIT = 24, 0.3  # where such a share of a bin's errors is large, they are no accident
-_MOST_LATE = 0.2  # of an interval, by which an event is corrected
 _SETTLING = 12.0  # time constants of a pole, before which it remembers what was not recorded
 _FILTERS = ("input_tau", "input_corner")
 
@@ -128,14 +128,7 @@ class Problem:
     def equations(self, values: Values, late: Floats | None = None) -> Equations:
         """Return the equations for these values, had the events been sooner by ``late``."""
         encoder = with_values(self.encoder, values)
-        rows = self.rows
-        if late is not None:
-            longer, follows = (
-                np.roll(late[:, 1] - late[:, 0], 1),
-                np.diff(rows.number, prepend=-2) == 1,
-            )
-            before = rows.before - np.where(follows, longer, late[:, 1] - late[:, 0])
-            rows = replace(rows, time=rows.time - late, before=before)
+        rows = self.rows if late is None else self.rows.sooner_by(late)
         rows = replace(rows, time=rows.time * _clock(values))
         return Equations(encoder, rows, lambda at: self._seen(encoder, values, at), self._nodes)
 
@@ -148,7 +141,7 @@ class Problem:
         floor = self.noise_density + (_EXACT * self.swing) ** 2 / self.band
         noise = Noise.likeliest(equations, error, used, floor)
 
-        most = _MOST_LATE * np.diff(self.rows.time).min(axis=1, keepdims=True)
+        most = MOST_LATE * np.diff(self.rows.time).min(axis=1, keepdims=True)
         self._late = late = np.clip(noise.lateness(error), -most, most)
         equations = self.equations(values, late)
         noise, of_lateness = noise.of(equations), np.sum(equations.by_events * late, axis=1)

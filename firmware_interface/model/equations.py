@@ -30,6 +30,8 @@ FURTHER_POWERS = {"curve6": 6, "curve7": 7}
 FURTHER_DERIVATIVES = {"response2": 2, "response3": 3}
 
 MOST_NODES = 48
+MOST_LATE = 0.2  # of an interval, by which an event's noise is taken out
+_GRAZING = 0.2  # of the usual speed: an integrator that arrives slower is not moved along its slope
 _STEP = 1e-6  # of a key's scale or of an interval, for a derivative
 _LEAST_GAIN = 0.05  # of the input curve, where a polynomial would turn over
 
@@ -77,6 +79,13 @@ class EventRows:
     @property
     def middle(self) -> Floats:
         return np.asarray((self.time[:, -1] + self.time[:, 0]) / 2)
+
+    def sooner_by(self, late: Floats) -> EventRows:
+        """Return the rows with each event ``late`` seconds sooner, and ``before`` to suit."""
+        longer = late[:, 1] - late[:, 0]
+        follows = np.diff(self.number, prepend=-2) == 1
+        before = self.before - np.where(follows, np.roll(longer, 1), longer)
+        return replace(self, time=self.time - late, before=before)
 
     def samples(self, encoder: Encoder) -> Samples:
         """Return what the circuit makes of each row, with times counted from its first event."""
@@ -155,6 +164,12 @@ class Equations:
     def through(self, change: Floats) -> Floats:
         """Return what a small ``change`` of the input at the nodes adds to each error."""
         return _row_sums(self._sensitivity, change)
+
+    def lateness(self, error: Floats) -> Floats:
+        """Return how late each row's last event is, if that alone caused this error."""
+        speed, most = self.by_events[:, -1], MOST_LATE * np.diff(self.rows.time).min(axis=1)
+        grazes = np.abs(speed) <= _GRAZING * np.abs(speed).mean()
+        return np.asarray(np.clip(error / np.where(grazes, np.inf, speed), -most, most))
 
     def mean(self, derivative: int = 0) -> Floats:
         """Return the mean of the input, or of one of its derivatives, over each sample."""

@@ -36,6 +36,11 @@ def propagated(
     }
     varying = signal.filtered(lambda s: 1 / (1 + s * tau))
     nodes = nodes_for(float(np.quantile(rows.length, 0.99)) * 2 * bandwidth)
+    measured = Equations(encoder, rows, lambda times: signal.level + varying(times), nodes)
+    # Large errors of several keys can cancel, but only where the equations hold without noise.
+    late = np.zeros(rows.time.shape)
+    late[:, -1] = measured.lateness(measured.error)
+    rows = rows.sooner_by(late)
     equations = Equations(encoder, rows, lambda times: signal.level + varying(times), nodes)
     known = {*encoder.schema(), *FURTHER_POWERS, *FURTHER_DERIVATIVES}
     columns = np.zeros((len(covariance.keys), len(rows)))
