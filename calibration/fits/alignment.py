@@ -14,6 +14,7 @@ from calibration.solver.intervals import Intervals
 from calibration.solver.parameters import may_turn, turned
 from calibration.solver.problem import Measurement
 from firmware_interface.model import Encoder, Floats, Waveform
+from firmware_interface.model.completion import Miscount
 from firmware_interface.support.errors import InputError
 
 MAX_CLOCK_ERROR = 0.03
@@ -57,14 +58,8 @@ class Placed:
             )
 
 
-def place(encoder: Encoder, set_up: SetUp, model: str, unsigned: bool, seek_lag: bool) -> Placed:
-    """Return the circuit with the sign, and the lag, at which its events follow the input best.
-
-    The edges of an ``unsigned`` list also get the polarity that the input shows them to have.
-    """
-    if unsigned:
-        mended = [_with_parity_mended(encoder, each, set_up) for each in set_up.measurements]
-        set_up = replace(set_up, measurements=mended)
+def place(encoder: Encoder, set_up: SetUp, model: str, seek_lag: bool) -> Placed:
+    """Return the circuit with the sign, and the lag, at which its events follow the input best."""
     lags: Floats = np.zeros(1)
     if seek_lag:
         top = max(each.stimulus.top for each in set_up.measurements) or set_up.band
@@ -116,31 +111,26 @@ def _input(measurement: Measurement, set_up: SetUp, times: Floats) -> Floats:
     return varying + measurement.stimulus.level * (not set_up.corner)
 
 
-def _with_parity_mended(encoder: Encoder, measurement: Measurement, set_up: SetUp) -> Measurement:
-    """Return an ASDM's intervals with the signs that suit the input, where its list had none.
+def miscounts(encoder: Encoder, set_up: SetUp) -> tuple[Miscount, ...]:
+    """Return where the known input shows that an ASDM's bare list lacks an edge, or has one more.
 
-    Each missed edge swaps all later ones, and leaves an irregular interval. Between two of those,
-    the input shows which way round the edges are. The first edge is rising by definition.
+    Each such place swaps all later edges, and leaves an irregular interval. Between two of those,
+    the input shows whether the edges are the same way round as at the start.
     """
-    intervals = measurement.intervals
-    rough, known = intervals.rough_input(encoder), _input(measurement, set_up, intervals.middle)
-    breaks = ~intervals.usual() | np.append(False, ~intervals.joined)
-    signs, first_vote, sign = np.ones(len(intervals), np.int8), 0.0, 1
-    sound = np.ones(len(intervals), bool)
-    last_voter = 0
-    for run in np.split(np.arange(len(intervals)), np.flatnonzero(breaks)):
-        if len(run) <= _LEAST_VOTERS:
-            continue
-        vote = float(_correlations(rough[run[1:]], known[None, run[1:]])[0])
-        if abs(vote) < 2 * _FOLLOWS:
-            continue
-        first_vote = first_vote or vote
-        if (voted := 1 if vote * first_vote > 0 else -1) != sign:
-            sound[last_voter : run[0] + 1] = False
-            signs[run[0] :] = sign = voted
-        last_voter = run[-1]
-    mended = replace(intervals, signs=intervals.signs * signs[:, None])
-    return replace(measurement, intervals=mended[sound])
+    found, last_vote = [], 0.0
+    for measurement in set_up.measurements:
+        intervals = measurement.intervals
+        rough, known = intervals.rough_input(encoder), _input(measurement, set_up, intervals.middle)
+        breaks = ~intervals.usual() | np.append(False, ~intervals.joined)
+        for run in np.split(np.arange(len(intervals)), np.flatnonzero(breaks)):
+            if len(run) <= _LEAST_VOTERS:
+                continue
+            vote = float(_correlations(rough[run[1:]], known[None, run[1:]])[0])
+            if abs(vote) > 2 * _FOLLOWS:
+                if vote * last_vote < 0:
+                    found.append(Miscount(int(intervals.number[run[1]]), 1))
+                last_vote = vote
+    return tuple(found)
 
 
 class Tone(NamedTuple):

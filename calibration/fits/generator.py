@@ -117,7 +117,7 @@ def _placed(
     unknowns = {"clock_ppm": Unknown(clock_ppm, 1e-9, 1e6)}
     set_up = SetUp(levels, band, 0.0, unknowns, ("clock_ppm",), barred)
     # An inversion and half a period of phase look alike, so the levels alone decide it.
-    by_levels = alignment.place(encoder, set_up, model, unsigned=False, seek_lag=False)
+    by_levels = alignment.place(encoder, set_up, model, seek_lag=False)
     if not tones:
         return by_levels
 
@@ -137,13 +137,13 @@ def _placed(
             "The DC levels do not reach the encoder, so the sines define the volt. "
             "They cannot show whether the input is inverted."
         )
-        by_tones = alignment.place(encoder, set_up, model, unsigned=False, seek_lag=False)
+        by_tones = alignment.place(encoder, set_up, model, seek_lag=False)
         return replace(by_tones, notes=(note,))
     if len({each.stimulus.level for each in levels}) > 2:
         unknowns["sine_gain"] = Unknown(1.0, _GAIN_ERROR, 1.0)
     set_up = replace(set_up, measurements=levels + tones, unknowns=unknowns, held=())
     if len({each.stimulus.level for each in levels}) == 1:
-        return alignment.place(encoder, set_up, model, unsigned=False, seek_lag=False)
+        return alignment.place(encoder, set_up, model, seek_lag=False)
     return replace(by_levels, set_up=set_up)
 
 

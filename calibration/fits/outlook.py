@@ -10,7 +10,7 @@ import numpy as np
 
 from firmware_interface.model import Encoder, Mask, format_si
 from firmware_interface.model.covariance import Covariance
-from firmware_interface.model.equations import Equations, EventRows, front_end, nodes_for
+from firmware_interface.model.equations import Equations, EventRows, nodes_for
 from firmware_interface.model.propagation import beyond_range, propagated
 from firmware_interface.model.trace import SAMPLES_A_CYCLE, EvenSignal
 
@@ -104,7 +104,7 @@ def _fired(encoder: Encoder, like: EventRows, tones: EvenSignal, band: float) ->
     count = min(math.ceil(tones.stop / interval), _MOST_ROWS)
     rows = replace(like[np.arange(count) % len(like)], origin=0.0)
     time = interval * (np.arange(count)[:, None] + np.arange(like.time.shape[1]))
-    varying = tones.filtered(front_end(replace(encoder, input_corner=0.0)))
+    varying = tones.filtered(np.ones_like)
     nodes = nodes_for(2 * interval * 2 * band)
 
     def solved(rows: EventRows, moved: int) -> tuple[EventRows, Mask]:

@@ -22,6 +22,7 @@ from firmware_interface.model import (
     Waveform,
     format_si,
 )
+from firmware_interface.model.completion import Miscount, depends_on_the_past
 from firmware_interface.model.encoders import terms
 from firmware_interface.support.errors import InputError
 
@@ -43,10 +44,11 @@ class KnownRecord:
     waveform: Waveform
     clock_ppm: float
     bandwidth: float | None
+    miscounts: tuple[Miscount, ...] = ()
 
     @cached_property
     def intervals(self) -> Intervals:
-        intervals = Intervals.of(self.events, self.encoder, self._origin_ticks)
+        intervals = Intervals.of(self.events, self.encoder, self._origin_ticks, self.miscounts)
         require_enough(len(intervals))
         return intervals
 
@@ -70,7 +72,7 @@ class KnownRecord:
             shifted = [replace(each, shift="shift") for each in set_up.measurements]
             unknowns = {**set_up.unknowns, "shift": Unknown(0.0, delay_error, delay_error)}
             set_up = replace(set_up, measurements=shifted, unknowns=unknowns, held=tuple(unknowns))
-        return alignment.place(self.encoder, set_up, model, self._unsigned, seek_lag=True)
+        return alignment.place(self.encoder, set_up, model, seek_lag=True)
 
     def shifted(self, model: str, report_step: Callable[[], None]) -> alignment.Placed:
         waveform, intervals = self.waveform, self.intervals
@@ -93,7 +95,7 @@ class KnownRecord:
                 held=() if clock_is_free else ("clock_ppm",),
                 barred=(*set_up.barred, terms.LATENCY, *[STRETCH] * clock_is_free),
             )
-            return alignment.place(self.encoder, set_up, model, self._unsigned, seek_lag=False)
+            return alignment.place(self.encoder, set_up, model, seek_lag=False)
 
         # Two clocks drift apart, so the fit starts in the middle and widens step by step.
         reach, span = _FIRST_RUN * interval / 2, min(np.ptp(true.start), np.ptp(own_axis.time))
@@ -151,7 +153,15 @@ class KnownRecord:
         )
         clock = {"clock_ppm": Unknown(clock_ppm, 1e-9, 1e6)}
         barred = () if timed else (terms.DRIFT,)
-        return SetUp(measurements, band, self._origin, clock, tuple(clock), barred)
+        set_up = SetUp(measurements, band, self._origin, clock, tuple(clock), barred)
+        if depends_on_the_past(self.events, self.encoder) and not self.miscounts:
+            placed = [replace(each, shift="shift") for each in measurements]
+            unknowns = clock | {"shift": Unknown(shift, 1.0, 1.0)}
+            if found := alignment.miscounts(
+                self.encoder, replace(set_up, measurements=placed, unknowns=unknowns)
+            ):
+                return replace(self, miscounts=found).set_up(waveform, shift, clock_ppm, reach)
+        return set_up
 
     @property
     def _origin_ticks(self) -> int:
@@ -164,10 +174,6 @@ class KnownRecord:
     @property
     def _origin(self) -> float:
         return self._origin_ticks * self.events.tick * self._scale
-
-    @property
-    def _unsigned(self) -> bool:
-        return self.events.polarity is None and self.encoder.alternates
 
     def _measurements(
         self, waveform: Waveform, shift: float, clock_ppm: float, reach: float, band: float

@@ -9,7 +9,9 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from firmware_interface.model import Encoder, Events, Floats, Ints, Mask, Signs
+from firmware_interface.model.completion import ChannelCompleter, Miscount
 from firmware_interface.model.equations import EventRows
+from firmware_interface.model.sampler import counting
 from firmware_interface.support.errors import InputError
 
 MIN_INTERVALS = 20
@@ -34,20 +36,16 @@ class Intervals:
     tick: float
 
     @classmethod
-    def of(cls, events: Events, encoder: Encoder, origin_ticks: int = 0) -> Intervals:
-        """All that span no known loss, and whose edges the circuit could have made."""
-        if encoder.rising_only and events.polarity is not None:
-            events = events.select(events.polarity > 0)
-        signs = events.polarity
-        if signs is None:
-            if encoder.needs_polarity and len(events):
-                raise InputError(
-                    f"A {encoder.kind} encoder's events need their polarity to be calibrated. "
-                    "Add a polarity column of +1 and -1."
-                )
-            signs = np.ones(len(events), np.int8)
-            if encoder.alternates:
-                signs[1::2] = -1
+    def of(
+        cls,
+        events: Events,
+        encoder: Encoder,
+        origin_ticks: int = 0,
+        miscounts: Sequence[Miscount] = (),
+    ) -> Intervals:
+        """Return all that span no known loss, and whose edges the circuit could have made."""
+        events = counting(ChannelCompleter(encoder).push(events, miscounts), encoder)
+        signs = np.ones(len(events), np.int8) if events.polarity is None else events.polarity
         length = np.diff(events.ticks) * events.tick
         usable = (length > 0) & ~events.gap_before[1:]
         if encoder.alternates:

@@ -20,33 +20,33 @@ _AVERAGED = 0.8  # Nyquist periods: a mean over these keeps three quarters of th
 
 
 def propagated(
-    encoder: Encoder, covariance: Covariance, rows: EventRows, signal: EvenSignal, bandwidth: float
+    encoder: Encoder, covariance: Covariance, rows: EventRows, seen: EvenSignal, bandwidth: float
 ) -> Floats:
     """Return each row's standard error in volts, as far as the keys' covariance causes it.
 
-    ``signal`` is the input with the encoder's pole undone, but as its capacitor leaves it.
+    ``seen`` is the input as the circuit's filters leave it.
     """
     from scipy.ndimage import uniform_filter1d
 
     tau = encoder.input_lag
     rate = 2 * np.pi * max(encoder.input_corner, _SLOWEST * bandwidth)
     filters = {
-        "input_tau": lambda s: -s / (1 + s * tau) ** 2,
-        "input_corner": lambda s: -2 * np.pi / (s + rate) / (1 + s * tau),
+        "input_tau": lambda s: -s / (1 + s * tau),
+        "input_corner": lambda s: -2 * np.pi / (s + rate),
     }
-    varying = signal.filtered(lambda s: 1 / (1 + s * tau))
+    varying = seen.filtered(np.ones_like)
     nodes = nodes_for(float(np.quantile(rows.length, 0.99)) * 2 * bandwidth)
-    measured = Equations(encoder, rows, lambda times: signal.level + varying(times), nodes)
+    measured = Equations(encoder, rows, lambda times: seen.level + varying(times), nodes)
     # Large errors of several keys can cancel, but only where the equations hold without noise.
     late = np.zeros(rows.time.shape)
     late[:, -1] = measured.lateness(measured.error)
     rows = rows.sooner_by(late)
-    equations = Equations(encoder, rows, lambda times: signal.level + varying(times), nodes)
+    equations = Equations(encoder, rows, lambda times: seen.level + varying(times), nodes)
     known = {*encoder.schema(), *FURTHER_POWERS, *FURTHER_DERIVATIVES}
     columns = np.zeros((len(covariance.keys), len(rows)))
     for column, key in zip(columns, covariance.keys, strict=True):
         if key in filters:
-            change = signal.filtered(filters[key])(equations.nodes)
+            change = seen.filtered(filters[key])(equations.nodes)
             constant = steady_part(change.mean(axis=1) * rows.length) / steady_part(rows.length)
             column[:] = equations.through(change - constant)
         elif key in known and getattr(encoder, key, 0.0) is not None:

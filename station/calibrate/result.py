@@ -14,7 +14,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from calibration import Fit
 from calibration.result import Residuals, Term
-from firmware_interface.model import Encoder, Profile, as_records, format_si
+from firmware_interface.model import Encoder, Events, Profile, as_records, format_si
+from firmware_interface.model.sampler import Train, channel_events
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import StrPath
@@ -387,8 +388,8 @@ def _require_usable(profile: Profile, fit: Fit) -> None:
     Profile.from_toml(profile.to_toml())
     rates = fit.residuals.rate[fit.residuals.rate > 0]
     time = np.arange(8) / float(np.median(rates))
-    signs = np.resize(np.array([1, -1 if fit.encoder.alternates else 1], np.int8), 8)
-    if not fit.encoder.equations(time, signs)[1].any():
+    events = Events.from_times(time, 1 if fit.encoder.needs_polarity else None)
+    if not len(Train.of(channel_events(events, fit.encoder), fit.encoder).samples()[0]):
         raise InputError(
             "The fit ends with a rest time or delay that is longer than the intervals, so the "
             "profile could decode nothing. Check the nominal values, or leave the profile out."

@@ -1,5 +1,6 @@
 """From a file of events to a file of their reconstruction, in bounded memory."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -9,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from firmware_interface.model import Events, Profile, format_si
+from firmware_interface.model import Events, Profile, Waveform, format_si
 from firmware_interface.support.errors import InputError, collected_warnings
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.replacing import note_result, require_replaceable
@@ -18,10 +19,30 @@ from station import files
 from station.reconstruction import Diagnosis, bandwidth_of
 from station.reconstruction.options import require_plausible, require_two_events, task_for_profile
 from station.reconstruction.stream import EventStream
+from station.reconstruction.task import Task
 
 SORT = "reconstruction"  # which an output must be, if it is to be replaced
 
 _HEAD = 1 << 19  # events at a file's start in which a stray timestamp is sought
+_JUDGED_PERIODS, _JUDGED_EVENTS = 2000, 20_000  # at a file's start, whose error bars are summed up
+_JUDGED_RATE = 4.0  # times the bandwidth
+
+
+@dataclass(frozen=True)
+class GoodTo:
+    """The error bars of the valid values in a stretch.
+
+    Attributes:
+        volts: Their rms.
+        snr_db: The signal's own rms over that, leaving DC out.
+        seconds: How long the stretch is.
+        calibrated: Whether they include the profile's own error.
+    """
+
+    volts: float
+    snr_db: float
+    seconds: float
+    calibrated: bool
 
 
 @dataclass(frozen=True)
@@ -33,6 +54,7 @@ class Conversion:
         start: The first one's time.
         diagnosis: None if it failed. Its warnings include those on reading the file.
         error: Why it failed, in a batch. `reconstruct_file` raises instead.
+        good_to: What the error bars of the file's first stretch say, if any of it is valid.
     """
 
     source: Path
@@ -43,6 +65,7 @@ class Conversion:
     simulated: bool = False
     diagnosis: Diagnosis | None = None
     error: str | None = None
+    good_to: GoodTo | None = None
 
 
 @long_job
@@ -122,8 +145,34 @@ def reconstruct_file(
     diagnosis = stream.decoding.diagnosis()
     diagnosis = replace(diagnosis, warnings=tuple(dict.fromkeys([*messages, *diagnosis.warnings])))
     return Conversion(
-        Path(source), Path(output), count, start, task.rate, capture.simulated, diagnosis
+        Path(source),
+        Path(output),
+        count,
+        start,
+        task.rate,
+        capture.simulated,
+        diagnosis,
+        good_to=_good_to(task, head),
     )
+
+
+def _good_to(task: Task, head: Events) -> GoodTo | None:
+    """Work out the error bars of a file's start. All of them would take longer than the values."""
+    if not (task.method.repairs and task.profile):
+        return None
+    ticks = head.ticks - head.ticks[0]
+    count = min(
+        int(ticks.searchsorted(_JUDGED_PERIODS / (2 * task.bandwidth) / head.tick)), _JUDGED_EVENTS
+    )
+    rate = _JUDGED_RATE * task.bandwidth
+    stream = EventStream(replace(task, sigma=True, bounds=False, span=None, rate=rate), head)
+    signal = Waveform.concatenate(stream.through([head[: max(count, 2)]]))
+    if signal.sigma is None or not signal.valid.any():
+        return None
+    volts = float(np.sqrt(np.mean(signal.sigma[signal.valid] ** 2))) or 1e-300
+    size = float(np.sqrt(signal.columns[signal.valid].var(axis=0).mean())) or 1e-300
+    calibrated = any(task.profile.covariances)
+    return GoodTo(volts, 20 * math.log10(size / volts), len(signal) / rate, calibrated)
 
 
 def _require_disk(output: StrPath, size: float) -> None:

@@ -22,41 +22,55 @@ from firmware_interface.model.trace import SAMPLES_A_CYCLE, EvenSignal
 # that the true one lacks, and the decoder spreads each sample's error about this far.
 _NEARBY = 2.0
 _RINGING = 8.0  # the same for an input beyond the range, whose error may be large and sudden
+# Of the signal's size. An untried profile errs alike each time, so its error is no noise that a
+# user could average away, and is tolerated less.
+_TOLERATED = 0.03
+_OVER_UNEXPLAINED = 3.0  # times the error that the calibration itself had, and reported
+_OVER_WORST = 3.0  # by which another input within the range may pass the worst that was foreseen
 
 
 def calibration_error(
-    covariance: Covariance, train: Train, signal: EvenSignal, bandwidth: float, exact: bool = True
+    covariance: Covariance, train: Train, seen: EvenSignal, bandwidth: float
 ) -> Floats:
     """Return one standard deviation, in volts, for each sample of one channel's decoded input.
 
-    ``signal`` is on the time axis of ``train``, with the pole undone but not yet the capacitor.
-    Unless ``exact``, the covariance's worst case within the calibrated range stands for it.
+    ``seen`` is on the time axis of ``train``, and as the circuit's filters leave it.
     """
-    cycle = 1 / (bandwidth * signal.step)  # samples
-    signal = replace(signal, finer=math.ceil(SAMPLES_A_CYCLE / cycle))
-    time = signal.start + signal.step * np.arange(len(signal.value))
+    cycle = 1 / (bandwidth * seen.step)  # samples
+    seen = replace(seen, finer=math.ceil(SAMPLES_A_CYCLE / cycle))
+    time = seen.start + seen.step * np.arange(len(seen.value))
 
     def largest_within(periods: float, errors: Floats) -> Floats:
         return np.asarray(maximum_filter1d(errors, 2 * math.ceil(periods * cycle / 2) + 1))
 
-    seen = signal.value
-    if tau := train.encoder.input_lag:
-        seen = signal.level + signal.filtered(lambda s: 1 / (1 + s * tau))(time)
-    beyond = beyond_range(covariance, seen)
-    variance = np.full(len(time), covariance.unexplained**2)
-    if beyond.any():
-        variance += largest_within(_NEARBY, beyond) ** 2
-        variance += (largest_within(_RINGING, beyond) / (np.pi * _NEARBY)) ** 2
-    if not exact and covariance.worst is not None:
-        return np.asarray(np.sqrt(variance + covariance.worst**2))
+    beyond = beyond_range(covariance, seen.value)
+    variance = covariance.unexplained**2 + largest_within(_NEARBY, beyond) ** 2
+    variance += (largest_within(_RINGING, beyond) / (np.pi * _NEARBY)) ** 2
 
     sound = ~(train.broken | train.repeats | train.doubted)[1:] & (np.diff(train.time) > 0)
     span, origin = train.encoder.span, float(train.origin)
     rows = EventRows.of(train.time, train.polarity, sound, span, origin)
     rows = rows[(rows.time[:, 0] >= time[0]) & (rows.time[:, -1] <= time[-1])]
-    if len(rows) and covariance.keys:
-        errors = propagated(train.encoder, covariance, rows, signal, bandwidth)
+    if len(rows) and span and covariance.keys:
+        errors = propagated(train.encoder, covariance, rows, seen, bandwidth)
         on_the_grid = np.interp(time, rows.middle, errors)
         np.maximum.at(on_the_grid, np.searchsorted(time, rows.middle), errors)
         variance += largest_within(_NEARBY, on_the_grid) ** 2
     return np.asarray(np.sqrt(variance))
+
+
+def tolerance(covariance: Covariance, signal_size: float) -> float:
+    """Return the largest `calibration_error` at which a value is valid."""
+    usual = max(_TOLERATED * signal_size, _OVER_UNEXPLAINED * covariance.unexplained)
+    return min(usual, signal_size / 2)
+
+
+def is_surely_within(covariance: Covariance, seen: Floats, volts: float) -> bool:
+    """Tell by a quick bound that `calibration_error` stays under so many volts.
+
+    A good calibration on an input within its range then costs a decoder next to nothing.
+    """
+    if covariance.worst is None:
+        return False
+    beyond = beyond_range(covariance, np.array([seen.min(), seen.max()])).max()
+    return math.hypot(_OVER_WORST * covariance.worst, covariance.unexplained, 2 * beyond) < volts

@@ -18,12 +18,12 @@ from firmware_interface.model import Floats
 
 _BETA = 10.0  # of Kaiser's window: it lets under 1e-4 through beyond its main lobe
 _CYCLES = 3.4  # of the corner in the window, which puts the main lobe's end at the corner
-_PADDING = 64  # samples
+_PADDING = 32  # samples to each side, of the integral's short filter
 
 
-def reach(corner: float) -> float:
+def reach(corner: float, rate: float) -> float:
     """Return the seconds to each side of a value on which it depends."""
-    return _CYCLES / corner / 2
+    return _CYCLES / corner / 2 + (_PADDING + 2) / rate
 
 
 def uncoupled(seen: Floats, rate: float, corner: float, centre: float) -> Floats:
@@ -49,7 +49,11 @@ def uncoupled_sigma(
     window, omega = _window(len(seen), rate, corner), 2 * np.pi * corner
     # One error leaves a step in the integral, of which the window's mean takes more and more away.
     left: Floats = (np.arange(len(window)) >= len(window) // 2) - np.cumsum(window)
-    carried = oaconvolve(sigma**2, left**2, "same") * omega**2 / (rate * 2 * bandwidth)
+    # A step near either end of the record is a mere constant to the window there.
+    places = np.arange(len(sigma))
+    inside = np.interp(np.minimum(places, places[::-1]), range(len(window)), np.cumsum(window))
+    steps = sigma * np.minimum(2 * inside, 1)
+    carried = oaconvolve(steps**2, left**2, "same") * omega**2 / (rate * 2 * bandwidth)
     variance = sigma**2 + np.maximum(carried, 0)
     if _is_short(len(seen), rate, corner):
         # The integral of a slow signal cannot be told from the line that was taken out.
@@ -73,11 +77,11 @@ def without_the_slowest(values: Floats, rate: float, corner: float) -> Floats:
 
 
 def _is_short(count: int, rate: float, corner: float) -> bool:
-    return count < 2 * reach(corner) * rate
+    return count < _CYCLES / corner * rate
 
 
 def _window(count: int, rate: float, corner: float) -> Floats:
-    half = max(min(math.ceil(reach(corner) * rate), (count - 1) // 2), 1)
+    half = max(min(math.ceil(_CYCLES / corner / 2 * rate), (count - 1) // 2), 1)
     window = np.kaiser(2 * half + 1, _BETA)
     return np.asarray(window / window.sum())
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 from typing import Self
 
@@ -11,7 +12,10 @@ from firmware_interface.model import Waveform
 from firmware_interface.support.errors import InputError
 from station.reconstruction.decoders import DECODERS
 from station.reconstruction.decoders.base import Channels, Piece
+from station.reconstruction.decoders.findings import JobFindings
+from station.reconstruction.decoders.uncoupling import Uncoupler
 from station.reconstruction.diagnosis import Diagnosis, Survey
+from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.task import Task
 
 
@@ -21,11 +25,12 @@ class Decoding:
     def __init__(self, task: Task, first: Fraction) -> None:
         self.task, self.decoder = task, DECODERS[task.method.method](task, first)
         self._survey, self._first, self._newest = Survey(task), first, first
+        self._uncoupler = Uncoupler(task) if task.couplings else None
 
     def push(self, channels: Channels, newest: Fraction, patient: bool) -> Iterator[Waveform]:
         """Do what `Decoder.push` does, and give its output as waveforms."""
         self.note(channels, newest)
-        return map(self.waveform, self.decoder.push(channels, newest, patient))
+        return self._waveforms(self.decoder.push(channels, newest, patient))
 
     def note(self, channels: Channels, newest: Fraction) -> None:
         """Tell the diagnosis how far the record reaches, and how finely it is timed."""
@@ -35,7 +40,15 @@ class Decoding:
 
     def flush(self) -> Iterator[Waveform]:
         """End the record, and give the rest of the output."""
-        return map(self.waveform, self.decoder.flush())
+        yield from self._waveforms(self.decoder.flush())
+        if self._uncoupler and (rest := self._uncoupler.flush()):
+            nothing = JobFindings(
+                misfits=[Misfit()] * len(self.task.groups), bounds=rest.findings.bounds
+            )
+            yield self.waveform(replace(rest, findings=nothing, misfit=Misfit()))
+
+    def _waveforms(self, pieces: Iterator[Piece]) -> Iterator[Waveform]:
+        return map(self.waveform, map(self._uncoupler.push, pieces) if self._uncoupler else pieces)
 
     def waveform(self, piece: Piece) -> Waveform:
         """Put a piece on the time axis, and note its findings for the diagnosis."""
@@ -64,4 +77,5 @@ class Decoding:
         """Return a decoding that can be flushed while this one goes on."""
         twin = copy.copy(self)
         twin.decoder, twin._survey = self.decoder.copy(), self._survey.twin()
+        twin._uncoupler = copy.copy(self._uncoupler)
         return twin

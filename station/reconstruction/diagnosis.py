@@ -120,6 +120,7 @@ class Survey:
         self._limits = [Misfit()] * len(task.groups)
         self._misfit = Misfit()
         self._losses, self._invalid, self._beyond = Spans(), Spans(), Spans()
+        self._untried = Spans()
         self._range = task.profile.calibrated_range if task.profile else None
 
     def twin(self) -> "Survey":
@@ -138,6 +139,8 @@ class Survey:
             self._ambiguous = max(findings.ambiguous, waveform.time[0])
         for span in sorted(findings.losses):
             self._losses.add(*span)
+        for span in findings.untried:
+            self._untried.add(*span, joins_within=_END_PERIODS / self._task.bandwidth)
         for glitch in sorted(findings.glitches):
             self._causes[glitch.cause] += 1
             self._unmended += not glitch.mended and glitch.cause != "overload"
@@ -148,8 +151,11 @@ class Survey:
                 self._invalid.add(*span, joins_within=1.5 / self._task.rate)
         if self._range:
             low, high = self._range
+            untried = np.zeros(len(waveform), bool)
+            for start, stop in self._untried.kept:
+                untried |= (waveform.time >= start) & (waveform.time <= stop)
             outside = np.abs(waveform.value - (low + high) / 2) > (0.5 + _WIDER) * (high - low)
-            if len(times := waveform.time[outside & waveform.valid]):
+            if len(times := waveform.time[outside & (waveform.valid | untried)]):
                 self._beyond.add(times[0], times[-1], math.inf)
 
     def diagnosis(self, first: float, last: float, seconds: float) -> Diagnosis:
@@ -168,6 +174,7 @@ class Survey:
         invalid = self._invalid.without_ends(first + end, last - end)
         warnings = (
             *self._on_events(),
+            *self._on_calibration(self._untried.without_ends(first + end, last - end)),
             *self._on_samples(density, invalid, seconds),
             *_on_task(task),
             *([_ASSUMED] if self._assumed else []),
@@ -227,9 +234,16 @@ class Survey:
                 "out. Check for doubled events, and the profile's refractory time or delay."
             )
 
+    def _on_calibration(self, untried: Spans) -> Iterator[str]:
+        if untried.count and not self._beyond.count:
+            yield (
+                f"The calibration does not cover this input from {untried}, so the result is not "
+                "valid there. Calibrate on several tones over the band, as large as the real input."
+            )
+
     def _on_samples(self, density: float, invalid: Spans, seconds: float) -> Iterator[str]:
         known = [*self._losses.kept, *((each.start, each.stop) for each in self._glitches[:1000])]
-        known.append((self._ambiguous, math.inf))
+        known += [(self._ambiguous, math.inf), *self._untried.kept]
         if density < 1:
             yield (
                 f"There are only {density:.3g} samples a Nyquist period, so they cannot determine "
@@ -320,5 +334,12 @@ def _on_task(task: Task) -> Iterator[str]:
         profile.channels[n].input_lag != task.lag_of(g) for g in task.groups for n in g.channels
     ):
         yield "Channels that share sources have different input poles, which are left out."
-    for warning in list(profile.calibration.get("warnings", ()))[:1]:
-        yield f"The profile may be wrong, since its calibration warned: {warning}"
+    if task.couplings and not all(
+        corner or not any(profile.channels[n].input_corner for n in np.flatnonzero(gains))
+        for (corner, _), gains in zip(task.couplings, mixing.T, strict=True)
+    ):
+        yield "Channels that share sources have different coupling corners, which are left out."
+    records = enumerate(profile.channel_calibrations or [profile.calibration])
+    for number, record in [(n, each) for n, each in records if each.get("warnings")][:1]:
+        whose = f"channel {number}'s" if profile.channel_calibrations else "its"
+        yield f"The profile may be wrong, since {whose} calibration warned: {record['warnings'][0]}"

@@ -17,6 +17,7 @@ from firmware_interface.support.progress import Progress, quietly
 from station.reconstruction.decoders import paper
 from station.reconstruction.decoders.base import Channels, Piece
 from station.reconstruction.decoders.solution import SolvedJob
+from station.reconstruction.decoders.uncoupling import uncoupled
 from station.reconstruction.decoding import Decoding
 from station.reconstruction.diagnosis import Diagnosis
 from station.reconstruction.intake import Intake
@@ -31,8 +32,9 @@ class Reconstruction(Waveform):
 
     Attributes:
         diagnosis: How far it can be trusted.
-        sigma: One standard deviation for each value, in volts, from the noise, the density and
-            any misfit nearby. It is worked out when it is first asked for.
+        sigma: One standard deviation for each value, in volts, from the noise, the density, any
+            misfit nearby and the calibration's own error.
+            It is worked out when it is first asked for.
 
     Example:
         >>> import station
@@ -120,9 +122,16 @@ class CompletedRecord:
     last: Fraction
     simulated: bool = False
     _solution: SolvedJob | None = None
+    _wanted: range = range(0)  # the output samples that were asked for
 
     def __post_init__(self) -> None:
         start, stop = self._output_span
+        self._wanted = self.task.outputs_between(start, stop)
+        if self.task.span and (reach := Fraction(self.task.coupling_reach)):
+            # Undoing a capacitor needs the output around the span too, as far as there is any.
+            start = min(start, max(start - reach, self.first))
+            stop = max(stop, min(stop + reach, self.last))
+            self.task = replace(self.task, span=(float(start), float(stop)))
         require_room(self.task, float(stop - start))
 
     @classmethod
@@ -145,7 +154,7 @@ class CompletedRecord:
         decoding.require_samples()
         if self.task.span:  # the window goes on to ask for its iterates and error bars
             self._solution = getattr(decoding.decoder, "solution", None)
-        result = Reconstruction(waveform, decoding.diagnosis(), self)
+        result = Reconstruction(waveform[self._part], decoding.diagnosis(), self)
         return result if quiet else result.announced()
 
     @property
@@ -174,7 +183,8 @@ class CompletedRecord:
     def sigma_of(self, value: Floats) -> Floats:
         """Return the limit's error bars, widened by the distance of ``value`` from the limit."""
         if self.task.span:
-            limit, sigma = self.solution.limit.value, self.solution.sigma
+            piece = self._input_of(replace(self.solution.limit, sigma=self.solution.sigma))
+            limit, sigma = piece.value, np.asarray(piece.sigma)
         else:
             task = replace(self.task, method=Settings("auto"), sigma=True, bounds=False)
             decoded = self._decoded(Decoding(task, self.first), quietly)
@@ -185,6 +195,16 @@ class CompletedRecord:
     def _output_span(self) -> tuple[Fraction, Fraction]:
         start, stop = self.task.span or (self.first, self.last)
         return Fraction(start), Fraction(stop)
+
+    @property
+    def _part(self) -> slice:
+        """Where the wanted samples lie in the decoded ones."""
+        first = self._wanted.start - self.task.outputs_between(*self._output_span).start
+        return slice(first, first + len(self._wanted))
+
+    def _input_of(self, piece: Piece) -> Piece:
+        """Return the wanted part of the whole output, with any capacitor undone."""
+        return (uncoupled(self.task, piece) if self.task.couplings else piece)[self._part]
 
     def _decoded(self, decoding: Decoding, progress: Progress) -> Waveform:
         """Gather the output, which is copied while later jobs run."""
@@ -204,10 +224,10 @@ class CompletedRecord:
         """Give iterates as results. They share the limit's diagnosis, but for their residual."""
         decoding = Decoding(replace(self.task, method=method), self.first)
         decoding.note(self.channels, self.last)
-        time = decoding.waveform(self.solution.limit).time
+        time = decoding.waveform(self._input_of(self.solution.limit)).time
         decoding.require_samples()
         diagnosis = decoding.diagnosis()
-        for piece in pieces:
+        for piece in map(self._input_of, pieces):
             waveform = Waveform(time, piece.value, piece.valid)
             yield Reconstruction(waveform, replace(diagnosis, residual=piece.misfit.relative), self)
 

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
+import numpy as np
+
 from firmware_interface.model import Floats, Profile
 from firmware_interface.support.errors import InputError
+from station.reconstruction import coupling
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
 from station.reconstruction.methods import Settings
-from station.reconstruction.mixing import Group, groups_of
+from station.reconstruction.mixing import Group, groups_of, unmixing
 
 FADE = 8  # cells to each side of their border, over which two jobs are cross-faded
 
@@ -81,6 +84,25 @@ class Task:
         """The time constant of the filter before a group's channels, if they have the same."""
         lags = {self.profile.channels[n].input_lag if self.profile else 0 for n in group.channels}
         return lags.pop() if len(lags) == 1 else 0.0
+
+    @cached_property
+    def couplings(self) -> tuple[tuple[float, float], ...]:
+        """Each source's corner in Hz and its centre in volts. Empty if no channel has a capacitor."""
+        if not (self.profile and any(each.input_corner for each in self.profile.channels)):
+            return ()
+        inverse = unmixing(self.mixing)
+        own = np.array([each.input_corner for each in self.profile.channels])
+        heard = [own[np.abs(row) > 1e-9 * np.abs(row).max()] for row in inverse]
+        # A source whose channels have different corners cannot be undone after the decoder.
+        corners = [float(c[0]) if len(set(c)) == 1 else 0.0 for c in heard]
+        centres = inverse @ [each.input_centre for each in self.profile.channels]
+        return tuple(zip(corners, centres.tolist(), strict=True))
+
+    @property
+    def coupling_reach(self) -> float:
+        """The seconds of context that undoing the capacitors needs to each side."""
+        reaches = (coupling.reach(corner, self.rate) for corner, _ in self.couplings if corner)
+        return max(reaches, default=0.0)
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:

@@ -111,5 +111,11 @@ def _report(result: "Conversion", named: bool) -> None:
     print_reconstruction(
         result.output, result.count, result.start, result.rate, result.simulated, result.diagnosis
     )
+    if good := result.good_to:
+        figure = (
+            f"{good.snr_db:.0f} dB, " * (good.snr_db > 0) + f"{format_si(good.volts, 'V', 2)} rms"
+        )
+        basis = "with the calibration's own error" if good.calibrated else "if the profile is exact"
+        print(f"Good to   {figure} over the first {format_si(good.seconds, 's', 2)}, {basis}")
     for message in result.diagnosis.warnings:
         warn(prefix + message)

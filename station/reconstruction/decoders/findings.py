@@ -17,6 +17,7 @@ class JobFindings:
         counts: Each channel's samples.
         misfits: For each group of channels, that of the limit.
         losses: Where events are known to be lost.
+        untried: Where the calibration's own error makes the values not valid.
         longest: The longest time without a sample on any channel.
         skipped: Intervals that were too short for the model to have made them.
         ambiguous: The time from which the sign or the level cannot be known.
@@ -26,6 +27,7 @@ class JobFindings:
     counts: dict[int, int] = field(default_factory=dict)
     misfits: list[Misfit] = field(default_factory=list)
     losses: list[Span] = field(default_factory=list)
+    untried: list[Span] = field(default_factory=list)
     glitches: list[Glitch] = field(default_factory=list)
     longest: float = 0.0
     skipped: int = 0

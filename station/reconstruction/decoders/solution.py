@@ -11,6 +11,7 @@ import numpy as np
 
 from firmware_interface.model import Floats, Mask, Waveform
 from station.reconstruction.decoders.base import Piece
+from station.reconstruction.decoders.calibrated import CalibratedChannel, calibrated_channels
 from station.reconstruction.decoders.findings import JobFindings
 from station.reconstruction.decoders.job import GroupLimit, Job
 from station.reconstruction.engine import kernels, workers
@@ -67,6 +68,9 @@ class SolvedJob:
             sigma = self._at_outputs(self._error_bar(number).sigma)
             unknown = np.outer(self._size_of(each), self._unseen(each))
             variance += np.maximum(sigma, unknown) ** 2
+            for channel in self._calibrated(each):
+                error = self._at_outputs(channel.error[None])
+                variance += (channel.to_sources[:, None] * error) ** 2
         return self._faded(np.sqrt(variance))
 
     def value(self, coefficients: Sequence[Floats]) -> Floats:
@@ -117,7 +121,27 @@ class SolvedJob:
             if excess.max() > 1:
                 valid &= self._at_outputs(excess[None])[0] <= 1
             valid[self._unseen(each)] = False
+        if (untried := self._untried) is not None:
+            valid &= ~untried
         return valid
+
+    @cached_property
+    def _untried(self) -> Mask | None:
+        """The output at which the calibration's own error is too large, if there is any."""
+        channels = (channel for each in self.groups for channel in self._calibrated(each))
+        excesses = [excess for channel in channels if (excess := channel.excess) is not None]
+        return (self._at_outputs(np.array(excesses)) > 1).any(axis=0) if excesses else None
+
+    def _calibrated(self, solved: GroupLimit) -> list[CalibratedChannel]:
+        """Return those of a group's channels whose profile knows its own error."""
+        if solved.group.channels not in self._calibrated_channels:
+            found = calibrated_channels(self.job.task, solved)
+            self._calibrated_channels[solved.group.channels] = found
+        return self._calibrated_channels[solved.group.channels]
+
+    @cached_property
+    def _calibrated_channels(self) -> dict[tuple[int, ...], list[CalibratedChannel]]:
+        return {}
 
     def _error_bar(self, number: int) -> ErrorBar:
         if number not in self._error_bars:
@@ -187,6 +211,8 @@ class SolvedJob:
             findings.skipped += sum(_skipped(track, low, high) for track in best.stretch.tracks)
             findings.glitches += [glitch for glitch in each.glitches if low <= glitch.start < high]
             findings.misfits.append(self.misfit(best.rows, best.stretch.gains, best.signal))
+        if self._untried is not None:
+            findings.untried = Waveform(self.times, self.times, ~self._untried).invalid_spans()
         return findings
 
     @cached_property
