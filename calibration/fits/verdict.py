@@ -96,8 +96,8 @@ def _covariance(
 ) -> Covariance:
     """Return the error of the chosen values, if every term that could be there is free."""
     chosen, schema = solution.estimate.free, solution.problem.encoder.schema()
-    # A drift that was not found has no time at which it ends.
-    unfound = {terms.DRIFT} - dict(solution.model).keys()
+    # These two count from time zero, which may lie far from the record. They count only if found.
+    unfound = {terms.DRIFT, STRETCH} - dict(solution.model).keys()
     possible = [
         key for term, forms in solution.forms.items() if term not in unfound for key in forms[-1]
     ]

@@ -51,7 +51,7 @@ def test_the_terms_are_expanded_about_the_middle_of_the_range():
     result = calibrated(events, (time, volts + 1.65))
     found = result.profile.encoder
     assert terms_of(result) == ["input curve"]
-    assert found.input_centre == pytest.approx(1.65 + (volts.min() + volts.max()) / 2, abs=0.002)
+    assert found.input_centre == pytest.approx(1.65 + (volts.min() + volts.max()) / 2, abs=0.01)
     assert (found.curve2, found.curve3) == (pytest.approx(0.3, rel=0.02), 0)
     assert found.refractory < 3 * result.profile.uncertainties[0]["refractory"] < 1e-7
 

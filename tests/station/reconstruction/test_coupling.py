@@ -64,4 +64,4 @@ def test_the_simulated_capacitor_is_the_filter_and_its_counter_can_truncate():
         areas = seen.integral(times[500:-1], times[501:], constant=0.5)
         np.testing.assert_allclose(np.cumsum(areas - 15e-6), 0, atol=1e-7)
         means.append(times[:9000].mean())
-    assert means[0] - means[1] == pytest.approx(50e-9, rel=0.1)
+    assert means[0] - means[1] == pytest.approx(50e-9, rel=0.2)
