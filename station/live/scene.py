@@ -15,7 +15,7 @@ from station.live.stimulus import GeneratorSetting
 from station.live.stores import SPLINE_MARGIN, EventStore, Excerpt, around, events_between
 from station.live.view import View
 from station.metrics import mostly_white
-from station.reconstruction import CONTEXT, Diagnosis, Reconstruction, reconstruct
+from station.reconstruction import CONTEXT, Diagnosis, Reconstruction, coupling, reconstruct
 
 REFERENCE = "reference channel"
 FITTED = "generator, phase fitted"
@@ -49,7 +49,18 @@ def context_of(profile: Profile | None, view: View, measuring: bool = False) -> 
     """The seconds of events that a reconstruction needs beyond each of its ends."""
     bandwidth = view.bandwidth_for(profile)
     periods = _FULL_CONTEXT if measuring else CONTEXT + SPLINE_MARGIN / _OVERSAMPLING * 2
-    return periods / (2 * bandwidth) if bandwidth else 0.0
+    if not bandwidth:
+        return 0.0
+    corners = (
+        [each.input_corner for each in profile.channels if each.input_corner] if profile else []
+    )
+    # Undoing a capacitor with a very low corner would take more events than a picture has time for.
+    coupled = (
+        min(coupling.reach(min(corners), bandwidth), MAX_PERIODS / (8 * bandwidth))
+        if corners
+        else 0.0
+    )
+    return periods / (2 * bandwidth) + coupled
 
 
 class Scene:

@@ -41,8 +41,9 @@ def test_a_common_mode_and_other_units_change_no_snr(seed):
 
     plain = figures(1.0, 1.0, 0.0, 0)
     assert plain[1] > 65
-    assert figures(volt, second, common_mode, 0) == pytest.approx(plain, abs=0.5)
-    assert figures(1.0, 1.0, 0.0, later) == pytest.approx(plain, abs=0.5)
+    for other_units in figures(volt, second, common_mode, 0), figures(1.0, 1.0, 0.0, later):
+        assert other_units[:2] == pytest.approx(plain[:2], abs=0.5)
+        assert other_units[2] == pytest.approx(plain[2], abs=1)  # sigma comes from random draws
 
 
 def test_the_terms_are_expanded_about_the_middle_of_the_range():
