@@ -22,7 +22,12 @@ _MAX_CELLS = 1 << 21
 _PADDING = 16
 _AS_GOOD = 0.002  # correlations this near the best are repeats of a periodic input
 _FOLLOWS = 0.3  # the correlation from which events are taken to follow an input
-_LONGEST_LAG, _LAGS_A_SIDE = 8.0, 32  # Nyquist periods by which events on one clock may be late
+_LONGEST_LAG, _LAGS_A_SIDE = 8.0, 48  # Nyquist periods by which events on one clock may be late
+_MOST_LEAD = 0.45  # radians of the input's highest frequency
+_INVERTED_OR_LATE = (
+    "An input that repeats cannot tell an inversion from half a period's delay, so the sign may be "
+    "wrong. Calibrate on several tones."
+)
 _LOOKED_AT = 1500  # intervals
 _LEAST_VOTERS = 8  # intervals between two irregular ones, that can show which edge is which
 
@@ -61,9 +66,9 @@ class Placed:
 def place(encoder: Encoder, set_up: SetUp, model: str, seek_lag: bool) -> Placed:
     """Return the circuit with the sign, and the lag, at which its events follow the input best."""
     lags: Floats = np.zeros(1)
+    top = max(each.stimulus.top for each in set_up.measurements) or set_up.band
     if seek_lag:
-        top = max(each.stimulus.top for each in set_up.measurements) or set_up.band
-        step = min(1 / (8 * top), _LONGEST_LAG / (2 * set_up.band) / 4)
+        step = min(1 / (16 * top), _LONGEST_LAG / (2 * set_up.band) / 4)
         count = min(round(_LONGEST_LAG / (2 * set_up.band) / step), _LAGS_A_SIDE)
         lags = np.linspace(-count * step, count * step, 2 * count + 1)
     every = sum(len(each.intervals) for each in set_up.measurements) // _LOOKED_AT | 1
@@ -81,9 +86,14 @@ def place(encoder: Encoder, set_up: SetUp, model: str, seek_lag: bool) -> Placed
     )
     size = np.abs(match)
     peaks = np.flatnonzero((size >= np.roll(size, 1)) & (size >= np.roll(size, -1)))
-    # An input that repeats has many, which the coarse steps make unequal. The nearest is taken.
+    # An input that repeats has many, which the coarse steps make unequal.
     peaks = peaks[size[peaks] > 0.9 * size.max()] if size.any() else np.array([len(lags) // 2])
-    best = int(min(peaks, key=lambda peak: abs(lags[peak])))
+    # A circuit can be late by any part of a cycle, but early only by a capacitor's slight lead.
+    angles = 2 * np.pi * top * lags
+    best = int(min(peaks, key=lambda peak: (angles[peak] < -_MOST_LEAD, abs(lags[peak]))))
+    notes = [_INVERTED_OR_LATE] * bool(
+        np.ptp(np.sign(match[peaks])) and abs(angles[best]) > _MOST_LEAD
+    )
     lag, agreement = float(lags[best]), float(match[best])
     if 0 < best < len(lags) - 1:
         before, here, after = size[best - 1 : best + 2]
@@ -91,7 +101,7 @@ def place(encoder: Encoder, set_up: SetUp, model: str, seek_lag: bool) -> Placed
         lag += float(tilt * (lags[1] - lags[0]))
     if agreement < 0 and may_turn(encoder, model):
         encoder, agreement = turned(encoder), -agreement
-    return Placed(encoder, replace(set_up, lag=lag), agreement)
+    return Placed(encoder, replace(set_up, lag=lag), agreement, tuple(notes))
 
 
 def _correlations(one: Floats, rows: Floats) -> Floats:

@@ -277,7 +277,7 @@ class _Fitter:
     def _unknowns(self, problem: Problem, nominal: Values) -> dict[str, Unknown]:
         encoder, interval = problem.encoder, problem.interval
         textbook = parameters.textbook_priors(encoder, nominal, interval)
-        others = priors(problem, parameters.drive_of(encoder, nominal, interval))
+        others = priors(problem, parameters.drive_of(encoder, nominal, interval), self.set_up.lag)
         return {**textbook, **others, **self.set_up.unknowns}
 
     def _searched(
@@ -324,7 +324,8 @@ def _may_have_a_pole(found: FittedCircuit) -> bool:
     if "input_tau" not in found.local.unknowns:
         return False
     wider = {**found.estimate.free, "latency": 1.0, "response2": 1.0}
-    return found.local.estimate(wider).cost < found.estimate.cost
+    straight = {name: share for name, share in wider.items() if not name.startswith("curve")}
+    return min(found.local.estimate(free).cost for free in (wider, straight)) < found.estimate.cost
 
 
 def _rounded(volts: float, swing: float) -> float:

@@ -103,13 +103,15 @@ def _covariance(
     ]
     further = [*FURTHER_POWERS, *FURTHER_DERIVATIVES]
     free = [*solution.problem.encoder.fitted, *chosen, *possible, *further, *set_up.held]
+    exact = solution.problem.by_further_filters(solution.local)
+    if "input_corner" in possible and "input_corner" not in chosen:
+        exact["input_corner"] = solution.problem.by_unseen_corner(solution.local)
+    columns: dict[str, Floats | float] = {k: c / misfit.widening**0.5 for k, c in exact.items()}
     if set_up.shifts and "latency" in schema:
         # Where the input lies in time is then a matter of definition, and no error of the profile.
         free.append("latency")
-        widened = widened.with_columns(dict.fromkeys(set_up.shifts, 0.0))
-    if "input_corner" in possible and "input_corner" not in chosen:
-        column = solution.problem.by_unseen_corner(solution.local) / math.sqrt(misfit.widening)
-        widened = widened.with_columns({"input_corner": column})
+        columns |= dict.fromkeys(set_up.shifts, 0.0)
+    widened = widened.with_columns(columns)
     free = [name for name in dict.fromkeys(free) if name in widened.unknowns]
     keys = [name for name in free if name in schema or name in further]
     rows = widened.spread(solution.values, freely(free), keys)

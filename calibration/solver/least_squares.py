@@ -26,7 +26,10 @@ Freedom = Mapping[str, float]
 _SETTLED = 0.05  # χ²: a step that gains less moves no value by a quarter of its uncertainty
 _LONGEST_STEP = 3.0  # prior widths
 _CORRECTIONS = 2  # steps with the same slopes that follow a step, since the valleys are curved
-_SHORTER = (0.4, 0.1, 0.02)  # shares of a step that are tried when the whole fails
+# Where a step fails, the next ones are held to a tenth and a hundredth of each prior's width. They
+# take what the data show clearly, without a long way down a curved valley.
+_DAMPINGS = (0.0, 10.0, 100.0)
+_SHORTER = (0.3, 0.05)  # shares of a step that are tried when all of those fail
 _PROMISING = 0.3  # of the present χ²: a gain that is worth a leap when steps only crawl
 _CLEARLY = 100.0  # χ², a gain that is no chance
 _LEAPS = 3
@@ -143,23 +146,35 @@ class Linearised:
             return None
         # Giving up an unknown raises the misfit, by about as much as was foreseen.
         best, least = None, max(now, 1.02 * target.misfit) if step[held].any() else now
-        reach = min(_LONGEST_STEP / np.abs(step / self._width).max(), 1.0)
-        trial = target.values if reach == 1 else self._named(here + reach * step)
-        for _ in range(1 + _CORRECTIONS):
-            error = self.errors(trial)
-            merit = self._merit(trial, error, target.free)
+        promised = now - target.misfit
+        for damping in _DAMPINGS:
+            trial, merit = self._stepped(target.free, damping)
             if merit < least:
                 best, least = trial, merit
-            if not merit - target.misfit > 0.02 * (now - target.misfit) + _SETTLED or reach < 1:
+            if best and now - least > promised / 2 - _SETTLED:
                 break
-            moved = (self._array(trial) - self._expected) / self._width
-            at_expected = self._basis.T @ error - self._triangle @ moved
-            trial = self._solved(target.free, at_expected, True).values
         for share in _SHORTER if best is None else ():
-            trial = self._named(here + share * reach * step)
+            trial = self._named(here + share * step)
             if self._merit(trial, self.errors(trial), target.free) < least:
                 return trial
         return best
+
+    def _stepped(self, free: Freedom, damping: float) -> tuple[Values, float]:
+        """Return the best values, and their χ², of a step and of its corrections."""
+        trial, at_expected, tried = self.values, self._at_expected, []
+        for _ in range(1 + _CORRECTIONS):
+            target = self._solved(free, at_expected, True, damping, trial)
+            step = self._array(target.values) - self._array(trial)
+            is_too_long = (longest := np.abs(step / self._width).max()) > _LONGEST_STEP
+            shortened = self._array(trial) + step * _LONGEST_STEP / max(longest, _LONGEST_STEP)
+            trial = self._named(shortened) if is_too_long else target.values
+            error = self.errors(trial)
+            tried.append((trial, merit := self._merit(trial, error, free)))
+            if is_too_long or not _SETTLED < merit - target.misfit < math.inf:
+                break
+            moved = (self._array(trial) - self._expected) / self._width
+            at_expected = self._basis.T @ error - self._triangle @ moved
+        return min(tried, key=lambda pair: pair[1])
 
     def _factorise(self) -> None:
         self._basis, self._triangle = np.linalg.qr(self.jacobian * self._width)
@@ -168,10 +183,21 @@ class Linearised:
         moved = (self._array(self.values) - self._expected) / self._width
         self._at_expected = within - self._triangle @ moved
 
-    def _solved(self, free: Freedom, at_expected: Floats, bounded: bool) -> Posterior:
+    def _solved(
+        self,
+        free: Freedom,
+        at_expected: Floats,
+        bounded: bool,
+        damping: float = 0.0,
+        near: Values | None = None,
+    ) -> Posterior:
         places = np.array([self._places[name] for name in free], np.int64)
         shares = np.fromiter(free.values(), np.float64, len(free))
         columns, widths = self._triangle[:, places] * shares, self._width[places] * shares
+        if damping and near:
+            stay = (self._array(near) - self._expected)[places] / widths
+            columns = np.vstack([columns, damping * np.eye(len(free))])
+            at_expected = np.append(at_expected, -damping * stay)
         moved, misfit, triangle = _with_unit_prior(columns, at_expected)
         low, high = ((b - self._expected)[places] / widths for b in (self._lowest, self._highest))
         pinned = np.zeros(len(free), bool)

@@ -26,6 +26,7 @@ from calibration.solver.parameters import Unknown, Values, with_values
 from calibration.solver.stimuli import Stimulus
 from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.model.equations import (
+    FURTHER_DERIVATIVES,
     MOST_LATE,
     MOST_NODES,
     Equations,
@@ -161,6 +162,16 @@ class Problem:
         local = Local(unknowns, values, errors, noise.whiten(columns), noise.whiten(error))
         local.noise, local.unweighted, local.faulty = noise, error, faulty
         return local
+
+    def by_further_filters(self, local: Local) -> dict[str, Floats]:
+        """Return the columns of the input's derivatives, as exactly as the input is known.
+
+        For one tone they equal the gain's. An error of a ten-thousandth would tell them apart.
+        """
+        equations = local.noise.equations
+        seen = equations.encoder, local.values, equations.nodes
+        changes = {name: self._varying(*seen, by=name) for name in FURTHER_DERIVATIVES}
+        return {name: local.noise.whiten(equations.through(c)) for name, c in changes.items()}
 
     def by_unseen_corner(self, local: Local) -> Floats:
         """Return the column of a capacitor that was not found, and whose charge is not fitted.

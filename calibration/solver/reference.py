@@ -32,6 +32,8 @@ _SPIKE, _LEAST_SPIKE = 4.0, 1e-3  # times the largest usual bend; that bend's le
 _LOOKED_AT = 1 << 19  # samples
 _FURTHEST = 16.0  # times the band, up to which an input is followed
 _LEAST_AT_RAIL = 4  # samples; a peak by itself is met once or twice
+_STRIP = 7.0  # standard deviations of noise
+_DWELLS = 3.0  # times as many samples as in the next strip; a sine's own peak has up to 2.4
 _MOST_AT_RAIL = 0.4  # of the samples: with more the flat top is the input's own, as a square's is
 _LONGEST_FILL = 1.3  # cycles of the top frequency, over which noise is amplified a hundredfold
 _WORST_FILL = 0.01  # of the input's rms
@@ -152,17 +154,21 @@ def _spikes(value: Floats) -> Mask:
 
 
 def _at_a_rail(value: Floats, valid: Mask, noise: float) -> Mask:
-    """Mark the samples at an extreme that is met more often than the values next to it."""
-    clipped, known = np.zeros(len(value), bool), value[valid]
-    for rail in (known.min(), known.max()):
-        others = known[known != rail]
-        count = len(known) - len(others)
-        if len(others) and count >= _LEAST_AT_RAIL:
-            nearest = others[np.argmin(np.abs(others - rail))]
-            if count > np.count_nonzero(others == nearest):
-                # Near the rail, noise that did not reach it is biased away from it.
-                near = np.abs(uniform_filter1d(value, 9) - rail) < 3 * noise
-                clipped |= (valid & (value == rail)) | near
+    """Mark the samples at an extreme where the record dwells longer than any peak would."""
+    clipped, smooth = np.zeros(len(value), bool), uniform_filter1d(value, 9)
+    for side in (1, -1):
+        depth = (side * value[valid]).max() - side * value[valid]
+        count, nearest = np.count_nonzero(depth == 0), depth[depth > 0].min(initial=np.inf)
+        # Noise that was added after the clipping spreads the rail over a strip.
+        strip, below = np.histogram(depth, np.array([0, 1, 2]) * (_STRIP * noise + 1e-300))[0]
+        if count >= _LEAST_AT_RAIL and count > np.count_nonzero(depth == nearest):
+            width = 3 * noise  # near the rail, noise that did not reach it is biased away from it
+        elif strip > _DWELLS * below + 3 * _LEAST_AT_RAIL:
+            width = _STRIP * noise
+        else:
+            continue
+        rail = (side * value[valid]).max()
+        clipped |= (valid & (side * value >= rail - width)) | (side * smooth > rail - width)
     return clipped if clipped.mean() < _MOST_AT_RAIL else np.zeros(len(value), bool)
 
 

@@ -41,11 +41,12 @@ _NESTED = {
 }
 
 
-def priors(problem: Problem, volts: float) -> dict[str, Unknown]:
+def priors(problem: Problem, volts: float, lag: float = 0.0) -> dict[str, Unknown]:
     """Return how large each term may be, for a circuit that is driven by so many volts.
 
     The sizes are those of circuits that people build. A curve may bend by a third at the end of
     the range, an end of an interval may move by a tenth, and a filter may sit within the band.
+    Events that ``lag`` far behind their input show a filter that may be as slow as that.
     """
     swing, interval, omega = problem.swing, problem.interval, 2 * math.pi * problem.band
     lasts = float(problem.rows.time.max() - problem.rows.time.min())
@@ -53,7 +54,8 @@ def priors(problem: Problem, volts: float) -> dict[str, Unknown]:
     widths = {name: (0.3 if n < 4 else 0.1) / swing ** (n - 1) for name, n in curves.items()}
     for power in range(1, 5):
         widths[f"slope{power}"] = widths[f"reset{power}"] = 0.1 * interval / swing ** (power - 1)
-    widths |= {name: 0.3 / omega**order for name, order in FURTHER_DERIVATIVES.items()}
+    for name, order in FURTHER_DERIVATIVES.items():
+        widths[name] = max(0.3 / omega**order, abs(lag) ** order)
     widths |= {
         "memory": 0.05 * volts,
         "drift": 0.02 / lasts,
@@ -95,6 +97,9 @@ class Search:
     def __init__(self, local: Linearised, always: Freedom, forms: Forms) -> None:
         self._local, self._always, self._forms = local, always, forms
         self._tried: dict[Model, Posterior] = {}
+        self._costs: dict[Model, float] = {}
+        others = ["latency"] * (terms.LATENCY in forms) + list(FURTHER_DERIVATIVES)
+        self._other_filters = freely(others)
         self._charges = freely(name for name in local.unknowns if name.startswith("charge"))
 
     def with_forms(self, forms: Forms) -> Search:
@@ -112,11 +117,18 @@ class Search:
         return self._tried[model]
 
     def cost(self, model: Model) -> float:
+        if model not in self._costs:
+            self._costs[model] = self._cost(model)
+        return self._costs[model]
+
+    def _cost(self, model: Model) -> float:
         estimate = self.estimate(model)
         if COUPLING in dict(model):
-            corner = estimate.values["input_corner"]
+            # A low-pass that the model lacks must not pass for a capacitor.
+            wider = self._local.estimate({**estimate.free, **self._other_filters})
+            corner = wider.values["input_corner"]
             needed = math.sqrt(max(_CLEAR_CORNER * len(self._local.error), _BY_CHANCE))
-            if corner < needed * estimate.uncertainty["input_corner"]:
+            if corner < needed * wider.uncertainty["input_corner"]:
                 return math.inf
         return estimate.cost + _PRICE * len(model)
 

@@ -109,6 +109,8 @@ def front_end(encoder: Encoder, by: str = "") -> Response:
     tau, rate = encoder.input_lag, 2 * np.pi * encoder.input_corner
     if by == "input_tau":
         return lambda s: -s * s / (s + rate) / (1 + s * tau) ** 2
+    if by in FURTHER_DERIVATIVES:
+        return lambda s: s ** (1 + FURTHER_DERIVATIVES[by]) / (s + rate) / (1 + s * tau)
     if by == "input_corner":
         return lambda s: -2 * np.pi * s / (s + rate) ** 2 / (1 + s * tau)
     return lambda s: s / (s + rate) / (1 + s * tau)

@@ -90,6 +90,10 @@ def eight_bits(time, volts):
 
 FAULTS = {
     "clipped": lambda t, x: (t, np.clip(x, *np.quantile(x, [0.02, 0.98]))),
+    "clipped, then noisy": lambda t, x: (
+        t,
+        np.clip(x, -0.2, 0.2) + np.random.default_rng(0).normal(0, 2e-4, len(t)),
+    ),
     "8 bits": eight_bits,
     "hum": lambda t, x: (t, x + 2e-3 * np.sin(2 * np.pi * 60 * t)),
     "spikes": lambda t, x: (t, x + (np.arange(len(t)) % 7001 == 3000)),
@@ -152,6 +156,26 @@ def test_a_poor_stimulus_is_good_for_its_like_and_says_what_would_settle_the_res
     alike = decoded(board(stimulus, 1), result.profile)
     assert alike.valid.all() and 20 * np.log10(alike.value.std() / alike.sigma.mean()) > 45
     assert worst_in_sigmas(OTHER, decoded(board(OTHER, 1), result.profile)) < 5
+
+
+@pytest.mark.parametrize("radians", [2.1, 2.6, 4.0])
+def test_one_late_tone_gives_no_valid_value_of_the_wrong_sign(radians):
+    tone, late = tones(3, count=1, top=1500), radians / (2 * np.pi * 1500)
+
+    def raised(time):
+        return tone(time) / 2 + 0.1
+
+    result = calibrated(fire(lambda t: tone(t - late)), recorded(tone))
+    assert result.profile.encoder.inverted == (radians > np.pi)
+    assert "cannot tell an inversion" in " ".join(result.notes)
+    assert worst_in_sigmas(raised, decoded(fire(lambda t: raised(t - late)), result.profile)) < 5
+
+
+@pytest.mark.filterwarnings("ignore:The model leaves")
+def test_a_low_pass_that_the_model_lacks_is_not_taken_for_a_capacitor():
+    two = tones(5, count=2)
+    behind = benches.filtered(two, lambda hertz: 1 / (1 + 1j * hertz / 9e3 - (hertz / 8e3) ** 2))
+    assert "coupling" not in terms_of(calibrated(fire(behind), recorded(two)))
 
 
 def test_beyond_the_calibrated_range_the_error_bar_grows_and_the_values_are_not_valid():
