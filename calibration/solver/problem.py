@@ -23,7 +23,7 @@ from calibration.solver.intervals import MIN_INTERVALS, Intervals, require_enoug
 from calibration.solver.least_squares import Linearised
 from calibration.solver.noise import Noise
 from calibration.solver.parameters import Unknown, Values, with_values
-from calibration.solver.stimuli import Stimulus
+from calibration.solver.stimuli import Recorded, Stimulus
 from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.model.equations import (
     FURTHER_DERIVATIVES,
@@ -41,6 +41,7 @@ _GROSS = 0.35  # of a threshold; a missed event is off by all of it, a doubled o
 _OUTLIER = 6.0  # standard deviations
 _INPUT_BINS, _HABIT = 24, 0.3  # where such a share of a bin's errors is large, they are no accident
 _SETTLING = 12.0  # time constants of a pole, before which it remembers what was not recorded
+_EDGE = 24  # samples at a stretch's ends, where the spline's slopes would pass for a richer input
 _FILTERS = ("input_tau", "input_corner")
 
 
@@ -138,7 +139,7 @@ class Problem:
         self._report_step()
         equations = self.equations(values, self._late)
         error = equations.error + np.sum(equations.by_events * self._late, axis=1)
-        used, faulty = self._sound(equations, error)
+        used, faulty = self._sound(equations, error, values)
         floor = self.noise_density + (_EXACT * self.swing) ** 2 / self.band
         noise = Noise.likeliest(equations, error, used, floor)
 
@@ -232,7 +233,7 @@ class Problem:
             return equations.by_delay * self.of_each(shifted)[:, 0]
         return equations.by_key(name)
 
-    def _sound(self, equations: Equations, error: Floats) -> tuple[Mask, Mask]:
+    def _sound(self, equations: Equations, error: Floats, values: Values) -> tuple[Mask, Mask]:
         """Return the rows to use, and those that a missed or doubled event has spoilt."""
         size, speed = np.abs(error), np.linalg.norm(equations.by_events, axis=1)
         threshold = float(np.median(np.abs(equations.by_events[:, -1]) * self.rows.length))
@@ -253,10 +254,20 @@ class Problem:
         count = np.bincount(bins, far)
         far &= ~((count > _HABIT * np.bincount(bins)) & (count > 3))[bins]
 
-        age = self.rows.time[:, 0] - self._begins
-        lasts = self.of_each([np.ptp(m.intervals.start) for m in self.measurements])[:, 0]
-        early = age < np.minimum(_SETTLING * equations.encoder.input_lag, lasts / 5)
-        return ~(faulty | far | early), faulty
+        return ~(faulty | far | self._at_the_edges(equations, values)), faulty
+
+    def _at_the_edges(self, equations: Equations, values: Values) -> Mask:
+        """Mark the rows for which the recorded input, or its past, is not known well enough."""
+        marked = np.zeros(len(self.rows), bool)
+        for each, part in zip(self.measurements, self.parts, strict=True):
+            if isinstance(each.stimulus, Recorded):
+                trace = each.stimulus.trace
+                times = equations.nodes[part] - values.get(each.shift or "", 0.0)
+                most = (trace.stop - trace.start) / 10
+                edge = min(_EDGE * trace.step, most)
+                settled = trace.start + edge + min(_SETTLING * equations.encoder.input_lag, most)
+                marked[part] = (times[:, 0] < settled) | (times[:, -1] > trace.stop - edge)
+        return marked if np.count_nonzero(~marked) >= MIN_INTERVALS else np.zeros(len(marked), bool)
 
     @property
     def tick(self) -> float:

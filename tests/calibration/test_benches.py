@@ -171,11 +171,11 @@ def test_one_late_tone_gives_no_valid_value_of_the_wrong_sign(radians):
     assert worst_in_sigmas(raised, decoded(fire(lambda t: raised(t - late)), result.profile)) < 5
 
 
-@pytest.mark.filterwarnings("ignore:The model leaves")
 def test_a_low_pass_that_the_model_lacks_is_not_taken_for_a_capacitor():
     two = tones(5, count=2)
     behind = benches.filtered(two, lambda hertz: 1 / (1 + 1j * hertz / 9e3 - (hertz / 8e3) ** 2))
-    assert "coupling" not in terms_of(calibrated(fire(behind), recorded(two)))
+    with pytest.warns(StationWarning, match="model lacks"):
+        assert "coupling" not in terms_of(calibrated(fire(behind), recorded(two)))
 
 
 def test_beyond_the_calibrated_range_the_error_bar_grows_and_the_values_are_not_valid():
