@@ -87,7 +87,7 @@ class Task:
 
     @cached_property
     def couplings(self) -> tuple[tuple[float, float], ...]:
-        """Each source's corner in Hz and its centre in volts. Empty if no channel has a capacitor."""
+        """Each source's corner in Hz and its centre in volts; none if there is no capacitor."""
         if not (self.profile and any(each.input_corner for each in self.profile.channels)):
             return ()
         inverse = unmixing(self.mixing)

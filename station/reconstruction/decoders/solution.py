@@ -130,7 +130,9 @@ class SolvedJob:
         """The output at which the calibration's own error is too large, if there is any."""
         channels = (channel for each in self.groups for channel in self._calibrated(each))
         excesses = [excess for channel in channels if (excess := channel.excess) is not None]
-        return (self._at_outputs(np.array(excesses)) > 1).any(axis=0) if excesses else None
+        if not excesses:
+            return None
+        return np.asarray(self._at_outputs(np.array(excesses)).max(axis=0) > 1)
 
     def _calibrated(self, solved: GroupLimit) -> list[CalibratedChannel]:
         """Return those of a group's channels whose profile knows its own error."""
