@@ -27,6 +27,9 @@ def _reading(
     intervals: bool = opt.flag("--intervals", "The numbers are the times between events."),
     level: float | None = opt.number("--level", "V", "Where an analog trace has its edges."),
     hysteresis: float | None = opt.number("--hysteresis", "V", "The width of a band around that."),
+    address: str | None = opt.option(
+        "--address", "COLUMN", "The column of each event's channel, by name or from 1; or none."
+    ),
 ) -> None:
     """Only its signature is used."""
 

@@ -4,17 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform, format_si
+from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.files import assembly
 from station.files.contents import Contents
 from station.files.edges import Trace, one_edge, with_pauses
+from station.files.numbering import places_in
 from station.files.options import Choice, Options, chosen, listing
 from station.files.output.values import write_events
 
@@ -70,7 +72,7 @@ class Capture:
         """Every channel, idle ones too."""
         named = dict(self._edges)
         if (numbered := self._contents.numbered) is not None:
-            named |= {name: numbered.of_channel(int(name)) for name in self._numbers}
+            named |= {name: numbered.of_channel(number) for name, number in self._numbers.items()}
         return (*map(_summary, named.items()), *map(_summary, self._contents.traces.items()))
 
     @property
@@ -118,7 +120,7 @@ class Capture:
             raise InputError(f"{self.path} carries no profile. Give one with --profile P.toml.")
         named = self._named(channel)
         if named and set(named) <= set(self._numbers) and len(whole.channels) > 1:
-            return assembly.part_of(whole, [int(name) for name in named])
+            return assembly.part_of(whole, places_in(whole, self._numbers, named))
         return whole
 
     def events_for(self, profile: Profile | None = None, channel: Choice = None) -> Events:
@@ -126,13 +128,22 @@ class Capture:
         model = self.profile_for(profile, channel) if profile or self.profile else None
         signed = model is not None and model.channels[0].needs_polarity
         names = self._sources(channel, signed)
-        if (numbered := self._contents.numbered) is not None and set(names) <= set(self._numbers):
-            events = self._from_numbered(numbered, names or self._for_one_encoder(model), model)
-        else:
+        numbered = self._contents.numbered
+        if numbered is None or not set(names) <= set(self._numbers):
             events = self._from_named(names, model)
+        elif model and signed and numbered.polarity is None and len(names) > len(model.channels):
+            events = self._from_named(names, model)  # each sign has an address of its own
+        else:
+            if model and len(model.channels) > 1 and not names:
+                numbered = self._as_profile_numbers(numbered, model)
+            events = self._from_numbered(numbered, names or self._for_one_encoder(model), model)
         if model is not None:
             assembly.require_plausible_rate(events, model, self._options.unit)
         return replace(events, simulated=self.simulated)
+
+    def channel_names(self, channel: Choice = None) -> tuple[str, ...]:
+        """The file's name or address for each channel number of `events_for` with no profile."""
+        return tuple(self._sources(channel) or self._contents.addresses or self._numbers)
 
     def blocks_for(
         self, profile: Profile | None = None, channel: Choice = None, progress: Progress = quietly
@@ -153,19 +164,36 @@ class Capture:
     ) -> int:
         """Write `events_for` as .csv, .npz or .mat, and return how many events there were."""
         progress(0.0, f"Writing {Path(path).name}")
-        return write_events(path, self.events_for(profile, channel), simulated=self.simulated)
+        events, addresses = self.events_for(profile, channel), self._contents.addresses
+        if addresses and events.channel is not None and not (profile or self._named(channel)):
+            if all(name.isdecimal() for name in addresses):
+                # The writer takes any whole numbers, so the channels keep their names.
+                numbers: Any = np.array([int(name) for name in addresses])
+                events = replace(events, channel=numbers[events.channel])
+            else:
+                warn(f"The channels {listing(addresses)} are written as numbers from 0.")
+        return write_events(path, events, simulated=self.simulated)
 
     def as_saved(self, name: str) -> Events:
         """Every edge of one of `channels`, whatever the profile and the options say."""
         return self._events_of(name)
 
     @cached_property
-    def _numbers(self) -> list[str]:
-        """The names of the channels that the events themselves number."""
+    def _numbers(self) -> dict[str, int]:
+        """The channels that the events themselves number: each one's name, and its number."""
         numbered = self._contents.numbered
         if numbered is None or numbered.channel is None:
-            return [] if numbered is None else ["0"]
-        return [str(number) for number in np.flatnonzero(np.bincount(numbered.channel))]
+            return {} if numbered is None else {"0": 0}
+        active, names = np.flatnonzero(np.bincount(numbered.channel)), self._contents.addresses
+        return {names[number] if names else str(number): number for number in active.tolist()}
+
+    def _as_profile_numbers(self, events: Events, profile: Profile) -> Events:
+        """Give each event the number of its channel in the profile."""
+        if events.channel is None:
+            return events
+        places = np.zeros(MAX_CHANNELS, np.uint8)
+        places[list(self._numbers.values())] = places_in(profile, self._numbers, [*self._numbers])
+        return replace(events, channel=places[events.channel])
 
     def _named(self, channel: Choice) -> list[str]:
         unread = self._contents.unread
@@ -192,7 +220,8 @@ class Capture:
         if active:
             raise InputError(
                 f"{self.path} has several active channels: {listing(active)}. "
-                "Pick one with --channel."
+                + (f"Pick up to {MAX_CHANNELS}" if len(active) > MAX_CHANNELS else "Pick one")
+                + " with --channel."
             )
         if traces:
             raise InputError(
@@ -205,7 +234,7 @@ class Capture:
 
     def _for_one_encoder(self, model: Profile | None) -> list[str]:
         """The only active one of the numbered channels, if the profile has just one."""
-        if model is None or len(model.channels) > 1 or self._numbers == ["0"]:
+        if model is None or len(model.channels) > 1 or list(self._numbers) == ["0"]:
             return []
         active = [own.name for own in self.channels if own.count and own.name in self._numbers]
         if len(active) > 1:
@@ -220,7 +249,7 @@ class Capture:
             # A loss is counted over all channels, so one channel's share of it is unknown.
             events = replace(events, gaps=tuple(replace(gap, lost=None) for gap in events.gaps))
         if names:
-            events = assembly.merged([events.of_channel(int(name)) for name in names])
+            events = assembly.merged([events.of_channel(self._numbers[name]) for name in names])
         return assembly.by_edge(events, self._options.edge, model)
 
     def _from_named(self, names: list[str], model: Profile | None) -> Events:
@@ -251,7 +280,7 @@ class Capture:
 
     def _events_of(self, name: str, both_edges: bool = False) -> Events:
         if (numbered := self._contents.numbered) is not None and name in self._numbers:
-            return numbered.of_channel(int(name))
+            return numbered.of_channel(self._numbers[name])
         if name in self._edges:
             events = self._edges[name]
         else:

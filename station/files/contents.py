@@ -15,6 +15,7 @@ _OVER_RANGE = 9e37  # SCPI instruments write 9.9e37
 MAX_LINE = 32_000_000  # characters; a row of a million samples fits
 MAX_PREAMBLE_LINES = 2_000
 MAX_COLUMNS = 1_024  # also the channels of a file that is not a table
+MAX_ADDRESSES = 200_000  # in a table of events
 MAX_VARIABLES = 200_000  # of a VCD, or parts of a MATLAB file
 MAX_UNPACKED_BYTES = 2_000_000_000  # of arrays that are unpacked into memory
 MAX_LOGIC_BYTES = 100_000_000_000  # of logic samples, which are unpacked a chunk at a time
@@ -28,6 +29,7 @@ class Contents:
     Attributes:
         format: The format, in words.
         numbered: Events that carry their own channel numbers, as a board gives them.
+        addresses: The name of each of those numbers, unless it is the number itself.
         stamps: Channels of events that have a name.
         pins: Logic levels, as their edges. The polarity is the edge's and not the signal's.
         traces: Sampled signals, one each.
@@ -40,6 +42,7 @@ class Contents:
 
     format: str
     numbered: Events | None = None
+    addresses: tuple[str, ...] = ()
     stamps: dict[str, Events] = field(default_factory=dict)
     pins: dict[str, Events] = field(default_factory=dict)
     traces: dict[str, Waveform] = field(default_factory=dict)

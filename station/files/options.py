@@ -25,6 +25,7 @@ class Options:
     intervals: bool = False
     level: float | None = None
     hysteresis: float | None = None
+    address: str | int | None = None
 
     def __post_init__(self) -> None:
         if self.edge not in (None, "rising", "falling"):

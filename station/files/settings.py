@@ -135,6 +135,11 @@ def tick_of(table: Table) -> Fraction | None:
     return exact(tick) if tick and 1e-18 < tick < 1e9 else None
 
 
+def states_time_unit(table: Table) -> bool:
+    """Tell whether a setting gives the times a unit or a tick."""
+    return bool(_stated(table, f"{_X_UNITS}|units|unit|tick"))
+
+
 def with_stated_units(table: Table, options: Options) -> Table:
     """Give the header's units to the columns that have none of their own."""
     x_units = [cell for _, cell in _stated(table, _X_UNITS) if not options.step]

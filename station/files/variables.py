@@ -8,11 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError, warn
-from station.files.columns import OF_EVENTS, Arrays, Column, Label, Table, plain
-from station.files.contents import MAX_COLUMNS, MAX_UNPACKED_BYTES, Contents, require_within
+from station.files.columns import OF_EVENTS, Arrays, Column, Label, Table, is_whole, plain
+from station.files.contents import (
+    MAX_ADDRESSES,
+    MAX_COLUMNS,
+    MAX_UNPACKED_BYTES,
+    Contents,
+    require_within,
+)
+from station.files.event_arrays import label_of, one_event_a_row
 from station.files.options import Options, listing
 from station.files.settings import period_of
+from station.files.table.addresses import may_head_addresses
 from station.files.table.channels import contents_of, is_binary
+
+_REPEATS = re.compile("sweep|trial", re.IGNORECASE)
 
 
 def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
@@ -20,13 +30,15 @@ def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
     arrays = {name: array for name, array in arrays.items() if array.size}
     # MATLAB gives every scalar and vector two dimensions.
     arrays = {name: np.squeeze(array) for name, array in arrays.items()}
+    if not (options.sample_rate or options.intervals):
+        arrays = one_event_a_row(arrays)
     time = arrays.get("time_s", arrays.get("time") if "value" in arrays else None)
     if time is not None and not time.ndim:  # our own form, with one row
         arrays |= {name: own[None] for name, own in arrays.items() if name != "simulated"}
     numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "biuf"}
     require_within(8 * sum(own.size for own in numeric.values()), MAX_UNPACKED_BYTES, "bytes")
     settings = {
-        plain(_label(name).stem): [repr(float(Column(_label(name), own[None]).in_si[0]))]
+        plain(label_of(name).stem): [repr(float(Column(label_of(name), own[None]).in_si[0]))]
         for name, own in numeric.items()
         if not own.ndim
     }
@@ -36,17 +48,29 @@ def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
     if not series:
         raise InputError("It holds no array of real numbers. Save times or samples in it.")
     require_within(len(series), MAX_COLUMNS, "arrays")
+    lengths = {own.shape for name, own in series.items() if label_of(name).meaning == "time"}
+    series |= {
+        name: own
+        for name, own in arrays.items()
+        if own.dtype.kind == "U" and own.shape in lengths and may_head_addresses(label_of(name))
+    }
 
     groups = _grouped(series)
+    without_address = replace(options, address=None)
+    addressed = [group for group in groups if _has_addresses(group)]
     for group in groups:
         name = next(iter(group))
+        # The channels of a file's only array go by their addresses alone.
+        is_alone = len(groups) == 1 or (len(addressed) == 1 and addressed[0] is group)
+        own_options = options if len(groups) == 1 or len(group) > 1 else without_address
         try:
             table = _table(group, texts, settings, options)
-            contents = contents_of(table, options, contents, name * (len(groups) > 1))
+            contents = contents_of(table, own_options, contents, "" if is_alone else name)
         except InputError as error:
             named = not name or str(error).startswith("'")
             contents.unread[name] = str(error) if named else f"In {listing(group)}: {error}"
-        require_within(len(contents.traces) + len(contents.stamps), MAX_COLUMNS, "channels")
+        require_within(len(contents.traces), MAX_COLUMNS, "channels")
+        require_within(len(contents.stamps), MAX_ADDRESSES, "channels")
     if len(contents.unread) == len(groups):
         largest = max(groups, key=lambda group: sum(own.size for own in group.values()))
         raise InputError(contents.unread[next(iter(largest))])
@@ -55,24 +79,33 @@ def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
     return contents
 
 
-def _label(name: str) -> Label:
-    """A field of a structure means what its own name does."""
-    return replace(Label.parse(name.rpartition(".")[2]), name=name)
+def fields_of(name: str, array: NDArray[Any]) -> Arrays:
+    """A structured array is a table, with a column for each field."""
+    if array.dtype.names is None:
+        return {name: array}
+    return {f"{name}.{field}".lstrip("."): array[field] for field in array.dtype.names}
+
+
+def _has_addresses(group: Arrays) -> bool:
+    """Tell whether arrays are the events of several channels, and not repeats of one."""
+    labels = [label_of(name) for name in list(group)[1:]]
+    return any(may_head_addresses(own) and not _REPEATS.search(own.stem) for own in labels)
 
 
 def _grouped(series: Arrays) -> list[Arrays]:
     """Each vector of times with the arrays that go with it, and every other array alone."""
     left, groups = dict(series), []
-    for name, times in series.items():
-        if times.ndim == 1 and _label(name).meaning in ("time", "count") and name in left:
+    # Beside other times, an x or an index is one of their columns.
+    for name, times in sorted(series.items(), key=lambda item: _is_beside_times(item[0], series)):
+        if times.ndim == 1 and label_of(name).meaning in ("time", "count") and name in left:
             scope = name.rpartition(".")[0]
             rivals = [
                 other
                 for other, own in left.items()
                 if own.shape == times.shape
                 and other.rpartition(".")[0] == scope
-                and _label(other).meaning == "time"
-                and len(_label(other).stem) > 1
+                and label_of(other).meaning == "time"
+                and len(label_of(other).stem) > 1
             ]
             fitting = [
                 other
@@ -80,11 +113,19 @@ def _grouped(series: Arrays) -> list[Arrays]:
                 if len(times) in own.shape
                 # Simulink's "structure with time" has its values a level down.
                 and re.sub(r"\.signals(\(\d+\))?$", "", other.rpartition(".")[0]) == scope
-                and (_label(other).meaning != "time" or len(_label(other).stem) == 1)
+                and (label_of(other).meaning != "time" or len(label_of(other).stem) == 1)
                 and _times_of(other, [name, *rivals]) == name
             ]
             groups.append({own: left.pop(own) for own in dict.fromkeys([name, *fitting])})
     return groups + [{name: array} for name, array in left.items()]
+
+
+def _is_beside_times(name: str, series: Arrays) -> bool:
+    array = series[name]
+    if array.dtype.kind == "U" or not (may_head_addresses(label_of(name)) and is_whole(array)):
+        return False
+    others = (other for other, own in series.items() if own.shape == array.shape and other != name)
+    return any(label_of(other).meaning == "time" for other in others)
 
 
 def _times_of(name: str, candidates: list[str]) -> str:
@@ -94,7 +135,7 @@ def _times_of(name: str, candidates: list[str]) -> str:
     """
 
     def words(text: str) -> set[str]:
-        return set(re.findall(r"[^\W\d_]+|\d+", _label(text).stem.casefold()))
+        return set(re.findall(r"[^\W\d_]+|\d+", label_of(text).stem.casefold()))
 
     return max(candidates, key=lambda times: len(words(times) & words(name)))
 
@@ -120,7 +161,7 @@ def _table(
             len(part) > 1
             and not timed
             and all(map(is_binary, part))
-            and _label(name).meaning != "value"
+            and label_of(name).meaning != "value"
         ):
             raise InputError(
                 f"{f'{name!r} is ' if len(group) > 1 else 'It is '}a matrix of 0 and 1 (bins or "
@@ -134,12 +175,13 @@ def _table(
 
 
 def _columns(name: str, matrix: NDArray[Any], texts: list[Any], alone: bool) -> list[Column]:
-    label, count = _label(name), matrix.shape[1]
-    # Ticks stay whole numbers, which can be finer than a float.
-    ticks = (
-        matrix.dtype.kind in "iu" and count == 1 and (alone or label.meaning in ("time", "count"))
-    )
-    matrix = matrix.astype(np.int64 if ticks else float, copy=False)
+    label, count = label_of(name), matrix.shape[1]
+    if matrix.dtype.kind == "U":
+        return [Column(label, matrix[:, 0])]
+    # Ticks and addresses stay whole numbers, which can have more digits than a float.
+    is_exact = alone or label.meaning in ("time", "count") or may_head_addresses(label)
+    is_exact &= matrix.dtype.kind in "iu" and count == 1
+    matrix = matrix.astype(np.int64 if is_exact else float, copy=False)
     if count == 1 and name != "value":
         return [Column(label, matrix[:, 0])]
     usual = [name] if count == 1 else [f"{name}[{n}]" if name else str(n) for n in range(count)]

@@ -21,6 +21,7 @@ _BINARY = {
     rb"PK\x03\x04|PK\x05\x06": "archives.read_zip",
     rb"\x93NUMPY": "archives.read_npy",
     rb"(RIFF|RF64|RIFX)....WAVE": "wav.read",
+    rb"\x89HDF": "hdf5.read",
     rb"<SALEAE>": "saleae.read",
     rb"MATLAB 7\.3 MAT-file": "matlab_hdf5.read",
     rb"MATLAB [57]\.\d MAT-file|.{124}(\x00\x01IM|\x01\x00MI)": "matlab.read",
@@ -40,7 +41,6 @@ _TEXT = {
 }
 _FOREIGN = {
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "is compressed. Unpack it first.",
-    rb"\x89HDF": "is an HDF5 file. Export its data as CSV or NPZ.",
     rb"\xd0\xcf\x11\xe0": "is an old or a locked Excel workbook. Save it as .xlsx or CSV.",
     rb"\xff\xfe|(\0\0)?\xfe\xff|\0?([\t-~]\0){8}": f"is UTF-16 or UTF-32 text. {SAVE_AS_UTF8}",
     rb"TDSh..\0\0": "is the index of a TDMS file. Name the .tdms beside it.",
@@ -49,8 +49,8 @@ _FOREIGN = {
     rb"fLaC|OggS|ID3[\2-\4]": "is compressed audio. Convert it to WAV.",
 }
 _KNOWN = (
-    "CSV and other tables, VCD, FST, WAV, NPY, NPZ, MAT, XLSX, TDMS, SPICE raw, sigrok, Saleae, "
-    "Tektronix ISF and WFM, Rigol WFM and BIN, Keysight BIN and LeCroy TRC"
+    "CSV and other tables, VCD, FST, WAV, NPY, NPZ, MAT, HDF5, XLSX, TDMS, SPICE raw, sigrok, "
+    "Saleae, Tektronix ISF and WFM, Rigol WFM and BIN, Keysight BIN and LeCroy TRC"
 )
 
 
@@ -64,6 +64,7 @@ def load(
     intervals: bool = False,
     level: float | None = None,
     hysteresis: float | None = None,
+    address: str | int | None = None,
 ) -> Capture:
     r"""Open a recording or a capture. The format is told from the content.
 
@@ -76,6 +77,8 @@ def load(
         intervals: The numbers are the times between events.
         level: The voltage at which an analog trace has its edges.
         hysteresis: The width in volts of the band around ``level`` that an edge must cross.
+        address: The column that holds each event's channel, by its heading or its place from 1.
+            "none" says that no column does.
 
     Returns:
         The file's ``channels``, with its ``events``, and its samples by ``waveform(name)``.
@@ -90,7 +93,7 @@ def load(
         [0.0015, 0.0025, 0.004]
     """
     file = Path(path)
-    options = Options(channel, edge, unit, sample_rate, intervals, level, hysteresis)
+    options = Options(channel, edge, unit, sample_rate, intervals, level, hysteresis, address)
     with reading(file):
         if (name := format_of(file)) != "recording":
             reader = "text.read" if name == "text" else name

@@ -19,7 +19,7 @@ from station.files.contents import MAX_COLUMNS, MAX_UNPACKED_BYTES, Contents, re
 from station.files.formats import sigrok
 from station.files.formats.binary import library_errors
 from station.files.options import Options
-from station.files.variables import contents_from
+from station.files.variables import contents_from, fields_of
 
 _FOREIGN = {
     "meta.json": "a Saleae Logic 2 session. In Logic 2, use File > Export Data (CSV or binary).",
@@ -59,7 +59,7 @@ def read_npy(path: Path, options: Options) -> Contents:
         array = _array(file, path.stat().st_size)
     if array is None:
         raise InputError(f"It {_PICKLED}. Save an array of numbers.")
-    return contents_from("NPY", _fields("", array), options)
+    return contents_from("NPY", fields_of("", array), options)
 
 
 def _read_npz(archive: zipfile.ZipFile, options: Options) -> Contents:
@@ -74,7 +74,7 @@ def _read_npz(archive: zipfile.ZipFile, options: Options) -> Contents:
             if (array := _array(file, member.file_size)) is None:
                 pickled.append(name)
             else:
-                arrays |= _fields(name, array)
+                arrays |= fields_of(name, array)
     if pickled and not any(array.size > 1 for array in arrays.values()):
         raise InputError(f"{pickled[0]!r} {_PICKLED}. Save arrays of numbers.")
     if pickled:
@@ -101,10 +101,3 @@ def _array(file: IO[bytes], size: int) -> NDArray[Any] | None:
         raise InputError("It has an array that is cut short or damaged. Save it again.") from error
     require_within(claimed, MAX_UNPACKED_BYTES, "bytes by its header")
     raise InputError(f"Its header claims {claimed:,} bytes, but it has {size:,}. Save it again.")
-
-
-def _fields(name: str, array: NDArray[Any]) -> Arrays:
-    """A structured array is a table, with a column for each field."""
-    if array.dtype.names is None:
-        return {name: array}
-    return {f"{name}.{field}".lstrip("."): array[field] for field in array.dtype.names}

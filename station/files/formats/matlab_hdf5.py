@@ -8,13 +8,13 @@ import numpy as np
 
 from firmware_interface.support.errors import InputError, warn
 from station.files.columns import Arrays
-from station.files.contents import MAX_UNPACKED_BYTES, MAX_VARIABLES, Contents, require_within
-from station.files.formats.binary import damaged, library_errors
+from station.files.contents import MAX_VARIABLES, Contents, require_within
+from station.files.formats.binary import library_errors
+from station.files.formats.hdf5 import Unpacker
 from station.files.options import Options
 from station.files.variables import contents_from
 
 _MAX_DEPTH = 16
-_MAX_RATIO = 1100  # of unpacked to packed bytes; zlib does no better
 
 
 def read(path: Path, options: Options) -> Contents:
@@ -50,7 +50,8 @@ class _Variables:
         self.arrays: Arrays = {}
         self.objects: dict[str, str] = {}
         self._file_size = file_size
-        self._unpacked = self._count = 0
+        self._unpacker = Unpacker(file_size)
+        self._count = 0
 
     def add_fields(self, group: Any, prefix: str, depth: int) -> None:
         for field in group:
@@ -71,19 +72,8 @@ class _Variables:
         elif isinstance(node, h5py.Group):
             self.add_fields(node, f"{name}.", depth + 1)
         elif h5py.check_ref_dtype(node.dtype):
-            for number, reference in enumerate(self._values(node).ravel(), 1):
+            for number, reference in enumerate(self._unpacker.values(node).ravel(), 1):
                 place = f"{{{number}}}" if kind == "cell" else f"({number})"
                 self._add(node.file[reference], name + place, depth + 1)
         elif node.dtype.kind in "biuf" and kind != "char":
-            self.arrays[name] = self._values(node).T
-
-    def _values(self, dataset: Any) -> Any:
-        size = (
-            max(dataset.size, int(np.prod(dataset.chunks or 0, dtype=float)))
-            * dataset.dtype.itemsize
-        )
-        self._unpacked += size
-        if size > _MAX_RATIO * self._file_size or dataset.external or dataset.is_virtual:
-            raise damaged(f"It claims {size:,} bytes that are not in it")
-        require_within(self._unpacked, MAX_UNPACKED_BYTES, "bytes unpacked")
-        return np.asarray(dataset[()])
+            self.arrays[name] = self._unpacker.values(node).T

@@ -23,13 +23,15 @@ class RecordedCapture(Capture):
     recording: Recording
 
     def __init__(self, path: Path, options: Options) -> None:
-        options.refuse("a recording", "unit", "sample_rate", "intervals", "level", "hysteresis")
+        options.refuse(
+            "a recording", "unit", "sample_rate", "intervals", "level", "hysteresis", "address"
+        )
         recording = Recording(path)
         contents = Contents("recording", simulated=recording.simulated)
         contents.explain("the board's ticks")
         super().__init__(path, contents, options)
         self.recording, self.profile = recording, recording.profile
-        self._numbers = [str(number) for number in range(recording.identity.channels)]
+        self._numbers = {str(number): number for number in range(recording.identity.channels)}
         self._trace_names = [_REFERENCE]
 
     @cached_property

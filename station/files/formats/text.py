@@ -1,7 +1,7 @@
 """Text in columns: a maker's file by what its header says, and any other as a plain table."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
@@ -31,6 +31,7 @@ from station.files.table.layout import Layout, kind_of
 from station.files.table.reader import TextFile, read_table
 from station.files.table.rounding import evened, printed_resolution
 from station.files.table.text import TextStyle, quoted
+from station.files.table.trains import read_trains
 
 _MARKED = 1 << 18  # characters in which a mark is looked for
 
@@ -57,8 +58,16 @@ def contents_from(source: TextFile, options: Options) -> Contents:
         table = table or read_table(source)
         if table.columns and (mended := maker.mend(table, options)):
             return contents_of(mended, options, Contents(maker.name))
-    table = table or read_table(source)
+    table = table or read_trains(source) or _named_as_by_nest(read_table(source), source.path)
     return contents_of(table, options, Contents("table", simulated=table.is_simulated))
+
+
+def _named_as_by_nest(table: Table, path: Path) -> Table:
+    """Head the columns of a .gdf, whose ending alone says that its times are milliseconds."""
+    if path.suffix.lower() != ".gdf" or [own.label.name for own in table.columns] != ["", ""]:
+        return table
+    pairs = zip(table.columns, ("sender", "time"), strict=True)
+    return replace(table, columns=[replace(own, label=Label.parse(name)) for own, name in pairs])
 
 
 @dataclass(frozen=True)

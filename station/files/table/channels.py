@@ -7,7 +7,6 @@ from fractions import Fraction
 import numpy as np
 
 from firmware_interface.model import Floats
-from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import UNREADABLE
 from station.files.columns import (
@@ -25,9 +24,10 @@ from station.files.edges import UNKNOWN, logic_edges
 from station.files.options import Options, listing
 from station.files.settings import for_each_signal, period_of, require_no_period, with_stated_units
 from station.files.table import times
+from station.files.table.addresses import with_addresses
 from station.files.table.events import add_events, is_polarity, require_order, stated_validity
 from station.files.table.logs import as_event_log, require_no_count_before_times
-from station.files.table.rounding import evened, resolution_of
+from station.files.table.rounding import evened, is_even, resolution_of
 from station.files.table.text import STAMP, quoted
 from station.files.table.times import TimeAxis
 from station.files.validity import valid_at
@@ -46,7 +46,7 @@ def contents_of(table: Table, options: Options, contents: Contents, name: str = 
     if not table.columns:
         raise InputError("It holds no numbers. Capture or export it again.")
     if not options.intervals:
-        table = as_event_log(table)
+        table = as_event_log(with_addresses(table, options))
     table = _with_roles(with_stated_units(_without_row_numbers(table), options))
     if options.intervals:
         return _from_intervals(table, options, contents, name)
@@ -131,31 +131,16 @@ def _with_roles(table: Table) -> Table:
     """Give headings to the columns of events that have none."""
     columns = list(table.columns)
     last = columns[-1]
-    if len(columns) > 1 and not last.label.name:
-        if not columns[1].label.name and is_polarity(columns[1]) and _uneven(columns[0]):
-            columns[1] = replace(columns[1], label=Label.parse("polarity"))
-            if len(columns) == 3 and (last.is_text or is_whole(last.values)):
-                columns[2] = replace(last, label=Label.parse("channel"))
-        elif len(columns) == 2 and _may_be_channels(last, columns[0]):
-            raise InputError(
-                f"The second column ({last.values[0]:g} in {table.place(0)}) may hold channels or "
-                "samples. Add the heading time_s,channel or time_s,value."
-            )
+    are_unnamed = len(columns) > 1 and not (last.label.stem or columns[1].label.stem)
+    if are_unnamed and is_polarity(columns[1]) and _uneven(columns[0]):
+        columns[1] = replace(columns[1], label=Label.parse("polarity"))
+        if len(columns) == 3 and (last.is_text or is_whole(last.values)):
+            columns[2] = replace(last, label=Label.parse("channel"))
     return replace(table, columns=columns)
 
 
-def _may_be_channels(column: Column, time: Column) -> bool:
-    values = column.values
-    whole = not (column.is_text or column.label.unit) and is_whole(values)
-    small = whole and values.min() >= 0 and 1 < values.max() < MAX_CHANNELS
-    return bool(small and _rises(time) and _uneven(time))
-
-
 def _uneven(column: Column) -> bool:
-    if column.is_text or len(column.values) < 3:
-        return True
-    steps = np.diff(column.values[:10_000])
-    return bool(np.ptp(steps) > 0.01 * steps.mean())
+    return column.is_text or not is_even(column.values)
 
 
 def _time_column(table: Table, period: Fraction | None, options: Options) -> Column | None:

@@ -1,5 +1,6 @@
 """Tables with a row for each event."""
 
+import re
 from dataclasses import replace
 from typing import Any
 from unicodedata import normalize
@@ -13,12 +14,14 @@ from firmware_interface.model.order import RESTART_ADVICE, starts_again
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import UNREADABLE
 from station.files.columns import Column, Table
-from station.files.contents import MAX_COLUMNS, Contents, require_within
+from station.files.contents import MAX_ADDRESSES, Contents, require_within
 from station.files.table.text import quoted
 from station.files.table.times import TimeAxis
 
 _SIGNS = dict.fromkeys(("rising", "rise", "r", "up", "on", "pos", "positive", "+", "+1", "1"), 1)
 _SIGNS |= dict.fromkeys(("falling", "fall", "f", "down", "off", "neg", "negative", "-", "-1"), -1)
+_HEXADECIMAL = re.compile("0x[0-9a-f]{1,15}")
+_EXACT = 2**53  # from here on, a float cannot tell one address from the next
 _FLAGS = {"true": 1, "yes": 1, "1": 1, "false": 0, "no": 0, "0": 0, "": 0}
 
 
@@ -31,8 +34,8 @@ def add_events(contents: Contents, table: Table, axis: TimeAxis, name: str = "")
     contents.explain(axis.source)
     polarity = _coded(table, table.meaning("polarity"), _SIGNS, "+1 for rising, -1 for falling")
     gaps = _coded(table, table.meaning("gap"), _FLAGS, "1 where events were lost, and otherwise 0")
-    channel = table.meaning("channel")
-    if channel is None:
+    columns = [column for column in table.columns if column.label.meaning == "channel"]
+    if not columns:
         require_order(table, axis)
         events = Events.from_ticks(ticks, tick, polarity, None, gaps)
         if not name:
@@ -40,20 +43,18 @@ def add_events(contents: Contents, table: Table, axis: TimeAxis, name: str = "")
         contents.stamps[contents.free_name(name)] = events
         return contents
 
-    labels = _channel_labels(table, channel)
-    small = not channel.is_text and labels.min() >= 0 and labels.max() < MAX_CHANNELS
-    if small and not name:
+    numbers, names, are_addresses = _channels(table, columns)
+    if are_addresses and not name and len(names) <= MAX_CHANNELS:
         if np.any(ticks[1:] < ticks[:-1]):
-            for label in np.unique(labels):
-                require_order(table, axis, np.flatnonzero(labels == label))
-        return replace(contents, numbered=Events.from_ticks(ticks, tick, polarity, labels, gaps))
-    distinct = np.unique(labels)
-    require_within(len(distinct), MAX_COLUMNS, "channels")
+            for rows in _rows_by_channel(numbers):
+                require_order(table, axis, rows)
+        events = Events.from_ticks(ticks, tick, polarity, numbers, gaps)
+        return replace(contents, numbered=events, addresses=tuple(names))
     losses = None if gaps is None else np.cumsum(gaps)
-    for label in distinct:
-        rows = np.flatnonzero(labels == label)
+    for rows in _rows_by_channel(numbers):
         require_order(table, axis, rows)
-        contents.stamps[contents.free_name(f"{name}[{label}]" if name else str(label))] = (
+        label = names[numbers[rows[0]]]
+        contents.stamps[contents.free_name(f"{name}[{label}]" if name else label)] = (
             Events.from_ticks(
                 ticks[rows],
                 tick,
@@ -63,6 +64,38 @@ def add_events(contents: Contents, table: Table, axis: TimeAxis, name: str = "")
             )
         )
     return contents
+
+
+def _channels(table: Table, columns: list[Column]) -> tuple[NDArray[Any], list[str], bool]:
+    """Return each row's channel, each channel's name, and whether the names have numbers.
+
+    Small addresses are their channels' numbers, and others are numbered in rising order. An
+    address in several columns is named like ``cortex/12``, by those of its parts that vary.
+    """
+    parts = [_channel_labels(table, column) for column in columns]
+    numeric = [part for part in parts if part.dtype.kind != "U"]
+    if len(parts) > 1:
+        worded = [part for part in parts if part.dtype.kind == "U"]
+        parts = _varying(worded) + (_varying(numeric) or numeric[-1:]) or worded[:1]
+    if len(parts) == 1 and parts[0].dtype.kind != "U" and parts[0].max() < MAX_CHANNELS:
+        return parts[0], [str(number) for number in range(int(parts[0].max()) + 1)], True
+    numbers = np.zeros(len(parts[0]), np.intp)
+    for part in parts:
+        distinct, places = np.unique(part, return_inverse=True)
+        combined = numbers * len(distinct) + places
+        _, firsts, numbers = np.unique(combined, return_index=True, return_inverse=True)
+    require_within(len(firsts), MAX_ADDRESSES, "channels")
+    words = zip(*(part[firsts].tolist() for part in parts), strict=True)
+    return numbers, ["/".join(map(str, own)) for own in words], bool(numeric)
+
+
+def _varying(parts: list[NDArray[Any]]) -> list[NDArray[Any]]:
+    return [part for part in parts if np.any(part != part[0])]
+
+
+def _rows_by_channel(numbers: NDArray[Any]) -> list[NDArray[np.intp]]:
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
 
 
 def require_order(table: Table, axis: TimeAxis, rows: NDArray[np.intp] | None = None) -> None:
@@ -114,10 +147,13 @@ def _coded(
 def _channel_labels(table: Table, column: Column) -> NDArray[Any]:
     if column.is_text:
         # Names that differ only in case or in Unicode's form are one, spelled as it first is.
-        names, first = (str(cell).strip()[:100] for cell in column.values), dict[str, str]()
-        labels = np.array(
-            [first.setdefault(normalize("NFKC", name).casefold(), name) for name in names]
-        )
+        cells, first, spelled = column.values.tolist(), dict[str, str](), {}
+        for cell in dict.fromkeys(cells):
+            name = str(cell).strip()[:100]
+            spelled[cell] = first.setdefault(normalize("NFKC", name).casefold(), name)
+        if all(map(_HEXADECIMAL.fullmatch, first)):
+            return np.array([int(spelled[cell], 16) for cell in cells])
+        labels = np.array([spelled[cell] for cell in cells])
         # Names that are not UTF-8 could be different ones that now look alike.
         wrong = (labels == "") | (np.strings.find(labels, UNREADABLE) >= 0)
     else:
@@ -125,6 +161,10 @@ def _channel_labels(table: Table, column: Column) -> NDArray[Any]:
         labels = column.values.astype(np.int64) if is_float else column.values
         wrong = labels != column.values
         wrong |= labels < 0
+        if is_float and not wrong.any() and labels.max() >= _EXACT:
+            written = column.digits() if column.digits else np.array([""])
+            wrong = np.broadcast_to(~np.strings.isdecimal(written), len(labels))
+            labels = labels if wrong.any() else written.astype(np.uint64)
     if wrong.any():
         raise _misfit(table, column, int(wrong.argmax()), "a number from 0, or a name")
     return labels

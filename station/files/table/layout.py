@@ -9,6 +9,7 @@ from firmware_interface.support.errors import InputError, warn
 from station.files.columns import OF_EVENTS, SECONDS, VOLTS, Label, known_unit, plain
 from station.files.contents import MAX_COLUMNS, MAX_PREAMBLE_LINES, require_within
 from station.files.settings import parse_settings
+from station.files.table.addresses import may_head_addresses
 from station.files.table.fragments import is_cut_at_start
 from station.files.table.text import STAMP, STEP, TextStyle, has_unit, quoted
 
@@ -244,7 +245,9 @@ def _commented_names(head: list[str], dialect: TextStyle, width: int) -> list[st
     """Names in the last comment above the data, where ``numpy.savetxt`` puts them."""
     for line in reversed(head[: next(i for i, line in enumerate(head) if dialect.is_row(line))]):
         cells = _heading_cells(line.lstrip("#%;/ "), dialect, width)
-        if len(cells) == width and Label.parse(cells[0]).meaning and ":" not in line:
+        first = Label.parse(_cell(cells, 0))
+        is_heading = first.meaning or (width > 1 and may_head_addresses(first))
+        if len(cells) == width and is_heading and ":" not in line:
             return cells
         if width > 1 and dialect.delimiter is None and len(cells := line[1:].split(",")) == width:
             return cells if Label.parse(cells[0]).meaning else []

@@ -29,7 +29,7 @@ _HEAD_LINES = MAX_PREAMBLE_LINES + _HEAD_ROWS
 _TYPES = {"number": "f8", "text": "O", "empty": "U1", "skipped": "U1"}
 # For polarities and channels, which parse faster as whole numbers. Earlier NumPy cut 0.5 to 0.
 _WHOLE = "i2" if np.lib.NumpyVersion(np.__version__) >= "2.3.0" else "f8"
-_ACROSS = 4  # a table lies on its side if it is this many times as wide as it is long
+ACROSS = 4  # a table lies on its side if it is this many times as wide as it is long
 
 _Columns = dict[int, NDArray[Any]]  # by position
 
@@ -133,7 +133,7 @@ def _read_across(source: TextFile, dialect: TextStyle) -> Table | None:
     rows = [(n, dialect.cells(line)) for n, line in lines]
     width = max((len(cells) for _, cells in rows), default=0)
     rows = [(n, cells) for n, cells in rows if 2 * len(cells) > width]
-    if not rows or width <= _ACROSS * len(rows):
+    if not rows or width <= ACROSS * len(rows):
         return None
     if next(islice(source.lines(), len(head), None), None):  # the head is not the whole file
         return None

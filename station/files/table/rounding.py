@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from firmware_interface.model import Floats
 from station.files.columns import Column
 
+_EVEN = 0.01  # of the mean step, within which all steps of a sampled signal's times lie
+_JUDGED_ROWS = 10_000  # that show whether times are even
 _SAMPLE = 1_000  # times that are looked at first, so that a long column is ruled out quickly
 _EVEN = 0.01  # of the mean step; times whose steps differ by less are left as they are
 _SLACK = 1e-5  # of the last digit, for a tie that binary arithmetic rounds either way
@@ -133,3 +135,9 @@ def common_step(values: Floats) -> Fraction | None:
         finest = float(np.spacing(np.float32(np.abs(values[values != 0]).min())))
         return Fraction(finest) if largest < finest * 2**53 else None
     return None
+
+
+def is_even(times: Floats) -> bool:
+    """Tell whether times keep one step, as those of samples do. Two times show nothing."""
+    steps = np.diff(times[:_JUDGED_ROWS])
+    return len(steps) > 1 and not np.ptp(steps) > _EVEN * steps.mean()
