@@ -13,6 +13,7 @@ from station.live.board import LiveBoard
 from station.live.curves import Polyline
 from station.plans import Results, Row, run_plan
 from station.plans.plan import is_simulated, read_plan
+from station.plans.results import count_points
 from station.plans.summary import SWEPT
 
 
@@ -59,10 +60,10 @@ class PlanRun:
         if not self.done:
             return self.progress[1]
         if self.results is None:
-            return f"It ended early, after {len(self.rows)} points."
-        missed = sum(bool(row.missed) for row in self.rows)
+            return f"It ended early, after {count_points(self.rows)} points."
+        missed = count_points(row for row in self.rows if row.missed)
         verdict = f", {missed} beyond a limit" if missed else ""
-        return f"{len(self.rows)} points{verdict}, in {self.results.folder}"
+        return f"{count_points(self.rows)} points{verdict}, in {self.results.folder}"
 
     def cancel(self) -> None:
         self._cancelled = True
@@ -91,7 +92,7 @@ class PlanRun:
         rows = self.rows
         rows = tuple(row for row in rows if row.sweep == (sweep or rows[-1].sweep))
         along = max(SWEPT, key=lambda name: len({getattr(row, name) for row in rows}))
-        held = [name for name in SWEPT if name != along]
+        held = [name for name in (*SWEPT, "channel") if name != along]
         lines: dict[object, list[tuple[float, float]]] = {}
         for row in rows:
             point = getattr(row, along), getattr(row, column)

@@ -60,7 +60,9 @@ class Folder:
         try:
             keys = json.loads(file.read_bytes())
             if keys["format"] == FORMAT:
-                rows = keys["rows"] and tuple(Row(**row) for row in keys["rows"])
+                # The rows of the first release leave their channel to the setup.
+                usual = {"channel": keys["setup"].get("channel", 0)}
+                rows = keys["rows"] and tuple(Row(**usual | row) for row in keys["rows"])
                 started = datetime.fromisoformat(keys["started"])
                 identity = keys.get("identity") and dict(keys["identity"])
                 return State(dict(keys["setup"]), str(keys["board"]), started, rows, identity)

@@ -1,4 +1,4 @@
-"""From a point's recording to its row. Nothing else goes in, so a resumed run gives the same."""
+"""From a point's recording to its rows. Nothing else goes in, so a resumed run gives the same."""
 
 import math
 from collections.abc import Iterator
@@ -17,15 +17,10 @@ from station.recording import Recording
 _MOST_OF_IT = 0.8  # of a point's time: to have measured less deserves a note
 
 
-def measure(plan: Plan, point: Point, recording: Recording, name: str) -> Row:
-    """The row of ``point``, whose recording is called ``name`` in the table."""
-    profile, events, column = recording.profile or plan.profile, recording.between().events, 0
-    if profile.mixing is not None:
-        column = plan.channel
-    elif len(profile.channels) > 1:
-        profile, events = profile.of_channel(plan.channel), events.of_channel(plan.channel)
-    notes = [f"Gap: {cause}." for cause in dict.fromkeys(gap.cause for gap in events.gaps)]
-    row = Row(
+def measure(plan: Plan, point: Point, recording: Recording, name: str) -> Iterator[Row]:
+    """Yield a row for each of the plan's channels. The table calls the recording ``name``."""
+    profile, events = recording.profile or plan.profile, recording.between().events
+    blank = Row(
         point=point.number,
         sweep=point.sweep,
         amplitude_v=point.amplitude,
@@ -33,38 +28,68 @@ def measure(plan: Plan, point: Point, recording: Recording, name: str) -> Row:
         offset_v=point.offset,
         repeat=point.repeat,
         event_rate_hz=math.nan,
-        lost=events.lost,
-        gaps=len(events.gaps),
+        lost=0,
+        gaps=0,
         simulated=recording.simulated,
         recording=name,
     )
+    if profile.mixing is not None or len(profile.channels) == 1:
+        sources = [replace(blank, channel=source) for source in plan.channels]
+        yield from _decoded_together(plan, point, events, profile, sources)
+        return
+    for channel in plan.channels:
+        own_events, own_profile = events.of_channel(channel), profile.of_channel(channel)
+        rows = [replace(blank, channel=channel)]
+        yield from _decoded_together(plan, point, own_events, own_profile, rows)
+
+
+def _decoded_together(
+    plan: Plan, point: Point, events: Events, profile: Profile, rows: list[Row]
+) -> Iterator[Row]:
+    """Fill in the rows of one channel, or of the sources that one reconstruction gives."""
+    notes = [f"Gap: {cause}." for cause in dict.fromkeys(gap.cause for gap in events.gaps)]
     unbroken = _longest_unbroken(events)
-    scale = float(profile.clock_scale)
+    scale, rate = float(profile.clock_scale), math.nan
     if not events.gaps:
-        row = replace(row, event_rate_hz=len(events) / (point.seconds * scale))
+        rate = len(events) / (point.seconds * scale)
     elif span := _span(unbroken):
-        row = replace(row, event_rate_hz=(len(unbroken) - 1) / (span * scale))
+        rate = (len(unbroken) - 1) / (span * scale)
     if len(unbroken) > 1 and _span(unbroken) < _MOST_OF_IT * point.seconds:
         notes.append(f"Only {format_si(_span(unbroken), 's', 3)} could be used.")
+    signals = None
     try:
-        signal = _signal(unbroken, profile, column, notes)
-        tone = measure_tone(
-            signal, point.frequency, bandwidth=profile.bandwidth, full_scale=plan.full_scale
-        )
-        row = replace(
-            row,
-            sinad_db=tone.sinad_db,
-            enob=tone.enob,
-            snr_db=tone.snr_db,
-            thd_db=tone.thd_db,
-            sfdr_db=tone.sfdr_db,
-            gain_db=20 * math.log10(tone.sine.amplitude / point.amplitude),
-        )
+        signals = _signals(unbroken, profile, notes)
     except InputError as error:  # a board that is silent at this point is a finding, not a failure
         notes.append(f"Not measured: {error}")
-    missed = "; ".join(_missed(point, row, any(gap.lost is None for gap in events.gaps)))
-    verdict = "fail" if missed else "pass" if point.limits else ""
-    return replace(row, verdict=verdict, missed=missed, note=" ".join(notes))
+    for blank in rows:
+        row = replace(
+            blank, event_rate_hz=rate, lost=events.lost, gaps=len(events.gaps), note=" ".join(notes)
+        )
+        if signals is not None:
+            values = signals.columns[:, row.channel if profile.mixing else 0]
+            row = _with_tone(row, Waveform(signals.time, values), profile, plan.full_scale)
+        missed = "; ".join(_missed(point, row, any(gap.lost is None for gap in events.gaps)))
+        verdict = "fail" if missed else "pass" if point.limits else ""
+        yield replace(row, verdict=verdict, missed=missed)
+
+
+def _with_tone(row: Row, signal: Waveform, profile: Profile, full_scale: float | None) -> Row:
+    """Return the row with the figures of its tone, or with a note on why there are none."""
+    try:
+        tone = measure_tone(
+            signal, row.frequency_hz, bandwidth=profile.bandwidth, full_scale=full_scale
+        )
+    except InputError as error:
+        return replace(row, note=f"{row.note} Not measured: {error}".strip())
+    return replace(
+        row,
+        sinad_db=tone.sinad_db,
+        enob=tone.enob,
+        snr_db=tone.snr_db,
+        thd_db=tone.thd_db,
+        sfdr_db=tone.sfdr_db,
+        gain_db=20 * math.log10(tone.sine.amplitude / row.amplitude_v),
+    )
 
 
 def _span(events: Events) -> float:
@@ -78,13 +103,13 @@ def _longest_unbroken(events: Events) -> Events:
     return max((whole[start:stop] for start, stop in pairwise(cuts)), key=_span)
 
 
-def _signal(events: Events, profile: Profile, column: int, notes: list[str]) -> Waveform:
+def _signals(events: Events, profile: Profile, notes: list[str]) -> Waveform:
     """The reconstruction without its ends. What it warns of is added to ``notes``."""
     found = reconstruct(events, profile, quiet=True)
     notes += found.diagnosis.warnings
     end = END_PERIODS / (2 * profile.require_bandwidth())
     # Stretches that are not valid stay in: leaving them out would flatter an overloaded board.
-    signal = Waveform(found.time, found.columns[:, column])
+    signal = Waveform(found.time, found.columns)
     return signal.between(found.time[0] + end, found.time[-1] - end) if len(found) else signal
 
 

@@ -31,7 +31,7 @@ class Plan:
         path: The plan's file; None for one that a script made.
         profile: The nominal one if the plan calibrates.
         calibration: The lowest and highest input of a calibration in volts; None for none.
-        channel: The channel to measure, or with a mixing matrix the source.
+        channels: The channels to measure at each point, or with a mixing matrix the sources.
         full_scale: The peak amplitude that ENOB refers to; None for each tone's own.
     """
 
@@ -41,7 +41,7 @@ class Plan:
     profile: Profile
     bandwidth: float
     calibration: tuple[float, float] | None
-    channel: int
+    channels: tuple[int, ...]
     full_scale: float | None
     points: tuple[Point, ...]
 
@@ -55,7 +55,7 @@ class Plan:
             "profile": self.profile.to_toml(),
             "bandwidth": self.bandwidth,
             "calibrate": self.calibration and list(self.calibration),
-            "channel": self.channel,
+            "channel": list(self.channels) if len(self.channels) > 1 else self.channels[0],
             "sweep": [list(point.stimulus.values()) for point in self.points],
         }
 
@@ -97,20 +97,28 @@ def _plan(keys: Mapping[str, Any], path: Path | None) -> Plan:
         raise InputError("Neither the plan nor its profile has a bandwidth. Add one in Hz.")
     bandwidth = sweeps.positive("bandwidth", table.get("bandwidth", profile.bandwidth))
     points = sweeps.points_of(tables, table, bandwidth)
-    channel = sweeps.whole(
-        "channel", table.get("channel", 0), 0, profile.mixing_matrix.shape[1] - 1
-    )
+    channels = _channels(table.get("channel", 0), profile.mixing_matrix.shape[1])
     return Plan(
         path,
         board,
         generator,
         profile,
         bandwidth,
-        _calibration(table.get("calibrate", False), points, profile, channel),
-        channel,
+        _calibration(table.get("calibrate", False), points, profile, channels),
+        channels,
         sweeps.positive("full_scale", table["full_scale"]) if "full_scale" in table else None,
         points,
     )
+
+
+def _channels(given: object, count: int) -> tuple[int, ...]:
+    """Return the channels that a number, a list or "all" names, in rising order."""
+    if isinstance(given, str) and given.strip().lower() == "all":
+        return tuple(range(count))
+    listed = given if isinstance(given, list | tuple | range) else [given]
+    if not listed or (isinstance(given, str) and not given.strip().isdecimal()):
+        raise InputError(f'channel is {given!r:.40}. Give a number, a list like [0, 2], or "all".')
+    return tuple(sorted({sweeps.whole("channel", number, 0, count - 1) for number in listed}))
 
 
 def _sweep_tables(table: dict[str, Any]) -> list[dict[str, Any]]:
@@ -172,7 +180,7 @@ def _profile(table: dict[str, Any], board: str, folder: Path) -> Profile:
 
 
 def _calibration(
-    given: object, points: Sequence[Point], profile: Profile, channel: int
+    given: object, points: Sequence[Point], profile: Profile, channels: Sequence[int]
 ) -> tuple[float, float] | None:
     if isinstance(given, Mapping):
         table = as_table("calibrate", given)
@@ -192,8 +200,9 @@ def _calibration(
         return None
     if profile.mixing is not None:
         raise InputError(
-            "A plan calibrates one channel, and this profile mixes several. "
-            "Calibrate each with 'station calibrate', and name the result as the plan's profile."
+            "A plan calibrates one channel for each source, and this profile mixes them. "
+            "Calibrate with 'station calibrate', and name the result as the plan's profile."
         )
-    Range.allowed(profile.channels[channel], limit, lowest)  # it refuses what cannot be calibrated
+    for channel in channels:  # this refuses what cannot be calibrated
+        Range.allowed(profile.channels[channel], limit, lowest)
     return lowest, limit

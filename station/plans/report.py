@@ -24,6 +24,7 @@ _NAMES = {
     "frequency_hz": "frequency",
     "offset_v": "offset",
     "point": "point",
+    "channel": "channel",
     "sinad_db": "SINAD",
     "sfdr_db": "SFDR",
     "gain_db": "Gain",
@@ -35,11 +36,14 @@ _PANELS = (
     ("sinad_db", "frequency_hz"),
     ("gain_db", "offset_v"),
     ("sinad_db", "offset_v"),
+    ("gain_db", "channel"),
+    ("sinad_db", "channel"),
 )
 _CURVE_COLOURS = [colour for colour in COLOURS if colour not in (RED, GREY)]
 _LEAST_SPAN = {"gain_db": 0.02, "sinad_db": 6.0, "sfdr_db": 6.0}  # dB: noise must not fill a plot
 _WIDTH, _PANEL_HEIGHT, _LINE_HEIGHT = 11.0, 3.3, 0.19  # inches
 _LINE_LENGTH = 150
+_CROWDED, _SMALL_DOT = 100, 1.5  # dots in a panel, and their size in points beyond that many
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,8 @@ def _draw(axes: Axes, panel: _Subplot, results: Results, plan: Plan | None) -> N
                 axes.plot([found.low, amplitude[0]], [0, sinad[0]], ":", color=colour)
             axes.plot([found.low, found.high], [0, 0], "|-", color=colour, markersize=10)
         axes.plot(*curve.means(column), color=colour, label=label)
-        axes.plot(*_places(curve.rows, panel), "o", color=colour)
+        size = _SMALL_DOT if len(panel.rows) > _CROWDED else None
+        axes.plot(*_places(curve.rows, panel), "o", color=colour, markersize=size)
     _draw_limits(axes, panel, plan)
     _label(axes, panel)
 
@@ -165,7 +170,7 @@ def _label(axes: Axes, panel: _Subplot) -> None:
         axes.xaxis.set_major_locator(LogLocator(subs=(1,) if last > 300 * first else (1, 2, 5)))
         axes.xaxis.set_minor_formatter(NullFormatter())
     else:
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=along == "point", min_n_ticks=1))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=along not in SWEPT, min_n_ticks=1))
     if along in SWEPT:
         si_axis(axes.xaxis, SWEPT[along])
     if axes.get_legend_handles_labels()[0]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from datetime import datetime
 from pathlib import Path
@@ -29,12 +30,13 @@ FIGURES = (
 
 @dataclass(frozen=True, kw_only=True)
 class Row:
-    """One point. A figure that could not be measured is NaN, and ``note`` says why.
+    """One channel at one point. A figure that could not be measured is NaN, and ``note`` says why.
 
     Attributes:
         point: Its number, from 1.
         sweep: The name of its sweep.
         amplitude_v, frequency_hz, offset_v, repeat: What was asked for; the amplitude is the peak.
+        channel: The channel that was measured, or with a mixing matrix the source.
         sinad_db, enob, snr_db, thd_db, sfdr_db: As in `station.metrics.ToneFigures`.
         gain_db: The reconstructed amplitude against the generator's setting.
         event_rate_hz: Events a second.
@@ -50,6 +52,7 @@ class Row:
     frequency_hz: float
     offset_v: float
     repeat: int
+    channel: int = 0
     sinad_db: float = math.nan
     enob: float = math.nan
     snr_db: float = math.nan
@@ -69,6 +72,16 @@ class Row:
 COLUMNS = tuple(field.name for field in fields(Row))
 
 
+def count_points(rows: Iterable[Row]) -> int:
+    """Return how many points these rows are of, since a point has one for each channel."""
+    return len({row.point for row in rows})
+
+
+def channels_of(rows: Iterable[Row]) -> list[int]:
+    """Return the channels that these rows are of, in rising order."""
+    return sorted({row.channel for row in rows})
+
+
 @dataclass(frozen=True)
 class Results:
     """A finished run. ``results["sinad_db"]`` is a column of its table.
@@ -79,7 +92,7 @@ class Results:
         folder: Holds table.csv, report.png, the profile that was used, and the recordings.
         board: The board's name and serial number.
         started: When the run began, in UTC.
-        rows: One for each point, in the plan's order.
+        rows: One for each point and channel, in the plan's order.
         reused: How many of the points had been recorded before this call.
         earlier: The run that this one is compared with, if there is one.
     """
@@ -108,7 +121,7 @@ class Results:
             column: A field of `Row`, such as ``sinad_db``.
 
         Returns:
-            An array with a value for each point.
+            An array with a value for each row.
 
         Raises:
             InputError: There is no such column.
@@ -122,9 +135,9 @@ class Results:
         return np.array(as_records({name: self[name] for name in COLUMNS}), dtype, copy=copy)
 
     def __repr__(self) -> str:
-        missed = sum(bool(row.missed) for row in self.rows)
+        missed = count_points(row for row in self.rows if row.missed)
         facts = [
-            f"{display.counted(len(self.rows), 'point')} of {self.board}",
+            f"{display.counted(count_points(self.rows), 'point')} of {self.board}",
             "simulated" if self.simulated else "",
             f"limits missed at {missed}" if missed else "passed",
         ]

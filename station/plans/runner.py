@@ -57,7 +57,7 @@ def run_plan(
         force: Also use a folder that holds other files, and replace those of the run's names,
             such as a table that was edited. One with the run of another plan is still refused.
         progress: Called with the fraction done and the activity. It may raise `Cancelled`.
-        on_row: Called with each point's row as soon as it is known.
+        on_row: Called with each row of the table as soon as it is known.
         connection: The plan's board, if it is open already. It is left open.
 
     Returns:
@@ -94,11 +94,10 @@ def run_plan(
         for point in checked.points:
             if point.number not in rows:
                 report(1.0, "Reading the points that were recorded before")
-                rows[point.number] = _row(checked, folder, point)
-                on_row(rows[point.number])
+                rows[point.number] = _rows(checked, folder, point, on_row)
         report(1.0, "Writing the table and the report")
-        ordered = tuple(rows[point.number] for point in checked.points)
-        return _conclude(checked, folder, ordered, len(ordered) - len(pending), earlier)
+        ordered = tuple(row for point in checked.points for row in rows[point.number])
+        return _conclude(checked, folder, ordered, len(rows) - len(pending), earlier)
 
 
 @contextmanager
@@ -129,7 +128,7 @@ def _record(
     progress: Progress,
     on_row: Callable[[Row], object],
     given: Connection | None,
-) -> dict[int, Row]:
+) -> dict[int, list[Row]]:
     rows = {}
     with (
         nullcontext(given) if given else connect(plan.board, profile=plan.profile) as connection,
@@ -157,8 +156,7 @@ def _record(
             generator.sine(point.frequency, point.amplitude, point.offset)
             _settle(point.settle, step)
             _record_point(connection, profile, point, folder, step)
-            rows[point.number] = _row(plan, folder, point)
-            on_row(rows[point.number])
+            rows[point.number] = _rows(plan, folder, point, on_row)
             done += _duration(point)
     return rows
 
@@ -180,9 +178,10 @@ def _profile(
         from station.calibrate.report import write_report
 
         lowest, limit = plan.calibration
-        channel = plan.channel if len(profile.channels) > 1 else None
         driven = Driven(connection, generator, limit, lowest)
-        found = run_calibration(driven, profile, channel=channel, progress=progress)
+        for channel in plan.channels if len(profile.channels) > 1 else [None]:
+            found = run_calibration(driven, profile, channel=channel, progress=progress)
+            profile = found.profile
         progress(1.0, "")  # a calibration that was cut short must not be kept
         write_report(found, folder.calibration_report)
         found.profile.save(folder.profile)
@@ -211,9 +210,12 @@ def _record_point(
         )
 
 
-def _row(plan: Plan, folder: Folder, point: Point) -> Row:
-    name = folder.name_of(point)
-    return measure(plan, point, Recording(folder.path / name), name)
+def _rows(plan: Plan, folder: Folder, point: Point, on_row: Callable[[Row], object]) -> list[Row]:
+    name, rows = folder.name_of(point), []
+    for row in measure(plan, point, Recording(folder.path / name), name):
+        on_row(row)
+        rows.append(row)
+    return rows
 
 
 def _conclude(

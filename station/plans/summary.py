@@ -2,18 +2,20 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
 from firmware_interface.model import Floats, format_si
-from station.plans.results import Results, Row
+from station.plans.results import Results, Row, channels_of, count_points
 
 SWEPT = {"amplitude_v": "V", "frequency_hz": "Hz", "offset_v": "V"}
 
 _OVERLOAD_DB = 3.0  # below the peak SINAD
 _MAX_RANGES = 4
+_NAMED_CHANNELS = 8  # in one line
 _DECIMALS = {"sinad_db": 1, "enob": 2, "thd_db": 1, "sfdr_db": 1, "gain_db": 3}
 _HEADINGS = (
     *("Point", "Amplitude", "Frequency", "Offset"),
@@ -23,13 +25,22 @@ _HEADINGS = (
 
 @dataclass(frozen=True)
 class SweepCurve:
-    """The rows of one sweep that differ only in the column ``along``, and in their repeat."""
+    """The rows of one sweep that differ only in the column ``along``, and in their repeat.
+
+    ``is_one_of_many`` says that other channels have the same curve.
+    """
 
     along: str
     rows: tuple[Row, ...]
+    is_one_of_many: bool = False
 
     @property
     def label(self) -> str:
+        """The stimulus, and the channel if that tells the curve from others."""
+        return self.stimulus + f", channel {self.rows[0].channel}" * self.is_one_of_many
+
+    @property
+    def stimulus(self) -> str:
         """What is held still, such as ``500 mV, 100 mV offset``."""
         held = {key: getattr(self.rows[0], key) for key in SWEPT if key != self.along}
         return ", ".join(
@@ -71,13 +82,14 @@ class DynamicRange:
         return f"{self.decibels:.1f} dB, from {low} to {high}"
 
 
-def curves(rows: Iterable[Row], along: str) -> list[SweepCurve]:
+def curves(rows: Sequence[Row], along: str) -> list[SweepCurve]:
     """Every curve with at least two values of ``along``."""
-    groups = defaultdict(list)
+    groups, held = defaultdict(list), [key for key in (*SWEPT, "channel") if key != along]
     for row in rows:
-        groups[row.sweep, *(getattr(row, key) for key in SWEPT if key != along)].append(row)
+        groups[row.sweep, *(getattr(row, key) for key in held)].append(row)
+    is_one_of_many = along != "channel" and len(channels_of(rows)) > 1
     varied = (own for own in groups.values() if len({getattr(row, along) for row in own}) > 1)
-    return [SweepCurve(along, tuple(own)) for own in varied]
+    return [SweepCurve(along, tuple(own), is_one_of_many) for own in varied]
 
 
 def dynamic_range(curve: SweepCurve) -> DynamicRange | None:
@@ -104,13 +116,15 @@ def changes(rows: Sequence[Row], earlier: Sequence[Row]) -> Floats:
     """How far SINAD and gain have moved: a line for each stimulus that both runs have.
 
     It is NaN where only one of them could measure. A tone that both found below the noise has no
-    gain to speak of, and is left out.
+    gain to speak of, and is left out. Of several channels, each is compared with itself.
     """
+    are_many = max(len(channels_of(rows)), len(channels_of(earlier))) > 1
+    keys = (*SWEPT, "channel") if are_many else tuple(SWEPT)
 
     def means(own: Sequence[Row]) -> dict[tuple[float, ...], Floats]:
         found = defaultdict(list)
         for row in own:
-            found[tuple(getattr(row, key) for key in SWEPT)].append((row.sinad_db, row.gain_db))
+            found[tuple(getattr(row, key) for key in keys)].append((row.sinad_db, row.gain_db))
         return {stimulus: np.mean(figures, axis=0) for stimulus, figures in found.items()}
 
     before = means(earlier)
@@ -119,8 +133,22 @@ def changes(rows: Sequence[Row], earlier: Sequence[Row]) -> Floats:
 
 
 def table_cells(results: Results) -> list[tuple[str, ...]]:
-    """The headings and the rows of the table's main columns, rounded."""
-    return [_HEADINGS, *map(_cells, results.rows)]
+    """The headings and the rows of the table's main columns, rounded.
+
+    Of several channels, each point shows its worst.
+    """
+    if len(channels_of(results.rows)) == 1:
+        return [_HEADINGS, *map(_cells, results.rows)]
+    worst = [max(rows, key=_badness) for _, rows in groupby(results.rows, lambda row: row.point)]
+    lines = [_HEADINGS, *map(_cells, worst)]
+    channels = ["Worst channel", *(str(row.channel) for row in worst)]
+    return [(line[0], channel, *line[1:]) for line, channel in zip(lines, channels, strict=True)]
+
+
+def _badness(row: Row) -> tuple[bool, bool, float]:
+    """Rank by a missed limit, then by a low SINAD. Dead channels are named among the findings."""
+    is_measured = not math.isnan(row.sinad_db)
+    return is_measured, bool(row.missed), -row.sinad_db if is_measured else 0.0
 
 
 def table_lines(results: Results) -> list[str]:
@@ -135,21 +163,71 @@ def findings(results: Results) -> Iterator[tuple[str, str]]:
     rows = results.rows
     yield "Board", _board(results)
     yield "Started", _date(results)
+    channels, points = channels_of(rows), count_points(rows)
+    if len(channels) > 1:
+        yield "Channels", f"{len(channels)} at each point"
+        if blank := [row for row in rows if math.isnan(row.sinad_db)]:
+            yield "Not measured", _where(blank, rows)
     if measured := [row for row in rows if not math.isnan(row.sinad_db)]:
-        best = max(measured, key=lambda row: row.sinad_db)
-        where = f"{format_si(best.amplitude_v, 'V')} at {format_si(best.frequency_hz, 'Hz')}"
-        yield "Peak SINAD", f"{best.sinad_db:.1f} dB, with {where}"
-    for curve in curves(rows, "amplitude_v")[:_MAX_RANGES]:
-        if found := dynamic_range(curve):
-            yield "Dynamic range", f"{found}, at {curve.label}"
+        yield "Peak SINAD", _peak_sinad(measured, len(channels) > 1)
+    for line in list(_dynamic_ranges(rows))[:_MAX_RANGES]:
+        yield "Dynamic range", line
     if results.earlier:
         yield "Change", _change(results, results.earlier)
-    if broken := sum(row.gaps > 0 for row in rows):
-        yield "Losses", f"events are missing at {broken} of {len(rows)} points"
-    if missed := sum(bool(row.missed) for row in rows):
-        yield "Limits", f"MISSED at {missed} of {len(rows)} points"
+    if broken := count_points(row for row in rows if row.gaps):
+        yield "Losses", f"events are missing at {broken} of {points} points"
+    if missed := [row for row in rows if row.missed]:
+        yield "Limits", f"MISSED {_where(missed, rows)}"
     elif any(row.verdict for row in rows):
         yield "Limits", "all met"
+
+
+def place_of(row: Row, rows: Sequence[Row]) -> str:
+    """Return a row's point, with its channel if the table has several."""
+    return f"{row.point}" + f", channel {row.channel}" * (len(channels_of(rows)) > 1)
+
+
+def _where(some: Sequence[Row], rows: Sequence[Row]) -> str:
+    """Say at how many points some of the rows lie, and on which of several channels."""
+    where = f"at {count_points(some)} of {count_points(rows)} points"
+    if len(channels_of(rows)) == 1:
+        return where
+    channels = channels_of(some)
+    named = ", ".join(map(str, channels[:_NAMED_CHANNELS]))
+    more = f" and {len(channels) - _NAMED_CHANNELS} more" * (len(channels) > _NAMED_CHANNELS)
+    return f"{where}, on channel{'s' * (len(channels) > 1)} {named}{more}"
+
+
+def _peak_sinad(measured: Sequence[Row], are_many: bool) -> str:
+    if are_many:
+        rising = sorted(measured, key=lambda row: row.sinad_db)  # a channel's peak comes last
+        return _spread({row.channel: row.sinad_db for row in rising})
+    best = max(measured, key=lambda row: row.sinad_db)
+    where = f"{format_si(best.amplitude_v, 'V')} at {format_si(best.frequency_hz, 'Hz')}"
+    return f"{best.sinad_db:.1f} dB, with {where}"
+
+
+def _dynamic_ranges(rows: Sequence[Row]) -> Iterator[str]:
+    """Yield a line for each sweep of the amplitude, which sums up all its channels."""
+    by_stimulus: dict[tuple[str, str], dict[int, DynamicRange]] = defaultdict(dict)
+    for curve in curves(rows, "amplitude_v"):
+        if found := dynamic_range(curve):
+            by_stimulus[curve.rows[0].sweep, curve.stimulus][curve.rows[0].channel] = found
+    for (_, stimulus), ranges in by_stimulus.items():
+        if len(channels_of(rows)) == 1:
+            yield f"{ranges[rows[0].channel]}, at {stimulus}"
+            continue
+        spread = _spread({channel: found.decibels for channel, found in ranges.items()})
+        low = ", extrapolated" * any(found.extrapolated for found in ranges.values())
+        high = ", up to the sweep's end" * any(found.open_ended for found in ranges.values())
+        yield f"{spread}{low}{high}, at {stimulus}"
+
+
+def _spread(decibels: dict[int, float]) -> str:
+    """Say which channels have the least and the most of a figure."""
+    ranked = sorted(decibels, key=decibels.__getitem__)
+    ends = dict.fromkeys((ranked[0], ranked[-1]))
+    return " to ".join(f"{decibels[channel]:.1f} dB (channel {channel})" for channel in ends)
 
 
 def _cells(row: Row) -> tuple[str, ...]:

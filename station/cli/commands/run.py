@@ -78,22 +78,23 @@ def _line_by_line() -> Progress:
 
 def _summarise(results: "Results") -> None:
     from station.plans.folder import Folder
-    from station.plans.summary import findings, table_lines
+    from station.plans.results import count_points
+    from station.plans.summary import findings, place_of, table_lines
 
     folder, rows = Folder(results.folder), results.rows
-    facts = list(findings(results))
+    facts, points = list(findings(results)), count_points(rows)
     if results.reused:
-        facts.append(("Resumed", f"{results.reused} of {len(rows)} points were recorded before"))
+        facts.append(("Resumed", f"{results.reused} of {points} points were recorded before"))
     facts += [("Table", str(folder.table)), ("Report", str(folder.report))]
     lines = [*table_lines(results), "", *(f"{name:15}{text}" for name, text in facts)]
     print(printable("\n".join(lines)), flush=True)
-    if results.reused == len(rows):
+    if results.reused == points:
         warn(f"Nothing was recorded, since {folder.path} has every point. Name another to measure.")
     if noted := [row for row in rows if row.note]:
         more = f" The table has notes on {len(noted) - 1} more." * (len(noted) > 1)
-        warn(f"Point {noted[0].point}: {noted[0].note}{more}")
+        warn(f"Point {place_of(noted[0], rows)}: {noted[0].note}{more}")
     if missed := [row for row in rows if row.missed]:
         raise StationError(
-            f"A limit was missed at {len(missed)} of {len(rows)} points, first at point "
-            f"{missed[0].point}: {missed[0].missed}. See {folder.report}."
+            f"A limit was missed at {count_points(missed)} of {points} points, first at point "
+            f"{place_of(missed[0], rows)}: {missed[0].missed}. See {folder.report}."
         )
