@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -34,9 +34,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # A file with no `format` key has the first. The second adds terms. The third adds the input's
-# centre and corner, the covariance, and a record of calibration for each channel.
+# centre and corner, the covariance, and a name and a record of calibration for each channel.
 FORMATS = (1, 2, 3)
-_CHANNEL_TABLES = ("kind", "uncertainty", "covariance", "calibration")
+_CHANNEL_TABLES = ("kind", "name", "uncertainty", "covariance", "calibration")
 _BOARD_KEYS = ("format", "bandwidth", "mixing", "clock_ppm", "calibration")
 _MAX_CLOCK_PPM = 200_000
 _SHOWN_LEVELS = 8  # to each side, of a staircase
@@ -56,6 +56,7 @@ class Profile:
         covariances: For each channel, its calibration's own error, or None. May be empty.
         channel_calibrations: For each of several channels, the record of its own calibration,
             with its warnings. May be empty.
+        names: What the chip or its file calls each channel, such as an address. May be empty.
 
     Raises:
         InputError: There are no channels or too many, or a value is out of range.
@@ -75,6 +76,7 @@ class Profile:
     calibration: Mapping[str, Any] = field(default_factory=dict, hash=False)
     covariances: tuple[Covariance | None, ...] = ()
     channel_calibrations: tuple[Mapping[str, Any], ...] = field(default=(), hash=False)
+    names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 < len(self.channels) <= MAX_CHANNELS:
@@ -87,6 +89,8 @@ class Profile:
             )
         if self.mixing is not None:
             self._check_mixing(self.mixing)
+        if self.names and not len(set(self.names)) == len(self.names) == len(self.channels):
+            raise InputError("Two channels have one name, or one has none. Give each its own.")
 
     def __repr__(self) -> str:
         kinds = " and ".join(dict.fromkeys(encoder.kind for encoder in self.channels))
@@ -102,7 +106,7 @@ class Profile:
         for number, encoder in enumerate(self.channels):
             known = self.uncertainties[number] if self.uncertainties else {}
             rows.append((number, "kind", encoder.kind, "", ""))
-            for key, value in encoder.parameters.items():
+            for key, value in encoder.parameters.items() if self.has_values(number) else ():
                 text = value if isinstance(value, bool) else f"{value:.7g}"
                 error = f"± {known[key]:.2g}" if key in known else ""
                 rows.append((number, key, text, error, encoder.schema()[key].unit))
@@ -133,7 +137,8 @@ class Profile:
         curves = []
         for number, encoder in enumerate(self.channels):
             label = f"{number}: {encoder.kind}" if len(self.channels) > 1 else encoder.kind
-            curves.append((label, *(_staircase(encoder) if stairs else self._rates(encoder))))
+            if self.has_values(number):
+                curves.append((label, *(_staircase(encoder) if stairs else self._rates(encoder))))
         return plots.responses(axes, curves, stairs)
 
     def _rates(self, encoder: Encoder) -> tuple[Floats, Floats]:
@@ -232,6 +237,7 @@ class Profile:
         uncertainties = tuple(channel.uncertainty for channel in channels)
         covariances = tuple(channel.covariance for channel in channels)
         records = tuple(channel.calibration for channel in channels)
+        names = tuple(channel.name or str(number) for number, channel in enumerate(channels))
         return cls(
             tuple(channel.encoder for channel in channels),
             as_number("bandwidth", table["bandwidth"]) if "bandwidth" in table else None,
@@ -241,6 +247,7 @@ class Profile:
             as_table("calibration", table.get("calibration", {})),
             covariances if any(covariances) else (),
             records if "channel" in table and any(records) else (),
+            names if any(channel.name for channel in channels) else (),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -249,10 +256,12 @@ class Profile:
         Returns:
             What `from_dict` takes.
         """
-        channels = [
-            {"kind": encoder.kind, **encoder.parameters, **encoder.tables}
-            for encoder in self.channels
-        ]
+        channels: list[dict[str, Any]] = [{"kind": encoder.kind} for encoder in self.channels]
+        for channel, name in zip(channels, self.names, strict=False):
+            channel["name"] = name
+        for number, encoder in enumerate(self.channels):
+            if self.has_values(number):
+                channels[number] |= {**encoder.parameters, **encoder.tables}
         for channel, uncertainty in zip(channels, self.uncertainties, strict=False):
             if uncertainty:
                 channel["uncertainty"] = {key: float(value) for key, value in uncertainty.items()}
@@ -276,7 +285,7 @@ class Profile:
     def _format(self) -> int:
         """The earliest format that holds the profile, so that earlier releases may read it."""
         front_ends = (encoder.input_centre or encoder.input_corner for encoder in self.channels)
-        if any(front_ends) or any(self.covariances) or any(self.channel_calibrations):
+        if any(front_ends) or any(self.covariances) or any(self.channel_calibrations) or self.names:
             return 3
         return 2 if any(encoder.terms or encoder.extends for encoder in self.channels) else 1
 
@@ -312,6 +321,43 @@ class Profile:
         return (low, high) if low < high else None
 
     @cached_property
+    def failures(self) -> dict[int, str]:
+        """The channels whose calibration failed, each with a word for why, such as ``dead``."""
+        records = self.channel_calibrations or [self.calibration] * (len(self.channels) == 1)
+        return {n: str(record["failed"]) for n, record in enumerate(records) if "failed" in record}
+
+    @property
+    def never_calibrated(self) -> list[int]:
+        """The channels that still have their nominal values, although others are calibrated."""
+        records = self.channel_calibrations
+        if all("failed" in record for record in records if record):
+            return []
+        return [number for number, record in enumerate(records) if not record]
+
+    def name_of(self, number: int) -> str:
+        """Return what a channel is called.
+
+        Args:
+            number: The channel, counted from 0.
+
+        Returns:
+            Its entry in ``names``, or else its number.
+        """
+        return self.names[number] if self.names else str(number)
+
+    def has_values(self, number: int) -> bool:
+        """Say whether a channel's circuit is more than a placeholder.
+
+        Args:
+            number: The channel, counted from 0.
+
+        Returns:
+            False if its calibration failed and it had no nominal values to keep.
+        """
+        encoder = self.channels[number]
+        return number not in self.failures or encoder != placeholder(encoder.kind)
+
+    @cached_property
     def clock_scale(self) -> Fraction:
         """True seconds in one second of the board's timer."""
         return 1 / (1 + Fraction(self.clock_ppm) / 1_000_000)
@@ -328,20 +374,39 @@ class Profile:
         Raises:
             InputError: There is no such channel.
         """
-        if not 0 <= number < len(self.channels):
-            raise InputError(
-                f"The profile has no channel {number}. Pick 0 to {len(self.channels) - 1}."
-            )
-        part = slice(number, number + 1)
-        records = self.channel_calibrations
+        part = self.of_channels([number])
+        (record,) = part.channel_calibrations or (self.calibration,)
+        return replace(part, mixing=None, calibration=record, channel_calibrations=())
+
+    def of_channels(self, numbers: Sequence[int]) -> Profile:
+        """The profile of some channels.
+
+        Args:
+            numbers: The channels, counted from 0, in the order that they are to have.
+
+        Returns:
+            A profile with those channels, and their rows of the mixing.
+
+        Raises:
+            InputError: There is no such channel.
+        """
+        for number in numbers:
+            if not 0 <= number < len(self.channels):
+                raise InputError(
+                    f"The profile has no channel {number}. Pick 0 to {len(self.channels) - 1}."
+                )
+
+        def picked(entries: Sequence[Any] | None) -> tuple[Any, ...]:
+            return tuple(entries[number] for number in numbers) if entries else ()
+
         return replace(
             self,
-            channels=self.channels[part],
-            mixing=None,
-            uncertainties=self.uncertainties[part],
-            calibration=records[number] if records else self.calibration,
-            covariances=self.covariances[part],
-            channel_calibrations=(),
+            channels=picked(self.channels),
+            mixing=picked(self.mixing) if np.any(picked(self.mixing)) else None,
+            uncertainties=picked(self.uncertainties),
+            covariances=picked(self.covariances),
+            channel_calibrations=picked(self.channel_calibrations),
+            names=picked(self.names),
         )
 
     def uncalibrated(self) -> Profile:
@@ -350,7 +415,15 @@ class Profile:
         Returns:
             A profile whose values can be changed without leaving a stale error behind.
         """
-        return Profile(self.channels, self.bandwidth, self.mixing, self.clock_ppm)
+        # A channel that failed must not pass for a working one.
+        marks = tuple(own if "failed" in own else {} for own in self.channel_calibrations)
+        return replace(
+            self,
+            uncertainties=(),
+            calibration=self.calibration if "failed" in self.calibration else {},
+            covariances=(),
+            channel_calibrations=marks if any(marks) else (),
+        )
 
     def require_bandwidth(self, bandwidth: float | None = None) -> float:
         """The bandwidth to work with.
@@ -384,6 +457,11 @@ class Profile:
             )
 
 
+def placeholder(kind: str) -> Encoder:
+    """Return what holds the place of a channel with no values. It is never saved or decoded."""
+    return KINDS[kind].from_interval(1.0)
+
+
 def require_profile(profile: object) -> Profile:
     if not isinstance(profile, Profile):
         raise InputError(
@@ -411,6 +489,7 @@ class _Channel(NamedTuple):
     uncertainty: dict[str, float]
     covariance: Covariance | None
     calibration: dict[str, Any]
+    name: str
 
 
 def _channel(table: dict[str, Any], shared: Iterable[str]) -> _Channel:
@@ -422,6 +501,10 @@ def _channel(table: dict[str, Any], shared: Iterable[str]) -> _Channel:
         raise InputError(f"The kind {table['kind']!r} is unknown. {suggestion(kind, KINDS)}")
     schema = KINDS[kind].schema()
     refuse_unknown(table, [*schema, *shared, *_CHANNEL_TABLES], f" for kind {kind!r}")
+    record = as_table("calibration", table.get("calibration", {}))
+    called = str(table.get("name", ""))
+    if "failed" in record and not table.keys() & schema.keys():
+        return _Channel(placeholder(kind), {}, None, record, called)
     values: dict[str, Any] = {}
     for name, key in schema.items():
         if name in table:
@@ -433,7 +516,8 @@ def _channel(table: dict[str, Any], shared: Iterable[str]) -> _Channel:
         KINDS[kind](**values),
         _uncertainty(table, [*schema, "clock_ppm"]),
         Covariance.from_dict(table["covariance"]) if "covariance" in table else None,
-        as_table("calibration", table.get("calibration", {})),
+        record,
+        called,
     )
 
 

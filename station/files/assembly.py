@@ -68,19 +68,7 @@ def by_edge(events: Events, edge: str | None, profile: Profile | None) -> Events
 
 def part_of(profile: Profile, numbers: list[int]) -> Profile:
     """The profile of some of its channels."""
-    parts = [profile.of_channel(number) for number in numbers]
-    if len(parts) == 1:
-        return parts[0]
-    return replace(
-        profile,
-        channels=tuple(part.encoder for part in parts),
-        uncertainties=tuple(own for part in parts for own in part.uncertainties),
-        covariances=tuple(own for part in parts for own in part.covariances),
-        channel_calibrations=tuple(
-            part.calibration for part in parts if profile.channel_calibrations
-        ),
-        mixing=profile.mixing and tuple(profile.mixing[number] for number in numbers),
-    )
+    return profile.of_channel(numbers[0]) if len(numbers) == 1 else profile.of_channels(numbers)
 
 
 def side_by_side(traces: Sequence[Waveform]) -> Waveform:
