@@ -68,7 +68,10 @@ def _of_pandas(table: Any) -> tuple[Any, Any, Any, list[str]]:
     if named := [labels.pop(name) for name in _TIME_COLUMNS if name in labels]:
         time = table[named[0]]
     valid = table[labels.pop("valid")] if "valid" in labels else None
-    kept = [label for name, label in labels.items() if name.rstrip("0123456789") != "sigma"]
+    stems = {label: name.rstrip("0123456789") for name, label in labels.items()}
+    kept = [label for label, stem in stems.items() if stem not in ("sigma", "valid")]
+    if len(own := [label for label, stem in stems.items() if stem == "valid"]) == len(kept):
+        valid = table[own]
     if not kept or any(table[label].dtype.kind in "mM" for label in kept):
         raise ValueError("it needs columns of volts, and times in its index or under time_s")
     return time, table[kept], valid, list(map(str, kept))

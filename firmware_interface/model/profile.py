@@ -314,8 +314,20 @@ class Profile:
     @property
     def calibrated_range(self) -> tuple[float, float] | None:
         """The lowest and highest input of the calibration, in volts, for a board of one channel."""
-        volts = self.calibration.get("input_range")
-        if len(self.channels) > 1 or self.mixing or not isinstance(volts, list) or len(volts) != 2:
+        return None if len(self.channels) > 1 or self.mixing else self.range_of(0)
+
+    def range_of(self, number: int) -> tuple[float, float] | None:
+        """Return the inputs over which a channel was calibrated.
+
+        Args:
+            number: The channel, counted from 0.
+
+        Returns:
+            The lowest and the highest, in volts, or None if the profile does not say.
+        """
+        records = self.channel_calibrations or [self.calibration] * (len(self.channels) == 1)
+        volts = records[number].get("input_range") if records else None
+        if not isinstance(volts, list) or len(volts) != 2:
             return None
         low, high = (as_number("input_range", each) for each in volts)
         return (low, high) if low < high else None

@@ -32,7 +32,8 @@ class Waveform:
     Args:
         time: Seconds, of shape ``(n,)``. Dates count from the midnight before the earliest.
         value: Of shape ``(n,)`` for one signal and ``(n, signals)`` for several.
-        valid: Of shape ``(n,)``; false where the values are not to be trusted. All are if left out.
+        valid: False where the values are not to be trusted: of shape ``(n,)``, or of the shape of
+            ``value``. All are if left out. The attribute is true where every signal is valid.
         names: One for each signal, or none.
         sigma: One standard deviation for each value, or a function that gives them when asked.
         simulated: Whether it is known to come from a simulation. `save` then says so.
@@ -64,18 +65,28 @@ class Waveform:
     ) -> None:
         times, values = np.asarray(as_seconds(time), np.float64), np.asarray(value, np.float64)
         mask = np.ones(times.shape, bool) if valid is None else np.asarray(valid, bool)
-        if times.ndim != 1 or values.ndim > 2 or not values.shape[:1] == mask.shape == times.shape:
+        fits = values.shape[:1] == times.shape and mask.shape in (times.shape, values.shape)
+        if times.ndim != 1 or values.ndim > 2 or not fits:
             raise InputError(
                 f"A waveform has times of shape {times.shape} and values of shape {values.shape}. "
                 "Give one row of values for each time."
             )
         if values.ndim == 2 and values.shape[1] == 1:
-            values = values[:, 0]
-        self.__dict__.update(time=times, value=values, valid=mask, names=tuple(names), _sigma=sigma)
-        self.__dict__.update(simulated=simulated)
+            values, mask = values[:, 0], mask.reshape(times.shape)
+        in_all = mask if mask.ndim == 1 else mask.all(axis=1)
+        self.__dict__.update(time=times, value=values, valid=in_all, names=tuple(names))
+        self.__dict__.update(simulated=simulated, _sigma=sigma, _given_valid=mask)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | ({"_sigma": None} if callable(self.__dict__["_sigma"]) else {})
+
+    @property
+    def valid_by_signal(self) -> Mask:
+        """Which values are to be trusted, in the shape of ``value``."""
+        mask: Mask = self.__dict__["_given_valid"]
+        if mask.shape == self.value.shape:
+            return mask
+        return np.broadcast_to(mask[:, None], self.value.shape)
 
     @property
     def sigma(self) -> Floats | None:
@@ -109,7 +120,7 @@ class Waveform:
         return Waveform(
             np.concatenate([piece.time for piece in pieces]),
             np.concatenate([piece.value for piece in pieces]),
-            np.concatenate([piece.valid for piece in pieces]),
+            np.concatenate([piece.valid_by_signal for piece in pieces]),
             pieces[0].names,
             np.concatenate(sigmas) if known else None,
             any(piece.simulated for piece in pieces),
@@ -123,7 +134,7 @@ class Waveform:
             return None if (whole := self.sigma) is None else whole[part]
 
         sigma = sliced if callable(self.__dict__["_sigma"]) else sliced()
-        rows = self.time[part], self.value[part], self.valid[part]
+        rows = self.time[part], self.value[part], self.valid_by_signal[part]
         return Waveform(*rows, self.names, sigma, self.simulated)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
@@ -166,6 +177,8 @@ class Waveform:
         if (sigma := self._known_sigma) is not None:
             sigmas = sigma.reshape(self.columns.shape).T
             columns += [(f"sigma{n}", each) for n, each in zip(numbers, sigmas, strict=True)]
+        if (own := self.valid_by_signal).ndim == 2 and (own != self.valid[:, None]).any():
+            columns += [(f"valid{n}", each) for n, each in zip(numbers, own.T, strict=True)]
         return [*columns, ("valid", self.valid)]
 
     def to_pandas(self) -> DataFrame:
@@ -173,7 +186,7 @@ class Waveform:
 
         Returns:
             The columns ``time_s``, ``value`` or one for each signal, ``sigma`` if that has been
-            worked out, and ``valid``.
+            worked out, ``valid0``, ``valid1``, ... if the signals differ in that, and ``valid``.
 
         Raises:
             StationError: pandas is not installed.
@@ -222,12 +235,41 @@ class Waveform:
         if simulated == self.simulated:
             return self
         sigma = self.__dict__["_sigma"]
-        return Waveform(self.time, self.value, self.valid, self.names, sigma, simulated)
+        return Waveform(self.time, self.value, self.valid_by_signal, self.names, sigma, simulated)
 
     @property
     def columns(self) -> Floats:
         """The values with shape ``(n, signals)``, also for one signal."""
         return self.value[:, None] if self.value.ndim == 1 else self.value
+
+    def of_signal(self, number: int) -> Waveform:
+        """One signal alone, with its own validity, name and `sigma`.
+
+        Args:
+            number: Its column, counted from 0.
+
+        Returns:
+            A waveform of one signal.
+
+        Raises:
+            InputError: There is no such signal.
+
+        Example:
+            >>> import station
+            >>> both = station.Waveform([0, 1], [[1, 2], [3, 4]], valid=[[1, 0], [1, 0]])
+            >>> both.valid.tolist(), both.of_signal(0).valid.tolist()
+            ([False, False], [True, True])
+        """
+        shape = self.columns.shape
+        if not 0 <= number < shape[1]:
+            raise InputError(f"The waveform has no signal {number}. Pick 0 to {shape[1] - 1}.")
+
+        def own_sigma() -> Floats | None:
+            return None if (whole := self.sigma) is None else whole.reshape(shape)[:, number]
+
+        sigma = own_sigma if callable(self.__dict__["_sigma"]) else own_sigma()
+        rows = self.time, self.columns[:, number], self.valid_by_signal.reshape(shape)[:, number]
+        return Waveform(*rows, self.names[number : number + 1], sigma, self.simulated)
 
     def between(self, start: float, stop: float) -> Waveform:
         """A stretch of time.

@@ -167,10 +167,11 @@ def _good_to(task: Task, head: Events) -> GoodTo | None:
     rate = _JUDGED_RATE * task.bandwidth
     stream = EventStream(replace(task, sigma=True, bounds=False, span=None, rate=rate), head)
     signal = Waveform.concatenate(stream.through([head[: max(count, 2)]]))
-    if signal.sigma is None or not signal.valid.any():
+    valid = signal.valid_by_signal
+    if signal.sigma is None or not valid.any():
         return None
-    volts = float(np.sqrt(np.mean(signal.sigma[signal.valid] ** 2))) or 1e-300
-    size = float(np.sqrt(signal.columns[signal.valid].var(axis=0).mean())) or 1e-300
+    volts = float(np.sqrt(np.mean(signal.sigma[valid] ** 2))) or 1e-300
+    size = float(np.sqrt(np.ma.array(signal.value, mask=~valid).var(axis=0).mean())) or 1e-300
     calibrated = any(task.profile.covariances)
     return GoodTo(volts, 20 * math.log10(size / volts), len(signal) / rate, calibrated)
 

@@ -81,7 +81,7 @@ def side_by_side(traces: Sequence[Waveform]) -> Waveform:
     return Waveform(
         traces[0].time,
         np.column_stack([trace.value for trace in traces]),
-        np.logical_and.reduce([trace.valid for trace in traces]),
+        np.column_stack([trace.valid for trace in traces]),
         [name for trace in traces for name in trace.names],
         np.column_stack(sigmas) if len(sigmas) == len(traces) else None,
     )

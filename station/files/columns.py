@@ -79,7 +79,7 @@ _MEANINGS = {
     r"(ids?|idx|index|indices|no|nr|num(ber)?s?)?"
     r"|(node|cell|unit|electrode|pixel|source)s?(ids?|idx|index|indices|no|nr|num(ber)?s?))",
     "gap": r"gapbefore",
-    "valid": r"valid",
+    "valid": r"valid(\d*|bysignal)",
     "sigma": r"sigma\d*",
     "value": r"(value|signal|source|input|output)s?\d*|voltage|ampl(itude)?",
 }

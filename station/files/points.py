@@ -77,8 +77,13 @@ def _points(table: Table, channel: Choice, unit: str | float | None) -> Waveform
             f"from {table.place(int(known.argmin()))}."
         )
     order = np.flatnonzero(known)[np.argsort(seconds[known], kind="stable")]
-    flags = stated_validity(table)
-    valid = valid_at(time.values[order], table.comments) if flags is None else flags[order]
+    valid = np.ones((len(order), len(names)), bool)
+    for column, number in enumerate(map(list(signals).index, names)):
+        flags = stated_validity(table, number)
+        own = (
+            valid_at(time.values[order], table.comments, number) if flags is None else flags[order]
+        )
+        valid[:, column] = True if own is None else own
     return Waveform(seconds[order], values[order], valid, names, simulated=table.is_simulated)
 
 

@@ -8,14 +8,21 @@ import re
 import numpy as np
 
 from firmware_interface.model import Floats, Ints, Mask
-from firmware_interface.support.writing.marks import NOT_VALID
+from firmware_interface.support.writing.marks import IN_SIGNALS, NOT_VALID
 
-_MARK = re.compile(rf"(?i){NOT_VALID} (from|to) (-?\d+(?:\.\d+)?(?:e[+-]\d+)?) (?:s|samples)\b")
+_MARK = re.compile(
+    rf"(?i){NOT_VALID} (from|to) (-?\d+(?:\.\d+)?(?:e[+-]\d+)?) (?:s|samples)\b"
+    rf"(?: {IN_SIGNALS}((?: \d+)+))?"
+)
 
 
-def valid_at(places: Floats | Ints, remarks: str) -> Mask | None:
-    """Which of the rising ``places`` lie outside the stretches that ``remarks`` mark, if any do."""
-    marks = _MARK.findall(remarks)
+def valid_at(places: Floats | Ints, remarks: str, signal: int) -> Mask | None:
+    """Which of the rising ``places`` lie outside what ``remarks`` mark in a signal, if any do."""
+    marks = [
+        (side, place)
+        for side, place, signals in _MARK.findall(remarks)
+        if not signals or str(signal) in signals.split()
+    ]
     if not marks or places.dtype.kind not in "if":
         return None
     places = places.astype(float, copy=False)  # or each search would convert them all again

@@ -161,7 +161,7 @@ def _table(
             len(part) > 1
             and not timed
             and all(map(is_binary, part))
-            and label_of(name).meaning != "value"
+            and label_of(name).meaning not in ("value", "valid")
         ):
             raise InputError(
                 f"{f'{name!r} is ' if len(group) > 1 else 'It is '}a matrix of 0 and 1 (bins or "
@@ -184,6 +184,8 @@ def _columns(name: str, matrix: NDArray[Any], texts: list[Any], alone: bool) -> 
     matrix = matrix.astype(np.int64 if is_exact else float, copy=False)
     if count == 1 and name != "value":
         return [Column(label, matrix[:, 0])]
+    if label.meaning == "valid":
+        return [Column(Label.parse(f"valid{n}"), own) for n, own in enumerate(matrix.T)]
     usual = [name] if count == 1 else [f"{name}[{n}]" if name else str(n) for n in range(count)]
     names = next((own for own in texts if len(own) == count), usual)
     stem = "value" if label.meaning in ("value", *OF_EVENTS) else ""

@@ -124,8 +124,8 @@ def tone_of(scene: Scene, start: float, stop: float, expected: bool) -> ToneFigu
 
 def _signal(scene: Scene, start: float, stop: float) -> Waveform:
     assert scene.limit is not None
-    part = scene.limit.between(start, stop)
-    return Waveform(part.time * scene.scale, part.columns[:, shown_sources(scene)[0]], part.valid)
+    part = scene.limit.between(start, stop).of_signal(shown_sources(scene)[0])
+    return Waveform(part.time * scene.scale, part.value, part.valid)
 
 
 def _with_spectrum(found: Analysis, scene: Scene, expects_tone: bool) -> Analysis:
@@ -145,7 +145,7 @@ def _kind_of(events: Events) -> str | None:
 
 def _sigma(frame: ScreenFrame) -> tuple[Polyline, ...]:
     scene = frame.scene
-    if not (scene and scene.limit and scene.bandwidth and scene.limit.valid.any()):
+    if not (scene and scene.limit and scene.bandwidth and scene.limit.valid_by_signal.any()):
         return ()
     if 2 * scene.bandwidth * frame.span > _SIGMA_PERIODS or not (sigma := scene.sigma):
         return ()
@@ -156,7 +156,7 @@ def _sigma(frame: ScreenFrame) -> tuple[Polyline, ...]:
 def _with_convergence(found: Analysis, scene: Scene) -> Analysis:
     count = next(most for most in (20, 50, MAX_ITERATIONS) if most >= scene.view.iterations)
     steps = scene.iterates(count, every=True)
-    if not (steps and scene.limit and scene.limit.valid.any() and scene.diagnosis):
+    if not (steps and scene.limit and scene.limit.valid_by_signal.any() and scene.diagnosis):
         return found
     if errors := scene.errors([scene.limit, *(estimate for estimate, _ in steps)]):
         snrs = [scene.snr(error, shown_sources(scene)) for error in errors]

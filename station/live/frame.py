@@ -142,14 +142,16 @@ def compose(scene: Scene, centre: float, span: float, channels: int) -> ScreenFr
         Quality(scene.snr(error, shown), None, scene.is_limited_by_reference(error, shown))
         for error in errors
     ]
-    if not errors and scene.limit.valid.any():
+    valid = scene.limit.valid_by_signal.reshape(scene.limit.columns.shape)[:, shown].all(axis=1)
+    if not errors and valid.any():
         qualities = [
             Quality(residual=20 * math.log10(size) if size else None) for size in residuals
         ]
     limit, iterate, *_ = *qualities, Quality(), Quality()
+    spans = Waveform(scene.limit.time, scene.limit.time, valid).invalid_spans()
     # No figure takes anything between a valid sample and one that is not.
     step = 0.999 * float(np.ptp(scene.limit.time[:2])) if scene.limit else 0.0
-    doubted = [(a - step, b + step) for a, b in scene.limit.invalid_spans() if a <= scene.final]
+    doubted = [(a - step, b + step) for a, b in spans if a <= scene.final]
     newest = [(scene.final, scene.stop)] if scene.final < scene.stop else []
     frame = replace(
         frame,

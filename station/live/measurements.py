@@ -86,12 +86,12 @@ def signals_of(frame: ScreenFrame, stored: Waveform | None = None) -> dict[str, 
     plotted = {"Limit": scene.limit, "Input": scene.input, "Iterate": frame.estimate}
     if scene.input and scene.limit:
         (error,) = scene.errors([scene.limit])
-        plotted["Error"] = Waveform(scene.input.time, error, np.isfinite(error).all(axis=1))
+        plotted["Error"] = Waveform(scene.input.time, error, np.isfinite(error))
     for number in shown_sources(scene):
         suffix = f", source {number}" if scene.sources > 1 else ""
         for name, own in plotted.items():
             if own:
-                signals[name + suffix] = Waveform(own.time, own.columns[:, number], own.valid)
+                signals[name + suffix] = own.of_signal(number)
     if stored:
         shifted = Waveform(stored.time + frame.centre, stored.value, stored.valid)
         for name, first in list(signals.items())[:1]:

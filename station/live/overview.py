@@ -170,7 +170,12 @@ class Overview:
         events = events_between(scene.events, scene.start, scene.stop)
         middle = (scene.start + scene.stop) / 2
         point = TrendPoint(self._before + middle, rate=event_rate(events, scene.scale))
-        if not (scene.limit and scene.diagnosis and scene.bandwidth and scene.limit.valid.any()):
+        if not (
+            scene.limit
+            and scene.diagnosis
+            and scene.bandwidth
+            and scene.limit.valid_by_signal.any()
+        ):
             return point
         if scene.diagnosis.residual:
             point = replace(point, residual=20 * math.log10(scene.diagnosis.residual))

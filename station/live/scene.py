@@ -117,7 +117,7 @@ class Scene:
         """The limit's error bars. They cost about ten reconstructions."""
         if not (self.limit and self._solved and self._solved.sigma is not None):
             return None
-        return Waveform(self.limit.time, self._solved.sigma, self.limit.valid)
+        return Waveform(self.limit.time, self._solved.sigma, self.limit.valid_by_signal)
 
     @cached_property
     def recorded_input(self) -> Waveform | None:
@@ -129,7 +129,7 @@ class Scene:
             step = max(count // len(self.limit), 1) if self.limit else 1
             near = around(reference, self.start, self.stop, step)
             delay = self.dataset.reference.delay if self.dataset.reference else 0.0
-            return Waveform(near.time - delay, near.value, near.valid, near.names)
+            return Waveform(near.time - delay, near.value, near.valid_by_signal, near.names)
         return None
 
     @cached_property
@@ -159,7 +159,7 @@ class Scene:
             self._require_few_events(method)
         relaxation = None if method == "cg" else self.view.relaxation
         return [
-            (Waveform(limit.time, step.value, limit.valid), step.diagnosis.residual)
+            (Waveform(limit.time, step.value, limit.valid_by_signal), step.diagnosis.residual)
             for step in self._solved.iterates(method, count, relaxation, every=every)
         ]
 
@@ -171,9 +171,10 @@ class Scene:
         values = np.hstack([estimate.columns for estimate in estimates])
         if known.time is not limit.time:
             values = Waveform(limit.time, values).at(known.time).reshape(len(known), -1)
-        valid = known.valid & (np.interp(known.time, limit.time, limit.valid) == 1)
-        values[~valid] = np.nan
-        return [estimate - known.columns for estimate in np.hsplit(values, len(estimates))]
+        own = limit.valid_by_signal.reshape(limit.columns.shape).T
+        valid = np.transpose([np.interp(known.time, limit.time, each) == 1 for each in own])
+        target = np.where(valid & known.valid[:, None], known.columns, np.nan)
+        return [estimate - target for estimate in np.hsplit(values, len(estimates))]
 
     def snr(self, error: Floats, sources: list[int]) -> float | None:
         """In dB, from `start` to `final`; None if there is nothing to compare there."""
@@ -225,7 +226,8 @@ class Scene:
         self.notice = next(iter(self.diagnosis.warnings), "")
         # A span may reach beyond the record, where the values only continue the last ones.
         limit, (first, last) = self._on_the_boards_clock(self._solved), self.events.times[[0, -1]]
-        valid = limit.valid & (first <= limit.time) & (limit.time <= last)
+        valid = limit.valid_by_signal.copy()
+        valid[(limit.time < first) | (limit.time > last)] = False
         self.limit = Waveform(limit.time, limit.value, valid)
         edge = _PROVISIONAL / (2 * bandwidth)
         broken = self.events.gaps or self.start < first + edge or self.stop > last - edge
@@ -239,14 +241,15 @@ class Scene:
         """The few samples at a gap or an end rule any figure there, and vary with the span."""
         assert self.limit is not None and self._solved is not None
         if whole:
-            time, value, valid = self._solved.time, self.limit.value.copy(), self.limit.valid.copy()
+            time, value = self._solved.time, self.limit.value.copy()
+            valid = self.limit.valid_by_signal.copy()
             part = whole.between(time[0], np.nextafter(time[-1], math.inf))
             places = np.searchsorted(time, part.time)
-            value[places], valid[places] = part.value, part.valid
+            value[places], valid[places] = part.value, part.valid_by_signal
             self.limit = Waveform(self.limit.time, value, valid)
 
     def _on_the_boards_clock(self, signal: Waveform) -> Waveform:
-        return Waveform(signal.time / self.scale, signal.value, signal.valid)
+        return Waveform(signal.time / self.scale, signal.value, signal.valid_by_signal)
 
     def _require_few_events(self, method: str) -> None:
         count = len(events_between(self.events, self.start, self.stop))
@@ -266,7 +269,7 @@ def _whole(store: EventStore, profile: Profile, bandwidth: float, rate: float) -
     with suppress(InputError):
         events = store.between(first, np.nextafter(last, math.inf), profile).events
         found = reconstruct(events, profile, rate=rate, bandwidth=bandwidth, quiet=True)
-        return Waveform(found.time, found.value, found.valid)
+        return Waveform(found.time, found.value, found.valid_by_signal)
     return None
 
 

@@ -10,15 +10,57 @@ through it is continued. A value depends only on the samples within `reach` of i
 nearest whole window, so a span or a stream with that much context agrees with the whole record.
 """
 
+from __future__ import annotations
+
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from firmware_interface.model import Floats
+from station.reconstruction.mixing import unmixing
 
 _BETA = 10.0  # of Kaiser's window: it lets under 1e-4 through beyond its main lobe
 _CYCLES = 3.4  # of the corner in the window, which puts the main lobe's end at the corner
 _PADDING = 32  # samples to each side, of the integral's short filter
+
+
+@dataclass(frozen=True, eq=False)
+class Couplings:
+    """What the capacitors of a board's channels do to its sources.
+
+    Attributes:
+        lost: The sources lack ``2π ∫ lost @ (seen - centres)``. In Hz.
+        corners: For each source, that of the channel with a capacitor that tells most of it, or 0.
+        centres: For each source, in volts.
+    """
+
+    lost: Floats
+    corners: Floats
+    centres: Floats
+
+    @classmethod
+    def of(cls, mixing: Floats, corners: Floats, centres: Floats) -> Couplings:
+        """From each channel's corner and centre."""
+        inverse = unmixing(mixing)
+        says = np.abs(inverse) * (corners > 0)
+        heard = says.max(axis=1) > 1e-9 * np.abs(inverse).max(axis=1)
+        own = np.where(heard, corners[says.argmax(axis=1)], 0.0)
+        return cls(inverse * corners @ mixing, own, inverse @ centres)
+
+    def undone(self, seen: Floats, source: int, rate: float) -> Floats:
+        """Return one source, from even samples of what the capacitors left of them all."""
+        corner, centre = float(self.corners[source]), float(self.centres[source])
+        if len(seen) < 3:
+            return seen[:, source]
+        heard = np.flatnonzero(self.lost[source])
+        lost = (seen[:, heard] - self.centres[heard]) @ self.lost[source, heard]
+        added = 2 * np.pi * _integral(lost) / rate
+        # All that a short record can hold of a signal lies above the corner, and must stay. So must
+        # all of a source that meets a capacitor only through crosstalk.
+        if _is_short(len(seen), rate, corner) or self.lost[source, source] < corner / 2:
+            return seen[:, source] + without_the_slowest(added, rate, corner)
+        return centre + without_the_slowest(seen[:, source] - centre + added, rate, corner)
 
 
 def reach(corner: float, rate: float) -> float:
@@ -26,22 +68,10 @@ def reach(corner: float, rate: float) -> float:
     return _CYCLES / corner / 2 + (_PADDING + 2) / rate
 
 
-def uncoupled(seen: Floats, rate: float, corner: float, centre: float) -> Floats:
-    """Return the input, from even samples of what the capacitor left of it about ``centre``."""
-    if len(seen) < 3:
-        return seen
-    swing = seen - centre
-    added = 2 * np.pi * corner * _integral(swing) / rate
-    if _is_short(len(seen), rate, corner):
-        # All that so short a record can hold of a signal lies above the corner, and must stay.
-        return seen + without_the_slowest(added, rate, corner)
-    return centre + without_the_slowest(swing + added, rate, corner)
-
-
 def uncoupled_sigma(
     sigma: Floats, seen: Floats, rate: float, corner: float, bandwidth: float
 ) -> Floats:
-    """Return the error bars of `uncoupled`, since the integral carries each error some way on."""
+    """Return the error bars of a source, since the integral carries each error some way on."""
     from scipy.signal import oaconvolve
 
     if len(seen) < 3:

@@ -12,7 +12,7 @@ from firmware_interface.model import Waveform
 from firmware_interface.support.errors import InputError
 from station.reconstruction.decoders import DECODERS
 from station.reconstruction.decoders.base import Channels, Piece
-from station.reconstruction.decoders.findings import JobFindings
+from station.reconstruction.decoders.findings import GroupFindings
 from station.reconstruction.decoders.uncoupling import Uncoupler
 from station.reconstruction.diagnosis import Diagnosis, Survey
 from station.reconstruction.engine.misfit import Misfit
@@ -42,9 +42,7 @@ class Decoding:
         """End the record, and give the rest of the output."""
         yield from self._waveforms(self.decoder.flush())
         if self._uncoupler and (rest := self._uncoupler.flush()):
-            nothing = JobFindings(
-                misfits=[Misfit()] * len(self.task.groups), bounds=rest.findings.bounds
-            )
+            nothing = [GroupFindings()] * len(self.task.groups)
             yield self.waveform(replace(rest, findings=nothing, misfit=Misfit()))
 
     def _waveforms(self, pieces: Iterator[Piece]) -> Iterator[Waveform]:
@@ -55,7 +53,7 @@ class Decoding:
         time = np.arange(piece.first, piece.first + len(piece.valid), dtype=np.float64)
         time /= self.task.rate
         waveform = Waveform(time, piece.value, piece.valid, sigma=piece.sigma)
-        self._survey.see(piece.findings, piece.misfit, waveform)
+        self._survey.see(piece, waveform)
         return waveform
 
     def diagnosis(self) -> Diagnosis:
@@ -67,7 +65,7 @@ class Decoding:
 
     def require_samples(self) -> None:
         """Refuse a whole record that has been flushed, and gave no sample."""
-        if not (self.task.span or self._survey.counts.total()):
+        if not (self.task.span or self._survey.has_samples):
             raise InputError(
                 "The events give no sample: there are too few, or the profile's refractory time "
                 "or delay is longer than their intervals. Check the record and the profile."

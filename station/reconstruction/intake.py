@@ -26,8 +26,15 @@ class Intake:
     def __init__(self, task: Task, opening: Events) -> None:
         assert task.profile
         profile = replace(task.profile, bandwidth=task.bandwidth)
-        for encoder in profile.channels:
-            require_polarity(opening, encoder)
+        self._failed = profile.failures
+        if len(self._failed) == len(profile.channels):
+            raise InputError(
+                f"The profile's calibration failed ({self._failed[0]}), so it cannot decode. "
+                "Pick another channel, or calibrate again."
+            )
+        for number, encoder in enumerate(profile.channels):
+            if number not in self._failed:
+                require_polarity(opening, encoder)
         self._scale, self._signed = profile.clock_scale, opening.polarity is not None
         self._completer = Completer(profile, first_edge=task.first_edge)
         self._waiting: list[list[Events]] = [[] for _ in profile.channels]
@@ -54,8 +61,9 @@ class Intake:
                         f"{self.latest:.12g} s. Push the events of all channels in time order."
                     )
                 latest_of[number] = int(part.ticks[-1]) * tick
-        for waiting, part in zip(self._waiting, parts, strict=True):
-            waiting.append(part)
+        for number, (waiting, part) in enumerate(zip(self._waiting, parts, strict=True)):
+            # With no values for its circuit, a channel's events say nothing of its input.
+            waiting.append(part[:0] if number in self._failed else part)
         self._latest_of = latest_of
         if len(events) and max(latest_of) >= self.latest:
             self._last, self.latest = events, max(latest_of)

@@ -1,13 +1,14 @@
 """Which channels have to be decoded together, and how their sources follow."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from firmware_interface.model import Floats
+from firmware_interface.model import Floats, Ints
 
-_UNRELATED = 1e-9
+_UNRELATED, _ROUNDING = 1e-9, 1e-14
+_FAINT = 3e-4  # of a source: an error 70 dB under it is always tolerated
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,13 @@ class Group:
     channels: tuple[int, ...]
     gains: Floats  # orthonormal columns
     to_sources: Floats
+    sources: Ints  # those that are not valid where these channels fail
+
+    @cached_property
+    def heard(self) -> Ints:
+        """The sources to which these channels add anything."""
+        strengths = np.abs(self.to_sources).max(axis=1)
+        return np.flatnonzero(strengths > _ROUNDING * strengths.max())
 
 
 def unmixing(mixing: Floats) -> Floats:
@@ -45,9 +53,11 @@ def groups_of(mixing: Floats) -> tuple[Group, ...]:
 def _groups_of(rows: tuple[tuple[float, ...], ...]) -> tuple[Group, ...]:
     mixing = np.array(rows)
     inverse = unmixing(mixing)
-    groups = []
+    groups, whole = [], np.linalg.norm(inverse, axis=1)
     for members in linked_channels(mixing):
         strengths, directions = np.linalg.eigh(mixing[members] @ inverse[:, members])
         gains = np.ascontiguousarray(directions[:, strengths > 0.5])
-        groups.append(Group(tuple(members), gains, inverse[:, members] @ gains))
+        to_sources = inverse[:, members] @ gains
+        sources = np.flatnonzero(np.linalg.norm(to_sources, axis=1) > _FAINT * whole)
+        groups.append(Group(tuple(members), gains, to_sources, sources))
     return tuple(groups)

@@ -49,7 +49,7 @@ class Reconstruction(Waveform):
         self, waveform: Waveform, diagnosis: Diagnosis, record: CompletedRecord | None = None
     ) -> None:
         sigma = partial(record.sigma_of, waveform.value) if record else vars(waveform)["_sigma"]
-        rows = waveform.time, waveform.value, waveform.valid
+        rows = waveform.time, waveform.value, waveform.valid_by_signal
         super().__init__(*rows, waveform.names, sigma, (record or waveform).simulated)
         self.__dict__.update(diagnosis=diagnosis, _record=record)
 
@@ -210,11 +210,16 @@ class CompletedRecord:
         """Gather the output, which is copied while later jobs run."""
         task = decoding.task
         count, sources = len(task.outputs_between(*self._output_span)), task.mixing.shape[1]
-        time, value, valid = np.empty(count), np.empty((count, sources)), np.empty(count, bool)
+        time, value, valid = (
+            np.empty(count),
+            np.empty((count, sources)),
+            np.empty((count, sources), bool),
+        )
         sigma, done = np.empty((count, sources)) if task.sigma else None, 0
         for piece in _pushed_and_flushed(decoding, self.channels, self.last):
             part, done = slice(done, done + len(piece)), done + len(piece)
-            time[part], value[part], valid[part] = piece.time, piece.columns, piece.valid
+            time[part], value[part] = piece.time, piece.columns
+            valid[part] = piece.valid_by_signal.reshape(piece.columns.shape)
             if sigma is not None and piece.sigma is not None:
                 sigma[part] = piece.sigma.reshape(piece.columns.shape)
             progress(done / max(count, 1), "Reconstructing")

@@ -12,8 +12,9 @@ from firmware_interface.model import Floats, Profile
 from firmware_interface.support.errors import InputError
 from station.reconstruction import coupling
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
+from station.reconstruction.engine.front_ends import FrontEnd
 from station.reconstruction.methods import Settings
-from station.reconstruction.mixing import Group, groups_of, unmixing
+from station.reconstruction.mixing import Group, groups_of
 
 FADE = 8  # cells to each side of their border, over which two jobs are cross-faded
 
@@ -80,29 +81,28 @@ class Task:
         """Whether the samples are level crossings, whose first estimate is a staircase."""
         return self.points and self.profile is not None
 
-    def lag_of(self, group: Group) -> float:
-        """The time constant of the filter before a group's channels, if they have the same."""
-        lags = {self.profile.channels[n].input_lag if self.profile else 0 for n in group.channels}
-        return lags.pop() if len(lags) == 1 else 0.0
+    def front_end(self, group: Group) -> FrontEnd:
+        """The filter behind which a group's signal is solved for, and which is then undone."""
+        if not self.profile:
+            return FrontEnd()
+        return FrontEnd.between([FrontEnd.of(self.profile.channels[n]) for n in group.channels])
 
     @cached_property
-    def couplings(self) -> tuple[tuple[float, float], ...]:
-        """Each source's corner in Hz and its centre in volts; none if there is no capacitor."""
+    def couplings(self) -> coupling.Couplings | None:
+        """The sources' coupling capacitors, if any channel has one."""
         if not (self.profile and any(each.input_corner for each in self.profile.channels)):
-            return ()
-        inverse = unmixing(self.mixing)
-        own = np.array([each.input_corner for each in self.profile.channels])
-        heard = [own[np.abs(row) > 1e-9 * np.abs(row).max()] for row in inverse]
-        # A source whose channels have different corners cannot be undone after the decoder.
-        corners = [float(c[0]) if len(set(c)) == 1 else 0.0 for c in heard]
-        centres = inverse @ [each.input_centre for each in self.profile.channels]
-        return tuple(zip(corners, centres.tolist(), strict=True))
+            return None
+        corners = np.zeros(len(self.mixing))
+        for group in self.groups:
+            corners[list(group.channels)] = self.front_end(group).corner
+        centres = np.array([each.input_centre for each in self.profile.channels])
+        return coupling.Couplings.of(self.mixing, corners, centres) if corners.any() else None
 
     @property
     def coupling_reach(self) -> float:
         """The seconds of context that undoing the capacitors needs to each side."""
-        reaches = (coupling.reach(corner, self.rate) for corner, _ in self.couplings if corner)
-        return max(reaches, default=0.0)
+        corners = self.couplings.corners.tolist() if self.couplings else []
+        return max((coupling.reach(each, self.rate) for each in corners if each), default=0.0)
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 SIMULATED = "simulated data, not a measurement"
 NOT_VALID = "not valid"
+IN_SIGNALS = "in signals"  # before the numbers of those that a mark is about, unless it is all
 START = "start_s="  # in a WAV, which has no other place for the first sample's time
 
 
@@ -15,22 +16,26 @@ class Marker:
 
     def __init__(self, unit: str) -> None:
         self._unit = unit
-        self._open: float | None = None  # the last place so far, if it is not valid
+        self._last_place, self._last_valid = 0.0, np.ones(1, bool)
 
     def marks(self, places: NDArray[Any], valid: NDArray[np.bool_]) -> list[tuple[int, str]]:
-        """Each mark, with the row that it stands before."""
+        """Each mark, with the row that it stands before. ``valid`` has a column a signal."""
         marks = []
-        for row in np.flatnonzero(np.diff(valid, prepend=self._open is None)).tolist():
-            if valid[row]:
-                marks.append((row, self._mark("to", places[row - 1].item() if row else self._open)))
-            else:
-                marks.append((row, self._mark("from", places[row].item())))
-        self._open = None if valid[-1] else places[-1].item()
+        before = np.broadcast_to(self._last_valid, valid[:1].shape)
+        changes = np.diff(valid, axis=0, prepend=before)
+        for row in np.unique(np.flatnonzero(changes) // valid.shape[1]).tolist():
+            previous = places[row - 1].item() if row else self._last_place
+            ends = self._mark("to", previous, changes[row] & valid[row])
+            starts = self._mark("from", places[row].item(), changes[row] & ~valid[row])
+            marks += [(row, mark) for mark in ends + starts]
+        self._last_place, self._last_valid = places[-1].item(), valid[-1].copy()
         return marks
 
     def closing(self) -> list[str]:
         """The mark after the last row, if it needs one."""
-        return [] if self._open is None else [self._mark("to", self._open)]
+        return self._mark("to", self._last_place, ~self._last_valid)
 
-    def _mark(self, side: str, place: float | None) -> str:
-        return f"{NOT_VALID} {side} {place!r} {self._unit}"
+    def _mark(self, side: str, place: float, signals: NDArray[np.bool_]) -> list[str]:
+        numbers = " ".join(map(str, np.flatnonzero(signals).tolist()))
+        which = "" if signals.all() else f" {IN_SIGNALS} {numbers}"
+        return [f"{NOT_VALID} {side} {place!r} {self._unit}{which}"] if numbers else []

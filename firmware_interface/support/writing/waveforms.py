@@ -45,6 +45,8 @@ class SampleColumns(Protocol):
     @property
     def valid(self) -> NDArray[np.bool_]: ...
     @property
+    def valid_by_signal(self) -> NDArray[np.bool_]: ...
+    @property
     def sigma(self) -> NDArray[np.float64] | None: ...
     @property
     def names(self) -> tuple[str, ...]: ...
@@ -137,7 +139,7 @@ def _csv_writer(file: BinaryIO, simulated: bool, sigma: bool) -> Iterator[Write]
         if sigma:
             columns.extend(_sigma_of(piece).reshape(-1, count).T)
         pattern, start = ",".join(["%r"] * len(columns)), 0
-        for row, mark in marker.marks(piece.time, piece.valid):
+        for row, mark in marker.marks(piece.time, piece.valid_by_signal.reshape(-1, count)):
             write_rows(file, pattern, [column[start:row] for column in columns])
             file.write(f"# {mark}\n".encode())
             start = row
@@ -155,6 +157,8 @@ def _arrays_writer(file: BinaryIO, suffix: str, simulated: bool, sigma: bool) ->
         nonlocal names
         names = piece.names
         add({"time": piece.time, "value": piece.value, "valid": piece.valid})
+        if piece.value.ndim > 1:
+            add({"valid_by_signal": piece.valid_by_signal})
         if sigma:
             add({"sigma": _sigma_of(piece)})
 
@@ -206,7 +210,8 @@ def _wav_writer(file: BinaryIO, rate: float | None, simulated: bool) -> Iterator
         numbers = np.arange(frames, frames + len(piece))
         if not np.abs((piece.time - start) * hertz - numbers).max() <= _EVEN:
             raise _uneven()
-        marks.extend(mark for _, mark in marker.marks(numbers, piece.valid))
+        valid = piece.valid_by_signal.reshape(-1, channels)
+        marks.extend(mark for _, mark in marker.marks(numbers, valid))
         frames += len(piece)
         peak = max(peak, float(np.fmax.reduce(np.abs(piece.value), axis=None)))
         file.write(piece.value.astype("<f8", copy=False).tobytes())

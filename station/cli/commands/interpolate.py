@@ -80,7 +80,7 @@ def command(
         initial=files.load_second(initial).waveform() if initial else None,
         errors=spread,
     )
-    named = Waveform(result.time, result.value, result.valid, names, lambda: result.sigma)
+    named = Waveform(result.time, result.value, result.valid_by_signal, names, lambda: result.sigma)
     files.write_waveform(output, named.marked(given.simulated), rate=rate, sigma=sigma)
     note_result(output, _SORT)
     print_reconstruction(

@@ -64,9 +64,8 @@ def read(path: Path, options: Options) -> Contents:
     contents = Contents("WAV", simulated=SIMULATED in remark)
     source = "--sample-rate" if options.sample_rate else "the header"
     contents.explain(f"samples at {format_si(rate, 'Hz')}, by {source}", "full scale is 1 V")
-    valid = valid_at(numbers, remark)
     for number, column in enumerate(values.T):
-        contents.add_trace(str(number), time, column, valid)
+        contents.add_trace(str(number), time, column, valid_at(numbers, remark, number))
     return contents
 
 

@@ -254,7 +254,7 @@ def _heads_more_times(label: Label, first: Label) -> bool:
 
 def _rows_with(table: Table, time: Column, signals: list[Column]) -> Table:
     """A group's columns, without the rows that only other groups fill."""
-    columns, valid = [time, *signals], table.meaning("valid")
+    columns = [time, *signals]
     used = (
         np.array([bool(cell.strip()) for cell in time.values])
         if time.is_text
@@ -264,8 +264,8 @@ def _rows_with(table: Table, time: Column, signals: list[Column]) -> Table:
         used |= np.any([~np.isnan(own.values) for own in signals], axis=0)
     if not signals:  # an empty cell within a list of events may be a lost one
         used[used.argmax() : len(used) - used[::-1].argmax()] = True
-    if valid and signals:
-        columns.append(valid)
+    if signals:
+        columns += [own for own in table.columns if own.label.meaning == "valid"]
     if used.all():
         return replace(table, columns=columns)
     rows = np.flatnonzero(used)
@@ -301,11 +301,9 @@ def _add_signals(
     if pins != signals and not table.is_logic:
         # Among analog channels, one that stays at zero is analog too.
         pins = [own for own in pins if np.any(own.values == 1)]
-    if (valid := stated_validity(table)) is None:
-        valid = valid_at(table.columns[0].values, table.comments)
     time = axis.seconds if pins == signals else _evened(axis, table.columns[0], period)
     contents.explain(axis.source)
-    for column in signals:
+    for number, column in enumerate(signals):
         name = column.label.name or str(len(contents.pins) + len(contents.traces) + 1)
         if column in pins:
             states = np.nan_to_num(column.values, nan=UNKNOWN).astype(np.int8)
@@ -314,6 +312,8 @@ def _add_signals(
             _require_readable_unit(column.label)
             rows = _own_rows(column, signals)
             sigma = sigmas[column].in_si[rows] if column in sigmas else None
+            if (valid := stated_validity(table, number)) is None:
+                valid = valid_at(table.columns[0].values, table.comments, number)
             own_valid = None if valid is None else valid[rows]
             contents.add_trace(name, time[rows], column.in_si[rows], own_valid, sigma)
             contents.explain(scale=scale_in_words(column.label.unit or column.label.other_unit))

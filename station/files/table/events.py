@@ -13,7 +13,7 @@ from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.model.order import RESTART_ADVICE, starts_again
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import UNREADABLE
-from station.files.columns import Column, Table
+from station.files.columns import Column, Table, plain
 from station.files.contents import MAX_ADDRESSES, Contents, require_within
 from station.files.table.text import quoted
 from station.files.table.times import TimeAxis
@@ -122,9 +122,11 @@ def is_polarity(column: Column) -> bool:
     return bool(np.all(np.abs(column.values) == 1))
 
 
-def stated_validity(table: Table) -> Mask | None:
-    """Return which rows a column ``valid`` calls so, if there is such a column."""
-    flags = _coded(table, table.meaning("valid"), _FLAGS, "1 for a valid row, and otherwise 0")
+def stated_validity(table: Table, signal: int | None = None) -> Mask | None:
+    """Return which rows a column calls valid: a signal's own, such as ``valid0``, or ``valid``."""
+    columns = {plain(own.label.stem): own for own in table.columns if own.label.meaning == "valid"}
+    column = columns.get(f"valid{signal}", columns.get("valid"))
+    flags = _coded(table, column, _FLAGS, "1 for a valid row, and otherwise 0")
     return None if flags is None else flags == 1
 
 

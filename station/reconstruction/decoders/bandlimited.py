@@ -27,7 +27,7 @@ class BandlimitedDecoder(TiledDecoder):
         if solution is self.solution and self._is_short_and_sparse() and _is_exact(solution):
             piece = paper.last_iterate(solution, Settings("pinv"))
         if self.task.bounds:
-            return replace(piece, findings=replace(piece.findings, bounds=paper.bounds(solution)))
+            return replace(piece, bounds=paper.bounds(solution))
         return piece
 
     def _is_short_and_sparse(self) -> bool:

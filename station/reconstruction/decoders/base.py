@@ -9,7 +9,8 @@ from fractions import Fraction
 from typing import ClassVar, Self
 
 from firmware_interface.model import Events, Floats, Mask, Samples
-from station.reconstruction.decoders.findings import JobFindings
+from station.reconstruction.decoders.findings import GroupFindings
+from station.reconstruction.dense import Bounds
 from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.task import Task
 
@@ -21,8 +22,9 @@ class Piece:
     """Output samples from number ``first`` on.
 
     Attributes:
-        value: A column for each source, as ``sigma`` has if it was asked for.
+        value: A column for each source, as ``valid`` has, and ``sigma`` if it was asked for.
         misfit: That of ``value``, which for an iterate is larger than the limit's.
+        findings: For each group of channels.
     """
 
     first: int
@@ -30,7 +32,8 @@ class Piece:
     valid: Mask
     sigma: Floats | None
     misfit: Misfit
-    findings: JobFindings
+    findings: Sequence[GroupFindings]
+    bounds: Bounds | None = None
 
     def __getitem__(self, part: slice) -> Piece:
         sigma = None if self.sigma is None else self.sigma[part]

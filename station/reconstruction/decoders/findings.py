@@ -1,21 +1,20 @@
-"""What a decoder saw in a part of the record, from which the diagnosis is made."""
+"""What a decoder saw of a group of channels in a part of the record, for the diagnosis."""
 
 import math
 from dataclasses import dataclass, field
 
-from station.reconstruction.dense import Bounds
 from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.engine.stretch import Span
 from station.reconstruction.repair.glitches import Glitch
 
 
 @dataclass
-class JobFindings:
+class GroupFindings:
     """Times are in seconds.
 
     Attributes:
         counts: Each channel's samples.
-        misfits: For each group of channels, that of the limit.
+        misfit: That of the limit.
         losses: Where events are known to be lost.
         untried: Where the calibration's own error makes the values not valid.
         longest: The longest time without a sample on any channel.
@@ -25,7 +24,7 @@ class JobFindings:
     """
 
     counts: dict[int, int] = field(default_factory=dict)
-    misfits: list[Misfit] = field(default_factory=list)
+    misfit: Misfit = field(default_factory=Misfit)
     losses: list[Span] = field(default_factory=list)
     untried: list[Span] = field(default_factory=list)
     glitches: list[Glitch] = field(default_factory=list)
@@ -33,4 +32,3 @@ class JobFindings:
     skipped: int = 0
     ambiguous: float = math.inf
     assumed: bool = False
-    bounds: Bounds | None = None

@@ -36,6 +36,10 @@ class GroupLimit:
     limit: Limit
     glitches: list[Glitch]
 
+    @property
+    def is_silent(self) -> bool:
+        return not any(len(track.around) for track in self.given.tracks)
+
 
 @dataclass(frozen=True)
 class Job:

@@ -49,7 +49,7 @@ class PocsDecoder(TiledDecoder):
     def output(self, solution: SolvedJob) -> Piece:
         piece = last_iterate(solution, self.task.method, whole=solution is self.solution)
         if self.task.bounds:
-            return replace(piece, findings=replace(piece.findings, bounds=bounds(solution)))
+            return replace(piece, bounds=bounds(solution))
         return piece
 
 
@@ -179,7 +179,7 @@ def _piece_of(solution: SolvedJob, estimate: dense.Estimate) -> Piece:
     task, seconds = solution.job.task, solution.times - float(_origin(solution))
     value, lags = estimate.at(seconds), np.zeros(task.mixing.shape[1])
     for group in task.groups:
-        lags[group.to_sources.any(axis=1)] = task.lag_of(group)
+        lags[group.to_sources.any(axis=1)] = task.front_end(group).lag
     if lags.any():
         step = _SLOPE_STEP / (2 * task.bandwidth)
         value += lags * (estimate.at(seconds + step) - estimate.at(seconds - step)) / (2 * step)

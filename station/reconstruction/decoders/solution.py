@@ -12,7 +12,7 @@ import numpy as np
 from firmware_interface.model import Floats, Mask, Waveform
 from station.reconstruction.decoders.base import Piece
 from station.reconstruction.decoders.calibrated import CalibratedChannel, calibrated_channels
-from station.reconstruction.decoders.findings import JobFindings
+from station.reconstruction.decoders.findings import GroupFindings
 from station.reconstruction.decoders.job import GroupLimit, Job
 from station.reconstruction.engine import kernels, workers
 from station.reconstruction.engine.basis import output_table
@@ -47,8 +47,8 @@ class SolvedJob:
         """The limit's output, with error bars if the task asks for them."""
         value = self.value([each.limit.signal for each in self.groups])
         sigma = self.sigma if self.job.task.sigma else None
-        findings = self._findings()
-        misfit = sum(findings.misfits, Misfit())
+        findings = [self._findings(each) for each in self.groups]
+        misfit = sum((each.misfit for each in findings), Misfit())
         return Piece(self._outputs.start, value, self._valid(), sigma, misfit, findings)
 
     def estimate(self, value: Floats, misfit: Misfit) -> Piece:
@@ -56,7 +56,7 @@ class SolvedJob:
         limit = self.limit
         distance = np.abs(value - limit.value)
         sizes = sum(self._size_of(each) for each in self.groups)
-        valid = limit.valid & (distance <= np.asarray(sizes) / 2).all(axis=1)
+        valid = limit.valid & (distance <= np.asarray(sizes) / 2)
         sigma = None if limit.sigma is None else np.hypot(limit.sigma, distance)
         return replace(limit, value=value, valid=valid, sigma=sigma, misfit=misfit)
 
@@ -65,22 +65,22 @@ class SolvedJob:
         """The limit's error bars, with a column for each source."""
         variance = np.zeros((self.job.task.mixing.shape[1], len(self._outputs)))
         for number, each in enumerate(self.groups):
+            heard = each.group.heard
             sigma = self._at_outputs(self._error_bar(number).sigma)
-            unknown = np.outer(self._size_of(each), self._unseen(each))
-            variance += np.maximum(sigma, unknown) ** 2
+            unknown = np.outer(self._size_of(each)[heard], self._unseen(each))
+            variance[heard] += np.maximum(sigma, unknown) ** 2
             for channel in self._calibrated(each):
                 error = self._at_outputs(channel.error[None])
-                variance += (channel.to_sources[:, None] * error) ** 2
+                variance[heard] += (channel.to_sources[heard, None] * error) ** 2
         return self._faded(np.sqrt(variance))
 
     def value(self, coefficients: Sequence[Floats]) -> Floats:
         """Return the sources for each group's coefficients, with the input's pole undone."""
         sources: dict[int, Floats] = {}
         for group, components in zip(self.job.task.groups, coefficients, strict=True):
-            for source, weights in enumerate(group.to_sources):
-                if weights.any():
-                    value = self._evaluated(group, seen_by(weights, components))
-                    sources[source] = sources[source] + value if source in sources else value
+            for source in group.heard.tolist():
+                value = self._evaluated(group, seen_by(group.to_sources[source], components))
+                sources[source] = sources[source] + value if source in sources else value
         count, nothing = self.job.task.mixing.shape[1], np.zeros(len(self._outputs))
         rows = [sources.get(source, nothing) for source in range(count)]
         return self._faded(rows[0][None] if count == 1 else np.array(rows))
@@ -112,23 +112,31 @@ class SolvedJob:
         return np.arange(self._outputs.start, self._outputs.stop) / self.job.task.rate
 
     def _valid(self) -> Mask:
-        valid = np.ones(len(self._outputs), bool)
+        """Return a column for each source, which is valid where all the channels behind it are."""
+        valid = np.zeros((self.job.task.mixing.shape[1], len(self._outputs)), bool)
+        for each in self.groups:
+            valid[each.group.sources] = True
         for number, each in enumerate(self.groups):
-            excess = quick_excess(each.limit, self._known(each))
-            if excess is None:
-                bar = self._error_bar(number)
-                excess = (bar.sigma / (bar.tolerance + 1e-300)).max(axis=0)
-            if excess.max() > 1:
-                valid &= self._at_outputs(excess[None])[0] <= 1
-            valid[self._unseen(each)] = False
-        if (untried := self._untried) is not None:
-            valid &= ~untried
-        return valid
+            valid[each.group.sources] &= ~self._doubted(number)
+        return valid.T
 
-    @cached_property
-    def _untried(self) -> Mask | None:
-        """The output at which the calibration's own error is too large, if there is any."""
-        channels = (channel for each in self.groups for channel in self._calibrated(each))
+    def _doubted(self, number: int) -> Mask:
+        """Mark the output at which a group's signal is not valid."""
+        solved = self.groups[number]
+        doubted = self._unseen(solved)
+        if doubted.all():
+            return doubted
+        excess = quick_excess(solved.limit, self._known(solved))
+        if excess is None:
+            bar = self._error_bar(number)
+            excess = (bar.sigma / (bar.tolerance + 1e-300)).max(axis=0)
+        if not excess.max() <= 1:
+            doubted |= ~(self._at_outputs(excess[None])[0] <= 1)
+        return doubted if (untried := self._untried(solved)) is None else doubted | untried
+
+    def _untried(self, solved: GroupLimit) -> Mask | None:
+        """Mark the output at which the calibration's own error is too large, if there is any."""
+        channels = self._calibrated(solved)
         excesses = [excess for channel in channels if (excess := channel.excess) is not None]
         if not excesses:
             return None
@@ -149,8 +157,9 @@ class SolvedJob:
         if number not in self._error_bars:
             solved = self.groups[number]
             group, known = solved.group, self._known(solved)
+            to_sources = group.to_sources[group.heard]
             with workers.one_blas_thread():
-                bar = error_bar(solved.limit, group.to_sources, self._table(group), known)
+                bar = error_bar(solved.limit, to_sources, self._table(group), known)
             self._error_bars[number] = bar
         return self._error_bars[number]
 
@@ -175,10 +184,15 @@ class SolvedJob:
     def _size_of(self, solved: GroupLimit) -> Floats:
         """Return by how much each source may be off where a group's samples say nothing."""
         gains = np.linalg.norm(solved.group.to_sources, axis=1)
-        return np.asarray(signal_size(solved.limit) * gains)
+        # A silent channel's input may be as large as any other's.
+        alike = self.groups if solved.is_silent else [solved]
+        size = max(signal_size(each.limit) for each in alike)
+        return np.asarray(size * gains)
 
     def _unseen(self, solved: GroupLimit) -> Mask:
         """Mark the output at whose time no trusted sample saw the input, which may be anything."""
+        if solved.is_silent:
+            return np.ones(len(self._outputs), bool)
         spans = [span for track in solved.given.tracks for span in _losses(track)]
         for track in solved.given.tracks:
             if track.train:
@@ -195,26 +209,25 @@ class SolvedJob:
             unseen[start:stop] = True
         return unseen
 
-    def _findings(self) -> JobFindings:
-        job, findings = self.job, JobFindings()
+    def _findings(self, solved: GroupLimit) -> GroupFindings:
+        job, best = self.job, solved.limit
         low, high = job.start / job.axis.rate, job.stop / job.axis.rate
-        for each in self.groups:
-            for number, track in zip(each.group.channels, each.given.tracks, strict=True):
-                part = job.owned(track.around)
-                findings.counts[number] = part.stop - part.start
-                steps = track.steps[max(part.start - 1, 0) : max(part.stop - 1, 0)]
-                findings.longest = max(findings.longest, steps.max(initial=0) / job.axis.rate)
-                findings.losses += [loss for loss in _losses(track) if low <= loss[1] < high]
-                if train := track.train:
-                    lost_from = float(train.origin) + train.ambiguous
-                    findings.ambiguous = min(findings.ambiguous, lost_from)
-                    findings.assumed |= train.assumed
-            best = each.limit
-            findings.skipped += sum(_skipped(track, low, high) for track in best.stretch.tracks)
-            findings.glitches += [glitch for glitch in each.glitches if low <= glitch.start < high]
-            findings.misfits.append(self.misfit(best.rows, best.stretch.gains, best.signal))
-        if self._untried is not None:
-            findings.untried = Waveform(self.times, self.times, ~self._untried).invalid_spans()
+        findings = GroupFindings(
+            misfit=self.misfit(best.rows, best.stretch.gains, best.signal),
+            glitches=[glitch for glitch in solved.glitches if low <= glitch.start < high],
+            skipped=sum(_skipped(track, low, high) for track in best.stretch.tracks),
+        )
+        for number, track in zip(solved.group.channels, solved.given.tracks, strict=True):
+            part = job.owned(track.around)
+            findings.counts[number] = part.stop - part.start
+            steps = track.steps[max(part.start - 1, 0) : max(part.stop - 1, 0)]
+            findings.longest = max(findings.longest, steps.max(initial=0) / job.axis.rate)
+            findings.losses += [loss for loss in _losses(track) if low <= loss[1] < high]
+            if train := track.train:
+                findings.ambiguous = min(findings.ambiguous, float(train.origin) + train.ambiguous)
+                findings.assumed |= train.assumed
+        if (untried := self._untried(solved)) is not None:
+            findings.untried = Waveform(self.times, self.times, ~untried).invalid_spans()
         return findings
 
     @cached_property
@@ -236,7 +249,7 @@ class SolvedJob:
         return np.exp([np.interp(positions, cells, np.log(row + 1e-300)) for row in rows])
 
     def _table(self, group: Group) -> Floats:
-        return output_table(self.job.task.lag_of(group) * self.job.axis.rate)
+        return output_table(self.job.task.front_end(group).lag * self.job.axis.rate)
 
     def _evaluated(self, group: Group, coefficients: Floats) -> Floats:
         """Return one signal at the output's times."""

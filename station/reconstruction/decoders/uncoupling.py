@@ -51,18 +51,17 @@ class Uncoupler:
 def uncoupled(task: Task, piece: Piece) -> Piece:
     """Return the input for a piece that is taken to be a whole record."""
     value, sigma = piece.value.copy(), None if piece.sigma is None else piece.sigma.copy()
-    part = slice(None)
-    if task.span and piece.valid.any():  # it may reach beyond the events
-        part = slice(int(piece.valid.argmax()), len(value) - int(piece.valid[::-1].argmax()))
-    for source, (corner, centre) in enumerate(task.couplings):
-        if corner:
-            seen = piece.value[part, source]
-            value[part, source] = coupling.uncoupled(seen, task.rate, corner, centre)
-            if sigma is not None:
-                before = sigma[part, source]
-                sigma[part, source] = coupling.uncoupled_sigma(
-                    before, seen, task.rate, corner, task.bandwidth
-                )
+    couplings, part, is_valid = task.couplings, slice(None), np.asarray(piece.valid.any(axis=1))
+    assert couplings
+    if task.span and is_valid.any():  # it may reach beyond the events
+        part = slice(int(is_valid.argmax()), len(value) - int(is_valid[::-1].argmax()))
+    for source in np.flatnonzero(couplings.corners).tolist():
+        value[part, source] = couplings.undone(piece.value[part], source, task.rate)
+        if sigma is not None:
+            before, seen = sigma[part, source], piece.value[part, source]
+            sigma[part, source] = coupling.uncoupled_sigma(
+                before, seen, task.rate, couplings.corners[source], task.bandwidth
+            )
     return replace(piece, value=value, sigma=sigma)
 
 

@@ -101,7 +101,7 @@ def solve_dense(stretch: Stretch, reach: int) -> Limit:
     """The least-squares coefficients of a stretch that `is_dense`, and their low-pass's reach."""
     plain, coefficients = [Rows.of(samples) for samples, _ in stretch], None
     for _ in range(_passes(stretch)):
-        rows = _linearised(plain, stretch.gains, coefficients)
+        rows = _linearised(plain, stretch, coefficients)
         system = System.of(rows, [each.value for each in rows], stretch.gains, stretch.size, None)
         coefficients = system.solution
     assert coefficients is not None
@@ -115,14 +115,14 @@ def solve(stretch: Stretch, noise: float = 0.0, level: int | None = None) -> Lim
     A fixed ``level`` of damping makes them linear in the samples' values.
     """
     plain = [Rows.of(samples).within(width_for(stretch)) for samples, _ in stretch]
-    problem = _Problem(stretch, _linearised(plain, stretch.gains, None))
+    problem = _Problem(stretch, _linearised(plain, stretch, None))
     if level is not None:
         return problem.solve((level, 0))
     if stretch.span > 16 * _PROBE and (seen := _probe(stretch)):
         noise = max(noise, seen)
     limit = problem.adapted(noise)
     for _ in range(_passes(stretch) - 1):
-        problem = _Problem(stretch, _linearised(plain, stretch.gains, limit.coefficients))
+        problem = _Problem(stretch, _linearised(plain, stretch, limit.coefficients))
         limit = problem.adapted(noise)
     return limit
 
@@ -206,13 +206,24 @@ class _Problem:
 
 
 def _passes(stretch: Stretch) -> int:
-    return _PASSES if any(samples.bend for samples, _ in stretch) else 1
+    for_bends = _PASSES if any(samples.bend for samples, _ in stretch) else 1
+    return max(for_bends, stretch.mismatch.passes if stretch.mismatch else 1)
 
 
-def _linearised(rows: Sequence[Rows], gains: Floats, about: Floats | None) -> list[Rows]:
+def _linearised(plain: Sequence[Rows], stretch: Stretch, about: Floats | None) -> list[Rows]:
+    """Return equations that are linear in the common signal, and exact at the one ``about``."""
     if about is None:
-        return [each.bent() for each in rows]
-    return [each.bent(seen_by(gain, about)) for each, gain in zip(rows, gains, strict=True)]
+        return [each.bent() for each in plain]
+    found = []
+    for number, (each, gain) in enumerate(zip(plain, stretch.gains, strict=True)):
+        seen = seen_by(gain, about)
+        if stretch.mismatch:
+            added = stretch.mismatch.added(number, seen)
+            rows = each.bent(seen + added)
+            found.append(replace(rows, value=rows.value - rows.sample(added)))
+        else:
+            found.append(each.bent(seen))
+    return found
 
 
 def _moments(rows: Sequence[Rows], gains: Floats) -> tuple[Floats, float]:

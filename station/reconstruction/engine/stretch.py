@@ -13,6 +13,7 @@ import numpy as np
 from firmware_interface.model import Floats, Ints, Mask, Samples
 from firmware_interface.model.sampler import Train
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD, LANES
+from station.reconstruction.engine.front_ends import Mismatch
 
 Span = tuple[float, float]  # a start and a stop
 
@@ -155,6 +156,12 @@ class Stretch:
     def size(self) -> int:
         """The number of coefficients of one component."""
         return self.span + LANES
+
+    @cached_property
+    def mismatch(self) -> Mismatch | None:
+        """The channels' input filters, if they differ."""
+        encoders = [track.train.encoder for track in self.tracks if track.train]
+        return Mismatch.of(encoders, self.axis.rate) if len(encoders) > 1 else None
 
     def with_train(self, channel: int, train: Train) -> Stretch:
         tracks = list(self.tracks)
