@@ -91,7 +91,8 @@ def width_for(stretch: Stretch) -> int:
 
 def is_dense(stretch: Stretch) -> bool:
     """Whether each channel's samples alone determine every coefficient."""
-    return all(
+    # With no prior the outermost coefficients are wild, and a channel's own filter spreads them.
+    return not stretch.mismatch and all(
         track.covers and track.samples.shape is None and track.longest < _DENSE
         for track in stretch.tracks
     )
