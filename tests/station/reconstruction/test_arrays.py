@@ -10,6 +10,7 @@ from station import Events, Profile, Waveform
 from tests import benches, glitches, truth
 
 TICK = 1e-9
+FAULTS = ["dead", "dies", "stuck", "chatter", "missed"]
 KEYS = {"kind": "iaf", "threshold": benches.THRESHOLD, "bias": benches.BIAS}
 INPUTS = [benches.tones(seed) for seed in range(4)]
 TRAINS = [benches.fire(x, tick=TICK) for x in INPUTS]
@@ -40,7 +41,7 @@ def with_fault(train, fault, rng):
     return glitches.missed(train, 0.01, rng)
 
 
-@pytest.mark.parametrize("seed, fault", enumerate(["dead", "dies", "stuck", "chatter", "missed"]))
+@pytest.mark.parametrize("seed, fault", list(enumerate(FAULTS)))
 def test_a_fault_on_one_channel_leaves_the_others_as_they_are_alone(seed, fault):
     rng = np.random.default_rng(seed)
     faulty, trains = int(rng.integers(3)), TRAINS[:3]
