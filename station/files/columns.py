@@ -69,12 +69,12 @@ _NO_UNIT = re.compile(
 
 _MEANINGS = {
     "time": r"t|x|xaxis|time(s|base|tags?|stamps?|axis)?|stamps?|zeit|temps|tiempo|tempo|tijd"
-    r"|(spike|event)s?(t|ts|times?)|tspikes?|(spike|event|edge|pulse|elapsed|relative|rel|abs|absolute|arrival)(time(stamp)?s?)|tk|ts"
+    r"|(spike|event|all)s?(t|ts|times?)|tspikes?|(spike|event|edge|pulse|elapsed|relative|rel|abs|absolute|arrival)(time(stamp)?s?)|tk|ts"
     r"|xvalue|time(ch|channel)?\d+|(ch|channel)\d+time|time(elapsed|rel(ative)?|abs(olute)?)",
     "count": r"index|sequence|sample(s|number|index|num)?|ticks?|counts?|cycles",
     "interval": r"(interspike)?intervals?|isis?|dt|deltat?|periods?",
     "polarity": r"polarity|polarities|pol|edge|sign|direction",
-    "channel": r"spikeunits?|(spikes?|events?|aer)?("
+    "channel": r"spikeunits?|(spikes?|events?|aer|all)?("
     r"(ch|chan|channel|sweep|trial|cluster|neuron|addr|address(es)?|sender|gid)s?"
     r"(ids?|idx|index|indices|no|nr|num(ber)?s?)?"
     r"|(node|cell|unit|electrode|pixel|source)s?(ids?|idx|index|indices|no|nr|num(ber)?s?))",

@@ -9,12 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from firmware_interface.model import Floats
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.support.errors import InputError
 from station.files.columns import OF_EVENTS, Column, Label, Table, is_whole, plain
 from station.files.options import Options, listing
-from station.files.settings import period_of, states_time_unit
+from station.files.settings import states_time_unit
 from station.files.table.logs import as_event_log
 from station.files.table.rounding import is_even
 from station.files.table.text import quoted
@@ -52,7 +51,7 @@ def with_addresses(table: Table, options: Options) -> Table:
         unnamed = [own for own in table.columns[1:] if not own.label.name]
         return _headed(table, _meaning(table, "channel") + unnamed, "value")
     if options.address is not None:
-        addresses = [_chosen(table, str(options.address))]
+        addresses = [_chosen(table, word.strip()) for word in str(options.address).split(",")]
     else:
         addresses = _meaning(table, "channel") or _found(table, options)
     if not addresses:
@@ -60,14 +59,18 @@ def with_addresses(table: Table, options: Options) -> Table:
     words = {plain(column.label.stem) for column in addresses}
     axes = {_SECOND_AXES.get(word) for word in words}
     groups = [own for own in table.columns if _is_group(own) and own not in addresses]
-    second_axis = [own for own in table.columns if plain(own.label.stem) in axes]
+    axes |= {"unit", "units"}  # into which an electrode's spikes were sorted
+    second_axis = [
+        own for own in table.columns if plain(own.label.stem) in axes and _could_be_addresses(own)
+    ]
     if len({*groups, *addresses, *second_axis}) == len(table.columns):
         return table  # it has no times
     table = _headed(table, [*groups, *addresses, *second_axis], "channel")
     table = _with_polarity(table)
     others = [column for column in table.columns if column.is_signal]
     if len(others) == 1 and not (others[0].label.name or others[0].label.unit):
-        table = _headed(table, others, "time")
+        named = replace(others[0], label=Label.parse("time"))
+        table = replace(table, columns=[named if own in others else own for own in table.columns])
     if not (time := table.meaning("time") or table.meaning("count")):
         return table
     if len(others) > 1:
@@ -124,56 +127,69 @@ def _found(table: Table, options: Options) -> list[Column]:
         for column in table.columns
         if column.is_signal and not _is_group(column) and plain(column.label.stem) not in beside
     ]
-    if len(numbers) != 2 or table.is_logic or len(numbers[0].values) < 2:
+    if not numbers or table.is_logic or len(numbers[0].values) < 2:
         return []
-    first, second = numbers
-    if not (first.label.name or second.label.name):
-        return [] if period_of(table, options)[0] else _among_unnamed(table, first, second)
-    pairs = ((first, second), (second, first))
-    for time, column in sorted(pairs, key=lambda pair: plain(pair[0].label.stem) == "x"):
-        if time.label.meaning == "time" and _could_be_addresses(column):
-            has_company = any(own.label.meaning in OF_EVENTS for own in table.columns)
-            has_company |= any(word in beside for word in words)
-            return [column] if _holds_addresses(table, time, column, has_company) else []
+    if not any(column.label.name for column in numbers):
+        return _among_unnamed(table, numbers) if len(numbers) > 1 and not options.period else []
+    times = [column for column in numbers if column.label.meaning in ("time", "count")]
+    if not times:
+        return []
+    time = min(times, key=lambda own: (may_head_addresses(own.label), own.label.meaning != "time"))
+    if worded := [own for word, own in words.items() if own.is_text and _PLACES.fullmatch(word)]:
+        return [] if is_even(time.values) else worded[:1]
+    others = [own for own in numbers if own is not time and not _numbers_rows(own)]
+    if len(others) == 1:
+        has_company = any(own.label.meaning in OF_EVENTS for own in table.columns)
+        has_company |= any(word in beside for word in words)
+        return others if _holds_addresses(table, time, others[0], has_company) else []
+    # Among signals, the heading and the numbers must both speak for addresses.
+    for column in filter(_could_be_addresses, others):
+        if may_head_addresses(column.label) and _are_interleaved(time, column):
+            if _NUMBERINGS.fullmatch(plain(column.label.stem)):
+                return [column]
+            raise _in_doubt(table, column)
     return []
 
 
 def _holds_addresses(table: Table, time: Column, column: Column, has_company: bool) -> bool:
-    """Judge named whole numbers. ``has_company`` says that a polarity or a y is beside them."""
-    word, values = plain(column.label.stem), column.values[:_SAMPLE].astype(float)
-    if _numbers_rows(values):
+    """Judge the only column beside the times. ``has_company`` is for a polarity or a y."""
+    word = plain(column.label.stem)
+    if not _could_be_addresses(column):
         return False
     if _NUMBERINGS.fullmatch(word):
         return True
     if _PLACES.fullmatch(word) and not is_even(time.values) and (word != "x" or has_company):
         return True
-    if column.label.meaning not in ("", "time") or word.startswith("v") or values.max() <= 1:
+    if column.label.meaning not in ("", "time") or word.startswith("v"):  # such as vin
         return False
     if _are_interleaved(time, column) and not _is_log(table):
         raise _in_doubt(table, column)
     return False
 
 
-def _among_unnamed(table: Table, first: Column, second: Column) -> list[Column]:
+def _among_unnamed(table: Table, numbers: list[Column]) -> list[Column]:
     """Only addresses can stand in front of times, or restart them. Other cases are in doubt."""
-    for column, time in ((first, second), (second, first)):
-        is_sorted = np.all(first.values[1:] > first.values[:-1])
-        is_in_front = column is first and not is_sorted and not is_whole(time.values)
-        restarts = np.any(first.values[1:] < first.values[:-1]) and time.values.max() > 1
-        if (is_in_front or restarts) and _could_be_addresses(column) and _sorts(column, time):
-            return [column]
-    if _could_be_addresses(second) and second.values.max() > 1:
-        is_sorted = np.all(first.values[1:] >= first.values[:-1])
-        is_small = second.values.max() < MAX_CHANNELS and not is_even(first.values)
-        if is_sorted and (is_small or _are_interleaved(first, second)) and not _is_log(table):
-            raise _in_doubt(table, second)
+    first, second, *more = numbers
+    steps = np.diff(first.values)
+    if np.any(steps <= 0) and not more and _could_be_addresses(first):
+        later = np.diff(second.values)
+        is_ordered = _sorts(first, second) or (later.min() >= 0 and np.median(later) > 0)
+        if is_ordered and (np.any(steps < 0) or not is_whole(second.values)):
+            return [first]
+    if not _could_be_addresses(second):
+        return []
+    if np.any(steps < 0):
+        return [second] if not more and _sorts(second, first) else []
+    is_small = 1 < second.values.max() < MAX_CHANNELS and not (more or is_even(first.values))
+    if (is_small or _are_interleaved(first, second)) and not _is_log(table):
+        raise _in_doubt(table, second)
     return []
 
 
-def _numbers_rows(values: Floats) -> bool:
-    """Tell whether numbers count the rows, of which some may have been lost."""
-    steps = np.diff(values)
-    return len(steps) > 1 and steps.min() == np.median(steps) == 1
+def _numbers_rows(column: Column) -> bool:
+    """Tell whether a column counts the rows, of which some may have been lost."""
+    steps = np.diff(column.values[:_SAMPLE])
+    return len(steps) > 1 and bool(steps.min() == np.median(steps) == 1)
 
 
 def _is_log(table: Table) -> bool:
@@ -196,7 +212,7 @@ def _sorts(addresses: Column, time: Column) -> bool:
 def _are_interleaved(time: Column, column: Column) -> bool:
     """Tell whether the rows look like the events of several channels, and not like samples."""
     steps, values = np.diff(time.values[:_SAMPLE]), column.values[:_SAMPLE].astype(float)
-    if len(values) < _ENOUGH or not _sorts(column, time):
+    if len(values) < _ENOUGH or values.max() <= 1 or not _sorts(column, time):
         return False
     if np.any(steps < 0):
         return len(np.unique(values)) <= len(values) / 2
@@ -215,10 +231,11 @@ def _in_doubt(table: Table, column: Column) -> InputError:
 
 
 def _with_polarity(table: Table) -> Table:
-    """Read an address-event's sign bit, 1 or 0, as +1 or -1. It may be headed with a mere p."""
-    columns = []
+    """Read an address-event's sign bit, 1 or 0, as +1 or -1. A p, or no heading, will do."""
+    columns: list[Column] = []
     for column in table.columns:
-        is_short = plain(column.label.stem) == "p"
+        is_last_unnamed = len(columns) > 1 and column is table.columns[-1] and not column.label.stem
+        is_short = plain(column.label.stem) == "p" or is_last_unnamed
         is_sign = (is_short or column.label.meaning == "polarity") and not column.is_text
         if is_sign and any(np.isin(column.values, (low, 1)).all() for low in (0, -1)):
             if is_short and not np.ptp(column.values.astype(int)):

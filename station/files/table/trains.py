@@ -11,12 +11,12 @@ from itertools import pairwise
 import numpy as np
 
 from firmware_interface.model import Floats
-from firmware_interface.support.errors import InputError
+from firmware_interface.support.errors import InputError, warn
 from station.files.columns import SECONDS, Column, Label, Table, is_whole
 from station.files.settings import parse_settings
 from station.files.table.reader import ACROSS, TextFile, number_in
 from station.files.table.rounding import is_even
-from station.files.table.text import TextStyle
+from station.files.table.text import TextStyle, quoted
 
 # The Brain Modeling Toolkit's heading. A space follows each address, and commas part its times.
 _BMTK = re.compile(r"(?i)\s*gid\s+spike-times\s*")
@@ -62,9 +62,18 @@ def read_trains(source: TextFile) -> Table | None:
     if all(row.is_named for row in rows):
         names = [row.first for row in rows]
     elif named := [row for row in rows if row.is_named]:
-        raise InputError(f"Line {named[0].line} starts with a name, and others do not. Name all.")
+        raise InputError(
+            f"Line {named[0].line} starts with {quoted(named[0].first)}, and others with a number. "
+            "Mend it, or start every row with its name."
+        )
     elif is_bmtk or _start_with_addresses(rows):
         names, trains = [int(row.numbers[0]) for row in rows], [own[1:] for own in trains]
+    elif names[-1] != len(rows) - 1:
+        row = rows[next(n for n, name in enumerate(names) if name != n)]
+        warn(
+            f"The empty line above line {row.line} counts as a channel that never fired. "
+            "Remove it if it is none."
+        )
     counts = [len(train) for train in trains]
     if not any(counts):
         raise InputError("It holds no events. Capture or export it again.")
@@ -129,6 +138,14 @@ def _are_trains(head: list[str], start: int, dialect: TextStyle) -> bool:
         return False
     if max(lengths) > ACROSS * len(rows):
         return len(set(lengths)) > 1 or are_trains([row.numbers for row in rows])
+    firsts = [row.numbers[0] for row in rows if len(row.numbers)]
+    if firsts != sorted(firsts):  # so they are no table's times
+        if len(set(lengths)) > 2:
+            return True
+        if len(set(lengths)) == 1 and lengths[0] >= _LONG:
+            # Signals that lie one above the other keep to their own ranges.
+            matrix = np.array([row.numbers for row in rows])
+            return bool(np.all(matrix.max(axis=0)[:-1] > matrix.min(axis=0)[1:]))
     if all(upper >= lower for upper, lower in pairwise(lengths)) and len(rows) > max(lengths):
         return False  # columns that end early
     # A table's first and last line may be cut short.

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import io
 
-from station import InputError, Profile, load
+from station import InputError, Profile, StationWarning, load
 
 _RANDOM = np.random.default_rng(0)
 MS = np.cumsum(_RANDOM.integers(1, 600, 90)) / 100
@@ -61,6 +61,8 @@ def iaf_array(count, **keys):
         ("time_ms,cell\n", "{ms},{a}"),
         ("t_us,x,p\n", "{us},{a},1"),
         ("", "{a} {s}"),
+        ("# dt = 0.1\n", "{a}.0\t{s}"),
+        ("# tick = 1e-6\nid,ticks\n", "{a},{us}"),
     ],
 )
 def test_tables_under_the_fields_headings(opened, heading, row, addresses, by_address):
@@ -100,6 +102,45 @@ def test_the_user_chooses_between_address_and_signal(opened, heading):
 def test_a_loggers_codes_stay_a_signal(opened, name):
     codes = np.rint(500 + 400 * np.sin(np.arange(len(MS)) / 5)).astype(int)
     assert opened(text(f"t,{name}\n", "{s},{a}", codes)).waveform().value.tolist() == list(codes)
+
+
+def test_times_that_restart_with_each_address_are_no_samples(opened):
+    order = np.argsort(SMALL, kind="stable")
+    assert_holds(opened(text("# dt = 0.1\n", "{s}\t{a}.0", SMALL, order)), SMALL)
+
+
+def test_a_data_frames_row_numbers_are_passed_over(opened):
+    rows = text("", "{a},{s}", SMALL).splitlines()
+    assert_holds(opened(",i,t\n" + "".join(f"{n},{row}\n" for n, row in enumerate(rows))), SMALL)
+
+
+def test_addresses_are_found_among_other_columns(opened):
+    with pytest.warns(StationWarning, match="not read: 'height'"):
+        assert_holds(opened(text("time_ms,unit,height\n", "{ms},{a},0.{us}", SMALL)), SMALL)
+    with pytest.raises(InputError, match="--address 2"):
+        opened(text("t,i,v\n", "{s},{a},0.{us}", SMALL))
+
+
+def test_a_cameras_rows_with_no_headings(opened):
+    with pytest.raises(InputError, match="--address 2"):
+        opened(text("", "{s} {a} 4 1", SMALL))
+    capture = opened("0.1 1 2 1\n0.25 2 1 0\n0.3 1 2 0\n", address="2,3")
+    assert capture.channel_names() == ("1/2", "2/1")
+    assert capture.events.polarity.tolist() == [1, -1, -1]
+
+
+def test_electrodes_may_have_names_and_sorted_units(opened):
+    assert list(trains_in(opened("Time (s),Electrode\n0.1,A2\n0.2,A1\n0.5,A2\n"))) == ["A1", "A2"]
+    capture = opened("Channel,Unit,Timestamp\n1,1,0.1\n1,2,0.2\n3,1,0.5\n")
+    assert capture.channel_names() == ("1/1", "1/2", "3/1")
+
+
+def test_short_trains_and_trains_of_one_length(opened):
+    capture = opened("0.1,0.5,0.9,,\n0.2,0.3,,,\n0.15,0.4,0.6,0.8,1.1\n")
+    assert [own.count for own in capture.channels] == [3, 2, 5]
+    matrix = np.sort(np.random.default_rng(2).uniform(0, 5, (40, 20)))
+    trains = trains_in(opened("".join(" ".join(map(str, row)) + "\n" for row in matrix)))
+    assert_allclose(list(trains.values()), matrix)
 
 
 def test_a_multimeters_rows_are_no_events(opened):
@@ -210,7 +251,8 @@ def test_one_train_a_row(opened, heading, front, delimiter, scale):
 
 def test_an_empty_row_is_a_channel_that_never_fired(opened):
     long = " ".join(f"0.{n}1" for n in range(10)) + " 1.5 1.6 1.7"
-    capture = opened(f"{long}\n0.5\n\n0.25 0.75\n")
+    with pytest.warns(StationWarning, match="above line 4"):
+        capture = opened(f"{long}\n0.5\n\n0.25 0.75\n")
     assert {own.name: own.count for own in capture.channels} == {"0": 13, "1": 1, "3": 2}
 
 
