@@ -56,3 +56,10 @@ def test_each_channel_is_compared_with_itself():
 def test_channels_that_the_board_lacks_are_refused(channel, cause):
     with pytest.raises(InputError, match=cause):
         run_plan(small_plan(board=CHIP, channel=channel))
+
+
+@pytest.mark.slow
+def test_calibrating_first_takes_the_mismatch_out_of_every_channel():
+    board = "sim://iaf?clock=virtual&reference=0&channels=2&mismatch=0.1"
+    results = run_plan(small_plan(board=board, channel="all", calibrate=True))
+    assert results["gain_db"] == approx([0, 0], abs=1e-3)
