@@ -96,6 +96,9 @@ class Fit:
         undetermined: The keys that the data say too little about. They keep their nominal values.
         expected_snr: In dB, for tones over the whole band and the circuit's whole range.
         held_out: For a recorded input, what is needed to test the fit on data it has not seen.
+        term_keys: The keys of those terms that a chip's channels choose together.
+        gains: How much of each source the channel hears, if that was fitted.
+        gain_errors: Their standard uncertainties. That of the strongest source, 1, is zero.
 
     Example:
         >>> import calibration, station
@@ -120,3 +123,6 @@ class Fit:
     undetermined: tuple[str, ...] = ()
     expected_snr: float | None = None
     held_out: HeldOut | None = None
+    term_keys: tuple[str, ...] = ()
+    gains: tuple[float, ...] = ()
+    gain_errors: tuple[float, ...] = ()

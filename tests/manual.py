@@ -16,6 +16,7 @@ from typer.main import get_command
 import station
 from station.cli import dispatch
 from station.cli.app import main
+from station.files.assembly import merged
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -112,6 +113,15 @@ def _input(t):
     return sum(peak * np.sin(2 * np.pi * hertz * t + hertz) for hertz, peak in tones)
 
 
+def _write_a_chips_events():
+    circuits = [station.Profile.from_dict(_KEYS | {"bias": bias}) for bias in (1.9, 2.0, 2.2)]
+    for name, size in (("aer.csv", 1.0), ("later.csv", -0.8)):
+        trains = [
+            station.encode(lambda t, k=size: k * _input(t), c, seconds=0.03) for c in circuits
+        ]
+        merged(trains).save(name)
+
+
 def _write_what_the_reader_has(page):
     """Simulated stand-ins for the files that the page names."""
     text, profile = PAGES[ROOT / page], station.Profile.from_dict(_KEYS)
@@ -133,6 +143,8 @@ def _write_what_the_reader_has(page):
         session.writestr("version", "2")
         session.writestr("metadata", f"[device 1]\n{device}{probes}")
         session.writestr("logic-1-1", ((pin > 1.65).astype(np.uint8) << 4).tobytes())
+    if "--table channels.csv" in text:
+        _write_a_chips_events()
     if "--kept" in text:
         _command(f"station calibrate {_PICO} --generator board -o earlier.toml --keep")
     if ".mcap" in text:

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from calibration.fits import alignment, kinds, known, verdict
 from calibration.fits.set_up import SetUp
+from calibration.fits.together import Shared
 from calibration.result import Fit
 from calibration.schedule import Setting
 from calibration.solver.intervals import Intervals, require_enough
@@ -36,6 +37,7 @@ def fit_generator(
     *,
     model: str = "auto",
     bandwidth: float | None = None,
+    shared: Shared | None = None,
     progress: Progress = quietly,
 ) -> Fit:
     """The circuit, and the board's clock, from the settled events at each setting.
@@ -48,6 +50,7 @@ def fit_generator(
         nominal: The values to start from, for one channel. With None the kind comes from the data.
         model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         bandwidth: In Hz, in place of the profile's. With neither, it follows from the event rate.
+        shared: For one channel of a chip, the terms, band and clock that they all have.
         progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
@@ -72,8 +75,15 @@ def fit_generator(
     encoders = [simplest(nominal.encoder)] if nominal else kinds.candidates(records)
     bandwidth = bandwidth or (nominal.bandwidth if nominal else None)
     clock_ppm = nominal.clock_ppm if nominal else 0.0
+    if shared:
+        bandwidth, clock_ppm = bandwidth or shared.bandwidth, shared.clock_ppm
+
+    def placed(encoder: Encoder) -> alignment.Placed:
+        found = _placed(steps, encoder, clock_ppm, not shared, bandwidth, model)
+        return replace(found, set_up=shared.imposed_on(found.set_up, encoder)) if shared else found
+
     with threadpool_limits(1):  # the matrices are too small for threads
-        found = kinds.likeliest(encoders, lambda e: _placed(steps, e, clock_ppm, bandwidth, model))
+        found = kinds.likeliest(encoders, placed)
         found.require_following("Check the wire from the generator, and the profile's kind.")
         wanted = nominal.encoder if nominal else found.encoder
         report_step = known.step_reporter(progress)
@@ -86,13 +96,15 @@ def fit_generator(
             f"The sines were {100 * abs(excess):.2g} % {way} than set, "
             "as measured against the DC levels. The profile follows the levels."
         )
-    return replace(fit, notes=(*fit.notes, *notes))
+    fit = replace(fit, notes=(*fit.notes, *notes))
+    return shared.completed(fit) if shared else fit
 
 
 def _placed(
     steps: Sequence[tuple[Setting, Events]],
     encoder: Encoder,
     clock_ppm: float,
+    find_clock: bool,
     bandwidth: float | None,
     model: str,
 ) -> alignment.Placed:
@@ -124,15 +136,18 @@ def _placed(
     blocked = model == "auto" and _gain(encoder, levels) < _BLOCKED * _gain(encoder, tones)
     encoder = encoder if blocked else by_levels.encoder
     heard = [alignment.Tone(each.intervals, each.stimulus.top) for each in tones]
-    clock_ppm = alignment.find_clock(heard, encoder, clock_ppm)
-    unknowns = {"clock_ppm": Unknown(clock_ppm, alignment.MAX_CLOCK_ERROR * 1e6, 1e6)}
+    unknowns = dict(unknowns)
+    if find_clock:
+        clock_ppm = alignment.find_clock(heard, encoder, clock_ppm)
+        unknowns["clock_ppm"] = Unknown(clock_ppm, alignment.MAX_CLOCK_ERROR * 1e6, 1e6)
+        set_up = replace(set_up, held=())
     for number, tone in enumerate(heard):
         peak, cycle = alignment.find_peak(tone, encoder, clock_ppm), 1 / tone.frequency
         unknowns[f"peak {number}"] = Unknown(peak, cycle, cycle)
         tones[number] = replace(tones[number], shift=f"peak {number}")
     if blocked:
         corner = _FIRST_CORNER * band
-        set_up = replace(set_up, measurements=tones, unknowns=unknowns, held=(), corner=corner)
+        set_up = replace(set_up, measurements=tones, unknowns=unknowns, corner=corner)
         note = (
             "The DC levels do not reach the encoder, so the sines define the volt. "
             "They cannot show whether the input is inverted."
@@ -141,7 +156,7 @@ def _placed(
         return replace(by_tones, notes=(note,))
     if len({each.stimulus.level for each in levels}) > 2:
         unknowns["sine_gain"] = Unknown(1.0, _GAIN_ERROR, 1.0)
-    set_up = replace(set_up, measurements=levels + tones, unknowns=unknowns, held=())
+    set_up = replace(set_up, measurements=levels + tones, unknowns=unknowns)
     if len({each.stimulus.level for each in levels}) == 1:
         return alignment.place(encoder, set_up, model, seek_lag=False)
     return replace(by_levels, set_up=set_up)

@@ -3,7 +3,8 @@
 1. The keys that enter linearly are solved for outright, so their nominal values do not matter.
 2. At each further step the input stage's terms are chosen anew, from the linearised problem.
 3. What no linear step can reach is tried from a start of its own: a pole, and a richer kind.
-4. The best of these goes on with all the terms.
+4. The best of these goes on with all the terms. One of a chip's channels then takes on the terms
+   that they share, and keeps of its own only those that it clearly needs.
 5. It is settled on all the intervals. Keys that stay vague keep their nominal value.
 """
 
@@ -40,7 +41,7 @@ _AT_THE_ENDS = (terms.SLOPE, terms.RESET, terms.MEMORY, terms.DRIFT)
 # What a richer model must gain within the band. Above it, one may gain on the flaws of a reference
 # or by a better fit to the noise, which is of no use in decoding.
 _LEAST_WORTH_DB = 0.15
-_NEAR_ZERO = 0.2  # of the swing: a middle that is nearer to 0 V is taken to be there
+_NEAR = 0.2  # of the swing: a middle that is nearer to 0 V, or to the chip's, is taken to be there
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +108,7 @@ def solve(
 
     If the kind of the nominal circuit, ``wanted``, extends the textbook's, that kind is fitted.
     """
-    fitter = _Fitter(thinned(set_up), model == "auto", report_step)
+    fitter = _Fitter(thinned(replace(set_up, shared_keys=None)), model == "auto", report_step)
     best = first = fitter.from_scratch(encoder)
     rows, suspect = len(first.local.error), fitter.with_terms and _may_have_a_pole(first)
 
@@ -129,6 +130,10 @@ def solve(
         whole = better(fitter.with_all_terms(first), whole)
     best = first if whole.problem is first.problem else whole
     gain_db = 0.0 if best is first else best.gain_over(first)
+    if set_up.shared_keys is not None:
+        if "input_tau" in set_up.shared_keys and "input_tau" not in whole.estimate.free:
+            whole = whole if whole.encoder.extends else fitter.from_scratch(encoder, with_pole=True)
+        whole = replace(fitter, set_up=thinned(set_up)).as_one_of_a_chip(whole)
     return replace(replace(fitter, set_up=set_up).settled(whole), gain_db=gain_db)
 
 
@@ -174,9 +179,8 @@ class _Fitter:
         set_up = self.set_up
         problem = self._problem(encoder)
         middle = (problem.low + problem.high) / 2
-        centre = (
-            _rounded(middle, problem.swing) if abs(middle) > _NEAR_ZERO * problem.swing else 0.0
-        )
+        near = [c for c in (set_up.centre, 0.0) if abs(middle - c) <= _NEAR * problem.swing]
+        centre = near[0] if near else _rounded(middle, problem.swing)
         problem.encoder = replace(encoder, input_centre=centre)
 
         start = parameters.values_of(encoder, problem.interval)
@@ -212,6 +216,11 @@ class _Fitter:
         richer = self._searched(found.problem, unknowns, found.values, with_pole, found.model)
         is_simpler = len(richer.estimate.free) <= len(found.estimate.free)
         return richer if richer.gain_over(found) > _LEAST_WORTH_DB or is_simpler else found
+
+    def as_one_of_a_chip(self, found: FittedCircuit) -> FittedCircuit:
+        """Search on from a solution, with the terms that the chip's channels share."""
+        with_pole, unknowns = "input_tau" in found.estimate.free, dict(found.local.unknowns)
+        return self._searched(found.problem, unknowns, found.values, with_pole, found.model)
 
     def as_kind(self, simpler: FittedCircuit, kind: type[Encoder]) -> FittedCircuit:
         interval = simpler.problem.interval
@@ -302,7 +311,8 @@ class _Fitter:
             if not set_up.shares_a_clock:
                 both = local.estimate(freely(always), bounded=False).values
                 held = parameters.common_delay_held(encoder, unknowns, both)[1]
-            search = Search(local, freely(name for name in always if name not in held), forms)
+            free = freely(name for name in always if name not in held)
+            search = Search(local, free, forms, set_up.shared_keys)
             earlier = searches[-1][1] if searches else model
             searches.append((search, search.best(earlier) if self.with_terms else model))
             return search.estimate(searches[-1][1])

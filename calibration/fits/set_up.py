@@ -26,6 +26,9 @@ class SetUp:
         barred: Terms that these measurements cannot show.
         lag: By about how many seconds the events follow the input.
         corner: That of a coupling capacitor to start from, if the DC is known not to arrive.
+        shared_keys: The keys of the terms that the chip's channels have in common; None for a
+            channel that is fitted alone.
+        centre: The volts about which the chip's other channels expand their terms.
     """
 
     measurements: Sequence[Measurement]
@@ -36,6 +39,8 @@ class SetUp:
     barred: Collection[str] = ()
     lag: float = 0.0
     corner: float = 0.0
+    shared_keys: tuple[str, ...] | None = None
+    centre: float = 0.0
 
     @property
     def expected(self) -> Values:

@@ -15,7 +15,7 @@ from calibration.result import Fit, Residuals, Term
 from calibration.solver.least_squares import Linearised, freely
 from calibration.solver.misfit import InBand, Leftover
 from calibration.solver.parameters import Values, listed, undetermined_notes, with_values
-from calibration.solver.terms import STRETCH, Search
+from calibration.solver.terms import STRETCH, Search, shareable
 from firmware_interface.model import Encoder, Floats, format_si
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.encoders import terms
@@ -69,6 +69,7 @@ def fit_of(solution: FittedCircuit, set_up: SetUp, model: str) -> Fit:
         covariance=replace(covariance, worst=outlook.worst),
         undetermined=solution.undetermined,
         expected_snr=outlook.full_db,
+        term_keys=shareable(solution.estimate.free),
     )
 
 
@@ -126,7 +127,7 @@ def _uncertainties(solution: FittedCircuit, widened: Linearised, set_up: SetUp) 
     always = [name for name in free if name in circuit or name in set_up.unknowns]
     always += [*solution.undetermined, *set_up.held]
     always += ["input_tau"] * ("input_tau" in free) + ["input_corner"] * bool(set_up.corner)
-    search = Search(widened, freely(always), solution.forms)
+    search = Search(widened, freely(always), solution.forms, set_up.shared_keys)
     search.best(solution.model)
     rivals = [search.estimate(solution.model), *search.rivals(solution.model)]
 

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from calibration.fits import alignment, kinds, known, verdict
 from calibration.fits.known import FittedCircuit
+from calibration.fits.mixing import Sources, with_gains_fitted
 from calibration.fits.record import KnownRecord, recorded_in
 from calibration.fits.set_up import SetUp
+from calibration.fits.together import Shared
 from calibration.result import Fit, HeldOut
 from calibration.solver import reference
 from calibration.solver.hum import without_hum
@@ -40,6 +44,7 @@ def fit_waveform(
     model: str = "auto",
     bandwidth: float | None = None,
     delay_error: float = 0.0,
+    shared: Shared | None = None,
     progress: Progress = quietly,
 ) -> Fit:
     """The circuit that turns ``waveform`` into ``events``.
@@ -48,12 +53,14 @@ def fit_waveform(
         events: One channel's.
         nominal: The kind, and the values for what the data do not determine. With None the kind
             too comes from the data.
-        waveform: The channel's input, in volts.
+        waveform: The channel's input, in volts. If it has several columns, they are sources, and
+            the gain of each is fitted.
         find_shift: The waveform has a clock of its own. The shift is then fitted, and so is the
             rate of the board's clock if it clearly differs.
         model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         bandwidth: In Hz, in place of the profile's. With neither, it follows from the event rate.
         delay_error: The seconds by which the waveform's times may be off. It widens the errors.
+        shared: For one channel of a chip, the terms, band, clock and shift that they all have.
         progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
@@ -72,11 +79,56 @@ def fit_waveform(
         7e-05
     """
     known.require_model(model)
-    report_step = known.step_reporter(progress)
-    encoders = [simplest(nominal.encoder)] if nominal else kinds.candidates([events])
     bandwidth = bandwidth or (nominal.bandwidth if nominal else None)
-    clock_ppm = nominal.clock_ppm if nominal else 0.0
-    waveform = reference.checked(as_waveform(waveform))
+    clock_ppm, waveform = nominal.clock_ppm if nominal else 0.0, as_waveform(waveform)
+    if shared:
+        bandwidth, clock_ppm = bandwidth or shared.bandwidth, shared.clock_ppm
+        if find_shift:
+            on_the_boards_clock = (waveform.time + shared.shift) * (1 + clock_ppm * 1e-6)
+            waveform = Waveform(on_the_boards_clock, waveform.value, waveform.valid)
+            find_shift = False
+    encoders = [simplest(nominal.encoder)] if nominal else kinds.candidates([events])
+    fit_to = partial(
+        _fit,
+        events=events,
+        encoders=encoders,
+        nominal=nominal,
+        clock_ppm=clock_ppm,
+        bandwidth=bandwidth,
+        find_shift=find_shift,
+        model=model,
+        delay_error=delay_error,
+        shared=shared,
+        report_step=known.step_reporter(progress),
+    )
+    with threadpool_limits(1):  # the matrices are too small for threads
+        if waveform.value.ndim == 1:
+            fit = fit_to(waveform)[0]
+        else:
+            sources = Sources.of(waveform)
+            readings = [sources.rough_gains(events, each, find_shift) for each in encoders]
+            gains = max(readings, key=lambda each: each[0])[1]
+            pace = 1.0 if find_shift else 1 + clock_ppm * 1e-6
+            fit = with_gains_fitted(sources, gains, fit_to, pace)
+    return shared.completed(fit) if shared else fit
+
+
+def _fit(
+    waveform: Waveform,
+    *,
+    events: Events,
+    encoders: list[Encoder],
+    nominal: Profile | None,
+    clock_ppm: float,
+    bandwidth: float | None,
+    find_shift: bool,
+    model: str,
+    delay_error: float,
+    shared: Shared | None,
+    report_step: Callable[[], None],
+) -> tuple[Fit, FittedCircuit]:
+    """Fit the likeliest of ``encoders`` to one input. Return the solution too."""
+    waveform = reference.checked(waveform)
 
     def placed(encoder: Encoder) -> alignment.Placed:
         record = KnownRecord(events, encoder, waveform, clock_ppm, bandwidth)
@@ -84,27 +136,28 @@ def fit_waveform(
             return record.shifted(model, report_step)
         return record.on_one_clock(model, delay_error)
 
-    with threadpool_limits(1):  # the matrices are too small for threads
-        found = kinds.likeliest(encoders, placed)
-        found.require_following(
-            "Check that the input is this run's and varies, and check the profile's kind. "
-            + "If the input has its own time axis, use --find-shift." * (not find_shift)
+    found = kinds.likeliest(encoders, placed)
+    found.require_following(
+        "Check that the input is this run's and varies, and check the profile's kind. "
+        + "If the input has its own time axis, use --find-shift." * (not find_shift)
+    )
+    if shared:
+        found = replace(found, set_up=shared.imposed_on(found.set_up, found.encoder))
+    wanted = nominal.encoder if nominal else found.encoder
+    solution = known.solve(found.encoder, wanted, found.set_up, model, report_step)
+    hum: list[float] = []
+    for _ in range(_HUM_ROUNDS):
+        if not solution.misfit.unexplained:
+            break
+        measurements, lines = without_hum(solution.problem, solution.local)
+        if not lines:
+            break
+        found, hum = (
+            replace(found, set_up=replace(found.set_up, measurements=measurements)),
+            hum or lines,
         )
-        wanted = nominal.encoder if nominal else found.encoder
         solution = known.solve(found.encoder, wanted, found.set_up, model, report_step)
-        hum: list[float] = []
-        for _ in range(_HUM_ROUNDS):
-            if not solution.misfit.unexplained:
-                break
-            measurements, lines = without_hum(solution.problem, solution.local)
-            if not lines:
-                break
-            found, hum = (
-                replace(found, set_up=replace(found.set_up, measurements=measurements)),
-                hum or lines,
-            )
-            solution = known.solve(found.encoder, wanted, found.set_up, model, report_step)
-        fit = verdict.fit_of(solution, found.set_up, model)
+    fit = verdict.fit_of(solution, found.set_up, model)
     notes = [*fit.notes, *found.notes, *_about_the_reference(found.set_up, delay_error)]
     if hum:
         line = format_si(hum[0], "Hz", 3)
@@ -123,7 +176,8 @@ def fit_waveform(
             f"The waveform's times need {format_si(shift, 's', 7)} added to match the events."
         )
         notes += common_delay_note(found.encoder)
-    return replace(fit, notes=tuple(notes), shift=shift, held_out=_held_out(solution, origin))
+    held_out = _held_out(solution, origin)
+    return replace(fit, notes=tuple(notes), shift=shift, held_out=held_out), solution
 
 
 def fit_present(events: Events, profile: Profile, waveform: Waveform) -> tuple[float, float]:

@@ -186,13 +186,32 @@ class Problem:
             change[part] -= steady_part(change[part].mean(axis=1) * length) / steady_part(length)
         return local.noise.whiten(equations.through(change))
 
-    def _varying(self, encoder: Encoder, values: Values, times: Floats, by: str = "") -> Floats:
-        """Return the input's varying part behind the filters, or its derivative by one's key."""
+    def by_added_input(self, local: Local, stimuli: Sequence[Stimulus]) -> Floats:
+        """Return the column of the gain of a further input, which has a stimulus a measurement."""
+        equations = local.noise.equations
+        change = self._varying(equations.encoder, local.values, equations.nodes, stimuli=stimuli)
+        if not equations.encoder.input_corner:
+            change += self.of_each([stimulus.level - stimuli[0].level for stimulus in stimuli])
+        return local.noise.whiten(equations.through(change))
+
+    def _varying(
+        self,
+        encoder: Encoder,
+        values: Values,
+        times: Floats,
+        by: str = "",
+        stimuli: Sequence[Stimulus] = (),
+    ) -> Floats:
+        """Return the input's varying part behind the filters, or its derivative by one's key.
+
+        ``stimuli`` take the place of the measurements' own.
+        """
+        stimuli = stimuli or [each.stimulus for each in self.measurements]
         varying, response = np.empty(times.shape), front_end(encoder, by)
         stretched = times + (times + self.rows.origin) * values.get("stretch_ppm", 0.0) * 1e-6
-        for each, part in zip(self.measurements, self.parts, strict=True):
+        for each, stimulus, part in zip(self.measurements, stimuli, self.parts, strict=True):
             shift = values.get(each.shift or "", 0.0)
-            varying[part] = each.stimulus.filtered(response)(stretched[part] - shift)
+            varying[part] = stimulus.filtered(response)(stretched[part] - shift)
         return varying * values.get("sine_gain", 1.0)
 
     def _seen(self, encoder: Encoder, values: Values, times: Floats) -> Floats:

@@ -23,6 +23,7 @@ Forms = Mapping[str, tuple[Freedom, ...]]  # for each term, from the simplest on
 Model = frozenset[tuple[str, int]]  # the terms that it has, each with the number of its form
 
 _PRICE = 6.0  # χ², so that a term is taken to be there on one board in twenty
+_OWN_PRICE = 20.0  # χ² for a term that the chip's other channels lack, so that none is by chance
 _RIVAL = 8.0  # χ² from the best model, where the odds are one in fifty
 _BY_CHANCE = 25.0  # χ² that all the terms together may gain from noise alone
 # χ² an interval, about 0.5 dB within the band, that the corner itself must gain. A capacitor costs
@@ -77,6 +78,15 @@ def priors(problem: Problem, volts: float, lag: float = 0.0) -> dict[str, Unknow
     return found | dict.fromkeys(charges, Unknown(0.0, swing, swing))
 
 
+def shareable(keys: Collection[str]) -> tuple[str, ...]:
+    """Return those of a fit's keys that may be given to a channel which does not show them.
+
+    A capacitor is not among them, since it would cost that channel its DC.
+    """
+    of_terms = [key for term, (own, _) in _NESTED.items() if term != COUPLING for key in own]
+    return tuple(key for key in (*of_terms, "input_tau") if key in keys)
+
+
 def forms_of(problem: Problem, unknowns: Mapping[str, Unknown], barred: Collection[str]) -> Forms:
     """Return the forms of each term that the kind has keys for, other than the ``barred``."""
     forms: dict[str, tuple[Freedom, ...]] = {
@@ -92,10 +102,16 @@ def forms_of(problem: Problem, unknowns: Mapping[str, Unknown], barred: Collecti
 
 
 class Search:
-    """The models of one linearised problem. In each of them the unknowns of ``always`` are free."""
+    """The models of one linearised problem. In each of them the unknowns of ``always`` are free.
 
-    def __init__(self, local: Linearised, always: Freedom, forms: Forms) -> None:
-        self._local, self._always, self._forms = local, always, forms
+    So are the ``shared`` keys of a chip's channel. A model is then what it has besides.
+    """
+
+    def __init__(
+        self, local: Linearised, always: Freedom, forms: Forms, shared: Collection[str] | None
+    ) -> None:
+        self._local, self._forms, self._shared = local, forms, shared
+        self._always = {**always, **freely(key for key in shared or () if key in local.unknowns)}
         self._tried: dict[Model, Posterior] = {}
         self._costs: dict[Model, float] = {}
         others = ["latency"] * (terms.LATENCY in forms) + list(FURTHER_DERIVATIVES)
@@ -104,7 +120,7 @@ class Search:
 
     def with_forms(self, forms: Forms) -> Search:
         """Return the same search among other terms."""
-        return Search(self._local, self._always, forms)
+        return Search(self._local, self._always, forms, self._shared)
 
     def estimate(self, model: Model) -> Posterior:
         if model not in self._tried:
@@ -130,7 +146,7 @@ class Search:
             needed = math.sqrt(max(_CLEAR_CORNER * len(self._local.error), _BY_CHANCE))
             if corner < needed * wider.uncertainty["input_corner"]:
                 return math.inf
-        return estimate.cost + _PRICE * len(model)
+        return estimate.cost + (_PRICE if self._shared is None else _OWN_PRICE) * len(model)
 
     def best(self, start: Model = frozenset()) -> Model:
         """Return the model that no change of one term, and no exchange of two, makes better."""

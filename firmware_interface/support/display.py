@@ -7,6 +7,7 @@ from types import ModuleType
 from firmware_interface.support.errors import StationError
 
 _MOST_ROWS = 40
+_MOST_NAMES = 8
 
 
 def printable(text: str) -> str:
@@ -17,6 +18,13 @@ def printable(text: str) -> str:
 def counted(count: int, noun: str) -> str:
     """``1 gap`` or ``2,000 gaps``."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def channels_called(names: Sequence[str]) -> str:
+    """``channel 3``, or ``channels 1, 2, 3`` with a count in place of all but the first few."""
+    more = len(names) - _MOST_NAMES
+    listed = ", ".join(names[:_MOST_NAMES]) + f" and {more:,} more" * (more > 0)
+    return f"channel{'s' * (len(names) > 1)} {listed}"
 
 
 def one_line(result: object, facts: Iterable[str]) -> str:

@@ -17,6 +17,7 @@ SUBJECTS = (
     "files",
     "gui",
     "calibration",
+    "chips",
     "analyzer",
 )
 USUAL = SUBJECTS[:4]

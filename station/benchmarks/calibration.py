@@ -118,6 +118,8 @@ def trial(seed: int) -> Trial:
             calibrate.calibrate_from_input(events, timed, run.reference)
             for events in (run.events, thinned)
         )
+    assert isinstance(by_generator, calibrate.Calibration)
+    assert isinstance(by_input, calibrate.Calibration)
     truth = true.encoder.completed(0.0).parameters | {"clock_ppm": true.clock_ppm}
     truth["latency"] = -settings.tick / 2
     scores = {

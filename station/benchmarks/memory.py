@@ -1,5 +1,6 @@
 """``station reconstruct`` from disk to disk in another process: its peak memory and its speed."""
 
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,7 @@ from station.recording import Recorder
 
 _TICK = 1e-9
 _POLL = 0.005
+_POLLS_A_SEARCH = 50  # for workers, which goes through all of the computer's processes
 
 
 def measure(full: bool, progress: Progress) -> list[Figure]:
@@ -29,11 +31,16 @@ def measure(full: bool, progress: Progress) -> list[Figure]:
             progress(number / len(counts), f"Reconstructing {count:,} events from disk")
             path = Path(folder, f"{count}.mcap")
             _record(path, count)
-            seconds, peak = _run("reconstruct", str(path), "-o", str(path.with_suffix(".wav")))
+            seconds, peak = run_command(
+                "reconstruct", str(path), "-o", str(path.with_suffix(".wav"))
+            )
             name = f"Disk to disk, {count:,} events"
             figures.append(Figure(f"{name}, peak memory", peak / 1e6, "MB"))
             figures.append(Figure(f"{name}, start-up included", count / seconds, "events/s"))
-    return [*figures, Figure("station --help", min(_run("--help")[0] for _ in range(5)), "s")]
+    return [
+        *figures,
+        Figure("station --help", min(run_command("--help")[0] for _ in range(5)), "s"),
+    ]
 
 
 def _record(path: Path, count: int) -> None:
@@ -43,15 +50,19 @@ def _record(path: Path, count: int) -> None:
             recorder.write(Block(events, None, events.ticks[-1] * _TICK))
 
 
-def _run(*words: str) -> tuple[float, int]:
-    """A command's seconds and its largest resident set."""
+def run_command(*words: str) -> tuple[float, int]:
+    """Return a command's seconds, and the most memory that it and its workers held together."""
     began, peak = time.perf_counter(), 0
     with psutil.Popen(
         [sys.executable, "-m", "station", *words], stdout=subprocess.DEVNULL
     ) as child:
+        processes: list[psutil.Process] = [child]
+        polls = itertools.count()
         while child.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, child.memory_info().rss)
+                if next(polls) % _POLLS_A_SEARCH == 0:
+                    processes = [child, *child.children(recursive=True)]
+                peak = max(peak, sum(process.memory_info().rss for process in processes))
             time.sleep(_POLL)
     if child.returncode:
         raise StationError(f"'station {words[0]}' failed. Check the room for temporary files.")

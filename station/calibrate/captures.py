@@ -1,6 +1,7 @@
-"""What a calibration takes from files: one channel's events, its input, and their origin."""
+"""What a calibration takes from files: the channels' events, their input, and their origin."""
 
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,71 @@ from station.calibrate.drift import Drift, track_drift
 from station.calibrate.result import Origin
 
 
+@dataclass(frozen=True)
+class Picked:
+    """The events of a file's channels, as `calibrate_from_input` takes them.
+
+    Attributes:
+        channel: Those of the nominal profile that they are; None for all.
+        names: The file's own for each channel of the events, unless the profile has them.
+    """
+
+    events: Events
+    channel: list[int] | None = None
+    names: tuple[str, ...] = ()
+
+    def are_several(self, nominal: Profile | None) -> bool:
+        """Whether the result will have a profile of several channels."""
+        return len(self.names) > 1 or bool(nominal and len(nominal.channels) > 1)
+
+
+def pick(
+    capture: files.Capture, choice: str | None, nominal: Profile | None, place: int | None
+) -> Picked:
+    """Return the channels that ``choice`` lists, or all. ``place`` is one's in the profile."""
+    if nominal and len(nominal.channels) > 1:
+        return _of_a_board(capture, choice, nominal, place)
+    if place and nominal:
+        nominal.of_channel(place)  # it refuses the number
+    # An encoder with signed events may take two pins, or a trace that only it can read.
+    if nominal and nominal.encoder.needs_polarity:
+        return Picked(events_in(capture, choice, nominal, 0))
+    names = capture.channel_names(choice)
+    if choice is None and len(names) > 1 and not capture.recording:
+        active = tuple(own.name for own in capture.channels if own.kind == "events" and own.count)
+        # A few holes among the addresses are dead channels. Many are addresses that do not exist.
+        if len(active) == 1 or 2 * len(active) < len(names):
+            names, choice = active, ",".join(active)
+    if len(names) < 2:
+        return Picked(events_in(capture, choice, nominal, 0))
+    return Picked(capture.events_for(None, choice), None, names)
+
+
+def _of_a_board(
+    capture: files.Capture, choice: str | None, nominal: Profile, place: int | None
+) -> Picked:
+    if place is not None:
+        return Picked(events_in(capture, choice, nominal, place), [place])
+    if choice is None:
+        return Picked(capture.events_for(nominal.uncalibrated()))
+    count, names = len(nominal.channels), capture.channel_names(choice)
+    known = {nominal.name_of(number): number for number in range(count)}
+    if set(names) <= known.keys():
+        places = [known[name] for name in names]
+    elif len(names) == count:
+        places = list(range(count))
+    else:
+        raise InputError(
+            f"The profile has {count} channels, and {choice!r} does not say which is meant. "
+            "Name one for each, or give one with --profile-channel."
+        )
+    if len(places) == 1:
+        return Picked(events_in(capture, choice, nominal, places[0]), places)
+    events = capture.events_for(nominal.uncalibrated(), choice)
+    numbers = np.array(places, np.uint8)[events.channel_numbers]
+    return Picked(replace(events, channel=numbers), places)
+
+
 def events_in(
     capture: files.Capture, name: str | None, nominal: Profile | None, channel: int
 ) -> Events:
@@ -20,15 +86,19 @@ def events_in(
     if nominal is None:
         return capture.events_for(None, name)
     if name is None and len(nominal.channels) > 1:
-        name = str(channel)
+        name = nominal.name_of(channel)
     # Starting from another board's profile gets a warning of its own, with the result.
-    return capture.events_for(nominal.of_channel(channel).uncalibrated(), name)
+    single = nominal.of_channel(channel).uncalibrated()
+    return capture.events_for(single if single.has_values(0) else None, name)
 
 
 def input_of(
-    capture: files.Capture, path: Path | None, name: str | None
+    capture: files.Capture, path: Path | None, name: str | None, several: bool = False
 ) -> tuple[Waveform, Origin]:
-    """The waveform ``name`` in the file at ``path``, or else in the capture itself."""
+    """The waveform ``name`` in the file at ``path``, or else in the capture itself.
+
+    For ``several`` channels, all the waveforms of that file are sources unless some are named.
+    """
     separate = path and not (path.exists() and path.samefile(capture.path))
     holder = files.load_second(path) if path and separate else capture
     origin = origin_of(capture, holder) if separate else origin_of(capture)
@@ -37,7 +107,7 @@ def input_of(
         both = holder.waveform(list(pair))
         volts = both.value[:, 0] - both.value[:, 1]
         return Waveform(both.time, volts, both.valid, simulated=both.simulated), origin
-    if name is not None or (separate and len(names) < 2):
+    if name is not None or (separate and (several or len(names) < 2)):
         return holder.waveform(names if name is None else name), origin
     if holder.reference is not None:
         return holder.reference, origin

@@ -7,17 +7,19 @@ from numpy.typing import ArrayLike
 
 from firmware_interface.instruments.generators import Generator, is_own
 from firmware_interface.model import Events, Profile, WaveformLike
+from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection
+from station.calibrate.channels import Result
 from station.calibrate.generator import calibrate_from_measurements, calibrate_with_generator
-from station.calibrate.result import Calibration, Origin
+from station.calibrate.result import Origin
 from station.calibrate.routines import (
     calibrate_blind,
     calibrate_from_input,
     calibrate_from_table,
-    select_channel,
 )
+from station.calibrate.selection import Channels, channels_in, select_channel
 from station.calibrate.stimulus import calibrate_with_board
 
 
@@ -44,6 +46,7 @@ class Observed:
     find_shift: bool = False
     input_delay: float = 0.0
     input_delay_error: float = 0.0
+    one_source: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,23 +67,24 @@ def run_calibration(
     source: Source,
     nominal: Profile | None = None,
     *,
-    channel: int | None = None,
+    channel: Channels = None,
     model: str = "auto",
     bandwidth: float | None = None,
     progress: Progress = quietly,
-) -> Calibration:
+) -> Result:
     """Calibrate with the routine that suits the source, as the command and the window do.
 
     Args:
         source: A `Driven` board, `Observed` events, DC `DcReadings`, or a folder of measurements.
         nominal: The values to start from. Only events with no input need them.
-        channel: Which one, for a board of several.
+        channel: A channel's number, or several; all if left out. A blind fit and a table take one.
         model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         bandwidth: In Hz, in place of the profile's.
         progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
-        The calibrated profile, with its table, notes and warnings.
+        The calibrated profile, with its table, notes and warnings. For several channels it is
+        a `ChipCalibration`.
 
     Raises:
         InputError: As the routine does.
@@ -106,6 +110,8 @@ def run_calibration(
         return calibrate_from_measurements(source, nominal, **common)
     if source.waveform is not None:
         return calibrate_from_input(nominal=nominal, **vars(source), **common)
+    if nominal and len(nominal.channels) == 1 and channels_in(source.events) > 1:
+        raise InputError("A blind fit takes one channel at a time. Pick one with --channel.")
     start, number = select_channel(nominal, channel, bandwidth)
     return calibrate_blind(
         source.events, start, channel=number, origin=source.origin, progress=progress

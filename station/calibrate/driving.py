@@ -8,11 +8,12 @@ from pathlib import Path
 
 from calibration import Setting
 from firmware_interface.instruments.generators import Generator, open_generator
-from firmware_interface.model import Profile, format_si, require_positive
+from firmware_interface.model import format_si, require_positive
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection, Run
+from station.calibrate.selection import Selection
 
 
 @dataclass
@@ -76,10 +77,14 @@ def require_times(seconds: float | None, settle: float | None) -> None:
 def driving(
     connection: Connection,
     generator: str | Generator,
-    nominal: Profile | None,
+    selection: Selection,
     keep: StrPath | None,
 ) -> Iterator[Driver]:
     """Take over a board's input. The output is switched off however this ends."""
+    # The recordings carry the profile, so it must be one that suits all their channels.
+    nominal = (
+        selection.nominal if selection.is_of_a_board or connection.identity.channels == 1 else None
+    )
     with _new_folder(keep) as folder, open_generator(generator, connection.board) as output:
         yield Driver(Connection(connection.board, nominal), output, folder)
 

@@ -1,6 +1,6 @@
 """The routine with a signal generator: set it, wait, acquire, and at the end fit and check."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,6 +9,7 @@ import numpy as np
 
 from calibration import Fit, Setting, fit_generator, schedule
 from calibration.fits.known import require_model
+from calibration.fits.together import Shared
 from firmware_interface.instruments.generators import Generator, is_own
 from firmware_interface.model import Events, Profile, format_si
 from firmware_interface.support.errors import DeviceError, InputError
@@ -16,11 +17,12 @@ from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection
 from station.calibrate import stimulus
+from station.calibrate.channels import Measured, Result, calibrate_channels
 from station.calibrate.comparison import Comparison, against_tone, compare
 from station.calibrate.driving import driving, require_times
-from station.calibrate.result import Calibration, Origin, conclude
-from station.calibrate.routines import events_of_channel, select_channel
-from station.calibrate.survey import DWELLS, longest_interval, probe
+from station.calibrate.result import Origin
+from station.calibrate.selection import Channels, Selection, select_channels
+from station.calibrate.survey import DWELLS, ChannelPoll, longest_interval, probe
 from station.recording import Recording
 
 _TONE_PERIODS, _SETTLE_PERIODS = 1600, 20  # Nyquist periods
@@ -36,7 +38,7 @@ _TIMES_RESIDUAL, _SHARE = 5.0, 0.003
 
 @dataclass(frozen=True)
 class _Reading:
-    """The channel's events at one setting. They count from ``settle`` seconds into their run."""
+    """The board's events at one setting. They count from ``settle`` seconds into their run."""
 
     setting: Setting
     settle: float
@@ -58,12 +60,12 @@ def calibrate_with_generator(
     lowest: float | None = None,
     seconds: float | None = None,
     settle: float | None = None,
-    channel: int | None = None,
+    channel: Channels = None,
     keep: StrPath | None = None,
     model: str = "auto",
     bandwidth: float | None = None,
     progress: Progress = quietly,
-) -> Calibration:
+) -> Result:
     """Calibrate a board on DC levels and tones, and check the result on one more tone.
 
     Args:
@@ -77,7 +79,8 @@ def calibrate_with_generator(
         lowest: The lowest; ``-limit`` if left out.
         seconds: How long each tone is measured; 1,600 Nyquist periods if left out.
         settle: The wait after each change; 40 ms and 20 Nyquist periods if left out.
-        channel: Which one, for a profile of several. The generator drives all sources.
+        channel: A channel's number, or several; all if left out. The generator drives all
+            sources, and one sweep serves every channel.
         keep: A new folder for a recording of each step, for `calibrate_from_measurements`.
         model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         bandwidth: In Hz, in place of the profile's. With no profile it follows from the rates.
@@ -85,6 +88,7 @@ def calibrate_with_generator(
 
     Returns:
         The calibrated profile, with its table, notes and warnings. The SNR is the last tone's.
+        For several channels it is a `ChipCalibration`.
 
     Raises:
         InputError: The limits leave no room, there is no bandwidth, ``keep`` exists, or the
@@ -113,11 +117,15 @@ def calibrate_with_generator(
             progress=progress,
         )
     require_model(model)
-    if nominal := nominal or connection.profile:
-        nominal, channel = select_channel(nominal, channel, bandwidth)
-        _common_gain(nominal, channel)
+    identity = connection.identity
+    selection = select_channels(
+        nominal or connection.profile, channel, identity.channels, bandwidth
+    )
+    gains, poll, encoder = _common_gains(selection), ChannelPoll(selection), None
+    if nominal := selection.nominal:
         bandwidth = nominal.require_bandwidth()
-    encoder = nominal.channels[channel or 0] if nominal else None
+        known = (nominal.channels[place] for place in selection.places if nominal.has_values(place))
+        encoder = next(known, None)
     span = schedule.Range.allowed(encoder, limit, lowest)
     require_times(seconds, settle)
     readings: list[_Reading] = []
@@ -135,14 +143,14 @@ def calibrate_with_generator(
         word = "check" if check else "tone" if setting.amplitude else "dc"
         noted = word, _KEY, {"check": check, "bandwidth": bandwidth}
         run = driver.measure(setting, wait, duration, moving, noted)
-        readings.append(_Reading(setting, wait, check, _own(run.events, nominal, channel)))
-        return len(readings[-1].settled) / duration
+        readings.append(_Reading(setting, wait, check, run.events))
+        return poll.count(readings[-1].settled) / duration
 
     def interval_at(level: float) -> float:
         measure(Setting(level))
-        return longest_interval(readings[-1].settled)
+        return poll.longest_interval(readings[-1].settled)
 
-    with driving(connection, generator, nominal, keep) as driver:
+    with driving(connection, generator, selection, keep) as driver:
         found, dwell = None, 0.0
         if encoder:
             span = span.narrowed(encoder, measure)
@@ -154,7 +162,7 @@ def calibrate_with_generator(
                         bandwidth or found.bandwidth,
                     )
                     break
-        if not (bandwidth and (found or (encoder and any(len(r.events) for r in readings)))):
+        if not (bandwidth and (found or (encoder and poll.has_heard))):
             raise DeviceError(
                 f"The board sent no events from {span.low:g} to {span.high:g} V. "
                 "Check its power and the wire to its capture pin, or raise the limit."
@@ -169,9 +177,9 @@ def calibrate_with_generator(
     def fitting(fraction: float, activity: str) -> None:
         progress(_MEASURING + (1 - _MEASURING) * fraction, activity)
 
-    identity, folder = connection.identity, driver.folder
+    folder = driver.folder
     origin = Origin(identity.label, identity.simulated, folder.name if folder else "")
-    result = _fit_and_check(nominal, channel, readings, origin, model, bandwidth, fitting)
+    result = _fit(selection, gains, readings, origin, model, bandwidth, fitting)
     progress(1.0, "Calibrated")
     return result
 
@@ -181,17 +189,17 @@ def calibrate_from_measurements(
     folder: StrPath,
     nominal: Profile | None = None,
     *,
-    channel: int | None = None,
+    channel: Channels = None,
     model: str = "auto",
     bandwidth: float | None = None,
     progress: Progress = quietly,
-) -> Calibration:
+) -> Result:
     """Repeat the fit of `calibrate_with_generator` on the recordings that it kept.
 
     Args:
         folder: What ``keep`` named.
         nominal: The values to start from; the profile in the recordings if left out.
-        channel: Which one, for a profile of several.
+        channel: A channel's number, or several; all if left out.
         model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         bandwidth: In Hz, in place of the profile's.
         progress: Told how far the work is. It may raise `Cancelled`.
@@ -219,17 +227,13 @@ def calibrate_from_measurements(
         return stimulus.calibrate_from_tones(
             recordings, nominal, channel, progress, bandwidth, model
         )
-    if nominal := nominal or first.profile:
-        nominal, channel = select_channel(nominal, channel, bandwidth)
-    readings = [_read(recording, nominal, channel) for recording in recordings]
+    selection = select_channels(
+        nominal or first.profile, channel, first.identity.channels, bandwidth
+    )
+    readings = [_read(recording) for recording in recordings]
     bandwidth = bandwidth or recordings[-1].settings[_KEY].get("bandwidth")
     origin = Origin(first.identity.label, first.simulated, Path(folder).resolve().name)
-    return _fit_and_check(nominal, channel, readings, origin, model, bandwidth, progress)
-
-
-def _own(events: Events, nominal: Profile | None, channel: int | None) -> Events:
-    number = channel or 0
-    return events_of_channel(events, nominal, number) if nominal else events.of_channel(number)
+    return _fit(selection, _common_gains(selection), readings, origin, model, bandwidth, progress)
 
 
 def recordings_in(folder: StrPath) -> list[Recording]:
@@ -242,8 +246,8 @@ def recordings_in(folder: StrPath) -> list[Recording]:
     return [Recording(path) for path in paths]
 
 
-def _read(recording: Recording, nominal: Profile | None, channel: int | None) -> _Reading:
-    events = _own(recording.between().events, nominal, channel)
+def _read(recording: Recording) -> _Reading:
+    events = recording.between().events
     with suppress(KeyError, TypeError, ValueError):
         keys = recording.settings[_KEY]
         numbers = [float(keys[key]) for key in ("level", "amplitude", "frequency", "settle")]
@@ -255,47 +259,74 @@ def _read(recording: Recording, nominal: Profile | None, channel: int | None) ->
     )
 
 
-def _fit_and_check(
-    given: Profile | None,
-    channel: int | None,
+def _fit(
+    selection: Selection,
+    gains: Mapping[int, float],
     readings: Sequence[_Reading],
     origin: Origin,
     model: str,
     bandwidth: float | None,
     progress: Progress,
-) -> Calibration:
-    """Fit the readings that are not the check, then try the result on the one that is."""
-    nominal, channel = given, (channel or 0) if given else 0
-    if nominal is None:
-        steps = [(each.setting, each.settled) for each in readings if not each.check]
-        # The probe may have ended at a level where the board hardly works.
-        usual = float(np.median([longest_interval(e) for s, e in steps if s.amplitude] or [np.inf]))
-        readings = [
-            r for r in readings if longest_interval(r.settled) <= 2 * usual or r.setting.amplitude
+) -> Result:
+    steps = tuple((reading.setting, reading.check) for reading in readings)
+    records = [reading.settled for reading in readings]
+    sweep = _Sweep(steps, gains, model, bandwidth)
+    return calibrate_channels(sweep, selection, records, origin, progress)
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    """The routine for a generator's settings.
+
+    Attributes:
+        steps: Each setting, and whether it is the check, which is not fitted.
+        gains: What each channel receives of the generator.
+    """
+
+    steps: tuple[tuple[Setting, bool], ...]
+    gains: Mapping[int, float]
+    model: str
+    bandwidth: float | None
+    method: str = "generator"
+    sources: tuple[str, ...] = ()
+
+    def fit(
+        self, channel: Measured, shared: Shared | None, progress: Progress
+    ) -> tuple[Fit, Comparison | None]:
+        """Fit the steps that are not the check, then try the result on the one that is."""
+        gain, start = self.gains[channel.place], channel.start
+        fitted: list[tuple[Setting, Events]] = []
+        checks: list[tuple[Setting, Events]] = []
+        for (put_out, is_check), events in zip(self.steps, channel.records, strict=True):
+            received = Setting(
+                gain * put_out.level, abs(gain) * put_out.amplitude, put_out.frequency
+            )
+            (checks if is_check else fitted).append((received, events))
+        if start is None:
+            # The probe may have ended at a level where the board hardly works.
+            usual = np.median([longest_interval(e) for s, e in fitted if s.amplitude] or [np.inf])
+            fitted = [(s, e) for s, e in fitted if s.amplitude or longest_interval(e) <= 2 * usual]
+        fit = fit_generator(
+            fitted,
+            start,
+            model=self.model,
+            bandwidth=self.bandwidth,
+            shared=shared,
+            progress=progress,
+        )
+        comparison = None
+        warnings = [
+            "The result could not be checked on a tone: there are too few events to reconstruct "
+            "one. Check the profile's bandwidth against the event rate."
         ]
-    gain = _common_gain(nominal, channel) if nominal else 1.0
-    single = nominal and nominal.of_channel(channel)
-
-    def received(reading: _Reading) -> tuple[Setting, Events]:
-        level, amplitude = gain * reading.setting.level, abs(gain) * reading.setting.amplitude
-        return Setting(level, amplitude, reading.setting.frequency), reading.settled
-
-    fitted = [received(reading) for reading in readings if not reading.check]
-    fit = fit_generator(fitted, single, model=model, bandwidth=bandwidth, progress=progress)
-    comparison = None
-    warnings = [
-        "The result could not be checked on a tone: there are too few events to reconstruct "
-        "one. Check the profile's bandwidth against the event rate."
-    ]
-    if checks := [received(reading) for reading in readings if reading.check]:
-        tone, events = checks[-1]
-        about = f"of a tone at {format_si(tone.frequency, 'Hz')} that was not fitted"
-        if comparison := compare(events, single, fit.encoder, fit, about):
-            tone = replace(tone, amplitude=tone.amplitude * fit.sine_gain)
-            comparison = against_tone(comparison, tone)
-            warnings = _check_warnings(fit, comparison, tone)
-    fit = replace(fit, warnings=(*fit.warnings, *warnings))
-    return conclude(nominal, channel, fit, "generator", origin, comparison)
+        if checks:
+            tone, events = checks[-1]
+            about = f"of a tone at {format_si(tone.frequency, 'Hz')} that was not fitted"
+            if comparison := compare(events, start, fit.encoder, fit, about):
+                tone = replace(tone, amplitude=tone.amplitude * fit.sine_gain)
+                comparison = against_tone(comparison, tone)
+                warnings = _check_warnings(fit, comparison, tone)
+        return replace(fit, warnings=(*fit.warnings, *warnings)), comparison
 
 
 def _check_warnings(fit: Fit, comparison: Comparison, tone: Setting) -> list[str]:
@@ -311,12 +342,18 @@ def _check_warnings(fit: Fit, comparison: Comparison, tone: Setting) -> list[str
     ]
 
 
-def _common_gain(nominal: Profile, channel: int) -> float:
-    """What the channel receives of a generator that drives all of the board's sources."""
-    gains = nominal.mixing_matrix[channel]
-    if abs(gains.sum()) < 0.05 * np.abs(gains).sum() or not gains.any():
-        raise InputError(
-            f"Channel {channel} takes the difference of its sources, so it does not hear "
-            "one generator on all of them. Calibrate it from a known input."
-        )
-    return float(gains.sum())
+def _common_gains(selection: Selection) -> dict[int, float]:
+    """Return what each channel receives of a generator that drives all of the board's sources."""
+    nominal, common = selection.nominal, dict.fromkeys(selection.places, 1.0)
+    if nominal is None:
+        return common
+    mixing = nominal.mixing_matrix
+    for place in set(selection.places) - nominal.failures.keys():
+        gains = mixing[place]
+        if abs(gains.sum()) < 0.05 * np.abs(gains).sum() or not gains.any():
+            raise InputError(
+                f"Channel {nominal.name_of(place)} takes the difference of its sources, so it does "
+                "not hear one generator on all of them. Calibrate it from a known input."
+            )
+        common[place] = float(gains.sum())
+    return common

@@ -8,7 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from firmware_interface.model import Floats
 from firmware_interface.support.storage import StrPath
-from station.calibrate import Calibration
+from station.calibrate import Calibration, ChipCalibration
+from station.calibrate.chip_report import write_chip_report
 from station.calibrate.comparison import Comparison
 from station.files.output.figures import BLACK, BLUE, GREY, ORANGE, RED, picture, plain, si_axis
 
@@ -20,8 +21,10 @@ _ROWS = 10  # of the table, for which the page has room; more make it longer
 _COLUMNS = (0.0, 0.24, 0.47, 0.75)
 
 
-def write_report(result: Calibration, path: StrPath) -> None:
+def write_report(result: Calibration | ChipCalibration, path: StrPath) -> None:
     """Draw a calibration on one page: its table, residuals, rates and a reconstruction.
+
+    A chip's page has its means and spreads, with a histogram and a map of each value.
 
     Args:
         result: What one of the ``calibrate_`` functions returned.
@@ -36,6 +39,8 @@ def write_report(result: Calibration, path: StrPath) -> None:
         >>> result = station.calibrate_from_table([-1, 0, 1], [20e3, 40e3, 60e3], nominal)
         >>> station.write_report(result, "report.svg")
     """
+    if isinstance(result, ChipCalibration):
+        return write_chip_report(result, path)
     layout = [["table", "notes"], ["time", "input"], ["rate", "signal"], ["rate", "error"]]
     rows = max(len(result.rows), _ROWS)
     heights = (2.3 * rows / _ROWS, 2.4, 1.5, 1.5)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -17,7 +18,7 @@ from calibration.result import Residuals, Term
 from firmware_interface.model import Encoder, Events, Profile, as_records, format_si
 from firmware_interface.model.sampler import Train, channel_events
 from firmware_interface.support import display
-from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import StrPath
 from station.calibrate.comparison import Comparison
 from station.calibrate.failure import require_success
@@ -25,8 +26,6 @@ from station.calibrate.failure import require_success
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
-
-_Entry = TypeVar("_Entry")
 
 _HEADINGS = ("Parameter", "Before", "After", "Uncertainty")
 _COLUMNS = {"name": str, "unit": str, "before": float, "after": float, "uncertainty": float}
@@ -40,6 +39,7 @@ class Origin:
         board: The label of the board's identity. Using the profile on another board then warns.
         simulated: Whether the data were simulated.
         source: The file or folder that holds the measurements.
+        names: What that file calls each channel of the events, such as its address.
 
     Example:
         >>> import station
@@ -54,6 +54,7 @@ class Origin:
     board: str = ""
     simulated: bool = False
     source: str = ""
+    names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -93,15 +94,113 @@ class Parameter:
     def _text(self, value: float | bool | None, digits: int) -> str:
         if value is None or isinstance(value, bool):
             return "-" if value is None else str(value).lower()
-        value += 0.0  # no negative zero
-        if self.unit == "ppm" or "/" in self.unit:
-            return f"{float(f'{value:.{digits}g}'):.{max(digits, 9)}g} {self.unit.lstrip('1')}"
-        return format_si(value, self.unit.replace("*", "·"), digits)
+        return with_unit(value, self.unit, digits)
+
+
+def with_unit(value: float, unit: str, digits: int) -> str:
+    """Return a key's value as text, with an SI prefix where its unit can take one."""
+    value += 0.0  # no negative zero
+    if unit == "ppm" or "/" in unit:
+        return f"{float(f'{value:.{digits}g}'):.{max(digits, 9)}g} {unit.lstrip('1')}"
+    return format_si(value, unit.replace("*", "·"), digits)
+
+
+def titled(subject: str, profile: Profile) -> str:
+    """Return a result's title: its subject, and where the data came from."""
+    record = profile.calibration
+    if "board" in record:
+        subject += f" of {record['board']}"
+    elif "source" in record:
+        subject += f" from {record['source']}"
+    return f"{subject}, simulated data" if record.get("simulated") else subject
+
+
+class Saved(ABC):
+    """How the result for one channel and that for a chip show and save themselves."""
+
+    profile: Profile
+
+    if TYPE_CHECKING:
+
+        @property
+        def notes(self) -> tuple[str, ...]: ...
+        @property
+        def warnings(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """What was calibrated, and how."""
+
+    @property
+    @abstractmethod
+    def rows(self) -> Sequence[tuple[str, ...]]:
+        """The table that is printed, as text and with its headings."""
+
+    @abstractmethod
+    def _table(self) -> dict[str, list[Any]]:
+        """Return the columns of the table that is saved, with None for an empty cell."""
+
+    @abstractmethod
+    def _write_report(self, path: StrPath) -> None:
+        """Draw the page."""
+
+    @property
+    def method(self) -> str:
+        """``input``, ``generator``, ``board``, ``dc`` or ``blind``."""
+        return str(self.profile.calibration["method"])
+
+    @property
+    def simulated(self) -> bool:
+        """Whether the data were simulated."""
+        return bool(self.profile.calibration.get("simulated"))
+
+    def to_pandas(self) -> DataFrame:
+        """The table that `save` writes.
+
+        Returns:
+            For one channel, a row for each key, with the columns ``name``, ``unit``, ``before``,
+            ``after`` and ``uncertainty``. For a chip, a row for each channel.
+
+        Raises:
+            StationError: pandas is not installed.
+        """
+        return display.require_pandas().DataFrame(np.asarray(self))
+
+    def save(self, path: StrPath) -> None:
+        """Write the profile (.toml), the table (.csv) or the report (.png, .pdf or .svg).
+
+        Args:
+            path: The file. Its ending picks which.
+
+        Raises:
+            InputError: The ending is unknown, or the file cannot be written.
+        """
+        from firmware_interface.support.writing.rows import suffix_of, write_table
+        from station.files.output.figures import FORMATS
+
+        suffix = suffix_of(path, [".toml", ".csv", *FORMATS])
+        if suffix == ".toml":
+            self.profile.save(path)
+        elif suffix == ".csv":
+            write_table(path, self._table(), simulated=self.simulated)
+        else:
+            self._write_report(path)
+
+    def _repr_html_(self) -> str:
+        warnings = [f"Warning: {text}" for text in self.warnings]
+        return display.html_table(self.title, self.rows, [*warnings, *self.notes])
+
+    def _as_text(self, notes: Sequence[str]) -> str:
+        rows = self.rows
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([self.title, "", *lines, "", *(textwrap.fill(n, 100) for n in notes)])
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
-    """What every routine returns. ``str()`` of it is the table of before and after, with the notes.
+class Calibration(Saved):
+    """One channel's result. ``str()`` of it is the table of before and after, with the notes.
 
     Attributes:
         profile: The nominal profile with the channel's new values, their uncertainties, and the
@@ -117,6 +216,7 @@ class Calibration:
         undetermined: The keys that the data say too little about.
         expected_snr: In dB, for tones over the whole band and the circuit's whole range; None if
             the routine cannot tell. It is far below ``snr_after`` when the stimulus was poor.
+        status: ``ok``, or ``poor`` for a channel that is far worse than the others of its chip.
 
     Example:
         >>> import station
@@ -141,16 +241,17 @@ class Calibration:
     guessed: bool = False
     undetermined: tuple[str, ...] = ()
     expected_snr: float | None = None
+    status: str = "ok"
 
     @property
-    def method(self) -> str:
-        """``input``, ``generator``, ``board``, ``dc`` or ``blind``."""
-        return str(self.profile.calibration["method"])
+    def name(self) -> str:
+        """What the chip or its file calls the channel."""
+        return self.profile.name_of(self.channel)
 
     @property
-    def simulated(self) -> bool:
-        """Whether the data were simulated."""
-        return bool(self.profile.calibration.get("simulated"))
+    def channels(self) -> tuple[Calibration]:
+        """This result alone, as a `ChipCalibration` has one for each channel."""
+        return (self,)
 
     @property
     def snr_before(self) -> float | None:
@@ -171,7 +272,8 @@ class Calibration:
         )
         before = {} if self.guessed else before
         known = self.profile.uncertainties[self.channel] if self.profile.uncertainties else {}
-        fitted = {key: known[key] for key in self.profile.calibration["fitted"]}
+        record = self.profile.of_channel(self.channel).calibration
+        fitted = {key: known[key] for key in record.get("fitted", ())}
         if not (after["clock_ppm"] or "clock_ppm" in fitted):
             del after["clock_ppm"]
         units = {
@@ -192,15 +294,10 @@ class Calibration:
     @property
     def title(self) -> str:
         """What was calibrated, and how."""
-        record = self.profile.calibration
-        title = f"{self.profile.channels[self.channel].kind} calibration ({self.method})"
+        subject = f"{self.profile.channels[self.channel].kind} calibration ({self.method})"
         if len(self.profile.channels) > 1:
-            title += f" of channel {self.channel}"
-        if "board" in record:
-            title += f" of {record['board']}"
-        elif "source" in record:
-            title += f" from {record['source']}"
-        return f"{title}, simulated data" if self.simulated else title
+            subject += f" of channel {self.name}"
+        return titled(subject, self.profile)
 
     @property
     def rows(self) -> list[tuple[str, str, str, str]]:
@@ -217,10 +314,6 @@ class Calibration:
         warnings = display.counted(len(self.warnings), "warning") if self.warnings else ""
         return display.one_line(self, [textwrap.shorten(self.title, 100), snr, warnings])
 
-    def _repr_html_(self) -> str:
-        warnings = [f"Warning: {text}" for text in self.warnings]
-        return display.html_table(self.title, self.rows, [*warnings, *self.notes])
-
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         """The `parameters` as records, with NaN for a value that there is not."""
         table: dict[str, Any] = {
@@ -229,38 +322,13 @@ class Calibration:
         }
         return np.array(as_records(table), dtype, copy=copy)
 
-    def to_pandas(self) -> DataFrame:
-        """The `parameters` as a table.
+    def _table(self) -> dict[str, list[Any]]:
+        return {name: [getattr(row, name) for row in self.parameters] for name in _COLUMNS}
 
-        Returns:
-            The columns ``name``, ``unit``, ``before``, ``after`` and ``uncertainty``.
-
-        Raises:
-            StationError: pandas is not installed.
-        """
-        return display.require_pandas().DataFrame(np.asarray(self))
-
-    def save(self, path: StrPath) -> None:
-        """Write the profile (.toml), the table (.csv) or the report (.png, .pdf or .svg).
-
-        Args:
-            path: The file. Its ending picks which.
-
-        Raises:
-            InputError: The ending is unknown, or the file cannot be written.
-        """
-        from firmware_interface.support.writing.rows import suffix_of, write_table
+    def _write_report(self, path: StrPath) -> None:
         from station.calibrate.report import write_report
-        from station.files.output.figures import FORMATS
 
-        suffix = suffix_of(path, [".toml", ".csv", *FORMATS])
-        if suffix == ".toml":
-            self.profile.save(path)
-        elif suffix == ".csv":
-            table = {name: [getattr(row, name) for row in self.parameters] for name in _COLUMNS}
-            write_table(path, table, simulated=self.simulated)
-        else:
-            write_report(self, path)
+        write_report(self, path)
 
     def plot(self, axes: Axes | None = None) -> Axes:
         """Draw the measured rates against the input, with the curves of before and after.
@@ -278,33 +346,22 @@ class Calibration:
         return axes
 
     def __str__(self) -> str:
-        rows, notes = self.rows, list(self.notes)
+        notes = list(self.notes)
         if self.comparison and self.snr_before is not None:
             note = f"The SNR is that of a reconstruction {self.comparison.subject}."
             limited = " The input's own noise limits it, so the board's is higher."
             notes.insert(0, note + limited * self.comparison.limited_by_input)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([self.title, "", *lines, "", *(textwrap.fill(n, 100) for n in notes)])
+        return self._as_text(notes)
 
 
 def conclude(
-    nominal: Profile | None,
-    channel: int,
-    fit: Fit,
-    method: str,
-    origin: Origin,
-    comparison: Comparison | None,
+    nominal: Profile | None, fit: Fit, method: str, origin: Origin, comparison: Comparison | None
 ) -> Calibration:
-    """Return the whole board's profile with one channel's fit in it, and issue the warnings.
-
-    The other channels keep their values, errors, records and warnings, so a board's channels can
-    be concluded one after the other.
-    """
+    """Return the result for one channel, whose profile has only that one, as ``nominal`` does."""
     require_success(fit, method, comparison)
     start = nominal or Profile((_first_guess(fit),), fit.bandwidth)
-    earlier, warnings, count = start.calibration, fit.warnings, len(start.channels)
-    known_before = start.uncertainties[channel] if start.uncertainties else {}
+    earlier, warnings = start.calibration, fit.warnings
+    known_before = start.uncertainties[0] if start.uncertainties else {}
     if origin.board and earlier.get("board", origin.board) != origin.board:
         known_before = {}
         warnings += (
@@ -318,32 +375,21 @@ def conclude(
     uncertainty = {key: u for key, u in known_before.items() if key in keys} | rounded
     record = _record(fit, method, origin, earlier) | {"fitted": list(rounded)}
     covariance = fit.covariance
-    if covariance is None and fit.encoder == start.channels[channel] and start.covariances:
-        covariance = start.covariances[channel]
-
-    def with_own(each: Sequence[_Entry], blank: _Entry, own: _Entry) -> tuple[_Entry, ...]:
-        entries = list(each or [blank] * count)
-        entries[channel] = own
-        return tuple(entries) if any(entries) else ()
-
-    records = start.channel_calibrations or _records_in(earlier, count)
-    profile = replace(
-        start,
-        channels=with_own(start.channels, fit.encoder, fit.encoder),
-        bandwidth=start.bandwidth or fit.bandwidth,
+    if covariance is None and fit.encoder == start.encoder and start.covariances:
+        covariance = start.covariances[0]
+    profile = Profile(
+        (fit.encoder,),
+        start.bandwidth or fit.bandwidth,
         clock_ppm=fit.clock_ppm,
-        uncertainties=with_own(start.uncertainties, {}, uncertainty),
-        calibration=record | {"channel": channel} if count > 1 else record,
-        covariances=with_own(start.covariances, None, covariance),
-        channel_calibrations=with_own(records, {}, record) if count > 1 else (),
+        uncertainties=(uncertainty,) if uncertainty else (),
+        calibration=record,
+        covariances=(covariance,) if covariance else (),
     )
     _require_usable(profile, fit)
-    for warning in warnings:
-        warn(f"Channel {channel}: {warning}" if count > 1 else warning)
     return Calibration(
         profile,
         start,
-        channel,
+        0,
         fit.notes,
         warnings,
         fit.residuals,
@@ -376,11 +422,6 @@ def _record(fit: Fit, method: str, origin: Origin, earlier: Mapping[str, Any]) -
         "undetermined": list(fit.undetermined),
     }
     return {key: value for key, value in record.items() if value}
-
-
-def _records_in(latest: Mapping[str, Any], count: int) -> list[Mapping[str, Any]]:
-    """Return each channel's record in a profile that has only one, which names its channel."""
-    return [latest if latest.get("channel") == number else {} for number in range(count)]
 
 
 def _require_usable(profile: Profile, fit: Fit) -> None:

@@ -1,14 +1,17 @@
-"""The routines for data that have already been taken, and how each picks its channel."""
+"""The routines for data that have already been taken."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibration import fit_blind, fit_table, fit_waveform
+from calibration import Fit, fit_blind, fit_table, fit_waveform
 from calibration.fits.kinds import kind_of_table, own_bandwidth
+from calibration.fits.known import require_model
+from calibration.fits.mixing import Sources
+from calibration.fits.together import Shared
 from firmware_interface.model import (
     Events,
     Floats,
@@ -19,10 +22,27 @@ from firmware_interface.model import (
     format_si,
 )
 from firmware_interface.model.sampler import split_channels
+from firmware_interface.support.display import counted
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
-from station.calibrate.comparison import against_held_out, compare
+from station.calibrate.board import has_fitted_mixing, in_profile
+from station.calibrate.channels import (
+    Measured,
+    Result,
+    calibrate_channels,
+    with_profile,
+    with_remarks,
+)
+from station.calibrate.comparison import Comparison, against_held_out, compare
 from station.calibrate.result import Calibration, Origin, conclude
+from station.calibrate.selection import (
+    Channels,
+    Selection,
+    alone,
+    channels_in,
+    select_channel,
+    select_channels,
+)
 from station.reconstruction import residuals
 
 _UNKNOWN = Origin()
@@ -39,28 +59,33 @@ def calibrate_from_input(
     bandwidth: float | None = None,
     input_delay: float = 0.0,
     input_delay_error: float = 0.0,
-    channel: int | None = None,
+    channel: Channels = None,
+    one_source: bool = False,
     origin: Origin = _UNKNOWN,
     progress: Progress = quietly,
-) -> Calibration:
+) -> Result:
     """Calibrate on events whose input is known.
 
     Args:
         events: What the board sent.
         nominal: The values to start from. They may be off by a factor of three. With None the kind,
-            the sign and the values all come from the data.
-        waveform: The channel's input in volts, or a column for each of the board's sources.
+            the sign and the values all come from the data. One of a single channel serves for each.
+        waveform: The input of every channel in volts, or a column for each of the board's sources.
+            The mixing of several sources is fitted, unless the profile states one.
         find_shift: The waveform has a time axis of its own, as an oscilloscope's has.
         model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         bandwidth: In Hz, in place of the profile's. With neither, it follows from the event rate.
         input_delay: The seconds by which the waveform shows the input late.
         input_delay_error: How well that is known. It widens the uncertainties that depend on it.
-        channel: Which one, for a profile of several.
+        channel: A channel's number, or several; all if left out.
+        one_source: The channels always hear the same source, as a differential pair's do. They are
+            then decoded together, into one signal.
         origin: The board and the file, for the profile's record.
         progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
         The calibrated profile, with its table, notes and warnings. A poor fit gives a warning.
+        For several channels it is a `ChipCalibration`, which names those that failed.
 
     Raises:
         InputError: There are too few events while the input is known, the kind cannot be
@@ -76,25 +101,106 @@ def calibrate_from_input(
     """
     if not (math.isfinite(input_delay) and 0 <= input_delay_error < math.inf):
         raise InputError("The input's delay or its error is not a number of seconds. Give one.")
-    if nominal is None:
-        number, single, events, gains = 0, None, events.of_channel(channel or 0), np.ones(1)
-    else:
-        nominal, number = select_channel(nominal, channel, bandwidth)
-        single, events = nominal.of_channel(number), events_of_channel(events, nominal, number)
-        gains = nominal.mixing_matrix[number]
-    given = _input_of(gains, waveform)
-    fit = fit_waveform(
-        events,
-        single,
-        Waveform(given.time - input_delay, given.value, given.valid),
-        find_shift=find_shift,
-        model=model,
-        bandwidth=bandwidth,
-        delay_error=input_delay_error,
-        progress=progress,
-    )
-    comparison = against_held_out(events, single, fit)
-    return conclude(nominal, number, fit, "input", origin, comparison)
+    if waveform is None:
+        raise InputError("There is no known input. Give a waveform, or calibrate blind.")
+    require_model(model)
+    count = max(channels_in(events), len(origin.names))
+    selection = select_channels(nominal, channel, count, bandwidth, origin.names)
+    given = as_waveform(waveform)
+    given = Waveform(given.time - input_delay, given.value, given.valid, given.names)
+    if one_source and given.value.ndim > 1:
+        raise InputError(
+            f"The input has {given.columns.shape[1]} signals, and there is to be one source. "
+            "Pick it with --input-channel, or A-B for the difference of two."
+        )
+    gains, remarks = gains_of(selection, given)
+    routine = KnownInput(given, gains, find_shift, model, bandwidth, input_delay_error)
+    result = calibrate_channels(routine, selection, [events], origin, progress)
+    if one_source and result.profile.mixing is None:
+        result = with_profile(result, replace(result.profile, mixing=((1.0,),) * selection.size))
+    return with_remarks(result, after=[*remarks, *_about_a_pair(result)])
+
+
+@dataclass(frozen=True, eq=False)
+class KnownInput:
+    """The routine for a recorded input. `calibrate_from_input` explains most attributes.
+
+    Attributes:
+        gains: What each channel receives of each of the input's signals; None to fit that.
+    """
+
+    waveform: Waveform
+    gains: Floats | None
+    find_shift: bool
+    model: str
+    bandwidth: float | None
+    delay_error: float
+    method: str = "input"
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        if self.gains is not None:
+            return ()
+        return self.waveform.names or tuple(map(str, range(self.waveform.columns.shape[1])))
+
+    def fit(
+        self, channel: Measured, shared: Shared | None, progress: Progress
+    ) -> tuple[Fit, Comparison | None]:
+        (events,), received = channel.records, self.waveform
+        if self.gains is not None:
+            received = Sources(received).mixed(self.gains[channel.place])
+        fit = fit_waveform(
+            events,
+            channel.start,
+            received,
+            find_shift=self.find_shift,
+            model=self.model,
+            bandwidth=self.bandwidth,
+            delay_error=self.delay_error,
+            shared=shared,
+            progress=progress,
+        )
+        return fit, against_held_out(events, channel.start, fit)
+
+
+def gains_of(selection: Selection, waveform: Waveform) -> tuple[Floats | None, list[str]]:
+    """Return what each channel receives of each signal, or None if that is to be fitted.
+
+    Also return a remark, if crosstalk cannot be measured where one might expect it to be.
+    """
+    nominal, signals, size = selection.nominal, waveform.columns.shape[1], selection.size
+    earlier = nominal.mixing_matrix if nominal else np.eye(size)
+    is_stated = nominal and nominal.mixing and not has_fitted_mixing(nominal)
+    if signals == 1 and not (nominal and nominal.mixing and earlier.shape[1] == 1):
+        if nominal and has_fitted_mixing(nominal):  # it reaches every source alike
+            return earlier.sum(axis=1, keepdims=True), []
+        return np.ones((size, 1)), []
+    if is_stated or signals == 1 or signals > size:
+        if signals != earlier.shape[1]:
+            raise InputError(
+                f"The input has {signals} signals, and the profile has "
+                f"{counted(earlier.shape[1], 'source')}. Pick the one that drove the channel."
+            )
+        return earlier, []
+    if signals == earlier.shape[1] and not Sources(waveform).are_distinct:
+        return earlier, [
+            "The input's signals are too much alike to show crosstalk, so none was fitted. "
+            "To measure it, give each source a signal of its own."
+        ]
+    Sources.of(waveform)  # it refuses those that are not distinct
+    return None, []
+
+
+def _about_a_pair(result: Result) -> list[str]:
+    """Return a remark for two channels that heard one input with opposite signs."""
+    profile = result.profile
+    signs = [getattr(own, own.sign_key) for own in profile.channels if own.sign_key]
+    if len(result.channels) != 2 or profile.mixing or profile.failures or len(set(signs)) != 2:
+        return []
+    return [
+        "The two channels have opposite signs. If they are a differential pair, "
+        "give --one-source to decode them as one signal."
+    ]
 
 
 @long_job
@@ -133,12 +239,14 @@ def calibrate_blind(
         >>> round(result.profile.encoder.leak, -2)
         3000.0
     """
-    nominal, channel = select_channel(nominal, channel)
-    events, single = events_of_channel(events, nominal, channel), nominal.of_channel(channel)
+    nominal, place = select_channel(nominal, channel)
+    if events.channel is not None:
+        events = split_channels(events, len(nominal.channels))[place]
+    single = alone(nominal, place)
     unexplained = partial(residuals, bandwidth=nominal.require_bandwidth())
     fit = fit_blind(events, single, unexplained, progress=progress)
     comparison = compare(events, single, fit.encoder, fit, "of the unknown signal")
-    return conclude(nominal, channel, fit, "blind", origin, comparison)
+    return in_profile(nominal, place, conclude(single, fit, "blind", origin, comparison))
 
 
 def calibrate_from_table(
@@ -177,10 +285,8 @@ def calibrate_from_table(
         >>> round(result.profile.encoder.bias, 6)
         2.0
     """
-    start, channel = select_channel(
-        nominal or kind_of_table(inputs, rates, duty), channel, bandwidth
-    )
-    fit = fit_table(inputs, rates, start.of_channel(channel), duty, model=model)
+    start, place = select_channel(nominal or kind_of_table(inputs, rates, duty), channel, bandwidth)
+    fit = fit_table(inputs, rates, start.of_channel(place), duty, model=model)
     if start.bandwidth is None:
         band = own_bandwidth(
             1 / np.median(fit.residuals.rate[fit.residuals.rate > 0], keepdims=True)
@@ -188,46 +294,5 @@ def calibrate_from_table(
         note = f"A table shows no bandwidth. It is set to suit the rates: {format_si(band, 'Hz')}."
         fit = replace(fit, bandwidth=band, notes=(*fit.notes, note))
     fit = replace(fit, bandwidth=start.bandwidth or fit.bandwidth)
-    return conclude(start if nominal else None, channel, fit, "dc", origin, None)
-
-
-def select_channel(
-    nominal: Profile | None, channel: int | None, bandwidth: float | None = None
-) -> tuple[Profile, int]:
-    """The profile and the number of its channel, once both are known to be fit for calibration."""
-    if nominal is None:
-        raise InputError("There is no nominal profile, which a blind fit needs. Give --profile.")
-    if bandwidth is not None:
-        nominal = replace(nominal, bandwidth=bandwidth)
-    count = len(nominal.channels)
-    if channel is None and count > 1:
-        raise InputError(
-            f"The profile has {count} channels, which are calibrated one at a time. "
-            f"Pick 0 to {count - 1} with --channel."
-        )
-    nominal.of_channel(channel or 0).encoder.fitted_keys()
-    return nominal, channel or 0
-
-
-def events_of_channel(events: Events, nominal: Profile, channel: int) -> Events:
-    """Events with no channel numbers are taken to be just that channel's."""
-    if events.channel is None:
-        return events
-    return split_channels(events, len(nominal.channels))[channel]
-
-
-def _input_of(gains: Floats, waveform: WaveformLike | None) -> Waveform:
-    """What a channel receives, given its gain for each source."""
-    if waveform is None:
-        raise InputError("There is no known input. Give a waveform, or calibrate blind.")
-    waveform = as_waveform(waveform)
-    signals = waveform.columns.shape[1]
-    if signals == len(gains):
-        heard = gains != 0  # a fault on another source does not matter
-        return Waveform(waveform.time, waveform.columns[:, heard] @ gains[heard], waveform.valid)
-    if signals == 1:
-        return waveform
-    raise InputError(
-        f"The input has {signals} signals, and the profile has {len(gains)} "
-        f"source{'s' if len(gains) > 1 else ''}. Pick the one that drove the channel."
-    )
+    result = conclude(alone(start, place) if nominal else None, fit, "dc", origin, None)
+    return in_profile(start if nominal else None, place, result)

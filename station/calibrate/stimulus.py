@@ -10,22 +10,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration import Setting, schedule
-from firmware_interface.model import Gap, Profile, Waveform, format_si, require_positive
+from calibration.fits.known import require_model
+from firmware_interface.model import Floats, Gap, Profile, Waveform, format_si, require_positive
 from firmware_interface.protocol import Identity, StimulusRange
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import DeviceError, InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection, Run
+from station.calibrate.channels import Result, calibrate_channels, with_remarks
 from station.calibrate.driving import Driver, driving, require_times
-from station.calibrate.result import Calibration, Origin
-from station.calibrate.routines import calibrate_from_input, select_channel
+from station.calibrate.result import Origin
+from station.calibrate.routines import KnownInput, gains_of
+from station.calibrate.selection import Channels, Selection, select_channels
 from station.calibrate.survey import (
     DWELLS,
     LONGEST_INTERVAL,
+    ChannelPoll,
     WorkingRange,
     find_range,
-    longest_interval,
 )
 from station.recording import Recording
 
@@ -47,11 +50,11 @@ def calibrate_with_board(
     lowest: float | None = None,
     seconds: float | None = None,
     settle: float | None = None,
-    channel: int | None = None,
+    channel: Channels = None,
     keep: StrPath | None = None,
     model: str = "auto",
     progress: Progress = quietly,
-) -> Calibration:
+) -> Result:
     """Calibrate a board from its own stimulus, as its own ADC measures it.
 
     DC levels find the range in which the encoder works, and tones over that range are fitted. The
@@ -65,13 +68,14 @@ def calibrate_with_board(
         lowest: The lowest; ``-limit`` if left out. Both are kept within the board's range.
         seconds: How long each tone is measured; 1,200 Nyquist periods if left out.
         settle: The wait after each change; 20 Nyquist periods if left out.
-        channel: Which one, for a board of several.
+        channel: A channel's number, or several; all if left out.
         keep: A new folder for a recording of each tone, for `calibrate_from_measurements`.
         model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
         progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
         The calibrated profile, with its table, notes and warnings. Its volts are the ADC's.
+        For several channels it is a `ChipCalibration`.
 
     Raises:
         InputError: The board has no stimulus or no reference, the limits leave no room, or
@@ -86,13 +90,14 @@ def calibrate_with_board(
         True
     """
     identity, nominal = connection.identity, nominal or connection.profile
-    channel = _checked_channel(identity, nominal, channel)
+    require_model(model)
+    selection = _selected(identity, nominal, channel)
     bandwidth = nominal.bandwidth if bandwidth is None and nominal else bandwidth
     if bandwidth is not None:
         require_positive("bandwidth", bandwidth)
     require_times(seconds, settle)
-    with driving(connection, "board", nominal, keep) as driver:
-        bench = _Bench(driver, channel, settle, progress)
+    with driving(connection, "board", selection, keep) as driver:
+        bench = _Bench(driver, selection, settle, progress)
         span = bench.survey(*_allowed(bench.stimulus, limit, lowest), bandwidth)
         notes = [f"The tones were set within {span.low:.3g} to {span.high:.3g} V."]
         if bandwidth is None:
@@ -107,19 +112,19 @@ def calibrate_with_board(
         progress(_MEASURING + (1 - _MEASURING) * fraction, activity)
 
     source = driver.folder.name if driver.folder else ""
-    result = _fit(blocks, identity, nominal, bandwidth, channel, source, model, fitting)
+    result = _fit(blocks, identity, selection, bandwidth, source, model, fitting)
     progress(1.0, "Calibrated")
-    return replace(result, notes=(*notes, *result.notes))
+    return with_remarks(result, before=notes)
 
 
 def calibrate_from_tones(
     recordings: Sequence[Recording],
     nominal: Profile | None,
-    channel: int | None,
+    channel: Channels,
     progress: Progress,
     bandwidth: float | None = None,
     model: str = "auto",
-) -> Calibration:
+) -> Result:
     """Repeat the fit of `calibrate_with_board` on the recordings that it kept."""
     first, blocks = recordings[0], []
     nominal = nominal or first.profile
@@ -127,18 +132,16 @@ def calibrate_from_tones(
         try:
             keys = recording.settings[_KEY]
             blocks.append(recording.between(float(keys["settle"])))
-            kept_bandwidth, kept_channel = float(keys["bandwidth"]), int(keys["channel"])
+            kept_bandwidth, kept_channel = float(keys["bandwidth"]), keys["channel"]
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"{recording.path} is not of a board's own stimulus, as {first.path.name} is. "
                 "Keep only the recordings of one calibration in the folder."
             ) from error
-    channel = _checked_channel(
-        first.identity, nominal, kept_channel if channel is None else channel
-    )
+    selection = _selected(first.identity, nominal, kept_channel if channel is None else channel)
     bandwidth = bandwidth or (nominal and nominal.bandwidth) or kept_bandwidth
     source = first.path.resolve().parent.name
-    return _fit(blocks, first.identity, nominal, bandwidth, channel, source, model, progress)
+    return _fit(blocks, first.identity, selection, bandwidth, source, model, progress)
 
 
 def is_of_own_stimulus(recording: Recording) -> bool:
@@ -150,7 +153,7 @@ class _Bench:
     """The board while its stimulus is ours."""
 
     driver: Driver
-    channel: int
+    selection: Selection
     settle: float | None
     progress: Progress
 
@@ -169,7 +172,8 @@ class _Bench:
 
     def survey(self, low: float, high: float, bandwidth: float | None) -> WorkingRange:
         readings: list[tuple[float, float]] = []  # the volts that were set, and those measured
-        others: set[int] = set()
+        active: set[int] = set()
+        poll, numbers = ChannelPoll(self.selection), self.selection.numbers
 
         def interval_at(level: float) -> float:
             done = _SURVEYING * (1 - 0.9 ** len(readings))
@@ -180,8 +184,8 @@ class _Bench:
             block = _settled(run, settle)
             assert block.reference
             readings.append((level, float(block.reference.value.mean())))
-            others.update(np.unique(block.events.channel_numbers).tolist())
-            return longest_interval(block.events.of_channel(self.channel))
+            active.update(np.unique(block.events.channel_numbers).tolist())
+            return poll.longest_interval(block.events)
 
         period = 1 / (2 * bandwidth) if bandwidth else 0.0
         for dwell in (_LEVEL_PERIODS * period,) if bandwidth else DWELLS:  # noqa: B007
@@ -190,11 +194,10 @@ class _Bench:
             if span:
                 return span
         advice = "Check its power and the wire to its capture pin."
-        if others := others - {self.channel}:
+        if others := active - set(numbers):
             advice = f"Channel {min(others)} has some: pick it with --channel."
-        raise DeviceError(
-            f"Channel {self.channel} sent too few events from {low:g} to {high:g} V. {advice}"
-        )
+        silent = f"Channel {numbers[0]}" if len(numbers) == 1 else "The channels"
+        raise DeviceError(f"{silent} sent too few events from {low:g} to {high:g} V. {advice}")
 
     def play_tones(
         self, span: WorkingRange, bandwidth: float, seconds: float | None
@@ -204,7 +207,7 @@ class _Bench:
         volts = schedule.Range(span.low, span.high)
         # A slow tone passes the stimulus's filter whole, and so covers the range.
         tones = [volts.slow_tones(top)[0], *volts.tones(top)]
-        noted = "tone", _KEY, {"channel": self.channel, "bandwidth": bandwidth}
+        noted = "tone", _KEY, {"channel": list(self.selection.numbers), "bandwidth": bandwidth}
         blocks: list[Block] = []
 
         def moving(fraction: float, activity: str) -> None:
@@ -227,19 +230,13 @@ def _settled(run: Run, settle: float) -> Block:
     return block
 
 
-def _checked_channel(identity: Identity, nominal: Profile | None, channel: int | None) -> int:
+def _selected(identity: Identity, nominal: Profile | None, channel: Channels) -> Selection:
     if identity.reference is None:
         raise InputError(
             "This board does not sample its input, so it cannot calibrate itself. Give a signal "
             "generator's address, or use a Pico with the firmware of 'station firmware pico'."
         )
-    if nominal and len(nominal.channels) > 1:
-        return select_channel(nominal, channel)[1]
-    if nominal:
-        select_channel(nominal, None)  # it refuses a kind that cannot be calibrated
-    if not 0 <= (channel or 0) < identity.channels:
-        raise InputError(f"The board has no channel {channel}. Pick 0 to {identity.channels - 1}.")
-    return channel or 0
+    return select_channels(nominal, channel, identity.channels)
 
 
 def _allowed(own: StimulusRange, limit: float | None, lowest: float | None) -> tuple[float, float]:
@@ -280,37 +277,28 @@ def _joined(blocks: Sequence[Block], identity: Identity) -> Block:
 def _fit(
     blocks: Sequence[Block],
     identity: Identity,
-    nominal: Profile | None,
+    selection: Selection,
     bandwidth: float,
-    channel: int,
     source: str,
     model: str,
     progress: Progress,
-) -> Calibration:
+) -> Result:
     joined, stated = _joined(blocks, identity), identity.reference
     assert stated and joined.reference
-    events = joined.events.of_channel(channel)
-    result = calibrate_from_input(
-        events,
-        nominal,
-        joined.reference,
-        model=model,
-        bandwidth=bandwidth,
-        input_delay=stated.delay,
-        input_delay_error=stated.delay_uncertainty,
-        channel=channel if nominal and len(nominal.channels) > 1 else None,
-        origin=Origin(identity.label, identity.simulated, source),
-        progress=progress,
-    )
+    if selection.nominal:
+        selection = replace(selection, nominal=replace(selection.nominal, bandwidth=bandwidth))
+    seen = joined.reference
+    seen = Waveform(seen.time - stated.delay, seen.value, seen.valid)
+    gains: Floats | None = np.ones((selection.size, 1))
+    if selection.nominal and selection.nominal.mixing:
+        gains = gains_of(selection, seen)[0]
+    elif seen.value.ndim > 1:  # the stimulus reaches all sources, and each is measured by itself
+        gains = np.zeros((selection.size, seen.value.shape[1]))
+        gains[selection.places, np.minimum(selection.numbers, seen.value.shape[1] - 1)] = 1.0
+    routine = KnownInput(seen, gains, False, model, bandwidth, stated.delay_uncertainty, "board")
+    origin = Origin(identity.label, identity.simulated, source)
+    result = calibrate_channels(routine, selection, [joined.events], origin, progress)
     note = "The volts are those of the board's ADC, with any error of its gain and offset."
     if stated.noise:
         note += f" Its noise of up to {format_si(stated.noise, 'V', 2)} limits the SNR shown."
-    profile, own = result.profile, {"method": "board"}
-    records = [
-        {**each, **own} if number == result.channel else each
-        for number, each in enumerate(profile.channel_calibrations)
-    ]
-    profile = replace(
-        profile, calibration={**profile.calibration, **own}, channel_calibrations=tuple(records)
-    )
-    return replace(result, profile=profile, notes=(*result.notes, note))
+    return with_remarks(result, after=[note])

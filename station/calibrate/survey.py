@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from firmware_interface.model import Events
+from station.calibrate.selection import Selection
 
 _LEVELS, _PASSES = 11, 3
 _OUTWARD = (0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 1.0)  # of the way to each limit
@@ -38,6 +40,36 @@ def longest_interval(events: Events) -> float:
     """In seconds, leaving a glitch or a gap aside; infinite if the encoder is silent."""
     intervals = np.diff(events.times)[~events.gap_before[1:]]
     return float(np.quantile(intervals, 0.9)) if len(intervals) >= _LEAST_EVENTS else math.inf
+
+
+class ChannelPoll:
+    """Sums up the selected channels' events at a level, as if they were one channel's.
+
+    It follows the slowest quarter, so that the range suits most channels and no odd one narrows it.
+    Those that have never fired have no say.
+    """
+
+    def __init__(self, selection: Selection) -> None:
+        self._selection, self._heard = selection, np.zeros(len(selection.numbers), bool)
+
+    @property
+    def has_heard(self) -> bool:
+        return bool(self._heard.any())
+
+    def count(self, events: Events) -> int:
+        """Return how many events a slow channel sent."""
+        counts = sorted(map(len, self._of_the_living(events)))
+        return counts[len(counts) // 4]
+
+    def longest_interval(self, events: Events) -> float:
+        """Return a slow channel's `longest_interval`."""
+        intervals = sorted(map(longest_interval, self._of_the_living(events)), reverse=True)
+        return intervals[len(intervals) // 4]
+
+    def _of_the_living(self, events: Events) -> list[Events]:
+        parts = self._selection.split(events)
+        self._heard |= [len(part) >= _LEAST_EVENTS for part in parts]
+        return list(compress(parts, self._heard)) or parts
 
 
 def probe(low: float, high: float, interval_at: Callable[[float], float]) -> WorkingRange | None:

@@ -10,13 +10,12 @@ from station.files.options import listing
 def places_in(profile: Profile, addresses: Collection[str], picked: list[str]) -> list[int]:
     """Return the profile's channel for each picked address.
 
-    A calibration may list its channels' addresses. Otherwise an address is its channel's number,
+    A profile may have the addresses as its names. Otherwise an address is its channel's number,
     and if the profile is too short for that, its channels are the addresses in order.
     """
     count = len(profile.channels)
-    listed = profile.calibration.get("addresses")
-    stated = [str(own) for own in listed] if isinstance(listed, list) else []
-    if len(stated) == count and set(picked) & set(stated):
+    stated = profile.names
+    if set(picked) & set(stated):
         if unknown := [name for name in picked if name not in stated]:
             raise InputError(
                 f"The profile was calibrated without the channels {listing(unknown)}. "

@@ -80,6 +80,7 @@ class Calibrating:
             self._tell(0.0, "Starting")
             result = self._calibrated(nominal, nominal.bandwidth if nominal else bandwidth)
             self._tell(1.0, "Calibrated")
+            assert isinstance(result, calibrate.Calibration)  # since one channel was named
             self.result = result
             return result
         finally:
@@ -104,7 +105,7 @@ class Calibrating:
 
     def _calibrated(
         self, nominal: Profile | None, bandwidth: float | None
-    ) -> calibrate.Calibration:
+    ) -> calibrate.Calibration | calibrate.ChipCalibration:
         request, source = self.request, self.source
         run = partial(
             calibrate.run_calibration,

@@ -179,9 +179,7 @@ def _profile(
 
         lowest, limit = plan.calibration
         driven = Driven(connection, generator, limit, lowest)
-        for channel in plan.channels if len(profile.channels) > 1 else [None]:
-            found = run_calibration(driven, profile, channel=channel, progress=progress)
-            profile = found.profile
+        found = run_calibration(driven, profile, channel=plan.channels, progress=progress)
         progress(1.0, "")  # a calibration that was cut short must not be kept
         write_report(found, folder.calibration_report)
         found.profile.save(folder.profile)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from firmware_interface.model import Profile, Waveform, format_si
+from firmware_interface.support.display import channels_called
 from station.reconstruction.decoders.base import Piece
 from station.reconstruction.dense import Bounds
 from station.reconstruction.engine.misfit import Misfit
@@ -19,7 +20,6 @@ from station.reconstruction.task import Task
 ChannelRemark = tuple[tuple[int, ...], Remark]  # the channels that it is about, and a remark
 
 _NEARLY_SINGULAR = 1e3
-_NAMED = 8  # channels in one line
 
 
 @dataclass(frozen=True)
@@ -139,8 +139,7 @@ class Survey:
 
     def _called(self, numbers: Sequence[int]) -> str:
         name_of = self._task.profile.name_of if self._task.profile else str
-        names, more = ", ".join(map(name_of, numbers[:_NAMED])), len(numbers) - _NAMED
-        return f"channel{'s' * (len(numbers) > 1)} {names}" + f" and {more:,} more" * (more > 0)
+        return channels_called([name_of(number) for number in numbers])
 
 
 def _on_calibrations(profile: Profile) -> Iterator[ChannelRemark]:

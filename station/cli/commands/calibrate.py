@@ -2,6 +2,7 @@
 
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _BOARD = re.compile(r"(?i)[a-z]{2,}://|.*::|com\d+$|/dev/(tty|cu\.|pts|serial)")
 _REPORT = "calibration report"
+_TABLE = "calibration table"
 _LOG = "log of drift"
 
 
@@ -59,6 +61,12 @@ def command(
     ),
     bandwidth: float | None = opt.BANDWIDTH,
     report: Path | None = opt.option("--report", "R.png", "A one-page picture: PNG, PDF or SVG."),
+    table: Path | None = opt.option(
+        "--table", "CHANNELS.csv", "The values, with a row for each channel of a chip."
+    ),
+    one_source: bool = opt.flag(
+        "--one-source", "The channels always share their input, as a differential pair does."
+    ),
     keep: bool = opt.flag("--keep", "Also keep it for the board, as the window does."),
     force: bool = opt.FORCE,
     *,
@@ -69,11 +77,12 @@ def command(
     With no profile, the kind and the values all come from the data. A FILE of events needs
     its input: a reference channel of its own, or --input. Without one, use --blind. A BOARD needs
     --generator, and its measurements are kept in a folder beside the output; give that folder
-    in place of FILE to repeat the fit.
+    in place of FILE to repeat the fit. Every channel is calibrated, unless --channel names some.
 
     \b
     Examples:
       station calibrate events.csv --profile nominal.toml --input scope.csv -o board.toml
+      station calibrate aer.csv --input in.csv -o chip.toml --table channels.csv --report r.png
       station calibrate "sim://iaf?mismatch=0.2" --generator sim:// -o board.toml --report r.png
     """
     stimulus = {"limit": limit, "lowest": lowest, "seconds": seconds, "settle": settle}
@@ -81,20 +90,21 @@ def command(
     file = Path(source)
     folder = generator is None and file.is_dir()
     known = {"--input": input, "--input-channel": input_channel, "--find-shift": find_shift}
+    known["--one-source"] = one_source
     known |= {"--input-delay": input_delay, "--follow": follow}  # type: ignore[dict-item]
     ways = {"--blind": blind, "--dc": dc, "--generator": generator is not None, "a folder": folder}
     _check_usage(source, known, ways, list(stimulus_given), reading)
 
     from firmware_interface.model import Profile
+    from firmware_interface.support.writing.rows import suffix_of
     from station import calibrate, connect, files
     from station.calibrate import captures
     from station.calibrate.choice import Source
     from station.calibrate.generator import recordings_in
-    from station.calibrate.routines import select_channel
     from station.calibrate.store import BoardOrName, CalibrationStore, name_of_file
 
     log = None if follow is None else output.with_name(f"{output.stem}-drift.csv")
-    for written in filter(None, (output, report, log)):
+    for written in filter(None, (output, report, table, log)):
         require_other(written, file)
         require_unread(written, [input, profile], force)
     if report and report.resolve() == output.resolve():
@@ -102,6 +112,11 @@ def command(
     require_replaceable_profile(output, force)
     if log is not None:
         require_replaceable(log, _LOG, force)
+    if table is not None:
+        suffix_of(table, [".csv"])
+        if table.resolve() == output.resolve():
+            raise typer.BadParameter("--table and -o name one file. Give each its own.")
+        require_replaceable(table, _TABLE, force)
     if report is not None:
         from station.calibrate.report import write_report
         from station.files.output.figures import check_picture_name
@@ -111,11 +126,8 @@ def command(
     given = None if profile is None else Profile.load(profile)
     name = reading["channel"] or None
 
-    def selected(announced: Profile | None) -> tuple[Profile | None, int | None]:
-        nominal, channel = given or announced, profile_channel
-        if nominal and len(nominal.channels) > 1 and channel is None and (name or "").isdecimal():
-            channel = int(str(name))
-        return select_channel(nominal, channel, bandwidth) if nominal else (None, None)
+    def numbers() -> list[int] | None:
+        return _numbers_in(name) if profile_channel is None else [profile_channel]
 
     if keep and follow is not None:
         raise typer.BadParameter("--keep does not go with --follow, whose profile is for one run.")
@@ -128,34 +140,40 @@ def command(
             owner = board = stack.enter_context(connect(source, profile=given))
             measurements = _unused_folder(output)
             data = calibrate.Driven(board, generator, keep=measurements, **stimulus_given)
-            nominal = board.profile
-            channel = _number_of(name) if profile_channel is None else profile_channel
+            nominal, channel = board.profile, numbers()
         elif folder:
             data, owner = file, recordings_in(file)[0]
-            nominal, channel = selected(owner.profile)
+            nominal, channel = given or owner.profile, numbers()
         elif dc:
-            nominal, channel = selected(None)
-            table = files.read_columns(file, ["input_v", "rate_hz"], ["duty"])
+            nominal, channel = given, numbers()
+            columns = files.read_columns(file, ["input_v", "rate_hz"], ["duty"])
             origin = calibrate.Origin(source=file.name)
             data = calibrate.DcReadings(
-                table["input_v"], table["rate_hz"], table.get("duty"), origin
+                columns["input_v"], columns["rate_hz"], columns.get("duty"), origin
             )
         else:
             capture = files.load(file, **reading)
-            owner, (nominal, channel) = capture.recording, selected(capture.profile)
+            owner, nominal = capture.recording, given or capture.profile
             if follow is not None and log is not None:
+                nominal = nominal and replace(nominal, bandwidth=bandwidth or nominal.bandwidth)
                 drift = captures.drift_in(
                     capture, name, nominal, input, input_channel, follow, progress
                 )
                 stack.close()
                 return _write_drift(drift, output, log)
-            events = captures.events_in(capture, name, nominal, channel or 0)
+            picked = captures.pick(capture, name, nominal, profile_channel)
+            events, channel = picked.events, picked.channel
             if blind:
                 data = calibrate.Observed(events, None, captures.origin_of(capture))
             else:
-                waveform, origin = captures.input_of(capture, input, input_channel)
+                waveform, origin = captures.input_of(
+                    capture, input, input_channel, picked.are_several(nominal)
+                )
+                origin = replace(origin, names=picked.names)
                 delay = captures.delay_of(capture, input, input_delay)
-                data = calibrate.Observed(events, waveform, origin, find_shift, **delay)
+                data = calibrate.Observed(
+                    events, waveform, origin, find_shift, **delay, one_source=one_source
+                )
         result = calibrate.run_calibration(
             data,
             nominal,
@@ -168,8 +186,12 @@ def command(
     if report is not None:
         write_report(result, report)
         note_result(report, _REPORT)
+    if table is not None:
+        result.save(table)
+        note_result(table, _TABLE)
     written_to: dict[str, object] = {
         "Profile": output,
+        "Table": table,
         "Report": report,
         "Measurements": measurements,
     }
@@ -195,10 +217,13 @@ def _write_drift(drift: "Drift", output: Path, log: Path) -> None:
     print(printable("\n".join(lines)))
 
 
-def _number_of(channel: str | None) -> int | None:
-    if channel is not None and not channel.isdecimal():
-        raise typer.BadParameter(f"A board's channels have numbers, and {channel!r} is none.")
-    return None if channel is None else int(channel)
+def _numbers_in(channels: str | None) -> list[int] | None:
+    if channels is None:
+        return None
+    words = [word.strip() for word in channels.split(",")]
+    if not all(word.isdecimal() for word in words):
+        raise typer.BadParameter(f"A board's channels have numbers, and {channels!r} is none.")
+    return [int(word) for word in words]
 
 
 def _unused_folder(profile: Path) -> Path:

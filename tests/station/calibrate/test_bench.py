@@ -85,7 +85,7 @@ def test_a_generator_that_is_not_wired_is_reported(board):
 
 def test_one_channel_of_several_is_calibrated_and_the_others_stay():
     with station.connect("sim://mixed?clock=virtual&mismatch=0.1") as board:
-        with pytest.raises(station.InputError, match="one at a time"):
+        with pytest.raises(station.InputError, match="Channel 2 takes the difference"):
             calibrate.calibrate_with_generator(board, "sim://")
         found = calibrate.calibrate_with_generator(board, "sim://", channel=0, seconds=0.05).profile
         true = board.board.bench.true.channels[0]

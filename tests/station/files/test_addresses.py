@@ -1,6 +1,7 @@
 """Events with an address, in the forms that chips and simulators save them in."""
 
 import csv
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -290,10 +291,10 @@ def test_a_profile_has_sparse_addresses_in_rising_order(opened, addresses):
 
 def test_a_silent_address_keeps_its_place_in_a_profile_that_lists_them(opened):
     capture = opened("time_ms,address\n1,900\n2,700\n3,900\n")
-    listed = iaf_array(3, calibration={"addresses": ["700", "800", "900"]})
+    listed = replace(iaf_array(3), names=("700", "800", "900"))
     assert capture.events_for(listed).channel.tolist() == [2, 0, 2]
     with pytest.raises(InputError, match="without the channels '900'"):
-        capture.events_for(iaf_array(2, calibration={"addresses": ["700", "800"]}))
+        capture.events_for(replace(iaf_array(2), names=("700", "800")))
 
 
 def test_two_addresses_may_be_the_signs_of_one_encoder(opened):

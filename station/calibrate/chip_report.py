@@ -1,0 +1,168 @@
+"""A chip's calibration on one page: means and spreads, histograms, maps by address, crosstalk."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import SubFigure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from firmware_interface.model import Floats
+from firmware_interface.support.errors import InputError, suggestion
+from firmware_interface.support.storage import StrPath
+from station.calibrate.result import with_unit
+from station.files.output.figures import BLACK, BLUE, RED, picture, plain
+
+if TYPE_CHECKING:
+    from station.calibrate.chip import ChipCalibration
+
+_SNR = "snr_db"
+_WIDTH, _PANEL_HEIGHT, _LINE_HEIGHT = 13.0, 2.3, 0.19  # inches
+_PANELS_A_ROW = 2  # each a histogram and a map
+_COLUMNS = (0.0, 0.14, 0.3, 0.45, 0.59, 0.76)
+_NOTE_WIDTH, _MOST_NOTE_LINES, _NAME_WIDTH, _OUTLIERS_WIDTH = 92, 30, 10, 24
+_MARKS = {"dead": "x", "stuck": "s", "saturated": "^", "unfit": "D", "poor": "v"}
+_MOST_TICKS = 8
+
+
+def write_chip_report(chip: ChipCalibration, path: StrPath) -> None:
+    """Draw the page into a PNG, PDF or SVG file."""
+    keys = [_SNR] * (chip.snr_after is not None) + list(chip.spreads)
+    has_crosstalk = bool(np.isfinite(chip.crosstalk_db).any())
+    rows = max(math.ceil((len(keys) + has_crosstalk) / _PANELS_A_ROW), 1)
+    said = _wrapped_notes(chip)
+    lines = max(len(chip.rows), len(said)) + 1
+    heights = [lines * _LINE_HEIGHT, rows * _PANEL_HEIGHT]
+    with picture(path, (_WIDTH, sum(heights) + 0.5)) as figure:
+        date = str(chip.profile.calibration["date"])[:10]
+        figure.suptitle(plain(f"{textwrap.shorten(chip.title, 110)}, {date}"))
+        parts = figure.add_gridspec(2, 1, height_ratios=heights)
+        top, bottom = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
+        _summary(top, chip, said, lines)
+        grid = bottom.add_gridspec(rows, 2 * _PANELS_A_ROW)
+        for number, key in enumerate(keys):
+            _histogram(bottom.add_subplot(grid[2 * number]), chip, key)
+            draw_map(bottom.add_subplot(grid[2 * number + 1]), chip, key)
+        if has_crosstalk:
+            _crosstalk(bottom.add_subplot(grid[2 * len(keys) : 2 * len(keys) + 2]), chip)
+
+
+def _wrapped_notes(chip: ChipCalibration) -> list[tuple[str, str]]:
+    """Return the lines of the notes and the warnings, each with its colour."""
+    said = [(text, BLACK) for text in chip.notes] + [(text, RED) for text in chip.warnings]
+    lines = [(line, colour) for text, colour in said for line in textwrap.wrap(text, _NOTE_WIDTH)]
+    if len(lines) > _MOST_NOTE_LINES:
+        lines[_MOST_NOTE_LINES:] = [("The profile holds the other warnings.", RED)]
+    return lines
+
+
+def _summary(
+    part: SubFigure, chip: ChipCalibration, said: list[tuple[str, str]], lines: int
+) -> None:
+    table, notes = part.subplots(1, 2, width_ratios=(1.15, 1))
+    for number, row in enumerate(chip.rows):
+        cells = *row[:-1], textwrap.shorten(row[-1], _OUTLIERS_WIDTH, placeholder=" …")
+        for place, cell in zip(_COLUMNS, cells, strict=True):
+            weight = "normal" if number else "bold"
+            table.text(
+                place, 1 - number / lines, plain(cell), va="top", weight=weight, in_layout=False
+            )
+    for number, (line, colour) in enumerate(said):
+        notes.text(
+            0, 1 - number / lines, plain(line), va="top", color=colour, size=8.5, in_layout=False
+        )
+    table.set_axis_off()
+    notes.set_axis_off()
+
+
+def _usual(chip: ChipCalibration, key: str) -> Floats:
+    """Return the values that set a panel's scale: no outlier's, and no poor channel's."""
+    columns = chip.columns
+    outliers = chip.spreads[key].outliers if key in chip.spreads else ()
+    usual = (columns["status"] == "ok") & ~np.isin(columns["channel"], outliers)
+    return np.asarray(columns[key][usual & np.isfinite(columns[key])])
+
+
+def _unit(chip: ChipCalibration, key: str) -> str:
+    return "dB" if key == _SNR else chip.units[key].replace("*", "·")
+
+
+def _histogram(axes: Axes, chip: ChipCalibration, key: str) -> None:
+    values, unit = _usual(chip, key), _unit(chip, key)
+    bins = min(max(round(2 * math.sqrt(len(values))), 3), 30)
+    axes.hist(values, bins, color=BLUE, edgecolor="white", linewidth=0.5)
+    axes.set_title("SNR" if key == _SNR else key)
+    if spread := chip.spreads.get(key):
+        height = 1.12 * axes.get_ylim()[1]
+        axes.errorbar(spread.mean, height, xerr=spread.error, color=BLACK, marker="o", capsize=3)
+        axes.set_ylim(top=1.2 * height)
+        label = f"one channel is measured to ± {with_unit(spread.error, spread.unit, 2)}"
+        axes.text(0.5, 0.99, label, transform=axes.transAxes, ha="center", va="top", size=8)
+    axes.set(xlabel=unit, ylabel="channels")
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_formatter(_numbers(unit))
+    axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+
+
+def _numbers(unit: str) -> EngFormatter | str:
+    return "{x:.5g}" if unit == "dB" or "/" in unit else EngFormatter(sep="")
+
+
+def draw_map(axes: Axes, chip: ChipCalibration, key: str) -> None:
+    """Draw a key as a square of cells, in rows of rising address, and mark the odd channels."""
+    if key not in (known := [_SNR, *chip.units]):
+        raise InputError(f"The key {key!r} was not fitted. {suggestion(key, known)}")
+    columns, usual, unit = chip.columns, _usual(chip, key), _unit(chip, key)
+    names, count = columns["channel"], len(chip.channels)
+    width = 2 ** math.ceil(math.log2(count) / 2)  # a power of two, as an address decoder has
+    cells = np.full(math.ceil(count / width) * width, np.nan)
+    cells[:count] = columns[key]
+    scale = Normalize(usual.min(), usual.max()) if len(usual) else None
+    image = axes.imshow(
+        cells.reshape(-1, width), "viridis", scale, aspect="auto", interpolation="nearest"
+    )
+    axes.figure.colorbar(image, ax=axes, format=_numbers(unit), ticks=MaxNLocator(4), label=unit)
+    marked = {status: (columns["status"] == status, mark) for status, mark in _MARKS.items()}
+    outliers = chip.spreads[key].outliers if key in chip.spreads else ()
+    for label, (where, mark) in (marked | {"outlier": (np.isin(names, outliers), "o")}).items():
+        if where.any():
+            row, column = np.divmod(np.flatnonzero(where), width)
+            size = min(80 / width, 8)
+            axes.plot(column, row, mark, color=RED, mfc="white", ms=size, mew=1.3, label=label)
+    if axes.lines:
+        axes.legend(
+            ncols=3,
+            columnspacing=0.6,
+            handletextpad=0,
+            frameon=False,
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.08),
+        )
+    axes.set_title(f"{'SNR' if key == _SNR else key} by address")
+    firsts = _ticks(len(cells) // width)
+    axes.set_yticks(firsts, [_short(names[row * width]) for row in firsts])
+    axes.set_xticks(_ticks(width), [f"+{step}" for step in _ticks(width)], size=7.5)
+    axes.grid(False)
+
+
+def _crosstalk(axes: Axes, chip: ChipCalibration) -> None:
+    image = axes.imshow(chip.crosstalk_db, "magma_r", aspect="auto", interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes, label="dB")
+    rows, columns = map(_ticks, chip.crosstalk_db.shape)
+    axes.set_yticks(rows, [_short(chip.channels[row].name) for row in rows])
+    axes.set_xticks(columns, [_short(chip.sources[column]) for column in columns])
+    axes.set(title="Crosstalk", xlabel="from source", ylabel="into channel")
+    axes.grid(False)
+
+
+def _ticks(count: int) -> range:
+    return range(0, count, math.ceil(count / _MOST_TICKS))
+
+
+def _short(name: str) -> str:
+    return plain(name if len(name) <= _NAME_WIDTH else f"…{name[1 - _NAME_WIDTH :]}")

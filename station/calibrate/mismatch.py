@@ -1,0 +1,70 @@
+"""How one value varies over a chip's channels, apart from the error of measuring it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from firmware_interface.model import Floats
+
+_FALSE_ALARM = 0.002  # that a key of a chip with normal mismatch is given an outlier
+_MAD_TO_SIGMA = 1.4826
+_MAD_EFFICIENCY = 0.37  # of so many channels, a standard deviation would be as sure as the MAD
+
+
+@dataclass(frozen=True)
+class Spread:
+    """One key of the profile over the sound channels. Outliers count in none of the figures.
+
+    Attributes:
+        name: The key.
+        unit: Its SI unit.
+        count: How many channels the figures rest on.
+        mean: Their mean.
+        spread: The standard deviation of the circuits themselves: ``√(observed² − error²)``, or
+            zero where the measurement explains all that is observed.
+        observed: The standard deviation of the fitted values.
+        error: The rms of their standard uncertainties, which is the measurement's own share.
+        outliers: The names of the channels that lie too far from the others for chance.
+    """
+
+    name: str
+    unit: str
+    count: int
+    mean: float
+    spread: float
+    observed: float
+    error: float
+    outliers: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, name: str, unit: str, channels: Sequence[str], values: Floats, errors: Floats
+    ) -> Spread:
+        """Return the figures of two or more channels' values, with their uncertainties."""
+        distance = np.abs(values - np.median(values))
+        usual = _MAD_TO_SIGMA * float(np.median(distance))
+        # Few channels say little about the usual distance, which Student's t allows for.
+        limit = stdtrit(_MAD_EFFICIENCY * len(values), 1 - _FALSE_ALARM / 2 / len(values))
+        far = distance > limit * np.maximum(usual, errors)
+        observed, error = float(values[~far].std(ddof=1)), math.sqrt(np.mean(errors[~far] ** 2))
+        return cls(
+            name,
+            unit,
+            int(np.count_nonzero(~far)),
+            float(values[~far].mean()),
+            math.sqrt(max(observed**2 - error**2, 0.0)),
+            observed,
+            error,
+            tuple(channel for channel, is_far in zip(channels, far, strict=True) if is_far),
+        )
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the channels differ by more than the measurement alone would make them."""
+        # A variance of n values is itself uncertain by √(2 / (n − 1)) of its size.
+        return self.spread**2 > 2 * math.sqrt(2 / (self.count - 1)) * self.error**2

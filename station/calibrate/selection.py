@@ -1,0 +1,134 @@
+"""Which channels a calibration takes, what each starts from, and where its values go."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+import numpy as np
+
+from firmware_interface.model import Events, Profile
+from firmware_interface.model.events import MAX_CHANNELS
+from firmware_interface.model.sampler import split_channels
+from firmware_interface.support.errors import InputError
+
+Channels = int | Iterable[int] | None  # one channel's number, several, or None for all
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The channels to calibrate.
+
+    Attributes:
+        nominal: The profile that the result builds on, if there is one.
+        numbers: Each channel's number in the events.
+        places: Its number in the result's profile.
+        names: Of all that profile's channels; empty if their numbers will do.
+        is_of_a_board: Whether ``nominal`` describes the whole board, channel for channel.
+    """
+
+    nominal: Profile | None
+    numbers: tuple[int, ...]
+    places: tuple[int, ...]
+    names: tuple[str, ...] = ()
+    is_of_a_board: bool = False
+
+    @property
+    def size(self) -> int:
+        """How many channels the result's profile has."""
+        return len(self.nominal.channels) if self.nominal else len(self.places)
+
+    def name_of(self, place: int) -> str:
+        return self.names[place] if self.names else str(place)
+
+    def split(self, events: Events) -> list[Events]:
+        """Return each channel's events. Those with no numbers are the one selected channel's."""
+        if events.channel is None and len(self.numbers) == 1 and self.is_of_a_board:
+            return [events]
+        if self.is_of_a_board:
+            parts = split_channels(events, self.size)
+            return [parts[number] for number in self.numbers]
+        return [events.of_channel(number) for number in self.numbers]
+
+    def start_of(self, place: int, events: Events) -> Profile | None:
+        """Return the profile of one channel that its fit starts from."""
+        if self.nominal is None:
+            return None
+        start = alone(self.nominal, place)
+        if self.nominal.has_values(place) or len(events) < 2 or not np.ptp(events.ticks):
+            return start
+        interval = float(np.ptp(events.times)) / (len(events) - 1)
+        return replace(start, channels=(type(start.encoder).from_interval(interval),))
+
+
+def select_channels(
+    nominal: Profile | None,
+    channel: Channels,
+    count: int,
+    bandwidth: float | None = None,
+    names: Sequence[str] = (),
+) -> Selection:
+    """Return the channels that ``channel`` picks, of the ``count`` that the data have.
+
+    A profile of several channels describes the board, and those that are not picked stay in it as
+    they are. A profile of one channel is the start for each, and like no profile at all it gives a
+    result with only those that are picked. ``names`` are the data's own for their channels.
+    """
+    if nominal and bandwidth is not None:
+        nominal = replace(nominal, bandwidth=bandwidth)
+    if nominal and len(nominal.channels) > 1:
+        numbers = _numbers(channel, len(nominal.channels))
+        for encoder in nominal.of_channels(numbers).channels:
+            encoder.fitted_keys()  # it refuses a kind that cannot be calibrated
+        return Selection(nominal, numbers, numbers, nominal.names, is_of_a_board=True)
+    numbers = _numbers(channel, count)
+    if outside := [number for number in numbers if not 0 <= number < count]:
+        raise InputError(f"There is no channel {outside[0]}. Pick 0 to {count - 1}.")
+    if nominal:
+        nominal.encoder.fitted_keys()
+    if len(numbers) == 1:
+        return Selection(nominal, numbers, (0,))
+    if nominal:
+        nominal = Profile(
+            nominal.channels * len(numbers), nominal.bandwidth, None, nominal.clock_ppm
+        )
+    places = tuple(range(len(numbers)))
+    called = tuple(names[number] if names else str(number) for number in numbers)
+    return Selection(nominal, numbers, places, () if called == tuple(map(str, places)) else called)
+
+
+def select_channel(
+    nominal: Profile | None, channel: Channels, bandwidth: float | None = None
+) -> tuple[Profile, int]:
+    """Return the profile and the number of its channel, for a routine that takes only one."""
+    if nominal is None:
+        raise InputError("There is no nominal profile, which a blind fit needs. Give --profile.")
+    selection = select_channels(nominal, channel, 1, bandwidth)
+    if len(selection.places) > 1:
+        raise InputError(
+            f"The profile has {selection.size} channels, and a blind fit or a table takes one at a "
+            f"time. Pick 0 to {selection.size - 1} with --channel."
+        )
+    assert selection.nominal
+    return selection.nominal, selection.places[0]
+
+
+def alone(board: Profile, place: int) -> Profile:
+    """Return one channel's profile with the board's record, which says what board that is."""
+    return replace(board.of_channel(place), calibration=board.calibration)
+
+
+def channels_in(events: Events) -> int:
+    """Return how many channels some events have, with any silent ones below the highest."""
+    return int(events.channel_numbers.max(initial=0)) + 1
+
+
+def _numbers(channel: Channels, count: int) -> tuple[int, ...]:
+    if channel is None:
+        return tuple(range(count))
+    listed = list(channel) if isinstance(channel, Iterable) else [channel]
+    is_whole = all(isinstance(number, Integral) for number in listed)
+    if not (is_whole and 0 < len(listed) == len(set(listed)) <= MAX_CHANNELS):
+        raise InputError(
+            f"The channel is {channel!r:.60}. Give a number, or a list with each number once."
+        )
+    return tuple(map(int, listed))
