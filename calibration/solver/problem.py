@@ -35,8 +35,9 @@ from firmware_interface.model.equations import (
 )
 from firmware_interface.model.trace import steady_part
 
-# Of the input's swing, within the band. What lies below is the reference's own interpolation.
-_EXACT = 2e-6
+# Of the input's swing, within the band. What lies below is a recording's own interpolation, or for
+# a generator's setting, the quadrature's error.
+_EXACT, _EXACT_SETTING = 2e-6, 1e-7
 _GROSS = 0.35  # of a threshold; a missed event is off by all of it, a doubled one by half or more
 _OUTLIER = 6.0  # standard deviations
 _INPUT_BINS, _HABIT = 24, 0.3  # where such a share of a bin's errors is large, they are no accident
@@ -140,7 +141,9 @@ class Problem:
         equations = self.equations(values, self._late)
         error = equations.error + np.sum(equations.by_events * self._late, axis=1)
         used, faulty = self._sound(equations, error, values)
-        floor = self.noise_density + (_EXACT * self.swing) ** 2 / self.band
+        is_recorded = isinstance(self.measurements[0].stimulus, Recorded)
+        exact = (_EXACT if is_recorded else _EXACT_SETTING) * self.swing
+        floor = self.noise_density + exact**2 / self.band
         noise = Noise.likeliest(equations, error, used, floor)
 
         most = MOST_LATE * np.diff(self.rows.time).min(axis=1, keepdims=True)
