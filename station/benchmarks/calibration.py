@@ -131,7 +131,7 @@ def trial(seed: int) -> Trial:
     whole, dropped = (r.profile.encoder.parameters["threshold"] for r in (by_input, with_drops))
     return Trial(
         scores,
-        _snr_db(run, true, bench) - _snr_db(run, by_generator.profile, bench),
+        _loss_db(run, true, by_generator.profile),
         abs(dropped / whole - 1),
         len(by_generator.warnings + by_input.warnings + with_drops.warnings),
         sum(term.name != LATENCY for term in by_generator.terms + by_input.terms),
@@ -156,14 +156,22 @@ def _as_built(nominal: Encoder, rng: np.random.Generator) -> Encoder:
     return replace(nominal, **values | {key: flaws[key] for key in flaws if key in values})
 
 
-def _snr_db(run: Run, profile: Profile, bench: SimulatedBench) -> float:
-    """Over the valid part of the middle 80 %, with a pure time shift removed."""
+def _loss_db(run: Run, true: Profile, fitted: Profile) -> float:
+    """Over the part of the middle 80 % that is valid with both, with a pure time shift removed."""
     assert run.reference is not None
-    signal = reconstruct(run.events, profile, rate=8 * _BANDWIDTH, quiet=True)
-    signal_part = signal[len(signal) // 10 : -len(signal) // 10]
-    part = signal_part[signal_part.valid]
-    time = part.time / float(bench.true.clock_scale)
-    truth = run.reference.at(time)
-    slope = run.reference.at(time + 1e-8) - truth
-    error = part.value - truth
-    return metrics.snr_db(truth, part.value - slope * (slope @ error) / (slope @ slope))
+    best, found = (
+        reconstruct(run.events, profile, rate=8 * _BANDWIDTH, quiet=True)
+        for profile in (true, fitted)
+    )
+    count = min(len(best), len(found))
+    middle = np.arange(count // 10, count - count // 10)
+    kept = middle[best.valid[middle] & found.valid[middle]]
+    snrs = []
+    for signal in (best, found):
+        time = signal.time[kept] / float(true.clock_scale)
+        truth = run.reference.at(time)
+        slope = run.reference.at(time + 1e-8) - truth
+        value = signal.value[kept]
+        shifted = slope * (slope @ (value - truth)) / (slope @ slope)
+        snrs.append(metrics.snr_db(truth, value - shifted))
+    return snrs[0] - snrs[1]
