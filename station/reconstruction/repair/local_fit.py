@@ -111,6 +111,8 @@ class LocalFit:
         """Return the suspects against which the case is weakest, if it does not hold."""
         residual, spare = self.to_residual @ self.values, float(self.to_residual.trace())
         total = float(self.values @ residual)
+        if total <= 0 or len(suspects) >= spare:  # nothing is left to judge them by
+            return np.arange(len(suspects))
         block = self.to_residual[np.ix_(suspects, suspects)]
         covariance = np.linalg.inv(block + 1e-10 * np.eye(len(suspects)))
         errors = covariance @ residual[suspects]
