@@ -1,6 +1,7 @@
 """What a calibration takes from files: the channels' events, their input, and their origin."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,7 +20,7 @@ class Picked:
     """The events of a file's channels, as `calibrate_from_input` takes them.
 
     Attributes:
-        channel: Those of the nominal profile that they are; None for all.
+        channel: The numbers of those that were picked; None for all.
         names: The file's own for each channel of the events, unless the profile has them.
     """
 
@@ -43,6 +44,8 @@ def pick(
     # An encoder with signed events may take two pins, or a trace that only it can read.
     if nominal and nominal.encoder.needs_polarity:
         return Picked(events_in(capture, choice, nominal, 0))
+    if choice and (picked := _with_silent_ones(capture, choice)):
+        return picked
     names = capture.channel_names(choice)
     if choice is None and len(names) > 1 and not capture.recording:
         active = tuple(own.name for own in capture.channels if own.kind == "events" and own.count)
@@ -52,6 +55,17 @@ def pick(
     if len(names) < 2:
         return Picked(events_in(capture, choice, nominal, 0))
     return Picked(capture.events_for(None, choice), None, names)
+
+
+def _with_silent_ones(capture: files.Capture, choice: str) -> Picked | None:
+    """Return the listed channels if one of them never fired, and so is unknown to the file."""
+    words = [word.strip() for word in choice.split(",")]
+    if len(words) < 2 or set(words) <= {own.name for own in capture.channels}:
+        return None
+    with suppress(InputError, ValueError):  # the file's own message then says what is wrong
+        names = capture.channel_names(())  # all, and not those that the file was opened with
+        return Picked(capture.events_for(None, ()), [names.index(word) for word in words], names)
+    return None
 
 
 def _of_a_board(

@@ -182,8 +182,9 @@ class ChipCalibration(Saved):
                 "A spread is one standard deviation between the sound channels, without the "
                 "outliers and with the measurement's own share taken out."
             )
-        if ppm := self.profile.clock_ppm:
-            yield f"The channels share one clock, which is off by {ppm:+.4g} ppm."
+        for own in self.fitted[0].parameters:
+            if own.name == "clock_ppm" and own.uncertainty:
+                yield f"The channels share one clock, which is off by {' '.join(own.cells[2:])}."
 
     def _of_terms(self) -> Iterator[str]:
         having = defaultdict(list)

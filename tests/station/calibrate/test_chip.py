@@ -351,3 +351,11 @@ def test_workers_need_no_guard_in_the_users_script(tmp_path):
     )
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
     assert done.stdout.splitlines() == ["started", "[1.0, 2.0, 3.0]", "raised"], done.stderr
+
+
+def test_a_listed_channel_that_never_fired_is_dead(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_files(tmp_path, [channel(KNOWN, 0, np.array), broken("dead")] * 2, range(4))
+    done = cli("calibrate", "aer.csv", "--input", "in.csv", "--channel", "2,1", "-o", "p.toml")
+    profile = station.Profile.load("p.toml")
+    assert (done.status, profile.names, profile.failures) == (0, ("2", "1"), {1: "dead"})
