@@ -24,10 +24,11 @@ if TYPE_CHECKING:
 _SNR = "snr_db"
 _WIDTH, _PANEL_HEIGHT, _LINE_HEIGHT = 13.0, 2.3, 0.19  # inches
 _PANELS_A_ROW = 2  # each a histogram and a map
-_COLUMNS = (0.0, 0.14, 0.3, 0.45, 0.59, 0.76)
+_COLUMNS = (0.0, 0.14, 0.3, 0.44, 0.6, 0.77)
 _NOTE_WIDTH, _MOST_NOTE_LINES, _NAME_WIDTH, _OUTLIERS_WIDTH = 92, 30, 10, 24
 _MARKS = {"dead": "x", "stuck": "s", "saturated": "^", "unfit": "D", "poor": "v"}
 _MOST_TICKS = 8
+_LEAST_RANGE_DB = 20.0  # of the colours, so that equal crosstalk looks equal
 
 
 def write_chip_report(chip: ChipCalibration, path: StrPath) -> None:
@@ -101,7 +102,7 @@ def _histogram(axes: Axes, chip: ChipCalibration, key: str) -> None:
         height = 1.12 * axes.get_ylim()[1]
         axes.errorbar(spread.mean, height, xerr=spread.error, color=BLACK, marker="o", capsize=3)
         axes.set_ylim(top=1.2 * height)
-        label = f"one channel is measured to ± {with_unit(spread.error, spread.unit, 2)}"
+        label = f"each measured to ± {with_unit(spread.error, spread.unit, 2)}"
         axes.text(0.5, 0.99, label, transform=axes.transAxes, ha="center", va="top", size=8)
     axes.set(xlabel=unit, ylabel="channels")
     axes.xaxis.set_major_locator(MaxNLocator(4))
@@ -151,7 +152,11 @@ def draw_map(axes: Axes, chip: ChipCalibration, key: str) -> None:
 
 
 def _crosstalk(axes: Axes, chip: ChipCalibration) -> None:
-    image = axes.imshow(chip.crosstalk_db, "magma_r", aspect="auto", interpolation="nearest")
+    weakest, strongest = np.nanmin(chip.crosstalk_db), np.nanmax(chip.crosstalk_db)
+    scale = Normalize(min(weakest, strongest - _LEAST_RANGE_DB), strongest)
+    image = axes.imshow(
+        chip.crosstalk_db, "viridis_r", scale, aspect="auto", interpolation="nearest"
+    )
     axes.figure.colorbar(image, ax=axes, label="dB")
     rows, columns = map(_ticks, chip.crosstalk_db.shape)
     axes.set_yticks(rows, [_short(chip.channels[row].name) for row in rows])

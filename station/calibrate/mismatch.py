@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from firmware_interface.model import Floats
 
 _FALSE_ALARM = 0.002  # that a key of a chip with normal mismatch is given an outlier
-_MAD_TO_SIGMA = 1.4826
-_MAD_EFFICIENCY = 0.37  # of so many channels, a standard deviation would be as sure as the MAD
+# Outliers are few. A larger group that stands apart, such as a whole column, counts in the spread.
+_USUAL_SHARE = 0.8
+_EFFICIENCY = 0.37  # that quantile is as sure as a standard deviation of this share of the values
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,10 @@ class Spread:
     ) -> Spread:
         """Return the figures of two or more channels' values, with their uncertainties."""
         distance = np.abs(values - np.median(values))
-        usual = _MAD_TO_SIGMA * float(np.median(distance))
+        usual = np.quantile(distance, _USUAL_SHARE, method="lower")
+        usual /= ndtri((1 + _USUAL_SHARE) / 2)
         # Few channels say little about the usual distance, which Student's t allows for.
-        limit = stdtrit(_MAD_EFFICIENCY * len(values), 1 - _FALSE_ALARM / 2 / len(values))
+        limit = stdtrit(_EFFICIENCY * len(values), 1 - _FALSE_ALARM / 2 / len(values))
         far = distance > limit * np.maximum(usual, errors)
         observed, error = float(values[~far].std(ddof=1)), math.sqrt(np.mean(errors[~far] ** 2))
         return cls(

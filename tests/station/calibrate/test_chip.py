@@ -335,6 +335,12 @@ def test_a_spread_is_that_of_the_circuits_and_not_of_the_measurement():
     assert not Spread.of("bias", "V", "abcdef", values[:6], np.full(6, 0.6)).is_resolved
 
 
+def test_a_large_group_that_stands_apart_is_spread_and_no_outliers():
+    values = np.repeat([0.9, 1.1], [44, 20]) + 0.005 * np.random.default_rng(2).standard_normal(64)
+    spread = Spread.of("bias", "V", list(map(str, range(64))), values, np.full(64, 1e-4))
+    assert not spread.outliers and spread.spread == pytest.approx(values.std(ddof=1), rel=1e-3)
+
+
 def test_workers_need_no_guard_in_the_users_script(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
