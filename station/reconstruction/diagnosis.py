@@ -113,15 +113,23 @@ class Survey:
     def _on_silence(self) -> Iterator[ChannelRemark]:
         """Yield a remark on each channel that gave no samples while others did."""
         failures = self._task.profile.failures if self._task.profile else {}
-        outcome = "and a signal that only it carries is not valid"
         for number, cause in failures.items():
-            text = f"Its calibration failed ({cause}), so its events are left out, {outcome}."
-            yield (number,), Remark(f"failed: {cause}", f"{text} Check its circuit.")
+            text = f"Its calibration failed ({cause}), so its events are left out."
+            yield (number,), Remark(f"failed: {cause}", f"{text} {self._without(number)}")
         for survey in self._groups if self.has_samples else ():
             for number in survey.group.channels:
                 if not survey.counts[number] and number not in failures:
-                    text = f"It has too few events to give a sample, {outcome}. Check its circuit."
-                    yield (number,), Remark("silent", text)
+                    text = "It has too few events to give a sample."
+                    yield (number,), Remark("silent", f"{text} {self._without(number)}")
+
+    def _without(self, channel: int) -> str:
+        """Say what a silent channel costs, and what to do."""
+        silent = (each.group for each in self._groups if not each.counts.total())
+        lost = next((group.sources for group in silent if channel in group.channels), ())
+        if len(lost) > 1:
+            numbers = ", ".join(map(str, lost))
+            return f"Through the mixing, signals {numbers} are not valid. Check its circuit."
+        return "A signal that only it carries is not valid. Check its circuit."
 
     def _in_few_lines(self, remarks: Iterable[ChannelRemark]) -> Iterator[str]:
         """Yield one warning for each topic: the first, and the channels that have its like."""

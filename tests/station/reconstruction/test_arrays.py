@@ -89,9 +89,12 @@ def test_through_crosstalk_a_dead_channel_spoils_only_the_sources_that_it_shares
     mixing[0, 1] = mixing[1, 0] = mixing[2, 3] = 0.02
     trains = [benches.fire(mixed(row), tick=TICK) for row in mixing]
     trains[1] = trains[1][:0]
-    signals = benches.decoded(on_one_bus(trains), board(*[{}] * 4, mixing=mixing.tolist()))
+    profile = board(*[{}] * 4, mixing=mixing.tolist())
+    signals = benches.decoded(on_one_bus(trains), profile)
     assert signals.valid_by_signal.mean(axis=0).tolist() == [0, 0, 1, 1]
     assert benches.snr_db(INPUTS[2], signals.of_signal(2)) > 70
+    whole = station.reconstruct(on_one_bus(trains), profile, quiet=True)
+    assert "signals 0, 1 are not valid" in whole.diagnosis.warnings[0]
     spoilt = signals.of_signal(0)
     assert (np.abs(spoilt.value - INPUTS[0](spoilt.time)) < 4 * spoilt.sigma).all()
 
