@@ -77,6 +77,8 @@ class Events:
         simulated: Whether they are known to come from a simulation. `save` then says so.
         past: What came before a slice, so that it decodes with the whole record's sign and level.
         level_sigma: The steps by which ``level`` may be off, where its count could not be checked.
+        names: Its file's address for each channel number, if it has any. A profile with names is
+            matched by them.
 
     Example:
         >>> import station
@@ -95,6 +97,7 @@ class Events:
     simulated: bool = False
     past: Past | None = None
     level_sigma: Floats | None = None
+    names: tuple[str, ...] = ()
 
     @classmethod
     def from_times(
@@ -216,7 +219,8 @@ class Events:
         columns: dict[str, Any] = {name: _joined(filled, name) for name in _COLUMNS}
         simulated = any(piece.simulated for piece in filled)
         past = filled[0].past and filled[0].past.summed()
-        return cls(ticks, tick, gaps=gaps, simulated=simulated, past=past, **columns)
+        names = _common_names(filled)
+        return cls(ticks, tick, gaps=gaps, simulated=simulated, past=past, names=names, **columns)
 
     def __len__(self) -> int:
         return len(self.ticks)
@@ -346,7 +350,7 @@ class Events:
         keep = self.channel_numbers == number
         gaps = self.gaps if keep.all() else [replace(gap, lost=None) for gap in self.gaps]
         own = self._take(keep, _moved(gaps, keep), self.past and self.past.of_channel(number))
-        return replace(own, channel=None)
+        return replace(own, channel=None, names=self.names[number : number + 1])
 
     @property
     def times(self) -> Floats:
@@ -409,8 +413,8 @@ class Events:
     ) -> Events:
         columns = {name: getattr(self, name) for name in _COLUMNS}
         taken = {name: column[which] for name, column in columns.items() if column is not None}
-        ticks = self.ticks[which]
-        return Events(ticks, self.tick, gaps=gaps, simulated=self.simulated, past=past, **taken)
+        taken |= {"simulated": self.simulated, "names": self.names}
+        return Events(self.ticks[which], self.tick, gaps=gaps, past=past, **taken)
 
     def _in_time_order(self) -> Events:
         """Interleave channels that were listed one after another; refuse any other disorder."""
@@ -439,6 +443,16 @@ def _moved(gaps: Sequence[Gap], keep: Mask) -> tuple[Gap, ...]:
         return ()
     kept_before = np.concatenate(([0], np.cumsum(keep)))
     return tuple(replace(gap, index=int(kept_before[gap.index])) for gap in gaps)
+
+
+def _common_names(pieces: Sequence[Events]) -> tuple[str, ...]:
+    names = max((piece.names for piece in pieces), key=len)
+    if any(piece.names != names[: len(piece.names)] for piece in pieces):
+        raise InputError(
+            "The blocks give one channel number to different addresses. "
+            "Load each with events_for(profile), which numbers them alike."
+        )
+    return names
 
 
 def _joined(pieces: Sequence[Events], name: str) -> NDArray[Any] | None:

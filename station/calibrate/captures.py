@@ -103,7 +103,8 @@ def events_in(
         name = nominal.name_of(channel)
     # Starting from another board's profile gets a warning of its own, with the result.
     single = nominal.of_channel(channel).uncalibrated()
-    return capture.events_for(single if single.has_values(0) else None, name)
+    events = capture.events_for(single if single.has_values(0) else None, name)
+    return replace(events, names=()) if len(nominal.channels) > 1 else events  # its place is given
 
 
 def input_of(

@@ -89,9 +89,8 @@ def calibrate_channels(
     if len(channels) == 1:
         alone, place = _calibrated(routine, origin, None, channels[0], progress), channels[0].place
         result = in_profile(selection.nominal, place, alone.result)
-        return replace(
-            result, profile=with_gains(result.profile, {place: alone.fit}, routine.sources)
-        )
+        profile = with_gains(result.profile, {place: alone.fit}, routine.sources)
+        return replace(result, profile=replace(profile, names=selection.names))
 
     def told(before: int, done: int) -> None:
         progress((before + done) / (_VOTERS + len(channels)), f"Fitting {len(channels)} channels")
@@ -183,8 +182,10 @@ def _assembled(
     fitted = [outcome.result for outcome in outcomes if isinstance(outcome, _Success)]
     snrs = [result.snr_after for result in fitted if result.snr_after is not None]
     usual_db = float(np.median(snrs)) if snrs else 0.0
+    ends = [each.records[-1].times[-1] for each in channels if len(each.records[-1])]
+    chip_ends = float(np.median(ends)) if ends else 0.0
     judged = [
-        _judged(channel, selection.name_of(channel.place), outcome, usual_db)
+        _judged(channel, selection.name_of(channel.place), outcome, usual_db, chip_ends)
         for channel, outcome in zip(channels, outcomes, strict=True)
     ]
 
@@ -214,12 +215,14 @@ def _assembled(
 
 
 def _judged(
-    channel: Measured, name: str, outcome: _Outcome, usual_db: float
+    channel: Measured, name: str, outcome: _Outcome, usual_db: float, chip_ends: float
 ) -> Calibration | FailedChannel:
     """Return a channel's result, which is marked or withdrawn if it is far worse than is usual."""
     if isinstance(outcome, str):
         return FailedChannel(channel.place, name, *faults.diagnosis(channel.records, outcome))
     result = outcome.result
+    if len(channel.records) == 1 and (stopped := faults.early_end(channel.records[0], chip_ends)):
+        return _as_poor(result, stopped)
     if result.snr_after is None or result.snr_after > usual_db - faults.POORER_DB:
         return result
     # Where the circuit was at its limit, the values stand for that and not for its parts.
@@ -229,6 +232,10 @@ def _judged(
         f"It is poor: {result.snr_after:.0f} dB, where most channels give {usual_db:.0f} dB. Its "
         "error bars are wide, and its values are left out of the means and spreads."
     )
+    return _as_poor(result, warning)
+
+
+def _as_poor(result: Calibration, warning: str) -> Calibration:
     record = {**result.profile.calibration, "warnings": [warning, *result.warnings]}
     profile = replace(result.profile, calibration=record)
     return replace(result, profile=profile, warnings=(warning, *result.warnings), status="poor")

@@ -80,6 +80,15 @@ def saturation(records: Sequence[Events]) -> str | None:
     return None
 
 
+def early_end(events: Events, chip_ends: float) -> str | None:
+    """Return how a channel stopped for good while the others went on until ``chip_ends``."""
+    first, last = events.times[[0, -1]].tolist()
+    silent = chip_ends - last
+    if silent > max(_SILENT * (chip_ends - first), _SILENCE * np.diff(events.times).max()):
+        return f"It stopped firing at {last:.6g} s, while the others went on. Check its circuit."
+    return None
+
+
 def _periods(records: Sequence[Events]) -> Floats:
     """Return the seconds from each event to the next but one, which suits a pin's two edges too."""
     periods = []

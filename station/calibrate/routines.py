@@ -21,6 +21,7 @@ from firmware_interface.model import (
     as_waveform,
     format_si,
 )
+from firmware_interface.model.numbering import numbered_as_in
 from firmware_interface.model.sampler import split_channels
 from firmware_interface.support.display import counted
 from firmware_interface.support.errors import InputError
@@ -104,8 +105,11 @@ def calibrate_from_input(
     if waveform is None:
         raise InputError("There is no known input. Give a waveform, or calibrate blind.")
     require_model(model)
-    count = max(channels_in(events), len(origin.names))
-    selection = select_channels(nominal, channel, count, bandwidth, origin.names)
+    if nominal and len(nominal.channels) > 1:
+        events = numbered_as_in(nominal, events)
+    names = origin.names or events.names
+    count = max(channels_in(events), len(names))
+    selection = select_channels(nominal, channel, count, bandwidth, names)
     given = as_waveform(waveform)
     given = Waveform(given.time - input_delay, given.value, given.valid, given.names)
     if one_source and given.value.ndim > 1:

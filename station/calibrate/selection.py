@@ -85,15 +85,15 @@ def select_channels(
         raise InputError(f"There is no channel {outside[0]}. Pick 0 to {count - 1}.")
     if nominal:
         nominal.encoder.fitted_keys()
-    if len(numbers) == 1:
-        return Selection(nominal, numbers, (0,))
-    if nominal:
+    if nominal and len(numbers) > 1:
         nominal = Profile(
             nominal.channels * len(numbers), nominal.bandwidth, None, nominal.clock_ppm
         )
     places = tuple(range(len(numbers)))
     called = tuple(names[number] if names else str(number) for number in numbers)
-    return Selection(nominal, numbers, places, () if called == tuple(map(str, places)) else called)
+    if called == tuple(map(str, places)) or (len(numbers) == 1 and not names):
+        called = ()
+    return Selection(nominal, numbers, places, called)
 
 
 def select_channel(

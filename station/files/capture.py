@@ -136,7 +136,10 @@ class Capture:
         else:
             if model and len(model.channels) > 1 and not names:
                 numbered = self._as_profile_numbers(numbered, model)
-            events = self._from_numbered(numbered, names or self._for_one_encoder(model), model)
+            names = names or self._for_one_encoder(model)
+            events = self._from_numbered(numbered, names, model)
+            if self._contents.addresses and not (model and len(model.channels) > 1):
+                events = replace(events, names=tuple(names or self._contents.addresses))
         if model is not None:
             assembly.require_plausible_rate(events, model, self._options.unit)
         return replace(events, simulated=self.simulated)

@@ -48,7 +48,7 @@ _BRACKETED = re.compile(r"(.*?)\s*[(\[{<（]([^()\[\]]*)[)\]}>）]")
 _SUFFIXED = re.compile(
     r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_ .-])([^\s_/,.-]+)"
     # With nothing between them, as in timeMs. CH1mV is in millivolts, and stimV in volts.
-    r"|(.*[a-z\d](?<!(?i:ch)\d[mu]))([mu]?V|Mv|Ms|Us|Ns)"
+    r"|(.*[a-z\d](?<!(?i:ch)\d[mu]))([mu]?V|Mv|Ms|Us|Ns|(?:(?<=^t)|(?<=^time))[mun]s)"
 )
 # A unit in brackets with more words after it, as in LabVIEW's "Time (ms) - Plot 0".
 _BRACKETED_WITHIN = re.compile(r"([^(\[]+?)\s*[(\[]([^()\[\]]{2,}|(?<= .)[sV])[)\]]( [^/*(\[]+)")
@@ -86,6 +86,7 @@ _MEANINGS = {
 
 
 Arrays = dict[str, NDArray[Any]]
+NAMES_A_UNIT = re.compile(r"(time|t|timestamps?)?units?")  # a setting or an attribute, made `plain`
 OF_EVENTS = ("polarity", "channel", "gap")  # the meanings that only a table of events has
 
 

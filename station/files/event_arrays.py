@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from firmware_interface.model import Ints
-from station.files.columns import VOLTS, Arrays, Label
+from station.files.columns import VOLTS, Arrays, Label, is_whole
 from station.files.table.addresses import may_head_addresses
 from station.files.table.reader import ACROSS
 from station.files.table.trains import are_trains
@@ -64,14 +64,18 @@ def _from_matrix(arrays: Arrays, name: str) -> Arrays | None:
         filled = ~np.isnan(rows)
         counts = filled.sum(axis=1)
         is_padded = np.ptp(counts) and not np.any(filled[:, 1:] > filled[:, :-1])
-        if is_padded and rows.shape[1] > 2 and not np.any(rows[:, 1:] <= rows[:, :-1]):
+        if is_padded and rows.shape[1] > 2 and not np.any(rows[:, 2:] <= rows[:, 1:-1]):
             break
         if rows.shape[1] > ACROSS * len(rows) and are_trains(rows):
             break
     else:
         return None
     rest = {other: own for other, own in arrays.items() if other != name}
-    addresses = np.repeat(np.arange(len(rows)), counts)
+    names, firsts = np.arange(len(rows)), rows[:, 0]
+    are_whole = counts.all() and is_whole(firsts) and len(set(firsts)) == len(rows)
+    if are_whole and (np.any(firsts > rows[:, 1]) or not is_whole(rows[filled])):
+        names, rows, filled = firsts.astype(np.int64), rows[:, 1:], filled[:, 1:]
+    addresses = np.repeat(names, filled.sum(axis=1))
     return rest | {f"time_{label.unit}".rstrip("_"): rows[filled], "channel": addresses}
 
 

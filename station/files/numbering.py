@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from firmware_interface.model import Profile
+from firmware_interface.model.numbering import goes_by_name, places_by_name
 from firmware_interface.support.errors import InputError
 from station.files.options import listing
 
@@ -14,14 +15,8 @@ def places_in(profile: Profile, addresses: Collection[str], picked: list[str]) -
     and if the profile is too short for that, its channels are the addresses in order.
     """
     count = len(profile.channels)
-    stated = profile.names
-    if set(picked) & set(stated):
-        if unknown := [name for name in picked if name not in stated]:
-            raise InputError(
-                f"The profile was calibrated without the channels {listing(unknown)}. "
-                "Calibrate them too, or pick the others with --channel."
-            )
-        return [stated.index(name) for name in picked]
+    if goes_by_name(profile, picked):
+        return places_by_name(profile, picked)
 
     def are_numbers(names: Collection[str]) -> bool:
         return all(name.isdecimal() and int(name) < count for name in names)

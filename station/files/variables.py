@@ -8,7 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError, warn
-from station.files.columns import OF_EVENTS, Arrays, Column, Label, Table, is_whole, plain
+from station.files.columns import (
+    NAMES_A_UNIT,
+    OF_EVENTS,
+    SECONDS,
+    Arrays,
+    Column,
+    Label,
+    Table,
+    is_whole,
+    known_unit,
+    plain,
+)
 from station.files.contents import (
     MAX_ADDRESSES,
     MAX_COLUMNS,
@@ -32,6 +43,7 @@ def contents_from(format: str, arrays: Arrays, options: Options) -> Contents:
     arrays = {name: np.squeeze(array) for name, array in arrays.items()}
     if not (options.sample_rate or options.intervals):
         arrays = one_event_a_row(arrays)
+    arrays = _with_time_unit(arrays)
     time = arrays.get("time_s", arrays.get("time") if "value" in arrays else None)
     if time is not None and not time.ndim:  # our own form, with one row
         arrays |= {name: own[None] for name, own in arrays.items() if name != "simulated"}
@@ -90,6 +102,22 @@ def _has_addresses(group: Arrays) -> bool:
     """Tell whether arrays are the events of several channels, and not repeats of one."""
     labels = [label_of(name) for name in list(group)[1:]]
     return any(may_head_addresses(own) and not _REPEATS.search(own.stem) for own in labels)
+
+
+def _with_time_unit(arrays: Arrays) -> Arrays:
+    """Put a unit of time that a text such as ``unit = "ms"`` states into the names of the times."""
+    stated = (
+        known_unit(str(own))
+        for name, own in arrays.items()
+        if own.dtype.kind == "U" and not own.ndim and NAMES_A_UNIT.fullmatch(plain(name))
+    )
+    if not (unit := next((own for own in stated if own in SECONDS), "")):
+        return arrays
+
+    def lacks_one(name: str) -> bool:
+        return label_of(name).meaning == "time" and not label_of(name).unit
+
+    return {f"{name} ({unit})" if lacks_one(name) else name: own for name, own in arrays.items()}
 
 
 def _grouped(series: Arrays) -> list[Arrays]:

@@ -169,7 +169,7 @@ def _on_task(task: Task) -> Iterator[str]:
     if rank < sources:
         yield (
             f"The mixing matrix has rank {rank} for {sources} sources, so the events cannot tell "
-            "them apart: these are the sources of least norm that fit."
+            "them apart: these are the sources of least norm that fit, and not valid."
         )
     elif strengths[0] > _NEARLY_SINGULAR * strengths[-1]:
         yield (

@@ -83,6 +83,7 @@ class GroupSurvey:
 
     def __init__(self, task: Task, group: Group) -> None:
         self._task, self.group = task, group
+        self._sources = group.sources[task.unheard[group.sources] == 0]  # that can be valid
         self.counts: Counter[int] = Counter()
         self.glitches: list[Glitch] = []
         self.causes: Counter[str] = Counter()
@@ -113,8 +114,8 @@ class GroupSurvey:
                 self.glitches.append(glitch)
         valid = waveform.valid
         if waveform.value.ndim > 1:  # where these channels fail, all of their sources do
-            valid = np.asarray(waveform.valid_by_signal[:, self.group.sources].any(axis=1))
-        if not valid.all():
+            valid = np.asarray(waveform.valid_by_signal[:, self._sources].any(axis=1))
+        if len(self._sources) and not valid.all():
             for span in Waveform(waveform.time, waveform.time, valid).invalid_spans():
                 self._invalid.add(*span, joins_within=1.5 / self._task.rate)
         if self._range:

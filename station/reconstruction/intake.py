@@ -8,6 +8,7 @@ from typing import Self
 
 from firmware_interface.model import Events
 from firmware_interface.model.completion import require_polarity
+from firmware_interface.model.numbering import numbered_as_in
 from firmware_interface.model.sampler import split_channels
 from firmware_interface.support.errors import InputError
 from station.reconstruction.repair.completion import Completer
@@ -26,7 +27,7 @@ class Intake:
     def __init__(self, task: Task, opening: Events) -> None:
         assert task.profile
         profile = replace(task.profile, bandwidth=task.bandwidth)
-        self._failed = profile.failures
+        self._profile, self._failed, self._begun = profile, profile.failures, False
         if len(self._failed) == len(profile.channels):
             raise InputError(
                 f"The profile's calibration failed ({self._failed[0]}), so it cannot decode. "
@@ -50,6 +51,11 @@ class Intake:
         """
         if len(events) and (events.polarity is not None) != self._signed:
             raise InputError("Some events have a polarity and some none. Give it for all or none.")
+        # Only the first block needs its past, which would be renumbered with each.
+        events = numbered_as_in(
+            self._profile, replace(events, past=None) if self._begun else events
+        )
+        self._begun |= bool(len(events))
         parts = split_channels(self._completer.admit(events), len(self._waiting))
         tick, latest_of = events.tick * float(self._scale), self._latest_of.copy()
         for number, part in enumerate(parts):

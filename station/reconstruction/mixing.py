@@ -32,6 +32,12 @@ def unmixing(mixing: Floats) -> Floats:
     return np.asarray(np.linalg.pinv(mixing, rtol=_UNRELATED), np.float64)
 
 
+def unheard(mixing: Floats) -> Floats:
+    """For each source, the share of the sources that the channels cannot keep out of it."""
+    shares = np.linalg.norm(np.eye(mixing.shape[1]) - unmixing(mixing) @ mixing, axis=1)
+    return np.where(shares > _FAINT, shares, 0.0)
+
+
 def linked_channels(mixing: Floats) -> list[list[int]]:
     """The smallest groups of channels that say nothing about each other.
 

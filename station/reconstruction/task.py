@@ -14,7 +14,7 @@ from station.reconstruction import coupling
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
 from station.reconstruction.engine.front_ends import FrontEnd
 from station.reconstruction.methods import Settings
-from station.reconstruction.mixing import Group, groups_of
+from station.reconstruction.mixing import Group, groups_of, unheard
 
 FADE = 8  # cells to each side of their border, over which two jobs are cross-faded
 
@@ -107,6 +107,12 @@ class Task:
     @cached_property
     def groups(self) -> tuple[Group, ...]:
         return groups_of(self.mixing)
+
+    @cached_property
+    def unheard(self) -> Floats:
+        """For each source, its share that no channel determines."""
+        rank = sum(group.gains.shape[1] for group in self.groups)
+        return np.zeros(rank) if rank == self.mixing.shape[1] else unheard(self.mixing)
 
     @cached_property
     def cell_rate(self) -> Fraction:

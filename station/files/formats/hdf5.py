@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError
-from station.files.columns import Arrays, Label
+from station.files.columns import NAMES_A_UNIT, SECONDS, Arrays, Label, known_unit, plain
 from station.files.contents import MAX_UNPACKED_BYTES, MAX_VARIABLES, Contents, require_within
 from station.files.event_arrays import label_of, tables_of_events
 from station.files.formats.binary import damaged, library_errors
@@ -75,12 +75,25 @@ def _datasets(file: Any) -> dict[str, Any]:
 
 
 def _unit(path: str, dataset: Any) -> str:
-    """Return the unit that an attribute gives a dataset, in brackets as a heading has it."""
-    stated = np.ravel(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
+    """Return the unit that an attribute gives a dataset, in brackets as a heading has it.
+
+    A unit of time may also stand on a group around it.
+    """
+    node, unit = dataset, _stated_unit(dataset)
+    label = Label.parse(path.rpartition("/")[2])
+    while not unit and label.meaning == "time" and not label.unit and node.name != "/":
+        node = node.parent
+        unit = stated if known_unit(stated := _stated_unit(node)) in SECONDS else ""
+    return f" ({unit})" if unit and not may_head_addresses(label) else ""
+
+
+def _stated_unit(node: Any) -> str:
+    keys = [
+        key for key in node.attrs if isinstance(key, str) and NAMES_A_UNIT.fullmatch(plain(key))
+    ]
+    stated = np.ravel(node.attrs[keys[0]] if keys else "")
     unit = stated[0] if stated.size else ""
-    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
-    is_address = may_head_addresses(Label.parse(path.rpartition("/")[2]))
-    return f" ({unit})" if unit.strip() and not is_address else ""
+    return (unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)).strip()
 
 
 def _arrays(name: str, dataset: Any, unpacker: Unpacker) -> Arrays:

@@ -154,6 +154,7 @@ def _are_trains(head: list[str], start: int, dialect: TextStyle) -> bool:
 
 def are_trains(rows: list[Floats] | Floats) -> bool:
     """Tell whether long rows of one length are trains, and not times and their signals."""
+    rows = [row[1:] for row in rows]  # the first may be an address
     if len(rows) < 3 or not all(np.all(np.diff(row) > 0) for row in rows):
         return False
     return max(row[0] for row in rows) < min(row[-1] for row in rows) and not is_even(rows[0])

@@ -63,7 +63,8 @@ class SolvedJob:
     @cached_property
     def sigma(self) -> Floats:
         """The limit's error bars, with a column for each source."""
-        variance = np.zeros((self.job.task.mixing.shape[1], len(self._outputs)))
+        open_volts = self.job.task.unheard * max(signal_size(each.limit) for each in self.groups)
+        variance = np.repeat(open_volts[:, None] ** 2, len(self._outputs), axis=1)
         for number, each in enumerate(self.groups):
             heard = each.group.heard
             sigma = self._at_outputs(self._error_bar(number).sigma)
@@ -113,9 +114,7 @@ class SolvedJob:
 
     def _valid(self) -> Mask:
         """Return a column for each source, which is valid where all the channels behind it are."""
-        valid = np.zeros((self.job.task.mixing.shape[1], len(self._outputs)), bool)
-        for each in self.groups:
-            valid[each.group.sources] = True
+        valid = np.repeat(self.job.task.unheard[:, None] == 0, len(self._outputs), axis=1)
         for number, each in enumerate(self.groups):
             valid[each.group.sources] &= ~self._doubted(number)
         return valid.T

@@ -61,6 +61,14 @@ class Limit:
         pairs = zip(self.rows, self.stretch.gains, strict=True)
         return [each.value - each.sample(seen_by(gain, self.coefficients)) for each, gain in pairs]
 
+    def input_of(self, channel: int) -> Floats:
+        """The coefficients of what one channel's circuit sees, behind its own filter."""
+        seen, mismatch = (
+            seen_by(self.stretch.gains[channel], self.coefficients),
+            self.stretch.mismatch,
+        )
+        return seen + mismatch.added(channel, seen) if mismatch else seen
+
     @cached_property
     def variance(self) -> Floats:
         """The expected squared error at each cell, for noise of unit density."""

@@ -8,7 +8,6 @@ import numpy as np
 from firmware_interface.model import Floats, Ints, Mask
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.rows import values_at
-from station.reconstruction.engine.stretch import seen_by
 from station.reconstruction.repair.thresholds import NEAR_THE_RAIL, SLOW, STALL
 
 _ENDS = 4  # cells at each end of an interval, in which the samples around it show the signal
@@ -62,7 +61,7 @@ def _load(limit: Limit, channel: int, start: Floats, stop: Floats, leak_helps: b
     reach = np.minimum((stop - start) / 2, _ENDS)[:, None] * np.linspace(0, 1, 9) ** 2
     positions = np.hstack([start[:, None] + reach, stop[:, None] - reach[:, ::-1]])
     positions = np.maximum.accumulate(np.clip(positions.ravel(), 0, span - 1e-6))
-    volts = values_at(positions, seen_by(limit.stretch.gains[channel], limit.coefficients))
+    volts = values_at(positions, limit.input_of(channel))
     leaked = encoder.parameters.get("leak", 0.0) * max(encoder.thresholds, default=0.0)
     low, high = np.add(encoder.input_range, [-leaked, leaked] if leak_helps else 0.0)
     volts = encoder.bent(volts)

@@ -13,7 +13,7 @@ from firmware_interface.model.sampler import Train
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.prior import damping
 from station.reconstruction.engine.rows import Rows
-from station.reconstruction.engine.stretch import Track, seen_by
+from station.reconstruction.engine.stretch import Track
 from station.reconstruction.repair.thresholds import AGREES, LEAST_NOISE
 
 _COUNTING_STEPS = (0, 3, 6, 9, 12)  # at which a count may change; the intervals settle in between
@@ -166,7 +166,7 @@ def _charges(limit: Limit, channel: int, time: Floats, polarity: Signs, counts: 
     opens = _numbering(counts)[1] == 0
     trial = replace(train, time=time, polarity=polarity, broken=opens, doubted=opens & False)
     track = Track.of(trial, axis)
-    signal = seen_by(limit.stretch.gains[channel], limit.coefficients)
+    signal = limit.input_of(channel)
     rows = Rows.of(track.samples).bent(signal)
     side = polarity[track.closing] * train.encoder.sign
     charges = np.zeros(len(time))  # an interval too short for a sample holds nothing

@@ -365,3 +365,39 @@ def test_a_listed_channel_that_never_fired_is_dead(cli, tmp_path, monkeypatch):
     done = cli("calibrate", "aer.csv", "--input", "in.csv", "--channel", "2,1", "-o", "p.toml")
     profile = station.Profile.load("p.toml")
     assert (done.status, profile.names, profile.failures) == (0, ("2", "1"), {1: "dead"})
+
+
+def test_a_channel_that_stops_partway_is_not_called_sound():
+    trains = [channel(KNOWN, number) for number in range(3)]
+    trains[1] = trains[1][trains[1] < 0.6 * SECONDS]
+    chip = calibrated(trains)
+    assert [own.status for own in chip.channels] == ["ok", "poor", "ok"]
+    assert "stopped firing at 0.01" in chip.channels[1].warnings[0]
+
+
+def loaded(path, trains):
+    rows = sorted((time, address) for address, train in trains.items() for time in train)
+    np.savetxt(path, rows, ["%.8f", "%d"], ",", header="time_s,address", comments="")
+    return station.load(path)
+
+
+@pytest.mark.parametrize("addresses", [(1000, 1010, 1020), (1, 2, 3)])
+def test_in_a_script_each_address_is_decoded_with_its_own_values(addresses, tmp_path):
+    first, silent, last = addresses
+    capture = loaded(tmp_path / "a.csv", {a: channel(KNOWN, n) for n, a in enumerate(addresses)})
+    events = capture.events_for(None, list(map(str, addresses)))
+    chip = station.calibrate_from_input(events, None, known(), bandwidth=BANDWIDTH)
+    later = {first: channel(OTHER, 0), last: channel(OTHER, 2)}
+    signals = benches.decoded(loaded(tmp_path / "b.csv", later).events[5:], chip.profile)
+    assert signals.valid_by_signal.mean(axis=0).tolist() == [1, 0, 1]
+    assert min(benches.snr_db(OTHER, signals.of_signal(n)) for n in (0, 2)) > 60
+    strange = loaded(tmp_path / "c.csv", later | {last + 1: channel(OTHER, 1)})
+    with pytest.raises(station.InputError, match=f"without the channels '{last + 1}'"):
+        station.reconstruct(strange.events, chip.profile)
+
+    one = capture.events_for(None, str(silent))
+    station.calibrate_from_input(one, None, known(), bandwidth=BANDWIDTH).save(tmp_path / "p.toml")
+    profile = station.Profile.load(tmp_path / "p.toml")
+    assert station.reconstruct(one, profile).valid.mean() > 0.9
+    with pytest.raises(station.InputError, match=f"without the channels '{last}'"):
+        station.reconstruct(capture.events_for(profile, str(last)), profile)

@@ -318,3 +318,36 @@ def test_real_sonata_files(shared_data):
     with h5py.File(shared_data / "spikes/sonata_spikes.h5") as file:
         ids, ms = (file[f"spikes/biophysical/{key}"][()] for key in ("node_ids", "timestamps"))
     assert_holds(load(shared_data / "spikes/sonata_spikes.h5"), ids, ms)
+
+
+@pytest.mark.parametrize("place", ["dataset", "group", "file", "npz"])
+@pytest.mark.parametrize("key", ["unit", "Units", "time_unit"])
+def test_a_unit_of_time_that_stands_beside_the_arrays_is_used(key, place, tmp_path):
+    times, ids = np.array([0.5, 1.25, 2.5, 3.75]), np.array([1, 2, 1, 2])
+    if place == "npz":
+        np.savez(path := tmp_path / "a.npz", times=times, ids=ids, **{key: "ms"})
+    else:
+        with h5py.File(path := tmp_path / "a.h5", "w") as file:
+            file["run/times"], file["run/ids"] = times, ids
+            file[{"dataset": "run/times", "group": "run", "file": "/"}[place]].attrs[key] = "ms"
+    np.testing.assert_allclose(load(path).events.times, times / 1000)
+
+
+@pytest.mark.parametrize("suffix", ["npy", "txt"])
+@pytest.mark.parametrize("addresses", [(1, 2, 3), (70012, 1000, 300)])
+def test_trains_of_one_length_may_start_with_their_addresses(addresses, suffix, tmp_path):
+    trains = 5 + np.cumsum(np.random.default_rng(0).uniform(0.01, 0.03, (3, 300)), axis=1)
+    rows, path = np.column_stack([addresses, trains]), tmp_path / f"rows.{suffix}"
+    if suffix == "npy":
+        np.save(path, rows)
+    else:
+        np.savetxt(path, rows, ["%d"] + ["%.9f"] * 300)
+    capture = load(path)
+    for address, train in zip(addresses, trains, strict=True):
+        np.testing.assert_allclose(capture.events_for(None, str(address)).times, train)
+
+
+@pytest.mark.parametrize("heading, seconds", [("tms", 1e-3), ("tus", 1e-6), ("timens", 1e-9)])
+def test_a_unit_may_follow_the_time_with_nothing_between(heading, seconds, tmp_path):
+    (path := tmp_path / "a.csv").write_text(f"{heading},id\n0.5,1\n1.25,2\n2.5,1\n3.75,2\n")
+    assert_allclose(load(path).events.times, np.array([0.5, 1.25, 2.5, 3.75]) * seconds)

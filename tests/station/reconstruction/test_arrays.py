@@ -140,3 +140,26 @@ def test_each_signals_validity_is_kept_in_every_format(suffix, tmp_path):
     np.testing.assert_allclose(again.value, signals.value, rtol=1e-12)
     np.testing.assert_array_equal(again.valid_by_signal, valid)
     assert not again.valid.any()
+
+
+def test_a_source_that_the_channels_leave_open_is_not_valid():
+    mixing = [[1, 0.02, 0], [0, 0, 1]]
+    trains = [benches.fire(mixed(row), tick=TICK) for row in mixing]
+    signals = benches.decoded(on_one_bus(trains), board({}, {}, mixing=mixing))
+    assert signals.valid_by_signal.mean(axis=0).tolist() == [0, 0, 1]
+    truths = np.transpose([x(signals.time) for x in INPUTS[:3]])
+    assert (np.abs(signals.value - truths) < 5 * signals.sigma).all()
+
+
+@pytest.mark.parametrize("missed", [300, 500, 1200])
+def test_a_missed_event_is_mended_in_a_pair_with_unequal_poles(missed):
+    trains, lags = [], (3e-6, 2e-5)
+    for gain, lag in zip((1, -1), lags, strict=True):
+        x = benches.filtered(
+            mixed([gain]), lambda hertz, lag=lag: 1 / (1 + 2j * np.pi * hertz * lag)
+        )
+        trains.append(benches.fire(x, tick=TICK))
+    trains[0] = trains[0].select(np.arange(len(trains[0])) != missed)
+    profile = board(*({"input_tau": lag} for lag in lags), mixing=[[1], [-1]])
+    signal = benches.decoded(on_one_bus(trains), profile)
+    assert signal.valid.all() and benches.snr_db(INPUTS[0], signal) > 80
