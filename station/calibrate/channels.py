@@ -81,6 +81,7 @@ def calibrate_channels(
     progress: Progress,
 ) -> Result:
     """Calibrate the selected channels on the board's events in each measurement."""
+    selection = selection.wired(records)
     by_channel = zip(*map(selection.split, records), strict=True)
     channels = [
         Measured(place, selection.start_of(place, max(own, key=len)), own)

@@ -1,5 +1,7 @@
 """Which channels a calibration takes, what each starts from, and where its values go."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -24,6 +26,7 @@ class Selection:
         places: Its number in the result's profile.
         names: Of all that profile's channels; empty if their numbers will do.
         is_of_a_board: Whether ``nominal`` describes the whole board, channel for channel.
+        is_implied: Whether neither a profile nor the user has said which channels there are.
     """
 
     nominal: Profile | None
@@ -31,6 +34,7 @@ class Selection:
     places: tuple[int, ...]
     names: tuple[str, ...] = ()
     is_of_a_board: bool = False
+    is_implied: bool = False
 
     @property
     def size(self) -> int:
@@ -39,6 +43,12 @@ class Selection:
 
     def name_of(self, place: int) -> str:
         return self.names[place] if self.names else str(place)
+
+    def wired(self, records: Sequence[Events]) -> Selection:
+        """Return the first channel alone, if the others are spare pins that never fired."""
+        if not self.is_implied or any(events.channel_numbers.any() for events in records):
+            return self
+        return Selection(self.nominal and self.nominal.of_channel(0), (0,), (0,))
 
     def split(self, events: Events) -> list[Events]:
         """Return each channel's events. Those with no numbers are the one selected channel's."""
@@ -93,7 +103,8 @@ def select_channels(
     called = tuple(names[number] if names else str(number) for number in numbers)
     if called == tuple(map(str, places)) or (len(numbers) == 1 and not names):
         called = ()
-    return Selection(nominal, numbers, places, called)
+    is_implied = channel is None and count > 1 and not names
+    return Selection(nominal, numbers, places, called, is_implied=is_implied)
 
 
 def select_channel(

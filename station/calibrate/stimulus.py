@@ -207,7 +207,8 @@ class _Bench:
         volts = schedule.Range(span.low, span.high)
         # A slow tone passes the stimulus's filter whole, and so covers the range.
         tones = [volts.slow_tones(top)[0], *volts.tones(top)]
-        noted = "tone", _KEY, {"channel": list(self.selection.numbers), "bandwidth": bandwidth}
+        channel = None if self.selection.is_implied else list(self.selection.numbers)
+        noted = "tone", _KEY, {"channel": channel, "bandwidth": bandwidth}
         blocks: list[Block] = []
 
         def moving(fraction: float, activity: str) -> None:

@@ -401,3 +401,18 @@ def test_in_a_script_each_address_is_decoded_with_its_own_values(addresses, tmp_
     assert station.reconstruct(one, profile).valid.mean() > 0.9
     with pytest.raises(station.InputError, match=f"without the channels '{last}'"):
         station.reconstruct(capture.events_for(profile, str(last)), profile)
+
+
+@pytest.mark.parametrize("generator", ["board", "sim://"])
+def test_a_boards_spare_pin_is_no_dead_channel(generator, said, tmp_path):
+    one = {"kind": "iaf", "threshold": 6e-5, "bias": 2.0}
+    nominal = station.Profile.from_dict({"bandwidth": BANDWIDTH, "channel": [one] * 2})
+    bench = SimulatedBench(nominal, "sine:1k", SimulatorSettings(clock="virtual", dead=(1,)))
+    with Connection(Board(SimTransport("sim://", bench=bench))) as unknown:
+        unknown.profile = None
+        result = station.calibrate_with_generator(
+            unknown, generator, limit=0.8, seconds=0.01, settle=0.002, keep=tmp_path / "kept"
+        )
+    assert result.profile.encoder.threshold == pytest.approx(6e-5, rel=0.01) and not said
+    again = station.calibrate_from_measurements(tmp_path / "kept", nominal.of_channel(0))
+    assert len(again.profile.channels) == 1
