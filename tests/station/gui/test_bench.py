@@ -95,6 +95,7 @@ def test_connect_run_record_unplug_replay_and_close(sitting, tmp_path):
             ("screenshot", "w.png"),
         ):
             user.with_file(tmp_path / file, window.commands[name].trigger)
+        pixels = round(1360 * window.devicePixelRatioF())  # a screen of 100 dpi is scaled
         user.click("run")
         user.frame(lambda later: later.centre > frame.centre + 0.02)
 
@@ -103,7 +104,7 @@ def test_connect_run_record_unplug_replay_and_close(sitting, tmp_path):
     events = station.load(tmp_path / "e.csv")
     assert events.simulated
     assert events.events.times == pytest.approx(times[abs(times - wanted) < 0.0025], abs=1e-10)
-    assert imread(tmp_path / "p.png").std() > 0.05 and imread(tmp_path / "w.png").shape[1] == 1360
+    assert imread(tmp_path / "p.png").std() > 0.05 and imread(tmp_path / "w.png").shape[1] == pixels
 
 
 def test_calibrate_lifts_the_demos_snr_and_can_be_undone_and_saved(user, tmp_path):
