@@ -150,7 +150,7 @@ def _first_jump(window: Readings, chances: int) -> int | None:
             return None
         window, jumps = jump.without, [*jumps, jump]
     checks = window.spare - np.count_nonzero(window.slack) - len(jumps)
-    if not jumps or checks < 1:
+    if not jumps or checks < 1 or any(_is_chatter(window, jump.place) for jump in jumps):
         return None
     freedoms = len(jumps) - is_exact + sum(jump.left_out for jump in jumps)
     needed = (
@@ -163,6 +163,17 @@ def _first_jump(window: Readings, chances: int) -> int | None:
         if given > chances * needed * max(window.misfit, checks)
         else None
     )
+
+
+def _is_chatter(mended: Readings, place: int) -> bool:
+    """Tell whether the crossings around a jump that was taken out are all of one level.
+
+    Those fit a constant exactly, but come of noise. The input may as well have moved by a step.
+    """
+    crossings = np.flatnonzero(mended.slack == 0)
+    middle = int(crossings.searchsorted(place))
+    near = mended.value[crossings[max(middle - _MARGIN, 0) : middle + _MARGIN]]
+    return len(near) == 2 * _MARGIN and bool(np.ptp(near) < 0.5)
 
 
 def _best_jump(window: Readings, left_out: int) -> _Jump | None:

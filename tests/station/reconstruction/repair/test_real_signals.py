@@ -73,3 +73,14 @@ def test_a_level_that_could_have_slipped_unseen_has_an_error_bar(step_is_checked
     x = amplitude * 0.5 * np.sin(2.4 * T) + 0.013
     sigma = np.median(decoded(x, "levels", None).between(300, 370).sigma)
     assert sigma < 1e-4 if step_is_checked else 0.005 < sigma < 0.1
+
+
+def test_noise_that_chatters_on_one_level_and_then_on_the_next_is_no_slip():
+    times = np.cumsum(np.random.default_rng(0).uniform(0.05, 0.5, 1200))
+    signs = np.where(np.arange(1200) % 2, -1, 1)
+    signs[601:] *= -1  # two rises in a row, as the input drifts up by one step
+    board = Profile.from_dict({"kind": "levels", "step": 0.01, "bandwidth": 0.5})
+    signal = records.whole(Events.from_times(times, signs), board)
+    assert not any("lost or added" in each for each in signal.diagnosis.warnings)
+    assert signal.between(200, 300).valid.all()
+    assert signal.between(200, 300).sigma.min() > 0.005  # a missed crossing would look the same
