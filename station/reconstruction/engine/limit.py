@@ -63,10 +63,8 @@ class Limit:
 
     def input_of(self, channel: int) -> Floats:
         """The coefficients of what one channel's circuit sees, behind its own filter."""
-        seen, mismatch = (
-            seen_by(self.stretch.gains[channel], self.coefficients),
-            self.stretch.mismatch,
-        )
+        seen = seen_by(self.stretch.gains[channel], self.coefficients)
+        mismatch = self.stretch.mismatch
         return seen + mismatch.added(channel, seen) if mismatch else seen
 
     @cached_property
