@@ -1,4 +1,4 @@
-"""Benchmarks. Each subject is a module with ``measure(full, progress) -> list[Figure]``."""
+"""Benchmarks. Each subject is a module with ``measure(request, progress) -> list[Figure]``."""
 
 import importlib
 import os
@@ -7,13 +7,14 @@ from importlib.metadata import version
 
 from firmware_interface.support.errors import InputError, suggestion
 from firmware_interface.support.progress import Progress, quietly
-from station.benchmarks.figure import Figure
+from station.benchmarks.figure import Figure, Request
 
 SUBJECTS = (
     "reconstruction",
     "memory",
     "wire",
     "recording",
+    "accuracy",
     "files",
     "gui",
     "calibration",
@@ -21,6 +22,7 @@ SUBJECTS = (
     "analyzer",
 )
 USUAL = SUBJECTS[:4]
+_WITH_ROWS = ("reconstruction", "accuracy")
 
 
 def require_subject(name: str) -> None:
@@ -28,10 +30,12 @@ def require_subject(name: str) -> None:
         raise InputError(f"There is no benchmark {name!r}. {suggestion(name, SUBJECTS)}")
 
 
-def measure(subject: str, full: bool = False, progress: Progress = quietly) -> list[Figure]:
-    """One subject's figures. ``full`` takes the long runs that the docs quote."""
+def measure(subject: str, request: Request, progress: Progress = quietly) -> list[Figure]:
+    """Return one subject's figures."""
     require_subject(subject)
-    return list(importlib.import_module(f"{__name__}.{subject}").measure(full, progress))
+    if request.rows and subject not in _WITH_ROWS:
+        raise InputError(f"The benchmark {subject} has no rows to choose from. Leave --row out.")
+    return list(importlib.import_module(f"{__name__}.{subject}").measure(request, progress))
 
 
 def machine() -> str:

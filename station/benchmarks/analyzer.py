@@ -10,7 +10,7 @@ from pathlib import Path
 
 from firmware_interface.support.progress import Progress
 from station.acquisition import Acquisition, connect
-from station.benchmarks.figure import Figure
+from station.benchmarks.figure import Figure, Request
 
 _CASES = {
     "24 MS/s": "sigrok://demo?events=D0&rate=24M",
@@ -18,12 +18,12 @@ _CASES = {
 }
 
 
-def measure(full: bool, progress: Progress) -> list[Figure]:
+def measure(request: Request, progress: Progress) -> list[Figure]:
     figures = []
     for number, (name, address) in enumerate(_CASES.items()):
         progress(number / len(_CASES), f"Recording {name}")
         with tempfile.TemporaryDirectory() as folder, connect(address) as connection:
-            acquisition = Acquisition(connection.board, seconds=60 if full else 5)
+            acquisition = Acquisition(connection.board, seconds=60 if request.full else 5)
             acquisition.record(Path(folder) / "run.mcap")
             began, working = time.perf_counter(), time.process_time()
             acquisition.run()

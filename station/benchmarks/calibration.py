@@ -18,8 +18,8 @@ from firmware_interface.support.progress import Progress, quietly
 from firmware_interface.transports.sim import SimTransport
 from station import calibrate, metrics
 from station.acquisition import Connection, Run, connect
-from station.benchmarks.cases import timed
-from station.benchmarks.figure import Figure
+from station.benchmarks.figure import Figure, Request
+from station.benchmarks.timing import timed
 from station.reconstruction import reconstruct
 
 _BANDWIDTH = 4000.0
@@ -51,9 +51,9 @@ class Trial:
     terms: int
 
 
-def measure(full: bool, progress: Progress = quietly) -> list[Figure]:
+def measure(request: Request, progress: Progress = quietly) -> list[Figure]:
     """The boards are seeded, and so the same in every run."""
-    boards, trials = 200 if full else 6, []
+    boards, trials = 200 if request.full else 6, []
     for seed in range(boards):
         progress(seed / boards, f"Calibrating simulated board {seed + 1} of {boards}")
         trials.append(trial(seed))
@@ -89,7 +89,9 @@ def _seconds_for_a_curve() -> float:
     with connect(f"{circuit}&clock=virtual&tick=10n") as board:
         run = board.acquire(0.08)
     assert run.reference is not None
-    return timed(partial(calibrate.calibrate_from_input, run.events, None, run.reference), 1)[0]
+    return timed(
+        partial(calibrate.calibrate_from_input, run.events, None, run.reference), 1
+    ).seconds
 
 
 def trial(seed: int) -> Trial:

@@ -11,7 +11,7 @@ from firmware_interface.model.encoders import IntegrateAndFire
 from firmware_interface.support.errors import collected_warnings
 from firmware_interface.support.progress import Progress
 from station import calibrate, encode, metrics
-from station.benchmarks.figure import Figure
+from station.benchmarks.figure import Figure, Request
 from station.benchmarks.memory import run_command
 from station.benchmarks.records import BANDWIDTH
 from station.files.assembly import merged
@@ -22,9 +22,9 @@ _DEAD = 5  # the channel that never fires
 _TONES = 9
 
 
-def measure(full: bool, progress: Progress) -> list[Figure]:
+def measure(request: Request, progress: Progress) -> list[Figure]:
     """The channels are mismatched, curved and leaky, and their input lies about 0.9 V."""
-    some, many = (64, 256) if full else (16, 64)
+    some, many = (64, 256) if request.full else (16, 64)
     circuits = [_circuit(number) for number in range(many)]
     known, other = _input(1, 0.3), _input(2, 0.25)
     progress(0.0, f"Simulating {many} channels")

@@ -15,15 +15,15 @@ import numpy as np
 from firmware_interface.model import Events, Waveform
 from firmware_interface.support.progress import Progress
 from station import files
-from station.benchmarks.figure import Figure
+from station.benchmarks.figure import Figure, Request
 
 _REPEATS = 2  # the best counts, and rivals take turns, so that a busy machine slows both
 _CHUNK = 4 << 20  # samples, as sigrok writes them
 _PIECE = 1 << 16  # samples
 
 
-def measure(full: bool, progress: Progress) -> list[Figure]:
-    count = 10_000_000 if full else 500_000
+def measure(request: Request, progress: Progress) -> list[Figure]:
+    count = 10_000_000 if request.full else 500_000
     jobs = {
         "Reading tables": _tables,
         "Reading a session": _session,

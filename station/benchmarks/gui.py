@@ -17,7 +17,7 @@ from firmware_interface.sources import Block
 from firmware_interface.support.errors import StationError
 from firmware_interface.support.progress import Progress
 from station.acquisition import connect
-from station.benchmarks.figure import Figure
+from station.benchmarks.figure import Figure, Request
 from station.benchmarks.wire import served
 from station.gui.display import display_problem
 from station.live.session import Session
@@ -31,14 +31,17 @@ _SETTLING = 60  # s; the history is full long before
 _PATIENCE = 300.0  # s; a first start compiles
 
 
-def measure(full: bool, progress: Progress) -> list[Figure]:
-    """``full`` runs for ten minutes, and tells how the memory grew once the history was full.
+def measure(request: Request, progress: Progress) -> list[Figure]:
+    """A full run takes ten minutes, and tells how the memory grew once the history was full.
 
     It also writes an hour of that board, which takes about 3 GB for a while.
     """
     if problem := display_problem(may_hide=True):
         raise StationError(problem)
-    return [*live(600.0 if full else 6.0, progress), *opening(3600 if full else 20, progress)]
+    return [
+        *live(600.0 if request.full else 6.0, progress),
+        *opening(3600 if request.full else 20, progress),
+    ]
 
 
 def opening(seconds: float, progress: Progress) -> list[Figure]:

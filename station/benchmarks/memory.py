@@ -11,11 +11,12 @@ from pathlib import Path
 import psutil
 
 from firmware_interface.protocol import Identity
+from firmware_interface.simulator.signals import Tones
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import StationError
 from firmware_interface.support.progress import Progress
-from station.benchmarks.figure import Figure
-from station.benchmarks.records import blocks, profile_of
+from station.benchmarks.figure import Figure, Request
+from station.benchmarks.records import NYQUIST, blocks, profile_of, random_tones
 from station.recording import Recorder
 
 _TICK = 1e-9
@@ -23,14 +24,14 @@ _POLL = 0.005
 _POLLS_A_SEARCH = 50  # for workers, which goes through all of the computer's processes
 
 
-def measure(full: bool, progress: Progress) -> list[Figure]:
+def measure(request: Request, progress: Progress) -> list[Figure]:
     figures = []
-    counts = (10_000_000, 100_000_000) if full else (1_000_000, 10_000_000)
+    counts = (10_000_000, 100_000_000) if request.full else (1_000_000, 10_000_000)
     with tempfile.TemporaryDirectory() as folder:
         for number, count in enumerate(counts):
             progress(number / len(counts), f"Reconstructing {count:,} events from disk")
             path = Path(folder, f"{count}.mcap")
-            _record(path, count)
+            _record(path, count, random_tones(request.generator("memory")))
             seconds, peak = run_command(
                 "reconstruct", str(path), "-o", str(path.with_suffix(".wav"))
             )
@@ -43,10 +44,10 @@ def measure(full: bool, progress: Progress) -> list[Figure]:
     ]
 
 
-def _record(path: Path, count: int) -> None:
-    profile = profile_of("ASDM")
+def _record(path: Path, count: int, tones: Tones) -> None:
+    profile = profile_of("asdm", tones)
     with Recorder(path, Identity(timer_hz=1e9, simulated=True), profile=profile) as recorder:
-        for events in blocks(profile, count, _TICK):
+        for events in blocks(profile, tones, count, _TICK * NYQUIST):
             recorder.write(Block(events, None, events.ticks[-1] * _TICK))
 
 

@@ -1,7 +1,12 @@
-"""The benchmarks' input: endless tones, and the events of simulated circuits that encode them."""
+"""The benchmarks' input: random tones, and the events of simulated circuits that encode them.
+
+Every circuit has a bias of 1 V, so that volts are also shares of the bias. Ticks and jitter are in
+Nyquist periods, and density is events a Nyquist period.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -10,83 +15,133 @@ from firmware_interface.model import Encoder, Events, Profile, Waveform
 from firmware_interface.model.encoders import Asdm, IntegrateAndFire
 from firmware_interface.simulator import cells
 from firmware_interface.simulator.circuit import Circuit
-from firmware_interface.simulator.signals import Tones
+from firmware_interface.simulator.signals import InputSignal, Tones
 from station.metrics import snr_db
 
 BANDWIDTH = 4000.0
 NYQUIST = 2 * BANDWIDTH
-TONES = Tones(
-    tuple((share * BANDWIDTH, 0.1, 7 * share) for share in (0.113, 0.347, 0.581, 0.793, 0.97))
-)
-KINDS = ("IAF", "leaky IAF", "ASDM")
+KINDS = ("iaf", "leaky", "asdm")
+USUAL_TICK = 1e-4
+EXACT_TICK = 2.0**-50 * NYQUIST
 
-_LEAK = 0.5 * NYQUIST
-_ENDS = 20  # Nyquist periods that an SNR leaves out
-_CELLS = 1 << 15
-_CHECKED = 1 << 20  # output samples at a time
+_LEAK = 0.5 * NYQUIST  # a second
+_CELLS = 1 << 15  # of the simulator, at a time
+_ENDS = 20  # Nyquist periods at each end of a result that an SNR leaves out
+_MOST_CHECKED = 200_000  # output samples; the true input costs more than the decoding
 
 
-def profile_of(kind: str, density: float = 3.0) -> Profile:
-    """A board with a bias of 1 V that gives ``density`` events a Nyquist period."""
+@dataclass(frozen=True)
+class Record:
+    """Events, the profile that decodes them, and the true input of the first source."""
+
+    events: Events
+    profile: Profile
+    truth: InputSignal
+
+    def head(self, count: int) -> "Record":
+        """Return the record of the first ``count`` events."""
+        return replace(self, events=self.events[:count])
+
+    def snr_db(self, result: Waveform) -> float:
+        """Return the SNR of the first source's valid values, away from the ends."""
+        inner = result.between(result.time[0] + _ENDS / NYQUIST, result.time[-1] - _ENDS / NYQUIST)
+        valid = np.flatnonzero(inner.valid_by_signal.reshape(inner.columns.shape)[:, 0])
+        if not len(valid):
+            return math.nan
+        checked = valid[:: len(valid) // _MOST_CHECKED + 1]
+        return snr_db(self.truth.at(inner.time[checked]), inner.columns[checked, 0])
+
+
+def random_tones(
+    rng: np.random.Generator, swing: float = 0.85, count: int = 9, top: float = 0.97
+) -> Tones:
+    """Draw tones whose amplitudes add up to ``swing``, below the share ``top`` of the band."""
+    frequencies = rng.uniform(0.02, 1, count) * top * BANDWIDTH
+    amplitudes = rng.uniform(0.3, 1, count)
+    amplitudes *= swing / amplitudes.sum()
+    phases = rng.uniform(0, 2 * np.pi, count)
+    return Tones(tuple(zip(frequencies, amplitudes, phases, strict=True)))
+
+
+def power_of(tones: Tones) -> float:
+    """Return the mean square, in volts squared."""
+    return sum(amplitude**2 / 2 for _, amplitude, _ in tones.rows)
+
+
+def profile_of(kind: str, tones: Tones, density: float = 3.0) -> Profile:
+    """Return a board of one of `KINDS` that has this density for these tones."""
     interval = 1 / (density * NYQUIST)
-    power = sum(amplitude**2 / 2 for _, amplitude, _ in TONES.rows)
     encoders: dict[str, Encoder] = {
-        "IAF": IntegrateAndFire(threshold=interval, bias=1),
-        "leaky IAF": IntegrateAndFire(
+        "iaf": IntegrateAndFire(threshold=interval, bias=1),
+        "leaky": IntegrateAndFire(
             threshold=-math.expm1(-_LEAK * interval) / _LEAK, bias=1, leak=_LEAK
         ),
-        "ASDM": Asdm(threshold=interval * (1 - power) / 2, bias=1),
+        "asdm": Asdm(threshold=interval * (1 - power_of(tones)) / 2, bias=1),
     }
     return Profile((encoders[kind],), BANDWIDTH)
 
 
 def blocks(
-    profile: Profile, count: int, tick: float = 2.0**-50, x: Tones = TONES
+    profile: Profile, signal: InputSignal, count: int, tick: float = USUAL_TICK
 ) -> Iterator[Events]:
-    """The first ``count`` events for the input ``x``."""
+    """Give the first ``count`` events of a board with one channel, block by block."""
     circuit = Circuit(profile.encoder, 0.0, np.random.default_rng(0))
     step, origin = 1 / Fraction(cells.OVERSAMPLING * BANDWIDTH), Fraction(0)
+    tick_seconds = tick / NYQUIST
     while count > 0:
-        values = x.evenly(origin - cells.BEFORE * step, float(step), _CELLS + cells.TAPS - 1)
+        values = signal.evenly(origin - cells.BEFORE * step, float(step), _CELLS + cells.TAPS - 1)
         times, signs = circuit.advance(profile.encoder, values, float(step))
-        whole, part = divmod(origin / Fraction(tick), 1)
-        yield Events(whole + np.rint(times / tick + float(part)).astype(np.int64), tick, signs)[
-            :count
-        ]
+        whole, part = divmod(origin / Fraction(tick_seconds), 1)
+        ticks = whole + np.rint(times / tick_seconds + float(part)).astype(np.int64)
+        yield Events(ticks, tick_seconds, signs)[:count]
         count -= len(times)
         origin += _CELLS * step
 
 
-def events_of(profile: Profile, count: int, tick: float = 2.0**-50, x: Tones = TONES) -> Events:
-    return Events.concatenate(blocks(profile, count, tick, x))
+def encoded(profile: Profile, signal: InputSignal, count: int, tick: float = USUAL_TICK) -> Record:
+    """Return the record of a board with one channel."""
+    return Record(Events.concatenate(blocks(profile, signal, count, tick)), profile, signal)
 
 
-def mixed(sources: int, count: int) -> tuple[Events, Profile]:
-    """Twice as many channels as sources, each near density 1. The first source is `TONES`."""
-    rng = np.random.default_rng(sources)
-    mixing = rng.normal(size=(2 * sources, sources))
-    mixing /= np.abs(mixing).sum(axis=1, keepdims=True)
-    rows = [TONES.rows] + [
-        tuple((rng.uniform(0.05, 0.97) * BANDWIDTH, 0.1, rng.uniform(0, 7)) for _ in range(5))
-        for _ in range(sources - 1)
-    ]
-    boards, parts = [profile_of("IAF", d) for d in np.linspace(0.9, 1.1, 2 * sources)], []
-    for board, gains in zip(boards, mixing, strict=True):
-        x = Tones(
-            tuple((f, g * a, p) for g, own in zip(gains, rows, strict=True) for f, a, p in own)
-        )
-        parts.append(events_of(board, count // sources, x=x).ticks)
-    end = min(ticks[-1] for ticks in parts)
-    parts = [ticks[ticks <= end] for ticks in parts]
-    numbers = np.repeat(np.arange(len(parts)), [len(ticks) for ticks in parts])
-    profile = Profile(
-        tuple(b.encoder for b in boards), BANDWIDTH, tuple(map(tuple, mixing.tolist()))
-    )
-    return Events.from_ticks(np.concatenate(parts), 2.0**-50, None, numbers)[:count], profile
+def drawn(
+    rng: np.random.Generator,
+    count: int,
+    kind: str = "iaf",
+    *,
+    swing: float = 0.85,
+    density: float = 3.0,
+    tick: float = USUAL_TICK,
+) -> Record:
+    """Draw nine tones and encode them. The defaults make the benchmarks' usual record."""
+    tones = random_tones(rng, swing)
+    return encoded(profile_of(kind, tones, density), tones, count, tick)
 
 
-def snr_of(result: Waveform, x: Tones = TONES) -> float:
-    """Of the first source, up to 20 Nyquist periods from the ends."""
-    inner = result.between(result.time[0] + _ENDS / NYQUIST, result.time[-1] - _ENDS / NYQUIST)
-    pieces = np.array_split(inner.time, len(inner) // _CHECKED + 1)
-    return snr_db(np.concatenate([x.at(times) for times in pieces]), inner.columns[:, 0])
+def jittered(record: Record, rng: np.random.Generator, jitter: float, tick: float) -> Record:
+    """Add Gaussian jitter to exact times, and then round them to a tick."""
+    periods = record.events.times * NYQUIST + rng.normal(0, jitter, len(record.events))
+    ticks = np.sort(np.rint(periods / tick).astype(np.int64))
+    return replace(record, events=Events(ticks, tick / NYQUIST, record.events.polarity))
+
+
+def thinned(record: Record, rng: np.random.Generator, share: float) -> Record:
+    """Drop a random share of the events, and leave no mark of it."""
+    events = record.events
+    kept = rng.random(len(events)) >= share
+    polarity = None if events.polarity is None else events.polarity[kept]
+    return replace(record, events=Events(events.ticks[kept], events.tick, polarity))
+
+
+def bare(record: Record) -> Record:
+    """Return the record with only its times."""
+    return replace(record, events=Events(record.events.ticks, record.events.tick))
+
+
+def side_by_side(channels: Sequence[Record], truth: InputSignal) -> Record:
+    """Join integrate-and-fire records as the channels of one board, up to the earliest end."""
+    end = min(channel.events.ticks[-1] for channel in channels)
+    ticks = [channel.events.ticks[channel.events.ticks <= end] for channel in channels]
+    numbers = np.repeat(np.arange(len(ticks)), list(map(len, ticks)))
+    events = Events.from_ticks(np.concatenate(ticks), channels[0].events.tick, None, numbers)
+    encoders = tuple(channel.profile.encoder for channel in channels)
+    return Record(events, Profile(encoders, BANDWIDTH), truth)

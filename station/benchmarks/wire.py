@@ -16,7 +16,7 @@ from firmware_interface.simulator.device import SimulatedDevice
 from firmware_interface.sources import open_source
 from firmware_interface.support.errors import DeviceError
 from firmware_interface.support.progress import Progress
-from station.benchmarks.figure import Figure
+from station.benchmarks.figure import Figure, Request
 
 # Each board gives about a million events a second.
 _BOARDS = {
@@ -30,9 +30,9 @@ _PLAIN = "clock=virtual&reference=0"
 _READ = 1 << 16  # bytes that a driver hands over at a time
 
 
-def measure(full: bool, progress: Progress) -> list[Figure]:
+def measure(request: Request, progress: Progress) -> list[Figure]:
     """Rates are for one core: events a second of this process's processor time."""
-    seconds = 10.0 if full else 0.5
+    seconds = 10.0 if request.full else 0.5
     figures = []
     for number, (kind, address) in enumerate(_BOARDS.items()):
         progress(number / (len(_BOARDS) + 1), f"Simulating {kind}")

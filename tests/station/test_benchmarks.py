@@ -1,20 +1,44 @@
 """That the benchmarks measure the right thing. No test looks at a time."""
 
 import json
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from station import benchmarks
 from station.benchmarks import baseline, records
 from station.benchmarks.figure import Figure
+from station.benchmarks.rows import ROWS
 
 
 @pytest.mark.parametrize("kind", records.KINDS)
 def test_the_baseline_decodes_the_benchmarks_events(kind):
-    profile = records.profile_of(kind)
-    events = records.events_of(profile, 3000)
-    assert len(events) / events.times[-1] / records.NYQUIST == pytest.approx(3, rel=0.01)
-    assert records.snr_of(baseline.reconstruct(events, profile)) > 120
+    record = records.drawn(np.random.default_rng(0), 3000, kind, swing=0.5, tick=records.EXACT_TICK)
+    events = record.events
+    assert len(events) / events.times[-1] / records.NYQUIST == pytest.approx(3, rel=0.02)
+    assert record.snr_db(baseline.reconstruct(events, record.profile)) > 120
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_each_rows_events_encode_its_truth(name):
+    row = ROWS[name]
+    record = row.draw(np.random.default_rng(1), 32_000 if name == "64-channels" else 4000)
+    assert record.snr_db(row.decode(record.events, record.profile)) > 15
+
+
+def test_a_seed_repeats_a_row_and_each_run_draws_another(cli, monkeypatch):
+    monkeypatch.setitem(ROWS, "iaf", replace(ROWS["iaf"], events=2000, draws=1))
+
+    def run(*options):
+        report = json.loads(cli("bench", "reconstruction", "--row", "iaf", "--json", *options).out)
+        figures = {figure["name"]: figure["value"] for figure in report["reconstruction"]}
+        return report["seed"], figures["iaf, SNR"]
+
+    seed, snr = run()
+    assert run("--seed", str(seed)) == (seed, snr)
+    assert run("--seed", str(seed + 1))[1] != snr
+    assert "Did you mean 'jitter'" in cli("bench", "reconstruction", "--row", "jiter").err
 
 
 def test_figures_are_printed_for_people_and_for_scripts(cli, monkeypatch):
