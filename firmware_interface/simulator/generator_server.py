@@ -3,22 +3,18 @@
 Like the real one it wakes expecting a 50 Ω load, and then puts twice its settings on the board.
 """
 
-import socket
-import socketserver
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
 from firmware_interface.instruments.generators import Generator
-from firmware_interface.simulator.scpi import Handler, Interpreter
+from firmware_interface.simulator.scpi import Handler, choice, serve_commands
 
 _IDENTITY = "Keysight Technologies,33500 simulated by tem-station,0,0"
 _SOURCE_OHMS = 50.0
 _INFINITE = 9.9e37
 _MAX_VOLTS = 10.0
-_POLL = 0.05  # s
 
 
 @dataclass(frozen=True)
@@ -53,15 +49,13 @@ class _FrontPanel:
         shapes = {"SIN": "SIN", "SINUSOID": "SIN", "DC": "DC"}
         source = "[SOURce[1]:]"
         return {
-            **self._setting(f"{source}FUNCtion", "function", _choice(shapes)),
+            **self._setting(f"{source}FUNCtion", "function", choice(shapes)),
             **self._setting(f"{source}FREQuency", "frequency", float),
             **self._setting(f"{source}VOLTage", "vpp", float),
             **self._setting(f"{source}VOLTage:OFFSet", "offset", float),
             **self._setting("OUTPut[1]:LOAD", "load", lambda text: min(float(text), _INFINITE)),
-            **self._setting(
-                "OUTPut[1][:STATe]", "on", _choice({"0": 0, "OFF": 0, "1": 1, "ON": 1})
-            ),
-            f"{source}VOLTage:UNIT": _choice({"VPP": None}),
+            **self._setting("OUTPut[1][:STATe]", "on", choice({"0": 0, "OFF": 0, "1": 1, "ON": 1})),
+            f"{source}VOLTage:UNIT": choice({"VPP": None}),
             f"{source}VOLTage:UNIT?": lambda _: "VPP",
             "*RST": lambda _: self._apply(_OutputSettings()),
         }
@@ -86,34 +80,6 @@ class _FrontPanel:
         self._settings = new
 
 
-def _choice(meanings: Mapping[str, Any]) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
-        if text.upper() not in meanings:
-            raise ValueError("not a choice")
-        return meanings[text.upper()]
-
-    return parse
-
-
-@contextmanager
-def serve_generator(generator: Generator) -> Iterator[str]:
+def serve_generator(generator: Generator) -> AbstractContextManager[str]:
     """Let SCPI clients on this computer drive ``generator``. Gives the VISA resource."""
-    commands, turn = _FrontPanel(generator).commands(), threading.Lock()
-    finished = threading.Event()
-
-    def converse(connection: socket.socket, *_: object) -> Any:
-        interpreter = Interpreter(_IDENTITY, commands)
-        with suppress(OSError):
-            while (data := connection.recv(4096)) and not finished.is_set():
-                with turn:
-                    replies = interpreter.feed(data)
-                connection.sendall(replies)
-
-    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), converse) as server:
-        server.daemon_threads = True  # a client that stays connected must not keep us running
-        threading.Thread(target=server.serve_forever, args=(_POLL,), daemon=True).start()
-        try:
-            yield f"TCPIP::127.0.0.1::{server.server_address[1]}::SOCKET"
-        finally:
-            finished.set()
-            server.shutdown()
+    return serve_commands(_IDENTITY, _FrontPanel(generator).commands())

@@ -1,8 +1,13 @@
-"""The instrument's side of SCPI, with no I/O: an interpreter, and a board's commands for it."""
+"""The instrument's side of SCPI: an interpreter, a socket for it, and a board's commands."""
 
 import re
+import socket
+import socketserver
+import threading
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from firmware_interface.instruments.instrument import MAX_BLOCK
 from firmware_interface.protocol import VERSION, FrameType, Identity, StimulusMessage, command
@@ -12,6 +17,7 @@ Handler = Callable[[str], str | bytes | None]
 
 _MAX_LINE = 4096
 _QUEUE_LENGTH = 20
+_POLL = 0.05  # s
 
 
 class Interpreter:
@@ -56,6 +62,40 @@ class Interpreter:
 
     def _next_error(self, _: str) -> str:
         return self._errors.popleft() if self._errors else '+0,"No error"'
+
+
+def choice(meanings: Mapping[str, Any]) -> Callable[[str], Any]:
+    """Return a parser for an argument that is one of these words, in either case."""
+
+    def parse(text: str) -> Any:
+        if text.upper() not in meanings:
+            raise ValueError("not a choice")
+        return meanings[text.upper()]
+
+    return parse
+
+
+@contextmanager
+def serve_commands(identity: str, commands: Mapping[str, Handler]) -> Iterator[str]:
+    """Answer SCPI clients on a loopback port, one command at a time. Gives the VISA resource."""
+    turn, finished = threading.Lock(), threading.Event()
+
+    def converse(connection: socket.socket, *_: object) -> Any:
+        interpreter = Interpreter(identity, commands)
+        with suppress(OSError):
+            while (data := connection.recv(4096)) and not finished.is_set():
+                with turn:
+                    replies = interpreter.feed(data)
+                connection.sendall(replies)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), converse) as server:
+        server.daemon_threads = True  # a client that stays connected must not keep us running
+        threading.Thread(target=server.serve_forever, args=(_POLL,), daemon=True).start()
+        try:
+            yield f"TCPIP::127.0.0.1::{server.server_address[1]}::SOCKET"
+        finally:
+            finished.set()
+            server.shutdown()
 
 
 def scpi_board(

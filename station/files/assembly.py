@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform, format_si
+from firmware_interface.model.edges import one_edge
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.support.errors import InputError
-from station.files.edges import one_edge
 
 _ABSURD = 100  # times the expected event rate; the nearest wrong unit is a factor of 1,000
 _JUDGED = 100_000  # events

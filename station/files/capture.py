@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform, format_si
+from firmware_interface.model.edges import Trace, one_edge, with_pauses
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.files import assembly
 from station.files.contents import Contents
-from station.files.edges import Trace, one_edge, with_pauses
 from station.files.numbering import places_in
 from station.files.options import Choice, Options, chosen, listing
 from station.files.output.values import write_events

@@ -17,6 +17,7 @@ import lz4.block
 import numpy as np
 
 from firmware_interface.model import Floats, Ints
+from firmware_interface.model.edges import UNKNOWN
 from station.files.contents import (
     MAX_EDGES,
     MAX_UNPACKED_BYTES,
@@ -24,7 +25,6 @@ from station.files.contents import (
     Contents,
     require_within,
 )
-from station.files.edges import UNKNOWN
 from station.files.formats.binary import Cursor, bytes_of, damaged
 from station.files.formats.vcd import LEVELS, MAX_DEPTH, Declarations, Signal, contents_from
 from station.files.options import Options

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.model import Events, Floats, Waveform, format_si
+from firmware_interface.model.edges import logic_edges
 from firmware_interface.support.errors import InputError, warn
 from station.files.columns import SECONDS, VOLTS, known_unit, scale_in_words
 from station.files.contents import MAX_COLUMNS, MAX_UNPACKED_BYTES, Contents, require_within
-from station.files.edges import logic_edges
 from station.files.formats.binary import damaged
 from station.files.options import Options
 from station.files.settings import time_unit

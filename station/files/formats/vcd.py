@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from firmware_interface.model import format_si
+from firmware_interface.model.edges import UNKNOWN, logic_edges
 from firmware_interface.support.errors import InputError, warn
 from station.files.columns import SECONDS, known_unit
 from station.files.contents import MAX_EDGES, MAX_VARIABLES, Contents, require_within
-from station.files.edges import UNKNOWN, logic_edges
 from station.files.options import Options, exact
 from station.files.table import text
 

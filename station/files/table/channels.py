@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from firmware_interface.model import Floats
+from firmware_interface.model.edges import UNKNOWN, logic_edges
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import UNREADABLE
 from station.files.columns import (
@@ -20,7 +21,6 @@ from station.files.columns import (
     scale_in_words,
 )
 from station.files.contents import Contents
-from station.files.edges import UNKNOWN, logic_edges
 from station.files.options import Options, listing
 from station.files.settings import for_each_signal, period_of, require_no_period, with_stated_units
 from station.files.table import times

@@ -6,7 +6,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import Events, Floats, Gap, Ints, Waveform
+from firmware_interface.model.arrays import Floats, Ints
+from firmware_interface.model.events import Events, Gap
+from firmware_interface.model.waveform import Waveform
 
 UNKNOWN = -1  # a logic level
 
