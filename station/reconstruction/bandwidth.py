@@ -13,13 +13,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter, uniform_filter1d
-from scipy.signal import get_window
 
 from firmware_interface.model import Events, Profile, require_profile
 from firmware_interface.model.sampler import counting, split_channels
 from firmware_interface.support.errors import InputError
 from station.reconstruction import options
+from station.reconstruction.engine.nearby import uniform_filter1d
 from station.reconstruction.result import CompletedRecord, Reconstruction
 
 _LEAST_DENSITY, _ROUNDS = 1.1, 7
@@ -174,7 +173,7 @@ def _share(result: Reconstruction, source: int, falls: bool) -> float:
     doubt = (~inner.valid[starts]).mean(axis=1)
     values = values[doubt <= np.median(doubt)]
     values -= values.mean(axis=1, keepdims=True)
-    spectra = np.abs(np.fft.rfft(values * get_window(("kaiser", 18.0), size))) ** 2
+    spectra = np.abs(np.fft.rfft(values * np.kaiser(size + 1, 18.0)[:-1])) ** 2
     power = spectra.mean(axis=0)[: size // 4]
     assert result.sigma is not None
     noise = np.median(result.sigma.reshape(len(result), -1)[:, source]) ** 2
@@ -182,6 +181,8 @@ def _share(result: Reconstruction, source: int, falls: bool) -> float:
     if falls:
         density = max(result.diagnosis.density, 1.05)
         power /= 1 + np.cos(np.pi / density * np.arange(len(power)) / len(power))
+    from scipy.ndimage import median_filter
+
     smooth = median_filter(power, max(size // 64, 3 * _LOBE) | 1, mode="reflect")
     floor = np.maximum(np.minimum.accumulate(smooth[::-1])[::-1], _DEEPEST * power.max())
     # Where the events repeat exactly, their rounding has no floor, and all its power is in lines.

@@ -9,7 +9,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from firmware_interface.model import Floats
 from firmware_interface.model.covariance import Covariance
@@ -17,6 +16,7 @@ from firmware_interface.model.equations import EventRows
 from firmware_interface.model.propagation import beyond_range, propagated
 from firmware_interface.model.sampler import Train
 from firmware_interface.model.trace import SAMPLES_A_CYCLE, EvenSignal
+from station.reconstruction.engine.nearby import maximum_filter1d
 
 # Nyquist periods to each side over which the largest error counts. A linearised error has zeros
 # that the true one lacks, and the decoder spreads each sample's error about this far.

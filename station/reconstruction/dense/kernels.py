@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import leggauss
-from scipy.sparse import csr_array
 
 from firmware_interface.model import Floats, Ints, leaky_length
 from firmware_interface.model.samples import lobatto
@@ -30,7 +30,7 @@ class Atoms:
     atom: Atom
     rows: Ints
     time: Floats
-    weights: csr_array
+    weights: scipy.sparse.csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Kernels:
         if (shape := self.shape) is not None:
             time = self.start[:, None] + np.outer(self.length, lobatto(shape.shape[1])[0])
             pointers = np.arange(0, shape.size + 1, shape.shape[1])
-            weights = csr_array((shape.ravel(), np.arange(shape.size), pointers))
+            weights = scipy.sparse.csr_array((shape.ravel(), np.arange(shape.size), pointers))
             yield Atoms(None, np.arange(len(self)), time.ravel(), weights)
             return
         short = self.length * np.hypot(np.pi, self.leak) < _SHORT
@@ -90,13 +90,13 @@ class Kernels:
             else:
                 yield Atoms(None, rows, *self[rows]._quadrature(_PANEL_NODES))
 
-    def _steps(self) -> tuple[Floats, csr_array]:
+    def _steps(self) -> tuple[Floats, scipy.sparse.csr_array]:
         """A step at each stop, less what is left of it at the start. Neighbours share a time."""
         time, columns = np.unique(np.append(self.stop, self.start), return_inverse=True)
         weights = np.append(np.ones(len(self)), -np.exp(-self.leak * self.length))
-        return time, csr_array((weights, (np.tile(np.arange(len(self)), 2), columns)))
+        return time, scipy.sparse.csr_array((weights, (np.tile(np.arange(len(self)), 2), columns)))
 
-    def _quadrature(self, nodes: int) -> tuple[Floats, csr_array]:
+    def _quadrature(self, nodes: int) -> tuple[Floats, scipy.sparse.csr_array]:
         """Gauss's rule on panels that span half a turn at the band's edge, or π time constants."""
         length = np.minimum(self.length, _MEMORY / self.leak) if self.leak else self.length
         panels = 1 + (length * np.hypot(1, self.leak / np.pi)).astype(np.int64)
@@ -107,7 +107,9 @@ class Kernels:
         age = width * (number[:, None] + (place + 1) / 2)
         weights = np.where(width > 0, width, 1) * weight / 2 * np.exp(-self.leak * age)
         entries = (np.repeat(row, nodes), np.arange(age.size))
-        return (self.stop[row, None] - age).ravel(), csr_array((weights.ravel(), entries))
+        return (self.stop[row, None] - age).ravel(), scipy.sparse.csr_array(
+            (weights.ravel(), entries)
+        )
 
 
 def inner_products(first: Kernels, second: Kernels) -> Floats:

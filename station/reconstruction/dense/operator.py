@@ -7,7 +7,7 @@ Every estimate is ``u = u0 + Σ a_k g̃_k``, so it is held as its amplitudes ``a
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from firmware_interface.model import Floats
 
@@ -54,7 +54,9 @@ class Sampling:
 
     def spectrum(self) -> Floats:
         """The eigenvalues of ``S S*`` that stand clear of rounding, in ascending order."""
-        values: Floats = linalg.eigvalsh(self.symmetric().T, overwrite_a=True, check_finite=False)
+        values: Floats = scipy.linalg.eigvalsh(
+            self.symmetric().T, overwrite_a=True, check_finite=False
+        )
         return values[values > rounding_floor(values)]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from firmware_interface.model import Floats, Ints
 from station.reconstruction.dense.noise import invert
@@ -57,7 +57,7 @@ def _sweep(S: Sampling, s: Floats, amplitudes: Floats, order: Ints, relaxation: 
         rows = S.gram[turn]
         coupling = rows[:, turn]
         coupling[np.diag_indices(len(turn))] /= relaxation
-        amplitudes[turn] += linalg.solve_triangular(
+        amplitudes[turn] += scipy.linalg.solve_triangular(
             coupling, s[turn] - rows @ amplitudes, lower=True, check_finite=False
         )
     return amplitudes
@@ -66,7 +66,7 @@ def _sweep(S: Sampling, s: Floats, amplitudes: Floats, order: Ints, relaxation: 
 def pinv(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
     """``S† s = S* (S S*)† s``, by the eigenvectors of ``S S*``."""
     scale = np.sqrt(S.energy)
-    values, vectors = linalg.eigh(S.symmetric().T, overwrite_a=True, driver="evd")
+    values, vectors = scipy.linalg.eigh(S.symmetric().T, overwrite_a=True, driver="evd")
     amplitudes = vectors @ invert(values, (s / scale) @ vectors, S.effective_rank()) / scale
     yield Iterate(amplitudes, s - S(amplitudes))
 
@@ -82,7 +82,7 @@ def cg(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
         yield Iterate(s, s)
         return
     for basis, diagonal, beside in _lanczos(S, s / size, min(settings.limit, len(s))):
-        values, vectors = linalg.eigh_tridiagonal(diagonal, beside[:-1])
+        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
         components = size * vectors[0]
         amplitudes = S.adjoint(vectors @ invert(values, components, rank) @ basis)
         residual = s - S(amplitudes)

@@ -7,8 +7,8 @@ grid, one convolution filters them, and the grid is interpolated at the times wa
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import leggauss
-from scipy import fft
 
 from firmware_interface.model import Floats, Ints
 from station.reconstruction.dense.kernels import Kernels
@@ -73,8 +73,8 @@ def _spread(kernels: Kernels, amplitudes: Floats) -> tuple[int, Floats]:
 
 def _convolve(long: Floats, short: Floats) -> Floats:
     """The part of a convolution in which ``short`` lies wholly within ``long``."""
-    size = fft.next_fast_len(len(long), real=True)
-    whole = fft.irfft(fft.rfft(long, size) * fft.rfft(short, size), size)
+    size = scipy.fft.next_fast_len(len(long), real=True)
+    whole = scipy.fft.irfft(scipy.fft.rfft(long, size) * scipy.fft.rfft(short, size), size)
     return np.asarray(whole[len(short) - 1 : len(long)])
 
 

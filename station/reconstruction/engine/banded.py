@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy import fft
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy import fft
 
 from firmware_interface.model import Floats
 from station.reconstruction.engine import cholesky, kernels
@@ -108,7 +108,7 @@ def low_pass(coefficients: Floats, reach: int) -> Floats:
     padded[:, :size], padded[:, size:] = coefficients, 0
     spectra = fft.rfft(sliding_window_view(padded, _FFT_BLOCK, axis=1)[:, ::step])
     spectra *= _response(reach)
-    filtered = fft.irfft(spectra, overwrite_x=True)[:, :, 2 * reach :]
+    filtered = fft.irfft(spectra)[:, :, 2 * reach :]
     for row, own in zip(padded, filtered, strict=True):
         row[reach:-reach].reshape(own.shape)[:] = own
     return padded[:, :size]

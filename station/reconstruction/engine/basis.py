@@ -12,7 +12,7 @@ from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import i0, roots_legendre
+from numpy.polynomial.legendre import leggauss
 
 from firmware_interface.model import Floats
 
@@ -33,7 +33,7 @@ def kernel(t: Floats) -> Floats:
     """φ, scaled to unit area."""
     inside = 1 - (2 * t / WIDTH) ** 2
     scale = _BETA / (WIDTH * np.sinh(_BETA))
-    return np.where(inside >= 0, scale * i0(_BETA * np.sqrt(np.abs(inside))), 0.0)
+    return np.where(inside >= 0, scale * np.i0(_BETA * np.sqrt(np.abs(inside))), 0.0)
 
 
 def spectrum(frequency: Floats) -> Floats:
@@ -47,7 +47,7 @@ def band_quadrature(span: int) -> tuple[Floats, Floats]:
 
     It is exact for ``t`` up to ``span`` cells.
     """
-    nodes, weights = roots_legendre(round(np.pi * BAND_EDGE * span / 2) + 32)
+    nodes, weights = leggauss(round(np.pi * BAND_EDGE * span / 2) + 32)
     return (nodes + 1) * BAND_EDGE / 2, weights * BAND_EDGE
 
 
@@ -56,7 +56,7 @@ def primitive(t: Floats, leak: float) -> Floats:
 
     A sample of φ is ``Ψ(stop) - exp(-leak (stop - start)) Ψ(start)``.
     """
-    nodes, weights = roots_legendre(40)
+    nodes, weights = leggauss(40)
     high = np.clip(t, -WIDTH / 2, WIDTH / 2)[..., None]
     low = np.maximum(high - _FORGOTTEN / leak, -WIDTH / 2) if leak else -WIDTH / 2
     half = (high - low) / 2

@@ -12,12 +12,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from firmware_interface.model import Floats
 from station.reconstruction.engine import draws, prior
 from station.reconstruction.engine.basis import BAND_EDGE, CELLS_PER_PERIOD
 from station.reconstruction.engine.limit import Limit
+from station.reconstruction.engine.nearby import maximum_filter1d, uniform_filter1d
 from station.reconstruction.engine.noise import ChannelErrors, Known, sample_errors
 from station.reconstruction.engine.stretch import Track
 

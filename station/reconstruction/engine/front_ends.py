@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from statistics import harmonic_mean
 
 import numpy as np
+from numpy import fft
 from numpy.typing import NDArray
-from scipy import fft
 
 from firmware_interface.model import Encoder, Floats
 from station.reconstruction.engine.basis import BAND_EDGE
@@ -74,5 +74,7 @@ class Mismatch:
         end, count = self.own[channel], len(coefficients)
         # With its mirror image the signal has no step at which a filter could ring.
         mirrored = np.concatenate([coefficients, coefficients[::-1]]) - end.centre
-        gain = end.beyond(FrontEnd.between(self.own), fft.rfftfreq(2 * count, 1 / self.rate))
+        gain = end.beyond(
+            FrontEnd.between(self.own), fft.rfftfreq(2 * count, 1 / self.rate).astype(np.float64)
+        )
         return np.ascontiguousarray(fft.irfft(fft.rfft(mirrored) * gain)[:count])

@@ -10,13 +10,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
-from scipy.optimize import nnls
 
 from firmware_interface.model import Floats, Ints
 from station.reconstruction.engine import draws
 from station.reconstruction.engine.basis import LANES
 from station.reconstruction.engine.limit import Limit
+from station.reconstruction.engine.nearby import maximum_filter1d, median_filter, uniform_filter1d
 from station.reconstruction.engine.unexplained import wrong_by
 
 # A squared residual of so many times the expected one is a misfit. Normal noise is that large once
@@ -119,7 +118,7 @@ def _blocks(spare: Floats) -> Ints:
 def _growth(residual: Floats, expected: Floats, blocks: Ints) -> Floats:
     """Return at each sample how many times the residual's power nearby passes the expected one."""
     ratios = np.bincount(blocks, residual**2) / (np.bincount(blocks, expected) + 1e-300)
-    steps = median_filter(ratios, _BLOCKS, mode="mirror")[blocks]
+    steps = median_filter(ratios, _BLOCKS)[blocks]
     return np.asarray(np.maximum(uniform_filter1d(steps, 2 * len(blocks) // len(ratios) + 1), 0))
 
 
@@ -147,10 +146,19 @@ def _mixture(
         sizes = seen[:1] / made[0]
     else:
         columns = made / seen[:, None]
-        scales = columns.max(axis=0)  # SciPy 1.13 fails on columns far from 1
-        sizes = nnls(columns / scales, np.ones(2))[0] / scales
+        scales = columns.max(axis=0)
+        sizes = _nonnegative_fit(columns / scales) / scales
     total, in_slow_part = made @ sizes + 1e-300
     return sizes, float(in_slow_part / total)
+
+
+def _nonnegative_fit(columns: Floats) -> Floats:
+    """Return the two weights, neither negative, with which two columns come nearest to ones."""
+    both = np.linalg.lstsq(columns, np.ones(2))[0]
+    if (both >= 0).all():
+        return np.asarray(both)
+    alone = np.diag(columns.sum(axis=0) / (columns**2).sum(axis=0))
+    return np.asarray(min(alone, key=lambda weights: np.sum((columns @ weights - 1) ** 2)))
 
 
 def _slow_part(residual: Floats, period: int) -> Floats:

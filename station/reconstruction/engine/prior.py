@@ -11,8 +11,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
-from scipy import fft
-from scipy.linalg import solve_triangular
+from numpy import fft
 
 from firmware_interface.model import Floats
 from station.reconstruction.engine.basis import BAND_EDGE, LANES, band_quadrature, spectrum
@@ -89,7 +88,7 @@ def draws(base: int, size: int, components: int, corner: int) -> Floats:
 
 @cache
 def _periodic_draws(corner: int) -> Floats:
-    frequency = fft.rfftfreq(_DRAWN)
+    frequency = fft.rfftfreq(_DRAWN).astype(np.float64)
     density = _density(frequency, corner) * (frequency < BAND_EDGE) / _spectrum(corner)[1].sum()
     white = np.random.default_rng(0).standard_normal((LANES, _DRAWN))
     lines = fft.rfft(white) * np.sqrt(density) / spectrum(frequency)
@@ -104,7 +103,7 @@ def prior(level: int, corner: int, width: int) -> Prior:
     phase = 2 * np.pi * np.outer(frequency, np.arange(width))
     floor = np.eye(width) / math.sqrt(_STIFFNESS * max(100 * damping(level), 1))
     root = np.linalg.qr(np.vstack([size * np.cos(phase), size * np.sin(phase), floor]), mode="r")
-    predictors = solve_triangular(root, np.eye(width)).T  # one of each order
+    predictors = np.linalg.inv(root).T  # one of each order
     whitener = np.zeros((3 * width, 4 * width))
     whitener[:width, :width] = predictors
     for row in range(width, 3 * width):

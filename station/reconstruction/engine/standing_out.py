@@ -9,13 +9,13 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy import fft
 from numpy.typing import NDArray
-from scipy import fft
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from firmware_interface.model import Floats, Mask
 from station.reconstruction.engine.basis import BAND_EDGE, spectrum
 from station.reconstruction.engine.limit import MEDIAN_OF_A_SQUARE, Limit
+from station.reconstruction.engine.nearby import maximum_filter1d, uniform_filter1d
 from station.reconstruction.engine.stretch import seen_by
 
 _FALSE_ALARM = 1e-3  # the chance that noise alone stands out somewhere in a stretch
@@ -26,7 +26,7 @@ _STEPS = 3  # of a Krylov iteration, whose first step is exact for evenly dense 
 def unshrunk(limit: Limit) -> Limit:
     """Return the limit with the full size of each line and pulse that stands out of its noise."""
     size, weights = limit.stretch.size, np.concatenate([rows.weight for rows in limit.rows])
-    frequency = fft.rfftfreq(size)
+    frequency = fft.rfftfreq(size).astype(np.float64)
     # From inner products with the basis to the signal within the band, and on to its coefficients.
     undone = (frequency <= BAND_EDGE) / spectrum(frequency)
     first = residual = np.concatenate(limit.residuals)

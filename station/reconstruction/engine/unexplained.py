@@ -10,11 +10,10 @@ no misfit at all. So each sample is also wrong by one charge, with the probabili
 import math
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
-from scipy.special import expit
 
 from firmware_interface.model import Floats, Mask
 from station.reconstruction.engine.limit import MEDIAN_OF_A_SQUARE, Limit
+from station.reconstruction.engine.nearby import maximum_filter1d, median_filter, uniform_filter1d
 from station.reconstruction.engine.rows import Rows
 
 _LEAST_SPARE = 1e-3  # of a sample that the others can check; less is lost in the draws' own error
@@ -53,14 +52,15 @@ def wrong_by(
     if fault_share:  # and where little is spare, they can do so entirely
         beside = np.max([np.roll(by_neighbours, shift) for shift in (-2, -1, 1, 2)], axis=0)
         odds = np.maximum(odds, by_neighbours + beside - fault * spare**3 / 2 / noise)
-    return np.asarray(np.maximum(variance, expit(odds) * fault))
+    chance = np.exp(-np.logaddexp(0, -odds))
+    return np.asarray(np.maximum(variance, chance * fault))
 
 
 def _evidence_of_neighbours(rows: Rows, charge: float, noise: Floats) -> Floats:
     """Return the log of how much likelier each sample's mean is with an error of one charge."""
     unit = rows.samples.unit
     mean, shift = rows.value / unit, charge / unit
-    distance = np.abs(mean - median_filter(mean, _NEIGHBOURS, mode="mirror"))
+    distance = np.abs(mean - median_filter(mean, _NEIGHBOURS))
     spread = np.median(distance**2) / MEDIAN_OF_A_SQUARE + noise / unit
     evidence = shift * (distance - shift / 2) / spread
     return np.asarray(np.clip(evidence, -_MOST_EVIDENCE, _MOST_EVIDENCE))

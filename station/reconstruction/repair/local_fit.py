@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 
 from firmware_interface.model import Floats, Ints, Mask
 from station.reconstruction.engine.basis import BAND_EDGE, LANES, band_quadrature, spectrum
@@ -72,7 +71,7 @@ class LocalFit:
         design, values, places = map(np.concatenate, zip(*blocks, strict=True))
         gram = design.T @ design
         gram.flat[:: len(gram) + 1] += 1e-10
-        root = solve_triangular(cholesky(gram, lower=True), design.T, lower=True)
+        root = np.linalg.solve(np.linalg.cholesky(gram), design.T)
         return cls(np.eye(len(values)) - root.T @ root, values, places, reach)
 
     def culprits(self, noise: float, least: float) -> list[tuple[int, int]]:

@@ -5,10 +5,10 @@ which the misfit there is gone. A burst above the band is wider than that, and s
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from firmware_interface.model import Mask
 from station.reconstruction.engine.limit import Limit
+from station.reconstruction.engine.nearby import maximum_filter1d
 from station.reconstruction.repair.local_fit import LocalFit
 from station.reconstruction.repair.thresholds import LEAST_NOISE, OUTLIER, WINDOW
 

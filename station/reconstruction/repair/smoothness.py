@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from firmware_interface.model import Floats, Ints
 from firmware_interface.support.compiling import compiled
+from station.reconstruction.engine.nearby import maximum_filter1d
 from station.reconstruction.repair.thresholds import (
     AGREES,
     LEAST_NOISE,
