@@ -10,8 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs
-
-_COLUMNS = ("start", "stop", "value", "shape", "energy", "side")
+from firmware_interface.support.caching import cached_property
 
 
 @dataclass(frozen=True)
@@ -66,9 +65,12 @@ class Samples:
         return len(self.value)
 
     def __getitem__(self, part: slice | Mask | Ints) -> Samples:
-        fields = vars(self)
-        taken = {name: fields[name][part] for name in _COLUMNS if fields[name] is not None}
-        return Samples(**fields | taken)
+        shape, energy, side = (
+            None if each is None else each[part] for each in (self.shape, self.energy, self.side)
+        )
+        ends = self.start[part], self.stop[part]
+        common = self.leak, self.origin, self.points
+        return Samples(*ends, self.value[part], *common, shape, energy, side, self.bend)
 
     def with_origin(self, origin: Fraction) -> Samples:
         """The same samples, with their times counted from ``origin``."""
@@ -80,9 +82,11 @@ class Samples:
         """The paper's ``‖g_k‖²``, whose inverse weights each sample."""
         if self.energy is not None:
             return self.energy
-        return leaky_length(self.stop - self.start, 2 * self.leak)
+        if self.points or self.shape is not None:
+            return leaky_length(self.stop - self.start, 2 * self.leak)
+        return self.unit * (1 - self.leak / 2 * self.unit) if self.leak else self.unit
 
-    @property
+    @cached_property
     def unit(self) -> Floats:
         """What a constant of one volt would give."""
         if self.shape is not None:

@@ -1,11 +1,12 @@
 """Which channels have to be decoded together, and how their sources follow."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from firmware_interface.model import Floats, Ints
+from firmware_interface.support.caching import cached_property
 
 _UNRELATED, _ROUNDING = 1e-9, 1e-14
 _FAINT = 3e-4  # of a source: an error 70 dB under it is always tolerated

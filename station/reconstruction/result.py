@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from firmware_interface.model import Events, Floats, Waveform
+from firmware_interface.support.caching import cached_property
 from firmware_interface.support.display import counted
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, quietly

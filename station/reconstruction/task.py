@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
 from firmware_interface.model import Floats, Profile
+from firmware_interface.support.caching import cached_property
 from firmware_interface.support.errors import InputError
 from station.reconstruction import coupling
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD

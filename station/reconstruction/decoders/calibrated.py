@@ -1,7 +1,6 @@
 """The calibration's own error on a job's cells, for each channel whose profile has a covariance."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from firmware_interface.model import Floats
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.sampler import Train
 from firmware_interface.model.trace import EvenSignal
+from firmware_interface.support.caching import cached_property
 from station.reconstruction import calibration_error
 from station.reconstruction.decoders.job import GroupLimit
 from station.reconstruction.engine import kernels

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from firmware_interface.model import Events, Floats, Samples
 from firmware_interface.model.sampler import Train
+from firmware_interface.support.caching import cached_property
 from station.reconstruction.dense.crossings import stairs
 from station.reconstruction.engine import limit
 from station.reconstruction.engine.limit import UNBIASED, Limit
@@ -72,12 +73,7 @@ class Job:
             stretch = replace(given, initial=partial(_joined_dots, given))
         reach, noise = self.task.layout.reach, self._least_noise(group, given)
 
-        def solve(samples: Stretch) -> Limit:
-            if reach and limit.is_dense(samples):
-                return limit.solve_dense(samples, reach)
-            return limit.solve(samples, noise)
-
-        best, glitches = mended(stretch, solve)
+        best, glitches = mended(stretch, partial(limit.solve, noise=noise, reach=reach))
         # With a first estimate, the prior shrinks only the difference from that.
         if best.model and best.model[0] > UNBIASED and stretch.initial is None:
             best = unshrunk(best)

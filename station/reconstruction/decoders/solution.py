@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from firmware_interface.model import Floats, Mask, Waveform
+from firmware_interface.support.caching import cached_property
 from station.reconstruction.decoders.base import Piece
 from station.reconstruction.decoders.calibrated import CalibratedChannel, calibrated_channels
 from station.reconstruction.decoders.findings import GroupFindings

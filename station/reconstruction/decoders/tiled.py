@@ -120,10 +120,15 @@ class TiledDecoder(Decoder):
             return self.output(SolvedJob.of(job))
 
     def _sizes(self, tiles: int, most: int, last: bool) -> list[int]:
-        """Return the tiles of each job. A record's ends need a prior, so their jobs are short."""
+        """Return the tiles of each job.
+
+        A record's ends need a prior. They get short jobs of their own if the record is long, or if
+        it has no profile, since the search for its likeliest prior then takes several solves.
+        """
         layout = self.task.layout
         end = layout.context // layout.tile + 2
-        apart = layout.reach and most > end and tiles > 2 * end
+        is_long = tiles > (most if self.task.profile else 0)
+        apart = layout.reach and most > end and tiles > 2 * end and is_long
         head = [end - 1] if apart and not self._begun else []
         tail = [end] if apart and last else []
         tiles -= sum(head + tail)

@@ -11,7 +11,7 @@ from numpy import fft
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from firmware_interface.model import Floats
+from firmware_interface.model import Floats, Ints, Mask
 from station.reconstruction.engine import cholesky, kernels
 from station.reconstruction.engine.basis import (
     BAND_EDGE,
@@ -23,11 +23,14 @@ from station.reconstruction.engine.basis import (
 )
 from station.reconstruction.engine.prior import Prior
 from station.reconstruction.engine.rows import Rows
+from station.reconstruction.engine.stretch import ramp
+from station.reconstruction.engine.zones import CROSS_FADE, Zones
 
-_RIDGE = 1e-13  # with no prior, the coefficients beyond the samples' ends have no equations
 _STOPBAND_DB = 150.0
 _FFT_BLOCK = 4096
 _AT_A_CELL = kernel(LEAD - np.arange(WIDTH - 1.0))
+_NO_PRIOR = np.zeros((1, 2 * LANES))
+_FADE_IN = ramp(np.arange(CROSS_FADE) / CROSS_FADE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,7 @@ class System:
     """
 
     band: Floats
+    widths: Ints
     inverses: Floats
     solution: Floats
 
@@ -51,56 +55,66 @@ class System:
         values: Sequence[Floats],
         gains: Floats,
         size: int,
-        prior: Prior | None,
+        prior: Prior,
+        with_prior: Ints,
     ) -> System:
-        """``size`` is even. With no prior the band is only as wide as one row."""
-        count, width = gains.shape[1], len(prior.taps) if prior else LANES
+        """``size`` is even. Outside the ranges ``with_prior`` the band is as wide as one row."""
+        count, width = gains.shape[1], len(prior.taps) if len(with_prior) else LANES
+        table = prior.ends if len(with_prior) else _NO_PRIOR
+        numbers = prior.row_numbers(with_prior, size)[: size + width]
+        numbers[size:] = len(table) - 1
         band = plain = aligned(size + width, width + LANES)
+        widths = np.full(size * count, LANES * count)
+        for first, last in (with_prior * count).tolist():
+            widths[first:last] = width * count
         right = np.zeros(len(plain) * count + LANES)
         if count > 1:
             band = aligned((size + width) * count, width * count + LANES)
-            band[:], plain[:] = 0, prior.usual if prior else 0
-            if prior:
-                prior.set_ends(plain, size)
-            cholesky.mix(band, plain, np.eye(count))
-        start = prior.usual if prior and count == 1 else np.zeros(width + LANES)
+            band[:] = 0
+            cholesky.mix(band, table[numbers], np.eye(count))
+            numbers[:] = len(table) - 1
         for each, value, gain in zip(rows, values, gains, strict=True):
             layout, scale = (each.entries, each.owned, each.first), gain[0] if count == 1 else 1.0
-            sums = kernels.accumulate(plain, start, layout, each.weight, scale**2, value)
+            sums = kernels.accumulate(plain, (table, numbers), layout, each.weight, scale**2, value)
             for component, share in enumerate(gain):
                 right[component : size * count : count] += share * sums[:size]
             if count > 1:
                 cholesky.mix(band, plain, np.outer(gain, gain))
             else:
-                start = np.zeros(0)  # the next channel adds to this one's sums
-        if prior and count == 1:
-            prior.set_ends(band, size)
+                numbers = numbers[:0]  # the next channel adds to this one's sums
         inverses = np.empty(size * count)
-        cholesky.factor(band, inverses, 0.0 if prior else _RIDGE, right)
-        cholesky.backward(band, inverses, right)
-        return cls(band, inverses, _apart(right[: size * count], count))
+        cholesky.factor(band, widths, LANES * count, inverses, right)
+        cholesky.backward(band, widths, inverses, right)
+        return cls(band, widths, inverses, _apart(right[: size * count], count))
 
     def solve(self, right: Floats) -> Floats:
         """The coefficients for another right-hand side of their shape."""
         unknowns = np.zeros(len(self.band) + LANES)
         unknowns[: right.size] = right.T.ravel()
-        cholesky.forward(self.band, self.inverses, unknowns)
-        cholesky.backward(self.band, self.inverses, unknowns)
+        cholesky.forward(self.band, self.widths, self.inverses, unknowns)
+        cholesky.backward(self.band, self.widths, self.inverses, unknowns)
         return _apart(unknowns[: right.size], len(self.solution))
 
-    def variance(self) -> Floats:
-        """Of the solution at each cell, for noise of unit density. It is good to about a third."""
-        return cholesky.variances(
-            self.band, self.inverses, _white(), _AT_A_CELL, len(self.solution)
-        )
+    def variance(self, wanted: Mask) -> Floats:
+        """Return the solution's variance at the wanted cells, for noise of unit density.
+
+        It is good to about a third.
+        """
+        factored = self.band, self.widths, self.inverses
+        return cholesky.variances(*factored, _white(), _AT_A_CELL, wanted)
 
     @property
     def log_determinant(self) -> float:
         return -2 * float(np.log(self.inverses).sum())
 
 
-def low_pass(coefficients: Floats, reach: int) -> Floats:
-    """Remove all above the band. Within ``reach`` of each end the result means nothing."""
+def low_pass(coefficients: Floats, zones: Zones) -> Floats:
+    """Remove all above the band from each row, but in the zones where the prior has done that.
+
+    Within the low-pass's reach of each end the result means nothing.
+    """
+    if not (reach := zones.reach):
+        return coefficients
     count, size = coefficients.shape
     step = _FFT_BLOCK - 2 * reach
     blocks = -(-(size - 2 * reach) // step)
@@ -111,6 +125,11 @@ def low_pass(coefficients: Floats, reach: int) -> Floats:
     filtered = fft.irfft(spectra)[:, :, 2 * reach :]
     for row, own in zip(padded, filtered, strict=True):
         row[reach:-reach].reshape(own.shape)[:] = own
+    for first, last in zones.unfiltered.tolist():
+        share = np.ones(last - first)
+        share[:CROSS_FADE] = _FADE_IN if first else 1.0
+        share[-CROSS_FADE:] = _FADE_IN[::-1] if last < size else 1.0
+        padded[:, first:last] += share * (coefficients[:, first:last] - padded[:, first:last])
     return padded[:, :size]
 
 

@@ -1,15 +1,19 @@
 """Cholesky's factorisation of a band, and what is done with it, in vector instructions.
 
-``band[j, k]`` holds ``N[j + k, j]`` for ``k`` below the band's width, a multiple of `LANES`. Each
-row ends in `LANES` zeros, so that a vector may be loaded from anywhere in it. The number of
-unknowns is even, and the rows and the right-hand sides go on for one more width, as zeros.
+``band[j, k]`` holds ``N[j + k, j]`` for ``k`` below ``widths[j]``, a multiple of `LANES`. Then come
+`LANES` zeros, so that a vector may be loaded from anywhere in a row. The rest of it is never read.
+
+The band is narrow but for some runs of wide rows, whose wide part stays within the run. Each run
+begins and ends at an even row. The number of unknowns is even too, and the rows and the right-hand
+sides go on for one more width, as zeros.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from firmware_interface.model import Floats
+from firmware_interface.model import Floats, Ints, Mask
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.basis import LANES
 from station.reconstruction.engine.lanes import (
@@ -26,50 +30,63 @@ from station.reconstruction.engine.lanes import (
     store,
 )
 
-
-@inlined
-def _pivot(entry: float, ridge: float) -> float:
-    return abs(entry) + ridge if ridge else entry
+_RIDGE = 1e-13  # with no prior, the coefficients beyond the samples' ends have no equations
 
 
 @inlined
-def _eliminate(band: Floats, inverses: Floats, right: Floats, j: int) -> None:
+def _pivots(top: float, corner: float, bottom: float, ridge: float) -> tuple[float, float]:
+    """Return one over each diagonal entry of the factor of a symmetric 2 × 2 matrix.
+
+    Through the determinant, the processor can work on both roots and both divisions at once.
+    """
+    top = abs(top) + ridge if ridge else top
+    determinant = top * bottom - corner * corner
+    determinant = abs(determinant) + ridge * top if ridge else determinant
+    root = math.sqrt(top)
+    return root * (1 / top), root * (1 / determinant) * math.sqrt(determinant)
+
+
+@inlined
+def _eliminate(band: Floats, width: int, inverses: Floats, right: Floats, j: int) -> None:
     """Two steps of `forward`."""
     stride = band.shape[1]
-    one = right[j] * inverses[j]
-    two = (right[j + 1] - one * band[j, 1]) * inverses[j + 1]
-    for top in range(2, stride - LANES + 2, LANES):
+    one = item(right, j) * item(inverses, j)
+    two = (item(right, j + 1) - one * item(band, j * stride + 1)) * item(inverses, j + 1)
+    for top in range(2, width + 2, LANES):
         rest = scale_add(-one, load(band, j * stride + top), load(right, j + top))
         store(right, j + top, scale_add(-two, load(band, (j + 1) * stride + top - 1), rest))
     right[j], right[j + 1] = one, two
 
 
 @compiled
-def factor(band: Floats, inverses: Floats, ridge: float, values: Floats) -> None:
+def factor(band: Floats, widths: Ints, narrow: int, inverses: Floats, values: Floats) -> None:
     """Replace the band by its factor ``L``. ``inverses`` gets one over each of its pivots.
 
-    With no ``ridge`` to add to each pivot, one that rounding has made negative gives NaN.
-    ``values`` goes through `forward` meanwhile, while the rows are in the cache.
-    Two columns at a time gather the earlier ones, so that each load serves two sums.
+    In a wide row, a pivot that rounding has made negative gives NaN. ``values`` goes through
+    `forward` meanwhile, while the rows are in the cache. Two columns at a time gather the earlier
+    ones, so that each load serves two sums.
     """
-    stride = band.shape[1]
-    width = stride - LANES
+    stride, run_start = band.shape[1], 0
     for j in range(0, len(inverses), 2):
+        width = widths[j]
+        if width == narrow:
+            run_start = j + 2
+        ridge = _RIDGE if width == narrow else 0.0
         left_at, right_at = j * stride, (j + 1) * stride - 1  # both from row j on
         one = two = link = 0.0
         for top in range(0, width, LANES):
             prefetch(band, left_at + AHEAD + top)
             prefetch(band, right_at + AHEAD + top + 1)
             left, right = load(band, left_at + top), load(band, right_at + top)
-            for back in range(min(width - 1 - top, j), 0, -1):
+            furthest = min(width - 1 - top, max(j - run_start, narrow - 1 - top), j)
+            for back in range(furthest, 0, -1):
                 at = (j - back) * stride + back
                 column = load(band, at + top)
                 left = scale_add(-item(band, at), column, left)
                 right = scale_add(-item(band, at + 1), column, right)
             if not top:
-                one = 1 / math.sqrt(_pivot(lane(left, 0), ridge))
+                one, two = _pivots(lane(left, 0), lane(left, 1), lane(right, 1), ridge)
                 link = lane(left, 1) * one
-                two = 1 / math.sqrt(_pivot(lane(right, 1) - link * link, ridge))
             left = scale(one, left)
             store(band, left_at + top, left)
             store(band, right_at + top, scale(two, scale_add(-link, left, right)))
@@ -77,25 +94,24 @@ def factor(band: Floats, inverses: Floats, ridge: float, values: Floats) -> None
         band[j + 1, width - 1] *= two
         inverses[j], inverses[j + 1] = one, two
         if j:  # the newest rows are still on their way to the cache
-            _eliminate(band, inverses, values, j - 2)
-    _eliminate(band, inverses, values, len(inverses) - 2)
+            _eliminate(band, widths[j - 2], inverses, values, j - 2)
+    _eliminate(band, widths[-1], inverses, values, len(inverses) - 2)
 
 
 @compiled
-def forward(band: Floats, inverses: Floats, right: Floats) -> None:
+def forward(band: Floats, widths: Ints, inverses: Floats, right: Floats) -> None:
     """Replace ``right`` by ``L⁻¹ right``."""
     for j in range(0, len(inverses), 2):
-        _eliminate(band, inverses, right, j)
+        _eliminate(band, widths[j], inverses, right, j)
 
 
 @compiled
-def backward(band: Floats, inverses: Floats, right: Floats) -> None:
+def backward(band: Floats, widths: Ints, inverses: Floats, right: Floats) -> None:
     """Replace what `forward` left by the solution."""
     stride = band.shape[1]
-    width = stride - LANES
     right[len(inverses) :] = 0
     for j in range(len(inverses) - 1, -1, -1):
-        far = spread(0.0)
+        far, width = spread(0.0), widths[j]
         prefetch(band, j * stride - AHEAD)
         for top in range(LANES, width, LANES):
             prefetch(band, j * stride - AHEAD + top)
@@ -107,30 +123,39 @@ def backward(band: Floats, inverses: Floats, right: Floats) -> None:
         right[j] = total * inverses[j]
 
 
+@inlined
+def backward_lanes(band: Floats, width: int, j: int, start: Any, unknowns: Floats) -> Any:
+    """Take the later unknowns' share of row ``j`` off ``start``, for `LANES` right-hand sides."""
+    at, even, odd = j * band.shape[1], start, spread(0.0)
+    for k in range(width - 1, 0, -2):
+        even = scale_add(-item(band, at + k + 1), load(unknowns, (j + k + 1) * LANES), even)
+        odd = scale_add(-item(band, at + k), load(unknowns, (j + k) * LANES), odd)
+    return scale_add(1.0, even, odd)
+
+
 @compiled
-def variances(band: Floats, inverses: Floats, noise: Floats, taps: Floats, count: int) -> Floats:
-    """The variance at each cell of a signal whose coefficients have the covariance ``N⁻¹``.
+def variances(
+    band: Floats, widths: Ints, inverses: Floats, noise: Floats, taps: Floats, wanted: Mask
+) -> Floats:
+    """Return the variance of a signal whose coefficients have the covariance ``N⁻¹``.
 
     It is the mean over `LANES` draws, made from the rows of white ``noise``. The unknowns
-    interleave ``count`` components, of which the largest variance is given.
+    interleave the components, of which the largest variance is given. It is zero at the cells that
+    are not ``wanted``, and too small just before them.
     """
-    stride, size = band.shape[1], len(inverses)
-    width = stride - LANES
-    draws = np.zeros((size + width + LANES * count) * LANES)
-    for j in range(size - 1, -1, -1):
-        even, odd = load(noise, j % len(noise) * LANES), spread(0.0)
-        for k in range(width - 1, 0, -2):
-            even = scale_add(
-                -item(band, j * stride + k + 1), load(draws, (j + k + 1) * LANES), even
-            )
-            odd = scale_add(-item(band, j * stride + k), load(draws, (j + k) * LANES), odd)
-        store(draws, j * LANES, scale(inverses[j], scale_add(1.0, even, odd)))
-    out = np.zeros(size // count)
-    for j in range(size):
-        values = spread(0.0)
-        for k in range(len(taps)):
-            values = scale_add(taps[k], load(draws, (j + k * count) * LANES), values)
-        out[j // count] = max(out[j // count], dot(values, values) / LANES)
+    size, count = len(inverses), len(inverses) // len(wanted)
+    draws = np.zeros((size + band.shape[1] + LANES * count) * LANES)
+    out = np.zeros(len(wanted))
+    for cell in range(len(wanted) - 1, -1, -1):
+        if not wanted[cell]:
+            continue
+        for j in range((cell + 1) * count - 1, cell * count - 1, -1):
+            rest = backward_lanes(band, widths[j], j, load(noise, j % len(noise) * LANES), draws)
+            store(draws, j * LANES, scale(inverses[j], rest))
+            values = spread(0.0)
+            for k in range(len(taps) - 1, -1, -1):
+                values = scale_add(taps[k], load(draws, (j + k * count) * LANES), values)
+            out[cell] = max(out[cell], dot(values, values) / LANES)
     return out
 
 

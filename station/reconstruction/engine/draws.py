@@ -13,6 +13,7 @@ from firmware_interface.model import Floats, Ints
 from firmware_interface.support.compiling import compiled
 from station.reconstruction.engine.banded import low_pass
 from station.reconstruction.engine.basis import LANES
+from station.reconstruction.engine.cholesky import backward_lanes
 from station.reconstruction.engine.lanes import dot, item, load, scale, scale_add, spread, store
 from station.reconstruction.engine.limit import Limit
 
@@ -32,10 +33,10 @@ def signs(positions: Floats, base: int, stream: int) -> Floats:
 def solved(limit: Limit, values: Sequence[Floats]) -> Floats:
     """Return the coefficients that the limit's system gives for each channel's values."""
     stretch, system = limit.stretch, limit.system
-    unknowns = np.zeros((len(system.band) // stretch.components + 1, stretch.components, LANES))
+    unknowns = np.zeros((len(system.band) // stretch.components + 2, stretch.components, LANES))
     for rows, gains, drawn in zip(limit.rows, stretch.gains, values, strict=True):
         _spread(rows.entries, rows.owned, rows.first, rows.weight, drawn, gains.copy(), unknowns)
-    _solve(system.band, system.inverses, unknowns)
+    _solve(system.band, system.widths, system.inverses, unknowns)
     return unknowns[: stretch.size]
 
 
@@ -58,8 +59,8 @@ def residuals(limit: Limit, values: Sequence[Floats]) -> list[Floats]:
 
 def variance(limit: Limit, coefficients: Floats, to_sources: Floats, table: Floats) -> Floats:
     """Return the mean square of each source at each cell, as the output would show it."""
-    if limit.reach:
-        rows = low_pass(coefficients.reshape(len(coefficients), -1).T, limit.reach)
+    if limit.zones.reach:
+        rows = low_pass(coefficients.reshape(len(coefficients), -1).T, limit.zones)
         coefficients = np.ascontiguousarray(rows.T).reshape(coefficients.shape)
     taps, span = table[0, 0].copy(), limit.stretch.span
     return np.array([_power(taps, gains.copy(), coefficients, span) for gains in to_sources])
@@ -106,22 +107,19 @@ def _sample(rows: Floats, owned: Ints, first: Ints, gains: Floats, coefficients:
 
 
 @compiled
-def _solve(band: Floats, inverses: Floats, unknowns: Floats) -> None:
+def _solve(band: Floats, widths: Ints, inverses: Floats, unknowns: Floats) -> None:
     """Substitute forward and backward through the factor that `cholesky.factor` left."""
     stride, size = band.shape[1], len(inverses)
-    width = stride - LANES
     for j in range(size):
         total = load(unknowns, j * LANES)
-        for back in range(min(width - 1, j), 0, -1):
-            entry = item(band, (j - back) * stride + back)
-            total = scale_add(-entry, load(unknowns, (j - back) * LANES), total)
+        for back in range(min(widths[j] - 1, j), 0, -1):
+            if back < widths[np.uint64(j - back)]:
+                entry = item(band, (j - back) * stride + back)
+                total = scale_add(-entry, load(unknowns, (j - back) * LANES), total)
         store(unknowns, j * LANES, scale(inverses[j], total))
     for j in range(size - 1, -1, -1):
-        total = load(unknowns, j * LANES)
-        for ahead in range(min(width, size - j) - 1, 0, -1):
-            entry = item(band, j * stride + ahead)
-            total = scale_add(-entry, load(unknowns, (j + ahead) * LANES), total)
-        store(unknowns, j * LANES, scale(inverses[j], total))
+        rest = backward_lanes(band, widths[j], j, load(unknowns, j * LANES), unknowns)
+        store(unknowns, j * LANES, scale(inverses[j], rest))
 
 
 @compiled

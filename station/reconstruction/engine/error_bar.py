@@ -15,18 +15,18 @@ import numpy as np
 
 from firmware_interface.model import Floats
 from station.reconstruction.engine import draws, prior
-from station.reconstruction.engine.basis import BAND_EDGE, CELLS_PER_PERIOD
+from station.reconstruction.engine.basis import BAND_EDGE
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.nearby import maximum_filter1d, uniform_filter1d
 from station.reconstruction.engine.noise import ChannelErrors, Known, sample_errors
 from station.reconstruction.engine.stretch import Track
+from station.reconstruction.engine.zones import cells_in
 
 _OVER_USUAL = 10.0  # 20 dB, which only a lack of samples costs
 _EXACT = 3e-4  # of the signal's size: an error 70 dB under it is always tolerated
 _SMALLEST_SIGNAL = 0.2  # of the volts that drive a circuit; a smaller one counts as this
 _FEWEST_LEVELS = 4  # steps of a level-crossing board; a smaller signal counts as so many
 _BASIS = 2e-8  # the basis's own error, as a share of the signal
-_BEHIND = 0.7  # cells by which samples may fall behind the Nyquist rate, and still bound the error
 _NOISE_PEAKS = 200.0  # times the usual misfit: jitter's largest, which grows with the input
 _CREST = 2.0  # a wrong channel's error is a signal, whose peaks pass its mean size by so much
 _NEARBY = 48  # cells over which the signal's power and the channels' disagreement are averaged
@@ -66,10 +66,9 @@ def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
     a misfit or the noise's kind could matter.
     """
     stretch, largest = limit.stretch, (signal_size(limit) / 2) ** 2
-    keeps_up = limit.model is None or all(map(_keeps_up, stretch.tracks))
-    if not keeps_up and any(each.fault_share for each in known):
+    if limit.zones.has_holes and any(each.fault_share for each in known):
         return None
-    worst = max(float(misfits.max(initial=0)) for misfits in limit.misfits)
+    worst = max(limit.worst_misfits)
     usual = max(limit.noise, *limit.usual_misfits)
     # A sample's error can pass its residual by the share of it that the others cannot check.
     # Where that share is smaller still, a lack of samples makes the values not valid anyway.
@@ -78,10 +77,10 @@ def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
     spare = max(spare, 1 / _OVER_USUAL**2)
     if not (worst < largest * spare**2 or (is_noise and usual * _OVER_USUAL < largest)):
         return None
-    if keeps_up:
+    if not len(limit.zones.left_open):
         return np.zeros(1)
     tolerance = min(_tolerance(limit, np.ones(1))[0], largest)
-    return np.asarray(np.sqrt(limit.variance * limit.noise / (tolerance + 1e-300)))
+    return np.asarray(np.sqrt(limit.variance * (limit.noise / (tolerance + 1e-300))))
 
 
 def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[Known]) -> ErrorBar:
@@ -110,7 +109,9 @@ def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[K
     misfit += _disagreement(limit, errors, to_sources) + gains * _level_variance(limit)
 
     growth = np.maximum(_on_cells(limit, [each.growth for each in errors]), 1)
-    tolerance = gains * _tolerance(limit, growth)
+    # Where no sample is lacking, only the signal's size limits the error.
+    has_prior = cells_in(limit.zones.with_prior, limit.stretch.span)
+    tolerance = gains * np.where(has_prior, _tolerance(limit, growth), np.inf)
     # A misfit is no lack of samples, so it counts only against the signal's size.
     tolerance = np.minimum(tolerance + misfit, gains * (signal_size(limit) / 2) ** 2)
     variance = noise + misfit + gains * _BASIS**2 * limit.power
@@ -162,10 +163,9 @@ def _level_variance(limit: Limit) -> Floats:
 
 def _tolerance(limit: Limit, growth: Floats) -> Floats:
     """Return the variance up to which noise is tolerated, where it has grown by these factors."""
-    if limit.model is None:  # no sample is lacking
-        return np.full(len(growth), signal_size(limit) ** 2)
     # A leak or a long rest makes the noise larger everywhere.
-    gain = float(np.clip(limit.variance[: limit.stretch.span].min(), 1, _OVER_USUAL**2))
+    variance = limit.variance[: limit.stretch.span]
+    gain = float(np.clip(variance.min(where=variance > 0, initial=np.inf), 1, _OVER_USUAL**2))
     return np.maximum(_OVER_USUAL**2 * gain * limit.noise * growth, _EXACT**2 * limit.power)
 
 
@@ -177,13 +177,3 @@ def _on_cells(limit: Limit, values: Sequence[Floats]) -> Floats:
         for rows, each in zip(limit.rows, values, strict=True)
     ]
     return np.asarray(np.max(curves, axis=0))
-
-
-def _keeps_up(track: Track) -> bool:
-    """Tell whether the samples keep up with the Nyquist rate, which bounds the variance."""
-    period = float(CELLS_PER_PERIOD)
-    if not track.covers or track.samples.shape is not None or track.longest > 2 * period:
-        return False
-    # Samples close together make up for little.
-    behind = np.cumsum(np.maximum(track.steps - 0.95 * period, -track.steps))
-    return bool((behind - np.minimum.accumulate(behind)).max() < _BEHIND)

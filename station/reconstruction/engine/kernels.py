@@ -27,6 +27,8 @@ from station.reconstruction.engine.lanes import (
 
 Powers = tuple[float, ...]  # in a tuple, a polynomial's loop is unrolled
 
+NARROW = -1  # stands for a row of the band that has no prior
+
 _LEAST_GAIN = 0.05
 
 
@@ -176,10 +178,24 @@ def linearise(
     value += centre * unit
 
 
+@inlined
+def _begin_row(band: Floats, j: int, table: Floats, number: int) -> None:
+    """Set a row of the band to one of a table, or to a `NARROW` one of zeros."""
+    stride = band.shape[1]
+    if number == NARROW:
+        for top in range(0, 2 * LANES, LANES):
+            prefetch(band, j * stride + top + AHEAD)
+            store(band, j * stride + top, spread(0.0))
+    else:
+        for top in range(0, stride, LANES):
+            prefetch(band, j * stride + top + AHEAD)
+            store(band, j * stride + top, load(table, number * stride + top))
+
+
 @compiled
 def accumulate(
     band: Floats,
-    start: Floats,
+    start: tuple[Floats, Ints],
     layout: tuple[Floats, Ints, Ints],
     weights: Floats,
     factor: float,
@@ -187,19 +203,18 @@ def accumulate(
 ) -> Floats:
     """Add ``factor Σ weight row rowᵀ`` to a matrix that is kept as ``band[j, k] = N[j, j + k]``.
 
-    Each of its rows begins as ``start``, unless that is empty. ``Σ weight value row`` is returned.
-    Both are done on the way, since a pass through memory costs as much as the sums.
-    A sample that is wider than the band must have no weight.
+    ``start`` has a table, and for each of the band's rows the number of the one that it begins as;
+    with no numbers the band keeps what it has. ``Σ weight value row`` is returned. Both are done on
+    the way, since a pass through memory costs as much as the sums. A sample that is wider than the
+    band must have no weight.
     """
     (rows, owned, first), stride, k = layout, band.shape[1], 0
     wide, right = np.zeros(stride + LANES), np.zeros(len(band))
-    weight, begun = weights if factor == 1 else factor * weights, 0 if len(start) else len(band)
+    weight, begun = weights if factor == 1 else factor * weights, 0 if len(start[1]) else len(band)
     while k < len(weight):
         row, corner = owned[k], first[owned[k]] * stride
         while begun < min(first[row] + stride, len(band)):
-            for top in range(0, stride, LANES):
-                prefetch(band, begun * stride + top + AHEAD)
-                store(band, begun * stride + top, load(start, top))
+            _begin_row(band, begun, start[0], start[1][begun])
             begun += 1
         count = owned[k + 1] - row
         if count > 1:
@@ -231,8 +246,7 @@ def accumulate(
         store(right, first[row], total)
         k = end
     for j in range(begun, len(band)):
-        for top in range(0, stride, LANES):
-            store(band, j * stride + top, load(start, top))
+        _begin_row(band, j, start[0], start[1][j])
     return right
 
 
@@ -249,6 +263,22 @@ def gather(rows: Floats, owned: Ints, first: Ints, coefficients: Floats) -> Floa
             total += dot(load(rows, row * LANES), load(coefficients, first[row]))
         out[k] = total
     return out
+
+
+@compiled
+def moments(weight: Floats, unit: Floats, value: Floats) -> tuple[float, float, float]:
+    """Return the samples' total weight, their mean in volts, and their scatter about that."""
+    time = total = squares = 0.0
+    middle = len(value) // 2
+    # The sums are taken about a rough mean, so that a large offset costs no digits.
+    rough = value[middle] / unit[middle] if len(value) and unit[middle] else 0.0
+    for k in range(len(value)):
+        rest = value[k] - rough * unit[k]
+        time += weight[k] * unit[k] * unit[k]
+        total += weight[k] * unit[k] * rest
+        squares += weight[k] * rest * rest
+    shift = total / time if time else 0.0
+    return time, rough + shift, max(squares - shift * total, 0.0)
 
 
 @compiled

@@ -1,8 +1,7 @@
 """The signal that explains a stretch's samples best, by one banded system.
 
-Where the samples are denser than the cells throughout, they determine every coefficient. The band
-is then as narrow as a row, and a low-pass removes what lies above the signal's band. Anywhere else
-a `prior` widens the band, with a damping that follows the noise which the residual shows.
+In the `zones` that lack samples a `prior` widens the band, with a damping that follows the noise
+which the residual shows. Elsewhere a low-pass removes what lies above the signal's band.
 """
 
 from __future__ import annotations
@@ -10,22 +9,24 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from firmware_interface.model import Floats
+from firmware_interface.support.caching import cached_property
 from firmware_interface.support.errors import InputError
-from station.reconstruction.engine import pocs
+from station.reconstruction.engine import kernels, pocs
 from station.reconstruction.engine.banded import System, low_pass
 from station.reconstruction.engine.basis import BAND_EDGE, LANES
 from station.reconstruction.engine.prior import CORNERS, HIGHEST, LOWEST, NOISY, level_for, prior
 from station.reconstruction.engine.rows import Rows
 from station.reconstruction.engine.stretch import Stretch, Track, seen_by
+from station.reconstruction.engine.zones import Zones, cells_in
 
-_DENSE = 0.95  # cells between two samples, up to which no prior is needed
 _PASSES = 3  # of Gauss-Newton, for samples that are not linear
 _PROBE = 256  # cells of a long stretch on which the noise is first looked at
+_LONG = 64 * _PROBE  # cells from which that look costs less than a second solve
+_SETTLING = 32  # cells in which draws of the variance reach their size, where there is no prior
 # A clocked board's small signal must not shrink for being near the noise, so it is damped no more.
 UNBIASED = -5
 _SWING = 0.05  # of a clocked board's full scale is always thought possible
@@ -38,28 +39,29 @@ class Limit:
 
     Attributes:
         rows: Each channel's equations, as they were last linearised.
+        residuals: ``s - S u`` for each channel.
+        misfits: The weighted square of each of those.
         noise: Its density, in volts squared times cells.
         power: The signal's variance.
-        model: The prior's level and corner, if there is one.
-        deviance: How unlikely the samples are under that prior.
-        reach: With no prior, that of the low-pass which must follow, in cells.
+        model: The prior's level and corner, if some zone has one.
     """
 
     stretch: Stretch
+    zones: Zones
     rows: Sequence[Rows]
     coefficients: Floats
     system: System
-    noise: float = 0.0
-    power: float = 0.0
-    model: tuple[int, int] | None = None
-    deviance: float = 0.0
-    reach: int = 0
+    residuals: Sequence[Floats]
+    misfits: Sequence[Floats]
+    noise: float
+    power: float
+    model: tuple[int, int] | None
 
-    @cached_property
-    def residuals(self) -> list[Floats]:
-        """``s - S u`` for each channel."""
-        pairs = zip(self.rows, self.stretch.gains, strict=True)
-        return [each.value - each.sample(seen_by(gain, self.coefficients)) for each, gain in pairs]
+    def with_coefficients(self, coefficients: Floats) -> Limit:
+        """Return the same equations with another solution."""
+        values = [each.value for each in self.rows]
+        residuals, misfits = _fit(self.rows, values, self.stretch.gains, coefficients)
+        return replace(self, coefficients=coefficients, residuals=residuals, misfits=misfits)
 
     def input_of(self, channel: int) -> Floats:
         """The coefficients of what one channel's circuit sees, behind its own filter."""
@@ -69,14 +71,36 @@ class Limit:
 
     @cached_property
     def variance(self) -> Floats:
-        """The expected squared error at each cell, for noise of unit density."""
-        return self.system.variance()
+        """The expected squared error at each cell that has a prior, for noise of unit density."""
+        return self.system.variance(cells_in(self.zones.with_prior, self.stretch.size))
+
+    def variance_at(self, positions: Floats) -> Floats:
+        """Return the `variance` at any positions, with a prior or without."""
+        size = self.stretch.size
+        cells = np.clip(positions.astype(np.int64), 0, size - 2)
+        wanted = cells_in(self.zones.with_prior, size)
+        if wanted[cells].all():
+            variance = self.variance
+        else:
+            wanted[np.minimum(np.add.outer(cells, np.arange(_SETTLING)), size - 1)] = True
+            variance = self.system.variance(wanted)
+        share = np.clip(positions - cells, 0, 1)
+        return np.asarray((1 - share) * variance[cells] + share * variance[cells + 1])
 
     @cached_property
-    def misfits(self) -> list[Floats]:
-        """The weighted square of each sample's residual, for each channel."""
-        pairs = zip(self.rows, self.residuals, strict=True)
-        return [rows.weight * residual**2 for rows, residual in pairs]
+    def worst_misfits(self) -> list[float]:
+        """The largest of each channel's ``misfits``."""
+        return [float(each.max(initial=0)) for each in self.misfits]
+
+    @cached_property
+    def deviance(self) -> float:
+        """How unlikely the samples are under the prior."""
+        assert self.model
+        stretch, penalty = self.stretch, prior(*self.model, width_for(self.stretch))
+        sizes = (last - first for first, last in self.zones.with_prior.tolist())
+        of_the_prior = stretch.components * sum(map(penalty.log_determinant_for, sizes))
+        of_the_noise = _checked(self.rows, stretch, self.zones) * math.log(self.noise + 1e-300)
+        return of_the_noise + self.system.log_determinant - of_the_prior
 
     @cached_property
     def usual_misfits(self) -> list[float]:
@@ -87,7 +111,7 @@ class Limit:
     @cached_property
     def signal(self) -> Floats:
         """The coefficients of the result, which is within the band."""
-        return low_pass(self.coefficients, self.reach) if self.reach else self.coefficients
+        return low_pass(self.coefficients, self.zones)
 
 
 def width_for(stretch: Stretch) -> int:
@@ -95,41 +119,22 @@ def width_for(stretch: Stretch) -> int:
     return (64, 64, 48, 48)[stretch.components - 1] if stretch.components <= 4 else 32
 
 
-def is_dense(stretch: Stretch) -> bool:
-    """Whether each channel's samples alone determine every coefficient."""
-    # With no prior the outermost coefficients are wild, and a channel's own filter spreads them.
-    return not stretch.mismatch and all(
-        track.covers and track.samples.shape is None and track.longest < _DENSE
-        for track in stretch.tracks
-    )
+def solve(stretch: Stretch, noise: float = 0.0, level: int | None = None, reach: int = 0) -> Limit:
+    """Return the likeliest coefficients, given at least this density of ``noise``.
 
-
-def solve_dense(stretch: Stretch, reach: int) -> Limit:
-    """The least-squares coefficients of a stretch that `is_dense`, and their low-pass's reach."""
-    plain, coefficients = [Rows.of(samples) for samples, _ in stretch], None
-    for _ in range(_passes(stretch)):
-        rows = _linearised(plain, stretch, coefficients)
-        system = System.of(rows, [each.value for each in rows], stretch.gains, stretch.size, None)
-        coefficients = system.solution
-    assert coefficients is not None
-    power = float(coefficients[:, reach : -reach : stretch.size // 512 | 1].var(axis=1).mean())
-    return Limit(stretch, rows, coefficients, system, power=power, reach=reach)
-
-
-def solve(stretch: Stretch, noise: float = 0.0, level: int | None = None) -> Limit:
-    """The likeliest coefficients, given at least this density of ``noise``.
-
-    A fixed ``level`` of damping makes them linear in the samples' values.
+    A fixed ``level`` of damping makes them linear in the samples' values. ``reach`` is that of a
+    low-pass, in cells, which may then stand in for the prior.
     """
+    zones = Zones.of(stretch, reach)
     plain = [Rows.of(samples).within(width_for(stretch)) for samples, _ in stretch]
-    problem = _Problem(stretch, _linearised(plain, stretch, None))
+    problem = _Problem(stretch, zones, _linearised(plain, stretch, None))
     if level is not None:
         return problem.solve((level, 0))
-    if stretch.span > 16 * _PROBE and (seen := _probe(stretch)):
-        noise = max(noise, seen)
+    if len(zones.with_prior) and stretch.span > _LONG:
+        noise = max(noise, _probe(stretch))
     limit = problem.adapted(noise)
     for _ in range(_passes(stretch) - 1):
-        problem = _Problem(stretch, _linearised(plain, stretch, limit.coefficients))
+        problem = _Problem(stretch, zones, _linearised(plain, stretch, limit.coefficients))
         limit = problem.adapted(noise)
     return limit
 
@@ -137,13 +142,18 @@ def solve(stretch: Stretch, noise: float = 0.0, level: int | None = None) -> Lim
 class _Problem:
     """Linear equations, less the signal that is expected with no samples."""
 
-    def __init__(self, stretch: Stretch, rows: list[Rows]) -> None:
-        self._stretch, self._rows = stretch, rows
-        self._count = sum(np.count_nonzero(each.weight) for each in rows)
-        mean, self._power = _moments(rows, stretch.gains)
-        self._expected = np.repeat(mean[:, None], stretch.size, axis=1)
-        if (initial := stretch.initial) is not None:
-            self._expected += pocs.projection(lambda at: initial(at) - mean, stretch.span)
+    def __init__(self, stretch: Stretch, zones: Zones, rows: list[Rows]) -> None:
+        self._stretch, self._zones, self._rows = stretch, zones, rows
+        mean, power = _moments(rows, stretch.gains)
+        self._power = max(power, (_SWING * stretch.full_scale) ** 2)
+        self._expected, self._values = np.zeros((len(mean), 1)), [each.value for each in rows]
+        if len(zones.with_prior):  # only a prior pulls towards what is expected
+            self._expect(mean)
+
+    def _expect(self, mean: Floats) -> None:
+        """Take the signal's mean, and any first estimate, off the samples' values."""
+        stretch, rows = self._stretch, self._rows
+        self._expected = mean[:, None]
         # The basis holds a constant to 1e-8 only, so that is taken from the values exactly.
         self._values = [
             each.value - each.samples.unit * (gain @ mean)
@@ -151,41 +161,47 @@ class _Problem:
             else each.value - each.sample(np.full(stretch.size, gain @ mean))
             for each, gain in zip(rows, stretch.gains, strict=True)
         ]
-        if initial is not None:
-            varying = self._expected - mean[:, None]
+        if (initial := stretch.initial) is not None:
+            varying = pocs.projection(lambda at: initial(at) - mean, stretch.span)
+            self._expected = self._expected + varying
             for value, each, gain in zip(self._values, rows, stretch.gains, strict=True):
                 value -= each.sample(gain @ varying)
-        self._scale = max(t.train.encoder.full_scale if t.train else 0.0 for t in stretch.tracks)
-        self._power = max(self._power, (_SWING * self._scale) ** 2)
-        self._covered = max(
-            np.ptp(each.samples.stop[[0, -1]]) if len(each.value) else 0 for each in rows
-        )
 
     def solve(self, model: tuple[int, int]) -> Limit:
-        stretch, rows = self._stretch, self._rows
+        stretch, rows, with_prior = self._stretch, self._rows, self._zones.with_prior
         penalty = prior(*model, width_for(stretch))
-        system = System.of(rows, self._values, stretch.gains, stretch.size, penalty)
+        system = System.of(rows, self._values, stretch.gains, stretch.size, penalty, with_prior)
         if not math.isfinite(system.inverses[-1]):  # rounding has outweighed the damping
             if model[0] > HIGHEST:
                 raise InputError("The samples or their weights are not finite. Check their size.")
             return self.solve((model[0] + 2, model[1]))
         change = system.solution
-        cost, residuals = sum(map(penalty.cost, change)), []
-        for each, value, gain in zip(rows, self._values, stretch.gains, strict=True):
-            residuals.append(value - each.sample(seen_by(gain, change)))
-            cost += float(each.weight @ residuals[-1] ** 2)
-        noise = cost / max(self._count, 1)
-        deviance = self._count * math.log(noise + 1e-300) + system.log_determinant
-        deviance -= stretch.components * penalty.log_determinant_for(stretch.size)
-        coefficients = self._expected + change
-        limit = Limit(stretch, rows, coefficients, system, noise, self._power, model, deviance)
-        vars(limit)["residuals"] = residuals
-        return limit
+        residuals, misfits = _fit(rows, self._values, stretch.gains, change)
+        cost = sum(float(each.sum()) for each in misfits)
+        for first, last in with_prior.tolist():
+            cost += sum(map(penalty.cost, change[:, first:last]))
+        return Limit(
+            stretch,
+            self._zones,
+            rows,
+            self._expected + change,
+            system,
+            residuals,
+            misfits,
+            cost / _checked(rows, stretch, self._zones),
+            self._power,
+            model if len(with_prior) else None,
+        )
 
     def adapted(self, noise: float) -> Limit:
         """With the damping that the residual asks for; where that is large, the likeliest prior."""
-        plenty = self._count > 1.1 * self._covered * self._stretch.components
-        clocked = self._scale and plenty
+        if not len(self._zones.with_prior):
+            return self.solve((LOWEST, 0))
+        stops = [each.samples.stop for each in self._rows if len(each.value)]
+        covered = max((each[-1] - each[0] for each in stops), default=0)
+        count = sum(each.count for each in self._rows)
+        plenty = count > 1.1 * covered * self._stretch.components
+        clocked = self._stretch.full_scale and plenty
         highest = UNBIASED if clocked else HIGHEST
         unknown = min(self._power, self._stretch.initial_error)
         level = min(level_for(noise, unknown, 0), highest)
@@ -212,6 +228,23 @@ class _Problem:
         return best
 
 
+def _fit(
+    rows: Sequence[Rows], values: Sequence[Floats], gains: Floats, coefficients: Floats
+) -> tuple[list[Floats], list[Floats]]:
+    """Return each channel's residuals, and their weighted squares."""
+    residuals, misfits = [], []
+    for each, value, gain in zip(rows, values, gains, strict=True):
+        residual = each.sample(seen_by(gain, coefficients))
+        residuals.append(np.subtract(value, residual, out=residual))
+        misfits.append(residual * residual * each.weight)
+    return residuals, misfits
+
+
+def _checked(rows: Sequence[Rows], stretch: Stretch, zones: Zones) -> int:
+    """Count the samples beyond those that the cells with no prior use up."""
+    return max(sum(each.count for each in rows) - zones.free * stretch.components, 1)
+
+
 def _passes(stretch: Stretch) -> int:
     for_bends = _PASSES if any(samples.bend for samples, _ in stretch) else 1
     return max(for_bends, stretch.mismatch.passes if stretch.mismatch else 1)
@@ -235,23 +268,18 @@ def _linearised(plain: Sequence[Rows], stretch: Stretch, about: Floats | None) -
 
 def _moments(rows: Sequence[Rows], gains: Floats) -> tuple[Floats, float]:
     """The mean of each component, and their variance, as far as the samples alone show them."""
-    units = [each.samples.unit for each in rows]
-    weighted = [each.weight * unit for each, unit in zip(rows, units, strict=True)]
-    times = np.array([w @ unit for w, unit in zip(weighted, units, strict=True)])
-    sums = np.array([w @ each.value for w, each in zip(weighted, rows, strict=True)])
+    found = [kernels.moments(each.weight, each.samples.unit, each.value) for each in rows]
+    seen, levels, scatters = np.transpose(found)
     # A kernel that barely sees a constant says little of the mean, and still shows the power.
+    times = seen.copy()
     for number, each in enumerate(rows):
         if each.samples.shape is not None and len(each.value):
             steps = np.diff(each.samples.stop, prepend=each.samples.start[0])
             times[number] = max(times[number], np.minimum(steps, 1 / (2 * BAND_EDGE)).sum())
     normal = (gains.T * times) @ gains + 1e-12 * np.eye(gains.shape[1])
-    mean = np.asarray(np.linalg.solve(normal, sums @ gains), np.float64)
-    power = sum(
-        float(each.weight @ (each.value - unit * level) ** 2) / time
-        for each, unit, level, time in zip(rows, units, gains @ mean, times, strict=True)
-        if time
-    )
-    return mean, max(power / gains.shape[1], 1e-18 * float(mean @ mean))
+    mean = np.asarray(np.linalg.solve(normal, (seen * levels) @ gains), np.float64)
+    powers = (scatters + seen * (levels - gains @ mean) ** 2) / np.maximum(times, 1e-300)
+    return mean, max(float(powers.sum()) / gains.shape[1], 1e-18 * float(mean @ mean))
 
 
 def _probe(stretch: Stretch) -> float:

@@ -13,8 +13,9 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy import fft
 
-from firmware_interface.model import Floats
+from firmware_interface.model import Floats, Ints
 from station.reconstruction.engine.basis import BAND_EDGE, LANES, band_quadrature, spectrum
+from station.reconstruction.engine.kernels import NARROW
 
 CORNERS = (math.inf, 0.5, 0.15, 0.05, 0.015)  # as shares of the band
 # A level is half a decade of the damping: the noise's density over the signal's at the band's edge.
@@ -30,7 +31,7 @@ class Prior:
 
     Attributes:
         taps: The filter that makes the coefficients white.
-        ends: The band's rows for a stretch of three widths.
+        ends: The band's rows for a stretch of three widths, and then a row of zeros.
         log_determinant: That of the stretch's first width.
     """
 
@@ -38,17 +39,20 @@ class Prior:
     ends: Floats
     log_determinant: float
 
-    @property
-    def usual(self) -> Floats:
-        """The band's row away from the ends."""
-        return np.asarray(self.ends[len(self.taps)])
+    def row_numbers(self, ranges: Ints, size: int) -> Ints:
+        """Return for each row of a band the one of ``ends`` that it begins as.
 
-    def set_ends(self, band: Floats, size: int) -> None:
-        """Correct a band whose rows all began as `usual`. ``size`` is at least two widths."""
+        The prior lies on the ``ranges``, each at least two widths long. The rows go on for one
+        width beyond ``size``, as zeros.
+        """
         width = len(self.taps)
-        band[:width] += self.ends[:width] - self.usual
-        band[size - width : size] += self.ends[-width:] - self.usual
-        band[size:] = 0
+        numbers, rising = np.full(size + width, NARROW), np.arange(width)
+        for first, last in ranges.tolist():
+            numbers[first + width : last - width] = width
+            numbers[first : first + width] = rising
+            numbers[last - width : last] = rising + 2 * width
+        numbers[size:] = 3 * width
+        return numbers
 
     def cost(self, coefficients: Floats) -> float:
         """``cᵀ P c``, but for the first width."""
@@ -109,8 +113,8 @@ def prior(level: int, corner: int, width: int) -> Prior:
     for row in range(width, 3 * width):
         whitener[row, row - width + 1 : row + 1] = predictors[-1]
     rows = np.arange(3 * width)[:, None]
-    ends = np.zeros((3 * width, width + LANES))
-    ends[:, :width] = (whitener.T @ whitener)[rows, rows + np.arange(width)]
+    ends = np.zeros((3 * width + 1, width + LANES))
+    ends[:-1, :width] = (whitener.T @ whitener)[rows, rows + np.arange(width)]
     return Prior(
         predictors[-1].copy(), ends, 2 * float(np.log(np.abs(predictors.diagonal())).sum())
     )

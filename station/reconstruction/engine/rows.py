@@ -10,6 +10,7 @@ import numpy as np
 
 from firmware_interface.model import Floats, Ints, Samples
 from firmware_interface.model.samples import lobatto
+from firmware_interface.support.caching import cached_property
 from station.reconstruction.engine import kernels
 from station.reconstruction.engine.basis import (
     CELLS_PER_PERIOD,
@@ -84,6 +85,12 @@ class Rows:
             return self
         fits = LANES + (np.diff(self.owned) - 1) * LONGEST <= width
         return replace(self, weight=self.weight * fits)
+
+    @cached_property
+    def count(self) -> int:
+        """The number of equations that have a weight."""
+        is_plain = len(self.first) == len(self.value) and self.samples.energy is None
+        return len(self.value) if is_plain else int(np.count_nonzero(self.weight))
 
     def sample(self, coefficients: Floats, part: slice | None = None) -> Floats:
         """The samples of the signal with these coefficients, or a run of them."""

@@ -6,7 +6,6 @@ again, with no damping.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from numpy import fft
@@ -48,7 +47,7 @@ def unshrunk(limit: Limit) -> Limit:
         weighted = np.array(samples) * weights
         amounts = np.linalg.lstsq(weighted @ np.transpose(effects), weighted @ first, 1e-9)[0]
         residual = first - amounts @ np.array(effects)
-    return replace(limit, coefficients=limit.coefficients + np.tensordot(amounts, changes, 1))
+    return limit.with_coefficients(limit.coefficients + np.tensordot(amounts, changes, 1))
 
 
 def _peaks(limit: Limit, pull: NDArray[np.complex128]) -> tuple[Mask, Mask]:

@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
 
 import numpy as np
 
 from firmware_interface.model import Floats, Ints, Mask, Samples
 from firmware_interface.model.sampler import Train
+from firmware_interface.support.caching import cached_property
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD, LANES
 from station.reconstruction.engine.front_ends import Mismatch
 
@@ -114,11 +114,6 @@ class Track:
         return max(round(float(CELLS_PER_PERIOD) / self.typical_step), 2)
 
     @property
-    def covers(self) -> bool:
-        """Whether there are samples beyond both ends of the axis."""
-        return bool(self.inside.start > 0 and self.inside.stop < len(self.around))
-
-    @property
     def closing(self) -> Ints:
         """The number of the event that closes each sample."""
         assert self.closes is not None
@@ -156,6 +151,11 @@ class Stretch:
     def size(self) -> int:
         """The number of coefficients of one component."""
         return self.span + LANES
+
+    @cached_property
+    def full_scale(self) -> float:
+        """The largest bias that drives one of the circuits. It is zero if none has one."""
+        return max(each.train.encoder.full_scale if each.train else 0.0 for each in self.tracks)
 
     @cached_property
     def mismatch(self) -> Mismatch | None:

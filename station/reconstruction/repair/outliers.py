@@ -65,7 +65,7 @@ def _least_peak(limit: Limit, channel: int) -> float:
 def _peaks(limit: Limit, channel: int, least: float) -> list[int]:
     """Return the cells at which a channel's misfit peaks above ``least``, the highest first."""
     track, misfits = limit.stretch.tracks[channel], limit.misfits[channel]
-    if misfits.max(initial=0) <= least:
+    if limit.worst_misfits[channel] <= least:
         return []
     reach = max(round(4 / track.typical_step), 3)
     top = np.flatnonzero((misfits > least) & (misfits == maximum_filter1d(misfits, 2 * reach + 1)))

@@ -66,7 +66,8 @@ def _load(limit: Limit, channel: int, start: Floats, stop: Floats, leak_helps: b
     low, high = np.add(encoder.input_range, [-leaked, leaked] if leak_helps else 0.0)
     volts = encoder.bent(volts)
     load = np.maximum(volts / min(low, -1e-12), volts / max(high, 1e-12))
-    if limit.model and not leak_helps:  # in a hole, only the part that is known counts
-        variance = np.interp(positions, np.arange(len(limit.variance)), limit.variance)
-        load *= np.sqrt(variance * limit.noise) < (1 - NEAR_THE_RAIL) * encoder.full_scale
+    if not leak_helps:  # in a hole, only the part that is known counts
+        near = np.flatnonzero(load > 1 - 1 / SLOW)  # a smaller load is never asked about
+        error = np.sqrt(limit.variance_at(positions[near]) * limit.noise)
+        load[near] *= error < (1 - NEAR_THE_RAIL) * encoder.full_scale
     return np.asarray(load.reshape(len(start), -1).max(axis=1))

@@ -11,12 +11,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from firmware_interface.model import Floats, Ints
 from firmware_interface.model.completion import Miscount
+from firmware_interface.support.caching import cached_property
 from station.reconstruction.repair import thresholds
 from station.reconstruction.repair.smoothness import Readings
 from station.reconstruction.repair.thresholds import (

@@ -180,7 +180,7 @@ def _spread(limit: Limit, channel: int, start: Floats, length: Floats) -> Floats
     train, axis = limit.stretch.tracks[channel].train, limit.stretch.axis
     assert train
     cells, middle = length * axis.rate, axis.positions(start + length / 2, train.origin)
-    gain = np.interp(middle, np.arange(len(limit.variance)), limit.variance)
+    gain = limit.variance_at(middle)
     # In a hole, the prior's damping pulls the signal towards its mean.
     pull = np.minimum(gain * damping(limit.model[0]), 1) if limit.model else 0.0
     variance = limit.usual_misfits[channel] * (cells + gain * cells**2)

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from firmware_interface.model import Floats, Ints
+from firmware_interface.support.caching import cached_property
 from firmware_interface.support.compiling import compiled
 from station.reconstruction.engine.nearby import maximum_filter1d
 from station.reconstruction.repair.thresholds import (
