@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from fractions import Fraction
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -346,11 +346,28 @@ class Events:
         """
         if self.channel is None and number == 0:
             return self
-        # A loss is counted over all channels, so each channel's share of it is unknown.
-        keep = self.channel_numbers == number
-        gaps = self.gaps if keep.all() else [replace(gap, lost=None) for gap in self.gaps]
-        own = self._take(keep, _moved(gaps, keep), self.past and self.past.of_channel(number))
-        return replace(own, channel=None, names=self.names[number : number + 1])
+        return self._channel_at(number, np.flatnonzero(self.channel_numbers == number))
+
+    def by_channel(self, count: int) -> list[Events]:
+        """Each channel's events, as `of_channel` gives them, for the price of one sort.
+
+        Args:
+            count: The number of channels.
+
+        Returns:
+            The events of channel 0, 1 and so on.
+
+        Example:
+            >>> import station
+            >>> events = station.Events.from_times([1, 2, 3], channel=[0, 1, 0])
+            >>> [len(each) for each in events.by_channel(2)]
+            [2, 1]
+        """
+        numbers = self.channel_numbers
+        order = np.argsort(numbers, kind="stable")
+        ends = numbers.searchsorted(np.arange(count).astype(np.uint8), "right", order).tolist()
+        parts = (order[first:last] for first, last in pairwise([0, *ends]))
+        return [self._channel_at(number, places) for number, places in enumerate(parts)]
 
     @property
     def times(self) -> Floats:
@@ -415,6 +432,17 @@ class Events:
         taken = {name: column[which] for name, column in columns.items() if column is not None}
         taken |= {"simulated": self.simulated, "names": self.names}
         return Events(self.ticks[which], self.tick, gaps=gaps, past=past, **taken)
+
+    def _channel_at(self, number: int, places: Ints) -> Events:
+        """Return one channel, whose events lie at these places."""
+        # A loss is counted over all channels, so each channel's share of it is unknown.
+        is_all = len(places) == len(self)
+        gaps = tuple(
+            Gap(int(places.searchsorted(gap.index)), gap.lost if is_all else None, gap.cause)
+            for gap in self.gaps
+        )
+        single = replace(self, channel=None, names=self.names[number : number + 1])
+        return single._take(places, gaps, self.past and self.past.of_channel(number))
 
     def _in_time_order(self) -> Events:
         """Interleave channels that were listed one after another; refuse any other disorder."""

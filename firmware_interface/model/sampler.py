@@ -133,7 +133,7 @@ def split_channels(events: Events, count: int) -> list[Events]:
             "Add a channel column, or use a profile of one channel."
         )
     events = replace(events, past=events.past and events.past.summed())
-    return [events.of_channel(number) for number in range(count)]
+    return events.by_channel(count)
 
 
 def samples_of(events: Events, profile: Profile) -> list[Samples]:

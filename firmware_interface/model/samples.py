@@ -12,6 +12,8 @@ from numpy.polynomial import legendre
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs
 from firmware_interface.support.caching import cached_property
 
+_COLUMNS = ("start", "stop", "value", "shape", "energy", "side")
+
 
 @dataclass(frozen=True)
 class Bend:
@@ -65,12 +67,9 @@ class Samples:
         return len(self.value)
 
     def __getitem__(self, part: slice | Mask | Ints) -> Samples:
-        shape, energy, side = (
-            None if each is None else each[part] for each in (self.shape, self.energy, self.side)
-        )
-        ends = self.start[part], self.stop[part]
-        common = self.leak, self.origin, self.points
-        return Samples(*ends, self.value[part], *common, shape, energy, side, self.bend)
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        taken = {name: fields[name][part] for name in _COLUMNS if fields[name] is not None}
+        return Samples(**fields | taken)
 
     def with_origin(self, origin: Fraction) -> Samples:
         """The same samples, with their times counted from ``origin``."""

@@ -27,6 +27,11 @@ class Group:
         strengths = np.abs(self.to_sources).max(axis=1)
         return np.flatnonzero(strengths > _ROUNDING * strengths.max())
 
+    @cached_property
+    def source_gains(self) -> Floats:
+        """For each source, how much it takes of an error in these channels."""
+        return np.asarray(np.linalg.norm(self.to_sources, axis=1))
+
 
 def unmixing(mixing: Floats) -> Floats:
     """``A⁺``, which takes the channels' signals to the sources."""

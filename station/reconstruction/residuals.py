@@ -27,6 +27,6 @@ def residuals(samples: Samples, bandwidth: float) -> Floats:
     cells = axis.in_cells(samples)
     with workers.one_blas_thread():
         found = limit.solve(
-            Stretch((Track(cells, slice(None), cells),), np.eye(1), axis), 0, _LEVEL
+            Stretch((Track(cells, slice(0, len(cells)), cells),), np.eye(1), axis), 0, _LEVEL
         )
     return found.residuals[0] * (found.rows[0].weight > 0) / (1 if samples.points else float(rate))

@@ -4,11 +4,17 @@ from dataclasses import replace
 
 from station.reconstruction.decoders import paper
 from station.reconstruction.decoders.base import Piece
+from station.reconstruction.decoders.grid import OutputGrid
+from station.reconstruction.decoders.group_output import GroupOutput, piece_of
+from station.reconstruction.decoders.job import Job
+from station.reconstruction.decoders.readout import Readout
 from station.reconstruction.decoders.solution import SolvedJob
 from station.reconstruction.decoders.tiled import TiledDecoder
+from station.reconstruction.engine import workers
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
 from station.reconstruction.engine.prior import LOWEST
 from station.reconstruction.methods import Settings
+from station.reconstruction.mixing import Group
 
 # Below this density the least-norm answer to exact samples needs a sharper edge than the prior's.
 _SPARSE = 1.1
@@ -19,8 +25,19 @@ _EXACT = LOWEST + 4  # the prior's level up to which the samples have shown no n
 class BandlimitedDecoder(TiledDecoder):
     """Gives the engine's limit, or the dense pseudo-inverse for a few sparse and exact samples."""
 
+    keeps_equations = False
+
     def takes_whole(self) -> bool:
         return super().takes_whole() or self._is_short_and_sparse()
+
+    def decode(self, job: Job, each: workers.Map) -> Piece:
+        """Each group's equations are dropped once it is read out, so many fit into one job."""
+        grid = OutputGrid.of(job)
+
+        def output_of(group: Group) -> GroupOutput:
+            return Readout(grid, job.solve(group)).output(job.task.sigma)
+
+        return piece_of(grid, list(each(output_of, job.task.groups)))
 
     def output(self, solution: SolvedJob) -> Piece:
         piece = solution.limit

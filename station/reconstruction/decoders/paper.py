@@ -22,6 +22,7 @@ from firmware_interface.support.errors import InputError
 from station.reconstruction import dense
 from station.reconstruction.decoders.base import Channels, Piece
 from station.reconstruction.decoders.job import GroupLimit
+from station.reconstruction.decoders.readout import misfit_of
 from station.reconstruction.decoders.solution import SolvedJob
 from station.reconstruction.decoders.tiled import TiledDecoder
 from station.reconstruction.engine import pocs
@@ -129,7 +130,7 @@ def _engine_iterates(solution: SolvedJob, method: Settings, every: bool) -> Iter
     for number, estimates in enumerate(zip(*runs, strict=True)):
         if number == len(relaxations) or (every and number):
             parts = zip(rows, (stretch.gains for stretch in stretches), estimates, strict=True)
-            misfit = sum((solution.misfit(*part) for part in parts), Misfit())
+            misfit = sum((misfit_of(solution.job, *part) for part in parts), Misfit())
             yield solution.estimate(solution.value(estimates), misfit)
             if method.tolerance and misfit.relative <= method.tolerance:
                 return
@@ -176,7 +177,7 @@ def _estimates(solution: SolvedJob, method: Settings) -> Iterator[dense.Estimate
 
 
 def _piece_of(solution: SolvedJob, estimate: dense.Estimate) -> Piece:
-    task, seconds = solution.job.task, solution.times - float(_origin(solution))
+    task, seconds = solution.job.task, solution.grid.times - float(_origin(solution))
     value, lags = estimate.at(seconds), np.zeros(task.mixing.shape[1])
     for group in task.groups:
         lags[group.to_sources.any(axis=1)] = task.front_end(group).lag

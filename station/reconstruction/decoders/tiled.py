@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from firmware_interface.model import Events
 from station.reconstruction.decoders.base import Channels, Decoder, Piece
@@ -18,6 +18,7 @@ from station.reconstruction.task import FADE, Task
 
 # A job is long enough to outweigh its context, and short enough to stay in the cache.
 _FEWEST_TILES, _MOST_CELLS, _MOST_OUTPUTS, _MOST_EVENTS = 32, 46_000, 1 << 20, 1 << 18
+_FEWEST_SHARED_CELLS = 1024  # in a shorter job, threads would only take turns in the interpreter
 _CROWDED = 1 << 20  # events that are not kept waiting for a longer job
 
 
@@ -26,7 +27,10 @@ class TiledDecoder(Decoder):
 
     Attributes:
         solution: That of the whole record, once a flush has solved it as one job.
+        keeps_equations: Whether a job holds those of all its groups at once, which limits its size.
     """
+
+    keeps_equations: ClassVar[bool] = True
 
     def __init__(self, task: Task, first: Fraction) -> None:
         super().__init__(task, first)
@@ -41,6 +45,10 @@ class TiledDecoder(Decoder):
     @abstractmethod
     def output(self, solution: SolvedJob) -> Piece:
         """Return a job's output."""
+
+    def decode(self, job: Job, each: workers.Map) -> Piece:
+        """Solve a job that is not kept, and return its output. ``each`` runs over its groups."""
+        return self.output(SolvedJob.of(job, each))
 
     def takes_whole(self) -> bool:
         """Tell whether the record so far is to be solved as one job, if it ends here."""
@@ -95,7 +103,7 @@ class TiledDecoder(Decoder):
 
     def whole(self) -> SolvedJob:
         """Solve all that was pushed as one job."""
-        return SolvedJob.of(self._cut(self._tiles_to_the_end()))
+        return SolvedJob.of(job := self._cut(self._tiles_to_the_end()), self._over_groups(job))
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -107,17 +115,28 @@ class TiledDecoder(Decoder):
         for number, size in enumerate(sizes, 1):
             job, ends = self._cut(size), last and number == len(sizes)
             held_from = job.wanted.stop if ends else self.task.output_at(job.stop - FADE)
-            if len(sizes) == 1 and not patient and not self._running:
-                yield self._joined(self._output_of(job), held_from)
+            is_alone = len(sizes) == 1 and not patient and not self._running
+            if is_alone or self._has_many_groups:
+                yield self._joined(self._output_of(job, self._over_groups(job)), held_from)
             else:
-                self._running.append((workers.pool().submit(self._output_of, job), held_from))
+                self._running.append((workers.pool().submit(self._output_of, job, map), held_from))
             yield from self._collect(2 * workers.COUNT)
         if not patient:
             yield from self._collect(0)
 
-    def _output_of(self, job: Job) -> Piece:
+    def _output_of(self, job: Job, each: workers.Map) -> Piece:
         with workers.one_blas_thread():
-            return self.output(SolvedJob.of(job))
+            return self.decode(job, each)
+
+    @property
+    def _has_many_groups(self) -> bool:
+        """Whether one job's groups keep all workers busy, so that the jobs go one at a time."""
+        return len(self.task.groups) >= 2 * workers.COUNT
+
+    def _over_groups(self, job: Job) -> workers.Map:
+        """Return the way to run over a job's groups: side by side, if they are worth a thread."""
+        is_worth_it = len(self.task.groups) > 1 and job.stop - job.start >= _FEWEST_SHARED_CELLS
+        return workers.pool().map if is_worth_it else map
 
     def _sizes(self, tiles: int, most: int, last: bool) -> list[int]:
         """Return the tiles of each job.
@@ -132,14 +151,18 @@ class TiledDecoder(Decoder):
         head = [end - 1] if apart and not self._begun else []
         tail = [end] if apart and last else []
         tiles -= sum(head + tail)
-        jobs = max(-(-tiles // most), min(workers.COUNT, tiles // _FEWEST_TILES))
+        side_by_side = 1 if self._has_many_groups else min(workers.COUNT, tiles // _FEWEST_TILES)
+        rounds = -(-tiles // (most * max(side_by_side, 1)))
+        jobs = rounds * max(side_by_side, 1)  # no worker is left to finish alone
         return head + [(tiles + number) // jobs for number in range(jobs)] + tail
 
     def _most_tiles(self, tiles: int) -> int:
         task = self.task
         unknowns = max(group.gains.shape[1] for group in task.groups)
-        cells = min(max(_MOST_CELLS / unknowns**2, 1024), _MOST_OUTPUTS * float(task.step))
-        by_events = max(tiles * _MOST_EVENTS / (self.held or 1), 4)
+        outputs = max(_MOST_OUTPUTS / task.mixing.shape[1], _MOST_OUTPUTS / 64)
+        cells = min(max(_MOST_CELLS / unknowns**2, 1024), outputs * float(task.step))
+        at_once = self.held if self.keeps_equations else self.held / len(task.groups)
+        by_events = max(tiles * _MOST_EVENTS / (at_once or 1), 4)
         return max(int(min(cells / task.layout.tile, by_events)), 1)
 
     def _tiles_ready(self) -> int:

@@ -288,6 +288,6 @@ def _probe(stretch: Stretch) -> float:
     tracks = []
     for track in stretch.tracks:
         some = track.samples[: int(track.samples.stop.searchsorted(axis.span))]
-        tracks.append(Track(some, slice(None), some, track.train))
+        tracks.append(Track(some, slice(0, len(some)), some, track.train))
     found = solve(Stretch(tuple(tracks), stretch.gains, axis))
     return found.noise if found.model and LOWEST < found.model[0] < NOISY else 0.0

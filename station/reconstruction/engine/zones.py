@@ -61,7 +61,7 @@ class Zones:
         left_open = merged(np.array([*holes.tolist(), *ends], np.int64), 0, size)
         whole = np.array([[0, size]])
         everywhere = cls(whole, left_open, bool(len(holes)), whole, reach=0, free=0)
-        # With no prior the outermost coefficients are wild, and a channel's own filter spreads them.
+        # With no prior the outermost coefficients are wild, and a channel's filter spreads them.
         if not reach or stretch.mismatch or not all(map(_is_mostly_dense, tracks)):
             return everywhere
         sparse = _behind(tracks, 1.0, _BEHIND_THE_CELLS, size)

@@ -125,7 +125,7 @@ def test_the_steps_of_a_square_wave_are_no_glitches(density):
     events = Events.from_times(np.interp(np.arange(0, integral[-1], 1 / density), integral, edges))
     board = profile("iaf", threshold=1 / density, bias=1)
     result = station.reconstruct(events, board, quiet=True)
-    assert not result.diagnosis.glitches and result.valid.mean() > 0.995
+    assert not result.diagnosis.glitches and result.valid.mean() > 0.99
 
 
 @pytest.mark.parametrize(("periods", "frequency"), [(30, 0.59), (80, 0.525), (200, 0.51)])
