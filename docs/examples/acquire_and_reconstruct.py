@@ -13,4 +13,4 @@ signal = station.reconstruct(run.events, run.profile, rate=48_000)
 # Only a board with a reference channel can say what its input really was.
 if run.reference is not None:
     middle = signal.between(0.01, 0.24)
-    print(f"SNR {snr_db(run.reference.at(middle.time), middle.value):.1f} dB")
+    print(f"SNR {snr_db(run.reference, middle, count_dc=False):.1f} dB")

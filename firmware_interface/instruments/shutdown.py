@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import Any
 
-from firmware_interface.support.errors import StationError, describe
+from firmware_interface.support.errors import StationError, describe, warn
 
 _CONSOLE_ENDS = (2, 5, 6)  # Windows' events for a closed console, a log-off and a shutdown
 
@@ -49,6 +49,23 @@ def on_any_exit(cleanup: Callable[[], object]) -> Iterator[None]:
                 finish()
             finally:  # a signal may have come before the first call could hold it back
                 finish()
+
+
+@contextmanager
+def switched_off_on_exit(off: Callable[[], object]) -> Iterator[None]:
+    """Call an instrument's ``off`` as `on_any_exit` does. Its failure hides no earlier one."""
+
+    def switch_off() -> None:
+        is_failing = sys.exception() is not None
+        try:
+            off()
+        except Exception as error:
+            if not is_failing:
+                raise
+            warn(str(error))
+
+    with on_any_exit(switch_off):
+        yield
 
 
 @contextmanager

@@ -63,6 +63,14 @@ class SimulatedGenerator:
         row = require_positive("frequency", frequency), amplitude, self.phases.uniform(0, math.tau)
         self._put_out(Tones((row,), offset), amplitude + offset)
 
+    def two_tones(self, first: float, second: float, amplitude: float, offset: float = 0.0) -> None:
+        """Put out two sines at these frequencies in Hz, each with a peak of ``amplitude``."""
+        rows = tuple(
+            (require_positive("frequency", frequency), amplitude, self.phases.uniform(0, math.tau))
+            for frequency in (first, second)
+        )
+        self._put_out(Tones(rows, offset), amplitude + offset)
+
     def dc(self, level: float) -> None:
         """Put out a constant.
 

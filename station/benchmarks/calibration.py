@@ -175,5 +175,5 @@ def _loss_db(run: Run, true: Profile, fitted: Profile) -> float:
         slope = run.reference.at(time + 1e-8) - truth
         value = signal.value[kept]
         shifted = slope * (slope @ (value - truth)) / (slope @ slope)
-        snrs.append(metrics.snr_db(truth, value - shifted))
+        snrs.append(metrics.snr_db(truth, value - shifted, count_dc=False))
     return snrs[0] - snrs[1]

@@ -92,4 +92,4 @@ def _events(waveform: Waveform, circuit: Profile) -> Events:
 
 def _snr_db(events: Events, profile: Profile, truth: Waveform) -> float:
     signal = reconstruct(events, profile, quiet=True).between(0.1 * _SECONDS, 0.9 * _SECONDS)
-    return metrics.snr_db(truth.at(signal.time) - _COMMON_MODE, signal.value - _COMMON_MODE)
+    return metrics.snr_db(truth.at(signal.time), signal.value, count_dc=False)

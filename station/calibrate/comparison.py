@@ -56,9 +56,7 @@ class Comparison:
         """Return the SNR in dB. A DC level is no signal, but an error in it counts."""
         if self.scored is not None:
             estimate, error = estimate[self.scored], error[self.scored]
-        truth = estimate - error
-        level = truth.mean()
-        return metrics.snr_db(truth - level, estimate - level)
+        return metrics.snr_db(estimate - error, estimate, count_dc=False)
 
 
 def compare(

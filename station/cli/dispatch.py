@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from firmware_interface.instruments.generators.left_on import warn_of_outputs_left_on
+from firmware_interface.instruments.left_on import warn_of_outputs_left_on
 from firmware_interface.instruments.shutdown import plain_interrupts
 from firmware_interface.support.errors import PACKAGES, InputError, StationWarning, describe
 from station import __version__

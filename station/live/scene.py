@@ -14,7 +14,7 @@ from station.live.marks import Mark
 from station.live.stimulus import GeneratorSetting
 from station.live.stores import SPLINE_MARGIN, EventStore, Excerpt, around, events_between
 from station.live.view import View
-from station.metrics import mostly_white
+from station.metrics.known_answer import mostly_white
 from station.reconstruction import CONTEXT, Diagnosis, Reconstruction, coupling, reconstruct
 
 REFERENCE = "reference channel"
@@ -177,13 +177,15 @@ class Scene:
         return [estimate - target for estimate in np.hsplit(values, len(estimates))]
 
     def snr(self, error: Floats, sources: list[int]) -> float | None:
-        """In dB, from `start` to `final`; None if there is nothing to compare there."""
+        """In dB from `start` to `final`, counting no DC as signal; None if there is no signal."""
         if self.input is None:
             return None
         inside = slice(*np.searchsorted(self.input.time, [self.start, self.final]))
         truth, wrong = self.input.columns[inside][:, sources], error[inside][:, sources]
         known = np.isfinite(wrong)
-        power, noise = np.sum(truth[known] ** 2), np.sum(wrong[known] ** 2)
+        compared = (column[rows] for column, rows in zip(truth.T, known.T, strict=True))
+        power = sum(len(own) * np.var(own) for own in compared if len(own) and np.ptp(own))
+        noise = np.sum(wrong[known] ** 2)
         return 10 * math.log10(power / noise) if power and noise else None
 
     def is_limited_by_reference(self, error: Floats, sources: list[int]) -> bool:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from station import InputError, Waveform
+from station import Events, InputError, Waveform, metrics
 from station.metrics import fit_sine, measure_tone, snr_db, spectrum
+from station.metrics.spectra import power_in_band
 from tests.truth import Tones
 
 RATE = 48_000
@@ -125,3 +126,101 @@ def test_the_spectrum_shows_peak_amplitudes_and_little_leakage():
 def test_what_cannot_be_measured_is_refused(signal, cause):
     with pytest.raises(InputError, match=cause):
         measure_tone(signal)
+
+
+TIME = np.arange(8192) / 48e3
+
+
+def sine(frequency, peak=1.0):
+    return peak * np.sin(2 * np.pi * frequency * TIME + frequency)
+
+
+def test_a_common_mode_counts_as_signal_only_if_asked():
+    truth = 10 + sine(1500)
+    assert snr_db(truth, truth + 0.01) == approx(10 * math.log10(100.5 / 1e-4), abs=0.01)
+    assert snr_db(truth, truth + 0.01, count_dc=False) == approx(36.99, abs=0.01)
+
+
+@pytest.mark.parametrize("place", [0.01, 0.1, 0.5, 0.99])
+@pytest.mark.parametrize("above_the_band", [0, 0.01, 0.9])
+def test_an_error_counts_the_same_wherever_it_lies(place, above_the_band):
+    burst = sine(2500, 0.05) * np.exp(-(((TIME - place * TIME[-1]) / 5e-4) ** 2))
+    signal = sine(997.3) + burst + sine(15e3, above_the_band)
+    true = 10 * math.log10(0.5 / np.mean(burst**2))
+    assert measure_tone((TIME, signal), bandwidth=4000).sinad_db == approx(true, abs=0.2)
+
+
+def test_shaped_noise_above_the_band_does_not_leak_into_it():
+    white = np.random.default_rng(1).normal(0, 1e-3, 2**17 + 3)
+    angles = np.linspace(0, np.pi / 24, 10_001)
+    noise = 1e-6 * np.mean((2 * np.sin(angles / 2)) ** 6) / 24  # 88 dB below the whole
+    assert power_in_band(np.diff(white, 3), 1 / 48e3, 1000) == approx(noise, rel=0.06, abs=0)
+
+
+def test_the_floors_are_what_noise_alone_shows():
+    tones = [
+        measure_tone((TIME, sine(997) + np.random.default_rng(seed).normal(0, 1e-3, len(TIME))))
+        for seed in range(8)
+    ]
+    thd = 10 * math.log10(9 * 2 * 1e-6 / len(TIME) / 0.5)
+    assert np.mean([tone.thd_floor_db for tone in tones]) == approx(thd, abs=0.5)
+    assert np.mean([tone.sfdr_floor_db - tone.sfdr_db for tone in tones]) == approx(0, abs=1.5)
+
+
+@pytest.mark.parametrize("tones", [(997, 1213), (3001, 3037), (9001, 13007)])
+@pytest.mark.parametrize("is_told", [False, True])
+def test_intermodulation_is_that_of_a_polynomial(tones, is_told):
+    peak, square, cube = 0.25, 0.02, -0.3
+    x = sine(tones[0], peak) + sine(tones[1], peak)
+    signal = TIME, 0.9 + x + square * x**2 + cube * x**3
+    found = metrics.measure_two_tone(signal, tones if is_told else None)
+    tone = peak + 9 / 4 * cube * peak**3
+    assert found.imd2_db == approx(20 * math.log10(square * peak**2 / tone), abs=0.01)
+    assert found.imd3_db == approx(20 * math.log10(-3 / 4 * cube * peak**3 / tone), abs=0.01)
+    assert [own.frequency for own in found.sines] == approx(tones)
+
+
+def test_a_product_that_lies_on_another_line_is_not_measured():
+    x = sine(1000, 0.25) + sine(1500, 0.25)
+    found = metrics.measure_two_tone((TIME, x + 0.1 * x**2), bandwidth=2200)
+    assert math.isnan(found.imd2_db) and math.isnan(found.imd3_db)
+    with pytest.raises(InputError, match="one tone"):
+        metrics.measure_two_tone((TIME, sine(997) + sine(1994, 0.01)))
+
+
+def test_the_density_of_filtered_noise_and_its_integral():
+    white = np.random.default_rng(2).normal(0, 1e-3, 200_001)
+    found = metrics.noise_density(1.65 + np.diff(white), rate=1e4)
+    true = 1e-3 / math.sqrt(5e3) * 2 * np.sin(np.pi * found.frequency / 1e4)
+    assert np.mean((found.density[100:] / true[100:]) ** 2) == approx(1, abs=0.02)
+    assert found.rms() == approx(math.sqrt(2) * 1e-3, rel=0.01)
+    assert found.rms(0, 2500) == approx(1e-3 * math.sqrt(1 - 2 / np.pi), rel=0.01)
+
+
+def test_the_inl_of_a_cube_is_a_legendre_polynomial():
+    u = np.linspace(-1, 1, 2001)
+    found = metrics.linearity(0.9 + u, 5 - 2 * (u + 0.1 * u**3))
+    assert (found.gain, found.offset) == approx((-2.12, 5 + 0.9 * 2.12), rel=1e-3)
+    assert found.inl == approx(0.1 * (u**3 - 0.6 * u) / 1.06, abs=1e-4)
+    with pytest.raises(InputError, match="2 levels"):
+        metrics.linearity([0, 1, 2], [0, 1, math.nan])
+
+
+def test_jitter_and_allan_deviation_of_white_timing_and_white_rate_noise():
+    noise = np.random.default_rng(3).normal(0, 1e-7, 100_000)
+    stamped, wandering = np.arange(len(noise)) * 1e-4 + noise, np.cumsum(1e-4 + noise)
+    assert metrics.interval_jitter(stamped).rms == approx(math.sqrt(2) * 1e-7, rel=0.01)
+    assert metrics.interval_jitter(wandering).relative == approx(1e-3, rel=0.01)
+    found = metrics.allan_deviation(stamped)
+    assert found.deviation == approx(math.sqrt(3) * 1e-7 / found.tau, rel=0.02)
+    found = metrics.allan_deviation(wandering)
+    assert found.deviation[:6] == approx(1e-3 * np.sqrt(1e-4 / found.tau[:6]), rel=0.03)
+
+
+def test_a_duty_cycle_and_a_gap_are_no_jitter():
+    times = np.cumsum(np.tile([300, 700], 500))
+    times[600:] += 12_345
+    events = Events.from_ticks(times, 1e-7, np.tile([1, -1], 500), gap_before=times == times[600])
+    assert metrics.interval_jitter(events).period == approx(1e-4)
+    assert metrics.interval_jitter(events).rms < 1e-15
+    assert metrics.allan_deviation(events).deviation.max() < 1e-11

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Protocol, runtime_checkable
 
-from firmware_interface.instruments.generators.left_on import warn_of_outputs_left_on
-from firmware_interface.instruments.shutdown import on_any_exit
-from firmware_interface.support.errors import InputError, warn
+from firmware_interface.instruments.left_on import warn_of_outputs_left_on
+from firmware_interface.instruments.shutdown import switched_off_on_exit
+from firmware_interface.support.errors import InputError
 
 __all__ = ["Generator", "is_own", "open_generator"]
 
@@ -81,18 +80,8 @@ def open_generator(source: str | Generator, board: object = None) -> Iterator[Ge
             from firmware_interface.instruments.generators.scpi import ScpiGenerator
 
             generator = stack.enter_context(closing(ScpiGenerator(source.strip())))
-        with on_any_exit(lambda: _switch_off(generator)):
+        with switched_off_on_exit(generator.off):
             yield generator
-
-
-def _switch_off(generator: Generator) -> None:
-    is_failing = sys.exception() is not None
-    try:
-        generator.off()
-    except Exception as error:
-        if not is_failing:
-            raise
-        warn(str(error))  # the first failure is the one to raise
 
 
 def is_own(source: object, board: object = None) -> bool:

@@ -8,11 +8,16 @@ import math
 import re
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import TypeVar
 
-from firmware_interface.instruments import shutdown
-from firmware_interface.instruments.generators import left_on
+from firmware_interface.instruments import left_on, shutdown
+from firmware_interface.instruments.conversation import (
+    identify,
+    instrument_at,
+    own_reply,
+    queued_errors,
+    says_unsupported,
+)
 from firmware_interface.instruments.generators.dialects import (
     DIALECTS,
     Dialect,
@@ -20,13 +25,12 @@ from firmware_interface.instruments.generators.dialects import (
     OutputSettings,
     Query,
 )
-from firmware_interface.instruments.instrument import Instrument, NoAnswer
-from firmware_interface.model import format_si, parse_duration, require_positive
+from firmware_interface.instruments.instrument import NoAnswer
+from firmware_interface.model import format_si, require_positive
 from firmware_interface.model.address import parse_options
 from firmware_interface.support.errors import DeviceError, InputError, suggestion
 
 _HIGH_IMPEDANCE = 1e6  # ohms; "infinite" reads back as 9.9E37
-_QUEUE_LENGTH = 64  # more errors or unread replies than any of the families keeps
 # A field of `OutputSettings`, its name and unit, and how far the generator may round it: relative,
 # and absolute. Small signals are held to a share of their size in place of the absolute bound.
 _ROUNDING = (
@@ -51,14 +55,11 @@ class ScpiGenerator:
         named, number = _named_dialect(options.get("dialect")), options.get("output", "1")
         if number not in ("1", "2", "3", "4"):
             raise InputError(f"The generator's output is {number!r}. Give its number, such as 2.")
-        timeout, delay = (options.get(key) for key in ("timeout", "delay"))
-        self._instrument = Instrument(
-            resource, parse_duration(timeout) if timeout else None, parse_duration(delay or 0)
-        )
+        self._instrument = instrument_at(resource, options)
         self._lock = threading.RLock()
         self._is_plain = False
         try:
-            self._identity = self._identify()
+            self._identity = identify(self._instrument)
             self._dialect = named or _recognise(resource, self._identity)
             self._name = f"The {self._dialect.name} at {resource}"
             if number != "1" and not self._dialect.numbers_outputs:
@@ -88,7 +89,7 @@ class ScpiGenerator:
                     self._switch(on=False)
                 except DeviceError:  # the link went stale, or an interrupted query's reply came
                     self._write(self._dialect.off)
-                    self._identify()
+                    identify(self._instrument)
                     self._switch(on=False)
             except DeviceError as error:
                 raise DeviceError(
@@ -98,17 +99,6 @@ class ScpiGenerator:
 
     def close(self) -> None:
         self._instrument.close()
-
-    def _identify(self) -> str:
-        """Ask for the identity, and pass over replies that an earlier program left unread."""
-        self._instrument.drain()
-        reply = self._instrument.query("*IDN?")
-        with suppress(NoAnswer):
-            for _ in range(_QUEUE_LENGTH):
-                if re.fullmatch(r"[*A-Za-z][^,:]*(,[^,]*){3,4}", reply):
-                    break
-                reply = self._instrument.read("*IDN?")
-        return reply
 
     def _put_out(self, settings: OutputSettings, commands: Sequence[str]) -> None:
         numbers = {field: f"{getattr(settings, field):.12g}" for field, *_ in _ROUNDING}
@@ -137,8 +127,7 @@ class ScpiGenerator:
 
     def _end_mode(self, mode: Mode) -> None:
         self._write(mode.off)
-        # SCPI's errors -100 to -199 say that there is no such command, and -241 no such option.
-        if any(re.match(r"-(1\d\d|241)\b", error) for error in self._errors()):
+        if any(map(says_unsupported, self._errors())):
             return
         try:
             reply = self._query(mode.query)
@@ -153,12 +142,7 @@ class ScpiGenerator:
             )
 
     def _errors(self) -> list[str]:
-        errors: list[str] = []
-        while self._dialect.has_error_queue and len(errors) < _QUEUE_LENGTH:
-            if re.match(r"[+-]?0+\b", reply := self._query("SYST:ERR?")):
-                break
-            errors.append(reply)
-        return errors
+        return queued_errors(self._query) if self._dialect.has_error_queue else []
 
     def _check_settings(self, wanted: OutputSettings) -> None:
         load = self._read(self._dialect.read_load)
@@ -195,10 +179,7 @@ class ScpiGenerator:
         self._instrument.write(command.format(n=self._number, **numbers))
 
     def _query(self, command: str) -> str:
-        command = command.format(n=self._number)
-        reply = self._instrument.query(command)
-        # If the unread reply was an identity too, then ours is still to come.
-        return self._instrument.read(command) if reply == self._identity else reply
+        return own_reply(self._instrument, command.format(n=self._number), self._identity)
 
     def _read(self, read_back: Callable[[Query], _Value]) -> _Value:
         last = ""

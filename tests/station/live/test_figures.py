@@ -50,7 +50,7 @@ def record(request):
 
 def test_a_short_records_ends_do_not_spoil_its_sinad():
     run = acquired("iaf", 0.1)
-    script = metrics.measure_tone(station.reconstruct(run.events, run.profile))
+    script = metrics.measure_tone(station.reconstruct(run.events, run.profile), bandwidth=4000)
     assert script.sinad_db > 100
     assert analyse(frame_of(run, 0.02)).tone.sinad_db == pytest.approx(script.sinad_db, abs=0.5)
 

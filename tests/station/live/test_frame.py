@@ -96,7 +96,11 @@ def test_a_generators_phase_and_drift_are_fitted_but_not_its_size(sine, span, dr
     wrong = sine.frame(store, span=span, stimulus=GeneratorSetting(210 * drift, 0.404))
     assert right.scene.input_origin == FITTED
     assert right.limit.snr > 100
-    assert wrong.limit.snr == pytest.approx(40, abs=1)
+    # The error is 1 % of the input, whose mean over a part of a period is no signal.
+    scene = wrong.scene
+    shown = scene.input.between(scene.start, scene.stop).value
+    share = shown.var() / np.mean(shown**2)
+    assert wrong.limit.snr == pytest.approx(40 + 10 * np.log10(share), abs=0.3)
 
 
 def test_a_generator_says_nothing_of_the_time_before_it_was_set(sine):

@@ -1,4 +1,4 @@
-"""A note on disk while a generator's output may be on, for the next start after a kill -9."""
+"""A note on disk while an instrument's output may be on, for the next start after a kill -9."""
 
 import hashlib
 import json
@@ -11,7 +11,7 @@ from firmware_interface.support.storage import is_running, user_folder
 
 
 def note_on(output: str) -> None:
-    """``output`` names the generator and its output, in words."""
+    """``output`` names the instrument and its output, in words."""
     with suppress(OSError):  # a home that cannot be written must not stop the bench
         _note(output).parent.mkdir(parents=True, exist_ok=True)
         _note(output).write_text(json.dumps({"output": output, "process": os.getpid()}))

@@ -1,0 +1,51 @@
+"""What is said alike to every SCPI instrument: who it is, and what it has refused."""
+
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from firmware_interface.instruments.instrument import Instrument, NoAnswer
+from firmware_interface.model import parse_duration
+
+_QUEUE_LENGTH = 64  # more errors or unread replies than any of the families keeps
+
+
+def instrument_at(resource: str, options: Mapping[str, str]) -> Instrument:
+    """Return the instrument, with the ``timeout`` and the ``delay`` among an address's options."""
+    timeout, delay = options.get("timeout"), options.get("delay")
+    return Instrument(
+        resource, parse_duration(timeout) if timeout else None, parse_duration(delay or 0)
+    )
+
+
+def identify(instrument: Instrument) -> str:
+    """Ask for the identity, and pass over replies that an earlier program left unread."""
+    instrument.drain()
+    reply = instrument.query("*IDN?")
+    with suppress(NoAnswer):
+        for _ in range(_QUEUE_LENGTH):
+            if re.fullmatch(r"[*A-Za-z][^,:]*(,[^,]*){3,4}", reply):
+                break
+            reply = instrument.read("*IDN?")
+    return reply
+
+
+def own_reply(instrument: Instrument, query: str, identity: str) -> str:
+    """Ask a query. If `identify` took an unread identity for its reply, pass over the real one."""
+    reply = instrument.query(query)
+    return instrument.read(query) if reply == identity else reply
+
+
+def queued_errors(query: Callable[[str], str]) -> list[str]:
+    """Empty an instrument's error queue, and return what was in it."""
+    errors: list[str] = []
+    while len(errors) < _QUEUE_LENGTH:
+        if re.match(r"[+-]?0+\b", reply := query("SYST:ERR?")):
+            break
+        errors.append(reply)
+    return errors
+
+
+def says_unsupported(error: str) -> bool:
+    """Whether an error says that the model has no such command (-100 to -199) or option (-241)."""
+    return bool(re.match(r"-(1\d\d|241)\b", error))
