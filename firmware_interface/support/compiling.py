@@ -1,10 +1,10 @@
 """How inner loops are compiled: cached on disk, free of the GIL, and not without a word."""
 
-import ast
 import functools
 import hashlib
 import io
 import logging
+import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,11 +13,14 @@ from typing import Any, BinaryIO, TypeVar, cast
 
 from numba import njit
 from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 from firmware_interface.support.errors import PACKAGES
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+# An import at the top of a file. Parsing the sources instead would cost a tenth of a second.
+_IMPORT = re.compile(r"^(?:from|import) ([\w.]+)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 
 
 def compiled(function: _F) -> _F:
@@ -41,6 +44,17 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         super().__init__(function)
         stamp = _fingerprint(function.__module__)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Load machine code without first loading all that Numba knows how to compile.
+
+        That would import much of Numba and of SciPy. Machine code needs only Numba's allocator,
+        and the compiler loads the rest itself if the cache has nothing.
+        """
+        rtsys.initialize(context)
+        with suppress(OSError):  # as Numba does for a file that another process is replacing
+            return self._load_overload(signature, context)
+        return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(OSError):  # a full disk costs only the next start's time
@@ -95,12 +109,9 @@ def _fingerprint(module: str) -> str:
 
 def _imported(source: bytes) -> Iterator[str]:
     """The names that a file imports at its top, each of which may be a module."""
-    for statement in ast.parse(source).body:
-        if isinstance(statement, ast.Import):
-            yield from (alias.name for alias in statement.names)
-        elif isinstance(statement, ast.ImportFrom) and statement.module:
-            yield statement.module
-            yield from (f"{statement.module}.{alias.name}" for alias in statement.names)
+    for module, names in _IMPORT.findall(source.decode()):
+        yield module
+        yield from (f"{module}.{name}" for name in re.findall(r"\w+", names))
 
 
 class _Notice(event.Listener):  # type: ignore[misc]

@@ -1,5 +1,6 @@
 """The entry of the ``station`` command. It imports nothing first, so any Ctrl-C is caught."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -20,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         if arguments is None:
             sys.unraisablehook = _while_ending
+            gc.freeze()  # or Python spends a tenth of a short command on garbage as it ends
 
 
 def _while_ending(event: "UnraisableHookArgs") -> None:
