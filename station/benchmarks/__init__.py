@@ -14,6 +14,8 @@ SUBJECTS = (
     "memory",
     "wire",
     "recording",
+    "interfaces",
+    "commands",
     "accuracy",
     "files",
     "gui",
@@ -22,7 +24,7 @@ SUBJECTS = (
     "analyzer",
 )
 USUAL = SUBJECTS[:4]
-_WITH_ROWS = ("reconstruction", "accuracy")
+_WITH_ROWS = ("reconstruction", "interfaces", "commands", "accuracy")
 
 
 def require_subject(name: str) -> None:

@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from firmware_interface.support.errors import collected_warnings
 from station import benchmarks
 from station.benchmarks import baseline, records
 from station.benchmarks.figure import Figure
+from station.benchmarks.interfaces import FEATURES
 from station.benchmarks.rows import ROWS
+from station.benchmarks.workload import Workload
 
 
 @pytest.mark.parametrize("kind", records.KINDS)
@@ -53,3 +56,21 @@ def test_an_unknown_subject_is_refused_before_any_is_measured(cli):
     outcome = cli("bench", "memory", "wires")
     assert (outcome.status, outcome.out) == (1, "")
     assert "Did you mean 'wire'" in outcome.err
+
+
+def test_the_integrals_that_are_timed_are_those_of_the_tones(tmp_path):
+    load = Workload(records.random_tones(np.random.default_rng(0)), 1000, tmp_path)
+    record = records.Record(load.events, load.profile, load.tones)
+    for name in "samples", "samples-kernel", "interpolate":
+        assert record.snr_db(FEATURES[name].prepare(load)()) > 100
+
+
+@pytest.mark.slow
+def test_each_interface_can_be_timed(tmp_path):
+    load = Workload(records.random_tones(np.random.default_rng(0)), 3000, tmp_path)
+    with collected_warnings():
+        results = {name: feature.prepare(load)() for name, feature in FEATURES.items()}
+    for name in "load-csv", "load-npz", "load-mcap":
+        assert results[name].times == pytest.approx(load.events.times, rel=1e-9)
+    assert results["load-rounded-csv"].time == pytest.approx(load.even.time, abs=1e-5)
+    assert len(results["encode-samples"]) == pytest.approx(load.count, abs=2)

@@ -20,7 +20,7 @@ def command(
     subjects: list[str] | None = opt.argument(
         "SUBJECT",
         "reconstruction, memory, wire and recording (these four if left out), "
-        "accuracy, files, gui, calibration, chips or analyzer.",
+        "interfaces, commands, accuracy, files, gui, calibration, chips or analyzer.",
         default=None,
     ),
     full: bool = opt.flag("--full", "Make the long runs, of up to ten minutes each."),

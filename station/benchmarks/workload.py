@@ -1,0 +1,100 @@
+"""The usual record in each form that an interface takes: arrays, files and measurements."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from firmware_interface.model import Events, Floats, Profile, Waveform
+from firmware_interface.protocol import Identity
+from firmware_interface.simulator.signals import Tones
+from firmware_interface.sources import Block
+from station.benchmarks import records
+from station.benchmarks.records import NYQUIST
+from station.recording import Recorder
+
+_REFERENCE_RATE = 5 * NYQUIST  # as a simulated board's reference has
+
+
+@dataclass
+class Workload:
+    """About ``count`` events of ``tones``. Each form is made when it is first asked for."""
+
+    tones: Tones
+    count: int
+    folder: Path
+
+    @cached_property
+    def profile(self) -> Profile:
+        return records.profile_of("iaf", self.tones)
+
+    @cached_property
+    def events(self) -> Events:
+        return replace(records.encoded(self.profile, self.tones, self.count).events, polarity=None)
+
+    @property
+    def seconds(self) -> float:
+        return float(self.events.times[-1])
+
+    @cached_property
+    def reference(self) -> Waveform:
+        """The input, as an oscilloscope would give it."""
+        return self._sampled(
+            np.arange(self.seconds * _REFERENCE_RATE, dtype=np.float64) / _REFERENCE_RATE
+        )
+
+    @cached_property
+    def points(self) -> Waveform:
+        """The input at the events' times."""
+        return self._sampled(self.events.times)
+
+    @cached_property
+    def even(self) -> Waveform:
+        """The input at as many even times as there are events."""
+        return self._sampled(np.arange(self.count) * (self.seconds / self.count))
+
+    def integrals(self, leak: float) -> Floats:
+        """Return the input's integral from each event to the next, fading by ``leak`` a second."""
+        times, total = self.events.times, np.zeros(self.count - 1)
+        for frequency, amplitude, phase in self.tones.rows:
+            omega = 2 * np.pi * frequency
+            primitive = (
+                amplitude * np.exp(1j * (omega * times + phase)) / (leak + 1j * omega)
+            ).imag
+            total += primitive[1:] - np.exp(-leak * np.diff(times)) * primitive[:-1]
+        return total
+
+    def file(self, name: str) -> str:
+        """Return the path of one of `FILES`, and write it if it is not there yet."""
+        if not (path := self.folder / name).exists():
+            FILES[name](self, path)
+        return str(path)
+
+    def write_recording(self, path: Path) -> None:
+        path.unlink(missing_ok=True)
+        identity = Identity(timer_hz=1 / self.events.tick, simulated=True)
+        with Recorder(path, identity, profile=self.profile) as recorder:
+            recorder.write(Block(self.events, None, self.seconds))
+
+    def write_rounded(self, path: Path) -> None:
+        """Write samples as some oscilloscopes do, with so few digits that their times repeat."""
+        decimals = len(str(self.count)) - 3
+        rows = np.column_stack([self.even.time, self.even.value])
+        np.savetxt(path, rows, f"%.{decimals}e,%.4e", header="time,volts", comments="")
+
+    def _sampled(self, times: Floats) -> Waveform:
+        return Waveform(times, self.tones.at(times), simulated=True)
+
+
+FILES: dict[str, Callable[[Workload, Path], object]] = {
+    "board.toml": lambda load, path: load.profile.save(path),
+    "events.csv": lambda load, path: load.events.save(path),
+    "events.npz": lambda load, path: load.events.save(path),
+    "rounded.csv": Workload.write_rounded,
+    "run.mcap": Workload.write_recording,
+    "input.csv": lambda load, path: load.reference.save(path),
+    "points.csv": lambda load, path: load.points.save(path),
+    "even.csv": lambda load, path: load.even.save(path),
+}
