@@ -1,27 +1,26 @@
 """The paper's general case: any kernel on each interval."""
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
+from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import ArrayLike
 
-from firmware_interface.model import Floats, Ints, Mask, Samples, as_seconds, require_positive
+from firmware_interface.model import Floats, Ints, Samples, as_seconds, require_positive
 from firmware_interface.model.samples import interpolating
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from station.reconstruction import options
+from station.reconstruction.kernel_calls import Kernel, kernel_values
 from station.reconstruction.methods import Relaxation, Settings
 from station.reconstruction.result import CompletedRecord, Reconstruction
 
-Kernel = Callable[[Floats, int], ArrayLike]
-
 MAX_PERIODS = 36  # the longest interval, in Nyquist periods, if there is a kernel
 _GAUSS, _MOST_PANELS = 24, 256  # a kernel is integrated on panels of so many nodes
-_SETTLED = 1e-9
-_CHUNK = 4096  # intervals
+_SETTLED = 1e-9  # of a kernel's RMS: the last terms of a series that has died out
+_CHUNK = 1 << 15  # values of the kernel at a time, which stay in the processor's cache
 
 
 @long_job
@@ -51,7 +50,8 @@ def reconstruct_samples(
         values: One for each interval.
         bandwidth: The highest frequency, in Hz.
         kernel: ``kernel(t, k)`` is the paper's ``f_k`` at an array of times within interval ``k``.
-            It is 1 if left out.
+            It is 1 if left out. A formula of NumPy's functions is called for many intervals at
+            once, which is several times quicker.
         rate: Output samples a second; four times the bandwidth if left out.
         method: As for `reconstruct`, like all that follow.
         iterations: How many steps an iterative method makes.
@@ -126,62 +126,49 @@ def _checked(start: ArrayLike, stop: ArrayLike, values: ArrayLike) -> list[Float
 
 
 def _weights(
-    kernel: Kernel, low: Floats, high: Floats, numbers: ArrayLike, band: float
+    kernel: Kernel, low: Floats, high: Floats, numbers: Ints, band: float
 ) -> tuple[Floats, Floats]:
-    """Each kernel's integral against the polynomials that stand for the signal, and its energy."""
-    periods = float((high - low).max()) * 2 * band
+    """Return each kernel's integrals against the signal's polynomials, and its energy."""
+    length = high - low
+    periods = float(length.max()) * 2 * band
     if periods > MAX_PERIODS:
         raise InputError(
             f"An interval lasts {periods:.3g} Nyquist periods, and one with a kernel may last "
             f"{MAX_PERIODS}. Check the bandwidth and the unit of the times."
         )
     nodes = int(7 + 1.6 * periods + 5 * periods**0.5)  # the signal is then a polynomial to 1e-10
-    found, ks = np.empty((len(low), nodes + 1)), np.asarray(numbers)
+    shape, energy = np.empty((len(low), nodes)), np.empty(len(low))
+    pending, panels = np.arange(len(low)), 1
+    while len(pending) and panels <= _MOST_PANELS:
+        rule, rough = _Rule(nodes, panels), []
+        for rows in np.array_split(pending, math.ceil(len(pending) * len(rule.places) / _CHUNK)):
+            times = low[rows, None] + length[rows, None] * rule.places
+            values = kernel_values(kernel, times, numbers[rows])
+            mean_square = values**2 @ rule.weights
+            if not (sound := np.isfinite(mean_square) & (mean_square > 0)).all():
+                k = numbers[rows[np.argmin(sound)]]
+                raise InputError(
+                    f"The kernel is zero or not finite on interval {k}. Mend it there."
+                )
+            shape[rows] = values @ rule.against_polynomials * length[rows, None]
+            energy[rows] = mean_square * length[rows]
+            rough.append(rows[rule.remainder(values) >= _SETTLED * np.sqrt(mean_square)])
+        pending, panels = np.concatenate(rough), 4 * panels
+    return shape, energy
 
-    def integrals(index: Ints, panels: int) -> tuple[Floats, Mask]:
-        """Also whether the kernel's series has died out on each panel."""
+
+class _Rule:
+    """Gauss's rule on equal panels from 0 to 1, for a signal that is a polynomial on ``nodes``."""
+
+    def __init__(self, nodes: int, panels: int) -> None:
         count = max(_GAUSS, nodes + 8 if panels == 1 else 0)
         places, weights = leggauss(count)
-        last_terms = np.polynomial.legendre.legvander(places, count - 1)[:, -2:] * weights[:, None]
-        places = ((np.arange(panels)[:, None] + (places + 1) / 2) / panels).ravel()
-        length = (high - low)[index, None]
-        times = low[index, None] + length * places
-        for row, k in zip(times, ks[index].tolist(), strict=True):
-            row[:] = _called(kernel, row, k)
-        if not (sound := np.isfinite(times).all(axis=1) & times.any(axis=1)).all():
-            k = ks[index[np.argmin(sound)]]
-            raise InputError(f"The kernel is zero or not finite on interval {k}. Mend it there.")
-        weighted = times * length * np.tile(weights, panels) / (2 * panels)
-        sums = np.column_stack(
-            [weighted @ interpolating(nodes, places), np.vecdot(weighted, times)]
-        )
-        rough = np.abs(times.reshape(len(index), panels, -1) @ last_terms).mean(axis=(1, 2))
-        return sums, rough < _SETTLED * np.abs(times).max(axis=1)
+        self.places = ((np.arange(panels)[:, None] + (places + 1) / 2) / panels).ravel()
+        self.weights = np.tile(weights, panels) / (2 * panels)
+        self.against_polynomials = self.weights[:, None] * interpolating(nodes, self.places)
+        self._last_terms = legvander(places, count - 1)[:, -2:] * weights[:, None]
 
-    for first in range(0, len(low), _CHUNK):
-        rows, panels = np.arange(first, min(first + _CHUNK, len(low))), 1
-        while len(rows) and panels <= _MOST_PANELS:
-            parts = [
-                integrals(some, panels)
-                for some in np.array_split(rows, 1 + panels // 16)
-                if len(some)
-            ]
-            found[rows] = np.vstack([sums for sums, _ in parts])
-            rows, panels = rows[~np.concatenate([smooth for _, smooth in parts])], panels * 4
-    return np.ascontiguousarray(found[:, :-1]), found[:, -1].copy()
-
-
-def _called(kernel: Kernel, times: Floats, k: int) -> Floats:
-    try:
-        values = np.asarray(kernel(times.copy(), k))
-    except TypeError as error:
-        raise InputError(
-            f"The kernel failed: {error}. It has to take an array of times and an interval's "
-            "number, as NumPy's functions do."
-        ) from error
-    if values.shape not in ((), times.shape) or values.dtype.kind not in "biuf":
-        raise InputError(
-            f"The kernel gave {values.dtype} of shape {values.shape} for {len(times)} times. "
-            "Return one real number for each."
-        )
-    return values
+    def remainder(self, values: Floats) -> Floats:
+        """Return, for each row, the mean size of the last two terms of its panels' series."""
+        terms = values.reshape(-1, len(self._last_terms)) @ self._last_terms
+        return np.asarray(np.abs(terms).reshape(len(values), -1).mean(axis=1))
