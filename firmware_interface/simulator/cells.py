@@ -12,6 +12,8 @@ TAPS = 20
 BEFORE = TAPS // 2 - 1  # samples that a cell needs before its own start
 TERMS = 10
 
+_RUN = 128  # cells that stay in the processor's nearest cache
+
 
 def polynomials(samples: Floats) -> Floats:
     """Coefficients, lowest first, in the fraction of the cell. Row 0 starts at sample `BEFORE`."""
@@ -20,7 +22,7 @@ def polynomials(samples: Floats) -> Floats:
 
 def interpolate(samples: Floats, positions: Floats) -> Floats:
     """The signal at ``positions``, counted in samples from sample `BEFORE`."""
-    return _evaluate(samples, positions, _weights())
+    return _evaluate(samples, positions, _weights().T.ravel())
 
 
 @cache
@@ -43,26 +45,36 @@ def _weights() -> Floats:
 
 @compiled
 def _filter(samples: Floats, weights: Floats) -> Floats:
+    """One term at a time is found for a run of cells, since only that loop is vectorised."""
     cells = np.empty((len(samples) - TAPS + 1, TERMS))
-    for cell in range(len(cells)):
+    column = np.empty(_RUN)
+    for first in range(0, len(cells), _RUN):
+        run, near = cells[first : first + _RUN], samples[first:]
         for term in range(TERMS):
-            total = 0.0
-            for tap in range(TAPS):
-                total += samples[cell + tap] * weights[tap, term]
-            cells[cell, term] = total
+            for cell in range(len(run)):
+                total = 0.0
+                for tap in range(TAPS):
+                    total += near[cell + tap] * weights[tap, term]
+                column[cell] = total
+            for cell in range(len(run)):
+                run[cell, term] = column[cell]
     return cells
 
 
 @compiled
-def _evaluate(samples: Floats, positions: Floats, weights: Floats) -> Floats:
-    values = np.empty(len(positions))
+def _evaluate(samples: Floats, positions: Floats, weights_by_term: Floats) -> Floats:
+    """Each tap's weight is a polynomial in the fraction of the cell."""
+    values, taps = np.empty(len(positions)), np.empty(TAPS)
     for index in range(len(positions)):
         cell = int(positions[index])
-        value = 0.0
-        for term in range(TERMS - 1, -1, -1):
-            total = 0.0
-            for tap in range(TAPS):
-                total += samples[cell + tap] * weights[tap, term]
-            value = value * (positions[index] - cell) + total
+        fraction = positions[index] - cell
+        for tap in range(TAPS):
+            weight = 0.0
+            for term in range(TERMS - 1, -1, -1):
+                weight = weight * fraction + weights_by_term[term * TAPS + tap]
+            taps[tap] = weight
+        near, value = samples[cell:], 0.0
+        for tap in range(TAPS):
+            value += near[tap] * taps[tap]
         values[index] = value
     return values

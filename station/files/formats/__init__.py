@@ -176,7 +176,7 @@ def _is_binary(text: str) -> bool:
     foreign = sum(
         len(re.findall(r"[^\0-\x7f]", line))
         for line in text.split("\n")
-        if len(line) > 1000 or not re.search(r"[\s,;]", line)
+        if not line.isascii() and (len(line) > 1000 or not re.search(r"[\s,;]", line))
     )
     starts_binary = text[:256].count("\0") > 8 and "\n" not in text[: text.find("\0")]
     return controls > len(text) / 50 or foreign > max(len(text) / 4, 32) or starts_binary

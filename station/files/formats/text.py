@@ -160,7 +160,8 @@ class _MakerFile:
             unit_s = self._x_unit(place)[1]
 
             def resolution() -> Floats:
-                return printed_resolution(self._body.as_written(x_place)[rows]) * unit_s
+                written = self._body.as_written(x_place, len(time))
+                return printed_resolution(written[rows]) * unit_s
 
             seconds = evened(seconds, resolution, seconds[0] if maker.starts_at_step else step)
         contents.add_trace(name, seconds, y[rows] * float(VOLTS.get(known_unit(unit), 1)))

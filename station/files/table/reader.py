@@ -5,6 +5,7 @@ import re
 import sys
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
@@ -105,7 +106,7 @@ def read_table(source: TextFile) -> Table:
     body = source.body(find_layout(head[: scan.stop - 1], dialect, source.is_plain_text), scan)
     labels = body.layout.labels
     filled = {
-        index: Column(labels[index], values, partial(body.as_written, index))
+        index: Column(labels[index], values, partial(body.as_written, index, len(values)))
         for index, values in body.columns().items()
         if values.dtype.kind == "O" or not (math.isnan(values[0]) and np.isnan(values).all())
     }
@@ -160,11 +161,7 @@ class Body:
 
     def columns(self) -> _Columns:
         """The values of each column, by its position."""
-        start, dialect = self.layout.start, self.layout.dialect
-        if self.source.is_plain_text and dialect.decimal == "." and self.scan.stop == sys.maxsize:
-            # By name NumPy reads a file twice as fast as it reads lines.
-            plain = all(own[0] == "#" and not dialect.is_row(own) for own in self.scan.hashed)
-            options = {"skiprows": start, "encoding": ENCODING, "comments": "#" if plain else None}
+        if options := self._options_by_name():
             has_codes = any(label.meaning in OF_EVENTS for label in self.layout.labels)
             # Whole numbers may be written as 1.0, and then the first try ends at once.
             for codes in (_WHOLE, "f8") if has_codes else ("f8",):
@@ -173,11 +170,30 @@ class Body:
         pieces = [own for block in self._blocks() if (own := self._parse_block(*block))]
         return {index: np.concatenate([own[index] for own in pieces]) for index in pieces[0]}
 
-    def as_written(self, index: int) -> NDArray[Any]:
-        """One column's cells as text."""
-        kinds = ["text" if i == index else kind for i, kind in enumerate(self.layout.kinds)]
-        cells = replace(self, layout=replace(self.layout, kinds=kinds)).columns()[index]
-        return np.array([cell.strip().replace(self.layout.dialect.decimal, ".") for cell in cells])
+    def as_written(self, index: int, count: int) -> NDArray[Any]:
+        """Return as text the cells of a column that is known to have ``count`` rows."""
+        dialect, cells = self.layout.dialect, np.empty(0, object)
+        if options := self._options_by_name():
+            options |= {"delimiter": dialect.delimiter, "quotechar": '"', "ndmin": 1}
+            with suppress(ValueError, OSError):
+                cells = np.loadtxt(self.source.path.resolve(), object, usecols=index, **options)
+        if len(cells) != count:  # some line is out of the ordinary
+            kinds = ["text" if i == index else kind for i, kind in enumerate(self.layout.kinds)]
+            cells = replace(self, layout=replace(self.layout, kinds=kinds)).columns()[index]
+        written = np.strings.strip(cells.astype(str))
+        return written if dialect.decimal == "." else np.strings.replace(written, ",", ".")
+
+    def _options_by_name(self) -> dict[str, Any]:
+        """Return the options with which NumPy can read the file by its name, if it can.
+
+        That is twice as fast as handing it lines.
+        """
+        dialect, is_whole = self.layout.dialect, self.scan.stop == sys.maxsize
+        if not (self.source.is_plain_text and dialect.decimal == "." and is_whole):
+            return {}
+        plain = all(line[0] == "#" and not dialect.is_row(line) for line in self.scan.hashed)
+        comments = "#" if plain else None
+        return {"skiprows": self.layout.start, "encoding": ENCODING, "comments": comments}
 
     def place(self, row: int) -> str:
         rows = (n for first, lines in self._blocks() for n, _ in self._rows(first, lines))

@@ -13,7 +13,6 @@ from station.files.columns import Column
 _EVEN = 0.01  # of the mean step, within which all steps of a sampled signal's times lie
 _JUDGED_ROWS = 10_000  # that show whether times are even
 _SAMPLE = 1_000  # times that are looked at first, so that a long column is ruled out quickly
-_EVEN = 0.01  # of the mean step; times whose steps differ by less are left as they are
 _SLACK = 1e-5  # of the last digit, for a tie that binary arithmetic rounds either way
 _CORNER = 3  # rows, at most, in which a piecewise-linear source repeats the time of a jump
 _BY_CHANCE = 40  # different times; fewer corners at round times may well fit an even grid

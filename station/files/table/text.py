@@ -138,7 +138,8 @@ def quoted(text: str) -> str:
 def has_unit(cell: str) -> bool:
     """Whether a cell is a number with a unit, such as ``2.5 mV``."""
     number = _PLAIN_NUMBER.match(cell)
-    return bool(number and known_unit(cell[number.end() :]))
+    rest = cell[number.end() :] if number else ""
+    return bool(rest and known_unit(rest))
 
 
 def detect_dialect(head: list[str], known: str | None = None) -> TextStyle:

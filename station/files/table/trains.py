@@ -119,7 +119,7 @@ def _rising_rows(head: list[str], start: int, dialect: TextStyle) -> Iterator[_R
             except InputError:
                 yield None
             else:
-                yield row if np.all(np.diff(row.numbers[1:]) >= 0) else None
+                yield row if (row.numbers[2:] >= row.numbers[1:-1]).all() else None
 
 
 def _are_trains(head: list[str], start: int, dialect: TextStyle) -> bool:
