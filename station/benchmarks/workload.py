@@ -41,9 +41,7 @@ class Workload:
     @cached_property
     def reference(self) -> Waveform:
         """The input, as an oscilloscope would give it."""
-        return self._sampled(
-            np.arange(self.seconds * _REFERENCE_RATE, dtype=np.float64) / _REFERENCE_RATE
-        )
+        return self._sampled(np.linspace(0, self.seconds, int(self.seconds * _REFERENCE_RATE)))
 
     @cached_property
     def points(self) -> Waveform:
