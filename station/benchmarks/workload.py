@@ -51,16 +51,15 @@ class Workload:
     @cached_property
     def even(self) -> Waveform:
         """The input at as many even times as there are events."""
-        return self._sampled(np.arange(self.count) * (self.seconds / self.count))
+        return self._sampled(np.linspace(0, self.seconds, self.count))
 
     def integrals(self, leak: float) -> Floats:
         """Return the input's integral from each event to the next, fading by ``leak`` a second."""
         times, total = self.events.times, np.zeros(self.count - 1)
         for frequency, amplitude, phase in self.tones.rows:
             omega = 2 * np.pi * frequency
-            primitive = (
-                amplitude * np.exp(1j * (omega * times + phase)) / (leak + 1j * omega)
-            ).imag
+            wave = amplitude * np.exp(1j * (omega * times + phase))
+            primitive = (wave / (leak + 1j * omega)).imag
             total += primitive[1:] - np.exp(-leak * np.diff(times)) * primitive[:-1]
         return total
 
