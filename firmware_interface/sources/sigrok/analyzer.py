@@ -40,6 +40,7 @@ class Analyzer(Source):
     def start(self) -> None:
         self._require_running(False)
         self._now, self._next_tick, self.trouble = 0.0, 0, None
+        self._setup.whereabouts.follow()
         program = self._launch()
         self._heard_at = self._read_at = time.monotonic()
         try:
@@ -51,8 +52,7 @@ class Analyzer(Source):
         if not self._edges:
             self.trouble = None
             raise DeviceError(
-                f"The analyzer {self.address} sent no samples. {program.complaint} "
-                "Check its cable, and that its driver can stream."
+                f"The analyzer {self.address} sent no samples. {program.complaint} Check its cable."
             )
         self._running = True
 
@@ -89,11 +89,13 @@ class Analyzer(Source):
         self._launched_at = time.monotonic()
         self._format = self._setup.new_format()
         self._edges: EdgeFinder | None = None  # until the first samples come
-        self._program = Program(self._setup.command)
+        self._program = Program([*self._setup.whereabouts.command, *self._setup.arguments])
         return self._program
 
     def _relaunch(self) -> None:
         try:
+            if self.trouble is not Cause.OVERFLOW:
+                self._setup.whereabouts.follow()
             self._launch()
         except DeviceError:
             self.trouble = _DIED

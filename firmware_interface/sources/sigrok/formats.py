@@ -14,6 +14,16 @@ Levels = NDArray[np.uint8]
 _EXPONENTS = {"": "", "m": "e-3", "u": "e-6", "µ": "e-6", "n": "e-9", "p": "e-12", "k": "e3"}
 _LONGEST_LINE = 1 << 16
 _MOST_AHEAD = 1 << 25  # samples by which one channel may lead another
+# sigrok-cli prints these lines between the samples, even of binary output.
+_REMARK = re.compile(rb"FRAME-(?:BEGIN|END)\n|META \w{1,30}: [ -~]{0,40}\n")
+_BEGUN = re.compile(rb"(?:F|FR|FRA|FRAM|FRAME|FRAME-[A-Z]{0,5}|M|ME|MET|META|META [ -~]*)\Z")
+_LONGEST_REMARK = 80
+
+
+def without_remarks(data: bytes) -> bytes:
+    """Return binary output without the lines of text in it, which would pass for samples."""
+    # Looking for a fixed word is many times faster than the pattern.
+    return _REMARK.sub(b"", data) if b"FRAME-" in data or b"META " in data else data
 
 
 class Sampled(NamedTuple):
@@ -41,8 +51,11 @@ class Binary:
         self._width, self._bits, self._rest = width, bits, b""
 
     def feed(self, data: bytes) -> Sampled:
-        data = self._rest + data
-        whole = len(data) - len(data) % self._width
+        data = without_remarks(self._rest + data)
+        # What may be the start of a remark waits for its end.
+        begun = _BEGUN.search(data, max(len(data) - _LONGEST_REMARK, 0))
+        whole = begun.start() if begun else len(data)
+        whole -= whole % self._width
         self._rest = data[whole:]
         samples = np.frombuffer(data, np.uint8, whole).reshape(-1, self._width)
         return Sampled(

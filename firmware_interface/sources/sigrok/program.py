@@ -7,16 +7,19 @@ SIGPIPE, and on Windows it is in a job that ends with this process.
 import ctypes
 import logging
 import os
+import re
 import shutil
 import struct
 import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from firmware_interface.support.errors import DeviceError
 
@@ -25,6 +28,7 @@ log = logging.getLogger(__name__)
 _CHUNK = 1 << 20
 _MAX_READ = 4 << 20
 _MAX_BACKLOG = 64 << 20  # beyond it the analyzer overruns, which ends the program
+_MAX_LOG = 1 << 14
 _GRACE = 1.0  # s to stop by itself; an overloaded one does not look at its input
 _LONGEST_ANSWER = 20.0  # s; a first look at an analyzer uploads its firmware
 
@@ -63,13 +67,14 @@ class Program:
 
     Attributes:
         status: Its exit status, once it is closed.
-        complaint: The last lines of its standard error, once it is closed.
+        log: The end of its standard error, once it is closed.
+        complaint: The last lines of that.
     """
 
     def __init__(self, command: Sequence[str]) -> None:
         log.debug("running %s", " ".join(command))
         self.status: int | None = None
-        self.complaint = ""
+        self.log = self.complaint = ""
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (`close` closes it)
         try:
             self._process = subprocess.Popen(
@@ -134,8 +139,9 @@ class Program:
         self._thread.join(_GRACE)
         process.stdout.close()
         with self._errors as errors:
-            errors.seek(max(errors.seek(0, os.SEEK_END) - 400, 0))
-            lines = errors.read().decode(errors="replace").strip().splitlines()[-3:]
+            errors.seek(max(errors.seek(0, os.SEEK_END) - _MAX_LOG, 0))
+            self.log = errors.read().decode(errors="replace")
+        lines = self.log[-400:].strip().splitlines()[-3:]
         self.complaint = " ".join(line.strip().removeprefix("sr: ") for line in lines)
         log.debug("sigrok-cli ended with status %d. %s", self.status, self.complaint)
 
@@ -160,11 +166,23 @@ class Program:
             self._change.notify_all()
 
 
-def answer(command: Sequence[str]) -> tuple[bytes, str]:
-    """The output and the complaint of a short run."""
+class Answer(NamedTuple):
+    """What a short run printed. See `Program` for the complaint and the log."""
+
+    output: bytes
+    complaint: str
+    log: str
+
+
+def answer(command: Sequence[str], enough: bytes | None = None) -> Answer:
+    """Run it to its end, or until its output has matched the pattern ``enough``."""
+    output, deadline = b"", time.monotonic() + _LONGEST_ANSWER
     with closing(Program(command)) as program:
-        if not program.wait(_LONGEST_ANSWER):
-            raise DeviceError(
-                f"sigrok-cli did not answer in {_LONGEST_ANSWER:g} s. Plug the analyzer in again."
-            )
-    return b"".join(iter(lambda: program.read(0), b"")), program.complaint
+        while not (program.ended or (enough and re.search(enough, output))):
+            if (left := deadline - time.monotonic()) < 0:
+                raise DeviceError(
+                    f"sigrok-cli did not answer in {_LONGEST_ANSWER:g} s. "
+                    "Plug the analyzer in again."
+                )
+            output += program.read(left)
+    return Answer(output, program.complaint, program.log)
