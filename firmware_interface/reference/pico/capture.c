@@ -115,7 +115,20 @@ void capture_init(void) {
     endless_claim(&pacer_dma);
     adc_init();
     adc_gpio_init(INPUT_PIN);
-    adc_fifo_setup(true, true, 1, false, false);
+    adc_fifo_setup(true, true, 1, true /* with each conversion's error flag */, false);
+}
+
+/* GP29 reads a third of the supply, which is 1.8 V or more. On a Pico W a transistor cuts that off
+ * while GP25 is low. */
+bool capture_sees_supply(void) {
+    enum { LEAST = 400 /* codes: 0.32 V */, READINGS = 8 };
+    adc_gpio_init(PICO_VSYS_PIN);
+    adc_select_input(PICO_VSYS_PIN - FIRST_ADC_PIN);
+    sleep_ms(1);
+    uint32_t sum = 0;
+    for (uint number = 0; number < READINGS; number++) sum += adc_read();
+    adc_fifo_drain();
+    return sum > READINGS * LEAST;
 }
 
 /* The datasheet does not say when in its 2 us a conversion looks at the pin. So the ADC watches a
@@ -139,6 +152,9 @@ bool capture_time_adc(int32_t *lag) {
     capture_stop();
     adc_gpio_init(PROBE_PIN);
 
+    /* A bad conversion takes the value before it, which costs a tick at most. */
+    for (uint number = 1; number <= LAST; number++)
+        if (sample_ring[number] & ADC_FIFO_ERR_BITS) sample_ring[number] = sample_ring[number - 1];
     /* An edge that is a whole period late is the next sample's, so the window begins a lap on. */
     int32_t high = sample_ring[FIRST], low = sample_ring[LAST], sum = 0;
     if (capture_sample_count() <= LAST || high - low < SWING) return false;
@@ -166,7 +182,10 @@ bool capture_has_slipped(void) { return MACHINES->fdebug & PIO_FDEBUG_RXSTALL_BI
 
 uint64_t capture_sample_count(void) { return endless_done(&sample_dma); }
 
-int16_t capture_sample(uint32_t number) { return sample_ring[number % SAMPLE_RING]; }
+int16_t capture_sample(uint32_t number) {
+    int16_t code = sample_ring[number % SAMPLE_RING];
+    return code & ADC_FIFO_ERR_BITS ? BAD_SAMPLE : code;
+}
 
 uint32_t capture_edge_count(uint32_t channel) { return endless_done(&edge_dma[channel]); }
 

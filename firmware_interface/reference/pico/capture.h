@@ -13,8 +13,13 @@
 
 enum { TIMER_HZ = 62500000, TICK_NS = 16, SAMPLE_TICKS = 625 };
 enum { EDGE_RING = CHANNELS < 3 ? 8192 : 4096 /* as RAM allows */, SAMPLE_RING = 16384 };
+/* The code for a conversion that the ADC flags as bad. It is one of the identity's clipped codes. */
+enum { BAD_SAMPLE = 0 };
 
 void capture_init(void);
+
+/* Whether the ADC sees the board's supply, as on a Pico and not on a Pico W. GP25 must be low. */
+bool capture_sees_supply(void);
 
 /* Find how many ns after its stamp a sample is really taken. False if the probe pin is not free. */
 bool capture_time_adc(int32_t *lag);

@@ -39,7 +39,7 @@ static struct {
     uint64_t dropped;
 } run;
 
-static const char *describe(void) {
+static const char *describe(bool has_radio) {
     static char text[700];
     char serial[2 * PICO_UNIQUE_BOARD_ID_SIZE_BYTES + 1];
     pico_get_unique_board_id_string(serial, sizeof serial);
@@ -48,15 +48,15 @@ static const char *describe(void) {
     sample_lag = (MAX(lag, 0) + TICK_NS / 2) / TICK_NS;
     const long long picovolts_a_code = (INPUT_HIGH - INPUT_LOW) * 1000000ll / 4096;
     snprintf(text, sizeof text,
-             "name = \"Pico\"\nserial = \"%s\"\ntimer_hz = %d\nchannels = %d\n"
+             "name = \"%s\"\nserial = \"%s\"\ntimer_hz = %d\nchannels = %d\n"
              "[reference]\nperiod = %d\nscale = %llde-12\noffset = %de-6\n"
              "delay = 0\ndelay_uncertainty = %lde-9\nnoise = %llde-12\n"
              /* Erratum RP2040-E11, as it is measured on chips. */
              "wide_codes = [511, 1535, 2559, 3583]\nextra_width = 9\nclipped_codes = [0, 4095]\n"
              "[stimulus]\nlowest = %de-6\nhighest = %de-6\nslowest = %de-3\nfastest = %de-3\n",
-             *SERIAL ? SERIAL : serial, TIMER_HZ, CHANNELS, SAMPLE_TICKS, picovolts_a_code,
-             INPUT_LOW, lag_uncertainty, 2 * picovolts_a_code, STIMULUS_LOWEST,
-             STIMULUS_HIGHEST, STIMULUS_SLOWEST, STIMULUS_FASTEST);
+             has_radio ? "Pico W" : "Pico", *SERIAL ? SERIAL : serial, TIMER_HZ, CHANNELS,
+             SAMPLE_TICKS, picovolts_a_code, INPUT_LOW, lag_uncertainty, 2 * picovolts_a_code,
+             STIMULUS_LOWEST, STIMULUS_HIGHEST, STIMULUS_SLOWEST, STIMULUS_FASTEST);
     return text;
 }
 
@@ -207,11 +207,13 @@ static void set_output(uint pin, bool high) {
 }
 
 int main(void) {
-    set_output(PICO_SMPS_MODE_PIN, true); /* the regulator's mode with the least ripple */
     set_output(PICO_DEFAULT_LED_PIN, false);
     stimulus_init();
     capture_init();
-    const char *identity = describe();
+    /* On a Pico W, the regulator's pin powers the radio and the LED's pin selects it. */
+    const bool has_radio = !capture_sees_supply();
+    set_output(PICO_SMPS_MODE_PIN, !has_radio); /* the regulator's mode with the least ripple */
+    const char *identity = describe(has_radio);
     usb_init(stimulus_off);
     tem_init(&link, usb_put, identity, CHANNELS);
     static repeating_timer_t timer;
@@ -219,7 +221,7 @@ int main(void) {
     for (;;) {
         serve_commands();
         bool idle = !link.running || serve_run(identity);
-        gpio_put(PICO_DEFAULT_LED_PIN, link.running);
+        gpio_put(PICO_DEFAULT_LED_PIN, link.running && !has_radio);
         usb_serve();
         if (idle) __wfe(); /* until an interrupt; not at all if one came since the last time */
     }

@@ -2,7 +2,7 @@
 'use strict';
 const { CYCLE, step } = require('./chip');
 
-const [RAIL, STIMULUS_PIN, PROBE_PIN, PROBE_INPUT] = [3.3, 22, 28, 2];
+const [RAIL, STIMULUS_PIN, LED_PIN, PROBE_PIN] = [3.3, 22, 25, 28];
 const [STEP_NS, BLOCK, HISTORY] = [64, 32, 128];
 
 function gaussian(seed) {
@@ -12,7 +12,8 @@ function gaussian(seed) {
 
 // Shaped as published measurements of real chips: four wide codes, some missing ones, an offset
 // and noise. It looks at its pin `lag` ns into a conversion. `gain` is that of its reference.
-function wireAdc(chip, volts, { lag, gain, probe }) {
+// Every `bad`th conversion is wrong, and flagged. A board with a `radio` is a Pico W.
+function wireAdc(chip, volts, { lag, gain, probe, radio, bad }) {
   const { adc, clock, gpio } = chip.mcu;
   const extra = { 511: 9.4, 1535: 8.3, 2047: -1, 2559: 8.9, 3583: 9.7 };
   const codeAt = []; // for each tenth of a step
@@ -27,9 +28,13 @@ function wireAdc(chip, volts, { lag, gain, probe }) {
   });
   // An output reaches its pin a cycle after its instruction.
   const probed = () => RAIL * (probe && probeHigh !== clock.nanos < probeChanged + CYCLE);
+  const supply = () => (radio && !gpio[LED_PIN].outputValue ? 0.03 : 5 / 3);
+  let conversions = 0;
+  const complete = adc.completeADCRead.bind(adc);
+  adc.completeADCRead = (code) => (++conversions % bad ? complete(code, false) : complete(code ^ 0x400, true));
   const looking = clock.createAlarm(() => {
     const input = adc.currentChannel;
-    const seen = input === PROBE_INPUT ? probed() : input === 0 ? volts(clock.nanos) : 0;
+    const seen = [() => volts(clock.nanos), () => 0, probed, supply][input]();
     const tenths = Math.floor(10 * ((gain * 4096 * seen) / RAIL + 1.25 * noise()));
     adc.channelValues[input] = codeAt[Math.max(tenths, 0)] ?? 4095;
   });

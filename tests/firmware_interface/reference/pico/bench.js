@@ -1,7 +1,8 @@
 // node bench.js SETTINGS: a Pico on its bench. SETTINGS is JSON; bench.py describes it.
 //
 // It prints the USB descriptors as a line of JSON once it is up. Each line on standard input is a
-// request: "close" drops DTR, and any is answered with whether the stimulus pin is driven.
+// request: "close" drops DTR, "radio" is answered with whether GP23 or GP25 has ever been high,
+// and any other with whether the stimulus pin is driven.
 'use strict';
 const fs = require('node:fs');
 const readline = require('node:readline');
@@ -44,6 +45,9 @@ const players = settings.edges.map((path, channel) =>
 chip.onStart = () => players.forEach((player) => player.start());
 chip.onStop = () => players.forEach((player) => player.stop());
 chip.onStop();
+
+let radioWasDriven = false;
+for (const pin of [23, 25]) gpio[pin].addListener(() => (radioWasDriven ||= gpio[pin].outputValue));
 
 const outside = settings.input && analogue.source(chip, settings.input);
 let volts = outside ?? (() => 1.65);
@@ -100,6 +104,6 @@ readline
   .on('line', (line) => {
     if (line === 'close') host.closePort();
     chip.run(5 * SLICE_NS);
-    console.log(JSON.stringify(gpio[analogue.STIMULUS_PIN].outputEnable));
+    console.log(JSON.stringify(line === 'radio' ? radioWasDriven : gpio[analogue.STIMULUS_PIN].outputEnable));
   })
   .on('close', () => process.exit());

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-ADC = {"lag": 700, "gain": 1.0, "probe": True}
+ADC = {"lag": 700, "gain": 1.0, "probe": True, "radio": False, "bad": 2**40}
 
 
 @dataclass
@@ -21,7 +21,13 @@ class EmulatedPico:
 
     def drives_stimulus(self, after="looking"):
         """``after="close"`` first drops DTR, which a pseudo-terminal does not pass on."""
-        print(after, file=self.process.stdin, flush=True)
+        return self._asked(after)
+
+    def has_driven_gp23_or_gp25(self):
+        return self._asked("radio")
+
+    def _asked(self, request):
+        print(request, file=self.process.stdin, flush=True)
         return json.loads(self.process.stdout.readline())
 
 
@@ -36,7 +42,8 @@ def emulated(image, edges=(), high=(), input=None, circuit=None, rc=33e-6, pause
         circuit: The encoder on channel 0; see analogue.js.
         rc: The time constant of the stimulus's filter.
         pauses: From and to which second of each run the USB host takes and sends nothing.
-        adc: Changes to `ADC`. Without ``probe``, that pin is tied to ground.
+        adc: Changes to `ADC`. Without ``probe``, that pin is tied to ground. With ``radio`` it is
+            a Pico W, and every ``bad``th conversion fails.
     """
     import tty
 

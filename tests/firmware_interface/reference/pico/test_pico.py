@@ -213,3 +213,20 @@ def test_the_first_release_records_it(image, require, tmp_path):
     amplitude, late, _, noise = fitted(run.reference, 9973)
     assert amplitude == pytest.approx(1.6, rel=0.01) and abs(late - DELAY) <= TICK + 1
     assert noise > 2.5 * CODE  # that release mends no codes
+
+
+def test_a_conversion_that_the_adc_flags_is_not_valid(image):
+    with emulated(image, input=TONE, bad=97) as pico:
+        run = acquire(pico.port, 0.03)
+    time, valid = run.reference.time, run.reference.valid
+    error = run.reference.value - 1.65 - 1.6 * np.cos(2 * np.pi * 9973.0 * time)
+    assert np.abs(error[valid]).max() < 0.05 and set(np.diff(np.flatnonzero(~valid))) == {97}
+    assert run.identity.reference.delay_uncertainty == 50e-9
+
+
+@pytest.mark.parametrize(("radio", "name"), [(False, "Pico"), (True, "Pico W")])
+def test_a_pico_w_is_named_and_its_radio_left_alone(image, radio, name):
+    with emulated(image, [spaced(1e4, 0.01)], radio=radio) as pico:
+        run = acquire(pico.port, 0.02)
+        assert (run.identity.name, pico.has_driven_gp23_or_gp25()) == (name, not radio)
+    assert len(run.events) == 100
