@@ -1,6 +1,7 @@
 """What is plugged into this computer. Nothing is sent to a port, or onto a network."""
 
 import os
+import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,7 +71,9 @@ def _describe_instrument(device: Any) -> Device:
     try:
         # These come from the USB descriptors; the instrument's own software is not addressed.
         name = " ".join(filter(None, (device.manufacturer, device.product)))
-        return Device(f"{model}::{device.serial_number or '*'}::INSTR", name or "USB instrument")
+        # Some pad their serial number with NULs, which cannot be pasted. A star matches them.
+        serial = re.sub("\0+", "*", device.serial_number or "*")
+        return Device(f"{model}::{serial}::INSTR", name.replace("\0", "") or "USB instrument")
     except (ValueError, NotImplementedError, USBError):
         step = {
             "linux": "You lack the rights to it: see 'station devices --udev'.",

@@ -51,7 +51,7 @@ class SerialTransport(BufferedTransport):
                 setattr(port, line, level)
             port.open()
             if self._levels and sys.platform != "win32" and isinstance(port, serial.Serial):
-                _keep_levels_after_closing(port.fileno())
+                _keep_levels_after_closing(port)
         # What pyserial lets through depends on the system and on the URL's handler.
         except Exception as error:
             raise DeviceError(_why_not_open(self._name, error)) from error
@@ -84,13 +84,16 @@ class SerialTransport(BufferedTransport):
         )
 
 
-def _keep_levels_after_closing(descriptor: int) -> None:
+def _keep_levels_after_closing(port: serial.Serial) -> None:
     """Otherwise the lines fall, and their rise at the next opening resets an Arduino."""
     import termios
 
-    settings = termios.tcgetattr(descriptor)
+    settings = termios.tcgetattr(port.fileno())
     settings[2] &= ~termios.HUPCL
-    termios.tcsetattr(descriptor, termios.TCSANOW, settings)
+    # macOS refuses a rate that is not standard here, even its own. pyserial has a way to set it.
+    settings[4] = settings[5] = termios.B38400
+    termios.tcsetattr(port.fileno(), termios.TCSANOW, settings)
+    port.baudrate = port.baudrate
 
 
 def _why_not_open(name: str, error: Exception) -> str:

@@ -103,3 +103,10 @@ def test_the_udev_rule_matches_instruments_only(cli):
     pattern = rule.split('ID_USB_INTERFACES}=="')[1].split('"')[0]
     assert fnmatch(":fe0301:", pattern) and fnmatch(":080650:fe0300:", pattern)
     assert not fnmatch(":030101:", pattern) and not fnmatch(":fe0102:", pattern)
+
+
+def test_a_serial_number_that_is_padded_with_nuls_gives_an_address_that_can_be_pasted():
+    with usb_bus(TmcDevice(lambda _: b"padded\n", serial="04451234\0\0"), TmcDevice(print)):
+        address = discovery.usb_instruments()[0].address
+        assert address.isprintable() and "04451234" in address
+        assert Instrument(address).query("*IDN?") == "padded"

@@ -1,5 +1,6 @@
 """What a port that holds no board is told. The rest is in test_drivers.py."""
 
+import errno
 import os
 import socket
 
@@ -76,6 +77,33 @@ def test_a_level_that_was_named_outlasts_the_closing():
         (link := transport_for(f"{port.name}?dtr=1")).open()
         link.close()
         assert not termios.tcgetattr(file)[2] & termios.HUPCL
+
+
+def test_a_level_can_be_named_where_only_standard_rates_can_be_written_back(monkeypatch):
+    """macOS reads 1,000,000 back from a port that has that rate, and refuses to be given it."""
+    termios = pytest.importorskip("termios")
+    really_set, rates = termios.tcsetattr, []
+
+    def set_as_macos(descriptor, when, settings):
+        if settings[4] > termios.B38400:
+            raise termios.error(errno.EINVAL, "Invalid argument")
+        really_set(descriptor, when, settings)
+
+    def get_as_macos(descriptor, really_get=termios.tcgetattr):
+        settings = really_get(descriptor)
+        settings[4:6] = rates[-1:] * 2 or settings[4:6]
+        return settings
+
+    with printing() as port:
+        monkeypatch.delattr(termios, "B1000000", raising=False)
+        monkeypatch.setattr(serial.Serial, "BAUDRATE_CONSTANTS", {})
+        monkeypatch.setattr(serial.Serial, "_set_special_baudrate", lambda _, x: rates.append(x))
+        monkeypatch.setattr("serial.serialposix.BOTHER", termios.B38400, raising=False)
+        monkeypatch.setattr(termios, "tcsetattr", set_as_macos)
+        monkeypatch.setattr(termios, "tcgetattr", get_as_macos)
+        (link := transport_for(f"{port.name}?dtr=1")).open()
+        link.close()
+    assert rates == [1_000_000] * 2  # at the opening, and again after the settings were written
 
 
 def _no_terminal(name, flags):
