@@ -28,7 +28,7 @@ class Diagnosis:
 
     Attributes:
         density: Samples a Nyquist period for each unknown signal, where that is lowest. It has to
-            be above 1. A channel with no events is left out.
+            be above 1. A channel with no events is left out, and so is the time within gaps.
         longest_interval: The longest time without a sample on any channel, in Nyquist periods.
         residual: ``‖s - S u‖ / ‖s‖``, the part of the samples that the result does not explain.
         warnings: What is wrong, in plain words. On a board of several channels, each names its own.
@@ -94,13 +94,13 @@ class Survey:
         live = [each for each in self._groups if each.counts.total()] or self._groups
         remarks = [*self._on_silence()]
         for each in live:
-            own = each.remarks(first, last, seconds, self.tick)
+            own = each.remarks(first, last, each.watched(first, seconds), self.tick)
             remarks += [(each.group.channels, remark) for remark in own]
         if task.profile:
             remarks += _on_calibrations(task.profile)
         glitches = sorted(glitch for each in live for glitch in each.glitches)
         return Diagnosis(
-            min(each.density(seconds) for each in live),
+            min(each.density(each.watched(first, seconds)) for each in live),
             float(max(each.longest for each in live)) * nyquist,
             self._misfit.relative,
             (*self._in_few_lines(remarks), *_on_task(task)),

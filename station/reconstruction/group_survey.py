@@ -44,8 +44,10 @@ class Spans:
 
     kept: list[tuple[float, float]] = field(default_factory=list)
     count: int = 0
+    seconds: float = 0.0  # that all of them cover
 
     def add(self, start: float, stop: float, joins_within: float = 0.0) -> None:
+        self.seconds += max(stop - max(start, self.kept[-1][1] if self.kept else start), 0.0)
         if self.kept and start <= self.kept[-1][1] + joins_within:
             self.kept[-1] = (min(start, self.kept[-1][0]), max(stop, self.kept[-1][1]))
         else:
@@ -128,6 +130,12 @@ class GroupSurvey:
             outside = np.abs(volts - (low + high) / 2) > (0.5 + _WIDER) * (high - low)
             if len(times := waveform.time[outside & (valid | untried)]):
                 self._beyond.add(times[0], times[-1], math.inf)
+
+    def watched(self, first: float, seconds: float) -> float:
+        """Return how many of the seconds from ``first`` on lie outside the reported gaps."""
+        earlier = max(first - self._losses.kept[0][0], 0.0) if self._losses.kept else 0.0
+        lost = max(self._losses.seconds - earlier, 0.0)
+        return seconds - lost if lost < seconds else seconds
 
     def density(self, seconds: float) -> float:
         """Return the samples a Nyquist period for each unknown signal, in so long a record."""
