@@ -7,6 +7,7 @@ with every mode that it has switched on.
 import re
 import socket
 import socketserver
+import struct
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -22,6 +23,7 @@ class Model:
 
 
 _TRUEFORM, _RIGOL, _SIGLENT = "AM FM PM FSK BPSK PWM SUM SWE BURS", "MOD SWE BURS", "MDWV SWWV BTWV"
+_SDG_X = f"{_SIGLENT} HARM CMBN"
 MODELS = {
     "33522B": Model("Agilent Technologies,33522B,MY5,3.05", _TRUEFORM, "APPL|IMP"),
     "EDU33212A": Model("Keysight Technologies,EDU33212A,CN6,K-01.01", _TRUEFORM, "APPL|IMP"),
@@ -34,13 +36,18 @@ MODELS = {
         name: Model(f"Rigol Technologies,{name},DG0,00.01", f"{_RIGOL} HARM SUM", "FREQ:MODE")
         for name in ("DG1022Z", "DG812", "DG992", "DG2052")
     },
+    "DG822 Pro": Model(
+        "RIGOL TECHNOLOGIES,DG822 Pro,DG8P1,00.01",
+        "AM FM PM ASK FSK PSK PWM SWE BURS HARM SUM",
+        "FREQ:MODE|MOD:",
+    ),
     "DG4162": Model("Rigol Technologies,DG4162,DG4E1,00.01.04", _RIGOL, "APPL:DC|FREQ:MODE"),
     "AFG3022C": Model("TEKTRONIX,AFG3022C,C0,SCPI:99.0 FV:1.0.2", "AM FM PM FSK PWM BURS", "APPL"),
     "AFG1022": Model("TEKTRONIX,AFG1022,15,SCPI:99.0 FV:V1.2", "AM FM PM FSK BURS", "APPL|UNIT"),
-    "SDG1032X": Model("Siglent Technologies,SDG1032X,SDG1,1.01", _SIGLENT, is_siglent=True),
-    "T3AFG40": Model("Teledyne Test Tools,T3AFG40,T01,2.01", _SIGLENT, is_siglent=True),
-    "4063B": Model("BK,4063B,574,2.01.01", _SIGLENT, is_siglent=True),
-    "clone": Model("Acme,FG-1,0,1.0", _SIGLENT, is_siglent=True),
+    "SDG1032X": Model("Siglent Technologies,SDG1032X,SDG1,1.01", _SDG_X, is_siglent=True),
+    "T3AFG40": Model("Teledyne Test Tools,T3AFG40,T01,2.01", _SDG_X, is_siglent=True),
+    "4063B": Model("BK,4063B,574,2.01.01", _SDG_X, is_siglent=True),
+    "clone": Model("Acme,FG-1,0,1.0", _SDG_X, is_siglent=True),
 }
 _NAMES = {
     "": "on", "STAT": "on", "LOAD": "load", "IMP": "load", "FUNC": "shape", "FUNC:SHAP": "shape",
@@ -71,11 +78,20 @@ class SoftwareGenerator:
             for output in self.outputs.values():
                 output.modes.add("SWE")
         self.errors, self.times, self.switched_on, self.connections = [], [], 0, 0
+        self.longest, self.edit_memory = 0, None  # the bytes of a command; the waveform's codes
         self._turn = threading.Lock()
 
     @property
     def is_on(self):
         return any(output.on for output in self.outputs.values())
+
+    def level(self, number=1):
+        """The volts of an output that is constant, or None."""
+        output = self.outputs[number]
+        if output.shape == "EME" and self.edit_memory and len(set(self.edit_memory)) == 1:
+            return output.offset + output.vpp * (self.edit_memory[0] / 16383 - 0.5)
+        ignores_offset = "AFG1022" in self.model.identity
+        return None if output.shape != "DC" else 0.0 if ignores_offset else output.offset
 
     @contextmanager
     def served(self):
@@ -96,6 +112,7 @@ class SoftwareGenerator:
                     if hasattr(socket, "TCP_QUICKACK"):  # or the client's next line waits 40 ms
                         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
                     self.times.append(time.monotonic())
+                    self.longest = max(self.longest, len(line))
                     time.sleep(self.pause)
                     if (reply := self._answer(line.decode().strip().lstrip(":"))) is not None:
                         unread, self.unread = self.unread, b""
@@ -108,6 +125,9 @@ class SoftwareGenerator:
             return self.model.identity
         if header == "*CLS":
             return self.errors.clear()
+        if header == "DATA:DATA" and (block := re.fullmatch(r"EMEM,#1(\d)(.*)", value)):
+            self.edit_memory = struct.unpack(f">{int(block[1]) // 2}H", block[2].encode())
+            return None
         if header == "SYST:ERR?" and not self.model.is_siglent:
             return self.errors.pop(0) if self.errors else '+0,"No error"'
         found = re.fullmatch(r"(?:SOUR|OUTP|C)(\d?):?([A-Z:]*)(\??)", header)
@@ -136,6 +156,11 @@ class SoftwareGenerator:
         return None
 
     def _siglent(self, output, name, asks, value):
+        if name == "HARM" and output.shape != "SIN":
+            return None
+        if name in ("HARM", "CMBN"):
+            state = "HARMSTATE," * (name == "HARM") + ("ON" if name in output.modes else "OFF")
+            return f"C1:{name} {state}" if asks else self._end(output, name)
         if name in self.model.modes:
             state = f"STATE,{'ON,AM' if name in output.modes else 'OFF'}"
             return f"C1:{name} {state}" if asks else self._end(output, name)

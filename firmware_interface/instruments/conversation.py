@@ -3,9 +3,11 @@
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import Protocol, TypeVar
 
 from firmware_interface.instruments.instrument import Instrument, NoAnswer
 from firmware_interface.model import parse_duration
+from firmware_interface.support.errors import DeviceError, InputError, suggestion
 
 _QUEUE_LENGTH = 64  # more errors or unread replies than any of the families keeps
 
@@ -28,6 +30,39 @@ def identify(instrument: Instrument) -> str:
                 break
             reply = instrument.read("*IDN?")
     return reply
+
+
+class Family(Protocol):
+    """An entry in a table of dialects."""
+
+    @property
+    def identity(self) -> str:
+        """A pattern for the reply to ``*IDN?``."""
+
+
+_Dialect = TypeVar("_Dialect", bound=Family)
+
+
+def dialect_for(
+    instrument: Instrument, dialects: Mapping[str, _Dialect], name: str | None, sort: str
+) -> tuple[str, _Dialect]:
+    """Return an instrument's identity, and the dialect that is named or else the first that fits.
+
+    ``sort`` says what it should be, such as "generator".
+    """
+    if name is not None and name.lower() not in dialects:
+        raise InputError(f"There is no dialect {name!r}. {suggestion(name, dialects)}")
+    identity = identify(instrument)
+    if name is not None:
+        return identity, dialects[name.lower()]
+    for dialect in dialects.values():
+        if re.match(dialect.identity, identity, re.IGNORECASE):
+            return identity, dialect
+    raise DeviceError(
+        f"{instrument.address} calls itself {identity[:80]!r}, which is not a known {sort}. Check "
+        f"the address. If it speaks a known dialect, add dialect=NAME to its options: "
+        f"{', '.join(dialects)}."
+    )
 
 
 def own_reply(instrument: Instrument, query: str, identity: str) -> str:

@@ -2,10 +2,8 @@
 
 In a command, ``{n}`` is the output's number.
 
-These were checked against the makers' manuals: the 33500's load, sine, DC and output; the load and
-output of the DG1000Z, DG800, DG900 and DG2000, and the DG1000Z's sine; that the DG4000 lacks
-APPLy:DC; the AFG3000's load, sine and output; that the AFG1000 has a DC shape; the B&K 4063B's
-identity. Nothing else was, and the commands that end modulation are the least certain.
+Each must fit one USB packet of 64 bytes with its numbers and its newline, since pyvisa-py 0.8.1
+breaks a longer one. docs/hardware.md says what was checked against which source.
 """
 
 import math
@@ -33,6 +31,7 @@ class Mode:
     off: str
     query: str
     is_off: str = r"\+?0|OFF"  # a pattern for the reply
+    first: tuple[str, ...] = ()  # what the generator must be told before it takes `off`
 
 
 @dataclass(frozen=True)
@@ -74,11 +73,15 @@ def _states(prefix: str, names: str) -> tuple[Mode, ...]:
     return tuple(Mode(f"{prefix}{n}:STAT OFF", f"{prefix}{n}:STAT?") for n in names.split())
 
 
-def _one_by_one(shape: str, frequency: str, vpp: str) -> Callable[[Query], OutputSettings]:
+def _one_by_one(
+    shape: str, frequency: str, vpp: str, flat: str = "DC"
+) -> Callable[[Query], OutputSettings]:
+    """Return a read-back with a query for each value. ``flat`` is the shape that gives a level."""
+
     def read(query: Query) -> OutputSettings:
         form, offset = _shape(query(shape)), _number(query("SOUR{n}:VOLT:OFFS?"))
-        if form == "DC":
-            return OutputSettings(form, offset)
+        if form in (flat, "DC"):
+            return OutputSettings("DC" if form == flat else "built-in DC", offset)
         return OutputSettings(form, offset, _number(query(frequency)), _number(query(vpp)))
 
     return read
@@ -111,6 +114,9 @@ def _siglent_load(query: Query) -> float:
 
 
 _FIXED_FREQUENCY = Mode("SOUR{n}:FREQ:MODE CW", "SOUR{n}:FREQ:MODE?", "CW|FIX.*")
+_SIGLENT_SINE = "C{n}:BSWV WVTP,SINE"
+# Two points at 8192, the middle of 14 bits, into the edit memory. No stored waveform is replaced.
+_FLAT_WAVEFORM = "DATA:DATA EMEM,#14" + 2 * "\x20\x00"
 
 # Where amplitude and offset are separate commands, the offset goes to zero first: the new
 # amplitude on top of the old offset could pass the output's range, and be refused.
@@ -136,7 +142,7 @@ _KEYSIGHT = Dialect(
 )
 _RIGOL = Dialect(
     name="Rigol DG1000Z",
-    identity=r"Rigol[^,]*,\s*DG(1\d+Z|[89]\d\d\b|2\d\d\d\b)",
+    identity=r"Rigol[^,]*,\s*DG(1\d+Z|[89]\d\d\b(?![ -]Pro)|2\d\d\d\b)",
     high_impedance=":OUTP{n}:IMP INF",
     modes=_states(":SOUR{n}:", "MOD SWE BURS HARM SUM"),
     sine=(":SOUR{n}:VOLT:UNIT VPP", ":SOUR{n}:APPL:SIN {frequency},{vpp},{offset},0"),
@@ -151,11 +157,21 @@ _SIGLENT = Dialect(
     name="Siglent SDG",
     identity=r"[^,]*,\s*(SDG|T3AFG)|(\*IDN )?B&?K[^,]*,\s*40[56]\d",
     high_impedance="C{n}:OUTP LOAD,HZ",
-    modes=tuple(
-        Mode(f"C{{n}}:{name} STATE,OFF", f"C{{n}}:{name}?", r".*\bSTATE,\s*OFF\b.*")
-        for name in ("MDWV", "SWWV", "BTWV")
+    modes=(
+        *(
+            Mode(f"C{{n}}:{name} STATE,OFF", f"C{{n}}:{name}?", r".*\bSTATE,\s*OFF\b.*")
+            for name in ("MDWV", "SWWV", "BTWV")
+        ),
+        # Harmonics can be reached only while the shape is a sine, and come back with it.
+        Mode("C{n}:HARM HARMSTATE,OFF", "C{n}:HARM?", r".*HARMSTATE,\s*OFF\b.*", (_SIGLENT_SINE,)),
+        Mode("C{n}:CMBN OFF", "C{n}:CMBN?", r".*\bOFF"),  # it adds the other output
     ),
-    sine=("C{n}:BSWV OFST,0", "C{n}:BSWV WVTP,SINE,FRQ,{frequency},AMP,{vpp},OFST,{offset}"),
+    sine=(
+        "C{n}:BSWV OFST,0",
+        _SIGLENT_SINE,
+        "C{n}:BSWV FRQ,{frequency},AMP,{vpp}",
+        "C{n}:BSWV OFST,{offset}",
+    ),
     dc=("C{n}:BSWV WVTP,DC,OFST,{offset}",),
     on="C{n}:OUTP ON",
     off="C{n}:OUTP OFF",
@@ -202,6 +218,14 @@ DIALECTS = {
         dc=(":SOUR{n}:FUNC DC", ":SOUR{n}:VOLT:OFFS {offset}"),
         read_settings=_one_by_one(":SOUR{n}:FUNC?", ":SOUR{n}:FREQ?", ":SOUR{n}:VOLT?"),
     ),
+    "rigol-pro": replace(  # it has no MOD:STAT, so each modulation is ended by itself
+        _RIGOL,
+        name="Rigol DG800 Pro",
+        identity=r"Rigol[^,]*,\s*DG[89]\d\d[ -]?Pro",
+        high_impedance=":OUTP{n}:LOAD INF",
+        modes=_states(":SOUR{n}:", "AM FM PM ASK FSK PSK PWM SWE BURS HARM SUM"),
+        read_load=lambda query: float(query(":OUTP{n}:LOAD?")),
+    ),
     "siglent": _SIGLENT,
     "tektronix": _TEKTRONIX,
     "tektronix-afg1000": replace(  # it has no command for the amplitude's unit
@@ -209,5 +233,15 @@ DIALECTS = {
         name="Tektronix AFG1000",
         identity=r"Tektronix[^,]*,\s*AFG1",
         sine=tuple(command for command in _TEKTRONIX.sine if "UNIT" not in command),
+        # Its built-in DC shape is reported to ignore the offset, which it still reads back.
+        dc=(
+            _FLAT_WAVEFORM,
+            "SOUR{n}:FUNC:SHAP EMEM",
+            "SOUR{n}:VOLT:AMPL 0.1VPP",
+            "SOUR{n}:VOLT:OFFS {offset}",
+        ),
+        read_settings=_one_by_one(
+            "SOUR{n}:FUNC:SHAP?", "SOUR{n}:FREQ:FIX?", "SOUR{n}:VOLT:AMPL?", flat="EME"
+        ),
     ),
 }

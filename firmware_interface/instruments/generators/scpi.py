@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from firmware_interface.instruments import left_on, shutdown
 from firmware_interface.instruments.conversation import (
+    dialect_for,
     identify,
     instrument_at,
     own_reply,
@@ -20,7 +21,6 @@ from firmware_interface.instruments.conversation import (
 )
 from firmware_interface.instruments.generators.dialects import (
     DIALECTS,
-    Dialect,
     Mode,
     OutputSettings,
     Query,
@@ -28,7 +28,7 @@ from firmware_interface.instruments.generators.dialects import (
 from firmware_interface.instruments.instrument import NoAnswer
 from firmware_interface.model import format_si, require_positive
 from firmware_interface.model.address import parse_options
-from firmware_interface.support.errors import DeviceError, InputError, suggestion
+from firmware_interface.support.errors import DeviceError, InputError
 
 _HIGH_IMPEDANCE = 1e6  # ohms; "infinite" reads back as 9.9E37
 # A field of `OutputSettings`, its name and unit, and how far the generator may round it: relative,
@@ -52,15 +52,16 @@ class ScpiGenerator:
     def __init__(self, address: str) -> None:
         resource, _, query = address.partition("?")
         options = parse_options(query, ("dialect", "output", "timeout", "delay"), "A generator")
-        named, number = _named_dialect(options.get("dialect")), options.get("output", "1")
+        number = options.get("output", "1")
         if number not in ("1", "2", "3", "4"):
             raise InputError(f"The generator's output is {number!r}. Give its number, such as 2.")
         self._instrument = instrument_at(resource, options)
         self._lock = threading.RLock()
         self._is_plain = False
         try:
-            self._identity = identify(self._instrument)
-            self._dialect = named or _recognise(resource, self._identity)
+            self._identity, self._dialect = dialect_for(
+                self._instrument, DIALECTS, options.get("dialect"), "generator"
+            )
             self._name = f"The {self._dialect.name} at {resource}"
             if number != "1" and not self._dialect.numbers_outputs:
                 raise InputError(f"{self._name} has one output. Leave out output={number}.")
@@ -101,7 +102,9 @@ class ScpiGenerator:
         self._instrument.close()
 
     def _put_out(self, settings: OutputSettings, commands: Sequence[str]) -> None:
-        numbers = {field: f"{getattr(settings, field):.12g}" for field, *_ in _ROUNDING}
+        # These digits keep each command within one USB packet; see `dialects`.
+        numbers = {"vpp": f"{settings.vpp:.7g}", "offset": f"{settings.offset:.7g}"}
+        numbers["frequency"] = f"{settings.frequency:.12g}"
         with self._lock:
             self._write(self._dialect.off)
             if self._dialect.has_error_queue:
@@ -126,7 +129,8 @@ class ScpiGenerator:
                 self._switch(on=True)
 
     def _end_mode(self, mode: Mode) -> None:
-        self._write(mode.off)
+        for command in (*mode.first, mode.off):
+            self._write(command)
         if any(map(says_unsupported, self._errors())):
             return
         try:
@@ -197,22 +201,6 @@ class ScpiGenerator:
                 f"{self._name} answered {last}, unlike others of its family. "
                 "Drive it from a script, with an object of your own."
             ) from error
-
-
-def _named_dialect(name: str | None) -> Dialect | None:
-    if name is not None and name.lower() not in DIALECTS:
-        raise InputError(f"There is no dialect {name!r}. {suggestion(name, DIALECTS)}")
-    return None if name is None else DIALECTS[name.lower()]
-
-
-def _recognise(address: str, identity: str) -> Dialect:
-    for dialect in DIALECTS.values():
-        if re.match(dialect.identity, identity, re.IGNORECASE):
-            return dialect
-    raise DeviceError(
-        f"{address} calls itself {identity[:80]!r}, which is not a known generator. Check the "
-        f"address. If it speaks a known dialect, add ?dialect=NAME: {', '.join(DIALECTS)}."
-    )
 
 
 def _volts(level: float) -> float:

@@ -19,9 +19,18 @@ def test_a_model_left_modulating_puts_out_a_plain_sine_and_a_level(name):
         generator.sine(1234.5, 0.4, -0.1)
         assert device.outputs[1] == SINE
         generator.dc(1.5)
-        output = device.outputs[1]
-        assert (output.on, output.shape, output.offset) == (True, "DC", 1.5)
+        assert device.is_on and device.level() == pytest.approx(1.5, abs=1e-5)
     assert not device.is_on
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "clone"])
+def test_no_command_is_longer_than_one_usb_packet(name):
+    device = SoftwareGenerator(name)
+    with device.served() as address, open_generator(address) as generator:
+        generator.sine(1e-4 / 3, 1e-4 / 3, -1e-4 / 3)
+        generator.sine(1e3 / 3, 1 / 3, -1 / 30)
+        generator.dc(-1e-4 / 3)
+    assert device.longest <= 64
 
 
 @pytest.mark.parametrize(("name", "mode"), [("33522B", "BURS"), ("4063B", "MDWV")])
