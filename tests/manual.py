@@ -14,9 +14,9 @@ import numpy as np
 from typer.main import get_command
 
 import station
+from firmware_interface.model.edges import merged
 from station.cli import dispatch
 from station.cli.app import main
-from station.files.assembly import merged
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
@@ -36,6 +36,7 @@ NOT_RUN = {
 SHORTER = {"gui": ["--seconds", "1"], "--serve": ["--seconds", "0.5"], "paper": ["--trials", "2"]}
 
 _PORT, _GENERATOR = r"/dev/ttyACM0|COM3", r"USB0::[\w:]+"
+_SCOPE = r"scope://[^\"]+"
 _PICO = "sim://pico?seed=7&mismatch=0.1&clock=virtual"
 _KEYS = {"kind": "asdm", "threshold": 3e-5, "bias": 2.0, "bandwidth": 4000}
 
@@ -103,8 +104,8 @@ def _on_simulated_hardware(step):
             server = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
             cleanup.enter_context(server)
             cleanup.callback(server.terminate)
-            board, generator = (server.stdout.readline().strip() for _ in range(2))
-            step = re.sub(_GENERATOR, generator, step)
+            board, generator, scope = (server.stdout.readline().strip() for _ in range(3))
+            step = re.sub(_GENERATOR, generator, re.sub(_SCOPE, scope, step))
         yield re.sub(_PORT, board.replace("&clock=virtual", "") if " gui " in step else board, step)
 
 

@@ -161,7 +161,9 @@ def _at_a_rail(value: Floats, valid: Mask, noise: float) -> Mask:
         count, nearest = np.count_nonzero(depth == 0), depth[depth > 0].min(initial=np.inf)
         # Noise that was added after the clipping spreads the rail over a strip.
         strip, below = np.histogram(depth, np.array([0, 1, 2]) * (_STRIP * noise + 1e-300))[0]
-        if count >= _LEAST_AT_RAIL and count > np.count_nonzero(depth == nearest):
+        beside = np.count_nonzero(depth == nearest)
+        # The last two values of a noisy peak are about as rare, and differ by chance.
+        if count >= _LEAST_AT_RAIL and count - beside > math.sqrt(count + beside):
             width = 3 * noise  # near the rail, noise that did not reach it is biased away from it
         elif strip > _DWELLS * below + 3 * _LEAST_AT_RAIL:
             width = _STRIP * noise

@@ -7,6 +7,8 @@ take for its own. So it ends the session, and the next exchange begins a new one
 import functools
 import logging
 import os
+import re
+import socket
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -26,6 +28,9 @@ MAX_BLOCK = 16_000  # bytes; with its header a block fits one read of PyVISA's
 _CHUNK = 20_480
 _MAX_LINE = 4096
 _PROBE_MS = 200
+_LONG_CHUNK = 1 << 18  # bytes of a long block that must come within one time-out
+_BLOCK_HEAD = re.compile(rb"[^#]*#([1-9])")
+_MAX_PREFIX = 64  # bytes before a long block, such as the command's own header
 _log = logging.getLogger(__name__)
 
 
@@ -85,6 +90,18 @@ class Instrument:
                     resource.read_termination = None
                     resource.read_bytes(_MAX_LINE)
                 resource.timeout, resource.read_termination = self._timeout_ms, "\n"
+
+    def query_long_block(self, command: str) -> bytes:
+        """The content of a definite-length block of any size, which may follow a header.
+
+        The newlines after it may be left unread, since makers differ in their number.
+        """
+        with self._exchange(command) as resource:
+            self._send(resource, command)
+            resource.read_termination = None
+            data = self._read_long_block(resource, command)
+            resource.read_termination = "\n"
+            return data
 
     def query_block(self, command: str) -> bytes:
         """The content of a reply that is an IEEE 488.2 definite-length block."""
@@ -148,6 +165,35 @@ class Instrument:
             raise wrong("does not end in a newline after the length that it states")
         return reply[start:stop]
 
+    def _read_long_block(self, resource: MessageBasedResource, command: str) -> bytes:
+        reply = bytearray()
+
+        def fill_to(count: int) -> None:
+            while len(reply) < count:
+                size = min(count - len(reply), _LONG_CHUNK) if self._stream else _LONG_CHUNK
+                if not (piece := resource.read_bytes(size, size, break_on_termchar=True)):
+                    raise pyvisa.VisaIOError(StatusCode.error_timeout)
+                reply.extend(piece)
+
+        def wrong(what: str) -> ProtocolError:
+            return ProtocolError(f"{self.address} answered {command} with {what}. {self._advice}")
+
+        while not (head := _BLOCK_HEAD.match(bytes(reply[:_MAX_PREFIX]))):
+            if len(reply) >= _MAX_PREFIX:
+                raise wrong(f"{bytes(reply[:24])!r}, which is no block")
+            fill_to(len(reply) + 1)
+        fill_to(start := head.end() + int(head[1]))
+        if not reply[head.end() : start].isdigit():
+            raise wrong(f"{bytes(reply[:start])!r}, which is no block")
+        stop = start + int(reply[head.end() : start])
+        try:
+            fill_to(stop + 1)
+        except pyvisa.VisaIOError as error:
+            raise wrong(f"a block that broke off before its {stop - start:,} bytes") from error
+        if reply[stop] not in b"\r\n":
+            raise wrong("a block that is longer than it says")
+        return bytes(reply[start:stop])
+
     @contextmanager
     def _exchange(self, command: str) -> Iterator[MessageBasedResource]:
         try:
@@ -179,6 +225,7 @@ class Instrument:
         resource.timeout = self._timeout_ms
         resource.chunk_size = _CHUNK
         resource.read_termination = "\n"
+        _send_at_once(resource)
         return resource
 
     def _failure(self, command: str, error: Exception) -> DeviceError:
@@ -193,6 +240,14 @@ class Instrument:
         if self._usb:
             return "Check the cable, and see what 'station devices' says."
         return "Check the address and the cable, and that no other program is using it."
+
+
+def _send_at_once(resource: MessageBasedResource) -> None:
+    """Keep pyvisa-py's socket from holding a command for 40 ms, as VISA asks and it does not."""
+    session = getattr(resource.visalib, "sessions", {}).get(resource.session)
+    if isinstance(link := getattr(session, "interface", None), socket.socket):
+        with suppress(OSError):  # one that did not connect says so at the first command
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def _managers() -> Iterator[pyvisa.ResourceManager]:

@@ -1,5 +1,6 @@
 """Events from sampled signals: logic levels, a comparator's output, an integrator's resets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -7,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.model.arrays import Floats, Ints
-from firmware_interface.model.events import Events, Gap
+from firmware_interface.model.events import MAX_CHANNELS, Events, Gap
 from firmware_interface.model.waveform import Waveform
+from firmware_interface.support.errors import InputError
 
 UNKNOWN = -1  # a logic level
 
@@ -115,10 +117,15 @@ class Trace:
             self._classify()
         self.level = (self._low + self._high) / 2
 
+    @property
+    def swing(self) -> float:
+        """The volts between its two levels, or between its ends."""
+        return self._high - self._low
+
     def is_active(self, signed: bool) -> bool:
         """Whether it can be taken for an encoder's output without being named."""
         shaped = self.shape or (signed and self.signed_pulses())
-        return bool(shaped) and self._high - self._low >= _QUIET
+        return bool(shaped) and self.swing >= _QUIET
 
     def events(self, level: float | None, hysteresis: float | None, both: bool = False) -> Events:
         """Each edge with its polarity; of a ramp only the resets, unless ``both`` edges count."""
@@ -256,3 +263,38 @@ def one_edge(events: Events, edge: str) -> Events:
     if events.polarity is None:
         return events
     return replace(events.select((events.polarity > 0) == (edge == "rising")), polarity=None)
+
+
+def merged(parts: Sequence[Events]) -> Events:
+    """The events of several channels in time order, numbered as they are listed."""
+    if len(parts) == 1:
+        return parts[0]
+    if len(parts) > MAX_CHANNELS:
+        raise InputError(f"{len(parts)} channels are named. Pick at most {MAX_CHANNELS}.")
+    filled = [part for part in parts if len(part)]
+    mixed = len({part.polarity is None for part in filled}) > 1
+    numbered = [
+        replace(
+            part,
+            channel=np.full(len(part), number, np.uint8),
+            polarity=np.ones(len(part), np.int8)
+            if mixed and part.polarity is None
+            else part.polarity,
+            gaps=(),
+        )
+        for number, part in enumerate(parts)
+    ]
+    if len({part.tick for part in filled}) > 1:
+        channel = np.concatenate([part.channel_numbers for part in numbered])
+        signs = [part.polarity for part in numbered if part.polarity is not None]
+        times = np.concatenate([part.times for part in parts])
+        events = Events.from_times(times, np.concatenate(signs) if signs else None, channel)
+    else:
+        joined = Events.concatenate(numbered)
+        events = Events.from_ticks(joined.ticks, joined.tick, joined.polarity, joined.channel)
+    gaps = []
+    for number, part in enumerate(parts):
+        if part.gaps:
+            places = np.append(np.flatnonzero(events.channel_numbers == number), len(events))
+            gaps += [replace(gap, index=int(places[gap.index])) for gap in part.gaps]
+    return replace(events, gaps=tuple(sorted(gaps, key=lambda gap: gap.index)))

@@ -31,6 +31,7 @@ class Cause(StrEnum):
     REBOOT = "reboot"
     UNPLUGGED = "unplugged"
     SILENCE = "silence"
+    PAUSE = "between records"  # no fault: an oscilloscope sees nothing while it is read
 
     def gap(self, index: int, lost: int | None) -> Gap:
         return Gap(index, lost, self.value)

@@ -36,7 +36,7 @@ class Reference:
     """A sampled copy of the input, on the events' clock.
 
     Attributes:
-        period: Ticks between samples.
+        period: Ticks between samples; 0 for a ``segmented`` source, whose records may differ in it.
         signals: How many are sampled at each time.
         format: A sample on the wire: ``i16`` or ``f32``.
         scale, offset: Volts are ``sample * scale + offset``.
@@ -66,7 +66,7 @@ class Reference:
     clipped_codes: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        _require_within("reference.period", self.period, 1, 2**52)
+        _require_within("reference.period", self.period, 0, 2**52)
         _require_within("reference.signals", self.signals, 1, MAX_SIGNALS)
         if self.format not in SAMPLE_FORMATS:
             raise InputError(f"reference.format is {self.format!r}, not 'i16' or 'f32'.")
@@ -88,6 +88,8 @@ class Identity:
         channels: How many encoders it stamps.
         name, serial: A calibration remembers its board by them.
         simulated: Whether the events come from no real circuit.
+        segmented: Whether it captures separate records, as an oscilloscope does. No board of the
+            wire protocol does.
         reference: How it samples the input, if it does.
         stimulus: The volts (``lowest``, ``highest``) and tones (``slowest``, ``fastest``) that it
             can put on the input, if it has a stimulus of its own.
@@ -110,6 +112,7 @@ class Identity:
     name: str = "board"
     serial: str = ""
     simulated: bool = False
+    segmented: bool = False
     reference: Reference | None = None
     stimulus: StimulusRange | None = None
     profile: Profile | None = None
@@ -118,6 +121,8 @@ class Identity:
         _require_within("timer_hz", self.timer_hz, 1, 1e15)
         _require_within("timer_bits", self.timer_bits, 8, 32)
         _require_within("channels", self.channels, 1, MAX_CHANNELS)
+        if self.reference and not self.segmented:
+            _require_within("reference.period", self.reference.period, 1, 2**52)
         if self.profile is not None and len(self.profile.channels) != self.channels:
             raise InputError(
                 f"channels is {self.channels}, but the profile has {len(self.profile.channels)}."
@@ -158,6 +163,7 @@ class Identity:
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for TOML or JSON."""
         keys = {field.name: getattr(self, field.name) for field in fields(self)}
+        keys["segmented"] = self.segmented or None
         keys["reference"] = self.reference and _table(self.reference)
         keys["stimulus"] = self.stimulus and _table(self.stimulus)
         keys["profile"] = self.profile and self.profile.to_dict()
@@ -220,7 +226,8 @@ class IdentityReader:
             return None
         text, self._text = self._text[:total], b""
         try:
-            return Identity.from_dict(tomllib.loads(text.decode(errors="replace")))
+            keys = tomllib.loads(text.decode(errors="replace"))
+            return Identity.from_dict(keys | {"segmented": False})
         except (ValueError, RecursionError) as error:
             raise ProtocolError(
                 f"The board's identity is not valid: {str(error).rstrip('.')}. Mend its firmware."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import deque
 from dataclasses import replace
@@ -22,6 +23,7 @@ from firmware_interface.support.errors import InputError, suggestion
 
 MAX_FREQUENCY = 50e6  # Hz, for the input; and 1/s, for the leak
 _REFERENCE_OVERSAMPLING = 10  # times the bandwidth: `Waveform.at` is then within 1e-7
+_PROBED_TICK = 1e-12  # s
 _STIMULUS = StimulusRange(lowest=-1.55, highest=1.55)
 
 
@@ -200,6 +202,18 @@ class SimulatedBench:
         """
         self._trial, self.generator.changes = [3, trial], 0
         self.generator.phases = np.random.default_rng([self.settings.seed, 4, trial])
+
+    def probed(self) -> SimulatedBench:
+        """Return the bench as it is now, for an instrument that does without the board's timer.
+
+        Returns:
+            A bench with the same circuits and sources, whose stamps are true to a picosecond.
+        """
+        twin = copy.copy(self)
+        twin.settings = replace(self.settings, tick=_PROBED_TICK, counter="rounds")
+        twin._true = replace(self.true, clock_ppm=0.0)
+        twin._identity = replace(self._identity, timer_hz=twin.settings.timer_hz, reference=None)
+        return twin
 
     def inject(self, fault: str, seconds: float | None = None) -> None:
         """Make a fault happen once, at the board's next step.

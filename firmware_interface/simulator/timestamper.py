@@ -29,20 +29,21 @@ class Timestamper:
         now: The tick before which all events have been given out.
     """
 
-    def __init__(self, bench: SimulatedBench) -> None:
+    def __init__(self, bench: SimulatedBench, start: Fraction = Fraction(0)) -> None:
+        """``start`` is the time of the bench's input at tick zero."""
         settings = bench.settings
         self.now = 0
         self._bench = bench
         self._identity = bench.identity
         self._timer_hz = Fraction(settings.timer_hz)
-        self._rng = np.random.default_rng(bench.noise_seed)
+        self._rng = np.random.default_rng([*bench.noise_seed, *[start.numerator] * bool(start)])
         self._circuits = [
             Circuit(encoder, settings.threshold_noise, rng)
             for encoder, rng in zip(
                 bench.true.channels, self._rng.spawn(len(bench.true.channels)), strict=True
             )
         ]
-        self._true_time = self._ticks = Fraction(0)
+        self._true_time, self._ticks = start, Fraction(0)
         self._held = Events.from_ticks([], settings.tick)
         self._latest = [0] * len(self._circuits)
         self._charges = [0.0] * len(self._circuits)  # of each coupling capacitor, in volts

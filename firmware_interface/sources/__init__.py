@@ -1,4 +1,4 @@
-"""Things that give events and an input: a board of the wire protocol or of text, or an analyzer.
+"""Things that give events and an input: a board, a logic analyzer or an oscilloscope.
 
 The rules:
 

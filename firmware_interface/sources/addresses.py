@@ -19,6 +19,7 @@ DRIVERS: dict[str, Driver | str] = {
     "(USB|TCPIP|GPIB|ASRL|VICP|PXI|VXI)[^:]*::": "firmware_interface.transports.visa:VisaTransport",
     "sim:": "firmware_interface.transports.sim:SimTransport",
     "sigrok:": "firmware_interface.sources.sigrok:Analyzer",
+    "scope:": "firmware_interface.sources.scope:ScopeBoard",
     "text:": "firmware_interface.sources.text:TextBoard",
 }
 

@@ -113,6 +113,23 @@ class Block:
 EMPTY = Block(Events.from_times([]), None, 0.0)
 
 
+@dataclass(frozen=True)
+class RecordsTaken:
+    """What a ``segmented`` source has captured in its latest run.
+
+    Attributes:
+        count: How many records.
+        seconds: The length of the last one.
+        sample_rate: Its samples a second.
+        event_rate: Its events a second.
+    """
+
+    count: int
+    seconds: float
+    sample_rate: float
+    event_rate: float
+
+
 class Source(ABC):
     """A connected board, or anything else that gives events. One thread uses it at a time.
 
@@ -128,6 +145,8 @@ class Source(ABC):
         trouble: Why the board is away just now, or None. The gap follows when its size is known.
         bench: The simulated bench, if the board is simulated in this process.
         generator: The board's own stimulus, if it has one. It is the generator ``board``.
+        records: For a ``segmented`` source that has run, the ``count`` of its records, and the
+            last one's ``seconds``, ``sample_rate`` and ``event_rate``.
 
     Example:
         >>> import station
@@ -143,6 +162,7 @@ class Source(ABC):
     trouble: str | None = None
     bench: SimulatedBench | None = None
     generator: Generator | None = None
+    records: RecordsTaken | None = None
     _running = False
 
     def __init__(self, address: str, profile: Profile | None = None) -> None:

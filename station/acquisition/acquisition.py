@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from firmware_interface.instruments.shutdown import on_stop_signal
 from firmware_interface.model import Gap, Profile, require_positive
+from firmware_interface.protocol import Cause
 from firmware_interface.sources import EMPTY, Block, Source
 from firmware_interface.support.errors import InputError, StationError
 from firmware_interface.support.progress import Progress, quietly
@@ -33,6 +34,8 @@ class Counters:
         uncounted: How many of the gaps are of unknown size.
         cause: That of the latest gap.
         trouble: Why the board is away just now, or None.
+        pauses: The gaps between an oscilloscope's records. They are no fault, and are counted
+            only here.
     """
 
     now: float = 0.0
@@ -42,10 +45,11 @@ class Counters:
     uncounted: int = 0
     cause: str | None = None
     trouble: str | None = None
+    pauses: int = 0
 
     def after(self, block: Block, trouble: str | None) -> "Counters":
         """The counters once ``block`` has come, with the board in this ``trouble``."""
-        gaps = block.events.gaps
+        gaps = [gap for gap in block.events.gaps if gap.cause != Cause.PAUSE]
         return Counters(
             max(self.now, block.now),
             self.events + len(block.events),
@@ -54,13 +58,14 @@ class Counters:
             self.uncounted + sum(gap.lost is None for gap in gaps),
             gaps[-1].cause if gaps else self.cause,
             trouble,
+            self.pauses + len(block.events.gaps) - len(gaps),
         )
 
     @property
     def losses(self) -> str:
         """In words, such as ``12 lost in 2 gaps``."""
         if not self.gaps:
-            return "none lost"
+            return "none lost within records" if self.pauses else "none lost"
         count = f"{self.lost:,}"
         if self.uncounted:
             count = f"at least {count}" if self.lost else "an unknown number"

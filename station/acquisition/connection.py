@@ -107,7 +107,7 @@ class Connection:
         # A caller with a `progress` may mean to cancel a long run, so only what it holds counts.
         unattended = progress is quietly or isinstance(progress, LateBar)
         planned = seconds if unattended or seconds > _YEAR else 0.0
-        self._require_memory(planned, 0.0)
+        self._require_memory(planned, 0.0, 0.0)
         acquisition = Acquisition(self.board, profile=self.profile, seconds=seconds)
         listener = acquisition.listen(math.inf)
         if output is not None:
@@ -115,7 +115,10 @@ class Connection:
 
         def watch(fraction: float, activity: str) -> None:
             if (counters := acquisition.counters).now > _RATE_SECONDS:
-                self._require_memory(max(planned, counters.now), counters.events / counters.now)
+                records = self.board.records
+                samples = records.count * records.seconds * records.sample_rate if records else 0
+                rates = counters.events / counters.now, samples / counters.now
+                self._require_memory(max(planned, counters.now), *rates)
             progress(fraction, activity)
 
         def so_far() -> Run:
@@ -144,11 +147,13 @@ class Connection:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _require_memory(self, seconds: float, event_rate: float) -> None:
+    def _require_memory(self, seconds: float, event_rate: float, sample_rate: float) -> None:
+        """``sample_rate`` is the mean so far, of a source that states none ahead."""
         size = seconds * (_BYTES_A_SECOND + _BYTES_AN_EVENT * event_rate)
         if reference := self.identity.reference:
-            samples = seconds * self.identity.timer_hz / reference.period * reference.signals
-            size += _BYTES_A_SAMPLE * samples
+            if reference.period:
+                sample_rate = self.identity.timer_hz / reference.period
+            size += _BYTES_A_SAMPLE * seconds * sample_rate * reference.signals
         if size > (memory := psutil.virtual_memory().total):
             raise InputError(
                 f"A run of {seconds:g} s would take at least {format_si(size, 'B', 2)} of memory, "
@@ -162,7 +167,8 @@ def connect(address: str, *, profile: Profile | StrPath | None = None) -> Connec
 
     Args:
         address: A serial port (``COM3``), a VISA resource, ``text://PORT`` for a board that
-            prints its stamps, or ``sim://asdm`` for the simulated one.
+            prints its stamps, ``scope://RESOURCE?events=CH2&input=CH1`` for an oscilloscope, or
+            ``sim://asdm`` for the simulated one.
         profile: A profile or its file, in the place of the one that the board announces. One of
             another kind, or calibrated on another board, gives a warning.
 

@@ -48,7 +48,11 @@ class Listener:
         with self._changed:
             self._blocks.append(block)
             self._held += block.size + _BLOCK_WEIGHT
-            while self._held > self._capacity and len(self._blocks) > 1:
+            # One record can fill it alone, and must not give way to the empty blocks that follow.
+            is_empty = not (len(block.events) or block.reference)
+            spared = self._blocks[0].size if is_empty else 0
+            while self._held - spared > self._capacity and len(self._blocks) > 1:
+                spared = 0
                 self._skip(self._blocks.popleft())
             self._changed.notify_all()
 

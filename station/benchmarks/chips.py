@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform
+from firmware_interface.model.edges import merged
 from firmware_interface.model.encoders import IntegrateAndFire
 from firmware_interface.support.errors import collected_warnings
 from firmware_interface.support.progress import Progress
@@ -14,7 +15,6 @@ from station import calibrate, encode, metrics
 from station.benchmarks.figure import Figure, Request
 from station.benchmarks.memory import run_command
 from station.benchmarks.records import BANDWIDTH
-from station.files.assembly import merged
 from station.reconstruction import reconstruct
 
 _SECONDS, _TICK, _COMMON_MODE, _MISMATCH = 0.05, 1e-8, 0.9, 0.1

@@ -1,6 +1,7 @@
 """Driving a board's input, from a generator or from its own stimulus: set, wait, acquire."""
 
 import math
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
@@ -9,11 +10,16 @@ from pathlib import Path
 from calibration import Setting
 from firmware_interface.instruments.generators import Generator, open_generator
 from firmware_interface.model import format_si, require_positive
+from firmware_interface.sources.base import RecordsTaken
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection, Run
 from station.calibrate.selection import Selection
+
+MOST_RECORDS = 10  # of an oscilloscope at one setting; a fit takes 40 stretches of an input
+_GLANCE = 1e-9  # s of a run that only shows how long a record is
+_POLL = 0.05  # s
 
 
 @dataclass
@@ -30,6 +36,24 @@ class Driver:
     folder: Path | None
     kept: int = 0
 
+    @property
+    def records(self) -> RecordsTaken:
+        """What an oscilloscope's records are like."""
+        if self.board.board.records is None:
+            self.board.acquire(_GLANCE, progress=lambda *_: None)
+        assert self.board.board.records
+        return self.board.board.records
+
+    def settling_within(self, settle: float) -> float:
+        """Return the seconds of a run that `measure` spends on this settling."""
+        return 0.0 if self.board.identity.segmented else settle
+
+    def runs_for(self, seconds: float) -> int:
+        """Return how often `measure` must be called to see about so many seconds."""
+        if not self.board.identity.segmented:
+            return 1
+        return min(max(round(seconds / self.records.seconds), 1), MOST_RECORDS)
+
     def measure(
         self,
         setting: Setting,
@@ -40,8 +64,10 @@ class Driver:
     ) -> Run:
         """Put out a setting, and return a run that holds its settling and then its measurement.
 
-        The settling is part of the run, so that the board times it. ``keep`` has a word for the
-        recording's name, and the key and the further values under which it notes the setting.
+        The settling is part of the run, so that the board times it. An oscilloscope's run is one
+        whole record instead, taken after the settling: see `settling_within` and `runs_for`.
+        ``keep`` has a word for the recording's name, and the key and the further values under
+        which it notes the setting.
         """
         activity = f"Measuring at {format_si(setting.level, 'V', 3)}"
         if setting.amplitude:
@@ -51,6 +77,12 @@ class Driver:
         else:
             self.output.dc(setting.level)
         progress(0.0, activity)
+        if self.board.identity.segmented:
+            settled = time.monotonic() + settle
+            while (left := settled - time.monotonic()) > 0:
+                time.sleep(min(left, _POLL))
+                progress(0.0, activity)
+            settle, seconds = 0.0, self.records.seconds
         path, noted = None, None
         if keep and self.folder:
             word, key, further = keep

@@ -68,6 +68,9 @@ def calibrate_with_generator(
 ) -> Result:
     """Calibrate a board on DC levels and tones, and check the result on one more tone.
 
+    An oscilloscope that sees the input has the tones fitted to what it measures instead, as by
+    `calibrate_from_input`, with all its records in one fit.
+
     Args:
         connection: The board, which must not be running.
         generator: A VISA resource, ``sim://``, or an object with the methods ``sine``, ``dc`` and
@@ -130,11 +133,17 @@ def calibrate_with_generator(
     require_times(seconds, settle)
     readings: list[_Reading] = []
 
+    # An oscilloscope sees the input on the events' clock, which also shows the circuit's delays.
+    sees_input = identity.segmented and identity.reference is not None
+
+    def settling(period: float) -> float:
+        return _RELAYS + _SETTLE_PERIODS * period if settle is None else settle
+
     def measure(setting: Setting, check: bool = False) -> float:
         """Return the event rate."""
         period = 1 / (2 * bandwidth) if bandwidth else dwell / (_LEVEL_SHARE * _TONE_PERIODS)
         duration = (seconds or _TONE_PERIODS * period) * (1 if setting.amplitude else _LEVEL_SHARE)
-        wait = _RELAYS + _SETTLE_PERIODS * period if settle is None else settle
+        wait = settling(period)
 
         def moving(fraction: float, activity: str) -> None:
             # Extra steps to find the range must neither pass the end nor move the bar back.
@@ -142,13 +151,19 @@ def calibrate_with_generator(
 
         word = "check" if check else "tone" if setting.amplitude else "dc"
         noted = word, _KEY, {"check": check, "bandwidth": bandwidth}
-        run = driver.measure(setting, wait, duration, moving, noted)
-        readings.append(_Reading(setting, wait, check, run.events))
-        return poll.count(readings[-1].settled) / duration
+        for _ in range(driver.runs_for(duration) if setting.amplitude else 1):
+            # Where the input is seen, the levels only find the range, and no fit needs them.
+            run = driver.measure(setting, wait, duration, moving, None if sees_input else noted)
+            readings.append(_Reading(setting, driver.settling_within(wait), check, run.events))
+        return poll.count(readings[-1].settled) / (run.seconds - readings[-1].settle)
 
     def interval_at(level: float) -> float:
         measure(Setting(level))
         return poll.longest_interval(readings[-1].settled)
+
+    def playing(fraction: float, activity: str) -> None:
+        done = min(len(readings) / schedule.STEPS, 1)
+        progress(_MEASURING * (done + (1 - done) * fraction), activity)
 
     with driving(connection, generator, selection, keep) as driver:
         found, dwell = None, 0.0
@@ -167,19 +182,28 @@ def calibrate_with_generator(
                 f"The board sent no events from {span.low:g} to {span.high:g} V. "
                 "Check its power and the wire to its capture pin, or raise the limit."
             )
-        intervals = [interval_at(setting.level) for setting in span.levels()]
-        # Where the levels change nothing there may be a capacitor, whose corner slow tones show.
-        blocked = max(intervals) < (1 + _UNMOVED) * min(intervals)
-        for setting in span.tones(bandwidth) + span.slow_tones(bandwidth) * blocked:
-            measure(setting)
-        measure(span.check(bandwidth), check=True)
+        if sees_input:
+            wait = settling(1 / (2 * bandwidth))
+            blocks = stimulus.play_tones(driver, selection, span, bandwidth, seconds, wait, playing)
+        else:
+            intervals = [interval_at(setting.level) for setting in span.levels()]
+            # Where the levels change nothing there may be a capacitor, which slow tones show.
+            blocked = max(intervals) < (1 + _UNMOVED) * min(intervals)
+            for setting in span.tones(bandwidth) + span.slow_tones(bandwidth) * blocked:
+                measure(setting)
+            measure(span.check(bandwidth), check=True)
 
     def fitting(fraction: float, activity: str) -> None:
         progress(_MEASURING + (1 - _MEASURING) * fraction, activity)
 
     folder = driver.folder
     origin = Origin(identity.label, identity.simulated, folder.name if folder else "")
-    result = _fit(selection, gains, readings, origin, model, bandwidth, fitting)
+    if sees_input:
+        result = stimulus.fit_tones(
+            blocks, identity, selection, bandwidth, origin.source, model, fitting
+        )
+    else:
+        result = _fit(selection, gains, readings, origin, model, bandwidth, fitting)
     progress(1.0, "Calibrated")
     return result
 

@@ -1,5 +1,6 @@
 """The routine with a board's own stimulus. The input is what its reference channel measures.
 
+A generator's tones that an oscilloscope sees are played and fitted in the same way.
 So the stimulus's filter, its gain and its distortion do not matter. The ADC's gain and offset do.
 """
 
@@ -14,10 +15,11 @@ from calibration.fits.known import require_model
 from firmware_interface.model import Floats, Gap, Profile, Waveform, format_si, require_positive
 from firmware_interface.protocol import Identity, StimulusRange
 from firmware_interface.sources import Block
-from firmware_interface.support.errors import DeviceError, InputError
+from firmware_interface.support.errors import DeviceError, InputError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection, Run
+from station.acquisition.averaging import with_averaged_reference
 from station.calibrate.channels import Result, calibrate_channels, with_remarks
 from station.calibrate.driving import Driver, driving, require_times
 from station.calibrate.result import Origin
@@ -37,6 +39,9 @@ _LEVEL_PERIODS, _TONE_PERIODS, _SETTLE_PERIODS = 80, 1200, 20  # Nyquist periods
 _OVERSAMPLING = 10  # of the fastest tone by the reference, at least
 _LEAST_SPAN = 0.02  # V
 _LEAST_GAIN = 0.2  # from the stimulus to the reference, at DC
+_UNWIRED = 0.005  # from a generator to an oscilloscope; less than any probe's ratio explains
+_GAIN_TOLERANCE = 0.1  # the two are each good to some per cent
+_LEAST_SEEN = 0.25  # of a tone's samples, which an oscilloscope must not clip
 _SURVEYING, _MEASURING = 0.25, 0.7  # of the progress, at their ends
 
 
@@ -96,23 +101,28 @@ def calibrate_with_board(
     if bandwidth is not None:
         require_positive("bandwidth", bandwidth)
     require_times(seconds, settle)
+
+    def playing(fraction: float, activity: str) -> None:
+        progress(_SURVEYING + (_MEASURING - _SURVEYING) * fraction, activity)
+
     with driving(connection, "board", selection, keep) as driver:
         bench = _Bench(driver, selection, settle, progress)
         span = bench.survey(*_allowed(bench.stimulus, limit, lowest), bandwidth)
         notes = [f"The tones were set within {span.low:.3g} to {span.high:.3g} V."]
         if bandwidth is None:
-            bandwidth = min(span.bandwidth, float(f"{bench.fastest:.2g}"))
+            bandwidth = min(span.bandwidth, float(f"{_fastest(driver):.2g}"))
             notes.append(
                 f"The bandwidth of {format_si(bandwidth, 'Hz')} is what the event rate allows "
                 "there. Give --bandwidth for another."
             )
-        blocks = bench.play_tones(span, bandwidth, seconds)
+        volts = schedule.Range(span.low, span.high)
+        blocks = play_tones(driver, selection, volts, bandwidth, seconds, settle, playing)
 
     def fitting(fraction: float, activity: str) -> None:
         progress(_MEASURING + (1 - _MEASURING) * fraction, activity)
 
     source = driver.folder.name if driver.folder else ""
-    result = _fit(blocks, identity, selection, bandwidth, source, model, fitting)
+    result = fit_tones(blocks, identity, selection, bandwidth, source, model, fitting)
     progress(1.0, "Calibrated")
     return with_remarks(result, before=notes)
 
@@ -131,7 +141,7 @@ def calibrate_from_tones(
     for recording in recordings:
         try:
             keys = recording.settings[_KEY]
-            blocks.append(recording.between(float(keys["settle"])))
+            blocks.append(_usable(recording.between(float(keys["settle"])), first.identity))
             kept_bandwidth, kept_channel = float(keys["bandwidth"]), keys["channel"]
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
@@ -141,7 +151,7 @@ def calibrate_from_tones(
     selection = _selected(first.identity, nominal, kept_channel if channel is None else channel)
     bandwidth = bandwidth or (nominal and nominal.bandwidth) or kept_bandwidth
     source = first.path.resolve().parent.name
-    return _fit(blocks, first.identity, selection, bandwidth, source, model, progress)
+    return fit_tones(blocks, first.identity, selection, bandwidth, source, model, progress)
 
 
 def is_of_own_stimulus(recording: Recording) -> bool:
@@ -161,14 +171,6 @@ class _Bench:
     def stimulus(self) -> StimulusRange:
         assert self.driver.board.identity.stimulus
         return self.driver.board.identity.stimulus
-
-    @property
-    def fastest(self) -> float:
-        """The highest tone that the board can play and sample well."""
-        identity = self.driver.board.identity
-        assert identity.reference
-        rate = identity.timer_hz / identity.reference.period
-        return min(self.stimulus.fastest, rate / _OVERSAMPLING)
 
     def survey(self, low: float, high: float, bandwidth: float | None) -> WorkingRange:
         readings: list[tuple[float, float]] = []  # the volts that were set, and those measured
@@ -199,29 +201,77 @@ class _Bench:
         silent = f"Channel {numbers[0]}" if len(numbers) == 1 else "The channels"
         raise DeviceError(f"{silent} sent too few events from {low:g} to {high:g} V. {advice}")
 
-    def play_tones(
-        self, span: WorkingRange, bandwidth: float, seconds: float | None
-    ) -> list[Block]:
-        period, top = 1 / (2 * bandwidth), min(bandwidth, self.fastest)
-        settle = _SETTLE_PERIODS * period if self.settle is None else self.settle
-        volts = schedule.Range(span.low, span.high)
-        # A slow tone passes the stimulus's filter whole, and so covers the range.
-        tones = [volts.slow_tones(top)[0], *volts.tones(top)]
-        channel = None if self.selection.is_implied else list(self.selection.numbers)
-        noted = "tone", _KEY, {"channel": channel, "bandwidth": bandwidth}
-        blocks: list[Block] = []
 
-        def moving(fraction: float, activity: str) -> None:
-            done = _SURVEYING + (_MEASURING - _SURVEYING) * (len(blocks) + fraction) / len(tones)
-            self.progress(done, activity)
+def play_tones(
+    driver: Driver,
+    selection: Selection,
+    volts: schedule.Range,
+    bandwidth: float,
+    seconds: float | None,
+    settle: float | None,
+    progress: Progress,
+) -> list[Block]:
+    """Put out tones over a range, and return the settled events and reference of each run."""
+    identity, period = driver.board.identity, 1 / (2 * bandwidth)
+    top = min(bandwidth, _fastest(driver))
+    slowest = identity.stimulus.slowest if identity.stimulus else 0.0
+    settle = _SETTLE_PERIODS * period if settle is None else settle
+    seconds = seconds or _TONE_PERIODS * period
+    # A slow tone passes the stimulus's filter whole, and so covers the range.
+    tones = [volts.slow_tones(top)[0], *volts.tones(top)] * driver.runs_for(seconds)
+    channel = None if selection.is_implied else list(selection.numbers)
+    noted = "tone", _KEY, {"channel": channel, "bandwidth": bandwidth}
+    blocks: list[Block] = []
 
-        for wanted in tones:
-            tone = replace(wanted, frequency=max(wanted.frequency, self.stimulus.slowest))
-            run = self.driver.measure(
-                tone, settle, seconds or _TONE_PERIODS * period, moving, noted
-            )
-            blocks.append(_settled(run, settle))
-        return blocks
+    def moving(fraction: float, activity: str) -> None:
+        progress((len(blocks) + fraction) / len(tones), activity)
+
+    for wanted in tones:
+        tone = replace(wanted, frequency=max(wanted.frequency, slowest))
+        run = driver.measure(tone, settle, seconds, moving, noted)
+        blocks.append(_usable(_settled(run, driver.settling_within(settle)), identity))
+        if identity.segmented and len(blocks) == 1:
+            _compare_with_generator(blocks[0], tone)
+    return blocks
+
+
+def _fastest(driver: Driver) -> float:
+    """Return the highest tone that can be played, and that the reference samples well."""
+    identity = driver.board.identity
+    if identity.segmented:
+        return driver.records.sample_rate / _OVERSAMPLING
+    assert identity.reference and identity.stimulus
+    rate = identity.timer_hz / identity.reference.period
+    return min(identity.stimulus.fastest, rate / _OVERSAMPLING)
+
+
+def _usable(block: Block, identity: Identity) -> Block:
+    return with_averaged_reference(block) if identity.segmented else block
+
+
+def _compare_with_generator(block: Block, tone: Setting) -> None:
+    """Say so if an oscilloscope's volts are not the generator's, as with a wrong probe setting."""
+    assert block.reference
+    seen = block.reference[block.reference.valid]
+    if len(seen) < _LEAST_SEEN * len(block.reference):
+        raise DeviceError(
+            f"The oscilloscope clips most of a tone of {format_si(tone.amplitude, 'V', 3)} peak. "
+            "Raise the input's volts a division, or lower the limit."
+        )
+    angle = 2 * np.pi * tone.frequency * seen.time
+    basis = np.column_stack([np.cos(angle), np.sin(angle), np.ones(len(seen))])
+    peak = float(np.hypot(*np.linalg.lstsq(basis, seen.value)[0][:2]))
+    found = (
+        f"The generator put out {format_si(tone.amplitude, 'V', 3)} peak, and the oscilloscope "
+        f"shows {format_si(peak, 'V', 2)}."
+    )
+    if peak < _UNWIRED * tone.amplitude:
+        raise DeviceError(f"{found} Check that input= names the channel on the encoder's input.")
+    if abs(peak / tone.amplitude - 1) > _GAIN_TOLERANCE:
+        warn(
+            f"{found} The profile will be in the oscilloscope's volts. Unless a divider or a load "
+            "explains that, set the probe's ratio on the oscilloscope and calibrate again."
+        )
 
 
 def _settled(run: Run, settle: float) -> Block:
@@ -275,7 +325,7 @@ def _joined(blocks: Sequence[Block], identity: Identity) -> Block:
     return Block.concatenate(moved)
 
 
-def _fit(
+def fit_tones(
     blocks: Sequence[Block],
     identity: Identity,
     selection: Selection,
@@ -284,6 +334,7 @@ def _fit(
     model: str,
     progress: Progress,
 ) -> Result:
+    """Fit what `play_tones` gave, all in one."""
     joined, stated = _joined(blocks, identity), identity.reference
     assert stated and joined.reference
     if selection.nominal:
@@ -296,10 +347,11 @@ def _fit(
     elif seen.value.ndim > 1:  # the stimulus reaches all sources, and each is measured by itself
         gains = np.zeros((selection.size, seen.value.shape[1]))
         gains[selection.places, np.minimum(selection.numbers, seen.value.shape[1] - 1)] = 1.0
-    routine = KnownInput(seen, gains, False, model, bandwidth, stated.delay_uncertainty, "board")
+    method, meter = ("input", "oscilloscope") if identity.segmented else ("board", "board's ADC")
+    routine = KnownInput(seen, gains, False, model, bandwidth, stated.delay_uncertainty, method)
     origin = Origin(identity.label, identity.simulated, source)
     result = calibrate_channels(routine, selection, [joined.events], origin, progress)
-    note = "The volts are those of the board's ADC, with any error of its gain and offset."
+    note = f"The volts are those of the {meter}, with any error of its gain and offset."
     if stated.noise:
         note += f" Its noise of up to {format_si(stated.noise, 'V', 2)} limits the SNR shown."
     return with_remarks(result, after=[note])

@@ -68,7 +68,9 @@ def _relaxation(text: str | None) -> float | list[float] | None:
 
 
 BOARD = argument(
-    "BOARD", "sim://asdm, a serial port, a VISA resource, text://PORT or sigrok://DRIVER."
+    "BOARD",
+    "sim://asdm, a serial port, a VISA resource, text://PORT, sigrok://DRIVER or "
+    "scope://RESOURCE?events=CH2&input=CH1.",
 )
 FILE = argument("FILE", "A recording, a table, or a logic analyzer's or oscilloscope's file.")
 PROFILE = option("--profile", "P.toml", "The board's profile.")

@@ -14,6 +14,7 @@ from firmware_interface.simulator.array import as_array
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.generator_server import serve_generator
 from firmware_interface.simulator.inputs import FORMS, Input
+from firmware_interface.simulator.oscilloscope_server import address_of, serve_oscilloscope
 from firmware_interface.simulator.presets import PRESETS, USUAL
 from firmware_interface.simulator.server import SERVERS
 from firmware_interface.simulator.settings import FAULTS, SimulatorSettings
@@ -86,21 +87,23 @@ def write(
 def serve(
     bench: SimulatedBench,
     link: str,
-    announce: Callable[[str, str], None],
+    announce: Callable[[str, str, str], None],
     seconds: float | None = None,
 ) -> None:
     """Serve until Ctrl-C or SIGTERM, or until ``seconds`` have passed and no run is under way.
 
-    ``announce`` is given the addresses of the board and its generator once both would answer.
+    ``announce`` is given the addresses of the board, its generator and its oscilloscope, once all
+    would answer.
     """
     duration = math.inf if seconds is None else require_positive("duration", seconds)
     caught: list[signal.Signals] = []
     with (
         SERVERS[link](bench) as server,
         serve_generator(bench.generator) as generator,
+        serve_oscilloscope(bench) as oscilloscope,
         on_stop_signal(caught.append),
     ):
-        announce(server.address, generator)
+        announce(server.address, generator, address_of(oscilloscope, bench))
         deadline = time.monotonic() + duration
         server.serve(lambda: bool(caught) or (time.monotonic() > deadline and not server.busy))
 

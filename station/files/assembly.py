@@ -6,47 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform, format_si
-from firmware_interface.model.edges import one_edge
-from firmware_interface.model.events import MAX_CHANNELS
+from firmware_interface.model.edges import merged, one_edge
 from firmware_interface.support.errors import InputError
 
 _ABSURD = 100  # times the expected event rate; the nearest wrong unit is a factor of 1,000
 _JUDGED = 100_000  # events
-
-
-def merged(parts: Sequence[Events]) -> Events:
-    """The events of several channels in time order, numbered as they are listed."""
-    if len(parts) == 1:
-        return parts[0]
-    if len(parts) > MAX_CHANNELS:
-        raise InputError(f"{len(parts)} channels are named. Pick at most {MAX_CHANNELS}.")
-    filled = [part for part in parts if len(part)]
-    mixed = len({part.polarity is None for part in filled}) > 1
-    numbered = [
-        replace(
-            part,
-            channel=np.full(len(part), number, np.uint8),
-            polarity=np.ones(len(part), np.int8)
-            if mixed and part.polarity is None
-            else part.polarity,
-            gaps=(),
-        )
-        for number, part in enumerate(parts)
-    ]
-    if len({part.tick for part in filled}) > 1:
-        channel = np.concatenate([part.channel_numbers for part in numbered])
-        signs = [part.polarity for part in numbered if part.polarity is not None]
-        times = np.concatenate([part.times for part in parts])
-        events = Events.from_times(times, np.concatenate(signs) if signs else None, channel)
-    else:
-        joined = Events.concatenate(numbered)
-        events = Events.from_ticks(joined.ticks, joined.tick, joined.polarity, joined.channel)
-    gaps = []
-    for number, part in enumerate(parts):
-        if part.gaps:
-            places = np.append(np.flatnonzero(events.channel_numbers == number), len(events))
-            gaps += [replace(gap, index=int(places[gap.index])) for gap in part.gaps]
-    return replace(events, gaps=tuple(sorted(gaps, key=lambda gap: gap.index)))
 
 
 def signed(up: Events, down: Events) -> Events:

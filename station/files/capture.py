@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform, format_si
-from firmware_interface.model.edges import Trace, one_edge, with_pauses
+from firmware_interface.model.edges import Trace, merged, one_edge, with_pauses
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
@@ -252,15 +252,13 @@ class Capture:
             # A loss is counted over all channels, so one channel's share of it is unknown.
             events = replace(events, gaps=tuple(replace(gap, lost=None) for gap in events.gaps))
         if names:
-            events = assembly.merged([events.of_channel(self._numbers[name]) for name in names])
+            events = merged([events.of_channel(self._numbers[name]) for name in names])
         return assembly.by_edge(events, self._options.edge, model)
 
     def _from_named(self, names: list[str], model: Profile | None) -> Events:
         edge = self._options.edge
         if model is None:
-            return assembly.merged(
-                [assembly.by_edge(self._events_of(name), edge, None) for name in names]
-            )
+            return merged([assembly.by_edge(self._events_of(name), edge, None) for name in names])
         needs = [encoder.polarity for encoder in model.channels]
         if needs == ["required"] and len(names) == 2:
             up, down = (one_edge(self._events_of(name), edge or "rising") for name in names)
@@ -279,7 +277,7 @@ class Capture:
             )
             own_edge = edge or ("rising" if need == "rising" else None)
             parts.append(assembly.by_edge(events, own_edge, model.of_channel(number)))
-        return assembly.merged(parts)
+        return merged(parts)
 
     def _events_of(self, name: str, both_edges: bool = False) -> Events:
         if (numbered := self._contents.numbered) is not None and name in self._numbers:

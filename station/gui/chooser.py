@@ -25,7 +25,11 @@ class BoardChooser(QtWidgets.QComboBox):
         self.lineEdit().setPlaceholderText("A port, a VISA resource or sim://…")
         self.lineEdit().returnPressed.connect(self.connect_board)
         self.activated.connect(lambda place: self.setEditText(self.itemData(place)))
-        set_tip(self, "The board: sim://asdm, a serial port, a VISA resource or text://PORT")
+        set_tip(
+            self,
+            "The board: sim://asdm, a serial port, a VISA resource, text://PORT or "
+            "scope://RESOURCE?events=CH2&input=CH1",
+        )
         self._may_leave = may_leave
         self.recent: list[str] = []
         self._session, self._finder = session, Worker("discovery", session.log)

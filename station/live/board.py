@@ -9,8 +9,10 @@ from pathlib import Path
 
 from firmware_interface.instruments.generators import Generator, open_generator
 from firmware_interface.model import Profile, format_si
+from firmware_interface.sources import Block
 from firmware_interface.support.errors import InputError
 from station.acquisition import Acquisition, Connection, Counters
+from station.acquisition.averaging import with_averaged_reference
 from station.calibrate import Origin
 from station.calibrate.store import name_of
 from station.live.curves import Polyline
@@ -174,14 +176,24 @@ class LiveBoard:
     def _feed(self) -> None:
         counters = self.counters
         if block := self._listener.take():
+            if self.connection.identity.segmented:
+                block = self._for_the_screen(block, bool(counters.trouble))
             self.store.add(block, away=bool(counters.trouble))
-        if counters.now > self._recent[-1].now:
+        if records := self.connection.board.records:
+            self.rate = records.event_rate
+        elif counters.now > self._recent[-1].now:
             self._recent.append(counters)
             while self._recent[1].now < counters.now - _RATE_SECONDS:
                 self._recent.popleft()
             oldest = self._recent[0]
             self.rate = (counters.events - oldest.events) / (counters.now - oldest.now)
         self._report(counters)
+
+    def _for_the_screen(self, block: Block, away: bool) -> Block:
+        """Return an oscilloscope's block so that its last record stays in view until the next."""
+        block = with_averaged_reference(block)
+        ends = [*block.events[-1:].times, *(block.reference.time[-1:] if block.reference else ())]
+        return block if away else replace(block, now=max(ends, default=self.store.extent[1]))
 
     def _report(self, counters: Counters) -> None:
         for error in {self._acquisition.error, self._acquisition.recording_error} - self._told:

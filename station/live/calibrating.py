@@ -1,6 +1,8 @@
 """One calibration of what is on the screen, which another thread can watch and cancel."""
 
+import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -9,6 +11,7 @@ from firmware_interface.model import Profile
 from firmware_interface.model.encoders import KINDS
 from firmware_interface.support.errors import Cancelled, DeviceError, InputError
 from station import calibrate
+from station.calibrate.driving import MOST_RECORDS
 from station.live.board import LiveBoard
 from station.live.measurements import event_rate
 from station.live.playback import Playback
@@ -151,11 +154,20 @@ class Calibrating:
         seconds *= _BLIND if self.request.routine == "blind" else 1
         if isinstance(source, Playback):
             start = max(min(self._time - seconds / 2, last - seconds), first)
+        elif records := source.connection.board.records:
+            # An oscilloscope sees only a part of the time, so its records are counted.
+            wanted = min(math.ceil(seconds / records.seconds), MOST_RECORDS)
+            before = source.counters.pauses
+            self._listen(source, lambda: (source.counters.pauses - before) / (wanted + 1))
+            start, seconds = last, source.store.extent[1] - last
         else:
             start, seconds = last, min(seconds, _LONGEST)
-            while (heard := source.store.extent[1] - start) < seconds:
-                if source.trouble:
-                    raise DeviceError(f"The board is away ({source.trouble}). Check its cable.")
-                self._tell(_LISTENING * max(heard, 0) / seconds, "Listening")
-                time.sleep(0.02)
+            self._listen(source, lambda: (source.store.extent[1] - start) / seconds)
         return source.store.between(start, start + seconds, nominal)
+
+    def _listen(self, source: LiveBoard, share_heard: Callable[[], float]) -> None:
+        while (share := share_heard()) < 1:
+            if source.trouble:
+                raise DeviceError(f"The board is away ({source.trouble}). Check its cable.")
+            self._tell(_LISTENING * max(share, 0), "Listening")
+            time.sleep(0.02)

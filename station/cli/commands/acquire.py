@@ -1,5 +1,6 @@
 """``station acquire``: record a board."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -60,13 +61,18 @@ def _summarise(acquisition: "Acquisition", output: Path) -> None:
         acquisition.counters,
         acquisition.ending,
     )
-    rate = f"{counters.events / counters.now if counters.now else 0:,.0f} a second"
+    records = acquisition.board.records
+    rate = records.event_rate if records else counters.events / (counters.now or math.inf)
     stopped = f", stopped by {ending.reason}" if ending and ending.status == "stopped" else ""
     lines = [
         f"Board      {identity.label}{' (simulated)' * identity.simulated}",
-        f"Events     {counters.events:,} in {counters.now:.6g} s ({rate}), {counters.losses}",
+        f"Events     {counters.events:,} in {counters.now:.6g} s ({rate:,.0f} a second), "
+        f"{counters.losses}",
         f"Recording  {output} ({format_si(output.stat().st_size, 'B', 3)}){stopped}",
     ]
+    if records:
+        length, speed = format_si(records.seconds, "s", 3), format_si(records.sample_rate, "S/s", 3)
+        lines.insert(2, f"Records    {records.count:,} of {length} at {speed}, with gaps between")
     print(printable("\n".join(lines)))
     if ending and ending.status == "failed":
         raise DeviceError(

@@ -78,6 +78,8 @@ def _lines(capture: "Capture") -> list[str]:
         rows += [row for row in (("Time", capture.time_base), ("Scale", capture.scale)) if row[1]]
     table = [("Channel", "Kind", "Count", "First (s)", "Last (s)", "Rate")]
     table += map(_channel, capture.channels)
+    if capture.recording and capture.recording.identity.segmented:
+        table = [(*row[:-1], "") for row in table]  # a rate across the pauses would mislead
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     channels = (
         "  ".join(

@@ -70,9 +70,10 @@ def command(
 ) -> None:
     """Simulate a board: serve it in real time, or write its events to a file.
 
-    With --serve, the first line printed is the board's address, and the second that of a signal
-    generator wired to its input. It runs until Ctrl-C. The board's clock and the signal start at
-    zero with each acquisition. Without --profile the board is that of sim://asdm.
+    With --serve, the first line printed is the board's address, the second that of a signal
+    generator wired to its input, and the third that of an oscilloscope on its input and its pins.
+    It runs until Ctrl-C. The board's clock and the signal start at zero with each acquisition.
+    Without --profile the board is that of sim://asdm.
 
     \b
     Example:
@@ -125,6 +126,6 @@ def _fault(text: str) -> tuple[str, str]:
     return name, value
 
 
-def _announce(board: str, generator: str) -> None:
-    print(board, generator, sep="\n", flush=True)
+def _announce(board: str, generator: str, oscilloscope: str) -> None:
+    print(board, generator, oscilloscope, sep="\n", flush=True)
     tell(f"Serving a simulated board. Try 'station acquire {board} -o run.mcap'. Ctrl-C ends it.")

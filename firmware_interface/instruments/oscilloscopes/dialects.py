@@ -1,0 +1,232 @@
+"""The commands of each family of oscilloscopes. A new family is one entry in `DIALECTS`.
+
+In a command, ``{n}`` is the channel's number. docs/oscilloscopes.md says how records are taken, and
+docs/hardware.md what each family was checked against.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from firmware_interface.instruments.oscilloscopes import transfers
+from firmware_interface.instruments.oscilloscopes.link import ScopeLink
+
+_KEYSIGHT_RUNS = 8  # a bit of the operation status register
+_SIGLENT_HAS_ACQUIRED = 1  # a bit of the register INR, which each reading clears
+# Seconds after arming for which a Rigol or a Siglent may still say that it is stopped.
+_STALE_STATUS = 0.4
+
+
+@dataclass(frozen=True)
+class PanelSetting:
+    """Something that the station changes, and later puts back. ``header?`` reads it.
+
+    Attributes:
+        wanted: The value that it must have. None if the commands for a record change it.
+        accepted: A pattern for the start of the replies that will do. By default, ``wanted``.
+    """
+
+    header: str
+    wanted: str | None = None
+    accepted: str | None = None
+
+
+@dataclass(frozen=True)
+class ScopeDialect:
+    """What one family is told.
+
+    Attributes:
+        identity: A pattern for the reply to ``*IDN?``.
+        settings: Those with ``{n}`` hold for each channel that is used. The first switches it on.
+        source: The setting that picks the channel to be read, if there is one.
+        time_base: The query for the seconds a division.
+        is_running: Whether it is acquiring.
+        arm: Starts one record, once it is stopped.
+        has_finished: Whether that record is complete.
+        stale: The seconds after arming for which that may still be said of the one before.
+        force: Triggers it.
+    """
+
+    name: str
+    identity: str
+    settings: tuple[PanelSetting, ...]
+    source: PanelSetting | None
+    time_base: str
+    run: tuple[str, ...]
+    stop: str
+    is_running: Callable[[ScopeLink], bool]
+    arm: Callable[[ScopeLink], None]
+    force: str
+    transfer: transfers.Transfer
+    has_finished: Callable[[ScopeLink], bool] | None = None  # if not running is not enough
+    stale: float = 0.0
+
+
+def _on(header: str) -> PanelSetting:
+    return PanelSetting(header, "ON", r"\+?1|ON")
+
+
+def _off(header: str) -> PanelSetting:
+    return PanelSetting(header, "OFF", r"\+?0|OFF")
+
+
+def _changed(headers: str) -> tuple[PanelSetting, ...]:
+    return tuple(map(PanelSetting, headers.split()))
+
+
+def _writes(*commands: str) -> Callable[[ScopeLink], None]:
+    return lambda link: link.write(*commands)
+
+
+def _unless_it_says_stop(query: str) -> Callable[[ScopeLink], bool]:
+    return lambda link: link.text(query).upper() != "STOP"
+
+
+def _arm_siglent(link: ScopeLink) -> None:
+    link.number("INR?")  # this clears what earlier records have left there
+    link.write("ARM")
+
+
+def _siglent_has_finished(link: ScopeLink) -> bool:
+    if acquired := bool(int(link.number("INR?")) & _SIGLENT_HAS_ACQUIRED):
+        link.write("STOP")  # were it to run on, its channels would be of different records
+    return acquired
+
+
+# Peak detection gives pairs of extremes, and averaging blurs the edges of different records.
+_PLAIN_SAMPLES = PanelSetting(":ACQ:TYPE", "NORM", "NORM|HRES")
+_DIRECT = (PanelSetting(":CHAN{n}:COUP", "DC"), _off(":CHAN{n}:INV"))
+_RIGOL_AND_KEYSIGHT = (
+    _on(":CHAN{n}:DISP"),
+    *_DIRECT,
+    PanelSetting(":TIM:MODE", "MAIN"),
+    _PLAIN_SAMPLES,
+)
+
+_RIGOL = ScopeDialect(
+    name="Rigol DS1000Z",
+    identity=r"Rigol[^,]*,\s*(DS|MSO)1\d\d\dZ",
+    settings=(*_RIGOL_AND_KEYSIGHT, *_changed(":TRIG:SWE :WAV:MODE :WAV:FORM :WAV:STOP :WAV:STAR")),
+    source=PanelSetting(":WAV:SOUR", "CHAN{n}", r"CHAN\D*{n}$"),
+    time_base=":TIM:SCAL?",
+    run=(":RUN",),
+    stop=":STOP",
+    is_running=_unless_it_says_stop(":TRIG:STAT?"),
+    arm=_writes(":SING"),
+    force=":TFOR",
+    transfer=transfers.rigol_bytes,
+    stale=_STALE_STATUS,
+)
+_KEYSIGHT = ScopeDialect(
+    name="Keysight InfiniiVision",
+    identity=r"(Agilent|Keysight)[^,]*,\s*(DSO|MSO|EDU)[- ]?X",
+    settings=(
+        *_RIGOL_AND_KEYSIGHT,
+        PanelSetting(":WAV:FORM", "WORD"),
+        _on(":WAV:UNS"),
+        PanelSetting(":WAV:BYT", "MSBF"),
+        *_changed(":WAV:POIN:MODE :WAV:POIN"),
+    ),
+    source=_RIGOL.source,
+    time_base=":TIM:SCAL?",
+    run=(":RUN",),
+    stop=":STOP",
+    is_running=lambda link: bool(int(link.number(":OPER:COND?")) & _KEYSIGHT_RUNS),
+    arm=_writes(":SING"),  # after :DIG it would answer nothing until a trigger came
+    force=":TRIG:FORC",
+    transfer=transfers.keysight,
+)
+_SIGLENT = ScopeDialect(
+    name="Siglent SDS X-E",
+    identity=r"(\*IDN )?Siglent[^,]*,\s*SDS\s?[12]\d\d\dX-[ECU]",
+    settings=(
+        _on("C{n}:TRA"),
+        PanelSetting("C{n}:CPL", "D1M", "D"),
+        _off("C{n}:INVS"),
+        PanelSetting("ACQW", "SAMPLING", "SAMPLING|HIGH_RES"),
+        PanelSetting("WFSU", "SP,0,NP,0,FP,0", r"(?=.*SP, ?[01]\b)(?=.*NP, ?0\b)(?=.*FP, ?0\b)"),
+        PanelSetting("TRMD", "SINGLE", "SINGLE|STOP"),
+    ),
+    source=None,
+    time_base="TDIV?",
+    run=(),  # putting back its trigger mode starts it
+    stop="STOP",
+    is_running=_unless_it_says_stop("TRMD?"),
+    arm=_arm_siglent,
+    has_finished=_siglent_has_finished,
+    force="FRTR",
+    transfer=transfers.siglent_bytes,
+)
+_SIGLENT_HD = ScopeDialect(
+    name="Siglent SDS",
+    identity=r"Siglent[^,]*,\s*SDS\s?(\d+X[ _]?(HD|Plus|\+)|[567]\d\d\d)",
+    settings=(
+        _on(":CHAN{n}:SWIT"),
+        *_DIRECT,
+        PanelSetting(":ACQ:TYPE", "NORM", "NORM|ERES"),
+        PanelSetting(":WAV:INT", "1", r"\+?1$"),
+        PanelSetting(":WAV:BYT", "LSB"),
+        *_changed(":TRIG:MODE :WAV:WIDT :WAV:POIN :WAV:STAR"),
+    ),
+    source=PanelSetting(":WAV:SOUR", "C{n}", "C{n}$"),
+    time_base=":TIM:SCAL?",
+    run=(":TRIG:RUN",),
+    stop=":TRIG:STOP",
+    is_running=_unless_it_says_stop(":TRIG:STAT?"),
+    arm=_writes(":TRIG:MODE SING"),
+    force=":TRIG:MODE FTRIG",
+    transfer=transfers.siglent_pages,
+    stale=_STALE_STATUS,
+)
+_TEKTRONIX = ScopeDialect(
+    name="Tektronix",
+    identity=r"Tektronix[^,]*,\s*(MSO|MDO|DPO|TBS|LPD)",
+    settings=(
+        _on("SEL:CH{n}"),
+        PanelSetting("CH{n}:COUP", "DC", "DC$"),
+        _off("CH{n}:INV"),
+        PanelSetting("ACQ:MOD", "SAM", "SAM|HIR"),
+        PanelSetting("ACQ:STOPA", "SEQ"),
+        PanelSetting("DAT:ENC", "RIB"),
+        PanelSetting("DAT:WID", "2"),
+        *_changed("DAT:STOP DAT:STAR"),
+    ),
+    source=PanelSetting("DAT:SOU", "CH{n}", "CH{n}$"),
+    time_base="HOR:SCA?",
+    run=("ACQ:STATE RUN",),
+    stop="ACQ:STATE STOP",
+    # Its *OPC? would not answer until a trigger came.
+    is_running=lambda link: link.text("ACQ:STATE?").upper() not in ("0", "OFF", "STOP"),
+    arm=_writes("ACQ:STATE RUN"),
+    force="TRIG FORC",
+    transfer=transfers.tektronix,
+)
+
+# By the names that an address can give. The first whose pattern matches is taken.
+DIALECTS = {
+    "rigol": _RIGOL,
+    "rigol-dho": replace(
+        _RIGOL,
+        name="Rigol DHO",
+        identity=r"Rigol[^,]*,\s*(DHO|MHO|HDO)\d",
+        transfer=transfers.rigol_words,
+    ),
+    "siglent": _SIGLENT,
+    "siglent-hd": _SIGLENT_HD,
+    "keysight": _KEYSIGHT,
+    "tektronix-tds": replace(  # its preamble has an older name
+        _TEKTRONIX,
+        identity=r"Tektronix[^,]*,\s*(TDS ?[123]\d\d\d|TPS|TBS ?1\d\d\d(?!C))",
+        transfer=partial(transfers.tektronix, preamble="WFMPRE"),
+    ),
+    "tektronix-2000": replace(  # it would send a thinned record, of pairs of extremes
+        _TEKTRONIX,
+        identity=r"Tektronix[^,]*,\s*(MSO|DPO) ?2\d\d\d",
+        settings=(
+            *_TEKTRONIX.settings,
+            PanelSetting("DAT:RESO", "FULL"),
+            PanelSetting("DAT:COMP", "SINGULAR_YT"),
+        ),
+    ),
+    "tektronix": _TEKTRONIX,
+}

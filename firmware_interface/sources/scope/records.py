@@ -1,0 +1,120 @@
+"""From one record's samples to its events and its reference. There is no I/O here."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from firmware_interface.instruments.oscilloscopes.transfers import ChannelRecord
+from firmware_interface.model import Events, Waveform
+from firmware_interface.model.edges import Trace, merged, one_edge, with_pauses
+from firmware_interface.sources.base import Block
+from firmware_interface.sources.scope.probes import Pin, ScopeProbe, Wiring
+
+TIMER_HZ = 1e12  # finer than any edge is known, and 2^61 ticks last 26 days
+# The least swing of a pin that is not idle, as a share of the converter's range. An idle one
+# flickers by a few of 256 codes, which can look like pulses. Its noise has no shape, and within
+# millions of samples can span a tenth of the range.
+_LEAST_PULSES, _LEAST_OF_NO_SHAPE = 1 / 40, 1 / 8
+_FEWEST_PULSES = 4  # from which their width is judged; fewer may be glitches
+
+
+@dataclass(frozen=True, eq=False)
+class PinRecord:
+    """What one pin did.
+
+    Attributes:
+        width: The seconds for which it is usually high, or low if that is shorter. It is infinite
+            where there are no pulses.
+        is_clean: Whether it was idle, or showed pulses or a ramp, or its level was given.
+        is_clipped: Whether it reached an end of the converter's range.
+    """
+
+    probe: ScopeProbe
+    events: Events
+    width: float = math.inf
+    is_clean: bool = True
+    is_clipped: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class ScopeRecord:
+    """All pins and the input. Times count from the first sample, and samples lie ``step`` apart."""
+
+    pins: list[PinRecord]
+    reference: Waveform | None
+    points: int
+    step: float
+
+    @classmethod
+    def of(cls, channels: Mapping[int, ChannelRecord], wiring: Wiring) -> "ScopeRecord":
+        origin, first = min(each.start for each in channels.values()), channels[wiring.channels[0]]
+        time = np.arange(len(first.codes)) * first.step
+
+        def seen_by(probe: ScopeProbe) -> Waveform:
+            plus, *minus = (channels[number] for number in probe.channels)
+            volts, clipped = plus.volts, plus.clipped
+            for other in minus:
+                volts, clipped = volts - other.volts, clipped | other.clipped
+            return Waveform(time + (plus.start - origin), volts, ~clipped)
+
+        pins = [
+            _pin_record(pin, seen_by(pin.probe), channels[pin.probe.channels[0]].full_scale)
+            for pin in wiring.pins
+        ]
+        reference = seen_by(wiring.input) if wiring.input else None
+        return cls(pins, reference, len(time), first.step)
+
+    @property
+    def seconds(self) -> float:
+        return round(self.points * self.step * TIMER_HZ) / TIMER_HZ
+
+    def block(self, start: float) -> Block:
+        """Return it as a part of a run, in which it begins at ``start`` seconds."""
+        origin, reference = round(start * TIMER_HZ), self.reference
+        events = merged([_on_the_timer(pin.events, origin) for pin in self.pins])
+        if reference:
+            reference = Waveform(reference.time + start, reference.value, reference.valid)
+        return Block(events, reference, start + self.seconds)
+
+
+def _pin_record(pin: Pin, seen: Waveform, full_scale: float) -> PinRecord:
+    """Find a pin's events as those of a file are found, unless it is idle."""
+    trace, none = Trace(seen), Events.from_times([])
+    signed = trace.signed_pulses(pin.level, pin.hysteresis) if pin.edges == "signed" else None
+    is_clean = pin.level is not None or bool(signed if pin.edges == "signed" else trace.shape)
+    least_swing = full_scale * (_LEAST_PULSES if is_clean else _LEAST_OF_NO_SHAPE)
+    if pin.level is None and trace.swing < least_swing:
+        return PinRecord(pin.probe, none)
+    if pin.edges == "signed":
+        events = signed or none
+        width = _width_of_signed(seen, len(events))
+    else:
+        events = trace.events(pin.level, pin.hysteresis, pin.edges == "both")
+        width = _width_between(events)
+    if pin.edges in ("rising", "falling"):
+        events = one_edge(events, pin.edges)
+    events = with_pauses(events, trace.holes, "samples are missing")
+    return PinRecord(pin.probe, events, width, is_clean, not seen.valid.all())
+
+
+def _width_between(edges: Events) -> float:
+    if edges.polarity is None or len(edges) <= 2 * _FEWEST_PULSES:
+        return math.inf
+    widths = np.diff(edges.times)
+    return min(float(np.median(widths[first::2])) for first in (0, 1))
+
+
+def _width_of_signed(seen: Waveform, pulses: int) -> float:
+    if pulses < _FEWEST_PULSES:
+        return math.inf
+    away = np.abs(seen.value - np.nanmedian(seen.value))
+    return float(np.mean(away > np.nanmax(away) / 2) * np.ptp(seen.time)) / pulses
+
+
+def _on_the_timer(events: Events, origin: int) -> Events:
+    """Return events in whole ticks after ``origin``. Spikes get +1, as a board's do."""
+    ticks = np.rint(events.times * TIMER_HZ).astype(np.int64) + origin
+    polarity = np.ones(len(events), np.int8) if events.polarity is None else events.polarity
+    return replace(events, ticks=ticks, tick=1 / TIMER_HZ, polarity=polarity)
