@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import tomlkit
 
 from firmware_interface.model.arrays import Floats
 from firmware_interface.model.covariance import Covariance
@@ -295,6 +294,8 @@ class Profile:
         Returns:
             What `from_toml` takes.
         """
+        import tomlkit
+
         return tomlkit.dumps(self.to_dict())
 
     @property

@@ -8,8 +8,6 @@ from collections.abc import Mapping
 from dataclasses import MISSING, asdict, dataclass, fields
 from typing import Any
 
-import tomlkit
-
 from firmware_interface.model import Profile
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.protocol.frames import (
@@ -182,6 +180,8 @@ class Identity:
 
     def encode(self, run: int = 0) -> bytes:
         """The IDENTITY frames of a board that is in ``run``, or idle."""
+        import tomlkit
+
         text = tomlkit.dumps(self.to_dict()).encode()
         if len(text) > _MAX_TEXT:
             raise InputError("The profile is over 64 kB, too long to announce. Use fewer channels.")

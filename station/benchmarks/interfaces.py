@@ -14,7 +14,7 @@ from firmware_interface.support.errors import collected_warnings
 from firmware_interface.support.progress import Progress
 from station.benchmarks.figure import Figure, Request
 from station.benchmarks.records import BANDWIDTH, NYQUIST, random_tones
-from station.benchmarks.timing import timed
+from station.benchmarks.timing import Timing, timed
 from station.benchmarks.workload import Workload
 
 SMALL = 3000  # events
@@ -179,27 +179,27 @@ FEATURES = {
 
 
 def measure(request: Request, progress: Progress) -> list[Figure]:
-    """Time each feature, and give its cost an event as a multiple of `reconstruct`'s."""
+    """Time each feature, and give its processor time an event as a multiple of `reconstruct`'s."""
     names, tones = request.chosen(FEATURES), random_tones(request.generator("interfaces"))
     repeats = 3 if request.full else 2
 
-    def seconds_of(feature: Feature, count: int) -> float:
+    def timing(feature: Feature, count: int) -> Timing[object]:
         with tempfile.TemporaryDirectory() as folder, collected_warnings():
-            return timed(feature.prepare(Workload(tones, count, Path(folder))), repeats).seconds
+            return timed(feature.prepare(Workload(tones, count, Path(folder))), repeats)
 
-    usual = seconds_of(FEATURES["reconstruct"], _LARGE) / _LARGE
+    usual = timing(FEATURES["reconstruct"], _LARGE).processor_seconds / _LARGE
     figures = []
     for number, name in enumerate(names):
         progress(number / len(names), f"Interfaces: {name}")
         feature = FEATURES[name]
-        counts = {SMALL, feature.large // 10, feature.large}
-        seconds = {count: seconds_of(feature, count) for count in sorted(counts)}
-        large = seconds[feature.large]
+        counts = SMALL, feature.large // 10, feature.large
+        timings = {count: timing(feature, count) for count in dict.fromkeys(counts)}
+        small, tenth, large = (timings[count] for count in counts)
         figures += [
-            Figure(name, 1000 * seconds[SMALL], "ms", "small"),
+            Figure(name, 1000 * small.seconds, "ms", "small"),
             Figure(name, feature.large, "events", "large"),
-            Figure(name, feature.large / large, "events/s", "rate"),
-            Figure(name, large / feature.large / usual, "times", "cost"),
-            Figure(name, large / seconds[feature.large // 10], "times", "tenfold"),
+            Figure(name, feature.large / large.seconds, "events/s", "rate"),
+            Figure(name, large.processor_seconds / feature.large / usual, "times", "cost"),
+            Figure(name, large.seconds / tenth.seconds, "times", "tenfold"),
         ]
     return figures

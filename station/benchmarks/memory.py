@@ -38,10 +38,7 @@ def measure(request: Request, progress: Progress) -> list[Figure]:
             name = f"Disk to disk, {count:,} events"
             figures.append(Figure(f"{name}, peak memory", peak / 1e6, "MB"))
             figures.append(Figure(f"{name}, start-up included", count / seconds, "events/s"))
-    return [
-        *figures,
-        Figure("station --help", min(run_command("--help")[0] for _ in range(5)), "s"),
-    ]
+    return figures
 
 
 def _record(path: Path, count: int, tones: Tones) -> None:

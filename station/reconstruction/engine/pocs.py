@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
-from numpy import fft
+import scipy  # which imports each of its parts on first use
 
 from firmware_interface.model import Floats, Samples
 from station.reconstruction.engine.basis import BAND_EDGE, spectrum
@@ -67,19 +67,17 @@ def projection(signals: Callable[[Floats], Floats], span: int) -> Floats:
 
 def _project(products: Floats) -> Floats:
     """From a signal's inner products with the basis to the coefficients of its part in the band."""
-    from scipy.fft import next_fast_len
-
     size = products.shape[1]
-    length = 2 * next_fast_len(size + _TAIL, real=True)
-    return np.asarray(fft.irfft(fft.rfft(products, length) * _response(length))[:, :size])
+    length = 2 * scipy.fft.next_fast_len(size + _TAIL, real=True)
+    return np.asarray(
+        scipy.fft.irfft(scipy.fft.rfft(products, length) * _response(length))[:, :size]
+    )
 
 
 @lru_cache(maxsize=4)
 def _response(length: int) -> Floats:
-    from scipy.special import erfc
-
     lag = np.minimum(np.arange(length), np.arange(length, 0, -1))
-    ideal = fft.rfft(2 * BAND_EDGE * np.sinc(2 * BAND_EDGE * lag)).real
-    frequency = fft.rfftfreq(length).astype(np.float64)
-    roll_off = erfc((frequency - _ROLL_OFF_AT) / _ROLL_OFF_WIDTH) / 2
+    ideal = scipy.fft.rfft(2 * BAND_EDGE * np.sinc(2 * BAND_EDGE * lag)).real
+    frequency = scipy.fft.rfftfreq(length)
+    roll_off = scipy.special.erfc((frequency - _ROLL_OFF_AT) / _ROLL_OFF_WIDTH) / 2
     return np.asarray(ideal * roll_off / spectrum(frequency) ** 2)
