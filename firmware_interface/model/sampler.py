@@ -16,6 +16,7 @@ from firmware_interface.model.samples import Samples
 from firmware_interface.support.errors import InputError
 
 _COLUMNS = ("time", "polarity", "broken", "doubted", "guessed", "level_sigma")  # for each event
+_ZERO = bytes(8)  # which a column of zeros repeats, and so takes no memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,8 @@ class Train:
     def __post_init__(self) -> None:
         for name in "guessed", "level_sigma":  # they are zero unless given
             if len(getattr(self, name)) != len(self.time):
-                object.__setattr__(self, name, np.zeros(len(self.time)))
+                zeros = np.ndarray(len(self.time), np.float64, _ZERO, 0, (0,))
+                object.__setattr__(self, name, zeros)
 
     @classmethod
     def of(cls, events: Events, encoder: Encoder, clock_scale: Fraction = Fraction(1)) -> "Train":

@@ -236,7 +236,7 @@ class GroupSurvey:
             )
         profile = self._task.profile
         for encoder in (profile.channels[n] for n in self.group.channels if profile):
-            if 0 < (until := encoder.parameters.get("drift_until", 0)) < last / 2:
+            if 0 < (until := getattr(encoder, "drift_until", 0)) < last / 2:
                 yield Remark(
                     "drift",
                     f"The profile's drift is known for {format_si(until, 's', 3)} from switching "

@@ -85,7 +85,8 @@ class Task:
         """The filter behind which a group's signal is solved for, and which is then undone."""
         if not self.profile:
             return FrontEnd()
-        return FrontEnd.between([FrontEnd.of(self.profile.channels[n]) for n in group.channels])
+        ends = [FrontEnd.of(self.profile.channels[number]) for number in group.channels]
+        return ends[0] if len(ends) == 1 else FrontEnd.between(ends)
 
     @cached_property
     def couplings(self) -> coupling.Couplings | None:

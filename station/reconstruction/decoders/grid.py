@@ -8,6 +8,7 @@ import numpy as np
 
 from firmware_interface.model import Floats, Mask
 from firmware_interface.support.caching import cached_property
+from firmware_interface.support.compiling import compiled
 from station.reconstruction.decoders.job import Job
 from station.reconstruction.engine.stretch import Span, ramp
 from station.reconstruction.task import FADE
@@ -50,21 +51,17 @@ class OutputGrid:
 
     def above_one(self, ratios: Floats) -> Mask:
         """Mark the output at which ratios, which are given at the cells, pass one or are NaN."""
-        above = ~(ratios <= 1)
-        if not above.any():
+        if ratios.max() <= 1:
             return np.zeros(len(self), bool)
-        cells = np.flatnonzero(above[1:] != above[:-1])
-        pairs = np.nan_to_num(ratios[[cells, cells + 1]], nan=math.inf)
-        before, after = np.log(np.clip(pairs, 1e-300, 1e300))
-        crossings = (cells + before / (before - after) - self.first) / self.step
-        ends = [0.0] * int(above[0]), crossings, [math.inf] * int(above[-1])
-        return self._marked(np.concatenate(ends))
+        return _above_one(ratios, self.first, self.step, len(self))
 
     def within(self, spans: Sequence[Span]) -> Mask:
         """Mark the output that lies within some spans of seconds."""
-        if not spans:
-            return np.zeros(len(self), bool)
-        return self._marked(np.ravel(spans) * self.job.task.rate - self.numbers.start)
+        marked, rate = np.zeros(len(self), bool), self.job.task.rate
+        for span in spans:
+            start, stop = (min(max(end * rate - self.numbers.start, 0), len(self)) for end in span)
+            marked[math.ceil(start) : math.ceil(stop)] = True
+        return marked
 
     def faded(self, rows: Floats) -> Floats:
         """Turn a row for each source into a column, with the job's share at both its borders."""
@@ -77,9 +74,15 @@ class OutputGrid:
         rows[:, count - len(edge) :] *= ramp((before_stop + FADE) / (2 * FADE))
         return rows.T
 
-    def _marked(self, ends: Floats) -> Mask:
-        """Mark the samples between each two of these places, which count from the first sample."""
-        marked = np.zeros(len(self), bool)
-        for start, stop in np.ceil(np.clip(ends, 0, len(self))).astype(int).reshape(-1, 2).tolist():
-            marked[start:stop] = True
-        return marked
+
+@compiled
+def _above_one(ratios: Floats, first: float, step: float, count: int) -> Mask:
+    above = np.zeros(count, np.bool_)
+    for k in range(count):
+        position = first + k * step
+        cell = min(int(position), len(ratios) - 2)
+        before, after = ratios[cell], ratios[cell + 1]
+        if not (before <= 1 and after <= 1):
+            share = position - cell
+            above[k] = not (before + 1e-300) ** (1 - share) * (after + 1e-300) ** share <= 1
+    return above

@@ -105,7 +105,7 @@ class Job:
         if profile is None:
             samples: Samples = taken[0]
             return samples
-        events = Events.concatenate(replace(each, past=None) for each in taken)
+        events = Events.concatenate(taken if len(taken) == 1 else map(_without_past, taken))
         return Train.of(events, profile.channels[channel], profile.clock_scale)
 
     def _least_noise(self, group: Group, stretch: Stretch) -> float:
@@ -135,6 +135,10 @@ def count_before(block: Events | Samples, seconds: float, task: Task) -> int:
         return int(block.stop.searchsorted(seconds - float(block.origin)))
     ticks = seconds / block.tick * (1 + (task.profile.clock_ppm if task.profile else 0) * 1e-6)
     return int(block.ticks.searchsorted(int(min(max(ticks, -(2.0**62)), 2.0**62))))
+
+
+def _without_past(events: Events) -> Events:
+    return replace(events, past=None)
 
 
 def _falls_silent(track: Track) -> bool:

@@ -8,7 +8,6 @@ from functools import cache
 
 import numpy as np
 from numpy import fft
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from firmware_interface.model import Floats, Ints, Mask
@@ -27,10 +26,11 @@ from station.reconstruction.engine.stretch import ramp
 from station.reconstruction.engine.zones import CROSS_FADE, Zones
 
 _STOPBAND_DB = 150.0
-_FFT_BLOCK = 4096
+_FFT_BLOCKS = (1280, 2048, 2560, 3072, 4096, 5120)  # lengths that are quick, and stay in the cache
 _AT_A_CELL = kernel(LEAD - np.arange(WIDTH - 1.0))
 _NO_PRIOR = np.zeros((1, 2 * LANES))
 _FADE_IN = ramp(np.arange(CROSS_FADE) / CROSS_FADE)
+_FADE_OUT = 1 - _FADE_IN
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class System:
             cholesky.mix(band, table[numbers], np.eye(count))
             numbers[:] = len(table) - 1
         for each, value, gain in zip(rows, values, gains, strict=True):
-            layout, scale = (each.entries, each.owned, each.first), gain[0] if count == 1 else 1.0
+            layout, scale = each.layout, gain[0] if count == 1 else 1.0
             sums = kernels.accumulate(plain, (table, numbers), layout, each.weight, scale**2, value)
             for component, share in enumerate(gain):
                 right[component : size * count : count] += share * sums[:size]
@@ -116,20 +116,25 @@ def low_pass(coefficients: Floats, zones: Zones) -> Floats:
     if not (reach := zones.reach):
         return coefficients
     count, size = coefficients.shape
-    step = _FFT_BLOCK - 2 * reach
-    blocks = -(-(size - 2 * reach) // step)
+    blocks = -(-(size - 2 * reach) // (_FFT_BLOCKS[-1] - 2 * reach))
+    block = next(each for each in _FFT_BLOCKS if blocks * (each - 2 * reach) >= size - 2 * reach)
+    step = block - 2 * reach
     padded = np.empty((count, blocks * step + 2 * reach))
     padded[:, :size], padded[:, size:] = coefficients, 0
-    spectra = fft.rfft(sliding_window_view(padded, _FFT_BLOCK, axis=1)[:, ::step])
-    spectra *= _response(reach)
+    strides = padded.strides[0], step * padded.itemsize, padded.itemsize
+    spectra = fft.rfft(np.ndarray((count, blocks, block), np.float64, padded, 0, strides))
+    spectra *= _response(reach, block)
     filtered = fft.irfft(spectra)[:, :, 2 * reach :]
     for row, own in zip(padded, filtered, strict=True):
         row[reach:-reach].reshape(own.shape)[:] = own
     for first, last in zones.unfiltered.tolist():
-        share = np.ones(last - first)
-        share[:CROSS_FADE] = _FADE_IN if first else 1.0
-        share[-CROSS_FADE:] = _FADE_IN[::-1] if last < size else 1.0
-        padded[:, first:last] += share * (coefficients[:, first:last] - padded[:, first:last])
+        rising, falling = slice(first, first + CROSS_FADE), slice(last - CROSS_FADE, last)
+        before, after = padded[:, rising] * _FADE_OUT, padded[:, falling] * _FADE_IN
+        padded[:, first:last] = coefficients[:, first:last]
+        if first:
+            padded[:, rising] = before + coefficients[:, rising] * _FADE_IN
+        if last < size:
+            padded[:, falling] = after + coefficients[:, falling] * _FADE_OUT
     return padded[:, :size]
 
 
@@ -144,10 +149,10 @@ def _white() -> Floats:
 
 
 @cache
-def _response(reach: int) -> NDArray[np.complex128]:
+def _response(reach: int, block: int) -> NDArray[np.complex128]:
     """A Kaiser filter that is flat up to the band's edge, and falls as soon after it as it can."""
     transition = (_STOPBAND_DB - 8) / (2.285 * 2 * np.pi * 2 * reach)
     cutoff = 2 * BAND_EDGE + transition
     taps = cutoff * np.sinc(cutoff * np.arange(-reach, reach + 1))
     window = np.kaiser(len(taps), 0.1102 * (_STOPBAND_DB - 8.7))
-    return np.asarray(fft.rfft(taps * window, _FFT_BLOCK))
+    return np.asarray(fft.rfft(taps * window, block))

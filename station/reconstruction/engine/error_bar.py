@@ -20,7 +20,6 @@ from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.nearby import maximum_filter1d, uniform_filter1d
 from station.reconstruction.engine.noise import ChannelErrors, Known, sample_errors
 from station.reconstruction.engine.stretch import Track
-from station.reconstruction.engine.zones import cells_in
 
 _OVER_USUAL = 10.0  # 20 dB, which only a lack of samples costs
 _EXACT = 3e-4  # of the signal's size: an error 70 dB under it is always tolerated
@@ -68,7 +67,7 @@ def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
     stretch, largest = limit.stretch, (signal_size(limit) / 2) ** 2
     if limit.zones.has_holes and any(each.fault_share for each in known):
         return None
-    worst = max(limit.worst_misfits)
+    worst = max(each.worst for each in limit.fits)
     usual = max(limit.noise, *limit.usual_misfits)
     # A sample's error can pass its residual by the share of it that the others cannot check.
     # Where that share is smaller still, a lack of samples makes the values not valid anyway.
@@ -79,8 +78,8 @@ def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
         return None
     if not len(limit.zones.left_open):
         return np.zeros(1)
-    tolerance = min(_tolerance(limit, np.ones(1))[0], largest)
-    return np.asarray(np.sqrt(limit.variance * (limit.noise / (tolerance + 1e-300))))
+    tolerance = min(float(_tolerance(limit, 1.0)), largest)
+    return np.asarray(np.sqrt(limit.open_variance * (limit.noise / (tolerance + 1e-300))))
 
 
 def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[Known]) -> ErrorBar:
@@ -110,8 +109,8 @@ def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[K
 
     growth = np.maximum(_on_cells(limit, [each.growth for each in errors]), 1)
     # Where no sample is lacking, only the signal's size limits the error.
-    has_prior = cells_in(limit.zones.with_prior, limit.stretch.span)
-    tolerance = gains * np.where(has_prior, _tolerance(limit, growth), np.inf)
+    lacking = limit.open_variance[: limit.stretch.span] > 0
+    tolerance = gains * np.where(lacking, _tolerance(limit, growth), np.inf)
     # A misfit is no lack of samples, so it counts only against the signal's size.
     tolerance = np.minimum(tolerance + misfit, gains * (signal_size(limit) / 2) ** 2)
     variance = noise + misfit + gains * _BASIS**2 * limit.power
@@ -161,11 +160,11 @@ def _level_variance(limit: Limit) -> Floats:
     return variance
 
 
-def _tolerance(limit: Limit, growth: Floats) -> Floats:
+def _tolerance(limit: Limit, growth: Floats | float) -> Floats:
     """Return the variance up to which noise is tolerated, where it has grown by these factors."""
     # A leak or a long rest makes the noise larger everywhere.
-    variance = limit.variance[: limit.stretch.span]
-    gain = float(np.clip(variance.min(where=variance > 0, initial=np.inf), 1, _OVER_USUAL**2))
+    variance = limit.open_variance[: limit.stretch.span]
+    gain = min(max(variance.min(), 1), _OVER_USUAL**2)
     return np.maximum(_OVER_USUAL**2 * gain * limit.noise * growth, _EXACT**2 * limit.power)
 
 

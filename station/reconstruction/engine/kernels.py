@@ -25,6 +25,7 @@ from station.reconstruction.engine.lanes import (
     store,
 )
 
+Layout = tuple[Floats, Ints, Ints]  # the rows, ``owned`` and ``first``
 Powers = tuple[float, ...]  # in a tuple, a polynomial's loop is unrolled
 
 NARROW = -1  # stands for a row of the band that has no prior
@@ -67,22 +68,47 @@ def lay_out(start: Floats, stop: Floats) -> tuple[Ints, Ints]:
 
 @compiled
 def fill_intervals(
-    rows: Floats, owned: Ints, first: Ints, table: Floats, start: Floats, stop: Floats, leak: float
+    rows: Floats,
+    owned: Ints,
+    first: Ints,
+    table: Floats,
+    intervals: tuple[Floats, Floats, Floats, float],
 ) -> None:
-    """Rows of leaky integrals, from the table of the basis's leaky primitive."""
+    """Rows of leaky integrals, from the table of the basis's leaky primitive.
+
+    ``intervals`` has their starts, their stops, what each keeps of a volt, and the leak.
+    """
+    start, stop, unit, leak = intervals
     after, reached, at = spread(0.0), -1.0, -1
     for k in range(len(start)):
-        for row in range(owned[k], owned[k + 1]):
-            last = row + 1 == owned[k + 1]
-            low = max(start[k], first[row])
-            high = stop[k] if last else first[row] + LONGEST
-            again = low == reached and first[row] == at
-            before = after if again else _look_up(table, low - first[row])
-            after, reached, at = _look_up(table, high - first[row]), high, first[row]
-            entries = scale_add(-math.exp(leak * (low - high)) if leak else -1.0, before, after)
-            if leak and not last:
-                entries = scale(math.exp(leak * (high - stop[k])), entries)
-            store(rows, row * LANES, entries)
+        row = owned[k]
+        if owned[k + 1] - row > 1:
+            _fill_long(rows, first, row, owned[k + 1], table, start[k], stop[k], leak)
+            continue
+        cell = first[np.uint64(row)]
+        again = start[k] == reached and cell == at
+        before = after if again else _look_up(table, start[k] - cell)
+        after, reached, at = _look_up(table, stop[k] - cell), stop[k], cell
+        store(rows, row * LANES, scale_add(leak * unit[k] - 1, before, after))
+
+
+@inlined
+def _fill_long(
+    rows: Floats,
+    first: Ints,
+    begin: int,
+    end: int,
+    table: Floats,
+    start: float,
+    stop: float,
+    leak: float,
+) -> None:
+    """Fill the rows of one interval that needs several."""
+    for row in range(begin, end):
+        low, high = max(start, first[row]), stop if row + 1 == end else first[row] + LONGEST
+        before, after = _look_up(table, low - first[row]), _look_up(table, high - first[row])
+        entries = scale_add(-math.exp(leak * (low - high)), before, after)
+        store(rows, row * LANES, scale(math.exp(leak * (high - stop)), entries))
 
 
 @compiled
@@ -196,7 +222,7 @@ def _begin_row(band: Floats, j: int, table: Floats, number: int) -> None:
 def accumulate(
     band: Floats,
     start: tuple[Floats, Ints],
-    layout: tuple[Floats, Ints, Ints],
+    layout: Layout,
     weights: Floats,
     factor: float,
     value: Floats,
@@ -250,19 +276,41 @@ def accumulate(
     return right
 
 
+@inlined
+def sample_of(rows: Floats, owned: Ints, first: Ints, coefficients: Floats, k: int) -> float:
+    """Return one sample of the signal with these coefficients."""
+    row = owned[np.uint64(k)]
+    prefetch(rows, row * LANES + AHEAD)
+    total = dot(load(rows, row * LANES), load(coefficients, first[np.uint64(row)]))
+    while row + 1 < owned[np.uint64(k + 1)]:
+        row += 1
+        total += dot(load(rows, row * LANES), load(coefficients, first[np.uint64(row)]))
+    return float(total)
+
+
 @compiled
 def gather(rows: Floats, owned: Ints, first: Ints, coefficients: Floats) -> Floats:
     """The samples of the signal with these coefficients."""
     out = np.empty(len(owned) - 1)
     for k in range(len(out)):
-        row = owned[k]
-        prefetch(rows, row * LANES + AHEAD)
-        total = dot(load(rows, row * LANES), load(coefficients, first[np.uint64(row)]))
-        while row + 1 < owned[k + 1]:
-            row += 1
-            total += dot(load(rows, row * LANES), load(coefficients, first[row]))
-        out[k] = total
+        out[k] = sample_of(rows, owned, first, coefficients, k)
     return out
+
+
+@compiled
+def fit(
+    layout: Layout, weight: Floats, value: Floats, coefficients: Floats
+) -> tuple[Floats, Floats, float, float]:
+    """Return the residuals, their weighted squares, and the sum and the largest of those."""
+    rows, owned, first = layout
+    residuals, misfits = np.empty(len(value)), np.empty(len(value))
+    total = worst = 0.0
+    for k in range(len(value)):
+        residual = value[k] - sample_of(rows, owned, first, coefficients, k)
+        misfit = residual * residual * weight[k]
+        residuals[k], misfits[k] = residual, misfit
+        total, worst = total + misfit, max(worst, misfit)
+    return residuals, misfits, total, worst
 
 
 @compiled
@@ -295,12 +343,26 @@ def scatter(rows: Floats, owned: Ints, first: Ints, values: Floats, size: int) -
     return out
 
 
+@inlined
+def value_at(table: Floats, coefficients: Floats, position: float) -> float:
+    """Return the signal at one position."""
+    first = int(position)
+    return float(dot(_look_up(table, position - first), load(coefficients, first)))
+
+
 @compiled
 def evaluate(table: Floats, coefficients: Floats, start: float, step: float, count: int) -> Floats:
     """The signal at evenly spaced positions."""
     out = np.empty(count)
     for k in range(count):
-        position = start + k * step
-        first = int(position)
-        out[k] = dot(_look_up(table, position - first), load(coefficients, first))
+        out[k] = value_at(table, coefficients, start + k * step)
+    return out
+
+
+@compiled
+def evaluate_at(table: Floats, coefficients: Floats, positions: Floats) -> Floats:
+    """The signal at any positions."""
+    out = np.empty(len(positions))
+    for k in range(len(out)):
+        out[k] = value_at(table, coefficients, positions[k])
     return out

@@ -18,17 +18,29 @@ from firmware_interface.support.errors import InputError
 from station.reconstruction.engine import kernels, pocs
 from station.reconstruction.engine.banded import System, low_pass
 from station.reconstruction.engine.basis import BAND_EDGE, LANES
-from station.reconstruction.engine.prior import CORNERS, HIGHEST, LOWEST, NOISY, level_for, prior
-from station.reconstruction.engine.rows import Rows
+from station.reconstruction.engine.nearby import maximum_filter1d
+from station.reconstruction.engine.prior import (
+    CORNERS,
+    HIGHEST,
+    LOWEST,
+    NOISY,
+    Prior,
+    level_for,
+    prior,
+)
+from station.reconstruction.engine.rows import Fit, Rows
 from station.reconstruction.engine.stretch import Stretch, Track, seen_by
-from station.reconstruction.engine.zones import Zones, cells_in
+from station.reconstruction.engine.zones import Zones, cells_in, merged
 
 _PASSES = 3  # of Gauss-Newton, for samples that are not linear
 _PROBE = 256  # cells of a long stretch on which the noise is first looked at
 _LONG = 64 * _PROBE  # cells from which that look costs less than a second solve
-_SETTLING = 32  # cells in which draws of the variance reach their size, where there is no prior
+_SETTLING = 64  # cells in which draws of the variance reach their size
 # A clocked board's small signal must not shrink for being near the noise, so it is damped no more.
 UNBIASED = -5
+# From this level on, about 85 dB, a prior half as wide costs dense samples under 0.3 dB.
+_COARSE = -17
+_NARROW_PRIOR = 32
 _SWING = 0.05  # of a clocked board's full scale is always thought possible
 MEDIAN_OF_A_SQUARE = 0.455  # of a normal variable, in units of its variance
 
@@ -39,8 +51,7 @@ class Limit:
 
     Attributes:
         rows: Each channel's equations, as they were last linearised.
-        residuals: ``s - S u`` for each channel.
-        misfits: The weighted square of each of those.
+        fits: How well it explains each channel's samples.
         noise: Its density, in volts squared times cells.
         power: The signal's variance.
         model: The prior's level and corner, if some zone has one.
@@ -51,17 +62,26 @@ class Limit:
     rows: Sequence[Rows]
     coefficients: Floats
     system: System
-    residuals: Sequence[Floats]
-    misfits: Sequence[Floats]
+    fits: Sequence[Fit]
     noise: float
     power: float
     model: tuple[int, int] | None
 
     def with_coefficients(self, coefficients: Floats) -> Limit:
         """Return the same equations with another solution."""
-        values = [each.value for each in self.rows]
-        residuals, misfits = _fit(self.rows, values, self.stretch.gains, coefficients)
-        return replace(self, coefficients=coefficients, residuals=residuals, misfits=misfits)
+        pairs = zip(self.rows, self.stretch.gains, strict=True)
+        fits = [rows.fit(rows.value, seen_by(gain, coefficients)) for rows, gain in pairs]
+        return replace(self, coefficients=coefficients, fits=fits)
+
+    @property
+    def residuals(self) -> list[Floats]:
+        """``s - S u`` for each channel."""
+        return [each.residuals for each in self.fits]
+
+    @property
+    def misfits(self) -> list[Floats]:
+        """The weighted square of each sample's residual, for each channel."""
+        return [each.misfits for each in self.fits]
 
     def input_of(self, channel: int) -> Floats:
         """The coefficients of what one channel's circuit sees, behind its own filter."""
@@ -70,33 +90,35 @@ class Limit:
         return seen + mismatch.added(channel, seen) if mismatch else seen
 
     @cached_property
-    def variance(self) -> Floats:
-        """The expected squared error at each cell that has a prior, for noise of unit density."""
-        return self.system.variance(cells_in(self.zones.with_prior, self.stretch.size))
+    def open_variance(self) -> Floats:
+        """The expected squared error for noise of unit density, where the signal is left open.
+
+        Among dense samples it is zero a little further away. Otherwise it is given throughout.
+        """
+        size, zones = self.stretch.size, self.zones
+        ranges = merged(zones.left_open, _SETTLING, size) if zones.free else zones.with_prior
+        return self.system.variance(cells_in(ranges, size))
 
     def variance_at(self, positions: Floats) -> Floats:
-        """Return the `variance` at any positions, with a prior or without."""
+        """Return the expected squared error at any positions, for noise of unit density."""
+        if not len(positions):
+            return np.zeros(0)
         size = self.stretch.size
         cells = np.clip(positions.astype(np.int64), 0, size - 2)
-        wanted = cells_in(self.zones.with_prior, size)
-        if wanted[cells].all():
-            variance = self.variance
+        if self.zones.free:
+            wanted = np.zeros(size, bool)
+            wanted[cells] = True
+            variance = self.system.variance(maximum_filter1d(wanted, _SETTLING))
         else:
-            wanted[np.minimum(np.add.outer(cells, np.arange(_SETTLING)), size - 1)] = True
-            variance = self.system.variance(wanted)
+            variance = self.open_variance
         share = np.clip(positions - cells, 0, 1)
         return np.asarray((1 - share) * variance[cells] + share * variance[cells + 1])
-
-    @cached_property
-    def worst_misfits(self) -> list[float]:
-        """The largest of each channel's ``misfits``."""
-        return [float(each.max(initial=0)) for each in self.misfits]
 
     @cached_property
     def deviance(self) -> float:
         """How unlikely the samples are under the prior."""
         assert self.model
-        stretch, penalty = self.stretch, prior(*self.model, width_for(self.stretch))
+        stretch, penalty = self.stretch, _prior_for(self.stretch, self.zones, self.model)
         sizes = (last - first for first, last in self.zones.with_prior.tolist())
         of_the_prior = stretch.components * sum(map(penalty.log_determinant_for, sizes))
         of_the_noise = _checked(self.rows, stretch, self.zones) * math.log(self.noise + 1e-300)
@@ -117,6 +139,12 @@ class Limit:
 def width_for(stretch: Stretch) -> int:
     """The prior's. A wider one is sharper, and its cost grows with the cube of the components."""
     return (64, 64, 48, 48)[stretch.components - 1] if stretch.components <= 4 else 32
+
+
+def _prior_for(stretch: Stretch, zones: Zones, model: tuple[int, int]) -> Prior:
+    """Return the prior of a model, no wider than the samples and their noise call for."""
+    is_easy = zones.free and not zones.has_holes and model[0] >= _COARSE
+    return prior(*model, _NARROW_PRIOR if is_easy else width_for(stretch))
 
 
 def solve(stretch: Stretch, noise: float = 0.0, level: int | None = None, reach: int = 0) -> Limit:
@@ -169,25 +197,25 @@ class _Problem:
 
     def solve(self, model: tuple[int, int]) -> Limit:
         stretch, rows, with_prior = self._stretch, self._rows, self._zones.with_prior
-        penalty = prior(*model, width_for(stretch))
+        penalty = _prior_for(stretch, self._zones, model)
         system = System.of(rows, self._values, stretch.gains, stretch.size, penalty, with_prior)
         if not math.isfinite(system.inverses[-1]):  # rounding has outweighed the damping
             if model[0] > HIGHEST:
                 raise InputError("The samples or their weights are not finite. Check their size.")
             return self.solve((model[0] + 2, model[1]))
         change = system.solution
-        residuals, misfits = _fit(rows, self._values, stretch.gains, change)
-        cost = sum(float(each.sum()) for each in misfits)
+        channels = zip(rows, self._values, stretch.gains, strict=True)
+        fits = [each.fit(value, seen_by(gain, change)) for each, value, gain in channels]
+        cost = sum(each.total for each in fits)
         for first, last in with_prior.tolist():
             cost += sum(map(penalty.cost, change[:, first:last]))
         return Limit(
             stretch,
             self._zones,
             rows,
-            self._expected + change,
+            self._expected + change if len(with_prior) else change,
             system,
-            residuals,
-            misfits,
+            fits,
             cost / _checked(rows, stretch, self._zones),
             self._power,
             model if len(with_prior) else None,
@@ -228,18 +256,6 @@ class _Problem:
         return best
 
 
-def _fit(
-    rows: Sequence[Rows], values: Sequence[Floats], gains: Floats, coefficients: Floats
-) -> tuple[list[Floats], list[Floats]]:
-    """Return each channel's residuals, and their weighted squares."""
-    residuals, misfits = [], []
-    for each, value, gain in zip(rows, values, gains, strict=True):
-        residual = each.sample(seen_by(gain, coefficients))
-        residuals.append(np.subtract(value, residual, out=residual))
-        misfits.append(residual * residual * each.weight)
-    return residuals, misfits
-
-
 def _checked(rows: Sequence[Rows], stretch: Stretch, zones: Zones) -> int:
     """Count the samples beyond those that the cells with no prior use up."""
     return max(sum(each.count for each in rows) - zones.free * stretch.components, 1)
@@ -276,7 +292,8 @@ def _moments(rows: Sequence[Rows], gains: Floats) -> tuple[Floats, float]:
         if each.samples.shape is not None and len(each.value):
             steps = np.diff(each.samples.stop, prepend=each.samples.start[0])
             times[number] = max(times[number], np.minimum(steps, 1 / (2 * BAND_EDGE)).sum())
-    normal = (gains.T * times) @ gains + 1e-12 * np.eye(gains.shape[1])
+    normal = (gains.T * times) @ gains
+    normal.flat[:: len(normal) + 1] += 1e-12
     mean = np.asarray(np.linalg.solve(normal, (seen * levels) @ gains), np.float64)
     powers = (scatters + seen * (levels - gains @ mean) ** 2) / np.maximum(times, 1e-300)
     return mean, max(float(powers.sum()) / gains.shape[1], 1e-18 * float(mean @ mean))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,19 @@ from station.reconstruction.engine.basis import (
 
 _NODES_PER_CELL = 8
 _NOTHING = np.zeros(0)
+
+
+class Fit(NamedTuple):
+    """What a signal leaves of some samples.
+
+    Attributes:
+        misfits: The weighted squares of the residuals, whose ``total`` and ``worst`` follow.
+    """
+
+    residuals: Floats
+    misfits: Floats
+    total: float
+    worst: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +61,8 @@ class Rows:
         entries = aligned(len(first), LANES)
         layout = entries, owned, first
         if samples.shape is None and not samples.points:
-            kernels.fill_intervals(
-                *layout, table(samples.leak), samples.start, samples.stop, samples.leak
-            )
+            intervals = samples.start, samples.stop, samples.unit, samples.leak
+            kernels.fill_intervals(*layout, table(samples.leak), intervals)
         else:
             entries[:] = 0
             nodes = samples.stop[:, None].copy() if samples.shape is None else samples.nodes
@@ -97,18 +110,17 @@ class Rows:
         owned = self.owned if part is None else self.owned[part.start : part.stop + 1]
         return kernels.gather(self.entries, owned, self.first, coefficients)
 
+    def fit(self, values: Floats, coefficients: Floats) -> Fit:
+        """Return what the signal with these coefficients leaves of some values of the samples."""
+        return Fit(*kernels.fit(self.layout, self.weight, values, coefficients))
+
+    @property
+    def layout(self) -> kernels.Layout:
+        return self.entries, self.owned, self.first
+
     def spread(self, values: Floats, size: int) -> Floats:
         """The transpose of `sample`."""
         return kernels.scatter(self.entries, self.owned, self.first, values, size)
-
-    def design(self, part: slice, origin: int, basis: Floats) -> Floats:
-        """Some samples of the columns of ``basis``, which are coefficients from ``origin`` on."""
-        owned = self.owned[part.start : part.stop + 1]
-        rows, margin = slice(owned[0], owned[-1]), LONGEST + 1  # a row's first lanes may be empty
-        dense = np.zeros((rows.stop - rows.start, len(basis) + 2 * margin))
-        columns = np.add.outer(self.first[rows] - origin + margin, np.arange(LANES))
-        np.put_along_axis(dense, columns, self.entries[rows], axis=1)
-        return np.add.reduceat(dense[:, margin:-margin] @ basis, owned[:-1] - owned[0])
 
 
 def _weights(samples: Samples) -> Floats:
@@ -121,8 +133,8 @@ def _weights(samples: Samples) -> Floats:
 
 
 def values_at(positions: Floats, coefficients: Floats) -> Floats:
-    """The signal at positions that are in order."""
-    return Rows.of(Samples(positions, positions, positions, points=True)).sample(coefficients)
+    """Return the signal at any positions within its stretch."""
+    return kernels.evaluate_at(table(None), coefficients, positions)
 
 
 def inner_products(signals: Callable[[Floats], Floats], span: int) -> Floats:

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from firmware_interface.model import Events, Floats, Profile
+from firmware_interface.model import Encoder, Events, Floats, Profile
 from firmware_interface.model.completion import ChannelCompleter, Miscount, depends_on_the_past
 from firmware_interface.model.past import Past, Tally
 from firmware_interface.model.sampler import split_channels
@@ -52,9 +52,8 @@ class Completer:
             hint = suggestion(str(first_edge), FIRST_EDGES)
             raise InputError(f"The first edge is {first_edge!r}. {hint}")
         sign = FIRST_EDGES.get(first_edge or "")
-        self._channels = [
-            _Channel(profile.of_channel(number), sign) for number in range(len(profile.channels))
-        ]
+        nyquist = 2 * (profile.bandwidth or 0.0) * float(profile.clock_scale)
+        self._channels = [_Channel(encoder, nyquist, sign) for encoder in profile.channels]
         self._encoders, self._first_edge = profile.channels, first_edge
         self._look_ahead = _LOOK_AHEAD / (2 * profile.bandwidth) if profile.bandwidth else 0.0
         self._past, self._begun, self._held = past, False, _NONE
@@ -117,9 +116,9 @@ class Completer:
 class _Channel:
     """Holds one channel's events until their count has been checked."""
 
-    def __init__(self, profile: Profile, first_edge: int | None) -> None:
-        self._completer = ChannelCompleter(profile.encoder, first_edge)
-        self._nyquist = 2 * (profile.bandwidth or 0.0) * float(profile.clock_scale)
+    def __init__(self, encoder: Encoder, nyquist: float, first_edge: int | None) -> None:
+        self._completer = ChannelCompleter(encoder, first_edge)
+        self._nyquist = nyquist  # periods in one of the board's seconds; zero if not known
         self._parity, self._slips = ParityCheck(), SlipCheck()
         self._checked = self._held = _NONE
         self._unwanted = 0  # held events from before a slice, which are checked and not returned

@@ -1,174 +1,214 @@
-"""The samples around one place, fitted by any signal within the band, and which of them spoil it.
+"""The samples around one place, fitted by any signal within the band.
 
-With ``H`` the matrix that takes the values to their fit, ``I - H`` takes them to their residual
-``r``. Leaving out the samples ``P`` then lowers the misfit by ``rₚᵀ (I - H)ₚ⁻¹ rₚ``, so no choice
-of them needs a fit of its own.
+With ``H`` the matrix that takes the values to their fit, ``I - H`` takes them to their residual.
+That matrix is all that `culprits` needs in order to find the samples which spoil the fit.
 """
 
-from __future__ import annotations
-
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from firmware_interface.model import Floats, Ints, Mask
+from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.basis import BAND_EDGE, LANES, band_quadrature, spectrum
+from station.reconstruction.engine.lanes import (
+    dot,
+    item,
+    load,
+    multiply_add,
+    scale,
+    scale_add,
+    spread,
+    store,
+)
 from station.reconstruction.engine.rows import Rows
-from station.reconstruction.engine.stretch import Stretch, places_within
-from station.reconstruction.repair.thresholds import FALL, FALL_A_SAMPLE, OUTLIER, WINDOW
 
 # The cells to each side of a window's middle, and the samples that it must have to spare. A narrow
 # one needs more, since most of it is ends. The widest takes what a density of 1.1 leaves.
-_WINDOWS = ((4, 48), (8, 48), (16, 24), (32, 24), (64, 24), (128, 8))
+_REACHES = (4, 8, 16, 32, 64, 128)
+_SPARE = (48, 48, 24, 24, 24, 8)
 _AT_THE_ENDS = 10  # unknowns that a window has beyond one a Nyquist period
-_ROUNDING = 1e-9  # of a misfit, below which it is the rounding of this fit
-_PATIENCE = 4  # steps of the search that may bring nothing, since the first may be misplaced
+_UNSEEN = 1e-10  # a signal that leaves less power than this in the samples is no part of the fit
 
 
-@dataclass(frozen=True, eq=False)
-class LocalFit:
-    """A window of samples that has some to spare.
+class Equations(NamedTuple):
+    """The samples of a stretch's channels, one channel after another, for compiled code.
 
     Attributes:
-        to_residual: ``I - H``.
-        values: The weighted samples.
-        places: Each sample's channel and number.
-        reach: The cells to each side of the window's middle.
+        entries: As in `Rows`, like ``owned`` and ``first``.
+        channel_starts: The number of each channel's first sample, and then the number of all.
+        span: The stretch's, in cells.
+        bases: For each reach of a window, the coefficients of all signals within the band.
     """
 
-    to_residual: Floats
-    values: Floats
-    places: Ints
-    reach: int
+    entries: Floats
+    owned: Ints
+    first: Ints
+    start: Floats
+    stop: Floats
+    weight: Floats
+    value: Floats
+    channel_starts: Ints
+    gains: Floats
+    span: int
+    bases: tuple[Floats, ...]
 
     @classmethod
-    def around(
-        cls, stretch: Stretch, channels: Sequence[Rows], middle: int, wrong: Sequence[Mask]
-    ) -> LocalFit | None:
-        """Return the narrowest window with samples to spare, without those known to be wrong."""
-        for reach, spare in _WINDOWS:
-            origin = min(max(middle - reach, 0), stretch.span - 2 * reach)
-            parts = [places_within(rows.samples, origin, origin + 2 * reach) for rows in channels]
-            count = sum(part.stop - part.start for part in parts)
-            unknowns = (2 * BAND_EDGE * 2 * reach + _AT_THE_ENDS) * stretch.components
-            if count >= unknowns + spare and origin >= 0:
-                break
-        else:
-            return None
-        blocks = []
-        for channel, (rows, part) in enumerate(zip(channels, parts, strict=True)):
-            numbers = np.arange(part.start, part.stop)
-            scale = np.sqrt(rows.weight[part]) * ~wrong[channel][part]
-            design = rows.design(part, origin, _bandlimited(2 * reach)) * scale[:, None]
-            block = (
-                np.hstack([design * gain for gain in stretch.gains[channel]]),
-                rows.value[part] * scale,
-                np.column_stack([np.full(len(numbers), channel), numbers]),
-            )
-            blocks.append([column[scale > 0] for column in block])
-        design, values, places = map(np.concatenate, zip(*blocks, strict=True))
-        gram = design.T @ design
-        gram.flat[:: len(gram) + 1] += 1e-10
-        root = np.linalg.solve(np.linalg.cholesky(gram), design.T)
-        return cls(np.eye(len(values)) - root.T @ root, values, places, reach)
-
-    def culprits(self, noise: float, least: float) -> list[tuple[int, int]]:
-        """Return the channel and number of the few samples without which the misfit is gone.
-
-        ``noise`` is the variance of a weighted sample, which needs no explaining. Nor does a
-        window in which no sample's own misfit reaches ``least``.
-        """
-        residual = self.to_residual @ self.values
-        if (residual**2 < least * (self.to_residual.diagonal() + _ROUNDING)).all():
-            return []
-        suspects = self._suspects()
-        while len(suspects) and len(sound := self._soundest(suspects, noise)):
-            suspects = np.delete(suspects, sound)
-        return [(channel, number) for channel, number in self.places[suspects]]
-
-    def _suspects(self) -> Ints:
-        """Leave out run after run of samples, for as long as that lowers the misfit by much."""
-        to_residual, spare = self.to_residual, float(self.to_residual.trace())
-        total = misfit = float(self.values @ to_residual @ self.values)
-        taken = best = np.zeros(0, np.int64)
-        patience = _PATIENCE
-        while patience and len(taken) < min(0.6 * spare, WINDOW) and misfit > _ROUNDING * total:
-            group, rest = _likeliest(to_residual, self.values)
-            is_noise = (misfit - rest) * spare < OUTLIER**2 / 2 * misfit
-            if is_noise and patience == _PATIENCE and FALL * misfit < total:
-                break  # the faults are out
-            to_residual, taken = _without(to_residual, group), np.union1d(taken, group)
-            if rest < 0.6 * misfit:
-                best, misfit, patience = taken, rest, _PATIENCE
-            else:
-                patience -= 1
-        return best
-
-    def _soundest(self, suspects: Ints, noise: float) -> Ints:
-        """Return the suspects against which the case is weakest, if it does not hold."""
-        residual, spare = self.to_residual @ self.values, float(self.to_residual.trace())
-        total = float(self.values @ residual)
-        if total <= 0 or len(suspects) >= spare:  # nothing is left to judge them by
-            return np.arange(len(suspects))
-        block = self.to_residual[np.ix_(suspects, suspects)]
-        covariance = np.linalg.inv(block + 1e-10 * np.eye(len(suspects)))
-        errors = covariance @ residual[suspects]
-        left = max(total - float(errors @ residual[suspects]), _ROUNDING * total)
-        left /= 1 - len(suspects) / spare
-        least = OUTLIER**2 * left / spare
-        gains = errors**2 / covariance.diagonal()
-        if gains.min() < least / 2:
-            return np.asarray(np.argmin(gains, keepdims=True))
-        unexplained = max(left - 2 * noise * spare, 0.0)
-        runs = np.split(np.arange(len(suspects)), np.flatnonzero(np.diff(suspects) > 2) + 1)
-        margins = [
-            errors[run]
-            @ np.linalg.solve(covariance[np.ix_(run, run)], errors[run])
-            / max(least, FALL * FALL_A_SAMPLE ** (len(run) - 1) * unexplained)
-            for run in runs
+    def of(cls, channels: Sequence[Rows], gains: Floats, span: int) -> "Equations":
+        each = [
+            (r.entries, r.owned, r.first, r.samples.start, r.samples.stop, r.weight, r.value)
+            for r in channels
         ]
-        return runs[int(np.argmin(margins))] if min(margins) < 1 else np.zeros(0, np.int64)
+        columns = list(each[0])
+        if len(channels) > 1:
+            columns = [np.concatenate(column) for column in zip(*each, strict=True)]
+            columns[1] = np.cumsum(np.concatenate([[0], *(np.diff(r.owned) for r in channels)]))
+        starts = np.cumsum([0, *(len(rows.value) for rows in channels)])
+        bases = tuple(_bandlimited(2 * reach) for reach in _REACHES)
+        entries, owned, first, start, stop, weight, value = columns
+        return cls(entries, owned, first, start, stop, weight, value, starts, gains, span, bases)  # type: ignore[arg-type]
 
 
-def _without(to_residual: Floats, group: Ints) -> Floats:
-    """Return ``I - H`` for the fit that leaves some samples out."""
-    link = to_residual[:, group]
-    block = link[group] + _ROUNDING * np.eye(len(group))
-    return np.asarray(to_residual - link @ np.linalg.solve(block, link.T))
+@compiled
+def window_around(
+    equations: Equations, middle: int, wrong: Mask
+) -> tuple[Floats, Floats, Ints, int]:
+    """Fit the narrowest window that has samples to spare, without those known to be wrong.
 
-
-def _likeliest(to_residual: Floats, values: Floats) -> tuple[Ints, float]:
-    """Return the samples whose removal lowers the misfit most, and the misfit that is left.
-
-    They are one sample, any two, or three neighbours. Each further one has to earn its place.
+    Returns:
+        ``I - H``, the weighted values, their numbers, and the window's reach in cells. The reach
+        is zero if no window has enough samples.
     """
-    residual, spare = to_residual @ values, to_residual.diagonal() + _ROUNDING
-    misfit = float(values @ residual)
-    mixed = np.outer(residual**2, spare) - np.outer(residual, residual) * to_residual
-    pairs = (mixed + mixed.T) / np.maximum(np.outer(spare, spare) - to_residual**2, 1e-12)
-    np.fill_diagonal(pairs, 0)
-    runs = np.arange(len(values) - 2)[:, None] + np.arange(3)
-    blocks = to_residual[runs[:, :, None], runs[:, None, :]] + _ROUNDING * np.eye(3)
-    triples = np.vecdot(residual[runs], np.linalg.solve(blocks, residual[runs, None])[..., 0])
-    singles = residual**2 / spare
-    choices = (
-        (np.argmax(singles, keepdims=True), singles.max()),
-        (np.array(divmod(np.argmax(pairs), len(values))), pairs.max()),
-        (runs[np.argmax(triples)], triples.max()),
-    )
-    rests = [(group, max(misfit - float(gain), _ROUNDING * misfit)) for group, gain in choices]
-    return min(rests, key=lambda choice: choice[1] * 1.3 ** len(choice[0]))
+    components = equations.gains.shape[1]
+    for choice, reach in enumerate(_REACHES):
+        origin = min(max(middle - reach, 0), equations.span - 2 * reach)
+        numbers, channels = _samples_within(equations, origin, origin + 2 * reach)
+        unknowns = (2 * BAND_EDGE * 2 * reach + _AT_THE_ENDS) * components
+        if len(numbers) >= unknowns + _SPARE[choice] and origin >= 0:
+            count = 0
+            for number, channel in zip(numbers, channels):  # noqa: B905, Numba has no strict zip
+                if equations.weight[number] > 0 and not wrong[number]:
+                    numbers[count], channels[count] = number, channel
+                    count += 1
+            values = np.empty(count)
+            for i in range(count):
+                values[i] = equations.value[numbers[i]] * math.sqrt(equations.weight[numbers[i]])
+            basis = equations.bases[choice]
+            design = _design(equations, numbers[:count], channels, origin, basis)
+            return _to_residual(design, count), values, numbers[:count], reach
+    return np.empty((0, 0)), np.empty(0), np.empty(0, np.int64), 0
+
+
+@compiled
+def _samples_within(equations: Equations, start: int, stop: int) -> tuple[Ints, Ints]:
+    """Return the number and the channel of each sample that lies wholly between two cells."""
+    starts = equations.channel_starts
+    ends, count = np.empty((len(starts) - 1, 2), np.int64), 0
+    for channel in range(len(ends)):
+        first = _first_from(equations.start, start, starts[channel], starts[channel + 1])
+        last = _first_from(equations.stop, stop, first, starts[channel + 1])
+        ends[channel, 0], ends[channel, 1] = first, last
+        count += last - first
+    numbers, channels, count = np.empty(count, np.int64), np.empty(count, np.int64), 0
+    for channel in range(len(ends)):
+        for number in range(ends[channel, 0], ends[channel, 1]):
+            numbers[count], channels[count] = number, channel
+            count += 1
+    return numbers, channels
+
+
+@inlined
+def _first_from(times: Floats, time: float, low: int, high: int) -> int:
+    """Search one channel's part of some times for the first that is not before ``time``."""
+    while low < high:
+        middle = (low + high) // 2
+        if times[middle] < time:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@compiled
+def _design(
+    equations: Equations, numbers: Ints, channels: Ints, origin: int, basis: Floats
+) -> Floats:
+    """Return a row for each signal of the basis in each component, with its weighted samples."""
+    gains, signals = equations.gains, basis.shape[1]
+    design = np.zeros((signals * gains.shape[1], -(-len(numbers) // LANES) * LANES))
+    seen = np.empty(signals)
+    for i, number in enumerate(numbers):
+        for block in range(0, signals, LANES):
+            total = spread(0.0)
+            for row in range(equations.owned[number], equations.owned[number + 1]):
+                cell = equations.first[row] - origin
+                # The lanes that lie outside the window are empty.
+                for lane in range(max(-cell, 0), min(len(basis) - cell, LANES)):
+                    entry = item(equations.entries, row * LANES + lane)
+                    total = scale_add(entry, load(basis, (cell + lane) * signals + block), total)
+            store(seen, block, scale(math.sqrt(equations.weight[number]), total))
+        for signal in range(signals):
+            for component in range(gains.shape[1]):
+                share = gains[channels[i], component]
+                design[signal * gains.shape[1] + component, i] = share * seen[signal]
+    return design
+
+
+@compiled
+def _to_residual(design: Floats, count: int) -> Floats:
+    """Return ``I - H``. The rows of ``design`` are made orthonormal on the way, by Gram-Schmidt."""
+    stride, kept = design.shape[1], 0
+    for row in range(len(design)):
+        at = row * stride
+        power = _inner(design, at, at, stride)
+        if power > _UNSEEN:
+            to = kept * stride
+            for i in range(0, stride, LANES):
+                store(design, to + i, scale(power**-0.5, load(design, at + i)))
+            for later in range(at + stride, design.size, stride):
+                share = _inner(design, to, later, stride)
+                for i in range(0, stride, LANES):
+                    rest = scale_add(-share, load(design, to + i), load(design, later + i))
+                    store(design, later + i, rest)
+            kept += 1
+    matrix = np.empty((count + 1, stride))
+    for i in range(0, count, 2):
+        for block in range(i - i % LANES, stride, LANES):
+            upper = lower = spread(0.0)
+            for at in range(0, kept * stride, stride):
+                signal = load(design, at + block)
+                upper = scale_add(-item(design, at + i), signal, upper)
+                lower = scale_add(-item(design, at + i + 1), signal, lower)
+            store(matrix, i * stride + block, upper)
+            store(matrix, (i + 1) * stride + block, lower)
+    for i in range(count):
+        matrix[i, i] += 1
+        for j in range(i - i % LANES):
+            matrix[i, j] = matrix[j, i]
+    return matrix[:count]
+
+
+@inlined
+def _inner(rows: Floats, one: int, other: int, length: int) -> float:
+    total = spread(0.0)
+    for i in range(0, length, LANES):
+        total = multiply_add(load(rows, one + i), load(rows, other + i), total)
+    return float(dot(total, spread(1.0)))
 
 
 @cache
 def _bandlimited(span: int) -> Floats:
-    """Return the coefficients of functions that make up all signals in the band over a span."""
+    """Return the coefficients of functions that make up all signals in the band over a span.
+
+    Each is a column, and columns of zeros fill the last `LANES`.
+    """
     frequency, weight = band_quadrature(span + LANES)
     phase = 2 * np.pi * np.outer(np.arange(span + LANES), frequency)
-    waves = np.hstack([np.cos(phase), np.sin(phase)]) * np.tile(
-        weight**0.5 / spectrum(frequency), 2
-    )
+    sizes = np.tile(weight**0.5 / spectrum(frequency), 2)
+    waves = np.hstack([np.cos(phase), np.sin(phase)]) * sizes
     vectors, strengths, _ = np.linalg.svd(waves, full_matrices=False)
-    return np.asarray((vectors * strengths)[:, strengths > 1e-6])
+    columns = (vectors * strengths)[:, strengths > 1e-6]
+    return np.ascontiguousarray(np.pad(columns, ((0, 0), (0, -columns.shape[1] % LANES))))

@@ -66,7 +66,7 @@ def _mended_once(
     limit = limit if stretch is limit.stretch else solve(stretch)
 
     found = each_once(found)
-    failed = [glitch for glitch in found if glitch.mended and not _is_at_noise(limit, glitch)]
+    failed = _not_at_noise(limit, [glitch for glitch in found if glitch.mended])
     for channel in {glitch.channel for glitch in failed}:
         changed, original = stretch.tracks[channel].train, given.tracks[channel].train
         assert changed and original
@@ -74,11 +74,12 @@ def _mended_once(
         stretch = stretch.with_train(channel, restored(changed, original, spans))
         found += repeated_edges(original, channel, spans)
     limit = solve(stretch) if failed else limit
-    return limit, [glitch for glitch in found if glitch not in failed]
+    undone = set(failed)
+    return limit, [glitch for glitch in found if glitch not in undone] if undone else found
 
 
 def _without_wrong_samples(limit: Limit, solve: Solver) -> Limit:
-    cleared: set[int] = set()
+    cleared = np.zeros(limit.stretch.span + 1, bool)
     for _ in range(_ROUNDS):
         stretch, marks = limit.stretch, outliers.wrong_samples(limit, cleared)
         for channel, (track, wrong) in enumerate(zip(stretch.tracks, marks, strict=True)):
@@ -92,20 +93,31 @@ def _without_wrong_samples(limit: Limit, solve: Solver) -> Limit:
         # A peak near a change may look different now.
         pairs = zip(limit.rows, marks, strict=True)
         changed = np.concatenate([rows.samples.stop[wrong] for rows, wrong in pairs])
-        cleared = {peak for peak in cleared if np.abs(changed - peak).min() > WINDOW}
+        near = np.add.outer(changed.astype(np.int64), np.arange(-WINDOW, WINDOW + 1))
+        cleared[np.clip(near, 0, len(cleared) - 1)] = False
         limit = solve(stretch)
     return limit
 
 
-def _is_at_noise(limit: Limit, glitch: Glitch) -> bool:
-    """Tell whether the residual at a mended glitch is back at the noise."""
-    axis, misfits = limit.stretch.axis, limit.misfits[glitch.channel]
-    ends = np.array([glitch.start, glitch.stop]) * axis.rate - axis.base
-    first, last = limit.rows[glitch.channel].samples.stop.searchsorted(ends).tolist()
-    if not len(inside := misfits[max(first - 2, 0) : last + 3]):
-        return True  # it lies beyond the stretch
-    noise = max(limit.usual_misfits[glitch.channel], outliers.least_misfit(limit, glitch.channel))
-    if glitch.cause == "bounce":  # its evidence is not the residual, so that may be rough nearby
-        nearby = misfits[max(first - WINDOW, 0) : last + WINDOW]
-        noise = max(noise, float(np.median(nearby)) / MEDIAN_OF_A_SQUARE)
-    return bool(inside.max() < OUTLIER**2 * noise)
+def _not_at_noise(limit: Limit, glitches: list[Glitch]) -> list[Glitch]:
+    """Return those of some mended glitches at which the residual is not back at the noise."""
+    axis, failed = limit.stretch.axis, []
+    for channel in sorted({glitch.channel for glitch in glitches}):
+        misfits = limit.misfits[channel]
+        noise = max(limit.usual_misfits[channel], outliers.least_misfit(limit, channel))
+        outlying = np.flatnonzero(~(misfits < OUTLIER**2 * noise))
+        if not len(outlying):
+            continue
+        of_channel = [glitch for glitch in glitches if glitch.channel == channel]
+        ends = np.array([(each.start, each.stop) for each in of_channel]) * axis.rate - axis.base
+        firsts, lasts = limit.rows[channel].samples.stop.searchsorted(ends).T
+        touched = outlying.searchsorted(firsts - 2) < outlying.searchsorted(lasts + 3)
+        for number in np.flatnonzero(touched).tolist():
+            glitch, first, last = of_channel[number], firsts[number], lasts[number]
+            if glitch.cause == "bounce":  # its evidence is not the residual, which may be rough
+                nearby = np.median(misfits[max(first - WINDOW, 0) : last + WINDOW])
+                worst = misfits[max(first - 2, 0) : last + 3].max()
+                if worst < OUTLIER**2 * nearby / MEDIAN_OF_A_SQUARE:
+                    continue
+            failed.append(glitch)
+    return failed

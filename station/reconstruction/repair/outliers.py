@@ -1,43 +1,53 @@
 """The samples that no signal in the band explains, found by their residual.
 
-A wrong sample leaves a peak in it. Around each peak, a `LocalFit` seeks the few samples without
-which the misfit there is gone. A burst above the band is wider than that, and stays.
+A wrong sample leaves a peak in it. Around each peak, a `local_fit` is searched for the few
+samples without which the misfit there is gone. A burst above the band is wider, and stays.
 """
 
 import numpy as np
 
-from firmware_interface.model import Mask
+from firmware_interface.model import Floats, Ints, Mask
+from firmware_interface.support.compiling import compiled
 from station.reconstruction.engine.limit import Limit
-from station.reconstruction.engine.nearby import maximum_filter1d
-from station.reconstruction.repair.local_fit import LocalFit
+from station.reconstruction.repair.culprits import culprits
+from station.reconstruction.repair.local_fit import Equations, window_around
 from station.reconstruction.repair.thresholds import LEAST_NOISE, OUTLIER, WINDOW
 
 EDGE = 12  # cells from a stretch's end, where a peak cannot be judged, and no sample is needed
 
 
-def wrong_samples(limit: Limit, cleared: set[int]) -> list[Mask]:
+def wrong_samples(limit: Limit, cleared: Mask) -> list[Mask]:
     """Mark each channel's wrong samples.
 
-    ``cleared`` has the peaks that were looked at in vain, and gains those that are now.
+    ``cleared`` marks the cells whose peaks were looked at in vain, and gains those that are now.
     """
-    wrong = [np.zeros(len(rows.value), bool) for rows in limit.rows]
-    settled = np.zeros(limit.stretch.span + 1, bool)
-    noise = max(limit.usual_misfits)
-    least = [_least_peak(limit, channel) for channel in range(len(wrong))]
-    for peak in (peak for n, size in enumerate(least) for peak in _peaks(limit, n, size)):
-        if peak in cleared or settled[peak]:
+    least = [_least_peak(limit, channel) for channel in range(len(limit.rows))]
+    peaks = np.concatenate([_peaks(limit, channel, size) for channel, size in enumerate(least)])
+    if not len(peaks):
+        return [np.zeros(len(rows.value), bool) for rows in limit.rows]
+    equations = Equations.of(limit.rows, limit.stretch.gains, limit.stretch.span)
+    wrong = _search(equations, peaks, cleared, max(limit.usual_misfits), min(least))
+    return np.split(wrong, equations.channel_starts[1:-1])
+
+
+@compiled
+def _search(equations: Equations, peaks: Ints, cleared: Mask, noise: float, least: float) -> Mask:
+    """Look at each peak in turn, without the samples that earlier ones have shown to be wrong."""
+    wrong, settled = np.zeros(len(equations.value), np.bool_), np.zeros_like(cleared)
+    for peak in peaks:
+        if cleared[peak] or settled[peak]:
             continue
-        window = LocalFit.around(limit.stretch, limit.rows, peak, wrong)
-        culprits = window.culprits(noise, min(least)) if window else []
-        for channel, number in culprits:
-            wrong[channel][number] = True
-        if window and culprits:
-            settled[max(peak - window.reach // 2, 0) : peak + window.reach // 2] = True
-        elif min(peak, limit.stretch.span - peak) < EDGE:
-            for rows, marks in zip(limit.rows, wrong, strict=True):
-                marks |= np.abs(rows.samples.stop - peak) < EDGE
+        to_residual, values, numbers, reach = window_around(equations, peak, wrong)
+        found = np.flatnonzero(culprits(to_residual, values, noise, least))
+        for place in found:
+            wrong[numbers[place]] = True
+        if len(found):
+            settled[max(peak - reach // 2, 0) : peak + reach // 2] = True
+        elif min(peak, equations.span - peak) < EDGE:
+            for number, stop in enumerate(equations.stop):
+                wrong[number] |= abs(stop - peak) < EDGE
         else:
-            cleared.add(peak)
+            cleared[peak] = True
     return wrong
 
 
@@ -62,11 +72,22 @@ def _least_peak(limit: Limit, channel: int) -> float:
     return min(max(least, floor), floor / (4 * LEAST_NOISE) ** 2)
 
 
-def _peaks(limit: Limit, channel: int, least: float) -> list[int]:
+def _peaks(limit: Limit, channel: int, least: float) -> Ints:
     """Return the cells at which a channel's misfit peaks above ``least``, the highest first."""
-    track, misfits = limit.stretch.tracks[channel], limit.misfits[channel]
-    if limit.worst_misfits[channel] <= least:
-        return []
-    reach = max(round(4 / track.typical_step), 3)
-    top = np.flatnonzero((misfits > least) & (misfits == maximum_filter1d(misfits, 2 * reach + 1)))
-    return list(map(round, track.samples.stop[top[np.argsort(-misfits[top])]].tolist()))
+    track, fit = limit.stretch.tracks[channel], limit.fits[channel]
+    if fit.worst <= least:
+        return np.zeros(0, np.int64)
+    top = _tops(fit.misfits, least, max(round(4 / track.typical_step), 3))
+    return np.rint(track.samples.stop[top[np.argsort(-fit.misfits[top])]]).astype(np.int64)
+
+
+@compiled
+def _tops(values: Floats, least: float, reach: int) -> Ints:
+    """Return where the values pass ``least``, and no larger one lies within reach."""
+    is_top = np.zeros(len(values), np.bool_)
+    for k, value in enumerate(values):
+        if value > least:
+            is_top[k] = True
+            for other in values[max(k - reach, 0) : k + reach + 1]:
+                is_top[k] &= other <= value
+    return np.flatnonzero(is_top)

@@ -11,6 +11,7 @@ from station.reconstruction.engine.rows import values_at
 from station.reconstruction.repair.thresholds import NEAR_THE_RAIL, SLOW, STALL
 
 _ENDS = 4  # cells at each end of an interval, in which the samples around it show the signal
+_FROM_AN_END = np.linspace(0, 1, 9) ** 2  # shares of those at which it is looked at
 
 
 def beyond_range(limit: Limit, channel: int) -> Ints:
@@ -58,11 +59,11 @@ def _load(limit: Limit, channel: int, start: Floats, stop: Floats, leak_helps: b
     if not len(start):
         return np.zeros(0)
     encoder, span = train.encoder, limit.stretch.span
-    reach = np.minimum((stop - start) / 2, _ENDS)[:, None] * np.linspace(0, 1, 9) ** 2
-    positions = np.hstack([start[:, None] + reach, stop[:, None] - reach[:, ::-1]])
-    positions = np.maximum.accumulate(np.clip(positions.ravel(), 0, span - 1e-6))
+    reach = np.minimum((stop - start) / 2, _ENDS)[:, None] * _FROM_AN_END
+    positions = np.concatenate([start[:, None] + reach, stop[:, None] - reach])
+    positions = np.minimum(np.maximum(positions, 0), span - 1e-6).ravel()
     volts = values_at(positions, limit.input_of(channel))
-    leaked = encoder.parameters.get("leak", 0.0) * max(encoder.thresholds, default=0.0)
+    leaked = getattr(encoder, "leak", 0.0) * max(encoder.thresholds, default=0.0)
     low, high = np.add(encoder.input_range, [-leaked, leaked] if leak_helps else 0.0)
     volts = encoder.bent(volts)
     load = np.maximum(volts / min(low, -1e-12), volts / max(high, 1e-12))
@@ -70,4 +71,4 @@ def _load(limit: Limit, channel: int, start: Floats, stop: Floats, leak_helps: b
         near = np.flatnonzero(load > 1 - 1 / SLOW)  # a smaller load is never asked about
         error = np.sqrt(limit.variance_at(positions[near]) * limit.noise)
         load[near] *= error < (1 - NEAR_THE_RAIL) * encoder.full_scale
-    return np.asarray(load.reshape(len(start), -1).max(axis=1))
+    return np.asarray(load.reshape(2, len(start), -1).max(axis=(0, 2)))

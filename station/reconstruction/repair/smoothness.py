@@ -15,6 +15,7 @@ from firmware_interface.model import Floats, Ints
 from firmware_interface.support.caching import cached_property
 from firmware_interface.support.compiling import compiled
 from station.reconstruction.engine.nearby import maximum_filter1d
+from station.reconstruction.repair.inverse import inverse
 from station.reconstruction.repair.thresholds import (
     AGREES,
     LEAST_NOISE,
@@ -225,24 +226,4 @@ def _precision(
             for j in range(count):
                 row[j] += pattern[i] * pattern[j]
         row[i] += variance[i]
-    return _inverse(covariance)
-
-
-@compiled
-def _inverse(matrix: Floats) -> Floats:
-    """Invert a positive definite matrix by eliminating down its diagonal, without LAPACK's call."""
-    count = len(matrix)
-    whitener = np.eye(count)
-    for i in range(count):
-        for j in range(i + 1, count):
-            factor = matrix[j, i] / matrix[i, i]
-            for k in range(count):
-                matrix[j, k] -= factor * matrix[i, k]
-                whitener[j, k] -= factor * whitener[i, k]
-    inverse = np.zeros((count, count))
-    for i in range(count):
-        for j in range(i + 1):
-            factor = whitener[i, j] / abs(matrix[i, i])
-            for k in range(count):
-                inverse[j, k] += factor * whitener[i, k]
-    return inverse
+    return inverse(covariance)
