@@ -75,10 +75,14 @@ class Train:
 
     def merged(self, other: "Train") -> "Train":
         """Return these events and those of another train with the same origin, in time order."""
-        columns: dict[str, Any] = {
-            name: np.append(getattr(self, name), getattr(other, name)) for name in _COLUMNS
-        }
-        return replace(self, **columns)[np.argsort(columns["time"], kind="stable")]
+        other = other[np.argsort(other.time, kind="stable")]
+        is_new = np.zeros(len(self.time) + len(other.time), bool)
+        is_new[self.time.searchsorted(other.time, "right") + np.arange(len(other.time))] = True
+        columns: dict[str, Any] = {}
+        for name in _COLUMNS:
+            column = columns[name] = np.empty(len(is_new), getattr(self, name).dtype)
+            column[~is_new], column[is_new] = getattr(self, name), getattr(other, name)
+        return replace(self, **columns)
 
     @property
     def repeats(self) -> Mask:

@@ -14,7 +14,7 @@ from station.reconstruction.decoders.base import Piece
 from station.reconstruction.dense import Bounds
 from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.group_survey import MAX_GLITCHES, GroupSurvey, Remark
-from station.reconstruction.repair.glitches import Glitch
+from station.reconstruction.repair.glitches import Glitch, in_order
 from station.reconstruction.task import Task
 
 ChannelRemark = tuple[tuple[int, ...], Remark]  # the channels that it is about, and a remark
@@ -98,7 +98,7 @@ class Survey:
             remarks += [(each.group.channels, remark) for remark in own]
         if task.profile:
             remarks += _on_calibrations(task.profile)
-        glitches = sorted(glitch for each in live for glitch in each.glitches)
+        glitches = in_order(glitch for each in live for glitch in each.glitches)
         return Diagnosis(
             min(each.density(each.watched(first, seconds)) for each in live),
             float(max(each.longest for each in live)) * nyquist,

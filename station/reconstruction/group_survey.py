@@ -12,7 +12,7 @@ from firmware_interface.model import Waveform, format_si
 from station.reconstruction.decoders.findings import GroupFindings
 from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.mixing import Group
-from station.reconstruction.repair.glitches import Glitch
+from station.reconstruction.repair.glitches import Glitch, in_order
 from station.reconstruction.task import Task
 
 MAX_GLITCHES = 10_000  # whose times are kept
@@ -109,7 +109,7 @@ class GroupSurvey:
             self._losses.add(*span)
         for span in findings.untried:
             self._untried.add(*span, joins_within=_END_PERIODS / self._task.bandwidth)
-        for glitch in sorted(findings.glitches):
+        for glitch in in_order(findings.glitches):
             self.causes[glitch.cause] += 1
             self._unmended += not glitch.mended and glitch.cause != "overload"
             if len(self.glitches) < MAX_GLITCHES or self.causes[glitch.cause] <= _LISTED:

@@ -14,12 +14,11 @@ from firmware_interface.model import Events, Floats, Samples
 from firmware_interface.model.sampler import Train
 from firmware_interface.support.caching import cached_property
 from station.reconstruction.dense.crossings import stairs
-from station.reconstruction.engine import limit
-from station.reconstruction.engine.limit import UNBIASED, Limit
+from station.reconstruction.engine.limit import UNBIASED, Limit, Solver
 from station.reconstruction.engine.standing_out import unshrunk
 from station.reconstruction.engine.stretch import Axis, Stretch, Track
 from station.reconstruction.mixing import Group
-from station.reconstruction.repair.glitches import Glitch
+from station.reconstruction.repair.glitches import Glitch, in_order
 from station.reconstruction.repair.mending import mended
 from station.reconstruction.task import Task
 
@@ -73,12 +72,15 @@ class Job:
             stretch = replace(given, initial=partial(_joined_dots, given))
         reach, noise = self.task.layout.reach, self._least_noise(group, given)
 
-        best, glitches = mended(stretch, partial(limit.solve, noise=noise, reach=reach))
+        solver = Solver(noise, reach)
+        best, glitches = mended(stretch, solver)
+        best = solver.finished(best)
         # With a first estimate, the prior shrinks only the difference from that.
         if best.model and best.model[0] > UNBIASED and stretch.initial is None:
             best = unshrunk(best)
-        glitches = [replace(each, channel=group.channels[each.channel]) for each in glitches]
-        return GroupLimit(group, given, best, sorted(glitches))
+        if group.channels != (0,):
+            glitches = [replace(each, channel=group.channels[each.channel]) for each in glitches]
+        return GroupLimit(group, given, best, in_order(glitches))
 
     def owned(self, samples: Samples) -> slice:
         """Return the samples that end between the job's own borders."""

@@ -26,7 +26,8 @@ _EXACT = 3e-4  # of the signal's size: an error 70 dB under it is always tolerat
 _SMALLEST_SIGNAL = 0.2  # of the volts that drive a circuit; a smaller one counts as this
 _FEWEST_LEVELS = 4  # steps of a level-crossing board; a smaller signal counts as so many
 _BASIS = 2e-8  # the basis's own error, as a share of the signal
-_NOISE_PEAKS = 200.0  # times the usual misfit: jitter's largest, which grows with the input
+_NOISE_PEAKS = 100.0  # times the usual misfit: 7 standard deviations, where the noise is doubled
+_DENSE_GAIN = 4.0  # the most variance that noise of unit density gives among dense samples
 _CREST = 2.0  # a wrong channel's error is a signal, whose peaks pass its mean size by so much
 _NEARBY = 48  # cells over which the signal's power and the channels' disagreement are averaged
 
@@ -72,14 +73,23 @@ def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
     # A sample's error can pass its residual by the share of it that the others cannot check.
     # Where that share is smaller still, a lack of samples makes the values not valid anyway.
     spare = max(1 - max(track.longest for track in stretch.tracks) * 2 * BAND_EDGE, 0.0)
-    is_noise = spare and worst < _NOISE_PEAKS * limit.usual_misfits[0] and len(limit.rows) == 1
-    spare = max(spare, 1 / _OVER_USUAL**2)
-    if not (worst < largest * spare**2 or (is_noise and usual * _OVER_USUAL < largest)):
+    is_small = worst < largest * max(spare, 1 / _OVER_USUAL**2) ** 2
+    gain = _DENSE_GAIN if limit.zones.free else _OVER_USUAL
+    if not (is_small or (usual * gain < largest and _is_noise(limit))):
         return None
     if not len(limit.zones.left_open):
         return np.zeros(1)
     tolerance = min(float(_tolerance(limit, 1.0)), largest)
     return np.asarray(np.sqrt(limit.open_variance * (limit.noise / (tolerance + 1e-300))))
+
+
+def _is_noise(limit: Limit) -> bool:
+    """Tell whether the samples check each other, and leave no more residual than noise would."""
+    if len(limit.rows) > 1 or limit.zones.has_holes:
+        return False
+    (track,), (fit,), most = limit.stretch.tracks, limit.fits, _NOISE_PEAKS * limit.usual_misfits[0]
+    large = np.flatnonzero(~(fit.misfits < most))
+    return bool((fit.misfits[large] < most * track.jitter_gains(large)).all())
 
 
 def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[Known]) -> ErrorBar:
@@ -93,15 +103,17 @@ def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[K
     """
     errors = sample_errors(limit, known)
     signals = _possible_signals(limit)
-    values = [each.noise for each in errors]
+    values = [draws.drawn(each.noise) for each in errors]
     if signals is not None:
-        values = [a + b for a, b in zip(values, draws.sampled(limit, signals), strict=True)]
-    off = draws.solved(limit, values) - (0.0 if signals is None else signals)
+        draws.add_samples(limit, values, signals, 1.0)
+    off = draws.solved(limit, values)
+    if signals is not None:
+        off -= signals
     noise = draws.variance(limit, off, to_sources, table)
     noise = np.exp(uniform_filter1d(np.log(noise + 1e-300), 3, axis=1))  # 16 draws are few
     misfit = np.zeros_like(noise)
-    if any(each.misfit is not None for each in errors):
-        values = [0 * each.noise if each.misfit is None else each.misfit for each in errors]
+    if any(each.misfit.sizes.any() for each in errors):
+        values = [draws.drawn([each.misfit]) for each in errors]
         misfit = draws.variance(limit, draws.solved(limit, values), to_sources, table)
         misfit = maximum_filter1d(misfit, 3, axis=1)  # it rings, and has zeros between the cells
     gains = np.sum(to_sources**2, axis=1, keepdims=True)

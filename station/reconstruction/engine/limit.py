@@ -127,7 +127,7 @@ class Limit:
     @cached_property
     def usual_misfits(self) -> list[float]:
         """What noise adds to each channel's `misfits`, by their median, which ignores faults."""
-        few = (np.sort(each[:: len(each) // 256 | 1]) for each in self.misfits)
+        few = (np.sort(each[:: len(each) // 1024 | 1]) for each in self.misfits)
         return [each[len(each) // 2] / MEDIAN_OF_A_SQUARE if len(each) else 0.0 for each in few]
 
     @cached_property
@@ -147,24 +147,64 @@ def _prior_for(stretch: Stretch, zones: Zones, model: tuple[int, int]) -> Prior:
     return prior(*model, _NARROW_PRIOR if is_easy else width_for(stretch))
 
 
-def solve(stretch: Stretch, noise: float = 0.0, level: int | None = None, reach: int = 0) -> Limit:
-    """Return the likeliest coefficients, given at least this density of ``noise``.
+def solve(stretch: Stretch, noise: float = 0.0, level: int | None = None) -> Limit:
+    """Return the likeliest coefficients under a prior, given at least this density of ``noise``.
 
-    A fixed ``level`` of damping makes them linear in the samples' values. ``reach`` is that of a
-    low-pass, in cells, which may then stand in for the prior.
+    A fixed ``level`` of damping makes them linear in the samples' values.
     """
-    zones = Zones.of(stretch, reach)
-    plain = [Rows.of(samples).within(width_for(stretch)) for samples, _ in stretch]
-    problem = _Problem(stretch, zones, _linearised(plain, stretch, None))
-    if level is not None:
-        return problem.solve((level, 0))
-    if len(zones.with_prior) and stretch.span > _LONG:
-        noise = max(noise, _probe(stretch))
-    limit = problem.adapted(noise)
-    for _ in range(_passes(stretch) - 1):
-        problem = _Problem(stretch, zones, _linearised(plain, stretch, limit.coefficients))
-        limit = problem.adapted(noise)
-    return limit
+    if level is None:
+        return Solver(noise, reach=0)(stretch)
+    rows = _linearised(_plain_rows(stretch), stretch, None)
+    return _Problem(stretch, Zones.of(stretch, 0), rows).solve((level, 0))
+
+
+class Solver:
+    """Solves a stretch, again and again while its samples are being mended.
+
+    Among dense samples the damping follows the usual residual, which faults do not raise. So each
+    solve takes one pass, and `finished` allows for the faults that are left.
+
+    Args:
+        noise: The least density of the noise.
+        reach: That of a low-pass, in cells, which may stand in for the prior.
+    """
+
+    def __init__(self, noise: float, reach: int) -> None:
+        self._noise, self._reach, self._probed = noise, reach, False
+
+    def __call__(self, stretch: Stretch) -> Limit:
+        return self._solved(stretch, despite_faults=True)
+
+    def finished(self, limit: Limit) -> Limit:
+        """Return the last limit, solved again if its whole residual asks for far more damping."""
+        if limit.model and limit.zones.free and limit.stretch.full_scale:
+            wanted = min(level_for(limit.noise, limit.power, 0), UNBIASED)
+            if _is_too_low(limit.model[0], wanted):
+                self._noise = limit.noise
+                return self._solved(limit.stretch, despite_faults=False)
+        return limit
+
+    def _solved(self, stretch: Stretch, despite_faults: bool) -> Limit:
+        zones, plain = Zones.of(stretch, self._reach), _plain_rows(stretch)
+        despite_faults &= bool(zones.free and stretch.full_scale)
+        if len(zones.with_prior) and stretch.span > _LONG and not self._probed:
+            self._noise, self._probed = max(self._noise, _probe(stretch, self._noise)), True
+        about = None
+        for _ in range(_passes(stretch)):
+            problem = _Problem(stretch, zones, _linearised(plain, stretch, about))
+            limit = problem.adapted(self._noise, despite_faults)
+            about = limit.coefficients
+        return limit
+
+
+def _plain_rows(stretch: Stretch) -> list[Rows]:
+    return [Rows.of(samples).within(width_for(stretch)) for samples, _ in stretch]
+
+
+def _is_too_low(level: int, wanted: int) -> bool:
+    """Tell whether a level of damping is so far under the wanted one that a new solve pays."""
+    is_exact = wanted <= LOWEST + 4 and level <= LOWEST + 2
+    return wanted >= level + 2 and not is_exact
 
 
 class _Problem:
@@ -221,7 +261,7 @@ class _Problem:
             model if len(with_prior) else None,
         )
 
-    def adapted(self, noise: float) -> Limit:
+    def adapted(self, noise: float, despite_faults: bool) -> Limit:
         """With the damping that the residual asks for; where that is large, the likeliest prior."""
         if not len(self._zones.with_prior):
             return self.solve((LOWEST, 0))
@@ -237,8 +277,9 @@ class _Problem:
             level += 2  # more damping costs nothing here, and gives a sharper edge
         while True:
             best = self.solve((level, 0))
-            wanted = min(level_for(best.noise, unknown, 0), highest)
-            if wanted < level + 2 or (wanted <= LOWEST + 4 and level <= LOWEST + 2):
+            seen = min(best.noise, _usual_noise(best)) if despite_faults else best.noise
+            wanted = min(level_for(seen, unknown, 0), highest)
+            if not _is_too_low(level, wanted):
                 break
             level = wanted + (wanted < NOISY)  # a residual shows only a part of the noise
         tried, model = {(level, 0)}, (level, 0)
@@ -254,6 +295,11 @@ class _Problem:
             else:
                 break
         return best
+
+
+def _usual_noise(limit: Limit) -> float:
+    """Return the most noise that the usual residual allows, of which a fifth at least is spare."""
+    return 5 * max(limit.usual_misfits)
 
 
 def _checked(rows: Sequence[Rows], stretch: Stretch, zones: Zones) -> int:
@@ -299,12 +345,15 @@ def _moments(rows: Sequence[Rows], gains: Floats) -> tuple[Floats, float]:
     return mean, max(float(powers.sum()) / gains.shape[1], 1e-18 * float(mean @ mean))
 
 
-def _probe(stretch: Stretch) -> float:
+def _probe(stretch: Stretch, least: float) -> float:
     """The noise in the stretch's first cells, which mostly saves the whole a second solve."""
     axis = replace(stretch.axis, span=_PROBE + 4 * LANES)
     tracks = []
     for track in stretch.tracks:
         some = track.samples[: int(track.samples.stop.searchsorted(axis.span))]
         tracks.append(Track(some, slice(0, len(some)), some, track.train))
-    found = solve(Stretch(tuple(tracks), stretch.gains, axis))
-    return found.noise if found.model and LOWEST < found.model[0] < NOISY else 0.0
+    found = solve(Stretch(tuple(tracks), stretch.gains, axis), least)
+    assert found.model
+    has_faults = found.noise > _usual_noise(found)
+    is_sought = found.model[0] >= NOISY and not stretch.full_scale  # from below, by its likelihood
+    return 0.0 if has_faults or is_sought or found.model[0] == LOWEST else found.noise

@@ -13,9 +13,11 @@ import numpy as np
 
 from firmware_interface.model import Floats, Ints
 from station.reconstruction.engine import draws
-from station.reconstruction.engine.basis import LANES
+from station.reconstruction.engine.draws import Term
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.nearby import maximum_filter1d, median_filter, uniform_filter1d
+from station.reconstruction.engine.slow_part import SlowPart
+from station.reconstruction.engine.stretch import Axis, Track
 from station.reconstruction.engine.unexplained import wrong_by
 
 # A squared residual of so many times the expected one is a misfit. Normal noise is that large once
@@ -24,6 +26,7 @@ _MISFIT = 25.0
 _BLOCK = 12  # spare samples in each block of the residual, whose power is then good to 40 %
 _BLOCKS = 5  # whose median gives the noise nearby, so that two misfits do not raise it
 _LOOKED_AT = 4096  # samples on which the two kinds of noise are told apart
+_DRAWS_LOOKED_AT = 6  # there, which adds a tenth to the error of the one real residual
 _NUDGE = 1e-6  # cells by which events are moved, to see what jitter does
 
 
@@ -32,14 +35,14 @@ class ChannelErrors:
     """What one channel's samples may be off by.
 
     Attributes:
-        noise: Draws of the noise, with the shape (sample, draw).
-        misfit: Draws of the misfit; None if there is none.
+        noise: The terms of the noise.
+        misfit: That of the misfit, which is zero if there is none.
         growth: At each sample, the noise's variance over that of the whole stretch.
         unexplained: The weighted residual's power within the band, beyond what noise leaves there.
     """
 
-    noise: Floats
-    misfit: Floats | None
+    noise: list[Term]
+    misfit: Term
     growth: Floats
     unexplained: Floats
 
@@ -62,9 +65,9 @@ class Known:
 def sample_errors(limit: Limit, known: Sequence[Known]) -> list[ChannelErrors]:
     """Estimate each channel's errors from the limit's residual."""
     channels = range(len(limit.rows))
-    kinds = [[_white(limit, channel) for channel in channels]]
+    kinds = [[[_white(limit, channel)] for channel in channels]]
     if all(track.train and not track.samples.points for track in limit.stretch.tracks):
-        kinds.append([_jitter(limit, channel, 1.0) for channel in channels])
+        kinds.append([_jitter(limit, channel) for channel in channels])
     shown = [draws.residuals(limit, kind) for kind in kinds]
     return [
         _channel_errors(
@@ -79,33 +82,38 @@ def sample_errors(limit: Limit, known: Sequence[Known]) -> list[ChannelErrors]:
 
 
 def _channel_errors(
-    limit: Limit, channel: int, kinds: list[Floats], shown: list[Floats], known: Known
+    limit: Limit, channel: int, kinds: list[list[Term]], shown: list[Floats], known: Known
 ) -> ChannelErrors:
-    """``kinds`` has draws of each kind of noise at unit size, and ``shown`` their residuals."""
-    rows, period = limit.rows[channel], limit.stretch.tracks[channel].per_period
-    residual = limit.residuals[channel] * np.sqrt(rows.weight)
-    powers = np.array([_mean_square(each) for each in shown])
+    """``kinds`` has each kind of noise at unit size, and ``shown`` draws of their residuals."""
+    rows, track = limit.rows[channel], limit.stretch.tracks[channel]
+    scale, (white,) = np.sqrt(rows.weight), kinds[0]
+    residual = limit.residuals[channel] * scale
+    powers = np.array([draws.mean_square(each, scale, np.ones(1), 1) for each in shown])
     spare = powers[0]  # the share of each sample that the others check
     if spare.sum() < _BLOCK / 3:  # the residual says nothing
-        noise = kinds[0] * np.sqrt(max(limit.noise, known.white))
-        return ChannelErrors(noise, None, np.ones(len(spare)), np.zeros(len(spare)))
+        noise = [white.times(max(limit.noise, known.white) ** 0.5)]
+        return ChannelErrors(noise, white.times(0.0), np.ones(len(spare)), np.zeros(len(spare)))
 
-    blocks, slow = _blocks(spare), _slow_part(residual, period)
-    sizes, slow_share = _mixture(residual, slow, shown, blocks, period)
-    growth = _growth(residual, sizes @ powers, blocks)
-    noise = np.zeros_like(kinds[0])
+    period, blocks = track.per_period, _blocks(spare)
+    slow_part = SlowPart.of(rows, period)
+    slow = slow_part.of_values(limit.residuals[channel])
+    sizes = _mixture([limit.residuals[channel][:, None], *shown], scale, slow_part, blocks)
+    typical = sizes @ powers
+    growth = _growth(residual, typical, blocks)
+    noise = []
     for kind, size, least in zip(kinds, sizes, (known.white, known.tick**2 / 12), strict=False):
-        noise += kind * np.sqrt(np.maximum(size * growth, least))[:, None]
-    if (train := limit.stretch.tracks[channel].train) and train.guessed.any():
+        factor = np.sqrt(np.maximum(size * growth, least))
+        noise += [term.times(factor) for term in kind]
+    if (train := track.train) and train.guessed.any():
         noise += _jitter(limit, channel, train.guessed * limit.stretch.axis.rate)
 
-    expected = sizes @ powers * growth
+    expected = typical * growth
+    expected_slow = sizes @ np.array([slow_part.mean_square(each) for each in shown]) * growth
     stands_out = residual**2 > _MISFIT * maximum_filter1d(expected, 3)
-    stands_out |= slow**2 > _MISFIT * slow_share * maximum_filter1d(expected, 2 * period + 3)
+    stands_out |= slow**2 > _MISFIT * maximum_filter1d(expected_slow, 2 * period + 3)
     level = growth * expected.sum() / (growth @ spare + 1e-300)
     variance = wrong_by(limit, channel, stands_out, spare, level, known.fault_share)
-    misfit = kinds[0] * np.sqrt(variance)[:, None] if variance.any() else None
-    return ChannelErrors(noise, misfit, growth, slow**2 - slow_share * expected)
+    return ChannelErrors(noise, white.times(np.sqrt(variance)), growth, slow**2 - expected_slow)
 
 
 def _blocks(spare: Floats) -> Ints:
@@ -122,34 +130,28 @@ def _growth(residual: Floats, expected: Floats, blocks: Ints) -> Floats:
     return np.asarray(np.maximum(uniform_filter1d(steps, 2 * len(blocks) // len(ratios) + 1), 0))
 
 
-def _mixture(
-    residual: Floats, slow: Floats, shown: list[Floats], blocks: Ints, period: int
-) -> tuple[Floats, float]:
-    """Find the variance of each kind of noise, from the residual's power and that of its slow part.
+def _mixture(residuals: list[Floats], scale: Floats, slow_part: SlowPart, blocks: Ints) -> Floats:
+    """Return the variance of each kind of noise, from the residual's power and its slow part.
 
-    Returns:
-        The variances, and the share of such a noise's residual that lies in the slow part.
+    ``residuals`` has the real one as a column, then draws of each kind. ``scale`` weights them.
     """
-    some = slice(max(len(residual) - _LOOKED_AT, 0) // 2, (len(residual) + _LOOKED_AT) // 2)
-    blocks = blocks[some] - blocks[some][0]
-    starts = np.flatnonzero(np.diff(blocks, prepend=-1))
+    some = slice(max(len(scale) - _LOOKED_AT, 0) // 2, (len(scale) + _LOOKED_AT) // 2)
+    starts = np.flatnonzero(np.diff(blocks[some], prepend=-1))
 
-    def typical(whole: Floats, slow_part: Floats) -> tuple[float, float]:
+    def typical(columns: Floats) -> tuple[float, float]:
         """Return a block's median power, and that times the median share of its slow part."""
-        power, in_slow_part = (np.add.reduceat(each**2, starts) for each in (whole, slow_part))
+        rows = columns[some, :_DRAWS_LOOKED_AT].T
+        parts = rows * scale[some], np.array([slow_part.of_values(row, some) for row in rows])
+        power, in_slow_part = (np.add.reduceat(each**2, starts, axis=1) for each in parts)
         level = float(np.median(power)) + 1e-300
         return level, level * float(np.median(in_slow_part / (power + 1e-300))) + 1e-300
 
-    seen = np.array(typical(residual[some], slow[some]))
-    made = np.transpose([typical(each[some], _slow_part(each[some], period)) for each in shown])
-    if len(shown) == 1:
-        sizes = seen[:1] / made[0]
-    else:
-        columns = made / seen[:, None]
-        scales = columns.max(axis=0)
-        sizes = _nonnegative_fit(columns / scales) / scales
-    total, in_slow_part = made @ sizes + 1e-300
-    return sizes, float(in_slow_part / total)
+    seen, *made = np.array([typical(each) for each in residuals])
+    if len(made) == 1:
+        return np.asarray(seen[:1] / made[0][0])
+    columns = np.transpose(made) / seen[:, None]
+    scales = columns.max(axis=0)
+    return np.asarray(_nonnegative_fit(columns / scales) / scales)
 
 
 def _nonnegative_fit(columns: Floats) -> Floats:
@@ -161,40 +163,44 @@ def _nonnegative_fit(columns: Floats) -> Floats:
     return np.asarray(min(alone, key=lambda weights: np.sum((columns @ weights - 1) ** 2)))
 
 
-def _slow_part(residual: Floats, period: int) -> Floats:
-    """Return the means over about two Nyquist periods: what lies in the band, or just above it."""
-    once = uniform_filter1d(residual, period, axis=0)
-    return np.asarray(uniform_filter1d(once, period, axis=0))
-
-
-def _mean_square(drawn: Floats) -> Floats:
-    return np.asarray(np.vecdot(drawn, drawn) / LANES)
-
-
-def _white(limit: Limit, channel: int) -> Floats:
-    """Draw white noise of unit density."""
+def _white(limit: Limit, channel: int) -> Term:
+    """Return white noise of unit density."""
     rows = limit.rows[channel]
-    size = np.where(rows.weight > 0, rows.weight, np.inf) ** -0.5
-    return draws.signs(rows.samples.stop, limit.stretch.axis.base, 2 * channel) * size[:, None]
+    sizes = 1 / np.sqrt(np.where(rows.weight > 0, rows.weight, np.inf))
+    return Term(sizes, draws.keys_at(rows.samples.stop, limit.stretch.axis.base, 2 * channel))
 
 
-def _jitter(limit: Limit, channel: int, size: Floats | float) -> Floats:
-    """Draw what a jitter of ``size`` cells does to the samples, by the circuit's own equations.
-
-    The events are moved in groups, such that no sample has two of one group.
-    """
+def _jitter(limit: Limit, channel: int, sizes: Floats | None = None) -> list[Term]:
+    """Return what the events' jitter does to the samples. Its ``sizes`` default to one cell."""
     track, axis = limit.stretch.tracks[channel], limit.stretch.axis
     train = track.train
     assert train
-    groups, closing = train.encoder.span + 1, track.closing
-    late = draws.signs(axis.positions(train.time, train.origin), axis.base, 2 * channel + 1)
-    late = late * np.reshape(size, (-1, 1))
-    still = train.encoder.equations(train.time, train.polarity)[0][closing - groups + 1]
-    level, noise = still.value / still.unit, np.zeros((len(closing), LANES))
+    keys = draws.keys_at(axis.positions(train.time, train.origin), axis.base, 2 * channel + 1)
+    terms, closing = [], track.closing
+    for back, effect in enumerate(jitter_effects(track, axis).T[::-1]):
+        events = closing - back
+        terms.append(Term(effect if sizes is None else effect * sizes[events], keys[events]))
+    return terms
+
+
+def jitter_effects(track: Track, axis: Axis) -> Floats:
+    """Return what each sample gains if one of its events is a cell late: a column for each event.
+
+    It is found from the circuit's own equations. The events are moved in groups, such that no
+    sample has two of one group.
+    """
+    train = track.train
+    assert train
+    groups = train.encoder.span + 1
+    still = train.encoder.equations(train.time, train.polarity)[0]
+    level = np.divide(still.value, still.unit, np.zeros(len(still)), where=still.unit != 0)
+    effects = np.empty((groups, len(still)))
     for group in range(groups):
         time = train.time.copy()
         time[group::groups] += _NUDGE / axis.rate
-        moved = train.encoder.equations(time, train.polarity)[0][closing - groups + 1]
-        effect = (moved.value - level * moved.unit) * axis.rate / _NUDGE
-        noise += effect[:, None] * late[closing - (closing - group) % groups]
-    return noise
+        moved = train.encoder.equations(time, train.polarity)[0]
+        effect = (moved.value - level * moved.unit) * (axis.rate / _NUDGE)
+        for event in range(groups):  # the samples in which the moved one is this event
+            having = slice((group - event) % groups, None, groups)
+            effects[event, having] = effect[having]
+    return effects.take(track.closing - groups + 1, axis=1).T

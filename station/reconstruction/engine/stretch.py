@@ -113,6 +113,16 @@ class Track:
         """About how many samples a Nyquist period has, but at least two."""
         return max(round(float(CELLS_PER_PERIOD) / self.typical_step), 2)
 
+    def jitter_gains(self, numbers: Ints) -> Floats:
+        """Return by how many times jitter's misfit may pass the usual one, at some samples.
+
+        It grows with the cube of the rate, which an input as large as the bias doubles. The rate
+        is that of the median of five samples, so that a stray event does not raise it.
+        """
+        near = np.minimum(np.abs(np.add.outer(numbers, np.arange(-2, 3))), len(self.samples) - 1)
+        lengths = np.sort(self.samples.stop[near] - self.samples.start[near])[:, 2]
+        return np.asarray(np.clip(self.typical_step / (lengths + 1e-300), 1, 2) ** 3)
+
     @property
     def closing(self) -> Ints:
         """The number of the event that closes each sample."""

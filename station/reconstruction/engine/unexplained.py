@@ -34,10 +34,14 @@ def wrong_by(
         noise: The variance of the noise at each sample, as if that were white.
         fault_share: The share of the channel's events that were found to be missed or stray.
     """
+    if not (fault_share or stands_out.any()):
+        return np.zeros(len(spare))
     track, rows = limit.stretch.tracks[channel], limit.rows[channel]
     near, misfits = maximum_filter1d(stands_out, 4 * track.per_period + 1), limit.misfits[channel]
-    power = np.maximum(misfits, uniform_filter1d(misfits, 2 * track.per_period + 1))
-    variance: Floats = near * power / np.maximum(spare, _LEAST_SPARE) ** 2
+    window, checked = 2 * track.per_period + 1, np.maximum(spare, _LEAST_SPARE)
+    # An error e leaves e × spare in its own sample, and e² × spare in all the squares around it.
+    around = uniform_filter1d(misfits, window) * np.minimum(2 * window * checked, 1)
+    variance: Floats = near * np.maximum(misfits, around) / checked**2
     share = fault_share + np.count_nonzero(np.diff(near)) / 2 / len(near)
     if not (share and track.train and track.train.encoder.thresholds):
         return variance

@@ -1,6 +1,8 @@
 """What was found wrong with a channel's events, as the diagnosis reports it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Literal
 
 Cause = Literal["bounce", "stray", "missed", "overload"]
@@ -25,10 +27,15 @@ class Glitch:
     mended: bool = False
 
 
+def in_order(glitches: Iterable[Glitch]) -> list[Glitch]:
+    """Return some glitches in time order."""
+    return sorted(glitches, key=attrgetter("start", "stop", "channel"))
+
+
 def each_once(glitches: list[Glitch]) -> list[Glitch]:
     """Merge the glitches that overlap on one channel. The longest of them names the cause."""
     kept: list[Glitch] = []
-    for glitch in sorted(glitches, key=lambda each: (each.channel, each.start)):
+    for glitch in sorted(glitches, key=attrgetter("channel", "start")):
         if kept and (last := kept[-1]).channel == glitch.channel and glitch.start < last.stop:
             longer = max(last, glitch, key=lambda each: each.stop - each.start)
             stop, mended = max(last.stop, glitch.stop), last.mended and glitch.mended

@@ -53,11 +53,14 @@ def recounted(limit: Limit, channel: int, original: Train) -> tuple[Train, list[
 
     ends = seconds_of(train, first, last)
     found, real = list[Glitch](), list[Span]()
-    for number, (since, until) in enumerate(ends):
-        if whole[number] or stays_out[number]:
-            cause: Cause = "stray" if stray[number] else "missed"
-            cause = "overload" if overloaded[number] else cause
-            found.append(Glitch(since, until, cause, channel, mended=bool(whole[number])))
+    verdicts = (each.tolist() for each in (whole, stays_out, stray, overloaded))
+    for (since, until), is_whole, is_out, is_stray, is_overload in zip(
+        ends, *verdicts, strict=True
+    ):
+        if is_whole or is_out:
+            cause: Cause = "stray" if is_stray else "missed"
+            cause = "overload" if is_overload else cause
+            found.append(Glitch(since, until, cause, channel, mended=is_whole))
         else:
             real.append((since, until))
     if real:

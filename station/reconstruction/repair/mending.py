@@ -6,12 +6,11 @@
 3. A change after which the residual nearby is not back at the noise is undone.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from station.reconstruction.engine.limit import MEDIAN_OF_A_SQUARE, Limit
+from station.reconstruction.engine.limit import MEDIAN_OF_A_SQUARE, Limit, Solver
 from station.reconstruction.engine.stretch import Stretch
 from station.reconstruction.repair import outliers, overload
 from station.reconstruction.repair.bounce import bounces, may_bounce
@@ -22,8 +21,6 @@ from station.reconstruction.repair.thresholds import (
     OUTLIER,
     WINDOW,
 )
-
-Solver = Callable[[Stretch], Limit]
 
 _PASSES = 3  # of all three steps, since each mended fault lets its neighbours be seen better
 _ROUNDS = 8  # of leaving out, since a large fault hides the small ones next to it
@@ -56,14 +53,16 @@ def _mended_once(
     limit: Limit, given: Stretch, found: list[Glitch], solve: Solver
 ) -> tuple[Limit, list[Glitch]]:
     """Make one pass. ``found`` has the changes from ``given`` to the limit's samples."""
-    limit = _without_wrong_samples(limit, solve)
+    before, limit = limit, _without_wrong_samples(limit, solve)
     stretch = limit.stretch
     for channel, track in enumerate(stretch.tracks):
         if track.train and (original := given.tracks[channel].train):
             train, glitches = recounted(limit, channel, original)
             stretch = stretch if train is track.train else stretch.with_train(channel, train)
             found = [*found, *glitches]
-    limit = limit if stretch is limit.stretch else solve(stretch)
+    if stretch is not limit.stretch:
+        is_as_before = _have_the_same_samples(stretch, before.stretch)
+        limit = before if is_as_before else solve(stretch)
 
     found = each_once(found)
     failed = _not_at_noise(limit, [glitch for glitch in found if glitch.mended])
@@ -76,6 +75,13 @@ def _mended_once(
     limit = solve(stretch) if failed else limit
     undone = set(failed)
     return limit, [glitch for glitch in found if glitch not in undone] if undone else found
+
+
+def _have_the_same_samples(one: Stretch, other: Stretch) -> bool:
+    return all(
+        np.array_equal(a.stop, b.stop) and np.array_equal(a.value, b.value)
+        for (a, _), (b, _) in zip(one, other, strict=True)
+    )
 
 
 def _without_wrong_samples(limit: Limit, solve: Solver) -> Limit:

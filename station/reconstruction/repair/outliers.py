@@ -78,6 +78,7 @@ def _peaks(limit: Limit, channel: int, least: float) -> Ints:
     if fit.worst <= least:
         return np.zeros(0, np.int64)
     top = _tops(fit.misfits, least, max(round(4 / track.typical_step), 3))
+    top = top[fit.misfits[top] > least * track.jitter_gains(top)]
     return np.rint(track.samples.stop[top[np.argsort(-fit.misfits[top])]]).astype(np.int64)
 
 

@@ -18,7 +18,8 @@ from station.reconstruction.repair.thresholds import AGREES, LEAST_NOISE
 
 _COUNTING_STEPS = (0, 3, 6, 9, 12)  # at which a count may change; the intervals settle in between
 _MOST_STEPS = 36
-_SETTLED = 1e-8  # of a charge: the basis's own error
+_SETTLED = 0.03  # of the noise in a run's charges, which an error this large does not raise
+_EXACT = 1e-8  # of a charge: the basis's own error
 _MOST_INTERVALS = 256  # in one run
 
 
@@ -67,8 +68,10 @@ class Recount:
     def applied(self, train: Train, chosen: Mask) -> Train:
         """Return the train with the events of the chosen runs in place of those that came."""
         kept, doubted = np.ones(len(train.time), bool), train.doubted.copy()
-        for first, last in zip(self.first[chosen], self.last[chosen], strict=True):
-            kept[first + 1 : last], doubted[last] = False, False
+        doubted[self.last[chosen]] = False
+        with_inner = chosen & (self.last - self.first > 1)
+        for first, last in zip(self.first[with_inner], self.last[with_inner], strict=True):
+            kept[first + 1 : last] = False
         run, number = _numbering(self.counts)
         train = replace(train, doubted=doubted)
         interval = (train.time[self.last] - train.time[self.first]) / self.counts
@@ -78,7 +81,8 @@ class Recount:
             polarity=_signs(train, self.first, self.last, self.counts),
             guessed=np.where(self.confirmed, 0.0, (self.spread * interval / 2)[run]),
         )
-        return train[kept].merged(new[chosen[run] & (number > 0) & (number < self.counts[run])])
+        sound = train if kept.all() else train[kept]
+        return sound.merged(new[chosen[run] & (number > 0) & (number < self.counts[run])])
 
 
 def recount(limit: Limit, channel: int, first: Ints, last: Ints, came: Floats) -> Recount:
@@ -89,8 +93,9 @@ def recount(limit: Limit, channel: int, first: Ints, last: Ints, came: Floats) -
     train = limit.stretch.tracks[channel].train
     assert train
     start, stop = train.time[first], train.time[last]
-    counts, time, excess = _filled(limit, channel, first, last)
     spread = _spread(limit, channel, start, stop - start)
+    settled = np.maximum(_SETTLED * spread, _EXACT)
+    counts, time, excess = _filled(limit, channel, first, last, settled)
 
     # An event that came about where the signal has one is that event, and keeps its own time.
     run, _ = _numbering(counts)
@@ -106,29 +111,71 @@ def recount(limit: Limit, channel: int, first: Ints, last: Ints, came: Floats) -
     return Recount(first, last, counts, time, excess, spread, within, confirmed)
 
 
-def _filled(limit: Limit, channel: int, first: Ints, last: Ints) -> tuple[Ints, Floats, Floats]:
-    """Return each run's count, the times of all their events, and each run's excess."""
+def _filled(
+    limit: Limit, channel: int, first: Ints, last: Ints, settled: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """Return each run's count, the times of all their events, and each run's excess.
+
+    The intervals of a run are moved until their charges agree to within ``settled``.
+    """
     train = limit.stretch.tracks[channel].train
     assert train
     start, stop = train.time[first], train.time[last]
     # An ASDM's count is odd if the run's ends differ in sign, and even if they do not.
     stride = 2 if train.encoder.alternates else 1
     fewest = np.where(train.polarity[first] == train.polarity[last], stride, 1)
-    counts, shares = fewest, np.ones(fewest.sum())
+    trial = _Trial(train, first, last, fewest)
+    shares = np.ones(fewest.sum())
     for step in range(_MOST_STEPS):
-        run = np.repeat(np.arange(len(first)), counts)
-        time = _laid_out(start, stop, counts, shares)
-        charges = _charges(limit, channel, time, _signs(train, first, last, counts), counts)
+        counts, run, time = trial.counts, trial.run_of_interval, trial.laid_out(shares)
+        charges = trial.charges(limit, channel, time)
         # Each interval is stretched to hold one charge. What is then left over changes the count.
-        shares = np.delete(np.diff(time), np.cumsum(counts + 1)[:-1] - 1) / np.maximum(charges, 0.1)
+        shares = (time[1:] - time[:-1])[~trial.opens[1:]] / np.maximum(charges, 0.1)
         held = counts * (stop - start) / np.bincount(run, shares)
         wanted = fewest + stride * np.rint(np.clip(held - fewest, 0, _MOST_INTERVALS) / stride)
         if step in _COUNTING_STEPS and (wanted != counts).any():
-            counts = wanted.astype(np.int64)
-            shares = np.ones(counts.sum())
-        elif np.abs(charges - (held / counts)[run]).max() < _SETTLED and (wanted == counts).all():
+            trial = _Trial(train, first, last, wanted.astype(np.int64))
+            shares = np.ones(trial.counts.sum())
+            continue
+        is_counted = step >= _COUNTING_STEPS[-1] or (wanted == counts).all()
+        if is_counted and (np.abs(charges - (held / counts)[run]) < settled[run]).all():
             break
     return counts, time, np.asarray(np.bincount(run, charges) - counts, np.float64)
+
+
+class _Trial:
+    """Runs from event ``first`` to event ``last`` of a train, each with a count of intervals.
+
+    Attributes:
+        opens: For each of their events, whether it is the first of its run.
+    """
+
+    def __init__(self, train: Train, first: Ints, last: Ints, counts: Ints) -> None:
+        self.counts, self.run_of_interval = counts, np.repeat(np.arange(len(counts)), counts)
+        self._run, number = _numbering(counts)
+        self.opens, self._closes = number == 0, number == counts[self._run]
+        self._start, self._stop = train.time[first][self._run], train.time[last][self._run]
+        self._train, self._polarity = train, _signs(train, first, last, counts)
+
+    def laid_out(self, shares: Floats) -> Floats:
+        """Return the events' times, for intervals that divide each run in these proportions."""
+        passed = np.zeros(len(self._run))
+        passed[~self.opens] = shares
+        passed = passed.cumsum()
+        passed -= passed[self.opens][self._run]
+        passed /= passed[self._closes][self._run]
+        return np.asarray(self._start * (1 - passed) + self._stop * passed)
+
+    def charges(self, limit: Limit, channel: int, time: Floats) -> Floats:
+        """Return how many charges the signal puts into each interval between these events."""
+        encoder, axis, none = self._train.encoder, limit.stretch.axis, np.zeros(len(time), bool)
+        train = Train(encoder, time, self._polarity, self.opens, none, self._train.origin)
+        track, signal = Track.of(train, axis), limit.input_of(channel)
+        rows, closing = Rows.of(track.samples).bent(signal), track.closing
+        charges = np.zeros(len(time))  # an interval too short for a sample holds nothing
+        overfill = self._polarity[closing] * encoder.sign * (rows.sample(signal) - rows.value)
+        charges[closing] = 1 + overfill / (encoder.charge * axis.rate)
+        return np.asarray(charges[~self.opens])
 
 
 def _at_least(spread: Floats) -> Floats:
@@ -141,38 +188,11 @@ def _numbering(counts: Ints) -> tuple[Ints, Ints]:
     return run, np.arange(len(run)) - np.searchsorted(run, run)
 
 
-def _laid_out(start: Floats, stop: Floats, counts: Ints, shares: Floats) -> Floats:
-    """Return the events' times, for intervals that divide each run in these proportions."""
-    run, number = _numbering(counts)
-    passed = np.zeros(len(run))
-    passed[number > 0] = shares
-    passed = np.cumsum(passed)
-    passed -= passed[number == 0][run]
-    passed /= passed[number == counts[run]][run]
-    return np.asarray(start[run] * (1 - passed) + stop[run] * passed)
-
-
 def _signs(train: Train, first: Ints, last: Ints, counts: Ints) -> Signs:
     run, number = _numbering(counts)
     if train.encoder.alternates:
         return np.asarray(train.polarity[first][run] * (1 - 2 * (number % 2)), np.int8)
     return np.asarray(train.polarity[last][run])
-
-
-def _charges(limit: Limit, channel: int, time: Floats, polarity: Signs, counts: Ints) -> Floats:
-    """Return how many charges the signal puts into each interval between these events."""
-    train, axis = limit.stretch.tracks[channel].train, limit.stretch.axis
-    assert train
-    opens = _numbering(counts)[1] == 0
-    trial = replace(train, time=time, polarity=polarity, broken=opens, doubted=opens & False)
-    track = Track.of(trial, axis)
-    signal = limit.input_of(channel)
-    rows = Rows.of(track.samples).bent(signal)
-    side = polarity[track.closing] * train.encoder.sign
-    charges = np.zeros(len(time))  # an interval too short for a sample holds nothing
-    overfill = side * (rows.sample(signal) - rows.value)
-    charges[track.closing] = 1 + overfill / (train.encoder.charge * axis.rate)
-    return np.asarray(charges[~opens])
 
 
 def _spread(limit: Limit, channel: int, start: Floats, length: Floats) -> Floats:
