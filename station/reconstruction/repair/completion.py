@@ -5,6 +5,7 @@ for which they need to see a little ahead.
 """
 
 import math
+from bisect import bisect_left
 from dataclasses import replace
 from itertools import pairwise
 
@@ -23,7 +24,7 @@ FIRST_EDGES = {"rising": 1, "falling": -1}
 
 _NONE = Events.from_times([])
 _LOOK_AHEAD = WINDOW // 2  # Nyquist periods, which hold half a window at the least useful density
-_BLOCK = 1 << 15  # events that are checked at a time
+_BLOCK = 1 << 16  # events that are checked at a time
 
 
 class Completer:
@@ -130,7 +131,7 @@ class _Channel:
         held, found = Events.concatenate([self._held, events]), list[Miscount]()
         count, level_sigma = len(held), None
         if self._nyquist and depends_on_the_past(held, self._completer.encoder):
-            count = int(np.searchsorted(held.times, until))
+            count = _count_before(held, until)
             level_sigma = np.zeros(count)
             for first, last in pairwise([*range(0, count, _BLOCK), count]):
                 if self._is_known(found):
@@ -158,7 +159,7 @@ class _Channel:
         self._checked = replace(
             seen[max(first + count - NEIGHBOURHOOD, 0) : first + count], past=None
         )
-        time, found = seen.since(int(seen.ticks[0])) * self._nyquist, list[Miscount]()
+        time, found = (seen.ticks - seen.ticks[0]) * (seen.tick * self._nyquist), list[Miscount]()
         for start, stop in pairwise(sorted({0, len(seen), *(gap.index for gap in seen.gaps)})):
             low, high = (min(max(end, start), stop) for end in (first, first + count))
             if low == high:
@@ -172,6 +173,11 @@ class _Channel:
                 level_sigma[low - first : high - first] = sigma
             found += [replace(each, index=each.index + start - first) for each in news]
         return found
+
+
+def _count_before(events: Events, seconds: float) -> int:
+    """Count the events before a time on the board's clock."""
+    return bisect_left(events.ticks, seconds, key=lambda ticks: int(ticks) * events.tick)
 
 
 def complete(events: Events, profile: Profile, first_edge: str | None = None) -> Events:

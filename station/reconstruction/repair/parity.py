@@ -18,6 +18,7 @@ from firmware_interface.model import Floats, Ints
 from firmware_interface.model.completion import Miscount
 from firmware_interface.support.caching import cached_property
 from station.reconstruction.repair import thresholds
+from station.reconstruction.repair.roughness import rough_intervals
 from station.reconstruction.repair.smoothness import Readings
 from station.reconstruction.repair.thresholds import (
     CLEAR,
@@ -31,6 +32,9 @@ from station.reconstruction.repair.thresholds import (
 _SWING = 0.5  # of the feedback: the input's standard deviation, if it may fill the whole range
 _IDLE_ERROR = 0.2  # a leak, a delay or a fast input moves the idle interval by up to this share
 _SPARSE = 0.6  # periods: an idle interval above this leaves under three means of a window spare
+_IDLE_PAIRS = 2048  # of intervals, whose median gives the idle one to 0.2 %
+_NEXT_TO = 6  # edges by which a rough interval may lie beside its fault
+_AROUND = 4 * WINDOW  # edges to each side of a rough place, which show its noise
 _BEAM = 3  # readings that are followed, since the first of two close faults may be misjudged
 _MARGIN = 3  # edges at each end of a window, where too few samples lie to judge a fault
 
@@ -158,9 +162,23 @@ class ParityCheck:
         """
         if len(time) <= WINDOW // 2:
             return []
-        pairs = np.maximum(np.diff(time), 1e-9)
-        idle = 2 / float(np.median(1 / pairs[1:] + 1 / pairs[:-1]))
-        bounced = np.append(False, pairs < idle / thresholds.BOUNCE)
+        idle, found = _idle_interval(time), []
+        rough = rough_intervals(time, idle)
+        rough = rough[(rough >= first - _NEXT_TO) & (rough < last + _NEXT_TO)]
+        for near in np.split(rough, np.flatnonzero(np.diff(rough) > NEIGHBOURHOOD) + 1):
+            if len(near):
+                start, stop = max(int(near[0]) - _AROUND, 0), near[-1] + _AROUND
+                wanted, is_anchored = range(first - start, last - start), anchored and not start
+                news = self._checked(time[start:stop], idle, wanted, is_anchored)
+                found += [replace(each, index=each.index + start) for each in news]
+                if any(each.missing is None for each in news):
+                    break  # the sign is lost for good
+        return found
+
+    def _checked(self, time: Floats, idle: float, wanted: range, anchored: bool) -> list[Miscount]:
+        """Check some edges in full, and return the miscounts among the ``wanted`` ones."""
+        first = wanted.start
+        bounced = np.append(False, np.diff(time) < idle / thresholds.BOUNCE)
         found = [Miscount(index, -1) for index in np.flatnonzero(bounced).tolist()]
         edges = _Edges(time[~bounced], idle, anchor=time[0] if anchored else math.nan)
         readings = edges.readings.as_measured()
@@ -190,7 +208,7 @@ class ParityCheck:
             # A usual window has no means to spare. A wide one shows a fault, but not its kind.
             suspects = replace(edges.readings, window=4 * WINDOW).suspects()
             lost += time.searchsorted(edges.time[np.maximum(suspects - _MARGIN, 0)]).tolist()
-        return [each for each in (*found, *map(Miscount, lost)) if first <= each.index < last]
+        return [each for each in (*found, *map(Miscount, lost)) if each.index in wanted]
 
     def _explained(self, edges: _Edges, place: float) -> _Edges | None:
         """Return the reading that holds around a place, or None if the sign is lost there."""
@@ -220,6 +238,13 @@ class ParityCheck:
         ):
             return None
         return window
+
+
+def _idle_interval(time: Floats) -> float:
+    """Return an interval's length with no input, from the rates of two neighbouring ones."""
+    firsts = np.arange(0, len(time) - 2, len(time) // _IDLE_PAIRS | 1)
+    lengths = np.maximum(np.diff(time[firsts + np.arange(3)[:, None]], axis=0), 1e-9)
+    return 2 / float(np.median(1 / lengths[0] + 1 / lengths[1]))
 
 
 def _search(edges: _Edges) -> tuple[_Edges, bool]:

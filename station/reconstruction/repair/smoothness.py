@@ -13,7 +13,7 @@ import numpy as np
 
 from firmware_interface.model import Floats, Ints
 from firmware_interface.support.caching import cached_property
-from firmware_interface.support.compiling import compiled
+from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.nearby import maximum_filter1d
 from station.reconstruction.repair.inverse import inverse
 from station.reconstruction.repair.thresholds import (
@@ -205,25 +205,46 @@ def _slide(
 def _precision(
     start: Floats, stop: Floats, variance: Floats, patterns: Floats, swing: float
 ) -> Floats:
-    count, nodes = len(start), len(_PLACES)
-    angle = np.empty((nodes, count))
-    for p in range(nodes):
-        for i in range(count):
-            angle[p, i] = math.pi * (start[i] - start[0] + _PLACES[p] * (stop[i] - start[i]))
-    sine, cosine = np.sin(angle), np.cos(angle)
-    covariance = np.zeros((count, count))
+    count, are_points = len(start), True
     for i in range(count):
-        row = covariance[i]
+        are_points &= start[i] == stop[i]
+    nodes = 1 if are_points else len(_PLACES)
+    angle, weight = np.empty(count * nodes), np.empty(count * nodes)
+    for i in range(count):
         for p in range(nodes):
-            for q in range(nodes):
-                weight = swing**2 * _WEIGHTS[p] * _WEIGHTS[q]
-                for j in range(count):
-                    lag = angle[p, i] - angle[q, j]
-                    sine_of_lag = sine[p, i] * cosine[q, j] - cosine[p, i] * sine[q, j]
-                    sinc = sine_of_lag / lag if abs(lag) > 1e-4 else 1 - lag * lag / 6
-                    row[j] += weight * (sinc + 1)
-        for pattern in patterns:
-            for j in range(count):
-                row[j] += pattern[i] * pattern[j]
-        row[i] += variance[i]
+            angle[i * nodes + p] = start[i] - start[0] + _PLACES[p] * (stop[i] - start[i])
+            weight[i * nodes + p] = swing if are_points else swing * _WEIGHTS[p]
+    angle *= math.pi
+    sine, cosine = np.sin(angle), np.cos(angle)
+    covariance, sums = np.empty((count, count)), np.empty(count * nodes)  # its upper half
+    for i in range(count):
+        later = i * nodes
+        sums[:] = 0
+        for node in range(later, later + nodes):
+            at = angle[node], sine[node], cosine[node], weight[node]
+            _add_sincs(sums[later:], at, angle[later:], sine[later:], cosine[later:])
+        for j in range(i, count):
+            total = variance[i] if i == j else 0.0
+            for node in range(j * nodes, (j + 1) * nodes):
+                total += weight[node] * sums[node]
+            for number in range(len(patterns)):
+                total += patterns[number, i] * patterns[number, j]
+            covariance[i, j] = total
     return inverse(covariance)
+
+
+@inlined
+def _add_sincs(
+    sums: Floats,
+    node: tuple[float, float, float, float],
+    angle: Floats,
+    sine: Floats,
+    cosine: Floats,
+) -> None:
+    """Add one node's weighted covariance with each of the others: a sinc, and the constant's."""
+    at, its_sine, its_cosine, weight = node
+    for j in range(len(sums)):
+        lag = at - angle[j]
+        sine_of_lag = its_sine * cosine[j] - its_cosine * sine[j]
+        sinc = sine_of_lag / lag if abs(lag) > 1e-4 else 1 - lag * lag / 6
+        sums[j] += weight * (sinc + 1)

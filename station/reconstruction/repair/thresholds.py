@@ -50,5 +50,8 @@ NEIGHBOURHOOD = 16 * WINDOW
 MANY_FAULTS = 0.5 / WINDOW
 # The faults that are sought in one window. More would leave too few samples to check them.
 MOST_FAULTS = 4
+# A jump of this many charges in an ASDM's running integral calls for a full check there. Among
+# 40,000 single faults, on tones of up to 0.9 of the bias, the least was 0.08.
+ROUGH = 0.06
 # One reading of the edges is chosen over another if its χ² is lower by this: odds of 20,000 to 1.
 CLEAR = 20.0
