@@ -65,7 +65,8 @@ def _of_the_integral(work: Floats, inverse_spans: Floats, idle: float, edges: in
     for order in range(2, _EDGES):
         lower = work[1 - order % 2]
         _divided(work[order % 2], lower[1:], lower, inverse_spans[order], edges - order)
-    return work[(_EDGES - 1) % 2]
+    highest: Floats = work[(_EDGES - 1) % 2]
+    return highest
 
 
 @compiled
@@ -83,4 +84,5 @@ def _of_a_step(work: Floats, inverse_spans: Floats, windows: int) -> Floats:
             later = lower[edge + 1] if edge + 1 < _SIDE else zeros
             earlier = lower[edge] if edge + order > _SIDE else zeros
             _divided(work[order % 2, edge], later, earlier, inverse_spans[order, edge:], windows)
-    return work[(_EDGES - 1) % 2, 0]
+    highest: Floats = work[(_EDGES - 1) % 2, 0]
+    return highest
