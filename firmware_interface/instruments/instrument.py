@@ -19,12 +19,12 @@ from pyvisa.constants import StatusCode
 from pyvisa.resources import MessageBasedResource
 
 from firmware_interface.protocol import ProtocolError
+from firmware_interface.protocol.frames import MAX_BLOCK
 from firmware_interface.support.errors import DeviceError, InputError
 
 TIMEOUT = 3.0  # s
 _LONGEST = 600  # s
 _QUIET_MS = 50
-MAX_BLOCK = 16_000  # bytes; with its header a block fits one read of PyVISA's
 _CHUNK = 20_480
 _MAX_LINE = 4096
 _PROBE_MS = 200

@@ -9,6 +9,7 @@ from firmware_interface.support.errors import DeviceError
 
 SYNC = b"\xa5\xc3"
 MAX_FRAME = 1000
+MAX_BLOCK = 16_000  # bytes in one SCPI answer; with its header a block fits one read of PyVISA's
 HEAD = struct.Struct("<2sBH")
 CRC_BYTES = 4
 MAX_PAYLOAD = MAX_FRAME - HEAD.size - CRC_BYTES

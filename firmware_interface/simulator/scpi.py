@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from firmware_interface.instruments.instrument import MAX_BLOCK
 from firmware_interface.protocol import VERSION, FrameType, Identity, StimulusMessage, command
+from firmware_interface.protocol.frames import MAX_BLOCK
 
 # Takes the argument's text and gives a query's reply. A `ValueError` refuses the argument.
 Handler = Callable[[str], str | bytes | None]

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from firmware_interface.instruments import instrument as module
-from firmware_interface.instruments.instrument import MAX_BLOCK, Instrument, NoAnswer
+from firmware_interface.instruments.instrument import Instrument, NoAnswer
+from firmware_interface.protocol.frames import MAX_BLOCK
 from firmware_interface.support.errors import DeviceError, InputError
 from tests.software_usb import PACKET, TmcDevice, usb_bus
 

@@ -20,6 +20,7 @@ UNWANTED = {
     "reconstruct-mcap": [SCIPY, COMPILER, NEVER],
     "script": [SCIPY, COMPILER, NEVER, "typer"],
     "interpolate": [SCIPY, COMPILER, NEVER],
+    "simulate": [SCIPY, COMPILER, NEVER],
     "info": ["scipy", "numba", NEVER],
     "export": ["scipy", "numba", NEVER],
 }
