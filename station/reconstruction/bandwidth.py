@@ -11,10 +11,11 @@ record is then decoded in the band found, and the place that fits worst is looke
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from firmware_interface.model import Events, Profile, require_profile
+from firmware_interface.model import Events, Floats, Profile, require_profile
 from firmware_interface.model.sampler import counting, split_channels
 from firmware_interface.support.errors import InputError
 from station.reconstruction import options
@@ -23,7 +24,11 @@ from station.reconstruction.result import CompletedRecord, Reconstruction
 
 _LEAST_DENSITY, _ROUNDS = 1.1, 7
 _DOUBTFUL = 0.02  # of a result is not valid
-_PIECES, _PIECE = 8, 1 << 14  # of a long record are looked at, of so many events each
+_PIECE = 4096  # events for each channel in a piece that is looked at
+_ONE_IN = 16  # of a record's pieces is looked at, and at least two
+_MOST_PIECES = 8
+_FEWEST_VALUES = 2048  # in a decoded piece, which resolve the band to 1 %
+_LONGER = 8  # times, by which pieces grow: as much as the band narrows in one round
 _OVER_THE_FLOOR = 30.0
 _DEEPEST = 1e-13  # of the strongest line; the engine's own floor lies below
 _LOBE = 6  # bins to each side of a line
@@ -58,16 +63,16 @@ def _chunks(blocks: Iterable[Events]) -> Iterator[Events]:
     yield Events.concatenate(held)
 
 
-def _decoded(events: Events, profile: Profile, band: float) -> Reconstruction:
-    """Decode a piece as a record of its own, since no sign or level changes its band."""
+def _record(events: Events, profile: Profile, band: float) -> CompletedRecord:
+    """Take a piece as a record of its own, since no sign or level changes its band."""
     task = options.task_for_profile(profile, bandwidth=band)
-    return CompletedRecord.of_events(task, replace(events, past=None)).result(quiet=True)
+    return CompletedRecord.of_events(task, replace(events, past=None))
 
 
 def _widened(band: float, events: Events, profile: Profile) -> float:
     """Widen a band for as long as the place that fits it worst holds a faster signal."""
     for _ in range(_ROUNDS):
-        ratio, place = _worst_place(_decoded(events, profile, band))
+        ratio, place = _worst_place(_record(events, profile, band))
         if ratio < _STANDS_OUT:
             break
         middle = int(np.searchsorted(events.times, place / float(profile.clock_scale)))
@@ -79,12 +84,13 @@ def _widened(band: float, events: Events, profile: Profile) -> float:
     return band
 
 
-def _worst_place(result: Reconstruction) -> tuple[float, float]:
+def _worst_place(record: CompletedRecord) -> tuple[float, float]:
     """Return by how many times the residual's power passes its usual one at most, and when."""
     worst, place = 0.0, 0.0
-    for residual in result.residuals.values():
+    for residual in record.solution.residuals().values():
         power = uniform_filter1d(residual.value**2, _BURST)
-        if len(power) and (ratio := power.max() / (np.median(power) + 1e-300)) > worst:
+        usual = np.median(power[:: len(power) // _PIECE + 1]) if len(power) else np.inf
+        if (ratio := power.max(initial=0) / (usual + 1e-300)) > worst:
             worst, place = ratio, residual.time[np.argmax(power)]
     return worst, place
 
@@ -94,7 +100,7 @@ def _band_that_fits(events: Events, profile: Profile, band: float) -> float | No
     widest = _rate(events, profile) / (2 * _LEAST_DENSITY)
     while band < widest:
         band = min(_WIDENING * band, widest)
-        if _worst_place(_decoded(events, profile, band))[0] < _STANDS_OUT:
+        if _worst_place(_record(events, profile, band))[0] < _STANDS_OUT:
             return float(f"{band:.3g}")
     return None
 
@@ -103,9 +109,11 @@ def _band_in(events: Events, profile: Profile) -> float:
     """Return the highest frequency that stands clear of the noise in some pieces of the events."""
 
     def decode(piece: Events, band: float) -> Reconstruction:
-        return _decoded(piece, profile, band)
+        return _record(piece, profile, band).result(quiet=True)
 
-    pieces = list(_pieces(events))
+    size = _PIECE * len(profile.channels)
+    places = _places(len(events), size)
+    pieces = _pieces(events, places, size)
     widest = min(_rate(piece, profile) for piece in pieces) / (2 * _LEAST_DENSITY)
     # An ASDM's jitter falls towards half its event rate, and must not pass for a signal's edge.
     falls = len(profile.channels) == 1 and profile.encoder.alternates
@@ -124,16 +132,26 @@ def _band_in(events: Events, profile: Profile) -> float:
         else:
             break
         band, results = trial, others
+        # A narrower band needs longer pieces to be resolved, and decodes them more quickly.
+        if len(results[0]) < _FEWEST_VALUES and len(pieces[0]) < len(events):
+            size *= _LONGER
+            pieces = _pieces(events, places, size)
+            results = [decode(piece, band) for piece in pieces]
         found = band * _share_of(results, falls)
     return float(f"{min(1.01 * found, band):.3g}")
 
 
-def _pieces(events: Events) -> Iterator[Events]:
-    if len(events) <= _PIECES * _PIECE:
-        yield events
-        return
-    for first in np.linspace(0, len(events) - _PIECE, _PIECES).astype(int).tolist():
-        yield events[first : first + _PIECE]
+def _places(count: int, size: int) -> list[int]:
+    """Return the middles of evenly spread pieces of ``size`` events, among ``count``."""
+    pieces = min(max(count // (_ONE_IN * size), 2), _MOST_PIECES)
+    return [(2 * number + 1) * count // (2 * pieces) for number in range(pieces)]
+
+
+def _pieces(events: Events, places: list[int], size: int) -> list[Events]:
+    """Return so many events around each place, or the whole record if that is little more."""
+    if len(events) <= (len(places) + 1) * size:
+        return [events]
+    return [events[place - size // 2 : place + size // 2] for place in places]
 
 
 def _rate(events: Events, profile: Profile) -> float:
@@ -158,12 +176,20 @@ def _noise(results: list[Reconstruction], falls: bool) -> float:
 
 
 def _share_of(results: list[Reconstruction], falls: bool) -> float:
-    sources = range(results[0].columns.shape[1])
-    return max(_share(result, source, falls) for result in results for source in sources)
+    """Return how much of the band is filled, by any source in any piece."""
+    first = results[0]  # whose noise stands for that of all
+    assert first.sigma is not None
+    noises = np.median(first.sigma.reshape(first.columns.shape), axis=0) ** 2
+    return max(_share(each, *source, falls) for each in results for source in enumerate(noises))
 
 
-def _share(result: Reconstruction, source: int, falls: bool) -> float:
-    """How much of the band a source fills."""
+@lru_cache(maxsize=8)
+def _window(size: int) -> Floats:
+    return np.kaiser(size + 1, 18.0)[:-1]
+
+
+def _share(result: Reconstruction, source: int, noise: float, falls: bool) -> float:
+    """Return how much of the band a source fills, whose noise has this variance."""
     inner = result[min(len(result) // 10, 64) : len(result) - min(len(result) // 10, 64)]
     size = min(len(inner), max(len(inner) // 6, 2048)) // 4 * 4
     if size < 16 * _LOBE:
@@ -173,10 +199,8 @@ def _share(result: Reconstruction, source: int, falls: bool) -> float:
     doubt = (~inner.valid[starts]).mean(axis=1)
     values = values[doubt <= np.median(doubt)]
     values -= values.mean(axis=1, keepdims=True)
-    spectra = np.abs(np.fft.rfft(values * np.kaiser(size + 1, 18.0)[:-1])) ** 2
+    spectra = np.abs(np.fft.rfft(values * _window(size))) ** 2
     power = spectra.mean(axis=0)[: size // 4]
-    assert result.sigma is not None
-    noise = np.median(result.sigma.reshape(len(result), -1)[:, source]) ** 2
     noise *= power.sum() / (np.mean(values**2) + 1e-300)
     if falls:
         density = max(result.diagnosis.density, 1.05)

@@ -8,21 +8,16 @@ Where crossings are sparse or fit no such signal, a slip would pass unseen. The 
 allows for that from there on. Times are in Nyquist periods, and levels in steps.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
 from firmware_interface.model import Floats, Ints, Signs
 from firmware_interface.model.completion import Miscount
 from firmware_interface.model.past import climbed
+from station.reconstruction.repair.jumps import MARGIN, NO_JUMP, Window, first_jump
 from station.reconstruction.repair.smoothness import Readings
 from station.reconstruction.repair.thresholds import (
     AGREES,
-    FALL,
-    FALL_A_SAMPLE,
     LEAST_NOISE,
-    MOST_FAULTS,
     NEIGHBOURHOOD,
     OUTLIER,
     WINDOW,
@@ -30,18 +25,6 @@ from station.reconstruction.repair.thresholds import (
 
 _SILENCE = 0.5  # periods between the readings that stand for a time with no crossing
 _BETWEEN_LEVELS = 12**-0.5  # steps: the spread of an input that stays between two levels
-_LEFT_OUT = (0, 1, 2, 4, 6)  # readings at a jump, which may be strays or the silence of a hole
-_MARGIN = 3  # readings that are needed to each side of a jump
-
-
-class _Jump(NamedTuple):
-    """A jump of the level before reading ``place``, measured to ``spread`` steps."""
-
-    place: int
-    spread: float
-    left_out: int
-    in_silence: bool
-    without: Readings
 
 
 class SlipCheck:
@@ -65,7 +48,7 @@ class SlipCheck:
             readings = _readings(time, polarity).as_measured()
             suspects, blind = np.sort(readings.suspects()), readings.unchecked()
             np.add.at(unchecked, time.searchsorted(readings.start[blind]), 1)
-            misfits[time.searchsorted(readings.start[np.maximum(suspects - _MARGIN, 0)])] = 1
+            misfits[time.searchsorted(readings.start[np.maximum(suspects - MARGIN, 0)])] = 1
             if (slip := _first_slip(readings, suspects)) is not None:
                 index = int(time.searchsorted(slip))
                 slips = [Miscount(max(index, first))] if index < last else []
@@ -90,15 +73,20 @@ class SlipCheck:
 
 def _first_slip(readings: Readings, suspects: Ints) -> float | None:
     """Return the time of the first slip, if there is one."""
-    for place in suspects.tolist():
-        distance = np.abs(suspects - place)
-        others = np.count_nonzero((distance > WINDOW) & (distance < NEIGHBOURHOOD))
+    is_exact = readings.noise < AGREES * LEAST_NOISE
+    within = [
+        suspects.searchsorted(suspects + reach, "right") - suspects.searchsorted(suspects - reach)
+        for reach in (NEIGHBOURHOOD - 1, WINDOW)
+    ]
+    for place, others in zip(suspects.tolist(), (within[0] - within[1]).tolist(), strict=True):
         # A narrow window leaves out a real pulse or another slip nearby, and a wide one has
         # readings to spare where they are sparse.
         for size in WINDOW, WINDOW // 2, 2 * WINDOW:
-            window = readings[max(place - size // 2, 0) : place + size // 2 + 1]
-            if (cut := _first_jump(window, 1 + int(others))) is not None:
-                return float(window.start[cut - 1])
+            part = slice(max(place - size // 2, 0), place + size // 2 + 1)
+            columns = readings.value[part], readings.variance[part], readings.slack[part]
+            window = Window(readings.precision_of(part), *columns, readings.swing)
+            if (cut := first_jump(window, is_exact, 1 + others)) != NO_JUMP:
+                return float(readings.start[part][cut - 1])
     return None
 
 
@@ -119,86 +107,3 @@ def _readings(time: Floats, polarity: Signs) -> Readings:
     apart = np.maximum(np.gradient(times), 1e-9)
     exposure = np.clip(np.median(apart) / apart, 1, OUTLIER)
     return Readings(times, times, values, ones, exposure, slack, np.zeros((0, len(order))), swing)
-
-
-def _first_jump(window: Readings, chances: int) -> int | None:
-    """Return the first reading after a jump of the level, if jumps explain the window's misfit.
-
-    ``chances`` counts the misfits nearby, each of which could pass for a jump by accident.
-    """
-    # Where the input is otherwise exactly within the band, a real signal hardly fits by chance.
-    # Elsewhere it may, unless the jump is known closely to be whole, and explains nearly all.
-    is_exact = window.noise < AGREES * LEAST_NOISE
-    given, jumps = window.misfit, list[_Jump]()
-    if not is_exact and given < chances * FALL * FALL_A_SAMPLE * AGREES:
-        return None
-    widest = 1 / (2 * AGREES) if is_exact else 1 / OUTLIER**2
-    while not window.fit:
-        if len(jumps) == MOST_FAULTS:
-            return None
-        options = []
-        for count in _LEFT_OUT:
-            jump = _best_jump(window, count)
-            if jump and (jump.spread < widest or (jump.in_silence and is_exact)):
-                options.append(jump)
-                if jump.without.fit:
-                    break
-        if not options:
-            return None
-        jump = options[-1] if options[-1].without.fit else options[0]
-        if jump.without.misfit > (1 - 1 / MOST_FAULTS) * window.misfit:
-            return None
-        window, jumps = jump.without, [*jumps, jump]
-    checks = window.spare - np.count_nonzero(window.slack) - len(jumps)
-    if not jumps or checks < 1 or any(_is_chatter(window, jump.place) for jump in jumps):
-        return None
-    freedoms = len(jumps) - is_exact + sum(jump.left_out for jump in jumps)
-    needed = (
-        1.0
-        if is_exact and jumps[0].in_silence and len(jumps) == 1
-        else FALL * FALL_A_SAMPLE**freedoms
-    )
-    return (
-        min(jump.place for jump in jumps)
-        if given > chances * needed * max(window.misfit, checks)
-        else None
-    )
-
-
-def _is_chatter(mended: Readings, place: int) -> bool:
-    """Tell whether the crossings around a jump that was taken out are all of one level.
-
-    Those fit a constant exactly, but come of noise. The input may as well have moved by a step.
-    """
-    crossings = np.flatnonzero(mended.slack == 0)
-    middle = int(crossings.searchsorted(place))
-    near = mended.value[crossings[max(middle - _MARGIN, 0) : middle + _MARGIN]]
-    return len(near) == 2 * _MARGIN and bool(np.ptp(near) < 0.5)
-
-
-def _best_jump(window: Readings, left_out: int) -> _Jump | None:
-    """Return the jump by whole steps that explains most, with so many readings left out at it."""
-    size, margin = len(window), _MARGIN + left_out // 2
-    if not len(cuts := np.arange(margin, size - margin - left_out + 1)):
-        return None
-    # For each cut, the columns are the jump and then the readings that are left out.
-    columns = np.zeros((len(cuts), size, 1 + left_out))
-    columns[:, :, 0] = np.arange(size) >= cuts[:, None]
-    for number in range(left_out):
-        columns[np.arange(len(cuts)), cuts + number, 1 + number] = 1
-    seen = (window.precision @ columns).transpose(0, 2, 1)
-    covariance, pulls = np.linalg.inv(seen @ columns), seen @ window.value
-    sizes = (covariance @ pulls[:, :, None])[:, :, 0]
-    jumps, spread = sizes[:, 0], np.sqrt(np.abs(covariance[:, 0, 0]))
-    steps = np.where(np.abs(jumps) < 1, np.sign(jumps), np.rint(jumps))
-    gains = np.vecdot(sizes, pulls) - ((jumps - steps) / spread) ** 2
-    best = int(np.argmax(gains))
-    if gains[best] < AGREES**2:
-        return None
-    cut, slack = int(cuts[best]), window.slack.copy()
-    in_silence = bool(left_out and slack[cut : cut + left_out].all())
-    slack[cut : cut + left_out] = window.swing
-    value = window.value - steps[best] * columns[best, :, 0]
-    return _Jump(
-        cut, float(spread[best]), left_out, in_silence, replace(window, value=value, slack=slack)
-    )

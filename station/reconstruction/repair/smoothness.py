@@ -27,7 +27,6 @@ from station.reconstruction.repair.thresholds import (
 # Gauss's rule of three points, which averages the band over one period to 5e-4.
 _PLACES = 0.5 + math.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 _WEIGHTS = np.array([5, 8, 5]) / 18
-_COLUMNS = ("start", "stop", "value", "fault", "exposure", "slack")
 _BANDS = (1, 2, 4)  # times the profile's, which are tried in turn
 _PROBES = 64  # windows on which the noise is measured
 
@@ -63,15 +62,16 @@ class Readings:
     def __len__(self) -> int:
         return len(self.value)
 
-    def __getitem__(self, part: slice) -> Readings:
-        columns = {name: getattr(self, name)[part] for name in _COLUMNS}
-        return replace(self, patterns=np.ascontiguousarray(self.patterns[:, part]), **columns)
-
     @cached_property
     def precision(self) -> Floats:
         """The inverse of the values' covariance, for readings that are one window."""
-        start, stop = self.start * self.band, self.stop * self.band
-        return _precision(start, stop, self._variance, self.patterns, self.swing)
+        return self.precision_of(slice(None))
+
+    def precision_of(self, part: slice) -> Floats:
+        """Return the inverse of the covariance of a window of the values."""
+        start, stop = self.start[part] * self.band, self.stop[part] * self.band
+        patterns = np.ascontiguousarray(self.patterns[:, part])
+        return _precision(start, stop, self.variance[part], patterns, self.swing)
 
     @cached_property
     def misfit(self) -> float:
@@ -92,12 +92,12 @@ class Readings:
     @property
     def spare(self) -> float:
         """How many of the values are checked by the others."""
-        return float(self.precision.diagonal() @ self._variance)
+        return float(self.precision.diagonal() @ self.variance)
 
     @property
     def fit(self) -> bool:
         """Whether the misfit is no more than noise."""
-        return bool(self.surprises.max() < OUTLIER and self.misfit < _most_misfit(len(self)))
+        return bool(self.surprises.max() < OUTLIER and self.misfit < most_misfit(len(self)))
 
     def as_measured(self) -> Readings:
         """Return the same readings with the noise, and the band, that their quiet windows show.
@@ -130,7 +130,7 @@ class Readings:
         """Return the samples at which a misfit large enough for a fault peaks, the worst first."""
         surprise, spread, _, misfit = self._judged
         surprise = surprise * (surprise * spread > self.fault / OUTLIER**2)
-        stands_out = (surprise > OUTLIER) | ((misfit > _most_misfit(self.window)) & (surprise > 0))
+        stands_out = (surprise > OUTLIER) | ((misfit > most_misfit(self.window)) & (surprise > 0))
         peaks = np.flatnonzero(stands_out & (surprise == maximum_filter1d(surprise, 7)))
         return peaks[np.argsort(-surprise[peaks])]
 
@@ -151,16 +151,18 @@ class Readings:
         window = np.clip((numbers - hop // 2) // hop, 0, len(starts) - 1)
         return self._slid(starts)[:, window, numbers - starts[window]]
 
-    @property
-    def _variance(self) -> Floats:
+    @cached_property
+    def variance(self) -> Floats:
+        """That of each value's error."""
         return (self.noise * self.exposure) ** 2 + self.slack**2
 
     def _slid(self, starts: Ints) -> Floats:
-        columns = self.start * self.band, self.stop * self.band, self.value, self._variance
+        columns = self.start * self.band, self.stop * self.band, self.value, self.variance
         return _slide(*columns, self.patterns, self.swing, starts, min(self.window, len(self)))
 
 
-def _most_misfit(count: int) -> float:
+@compiled
+def most_misfit(count: int) -> float:
     """Return the χ² beyond which the misfit of so many samples is an outlier."""
     return count + OUTLIER * math.sqrt(2 * count)
 
