@@ -3,10 +3,12 @@ from .instruments.generators import Generator as Generator
 from .instruments.generators import open_generator as open_generator
 from .model.encoders import Asdm as Asdm
 from .model.encoders import Bipolar as Bipolar
+from .model.encoders import Delta as Delta
 from .model.encoders import Encoder as Encoder
 from .model.encoders import IntegrateAndFire as IntegrateAndFire
 from .model.encoders import Key as Key
 from .model.encoders import Levels as Levels
+from .model.encoders import Pwm as Pwm
 from .model.encoders import SecondOrderAsdm as SecondOrderAsdm
 from .model.encoders import register_kind as register_kind
 from .model.events import Events as Events

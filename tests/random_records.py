@@ -177,6 +177,8 @@ ROUTES = {
     "short stream": lambda events, profile: streamed(events, profile, 333, short_delay=True),
 }
 KINDS = ["iaf", "leaky iaf", "asdm", "asdm with no polarity", "levels"]
+KINDS += ["delta", "sawtooth pwm", "triangle pwm"]
+COUNTING = ("levels", "delta")
 
 
 @numba.njit
@@ -200,6 +202,38 @@ def integrate(x, threshold, leak, alternating):
     return times[:count]
 
 
+@numba.njit
+def follow(x, up, down, rest):
+    """The spikes of a delta modulator that starts by holding zero, and their signs."""
+    times, signs, count = np.empty(len(x)), np.empty(len(x), np.int64), 0
+    held, at = 0.0, 0.0  # `at` is in grid points
+    while at < len(x) - 3 - rest * FINE and count < len(x):
+        k = int(at)
+        if held - down < x[k + 1] < held + up:
+            at = k + 1.0
+            continue
+        sign = 1 if x[k + 1] > held else -1
+        at = max(k + (held + (up if sign > 0 else -down) - x[k]) / (x[k + 1] - x[k]), at)
+        times[count], signs[count], count = at / FINE, sign, count + 1
+        at += rest * FINE
+        held = x[int(at)] + (at - int(at)) * (x[int(at) + 1] - x[int(at)])
+    return times[:count], signs[:count]
+
+
+def compare(x, carrier, density):
+    """The edges of a comparator between ``x`` and a carrier from -1 to 1, and their signs."""
+    t = np.arange(len(x)) / FINE
+    starts = np.arange(1, int(t[-1] * density) - 1) / density
+    rise, fall = starts, starts
+    for _ in range(60):
+        high = [(1 + np.interp(edges, t, x)) / 2 / density for edges in (rise, fall)]
+        if carrier == "sawtooth":
+            fall = (fall + starts + high[1]) / 2
+        else:
+            rise, fall = (rise + starts - high[0] / 2) / 2, (fall + starts + high[1] / 2) / 2
+    return np.column_stack([rise, fall]).ravel(), np.resize([1, -1], 2 * len(starts))
+
+
 def encode(x, kind, density):
     """The times, their polarities, and the profile."""
     if kind == "levels":
@@ -209,6 +243,14 @@ def encode(x, kind, density):
         times = (before + (crossed - x[before]) / np.diff(x)[before]) / FINE
         signs = np.sign(np.diff(level)[before]).astype(int)
         keys = {"kind": "levels", "step": 0.05, "first_level": crossed[0]}
+    elif kind == "delta":
+        step = np.ptp(x) / (12 * density)
+        keys = {"kind": "delta", "step_up": step, "step_down": 1.03 * step, "refractory": 1e-3}
+        times, signs = follow(x - x[0], step, 1.03 * step, 1e-3)
+        keys["input_centre"] = x[0]
+    elif "pwm" in kind:
+        keys = {"kind": "pwm", "carrier": kind.split()[0], "low": -1, "high": 1}
+        times, signs = compare(x, keys["carrier"], density)
     else:
         is_asdm, leak = "asdm" in kind, 0.3 if "leaky" in kind else 0.0
         threshold = 1 / density / (2 if is_asdm else 1)
@@ -244,12 +286,12 @@ class RandomRecord:
         kind, density = choices["kind"], choices["density"]
         x = (0.3 if density < 3 else 0.6) * INPUTS[choices["input"]](rng, grid(periods))
         times, signs, profile = encode(x, kind, density)
-        times = times + rng.normal(0, choices["jitter"] * (kind != "levels"), len(times))
+        scale = {"levels": 0.0, "delta": 0.1}.get(kind, 1.0)  # their intervals can be very short
+        times = times + rng.normal(0, choices["jitter"] * scale, len(times))
         times, signs = FAULTS[choices["fault"]](rng, times, signs)
         ticks = np.round(np.sort(times) / TICK).astype(np.int64)
-        events = station.Events.from_ticks(
-            ticks, TICK, signs if kind in ("asdm", "levels") else None
-        )
+        is_bare = "iaf" in kind or "no polarity" in kind
+        events = station.Events.from_ticks(ticks, TICK, None if is_bare else signs)
         return cls(choices, x, events, profile)
 
     @property
@@ -257,7 +299,7 @@ class RandomRecord:
         """Whether the events say enough that nearly all of the result has to be valid."""
         kind, fault = self.choices["kind"], self.choices["fault"]
         may_lose_its_sign = kind == "asdm with no polarity" and fault != "none"
-        hard = kind == "levels" or fault in ("many missed", "outage") or may_lose_its_sign
+        hard = kind in COUNTING or fault in ("many missed", "outage") or may_lose_its_sign
         return self.choices["density"] >= 3 and not hard
 
     def low_passed(self, x, roll_off=1e-9):

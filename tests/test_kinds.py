@@ -93,7 +93,9 @@ def test_the_docs_table_has_each_kinds_keys_and_units(kind):
     ]
 
 
-@pytest.mark.parametrize("kind", [kind for kind, model in KINDS.items() if model.fitted])
+@pytest.mark.parametrize(
+    "kind", [kind for kind, model in KINDS.items() if model.fitted and not model.senses_change]
+)
 def test_a_first_guess_fires_about_as_often_as_the_events_came(kind):
     guess = KINDS[kind].from_interval(1e-4)
     volts = np.array([0.0 if guess.full_scale else 1.0])

@@ -72,6 +72,38 @@ def bipolar_events(x, seconds, threshold, threshold_low, offset=0.0, leak=0.0, r
     return np.array(times), np.array(signs)
 
 
+def delta_events(x, seconds, step_up, step_down, refractory=0.0):
+    """Times and signs of the spikes of a delta modulator that starts by holding x(0)."""
+    times, signs, start = [], [], 0.0
+    step = min(step_up, step_down) / (2 * np.pi * np.abs(x.rows[:, 0]) @ x.rows[:, 1]) / 2
+    while start < seconds:
+        held = x(start)
+        excess = lambda t, h=held: max(x(t) - h - step_up, h - x(t) - step_down)  # noqa: E731
+        times.append(_first_root(excess, start, step))
+        signs.append(np.sign(x(times[-1]) - held))
+        start = times[-1] + refractory
+    return np.array(times), np.array(signs)
+
+
+def pwm_edges(x, starts, carrier):
+    """Times and directions of a comparator's edges, for a carrier from -1 to 1.
+
+    Its periods begin at ``starts``: a sawtooth's at the bottom, and a triangle's at the top.
+    """
+    start, period = starts[:-1], np.diff(starts)
+    rise = fall = start
+    for _ in range(100):
+        before, after = (np.clip((1 + x(t)) / 2, 0, 1) for t in (rise, fall))
+        if carrier == "sawtooth":
+            fall = start + period * after
+        else:
+            rise, fall = start + period * (1 - before) / 2, start + period * (1 + after) / 2
+    times, signs = np.column_stack([rise, fall]).ravel(), np.tile([1, -1], len(start))
+    empty = np.diff(times) < 1e-9 * period[0]  # at 0 or 100 % duty
+    kept = ~(np.append(empty, False) | np.append(False, empty))
+    return times[kept], signs[kept]
+
+
 def asdm_edges(x, seconds, threshold, bias, offset=0.0, leak=0.0, delay=0.0, delay_fall=None):
     """Times and directions of the edges of z; the first one rises."""
     delays = {1: delay, -1: delay if delay_fall is None else delay_fall}

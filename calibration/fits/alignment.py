@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 
 from calibration.fits.set_up import SetUp
 from calibration.solver.intervals import Intervals
-from calibration.solver.parameters import may_turn, turned
+from calibration.solver.parameters import may_turn
 from calibration.solver.problem import Measurement
 from firmware_interface.model import Encoder, Floats, Waveform
 from firmware_interface.model.completion import Miscount
@@ -76,7 +76,7 @@ def place(encoder: Encoder, set_up: SetUp, model: str, seek_lag: bool) -> Placed
     for each in set_up.measurements:
         some = np.flatnonzero(each.intervals.usual())[::every]
         rough.append(each.intervals.rough_input(encoder)[some])
-        known.append(_input(each, set_up, each.intervals.middle[some] - lags[:, None]))
+        known.append(_sensed(encoder, each, set_up, each.intervals.middle[some] - lags[:, None]))
     ours, theirs = np.concatenate(rough), np.hstack(known)
     # Ranks withstand wild intervals, and values a record that is mostly silence.
     match = max(
@@ -100,7 +100,7 @@ def place(encoder: Encoder, set_up: SetUp, model: str, seek_lag: bool) -> Placed
         tilt = (after - before) / 2 / max(2 * here - before - after, 1e-12)
         lag += float(tilt * (lags[1] - lags[0]))
     if agreement < 0 and may_turn(encoder, model):
-        encoder, agreement = turned(encoder), -agreement
+        encoder, agreement = encoder.turned(), -agreement
     return Placed(encoder, replace(set_up, lag=lag), agreement, tuple(notes))
 
 
@@ -113,10 +113,12 @@ def _correlations(one: Floats, rows: Floats) -> Floats:
     return np.asarray(centred @ one / np.where(np.ptp(rows, axis=1) > 0, sizes, np.inf))
 
 
-def _input(measurement: Measurement, set_up: SetUp, times: Floats) -> Floats:
-    """Return the input at times of the board's clock, as the set-up is expected to be."""
+def _sensed(encoder: Encoder, measurement: Measurement, set_up: SetUp, times: Floats) -> Floats:
+    """Return the input or its slope at times of the board's clock, in the expected set-up."""
     expected = set_up.expected
     times = times / (1 + expected["clock_ppm"] * 1e-6) - expected.get(measurement.shift or "", 0.0)
+    if encoder.senses_change:
+        return measurement.stimulus.filtered(lambda s: s)(times)
     varying = measurement.stimulus.filtered(np.ones_like)(times)
     return varying + measurement.stimulus.level * (not set_up.corner)
 
@@ -130,7 +132,8 @@ def miscounts(encoder: Encoder, set_up: SetUp) -> tuple[Miscount, ...]:
     found, last_vote = [], 0.0
     for measurement in set_up.measurements:
         intervals = measurement.intervals
-        rough, known = intervals.rough_input(encoder), _input(measurement, set_up, intervals.middle)
+        rough = intervals.rough_input(encoder)
+        known = _sensed(encoder, measurement, set_up, intervals.middle)
         breaks = ~intervals.usual() | np.append(False, ~intervals.joined)
         for run in np.split(np.arange(len(intervals)), np.flatnonzero(breaks)):
             if len(run) <= _LEAST_VOTERS:
@@ -170,7 +173,8 @@ def find_peak(tone: Tone, encoder: Encoder, clock_ppm: float) -> float:
     angle = omega * time / (1 + clock_ppm * 1e-6)
     basis = np.column_stack([np.cos(angle), np.sin(angle), np.ones(len(time))])
     even, odd, _ = np.linalg.lstsq(basis, values)[0]
-    return float(np.arctan2(odd, even) / omega)
+    lead = np.pi / 2 if encoder.senses_change else 0.0  # of a slope over its sine
+    return float((np.arctan2(odd, even) + lead) / omega)
 
 
 def find_shifts(intervals: Intervals, encoder: Encoder, waveform: Waveform) -> Floats:
@@ -183,6 +187,7 @@ def find_shifts(intervals: Intervals, encoder: Encoder, waveform: Waveform) -> F
             "Cut the events and the waveform to the part that they share."
         )
     ours, theirs = _on_grid(time, rough_input, step), _on_grid(waveform.time, waveform.value, step)
+    theirs = np.gradient(theirs) if encoder.senses_change else theirs
     ours, theirs = ours - ours.mean(), theirs - theirs.mean()
 
     def sums(ours_power: int, theirs_power: int) -> Floats:
@@ -201,7 +206,7 @@ def find_shifts(intervals: Intervals, encoder: Encoder, waveform: Waveform) -> F
     match = (sums(1, 1) - our_sum * their_sum / count) / np.sqrt(np.maximum(spread, floor))
     match[count < min(len(ours), len(theirs)) / 3] = 0
     # The input may be inverted, but a sine fits so too, half a period on.
-    if encoder.sign_key and -match.min() > match.max() + 5 * _AS_GOOD:
+    if encoder.turned() != encoder and -match.min() > match.max() + 5 * _AS_GOOD:
         match = -match
     shifts = time[0] - waveform.time[0] + (np.arange(len(match)) - len(theirs) + 1) * step
     before, here, after = match[:-2], match[1:-1], match[2:]

@@ -63,6 +63,11 @@ def fit_blind(
     """
     encoder, bandwidth = nominal.encoder, nominal.require_bandwidth()
     keys = encoder.fitted_keys()
+    if not encoder.completed(1.0).thresholds:
+        raise InputError(
+            f"Events alone show none of a {encoder.kind} encoder's values. "
+            "Calibrate it with --input or --generator."
+        )
     if encoder != replace(encoder.textbook(), input_centre=encoder.input_centre):
         named = listed(term for term in encoder.terms if term != CENTRE)
         raise InputError(

@@ -12,7 +12,7 @@ from calibration.fits.together import Shared
 from calibration.result import Fit
 from calibration.schedule import Setting
 from calibration.solver.intervals import Intervals, require_enough
-from calibration.solver.parameters import Unknown, common_delay_note, simplest
+from calibration.solver.parameters import Unknown, common_delay_note
 from calibration.solver.problem import Measurement
 from calibration.solver.stimuli import Cosine
 from calibration.solver.terms import STRETCH
@@ -72,7 +72,7 @@ def fit_generator(
     """
     known.require_model(model)
     records = [events for _, events in reversed(steps)]  # tones, which come last, show the most
-    encoders = [simplest(nominal.encoder)] if nominal else kinds.candidates(records)
+    encoders = kinds.starts(nominal, records)
     bandwidth = bandwidth or (nominal.bandwidth if nominal else None)
     clock_ppm = nominal.clock_ppm if nominal else 0.0
     if shared:
@@ -116,25 +116,28 @@ def _placed(
         if len(intervals) >= _MIN_INTERVALS:
             stimulus = Cosine(setting.level, setting.amplitude, setting.frequency)
             (tones if setting.amplitude else levels).append(Measurement(intervals, stimulus))
-    if not levels:
+    if not levels and not encoder.senses_change:
         raise InputError(
             "The board gave next to no events at any DC level. "
             "Check the wire from the generator, or raise the voltage limit."
         )
     lengths = np.concatenate([each.intervals.length for each in levels + tones])
     require_enough(len(lengths))
-    band = bandwidth or kinds.own_bandwidth(lengths)
+    band = bandwidth or kinds.own_bandwidth(lengths, encoder)
     # Each step begins its time anew, and each tone has a phase of its own.
     barred = terms.LATENCY, terms.DRIFT, STRETCH, COUPLING
     unknowns = {"clock_ppm": Unknown(clock_ppm, 1e-9, 1e6)}
     set_up = SetUp(levels, band, 0.0, unknowns, ("clock_ppm",), barred)
     # An inversion and half a period of phase look alike, so the levels alone decide it.
-    by_levels = alignment.place(encoder, set_up, model, seek_lag=False)
-    if not tones:
-        return by_levels
+    by_levels = None
+    if not (encoder.senses_change and tones):
+        by_levels = alignment.place(encoder, set_up, model, seek_lag=False)
+        if not tones:
+            return by_levels
+        if model == "auto" and _gain(encoder, levels) < _BLOCKED * _gain(encoder, tones):
+            by_levels = None
 
-    blocked = model == "auto" and _gain(encoder, levels) < _BLOCKED * _gain(encoder, tones)
-    encoder = encoder if blocked else by_levels.encoder
+    encoder = by_levels.encoder if by_levels else encoder
     heard = [alignment.Tone(each.intervals, each.stimulus.top) for each in tones]
     unknowns = dict(unknowns)
     if find_clock:
@@ -145,8 +148,8 @@ def _placed(
         peak, cycle = alignment.find_peak(tone, encoder, clock_ppm), 1 / tone.frequency
         unknowns[f"peak {number}"] = Unknown(peak, cycle, cycle)
         tones[number] = replace(tones[number], shift=f"peak {number}")
-    if blocked:
-        corner = _FIRST_CORNER * band
+    if by_levels is None:
+        corner = 0.0 if encoder.senses_change else _FIRST_CORNER * band
         set_up = replace(set_up, measurements=tones, unknowns=unknowns, corner=corner)
         note = (
             "The DC levels do not reach the encoder, so the sines define the volt. "

@@ -99,6 +99,8 @@ class Sources:
             if np.count_nonzero(inside) < 2 * len(self.rms) or not np.ptp(rates[inside]):
                 return 0.0, np.eye(len(self.rms))[0]
             volts, rate = self.at(times[inside] - shift), rates[inside] - rates[inside].mean()
+            if encoder.senses_change:
+                volts = self._spline(times[inside] - shift, 1)
             volts -= volts.mean(axis=0)
             gains = np.linalg.lstsq(volts, rate)[0]
             return float(np.var(volts @ gains) / rate.var()), gains

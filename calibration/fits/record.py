@@ -22,13 +22,12 @@ from firmware_interface.model import (
     Waveform,
     format_si,
 )
-from firmware_interface.model.completion import Miscount, depends_on_the_past
+from firmware_interface.model.completion import Miscount
 from firmware_interface.model.encoders import terms
 from firmware_interface.support.errors import InputError
 
 # A long record is fitted on so many runs of intervals, spread evenly over it.
 _RUNS, _RUN_LENGTH = 8, 3000
-_LEAST_DENSITY = 1.5  # events a Nyquist period, of a band that the input widens
 _MARGIN = 40  # samples, and Nyquist periods, of the input beyond a run, for the filters' reach
 _EDGE = 4  # samples of the grid at each end of a stretch, which the spline does not follow
 _FIRST_RUN = 400  # intervals; over so few, a difference of the two clocks does not yet matter
@@ -119,7 +118,8 @@ class KnownRecord:
         else:
             clock_ppm = self.clock_ppm
         if len(shifts) > 1:
-            sign = " Nor can it show whether the pin is inverted." * bool(self.encoder.sign_key)
+            may_turn = self.encoder.turned() != self.encoder
+            sign = " Nor can it show whether the pin is inverted." * may_turn
             notes.append(
                 f"The input repeats, so this is the smallest of several shifts that fit.{sign}"
             )
@@ -138,10 +138,10 @@ class KnownRecord:
     ) -> SetUp:
         """Return the intervals within ``reach`` seconds of the middle of those with an input."""
         clock_ppm = self.clock_ppm if clock_ppm is None else clock_ppm
-        band = self.bandwidth or kinds.own_bandwidth(self.intervals.length)
+        band = self.bandwidth or kinds.own_bandwidth(self.intervals.length, self.encoder)
         measurements = self._measurements(waveform, shift, clock_ppm, reach, band)
         if self.bandwidth is None:
-            widest = 1 / (2 * _LEAST_DENSITY * float(np.mean(self.intervals.length)))
+            widest = kinds.widest_bandwidth(self.intervals.length, self.encoder)
             if (top := min(max(each.stimulus.top for each in measurements), widest)) > band:
                 band = float(f"{1.05 * top:.2g}")
                 measurements = self._measurements(waveform, shift, clock_ppm, reach, band)
@@ -154,7 +154,7 @@ class KnownRecord:
         clock = {"clock_ppm": Unknown(clock_ppm, 1e-9, 1e6)}
         barred = () if timed else (terms.DRIFT,)
         set_up = SetUp(measurements, band, self._origin, clock, tuple(clock), barred)
-        if depends_on_the_past(self.events, self.encoder) and not self.miscounts:
+        if self.encoder.alternates and self.events.polarity is None and not self.miscounts:
             placed = [replace(each, shift="shift") for each in measurements]
             unknowns = clock | {"shift": Unknown(shift, 1.0, 1.0)}
             if found := alignment.miscounts(

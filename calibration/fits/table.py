@@ -72,14 +72,15 @@ def fit_table(
     require_model(model)
     encoder = nominal.encoder.textbook()
     keys = encoder.fitted_keys()
+    if encoder.senses_change:
+        raise InputError(f"Kind {encoder.kind!r} has no DC rate. Calibrate it from a known input.")
     table = _checked(inputs, rates, duty, encoder)
+    if encoder.clocked:  # the rates give its carrier's frequency, which the fit does not move
+        encoder = encoder.guessed_from(DcTable(table.inputs, table.rates, table.duty), keys)
+        table = replace(table, encoder=encoder)
     if encoder.rising_only and parameters.may_turn(encoder, model):
         slope = robust_line(table.inputs[table.rates > 0], table.rates[table.rates > 0])[0]
-        table = (
-            replace(table, encoder=parameters.turned(encoder))
-            if slope * encoder.sign < 0
-            else table
-        )
+        table = replace(table, encoder=encoder.turned()) if slope * encoder.sign < 0 else table
     notes = parameters.common_delay_note(encoder)
     if encoder.alternates and not np.isfinite(table.duty).any():
         notes.append("Rates cannot show whether the pin is inverted. Add a duty column.")
@@ -288,7 +289,7 @@ def _checked(
         if not np.ptp(x[read]) and abs(level) > 0.05 * encoder.full_scale:
             slope = (share[read].mean() - 0.5) / level
         if slope and (slope < 0) != getattr(encoder, encoder.sign_key):
-            encoder = parameters.turned(encoder)
+            encoder = encoder.turned()
     return _Table(encoder, x, rate, share)
 
 

@@ -49,6 +49,7 @@ def fit_of(solution: FittedCircuit, set_up: SetUp, model: str) -> Fit:
             time[part] += max(time[before.stop - 1] - time[part.start], 0)
     volts = local.unweighted / equations.gain
     notes = [
+        *(f"Its {name} is {word}.".replace("_", " ") for name, word in encoder.words.items()),
         *_summary(solution, misfit),
         *(f"{t.text[0].upper()}{t.text[1:]}, worth {t.worth_db:.2g} dB." for t in found),
         *_stand_ins(found),
@@ -220,8 +221,8 @@ def _terms(solution: FittedCircuit, seen: tuple[float, float]) -> Iterator[Term]
 def _described(
     circuit: Encoder, term: str, keys: list[str], x: Floats, solution: FittedCircuit
 ) -> str:
-    values, threshold = [solution.values[key] for key in keys], circuit.thresholds[0]
-    first = values[0]
+    values, interval = [solution.values[key] for key in keys], solution.problem.interval
+    first, threshold = values[0], circuit.drive(interval) * interval
     if term == terms.CURVE:
         bent = circuit.bent(x)
         line = np.polynomial.Polynomial.fit(x, bent, 1)(x)
@@ -241,7 +242,7 @@ def _described(
     if term == COUPLING:
         return f"a coupling capacitor blocks what lies below {format_si(first, 'Hz', 3)}"
     if term == terms.MEMORY:
-        share = _percent(abs(first) * solution.problem.interval / threshold)
+        share = _percent(abs(first) * interval / threshold)
         return f"the threshold remembers the last interval, by {share}"
     return f"the threshold drifts by {_percent(first)} a second"
 

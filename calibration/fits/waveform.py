@@ -18,7 +18,7 @@ from calibration.fits.together import Shared
 from calibration.result import Fit, HeldOut
 from calibration.solver import reference
 from calibration.solver.hum import without_hum
-from calibration.solver.parameters import common_delay_note, simplest
+from calibration.solver.parameters import common_delay_note
 from firmware_interface.model import (
     Encoder,
     Events,
@@ -87,7 +87,7 @@ def fit_waveform(
             on_the_boards_clock = (waveform.time + shared.shift) * (1 + clock_ppm * 1e-6)
             waveform = Waveform(on_the_boards_clock, waveform.value, waveform.valid)
             find_shift = False
-    encoders = [simplest(nominal.encoder)] if nominal else kinds.candidates([events])
+    encoders = kinds.starts(nominal, [events])
     fit_to = partial(
         _fit,
         events=events,

@@ -112,15 +112,17 @@ class Intervals:
         return wider
 
     def rough_input(self, encoder: Encoder) -> Floats:
-        """The input up to a positive gain and an offset, from no key but that of the sign."""
+        """The input up to a positive gain and an offset, from no key but that of the sign.
+
+        For a kind that senses only changes, it is the input's slope.
+        """
         sign, typical = self.signs[:, 1], float(np.median(self.length))
         rate = 1 / np.maximum(self.length, typical / 10)
         if encoder.alternates:
             usual = self.usual()
             means = [rate[side].mean() for s in (1, -1) if (side := usual & (sign == s)).any()]
             rate = rate - np.mean(means or [1 / typical])
-        turned = encoder.sign_key and getattr(encoder, encoder.sign_key)
-        return np.asarray(rate * sign * (-1 if turned else 1))
+        return np.asarray(rate * sign * encoder.sign)
 
 
 def require_enough(count: int, where: str = "") -> None:

@@ -55,13 +55,6 @@ def with_values(encoder: Encoder, values: Mapping[str, float]) -> Encoder:
     return replace(encoder, **known)
 
 
-def turned(encoder: Encoder) -> Encoder:
-    """The circuit with the opposite sign of input, if its kind has a key for that."""
-    key = encoder.sign_key
-    flags: dict[str, Any] = {key: not getattr(encoder, key)} if key else {}
-    return replace(encoder, **flags)
-
-
 def as_kind(encoder: Encoder, kind: type[Encoder], interval: float) -> Encoder:
     """A circuit of another kind with the same keys. The others follow from ``interval``."""
     guess, values = kind.from_interval(interval), encoder.parameters
@@ -77,7 +70,8 @@ def simplest(encoder: Encoder) -> Encoder:
 def may_turn(encoder: Encoder, model: str) -> bool:
     """Whether a fit may turn the input's sign round. Where that is a term, ``plain`` may not."""
     key = encoder.sign_key
-    return key is not None and (model != "plain" or not encoder.schema()[key].term)
+    is_a_term = key is not None and bool(encoder.schema()[key].term)
+    return encoder.turned() != encoder and not (model == "plain" and is_a_term)
 
 
 def keys_in(encoder: Encoder, *units: str) -> list[str]:
@@ -87,7 +81,7 @@ def keys_in(encoder: Encoder, *units: str) -> list[str]:
 
 def drive_of(encoder: Encoder, values: Values, interval: float) -> float:
     """Return the volts that take the integrator to its threshold in a typical ``interval``."""
-    return with_values(encoder, values).thresholds[0] / interval
+    return with_values(encoder, values).drive(interval)
 
 
 def textbook_priors(encoder: Encoder, values: Values, interval: float) -> dict[str, Unknown]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from firmware_interface.model.arrays import Signs
+from firmware_interface.model.arrays import Floats, Ints, Signs
 from firmware_interface.model.encoders import Encoder
 from firmware_interface.model.events import Events, Flag
 from firmware_interface.model.past import Tally, climbed
@@ -75,7 +75,7 @@ class ChannelCompleter:
             doubts = [place.index for place in places if place.missing is None]
         else:
             if events.polarity is not None:
-                events = replace(events, level=climbed(events.polarity, before))
+                events = replace(events, level=_levels(events.polarity, before, self.encoder))
             known, doubts = before.complete, [place.index for place in places]
         flags[min(doubts, default=len(events)) if known else 0 :] |= np.uint8(Flag.AMBIGUOUS)
         count = before.count + len(events) + sum(place.missing or 0 for place in places)
@@ -87,6 +87,15 @@ class ChannelCompleter:
         if self.first_edge is not None and self.encoder.alternates:
             return Tally(count=0 if self.first_edge > 0 else 1)
         return events.past.summed().tally(0) if events.past else Tally()
+
+
+def _levels(polarity: Signs, before: Tally, encoder: Encoder) -> Ints | Floats:
+    """Return each event's level in steps, as far as counting tells it."""
+    if not encoder.senses_change:
+        return climbed(polarity, before)
+    up, down = encoder.steps(np.array([1, -1], np.int8))
+    earlier = (before.count * (up + down) + before.net * (up - down)) / 2
+    return np.asarray((earlier + np.cumsum(encoder.steps(polarity))) / encoder.level_step)
 
 
 def _alternating(count: int, earlier: int, miscounts: Sequence[Miscount]) -> Signs:

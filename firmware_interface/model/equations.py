@@ -152,7 +152,13 @@ class Equations:
 
     @cached_property
     def gain(self) -> Floats:
-        """What one more volt of input adds to each error, so that ``error / gain`` is in volts."""
+        """What one more volt of input adds to each error, so that ``error / gain`` is in volts.
+
+        Where only changes are sensed, that is a volt which varies as fast as the input does.
+        """
+        if self.encoder.senses_change:
+            pace = np.std(self._slope[:, -1]) / (np.std(self.seen[:, -1]) + 1e-300)
+            return np.asarray(self.rows.length * pace + _STEP)
         least = _LEAST_GAIN * np.maximum(
             np.abs(self._weights.sum(axis=1)), _STEP * self.rows.length
         )
@@ -211,7 +217,7 @@ class Equations:
     def _scales(self) -> tuple[float, float]:
         """The volts that drive the integrator, and the usual interval."""
         interval = float(np.mean(self.rows.length))
-        return max(self.encoder.thresholds, default=interval) / interval, interval
+        return self.encoder.drive(interval), interval
 
     @cached_property
     def _bent(self) -> Floats:

@@ -72,7 +72,7 @@ class Events:
         polarity: +1 for a rising edge and -1 for a falling one; None if the board gave none.
         channel: None when there is only channel 0.
         gaps: Where events were lost.
-        level: For a level-crossing board, the steps above its first level, once they are settled.
+        level: For a board that counts levels or steps, how many it has climbed, once settled.
         flags: The bits of `Flag` for each event; None when nothing is flagged.
         simulated: Whether they are known to come from a simulation. `save` then says so.
         past: What came before a slice, so that it decodes with the whole record's sign and level.
@@ -92,7 +92,7 @@ class Events:
     polarity: Signs | None = None  # +1 rising, -1 falling
     channel: NDArray[np.uint8] | None = None  # None when there is only channel 0
     gaps: tuple[Gap, ...] = ()
-    level: Ints | None = None
+    level: Ints | Floats | None = None
     flags: NDArray[np.uint8] | None = None
     simulated: bool = False
     past: Past | None = None

@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # A file with no `format` key has the first. The second adds terms. The third adds the input's
-# centre and corner, the covariance, and a name and a record of calibration for each channel.
+# centre and corner, the covariance, a name and a record of calibration for each channel, and the
+# kinds delta and pwm.
 FORMATS = (1, 2, 3)
 _CHANNEL_TABLES = ("kind", "name", "uncertainty", "covariance", "calibration")
 _BOARD_KEYS = ("format", "bandwidth", "mixing", "clock_ppm", "calibration")
@@ -97,14 +98,16 @@ class Profile:
             facts = [f"{len(self.channels)} channels of {kinds}"]
         else:
             values = self.encoder.parameters.items()
-            facts = [kinds, *(f"{key}={value:.7g}" for key, value in values if value)]
+            facts = [kinds, *self.encoder.words.values()]
+            facts += [f"{key}={value:.7g}" for key, value in values if value]
         return display.one_line(self, [*facts, *self._shared()])
 
     def _repr_html_(self) -> str:
         rows: list[tuple[object, ...]] = [("Channel", "Key", "Value", "Uncertainty", "Unit")]
         for number, encoder in enumerate(self.channels):
             known = self.uncertainties[number] if self.uncertainties else {}
-            rows.append((number, "kind", encoder.kind, "", ""))
+            words = {"kind": encoder.kind} | encoder.words
+            rows += [(number, key, word, "", "") for key, word in words.items()]
             for key, value in encoder.parameters.items() if self.has_values(number) else ():
                 text = value if isinstance(value, bool) else f"{value:.7g}"
                 error = f"± {known[key]:.2g}" if key in known else ""
@@ -132,7 +135,7 @@ class Profile:
         """
         from firmware_interface.support import plots
 
-        stairs = all(encoder.span == 0 for encoder in self.channels)
+        stairs = all(encoder.cumulative for encoder in self.channels)
         curves = []
         for number, encoder in enumerate(self.channels):
             label = f"{number}: {encoder.kind}" if len(self.channels) > 1 else encoder.kind
@@ -260,7 +263,7 @@ class Profile:
             channel["name"] = name
         for number, encoder in enumerate(self.channels):
             if self.has_values(number):
-                channels[number] |= {**encoder.parameters, **encoder.tables}
+                channels[number] |= {**encoder.words, **encoder.parameters, **encoder.tables}
         for channel, uncertainty in zip(channels, self.uncertainties, strict=False):
             if uncertainty:
                 channel["uncertainty"] = {key: float(value) for key, value in uncertainty.items()}
@@ -286,7 +289,7 @@ class Profile:
         front_ends = (encoder.input_centre or encoder.input_corner for encoder in self.channels)
         if any(front_ends) or any(self.covariances) or any(self.channel_calibrations) or self.names:
             return 3
-        return 2 if any(encoder.terms or encoder.extends for encoder in self.channels) else 1
+        return max(max(each.first_format, 1 + bool(each.terms)) for each in self.channels)
 
     def to_toml(self) -> str:
         """The text that `save` writes.
@@ -463,9 +466,9 @@ class Profile:
             )
         if not (np.isfinite(rows).all() and np.any(rows)):
             raise InputError("mixing is all zero or not finite. Give each source's gains.")
-        if len({encoder.span == 0 for encoder in self.channels}) > 1:
+        if len({encoder.cumulative for encoder in self.channels}) > 1:
             raise InputError(
-                "Level-crossing and integrating channels cannot be decoded together. "
+                "Channels that count levels or steps cannot be decoded together with others. "
                 "Remove mixing, or use one family."
             )
 
@@ -494,7 +497,7 @@ def profile_in(path: StrPath) -> Profile | None:
 def _staircase(encoder: Encoder) -> tuple[Floats, Floats]:
     """Return the input at which each level near the first begins, and that level's number."""
     keys, levels = encoder.parameters, np.arange(-_SHOWN_LEVELS, _SHOWN_LEVELS + 1.0)
-    return keys.get("first_level", 0.0) + keys.get("step", 1.0) * levels, levels
+    return keys.get("first_level", 0.0) + (encoder.level_step or 1.0) * levels, levels
 
 
 class _Channel(NamedTuple):
@@ -520,7 +523,9 @@ def _channel(table: dict[str, Any], shared: Iterable[str]) -> _Channel:
         return _Channel(placeholder(kind), {}, None, record, called)
     values: dict[str, Any] = {}
     for name, key in schema.items():
-        if name in table:
+        if name in table and key.choices:
+            values[name] = str(table[name]).strip().lower()
+        elif name in table:
             read = as_flag if isinstance(key.default, bool) else as_number
             values[name] = (as_numbers if key.default == () else read)(name, table[name])
         elif key.required:

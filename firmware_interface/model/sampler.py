@@ -15,7 +15,7 @@ from firmware_interface.model.profile import Profile
 from firmware_interface.model.samples import Samples
 from firmware_interface.support.errors import InputError
 
-_COLUMNS = ("time", "polarity", "broken", "doubted", "guessed", "level_sigma")  # for each event
+_COLUMNS = ("time", "polarity", "broken", "doubted", "guessed", "level", "level_sigma")
 _ZERO = bytes(8)  # which a column of zeros repeats, and so takes no memory
 
 
@@ -27,6 +27,7 @@ class Train:
         broken: For each event, whether events were lost just before it.
         doubted: For each event, whether the sample that it closes is to be left out.
         guessed: For each event that a repair has put in, the standard deviation of its time.
+        level: For each event of a kind that senses only changes, the volts of the input.
         level_sigma: For each event, the volts by which a counted level may be off.
         ambiguous: The time from which the sign or the level cannot be known.
         assumed: Whether the polarities rest on taking the record's first edge to rise.
@@ -41,10 +42,11 @@ class Train:
     ambiguous: float = math.inf
     assumed: bool = False
     guessed: Floats = field(default_factory=lambda: np.zeros(0))
+    level: Floats = field(default_factory=lambda: np.zeros(0))
     level_sigma: Floats = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
-        for name in "guessed", "level_sigma":  # they are zero unless given
+        for name in "guessed", "level", "level_sigma":  # they are zero unless given
             if len(getattr(self, name)) != len(self.time):
                 zeros = np.ndarray(len(self.time), np.float64, _ZERO, 0, (0,))
                 object.__setattr__(self, name, zeros)
@@ -58,7 +60,7 @@ class Train:
         if events.level is not None and len(events):
             encoder = encoder.at_level(int(events.level[0]))
         polarity = np.ones(len(time), np.int8) if events.polarity is None else events.polarity
-        ambiguous, assumed = math.inf, False
+        encoder, ambiguous, assumed = encoder.suited_to(time, polarity), math.inf, False
         if events.flags is not None:
             assumed = bool((events.flags[-1:] & Flag.ASSUMED).any())
             for index in np.flatnonzero(events.flags & Flag.AMBIGUOUS)[:1]:
@@ -66,6 +68,8 @@ class Train:
         origin = first * events.exact_tick * clock_scale
         doubted = np.zeros(len(time), bool)
         train = cls(encoder, time, polarity, events.gap_before, doubted, origin, ambiguous, assumed)
+        if encoder.senses_change and events.level is not None:
+            train = replace(train, level=encoder.input_centre + events.level * encoder.level_step)
         if events.level_sigma is None:
             return train
         return replace(train, level_sigma=events.level_sigma * encoder.level_step)
@@ -94,9 +98,12 @@ class Train:
 
     def samples(self) -> tuple[Samples, Mask]:
         """The samples that span no loss, and for each event whether it closes one of them."""
-        span, broken = self.encoder.span, self.broken | self.repeats
-        samples, usable = self.encoder.equations(self.time, self.polarity)
-        usable = usable & ~self.doubted[span:]
+        if self.encoder.senses_change:
+            return self._points()
+        encoder, span, broken = self.encoder, self.encoder.span, self.broken | self.repeats
+        time = encoder.steadied(self.time, self.polarity)
+        samples, usable = encoder.equations(time, self.polarity)
+        usable = usable & ~self.doubted[span:] & encoder.whole_periods(self.time, self.polarity)
         for back in range(span):
             usable &= ~broken[span - back :][: len(usable)]
         if self.encoder.terms and len(usable):
@@ -107,6 +114,13 @@ class Train:
             samples = self.encoder.with_terms(samples, self.polarity[span:], previous, since)
         closes = np.concatenate([np.zeros(len(broken) - len(usable), bool), usable])
         return replace(samples if usable.all() else samples[usable], origin=self.origin), closes
+
+    def _points(self) -> tuple[Samples, Mask]:
+        """Return the summed levels as point samples, and which events give one."""
+        closes = (np.diff(self.time, prepend=-np.inf) > 0) & ~self.doubted
+        time = self.time[closes]
+        points = Samples(time, time, self.level[closes], origin=self.origin, points=True)
+        return self.encoder.with_terms(points, self.polarity[closes], time, time), closes
 
 
 def channel_events(events: Events, encoder: Encoder) -> Events:

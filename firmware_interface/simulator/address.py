@@ -10,6 +10,8 @@ from firmware_interface.simulator.presets import OPTIONS, PRESETS, USUAL, with_b
 from firmware_interface.simulator.settings import NAMES, SimulatorSettings
 from firmware_interface.support.errors import InputError, suggestion
 
+_TO_BUILD = ("threshold", "frequency")  # keys that a profile may leave out, and a circuit may not
+
 
 def bench_at(address: str, profile: Profile | None = None) -> SimulatedBench:
     """The bench that a ``sim://`` address describes, built from ``profile`` if that suits it."""
@@ -41,7 +43,8 @@ def _replaces(profile: Profile, preset: SimulatedBench, name: str) -> bool:
     """Whether ``profile`` is a board to build, rather than a way to read the preset."""
     if profile.calibration.get("board") == preset.identity.label or profile == preset.nominal:
         return False
-    if any(getattr(encoder, "threshold", 0) is None for encoder in profile.channels):
+    needed = (getattr(each, key, 0) for each in profile.channels for key in _TO_BUILD)
+    if None in needed:
         return False  # enough to decode with, but no circuit
     if name == "mixed":
         return len(profile.channels) > 1

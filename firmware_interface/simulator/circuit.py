@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from firmware_interface.model import Encoder, Floats, Signs
-from firmware_interface.model.encoders import Asdm, Bipolar, IntegrateAndFire, Levels
+from firmware_interface.model.encoders import Asdm, Bipolar, Delta, IntegrateAndFire, Levels, Pwm
 from firmware_interface.model.encoders.key import CENTRE, COUPLING
+from firmware_interface.model.encoders.terms import Integrator
 from firmware_interface.simulator import cells, kernels
 from firmware_interface.simulator.bent import BentCircuit
 from firmware_interface.support.errors import InputError
@@ -61,17 +62,35 @@ def _levels(levels: Levels, step: float) -> _Equation:
     return _Equation(kernels.cross, (levels.step, levels.first_level), integrates=False)
 
 
+def _delta(delta: Delta, step: float) -> _Equation:
+    rise, fall = (delta.step_up, delta.falling_step)[:: delta.sign]
+    values = rise, fall, delta.refractory / step
+    return _Equation(kernels.follow, values, integrates=False, sign=delta.sign)
+
+
+def _pwm(pwm: Pwm, step: float) -> _Equation:
+    if pwm.frequency is None:
+        raise InputError("The PWM's profile has no frequency. Add the carrier's to simulate it.")
+    values = pwm.low, pwm.high, pwm.rising_share, pwm.frequency * step
+    # The carrier starts at its top, where the pin is low.
+    start = 0.0, pwm.rising_share % 1, -1.0, 0.0
+    return _Equation(kernels.compare, values, start, integrates=False)
+
+
 _EQUATIONS: dict[str, Callable[[Any, float], _Equation]] = {
     "iaf": _integrate_and_fire,
     "bipolar": _bipolar,
     "asdm": _asdm,
     "levels": _levels,
+    "delta": _delta,
+    "pwm": _pwm,
 }
 
 
 def is_bent(encoder: Encoder) -> bool:
     """Whether it needs more than the textbook's equation."""
-    return bool(set(encoder.terms) - {CENTRE, COUPLING} or encoder.extends in _EQUATIONS)
+    has_terms = isinstance(encoder, Integrator) and bool(set(encoder.terms) - {CENTRE, COUPLING})
+    return has_terms or encoder.extends in _EQUATIONS
 
 
 def equation_of(encoder: Encoder, step: float = 1.0) -> _Equation:

@@ -19,6 +19,7 @@ _PRECISION = 1e-13  # cells
 _RECIPROCALS = 1 / np.arange(1.0, ORDER + 1)
 _NEVER = 2.0
 _HYSTERESIS = 1e-9  # of a step; an input that rests on a level must not chatter on rounding
+_COMPARATOR_HYSTERESIS = 1e-10  # of the carrier's swing, for the same reason
 
 # The entries of `state`.
 VOLTAGE, WAIT, OUTPUT, NOISE = range(4)
@@ -199,4 +200,94 @@ def cross(
             times[count], signs[count], state[NOISE] = cell + time, sign, noise[count]
             direction, state[WAIT], count = float(sign), 0.0, count + 1
     state[VOLTAGE], state[OUTPUT] = number, direction
+    return count
+
+
+@compiled
+def follow(
+    cells: Floats,
+    state: Floats,
+    times: Floats,
+    signs: Signs,
+    noise: Floats,
+    rise: float,
+    fall: float,
+    refractory: float,
+) -> int:
+    """The delta modulator. ``VOLTAGE`` is the input that it holds, if ``OUTPUT`` says that it does.
+
+    ``WAIT`` is the share of ``refractory`` that is still to pass.
+    """
+    series = np.zeros(ORDER)
+    held, holds, count = state[VOLTAGE], state[OUTPUT], 0
+    cell, time = 0, state[WAIT] * refractory
+    while cell + time < len(cells):
+        cell, time = cell + int(time), time - int(time)
+        for power in range(TERMS):
+            series[power] = cells[cell, power]
+        if not holds:
+            held, holds = value_and_slope(series, time)[0], 1.0
+        scale = 1 + state[NOISE]
+        time, sign = first_exit(series, time, held - fall * scale, held + rise * scale)
+        if not sign:
+            continue
+        if count == len(times):
+            return -1
+        times[count], signs[count], state[NOISE] = cell + time, sign, noise[count]
+        holds, time, count = 0.0, time + refractory, count + 1
+    state[VOLTAGE], state[OUTPUT] = held, holds
+    state[WAIT] = (cell - len(cells) + time) / refractory if refractory else 0.0
+    return count
+
+
+@compiled
+def compare(
+    cells: Floats,
+    state: Floats,
+    times: Floats,
+    signs: Signs,
+    noise: Floats,
+    low: float,
+    high: float,
+    rising_share: float,
+    frequency: float,
+) -> int:
+    """A comparator against a carrier, which rises from 0 to 1 for a share of each period.
+
+    It falls back in the rest. ``WAIT`` is its phase in periods, and ``OUTPUT`` is the pin.
+    """
+    series = np.zeros(ORDER)
+    phase, pin, count = state[WAIT], state[OUTPUT], 0
+    for cell in range(len(cells)):
+        time = 0.0
+        while time < 1:
+            if phase < rising_share:
+                turn, carrier, slope = rising_share, phase / rising_share, frequency / rising_share
+            else:
+                falling_share = 1 - rising_share
+                turn, carrier, slope = 1.0, (1 - phase) / falling_share, -frequency / falling_share
+            # The input, as a share of the range, less this ramp of the carrier.
+            for power in range(TERMS):
+                series[power] = (cells[cell, power] - (0.0 if power else low)) / (high - low)
+            series[0] -= carrier - slope * time
+            series[1] -= slope
+            start, end = time, time + (turn - phase) / frequency
+            while True:
+                level = state[NOISE] - pin * _COMPARATOR_HYSTERESIS
+                below, above = (level, math.inf) if pin > 0 else (-math.inf, level)
+                time, sign = first_exit(series, time, below, above)
+                if not sign or time >= end:
+                    break
+                if count == len(times):
+                    return -1
+                pin = -pin
+                times[count], signs[count] = cell + time, pin
+                # New noise must not undo the edge, so it waits for the carrier's next ramp.
+                state[VOLTAGE], count = noise[count], count + 1
+            time = min(end, 1.0)
+            if end <= 1:
+                phase, state[NOISE] = turn % 1, state[VOLTAGE]
+            else:
+                phase = min(phase + (1 - start) * frequency, turn * (1 - _PRECISION))
+    state[WAIT], state[OUTPUT] = phase, pin
     return count

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from firmware_interface.model import Encoder, Profile
-from firmware_interface.model.encoders import Asdm, Bipolar, IntegrateAndFire, Levels
+from firmware_interface.model.encoders import Asdm, Bipolar, Delta, IntegrateAndFire, Levels, Pwm
 
 USUAL = "asdm"
 BANDWIDTH = 4000.0
@@ -17,6 +17,8 @@ PRESETS = {
     "asdm": Profile((Asdm(threshold=3e-5, bias=2.0),), BANDWIDTH),
     "bipolar": Profile((Bipolar(threshold=1.5e-6),), BANDWIDTH),
     "levels": Profile((Levels(step=0.02),), BANDWIDTH),
+    "delta": Profile((Delta(step_up=0.02, step_down=0.02, refractory=5e-7),), BANDWIDTH),
+    "pwm": Profile((Pwm(low=-1.0, high=1.0, carrier="sawtooth", frequency=32e3),), BANDWIDTH),
     "mixed": Profile(
         (
             IntegrateAndFire(threshold=6e-5, bias=2.0),
@@ -31,7 +33,8 @@ PRESETS["pico"] = PRESETS["asdm"]
 # The options that a preset has unless the address gives others.
 OPTIONS = {"pico": {"tick": "16n", "reference": "100k", "adc": "rp2040"}}
 
-_TOLERANCED = ("threshold", "threshold_low", "bias", "leak", "refractory", "step")
+_TOLERANCED: tuple[str, ...] = ("threshold", "threshold_low", "bias", "leak", "refractory", "step")
+_TOLERANCED += ("step_up", "step_down", "low", "high")
 
 
 def with_bandwidth(profile: Profile, bandwidth: float) -> Profile:

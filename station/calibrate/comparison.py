@@ -102,6 +102,7 @@ def against_held_out(events: Events, nominal: Profile | None, fit: Fit) -> Compa
     if last - first > 2 * _MAX_EVENTS:
         first, last = np.searchsorted(times, [middle.start, middle.stop])
     subject = "of a third of the record that was held out of a fit, within the band"
+    subject += ", a straight line apart" * fit.encoder.senses_change
     found = compare(events[first:last], nominal, held_out.encoder, fit, subject)
     if found is None:
         return None
@@ -122,11 +123,18 @@ def against_held_out(events: Events, nominal: Profile | None, fit: Fit) -> Compa
         cosines[2 * len(even) // _OVERSAMPLING + 1 :] = 0
         return np.asarray(idct(cosines)[places])
 
+    if held_out.encoder.senses_change:
+        before, after = (truth + _without_a_line(time, each - truth) for each in (before, after))
     errors = in_band(before - truth), in_band(after - truth)
     return Comparison(subject, time, before, after, errors, scored, held_out.noise)
 
 
-def against_tone(comparison: Comparison, tone: Setting) -> Comparison:
+def _without_a_line(time: Floats, error: Floats) -> Floats:
+    """Take out the level that a delta modulator cannot know, and that level's steady drift."""
+    return np.asarray(error - np.polynomial.Polynomial.fit(time, error, 1)(time))
+
+
+def against_tone(comparison: Comparison, tone: Setting, knows_the_level: bool = True) -> Comparison:
     """With the errors against a generator's tone, of which only the phase is fitted."""
     angle = 2 * np.pi * tone.frequency * comparison.time
     basis = np.column_stack([np.cos(angle), np.sin(angle), np.ones(len(angle))])
@@ -134,6 +142,7 @@ def against_tone(comparison: Comparison, tone: Setting) -> Comparison:
     def error(estimate: Floats) -> Floats:
         even, odd, _ = np.linalg.lstsq(basis, estimate)[0]
         truth = tone.level + tone.amplitude * np.cos(angle - np.arctan2(odd, even))
-        return np.asarray(estimate - truth)
+        error = np.asarray(estimate - truth)
+        return error if knows_the_level else _without_a_line(comparison.time, error)
 
     return replace(comparison, errors=(error(comparison.before), error(comparison.after)))

@@ -37,10 +37,13 @@ def require_success(fit: Fit, method: str, comparison: Comparison | None) -> Non
             f"The calibration failed: the input is constant at {format_si(volts[0], 'V', 3)}, "
             "which shows no gain. Calibrate on an input that varies, or check its channel."
         )
+    if method == "dc" and fit.encoder.clocked:  # its rates are constant, and its duties were fitted
+        return
     explained = _explained_db(residuals.rate[residuals.used] if method == "dc" else volts, error)
     if comparison and (held_out := comparison.snr_after) is not None:
         density = 1 / np.mean(1 / residuals.rate) / (2 * (fit.bandwidth or np.inf))
-        explained = held_out if density > _DENSE else max(explained, held_out)
+        is_dense = density > _DENSE and not fit.encoder.senses_change  # which pauses at each turn
+        explained = held_out if is_dense else max(explained, held_out)
     if explained < LEAST_EXPLAINED_DB:
         raise InputError(
             f"The calibration failed: it explains {explained:.1f} dB of the data, and "

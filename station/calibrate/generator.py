@@ -167,7 +167,10 @@ def calibrate_with_generator(
 
     with driving(connection, generator, selection, keep) as driver:
         found, dwell = None, 0.0
-        if encoder:
+        tones_only = encoder is not None and encoder.senses_change  # it is silent at any DC level
+        if tones_only and bandwidth:
+            measure(span.slow_tones(bandwidth)[0])
+        elif encoder:
             span = span.narrowed(encoder, measure)
         else:
             for dwell in DWELLS:  # noqa: B007 (measure reads it)
@@ -186,9 +189,10 @@ def calibrate_with_generator(
             wait = settling(1 / (2 * bandwidth))
             blocks = stimulus.play_tones(driver, selection, span, bandwidth, seconds, wait, playing)
         else:
-            intervals = [interval_at(setting.level) for setting in span.levels()]
+            levels = [] if tones_only else span.levels()
+            intervals = [interval_at(setting.level) for setting in levels]
             # Where the levels change nothing there may be a capacitor, which slow tones show.
-            blocked = max(intervals) < (1 + _UNMOVED) * min(intervals)
+            blocked = bool(levels) and max(intervals) < (1 + _UNMOVED) * min(intervals)
             for setting in span.tones(bandwidth) + span.slow_tones(bandwidth) * blocked:
                 measure(setting)
             measure(span.check(bandwidth), check=True)
@@ -348,7 +352,7 @@ class _Sweep:
             about = f"of a tone at {format_si(tone.frequency, 'Hz')} that was not fitted"
             if comparison := compare(events, start, fit.encoder, fit, about):
                 tone = replace(tone, amplitude=tone.amplitude * fit.sine_gain)
-                comparison = against_tone(comparison, tone)
+                comparison = against_tone(comparison, tone, not fit.encoder.senses_change)
                 warnings = _check_warnings(fit, comparison, tone)
         return replace(fit, warnings=(*fit.warnings, *warnings)), comparison
 

@@ -198,7 +198,7 @@ def gains_of(selection: Selection, waveform: Waveform) -> tuple[Floats | None, l
 def _about_a_pair(result: Result) -> list[str]:
     """Return a remark for two channels that heard one input with opposite signs."""
     profile = result.profile
-    signs = [getattr(own, own.sign_key) for own in profile.channels if own.sign_key]
+    signs = [own.sign < 0 for own in profile.channels if own.turned() != own]
     if len(result.channels) != 2 or profile.mixing or profile.failures or len(set(signs)) != 2:
         return []
     return [
@@ -292,9 +292,8 @@ def calibrate_from_table(
     start, place = select_channel(nominal or kind_of_table(inputs, rates, duty), channel, bandwidth)
     fit = fit_table(inputs, rates, start.of_channel(place), duty, model=model)
     if start.bandwidth is None:
-        band = own_bandwidth(
-            1 / np.median(fit.residuals.rate[fit.residuals.rate > 0], keepdims=True)
-        )
+        rates = fit.residuals.rate[fit.residuals.rate > 0]
+        band = own_bandwidth(1 / np.median(rates, keepdims=True), fit.encoder)
         note = f"A table shows no bandwidth. It is set to suit the rates: {format_si(band, 'Hz')}."
         fit = replace(fit, bandwidth=band, notes=(*fit.notes, note))
     fit = replace(fit, bandwidth=start.bandwidth or fit.bandwidth)

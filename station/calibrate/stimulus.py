@@ -107,7 +107,11 @@ def calibrate_with_board(
 
     with driving(connection, "board", selection, keep) as driver:
         bench = _Bench(driver, selection, settle, progress)
-        span = bench.survey(*_allowed(bench.stimulus, limit, lowest), bandwidth)
+        low, high = _allowed(bench.stimulus, limit, lowest)
+        if bandwidth and nominal and any(each.senses_change for each in nominal.channels):
+            span = WorkingRange(low, high, 1 / (2 * bandwidth))  # no DC level would show a range
+        else:
+            span = bench.survey(low, high, bandwidth)
         notes = [f"The tones were set within {span.low:.3g} to {span.high:.3g} V."]
         if bandwidth is None:
             bandwidth = min(span.bandwidth, float(f"{_fastest(driver):.2g}"))

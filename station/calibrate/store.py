@@ -254,7 +254,7 @@ def _keys_of(profile: Profile) -> dict[str, tuple[str, float | bool | str | None
     for number, encoder in enumerate(profile.channels):
         prefix = f"{number}: " if len(profile.channels) > 1 else ""
         keys[f"{prefix}kind"] = "", encoder.kind
-        for name, value in encoder.parameters.items():
+        for name, value in (encoder.words | encoder.parameters).items():
             shown = f"{len(value)} values" if isinstance(value, tuple) else value
             keys[prefix + name] = encoder.schema()[name].unit, shown
     keys["bandwidth"] = "Hz", profile.bandwidth

@@ -285,6 +285,8 @@ def _depends_on_the_past(events: Events, profile: Profile) -> bool:
 
 def _traits(profile: Profile) -> _Traits:
     """Return what a `Completer` takes from a profile. Profiles that agree share checkpoints."""
+    if any(each.senses_change for each in profile.channels):  # its values decide each level
+        return profile.channels, profile.covariances, profile.bandwidth, profile.clock_ppm
     return tuple((each.alternates, each.cumulative, profile.bandwidth) for each in profile.channels)
 
 

@@ -161,7 +161,7 @@ def _rate(events: Events, profile: Profile) -> float:
     for part, encoder in parts:
         steps = np.diff(counting(part, encoder).ticks) * events.tick
         steps = steps[(steps > 0) & (steps < 100 * steps.mean())] if len(steps) else steps
-        whole_periods = encoder.span == 2 and not encoder.idle_rate
+        whole_periods = encoder.span == 2 and (encoder.clocked or not encoder.idle_rate)
         count += 1 / steps.mean() / (1 + whole_periods) if len(steps) > 50 else 0.0
     if not count:
         raise InputError("There are too few events to find the band. Give the bandwidth in Hz.")

@@ -43,7 +43,8 @@ def calibration_error(
     def largest_within(periods: float, errors: Floats) -> Floats:
         return np.asarray(maximum_filter1d(errors, 2 * math.ceil(periods * cycle / 2) + 1))
 
-    beyond = beyond_range(covariance, seen.value)
+    # Where only changes are sensed, the result's level is not the input's.
+    beyond = beyond_range(covariance, seen.value) * (not train.encoder.senses_change)
     variance = covariance.unexplained**2 + largest_within(_NEARBY, beyond) ** 2
     variance += (largest_within(_RINGING, beyond) / (np.pi * _NEARBY)) ** 2
 

@@ -28,6 +28,10 @@ _ASSUMED = (
     "The edges have no polarity, so the record's first was taken to be rising. If it was falling, "
     "the result is inverted. State it with --first-edge, or give each edge's polarity."
 )
+_FLOATS = (
+    "A delta modulator sees only changes, so the level is unknown: the record is taken to begin "
+    "at the profile's input_centre. From there the level wanders, and sigma says by how much."
+)
 _CAUSES = {"bounce": "bounce", "stray": "stray events", "missed": "missed events"}
 
 
@@ -96,6 +100,10 @@ class GroupSurvey:
         self._untried, self._beyond = Spans(), Spans()
         alone = task.profile and len(group.channels) == 1
         self._range = task.profile.range_of(group.channels[0]) if task.profile and alone else None
+        encoders = [task.profile.channels[n] for n in group.channels] if task.profile else []
+        self._floats = any(encoder.senses_change for encoder in encoders)
+        if self._floats:
+            self._range = None
 
     def see(self, findings: GroupFindings, waveform: Waveform) -> None:
         self._misfit += findings.misfit
@@ -153,6 +161,8 @@ class GroupSurvey:
         yield from self._on_the_fit(seconds, tick)
         if self._assumed:
             yield Remark("assumed", _ASSUMED)
+        if self._floats:
+            yield Remark("floats", _FLOATS)
 
     def _spans_of(self, *causes: str) -> Spans:
         kept = [(each.start, each.stop) for each in self.glitches if each.cause in causes]

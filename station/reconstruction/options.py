@@ -68,7 +68,7 @@ def task_for_profile(
     settings = Settings(method, iterations, relaxation, tolerance, seed)
     band = require_profile(profile).require_bandwidth(bandwidth)
     task = task_for(profile.mixing_matrix, band, rate, settings, initial)
-    points = any(encoder.span == 0 for encoder in profile.channels)
+    points = any(encoder.span == 0 or encoder.senses_change for encoder in profile.channels)
     return replace(task, points=points, profile=profile, **fields)
 
 

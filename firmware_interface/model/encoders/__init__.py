@@ -9,9 +9,11 @@ from typing import TypeVar
 from firmware_interface.model.encoders.asdm import Asdm
 from firmware_interface.model.encoders.base import DcTable, Encoder
 from firmware_interface.model.encoders.bipolar import Bipolar
+from firmware_interface.model.encoders.delta import Delta
 from firmware_interface.model.encoders.iaf import IntegrateAndFire
 from firmware_interface.model.encoders.key import Key
 from firmware_interface.model.encoders.levels import Levels
+from firmware_interface.model.encoders.pwm import Pwm
 from firmware_interface.model.encoders.second_order import SecondOrderAsdm
 from firmware_interface.support.errors import InputError
 
@@ -20,10 +22,12 @@ __all__ = [
     "Asdm",
     "Bipolar",
     "DcTable",
+    "Delta",
     "Encoder",
     "IntegrateAndFire",
     "Key",
     "Levels",
+    "Pwm",
     "SecondOrderAsdm",
     "all_keys",
     "register_kind",
@@ -32,7 +36,8 @@ __all__ = [
 _Kind = TypeVar("_Kind", bound=Encoder)
 
 KINDS: dict[str, type[Encoder]] = {
-    model.kind: model for model in (IntegrateAndFire, Bipolar, Asdm, SecondOrderAsdm, Levels)
+    model.kind: model
+    for model in (IntegrateAndFire, Bipolar, Asdm, SecondOrderAsdm, Levels, Delta, Pwm)
 }
 
 

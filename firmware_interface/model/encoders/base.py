@@ -43,6 +43,10 @@ class Encoder(ABC):
         alternates: Whether its events are a pin's edges, which rise and fall in turn.
         needs_polarity: Whether each event carries a sign that nothing else can tell.
         cumulative: Whether a sample depends on all earlier events, so that a loss shifts the rest.
+        senses_change: Whether it sees only the input's changes, so that the level is unknown. Its
+            `steps` are summed into levels, and it is decoded from those.
+        clocked: Whether a carrier, and not the input, sets the pace of its edges.
+        first_format: The earliest format of profile that has it.
         fitted: The keys that calibration finds. Of two that the data cannot separate, it fits the
             earlier one.
         sign_key: The flag that turns the input's sign round, if there is one.
@@ -70,6 +74,9 @@ class Encoder(ABC):
     alternates: ClassVar[bool]
     needs_polarity: ClassVar[bool]
     cumulative: ClassVar[bool] = False
+    senses_change: ClassVar[bool] = False
+    clocked: ClassVar[bool] = False
+    first_format: ClassVar[int] = 1
     fitted: ClassVar[tuple[str, ...]] = ()
     sign_key: ClassVar[str | None] = None
     edge_delays: ClassVar[tuple[str, ...]] = ()
@@ -85,7 +92,7 @@ class Encoder(ABC):
         cls.needs_polarity = meaning == "required"
 
     def __post_init__(self) -> None:
-        for name, value in self.parameters.items():
+        for name, value in (self.parameters | self.words).items():
             self.schema()[name].check(name, value)
 
     @classmethod
@@ -119,13 +126,20 @@ class Encoder(ABC):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The keys that have a value. A term's key has none while it is zero."""
+        """The keys that have a number or a flag. A term's key has none while it is zero."""
         values = ((name, key, getattr(self, name)) for name, key in self.schema().items())
         return {
             name: value
             for name, key, value in values
-            if value is not None and (not key.term or (value and key.default != ()))
+            if value is not None and not key.choices
+            if not key.term or (value and key.default != ())
         }
+
+    @property
+    def words(self) -> dict[str, str]:
+        """The keys that hold one of several words, and have one."""
+        names = (name for name, key in self.schema().items() if key.choices)
+        return {name: word for name in names if (word := getattr(self, name)) is not None}
 
     @property
     def tables(self) -> dict[str, list[float]]:
@@ -169,6 +183,17 @@ class Encoder(ABC):
         """The volt-seconds that it takes in from one event to the next; infinite if unknown."""
         return (2 if self.alternates else 1) * min(self.thresholds, default=math.inf)
 
+    def drive(self, interval: float) -> float:
+        """The size of input that matters to the circuit, by which a fit scales its keys.
+
+        Args:
+            interval: The typical seconds between two events.
+
+        Returns:
+            The volts that take it from one event to the next in that time.
+        """
+        return (self.thresholds[0] if self.thresholds else interval) / interval
+
     @property
     def level_step(self) -> float:
         """The volts from one `Events.level` to the next; zero if it counts no levels."""
@@ -185,6 +210,26 @@ class Encoder(ABC):
         Returns:
             One sample for each event from number `span` on, and which of them can be used.
         """
+
+    def steps(self, polarity: Signs) -> Floats:
+        """The volts by which each event says that the input has moved, if it `senses_change`."""
+        return np.zeros(len(polarity))
+
+    def unlikeness(self, time: Floats, polarity: Signs) -> float:
+        """Under 1 if these events bear the kind's own mark, such as a carrier; over 1 if not."""
+        return 1.0
+
+    def suited_to(self, time: Floats, polarity: Signs) -> Self:
+        """The same circuit, with what these events show of the keys that a profile may omit."""
+        return self
+
+    def whole_periods(self, time: Floats, polarity: Signs) -> Mask:
+        """For each event from number `span` on, whether it keeps the pace of a `clocked` kind."""
+        return np.ones(max(len(time) - self.span, 0), bool)
+
+    def steadied(self, time: Floats, polarity: Signs) -> Floats:
+        """The times, less whatever noise a `clocked` kind's carrier shows them to have."""
+        return time
 
     def at_level(self, level: int) -> Self:
         """The model for events of which the first has this `Events.level`."""
@@ -234,6 +279,12 @@ class Encoder(ABC):
     def sign(self) -> int:
         """-1 where the flag `sign_key` turns the input round, and otherwise +1."""
         return -1 if self.sign_key and getattr(self, self.sign_key) else 1
+
+    def turned(self) -> Self:
+        """The circuit with the opposite sign of input, or this one if the kind has no such."""
+        key = self.sign_key
+        flags: dict[str, Any] = {key: not getattr(self, key)} if key else {}
+        return replace(self, **flags)
 
     def fitted_keys(self) -> tuple[str, ...]:
         """`fitted`, for a caller that is about to calibrate.

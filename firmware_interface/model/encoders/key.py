@@ -16,13 +16,14 @@ class Key:
 
     Attributes:
         unit: Made of ``V`` and ``s``, such as ``V*s``, ``1/s`` or ``s/V^2``; or ``Hz``.
-            It is empty for a flag.
+            It is empty for a flag or a word.
         sign: What its value must be.
         meaning: One line for the user.
         revealed_by: What to measure when the data do not determine it.
         from_one_level: Whether it takes up what a single DC level shows, before any other key.
         from_events: Whether the events of an unknown signal show it. Gain and offset never do.
         term: The circuit term that it belongs to; empty for the textbook's keys.
+        choices: The words that it takes, if it is no number.
         default: Its value where a profile leaves it out. `field` sets it.
 
     Example:
@@ -39,6 +40,7 @@ class Key:
     from_one_level: bool = False
     from_events: bool = False
     term: str = ""
+    choices: tuple[str, ...] = ()
     default: Any = field(default_factory=lambda: MISSING)
 
     def field(self, default: Any = MISSING, **changes: Any) -> Any:
@@ -74,7 +76,7 @@ class Key:
             size *= (volts if base == "V" else seconds) ** exponent
         return size
 
-    def check(self, name: str, value: float) -> None:
+    def check(self, name: str, value: Any) -> None:
         """Refuse a value that the key cannot have.
 
         Args:
@@ -82,8 +84,12 @@ class Key:
             value: In the key's unit.
 
         Raises:
-            InputError: It is not finite, or has the wrong sign.
+            InputError: It is not finite, has the wrong sign, or is none of the choices.
         """
+        if self.choices:
+            if value not in self.choices:
+                raise InputError(f"{name} is {value!r:.80}. Write {' or '.join(self.choices)}.")
+            return
         if not math.isfinite(value):
             raise InputError(f"{name} is {value}. Give a finite number in {self.unit}.")
         if self.sign == "positive" and value <= 0:

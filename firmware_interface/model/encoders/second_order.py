@@ -45,6 +45,7 @@ class SecondOrderAsdm(Encoder):
     fitted = ("threshold", "bias", "tau", "offset", "delay")
     sign_key = "inverted"
     extends = "asdm"
+    first_format = 2
 
     threshold: float = THRESHOLD.field()
     bias: float = BIAS.field(sign="positive", meaning="The size of the feedback")

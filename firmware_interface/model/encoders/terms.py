@@ -1,4 +1,4 @@
-"""The ways in which a real integrating circuit departs from the textbook's.
+"""The ways in which a real circuit departs from the textbook's.
 
 Each is a group of optional keys. Zero means the textbook's circuit, so a profile names only those
 that its board has.
@@ -30,12 +30,33 @@ def _key(term: str, unit: str, meaning: str, sign: _Sign = "any", default: objec
     return Key(unit, sign, meaning, term=term).field(default)
 
 
+_LATENCY = Key("s", "any", "How late the events are", term=LATENCY)
+_INPUT_TAU = Key("s", "not negative", "The time constant of a low-pass at the input", term=POLE)
+
+
 @dataclass(frozen=True, kw_only=True)
-class Integrator(Encoder):
+class Lagging(Encoder):
+    """A circuit whose input is first delayed by ``latency``, and low-passed with ``input_tau``."""
+
+    latency: float = _LATENCY.field(0.0)
+    input_tau: float = _INPUT_TAU.field(0.0)
+
+    @property
+    def input_lag(self) -> float:
+        return self.input_tau
+
+    def with_terms(
+        self, samples: Samples, polarity: Signs, before: Floats, time: Floats
+    ) -> Samples:
+        start, stop = samples.start - self.latency, samples.stop - self.latency
+        return replace(samples, start=start, stop=stop)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Integrator(Lagging):
     """A circuit that integrates its input up to a threshold.
 
-    The input ``x`` is first delayed by ``latency``, and low-passed with ``input_tau``. With
-    ``u = x - input_centre``, the integrator takes in ``x + curve2 u² + ...`` and
+    With ``u = x - input_centre``, the integrator takes in ``x + curve2 u² + ...`` and
     ``offset_drift t``. With ``s`` = ±1 for the way that it is going, its threshold is raised by
     ``slope1 (s u) + slope2 (s u)² + ...``, by ``memory`` times the last interval, and by the share
     ``drift t``. It starts each interval ``reset1 (s u) + ...`` nearer to that threshold.
@@ -55,10 +76,6 @@ class Integrator(Encoder):
     reset4: float = _key(RESET, "s/V^3", "The same of its fourth power")
     curve_low: float = _key(RANGE, "V", "Below this input those powers go on as straight lines")
     curve_high: float = _key(RANGE, "V", "And above this one")
-    latency: float = _key(LATENCY, "s", "How late the events are")
-    input_tau: float = _key(
-        POLE, "s", "The time constant of a low-pass at the input", "not negative"
-    )
     memory: float = _key(MEMORY, "V", "The threshold's rise with the last interval's length")
     drift: float = _key(DRIFT, "1/s", "The threshold's relative change, from switching on")
     offset_drift: float = _key(DRIFT, "V/s", "The input offset's change")
@@ -78,10 +95,6 @@ class Integrator(Encoder):
             )
         if self.curve_low > self.curve_high:
             raise InputError("curve_low is above curve_high. Give both, in volts.")
-
-    @property
-    def input_lag(self) -> float:
-        return self.input_tau
 
     @property
     def bend(self) -> Bend | None:
@@ -128,8 +141,8 @@ class Integrator(Encoder):
         value = samples.value + side * (swing * raised + self.memory * before)
         if self.offset_drift:
             value -= self.offset_drift * (since - (time == since) * samples.unit / 2) * samples.unit
-        start, stop = samples.start - self.latency, samples.stop - self.latency
-        return replace(samples, start=start, stop=stop, value=value, side=side, bend=self.bend)
+        delayed = super().with_terms(samples, polarity, before, time)
+        return replace(delayed, value=value, side=side, bend=self.bend)
 
 
 def _continued(powers: tuple[float, ...], x: Floats, inside: Floats) -> Floats:

@@ -32,6 +32,7 @@ class ValuesPanel(Form):
         }
         self.fields: dict[str, Number] = {}
         self.flags: dict[str, QtWidgets.QCheckBox] = {}
+        self.words: dict[str, Choice] = {}
         self.terms = check_box("Terms beyond the textbook", "Show the keys of all circuit terms")
         self.problem = label("", "caution", wrap=True)
         self.add("Kind", self.kind, "The encoder's circuit. Another one starts from a guess")
@@ -42,6 +43,11 @@ class ValuesPanel(Form):
                 self.flags[name] = flag = check_box("", key.meaning)
                 flag.clicked.connect(partial(self._set, name))
                 self.add(name, flag, key.meaning)
+            elif key.choices:
+                self.words[name] = word = Choice()
+                word.offer([("as the edges show", None), *((each, each) for each in key.choices)])
+                word.edited.connect(partial(self._set, name))
+                self.add(name, word, key.meaning)
             elif not isinstance(key.default, tuple):  # a table over time is not typed in
                 self.fields[name] = field = key_field(key, automatic=True)
                 field.typed.connect(partial(self._set, name))
@@ -76,7 +82,7 @@ class ValuesPanel(Form):
         self.kind.offer(kinds if encoder else [("Pick one", None), *kinds])
         self.kind.show_value(encoder and encoder.kind)
         schema, given = (encoder.schema(), encoder.parameters) if encoder else ({}, {})
-        for name, field in (self.fields | self.flags).items():
+        for name, field in (self.fields | self.flags | self.words).items():
             key = schema.get(name)
             wanted = key and (not key.term or name in given or self.terms.isChecked())
             self.show_row(field, bool(wanted or field.hasFocus()) and key is not None)
@@ -85,6 +91,8 @@ class ValuesPanel(Form):
                 field.show_value(given.get(name))
             for name, flag in self.flags.items():
                 flag.setChecked(bool(given.get(name)))
+            for name, word in self.words.items():
+                word.show_value(encoder and encoder.words.get(name))
             self.bandwidth.show_value(profile.bandwidth if profile else None)
         self.show_row(self.bandwidth, encoder is not None)
         for part in self.parts.values():

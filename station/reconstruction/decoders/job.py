@@ -20,6 +20,7 @@ from station.reconstruction.engine.stretch import Axis, Stretch, Track
 from station.reconstruction.mixing import Group
 from station.reconstruction.repair.glitches import Glitch, in_order
 from station.reconstruction.repair.mending import mended
+from station.reconstruction.repair.thresholds import STALL
 from station.reconstruction.task import Task
 
 Blocks = Sequence[Events] | Sequence[Samples]  # one channel's, in time order
@@ -144,13 +145,32 @@ def _without_past(events: Events) -> Events:
 
 
 def _falls_silent(track: Track) -> bool:
-    """Tell whether the circuit has no bias, so that a long interval means a small input."""
-    return bool(track.train and not track.train.encoder.full_scale and len(track.around))
+    """Tell whether a long interval says where the input is: near zero, or beyond a carrier."""
+    if not (track.train and len(track.around)):
+        return False
+    return not track.train.encoder.full_scale or bool(len(_at_a_rail(track.train)[0]))
+
+
+def _at_a_rail(train: Train) -> tuple[Floats, Floats]:
+    """Return both ends of each stall of a clocked pin, and the input that holds it so."""
+    encoder = train.encoder
+    if not (encoder.clocked and encoder.idle_rate):
+        return np.zeros(0), np.zeros(0)
+    stalls = np.flatnonzero(np.diff(train.time) * encoder.idle_rate > STALL)
+    volts = np.array(encoder.input_range)[(train.polarity[stalls] == encoder.sign).astype(int)]
+    return train.time[np.add.outer(stalls, [0, 1])].ravel(), np.repeat(volts, 2)
 
 
 def _joined_dots(stretch: Stretch, at: Floats) -> Floats:
-    channels = (track.around for track in stretch.tracks)
-    dots = [np.interp(at, (c.start + c.stop) / 2, c.value / c.unit) for c in channels]
+    dots = []
+    for track in stretch.tracks:
+        assert track.train
+        samples, (ends, rails) = track.around, _at_a_rail(track.train)
+        middles = (samples.start + samples.stop) / 2
+        times = np.append(middles, stretch.axis.positions(ends, track.train.origin))
+        order = np.argsort(times, kind="stable")
+        volts = np.append(samples.value / samples.unit, rails)
+        dots.append(np.interp(at, times[order], volts[order]))
     return np.asarray(np.transpose(dots) @ stretch.gains)
 
 

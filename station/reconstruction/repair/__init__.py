@@ -13,4 +13,7 @@ A fault is repaired in two steps, because it has two effects:
    each run of those, for which `recount` finds the events that the signal calls for.
 
 `thresholds` has every number that steers these decisions, each with its reason.
+
+A delta modulator's level is a sum too, but of more than a count. `following` forms it in place of
+`slips`, from the `judgement` of each spike by its `neighbours`, and from its `silences`.
 """

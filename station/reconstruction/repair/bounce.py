@@ -34,6 +34,9 @@ def bounces(train: Train) -> Mask:
         limit = min(before.min(initial=np.inf) / BOUNCE, shortest)
         last = drop + int(np.argmax(length[drop : drop + LONGEST_BOUNCE] >= limit))
         if last > drop and length[drop:last].max() * BOUNCE < length[last : last + 2].max():
-            spurious[drop + 1 : last + 1] = True
-            spurious[drop] |= train.polarity[drop] != train.polarity[last]
+            is_a_pulse = train.polarity[drop] != train.polarity[last]
+            # Against a carrier, one narrow pulse is what an input near the end of its range gives.
+            if not (is_a_pulse and train.encoder.clocked and last == drop + 1):
+                spurious[drop + 1 : last + 1] = True
+                spurious[drop] |= is_a_pulse
     return spurious & ~train.broken

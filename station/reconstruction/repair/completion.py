@@ -16,6 +16,7 @@ from firmware_interface.model.completion import ChannelCompleter, Miscount, depe
 from firmware_interface.model.past import Past, Tally
 from firmware_interface.model.sampler import split_channels
 from firmware_interface.support.errors import InputError, suggestion
+from station.reconstruction.repair.following import LevelFollower
 from station.reconstruction.repair.parity import ParityCheck
 from station.reconstruction.repair.slips import SlipCheck
 from station.reconstruction.repair.thresholds import NEIGHBOURHOOD, WINDOW
@@ -54,7 +55,15 @@ class Completer:
             raise InputError(f"The first edge is {first_edge!r}. {hint}")
         sign = FIRST_EDGES.get(first_edge or "")
         nyquist = 2 * (profile.bandwidth or 0.0) * float(profile.clock_scale)
-        self._channels = [_Channel(encoder, nyquist, sign) for encoder in profile.channels]
+        self._channels = [
+            _Channel(
+                encoder,
+                nyquist,
+                sign,
+                LevelFollower(profile.of_channel(number)) if encoder.senses_change else None,
+            )
+            for number, encoder in enumerate(profile.channels)
+        ]
         self._encoders, self._first_edge = profile.channels, first_edge
         self._look_ahead = _LOOK_AHEAD / (2 * profile.bandwidth) if profile.bandwidth else 0.0
         self._past, self._begun, self._held = past, False, _NONE
@@ -117,10 +126,17 @@ class Completer:
 class _Channel:
     """Holds one channel's events until their count has been checked."""
 
-    def __init__(self, encoder: Encoder, nyquist: float, first_edge: int | None) -> None:
+    def __init__(
+        self,
+        encoder: Encoder,
+        nyquist: float,
+        first_edge: int | None,
+        follower: LevelFollower | None,
+    ) -> None:
         self._completer = ChannelCompleter(encoder, first_edge)
         self._nyquist = nyquist  # periods in one of the board's seconds; zero if not known
         self._parity, self._slips = ParityCheck(), SlipCheck()
+        self._follower = follower
         self._checked = self._held = _NONE
         self._unwanted = 0  # held events from before a slice, which are checked and not returned
 
@@ -130,7 +146,10 @@ class _Channel:
     def push(self, events: Events, until: float) -> Events:
         held, found = Events.concatenate([self._held, events]), list[Miscount]()
         count, level_sigma = len(held), None
-        if self._nyquist and depends_on_the_past(held, self._completer.encoder):
+        is_open = depends_on_the_past(held, self._completer.encoder)
+        if is_open and self._follower:
+            count = _count_before(held, until)
+        elif is_open and self._nyquist:
             count = _count_before(held, until)
             level_sigma = np.zeros(count)
             for first, last in pairwise([*range(0, count, _BLOCK), count]):
@@ -142,6 +161,8 @@ class _Channel:
         done = self._completer.push(held[:count] if count < len(held) else held, found)
         if level_sigma is not None and level_sigma.any():
             done = replace(done, level_sigma=level_sigma)
+        if is_open and self._follower and count:
+            done = self._follower.followed(done, ahead=held[count:])
         unwanted, self._unwanted = self._unwanted, max(self._unwanted - count, 0)
         return replace(done[unwanted:], past=None) if unwanted else done
 
@@ -164,7 +185,11 @@ class _Channel:
             low, high = (min(max(end, start), stop) for end in (first, first + count))
             if low == high:
                 continue
-            if seen.polarity is None:
+            if self._completer.encoder.clocked:
+                news = _off_the_carrier(
+                    self._completer.encoder, time[start:stop], low - start, high - start
+                )
+            elif seen.polarity is None:
                 anchored = start > 0 or self._completer.first_edge is not None
                 news = self._parity.miscounts(time[start:stop], low - start, high - start, anchored)
             else:
@@ -178,6 +203,13 @@ class _Channel:
 def _count_before(events: Events, seconds: float) -> int:
     """Count the events before a time on the board's clock."""
     return bisect_left(events.ticks, seconds, key=lambda ticks: int(ticks) * events.tick)
+
+
+def _off_the_carrier(encoder: Encoder, time: Floats, first: int, last: int) -> list[Miscount]:
+    """Return the first edge, from ``first`` up to ``last``, that does not keep a carrier's pace."""
+    turns = np.resize(np.array([1, -1], np.int8), len(time))
+    places = np.flatnonzero(~encoder.whole_periods(time, turns)) + 1
+    return [Miscount(int(place)) for place in places[(places >= first) & (places < last)][:1]]
 
 
 def complete(events: Events, profile: Profile, first_edge: str | None = None) -> Events:

@@ -15,7 +15,7 @@ from station.reconstruction.repair import outliers, overload
 from station.reconstruction.repair.glitches import Cause, Glitch
 from station.reconstruction.repair.recount import recount
 from station.reconstruction.repair.splicing import repeated_edges, restored, runs, seconds_of
-from station.reconstruction.repair.thresholds import LONGEST_HOLE, MANY_FAULTS, STALL
+from station.reconstruction.repair.thresholds import LONGEST_HOLE, MANY_FAULTS, SKIPPED, STALL
 
 _BUFFER = 8  # Nyquist periods left out where a sign or a level is lost, lest its jump ring back
 _TOO_LONG = 16  # cells: an interval that the engine may be unable to hold
@@ -77,6 +77,8 @@ def _runs_left_out(limit: Limit, channel: int) -> tuple[Ints, Ints]:
     lacking = train.doubted | train.repeats
     if (idle_rate := train.encoder.idle_rate) and track.longest > _TOO_LONG:
         lacking[1:] |= np.diff(train.time) > max(STALL / idle_rate, _TOO_LONG / axis.rate)
+    if idle_rate and train.encoder.clocked:
+        lacking[1:] |= np.diff(train.time) * idle_rate > SKIPPED
     if not (train.encoder.span and lacking.any()):
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     lacking &= ~train.broken & ~buffer_after_a_loss(train, axis)

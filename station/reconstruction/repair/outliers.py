@@ -64,6 +64,8 @@ def _least_peak(limit: Limit, channel: int) -> float:
     track = limit.stretch.tracks[channel]
     if not track.train or track.samples.points or len(track.samples) < WINDOW:
         return np.inf
+    if track.train.encoder.clocked:  # a late edge looks just like a real pulse
+        return np.inf
     least = OUTLIER**2 * limit.usual_misfits[channel]
     if not track.train.encoder.thresholds:
         return least

@@ -42,6 +42,7 @@ def overloaded(limit: Limit, channel: int, first: Ints, last: Ints) -> Mask:
     slows_down = around * idle_rate > SLOW * (after - before - last + first)
     # A steep input is seen only on its way to the rail before a long silence.
     stops = (inside * idle_rate > STALL * (last - first)) & (load > 1 - 1 / SLOW)
+    stops |= train.encoder.clocked & (inside * idle_rate > STALL * (last - first))
     is_slow = inside * idle_rate > SLOW / 2 * (last - first + 1)
     return np.asarray(
         (is_slow & (load > NEAR_THE_RAIL)) | (slows_down & (inside * idle_rate > STALL)) | stops
@@ -66,6 +67,8 @@ def _load(limit: Limit, channel: int, start: Floats, stop: Floats, leak_helps: b
     leaked = getattr(encoder, "leak", 0.0) * max(encoder.thresholds, default=0.0)
     low, high = np.add(encoder.input_range, [-leaked, leaked] if leak_helps else 0.0)
     volts = encoder.bent(volts)
+    rest = (low + high) / 2 if encoder.clocked else 0.0  # a carrier's range may lie anywhere
+    volts, low, high = volts - rest, low - rest, high - rest
     load = np.maximum(volts / min(low, -1e-12), volts / max(high, 1e-12))
     if not leak_helps:  # in a hole, only the part that is known counts
         near = np.flatnonzero(load > 1 - 1 / SLOW)  # a smaller load is never asked about

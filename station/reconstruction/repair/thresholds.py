@@ -36,6 +36,8 @@ NEAR_THE_RAIL = 0.85
 SLOW = 2.5
 # In idle intervals: the input averages 0.9 of it, so the circuit has as good as stopped.
 STALL = 10.0
+# In idle intervals, of which a carrier's period has two: a longer one has skipped a pulse.
+SKIPPED = 2.2
 
 # What the samples around a fault can tell
 

@@ -134,7 +134,10 @@ def test_what_does_not_say_enough_is_refused(shared_data, name, cause):
 
 def test_a_real_pwm_pin_becomes_its_sound(shared_data, saved, cli, tmp_path):
     source = shared_data / "captures/sigrok_sr/pwm_audio_8s.sr"
-    profile, output = saved('kind = "asdm"\nbias = 1\nbandwidth = 8000\n'), tmp_path / "sound.wav"
+    profile, output = (
+        saved('kind = "pwm"\nlow = -1\nhigh = 1\nbandwidth = 8000\n'),
+        tmp_path / "sound.wav",
+    )
     result = cli("reconstruct", source, "--profile", profile, "--channel", 4, "-o", output)
     assert result.status == 0, result.err
     sound = station.load(output).waveform()
@@ -148,4 +151,4 @@ def test_a_real_pwm_pin_becomes_its_sound(shared_data, saved, cli, tmp_path):
     lowpass = signal.firwin(8001, 8000, window=("kaiser", 9), fs=1 / step)
     truth = signal.oaconvolve(pin, lowpass, "same")[::16][1000:-1000]
     error = sound.value[1000:-1000] - truth
-    assert 10 * np.log10(np.var(truth) / np.mean(error**2)) > 35
+    assert 10 * np.log10(np.var(truth) / np.mean(error**2)) > 42
