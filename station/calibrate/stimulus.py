@@ -15,13 +15,14 @@ from calibration.fits.known import require_model
 from firmware_interface.model import Floats, Gap, Profile, Waveform, format_si, require_positive
 from firmware_interface.protocol import Identity, StimulusRange
 from firmware_interface.sources import Block
-from firmware_interface.support.errors import DeviceError, InputError, warn
+from firmware_interface.support.errors import DeviceError, InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection, Run
 from station.acquisition.averaging import with_averaged_reference
 from station.calibrate.channels import Result, calibrate_channels, with_remarks
 from station.calibrate.driving import Driver, driving, require_times
+from station.calibrate.on_screen import range_on_screen
 from station.calibrate.result import Origin
 from station.calibrate.routines import KnownInput, gains_of
 from station.calibrate.selection import Channels, Selection, select_channels
@@ -39,9 +40,6 @@ _LEVEL_PERIODS, _TONE_PERIODS, _SETTLE_PERIODS = 80, 1200, 20  # Nyquist periods
 _OVERSAMPLING = 10  # of the fastest tone by the reference, at least
 _LEAST_SPAN = 0.02  # V
 _LEAST_GAIN = 0.2  # from the stimulus to the reference, at DC
-_UNWIRED = 0.005  # from a generator to an oscilloscope; less than any probe's ratio explains
-_GAIN_TOLERANCE = 0.1  # the two are each good to some per cent
-_LEAST_SEEN = 0.25  # of a tone's samples, which an oscilloscope must not clip
 _SURVEYING, _MEASURING = 0.25, 0.7  # of the progress, at their ends
 
 
@@ -221,6 +219,10 @@ def play_tones(
     slowest = identity.stimulus.slowest if identity.stimulus else 0.0
     settle = _SETTLE_PERIODS * period if settle is None else settle
     seconds = seconds or _TONE_PERIODS * period
+    if identity.segmented:
+        trial = volts.slow_tones(top)[0]
+        run = driver.measure(trial, settle, seconds, lambda _, doing: progress(0.0, doing))
+        volts = range_on_screen(volts, trial, _usable(_settled(run, 0.0), identity))
     # A slow tone passes the stimulus's filter whole, and so covers the range.
     tones = [volts.slow_tones(top)[0], *volts.tones(top)] * driver.runs_for(seconds)
     channel = None if selection.is_implied else list(selection.numbers)
@@ -234,8 +236,6 @@ def play_tones(
         tone = replace(wanted, frequency=max(wanted.frequency, slowest))
         run = driver.measure(tone, settle, seconds, moving, noted)
         blocks.append(_usable(_settled(run, driver.settling_within(settle)), identity))
-        if identity.segmented and len(blocks) == 1:
-            _compare_with_generator(blocks[0], tone)
     return blocks
 
 
@@ -251,31 +251,6 @@ def _fastest(driver: Driver) -> float:
 
 def _usable(block: Block, identity: Identity) -> Block:
     return with_averaged_reference(block) if identity.segmented else block
-
-
-def _compare_with_generator(block: Block, tone: Setting) -> None:
-    """Say so if an oscilloscope's volts are not the generator's, as with a wrong probe setting."""
-    assert block.reference
-    seen = block.reference[block.reference.valid]
-    if len(seen) < _LEAST_SEEN * len(block.reference):
-        raise DeviceError(
-            f"The oscilloscope clips most of a tone of {format_si(tone.amplitude, 'V', 3)} peak. "
-            "Raise the input's volts a division, or lower the limit."
-        )
-    angle = 2 * np.pi * tone.frequency * seen.time
-    basis = np.column_stack([np.cos(angle), np.sin(angle), np.ones(len(seen))])
-    peak = float(np.hypot(*np.linalg.lstsq(basis, seen.value)[0][:2]))
-    found = (
-        f"The generator put out {format_si(tone.amplitude, 'V', 3)} peak, and the oscilloscope "
-        f"shows {format_si(peak, 'V', 2)}."
-    )
-    if peak < _UNWIRED * tone.amplitude:
-        raise DeviceError(f"{found} Check that input= names the channel on the encoder's input.")
-    if abs(peak / tone.amplitude - 1) > _GAIN_TOLERANCE:
-        warn(
-            f"{found} The profile will be in the oscilloscope's volts. Unless a divider or a load "
-            "explains that, set the probe's ratio on the oscilloscope and calibrate again."
-        )
 
 
 def _settled(run: Run, settle: float) -> Block:

@@ -39,7 +39,7 @@ class ScopeDialect:
         identity: A pattern for the reply to ``*IDN?``.
         settings: Those with ``{n}`` hold for each channel that is used. The first switches it on.
         source: The setting that picks the channel to be read, if there is one.
-        time_base: The query for the seconds a division.
+        time_base: The setting that holds the seconds a division.
         is_running: Whether it is acquiring.
         arm: Starts one record, once it is stopped.
         has_finished: Whether that record is complete.
@@ -108,7 +108,7 @@ _RIGOL = ScopeDialect(
     identity=r"Rigol[^,]*,\s*(DS|MSO)1\d\d\dZ",
     settings=(*_RIGOL_AND_KEYSIGHT, *_changed(":TRIG:SWE :WAV:MODE :WAV:FORM :WAV:STOP :WAV:STAR")),
     source=PanelSetting(":WAV:SOUR", "CHAN{n}", r"CHAN\D*{n}$"),
-    time_base=":TIM:SCAL?",
+    time_base=":TIM:SCAL",
     run=(":RUN",),
     stop=":STOP",
     is_running=_unless_it_says_stop(":TRIG:STAT?"),
@@ -128,7 +128,7 @@ _KEYSIGHT = ScopeDialect(
         *_changed(":WAV:POIN:MODE :WAV:POIN"),
     ),
     source=_RIGOL.source,
-    time_base=":TIM:SCAL?",
+    time_base=":TIM:SCAL",
     run=(":RUN",),
     stop=":STOP",
     is_running=lambda link: bool(int(link.number(":OPER:COND?")) & _KEYSIGHT_RUNS),
@@ -148,7 +148,7 @@ _SIGLENT = ScopeDialect(
         PanelSetting("TRMD", "SINGLE", "SINGLE|STOP"),
     ),
     source=None,
-    time_base="TDIV?",
+    time_base="TDIV",
     run=(),  # putting back its trigger mode starts it
     stop="STOP",
     is_running=_unless_it_says_stop("TRMD?"),
@@ -169,7 +169,7 @@ _SIGLENT_HD = ScopeDialect(
         *_changed(":TRIG:MODE :WAV:WIDT :WAV:POIN :WAV:STAR"),
     ),
     source=PanelSetting(":WAV:SOUR", "C{n}", "C{n}$"),
-    time_base=":TIM:SCAL?",
+    time_base=":TIM:SCAL",
     run=(":TRIG:RUN",),
     stop=":TRIG:STOP",
     is_running=_unless_it_says_stop(":TRIG:STAT?"),
@@ -192,7 +192,7 @@ _TEKTRONIX = ScopeDialect(
         *_changed("DAT:STOP DAT:STAR"),
     ),
     source=PanelSetting("DAT:SOU", "CH{n}", "CH{n}$"),
-    time_base="HOR:SCA?",
+    time_base="HOR:SCA",
     run=("ACQ:STATE RUN",),
     stop="ACQ:STATE STOP",
     # Its *OPC? would not answer until a trigger came.

@@ -8,7 +8,7 @@ from dataclasses import replace
 from firmware_interface.instruments.conversation import dialect_for, identify
 from firmware_interface.instruments.instrument import Instrument, NoAnswer
 from firmware_interface.instruments.oscilloscopes.dialects import DIALECTS, PanelSetting
-from firmware_interface.instruments.oscilloscopes.link import ScopeLink
+from firmware_interface.instruments.oscilloscopes.link import ScopeLink, as_number
 from firmware_interface.instruments.oscilloscopes.transfers import ChannelRecord
 from firmware_interface.support.errors import DeviceError, InputError, warn
 
@@ -74,7 +74,8 @@ class Oscilloscope:
                     f"{self._name} keeps {setting.header} at {value[:40]!r}, and the station needs "
                     f"{setting.wanted}. Set that by hand, or press Default Setup."
                 )
-        self.screen_seconds = _DIVISIONS * link.number(dialect.time_base)
+        division = as_number(self._value_of(PanelSetting(dialect.time_base)) or "")
+        self.screen_seconds = _DIVISIONS * division if division > 0 else 0.0
 
     def arm(self) -> None:
         """Start one record."""
@@ -124,7 +125,7 @@ class Oscilloscope:
             raise Replaced("Another instrument has taken its address.")
         link.write(dialect.stop, *(f"{header} {found[header]}" for header in reversed(found)))
         link.write(*dialect.run if was_running else [dialect.stop])
-        link.text(dialect.time_base)  # once this is answered, all before it has been done
+        dialect.is_running(link)  # once this is answered, all before it has been done
 
     def _settings(self) -> list[PanelSetting]:
         """Return those of the dialect, with one for each channel where they differ by channel."""

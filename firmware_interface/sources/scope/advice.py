@@ -72,8 +72,8 @@ def warnings_for(
             )
     if record.reference and (share := float(np.mean(~record.reference.valid))):
         warnings["range of the input"] = (
-            f"The input on {input} is clipped in {100 * share:.2g} % of its samples, which are "
-            "therefore not valid. Raise its volts a division, or centre it on the screen."
+            f"The input on {input} is clipped in {100 * share:.3g} % of a record's samples, "
+            "which are not valid. Raise its volts a division, or centre it on the screen."
         )
     return warnings
 

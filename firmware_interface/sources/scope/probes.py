@@ -70,6 +70,8 @@ def read_address(address: str, profile: Profile | None) -> Wiring:
     if not (resource.strip("/ ") and "events" in options):
         raise InputError(f"Name the oscilloscope and the channel of the pin, as in {_EXAMPLE}.")
     probes = list(map(_probe, options["events"].split(",")))
+    if profile and len(probes) == 2 and [e.needs_polarity for e in profile.channels] == [True]:
+        probes = [_probe("-".join(map(str, probes)))]  # a pin for each sign
     edges = [_word(options, "edges", _EDGES)] * len(probes)
     if profile and len(profile.channels) == len(probes) and "edges" not in options:
         edges = [

@@ -25,6 +25,7 @@ from firmware_interface.support.errors import DeviceError, warn
 _POLL = 0.01  # s
 _FIRST_FORCING = 0.2  # s after half a screen, which a trigger may need to be heard at all
 _WAIT = 5.0  # s for a trigger
+_STARTING = 7.0  # s for the first record, or for the word that no trigger came
 _SCREENS = 4  # that a record may take besides, since forcing is tried ever more rarely
 _LEAST_PAUSE = 0.25  # of a record; a simulated oscilloscope can outrun the host's clock
 
@@ -70,6 +71,8 @@ class ScopeBoard(Source):
         self._armed: _Armed | None = None
         self._unread: list[Block] = []
         self._now = 0.0
+        # On the host's clock: the run's zero, the end of the last record, and the last failure.
+        self._zero = self._finished_at = self._failed_at = 0.0
         fields = f"{self._scope.identity},,".split(",")
         model, serial = (field.strip(" \0") for field in fields[1:3])
         self.identity = Identity(
@@ -83,15 +86,18 @@ class ScopeBoard(Source):
         )
 
     def start(self) -> None:
-        """Take the first record, so that whatever is wrong with the bench is said at once."""
+        """Take the first record, so that whatever is wrong with the bench is said at once.
+
+        One that takes long is left to `read`, since a run cannot be stopped while it starts.
+        """
         self._require_running(False)
         self._now, self.trouble, self.records = 0.0, None, None
         self._scope.prepare()
         self._arm()
-        while (record := self._poll()) is None:
-            time.sleep(_POLL)
-        self._zero = self._finished_at - record.seconds
-        self._unread, self._running = [self._placed(record)], True
+        deadline = time.monotonic() + _STARTING
+        while not self.records and time.monotonic() < deadline:
+            self._unread = [self._step(_POLL)]
+        self._running = True
 
     def read(self, timeout: float = 0.1) -> Block:
         self._require_running(True)
@@ -99,9 +105,9 @@ class ScopeBoard(Source):
             return self._unread.pop()
         try:
             return self._step(timeout)
-        except Replaced:
-            raise
         except DeviceError as error:
+            if isinstance(error, Replaced) or not self.records:
+                raise
             return self._fail(error)
 
     def stop(self) -> Block:
@@ -184,6 +190,8 @@ class ScopeBoard(Source):
                 warn(message)
         if count := self.records.count if self.records else 0:
             self._now = max(self._now, self._finished_at - record.seconds - self._zero)
+        else:
+            self._zero = self._finished_at - record.seconds
         block = record.block(self._now)
         if self.trouble:
             block = block.with_gaps(Gap(0, None, str(self.trouble)), *block.events.gaps)

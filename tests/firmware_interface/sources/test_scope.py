@@ -171,7 +171,7 @@ def test_pins_become_channels_and_a_difference_has_signs():
     with warnings.catch_warnings(action="ignore"):  # the record is short
         apart = first_record(Keysight(signals, **SMALL), "events=CH3,ch2&edges=rising").events
     bipolar = station.Profile.from_dict({"kind": "bipolar", "threshold": 1e-6})
-    signed = first_record(Keysight(signals, **SMALL), "events=CH2-CH3", bipolar).events
+    signed = first_record(Keysight(signals, **SMALL), "events=CH2,CH3", bipolar).events
     is_up = np.arange(300) % 3 == 0
     assert np.array_equal(apart.channel, is_up) and (apart.polarity == 1).all()
     assert np.array_equal(signed.polarity, 2 * is_up - 1)
@@ -269,6 +269,23 @@ def test_an_unplug_ends_a_recording_with_a_message_and_all_that_came(cli, tmp_pa
     with pytest.warns(StationWarning, match="incomplete"):
         assert len(run.events) == len(edges_of(0, 0.003)) + len(edges_of(1, 0.003))
     assert len(run.reference) == 2 * device.points and run.recording.gaps[-1].cause == "unplugged"
+
+
+def test_a_long_wait_for_the_first_trigger_can_be_given_up_or_seen_through(monkeypatch):
+    monkeypatch.setattr("firmware_interface.sources.scope.source._STARTING", 0.05)
+    device, blocks = Keysight(SIGNALS, **SMALL), []
+    device.trigger = "forced"
+    with (
+        reached(device, options=f"{BOTH}&trigger=normal&wait=600") as address,
+        open_source(address) as source,
+    ):
+        source.start()
+        assert source.stop().size == 0
+        source.start()
+        device.trigger = "comes"
+        read_until(source, blocks, lambda: source.records)
+    assert_is_record(blocks[-1], 0, device)
+    assert blocks[-1].reference.time[0] == 0
 
 
 def test_another_instrument_in_its_place_ends_the_run_and_is_not_touched():

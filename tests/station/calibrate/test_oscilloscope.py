@@ -141,6 +141,20 @@ def test_without_the_input_the_generator_defines_the_volt(small):
     assert result.method == "generator"
 
 
+def test_the_tones_keep_to_what_the_screen_shows(small, tmp_path):
+    options = {"seconds": 0.02, "settle": 0, "keep": tmp_path / "kept", "model": "plain"}
+    with (
+        served("sim://asdm", small, "CHAN1:SCAL 0.1", "CHAN1:OFFS 0.2") as bench,
+        station.connect(bench.scope, profile=bench.bench.nominal) as board,
+        pytest.warns(StationWarning, match="clipped"),
+    ):
+        station.calibrate_with_generator(board, bench.generator, **options)
+    seen = station.Waveform.concatenate(
+        station.load(path).reference for path in (tmp_path / "kept").iterdir()
+    )
+    assert seen.valid.all() and np.ptp(seen.value) > 0.85  # of the screen's 1.02 V
+
+
 def test_an_input_probe_that_is_elsewhere_or_set_wrongly_is_named(small):
     class ThroughADivider:
         def sine(self, frequency, amplitude, offset=0.0):
