@@ -26,10 +26,10 @@ class TooCoarse(DeviceError):
 def require_fine_enough(record: ScopeRecord, profile: Profile | None) -> None:
     """Refuse a record that may lack events."""
     rate = format_si(1 / record.step, "S/s", 3)
-    for pin in record.pins:
-        if pin.width < _LEAST_WIDTH * record.step:
+    for each in record.pins:
+        if each.width < _LEAST_WIDTH * record.step:
             raise TooCoarse(
-                f"The oscilloscope's sample rate of {rate} is too low: the pulses on {pin.probe} "
+                f"The oscilloscope's sample rate of {rate} is too low: the pulses on {each.pin.probe} "
                 "last about one sample, so some can be missed. Raise its memory depth or shorten "
                 f"its time base, until it shows {format_si(10 / record.step, 'S/s', 3)} or more."
             )
@@ -45,30 +45,30 @@ def warnings_for(
     record: ScopeRecord, input: ScopeProbe | None, profile: Profile | None
 ) -> dict[str, str]:
     """Return what costs accuracy, each under its subject, so that it can be said only once."""
-    warnings, seen = {}, max(len(pin.events) for pin in record.pins)
+    warnings, seen = {}, max(len(each.events) for each in record.pins)
     # A silent record says nothing of the rate, and neither does one with a single event.
     rate = seen / record.seconds if seen > 1 else _idle_rate(profile)
+    is_signed = any(each.pin.edges == "signed" for each in record.pins)  # slow on a small input
     if rate * record.step > 1 / _LEAST_SAMPLES_AN_EVENT:
         warnings["rate"] = (
             f"The oscilloscope's sample rate of {format_si(1 / record.step, 'S/s', 3)} is low for "
             f"this board: {1 / (rate * record.step):.0f} samples an event place its edges only "
             f"roughly. {_settings_for(rate, record)}"
         )
-    elif 0 < rate * record.seconds < _LEAST_EVENTS:
+    elif 0 < rate * record.seconds < _LEAST_EVENTS and not is_signed:
         warnings["length"] = (
             f"The oscilloscope's record of {format_si(record.seconds, 's', 3)} is too short for "
             f"this board: it holds {seen} events. {_settings_for(rate, record)}"
         )
-    for pin in record.pins:
-        if not pin.is_clean:
-            warnings[f"shape of {pin.probe}"] = (
-                f"{pin.probe} shows neither clean pulses nor a ramp. Check that it is on the "
-                "encoder's output. If it is, give level=VOLTS, or edges=signed for pulses of "
-                "both signs."
+    for each in record.pins:
+        if not each.is_clean:
+            warnings[f"shape of {each.pin.probe}"] = (
+                f"{each.pin.probe} shows neither clean pulses nor a ramp. Check that it is on the "
+                "encoder's output. If it is, give level=VOLTS."
             )
-        elif pin.is_clipped:
-            warnings[f"range of {pin.probe}"] = (
-                f"{pin.probe} is clipped, which can shift its edges. Raise its volts a division."
+        elif each.is_clipped:
+            warnings[f"range of {each.pin.probe}"] = (
+                f"{each.pin.probe} is clipped, which can shift its edges. Raise its volts a division."
             )
     if record.reference and (share := float(np.mean(~record.reference.valid))):
         warnings["range of the input"] = (
@@ -85,7 +85,7 @@ def _idle_rate(profile: Profile | None) -> float:
 
 def _settings_for(event_rate: float, record: ScopeRecord) -> str:
     seconds = _GOOD_EVENTS / event_rate
-    narrowest = min(pin.width for pin in record.pins)
+    narrowest = min(each.width for each in record.pins)
     points = _knob(max(_GOOD_POINTS, _GOOD_WIDTH * seconds / narrowest))
     return (
         f"Set its time base to {format_si(_knob(seconds / _DIVISIONS), 's')} a division, and its "

@@ -17,6 +17,10 @@ TIMER_HZ = 1e12  # finer than any edge is known, and 2^61 ticks last 26 days
 # flickers by a few of 256 codes, which can look like pulses. Its noise has no shape, and within
 # millions of samples can span a tenth of the range.
 _LEAST_PULSES, _LEAST_OF_NO_SHAPE = 1 / 40, 1 / 8
+# Pulses of both signs are about as tall, which no undershoot is. A sine spends a sixth of its time
+# near its middle, and a pin that rests there spends more than this share.
+_EVEN, _RESTING = 0.7, 0.4
+_GLANCE = 7  # every so many samples are enough for a median
 _FEWEST_PULSES = 4  # from which their width is judged; fewer may be glitches
 
 
@@ -25,13 +29,14 @@ class PinRecord:
     """What one pin did.
 
     Attributes:
+        pin: As it was read, which is as ``signed`` if it showed pulses of both signs.
         width: The seconds for which it is usually high, or low if that is shorter. It is infinite
             where there are no pulses.
         is_clean: Whether it was idle, or showed pulses or a ramp, or its level was given.
         is_clipped: Whether it reached an end of the converter's range.
     """
 
-    probe: ScopeProbe
+    pin: Pin
     events: Events
     width: float = math.inf
     is_clean: bool = True
@@ -82,11 +87,13 @@ class ScopeRecord:
 def _pin_record(pin: Pin, seen: Waveform, full_scale: float) -> PinRecord:
     """Find a pin's events as those of a file are found, unless it is idle."""
     trace, none = Trace(seen), Events.from_times([])
+    if pin.edges is None and pin.level is None and _has_three_levels(seen, full_scale):
+        pin = replace(pin, edges="signed")
     signed = trace.signed_pulses(pin.level, pin.hysteresis) if pin.edges == "signed" else None
     is_clean = pin.level is not None or bool(signed if pin.edges == "signed" else trace.shape)
     least_swing = full_scale * (_LEAST_PULSES if is_clean else _LEAST_OF_NO_SHAPE)
     if pin.level is None and trace.swing < least_swing:
-        return PinRecord(pin.probe, none)
+        return PinRecord(pin, none)
     if pin.edges == "signed":
         events = signed or none
         width = _width_of_signed(seen, len(events))
@@ -96,7 +103,16 @@ def _pin_record(pin: Pin, seen: Waveform, full_scale: float) -> PinRecord:
     if pin.edges in ("rising", "falling"):
         events = one_edge(events, pin.edges)
     events = with_pauses(events, trace.holes, "samples are missing")
-    return PinRecord(pin.probe, events, width, is_clean, not seen.valid.all())
+    return PinRecord(pin, events, width, is_clean, not seen.valid.all())
+
+
+def _has_three_levels(seen: Waveform, full_scale: float) -> bool:
+    """Whether it mostly rests between two levels that lie about as far to either side."""
+    away = seen.value - np.nanmedian(seen.value[::_GLANCE])
+    nearer, further = sorted((np.nanmax(away), -np.nanmin(away)))
+    if nearer < max(_EVEN * further, _LEAST_OF_NO_SHAPE * full_scale):
+        return False
+    return bool(np.mean(np.abs(away) < nearer / 4) > _RESTING)
 
 
 def _width_between(edges: Events) -> float:

@@ -159,6 +159,8 @@ class ScopeBoard(Source):
                 return None
             self._armed, self._finished_at = None, time.monotonic()
             record = ScopeRecord.of(self._fetch(), self._wiring)
+            # A pin that has shown both signs is read so from now on, also where it shows one.
+            self._wiring = replace(self._wiring, pins=tuple(each.pin for each in record.pins))
             require_fine_enough(record, self._profile)
             return record
         armed.was_busy = True

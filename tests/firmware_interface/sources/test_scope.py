@@ -172,6 +172,8 @@ def test_pins_become_channels_and_a_difference_has_signs():
         apart = first_record(Keysight(signals, **SMALL), "events=CH3,ch2&edges=rising").events
     bipolar = station.Profile.from_dict({"kind": "bipolar", "threshold": 1e-6})
     signed = first_record(Keysight(signals, **SMALL), "events=CH2,CH3", bipolar).events
+    unnamed = first_record(Keysight(signals, **SMALL), "events=CH2-CH3").events
+    assert np.array_equal(unnamed.ticks, signed.ticks)
     is_up = np.arange(300) % 3 == 0
     assert np.array_equal(apart.channel, is_up) and (apart.polarity == 1).all()
     assert np.array_equal(signed.polarity, 2 * is_up - 1)
