@@ -29,7 +29,7 @@ def require_fine_enough(record: ScopeRecord, profile: Profile | None) -> None:
     for each in record.pins:
         if each.width < _LEAST_WIDTH * record.step:
             raise TooCoarse(
-                f"The oscilloscope's sample rate of {rate} is too low: the pulses on {each.pin.probe} "
+                f"The oscilloscope's sample rate of {rate} is too low: the pulses on {each.probe} "
                 "last about one sample, so some can be missed. Raise its memory depth or shorten "
                 f"its time base, until it shows {format_si(10 / record.step, 'S/s', 3)} or more."
             )
@@ -62,13 +62,13 @@ def warnings_for(
         )
     for each in record.pins:
         if not each.is_clean:
-            warnings[f"shape of {each.pin.probe}"] = (
-                f"{each.pin.probe} shows neither clean pulses nor a ramp. Check that it is on the "
+            warnings[f"shape of {each.probe}"] = (
+                f"{each.probe} shows neither clean pulses nor a ramp. Check that it is on the "
                 "encoder's output. If it is, give level=VOLTS."
             )
         elif each.is_clipped:
-            warnings[f"range of {each.pin.probe}"] = (
-                f"{each.pin.probe} is clipped, which can shift its edges. Raise its volts a division."
+            warnings[f"range of {each.probe}"] = (
+                f"{each.probe} is clipped, which can shift its edges. Raise its volts a division."
             )
     if record.reference and (share := float(np.mean(~record.reference.valid))):
         warnings["range of the input"] = (

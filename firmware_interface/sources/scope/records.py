@@ -42,6 +42,10 @@ class PinRecord:
     is_clean: bool = True
     is_clipped: bool = False
 
+    @property
+    def probe(self) -> ScopeProbe:
+        return self.pin.probe
+
 
 @dataclass(frozen=True, eq=False)
 class ScopeRecord:
