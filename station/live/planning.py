@@ -13,8 +13,7 @@ from station.live.board import LiveBoard
 from station.live.curves import Polyline
 from station.plans import Results, Row, run_plan
 from station.plans.plan import is_simulated, read_plan
-from station.plans.results import count_points
-from station.plans.summary import SWEPT
+from station.plans.rows import SWEPT, count_points
 
 
 @dataclass(frozen=True)

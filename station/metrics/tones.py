@@ -78,6 +78,7 @@ class TwoToneFigures:
         imd3_db: The strongest of those at ``2 f1 ± f2`` and ``2 f2 ± f1``. Either figure is NaN
             if all of its products lie outside the band, or on other lines.
         imd2_floor_db, imd3_floor_db: What the noise alone would show in the place of each.
+        snr_db: One tone against the noise in the band.
 
     Example:
         >>> import numpy as np, station
@@ -92,6 +93,7 @@ class TwoToneFigures:
     imd3_db: float
     imd2_floor_db: float
     imd3_floor_db: float
+    snr_db: float
 
 
 def measure_tone(
@@ -220,7 +222,8 @@ def measure_two_tone(
         return decibels(fit.amplitudes[line] ** 2 / 2, tone), decibels(noise[line], tone)
 
     (imd2, imd2_floor), (imd3, imd3_floor) = strongest_product(2), strongest_product(3)
-    return TwoToneFigures((fit.sine(0), fit.sine(1)), imd2, imd3, imd2_floor, imd3_floor)
+    snr_db = decibels(tone, power_in_band(fit.residual, step, band))
+    return TwoToneFigures((fit.sine(0), fit.sine(1)), imd2, imd3, imd2_floor, imd3_floor, snr_db)
 
 
 def _band(bandwidth: float | None) -> float:

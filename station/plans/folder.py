@@ -14,11 +14,15 @@ from pathlib import Path
 from typing import Any
 
 from firmware_interface.model import Profile
+from firmware_interface.model.profile import profile_in
+from firmware_interface.model.raw import corrections
 from firmware_interface.protocol import Identity
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import keep_copy, whole_file
+from station.plans.instruments import Readings
 from station.plans.plan import FORMAT, Plan, is_simulated
-from station.plans.results import Results, Row
+from station.plans.results import Results
+from station.plans.rows import DECODED_FIGURES, Row, raw
 from station.plans.sweeps import Point
 from station.recording import Ending, Recording
 from station.recording.chunks import MALFORMED, to_json
@@ -50,10 +54,15 @@ class Folder:
         self.table = path / "table.csv"
         self.report = path / "report.png"
         self.profile = path / "profile.toml"
-        self.calibration_report = path / "calibration.png"
+
+    def profile_for(self, plan: Plan, point: Point) -> Path:
+        """Return the file of the profile with which a point is measured."""
+        if plan.calibrates_each:
+            return self.path / "conditions" / f"{point.condition_number:02}" / self.profile.name
+        return self.profile
 
     def state(self) -> State | None:
-        """None if no run has begun here."""
+        """Return what run.json holds, or None if no run has begun here."""
         file = self.path / _STATE
         if not file.is_file():
             return None
@@ -63,6 +72,8 @@ class Folder:
                 # The rows of the first release leave their channel to the setup.
                 usual = {"channel": keys["setup"].get("channel", 0)}
                 rows = keys["rows"] and tuple(Row(**usual | row) for row in keys["rows"])
+                if rows and "corrected_for" not in keys["rows"][0]:
+                    rows = self._labelled(rows)
                 started = datetime.fromisoformat(keys["started"])
                 identity = keys.get("identity") and dict(keys["identity"])
                 return State(dict(keys["setup"]), str(keys["board"]), started, rows, identity)
@@ -70,7 +81,17 @@ class Folder:
             raise InputError(f"{file} is damaged ({error!s:.80}). Use another folder.") from error
         raise InputError(f"{file} is of a later format than {FORMAT}. Upgrade tem-station.")
 
+    def _labelled(self, rows: Sequence[Row]) -> tuple[Row, ...]:
+        """Say what rows are corrected for that were stored with no raw figures."""
+        corrected_for = "what its lost profile had"
+        with suppress(InputError):
+            corrected_for = ", ".join(corrections(Profile.load(self.profile)))
+        if corrected_for:
+            return tuple(replace(row, corrected_for=corrected_for) for row in rows)
+        return tuple(replace(row, **{raw(c): row[c] for c in DECODED_FIGURES}) for row in rows)
+
     def save(self, state: State) -> None:
+        """Write run.json, whole or not at all."""
         keys = {"format": FORMAT, **asdict(state), "started": state.started.isoformat()}
         with whole_file(self.path / _STATE) as scratch, scratch.open("wb") as file:
             file.write(json.dumps(keys).encode())
@@ -78,11 +99,12 @@ class Folder:
             os.fsync(file.fileno())  # a run is resumed after a power cut too
 
     def results(self) -> Results:
-        """Those of the run that was finished here."""
+        """Return the results of the run that was finished here."""
         state = self.state()
         if state is None or state.rows is None:
             raise InputError(f"{self.path} holds no finished run. Name the folder of one.")
-        return Results(self.path, state.board, state.started, state.rows)
+        bandwidth = state.setup["bandwidth"]
+        return Results(self.path, state.board, state.started, state.rows, bandwidth=bandwidth)
 
     def require_same_plan(self, plan: Plan, force: bool = False) -> None:
         """Refuse a folder with another plan's run, and without ``force`` one with other files."""
@@ -136,9 +158,10 @@ class Folder:
                 f"The run in {self.path} goes on with a board that has no serial number, so it "
                 "cannot be told from another of its kind. Make sure that it is the same."
             )
-        if state is None and self.profile.is_file():
-            # In a folder taken by force, it must not pass for this run's calibration.
-            self._set_profile_aside()
+        if state is None:
+            # In a folder taken by force, no profile may pass for this run's calibration.
+            for path in {self.profile_for(plan, point) for point in plan.points}:
+                _set_aside(path)
         state = state or State(plan.setup, board.label, datetime.now(UTC))
         self.save(replace(state, rows=None, identity=_plain(board)))
         (self.path / "points").mkdir(exist_ok=True)
@@ -149,12 +172,8 @@ class Folder:
             with suppress(InputError):
                 if Profile.load(self.profile) == profile:
                     return
-            self._set_profile_aside()
+            _set_aside(self.profile)
         profile.save(self.profile)
-
-    def _set_profile_aside(self) -> None:
-        keep_copy(self.profile)
-        self.profile.unlink()
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -184,18 +203,26 @@ class Folder:
                             path.rmdir()
 
     def name_of(self, point: Point) -> str:
+        """Return the path of a point's recording within the folder."""
         return f"points/{point.number:04}.mcap"
 
-    def settings_for(self, point: Point) -> dict[str, Any]:
-        """What a point's recording must say to count as that point of this run."""
-        state = self.state()
-        return {"stimulus": point.stimulus, "run": state and state.started.isoformat()}
+    def settings_for(self, point: Point, readings: Readings, trouble: str) -> dict[str, Any]:
+        """Return what a point's recording keeps besides its events.
 
-    def pending(self, points: Sequence[Point]) -> list[Point]:
-        """Those that have no recording which ran to its end, is intact, and is of this run."""
-        state, profile = self.state(), None
-        with suppress(InputError):
-            profile = Profile.load(self.profile)
+        Its stimulus and its run show that it belongs here. The instruments' readings, and any
+        trouble with its calibration, are there for its rows.
+        """
+        state = self.state()
+        settings = {"stimulus": point.stimulus, "run": state and state.started.isoformat()}
+        if readings.values:
+            settings["readings"] = asdict(readings)
+        return settings | ({"trouble": trouble} if trouble else {})
+
+    def pending(self, plan: Plan) -> list[Point]:
+        """Return the points with no recording that ran to its end, is intact and is of this run."""
+        state = self.state()
+        paths = {self.profile_for(plan, point) for point in plan.points}
+        profiles = {path: profile_in(path) for path in paths}
 
         def is_done(point: Point, state: State) -> bool:
             try:
@@ -204,6 +231,7 @@ class Folder:
                     return False
             except InputError:
                 return False
+            profile = profiles[self.profile_for(plan, point)]
             if other := _difference(recording, point, state, profile):
                 warn(
                     f"{recording.path} is of another {other}. It moves to interrupted/, "
@@ -211,10 +239,10 @@ class Folder:
                 )
             return not other
 
-        return [point for point in points if not (state and is_done(point, state))]
+        return [point for point in plan.points if not (state and is_done(point, state))]
 
     def path_for(self, point: Point) -> Path:
-        """Where to record a point. What an earlier try left there is moved aside, and kept."""
+        """Return where to record a point. What an earlier try left there is moved aside."""
         path = self.path / self.name_of(point)
         if path.exists():
             aside = self.path / "interrupted"
@@ -224,10 +252,16 @@ class Folder:
         return path
 
 
+def _set_aside(path: Path) -> None:
+    if path.is_file():
+        keep_copy(path)
+        path.unlink()
+
+
 def _difference(
     recording: Recording, point: Point, state: State, profile: Profile | None
 ) -> str | None:
-    """What shows that a recording is not this point of this run."""
+    """Name what shows that a recording is not this point of this run, if anything does."""
     if recording.identity.label != state.board:
         return "board"
     if recording.settings.get("stimulus") != point.stimulus:
@@ -244,7 +278,7 @@ def _plain(identity: Identity) -> dict[str, Any]:
 
 
 def next_folder(plan: Plan) -> tuple[Folder, Results | None]:
-    """Among a plan's numbered folders: the one to fill, and the last finished run before it."""
+    """Return the numbered folder that a plan is to fill, and the last finished run before it."""
     home = plan.path.with_name(f"{plan.path.stem}-runs") if plan.path else Path("runs")
     numbered = sorted((int(path.name), path) for path in home.glob("*") if path.name.isdecimal())
     folders = [Folder(path) for _, path in reversed(numbered)]

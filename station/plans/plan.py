@@ -12,13 +12,16 @@ from firmware_interface.model.keys import as_flag, as_number, as_table, parse_to
 from firmware_interface.simulator.address import bench_at
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import StrPath, read_settings
-from station.plans import sweeps
+from station.plans import sweeps, values
+from station.plans.conditions import Condition, Control, read_conditions
+from station.plans.floors import GeneratorPurity
 from station.plans.sweeps import Point
 
 FORMAT = 1  # of plans and of the folders that their runs fill
 _OWN_KEYS = (
     *("format", "board", "generator", "profile", "bandwidth"),
-    *("calibrate", "channel", "full_scale"),
+    *("calibrate", "channel", "full_scale", "conditions", "instruments"),
+    *("generator_thd_db", "generator_noise_v"),
 )
 _MOST_SWING = 1.0  # V peak in a calibration, since a sweep may go on into overload
 
@@ -31,8 +34,12 @@ class Plan:
         path: The plan's file; None for one that a script made.
         profile: The nominal one if the plan calibrates.
         calibration: The lowest and highest input of a calibration in volts; None for none.
+        calibrates_each: Whether it calibrates under each condition, and not only under the first.
         channels: The channels to measure at each point, or with a mixing matrix the sources.
         full_scale: The peak amplitude that ENOB refers to; None for each tone's own.
+        conditions: Every combination of them. A plan that sets nothing has one, which is empty.
+        controls: The instruments that are set or read.
+        purity: What is known of the generator's own distortion and noise.
     """
 
     path: Path | None
@@ -44,17 +51,24 @@ class Plan:
     channels: tuple[int, ...]
     full_scale: float | None
     points: tuple[Point, ...]
+    calibrates_each: bool
+    conditions: tuple[Condition, ...]
+    controls: tuple[Control, ...]
+    purity: GeneratorPurity
 
     @property
     def setup(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed. Limits and names may change."""
         generator = self.generator
+        calibration: list[object] | None = None
+        if self.calibration:
+            calibration = [*self.calibration, *(["each"] if self.calibrates_each else [])]
         return {
             "board": self.board,
             "generator": generator if isinstance(generator, str) else type(generator).__name__,
             "profile": self.profile.to_toml(),
             "bandwidth": self.bandwidth,
-            "calibrate": self.calibration and list(self.calibration),
+            "calibrate": calibration,
             "channel": list(self.channels) if len(self.channels) > 1 else self.channels[0],
             "sweep": [list(point.stimulus.values()) for point in self.points],
         }
@@ -65,19 +79,21 @@ def is_simulated(address: object) -> bool:
     return isinstance(address, str) and address.lower().startswith("sim:")
 
 
-def read_plan(source: StrPath | Mapping[str, Any]) -> Plan:
-    """The plan in a TOML file, or in a mapping with the same keys."""
+def read_plan(
+    source: StrPath | Mapping[str, Any], instruments: Mapping[str, Any] | None = None
+) -> Plan:
+    """Return the plan in a TOML file or in a mapping, with a script's instruments by name."""
     if isinstance(source, Mapping):
-        return _plan(source, None)
+        return _plan(source, None, instruments or {})
     text = read_settings(source, "plan")
     try:
         example = """frequency = "1k" or profile = 'C:\\lab\\board.toml'"""
-        return _plan(parse_toml(text, example), Path(source))
+        return _plan(parse_toml(text, example), Path(source), instruments or {})
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
 
 
-def _plan(keys: Mapping[str, Any], path: Path | None) -> Plan:
+def _plan(keys: Mapping[str, Any], path: Path | None, instruments: Mapping[str, Any]) -> Plan:
     table = as_table("The plan", keys)
     if (found := as_number("format", table.get("format", FORMAT))) != FORMAT:
         raise InputError(
@@ -90,25 +106,66 @@ def _plan(keys: Mapping[str, Any], path: Path | None) -> Plan:
         )
     refuse_unknown(table, [*_OWN_KEYS, "sweep", *sweeps.KEYS])
     tables = _sweep_tables(table)
+    _refuse_strays(table)
     board = _address(table, "board")
-    generator = _generator(table, board)
+    generator = checked_generator(table, board)
     profile = _profile(table, board, path.parent if path else Path())
     if "bandwidth" not in table and profile.bandwidth is None:
         raise InputError("Neither the plan nor its profile has a bandwidth. Add one in Hz.")
-    bandwidth = sweeps.positive("bandwidth", table.get("bandwidth", profile.bandwidth))
-    points = sweeps.points_of(tables, table, bandwidth)
+    bandwidth = values.positive("bandwidth", table.get("bandwidth", profile.bandwidth))
+    conditions, controls = read_conditions(table, instruments)
+    points = sweeps.points_of(tables, table, bandwidth, conditions)
     channels = _channels(table.get("channel", 0), profile.mixing_matrix.shape[1])
+    calibrate, calibrates_each = _when_to_calibrate(table.get("calibrate", False))
+    full_scale = table.get("full_scale")
     return Plan(
-        path,
-        board,
-        generator,
-        profile,
-        bandwidth,
-        _calibration(table.get("calibrate", False), points, profile, channels),
-        channels,
-        sweeps.positive("full_scale", table["full_scale"]) if "full_scale" in table else None,
-        points,
+        path=path,
+        board=board,
+        generator=generator,
+        profile=profile,
+        bandwidth=bandwidth,
+        calibration=_calibration(calibrate, points, profile, channels),
+        channels=channels,
+        full_scale=None if full_scale is None else values.positive("full_scale", full_scale),
+        points=points,
+        calibrates_each=calibrates_each,
+        conditions=conditions,
+        controls=controls,
+        purity=generator_purity(table, generator),
     )
+
+
+def _refuse_strays(table: dict[str, Any]) -> None:
+    """Refuse a key of the plan that TOML has put into the table under whose heading it stands."""
+    for heading in ("conditions", "instruments"):
+        names = as_table(heading, table.get(heading, {})).keys()
+        for key in sorted(names & {*_OWN_KEYS, *sweeps.KEYS}):
+            raise InputError(
+                f"{key} stands among the {heading}. Move it above their heading, or if it is one "
+                "of them give it another name."
+            )
+
+
+def generator_purity(table: Mapping[str, Any], generator: str | Generator) -> GeneratorPurity:
+    """Return what a plan's keys say of its generator."""
+    thd_db, noise = table.get("generator_thd_db"), table.get("generator_noise_v")
+    if thd_db is not None and (thd_db := as_number("generator_thd_db", thd_db)) >= 0:
+        raise InputError(f"The generator's THD is {thd_db:g} dB. Give it below zero, like -80.")
+    if noise is not None:
+        noise = values.positive("generator_noise_v", noise)
+    return GeneratorPurity(thd_db, noise, is_ideal=is_simulated(generator))
+
+
+def _when_to_calibrate(given: object) -> tuple[object, bool]:
+    """Split ``calibrate`` into its range or its flag, and whether it is for each condition."""
+    if isinstance(given, str) and given.strip().lower() == "each":
+        return True, True
+    if not isinstance(given, Mapping):
+        return given, False
+    table = as_table("calibrate", given)
+    refuse_unknown(table, ["lowest", "limit", "each"], " in calibrate")
+    is_for_each = as_flag("calibrate.each", table.pop("each", False))
+    return table or True, is_for_each
 
 
 def _channels(given: object, count: int) -> tuple[int, ...]:
@@ -118,7 +175,7 @@ def _channels(given: object, count: int) -> tuple[int, ...]:
     listed = given if isinstance(given, list | tuple | range) else [given]
     if not listed or (isinstance(given, str) and not given.strip().isdecimal()):
         raise InputError(f'channel is {given!r:.40}. Give a number, a list like [0, 2], or "all".')
-    return tuple(sorted({sweeps.whole("channel", number, 0, count - 1) for number in listed}))
+    return tuple(sorted({values.whole("channel", number, 0, count - 1) for number in listed}))
 
 
 def _sweep_tables(table: dict[str, Any]) -> list[dict[str, Any]]:
@@ -142,7 +199,8 @@ def _address(table: dict[str, Any], key: str) -> str:
     return address.strip()
 
 
-def _generator(table: dict[str, Any], board: str) -> str | Generator:
+def checked_generator(table: dict[str, Any], board: str) -> str | Generator:
+    """Return a plan's generator, if it can be wired to this board. Nothing is opened."""
     if isinstance(own := table.get("generator"), Generator):
         return own
     address = _address(table, "generator")
@@ -182,18 +240,17 @@ def _profile(table: dict[str, Any], board: str, folder: Path) -> Profile:
 def _calibration(
     given: object, points: Sequence[Point], profile: Profile, channels: Sequence[int]
 ) -> tuple[float, float] | None:
+    """Return the lowest and the highest input of the plan's calibration, if it has one."""
     if isinstance(given, Mapping):
-        table = as_table("calibrate", given)
-        refuse_unknown(table, ["lowest", "limit"], " in calibrate")
-        if "limit" not in table:
+        if "limit" not in given:
             raise InputError("calibrate has no limit. Give the highest input in volts.")
-        limit = as_number("calibrate.limit", table["limit"])
-        lowest = as_number("calibrate.lowest", table.get("lowest", -limit))
-        sweeps.require_plausible(max(abs(lowest), abs(limit)))
+        limit = as_number("calibrate.limit", given["limit"])
+        lowest = as_number("calibrate.lowest", given.get("lowest", -limit))
+        values.require_plausible(max(abs(lowest), abs(limit)))
     elif as_flag("calibrate", given):
         # The board is never given more than the plan's own points give it.
-        low = min(point.offset - point.amplitude for point in points)
-        high = max(point.offset + point.amplitude for point in points)
+        low = min(point.offset - point.swing for point in points)
+        high = max(point.offset + point.swing for point in points)
         middle = (low + high) / 2
         lowest, limit = max(low, middle - _MOST_SWING), min(high, middle + _MOST_SWING)
     else:

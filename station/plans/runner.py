@@ -1,35 +1,31 @@
-"""Running a plan: calibrate, record each point that is still to do, then table and report."""
+"""Running a plan: open the bench, record the points that are left, write table and report."""
 
 import signal
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from firmware_interface.instruments.generators import Generator, open_generator
+from firmware_interface.instruments.generators import open_generator, require_two_tones
 from firmware_interface.instruments.shutdown import on_stop_signal
-from firmware_interface.model import Profile
 from firmware_interface.support.errors import Cancelled, DeviceError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.replacing import note_result, require_earlier_result
 from firmware_interface.support.storage import SavedElsewhere, StrPath
-from station.acquisition import Acquisition, Connection, connect
+from station.acquisition import Connection, connect
 from station.plans.folder import Folder, next_folder
+from station.plans.instruments import open_instruments
 from station.plans.measuring import measure
 from station.plans.plan import Plan, is_simulated, read_plan
-from station.plans.results import Results, Row
+from station.plans.recorder import Recorder
+from station.plans.results import Results
+from station.plans.rows import Row
 from station.plans.sweeps import Point
 from station.recording import Recording
 
-_POLL = 0.05  # s
-# Guesses in seconds, which only weigh the steps against each other for the time left.
-_CALIBRATING, _POINT_OVERHEAD = 5.0, 0.1
-
 _TABLE, _REPORT = "table of a run", "report of a run"  # their sorts, for the rule on replacing
-
-_Step = Callable[[float], None]  # takes the seconds done of one step
 
 
 @long_job
@@ -42,11 +38,12 @@ def run_plan(
     progress: Progress = quietly,
     on_row: Callable[[Row], object] = lambda _: None,
     connection: Connection | None = None,
+    instruments: Mapping[str, Any] | None = None,
 ) -> Results:
     """Measure a plan's points, or those that an interrupted run of it has left.
 
-    The generator is switched off however the run ends. A missed limit raises nothing: see
-    `Results.passed`.
+    The generator and the instruments are switched off however the run ends. A missed limit raises
+    nothing: see `Results.passed`.
 
     Args:
         plan: A TOML file, or a mapping with the same keys. In a mapping, ``profile`` may also be
@@ -59,13 +56,15 @@ def run_plan(
         progress: Called with the fraction done and the activity. It may raise `Cancelled`.
         on_row: Called with each row of the table as soon as it is known.
         connection: The plan's board, if it is open already. It is left open.
+        instruments: By a condition's name, an object with ``set(value)`` and ``off()``, and
+            perhaps ``read()``, which returns named readings. One that is no condition is only read.
 
     Returns:
         The table's ``rows``, the verdict ``passed`` and the run's ``folder``.
 
     Raises:
         InputError: The plan is not valid, or the folder holds something else.
-        DeviceError: The board or the generator failed. The finished points are kept.
+        DeviceError: The board or an instrument failed. The finished points are kept.
 
     Example:
         >>> import station
@@ -74,7 +73,7 @@ def run_plan(
         >>> results["amplitude_v"].tolist(), results.passed
         ([0.5, 1.0], True)
     """
-    checked = read_plan(plan)
+    checked = read_plan(plan, instruments)
     folder, earlier = next_folder(checked) if output is None else (Folder(Path(output)), None)
     if compare is not None:
         earlier = Folder(Path(compare)).results()
@@ -83,7 +82,7 @@ def run_plan(
         require_earlier_result(folder.table, _TABLE)
         require_earlier_result(folder.report, _REPORT)
     with _stoppable(progress) as report, folder.claimed():
-        pending = folder.pending(checked.points)
+        pending = folder.pending(checked)
         if not pending and connection:
             folder.require_same_board(checked, connection.identity)
         elif not pending and not is_simulated(checked.board):
@@ -93,8 +92,8 @@ def run_plan(
         rows = _record(checked, folder, pending, report, on_row, connection) if pending else {}
         for point in checked.points:
             if point.number not in rows:
-                report(1.0, "Reading the points that were recorded before")
-                rows[point.number] = _rows(checked, folder, point, on_row)
+                reading = partial(report, 1.0, "Reading the points that were recorded before")
+                rows[point.number] = _rows(checked, folder, point, on_row, reading)
         report(1.0, "Writing the table and the report")
         ordered = tuple(row for point in checked.points for row in rows[point.number])
         return _conclude(checked, folder, ordered, len(rows) - len(pending), earlier)
@@ -102,7 +101,7 @@ def run_plan(
 
 @contextmanager
 def _stoppable(progress: Progress) -> Iterator[Progress]:
-    """Hold back Ctrl-C and SIGTERM until the generator is off and the recording closed."""
+    """Hold back Ctrl-C and SIGTERM until the instruments are off and the recording closed."""
     caught: list[signal.Signals] = []
 
     def report(fraction: float, activity: str) -> None:
@@ -129,101 +128,50 @@ def _record(
     on_row: Callable[[Row], object],
     given: Connection | None,
 ) -> dict[int, list[Row]]:
-    rows = {}
+    """Record these points, and return their rows by the point's number."""
+    # The generator is innermost and so goes off first: no input is driven into a dead chip.
     with (
+        open_instruments(plan.controls, plan.conditions) as instruments,
         nullcontext(given) if given else connect(plan.board, profile=plan.profile) as connection,
         open_generator(plan.generator, connection.board) as generator,
     ):
+        if any(point.second_frequency for point in points):
+            require_two_tones(generator)
         folder.begin(plan, connection.identity)
-        calibrating = _CALIBRATING * (plan.calibration is not None and not folder.profile.exists())
-        done, total = calibrating, calibrating + sum(map(_duration, points))
-        profile = _profile(
-            plan,
-            folder,
-            connection,
-            generator,
-            lambda fraction, _: progress(fraction * calibrating / total, "Calibrating"),
-        )
-        for point in points:
-            activity = f"Point {point.number} of {len(plan.points)}: {point}"
-
-            def step(seconds: float, before: float = done, activity: str = activity) -> None:
-                progress((before + seconds) / total, activity)
-
-            step(0)
-            if bench := connection.board.bench:
-                bench.reseed(point.number)  # so that a resumed simulation draws the same
-            generator.sine(point.frequency, point.amplitude, point.offset)
-            _settle(point.settle, step)
-            _record_point(connection, profile, point, folder, step)
-            rows[point.number] = _rows(plan, folder, point, on_row)
-            done += _duration(point)
-    return rows
+        recorder = Recorder(plan, folder, connection, generator, instruments, progress)
+        return {
+            point.number: _rows(plan, folder, point, on_row, recorder.report)
+            for point in recorder.record(points)
+        }
 
 
-def _duration(point: Point) -> float:
-    return point.settle + point.seconds + _POINT_OVERHEAD
-
-
-def _profile(
-    plan: Plan, folder: Folder, connection: Connection, generator: Generator, progress: Progress
-) -> Profile:
-    """The run's profile. Once it is saved, a resumed run calibrates no more."""
-    profile = replace(plan.profile, bandwidth=plan.bandwidth)
-    if plan.calibration is None:
-        folder.keep_profile(profile)
-        return profile
-    if not folder.profile.exists():
-        from station.calibrate import Driven, run_calibration
-        from station.calibrate.report import write_report
-
-        lowest, limit = plan.calibration
-        driven = Driven(connection, generator, limit, lowest)
-        found = run_calibration(driven, profile, channel=plan.channels, progress=progress)
-        progress(1.0, "")  # a calibration that was cut short must not be kept
-        write_report(found, folder.calibration_report)
-        found.profile.save(folder.profile)
-    return Profile.load(folder.profile)
-
-
-def _settle(seconds: float, step: _Step) -> None:
-    began = time.monotonic()
-    while (waited := time.monotonic() - began) < seconds:
-        step(waited)
-        time.sleep(min(seconds - waited, _POLL))
-
-
-def _record_point(
-    connection: Connection, profile: Profile, point: Point, folder: Folder, step: _Step
-) -> None:
-    acquisition = Acquisition(connection.board, profile=profile, seconds=point.seconds)
-    acquisition.record(folder.path_for(point), settings=folder.settings_for(point))
-    if caught := acquisition.run(lambda share, _: step(point.settle + share * point.seconds)):
-        signal.raise_signal(caught)
-    step(point.settle + point.seconds)
-    if acquisition.ending and acquisition.ending.status != "finished":
-        raise DeviceError(
-            f"Point {point.number} broke off: {acquisition.ending.reason}. "
-            "Check its cable and power, then start the plan again to go on from there."
-        )
-
-
-def _rows(plan: Plan, folder: Folder, point: Point, on_row: Callable[[Row], object]) -> list[Row]:
+def _rows(
+    plan: Plan,
+    folder: Folder,
+    point: Point,
+    on_row: Callable[[Row], object],
+    report: Callable[[], None],
+) -> list[Row]:
+    """Measure a point's recording. Between two channels, ``report`` may cancel that."""
     name, rows = folder.name_of(point), []
     for row in measure(plan, point, Recording(folder.path / name), name):
         on_row(row)
         rows.append(row)
+        report()
     return rows
 
 
 def _conclude(
     plan: Plan, folder: Folder, rows: tuple[Row, ...], reused: int, earlier: Results | None
 ) -> Results:
-    from station.plans.report import write_report
+    """Write the table and the report, and mark the run as finished."""
+    from station.plans.report import write_report  # it imports Matplotlib
 
     state = folder.state()
     assert state is not None
-    results = Results(folder.path, state.board, state.started, rows, reused, earlier)
+    results = Results(
+        folder.path, state.board, state.started, rows, reused, earlier, plan.bandwidth
+    )
     with _wherever_it_is_saved():
         results.save(folder.table)
         note_result(folder.table, _TABLE)

@@ -1,179 +1,85 @@
-"""What a table's rows say together: curves, the dynamic range, the change since another run."""
+"""A run in words: the table that is printed, and the findings under it."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
 from firmware_interface.model import Floats, format_si
-from station.plans.results import Results, Row, channels_of, count_points
-
-SWEPT = {"amplitude_v": "V", "frequency_hz": "Hz", "offset_v": "V"}
-
-_OVERLOAD_DB = 3.0  # below the peak SINAD
-_MAX_RANGES = 4
-_NAMED_CHANNELS = 8  # in one line
-_DECIMALS = {"sinad_db": 1, "enob": 2, "thd_db": 1, "sfdr_db": 1, "gain_db": 3}
-_HEADINGS = (
-    *("Point", "Amplitude", "Frequency", "Offset"),
-    *("SINAD dB", "ENOB", "THD dB", "SFDR dB", "Gain dB", "Events/s", "Lost", ""),
+from station.plans.conditions import describe
+from station.plans.curves import DynamicRange, curves, dynamic_range, stimulus_of
+from station.plans.rows import (
+    QUANTITIES,
+    Row,
+    RunTable,
+    channels_of,
+    corrections_of,
+    count_points,
+    raw,
+    versions_of,
 )
 
+_MAX_RANGES = 4  # lines on the dynamic range, for the raw figures and again for the corrected ones
+_NAMED_CHANNELS = 8  # in one line
+_DECIMALS = {"enob": 2, "gain_db": 3}  # of a figure that has other than one
+_MARK = "*"  # beside a figure that the bench limits
 
-@dataclass(frozen=True)
-class SweepCurve:
-    """The rows of one sweep that differ only in the column ``along``, and in their repeat.
 
-    ``is_one_of_many`` says that other channels have the same curve.
+def table_cells(results: RunTable) -> list[tuple[str, ...]]:
+    """Return the headings and the lines of the table's main columns, rounded.
+
+    Of several channels, each point shows its worst. If the profile corrects anything, each point
+    has a line of raw figures and a line of corrected ones.
     """
-
-    along: str
-    rows: tuple[Row, ...]
-    is_one_of_many: bool = False
-
-    @property
-    def label(self) -> str:
-        """The stimulus, and the channel if that tells the curve from others."""
-        return self.stimulus + f", channel {self.rows[0].channel}" * self.is_one_of_many
-
-    @property
-    def stimulus(self) -> str:
-        """What is held still, such as ``500 mV, 100 mV offset``."""
-        held = {key: getattr(self.rows[0], key) for key in SWEPT if key != self.along}
-        return ", ".join(
-            format_si(value, SWEPT[key]) + (" offset" if key == "offset_v" else "")
-            for key, value in held.items()
-            if value
-        )
-
-    def means(self, column: str) -> tuple[Floats, Floats]:
-        """Each swept value in rising order, and the mean of its repeats."""
-        repeats = defaultdict(list)
-        for row in self.rows:
-            repeats[getattr(row, self.along)].append(getattr(row, column))
-        swept = sorted(repeats)
-        return np.array(swept), np.array([sum(repeats[x]) / len(repeats[x]) for x in swept])
+    rows = results.rows
+    shown = [max(own, key=_badness) for _, own in groupby(rows, lambda row: row.point)]
+    figures, has_channels = _printed_figures(rows), len(channels_of(rows)) > 1
+    lines: list[dict[str, str]] = []
+    for row in shown:
+        before, after = _setting_cells(row, has_channels), _count_cells(row)
+        for label in versions_of("sinad_db", rows):
+            cells = {_heading(figure): _cell(row, figure, label) for figure in figures}
+            lines.append(before | ({"Figures": label} if label else {}) | cells | after)
+            before, after = dict.fromkeys(before, ""), dict.fromkeys(after, "")
+    return [tuple(lines[0]), *(tuple(line.values()) for line in lines)]
 
 
-@dataclass(frozen=True)
-class DynamicRange:
-    """From the amplitude at which SINAD is 0 dB up to the last within 3 dB of the peak.
-
-    Attributes:
-        extrapolated: The sweep stayed above 0 dB, so its lowest point was continued dB for dB.
-        open_ended: The sweep ended before the board was overloaded.
-    """
-
-    low: float
-    high: float
-    extrapolated: bool
-    open_ended: bool
-
-    @property
-    def decibels(self) -> float:
-        return 20 * math.log10(self.high / self.low)
-
-    def __str__(self) -> str:
-        low = format_si(self.low, "V", 3) + (" (extrapolated)" if self.extrapolated else "")
-        high = format_si(self.high, "V", 3) + (" (the sweep's end)" if self.open_ended else "")
-        return f"{self.decibels:.1f} dB, from {low} to {high}"
-
-
-def curves(rows: Sequence[Row], along: str) -> list[SweepCurve]:
-    """Every curve with at least two values of ``along``."""
-    groups, held = defaultdict(list), [key for key in (*SWEPT, "channel") if key != along]
-    for row in rows:
-        groups[row.sweep, *(getattr(row, key) for key in held)].append(row)
-    is_one_of_many = along != "channel" and len(channels_of(rows)) > 1
-    varied = (own for own in groups.values() if len({getattr(row, along) for row in own}) > 1)
-    return [SweepCurve(along, tuple(own), is_one_of_many) for own in varied]
-
-
-def dynamic_range(curve: SweepCurve) -> DynamicRange | None:
-    """That of a curve along the amplitude; None if the tone never rose above the noise."""
-    amplitude, sinad = curve.means("sinad_db")
-    above = np.isfinite(sinad) & (sinad > 0)
-    if not above.any():
-        return None
-    top = bottom = peak = int(np.argmax(np.where(above, sinad, 0)))
-    while top + 1 < len(sinad) and sinad[top + 1] >= sinad[peak] - _OVERLOAD_DB:
-        top += 1
-    while bottom and above[bottom - 1]:
-        bottom -= 1
-    low = amplitude[bottom]  # all that is known if the board was silent just below
-    if not bottom:
-        low *= 10 ** (-sinad[0] / 20)
-    elif np.isfinite(sinad[bottom - 1]):
-        pair = slice(bottom - 1, bottom + 1)
-        low = np.exp(np.interp(0, sinad[pair], np.log(amplitude[pair])))
-    return DynamicRange(float(low), float(amplitude[top]), not bottom, top == len(sinad) - 1)
-
-
-def changes(rows: Sequence[Row], earlier: Sequence[Row]) -> Floats:
-    """How far SINAD and gain have moved: a line for each stimulus that both runs have.
-
-    It is NaN where only one of them could measure. A tone that both found below the noise has no
-    gain to speak of, and is left out. Of several channels, each is compared with itself.
-    """
-    are_many = max(len(channels_of(rows)), len(channels_of(earlier))) > 1
-    keys = (*SWEPT, "channel") if are_many else tuple(SWEPT)
-
-    def means(own: Sequence[Row]) -> dict[tuple[float, ...], Floats]:
-        found = defaultdict(list)
-        for row in own:
-            found[tuple(getattr(row, key) for key in keys)].append((row.sinad_db, row.gain_db))
-        return {stimulus: np.mean(figures, axis=0) for stimulus, figures in found.items()}
-
-    before = means(earlier)
-    pairs = [(now, before[key]) for key, now in means(rows).items() if key in before]
-    return np.array([now - then for now, then in pairs if now[0] > 0 or then[0] > 0]).reshape(-1, 2)
-
-
-def table_cells(results: Results) -> list[tuple[str, ...]]:
-    """The headings and the rows of the table's main columns, rounded.
-
-    Of several channels, each point shows its worst.
-    """
-    if len(channels_of(results.rows)) == 1:
-        return [_HEADINGS, *map(_cells, results.rows)]
-    worst = [max(rows, key=_badness) for _, rows in groupby(results.rows, lambda row: row.point)]
-    lines = [_HEADINGS, *map(_cells, worst)]
-    channels = ["Worst channel", *(str(row.channel) for row in worst)]
-    return [(line[0], channel, *line[1:]) for line, channel in zip(lines, channels, strict=True)]
-
-
-def _badness(row: Row) -> tuple[bool, bool, float]:
-    """Rank by a missed limit, then by a low SINAD. Dead channels are named among the findings."""
-    is_measured = not math.isnan(row.sinad_db)
-    return is_measured, bool(row.missed), -row.sinad_db if is_measured else 0.0
-
-
-def table_lines(results: Results) -> list[str]:
-    """The table's main columns, rounded and aligned."""
+def table_lines(results: RunTable) -> list[str]:
+    """Return the table's main columns, rounded and aligned."""
     cells = table_cells(results)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)][:-1]
-    return ["  ".join([*map(str.rjust, own, widths), own[-1]]).rstrip() for own in cells]
+    return ["  ".join([*map(str.rjust, line, widths), line[-1]]).rstrip() for line in cells]
 
 
-def findings(results: Results) -> Iterator[tuple[str, str]]:
-    """Headings, each with a line."""
+def findings(results: RunTable) -> Iterator[tuple[str, str]]:
+    """Yield what the run shows, as headings that each have a line."""
     rows = results.rows
-    yield "Board", _board(results)
-    yield "Started", _date(results)
+    yield "Board", board_of(results)
+    yield "Started", date_of(results)
     channels, points = channels_of(rows), count_points(rows)
+    if corrected_for := corrections_of(rows):
+        yield "Raw", "the chip as it is, decoded with its threshold, bias and leak alone"
+        yield "Corrected", f"in software, for: {corrected_for}"
     if len(channels) > 1:
         yield "Channels", f"{len(channels)} at each point"
-        if blank := [row for row in rows if math.isnan(row.sinad_db)]:
+        if blank := [row for row in rows if _is_blank(row)]:
             yield "Not measured", _where(blank, rows)
-    if measured := [row for row in rows if not math.isnan(row.sinad_db)]:
-        yield "Peak SINAD", _peak_sinad(measured, len(channels) > 1)
-    for line in list(_dynamic_ranges(rows))[:_MAX_RANGES]:
-        yield "Dynamic range", line
+    versions = versions_of("sinad_db", rows).items()
+    for label, column in versions:
+        if measured := [row for row in rows if not math.isnan(row[column])]:
+            yield "Peak SINAD", _labelled(label, _peak_sinad(measured, column, len(channels) > 1))
+    for label, column in versions:
+        for line in list(_dynamic_ranges(rows, column))[:_MAX_RANGES]:
+            yield "Dynamic range", _labelled(label, line)
+    if causes := dict.fromkeys(
+        own for row in rows for c in row.limited_by for own in row.causes(c)
+    ):
+        yield "Bench", f"figures with {_MARK} are not the chip's alone: {', '.join(causes)}"
     if results.earlier:
-        yield "Change", _change(results, results.earlier)
+        for label, column in versions_of("sinad_db", rows + results.earlier.rows).items():
+            yield "Change", _labelled(label, _change(results, results.earlier, column))
     if broken := count_points(row for row in rows if row.gaps):
         yield "Losses", f"events are missing at {broken} of {points} points"
     if missed := [row for row in rows if row.missed]:
@@ -182,9 +88,104 @@ def findings(results: Results) -> Iterator[tuple[str, str]]:
         yield "Limits", "all met"
 
 
+def changes(rows: Sequence[Row], earlier: Sequence[Row], column: str = "sinad_db") -> Floats:
+    """Return how far a SINAD and its gain have moved, with a line for each tone of both runs.
+
+    It is NaN where only one of them could measure. A tone that both found below the noise has no
+    gain to speak of, and is left out. Of several channels, each is compared with itself.
+    """
+    has_channels = max(len(channels_of(rows)), len(channels_of(earlier))) > 1
+
+    def means(run: Sequence[Row]) -> dict[object, Floats]:
+        repeats = defaultdict(list)
+        for row in run:
+            place = stimulus_of(row), row.channel if has_channels else None
+            repeats[place].append((row[column], row[column.replace("sinad", "gain")]))
+        return {place: np.mean(figures, axis=0) for place, figures in repeats.items()}
+
+    before = means(earlier)
+    pairs = [(now, before[place]) for place, now in means(rows).items() if place in before]
+    return np.array([now - then for now, then in pairs if now[0] > 0 or then[0] > 0]).reshape(-1, 2)
+
+
 def place_of(row: Row, rows: Sequence[Row]) -> str:
     """Return a row's point, with its channel if the table has several."""
-    return f"{row.point}" + f", channel {row.channel}" * (len(channels_of(rows)) > 1)
+    return f"{row.point}, channel {row.channel}" if len(channels_of(rows)) > 1 else f"{row.point}"
+
+
+def board_of(results: RunTable) -> str:
+    """Return the board's name, which says so if it is simulated."""
+    return f"{results.board} (simulated)" if results.simulated else results.board
+
+
+def date_of(results: RunTable) -> str:
+    """Return when the run began, in local time."""
+    return f"{results.started.astimezone():%Y-%m-%d %H:%M %Z}"
+
+
+def _is_blank(row: Row) -> bool:
+    return math.isnan(row.sinad_db) if row.is_tone else not row.is_measured
+
+
+def _badness(row: Row) -> tuple[bool, bool, float]:
+    """Rank by a missed limit, then by the impurity. Dead channels are named among the findings."""
+    impurities = (-row.sinad_db, row.imd3_db, row.noise_v)
+    impurity = next((own for own in impurities if not math.isnan(own)), 0.0)
+    return not _is_blank(row), bool(row.missed), impurity
+
+
+def _printed_figures(rows: Sequence[Row]) -> list[str]:
+    figures = []
+    if any(row.is_tone for row in rows):
+        figures += ["sinad_db", "enob", "thd_db", "sfdr_db", "gain_db"]
+    if any(row.second_frequency_hz for row in rows):
+        figures += ["imd2_db", "imd3_db"]
+    if not all(row.amplitude_v for row in rows):
+        figures += ["mean_v", "noise_v"]
+    return figures
+
+
+def _heading(figure: str) -> str:
+    name, unit = QUANTITIES[figure]
+    return f"{name} dB" if unit == "dB" else name
+
+
+def _cell(row: Row, figure: str, label: str = "") -> str:
+    column = raw(figure) if label == "raw" else figure
+    value, unit = row[column], QUANTITIES[figure].unit
+    if math.isnan(value):
+        return "-"
+    text = f"{value:z.{_DECIMALS.get(figure, 1)}f}"
+    if unit not in ("dB", "bit"):
+        text = format_si(value, unit)
+    return _MARK + text if row.causes(column) else text
+
+
+def _setting_cells(row: Row, has_channels: bool) -> dict[str, str]:
+    cells = {"Point": str(row.point)}
+    if has_channels:
+        cells["Worst channel"] = str(row.channel)
+    cells |= {name: f"{value:g}" for name, value in row.conditions.items()}
+    tones = (format_si(hz, "Hz") for hz in (row.frequency_hz, row.second_frequency_hz) if hz)
+    return cells | {
+        "Amplitude": format_si(row.amplitude_v, "V"),
+        "Frequency": " + ".join(tones) or "DC",
+        "Offset": format_si(row.offset_v, "V"),
+    }
+
+
+def _count_cells(row: Row) -> dict[str, str]:
+    cells = {"Events/s": "-" if math.isnan(row.event_rate_hz) else f"{row.event_rate_hz:,.0f}"}
+    if row.readings:
+        cells["Power"] = _cell(row, "power_w")
+    cells["Lost"] = "?" if row.gaps and not row.lost else f"{row.lost:,}"
+    if row.missed:
+        return cells | {"": f"MISSED: {row.missed}"}
+    return cells | {"": "see note" if row.note else ""}
+
+
+def _labelled(label: str, text: str) -> str:
+    return f"{label}: {text}" if label else text
 
 
 def _where(some: Sequence[Row], rows: Sequence[Row]) -> str:
@@ -194,33 +195,39 @@ def _where(some: Sequence[Row], rows: Sequence[Row]) -> str:
         return where
     channels = channels_of(some)
     named = ", ".join(map(str, channels[:_NAMED_CHANNELS]))
-    more = f" and {len(channels) - _NAMED_CHANNELS} more" * (len(channels) > _NAMED_CHANNELS)
-    return f"{where}, on channel{'s' * (len(channels) > 1)} {named}{more}"
+    if len(channels) > _NAMED_CHANNELS:
+        named += f" and {len(channels) - _NAMED_CHANNELS} more"
+    return f"{where}, on {'channels' if len(channels) > 1 else 'channel'} {named}"
 
 
-def _peak_sinad(measured: Sequence[Row], are_many: bool) -> str:
-    if are_many:
-        rising = sorted(measured, key=lambda row: row.sinad_db)  # a channel's peak comes last
-        return _spread({row.channel: row.sinad_db for row in rising})
-    best = max(measured, key=lambda row: row.sinad_db)
+def _peak_sinad(measured: Sequence[Row], column: str, has_channels: bool) -> str:
+    rising = sorted(measured, key=lambda row: row[column])
+    if has_channels:
+        return _spread({row.channel: row[column] for row in rising})  # each one's peak comes last
+    best = rising[-1]
     where = f"{format_si(best.amplitude_v, 'V')} at {format_si(best.frequency_hz, 'Hz')}"
-    return f"{best.sinad_db:.1f} dB, with {where}"
+    if best.conditions:
+        where += f", {describe(best.conditions)}"
+    limits = f" (limited by: {best.limited_by[column]})" if best.causes(column) else ""
+    return f"{best[column]:.1f} dB, with {where}{limits}"
 
 
-def _dynamic_ranges(rows: Sequence[Row]) -> Iterator[str]:
+def _dynamic_ranges(rows: Sequence[Row], column: str) -> Iterator[str]:
     """Yield a line for each sweep of the amplitude, which sums up all its channels."""
     by_stimulus: dict[tuple[str, str], dict[int, DynamicRange]] = defaultdict(dict)
     for curve in curves(rows, "amplitude_v"):
-        if found := dynamic_range(curve):
+        if found := dynamic_range(curve, column):
             by_stimulus[curve.rows[0].sweep, curve.stimulus][curve.rows[0].channel] = found
     for (_, stimulus), ranges in by_stimulus.items():
         if len(channels_of(rows)) == 1:
             yield f"{ranges[rows[0].channel]}, at {stimulus}"
             continue
-        spread = _spread({channel: found.decibels for channel, found in ranges.items()})
-        low = ", extrapolated" * any(found.extrapolated for found in ranges.values())
-        high = ", up to the sweep's end" * any(found.open_ended for found in ranges.values())
-        yield f"{spread}{low}{high}, at {stimulus}"
+        parts = [_spread({channel: found.decibels for channel, found in ranges.items()})]
+        if any(found.extrapolated for found in ranges.values()):
+            parts.append("extrapolated")
+        if any(found.open_ended for found in ranges.values()):
+            parts.append("up to the sweep's end")
+        yield ", ".join([*parts, f"at {stimulus}"])
 
 
 def _spread(decibels: dict[int, float]) -> str:
@@ -230,36 +237,12 @@ def _spread(decibels: dict[int, float]) -> str:
     return " to ".join(f"{decibels[channel]:.1f} dB (channel {channel})" for channel in ends)
 
 
-def _cells(row: Row) -> tuple[str, ...]:
-    def figure(column: str, form: str) -> str:
-        value = getattr(row, column)
-        return "-" if math.isnan(value) else format(value, form)
-
-    return (
-        str(row.point),
-        format_si(row.amplitude_v, "V"),
-        format_si(row.frequency_hz, "Hz"),
-        format_si(row.offset_v, "V"),
-        *(figure(column, f"z.{decimals}f") for column, decimals in _DECIMALS.items()),
-        figure("event_rate_hz", ",.0f"),
-        "?" if row.gaps and not row.lost else f"{row.lost:,}",
-        f"MISSED: {row.missed}" if row.missed else "see note" if row.note else "",
-    )
-
-
-def _board(results: Results) -> str:
-    return f"{results.board} (simulated)" if results.simulated else results.board
-
-
-def _date(results: Results) -> str:
-    return f"{results.started.astimezone():%Y-%m-%d %H:%M %Z}"
-
-
-def _change(results: Results, earlier: Results) -> str:
-    since = f"since {_date(earlier)}"
+def _change(results: RunTable, earlier: RunTable, column: str) -> str:
+    """Say how SINAD and gain have moved since an earlier run."""
+    since = f"since {date_of(earlier)}"
     if (earlier.board, earlier.simulated) != (results.board, results.simulated):
-        since = f"against {_board(earlier)} on {_date(earlier)}"
-    moved = changes(results.rows, earlier.rows)
+        since = f"against {board_of(earlier)} on {date_of(earlier)}"
+    moved = changes(results.rows, earlier.rows, column)
     known = moved[np.isfinite(moved).all(axis=1)]
     parts = []
     if len(known):

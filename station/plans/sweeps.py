@@ -3,30 +3,44 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from firmware_interface.model import format_si, parse_duration, require_positive
+from firmware_interface.model import format_si, require_positive
 from firmware_interface.model.keys import as_number, as_table, refuse_unknown
-from firmware_interface.support.errors import InputError, suggestion
-from station.plans.results import FIGURES
+from firmware_interface.support.errors import InputError
+from station.plans import rows
+from station.plans.conditions import Condition, describe
+from station.plans.values import (
+    MAX_POINTS,
+    duration,
+    listed_values,
+    positive,
+    require_plausible,
+    waiting_time,
+    whole,
+)
 
 END_PERIODS = 24  # Nyquist periods at each end of a reconstruction that are left unmeasured
-UNITS = {"amplitude": "V", "frequency": "Hz", "offset": "V"}  # of what can be swept
-KEYS = (*UNITS, "repeats", "seconds", "settle", "limits")  # of a sweep, or of the plan for all
-MAX_POINTS = 10_000
+_TONE_KEYS = ("amplitude", "frequency", "offset", "second_frequency")
+# Those of a sweep, or of the plan for all its sweeps.
+KEYS = (*_TONE_KEYS, "level", "repeats", "seconds", "settle", "limits")
 
-_MAX_VOLTS = 1000.0
-_MAX_SETTLE = 86_400.0  # s
+_LIMITED = (
+    *rows.DECODED_FIGURES,
+    *map(rows.raw, rows.DECODED_FIGURES),
+    *rows.COUNTED_FIGURES,
+    "jitter_s",
+)
 _MAX_NAME = 60
 _USUAL_SETTLE = 0.1  # s
-# How long a point is recorded, in Nyquist periods and in periods of its tone.
-_LEAST_NYQUIST, _USUAL_NYQUIST, _MOST_NYQUIST = 2 * END_PERIODS + 64, 2000, 2_000_000
-_LEAST_TONE, _USUAL_TONE = 3, 10
-_SPACINGS = ("linear", "log")
+# How long a point is recorded, in Nyquist periods.
+_LEAST_NYQUIST = 2 * END_PERIODS + 64
+_USUAL_NYQUIST = 2000
+_MOST_NYQUIST = 2_000_000
+# The same in periods of its slowest tone.
+_LEAST_CYCLES = 3
+_USUAL_CYCLES = 10
 
 
 @dataclass(frozen=True)
@@ -40,7 +54,12 @@ class SpecLimit:
 
 @dataclass(frozen=True)
 class Point:
-    """One sine on the board's input. ``number`` and ``repeat`` count from 1."""
+    """One input under one condition: a tone, two tones, or with no amplitude a constant.
+
+    Attributes:
+        number, repeat, condition_number: Each counts from 1.
+        second_frequency: That of a second tone of the same amplitude; zero for none.
+    """
 
     number: int
     sweep: str
@@ -51,25 +70,67 @@ class Point:
     seconds: float
     settle: float
     limits: tuple[SpecLimit, ...]
+    second_frequency: float = 0.0
+    condition: Condition = field(default_factory=dict, hash=False)
+    condition_number: int = 1
 
     @property
-    def stimulus(self) -> dict[str, float]:
-        """All that decides what is recorded."""
-        return {key: getattr(self, key) for key in (*UNITS, "repeat", "seconds", "settle")}
+    def stimulus(self) -> dict[str, Any]:
+        """All that decides what is recorded. Run folders store it, so an unused key stays out."""
+        always = ("amplitude", "frequency", "offset", "repeat", "seconds", "settle")
+        optional = {"second_frequency": self.second_frequency, "condition": dict(self.condition)}
+        used = {key: value for key, value in optional.items() if value}
+        return {key: getattr(self, key) for key in always} | used
+
+    @property
+    def swing(self) -> float:
+        """The volts by which the input passes its offset, to either side."""
+        return self.amplitude * (2 if self.second_frequency else 1)
+
+    @property
+    def decoded_figures(self) -> tuple[str, ...]:
+        """The figures that a reconstruction of this input gives."""
+        if not self.amplitude:
+            return rows.LEVEL_FIGURES
+        return rows.TWO_TONE_FIGURES if self.second_frequency else rows.TONE_FIGURES
+
+    def gives(self, column: str) -> bool:
+        """Whether a figure can be measured with this input."""
+        if column == "jitter_s":
+            return not self.amplitude
+        return rows.without_raw(column) in (*self.decoded_figures, *rows.COUNTED_FIGURES)
 
     def __str__(self) -> str:
-        around = f" around {format_si(self.offset, 'V')}" if self.offset else ""
-        return f"{format_si(self.amplitude, 'V')} at {format_si(self.frequency, 'Hz')}{around}"
+        text = f"{format_si(self.offset, 'V')} DC"
+        if self.amplitude:
+            tones = (format_si(hz, "Hz") for hz in (self.frequency, self.second_frequency) if hz)
+            text = f"{format_si(self.amplitude, 'V')} at {' and '.join(tones)}"
+            if self.offset:
+                text += f" around {format_si(self.offset, 'V')}"
+        return f"{text}, {describe(self.condition)}" if self.condition else text
+
+
+class _Input(NamedTuple):
+    offset: float
+    frequency: float = 0.0
+    amplitude: float = 0.0
+    second_frequency: float = 0.0
 
 
 def points_of(
-    tables: Sequence[Mapping[str, Any]], shared: Mapping[str, Any], bandwidth: float
+    tables: Sequence[Mapping[str, Any]],
+    shared: Mapping[str, Any],
+    bandwidth: float,
+    conditions: Sequence[Condition],
 ) -> tuple[Point, ...]:
-    """Each sweep's points in turn. What a sweep leaves out it takes from ``shared``."""
+    """Return each sweep's points in turn, under one condition after the other.
+
+    What a sweep leaves out it takes from ``shared``.
+    """
     points: list[Point] = []
     names: set[str] = set()
-    for number, own in enumerate(tables, 1):
-        name = str(own.get("name", number)).strip()
+    for number, table in enumerate(tables, 1):
+        name = str(table.get("name", number)).strip()
         if name in names or not 0 < len(name) <= _MAX_NAME:
             raise InputError(
                 f"Sweep {number} is named {name!r:.80}. "
@@ -77,133 +138,124 @@ def points_of(
             )
         names.add(name)
         try:
-            refuse_unknown(own, ["name", *KEYS])
-            limits = tuple((_limits(shared) | _limits(own)).values())
-            points += _sweep(name, {**shared, **own}, limits, bandwidth, len(points))
+            refuse_unknown(table, ["name", *KEYS])
+            sweep = list(_sweep(name, table, shared, bandwidth, len(points)))
+            _require_measurable(_limits(table), sweep)
         except InputError as error:
             if "sweep" not in shared:
                 raise
             raise InputError(f"Sweep {name!r}: {error}") from error
-    return tuple(points)
-
-
-def positive(key: str, value: object) -> float:
-    return require_positive(key, as_number(key, value))
-
-
-def whole(key: str, value: object, least: int, most: int) -> int:
-    number = as_number(key, value)
-    if not (least <= number <= most and number.is_integer()):
-        raise InputError(f"{key} is {number:g}. Give a whole number from {least} to {most:,}.")
-    return int(number)
-
-
-def require_plausible(peak: float) -> None:
-    """Catch ``"500M"`` for ``"500m"`` before a generator does."""
-    if peak > _MAX_VOLTS:
-        raise InputError(f"The input would reach {format_si(peak, 'V')}. Check the units.")
+        points += sweep
+    _require_measurable(_limits(shared), points)
+    _require_few(len(points) * len(conditions))
+    grid = itertools.product(enumerate(conditions, 1), points)
+    return tuple(
+        replace(point, number=number, condition=condition, condition_number=condition_number)
+        for number, ((condition_number, condition), point) in enumerate(grid, 1)
+    )
 
 
 def _sweep(
-    name: str, keys: Mapping[str, Any], limits: tuple[SpecLimit, ...], bandwidth: float, before: int
+    name: str, table: Mapping[str, Any], shared: Mapping[str, Any], bandwidth: float, before: int
 ) -> Iterator[Point]:
-    for key in ("amplitude", "frequency"):
-        if key not in keys:
-            raise InputError(f"There is no {key}. Give one in {UNITS[key]}, or a list of them.")
-    amplitudes = [require_positive("amplitude", a) for a in _values("amplitude", keys["amplitude"])]
-    frequencies = _values("frequency", keys["frequency"])
-    offsets = _values("offset", keys.get("offset", 0))
+    """Yield a sweep's points, which follow so many others and are numbered later."""
+    keys = {**shared, **table}
+    # A sweep of levels ignores the plan's tone, and a sweep of tones the plan's levels.
+    inputs_from = table if table.keys() & {"level", *_TONE_KEYS} else shared
+    axes = _level_axes(inputs_from) if "level" in inputs_from else _tone_axes(keys)
     repeats = range(1, whole("repeats", keys.get("repeats", 1), 1, MAX_POINTS) + 1)
-    count = before + math.prod(map(len, (amplitudes, frequencies, offsets, repeats)))
+    _require_few(before + len(repeats) * math.prod(map(len, axes)))
+    limits = (_limits(shared) | _limits(table)).values()
+    settle = waiting_time("settle", keys.get("settle", _USUAL_SETTLE))
+    given = positive("seconds", duration("seconds", keys["seconds"])) if "seconds" in keys else None
+    for given_input in itertools.starmap(_Input, itertools.product(*axes)):
+        point = Point(
+            number=0,
+            sweep=name,
+            repeat=1,
+            seconds=_seconds(given, given_input, bandwidth),
+            settle=settle,
+            limits=(),
+            **given_input._asdict(),
+        )
+        require_plausible(abs(point.offset) + point.swing)
+        own_limits = tuple(limit for limit in limits if point.gives(limit.column))
+        yield from (replace(point, repeat=repeat, limits=own_limits) for repeat in repeats)
+
+
+def _level_axes(keys: Mapping[str, Any]) -> list[list[float]]:
+    for key in sorted(keys.keys() & _TONE_KEYS):
+        raise InputError(f"level is a constant input, so it takes no {key}. Remove one of them.")
+    return [listed_values("level", keys["level"])]
+
+
+def _tone_axes(keys: Mapping[str, Any]) -> list[list[float]]:
+    """Return the values of each field of `_Input`, in its order."""
+    for key, unit in (("amplitude", "V"), ("frequency", "Hz")):
+        if key not in keys:
+            raise InputError(f"There is no {key}. Give one in {unit}, or a list of them.")
+    axes = [listed_values("offset", keys.get("offset", 0))]
+    for key in ("frequency", "amplitude", "second_frequency"):
+        if key in keys:
+            axes.append([require_positive(key, value) for value in listed_values(key, keys[key])])
+    return axes
+
+
+def _require_few(count: int) -> None:
     if count > MAX_POINTS:
         raise InputError(f"The plan comes to {count:,} points. Keep it to {MAX_POINTS:,}.")
-    require_plausible(max(amplitudes) + max(map(abs, offsets)))
-    settle = as_number("settle", _duration(keys.get("settle", _USUAL_SETTLE)))
-    if not 0 <= settle <= _MAX_SETTLE:
-        raise InputError(f"settle is {settle:g}. Give 0 to {_MAX_SETTLE:,.0f} seconds.")
-    given = positive("seconds", _duration(keys["seconds"])) if "seconds" in keys else None
-    seconds = {frequency: _seconds(given, frequency, bandwidth) for frequency in frequencies}
-    grid = itertools.product(offsets, frequencies, amplitudes, repeats)
-    for number, (offset, hz, amplitude, repeat) in enumerate(grid, before + 1):
-        yield Point(number, name, amplitude, hz, offset, repeat, seconds[hz], settle, limits)
 
 
-def _values(key: str, given: object) -> list[float]:
-    if isinstance(given, Mapping):
-        return _range(key, as_table(key, given))
-    if isinstance(given, np.ndarray):
-        given = given.tolist()
-    listed = given if isinstance(given, list | tuple | range) else [given]
-    if not 0 < len(listed) <= MAX_POINTS:
-        raise InputError(f"{key} has {len(listed):,} values. Give 1 to {MAX_POINTS:,}.")
-    return [as_number(key, value) for value in listed]
-
-
-def _range(key: str, table: dict[str, Any]) -> list[float]:
-    refuse_unknown(table, ["from", "to", "points", "spacing"], f" in {key}")
-    if not table.keys() >= {"from", "to", "points"}:
+def _seconds(given: float | None, tones: _Input, bandwidth: float) -> float:
+    """Return how long to record, and refuse tones that cannot be measured in that time."""
+    if (highest := max(tones.frequency, tones.second_frequency)) > bandwidth:
         raise InputError(
-            f"The range of {key} is incomplete. "
-            'Write it like { from = 0.01, to = 1, points = 5, spacing = "log" }.'
+            f"{format_si(highest, 'Hz', 7)} is above the bandwidth of "
+            f"{format_si(bandwidth, 'Hz', 7)}. Lower the frequency, or raise the bandwidth."
         )
-    first, last = (as_number(f"{key}.{end}", table[end]) for end in ("from", "to"))
-    count = whole(f"{key}.points", table["points"], 2, MAX_POINTS)
-    spacing = str(table.get("spacing", "linear")).lower()
-    if spacing not in _SPACINGS:
-        raise InputError(
-            f"The spacing {spacing!r:.40} is unknown. {suggestion(spacing, _SPACINGS)}"
-        )
-    if not math.isfinite(last - first) or (spacing == "log" and min(first, last) <= 0):
-        raise InputError(
-            f"{key} cannot run from {first:g} to {last:g} in {spacing} steps. "
-            "Give finite ends, and for log steps ones above zero."
-        )
-    inner = np.linspace(first, last, count)[1:-1]
-    if spacing == "log":
-        inner = np.geomspace(first, last, count)[1:-1]
-    else:  # so that zero is zero
-        inner[np.abs(inner) < 1e-12 * abs(last - first)] = 0
-    # Rounded, so that another machine's last digit does not make it another plan.
-    return [first, *(float(f"{value:.10g}") for value in inner), last]
-
-
-def _duration(value: object) -> object:
-    """``"10min"`` in seconds. What is no duration is left for the error that names its key."""
-    with suppress(InputError):
-        return parse_duration(value) if isinstance(value, str) else value
-    return value
-
-
-def _seconds(given: float | None, frequency: float, bandwidth: float) -> float:
-    tone = format_si(require_positive("frequency", frequency), "Hz", 7)
-    if frequency > bandwidth:
-        raise InputError(
-            f"{tone} is above the bandwidth of {format_si(bandwidth, 'Hz', 7)}. "
-            "Lower the frequency, or raise the bandwidth."
-        )
+    slowest, subject = math.inf, "a constant"
+    if tones.amplitude:
+        slowest, subject = tones.frequency, format_si(tones.frequency, "Hz", 7)
+    if tones.second_frequency:
+        beat = abs(tones.second_frequency - tones.frequency)
+        if not beat:
+            raise InputError(f"Both tones are at {subject}. Give another second_frequency.")
+        slowest = min(slowest, tones.second_frequency, beat)
+        subject += f" with {format_si(tones.second_frequency, 'Hz', 7)}"
     nyquist = 1 / (2 * bandwidth)
-    least = max(_LEAST_NYQUIST * nyquist, _LEAST_TONE / frequency + 2 * END_PERIODS * nyquist)
+    least = max(_LEAST_NYQUIST * nyquist, _LEAST_CYCLES / slowest + 2 * END_PERIODS * nyquist)
     most = _MOST_NYQUIST * nyquist
     if least > most:
         raise InputError(
-            f"{tone} is too slow for a bandwidth of {format_si(bandwidth, 'Hz')}. "
+            f"{subject} is too slow for a bandwidth of {format_si(bandwidth, 'Hz')}. "
             "Raise the frequency, or give this sweep a plan with a lower bandwidth."
         )
     if given is None:
-        return min(max(_USUAL_NYQUIST * nyquist, _USUAL_TONE / frequency), most)
+        return min(max(_USUAL_NYQUIST * nyquist, _USUAL_CYCLES / slowest), most)
     if not least <= given <= most:
         raise InputError(
-            f"seconds is {given:g}, but {tone} needs {1.01 * least:.3g} to {most:.4g} s at this "
+            f"seconds is {given:g}, but {subject} needs {1.01 * least:.3g} to {most:.4g} s at this "
             "bandwidth. Change it, or leave it out."
         )
     return given
 
 
+def _require_measurable(limits: Mapping[str, SpecLimit], points: Sequence[Point]) -> None:
+    """Refuse a limit that none of its points could miss."""
+    for column in limits:
+        if not any(point.gives(column) for point in points):
+            raise InputError(
+                f"There is a limit on {column}, which this input does not give. "
+                "Remove it, or add a sweep that measures it."
+            )
+
+
 def _limits(keys: Mapping[str, Any]) -> dict[str, SpecLimit]:
+    """Return the limits that a sweep's table, or the plan's, gives itself."""
     table = as_table("limits", keys.get("limits", {}))
     for key in table.keys() & KEYS:
         raise InputError(f"{key} stands among the limits. Move it above their heading.")
-    refuse_unknown(table, FIGURES, " in limits")
+    refuse_unknown(table, _LIMITED, " in limits")
     limits = {}
     for column, given in table.items():
         if not (isinstance(given, Mapping) and given):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from firmware_interface.instruments.left_on import warn_of_outputs_left_on
 from firmware_interface.instruments.shutdown import switched_off_on_exit
@@ -17,7 +17,9 @@ __all__ = ["Generator", "is_own", "open_generator"]
 class Generator(Protocol):
     """A source wired to the board's input. Volts are those on a high-impedance load.
 
-    Each method returns once the output has changed. Any object with these methods will do.
+    Each method returns once the output has changed. Any object with these methods will do. One
+    that can add two sines may also have ``two_tones(first, second, amplitude, offset)``, which
+    takes their frequencies and the peak of each.
 
     Example:
         >>> from firmware_interface import Generator
@@ -82,6 +84,20 @@ def open_generator(source: str | Generator, board: object = None) -> Iterator[Ge
             generator = stack.enter_context(closing(ScpiGenerator(source.strip())))
         with switched_off_on_exit(generator.off):
             yield generator
+
+
+def require_two_tones(generator: Any) -> None:
+    """Refuse a generator that lacks ``two_tones(first, second, amplitude, offset)``."""
+    if not has_two_tones(generator):
+        raise InputError(
+            "This generator cannot put out two tones at once. Remove second_frequency, or give an "
+            "object with the method two_tones(first, second, amplitude, offset)."
+        )
+
+
+def has_two_tones(generator: Any) -> bool:
+    """Whether a generator can put out the sum of two sines of one amplitude."""
+    return callable(getattr(generator, "two_tones", None))
 
 
 def is_own(source: object, board: object = None) -> bool:

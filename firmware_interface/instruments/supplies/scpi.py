@@ -97,7 +97,7 @@ class ScpiSupply:
             self._select()
             self._write("*CLS")
             if not self._is_set:
-                self._prepare()
+                self._prepare(value)
             self._write(self._dialect.set_voltage, volts=value)
             self._require_no_error(format_si(value, "V"))
             self._require_setting(self._dialect.get_voltage, value, "V", _ROUNDING, _ROUNDING)
@@ -142,9 +142,14 @@ class ScpiSupply:
             raise InputError(f"{self._name} has no output {self._number}. Name another.")
         return outputs[self._number - 1]
 
-    def _prepare(self) -> None:
-        """With the output off, make it a plain voltage source with the wanted current limit."""
-        self._switch(on=False)
+    def _prepare(self, volts: float) -> None:
+        """Make it a plain voltage source with the wanted current limit.
+
+        The output is off meanwhile, unless it has these volts already: the user may have powered
+        the chip to configure it.
+        """
+        if not math.isclose(self._numbers(self._dialect.get_voltage)[0], volts, abs_tol=_ROUNDING):
+            self._switch(on=False)
         for command in self._dialect.prepare:
             self._write(command)
         if errors := [text for text in queued_errors(self._query) if not says_unsupported(text)]:

@@ -78,7 +78,7 @@ def _line_by_line() -> Progress:
 
 def _summarise(results: "Results") -> None:
     from station.plans.folder import Folder
-    from station.plans.results import count_points
+    from station.plans.rows import count_points
     from station.plans.summary import findings, place_of, table_lines
 
     folder, rows = Folder(results.folder), results.rows

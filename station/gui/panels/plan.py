@@ -15,7 +15,7 @@ from station.live.curves import Polyline
 from station.live.planning import PlanRun, Sweep
 from station.live.session import Session
 from station.live.view import climb
-from station.plans.summary import SWEPT
+from station.plans.rows import SWEPT
 
 _USUAL = {
     "amplitude": Sweep("amplitude", 0.01, 0.5, 8, 997.0),

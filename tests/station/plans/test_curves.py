@@ -6,7 +6,8 @@ import pytest
 from pytest import approx
 
 from station.plans import Results
-from station.plans.summary import curves, dynamic_range, findings
+from station.plans.curves import curves, dynamic_range
+from station.plans.summary import findings
 from tests.plans import row
 
 NAN = math.nan

@@ -1,0 +1,125 @@
+"""What a plan sets besides the input, such as a supply or an oven, and with which instruments."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from firmware_interface.model.keys import as_flag, as_number, as_table, refuse_unknown
+from firmware_interface.support.errors import InputError
+from station.plans.rows import Row
+from station.plans.values import MAX_POINTS, listed_values, positive, waiting_time
+
+_KEYS = ("address", "min", "max", "current_limit", "settle", "power")
+_NAME = re.compile(r"[^\W\d]\w{0,29}")
+_USUAL_SETTLE = 0.2  # s
+
+Condition = Mapping[str, float]  # a value for each instrument that is set
+
+
+@dataclass(frozen=True)
+class Control:
+    """One of a plan's instruments.
+
+    Attributes:
+        source: A supply's address or a script's object; None if the plan gives neither.
+        least, most: No condition may lie outside these.
+        current_limit: A supply's, in amperes; None to leave it as it is.
+        settle: The seconds to wait after each change.
+        counts_as_power: Whether its voltage times its current is part of the chip's power.
+    """
+
+    name: str
+    source: Any = None
+    least: float = -math.inf
+    most: float = math.inf
+    current_limit: float | None = None
+    settle: float = _USUAL_SETTLE
+    counts_as_power: bool = True
+
+    def require_within(self, value: float, least: float, most: float) -> None:
+        """Refuse a condition beyond the plan's limits for this instrument, or beyond its own."""
+        if not (least <= value <= most and math.isfinite(value)):
+            raise InputError(
+                f"The condition {self.name} = {value:g} is outside its instrument's limits of "
+                f"{least:g} to {most:g}. Nothing was set. Check the value and its unit."
+            )
+
+
+def read_conditions(
+    table: Mapping[str, Any], objects: Mapping[str, Any]
+) -> tuple[tuple[Condition, ...], tuple[Control, ...]]:
+    """Return each combination of the conditions, the first changing slowest, and the controls.
+
+    A plan with no conditions has one, which is empty. A script's ``objects`` take the place of the
+    addresses of the same names.
+    """
+    given = as_table("conditions", table.get("conditions", {}))
+    values = {name: listed_values(name, entry) for name, entry in given.items()}
+    if math.prod(map(len, values.values())) > MAX_POINTS:
+        raise InputError(f"The conditions come to over {MAX_POINTS:,} points. Give fewer.")
+    described = as_table("instruments", table.get("instruments", {}))
+    objects = as_table("instruments", objects)
+    names = dict.fromkeys([*values, *described, *objects])
+    controls = tuple(_control(name, described.get(name), objects.get(name)) for name in names)
+    for control in controls:
+        _require_usable(control, is_set=control.name in values)
+        for value in values.get(control.name, ()):
+            control.require_within(value, control.least, control.most)
+    combinations = itertools.product(*values.values())
+    return tuple(dict(zip(values, each, strict=True)) for each in combinations), controls
+
+
+def describe(condition: Condition) -> str:
+    """Return a condition in words, such as ``vdd = 1.8, oven = 85``."""
+    return ", ".join(f"{name} = {value:g}" for name, value in condition.items())
+
+
+def _control(name: str, entry: object, replacement: object) -> Control:
+    if not _NAME.fullmatch(name) or name in {own.name for own in fields(Row)}:
+        raise InputError(
+            f"{name!r:.40} cannot name a condition or an instrument, since it names a column. "
+            "Take a word of letters, digits and _ that the table does not use, such as vdd."
+        )
+    if not isinstance(entry, Mapping):
+        return Control(name, entry if replacement is None else replacement)
+    keys = as_table(name, entry)
+    refuse_unknown(keys, _KEYS, f" in the instrument {name}")
+    limit = keys.get("current_limit")
+    return Control(
+        name,
+        keys.get("address") if replacement is None else replacement,
+        as_number(f"{name}.min", keys.get("min", -math.inf)),
+        as_number(f"{name}.max", keys.get("max", math.inf)),
+        None if limit is None else _amperes(f"{name}.current_limit", limit),
+        waiting_time(f"{name}.settle", keys.get("settle", _USUAL_SETTLE)),
+        as_flag(f"{name}.power", keys.get("power", True)),
+    )
+
+
+def _amperes(key: str, value: object) -> float:
+    return positive(key, value.strip().removesuffix("A") if isinstance(value, str) else value)
+
+
+def _require_usable(control: Control, is_set: bool) -> None:
+    if isinstance(control.source, str):
+        from firmware_interface.instruments.supplies.scpi import SupplyAddress
+
+        SupplyAddress.parse(control.source)
+        return
+    if control.source is None:
+        return  # a finished run can be judged again without it
+    for method in ("set", "off") if is_set else ("read",):
+        if not callable(getattr(control.source, method, None)):
+            raise InputError(
+                f"The instrument {control.name} is a {type(control.source).__name__} with no "
+                f"method {method}. Give a supply's address, or an object with set(value) and off() "
+                "for a condition, or with read() for readings."
+            )
+    if control.current_limit is not None:
+        raise InputError(
+            f"The instrument {control.name} is a script's object, which takes no current_limit. "
+            "Remove the key, and set the limit in the script."
+        )

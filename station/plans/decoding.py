@@ -1,0 +1,120 @@
+"""From a point's recording to the signals that are measured."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from firmware_interface.model import Events, Profile, Waveform
+from firmware_interface.model.raw import raw_profile
+from firmware_interface.support.errors import InputError
+from station.plans.sweeps import END_PERIODS
+from station.reconstruction import reconstruct
+
+_FINER = 256  # parts into which a tick is cut, to move events by a share of it
+_LARGEST_TICKS = 2**61 // _FINER  # beyond it a tick is far too fine to matter
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """One channel or source over the longest stretch without a gap, less that stretch's ends.
+
+    Values that are not valid stay in, since leaving them out would flatter an overloaded board.
+
+    Attributes:
+        raw: Decoded without the profile's corrections. With none, it is ``corrected`` itself.
+        timer_error: An error like the one that rounding to the timer's tick gives, if it is known.
+    """
+
+    corrected: Waveform
+    raw: Waveform | None
+    timer_error: Waveform | None
+
+
+@dataclass(frozen=True, eq=False)
+class Decoded:
+    """What one channel or source of a recording gives.
+
+    Attributes:
+        events: The channel's own, or for a source those of all channels.
+        unbroken: Their longest stretch without a gap.
+        signals: None if the events cannot be decoded, which the last of the ``notes`` explains.
+    """
+
+    channel: int
+    events: Events
+    unbroken: Events
+    signals: Signals | None
+    notes: tuple[str, ...]
+
+
+def decode(events: Events, profile: Profile, channels: Sequence[int]) -> Iterator[Decoded]:
+    """Yield each of these channels, or with a mixing matrix each of these sources."""
+    if profile.mixing is not None or len(profile.channels) == 1:
+        yield from _decode_together(events, profile, {source: source for source in channels})
+        return
+    for channel in channels:
+        alone = events.of_channel(channel), profile.of_channel(channel)
+        yield from _decode_together(*alone, {channel: 0})
+
+
+def seconds_of(events: Events) -> float:
+    """Return the time from the first event to the last, on the board's clock."""
+    return float(events.ticks[-1] - events.ticks[0]) * events.tick if len(events) else 0.0
+
+
+def _decode_together(
+    events: Events, profile: Profile, columns: dict[int, int]
+) -> Iterator[Decoded]:
+    """Yield the channels that one reconstruction gives. ``columns`` has each one's column in it."""
+    unbroken = _longest_unbroken(events)
+    try:
+        corrected, notes = _without_ends(unbroken, profile)
+    except InputError as error:  # a board that is silent at this point is a finding, not a failure
+        for channel in columns:
+            yield Decoded(channel, events, unbroken, None, (f"Not measured: {error}",))
+        return
+    uncorrected = raw_profile(profile)
+    raw = timer_error = None
+    with suppress(InputError):
+        # The raw profile's warnings would only say that it lacks the corrections.
+        raw = corrected if uncorrected is profile else _without_ends(unbroken, uncorrected)[0]
+        timer_error = _timer_error(unbroken, uncorrected, raw)
+    for channel, column in columns.items():
+        own = corrected.of_signal(column)
+        own_raw = own if raw is corrected else raw and raw.of_signal(column)
+        signals = Signals(own, own_raw, timer_error and timer_error.of_signal(column))
+        yield Decoded(channel, events, unbroken, signals, notes)
+
+
+def _longest_unbroken(events: Events) -> Events:
+    """Return the longest stretch without a gap. After one, a tone's phase is no longer known."""
+    whole = replace(events, gaps=())
+    cuts = [0, *(gap.index for gap in events.gaps), len(events)]
+    return max((whole[start:stop] for start, stop in pairwise(cuts)), key=seconds_of)
+
+
+def _without_ends(events: Events, profile: Profile) -> tuple[Waveform, tuple[str, ...]]:
+    """Return the reconstruction without its ends, and its warnings."""
+    found = reconstruct(events, profile, quiet=True)
+    signal = Waveform(found.time, found.columns)
+    if len(signal):
+        end = END_PERIODS / (2 * profile.require_bandwidth())
+        signal = signal.between(found.time[0] + end, found.time[-1] - end)
+    return signal, found.diagnosis.warnings
+
+
+def _timer_error(events: Events, profile: Profile, signal: Waveform) -> Waveform | None:
+    """Move each event by up to half a tick at random, and return what that does to the signal.
+
+    That is as large an error as the rounding has already made, whatever the kind of encoder.
+    """
+    if np.abs(events.ticks[[0, -1]]).max() >= _LARGEST_TICKS:
+        return None
+    moves = np.random.default_rng(0).integers(-_FINER // 2, _FINER // 2, len(events))
+    ticks = np.maximum.accumulate(events.ticks * _FINER + moves)
+    moved, _ = _without_ends(replace(events, ticks=ticks, tick=events.tick / _FINER), profile)
+    time, here, there = np.intersect1d(signal.time, moved.time, return_indices=True)
+    return Waveform(time, moved.columns[there] - signal.columns[here])

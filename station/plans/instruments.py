@@ -1,0 +1,125 @@
+"""Setting a run's conditions and reading its instruments, which go off however the run ends."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from firmware_interface.instruments.shutdown import switched_off_on_exit
+from firmware_interface.support.errors import DeviceError, InputError
+from station.plans.conditions import Condition, Control
+
+# The readings that give a power, under the names that a driver is likely to have for them.
+_VOLTAGE, _CURRENT = ("voltage", "voltage_v", "volts"), ("current", "current_a", "amps")
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What the instruments showed at one point.
+
+    Attributes:
+        values: Each under its column's name, which joins the instrument's name and its own.
+        power, power_error: In watts; None if no instrument reads both a voltage and a current.
+    """
+
+    values: dict[str, float | str]
+    power: float | None = None
+    power_error: float | None = None
+
+
+class Instruments:
+    """A plan's instruments while they are open. Each control's ``source`` is now an object."""
+
+    def __init__(self, controls: Sequence[Control]) -> None:
+        self.controls = {control.name: control for control in controls}
+        self._condition: dict[str, float] = {}
+
+    def is_at(self, condition: Condition) -> bool:
+        """Whether this condition is the one that was set last."""
+        return self._condition == condition
+
+    def set(self, condition: Condition) -> float:
+        """Set the values that have changed, in the plan's order. Return the seconds to wait."""
+        wait = 0.0
+        for name, value in condition.items():
+            if self._condition.get(name) != value:
+                self.controls[name].source.set(value)
+                self._condition[name] = value
+                wait = max(wait, self.controls[name].settle)
+        return wait
+
+    def read(self) -> Readings:
+        """Read every instrument that can be read."""
+        values: dict[str, float | str] = {}
+        powers, errors = [], []
+        for name, control in self.controls.items():
+            readings = _readings_of(control)
+            values |= {f"{name}_{key}": value for key, value in readings.items()}
+            volts, amps = _number(readings, _VOLTAGE), _number(readings, _CURRENT)
+            if control.counts_as_power and volts is not None and amps is not None:
+                # A negative supply's current has one sign on some models and the other on others.
+                powers.append(volts * amps if volts >= 0 else abs(volts * amps))
+                errors.append(abs(volts) * (_number(readings, ["current_error"]) or 0.0))
+        return Readings(values, sum(powers), sum(errors)) if powers else Readings(values)
+
+
+@contextmanager
+def open_instruments(
+    controls: Sequence[Control], conditions: Sequence[Condition]
+) -> Iterator[Instruments]:
+    """Connect to the instruments, and check every condition against their limits.
+
+    Nothing is set yet. They are switched off in reverse order, however the block ends.
+    """
+    with ExitStack() as stack:
+        links: dict[str, Any] = {}
+        opened = [replace(own, source=_connected(own, links, stack)) for own in controls]
+        for control in opened:
+            limits = getattr(control.source, "limits", None)
+            for condition in conditions if isinstance(limits, tuple | list) else ():
+                if control.name in condition:
+                    control.require_within(condition[control.name], *limits or ())
+        for control in opened:
+            if callable(off := getattr(control.source, "off", None)):
+                stack.enter_context(switched_off_on_exit(off))
+        yield Instruments(opened)
+
+
+def _connected(control: Control, links: dict[str, Any], stack: ExitStack) -> Any:
+    """Return a control's object. Outputs of one supply share the link that ``links`` has for it."""
+    if control.source is None:
+        raise InputError(
+            f"Nothing sets {control.name}. Give its supply under [instruments], as "
+            f'{control.name} = "ADDRESS", or pass an object to run_plan in instruments=.'
+        )
+    if not isinstance(control.source, str):
+        return control.source
+    from firmware_interface.instruments.supplies.scpi import ScpiSupply, SupplyAddress
+
+    address = SupplyAddress.parse(control.source)
+    link = links.setdefault(address.link.address.upper(), address.link)
+    stack.enter_context(closing(link))
+    return ScpiSupply(replace(address, link=link), control.current_limit)
+
+
+def _readings_of(control: Control) -> dict[str, float | str]:
+    read = getattr(control.source, "read", None)
+    readings = read() if callable(read) else {}
+    if not isinstance(readings, Mapping):
+        raise DeviceError(
+            f"read() of the instrument {control.name} gave {readings!r:.60}. "
+            'Let it return named readings, such as {"current": 1e-3}.'
+        )
+    return {
+        str(key): float(value) if isinstance(value, Real) else str(value)
+        for key, value in readings.items()
+        if value is not None
+    }
+
+
+def _number(readings: Mapping[str, float | str], names: Sequence[str]) -> float | None:
+    """Return the reading under one of these names, if it is a finite number."""
+    found = (value for key, value in readings.items() if key.lower() in names)
+    return next((own for own in found if isinstance(own, float) and math.isfinite(own)), None)

@@ -1,0 +1,259 @@
+"""The table of a run: a row for each point and channel, and what its columns mean."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_interface.support.errors import InputError, suggestion
+
+
+class Quantity(NamedTuple):
+    """What a column is called in a heading or on an axis, and its unit."""
+
+    name: str
+    unit: str
+
+
+SWEPT = {"amplitude_v": "V", "frequency_hz": "Hz", "offset_v": "V"}
+# The figures that each stimulus gives. Each has a twin whose name begins with "raw_".
+TONE_FIGURES = ("sinad_db", "enob", "snr_db", "thd_db", "sfdr_db", "gain_db", "noise_v")
+TWO_TONE_FIGURES = ("imd2_db", "imd3_db")
+LEVEL_FIGURES = ("mean_v", "noise_v")
+DECODED_FIGURES = tuple(dict.fromkeys((*TONE_FIGURES, *TWO_TONE_FIGURES, *LEVEL_FIGURES)))
+# Those that every point gives, and that no profile changes.
+COUNTED_FIGURES = ("event_rate_hz", "lost", "gaps", "power_w", "energy_per_event_j")
+
+QUANTITIES = {
+    "amplitude_v": Quantity("amplitude", "V"),
+    "frequency_hz": Quantity("frequency", "Hz"),
+    "offset_v": Quantity("offset", "V"),
+    "sinad_db": Quantity("SINAD", "dB"),
+    "enob": Quantity("ENOB", "bit"),
+    "snr_db": Quantity("SNR", "dB"),
+    "thd_db": Quantity("THD", "dB"),
+    "sfdr_db": Quantity("SFDR", "dB"),
+    "gain_db": Quantity("Gain", "dB"),
+    "imd2_db": Quantity("IMD2", "dB"),
+    "imd3_db": Quantity("IMD3", "dB"),
+    "mean_v": Quantity("Mean", "V"),
+    "noise_v": Quantity("Noise", "V"),
+    "jitter_s": Quantity("Jitter", "s"),
+    "event_rate_hz": Quantity("Event rate", "Hz"),
+    "lost": Quantity("Lost events", ""),
+    "gaps": Quantity("Gaps", ""),
+    "power_w": Quantity("Power", "W"),
+    "energy_per_event_j": Quantity("Energy an event", "J"),
+}
+
+
+def raw(column: str) -> str:
+    """Return the name of the column that has a figure without the profile's corrections."""
+    return f"raw_{column}"
+
+
+def without_raw(column: str) -> str:
+    """Return the figure that a column has, be it raw or not."""
+    return column.removeprefix("raw_")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """One channel at one point. A figure that was not measured is NaN, and ``note`` says why.
+
+    A figure is measured with the whole profile, so it is corrected for what ``corrected_for``
+    names. Its twin, such as ``raw_thd_db``, uses only the threshold, the bias and the leak, and so
+    shows the chip as it is. ``row["vdd"]`` gives any column of the table.
+
+    Attributes:
+        point: Its number, from 1.
+        sweep: The name of its sweep.
+        amplitude_v, frequency_hz, offset_v, repeat: What was asked for; the amplitude is the peak.
+            A constant input is an offset with no amplitude.
+        channel: The channel that was measured, or with a mixing matrix the source.
+        sinad_db, enob, snr_db, thd_db, sfdr_db: As in `station.metrics.ToneFigures`.
+        gain_db: The reconstructed amplitude against the generator's setting.
+        event_rate_hz: Events a second.
+        lost: Events, as far as known. A gap whose size is unknown counts only in ``gaps``.
+        verdict: ``pass`` or ``fail``; empty if the point has no limits.
+        missed: The limits that it misses, in words.
+        recording: Its file, within the run's folder.
+        second_frequency_hz: That of a second tone of the same amplitude; zero for none.
+        imd2_db, imd3_db: As in `station.metrics.TwoToneFigures`.
+        mean_v, jitter_s: At a constant input, the reconstruction's mean and the rms period jitter.
+        noise_v: The rms noise in the band, beside a tone and its harmonics or on a constant.
+        corrected_for: What the profile undoes. If it is empty, each figure equals its raw twin.
+        measured_s: The length of the stretch that was measured.
+        timer_noise_v: The part of the noise that rounding to the timer's tick alone would give.
+        reference_gain_db, reference_mean_v: The input as the board's reference channel shows it.
+        power_w, power_error_w: What the whole chip draws, and how far the supplies may misread it.
+        energy_per_event_j: That power over the event rate of all channels together.
+        firing_channels: How many of the board's channels sent events.
+        limited_by: By column, what limits the figure in the chip's place, such as ``timer``.
+        conditions: The value of each of the plan's conditions.
+        readings: What the instruments read, under names such as ``vdd_current``.
+        fitted: The channel's values under names such as ``fitted_leak``, if the plan calibrates
+            at each condition.
+    """
+
+    point: int
+    sweep: str
+    amplitude_v: float
+    frequency_hz: float
+    offset_v: float
+    repeat: int
+    channel: int = 0
+    sinad_db: float = math.nan
+    enob: float = math.nan
+    snr_db: float = math.nan
+    thd_db: float = math.nan
+    sfdr_db: float = math.nan
+    gain_db: float = math.nan
+    event_rate_hz: float
+    lost: int
+    gaps: int
+    simulated: bool
+    verdict: str = ""
+    missed: str = ""
+    note: str = ""
+    recording: str
+    second_frequency_hz: float = 0.0
+    imd2_db: float = math.nan
+    imd3_db: float = math.nan
+    mean_v: float = math.nan
+    noise_v: float = math.nan
+    jitter_s: float = math.nan
+    corrected_for: str = ""
+    raw_sinad_db: float = math.nan
+    raw_enob: float = math.nan
+    raw_snr_db: float = math.nan
+    raw_thd_db: float = math.nan
+    raw_sfdr_db: float = math.nan
+    raw_gain_db: float = math.nan
+    raw_imd2_db: float = math.nan
+    raw_imd3_db: float = math.nan
+    raw_mean_v: float = math.nan
+    raw_noise_v: float = math.nan
+    measured_s: float = math.nan
+    timer_noise_v: float = math.nan
+    reference_gain_db: float = math.nan
+    reference_mean_v: float = math.nan
+    power_w: float = math.nan
+    power_error_w: float = math.nan
+    energy_per_event_j: float = math.nan
+    firing_channels: int = 1
+    limited_by: Mapping[str, str] = field(default_factory=dict, hash=False)
+    conditions: Mapping[str, float] = field(default_factory=dict, hash=False)
+    readings: Mapping[str, float | str] = field(default_factory=dict, hash=False)
+    fitted: Mapping[str, float] = field(default_factory=dict, hash=False)
+
+    def __getitem__(self, column: str) -> Any:
+        """Return a cell of the table. It is NaN in a column that only other rows have."""
+        if column == "limited_by":
+            return "; ".join(f"{name}: {causes}" for name, causes in self.limited_by.items())
+        if column in FIXED_COLUMNS:
+            return getattr(self, column)
+        return {**self.fitted, **self.readings, **self.conditions}.get(column, math.nan)
+
+    @property
+    def is_tone(self) -> bool:
+        """Whether the input was a single tone."""
+        return bool(self.amplitude_v and not self.second_frequency_hz)
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the events gave any figure of the input."""
+        return not all(math.isnan(getattr(self, column)) for column in DECODED_FIGURES)
+
+    def causes(self, column: str) -> list[str]:
+        """Name the parts of the bench that limit a figure; none if it is the chip's own."""
+        return self.limited_by[column].split(", ") if column in self.limited_by else []
+
+    def misses(self, column: str) -> bool:
+        """Whether it misses its limit on this column."""
+        return any(text.split(" ")[0] == column for text in self.missed.split("; "))
+
+
+_NAMED_BY_THE_PLAN = ("conditions", "readings", "fitted")  # each entry is a column of its own
+FIXED_COLUMNS = tuple(own.name for own in fields(Row) if own.name not in _NAMED_BY_THE_PLAN)
+
+
+def columns_of(rows: Sequence[Row]) -> list[str]:
+    """Return the names of a table's columns: the fixed ones, then those that its plan adds."""
+    added = (name for group in _NAMED_BY_THE_PLAN for row in rows for name in getattr(row, group))
+    return list(dict.fromkeys([*FIXED_COLUMNS, *added]))
+
+
+def count_points(rows: Iterable[Row]) -> int:
+    """Return how many points these rows are of, since a point has one for each channel."""
+    return len({row.point for row in rows})
+
+
+def channels_of(rows: Iterable[Row]) -> list[int]:
+    """Return the channels that these rows are of, in rising order."""
+    return sorted({row.channel for row in rows})
+
+
+def corrections_of(rows: Iterable[Row]) -> str:
+    """Say what any of these rows is corrected for; nothing if their raw figures are the same."""
+    names = (name for row in rows for name in row.corrected_for.split(", ") if name)
+    return ", ".join(dict.fromkeys(names))
+
+
+def versions_of(column: str, rows: Iterable[Row]) -> dict[str, str]:
+    """Return the columns to show for a figure, by their labels; one with no label if they agree."""
+    if column in DECODED_FIGURES and any(row.corrected_for for row in rows):
+        return {"raw": raw(column), "corrected": column}
+    return {"": column}
+
+
+@dataclass(frozen=True)
+class RunTable:
+    """The rows of a finished run, and where they come from. `Results` describes the attributes."""
+
+    folder: Path
+    board: str
+    started: datetime
+    rows: tuple[Row, ...]
+    reused: int = 0
+    earlier: RunTable | None = None
+    bandwidth: float = math.nan
+
+    @property
+    def passed(self) -> bool:
+        """Whether no limit was missed."""
+        return not any(row.missed for row in self.rows)
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any point comes from a simulated board."""
+        return any(row.simulated for row in self.rows)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the table's columns."""
+        return columns_of(self.rows)
+
+    def __getitem__(self, column: str) -> NDArray[Any]:
+        """A column of the table.
+
+        Args:
+            column: A field of `Row` such as ``sinad_db``, a condition, or a reading.
+
+        Returns:
+            An array with a value for each row.
+
+        Raises:
+            InputError: There is no such column.
+        """
+        if column not in self.columns:
+            advice = suggestion(str(column), self.columns)
+            raise InputError(f"There is no column {column!r}. {advice}")
+        return np.array([row[column] for row in self.rows])
