@@ -22,6 +22,8 @@ from .calibrate.report import write_report as write_report
 from .calibrate.store import CalibrationStore as CalibrationStore
 from .convert.batch import reconstruct_files as reconstruct_files
 from .convert.reconstruction import reconstruct_file as reconstruct_file
+from .datasheet import compare_runs as compare_runs
+from .datasheet import make_datasheet as make_datasheet
 from .files import load as load
 from .files import write_events as write_events
 from .files import write_waveform as write_waveform

@@ -3,9 +3,12 @@
 import codecs
 import io
 import sys
+import time
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from datetime import timedelta
+from itertools import pairwise
 
 from firmware_interface.support.bars import terminal_bar
 from firmware_interface.support.display import printable as printable
@@ -14,6 +17,7 @@ from firmware_interface.support.progress import Progress, no_other_bars, quietly
 _SPELLINGS = {
     "µ": "u", "μ": "u", "\u03a9": "ohm", "\u2126": "ohm", "±": "+/-", "·": "*", "×": "x",
     "−": "-", "–": "-", "≈": "~", "≤": "<=", "≥": ">=", "²": "^2", "³": "^3", "∞": "inf", "→": "->",
+    "√": "sqrt ",
 }  # fmt: skip
 
 
@@ -49,3 +53,33 @@ def progress_bar() -> Iterator[Progress]:
     """A bar with the time left, if standard error is a terminal."""
     with no_other_bars(), terminal_bar() if sys.stderr.isatty() else nullcontext(quietly) as bar:
         yield bar
+
+
+@contextmanager
+def resumable_progress() -> Iterator[Progress]:
+    """The progress of a long run on the bench, which says after Ctrl-C how to go on."""
+    try:
+        with progress_bar() as bar:
+            yield bar if sys.stderr.isatty() else _line_by_line()
+    except KeyboardInterrupt:
+        tell("The finished points are kept. Run the same command again to go on.")
+        raise
+
+
+def _line_by_line() -> Progress:
+    """Return a progress that prints a line for each step, for a log where no bar can be drawn."""
+    from statistics import median_low
+
+    steps: list[tuple[float, float, str]] = []
+
+    def report(fraction: float, activity: str) -> None:
+        if steps and steps[-1][2] == activity:
+            return
+        steps.append((time.monotonic(), fraction, activity))
+        # A median, since the first point also waits for the compiler.
+        paces = [(b[0] - a[0]) / (b[1] - a[1]) for a, b in pairwise(steps[-20:]) if b[1] > a[1]]
+        if paces and fraction < 1:
+            activity += f" ({timedelta(seconds=round(median_low(paces) * (1 - fraction)))} left)"
+        tell(activity)
+
+    return report

@@ -16,7 +16,7 @@ REFERENCE = "reference"
 SUPPLY = "supply"
 CAUSES = {
     TIMER: "Rounding to the timer's tick gives a part of it, so the chip alone is better.",
-    NOISE: "The line does not stand out of the noise, so the chip's own is lower.",
+    NOISE: "What was sought does not stand out of the noise, so the chip may be better.",
     GENERATOR: "The input itself is no purer, as far as is known, so this may be the generator's.",
     UNCHECKED: "A usual bench generator could account for it, and nothing shows this one's purity.",
     REFERENCE: "A usual bench generator could account for it, and the reference channel is too "

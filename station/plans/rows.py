@@ -50,7 +50,7 @@ QUANTITIES = {
     "lost": Quantity("Lost events", ""),
     "gaps": Quantity("Gaps", ""),
     "power_w": Quantity("Power", "W"),
-    "energy_per_event_j": Quantity("Energy an event", "J"),
+    "energy_per_event_j": Quantity("Energy per event", "J"),
 }
 
 

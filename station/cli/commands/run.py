@@ -1,20 +1,14 @@
 """``station run``: sweep a board by a plan."""
 
-import sys
-import time
-from datetime import timedelta
 from importlib import resources
-from itertools import pairwise
 from pathlib import Path
-from statistics import median_low
 from typing import TYPE_CHECKING
 
 import typer
 
 from firmware_interface.support.errors import StationError, warn
-from firmware_interface.support.progress import Progress
 from station.cli import options as opt
-from station.cli.console import printable, progress_bar, tell
+from station.cli.console import printable, resumable_progress
 
 if TYPE_CHECKING:
     from station.plans import Results
@@ -31,7 +25,7 @@ def command(
     example: bool = opt.flag("--example", "Print a commented plan for the simulated bench."),
     force: bool = opt.FORCE,
 ) -> None:
-    """Sweep amplitude, frequency and offset, and judge the board by a plan's limits.
+    """Sweep the input and conditions such as a supply, and judge the board by a plan's limits.
 
     It writes a recording for each point, table.csv and report.png. After an interruption the same
     command goes on where it stopped. The exit status is 1 if a limit is missed.
@@ -49,31 +43,9 @@ def command(
 
     from station.plans import run_plan
 
-    try:
-        with progress_bar() as bar:
-            progress = bar if sys.stderr.isatty() else _line_by_line()
-            results = run_plan(plan, output, compare=compare, force=force, progress=progress)
-    except KeyboardInterrupt:
-        tell("The finished points are kept. Run the same command again to go on.")
-        raise
+    with resumable_progress() as progress:
+        results = run_plan(plan, output, compare=compare, force=force, progress=progress)
     _summarise(results)
-
-
-def _line_by_line() -> Progress:
-    """For a log, where no bar can be drawn: a line for each step."""
-    steps: list[tuple[float, float, str]] = []
-
-    def report(fraction: float, activity: str) -> None:
-        if steps and steps[-1][2] == activity:
-            return
-        steps.append((time.monotonic(), fraction, activity))
-        # A median, since the first point also waits for the compiler.
-        paces = [(b[0] - a[0]) / (b[1] - a[1]) for a, b in pairwise(steps[-20:]) if b[1] > a[1]]
-        if paces and fraction < 1:
-            activity += f" ({timedelta(seconds=round(median_low(paces) * (1 - fraction)))} left)"
-        tell(activity)
-
-    return report
 
 
 def _summarise(results: "Results") -> None:

@@ -67,10 +67,15 @@ def check_picture_name(path: StrPath) -> None:
 
 
 @contextmanager
-def picture(path: StrPath, size: tuple[float, float]) -> Iterator[Figure]:
-    """A figure of ``size`` inches, which is saved to ``path`` if the block ends well."""
+def picture(
+    path: StrPath, size: tuple[float, float], look: dict[Any, Any] | None = None
+) -> Iterator[Figure]:
+    """A figure of ``size`` inches, which is saved to ``path`` if the block ends well.
+
+    ``look`` has any of Matplotlib's settings that are to differ from the usual ones.
+    """
     check_picture_name(path)
-    with _drawing, matplotlib.rc_context(_LOOK), whole_file(path) as scratch:
+    with _drawing, matplotlib.rc_context(_LOOK | (look or {})), whole_file(path) as scratch:
         figure = Figure(figsize=size, layout="constrained")
         yield figure
         figure.savefig(scratch)

@@ -1,0 +1,190 @@
+"""The figures of a datasheet: each one's name, unit and method, and how its value is written."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+
+from firmware_interface.model import format_si
+
+AT_LEAST = "≥"
+AT_MOST = "≤"
+RAW = "raw"
+CORRECTED = "corrected"
+VERSIONS = (RAW, CORRECTED)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One line of the table.
+
+    Attributes:
+        key: Its name in figures.json.
+        method: How it is measured; empty if the line above says so.
+        decimals: Of a value in decibels or bits.
+    """
+
+    key: str
+    name: str
+    unit: str
+    method: str = ""
+    decimals: int = 1
+
+    def text(self, value: float, digits: int = 3, bound: str = "") -> str:
+        """Return a value with its unit, and with the sign of its bound if it is one."""
+        if bound:
+            if self.unit in ("dB", "bit"):  # rounding must not make a bound claim more
+                outward = math.floor if bound == AT_LEAST else math.ceil
+                value = outward(value * 10**self.decimals) / 10**self.decimals
+            return f"{bound} {self.text(value, digits)}"
+        if self.unit in ("dB", "bit"):
+            return f"{value:z.{self.decimals}f} {self.unit}"
+        if self.unit in ("%", "ppm") or self.unit.startswith("/"):
+            return f"{Decimal(f'{value:.{digits}g}'):f} {self.unit}"
+        return format_si(value, self.unit, digits)
+
+
+@dataclass(frozen=True)
+class Rating:
+    """A figure's value, with all that a reader must know before quoting it.
+
+    Attributes:
+        value: NaN if it was not measured, and ``notes`` then says why.
+        conditions: The input with which it was measured. Only like ones can be compared.
+        bound: `AT_LEAST` or `AT_MOST` if the chip's own figure is only known to lie beyond it.
+        causes: The parts of the bench that limit it, among `station.plans.floors.CAUSES`.
+        notes: What else qualifies it, in sentences.
+        detail: Where on the sweep it lies, or its error, in a few words.
+    """
+
+    value: float
+    conditions: str = ""
+    bound: str = ""
+    causes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    detail: str = ""
+
+    @classmethod
+    def missing(cls, reason: str) -> "Rating":
+        """Return the rating of a figure that was not measured."""
+        return cls(math.nan, notes=(reason,))
+
+    @property
+    def is_measured(self) -> bool:
+        return math.isfinite(self.value)
+
+
+ENTRIES = (
+    Entry(
+        "peak_sinad_db",
+        "Peak SINAD",
+        "dB",
+        "The highest ratio of the tone to all else in the band, over a sweep of its amplitude. The "
+        "tone and its harmonics are fitted by least squares with the frequency free, as in IEEE "
+        "1241 and 1057. The offset counts as neither signal nor noise.",
+    ),
+    Entry("enob", "ENOB at peak SINAD", "bit", "(Peak SINAD - 1.76 dB) / 6.02 dB.", decimals=2),
+    Entry("peak_snr_db", "Peak SNR", "dB", "As peak SINAD, without harmonics 2 to 10."),
+    Entry(
+        "dynamic_range_db",
+        "Dynamic range",
+        "dB",
+        "From the amplitude at which SINAD is 0 dB up to the one at which it has fallen 3 dB below "
+        "its peak, or to full scale. Below the smallest tone, the SNR is continued dB for dB.",
+    ),
+    Entry("sinad_db", "SINAD at full scale", "dB"),
+    Entry(
+        "thd_db",
+        "THD at full scale",
+        "dB",
+        "The power of those of harmonics 2 to 10 that lie in the band, against the tone's.",
+    ),
+    Entry(
+        "sfdr_db",
+        "SFDR at full scale",
+        "dB",
+        "The tone against the strongest other line in the band, be it a harmonic or not.",
+    ),
+    Entry(
+        "imd2_db",
+        "IMD2",
+        "dB",
+        "Two equal tones are put out together. The stronger of the products at f2 - f1 and f2 + f1 "
+        "is given against one tone.",
+    ),
+    Entry("imd3_db", "IMD3", "dB", "The same for the strongest at 2 f1 ± f2 and 2 f2 ± f1."),
+    Entry(
+        "noise_v",
+        "Input noise, rms",
+        "V",
+        "All that varies in the band at a constant input, divided by the gain for a small tone. "
+        "Where the timer's rounding would give more than was seen, that is given.",
+    ),
+    Entry(
+        "noise_density_v_per_root_hz",
+        "Input noise density",
+        "V/√Hz",
+        "That noise over the root of the bandwidth. The plot shows how it is spread.",
+    ),
+    Entry(
+        "inl_v",
+        "INL",
+        "V",
+        "The largest distance of the mean output at a constant input from the least-squares line "
+        "through all levels, referred to the input. IEEE 1241 calls this independently based.",
+    ),
+    Entry("inl_percent", "INL, of the span", "%"),
+    Entry(
+        "flatness_db",
+        "Gain flatness",
+        "dB",
+        "The highest gain less the lowest, over a sweep of the frequency. The gain is the decoded "
+        "amplitude against the generator's setting.",
+        decimals=3,
+    ),
+    Entry("lower_corner_hz", "Lower -3 dB frequency", "Hz"),
+    Entry(
+        "upper_corner_hz",
+        "Upper -3 dB frequency",
+        "Hz",
+        "Where that gain is 3 dB below its highest. Only the band that is decoded can be seen.",
+    ),
+    Entry(
+        "event_rate_hz", "Event rate", "Hz", "Of one channel. Both edges count if both are events."
+    ),
+    Entry(
+        "jitter_s",
+        "Period jitter, rms",
+        "s",
+        "The standard deviation of the period at a constant input. Where edges alternate, a period "
+        "runs from one rising edge to the next. The timer's own jitter cannot be told from it.",
+    ),
+    Entry(
+        "allan_deviation_ppm",
+        "Allan deviation",
+        "ppm",
+        "The overlapping Allan deviation of the event rate at that input, as in IEEE 1139. It is "
+        "against the timer's clock, whose own wander is part of it.",
+    ),
+    Entry(
+        "power_w",
+        "Power",
+        "W",
+        "The supplies' voltages times their currents, for the whole chip and all else on them.",
+    ),
+    Entry("idle_power_w", "Power at a constant input", "W"),
+    Entry("energy_per_event_j", "Energy per event", "J", "Power over all channels' event rate."),
+    Entry(
+        "walden_fom_j",
+        "Walden FoM",
+        "J/step",
+        "P / (2^ENOB × 2 × bandwidth). P is the power at peak SINAD, shared equally among the "
+        "channels that fire. The power that decoding and correcting take is not counted.",
+    ),
+    Entry(
+        "schreier_fom_db",
+        "Schreier FoM, from SINAD",
+        "dB",
+        "Peak SINAD, or the dynamic range, plus 10 log(bandwidth / P).",
+    ),
+    Entry("schreier_fom_dr_db", "Schreier FoM, from dynamic range", "dB"),
+)

@@ -1,0 +1,197 @@
+"""The figures of a whole chip under one condition: each channel's, and the one that is quoted."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firmware_interface.model import Profile
+from firmware_interface.support.errors import InputError
+from station import metrics
+from station.datasheet.catalogue import CORRECTED, ENTRIES, RAW, VERSIONS, Rating
+from station.datasheet.ratings import ChannelSweeps, Ratings, rate_channel
+from station.plans.conditions import Condition
+from station.plans.folder import Folder
+from station.plans.measuring import periodic_events
+from station.plans.plan import is_simulated
+from station.plans.rows import Row, RunTable, channels_of, corrections_of
+from station.recording import Recording
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """How one figure differs among channels or chips.
+
+    Attributes:
+        deviation: The sample standard deviation.
+    """
+
+    count: int
+    mean: float
+    deviation: float
+    least: float
+    most: float
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "Scatter | None":
+        """Return that of the values which were measured, or None if there are under two."""
+        known = np.array(values)[np.isfinite(values)]
+        if len(known) < 2:
+            return None
+        numbers = known.mean(), known.std(ddof=1), known.min(), known.max()
+        return cls(len(known), *map(float, numbers))
+
+
+class ChipFigures:
+    """A finished run's rows under one condition, and the figures that they give.
+
+    Attributes:
+        sweeps, ratings: By version, and then by channel.
+        allan: By channel, for those that fire at a constant input.
+    """
+
+    def __init__(self, run: RunTable, rows: Sequence[Row], is_generator_ideal: bool) -> None:
+        self.run, self.rows = run, tuple(rows)
+        self._recordings: dict[str, Recording | None] = {}
+        by_channel: dict[int, list[Row]] = {channel: [] for channel in channels_of(rows)}
+        for row in rows:
+            by_channel[row.channel].append(row)
+        self.sweeps = {
+            version: {
+                channel: ChannelSweeps(tuple(own), version, run.bandwidth, is_generator_ideal)
+                for channel, own in by_channel.items()
+            }
+            for version in VERSIONS
+        }
+        self.allan = self._allan_deviations()
+        self.ratings: dict[str, dict[int, Ratings]] = {
+            version: {
+                channel: rate_channel(own, self.allan.get(channel))
+                for channel, own in self.sweeps[version].items()
+            }
+            for version in VERSIONS
+        }
+
+    @property
+    def condition(self) -> Condition:
+        return self.rows[0].conditions
+
+    @property
+    def channels(self) -> list[int]:
+        return list(self.ratings[RAW])
+
+    @property
+    def corrected_for(self) -> str:
+        return corrections_of(self.rows)
+
+    @property
+    def versions(self) -> tuple[str, ...]:
+        """Those that differ. With nothing to correct, the raw figures stand alone."""
+        return VERSIONS if self.corrected_for else (RAW,)
+
+    @cached_property
+    def typical_channel(self) -> int:
+        """The one with the median peak SINAD, whose curves are plotted."""
+        for version in (RAW, CORRECTED):
+            for key in ("peak_sinad_db", "sinad_db"):
+                if (channel := self._median_channel(version, key)) is not None:
+                    return channel
+        return self.channels[0]
+
+    def quoted(self, version: str, key: str) -> Rating:
+        """Return a figure of the channel that has its median."""
+        channel = self._median_channel(version, key)
+        return self.ratings[version][self.typical_channel if channel is None else channel][key]
+
+    def scatter(self, version: str, key: str) -> Scatter | None:
+        """Return how a figure differs among the channels."""
+        return Scatter.of([own[key].value for own in self.ratings[version].values()])
+
+    def not_measured(self) -> dict[str, str]:
+        """Return, by key, why a figure is in neither version."""
+        return {
+            entry.key: " ".join(self.quoted(CORRECTED, entry.key).notes)
+            for entry in ENTRIES
+            if not any(self.quoted(version, entry.key).is_measured for version in VERSIONS)
+        }
+
+    def recording(self, row: Row) -> Recording | None:
+        """Return a row's recording, or None if it is no longer in the run's folder."""
+        if row.recording not in self._recordings:
+            self._recordings[row.recording] = None
+            with suppress(InputError):
+                self._recordings[row.recording] = Recording(self.run.folder / row.recording)
+        return self._recordings[row.recording]
+
+    @property
+    def profile(self) -> Profile | None:
+        """The one with which the rows were measured."""
+        recording = self.recording(self.rows[0])
+        return recording.profile if recording else None
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the figures as figures.json has them."""
+        keys: dict[str, Any] = {}
+        for version in VERSIONS:
+            quoted = {entry.key: self.quoted(version, entry.key) for entry in ENTRIES}
+            keys[version] = _values(quoted)
+        keys["qualifications"] = {
+            version: {key: self._qualifications(version, key) for key in keys[version]}
+            for version in VERSIONS
+        }
+        keys["not_measured"] = self.not_measured()
+        if len(self.channels) > 1:
+            keys["channels"] = {
+                str(channel): {own: _values(self.ratings[own][channel]) for own in VERSIONS}
+                for channel in self.channels
+            }
+        return keys
+
+    def _qualifications(self, version: str, key: str) -> dict[str, Any]:
+        rating, scatter = self.quoted(version, key), self.scatter(version, key)
+        return {
+            "conditions": rating.conditions,
+            "bound": rating.bound or None,
+            "limited_by": list(rating.causes),
+            "notes": list(rating.notes),
+            "channels": scatter and vars(scatter),
+        }
+
+    def _median_channel(self, version: str, key: str) -> int | None:
+        ratings = self.ratings[version]
+        measured = (channel for channel in ratings if ratings[channel][key].is_measured)
+        ranked = sorted(measured, key=lambda channel: ratings[channel][key].value)
+        return ranked[(len(ranked) - 1) // 2] if ranked else None
+
+    def _allan_deviations(self) -> dict[int, metrics.AllanDeviation]:
+        idle = self.sweeps[RAW][channels_of(self.rows)[0]].idle
+        recording = idle and self.recording(idle)
+        if not (recording and recording.profile) or recording.profile.mixing:
+            return {}
+        events, deviations = recording.between().events, {}
+        for channel in channels_of(self.rows):
+            with suppress(InputError):  # it is silent
+                alone = events.of_channel(channel), recording.profile.of_channel(channel)
+                deviations[channel] = metrics.allan_deviation(periodic_events(*alone))
+        return deviations
+
+
+def figures_of_run(path: Path) -> list[ChipFigures]:
+    """Return the figures of the finished run in a folder, under each of its conditions."""
+    folder = Folder(path)
+    run, state = folder.results(), folder.state()
+    is_ideal = bool(state and is_simulated(state.setup["generator"]))
+    by_condition: dict[tuple[float, ...], list[Row]] = {}
+    for row in run.rows:
+        by_condition.setdefault(tuple(row.conditions.values()), []).append(row)
+    return [ChipFigures(run, rows, is_ideal) for rows in by_condition.values()]
+
+
+def _values(ratings: Ratings) -> dict[str, float]:
+    """Return the values that were measured, in the table's order."""
+    keys = (entry.key for entry in ENTRIES)
+    return {key: float(ratings[key].value) for key in keys if ratings[key].is_measured}

@@ -1,0 +1,296 @@
+"""Several finished runs side by side, such as five chips of one design, with their spread."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from firmware_interface.model import format_si
+from firmware_interface.support import display
+from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.storage import StrPath
+from station.datasheet import page
+from station.datasheet.catalogue import CORRECTED, ENTRIES, RAW, Entry, Rating
+from station.datasheet.chip import ChipFigures, Scatter, figures_of_run
+from station.datasheet.making import RUN
+from station.datasheet.outputs import OutputFolder
+from station.datasheet.page import tag
+from station.datasheet.plots import Plot, sweep_plots
+from station.datasheet.tables import Cell, TextTable
+from station.plans.conditions import describe
+from station.plans.rows import corrections_of, count_points
+from station.plans.summary import board_of, date_of
+
+_PAGE = "comparison.html"
+_FILES = (_PAGE, "comparison.json", "comparison.csv", "comparison.tex")
+_CIRCUIT = "circuit"  # the part with the calibrated values, beside the raw and the corrected one
+_UNLIKE = "The runs measured this with different inputs or bands, so it has no spread."
+_OF_BOUNDS = "Some of these values are only bounds, so the chips' own spread may be another."
+
+Chips = dict[str, ChipFigures]  # by the label of each one's run
+
+
+@dataclass(frozen=True)
+class _Line:
+    """One figure of every run, by the run's label."""
+
+    entry: Entry
+    ratings: dict[str, Rating]
+    is_alike: bool
+
+    @property
+    def scatter(self) -> Scatter | None:
+        return Scatter.of([own.value for own in self.ratings.values()]) if self.is_alike else None
+
+
+@dataclass(frozen=True, repr=False)
+class RunComparison:
+    """A finished comparison. ``str()`` of it is its tables.
+
+    Attributes:
+        page: The HTML file.
+        figures: A record for each condition, version and figure, as comparison.json has them. Each
+            has the runs' ``values``, and their ``mean``, ``deviation``, ``least`` and ``most``.
+        tables: The same as text, by their headings.
+    """
+
+    page: Path
+    figures: list[dict[str, Any]]
+    tables: dict[str, TextTable]
+
+    def __repr__(self) -> str:
+        return display.one_line(self, [str(self.page)])
+
+    def __str__(self) -> str:
+        return "\n\n".join(f"{name}\n\n{own.to_text()}" for name, own in self.tables.items())
+
+
+@long_job
+def compare_runs(
+    folders: Sequence[StrPath],
+    output: StrPath,
+    *,
+    title: str = "Comparison",
+    force: bool = False,
+    progress: Progress = quietly,
+) -> RunComparison:
+    """Put the figures of several runs on one page, with their mean and their spread.
+
+    Args:
+        folders: Those of finished runs or of datasheets. Each is labelled with its name.
+        output: The comparison's folder.
+        title: The page's heading.
+        force: Also replace files that are not an earlier comparison's.
+        progress: Called with the fraction done and the activity. It may raise `Cancelled`.
+
+    Returns:
+        The figures, and the path of the ``page``.
+
+    Raises:
+        InputError: There are under two folders, one is named twice, or one has no finished run.
+
+    Example:
+        >>> import station
+        >>> station.compare_runs(["chip-1", "chip-2"], "both")
+        Traceback (most recent call last):
+        firmware_interface.support.errors.InputError: chip-1 holds no finished run. ...
+    """
+    target = OutputFolder(Path(output), force)
+    target.require_free(_FILES)
+    by_condition: dict[str, Chips] = {}
+    for number, (label, path) in enumerate(_labelled(folders).items()):
+        progress(0.5 * number / len(folders), f"Reading {label}")
+        is_datasheet = (path / RUN / "run.json").is_file()
+        for chip in figures_of_run(path / RUN if is_datasheet else path):
+            condition = describe(dict(sorted(chip.condition.items())))
+            by_condition.setdefault(condition, {})[label] = chip
+    runs = {label: chip for chips in by_condition.values() for label, chip in chips.items()}
+    simulated = [label for label, chip in runs.items() if chip.run.simulated]
+
+    tables, records, plots, warnings = {}, [], [], []
+    for number, (condition, chips) in enumerate(by_condition.items(), 1):
+        for part, lines in _parts(chips):
+            heading = ", ".join(filter(None, [_heading(part), condition]))
+            tables[heading] = _table(lines, list(chips))
+            records += [_record(line, part, condition) for line in lines]
+            if not all(line.is_alike for line in lines):
+                warnings = [_advice(chips)]
+            if part != _CIRCUIT:
+                plots += _plots(chips, part, heading, number if len(by_condition) > 1 else None)
+    if any(len(chips) < len(runs) for chips in by_condition.values()):
+        warnings.append("The runs have different conditions. Only those under one are compared.")
+    for text in warnings:
+        warn(text)
+    if simulated:
+        warnings.insert(0, f"Simulated, and not measured on a circuit: {', '.join(simulated)}.")
+
+    pictures = target.write_plots(
+        plots, bool(simulated), lambda f, text: progress((1 + f) / 2, text)
+    )
+    target.write_json("comparison.json", {"format": 1, "simulated": simulated, "figures": records})
+    target.write_records("comparison.csv", list(map(_flat, records)), bool(simulated))
+    origin = f" Simulated: {', '.join(simulated)}." if simulated else ""
+    latex = (table.to_latex(f"{title}. {name}.{origin}") for name, table in tables.items())
+    target.write_text("comparison.tex", "\n".join(latex))
+    parts = [
+        *map(page.warning, warnings),
+        *_sections(runs, tables),
+        page.plot_grid(plots, pictures),
+    ]
+    target.write_text(_PAGE, page.document(title, parts))
+    return RunComparison(target.path / _PAGE, records, tables)
+
+
+def _labelled(folders: Sequence[StrPath]) -> dict[str, Path]:
+    """Label each folder with as many of its path's last parts as tell them all apart."""
+    if isinstance(folders, str | Path) or len(folders) < 2:
+        raise InputError("A comparison needs two or more folders. Name each chip's.")
+    paths = [Path(folder) for folder in folders]
+    parts = [path.resolve().parts for path in paths]
+    for count in range(1, max(map(len, parts)) + 1):
+        labels = ["/".join(own[-count:]) for own in parts]
+        if len(set(labels)) == len(paths):
+            return dict(zip(labels, paths, strict=True))
+    raise InputError("A folder is named twice, which would narrow the spread. Name each once.")
+
+
+def _parts(chips: Chips) -> Iterator[tuple[str, list[_Line]]]:
+    """Yield the raw figures, the corrected ones if they differ, and the calibrated values."""
+    is_corrected = any(chip.corrected_for for chip in chips.values())
+    for version in (RAW, CORRECTED) if is_corrected else (RAW,):
+        lines = []
+        for entry in ENTRIES:
+            ratings = {label: chip.quoted(version, entry.key) for label, chip in chips.items()}
+            setups = {
+                (_setup(chips[label]), rating.conditions)
+                for label, rating in ratings.items()
+                if rating.is_measured
+            }
+            if setups:
+                lines.append(_Line(entry, ratings, is_alike=len(setups) == 1))
+        if lines:
+            yield version, lines
+    if circuit := _circuit_lines(chips):
+        yield _CIRCUIT, circuit
+
+
+def _setup(chip: ChipFigures) -> tuple[float, float | None]:
+    """Return what a rating's conditions leave unsaid: the band, and the tones' common mode."""
+    largest = chip.sweeps[RAW][chip.typical_channel].full_scale
+    return chip.run.bandwidth, largest.offset_v if largest else None
+
+
+def _circuit_lines(chips: Chips) -> list[_Line]:
+    """Return the textbook circuit's calibrated values, each as the median of a run's channels."""
+    values: dict[Entry, dict[str, list[float]]] = {}
+    for label, chip in chips.items():
+        if (profile := chip.profile) is None or profile.mixing:
+            continue
+        for channel in map(profile.of_channel, chip.channels):
+            schema, parameters = channel.encoder.schema(), channel.encoder.parameters
+            for key in channel.calibration.get("fitted", ()):
+                if key in parameters and not schema[key].term:
+                    entry = Entry(key, key, schema[key].unit.replace("*", "·").lstrip("1"))
+                    values.setdefault(entry, {}).setdefault(label, []).append(parameters[key])
+    missing = Rating.missing("That run's calibration did not determine it.")
+    return [
+        _Line(
+            entry,
+            {n: Rating(float(np.median(own[n]))) if n in own else missing for n in chips},
+            True,
+        )
+        for entry, own in values.items()
+    ]
+
+
+def _heading(part: str) -> str:
+    return "Calibrated values" if part == _CIRCUIT else f"{part.capitalize()} figures"
+
+
+def _advice(chips: Chips) -> str:
+    bands = dict.fromkeys(format_si(chip.run.bandwidth, "Hz") for chip in chips.values())
+    what = f"bands ({', '.join(bands)})" if len(bands) > 1 else "inputs"
+    return (
+        f"The runs used different {what}, so some figures have no spread. "
+        "Give every chip the same --bandwidth, --limit and --lowest, or the same plan."
+    )
+
+
+def _table(lines: Sequence[_Line], labels: Sequence[str]) -> TextTable:
+    table = TextTable(["Figure", *labels, "Mean", "σ", "Max - min"])
+    for line in lines:
+        entry, scatter = line.entry, line.scatter
+        cells = [table.cell(entry, replace(own, detail="")) for own in line.ratings.values()]
+        summary = [Cell("-", "" if line.is_alike else table.mark(_UNLIKE)), Cell("-"), Cell("-")]
+        if scatter:
+            is_of_bounds = any(rating.bound for rating in line.ratings.values())
+            finer = replace(entry, decimals=max(entry.decimals, 2))
+            summary = [
+                Cell(entry.text(scatter.mean), table.mark(_OF_BOUNDS) if is_of_bounds else ""),
+                Cell(finer.text(scatter.deviation, 2)),
+                Cell(finer.text(scatter.most - scatter.least, 2)),
+            ]
+        table.lines.append([Cell(entry.name), *cells, *summary])
+    return table
+
+
+def _record(line: _Line, part: str, condition: str) -> dict[str, Any]:
+    measured = {label: own for label, own in line.ratings.items() if own.is_measured}
+    return {
+        "condition": condition,
+        "version": part,
+        "key": line.entry.key,
+        "unit": line.entry.unit,
+        **(vars(line.scatter) if line.scatter else {}),
+        "values": {label: float(own.value) for label, own in measured.items()},
+        "bounds": {label: own.bound for label, own in measured.items() if own.bound},
+        "limited_by": {
+            label: ", ".join(own.causes) for label, own in measured.items() if own.causes
+        },
+    }
+
+
+def _flat(record: dict[str, Any]) -> dict[str, Any]:
+    """Return a record as a line of a CSV file, with a column for each run."""
+    flat = {key: value for key, value in record.items() if not isinstance(value, dict)}
+    for key in ("bounds", "limited_by"):
+        flat[key] = "; ".join(f"{label}: {text}" for label, text in record[key].items())
+    return flat | {f"run {label}": value for label, value in record["values"].items()}
+
+
+def _plots(chips: Chips, version: str, heading: str, number: int | None) -> list[Plot]:
+    """Return one version's plots. ``number`` is that of the condition, if there are several."""
+    labelled = [(label, own.sweeps[version][own.typical_channel]) for label, own in chips.items()]
+    ending = f"-{version}" if number is None else f"-{version}-{number}"
+    return [
+        replace(plot, name=plot.name + ending, caption=f"{heading}: {plot.caption}")
+        for plot in sweep_plots(labelled)
+    ]
+
+
+def _sections(runs: Chips, tables: dict[str, TextTable]) -> Iterator[Element]:
+    about = TextTable(["Run", "Board", "Started", "Bandwidth", "Corrected for", "Limits"])
+    for label, chip in runs.items():
+        run, limits = chip.run, "none"
+        if missed := count_points(row for row in run.rows if row.missed):
+            limits = f"MISSED at {display.counted(missed, 'point')}"
+        elif any(row.verdict for row in run.rows):
+            limits = "all met"
+        band, corrected_for = format_si(run.bandwidth, "Hz"), corrections_of(run.rows) or "nothing"
+        cells = label, board_of(run), date_of(run), band, corrected_for, limits
+        about.lines.append(list(map(Cell, cells)))
+    yield from page.table_parts(about)
+    text = (
+        "Raw is each chip as it is, decoded with its threshold, bias and leak alone. Of a chip's "
+        "channels the median is given, and σ is the sample standard deviation among the runs."
+    )
+    files = {"CSV": "comparison.csv", "LaTeX": "comparison.tex", "JSON": "comparison.json"}
+    yield tag("p", text, page.file_links(files))
+    for heading, table in tables.items():
+        yield tag("h2", heading)
+        yield from page.table_parts(table)
+    yield tag("h2", "Plots")

@@ -1,0 +1,127 @@
+"""Tables of figures as text cells with footnotes, which the page, LaTeX and the terminal share."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from string import ascii_lowercase
+
+from station.datasheet.catalogue import ENTRIES, Entry, Rating
+from station.datasheet.chip import ChipFigures, Scatter
+from station.plans.floors import CAUSES
+
+NOT_MEASURED = "not measured"
+
+_LINE_LENGTH = 100
+_LATEX = {
+    **{character: f"\\{character}" for character in "#$%&_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}", "*": "{*}"},
+    **{"≥": r"$\geq$", "≤": r"$\leq$", "±": r"$\pm$", "×": r"$\times$", "·": r"$\cdot$"},
+    **{"µ": r"$\mu$", "τ": r"$\tau$", "σ": r"$\sigma$", "√": r"$\surd$", "Ω": r"$\Omega$"},
+}
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A table's cell: its text, the letters of its footnotes, and a detail in small print."""
+
+    text: str
+    marks: str = ""
+    detail: str = ""
+
+
+@dataclass
+class TextTable:
+    """Headings, lines of cells, and the footnotes that the cells refer to.
+
+    Attributes:
+        footnotes: The letter of each, by its text.
+    """
+
+    headings: Sequence[str]
+    lines: list[Sequence[Cell]] = field(default_factory=list)
+    footnotes: dict[str, str] = field(default_factory=dict)
+
+    def cell(self, entry: Entry, rating: Rating) -> Cell:
+        """Return a rating's cell, and add the footnotes that it needs."""
+        causes = (f"Limited by the {cause}. {CAUSES[cause]}" for cause in rating.causes)
+        marks = ",".join(sorted({self.mark(text) for text in (*causes, *rating.notes)}))
+        if not rating.is_measured:
+            return Cell(NOT_MEASURED, marks)
+        return Cell(entry.text(rating.value, bound=rating.bound), marks, rating.detail)
+
+    def mark(self, footnote: str) -> str:
+        """Return a footnote's letter, which is new if the footnote is."""
+        rounds, letter = divmod(len(self.footnotes), len(ascii_lowercase))
+        return self.footnotes.setdefault(footnote, ascii_lowercase[letter] * (rounds + 1))
+
+    def to_text(self, left_out: Sequence[str] = ()) -> str:
+        """Return it aligned for a terminal, without the details and without some columns."""
+        lines = [list(self.headings)]
+        lines += [
+            [f"{c.text} ({c.marks})" if c.marks else c.text for c in own] for own in self.lines
+        ]
+        columns = [column for column in zip(*lines, strict=True) if column[0] not in left_out]
+        padded = [[text.ljust(max(map(len, column))) for text in column] for column in columns]
+        notes = (
+            textwrap.fill(f"({letter}) {text}", _LINE_LENGTH, subsequent_indent="    ")
+            for text, letter in self.footnotes.items()
+        )
+        table = ("   ".join(line).rstrip() for line in zip(*padded, strict=True))
+        return "\n".join([*table, "", *notes]).rstrip()
+
+    def to_latex(self, caption: str) -> str:
+        """Return it as a ``table`` that needs no package."""
+
+        def line(cells: Sequence[Cell]) -> str:
+            texts = (
+                _latex(c.text) + (f"$^{{\\mathrm{{{c.marks}}}}}$" if c.marks else "") for c in cells
+            )
+            return " & ".join(texts) + r" \\"
+
+        notes = (
+            f"$^{{\\mathrm{{{mark}}}}}${_latex(text)}\\par" for text, mark in self.footnotes.items()
+        )
+        parts = [
+            r"\begin{table*}",
+            rf"\caption{{{_latex(caption)}}}",
+            r"\footnotesize",
+            rf"\begin{{tabular}}{{{'l' * len(self.headings)}}}",
+            r"\hline",
+            line([Cell(heading) for heading in self.headings]),
+            r"\hline",
+            *map(line, self.lines),
+            r"\hline",
+            r"\end{tabular}\par\smallskip",
+            *notes,
+            r"\end{table*}",
+        ]
+        return "\n".join(parts) + "\n"
+
+
+def figure_table(chip: ChipFigures) -> TextTable:
+    """Return a chip's table. Of several channels it has the median, and under it their range."""
+    table = TextTable(["Figure", *(version.capitalize() for version in chip.versions), "Input"])
+    missing = chip.not_measured()
+    for entry in (entry for entry in ENTRIES if entry.key not in missing):
+        ratings = [chip.quoted(version, entry.key) for version in chip.versions]
+        cells = [table.cell(entry, rating) for rating in ratings]
+        for place, version in enumerate(chip.versions):
+            scatter = chip.scatter(version, entry.key)
+            if scatter and scatter.deviation:
+                detail = _channel_range(entry, scatter, len(chip.channels))
+                cells[place] = Cell(cells[place].text, cells[place].marks, detail)
+        conditions = next(rating.conditions for rating in ratings if rating.is_measured)
+        table.lines.append([Cell(entry.name), *cells, Cell(conditions)])
+    return table
+
+
+def _channel_range(entry: Entry, scatter: Scatter, channels: int) -> str:
+    text = f"{entry.text(scatter.least)} to {entry.text(scatter.most)}"
+    return text if scatter.count == channels else f"{text}, of {scatter.count} channels"
+
+
+def _latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
+    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)
