@@ -42,7 +42,7 @@ def test_each_link_leads_somewhere(page):
 def test_no_command_hides_from_the_tests():
     others = [text for page in PAGES for _, text in blocks(page, r"(?!sh$|python$)\w*")]
     assert [text for text in others if re.search(r"^(station|import) ", text, re.MULTILINE)] == []
-    lines = [line for page in PAGES for _, text in blocks(page, "sh") for line in text.splitlines()]
+    lines = [line for page in PAGES for _, text in blocks(page, "sh|python") for line in text.splitlines()]
     assert [each for each in NOT_RUN if not any(re.search(each, line) for line in lines)] == []
 
 
@@ -56,8 +56,8 @@ def test_the_profiles_and_the_plan_can_be_read():
     for _, text in blocks("docs/profiles.md", "toml"):
         assert station.Profile.from_toml(text).bandwidth == 4000
     station.Profile.from_toml(text).of_channel(0).save("nominal.toml")
-    ((_, plan),) = blocks("docs/plans.md", "toml")
-    assert len(read_plan(tomllib.loads(plan)).points) == 24
+    plans = [read_plan(tomllib.loads(text)) for _, text in blocks("docs/plans.md", "toml")]
+    assert [len(plan.points) for plan in plans] == [24, 6]
 
 
 def test_from_a_schematic():

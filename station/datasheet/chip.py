@@ -21,6 +21,8 @@ from station.plans.plan import is_simulated
 from station.plans.rows import Row, RunTable, channels_of, corrections_of
 from station.recording import Recording
 
+_ALWAYS_THERE = ("peak_sinad_db", "dynamic_range_db", "thd_db")  # null in JSON if not measured
+
 
 @dataclass(frozen=True)
 class Scatter:
@@ -138,7 +140,7 @@ class ChipFigures:
         keys: dict[str, Any] = {}
         for version in VERSIONS:
             quoted = {entry.key: self.quoted(version, entry.key) for entry in ENTRIES}
-            keys[version] = _values(quoted)
+            keys[version] = dict.fromkeys(_ALWAYS_THERE) | _values(quoted)
         keys["qualifications"] = {
             version: {key: self._qualifications(version, key) for key in keys[version]}
             for version in VERSIONS

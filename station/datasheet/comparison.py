@@ -20,7 +20,7 @@ from station.datasheet.making import RUN
 from station.datasheet.outputs import OutputFolder
 from station.datasheet.page import tag
 from station.datasheet.plots import Plot, sweep_plots
-from station.datasheet.tables import Cell, TextTable
+from station.datasheet.tables import Cell, FigureTable
 from station.plans.conditions import describe
 from station.plans.rows import corrections_of, count_points
 from station.plans.summary import board_of, date_of
@@ -60,7 +60,7 @@ class RunComparison:
 
     page: Path
     figures: list[dict[str, Any]]
-    tables: dict[str, TextTable]
+    tables: dict[str, FigureTable]
 
     def __repr__(self) -> str:
         return display.one_line(self, [str(self.page)])
@@ -220,8 +220,8 @@ def _advice(chips: Chips) -> str:
     )
 
 
-def _table(lines: Sequence[_Line], labels: Sequence[str]) -> TextTable:
-    table = TextTable(["Figure", *labels, "Mean", "σ", "Max - min"])
+def _table(lines: Sequence[_Line], labels: Sequence[str]) -> FigureTable:
+    table = FigureTable(["Figure", *labels, "Mean", "σ", "Max - min"])
     for line in lines:
         entry, scatter = line.entry, line.scatter
         cells = [table.cell(entry, replace(own, detail="")) for own in line.ratings.values()]
@@ -272,8 +272,8 @@ def _plots(chips: Chips, version: str, heading: str, number: int | None) -> list
     ]
 
 
-def _sections(runs: Chips, tables: dict[str, TextTable]) -> Iterator[Element]:
-    about = TextTable(["Run", "Board", "Started", "Bandwidth", "Corrected for", "Limits"])
+def _sections(runs: Chips, tables: dict[str, FigureTable]) -> Iterator[Element]:
+    about = FigureTable(["Run", "Board", "Started", "Bandwidth", "Corrected for", "Limits"])
     for label, chip in runs.items():
         run, limits = chip.run, "none"
         if missed := count_points(row for row in run.rows if row.missed):

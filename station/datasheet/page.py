@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, tostring
 from firmware_interface.support.display import printable
 from station import __version__
 from station.datasheet.plots import Plot
-from station.datasheet.tables import Cell, TextTable
+from station.datasheet.tables import Cell, FigureTable
 
 # Even if markup did get in, the page could run no script and fetch nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -57,7 +57,7 @@ def definitions(entries: Iterable[tuple[str, str]]) -> Element:
     return tag("dl", *(own for term, text in entries for own in (tag("dt", term), tag("dd", text))))
 
 
-def table_parts(table: TextTable) -> Iterator[Element]:
+def table_parts(table: FigureTable) -> Iterator[Element]:
     """Yield a table, and then its footnotes."""
     head = tag("thead", tag("tr", *(tag("th", heading) for heading in table.headings)))
     body = tag("tbody", *(tag("tr", *map(_cell, line)) for line in table.lines))

@@ -26,12 +26,16 @@ _HALF_POWER_DB = 10 * math.log10(2)
 _GAIN_TOLERANCE_DB = 0.2  # by which two gains may differ and still count as one
 _CHANCE = 5.0  # standard errors that the scatter of a few dozen points can span by chance
 _CLEAR_TONE_DB = 20.0  # the SNR from which a tone shows the gain
+_ALL_VALID = 0.999  # of a point's time
+_MOSTLY_VALID = 0.5  # below it, a figure says more of the decoder than of the chip
+_PAIR_GAIN_DB = 2.0  # by which two tones may be compressed; half their size would be 6 dB
 _BLOCKED = 0.1  # a gain for levels below which they do not reach the encoder
 _USUAL_FLATNESS_DB = 0.1  # of a bench generator's amplitude against frequency
 _USUAL_DC_ERROR = 5e-4  # of its levels from a line, as a share of the highest
 _ERROR_SHARE = 0.1  # of a flatness or an INL, from which the generator's is named
 _ALLAN_AVERAGES = 100  # that a record holds of the tau that is quoted, which is then good to 7 %
 _ADDS_NOISE = {floors.TIMER, floors.NOISE}  # causes that can only make a figure worse
+_NO_LEVEL = "It needs constant inputs, and a circuit that fires at them."
 _NO_SUPPLY = "No supply reads the chip's current."
 
 
@@ -96,7 +100,7 @@ class ChannelSweeps:
     def linearity(self) -> tuple[Floats, metrics.Linearity]:
         """Return the levels and their line, or raise `InputError` with why there is none."""
         if self.levels is None:
-            raise InputError("No sweep of constant inputs was run.")
+            raise InputError(_NO_LEVEL)
         volts, means = self.levels.means(self.column("mean_v"))
         if np.isfinite(means).sum() < 3:
             raise InputError("The circuit fires at under three of the constant inputs.")
@@ -137,8 +141,19 @@ def _span(curve: SweepCurve, unit: str) -> str:
 
 
 def _notes(rows: Iterable[Row]) -> tuple[str, ...]:
-    """Return the first of these rows' notes, which stands for the others."""
-    return tuple(row.note for row in rows if row.note)[:1]
+    """Say where the decoder had to guess or to mend at these points."""
+    rows, notes = list(rows), []
+    if any(row.valid_share < _ALL_VALID for row in rows):
+        notes.append(
+            "For a part of the time the circuit is overloaded or fires too seldom, so the figure "
+            "rests in part on the decoder's guess."
+        )
+    if any(row.glitches for row in rows):
+        notes.append(
+            "Events were missed or added, and the decoder mended what it could. So the figure may "
+            "be better than the chip."
+        )
+    return tuple(notes)
 
 
 def _of_row(row: Row, column: str, better: str) -> Rating:
@@ -149,6 +164,11 @@ def _of_row(row: Row, column: str, better: str) -> Rating:
         if not column.startswith("raw_") or math.isnan(row[column.removeprefix("raw_")]):
             return Rating.missing("None of its lines lies in the band.")
         return Rating.missing("The run has no raw figures. Give its plan to 'station run' again.")
+    if row.valid_share < _MOSTLY_VALID and column != "jitter_s":
+        return Rating.missing(
+            f"At {input_of(row)} the circuit is mostly overloaded or fires too seldom, so its "
+            "events do not determine the signal. Narrow the range of the input, or the bandwidth."
+        )
     causes = tuple(row.causes(column))
     bound = better if _ADDS_NOISE & set(causes) else ""
     return Rating(row[column], input_of(row), bound, causes, _notes([row]))
@@ -163,8 +183,10 @@ def _peak_row(curve: SweepCurve, column: str) -> Row:
 def _peak(curve: SweepCurve, column: str) -> Rating:
     row = _peak_row(curve, column)
     rating, (amplitudes, means) = _of_row(row, column, AT_LEAST), curve.means(column)
+    if not rating.is_measured:
+        return rating
     if not np.isfinite(means).any():
-        return rating if not rating.is_measured else Rating.missing("Some repeats gave no figure.")
+        return Rating.missing("Some repeats gave no figure.")
     rating = replace(
         rating,
         value=float(np.nanmax(means)),
@@ -227,13 +249,22 @@ def _of_lines(sweeps: ChannelSweeps) -> Ratings:
     keys = "imd2_db", "imd3_db"
     if (pair := sweeps.two_tones) is None:
         return ratings | _missing("It needs a generator that puts out two tones at once.", *keys)
-    return ratings | {key: _of_row(pair, sweeps.column(key), AT_MOST) for key in keys}
+    gain_error = pair[sweeps.column("gain_db")] - 20 * math.log10(sweeps.small_signal_gain)
+    note = (
+        f"The two tones have {gain_error:+.0f} dB more gain than a single small one. Unless the "
+        "circuit does that, the generator did not put out the size that was asked for."
+    )
+    for key in keys:
+        ratings[key] = rating = _of_row(pair, sweeps.column(key), AT_MOST)
+        if rating.is_measured and abs(gain_error) > _PAIR_GAIN_DB:
+            ratings[key] = replace(rating, notes=(*rating.notes, note))
+    return ratings
 
 
 def _of_noise(sweeps: ChannelSweeps) -> Ratings:
     keys = "noise_v", "noise_density_v_per_root_hz"
     if (row := sweeps.idle) is None:
-        return _missing("No constant input was put out.", *keys)
+        return _missing(_NO_LEVEL, *keys)
     noise = _of_row(row, sweeps.column("noise_v"), AT_MOST)
     if not noise.is_measured:
         return dict.fromkeys(keys, noise)
@@ -285,12 +316,16 @@ def _of_frequencies(sweeps: ChannelSweeps) -> Ratings:
     hertz, gains = curve.means(sweeps.column("gain_db"))
     # A line that was fitted to noise alone has no gain to speak of.
     known = np.isfinite(gains) & (curve.means(sweeps.column("snr_db"))[1] > 0)
+    known &= ~(curve.means("valid_share")[1] < _MOSTLY_VALID)
     if known.sum() < 2:
-        return _missing("Under two of the sweep's tones rose above the noise.", *keys)
+        return _missing("The events determine under two of the sweep's tones.", *keys)
     hertz, gains = hertz[known], gains[known]
     peak = format_si(curve.rows[0].amplitude_v, "V")
     conditions = f"{peak} peak from {format_si(hertz[0], 'Hz')} to {format_si(hertz[-1], 'Hz')}"
-    flatness, notes = float(np.ptp(gains)), _notes(row for row in curve.rows if row.is_measured)
+    flatness, notes = (
+        float(np.ptp(gains)),
+        _notes(row for row in curve.rows if row.frequency_hz in hertz),
+    )
     causes = []
     if not sweeps.is_generator_ideal:
         shown = float(np.ptp(curve.means("reference_gain_db")[1][known]))
@@ -324,7 +359,7 @@ def _corner(blank: Rating, hertz: Floats, gains: Floats) -> Rating:
 def _of_timing(row: Row | None, allan: metrics.AllanDeviation | None) -> Ratings:
     keys = "jitter_s", "allan_deviation_ppm"
     if row is None:
-        return _missing("No constant input was put out.", "event_rate_hz", *keys)
+        return _missing(_NO_LEVEL, "event_rate_hz", *keys)
     rate = {"event_rate_hz": Rating(row.event_rate_hz, input_of(row))}
     if math.isnan(row.jitter_s) or allan is None:
         return rate | _missing("It needs the recording of one channel that fires steadily.", *keys)
@@ -364,7 +399,7 @@ def _of_power(sweeps: ChannelSweeps) -> Ratings:
     busy = sweeps.full_scale or sweeps.rows[0]
     ratings = {key: _power_of(busy, key) for key in ("power_w", "energy_per_event_j")}
     if sweeps.idle is None and not math.isnan(busy.power_w):
-        return ratings | _missing("No constant input was put out.", "idle_power_w")
+        return ratings | _missing(_NO_LEVEL, "idle_power_w")
     return ratings | {"idle_power_w": _power_of(sweeps.idle)}
 
 

@@ -16,7 +16,7 @@ from station.datasheet.chip import ChipFigures
 from station.datasheet.outputs import OutputFolder
 from station.datasheet.page import tag
 from station.datasheet.plots import chip_plots
-from station.datasheet.tables import Cell, TextTable, figure_table
+from station.datasheet.tables import Cell, FigureTable, figure_table
 from station.plans.conditions import describe
 from station.plans.rows import count_points
 from station.plans.summary import board_of, date_of, place_of
@@ -67,7 +67,7 @@ class Datasheet:
 
     folder: Path
     figures: dict[str, Any]
-    table: TextTable
+    table: FigureTable
     reused: bool = False
 
     @property
@@ -76,12 +76,12 @@ class Datasheet:
         return self.folder / PAGE
 
     @property
-    def raw(self) -> dict[str, float]:
+    def raw(self) -> dict[str, float | None]:
         """The figures of the chip as it is, by names such as ``thd_db``."""
         return dict(self.figures[RAW])
 
     @property
-    def corrected(self) -> dict[str, float]:
+    def corrected(self) -> dict[str, float | None]:
         """The same figures with every term of the calibration."""
         return dict(self.figures[CORRECTED])
 
@@ -91,6 +91,7 @@ class Datasheet:
 
     def __str__(self) -> str:
         facts = [f"{name}: {text}" for name, text in self.figures["bench"].items()]
+        facts += ["", self.figures["meaning"]]
         missing = _by_reason(self.figures["not_measured"])
         notes = [f"Not measured: {names}. {reason}" for names, reason in missing]
         head, foot = ([textwrap.fill(text, 100) for text in own] for own in (facts, notes))
@@ -120,6 +121,7 @@ def write_sheet(
         "full_scale_v": largest and largest.amplitude_v,
         "conditions": dict(chip.condition),
         "corrected_for": chip.corrected_for,
+        "meaning": _meaning(chip),
         **chip.to_json(),
     }
     pictures = output.write_plots(plots, simulated, progress)
@@ -157,7 +159,6 @@ def _bench(chip: ChipFigures, generator: str) -> Iterator[tuple[str, str]]:
         timer = f"a tick of {format_si(1 / recording.identity.timer_hz, 's', 3)}"
         reference = "a" if recording.identity.reference else "no"
         yield "Bench", f"Generator {generator}, {timer}, {reference} reference channel"
-    yield "Corrected for", chip.corrected_for or "nothing"
 
 
 def _band_and_input(chip: ChipFigures) -> str:
@@ -194,7 +195,7 @@ def _by_reason(not_measured: dict[str, str]) -> list[tuple[str, str]]:
     return [("; ".join(own), reason) for reason, own in names.items()]
 
 
-def _figures_section(chip: ChipFigures, table: TextTable) -> Iterator[Element]:
+def _figures_section(chip: ChipFigures, table: FigureTable) -> Iterator[Element]:
     yield tag("h2", "Figures")
     ranges = " Their range stands beside it." if len(chip.channels) > 1 else ""
     files = {"CSV": "figures.csv", "LaTeX": "figures.tex", "JSON": "figures.json"}
@@ -209,7 +210,7 @@ def _calibration_section(calibration: CalibrationSummary) -> Iterator[Element]:
     yield tag("h2", "Calibration")
     if calibration.rows:
         headings, *rows = calibration.rows
-        yield from page.table_parts(TextTable(headings, [list(map(Cell, row)) for row in rows]))
+        yield from page.table_parts(FigureTable(headings, [list(map(Cell, row)) for row in rows]))
     yield from (tag("p", note) for note in calibration.notes)
     files = {"Report": "calibration.pdf", "CSV": "calibration.csv"} if calibration.rows else {}
     yield tag("p", page.file_links(files | {"Profile": "profile.toml"}))

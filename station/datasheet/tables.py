@@ -32,7 +32,7 @@ class Cell:
 
 
 @dataclass
-class TextTable:
+class FigureTable:
     """Headings, lines of cells, and the footnotes that the cells refer to.
 
     Attributes:
@@ -100,9 +100,9 @@ class TextTable:
         return "\n".join(parts) + "\n"
 
 
-def figure_table(chip: ChipFigures) -> TextTable:
+def figure_table(chip: ChipFigures) -> FigureTable:
     """Return a chip's table. Of several channels it has the median, and under it their range."""
-    table = TextTable(["Figure", *(version.capitalize() for version in chip.versions), "Input"])
+    table = FigureTable(["Figure", *(version.capitalize() for version in chip.versions), "Input"])
     missing = chip.not_measured()
     for entry in (entry for entry in ENTRIES if entry.key not in missing):
         ratings = [chip.quoted(version, entry.key) for version in chip.versions]

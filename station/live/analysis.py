@@ -39,6 +39,9 @@ class Analysis:
         density: Samples a Nyquist period for each unknown signal.
         spectrum: The limit's, in dBV of peak amplitude against Hz.
         tone: None unless the signal is one tone.
+        corrected_for: What the profile undoes in the limit, and so in ``spectrum`` and ``tone``.
+        raw_tone: The tone without those corrections; None if there are none.
+        raw_snr: The same for the SNR on the screen of ``frame``, in dB.
         convergence: Against the iteration, in dB: the error over the input if that is known
             (``against_input``), and otherwise the relative residual.
         floor: The same for the limit.
@@ -53,6 +56,9 @@ class Analysis:
     density: float | None = None
     spectrum: Polyline = NO_CURVE
     tone: ToneFigures | None = None
+    corrected_for: str = ""
+    raw_tone: ToneFigures | None = None
+    raw_snr: float | None = None
     convergence: Polyline = NO_CURVE
     floor: float = math.nan
     against_input: bool = True
@@ -98,6 +104,7 @@ def analyse(frame: ScreenFrame, convergence: bool = True) -> Analysis:
         density=scene.diagnosis.density if scene.diagnosis else None,
         intervals=_histogram(events, scene.scale),
         sigma=_sigma(frame),
+        raw_snr=_raw_snr(frame.scene),
     )
     with suppress(InputError):  # too little is valid, or too much is asked of a dense method
         found = _with_spectrum(found, scene, bool(dataset.stimulus and dataset.stimulus.amplitude))
@@ -122,9 +129,26 @@ def tone_of(scene: Scene, start: float, stop: float, expected: bool) -> ToneFigu
     return None
 
 
-def _signal(scene: Scene, start: float, stop: float) -> Waveform:
-    assert scene.limit is not None
-    part = scene.limit.between(start, stop).of_signal(shown_sources(scene)[0])
+def raw_tone_of(scene: Scene, start: float, stop: float, tone: ToneFigures) -> ToneFigures | None:
+    """Measure a scene's tone again without its profile's corrections; None if there are none."""
+    if scene.raw_limit:
+        with suppress(InputError):
+            signal = _signal(scene, start, stop, scene.raw_limit)
+            return measure_tone(signal, tone.sine.frequency, bandwidth=scene.bandwidth)
+    return None
+
+
+def _raw_snr(scene: Scene) -> float | None:
+    if not (scene.input and scene.raw_limit):
+        return None
+    return scene.snr(scene.errors([scene.raw_limit])[0], shown_sources(scene))
+
+
+def _signal(scene: Scene, start: float, stop: float, other: Waveform | None = None) -> Waveform:
+    """Return the first source shown of the limit, or of another signal on its times."""
+    whole = other or scene.limit
+    assert whole is not None
+    part = whole.between(start, stop).of_signal(shown_sources(scene)[0])
     return Waveform(part.time * scene.scale, part.value, part.valid)
 
 
@@ -134,7 +158,14 @@ def _with_spectrum(found: Analysis, scene: Scene, expects_tone: bool) -> Analysi
     lines = spectrum(_signal(scene, *found.stretch))
     band = lines.frequency <= scene.bandwidth
     curve = envelope(lines.frequency[band], 20 * np.log10(lines.amplitude[band] + _FLOOR))
-    return replace(found, spectrum=curve, tone=tone_of(scene, *found.stretch, expects_tone))
+    tone = tone_of(scene, *found.stretch, expects_tone)
+    return replace(
+        found,
+        spectrum=curve,
+        tone=tone,
+        corrected_for=scene.corrected_for,
+        raw_tone=tone and raw_tone_of(scene, *found.stretch, tone),
+    )
 
 
 def _kind_of(events: Events) -> str | None:

@@ -12,7 +12,7 @@ import numpy as np
 from firmware_interface.model import Waveform
 from firmware_interface.support.errors import InputError, collected_warnings
 from station import calibrate
-from station.live.analysis import tone_of
+from station.live.analysis import raw_tone_of, tone_of
 from station.live.board import LiveBoard
 from station.live.curves import NO_CURVE, Polyline
 from station.live.frame import shown_sources
@@ -181,7 +181,8 @@ class Overview:
             point = replace(point, residual=20 * math.log10(scene.diagnosis.residual))
         half = min(_MEASURED_PERIODS / (4 * scene.bandwidth), middle - scene.start)
         if tone := tone_of(scene, middle - half, middle + half, bool(self.source.stimulus)):
-            point = replace(point, sinad=tone.sinad_db)
+            raw = raw_tone_of(scene, middle - half, middle + half, tone)
+            point = replace(point, sinad=tone.sinad_db, raw_sinad=raw.sinad_db if raw else math.nan)
         with suppress(InputError), collected_warnings():
             point = _with_drift(point, scene, middle - half, middle + half)
         return point

@@ -12,6 +12,7 @@ from firmware_interface.support.errors import Cancelled, InputError
 from station.live.board import LiveBoard
 from station.live.curves import Polyline
 from station.plans import Results, Row, run_plan
+from station.plans.curves import stimulus_of
 from station.plans.plan import is_simulated, read_plan
 from station.plans.rows import SWEPT, count_points
 
@@ -91,11 +92,10 @@ class PlanRun:
         rows = self.rows
         rows = tuple(row for row in rows if row.sweep == (sweep or rows[-1].sweep))
         along = max(SWEPT, key=lambda name: len({getattr(row, name) for row in rows}))
-        held = [name for name in (*SWEPT, "channel") if name != along]
         lines: dict[object, list[tuple[float, float]]] = {}
         for row in rows:
             point = getattr(row, along), getattr(row, column)
-            lines.setdefault(tuple(getattr(row, name) for name in held), []).append(point)
+            lines.setdefault((row.channel, stimulus_of(row, but=along)), []).append(point)
         points = [p for line in lines.values() for p in (*sorted(line), (line[0][0], np.nan))]
         return along, Polyline(*np.array(points[:-1], np.float64).reshape(-1, 2).T)
 

@@ -3,11 +3,12 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from firmware_interface.model import Events, Floats, Profile, Waveform
+from firmware_interface.model.raw import corrections, raw_profile
 from firmware_interface.protocol import Reference
 from firmware_interface.support.errors import InputError
 from station.live.marks import Mark
@@ -120,6 +121,24 @@ class Scene:
         return Waveform(self.limit.time, self._solved.sigma, self.limit.valid_by_signal)
 
     @cached_property
+    def corrected_for(self) -> str:
+        """What the profile undoes in the limit, beyond its threshold, bias and leak."""
+        return ", ".join(corrections(self.profile)) if self.profile else ""
+
+    @cached_property
+    def raw_limit(self) -> Waveform | None:
+        """The limit without those corrections, which is the chip as it is; None with none."""
+        if not (self.corrected_for and self.profile and self.limit and self._solved):
+            return None
+        with suppress(InputError):
+            raw = self._decode(raw_profile(self.profile))
+            # The raw profile does not fit, which is the point. So the limit says what is valid.
+            places = np.searchsorted(raw.time, self._solved.time).clip(0, len(raw) - 1)
+            values = raw.value[places]
+            return Waveform(self.limit.time, values, self.limit.valid_by_signal)
+        return None
+
+    @cached_property
     def recorded_input(self) -> Waveform | None:
         """The reference channel, or the file's trace."""
         reference = self._reference
@@ -215,15 +234,16 @@ class Scene:
         rate = (_USUAL_OVERSAMPLING if measuring else _OVERSAMPLING) * bandwidth
         margin = 0.0 if measuring else SPLINE_MARGIN / rate
         span = (self.start * self.scale - margin, self.stop * self.scale + margin)
-        self._solved = reconstruct(
+        self._decode = partial(
+            reconstruct,
             self.events,
-            profile,
             span=span,
             rate=rate,
             bandwidth=bandwidth,
             short_delay=not measuring,
             quiet=True,
         )
+        self._solved = self._decode(profile)
         self.diagnosis = self._solved.diagnosis
         self.notice = next(iter(self.diagnosis.warnings), "")
         # A span may reach beyond the record, where the values only continue the last ones.

@@ -19,6 +19,7 @@ QUANTITIES = {
     "rate": ("Event rate", "/s", "event_rate_hz"),
     "sinad": ("SINAD", "dB", "sinad_db"),
     "residual": ("Residual", "dB", "residual_db"),
+    "raw_sinad": ("Raw SINAD", "dB", "raw_sinad_db"),
 }
 _FEWEST = 6  # points from which a change is judged
 _CLEAR = 4.0  # standard errors
@@ -35,6 +36,7 @@ class TrendPoint:
     rate: float = math.nan
     sinad: float = math.nan
     residual: float = math.nan
+    raw_sinad: float = math.nan  # only where the profile corrects something
 
 
 _NAMES = [field.name for field in fields(TrendPoint)]
@@ -73,6 +75,8 @@ class Trend:
         (title, unit, _), (time, values) = QUANTITIES[name], self.known(name)
         if not len(values):
             return ""
+        if name == "sinad" and len(self.known("raw_sinad")[0]):
+            title = "Corrected SINAD"
         if len(values) < _FEWEST:
             return f"{title} {_written(values[-1], unit)}"
         # Second differences leave the scatter without the slope.

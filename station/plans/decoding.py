@@ -13,6 +13,7 @@ from firmware_interface.support.errors import InputError
 from station.plans.sweeps import END_PERIODS
 from station.reconstruction import reconstruct
 
+_OVERLOAD = "overload"  # among the causes of a diagnosis's glitches
 _FINER = 256  # parts into which a tick is cut, to move events by a share of it
 _LARGEST_TICKS = 2**61 // _FINER  # beyond it a tick is far too fine to matter
 
@@ -26,11 +27,15 @@ class Signals:
     Attributes:
         raw: Decoded without the profile's corrections. With none, it is ``corrected`` itself.
         timer_error: An error like the one that rounding to the timer's tick gives, if it is known.
+        valid_share: The share of the time in which the events determine the signal.
+        glitches: How often the decoder found bounce, or a missed or a stray event.
     """
 
     corrected: Waveform
     raw: Waveform | None
     timer_error: Waveform | None
+    valid_share: float
+    glitches: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,22 +76,29 @@ def _decode_together(
     """Yield the channels that one reconstruction gives. ``columns`` has each one's column in it."""
     unbroken = _longest_unbroken(events)
     try:
-        corrected, notes = _without_ends(unbroken, profile)
+        found = reconstruct(unbroken, profile, quiet=True)
     except InputError as error:  # a board that is silent at this point is a finding, not a failure
         for channel in columns:
             yield Decoded(channel, events, unbroken, None, (f"Not measured: {error}",))
         return
-    uncorrected = raw_profile(profile)
+    corrected, uncorrected = _without_ends(found, profile), raw_profile(profile)
     raw = timer_error = None
     with suppress(InputError):
         # The raw profile's warnings would only say that it lacks the corrections.
-        raw = corrected if uncorrected is profile else _without_ends(unbroken, uncorrected)[0]
+        raw = corrected if uncorrected is profile else _quietly(unbroken, uncorrected)
         timer_error = _timer_error(unbroken, uncorrected, raw)
+    counts = found.diagnosis.glitch_counts
+    glitches = sum(count for cause, count in counts.items() if cause != _OVERLOAD)
     for channel, column in columns.items():
-        own = corrected.of_signal(column)
-        own_raw = own if raw is corrected else raw and raw.of_signal(column)
-        signals = Signals(own, own_raw, timer_error and timer_error.of_signal(column))
-        yield Decoded(channel, events, unbroken, signals, notes)
+        # A value is also not valid where the profile is untried, or does not fit. Overload and too
+        # few events are what the two versions have in common.
+        versions = [signal.of_signal(column) for signal in (corrected, raw) if signal]
+        share = max((float(signal.valid.mean()) for signal in versions), default=0.0)
+        own = _all_valid(corrected, column)
+        own_raw = own if raw is corrected else raw and _all_valid(raw, column)
+        own_error = timer_error and timer_error.of_signal(column)
+        signals = Signals(own, own_raw, own_error, share, glitches)
+        yield Decoded(channel, events, unbroken, signals, found.diagnosis.warnings)
 
 
 def _longest_unbroken(events: Events) -> Events:
@@ -96,14 +108,19 @@ def _longest_unbroken(events: Events) -> Events:
     return max((whole[start:stop] for start, stop in pairwise(cuts)), key=seconds_of)
 
 
-def _without_ends(events: Events, profile: Profile) -> tuple[Waveform, tuple[str, ...]]:
-    """Return the reconstruction without its ends, and its warnings."""
-    found = reconstruct(events, profile, quiet=True)
-    signal = Waveform(found.time, found.columns)
-    if len(signal):
-        end = END_PERIODS / (2 * profile.require_bandwidth())
-        signal = signal.between(found.time[0] + end, found.time[-1] - end)
-    return signal, found.diagnosis.warnings
+def _without_ends(found: Waveform, profile: Profile) -> Waveform:
+    signal = Waveform(found.time, found.value, found.valid_by_signal)
+    end = END_PERIODS / (2 * profile.require_bandwidth())
+    return signal.between(found.time[0] + end, found.time[-1] - end) if len(found) else signal
+
+
+def _quietly(events: Events, profile: Profile) -> Waveform:
+    """Return a reconstruction without its ends, and drop its warnings."""
+    return _without_ends(reconstruct(events, profile, quiet=True), profile)
+
+
+def _all_valid(signal: Waveform, column: int) -> Waveform:
+    return Waveform(signal.time, signal.columns[:, column])
 
 
 def _timer_error(events: Events, profile: Profile, signal: Waveform) -> Waveform | None:
@@ -115,6 +132,6 @@ def _timer_error(events: Events, profile: Profile, signal: Waveform) -> Waveform
         return None
     moves = np.random.default_rng(0).integers(-_FINER // 2, _FINER // 2, len(events))
     ticks = np.maximum.accumulate(events.ticks * _FINER + moves)
-    moved, _ = _without_ends(replace(events, ticks=ticks, tick=events.tick / _FINER), profile)
+    moved = _quietly(replace(events, ticks=ticks, tick=events.tick / _FINER), profile)
     time, here, there = np.intersect1d(signal.time, moved.time, return_indices=True)
     return Waveform(time, moved.columns[there] - signal.columns[here])

@@ -19,7 +19,7 @@ from firmware_interface.model.raw import corrections
 from firmware_interface.protocol import Identity
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import keep_copy, whole_file
-from station.plans.instruments import Readings
+from station.plans.instruments import InstrumentReadings
 from station.plans.plan import FORMAT, Plan, is_simulated
 from station.plans.results import Results
 from station.plans.rows import DECODED_FIGURES, Row, raw
@@ -206,7 +206,7 @@ class Folder:
         """Return the path of a point's recording within the folder."""
         return f"points/{point.number:04}.mcap"
 
-    def settings_for(self, point: Point, readings: Readings, trouble: str) -> dict[str, Any]:
+    def settings_for(self, point: Point, readings: InstrumentReadings, trouble: str) -> dict[str, Any]:
         """Return what a point's recording keeps besides its events.
 
         Its stimulus and its run show that it belongs here. The instruments' readings, and any

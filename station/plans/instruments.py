@@ -16,7 +16,7 @@ _VOLTAGE, _CURRENT = ("voltage", "voltage_v", "volts"), ("current", "current_a",
 
 
 @dataclass(frozen=True)
-class Readings:
+class InstrumentReadings:
     """What the instruments showed at one point.
 
     Attributes:
@@ -50,7 +50,7 @@ class Instruments:
                 wait = max(wait, self.controls[name].settle)
         return wait
 
-    def read(self) -> Readings:
+    def read(self) -> InstrumentReadings:
         """Read every instrument that can be read."""
         values: dict[str, float | str] = {}
         powers, errors = [], []
@@ -62,7 +62,7 @@ class Instruments:
                 # A negative supply's current has one sign on some models and the other on others.
                 powers.append(volts * amps if volts >= 0 else abs(volts * amps))
                 errors.append(abs(volts) * (_number(readings, ["current_error"]) or 0.0))
-        return Readings(values, sum(powers), sum(errors)) if powers else Readings(values)
+        return InstrumentReadings(values, sum(powers), sum(errors)) if powers else InstrumentReadings(values)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from station.metrics.stretches import even_step, longest_valid
 from station.plans import floors
 from station.plans.decoding import Decoded, Signals, decode, seconds_of
 from station.plans.floors import Floors, Measured
-from station.plans.instruments import Readings
+from station.plans.instruments import InstrumentReadings
 from station.plans.plan import Plan
 from station.plans.rows import Row, raw, without_raw
 from station.plans.sweeps import Point
@@ -93,7 +93,7 @@ def _shared_cells(
     point: Point, recording: Recording, events: Events, profile: Profile, name: str
 ) -> Row:
     """Return a row with all that is the same for every channel."""
-    readings = Readings(**recording.settings.get("readings", {"values": {}}))
+    readings = InstrumentReadings(**recording.settings.get("readings", {"values": {}}))
     row = Row(
         point=point.number,
         sweep=point.sweep,
@@ -192,6 +192,8 @@ def _with_figures(
     return replace(
         row,
         measured_s=float(np.ptp(signals.corrected.time)),
+        valid_share=signals.valid_share,
+        glitches=signals.glitches,
         timer_noise_v=timer_noise,
         reference_gain_db=input_figures.get("gain_db", math.nan),
         reference_mean_v=input_figures.get("mean_v", math.nan),

@@ -25,7 +25,7 @@ _CALIBRATING = 5.0
 _POINT_OVERHEAD = 0.1
 
 
-class Recorder:
+class PointRecorder:
     """Records points into a run's folder, on a bench that is open."""
 
     def __init__(

@@ -25,7 +25,7 @@ class Quantity(NamedTuple):
 SWEPT = {"amplitude_v": "V", "frequency_hz": "Hz", "offset_v": "V"}
 # The figures that each stimulus gives. Each has a twin whose name begins with "raw_".
 TONE_FIGURES = ("sinad_db", "enob", "snr_db", "thd_db", "sfdr_db", "gain_db", "noise_v")
-TWO_TONE_FIGURES = ("imd2_db", "imd3_db")
+TWO_TONE_FIGURES = ("imd2_db", "imd3_db", "gain_db")
 LEVEL_FIGURES = ("mean_v", "noise_v")
 DECODED_FIGURES = tuple(dict.fromkeys((*TONE_FIGURES, *TWO_TONE_FIGURES, *LEVEL_FIGURES)))
 # Those that every point gives, and that no profile changes.
@@ -91,6 +91,8 @@ class Row:
         noise_v: The rms noise in the band, beside a tone and its harmonics or on a constant.
         corrected_for: What the profile undoes. If it is empty, each figure equals its raw twin.
         measured_s: The length of the stretch that was measured.
+        valid_share: The part of it in which the events determine the signal. It falls in overload.
+        glitches: How often the decoder found bounce, or a missed or a stray event, in it.
         timer_noise_v: The part of the noise that rounding to the timer's tick alone would give.
         reference_gain_db, reference_mean_v: The input as the board's reference channel shows it.
         power_w, power_error_w: What the whole chip draws, and how far the supplies may misread it.
@@ -142,6 +144,8 @@ class Row:
     raw_mean_v: float = math.nan
     raw_noise_v: float = math.nan
     measured_s: float = math.nan
+    valid_share: float = math.nan
+    glitches: int = 0
     timer_noise_v: float = math.nan
     reference_gain_db: float = math.nan
     reference_mean_v: float = math.nan

@@ -19,7 +19,7 @@ from station.plans.folder import Folder, next_folder
 from station.plans.instruments import open_instruments
 from station.plans.measuring import measure
 from station.plans.plan import Plan, is_simulated, read_plan
-from station.plans.recorder import Recorder
+from station.plans.recorder import PointRecorder
 from station.plans.results import Results
 from station.plans.rows import Row
 from station.plans.sweeps import Point
@@ -138,7 +138,7 @@ def _record(
         if any(point.second_frequency for point in points):
             require_two_tones(generator)
         folder.begin(plan, connection.identity)
-        recorder = Recorder(plan, folder, connection, generator, instruments, progress)
+        recorder = PointRecorder(plan, folder, connection, generator, instruments, progress)
         return {
             point.number: _rows(plan, folder, point, on_row, recorder.report)
             for point in recorder.record(points)

@@ -1,8 +1,6 @@
 """The commands of each family of supplies. A new family is one entry in `DIALECTS`.
 
-In a command, ``{n}`` is the output's number. The commands were compared with the drivers of
-PyMeasure and QCoDeS and with other public programs, and the DP800's errors with Rigol's
-verification manual. The other families' errors and all ranges are from memory of their data sheets.
+In a command, ``{n}`` is the output's number. docs/hardware.md says what was checked, and how.
 """
 
 from collections.abc import Mapping

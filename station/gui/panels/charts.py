@@ -12,8 +12,11 @@ from station.gui.widgets import NOTHING, decibels, label
 from station.live.analysis import Analysis
 from station.live.curves import NO_CURVE, Polyline
 from station.live.session import Session
+from station.metrics import ToneFigures
 
 _NO_SIGNAL = "There is no valid reconstruction to measure."
+_RAW = "The chip as it is, decoded with its threshold, bias and leak alone"
+_CORRECTED = "With all that the profile undoes in software"
 _FIGURES = {
     "SINAD": "The tone against all else in the band",
     "ENOB": "The bits of an ideal converter with this SINAD at the tone's amplitude",
@@ -43,36 +46,55 @@ class SpectrumPanel(_AnalysisChart):
     def __init__(self, session: Session) -> None:
         super().__init__(session, ("Hz", "dBV"), theme.LIMIT, "Peak amplitudes in the limit")
         self.figures = {name: label(NOTHING, "figure", tip) for name, tip in _FIGURES.items()}
+        self.raw_figures = {name: label(NOTHING, "figure", tip) for name, tip in _FIGURES.items()}
+        self.headings = [label("Raw", "muted", _RAW), label("Corrected", "muted", _CORRECTED)]
         table = QtWidgets.QGridLayout(spacing=2)
         table.setContentsMargins(0, 0, 10, 6)
-        for place, (name, figure) in enumerate(self.figures.items()):
-            figure.setAlignment(
-                QtCore.Qt.AlignmentFlag.AlignRight | QtCore.Qt.AlignmentFlag.AlignVCenter
-            )
-            figure.setMinimumWidth(84)
-            table.addWidget(label(name, "muted", _FIGURES[name]), place, 0)
-            table.addWidget(figure, place, 1)
+        for place, (name, tip) in enumerate(_FIGURES.items(), 1):
+            table.addWidget(label(name, "muted", tip), place, 0)
+        for column, figures in enumerate((self.raw_figures, self.figures), 1):
+            for place, cell in enumerate([self.headings[column - 1], *figures.values()]):
+                cell.setAlignment(
+                    QtCore.Qt.AlignmentFlag.AlignRight | QtCore.Qt.AlignmentFlag.AlignVCenter
+                )
+                cell.setMinimumWidth(84)
+                table.addWidget(cell, place, column)
+        self._show_raw(False)
         self.grid.addLayout(table, 1, 1)
 
     def draw(self, analysis: Analysis) -> None:
         curve, tone = analysis.spectrum, analysis.tone
         self.trace.draw(curve)
-        texts, caption = [NOTHING] * len(self.figures), _NO_SIGNAL
+        caption = _NO_SIGNAL
         if len(curve):
             self.plot.setXRange(0, curve.x[-1], padding=0)
             hold_range(self.plot, float(np.quantile(curve.y, 0.1)), float(curve.y.max()), 0.08)
             hint = "" if self._session.playback else ": switch the generator on"
             caption = f"The figures need a single tone{hint}."
         if tone:
-            texts = [decibels(tone.sinad_db), f"{tone.enob:.1f} bit"]
-            texts += map(decibels, (tone.snr_db, tone.thd_db, tone.sfdr_db))
             peak, rms = (format_si(tone.sine.amplitude / k, "V") for k in (1, math.sqrt(2)))
             over = format_si(analysis.stretch[1] - analysis.stretch[0], "s", 3)
             frequency = format_si(tone.sine.frequency, "Hz", 6)
             caption = f"A tone of {frequency}, {peak} peak, {rms} rms, over {over}"
+        if analysis.corrected_for:
+            caption = f"{caption.removesuffix('.')}. Plot corrected for: {analysis.corrected_for}"
         self.caption.say(caption)
-        for figure, text in zip(self.figures.values(), texts, strict=True):
-            figure.setText(text)
+        for figures, shown in ((self.figures, tone), (self.raw_figures, analysis.raw_tone)):
+            for figure, text in zip(figures.values(), _tone_texts(shown), strict=True):
+                figure.setText(text)
+        self._show_raw(bool(analysis.corrected_for))
+
+    def _show_raw(self, is_shown: bool) -> None:
+        """With nothing to correct, one column with no heading is enough."""
+        for cell in (*self.headings, *self.raw_figures.values()):
+            cell.setVisible(is_shown)
+
+
+def _tone_texts(tone: ToneFigures | None) -> list[str]:
+    if tone is None:
+        return [NOTHING] * len(_FIGURES)
+    ratios = map(decibels, (tone.snr_db, tone.thd_db, tone.sfdr_db))
+    return [decibels(tone.sinad_db), f"{tone.enob:.1f} bit", *ratios]
 
 
 class ConvergencePanel(_AnalysisChart):

@@ -1,7 +1,7 @@
 """Starting, watching and stopping a plan."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from station.live.curves import Polyline
 from station.live.planning import PlanRun, Sweep
 from station.live.session import Session
 from station.live.view import climb
-from station.plans.rows import SWEPT
+from station.plans.rows import SWEPT, Row, versions_of
 
 _USUAL = {
     "amplitude": Sweep("amplitude", 0.01, 0.5, 8, 997.0),
@@ -80,6 +80,7 @@ class PlanPanel(Form):
         sweeps = list(dict.fromkeys(each.sweep for each in rows))
         self.sweep.offer([("Newest sweep", None), *((name, name) for name in sweeps)])
         self.sweep.setVisible(len(sweeps) > 1)
+        self.column.offer(_columns(rows))
         for widget in (self.chart, self._choices):
             widget.setVisible(bool(rows))
         if run and rows and (wanted := (rows, self.column.value, self.sweep.value)) != self._drawn:
@@ -122,6 +123,15 @@ class PlanPanel(Form):
     def _begin(self, plan: Sweep | Path) -> None:
         with self._session.log.catching():
             self._session.run_plan(plan, self._generator())
+
+
+def _columns(rows: Sequence[Row]) -> list[tuple[str, str]]:
+    """Return the figures that can be plotted, raw and corrected if the profile corrects them."""
+    return [
+        (f"{name}, {version}" if version else name, column)
+        for name, figure in _COLUMNS.items()
+        for version, column in versions_of(figure, rows).items()
+    ]
 
 
 def _rungs(low: float, high: float) -> list[float]:

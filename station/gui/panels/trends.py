@@ -14,6 +14,7 @@ _ABSENT = {
     "threshold": "The threshold needs a profile and a recorded input.",
     "leak": "The leak needs a profile and a recorded input.",
     "sinad": "SINAD needs a profile and a single tone.",
+    "raw_sinad": "It needs a single tone, and a profile that corrects something.",
     "residual": "The residual needs a profile.",
 }
 

@@ -161,3 +161,12 @@ def test_a_boards_newest_stretch_is_drawn_but_counts_in_no_figure(record):
     true = 1.2 * np.sin(2 * np.pi * 997 * (frame.centre + curve.x[drawn]))
     assert curve.y[drawn] == pytest.approx(true, abs=0.01)
     assert analyse(frame).stretch[1] == pytest.approx(frame.centre + start)
+
+
+def test_a_corrected_tone_has_its_raw_figures_beside_it():
+    with station.connect("sim://iaf?clock=virtual&curve3=-0.3&input=sine:997:0.5") as board:
+        analysis = analyse(frame_of(board.acquire(0.4), 0.3, span=0.02), convergence=False)
+    assert analysis.corrected_for == "input curve" and analysis.tone.thd_db < -100
+    assert analysis.raw_tone.thd_db == pytest.approx(20 * np.log10(0.3 / 15.1), abs=0.05)
+    # The error is the whole cube, whose mean square is 5/16 of its peak's square.
+    assert analysis.raw_snr == pytest.approx(-10 * np.log10(0.075**2 * 5 / 8), abs=0.1)

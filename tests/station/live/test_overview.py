@@ -122,7 +122,7 @@ def test_the_trends_follow_the_threshold_and_are_exported(session, tmp_path, dri
 
 def test_a_long_trend_stays_bounded_and_keeps_its_whole_time():
     time = np.arange(float(MAX_POINTS))
-    rows = np.column_stack([time, *[np.where(time % 2, np.nan, 7.0)] * 5])
+    rows = np.column_stack([time, *[np.where(time % 2, np.nan, 7.0)] * 6])
     trend = Trend(rows).plus(TrendPoint(MAX_POINTS, rate=7.0))
     assert len(trend) == MAX_POINTS // 2 + 1 and set(trend["rate"]) == {7.0}
     assert trend["time"][[0, -1]].tolist() == [0.5, MAX_POINTS]

@@ -1,0 +1,215 @@
+"""Datasheets of simulated boards with known defects, against closed forms."""
+
+import csv
+import json
+import math
+import re
+import statistics
+from dataclasses import replace
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import station
+from firmware_interface.simulator.bench import SimulatedGenerator
+from station import Cancelled, InputError, StationWarning
+from station.datasheet.outputs import OutputFolder
+from tests.plans import small_plan
+from tests.software_supply import SoftwareSupply
+
+IAF = "sim://iaf?clock=virtual&reference=0"
+BENT = "sim://iaf?clock=virtual&curve3=-0.3&curve_low=-0.6&curve_high=0.6"
+HOSTILE = "<script>alert(1)</script> & $\\x{ 100%"
+QUICK = {"settle": 0, "seconds": 0.125}
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes as long as all the rest."""
+    monkeypatch.setattr("station.plans.report.write_report", lambda *_: None)
+    monkeypatch.setattr("station.calibrate.report.write_report", lambda *_: None)
+    monkeypatch.setattr(
+        OutputFolder, "write_plots", lambda _, plots, *__: {plot.name: b"" for plot in plots}
+    )
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(Path(path).read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def decibels(ratio):
+    return 20 * math.log10(abs(ratio))
+
+
+def sheet_of(board, folder="out", **options):
+    return station.make_datasheet(board, "sim://", folder, **{"limit": 0.5, **options})
+
+
+def test_a_cubic_chip_has_its_closed_forms_and_resumes(no_pictures):
+    def stop_at_point_5(fraction, activity):
+        if activity.startswith("Point 5 "):
+            raise Cancelled("enough")
+
+    with pytest.raises(Cancelled):
+        sheet_of(BENT, progress=stop_at_point_5, **QUICK)
+    with pytest.raises(InputError, match="differs in lowest, limit"):
+        sheet_of(BENT, limit=0.6, **QUICK)
+    steps = []
+    sheet = sheet_of(BENT, progress=lambda *step: steps.append(step), title=HOSTILE, **QUICK)
+    assert steps[0][1].startswith("Point 5 ") and steps == sorted(steps, key=lambda step: step[0])
+
+    raw, levels = sheet.raw, np.linspace(-0.5, 0.5, 21)
+    assert raw["thd_db"] == approx(decibels(0.3 / 16 / (1 - 0.9 / 16)), abs=0.02)
+    assert raw["imd3_db"] == approx(decibels(0.225 / 16 / (1 - 0.675 / 16)), abs=0.02)
+    line = np.polyfit(levels, levels - 0.3 * levels**3, 1)
+    assert raw["inl_v"] == approx(abs(0.4625 / line[0] - 0.5), rel=0.002)
+    assert sheet.corrected["thd_db"] < -80 and "power_w" in sheet.figures["not_measured"]
+    # Only the timer makes any noise here, so these are no more than bounds.
+    for key in ("peak_sinad_db", "dynamic_range_db", "noise_v", "jitter_s", "allan_deviation_ppm"):
+        qualified = sheet.figures["qualifications"]["raw"][key]
+        assert qualified["bound"] and qualified["limited_by"] == ["timer"]
+    assert not sheet.figures["qualifications"]["raw"]["thd_db"]["limited_by"]
+
+    page = Page(sheet.page)
+    assert HOSTILE in page.text and "script" not in dict(page.tags)
+    assert "simulated board" in page.text and "-34.0 dB" in page.text
+    assert r"\$\textbackslash{}x\{ 100\%" in Path("out/figures.tex").read_text("utf-8")
+    assert json.loads(Path("out/figures.json").read_text("utf-8"))["raw"] == raw
+
+    sheet.page.write_text("my remarks")
+    with pytest.raises(InputError, match="--force"):
+        sheet_of(BENT, **QUICK)
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "cause"),
+    [
+        (["--lowest", "0.5"], 1, "no room"),
+        (["--supply", "TCPIP::127.0.0.1::1::SOCKET"], 2, "together"),
+        (["--supply", "TCPIP::127.0.0.1::1::SOCKET", "--supply-volts", "1"], 1, "--lowest 0"),
+        (["--channel", "first"], 2, "numbers"),
+        (["--generator-thd", "80"], 1, "below zero"),
+        (["-o", "."], 1, "holds something else"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_opened(cli, words, status, cause):
+    Path("notes.txt").write_text("mine")
+    done = cli("datasheet", IAF, "--generator", "sim://", "--limit", "0.5", "-o", "out", *words)
+    assert done.status == status and cause in done.err
+    assert list(Path().iterdir()) == [Path("notes.txt")]
+
+
+def test_runs_are_compared_only_where_they_are_alike(no_pictures):
+    cubes = {"a": 0.1, "b": 0.2, "=c&amp;": 0.3}
+    for name, cube in cubes.items():
+        station.run_plan(small_plan(board=f"{IAF}&curve3={cube}", frequency=389), name)
+    thd = [decibels(cube / 16 / (1 + 3 * cube / 16)) for cube in cubes.values()]
+    comparison = station.compare_runs(list(cubes), "all")
+    [record] = [
+        own for own in comparison.figures if (own["version"], own["key"]) == ("raw", "thd_db")
+    ]
+    assert list(record["values"].values()) == approx(thd, abs=0.02)
+    assert (record["mean"], record["deviation"]) == approx(
+        (statistics.mean(thd), statistics.stdev(thd)), abs=0.02
+    )
+    assert all(name in Page(comparison.page).text for name in cubes)
+
+    station.run_plan(small_plan(board=IAF, frequency=389, bandwidth=2000), "narrow")
+    with pytest.warns(StationWarning, match="different bands"):
+        assert not any(
+            "mean" in own for own in station.compare_runs(["a", "narrow"], "all").figures
+        )
+    with pytest.raises(InputError, match="named twice"):
+        station.compare_runs(["a", "b", "./a"], "all")
+
+
+@pytest.mark.slow
+def test_the_command_writes_a_page_that_stands_alone(cli):
+    done = cli("datasheet", BENT, "--generator", "sim://", "--limit", "0.5", "-o", "out")
+    assert done.status == 0 and re.search(r"THD at full scale +-34\.0 dB +≤ -1\d\d", done.out)
+    tags = Page("out/datasheet.html").tags
+    images = [attributes["src"] for tag, attributes in tags if tag == "img"]
+    assert len(images) == len(list(Path("out/plots").glob("*.pdf"))) == 9
+    assert all(source.startswith("data:image/svg+xml") for source in images)
+    assert all(Path("out", own["href"]).is_file() for tag, own in tags if tag == "a")
+    assert b"/Type3" not in Path("out/plots/inl.pdf").read_bytes()
+    with Path("out/plots/thd.csv").open(newline="", encoding="utf-8") as file:
+        headings, mark, *lines = csv.reader(file)
+    assert headings[1] == "THD, raw (dB)" and "imulated" in mark[0]
+    assert [float(cell) for cell in lines[-1][:2]] == approx([0.5, -34.04], abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_noisy_chip_on_one_supply_has_its_closed_forms(no_pictures, monkeypatch):
+    threshold, drive, jitter, square, tau, band = 3e-5, 1.2, 30e-9, 0.05, 80e-6, 4000
+    board = f"{IAF}&leak=0&threshold={threshold}&bias=0.3&input_centre=0.9&curve2={square}"
+    lowest, put_out = [], SimulatedGenerator._put_out
+
+    def spy(self, signal, volts):
+        lowest.append(signal.offset - sum(row[1] for row in signal.rows))
+        put_out(self, signal, volts)
+
+    monkeypatch.setattr(SimulatedGenerator, "_put_out", spy)
+    device = SoftwareSupply("2400", ohms=1e5)
+    with device.serving() as address:
+        supply = {"conditions": {"vdd": 1.8}, "instruments": {"vdd": address}}
+        raw = sheet_of(f"{board}&jitter={jitter}", lowest=0.4, limit=1.4, settle=0, **supply).raw
+    assert min(lowest) == approx(0.4) and not device.is_on and set(device.seen) == {(1, 1.8)}
+
+    # A spike that is late adds a doublet, so the noise rises with the frequency.
+    rate = drive / threshold
+    noise = threshold * jitter * 2 * math.pi * band * math.sqrt(2 * rate * band / 3)
+    assert raw["noise_v"] == approx(noise, rel=0.03)
+    assert raw["noise_density_v_per_root_hz"] == approx(noise / math.sqrt(band), rel=0.03)
+    assert raw["jitter_s"] == approx(math.sqrt(2) * jitter, rel=0.03)
+    assert raw["allan_deviation_ppm"] == approx(1e6 * math.sqrt(3) * jitter / 0.01, rel=0.03)
+    assert raw["thd_db"] == approx(decibels(square / 4), abs=0.2)
+    assert raw["imd2_db"] == approx(decibels(square / 4), abs=0.2)
+    peaks = np.geomspace(1e-3, 0.5, 10_000)
+    sinad = -10 * np.log10(2 * noise**2 / peaks**2 + (square * peaks / 2) ** 2)
+    overload = peaks[sinad >= sinad.max() - 3][-1]
+    assert raw["peak_sinad_db"] == approx(sinad.max(), abs=0.2)
+    assert raw["dynamic_range_db"] == approx(decibels(overload / noise / math.sqrt(2)), abs=0.2)
+    power, bits = 1.8**2 / 1e5, (sinad.max() - 1.76) / 6.02
+    assert (raw["power_w"], raw["energy_per_event_j"]) == approx(
+        (power, power / rate), rel=0.01, abs=0
+    )
+    assert raw["walden_fom_j"] == approx(power / 2**bits / (2 * band), rel=0.03, abs=0)
+    assert raw["schreier_fom_db"] == approx(sinad.max() + 10 * math.log10(band / power), abs=0.2)
+
+    slow = sheet_of(f"{board}&input_tau={tau}", "slow", lowest=0.4, limit=1.4, **QUICK)
+    assert slow.raw["upper_corner_hz"] == approx(1 / (2 * math.pi * tau), rel=0.01)
+    assert slow.corrected["flatness_db"] < 0.01
+
+
+@pytest.mark.slow
+def test_an_unknown_chip_with_a_dead_channel_is_quoted_by_its_median(no_pictures):
+    board = f"{IAF}&channels=5&dead=1&curve3=0.1"
+    with station.connect(board) as connection, pytest.warns(StationWarning, match="dead"):
+        bench, connection.profile = connection.board.bench, None
+        circuits = (replace(own, curve3=0.1 * (n + 1)) for n, own in enumerate(bench.true.channels))
+        bench.true = replace(bench.true, channels=tuple(circuits))
+        options = {"channel": [0, 1, 2, 4], "bandwidth": 4000, "connection": connection}
+        sheet = sheet_of(board, **options, **QUICK)
+    thd = {str(n): decibels(0.1 * (n + 1) / (16 + 0.3 * (n + 1))) for n in (0, 2, 4)}
+    channels = sheet.figures["channels"]
+    assert {n: own["raw"]["thd_db"] for n, own in channels.items()} == approx(thd, abs=0.05)
+    assert sheet.raw["thd_db"] == approx(thd["2"], abs=0.05)
+    assert "Channel 1: It is dead" in Page(sheet.page).text
