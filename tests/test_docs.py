@@ -42,7 +42,12 @@ def test_each_link_leads_somewhere(page):
 def test_no_command_hides_from_the_tests():
     others = [text for page in PAGES for _, text in blocks(page, r"(?!sh$|python$)\w*")]
     assert [text for text in others if re.search(r"^(station|import) ", text, re.MULTILINE)] == []
-    lines = [line for page in PAGES for _, text in blocks(page, "sh|python") for line in text.splitlines()]
+    lines = [
+        line
+        for page in PAGES
+        for _, text in blocks(page, "sh|python")
+        for line in text.splitlines()
+    ]
     assert [each for each in NOT_RUN if not any(re.search(each, line) for line in lines)] == []
 
 

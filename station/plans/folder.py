@@ -206,7 +206,9 @@ class Folder:
         """Return the path of a point's recording within the folder."""
         return f"points/{point.number:04}.mcap"
 
-    def settings_for(self, point: Point, readings: InstrumentReadings, trouble: str) -> dict[str, Any]:
+    def settings_for(
+        self, point: Point, readings: InstrumentReadings, trouble: str
+    ) -> dict[str, Any]:
         """Return what a point's recording keeps besides its events.
 
         Its stimulus and its run show that it belongs here. The instruments' readings, and any

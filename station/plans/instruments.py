@@ -62,7 +62,11 @@ class Instruments:
                 # A negative supply's current has one sign on some models and the other on others.
                 powers.append(volts * amps if volts >= 0 else abs(volts * amps))
                 errors.append(abs(volts) * (_number(readings, ["current_error"]) or 0.0))
-        return InstrumentReadings(values, sum(powers), sum(errors)) if powers else InstrumentReadings(values)
+        return (
+            InstrumentReadings(values, sum(powers), sum(errors))
+            if powers
+            else InstrumentReadings(values)
+        )
 
 
 @contextmanager
