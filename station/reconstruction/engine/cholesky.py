@@ -63,39 +63,56 @@ def factor(band: Floats, widths: Ints, narrow: int, inverses: Floats, values: Fl
     """Replace the band by its factor ``L``. ``inverses`` gets one over each of its pivots.
 
     In a wide row, a pivot that rounding has made negative gives NaN. ``values`` goes through
-    `forward` meanwhile, while the rows are in the cache. Two columns at a time gather the earlier
-    ones, so that each load serves two sums.
+    `forward` meanwhile, while the rows are in the cache.
     """
-    stride, run_start = band.shape[1], 0
+    run_start = 0
     for j in range(0, len(inverses), 2):
         width = widths[j]
         if width == narrow:
             run_start = j + 2
+        if width == LANES and j > LANES and widths[j - 2] == LANES:
+            # The usual case is spelled out, so that the compiler can unroll its loops.
+            _two_columns(band, inverses, j, LANES, (0, LANES, LANES), _RIDGE)
+            _eliminate(band, LANES, inverses, values, j - 2)
+            continue
         ridge = _RIDGE if width == narrow else 0.0
-        left_at, right_at = j * stride, (j + 1) * stride - 1  # both from row j on
-        one = two = link = 0.0
-        for top in range(0, width, LANES):
-            prefetch(band, left_at + AHEAD + top)
-            prefetch(band, right_at + AHEAD + top + 1)
-            left, right = load(band, left_at + top), load(band, right_at + top)
-            furthest = min(width - 1 - top, max(j - run_start, narrow - 1 - top), j)
-            for back in range(furthest, 0, -1):
-                at = (j - back) * stride + back
-                column = load(band, at + top)
-                left = scale_add(-item(band, at), column, left)
-                right = scale_add(-item(band, at + 1), column, right)
-            if not top:
-                one, two = _pivots(lane(left, 0), lane(left, 1), lane(right, 1), ridge)
-                link = lane(left, 1) * one
-            left = scale(one, left)
-            store(band, left_at + top, left)
-            store(band, right_at + top, scale(two, scale_add(-link, left, right)))
-        band[j, stride - 1] = 0
-        band[j + 1, width - 1] *= two
-        inverses[j], inverses[j + 1] = one, two
+        _two_columns(band, inverses, j, width, (j - run_start, narrow, j), ridge)
         if j:  # the newest rows are still on their way to the cache
             _eliminate(band, widths[j - 2], inverses, values, j - 2)
     _eliminate(band, widths[-1], inverses, values, len(inverses) - 2)
+
+
+@inlined
+def _two_columns(
+    band: Floats, inverses: Floats, j: int, width: int, before: tuple[int, int, int], ridge: float
+) -> None:
+    """Factor columns ``j`` and ``j + 1``. Both gather the earlier ones, so each load serves two.
+
+    ``before`` has the number of wide rows just before them, the width of those further back, and
+    the number of all earlier rows.
+    """
+    stride, (wide_rows, narrow, all_rows) = band.shape[1], before
+    left_at, right_at = j * stride, (j + 1) * stride - 1  # both from row j on
+    one = two = link = 0.0
+    for top in range(0, width, LANES):
+        prefetch(band, left_at + AHEAD + top)
+        prefetch(band, right_at + AHEAD + top + 1)
+        left, right = load(band, left_at + top), load(band, right_at + top)
+        furthest = min(width - 1 - top, max(wide_rows, narrow - 1 - top), all_rows)
+        for back in range(furthest, 0, -1):
+            at = (j - back) * stride + back
+            column = load(band, at + top)
+            left = scale_add(-item(band, at), column, left)
+            right = scale_add(-item(band, at + 1), column, right)
+        if not top:
+            one, two = _pivots(lane(left, 0), lane(left, 1), lane(right, 1), ridge)
+            link = lane(left, 1) * one
+        left = scale(one, left)
+        store(band, left_at + top, left)
+        store(band, right_at + top, scale(two, scale_add(-link, left, right)))
+    band[j, stride - 1] = 0
+    band[j + 1, width - 1] *= two
+    inverses[j], inverses[j + 1] = one, two
 
 
 @compiled

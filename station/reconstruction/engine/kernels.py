@@ -52,12 +52,15 @@ def lay_out(start: Floats, stop: Floats) -> tuple[Ints, Ints]:
     count = 0
     for k in range(len(start)):
         owned[k] = count
-        count += 1 + (int(stop[k]) - int(start[k])) // LONGEST
+        count += 1
+        if stop[k] - start[k] > LONGEST - 1:
+            count += (int(stop[k]) - int(start[k])) // LONGEST
     owned[-1] = count
     first, shared = np.empty(count, np.int64), -LANES
     for k in range(len(start)):
         if count == len(start):  # the usual case, with no branch to mispredict
-            shared = first[k] = int(start[k]) if stop[k] - shared >= LONGEST + 1 else shared
+            here, fits = int(start[k]), int(stop[k]) - shared <= LONGEST
+            shared = first[k] = shared if fits else here
             continue
         if stop[k] - shared >= LONGEST + 1 or owned[k + 1] - owned[k] > 1:
             shared = int(start[k])
