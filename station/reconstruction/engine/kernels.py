@@ -35,9 +35,19 @@ _LEAST_GAIN = 0.05
 
 @inlined
 def _look_up(table: Floats, offset: float) -> Any:
-    position = offset * PHASES
-    piece = int(position)
-    fraction = position - piece
+    piece, fraction = _place(offset)
+    return _polynomial(table, piece, fraction)
+
+
+@inlined
+def _place(position: float) -> tuple[int, float]:
+    """Return the number of the polynomial piece that holds a position, and how far into it."""
+    pieces = position * PHASES
+    return int(pieces), pieces - np.floor(pieces)
+
+
+@inlined
+def _polynomial(table: Floats, piece: int, fraction: float) -> Any:
     index = piece * TERMS * LANES
     total = load(table, index + (TERMS - 1) * LANES)
     for term in range(TERMS - 2, -1, -1):
@@ -83,7 +93,10 @@ def fill_intervals(
     """
     start, stop, unit, leak = intervals
     after, reached, at = spread(0.0), -1.0, -1
+    # Each stop is placed a step ahead, so that the processor does not wait for the table's address.
+    upcoming = _place(stop[0] if len(stop) else 0.0)
     for k in range(len(start)):
+        (piece, fraction), upcoming = upcoming, _place(stop[np.uint64(min(k + 1, len(stop) - 1))])
         row = owned[k]
         if owned[k + 1] - row > 1:
             _fill_long(rows, first, row, owned[k + 1], table, start[k], stop[k], leak)
@@ -91,7 +104,7 @@ def fill_intervals(
         cell = first[np.uint64(row)]
         again = start[k] == reached and cell == at
         before = after if again else _look_up(table, start[k] - cell)
-        after, reached, at = _look_up(table, stop[k] - cell), stop[k], cell
+        after, reached, at = _polynomial(table, piece - cell * PHASES, fraction), stop[k], cell
         store(rows, row * LANES, scale_add(leak * unit[k] - 1, before, after))
 
 
@@ -357,8 +370,11 @@ def value_at(table: Floats, coefficients: Floats, position: float) -> float:
 def evaluate(table: Floats, coefficients: Floats, start: float, step: float, count: int) -> Floats:
     """The signal at evenly spaced positions."""
     out = np.empty(count)
+    upcoming = _place(start)
     for k in range(count):
-        out[k] = value_at(table, coefficients, start + k * step)
+        (piece, fraction), upcoming = upcoming, _place(start + (k + 1) * step)
+        values = _polynomial(table, piece % PHASES, fraction)
+        out[k] = dot(values, load(coefficients, piece // PHASES))
     return out
 
 
