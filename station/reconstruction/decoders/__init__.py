@@ -2,7 +2,7 @@
 
 A `Decoder` gets each channel's completed `Events`, or its `Samples`, and gives `Piece`s of evenly
 spaced output. Those here are `tiled`: they cut the time axis into jobs. A `job` mends its samples
-and finds their limit, and its `solution` turns that into values, error bars and `findings`.
+and finds their limit, and a `readout` turns that into values, error bars and `findings`.
 """
 
 from collections.abc import Mapping

@@ -23,14 +23,14 @@ _TABLE_BITS = 11
 _RUN = 32  # rows with the same lanes that are spread together
 
 
-class Term(NamedTuple):
+class ErrorTerm(NamedTuple):
     """One part of the samples' errors: for each sample a size, times the signs that a key names."""
 
     sizes: Floats
     keys: Ints
 
-    def times(self, factor: Floats | float) -> "Term":
-        return Term(self.sizes * factor, self.keys)
+    def times(self, factor: Floats | float) -> "ErrorTerm":
+        return ErrorTerm(self.sizes * factor, self.keys)
 
 
 def keys_at(positions: Floats, base: int, stream: int) -> Ints:
@@ -43,7 +43,7 @@ def keys_at(positions: Floats, base: int, stream: int) -> Ints:
     return (mixed >> np.uint32(32 - _TABLE_BITS)).astype(np.int64)
 
 
-def drawn(terms: Sequence[Term]) -> Floats:
+def drawn(terms: Sequence[ErrorTerm]) -> Floats:
     """Return draws of the sum of some terms."""
     sizes, keys = (np.array(column) for column in zip(*terms, strict=True))
     return _drawn(sizes, keys, _signs())
@@ -65,7 +65,7 @@ def add_samples(limit: Limit, values: Sequence[Floats], coefficients: Floats, si
         _add_samples(rows.layout, sign * gains, coefficients, each)
 
 
-def residuals(limit: Limit, errors: Sequence[Sequence[Term]]) -> list[Floats]:
+def residuals(limit: Limit, errors: Sequence[Sequence[ErrorTerm]]) -> list[Floats]:
     """Return draws of the residual that each channel's errors would leave."""
     values = [drawn(terms) for terms in errors]
     add_samples(limit, values, solved(limit, values), -1.0)

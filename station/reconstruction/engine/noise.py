@@ -13,7 +13,7 @@ import numpy as np
 
 from firmware_interface.model import Floats, Ints
 from station.reconstruction.engine import draws
-from station.reconstruction.engine.draws import Term
+from station.reconstruction.engine.draws import ErrorTerm
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.nearby import maximum_filter1d, median_filter, uniform_filter1d
 from station.reconstruction.engine.slow_part import SlowPart
@@ -41,8 +41,8 @@ class ChannelErrors:
         unexplained: The weighted residual's power within the band, beyond what noise leaves there.
     """
 
-    noise: list[Term]
-    misfit: Term
+    noise: list[ErrorTerm]
+    misfit: ErrorTerm
     growth: Floats
     unexplained: Floats
 
@@ -82,7 +82,7 @@ def sample_errors(limit: Limit, known: Sequence[Known]) -> list[ChannelErrors]:
 
 
 def _channel_errors(
-    limit: Limit, channel: int, kinds: list[list[Term]], shown: list[Floats], known: Known
+    limit: Limit, channel: int, kinds: list[list[ErrorTerm]], shown: list[Floats], known: Known
 ) -> ChannelErrors:
     """``kinds`` has each kind of noise at unit size, and ``shown`` draws of their residuals."""
     rows, track = limit.rows[channel], limit.stretch.tracks[channel]
@@ -163,14 +163,14 @@ def _nonnegative_fit(columns: Floats) -> Floats:
     return np.asarray(min(alone, key=lambda weights: np.sum((columns @ weights - 1) ** 2)))
 
 
-def _white(limit: Limit, channel: int) -> Term:
+def _white(limit: Limit, channel: int) -> ErrorTerm:
     """Return white noise of unit density."""
     rows = limit.rows[channel]
     sizes = 1 / np.sqrt(np.where(rows.weight > 0, rows.weight, np.inf))
-    return Term(sizes, draws.keys_at(rows.samples.stop, limit.stretch.axis.base, 2 * channel))
+    return ErrorTerm(sizes, draws.keys_at(rows.samples.stop, limit.stretch.axis.base, 2 * channel))
 
 
-def _jitter(limit: Limit, channel: int, sizes: Floats | None = None) -> list[Term]:
+def _jitter(limit: Limit, channel: int, sizes: Floats | None = None) -> list[ErrorTerm]:
     """Return what the events' jitter does to the samples. Its ``sizes`` default to one cell."""
     track, axis = limit.stretch.tracks[channel], limit.stretch.axis
     train = track.train
@@ -179,7 +179,7 @@ def _jitter(limit: Limit, channel: int, sizes: Floats | None = None) -> list[Ter
     terms, closing = [], track.closing
     for back, effect in enumerate(jitter_effects(track, axis).T[::-1]):
         events = closing - back
-        terms.append(Term(effect if sizes is None else effect * sizes[events], keys[events]))
+        terms.append(ErrorTerm(effect if sizes is None else effect * sizes[events], keys[events]))
     return terms
 
 

@@ -8,9 +8,11 @@ A fault is repaired in two steps, because it has two effects:
 1. It may turn the sign, or shift the level, of all later events. So `completion` reads a record in
    order, before it is cut into jobs, and asks `parity` and `slips` where the count went wrong.
    They judge a few neighbouring events by `smoothness`, and need no profile but the bandwidth.
-2. It spoils the samples next to it. Each job mends these in `mending`: `bounce` and `outliers` say
-   which are suspect, `overload` which were beyond the board's range, and `left_out` decides on
-   each run of those, for which `recount` finds the events that the signal calls for.
+   `roughness` shows the first where to look, and `jumps` tests the second's windows.
+2. It spoils the samples next to it. Each job mends these in `mending`. `bounce` and `outliers` say
+   which are suspect, the latter by a `local_fit` and its `culprits`. `overload` says which were
+   beyond the board's range. `left_out` decides on each run of those, for which `recount` finds the
+   events that the signal calls for.
 
 `thresholds` has every number that steers these decisions, each with its reason.
 

@@ -26,7 +26,7 @@ NO_JUMP = -1
 _LEFT_OUT = (0, 1, 2, 4, 6)  # readings at a jump, which may be strays or the silence of a hole
 
 
-class Window(NamedTuple):
+class JumpWindow(NamedTuple):
     """Neighbouring readings, as in `Readings`.
 
     Attributes:
@@ -41,7 +41,7 @@ class Window(NamedTuple):
 
 
 @compiled
-def first_jump(window: Window, is_exact: bool, chances: int) -> int:
+def first_jump(window: JumpWindow, is_exact: bool, chances: int) -> int:
     """Return the first reading after a jump of the level, or `NO_JUMP` if none explains the misfit.
 
     Where the input ``is_exact``, which is exactly within the band, a real signal hardly fits by
@@ -75,7 +75,7 @@ def first_jump(window: Window, is_exact: bool, chances: int) -> int:
 
 
 @compiled
-def _next_jump(window: Window, is_exact: bool) -> tuple[Window, int, int, bool]:
+def _next_jump(window: JumpWindow, is_exact: bool) -> tuple[JumpWindow, int, int, bool]:
     """Take out the first jump that makes the window fit, or else the one that leaves out least.
 
     Returns:
@@ -100,7 +100,9 @@ def _next_jump(window: Window, is_exact: bool) -> tuple[Window, int, int, bool]:
 
 
 @compiled
-def _best_jump(window: Window, pulls: Floats, sums: Floats, count: int) -> tuple[int, float, float]:
+def _best_jump(
+    window: JumpWindow, pulls: Floats, sums: Floats, count: int
+) -> tuple[int, float, float]:
     """Find the jump by whole steps that explains most, with ``count`` readings left out at it.
 
     Returns:
@@ -136,7 +138,7 @@ def _best_jump(window: Window, pulls: Floats, sums: Floats, count: int) -> tuple
 
 
 @compiled
-def _without(window: Window, place: int, steps: float, left_out: int) -> Window:
+def _without(window: JumpWindow, place: int, steps: float, left_out: int) -> JumpWindow:
     """Return the window with a jump taken out, and with so many readings left out at it."""
     precision, value = window.precision.copy(), window.value.copy()
     variance, slack = window.variance.copy(), window.slack.copy()
@@ -149,11 +151,11 @@ def _without(window: Window, place: int, steps: float, left_out: int) -> Window:
             for j in range(len(value)):
                 precision[i, j] -= share * link[i] * link[j]
         variance[k], slack[k] = variance[k] + added, window.swing
-    return Window(precision, value, variance, slack, window.swing)
+    return JumpWindow(precision, value, variance, slack, window.swing)
 
 
 @compiled
-def _pulls(window: Window) -> Floats:
+def _pulls(window: JumpWindow) -> Floats:
     pulls = np.zeros(len(window.value))
     for i, value in enumerate(window.value):
         for j in range(len(pulls)):
@@ -162,7 +164,7 @@ def _pulls(window: Window) -> Floats:
 
 
 @compiled
-def _sums_to_the_end(window: Window) -> Floats:
+def _sums_to_the_end(window: JumpWindow) -> Floats:
     """Return the precision times a unit jump before each reading, as columns."""
     sums = window.precision.copy()
     for row in sums:
@@ -172,7 +174,7 @@ def _sums_to_the_end(window: Window) -> Floats:
 
 
 @compiled
-def _misfit(window: Window) -> tuple[float, bool]:
+def _misfit(window: JumpWindow) -> tuple[float, bool]:
     """Return χ², and whether the values fit to within their noise."""
     misfit, has_outliers = 0.0, False
     for i, pull in enumerate(_pulls(window)):
@@ -182,7 +184,7 @@ def _misfit(window: Window) -> tuple[float, bool]:
 
 
 @compiled
-def _is_chatter(mended: Window, place: int) -> bool:
+def _is_chatter(mended: JumpWindow, place: int) -> bool:
     """Tell whether the crossings around a jump that was taken out are all of one level.
 
     Those fit a constant exactly, but come of noise. The input may as well have moved by a step.

@@ -34,7 +34,7 @@ _AT_THE_ENDS = 10  # unknowns that a window has beyond one a Nyquist period
 _UNSEEN = 1e-10  # a signal that leaves less power than this in the samples is no part of the fit
 
 
-class Equations(NamedTuple):
+class StackedRows(NamedTuple):
     """The samples of a stretch's channels, one channel after another, for compiled code.
 
     Attributes:
@@ -57,7 +57,7 @@ class Equations(NamedTuple):
     bases: tuple[Floats, ...]
 
     @classmethod
-    def of(cls, channels: Sequence[Rows], gains: Floats, span: int) -> "Equations":
+    def of(cls, channels: Sequence[Rows], gains: Floats, span: int) -> "StackedRows":
         each = [
             (r.entries, r.owned, r.first, r.samples.start, r.samples.stop, r.weight, r.value)
             for r in channels
@@ -74,7 +74,7 @@ class Equations(NamedTuple):
 
 @compiled
 def window_around(
-    equations: Equations, middle: int, wrong: Mask
+    equations: StackedRows, middle: int, wrong: Mask
 ) -> tuple[Floats, Floats, Ints, int]:
     """Fit the narrowest window that has samples to spare, without those known to be wrong.
 
@@ -103,7 +103,7 @@ def window_around(
 
 
 @compiled
-def _samples_within(equations: Equations, start: int, stop: int) -> tuple[Ints, Ints]:
+def _samples_within(equations: StackedRows, start: int, stop: int) -> tuple[Ints, Ints]:
     """Return the number and the channel of each sample that lies wholly between two cells."""
     starts = equations.channel_starts
     ends, count = np.empty((len(starts) - 1, 2), np.int64), 0
@@ -134,7 +134,7 @@ def _first_from(times: Floats, time: float, low: int, high: int) -> int:
 
 @compiled
 def _design(
-    equations: Equations, numbers: Ints, channels: Ints, origin: int, basis: Floats
+    equations: StackedRows, numbers: Ints, channels: Ints, origin: int, basis: Floats
 ) -> Floats:
     """Return a row for each signal of the basis in each component, with its weighted samples."""
     gains, signals = equations.gains, basis.shape[1]

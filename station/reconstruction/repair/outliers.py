@@ -10,7 +10,7 @@ from firmware_interface.model import Floats, Ints, Mask
 from firmware_interface.support.compiling import compiled
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.repair.culprits import culprits
-from station.reconstruction.repair.local_fit import Equations, window_around
+from station.reconstruction.repair.local_fit import StackedRows, window_around
 from station.reconstruction.repair.thresholds import LEAST_NOISE, OUTLIER, WINDOW
 
 EDGE = 12  # cells from a stretch's end, where a peak cannot be judged, and no sample is needed
@@ -25,13 +25,13 @@ def wrong_samples(limit: Limit, cleared: Mask) -> list[Mask]:
     peaks = np.concatenate([_peaks(limit, channel, size) for channel, size in enumerate(least)])
     if not len(peaks):
         return [np.zeros(len(rows.value), bool) for rows in limit.rows]
-    equations = Equations.of(limit.rows, limit.stretch.gains, limit.stretch.span)
+    equations = StackedRows.of(limit.rows, limit.stretch.gains, limit.stretch.span)
     wrong = _search(equations, peaks, cleared, max(limit.usual_misfits), min(least))
     return np.split(wrong, equations.channel_starts[1:-1])
 
 
 @compiled
-def _search(equations: Equations, peaks: Ints, cleared: Mask, noise: float, least: float) -> Mask:
+def _search(equations: StackedRows, peaks: Ints, cleared: Mask, noise: float, least: float) -> Mask:
     """Look at each peak in turn, without the samples that earlier ones have shown to be wrong."""
     wrong, settled = np.zeros(len(equations.value), np.bool_), np.zeros_like(cleared)
     for peak in peaks:

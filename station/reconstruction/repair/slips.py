@@ -13,7 +13,7 @@ import numpy as np
 from firmware_interface.model import Floats, Ints, Signs
 from firmware_interface.model.completion import Miscount
 from firmware_interface.model.past import climbed
-from station.reconstruction.repair.jumps import MARGIN, NO_JUMP, Window, first_jump
+from station.reconstruction.repair.jumps import MARGIN, NO_JUMP, JumpWindow, first_jump
 from station.reconstruction.repair.smoothness import Readings
 from station.reconstruction.repair.thresholds import (
     AGREES,
@@ -84,7 +84,7 @@ def _first_slip(readings: Readings, suspects: Ints) -> float | None:
         for size in WINDOW, WINDOW // 2, 2 * WINDOW:
             part = slice(max(place - size // 2, 0), place + size // 2 + 1)
             columns = readings.value[part], readings.variance[part], readings.slack[part]
-            window = Window(readings.precision_of(part), *columns, readings.swing)
+            window = JumpWindow(readings.precision_of(part), *columns, readings.swing)
             if (cut := first_jump(window, is_exact, 1 + others)) != NO_JUMP:
                 return float(readings.start[part][cut - 1])
     return None
