@@ -84,3 +84,23 @@ def queued_errors(query: Callable[[str], str]) -> list[str]:
 def says_unsupported(error: str) -> bool:
     """Whether an error says that the model has no such command (-100 to -199) or option (-241)."""
     return bool(re.match(r"-(1\d\d|241)\b", error))
+
+
+def switch_off(
+    instrument: Instrument, sort: str, send: Callable[[], None], send_and_check: Callable[[], None]
+) -> None:
+    """Switch an output off, and try again if the link went stale or an old reply was in the way.
+
+    ``sort`` says what the instrument is, such as "generator".
+    """
+    try:
+        try:
+            send_and_check()
+        except DeviceError:
+            send()
+            identify(instrument)
+            send_and_check()
+    except DeviceError as error:
+        raise DeviceError(
+            f"The {sort}'s output may still be on: switch it off by hand.\n{error}"
+        ) from error

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from firmware_interface.instruments.generators import Generator
+from firmware_interface.simulator.bench import SimulatedGenerator
 from firmware_interface.simulator.scpi import Handler, choice, serve_commands
 
 _IDENTITY = "Keysight Technologies,33500 simulated by tem-station,0,0"
@@ -25,9 +25,11 @@ class _OutputSettings:
     offset: float = 0.0
     load: float = _SOURCE_OHMS
     on: int = 0
+    sums: int = 0
+    sum_frequency: float = 100.0
 
     def __post_init__(self) -> None:
-        swing = self.vpp / 2 if self.function == "SIN" else 0.0
+        swing = (1 + self.sums) * self.vpp / 2 if self.function == "SIN" else 0.0
         possible = 1e-6 <= self.frequency <= 30e6 and self.vpp >= 1e-3 and self.load >= 1
         if not (possible and self.gain * (abs(self.offset) + swing) <= _MAX_VOLTS):
             raise ValueError("out of range")
@@ -41,20 +43,27 @@ class _OutputSettings:
 class _FrontPanel:
     """The settings that all connections share, and the output that follows them."""
 
-    def __init__(self, generator: Generator) -> None:
+    def __init__(self, generator: SimulatedGenerator) -> None:
         self._generator = generator
         self._settings = _OutputSettings()
 
     def commands(self) -> dict[str, Handler]:
         shapes = {"SIN": "SIN", "SINUSOID": "SIN", "DC": "DC"}
-        source = "[SOURce[1]:]"
+        source, switch = "[SOURce[1]:]", choice({"0": 0, "OFF": 0, "1": 1, "ON": 1})
         return {
             **self._setting(f"{source}FUNCtion", "function", choice(shapes)),
             **self._setting(f"{source}FREQuency", "frequency", float),
             **self._setting(f"{source}VOLTage", "vpp", float),
             **self._setting(f"{source}VOLTage:OFFSet", "offset", float),
             **self._setting("OUTPut[1]:LOAD", "load", lambda text: min(float(text), _INFINITE)),
-            **self._setting("OUTPut[1][:STATe]", "on", choice({"0": 0, "OFF": 0, "1": 1, "ON": 1})),
+            **self._setting("OUTPut[1][:STATe]", "on", switch),
+            # Its sum is always a sine of the same size.
+            **self._setting(f"{source}SUM:STATe", "sums", switch),
+            **self._setting(f"{source}SUM:INTernal:FREQuency", "sum_frequency", float),
+            f"{source}SUM:SOURce": choice({"INT": None}),
+            f"{source}SUM:INTernal:FUNCtion": choice({"SIN": None}),
+            f"{source}SUM:AMPLitude": choice({"100": None}),
+            f"{source}SUM:AMPLitude?": lambda _: "100",
             f"{source}VOLTage:UNIT": choice({"VPP": None}),
             f"{source}VOLTage:UNIT?": lambda _: "VPP",
             "*RST": lambda _: self._apply(_OutputSettings()),
@@ -71,15 +80,18 @@ class _FrontPanel:
         }
 
     def _apply(self, new: _OutputSettings) -> None:
-        if new.on and new.function == "SIN":
-            self._generator.sine(new.frequency, new.gain * new.vpp / 2, new.gain * new.offset)
+        peak, offset = new.gain * new.vpp / 2, new.gain * new.offset
+        if new.on and new.function == "SIN" and new.sums:
+            self._generator.two_tones(new.frequency, new.sum_frequency, peak, offset)
+        elif new.on and new.function == "SIN":
+            self._generator.sine(new.frequency, peak, offset)
         elif new.on:
-            self._generator.dc(new.gain * new.offset)
+            self._generator.dc(offset)
         elif self._settings.on:
             self._generator.off()
         self._settings = new
 
 
-def serve_generator(generator: Generator) -> AbstractContextManager[str]:
+def serve_generator(generator: SimulatedGenerator) -> AbstractContextManager[str]:
     """Let SCPI clients on this computer drive ``generator``. Gives the VISA resource."""
     return serve_commands(_IDENTITY, _FrontPanel(generator).commands())

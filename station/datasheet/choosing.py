@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from firmware_interface.instruments.generators import Generator
+from firmware_interface.instruments.generators import Generator, has_two_tones
 from firmware_interface.model import Encoder, Profile
 from firmware_interface.support.errors import DeviceError, InputError
 
@@ -92,12 +92,23 @@ def smallest_tone(generator: Generator, volts: InputRange, bandwidth: float) -> 
     return peak
 
 
+def takes_two_tones(generator: Any, volts: InputRange, bandwidth: float) -> bool:
+    """Try whether the generator can put out the two tones. Some models of a family cannot."""
+    if not has_two_tones(generator):
+        return False
+    try:
+        generator.two_tones(*_two_tones(volts, bandwidth), volts.centre)
+    except DeviceError:
+        return False
+    return True
+
+
 def choose_sweeps(
     encoder: Encoder,
     bandwidth: float,
     volts: InputRange,
     smallest: float,
-    has_two_tones: bool,
+    with_two_tones: bool,
     seconds: float | None,
 ) -> list[dict[str, Any]]:
     """Return a plan's sweep tables. ``seconds`` is the length of a point of the first."""
@@ -124,11 +135,10 @@ def choose_sweeps(
             "seconds": lasting(max(scale, 1) * _RESPONSE_PERIODS),  # the slowest tone needs that
         },
     ]
-    if has_two_tones:
-        first, second = (_hertz(share, bandwidth) for share in _TWO_TONES)
-        pair = {"frequency": first, "second_frequency": second}
-        half = volts.rounded(volts.full_scale / 2)
-        sweeps.append({"name": "two tones", "amplitude": half, **pair, **tone})
+    if with_two_tones:
+        first, second, peak = _two_tones(volts, bandwidth)
+        pair = {"amplitude": peak, "frequency": first, "second_frequency": second}
+        sweeps.append({"name": "two tones", **pair, **tone})
     if encoder.cumulative:  # it fires only while the input moves
         return sweeps
     places = np.linspace(-1, 1, _LEVELS).tolist()
@@ -150,6 +160,12 @@ def settling_time(encoder: Encoder) -> float:
 
 def _hertz(share: float, bandwidth: float) -> float:
     return float(f"{share * bandwidth:.3g}")
+
+
+def _two_tones(volts: InputRange, bandwidth: float) -> tuple[float, float, float]:
+    """Return the two frequencies, and the peak of each, which together reach full scale."""
+    first, second = (_hertz(share, bandwidth) for share in _TWO_TONES)
+    return first, second, volts.rounded(volts.full_scale / 2)
 
 
 def _response_peak(encoder: Encoder, volts: InputRange, smallest: float) -> float:

@@ -13,7 +13,7 @@ from typing import Any
 import tomlkit
 
 from calibration.schedule import Range
-from firmware_interface.instruments.generators import Generator, has_two_tones, open_generator
+from firmware_interface.instruments.generators import Generator, open_generator
 from firmware_interface.model import Profile, require_positive
 from firmware_interface.model.keys import parse_toml
 from firmware_interface.model.profile import placeholder
@@ -296,8 +296,9 @@ def _prepare(
         volts = choosing.InputRange.of(order.lowest, order.limit, calibrated)
         smallest = choosing.smallest_tone(generator, volts, bandwidth)
         encoder = profile.channels[working[0]]
+        with_two_tones = choosing.takes_two_tones(generator, volts, bandwidth)
         sweeps = choosing.choose_sweeps(
-            encoder, bandwidth, volts, smallest, has_two_tones(generator), order.seconds
+            encoder, bandwidth, volts, smallest, with_two_tones, order.seconds
         )
     plan = bench | {
         "generator": _name_of(bench["generator"]),

@@ -22,6 +22,7 @@ class OutputSettings:
     offset: float
     frequency: float = 0.0
     vpp: float = 0.0
+    second: float = 0.0  # the frequency of a second sine that is added, if any
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Dialect:
     read_load: Callable[[Query], float]  # ohms
     read_output: Callable[[Query], bool]
     has_error_queue: bool = True
+    add_tone: tuple[str, ...] = ()  # they add a sine of the same size at ``{second}`` Hz
     numbers_outputs: bool = True  # false if there is one output, and ``{n}`` is left out
 
 
@@ -95,6 +97,13 @@ def _rigol_settings(query: Query) -> OutputSettings:
     return OutputSettings("SIN", _number(offset), _number(frequency), _number(vpp))
 
 
+def read_added_tone(query: Query) -> float:
+    """Return the frequency of the sine that `Dialect.add_tone` adds; zero if there is no such."""
+    is_on = _switch(query("SOUR{n}:SUM:STAT?"))
+    is_equal = math.isclose(_number(query("SOUR{n}:SUM:AMPL?")), 100, rel_tol=1e-3)
+    return _number(query("SOUR{n}:SUM:INT:FREQ?")) if is_on and is_equal else 0.0
+
+
 def _siglent_fields(reply: str) -> list[str]:
     """The fields of ``C1:OUTP ON,LOAD,HZ``, whose header can be switched off."""
     return [field.strip() for field in re.sub(r"^C\d:\w+ ", "", reply).upper().split(",")]
@@ -114,6 +123,12 @@ def _siglent_load(query: Query) -> float:
 
 
 _FIXED_FREQUENCY = Mode("SOUR{n}:FREQ:MODE CW", "SOUR{n}:FREQ:MODE?", "CW|FIX.*")
+_SUM = (
+    "SOUR{n}:SUM:INT:FUNC SIN",
+    "SOUR{n}:SUM:INT:FREQ {second}",
+    "SOUR{n}:SUM:AMPL 100",  # per cent of the first sine
+    "SOUR{n}:SUM:STAT ON",
+)
 _SIGLENT_SINE = "C{n}:BSWV WVTP,SINE"
 # Two points at 8192, the middle of 14 bits, into the edit memory. No stored waveform is replaced.
 _FLAT_WAVEFORM = "DATA:DATA EMEM,#14" + 2 * "\x20\x00"
@@ -139,6 +154,7 @@ _KEYSIGHT = Dialect(
     read_settings=_one_by_one("SOUR{n}:FUNC?", "SOUR{n}:FREQ?", "SOUR{n}:VOLT?"),
     read_load=lambda query: float(query("OUTP{n}:LOAD?")),
     read_output=lambda query: _switch(query("OUTP{n}?")),
+    add_tone=("SOUR{n}:SUM:SOUR INT", *_SUM),
 )
 _RIGOL = Dialect(
     name="Rigol DG1000Z",
@@ -152,6 +168,7 @@ _RIGOL = Dialect(
     read_settings=_rigol_settings,
     read_load=lambda query: float(query(":OUTP{n}:IMP?")),
     read_output=lambda query: _switch(query(":OUTP{n}?")),
+    add_tone=tuple(f":{command}" for command in _SUM),
 )
 _SIGLENT = Dialect(
     name="Siglent SDG",
@@ -209,12 +226,14 @@ DIALECTS = {
         name="Keysight 33200",
         identity=r"(Agilent|Keysight)[^,]*,\s*332[125]0A",
         numbers_outputs=False,
+        add_tone=(),
     ),
     "rigol": _RIGOL,
     "rigol-dg4000": replace(  # it has no APPLy:DC
         _RIGOL,
         name="Rigol DG4000",
         identity=r"Rigol[^,]*,\s*DG4\d\d\d",
+        add_tone=(),
         dc=(":SOUR{n}:FUNC DC", ":SOUR{n}:VOLT:OFFS {offset}"),
         read_settings=_one_by_one(":SOUR{n}:FUNC?", ":SOUR{n}:FREQ?", ":SOUR{n}:VOLT?"),
     ),

@@ -8,22 +8,24 @@ import math
 import re
 import threading
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 from firmware_interface.instruments import left_on, shutdown
 from firmware_interface.instruments.conversation import (
     dialect_for,
-    identify,
     instrument_at,
     own_reply,
     queued_errors,
     says_unsupported,
+    switch_off,
 )
 from firmware_interface.instruments.generators.dialects import (
     DIALECTS,
     Mode,
     OutputSettings,
     Query,
+    read_added_tone,
 )
 from firmware_interface.instruments.instrument import NoAnswer
 from firmware_interface.model import format_si, require_positive
@@ -35,6 +37,7 @@ _HIGH_IMPEDANCE = 1e6  # ohms; "infinite" reads back as 9.9E37
 # and absolute. Small signals are held to a share of their size in place of the absolute bound.
 _ROUNDING = (
     ("frequency", "frequency", "Hz", 2e-6, 1e-6),
+    ("second", "second frequency", "Hz", 2e-6, 1e-6),
     ("vpp", "amplitude", "Vpp", 2e-3, 0.55e-3),
     ("offset", "offset", "V", 2e-3, 1.1e-3),
 )
@@ -70,6 +73,7 @@ class ScpiGenerator:
             raise
         self._number = number if self._dialect.numbers_outputs else ""
         self._output = f"output {number} of the generator at {resource}"
+        self.two_tones = self._two_tones if self._dialect.add_tone else None
 
     def sine(self, frequency: float, amplitude: float, offset: float = 0.0) -> None:
         require_positive("frequency", frequency)
@@ -85,26 +89,33 @@ class ScpiGenerator:
 
     def off(self) -> None:
         with self._lock:
-            try:
-                try:
-                    self._switch(on=False)
-                except DeviceError:  # the link went stale, or an interrupted query's reply came
-                    self._write(self._dialect.off)
-                    identify(self._instrument)
-                    self._switch(on=False)
-            except DeviceError as error:
-                raise DeviceError(
-                    f"The generator's output may still be on: switch it off by hand.\n{error}"
-                ) from error
+            switch_off(
+                self._instrument,
+                "generator",
+                send=lambda: self._write(self._dialect.off),
+                send_and_check=lambda: self._switch(on=False),
+            )
             left_on.note_off(self._output)
 
     def close(self) -> None:
         self._instrument.close()
 
+    def _two_tones(
+        self, first: float, second: float, amplitude: float, offset: float = 0.0
+    ) -> None:
+        first, second = (require_positive("frequency", hertz) for hertz in (first, second))
+        vpp = 2 * require_positive("amplitude", amplitude)
+        settings = OutputSettings("SIN", _volts(offset), first, vpp, second)
+        with self._lock:
+            try:
+                self._put_out(settings, (*self._dialect.sine, *self._dialect.add_tone))
+            finally:
+                self._is_plain = False  # the next setting must end the sum
+
     def _put_out(self, settings: OutputSettings, commands: Sequence[str]) -> None:
         # These digits keep each command within one USB packet; see `dialects`.
         numbers = {"vpp": f"{settings.vpp:.7g}", "offset": f"{settings.offset:.7g}"}
-        numbers["frequency"] = f"{settings.frequency:.12g}"
+        numbers |= {"frequency": f"{settings.frequency:.12g}", "second": f"{settings.second:.12g}"}
         with self._lock:
             self._write(self._dialect.off)
             if self._dialect.has_error_queue:
@@ -156,6 +167,8 @@ class ScpiGenerator:
                 "high. Its output is off. Set the load to high impedance by hand."
             )
         found = self._read(self._dialect.read_settings)
+        if wanted.second:
+            found = replace(found, second=self._read(read_added_tone))
         if found.shape != wanted.shape:
             raise DeviceError(
                 f"{self._name} has the shape {found.shape} in place of {wanted.shape}. "

@@ -13,17 +13,18 @@ from dataclasses import dataclass
 
 from firmware_interface.instruments import left_on, shutdown
 from firmware_interface.instruments.conversation import (
-    identify,
+    dialect_for,
     instrument_at,
     own_reply,
     queued_errors,
     says_unsupported,
+    switch_off,
 )
 from firmware_interface.instruments.instrument import Instrument
-from firmware_interface.instruments.supplies.dialects import DIALECTS, SupplyDialect, Volts
+from firmware_interface.instruments.supplies.dialects import DIALECTS, Volts
 from firmware_interface.model import format_si, require_positive
 from firmware_interface.model.address import parse_options
-from firmware_interface.support.errors import DeviceError, InputError, suggestion
+from firmware_interface.support.errors import DeviceError, InputError
 
 _ROUNDING = 1e-3  # of a setting that is read back, or so many volts
 _LIMIT_ROUNDING = 0.05  # of a current limit that is read back
@@ -47,19 +48,17 @@ class SupplyAddress:
 
     link: Instrument
     output: int
-    dialect: SupplyDialect | None
+    dialect: str | None
 
     @classmethod
     def parse(cls, address: str) -> "SupplyAddress":
         """Check an address, and open nothing."""
         resource, _, query = address.strip().partition("?")
         options = parse_options(query, ("dialect", "output", "timeout", "delay"), "A supply")
-        name, number = options.get("dialect", "").lower(), options.get("output", "1")
-        if name and name not in DIALECTS:
-            raise InputError(f"There is no dialect {name!r}. {suggestion(name, DIALECTS)}")
+        number = options.get("output", "1")
         if number not in ("1", "2", "3"):
             raise InputError(f"The supply's output is {number!r}. Give its number, such as 2.")
-        return cls(instrument_at(resource, options), int(number), DIALECTS.get(name))
+        return cls(instrument_at(resource, options), int(number), options.get("dialect"))
 
 
 class ScpiSupply:
@@ -77,8 +76,7 @@ class ScpiSupply:
     def __init__(self, address: SupplyAddress, current_limit: float | None = None) -> None:
         self._link, self._number = address.link, address.output
         self._wanted_limit = current_limit and require_positive("current limit", current_limit)
-        self.identity = identify(self._link)
-        self._dialect = address.dialect or _recognise(self._link.address, self.identity)
+        self.identity, self._dialect = dialect_for(self._link, DIALECTS, address.dialect, "supply")
         self._name = f"The {self._dialect.name} at {self._link.address}"
         self._output = f"output {self._number} of the supply at {self._link.address}"
         self.limits = self._range()
@@ -121,18 +119,12 @@ class ScpiSupply:
     def off(self) -> None:
         with _turn:
             self._is_set = False
-            try:
-                try:
-                    self._switch(on=False)
-                except DeviceError:  # the link went stale, or an interrupted query's reply came
-                    self._select()
-                    self._write(self._dialect.off)
-                    identify(self._link)
-                    self._switch(on=False)
-            except DeviceError as error:
-                raise DeviceError(
-                    f"The supply's output may still be on: switch it off by hand.\n{error}"
-                ) from error
+            switch_off(
+                self._link,
+                "supply",
+                send=lambda: self._send_switch(on=False),
+                send_and_check=lambda: self._switch(on=False),
+            )
             left_on.note_off(self._output)
 
     def _range(self) -> Volts:
@@ -208,9 +200,12 @@ class ScpiSupply:
                 f"{format_si(wanted, unit)}. Stay within its range and its resolution."
             )
 
-    def _switch(self, *, on: bool) -> None:
+    def _send_switch(self, *, on: bool) -> None:
         self._select()
         self._write(self._dialect.on if on else self._dialect.off)
+
+    def _switch(self, *, on: bool) -> None:
+        self._send_switch(on=on)
         if self._is_on() != on:
             raise DeviceError(
                 f"{self._name} did not switch its output {'on' if on else 'off'}. "
@@ -246,13 +241,3 @@ class ScpiSupply:
             f"{self._name} answered {query.format(n=self._number)} with {reply[:80]!r}, unlike "
             "others of its family. Drive it from a script, with an object of your own."
         )
-
-
-def _recognise(address: str, identity: str) -> SupplyDialect:
-    for dialect in DIALECTS.values():
-        if re.match(dialect.identity, identity, re.IGNORECASE):
-            return dialect
-    raise DeviceError(
-        f"{address} calls itself {identity[:80]!r}, which is not a known supply. Check the "
-        f"address. If it speaks a known dialect, add ?dialect=NAME: {', '.join(DIALECTS)}."
-    )

@@ -6,6 +6,7 @@ import pytest
 from firmware_interface.instruments.generators import open_generator
 from firmware_interface.instruments.instrument import Instrument
 from firmware_interface.simulator.address import bench_at
+from firmware_interface.simulator.bench import SimulatedGenerator
 from firmware_interface.simulator.generator_server import serve_generator
 from firmware_interface.support.errors import DeviceError
 
@@ -46,3 +47,12 @@ def test_a_level_out_of_range_is_refused_through_the_error_queue(served):
         with pytest.raises(DeviceError, match="Data out of range"):
             generator.sine(1000, 6, 5)
         assert bench.generator.output is None
+
+
+def test_a_second_tone_is_added_and_then_ended():
+    wired = SimulatedGenerator(np.random.default_rng(0))
+    with serve_generator(wired) as address, open_generator(address) as generator:
+        generator.two_tones(869, 1050, 0.25, 0.9)
+        assert [row[:2] for row in wired.output.rows] == [(869, 0.25), (1050, 0.25)]
+        generator.sine(389, 0.5, 0.9)
+        assert [row[:2] for row in wired.output.rows] == [(389, 0.5)]
