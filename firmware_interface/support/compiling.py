@@ -74,7 +74,10 @@ class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
             file.write(content.getvalue() + _checksum(content.getvalue()))
 
     def _load_index(self) -> Any:
-        return super()._load_index() if _is_intact(self._index_path) else {}
+        try:
+            return super()._load_index() if _is_intact(self._index_path) else {}
+        except (AttributeError, ImportError):  # an older version's names a class that is gone
+            return {}
 
     def _load_data(self, name: str) -> Any:
         return super()._load_data(name) if _is_intact(self._data_path(name)) else None

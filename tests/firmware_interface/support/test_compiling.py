@@ -48,6 +48,21 @@ def test_a_cached_loop_does_not_outlive_a_change_two_files_away(loops):
     assert run(loops) == (31, 0)
 
 
+def test_the_cache_of_an_older_version_may_name_a_class_that_is_gone(loops):
+    source = (
+        "from collections import namedtuple\n"
+        "from firmware_interface.support.compiling import compiled\n"
+        "Old = namedtuple('Old', 'x')\n"
+        "first = compiled(lambda pair: pair.x)\n"
+        "outer = lambda x: first(Old(x))\n"
+        "outer.stats = first.stats\n"
+    )
+    (loops / "outer.py").write_text(source)
+    assert [run(loops), run(loops)] == [(10, 0), (10, 1)]
+    (loops / "outer.py").write_text(source.replace("Old", "New"))
+    assert run(loops) == (10, 0)
+
+
 def test_a_loop_runs_where_no_folder_is_writable(loops):
     blocked = loops / "__pycache__"
     blocked.touch()  # a file in a folder's place stops even root
