@@ -10,6 +10,7 @@ import numpy as np
 from firmware_interface.instruments.generators import Generator, has_two_tones
 from firmware_interface.model import Encoder, Profile
 from firmware_interface.support.errors import DeviceError, InputError
+from station.plans.decoding import charging_time
 
 # Frequencies, as shares of the bandwidth. No two are in a simple ratio.
 _TONE = 0.0973  # its tenth harmonic still lies in the band
@@ -33,7 +34,6 @@ _LEVELS = 21
 _RESPONSE_SHARE = 0.25  # of the working amplitude, small enough that no slew rate shows
 _FIRING_SHARE = 0.6  # of it, for the constant input of a circuit that rests in the middle
 _USUAL_SETTLE = 0.05  # s
-_CORNER_PERIODS = 2  # of a coupling capacitor's corner, in which a step dies away by 110 dB
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def choose_sweeps(
     scale = _time_scale(encoder, bandwidth, volts, seconds)
 
     def lasting(periods: float) -> float:
-        return float(f"{periods / (2 * bandwidth):.3g}")
+        return float(f"{periods / (2 * bandwidth) + charging_time([encoder]):.4g}")
 
     steps = np.arange(0, 20 * math.log10(volts.full_scale / smallest), _STEP_DB)[1:]
     between = (volts.rounded(volts.full_scale * 10 ** (-step / 20)) for step in steps.tolist())
@@ -154,8 +154,7 @@ def choose_sweeps(
 
 def settling_time(encoder: Encoder) -> float:
     """Return the seconds to wait after each change of the generator."""
-    coupling = _CORNER_PERIODS / encoder.input_corner if encoder.input_corner else 0.0
-    return round(_USUAL_SETTLE + coupling, 3)
+    return round(_USUAL_SETTLE + charging_time([encoder]), 3)
 
 
 def _hertz(share: float, bandwidth: float) -> float:

@@ -173,9 +173,7 @@ def _meaning(chip: ChipFigures) -> str:
     """Say what the table's columns are."""
     text = "Raw is the chip as it is, decoded with its threshold, bias and leak alone."
     if chip.corrected_for:
-        text += (
-            f" Corrected also undoes, in software, what calibration found: {chip.corrected_for}."
-        )
+        text += f" Corrected also undoes, in software, these parts of the calibration: {chip.corrected_for}."
     else:
         text += " The calibration found nothing else to correct."
     if len(chip.channels) > 1:

@@ -45,7 +45,7 @@ class FigureTable:
 
     def cell(self, entry: Entry, rating: Rating) -> Cell:
         """Return a rating's cell, and add the footnotes that it needs."""
-        causes = (f"Limited by the {cause}. {CAUSES[cause]}" for cause in rating.causes)
+        causes = (CAUSES[cause] for cause in rating.causes)
         marks = ",".join(sorted({self.mark(text) for text in (*causes, *rating.notes)}))
         if not rating.is_measured:
             return Cell(NOT_MEASURED, marks)

@@ -7,13 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from firmware_interface.model import Events, Profile, Waveform
+from firmware_interface.model import Encoder, Events, Profile, Waveform
 from firmware_interface.model.raw import raw_profile
 from firmware_interface.support.errors import InputError
 from station.plans.sweeps import END_PERIODS
 from station.reconstruction import reconstruct
 
 _OVERLOAD = "overload"  # among the causes of a diagnosis's glitches
+_CORNER_PERIODS = 2  # of a coupling capacitor's corner, in which a step dies away by 110 dB
+_LEAST_CHARGED = 100  # Nyquist periods that must be left after that time
 _FINER = 256  # parts into which a tick is cut, to move events by a share of it
 _LARGEST_TICKS = 2**61 // _FINER  # beyond it a tick is far too fine to matter
 
@@ -75,8 +77,9 @@ def _decode_together(
 ) -> Iterator[Decoded]:
     """Yield the channels that one reconstruction gives. ``columns`` has each one's column in it."""
     unbroken = _longest_unbroken(events)
+    charged = _once_charged(unbroken, profile)
     try:
-        found = reconstruct(unbroken, profile, quiet=True)
+        found = reconstruct(charged, profile, quiet=True)
     except InputError as error:  # a board that is silent at this point is a finding, not a failure
         for channel in columns:
             yield Decoded(channel, events, unbroken, None, (f"Not measured: {error}",))
@@ -85,8 +88,8 @@ def _decode_together(
     raw = timer_error = None
     with suppress(InputError):
         # The raw profile's warnings would only say that it lacks the corrections.
-        raw = corrected if uncorrected is profile else _quietly(unbroken, uncorrected)
-        timer_error = _timer_error(unbroken, uncorrected, raw)
+        raw = corrected if uncorrected is profile else _quietly(charged, uncorrected)
+        timer_error = _timer_error(charged, uncorrected, raw)
     counts = found.diagnosis.glitch_counts
     glitches = sum(count for cause, count in counts.items() if cause != _OVERLOAD)
     for channel, column in columns.items():
@@ -112,6 +115,24 @@ def _without_ends(found: Waveform, profile: Profile) -> Waveform:
     signal = Waveform(found.time, found.value, found.valid_by_signal)
     end = END_PERIODS / (2 * profile.require_bandwidth())
     return signal.between(found.time[0] + end, found.time[-1] - end) if len(found) else signal
+
+
+def charging_time(encoders: Sequence[Encoder]) -> float:
+    """Return the seconds that a coupling capacitor takes to follow a new input; zero for none."""
+    corners = [encoder.input_corner for encoder in encoders if encoder.input_corner]
+    return _CORNER_PERIODS / min(corners) if corners else 0.0
+
+
+def _once_charged(events: Events, profile: Profile) -> Events:
+    """Leave out the time in which a coupling capacitor charges, if that leaves enough to measure.
+
+    The whole profile undoes the charging, but in the raw signal it would count as noise.
+    """
+    seconds = charging_time(profile.channels)
+    least = _LEAST_CHARGED / (2 * profile.require_bandwidth())
+    if not seconds or seconds_of(events) < seconds + least:
+        return events
+    return events[int(np.searchsorted(events.since(int(events.ticks[0])), seconds)) :]
 
 
 def _quietly(events: Events, profile: Profile) -> Waveform:

@@ -15,13 +15,15 @@ UNCHECKED = "unchecked generator"
 REFERENCE = "reference"
 SUPPLY = "supply"
 CAUSES = {
-    TIMER: "Rounding to the timer's tick gives a part of it, so the chip alone is better.",
-    NOISE: "What was sought does not stand out of the noise, so the chip may be better.",
-    GENERATOR: "The input itself is no purer, as far as is known, so this may be the generator's.",
-    UNCHECKED: "A usual bench generator could account for it, and nothing shows this one's purity.",
-    REFERENCE: "A usual bench generator could account for it, and the reference channel is too "
-    "coarse to show this one's purity.",
-    SUPPLY: "The supply reads so small a current only roughly.",
+    TIMER: "Limited by the timer. Rounding to its tick gives a part of this, so the chip is better.",
+    NOISE: "Limited by noise, out of which nothing stands. So the chip may be better.",
+    GENERATOR: "Limited by the generator, as it seems. The input is stated to be no purer, or the "
+    "reference channel shows it so.",
+    UNCHECKED: "May be limited by the generator. A usual one could give this, and nothing shows "
+    "that this one is purer.",
+    REFERENCE: "May be limited by the generator. A usual one could give this, and the reference "
+    "channel is too coarse to show that this one is purer.",
+    SUPPLY: "Limited by the supply, which reads so small a current only roughly.",
 }
 
 # A share of the measured power from which a cause is named. Noises add in power, and a tenth moves

@@ -142,3 +142,9 @@ def test_any_figure_that_misses_its_limit_is_plotted_with_it(monkeypatch):
     assert thd["misses a raw limit"] == approx(np.array([[0.5, -34.04]]), abs=0.02)
     assert {"raw, 997 Hz", "corrected, 997 Hz"} <= thd.keys()
     assert len(panels["Event rate against amplitude"]["misses a limit"]) == 2
+
+
+def test_a_coupling_capacitors_charging_is_not_taken_for_noise(no_report):
+    [row] = run_plan(small_plan(board=f"{IAF}&input_corner=50", frequency=101, seconds=0.2)).rows
+    assert row.raw_gain_db == approx(decibels(101 / math.hypot(101, 50)), abs=0.01)
+    assert row.raw_sinad_db > 90 and row.gain_db == approx(0, abs=0.01)
