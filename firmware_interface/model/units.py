@@ -49,6 +49,14 @@ def format_si(value: float, unit: str = "", digits: int = 4) -> str:
     return f"{rounded / 10.0**exponent:.{max(digits, 3)}g} {_PREFIXES[exponent]}{unit}".rstrip()
 
 
+def with_unit(value: float, unit: str, digits: int) -> str:
+    """Return a key's value as text, with an SI prefix where its unit can take one."""
+    value += 0.0  # no negative zero
+    if unit == "ppm" or "/" in unit:
+        return f"{float(f'{value:.{digits}g}'):.{max(digits, 9)}g} {unit.lstrip('1')}"
+    return format_si(value, unit.replace("*", "·"), digits)
+
+
 def require_positive(name: str, value: float) -> float:
     """Return ``value``, or refuse it if it is not a finite number above zero."""
     if isinstance(value, str | None):

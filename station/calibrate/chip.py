@@ -16,12 +16,13 @@ from numpy.typing import DTypeLike, NDArray
 from calibration.fits.mixing import LEAST_GAIN_SEEN
 from calibration.solver.parameters import listed
 from firmware_interface.model import Floats, Profile, as_records, format_si
+from firmware_interface.model.units import with_unit
 from firmware_interface.support import display
 from firmware_interface.support.display import channels_called
 from firmware_interface.support.storage import StrPath
 from station.calibrate.faults import FailedChannel
 from station.calibrate.mismatch import Spread
-from station.calibrate.result import Calibration, Saved, titled, with_unit
+from station.calibrate.result import Calibration, Saved, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,9 +13,9 @@ from matplotlib.figure import SubFigure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from firmware_interface.model import Floats
+from firmware_interface.model.units import with_unit
 from firmware_interface.support.errors import InputError, suggestion
 from firmware_interface.support.storage import StrPath
-from station.calibrate.result import with_unit
 from station.files.output.figures import BLACK, BLUE, RED, picture, plain
 
 if TYPE_CHECKING:

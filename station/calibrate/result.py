@@ -15,8 +15,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from calibration import Fit
 from calibration.result import Residuals, Term
-from firmware_interface.model import Encoder, Events, Profile, as_records, format_si
+from firmware_interface.model import Encoder, Events, Profile, as_records
 from firmware_interface.model.sampler import Train, channel_events
+from firmware_interface.model.units import with_unit
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import StrPath
@@ -95,14 +96,6 @@ class Parameter:
         if value is None or isinstance(value, bool):
             return "-" if value is None else str(value).lower()
         return with_unit(value, self.unit, digits)
-
-
-def with_unit(value: float, unit: str, digits: int) -> str:
-    """Return a key's value as text, with an SI prefix where its unit can take one."""
-    value += 0.0  # no negative zero
-    if unit == "ppm" or "/" in unit:
-        return f"{float(f'{value:.{digits}g}'):.{max(digits, 9)}g} {unit.lstrip('1')}"
-    return format_si(value, unit.replace("*", "·"), digits)
 
 
 def titled(subject: str, profile: Profile) -> str:

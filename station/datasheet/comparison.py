@@ -22,7 +22,14 @@ from station.datasheet.page import tag
 from station.datasheet.plots import Plot, sweep_plots
 from station.datasheet.tables import Cell, FigureTable
 from station.plans.conditions import describe
-from station.plans.rows import corrections_of, count_points
+from station.plans.measuring import fitted_values
+from station.plans.rows import (
+    corrections_of,
+    count_points,
+    quantity_of,
+    textbook_columns,
+    uncertainty_of,
+)
 from station.plans.summary import board_of, date_of
 
 _PAGE = "comparison.html"
@@ -30,17 +37,26 @@ _FILES = (_PAGE, "comparison.json", "comparison.csv", "comparison.tex")
 _CIRCUIT = "circuit"  # the part with the calibrated values, beside the raw and the corrected one
 _UNLIKE = "The runs measured this with different inputs or bands, so it has no spread."
 _OF_BOUNDS = "Some of these values are only bounds, so the chips' own spread may be another."
+_UNRESOLVED = "This spread is about what the calibrations' own uncertainty gives."
+_RESOLVED = 2.0  # times that uncertainty, from which a spread is mostly the chips'
 
 Chips = dict[str, ChipFigures]  # by the label of each one's run
 
 
 @dataclass(frozen=True)
 class _Line:
-    """One figure of every run, by the run's label."""
+    """One figure of every run.
+
+    Attributes:
+        ratings: By the run's label.
+        is_alike: Whether all runs measured it with the same input and band.
+        uncertainty: That of one run's value, where it is known.
+    """
 
     entry: Entry
     ratings: dict[str, Rating]
     is_alike: bool
+    uncertainty: float = 0.0
 
     @property
     def scatter(self) -> Scatter | None:
@@ -186,25 +202,21 @@ def _setup(chip: ChipFigures) -> tuple[float, float | None]:
 
 def _circuit_lines(chips: Chips) -> list[_Line]:
     """Return the textbook circuit's calibrated values, each as the median of a run's channels."""
-    values: dict[Entry, dict[str, list[float]]] = {}
+    fitted: dict[str, dict[str, list[tuple[float, float]]]] = {}
     for label, chip in chips.items():
         if (profile := chip.profile) is None or profile.mixing:
             continue
-        for channel in map(profile.of_channel, chip.channels):
-            schema, parameters = channel.encoder.schema(), channel.encoder.parameters
-            for key in channel.calibration.get("fitted", ()):
-                if key in parameters and not schema[key].term:
-                    entry = Entry(key, key, schema[key].unit.replace("*", "·").lstrip("1"))
-                    values.setdefault(entry, {}).setdefault(label, []).append(parameters[key])
-    missing = Rating.missing("That run's calibration did not determine it.")
-    return [
-        _Line(
-            entry,
-            {n: Rating(float(np.median(own[n]))) if n in own else missing for n in chips},
-            True,
-        )
-        for entry, own in values.items()
-    ]
+        for values in map(fitted_values, map(profile.of_channel, chip.channels)):
+            for column in textbook_columns(values):
+                pair = values[column], values[uncertainty_of(column)]
+                fitted.setdefault(column, {}).setdefault(label, []).append(pair)
+    lines, missing = [], Rating.missing("That run's calibration did not determine it.")
+    for column, by_run in fitted.items():
+        medians = {label: np.median(pairs, axis=0).tolist() for label, pairs in by_run.items()}
+        ratings = dict.fromkeys(chips, missing) | {n: Rating(own[0]) for n, own in medians.items()}
+        uncertainty = float(np.median([own[1] for own in medians.values()]))
+        lines.append(_Line(Entry(column, *quantity_of(column)), ratings, True, uncertainty))
+    return lines
 
 
 def _heading(part: str) -> str:
@@ -227,11 +239,15 @@ def _table(lines: Sequence[_Line], labels: Sequence[str]) -> FigureTable:
         cells = [table.cell(entry, replace(own, detail="")) for own in line.ratings.values()]
         summary = [Cell("-", "" if line.is_alike else table.mark(_UNLIKE)), Cell("-"), Cell("-")]
         if scatter:
-            is_of_bounds = any(rating.bound for rating in line.ratings.values())
+            bounds = {rating.bound for rating in line.ratings.values() if rating.bound}
+            mean = entry.text(scatter.mean, bound=min(bounds) if len(bounds) == 1 else "")
+            marks = table.mark(_OF_BOUNDS) if bounds else ""
+            if scatter.deviation < _RESOLVED * line.uncertainty:
+                marks = table.mark(_UNRESOLVED)
             finer = replace(entry, decimals=max(entry.decimals, 2))
             summary = [
-                Cell(entry.text(scatter.mean), table.mark(_OF_BOUNDS) if is_of_bounds else ""),
-                Cell(finer.text(scatter.deviation, 2)),
+                Cell(mean),
+                Cell(finer.text(scatter.deviation, 2), marks),
                 Cell(finer.text(scatter.most - scatter.least, 2)),
             ]
         table.lines.append([Cell(entry.name), *cells, *summary])

@@ -9,12 +9,23 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from firmware_interface.model import Floats, format_si
 from firmware_interface.support.writing.rows import write_table
 from station.datasheet.plots import Plot, PlotAxis
-from station.files.output.figures import BLUE, COLOURS, GREY, RED, picture, plain
+from station.files.output.figures import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    SKY,
+    picture,
+    plain,
+)
 
 _SIZE = (3.5, 2.5)  # inches: one column of a journal's page
 # The same for every plot, so that they line up side by side.
@@ -29,9 +40,10 @@ _LOOK: dict[Any, Any] = {
     "xtick.direction": "in",
     "ytick.direction": "in",
 }
-_COLOURS = (RED, BLUE, *(colour for colour in COLOURS if colour not in (RED, BLUE)))
+_COLOURS = (RED, BLUE, GREEN, PURPLE, BLACK, SKY, ORANGE)
 _MARKERS = "os^Dv<>"  # so that curves differ in print without colour too
 _NAMED_CURVES = 8  # more do not fit a legend
+_FEW_DECADES = 200  # a ratio of its ends, below which a logarithmic axis also labels 2 and 5
 _LEAST_DECADES = 1.0  # of a logarithmic axis, so that it shows a labelled tick
 
 
@@ -54,6 +66,10 @@ def draw_plot(plot: Plot, pdf: Path, simulated: bool) -> bytes:
             y = np.where(series.y > 0, series.y, np.nan) if plot.y.is_log else series.y
             axes.plot(series.x / x_scale, y / y_scale, **look)
         _widen(axes, plot.y, y_scale)
+        for axis in (axes.xaxis, axes.yaxis):
+            low, high = axis.get_view_interval()
+            if axis.get_scale() == "log" and high < _FEW_DECADES * low:
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         labels = [plain(own.label) for own in plot.series]
         if labels != ["measured"] and len(labels) <= _NAMED_CURVES:
             axes.legend(axes.lines, labels, loc="best", ncols=2 if len(labels) > 4 else 1)

@@ -285,6 +285,7 @@ def _prepare(
     progress: Progress,
 ) -> _Prepared:
     """Calibrate the board and choose the sweeps, and store both."""
+    folder.path.mkdir(parents=True, exist_ok=True)  # if that cannot be, no time is spent
     with open_generator(bench["generator"], connection.board) as generator:
         start = nominal or connection.profile
         profile, summary = _calibrate(folder, order, connection, generator, start, progress)

@@ -154,7 +154,12 @@ def _bench(chip: ChipFigures, generator: str) -> Iterator[tuple[str, str]]:
         yield "Encoder", kinds + measured
     yield "Range", _band_and_input(chip)
     if chip.condition:
-        yield "Conditions", describe(chip.condition)
+        readings = chip.rows[0].readings
+        settings = (
+            describe({name: value}) + (" V" if f"{name}_voltage" in readings else "")
+            for name, value in chip.condition.items()
+        )
+        yield "Conditions", ", ".join(settings)
     if recording := chip.recording(chip.rows[0]):
         timer = f"a tick of {format_si(1 / recording.identity.timer_hz, 's', 3)}"
         reference = "a" if recording.identity.reference else "no"
@@ -173,7 +178,7 @@ def _meaning(chip: ChipFigures) -> str:
     """Say what the table's columns are."""
     text = "Raw is the chip as it is, decoded with its threshold, bias and leak alone."
     if chip.corrected_for:
-        text += f" Corrected also undoes, in software, these parts of the calibration: {chip.corrected_for}."
+        text += f" Corrected also undoes, in software: {chip.corrected_for}."
     else:
         text += " The calibration found nothing else to correct."
     if len(chip.channels) > 1:

@@ -109,12 +109,16 @@ def figure_table(chip: ChipFigures) -> FigureTable:
         cells = [table.cell(entry, rating) for rating in ratings]
         for place, version in enumerate(chip.versions):
             scatter = chip.scatter(version, entry.key)
-            if scatter and scatter.deviation:
+            if scatter and _is_worth_showing(entry, scatter, len(chip.channels)):
                 detail = _channel_range(entry, scatter, len(chip.channels))
                 cells[place] = Cell(cells[place].text, cells[place].marks, detail)
         conditions = next(rating.conditions for rating in ratings if rating.is_measured)
         table.lines.append([Cell(entry.name), *cells, Cell(conditions)])
     return table
+
+
+def _is_worth_showing(entry: Entry, scatter: Scatter, channels: int) -> bool:
+    return scatter.count < channels or entry.text(scatter.least) != entry.text(scatter.most)
 
 
 def _channel_range(entry: Entry, scatter: Scatter, channels: int) -> str:

@@ -15,7 +15,7 @@ UNCHECKED = "unchecked generator"
 REFERENCE = "reference"
 SUPPLY = "supply"
 CAUSES = {
-    TIMER: "Limited by the timer. Rounding to its tick gives a part of this, so the chip is better.",
+    TIMER: "Limited by the timer. Its rounding gives a part of this, so the chip is better.",
     NOISE: "Limited by noise, out of which nothing stands. So the chip may be better.",
     GENERATOR: "Limited by the generator, as it seems. The input is stated to be no purer, or the "
     "reference channel shows it so.",

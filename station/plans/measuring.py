@@ -20,7 +20,7 @@ from station.plans.decoding import Decoded, Signals, decode, seconds_of
 from station.plans.floors import Floors, Measured
 from station.plans.instruments import InstrumentReadings
 from station.plans.plan import Plan
-from station.plans.rows import Row, raw, without_raw
+from station.plans.rows import Row, raw, uncertainty_of, without_raw
 from station.plans.sweeps import Point
 from station.recording import Recording
 
@@ -41,7 +41,7 @@ def measure(plan: Plan, point: Point, recording: Recording, name: str) -> Iterat
             lost=decoded.events.lost,
             gaps=len(decoded.events.gaps),
             corrected_for=", ".join(corrections(own_profile)),
-            fitted=_fitted_values(own_profile) if plan.calibrates_each else {},
+            fitted=fitted_values(own_profile) if plan.calibrates_each else {},
         )
         row = _noted(row, *_notes_on_gaps(decoded, point), *decoded.notes)
         if decoded.signals:
@@ -134,13 +134,13 @@ def _event_rate(events: Events, point: Point, profile: Profile) -> float:
     return len(ticks) / (float(ticks.sum()) * events.tick * scale) if ticks.sum() else math.nan
 
 
-def _fitted_values(profile: Profile) -> dict[str, float]:
+def fitted_values(profile: Profile) -> dict[str, float]:
     """Return the values that a channel's calibration determined, and their uncertainties."""
     values: dict[str, float] = {}
     for key in profile.calibration.get("fitted", ()):
         if key in profile.encoder.parameters:
             values[f"fitted_{key}"] = profile.encoder.parameters[key]
-            values[f"fitted_{key}_uncertainty"] = profile.uncertainties[0][key]
+            values[uncertainty_of(f"fitted_{key}")] = profile.uncertainties[0][key]
     return values
 
 

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from firmware_interface.model.encoders import all_keys
 from firmware_interface.support.errors import InputError, suggestion
 from firmware_interface.support.plots import given_or_new
 from firmware_interface.support.storage import StrPath
@@ -21,10 +20,12 @@ from station.plans.plan import Plan
 from station.plans.rows import (
     QUANTITIES,
     SWEPT,
-    Quantity,
     Row,
     RunTable,
+    quantity_of,
     raw,
+    textbook_columns,
+    uncertainty_of,
     versions_of,
     without_raw,
 )
@@ -165,9 +166,7 @@ def _against_conditions(rows: Sequence[Row]) -> Iterator[_Panel]:
 
 
 def _fitted_columns(rows: Sequence[Row]) -> list[str]:
-    """Return the columns of the textbook circuit's values that were calibrated."""
-    textbook = (f"fitted_{name}" for name, key in all_keys().items() if not key.term)
-    return [column for column in textbook if any(column in row.fitted for row in rows)]
+    return textbook_columns({column for row in rows for column in row.fitted})
 
 
 def _draw(axes: Axes, panel: _Panel, results: RunTable, plan: Plan | None) -> None:
@@ -182,8 +181,9 @@ def _draw(axes: Axes, panel: _Panel, results: RunTable, plan: Plan | None) -> No
             _draw_earlier(axes, panel, column, results.earlier)
         for number, (curve, colour) in enumerate(zip(panel.curves, colours, strict=True)):
             stimulus = curve.label if panel.along != "point" else ""
-            if panel.figure.startswith("fitted_"):
-                stimulus = f"channel {curve.rows[0].channel}" if curve.is_one_of_many else ""
+            if panel.figure.startswith("fitted_"):  # the input plays no part in it
+                no_input = replace(curve.rows[0], amplitude_v=0, frequency_hz=0, offset_v=0)
+                stimulus = replace(curve, rows=(replace(no_input, second_frequency_hz=0),)).label
             label = ", ".join(filter(None, [version, stimulus])) if number in named else ""
             _draw_curve(axes, panel, curve, column, colour, plain(label))
     _draw_limits(axes, panel, plan)
@@ -206,6 +206,8 @@ def _draw_curve(
         if found.extrapolated:
             axes.plot([found.low, x[0]], [0, y[0]], ":", color=colour)
         axes.plot([found.low, found.high], [0, 0], "|-", color=colour, markersize=10)
+    if uncertainty_of(column) in {name for row in curve.rows for name in row.fitted}:
+        axes.errorbar(x, y, curve.means(uncertainty_of(column))[1], fmt="none", ecolor=colour)
     axes.plot(x, y, "--" if is_raw else "-", color=colour, label=label or None)
     axes.plot(
         *panel.places(curve.rows, column),
@@ -242,14 +244,8 @@ def _draw_limits(axes: Axes, panel: _Panel, plan: Plan | None) -> None:
             axes.plot(*panel.places(missed, column), "x", color=RED, markersize=9, label=label)
 
 
-def _quantity(column: str) -> Quantity:
-    if column.startswith("fitted_") and (key := column.removeprefix("fitted_")) in all_keys():
-        return Quantity(f"Fitted {key}", all_keys()[key].unit.replace("*", "·").lstrip("1"))
-    return QUANTITIES.get(column, Quantity(plain(column), ""))
-
-
 def _label(axes: Axes, panel: _Panel) -> None:
-    figure, along = _quantity(panel.figure), _quantity(panel.along)
+    figure, along = quantity_of(panel.figure), quantity_of(panel.along)
     axes.set_title(f"{figure.name} against {along.name}")
     peak = " (peak)" if panel.along == "amplitude_v" else ""
     axes.set_xlabel(along.name.capitalize() + peak if along.unit else along.name)

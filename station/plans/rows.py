@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import datetime
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from firmware_interface.model.encoders import all_keys
 from firmware_interface.support.errors import InputError, suggestion
 
 
@@ -52,6 +53,25 @@ QUANTITIES = {
     "power_w": Quantity("Power", "W"),
     "energy_per_event_j": Quantity("Energy per event", "J"),
 }
+
+
+def quantity_of(column: str) -> Quantity:
+    """Return a column's name and unit. One that a plan has named itself has no unit."""
+    name = column.removeprefix("fitted_")
+    if name != column and name in all_keys():
+        return Quantity(f"Fitted {name}", all_keys()[name].unit.replace("*", "·").lstrip("1"))
+    return QUANTITIES.get(column, Quantity(column, ""))
+
+
+def textbook_columns(fitted: Container[str]) -> list[str]:
+    """Return those of these columns that hold a calibrated value which is not a term's."""
+    columns = (f"fitted_{name}" for name, key in all_keys().items() if not key.term)
+    return [column for column in columns if column in fitted]
+
+
+def uncertainty_of(column: str) -> str:
+    """Return the name of the column that has a calibrated value's standard uncertainty."""
+    return f"{column}_uncertainty"
 
 
 def raw(column: str) -> str:

@@ -8,6 +8,7 @@ from itertools import groupby
 import numpy as np
 
 from firmware_interface.model import Floats, format_si
+from firmware_interface.model.units import with_unit
 from station.plans.conditions import describe
 from station.plans.curves import DynamicRange, curves, dynamic_range, stimulus_of
 from station.plans.rows import (
@@ -17,11 +18,15 @@ from station.plans.rows import (
     channels_of,
     corrections_of,
     count_points,
+    quantity_of,
     raw,
+    textbook_columns,
+    uncertainty_of,
     versions_of,
 )
 
 _MAX_RANGES = 4  # lines on the dynamic range, for the raw figures and again for the corrected ones
+_MAX_CALIBRATIONS = 12  # lines; more are only in the table and the plots
 _NAMED_CHANNELS = 8  # in one line
 _DECIMALS = {"enob": 2, "gain_db": 3}  # of a figure that has other than one
 _MARK = "*"  # beside a figure that the bench limits
@@ -77,6 +82,7 @@ def findings(results: RunTable) -> Iterator[tuple[str, str]]:
         own for row in rows for c in row.limited_by for own in row.causes(c)
     ):
         yield "Bench", f"figures with {_MARK} are not the chip's alone: {', '.join(causes)}"
+    yield from (("Calibration", line) for line in _calibrations(rows))
     if results.earlier:
         for label, column in versions_of("sinad_db", rows + results.earlier.rows).items():
             yield "Change", _labelled(label, _change(results, results.earlier, column))
@@ -208,26 +214,48 @@ def _peak_sinad(measured: Sequence[Row], column: str, has_channels: bool) -> str
     where = f"{format_si(best.amplitude_v, 'V')} at {format_si(best.frequency_hz, 'Hz')}"
     if best.conditions:
         where += f", {describe(best.conditions)}"
-    limits = f" (limited by: {best.limited_by[column]})" if best.causes(column) else ""
-    return f"{best[column]:.1f} dB, with {where}{limits}"
+    return f"{best[column]:.1f} dB, with {where}{_limits_of(best, column)}"
+
+
+def _limits_of(row: Row, column: str) -> str:
+    return f" (limited by: {row.limited_by[column]})" if row.causes(column) else ""
 
 
 def _dynamic_ranges(rows: Sequence[Row], column: str) -> Iterator[str]:
     """Yield a line for each sweep of the amplitude, which sums up all its channels."""
     by_stimulus: dict[tuple[str, str], dict[int, DynamicRange]] = defaultdict(dict)
+    limits: dict[tuple[str, str], str] = {}
     for curve in curves(rows, "amplitude_v"):
         if found := dynamic_range(curve, column):
-            by_stimulus[curve.rows[0].sweep, curve.stimulus][curve.rows[0].channel] = found
-    for (_, stimulus), ranges in by_stimulus.items():
+            smallest = min(curve.rows, key=lambda row: row.amplitude_v)
+            place = smallest.sweep, curve.stimulus
+            by_stimulus[place][smallest.channel] = found
+            limits[place] = limits.get(place) or _limits_of(smallest, column)
+    for (sweep, stimulus), ranges in by_stimulus.items():
         if len(channels_of(rows)) == 1:
-            yield f"{ranges[rows[0].channel]}, at {stimulus}"
+            yield f"{ranges[rows[0].channel]}, at {stimulus}{limits[sweep, stimulus]}"
             continue
         parts = [_spread({channel: found.decibels for channel, found in ranges.items()})]
         if any(found.extrapolated for found in ranges.values()):
             parts.append("extrapolated")
         if any(found.open_ended for found in ranges.values()):
             parts.append("up to the sweep's end")
-        yield ", ".join([*parts, f"at {stimulus}"])
+        yield ", ".join([*parts, f"at {stimulus}"]) + limits[sweep, stimulus]
+
+
+def _calibrations(rows: Sequence[Row]) -> Iterator[str]:
+    """Yield the calibrated values under each condition, for one channel and few conditions."""
+    by_condition = {describe(row.conditions): row.fitted for row in rows if row.fitted}
+    if len(channels_of(rows)) > 1 or len(by_condition) > _MAX_CALIBRATIONS:
+        return
+    for condition, fitted in by_condition.items():
+        texts = []
+        for column in textbook_columns(fitted):
+            name, unit = quantity_of(column)
+            value = with_unit(fitted[column], unit, 5)
+            error = with_unit(fitted[uncertainty_of(column)], unit, 2)
+            texts.append(f"{name.removeprefix('Fitted ')} {value} ± {error}")
+        yield _labelled(condition, ", ".join(texts))
 
 
 def _spread(decibels: dict[int, float]) -> str:

@@ -9,12 +9,15 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tomlkit
+from matplotlib.figure import Figure
 from pytest import approx
 
 import station
 from station import Cancelled, DeviceError, InputError, StationWarning, run_plan
+from station.plans.summary import findings
 from tests.firmware_interface.instruments.test_shutdown import on_a_terminal
 from tests.plans import small_plan
 from tests.processes import station_process
@@ -141,6 +144,9 @@ def test_calibrating_at_each_condition_follows_the_threshold_and_the_leak(monkey
     assert results["fitted_threshold"] == approx([math.nan, 4.8e-5, 6e-5], rel=1e-3, nan_ok=True)
     assert results["fitted_leak"][1:] == approx([1280, 1600], rel=0.01)
     assert results["gain_db"][1:] == approx(0, abs=1e-3)
+    assert dict(findings(results))["Calibration"].startswith("vdd = 2: threshold 60 µV·s ± ")
+    [error_bars] = results.plot(Figure().subplots(), "fitted_leak").collections
+    assert np.mean(error_bars.get_segments()[-1], axis=0) == approx([2, 1600], rel=0.01)
 
 
 @pytest.mark.parametrize(
