@@ -158,22 +158,40 @@ def _design(
 
 
 @compiled
-def _to_residual(design: Floats, count: int) -> Floats:
-    """Return ``I - H``. The rows of ``design`` are made orthonormal on the way, by Gram-Schmidt."""
-    stride, kept = design.shape[1], 0
+def _orthonormal(design: Floats) -> int:
+    """Make the first rows an orthonormal basis of all, and return how many they are.
+
+    Gram-Schmidt takes the strongest row each time. In any other order, the signals that a window at
+    a record's end barely sees would be kept, and would leave its samples nothing to spare.
+    """
+    stride, powers = design.shape[1], np.empty(len(design))
     for row in range(len(design)):
-        at = row * stride
-        power = _inner(design, at, at, stride)
-        if power > _UNSEEN:
-            to = kept * stride
+        powers[row] = _inner(design, row * stride, row * stride, stride)
+    for kept in range(len(design)):
+        strongest = kept
+        for row in range(kept, len(design)):
+            strongest = row if powers[row] > powers[strongest] else strongest
+        if not powers[strongest] > _UNSEEN:
+            return kept
+        at, to, norm = strongest * stride, kept * stride, powers[strongest] ** -0.5
+        for i in range(0, stride, LANES):
+            chosen = scale(norm, load(design, at + i))
+            store(design, at + i, load(design, to + i))
+            store(design, to + i, chosen)
+        for row in range(kept + 1, len(design)):
+            share, squares = _inner(design, to, row * stride, stride), spread(0.0)
             for i in range(0, stride, LANES):
-                store(design, to + i, scale(power**-0.5, load(design, at + i)))
-            for later in range(at + stride, design.size, stride):
-                share = _inner(design, to, later, stride)
-                for i in range(0, stride, LANES):
-                    rest = scale_add(-share, load(design, to + i), load(design, later + i))
-                    store(design, later + i, rest)
-            kept += 1
+                rest = scale_add(-share, load(design, to + i), load(design, row * stride + i))
+                store(design, row * stride + i, rest)
+                squares = multiply_add(rest, rest, squares)
+            powers[row] = dot(squares, spread(1.0))
+    return len(design)
+
+
+@compiled
+def _to_residual(design: Floats, count: int) -> Floats:
+    """Return ``I - H``, for a design of ``count`` samples that is used up on the way."""
+    stride, kept = design.shape[1], _orthonormal(design)
     matrix = np.empty((count + 1, stride))
     for i in range(0, count, 2):
         for block in range(i - i % LANES, stride, LANES):

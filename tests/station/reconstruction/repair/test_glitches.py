@@ -168,3 +168,12 @@ def test_a_constant_input_is_valid_on_a_board_with_no_bias():
     events = Events.from_ticks(np.rint(np.arange(1600) * 2503.3).astype(int), 1e-4, 1)
     result = station.reconstruct(events, profile("bipolar", threshold=0.1))
     assert result.valid[20:-20].all()
+
+
+@pytest.mark.parametrize("place", [6, 8, 11, -7, -9, -12])
+def test_a_missed_event_next_to_an_end_of_the_record_is_mended(place):
+    events, board = encoded("iaf", 1500, 3)
+    damaged = rounded(Events.from_times(np.delete(events.times, place)), 1e-4)
+    result = station.reconstruct(damaged, board, quiet=True)
+    assert [(each.cause, each.mended) for each in result.diagnosis.glitches] == [("missed", True)]
+    assert np.abs(result.value - TONES(result.time))[40:-40].max() < 3e-4
