@@ -17,7 +17,7 @@ from station.reconstruction.engine import workers
 from station.reconstruction.task import FADE, Task
 
 # A job is long enough to outweigh its context, and short enough to stay in the cache.
-_FEWEST_TILES, _MOST_CELLS, _MOST_OUTPUTS, _MOST_EVENTS = 32, 64_000, 1 << 20, 1 << 18
+_FEWEST_TILES, _MOST_CELLS, _MOST_OUTPUTS, _MOST_EVENTS = 32, 46_000, 1 << 20, 1 << 18
 _FEWEST_SHARED_CELLS = 1024  # in a shorter job, threads would only take turns in the interpreter
 _CROWDED = 1 << 20  # events that are not kept waiting for a longer job
 
