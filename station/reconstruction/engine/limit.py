@@ -175,6 +175,11 @@ class Solver:
     def __call__(self, stretch: Stretch) -> Limit:
         return self._solved(stretch, despite_faults=True)
 
+    def with_a_prior_throughout(self, limit: Limit) -> Limit:
+        """Solve a limit's stretch again with no low-pass, as all later ones then are."""
+        self._reach = 0
+        return self(limit.stretch)
+
     def finished(self, limit: Limit) -> Limit:
         """Return the last limit, solved again if its whole residual asks for far more damping."""
         if limit.model and limit.zones.free and limit.stretch.full_scale:

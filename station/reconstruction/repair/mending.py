@@ -23,6 +23,7 @@ from station.reconstruction.repair.thresholds import (
 )
 
 _PASSES = 3  # of all three steps, since each mended fault lets its neighbours be seen better
+_NOISY = 2.0  # times the least noise, from which a hole's count may be unsure with no prior
 _ROUNDS = 8  # of leaving out, since a large fault hides the small ones next to it
 
 
@@ -54,6 +55,8 @@ def _mended_once(
 ) -> tuple[Limit, list[Glitch]]:
     """Make one pass. ``found`` has the changes from ``given`` to the limit's samples."""
     before, limit = limit, _without_wrong_samples(limit, solve)
+    if limit.zones.free and _has_noisy_holes(limit):
+        limit = solve.with_a_prior_throughout(limit)
     stretch = limit.stretch
     for channel, track in enumerate(stretch.tracks):
         if track.train and (original := given.tracks[channel].train):
@@ -75,6 +78,16 @@ def _mended_once(
     limit = solve(stretch) if failed else limit
     undone = set(failed)
     return limit, [glitch for glitch in found if glitch not in undone] if undone else found
+
+
+def _has_noisy_holes(limit: Limit) -> bool:
+    """Tell whether samples were left out among noise, which only a prior bridges well enough."""
+    return any(
+        track.train
+        and (track.train.doubted | track.train.repeats).any()
+        and limit.usual_misfits[channel] > _NOISY**2 * outliers.least_misfit(limit, channel)
+        for channel, track in enumerate(limit.stretch.tracks)
+    )
 
 
 def _have_the_same_samples(one: Stretch, other: Stretch) -> bool:
