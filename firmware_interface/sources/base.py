@@ -122,12 +122,14 @@ class RecordsTaken:
         seconds: The length of the last one.
         sample_rate: Its samples a second.
         event_rate: Its events a second.
+        resolution: The tick, in seconds, of a timer that would place them as well as it did.
     """
 
     count: int
     seconds: float
     sample_rate: float
     event_rate: float
+    resolution: float
 
 
 class Source(ABC):

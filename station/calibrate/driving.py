@@ -15,10 +15,10 @@ from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection, Run
+from station.acquisition.records import records_of
 from station.calibrate.selection import Selection
 
 MOST_RECORDS = 10  # of an oscilloscope at one setting; a fit takes 40 stretches of an input
-_GLANCE = 1e-9  # s of a run that only shows how long a record is
 _POLL = 0.05  # s
 
 
@@ -39,10 +39,7 @@ class Driver:
     @property
     def records(self) -> RecordsTaken:
         """What an oscilloscope's records are like."""
-        if self.board.board.records is None:
-            self.board.acquire(_GLANCE, progress=lambda *_: None)
-        assert self.board.board.records
-        return self.board.board.records
+        return records_of(self.board)
 
     def settling_within(self, settle: float) -> float:
         """Return the seconds of a run that `measure` spends on this settling."""

@@ -19,7 +19,7 @@ from firmware_interface.support.errors import DeviceError, InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection, Run
-from station.acquisition.averaging import with_averaged_reference
+from station.acquisition.records import with_averaged_reference
 from station.calibrate.channels import Result, calibrate_channels, with_remarks
 from station.calibrate.driving import Driver, driving, require_times
 from station.calibrate.on_screen import range_on_screen

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from station import metrics
 from station.datasheet.catalogue import CORRECTED, ENTRIES, RAW, VERSIONS, Rating
 from station.datasheet.ratings import ChannelSweeps, Ratings, rate_channel
 from station.plans.conditions import Condition
+from station.plans.decoding import grain_of
 from station.plans.folder import Folder
 from station.plans.measuring import periodic_events
 from station.plans.plan import is_simulated
@@ -178,7 +179,9 @@ class ChipFigures:
         for channel in channels_of(self.rows):
             with suppress(InputError):  # it is silent
                 alone = events.of_channel(channel), recording.profile.of_channel(channel)
-                deviations[channel] = metrics.allan_deviation(periodic_events(*alone))
+                found = metrics.allan_deviation(periodic_events(*alone))
+                floor = grain_of(recording) * found.timer_floor
+                deviations[channel] = replace(found, timer_floor=floor)
         return deviations
 
 

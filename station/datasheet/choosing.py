@@ -11,6 +11,7 @@ from firmware_interface.instruments.generators import Generator, has_two_tones
 from firmware_interface.model import Encoder, Profile
 from firmware_interface.support.errors import DeviceError, InputError
 from station.plans.decoding import charging_time
+from station.plans.sweeps import least_seconds
 
 # Frequencies, as shares of the bandwidth. No two are in a simple ratio.
 _TONE = 0.0973  # its tenth harmonic still lies in the band
@@ -110,8 +111,15 @@ def choose_sweeps(
     smallest: float,
     with_two_tones: bool,
     seconds: float | None,
+    longest: float = math.inf,
 ) -> list[dict[str, Any]]:
-    """Return a plan's sweep tables. ``seconds`` is the length of a point of the first."""
+    """Return a plan's sweep tables.
+
+    ``seconds`` is the length of a point of the first. ``longest`` is that of an oscilloscope's
+    record, for which the slowest tones of the response may have to be left out.
+    """
+    response = [_hertz(share, bandwidth) for share in _RESPONSE]
+    fitting = [hertz for hertz in response if least_seconds(bandwidth, hertz) <= longest]
     scale = _time_scale(encoder, bandwidth, volts, seconds)
 
     def lasting(periods: float) -> float:
@@ -130,7 +138,7 @@ def choose_sweeps(
         {
             "name": "frequency",
             "amplitude": _response_peak(encoder, volts, smallest),
-            "frequency": [_hertz(share, bandwidth) for share in _RESPONSE],
+            "frequency": fitting or response,  # the run then says how long a record must be
             "offset": volts.centre,
             "seconds": lasting(max(scale, 1) * _RESPONSE_PERIODS),  # the slowest tone needs that
         },

@@ -4,6 +4,7 @@ Each stage leaves its result in the folder, so that an interrupted datasheet goe
 """
 
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
@@ -21,6 +22,7 @@ from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath, read_settings
 from station.acquisition import Connection, connect
+from station.acquisition.records import records_of
 from station.calibrate import Driven, run_calibration
 from station.calibrate.board import with_channels
 from station.calibrate.driving import require_times
@@ -298,8 +300,9 @@ def _prepare(
         smallest = choosing.smallest_tone(generator, volts, bandwidth)
         encoder = profile.channels[working[0]]
         with_two_tones = choosing.takes_two_tones(generator, volts, bandwidth)
+        longest = records_of(connection).seconds if connection.identity.segmented else math.inf
         sweeps = choosing.choose_sweeps(
-            encoder, bandwidth, volts, smallest, with_two_tones, order.seconds
+            encoder, bandwidth, volts, smallest, with_two_tones, order.seconds, longest
         )
     plan = bench | {
         "generator": _name_of(bench["generator"]),

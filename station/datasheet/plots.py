@@ -14,7 +14,7 @@ from station.datasheet.catalogue import RAW
 from station.datasheet.chip import ChipFigures
 from station.datasheet.ratings import ChannelSweeps, input_of
 from station.plans.curves import SweepCurve
-from station.plans.decoding import Signals, decode
+from station.plans.decoding import Signals, decode, grain_of
 from station.plans.rows import Row
 
 _MOST_LINES = 1200  # of a spectrum; of neighbours that are merged, the highest is kept
@@ -125,7 +125,8 @@ def _signals(chip: ChipFigures, row: Row | None) -> Signals | None:
     recording = row and chip.recording(row)
     if not (row and row.is_measured and recording and recording.profile):
         return None
-    return next(decode(recording.between().events, recording.profile, [row.channel])).signals
+    events = recording.between().events
+    return next(decode(events, recording.profile, [row.channel], grain_of(recording))).signals
 
 
 def _versions(chip: ChipFigures, signals: Signals) -> Iterator[tuple[str, Waveform]]:

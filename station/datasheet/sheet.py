@@ -18,6 +18,7 @@ from station.datasheet.page import tag
 from station.datasheet.plots import chip_plots
 from station.datasheet.tables import Cell, FigureTable, figure_table
 from station.plans.conditions import describe
+from station.plans.decoding import grain_of
 from station.plans.rows import count_points
 from station.plans.summary import board_of, date_of, place_of
 from station.plans.sweeps import END_PERIODS
@@ -31,7 +32,8 @@ _SHOWN_NOTES = 5  # of the run's points
 _DECODING = (
     "The events of each point are decoded into a bandlimited signal. The longest stretch without a "
     f"gap is measured, less {END_PERIODS} Nyquist periods at each end. Overloaded stretches stay "
-    "in, and count as distortion. Volts are the generator's, on a high-impedance load."
+    "in, and count as distortion. Volts are the generator's, on a high-impedance load, unless the "
+    "calibration took them from an oscilloscope."
 )
 _BENCH = (
     "The timer's share is found by moving each event at random by up to half a tick, and decoding "
@@ -161,7 +163,10 @@ def _bench(chip: ChipFigures, generator: str) -> Iterator[tuple[str, str]]:
         )
         yield "Conditions", ", ".join(settings)
     if recording := chip.recording(chip.rows[0]):
-        timer = f"a tick of {format_si(1 / recording.identity.timer_hz, 's', 3)}"
+        tick = grain_of(recording) / recording.identity.timer_hz
+        timer = f"a tick of {format_si(tick, 's', 3)}"
+        if recording.identity.segmented:
+            timer = f"an oscilloscope as the timer, as good as {timer}"
         reference = "a" if recording.identity.reference else "no"
         yield "Bench", f"Generator {generator}, {timer}, {reference} reference channel"
 

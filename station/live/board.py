@@ -12,7 +12,7 @@ from firmware_interface.model import Profile, format_si
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import InputError
 from station.acquisition import Acquisition, Connection, Counters
-from station.acquisition.averaging import with_averaged_reference
+from station.acquisition.records import with_averaged_reference
 from station.calibrate import Origin
 from station.calibrate.store import name_of
 from station.live.curves import Polyline

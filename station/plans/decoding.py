@@ -12,6 +12,7 @@ from firmware_interface.model.raw import raw_profile
 from firmware_interface.support.errors import InputError
 from station.plans.sweeps import END_PERIODS
 from station.reconstruction import reconstruct
+from station.recording import Recording
 
 _OVERLOAD = "overload"  # among the causes of a diagnosis's glitches
 _CORNER_PERIODS = 2  # of a coupling capacitor's corner, in which a step dies away by 110 dB
@@ -57,14 +58,25 @@ class Decoded:
     notes: tuple[str, ...]
 
 
-def decode(events: Events, profile: Profile, channels: Sequence[int]) -> Iterator[Decoded]:
-    """Yield each of these channels, or with a mixing matrix each of these sources."""
+def grain_of(recording: Recording) -> int:
+    """Return to how many ticks a point's times are known: one, unless an oscilloscope took them."""
+    resolution = recording.settings.get("record", {}).get("resolution", 0.0)
+    return max(round(float(resolution * recording.identity.timer_hz)), 1)
+
+
+def decode(
+    events: Events, profile: Profile, channels: Sequence[int], grain: int
+) -> Iterator[Decoded]:
+    """Yield each of these channels, or with a mixing matrix each of these sources.
+
+    ``grain`` is what `grain_of` gives for the events' recording.
+    """
     if profile.mixing is not None or len(profile.channels) == 1:
-        yield from _decode_together(events, profile, {source: source for source in channels})
+        yield from _decode_together(events, profile, {source: source for source in channels}, grain)
         return
     for channel in channels:
         alone = events.of_channel(channel), profile.of_channel(channel)
-        yield from _decode_together(*alone, {channel: 0})
+        yield from _decode_together(*alone, {channel: 0}, grain)
 
 
 def seconds_of(events: Events) -> float:
@@ -73,7 +85,7 @@ def seconds_of(events: Events) -> float:
 
 
 def _decode_together(
-    events: Events, profile: Profile, columns: dict[int, int]
+    events: Events, profile: Profile, columns: dict[int, int], grain: int
 ) -> Iterator[Decoded]:
     """Yield the channels that one reconstruction gives. ``columns`` has each one's column in it."""
     unbroken = _longest_unbroken(events)
@@ -89,7 +101,7 @@ def _decode_together(
     with suppress(InputError):
         # The raw profile's warnings would only say that it lacks the corrections.
         raw = corrected if uncorrected is profile else _quietly(charged, uncorrected)
-        timer_error = _timer_error(charged, uncorrected, raw)
+        timer_error = _timer_error(charged, uncorrected, raw, grain)
     counts = found.diagnosis.glitch_counts
     glitches = sum(count for cause, count in counts.items() if cause != _OVERLOAD)
     for channel, column in columns.items():
@@ -144,15 +156,15 @@ def _all_valid(signal: Waveform, column: int) -> Waveform:
     return Waveform(signal.time, signal.columns[:, column])
 
 
-def _timer_error(events: Events, profile: Profile, signal: Waveform) -> Waveform | None:
-    """Move each event by up to half a tick at random, and return what that does to the signal.
+def _timer_error(events: Events, profile: Profile, signal: Waveform, grain: int) -> Waveform | None:
+    """Move each event by up to half a grain at random, and return what that does to the signal.
 
     That is as large an error as the rounding has already made, whatever the kind of encoder.
     """
     if np.abs(events.ticks[[0, -1]]).max() >= _LARGEST_TICKS:
         return None
     moves = np.random.default_rng(0).integers(-_FINER // 2, _FINER // 2, len(events))
-    ticks = np.maximum.accumulate(events.ticks * _FINER + moves)
+    ticks = np.maximum.accumulate(events.ticks * _FINER + moves * grain)
     moved = _quietly(replace(events, ticks=ticks, tick=events.tick / _FINER), profile)
     time, here, there = np.intersect1d(signal.time, moved.time, return_indices=True)
     return Waveform(time, moved.columns[there] - signal.columns[here])

@@ -13,10 +13,11 @@ from firmware_interface.model.raw import corrections
 from firmware_interface.model.sampler import channel_events
 from firmware_interface.support.errors import InputError
 from station import metrics
+from station.acquisition.records import with_averaged_reference
 from station.metrics.spectra import power_in_band
 from station.metrics.stretches import even_step, longest_valid
 from station.plans import floors
-from station.plans.decoding import Decoded, Signals, decode, seconds_of
+from station.plans.decoding import Decoded, Signals, decode, grain_of, seconds_of
 from station.plans.floors import Floors, Measured
 from station.plans.instruments import InstrumentReadings
 from station.plans.plan import Plan
@@ -30,9 +31,12 @@ _MOST_OF_IT = 0.8  # of a point's time: to have measured less deserves a note
 def measure(plan: Plan, point: Point, recording: Recording, name: str) -> Iterator[Row]:
     """Yield a row for each of the plan's channels. The table calls the recording ``name``."""
     profile, block = recording.profile or plan.profile, recording.between()
+    if record := recording.settings.get("record"):  # of an oscilloscope, which may be shorter
+        point, block = replace(point, seconds=record["seconds"]), with_averaged_reference(block)
+    grain = grain_of(recording)
     shared = _shared_cells(point, recording, block.events, profile, name)
     input_figures: Measured | None = None
-    for decoded in decode(block.events, profile, plan.channels):
+    for decoded in decode(block.events, profile, plan.channels, grain):
         own_profile = profile if profile.mixing else profile.of_channel(decoded.channel)
         row = replace(
             shared,
@@ -49,7 +53,7 @@ def measure(plan: Plan, point: Point, recording: Recording, name: str) -> Iterat
                 input_figures = _input_figures(block.reference, decoded.unbroken, point, plan)
             row = _with_figures(row, decoded.signals, input_figures, point, plan)
         if not point.amplitude:
-            row = _with_jitter(row, decoded.events, own_profile)
+            row = _with_jitter(row, decoded.events, own_profile, grain)
         yield _judged(row, point, decoded.events)
 
 
@@ -202,13 +206,14 @@ def _with_figures(
     )
 
 
-def _with_jitter(row: Row, events: Events, profile: Profile) -> Row:
+def _with_jitter(row: Row, events: Events, profile: Profile, grain: int) -> Row:
     """Return the row with the jitter of its periods, if it is of one channel that fires."""
     try:
         jitter = metrics.interval_jitter(periodic_events(events, profile))
     except InputError:
         return row
-    causes = [floors.TIMER] if jitter.timer_floor**2 >= floors.NOISE_SHARE * jitter.rms**2 else []
+    is_timers = (grain * jitter.timer_floor) ** 2 >= floors.NOISE_SHARE * jitter.rms**2
+    causes = [floors.TIMER] if is_timers else []
     # Noise at the input moves the events, so whatever of it the generator may add counts here too.
     causes += [own for own in row.causes("raw_noise_v") if own != floors.TIMER]
     limited_by = {**row.limited_by, "jitter_s": ", ".join(causes)} if causes else row.limited_by

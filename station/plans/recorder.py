@@ -9,15 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from firmware_interface.instruments.generators import Generator
-from firmware_interface.model import Profile
+from firmware_interface.model import Profile, format_si
 from firmware_interface.support.errors import DeviceError, InputError, warn
 from firmware_interface.support.progress import Progress
 from station.acquisition import Acquisition, Connection
+from station.acquisition.records import records_of
 from station.plans.conditions import Condition, describe
 from station.plans.folder import Folder
 from station.plans.instruments import Instruments
 from station.plans.plan import Plan
-from station.plans.sweeps import Point
+from station.plans.sweeps import Point, least_seconds
 
 _POLL = 0.05  # s between two reports of progress during a wait
 # Guesses in seconds, which only weigh the steps against each other for the time left.
@@ -43,6 +44,8 @@ class PointRecorder:
 
     def record(self, points: Sequence[Point]) -> Iterator[Point]:
         """Record these points, and yield each one as soon as its recording is closed."""
+        if points and self._connection.identity.segmented:
+            self._require_long_records(points)
         calibrations = sum(map(self._is_to_calibrate, {self._profile_path(p) for p in points}))
         self._seconds_in_all = calibrations * _CALIBRATING + sum(map(_duration, points))
         for path, same_profile in groupby(points, self._profile_path):
@@ -121,7 +124,12 @@ class PointRecorder:
         _put_out(self._generator, point)
         wait_out(point.settle, lambda fraction, _: self.report(fraction * point.settle))
         settings = self._folder.settings_for(point, self._instruments.read(), trouble)
-        acquisition = Acquisition(board, profile=profile, seconds=point.seconds)
+        seconds = point.seconds
+        if board.identity.segmented:  # a figure needs an unbroken stretch, so one record it is
+            records = records_of(self._connection)
+            seconds = min(seconds, records.seconds)
+            settings["record"] = {"seconds": seconds, "resolution": records.resolution}
+        acquisition = Acquisition(board, profile=profile, seconds=seconds)
         acquisition.record(self._folder.path_for(point), settings=settings)
         caught = acquisition.run(lambda share, _: self.report(point.settle + share * point.seconds))
         if caught:
@@ -131,6 +139,20 @@ class PointRecorder:
             raise DeviceError(
                 f"Point {point.number} broke off: {acquisition.ending.reason}. "
                 "Check its cable and power, then start the plan again to go on from there."
+            )
+
+    def _require_long_records(self, points: Sequence[Point]) -> None:
+        """Refuse an oscilloscope whose record is too short for any of these points."""
+        record_seconds = records_of(self._connection, anew=True).seconds
+
+        def needs(point: Point) -> float:
+            return least_seconds(self._plan.bandwidth, point.frequency, point.second_frequency)
+
+        if needs(slowest := max(points, key=needs)) > record_seconds:
+            raise InputError(
+                f"Point {slowest.number}, {slowest}, needs {format_si(needs(slowest), 's', 3)} "
+                f"without a gap, but a record lasts {format_si(record_seconds, 's', 3)}. "
+                "Lengthen the oscilloscope's time base, then start again."
             )
 
 

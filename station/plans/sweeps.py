@@ -206,6 +206,18 @@ def _require_few(count: int) -> None:
         raise InputError(f"The plan comes to {count:,} points. Keep it to {MAX_POINTS:,}.")
 
 
+def least_seconds(bandwidth: float, frequency: float, second_frequency: float = 0.0) -> float:
+    """Return the shortest stretch in which these tones can be measured. Zero stands for none."""
+    nyquist, cycles = 1 / (2 * bandwidth), _LEAST_CYCLES / _slowest(frequency, second_frequency)
+    return max(_LEAST_NYQUIST * nyquist, cycles + 2 * END_PERIODS * nyquist)
+
+
+def _slowest(frequency: float, second_frequency: float) -> float:
+    """Return the lowest frequency among the tones and their beat, which is infinite with none."""
+    beat = abs(second_frequency - frequency)
+    return min(filter(None, (frequency, second_frequency, beat)), default=math.inf)
+
+
 def _seconds(given: float | None, tones: _Input, bandwidth: float) -> float:
     """Return how long to record, and refuse tones that cannot be measured in that time."""
     if (highest := max(tones.frequency, tones.second_frequency)) > bandwidth:
@@ -213,17 +225,14 @@ def _seconds(given: float | None, tones: _Input, bandwidth: float) -> float:
             f"{format_si(highest, 'Hz', 7)} is above the bandwidth of "
             f"{format_si(bandwidth, 'Hz', 7)}. Lower the frequency, or raise the bandwidth."
         )
-    slowest, subject = math.inf, "a constant"
-    if tones.amplitude:
-        slowest, subject = tones.frequency, format_si(tones.frequency, "Hz", 7)
+    subject = format_si(tones.frequency, "Hz", 7) if tones.amplitude else "a constant"
     if tones.second_frequency:
-        beat = abs(tones.second_frequency - tones.frequency)
-        if not beat:
+        if tones.second_frequency == tones.frequency:
             raise InputError(f"Both tones are at {subject}. Give another second_frequency.")
-        slowest = min(slowest, tones.second_frequency, beat)
         subject += f" with {format_si(tones.second_frequency, 'Hz', 7)}"
     nyquist = 1 / (2 * bandwidth)
-    least = max(_LEAST_NYQUIST * nyquist, _LEAST_CYCLES / slowest + 2 * END_PERIODS * nyquist)
+    slowest = _slowest(tones.frequency, tones.second_frequency)
+    least = least_seconds(bandwidth, tones.frequency, tones.second_frequency)
     most = _MOST_NYQUIST * nyquist
     if least > most:
         raise InputError(

@@ -22,6 +22,9 @@ _LEAST_PULSES, _LEAST_OF_NO_SHAPE = 1 / 40, 1 / 8
 _EVEN, _RESTING = 0.7, 0.4
 _GLANCE = 7  # every so many samples are enough for a median
 _FEWEST_PULSES = 4  # from which their width is judged; fewer may be glitches
+_QUIET = 0.95  # of all pairs of neighbouring samples, which no edge is taken to part
+_FEWEST_EDGES = 50  # whose places between two samples show whether they are spread evenly
+_SLOPE_SPAN = 3  # samples to either side of an edge, over which noise does not pass for a slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ class PinRecord:
             where there are no pulses.
         is_clean: Whether it was idle, or showed pulses or a ramp, or its level was given.
         is_clipped: Whether it reached an end of the converter's range.
+        error: The rms seconds by which the sampling misplaces its events; None if they are few.
     """
 
     pin: Pin
@@ -41,6 +45,7 @@ class PinRecord:
     width: float = math.inf
     is_clean: bool = True
     is_clipped: bool = False
+    error: float | None = None
 
     @property
     def probe(self) -> ScopeProbe:
@@ -79,6 +84,12 @@ class ScopeRecord:
     def seconds(self) -> float:
         return round(self.points * self.step * TIMER_HZ) / TIMER_HZ
 
+    @property
+    def resolution(self) -> float:
+        """The tick whose rounding errs as much as the worst pin's events, or else one sample."""
+        errors = [pin.error for pin in self.pins if pin.error is not None]
+        return max(errors) * math.sqrt(12) if errors else self.step
+
     def block(self, start: float) -> Block:
         """Return it as a part of a run, in which it begins at ``start`` seconds."""
         origin, reference = round(start * TIMER_HZ), self.reference
@@ -107,7 +118,29 @@ def _pin_record(pin: Pin, seen: Waveform, full_scale: float) -> PinRecord:
     if pin.edges in ("rising", "falling"):
         events = one_edge(events, pin.edges)
     events = with_pauses(events, trace.holes, "samples are missing")
-    return PinRecord(pin, events, width, is_clean, not seen.valid.all())
+    return PinRecord(pin, events, width, is_clean, not seen.valid.all(), _error_of(events, seen))
+
+
+def _error_of(events: Events, seen: Waveform) -> float | None:
+    """Return the rms seconds by which the samples' spacing and their noise misplace the edges.
+
+    True edges lie anywhere between two samples, but a sharp one is always found near the middle.
+    """
+    step = float(seen.time[1] - seen.time[0])
+    between, before = np.modf((events.times - seen.time[0]) / step)
+    if len(between) < _FEWEST_EDGES:
+        return None
+    evenly = (np.arange(len(between)) + 0.5) / len(between)
+    of_spacing = math.sqrt(np.mean((np.sort(between) - evenly) ** 2))
+    early, late = (
+        seen.value.take(before.astype(np.int64) + offset, mode="clip")
+        for offset in (1 - _SLOPE_SPAN, _SLOPE_SPAN)
+    )
+    slope = np.nanmedian(np.abs(late - early)) / (2 * _SLOPE_SPAN - 1)
+    # Most neighbours differ by noise alone, and then on average by 2/√π of its rms.
+    changes = np.abs(seen.value[1::_GLANCE] - seen.value[:-1:_GLANCE])
+    noise = np.mean(changes[changes <= np.nanquantile(changes, _QUIET)]) * math.sqrt(math.pi) / 2
+    return step * math.hypot(of_spacing, noise / slope) if slope else None
 
 
 def _has_three_levels(seen: Waveform, full_scale: float) -> bool:

@@ -199,7 +199,9 @@ class ScopeBoard(Source):
             block = block.with_gaps(Gap(0, None, str(self.trouble)), *block.events.gaps)
         self._now, self.trouble = block.now, None
         rate = len(block.events) / record.seconds
-        self.records = RecordsTaken(count + 1, record.seconds, 1 / record.step, rate)
+        self.records = RecordsTaken(
+            count + 1, record.seconds, 1 / record.step, rate, record.resolution
+        )
         return block
 
     def _fail(self, error: DeviceError) -> Block:

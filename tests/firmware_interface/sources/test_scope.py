@@ -329,3 +329,17 @@ def test_a_model_that_is_not_known_is_refused_unless_its_dialect_is_named():
 def test_a_wrong_address_is_refused(rest, words):
     with usb_bus(), pytest.raises(InputError, match=words):
         open_source(f"scope://{rest}")
+
+
+@pytest.mark.parametrize(
+    ("rise", "noise"), [(1e-9, 0.02), (6e-8, 0.02), (4e-7, 0.03), (1.5e-6, 0.04)]
+)
+def test_it_knows_how_well_it_places_an_edge(rise, noise):
+    def noisy(record, time):
+        return pin(record, time, rise=rise) + np.random.default_rng(0).normal(0, noise, len(time))
+
+    device = Keysight({1: tone, 2: noisy}, **SMALL)
+    with reached(device) as address, open_source(address) as scope:
+        scope.start()
+        errors = scope.stop().events.times - edges_of(0, 3e-3)
+        assert 0.8 < scope.records.resolution / 12**0.5 / errors.std() < 2

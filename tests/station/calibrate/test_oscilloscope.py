@@ -1,6 +1,5 @@
 """The simulated oscilloscope and generator as the whole bench, over their sockets."""
 
-from contextlib import contextmanager
 from fractions import Fraction
 from types import SimpleNamespace
 
@@ -9,37 +8,14 @@ import pytest
 
 import station
 from firmware_interface import DeviceError
-from firmware_interface.instruments.instrument import Instrument
 from firmware_interface.instruments.oscilloscopes.scpi import Oscilloscope
 from firmware_interface.simulator import oscilloscope_server
-from firmware_interface.simulator.address import bench_at
-from firmware_interface.simulator.generator_server import serve_generator
 from firmware_interface.simulator.timestamper import Timestamper
 from firmware_interface.support.errors import StationWarning
 from station.live.calibrating import Calibrating, Request
 from station.live.session import Session
+from tests.served_bench import served, served_with_short_records
 from tests.waiting import wait_until
-
-
-@contextmanager
-def served(board, *commands):
-    """The bench of a ``sim://`` address, whose oscilloscope has been sent these commands."""
-    bench = bench_at(board)
-    with (
-        oscilloscope_server.serve_oscilloscope(bench) as resource,
-        serve_generator(bench.generator) as generator,
-    ):
-        panel = Instrument(resource)
-        assert panel.query(";".join([*commands, "SYST:ERR?"])).startswith("+0")
-        panel.close()
-        scope = oscilloscope_server.address_of(resource, bench)
-        yield SimpleNamespace(bench=bench, scope=scope, generator=generator)
-
-
-@pytest.fixture
-def small(monkeypatch):
-    monkeypatch.setattr(oscilloscope_server, "POINTS", 100_000)
-    return "TIM:SCAL 2e-3"
 
 
 @pytest.fixture
@@ -108,9 +84,9 @@ def test_it_needs_no_profile_and_does_as_well_as_the_same_records_as_files(
     assert live > max(from_files - 3, 35)
 
 
-def test_short_records_are_pooled_and_kept_for_another_fit(small, tmp_path):
+def test_short_records_are_pooled_and_kept_for_another_fit(tmp_path):
     with (
-        served("sim://asdm?mismatch=0.2", small) as bench,
+        served_with_short_records("sim://asdm?mismatch=0.2") as bench,
         station.connect(bench.scope) as board,
     ):
         options = {"seconds": 0.04, "settle": 0, "keep": tmp_path / "kept", "model": "plain"}
@@ -130,9 +106,9 @@ def test_short_records_are_pooled_and_kept_for_another_fit(small, tmp_path):
 
 
 @pytest.mark.slow
-def test_without_the_input_the_generator_defines_the_volt(small):
+def test_without_the_input_the_generator_defines_the_volt():
     with (
-        served("sim://iaf?mismatch=0.2", small) as bench,
+        served_with_short_records("sim://iaf?mismatch=0.2") as bench,
         station.connect(bench.scope.replace("input=CH1", "edges=rising")) as board,
     ):
         result = station.calibrate_with_generator(board, bench.generator, seconds=0.04)
@@ -141,10 +117,10 @@ def test_without_the_input_the_generator_defines_the_volt(small):
     assert result.method == "generator"
 
 
-def test_the_tones_keep_to_what_the_screen_shows(small, tmp_path):
+def test_the_tones_keep_to_what_the_screen_shows(tmp_path):
     options = {"seconds": 0.02, "settle": 0, "keep": tmp_path / "kept", "model": "plain"}
     with (
-        served("sim://asdm", small, "CHAN1:SCAL 0.1", "CHAN1:OFFS 0.2") as bench,
+        served_with_short_records("sim://asdm", "CHAN1:SCAL 0.1", "CHAN1:OFFS 0.2") as bench,
         station.connect(bench.scope, profile=bench.bench.nominal) as board,
         pytest.warns(StationWarning, match="clipped"),
     ):
@@ -155,7 +131,7 @@ def test_the_tones_keep_to_what_the_screen_shows(small, tmp_path):
     assert seen.valid.all() and np.ptp(seen.value) > 0.85  # of the screen's 1.02 V
 
 
-def test_an_input_probe_that_is_elsewhere_or_set_wrongly_is_named(small):
+def test_an_input_probe_that_is_elsewhere_or_set_wrongly_is_named():
     class ThroughADivider:
         def sine(self, frequency, amplitude, offset=0.0):
             bench.bench.generator.sine(frequency, amplitude / 2, offset / 2)
@@ -167,7 +143,7 @@ def test_an_input_probe_that_is_elsewhere_or_set_wrongly_is_named(small):
             bench.bench.generator.off()
 
     options = {"seconds": 0.02, "settle": 0, "model": "plain"}
-    with served("sim://asdm", small) as bench:
+    with served_with_short_records("sim://asdm") as bench:
         with (
             station.connect(bench.scope, profile=bench.bench.nominal) as board,
             pytest.warns(StationWarning, match="1 V peak, and the oscilloscope shows 500 mV"),

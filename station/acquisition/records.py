@@ -1,4 +1,4 @@
-"""An oscilloscope's reference, with no more samples than a fit or a screen can use."""
+"""An oscilloscope's records: how long they are, and their reference with fewer samples."""
 
 from dataclasses import replace
 
@@ -6,10 +6,21 @@ import numpy as np
 
 from firmware_interface.model import Waveform
 from firmware_interface.sources import Block
+from firmware_interface.sources.base import RecordsTaken
+from station.acquisition.connection import Connection
 
+_GLANCE = 1e-9  # s of a run that only shows what a record is like
 # The band ends below half the event rate, where means this short lower a tone by 1e-4.
 _SAMPLES_AN_EVENT = 64
 _LEAST_SAMPLES = 20_000  # of a record, so that the input still shows where the board is silent
+
+
+def records_of(connection: Connection, *, anew: bool = False) -> RecordsTaken:
+    """Return what a segmented source's last record was like. If need be, it takes one."""
+    if anew or connection.board.records is None:
+        connection.acquire(_GLANCE, progress=lambda *_: None)
+    assert connection.board.records
+    return connection.board.records
 
 
 def with_averaged_reference(block: Block) -> Block:
