@@ -14,6 +14,7 @@ from firmware_interface.support.bars import terminal_bar
 from firmware_interface.support.display import printable as printable
 from firmware_interface.support.progress import Progress, no_other_bars, quietly
 
+_ROUNDING = 1e-9  # of a fraction done; a smaller step is none
 _SPELLINGS = {
     "µ": "u", "μ": "u", "\u03a9": "ohm", "\u2126": "ohm", "±": "+/-", "·": "*", "×": "x",
     "−": "-", "–": "-", "≈": "~", "≤": "<=", "≥": ">=", "²": "^2", "³": "^3", "∞": "inf", "→": "->",
@@ -77,7 +78,8 @@ def _line_by_line() -> Progress:
             return
         steps.append((time.monotonic(), fraction, activity))
         # A median, since the first point also waits for the compiler.
-        paces = [(b[0] - a[0]) / (b[1] - a[1]) for a, b in pairwise(steps[-20:]) if b[1] > a[1]]
+        moves = ((b[0] - a[0], b[1] - a[1]) for a, b in pairwise(steps[-20:]))
+        paces = [seconds / share for seconds, share in moves if share > _ROUNDING]
         if paces and fraction < 1:
             activity += f" ({timedelta(seconds=round(median_low(paces) * (1 - fraction)))} left)"
         tell(activity)

@@ -101,14 +101,14 @@ class Legend(QtWidgets.QWidget):
         self.iterate.say(
             scene.view.iterate_name if scene else "Iterate", str(frame.iterate) or NOTHING
         )
-        name, reading = "Limit", str(frame.limit) or NOTHING
+        name = "Limit"
         if scene and scene.corrected_for:
             name += ", corrected"
             if frame.limit.snr and analysis.raw_snr is not None and analysis.is_like(frame):
-                reading += f", raw {decibels(analysis.raw_snr)}"
+                name += f" (raw {decibels(analysis.raw_snr)})"
         if analysis.sigma and analysis.is_like(frame):
             name += f", ± {format_si(SIGMAS * analysis.usual_sigma[0], 'V', 2)} ({SIGMAS}σ)"
-        self.limit.say(name, reading)
+        self.limit.say(name, str(frame.limit) or NOTHING)
 
 
 class Footer(QtWidgets.QWidget):

@@ -50,6 +50,7 @@ class SpectrumPanel(_AnalysisChart):
         self.headings = [label("Raw", "muted", _RAW), label("Corrected", "muted", _CORRECTED)]
         table = QtWidgets.QGridLayout(spacing=2)
         table.setContentsMargins(0, 0, 10, 6)
+        table.setHorizontalSpacing(8)
         for place, (name, tip) in enumerate(_FIGURES.items(), 1):
             table.addWidget(label(name, "muted", tip), place, 0)
         for column, figures in enumerate((self.raw_figures, self.figures), 1):
@@ -77,7 +78,7 @@ class SpectrumPanel(_AnalysisChart):
             frequency = format_si(tone.sine.frequency, "Hz", 6)
             caption = f"A tone of {frequency}, {peak} peak, {rms} rms, over {over}"
         if analysis.corrected_for:
-            caption = f"{caption.removesuffix('.')}. Plot corrected for: {analysis.corrected_for}"
+            caption = f"Corrected for {analysis.corrected_for}. {caption}"
         self.caption.say(caption)
         for figures, shown in ((self.figures, tone), (self.raw_figures, analysis.raw_tone)):
             for figure, text in zip(figures.values(), _tone_texts(shown), strict=True):

@@ -141,7 +141,7 @@ def test_runs_are_compared_only_where_they_are_alike(no_pictures):
 
 
 @pytest.mark.slow
-def test_the_command_writes_a_page_that_stands_alone(cli):
+def test_the_command_writes_a_page_that_stands_alone(cli, request):
     done = cli("datasheet", BENT, "--generator", "sim://", "--limit", "0.5", "-o", "out")
     assert done.status == 0 and re.search(r"THD at full scale +-34\.0 dB +≤ -1\d\d", done.out)
     tags = Page("out/datasheet.html").tags
@@ -154,6 +154,10 @@ def test_the_command_writes_a_page_that_stands_alone(cli):
         headings, mark, *lines = csv.reader(file)
     assert headings[1] == "THD, raw (dB)" and "imulated" in mark[0]
     assert [float(cell) for cell in lines[-1][:2]] == approx([0.5, -34.04], abs=0.02)
+
+    request.getfixturevalue("no_pictures")
+    again = cli("datasheet", BENT, "--generator", "sim://", "--limit", "0.5", "-o", "out")
+    assert (again.status, again.out) == (0, done.out) and "Nothing was recorded" in again.err
 
 
 @pytest.mark.slow
