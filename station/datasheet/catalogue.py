@@ -54,6 +54,7 @@ class Rating:
         causes: The parts of the bench that limit it, among `station.plans.floors.CAUSES`.
         notes: What else qualifies it, in sentences.
         detail: Where on the sweep it lies, or its error, in a few words.
+        error: The standard error that noise leaves in it, in its own unit; NaN if not known.
     """
 
     value: float
@@ -62,6 +63,7 @@ class Rating:
     causes: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     detail: str = ""
+    error: float = math.nan
 
     @classmethod
     def missing(cls, reason: str) -> "Rating":
@@ -111,7 +113,7 @@ ENTRIES = (
         "Two equal tones are put out together. The stronger of the products at f2 - f1 and f2 + f1 "
         "is given against one tone.",
     ),
-    Entry("imd3_db", "IMD3", "dB", "The same for the strongest at 2 f1 ± f2 and 2 f2 ± f1."),
+    Entry("imd3_db", "IMD3", "dB", "The same for those at 2 f1 - f2 and 2 f2 - f1."),
     Entry(
         "noise_v",
         "Input noise, rms",

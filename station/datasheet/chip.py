@@ -1,5 +1,6 @@
 """The figures of a whole chip under one condition: each channel's, and the one that is quoted."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -159,6 +160,7 @@ class ChipFigures:
         return {
             "conditions": rating.conditions,
             "bound": rating.bound or None,
+            "standard_error": rating.error if math.isfinite(rating.error) else None,
             "limited_by": list(rating.causes),
             "notes": list(rating.notes),
             "channels": scatter and vars(scatter),

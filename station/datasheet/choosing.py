@@ -20,9 +20,11 @@ _RESPONSE = (0.00493, 0.0103, 0.0217, 0.0431, 0.0797, 0.137, 0.223, 0.347, 0.509
 
 # Nyquist periods of each point. A noise power from n of them scatters by 6 dB over the root of n.
 _TONE_PERIODS = 5000
+_TWO_TONE_PERIODS = 15_000
 _NOISE_PERIODS = 30_000
 _RESPONSE_PERIODS = 1500
 _LEVEL_PERIODS = 600
+_MOST_PERIODS = 1_000_000  # half of what a plan allows
 _MOST_EVENTS = 200_000  # of one channel at a point of the amplitude's sweep
 _SHORTEST = 0.2  # of those lengths: the levels are then just long enough for a plan
 
@@ -123,7 +125,8 @@ def choose_sweeps(
     scale = _time_scale(encoder, bandwidth, volts, seconds)
 
     def lasting(periods: float) -> float:
-        return float(f"{periods / (2 * bandwidth) + charging_time([encoder]):.4g}")
+        wanted = periods / (2 * bandwidth) + charging_time([encoder])
+        return float(f"{min(wanted, _MOST_PERIODS / (2 * bandwidth)):.4g}")
 
     steps = np.arange(0, 20 * math.log10(volts.full_scale / smallest), _STEP_DB)[1:]
     between = (volts.rounded(volts.full_scale * 10 ** (-step / 20)) for step in steps.tolist())
@@ -146,7 +149,8 @@ def choose_sweeps(
     if with_two_tones:
         first, second, peak = _two_tones(volts, bandwidth)
         pair = {"amplitude": peak, "frequency": first, "second_frequency": second}
-        sweeps.append({"name": "two tones", **pair, **tone})
+        longer = {"seconds": lasting(scale * _TWO_TONE_PERIODS)}
+        sweeps.append({"name": "two tones", **pair, **tone, **longer})
     if encoder.cumulative:  # it fires only while the input moves
         return sweeps
     places = np.linspace(-1, 1, _LEVELS).tolist()

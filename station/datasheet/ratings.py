@@ -171,7 +171,8 @@ def _of_row(row: Row, column: str, better: str) -> Rating:
         )
     causes = tuple(row.causes(column))
     bound = better if _ADDS_NOISE & set(causes) else ""
-    return Rating(row[column], input_of(row), bound, causes, _notes([row]))
+    error = row.errors_db.get(column, math.nan)
+    return Rating(row[column], input_of(row), bound, causes, _notes([row]), error=error)
 
 
 def _peak_row(curve: SweepCurve, column: str) -> Row:
@@ -204,9 +205,10 @@ def _of_amplitudes(sweeps: ChannelSweeps) -> Ratings:
         keys = "peak_sinad_db", "enob", "peak_snr_db", "dynamic_range_db"
         return _missing("No sweep of the amplitude was run.", *keys)
     sinad = _peak(curve, sweeps.column("sinad_db"))
+    bits, more_bits = effective_bits(sinad.value), effective_bits(sinad.value + sinad.error)
     return {
         "peak_sinad_db": sinad,
-        "enob": replace(sinad, value=effective_bits(sinad.value), detail=""),
+        "enob": replace(sinad, value=bits, detail="", error=more_bits - bits),
         "peak_snr_db": _peak(curve, sweeps.column("snr_db")),
         "dynamic_range_db": _dynamic_range(sweeps, curve, sinad) if sinad.is_measured else sinad,
     }
@@ -232,7 +234,9 @@ def _dynamic_range(sweeps: ChannelSweeps, curve: SweepCurve, peak: Rating) -> Ra
         )
     ends = f"{format_si(found.low, 'V', 2)} to {format_si(found.high, 'V', 2)}"
     causes = list(dict.fromkeys(causes))
-    return Rating(found.decibels, peak.conditions, bound, tuple(causes), tuple(notes), ends)
+    # Its lower end rests on the smallest tone's noise, and its upper end on the peak.
+    error = math.hypot(smallest.errors_db.get(sweeps.column("snr_db"), math.nan), peak.error)
+    return Rating(found.decibels, peak.conditions, bound, tuple(causes), tuple(notes), ends, error)
 
 
 def _gain_error_db(sweeps: ChannelSweeps, row: Row) -> float:
@@ -272,8 +276,10 @@ def _of_noise(sweeps: ChannelSweeps) -> Ratings:
     volts = float(np.fmax(noise.value, row.timer_noise_v)) / sweeps.small_signal_gain
     band = f"up to {format_si(sweeps.bandwidth, 'Hz')}"
     lowest = f"from {format_si(1 / row.measured_s, 'Hz', 2)}"
-    noise = replace(noise, value=volts, conditions=f"{noise.conditions}, {band}", detail=lowest)
-    density = replace(noise, value=volts / math.sqrt(sweeps.bandwidth), detail="")
+    noise = replace(noise, conditions=f"{noise.conditions}, {band}")
+    scatter = 1 / math.sqrt(4 * sweeps.bandwidth * row.measured_s)  # that of white noise's rms
+    noise = replace(noise, value=volts, error=scatter * volts)
+    density, noise = _scaled(noise, sweeps.bandwidth**-0.5), replace(noise, detail=lowest)
     return dict(zip(keys, (noise, density), strict=True))
 
 
@@ -305,8 +311,12 @@ def _of_levels(sweeps: ChannelSweeps) -> Ratings:
         notes += (f"The circuit gave no reading at {silent} of the {len(volts)} levels.",)
     conditions = f"{len(volts)} levels from {_span(sweeps.levels, 'V')}"
     bound = AT_MOST if floors.NOISE in causes else ""
-    rating = Rating(inl, conditions, bound, tuple(causes), notes)
-    return {"inl_v": rating, "inl_percent": replace(rating, value=100 * inl / np.ptp(measured))}
+    rating = Rating(inl, conditions, bound, tuple(causes), notes, error=by_chance / _CHANCE)
+    return {"inl_v": rating, "inl_percent": _scaled(rating, 100 / float(np.ptp(measured)))}
+
+
+def _scaled(rating: Rating, factor: float) -> Rating:
+    return replace(rating, value=factor * rating.value, error=factor * rating.error)
 
 
 def _of_frequencies(sweeps: ChannelSweeps) -> Ratings:
@@ -378,6 +388,8 @@ def _of_timing(row: Row | None, allan: metrics.AllanDeviation | None) -> Ratings
     stability = replace(
         jitter,
         value=1e6 * deviation,
+        # That of a rate with white noise, from so many stretches of length tau.
+        error=1e6 * deviation * math.sqrt(tau / (3 * np.fmax(row.measured_s, tau))),
         conditions=f"{jitter.conditions}, τ = {format_si(tau, 's', 3)}",
         bound=AT_MOST if is_timers else "",
         causes=(floors.TIMER, *others) if is_timers else others,
@@ -423,8 +435,10 @@ def _of_merit(sweeps: ChannelSweeps, ratings: Ratings) -> Ratings:
         return replace(base, value=value, bound=bound, causes=causes, detail=detail)
 
     band = sweeps.bandwidth
+    joules = metrics.walden_fom(watts, sinad.value, band)
+    error = joules - metrics.walden_fom(watts, sinad.value + sinad.error, band)
     merits = (
-        merit(sinad, metrics.walden_fom(watts, sinad.value, band), AT_MOST),
+        replace(merit(sinad, joules, AT_MOST), error=error),
         merit(sinad, metrics.schreier_fom(watts, sinad.value, band), AT_LEAST),
         merit(dynamic, metrics.schreier_fom(watts, dynamic.value, band), AT_LEAST),
     )

@@ -39,7 +39,8 @@ _BENCH = (
     "The timer's share is found by moving each event at random by up to half a tick, and decoding "
     "again. The generator's is read from the board's reference channel if that is fine enough, and "
     "is otherwise taken as stated, or as usual for a bench generator. A cause is named from a "
-    "tenth of a noise's power, or a hundredth of a line's."
+    "tenth of a noise's power, or a hundredth of a line's. A value with ± has that standard error "
+    "from the noise. It is left out under 0.15 dB or 2 %."
 )
 
 

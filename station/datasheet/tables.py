@@ -8,10 +8,13 @@ from string import ascii_lowercase
 
 from station.datasheet.catalogue import ENTRIES, Entry, Rating
 from station.datasheet.chip import ChipFigures, Scatter
-from station.plans.floors import CAUSES
+from station.plans.floors import CAUSES, NOISE
 
 NOT_MEASURED = "not measured"
 
+# Standard errors from which a figure is written with its own: by unit, and else as a share of it.
+_ROUGH = {"dB": 0.15, "bit": 0.025}
+_ROUGH_SHARE = 0.02
 _LINE_LENGTH = 100
 _LATEX = {
     **{character: f"\\{character}" for character in "#$%&_{}"},
@@ -49,7 +52,8 @@ class FigureTable:
         marks = ",".join(sorted({self.mark(text) for text in (*causes, *rating.notes)}))
         if not rating.is_measured:
             return Cell(NOT_MEASURED, marks)
-        return Cell(entry.text(rating.value, bound=rating.bound), marks, rating.detail)
+        text = entry.text(rating.value, bound=rating.bound)
+        return Cell(_with_error(text, entry, rating), marks, rating.detail)
 
     def mark(self, footnote: str) -> str:
         """Return a footnote's letter, which is new if the footnote is."""
@@ -115,6 +119,18 @@ def figure_table(chip: ChipFigures) -> FigureTable:
         conditions = next(rating.conditions for rating in ratings if rating.is_measured)
         table.lines.append([Cell(entry.name), *cells, Cell(conditions)])
     return table
+
+
+def _with_error(text: str, entry: Entry, rating: Rating) -> str:
+    """Add a figure's standard error if it is large. One that is lost in the noise has none."""
+    if NOISE in rating.causes:
+        return text
+    if entry.unit in _ROUGH:
+        if rating.error >= _ROUGH[entry.unit]:
+            return f"{text.removesuffix(entry.unit)}± {entry.text(rating.error)}"
+    elif rating.error >= _ROUGH_SHARE * abs(rating.value) > 0:
+        return f"{text} ± {100 * rating.error / abs(rating.value):.0f} %"
+    return text
 
 
 def _is_worth_showing(entry: Entry, scatter: Scatter, channels: int) -> bool:

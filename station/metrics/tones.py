@@ -6,8 +6,8 @@ lie on a bin, and no window's leakage limits the figures.
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +34,8 @@ _NEIGHBOURS = 48  # bins to each side of a line, which show the noise under it t
 _KAISER_BINS = 2.6  # the noise bandwidth of the spectrum's window
 _UNEQUAL_TONES = 0.1  # of the stronger tone's amplitude; a weaker line is taken for no second tone
 _SINE_PARAMETERS = 4
+# How many times each product holds the two tones' frequencies.
+_QUOTED_PRODUCTS = {"imd2": ((1, -1), (1, 1)), "imd3": ((2, -1), (1, -2))}
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class ToneFigures:
         sfdr_db: The tone against the strongest other line, be it a harmonic or not.
         thd_floor_db: The THD that the noise alone would show. A THD near it is only a bound.
         sfdr_floor_db: The SFDR that the noise alone would show.
+        errors_db: By a figure's name, the standard error that the noise leaves in it.
 
     Example:
         >>> import numpy as np, station
@@ -66,6 +69,7 @@ class ToneFigures:
     sfdr_db: float
     thd_floor_db: float = math.nan
     sfdr_floor_db: float = math.nan
+    errors_db: Mapping[str, float] = field(default_factory=dict, hash=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -75,10 +79,11 @@ class TwoToneFigures:
     Attributes:
         sines: The two tones, the lower one first. If they differ in size, their mean counts.
         imd2_db: The stronger of the products at ``f2 - f1`` and ``f2 + f1``.
-        imd3_db: The strongest of those at ``2 f1 ± f2`` and ``2 f2 ± f1``. Either figure is NaN
-            if all of its products lie outside the band, or on other lines.
+        imd3_db: The stronger of those at ``2 f1 - f2`` and ``2 f2 - f1``. Either figure is NaN if
+            both of its products lie outside the band, or on other lines.
         imd2_floor_db, imd3_floor_db: What the noise alone would show in the place of each.
         snr_db: One tone against the noise in the band.
+        errors_db: By a figure's name, the standard error that the noise leaves in it.
 
     Example:
         >>> import numpy as np, station
@@ -94,6 +99,7 @@ class TwoToneFigures:
     imd2_floor_db: float
     imd3_floor_db: float
     snr_db: float
+    errors_db: Mapping[str, float] = field(hash=False, repr=False)
 
 
 def measure_tone(
@@ -153,6 +159,15 @@ def measure_tone(
     )
     # The highest of n bins of noise has about ln(n) times their mean power.
     highest_noise = under_spur * _KAISER_BINS * math.log(max(freedom / 2, math.e))
+    # These are the variances of the powers that were measured.
+    of_noise = 2 * noise**2 / freedom
+    of_distortion = float(harmonic_peaks**2 @ under_harmonics)
+    errors_db = {
+        "sinad_db": _error_db(unwanted, of_noise + of_distortion),
+        "snr_db": _error_db(noise, of_noise),
+        "thd_db": _error_db(distortion, of_distortion),
+        "sfdr_db": _error_db(spur_peaks[spur] ** 2 / 2, spur_peaks[spur] ** 2 * under_spur),
+    }
     peak = sine.amplitude if full_scale is None else require_positive("full scale", full_scale)
     return ToneFigures(
         sine,
@@ -164,6 +179,7 @@ def measure_tone(
         sfdr_db=decibels(tone, spur_peaks[spur] ** 2 / 2),
         thd_floor_db=decibels(sum(under_harmonics), tone) if under_harmonics else math.nan,
         sfdr_floor_db=decibels(tone, highest_noise),
+        errors_db=errors_db,
     )
 
 
@@ -213,17 +229,25 @@ def measure_two_tone(
     strong_places = _folded(products[np.abs(products).sum(axis=1) <= 3] @ tones, step)
     is_alone = (np.abs(places[:, None] - strong_places) * len(part) <= _SAME_LINE).sum(axis=1) == 1
 
-    def strongest_product(order: int) -> tuple[float, float]:
-        is_product = (np.abs(orders).sum(axis=1) == order) & orders.all(axis=1)
-        lines = np.flatnonzero(is_product & is_alone)
-        if not len(lines):
-            return math.nan, math.nan
-        line = lines[fit.amplitudes[lines].argmax()]
-        return decibels(fit.amplitudes[line] ** 2 / 2, tone), decibels(noise[line], tone)
-
-    (imd2, imd2_floor), (imd3, imd3_floor) = strongest_product(2), strongest_product(3)
+    figures, errors_db = {}, {}
+    for name, pairs in _QUOTED_PRODUCTS.items():
+        lines = [
+            n for n, pair in enumerate(orders.tolist()) if tuple(pair) in pairs and is_alone[n]
+        ]
+        power = floor = math.nan
+        if lines:
+            line = max(lines, key=lambda number: fit.amplitudes[number])
+            power, floor = fit.amplitudes[line] ** 2 / 2, noise[line]
+        figures[f"{name}_db"] = decibels(power, tone)
+        figures[f"{name}_floor_db"] = decibels(floor, tone)
+        errors_db[f"{name}_db"] = _error_db(power, 2 * power * floor)
     snr_db = decibels(tone, power_in_band(fit.residual, step, band))
-    return TwoToneFigures((fit.sine(0), fit.sine(1)), imd2, imd3, imd2_floor, imd3_floor, snr_db)
+    return TwoToneFigures((fit.sine(0), fit.sine(1)), snr_db=snr_db, errors_db=errors_db, **figures)
+
+
+def _error_db(power: float, variance: float) -> float:
+    """Return the standard error in decibels of a power that was measured with this variance."""
+    return 10 / math.log(10) * math.sqrt(variance) / power if power else math.nan
 
 
 def _band(bandwidth: float | None) -> float:

@@ -156,6 +156,11 @@ def generator_causes(
     return [UNCHECKED if math.isnan(shown) else REFERENCE]
 
 
+def error_of(figure: str) -> str:
+    """Return the name under which `Measured` has a figure's standard error."""
+    return f"{figure}_error"
+
+
 def _line_power(measured: Measured, figure: str) -> float:
     """Return a figure, or its floor, as a power against the tone's. SFDR counts the other way."""
     decibels = measured.get(figure, math.nan)

@@ -60,7 +60,7 @@ def measure(plan: Plan, point: Point, recording: Recording, name: str) -> Iterat
 def figures_of(signal: Waveform, point: Point, plan: Plan) -> dict[str, float]:
     """Return the figures that a signal gives at a point, and the noise floors under them.
 
-    With tones there is also their ``amplitude``.
+    With tones there are also their ``amplitude`` and the figures' standard errors.
     """
     if not point.amplitude:
         mean = float(longest_valid(signal).value.mean())
@@ -76,6 +76,7 @@ def figures_of(signal: Waveform, point: Point, plan: Plan) -> dict[str, float]:
         )
         amplitude = found.sine.amplitude
     figures = {name: value for name, value in asdict(found).items() if isinstance(value, float)}
+    figures |= {floors.error_of(name): error for name, error in found.errors_db.items()}
     noise = amplitude / math.sqrt(2) * 10 ** (-found.snr_db / 20)
     gain_db = 20 * math.log10(amplitude / point.amplitude)
     return figures | {"amplitude": amplitude, "noise_v": noise, "gain_db": gain_db}
@@ -186,13 +187,15 @@ def _with_figures(
     highest_input = abs(point.offset) + point.swing
     bench = Floors(timer_noise, input_figures, plan.purity, highest_input, plan.bandwidth)
     cells: dict[str, Any] = {}
-    limited_by = dict(row.limited_by)
+    limited_by, errors_db = dict(row.limited_by), {}
     for measured, column_of in ((corrected, str), (uncorrected, raw)):
         causes = bench.causes(measured)
         for figure in (own for own in point.decoded_figures if own in measured):
             cells[column_of(figure)] = measured[figure]
             if figure in causes:
                 limited_by[column_of(figure)] = causes[figure]
+            if math.isfinite(scatter := measured.get(floors.error_of(figure), math.nan)):
+                errors_db[column_of(figure)] = round(float(scatter), 3)
     return replace(
         row,
         measured_s=float(np.ptp(signals.corrected.time)),
@@ -202,6 +205,7 @@ def _with_figures(
         reference_gain_db=input_figures.get("gain_db", math.nan),
         reference_mean_v=input_figures.get("mean_v", math.nan),
         limited_by=limited_by,
+        errors_db=errors_db,
         **cells,
     )
 

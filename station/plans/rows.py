@@ -119,6 +119,7 @@ class Row:
         energy_per_event_j: That power over the event rate of all channels together.
         firing_channels: How many of the board's channels sent events.
         limited_by: By column, what limits the figure in the chip's place, such as ``timer``.
+        errors_db: By column, the standard error that the noise leaves in a tone's figure.
         conditions: The value of each of the plan's conditions.
         readings: What the instruments read, under names such as ``vdd_current``.
         fitted: The channel's values under names such as ``fitted_leak``, if the plan calibrates
@@ -174,14 +175,15 @@ class Row:
     energy_per_event_j: float = math.nan
     firing_channels: int = 1
     limited_by: Mapping[str, str] = field(default_factory=dict, hash=False)
+    errors_db: Mapping[str, float] = field(default_factory=dict, hash=False)
     conditions: Mapping[str, float] = field(default_factory=dict, hash=False)
     readings: Mapping[str, float | str] = field(default_factory=dict, hash=False)
     fitted: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     def __getitem__(self, column: str) -> Any:
         """Return a cell of the table. It is NaN in a column that only other rows have."""
-        if column == "limited_by":
-            return "; ".join(f"{name}: {causes}" for name, causes in self.limited_by.items())
+        if column in ("limited_by", "errors_db"):
+            return "; ".join(f"{name}: {entry}" for name, entry in getattr(self, column).items())
         if column in FIXED_COLUMNS:
             return getattr(self, column)
         return {**self.fitted, **self.readings, **self.conditions}.get(column, math.nan)

@@ -224,3 +224,14 @@ def test_a_duty_cycle_and_a_gap_are_no_jitter():
     assert metrics.interval_jitter(events).period == approx(1e-4)
     assert metrics.interval_jitter(events).rms < 1e-15
     assert metrics.allan_deviation(events).deviation.max() < 1e-11
+
+
+def test_a_figures_standard_error_is_its_scatter():
+    x = sine(997, 0.5) + sine(1213, 0.5)
+    signals = (sine(997) + sine(2991, 1e-3), x + 4e-3 * x**3)
+    noises = np.random.default_rng(4).normal(0, 2e-3, (40, 2048))
+    for signal, measure in zip(signals, (measure_tone, metrics.measure_two_tone), strict=True):
+        found = [measure((TIME[:2048], signal[:2048] + noise)) for noise in noises]
+        for name in found[0].errors_db.keys() - {"imd2_db"}:
+            stated = np.mean([own.errors_db[name] for own in found])
+            assert np.std([getattr(own, name) for own in found]) == approx(stated, rel=0.35)
