@@ -34,6 +34,7 @@ from .reconstruction import interpolate as interpolate
 from .reconstruction import iterates as iterates
 from .reconstruction import reconstruct as reconstruct
 from .reconstruction import reconstruct_samples as reconstruct_samples
+from .reconstruction.pulses import find_pulses as find_pulses
 from .recording import Recording as Recording
 
 __version__: str

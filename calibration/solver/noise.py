@@ -18,8 +18,8 @@ from functools import cache
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 
-from firmware_interface.model import Floats, Ints, Mask
-from firmware_interface.model.equations import Equations
+from firmware_interface.model import Floats, Mask
+from firmware_interface.model.equations import Equations, shared_noise
 
 # Logarithms of a cause's variance over the jitter's: from none to speak of, to all there is.
 _LOG_RATIOS = range(-16, 13, 4)
@@ -107,20 +107,7 @@ def _bands(equations: Equations, used: Mask) -> Floats:
     threshold, white = np.zeros(timing.shape), np.zeros(timing.T.shape)
     threshold[:, -1], threshold[:, -2] = 1.0, equations.by_last_threshold[used]
     white[0] = (equations.gain**2 / equations.rows.length)[used]
-    return np.array([_shared(timing, number), _shared(threshold, number), white])
-
-
-def _shared(by_event: Floats, number: Ints) -> Floats:
-    """Return the banded covariance of rows whose events each have unit noise."""
-    count, width = by_event.shape
-    band = np.zeros((width, count))
-    band[0] = np.sum(by_event**2, axis=1)
-    for lag in range(1, width):
-        apart = number[lag:] - number[:-lag]
-        for shift in range(lag, width):
-            overlap = np.sum(by_event[:-lag, shift:] * by_event[lag:, :-shift], axis=1)
-            band[lag, :-lag] += overlap * (apart == shift)
-    return band
+    return np.array([shared_noise(timing, number), shared_noise(threshold, number), white])
 
 
 def _cholesky(bands: Floats, variances: Floats) -> Floats:

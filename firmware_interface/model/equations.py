@@ -289,6 +289,22 @@ class Equations:
         return np.asarray(change)
 
 
+def shared_noise(by_event: Floats, number: Ints) -> Floats:
+    """Return the banded covariance of rows whose events each have unit noise.
+
+    ``by_event`` has a column for each of a row's events, and ``number`` counts them along the rows.
+    """
+    count, width = by_event.shape
+    band = np.zeros((width, count))
+    band[0] = np.sum(by_event**2, axis=1)
+    for lag in range(1, width):
+        apart = number[lag:] - number[:-lag]
+        for shift in range(lag, width):
+            overlap = np.sum(by_event[:-lag, shift:] * by_event[lag:, :-shift], axis=1)
+            band[lag, :-lag] += overlap * (apart == shift)
+    return band
+
+
 def _row_sums(one: Floats, other: Floats) -> Floats:
     return np.asarray(np.einsum("ij,ij->i", one, other))
 

@@ -96,9 +96,12 @@ class Train:
             np.equal(self.polarity[1:], self.polarity[:-1], out=repeats[1:])
         return repeats
 
-    def samples(self) -> tuple[Samples, Mask]:
-        """The samples that span no loss, and for each event whether it closes one of them."""
-        if self.encoder.senses_change:
+    def samples(self, summed: bool = True) -> tuple[Samples, Mask]:
+        """The samples that span no loss, and for each event whether it closes one of them.
+
+        Where only changes are sensed they are the levels, or unless ``summed``, the changes.
+        """
+        if summed and self.encoder.senses_change:
             return self._points()
         encoder, span, broken = self.encoder, self.encoder.span, self.broken | self.repeats
         time = encoder.steadied(self.time, self.polarity)

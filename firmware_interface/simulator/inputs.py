@@ -8,7 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmware_interface.model import Floats, Waveform, parse_si, require_positive
-from firmware_interface.simulator.signals import Bandlimited, Chirp, InputSignal, Sum, Tones
+from firmware_interface.simulator.signals import (
+    Bandlimited,
+    Chirp,
+    InputSignal,
+    PulseTrain,
+    Sum,
+    Tones,
+)
 from firmware_interface.support.errors import InputError, suggestion, warn
 
 Input = str | Waveform | list[InputSignal]
@@ -50,6 +57,12 @@ def _chirp(
     return Chirp(start, stop, peak, require_positive("chirp's duration", seconds))
 
 
+def _pulses(seed: int, rate: float, width: float, peak: float = 0.5) -> InputSignal:
+    if require_positive("rate of pulses", rate) * require_positive("pulses' width", width) > 1:
+        raise InputError("The pulses are wider than their period. Lower their rate or their width.")
+    return PulseTrain(rate, width, peak, seed)
+
+
 @dataclass(frozen=True)
 class _Form:
     usage: str
@@ -64,6 +77,7 @@ FORMS = {
     "tones": _Form("tones:TOP_HZ[:PEAK[:COUNT]]", _tones),
     "noise": _Form("noise:TOP_HZ[:RMS]", _noise),
     "chirp": _Form("chirp:FROM_HZ:TO_HZ[:PEAK[:SECONDS]]", _chirp),
+    "pulses": _Form("pulses:PER_SECOND:WIDTH[:PEAK]", _pulses),
     "dc": _Form("dc:VOLTS", _dc),
 }
 

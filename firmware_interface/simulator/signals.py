@@ -21,6 +21,8 @@ _WINDOW_BETA = 16.0
 _TRANSITION = 0.0025
 _FFT = 16384
 _BLOCK = _FFT - 2 * _REACH
+_PULSES = 256  # that are drawn at a time
+_PULSE_REACH = 8  # widths, beyond which a pulse is under 1e-13
 
 
 class InputSignal(ABC):
@@ -97,6 +99,43 @@ class Chirp(InputSignal):
         cycles = since * (self.start + slope / 2 * np.abs(since))
         cycles += nearest * float(cycles_a_period % 1) + float(earlier * cycles_a_period % 1)
         return np.asarray(self.amplitude * np.sin(2 * np.pi * cycles))
+
+
+@dataclass
+class PulseTrain(InputSignal):
+    """Gaussian pulses, ``rate`` a second, with the standard deviation ``width``.
+
+    Each peaks at a random time in the middle half of its period, at 30 to 100 % of ``peak``.
+    """
+
+    rate: float
+    width: float
+    peak: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.top = 1 / self.width  # where the spectrum has fallen to 3e-9
+
+    def pulses(self, first: int, count: int) -> tuple[Floats, Floats]:
+        """Return how far into its period each of some pulses peaks, as a share, and its height."""
+
+        def draw(number: int) -> Floats:
+            return np.random.default_rng([self.seed, number % 2**64]).random(2 * _PULSES)
+
+        draws = _gather(draw, 2 * _PULSES, 2 * first, 2 * count)
+        return 0.25 + draws[::2] / 2, self.peak * (0.3 + 0.7 * draws[1::2])
+
+    def _at(self, times: Floats, origin: Fraction) -> Floats:
+        whole, part = divmod(origin * Fraction(self.rate), 1)
+        periods, spread = times * self.rate + float(part), self.width * self.rate
+        own, reach = np.floor(periods).astype(np.int64), math.ceil(_PULSE_REACH * spread)
+        first = int(own.min()) - reach
+        places, heights = self.pulses(whole + first, int(own.max()) + reach + 1 - first)
+        volts = np.zeros(len(times))
+        for number in (own + shift for shift in range(-reach, reach + 1)):
+            since = (periods - number - places[number - first]) / spread
+            volts += heights[number - first] * np.exp(-(since**2) / 2)
+        return volts
 
 
 @dataclass

@@ -15,7 +15,7 @@ from numpy.random import Generator
 from firmware_interface.model import Events, Profile, Waveform
 from firmware_interface.model.encoders import Levels
 from firmware_interface.simulator.signals import Tones
-from station.benchmarks import baseline, records
+from station.benchmarks import baseline, pulses, records
 from station.benchmarks.records import BANDWIDTH, EXACT_TICK, USUAL_TICK, Record, drawn
 from station.reconstruction import reconstruct
 
@@ -157,6 +157,7 @@ ROWS = {
     "exact-asdm": Row(_exact("asdm")),
     "levels": Row(_level_crossings, 100_000, rival_draw=drawn),
     "bare-asdm-missed": Row(_missing(0.001, _bare_asdm), 50_000),
+    "pulses": Row(pulses.draw, 6000, pulses.decode, pulses.prototype),
     "slow-sine": Row(_slow_sine, 500_000, always=False),
     "density-1.3": Row(_sparse(1.3), 500_000, always=False),
     "density-1.15": Row(_sparse(1.15), 500_000, always=False),

@@ -8,11 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform, format_si
+from firmware_interface.model.encoders import Bipolar
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress
 from station import files
 from station.calibrate.drift import Drift, track_drift
 from station.calibrate.result import Origin
+
+# Spikes in a row, on average, from which two pins take turns. Two circuits of their own interleave,
+# and one of them then has runs of about one.
+_LEAST_RUN = 3.0
 
 
 @dataclass(frozen=True)
@@ -52,9 +57,23 @@ def pick(
         # A few holes among the addresses are dead channels. Many are addresses that do not exist.
         if len(active) == 1 or 2 * len(active) < len(names):
             names, choice = active, ",".join(active)
+    if nominal is None and len(names) == 2 and (signed := _as_up_and_down(capture, names)):
+        return Picked(signed)
     if len(names) < 2:
         return Picked(events_in(capture, choice, nominal, 0))
     return Picked(capture.events_for(None, choice), None, names)
+
+
+def _as_up_and_down(capture: files.Capture, names: tuple[str, ...]) -> Events | None:
+    """Return two channels as the pins of one encoder, if each is silent while the other fires."""
+    try:
+        events = capture.events_for(Profile((Bipolar(threshold=1.0),)), ",".join(names))
+    except InputError:
+        return None
+    assert events.polarity is not None
+    turns = np.count_nonzero(np.diff(events.polarity))
+    fewer = min(np.count_nonzero(events.polarity == sign) for sign in (1, -1))
+    return events if turns > 1 and fewer > _LEAST_RUN * turns / 2 else None
 
 
 def _with_silent_ones(capture: files.Capture, choice: str) -> Picked | None:

@@ -95,6 +95,9 @@ RELAXATION = option(
 )
 TOLERANCE = number("--tolerance", "R", "Stop at this relative residual.")
 INITIAL = option("--initial", "WAVEFORM", "A file that holds the first estimate.")
+FIRST_EDGE = option(
+    "--first-edge", "rising|falling", "That of a pin's edges that have no polarity."
+)
 SIGMA = flag("--sigma", "Also write one standard deviation for each value.")
 FORCE = flag("--force", "Also replace a file that is not an earlier result of the same sort.")
 JSON = flag("--json", "Print JSON for scripts.")

@@ -5,7 +5,8 @@ pushes them through one of the `decoders`, whose output it gathers into a `diagn
 does that block by block, and a record that is in memory is one push (`result`).
 
 The decoders stand on three parts: `dense` is the paper in its exact form, `engine` reaches the same
-limit in linear time, and `repair` deals with events that were missed or added.
+limit in linear time, and `repair` deals with events that were missed or added. `pulses` is
+no decoder, since it gives a table and no waveform.
 """
 
 from station.reconstruction.bandwidth import bandwidth_of

@@ -24,7 +24,7 @@ _EVEN, _BURSTY = 0.15, 0.8  # of the residual's power in a tenth of the samples
 _MOST_BENT = 0.07  # of the swing
 _FAR = 0.15  # of the residual lies near the band at most, when it is jitter
 _WIDER = 0.05  # of the calibrated range, by which an input may pass it
-_ASSUMED = (
+ASSUMED = (
     "The edges have no polarity, so the record's first was taken to be rising. If it was falling, "
     "the result is inverted. State it with --first-edge, or give each edge's polarity."
 )
@@ -160,7 +160,7 @@ class GroupSurvey:
         yield from self._on_limits(last)
         yield from self._on_the_fit(seconds, tick)
         if self._assumed:
-            yield Remark("assumed", _ASSUMED)
+            yield Remark("assumed", ASSUMED)
         if self._floats:
             yield Remark("floats", _FLOATS)
 

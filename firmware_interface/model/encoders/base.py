@@ -215,6 +215,10 @@ class Encoder(ABC):
         """The volts by which each event says that the input has moved, if it `senses_change`."""
         return np.zeros(len(polarity))
 
+    def weights_at_events(self, time: Floats, polarity: Signs) -> Floats | None:
+        """Each sample's weights on the input at its own events, if it is made of just those."""
+        return None
+
     def unlikeness(self, time: Floats, polarity: Signs) -> float:
         """Under 1 if these events bear the kind's own mark, such as a carrier; over 1 if not."""
         return 1.0

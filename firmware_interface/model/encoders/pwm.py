@@ -158,20 +158,25 @@ class Pwm(terms.Lagging):
         fits = (period > _ONE_PERIOD[0] * usual) & (period < _ONE_PERIOD[1] * usual)
         return np.asarray(fits & turns[1:] & turns[:-1])
 
-    def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
+    def weights_at_events(self, time: Floats, polarity: Signs) -> Floats | None:
         first, second = time[1:-1] - time[:-2], time[2:] - time[1:-1]
-        period, falls = first + second, polarity[1:-1] < 0
-        value = self.low * period + (self.high - self.low) * np.where(falls, first, second)
         # Each edge counts by the share of the period that the ramp which it meets takes.
-        share = np.where(falls, self.rising_share, 1 - self.rising_share)
-        middle = np.divide(first, period, out=np.zeros(len(first)), where=period > 0)
-        shape = (share * period)[:, None] * interpolating(_NODES, middle)
-        shape[:, 0] += (1 - share) * second
-        shape[:, -1] += (1 - share) * first
+        share = np.where(polarity[1:-1] < 0, self.rising_share, 1 - self.rising_share)
+        return np.column_stack(
+            [(1 - share) * second, share * (first + second), (1 - share) * first]
+        )
+
+    def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
+        first, period = time[1:-1] - time[:-2], time[2:] - time[:-2]
+        high_for = np.where(polarity[1:-1] < 0, first, period - first)
+        value = self.low * period + (self.high - self.low) * high_for
+        weights = np.asarray(self.weights_at_events(time, polarity))
+        middle, share = np.divide([first, weights[:, 1]], np.where(period > 0, period, np.inf))
+        shape = weights[:, 1:2] * interpolating(_NODES, middle)
+        shape[:, [0, -1]] += weights[:, ::2]
         # Samples overlap by half where both edges move, so each then counts half.
         energy = period / np.maximum(share, 0.5)
-        samples = Samples(time[:-2], time[2:], value, shape=shape, energy=energy)
-        return samples, (share > 0) & (period > 0)
+        return Samples(time[:-2], time[2:], value, shape=shape, energy=energy), share > 0
 
     def steadied(self, time: Floats, polarity: Signs) -> Floats:
         """Put a sawtooth's fixed edges on a smooth carrier, if only their own noise moves them.

@@ -35,9 +35,7 @@ def command(
     tolerance: float | None = opt.TOLERANCE,
     initial: Path | None = opt.INITIAL,
     sigma: bool = opt.SIGMA,
-    first_edge: str | None = opt.option(
-        "--first-edge", "rising|falling", "That of an ASDM's edges that have no polarity."
-    ),
+    first_edge: str | None = opt.FIRST_EDGE,
     bounds: bool = opt.flag(
         "--bounds", "For a short record: the bounds of S, and the best relaxation."
     ),

@@ -9,6 +9,7 @@ COMMANDS = {
     "calibrate": ["sim://iaf?clock=virtual", "--generator", "sim://"],
     "export": ["missing.csv"],
     "interpolate": ["missing.csv", "--bandwidth", "1k"],
+    "pulses": ["missing.csv", "--shape", "shape.csv"],
     "reconstruct": ["missing.csv"],
 }
 

@@ -131,6 +131,19 @@ def test_two_pins_of_a_sampled_trace_are_its_spikes(cli, tmp_path):
     assert snr_db(x(signal.time), signal.value) > 60
 
 
+def test_two_pins_are_one_encoder_with_no_profile(cli, tmp_path):
+    (x, times, signs), time = record(0), np.arange(0, SECONDS, 1e-5)
+    station.Events.from_times(np.round(times, 8), channel=1 * (signs < 0)).save(
+        tmp_path / "pins.csv"
+    )
+    station.Waveform(time, x(time)).save(tmp_path / "x.csv")
+    words = "--input", tmp_path / "x.csv", "-o", tmp_path / "found.toml"
+    result = cli("calibrate", tmp_path / "pins.csv", *words)
+    assert result.status == 0, result.err
+    found = station.Profile.load(tmp_path / "found.toml").encoder
+    assert (found.step_up, found.step_down) == pytest.approx((0.02, 0.0206), rel=1e-4)
+
+
 @pytest.mark.slow
 def test_a_generator_calibrates_it_on_tones_alone():
     with station.connect("sim://delta?clock=virtual&mismatch=0.03&tick=10n") as board:
