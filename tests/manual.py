@@ -30,7 +30,7 @@ NOT_RUN = {
     r"^make -C uno flash": "it needs an Uno; test_atmega328p.py runs the image in an emulator",
     r"sigrok://fx2lafw": "it needs an analyzer; the next line runs sigrok's own demo device",
     r"--scheduler tcp:": "it needs the reader's cluster; test_reconstruct.py starts one",
-    r"--supply TCPIP|^station compare chip": "it needs real chips; test_datasheet.py runs its like",
+    r"^station (datasheet|compare)": "it is long or needs real chips; test_datasheet.py runs it",
     r"from pymeasure": "it needs that library and an instrument; test_conditions.py runs its like",
     r"^station bench": "it takes minutes, and its times mean nothing beside other tests",
 }

@@ -116,8 +116,8 @@ def figure_table(chip: ChipFigures) -> FigureTable:
             if scatter and _is_worth_showing(entry, scatter, len(chip.channels)):
                 detail = _channel_range(entry, scatter, len(chip.channels))
                 cells[place] = Cell(cells[place].text, cells[place].marks, detail)
-        conditions = next(rating.conditions for rating in ratings if rating.is_measured)
-        table.lines.append([Cell(entry.name), *cells, Cell(conditions)])
+        inputs = dict.fromkeys(rating.conditions for rating in ratings if rating.is_measured)
+        table.lines.append([Cell(entry.name), *cells, Cell("; corrected: ".join(inputs))])
     return table
 
 
