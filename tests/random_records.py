@@ -1,6 +1,6 @@
 """Random records with their true profile, and a judge of what is decoded from them.
 
-    python -m tests.random_records FIRST COUNT     prints each seed that fails, and the totals
+    python -m tests.random_records FIRST COUNT [MODEL]    prints the seeds that fail, and totals
 
 A record is a kind, an input, a density, a jitter, a fault and a route. The Nyquist period is 1 s.
 The circuits are integrated here on a fine grid, with no help from the product.
@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 
 import numba
 import numpy as np
@@ -99,6 +100,29 @@ ABOVE_THE_BAND = {
     "hum": lambda rng, t: 0.9 * tones(rng, t, 5) + 0.1 * sine(rng, t, 0.7, 1.3),
 }
 INPUTS = IN_THE_BAND | ABOVE_THE_BAND
+# What a band-pass input may have far below its band, and its result may not.
+BELOW_THE_BAND = {
+    "nothing": lambda rng, t: 0.0,
+    "bias": lambda rng, t: rng.uniform(-0.02, 0.02),
+    "mains": lambda rng, t: 0.01 * sine(rng, t, 0.005, 0.02),
+}
+MODELS = ["bandlimited", "smooth", "band-pass"]
+
+
+def moved_up(x, low):
+    """The same spectrum, from ``low`` on."""
+    lines = np.fft.fft(x)
+    lines[1:] *= 2 * (np.fft.fftfreq(len(x))[1:] > 0)
+    moved = np.fft.ifft(np.roll(lines, round(low * len(x) / FINE))).real
+    return moved * np.abs(x).max() / np.abs(moved).max()
+
+
+def band_for(rng, density):
+    """A band half a hertz wide, mostly one that suits the density. Its edges are whole lines."""
+    carriers = [odd * density / 4 for odd in (1, 3, 5, 7) if 0.5 < odd * density / 4 < 2.7]
+    carrier = pick(rng, carriers) if rng.random() < 0.75 else rng.uniform(0.4, 2.7)
+    low = round(64 * (carrier - 0.25)) / 64
+    return low, low + 0.5
 
 
 def some(rng, times, share):
@@ -169,12 +193,14 @@ def streamed(events, profile, size, **options):
 
 ROUTES = {
     "whole": whole,
-    "span": lambda events, profile: whole(
-        events, profile, span=tuple(events.times[-1] * np.r_[0.6, 0.9])
+    "span": lambda events, profile, **options: whole(
+        events, profile, span=tuple(events.times[-1] * np.r_[0.6, 0.9]), **options
     ),
-    "slice": lambda events, profile: whole(events[len(events) // 3 | 1 :], profile),
-    "stream": lambda events, profile: streamed(events, profile, 700),
-    "short stream": lambda events, profile: streamed(events, profile, 333, short_delay=True),
+    "slice": lambda events, profile, **options: whole(
+        events[len(events) // 3 | 1 :], profile, **options
+    ),
+    "stream": partial(streamed, size=700),
+    "short stream": partial(streamed, size=333, short_delay=True),
 }
 KINDS = ["iaf", "leaky iaf", "asdm", "asdm with no polarity", "levels"]
 KINDS += ["delta", "sawtooth pwm", "triangle pwm"]
@@ -271,9 +297,10 @@ class RandomRecord:
     x: np.ndarray
     events: station.Events
     profile: station.Profile
+    options: dict  # of `reconstruct`, which name the model
 
     @classmethod
-    def draw(cls, seed, periods=2048, **fixed):
+    def draw(cls, seed, periods=2048, model="bandlimited", **fixed):
         rng = np.random.default_rng(seed)
         choices = {
             "kind": pick(rng, KINDS),
@@ -285,14 +312,21 @@ class RandomRecord:
         } | fixed
         kind, density = choices["kind"], choices["density"]
         x = (0.3 if density < 3 else 0.6) * INPUTS[choices["input"]](rng, grid(periods))
-        times, signs, profile = encode(x, kind, density)
+        options, below = {"model": "smooth"} if model == "smooth" else {}, 0.0
+        if model == "band-pass":
+            choices = {"band": band_for(rng, density), "below": pick(rng, BELOW_THE_BAND)} | choices
+            options, x = {"band": choices["band"]}, moved_up(x, choices["band"][0])
+            if "pwm" in kind:  # a steeper input would cross the carrier several times a period
+                x *= min(density / (np.pi * choices["band"][1]), 1)
+            below = BELOW_THE_BAND[choices["below"]](rng, grid(periods))
+        times, signs, profile = encode(x + below, kind, density)
         scale = {"levels": 0.0, "delta": 0.1}.get(kind, 1.0)  # their intervals can be very short
         times = times + rng.normal(0, choices["jitter"] * scale, len(times))
         times, signs = FAULTS[choices["fault"]](rng, times, signs)
         ticks = np.round(np.sort(times) / TICK).astype(np.int64)
         is_bare = "iaf" in kind or "no polarity" in kind
         events = station.Events.from_ticks(ticks, TICK, None if is_bare else signs)
-        return cls(choices, x, events, profile)
+        return cls(choices, x, events, profile, options)
 
     @property
     def is_fair(self):
@@ -300,10 +334,15 @@ class RandomRecord:
         kind, fault = self.choices["kind"], self.choices["fault"]
         may_lose_its_sign = kind == "asdm with no polarity" and fault != "none"
         hard = kind in COUNTING or fault in ("many missed", "outage") or may_lose_its_sign
+        if band := self.options.get("band"):
+            # Even samples fold the spectrum about each multiple of half their rate.
+            half = len(self.events) / self.events.times[-1] / (4 if "sawtooth" in kind else 2)
+            hard |= int((band[0] - 0.1) / half) != int((band[1] + 0.1) / half)
         return self.choices["density"] >= 3 and not hard
 
     def low_passed(self, x, roll_off=1e-9):
-        gain = np.clip((0.5 + roll_off - np.fft.rfftfreq(len(x), 1 / FINE)) / roll_off, 0, 1)
+        top = self.options.get("band", (0, 0.5))[1]
+        gain = np.clip((top + roll_off - np.fft.rfftfreq(len(x), 1 / FINE)) / roll_off, 0, 1)
         return np.fft.irfft(np.fft.rfft(x) * gain)
 
     def errors(self, signal):
@@ -322,7 +361,7 @@ class RandomRecord:
     def verdict(self):
         """WRONG if a valid value is 8 sigma off; weak if a fair record is mostly given up."""
         try:
-            signal = ROUTES[self.choices["route"]](self.events, self.profile)
+            signal = ROUTES[self.choices["route"]](self.events, self.profile, **self.options)
         except station.StationError:
             return "weak" if self.is_fair else "right"
         signal = signal.between(signal.time[0] + 30, signal.time[-1] - 30)
@@ -338,10 +377,10 @@ class RandomRecord:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    first, count = map(int, sys.argv[1:])
+    first, count = map(int, sys.argv[1:3])
     totals = Counter()
     for seed in range(first, first + count):
-        record = RandomRecord.draw(seed)
+        record = RandomRecord.draw(seed, model=(sys.argv[3:] or MODELS)[0])
         totals[verdict := record.verdict()] += 1
         if verdict != "right":
             print(seed, verdict, *record.choices.values(), sep=", ", flush=True)

@@ -14,6 +14,7 @@ from .profile import require_profile as require_profile
 from .samples import Samples as Samples
 from .samples import leaky_length as leaky_length
 from .units import format_si as format_si
+from .units import parse_band as parse_band
 from .units import parse_duration as parse_duration
 from .units import parse_si as parse_si
 from .units import require_positive as require_positive

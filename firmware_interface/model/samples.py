@@ -114,6 +114,11 @@ def lobatto(count: int) -> tuple[Floats, Floats]:
     return (places + 1) / 2, 1 / (len(places) * (len(places) - 1) * last(places) ** 2)
 
 
+def interpolating_nodes(periods: float) -> int:
+    """Return how many places make so many Nyquist periods of a signal a polynomial, to 1e-10."""
+    return int(7 + 1.6 * periods + 5 * periods**0.5)
+
+
 def interpolating(count: int, places: Floats, derivative: int = 0) -> Floats:
     """Weights on `lobatto`'s places that give the polynomial through them at other ``places``."""
     series = np.linalg.inv(legendre.legvander(2 * lobatto(count)[0] - 1, count - 1))

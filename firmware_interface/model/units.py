@@ -40,6 +40,17 @@ def parse_duration(text: str | float) -> float:
         ) from None
 
 
+def parse_band(text: str) -> tuple[float, float]:
+    """Read a band's lowest and highest frequency, such as ``39k:41k``."""
+    try:
+        low, high = map(parse_si, text.split(":"))
+    except (InputError, ValueError):
+        low = high = math.nan
+    if not 0 <= low < high:
+        raise InputError(f"{text!r} is not a band. Write its lower edge first, like 39k:41k.")
+    return low, high
+
+
 def format_si(value: float, unit: str = "", digits: int = 4) -> str:
     """Write a quantity with a prefix: ``format_si(4000, "Hz")`` is ``4 kHz``."""
     rounded = float(f"{value:.{digits}g}")

@@ -21,6 +21,15 @@ from firmware_interface.support.errors import InputError, suggestion, warn
 Input = str | Waveform | list[InputSignal]
 
 _MAX_TONES = 100
+# A made-up heartbeat: each Gaussian wave's place and width in beats, and its height.
+_WAVES = (
+    (0.2, 0.04, 0.12),
+    (0.37, 0.012, -0.1),
+    (0.4, 0.016, 1.0),
+    (0.435, 0.014, -0.2),
+    (0.7, 0.07, 0.25),
+)
+_HARMONICS = 100  # beyond which the narrowest wave is 120 dB down
 _MAX_RESAMPLED = 10_000_000
 # A URL may have turned a plus into a space, but a space may also stand before a unit.
 _PLUS = re.compile(r"[+\s]+(?![kmg]?hz|mv|ms)(?=[a-z]{2,}\s*:)", re.IGNORECASE)
@@ -35,13 +44,36 @@ def _dc(seed: int, volts: float) -> InputSignal:
 
 
 def _tones(seed: int, top: float, peak: float = 0.5, count: float = 5) -> InputSignal:
+    return _band(seed, 0.05 * require_positive("frequency", top), top, peak, count)
+
+
+def _band(seed: int, low: float, top: float, peak: float = 0.5, count: float = 5) -> InputSignal:
+    if not 0 <= low < top:
+        raise InputError(f"The band runs from {low:g} to {top:g} Hz. Give its lower edge first.")
     if not (1 <= count <= _MAX_TONES and count == int(count)):
         raise InputError(f"The number of tones is {count:g}. Give 1 to {_MAX_TONES}.")
     rng, size = np.random.default_rng(seed), int(count)
-    frequency = require_positive("frequency", top) * np.append(rng.uniform(0.05, 1, size - 1), 1)
+    frequency = top * np.append(rng.uniform(low / top, 1, size - 1), 1)
     amplitude = rng.uniform(0.4, 1, size)
     amplitude *= peak / amplitude.sum()
     phase = rng.uniform(0, 2 * np.pi, size)
+    return Tones(tuple(zip(frequency.tolist(), amplitude.tolist(), phase.tolist(), strict=True)))
+
+
+def _beats(seed: int, hz: float, peak: float = 0.5) -> InputSignal:
+    """Return the Fourier series of `_WAVES`, with no constant."""
+    harmonics = np.arange(1, _HARMONICS + 1)
+    lines = sum(
+        height
+        * width
+        * np.exp(-((np.pi * width * harmonics) ** 2) - 2j * np.pi * place * harmonics)
+        for place, width, height in _WAVES
+    )
+    amplitude, phase = (
+        2 * math.sqrt(np.pi) * peak * np.abs(lines),
+        np.angle(np.asarray(lines)) + np.pi / 2,
+    )
+    frequency = require_positive("rate of beats", hz) * harmonics
     return Tones(tuple(zip(frequency.tolist(), amplitude.tolist(), phase.tolist(), strict=True)))
 
 
@@ -75,6 +107,8 @@ class _Form:
 FORMS = {
     "sine": _Form("sine:HZ[:PEAK[:DEGREES]]", _sine),
     "tones": _Form("tones:TOP_HZ[:PEAK[:COUNT]]", _tones),
+    "band": _Form("band:LOW_HZ:TOP_HZ[:PEAK[:COUNT]]", _band),
+    "beats": _Form("beats:HZ[:PEAK]", _beats),
     "noise": _Form("noise:TOP_HZ[:RMS]", _noise),
     "chirp": _Form("chirp:FROM_HZ:TO_HZ[:PEAK[:SECONDS]]", _chirp),
     "pulses": _Form("pulses:PER_SECOND:WIDTH[:PEAK]", _pulses),

@@ -13,9 +13,10 @@ import numpy as np
 from numpy.random import Generator
 
 from firmware_interface.model import Events, Profile, Waveform
-from firmware_interface.model.encoders import Levels
+from firmware_interface.model.encoders import IntegrateAndFire, Levels
+from firmware_interface.simulator.inputs import sources_of
 from firmware_interface.simulator.signals import Tones
-from station.benchmarks import baseline, pulses, records
+from station.benchmarks import baseline, prototypes, pulses, records
 from station.benchmarks.records import BANDWIDTH, EXACT_TICK, USUAL_TICK, Record, drawn
 from station.reconstruction import reconstruct
 
@@ -25,6 +26,8 @@ Decode = Callable[[Events, Profile], Waveform]
 _CHANNELS = 64
 _LEAST_DENSITY = 1.2  # that a designer leaves at the input's peaks
 _CREST = 3.0  # the peak of a sum of many tones, over its RMS
+_BAND = (0.95 * BANDWIDTH, BANDWIDTH)
+_BAND_EVENTS = 2 * sum(_BAND) / 27  # a second, and as many values, which the prototype gives too
 _LEVEL_STEP = 0.05  # volts; the usual tones then cross about five levels a Nyquist period
 
 decode_quietly: Decode = partial(reconstruct, quiet=True)
@@ -136,6 +139,23 @@ def _mixed(sources: int, rng: Generator, count: int) -> Record:
     return replace(record, profile=profile)
 
 
+def _heartbeats(rng: Generator, count: int) -> Record:
+    """Draw a made-up ECG with a little noise, at about 55 events a beat."""
+    beats = BANDWIDTH / 100 * rng.uniform(0.8, 1)
+    (signal,) = sources_of(
+        f"beats:{beats}:0.8+noise:{20 * beats}:0.005", 1, int(rng.integers(1 << 32))
+    )
+    circuit = IntegrateAndFire(threshold=1 / (55 * beats), bias=1)
+    return records.encoded(Profile((circuit,)), signal, count)
+
+
+def _on_a_carrier(rng: Generator, count: int) -> Record:
+    """Draw tones in a band a twentieth as wide as it is high, at 1.44 times its Nyquist rate."""
+    (signal,) = sources_of(f"band:{_BAND[0]}:{_BAND[1]}:0.8:16", 1, int(rng.integers(1 << 32)))
+    circuit = IntegrateAndFire(threshold=1 / _BAND_EVENTS, bias=1)
+    return records.encoded(Profile((circuit,)), signal, count, 10 * USUAL_TICK)
+
+
 def _with_sigma(events: Events, profile: Profile) -> Waveform:
     result = decode_quietly(events, profile)
     assert result.sigma is not None  # asking for it works it out
@@ -158,6 +178,15 @@ ROWS = {
     "levels": Row(_level_crossings, 100_000, rival_draw=drawn),
     "bare-asdm-missed": Row(_missing(0.001, _bare_asdm), 50_000),
     "pulses": Row(pulses.draw, 6000, pulses.decode, pulses.prototype),
+    "smooth": Row(
+        _heartbeats, 20_000, partial(reconstruct, model="smooth", quiet=True), prototypes.smooth
+    ),
+    "band-pass": Row(
+        _on_a_carrier,
+        20_000,
+        partial(reconstruct, band=_BAND, rate=_BAND_EVENTS, quiet=True),
+        partial(prototypes.band_pass, band=_BAND),
+    ),
     "slow-sine": Row(_slow_sine, 500_000, always=False),
     "density-1.3": Row(_sparse(1.3), 500_000, always=False),
     "density-1.15": Row(_sparse(1.15), 500_000, always=False),

@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from firmware_interface.model import parse_duration, parse_si
+from firmware_interface.model import parse_band, parse_duration, parse_si
 from firmware_interface.support.errors import InputError
 
 
@@ -42,7 +42,7 @@ def output(metavar: str, help: str, default: Any = ...) -> Any:
     return typer.Option(default, "-o", "--output", metavar=metavar, help=help)
 
 
-def _parse(text: str, read: Callable[[str], float] = parse_si) -> float:
+def _parse(text: str, read: Callable[[str], Any] = parse_si) -> Any:
     try:
         return read(text)
     except InputError as error:
@@ -51,6 +51,10 @@ def _parse(text: str, read: Callable[[str], float] = parse_si) -> float:
 
 def number_or_auto(text: str | None) -> float | str | None:
     return text and ("auto" if text.lower() == "auto" else _parse(text))
+
+
+def band(text: str | None) -> tuple[float, float] | None:
+    return None if text is None else _parse(text, parse_band)
 
 
 def _parse_count(text: str | int) -> int:

@@ -16,10 +16,18 @@ def print_reconstruction(
     samples = f"{count:,} samples at {format_si(rate, 'Hz', 6)} from {start:.9g} s"
     lines = [
         f"Wrote     {output}: {samples}{' (simulated)' * simulated}",
-        f"Density   {diagnosis.density:.3g} samples a Nyquist period; "
-        f"the longest interval is {diagnosis.longest_interval:.3g} periods",
-        f"Residual  {diagnosis.residual:.2g} of the samples' norm",
     ]
+    if band := diagnosis.band:
+        low, high = (format_si(edge, "Hz", 6) for edge in band)
+        lines.append(f"Model     band-pass, from {low} to {high}")
+    if diagnosis.model == "smooth":  # which has no Nyquist rate
+        lines.append("Model     smooth, with no band edge")
+    else:
+        lines.append(
+            f"Density   {diagnosis.density:.3g} samples a Nyquist period; "
+            f"the longest interval is {diagnosis.longest_interval:.3g} periods"
+        )
+    lines.append(f"Residual  {diagnosis.residual:.2g} of the samples' norm")
     if counts := diagnosis.glitch_counts:
         lines.append("Glitches  " + ", ".join(f"{n:,} {cause}" for cause, n in counts.items()))
     if bounds := diagnosis.bounds:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from shutil import disk_usage
@@ -16,8 +17,9 @@ from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.replacing import note_result, require_replaceable
 from firmware_interface.support.storage import StrPath, require_other
 from station import files
-from station.reconstruction import Diagnosis, bandwidth_of
-from station.reconstruction.options import require_plausible, require_two_events, task_for_profile
+from station.reconstruction import Diagnosis
+from station.reconstruction.model_choice import task_for_record
+from station.reconstruction.options import require_plausible, require_two_events
 from station.reconstruction.stream import EventStream
 from station.reconstruction.task import Task
 
@@ -25,7 +27,7 @@ SORT = "reconstruction"  # which an output must be, if it is to be replaced
 
 _HEAD = 1 << 19  # events at a file's start in which a stray timestamp is sought
 _JUDGED_PERIODS, _JUDGED_EVENTS = 2000, 20_000  # at a file's start, whose error bars are summed up
-_JUDGED_RATE = 4.0  # times the bandwidth
+_JUDGED_RATE = 4.0  # times the highest frequency
 
 
 @dataclass(frozen=True)
@@ -118,13 +120,12 @@ def reconstruct_file(
         capture = files.load(source, **(reading or {}))
         whole = profile or capture.profile or capture.profile_for()
         model = capture.profile_for(whole)
-        if isinstance(bandwidth, str):
-            bandwidth = bandwidth_of(capture.blocks_for(whole, progress=progress), model, bandwidth)
         options.pop("quiet", None)  # no warning is issued in any case
-        task = task_for_profile(model, bandwidth=bandwidth, rate=rate, sigma=sigma, **options)
-        blocks = capture.blocks_for(whole, progress=progress)
-        head = _head(blocks)
+        options |= {"bandwidth": bandwidth, "rate": rate, "sigma": sigma}
+        read = partial(capture.blocks_for, whole, progress=progress)
+        head = _head(blocks := read())
         require_two_events(head)
+        task = task_for_record(head, read, model, **options)
         first, last = capture.span
         listed = sum(channel.count for channel in capture.channels if channel.kind != "waveform")
         count = len(head) if len(head) <= _HEAD else max(listed, len(head))
@@ -164,7 +165,7 @@ def _good_to(task: Task, head: Events) -> GoodTo | None:
     count = min(
         int(ticks.searchsorted(_JUDGED_PERIODS / (2 * task.bandwidth) / head.tick)), _JUDGED_EVENTS
     )
-    rate = _JUDGED_RATE * task.bandwidth
+    rate = _JUDGED_RATE * task.highest
     stream = EventStream(replace(task, sigma=True, bounds=False, span=None, rate=rate), head)
     signal = Waveform.concatenate(stream.through([head[: max(count, 2)]]))
     valid = signal.valid_by_signal

@@ -14,6 +14,9 @@ from station.live.measurements import load_stored, save_stored
 _LAYOUT_VERSION = 2
 _ALWAYS = ("method", "iterations", "relaxation", "rising")
 _SAME_SOURCE = (
+    "model",
+    "low",
+    "high",
     "bandwidth",
     "finds_band",
     "span",

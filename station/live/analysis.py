@@ -71,6 +71,7 @@ class Analysis:
         if not (self.frame and own and other and self.frame.span == frame.span):
             return False
         same = own.profile is other.profile and own.bandwidth == other.bandwidth
+        same &= (own.view.model, own.view.band) == (other.view.model, other.view.band)
         return same and own.dataset.address == other.dataset.address
 
     @cached_property
@@ -86,8 +87,10 @@ def analyse(frame: ScreenFrame, convergence: bool = True) -> Analysis:
     dataset = frame.scene.dataset
     view, bandwidth, (first, last) = frame.scene.view, frame.scene.bandwidth, dataset.store.extent
     seconds = _SCREENS * frame.span
-    if bandwidth:
-        seconds = float(np.clip(2 * bandwidth * frame.span, *_PERIODS)) / (2 * bandwidth)
+    if bandwidth and (period := view.period_for(dataset.profile)):
+        seconds = min(
+            float(np.clip(frame.span / period, *_PERIODS)) * period, _PERIODS[1] / (2 * bandwidth)
+        )
     if not dataset.complete:
         last = min(last, frame.scene.final)
     start = max(min(frame.scene.stop, last) - seconds, first)

@@ -1,11 +1,12 @@
-"""The band that the events fill, found again from time to time."""
+"""The band that the events fill, or that they have none, found again from time to time."""
 
 import time
 from contextlib import suppress
 
 from firmware_interface.support.errors import InputError
 from station.live.scope import Scope
-from station.reconstruction import bandwidth_of
+from station.reconstruction.model_choice import task_for_record
+from station.reconstruction.task import SMOOTH
 
 _FILE_EVENTS, _BOARD_EVENTS = 130_000, 8000  # that are looked at
 _MOST_DENSE = 100.0  # samples a Nyquist period; a constant input has no band at all
@@ -27,7 +28,8 @@ class BandFinder:
         ):
             self._basis = None
             return
-        basis, known = (source.store, source.profile), scope.view.found_band
+        model = SMOOTH if scope.view.model == SMOOTH else None
+        basis, known = (source.store, source.profile, model), scope.view.found_band
         waits = source.complete or not scope.running or time.monotonic() < self._due
         if basis == self._basis and waits and (known or source.complete):
             return
@@ -37,9 +39,14 @@ class BandFinder:
         start = min(max(scope.centre - seconds / 2, first), last - seconds)
         with suppress(InputError):  # there are too few events, which the picture says
             events = source.store.between(start, start + 2 * seconds, source.profile).events
-            found = bandwidth_of(events, source.profile)
+            task = task_for_record(
+                events, lambda: [events], source.profile, bandwidth="auto", model=model
+            )
+            is_smooth = task.model == SMOOTH
+            fresh |= is_smooth != scope.view.found_smooth
+            found = 2 * task.bandwidth if is_smooth else task.bandwidth
             found = max(found, float(f"{source.rate / source.channels / 2 / _MOST_DENSE:.2g}"))
             if scope.source is source and (
                 fresh or not known or not _NARROWER < found / known <= 1
             ):
-                scope.adjust(found_band=found)
+                scope.adjust(found_band=found, found_smooth=is_smooth)

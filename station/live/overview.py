@@ -94,7 +94,11 @@ class Overview:
             self.rate = source.outline()[0]
             return  # the search would hold up the rest
         bandwidth = view.bandwidth_for(source.profile)
-        model = (source.profile, bandwidth, view.signal) if source.complete else None
+        model = (
+            (source.profile, bandwidth, view.model, view.band, view.signal)
+            if source.complete
+            else None
+        )
         if (basis := (source.store, model)) != self._basis:
             self._basis = basis
             self._restart()

@@ -3,7 +3,8 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from station.live.stores import SPLINE_MARGIN, EventStore, Excerpt, around, even
 from station.live.view import View
 from station.metrics.known_answer import mostly_white
 from station.reconstruction import CONTEXT, Diagnosis, Reconstruction, coupling, reconstruct
+from station.reconstruction.task import BAND_PASS, BANDLIMITED, SMOOTH
 
 REFERENCE = "reference channel"
 FITTED = "generator, phase fitted"
@@ -28,7 +30,12 @@ _SMOOTH = 7  # times the bandwidth: at this rate nothing within the band passes 
 _PROVISIONAL = 8  # Nyquist periods before a board's newest event, which later ones still change
 _DENSE_EVENTS = 1300  # on the screen, to which the dense solvers add a little on each side
 _NO_PROFILE = "There is no profile, so nothing is reconstructed."
-_NO_BANDWIDTH = "The profile has no bandwidth, and none has been found yet. Give one under View."
+_LACKING = {
+    BANDLIMITED: "The profile has no bandwidth, and none has been found yet. Give one under View.",
+    BAND_PASS: "Give the band's lowest frequency and a higher one under View.",
+    SMOOTH: "The rate of the events has not been found yet.",
+}
+_FOUND_SMOOTH = "The signal shows no band edge, so the smooth model is used."
 
 
 @dataclass(frozen=True)
@@ -48,9 +55,9 @@ class Dataset:
 
 def context_of(profile: Profile | None, view: View, measuring: bool = False) -> float:
     """The seconds of events that a reconstruction needs beyond each of its ends."""
-    bandwidth = view.bandwidth_for(profile)
+    bandwidth, period = view.bandwidth_for(profile), view.period_for(profile)
     periods = _FULL_CONTEXT if measuring else CONTEXT + SPLINE_MARGIN / _OVERSAMPLING * 2
-    if not bandwidth:
+    if not (bandwidth and period):
         return 0.0
     corners = (
         [each.input_corner for each in profile.channels if each.input_corner] if profile else []
@@ -61,7 +68,7 @@ def context_of(profile: Profile | None, view: View, measuring: bool = False) -> 
         if corners
         else 0.0
     )
-    return periods / (2 * bandwidth) + coupled
+    return periods * period + coupled
 
 
 class Scene:
@@ -89,6 +96,7 @@ class Scene:
         self.diagnosis: Diagnosis | None = None
         self.notice, self.final = "", stop
         self._solved: Reconstruction | None = None
+        self._options: dict[str, Any] = {}  # of `reconstruct`
         excerpt = Excerpt(Events.from_times([]))
         reach = context_of(self.profile, view, measuring) / self.scale or (stop - start) / 10
         try:
@@ -131,7 +139,7 @@ class Scene:
         if not (self.corrected_for and self.profile and self.limit and self._solved):
             return None
         with suppress(InputError):
-            raw = self._decode(raw_profile(self.profile))
+            raw = reconstruct(self.events, raw_profile(self.profile), **self._options)
             # The raw profile does not fit, which is the point. So the limit says what is valid.
             places = np.searchsorted(raw.time, self._solved.time).clip(0, len(raw) - 1)
             values = raw.value[places]
@@ -172,7 +180,7 @@ class Scene:
     def iterates(self, count: int, every: bool = False) -> list[tuple[Waveform, float]]:
         """Iterate ``count`` of the view's method, or each up to it, with relative residuals."""
         method, limit = self.view.method, self.limit
-        if not (method and limit and self._solved):
+        if not (method and limit and self._solved and self._solved.diagnosis.model == BANDLIMITED):
             return []
         if method != "pocs":
             self._require_few_events(method)
@@ -224,9 +232,13 @@ class Scene:
         return {number: self._on_the_boards_clock(residual) for number, residual in found.items()}
 
     def _reconstruct(self, measuring: bool) -> None:
-        profile, bandwidth = self.profile, self.bandwidth
-        if not (profile and bandwidth):
-            raise InputError(_NO_BANDWIDTH if profile else _NO_PROFILE)
+        profile, bandwidth, period = (
+            self.profile,
+            self.bandwidth,
+            self.view.period_for(self.profile),
+        )
+        if not (profile and bandwidth and period):
+            raise InputError(_LACKING[self.view.model] if profile else _NO_PROFILE)
         if 2 * bandwidth * (self.stop - self.start) * self.sources > MAX_PERIODS:
             raise InputError("The time base is too long to reconstruct. Zoom in.")
         if len(self.events) < 2:
@@ -234,27 +246,22 @@ class Scene:
         rate = (_USUAL_OVERSAMPLING if measuring else _OVERSAMPLING) * bandwidth
         margin = 0.0 if measuring else SPLINE_MARGIN / rate
         span = (self.start * self.scale - margin, self.stop * self.scale + margin)
-        self._decode = partial(
-            reconstruct,
-            self.events,
-            span=span,
-            rate=rate,
-            bandwidth=bandwidth,
-            short_delay=not measuring,
-            quiet=True,
-        )
-        self._solved = self._decode(profile)
+        model = self.view.options_for(profile)
+        self._options = dict(model, span=span, rate=rate, short_delay=not measuring, quiet=True)
+        self._solved = reconstruct(self.events, profile, **self._options)
         self.diagnosis = self._solved.diagnosis
         self.notice = next(iter(self.diagnosis.warnings), "")
+        if self.diagnosis.model == SMOOTH != self.view.model:
+            self.notice = self.notice or _FOUND_SMOOTH
         # A span may reach beyond the record, where the values only continue the last ones.
         limit, (first, last) = self._on_the_boards_clock(self._solved), self.events.times[[0, -1]]
         valid = limit.valid_by_signal.copy()
         valid[(limit.time < first) | (limit.time > last)] = False
         self.limit = Waveform(limit.time, limit.value, valid)
-        edge = _PROVISIONAL / (2 * bandwidth)
+        edge = _PROVISIONAL * period
         broken = self.events.gaps or self.start < first + edge or self.stop > last - edge
         if broken and self.dataset.complete:
-            self._take_from_the_whole(_whole(self.dataset.store, profile, bandwidth, rate))
+            self._take_from_the_whole(_whole(self.dataset.store, profile, bandwidth, rate, **model))
         if not self.dataset.complete:
             newest = self.dataset.store.extent[1]
             self.final = min(self.stop, newest - edge)
@@ -283,14 +290,16 @@ class Scene:
 
 
 @lru_cache(maxsize=2)
-def _whole(store: EventStore, profile: Profile, bandwidth: float, rate: float) -> Waveform | None:
+def _whole(
+    store: EventStore, profile: Profile, highest: float, rate: float, **model: Any
+) -> Waveform | None:
     """A short file as a script reconstructs it; None for a long one."""
     first, last = store.extent
-    if 2 * bandwidth * (last - first) * profile.mixing_matrix.shape[1] > MAX_PERIODS:
+    if 2 * highest * (last - first) * profile.mixing_matrix.shape[1] > MAX_PERIODS:
         return None
     with suppress(InputError):
         events = store.between(first, np.nextafter(last, math.inf), profile).events
-        found = reconstruct(events, profile, rate=rate, bandwidth=bandwidth, quiet=True)
+        found = reconstruct(events, profile, rate=rate, quiet=True, **model)
         return Waveform(found.time, found.value, found.valid_by_signal)
     return None
 

@@ -139,7 +139,7 @@ class Scope:
     def show(self, source: ScopeSource | None, held: bool = False) -> None:
         """Follow another source, or hold a picture of its beginning."""
         with self._lock:
-            state = _State(replace(self._state.view, found_band=None), source)
+            state = _State(replace(self._state.view, found_band=None, found_smooth=False), source)
             if source and held:
                 (first, last), half = source.store.extent, _span(state) / 2
                 # The very start is known less well, and would give a poor first impression.

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from firmware_interface.model import Profile
 from firmware_interface.support.errors import InputError
+from station.reconstruction.task import BAND_PASS, BANDLIMITED, SMOOTH
 
 Mode = Literal["auto", "normal", "single"]
 
@@ -19,6 +20,7 @@ METHODS = {
     "kaczmarz": "Kaczmarz",
     "random-kaczmarz": "Random Kaczmarz",
 }
+MODELS = {BANDLIMITED: "Band from zero", BAND_PASS: "Band-pass", SMOOTH: "Smooth"}
 
 # What a screen holds unless the user says otherwise.
 _PERIODS, _EVENTS, _USUAL_RATE = 40, 100, 10_000.0
@@ -30,9 +32,12 @@ class View:
 
     Attributes:
         method: The iteration whose estimate is shown beside the limit; None for the limit alone.
+        model: The kind of signal that is sought.
+        low: The band-pass model's lowest frequency, as ``high`` is its highest.
         bandwidth: In place of the profile's.
         finds_band: Whether the band that the events fill takes the place of the profile's.
         found_band: That band. It is also used where the profile has none.
+        found_smooth: Whether the events are taken as smooth. ``found_band`` is then their rate.
         span: Seconds across the screen.
         mode: "auto" sweeps with or without a trigger, "normal" only on one, and "single" once.
         level: Volts at which the first signal shown triggers a sweep.
@@ -42,9 +47,13 @@ class View:
     method: str | None = "pocs"
     iterations: int = 3
     relaxation: float = 1.0
+    model: str = BANDLIMITED
+    low: float | None = None
+    high: float | None = None
     bandwidth: float | None = None
     finds_band: bool = False
     found_band: float | None = None
+    found_smooth: bool = False
     span: float | None = None
     mode: Mode = "auto"
     level: float = 0.0
@@ -57,6 +66,8 @@ class View:
             and self.iterations in range(1, MAX_ITERATIONS + 1)
             and isinstance(self.iterations, int)
             and 0 < self.relaxation < 2
+            and self.model in MODELS
+            and all(edge is None or 0 <= edge < math.inf for edge in (self.low, self.high))
             and (self.bandwidth is None or 0 < self.bandwidth < math.inf)
             and (self.span is None or SPANS[0] * 0.99 <= self.span <= SPANS[1])
             and self.mode in get_args(Mode)
@@ -69,22 +80,55 @@ class View:
     def iterate_name(self) -> str:
         return f"{METHODS[self.method]}, iteration {self.iterations}" if self.method else "Iterate"
 
+    @property
+    def band(self) -> tuple[float, float] | None:
+        """The band-pass model's band, once both its edges are given in order."""
+        if self.model != BAND_PASS or self.low is None or self.high is None:
+            return None
+        return (self.low, self.high) if self.low < self.high else None
+
     def bandwidth_for(self, profile: Profile | None) -> float | None:
-        """The bandwidth to reconstruct with, or None if there can be no reconstruction."""
+        """The highest frequency that is reconstructed, or None if nothing can be."""
         if profile is None:
             return None
+        if self.model == BAND_PASS:
+            return self.band[1] if self.band else None
+        if self.model == SMOOTH:
+            return self.found_band if self.found_smooth else None
         return self.bandwidth or (self.needs_band(profile) and self.found_band) or profile.bandwidth
 
     def needs_band(self, profile: Profile) -> bool:
-        """Whether the band has to be found from the events."""
+        """Whether the band, or the smooth model's rate, has to be found from the events."""
+        if self.model != BANDLIMITED:
+            return self.model == SMOOTH
         return not self.bandwidth and (self.finds_band or not profile.bandwidth)
+
+    def is_smooth_for(self, profile: Profile) -> bool:
+        """Whether the smooth model is used, because it was asked for or was found to suit."""
+        return self.found_smooth and self.needs_band(profile)
+
+    def options_for(self, profile: Profile) -> dict[str, Any]:
+        """Return the options of `reconstruct` that name the signal model."""
+        if self.band:
+            return {"band": self.band}
+        if self.is_smooth_for(profile):
+            return {"model": SMOOTH}
+        return {"bandwidth": self.bandwidth_for(profile)}
+
+    def period_for(self, profile: Profile | None) -> float | None:
+        """Return the seconds in which the signal takes one new value: its Nyquist period."""
+        if not (profile and (bandwidth := self.bandwidth_for(profile))):
+            return None
+        if self.band:
+            return 1 / (2 * (self.band[1] - self.band[0]))
+        return 1 / bandwidth if self.is_smooth_for(profile) else 1 / (2 * bandwidth)
 
     def span_for(self, profile: Profile | None, event_rate: float) -> float:
         """Seconds across the screen: if not set, enough to see both the signal and the events."""
         if self.span:
             return self.span
-        bandwidth = self.bandwidth_for(profile)
-        wanted = _PERIODS / (2 * bandwidth) if bandwidth else _EVENTS / (event_rate or _USUAL_RATE)
+        period = self.period_for(profile)
+        wanted = _PERIODS * period if period else _EVENTS / (event_rate or _USUAL_RATE)
         return min(max(climb(wanted * 1.1, -1), SPANS[0]), SPANS[1])
 
 

@@ -20,10 +20,10 @@ from station.reconstruction.task import Task
 
 
 class Decoding:
-    """Pushes a record that begins at ``first`` seconds through its method's decoder."""
+    """Pushes a record that begins at ``first`` seconds through its task's decoder."""
 
     def __init__(self, task: Task, first: Fraction) -> None:
-        self.task, self.decoder = task, DECODERS[task.method.method](task, first)
+        self.task, self.decoder = task, DECODERS[task.decoder](task, first)
         self._survey, self._first, self._newest = Survey(task), first, first
         self._uncoupler = Uncoupler(task) if task.couplings else None
 

@@ -15,7 +15,7 @@ from station.reconstruction.dense import Bounds
 from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.group_survey import MAX_GLITCHES, GroupSurvey, Remark
 from station.reconstruction.repair.glitches import Glitch, in_order
-from station.reconstruction.task import Task
+from station.reconstruction.task import BANDLIMITED, SMOOTH, Task
 
 ChannelRemark = tuple[tuple[int, ...], Remark]  # the channels that it is about, and a remark
 
@@ -33,10 +33,13 @@ class Diagnosis:
         residual: ``‖s - S u‖ / ‖s‖``, the part of the samples that the result does not explain.
         warnings: What is wrong, in plain words. On a board of several channels, each names its own.
         bounds: ``γ(S)``, ``‖S‖`` and the best relaxation, if they were asked for.
-        bandwidth: In Hz: the one that was given, or found.
+        bandwidth: In Hz: the one that was given, or found. For a ``band`` it is its width, and the
+            smooth model has none. Its Nyquist period is the usual time between two events.
         glitches: The first 10,000 places of bounce, stray or missed events, and overload. Each has
             a ``start``, a ``stop``, a ``cause``, a ``channel`` and whether it was ``mended``.
         glitch_counts: How many there are of each cause.
+        model: The signal model: ``bandlimited``, ``band-pass`` or ``smooth``.
+        band: The band-pass model's lowest and highest frequency.
 
     Example:
         >>> import station
@@ -55,6 +58,8 @@ class Diagnosis:
     bandwidth: float | None = None
     glitches: tuple[Glitch, ...] = field(default=(), repr=False)
     glitch_counts: Mapping[str, int] = field(default_factory=dict, hash=False)
+    model: str = BANDLIMITED
+    band: tuple[float, float] | None = None
 
 
 class Survey:
@@ -105,9 +110,11 @@ class Survey:
             self._misfit.relative,
             (*self._in_few_lines(remarks), *_on_task(task)),
             self._bounds,
-            task.bandwidth,
+            None if task.model == SMOOTH else task.bandwidth,
             tuple(glitches[:MAX_GLITCHES]),
             dict(sum((each.causes for each in live), Counter[str]())),
+            task.model,
+            task.band,
         )
 
     def _on_silence(self) -> Iterator[ChannelRemark]:
@@ -176,8 +183,15 @@ def _on_task(task: Task) -> Iterator[str]:
             "The mixing matrix is nearly singular, and makes the noise up to "
             f"{strengths[0] / strengths[-1]:.2g} times larger in the sources. Check its entries."
         )
-    if task.rate < 2 * task.bandwidth:
+    if task.rate < 2 * task.highest:
+        what = {BANDLIMITED: "twice the bandwidth", SMOOTH: "that of the events"}
         yield (
-            f"A rate of {format_si(task.rate, 'Hz')} is below twice the bandwidth, so the "
-            f"output may alias. Use {format_si(2 * task.bandwidth, 'Hz')} or more."
+            f"A rate of {format_si(task.rate, 'Hz')} is below "
+            f"{what.get(task.model, 'twice the highest frequency')}, so the output may alias. "
+            f"Use {format_si(2 * task.highest, 'Hz')} or more."
+        )
+    if task.chosen:
+        yield (
+            "The signal shows no band edge: the smooth model predicts held-out samples better than "
+            "the band that was found, and was used. Name a model to choose for yourself."
         )

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from firmware_interface.model import Events, Profile
 from firmware_interface.support.progress import Progress, long_job, quietly
 from station.reconstruction import options
-from station.reconstruction.bandwidth import bandwidth_of
 from station.reconstruction.methods import Relaxation
+from station.reconstruction.model_choice import task_for_record
 from station.reconstruction.result import CompletedRecord, Reconstruction
 
 
@@ -20,6 +20,8 @@ def reconstruct(
     *,
     rate: float | None = None,
     bandwidth: float | Literal["auto"] | None = None,
+    band: tuple[float, float] | None = None,
+    model: Literal["bandlimited", "smooth"] | None = None,
     method: str = "auto",
     iterations: int | None = None,
     relaxation: Relaxation | None = None,
@@ -38,9 +40,14 @@ def reconstruct(
     Args:
         events: What the board sent, or only its times in seconds.
         profile: Its model. With a mixing matrix the result has a column for each source.
-        rate: Output samples a second; four times the bandwidth if left out.
+        rate: Output samples a second; if left out, four times the highest frequency, or for the
+            smooth model four times the rate of events.
         bandwidth: In Hz, in place of the profile's. With ``"auto"`` it is found from the events,
-            and ``diagnosis.bandwidth`` has it.
+            and ``diagnosis.bandwidth`` has it. If no band suits them and no ``model`` is named,
+            the smooth one is used, and a warning and ``diagnosis.model`` say so.
+        band: The lowest and the highest frequency in Hz, for a band that does not start at zero.
+            The events then have to keep up only with its width.
+        model: ``smooth`` is for a signal with no band edge, and needs no bandwidth.
         method: ``auto`` gives the limit of POCS in linear time, and ``pocs`` an iterate. For short
             records there are also ``pinv``, ``cg``, ``frame``, ``kaczmarz``, ``random-kaczmarz``.
         iterations: How many steps an iterative method makes.
@@ -75,12 +82,14 @@ def reconstruct(
         >>> print(f"{signal.at(0.2):.3f} V")
         0.250 V
     """
-    events = options.as_events(events)
-    if isinstance(bandwidth, str):
-        bandwidth = bandwidth_of(events, profile, bandwidth)
-    task = options.task_for_profile(
+    record = options.as_events(events)
+    task = task_for_record(
+        record,
+        lambda: [record],
         profile,
         bandwidth=bandwidth,
+        band=band,
+        model=model,
         rate=rate,
         method=method,
         iterations=iterations,
@@ -93,7 +102,7 @@ def reconstruct(
         span=span,
         first_edge=first_edge,
     )
-    return CompletedRecord.of_events(task, events).result(quiet, progress)
+    return CompletedRecord.of_events(task, record).result(quiet, progress)
 
 
 def iterates(

@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import ArrayLike
 
 from firmware_interface.model import Floats, Ints, Samples, as_seconds, require_positive
-from firmware_interface.model.samples import interpolating
+from firmware_interface.model.samples import interpolating, interpolating_nodes
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from station.reconstruction import options
@@ -136,7 +136,7 @@ def _weights(
             f"An interval lasts {periods:.3g} Nyquist periods, and one with a kernel may last "
             f"{MAX_PERIODS}. Check the bandwidth and the unit of the times."
         )
-    nodes = int(7 + 1.6 * periods + 5 * periods**0.5)  # the signal is then a polynomial to 1e-10
+    nodes = interpolating_nodes(periods)
     shape, energy = np.empty((len(low), nodes)), np.empty(len(low))
     pending, panels = np.arange(len(low)), 1
     while len(pending) and panels <= _MOST_PANELS:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_interface.model import Waveform, format_si
+from station.reconstruction import event_rates
 from station.reconstruction.decoders.findings import GroupFindings
 from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.mixing import Group
 from station.reconstruction.repair.glitches import Glitch, in_order
-from station.reconstruction.task import Task
+from station.reconstruction.task import SMOOTH, Task
 
 MAX_GLITCHES = 10_000  # whose times are kept
 _END_PERIODS = 24  # a record's ends are always less well known, which needs no warning
@@ -23,6 +24,7 @@ _SHARE_OF_SWING, _SHARE_OF_FULL_SCALE, _TIMES_TICK_NOISE, _DISTORTION = 0.005, 0
 _EVEN, _BURSTY = 0.15, 0.8  # of the residual's power in a tenth of the samples
 _MOST_BENT = 0.07  # of the swing
 _FAR = 0.15  # of the residual lies near the band at most, when it is jitter
+_OUTSIDE_THE_BAND = 0.05  # of the swing: a band-pass residual that a timer's jitter seldom makes
 _WIDER = 0.05  # of the calibrated range, by which an input may pass it
 ASSUMED = (
     "The edges have no polarity, so the record's first was taken to be rising. If it was falling, "
@@ -223,18 +225,30 @@ class GroupSurvey:
     def _on_samples(self, density: float, invalid: Spans) -> Iterator[Remark]:
         known = [*self._losses.kept, *((each.start, each.stop) for each in self.glitches[:1000])]
         known += [(self._ambiguous, math.inf), *self._untried.kept]
-        if density < 1:
+        is_explained = invalid.all_within(known, 6 / self._task.bandwidth)
+        if (band := self._task.band) and (advice := self._on_the_pair(band, density, is_explained)):
+            yield Remark("pair", advice)
+        elif density < 1 and self._task.model != SMOOTH:
             yield Remark(
                 "sparse",
                 f"There are only {density:.3g} samples a Nyquist period, so they cannot determine "
                 "the signal: this is one of many that fit. Lower the bandwidth, or sample faster.",
             )
-        elif not invalid.all_within(known, 6 / self._task.bandwidth):
+        elif not is_explained:
             yield Remark(
                 "undetermined",
                 f"The samples do not determine the signal from {invalid}: there are too few, or "
                 "they do not fit. The result is marked not valid there.",
             )
+
+    def _on_the_pair(self, band: tuple[float, float], density: float, is_valid: bool) -> str | None:
+        """Say what is wrong with the rate of events for a band, if they come by a clock."""
+        profile, channels = self._task.profile, self.group.channels
+        if not (profile and len(channels) == 1):
+            return None
+        encoder, rate = profile.channels[channels[0]], 2 * self._task.bandwidth * density
+        is_even = encoder.idle_rate or encoder.clocked
+        return event_rates.advice(band, rate, is_valid, encoder.clocked) if is_even else None
 
     def _on_limits(self, last: float) -> Iterator[Remark]:
         if self._range and self._beyond.count:
@@ -255,6 +269,8 @@ class GroupSurvey:
 
     def _on_the_fit(self, seconds: float, tick: float) -> Iterator[Remark]:
         profile, group, misfit = self._task.profile, self.group, self._misfit
+        if self._task.model == SMOOTH:  # whatever the samples hold is a smooth signal, or noise
+            return
         if not (misfit.error and misfit.unit and (profile or not self._task.noise)):
             return
         error, swing, near, distortion = (
@@ -269,6 +285,15 @@ class GroupSurvey:
         large = max(near, error / 20) > max(_SHARE_OF_SWING * swing, _SHARE_OF_FULL_SCALE * scale)
         share = f"{float(f'{100 * error / max(swing, error):.2g}'):g} % of the signal"
         badly = f"The samples fit the profile and bandwidth badly: the residual is {share}."
+        if self._task.band:
+            if error > _OUTSIDE_THE_BAND * swing:
+                yield Remark(
+                    "band",
+                    f"The samples fit the band badly: the residual is {share}. The likeliest cause "
+                    "is power outside the band, which folds into it, or else noise. Widen the "
+                    "band, or filter the input; then check the profile.",
+                )
+            return
         # A bend is small and follows the level. A wrong ASDM errs alike in every interval.
         bursts = misfit.bursts / misfit.error
         bends = distortion > max(_DISTORTION * swing, 0.15 * error * large) and bursts < _BURSTY

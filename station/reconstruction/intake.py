@@ -26,7 +26,7 @@ class Intake:
 
     def __init__(self, task: Task, opening: Events) -> None:
         assert task.profile
-        profile = replace(task.profile, bandwidth=task.bandwidth)
+        profile = replace(task.profile, bandwidth=task.checked_bandwidth)
         self._profile, self._failed, self._begun = profile, profile.failures, False
         if len(self._failed) == len(profile.channels):
             raise InputError(
@@ -37,7 +37,8 @@ class Intake:
             if number not in self._failed:
                 require_polarity(opening, encoder)
         self._scale, self._signed = profile.clock_scale, opening.polarity is not None
-        self._completer = Completer(profile, first_edge=task.first_edge)
+        is_faster = bool(task.band) and task.highest > task.checked_bandwidth
+        self._completer = Completer(profile, first_edge=task.first_edge, by_spacing=is_faster)
         self._waiting: list[list[Events]] = [[] for _ in profile.channels]
         self._last, self._latest_of = opening[:1], [-math.inf] * len(profile.channels)
         self.first = self._time_of(opening, 0)

@@ -20,7 +20,13 @@ from firmware_interface.model import (
 )
 from firmware_interface.support.errors import InputError
 from station.reconstruction.methods import Relaxation, Settings
-from station.reconstruction.task import Task
+from station.reconstruction.model_options import (
+    VALUES_AN_EVENT,
+    allows_any_model,
+    checked_model,
+    usual_rate,
+)
+from station.reconstruction.task import BANDLIMITED, SMOOTH, Task
 
 CONTEXT = 120  # Nyquist periods of events that a span needs to each side, with ``short_delay``
 MAX_VALUES = 250_000_000  # of an output that is held in memory, and of its Nyquist periods
@@ -51,7 +57,10 @@ def task_for(
 def task_for_profile(
     profile: Profile,
     *,
-    bandwidth: float | None = None,
+    bandwidth: float | str | None = None,
+    band: tuple[float, float] | None = None,
+    model: str | None = None,
+    event_rate: float | None = None,
     rate: float | None = None,
     method: str = "auto",
     iterations: int | None = None,
@@ -63,13 +72,33 @@ def task_for_profile(
 ) -> Task:
     """Return the task for a board, from the options of `reconstruct`.
 
-    Those that are not named here are ``fields`` of the task.
+    ``event_rate`` is that of the record for each source, if it is known. The options that are not
+    named here are ``fields`` of the task.
     """
     settings = Settings(method, iterations, relaxation, tolerance, seed)
-    band = require_profile(profile).require_bandwidth(bandwidth)
-    task = task_for(profile.mixing_matrix, band, rate, settings, initial)
+    profile = require_profile(profile)
+    model, band = checked_model(model, band, bandwidth)
+    if band and not band[0]:
+        model, bandwidth, band = BANDLIMITED, band[1], None
+    if model != BANDLIMITED and not allows_any_model(method=method, initial=initial, **fields):
+        raise InputError(
+            f"The {model} model has no other method than auto, no first estimate and no bounds. "
+            "Leave those out, or give a bandwidth for the bandlimited model."
+        )
+    assert not isinstance(bandwidth, str)
+    if band:
+        width, rate = band[1] - band[0], output_rate(band[1], rate)
+    elif model == SMOOTH:
+        if bandwidth is not None:
+            profile = replace(profile, bandwidth=profile.require_bandwidth(bandwidth))
+        rate = None if rate is None else require_positive("rate", rate)
+        width = usual_rate(profile, event_rate, rate) / 2
+        rate = rate or VALUES_AN_EVENT * 2 * width
+    else:
+        width = profile.require_bandwidth(bandwidth)
+    task = task_for(profile.mixing_matrix, width, rate, settings, initial)
     points = any(encoder.span == 0 or encoder.senses_change for encoder in profile.channels)
-    return replace(task, points=points, profile=profile, **fields)
+    return replace(task, points=points, profile=profile, model=model, band=band, **fields)
 
 
 def require_two_events(events: Events) -> None:

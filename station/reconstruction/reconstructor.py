@@ -22,8 +22,10 @@ class Reconstructor:
 
     Args:
         profile: The board's model.
-        rate: Output samples a second; four times the bandwidth if left out.
+        rate: Output samples a second; if left out, as for `reconstruct`.
         bandwidth: In Hz, in place of the profile's.
+        band: The lowest and the highest frequency, as for `reconstruct`.
+        model: ``smooth`` for a signal with no band edge. A Nyquist period is then one interval.
         method: ``auto`` or ``pocs``.
         iterations: How many steps ``pocs`` makes.
         relaxation: A number in (0, 2), or one for each iteration.
@@ -53,6 +55,8 @@ class Reconstructor:
         *,
         rate: float | None = None,
         bandwidth: float | None = None,
+        band: tuple[float, float] | None = None,
+        model: Literal["bandlimited", "smooth"] | None = None,
         method: str = "auto",
         iterations: int | None = None,
         relaxation: Relaxation | None = None,
@@ -70,6 +74,8 @@ class Reconstructor:
         self._task = task = options.task_for_profile(
             profile,
             bandwidth=bandwidth,
+            band=band,
+            model=model,
             rate=rate,
             method=method,
             iterations=iterations,

@@ -15,8 +15,9 @@ from firmware_interface.support.caching import cached_property
 from firmware_interface.support.display import counted
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, quietly
-from station.reconstruction.decoders import paper
+from station.reconstruction.decoders import DECODERS, paper
 from station.reconstruction.decoders.base import Channels, Piece
+from station.reconstruction.decoders.modelled import ModelDecoder
 from station.reconstruction.decoders.solution import SolvedJob
 from station.reconstruction.decoders.uncoupling import uncoupled
 from station.reconstruction.decoding import Decoding
@@ -24,7 +25,7 @@ from station.reconstruction.diagnosis import Diagnosis
 from station.reconstruction.intake import Intake
 from station.reconstruction.methods import Settings
 from station.reconstruction.options import require_plausible, require_room, require_two_events
-from station.reconstruction.task import Task
+from station.reconstruction.task import BANDLIMITED, Task
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -74,7 +75,7 @@ class Reconstruction(Waveform):
     @cached_property
     def residuals(self) -> dict[int, Waveform]:
         """For each channel, the mean volts over each sample that the limit does not explain."""
-        return self._solved.solution.residuals()
+        return self._solved.residuals()
 
     def iterates(
         self, method: str, iterations: int, relaxation: float | None = None, every: bool = True
@@ -169,6 +170,8 @@ class CompletedRecord:
 
     def iterates(self, method: Settings, every: bool = True) -> Iterator[Reconstruction]:
         """Give each iterate of a named method, or only the last."""
+        if self.task.model != BANDLIMITED:
+            raise InputError(f"The {self.task.model} model has no iterates. Give a bandwidth.")
         if method.repairs:
             raise InputError("The method auto gives the limit, and has no iterates. Use pocs.")
         start, stop = self._output_span
@@ -181,14 +184,22 @@ class CompletedRecord:
             return self._results(paper.iterates(self.solution, method), method)
         return self._results(iter([paper.last_iterate(self.solution, method)]), method)
 
+    def residuals(self) -> dict[int, Waveform]:
+        """Return for each channel the mean volts over each sample that are left unexplained."""
+        decoder = DECODERS[self.task.decoder](self.task, self.first)
+        if not isinstance(decoder, ModelDecoder):
+            return self.solution.residuals()
+        decoder.hold(self.channels, self.last)
+        return decoder.residuals()
+
     def sigma_of(self, value: Floats) -> Floats:
         """Return the limit's error bars, widened by the distance of ``value`` from the limit."""
-        if self.task.span:
+        if self.task.span and self.task.model == BANDLIMITED:
             piece = self._input_of(replace(self.solution.limit, sigma=self.solution.sigma))
             limit, sigma = piece.value, np.asarray(piece.sigma)
         else:
             task = replace(self.task, method=Settings("auto"), sigma=True, bounds=False)
-            decoded = self._decoded(Decoding(task, self.first), quietly)
+            decoded = self._decoded(Decoding(task, self.first), quietly)[self._part]
             limit, sigma = decoded.columns, np.reshape(decoded.sigma, decoded.columns.shape)  # type: ignore[arg-type]
         return np.asarray(np.hypot(sigma, value.reshape(limit.shape) - limit))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
@@ -16,6 +16,12 @@ from station.reconstruction.engine.front_ends import FrontEnd
 from station.reconstruction.methods import Settings
 from station.reconstruction.mixing import Group, groups_of, unheard
 
+BANDLIMITED, SMOOTH, BAND_PASS = "bandlimited", "smooth", "band-pass"  # the signal models
+
+# Samples a Nyquist period of the band in which a count of edges or levels is checked, if the model
+# has no such band. It leaves enough of them spare, and the checks also try two and four times it.
+CHECKED_DENSITY = 3.0
+_LEAST_CHECKED_DENSITY = 1.4  # at which such a check can still see a fault
 FADE = 8  # cells to each side of their border, over which two jobs are cross-faded
 
 
@@ -28,8 +34,9 @@ class Tiling:
     reach: int = 0  # of the low-pass for dense samples; the further, the sharper it is
 
 
-# The output lags by at most tile + context + FADE: 438 and 108 Nyquist periods.
+# The output lags by at most tile + context + FADE: 438, 246 and 108 Nyquist periods.
 PRECISE = Tiling(tile=160, context=416, reach=384)
+MODELLED = Tiling(tile=160, context=160)  # the other models need no low-pass after them
 SHORT_DELAY = Tiling(tile=96, context=40)
 # An iterate of POCS has a sinc's slow tails, and needs more context than the limit.
 SHORT_ITERATES = Tiling(tile=32, context=112)
@@ -40,6 +47,8 @@ class Task:
     """Cell ``j`` lies at ``j / cell_rate`` seconds, and output sample ``m`` at ``m / rate``.
 
     Attributes:
+        bandwidth: The band's width. For the smooth model it is half the usual rate of samples,
+            and sets only the tiling.
         short_delay: Whether to look less far to each side.
         initial: A first estimate, from seconds to a column for each source.
         points: Whether some samples are points.
@@ -49,6 +58,9 @@ class Task:
         span: The seconds that the output is to cover, if not all.
         bounds: Whether to add the bounds of ``S`` to the diagnosis.
         first_edge: ``rising`` or ``falling``, if the user has stated that of an ASDM's bare list.
+        model: What kind of signal is sought.
+        band: The band-pass model's lowest and highest frequency.
+        chosen: Whether the events, and not the caller, have chosen the model.
     """
 
     mixing: Floats
@@ -64,16 +76,41 @@ class Task:
     span: tuple[float, float] | None = None
     bounds: bool = False
     first_edge: str | None = None
+    model: str = BANDLIMITED
+    band: tuple[float, float] | None = None
+    chosen: bool = False
 
     def __post_init__(self) -> None:
         if self.span and not -math.inf < self.span[0] < self.span[1] < math.inf:
             raise InputError(f"The span is {self.span}. Give a start and a later stop, in seconds.")
 
+    @property
+    def decoder(self) -> str:
+        """The name of the decoder. Only the bandlimited model has several methods."""
+        return self.method.method if self.model == BANDLIMITED else self.model
+
+    @property
+    def highest(self) -> float:
+        """The highest frequency of the signal, or that which its samples can show."""
+        return self.band[1] if self.band else self.bandwidth
+
+    @property
+    def checked_bandwidth(self) -> float:
+        """The band from zero in which a count of edges or levels is checked against the signal."""
+        if self.model == SMOOTH:
+            return self.bandwidth / CHECKED_DENSITY
+        if not (self.band and self.profile):
+            return self.bandwidth
+        # Where an ASDM's edges are slower than the band, they are checked by their spacing.
+        alternating = (each for each in self.profile.channels if each.alternates)
+        rates = [each.idle_rate or 2 * self.bandwidth for each in alternating]
+        return min(self.highest, min(rates, default=math.inf) / (2 * _LEAST_CHECKED_DENSITY))
+
     @cached_property
     def layout(self) -> Tiling:
         """The tiling. A span may be asked for its iterates later, and so gets their context."""
         if not self.short_delay:
-            return PRECISE
+            return PRECISE if self.model == BANDLIMITED else MODELLED
         return SHORT_DELAY if self.method.repairs and not self.span else SHORT_ITERATES
 
     @property
@@ -86,7 +123,9 @@ class Task:
         if not self.profile:
             return FrontEnd()
         ends = [FrontEnd.of(self.profile.channels[number]) for number in group.channels]
-        return ends[0] if len(ends) == 1 else FrontEnd.between(ends)
+        common = ends[0] if len(ends) == 1 else FrontEnd.between(ends)
+        # Far from zero a capacitor is only a gain and a phase, which the equations hold.
+        return replace(common, corner=0.0) if self.band else common
 
     @cached_property
     def couplings(self) -> coupling.Couplings | None:

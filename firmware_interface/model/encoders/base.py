@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
@@ -53,6 +54,7 @@ class Encoder(ABC):
         edge_delays: The keys of the rising and the falling edge's delay, if it has such. Only a
             clock shared with the input shows the part that they have in common.
         extends: A simpler kind from whose fit calibration goes on to this one, if there is such.
+        nodes: How many values of the input a sample weighs, if it has a ``shape``.
         input_centre: The volts about which the terms are expanded.
         input_corner: That of a coupling capacitor, in Hz. Behind it the input rests at
             ``input_centre``.
@@ -81,6 +83,7 @@ class Encoder(ABC):
     sign_key: ClassVar[str | None] = None
     edge_delays: ClassVar[tuple[str, ...]] = ()
     extends: ClassVar[str | None] = None
+    nodes: ClassVar[int] = 12
 
     input_centre: float = INPUT_CENTRE.field(0.0)
     input_corner: float = INPUT_CORNER.field(0.0)
@@ -234,6 +237,19 @@ class Encoder(ABC):
     def steadied(self, time: Floats, polarity: Signs) -> Floats:
         """The times, less whatever noise a `clocked` kind's carrier shows them to have."""
         return time
+
+    def with_nodes(self, nodes: int) -> Self:
+        """The same circuit, whose samples follow an input that is faster than its events.
+
+        Args:
+            nodes: In place of `nodes`.
+
+        Returns:
+            A copy. One that is made from it by ``replace`` has the usual number again.
+        """
+        twin = copy.copy(self)
+        object.__setattr__(twin, "nodes", nodes)
+        return twin
 
     def at_level(self, level: int) -> Self:
         """The model for events of which the first has this `Events.level`."""

@@ -15,7 +15,6 @@ from firmware_interface.model.encoders.key import Key
 from firmware_interface.model.samples import Samples, interpolating
 from firmware_interface.support.errors import InputError
 
-_NODES = 12  # over one period of the carrier
 # In periods. A missed edge or a skipped pulse makes three edges in a row span at least 1.5, and a
 # stray edge at most 2/3. A triangle's input would have to swing by 60 % of the range in a period.
 _ONE_PERIOD = (0.7, 1.4)
@@ -172,7 +171,7 @@ class Pwm(terms.Lagging):
         value = self.low * period + (self.high - self.low) * high_for
         weights = np.asarray(self.weights_at_events(time, polarity))
         middle, share = np.divide([first, weights[:, 1]], np.where(period > 0, period, np.inf))
-        shape = weights[:, 1:2] * interpolating(_NODES, middle)
+        shape = weights[:, 1:2] * interpolating(self.nodes, middle)
         shape[:, [0, -1]] += weights[:, ::2]
         # Samples overlap by half where both edges move, so each then counts half.
         energy = period / np.maximum(share, 0.5)

@@ -12,8 +12,6 @@ from firmware_interface.model.encoders.base import Encoder
 from firmware_interface.model.encoders.key import BIAS, OFFSET, THRESHOLD, Key
 from firmware_interface.model.samples import Samples, lobatto
 
-_NODES = 12  # over two intervals
-
 
 @dataclass(frozen=True, kw_only=True)
 class SecondOrderAsdm(Encoder):
@@ -88,16 +86,18 @@ class SecondOrderAsdm(Encoder):
         value -= self.offset * both / 2
 
         knot = (one / both)[:, None]
-        once, twice = (legendre.legvander(2 * knot[:, 0] - 1, len(s) - 1) @ s for s in _integrals())
-        whole_once, whole_twice = (series.sum(axis=0) for series in _integrals())
+        once, twice = (
+            legendre.legvander(2 * knot[:, 0] - 1, len(s) - 1) @ s for s in _integrals(self.nodes)
+        )
+        whole_once, whole_twice = (series.sum(axis=0) for series in _integrals(self.nodes))
         shape = both[:, None] * ((whole_twice - twice) / (1 - knot) - twice / knot)
         shape += tau * ((whole_once - once) / (1 - knot) - once / knot)
         return Samples(time[:-2] - d, time[2:] - d, value, shape=shape, energy=both / 2), usable
 
 
 @cache
-def _integrals() -> tuple[Floats, Floats]:
+def _integrals(nodes: int) -> tuple[Floats, Floats]:
     """Each node's polynomial, integrated once and twice from zero, as Legendre series."""
-    series = np.linalg.inv(legendre.legvander(2 * lobatto(_NODES)[0] - 1, _NODES - 1))
+    series = np.linalg.inv(legendre.legvander(2 * lobatto(nodes)[0] - 1, nodes - 1))
     once, twice = (legendre.legint(series, times, lbnd=-1, scl=0.5) for times in (1, 2))
     return np.asarray(once), np.asarray(twice)

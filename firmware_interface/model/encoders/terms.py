@@ -114,7 +114,7 @@ class Integrator(Lagging):
         if (bend := self.bend) is None:
             return volts
         inside = np.clip(volts, bend.low, bend.high)
-        return volts + _continued(bend.curve, volts - bend.centre, inside - bend.centre)
+        return volts + continued(bend.curve, volts - bend.centre, inside - bend.centre)
 
     def _raised(self, volts: Floats, side: Floats | int) -> Floats | float:
         """What the comparator's slope and the reset add to the threshold at constant inputs."""
@@ -122,7 +122,7 @@ class Integrator(Lagging):
             return 0.0
         x = side * (volts - bend.centre)
         inside = side * (np.clip(volts, bend.low, bend.high) - bend.centre)
-        return _continued(bend.at_stop, x, inside) - _continued(bend.at_start, x, inside)
+        return continued(bend.at_stop, x, inside) - continued(bend.at_start, x, inside)
 
     def with_terms(
         self, samples: Samples, polarity: Signs, before: Floats, time: Floats
@@ -145,7 +145,7 @@ class Integrator(Lagging):
         return replace(delayed, value=value, side=side, bend=self.bend)
 
 
-def _continued(powers: tuple[float, ...], x: Floats, inside: Floats) -> Floats:
+def continued(powers: tuple[float, ...], x: Floats, inside: Floats) -> Floats:
     """A polynomial with no constant, which goes on from ``inside`` to ``x`` as its tangent."""
     series = np.array([0, *powers])
     return np.asarray(polyval(inside, series) + polyval(inside, polyder(series)) * (x - inside))

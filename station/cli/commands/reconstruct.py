@@ -28,6 +28,15 @@ def command(
         "The input's highest frequency, in place of the profile's. auto finds it from the events.",
         callback=opt.number_or_auto,
     ),
+    band: str | None = opt.option(
+        "--band",
+        "LOW:HIGH",
+        "A band that does not start at zero, such as 39k:41k. Events need only match its width.",
+        callback=opt.band,
+    ),
+    model: str | None = opt.option(
+        "--model", "bandlimited|smooth", "smooth is for a signal with no band edge, such as an ECG."
+    ),
     rate: float | None = opt.RATE,
     method: str = opt.METHOD,
     iterations: int | None = opt.ITERATIONS,
@@ -58,6 +67,7 @@ def command(
     Example:
       station reconstruct run.mcap -o input.wav --rate 48k
       station reconstruct edges.csv -o input.npz --profile board.toml --method pocs --iterations 10
+      station reconstruct echo.mcap -o echo.wav --band 39k:41k
       station reconstruct monday.mcap tuesday.mcap -o results --format csv
     """
     from firmware_interface.model import Profile
@@ -65,6 +75,7 @@ def command(
     from station.convert.reconstruction import reconstruct_file
     from station.files import load_second
     from station.reconstruction.methods import Settings
+    from station.reconstruction.model_options import checked_model
 
     to_folder = len(files) > 1 or output.is_dir() or not output.suffix
     if to_folder and output.suffix.lower()[1:] in FORMATS and not output.is_dir():
@@ -78,19 +89,22 @@ def command(
         "tolerance": tolerance,
     }
     Settings(**options)  # a wrong option is said once, and before any file is read
+    model = model and model.lower()
+    checked_model(model, band, bandwidth)
+    options |= {"band": band, "model": model}
     format = (format or FORMATS[0]).lower()
     for written in outputs_of(files, output, format).values() if to_folder else [output]:
         require_unread(written, [initial, profile], force)
     options |= {"force": force, "first_edge": first_edge and first_edge.lower()}
     options |= {"bandwidth": bandwidth, "rate": rate, "bounds": bounds, "reading": reading}
     options |= {"sigma": sigma, "initial": initial and load_second(initial).waveform()}
-    model = None if profile is None else Profile.load(profile)
+    board = None if profile is None else Profile.load(profile)
     with progress_bar() as progress:
         if to_folder:
             options |= {"format": format, "scheduler": scheduler}
-            results = reconstruct_files(files, output, model, progress=progress, **options)
+            results = reconstruct_files(files, output, board, progress=progress, **options)
         else:
-            results = [reconstruct_file(files[0], output, model, progress=progress, **options)]
+            results = [reconstruct_file(files[0], output, board, progress=progress, **options)]
     for result in results:
         _report(result, to_folder)
         if bandwidth == "auto" and result.diagnosis and (found := result.diagnosis.bandwidth):

@@ -23,6 +23,7 @@ def command(
         "--input",
         "SIGNAL",
         "A WAV or waveform file, or sine:HZ:PEAK, tones:TOP_HZ:PEAK, noise:TOP_HZ:RMS, "
+        "band:LOW_HZ:TOP_HZ:PEAK, beats:HZ:PEAK, "
         "chirp:FROM_HZ:TO_HZ:PEAK or dc:VOLTS, joined by +. [default: five tones]",
     ),
     channel: str | None = opt.option("--channel", "NAME", "Which of the file's signals."),

@@ -7,7 +7,8 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 
 from station.gui.widgets import Choice, Form, Line, Number, button, check_box, label, row
 from station.live.session import Session
-from station.live.view import DIVISIONS, MAX_ITERATIONS, METHODS, SPANS
+from station.live.view import DIVISIONS, MAX_ITERATIONS, METHODS, MODELS, SPANS
+from station.reconstruction.task import BAND_PASS, BANDLIMITED
 
 _COUNTS = (*range(1, 11), 12, 15, 20, 25, 30, 40, 50, 70, MAX_ITERATIONS)  # most happens early
 _VOLTS = (-1e6, 1e6)
@@ -26,6 +27,9 @@ class ViewPanel(Form):
         self._count = label()
         self._count.setMinimumWidth(24)
         self.relaxation = Number("", (0.01, 1.99), step=0.1)
+        self.model = Choice((name, key) for key, name in MODELS.items())
+        self.low = Number("Hz", (0.0, 1e10), automatic=True, empty="from")
+        self.high = Number("Hz", (1e-6, 1e10), automatic=True, empty="to")
         self.bandwidth = Number("Hz", (1e-6, 1e10), automatic=True, empty="profile")
         self.finds_band = check_box("Auto", "Find the bandwidth from the events")
         self.profile, self.signal = Line(), Choice()
@@ -38,9 +42,13 @@ class ViewPanel(Form):
         self.add("Method", self.method, "The iteration that is shown beside its limit")
         self.add("Iterations", row(self.iterations, self._count), "Which iterate is shown: [ and ]")
         self.add("Relaxation", self.relaxation, "λ, between 0 and 2. Above 1 it is often faster")
-        band = row(self.bandwidth, self.finds_band)
-        band.layout().setStretch(0, 1)
-        self.add("Bandwidth", band, "The input's highest frequency. Empty: the profile's")
+        self.add("Model", self.model, "What kind of signal it is. Smooth needs no band")
+        self._edges, self._width = row(self.low, self.high), row(self.bandwidth, self.finds_band)
+        self.add(
+            "Band", self._edges, "The input's lowest and highest frequency, such as 39k and 41k"
+        )
+        self._width.layout().setStretch(0, 1)
+        self.add("Bandwidth", self._width, "The input's highest frequency. Empty: the profile's")
         self.add("Profile", row(self.profile, self.load), "The model of the board")
         self.profile.parent().layout().setStretch(0, 1)
         self.add("Source", self.signal, "Which of the board's input signals is shown")
@@ -57,6 +65,9 @@ class ViewPanel(Form):
             lambda _: self._set_iterations(self.iterations.sliderPosition())
         )
         self.relaxation.edited.connect(lambda value: adjust(relaxation=value))
+        self.model.edited.connect(lambda model: adjust(model=model))
+        self.low.edited.connect(lambda value: adjust(low=value))
+        self.high.edited.connect(lambda value: adjust(high=value))
         self.bandwidth.edited.connect(self._set_bandwidth)
         self.finds_band.clicked.connect(lambda on: adjust(bandwidth=None, finds_band=on))
         self.signal.edited.connect(lambda number: adjust(signal=number))
@@ -70,13 +81,22 @@ class ViewPanel(Form):
         view, profile = scope.view, source.profile if source else None
         self.method.show_value(view.method)
         self.iterations.setValue(bisect_left(_COUNTS, view.iterations))
-        self.iterations.setEnabled(view.method is not None)
+        has_iterates = view.model == BANDLIMITED and not (profile and view.is_smooth_for(profile))
+        self.method.setEnabled(has_iterates)
+        self.iterations.setEnabled(has_iterates and view.method is not None)
         self._count.setText(str(view.iterations))
         self.relaxation.show_value(view.relaxation)
-        self.relaxation.setEnabled(view.method not in (None, "cg"))
+        self.relaxation.setEnabled(has_iterates and view.method not in (None, "cg"))
+        self.model.show_value(view.model)
+        self.low.show_value(view.low)
+        self.high.show_value(view.high)
+        self.show_row(self._edges, view.model == BAND_PASS)
+        self.show_row(self._width, view.model == BANDLIMITED)
         finds = view.needs_band(profile) if profile else not view.bandwidth
-        self.bandwidth.empty = "auto" if finds else "profile"
-        self.bandwidth.show_value(view.bandwidth, view.bandwidth_for(profile))
+        self.bandwidth.empty = ("auto" if finds else "profile") if has_iterates else "smooth"
+        self.bandwidth.show_value(
+            view.bandwidth, view.bandwidth_for(profile) if has_iterates else None
+        )
         self.finds_band.setChecked(finds)
         kinds = (
             " + ".join(dict.fromkeys(encoder.kind for encoder in profile.channels))

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -28,9 +27,11 @@ class TiledDecoder(Decoder):
     Attributes:
         solution: That of the whole record, once a flush has solved it as one job.
         keeps_equations: Whether a job holds those of all its groups at once, which limits its size.
+        most_cells: In one job with one unknown signal.
     """
 
     keeps_equations: ClassVar[bool] = True
+    most_cells: ClassVar[int] = _MOST_CELLS
 
     def __init__(self, task: Task, first: Fraction) -> None:
         super().__init__(task, first)
@@ -42,9 +43,9 @@ class TiledDecoder(Decoder):
         self._overhang: Piece | None = None
         self._begun, self._closed_until = False, float(first)
 
-    @abstractmethod
     def output(self, solution: SolvedJob) -> Piece:
-        """Return a job's output."""
+        """Return the output of a job that was solved for its limit."""
+        return solution.limit
 
     def decode(self, job: Job, each: workers.Map) -> Piece:
         """Solve a job that is not kept, and return its output. ``each`` runs over its groups."""
@@ -160,7 +161,7 @@ class TiledDecoder(Decoder):
         task = self.task
         unknowns = max(group.gains.shape[1] for group in task.groups)
         outputs = max(_MOST_OUTPUTS / task.mixing.shape[1], _MOST_OUTPUTS / 64)
-        cells = min(max(_MOST_CELLS / unknowns**2, 1024), outputs * float(task.step))
+        cells = min(max(self.most_cells / unknowns**2, 1024), outputs * float(task.step))
         at_once = self.held if self.keeps_equations else self.held / len(task.groups)
         by_events = max(tiles * _MOST_EVENTS / (at_once or 1), 4)
         return max(int(min(cells / task.layout.tile, by_events)), 1)

@@ -19,10 +19,10 @@ from station.reconstruction.engine.basis import BAND_EDGE
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.nearby import maximum_filter1d, uniform_filter1d
 from station.reconstruction.engine.noise import ChannelErrors, Known, sample_errors
-from station.reconstruction.engine.stretch import Track
+from station.reconstruction.engine.stretch import Stretch, Track
 
-_OVER_USUAL = 10.0  # 20 dB, which only a lack of samples costs
-_EXACT = 3e-4  # of the signal's size: an error 70 dB under it is always tolerated
+OVER_USUAL = 10.0  # 20 dB, which only a lack of samples costs
+EXACT = 3e-4  # of the signal's size: an error 70 dB under it is always tolerated
 _SMALLEST_SIGNAL = 0.2  # of the volts that drive a circuit; a smaller one counts as this
 _FEWEST_LEVELS = 4  # steps of a level-crossing board; a smaller signal counts as so many
 _BASIS = 2e-8  # the basis's own error, as a share of the signal
@@ -43,10 +43,10 @@ class ErrorBar:
 def signal_size(limit: Limit) -> float:
     """Return the volts by which a value may be off if nothing is known of it."""
     rate = limit.stretch.axis.rate
-    return max(float(limit.power**0.5), *(_least_size(each, rate) for each in limit.stretch.tracks))
+    return max(float(limit.power**0.5), *(least_size(each, rate) for each in limit.stretch.tracks))
 
 
-def _least_size(track: Track, cell_rate: float) -> float:
+def least_size(track: Track, cell_rate: float) -> float:
     """Return the size that a channel's signal counts as having, even if it is constant."""
     if len(track.samples) < 2:
         return 0.0
@@ -73,8 +73,8 @@ def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
     # A sample's error can pass its residual by the share of it that the others cannot check.
     # Where that share is smaller still, a lack of samples makes the values not valid anyway.
     spare = max(1 - max(track.longest for track in stretch.tracks) * 2 * BAND_EDGE, 0.0)
-    is_small = worst < largest * max(spare, 1 / _OVER_USUAL**2) ** 2
-    gain = _DENSE_GAIN if limit.zones.free else _OVER_USUAL
+    is_small = worst < largest * max(spare, 1 / OVER_USUAL**2) ** 2
+    gain = _DENSE_GAIN if limit.zones.free else OVER_USUAL
     if not (is_small or (usual * gain < largest and _is_noise(limit))):
         return None
     if not len(limit.zones.left_open):
@@ -117,7 +117,7 @@ def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[K
         misfit = draws.variance(limit, draws.solved(limit, values), to_sources, table)
         misfit = maximum_filter1d(misfit, 3, axis=1)  # it rings, and has zeros between the cells
     gains = np.sum(to_sources**2, axis=1, keepdims=True)
-    misfit += _disagreement(limit, errors, to_sources) + gains * _level_variance(limit)
+    misfit += _disagreement(limit, errors, to_sources) + gains * level_variance(limit.stretch)
 
     growth = np.maximum(_on_cells(limit, [each.growth for each in errors]), 1)
     # Where no sample is lacking, only the signal's size limits the error.
@@ -159,10 +159,10 @@ def _disagreement(limit: Limit, errors: Sequence[ChannelErrors], to_sources: Flo
     return _CREST**2 * worst
 
 
-def _level_variance(limit: Limit) -> Floats:
+def level_variance(stretch: Stretch) -> Floats:
     """Return at each cell the variance of a counted level, which shifts all values alike."""
-    axis, variance = limit.stretch.axis, np.zeros(limit.stretch.span)
-    for track in limit.stretch.tracks:
+    axis, variance = stretch.axis, np.zeros(stretch.span)
+    for track in stretch.tracks:
         if (train := track.train) and train.level_sigma.any():
             positions = axis.positions(train.time, train.origin)
             later = np.minimum(
@@ -176,8 +176,8 @@ def _tolerance(limit: Limit, growth: Floats | float) -> Floats:
     """Return the variance up to which noise is tolerated, where it has grown by these factors."""
     # A leak or a long rest makes the noise larger everywhere.
     variance = limit.open_variance[: limit.stretch.span]
-    gain = min(max(variance.min(), 1), _OVER_USUAL**2)
-    return np.maximum(_OVER_USUAL**2 * gain * limit.noise * growth, _EXACT**2 * limit.power)
+    gain = min(max(variance.min(), 1), OVER_USUAL**2)
+    return np.maximum(OVER_USUAL**2 * gain * limit.noise * growth, EXACT**2 * limit.power)
 
 
 def _on_cells(limit: Limit, values: Sequence[Floats]) -> Floats:

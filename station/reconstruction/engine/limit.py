@@ -41,7 +41,7 @@ UNBIASED = -5
 # From this level on, about 85 dB, a prior half as wide costs dense samples under 0.3 dB.
 _COARSE = -17
 _NARROW_PRIOR = 32
-_SWING = 0.05  # of a clocked board's full scale is always thought possible
+SWING = 0.05  # of a clocked board's full scale is always thought possible
 MEDIAN_OF_A_SQUARE = 0.455  # of a normal variable, in units of its variance
 
 
@@ -218,7 +218,7 @@ class _Problem:
     def __init__(self, stretch: Stretch, zones: Zones, rows: list[Rows]) -> None:
         self._stretch, self._zones, self._rows = stretch, zones, rows
         mean, power = _moments(rows, stretch.gains)
-        self._power = max(power, (_SWING * stretch.full_scale) ** 2)
+        self._power = max(power, (SWING * stretch.full_scale) ** 2)
         self._expected, self._values = np.zeros((len(mean), 1)), [each.value for each in rows]
         if len(zones.with_prior):  # only a prior pulls towards what is expected
             self._expect(mean)

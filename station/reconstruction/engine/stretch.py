@@ -123,7 +123,7 @@ class Track:
         lengths = np.sort(self.samples.stop[near] - self.samples.start[near])[:, 2]
         return np.asarray(np.clip(self.typical_step / (lengths + 1e-300), 1, 2) ** 3)
 
-    @property
+    @cached_property
     def closing(self) -> Ints:
         """The number of the event that closes each sample."""
         assert self.closes is not None

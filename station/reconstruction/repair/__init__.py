@@ -8,6 +8,7 @@ A fault is repaired in two steps, because it has two effects:
 1. It may turn the sign, or shift the level, of all later events. So `completion` reads a record in
    order, before it is cut into jobs, and asks `parity` and `slips` where the count went wrong.
    They judge a few neighbouring events by `smoothness`, and need no profile but the bandwidth.
+   For an input that is faster than the events, `spacing` takes the place of `parity`.
    `roughness` shows the first where to look, and `jumps` tests the second's windows.
 2. It spoils the samples next to it. Each job mends these in `mending`. `bounce` and `outliers` say
    which are suspect, the latter by a `local_fit` and its `culprits`. `overload` says which were

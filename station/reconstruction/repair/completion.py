@@ -19,6 +19,7 @@ from firmware_interface.support.errors import InputError, suggestion
 from station.reconstruction.repair.following import LevelFollower
 from station.reconstruction.repair.parity import ParityCheck
 from station.reconstruction.repair.slips import SlipCheck
+from station.reconstruction.repair.spacing import SpacingCheck
 from station.reconstruction.repair.thresholds import NEIGHBOURHOOD, WINDOW
 
 FIRST_EDGES = {"rising": 1, "falling": -1}
@@ -38,6 +39,7 @@ class Completer:
         profile: The board's model. Without a bandwidth the events are only counted.
         first_edge: ``rising`` or ``falling``, for an ASDM's edges that have no polarity.
         past: What came before the first block, in place of what that block says.
+        by_spacing: Whether the input is too fast for an ASDM's edges to follow it.
 
     Example:
         >>> import station
@@ -48,7 +50,12 @@ class Completer:
     """
 
     def __init__(
-        self, profile: Profile, *, first_edge: str | None = None, past: Past | None = None
+        self,
+        profile: Profile,
+        *,
+        first_edge: str | None = None,
+        past: Past | None = None,
+        by_spacing: bool = False,
     ) -> None:
         if first_edge is not None and first_edge not in FIRST_EDGES:
             hint = suggestion(str(first_edge), FIRST_EDGES)
@@ -61,6 +68,7 @@ class Completer:
                 nyquist,
                 sign,
                 LevelFollower(profile.of_channel(number)) if encoder.senses_change else None,
+                SpacingCheck() if by_spacing else ParityCheck(),
             )
             for number, encoder in enumerate(profile.channels)
         ]
@@ -132,10 +140,11 @@ class _Channel:
         nyquist: float,
         first_edge: int | None,
         follower: LevelFollower | None,
+        parity: ParityCheck | SpacingCheck,
     ) -> None:
         self._completer = ChannelCompleter(encoder, first_edge)
         self._nyquist = nyquist  # periods in one of the board's seconds; zero if not known
-        self._parity, self._slips = ParityCheck(), SlipCheck()
+        self._parity, self._slips = parity, SlipCheck()
         self._follower = follower
         self._checked = self._held = _NONE
         self._unwanted = 0  # held events from before a slice, which are checked and not returned

@@ -228,3 +228,21 @@ def test_the_curves_of_one_plot_differ_for_any_colour_vision(vision):
     colours = theme.SCREEN, theme.INPUT, theme.LIMIT, theme.ITERATE, theme.STORED
     for first, second in itertools.combinations(colours, 2):
         assert np.linalg.norm(lab(first) - lab(second)) > 20, (first, second)
+
+
+def test_a_band_is_typed_and_a_model_is_chosen(user):
+    user.connect("sim://iaf?threshold=1.6875e-4&bias=1&leak=0&input=band:39k:41k")
+    user.panel("View")
+    panel = user.window.view
+    user.choose(panel.model, "band-pass")
+    assert (
+        "lowest frequency"
+        in user.frame(lambda frame: frame.scene.view.model != "bandlimited").scene.notice
+    )
+    user.type(panel.low, "39k")
+    user.type(panel.high, "41 kHz")
+    assert user.snr(lambda frame: frame.scene.view.band == (39e3, 41e3)) > 35
+    assert not (panel.bandwidth.isVisible() or panel.method.isEnabled())
+    user.choose(panel.model, "smooth")
+    frame = user.frame(lambda frame: frame.scene.diagnosis and frame.scene.view.model == "smooth")
+    assert frame.scene.diagnosis.model == "smooth"
