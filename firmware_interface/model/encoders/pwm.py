@@ -27,6 +27,7 @@ _FIXED = 0.8
 _SUMMED = (4, 64)
 _SMOOTHED = 33  # fixed edges through which a parabola is laid, which leaves 7 % of their noise
 _WHITE = 1.5  # times the power that white noise would have, for the same steps between neighbours
+_LATE = 4.0  # times a large one of the fixed edges' jumps, which noise never reaches
 _JUDGED, _PREDICTORS = 2000, 12  # periods on which that smoothing is tried, and each one's past
 
 _LEVEL = Key("V", "any", "The input at 0 % duty", "several input levels that lie far apart")
@@ -187,6 +188,8 @@ class Pwm(terms.Lagging):
         if self.carrier == "triangle" or len(fixed) < 2 * _SMOOTHED:
             return time
         whole = self.whole_periods(time, polarity)[fixed]
+        jumps = np.abs(np.diff(time[fixed], 2))  # a late edge must not spread to its neighbours
+        whole[1:-1] &= jumps <= _LATE * np.quantile(jumps, 0.9)
         inner = fixed[_SMOOTHED // 2 : -(_SMOOTHED // 2)]
         sound = sliding_window_view(whole, _SMOOTHED).all(axis=1)
         if np.count_nonzero(sound) < _SMOOTHED:

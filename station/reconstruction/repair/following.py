@@ -28,6 +28,7 @@ from station.reconstruction.repair.silences import hidden_in_silences
 from station.reconstruction.repair.thresholds import AGREES, NEIGHBOURHOOD
 
 _BLOCK = 1 << 15  # spikes that are judged at a time
+_SHORTEST = 1e-4  # of the usual interval, which stands for one of no length
 _TRUSTED = 200  # spikes: until the record shows otherwise, one in so many is taken to be faulty
 _FEWEST_TURNS, _MOST_TURNS = 4, 1000  # of each sort, on which a mismatch is judged
 _HABIT = 3  # misfits in a neighbourhood, from which they are the signal's own, as of a square wave
@@ -94,9 +95,10 @@ class LevelFollower:
         assert events.polarity is not None
         sums, step = self._sums, self._encoder.level_step
         interval = np.diff(events.ticks, prepend=events.ticks[0]) * (events.tick * self._scale)
-        # A spike within the dead time cannot be, and shows as a misfit.
-        length = np.maximum(interval - self._rest, 1e-3 * interval.mean() / len(interval) + 1e-30)
-        length = np.maximum(length, 1e-3 * interval)
+        # A spike within the dead time cannot be. It misfits, and takes its time from the next.
+        length = interval - self._rest
+        length[2:] += np.minimum(length[1:-1], 0)
+        length = np.maximum(length, _SHORTEST * (np.median(interval) or interval.mean() or 1.0))
         steps = Steps(length, self._encoder.steps(events.polarity) / step, self._rest, self._period)
         judged = Judgement.of(steps)
         verdicts = judged.verdicts

@@ -178,7 +178,8 @@ def _judge(
             angle[2 * i] = reached
             angle[2 * i + 1] = reached + min(length[first + i] * scale, _FORGOTTEN * math.pi)
             reached = angle[2 * i + 1] + rest * scale
-            speed[i] = size[first + i] / length[first + i]
+            # A doubled spike is no steep input, and its error is no jitter.
+            speed[i] = size[first + i] / max(length[first + i], short / _STEEP)
         # The first spike has no node, so its dead time is followed backwards from its end.
         fired = 2 * middle + 1 if spike else 0
         angle[-1] = angle[fired] + (dead if spike else -dead)

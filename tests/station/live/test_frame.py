@@ -215,3 +215,16 @@ def test_the_snr_says_when_a_trace_of_unstated_noise_limits_it(known, noise, bia
     dataset = Dataset(store_of(known.events, Waveform(time, trace)), profile, input_name="CH1")
     quality = compose(Scene(dataset, View(), 0.1, 0.2), 0.15, 0.1, 1).limit
     assert quality.limited_by_reference == limited
+
+
+@pytest.mark.parametrize("kind", ["delta", "pwm"])
+def test_the_screen_shows_what_the_whole_record_gives(known, kind):
+    keys = {
+        "delta": {"step_up": 0.02, "step_down": 0.0206, "refractory": 2e-6},
+        "pwm": {"low": -1, "high": 1, "frequency": 8e3},
+    }[kind]
+    start = {"input_centre": float(known.tones(0.0)), "kind": kind, "bandwidth": 1e3}
+    profile = station.Profile.from_dict(keys | start)
+    events = station.encode(known.tones, profile, seconds=0.3)
+    curve = known.frame(store_of(events, None), profile=profile).signals[0].limit
+    assert curve.y == pytest.approx(known.tones(0.15 + curve.x), abs=1e-4)

@@ -61,12 +61,14 @@ def test_exact_times_give_more_than_110_db():
     assert 20 * np.log10(x(signal.time).std() / error.std()) > 110
 
 
-@pytest.mark.parametrize("fault", ["missed", "stray"])
+@pytest.mark.parametrize("fault", ["missed", "stray", "doubled"])
 def test_a_missed_or_stray_spike_on_a_slope_is_mended(fault):
     x, times, signs = record(1)
     at = 400 + int(np.diff(times)[400:1000].argmin())
     if fault == "missed":
         times, signs = np.delete(times, at), np.delete(signs, at)
+    elif fault == "doubled":
+        times, signs = np.insert(times, at, times[at]), np.insert(signs, at, signs[at])
     else:
         times = np.insert(times, at, times[at - 1 : at + 1].mean())
         signs = np.insert(signs, at, -signs[at])
