@@ -42,7 +42,15 @@ BASELINES = {
     "offset": lambda rng, t: np.full(len(t), rng.uniform(-0.2, 0.2)),
     "wander": lambda rng, t: 0.05 * np.sin(t / 60 + rng.uniform(0, 7)),
 }
-KINDS = ["iaf", "leaky iaf", "asdm", "sawtooth pwm", "triangle pwm", "delta"]
+KINDS = [
+    "iaf",
+    "leaky iaf",
+    "asdm",
+    "asdm with no polarity",
+    "sawtooth pwm",
+    "triangle pwm",
+    "delta",
+]
 
 
 @dataclass
@@ -81,7 +89,8 @@ class RandomPulses:
         times = times + rng.normal(0, choices["jitter"], len(times))
         times, signs = FAULTS[choices["fault"]](rng, times, signs)
         ticks = np.round(np.sort(times) / TICK).astype(np.int64)
-        events = station.Events.from_ticks(ticks, TICK, None if "iaf" in choices["kind"] else signs)
+        is_bare = "iaf" in choices["kind"] or "no polarity" in choices["kind"]
+        events = station.Events.from_ticks(ticks, TICK, None if is_bare else signs)
         time = np.arange(0, LENGTH, 1 / 64)
         stated = station.Waveform(time * choices["stretch"], shape(time))
         return cls(choices, starts, heights, events, profile, stated)
@@ -101,7 +110,9 @@ class RandomPulses:
         scores, nearest = self.scores(found)
         if (scores > 8).any():
             return "WRONG"
-        excused = 0 if self.choices["fault"] == "none" else 2
+        excused = 0
+        if self.choices["fault"] != "none":  # which may cost a bare list of edges its sign
+            excused = np.inf if "no polarity" in self.choices["kind"] else 2
         return "weak" if len(self.starts) - len(set(nearest)) > excused else "right"
 
 

@@ -50,6 +50,11 @@ def main() -> None:
             'model="smooth"': (names["ecg"], {"color": "C0", "lw": 1.3}),
         }
         draw("smooth", curves, ecg.events, 5, 6.6)
+        curves = {
+            "input": (sources_of("pulses:1k:40u:0.8", 1, 0)[0], {"color": "0.75", "lw": 4}),
+            "find_pulses": (names["found"], {"color": "C0", "lw": 1.3}),
+        }
+        draw("pulses", curves, station.load("pulses.mcap").events, 0.02, 0.024)
 
 
 if __name__ == "__main__":

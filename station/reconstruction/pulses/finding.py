@@ -35,6 +35,8 @@ from station.reconstruction.repair.splicing import runs
 _FEWEST_SAMPLES = 8  # that can show the noise beside a pulse
 _PASSES = 4  # of untangling, since each changes the noise and what its neighbours look like
 _BEND_PASSES = 4  # each leaves about a tenth of what a circuit's bend did to the last
+# Events a Nyquist period. With fewer, a pulse would cost a bare list of edges its sign.
+_COUNTING_DENSITY = 3.0
 _FEW = 5  # pulses, under which a misfit at most of them is as likely a hidden pulse as the shape
 _HIDDEN = 0.15  # of a pulse: a smaller one beside it is then still taken for an error of the shape
 _NOISY = 0.05  # of a threshold, which is more than any working circuit's noise
@@ -82,8 +84,7 @@ def find_pulses(
         ([0.0312], [0.5])
     """
     events, waveform = options.as_events(events), as_waveform(shape)
-    # The band is that of the pulses, so it is of no use in checking the count of the events.
-    profile = replace(require_profile(profile), bandwidth=None)
+    profile = replace(require_profile(profile), bandwidth=_band_for_counting(events, profile))
     bare = Shape.of(waveform)
     if profile.mixing:
         raise InputError("Pulses are not sought through a mixing matrix. Pick one --channel.")
@@ -119,6 +120,14 @@ def find_pulses(
         warn(message)
     facts = channel.astype(np.int64), max(least), tuple(warnings), events.simulated, bare
     return Pulses(time, height, time_sigma, height_sigma, *facts)
+
+
+def _band_for_counting(events: Events, profile: Profile) -> float | None:
+    """Return a band within which the baseline lies, by which bare edges' count can be checked."""
+    if events.polarity is not None or len(events) < 2 or events.ticks[-1] == events.ticks[0]:
+        return None
+    rate = len(events) / len(profile.channels) / float(np.ptp(events.times))
+    return rate / (2 * _COUNTING_DENSITY)
 
 
 def _train(events: Events, profile: Profile, number: int) -> Train:
