@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 from firmware_interface.support.errors import InputError, suggestion
 from firmware_interface.support.progress import Progress, quietly
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 
 SUBJECTS = (
     "reconstruction",
@@ -32,7 +32,7 @@ def require_subject(name: str) -> None:
         raise InputError(f"There is no benchmark {name!r}. {suggestion(name, SUBJECTS)}")
 
 
-def measure(subject: str, request: Request, progress: Progress = quietly) -> list[Figure]:
+def measure(subject: str, request: BenchOptions, progress: Progress = quietly) -> list[Figure]:
     """Return one subject's figures."""
     require_subject(subject)
     if request.rows and subject not in _WITH_ROWS:

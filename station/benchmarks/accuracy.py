@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from firmware_interface.model import Events, Waveform
 from firmware_interface.support.progress import Progress
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.records import EXACT_TICK, KINDS, NYQUIST, drawn
 from station.benchmarks.timing import timed
 from station.metrics import snr_db
@@ -19,7 +19,7 @@ _HALF_A_DAY = 12 * 3600  # seconds
 _TICKS_A_SECOND = 10**13  # as fine as half a day allows in 63 bits
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """Measure each comparison on one record."""
     rows = {"dense": _against_the_dense_route, "stream": _streams, "late": _late, "pocs": _pocs}
     names = request.chosen(rows)

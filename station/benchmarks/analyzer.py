@@ -10,7 +10,7 @@ from pathlib import Path
 
 from firmware_interface.support.progress import Progress
 from station.acquisition import Acquisition, connect
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 
 _CASES = {
     "24 MS/s": "sigrok://demo?events=D0&rate=24M",
@@ -18,7 +18,7 @@ _CASES = {
 }
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     figures = []
     for number, (name, address) in enumerate(_CASES.items()):
         progress(number / len(_CASES), f"Recording {name}")

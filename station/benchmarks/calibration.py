@@ -18,7 +18,7 @@ from firmware_interface.support.progress import Progress, quietly
 from firmware_interface.transports.sim import SimTransport
 from station import calibrate, metrics
 from station.acquisition import Connection, Run, connect
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.timing import timed
 from station.reconstruction import reconstruct
 
@@ -51,7 +51,7 @@ class Trial:
     terms: int
 
 
-def measure(request: Request, progress: Progress = quietly) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress = quietly) -> list[Figure]:
     """The boards are seeded, and so the same in every run."""
     boards, trials = 200 if request.full else 6, []
     for seed in range(boards):

@@ -12,7 +12,7 @@ from firmware_interface.model.encoders import IntegrateAndFire
 from firmware_interface.support.errors import collected_warnings
 from firmware_interface.support.progress import Progress
 from station import calibrate, encode, metrics
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.memory import run_command
 from station.benchmarks.records import BANDWIDTH
 from station.reconstruction import reconstruct
@@ -22,7 +22,7 @@ _DEAD = 5  # the channel that never fires
 _TONES = 9
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """The channels are mismatched, curved and leaky, and their input lies about 0.9 V."""
     some, many = (64, 256) if request.full else (16, 64)
     circuits = [_circuit(number) for number in range(many)]

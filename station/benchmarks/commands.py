@@ -8,7 +8,7 @@ from pathlib import Path
 
 from firmware_interface.support.errors import StationError
 from firmware_interface.support.progress import Progress
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.interfaces import SMALL
 from station.benchmarks.records import BANDWIDTH, random_tones
 from station.benchmarks.timing import timed
@@ -37,7 +37,7 @@ COMMANDS = {name: ["-m", "station", *line.split()] for name, line in _LINES.item
 COMMANDS["script"] = ["-c", _SCRIPT, "events.csv", "board.toml"]
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """Time each command in a process of its own. Only a full run also takes a large record."""
     names, tones = request.chosen(COMMANDS), random_tones(request.generator("commands"))
     repeats = 5 if request.full else 2

@@ -10,7 +10,7 @@ from firmware_interface.support.errors import InputError, suggestion
 
 
 @dataclass(frozen=True)
-class Request:
+class BenchOptions:
     """The options of ``station bench``.
 
     Attributes:

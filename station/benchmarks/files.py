@@ -15,14 +15,14 @@ import numpy as np
 from firmware_interface.model import Events, Waveform
 from firmware_interface.support.progress import Progress
 from station import files
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 
 _REPEATS = 2  # the best counts, and rivals take turns, so that a busy machine slows both
 _CHUNK = 4 << 20  # samples, as sigrok writes them
 _PIECE = 1 << 16  # samples
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     count = 10_000_000 if request.full else 500_000
     jobs = {
         "Reading tables": _tables,

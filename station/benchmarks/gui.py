@@ -17,7 +17,7 @@ from firmware_interface.sources import Block
 from firmware_interface.support.errors import StationError
 from firmware_interface.support.progress import Progress
 from station.acquisition import connect
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.wire import served
 from station.gui.display import display_problem
 from station.live.session import Session
@@ -31,7 +31,7 @@ _SETTLING = 60  # s; the history is full long before
 _PATIENCE = 300.0  # s; a first start compiles
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """A full run takes ten minutes, and tells how the memory grew once the history was full.
 
     It also writes an hour of that board, which takes about 3 GB for a while.

@@ -12,7 +12,7 @@ import station
 from firmware_interface.model import Floats
 from firmware_interface.support.errors import collected_warnings
 from firmware_interface.support.progress import Progress
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.records import BANDWIDTH, NYQUIST, random_tones
 from station.benchmarks.timing import Timing, timed
 from station.benchmarks.workload import Workload
@@ -178,7 +178,7 @@ FEATURES = {
 }
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """Time each feature, and give its processor time an event as a multiple of `reconstruct`'s."""
     names, tones = request.chosen(FEATURES), random_tones(request.generator("interfaces"))
     repeats = 3 if request.full else 2

@@ -15,7 +15,7 @@ from firmware_interface.simulator.signals import Tones
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import StationError
 from firmware_interface.support.progress import Progress
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.records import NYQUIST, blocks, profile_of, random_tones
 from station.recording import Recorder
 
@@ -24,7 +24,7 @@ _POLL = 0.005
 _POLLS_A_SEARCH = 50  # for workers, which goes through all of the computer's processes
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     figures = []
     counts = (10_000_000, 100_000_000) if request.full else (1_000_000, 10_000_000)
     with tempfile.TemporaryDirectory() as folder:

@@ -13,7 +13,7 @@ from firmware_interface.model import Events, Floats, Profile, Waveform
 from firmware_interface.model.encoders import IntegrateAndFire
 from firmware_interface.simulator.signals import PulseTrain
 from station.benchmarks import records
-from station.benchmarks.records import EXACT_TICK, NYQUIST, Record
+from station.benchmarks.records import EXACT_TICK, NYQUIST, DrawnRecord
 from station.reconstruction.pulses import find_pulses
 
 _PULSE_RATE, _EVENT_RATE = 1e3, 12e3  # a second
@@ -24,7 +24,7 @@ _SHAPE = Waveform(_TIMES, np.exp(-((_TIMES / _WIDTH - 6) ** 2) / 2))
 _ROUNDS, _STEPS = 6, 12  # of adding pulses, and of Gauss-Newton in each
 
 
-def draw(rng: Generator, count: int) -> Record:
+def draw(rng: Generator, count: int) -> DrawnRecord:
     """Draw Gaussian pulses that are each about three events long."""
     train = PulseTrain(_PULSE_RATE, _WIDTH, 0.8, int(rng.integers(1 << 32)))
     profile = Profile((IntegrateAndFire(threshold=1 / _EVENT_RATE, bias=1),))

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from firmware_interface.support.progress import Progress
-from station.benchmarks.figure import Figure, Request
-from station.benchmarks.rows import ROWS, Row
+from station.benchmarks.figure import BenchOptions, Figure
+from station.benchmarks.rows import ROWS, BenchRow
 from station.benchmarks.timing import timed
 
 _RIVAL_EVENTS = 6000  # the baseline works window by window, so its rate is the same for more
@@ -16,7 +16,7 @@ _FULL_DRAWS = 3  # times as many as in a short run
 
 
 @dataclass(frozen=True)
-class Trial:
+class TimedRecord:
     """What one record gave.
 
     Attributes:
@@ -36,7 +36,7 @@ class Trial:
     growth: float
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """Measure each row on several records."""
     names = request.chosen(ROWS)
     if not (request.full or request.rows):
@@ -52,7 +52,7 @@ def measure(request: Request, progress: Progress) -> list[Figure]:
     return figures
 
 
-def trial(row: Row, rng: np.random.Generator, count: int, repeats: int) -> Trial:
+def trial(row: BenchRow, rng: np.random.Generator, count: int, repeats: int) -> TimedRecord:
     """Draw one record, and time the product and its rival on it, one right after the other."""
     record = row.draw(rng, count)
     tenth = record.head(len(record.events) // 10)
@@ -61,7 +61,7 @@ def trial(row: Row, rng: np.random.Generator, count: int, repeats: int) -> Trial
     ours = timed(partial(row.decode, record.events, record.profile), repeats)
     theirs = timed(partial(row.rival, plain.events, plain.profile), repeats)
     more_events = len(record.events) / len(plain.events)
-    return Trial(
+    return TimedRecord(
         rate=len(record.events) / ours.seconds,
         ratio=more_events * theirs.seconds / ours.seconds,
         ratio_a_core=more_events * theirs.processor_seconds / ours.processor_seconds,
@@ -72,7 +72,7 @@ def trial(row: Row, rng: np.random.Generator, count: int, repeats: int) -> Trial
     )
 
 
-def _summary(name: str, trials: list[Trial]) -> list[Figure]:
+def _summary(name: str, trials: list[TimedRecord]) -> list[Figure]:
     columns = (
         ("rate", "rate", np.median, "events/s"),
         ("median", "ratio", np.median, "times"),

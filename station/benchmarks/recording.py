@@ -10,7 +10,7 @@ import psutil
 from firmware_interface.simulator.address import bench_at
 from firmware_interface.support.progress import Progress
 from station.acquisition import Acquisition, connect
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.wire import served
 from station.recording import Recording
 
@@ -18,7 +18,7 @@ _BOARD = "sim://asdm?bandwidth=125k"  # a little over a million events a second
 _LONGER = 10
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """A run of 60 s and one ten times as long; or for a quick look, 0.7 s and 7 s."""
     seconds = 60.0 if request.full else 0.7
     share = 1 / (1 + _LONGER)

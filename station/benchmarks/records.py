@@ -31,14 +31,14 @@ _MOST_CHECKED = 200_000  # output samples; the true input costs more than the de
 
 
 @dataclass(frozen=True)
-class Record:
+class DrawnRecord:
     """Events, the profile that decodes them, and the true input of the first source."""
 
     events: Events
     profile: Profile
     truth: InputSignal
 
-    def head(self, count: int) -> "Record":
+    def head(self, count: int) -> "DrawnRecord":
         """Return the record of the first ``count`` events."""
         return replace(self, events=self.events[:count])
 
@@ -98,9 +98,11 @@ def blocks(
         origin += _CELLS * step
 
 
-def encoded(profile: Profile, signal: InputSignal, count: int, tick: float = USUAL_TICK) -> Record:
+def encoded(
+    profile: Profile, signal: InputSignal, count: int, tick: float = USUAL_TICK
+) -> DrawnRecord:
     """Return the record of a board with one channel."""
-    return Record(Events.concatenate(blocks(profile, signal, count, tick)), profile, signal)
+    return DrawnRecord(Events.concatenate(blocks(profile, signal, count, tick)), profile, signal)
 
 
 def drawn(
@@ -111,20 +113,22 @@ def drawn(
     swing: float = 0.85,
     density: float = 3.0,
     tick: float = USUAL_TICK,
-) -> Record:
+) -> DrawnRecord:
     """Draw nine tones and encode them. The defaults make the benchmarks' usual record."""
     tones = random_tones(rng, swing)
     return encoded(profile_of(kind, tones, density), tones, count, tick)
 
 
-def jittered(record: Record, rng: np.random.Generator, jitter: float, tick: float) -> Record:
+def jittered(
+    record: DrawnRecord, rng: np.random.Generator, jitter: float, tick: float
+) -> DrawnRecord:
     """Add Gaussian jitter to exact times, and then round them to a tick."""
     periods = record.events.times * NYQUIST + rng.normal(0, jitter, len(record.events))
     ticks = np.sort(np.rint(periods / tick).astype(np.int64))
     return replace(record, events=Events(ticks, tick / NYQUIST, record.events.polarity))
 
 
-def thinned(record: Record, rng: np.random.Generator, share: float) -> Record:
+def thinned(record: DrawnRecord, rng: np.random.Generator, share: float) -> DrawnRecord:
     """Drop a random share of the events, and leave no mark of it."""
     events = record.events
     kept = rng.random(len(events)) >= share
@@ -132,16 +136,16 @@ def thinned(record: Record, rng: np.random.Generator, share: float) -> Record:
     return replace(record, events=Events(events.ticks[kept], events.tick, polarity))
 
 
-def bare(record: Record) -> Record:
+def bare(record: DrawnRecord) -> DrawnRecord:
     """Return the record with only its times."""
     return replace(record, events=Events(record.events.ticks, record.events.tick))
 
 
-def side_by_side(channels: Sequence[Record], truth: InputSignal) -> Record:
+def side_by_side(channels: Sequence[DrawnRecord], truth: InputSignal) -> DrawnRecord:
     """Join integrate-and-fire records as the channels of one board, up to the earliest end."""
     end = min(channel.events.ticks[-1] for channel in channels)
     ticks = [channel.events.ticks[channel.events.ticks <= end] for channel in channels]
     numbers = np.repeat(np.arange(len(ticks)), list(map(len, ticks)))
     events = Events.from_ticks(np.concatenate(ticks), channels[0].events.tick, None, numbers)
     encoders = tuple(channel.profile.encoder for channel in channels)
-    return Record(events, Profile(encoders, BANDWIDTH), truth)
+    return DrawnRecord(events, Profile(encoders, BANDWIDTH), truth)

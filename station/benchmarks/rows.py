@@ -1,6 +1,6 @@
 """The rows of ``station bench reconstruction``: how each record is drawn, and what decodes it.
 
-To add a row, enter a `Row` in `ROWS`. To set it beside another decoder than the plain baseline,
+To add a row, enter a `BenchRow` in `ROWS`. To set it beside another decoder than the plain baseline,
 such as a prototype, give that as its ``rival``.
 """
 
@@ -17,10 +17,10 @@ from firmware_interface.model.encoders import IntegrateAndFire, Levels
 from firmware_interface.simulator.inputs import sources_of
 from firmware_interface.simulator.signals import Tones
 from station.benchmarks import baseline, prototypes, pulses, records
-from station.benchmarks.records import BANDWIDTH, EXACT_TICK, USUAL_TICK, Record, drawn
+from station.benchmarks.records import BANDWIDTH, EXACT_TICK, USUAL_TICK, DrawnRecord, drawn
 from station.reconstruction import reconstruct
 
-Draw = Callable[[Generator, int], Record]
+Draw = Callable[[Generator, int], DrawnRecord]
 Decode = Callable[[Events, Profile], Waveform]
 
 _CHANNELS = 64
@@ -34,7 +34,7 @@ decode_quietly: Decode = partial(reconstruct, quiet=True)
 
 
 @dataclass(frozen=True)
-class Row:
+class BenchRow:
     """One sort of record.
 
     Attributes:
@@ -56,7 +56,7 @@ class Row:
     always: bool = True
 
 
-def _ordinary(rng: Generator, count: int) -> Record:
+def _ordinary(rng: Generator, count: int) -> DrawnRecord:
     """Draw the kind, the swing, the spectrum, the density, the tick and the jitter."""
 
     def log_uniform(low: float, high: float) -> float:
@@ -75,11 +75,11 @@ def _exact(kind: str) -> Draw:
     return partial(drawn, kind=kind, swing=0.7, tick=EXACT_TICK)
 
 
-def _bare_asdm(rng: Generator, count: int) -> Record:
+def _bare_asdm(rng: Generator, count: int) -> DrawnRecord:
     return records.bare(drawn(rng, count, "asdm"))
 
 
-def _jittered(rng: Generator, count: int) -> Record:
+def _jittered(rng: Generator, count: int) -> DrawnRecord:
     return records.jittered(drawn(rng, count, tick=EXACT_TICK), rng, 0.01, USUAL_TICK)
 
 
@@ -87,12 +87,12 @@ def _missing(share: float, draw: Draw = drawn) -> Draw:
     return lambda rng, count: records.thinned(draw(rng, count), rng, share)
 
 
-def _independent_channels(rng: Generator, count: int) -> Record:
+def _independent_channels(rng: Generator, count: int) -> DrawnRecord:
     channels = [drawn(rng, count // _CHANNELS) for _ in range(_CHANNELS)]
     return records.side_by_side(channels, channels[0].truth)
 
 
-def _level_crossings(rng: Generator, count: int) -> Record:
+def _level_crossings(rng: Generator, count: int) -> DrawnRecord:
     tones = records.random_tones(rng)
     profile = Profile((Levels(step=_LEVEL_STEP),), BANDWIDTH)
     record = records.encoded(profile, tones, count)
@@ -102,7 +102,7 @@ def _level_crossings(rng: Generator, count: int) -> Record:
     return replace(record, profile=Profile((stated,), BANDWIDTH))
 
 
-def _slow_sine(rng: Generator, count: int) -> Record:
+def _slow_sine(rng: Generator, count: int) -> DrawnRecord:
     sine = records.random_tones(rng, swing=0.6, count=1, top=0.02)
     return records.encoded(records.profile_of("iaf", sine), sine, count)
 
@@ -111,14 +111,14 @@ def _sparse(density: float) -> Draw:
     return partial(drawn, swing=0.5, density=density, tick=EXACT_TICK)
 
 
-def _curved(rng: Generator, count: int) -> Record:
+def _curved(rng: Generator, count: int) -> DrawnRecord:
     tones = records.random_tones(rng, swing=0.5)
     straight = records.profile_of("iaf", tones)
     encoder = replace(straight.encoder, curve2=0.1, curve3=-0.1)  # type: ignore[call-arg]
     return records.encoded(replace(straight, channels=(encoder,)), tones, count)
 
 
-def _mixed(sources: int, rng: Generator, count: int) -> Record:
+def _mixed(sources: int, rng: Generator, count: int) -> DrawnRecord:
     """Draw twice as many channels as sources, each near density 1."""
     mixing = rng.normal(size=(2 * sources, sources))
     mixing /= np.abs(mixing).sum(axis=1, keepdims=True)
@@ -139,7 +139,7 @@ def _mixed(sources: int, rng: Generator, count: int) -> Record:
     return replace(record, profile=profile)
 
 
-def _heartbeats(rng: Generator, count: int) -> Record:
+def _heartbeats(rng: Generator, count: int) -> DrawnRecord:
     """Draw a made-up ECG with a little noise, at about 55 events a beat."""
     beats = BANDWIDTH / 100 * rng.uniform(0.8, 1)
     (signal,) = sources_of(
@@ -149,7 +149,7 @@ def _heartbeats(rng: Generator, count: int) -> Record:
     return records.encoded(Profile((circuit,)), signal, count)
 
 
-def _on_a_carrier(rng: Generator, count: int) -> Record:
+def _on_a_carrier(rng: Generator, count: int) -> DrawnRecord:
     """Draw tones in a band a twentieth as wide as it is high, at 1.44 times its Nyquist rate."""
     (signal,) = sources_of(f"band:{_BAND[0]}:{_BAND[1]}:0.8:16", 1, int(rng.integers(1 << 32)))
     circuit = IntegrateAndFire(threshold=1 / _BAND_EVENTS, bias=1)
@@ -163,34 +163,34 @@ def _with_sigma(events: Events, profile: Profile) -> Waveform:
 
 
 ROWS = {
-    "ordinary": Row(_ordinary, draws=9),
-    "iaf": Row(drawn),
-    "bare-asdm": Row(_bare_asdm),
-    "jitter": Row(_jittered),
-    "missed-0.1%": Row(_missing(0.001), 300_000),
-    "missed-1%": Row(_missing(0.01), 100_000),
-    "64-channels": Row(_independent_channels, _CHANNELS * 8000, rival_draw=drawn),
-    "sigma": Row(drawn, 200_000, decode=_with_sigma),
-    "auto-bandwidth": Row(drawn, 200_000, partial(reconstruct, bandwidth="auto", quiet=True)),
-    "exact-iaf": Row(_exact("iaf")),
-    "exact-leaky": Row(_exact("leaky")),
-    "exact-asdm": Row(_exact("asdm")),
-    "levels": Row(_level_crossings, 100_000, rival_draw=drawn),
-    "bare-asdm-missed": Row(_missing(0.001, _bare_asdm), 50_000),
-    "pulses": Row(pulses.draw, 6000, pulses.decode, pulses.prototype),
-    "smooth": Row(
+    "ordinary": BenchRow(_ordinary, draws=9),
+    "iaf": BenchRow(drawn),
+    "bare-asdm": BenchRow(_bare_asdm),
+    "jitter": BenchRow(_jittered),
+    "missed-0.1%": BenchRow(_missing(0.001), 300_000),
+    "missed-1%": BenchRow(_missing(0.01), 100_000),
+    "64-channels": BenchRow(_independent_channels, _CHANNELS * 8000, rival_draw=drawn),
+    "sigma": BenchRow(drawn, 200_000, decode=_with_sigma),
+    "auto-bandwidth": BenchRow(drawn, 200_000, partial(reconstruct, bandwidth="auto", quiet=True)),
+    "exact-iaf": BenchRow(_exact("iaf")),
+    "exact-leaky": BenchRow(_exact("leaky")),
+    "exact-asdm": BenchRow(_exact("asdm")),
+    "levels": BenchRow(_level_crossings, 100_000, rival_draw=drawn),
+    "bare-asdm-missed": BenchRow(_missing(0.001, _bare_asdm), 50_000),
+    "pulses": BenchRow(pulses.draw, 6000, pulses.decode, pulses.prototype),
+    "smooth": BenchRow(
         _heartbeats, 20_000, partial(reconstruct, model="smooth", quiet=True), prototypes.smooth
     ),
-    "band-pass": Row(
+    "band-pass": BenchRow(
         _on_a_carrier,
         20_000,
         partial(reconstruct, band=_BAND, rate=_BAND_EVENTS, quiet=True),
         partial(prototypes.band_pass, band=_BAND),
     ),
-    "slow-sine": Row(_slow_sine, 500_000, always=False),
-    "density-1.3": Row(_sparse(1.3), 500_000, always=False),
-    "density-1.15": Row(_sparse(1.15), 500_000, always=False),
-    "curved": Row(_curved, 300_000, always=False),
-    "2-sources-in-4": Row(partial(_mixed, 2), 200_000, rival_draw=drawn, always=False),
-    "8-sources-in-16": Row(partial(_mixed, 8), 100_000, rival_draw=drawn, always=False),
+    "slow-sine": BenchRow(_slow_sine, 500_000, always=False),
+    "density-1.3": BenchRow(_sparse(1.3), 500_000, always=False),
+    "density-1.15": BenchRow(_sparse(1.15), 500_000, always=False),
+    "curved": BenchRow(_curved, 300_000, always=False),
+    "2-sources-in-4": BenchRow(partial(_mixed, 2), 200_000, rival_draw=drawn, always=False),
+    "8-sources-in-16": BenchRow(partial(_mixed, 8), 100_000, rival_draw=drawn, always=False),
 }

@@ -16,7 +16,7 @@ from firmware_interface.simulator.device import SimulatedDevice
 from firmware_interface.sources import open_source
 from firmware_interface.support.errors import DeviceError
 from firmware_interface.support.progress import Progress
-from station.benchmarks.figure import Figure, Request
+from station.benchmarks.figure import BenchOptions, Figure
 
 # Each board gives about a million events a second.
 _BOARDS = {
@@ -30,7 +30,7 @@ _PLAIN = "clock=virtual&reference=0"
 _READ = 1 << 16  # bytes that a driver hands over at a time
 
 
-def measure(request: Request, progress: Progress) -> list[Figure]:
+def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """Rates are for one core: events a second of this process's processor time."""
     seconds = 10.0 if request.full else 0.5
     figures = []

@@ -60,7 +60,7 @@ def test_an_unknown_subject_is_refused_before_any_is_measured(cli):
 
 def test_the_integrals_that_are_timed_are_those_of_the_tones(tmp_path):
     load = Workload(records.random_tones(np.random.default_rng(0)), 1000, tmp_path)
-    record = records.Record(load.events, load.profile, load.tones)
+    record = records.DrawnRecord(load.events, load.profile, load.tones)
     for name in "samples", "samples-kernel", "interpolate":
         assert record.snr_db(FEATURES[name].prepare(load)()) > 100
 

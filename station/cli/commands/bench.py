@@ -41,7 +41,7 @@ def command(
       station bench reconstruction --row jitter --seed 7
     """
     from station import benchmarks
-    from station.benchmarks.figure import Request
+    from station.benchmarks.figure import BenchOptions
 
     for subject in subjects or ():
         benchmarks.require_subject(subject)
@@ -49,7 +49,9 @@ def command(
         raise InputError("--row needs one subject, as in 'station bench reconstruction --row iaf'.")
     if seed is not None and seed < 0:
         raise InputError(f"The seed is {seed}. Give zero or more.")
-    request = Request(full, random.randrange(_SEEDS) if seed is None else seed, tuple(rows or ()))
+    request = BenchOptions(
+        full, random.randrange(_SEEDS) if seed is None else seed, tuple(rows or ())
+    )
     if not as_json:
         print(f"{benchmarks.machine()}, seed {request.seed}")
     results = {}

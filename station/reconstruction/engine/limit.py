@@ -28,7 +28,7 @@ from station.reconstruction.engine.prior import (
     level_for,
     prior,
 )
-from station.reconstruction.engine.rows import Leftover, Rows
+from station.reconstruction.engine.rows import Rows, SampleFit
 from station.reconstruction.engine.stretch import Stretch, Track, seen_by
 from station.reconstruction.engine.zones import Zones, cells_in, merged
 
@@ -62,7 +62,7 @@ class Limit:
     rows: Sequence[Rows]
     coefficients: Floats
     system: System
-    fits: Sequence[Leftover]
+    fits: Sequence[SampleFit]
     noise: float
     power: float
     model: tuple[int, int] | None

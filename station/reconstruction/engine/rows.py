@@ -27,7 +27,7 @@ _NODES_PER_CELL = 8
 _NOTHING = np.zeros(0)
 
 
-class Leftover(NamedTuple):
+class SampleFit(NamedTuple):
     """What a signal leaves of some samples.
 
     Attributes:
@@ -110,9 +110,9 @@ class Rows:
         owned = self.owned if part is None else self.owned[part.start : part.stop + 1]
         return kernels.gather(self.entries, owned, self.first, coefficients)
 
-    def fit(self, values: Floats, coefficients: Floats) -> Leftover:
+    def fit(self, values: Floats, coefficients: Floats) -> SampleFit:
         """Return what the signal with these coefficients leaves of some values of the samples."""
-        return Leftover(*kernels.fit(self.layout, self.weight, values, coefficients))
+        return SampleFit(*kernels.fit(self.layout, self.weight, values, coefficients))
 
     @property
     def layout(self) -> kernels.Layout:
