@@ -16,6 +16,7 @@ from station.live import demo
 from station.live.session import Session
 
 HERE = Path(__file__).parent
+CHIP = "sim://iaf?clock=virtual&channels=64&mismatch=0.1&dead=17&tick=50n"
 
 
 def wait(condition: Callable[[], object] = lambda: True, then: float = 1.5) -> None:
@@ -31,48 +32,85 @@ def wait(condition: Callable[[], object] = lambda: True, then: float = 1.5) -> N
 
 def first_light(window: Window) -> None:
     window.session.connect(demo.BOARD)
-    window.session.scope.adjust(iterations=1)
+    window.session.desk.scope.adjust(iterations=1)
     wait(lambda: window.frame.iterate.snr and window.frame.centre > 1, then=3)
 
 
-def calibrated(window: Window) -> None:
-    window.session.scope.adjust(iterations=3)
+def learn(window: Window) -> None:
+    """Half a step, so that the first iterate is seen apart from the limit."""
+    desk = window.session.desk
     window.commands["calibrate"].trigger()
-    wait(lambda: window.session.board.profile.calibration, then=0)
-    window.generator.output.click()
+    wait(lambda: desk.profile.calibration, then=0)
+    window.page.reveal("Iterations")
+    desk.scope.adjust(relaxation=0.5)
+    desk.step_iterations(1)
+    wait(lambda: 0.5 in desk.convergence.curves)
+
+
+def calibrated(window: Window) -> None:
+    desk = window.session.desk
+    desk.scope.adjust(relaxation=1.0, iterations=3)
+    desk.scope.run()
+    window.page.reveal("Spectrum")
+    window.page.generator.output.click()
     window.commands["cursors"].trigger()
-    wait(lambda: window.session.analysis.tone)
+    wait(lambda: desk.analysis.tone)
+
+
+def one_tone(window: Window) -> None:
+    window.commands["cursors"].trigger()
+    window.commands["calibrate"].trigger()
+    wait(lambda: window.session.desk.profile.calibration.get("one_tone"), then=3)
+
+
+def chip(window: Window) -> None:
+    session = window.session
+    with station.connect(CHIP) as board:
+        board.acquire(0.03, path := session.bench.folder / "chip.mcap")
+    session.disconnect()
+    session.open(path)
+    window.commands["calibrate"].trigger()
+    wait(lambda: session.desk.calibration.done)
+    if not session.desk.profile.calibration:
+        window.page.calibration.apply.click()
+    session.dismiss_alert()
+    window.page.reveal("View")
+    wait(lambda: session.desk.census.table and session.desk.profile.calibration, then=3)
+    wait(lambda: session.desk.census.table.worst is not None)
+    window.page.channels.worst.click()
+    window.page.channels.pick(1, beside=True)
+    wait()
 
 
 def unknown(window: Window) -> None:
     """An oscilloscope's file of a simulated neuron's pin and its input."""
-    window.commands["cursors"].trigger()
     with station.connect("sim://iaf?clock=virtual&curve2=0.05") as board:
         run = board.acquire(0.02)
     time = np.arange(2e-4, 0.0198, 2e-7)
     since = time - run.events.times[np.searchsorted(run.events.times, time) - 1]
     columns = {"time_s": time, "CH1": 3.3 * (since < 3e-6), "CH2": run.reference.at(time)}
-    write_table(path := window.session.folder / "scope.csv", columns, simulated=True)
+    write_table(path := window.session.bench.folder / "scope.csv", columns, simulated=True)
     window.session.disconnect()
     window.session.open(path)
-    window.docks.reveal("Generator")
-    wait(lambda: window.session.analysis.kind)
+    wait(lambda: window.session.desk.analysis.kind)
 
 
 def replay(window: Window) -> None:
     session = window.session
     session.connect("sim://mixed")
-    path = session.record(["two sources mixed into three channels"])
+    session.board.note("two sources mixed into three channels")
+    path = session.desk.record()
     wait(then=1)
     session.board.bench.inject("overflow", 0.01)
     wait(lambda: session.board.counters.lost, then=1)
     session.disconnect()
     session.open(path.rename(path.with_name("mixed.mcap")))
-    wait(lambda: session.playback.losses, then=0)
-    session.scope.adjust(span=0.01, iterations=10)
-    session.scope.seek(session.playback.store.between(0, 9).gaps[0][0] - 0.003)
-    window.docks.reveal("Trends")
-    wait(lambda: window.frame.gaps and session.overview.done == 1)
+    wait(lambda: session.desk.playback.losses, then=0)
+    session.desk.scope.adjust(span=0.01, iterations=10)
+    session.desk.scope.seek(session.desk.playback.store.between(0, 9).gaps[0][0] - 0.003)
+    window.page.reveal("Trends")
+    window.arrangement.fold("Spectrum")
+    wait(lambda: window.frame.gaps and session.desk.overview.done == 1)
 
 
 def main() -> None:
@@ -83,11 +121,14 @@ def main() -> None:
 
 def take_pictures(folder: Path) -> None:
     with Session() as session, opened(session) as window:
-        session.folder = folder
+        session.bench.folder = folder
         window.show()
         for name, scene in (
             ("window", first_light),
+            ("learn", learn),
             ("calibrated", calibrated),
+            ("one-tone", one_tone),
+            ("chip", chip),
             ("unknown", unknown),
             ("replay", replay),
         ):

@@ -26,6 +26,11 @@ from station.recording.writer import Recorder
 
 _BOARD = "sim://asdm?bandwidth=25k"  # 207,000 events a second
 _REFERENCE = "125k"
+# Each sends about 207,000 events a second. Beside it stands the rate of its reference.
+_LIVE = {
+    "1 channel": (_BOARD, _REFERENCE),
+    "64 channels": ("sim://asdm?bandwidth=390&channels=64", "2k"),
+}
 _CHUNK = 0.4  # s; what a live recording puts into one
 _SETTLING = 60  # s; the history is full long before
 _PATIENCE = 300.0  # s; a first start compiles
@@ -39,7 +44,8 @@ def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     if problem := display_problem(may_hide=True):
         raise StationError(problem)
     return [
-        *live(600.0 if request.full else 6.0, progress),
+        *live("1 channel", 600.0 if request.full else 10.0, progress),
+        *live("64 channels", 60.0 if request.full else 10.0, progress),
         *opening(3600 if request.full else 20, progress),
     ]
 
@@ -57,7 +63,7 @@ def opening(seconds: float, progress: Progress) -> list[Figure]:
             watch.run(0.5)
             began = time.monotonic()
             session.open(path)
-            strip, figures = window.overview.strip, []
+            strip, figures = window.page.overview.strip, []
             for name, is_there in (
                 ("picture and overview", lambda: window.frame.limit.snr and len(strip.rate)),
                 ("gaps and notes", lambda: strip.marks),
@@ -90,29 +96,31 @@ def _write(path: Path, seconds: float, progress: Progress) -> None:
         recorder.note("The end")
 
 
-def live(seconds: float, progress: Progress) -> list[Figure]:
+def live(name: str, seconds: float, progress: Progress) -> list[Figure]:
+    """Show and record one of the fast boards, in the window as it is at first."""
+    simulated, reference = _LIVE[name]
     with (
-        served(bench_at(_BOARD).nominal, "--reference", _REFERENCE) as address,
+        served(bench_at(simulated).nominal, "--reference", reference) as address,
         tempfile.TemporaryDirectory() as folder,
         Session() as session,
     ):
-        session.folder = Path(folder)
+        session.bench.folder = Path(folder)
         session.connect(address)
         board = session.board
         assert board is not None
-        path = session.record()
-        figures = _watch(session, seconds, progress)
+        path = session.desk.record()
+        figures = _watch(session, f"Window, {name}", seconds, progress)
         session.disconnect()
         recording = Recording(path)
         count = sum(recording.counts.values())
         return [
-            Figure("Window, the board", count / recording.duration, "events/s"),
-            Figure("Window, lost", recording.lost + board.counters.uncounted, "events"),
+            Figure(f"Window, {name}: the board", count / recording.duration, "events/s"),
+            Figure(f"Window, {name}: lost", recording.lost + board.counters.uncounted, "events"),
             *figures,
         ]
 
 
-def _watch(session: Session, seconds: float, progress: Progress) -> list[Figure]:
+def _watch(session: Session, title: str, seconds: float, progress: Progress) -> list[Figure]:
     from station.gui.app import opened
     from station.gui.watching import Watch
 
@@ -121,7 +129,7 @@ def _watch(session: Session, seconds: float, progress: Progress) -> list[Figure]
         watch = Watch(window)
         window.show()
         deadline = time.monotonic() + _PATIENCE
-        while not session.analysis.sigma:
+        while not len(session.desk.analysis.sigma):
             if time.monotonic() > deadline:
                 raise StationError("The window showed nothing. Try 'station gui'.")
             watch.run(0.5)
@@ -132,16 +140,20 @@ def _watch(session: Session, seconds: float, progress: Progress) -> list[Figure]
             progress(elapsed / seconds, "Watching the window")
             watch.run(min(1.0, seconds - elapsed))
             memory.append(process.memory_info().rss / 1e6)
-            delays.append(session.delay or 0.0)
+            delays.append(session.desk.delay or 0.0)
+    worked = time.process_time() - working
     figures = [
-        Figure("Window, frames painted", watch.frames / elapsed, "1/s"),
-        Figure("Window, longest stall of its thread", 1e3 * watch.longest_stall, "ms"),
-        Figure("Window, median delay", 1e3 * float(np.median(delays)), "ms"),
-        Figure("Window, load", 100 * (time.process_time() - working) / elapsed, "% of a core"),
-        Figure("Window, memory at the end", memory[-1], "MB"),
+        Figure(f"{title}: frames painted", watch.frames / elapsed, "1/s"),
+        Figure(f"{title}: longest stall of its thread", 1e3 * watch.longest_stall, "ms"),
+        Figure(f"{title}: median delay", 1e3 * float(np.median(delays)), "ms"),
+        Figure(f"{title}: load", 100 * worked / elapsed, "% of a core"),
+        Figure(f"{title}: CPU time a frame", 1e3 * worked / max(watch.frames, 1), "ms"),
+        Figure(f"{title}: memory at the end", memory[-1], "MB"),
     ]
     if len(settled := memory[_SETTLING:]) >= _SETTLING // 2:
         part = max(len(settled) // 9, 10)
         growth = np.median(settled[-part:]) - np.median(settled[:part])
-        figures.append(Figure("Window, memory growth after its first minute", float(growth), "MB"))
+        figures.append(
+            Figure(f"{title}: memory growth after its first minute", float(growth), "MB")
+        )
     return figures

@@ -8,11 +8,13 @@ import numpy as np
 
 from calibration import Fit
 from firmware_interface.model import Floats, Profile
+from firmware_interface.model.profile import placeholder
 from firmware_interface.support.errors import InputError, warn
 from station.calibrate.result import Calibration
 
 _OF_THE_BOARD = ("date", "method", "board", "simulated", "source")  # in a channel's record
 _GAIN_DIGITS = 8
+LEFT_OUT = "left out"  # stands for the failure of a channel that was never calibrated
 
 
 def with_channels(board: Profile, parts: Mapping[int, Profile]) -> Profile:
@@ -49,6 +51,14 @@ def with_channels(board: Profile, parts: Mapping[int, Profile]) -> Profile:
         covariances=tuple(covariances) if any(covariances) else (),
         channel_calibrations=tuple(records) if count > 1 else (),
     )
+
+
+def on_the_board(part: Profile, numbers: Sequence[int], count: int) -> Profile:
+    """Return a profile of all the board's channels, from one with only those of these numbers."""
+    blank = Profile((placeholder(part.channels[0].kind),), calibration={"failed": LEFT_OUT})
+    parts = dict.fromkeys(range(count), blank)
+    parts |= {number: part.of_channel(place) for place, number in enumerate(numbers)}
+    return with_channels(Profile(blank.channels * count, part.bandwidth), parts)
 
 
 def has_fitted_mixing(profile: Profile) -> bool:

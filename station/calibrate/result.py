@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 
 _HEADINGS = ("Parameter", "Before", "After", "Uncertainty")
 _COLUMNS = {"name": str, "unit": str, "before": float, "after": float, "uncertainty": float}
+_ONE_TONE = 0.99  # of an input's power; other tones that are 20 dB down settle little
+_LOBE = 3  # points to each side of a line, in a spectrum with a Hann window
+_PAUSE = 20.0  # times the usual interval
 
 
 @dataclass(frozen=True)
@@ -210,6 +213,7 @@ class Calibration(Saved):
         expected_snr: In dB, for tones over the whole band and the circuit's whole range; None if
             the routine cannot tell. It is far below ``snr_after`` when the stimulus was poor.
         status: ``ok``, or ``poor`` for a channel that is far worse than the others of its chip.
+        shift: The seconds that ``find_shift`` added to the input's times.
 
     Example:
         >>> import station
@@ -235,6 +239,7 @@ class Calibration(Saved):
     undetermined: tuple[str, ...] = ()
     expected_snr: float | None = None
     status: str = "ok"
+    shift: float = 0.0
 
     @property
     def name(self) -> str:
@@ -391,6 +396,7 @@ def conclude(
         guessed=nominal is None,
         undetermined=fit.undetermined,
         expected_snr=fit.expected_snr,
+        shift=fit.shift,
     )
 
 
@@ -413,8 +419,22 @@ def _record(fit: Fit, method: str, origin: Origin, earlier: Mapping[str, Any]) -
         "input_range": [round(volts, places) for volts in fit.input_range or ()],
         "terms": [f"{term.text}, worth {term.worth_db:.2g} dB" for term in fit.terms],
         "undetermined": list(fit.undetermined),
+        "one_tone": method == "input" and _is_one_tone(fit.residuals),
     }
     return {key: value for key, value in record.items() if value}
+
+
+def _is_one_tone(residuals: Residuals) -> bool:
+    """Tell whether a single line holds nearly all the power of the input that was fitted."""
+    time, volts = residuals.time[residuals.used], residuals.input[residuals.used]
+    # A pause in the record would spread the line, so only the longest run without one counts.
+    steps = np.diff(time)
+    pauses = np.flatnonzero(np.abs(steps) > _PAUSE * np.median(steps)) + 1
+    run = max(np.split(np.arange(len(time)), pauses), key=len)
+    even = np.interp(np.linspace(time[run[0]], time[run[-1]], len(run)), time[run], volts[run])
+    power = np.abs(np.fft.rfft((even - even.mean()) * np.hanning(len(even)))) ** 2
+    peak = int(power.argmax())
+    return bool(power[max(peak - _LOBE, 0) : peak + _LOBE + 1].sum() > _ONE_TONE * power.sum())
 
 
 def _require_usable(profile: Profile, fit: Fit) -> None:

@@ -17,14 +17,13 @@ from calibration.schedule import Range
 from firmware_interface.instruments.generators import Generator, open_generator
 from firmware_interface.model import Profile, require_positive
 from firmware_interface.model.keys import parse_toml
-from firmware_interface.model.profile import placeholder
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath, read_settings
 from station.acquisition import Connection, connect
 from station.acquisition.records import records_of
 from station.calibrate import Driven, run_calibration
-from station.calibrate.board import with_channels
+from station.calibrate.board import on_the_board
 from station.calibrate.driving import require_times
 from station.datasheet import choosing
 from station.datasheet.chip import figures_of_run
@@ -344,7 +343,7 @@ def _calibrate(
         folder.write(name, found.save)
     profile, count = found.profile, connection.identity.channels
     if order.channels and len(profile.channels) < count:
-        profile = _on_the_board(profile, order.channels, count)
+        profile = on_the_board(profile, order.channels, count)
     return profile, CalibrationSummary(found.rows, found.notes, found.warnings)
 
 
@@ -355,11 +354,3 @@ def _starting_point(nominal: Profile, centre: float) -> Profile:
         for number, own in enumerate(nominal.channels)
     )
     return replace(nominal.uncalibrated(), channels=channels)
-
-
-def _on_the_board(part: Profile, numbers: Sequence[int], count: int) -> Profile:
-    """Return a profile of all the board's channels, from one with only those of these numbers."""
-    blank = Profile((placeholder(part.channels[0].kind),), calibration={"failed": "left out"})
-    parts = dict.fromkeys(range(count), blank)
-    parts |= {number: part.of_channel(place) for place, number in enumerate(numbers)}
-    return with_channels(Profile(blank.channels * count, part.bandwidth), parts)

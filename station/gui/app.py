@@ -103,7 +103,7 @@ def _close_after(window: Window, seconds: float) -> None:
 
     def watch() -> None:
         nonlocal end
-        if window.session.scope.warming_up:
+        if window.session.desk.scope.warming_up:
             end = time.monotonic() + seconds
         elif time.monotonic() >= end:
             timer.stop()

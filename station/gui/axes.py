@@ -10,15 +10,15 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from firmware_interface.model import Floats, Mask, format_si
 from station.gui import theme
-from station.gui.widgets import Line, set_tip
 from station.live.curves import NO_CURVE, Polyline, Span
 from station.live.view import climb
 
 _GRID_ALPHA = 70
-_AXIS_WIDTHS = {"": 40, "V": 58, "dB": 58, "dBV": 67}  # pixels
 _FAR = 20  # heights of a plot beyond it, where a line is cut off
 _DASHES = (True, False, False)  # which of a curve's segments are drawn
-_LABEL_HEIGHT, _LABEL_WIDTH = 19, {False: 30, True: 48}  # pixels; the width by having a unit
+_LABEL_HEIGHT = 22  # pixels from one label of an upright axis to the next, where there is room
+_MOST_LABELS = 14  # of an upright axis
+_LABEL_GAP = 10  # pixels between two labels of a level axis
 
 
 class SiAxis(pg.AxisItem):
@@ -30,6 +30,7 @@ class SiAxis(pg.AxisItem):
         self.step: float | None = None  # in place of the automatic one
         font = QtGui.QFont()
         font.setPixelSize(11)
+        self._metrics = QtGui.QFontMetrics(font)
         self.setStyle(tickFont=font, maxTickLevel=0, tickAlpha=_GRID_ALPHA)
         self.setTickPen(pg.mkPen(theme.DISABLED))
         self.setGrid(_GRID_ALPHA)
@@ -37,11 +38,27 @@ class SiAxis(pg.AxisItem):
         self.enableAutoSIPrefix(False)
 
     def tickSpacing(self, low: float, high: float, pixels: float) -> list[tuple[float, float]]:
-        """The finest round step that keeps the labels apart, and still gives two or so."""
-        room = _LABEL_HEIGHT if self.orientation == "left" else _LABEL_WIDTH[bool(self.unit)]
-        size = abs(high - low) or 1.0
-        step = self.step or min(climb(size * room / max(pixels, 1), 1), climb(size * 0.5, -1))
-        return [(max(step, 1.0) if not self.unit else step, 0.0)]
+        """Return the finest round step that keeps the labels apart."""
+        size, pixels = abs(high - low) or 1.0, max(pixels, 1)
+        least = 0.0 if self.unit else 1.0
+        if self.orientation == "left":
+            # A low plot still gets a label to each side of its middle.
+            share = max(_LABEL_HEIGHT / pixels, 1 / _MOST_LABELS)
+            step = min(climb(size * share, 1), climb(size * 0.45, -1))
+            return [(max(step, least), 0.0)]
+        step = max(self.step or climb(size * 2 * _LABEL_GAP / pixels, 1), least)
+        while step < size and self._widest(low, high, step) + _LABEL_GAP > pixels * step / size:
+            step = climb(step, 1)
+        if step > 0.4 * size >= least:  # it might leave one label, which tells no scale
+            decade = 10 ** math.floor(math.log10(0.4 * size))
+            step = math.floor(0.4 * size / decade) * decade
+        return [(step, 0.0)]
+
+    def _widest(self, low: float, high: float, step: float) -> int:
+        """Return the pixels of the longest label, which is one of those near the ends."""
+        first, last = math.ceil(low / step), math.floor(high / step)
+        values = [step * number for number in (first, first + 1, last - 1, last)]
+        return int(max(map(self._metrics.horizontalAdvance, self.tickStrings(values, 1, step))))
 
     def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
         exact = [round(value / spacing, 3) * spacing + 0.0 for value in values]
@@ -61,34 +78,6 @@ def new_plot(x_unit: str, y_unit: str, box: pg.ViewBox | None = None) -> pg.Plot
     plot.setMouseEnabled(False, False)
     plot.disableAutoRange()
     return plot
-
-
-class Chart(QtWidgets.QWidget):
-    """A caption over one small plot."""
-
-    def __init__(self, units: tuple[str, str], colour: str, tip: str) -> None:
-        super().__init__(objectName="screen")
-        self.setAttribute(QtCore.Qt.WidgetAttribute.WA_StyledBackground)
-        self.plot = new_plot(*units)
-        self.set_units(*units)
-        self.plot.layout.setContentsMargins(0, 4, 16, 0)
-        self.trace, self.caption = CurveItem(self.plot, colour), Line("muted")
-        self.caption.setIndent(10)
-        view = pg.PlotWidget(plotItem=self.plot, background=theme.SCREEN)
-        view.setMinimumSize(140, 70)
-        view.setFocusPolicy(QtCore.Qt.FocusPolicy.NoFocus)
-        set_tip(view, tip)
-        self.grid = QtWidgets.QGridLayout(self, spacing=0)
-        self.grid.setContentsMargins(0, 4, 0, 0)
-        self.grid.addWidget(self.caption, 0, 0, 1, 2)
-        self.grid.addWidget(view, 1, 0)
-        self.grid.setColumnStretch(0, 1)
-
-    def set_units(self, x_unit: str, y_unit: str) -> None:
-        for side, unit in (("bottom", x_unit), ("left", y_unit)):
-            axis = self.plot.getAxis(side)
-            axis.unit, axis.picture = unit, None
-        self.plot.getAxis("left").setWidth(_AXIS_WIDTHS.get(y_unit, 86))
 
 
 class Dots(pg.ScatterPlotItem):
@@ -215,6 +204,14 @@ def invalid_brush() -> QtGui.QBrush:
 
 def provisional_brush() -> QtGui.QBrush:
     return QtGui.QBrush(pg.mkColor(theme.MUTED + "90"), QtCore.Qt.BrushStyle.Dense7Pattern)
+
+
+def hold_about_zero(plot: pg.PlotItem, largest: float) -> None:
+    """Keep plus and minus ``largest`` in view, with a round value labelled near each edge."""
+    top = plot.viewRange()[1][1]
+    if 0 < largest < math.inf and not 0.2 * top < largest <= top:
+        reach = 1.45 * climb(largest * 0.8, 1)
+        plot.setYRange(-reach, reach, padding=0)
 
 
 def hold_range(

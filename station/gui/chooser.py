@@ -21,7 +21,7 @@ class BoardChooser(QtWidgets.QComboBox):
     def __init__(self, session: Session, may_leave: Callable[[], bool]) -> None:
         super().__init__(editable=True, insertPolicy=QtWidgets.QComboBox.InsertPolicy.NoInsert)
         self.setCompleter(None)
-        self.setFixedWidth(230)
+        self.setFixedWidth(360)
         self.lineEdit().setPlaceholderText("A port, a VISA resource or sim://…")
         self.lineEdit().returnPressed.connect(self.connect_board)
         self.activated.connect(lambda place: self.setEditText(self.itemData(place)))
@@ -42,9 +42,8 @@ class BoardChooser(QtWidgets.QComboBox):
         address = self.currentText().strip()
         if not self._may_leave():
             return
-        self._session.controls.do(
-            f"Connecting to {address}", lambda: self._session.connect(address)
-        )
+        session = self._session
+        session.bench.controls.do(f"Connecting to {address}", lambda: session.connect(address))
 
     def showPopup(self) -> None:
         if not self._finder.activity:

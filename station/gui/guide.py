@@ -7,10 +7,10 @@ from pyqtgraph.Qt import QtWidgets
 
 from firmware_interface.model import format_si
 from firmware_interface.model.encoders import KINDS
-from station.gui.widgets import Line, button, restyle
+from station.gui.widgets import Paragraph, button, restyle
 from station.live.analysis import Analysis
 from station.live.calibrating import routines_for
-from station.live.session import Session
+from station.live.desk import Desk
 
 _WAYS = {
     "input": ("Calibrate from the input", "Fit a profile to the input that is recorded beside it"),
@@ -22,22 +22,23 @@ _WAYS = {
 class Guide(QtWidgets.QFrame):
     def __init__(
         self,
-        session: Session,
+        desk: Desk,
         calibrate: Callable[[str], object],
         type_values: Callable[[], object],
         load: Callable[[], object],
+        add_input: Callable[[], object],
     ) -> None:
         super().__init__(objectName="guide", visible=False)
-        self._session = session
-        self.text = Line()
+        self._desk, self.text = desk, Paragraph()
         self.ways = {
             routine: button(text, tip, partial(calibrate, routine))
             for routine, (text, tip) in _WAYS.items()
         }
+        self.input = button("Add the input…", "Take the input from another file", add_input)
         self.values = button("Type in values", "Start from a guess, and correct it", type_values)
         self.load = button("Load a profile…", "Use a profile from a file", load)
         buttons = QtWidgets.QHBoxLayout(spacing=6)
-        for widget in (*self.ways.values(), self.values, self.load):
+        for widget in (*self.ways.values(), self.input, self.values, self.load):
             buttons.addWidget(widget)
         buttons.addStretch()
         layout = QtWidgets.QVBoxLayout(self, spacing=5)
@@ -46,12 +47,13 @@ class Guide(QtWidgets.QFrame):
         layout.addLayout(buttons)
 
     def refresh(self) -> None:
-        session, source = self._session, self._session.source
+        desk, source = self._desk, self._desk.source
         self.setVisible(bool(source and source.profile is None))
         if self.isHidden():
             return
-        calibration, possible = session.calibration, routines_for(source)
-        busy = bool(calibration and not calibration.done)
+        calibration, possible = desk.calibration, routines_for(source)
+        busy = desk.is_calibrating
+        self.input.setVisible(bool(desk.playback and not desk.playback.knows_input))
         for routine, way in self.ways.items():
             way.setVisible(routine in possible)
             way.setEnabled(not busy)
@@ -59,10 +61,12 @@ class Guide(QtWidgets.QFrame):
         restyle(self.values, "" if possible[0] in _WAYS else "main")
         if calibration and busy:
             self.text.say(f"Calibrating: {calibration.progress[1]}…")
-        elif calibration and calibration.result and calibration.source is source:
-            self.text.say("The calibration is not applied. Read it in the Calibrate panel.")
+        elif calibration and calibration.result:
+            self.text.say(
+                "The calibration is not applied. Read it under Calibrate, and press Apply."
+            )
         else:
-            self.text.say(f"There is no profile yet. {_described(session.analysis)}")
+            self.text.say(f"There is no profile yet. {_described(desk.analysis)}")
 
 
 def _described(analysis: Analysis) -> str:

@@ -1,4 +1,7 @@
-"""What comes back at the next start: layout and settings, but never a generator's output."""
+"""What comes back at the next start: the last board, the layout and the settings.
+
+A generator's output never does.
+"""
 
 import json
 from contextlib import suppress
@@ -8,24 +11,14 @@ from typing import Any
 
 from pyqtgraph.Qt import QtCore
 
+from station.gui.sections import TASKS, WIDTH
 from station.gui.window import Window
+from station.live.bench import InstrumentSettings
 from station.live.measurements import load_stored, save_stored
+from station.live.stimulus import GeneratorSetting
+from station.live.view import View
 
-_LAYOUT_VERSION = 2
-_ALWAYS = ("method", "iterations", "relaxation", "rising")
-_SAME_SOURCE = (
-    "model",
-    "low",
-    "high",
-    "bandwidth",
-    "finds_band",
-    "span",
-    "level",
-    "mode",
-    "signal",
-)  # wrong for another board or file
-_NUMBERS = ("frequency", "amplitude", "offset")
-_DAMAGE = (ValueError, TypeError, KeyError, AttributeError, OSError)
+_DAMAGE = (ValueError, TypeError, KeyError, IndexError, AttributeError, OSError)
 
 
 def user_settings() -> QtCore.QSettings:
@@ -33,62 +26,78 @@ def user_settings() -> QtCore.QSettings:
     return kind(kind.Format.IniFormat, kind.Scope.UserScope, "tem-station", "window")
 
 
+def last_board(settings: QtCore.QSettings) -> str | None:
+    """Return the address of the board that was connected last, if there was one."""
+    with suppress(*_DAMAGE):
+        return str(json.loads(settings.value("settings"))["boards"][0])
+    return None
+
+
 def remember(window: Window, settings: QtCore.QSettings) -> None:
-    session, generator = window.session, window.generator
+    session, bench = window.session, window.session.bench
+    window.chooser.refresh()
     kept = {
-        "source": session.source and session.source.address,
-        "view": asdict(session.scope.view),
+        "views": {owner: asdict(view) for owner, view in session.all_views.items()},
+        "layout": asdict(window.arrangement),
         "cursors": window.commands["cursors"].isChecked(),
-        "recordings": str(session.folder) if session.folder != Path.cwd() else None,
+        "recordings": str(bench.folder) if bench.folder != Path.cwd() else None,
         "files": str(window.dialogs.folder),
         "boards": window.chooser.recent,
-        "generator": {name: getattr(generator, name).value for name in (*_NUMBERS, "shape")},
-        "generator_address": generator.address.text(),
-        "limit": window.calibration.limit.value,
-        "apply": window.calibration.automatic.isChecked(),
+        "instruments": asdict(bench.instruments),
+        "apply": bench.applies,
     }
     settings.setValue("geometry", window.saveGeometry())
-    settings.setValue("layout", window.saveState(_LAYOUT_VERSION))
     settings.setValue("settings", json.dumps(kept))
     settings.sync()
     with session.log.catching():
-        save_stored(session.stored)
+        save_stored(bench.stored)
 
 
 def recall(window: Window, settings: QtCore.QSettings) -> None:
     """What is missing or damaged keeps its default."""
     with suppress(*_DAMAGE):
         window.restoreGeometry(settings.value("geometry"))
-        window.restoreState(settings.value("layout"), _LAYOUT_VERSION)
-    window.session.stored = load_stored()
-    for part in (_recall_view, _recall_folders, _recall_controls):
+    window.session.bench.stored = load_stored()
+    for part in (_recall_views, _recall_layout, _recall_places, _recall_instruments):
         with suppress(*_DAMAGE):
             part(window, json.loads(settings.value("settings")))
+    window.refresh()
 
 
-def _recall_view(window: Window, kept: dict[str, Any]) -> None:
-    source = window.session.source
-    names = _ALWAYS + _SAME_SOURCE * bool(source and source.address == kept["source"])
-    view = {name: kept["view"][name] for name in names if name in kept["view"]}
-    if view.get("mode") == "single":
-        del view["mode"]
-    window.session.scope.adjust(**view)
-    if kept["cursors"]:
-        window.commands["cursors"].trigger()
+def _recall_views(window: Window, kept: dict[str, Any]) -> None:
+    session = window.session
+    for owner, keys in kept["views"].items():
+        beside = None if keys["beside"] is None else tuple(keys["beside"])
+        session.views[owner] = View(**keys | {"beside": beside})
+    for desk in session.open_desks:
+        if desk.source and (view := session.views.get(desk.source.owner)):
+            desk.scope.adjust(**vars(view))
 
 
-def _recall_folders(window: Window, kept: dict[str, Any]) -> None:
+def _recall_layout(window: Window, kept: dict[str, Any]) -> None:
+    layout, stored = window.arrangement, kept["layout"]
+    layout.opened = {task: [str(name) for name in stored["opened"][task]] for task in TASKS}
+    layout.width = max(int(stored["width"]), WIDTH)
+    if stored["task"] in TASKS:
+        layout.task = stored["task"]
+    window.page.show_cursors(bool(kept["cursors"]))
+
+
+def _recall_places(window: Window, kept: dict[str, Any]) -> None:
+    window.chooser.recent += [str(address) for address in kept["boards"]]
     if kept["recordings"] and Path(kept["recordings"]).is_dir():
-        window.session.folder = Path(kept["recordings"])
+        window.session.bench.folder = Path(kept["recordings"])
     if Path(kept["files"]).is_dir():
         window.dialogs.folder = Path(kept["files"])
 
 
-def _recall_controls(window: Window, kept: dict[str, Any]) -> None:
-    window.chooser.recent += [str(address) for address in kept["boards"]]
-    window.generator.address.setText(kept["generator_address"])
-    window.generator.shape.show_value(kept["generator"]["shape"])
-    for name in _NUMBERS:
-        getattr(window.generator, name).show_value(float(kept["generator"][name]))
-    window.calibration.limit.show_value(float(kept["limit"]))
-    window.calibration.automatic.setChecked(bool(kept["apply"]))
+def _recall_instruments(window: Window, kept: dict[str, Any]) -> None:
+    bench = window.session.bench
+    bench.applies = bool(kept["apply"])
+    if "instruments" not in kept:  # the first release kept only these, under other names
+        bench.instruments.generator = str(kept["generator_address"])
+        bench.instruments.limit = float(kept["limit"])
+        return
+    keys = kept["instruments"]
+    tone = GeneratorSetting(**{name: float(value) for name, value in keys["tone"].items()})
+    vars(bench.instruments).update(vars(InstrumentSettings(**keys | {"tone": tone})))

@@ -8,11 +8,11 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 from station.gui import theme
 from station.gui.widgets import Choice, Line, set_tip, tool
 from station.live.curves import NO_CURVE, Span
+from station.live.desk import Desk
 from station.live.marks import PLURALS, Mark, MarkKind
-from station.live.session import Session
 
 _STEPS = 100_000  # of the slider
-_HEIGHT, _INSET, _SYMBOL = 26, 6, 4  # pixels
+_HEIGHT, _INSET, _SYMBOL = 24, 6, 4  # pixels
 _TIP = (
     "The whole record, with its event rate. A bar is a gap, a triangle a glitch, a square an "
     "overload and a dot a note. Click or drag to go there"
@@ -35,8 +35,8 @@ class OverviewStrip(QtWidgets.QAbstractSlider):
         self.marks: tuple[Mark, ...] = ()
         self.rate, self._screen = NO_CURVE, (0.0, 0.0)
 
-    def show_record(self, session: Session) -> None:
-        overview, scope = session.overview, session.scope
+    def show_record(self, desk: Desk) -> None:
+        overview, scope = desk.overview, desk.scope
         self.extent = first, last = scope.extent
         self.rate, self.marks = (overview.rate, overview.marks) if overview else (NO_CURVE, ())
         self._screen = (scope.centre - scope.span / 2, scope.centre + scope.span / 2)
@@ -114,42 +114,44 @@ class OverviewStrip(QtWidgets.QAbstractSlider):
 class OverviewBar(QtWidgets.QWidget):
     """The strip, what it holds in words, and the buttons that go from mark to mark."""
 
-    def __init__(self, session: Session, actions: dict[str, QtGui.QAction]) -> None:
+    def __init__(self, desk: Desk, actions: dict[str, QtGui.QAction]) -> None:
         super().__init__()
-        self._session = session
+        self._desk = desk
         self._visited: Mark | None = None
         self.strip, self.summary = OverviewStrip(), Line("muted")
         self.kind = Choice([("Any mark", None), *((n.capitalize(), k) for k, n in PLURALS.items())])
-        self.kind.setMinimumContentsLength(8)
+        self.kind.setMinimumContentsLength(9)
         set_tip(self.kind, "Which marks the buttons go to")
-        self.previous, self.next = tool(actions["previous"]), tool(actions["next"], text=True)
+        self.previous, self.next = tool(actions["previous"]), tool(actions["next"])
         self.strip.actionTriggered.connect(self._scrub)
         self.strip.picked.connect(self._visit)
         layout = QtWidgets.QHBoxLayout(self)
-        layout.setContentsMargins(72, 0, 8, 4)
-        layout.addWidget(self.strip, 2)
-        layout.addWidget(self.summary, 1)
+        layout.setContentsMargins(82, 0, 8, 3)
+        layout.addWidget(self.strip, 4)
+        layout.addWidget(self.summary, 3)
         for widget in (self.kind, self.previous, self.next):
             layout.addWidget(widget)
 
     def jump(self, forward: bool) -> None:
-        if mark := self._session.next_mark(forward, self.kind.value):
+        if mark := self._desk.next_mark(forward, self.kind.value):
             self._visit(mark)
 
     def refresh(self) -> None:
-        session, mark = self._session, self._visited
-        self.setVisible(session.source is not None)
-        self.strip.show_record(session)
-        there = mark and not session.scope.running and session.scope.centre == mark.place
-        overview = session.overview
+        desk, mark = self._desk, self._visited
+        self.setVisible(desk.source is not None)
+        self.strip.show_record(desk)
+        there = mark and not desk.scope.running and desk.scope.centre == mark.place
+        overview = desk.overview
+        for widget in (self.kind, self.previous, self.next):
+            widget.setVisible(bool(overview and overview.marks))
         self.summary.say(mark.text if mark and there else overview.summary if overview else "")
 
     def _visit(self, mark: Mark) -> None:
         self._visited = mark
-        self._session.scope.visit(mark.place, mark.stop)
+        self._desk.scope.visit(mark.place, mark.stop)
         self.refresh()
 
     def _scrub(self) -> None:
-        if not self._session.playback:
-            self._session.scope.pause()
-        self._session.scope.seek(self.strip.time)
+        if not self._desk.playback:
+            self._desk.scope.pause()
+        self._desk.scope.seek(self.strip.time)

@@ -5,7 +5,7 @@ import math
 from pyqtgraph.Qt import QtGui, QtWidgets
 
 from station.gui.widgets import Choice, Number, label, set_tip, tool
-from station.live.session import Session
+from station.live.desk import Desk
 
 _SPEEDS = (0.001, 0.01, 0.1, 1, 10, 100)
 
@@ -13,9 +13,9 @@ _SPEEDS = (0.001, 0.01, 0.1, 1, 10, 100)
 class PlaybackBar(QtWidgets.QWidget):
     """The position in a file, and which of its channels are shown."""
 
-    def __init__(self, session: Session, actions: dict[str, QtGui.QAction]) -> None:
+    def __init__(self, desk: Desk, actions: dict[str, QtGui.QAction]) -> None:
         super().__init__(visible=False)
-        self._session, scope = session, session.scope
+        self._desk, scope = desk, desk.scope
         self.position = Number("", (-math.inf, math.inf), step=1.0, digits=12)
         self.position.setButtonSymbols(self.position.ButtonSymbols.NoButtons)
         self.position.setFixedWidth(96)
@@ -24,41 +24,43 @@ class PlaybackBar(QtWidgets.QWidget):
         self.speed = Choice((f"× {speed:g}", speed) for speed in _SPEEDS)
         self.speed.edited.connect(self._set_speed)
         self.channel, self.input = Choice(), Choice()
+        self.speed.setMinimumContentsLength(6)
         for choice in (self.channel, self.input):
-            choice.setMinimumContentsLength(11)
+            choice.setMinimumContentsLength(13)
             choice.edited.connect(self._pick)
         set_tip(self.position, "Type a time in seconds to go there")
         set_tip(self.speed, "How fast the file plays")
         set_tip(self.channel, "Which of the file's channels holds the events")
         set_tip(self.input, "Which of the file's waveforms is the input")
         layout = QtWidgets.QHBoxLayout(self)
-        layout.setContentsMargins(72, 0, 8, 4)
-        for widget in (tool(actions["run"], text=True), self.position, self.length, self.speed):
+        layout.setContentsMargins(82, 0, 8, 3)
+        for widget in (self.position, self.length, self.speed):
             layout.addWidget(widget)
         layout.addStretch()
         for widget in (self.channel, self.input, tool(actions["close"], text=True)):
             layout.addWidget(widget)
 
     def refresh(self) -> None:
-        playback = self._session.playback
+        playback = self._desk.playback
         self.setVisible(playback is not None)
         if playback is None:
             return
-        (first, last), centre = playback.store.extent, self._session.scope.centre
+        (first, last), centre = playback.store.extent, self._desk.scope.centre
         self.position.show_value(round(centre, 6))
         from_zero = abs(first) < 0.01 * (last - first)
         self.length.setText(f"s of {'' if from_zero else f'{first:.7g} to '}{last:.7g} s")
         self.speed.show_value(playback.speed)
         self.channel.offer((f"Events: {name or 'auto'}", name) for name in playback.event_names)
-        self.input.offer((f"Input: {name or 'none'}", name) for name in playback.input_names)
+        otherwise = "added file" if playback.second_input else "none"
+        self.input.offer((f"Input: {name or otherwise}", name) for name in playback.input_names)
         for choice, value in ((self.channel, playback.channel), (self.input, playback.input)):
             choice.setVisible(choice.count() > 1)
             choice.show_value(value)
 
     def _set_speed(self, speed: float) -> None:
-        if playback := self._session.playback:
+        if playback := self._desk.playback:
             playback.speed = speed
 
     def _pick(self) -> None:
         chosen = self.channel.value, self.input.value
-        self._session.jobs.do("Reading", lambda: self._session.pick(*chosen))
+        self._desk.do("Reading", lambda: self._desk.pick(*chosen))

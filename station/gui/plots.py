@@ -1,6 +1,5 @@
 """The signals, the events and the error, on one time axis."""
 
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,166 +9,54 @@ from pyqtgraph.Qt import QtCore, QtGui
 
 from firmware_interface.model import Floats, Waveform
 from station.gui import theme
-from station.gui.axes import (
-    Band,
-    CurveItem,
-    Dots,
-    Shade,
-    gap_brush,
-    hold_range,
-    invalid_brush,
-    new_plot,
-    provisional_brush,
-)
+from station.gui.axes import CurveItem, Dots, Shade
+from station.gui.lanes import VOLTS_STEP, Lane
 from station.live.analysis import Analysis
 from station.live.curves import NO_CURVE, Polyline, band_around, smooth
-from station.live.frame import ScreenFrame, SignalCurves
-from station.live.view import DIVISIONS, climb
+from station.live.export import CURSOR_NAMES
+from station.live.frame import SIGMAS, ScreenFrame
+from station.live.view import DIVISIONS, FEW_CHANNELS, climb
 
-SIGMAS = 2  # the error band's reach
-
-_Keys = QtCore.Qt.KeyboardModifier
-_VOLTS, _VOLTS_STEP = (1e-9, 1e6), 1.5  # the narrowest and the widest plot, and a notch
-_LEAST_BOX = 8  # pixels; a thinner box leaves that axis alone
 _MOST_MARKS = 400
 _CURSOR_STEP = 0.01  # of the screen, for an arrow key
-_AXIS_WIDTH, _AXIS_HEIGHT, _SPACING = 76, 18, 8  # pixels
-_LANE = 2.8  # from one channel's events to the next, which each swing from -1 to 1
-_WHEEL_NOTCH = 120
-_BOLD = 2
-
-
-class _Box(pg.ViewBox):
-    """Passes on what is done to the time axis, since there it is the data that must move."""
-
-    def __init__(self, plots: "Plots", lane: "Lane") -> None:
-        super().__init__(enableMenu=False)
-        # Qt owns all three, and a cycle in Python would let the collector free them on any thread.
-        self._plots, self._lane = weakref.proxy(plots), weakref.proxy(lane)
-        self._turned, self._gesture = 0, ""
-
-    def wheelEvent(self, event: Any, axis: int | None = None) -> None:
-        event.accept()
-        self._turned += event.delta()
-        if notches := int(self._turned / _WHEEL_NOTCH):
-            self._turned, point = 0, self.mapSceneToView(event.scenePos())
-            if axis == 1 or event.modifiers() & _Keys.ControlModifier:
-                self._lane.zoom(_VOLTS_STEP**-notches, point.y())
-                self._plots.redraw()
-            else:
-                self._plots.zoomed.emit(-notches, point.x())
-
-    def mouseDragEvent(self, event: Any, axis: int | None = None) -> None:
-        event.accept()
-        places = event.buttonDownScenePos(), event.lastScenePos(), event.scenePos()
-        first, before, now = map(self.mapSceneToView, places)
-        if event.isStart():
-            self._gesture = self._gesture_of(event, axis)
-        if self._gesture == "time":
-            self._plots.dragged.emit(before.x() - now.x())
-        elif self._gesture == "volts":
-            self._lane.move(before.y() - now.y())
-            self._plots.redraw()
-        elif not event.isFinish():
-            self.updateScaleBox(*map(self.mapFromView, (first, now)))
-        else:
-            self.rbScaleBox.hide()
-            if abs(places[2].y() - places[0].y()) > _LEAST_BOX:
-                self._lane.hold(*sorted((first.y(), now.y())))
-                self._plots.redraw()
-            wide = abs(places[2].x() - places[0].x()) > _LEAST_BOX
-            self._plots.boxed.emit(sorted((first.x(), now.x())) if wide else None)
-
-    def _gesture_of(self, event: Any, axis: int | None) -> str:
-        right = event.button() == QtCore.Qt.MouseButton.RightButton
-        if axis is None and (right or self._plots.boxing):
-            return "box"
-        moved = event.scenePos() - event.buttonDownScenePos()
-        return "volts" if axis == 1 or abs(moved.y()) > abs(moved.x()) else "time"
-
-
-class Lane:
-    """One plot of the stack.
-
-    Attributes:
-        zoomed: Whether the user has set its volts, which otherwise follow the curves.
-    """
-
-    def __init__(self, plots: "Plots", name: str, unit: str) -> None:
-        self.plot = new_plot("s", unit, _Box(plots, self))
-        self.plot.getAxis("left").setWidth(_AXIS_WIDTH)
-        self.plot.setYRange(-1, 1)
-        self.name, self.zoomed, self._has_volts = "", False, bool(unit)
-        self.rename(name)
-        self.invalid, self.gaps = Shade(self.plot, invalid_brush()), Shade(self.plot, gap_brush())
-        self.provisional = Shade(self.plot, provisional_brush())
-        self.band = Band(self.plot, theme.LIMIT + "48")
-        self.cursors = [self.add_line(90, theme.CURSOR) for _ in "AB"]
-        self.traces: list[CurveItem] = []
-
-    @property
-    def volts(self) -> list[float]:
-        """At the bottom and at the top."""
-        return list(self.plot.viewRange()[1])
-
-    def rename(self, name: str) -> None:
-        if name != self.name:
-            self.name = name
-            self.plot.getAxis("left").setLabel(name, color=theme.TEXT)
-
-    def add_line(self, angle: int, colour: str) -> pg.InfiniteLine:
-        pen = pg.mkPen(colour, style=QtCore.Qt.PenStyle.DashLine)
-        line = pg.InfiniteLine(angle=angle, pen=pen, hoverPen=pg.mkPen(colour), movable=True)
-        line.setZValue(10)
-        self.plot.addItem(line, ignoreBounds=True)
-        return line
-
-    def draw(self, curves: list[Polyline]) -> None:
-        for trace, curve in zip(self.traces, curves, strict=True):
-            trace.draw(curve, zoomed=self.zoomed)
-
-    def follow(self, low: float, high: float) -> None:
-        if not self.zoomed:
-            hold_range(self.plot, low, high)
-
-    def hold(self, low: float, high: float) -> None:
-        if self._has_volts and _VOLTS[0] < high - low < _VOLTS[1]:
-            self.zoomed = True
-            self.plot.setYRange(low, high, padding=0)
-
-    def zoom(self, factor: float, about: float | None = None) -> None:
-        about = sum(self.volts) / 2 if about is None else about
-        self.hold(*(about + (edge - about) * factor for edge in self.volts))
-
-    def move(self, volts: float) -> None:
-        self.hold(*(edge + volts for edge in self.volts))
+_ROW = 2.8  # from one channel's events to the next, which each swing from -1 to 1
+_BOLD = 2  # pixels, like all that follow
+_AXIS_HEIGHT, _SPACING, _MARGINS = 18, 5, 6
+_ROW_HEIGHT, _LEAST_ERROR_HEIGHT = 15, 52
+# Of the plots' height. The signal has all the rest.
+_EVENTS_SHARE, _ERROR_SHARE, _RASTER_SHARE = 0.05, 0.14, 0.21
 
 
 class Plots(pg.GraphicsLayoutWidget):
-    """A lane for each signal, one for the events of all channels, and one for the error."""
+    """A lane for the signals, one for their events, and one for the error.
+
+    A raster of all channels takes the place of the last two.
+    """
 
     zoomed = QtCore.Signal(int, float)  # steps towards a longer time base, and about what time
     boxed = QtCore.Signal(object)  # its first and last time, or None to keep the time base
     dragged = QtCore.Signal(float)  # seconds
     level_moved = QtCore.Signal(float)
     cursors_moved = QtCore.Signal()
+    picked = QtCore.Signal(int, bool)  # a row of the raster, and whether Ctrl was held
 
     _lanes: Sequence[Lane] = ()  # the base class resizes before it has been built
-    _shares: Sequence[float] = ()
 
     def __init__(self) -> None:
         super().__init__()
-        self.setMinimumHeight(160)
+        self.setMinimumHeight(220)
         self.setBackground(theme.SCREEN)
-        self.ci.setContentsMargins(2, 6, 14, 2)
-        self.ci.setSpacing(_SPACING)
-        self.signals: list[Lane] = []
-        self._arrangement: object = None
-        self._span = 0.0
-        self._cursors, self._cursors_on = [-0.2, 0.2], False  # in screens from the middle
-        self.boxing = False  # whether a drag draws a box
-        self._stored: tuple[Waveform | None, float, Polyline] = None, 0.0, NO_CURVE
         self.setAccessibleName("Plots")
+        self.ci.setContentsMargins(2, _MARGINS - 2, 14, 2)
+        self.ci.setSpacing(_SPACING)
+        self.boxing = False  # whether a drag draws a box
+        self.signal, self.error = Lane(self, "Signal", "V"), Lane(self, "Error", "V")
+        self.events, self.raster = Lane(self, "", ""), Lane(self, "Channel", "")
+        self._arrangement: object = None
+        self._span, self._rows = 0.0, 0
+        self._cursors, self._cursors_on = [-0.2, 0.2], False  # in screens from the middle
+        self._stored: tuple[Waveform | None, float, Polyline] = None, 0.0, NO_CURVE
+        self._furnish()
         self.draw(ScreenFrame(0.0, 0.01), 0.0, Analysis(), None)
 
     @property
@@ -189,26 +76,28 @@ class Plots(pg.GraphicsLayoutWidget):
         """The arrows move cursor A, and with Shift cursor B."""
         step = {QtCore.Qt.Key.Key_Left: -1, QtCore.Qt.Key.Key_Right: 1}.get(event.key())
         if step and self._cursors_on:
-            number = int(bool(event.modifiers() & _Keys.ShiftModifier))
+            number = int(bool(event.modifiers() & QtCore.Qt.KeyboardModifier.ShiftModifier))
             self._move_cursor(number, (self._cursors[number] + step * _CURSOR_STEP) * self._span)
         else:
             event.ignore()
 
+    def click(self, plot: pg.PlotItem, height: float, with_control: bool) -> None:
+        """Take a click at a height of one of the lanes."""
+        if plot is self.raster.plot:
+            self.picked.emit(min(max(round(height), 0), self._rows - 1), with_control)
+
     def zoom_volts(self, steps: int) -> None:
-        for lane in self.signals:
-            lane.zoom(_VOLTS_STEP**steps)
+        self.signal.zoom(VOLTS_STEP**steps)
         self.redraw()
 
     def move_volts(self, divisions: int) -> None:
-        for lane in self.signals:
-            lane.move(-divisions * (lane.volts[1] - lane.volts[0]) / DIVISIONS)
+        low, high = self.signal.volts
+        self.signal.move(-divisions * (high - low) / DIVISIONS)
         self.redraw()
 
     def fit_volts(self) -> None:
-        for lane in (*self.signals, self.error):
-            if lane.zoomed:
-                lane.plot.setYRange(-_VOLTS[1], _VOLTS[1])  # so far off that it is fitted anew
-            lane.zoomed = False
+        self.signal.fit()
+        self.error.fit()
         self.redraw()
 
     def redraw(self) -> None:
@@ -218,127 +107,181 @@ class Plots(pg.GraphicsLayoutWidget):
         self, frame: ScreenFrame, level: float, analysis: Analysis, stored: Waveform | None
     ) -> None:
         self._drawn = frame, level, analysis, stored
-        names = tuple(signal.name for signal in frame.signals)
-        arrangement = (names, len(frame.events), frame.reconstructs)
+        sources = tuple(signal.number for signal in frame.signals)
+        rows = 0 if frame.raster is None else len(frame.raster)
+        names = frame.scene.profile.names if frame.scene and frame.scene.profile else ()
+        arrangement = (sources, frame.channels, rows, frame.reconstructs, names)
         if arrangement != self._arrangement:
-            self._arrangement, self._span = arrangement, 0.0
-            self._arrange(*arrangement)
+            self._arrangement, self._span, self._rows = arrangement, 0.0, rows
+            self._arrange(frame)
         if frame.span != self._span:
             self._set_span(frame.span)
-        for lane, signal in zip(self.signals, frame.signals, strict=True):
-            lane.follow(*signal.extremes)
-            lane.traces[0].draw(signal.input, not frame.reconstructs, lane.zoomed)
-            lane.traces[1].draw(signal.limit, zoomed=lane.zoomed)
-            lane.traces[2].draw(signal.iterate, zoomed=lane.zoomed)
-        if self.signals:
-            self._draw_stored(stored, frame.span)
-            if not self._level.moving:
-                self._level.setValue(level)
-        self._draw_marks(frame)
-        self.events.draw([Polyline(c.x, c.y - _LANE * k) for k, c in enumerate(frame.events)])
-        if frame.reconstructs:
-            residuals = (*frame.residuals, *[NO_CURVE] * len(frame.events))[: len(frame.events)]
-            self.error.rename("Residual" if frame.residuals else "Error")
-            self.error.draw([*residuals, *_errors(frame.signals)])
-            self.error.follow(-frame.largest_error, frame.largest_error)
+        self._draw_signals(frame, level, stored)
+        if frame.raster is not None:
+            self._draw_raster(frame)
+        else:
+            self.events.draw([Polyline(c.x, c.y - _ROW * k) for k, c in enumerate(frame.events)])
+            self._draw_marks(frame)
+            self._draw_errors(frame)
         self._draw_bands(frame, analysis)
         for lane in self._lanes:
+            in_volts = lane in (self.signal, self.error)
             lane.gaps.cover(frame.gaps)
-            lane.provisional.cover(() if lane is self.events else frame.provisional)
-            lane.invalid.cover(() if lane is self.events else frame.invalid)
+            lane.provisional.cover(frame.provisional if in_volts else ())
+            lane.invalid.cover(frame.invalid if in_volts else ())
 
-    def _draw_stored(self, stored: Waveform | None, span: float) -> None:
-        if stored is not self._stored[0] or span != self._stored[1]:
-            curve = smooth(stored, -span / 2, span / 2)[0] if stored else NO_CURVE
-            self._stored = stored, span, curve
-        self.stored.draw(self._stored[2], zoomed=True)
+    def _draw_signals(self, frame: ScreenFrame, level: float, stored: Waveform | None) -> None:
+        lane, has_rate = self.signal, bool(len(frame.rate))
+        lane.set_unit("/s" if has_rate else "V")
+        lane.rename("Event rate" if has_rate else "Signal")
+        lane.follow(*frame.extremes)
+        self.rate.draw(frame.rate, zoomed=lane.zoomed)
+        is_crowd = len(frame.signals) > FEW_CHANNELS
+        for place, signal in enumerate(frame.signals):
+            known, limit = lane.traces[2 * place : 2 * place + 2]
+            known.draw(signal.input, is_crowd or not frame.reconstructs, lane.zoomed)
+            limit.draw(signal.limit, is_crowd and place > 0, lane.zoomed)
+        self.iterate.draw(
+            frame.signals[0].iterate if frame.signals else NO_CURVE, zoomed=lane.zoomed
+        )
+        if stored is not self._stored[0] or frame.span != self._stored[1]:
+            curve = smooth(stored, -frame.span / 2, frame.span / 2)[0] if stored else NO_CURVE
+            self._stored = stored, frame.span, curve
+        self.stored.draw(self._stored[2] if frame.signals else NO_CURVE, zoomed=True)
+        self._level.setVisible(bool(frame.signals))
+        if not self._level.moving:
+            self._level.setValue(level)
+
+    def _draw_errors(self, frame: ScreenFrame) -> None:
+        if not frame.reconstructs:
+            return
+        residuals = frame.residuals or [NO_CURVE] * len(frame.channels)
+        iterate = frame.signals[0].iterate_error if frame.signals else NO_CURVE
+        self.error.rename("Residual" if frame.residuals else "Error")
+        self.error.draw([*residuals, *(signal.limit_error for signal in frame.signals), iterate])
+        self.error.follow(-frame.largest_error, frame.largest_error)
+
+    def _draw_raster(self, frame: ScreenFrame) -> None:
+        assert frame.raster is not None and frame.scene is not None
+        colours = np.ones(self._rows, np.uint8)
+        shown = np.array(frame.scene.view.shown_channels(self._rows))
+        colours[shown] = 2 + shown % len(theme.SERIES)
+        self.image.setImage(frame.raster * colours[:, None], autoLevels=False)
+        self.image.setRect(QtCore.QRectF(-frame.span / 2, -0.5, frame.span, self._rows))
+        self._chosen_row.setValue(int(shown[0]))
 
     def _draw_marks(self, frame: ScreenFrame) -> None:
-        glitches = [mark for mark in frame.marks if mark.kind == "glitch"]
+        glitches = [m for m in frame.marks if m.kind == "glitch" and m.channel in frame.channels]
         glitches = glitches[:: len(glitches) // _MOST_MARKS + 1]
         for dots, mended in ((self.mended, True), (self.unmended, False)):
             own = [mark for mark in glitches if mark.mended == mended]
             times = np.array([mark.place - frame.centre for mark in own])
-            dots.draw(Polyline(times, np.array([-_LANE * mark.channel + 0.9 for mark in own])))
+            heights = np.array([0.4 - _ROW * frame.channels.index(mark.channel) for mark in own])
+            dots.draw(Polyline(times, heights))
         overloads = [mark for mark in frame.marks if mark.kind == "overload"][:_MOST_MARKS]
         self.overloads.cover([(m.start - frame.centre, m.stop - frame.centre) for m in overloads])
 
     def _draw_bands(self, frame: ScreenFrame, analysis: Analysis) -> None:
-        known = len(analysis.sigma) == len(frame.signals) > 0 and analysis.is_like(frame)
+        """Draw the first signal's error band around its limit, and around the error's zero."""
+        if not (frame.signals and len(analysis.sigma) and analysis.is_like(frame)):
+            self.signal.band.draw()
+            self.error.band.draw()
+            return
 
-        def reach(place: int, times: Floats) -> Floats | float:
+        def reach(times: Floats) -> Floats | float:
             """The error bars come later than their frame, so a moving picture gets their median."""
             if analysis.frame is not frame:
-                return SIGMAS * analysis.usual_sigma[place]
-            return SIGMAS * np.interp(times, analysis.sigma[place].x, analysis.sigma[place].y)
+                return SIGMAS * analysis.usual_sigma
+            return SIGMAS * np.interp(times, analysis.sigma.x, analysis.sigma.y)
 
-        for place, (lane, signal) in enumerate(zip(self.signals, frame.signals, strict=True)):
-            volts = reach(place, signal.limit.x) if known and len(signal.limit) else 0.0
-            seen = np.max(volts) * lane.plot.height() > lane.volts[1] - lane.volts[0]
-            lane.band.draw(*band_around(signal.limit, volts) if seen else ())
-        if known and len(error := frame.signals[0].limit_error):
-            zero = Polyline(error.x, 0 * error.y)  # broken where the error is
-            if analysis.frame is not frame and np.isfinite(zero.y).all():
-                zero = Polyline(zero.x[[0, -1]], zero.y[[0, -1]])
-            self.error.band.draw(*band_around(zero, reach(0, zero.x)))
-        else:
-            self.error.band.draw()
+        limit, error = frame.signals[0].limit, frame.signals[0].limit_error
+        volts = reach(limit.x) if len(limit) else 0.0
+        is_seen = np.max(volts) * self.signal.plot.height() > np.ptp(self.signal.volts)
+        self.signal.band.draw(*band_around(limit, volts) if is_seen else ())
+        zero = Polyline(error.x, 0 * error.y)  # broken where the error is
+        if len(zero) and analysis.frame is not frame and np.isfinite(zero.y).all():
+            zero = Polyline(zero.x[[0, -1]], zero.y[[0, -1]])
+        self.error.band.draw(*band_around(zero, reach(zero.x)) if len(zero) else ())
 
-    def _arrange(self, names: tuple[str, ...], channels: int, error: bool) -> None:
-        self.ci.clear()
-        self.signals = [self._signal_lane(name) for name in names]
-        self.events = self._events_lane(channels)
-        self.error = Lane(self, "Error", "V")
-        self.error.traces = [
-            *(CurveItem(self.error.plot, theme.LIMIT) for _ in range(channels + len(names))),
-            *(CurveItem(self.error.plot, theme.ITERATE) for _ in names),
-        ]
-        if names:
-            self.stored = CurveItem(self.signals[0].plot, theme.STORED)
-            self._level = self.signals[0].add_line(0, theme.CAUTION + "50")
-            self._level.addMarker("|>", 0.0, 9)
-            self._level.sigDragged.connect(lambda line: self.level_moved.emit(line.value()))
-        self._lanes = [*self.signals, self.events, *[self.error] * error]
-        self._shares = [56 / len(names) for _ in names] + [min(6 + 5 * channels, 40), 25]
-        self._share_height()
-        for place, lane in enumerate(self._lanes):
-            self.ci.addItem(lane.plot, place, 0)
-            lane.plot.getAxis("bottom").setStyle(showValues=lane is self._lanes[-1])
+    def _furnish(self) -> None:
+        """Put on the lanes all that they have whichever channels are shown."""
+        signal, events, raster = self.signal.plot, self.events.plot, self.raster.plot
+        self.iterate = CurveItem(signal, theme.ITERATE, _BOLD, dashed=True)
+        self.stored, self.rate = CurveItem(signal, theme.STORED), CurveItem(signal, theme.EVENTS)
+        self.iterate.setZValue(3)
+        self.stored.setZValue(4)
+        self._level = self.signal.add_line(0, theme.CAUTION + "50")
+        self._level.addMarker("|>", 0.0, 9)
+        self._level.sigDragged.connect(lambda line: self.level_moved.emit(line.value()))
+        self.mended = Dots(events, theme.MARKS["glitch"], 13, "t")
+        self.unmended = Dots(events, theme.MARKS["glitch"], 13, "x")
+        brush = QtGui.QBrush(pg.mkColor(theme.ALARM), QtCore.Qt.BrushStyle.DiagCrossPattern)
+        self.overloads = Shade(events, brush)
+        colours = (theme.SCREEN, theme.DISABLED, *theme.SERIES)
+        table = np.zeros((256, 3), np.uint8)
+        table[: len(colours)] = [pg.mkColor(colour).getRgb()[:3] for colour in colours]
+        self.image = pg.ImageItem(axisOrder="row-major", lut=table, levels=(0, 255))
+        self.image.setZValue(-200)
+        raster.addItem(self.image, ignoreBounds=True)
+        raster.invertY()
+        self._chosen_row = pg.InfiniteLine(angle=0, pen=pg.mkPen(theme.TEXT + "40"))
+        self._chosen_row.addMarker("|>", 0.0, 9)
+        raster.addItem(self._chosen_row, ignoreBounds=True)
+        for lane in (self.signal, self.events, self.error, self.raster):
             for number, line in enumerate(lane.cursors):
                 line.sigDragged.connect(lambda line, n=number: self._move_cursor(n, line.value()))
-        for line, letter in zip(self._lanes[0].cursors, "AB", strict=True):
-            pg.InfLineLabel(line, letter, position=0.95, color=theme.CURSOR)
+        for line, letter in zip(self.signal.cursors, CURSOR_NAMES, strict=True):
+            pg.InfLineLabel(line, letter, position=0.97, color=theme.CURSOR)
+
+    def _arrange(self, frame: ScreenFrame) -> None:
+        """Give each lane the curves of the channels shown, and stack the lanes that are needed."""
+        signal, events, error = self.signal.plot, self.events.plot, self.error.plot
+        traces = []
+        for place, shown in enumerate(frame.signals):
+            traces.append(CurveItem(signal, theme.INPUT, 8, round=False, thin_colour=theme.MUTED))
+            traces.append(CurveItem(signal, theme.colour_of(shown.number), _BOLD))
+            traces[-1].setZValue(1 if place else 2)
+        self.signal.refill(traces)
+        is_one = not frame.scene or frame.scene.channels == 1
+        colours = [theme.colour_of(number) for number in frame.channels]
+        self.events.refill(
+            [CurveItem(events, theme.EVENTS if is_one else own, round=False) for own in colours]
+        )
+        colours += [*(theme.colour_of(shown.number) for shown in frame.signals), theme.ITERATE]
+        self.error.refill([CurveItem(error, colour) for colour in colours])
+
+        profile = frame.scene and frame.scene.profile
+        called = profile.name_of if profile and profile.names else str
+        ticks = [(-_ROW * place, f"ch {called(n)}") for place, n in enumerate(frame.channels)]
+        events.getAxis("left").setTicks([[(0, "Events")] if is_one else ticks])
+        events.setYRange(-_ROW * max(len(ticks) - 1, 0) - _ROW / 2, _ROW / 2, padding=0)
+        self.raster.plot.setYRange(-0.5, max(self._rows, 1) - 0.5, padding=0)
+
+        lower = [self.raster] if self._rows else [self.events, *[self.error] * frame.reconstructs]
+        if (lanes := [self.signal, *lower]) != self._lanes:
+            for lane in self._lanes:
+                self.ci.removeItem(lane.plot)
+            self._lanes = lanes
+            for place, lane in enumerate(lanes):
+                self.ci.addItem(lane.plot, place, 0)
+                lane.plot.getAxis("bottom").setStyle(showValues=lane is lanes[-1])
+        self._share_height()
 
     def _share_height(self) -> None:
-        """By hand, since Qt's stretch factors leave the error too little."""
-        shares = self._shares[: len(self._lanes)]
-        room = self.height() - _AXIS_HEIGHT - _SPACING * (len(shares) + 1)
-        for lane, share in zip(self._lanes, shares, strict=True):
-            axis = _AXIS_HEIGHT * (lane is self._lanes[-1])
-            height = max(room * share / sum(shares), 1) + axis
+        """By hand, since Qt's stretch factors know no least height."""
+        if not self._lanes:
+            return
+        room = self.height() - _AXIS_HEIGHT - _MARGINS - _SPACING * (len(self._lanes) - 1)
+        heights = {
+            self.events: max(_EVENTS_SHARE * room, _ROW_HEIGHT * len(self.events.traces) + 2),
+            self.error: max(_ERROR_SHARE * room, _LEAST_ERROR_HEIGHT),
+            self.raster: _RASTER_SHARE * room,
+        }
+        heights[self.signal] = max(room - sum(heights[lane] for lane in self._lanes[1:]), 1)
+        for lane in self._lanes:
+            height = int(heights[lane]) + _AXIS_HEIGHT * (lane is self._lanes[-1])
             lane.plot.setMinimumHeight(height)
             lane.plot.setMaximumHeight(height)
-
-    def _signal_lane(self, name: str) -> Lane:
-        lane = Lane(self, name, "V")
-        lane.traces = [
-            CurveItem(lane.plot, theme.INPUT, width=8, round=False, thin_colour=theme.MUTED),
-            CurveItem(lane.plot, theme.LIMIT, _BOLD),
-            CurveItem(lane.plot, theme.ITERATE, _BOLD, dashed=True),
-        ]
-        return lane
-
-    def _events_lane(self, channels: int) -> Lane:
-        lane = Lane(self, "Events" if channels > 1 else "", "")
-        lane.traces = [CurveItem(lane.plot, theme.EVENTS, round=False) for _ in range(channels)]
-        self.mended = Dots(lane.plot, theme.MARKS["glitch"], 13, "t")
-        self.unmended = Dots(lane.plot, theme.MARKS["glitch"], 13, "x")
-        brush = QtGui.QBrush(pg.mkColor(theme.ALARM), QtCore.Qt.BrushStyle.DiagCrossPattern)
-        self.overloads = Shade(lane.plot, brush)
-        lane.plot.setYRange(-_LANE * max(channels - 1, 0) - 1.4, 1.4, padding=0)
-        ticks = [(-_LANE * number, f"ch {number}") for number in range(channels)]
-        lane.plot.getAxis("left").setTicks([ticks if channels > 1 else [(0, "Events")]])
-        return lane
 
     def _set_span(self, span: float) -> None:
         self._span, is_round = span, climb(span * 0.99, 1) == span
@@ -357,7 +300,3 @@ class Plots(pg.GraphicsLayoutWidget):
                 line.setValue(place * self._span)
                 line.setVisible(self._cursors_on)
         self.cursors_moved.emit()
-
-
-def _errors(signals: tuple[SignalCurves, ...]) -> list[Polyline]:
-    return [s.limit_error for s in signals] + [s.iterate_error for s in signals]

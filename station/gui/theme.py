@@ -19,15 +19,17 @@ ALARM = "#F0712C"
 CAUTION = "#F0E442"
 CURSOR = "#CC79A7"
 STORED = "#FFFFFF"
+# For channels and for a plot's several curves. The iterate's orange is not among them.
+SERIES = (LIMIT, EVENTS, CAUTION, CURSOR, "#A99BFF", "#FF8F8F", "#9BE564", "#D9C7A3")
 MARKS = {"gap": ALARM, "glitch": CAUTION, "overload": ALARM, "note": TEXT}  # each has a shape too
 
 _SHEET = f"""
-QMainWindow::separator {{ background: {LINE}; width: 1px; height: 1px; margin: 0; }}
+QSplitter::handle {{ background: {LINE}; }}
 QMenuBar {{ background: {PANEL}; }}
 QMenuBar::item {{ padding: 3px 9px; }}
-QMenuBar::item:selected, QMenu::item:selected {{ background: {LINE}; }}
+QMenuBar::item:selected, QMenu::item:selected {{ background: {ACCENT}; color: {SCREEN}; }}
 QMenu {{ background: {FIELD}; border: 1px solid {LINE}; padding: 4px; }}
-QMenu::item:disabled {{ color: {DISABLED}; }}
+QMenu::item:disabled {{ background: {FIELD}; color: {DISABLED}; }}
 QToolTip {{ background: {FIELD}; color: {TEXT}; border: 1px solid {LINE}; padding: 4px; }}
 QToolBar {{ border: 0; border-bottom: 1px solid {LINE}; padding: 4px 6px; spacing: 4px; }}
 QToolBar::separator {{ background: {LINE}; width: 1px; margin: 4px 5px; }}
@@ -44,11 +46,16 @@ QPushButton:pressed {{ background: {LINE}; }}
 QPushButton:checked, QPushButton#main {{ background: {ACCENT}; color: {SCREEN}; }}
 QPushButton:checked:focus, QPushButton#main:focus {{ border-color: {TEXT}; }}
 QPushButton:disabled, QPushButton#main:disabled {{ background: {PANEL}; color: {DISABLED}; }}
-QDockWidget {{ color: {MUTED}; font-weight: bold; }}
-QDockWidget::title {{ background: {PANEL}; padding: 6px 10px 3px; }}
+QPushButton#small {{ padding: 1px 7px; font-size: 11px; }}
+QPushButton#section, QPushButton#section:checked {{
+    background: {FIELD}; color: {TEXT}; border: 0; border-top: 1px solid {LINE}; border-radius: 0;
+    padding: 5px 8px; text-align: left; font-weight: bold;
+}}
+QPushButton#section:hover, QPushButton#section:focus {{ color: {ACCENT}; }}
 QTabBar {{ qproperty-drawBase: 0; }}
-QTabBar::tab {{ color: {MUTED}; padding: 4px 9px; border-top: 2px solid transparent; }}
-QTabBar::tab:selected {{ color: {TEXT}; border-top-color: {ACCENT}; }}
+QTabBar::tab {{ color: {MUTED}; padding: 7px 9px; border-bottom: 2px solid transparent; }}
+QTabBar::tab:selected {{ color: {TEXT}; border-bottom-color: {ACCENT}; }}
+QAbstractSpinBox#guess {{ color: {CAUTION}; font-style: italic; }}
 QScrollArea, QGraphicsView {{ border: 0; }}
 QScrollBar:vertical {{ background: transparent; width: 8px; }}
 QScrollBar::handle:vertical {{ background: {LINE}; border-radius: 4px; min-height: 24px; }}
@@ -71,23 +78,30 @@ QLabel#muted {{ color: {MUTED}; }}
 QLabel#heading {{ color: {MUTED}; font-weight: bold; padding-top: 6px; }}
 QLabel#figure {{ font-size: 15px; font-weight: bold; }}
 QLabel#value {{ font-size: 13px; font-weight: bold; }}
-QLabel#reading {{ font-size: 21px; font-weight: bold; }}
+QLabel#reading {{ font-size: 15px; font-weight: bold; }}
 QLabel#cell {{ font-size: 11px; }}
 QLabel#quiet_cell {{ font-size: 11px; color: {MUTED}; }}
 QLabel#caution {{ color: {CAUTION}; }}
+QLabel#guess {{ color: {CAUTION}; font-style: italic; }}
+QLabel#guess_cell {{ font-size: 11px; color: {CAUTION}; font-style: italic; }}
+QLabel#good {{ color: {EVENTS}; font-weight: bold; }}
 QLabel#cursors {{ color: {CURSOR}; }}
 QLabel#alarm {{ color: {ALARM}; font-weight: bold; }}
 QLabel#simulated {{
     background: {CAUTION}; color: {SCREEN}; font-weight: bold; border-radius: 3px;
     padding: 2px 10px;
 }}
-QLabel#lamp, QLabel#lit {{
-    color: {MUTED}; border: 1px solid {LINE}; border-radius: 3px; padding: 2px 6px; font-size: 11px;
+QLabel#lamp {{
+    background: {ALARM}; color: {SCREEN}; font-weight: bold; border-radius: 3px; padding: 0 6px;
 }}
-QLabel#lit {{ background: {ALARM}; border-color: {ALARM}; color: {SCREEN}; font-weight: bold; }}
 QFrame#guide {{ background: {PANEL}; border-left: 4px solid {ACCENT}; }}
 QFrame#banner {{ background: #47240F; border-left: 4px solid {ALARM}; }}
 """
+
+
+def colour_of(number: int) -> str:
+    """Return the colour of a channel, a source or a curve."""
+    return SERIES[number % len(SERIES)]
 
 
 def apply_theme(application: QtWidgets.QApplication) -> None:

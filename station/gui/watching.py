@@ -13,7 +13,7 @@ class Watch(QtCore.QObject):
     """What the benchmark measures.
 
     Attributes:
-        frames: How many different frames were painted.
+        frames: How many different frames were painted, on the page that was shown at first.
         longest_stall: The most seconds for which the window's thread answered nothing.
     """
 
@@ -23,7 +23,7 @@ class Watch(QtCore.QObject):
         self._heart = QtCore.QTimer(self, timerType=QtCore.Qt.TimerType.PreciseTimer)
         self._heart.timeout.connect(self._beat)
         self._heart.start(_HEARTBEAT_MS)
-        window.plots.scene().sigPrepareForPaint.connect(self._count)
+        window.page.plots.scene().sigPrepareForPaint.connect(self._count)
         self.reset()
 
     def reset(self) -> None:

@@ -2,7 +2,8 @@
 
 import html
 import math
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -19,14 +20,16 @@ _Steps = QtWidgets.QAbstractSpinBox.StepEnabledFlag
 NOTHING = "–"
 _UNPREFIXED = ("", "ppm")
 _BAR_STEPS = 1000
+_LONG_WORD = re.compile(r"\S{28,}")  # such as a path, which Qt would not break
+_WORD_PART = re.compile(r"[^/\\]{0,27}[/\\]|.{28}")
 _PAUSE_MS = 150  # in the typing, after which a number counts
 # A click leaves the focus where it was, so that Space goes on pausing the picture.
 _BY_TAB = QtCore.Qt.FocusPolicy.TabFocus
 
 
-def label(text: str = "", style: str = "", tip: str = "", wrap: bool = False) -> QtWidgets.QLabel:
+def label(text: str = "", style: str = "", tip: str = "") -> QtWidgets.QLabel:
     """A label of plain text. ``style`` names a rule of the theme."""
-    widget = QtWidgets.QLabel(text, objectName=style, wordWrap=wrap)
+    widget = QtWidgets.QLabel(text, objectName=style)
     widget.setTextFormat(QtCore.Qt.TextFormat.PlainText)
     set_tip(widget, tip)
     return widget
@@ -65,6 +68,13 @@ def tool(action: QtGui.QAction, text: bool = False) -> QtWidgets.QToolButton:
     return widget
 
 
+def text_field(example: str, text: str, changed: Callable[[str], object]) -> QtWidgets.QLineEdit:
+    """Return a field that tells ``changed`` of each edit, without the spaces at its ends."""
+    widget = QtWidgets.QLineEdit(text, placeholderText=example)
+    widget.textEdited.connect(lambda typed: changed(typed.strip()))
+    return widget
+
+
 def row(*widgets: QtWidgets.QWidget | None, margins: tuple[int, int] = (0, 0)) -> Any:
     """Widgets side by side; None takes up the room that is left."""
     holder = QtWidgets.QWidget()
@@ -72,6 +82,14 @@ def row(*widgets: QtWidgets.QWidget | None, margins: tuple[int, int] = (0, 0)) -
     layout.setContentsMargins(*margins, *margins)
     for widget in widgets:
         layout.addStretch() if widget is None else layout.addWidget(widget)
+    return holder
+
+
+def even_row(*widgets: QtWidgets.QWidget) -> Any:
+    """Widgets side by side, of which all but the labels share the room evenly."""
+    holder = row(*widgets)
+    for place, widget in enumerate(widgets):
+        holder.layout().setStretch(place, int(not isinstance(widget, QtWidgets.QLabel)))
     return holder
 
 
@@ -91,9 +109,8 @@ class Form(QtWidgets.QWidget):
         self._grid.setColumnStretch(1, 1)
         self._names: dict[QtWidgets.QWidget, QtWidgets.QLabel] = {}
         layout = QtWidgets.QVBoxLayout(self)
-        layout.setContentsMargins(10, 4, 10, 6)
+        layout.setContentsMargins(10, 6, 10, 8)
         layout.addLayout(self._grid)
-        layout.addStretch()
 
     def add(self, name: str, field: QtWidgets.QWidget, tip: str) -> None:
         set_tip(field, tip)
@@ -117,17 +134,20 @@ class TextTable(QtWidgets.QWidget):
         super().__init__()
         self.rows: Sequence[Sequence[str]] = ()
         self._cells = QtWidgets.QGridLayout(self, spacing=2)
-        self._cells.setHorizontalSpacing(8)
+        self._cells.setHorizontalSpacing(6)
         self._cells.setContentsMargins(0, 0, 0, 2)
 
-    def fill(self, rows: Sequence[Sequence[str]]) -> None:
+    def fill(self, rows: Sequence[Sequence[str]], doubted: Container[str] = ()) -> None:
+        """Show these rows. Those whose names are ``doubted`` look like a guess."""
         self.rows = rows
         while item := self._cells.takeAt(0):
             item.widget().hide()
             item.widget().deleteLater()
         for place, cells in enumerate(rows):
             for column, text in enumerate(cells):
-                cell = label(text, "cell" if place and 0 < column < 3 else "quiet_cell")
+                style = "cell" if place and 0 < column < 3 else "quiet_cell"
+                cell = label(text, "guess_cell" if column and cells[0] in doubted else style)
+                cell.setWordWrap(not column)
                 if column:
                     cell.setAlignment(QtCore.Qt.AlignmentFlag.AlignRight)
                 self._cells.addWidget(cell, place, column)
@@ -143,13 +163,63 @@ class ProgressBar(QtWidgets.QProgressBar):
         self.setValue(round(_BAR_STEPS * (fraction or 0)))
 
 
-class Line(QtWidgets.QLabel):
-    """One line of plain text that gives way when room is short, and then ends in an ellipsis."""
+class Paragraph(QtWidgets.QLabel):
+    """Plain text that takes as many lines as it needs, and no room at all while it is empty."""
 
-    def __init__(self, style: str = "", keep_end: bool = False) -> None:
+    def __init__(self, style: str = "") -> None:
+        super().__init__(objectName=style, wordWrap=True, visible=False)
+        self.setTextFormat(QtCore.Qt.TextFormat.PlainText)
+        policy = QtWidgets.QSizePolicy(_Policy.Ignored, _Policy.Preferred)
+        policy.setHeightForWidth(True)
+        self.setSizePolicy(policy)
+        self.said = ""
+
+    def say(self, text: str) -> None:
+        if text != self.said:
+            self.said = text
+            self.setText(_LONG_WORD.sub(_breakable, text))
+            self.setVisible(bool(text))
+
+
+def _breakable(word: re.Match[str]) -> str:
+    """Let a line end after each slash of a long word, and within a long run without one."""
+    return _WORD_PART.sub("\\g<0>\N{ZERO WIDTH SPACE}", word[0])
+
+
+class ColourKey(QtWidgets.QWidget):
+    """One line that names the colours of several curves. Those that do not fit are counted."""
+
+    def __init__(self) -> None:
+        super().__init__(visible=False)
+        self.entries: list[tuple[str, str]] = []
+        self.setFixedHeight(self.fontMetrics().height() + 1)
+
+    def name(self, entries: list[tuple[str, str]]) -> None:
+        """Show each name with its colour, unless there is only one."""
+        if entries != self.entries:
+            self.entries = entries
+            self.setVisible(len(entries) > 1)
+            self.update()
+
+    def paintEvent(self, _: QtGui.QPaintEvent) -> None:
+        painter, metrics, x = QtGui.QPainter(self), self.fontMetrics(), self.contentsRect().left()
+        for place, (name, colour) in enumerate(self.entries):
+            left = len(self.entries) - place
+            needed = metrics.horizontalAdvance(f"{name}  " + f"and {left} more" * (left > 1))
+            if x + needed > self.width():
+                painter.setPen(self.palette().text().color())
+                painter.drawText(x, metrics.ascent(), f"and {left} more")
+                return
+            painter.setPen(QtGui.QColor(colour))
+            painter.drawText(x, metrics.ascent(), name)
+            x += metrics.horizontalAdvance(f"{name}   ")
+
+
+class Line(QtWidgets.QLabel):
+    """One line for a name of any length, whose end gives way to an ellipsis. Advice never does."""
+
+    def __init__(self, style: str = "") -> None:
         super().__init__(objectName=style)
-        modes = QtCore.Qt.TextElideMode
-        self._elide = modes.ElideLeft if keep_end else modes.ElideRight
         self.setTextFormat(QtCore.Qt.TextFormat.PlainText)
         self.setSizePolicy(_Policy.Ignored, _Policy.Preferred)
 
@@ -161,7 +231,9 @@ class Line(QtWidgets.QLabel):
     def paintEvent(self, _: QtGui.QPaintEvent) -> None:
         room = self.contentsRect().adjusted(max(self.indent(), 0), 0, 0, 0)
         text = " ".join(self.text().splitlines())
-        shown = self.fontMetrics().elidedText(text, self._elide, room.width())
+        shown = self.fontMetrics().elidedText(
+            text, QtCore.Qt.TextElideMode.ElideRight, room.width()
+        )
         QtGui.QPainter(self).drawText(room, self.alignment(), shown)
 
 
@@ -202,10 +274,11 @@ class Choice(QtWidgets.QComboBox):
 class Number(QtWidgets.QAbstractSpinBox):
     """A quantity with an SI prefix. `edited` is sent only for the user's own changes.
 
-    `typed` is sent then too, and also at each pause in the typing.
+    `typed` is sent then too, and also at each pause in the typing. Text that is no number within
+    the limits changes nothing, and `refused` is sent with the reason.
 
     Args:
-        limits: Values beyond these are clipped.
+        limits: The lowest and the highest value, at which the arrows stop.
         step: What an arrow adds; without it the arrows climb 1, 2, 5, 10.
         relative: Or the share of the value that an arrow adds.
         automatic: Whether the field may be emptied, which gives None.
@@ -213,6 +286,7 @@ class Number(QtWidgets.QAbstractSpinBox):
     """
 
     edited, typed = QtCore.Signal(object), QtCore.Signal(object)
+    refused = QtCore.Signal(str)
 
     def __init__(
         self,
@@ -257,7 +331,9 @@ class Number(QtWidgets.QAbstractSpinBox):
         self._read()
         value = next((v for v in (self.value, self._implied) if v is not None), 1.0)
         step = abs(value) * self._relative if self._step is None else self._step
-        self._choose(value + steps * step if step or self._relative else climb(value, steps))
+        stepped = value + steps * step if step or self._relative else climb(value or 1.0, steps)
+        stepped = round(stepped, 18 if self._step is None else 12)
+        self._choose(min(max(stepped, self._limits[0]), self._limits[1]))
 
     def stepEnabled(self) -> Any:
         return _Steps.StepUpEnabled | _Steps.StepDownEnabled
@@ -283,7 +359,15 @@ class Number(QtWidgets.QAbstractSpinBox):
         text = self.text().strip().replace("−", "-")
         for unit in (self.unit, self.unit.replace("·", "*"), self.unit.replace("·", "")):
             text = text.removesuffix(unit)
-        return None if self._automatic and text in ("", "auto") else parse_si(text.strip())
+        if self._automatic and text in ("", "auto"):
+            return None
+        value, (low, high) = parse_si(text.strip()), self._limits
+        if not low <= value <= high:
+            raise InputError(
+                f"{self._written(value)} is out of range. "
+                f"Give a value from {self._written(low)} to {self._written(high)}."
+            )
+        return value
 
     def _read(self) -> None:
         if not self._typing:
@@ -293,15 +377,9 @@ class Number(QtWidgets.QAbstractSpinBox):
             self._choose(self._parsed())
         except InputError as error:
             self.show_value(self.value, self._implied)
-            corner = self.mapToGlobal(self.rect().bottomLeft())
-            QtWidgets.QToolTip.showText(corner, f"<p>{html.escape(str(error))}</p>", self)
+            self.refused.emit(str(error))
 
     def _choose(self, value: float | None) -> None:
-        if value is not None:
-            value = min(
-                max(round(value, 18 if self._step is None else 12), self._limits[0]),
-                self._limits[1],
-            )
         self.show_value(value, self._implied)
         self.edited.emit(value)
         self.typed.emit(value)

@@ -1,145 +1,101 @@
-"""The main window. It polls the session, so no other thread ever touches a widget."""
+"""The main window: the commands, and a page for each desk.
+
+It polls the session, so no other thread ever touches a widget.
+"""
 
 from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import whole_file
 from station.gui import theme
-from station.gui.actions import build_actions, build_menus
-from station.gui.bars import Banner, Footer, Legend, Status
+from station.gui.actions import build_actions, build_menus, build_panel_actions
+from station.gui.bars import Banner, Status
 from station.gui.chooser import BoardChooser
-from station.gui.dialogs import Dialogs, ask_reading_options, may_lose
-from station.gui.docks import Docks
-from station.gui.guide import Guide
+from station.gui.dialogs import Dialogs, ask_oscilloscope, ask_reading_options, goes_on, may_lose
+from station.gui.help import HelpWindow
 from station.gui.icons import icon
-from station.gui.overview import OverviewBar
-from station.gui.panels.calibration import CalibrationPanel
-from station.gui.panels.charts import ConvergencePanel, IntervalsPanel, SpectrumPanel
-from station.gui.panels.generator import GeneratorPanel
-from station.gui.panels.history import HistoryPanel
-from station.gui.panels.log import LogPanel
-from station.gui.panels.measure import MeasurePanel
-from station.gui.panels.plan import PlanPanel
-from station.gui.panels.recording import RecordingPanel
-from station.gui.panels.simulator import SimulatorPanel
-from station.gui.panels.trends import TrendsPanel
-from station.gui.panels.values import ValuesPanel
-from station.gui.panels.view import ViewPanel
-from station.gui.playback import PlaybackBar
-from station.gui.plots import Plots
-from station.gui.widgets import label, row
+from station.gui.log import LogWindow
+from station.gui.page import Page
+from station.gui.sections import Arrangement
 from station.live import export
+from station.live.desk import Desk
 from station.live.frame import ScreenFrame
 from station.live.measurements import trace_to_store
 from station.live.session import Session
 from station.live.view import DIVISIONS
 
 SIZE = (1360, 700)  # leaves a title bar and a task bar their room on 1366×768
-_DRAW_MS, _READ_MS = 8, 200
+_DRAW_MS, _READ_MS = 8, 250
+_EXPORTS = ("picture", "signals", "events", "pulses", "error", "spectrum", "overview")
 
 
 class Window(QtWidgets.QMainWindow):
-    """Shows a session, which the caller closes after the window.
-
-    Attributes:
-        frame: What is plotted.
-    """
+    """Shows a session, which the caller closes after the window."""
 
     closing = QtCore.Signal()
 
     def __init__(self, session: Session) -> None:
         super().__init__(acceptDrops=True, windowIcon=icon("station", theme.ACCENT))
         self.session, self.dialogs = session, Dialogs(self, session)
-        self.frame = session.scope.frame
+        self.arrangement = Arrangement()
         self.chooser = BoardChooser(session, self._may_leave)
-        self.view = ViewPanel(session, self._load_profile)
-        self.generator, self.simulator = GeneratorPanel(session), SimulatorPanel(session)
-        self.recording = RecordingPanel(session)
-        self.calibration = CalibrationPanel(session, self.dialogs, lambda: self.generator.chosen)
-        self.spectrum, self.convergence = SpectrumPanel(session), ConvergencePanel(session)
-        self.intervals, self.log = IntervalsPanel(session), LogPanel()
-        self.plots, self.status = Plots(), Status(session)
-        self.values, self.history = ValuesPanel(session), HistoryPanel(session, self.dialogs)
-        self.measure, self.trends = (
-            MeasurePanel(session, self.plots),
-            TrendsPanel(session, self.dialogs),
-        )
-        self.plan = PlanPanel(session, self.dialogs, lambda: self.generator.chosen)
-        self.guide = Guide(session, self._calibrate, self._type_values, self._load_profile)
+        self.banner, self.status = Banner(session), Status(session)
+        self.log, self.help = LogWindow(self), HelpWindow(self)
         self.commands = build_actions(self, self._handlers())
-        self.banner, self.legend, self.footer = Banner(), Legend(), Footer()
-        self.playback = PlaybackBar(session, self.commands)
-        self.overview = OverviewBar(session, self.commands)
-        self._plotted: tuple[object, ...] = ()
+        self.panel_actions = build_panel_actions(self, lambda name: self.page.enter(name))
+        self._pages: dict[Desk, Page] = {}
+        self._stack = QtWidgets.QStackedWidget()
         self._icons = {True: icon("pause"), False: icon("run")}
         self._record_icons = {
             True: icon("record", theme.SCREEN),
             False: icon("record", theme.ALARM),
         }
-
-        self._build_toolbar()
-        self._build_screen()
-        self.setStatusBar(self.status)
+        self._build()
         self.resize(*SIZE)
         if QtWidgets.QApplication.platformName() != "offscreen":
             self.resize(self.size().boundedTo(self.screen().availableSize()))
-        self.docks = Docks(
-            self,
-            top={
-                "View": self.view,
-                "Values": self.values,
-                "History": self.history,
-                "Simulator": self.simulator,
-            },
-            side={
-                "Generator": self.generator,
-                "Record": self.recording,
-                "Calibrate": self.calibration,
-                "Plan": self.plan,
-            },
-            bottom=[
-                {"Spectrum": self.spectrum, "Trends": self.trends},
-                {"Measure": self.measure, "Convergence": self.convergence},
-                {"Intervals": self.intervals, "Log": self.log},
-            ],
-        )
-        build_menus(self, self.commands, self.docks.actions)
         self._timers = [self._every(_DRAW_MS, self._draw), self._every(_READ_MS, self.refresh)]
-        self.plots.setFocus()
         self.refresh()
+
+    @property
+    def page(self) -> Page:
+        """That of the desk on the screen. It is made when it is first needed."""
+        desk = self.session.desk
+        page = self._pages.get(desk)
+        if page is None:
+            page = self._pages[desk] = Page(desk, self.arrangement, self.dialogs, self.commands)
+            self._stack.addWidget(page)
+        if (
+            page is not self._stack.currentWidget()
+            or len(self._pages) > len(self.session.open_desks) > 0
+        ):
+            self._turn_to(page)
+        return page
+
+    @property
+    def frame(self) -> ScreenFrame:
+        """What is plotted."""
+        return self.page.frame
 
     def refresh(self) -> None:
         """Bring all up to date that is read rather than watched."""
-        session, scope = self.session, self.session.scope
-        for message in session.log.take():
-            self.banner.tell(message)
+        page = self.page
+        for message in self.session.log.take():
             self.log.tell(message)
-        source = session.source
+        source = page.desk.source
         title = f"{'SIMULATED: ' * source.simulated}{source.name} – " if source else ""
         self.setWindowTitle(f"{title}tem-station".replace("[*]", "[*][*]"))
-        self.legend.refresh(self.frame, session.analysis, session.overloaded)
-        self.legend.setVisible(not source or source.profile is not None)
-        self._refresh_footer()
-        self._simulated.setVisible(bool(source and source.simulated))
-        parts: list[Any] = [self.chooser, self.status, self.playback, self.guide, self.overview]
-        parts += self.docks.in_sight()
-        session.follows_convergence = self.convergence in parts
-        if self.measure not in parts:
-            session.measuring = None
-        for part in parts:
-            if part is not self.log:
-                part.refresh()
-        self._refresh_commands(scope.running)
-
-    def refresh_soon(self) -> None:
-        QtCore.QTimer.singleShot(0, self.refresh)
+        for part in (self.banner, self.chooser, self.status, page):
+            part.refresh()
+        self._refresh_commands(page)
 
     def picture(self) -> QtGui.QImage:
-        """The window as it is now."""
+        """Return the window as it is now."""
         self._draw()
         self.refresh()
         QtWidgets.QApplication.sendPostedEvents(None, QtCore.QEvent.Type.LayoutRequest)
@@ -151,12 +107,8 @@ class Window(QtWidgets.QMainWindow):
 
     def dropEvent(self, event: QtGui.QDropEvent) -> None:
         paths = [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
-        profiles = [path for path in paths if path.suffix.lower() == ".toml"]
-        profile = next(iter(profiles), None)
-        if others := [path for path in paths if path not in profiles]:
-            self.dialogs.read(others[0], lambda path: self.session.open(path, profile))
-        elif profile:
-            self.dialogs.read(profile, self.session.use_profile)
+        if paths:
+            self.dialogs.read(paths[0], lambda _: self.session.open_together(paths))
 
     def event(self, event: QtCore.QEvent) -> bool:
         """Space presses a button that has the focus, and only otherwise pauses."""
@@ -173,51 +125,60 @@ class Window(QtWidgets.QMainWindow):
             return
         for timer in self._timers:
             timer.stop()
+        self.log.close()
+        self.help.close()
         self.closing.emit()
         event.accept()
 
     def _handlers(self) -> dict[str, Callable[[], object]]:
-        session, scope, dialogs = self.session, self.session.scope, self.dialogs
+        """Return what each command does. It finds its desk at the moment when it is given."""
+        session, dialogs = self.session, self.dialogs
         return {
             "connect": self.chooser.connect_board,
+            "scope": self._connect_oscilloscope,
             "disconnect": self._disconnect,
             "open": lambda: dialogs.open("capture", session.open),
             "options": self._open_with_options,
-            "close": session.close_file,
-            "profile": self._load_profile,
-            "save": lambda: dialogs.save("profile", "board.toml", session.save_profile),
-            "trends": self.trends.save,
-            "picture": lambda: self._export("picture", "screen.png", export.write_picture),
+            "input": lambda: dialogs.open("known input", session.desk.add_input),
+            "close": lambda: session.bench.jobs.do("Closing the file", session.close_file),
+            "profile": lambda: dialogs.open("profile", session.desk.use_profile),
+            "save": lambda: dialogs.save("profile", "board.toml", session.desk.save_profile),
+            "trends": lambda: dialogs.save("trends", "trends.csv", session.desk.export_trend),
+            **{what: partial(self._export, what) for what in _EXPORTS},
             "screenshot": self._save_screenshot,
-            "signals": lambda: self._export("signals", "signals.csv", export.write_signals),
-            "events": lambda: self._export("events", "events.csv", export.write_events),
             "quit": lambda: self._may_quit() and self.close(),
             "run": self._run_or_pause,
             "single": self._single,
-            "record": self.recording.toggle,
-            "calibrate": self._calibrate,
-            "cursors": lambda: self.plots.show_cursors(self.commands["cursors"].isChecked()),
-            "zoom_in": lambda: scope.zoom(-1),
-            "zoom_out": lambda: scope.zoom(1),
-            "taller": lambda: self.plots.zoom_volts(-1),
-            "flatter": lambda: self.plots.zoom_volts(1),
-            "up": lambda: self.plots.move_volts(1),
-            "down": lambda: self.plots.move_volts(-1),
-            "box": lambda: self._set_boxing(self.commands["box"].isChecked()),
-            "fit": self._fit,
-            "next": lambda: self.overview.jump(forward=True),
-            "previous": lambda: self.overview.jump(forward=False),
+            "record": self._record,
+            "calibrate": lambda: self.page.calibrate(),
+            "plan": self._run_plan,
+            "cursors": lambda: self.page.show_cursors(self.commands["cursors"].isChecked()),
+            "zoom_in": lambda: session.desk.scope.zoom(-1),
+            "zoom_out": lambda: session.desk.scope.zoom(1),
+            "taller": lambda: self.page.plots.zoom_volts(-1),
+            "flatter": lambda: self.page.plots.zoom_volts(1),
+            "up": lambda: self.page.plots.move_volts(1),
+            "down": lambda: self.page.plots.move_volts(-1),
+            "box": lambda: self.page.set_boxing(self.commands["box"].isChecked()),
+            "fit": lambda: self.page.fit(),
+            "next": lambda: self.page.overview.jump(forward=True),
+            "previous": lambda: self.page.overview.jump(forward=False),
             "store": self._store_trace,
-            "earlier": lambda: scope.pan(-scope.span / DIVISIONS),
-            "later": lambda: scope.pan(scope.span / DIVISIONS),
-            "fewer": lambda: self.view.step_iterations(-1),
-            "more": lambda: self.view.step_iterations(1),
-            "layout": lambda: self.docks.reset(),
+            "earlier": partial(self._pan, -1),
+            "later": partial(self._pan, 1),
+            "fewer": lambda: self.page.iterations.step(-1),
+            "more": lambda: self.page.iterations.step(1),
+            "play": self._play_iterations,
+            "layout": lambda: vars(self.arrangement).update(asdict(Arrangement())),
+            "manual": self.help.show_manual,
+            "keys": lambda: self.help.show_keys(
+                [*self.commands.values(), *self.panel_actions.values()]
+            ),
+            "log": self.log.show,
         }
 
-    def _build_toolbar(self) -> None:
+    def _build(self) -> None:
         self.toolbar = bar = self.addToolBar("Toolbar")
-        bar.setObjectName("toolbar")
         bar.setMovable(False)
         bar.toggleViewAction().setVisible(False)
         bar.setIconSize(QtCore.QSize(16, 16))
@@ -226,36 +187,26 @@ class Window(QtWidgets.QMainWindow):
         for group in ("connect open", "run single", "cursors box fit", "record calibrate"):
             bar.addSeparator().setVisible("connect" not in group)
             bar.addActions([self.commands[name] for name in group.split()])
-        self._simulated = label("SIMULATED: not a measurement", "simulated")
-        corner = row(None, self._simulated)
-        corner.setSizePolicy(
-            QtWidgets.QSizePolicy.Policy.Expanding, corner.sizePolicy().verticalPolicy()
-        )
-        bar.addWidget(corner)
         bar.widgetForAction(self.commands["record"]).setObjectName("record")
         bar.widgetForAction(self.commands["run"]).setMinimumWidth(74)
+        build_menus(self, self.commands, list(self.panel_actions.values()))
+        centre = QtWidgets.QWidget()
+        column = QtWidgets.QVBoxLayout(centre, spacing=0)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addWidget(self.banner)
+        column.addWidget(self._stack, 1)
+        self.setCentralWidget(centre)
+        self.setStatusBar(self.status)
 
-    def _build_screen(self) -> None:
-        screen = QtWidgets.QWidget(objectName="screen")
-        layout = QtWidgets.QVBoxLayout(screen, spacing=0)
-        layout.setContentsMargins(0, 0, 0, 0)
-        for part in (
-            self.banner,
-            self.guide,
-            self.legend,
-            self.plots,
-            self.footer,
-            self.overview,
-            self.playback,
-        ):
-            layout.addWidget(part, int(part is self.plots))
-        self.setCentralWidget(screen)
-        scope = self.session.scope
-        self.plots.zoomed.connect(scope.zoom)
-        self.plots.boxed.connect(self._zoom_to_box)
-        self.plots.dragged.connect(scope.pan)
-        self.plots.level_moved.connect(lambda level: scope.adjust(level=float(f"{level:.3g}")))
-        self.plots.cursors_moved.connect(self._refresh_footer)
+    def _turn_to(self, page: Page) -> None:
+        """Show a page, and drop those whose desks are closed."""
+        self._stack.setCurrentWidget(page)
+        for desk in set(self._pages) - {page.desk, *self.session.open_desks}:
+            closed = self._pages.pop(desk)
+            self._stack.removeWidget(closed)
+            closed.deleteLater()
+        page.refresh()
+        page.plots.setFocus()
 
     def _every(self, milliseconds: int, step: Callable[[], None]) -> QtCore.QTimer:
         timer = QtCore.QTimer(self, timerType=QtCore.Qt.TimerType.PreciseTimer)
@@ -264,48 +215,43 @@ class Window(QtWidgets.QMainWindow):
         return timer
 
     def _draw(self) -> None:
-        session, scope = self.session, self.session.scope
-        frame, analysis = scope.frame, session.analysis
-        # A moving picture takes up a new analysis with its next frame.
-        wanted = frame, session.stored, analysis.frame is frame
-        if wanted != self._plotted:
-            if frame.scene is None:
-                self.plots.fit_volts()
-            self.frame, self._plotted = frame, wanted
-            self.plots.draw(frame, scope.view.level, analysis, session.stored)
+        self.page.draw()
 
-    def _refresh_footer(self) -> None:
-        stored, activity = self.session.stored, self.session.scope.activity
-        origin = "".join(stored.names) if stored else ""
-        self.footer.refresh(self.frame, activity, self.plots.cursor_times, origin)
-
-    def _refresh_commands(self, running: bool) -> None:
-        session, commands = self.session, self.commands
-        text = "Pause" if running else "Play" if session.playback else "Run"
+    def _refresh_commands(self, page: Page) -> None:
+        session, desk, commands = self.session, page.desk, self.commands
+        running, board = desk.scope.running, session.board
+        text = "Pause" if running else "Play" if desk.playback else "Run"
         if commands["run"].text() != text or commands["run"].icon().isNull():
             commands["run"].setText(text)
             commands["run"].setIcon(self._icons[running])
-        recording = bool(session.board and session.board.recording)
-        if not session.controls.activity:
+        recording = bool(board and board.recording)
+        if not session.bench.controls.activity:
             commands["record"].setChecked(recording)
         if commands["record"].data() != commands["record"].isChecked():
             commands["record"].setData(commands["record"].isChecked())
             commands["record"].setIcon(self._record_icons[commands["record"].isChecked()])
-        commands["store"].setChecked(session.stored is not None)
+        commands["store"].setChecked(session.bench.stored is not None)
+        commands["cursors"].setChecked(page.plots.cursor_times is not None)
+        commands["box"].setChecked(page.plots.boxing)
         for names, possible in (
-            ("record disconnect", session.board and not session.lent),
-            ("connect", not session.lent),
-            ("close", session.playback),
-            ("run single profile calibrate earlier later fit trends", session.source),
-            ("save", session.source and session.source.profile),
-            ("next previous", session.overview and session.overview.marks),
-            ("picture signals events", self.frame.scene),
+            # Behind a file, a recording can be ended but not begun.
+            ("record", (desk.board or recording) and not session.lent),
+            ("disconnect", board and not session.lent),
+            ("connect scope plan", not session.lent),
+            ("close input", desk.playback),
+            ("run single profile calibrate earlier later fit trends", desk.source),
+            ("save play fewer more", desk.profile),
+            ("next previous", desk.overview and desk.overview.marks),
+            (" ".join(_EXPORTS), page.frame.scene),
         ):
             for name in names.split():
                 commands[name].setEnabled(bool(possible))
+        offered = page.offered
+        for name, action in self.panel_actions.items():
+            action.setEnabled(name in offered)
 
     def _run_or_pause(self) -> None:
-        scope = self.session.scope
+        scope = self.session.desk.scope
         if scope.running:
             scope.pause()
         else:
@@ -315,55 +261,65 @@ class Window(QtWidgets.QMainWindow):
         self.refresh()
 
     def _single(self) -> None:
-        self.session.scope.adjust(mode="single")
-        self.session.scope.run()
+        scope = self.session.desk.scope
+        scope.adjust(mode="single")
+        scope.run()
 
-    def _set_boxing(self, on: bool) -> None:
-        self.commands["box"].setChecked(on)
-        self.plots.boxing, shapes = on, QtCore.Qt.CursorShape
-        self.plots.viewport().setCursor(shapes.CrossCursor if on else shapes.ArrowCursor)
+    def _pan(self, divisions: int) -> None:
+        scope = self.session.desk.scope
+        scope.pan(divisions * scope.span / DIVISIONS)
 
-    def _zoom_to_box(self, times: list[float] | None) -> None:
-        self._set_boxing(False)
-        if times:
-            self.session.scope.frame_times(*(self.frame.centre + time for time in times))
+    def _play_iterations(self) -> None:
+        self.page.reveal("Iterations")
+        self.page.iterations.play.click()
 
-    def _fit(self) -> None:
-        self.plots.fit_volts()
-        self.session.scope.fit()
+    def _record(self) -> None:
+        if (desk := self.session.board_desk) in self._pages:
+            self._pages[desk].recording.toggle()
 
     def _store_trace(self) -> None:
-        with self.session.log.catching():
-            self.session.stored = None if self.session.stored else trace_to_store(self.frame)
+        bench = self.session.bench
+        with self.page.desk.log.catching():
+            bench.stored = None if bench.stored else trace_to_store(self.frame)
 
-    def _calibrate(self, routine: str | None = None) -> None:
-        self.docks.reveal("Calibrate")
-        self.calibration.start_if_harmless(routine)
-
-    def _type_values(self) -> None:
-        self.docks.reveal("Values")
-        self.values.begin()
+    def _half_typed_notes(self) -> list[str]:
+        notes = (page.recording.note.text().strip() for page in self._pages.values())
+        return [f"The note for the next recording: {note[:80]}" for note in notes if note]
 
     def _may_leave(self) -> bool:
-        return may_lose(self, self.session.at_stake())
+        return may_lose(self, self.session.at_stake() + self._half_typed_notes())
 
     def _may_quit(self) -> bool:
-        return may_lose(self, self.session.at_stake(quitting=True) + self.recording.at_stake)
+        return may_lose(self, self.session.at_stake(quitting=True) + self._half_typed_notes())
 
     def _disconnect(self) -> None:
         if self._may_leave():
-            self.session.controls.do("Disconnecting", self.session.disconnect)
+            self.session.bench.controls.do("Disconnecting", self.session.disconnect)
+
+    def _connect_oscilloscope(self) -> None:
+        if address := ask_oscilloscope(self):
+            self.chooser.setEditText(address)
+            self.chooser.connect_board()
 
     def _open_with_options(self) -> None:
         if (options := ask_reading_options(self)) is not None:
             self.dialogs.open("capture", lambda path: self.session.open(path, None, options))
 
-    def _load_profile(self) -> None:
-        self.dialogs.open("profile", self.session.use_profile)
+    def _run_plan(self) -> None:
+        """A plan runs only on the board that is shown, so it may have to bring its own."""
+        session = self.session
+        if not (path := self.dialogs.ask("plan")):
+            return
+        with session.log.catching():
+            if session.board and (other := session.other_board_of(path)):
+                question = f"This plan is for the board {other}, which takes this one's place."
+                if not (goes_on(self, question) and self._may_leave()):
+                    return
+            self.arrangement.reveal("Sweep")
+            session.bench.controls.do("Starting the plan", lambda: session.run_plan(path))
 
-    def _export(self, kind: str, name: str, write: Callable[[ScreenFrame, Path], None]) -> None:
-        frame = self.frame  # the one that was seen, however long the dialog stays open
-        self.dialogs.save(kind, name, lambda path: write(frame, path))
+    def _export(self, what: str) -> None:
+        self.page.export(what)
 
     def _save_screenshot(self) -> None:
         image = self.picture()

@@ -1,4 +1,4 @@
-"""The slower measurements beside the screen: spectrum, convergence, intervals, error bars."""
+"""The slower measurements beside the screen: error bars, spectrum, intervals and the like."""
 
 import math
 from contextlib import suppress
@@ -10,17 +10,15 @@ import numpy as np
 from firmware_interface.model import Events, Waveform
 from firmware_interface.support.errors import InputError
 from station import calibrate
-from station.live.curves import NO_CURVE, Polyline, Span, envelope
-from station.live.frame import ScreenFrame, shown_sources
+from station.live.curves import NO_CURVE, Polyline, Span
+from station.live.frame import ScreenFrame
 from station.live.measurements import event_rate
 from station.live.scene import Scene
-from station.live.stores import events_between
-from station.live.view import MAX_ITERATIONS
+from station.live.stores import events_between, events_of_channels
 from station.metrics import ToneFigures, measure_tone, spectrum
 
 _PERIODS = (2048, 16384)  # Nyquist periods that are measured: the screen's, within these
 _SCREENS = 50  # that are measured where there is no bandwidth
-_CONVERGENCE_PERIODS = 256
 _SIGMA_PERIODS = 4096  # on a screen that gets error bars
 _BINS = 60
 _LOBE = 24  # points of a spectrum to each side of a line
@@ -35,18 +33,15 @@ class Analysis:
     Attributes:
         stretch: Its start and stop, in the board's seconds.
         kind: What the events look like, while there is no profile.
-        rate: Events a second.
+        rate: Events a second, of all channels.
         density: Samples a Nyquist period for each unknown signal.
         spectrum: The limit's, in dBV of peak amplitude against Hz.
         tone: None unless the signal is one tone.
         corrected_for: What the profile undoes in the limit, and so in ``spectrum`` and ``tone``.
         raw_tone: The tone without those corrections; None if there are none.
         raw_snr: The same for the SNR on the screen of ``frame``, in dB.
-        convergence: Against the iteration, in dB: the error over the input if that is known
-            (``against_input``), and otherwise the relative residual.
-        floor: The same for the limit.
-        intervals: The outline of a histogram of the seconds between a channel's events.
-        sigma: For each source shown, the limit's error bars across the screen of ``frame``.
+        intervals: The outline of a histogram of the seconds between the chosen channel's events.
+        sigma: The limit's error bars across the screen of ``frame``.
     """
 
     frame: ScreenFrame | None = None
@@ -59,11 +54,8 @@ class Analysis:
     corrected_for: str = ""
     raw_tone: ToneFigures | None = None
     raw_snr: float | None = None
-    convergence: Polyline = NO_CURVE
-    floor: float = math.nan
-    against_input: bool = True
     intervals: Polyline = NO_CURVE
-    sigma: tuple[Polyline, ...] = ()
+    sigma: Polyline = NO_CURVE
 
     def is_like(self, frame: ScreenFrame) -> bool:
         """Whether it is of the same source, model and time base as a frame."""
@@ -72,20 +64,24 @@ class Analysis:
             return False
         same = own.profile is other.profile and own.bandwidth == other.bandwidth
         same &= (own.view.model, own.view.band) == (other.view.model, other.view.band)
-        return same and own.dataset.address == other.dataset.address
+        return same and own.shown[0] == other.shown[0]
 
     @cached_property
-    def usual_sigma(self) -> tuple[float, ...]:
-        """The median of each, which also serves for the frames that follow."""
-        return tuple(float(np.median(curve.y)) for curve in self.sigma)
+    def usual_sigma(self) -> float:
+        """The median of ``sigma``, which also serves for the frames that follow."""
+        return float(np.median(self.sigma.y))
 
 
-def analyse(frame: ScreenFrame, convergence: bool = True) -> Analysis:
-    """Measure around a picture. The ``convergence`` costs as much as all the rest."""
+def analyse(frame: ScreenFrame, with_spectrum: bool = True) -> Analysis:
+    """Measure around a picture. The spectrum and its tone cost more than all the rest."""
     if frame.scene is None:
         return Analysis()
     dataset = frame.scene.dataset
-    view, bandwidth, (first, last) = frame.scene.view, frame.scene.bandwidth, dataset.store.extent
+    view, bandwidth, (first, last) = (
+        frame.scene.view.alone(),
+        frame.scene.bandwidth,
+        dataset.store.extent,
+    )
     seconds = _SCREENS * frame.span
     if bandwidth and (period := view.period_for(dataset.profile)):
         seconds = min(
@@ -97,25 +93,24 @@ def analyse(frame: ScreenFrame, convergence: bool = True) -> Analysis:
     stop = min(start + seconds, last)
     if stop <= start:
         return Analysis()
-    scene = Scene(dataset, view, start, stop, measuring=True)
+    # Only the spectrum needs that long stretch decoded.
+    decoded = dataset if with_spectrum else replace(dataset, profile=None)
+    scene = Scene(decoded, view, start, stop, measuring=True)
     events = events_between(scene.events, start, np.nextafter(stop, math.inf))
+    chosen = events_of_channels(events, view.shown_channels(frame.scene.channels))
+    diagnosis, scale = scene.diagnosis or frame.scene.diagnosis, frame.scene.scale
     found = Analysis(
         frame,
         (start, stop),
-        kind=None if dataset.profile else _kind_of(events),
-        rate=event_rate(events, scene.scale) or None,
-        density=scene.diagnosis.density if scene.diagnosis else None,
-        intervals=_histogram(events, scene.scale),
+        kind=None if dataset.profile else _kind_of(chosen),
+        rate=event_rate(events, scale) or None,
+        density=diagnosis.density if diagnosis else None,
+        intervals=_histogram(chosen, scale),
         sigma=_sigma(frame),
         raw_snr=_raw_snr(frame.scene),
     )
-    with suppress(InputError):  # too little is valid, or too much is asked of a dense method
+    with suppress(InputError):  # too little is valid
         found = _with_spectrum(found, scene, bool(dataset.stimulus and dataset.stimulus.amplitude))
-    with suppress(InputError):
-        if bandwidth and convergence:
-            half = min(frame.span, _CONVERGENCE_PERIODS / (2 * bandwidth)) / 2
-            short = Scene(dataset, view, frame.centre - half, frame.centre + half)
-            found = _with_convergence(found, short)
     return found
 
 
@@ -144,14 +139,14 @@ def raw_tone_of(scene: Scene, start: float, stop: float, tone: ToneFigures) -> T
 def _raw_snr(scene: Scene) -> float | None:
     if not (scene.input and scene.raw_limit):
         return None
-    return scene.snr(scene.errors([scene.raw_limit])[0], shown_sources(scene))
+    return scene.snr(scene.errors([scene.raw_limit])[0])
 
 
 def _signal(scene: Scene, start: float, stop: float, other: Waveform | None = None) -> Waveform:
     """Return the first source shown of the limit, or of another signal on its times."""
     whole = other or scene.limit
     assert whole is not None
-    part = whole.between(start, stop).of_signal(shown_sources(scene)[0])
+    part = whole.between(start, stop).of_signal(0)
     return Waveform(part.time * scene.scale, part.value, part.valid)
 
 
@@ -160,7 +155,7 @@ def _with_spectrum(found: Analysis, scene: Scene, expects_tone: bool) -> Analysi
         return found
     lines = spectrum(_signal(scene, *found.stretch))
     band = lines.frequency <= scene.bandwidth
-    curve = envelope(lines.frequency[band], 20 * np.log10(lines.amplitude[band] + _FLOOR))
+    curve = Polyline(lines.frequency[band], 20 * np.log10(lines.amplitude[band] + _FLOOR))
     tone = tone_of(scene, *found.stretch, expects_tone)
     return replace(
         found,
@@ -173,41 +168,24 @@ def _with_spectrum(found: Analysis, scene: Scene, expects_tone: bool) -> Analysi
 
 def _kind_of(events: Events) -> str | None:
     with suppress(InputError):  # there are too few
-        return calibrate.guess_kind(events.of_channel(0))
+        return calibrate.guess_kind(events)
     return None
 
 
-def _sigma(frame: ScreenFrame) -> tuple[Polyline, ...]:
+def _sigma(frame: ScreenFrame) -> Polyline:
     scene = frame.scene
-    if not (scene and scene.limit and scene.bandwidth and scene.limit.valid_by_signal.any()):
-        return ()
-    if 2 * scene.bandwidth * frame.span > _SIGMA_PERIODS or not (sigma := scene.sigma):
-        return ()
-    time = sigma.time - frame.centre
-    return tuple(Polyline(time, sigma.columns[:, number]) for number in shown_sources(scene))
-
-
-def _with_convergence(found: Analysis, scene: Scene) -> Analysis:
-    count = next(most for most in (20, 50, MAX_ITERATIONS) if most >= scene.view.iterations)
-    steps = scene.iterates(count, every=True)
-    if not (steps and scene.limit and scene.limit.valid_by_signal.any() and scene.diagnosis):
-        return found
-    if errors := scene.errors([scene.limit, *(estimate for estimate, _ in steps)]):
-        snrs = [scene.snr(error, shown_sources(scene)) for error in errors]
-        levels = -np.array(snrs, np.float64)
-    else:
-        residuals = [scene.diagnosis.residual, *(residual for _, residual in steps)]
-        levels = 20 * np.log10(np.maximum(residuals, _FLOOR))
-    curve = Polyline(np.arange(1.0, len(levels)), levels[1:])
-    return replace(found, convergence=curve, floor=float(levels[0]), against_input=bool(errors))
+    if not (scene and scene.limit and scene.bandwidth and scene.limit.of_signal(0).valid.any()):
+        return NO_CURVE
+    if 2 * scene.bandwidth * frame.span > _SIGMA_PERIODS:
+        return NO_CURVE
+    if len(scene.shown) > 1:  # the others' error bars would cost as much again, each
+        scene = Scene(scene.dataset, scene.view.alone(), scene.start, scene.stop)
+    sigma = scene.sigma
+    return Polyline(sigma.time - frame.centre, sigma.columns[:, 0]) if sigma else NO_CURVE
 
 
 def _histogram(events: Events, scale: float) -> Polyline:
-    lengths = [np.zeros(0)]
-    for number in np.unique(events.channel_numbers).tolist():
-        channel = events.of_channel(number)
-        lengths.append(np.diff(channel.ticks)[~channel.gap_before[1:]].astype(np.float64))
-    ticks = np.concatenate(lengths)
+    ticks = np.diff(events.ticks)[~events.gap_before[1:]].astype(np.float64)
     if not len(ticks):
         return NO_CURVE
     # Bins of whole ticks, or a coarse timer would look like a comb.

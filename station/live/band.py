@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from firmware_interface.support.errors import InputError
 from station.live.scope import Scope
+from station.live.stores import events_of_channels
 from station.reconstruction.model_choice import task_for_record
 from station.reconstruction.task import SMOOTH
 
@@ -29,24 +30,29 @@ class BandFinder:
             self._basis = None
             return
         model = SMOOTH if scope.view.model == SMOOTH else None
-        basis, known = (source.store, source.profile, model), scope.view.found_band
+        basis, known = (
+            (source.store, source.profile, model, scope.view.channel),
+            scope.view.found_band,
+        )
         waits = source.complete or not scope.running or time.monotonic() < self._due
         if basis == self._basis and waits and (known or source.complete):
             return
         fresh, self._basis, self._due = basis != self._basis, basis, time.monotonic() + _PERIOD
         first, last = source.store.extent
-        seconds = (_FILE_EVENTS if source.complete else _BOARD_EVENTS) / source.rate
+        profile, picked = source.profile, None
+        if not profile.mixing and len(profile.channels) > 1:  # each channel has a band of its own
+            picked = scope.view.shown_channels(len(profile.channels))[:1]
+        board_events = _BOARD_EVENTS * (source.channels if picked else 1)
+        seconds = (_FILE_EVENTS if source.complete else board_events) / source.rate
         start = min(max(scope.centre - seconds / 2, first), last - seconds)
         with suppress(InputError):  # there are too few events, which the picture says
             events = source.store.between(start, start + 2 * seconds, source.profile).events
-            task = task_for_record(
-                events, lambda: [events], source.profile, bandwidth="auto", model=model
-            )
+            if picked:
+                events, profile = events_of_channels(events, picked), profile.of_channel(picked[0])
+            task = task_for_record(events, lambda: [events], profile, bandwidth="auto", model=model)
             is_smooth = task.model == SMOOTH
             fresh |= is_smooth != scope.view.found_smooth
             found = 2 * task.bandwidth if is_smooth else task.bandwidth
             found = max(found, float(f"{source.rate / source.channels / 2 / _MOST_DENSE:.2g}"))
-            if scope.source is source and (
-                fresh or not known or not _NARROWER < found / known <= 1
-            ):
+            if fresh or not known or not _NARROWER < found / known <= 1:
                 scope.adjust(found_band=found, found_smooth=is_smooth)

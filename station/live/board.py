@@ -37,12 +37,13 @@ class LiveBoard:
         owner: Its name in the store of calibrations.
         own_profile: The one that it announces, or that came with its address.
         stimulus: What the generator puts out; None while it is off.
+        waiting_notes: Those that were made while it was not recorded. Its next recording gets them.
     """
 
     complete = False
 
     def __init__(self, connection: Connection, log: Log) -> None:
-        self.connection, self._log = connection, log
+        self.connection, self.log = connection, log
         self.name, self.simulated = connection.identity.label, connection.identity.simulated
         self.address, self.bench = connection.board.address, connection.board.bench
         self.channels, self.profile = connection.identity.channels, connection.profile
@@ -51,7 +52,10 @@ class LiveBoard:
         self.reference = connection.identity.reference
         self.input_name = REFERENCE if self.reference else None
         self.rate = 0.0
+        self.waiting_notes: tuple[str, ...] = ()
         self.origin = Origin(self.name, self.simulated)
+        self.channel_names = tuple(map(str, range(self.channels)))
+        self._recorded_notes: list[str] = []
         self._generator: tuple[str, Generator] | None = None
         self._generator_stack = ExitStack()
         try:
@@ -97,22 +101,34 @@ class LiveBoard:
         self.connection.identity.warn_if_foreign(profile)
         self.profile = profile
         if profile and self.recording:
-            self.note(f"The profile was changed to:\n{profile.to_toml()}")
+            self._mark(f"The profile was changed to:\n{profile.to_toml()}")
 
-    def record(self, path: Path, notes: list[str]) -> None:
+    @property
+    def notes(self) -> list[str]:
+        """Those of the recording under way, or of the next."""
+        return [*self._recorded_notes, *self.waiting_notes]
+
+    def record(self, path: Path) -> None:
         settings = {"generator": str(self.stimulus)} if self.stimulus else {}
+        notes = list(self.waiting_notes)
         self._acquisition.record(path, profile=self.profile, settings=settings, notes=notes)
-        self._log.add("info", f"Recording to {path}")
+        self._recorded_notes, self.waiting_notes = notes, ()
+        self.log.add("info", f"Recording to {path}")
 
     def note(self, text: str) -> None:
-        self._acquisition.note(text)
-        self._notes.append(Mark(self.counters.now, self.counters.now, "note", text))
+        """Put the user's note into the recording under way, or keep it for the next."""
+        if self.recording:
+            self._mark(text)
+            self._recorded_notes.append(text)
+        else:
+            self.waiting_notes += (text,)
 
     def end_recording(self) -> None:
         recorder = self._acquisition.recorder
         self._acquisition.end_recording()
+        self._recorded_notes = []
         if recorder and not self._acquisition.recording_error:
-            self._log.add("info", f"Recorded {recorder.path} ({format_si(recorder.size, 'B', 3)})")
+            self.log.add("info", f"Recorded {recorder.path} ({format_si(recorder.size, 'B', 3)})")
 
     def drive(self, address: str, stimulus: GeneratorSetting) -> None:
         """Switch a generator on, or change its output. If that fails it is switched off."""
@@ -124,7 +140,7 @@ class LiveBoard:
                 self._generator = address, self._generator_stack.enter_context(opening)
             stimulus.put_out(self._generator[1])
         except Exception:
-            with self._log.catching():
+            with self.log.catching():
                 self.silence()
             raise
         self.stimulus = replace(stimulus, since=self.counters.now + _SETTLING)
@@ -151,7 +167,7 @@ class LiveBoard:
 
     def close(self) -> None:
         """End the recording with all that was still on its way, and switch the generator off."""
-        with self._log.catching():
+        with self.log.catching():
             self.silence()
         self._stop()
         self.connection.close()
@@ -166,7 +182,7 @@ class LiveBoard:
         self._told: set[object] = set()
         self._away: str | None = None
         self._gaps_told, self._quiet_until = 0, 0.0
-        self._feeder = Repeater("history", self._log, self._feed, _POLL)
+        self._feeder = Repeater("history", self.log, self._feed, _POLL)
 
     def _stop(self) -> None:
         self._acquisition.stop()
@@ -199,22 +215,26 @@ class LiveBoard:
         for error in {self._acquisition.error, self._acquisition.recording_error} - self._told:
             self._told.add(error)
             if error:
-                self._log.add_failure(error)
+                self.log.add_failure(error)
         if counters.trouble and not self._away:
-            self._log.add(
+            self.log.add(
                 "warning",
                 f"The board is away ({counters.trouble}). Check its cable and power. "
                 "The run and its recording go on when it is back.",
             )
         elif self._away and not counters.trouble:
-            self._log.add("relief", "The board is back.")
+            self.log.add("relief", "The board is back.")
         self._away = counters.trouble
         if counters.gaps > self._gaps_told and time.monotonic() > self._quiet_until:
             self._gaps_told, self._quiet_until = counters.gaps, time.monotonic() + _QUIET
             where = f"By {counters.now:.1f} s: {counters.losses} ({counters.cause})."
-            self._log.add("info", f"Events are missing. {where}")
+            self.log.add("info", f"Events are missing. {where}")
 
     def _remark(self, text: str) -> None:
-        self._log.add("info", text)
+        self.log.add("info", text)
         if self.recording:
-            self.note(text)
+            self._mark(text)
+
+    def _mark(self, text: str) -> None:
+        self._acquisition.note(text)
+        self._notes.append(Mark(self.counters.now, self.counters.now, "note", text))

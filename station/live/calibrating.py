@@ -8,12 +8,12 @@ from functools import partial
 from typing import Literal
 
 from firmware_interface.model import Profile
-from firmware_interface.model.encoders import KINDS
 from firmware_interface.support.errors import Cancelled, DeviceError, InputError
 from station import calibrate
+from station.calibrate.board import on_the_board
+from station.calibrate.channels import Result
 from station.calibrate.driving import MOST_RECORDS
 from station.live.board import LiveBoard
-from station.live.measurements import event_rate
 from station.live.playback import Playback
 from station.live.stores import Excerpt
 
@@ -25,21 +25,35 @@ ROUTINES = {
 }
 DRIVEN = ("generator", "stimulus")  # these put out a voltage, and restart the board
 
-_PERIODS, _EVENTS = 1000, 4000  # that are fitted; the events where there is no bandwidth
+_PERIODS, _EVENTS = (
+    1000,
+    4000,
+)  # that are fitted; the events of a channel where there is no bandwidth
 _BLIND = 4  # times as many, since the events alone say less
 _LONGEST = 30.0  # s
+_OF_THE_HISTORY = 0.5  # the most of a board's kept past that a calibration waits for
 _LISTENING = 0.1  # of the progress
 
 
 @dataclass(frozen=True)
 class Request:
-    """One of `ROUTINES`. ``generator`` and ``limit`` in volts are for those that drive."""
+    """What to calibrate, and how.
+
+    Attributes:
+        routine: One of `ROUTINES`.
+        channel: The one to calibrate; None for all.
+        generator: Its address, for a routine that drives the board.
+        limit: The highest voltage that such a routine puts out, and ``lowest`` the lowest.
+        find_shift: Whether a known input has a time axis of its own.
+    """
 
     routine: str
-    channel: int = 0
+    channel: int | None = None
     generator: str = ""
     limit: float = 1.0
+    lowest: float | None = None
     model: Literal["auto", "plain"] = "auto"
+    find_shift: bool = False
 
 
 def routines_for(source: LiveBoard | Playback | None) -> list[str]:
@@ -62,53 +76,55 @@ class Calibrating:
         before: The source's profile at the start.
         progress: The fraction done, and what is being done.
         result: None until the end, and after a failure.
+        profile: The result's, with a place for every channel of the source.
     """
 
     def __init__(self, source: LiveBoard | Playback, request: Request, time: float) -> None:
         """A file is calibrated around ``time``, and a board on the events that come next."""
         self.source, self.request, self.before = source, request, source.profile
         self.progress = (0.0, "Waiting")
-        self.result: calibrate.Calibration | None = None
+        self.result: Result | None = None
+        self.profile: Profile | None = None
         self.done = False
         self._time, self._cancelled = time, False
 
     def cancel(self) -> None:
         self._cancelled = True
 
-    def run(self, bandwidth: float | None = None) -> calibrate.Calibration:
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether any channel that got values has a warning. One that failed gets none."""
+        channels = self.result.channels if self.result else ()
+        return any(own.warnings for own in channels if isinstance(own, calibrate.Calibration))
+
+    def result_of(self, channel: int) -> calibrate.Calibration | calibrate.FailedChannel | None:
+        """Return the result for one of the source's channels, if it was among those calibrated."""
+        if self.result is None or self.request.channel not in (None, channel):
+            return None
+        if self.request.channel is not None:
+            return self.result.channels[0]
+        return next((own for own in self.result.channels if own.channel == channel), None)
+
+    def run(self, bandwidth: float | None = None) -> Result:
         """``bandwidth`` takes the place of the profile's."""
-        try:
-            before = self.before or self._guess_for_several()
-            nominal = before and replace(before, bandwidth=bandwidth or before.bandwidth)
-            self._tell(0.0, "Starting")
-            result = self._calibrated(nominal, nominal.bandwidth if nominal else bandwidth)
-            self._tell(1.0, "Calibrated")
-            assert isinstance(result, calibrate.Calibration)  # since one channel was named
-            self.result = result
-            return result
-        finally:
-            self.done = True
+        before, channel = self.before, self.request.channel
+        nominal = before and replace(before, bandwidth=bandwidth or before.bandwidth)
+        self._tell(0.0, "Starting")
+        result = self._calibrated(nominal, nominal.bandwidth if nominal else bandwidth)
+        self._tell(1.0, "Calibrated")
+        self.profile = result.profile
+        if channel is not None and len(result.profile.channels) < self.source.channels:
+            # The other channels get no values at all, rather than invented ones.
+            self.profile = on_the_board(result.profile, [channel], self.source.channels)
+        self.result = result
+        return result
 
     def _tell(self, fraction: float, activity: str) -> None:
         if self._cancelled:
             raise Cancelled("The calibration was cancelled. The profile is as it was.")
         self.progress = (fraction, activity)
 
-    def _guess_for_several(self) -> Profile | None:
-        """The routines start from nothing for one channel only, and the profile must have all."""
-        source = self.source
-        if source.channels == 1:
-            return None
-        last, encoders = source.store.extent[1], []
-        events = source.store.between(last - _EVENTS / (source.rate or _EVENTS), last).events
-        for own in map(events.of_channel, range(source.channels)):
-            kind = KINDS[calibrate.guess_kind(own)]
-            encoders.append(kind.from_interval(1 / event_rate(own)))
-        return Profile(tuple(encoders))
-
-    def _calibrated(
-        self, nominal: Profile | None, bandwidth: float | None
-    ) -> calibrate.Calibration | calibrate.ChipCalibration:
+    def _calibrated(self, nominal: Profile | None, bandwidth: float | None) -> Result:
         request, source = self.request, self.source
         run = partial(
             calibrate.run_calibration,
@@ -127,9 +143,9 @@ class Calibrating:
             raise InputError("A generator cannot drive a file. Close it, or pick another routine.")
         generator = "board" if request.routine == "stimulus" else request.generator
         if not generator:
-            raise InputError("No generator is named. Give its address in the Generator panel.")
+            raise InputError("No generator is named. Give its address under Generator.")
         with source.lent() as connection:
-            driven = calibrate.Driven(connection, generator, request.limit)
+            driven = calibrate.Driven(connection, generator, request.limit, request.lowest)
             return run(driven, nominal, progress=self._tell)
 
     def _observed(self, nominal: Profile | None, bandwidth: float | None) -> calibrate.Observed:
@@ -140,7 +156,17 @@ class Calibrating:
         if not blind and excerpt.reference is None:
             raise InputError("There is no reference channel. Use a generator, or calibrate blind.")
         known = None if blind else excerpt.reference
-        observed = calibrate.Observed(excerpt.events, known, self.source.origin)
+        source, find_shift = self.source, self.request.find_shift and not blind
+        if find_shift and isinstance(source, Playback):
+            known = source.second_input or known  # any part of it may be the one that matches
+        # The names tell the routine of channels that never fired.
+        names = (
+            source.channel_names
+            if source.channels > 1 and excerpt.events.channel_numbers.any()
+            else ()
+        )
+        origin = replace(source.origin, names=names)
+        observed = calibrate.Observed(excerpt.events, known, origin, find_shift)
         if stated := self.source.reference:
             return replace(
                 observed, input_delay=stated.delay, input_delay_error=stated.delay_uncertainty
@@ -150,7 +176,8 @@ class Calibrating:
     def _gather(self, nominal: Profile | None, bandwidth: float | None) -> Excerpt:
         source = self.source
         first, last = source.store.extent
-        seconds = _PERIODS / (2 * bandwidth) if bandwidth else _EVENTS / (source.rate or _EVENTS)
+        rate = (source.rate or _EVENTS) / source.channels
+        seconds = _PERIODS / (2 * bandwidth) if bandwidth else _EVENTS / rate
         seconds *= _BLIND if self.request.routine == "blind" else 1
         if isinstance(source, Playback):
             start = max(min(self._time - seconds / 2, last - seconds), first)
@@ -161,7 +188,7 @@ class Calibrating:
             self._listen(source, lambda: (source.counters.pauses - before) / (wanted + 1))
             start, seconds = last, source.store.extent[1] - last
         else:
-            start, seconds = last, min(seconds, _LONGEST)
+            start, seconds = last, min(seconds, _LONGEST, _OF_THE_HISTORY * source.store.reach)
             self._listen(source, lambda: (source.store.extent[1] - start) / seconds)
         return source.store.between(start, start + seconds, nominal)
 

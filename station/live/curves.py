@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware_interface.model import Floats, Ints, Signs, Waveform
 
@@ -121,6 +122,17 @@ def rate_curve(
     edges = np.linspace(first, last, columns + 1)
     rates = np.diff(np.interp(edges, times, counts)) / np.diff(edges)
     return Polyline((edges[:-1] + edges[1:]) / 2, rates)
+
+
+def raster(
+    times: Floats, channels: NDArray[np.uint8], count: int, screen: Span
+) -> NDArray[np.uint8]:
+    """Return a row for each of so many channels, which is 1 in each column that has an event."""
+    first, last = np.searchsorted(times, screen)
+    columns = (times[first:last] - screen[0]) * (COLUMNS / (screen[1] - screen[0]))
+    image = np.zeros((count, COLUMNS), np.uint8)
+    image[channels[first:last], np.minimum(columns.astype(np.int64), COLUMNS - 1)] = 1
+    return image
 
 
 def band_around(curve: Polyline, reach: Floats | float) -> tuple[Polyline, Polyline]:

@@ -17,14 +17,14 @@ _PATIENCE = 300.0  # s; a first start compiles
 def run_unseen(session: Session, seconds: float, picture: Path) -> str:
     """Watch the board for so many of its seconds, save the last screen, and give its `summary`."""
     deadline = time.monotonic() + seconds + _PATIENCE
-    while not (session.scope.frame.centre >= seconds and session.scope.frame.limit.snr):
+    while not (session.desk.scope.frame.centre >= seconds and session.desk.scope.frame.limit.snr):
         for message in session.log.take():
             if message.level == "error":
                 raise StationError(message.text)
         if time.monotonic() > deadline:
             raise StationError("The simulated board gave no picture. Run again with --verbose.")
         time.sleep(0.02)
-    frame = session.scope.frame
+    frame = session.desk.scope.frame
     text = summary(session, frame)
     session.disconnect()
     write_picture(frame, picture)
@@ -34,7 +34,7 @@ def run_unseen(session: Session, seconds: float, picture: Path) -> str:
 def summary(session: Session, frame: ScreenFrame) -> str:
     """The event rate and the SNRs, in a few lines."""
     board = session.board
-    if not (board and frame.scene and session.source is board):
+    if not (board and frame.scene and session.desk.source is board):
         return ""
     counters, name = board.counters, frame.scene.view.iterate_name
     rate = counters.events / (counters.now or 1)

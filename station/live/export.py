@@ -1,23 +1,35 @@
-"""Saving what is on the screen."""
+"""Saving what is on the screen. The name's ending says whether as data or as a picture."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from firmware_interface.model import Waveform
+from firmware_interface.model import Floats, Waveform
 from firmware_interface.support.errors import InputError
+from firmware_interface.support.storage import require_other
 from station import files
-from station.calibrate import Calibration
+from station.live.census import ChannelTable
 from station.live.curves import resampled
+from station.live.drawings import Drawing
 from station.live.frame import ScreenFrame
 from station.live.scene import Scene
-from station.live.stores import events_between
+from station.live.stores import events_between, events_of_channels
+from station.live.trust import trust_of
 
 SCREENSHOT = "screenshot"  # the sort of result, for the rule on replacing a file
+CURSOR_NAMES = "AB"
+
+_PICTURES = (".png", ".pdf", ".svg")
 
 
-def write_signals(frame: ScreenFrame, path: Path) -> None:
-    """The limit, the iterate and the input at the limit's times, and where they are valid."""
+def write_signals(frame: ScreenFrame, path: Path, cursors: Sequence[float] = ()) -> None:
+    """Write the limit, the iterate and the input at the limit's times, and where they are valid.
+
+    ``cursors`` are seconds from the middle of the screen. The column ``cursor`` is 1 at the sample
+    that is nearest to A, and 2 at B.
+    """
     scene = _scene_of(frame)
     if scene.limit is None:
         raise InputError(f"There is no reconstruction to export. {scene.notice}")
@@ -27,15 +39,25 @@ def write_signals(frame: ScreenFrame, path: Path) -> None:
         named["iterate"] = frame.estimate.columns
     if scene.input:
         named["input"] = resampled(scene.input, limit.time)
-    suffixes = [f"_{number}" for number in range(scene.sources)] if scene.sources > 1 else [""]
-    names = [f"{name}{suffix}" for name in named for suffix in suffixes]
-    values = np.column_stack([*named.values(), limit.valid])
-    table = Waveform(limit.time, values, limit.valid, [*names, "valid"])
+    suffixes = [f"_{number}" for number in scene.shown] if scene.sources > 1 else [""]
+    order = np.argsort(scene.shown)
+    columns = {
+        f"{name}{suffixes[place]}": values[:, place]
+        for name, values in named.items()
+        for place in order
+    }
+    columns["valid"] = limit.valid.astype(np.float64)
+    if cursors:
+        columns["cursor"] = _marked(limit.time - frame.centre, cursors)
+    table = Waveform(
+        limit.time, np.column_stack(list(columns.values())), limit.valid, list(columns)
+    )
     shown = table.between(scene.start, scene.stop)
     files.write_waveform(_checked(path, scene), shown, simulated=scene.dataset.simulated)
 
 
 def write_events(frame: ScreenFrame, path: Path) -> None:
+    """Write the events of all channels on the screen."""
     scene = _scene_of(frame)
     events = events_between(scene.events, scene.start, scene.stop)
     if not len(events):
@@ -43,17 +65,65 @@ def write_events(frame: ScreenFrame, path: Path) -> None:
     files.write_events(_checked(path, scene), events, simulated=scene.dataset.simulated)
 
 
-def write_picture(frame: ScreenFrame, path: Path) -> None:
-    from station.live.snapshot import write_snapshot
+def write_pulses(frame: ScreenFrame, shape: Path, path: Path) -> None:
+    """Find the chosen channel's pulses of a known shape on the screen, and write them as CSV."""
+    from station.reconstruction.pulses import find_pulses  # the usual route does without it
 
-    _scene_of(frame)
-    write_snapshot(frame, path)
+    scene = _scene_of(frame)
+    if scene.profile is None:
+        raise InputError("Finding pulses needs a profile. Calibrate first, or type in values.")
+    require_other(_checked(path, scene, [".csv"]), shape)
+    channel = scene.view.shown_channels(len(scene.profile.channels))[0]
+    events = events_of_channels(events_between(scene.events, scene.start, scene.stop), [channel])
+    events = replace(events, simulated=scene.dataset.simulated)
+    waveform = files.load_second(shape).waveform()
+    find_pulses(events, scene.profile.of_channel(channel), waveform).save(path)
 
 
-def write_report(result: Calibration, path: Path) -> None:
-    from station.calibrate import report  # matplotlib is slow to import
+def write_picture(frame: ScreenFrame, path: Path, cursors: Sequence[float] = ()) -> None:
+    """Draw the main plots for print."""
+    from station.live.snapshot import write_snapshot  # Matplotlib is slow to import
 
-    report.write_report(result, path)
+    write_snapshot(frame, path, _heading(_scene_of(frame)), cursors)
+
+
+def write_drawing(
+    drawing: Drawing, frame: ScreenFrame, path: Path, cursors: Sequence[float] = ()
+) -> None:
+    """Write one of the small plots, which was made beside ``frame``, as a picture or as CSV.
+
+    The table has a row for each point, with its curve's name if there are several curves.
+    """
+    scene = _scene_of(frame)
+    if drawing.is_empty:
+        raise InputError(f"The plot is empty, so nothing was exported. {drawing.caption}")
+    if path.suffix.lower() in _PICTURES:
+        from station.live.snapshot import write_drawn
+
+        write_drawn(drawing, path, _heading(scene), cursors)
+        return
+    curves = [series.curve for series in drawing.series]
+    columns: dict[str, Sequence[object]] = {}
+    if len(curves) > 1:
+        columns["curve"] = [own.name for own in drawing.series for _ in range(len(own.curve))]
+    columns[drawing.x.column] = np.concatenate([curve.x for curve in curves]).tolist()
+    values = np.concatenate([curve.y for curve in curves]).tolist()
+    columns[drawing.y.column] = [value if np.isfinite(value) else None for value in values]
+    if cursors:
+        marks = np.concatenate([_marked(curve.x, cursors) for curve in curves if len(curve)])
+        columns["cursor"] = [CURSOR_NAMES[int(mark) - 1] if mark else None for mark in marks]
+    files.write_table(_checked(path, scene, [".csv"]), columns, simulated=scene.dataset.simulated)
+
+
+def write_channels(table: ChannelTable, figure: str, frame: ScreenFrame, path: Path) -> None:
+    """Write the table of channels as CSV, or draw the map of one of its figures."""
+    scene = _scene_of(frame)
+    if path.suffix.lower() in _PICTURES:
+        from station.live.snapshot import write_map
+
+        write_map(table, figure, path, _heading(scene))
+    else:
+        table.write(_checked(path, scene, [".csv"]))
 
 
 def check_screenshot_name(path: Path) -> None:
@@ -64,15 +134,30 @@ def check_screenshot_name(path: Path) -> None:
         raise InputError(f"The folder {path.parent} does not exist. Create it first.")
 
 
+def _marked(x: Floats, cursors: Sequence[float]) -> Floats:
+    """Return zeros, with each cursor's number from 1 at the point that is nearest to it."""
+    marks = np.zeros(len(x))
+    for number, place in enumerate(cursors, 1):
+        marks[np.argmin(np.abs(x - place))] = number
+    return marks
+
+
+def _heading(scene: Scene) -> str:
+    """A picture travels without the window, so it says itself how far it can be trusted."""
+    dataset = scene.dataset
+    trust = trust_of(scene.profile, scene.view.shown_channels(scene.channels))
+    return f"{'SIMULATED: ' * dataset.simulated}{dataset.name} ({trust.title.lower()})"
+
+
 def _scene_of(frame: ScreenFrame) -> Scene:
     if frame.scene is None:
         raise InputError("There is nothing on the screen. Connect to a board, or open a file.")
     return frame.scene
 
 
-def _checked(path: Path, scene: Scene) -> Path:
-    if path.suffix.lower() not in (".csv", ".npz", ".mat"):
-        raise InputError(f"{path} is no name for a table. End it in .csv, .npz or .mat.")
+def _checked(path: Path, scene: Scene, endings: Sequence[str] = (".csv", ".npz", ".mat")) -> Path:
+    if path.suffix.lower() not in endings:
+        raise InputError(f"{path} is no name for a table. End it in {' or '.join(endings)}.")
     if path.resolve() == Path(scene.dataset.address).resolve():
         raise InputError(f"{path} is the file that is being shown. Name another.")
     return path

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware_interface.model import Floats, Waveform
 from firmware_interface.support.errors import InputError
@@ -16,6 +17,7 @@ from station.live.curves import (
     Span,
     blanked,
     envelope,
+    raster,
     resampled,
     smooth,
     spikes,
@@ -23,16 +25,21 @@ from station.live.curves import (
 )
 from station.live.marks import Mark
 from station.live.scene import Scene
-from station.live.stores import around
+from station.live.stores import TOO_MUCH, around, events_between, events_of_channels
+from station.live.view import FEW_CHANNELS
 
-MAX_SIGNALS, MAX_CHANNELS = 4, 16  # on one screen
+SIGMAS = 2  # how far the error band reaches
 
 
 @dataclass(frozen=True)
 class SignalCurves:
-    """One source's curves, in volts. Those that cannot be known are empty."""
+    """One source's curves, in volts. Those that cannot be known are empty.
+
+    Only the first source that is shown has an iterate.
+    """
 
     name: str
+    number: int
     input: Polyline = NO_CURVE
     iterate: Polyline = NO_CURVE
     limit: Polyline = NO_CURVE
@@ -43,7 +50,7 @@ class SignalCurves:
 
 @dataclass(frozen=True)
 class Quality:
-    """In dB. There is no SNR without a known input."""
+    """Of the first source shown, in dB. There is no SNR without a known input."""
 
     snr: float | None = None
     residual: float | None = None
@@ -61,8 +68,11 @@ class ScreenFrame:
     """``span`` seconds around the board's time ``centre``, from which the curves count theirs.
 
     Attributes:
-        events: A curve for each channel, between -1 and 1.
-        residuals: For each channel, where no input is known and so no error.
+        channels: The first few of those that are shown.
+        events: A curve for each of ``channels``, between -1 and 1.
+        raster: A row for each of the board's channels, if the view asks for it.
+        rate: The chosen channel's events a second, where nothing can be drawn in volts.
+        residuals: For each of ``channels``, where no input is known and so no error.
         marks: The glitches and overloads, at the board's times.
         provisional: The newest stretch, if later events will still change it.
         scene: The data behind the curves, and ``estimate`` the iterate among them.
@@ -71,7 +81,10 @@ class ScreenFrame:
     centre: float
     span: float
     signals: tuple[SignalCurves, ...] = ()
+    channels: tuple[int, ...] = ()
     events: tuple[Polyline, ...] = ()
+    raster: NDArray[np.uint8] | None = field(default=None, repr=False)
+    rate: Polyline = NO_CURVE
     residuals: tuple[Polyline, ...] = ()
     gaps: tuple[Span, ...] = ()
     invalid: tuple[Span, ...] = ()
@@ -95,12 +108,17 @@ class ScreenFrame:
         if not (scene and signal) or any(low <= time <= high for low, high in self.invalid):
             return math.nan
         values = resampled(around(signal, moment, moment), np.array([moment]))
-        return float(values[0, shown_sources(scene)[0]])
+        return float(values[0, 0])
 
     @property
     def centre_text(self) -> str:
         """With the digits that the time base calls for."""
         return f"{self.centre:.{min(max(3 - math.floor(math.log10(self.span)), 0), 9)}f} s"
+
+    @property
+    def extremes(self) -> Span:
+        """The lowest and the highest valid volts of all signals, or else those of the rate."""
+        return _extremes([np.array(own.extremes) for own in self.signals] or [self.rate.y])
 
     @property
     def largest_error(self) -> float:
@@ -111,23 +129,17 @@ class ScreenFrame:
         return _extremes([abs(curve.y) for curve in (*errors, *self.residuals)])[1]
 
 
-def shown_sources(scene: Scene) -> list[int]:
-    """The numbers of the sources that the view asks for."""
-    wanted = scene.view.signal
-    if wanted is not None and wanted < scene.sources:
-        return [wanted]
-    return list(range(min(scene.sources, MAX_SIGNALS)))
-
-
-def compose(scene: Scene, centre: float, span: float, channels: int) -> ScreenFrame:
-    """The picture of a scene that lasts ``span`` seconds around ``centre``."""
+def compose(scene: Scene, centre: float, span: float) -> ScreenFrame:
+    """Return the picture of a scene that lasts ``span`` seconds around ``centre``."""
     screen = (-span / 2, span / 2)
     gaps = _on_screen(scene.gaps, centre, screen)
     frame = ScreenFrame(centre, span, gaps=gaps, notice=scene.notice, scene=scene)
-    frame = replace(frame, events=_event_curves(scene, frame, channels))
+    frame = _with_events(scene, frame)
     if scene.limit is None or scene.diagnosis is None:
-        invalid = (screen,) if scene.bandwidth and len(scene.events) < 2 else ()
-        return replace(frame, signals=_signals(scene, frame, []), invalid=invalid)
+        is_empty = scene.bandwidth and len(scene.events) < 2 and scene.notice != TOO_MUCH
+        rate = NO_CURVE if scene.input else _rate_curve(scene, frame)
+        signals = _signals(scene, frame, []) if scene.input else ()
+        return replace(frame, signals=signals, rate=rate, invalid=(screen,) if is_empty else ())
 
     residuals = [scene.diagnosis.residual]
     try:
@@ -137,25 +149,19 @@ def compose(scene: Scene, centre: float, span: float, channels: int) -> ScreenFr
     except InputError as error:
         frame = replace(frame, notice=str(error))
     errors = scene.errors([signal for signal in (scene.limit, frame.estimate) if signal])
-    shown = shown_sources(scene)
     qualities = [
-        Quality(scene.snr(error, shown), None, scene.is_limited_by_reference(error, shown))
-        for error in errors
+        Quality(scene.snr(own), None, scene.is_limited_by_reference(own)) for own in errors
     ]
-    valid = scene.limit.valid_by_signal.reshape(scene.limit.columns.shape)[:, shown].all(axis=1)
+    valid = scene.limit.of_signal(0).valid
     if not errors and valid.any():
         qualities = [
             Quality(residual=20 * math.log10(size) if size else None) for size in residuals
         ]
     limit, iterate, *_ = *qualities, Quality(), Quality()
-    spans = Waveform(scene.limit.time, scene.limit.time, valid).invalid_spans()
-    # No figure takes anything between a valid sample and one that is not.
-    step = 0.999 * float(np.ptp(scene.limit.time[:2])) if scene.limit else 0.0
-    doubted = [(a - step, b + step) for a, b in spans if a <= scene.final]
     newest = [(scene.final, scene.stop)] if scene.final < scene.stop else []
     frame = replace(
         frame,
-        invalid=_on_screen(doubted, centre, screen),
+        invalid=_invalid(scene, frame, 0) if scene.limit else (),
         marks=tuple(scene.marks),
         provisional=_on_screen(newest, centre, screen),
     )
@@ -169,32 +175,48 @@ def compose(scene: Scene, centre: float, span: float, channels: int) -> ScreenFr
 
 
 def _signals(scene: Scene, frame: ScreenFrame, errors: list[Floats]) -> tuple[SignalCurves, ...]:
-    shown = shown_sources(scene)
-
     def curves(time: Floats, named: dict[str, Floats]) -> dict[str, list[Polyline]]:
-        columns = np.hstack([values[:, shown] for values in named.values()])
-        found = smooth(Waveform(time - frame.centre, columns), -frame.span / 2, frame.span / 2)
-        return {name: found[k * len(shown) :][: len(shown)] for k, name in enumerate(named)}
+        """Smooth all columns on these times in one go."""
+        shown = {name: own[:, :1] if "iterate" in name else own for name, own in named.items()}
+        together = Waveform(time - frame.centre, np.hstack(list(shown.values())))
+        found = iter(smooth(together, -frame.span / 2, frame.span / 2))
+        return {name: [next(found) for _ in own.T] for name, own in shown.items()}
 
     drawn: dict[str, list[Polyline]] = {}
     if scene.input:
         drawn |= curves(scene.input.time, {"input": scene.input.columns})
-        if named := dict(zip(("limit_error", "iterate_error"), errors, strict=False)):
-            drawn |= curves(scene.input.time, named)
+        # Each source's error has breaks of its own, which must not break the others'.
+        for name, error in zip(("limit_error", "iterate_error"), errors, strict=False):
+            columns = error.T if name == "limit_error" else error.T[:1]
+            drawn[name] = [
+                curves(scene.input.time, {name: own[:, None]})[name][0] for own in columns
+            ]
     if scene.limit:
         estimates = {"limit": scene.limit, "iterate": frame.estimate}
         drawn |= curves(
             scene.limit.time, {k: signal.columns for k, signal in estimates.items() if signal}
         )
     signals, unknown = [], frame.gaps + _beyond_the_events(scene, frame)
-    for place, number in enumerate(shown):
-        lines = {name: found[place] for name, found in drawn.items()}
-        lines |= {k: blanked(lines[k], unknown) for k in ("limit", "iterate") if k in lines}
+    for place, number in enumerate(scene.shown):
+        lines = {name: found[place] for name, found in drawn.items() if place < len(found)}
+        # The hatching is the first source's. The others are left out where they are not valid.
+        doubted = _invalid(scene, frame, place) if place and scene.limit else ()
+        for name in {"limit", "iterate"} & lines.keys():
+            lines[name] = blanked(lines[name], unknown + doubted)
         trusted = [blanked(lines[k], frame.invalid).y for k in ("limit", "iterate") if k in lines]
         extremes = _extremes([lines.get("input", NO_CURVE).y, *trusted])
-        name = "Signal" if scene.sources == 1 else f"Source {number}"
-        signals.append(SignalCurves(name, extremes=extremes, **lines))
+        signals.append(SignalCurves(scene.source_name(number), number, extremes=extremes, **lines))
     return tuple(signals)
+
+
+def _invalid(scene: Scene, frame: ScreenFrame, column: int) -> tuple[Span, ...]:
+    """Return where on the screen a source's limit is not valid."""
+    assert scene.limit is not None
+    # No figure takes anything between a valid sample and one that is not.
+    step = 0.999 * float(np.ptp(scene.limit.time[:2]))
+    spans = scene.limit.of_signal(column).invalid_spans()
+    doubted = [(start - step, stop + step) for start, stop in spans if start <= scene.final]
+    return _on_screen(doubted, frame.centre, (-frame.span / 2, frame.span / 2))
 
 
 def _beyond_the_events(scene: Scene, frame: ScreenFrame) -> tuple[Span, ...]:
@@ -205,11 +227,16 @@ def _beyond_the_events(scene: Scene, frame: ScreenFrame) -> tuple[Span, ...]:
     return _on_screen(spans, frame.centre, (-frame.span / 2, frame.span / 2))
 
 
-def _event_curves(scene: Scene, frame: ScreenFrame, channels: int) -> tuple[Polyline, ...]:
+def _with_events(scene: Scene, frame: ScreenFrame) -> ScreenFrame:
     screen, curves = (-frame.span / 2, frame.span / 2), []
+    if scene.view.raster and scene.channels > FEW_CHANNELS:
+        events = events_between(scene.events, scene.start, scene.stop)
+        image = raster(events.times - frame.centre, events.channel_numbers, scene.channels, screen)
+        frame = replace(frame, raster=image)
     encoders = scene.profile.channels if scene.profile else ()
-    for number in range(min(channels, MAX_CHANNELS)):
-        events = scene.events.of_channel(number)
+    channels = tuple(sorted(scene.view.shown_channels(scene.channels)[:FEW_CHANNELS]))
+    for number in channels:
+        events = events_of_channels(scene.events, [number])
         signs = np.ones(len(events), np.int8) if events.polarity is None else events.polarity
         if number < len(encoders):
             level = encoders[number].alternates
@@ -217,12 +244,27 @@ def _event_curves(scene: Scene, frame: ScreenFrame, channels: int) -> tuple[Poly
             level = len(events) > 1 and int(np.sum(signs[1:] == signs[:-1])) <= len(events.gaps)
         curve = (square_wave if level else spikes)(events.times - frame.centre, signs, screen)
         curves.append(blanked(curve, frame.gaps))
-    return tuple(curves)
+    return replace(frame, channels=channels, events=tuple(curves))
+
+
+def _rate_curve(scene: Scene, frame: ScreenFrame) -> Polyline:
+    """Return the chosen channel's rate over each two intervals, which suits a pin's edges too."""
+    events = events_of_channels(scene.events, scene.view.shown_channels(scene.channels)[:1])
+    times = events.times - frame.centre
+    seconds = times[2:] - times[:-2]
+    rates = 2 / np.where(seconds > 0, seconds, np.nan)
+    rates[events.gap_before[1:-1] | events.gap_before[2:]] = np.nan
+    first, last = np.searchsorted(times[1:-1], [-frame.span / 2, frame.span / 2]).tolist()
+    shown = slice(max(first - 1, 0), last + 1)
+    return envelope(times[1:-1][shown], rates[shown])
 
 
 def _residual_curves(scene: Scene, frame: ScreenFrame) -> tuple[Polyline, ...]:
-    curves = []
-    for _, residual in sorted(scene.residuals().items())[:MAX_CHANNELS]:
+    curves, residuals = [], scene.residuals()
+    for number in frame.channels:
+        if (residual := residuals.get(number)) is None:
+            curves.append(NO_CURVE)
+            continue
         shown = residual.between(scene.start, scene.stop)
         curve = envelope(shown.time - frame.centre, shown.value)
         curves.append(blanked(curve, frame.gaps + frame.invalid))

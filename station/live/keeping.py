@@ -15,6 +15,7 @@ class Owner(Protocol):
     """A board or a file. ``owner`` is its name in the store."""
 
     profile: Profile | None
+    log: Log
 
     @property
     def owner(self) -> str: ...
@@ -60,7 +61,7 @@ class Keeper:
                 try:
                     source.use(kept.profile)
                 except InputError as error:
-                    self._log.add("warning", f"The kept profile does not suit any more. {error}")
+                    source.log.add("warning", f"The kept profile does not suit any more. {error}")
                     return None
                 self._log.add("info", f"The profile of {kept.board} was {kept}.")
                 return kept
@@ -69,7 +70,7 @@ class Keeper:
     def use(self, source: Owner, profile: Profile | None, method: str | None = None) -> None:
         """Values that are typed one after another leave one entry."""
         source.use(profile)
-        with self._keeping(source.owner, profile):
+        with self._keeping(source, profile):
             draft, self._draft = self._draft, None
             if profile is None or (method is None and not profile.calibration):
                 self._store.restore(source.owner, self._own(source, profile))
@@ -85,7 +86,7 @@ class Keeper:
 
     def keep(self, source: Owner, profile: Profile) -> None:
         """Keep one without using it."""
-        with self._keeping(source.owner, profile):
+        with self._keeping(source, profile):
             self._store.keep(source.owner, profile, use=False)
 
     def _own(self, source: Owner, profile: Profile | None) -> KeptCalibration | None:
@@ -93,7 +94,8 @@ class Keeper:
         return next((kept for kept in own if kept.profile == profile), None)
 
     @contextmanager
-    def _keeping(self, owner: str, profile: Profile | None) -> Iterator[None]:
+    def _keeping(self, source: Owner, profile: Profile | None) -> Iterator[None]:
+        owner = source.owner
         with self._lock:
             try:
                 yield
@@ -102,5 +104,5 @@ class Keeper:
                 if profile:
                     self.unkept[owner] = profile
                 advice = "Save it to a file with File, Save profile."
-                self._log.add("warning", f"The profile is not kept. {describe(error)} {advice}")
+                source.log.add("warning", f"The profile is not kept. {describe(error)} {advice}")
             self.read()

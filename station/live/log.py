@@ -10,6 +10,7 @@ from datetime import datetime
 from typing import Literal
 
 from firmware_interface.support.errors import Cancelled, StationError, collected_warnings, describe
+from station.live.advice import for_the_window
 
 Level = Literal["info", "warning", "error", "relief"]  # "relief" withdraws the last warning
 
@@ -29,21 +30,33 @@ class LogMessage:
 class Log:
     """Messages that wait to be shown. The oldest are dropped if nobody takes them.
 
-    ``fault`` is the last exception that was the program's own mistake.
+    Each board and file has a log of its own, whose messages also go to the session's.
+
+    Attributes:
+        alert: The last warning or error that was told to this very log, until it is dismissed.
+        fault: The last exception that was the program's own mistake.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, whole: "Log | None" = None) -> None:
+        self.alert: LogMessage | None = None
         self.fault: BaseException | None = None
+        self._whole = whole or self
         self._waiting: deque[LogMessage] = deque(maxlen=MAX_MESSAGES)
 
     def add(self, level: Level, text: str, detail: str = "") -> None:
         logging.getLogger(__name__).debug("%s: %s %s", level, text, detail)
-        self._waiting.append(LogMessage(level, text, detail))
+        is_alert = level in ("warning", "error")
+        message = LogMessage(level, for_the_window(text) if is_alert else text, detail)
+        if is_alert:
+            self.alert = message
+        elif level == "relief" and self.alert and self.alert.level == "warning":
+            self.alert = None
+        self._whole._waiting.append(message)
 
     def add_failure(self, error: BaseException) -> None:
         detail = ""
         if not isinstance(error, StationError | OSError):
-            self.fault, detail = error, "".join(traceback.format_exception(error))
+            self._whole.fault, detail = error, "".join(traceback.format_exception(error))
         text = describe(error) if isinstance(error, Exception) else repr(error)
         self.add("info" if isinstance(error, Cancelled) else "error", text, detail)
 

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from zipfile import BadZipFile
 
 import numpy as np
@@ -11,8 +11,8 @@ from firmware_interface.model import Events, Waveform
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import user_folder, whole_file
 from station.live.curves import Span, resampled
-from station.live.frame import ScreenFrame, shown_sources
-from station.live.stores import around, events_between
+from station.live.frame import ScreenFrame
+from station.live.stores import around, events_between, events_of_channels
 from station.metrics import fit_sine
 
 STORED = "Stored trace"
@@ -48,7 +48,6 @@ class MeasureRequest:
     """``cursors`` are seconds from the middle of the screen. No ``signal`` means the first."""
 
     signal: str | None = None
-    channel: int = 0
     cursors: Span | None = None
 
 
@@ -69,7 +68,8 @@ def measure(frame: ScreenFrame, request: MeasureRequest, stored: Waveform | None
     start, stop = scene.start, scene.stop
     if request.cursors:
         start, stop = sorted(frame.centre + time for time in request.cursors)
-    events = events_between(scene.events, start, stop).of_channel(request.channel)
+    chosen = scene.view.shown_channels(scene.channels)[:1]
+    events = events_of_channels(events_between(scene.events, start, stop), chosen)
     counted = event_figures(events, scene.scale)
     if not (signals := signals_of(frame, stored)):
         return Measurements(events=counted)
@@ -87,11 +87,11 @@ def signals_of(frame: ScreenFrame, stored: Waveform | None = None) -> dict[str, 
     if scene.input and scene.limit:
         (error,) = scene.errors([scene.limit])
         plotted["Error"] = Waveform(scene.input.time, error, np.isfinite(error))
-    for number in shown_sources(scene):
-        suffix = f", source {number}" if scene.sources > 1 else ""
+    for column, number in enumerate(scene.shown):
+        suffix = f", {scene.source_name(number).lower()}" if scene.sources > 1 else ""
         for name, own in plotted.items():
             if own:
-                signals[name + suffix] = own.of_signal(number)
+                signals[name + suffix] = own.of_signal(column)
     if stored:
         shifted = Waveform(stored.time + frame.centre, stored.value, stored.valid)
         for name, first in list(signals.items())[:1]:
@@ -157,7 +157,8 @@ def signal_figures(
 
 def event_rate(events: Events, scale: float = 1.0) -> float:
     """Of all channels together."""
-    channels = map(events.of_channel, np.unique(events.channel_numbers).tolist())
+    count = int(events.channel_numbers.max(initial=0)) + 1
+    channels = replace(events, past=None).by_channel(count) if count > 1 else [events]
     return float(np.nansum([event_figures(channel, scale).rate for channel in channels]))
 
 

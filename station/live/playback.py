@@ -2,28 +2,28 @@
 
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from firmware_interface.model import Events, Profile
+from firmware_interface.model import Events, Profile, Waveform
 from firmware_interface.support.errors import InputError, warn
 from station.acquisition import Counters
 from station.calibrate import Origin
+from station.calibrate.captures import input_of
 from station.calibrate.store import name_of_file
 from station.files import load
-from station.live.curves import NO_CURVE, Polyline, rate_curve
+from station.live.curves import NO_CURVE, Polyline
 from station.live.log import Log
 from station.live.marks import Mark
+from station.live.outline import RecordingOutline, rough_rate
 from station.live.scene import REFERENCE
 from station.live.stimulus import GeneratorSetting
-from station.live.stores import EventStore, RecordingStore, store_of
+from station.live.stores import EventStore, RecordingStore, StoreWithInput, store_of
 from station.recording import Recording
-from station.recording.chunks import Loss, Note
 
 _LISTED = 50  # gaps and notes in the log
-_COARSE = 400  # chunks that give a first overview
-_MOST_MARKS = 10_000  # of each, in the overview
 
 
 class Playback:
@@ -33,6 +33,7 @@ class Playback:
         own_profile: The one that it carries, or was opened with.
         channel: The capture's channel whose events are shown, of ``event_names``; None for all.
         input: Its trace that is shown as the input, of ``input_names``; None for none.
+        second_input: The input that came from a file of its own, which takes that trace's place.
         outlined: Whether `outline` is whole. A recording's is read in the background.
         losses: None until the whole file has been checked, which happens in the background.
     """
@@ -45,6 +46,8 @@ class Playback:
         self._capture = capture = load(path, **options)
         self.name, self.address, self.simulated = path.name, str(path), capture.simulated
         self.reference = capture.recording.identity.reference if capture.recording else None
+        self.log = log
+        self.second_input: Waveform | None = None
         self.stimulus: GeneratorSetting | None = None
         self.losses: Counters | None = None
         self.channel: str | None = options.get("channel")
@@ -57,6 +60,8 @@ class Playback:
         self.outlined = capture.recording is None
         self._clock, self._speed = (0.0, time.monotonic()), 1.0
         self.store: EventStore
+        self.origin: Origin
+        self.input_name: str | None
         self.profile: Profile | None
         if recording := capture.recording:
             self._open_recording(recording, profile, log)
@@ -72,7 +77,7 @@ class Playback:
     @property
     def knows_input(self) -> bool:
         """Whether the trace that is shown is another than that of the events."""
-        if self.recording or self.input is None:
+        if self.recording or self.second_input or self.input is None:
             return self.input_name is not None
         return self._input_picked or self.input == self._other_trace(self.channel)
 
@@ -110,47 +115,59 @@ class Playback:
 
     def pick(self, channel: str | None, input: str | None) -> None:
         if input != self.input:
-            self.input, self._input_picked = input, True
+            self.input, self._input_picked, self.second_input = input, True, None
         self._assemble(self._whole_profile, channel)
+
+    def add_input(self, path: Path, name: str | None = None) -> None:
+        """Take the input from another file: its waveform ``name``, or else all that it has."""
+        waveform, origin = input_of(self._capture, path, name, several=self.channels > 1)
+        self.origin = replace(self.origin, simulated=origin.simulated, source=origin.source)
+        self.simulated, self.reference, self.input = origin.simulated, None, None
+        self._input_picked, self.input_name = True, f"from {path.name}"
+        self._use_input(waveform)
+        first, last = self.store.extent
+        if waveform.time[0] > last or waveform.time[-1] < first:
+            warn(
+                f"{path.name} covers other times than the events. If it has a time axis of its "
+                "own, use --find-shift."
+            )
+
+    def shift_input(self, seconds: float) -> None:
+        """Move the second input along the time axis, to where a calibration has placed it."""
+        if (waveform := self.second_input) and seconds:
+            moved = waveform.time + seconds, waveform.value, waveform.valid_by_signal
+            self._use_input(Waveform(*moved, waveform.names))
+
+    def _use_input(self, waveform: Waveform) -> None:
+        events = self.store.events if isinstance(self.store, StoreWithInput) else self.store
+        self.second_input, self.store = waveform, StoreWithInput(events, waveform)
 
     def _open_recording(self, recording: Recording, profile: Profile | None, log: Log) -> None:
         if self.channel is not None:
-            warn("The window shows all channels of a recording. Pick a source in the View panel.")
+            warn("The window shows all channels of a recording. Pick one under Channels.")
         self.store = store = RecordingStore(recording)
         self.use(profile or recording.profile)
         self.channels, self.rate = recording.identity.channels, store.rate
+        self.channel_names = tuple(map(str, range(self.channels)))
         self.input_name = REFERENCE if recording.identity.reference else None
         self.origin = Origin(recording.identity.label, self.simulated, self.name)
 
         def check() -> None:
             with log.catching():
                 try:
-                    self._skim(recording)
+                    # Checking a long file takes a while, so its headers come first.
+                    self._outline = rough_rate(recording), []
+                    outline = RecordingOutline(recording)
+                    self._outline = outline.rate, outline.marks()
                 finally:
                     self.outlined = True
-                self._check(recording, log)
+                self._outline = outline.rate, outline.marks(recording.gaps, recording.notes)
+                self._report(recording, log)
 
         threading.Thread(target=check, name="survey", daemon=True).start()
 
-    def _skim(self, recording: Recording) -> None:
-        """The outline at once, since checking a long file takes a while."""
-        if coarse := list(recording.headers(_COARSE)):  # these count what was lost too
-            times = [recording.start, *(header.stop for header in coarse)]
-            counts = [0, *(header.through for header in coarse)]
-            self._outline = rate_curve(times, counts, *self.store.extent), []
-        times, counts = [recording.start], [0]
-        marks: list[Mark] = []
-        for header in recording.headers():
-            times.append(header.stop)
-            counts.append(counts[-1] + header.count)
-            if len(marks) < _MOST_MARKS:
-                gaps = (Loss(time, gap.lost, gap.cause) for time, gap in header.gaps)
-                marks += _marks(gaps, header.notes)
-        self._outline = rate_curve(times, counts, *self.store.extent), marks
-
-    def _check(self, recording: Recording, log: Log) -> None:
+    def _report(self, recording: Recording, log: Log) -> None:
         gaps = recording.gaps
-        self._outline = self._outline[0], _marks(gaps[:_MOST_MARKS], recording.notes[:_MOST_MARKS])
         lines = [f"{self.name} was recorded on {recording.started:%Y-%m-%d at %H:%M} UTC."]
         lines += [f"Note at {note.time:.6f} s: {note.text}" for note in recording.notes[:_LISTED]]
         lines += [f"Gap at {gap.time:.6f} s: {gap.cause}" for gap in gaps[:_LISTED]]
@@ -194,8 +211,16 @@ class Playback:
         rate, gaps = store.outline()
         self._whole_profile, self.profile, self.store = whole, profile, store
         self._outline = rate, list(map(Mark.of_gap, gaps))
-        self.channel, self.input, self.input_name = channel, name, name and f"trace {name}"
-        self.channels = int(events.channel_numbers.max(initial=0)) + 1
+        self.channel, self.input = channel, name
+        if self.second_input:
+            self._use_input(self.second_input)
+        else:
+            self.input_name = name and f"trace {name}"
+        described = len(profile.channels) if profile else 0
+        self.channels = max(int(events.channel_numbers.max(initial=0)) + 1, described)
+        names = (profile.names if profile else ()) or events.names
+        numbers = tuple(map(str, range(self.channels)))
+        self.channel_names = names if len(names) == self.channels else numbers
         self.rate = len(events) / (last - first) if last > first else 0.0
         self.losses = Counters(lost=events.lost, gaps=len(events.gaps), uncounted=uncounted)
 
@@ -214,8 +239,3 @@ class Playback:
         else:
             others = [name for name in names if name != channel]
         return others[0] if len(others) == 1 else None
-
-
-def _marks(gaps: Iterable[Loss], notes: Iterable[Note]) -> list[Mark]:
-    lost = [Mark(gap.time, gap.time, "gap", f"Events were lost: {gap.cause}") for gap in gaps]
-    return [*lost, *(Mark(note.time, note.time, "note", note.text) for note in notes)]

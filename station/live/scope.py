@@ -10,16 +10,18 @@ import numpy as np
 
 from firmware_interface.model import Profile, Waveform
 from firmware_interface.protocol import Reference
-from station.live.frame import ScreenFrame, compose, shown_sources
-from station.live.scene import MAX_PERIODS, Dataset, Scene, context_of
+from station.live.curves import Polyline
+from station.live.frame import ScreenFrame, compose
+from station.live.marks import Mark
+from station.live.scene import Dataset, Scene, context_of, longest_scene
 from station.live.stimulus import GeneratorSetting
-from station.live.stores import EventStore, events_between
+from station.live.stores import TOO_MUCH, EventStore, events_between, events_of_channels
 from station.live.view import SPANS, View, climb
 
 _ROLL = 0.2  # s; a screen this long scrolls instead of waiting for a trigger
 _TRAIL = 0.02  # s that a board's picture waits for the events after it
 _LEAD = 10  # half screens into a file with no bandwidth, where its first picture is
-_FITTED_EVENTS = 1e6  # on a screen that is to show all
+_VISITED_EVENTS = 1e6  # on a screen that is to show a long mark
 _FEW_EVENTS = 500  # a file with no more is shown whole
 _SLOW = 0.2  # s
 _REFINEMENT = 33  # points between two samples, so that a triggered picture does not shake
@@ -61,6 +63,9 @@ class ScopeSource(Protocol):
     def ended(self) -> bool:
         """Whether `head` has stopped for good."""
 
+    def outline(self) -> tuple[Polyline, list[Mark]]:
+        """The event rate over all that can be shown, and the gaps and notes in it."""
+
 
 @dataclass(frozen=True)
 class _State:
@@ -81,9 +86,16 @@ class _State:
 class Scope:
     """One thread calls `refresh`. Any other may use the rest, which never has to wait for it."""
 
-    def __init__(self) -> None:
-        self.frame = ScreenFrame(0.0, View().span_for(None, 0.0))
-        self._state = _State(View())
+    def __init__(self, source: ScopeSource | None = None, view: View | None = None) -> None:
+        """A board's picture runs from the start, and a file's is held at its beginning."""
+        state = _State(view or View(), source)
+        if source and source.complete:
+            (first, last), half = source.store.extent, _span(state) / 2
+            # The very start is known less well, and would give a poor first impression.
+            lead = context_of(source.profile, state.view) or _LEAD * half
+            centre = min(first + lead + half, (first + last) / 2)
+            state = replace(state, running=False, store=source.store.frozen(), centre=centre)
+        self._state, self.frame = state, ScreenFrame(state.centre, _span(state))
         self._lock = threading.Lock()
         self._composed: object = None
         self._began: float | None = None  # the refresh under way
@@ -135,18 +147,6 @@ class Scope:
             view = replace(state.view, **settings)
             searched = state.searched if view.mode == state.view.mode else None
             self._state = replace(state, view=view, searched=searched)
-
-    def show(self, source: ScopeSource | None, held: bool = False) -> None:
-        """Follow another source, or hold a picture of its beginning."""
-        with self._lock:
-            state = _State(replace(self._state.view, found_band=None, found_smooth=False), source)
-            if source and held:
-                (first, last), half = source.store.extent, _span(state) / 2
-                # The very start is known less well, and would give a poor first impression.
-                lead = context_of(source.profile, state.view) or _LEAD * half
-                centre = min(first + lead + half, (first + last) / 2)
-                state = replace(state, running=False, store=source.store.frozen(), centre=centre)
-            self._state, self.frame = state, ScreenFrame(state.centre, _span(state))
 
     def run(self) -> None:
         with self._lock:
@@ -203,22 +203,19 @@ class Scope:
         self.seek(start)
 
     def fit(self) -> None:
-        """Show all of a file, or as much as one screen takes. A board gets its usual time base."""
+        """Show all of a file, however long it is. A board gets its usual time base."""
         source, (first, last) = self.source, self.extent
         if not (source and source.complete and last > first):
             self.adjust(span=None)
             return
-        half = min(last - first, self._longest()) / 2
-        centre = min(max(self.centre, first + half), last - half)
-        self.frame_times(centre - half, centre + half)
+        self.frame_times(first, last)
 
     def _longest(self) -> float:
         """The longest screen that is still reconstructed."""
         source = self.source
-        longest = min(_FITTED_EVENTS / ((source and source.rate) or 1), SPANS[1])
-        if source and source.profile and (bandwidth := self.view.bandwidth_for(source.profile)):
-            periods = 0.99 * MAX_PERIODS / source.profile.mixing_matrix.shape[1]
-            return float(min(longest, periods / (2 * bandwidth)))
+        longest = min(_VISITED_EVENTS / ((source and source.rate) or 1), SPANS[1])
+        if source and source.profile:
+            return min(longest, 0.99 * longest_scene(source.profile, self.view))
         return longest
 
     @property
@@ -250,10 +247,11 @@ class Scope:
             return
         self._composed = wanted
         scene = Scene(dataset, state.view, centre - span / 2, centre + span / 2)
-        frame = compose(scene, centre, span, state.source.channels)
-        with self._lock:
-            if self._state.source is state.source:
-                self.frame = frame
+        frame = compose(scene, centre, span)
+        if scene.notice == TOO_MUCH:  # the outline is all that can be drawn
+            rate = state.source.outline()[0]
+            frame = replace(frame, rate=Polyline(rate.x - centre, rate.y))
+        self.frame = frame
 
 
 def _span(state: _State) -> float:
@@ -261,7 +259,8 @@ def _span(state: _State) -> float:
     if source is None:
         return state.view.span_for(None, 0.0)
     view = state.view
-    span = view.span_for(source.profile, source.rate if source.complete else state.rate)
+    rate = source.rate if source.complete else state.rate
+    span = view.span_for(source.profile, rate / source.channels)
     if view.span is None and source.complete:
         first, last = source.store.extent
         few = not view.bandwidth_for(source.profile) and source.rate * (last - first) < _FEW_EVENTS
@@ -289,6 +288,7 @@ def _dataset(state: _State) -> Dataset | None:
         source.simulated,
         source.reference,
         source.complete,
+        source.channels,
     )
 
 
@@ -316,11 +316,10 @@ def _swept(state: _State, source: ScopeSource) -> _State:
         return _held(state) if state.over else state
     trigger = None
     if view.mode != "auto" or span < _ROLL:
-        dataset = Dataset(store, source.profile, complete=source.complete)
+        dataset = Dataset(store, source.profile, complete=source.complete, channels=source.channels)
         earliest = _search_start(state, source, latest)
-        trigger = (
-            _find_trigger(Scene(dataset, view, earliest, latest)) if earliest < latest else None
-        )
+        if earliest < latest:
+            trigger = _find_trigger(Scene(dataset, view.alone(), earliest, latest))
     state = replace(state, triggered=trigger is not None, searched=latest)
     if trigger is not None or view.mode == "auto":
         centre = latest if trigger is None else trigger
@@ -333,7 +332,7 @@ def _search_start(state: _State, source: ScopeSource, latest: float) -> float:
     bandwidth, span = state.view.bandwidth_for(source.profile), _span(state)
     longest = _UNKNOWN_BAND_SEARCH
     if bandwidth and source.profile:
-        longest = MAX_PERIODS / source.profile.mixing_matrix.shape[1] / (4 * bandwidth)
+        longest = longest_scene(source.profile, state.view.alone()) / 2
     if state.view.mode == "auto":
         return latest - min(_SEARCH * span, longest)
     return max(latest - longest, math.inf if state.searched is None else state.searched)
@@ -348,9 +347,10 @@ def _find_trigger(scene: Scene) -> float | None:
     """
     signal, view = scene.limit or scene.input, scene.view
     if not signal:
-        return None if scene.sources else _edge(scene)
-    above = (signal.columns[:, shown_sources(scene)[0]] - view.level) * (1 if view.rising else -1)
-    crosses = (above[:-1] < 0) & (above[1:] >= 0) & signal.valid[:-1] & signal.valid[1:]
+        return _edge(scene)
+    above = (signal.columns[:, 0] - view.level) * (1 if view.rising else -1)
+    valid = signal.of_signal(0).valid
+    crosses = (above[:-1] < 0) & (above[1:] >= 0) & valid[:-1] & valid[1:]
     found = np.flatnonzero(
         crosses & (signal.time[1:] > scene.start) & (signal.time[1:] <= scene.stop)
     )
@@ -363,7 +363,8 @@ def _find_trigger(scene: Scene) -> float | None:
 
 
 def _edge(scene: Scene) -> float | None:
-    events = events_between(scene.events, scene.start, scene.stop).of_channel(0)
+    events = events_between(scene.events, scene.start, scene.stop)
+    events = events_of_channels(events, scene.view.shown_channels(scene.channels)[:1])
     if events.polarity is not None:
         events = events.select((events.polarity > 0) == scene.view.rising)
     return float(events.times[0 if scene.view.mode == "single" else -1]) if len(events) else None

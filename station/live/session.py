@@ -1,83 +1,49 @@
-"""A bench session: a board, perhaps a file on top of it, and the scope that looks at either."""
+"""A bench session: a board's desk, and perhaps that of a file on top of it."""
 
-import math
-import shutil
-from collections.abc import Mapping
+import threading
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime
-from functools import partial
-from itertools import chain, count
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self
 
-from firmware_interface.model import Profile, Waveform
+from firmware_interface.model import Profile
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import StrPath
 from station.acquisition import connect
 from station.calibrate.store import name_of
-from station.live.analysis import Analysis, analyse
-from station.live.band import BandFinder
+from station.files import load
+from station.live.bench import Bench
 from station.live.board import LiveBoard
-from station.live.calibrating import DRIVEN, Calibrating, Request
-from station.live.keeping import Keeper
-from station.live.log import Log
-from station.live.marks import Mark, MarkKind, next_mark
-from station.live.measurements import Measurements, MeasureRequest, measure
-from station.live.overview import Overview
-from station.live.planning import PlanRun, Sweep
+from station.live.desk import Desk
+from station.live.log import Log, LogMessage
+from station.live.planning import PlanRun, is_board_of
 from station.live.playback import Playback
-from station.live.scope import Scope
-from station.live.threads import Repeater, Worker
-from station.live.trends import duration_text
+from station.live.view import View
+from station.plans.plan import read_plan
 
-FRAME_RATE = 40
-_ANALYSIS_PERIOD, _ANALYSIS_SHARE = 0.3, 0.1
-_MEASURE_PERIOD, _MEASURE_SHARE = 0.25, 0.03
-_BOARD_SEARCH, _FILE_SEARCH = (0.5, 0.2), (0.1, 0.8)  # the period and the share
-_BAND_SEARCH = (0.1, 0.2)
-_WORTH_ASKING = 120.0  # s of a trend that no recording holds
+_KEPT_VIEWS = 30  # boards and files whose settings come back with them
 _LAST_JOBS = 10.0  # s that an export under way may delay the end
 
 
 class Session:
-    """The methods wait for the hardware and the disk, and raise what goes wrong.
+    """Which board and file are open. All that belongs to one of them is on its `Desk`.
 
-    A window hands them to `controls` if they touch the board, and otherwise to `jobs`. It only
-    reads the attributes, which background threads keep fresh.
+    The methods wait for the hardware and the disk, and raise what goes wrong.
 
     Attributes:
-        playback: The file that is shown in place of the board, which goes on behind it.
-        folder: Where recordings go, and ``free`` its free bytes.
-        overview: That of the source on the screen.
-        measuring: What `measurements` is to hold; None while nobody looks.
-        follows_convergence: Whether the analysis includes it.
-        stored: A trace to compare with, with its time from the middle of the screen.
+        log: Has every message. Its own alert is of no desk, such as a file that would not open.
+        views: By a board's or a file's name, its settings when it was last closed.
     """
 
     def __init__(self) -> None:
-        self.log, self.scope, self.analysis = Log(), Scope(), Analysis()
-        self.board: LiveBoard | None = None
-        self.playback: Playback | None = None
-        self.calibration: Calibrating | None = None
-        self.plan: PlanRun | None = None
-        self.keeper, self.measurements = Keeper(self.log), Measurements()
-        self.measuring: MeasureRequest | None = None
-        self.follows_convergence = True
-        self.stored: Waveform | None = None
-        self.folder = Path.cwd()
-        self.free: int | None = None
-        self.controls, self.jobs = Worker("controls", self.log), Worker("jobs", self.log)
-        self._analysed: object = None
-        self._measured: object = None
-        self._overviews: dict[str, Overview] = {}
-        self._repeaters = [
-            Repeater("scope", self.log, self.scope.refresh, 1 / FRAME_RATE, 0.9),
-            Repeater("analysis", self.log, self._analyse, _ANALYSIS_PERIOD, _ANALYSIS_SHARE),
-            Repeater("measurements", self.log, self._measure, _MEASURE_PERIOD, _MEASURE_SHARE),
-            Repeater("band", self.log, BandFinder(self.scope).step, *_BAND_SEARCH),
-            Repeater("board's overview", self.log, partial(self._search, "board"), *_BOARD_SEARCH),
-            Repeater("file's overview", self.log, partial(self._search, "playback"), *_FILE_SEARCH),
-        ]
+        self.log = Log()
+        self.bench = Bench(self.log)
+        self.views: dict[str, View] = {}
+        self.board_desk: Desk | None = None
+        self.file_desk: Desk | None = None
+        self._empty_desk = Desk(None, self.bench, self.log)
+        self._changing = threading.RLock()
 
     def __enter__(self) -> Self:
         return self
@@ -86,238 +52,171 @@ class Session:
         self.close()
 
     @property
-    def source(self) -> LiveBoard | Playback | None:
-        """What is on the screen."""
-        return self.playback or self.board
+    def desk(self) -> Desk:
+        """The one on the screen. A board goes on behind a file."""
+        return self.file_desk or self.board_desk or self._empty_desk
 
     @property
-    def overview(self) -> Overview | None:
-        return self._overview_of(self.source)
+    def open_desks(self) -> list[Desk]:
+        return [desk for desk in (self.board_desk, self.file_desk) if desk]
 
     @property
-    def overloaded(self) -> bool:
-        """Whether the screen shows an overload, or a running board has just had one."""
-        overview, board = self.overview, self.board
-        if overview and overview.source is board and self.scope.running and overview.overloaded:
-            return True
-        return any(mark.kind == "overload" for mark in self.scope.frame.marks)
-
-    @property
-    def delay(self) -> float | None:
-        """Seconds from the screen's right edge to the newest event, while it follows a board."""
-        board, frame = self.board, self.scope.frame
-        if not (board and frame.scene and self.source is board and self.scope.running):
-            return None
-        return max(board.counters.now - frame.scene.stop, 0.0)
+    def board(self) -> LiveBoard | None:
+        desk = self.board_desk
+        return desk.board if desk else None
 
     @property
     def lent(self) -> bool:
         """Whether a calibration or a plan has the board and the generator to itself."""
-        running = self.calibration
-        driven = running and not running.done and running.request.routine in DRIVEN
-        return bool(driven or (self.plan and not self.plan.done))
+        desk = self.board_desk
+        return bool(desk and desk.lent)
+
+    @property
+    def alert(self) -> LogMessage | None:
+        """The newest warning or error that concerns what is on the screen."""
+        alerts = filter(None, (self.log.alert, self.desk.log.alert))
+        return max(alerts, key=lambda message: message.time, default=None)
+
+    @property
+    def all_views(self) -> dict[str, View]:
+        """The settings of the open desks too, the newest last."""
+        views = dict(self.views)
+        for desk in self.open_desks:
+            _put_view(views, desk)
+        return views
+
+    def dismiss_alert(self) -> None:
+        self.log.alert = self.desk.log.alert = None
 
     def at_stake(self, quitting: bool = False) -> list[str]:
-        """What was measured or typed, and would be lost with the board or the whole session."""
-        board, calibration, losses = self.board, self.calibration, []
-        overview = self._overview_of(board)
-        if board and overview and not board.recording and overview.unsaved > _WORTH_ASKING:
-            losses.append(f"{duration_text(overview.unsaved)} of trends, not exported")
-        if calibration and not calibration.done and (quitting or calibration.source is board):
-            losses.append("The calibration under way")
-        if quitting and self.plan and not self.plan.done:
-            losses.append("The rest of the plan under way")
-        owners = [
-            owner for owner in self.keeper.unkept if quitting or (board and board.owner) == owner
-        ]
-        return losses + [f"The profile of {owner}, which could not be kept" for owner in owners]
+        """Return what would be lost with the open desks, or with the whole session."""
+        losses = [loss for desk in self.open_desks for loss in desk.at_stake()]
+        for owner in self.bench.keeper.unkept if quitting else ():
+            losses.append(f"The profile of {owner}, which could not be kept")
+        return list(dict.fromkeys(losses))
 
-    def connect(self, address: str, profile: StrPath | None = None, recalls: bool = True) -> None:
+    def connect(
+        self, address: str, profile: Profile | StrPath | None = None, recalls: bool = True
+    ) -> None:
         """Let go of the board, and run another. Without a ``profile`` it gets its kept one."""
         if self.board and self.board.recording:
             raise InputError("The board is being recorded. End the recording first.")
         self.disconnect()
-        with self.log.hearing():
-            board = LiveBoard(connect(address, profile=profile), self.log)
-            self.log.add("info", f"Connected to {board.name} on {board.address}")
-            self.keeper.read()
-            kept = recalls and profile is None and self.keeper.recall(board)
+        log, keeper = Log(self.log), self.bench.keeper
+        with log.hearing():
+            board = LiveBoard(connect(address, profile=profile), log)
+            log.add("info", f"Connected to {board.name} on {board.address}")
+            keeper.read()
+            kept = recalls and profile is None and keeper.recall(board)
             if kept and not board.connection.identity.serial:
-                self.log.add(
+                log.add(
                     "warning",
                     f"This board has no serial number, and has the profile that was {kept} for "
                     f"{board.name}. If it is another one, calibrate it, or look under History.",
                 )
-            self.board = board
-        self.close_file()
+        self._change(Desk(board, self.bench, log, self.views.get(board.owner)), None)
 
     def disconnect(self) -> None:
-        board, self.board = self.board, None
-        if board:
-            if self.calibration and self.calibration.source is board:
-                self.calibration.cancel()
-            if self.playback is None:
-                self.scope.show(None)
-            board.close()
+        self._change(None, self.file_desk)
 
     def open(
         self,
         path: StrPath,
         profile: StrPath | None = None,
         options: Mapping[str, Any] | None = None,
+        input: StrPath | None = None,
     ) -> None:
-        """Show a recording or a capture. ``options`` are those of `station.load`."""
-        given = None if profile is None else Profile.load(profile)
-        with self.log.hearing():
-            playback = Playback(Path(path), given, options or {}, self.log)
-            self.keeper.read()
-            kept = given or self.keeper.recall(playback)
-            if playback.recording and not (kept or playback.profile):
-                self.keeper.recall(playback, name_of(playback.recording))
-            self._play(playback)
+        """Show a recording or a capture, with the ``input`` from another file if one is named.
 
-    def pick(self, channel: str | None, input: str | None) -> None:
-        """Choose which of the file's channels are the events and the input."""
-        if playback := self.playback:
-            before = playback.owner
-            playback.pick(channel, input)
-            if playback.owner != before:
-                self.keeper.recall(playback)
+        ``options`` are those of `station.load`.
+        """
+        given = None if profile is None else Profile.load(profile)
+        log, keeper = Log(self.log), self.bench.keeper
+        with log.hearing():
+            playback = Playback(Path(path), given, options or {}, log)
+            keeper.read()
+            kept = given or keeper.recall(playback)
+            if playback.recording and not (kept or playback.profile):
+                keeper.recall(playback, name_of(playback.recording))
+            if input is not None:
+                playback.add_input(Path(input))
+        view = self.all_views.get(playback.owner)
+        with self._changing:
+            self._change(self.board_desk, Desk(playback, self.bench, log, view))
+
+    def open_together(self, paths: Sequence[Path]) -> None:
+        """Open files that were dropped at once: events, and perhaps their input and a profile."""
+        profiles = [path for path in paths if path.suffix.lower() == ".toml"]
+        others = [path for path in paths if path not in profiles]
+        if len(profiles) > 1 or len(others) > 2:
+            raise InputError("Drop one file of events, with at most its input and its profile.")
+        profile = next(iter(profiles), None)
+        if len(others) == 2:
+            events, input = others if _has_events(others[0]) else reversed(others)
+            self.open(events, profile, input=input)
+        elif others:
+            self.open(others[0], profile)
+        elif profile:
+            self.desk.use_profile(profile)
 
     def close_file(self) -> None:
         """Go back to the board."""
-        self.playback = None
-        self.scope.show(self.board)
+        with self._changing:
+            self._change(self.board_desk, None)
 
-    def use_profile(self, profile: Profile | StrPath) -> None:
-        """Reconstruct what is on the screen with another profile."""
-        source = self._require_source()
-        profile = profile if isinstance(profile, Profile) else Profile.load(profile)
-        self.keeper.use(source, profile, None if profile.calibration else "loaded")
+    def other_board_of(self, path: Path) -> str | None:
+        """Return the address of a plan's board, unless that is the very board that is running."""
+        plan = read_plan(path)
+        return None if is_board_of(plan, self.board) else plan.board
 
-    def save_profile(self, path: Path) -> None:
-        source = self._require_source()
-        if source.profile is None:
-            raise InputError("There is no profile to save. Calibrate, or type in values.")
-        source.profile.save(path)
-        self.keeper.unkept.pop(source.owner, None)
-
-    def export_trend(self, path: Path) -> None:
-        if (overview := self.overview) is None:
-            raise InputError("There is no board or file. Connect to a board, or open a file.")
-        overview.export(path)
-
-    def next_mark(self, forward: bool, kind: MarkKind | None = None) -> Mark | None:
-        """The nearest after the middle of the screen, or before it. The search wraps round."""
-        last = self.scope.extent[1]
-        marks = [m for m in (self.overview.marks if self.overview else ()) if m.start <= last]
-        found = next_mark(marks, self.scope.centre, forward, kind)
-        if found is None and self.scope.running and not self.playback:
-            return next_mark(marks, math.inf, False, kind)  # a running board's newest
-        return found or next_mark(marks, -math.inf if forward else math.inf, forward, kind)
-
-    def record(self, notes: list[str] | None = None) -> Path:
-        """Start a recording in `folder`, named after the date and time."""
-        if self.board is None:
-            raise InputError("There is no board to record. Connect to one first.")
-        path = unused_path(self.folder / f"run-{datetime.now():%Y%m%d-%H%M%S}.mcap")
-        self.board.record(path, notes or [])
-        return path
-
-    def calibrate(self, request: Request, apply: bool = True) -> Calibrating:
-        """Start a calibration in the background. A result with warnings is never applied."""
-        if self.calibration and not self.calibration.done:
-            raise InputError("A calibration is under way. Wait for it, or cancel it.")
-        source, view = self._require_source(), self.scope.view
-        # The band that was found follows the values that are about to be corrected.
-        needed = request.routine == "blind" or view.finds_band
-        bandwidth = view.bandwidth or (view.bandwidth_for(source.profile) if needed else None)
-        self.calibration = calibration = Calibrating(source, request, self.scope.frame.centre)
-
-        def run() -> None:
-            result = calibration.run(bandwidth)
-            self.log.add("info", str(result))
-            if apply and not result.warnings:
-                self.keeper.use(source, result.profile)
-            else:
-                self.keeper.keep(source, result.profile)
-
-        (self.controls if request.routine in DRIVEN else self.jobs).do("Calibrating", run)
-        return calibration
-
-    def run_plan(self, plan: Sweep | Path, generator: str = "") -> PlanRun:
-        """Start a plan in the background."""
-        board = self.board
+    def run_plan(self, path: Path) -> PlanRun:
+        """Put a plan's own board and channels on the screen, and start the plan."""
+        plan = read_plan(path)
         if self.lent:
             raise InputError("The board is busy. Wait for the calibration or the plan, or stop it.")
-        if isinstance(plan, Path):
-            run = PlanRun(plan, None)
-        elif board:
-            keys = plan.plan_for(board, generator, self.scope.view.bandwidth_for(board.profile))
-            run = PlanRun(keys, unused_path(self.folder / f"sweep-{datetime.now():%Y%m%d-%H%M%S}"))
-        else:
-            raise InputError("There is no board to sweep. Connect to one first.")
-
-        def job() -> None:
-            self.log.add("info", f"The plan's results are in {run.run(board).folder}.")
-
-        self.plan = run
-        self.controls.do("Running the plan", job)
-        return run
+        if not is_board_of(plan, self.board):
+            self.connect(plan.board, plan.profile)
+        self.close_file()
+        self.desk.scope.adjust(channel=plan.channels[0], beside=plan.channels)
+        return self.desk.run_plan(PlanRun(path, None))
 
     def close(self) -> None:
         """End the recording in order, and switch the generator off."""
-        for work in (self.calibration, self.plan):
-            if work:
-                work.cancel()
-        self.controls.wait()
-        self.disconnect()
-        self.close_file()
-        for repeater in self._repeaters:
-            repeater.stop()
-        self.jobs.wait(_LAST_JOBS)
+        for desk in self.open_desks:
+            desk.cancel()
+        self.bench.controls.wait()
+        self._change(None, None)
+        self.bench.fits.wait(_LAST_JOBS)
+        self.bench.jobs.wait(_LAST_JOBS)
 
-    def _require_source(self) -> LiveBoard | Playback:
-        if (source := self.source) is None:
-            raise InputError("There is no board or file. Connect to a board, or open a file.")
-        return source
-
-    def _play(self, playback: Playback) -> None:
-        self.playback = playback
-        self.scope.show(playback, held=True)
-
-    def _analyse(self) -> None:
-        self.free = _free_bytes(self.folder)
-        frame = self.scope.frame
-        if (wanted := (frame, self.follows_convergence)) != self._analysed:
-            self._analysed = wanted
-            self.analysis = analyse(*wanted)
-
-    def _measure(self) -> None:
-        frame, request, stored = self.scope.frame, self.measuring, self.stored
-        if request and (frame, request, stored) != self._measured:
-            self._measured = frame, request, stored
-            self.measurements = measure(frame, request, stored)
-
-    def _overview_of(self, source: LiveBoard | Playback | None) -> Overview | None:
-        return next((own for own in list(self._overviews.values()) if own.source is source), None)
-
-    def _search(self, role: Literal["board", "playback"]) -> None:
-        """A board's trends go on behind a file."""
-        if (source := getattr(self, role)) is None:
-            self._overviews.pop(role, None)
-            return
-        self._overviews[role] = overview = self._overview_of(source) or Overview(source)
-        overview.step(self.scope.view if source is self.source else None)
+    def _change(self, board_desk: Desk | None, file_desk: Desk | None) -> None:
+        """Have these desks open, and close the others."""
+        with self._changing:
+            before, shown = self.open_desks, self.desk
+            self.board_desk, self.file_desk = board_desk, file_desk
+            if self.desk is not shown:
+                self.log.alert = None
+            for desk in self.open_desks:
+                desk.is_shown = desk is self.desk
+            closed = [desk for desk in before if desk not in self.open_desks]
+            for desk in closed:
+                _put_view(self.views, desk)
+        for desk in closed:
+            desk.close()
 
 
-def unused_path(path: Path) -> Path:
-    """``path``, with a number after its stem if that name is taken."""
-    others = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
-    return next(name for name in chain([path], others) if not name.exists())
+def _put_view(views: dict[str, View], desk: Desk) -> None:
+    """Keep a desk's settings as the newest, without those that hold only for the moment."""
+    assert desk.source is not None
+    view = desk.scope.view
+    mode = "auto" if view.mode == "single" else view.mode
+    views.pop(desk.source.owner, None)
+    views[desk.source.owner] = replace(view, mode=mode, found_band=None, found_smooth=False)
+    for owner in list(views)[:-_KEPT_VIEWS]:
+        del views[owner]
 
 
-def _free_bytes(folder: Path) -> int | None:
-    with suppress(OSError):
-        return shutil.disk_usage(folder).free
-    return None
+def _has_events(path: Path) -> bool:
+    with suppress(InputError):
+        return len(load(path).events) > 0
+    return False

@@ -10,7 +10,7 @@ import copy
 import math
 import threading
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Protocol
@@ -19,6 +19,7 @@ import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform
 from firmware_interface.model.completion import depends_on_the_past
+from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.model.past import Past
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import InputError
@@ -94,6 +95,12 @@ class History:
             if self._references and 0 < stop - self._references[-1].time[-1] < self._reference_lag:
                 stop = float(self._references[-1].time[-1])
             return (self._start, stop) if self._start <= stop else (0.0, 0.0)
+
+    @property
+    def reach(self) -> float:
+        """The seconds that it holds once it is full, if blocks keep coming as they have."""
+        first, last = self.extent
+        return (last - first) * self._capacity / self._size if last > first else math.inf
 
     def add(self, block: Block, away: bool = False) -> None:
         """Keep a block. While the board is ``away``, all after the newest event is a gap."""
@@ -253,6 +260,28 @@ class RecordingStore:
         return history
 
 
+@dataclass(frozen=True, eq=False)
+class StoreWithInput:
+    """An `EventStore` whose events are another's, and whose input came from a file of its own."""
+
+    events: EventStore
+    input: Waveform
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        return self.events.extent
+
+    def between(self, start: float, stop: float, profile: Profile | None = None) -> Excerpt:
+        excerpt = self.events.between(start, stop, profile)
+        return replace(excerpt, reference=around(self.input, start, stop) or None)
+
+    def frozen(self) -> StoreWithInput:
+        return self
+
+    def for_reading_through(self) -> StoreWithInput:
+        return replace(self, events=self.events.for_reading_through())
+
+
 def store_of(events: Events, input: Waveform | None) -> History:
     """A capture's events, and the trace that is shown as its input."""
     ends = [*events[:1].times, *events[-1:].times]
@@ -277,6 +306,17 @@ def events_between(events: Events, start: float, stop: float) -> Events:
     """The events from ``start`` up to ``stop``, in seconds."""
     first, last = np.searchsorted(events.times, [start, stop])
     return events[int(first) : int(last)]
+
+
+def events_of_channels(events: Events, channels: Sequence[int]) -> Events:
+    """Return some channels of a store's events, numbered from 0 in the order given."""
+    events = replace(events, past=None, names=())  # the store has settled all that needs the past
+    if len(channels) == 1:
+        return events.of_channel(channels[0])
+    places = np.zeros(MAX_CHANNELS, np.uint8)
+    places[list(channels)] = np.arange(len(channels))
+    kept = events.select(np.isin(events.channel_numbers, channels))
+    return replace(kept, channel=places[kept.channel_numbers])
 
 
 def _depends_on_the_past(events: Events, profile: Profile) -> bool:

@@ -16,7 +16,7 @@ class Worker:
     def __init__(self, name: str, log: Log) -> None:
         self._name, self._log = name, log
         self._changed = threading.Condition()
-        self._jobs: deque[tuple[str, Callable[[], object]]] = deque()
+        self._jobs: deque[tuple[str, Callable[[], object], Log]] = deque()
 
     @property
     def activity(self) -> str | None:
@@ -24,9 +24,10 @@ class Worker:
         with self._changed:
             return self._jobs[0][0] if self._jobs else None
 
-    def do(self, activity: str, job: Callable[[], object]) -> None:
+    def do(self, activity: str, job: Callable[[], object], log: Log | None = None) -> None:
+        """Queue a job. What goes wrong is told to ``log``, or else to the worker's own."""
         with self._changed:
-            self._jobs.append((activity, job))
+            self._jobs.append((activity, job, log or self._log))
             if len(self._jobs) == 1:
                 threading.Thread(target=self._work, name=self._name, daemon=True).start()
 
@@ -37,8 +38,9 @@ class Worker:
 
     def _work(self) -> None:
         while True:
-            with self._log.catching():
-                self._jobs[0][1]()
+            _, job, log = self._jobs[0]
+            with log.catching():
+                job()
             with self._changed:
                 self._jobs.popleft()
                 if not self._jobs:
@@ -58,6 +60,7 @@ class Repeater:
         self._thread.start()
 
     def stop(self) -> None:
+        """Return once the step under way has ended."""
         self._stopped.set()
         self._thread.join()
 

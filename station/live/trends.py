@@ -1,7 +1,7 @@
 """Figures over minutes and hours."""
 
 import math
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from firmware_interface.model import Floats, format_si
 from firmware_interface.support.errors import InputError
 from station import files
+from station.live.curves import Polyline, Span, blanked
 
 MAX_POINTS = 20_000  # beyond these, neighbours are averaged
 # The name, the unit and the column in a table.
@@ -21,6 +22,7 @@ QUANTITIES = {
     "residual": ("Residual", "dB", "residual_db"),
     "raw_sinad": ("Raw SINAD", "dB", "raw_sinad_db"),
 }
+_NOTABLE = 0.01  # of a trend's length: outages that add up to less hide no drift
 _FEWEST = 6  # points from which a change is judged
 _CLEAR = 4.0  # standard errors
 _LEAST_SHARE, _LEAST_DB = 1e-5, 0.1  # a smaller change is none
@@ -44,9 +46,10 @@ _NAMES = [field.name for field in fields(TrendPoint)]
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """A row for each `TrendPoint`."""
+    """A row for each `TrendPoint`, and the stretches in which nothing could be measured."""
 
     rows: Floats
+    outages: tuple[Span, ...] = ()
 
     @classmethod
     def empty(cls) -> "Trend":
@@ -63,7 +66,21 @@ class Trend:
         if len(rows) >= MAX_POINTS:
             first, second = rows[: len(rows) // 2 * 2 : 2], rows[1::2]
             rows = (np.fmin(first, second) + np.fmax(first, second)) / 2
-        return Trend(np.vstack([rows, astuple(point)]))
+        return replace(self, rows=np.vstack([rows, astuple(point)]))
+
+    def with_outage(self, start: float, stop: float) -> "Trend":
+        """Return the trend with one more outage, which is joined to the last if they meet."""
+        earlier = self.outages[-MAX_POINTS:]
+        if earlier and start <= earlier[-1][1]:
+            start, stop = min(start, earlier[-1][0]), max(stop, earlier[-1][1])
+            earlier = earlier[:-1]
+        return replace(self, outages=(*earlier, (start, stop)))
+
+    def curve(self, name: str) -> Polyline:
+        """Return a quantity against time, broken over each outage that is long enough to see."""
+        time, values = self.known(name)
+        shortest = _NOTABLE * np.ptp(time) if len(time) else 0.0
+        return blanked(Polyline(time, values), [s for s in self.outages if s[1] - s[0] > shortest])
 
     def known(self, name: str) -> tuple[Floats, Floats]:
         """The times at which a quantity was measured, and its values."""
@@ -71,7 +88,14 @@ class Trend:
         return self["time"][finite], self[name][finite]
 
     def verdict(self, name: str) -> str:
-        """Whether a quantity has moved from the start to now, or in between, in words."""
+        """Say whether a quantity has moved, and first of all for how long it was not measured."""
+        course, missing = self._course(name), sum(stop - start for start, stop in self.outages)
+        if course and missing > _NOTABLE * np.ptp(self["time"]):
+            return f"Nothing was measured for {duration_text(missing)}. In the rest: {course}"
+        return course
+
+    def _course(self, name: str) -> str:
+        """Say whether a quantity has moved from the start to now, or in between."""
         (title, unit, _), (time, values) = QUANTITIES[name], self.known(name)
         if not len(values):
             return ""

@@ -1,7 +1,7 @@
 """What the user has asked to see."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 from firmware_interface.model import Profile
@@ -11,6 +11,7 @@ from station.reconstruction.task import BAND_PASS, BANDLIMITED, SMOOTH
 Mode = Literal["auto", "normal", "single"]
 
 MAX_ITERATIONS = 100
+FEW_CHANNELS = 4  # a board with no more shows them all at first, and needs no raster
 DIVISIONS = 10
 SPANS = (1e-8, 1e4)  # s; the shortest and the longest screen
 METHODS = {
@@ -41,7 +42,10 @@ class View:
         span: Seconds across the screen.
         mode: "auto" sweeps with or without a trigger, "normal" only on one, and "single" once.
         level: Volts at which the first signal shown triggers a sweep.
-        signal: The one source to show; None shows them all.
+        channel: The chosen one, which is triggered on, measured, typed in and calibrated.
+        beside: The channels that are shown with it. If None, a small board shows all the others.
+        signal: Where the sources are not one for each channel, the one to show; None for all.
+        raster: Whether the events of all channels are drawn, as a raster.
     """
 
     method: str | None = "pocs"
@@ -58,12 +62,15 @@ class View:
     mode: Mode = "auto"
     level: float = 0.0
     rising: bool = True
+    channel: int = 0
+    beside: tuple[int, ...] | None = None
     signal: int | None = None
+    raster: bool = False
 
     def __post_init__(self) -> None:
         if not (
             self.method in (None, *METHODS)
-            and self.iterations in range(1, MAX_ITERATIONS + 1)
+            and self.iterations in range(MAX_ITERATIONS + 1)
             and isinstance(self.iterations, int)
             and 0 < self.relaxation < 2
             and self.model in MODELS
@@ -72,13 +79,34 @@ class View:
             and (self.span is None or SPANS[0] * 0.99 <= self.span <= SPANS[1])
             and self.mode in get_args(Mode)
             and math.isfinite(self.level)
-            and (self.signal is None or (isinstance(self.signal, int) and self.signal >= 0))
+            and all(
+                isinstance(number, int) and number >= 0
+                for number in (self.channel, self.signal or 0, *(self.beside or ()))
+            )
         ):
             raise InputError(f"{self} has a setting out of its range. Use the window's controls.")
 
     @property
     def iterate_name(self) -> str:
         return f"{METHODS[self.method]}, iteration {self.iterations}" if self.method else "Iterate"
+
+    def alone(self) -> "View":
+        """Return the view with only the chosen channel shown."""
+        return replace(self, beside=(), raster=False)
+
+    def shown_channels(self, count: int) -> list[int]:
+        """Return which of so many channels are shown, the chosen one first."""
+        usual = range(count) if count <= FEW_CHANNELS else ()
+        wanted = (self.channel, *(usual if self.beside is None else self.beside))
+        return [number for number in dict.fromkeys(wanted) if number < count] or [0]
+
+    def shown_sources(self, sources: int, channels: int) -> list[int]:
+        """Return which signals are shown. Where each channel has one, they follow the channels."""
+        if sources == channels:
+            return self.shown_channels(channels)
+        if self.signal is not None and self.signal < sources:
+            return [self.signal]
+        return list(range(sources))
 
     @property
     def band(self) -> tuple[float, float] | None:
@@ -107,6 +135,10 @@ class View:
         """Whether the smooth model is used, because it was asked for or was found to suit."""
         return self.found_smooth and self.needs_band(profile)
 
+    def has_iterates_for(self, profile: Profile) -> bool:
+        """Whether the model is the paper's, which alone has iterates."""
+        return self.model == BANDLIMITED and not self.is_smooth_for(profile)
+
     def options_for(self, profile: Profile) -> dict[str, Any]:
         """Return the options of `reconstruct` that name the signal model."""
         if self.band:
@@ -124,7 +156,7 @@ class View:
         return 1 / bandwidth if self.is_smooth_for(profile) else 1 / (2 * bandwidth)
 
     def span_for(self, profile: Profile | None, event_rate: float) -> float:
-        """Seconds across the screen: if not set, enough to see both the signal and the events."""
+        """Seconds across the screen: if not set, enough for a signal or one channel's events."""
         if self.span:
             return self.span
         period = self.period_for(profile)

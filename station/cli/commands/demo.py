@@ -24,8 +24,9 @@ def command(
     """
     from station.gui.display import display_problem
     from station.live import demo
+    from station.live.bench import unused_path
     from station.live.export import SCREENSHOT, check_screenshot_name
-    from station.live.session import Session, unused_path
+    from station.live.session import Session
 
     if seconds is not None:
         require_positive("duration", seconds)
@@ -43,6 +44,6 @@ def command(
             from station.gui.app import show
 
             show(session, seconds=seconds, screenshot=screenshot, recalls=False, remembers=False)
-            summary = demo.summary(session, session.scope.frame)
+            summary = demo.summary(session, session.desk.scope.frame)
     lines = [summary, f"Picture  {screenshot}" if screenshot else ""]
     print(printable("\n".join(filter(None, lines))))

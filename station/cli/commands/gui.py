@@ -17,15 +17,16 @@ from station.cli.file_options import Reading, reading_options
 def command(
     source: str | None = opt.argument(
         "BOARD|FILE",
-        "A board's address, a recording or a capture. [default: a simulated board]",
+        "A board's address, a recording or a capture. [default: the last board, or sim://]",
         default=None,
     ),
     profile: Path | None = opt.PROFILE,
+    input: Path | None = opt.option("--input", "WAVEFORM", "The input of FILE's events."),
     seconds: float | None = opt.SECONDS,
     screenshot: Path | None = opt.option(
         "--screenshot", "FILE.png", "Save the window when it closes."
     ),
-    clean: bool = opt.flag("--clean", "Start without the layout and settings of last time."),
+    clean: bool = opt.flag("--clean", "Start without the board, layout and settings of last time."),
     force: bool = opt.FORCE,
     *,
     reading: Reading,
@@ -48,16 +49,25 @@ def command(
     is_file = source is not None and _is_file(source)
     if not is_file and any(value is not None and value is not False for value in reading.values()):
         raise typer.BadParameter("--channel and the other reading options are for a FILE.")
+    if input and not is_file:
+        raise typer.BadParameter("--input is for a FILE.")
     unattended = seconds is not None and screenshot is not None
     if problem := display_problem(may_hide=unattended):
         raise StationError(problem)
 
     from station.gui.app import show
+    from station.gui.memory import last_board, user_settings
 
+    # A script that gives --seconds or --profile must not depend on what was done last.
+    is_a_return = source is None and profile is None and seconds is None and not clean
     session = Session()
     with new_result(screenshot, SCREENSHOT, force), on_any_exit(session.close):
         if source is not None and is_file:
-            session.open(source, profile, reading)
+            session.open(source, profile, reading, input)
+        elif is_a_return and (address := last_board(user_settings())):
+            # Its absence is the window's to tell, since there another board can be chosen.
+            with session.log.catching():
+                session.connect(address)
         else:
             session.connect("sim://" if source is None else source, profile)
         show(

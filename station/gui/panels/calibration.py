@@ -1,184 +1,214 @@
 """Calibrating: pick a routine, watch it, and compare before and after."""
 
-from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
-from station.calibrate import Calibration
+from station.calibrate import Calibration, ChipCalibration
 from station.gui import theme
-from station.gui.axes import Chart, Dots, hold_range
+from station.gui.chart import Chart
 from station.gui.dialogs import Dialogs
+from station.gui.panels.generator import RangeFields
 from station.gui.widgets import (
     Choice,
     Form,
-    Line,
-    Number,
+    Paragraph,
     ProgressBar,
     TextTable,
     button,
     check_box,
     decibels,
-    label,
+    even_row,
+    restyle,
     row,
 )
+from station.live.advice import for_the_window
+from station.live.analysis import Analysis
 from station.live.calibrating import DRIVEN, ROUTINES, Calibrating, Request, routines_for
-from station.live.curves import Polyline
-from station.live.export import write_report
-from station.live.session import Session
+from station.live.desk import Desk
+from station.live.drawings import fit_drawing, intervals_drawing
+from station.live.trust import TrustLevel
 
-_DOTS = 1000
-
-
-class ResidualChart(Chart):
-    """What the fit leaves of each interval, against the field ``along`` of its residuals."""
-
-    def __init__(self, along: str, unit: str) -> None:
-        tip = "What the model leaves unexplained. A pattern means that it lacks something"
-        super().__init__((unit, "V"), theme.LIMIT, tip)
-        self._along, self.dots = along, Dots(self.plot, theme.LIMIT, 2)
-        self.caption.say(f"Residual against {along}")
-        self.setFixedHeight(112)
-
-    def draw(self, result: Calibration) -> None:
-        residuals = result.residuals
-        x, y = getattr(residuals, self._along)[residuals.used], residuals.error[residuals.used]
-        # Drawn by lot, since every n-th interval can be of one polarity.
-        shown = np.random.default_rng(0).permutation(len(x))[:_DOTS]
-        self.dots.draw(Polyline(x[shown], y[shown]))
-        if len(x):
-            hold_range(self.plot, x.min(), x.max(), 0.02, axis=0)
-            hold_range(self.plot, -abs(y[shown]).max(), abs(y[shown]).max(), 0.05)
+_FIRST_NOTES = 2  # of a chip: which channels are sound, and their SNR
+_FIT_TIP = "What the model leaves unexplained. A pattern means that it lacks something"
 
 
 class CalibrationPanel(Form):
-    def __init__(self, session: Session, dialogs: Dialogs, generator: Callable[[], str]) -> None:
+    """Under a chip's result stands that of the chosen channel."""
+
+    def __init__(self, desk: Desk, dialogs: Dialogs) -> None:
         super().__init__()
-        self._session, self._dialogs, self._generator = session, dialogs, generator
-        self._shown: Calibration | None = None
-        self.routine, self.channel = Choice(), Choice()
+        self._desk, self._dialogs = desk, dialogs
+        self._shown: object = None
+        self._picked: str | None = None  # the routine, once the user has chosen one
+        self.trust = Paragraph("caution")
+        self.routine, self.channel, self.range = Choice(), Choice(), RangeFields(desk)
         self.model = Choice([("Auto: with the terms that help", "auto"), ("Textbook", "plain")])
-        self.limit = Number("V", (1e-6, 100), step=0.1)
-        self.limit.show_value(Request.limit)
+        self.find_shift = check_box("Find its shift", "The input's file has a time axis of its own")
         self.start = button("Start", "Run the routine, or cancel it", self.toggle)
         self.start.setObjectName("main")
-        tip = "A result with warnings is never applied by itself"
-        self.automatic = check_box("Apply when done", tip, checked=True)
-        self.bar, self.table = ProgressBar(), TextTable()
-        self.activity, self.summary = Line("muted"), label("", "figure")
-        self.other = label("", "caution", wrap=True)
-        tip = "What the circuit has beyond the textbook's, and the SNR that each term gains"
-        self.terms = label(tip=tip, wrap=True)
-        self.charts = ResidualChart("time", "s"), ResidualChart("input", "V")
-        self.warnings, self.notes = label("", "alarm", wrap=True), label("", "muted", wrap=True)
-        self.apply = button("Apply", "Use the new values, or go back to the old ones", self._apply)
+        self.automatic = check_box("Apply when done", "A result with warnings waits for Apply")
+        self.bar, self.activity = ProgressBar(), Paragraph("muted")
+        self.summary, self.warnings = Paragraph("figure"), Paragraph("caution")
+        self.apply = button(
+            "Apply", "Use the new profile, or go back to the one before", self._apply
+        )
         self.save = button("Save…", "Write the new profile to a file", self._save)
         self.report = button("Report…", "Save a picture of the fit", self._report)
-        self._buttons = row(self.apply, self.save, self.report)
+        self._buttons = even_row(self.apply, self.save, self.report)
+        self.chip_notes, self.spreads = Paragraph(), TextTable()
+        self.more_notes = Paragraph("muted")
+        self.heading, self.terms = Paragraph("heading"), Paragraph()
+        self.table, self.notes = TextTable(), Paragraph("muted")
+        self.charts = {
+            along: Chart(f"residual-{along}", _FIT_TIP, height=110) for along in ("time", "input")
+        }
 
+        self.add_wide(self.trust)
         self.add("Routine", self.routine, "What is known about the input")
         self.add("Model", self.model, "Whether terms beyond the textbook's circuit are looked for")
-        self.add("Channel", self.channel, "Which channel is calibrated")
-        self.add("Limit", self.limit, "The input stays within plus and minus this voltage")
-        self.add_wide(row(self.start, self.automatic), self.bar, self.activity, self.other)
-        self.add_wide(
-            self.summary,
-            self.terms,
-            self._buttons,
-            self.warnings,
-            *self.charts,
-            self.table,
-            self.notes,
-        )
-
-    @property
-    def _running(self) -> Calibrating | None:
-        calibration = self._session.calibration
-        return calibration if calibration and not calibration.done else None
+        self.add("Channels", self.channel, "Which channels are calibrated")
+        self.add("Input", self.range, "The lowest and the highest voltage that is put out")
+        self.add("Input", self.find_shift, "The input's file has a time axis of its own")
+        self.add_wide(row(self.start, self.automatic), self.bar, self.activity)
+        self.add_wide(self.summary, self._buttons, self.warnings, self.chip_notes, self.spreads)
+        self.add_wide(self.heading, self.terms, self.table, *self.charts.values(), self.notes)
+        self.add_wide(self.more_notes)
+        self.routine.edited.connect(partial(setattr, self, "_picked"))
+        self.automatic.clicked.connect(partial(setattr, desk.bench, "applies"))
 
     def start_if_harmless(self, routine: str | None = None) -> None:
-        """Start, unless that would put out a voltage: there the limit should be seen first."""
+        """Start on all channels, unless that puts out a voltage: its limit should be seen first."""
+        self._picked = routine or self._picked
         self.refresh()
-        self.routine.show_value(routine or self.routine.value)
-        if not self._running and self.routine.value not in DRIVEN:
+        self.channel.show_value(None)
+        if not self._desk.is_calibrating and self.routine.value not in DRIVEN:
             self.toggle()
 
     def toggle(self) -> None:
-        if running := self._running:
-            running.cancel()
+        desk, instruments = self._desk, self._desk.bench.instruments
+        if desk.calibration and desk.is_calibrating:
+            desk.calibration.cancel()
             return
-        limit = self.limit.value or Request.limit
-        channel, model = self.channel.value or 0, self.model.value
-        request = Request(self.routine.value, channel, self._generator(), limit, model)
-        with self._session.log.catching():
-            self._session.calibrate(request, self.automatic.isChecked())
+        request = Request(
+            self.routine.value,
+            desk.shown_channels[0] if self.channel.value else None,
+            desk.generator,
+            instruments.limit,
+            instruments.lowest,
+            self.model.value,
+            self.find_shift.isChecked() and self.find_shift.isVisibleTo(self),
+        )
+        with desk.log.catching():
+            desk.calibrate(request)
 
     def refresh(self) -> None:
-        source, calibration, running = (
-            self._session.source,
-            self._session.calibration,
-            self._running,
-        )
-        self.routine.offer((ROUTINES[key], key) for key in routines_for(source))
-        channels = source.channels if source else 1
-        self.channel.offer((str(number), number) for number in range(channels))
-        self.show_row(self.channel, channels > 1)
-        self.show_row(self.limit, self.routine.value in DRIVEN)
-        self.show_row(self.model, self.routine.value != "blind")
-        self.start.setText("Cancel" if running else "Start")
-        self.start.setEnabled(bool(source or running))
-        self.bar.show_progress(running.progress[0] if running else None)
-        self.activity.setVisible(bool(running))
-        if running:
-            self.activity.say(running.progress[1])
-        result = calibration.result if calibration else None
-        if result is not self._shown:
-            self._shown = result
-            self._fill(result)
-        for widget in (self.table, self._buttons, *self.charts):
-            widget.setVisible(result is not None)
-        other = result and calibration and calibration.source is not source and calibration.source
-        self.other.setText(f"This result is of {other.name}, which is not shown." if other else "")
-        for text in (self.other, self.summary, self.terms, self.warnings, self.notes):
-            text.setVisible(bool(text.text()))
-        if calibration and result:
-            self.apply.setText("Undo" if calibration.source.profile is result.profile else "Apply")
-            self.apply.setEnabled(calibration.source is source)
+        desk, calibration, trust = self._desk, self._desk.calibration, self._desk.trust
+        self.trust.say(f"{trust.title}. {trust.detail}")
+        restyle(self.trust, "muted" if trust.level == TrustLevel.CALIBRATED else "caution")
+        self._refresh_choices()
+        progress = calibration.progress if calibration and desk.is_calibrating else None
+        self.start.setText("Cancel" if progress else "Start")
+        self.bar.show_progress(progress[0] if progress else None)
+        self.activity.say(progress[1] if progress else "")
+        finished = calibration if calibration and calibration.done and calibration.result else None
+        if (wanted := (finished, desk.shown_channels[0])) != self._shown:
+            self._shown = wanted
+            self._show_whole(finished)
+            self._show_channel(*wanted)
+        is_applied = bool(finished and desk.profile == finished.profile)
+        self.apply.setText("Undo" if is_applied else "Apply")
+        restyle(self.apply, "" if is_applied else "main")
 
-    def _fill(self, result: Calibration | None) -> None:
-        self.summary.setText(_summary(result) if result else "")
-        self.terms.setText(_terms(result) if result else "")
-        self.warnings.setText("\n".join(result.warnings) if result else "")
-        self.notes.setText(" ".join(result.notes) if result else "")
-        rows = [entry.cells for entry in result.parameters] if result else []
-        self.table.fill([("", "Before", "After", ""), *rows])
-        for chart in self.charts if result else ():
-            assert result is not None
-            chart.draw(result)
+    def _refresh_choices(self) -> None:
+        desk = self._desk
+        self.routine.offer((ROUTINES[key], key) for key in routines_for(desk.source))
+        self.routine.show_value(self._picked)
+        routine = self.routine.value
+        scopes = [(f"All {desk.channels}", None), ("Only the chosen one", "chosen")]
+        self.channel.offer(scopes[routine == "blind" and desk.channels > 1 :])
+        self.show_row(self.channel, desk.channels > 1)
+        self.show_row(self.range, routine in DRIVEN)
+        self.show_row(self.model, routine != "blind")
+        has_second_input = bool(desk.playback and desk.playback.second_input)
+        self.show_row(self.find_shift, has_second_input and routine == "input")
+        self.range.refresh()
+        self.automatic.setChecked(desk.bench.applies)
+
+    def _show_whole(self, calibration: Calibrating | None) -> None:
+        result = calibration.result if calibration else None
+        chip = result if isinstance(result, ChipCalibration) else None
+        self._buttons.setVisible(result is not None)
+        self.summary.say(_summary(result) if result else "")
+        self.warnings.say(for_the_window("\n".join(result.warnings)) if result else "")
+        self.chip_notes.say(for_the_window(" ".join(chip.notes[:_FIRST_NOTES])) if chip else "")
+        self.more_notes.say(for_the_window(" ".join(chip.notes[_FIRST_NOTES:])) if chip else "")
+        self.spreads.fill([cells[:4] for cells in chip.rows] if chip else [])
+
+    def _show_channel(self, calibration: Calibrating | None, channel: int) -> None:
+        own = calibration and calibration.result_of(channel)
+        fitted = own if isinstance(own, Calibration) else None
+        source = self._desk.source
+        is_one_of_many = fitted and source and len(source.channel_names) > max(channel, 1)
+        self.heading.say(
+            f"Channel {source.channel_names[channel]}" if source and is_one_of_many else ""
+        )
+        self.terms.say(_terms(fitted) if fitted else "")
+        self.notes.say(for_the_window(" ".join(fitted.notes)) if fitted else "")
+        rows = [parameter.cells for parameter in fitted.parameters] if fitted else []
+        self.table.fill(
+            [("", "Before", "After", ""), *rows] if rows else [],
+            fitted.undetermined if fitted else (),
+        )
+        for along, chart in self.charts.items():
+            chart.setVisible(fitted is not None)
+            if fitted:
+                chart.draw(fit_drawing(fitted, along))
 
     def _apply(self) -> None:
-        calibration = self._session.calibration
-        if calibration and calibration.result and (source := calibration.source):
-            new = calibration.result.profile
-            wanted = calibration.before if source.profile is new else new
-            use = partial(self._session.keeper.use, source, wanted)
-            self._session.jobs.do("Changing the profile", use)
+        desk = self._desk
+        if (calibration := desk.calibration) and calibration.profile:
+            wanted = (
+                calibration.before if desk.profile == calibration.profile else calibration.profile
+            )
+            desk.do(
+                "Changing the profile", partial(desk.bench.keeper.use, calibration.source, wanted)
+            )
 
     def _save(self) -> None:
-        if result := self._shown:
-            self._dialogs.save("profile", "calibrated.toml", result.profile.save)
+        if (calibration := self._desk.calibration) and calibration.profile:
+            self._dialogs.save("profile", "calibrated.toml", calibration.profile.save)
 
     def _report(self) -> None:
-        if result := self._shown:
-            self._dialogs.save("picture", "calibration.png", partial(write_report, result))
+        if (calibration := self._desk.calibration) and calibration.result:
+            self._dialogs.save("picture", "calibration.png", calibration.result.save)
 
 
-def _summary(result: Calibration) -> str:
+class IntervalsPanel(Form):
+    """A histogram of the chosen channel's intervals, which needs no profile."""
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__()
+        self._desk = desk
+        self._drawn: Analysis | None = None
+        tip = "How often each time between two events occurs"
+        self.chart = Chart("intervals", tip, 150, [theme.EVENTS])
+        self.add_wide(self.chart)
+
+    def refresh(self) -> None:
+        if (analysis := self._desk.analysis) is not self._drawn:
+            self._drawn = analysis
+            self.chart.draw(intervals_drawing(analysis), lowest=0.0)
+
+
+def _summary(result: Calibration | ChipCalibration) -> str:
     if result.snr_after is None:
         return ""
-    before = "" if result.snr_before is None else f"{decibels(result.snr_before)} → "
+    if isinstance(result, ChipCalibration):
+        return f"Median SNR {decibels(result.snr_after)}"
+    is_compared = result.snr_before is not None and not result.guessed
+    before = f"{decibels(result.snr_before)} → " if is_compared else ""
     at_least = "≥ " * bool(result.comparison and result.comparison.limited_by_input)
-    return f"SNR {before}{at_least}{decibels(result.snr_after)}"
+    on_what = " on that tone" * bool(result.profile.calibration.get("one_tone"))
+    return f"SNR {before}{at_least}{decibels(result.snr_after)}{on_what}"
 
 
 def _terms(result: Calibration) -> str:

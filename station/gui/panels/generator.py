@@ -1,26 +1,31 @@
 """The signal generator's controls."""
 
+from dataclasses import replace
+from functools import partial
+
 from pyqtgraph.Qt import QtWidgets
 
 from firmware_interface.support.errors import InputError
-from station.gui.widgets import Choice, Form, Number, button, label
-from station.live.session import Session
+from station.gui.widgets import Choice, Form, Number, Paragraph, button, label, text_field
+from station.live.desk import Desk
 from station.live.stimulus import GeneratorSetting
 
-_MOST_VOLTS = 100.0
+MOST_VOLTS = 100.0
+
+_NUMBERS = ("frequency", "amplitude", "offset")
 
 
 class GeneratorPanel(Form):
     """The output is on only after a click in this run of the program."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, desk: Desk) -> None:
         super().__init__()
-        self._session = session
-        self.address = QtWidgets.QLineEdit(placeholderText="USB0::…::INSTR")
-        self.shape = Choice([("Sine", "sine"), ("DC", "dc")])
+        self._desk, self._instruments = desk, desk.bench.instruments
+        self.address = text_field("", "", partial(setattr, self._instruments, "generator"))
+        self.shape = Choice([("Sine", False), ("DC", True)])
         self.frequency = Number("Hz", (1e-6, 1e10))
-        self.amplitude = Number("V", (1e-6, _MOST_VOLTS), step=0.05)
-        self.offset = Number("V", (-_MOST_VOLTS, _MOST_VOLTS), step=0.05)
+        self.amplitude = Number("V", (1e-6, MOST_VOLTS), step=0.05)
+        self.offset = Number("V", (-MOST_VOLTS, MOST_VOLTS), step=0.05)
         self.output = button("", "Switch the generator's output on or off", self._switch)
         self.output.setCheckable(True)
         self.add("Address", self.address, "A VISA resource, such as USB0::…::INSTR")
@@ -29,61 +34,76 @@ class GeneratorPanel(Form):
         self.add("Peak", self.amplitude, "Above the offset, on a high-impedance load")
         self.add("Offset", self.offset, "The middle of the sine, or the DC level")
         self.add_wide(self.output)
-        self._hint = label("", "muted", wrap=True)
+        self._hint = Paragraph("muted")
         self.add_wide(self._hint)
-        for name in ("frequency", "amplitude", "offset"):
-            getattr(self, name).show_value(getattr(GeneratorSetting(), name))
         for field in (self.shape, self.frequency, self.amplitude, self.offset):
             field.edited.connect(self._change)
-
-    @property
-    def chosen(self) -> str:
-        """The generator's address; empty if there is none."""
-        board = self._session.board
-        if board and board.bench:
-            return "sim://"
-        own = board and board.connection.identity.stimulus
-        return str(self.address.text().strip()) or ("board" if own else "")
+        self.refresh()
 
     def refresh(self) -> None:
-        board = self._session.board
+        board, instruments = self._desk.board, self._instruments
         on, simulated = bool(board and board.stimulus), bool(board and board.bench)
-        if not self._session.controls.activity:
+        if not self._desk.bench.controls.activity:
             self.output.setChecked(on)
         self.output.setText("Output is on" if on else "Output is off")
-        self.output.setEnabled(board is not None and not self._session.lent)
+        self.output.setEnabled(board is not None and not self._desk.lent)
         self.show_row(self.address, not simulated)
         self.address.setEnabled(not on)
+        if not self.address.hasFocus():
+            self.address.setText(instruments.generator)
         own = board and board.connection.identity.stimulus
         self.address.setPlaceholderText("The board's own stimulus" if own else "USB0::…::INSTR")
+        self.shape.show_value(instruments.constant)
+        for name in _NUMBERS:
+            getattr(self, name).show_value(getattr(instruments.tone, name))
         for field in (self.frequency, self.amplitude):
-            field.setEnabled(self.shape.value == "sine")
+            field.setEnabled(not instruments.constant)
         hint = "While it is on, the simulated generator takes the place of the bench's own input."
-        self._hint.setText(hint * simulated)
+        self._hint.say(hint * simulated)
 
     def _switch(self) -> None:
-        if board := self._session.board:
+        if board := self._desk.board:
             if self.output.isChecked():
                 self._drive(only_if_on=False)
             else:
-                self._session.controls.do("Switching the generator off", board.silence)
+                self._desk.control("Switching the generator off", board.silence)
 
     def _change(self) -> None:
+        numbers = {name: getattr(self, name).value for name in _NUMBERS}
+        self._instruments.tone = GeneratorSetting(**numbers)
+        self._instruments.constant = self.shape.value
         if self.output.isChecked():
             self._drive(only_if_on=True)
 
     def _drive(self, only_if_on: bool) -> None:
-        board, address = self._session.board, self.chosen
-        peak = self.amplitude.value if self.shape.value == "sine" else 0.0
-        stimulus = GeneratorSetting(
-            self.frequency.value or 0.0, peak or 0.0, self.offset.value or 0.0
-        )
+        desk, address, tone = self._desk, self._desk.generator, self._instruments.tone
+        stimulus = replace(tone, amplitude=0.0) if self._instruments.constant else tone
 
         def drive() -> None:
             if not address:
                 raise InputError("No generator is named. Give its VISA resource as the address.")
             # An earlier change may have failed meanwhile, which switched the output off.
-            if board and board is self._session.board and (board.stimulus or not only_if_on):
-                board.drive(address, stimulus)
+            if desk.board and not desk.is_closed and (desk.board.stimulus or not only_if_on):
+                desk.board.drive(address, stimulus)
 
-        self._session.controls.do("Setting the generator", drive)
+        desk.control("Setting the generator", drive)
+
+
+class RangeFields(QtWidgets.QWidget):
+    """The lowest and the highest voltage that a routine may put on the board's input."""
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__()
+        self._instruments = instruments = desk.bench.instruments
+        self.lowest = Number("V", (-MOST_VOLTS, MOST_VOLTS), step=0.1, automatic=True)
+        self.limit = Number("V", (1e-6, MOST_VOLTS), step=0.1)
+        self.lowest.edited.connect(partial(setattr, instruments, "lowest"))
+        self.limit.edited.connect(partial(setattr, instruments, "limit"))
+        layout = QtWidgets.QHBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        for widget in (self.lowest, label("to"), self.limit):
+            layout.addWidget(widget, int(isinstance(widget, Number)))
+
+    def refresh(self) -> None:
+        self.limit.show_value(self._instruments.limit)
+        self.lowest.show_value(self._instruments.lowest, -self._instruments.limit)

@@ -2,13 +2,14 @@
 
 import math
 
-from pyqtgraph.Qt import QtCore, QtWidgets
+from pyqtgraph.Qt import QtWidgets
 
 from firmware_interface.model import format_si
 from station.gui.plots import Plots
-from station.gui.widgets import NOTHING, Choice, Line, label, set_tip
+from station.gui.widgets import NOTHING, Choice, label, restyle, set_tip
+from station.live.desk import Desk
 from station.live.measurements import MeasureRequest
-from station.live.session import Session
+from station.live.trust import TrustLevel
 
 _FIGURES = {
     "Mean": "The signal's average",
@@ -24,20 +25,18 @@ _ROWS = 4
 
 
 class MeasurePanel(QtWidgets.QWidget):
-    def __init__(self, session: Session, plots: Plots) -> None:
-        super().__init__(objectName="screen")
-        self.setAttribute(QtCore.Qt.WidgetAttribute.WA_StyledBackground)
-        self._session, self._plots = session, plots
-        self.signal, self.channel, self.where = Choice(), Choice(), Line("muted")
+    def __init__(self, desk: Desk, plots: Plots) -> None:
+        super().__init__()
+        self._desk, self._plots = desk, plots
+        self.signal, self.where = Choice(), label("", "muted")
         self.signal.setMinimumContentsLength(10)
         self._picked: str | None = None
         self.signal.edited.connect(lambda name: setattr(self, "_picked", name))
         set_tip(self.signal, "Which signal is measured")
-        set_tip(self.channel, "Whose events are measured")
         self.figures = {name: label(NOTHING, "value", tip) for name, tip in _FIGURES.items()}
         head, grid = QtWidgets.QHBoxLayout(), QtWidgets.QGridLayout(spacing=3)
-        for widget in (self.signal, self.channel, self.where):
-            head.addWidget(widget, int(widget is self.where))
+        head.addWidget(self.signal, 1)
+        head.addWidget(self.where)
         grid.setHorizontalSpacing(6)
         for place, (name, figure) in enumerate(self.figures.items()):
             column, line = divmod(place, _ROWS)
@@ -45,28 +44,28 @@ class MeasurePanel(QtWidgets.QWidget):
             grid.addWidget(label(name, "muted", _FIGURES[name]), line, 2 * column)
             grid.addWidget(figure, line, 2 * column + 1)
         layout = QtWidgets.QVBoxLayout(self)
-        layout.setContentsMargins(10, 6, 4, 6)
+        layout.setContentsMargins(10, 6, 10, 8)
         layout.addLayout(head)
         layout.addLayout(grid)
-        layout.addStretch()
 
     def refresh(self) -> None:
-        session, times = self._session, self._plots.cursor_times
-        found, channels = session.measurements, session.source.channels if session.source else 1
+        desk, times = self._desk, self._plots.cursor_times
+        found = desk.measurements
         self.signal.offer([(name, name) for name in found.names] or [("No signal", None)])
         self.signal.show_value(self._picked)
-        self.channel.offer((f"ch {number}", number) for number in range(channels))
-        self.channel.setVisible(channels > 1)
-        self.where.say("between the cursors" if times else "on the screen")
+        self.where.setText("between the cursors" if times else "on the screen")
         cursors = (times[0], times[1]) if times else None
-        session.measuring = MeasureRequest(self._picked, self.channel.value, cursors)
+        desk.measuring = MeasureRequest(self._picked, cursors)
         signal, events = found.signal, found.events
         volts = (signal.mean, signal.rms, signal.ac_rms, signal.peak_to_peak, signal.tone_rms)
         texts = [_written(value, "V", 4) for value in volts]
         texts += [_written(signal.frequency, "Hz", 4), _written(events.rate, "/s", 4)]
         texts.append(NOTHING if math.isnan(events.duty) else f"{100 * events.duty:.2f} %")
-        for figure, text in zip(self.figures.values(), texts, strict=True):
-            figure.setText(text)
+        rests_on_a_guess = desk.trust.level == TrustLevel.GUESSED and "Input" not in found.name
+        for place, (figure, text) in enumerate(zip(self.figures.values(), texts, strict=True)):
+            is_guess = rests_on_a_guess and place < len(volts)
+            figure.setText(f"{text} ?" if is_guess else text)
+            restyle(figure, "guess" if is_guess else "value")
 
 
 def _written(value: float, unit: str, digits: int) -> str:

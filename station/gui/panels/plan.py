@@ -1,81 +1,87 @@
-"""Starting, watching and stopping a plan."""
+"""Starting, watching and stopping a sweep or a plan."""
 
-import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
-import numpy as np
-
-from firmware_interface.model import format_si
-from station.gui import theme
-from station.gui.axes import Chart, Dots, hold_range
-from station.gui.dialogs import Dialogs
-from station.gui.widgets import Choice, Form, Line, Number, ProgressBar, button, label, row, set_tip
-from station.live.curves import Polyline
-from station.live.planning import PlanRun, Sweep
-from station.live.session import Session
-from station.live.view import climb
-from station.plans.rows import SWEPT, Row, versions_of
+from station.gui.chart import Chart
+from station.gui.panels.generator import MOST_VOLTS
+from station.gui.widgets import (
+    Choice,
+    Form,
+    Number,
+    Paragraph,
+    ProgressBar,
+    button,
+    even_row,
+    label,
+    restyle,
+    set_tip,
+)
+from station.live.desk import Desk
+from station.live.planning import Sweep
+from station.plans.rows import Row, versions_of
 
 _USUAL = {
     "amplitude": Sweep("amplitude", 0.01, 0.5, 8, 997.0),
     "frequency": Sweep("frequency", 101.0, 1999.0, 8, 0.4),
 }
-_LOGARITHMIC, _TICKS = 5.0, 4  # the ratio of its ends from which an axis is
 _COLUMNS = {"SINAD": "sinad_db", "THD": "thd_db", "SFDR": "sfdr_db", "Gain": "gain_db"}
+_STYLES = {
+    "running": "muted",
+    "passed": "good",
+    "measured": "",
+    "failed": "alarm",
+    "stopped": "caution",
+}
 
 
 class PlanPanel(Form):
-    def __init__(self, session: Session, dialogs: Dialogs, generator: Callable[[], str]) -> None:
+    def __init__(self, desk: Desk, open_plan: Callable[[], object]) -> None:
         super().__init__()
-        self._session, self._dialogs = session, dialogs
-        self._generator = generator
+        self._desk = desk
         self._drawn: object = None
         self.along = Choice((name.capitalize(), name) for name in _USUAL)
         self.first, self.last, self.held = (Number("V", (1e-6, 1e10)) for _ in range(3))
+        self.offset = Number("V", (-MOST_VOLTS, MOST_VOLTS), step=0.05)
+        self.offset.show_value(0.0)
         self.points = Number("", (2, 1000), step=1)
         self.start = button("Start", "Run this sweep with the generator, or stop", self._toggle)
         self.start.setObjectName("main")
-        self.file = button("Run a plan…", "Run a plan's file, as 'station run' does", self._open)
-        self.bar, self.activity = ProgressBar(), Line("muted")
+        self.file = button(
+            "Run a plan…", "Run a plan's file, on the board that it names", open_plan
+        )
+        self.bar, self.activity, self.folder = ProgressBar(), Paragraph("muted"), Paragraph("muted")
         self.column, self.sweep = Choice(_COLUMNS.items()), Choice()
         set_tip(self.column, "Which figure is plotted")
         set_tip(self.sweep, "Which of the plan's sweeps is plotted")
-        self.chart = Chart(("V", "dB"), theme.LIMIT, "The points that have been measured")
-        self.chart.setMinimumHeight(130)
-        self.chart.caption.hide()
-        self.dots = Dots(self.chart.plot, theme.LIMIT, 6)
+        self.chart = Chart("sweep", "The points that have been measured")
         self._form = (
-            row(self.along, label("at"), self.held),
-            row(self.first, label("to"), self.last),
+            even_row(self.along, label("at"), self.held),
+            even_row(self.first, label("to"), self.last),
+            self.offset,
             self.points,
         )
-        for line in self._form[:2]:
-            line.layout().setStretch(0, 1)
-            line.layout().setStretch(2, 1)
-        self._choices = row(self.column, self.sweep)
+        self._choices = even_row(self.column, self.sweep)
         self.add("Sweep", self._form[0], "What is stepped, and the value of the other one")
         self.add("From", self._form[1], "The first and the last value; an amplitude is the peak")
+        self.add("Offset", self.offset, "The middle of the sine")
         self.add("Points", self.points, "How many, in steps of one ratio")
-        self.add_wide(row(self.start, self.file), self.bar, self.activity)
-        self.add_wide(self.chart, self._choices)
+        self.add_wide(even_row(self.start, self.file), self.bar, self.activity)
+        self.add_wide(self._choices, self.chart, self.folder)
         self.along.edited.connect(self._show_sweep)
         self._show_sweep("amplitude")
 
-    @property
-    def _running(self) -> PlanRun | None:
-        run = self._session.plan
-        return run if run and not run.done else None
-
     def refresh(self) -> None:
-        session, run, running = self._session, self._session.plan, self._running
+        desk, run = self._desk, self._desk.plan
+        running = run if run and not run.done else None
         self.start.setText("Stop" if running else "Start")
-        self.start.setEnabled(bool(running or (session.board and not session.lent)))
-        self.file.setEnabled(not session.lent)
+        self.start.setEnabled(bool(running) or not desk.lent)
+        self.file.setEnabled(not desk.lent)
         for line in self._form:
             self.show_row(line, not running)
         self.bar.show_progress(running.progress[0] if running else None)
-        self.activity.say(run.outcome if run else "The sweep drives the board with the generator.")
+        self.activity.say(run.outcome if run else self._what_it_measures())
+        restyle(self.activity, _STYLES[run.verdict] if run else "muted")
+        self.folder.say(f"The results are in {run.results.folder}" if run and run.results else "")
         rows = run.rows if run else ()
         sweeps = list(dict.fromkeys(each.sweep for each in rows))
         self.sweep.offer([("Newest sweep", None), *((name, name) for name in sweeps)])
@@ -85,20 +91,16 @@ class PlanPanel(Form):
             widget.setVisible(bool(rows))
         if run and rows and (wanted := (rows, self.column.value, self.sweep.value)) != self._drawn:
             self._drawn = wanted
-            self._draw(run)
+            self.chart.draw(
+                run.drawing(self.column.value, self.sweep.value),
+                least=1e-9 if self.column.value == "power_w" else 0.1,
+            )
 
-    def _draw(self, run: PlanRun) -> None:
-        along, curve = run.curve(self.column.value, self.sweep.value)
-        self.chart.set_units(SWEPT[along], "dB")
-        low, high, ticks = curve.x.min(), curve.x.max(), None
-        if 0 < _LOGARITHMIC * low < high:
-            curve = Polyline(np.log10(curve.x), curve.y)
-            ticks = [[(math.log10(x), format_si(x, SWEPT[along])) for x in _rungs(low, high)]]
-        self.chart.plot.getAxis("bottom").setTicks(ticks)
-        self.chart.trace.draw(curve)
-        self.dots.draw(curve)
-        self.chart.plot.setXRange(curve.x.min(), curve.x.max(), padding=0.08)
-        hold_range(self.chart.plot, np.fmin.reduce(curve.y), np.fmax.reduce(curve.y), least=0.1)
+    def _what_it_measures(self) -> str:
+        desk = self._desk
+        what = "the channels that are shown" if desk.channels > 1 else "the board"
+        supply = ", at each voltage under Supply" * bool(desk.bench.instruments.supply)
+        return f"The sweep drives the generator and measures {what}{supply}."
 
     def _show_sweep(self, along: str) -> None:
         sweep, units = _USUAL[along], ("V", "Hz") if along == "amplitude" else ("Hz", "V")
@@ -108,35 +110,21 @@ class PlanPanel(Form):
             getattr(self, name).show_value(getattr(sweep, name))
 
     def _toggle(self) -> None:
-        if running := self._running:
-            running.cancel()
+        desk = self._desk
+        if desk.plan and not desk.plan.done:
+            desk.plan.cancel()
             return
-        first, last, held, points = (
-            field.value or 0.0 for field in (self.first, self.last, self.held, self.points)
-        )
-        self._begin(Sweep(self.along.value, first, last, round(points), held))
-
-    def _open(self) -> None:
-        if path := self._dialogs.ask("plan"):
-            self._begin(path)
-
-    def _begin(self, plan: Sweep | Path) -> None:
-        with self._session.log.catching():
-            self._session.run_plan(plan, self._generator())
+        fields = self.first, self.last, self.points, self.held, self.offset
+        first, last, points, held, offset = (field.value or 0.0 for field in fields)
+        with desk.log.catching():
+            desk.run_sweep(Sweep(self.along.value, first, last, round(points), held, offset))
 
 
 def _columns(rows: Sequence[Row]) -> list[tuple[str, str]]:
     """Return the figures that can be plotted, raw and corrected if the profile corrects them."""
+    figures = _COLUMNS | ({"Power": "power_w"} if any(row.power_w > 0 for row in rows) else {})
     return [
         (f"{name}, {version}" if version else name, column)
-        for name, figure in _COLUMNS.items()
+        for name, figure in figures.items()
         for version, column in versions_of(figure, rows).items()
     ]
-
-
-def _rungs(low: float, high: float) -> list[float]:
-    """A few of the values 1, 2, 5, 10 between two."""
-    rungs = [climb(low * 0.99, 1)]
-    while (rung := climb(rungs[-1], 1)) <= high:
-        rungs.append(rung)
-    return rungs[:: math.ceil(len(rungs) / _TICKS)]

@@ -12,7 +12,7 @@ from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.inputs import FORMS
 from firmware_interface.simulator.settings import FAULTS
 from station.gui.widgets import Choice, Form, Number, button, key_field, label, row
-from station.live.session import Session
+from station.live.desk import Desk
 
 _FAULT_NAMES = {
     "flip": "Flip a bit",
@@ -26,11 +26,11 @@ _FAULT_NAMES = {
 
 
 class SimulatorPanel(Form):
-    def __init__(self, session: Session) -> None:
+    def __init__(self, desk: Desk) -> None:
         super().__init__()
-        self._session = session
+        self._desk = desk
         self._shown: object = None
-        self.input, self.channel = QtWidgets.QLineEdit(), Choice()
+        self.input, self._heading = QtWidgets.QLineEdit(), label("", "heading")
         self.fault = Choice((_FAULT_NAMES.get(fault, fault), fault) for fault in FAULTS)
         self.fault.show_value("unplug")
         self.inject = button("Inject", "Make this fault happen once", self._inject)
@@ -41,15 +41,12 @@ class SimulatorPanel(Form):
             for name, key in all_keys().items()
             if key.unit and not isinstance(key.default, tuple)
         }
-        self._absent = label("These controls are for a sim:// board.", "muted", wrap=True)
-        self.add_wide(self._absent)
         usages = ", ".join(form.usage for form in FORMS.values())
         self.add("Input", self.input, f"One of {usages}; or several joined by +")
         self.add("Fault", row(self.fault, self.inject), "What can go wrong with a board or a cable")
         self.add("Jitter", self.jitter, "RMS noise on each timestamp")
         self.add("Clock", self.clock, "How fast the board's timer runs")
-        self.add_wide(label("True values", "heading"))
-        self.add("Channel", self.channel, "Whose values are shown")
+        self.add_wide(self._heading)
         for key, field in self.values.items():
             self.add(key, field, "What the circuit really has. The profile does not follow it")
             field.edited.connect(partial(self._set_value, key))
@@ -58,13 +55,10 @@ class SimulatorPanel(Form):
         self.clock.edited.connect(self._set_clock)
 
     def refresh(self) -> None:
-        bench = self._session.board.bench if self._session.board else None
-        self.setEnabled(bench is not None)
-        self._absent.setVisible(bench is None)
-        channels = bench.true.channels if bench else ()
-        self.channel.offer((f"{k}: {encoder.kind}", k) for k, encoder in enumerate(channels))
-        self.show_row(self.channel, len(channels) > 1)
-        values = channels[self.channel.value].parameters if channels else {}
+        bench = self._desk.board.bench if self._desk.board else None
+        channels, chosen = bench.true.channels if bench else (), self._desk.shown_channels[0]
+        self._heading.setText("True values" + f" of channel {chosen}" * (len(channels) > 1))
+        values = channels[chosen].parameters if chosen < len(channels) else {}
         for key, field in self.values.items():
             self.show_row(field, key in values)
             field.show_value(values.get(key))
@@ -76,8 +70,8 @@ class SimulatorPanel(Form):
                 self.input.setText(bench.input if isinstance(bench.input, str) else "")
 
     def _change(self, change: Callable[[SimulatedBench], object]) -> None:
-        if (board := self._session.board) and (bench := board.bench):
-            self._session.controls.do("Changing the simulation", lambda: change(bench))
+        if (board := self._desk.board) and (bench := board.bench):
+            self._desk.control("Changing the simulation", lambda: change(bench))
 
     def _set(self, name: str, value: Callable[[SimulatedBench], object]) -> None:
         self._change(lambda bench: setattr(bench, name, value(bench)))
@@ -99,7 +93,7 @@ class SimulatorPanel(Form):
         self._set("true", lambda bench: replace(bench.true, clock_ppm=ppm))
 
     def _set_value(self, key: str, value: Any) -> None:
-        number = self.channel.value
+        number = self._desk.shown_channels[0]
 
         def changed(bench: SimulatedBench) -> object:
             channels = list(bench.true.channels)

@@ -10,9 +10,20 @@ from pyqtgraph.Qt import QtWidgets
 from firmware_interface.model import Profile
 from firmware_interface.model.encoders import KINDS, all_keys
 from firmware_interface.support.errors import InputError
-from station.gui.widgets import Choice, Form, Number, check_box, key_field, label
+from station.gui.widgets import (
+    Choice,
+    Form,
+    Number,
+    Paragraph,
+    check_box,
+    key_field,
+    label,
+    restyle,
+    row,
+)
 from station.live import values
-from station.live.session import Session
+from station.live.desk import Desk
+from station.live.trust import doubt_of
 
 _PARTS = {
     "R": ("Ω", "The integrator's resistor. With C and Level it gives the threshold"),
@@ -22,21 +33,23 @@ _PARTS = {
 
 
 class ValuesPanel(Form):
-    def __init__(self, session: Session) -> None:
+    def __init__(self, desk: Desk) -> None:
         super().__init__()
-        self._session, self._problem = session, ""
-        self.kind, self.channel = Choice(), Choice()
+        self._desk, self._problem = desk, ""
+        self._doubted: object = None
+        self.kind, self.heading = Choice(), Paragraph("heading")
         self.parts = {
             name: Number(unit, (1e-18, 1e15), relative=0.01, automatic=True, empty="")
             for name, (unit, _) in _PARTS.items()
         }
         self.fields: dict[str, Number] = {}
+        self.doubts: dict[str, QtWidgets.QLabel] = {}  # what is known of each field's error
         self.flags: dict[str, QtWidgets.QCheckBox] = {}
         self.words: dict[str, Choice] = {}
         self.terms = check_box("Terms beyond the textbook", "Show the keys of all circuit terms")
-        self.problem = label("", "caution", wrap=True)
+        self.problem = Paragraph("caution")
+        self.add_wide(self.heading)
         self.add("Kind", self.kind, "The encoder's circuit. Another one starts from a guess")
-        self.add("Channel", self.channel, "Whose values are shown")
         self.add_wide(self.problem)
         for name, key in sorted(all_keys().items(), key=lambda entry: bool(entry[1].term)):
             if isinstance(key.default, bool):
@@ -51,7 +64,9 @@ class ValuesPanel(Form):
             elif not isinstance(key.default, tuple):  # a table over time is not typed in
                 self.fields[name] = field = key_field(key, automatic=True)
                 field.typed.connect(partial(self._set, name))
-                self.add(name, field, key.meaning)
+                self.doubts[name] = label("", "muted", "One standard deviation")
+                self.add(name, line := row(field, self.doubts[name]), key.meaning)
+                line.layout().setStretch(0, 1)
             if name == "threshold":
                 for part, (_, tip) in _PARTS.items():
                     self.add(
@@ -71,13 +86,12 @@ class ValuesPanel(Form):
         self.kind.setFocus()
 
     def refresh(self) -> None:
-        source = self._session.source
+        source = self._desk.source
         profile = source and source.profile
-        self.setEnabled(source is not None)
-        channels = profile.channels if profile else ()
-        self.channel.offer((str(number), number) for number in range(len(channels)))
-        self.show_row(self.channel, len(channels) > 1)
-        encoder = channels[self.channel.value] if channels else None
+        channels, chosen = profile.channels if profile else (), self._desk.shown_channels[0]
+        has_values = profile and chosen < len(channels) and profile.has_values(chosen)
+        encoder = channels[chosen] if has_values else None
+        self.heading.say(f"Channel {profile.name_of(chosen)}" if profile and channels[1:] else "")
         kinds = [(f"{name}: {kind.description}", name) for name, kind in KINDS.items()]
         self.kind.offer(kinds if encoder else [("Pick one", None), *kinds])
         self.kind.show_value(encoder and encoder.kind)
@@ -85,8 +99,12 @@ class ValuesPanel(Form):
         for name, field in (self.fields | self.flags | self.words).items():
             key = schema.get(name)
             wanted = key and (not key.term or name in given or self.terms.isChecked())
-            self.show_row(field, bool(wanted or field.hasFocus()) and key is not None)
-        if not self._session.jobs.activity:
+            line = field.parent() if name in self.fields else field
+            self.show_row(line, bool(wanted or field.hasFocus()) and key is not None)
+        if profile and encoder and (profile, chosen) != self._doubted:
+            self._doubted = profile, chosen
+            self._show_doubts(profile, chosen)
+        if not self._desk.bench.jobs.activity:
             for name, field in self.fields.items():
                 field.show_value(given.get(name))
             for name, flag in self.flags.items():
@@ -98,11 +116,18 @@ class ValuesPanel(Form):
         for part in self.parts.values():
             self.show_row(part, "threshold" in schema)
         self.terms.setVisible(any(key.term for key in schema.values()))
-        self.problem.setText(self._problem)
-        self.problem.setVisible(bool(self._problem))
+        self.problem.say(self._problem)
+
+    def _show_doubts(self, profile: Profile, channel: int) -> None:
+        for name in self.fields.keys() & profile.channels[channel].schema().keys():
+            text, is_determined = doubt_of(profile, channel, name)
+            self.doubts[name].setText(text)
+            self.doubts[name].setVisible(bool(text))
+            restyle(self.doubts[name], "muted" if is_determined else "guess")
+            restyle(self.fields[name], "" if is_determined else "guess")
 
     def _set(self, name: str, value: Any) -> None:
-        channel = self.channel.value or 0
+        channel = self._desk.shown_channels[0]
         self._change(lambda profile: profile and values.with_value(profile, channel, name, value))
 
     def _multiply(self) -> None:
@@ -111,7 +136,8 @@ class ValuesPanel(Form):
             self._set("threshold", float(f"{math.prod(filter(None, factors)):.12g}"))
 
     def _set_kind(self, kind: str | None) -> None:
-        source, analysis, channel = self._session.source, self._session.analysis, self.channel.value
+        source, analysis = self._desk.source, self._desk.analysis
+        channel = self._desk.shown_channels[0]
         if source is None:
             return
         interval = source.channels / (analysis.rate or source.rate or 1e4)
@@ -120,20 +146,20 @@ class ValuesPanel(Form):
             if profile is None:
                 guessed = kind or analysis.kind or next(iter(KINDS))
                 return values.first_guess(guessed, source.channels, interval)
-            return values.with_kind(profile, channel or 0, kind, interval) if kind else profile
+            return values.with_kind(profile, channel, kind, interval) if kind else profile
 
         self._change(changed)
 
     def _change(self, changed: Callable[[Profile | None], Profile | None]) -> None:
         """A number that is half typed is often wrong, which is said here, not in the banner."""
-        session, source = self._session, self._session.source
+        desk, source = self._desk, self._desk.source
 
         def job() -> None:
             try:
                 if source and (profile := changed(source.profile)) != source.profile:
-                    session.keeper.use(source, profile, "typed")
+                    desk.bench.keeper.use(source, profile, "typed")
                 self._problem = ""
             except InputError as error:
                 self._problem = str(error)
 
-        session.jobs.do("Changing the profile", job)
+        desk.do("Changing the profile", job)

@@ -163,11 +163,11 @@ def test_the_window_keeps_the_last_record_in_view_and_calibrates_on_several():
         session.connect(bench.scope)
         wait_until(lambda: session.board.counters.pauses > 1)
         result = Calibrating(session.board, Request("input", model="plain"), 0.0).run(4000.0)
-        session.use_profile(result.profile)
-        wait_until(lambda: session.scope.frame.scene and session.scope.frame.scene.limit)
-        scene, counters = session.scope.frame.scene, session.board.counters
+        session.desk.use_profile(result.profile)
+        wait_until(lambda: session.desk.scope.frame.scene and session.desk.scope.frame.scene.limit)
+        scene, counters = session.desk.scope.frame.scene, session.board.counters
         assert scene.limit.valid.mean() > 0.9
-        assert scene.snr(scene.errors([scene.limit])[0], [0]) > 30
+        assert scene.snr(scene.errors([scene.limit])[0]) > 30
         assert (counters.gaps, counters.losses) == (0, "none lost within records")
         assert session.board.rate == pytest.approx(bench.bench.true.encoder.idle_rate, rel=0.1)
         assert [entry for entry in session.log.take() if entry.level != "info"] == []

@@ -26,7 +26,7 @@ class User:
         self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
 
     def settle(self):
-        self.wait(lambda: not (self.session.controls.activity or self.session.jobs.activity))
+        self.wait(lambda: not self.session.bench.activity)
         self.window.refresh()
 
     def frame(self, condition=lambda frame: frame.limit.snr):
@@ -76,9 +76,12 @@ class User:
         self.settle()
 
     def panel(self, title):
-        self.window.docks.reveal(title)
-        self.wait(lambda: any(own.isVisible() for own in self.window.docks.in_sight()))
-        self.window.refresh()
+        """Open a panel of the page on the screen, and return it."""
+        self.window.page.reveal(title)
+        panel = self.window.page.side.panels[title]
+        self.wait(panel.isVisible)
+        self.window.picture()  # this lays it out
+        return panel
 
     def connect(self, address):
         self.type(self.window.chooser.lineEdit(), address, enter=False)
@@ -94,9 +97,33 @@ class User:
         act()
         self.settle()
 
-    @staticmethod
-    def plotted(trace):
-        return trace.getData()
+    def drop(self, *paths):
+        from pyqtgraph.Qt import QtCore, QtGui
+
+        data, qt = QtCore.QMimeData(), QtCore.Qt
+        data.setUrls([QtCore.QUrl.fromLocalFile(str(path)) for path in paths])
+        how = (
+            qt.DropAction.CopyAction,
+            data,
+            qt.MouseButton.LeftButton,
+            qt.KeyboardModifier.NoModifier,
+        )
+        for event in (
+            QtGui.QDragEnterEvent(QtCore.QPoint(9, 9), *how),
+            QtGui.QDropEvent(QtCore.QPointF(9, 9), *how),
+        ):
+            QtCore.QCoreApplication.sendEvent(self.window, event)
+        self.settle()
+
+    def answer(self, button):
+        """Answer each question from now on with this button, and return the list of them."""
+        from pyqtgraph.Qt import QtWidgets
+
+        asked, choice = [], getattr(QtWidgets.QMessageBox.StandardButton, button)
+        self._monkeypatch.setattr(
+            QtWidgets.QMessageBox, "exec", lambda box: asked.append(box.text()) or choice
+        )
+        return asked
 
 
 @pytest.fixture(scope="session")
@@ -111,14 +138,15 @@ def qapp():
 def sitting(qtbot, tmp_path, monkeypatch):
     """Opens a window, and closes it as the command does."""
     from station.gui.app import opened
-    from station.live import session as sessions
+    from station.live import desk
+    from station.live.session import Session
 
-    monkeypatch.setattr(sessions, "FRAME_RATE", 15)  # spares the processor
+    monkeypatch.setattr(desk, "FRAME_RATE", 15)  # spares the processor
 
     @contextmanager
     def sit():
-        with sessions.Session() as session, opened(session) as window:
-            session.folder = tmp_path
+        with Session() as session, opened(session) as window:
+            session.bench.folder = tmp_path
             window.show()
             yield User(qtbot, window, monkeypatch)
             assert session.log.fault is None, window.log.toPlainText()

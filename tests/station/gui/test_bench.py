@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from pyqtgraph.Qt import QtCore, QtGui
+from pyqtgraph.Qt import QtCore
 
 import station
 from station import Profile
@@ -12,18 +12,6 @@ from station.recording import Recording
 from tests.truth import snr_db
 
 SINE = "sim://asdm?input=sine:1k:0.4"
-
-
-def drop(window, *paths):
-    data = QtCore.QMimeData()
-    data.setUrls([QtCore.QUrl.fromLocalFile(str(path)) for path in paths])
-    qt = QtCore.Qt
-    how = qt.DropAction.CopyAction, data, qt.MouseButton.LeftButton, qt.KeyboardModifier.NoModifier
-    for event in (
-        QtGui.QDragEnterEvent(QtCore.QPoint(9, 9), *how),
-        QtGui.QDropEvent(QtCore.QPointF(9, 9), *how),
-    ):
-        QtCore.QCoreApplication.sendEvent(window, event)
 
 
 def plotted_snr(user, trace):
@@ -36,24 +24,24 @@ def test_connect_run_record_unplug_replay_and_close(sitting, tmp_path):
         window, session = user.window, user.session
         user.connect(SINE)
         user.frame(lambda frame: frame.centre > 0.05 and frame.limit.snr)
-        assert min(plotted_snr(user, trace) for trace in window.plots.signals[0].traces) > 70
-        assert window.legend.input.reading.text() == "Reference channel"
+        assert min(plotted_snr(user, trace) for trace in window.page.plots.signal.traces) > 70
+        assert window.page.legend.input.reading.text() == "Reference channel"
         assert window.status.simulated.isVisible() and "SIMULATED" in window.windowTitle()
         assert window.status.lost.text() == "none lost"
 
         user.panel("Record")
-        user.type(window.recording.note, "before")
+        user.type(window.page.recording.note, "before")
         user.click("record")
-        user.type(window.recording.note, "during")
+        user.type(window.page.recording.note, "during")
         user.click("run")
-        held, started = session.scope.centre, session.board.counters.now
+        held, started = session.desk.scope.centre, session.board.counters.now
         user.wait(lambda: session.board.counters.now > started + 0.3)
         assert user.frame().centre == held
         assert window.status.recording.text().startswith("recording")
         user.click("run")
 
         user.panel("Simulator")
-        user.click(window.simulator.inject)
+        user.click(window.page.simulator.inject)
         user.wait(lambda: "unplugged" in window.log.toPlainText())
         user.wait(lambda: "The board is back" in window.log.toPlainText())
         user.wait(lambda: session.board.counters.lost)
@@ -72,20 +60,20 @@ def test_connect_run_record_unplug_replay_and_close(sitting, tmp_path):
 
     with sitting() as user:
         window = user.window
-        drop(window, path)
+        user.drop(path)
         user.settle()
         user.frame()
-        assert window.playback.isVisible() and window.status.simulated.isVisible()
-        assert plotted_snr(user, window.plots.signals[0].traces[1]) > 70
+        assert window.page.playback.isVisible() and window.status.simulated.isVisible()
+        assert plotted_snr(user, window.page.plots.signal.traces[1]) > 70
         user.wait(lambda: "during" in window.log.toPlainText())
         times = recording.between().events.times
         last = times[np.argmax(np.diff(times))]
-        user.type(window.playback.position, f"{last:.9f}")
+        user.type(window.page.playback.position, f"{last:.9f}")
         user.frame(lambda frame: frame.gaps)
-        assert window.plots.events.gaps.spans[0] == pytest.approx((0, 0.0025), abs=1e-8)
+        assert window.page.plots.events.gaps.spans[0] == pytest.approx((0, 0.0025), abs=1e-8)
 
-        window.overview.strip.setValue(0)
-        user.qtbot.keyClick(window.overview.strip, QtCore.Qt.Key.Key_PageUp)
+        window.page.overview.strip.setValue(0)
+        user.qtbot.keyClick(window.page.overview.strip, QtCore.Qt.Key.Key_PageUp)
         wanted = recording.start + recording.duration / 20
         frame = user.frame(lambda frame: abs(frame.centre - wanted) < 1e-6)
         for name, file in (
@@ -108,12 +96,13 @@ def test_connect_run_record_unplug_replay_and_close(sitting, tmp_path):
 
 
 def test_calibrate_lifts_the_demos_snr_and_can_be_undone_and_saved(user, tmp_path):
-    window, panel = user.window, user.window.calibration
     user.connect(demo.BOARD)
+    window, panel = user.window, user.window.page.calibration
+    assert window.page.legend.trust.title.text() == "Typed, not measured"
     assert 40 < user.frame(lambda frame: frame.centre > 0.05 and frame.limit.snr).limit.snr < 52
     user.click("calibrate")
     assert user.snr(lambda frame: frame.scene.profile.calibration) > 70
-    assert window.view.profile.text() == "asdm, calibrated just now"
+    assert window.page.legend.trust.title.text() == "Calibrated"
     (bias,) = [row for row in panel.table.rows if row[0] == "bias"]
     assert bias[1] == "2 V" and bias[3].startswith("±")
     user.with_file(tmp_path / "board.toml", panel.save.click)
@@ -125,12 +114,12 @@ def test_calibrate_lifts_the_demos_snr_and_can_be_undone_and_saved(user, tmp_pat
 
 
 def test_a_generator_calibration_can_be_cancelled_and_leaves_the_output_off(user):
-    window, panel = user.window, user.window.calibration
     user.connect("sim://iaf?reference=0&mismatch=0.01")
+    window, panel = user.window, user.window.page.calibration
     board = user.session.board
     nominal = board.profile
     user.click("calibrate")
-    assert panel.routine.value == "generator" and user.session.calibration is None
+    assert panel.routine.value == "generator" and user.session.desk.calibration is None
     user.click(panel.start, settle=False)
     user.wait(lambda: board.bench.generator.output)
     user.click(panel.start)
@@ -148,55 +137,58 @@ def test_the_input_is_unknown_until_the_generator_is_on(sitting):
         window = user.window
         user.connect("sim://iaf?reference=0")
         user.frame(lambda frame: frame.residuals)
-        assert window.legend.input.reading.text() == "Not known"
-        assert window.legend.limit.reading.text().startswith("Residual")
-        assert window.plots.error.name == "Residual"
-        user.type(window.generator.frequency, "1.5k")
+        assert window.page.legend.input.reading.text() == "Not known"
+        assert window.page.legend.limit.reading.text().startswith("Residual")
+        assert window.page.plots.error.name == "Residual"
+        user.panel("Spectrum")
+        user.type(user.panel("Generator").frequency, "1.5k")
         assert user.session.board.bench.generator.output is None
-        user.click(window.generator.output)
+        user.click(window.page.generator.output)
         assert user.frame().limit.snr > 70
-        assert window.legend.input.reading.text() == "Generator, phase fitted"
-        user.wait(lambda: "1.5 kHz, 400 mV" in window.spectrum.caption.text())
-        user.wait(lambda: float(window.spectrum.figures["SINAD"].text().split()[0]) > 70)
+        assert window.page.legend.input.reading.text() == "Generator, phase fitted"
+        user.wait(lambda: "1.5 kHz, 400 mV" in window.page.spectrum.chart.caption.text())
+        user.wait(lambda: float(window.page.spectrum.figures["SINAD"].text().split()[0]) > 70)
         generator = user.session.board.bench.generator
     assert generator.output is None
 
 
 def test_the_controls_act_at_once(user):
-    window, view = user.window, user.window.view
     user.connect("sim://mixed")
+    window, view, lesson = user.window, user.window.page.view, user.window.page.iterations
     user.frame(lambda frame: frame.centre > 0.05 and frame.limit.snr)
     user.click("single")
-    user.wait(lambda: not user.session.scope.running)
-    before = user.frame(lambda frame: frame.centre == user.session.scope.centre)
-    assert (len(window.plots.signals), len(window.plots.events.traces)) == (2, 3)
+    user.wait(lambda: not user.session.desk.scope.running)
+    before = user.frame(lambda frame: frame.centre == user.session.desk.scope.centre)
+    assert (len(before.signals), len(window.page.plots.events.traces)) == (2, 3)
     assert before.volts_at(0.0) == pytest.approx(0, abs=1e-4)
 
-    user.qtbot.keyClick(view.iterations, QtCore.Qt.Key.Key_Home)
+    for key in (QtCore.Qt.Key.Key_Home, QtCore.Qt.Key.Key_Right):
+        user.qtbot.keyClick(lesson.count, key)
     first = user.frame(lambda frame: frame.scene.view.iterations == 1)
     assert first.iterate.snr < before.iterate.snr - 10
-    user.type(view.relaxation, "0.5")
+    user.type(lesson.relaxation, "0.5")
     halved = user.frame(lambda frame: frame.scene.view.relaxation == 0.5)
     assert halved.signals[0].iterate.y == pytest.approx(first.signals[0].iterate.y / 2, abs=1e-9)
     user.choose(view.signal, 1)
     user.type(view.division, "1 ms")
     user.frame(lambda frame: frame.span == 0.01 and len(frame.signals) == 1)
-    assert window.plots.signals[0].name == "Source 1"
-    assert window.plots.error.plot.viewRange()[0] == [-0.005, 0.005]
+    assert window.page.legend.limit.name.text().startswith("Source 1")
+    assert window.page.plots.error.plot.viewRange()[0] == [-0.005, 0.005]
     user.type(view.bandwidth, "1k")
     assert user.snr(lambda frame: frame.scene.bandwidth == 1000) < 10
-    assert "bandwidth" in window.footer.notice.text()
+    assert "bandwidth" in window.page.footer.notice.text()
 
     user.click("cursors")
-    line = window.plots.events.cursors[1]
+    line = window.page.plots.events.cursors[1]
     line.setValue(0.003)
     line.sigDragged.emit(line)
     assert (
-        "B − A  5 ms" in window.footer.cursors.text() and "200 Hz" in window.footer.cursors.text()
+        "B − A  5 ms" in window.page.footer.cursors.text()
+        and "200 Hz" in window.page.footer.cursors.text()
     )
 
     user.panel("Simulator")
-    user.type(window.simulator.values["bias"], "2.1")
+    user.type(window.page.simulator.values["bias"], "2.1")
     assert user.session.board.bench.true.channels[0].bias == 2.1
 
 
@@ -211,9 +203,9 @@ def test_trouble_is_a_plain_message_and_the_recording_goes_on(user, tmp_path):
     path, _ = session.board.recording
     (tmp_path / "empty.csv").touch()
     user.with_file(tmp_path / "empty.csv", window.commands["open"].trigger)
-    assert "empty.csv" in window.banner.text.text() and session.playback is None
+    assert "empty.csv" in window.banner.text.text() and session.desk.playback is None
     (tmp_path / "bad.toml").write_text('kind = "<b>iaf</b>"')
-    drop(window, tmp_path / "bad.toml")
+    user.drop(tmp_path / "bad.toml")
     user.settle()
     assert "<b>iaf</b>" in window.banner.text.text()
     assert window.banner.text.textFormat() == QtCore.Qt.TextFormat.PlainText

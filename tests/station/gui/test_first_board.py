@@ -20,6 +20,8 @@ pytestmark = pytest.mark.slow
 LOOP, STEP, PERIOD = 1.0, 1_000_000, 2500  # s, and ticks
 # Whole hertz, so that the input repeats with the loop.
 TONES = np.array([[0.3, 331, 0.4], [0.25, 1187, 2.0], [0.25, 2389, 4.1], [0.15, 3701, 1.3]])
+CHIP_TONES = (11, 37, 59, 83)  # Hz
+CHIP_INPUT = "%2B".join(f"sine:{hertz}:0.15" for hertz in CHIP_TONES)
 
 
 def edges_of(name, seconds):
@@ -85,7 +87,7 @@ def served(name):
 def drawn_snr(user):
     """Of the blue curve's own points, against the input that the circuit was given."""
     frame = user.frame(lambda frame: frame.limit.snr and not (frame.gaps or frame.invalid))
-    x, y = user.window.plots.signals[0].traces[1].getData()
+    x, y = user.window.page.plots.signal.traces[1].getData()
     return snr_db(zoo.evaluate(TONES, frame.centre + x), y)
 
 
@@ -94,18 +96,21 @@ def test_a_board_with_no_profile_is_calibrated_in_two_clicks_and_stays_so(sittin
         with sitting() as user:
             window = user.window
             user.connect(address)
-            user.wait(lambda: "(iaf)" in window.guide.text.text())
+            user.wait(lambda: "(iaf)" in window.page.guide.text.text())
             assert len(user.frame(lambda frame: frame.events).events[0]) > 50
-            user.click(window.guide.ways["input"])
+            user.click(window.page.guide.ways["input"])
             assert user.session.board.profile, window.log.toPlainText()
             assert drawn_snr(user) > 60
-            assert "worth" in window.calibration.terms.text()
-            assert "curve" in window.calibration.terms.text()
-            assert all(len(chart.dots.data) > 500 for chart in window.calibration.charts)
+            assert "worth" in window.page.calibration.terms.text()
+            assert "curve" in window.page.calibration.terms.text()
+            assert all(
+                len(chart.items[0][1].data) > 500
+                for chart in window.page.calibration.charts.values()
+            )
         with sitting() as user:
             user.connect(address)
-            assert drawn_snr(user) > 60 and not user.window.guide.isVisible()
-            assert user.window.status.source.text().startswith("gmc #1, calibrated ")
+            assert drawn_snr(user) > 60 and not user.window.page.guide.isVisible()
+            assert user.window.page.legend.trust.title.text() == "Calibrated"
 
 
 def test_an_oscilloscopes_file_is_calibrated_in_three_clicks_and_stays_so(sitting, tmp_path):
@@ -120,28 +125,24 @@ def test_an_oscilloscopes_file_is_calibrated_in_three_clicks_and_stays_so(sittin
     np.savetxt(path, rows, "%.7f,%.3f,%.5f", header="TIME,CH1,CH2", comments="")
     with sitting() as user:
         user.with_file(path, lambda: user.click("open"))  # and one on the file's name
-        user.wait(lambda: "(iaf)" in user.window.guide.text.text())
-        user.click(user.window.guide.ways["input"])
-        assert user.session.playback.profile, user.window.log.toPlainText()
+        user.wait(lambda: "(iaf)" in user.window.page.guide.text.text())
+        user.click(user.window.page.guide.ways["input"])
+        assert user.session.desk.playback.profile, user.window.log.toPlainText()
         assert drawn_snr(user) > 55
-        other = user.window.calibration.other
-        assert not other.text()
-        user.window.commands["close"].trigger()
-        user.wait(lambda: "is of scope.csv" in other.text())
     with sitting() as user:
         user.with_file(path, lambda: user.click("open"))
         assert drawn_snr(user) > 55
-        assert user.window.status.source.text().startswith("scope.csv, calibrated ")
+        assert user.window.page.legend.trust.title.text() == "Calibrated"
 
 
 def test_a_boards_own_stimulus_is_offered_and_waits_for_start(user):
-    window, panel = user.window, user.window.calibration
     user.connect("sim://pico?mismatch=0.1")
+    window, panel = user.window, user.window.page.calibration
     board = user.session.board
     board.profile = board.connection.profile = None
-    user.wait(lambda: "looks like" in window.guide.text.text())
-    user.click(window.guide.ways["stimulus"])
-    assert panel.limit.isVisible() and user.session.calibration is None
+    user.wait(lambda: "looks like" in window.page.guide.text.text())
+    user.click(window.page.guide.ways["stimulus"])
+    assert panel.range.isVisible() and user.session.desk.calibration is None
     user.choose(panel.model, "plain")
     user.click(panel.start)
     assert board.profile, window.log.toPlainText()
@@ -149,18 +150,49 @@ def test_a_boards_own_stimulus_is_offered_and_waits_for_start(user):
     assert board.bench.generator.output is None
 
 
-def test_one_of_several_channels_is_calibrated_with_no_profile(user, tmp_path):
-    window, panel = user.window, user.window.calibration
+def test_one_of_several_channels_is_calibrated_and_the_others_get_no_invented_values(
+    user, tmp_path
+):
     channels = [{"kind": kind, "threshold": 5e-5, "bias": 2} for kind in ("iaf", "asdm")]
     Profile.from_dict({"bandwidth": 4000, "channel": channels}).save(tmp_path / "two.toml")
     user.session.connect("sim://", tmp_path / "two.toml")
-    board = user.session.board
+    page, board = user.window.page, user.session.board
     board.profile = None
-    user.wait(lambda: "looks like" in window.guide.text.text() and board.rate)
-    user.panel("Calibrate")
-    user.choose(panel.channel, 1)
+    user.wait(lambda: "looks like" in page.guide.text.text() and board.rate)
+    panel = user.panel("Calibrate")
+    page.channels.pick(1, beside=False)
+    user.choose(panel.channel, "chosen")
     user.choose(panel.model, "plain")
-    user.click(window.guide.ways["input"])
-    assert board.profile, window.log.toPlainText()
-    assert [encoder.kind for encoder in board.profile.channels] == ["iaf", "asdm"]
+    user.click(panel.start)
+    assert board.profile, user.window.log.toPlainText()
+    assert board.profile.channels[1].kind == "asdm" and not board.profile.has_values(0)
     assert board.profile.channels[1].threshold == pytest.approx(5e-5, rel=0.01)
+    page.channels.pick(0, beside=False)
+    frame = user.frame(lambda frame: frame.scene.profile and frame.scene.shown[0] == 0)
+    assert (
+        not len(frame.signals[0].limit) and page.legend.trust.good_to.text() == "it has no values"
+    )
+
+
+def test_64_channels_with_no_profile_and_one_dead_are_calibrated_in_three_clicks(user):
+    user.connect("sim://iaf?channels=64&mismatch=0.1&dead=17&bandwidth=100&input=" + CHIP_INPUT)
+    page, desk = user.window.page, user.session.desk
+    desk.board.profile = None  # as a board that announces none
+    user.wait(lambda: "Silent: channel 17" in page.channels.summary.text() and desk.board.rate)
+    user.click(page.channels.calibrate)
+    if desk.profile is None:  # a channel had a warning
+        user.click(page.calibration.apply)
+    user.panel("View")
+    user.click(page.channels.all)
+    frame = user.frame(lambda frame: len(frame.signals) == 64 and frame.limit.snr)
+    for signal, trace in zip(frame.signals, page.plots.signal.traces[1::2], strict=True):
+        x, y = trace.getData()
+        if signal.number == 17:
+            assert not np.isfinite(y).any()
+        else:
+            time = (frame.centre + x)[x < frame.scene.final - frame.centre]
+            true = sum(0.15 * np.sin(2 * np.pi * hertz * time) for hertz in CHIP_TONES)
+            assert snr_db(true, y[: len(time)]) > 60, signal.name
+    user.wait(lambda: "Calibrated: 63 of 64. Dead: channel 17." in page.channels.summary.text())
+    assert [n for n in range(64) if page.channels.map.table.is_out(n)] == [17]
+    assert page.legend.trust.title.text() == "Calibrated"

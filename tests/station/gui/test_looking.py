@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from pyqtgraph.Qt import QtCore, QtGui, QtTest, QtWidgets
+from pyqtgraph.Qt import QtCore, QtGui, QtTest
 
 import station
 from station.gui import theme
@@ -21,13 +21,13 @@ def sine_file(tmp_path):
 
 
 def pixel(window, time, volts):
-    box = window.plots.signals[0].plot.getViewBox()
-    return window.plots.mapFromScene(box.mapViewToScene(QtCore.QPointF(time, volts)))
+    box = window.page.plots.signal.plot.getViewBox()
+    return window.page.plots.mapFromScene(box.mapViewToScene(QtCore.QPointF(time, volts)))
 
 
 def drag(user, first, last):
     viewport, kinds, left = (
-        user.window.plots.viewport(),
+        user.window.page.plots.viewport(),
         QtCore.QEvent.Type,
         Qt.MouseButton.LeftButton,
     )
@@ -51,46 +51,40 @@ def press(user, keys):
     user.settle()
 
 
-def answer(monkeypatch, button):
-    asked = []
-    choice = getattr(QtWidgets.QMessageBox.StandardButton, button)
-    monkeypatch.setattr(
-        QtWidgets.QMessageBox, "exec", lambda box: asked.append(box.text()) or choice
-    )
-    return asked
-
-
 def test_zoom_measure_and_compare_by_mouse_and_keyboard(user, sine_file):
-    window, scope = user.window, user.session.scope
-    user.with_file(sine_file, window.commands["open"].trigger)
-    user.type(window.playback.position, "0.05")
+    user.with_file(sine_file, user.window.commands["open"].trigger)
+    window, scope = user.window, user.session.desk.scope
+    user.type(window.page.playback.position, "0.05")
     user.frame(lambda frame: frame.centre == 0.05)
-    figures = window.measure.figures
+    figures = user.panel("Measure").figures
     user.wait(lambda: figures["RMS"].text() == "353.6 mV")
     assert (figures["Peak to peak"].text(), figures["Frequency"].text()) == ("1 V", "1 kHz")
     user.wait(
-        lambda: "2σ" in window.legend.limit.name.text() and len(window.plots.error.band.edges[0])
+        lambda: (
+            "2σ" in window.page.legend.limit.name.text()
+            and len(window.page.plots.error.band.edges[0])
+        )
     )
 
-    window.plots.setFocus()
+    window.page.plots.setFocus()
     press(user, "C")
     press(user, "Right")
-    assert window.plots.cursor_times == pytest.approx([-0.00095, 0.001])
+    assert window.page.plots.cursor_times == pytest.approx([-0.00095, 0.001])
     mean = 0.5 * (np.cos(2 * np.pi * 0.95) - 1) / (2 * np.pi * 1.95)
-    user.wait(lambda: user.session.measurements.signal.mean == pytest.approx(mean, rel=0.01))
+    user.wait(lambda: user.session.desk.measurements.signal.mean == pytest.approx(mean, rel=0.01))
     press(user, "C")
     press(user, "T")
-    user.wait(lambda: len(window.plots.stored.xData))
-    x, y = window.plots.stored.getData()
+    user.wait(lambda: len(window.page.plots.stored.xData))
+    x, y = window.page.plots.stored.getData()
     assert y == pytest.approx(0.5 * np.sin(2e3 * np.pi * x), abs=1e-3)
 
-    lane = window.plots.signals[0]
+    lane = window.page.plots.signal
     user.click("box")
     user.qtbot.wait(50)
     drag(user, pixel(window, 0.0001, 0.55), pixel(window, 0.0006, 0.2))
     frame = user.frame(lambda frame: frame.span < 0.001)
     assert (frame.centre, frame.span) == pytest.approx((0.05035, 0.0005), abs=2e-5)
-    assert lane.volts == pytest.approx([0.2, 0.55], abs=0.02) and not window.plots.boxing
+    assert lane.volts == pytest.approx([0.2, 0.55], abs=0.02) and not window.page.plots.boxing
     drag(user, pixel(window, 0, 0.3), pixel(window, 0, 0.4))
     assert lane.volts == pytest.approx([0.1, 0.45], abs=0.02) and scope.centre == frame.centre
     press(user, "Ctrl+-")
@@ -100,11 +94,11 @@ def test_zoom_measure_and_compare_by_mouse_and_keyboard(user, sine_file):
     assert (frame.centre, frame.span) == pytest.approx((0.05, 0.1))
     assert -0.8 < lane.volts[0] < -0.5 and 0.5 < lane.volts[1] < 0.8
 
-    press(user, window.docks.actions[list(window.docks.all).index("Calibrate")].shortcut())
-    assert window.focusWidget() is window.calibration.routine
-    window.calibration.automatic.setFocus()
+    press(user, window.panel_actions["Calibrate"].shortcut())
+    assert window.focusWidget() is window.page.calibration.routine
+    window.page.calibration.automatic.setFocus()
     press(user, "Space")
-    assert not window.calibration.automatic.isChecked() and not scope.running
+    assert not window.page.calibration.automatic.isChecked() and not scope.running
 
 
 def test_values_are_typed_with_no_file_and_are_kept(sitting, tmp_path):
@@ -118,12 +112,14 @@ def test_values_are_typed_with_no_file_and_are_kept(sitting, tmp_path):
         return len(curve) and np.nanmax(abs(curve.y - wanted)) < 1e-3
 
     with sitting() as user:
-        window, panel = user.window, user.window.values
-        user.with_file(path, window.commands["open"].trigger)
-        user.wait(lambda: "(iaf): 32.8 k events/s" in window.guide.text.text())
-        assert not any(way.isVisible() for way in window.guide.ways.values())
-        user.click(window.guide.values)
+        user.with_file(path, user.window.commands["open"].trigger)
+        window, panel = user.window, user.window.page.values
+        user.wait(lambda: "(iaf): 32.8 k events/s" in window.page.guide.text.text())
+        assert not any(way.isVisible() for way in window.page.guide.ways.values())
+        user.click(window.page.guide.values)
         assert not is_true(user.frame(lambda frame: frame.reconstructs))
+        mark = window.page.legend.trust.title
+        assert mark.text() == "Guessed" and panel.doubts["bias"].text() == "guessed"
         user.type(panel.fields["threshold"], "-1")
         assert "must be positive" in panel.problem.text() and not window.banner.isVisible()
         user.type(panel.parts["R"], "10k")
@@ -131,70 +127,74 @@ def test_values_are_typed_with_no_file_and_are_kept(sitting, tmp_path):
         user.type(panel.parts["Level"], f"{run.profile.encoder.threshold / 1e-4}")
         user.type(panel.fields["leak"], f"{run.profile.encoder.leak}")
         user.type(panel.fields["refractory"], f"{run.profile.encoder.refractory}")
+        assert mark.text() == "Guessed" and not panel.doubts["threshold"].text()
         user.type(panel.fields["bias"], "2", enter=False)
         user.frame(is_true)
-        assert not (window.guide.isVisible() or panel.problem.isVisible())
+        assert not (window.page.guide.isVisible() or panel.problem.isVisible())
     with sitting() as user:
         user.with_file(path, user.window.commands["open"].trigger)
         user.frame(is_true)
-        assert user.window.status.source.text() == "events.csv, typed just now"
-        assert len(user.session.keeper.entries) == 1
+        assert user.window.page.legend.trust.title.text() == "Typed, not measured"
+        assert len(user.session.bench.keeper.entries) == 1
 
 
 def test_earlier_profiles_are_compared_and_restored_and_nothing_is_lost_unasked(user, monkeypatch):
-    window, session, history = user.window, user.session, user.window.history
+    window, session = user.window, user.session
     user.connect("sim://iaf?bandwidth=500")
     nominal = session.board.profile
-    session.use_profile(station.Profile.from_dict(nominal.to_dict() | {"bias": 2.5}))
+    session.desk.use_profile(station.Profile.from_dict(nominal.to_dict() | {"bias": 2.5}))
     user.panel("Values")
-    user.type(window.values.fields["bias"], "2.6")
+    user.type(window.page.values.fields["bias"], "2.6")
     user.connect("sim://iaf?bandwidth=500")
-    user.panel("History")
+    history = user.panel("History")
     assert session.board.profile.encoder.bias == 2.6 and history.entries.count() == 2
     assert ("bias", "2.5 V", "2.6 V", "+4 %") in history.table.rows
     user.click(history.restore)
     user.connect("sim://iaf?bandwidth=500")
     assert session.board.profile.encoder.bias == 2.5
-    user.click(history.reset)
+    user.click(user.panel("History").reset)
     user.connect("sim://iaf?bandwidth=500")
-    assert session.board.profile == nominal and history.entries.count() == 2
+    assert session.board.profile == nominal and user.panel("History").entries.count() == 2
 
     def refuse(*_, **__):
         raise PermissionError(13, "Permission denied")
 
     monkeypatch.setattr(station.CalibrationStore, "keep", refuse)
     user.panel("Values")
-    user.type(window.values.fields["bias"], "2.7")
+    user.type(window.page.values.fields["bias"], "2.7")
     assert "not kept" in window.banner.text.text()
-    user.wait(lambda: session.overview)
-    session.overview.trend = session.overview.trend.plus(TrendPoint(-600)).plus(TrendPoint(9))
-    window.recording.note.setText("oven at 40")
-    board, asked = session.board, answer(monkeypatch, "Cancel")
+    user.wait(lambda: session.desk.overview)
+    session.desk.overview.trend = session.desk.overview.trend.plus(TrendPoint(-600)).plus(
+        TrendPoint(9)
+    )
+    window.page.recording.note.setText("oven at 40")
+    board, asked = session.board, user.answer("Cancel")
     user.click("connect")
     window.commands["quit"].trigger()
     assert session.board is board and window.isVisible()
-    assert "could not be kept" in asked[0] and "oven" not in asked[0] and "oven at 40" in asked[1]
-    answer(monkeypatch, "Discard")
+    assert "could not be kept" in asked[0] and all("oven at 40" in question for question in asked)
+    user.answer("Discard")
     window.commands["quit"].trigger()
     assert not window.isVisible()
 
 
 def test_a_sweep_grows_point_by_point_and_can_be_stopped(user):
-    window, session, panel = user.window, user.session, user.window.plan
+    window, session = user.window, user.session
     user.connect("sim://iaf?tick=100n&reference=0")
-    user.panel("Plan")
+    panel = user.panel("Sweep")
     user.type(panel.first, "0.1")
     user.type(panel.last, "0.8")
     user.type(panel.points, "40")
     user.click(panel.start, settle=False)
-    user.wait(lambda: len(panel.dots.data))
+    user.wait(lambda: panel.chart.items)
+    dots = panel.chart.items[0][1]
     assert panel.start.text() == "Stop" and not window.commands["connect"].isEnabled()
-    seen = len(panel.dots.data)
-    user.wait(lambda: len(panel.dots.data) > seen)
+    seen = len(dots.data)
+    user.wait(lambda: len(dots.data) > seen)
     user.click(panel.start)
-    rows = session.plan.rows
+    rows = session.desk.plan.rows
     assert 2 <= len(rows) < 40 and "ended early" in panel.activity.text()
-    assert panel.dots.getData()[1].tolist() == [row.sinad_db for row in rows]
+    assert dots.getData()[1].tolist() == [row.sinad_db for row in rows]
     assert rows[0].amplitude_v == 0.1 and 40 < rows[0].sinad_db < 90
     assert session.board.bench.generator.output is None and not window.banner.isVisible()
     user.frame(lambda frame: frame.residuals)
@@ -204,7 +204,7 @@ def test_a_plan_that_is_not_valid_leaves_the_board_alone(user, tmp_path):
     user.connect("sim://iaf?bandwidth=500")
     board = user.session.board
     (tmp_path / "plan.toml").write_text("amplitude = 1")
-    user.with_file(tmp_path / "plan.toml", user.window.plan.file.click)
+    user.with_file(tmp_path / "plan.toml", user.window.page.plan.file.click)
     assert "names no board" in user.window.banner.text.text() and user.session.board is board
 
 
@@ -232,8 +232,7 @@ def test_the_curves_of_one_plot_differ_for_any_colour_vision(vision):
 
 def test_a_band_is_typed_and_a_model_is_chosen(user):
     user.connect("sim://iaf?threshold=1.6875e-4&bias=1&leak=0&input=band:39k:41k")
-    user.panel("View")
-    panel = user.window.view
+    panel = user.panel("View")
     user.choose(panel.model, "band-pass")
     assert (
         "lowest frequency"
@@ -242,7 +241,7 @@ def test_a_band_is_typed_and_a_model_is_chosen(user):
     user.type(panel.low, "39k")
     user.type(panel.high, "41 kHz")
     assert user.snr(lambda frame: frame.scene.view.band == (39e3, 41e3)) > 35
-    assert not (panel.bandwidth.isVisible() or panel.method.isEnabled())
+    assert not (panel.bandwidth.isVisible() or user.panel("Iterations").method.isEnabled())
     user.choose(panel.model, "smooth")
     frame = user.frame(lambda frame: frame.scene.diagnosis and frame.scene.view.model == "smooth")
     assert frame.scene.diagnosis.model == "smooth"

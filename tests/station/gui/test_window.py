@@ -1,10 +1,12 @@
+import json
+
 import pytest
 from matplotlib.image import imread
-from pyqtgraph.Qt import QtCore, QtWidgets
+from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from firmware_interface.instruments import discovery
 from station.gui import app
-from station.gui.memory import recall, remember
+from station.gui.memory import last_board, recall, remember
 from station.gui.widgets import Line, Number
 
 
@@ -17,30 +19,76 @@ def no_probe(monkeypatch):
 def test_layout_and_settings_come_back_but_not_the_generators_output(sitting, settings_file):
     with sitting() as user:
         user.connect("sim://iaf?bandwidth=500")
-        user.type(user.window.generator.frequency, "123")
-        user.click(user.window.generator.output)
-        user.type(user.window.view.relaxation, "1.3")
-        user.type(user.window.view.bandwidth, "400")
-        user.window.docks.all["Spectrum"].close()
+        user.type(user.panel("Generator").frequency, "123")
+        user.click(user.window.page.generator.output)
+        user.type(user.window.page.view.bandwidth, "400")
+        user.panel("Trends")
         remember(user.window, app.user_settings())
+    assert last_board(app.user_settings()) == "sim://iaf?bandwidth=500"
     with sitting() as user:
+        window, session = user.window, user.session
         user.connect("sim://asdm?bandwidth=500")
-        recall(user.window, app.user_settings())
-        user.settle()
-        window, view = user.window, user.session.scope.view
-        assert (view.relaxation, view.bandwidth) == (1.3, None)  # that was another board's
-        assert window.docks.all["Spectrum"].isHidden()
-        assert window.generator.frequency.value == 123
-        assert not window.generator.output.isChecked()
-        assert user.session.board.bench.generator.output is None
+        recall(window, app.user_settings())
+        assert session.desk.scope.view.bandwidth is None  # that was another board's
+        assert window.page.trends.isVisible() and not window.page.view.isVisible()
+        generator = user.panel("Generator")
+        assert generator.frequency.value == 123 and not generator.output.isChecked()
+        assert session.board.bench.generator.output is None
+        user.connect("sim://iaf?bandwidth=500")
+        assert session.desk.scope.view.bandwidth == 400
 
         settings = app.user_settings()
-        settings.setValue("settings", settings.value("settings").replace("1.3", "7"))
-        settings.setValue("layout", "damaged")
+        damaged = settings.value("settings").replace("400.0", "-7").replace('"opened"', '"x"')
+        settings.setValue("settings", damaged)
         recall(window, settings)
-        assert user.session.scope.view.relaxation == 1.3
+        assert session.desk.scope.view.bandwidth == 400
         window.commands["layout"].trigger()
-        assert window.docks.all["Spectrum"].isVisible()
+        window.refresh()
+        assert window.page.view.isVisible() and not window.page.trends.isVisible()
+
+
+@pytest.mark.parametrize(
+    ("words", "last", "shown"),
+    [
+        ([], "sim://iaf?bandwidth=500", "sim://iaf?bandwidth=500"),
+        (["--clean"], "sim://iaf?bandwidth=500", "sim://"),
+        ([], "no-such-port", None),
+    ],
+)
+def test_the_last_board_comes_back_and_is_never_replaced_by_a_simulation(
+    cli, qapp, no_probe, settings_file, monkeypatch, words, last, shown
+):
+    app.user_settings().setValue("settings", json.dumps({"boards": [last]}))
+    seen = []
+    monkeypatch.setattr("station.gui.memory.user_settings", app.user_settings)
+    monkeypatch.setattr(
+        app, "show", lambda own, **_: seen.append((own.board and own.board.address, own.alert))
+    )
+    assert cli("gui", *words).status == 0
+    ((address, alert),) = seen
+    assert address == shown and (alert is None if shown else last in alert.text)
+
+
+def test_help_has_the_manual_with_its_pictures_and_every_key(user):
+    window = user.window
+    window.commands["keys"].trigger()
+    for action in (*window.commands.values(), *window.panel_actions.values()):
+        assert f"{action.shortcut().toString()}\n" in window.help.toPlainText()
+    window.commands["manual"].trigger()
+    assert window.help.isVisible() and window.help.toPlainText().startswith("The window")
+
+
+def test_a_highlighted_menu_item_can_be_read(user):
+    menu = user.window.menuBar().actions()[0].menu()
+    menu.popup(QtCore.QPoint(0, 0))
+    menu.setActiveAction(item := menu.actions()[0])
+    image = menu.grab(menu.actionGeometry(item)).toImage()
+    menu.close()
+    if not QtGui.QFontInfo(menu.font()).family():
+        pytest.skip("Qt has no font here")
+    middle = image.height() // 2
+    greys = [QtGui.qGray(image.pixel(x, middle)) for x in range(4, image.width() - 4)]
+    assert max(greys) - min(greys) > 100
 
 
 def test_it_fits_a_small_screen_and_explains_its_controls(monkeypatch, sitting):
@@ -55,7 +103,7 @@ def test_it_fits_a_small_screen_and_explains_its_controls(monkeypatch, sitting):
         least = window.minimumSizeHint()
         assert least.width() <= 1280 and least.height() <= 600
         keys = [own.shortcut().toString() for own in window.commands.values()]
-        keys += [own.shortcut().toString() for own in window.docks.actions]
+        keys += [own.shortcut().toString() for own in window.panel_actions.values()]
         assert all(keys) and len(set(keys)) == len(keys)
         kinds = QtWidgets.QComboBox, QtWidgets.QPushButton, QtWidgets.QCheckBox, QtWidgets.QSlider
         for kind in (Number, QtWidgets.QLineEdit, QtWidgets.QListWidget, *kinds):
@@ -75,15 +123,17 @@ def test_a_tooltip_shows_markup_as_text(qtbot):
 
 @pytest.mark.parametrize(
     ("typed", "value"),
-    [("4k", 4e3), ("2.5 mHz", 2.5e-3), ("1e12", 1e6), ("four", 50.0), ("", None)],
+    [("4k", 4e3), ("2.5 mHz", 2.5e-3), ("1e12", 50.0), ("four", 50.0), ("", None)],
 )
-def test_a_number_takes_prefixes_keeps_its_limits_and_ignores_nonsense(qtbot, typed, value):
+def test_a_number_takes_prefixes_and_refuses_aloud_what_it_cannot_take(qtbot, typed, value):
     field = Number("Hz", (1e-3, 1e6), automatic=True)
     qtbot.addWidget(field)
     field.show_value(50.0)
+    refusals = []
+    field.refused.connect(refusals.append)
     field.selectAll()
     qtbot.keyClicks(field, f"\b{typed}\r")
-    assert field.value == value
+    assert field.value == value and bool(refusals) == (value == 50)
 
 
 def test_the_command_runs_for_a_while_and_saves_the_window(

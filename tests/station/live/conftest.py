@@ -4,6 +4,7 @@ import pytest
 from station import Events, Profile, Waveform
 from station.live.frame import compose
 from station.live.scene import Dataset, Scene
+from station.live.session import Session
 from station.live.stores import store_of
 from station.live.view import View
 from tests import truth
@@ -25,7 +26,14 @@ class Known:
         store = store or store_of(self.events, self.reference)
         dataset = Dataset(store, profile or self.profile, stimulus)
         scene = Scene(dataset, View(**view), centre - span / 2, centre + span / 2)
-        return compose(scene, centre, span, 1)
+        return compose(scene, centre, span)
+
+
+@pytest.fixture
+def session():
+    with Session() as session:
+        yield session
+        assert session.log.fault is None
 
 
 @pytest.fixture(scope="session")

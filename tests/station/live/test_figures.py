@@ -9,6 +9,7 @@ import station
 from station import Gap, metrics
 from station.live.analysis import analyse
 from station.live.frame import compose
+from station.live.lesson import convergence_of
 from station.live.measurements import STORED, MeasureRequest, measure, trace_to_store
 from station.live.scene import Dataset, Scene
 from station.live.stores import store_of
@@ -32,7 +33,7 @@ def acquired(kind, seconds):
 def frame_of(run, centre, span=SPAN, reference=True, complete=True):
     store = store_of(run.events, run.reference if reference else None)
     dataset = Dataset(store, run.profile, complete=complete)
-    return compose(Scene(dataset, View(), centre - span / 2, centre + span / 2), centre, span, 1)
+    return compose(Scene(dataset, View(), centre - span / 2, centre + span / 2), centre, span)
 
 
 @pytest.fixture(scope="module", params=["iaf", "asdm"])
@@ -80,10 +81,10 @@ def test_each_figure_is_the_scripts(record, centre):
     known = known[np.interp(known.time, fine.time, fine.valid, 0, 0) == 1]
     snr = metrics.snr_db(known.value, fine.at(known.time))
     assert frame.limit.snr == pytest.approx(snr, abs=0.5)
-    assert -found.floor == pytest.approx(snr, abs=0.5)
+    assert -convergence_of(frame).floor == pytest.approx(snr, abs=0.5)
     # A late iterate is ruled by the tails of the record's ends, so there the span must be the same.
     first = station.reconstruct(run.events, run.profile, iterations=1, **POCS)
-    assert -found.convergence.at(1) == pytest.approx(
+    assert -convergence_of(frame).curves[1.0].at(1) == pytest.approx(
         metrics.snr_db(known.value, first.at(known.time)), abs=0.5
     )
     span = (start - 0.0005, stop + 0.0005)
@@ -92,7 +93,7 @@ def test_each_figure_is_the_scripts(record, centre):
     )
     snr = metrics.snr_db(known.value, third.at(known.time))
     assert frame.iterate.snr == pytest.approx(snr, abs=0.5)
-    assert -found.convergence.at(3) == pytest.approx(snr, abs=0.5)
+    assert -convergence_of(frame).curves[1.0].at(3) == pytest.approx(snr, abs=0.5)
 
     shown = fine.between(start, stop)
     values = shown.value[shown.valid]
@@ -112,7 +113,7 @@ def test_the_measurements_between_the_cursors_are_those_of_the_true_sine(sine):
     time = frame.centre + np.linspace(*cursors, 100_000)
     true = sine.tones(time)
     for name in ("Limit", "Input"):
-        found = measure(frame, MeasureRequest(name, 0, cursors), None).signal
+        found = measure(frame, MeasureRequest(name, cursors), None).signal
         assert found.mean == pytest.approx(true.mean(), rel=1e-3)
         assert found.rms == pytest.approx(np.sqrt(np.mean(true**2)), rel=1e-4)
         assert found.peak_to_peak == pytest.approx(0.8, rel=1e-4)
@@ -120,7 +121,7 @@ def test_the_measurements_between_the_cursors_are_those_of_the_true_sine(sine):
         assert found.tone_rms == pytest.approx(0.4 / np.sqrt(2), rel=1e-4)
     error = measure(frame, MeasureRequest("Error"), None).signal
     assert 20 * np.log10(0.4 / np.sqrt(2) / error.rms) > 100
-    assert np.isnan(measure(frame, MeasureRequest(None, 0, (0.001, 0.001)), None).signal.rms)
+    assert np.isnan(measure(frame, MeasureRequest(None, (0.001, 0.001)), None).signal.rms)
 
 
 def test_an_asdms_duty_is_that_of_its_dc_input_and_spikes_have_none():
@@ -145,7 +146,7 @@ def test_a_stored_trace_is_compared_with_what_comes_later(sine):
 def test_the_error_bars_match_the_true_error(record):
     run, *_ = record
     frame = frame_of(run, 0.2, span=0.05)
-    (sigma,) = analyse(frame).usual_sigma
+    sigma = analyse(frame).usual_sigma
     error = measure(frame, MeasureRequest("Error"), None).signal.rms
     assert 0.5 < error / sigma < 2
 
@@ -165,7 +166,7 @@ def test_a_boards_newest_stretch_is_drawn_but_counts_in_no_figure(record):
 
 def test_a_corrected_tone_has_its_raw_figures_beside_it():
     with station.connect("sim://iaf?clock=virtual&curve3=-0.3&input=sine:997:0.5") as board:
-        analysis = analyse(frame_of(board.acquire(0.4), 0.3, span=0.02), convergence=False)
+        analysis = analyse(frame_of(board.acquire(0.4), 0.3, span=0.02))
     assert analysis.corrected_for == "input curve" and analysis.tone.thd_db < -100
     assert analysis.raw_tone.thd_db == pytest.approx(20 * np.log10(0.3 / 15.1), abs=0.05)
     # The error is the whole cube, whose mean square is 5/16 of its peak's square.

@@ -11,6 +11,7 @@ from station import Events, Gap, Profile, Waveform
 from station.live.analysis import analyse
 from station.live.curves import COLUMNS
 from station.live.frame import compose
+from station.live.lesson import convergence_of
 from station.live.scene import FITTED, REFERENCE, Dataset, Scene
 from station.live.stimulus import GeneratorSetting
 from station.live.stores import store_of
@@ -180,10 +181,21 @@ def test_the_analysis_of_a_tone(sine):
 def test_several_tones_get_no_sinad_and_the_error_falls_as_on_the_screen(known):
     frame = known.frame(iterations=2)
     found = analyse(frame)
-    assert found.tone is None and found.against_input
-    assert found.convergence.at(2) == pytest.approx(-frame.iterate.snr)
-    assert np.all(np.diff(found.convergence.y[:3]) < -10)
-    assert found.floor == pytest.approx(-frame.limit.snr)
+    convergence = convergence_of(frame)
+    assert found.tone is None and convergence.against_input
+    assert convergence.curves[1.0].at(2) == pytest.approx(-frame.iterate.snr)
+    assert np.all(np.diff(convergence.curves[1.0].y[:4]) < -10)
+    assert convergence.floor == pytest.approx(-frame.limit.snr)
+
+
+def test_each_relaxation_starts_from_nothing_and_closes_in_at_the_papers_rate(sine):
+    """Where the events are dense, a step leaves ``|1 - λ|`` of the error."""
+    assert abs(sine.frame(iterations=0).signals[0].iterate.y).max() < 1e-9
+    curves = convergence_of(sine.frame(span=0.1, relaxation=0.7)).curves
+    assert list(curves) == [0.5, 0.7, 1.0, 1.3, 1.9]
+    for relaxation in (0.5, 0.7, 1.3, 1.9):
+        wanted = 20 * np.log10(abs(1 - relaxation)) * np.arange(3)
+        assert curves[relaxation].y[:3] == pytest.approx(wanted, abs=0.3)
 
 
 def test_a_profile_that_does_not_suit_the_events_is_a_notice(known):
@@ -199,7 +211,7 @@ def test_the_snr_says_when_a_late_and_noisy_reference_limits_it(known, bias, lim
     store = store_of(known.events, Waveform(time, known.tones(time - 5e-6) + noise))
     profile = Profile.from_dict(known.profile.to_dict() | {"bias": bias})
     dataset = Dataset(store, profile, reference=Reference(period=1, noise=1e-3, delay=5e-6))
-    quality = compose(Scene(dataset, View(), 0.1, 0.2), 0.15, 0.1, 1).limit
+    quality = compose(Scene(dataset, View(), 0.1, 0.2), 0.15, 0.1).limit
     assert (quality.limited_by_reference, "SNR ≥" in str(quality)) == (limited, limited)
     ceiling = 20 * np.log10(known.tones(time).std() / 1e-3)
     assert (abs(quality.snr - ceiling) < 0.5) == limited
@@ -213,7 +225,7 @@ def test_the_snr_says_when_a_trace_of_unstated_noise_limits_it(known, noise, bia
     trace = known.tones(time) + noise * np.random.default_rng(0).standard_normal(len(time))
     profile = Profile.from_dict(known.profile.to_dict() | {"bias": bias})
     dataset = Dataset(store_of(known.events, Waveform(time, trace)), profile, input_name="CH1")
-    quality = compose(Scene(dataset, View(), 0.1, 0.2), 0.15, 0.1, 1).limit
+    quality = compose(Scene(dataset, View(), 0.1, 0.2), 0.15, 0.1).limit
     assert quality.limited_by_reference == limited
 
 

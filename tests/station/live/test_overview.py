@@ -10,7 +10,6 @@ import station
 from firmware_interface import Identity, Reference
 from firmware_interface.sources import Block
 from station import Events, Gap, Profile, Waveform
-from station.live.session import Session
 from station.live.trends import MAX_POINTS, Trend, TrendPoint
 from station.recording.writer import Recorder
 from tests.waiting import wait_until
@@ -60,19 +59,20 @@ def troubled(tmp_path_factory):
     return record(tmp_path_factory.mktemp("overview") / "run.mcap", times, 6, signal, GAP, NOTE)
 
 
-@pytest.fixture
-def session():
-    with Session() as session:
-        yield session
-        assert session.log.fault is None
-
-
 def searched(session, path):
     session.open(path)
-    wait_until(lambda: session.overview and session.overview.done == 1 and session.playback.losses)
-    marks = session.overview.marks
-    wait_until(lambda: session.overview.marks is not marks or marks or session.overview.rate)
-    return session.overview
+    wait_until(
+        lambda: (
+            session.desk.overview
+            and session.desk.overview.done == 1
+            and session.desk.playback.losses
+        )
+    )
+    marks = session.desk.overview.marks
+    wait_until(
+        lambda: session.desk.overview.marks is not marks or marks or session.desk.overview.rate
+    )
+    return session.desk.overview
 
 
 def test_each_trouble_is_found_and_can_be_gone_to(session, troubled):
@@ -87,14 +87,14 @@ def test_each_trouble_is_found_and_can_be_gone_to(session, troubled):
         (NOTE, "the door opened"),
         (MISSED, "Missed event, mended"),
     ):
-        mark = session.next_mark(forward=True)
+        mark = session.desk.next_mark(forward=True)
         assert (mark.start, mark.text) == (pytest.approx(time, abs=0.012), text)
-        session.scope.visit(mark.place, mark.stop)
-        wait_until(lambda mark=mark: session.scope.frame.centre == mark.place)
-        frame = session.scope.frame
-        assert frame.span <= 0.05 and session.overloaded == (time == OVERLOAD)
+        session.desk.scope.visit(mark.place, mark.stop)
+        wait_until(lambda mark=mark: session.desk.scope.frame.centre == mark.place)
+        frame = session.desk.scope.frame
+        assert frame.span <= 0.05 and session.desk.overloaded == (time == OVERLOAD)
         assert [own.text for own in frame.marks] == [text] * (time not in (GAP, NOTE))
-    assert session.next_mark(forward=False, kind="gap").kind == "gap"
+    assert session.desk.next_mark(forward=False, kind="gap").kind == "gap"
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.01])
@@ -115,9 +115,27 @@ def test_the_trends_follow_the_threshold_and_are_exported(session, tmp_path, dri
         residual = station.reconstruct(events, PROFILE, span=span, quiet=True).diagnosis.residual
         assert trend["residual"][place] == pytest.approx(20 * np.log10(residual), abs=0.5)
 
-    session.export_trend(tmp_path / "trends.csv")
+    session.desk.export_trend(tmp_path / "trends.csv")
     rows = list(csv.DictReader((tmp_path / "trends.csv").read_text().splitlines()))
     assert [float(row["threshold_vs"]) for row in rows] == pytest.approx(true, rel=5e-4)
+
+
+@pytest.mark.parametrize("fault", ["overflow", "silence", "unplug"])
+def test_an_outage_is_as_long_as_it_was_with_no_spike_and_no_steadiness(session, tmp_path, fault):
+    address = f"sim://iaf?clock=virtual&bandwidth=100&input=sine:23:0.4&{fault}=10&outage=12"
+    with station.connect(address) as board, pytest.warns(station.StationWarning):
+        board.acquire(32, path := tmp_path / "run.mcap")
+    times = station.Recording(path).between().events.times
+    before = int(np.argmax(np.diff(times)))
+    assert times[before + 1] - times[before] > 11.9
+    overview = searched(session, path)
+    wait_until(lambda: overview.summary == "1 gap")
+    (mark,) = overview.marks
+    assert (mark.start, mark.stop) == pytest.approx(times[before : before + 2])
+    rate, usual = overview.rate, 1 / np.median(np.diff(times))
+    assert rate.y.max() < 1.2 * usual and rate.at(16.0) < 0.01 * usual
+    assert overview.trend.verdict("threshold").startswith("Nothing was measured for 12")
+    assert np.isnan(overview.trend.curve("threshold").at(16.0))
 
 
 def test_a_long_trend_stays_bounded_and_keeps_its_whole_time():
@@ -131,10 +149,10 @@ def test_a_long_trend_stays_bounded_and_keeps_its_whole_time():
 def test_the_band_is_found_where_the_profile_has_none(session, known, tmp_path):
     station.write_events(tmp_path / "events.csv", known.events)
     session.open(tmp_path / "events.csv")
-    session.use_profile(replace(known.profile, bandwidth=None))
-    session.scope.seek(0.15)
-    wait_until(lambda: session.scope.frame.limit.residual)
-    frame = session.scope.frame
+    session.desk.use_profile(replace(known.profile, bandwidth=None))
+    session.desk.scope.seek(0.15)
+    wait_until(lambda: session.desk.scope.frame.limit.residual)
+    frame = session.desk.scope.frame
     assert 800 < frame.scene.bandwidth < 1100
     curve = frame.signals[0].limit
     assert curve.y == pytest.approx(known.tones(frame.centre + curve.x), abs=1e-4)
@@ -142,10 +160,10 @@ def test_the_band_is_found_where_the_profile_has_none(session, known, tmp_path):
 
 def test_a_slow_boards_picture_reaches_its_newest_events(session):
     session.connect("sim://iaf?bandwidth=50")
-    wait_until(lambda: session.scope.frame.centre > 0.4 and session.scope.frame.limit.snr)
-    scene = session.scope.frame.scene
+    wait_until(lambda: session.desk.scope.frame.centre > 0.4 and session.desk.scope.frame.limit.snr)
+    scene = session.desk.scope.frame.scene
     assert scene.dataset.store.extent[1] - scene.stop < 0.03
-    assert session.scope.frame.provisional and session.scope.frame.limit.snr > 60
+    assert session.desk.scope.frame.provisional and session.desk.scope.frame.limit.snr > 60
 
 
 def test_the_quick_headers_tell_what_the_checked_file_does_and_pass_over_damage(troubled, tmp_path):

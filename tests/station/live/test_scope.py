@@ -3,6 +3,7 @@ import pytest
 
 from station.live.scope import Scope
 from station.live.stores import store_of
+from station.live.view import View
 
 
 class Tape:
@@ -27,10 +28,7 @@ class Tape:
 
 @pytest.fixture
 def scope(sine):
-    scope = Scope()
-    scope.adjust(span=0.01, level=0.2)
-    scope.show(Tape(sine))
-    return scope
+    return Scope(Tape(sine), View(span=0.01, level=0.2))
 
 
 def advance(scope, seconds=0.01):

@@ -4,22 +4,15 @@ import pytest
 import station.files
 from station import InputError
 from station.live import export
+from station.live.bench import unused_path
 from station.live.log import Log
-from station.live.session import Session, unused_path
 from station.live.threads import Repeater
 from tests.waiting import wait_until
 
 
-@pytest.fixture
-def session():
-    with Session() as session:
-        yield session
-        assert session.log.fault is None
-
-
 def shown(session, condition=lambda frame: True):
-    wait_until(lambda: session.scope.frame.scene and condition(session.scope.frame))
-    return session.scope.frame
+    wait_until(lambda: session.desk.scope.frame.scene and condition(session.desk.scope.frame))
+    return session.desk.scope.frame
 
 
 def write_pins(path, known):
@@ -35,11 +28,11 @@ def test_a_capture_with_several_channels_opens_and_one_can_be_picked(session, kn
     write_pins(tmp_path / "pins.csv", known)
     session.open(tmp_path / "pins.csv")
     assert "several channels" in session.log.take()[0].text
-    assert session.playback.event_names == ["clock", "pin"]
+    assert session.desk.playback.event_names == ["clock", "pin"]
     assert "no profile" in shown(session).notice
-    session.pick("pin", None)
-    session.use_profile(known.profile)
-    session.scope.seek(0.15)
+    session.desk.pick("pin", None)
+    session.desk.use_profile(known.profile)
+    session.desk.scope.seek(0.15)
     frame = shown(session, lambda frame: frame.centre == 0.15 and frame.limit.residual)
     curve = frame.signals[0].limit
     assert curve.y == pytest.approx(known.tones(0.15 + curve.x), abs=1e-6)
@@ -50,12 +43,12 @@ def test_a_capture_with_several_channels_opens_and_one_can_be_picked(session, kn
 def test_a_file_plays_to_its_end_and_then_from_its_start(session, known, tmp_path):
     station.files.write_events(tmp_path / "events.csv", known.events)
     session.open(tmp_path / "events.csv")
-    session.playback.speed = 100
-    session.scope.run()
-    wait_until(lambda: not session.scope.running)
-    assert session.scope.centre > 0.26
-    session.playback.speed = 1e-6
-    session.scope.run()
+    session.desk.playback.speed = 100
+    session.desk.scope.run()
+    wait_until(lambda: not session.desk.scope.running)
+    assert session.desk.scope.centre > 0.26
+    session.desk.playback.speed = 1e-6
+    session.desk.scope.run()
     assert shown(session, lambda frame: frame.centre < 0.02)
 
 
@@ -69,7 +62,7 @@ def test_every_shared_capture_opens_or_is_refused_with_a_reason(session, shared_
                 assert path.name in str(error)
                 continue
             frame = shown(session, lambda frame, name=path.name: frame.scene.dataset.name == name)
-            drawn = [*frame.events, *(signal.input for signal in frame.signals)]
+            drawn = [*frame.events, frame.rate, *(signal.input for signal in frame.signals)]
             assert any(np.isfinite(curve.y).any() for curve in drawn), path
             assert frame.limit.snr is None
             opened += 1

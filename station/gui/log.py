@@ -1,6 +1,6 @@
 """All that was said, as plain text."""
 
-from pyqtgraph.Qt import QtGui, QtWidgets
+from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from station.gui import theme
 from station.live.log import MAX_MESSAGES, LogMessage
@@ -9,9 +9,16 @@ _COLOURS = {"warning": theme.CAUTION, "error": theme.ALARM}
 _LONGEST = 5000  # characters of one message
 
 
-class LogPanel(QtWidgets.QPlainTextEdit):
-    def __init__(self) -> None:
-        super().__init__(readOnly=True, maximumBlockCount=MAX_MESSAGES, undoRedoEnabled=False)
+class LogWindow(QtWidgets.QPlainTextEdit):
+    """A window of its own, since it holds the messages of every board and file."""
+
+    def __init__(self, parent: QtWidgets.QWidget) -> None:
+        super().__init__(
+            parent, readOnly=True, maximumBlockCount=MAX_MESSAGES, undoRedoEnabled=False
+        )
+        self.setWindowFlag(QtCore.Qt.WindowType.Window)
+        self.setWindowTitle("Log")
+        self.resize(860, 480)
         font = QtGui.QFontDatabase.systemFont(QtGui.QFontDatabase.SystemFont.FixedFont)
         font.setPixelSize(11)
         self.setFont(font)

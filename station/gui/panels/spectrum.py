@@ -1,0 +1,63 @@
+"""The chosen channel's spectrum, and the figures of its tone."""
+
+import numpy as np
+from pyqtgraph.Qt import QtCore, QtWidgets
+
+from station.gui.chart import Chart
+from station.gui.widgets import NOTHING, Form, decibels, label
+from station.live.analysis import Analysis
+from station.live.desk import Desk
+from station.live.drawings import spectrum_drawing
+from station.metrics import ToneFigures
+
+_RAW = "The chip as it is, decoded with its threshold, bias and leak alone"
+_CORRECTED = "With all that the profile undoes in software"
+_FIGURES = {
+    "SINAD": "The tone against all else in the band",
+    "ENOB": "The bits of an ideal converter with this SINAD at the tone's amplitude",
+    "SNR": "The tone against all else but its harmonics",
+    "THD": "Harmonics 2 to 10 in the band, against the tone",
+    "SFDR": "The tone against the strongest other line",
+}
+_HIDDEN_LINES = 0.05  # the share of the spectrum's points that may lie below the plot
+
+
+class SpectrumPanel(Form):
+    def __init__(self, desk: Desk) -> None:
+        super().__init__()
+        self._desk = desk
+        self._drawn: Analysis | None = None
+        self.chart = Chart("spectrum", "Peak amplitudes in the limit", height=240)
+        self.figures = {name: label(NOTHING, "figure", tip) for name, tip in _FIGURES.items()}
+        self.raw_figures = {name: label(NOTHING, "figure", tip) for name, tip in _FIGURES.items()}
+        self.headings = [label("Raw", "muted", _RAW), label("Corrected", "muted", _CORRECTED)]
+        self._table = QtWidgets.QWidget()
+        grid = QtWidgets.QGridLayout(self._table, spacing=2)
+        grid.setContentsMargins(0, 2, 0, 0)
+        for place, (name, tip) in enumerate(_FIGURES.items(), 1):
+            grid.addWidget(label(name, "muted", tip), place, 0)
+        for column, figures in enumerate((self.raw_figures, self.figures), 1):
+            for place, cell in enumerate([self.headings[column - 1], *figures.values()]):
+                grid.addWidget(cell, place, column, QtCore.Qt.AlignmentFlag.AlignRight)
+        self.add_wide(self.chart, self._table)
+
+    def refresh(self) -> None:
+        if (analysis := self._desk.analysis) is self._drawn:
+            return
+        self._drawn, levels = analysis, analysis.spectrum.y
+        lowest = float(np.quantile(levels, _HIDDEN_LINES)) - 5 if len(levels) else None
+        self.chart.draw(spectrum_drawing(analysis), lowest=lowest)
+        self._table.setVisible(analysis.tone is not None)
+        for figures, tone in ((self.figures, analysis.tone), (self.raw_figures, analysis.raw_tone)):
+            for figure, text in zip(figures.values(), _tone_texts(tone), strict=True):
+                figure.setText(text)
+        # With nothing to correct, one column with no heading is enough.
+        for cell in (*self.headings, *self.raw_figures.values()):
+            cell.setVisible(bool(analysis.corrected_for))
+
+
+def _tone_texts(tone: ToneFigures | None) -> list[str]:
+    if tone is None:
+        return [NOTHING] * len(_FIGURES)
+    ratios = map(decibels, (tone.snr_db, tone.thd_db, tone.sfdr_db))
+    return [decibels(tone.sinad_db), f"{tone.enob:.1f} bit", *ratios]
