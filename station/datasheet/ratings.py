@@ -6,6 +6,7 @@ suits is rated as not measured.
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -104,10 +105,11 @@ class ChannelSweeps:
         volts, means = self.levels.means(self.column("mean_v"))
         if np.isfinite(means).sum() < 3:
             raise InputError("The circuit fires at under three of the constant inputs.")
-        found = metrics.linearity(volts, means)
-        if abs(found.gain) < _BLOCKED * self.small_signal_gain:
-            raise InputError("Constant inputs do not reach the circuit, as behind a capacitor.")
-        return volts, found
+        with suppress(InputError):  # the readings do not follow the input at all
+            found = metrics.linearity(volts, means)
+            if abs(found.gain) >= _BLOCKED * self.small_signal_gain:
+                return volts, found
+        raise InputError("Constant inputs do not reach the circuit, as behind a capacitor.")
 
 
 def rate_channel(sweeps: ChannelSweeps, allan: metrics.AllanDeviation | None) -> Ratings:
@@ -302,7 +304,7 @@ def _of_levels(sweeps: ChannelSweeps) -> Ratings:
         inl, causes = by_chance, [floors.NOISE]
     if not sweeps.is_generator_ideal:
         shown, reference = math.nan, sweeps.levels.means("reference_mean_v")[1]
-        if np.isfinite(reference).sum() >= 3 and np.nanstd(reference):
+        with suppress(InputError):  # there is no reference channel, or it is not wired
             shown = float(np.nanmax(np.abs(metrics.linearity(volts, reference).inl)))
         usual = _USUAL_DC_ERROR * np.abs(volts).max()
         causes += floors.generator_causes(inl, _ERROR_SHARE, shown, usual)

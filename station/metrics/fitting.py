@@ -141,7 +141,9 @@ def strongest_frequency(signal: Waveform, near: float | None, bandwidth: float =
     return float(lines.frequency[searched][np.argmax(lines.amplitude[searched])])
 
 
-def fit_lines(signal: Waveform, tones: Sequence[float], orders: Ints) -> LineFit:
+def fit_lines(
+    signal: Waveform, tones: Sequence[float], orders: Ints, window: Floats | None = None
+) -> LineFit:
     """Fit an offset and some lines by Gauss-Newton.
 
     Args:
@@ -149,6 +151,7 @@ def fit_lines(signal: Waveform, tones: Sequence[float], orders: Ints) -> LineFit
         tones: The frequencies to start from, each right to a fraction of a bin.
         orders: A row for each line, which says how many times it holds each tone's frequency. The
             tones themselves come first.
+        window: How much each sample counts. Without it, all count alike.
     """
     # Time runs from -1 to 1, which keeps the normal equations well conditioned.
     middle, half = (signal.time[-1] + signal.time[0]) / 2, (signal.time[-1] - signal.time[0]) / 2
@@ -159,16 +162,17 @@ def fit_lines(signal: Waveform, tones: Sequence[float], orders: Ints) -> LineFit
     unknowns = len(weights) + len(tones)
     for step in range(_MAX_STEPS):
         normal, gradient = np.zeros((unknowns, unknowns)), np.zeros(unknowns)
-        for jacobian, error in _linearised(time, signal.value, omegas, orders, weights):
-            normal += jacobian @ jacobian.T
-            gradient += jacobian @ error
+        for rows, jacobian, error in _linearised(time, signal.value, omegas, orders, weights):
+            counted = jacobian if window is None else jacobian * window[rows]
+            normal += counted @ jacobian.T
+            gradient += counted @ error
         change = np.linalg.lstsq(normal, gradient, rcond=1e-13)[0]
         slips = change[len(weights) :] / _first_amplitude(weights)
         weights += change[: len(weights)]
         omegas += np.clip(slips, -1, 1)
         if step and np.abs(slips).max() < _CONVERGED:
             break
-    errors = [error for _, error in _linearised(time, signal.value, omegas, orders, weights)]
+    errors = [error for *_, error in _linearised(time, signal.value, omegas, orders, weights)]
     return LineFit(
         frequencies=orders @ omegas / (2 * np.pi * half),
         phasors=weights[:count] - 1j * weights[count:-1],
@@ -185,18 +189,19 @@ def _first_amplitude(weights: Floats) -> float:
 
 def _linearised(
     time: Floats, value: Floats, omegas: Floats, orders: Ints, weights: Floats
-) -> Iterator[tuple[Floats, Floats]]:
-    """Yield pieces of the model's derivatives (by weights, then frequencies) and of its error."""
+) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Yield each piece's rows, the model's derivatives (by weights, then frequencies) and error."""
     of_cosines, of_sines = weights[: len(orders)], weights[len(orders) : -1]
     for first in range(0, len(time), _ROWS):
-        piece = time[first : first + _ROWS]
+        rows = slice(first, first + _ROWS)
+        piece = time[rows]
         turns = np.ones((len(orders), len(piece)), complex)
         for omega, multiples in zip(omegas, orders.T, strict=True):
             turns *= _powers(np.exp(1j * omega * piece), multiples)
         slopes = (orders.T * of_sines) @ turns.real - (orders.T * of_cosines) @ turns.imag
         basis = np.vstack([turns.real, turns.imag, np.ones_like(piece)])
         jacobian = np.vstack([basis, piece * slopes / _first_amplitude(weights)])
-        yield jacobian, value[first : first + _ROWS] - weights @ basis
+        yield rows, jacobian, value[rows] - weights @ basis
 
 
 def _powers(turn: NDArray[np.complex128], exponents: Ints) -> NDArray[np.complex128]:

@@ -163,9 +163,14 @@ def power_in_band(values: Floats, step: float, bandwidth: float) -> float:
     # The first sample that is predicted wrongly is a spike, whose power is spread over all bands.
     if (surprise_before + surprise_after) * share / size <= _LEAKAGE_ALLOWED * power:
         return power
-    fade = _fade_out(size // _FADED_PARTS + 1)
-    window = np.concatenate([fade[::-1], np.ones(size - 2 * len(fade)), fade])
+    window = faded_ends(size)
     return float(np.sum(_low_passed(window * values, share) ** 2) / (window @ window))
+
+
+def faded_ends(size: int) -> Floats:
+    """Return a window that is one but for its ends, where it falls smoothly to zero."""
+    fade = _fade_out(size // _FADED_PARTS + 1)
+    return np.concatenate([fade[::-1], np.ones(size - 2 * len(fade)), fade])
 
 
 def _fade_out(count: int) -> Floats:

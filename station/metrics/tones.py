@@ -22,8 +22,8 @@ from firmware_interface.model import (
     require_positive,
 )
 from firmware_interface.support.errors import InputError
-from station.metrics.fitting import Sine, fit_lines, fit_tone, strongest_frequency
-from station.metrics.spectra import power_in_band, windowed_spectrum
+from station.metrics.fitting import LineFit, Sine, fit_lines, fit_tone, strongest_frequency
+from station.metrics.spectra import faded_ends, power_in_band, windowed_spectrum
 from station.metrics.stretches import decibels, even_step, longest_valid
 
 _HIGHEST_HARMONIC = 10
@@ -140,12 +140,11 @@ def measure_tone(
     harmonics = np.arange(1, min(_HIGHEST_HARMONIC, len(part) // 4) + 1)[:, None]
     in_band = harmonics[(harmonics[:, 0] * tone_hz <= band) | (harmonics[:, 0] == 1)]
     orders = _distinct(in_band, [tone_hz], step, len(part))
-    fit = fit_lines(part, [tone_hz], orders)
+    fit, left = _fit_in_band(part, [tone_hz], orders, step, band)
     sine, harmonic_peaks = fit.sine(0), fit.amplitudes[1:]
     tone, distortion = sine.amplitude**2 / 2, float(harmonic_peaks @ harmonic_peaks) / 2
 
     # Each fitted number has taken up one of the noise's degrees of freedom, which is given back.
-    left = power_in_band(fit.residual, step, band)
     freedom = len(part) * min(2 * band * step, 1)
     noise = left * freedom / max(freedom - _SINE_PARAMETERS - 2 * len(harmonic_peaks), 1)
     unwanted = (left + distortion) * freedom / max(freedom - _SINE_PARAMETERS, 1)
@@ -165,7 +164,8 @@ def measure_tone(
     errors_db = {
         "sinad_db": _error_db(unwanted, of_noise + of_distortion),
         "snr_db": _error_db(noise, of_noise),
-        "thd_db": _error_db(distortion, of_distortion),
+        # The noise under the harmonics also counts as distortion, and so errs to one side.
+        "thd_db": _error_db(distortion, of_distortion + sum(under_harmonics) ** 2),
         "sfdr_db": _error_db(spur_peaks[spur] ** 2 / 2, spur_peaks[spur] ** 2 * under_spur),
     }
     peak = sine.amplitude if full_scale is None else require_positive("full scale", full_scale)
@@ -220,7 +220,7 @@ def measure_two_tone(
     products = _products()
     wanted = (np.abs(products @ tones) <= band) | (np.abs(products).sum(axis=1) == 1)
     orders = _distinct(products[wanted], tones, step, len(part))
-    fit = fit_lines(part, tones, orders)
+    fit, left = _fit_in_band(part, tones, orders, step, band)
     tone = float(fit.amplitudes[:2].mean()) ** 2 / 2
     noise = _noise_under(fit.frequencies.tolist(), fit.residual, step, band)
 
@@ -241,8 +241,25 @@ def measure_two_tone(
         figures[f"{name}_db"] = decibels(power, tone)
         figures[f"{name}_floor_db"] = decibels(floor, tone)
         errors_db[f"{name}_db"] = _error_db(power, 2 * power * floor)
-    snr_db = decibels(tone, power_in_band(fit.residual, step, band))
+    snr_db = decibels(tone, left)
     return TwoToneFigures((fit.sine(0), fit.sine(1)), snr_db=snr_db, errors_db=errors_db, **figures)
+
+
+def _fit_in_band(
+    signal: Waveform, tones: Sequence[float], orders: Ints, step: float, bandwidth: float
+) -> tuple[LineFit, float]:
+    """Fit the lines, and return them with the power that they leave in the band.
+
+    What lies above the band, such as a carrier or shaped noise, leaks into each fitted line from
+    the record's abrupt ends. Where it outweighs what is left in the band, the ends are faded.
+    """
+    fit = fit_lines(signal, tones, orders)
+    in_band = power_in_band(fit.residual, step, bandwidth)
+    above_band = float(np.mean(fit.residual**2)) - in_band
+    if above_band <= in_band:
+        return fit, in_band
+    fit = fit_lines(signal, tones, orders, faded_ends(len(signal)))
+    return fit, power_in_band(fit.residual, step, bandwidth)
 
 
 def _error_db(power: float, variance: float) -> float:

@@ -44,7 +44,7 @@ def linearity(volts: ArrayLike, readings: ArrayLike) -> Linearity:
 
     Raises:
         InputError: The two differ in length, there are under three levels, or the readings do not
-            change.
+            follow the input.
 
     Example:
         >>> from station.metrics import linearity
@@ -63,7 +63,9 @@ def linearity(volts: ArrayLike, readings: ArrayLike) -> Linearity:
         raise InputError(f"There are readings at {levels} levels. Give {_LEAST_LEVELS} or more.")
     centred = inputs[known] - inputs[known].mean()
     gain = float(centred @ (outputs[known] - outputs[known].mean()) / (centred @ centred))
-    if not gain or not np.ptp(outputs[known]):
-        raise InputError("The readings do not follow the input. Check the wire to it.")
     offset = float(outputs[known].mean() - gain * inputs[known].mean())
-    return Linearity(gain, offset, (outputs - offset) / gain - inputs)
+    misses = outputs - (gain * inputs + offset)
+    # A line that rises by less than it misses is chance, and its INL would exceed the whole span.
+    if not np.ptp(outputs[known]) or abs(gain) * np.ptp(centred) <= np.abs(misses[known]).max():
+        raise InputError("The readings do not follow the input. Check the wire to it.")
+    return Linearity(gain, offset, misses / gain)

@@ -150,6 +150,16 @@ def test_an_error_counts_the_same_wherever_it_lies(place, above_the_band):
     assert measure_tone((TIME, signal), bandwidth=4000).sinad_db == approx(true, abs=0.2)
 
 
+@pytest.mark.parametrize("carrier", [sine(9000.7, 3), np.sign(sine(6000))])
+def test_a_carrier_above_the_band_leaks_into_no_fitted_line(carrier):
+    signal = sine(997.3) + sine(2 * 997.3, 1e-4) + sine(2500, 1e-5) + carrier
+    found = measure_tone((TIME, signal), bandwidth=4000)
+    assert (found.thd_db, found.snr_db) == approx((-80, 100), abs=0.1)
+    x = sine(997, 0.5) + sine(1213, 0.5)
+    pair = metrics.measure_two_tone((TIME, x + 2e-4 * x**2 + carrier), bandwidth=4000)
+    assert pair.imd2_db == approx(-80, abs=0.1) and pair.imd3_db < -120
+
+
 def test_shaped_noise_above_the_band_does_not_leak_into_it():
     white = np.random.default_rng(1).normal(0, 1e-3, 2**17 + 3)
     angles = np.linspace(0, np.pi / 24, 10_001)
@@ -206,6 +216,14 @@ def test_the_inl_of_a_cube_is_a_legendre_polynomial():
         metrics.linearity([0, 1, 2], [0, 1, math.nan])
 
 
+@pytest.mark.parametrize(
+    "readings", [np.linspace(-1, 1, 21) ** 2, np.random.default_rng(0).normal(0.9, 1e-3, 21)]
+)
+def test_readings_that_do_not_follow_the_input_have_no_inl(readings):
+    with pytest.raises(InputError, match="do not follow"):
+        metrics.linearity(np.linspace(-1, 1, 21), readings)
+
+
 def test_jitter_and_allan_deviation_of_white_timing_and_white_rate_noise():
     noise = np.random.default_rng(3).normal(0, 1e-7, 100_000)
     stamped, wandering = np.arange(len(noise)) * 1e-4 + noise, np.cumsum(1e-4 + noise)
@@ -224,6 +242,14 @@ def test_a_duty_cycle_and_a_gap_are_no_jitter():
     assert metrics.interval_jitter(events).period == approx(1e-4)
     assert metrics.interval_jitter(events).rms < 1e-15
     assert metrics.allan_deviation(events).deviation.max() < 1e-11
+
+
+def test_the_error_of_a_thd_near_the_noise_covers_what_the_noise_adds_to_it():
+    signal = sine(997) + sine(2991, 4e-4)  # five times the power of the noise under nine harmonics
+    noises = np.random.default_rng(5).normal(0, 2e-3 / math.sqrt(2), (60, 2048))
+    found = [measure_tone((TIME[:2048], signal[:2048] + noise)) for noise in noises]
+    misses = [(own.thd_db - 20 * math.log10(4e-4)) / own.errors_db["thd_db"] for own in found]
+    assert np.sqrt(np.mean(np.square(misses))) == approx(1, abs=0.2)
 
 
 def test_a_figures_standard_error_is_its_scatter():
