@@ -111,12 +111,16 @@ def _require_usable(control: Control, is_set: bool) -> None:
         return
     if control.source is None:
         return  # a finished run can be judged again without it
-    for method in ("set", "off") if is_set else ("read",):
+    if not is_set and not callable(getattr(control.source, "read", None)):
+        raise InputError(
+            f"No condition is called {control.name}, and that instrument has no method read, so "
+            "it would do nothing. Give it the name that it has under [conditions]."
+        )
+    for method in ("set", "off") if is_set else ():
         if not callable(getattr(control.source, method, None)):
             raise InputError(
                 f"The instrument {control.name} is a {type(control.source).__name__} with no "
-                f"method {method}. Give a supply's address, or an object with set(value) and off() "
-                "for a condition, or with read() for readings."
+                f"method {method}. Give a supply's address, or an object with set(value) and off()."
             )
     if control.current_limit is not None:
         raise InputError(

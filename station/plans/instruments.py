@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 from firmware_interface.instruments.shutdown import switched_off_on_exit
-from firmware_interface.support.errors import DeviceError, InputError
+from firmware_interface.support.errors import DeviceError, InputError, StationError
 from station.plans.conditions import Condition, Control
 
 # The readings that give a power, under the names that a driver is likely to have for them.
@@ -45,7 +46,8 @@ class Instruments:
         wait = 0.0
         for name, value in condition.items():
             if self._condition.get(name) != value:
-                self.controls[name].source.set(value)
+                with _noting(f"The run was setting {name} = {value:g}."):
+                    self.controls[name].source.set(value)
                 self._condition[name] = value
                 wait = max(wait, self.controls[name].settle)
         return wait
@@ -86,9 +88,32 @@ def open_instruments(
                 if control.name in condition:
                     control.require_within(condition[control.name], *limits or ())
         for control in opened:
-            if callable(off := getattr(control.source, "off", None)):
-                stack.enter_context(switched_off_on_exit(off))
+            if callable(getattr(control.source, "off", None)):
+                stack.enter_context(switched_off_on_exit(partial(_switch_off, control)))
         yield Instruments(opened)
+
+
+def _switch_off(control: Control) -> None:
+    """Switch an instrument off. If a script's object fails at that, say which one may be on."""
+    try:
+        control.source.off()
+    except StationError:
+        raise  # a supply's own error says so already
+    except Exception as error:
+        raise DeviceError(
+            f"The instrument {control.name} could not be switched off: {error!r}. "
+            "It may still be on, so switch it off by hand."
+        ) from error
+
+
+@contextmanager
+def _noting(activity: str) -> Iterator[None]:
+    """Add what was being done to an error of a script's object, which keeps its own type."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(activity)
+        raise
 
 
 def _connected(control: Control, links: dict[str, Any], stack: ExitStack) -> Any:
@@ -110,7 +135,8 @@ def _connected(control: Control, links: dict[str, Any], stack: ExitStack) -> Any
 
 def _readings_of(control: Control) -> dict[str, float | str]:
     read = getattr(control.source, "read", None)
-    readings = read() if callable(read) else {}
+    with _noting(f"The run was reading {control.name}."):
+        readings = read() if callable(read) else {}
     if not isinstance(readings, Mapping):
         raise DeviceError(
             f"read() of the instrument {control.name} gave {readings!r:.60}. "

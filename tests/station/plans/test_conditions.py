@@ -121,6 +121,29 @@ def test_a_scripts_objects_are_set_only_when_they_change_and_go_off_after_the_ge
     assert "'=steady" in (results.folder / "table.csv").read_text()
 
 
+def test_an_object_that_fails_is_named_and_the_others_go_off():
+    class Stuck(Knob):
+        def off(self):
+            raise OSError("link down")
+
+    log = []
+    settle = {"vdd": {"settle": 0}, "oven": {"settle": 0}}
+    plan = small_plan(conditions={"vdd": 1, "oven": 85}, instruments=settle)
+    with pytest.raises(
+        DeviceError, match=r"oven could not be switched off.*link down.*still be on"
+    ):
+        run_plan(plan, "a", instruments={"vdd": Knob("vdd", log), "oven": Stuck("oven", log)})
+    assert log[-1] == ("vdd", "off")
+
+    broken = Stuck("oven", log, lambda _: 1 / 0)
+    with (
+        pytest.warns(StationWarning, match="oven could not be switched off"),
+        pytest.raises(ZeroDivisionError, match="setting oven = 85"),
+    ):
+        run_plan(plan, "b", instruments={"vdd": Knob("vdd", log), "oven": broken})
+    assert log[-1] == ("vdd", "off")
+
+
 def test_calibrating_at_each_condition_follows_the_threshold_and_the_leak(monkeypatch):
     monkeypatch.setattr("station.calibrate.report.write_report", lambda *_: None)
     board = "sim://iaf?clock=virtual&reference=0"
@@ -158,6 +181,7 @@ def test_calibrating_at_each_condition_follows_the_threshold_and_the_leak(monkey
         ({"conditions": {"vdd": "1,8"}}, "not a number"),
         ({"conditions": {"vdd": 1}, "instruments": {"vdd": "my supply"}}, "not a VISA resource"),
         ({"conditions": {"vdd": 1}, "instruments": {"vdd": 1.8}}, "no method set"),
+        ({"conditions": {"vdd": 1}, "instruments": {"vd": Knob("", [])}}, "No condition is called"),
         ({"instruments": {"vdd": {"maxx": 2}}}, "'max'"),
     ],
 )
