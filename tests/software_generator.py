@@ -24,6 +24,7 @@ class Model:
 
 _TRUEFORM, _RIGOL, _SIGLENT = "AM FM PM FSK BPSK PWM SUM SWE BURS", "MOD SWE BURS", "MDWV SWWV BTWV"
 _SDG_X = f"{_SIGLENT} HARM CMBN"
+_NOT_RIGOLS = "FREQ:MODE|SUM:SOUR"
 MODELS = {
     "33522B": Model("Agilent Technologies,33522B,MY5,3.05", _TRUEFORM, "APPL|IMP"),
     "EDU33212A": Model("Keysight Technologies,EDU33212A,CN6,K-01.01", _TRUEFORM, "APPL|IMP"),
@@ -33,13 +34,13 @@ MODELS = {
         r"APPL|IMP|FREQ:MODE|^(SOUR|OUTP)\d",
     ),
     **{
-        name: Model(f"Rigol Technologies,{name},DG0,00.01", f"{_RIGOL} HARM SUM", "FREQ:MODE")
+        name: Model(f"Rigol Technologies,{name},DG0,00.01", f"{_RIGOL} HARM SUM", _NOT_RIGOLS)
         for name in ("DG1022Z", "DG812", "DG992", "DG2052")
     },
     "DG822 Pro": Model(
         "RIGOL TECHNOLOGIES,DG822 Pro,DG8P1,00.01",
         "AM FM PM ASK FSK PSK PWM SWE BURS HARM SUM",
-        "FREQ:MODE|MOD:",
+        f"{_NOT_RIGOLS}|MOD:",
     ),
     "DG4162": Model("Rigol Technologies,DG4162,DG4E1,00.01.04", _RIGOL, "APPL:DC|FREQ:MODE"),
     "AFG3022C": Model("TEKTRONIX,AFG3022C,C0,SCPI:99.0 FV:1.0.2", "AM FM PM FSK PWM BURS", "APPL"),
@@ -54,6 +55,7 @@ _NAMES = {
     "WVTP": "shape", "FREQ": "frequency", "FREQ:FIX": "frequency", "FRQ": "frequency",
     "VOLT": "vpp", "VOLT:AMPL": "vpp", "AMP": "vpp", "VOLT:OFFS": "offset", "OFST": "offset",
 }  # fmt: skip
+_ADDED = {"SUM:SOUR": "EXT", "SUM:INT:FUNC": "SQU", "SUM:INT:FREQ": "100", "SUM:AMPL": "10"}
 
 
 @dataclass
@@ -65,6 +67,8 @@ class Output:
     frequency: float = 1e3
     vpp: float = 0.1
     offset: float = 0.0
+    # The waveform that the mode SUM adds.
+    added: dict = field(default_factory=lambda: dict(_ADDED), compare=False)
 
 
 class SoftwareGenerator:
@@ -138,6 +142,10 @@ class SoftwareGenerator:
         return self.errors.append('-113,"Undefined header"')
 
     def _scpi(self, output, name, asks, value):
+        if "SUM" in self.model.modes and name in _ADDED:
+            return output.added[name] if asks else output.added.update({name: value})
+        if "SUM" in self.model.modes and (name, value) == ("SUM:STAT", "ON"):
+            return output.modes.add("SUM")
         if (mode := name.removesuffix(":STAT")) in self.model.modes.split():
             return str(int(mode in output.modes)) if asks else self._end(output, mode)
         if name == "FREQ:MODE":

@@ -1,5 +1,7 @@
 """Whole conversations with generators that remember their state."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import pyvisa
@@ -31,6 +33,31 @@ def test_no_command_is_longer_than_one_usb_packet(name):
         generator.sine(1e3 / 3, 1 / 3, -1 / 30)
         generator.dc(-1e-4 / 3)
     assert device.longest <= 64
+
+
+@pytest.mark.parametrize("name", ["33522B", "DG1022Z", "DG822 Pro"])
+def test_a_second_tone_is_added_and_ends_with_the_next_setting(name):
+    device = SoftwareGenerator(name)
+    output = device.outputs[2]
+    with device.served() as address, open_generator(f"{address}?output=2") as generator:
+        generator.two_tones(1234.5, 1e4 / 3, 0.4, -0.1)
+        assert output == replace(SINE, modes={"SUM"}) and device.longest <= 64
+        assert (output.added["SUM:INT:FUNC"], output.added["SUM:AMPL"]) == ("SIN", "100")
+        assert float(output.added["SUM:INT:FREQ"]) == pytest.approx(1e4 / 3)
+        generator.sine(1234.5, 0.4, -0.1)
+        assert output == SINE
+    assert not device.is_on
+
+
+def test_a_model_that_refuses_the_second_tone_stays_off():
+    device = SoftwareGenerator("DG4162")
+    with (
+        device.served() as address,
+        open_generator(f"{address}?dialect=rigol") as generator,
+        pytest.raises(DeviceError, match="refused"),
+    ):
+        generator.two_tones(869, 1050, 0.25)
+    assert not device.switched_on
 
 
 @pytest.mark.parametrize(("name", "mode"), [("33522B", "BURS"), ("4063B", "MDWV")])
