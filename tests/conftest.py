@@ -69,3 +69,14 @@ def cli(capsys):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Leave out a datasheet's drawing, which takes as long as all the rest."""
+    monkeypatch.setattr("station.plans.report.write_report", lambda *_: None)
+    monkeypatch.setattr("station.calibrate.report.write_report", lambda *_: None)
+    monkeypatch.setattr(
+        "station.datasheet.outputs.OutputFolder.write_plots",
+        lambda _, plots, *__: {plot.name: b"" for plot in plots},
+    )

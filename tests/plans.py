@@ -12,6 +12,12 @@ def small_plan(options="", **keys):
     return {"board": BOARD + options, "seconds": 0.05, **usual, **keys}
 
 
+def sweep_coarsely(monkeypatch):
+    """Give datasheets half their points, for a test that reads no peak and no INL from them."""
+    monkeypatch.setattr("station.datasheet.choosing._STEP_DB", 14)
+    monkeypatch.setattr("station.datasheet.choosing._LEVELS", 3)
+
+
 def row(point=1, amplitude_v=1.0, frequency_hz=1e3, **keys):
     usual = {"sweep": "1", "offset_v": 0.0, "repeat": 1, "event_rate_hz": 1e4, "lost": 0}
     usual |= {"gaps": 0, "simulated": False, "recording": "", "gain_db": 0.0}

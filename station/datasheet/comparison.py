@@ -1,5 +1,6 @@
 """Several finished runs side by side, such as five chips of one design, with their spread."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -35,9 +36,9 @@ from station.plans.summary import board_of, date_of
 _PAGE = "comparison.html"
 _FILES = (_PAGE, "comparison.json", "comparison.csv", "comparison.tex")
 _CIRCUIT = "circuit"  # the part with the calibrated values, beside the raw and the corrected one
-_UNLIKE = "The runs measured this with different inputs or bands, so it has no spread."
+_UNLIKE = "The runs measured this with different inputs, bands or kinds, so it has no spread."
 _OF_BOUNDS = "Some of these values are only bounds, so the chips' own spread may be another."
-_UNRESOLVED = "This spread is about what the calibrations' own uncertainty gives."
+_UNRESOLVED = "This spread is about what the uncertainty of each value gives on its own."
 _RESOLVED = 2.0  # times that uncertainty, from which a spread is mostly the chips'
 
 Chips = dict[str, ChipFigures]  # by the label of each one's run
@@ -49,14 +50,19 @@ class _Line:
 
     Attributes:
         ratings: By the run's label.
-        is_alike: Whether all runs measured it with the same input and band.
-        uncertainty: That of one run's value, where it is known.
+        is_alike: Whether all runs measured it with the same input and band, or for a calibrated
+            value on the same kind of circuit.
     """
 
     entry: Entry
     ratings: dict[str, Rating]
     is_alike: bool
-    uncertainty: float = 0.0
+
+    @property
+    def uncertainty(self) -> float:
+        """The standard error of a usual run's value; zero if none is known."""
+        errors = [own.error for own in self.ratings.values() if math.isfinite(own.error)]
+        return float(np.median(errors)) if errors else 0.0
 
     @property
     def scatter(self) -> Scatter | None:
@@ -133,9 +139,9 @@ def compare_runs(
             heading = ", ".join(filter(None, [_heading(part), condition]))
             tables[heading] = _table(lines, list(chips))
             records += [_record(line, part, condition) for line in lines]
-            if not all(line.is_alike for line in lines):
-                warnings = [_advice(chips)]
             if part != _CIRCUIT:
+                if not all(line.is_alike for line in lines):
+                    warnings = [_advice(chips)]
                 plots += _plots(chips, part, heading, number if len(by_condition) > 1 else None)
     if any(len(chips) < len(runs) for chips in by_condition.values()):
         warnings.append("The runs have different conditions. Only those under one are compared.")
@@ -203,19 +209,23 @@ def _setup(chip: ChipFigures) -> tuple[float, float | None]:
 def _circuit_lines(chips: Chips) -> list[_Line]:
     """Return the textbook circuit's calibrated values, each as the median of a run's channels."""
     fitted: dict[str, dict[str, list[tuple[float, float]]]] = {}
+    kinds = {}
     for label, chip in chips.items():
         if (profile := chip.profile) is None or profile.mixing:
             continue
+        kinds[label] = profile.channels[0].kind
         for values in map(fitted_values, map(profile.of_channel, chip.channels)):
             for column in textbook_columns(values):
                 pair = values[column], values[uncertainty_of(column)]
                 fitted.setdefault(column, {}).setdefault(label, []).append(pair)
     lines, missing = [], Rating.missing("That run's calibration did not determine it.")
     for column, by_run in fitted.items():
-        medians = {label: np.median(pairs, axis=0).tolist() for label, pairs in by_run.items()}
-        ratings = dict.fromkeys(chips, missing) | {n: Rating(own[0]) for n, own in medians.items()}
-        uncertainty = float(np.median([own[1] for own in medians.values()]))
-        lines.append(_Line(Entry(column, *quantity_of(column)), ratings, True, uncertainty))
+        ratings = dict.fromkeys(chips, missing)
+        for label, pairs in by_run.items():
+            value, error = np.median(pairs, axis=0).tolist()
+            ratings[label] = Rating(value, error=error)
+        is_alike = len({kinds[label] for label in by_run}) == 1
+        lines.append(_Line(Entry(column, *quantity_of(column)), ratings, is_alike))
     return lines
 
 
@@ -241,8 +251,10 @@ def _table(lines: Sequence[_Line], labels: Sequence[str]) -> FigureTable:
         if scatter:
             bounds = {rating.bound for rating in line.ratings.values() if rating.bound}
             mean = entry.text(scatter.mean, bound=min(bounds) if len(bounds) == 1 else "")
-            marks = table.mark(_OF_BOUNDS) if bounds else ""
-            if scatter.deviation < _RESOLVED * line.uncertainty:
+            marks = ""
+            if bounds:
+                marks = table.mark(_OF_BOUNDS)
+            elif scatter.deviation < _RESOLVED * line.uncertainty:
                 marks = table.mark(_UNRESOLVED)
             finer = replace(entry, decimals=max(entry.decimals, 2))
             summary = [

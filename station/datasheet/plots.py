@@ -1,7 +1,7 @@
 """A datasheet's plots as plain data, from a run's rows and from a few of its recordings."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -90,9 +90,9 @@ def sweep_plots(labelled: Labelled) -> list[Plot]:
         picked = ((label, sweeps, pick(sweeps)) for label, sweeps in labelled)
         return [Series(label, *own.means(s.column(figure))) for label, s, own in picked if own]
 
-    first = labelled[0][1]
-    tone = f" at {format_si(first.full_scale.frequency_hz, 'Hz')}" if first.full_scale else ""
-    peak = f", at {first.frequencies.stimulus}" if first.frequencies else ""
+    every = [sweeps for _, sweeps in labelled]
+    tone = _at(format_si(own.full_scale.frequency_hz, "Hz") for own in every if own.full_scale)
+    peak = _at(own.frequencies.stimulus for own in every if own.frequencies)
     inl = []
     for label, sweeps in labelled:
         with suppress(InputError):
@@ -113,6 +113,12 @@ def sweep_plots(labelled: Labelled) -> list[Plot]:
     plots.append(Plot("response", f"Frequency response{peak}", _FREQUENCY, gain, gains))
     caption = "Integral nonlinearity, from the best line"
     return with_data([*plots, Plot("inl", caption, _LEVEL, PlotAxis("INL", "V"), inl)])
+
+
+def _at(inputs: Iterable[str]) -> str:
+    """Return the end of a caption, which names every input that the plot's curves had."""
+    named = " or ".join(dict.fromkeys(inputs))
+    return f" at {named}" if named else ""
 
 
 def with_data(plots: Sequence[Plot]) -> list[Plot]:

@@ -1,5 +1,6 @@
 """A datasheet's page and files, from its finished run and its calibration."""
 
+import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ _BENCH = (
     "again. The generator's is read from the board's reference channel if that is fine enough, and "
     "is otherwise taken as stated, or as usual for a bench generator. A cause is named from a "
     "tenth of a noise's power, or a hundredth of a line's. A value with ± has that standard error "
-    "from the noise. It is left out under 0.15 dB or 2 %."
+    "from the noise. It is left out under 0.1 dB or 1.5 %."
 )
 
 
@@ -245,6 +246,7 @@ def _records(chip: ChipFigures) -> Iterator[dict[str, Any]]:
         ratings = [chip.quoted(version, entry.key) for version in VERSIONS]
         for version, rating in zip(VERSIONS, ratings, strict=True):
             record[version] = rating.value if rating.is_measured else None
+            record[f"{version}_standard_error"] = None if math.isnan(rating.error) else rating.error
             record[f"{version}_bound"] = rating.bound
             record[f"{version}_limited_by"] = ", ".join(rating.causes)
         notes = dict.fromkeys(note for rating in ratings for note in rating.notes)

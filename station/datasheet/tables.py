@@ -13,8 +13,9 @@ from station.plans.floors import CAUSES, NOISE
 NOT_MEASURED = "not measured"
 
 # Standard errors from which a figure is written with its own: by unit, and else as a share of it.
-_ROUGH = {"dB": 0.15, "bit": 0.025}
-_ROUGH_SHARE = 0.02
+# One that is written bare is then right to 0.2 dB or 3 %, 19 times in 20.
+_ROUGH = {"dB": 0.1, "bit": 0.1 / 6.02}
+_ROUGH_SHARE = 0.015
 _LINE_LENGTH = 100
 _LATEX = {
     **{character: f"\\{character}" for character in "#$%&_{}"},

@@ -16,8 +16,7 @@ from pytest import approx
 import station
 from firmware_interface.simulator.bench import SimulatedGenerator
 from station import Cancelled, InputError, StationWarning
-from station.datasheet.outputs import OutputFolder
-from tests.plans import small_plan
+from tests.plans import small_plan, sweep_coarsely
 from tests.software_supply import SoftwareSupply
 
 IAF = "sim://iaf?clock=virtual&reference=0"
@@ -29,16 +28,6 @@ QUICK = {"settle": 0, "seconds": 0.125}
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def no_pictures(monkeypatch):
-    """Drawing takes as long as all the rest."""
-    monkeypatch.setattr("station.plans.report.write_report", lambda *_: None)
-    monkeypatch.setattr("station.calibrate.report.write_report", lambda *_: None)
-    monkeypatch.setattr(
-        OutputFolder, "write_plots", lambda _, plots, *__: {plot.name: b"" for plot in plots}
-    )
 
 
 class Page(HTMLParser):
@@ -92,6 +81,10 @@ def test_a_cubic_chip_has_its_closed_forms_and_resumes(no_pictures):
     assert "simulated board" in page.text and "-34.0 dB" in page.text
     assert r"\$\textbackslash{}x\{ 100\%" in Path("out/figures.tex").read_text("utf-8")
     assert json.loads(Path("out/figures.json").read_text("utf-8"))["raw"] == raw
+    with Path("out/figures.csv").open(newline="", encoding="utf-8") as file:
+        errors = {line["key"]: line["raw_standard_error"] for line in csv.DictReader(file)}
+    # A noise power from 1,000 Nyquist periods scatters by the root of 2 in 1,000.
+    assert float(errors["peak_snr_db"]) == approx(4.34 * math.sqrt(2 / 1000), rel=0.1)
 
     sheet.page.write_text("my remarks")
     with pytest.raises(InputError, match="--force"):
@@ -140,9 +133,42 @@ def test_runs_are_compared_only_where_they_are_alike(no_pictures):
         station.compare_runs(["a", "b", "./a"], "all")
 
 
+def test_a_spread_that_is_only_noise_is_not_passed_off_as_the_chips(no_pictures):
+    def thd_line(names):
+        table = station.compare_runs(names, "all").tables["Raw figures"]
+        [line] = [own for own in table.lines if own[0].text.startswith("THD")]
+        return line, [text for text, mark in table.footnotes.items() if mark == line[-2].marks]
+
+    for seed, cube in enumerate([0.1, 0.1, 0.1, 0.3]):
+        plan = small_plan(f"&jitter=30n&curve3={cube}&seed={seed}", frequency=389)
+        station.run_plan(plan, str(seed))
+    line, [footnote] = thd_line(["0", "1", "2"])
+    assert "uncertainty" in footnote
+    for cell in line[1:4]:
+        value, error = map(float, re.fullmatch(r"(.*) ± (.*) dB", cell.text).groups())
+        assert value == approx(decibels(0.1 / 16.3), abs=4 * error)
+    assert not thd_line(["0", "1", "3"])[1]
+
+
+def test_a_comparison_names_each_input_and_averages_no_unlike_circuits(no_pictures):
+    for name, peak in (("iaf", 0.2), ("asdm", 0.3)):
+        with station.connect(f"sim://{name}?clock=virtual") as connection:
+            known = {"calibration": {"fitted": ["threshold"]}, "uncertainty": {"threshold": 1e-9}}
+            profile = connection.profile.to_dict() | known
+        keys = {"profile": profile, "amplitude": peak, "frequency": [389, 997]}
+        station.run_plan(small_plan(board=f"sim://{name}?clock=virtual", **keys), name)
+    with pytest.warns(StationWarning, match="different inputs"):
+        comparison = station.compare_runs(["iaf", "asdm"], "both")
+    assert "Frequency response at 200 mV or 300 mV" in Page(comparison.page).text
+    [threshold] = [own for own in comparison.figures if own["key"] == "fitted_threshold"]
+    assert threshold["values"] == approx({"iaf": 6e-5, "asdm": 3e-5}) and "mean" not in threshold
+
+
 @pytest.mark.slow
-def test_the_command_writes_a_page_that_stands_alone(cli, request):
-    done = cli("datasheet", BENT, "--generator", "sim://", "--limit", "0.5", "-o", "out")
+def test_the_command_writes_a_page_that_stands_alone(cli, request, monkeypatch):
+    sweep_coarsely(monkeypatch)
+    command = "datasheet", BENT, "--generator", "sim://", "--limit", "0.5", "-o", "out"
+    done = cli(*command)
     assert done.status == 0 and re.search(r"THD at full scale +-34\.0 dB +≤ -1\d\d", done.out)
     tags = Page("out/datasheet.html").tags
     images = [attributes["src"] for tag, attributes in tags if tag == "img"]
@@ -156,7 +182,7 @@ def test_the_command_writes_a_page_that_stands_alone(cli, request):
     assert [float(cell) for cell in lines[-1][:2]] == approx([0.5, -34.04], abs=0.02)
 
     request.getfixturevalue("no_pictures")
-    again = cli("datasheet", BENT, "--generator", "sim://", "--limit", "0.5", "-o", "out")
+    again = cli(*command)
     assert (again.status, again.out) == (0, done.out) and "Nothing was recorded" in again.err
 
 
@@ -198,13 +224,15 @@ def test_a_noisy_chip_on_one_supply_has_its_closed_forms(no_pictures, monkeypatc
     assert raw["walden_fom_j"] == approx(power / 2**bits / (2 * band), rel=0.03, abs=0)
     assert raw["schreier_fom_db"] == approx(sinad.max() + 10 * math.log10(band / power), abs=0.2)
 
+    sweep_coarsely(monkeypatch)
     slow = sheet_of(f"{board}&input_tau={tau}", "slow", lowest=0.4, limit=1.4, **QUICK)
     assert slow.raw["upper_corner_hz"] == approx(1 / (2 * math.pi * tau), rel=0.01)
     assert slow.corrected["flatness_db"] < 0.01
 
 
 @pytest.mark.slow
-def test_an_unknown_chip_with_a_dead_channel_is_quoted_by_its_median(no_pictures):
+def test_an_unknown_chip_with_a_dead_channel_is_quoted_by_its_median(no_pictures, monkeypatch):
+    sweep_coarsely(monkeypatch)
     board = f"{IAF}&channels=5&dead=1&curve3=0.1"
     with station.connect(board) as connection, pytest.warns(StationWarning, match="dead"):
         bench, connection.profile = connection.board.bench, None

@@ -7,6 +7,7 @@ import pytest
 import station
 from firmware_interface import InputError
 from firmware_interface.instruments.instrument import Instrument
+from tests.plans import sweep_coarsely
 from tests.served_bench import served_with_short_records
 
 
@@ -43,7 +44,9 @@ def test_a_tone_too_slow_for_a_record_is_refused_until_the_time_base_is_longer(t
 
 
 @pytest.mark.slow
-def test_a_datasheet_gives_bounds_where_the_oscilloscope_is_the_limit(tmp_path):
+@pytest.mark.usefixtures("no_pictures")
+def test_a_datasheet_gives_bounds_where_the_oscilloscope_is_the_limit(tmp_path, monkeypatch):
+    sweep_coarsely(monkeypatch)
     with served_with_short_records("sim://asdm?mismatch=0.2", "TIM:SCAL 3e-3") as bench:
         options = {"limit": 0.5, "profile": bench.bench.nominal, "settle": 0}
         sheet = station.make_datasheet(bench.scope, bench.generator, tmp_path, **options)
