@@ -98,6 +98,7 @@ class GroupSurvey:
         self._unmended = self._skipped = 0
         self.longest, self._ambiguous, self._assumed = 0.0, math.inf, False
         self._misfit = Misfit()
+        self._even_steps, self._even_seconds = 0, 0.0
         self._losses, self._invalid = Spans(), Spans()
         self._untried, self._beyond = Spans(), Spans()
         alone = task.profile and len(group.channels) == 1
@@ -112,6 +113,8 @@ class GroupSurvey:
         self.counts.update(findings.counts)
         self.longest = max(self.longest, findings.longest)
         self._skipped += findings.skipped
+        self._even_steps += findings.even_steps
+        self._even_seconds += findings.even_seconds
         self._assumed |= findings.assumed
         if self._ambiguous == math.inf and findings.ambiguous < math.inf and len(waveform):
             self._ambiguous = max(findings.ambiguous, waveform.time[0])
@@ -226,7 +229,7 @@ class GroupSurvey:
         known = [*self._losses.kept, *((each.start, each.stop) for each in self.glitches[:1000])]
         known += [(self._ambiguous, math.inf), *self._untried.kept]
         is_explained = invalid.all_within(known, 6 / self._task.bandwidth)
-        if (band := self._task.band) and (advice := self._on_the_pair(band, density, is_explained)):
+        if (band := self._task.band) and (advice := self._on_the_pair(band, is_explained)):
             yield Remark("pair", advice)
         elif density < 1 and self._task.model != SMOOTH:
             yield Remark(
@@ -241,12 +244,12 @@ class GroupSurvey:
                 "they do not fit. The result is marked not valid there.",
             )
 
-    def _on_the_pair(self, band: tuple[float, float], density: float, is_valid: bool) -> str | None:
+    def _on_the_pair(self, band: tuple[float, float], is_valid: bool) -> str | None:
         """Say what is wrong with the rate of events for a band, if they come by a clock."""
         profile, channels = self._task.profile, self.group.channels
-        if not (profile and len(channels) == 1):
+        if not (profile and len(channels) == 1 and self._even_seconds):
             return None
-        encoder, rate = profile.channels[channels[0]], 2 * self._task.bandwidth * density
+        encoder, rate = profile.channels[channels[0]], self._even_steps / self._even_seconds
         is_even = encoder.idle_rate or encoder.clocked
         return event_rates.advice(band, rate, is_valid, encoder.clocked) if is_even else None
 

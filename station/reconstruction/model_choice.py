@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from firmware_interface.model import Events, Floats, Profile, require_profile
+from firmware_interface.model import Events, Floats, Mask, Profile, Samples, require_profile
 from firmware_interface.model.sampler import counting, split_channels
 from station.reconstruction import options
 from station.reconstruction.bandwidth import bandwidth_of
@@ -127,7 +127,7 @@ def _compared(
     from station.reconstruction.models.smooth import SmoothModel
 
     model = SmoothModel(stretch, ticks, front_end)
-    held = [np.arange(len(each.around)) % _HELD_OUT == _HELD_OUT // 2 for each in stretch.tracks]
+    held = [_held_out(track.around) for track in stretch.tracks]
     fit = model.fit([model.usable(channel) & ~each for channel, each in enumerate(held)])
     gains = []
     for channel, (theirs, check) in enumerate(zip(misses, fit.checks, strict=True)):
@@ -141,3 +141,10 @@ def _compared(
             both += _SMALL * np.median(both) + 1e-300
             gains.append(np.log(both[0] / both[1]))
     return gains
+
+
+def _held_out(samples: Samples) -> Mask:
+    """Mark some samples, and with each the neighbours that overlap it and so give it away."""
+    shared = samples.stop[:-1] - samples.start[1:]
+    run = 3 if shared.clip(0).sum() > np.sum(samples.stop - samples.start) / 4 else 1
+    return np.asarray(np.arange(len(samples)) // run % _HELD_OUT == _HELD_OUT // 2)

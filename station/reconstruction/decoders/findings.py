@@ -18,6 +18,7 @@ class GroupFindings:
         losses: Where events are known to be lost.
         untried: Where the calibration's own error makes the values not valid.
         longest: The longest time without a sample on any channel.
+        even_steps: How many samples come at their usual spacing, and ``even_seconds`` their time.
         skipped: Intervals that were too short for the model to have made them.
         ambiguous: The time from which the sign or the level cannot be known.
         assumed: Whether the sign rests on taking the record's first edge to rise.
@@ -29,6 +30,8 @@ class GroupFindings:
     untried: list[Span] = field(default_factory=list)
     glitches: list[Glitch] = field(default_factory=list)
     longest: float = 0.0
+    even_steps: int = 0
+    even_seconds: float = 0.0
     skipped: int = 0
     ambiguous: float = math.inf
     assumed: bool = False

@@ -17,9 +17,10 @@ from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.engine.nearby import maximum_filter1d
 from station.reconstruction.engine.stretch import Stretch
 from station.reconstruction.mixing import Group
-from station.reconstruction.models.noise_floor import energies
+from station.reconstruction.models.noise_floor import energies, quantile
 from station.reconstruction.models.sifting import Sifted
 
+_EVEN = 0.4  # of two usual steps. A missed or stray event changes them by a half.
 _ONE_LEVEL = 5  # crossings in a row. Two of one level are only a turn of the input.
 
 
@@ -102,6 +103,10 @@ class ModelReadout:
         for track, check in zip(fit.stretch.tracks, fit.checks, strict=True):
             part = job.owned(track.samples)
             samples = track.samples[part]
+            if len(pairs := samples.stop[2:] - samples.stop[:-2]):
+                even = pairs[np.abs(pairs / (quantile(pairs, 0.5) or 1.0) - 1) < _EVEN]
+                findings.even_steps += 2 * len(even)
+                findings.even_seconds += float(even.sum()) / job.axis.rate
             weight, unit = check.kept[part] / energies(samples), samples.unit
             error, signal, units = (
                 float(weight @ each**2) for each in (check.residual[part], samples.value, unit)

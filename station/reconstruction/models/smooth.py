@@ -38,6 +38,10 @@ _CHECKED_OVER = 5  # samples whose misses scale the posterior's variance
 # beyond jitter's peaks, where the signal is not resolved, and some times the white noise, which
 # cannot be told from a rough input.
 _SHARE_OF_A_MISS, _JITTER_PEAKS, _OVER_WHITE = 0.06, 4.0, 3.0
+_OF_A_BUMP = 1 / 3  # of its squared height counts as a miss
+_GAP = 1.5  # times the usual step between samples, from which one is missing
+_BEYOND = 1.0  # cells past the last knot, by which a record's last output may lie beyond it
+_WILDEST = 10.0  # times the signal's size, at which an error bar says all that there is to say
 
 
 class SmoothModel(SignalModel):
@@ -209,38 +213,50 @@ class SmoothFit(ModelFit):
         return self._at(gains, first + step * np.arange(count), lag)
 
     def error_bars(self, to_sources: Floats, lag: float) -> ErrorBars:
-        model, positions = self.model, self.model.spline.middles
-        rows = mixed(model.spline.values(positions, lag), to_sources)
-        variance = self.posterior.variance(rows).reshape(len(positions), -1).T
+        spline, positions = self.model.spline, self.model.spline.middles
+        variance = self.posterior.variance(mixed(spline.values(positions, lag), to_sources))
+        variance = variance.reshape(len(positions), -1).T
         surprise, hidden = np.zeros(len(positions)), np.zeros_like(variance)
-        even = model.evenly_rough(self.kept)
-        for channel, check, plain in zip(model.channels, self.checks, even.checks, strict=True):
-            if not check.kept.any():
-                continue
-            at = channel.middles[check.kept]
-            nearby = uniform_filter1d(check.surprise[check.kept], _CHECKED_OVER)
-            # A run of lucky hits does not lessen the part of the error that noise makes.
-            of_noise = np.minimum((channel.white + channel.jitter) / check.variance, 1)[check.kept]
-            nearby = maximum_filter1d(np.maximum(nearby, of_noise), _CHECKED_OVER)
-            nearby = np.interp(positions, at, nearby)
-            surprise = np.maximum(surprise, nearby)
-            # The learned roughness has seen the very sample that it is to foresee.
-            misses = np.maximum(check.miss**2, plain.miss**2)
-            # Two samples of one pulse bear each other out, and still stand out of their neighbours.
-            bumps = (channel.means - median_filter(channel.means, _CHECKED_OVER)) * channel.unit
-            misses = np.maximum(misses, bumps**2 / 3) - _JITTER_PEAKS * channel.jitter
-            misses *= check.kept * even.narrowness[channel.knot]
-            faster = _SHARE_OF_A_MISS * maximum_filter1d(np.maximum(misses, 0), 3)
-            faster = ((faster + _OVER_WHITE * channel.white) / channel.unit**2)[check.kept]
-            shares = (to_sources @ channel.gains) ** 2 * (
-                1 + (np.pi * lag / channel.track.typical_step) ** 2
-            )
-            hidden += np.outer(shares, np.interp(positions, at, faster))
+        for number, (channel, kept) in enumerate(zip(self.model.channels, self.kept, strict=True)):
+            if kept.any():
+                at = channel.middles[kept]
+                surprise = np.maximum(surprise, np.interp(positions, at, self._surprise(number)))
+                undoing_the_pole = 1 + (np.pi * lag / channel.track.typical_step) ** 2
+                shares = (to_sources @ channel.gains) ** 2 * undoing_the_pole
+                hidden += np.outer(shares, np.interp(positions, at, self._hidden(number)[kept]))
         # Misses say how well the samples are foreseen, and nothing of a gap between them.
         surprise = np.where(self._is_sampled(positions), surprise, np.maximum(surprise, 1))
         sigma = np.sqrt(maximum_filter1d(variance * surprise, 3) + hidden)
-        tolerance = np.linalg.norm(to_sources, axis=1, keepdims=True) * self.size / 2
-        return ErrorBars(positions, sigma, np.broadcast_to(tolerance, sigma.shape))
+
+        # Beyond its knots the spline only keeps its last value.
+        size = np.linalg.norm(to_sources, axis=1, keepdims=True) * self.size
+        first, last = spline.knots[[0, -1]] + [-_BEYOND, _BEYOND]
+        sigma = np.hstack(
+            [size, sigma[:, :1], np.minimum(sigma, _WILDEST * size), sigma[:, -1:], size]
+        )
+        positions = np.concatenate([[first - 1, first], positions, [last, last + 1]])
+        return ErrorBars(positions, sigma, np.broadcast_to(size / 2, sigma.shape))
+
+    def _surprise(self, number: int) -> Floats:
+        """Return at a channel's kept samples how many times the variance passes the model's."""
+        channel, check = self.model.channels[number], self.checks[number]
+        nearby = uniform_filter1d(check.surprise[check.kept], _CHECKED_OVER)
+        # A run of lucky hits does not lessen the part of the error that noise makes.
+        of_noise = np.minimum((channel.white + channel.jitter) / check.variance, 1)[check.kept]
+        return np.asarray(maximum_filter1d(np.maximum(nearby, of_noise), _CHECKED_OVER))
+
+    def _hidden(self, number: int) -> Floats:
+        """Return at a channel's samples the variance of what may be too fast for them."""
+        channel, check = self.model.channels[number], self.checks[number]
+        # The learned roughness has seen the very sample that it is to foresee.
+        even = self.model.evenly_rough(self.kept)
+        misses = np.maximum(check.miss**2, even.checks[number].miss ** 2)
+        # Two samples of one pulse bear each other out, and still stand out of their neighbours.
+        bumps = (channel.means - median_filter(channel.means, _CHECKED_OVER)) * channel.unit
+        misses = np.maximum(misses, _OF_A_BUMP * bumps**2) - _JITTER_PEAKS * channel.jitter
+        misses = np.maximum(misses, 0) * check.kept * even.narrowness[channel.knot]
+        faster = _SHARE_OF_A_MISS * maximum_filter1d(misses, 3) + _OVER_WHITE * channel.white
+        return np.asarray(faster / channel.unit**2)
 
     def _is_sampled(self, positions: Floats) -> Mask:
         """Mark the positions at which each channel has a sample about as near as usual."""
@@ -249,7 +265,7 @@ class SmoothFit(ModelFit):
             at = channel.middles[kept]
             steps = np.diff(at, prepend=-np.inf, append=np.inf)
             usual = median_filter(steps, _CHECKED_OVER) if len(at) > _CHECKED_OVER else 0.0
-            sampled &= (steps < 1.5 * usual)[at.searchsorted(positions)]
+            sampled &= (steps < _GAP * usual)[at.searchsorted(positions)]
         return sampled
 
     def _at(self, gains: Floats, positions: Floats, lag: float) -> Floats:

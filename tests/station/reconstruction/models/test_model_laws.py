@@ -100,3 +100,14 @@ def test_the_command_plays_and_decodes_it(model, cli, tmp_path):
     signal, known = station.load(tmp_path / "out.npz").waveform(), run.reference.between(0.02, 0.08)
     assert f"Model     {model}" in said
     assert station.metrics.snr_db(known.value, signal.at(known.time)) > 35
+
+
+def test_nothing_is_valid_beyond_the_events_or_in_a_gap(model):
+    record = usual(model)
+    kept = np.flatnonzero((record.events.times < 200) | (record.events.times > 260))
+    lost = np.diff(kept, prepend=0) > 1
+    events = station.Events.from_ticks(record.events.ticks[kept], records.TICK, None, None, lost)
+    signal = records.whole(events, record.profile, span=(-50, 600), **record.options)
+    for start, stop in (-50, -2), (201, 259), (483, 600):
+        assert not signal.between(start, stop).valid.any()
+    assert signal.between(30, 190).valid.all() and signal.between(270, 450).valid.all()
