@@ -98,7 +98,7 @@ class GroupSurvey:
         self._unmended = self._skipped = 0
         self.longest, self._ambiguous, self._assumed = 0.0, math.inf, False
         self._misfit = Misfit()
-        self._even_steps, self._even_seconds = 0, 0.0
+        self._even_steps, self._even_seconds, self._has_folded_tone = 0, 0.0, False
         self._losses, self._invalid = Spans(), Spans()
         self._untried, self._beyond = Spans(), Spans()
         alone = task.profile and len(group.channels) == 1
@@ -113,6 +113,7 @@ class GroupSurvey:
         self.counts.update(findings.counts)
         self.longest = max(self.longest, findings.longest)
         self._skipped += findings.skipped
+        self._has_folded_tone |= findings.has_folded_tone
         self._even_steps += findings.even_steps
         self._even_seconds += findings.even_seconds
         self._assumed |= findings.assumed
@@ -289,7 +290,7 @@ class GroupSurvey:
         share = f"{float(f'{100 * error / max(swing, error):.2g}'):g} % of the signal"
         badly = f"The samples fit the profile and bandwidth badly: the residual is {share}."
         if self._task.band:
-            if error > _OUTSIDE_THE_BAND * swing:
+            if error > _OUTSIDE_THE_BAND * swing or self._has_folded_tone:
                 yield Remark(
                     "band",
                     f"The samples fit the band badly: the residual is {share}. The likeliest cause "

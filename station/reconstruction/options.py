@@ -35,6 +35,7 @@ MAX_VALUES = 250_000_000  # of an output that is held in memory, and of its Nyqu
 Initial = WaveformLike | Callable[[Floats], ArrayLike]
 
 _LARGE, _SPARSEST = 2_000_000, 1000  # Nyquist periods: in all, and for each event
+_NEXT_TO_ZERO = 0.02  # of a band's top. A lower edge under that cannot keep a constant out.
 _SPLINE_CONTEXT = 40  # samples after which a spline has forgotten its ends
 
 
@@ -78,7 +79,7 @@ def task_for_profile(
     settings = Settings(method, iterations, relaxation, tolerance, seed)
     profile = require_profile(profile)
     model, band = checked_model(model, band, bandwidth)
-    if band and not band[0]:
+    if band and band[0] < _NEXT_TO_ZERO * band[1]:
         model, bandwidth, band = BANDLIMITED, band[1], None
     if model != BANDLIMITED and not allows_any_model(method=method, initial=initial, **fields):
         raise InputError(

@@ -22,6 +22,7 @@ class GroupFindings:
         skipped: Intervals that were too short for the model to have made them.
         ambiguous: The time from which the sign or the level cannot be known.
         assumed: Whether the sign rests on taking the record's first edge to rise.
+        has_folded_tone: Whether a tone from outside a band seems to have folded into it.
     """
 
     counts: dict[int, int] = field(default_factory=dict)
@@ -35,3 +36,4 @@ class GroupFindings:
     skipped: int = 0
     ambiguous: float = math.inf
     assumed: bool = False
+    has_folded_tone: bool = False

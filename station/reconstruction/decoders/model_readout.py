@@ -52,6 +52,7 @@ class ModelReadout:
         sigma = np.sqrt(self._on_cells(bars.positions, bars.sigma) ** 2 + counted)
         excess = sigma / (self._on_cells(bars.positions, bars.tolerance) + 1e-300)
         doubted = hidden | grid.above_one(excess.max(axis=0)) | self._untried
+        self._findings.has_folded_tone = bars.has_folded_tone
         is_silent = not any(len(track.around) for track in self.given.tracks)
         known = group, values, doubted, hidden, is_silent, fit.size, self._findings
         if not with_sigma:

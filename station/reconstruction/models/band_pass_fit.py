@@ -17,6 +17,7 @@ from station.reconstruction.engine.nearby import maximum_filter1d, uniform_filte
 from station.reconstruction.engine.stretch import Stretch
 from station.reconstruction.models.band_pass_channel import KeptSamples
 from station.reconstruction.models.base import ErrorBars, Grid, ModelFit, SampleCheck
+from station.reconstruction.models.folding import folded_power
 from station.reconstruction.models.matrices import mixed
 from station.reconstruction.models.noise_floor import quantile
 from station.reconstruction.models.posterior import BandedPosterior
@@ -31,6 +32,8 @@ _NOISE_OVER = 96  # samples whose misses give the noise nearby. As few as a thir
 _OVER_MEDIAN = 2.0  # times its median, up to which that noise's mean is believed
 _MISFIT = 25.0  # times its usual square, from which one miss counts in full
 _MISFIT_OVER = 25  # samples, over which such a miss spreads
+_OVER_ROUNDING = 4.0  # times the timer's noise, from which the residual is searched for a tone
+_NAMED = 1e-4  # of the signal's power, from which a folded tone gets a warning
 _POWER_OVER = 17  # shapes, over which the envelope's power is taken as what the samples may miss
 
 
@@ -137,7 +140,7 @@ class BandPassFit(ModelFit):
     def error_bars(self, to_sources: Floats, lag: float) -> ErrorBars:
         carrier, gains = self._basis.carrier, np.sum(to_sources**2, axis=1, keepdims=True)
         positions = carrier.envelope_positions
-        variance = self._variance(mixed(carrier.envelopes, to_sources))
+        variance = self._variance(mixed(carrier.quadratures, to_sources))
         variance = variance.reshape(len(positions), 2, -1).mean(axis=1).T
         growth = np.maximum(self._growth(positions), self._pull(positions))
         bursts = maximum_filter1d(self._local_power, _POWER_OVER)
@@ -149,12 +152,18 @@ class BandPassFit(ModelFit):
         missed = (variance - of_noise) * np.maximum(np.maximum(growth, bursts), 1)
         # The prior shrinks the signal by the share of it that is left open, however quiet it is.
         shrunk = of_noise * np.minimum(of_noise / (gains * self.assumed.power), 1) * bursts
-        sigma = np.sqrt(maximum_filter1d(of_noise * growth + missed + shrunk, 3))
+        folded = gains * self._folded(positions)
+        sigma = np.sqrt(maximum_filter1d(of_noise * growth + missed + shrunk, 3) + folded)
 
         tolerance = np.maximum(OVER_USUAL**2 * usual * growth, gains * EXACT**2 * self.power)
-        tolerance = np.sqrt(np.minimum(tolerance, gains * (self.size / 2) ** 2))
+        tolerance = np.sqrt(np.minimum(tolerance + folded, gains * (self.size / 2) ** 2))
         undoing_the_pole = math.hypot(1, 2 * np.pi * carrier.frequency * lag)
-        return ErrorBars(positions, undoing_the_pole * sigma, undoing_the_pole * tolerance)
+        return ErrorBars(
+            positions,
+            undoing_the_pole * sigma,
+            undoing_the_pole * tolerance,
+            bool(folded.max() > _NAMED * self.power),
+        )
 
     def _growth(self, positions: Floats) -> Floats:
         """Return how many times the noise near each position passes the one that was assumed."""
@@ -167,6 +176,25 @@ class BandPassFit(ModelFit):
                 nearby = np.maximum(uniform_filter1d(surprise, _NOISE_OVER), misfit)
                 growth = np.maximum(growth, np.interp(positions, at, nearby))
         return growth
+
+    def _folded(self, positions: Floats) -> Floats:
+        """Return the variance of a tone that a lone channel's even samples fold into the band."""
+        channel, check = self._channels[0], self.checks[0]
+        is_even = (
+            len(self._channels) == 1 and channel.encoder.idle_rate and channel.encoder.thresholds
+        )
+        folds = 2 * self._basis.carrier.frequency * channel.track.typical_step > 1
+        # A timer's rounding follows a periodic input, and has lines of its own.
+        if (
+            not (is_even and folds and check.kept.any())
+            or self.shown_noise < _OVER_ROUNDING * self.least_noise
+        ):
+            return np.zeros(len(positions))
+        power = folded_power(
+            channel.track.samples, check.kept, check.residual, channel.encoder.alternates
+        )
+        strength = np.mean(channel.strength, where=check.kept)
+        return np.asarray(np.interp(positions, channel.track.samples.stop, power / strength))
 
     def _pull(self, positions: Floats) -> Floats:
         """Return by how many times the residual's pull at the shapes passes that of noise.

@@ -54,11 +54,16 @@ class SampleCheck:
 
 @dataclass(frozen=True)
 class ErrorBars:
-    """A standard deviation, and the largest that is valid, for each source at some positions."""
+    """A standard deviation, and the largest that is valid, for each source at some positions.
+
+    Attributes:
+        has_folded_tone: Whether they allow for a tone from outside the model.
+    """
 
     positions: Floats
     sigma: Floats
     tolerance: Floats
+    has_folded_tone: bool = False
 
 
 class ModelFit(ABC):

@@ -93,6 +93,17 @@ class Carrier:
         return banded_rows(np.arange(2 * count), entries, 2 * self.shapes, step=2)
 
     @property
+    def quadratures(self) -> csr_array:
+        """The matrix that gives two values a quarter of a cycle apart, for each envelope.
+
+        The envelope's parts are as good, unless the band is so near zero that they are not unique.
+        """
+        if CELL * self.frequency > 1 - BAND_EDGE:
+            return self.envelopes
+        at = np.add.outer(self.envelope_positions, [0, 1 / (4 * self.frequency)]).ravel()
+        return self.sampled(Samples(at, at, at, points=True), (FrontEnd(), FrontEnd()))
+
+    @property
     def envelope_positions(self) -> Floats:
         return np.arange(0.0, self.span + CELL, CELL)
 

@@ -56,6 +56,12 @@ def test_exact_times_give_120_db(band, rate, keys):
     assert np.diff(signal.time[:2]) == pytest.approx(1 / (4 * band[1]))
 
 
+def test_a_wide_band_whose_mirror_image_is_near_is_valid():
+    x = tones((50.0, 1000.0))
+    signal = station.reconstruct(*fired(x, 20e3, 2000, jitter=1e-8), band=(30, 1000))
+    assert snr(x, signal) > 65 and inner(signal).valid.all()
+
+
 def test_an_asdm_and_a_bipolar_board():
     x = tones()
     keys = {"threshold": 1 / RATE / 2, "bias": 1.0, "leak": 300.0, "delay": 1e-6}
@@ -100,8 +106,10 @@ def test_a_wrong_bias_and_hum_are_left_out(slow, least):
     assert np.abs(errors_in_sigmas(tones(), signal)).max() < 8
 
 
-def test_power_outside_the_band_shows_in_sigma_and_is_named():
-    times, profile = fired(tones(more=[[0.1, 41.25e3, 0.0]]))
+@pytest.mark.parametrize(("volts", "hertz"), [(0.1, 41.25e3), (0.05, 34e3), (0.002, 1500.0)])
+def test_power_outside_the_band_shows_in_sigma_and_is_named(volts, hertz):
+    """The last two fold right into the band."""
+    times, profile = fired(tones(more=[[volts, hertz, 0.0]]), jitter=1e-10)
     signal = station.reconstruct(times, profile, band=BAND, quiet=True)
     assert np.abs(errors_in_sigmas(tones(), signal)).max() < 8
     assert any("outside the band" in each for each in signal.diagnosis.warnings)
@@ -162,8 +170,9 @@ def test_options_that_do_not_go_together_are_refused(options, message):
         station.reconstruct(*fired(tones(), count=20), **options)
 
 
-def test_a_band_from_zero_is_a_bandwidth():
+@pytest.mark.parametrize("low", [0, 10])
+def test_a_band_from_zero_or_nearly_is_a_bandwidth(low):
     times, profile = fired(truth.Tones.random(1000), count=200)
-    given = station.reconstruct(times, profile, band=(0, 1000))
+    given = station.reconstruct(times, profile, band=(low, 1000))
     plain = station.reconstruct(times, profile, bandwidth=1000)
     np.testing.assert_array_equal(given.value, plain.value)
