@@ -21,6 +21,7 @@ from station.reconstruction.models.noise_floor import energies, quantile
 from station.reconstruction.models.sifting import Sifted
 
 _EVEN = 0.4  # of two usual steps. A missed or stray event changes them by a half.
+_RINGING = 5  # cells over which a step rings in a band
 _ONE_LEVEL = 5  # crossings in a row. Two of one level are only a turn of the input.
 
 
@@ -46,11 +47,18 @@ class ModelReadout:
             hidden |= grid.within(self.found.doubtful)
 
         bars = fit.error_bars(to_sources, lag)
-        # A counted level lies outside a band that does not start at zero.
-        of_levels = self._between_levels + level_variance(fit.stretch) * (not grid.job.task.band)
+        of_levels = level_variance(fit.stretch)
+        if grid.job.task.band:  # a level lies outside it, and only a change of its error counts
+            of_levels = _swing(of_levels, _RINGING)
+        of_levels = of_levels + self._between_levels
         counted = np.outer(np.sum(to_sources**2, axis=1), of_levels)
         sigma = np.sqrt(self._on_cells(bars.positions, bars.sigma) ** 2 + counted)
-        excess = sigma / (self._on_cells(bars.positions, bars.tolerance) + 1e-300)
+        # A doubt about the level is no lack of samples, so it counts only against the size.
+        tolerance = np.sqrt(self._on_cells(bars.positions, bars.tolerance) ** 2 + counted)
+        largest = np.maximum(
+            bars.tolerance.max(axis=1), group.source_gains[group.heard] * fit.size / 2
+        )
+        excess = sigma / (np.minimum(tolerance, largest[:, None]) + 1e-300)
         doubted = hidden | grid.above_one(excess.max(axis=0)) | self._untried
         self._findings.has_folded_tone = bars.has_folded_tone
         is_silent = not any(len(track.around) for track in self.given.tracks)
@@ -80,8 +88,8 @@ class ModelReadout:
             step, samples = track.train.encoder.level_step if track.train else 0.0, track.around
             if not (step and len(samples)):
                 return np.zeros(self.given.span)
-            swing = sum(maximum_filter1d(side * samples.value, _ONE_LEVEL) for side in (1, -1))
-            variance = np.where(np.less(swing, step / 2), step**2 / 4, 0.0)
+            swing = _swing(samples.value, _ONE_LEVEL)
+            variance = np.where(swing < step / 2, step**2 / 4, 0.0)
             variances.append(np.interp(np.arange(self.given.span), samples.stop, variance))
         return np.asarray(np.min(variances, axis=0))
 
@@ -159,3 +167,8 @@ class ModelReadout:
                 rest = task.highest, to_sources, fit.size / gain
                 found.append(CalibratedChannel(covariance, track.train, seen, *rest))
         return found
+
+
+def _swing(values: Floats, count: int) -> Floats:
+    """Return the largest less the smallest of so many values around each."""
+    return np.asarray(maximum_filter1d(values, count) + maximum_filter1d(-values, count))

@@ -23,19 +23,20 @@ from station.reconstruction.engine.front_ends import FrontEnd
 from station.reconstruction.engine.prior import HIGHEST, damping, prior
 from station.reconstruction.engine.stretch import Stretch
 from station.reconstruction.models.band_pass_channel import BandPassChannel, Basis, KeptSamples
-from station.reconstruction.models.band_pass_fit import LEAST_DAMPING, Assumed, BandPassFit
+from station.reconstruction.models.band_pass_fit import HELD, LEAST_DAMPING, Assumed, BandPassFit
 from station.reconstruction.models.base import SampleCheck, SignalModel, unbent
 from station.reconstruction.models.matrices import banded_rows, widened
 from station.reconstruction.models.posterior import Normal, Ordering
 from station.reconstruction.repair.thresholds import LEAST_NOISE
 
 _TAPS = 28  # of the prior. With the baseline's knots between them, the band is then 64 wide.
+_MORE_TAPS, _SPARSE = 42, 1.2  # under that density, exact samples need a sharper edge: 96 wide
 _FREE = 1e6  # times the signal's power: the variance of an unknown that nothing else holds
 _SETTLED = 3.0  # times a variance that was assumed, within which the true one changes nothing
-_MOST_SOLVES = 20  # most records take two, and a strong bend takes all
+_MOST_SOLVES = 24  # most records take one or two, and a strong bend takes all
 _RETRIES = 16  # with a hundred times the damping, which go from the least to far beyond the most
-_HELD = 1e3  # times its samples' weight: what holds a baseline level, until it is seen to move
 _CLEAR = 0.3  # of deviance a sample, which it must gain by moving. Coloured noise gives less.
+_DRIFT = 3e-3  # of the full scale: a step of hum that is a hundredth of it
 _MOST_BEND_NODES = 200  # on which a curve is integrated; they follow 75 cycles a sample
 
 
@@ -61,7 +62,10 @@ class BandPassModel(SignalModel):
             np.repeat(basis.carrier.centres, basis.parts),
             np.tile(basis.spline.centres, baselines),
         )
-        reach = basis.parts * (_TAPS - 1)  # from the prior's first tap to its last
+        samples = sum(len(channel.unit) for channel in channels)
+        needed = 2 * BAND_EDGE * max(channel.covered for channel in channels) * basis.components
+        self._taps = _MORE_TAPS if samples < _SPARSE * needed else _TAPS
+        reach = basis.parts * (self._taps - 1)  # from the prior's first tap to its last
         first_taps = np.arange(basis.unknowns - reach)
         ends = banded_rows(first_taps, np.ones((len(first_taps), 2)), columns, reach)
         matrices = [ends, *(channel.rows for channel in channels)]
@@ -96,13 +100,9 @@ class BandPassModel(SignalModel):
     def _adapted(self, kept: Sequence[Mask]) -> BandPassFit:
         """Solve again until the noise, the baselines and any bend agree with the solution."""
         given, data = self._equations(kept, [channel.first_values for channel in self._channels])
-        holds = [_HELD * weight for weight in given.knot_weights]
-        assumed = Assumed(given.tick_noise, given.power, holds)
+        assumed = Assumed(given.tick_noise, given.power, self._first_drifts)
         for _ in range(_MOST_SOLVES):
             fit = self._solved(given, data, assumed)
-            if freer := self._with_freer_baselines(fit, data):
-                fit, assumed = freer, replace(assumed, holds=freer.assumed.holds)
-                continue
             noise = max(fit.shown_noise, fit.least_noise)
             is_settled = 1 / _SETTLED < noise / fit.assumed.noise < _SETTLED
             if any(track.samples.bend for track in self.stretch.tracks):
@@ -112,21 +112,37 @@ class BandPassModel(SignalModel):
                 fit.least_noise = max(fit.least_noise, distance)
                 is_settled &= distance < fit.assumed.noise / _SETTLED
                 given, data = self._equations(kept, values)
-            if is_settled:
-                break
             power = min(given.power, max(fit.power, given.least_power) * _SETTLED)
-            assumed = replace(assumed, noise=max(fit.shown_noise, given.tick_noise), power=power)
+            if not is_settled:
+                assumed = Assumed(max(fit.shown_noise, given.tick_noise), power, assumed.drifts)
+            # With too little noise assumed, a free baseline would gain by taking up the rest.
+            elif drifts := self._likelier_drifts(fit, data):
+                assumed = Assumed(given.tick_noise, power, drifts)
+            else:
+                break
         return fit
 
-    def _with_freer_baselines(self, fit: BandPassFit, data: Normal) -> BandPassFit | None:
-        """Return the fit whose baselines follow the residual, if that is clearly likelier."""
-        wanted = fit.wanted_holds
-        if not any(
-            new * _SETTLED < old for new, old in zip(wanted, fit.assumed.holds, strict=True)
-        ):
+    @property
+    def _first_drifts(self) -> list[float]:
+        """The variance of each baseline's steps, before the residual has shown any.
+
+        It is zero but for a band that holds a multiple of the event rate, onto which hum would fold.
+        """
+        drifts = []
+        for channel in self._channels:
+            step = channel.covered / max(len(channel.unit), 1)
+            folds = int(self._highest * step) > int(self._lowest * step)
+            is_even = channel.encoder.idle_rate or channel.encoder.clocked
+            drifts.append((_DRIFT * channel.encoder.full_scale) ** 2 if is_even and folds else 0.0)
+        return drifts
+
+    def _likelier_drifts(self, fit: BandPassFit, data: Normal) -> list[float] | None:
+        """Return those with which the baselines follow the residual, if it clearly asks for it."""
+        drifts, before = fit.shown_drifts, fit.assumed.drifts
+        if not any(new > _SETTLED * old for new, old in zip(drifts, before, strict=True)):
             return None
-        freer = self._solved(fit.given, data, replace(fit.assumed, holds=wanted))
-        return freer if freer.deviance < fit.deviance - _CLEAR * fit.given.count else None
+        freer = self._solved(fit.given, data, replace(fit.assumed, drifts=drifts))
+        return drifts if freer.deviance < fit.deviance - _CLEAR * fit.given.count else None
 
     def _unbent(self, fit: BandPassFit, channel: int) -> Floats:
         track = self.stretch.tracks[channel]
@@ -148,13 +164,13 @@ class BandPassModel(SignalModel):
         least = LEAST_DAMPING * assumed.power / given.exposure
         for _ in range(_RETRIES):
             assumed = replace(assumed, noise=max(assumed.noise, least))
-            taps = _prior_taps(assumed.noise / assumed.power, given.exposure)
+            taps = _prior_taps(assumed.noise / assumed.power, given.exposure, self._taps)
             normal = data.copy().add_filter(taps, basis.parts, basis.unknowns)
             variance = np.full(columns, _FREE * assumed.power / assumed.noise)
-            for channel, hold in zip(self._channels, assumed.holds, strict=True):
+            for channel, hold in zip(self._channels, assumed.holds(given), strict=True):
                 steps = channel.steps(basis.spline.size)
                 normal.add(steps, np.full(steps.shape[0], hold))
-                variance[channel.columns] += _HELD * _FREE / hold
+                variance[channel.columns] += HELD * _FREE / hold
             posterior = normal.expect(np.zeros(columns), variance).solved()
             if posterior.is_sound:
                 least = max(least, given.tick_noise)
@@ -165,8 +181,8 @@ class BandPassModel(SignalModel):
         raise InputError("The samples are not finite. Check the profile's values.")
 
 
-def _prior_taps(noise_over_power: float, exposure: float) -> Floats:
+def _prior_taps(noise_over_power: float, exposure: float, count: int) -> Floats:
     """Return the filter that makes the envelope white, with the noise's density."""
     level = min(round(2 * math.log10(noise_over_power * exposure)), HIGHEST)
     scale = math.sqrt(noise_over_power * 2 * BAND_EDGE / damping(level))
-    return np.asarray(scale * prior(level, 0, _TAPS).taps)
+    return np.asarray(scale * prior(level, 0, count).taps)

@@ -23,6 +23,7 @@ from station.reconstruction.models.noise_floor import quantile
 from station.reconstruction.models.posterior import BandedPosterior
 
 LEAST_DAMPING = 1e-14  # below which rounding would pass for signal
+HELD = 1e3  # times its samples' weight: what holds a baseline level, until it is seen to move
 
 _LEAST_SPARE = 0.01  # of a sample, to which the covariance is good at that damping
 _FEWEST_SPARE = 0.1  # of the samples are taken to show the noise, however few they are
@@ -39,11 +40,19 @@ _POWER_OVER = 17  # shapes, over which the envelope's power is taken as what the
 
 @dataclass(frozen=True)
 class Assumed:
-    """The noise's density, the signal's power, and the weight on each baseline's steps."""
+    """The noise's density, the signal's power, and the variance of each baseline's steps."""
 
     noise: float
     power: float
-    holds: Sequence[float]
+    drifts: Sequence[float]
+
+    def holds(self, given: KeptSamples) -> list[float]:
+        """Return the weight on each baseline's steps."""
+        pairs = zip(self.drifts, given.knot_weights, strict=True)
+        return [
+            min(max(self.noise / (drift + 1e-300), LEAST_DAMPING * weight), HELD * weight)
+            for drift, weight in pairs
+        ]
 
 
 @dataclass(eq=False)
@@ -86,17 +95,17 @@ class BandPassFit(ModelFit):
     def deviance(self) -> float:
         """How unlikely the samples are, as far as that depends on the baselines' holds."""
         cost, deviance = self._cost, self.posterior.log_determinant
-        for number, hold in enumerate(self.assumed.holds):
+        for number, hold in enumerate(self.assumed.holds(self.given)):
             steps = np.diff(self._baselines(number))
             cost += hold * float(np.sum(steps**2))
             deviance -= steps.size * math.log(hold)
         return deviance + self.given.count * math.log(cost + 1e-300)
 
     @property
-    def wanted_holds(self) -> list[float]:
-        """The weight on each baseline's steps that lets it follow the residual."""
-        wanted = []
-        for number, hold in enumerate(self.assumed.holds):
+    def shown_drifts(self) -> list[float]:
+        """The variance of each baseline's steps that lets it follow the residual."""
+        drifts = []
+        for number, drift in enumerate(self.assumed.drifts):
             residual, on_knot = self._residuals[number], self.given.knot_weights[number]
             weighted = self.given.weights[number] * residual
             slow = weighted @ self._channels[number].baseline / on_knot
@@ -104,9 +113,9 @@ class BandPassFit(ModelFit):
             by_chance = _SPLINE_POWER * float(weighted @ residual) / on_knot
             if slow @ slow * samples > _MOVES * by_chance * knots > 0:
                 steps = np.diff(self._baselines(number) + slow.reshape(-1, self._basis.spline.size))
-                hold = min(hold, self.assumed.noise * knots / (np.sum(steps**2) + 1e-300))
-            wanted.append(max(hold, LEAST_DAMPING * on_knot))
-        return wanted
+                drift = max(drift, float(np.sum(steps**2) / knots))
+            drifts.append(drift)
+        return drifts
 
     @cached_property
     def checks(self) -> list[SampleCheck]:

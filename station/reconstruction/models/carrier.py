@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +33,7 @@ from station.reconstruction.engine.basis import (
     spectrum,
 )
 from station.reconstruction.engine.front_ends import FrontEnd
+from station.reconstruction.engine.lanes import item, load, scale_add, store
 from station.reconstruction.engine.rows import values_at
 from station.reconstruction.models.base import Grid
 from station.reconstruction.models.matrices import banded_rows, summed_over_nodes
@@ -138,11 +140,12 @@ class Carrier:
 @lru_cache(maxsize=64)
 def _table(
     carrier: float, leak: float | None, own: FrontEnd, common: FrontEnd, rate: float
-) -> Complexes:
+) -> Floats:
     """Return polynomial pieces of a shape's leaky primitive, or of the shape itself for None.
 
     The carrier is divided out. Time is counted in shapes, of which there are ``rate`` a second, and
-    the table has the shape (piece, term, whole shapes from ``-_REACH``).
+    the table has the shape (piece, term, whole shapes from ``_REACH`` down), with the real and the
+    imaginary parts in turn.
 
     The Fourier series gives another primitive than the one from minus infinity, which has the same
     differences. Its frequencies are set off so that none of them cancels the carrier.
@@ -156,24 +159,28 @@ def _table(
     within = np.exp(
         2j * np.pi * frequency * ((np.arange(PHASES)[:, None] + nodes) / PHASES)[..., None]
     )
-    whole = np.exp(2j * np.pi * np.outer(frequency, np.arange(-_REACH, _REACH + 1)))
+    whole = np.exp(2j * np.pi * np.outer(frequency, np.arange(_REACH, -_REACH - LANES, -1)))
     values = (within * series) @ whole
-    return np.ascontiguousarray(np.linalg.inv(np.vander(nodes, increasing=True)) @ values)
+    terms = np.linalg.inv(np.vander(nodes, increasing=True)) @ values
+    return np.ascontiguousarray(terms).view(np.float64)
 
 
 @inlined
-def _looked_up(table: Complexes, position: float, shape: int) -> complex:
+def _look_up(table: Floats, position: float, shape: int) -> Any:
+    """Return the table for eight shapes from ``shape`` on: each one's real and imaginary part."""
     whole = int(position)
     place = (position - whole) * PHASES
-    piece, value, column = int(place), 0j, np.uint64(whole + LEAD - shape + _REACH)
-    for term in range(TERMS - 1, -1, -1):
-        value = value * (place - piece) + table[np.uint64(piece), term, column]
-    return value
+    piece, stride = int(place), table.shape[2]
+    at = piece * TERMS * stride + 2 * (_REACH - whole - LEAD + shape)
+    values = load(table, at + (TERMS - 1) * stride)
+    for term in range(TERMS - 2, -1, -1):
+        values = scale_add(place - piece, values, load(table, at + term * stride))
+    return values
 
 
 @compiled
 def _fill(
-    table: Complexes,
+    table: Floats,
     first: Ints,
     begins: Ints,
     ends: tuple[Floats, Floats],
@@ -181,11 +188,17 @@ def _fill(
 ) -> tuple[NDArray[np.int32], Floats]:
     """Return each row's columns and entries: the table at both its ends, times their phasors."""
     columns, entries = np.empty(begins[-1], np.int32), np.empty(begins[-1])
+    parts = np.empty((2, 2 * (LONGEST + WIDTH) + LANES))
     for k in range(len(first)):
-        for step in range((begins[k + 1] - begins[k]) // 2):
-            shape, at = first[k] + step, begins[k] + 2 * step
-            entry = phasors[0][k] * _looked_up(table, ends[0][k], shape)
-            entry += phasors[1][k] * _looked_up(table, ends[1][k], shape)
-            columns[at], entries[at] = 2 * shape, entry.real
-            columns[at + 1], entries[at + 1] = 2 * shape + 1, -entry.imag
+        count, one, other = begins[k + 1] - begins[k], phasors[0][k], phasors[1][k]
+        for top in range(0, count, LANES):
+            for end in range(2):
+                values = _look_up(table, ends[end][k], first[k] + top // 2)
+                store(parts, end * parts.shape[1] + top, values)
+        for step in range(0, count, 2):
+            at, second = begins[k] + step, parts.shape[1] + step
+            entry = one * complex(item(parts, step), item(parts, step + 1))
+            entry += other * complex(item(parts, second), item(parts, second + 1))
+            columns[at], entries[at] = 2 * first[k] + step, entry.real
+            columns[at + 1], entries[at + 1] = 2 * first[k] + step + 1, -entry.imag
     return columns, entries

@@ -21,7 +21,7 @@ from firmware_interface.support.caching import cached_property
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine import cholesky
 from station.reconstruction.engine.basis import LANES
-from station.reconstruction.engine.lanes import dot, item, load, scale_add, spread, store
+from station.reconstruction.engine.lanes import dot, item, load, scale, scale_add, spread, store
 
 # Where each row begins, each entry's column, the entries, and each column's place in the band.
 _Sparse = tuple[NDArray[np.int32], NDArray[np.int32], Floats, Ints]
@@ -211,18 +211,23 @@ def _inverse_band(factor: Floats, inverses: Floats, reach: int) -> Floats:
     stride = reach + factor.shape[1] - LANES + 1
     covariance = np.zeros((len(inverses) + reach, stride))
     for j in range(len(inverses) - 1, -1, -1):
+        row, before = j * factor.shape[1], j * stride + reach
         for top in range(1, reach, LANES):
-            total = spread(0.0)
-            for k in range(reach - 1, 0, -1):
-                later = load(covariance, (j + k) * stride + reach - k + top)
-                total = scale_add(
-                    -inverses[j] * item(factor, j * factor.shape[1] + k), later, total
+            # Two sums, so that the processor need not wait for each addition.
+            even, odd = spread(0.0), spread(0.0)
+            for k in range(reach - 1, 1, -2):
+                at = before + k * (stride - 1) + top
+                even = scale_add(item(factor, row + k), load(covariance, at), even)
+                odd = scale_add(item(factor, row + k - 1), load(covariance, at - stride + 1), odd)
+            if not reach % 2:
+                odd = scale_add(
+                    item(factor, row + 1), load(covariance, before + stride - 1 + top), odd
                 )
-            store(covariance, j * stride + reach + top, total)
+            store(covariance, before + top, scale(-inverses[j], scale_add(1.0, even, odd)))
         own = inverses[j]
         for k in range(1, reach):
-            shared = item(covariance, j * stride + reach + k)
-            own -= item(factor, j * factor.shape[1] + k) * shared
+            shared = item(covariance, before + k)
+            own -= item(factor, row + k) * shared
             covariance[np.uint64(j + k), np.uint64(reach - k)] = shared
         covariance[j, reach] = own * inverses[j]
     return covariance

@@ -33,7 +33,7 @@ from station.reconstruction.repair.thresholds import (
 )
 
 _ROUNDS = 8  # of leaving out, since a large fault hides the small ones next to it
-_ROUNDS_WITH_PULSES = 1  # whose flanks would otherwise follow one by one
+_RARE = 0.02  # of the samples, which stand out of their neighbours
 _UNFORESEEN = 9.0  # times its variance. A smaller squared miss may be only a lack of samples.
 _LEVEL_OVER = 15  # samples whose median is the local level, even in a burst of interference
 _LONGEST_FAULT = 12  # samples. A longer run of suspects is a burst of signal.
@@ -124,7 +124,10 @@ def _without_suspects(model: SignalModel) -> tuple[list[Mask], Sequence[SampleCh
     usable = [model.usable(channel) for channel in channels]
     kept = [usable[channel] & ~_far_from_their_level(model, channel) for channel in channels]
     checks, cleared = model.checks(kept), [np.zeros(len(each), bool) for each in kept]
-    for _ in range(_ROUNDS_WITH_PULSES if model.has_pulses else _ROUNDS):
+    rounds = _ROUNDS
+    if model.has_pulses:  # whose flanks would follow one by one, so one round is for rare faults
+        rounds = int(any(np.count_nonzero(~each) < _RARE * len(each) for each in kept))
+    for _ in range(rounds):
         changed = False
         for channel, check in enumerate(checks):
             if check.kept.sum() < WINDOW:

@@ -118,7 +118,11 @@ class SmoothModel(SignalModel):
         ]
         for channel, keep, rest, noise in zip(self.channels, kept, rests, noises, strict=True):
             normal.add(channel.rows, keep / noise, rest)
-        return SmoothFit(self, normal.solved(), roughness, kept, rests, noises)
+        posterior = normal.solved()
+        if not posterior.is_sound and roughness.min() < self._expected[1].max():
+            # Rounding has outweighed what little holds the spline, as with one exact sample.
+            return self._solved(kept, values, np.maximum(roughness, 100 * roughness.min()))
+        return SmoothFit(self, posterior, roughness, kept, rests, noises)
 
     def _learned(self, fit: SmoothFit, narrow: Floats) -> Floats:
         """Return the roughness that explains a fit's curvature nearby."""

@@ -99,6 +99,13 @@ def test_the_noise_is_found_and_sigma_is_the_error(jitter):
     assert 0.5 < np.std(errors_in_sigmas(x, signal)) < 1.5
 
 
+@pytest.mark.parametrize("odd", [33, 35, 37])
+def test_jitter_at_a_density_near_one_does_not_pass_for_drift(odd):
+    x = tones()
+    signal = station.reconstruct(*fired(x, 160e3 / odd, jitter=1e-8), band=BAND, quiet=True)
+    assert snr(x, signal) > 30 and np.std(errors_in_sigmas(x, signal)) < 1.5
+
+
 @pytest.mark.parametrize(("slow", "least"), [([0.02, 1e-6, 0.0], 120), ([0.02, 50.0, 1.0], 55)])
 def test_a_wrong_bias_and_hum_are_left_out(slow, least):
     signal = station.reconstruct(*fired(tones(more=[slow])), band=BAND, quiet=True)
