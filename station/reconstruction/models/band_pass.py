@@ -126,7 +126,7 @@ class BandPassModel(SignalModel):
     def _first_drifts(self) -> list[float]:
         """The variance of each baseline's steps, before the residual has shown any.
 
-        It is zero but for a band that holds a multiple of the event rate, onto which hum would fold.
+        It is zero unless the band holds a multiple of the event rate, onto which hum folds.
         """
         drifts = []
         for channel in self._channels:

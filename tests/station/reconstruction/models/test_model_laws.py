@@ -51,7 +51,7 @@ def test_the_window_shows_what_a_script_gets(model):
     record = usual(model)
     view = View(model=model, low=2.0, high=2.5, found_band=3.0, found_smooth=True)
     scene = Scene(Dataset(store_of(record.events, None), record.profile), view, 200, 240)
-    shown = compose(scene, 220, 40, 1).scene.limit.between(200, 240)
+    shown = compose(scene, 220, 40).scene.limit.between(200, 240)
     whole = station.reconstruct(record.events, record.profile, rate=120, **record.options)
     assert shown.valid.all() and scene.iterates(3) == [] and len(scene.residuals()[0]) > 100
     errors = shown.value - whole.at(shown.time)
