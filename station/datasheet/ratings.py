@@ -404,9 +404,8 @@ def _power_of(row: Row | None, column: str = "power_w") -> Rating:
         return Rating.missing(_NO_SUPPLY)
     if not row[column] > 0:
         return Rating.missing("The supply reads no current, or the chip sends no events.")
-    error = row.power_error_w / row.power_w
-    detail = f"± {100 * error:.0f} %" if row.causes(column) else ""
-    return Rating(row[column], input_of(row), causes=tuple(row.causes(column)), detail=detail)
+    error = row[column] * row.power_error_w / row.power_w or math.nan  # zero if none is stated
+    return Rating(row[column], input_of(row), causes=tuple(row.causes(column)), error=error)
 
 
 def _of_power(sweeps: ChannelSweeps) -> Ratings:
@@ -427,21 +426,23 @@ def _of_merit(sweeps: ChannelSweeps, ratings: Ratings) -> Ratings:
         return dict.fromkeys(keys, power)
     watts = power.value / max(row.firing_channels, 1)
 
-    def merit(base: Rating, value: float, better: str) -> Rating:
+    power_share = float(np.nan_to_num(power.error / power.value))
+
+    def merit(base: Rating, value: float, better: str, error: float) -> Rating:
         if not base.is_measured:
             return base
         # A rough reading of the power may err to either side, so it leaves no bound.
         bound = better if base.bound and not power.causes else ""
-        detail = f"with {format_si(watts, 'W', 3)} {power.detail}".strip()
+        detail = f"with {format_si(watts, 'W', 3)}"
         causes = (*base.causes, *power.causes)
-        return replace(base, value=value, bound=bound, causes=causes, detail=detail)
+        return replace(base, value=value, bound=bound, causes=causes, detail=detail, error=error)
+
+    def schreier(base: Rating) -> Rating:
+        error = math.hypot(base.error, 10 * math.log10(1 + power_share))
+        return merit(base, metrics.schreier_fom(watts, base.value, band), AT_LEAST, error)
 
     band = sweeps.bandwidth
     joules = metrics.walden_fom(watts, sinad.value, band)
-    error = joules - metrics.walden_fom(watts, sinad.value + sinad.error, band)
-    merits = (
-        replace(merit(sinad, joules, AT_MOST), error=error),
-        merit(sinad, metrics.schreier_fom(watts, sinad.value, band), AT_LEAST),
-        merit(dynamic, metrics.schreier_fom(watts, dynamic.value, band), AT_LEAST),
-    )
-    return dict(zip(keys, merits, strict=True))
+    from_noise = joules - metrics.walden_fom(watts, sinad.value + sinad.error, band)
+    walden = merit(sinad, joules, AT_MOST, math.hypot(from_noise, power_share * joules))
+    return dict(zip(keys, (walden, schreier(sinad), schreier(dynamic)), strict=True))

@@ -41,7 +41,7 @@ _BENCH = (
     "again. The generator's is read from the board's reference channel if that is fine enough, and "
     "is otherwise taken as stated, or as usual for a bench generator. A cause is named from a "
     "tenth of a noise's power, or a hundredth of a line's. A value with ± has that standard error "
-    "from the noise. It is left out under 0.1 dB or 1.5 %."
+    "from the noise, and what the supply may misread. It is left out under 0.1 dB or 1.5 %."
 )
 
 

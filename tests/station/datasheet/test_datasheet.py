@@ -16,6 +16,8 @@ from pytest import approx
 import station
 from firmware_interface.simulator.bench import SimulatedGenerator
 from station import Cancelled, InputError, StationWarning
+from station.datasheet.chip import figures_of_run
+from station.datasheet.tables import figure_table
 from tests.plans import small_plan, sweep_coarsely
 from tests.software_supply import SoftwareSupply
 
@@ -148,6 +150,20 @@ def test_a_spread_that_is_only_noise_is_not_passed_off_as_the_chips(no_pictures)
         value, error = map(float, re.fullmatch(r"(.*) ± (.*) dB", cell.text).groups())
         assert value == approx(decibels(0.1 / 16.3), abs=4 * error)
     assert not thd_line(["0", "1", "3"])[1]
+
+
+def test_a_rough_reading_of_the_current_shows_in_each_figure_that_rests_on_it(no_pictures):
+    with SoftwareSupply("DP832", ohms=200).serving() as address:  # 10 mA, read to within 5 mA
+        supply = {
+            "conditions": {"vdd": 2},
+            "instruments": {"vdd": {"address": address, "settle": 0}},
+        }
+        station.run_plan(small_plan(amplitude=[0.2, 0.5], **supply), "run")
+    [chip] = figures_of_run(Path("run"))
+    texts = {line[0].text: line[1].text for line in figure_table(chip).lines}
+    assert texts["Power"] == "20 mW ± 50 %" and texts["Energy per event"].endswith("± 50 %")
+    assert texts["Walden FoM"].endswith("± 50 %")
+    assert texts["Schreier FoM, from SINAD"].endswith(f"± {10 * math.log10(1.5):.1f} dB")
 
 
 def test_a_comparison_names_each_input_and_averages_no_unlike_circuits(no_pictures):
