@@ -1,7 +1,7 @@
 """The rows of ``station bench reconstruction``: how each record is drawn, and what decodes it.
 
-To add a row, enter a `BenchRow` in `ROWS`. To set it beside another decoder than the plain baseline,
-such as a prototype, give that as its ``rival``.
+To add a row, enter a `BenchRow` in `ROWS`. To set it beside another decoder than the plain
+baseline, such as a prototype, give that as its ``rival``.
 """
 
 import math
