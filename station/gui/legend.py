@@ -116,7 +116,7 @@ class Legend(QtWidgets.QWidget):
             if frame.limit.snr and analysis.raw_snr is not None and is_current:
                 reading += f", raw {decibels(analysis.raw_snr)}"
         if len(analysis.sigma) and is_current and trust.level > TrustLevel.GUESSED:
-            name += f", ± {format_si(SIGMAS * analysis.usual_sigma, 'V', 2)} ({SIGMAS}σ)"
-            name += " or more" * (not trust.is_measured)
+            band = f"± {format_si(SIGMAS * analysis.usual_sigma, 'V', 2)} ({SIGMAS}σ)"
+            name += f", {band}" if trust.is_measured else f", noise alone {band}"
         self.limit.paint_in(theme.colour_of(scene.shown[0]))
         self.limit.say(name, reading)

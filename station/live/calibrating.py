@@ -16,6 +16,7 @@ from station.calibrate.driving import MOST_RECORDS
 from station.live.board import LiveBoard
 from station.live.playback import Playback
 from station.live.stores import Excerpt
+from station.live.view import FEW_CHANNELS
 
 ROUTINES = {
     "input": "Known input",
@@ -29,6 +30,7 @@ _PERIODS, _EVENTS = (
     1000,
     4000,
 )  # that are fitted; the events of a channel where there is no bandwidth
+_CHIP = 0.4  # times as many for each of a chip's channels, which choose their terms together
 _BLIND = 4  # times as many, since the events alone say less
 _LONGEST = 30.0  # s
 _OF_THE_HISTORY = 0.5  # the most of a board's kept past that a calibration waits for
@@ -159,6 +161,14 @@ class Calibrating:
         source, find_shift = self.source, self.request.find_shift and not blind
         if find_shift and isinstance(source, Playback):
             known = source.second_input or known  # any part of it may be the one that matches
+        channel = self.request.channel
+        if (
+            known
+            and not nominal
+            and channel is not None
+            and known.columns.shape[1] == source.channels
+        ):
+            known = known.of_signal(channel)  # each channel has an input of its own
         # The names tell the routine of channels that never fired.
         names = (
             source.channel_names
@@ -179,6 +189,7 @@ class Calibrating:
         rate = (source.rate or _EVENTS) / source.channels
         seconds = _PERIODS / (2 * bandwidth) if bandwidth else _EVENTS / rate
         seconds *= _BLIND if self.request.routine == "blind" else 1
+        seconds *= _CHIP if self.request.channel is None and source.channels > FEW_CHANNELS else 1
         if isinstance(source, Playback):
             start = max(min(self._time - seconds / 2, last - seconds), first)
         elif records := source.connection.board.records:

@@ -32,16 +32,16 @@ from station.live.trends import duration_text
 from station.live.trust import Trust, trust_of
 from station.live.view import View
 
-FRAME_RATE = 32
+FRAME_RATE = 34  # a second; a few are never painted, and 30 are to be
 SPECTRUM, CONVERGENCE, CHANNELS = "spectrum", "convergence", "channels"  # see `Desk.wanted`
 
 # How often each background step runs, in seconds, and the most that it may take of the time.
-_ANALYSIS = (0.3, 0.06)
+_ANALYSIS = (0.4, 0.06)
 _MEASURING = (0.25, 0.03)
 _LESSON = (0.1, 0.3)
-_CENSUS = (0.1, 0.08)
+_CENSUS = (0.1, 0.05)
 _BAND_SEARCH = (0.1, 0.2)
-_BOARD_SEARCH = (0.5, 0.12)
+_BOARD_SEARCH = (0.5, 0.1)
 _FILE_SEARCH = (0.1, 0.8)
 _SPARING_FRAME = 0.25  # s between two pictures during a calibration
 _PLAYED_STEP = 0.7  # s for which Play shows each iterate

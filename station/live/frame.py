@@ -185,12 +185,12 @@ def _signals(scene: Scene, frame: ScreenFrame, errors: list[Floats]) -> tuple[Si
     drawn: dict[str, list[Polyline]] = {}
     if scene.input:
         drawn |= curves(scene.input.time, {"input": scene.input.columns})
-        # Each source's error has breaks of its own, which must not break the others'.
-        for name, error in zip(("limit_error", "iterate_error"), errors, strict=False):
-            columns = error.T if name == "limit_error" else error.T[:1]
-            drawn[name] = [
-                curves(scene.input.time, {name: own[:, None]})[name][0] for own in columns
-            ]
+        if errors:
+            first = (error[:, :1] for error in errors)
+            named = dict(zip(("limit_error", "iterate_error"), first, strict=False))
+            drawn |= curves(scene.input.time, named)
+            for column in errors[0].T[1:]:  # one by one, since each has breaks of its own
+                drawn["limit_error"] += curves(scene.input.time, {"": column[:, None]})[""]
     if scene.limit:
         estimates = {"limit": scene.limit, "iterate": frame.estimate}
         drawn |= curves(
@@ -200,10 +200,13 @@ def _signals(scene: Scene, frame: ScreenFrame, errors: list[Floats]) -> tuple[Si
     for place, number in enumerate(scene.shown):
         lines = {name: found[place] for name, found in drawn.items() if place < len(found)}
         # The hatching is the first source's. The others are left out where they are not valid.
-        doubted = _invalid(scene, frame, place) if place and scene.limit else ()
+        # So is one with no values, whose limit is a line at zero.
+        is_left_out = place or (scene.profile and number in scene.profile.failures)
+        doubted = _invalid(scene, frame, place) if is_left_out and scene.limit else ()
         for name in {"limit", "iterate"} & lines.keys():
             lines[name] = blanked(lines[name], unknown + doubted)
-        trusted = [blanked(lines[k], frame.invalid).y for k in ("limit", "iterate") if k in lines]
+        hatched = () if place else frame.invalid
+        trusted = [blanked(lines[k], hatched).y for k in ("limit", "iterate") if k in lines]
         extremes = _extremes([lines.get("input", NO_CURVE).y, *trusted])
         signals.append(SignalCurves(scene.source_name(number), number, extremes=extremes, **lines))
     return tuple(signals)

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from zipfile import BadZipFile
 
 import numpy as np
@@ -156,10 +156,10 @@ def signal_figures(
 
 
 def event_rate(events: Events, scale: float = 1.0) -> float:
-    """Of all channels together."""
-    count = int(events.channel_numbers.max(initial=0)) + 1
-    channels = replace(events, past=None).by_channel(count) if count > 1 else [events]
-    return float(np.nansum([event_figures(channel, scale).rate for channel in channels]))
+    """Return the events a second of all channels together, with the gaps left out."""
+    lengths = np.diff(events.ticks)[~events.gap_before[1:]]
+    seconds = float(lengths.sum()) * events.tick * scale
+    return len(lengths) / seconds if seconds else 0.0
 
 
 def event_figures(events: Events, scale: float = 1.0) -> EventFigures:

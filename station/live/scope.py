@@ -25,6 +25,7 @@ _VISITED_EVENTS = 1e6  # on a screen that is to show a long mark
 _FEW_EVENTS = 500  # a file with no more is shown whole
 _SLOW = 0.2  # s
 _REFINEMENT = 33  # points between two samples, so that a triggered picture does not shake
+_SAME_CURVE_DB = 50.0  # an SNR at which the input and the limit cross a level at the same pixel
 _SEARCH = 2  # screens in which "auto" looks for one
 _UNKNOWN_BAND_SEARCH = 1.0  # s
 
@@ -232,9 +233,17 @@ class Scope:
         finally:
             self._began, self._warm = None, self._warm or self.frame.estimate is not None
 
+    @property
+    def _agrees_with_input(self) -> bool:
+        """Whether the last picture's limit lay on a recorded input, to within a pixel."""
+        scene, snr = self.frame.scene, self.frame.limit.snr
+        return bool(scene and scene.recorded_input and snr and snr > _SAME_CURVE_DB)
+
     def _refresh(self) -> None:
         before = self._state
-        state = _swept(before, before.source) if before.running and before.source else before
+        state = before
+        if before.running and before.source:
+            state = _swept(before, before.source, self._agrees_with_input)
         with self._lock:
             # A control that is being dragged must not hold up the sweeps.
             view = self._state.view
@@ -302,7 +311,12 @@ def _held(state: _State) -> _State:
     return replace(state, running=False, store=store if fuller else state.store)
 
 
-def _swept(state: _State, source: ScopeSource) -> _State:
+def _swept(state: _State, source: ScopeSource, agrees_with_input: bool) -> _State:
+    """Return the state after one more sweep.
+
+    A trigger that only holds the picture still is sought in the input if the limit agrees with
+    that, which spares each picture a second reconstruction.
+    """
     if not state.rate / 2 <= source.rate <= state.rate * 2 and source.rate:
         state = replace(state, rate=source.rate)
     view, span = state.view, _span(state)
@@ -317,6 +331,12 @@ def _swept(state: _State, source: ScopeSource) -> _State:
     trigger = None
     if view.mode != "auto" or span < _ROLL:
         dataset = Dataset(store, source.profile, complete=source.complete, channels=source.channels)
+        if (
+            agrees_with_input
+            and view.mode == "auto"
+            and not (source.profile and source.profile.mixing)
+        ):
+            dataset = replace(dataset, profile=None, reference=source.reference)
         earliest = _search_start(state, source, latest)
         if earliest < latest:
             trigger = _find_trigger(Scene(dataset, view.alone(), earliest, latest))

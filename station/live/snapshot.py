@@ -112,7 +112,6 @@ def _signals(axes: Axes, frame: ScreenFrame) -> None:
         figures.si_axis(axes.yaxis, "/s")
         return
     known = f"Input ({figures.plain(scene.input_origin or '')})"
-    colours = [colour for colour in figures.COLOURS if colour != figures.ORANGE]
     for place, signal in enumerate(frame.signals):
         limit = "Limit" if scene.sources == 1 else figures.plain(signal.name)
         for curve, colour, width, name, layer in (
@@ -126,7 +125,7 @@ def _signals(axes: Axes, frame: ScreenFrame) -> None:
             ),
             (
                 signal.limit,
-                colours[place % len(colours)],
+                _colour(place),
                 0.9,
                 limit if place else _named(limit, frame.limit),
                 3,
@@ -141,6 +140,12 @@ def _signals(axes: Axes, frame: ScreenFrame) -> None:
     figures.si_axis(axes.yaxis, "V")
 
 
+def _colour(place: int) -> str:
+    """Return the colour of one of the signals. Orange is the iterate's."""
+    colours = [colour for colour in figures.COLOURS if colour != figures.ORANGE]
+    return colours[place % len(colours)]
+
+
 def _named(name: str, quality: Quality) -> str:
     return f"{name}: {quality}" if str(quality) else name
 
@@ -148,7 +153,9 @@ def _named(name: str, quality: Quality) -> str:
 def _events(axes: Axes, frame: ScreenFrame) -> None:
     if frame.raster is not None:
         edges = (-frame.span / 2, frame.span / 2, len(frame.raster) - 0.5, -0.5)
-        axes.imshow(frame.raster, cmap="Greys", aspect="auto", extent=edges)
+        axes.imshow(
+            frame.raster, cmap="Greys", aspect="auto", extent=edges, interpolation="nearest"
+        )
         axes.set_ylabel("Channel")
         axes.grid(False)
         return
@@ -164,7 +171,7 @@ def _error(axes: Axes, frame: ScreenFrame) -> None:
         axes.plot(
             signal.iterate_error.x, signal.iterate_error.y, color=figures.ORANGE, linewidth=2.2
         )
-    for curve in (*(signal.limit_error for signal in frame.signals), *frame.residuals):
-        axes.plot(curve.x, curve.y, color=figures.BLUE)
+    for place, curve in enumerate(frame.residuals or [own.limit_error for own in frame.signals]):
+        axes.plot(curve.x, curve.y, color=_colour(place))
     axes.set_ylabel("Residual" if frame.residuals else "Error")
     figures.si_axis(axes.yaxis, "V")

@@ -94,7 +94,7 @@ def trust_in_channel(profile: Profile, number: int) -> Trust:
             TrustLevel.TYPED,
             "typed",
             "Typed, not measured",
-            "good to the parts' tolerance",
+            "the volts' error is not known",
             f"{source} are as you, a file or the board stated them. Their error is not known, "
             "and is not in the error band. Calibrate to measure it.",
         )

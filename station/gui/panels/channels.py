@@ -167,6 +167,7 @@ class ChannelsPanel(Form):
         super().__init__()
         self._desk, self._dialogs = desk, dialogs
         self._picked: str | None = None
+        self._drawn: object = None
         self.figure = Choice((name, key) for key, name in FIGURES.items())
         self.as_table = check_box("Table", "List the channels, the lowest first")
         self.export = button(
@@ -204,6 +205,9 @@ class ChannelsPanel(Form):
         if table is None or len(table.names) != desk.channels:
             return
         figure = self._picked or ("rate" if table.worst is None else "snr")
+        if (wanted := (table, figure, shown, self.as_table.isChecked())) == self._drawn:
+            return
+        self._drawn = wanted
         self.figure.show_value(figure)
         self.map.setVisible(not self.as_table.isChecked())
         self.list.setVisible(self.as_table.isChecked())
@@ -240,9 +244,8 @@ def _scale(table: ChannelTable, figure: str) -> str:
     """Say what the map's shades mean."""
     if figure == "state":
         return "Green is calibrated, yellow less sure, and red has no true values."
-    working = [
-        n for n in table.order_by(figure) if not table.is_out(n) and table.text(figure, n) != "–"
-    ]
+    values = table.values(figure)
+    working = [n for n in table.order_by(figure) if np.isfinite(values[n]) and not table.is_out(n)]
     if not working:
         return (
             "The SNR needs a profile and a known input." if figure == "snr" else "It is not known."

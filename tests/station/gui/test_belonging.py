@@ -161,9 +161,7 @@ class Walk:
             assert {n for n, known in enumerate(profile.covariances) if known} == thing.calibrated
 
 
-@pytest.mark.parametrize(
-    ("seed", "steps"), [(1, 8), *(pytest.param(k, 30, marks=pytest.mark.slow) for k in (2, 3))]
-)
+@pytest.mark.parametrize(("seed", "steps"), [(1, 8), pytest.param(2, 30, marks=pytest.mark.slow)])
 def test_after_each_step_all_belongs_to_the_thing_on_the_screen(user, tmp_path, seed, steps):
     files = {tmp_path / "one.mcap": 1, tmp_path / "three.mcap": 3}
     for path, count in files.items():

@@ -170,7 +170,8 @@ def test_one_of_several_channels_is_calibrated_and_the_others_get_no_invented_va
     page.channels.pick(0, beside=False)
     frame = user.frame(lambda frame: frame.scene.profile and frame.scene.shown[0] == 0)
     assert (
-        not len(frame.signals[0].limit) and page.legend.trust.good_to.text() == "it has no values"
+        not np.isfinite(frame.signals[0].limit.y).any()
+        and page.legend.trust.good_to.text() == "it has no values"
     )
 
 
@@ -179,7 +180,9 @@ def test_64_channels_with_no_profile_and_one_dead_are_calibrated_in_three_clicks
     page, desk = user.window.page, user.session.desk
     desk.board.profile = None  # as a board that announces none
     user.wait(lambda: "Silent: channel 17" in page.channels.summary.text() and desk.board.rate)
-    user.click(page.channels.calibrate)
+    user.click(page.channels.calibrate, settle=False)
+    user.qtbot.waitUntil(lambda: desk.calibration.done, timeout=600_000)
+    user.settle()
     if desk.profile is None:  # a channel had a warning
         user.click(page.calibration.apply)
     user.panel("View")

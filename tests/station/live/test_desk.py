@@ -17,6 +17,7 @@ from station.live.calibrating import Request
 from station.live.drawings import error_drawing, spectrum_drawing
 from station.live.planning import Sweep
 from station.live.stores import store_of
+from tests.software_supply import SoftwareSupply
 from tests.waiting import wait_until
 
 
@@ -72,6 +73,19 @@ def test_a_sweep_measures_the_channel_that_is_shown(session, tmp_path):
         session.bench.controls.wait()
         assert {row.channel for row in run.rows} == {channel} and run.verdict == verdict
     assert "FAILED at 2 of 2 points on channel 0" in session.alert.text
+
+
+def test_a_sweep_is_repeated_at_each_voltage_of_the_supply(session, tmp_path):
+    device, instruments = SoftwareSupply("2400", ohms=1e5), session.bench.instruments
+    session.bench.folder = tmp_path
+    session.connect("sim://iaf?reference=0&bandwidth=20k")
+    with device.serving() as instruments.supply:
+        instruments.supply_volts = "1.6, 1.8 V"
+        run = session.desk.run_sweep(Sweep("amplitude", 0.1, 0.4, 2, 997.0))
+        session.bench.controls.wait()
+    assert device.seen == [(1, 1.6), (1, 1.8)] and not device.is_on
+    powers = [series.curve.y.mean() for series in run.drawing("power_w").series]
+    assert powers == pytest.approx([1.6**2 / 1e5, 1.8**2 / 1e5])
 
 
 @pytest.mark.parametrize(("least", "verdict"), [(20, "passed"), (150, "failed")])
