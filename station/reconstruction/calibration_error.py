@@ -39,6 +39,12 @@ def calibration_error(
     cycle = 1 / (bandwidth * seen.step)  # samples
     seen = replace(seen, finer=math.ceil(SAMPLES_A_CYCLE / cycle))
     time = seen.start + seen.step * np.arange(len(seen.value))
+    if train.broken.any():
+        # What is decoded within a gap is not the input, and can be far larger. It would raise the
+        # error far to either side.
+        in_a_gap = train.broken.take(np.searchsorted(train.time, time), mode="clip")
+        if not in_a_gap.all():
+            seen = replace(seen, value=np.where(in_a_gap, seen.value[~in_a_gap].mean(), seen.value))
 
     def largest_within(periods: float, errors: Floats) -> Floats:
         return np.asarray(maximum_filter1d(errors, 2 * math.ceil(periods * cycle / 2) + 1))

@@ -143,11 +143,13 @@ class Pwm(terms.Lagging):
         is_one_sided = min(rising, falling) <= _FIXED * max(rising, falling)
         carrier = self.carrier or ("sawtooth" if is_one_sided or self.fixed_edge else "triangle")
         edge = self.fixed_edge or ("rising" if rising <= falling else "falling")
+        # A fast input puts some of a moving edge's periods out of bounds, and biases the rest.
+        steadier = sides[0] if rising <= falling else sides[1]
         return replace(
             self,
             carrier=carrier,
             fixed_edge=None if carrier == "triangle" else edge,
-            frequency=float(f"{1 / period[whole].mean():.6g}"),
+            frequency=float(f"{1 / steadier.mean():.6g}"),
         )
 
     def whole_periods(self, time: Floats, polarity: Signs) -> Mask:

@@ -118,7 +118,8 @@ class Readout:
         findings.misfit = misfit_of(job, limit.rows, limit.stretch.gains, limit.signal)
         if self._untried is not None:
             times = self.grid.times
-            findings.untried = Waveform(times, times, ~self._untried).invalid_spans()
+            is_covered = ~self._untried | self._unseen  # no input is known in a gap
+            findings.untried = Waveform(times, times, is_covered).invalid_spans()
         return findings
 
     @cached_property

@@ -1,5 +1,7 @@
 """A comparator against a carrier, judged by the input and by a plain low-pass of its pin."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -143,3 +145,23 @@ def test_the_simulated_board_gives_the_comparators_edges(carrier):
 def test_a_wrong_profile_is_refused(keys, message):
     with pytest.raises(station.InputError, match=message):
         profile(**keys)
+
+
+def test_the_carrier_is_measured_on_the_edge_that_a_fast_input_does_not_move():
+    starts = np.arange(2000) / 20e3
+    duty = 0.5 + 0.3 * np.sin(2 * np.pi * 7.6e3 * starts)
+    time = np.column_stack([starts, starts + duty / 20e3]).ravel()
+    found = profile().encoder.suited_to(time, np.resize([1, -1], len(time)))
+    assert found.frequency == pytest.approx(20e3, rel=1e-6)
+
+
+def test_what_is_decoded_within_a_gap_is_not_said_to_leave_the_calibrated_range():
+    with station.connect("sim://pwm?clock=virtual&tick=100n") as board:
+        run = board.acquire(0.03)
+    options = {"model": "plain", "bandwidth": 0.43 * run.profile.encoder.frequency}
+    fitted = station.calibrate_from_input(run.events, run.profile, run.reference, **options).profile
+    cuts = range(200, len(run.events), 200)
+    ticks = run.events.ticks + 1_000_000 * (np.arange(len(run.events)) // 200)
+    events = replace(run.events, ticks=ticks, gaps=tuple(station.Gap(cut, None) for cut in cuts))
+    said = station.reconstruct(events, fitted, quiet=True).diagnosis.warnings
+    assert any("were lost" in x for x in said) and not any("calibrated range" in x for x in said)
