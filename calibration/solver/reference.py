@@ -32,8 +32,10 @@ _SPIKE, _LEAST_SPIKE = 4.0, 1e-3  # times the largest usual bend; that bend's le
 _LOOKED_AT = 1 << 19  # samples
 _FURTHEST = 16.0  # times the band, up to which an input is followed
 _LEAST_AT_RAIL = 4  # samples; a peak by itself is met once or twice
+_SAME_VALUE = 1e-6  # of the swing; means of the same codes differ by the rounding of floats
 _STRIP = 7.0  # standard deviations of noise
-_DWELLS = 3.0  # times as many samples as in the next strip; a sine's own peak has up to 2.4
+_STRIPS = 6  # that are compared; a converter with little noise also dwells on its next code down
+_DWELLS = 3.0  # times as many samples as in a strip below; a sine's own peak has up to 2.4
 _MOST_AT_RAIL = 0.4  # of the samples: with more the flat top is the input's own, as a square's is
 _LONGEST_FILL = 1.3  # cycles of the top frequency, over which noise is amplified a hundredfold
 _WORST_FILL = 0.01  # of the input's rms
@@ -158,14 +160,15 @@ def _at_a_rail(value: Floats, valid: Mask, noise: float) -> Mask:
     clipped, smooth = np.zeros(len(value), bool), uniform_filter1d(value, 9)
     for side in (1, -1):
         depth = (side * value[valid]).max() - side * value[valid]
-        count, nearest = np.count_nonzero(depth == 0), depth[depth > 0].min(initial=np.inf)
+        tie = _SAME_VALUE * np.ptp(depth)
+        count, nearest = np.count_nonzero(depth <= tie), depth[depth > tie].min(initial=np.inf)
         # Noise that was added after the clipping spreads the rail over a strip.
-        strip, below = np.histogram(depth, np.array([0, 1, 2]) * (_STRIP * noise + 1e-300))[0]
-        beside = np.count_nonzero(depth == nearest)
+        strip, *below = np.histogram(depth, np.arange(_STRIPS + 1) * (_STRIP * noise + 1e-300))[0]
+        beside = np.count_nonzero(depth <= nearest + tie) - count
         # The last two values of a noisy peak are about as rare, and differ by chance.
-        if count >= _LEAST_AT_RAIL and count - beside > math.sqrt(count + beside):
+        if count >= _LEAST_AT_RAIL and count - _DWELLS * beside > math.sqrt(count + beside):
             width = 3 * noise  # near the rail, noise that did not reach it is biased away from it
-        elif strip > _DWELLS * below + 3 * _LEAST_AT_RAIL:
+        elif strip > _DWELLS * max(below) + 3 * _LEAST_AT_RAIL:
             width = _STRIP * noise
         else:
             continue

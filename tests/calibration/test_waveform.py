@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from calibration import fit_waveform
+from calibration.solver import reference
 from firmware_interface import Events, InputError, Waveform
 from station import connect
 from tests import circuits, truth
@@ -120,3 +121,14 @@ def test_another_runs_input_is_refused():
 def test_what_cannot_be_fitted_is_refused(events, start, known, message):
     with pytest.raises(InputError, match=message):
         fit_waveform(events, start, known)
+
+
+@pytest.mark.parametrize(("noise", "averaged"), [(0.25, 1), (0.25, 4), (0.25, 30), (0.5, 1)])
+def test_the_top_code_of_an_unclipped_tone_is_not_taken_for_a_rail(noise, averaged):
+    rng, time = np.random.default_rng(0), 1e-7 * np.arange(20_000 * averaged)
+    for peak in 75 + np.arange(8) / 8:  # in codes
+        tone = peak * np.sin(2 * np.pi * 5 * time / time[-1])
+        volts = 0.008 * np.rint(tone + rng.normal(0, noise, len(time))) + 0.12
+        seen = Waveform(*(x.reshape(-1, averaged).mean(axis=1) for x in (time, volts)))
+        (stretch,) = reference.stretches(seen, 50 / time[-1])
+        assert stretch.filled == 0
