@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -137,6 +138,14 @@ def counting(events: Events, encoder: Encoder) -> Events:
         return events
     rising = events.polarity > 0
     return events if rising.all() else events.select(rising)
+
+
+def longest_unbroken(events: Events) -> Events:
+    """Return the stretch without a gap that lasts longest."""
+    whole = replace(events, gaps=())
+    cuts = [0, *(gap.index for gap in events.gaps), len(events)]
+    stretches = (whole[start:stop] for start, stop in pairwise(cuts))
+    return max(stretches, key=lambda part: int(np.ptp(part.ticks)) if len(part) else 0)
 
 
 def split_channels(events: Events, count: int) -> list[Events]:

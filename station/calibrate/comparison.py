@@ -8,6 +8,7 @@ from scipy.fft import dct, idct
 
 from calibration import Fit, Setting
 from firmware_interface.model import Encoder, Events, Floats, Mask, Profile
+from firmware_interface.model.sampler import longest_unbroken
 from firmware_interface.support.errors import InputError
 from station import metrics
 from station.reconstruction import reconstruct
@@ -69,6 +70,8 @@ def compare(
     bandwidth = fit.bandwidth or (nominal.bandwidth if nominal else None)
     if bandwidth is None or not len(events):
         return None
+    if encoder.senses_change:  # its level is lost at a gap, and nothing after that is valid
+        events = replace(longest_unbroken(events), past=None)
     half, reach = len(events) // 2, _MAX_PERIODS / (4 * bandwidth)
     first, last = np.searchsorted(events.since(int(events.ticks[half])), [-reach, reach])
     part = events[max(first, half - _MAX_EVENTS // 2) : min(last, half + _MAX_EVENTS // 2)]

@@ -3,14 +3,16 @@
 import numpy as np
 
 from calibration import Fit
-from firmware_interface.model import Floats, format_si
+from firmware_interface.model import Events, Floats, format_si
+from firmware_interface.model.sampler import longest_unbroken
 from firmware_interface.support.errors import InputError
 from station.calibrate.comparison import Comparison
 
 # A fit to another recording's input explains 0 dB or less. At 10 dB, a third of the rms is error.
 LEAST_EXPLAINED_DB = 10.0
 
-_DENSE = 2.0  # events a Nyquist period, from which a reconstruction is as good as the profile
+# A right profile gives a reconstruction from so many events a Nyquist period, over so many periods.
+_DENSE, _LONG = 1.5, 75
 _ROUNDING = 1e-9  # of its level: an input that moves less has only the rounding of floats in it
 _CHECK_THE_WIRE = "Check the wire from the generator, and the profile's kind."
 _ADVICE = {
@@ -23,8 +25,8 @@ _ADVICE = {
 def require_success(fit: Fit, method: str, comparison: Comparison | None) -> None:
     """Refuse a fit whose known input is constant, or which explains too little of the data.
 
-    A reconstruction of held-out data shows that. Where events are too sparse for one, the fit's own
-    equations may show it too, although they also hold the noise above the band.
+    A reconstruction of held-out data shows that. Only where there is none do the fit's own
+    equations count, since those of a wrong kind can agree with the input and decode to nothing.
     """
     if method == "blind":  # there is no known input to explain
         return
@@ -39,15 +41,28 @@ def require_success(fit: Fit, method: str, comparison: Comparison | None) -> Non
         )
     if method == "dc" and fit.encoder.clocked:  # its rates are constant, and its duties were fitted
         return
-    explained = _explained_db(residuals.rate[residuals.used] if method == "dc" else volts, error)
-    if comparison and (held_out := comparison.snr_after) is not None:
-        density = 1 / np.mean(1 / residuals.rate) / (2 * (fit.bandwidth or np.inf))
-        is_dense = density > _DENSE and not fit.encoder.senses_change  # which pauses at each turn
-        explained = held_out if is_dense else max(explained, held_out)
+    explained = comparison.snr_after if comparison else None
+    if explained is None:
+        known = residuals.rate[residuals.used] if method == "dc" else volts
+        explained = _explained_db(known, error)
     if explained < LEAST_EXPLAINED_DB:
         raise InputError(
             f"The calibration failed: it explains {explained:.1f} dB of the data, and "
             f"{LEAST_EXPLAINED_DB:g} dB are needed. {_ADVICE.get(method, _CHECK_THE_WIRE)}"
+        )
+
+
+def refuse_undecodable(fit: Fit, events: Events) -> None:
+    """Refuse a fit that reconstructs none of the held-out data, unless the events are at fault."""
+    if fit.encoder.alternates and events.polarity is None:  # one lost edge spoils all the rest
+        return
+    rates, stretch = fit.residuals.rate, longest_unbroken(events)
+    nyquist_rate = 2 * (fit.bandwidth or np.inf)
+    density = 1 / np.mean(1 / rates) / nyquist_rate / (2 if fit.encoder.clocked else 1)
+    if density > _DENSE and np.ptp(stretch.times) * nyquist_rate > _LONG:
+        raise InputError(
+            "The calibration failed: it reconstructs none of the held-out data, and "
+            f"{LEAST_EXPLAINED_DB:g} dB are needed. {_ADVICE['input']}"
         )
 
 

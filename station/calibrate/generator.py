@@ -17,9 +17,10 @@ from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection
 from station.calibrate import stimulus
-from station.calibrate.channels import Measured, Result, calibrate_channels
+from station.calibrate.channels import Measured, Result, calibrate_channels, with_remarks
 from station.calibrate.comparison import Comparison, against_tone, compare
 from station.calibrate.driving import driving, require_times
+from station.calibrate.on_screen import bandwidth_for_steps, trial_tone
 from station.calibrate.result import Origin
 from station.calibrate.selection import Channels, Selection, select_channels
 from station.calibrate.survey import DWELLS, ChannelPoll, longest_interval, probe
@@ -132,6 +133,7 @@ def calibrate_with_generator(
     span = schedule.Range.allowed(encoder, limit, lowest)
     require_times(seconds, settle)
     readings: list[_Reading] = []
+    notes: list[str] = []
 
     # An oscilloscope sees the input on the events' clock, which also shows the circuit's delays.
     sees_input = identity.segmented and identity.reference is not None
@@ -173,17 +175,29 @@ def calibrate_with_generator(
         elif encoder:
             span = span.narrowed(encoder, measure)
         else:
-            for dwell in DWELLS:  # noqa: B007 (measure reads it)
+            # An oscilloscope's record is as long as it is, whatever the dwell.
+            for dwell in DWELLS[:1] if identity.segmented else DWELLS:  # noqa: B007 (measure reads it)
                 if found := probe(span.low, span.high, interval_at):
                     span, bandwidth = (
                         schedule.Range(found.low, found.high),
                         bandwidth or found.bandwidth,
                     )
                     break
-        if not (bandwidth and (found or (encoder and poll.has_heard))):
+            if sees_input and not found:  # a delta modulator answers only an input that moves
+                trial = trial_tone(span, driver.records)
+                rate = measure(trial)
+                if rate and not bandwidth:
+                    bandwidth = bandwidth_for_steps(trial, rate, driver.records)
+                    notes.append(
+                        f"The bandwidth of {format_si(bandwidth, 'Hz')} suits the oscilloscope's "
+                        "records. Give --bandwidth for another."
+                    )
+        if not (bandwidth and (found or ((encoder or sees_input) and poll.has_heard))):
             raise DeviceError(
                 f"The board sent no events from {span.low:g} to {span.high:g} V. "
                 "Check its power and the wire to its capture pin, or raise the limit."
+                + " A delta modulator needs a nominal profile."
+                * (not encoder and not sees_input)
             )
         if sees_input:
             wait = settling(1 / (2 * bandwidth))
@@ -209,7 +223,7 @@ def calibrate_with_generator(
     else:
         result = _fit(selection, gains, readings, origin, model, bandwidth, fitting)
     progress(1.0, "Calibrated")
-    return result
+    return with_remarks(result, before=notes)
 
 
 @long_job

@@ -35,6 +35,7 @@ from station.calibrate.channels import (
     with_remarks,
 )
 from station.calibrate.comparison import Comparison, against_held_out, compare
+from station.calibrate.failure import refuse_undecodable
 from station.calibrate.result import Calibration, Origin, conclude
 from station.calibrate.selection import (
     Channels,
@@ -164,7 +165,9 @@ class KnownInput:
             shared=shared,
             progress=progress,
         )
-        return fit, against_held_out(events, channel.start, fit)
+        if (comparison := against_held_out(events, channel.start, fit)) is None:
+            refuse_undecodable(fit, events)
+        return fit, comparison
 
 
 def gains_of(selection: Selection, waveform: Waveform) -> tuple[Floats | None, list[str]]:

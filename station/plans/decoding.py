@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
 from firmware_interface.model import Encoder, Events, Profile, Waveform
 from firmware_interface.model.raw import raw_profile
+from firmware_interface.model.sampler import longest_unbroken
 from firmware_interface.support.errors import InputError
 from station.plans.sweeps import END_PERIODS
 from station.reconstruction import reconstruct
@@ -88,7 +88,7 @@ def _decode_together(
     events: Events, profile: Profile, columns: dict[int, int], grain: int
 ) -> Iterator[Decoded]:
     """Yield the channels that one reconstruction gives. ``columns`` has each one's column in it."""
-    unbroken = _longest_unbroken(events)
+    unbroken = longest_unbroken(events)  # after a gap, a tone's phase is no longer known
     charged = _once_charged(unbroken, profile)
     try:
         found = reconstruct(charged, profile, quiet=True)
@@ -114,13 +114,6 @@ def _decode_together(
         own_error = timer_error and timer_error.of_signal(column)
         signals = Signals(own, own_raw, own_error, share, glitches)
         yield Decoded(channel, events, unbroken, signals, found.diagnosis.warnings)
-
-
-def _longest_unbroken(events: Events) -> Events:
-    """Return the longest stretch without a gap. After one, a tone's phase is no longer known."""
-    whole = replace(events, gaps=())
-    cuts = [0, *(gap.index for gap in events.gaps), len(events)]
-    return max((whole[start:stop] for start, stop in pairwise(cuts)), key=seconds_of)
 
 
 def _without_ends(found: Waveform, profile: Profile) -> Waveform:

@@ -63,3 +63,11 @@ def test_each_profile_that_a_calibration_replaces_is_kept_beside_it(tmp_path, ca
         calibrated.save(path)  # the same again loses nothing
     assert [copy.read_bytes() for copy in sorted(tmp_path.glob("*.bak"))] == earlier
     assert "board.toml.2.bak" in caplog.text
+
+
+@pytest.mark.parametrize("gaps", [(), (station.Gap(100, None),)])
+def test_a_wrong_kind_fails_although_its_own_equations_agree_with_the_input(gaps):
+    events = replace(station.encode(tones, NOMINAL, seconds=0.04), gaps=gaps)
+    delta = station.Profile.from_dict({"kind": "delta", "step_up": 0.02, "bandwidth": 2e3})
+    with pytest.raises(station.InputError, match="10 dB are needed"):
+        station.calibrate_from_input(events, delta, (TIME, tones(TIME)), model="plain")

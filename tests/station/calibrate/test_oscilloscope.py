@@ -117,6 +117,20 @@ def test_without_the_input_the_generator_defines_the_volt():
     assert result.method == "generator"
 
 
+@pytest.mark.slow
+def test_a_delta_modulator_needs_no_profile_although_no_level_makes_it_fire(monkeypatch):
+    monkeypatch.setattr(oscilloscope_server, "POINTS", 400_000)
+    with (
+        served("sim://delta?mismatch=0.2") as bench,
+        station.connect(bench.scope) as board,
+    ):
+        options = {"limit": 0.5, "seconds": 0.02, "settle": 0}
+        result = station.calibrate_with_generator(board, bench.generator, **options)
+    found, true = result.profile.encoder, bench.bench.true.encoder
+    assert (found.step_up, found.step_down) == pytest.approx((true.step_up, true.step_down), 0.003)
+    assert result.snr_after > 30
+
+
 def test_the_tones_keep_to_what_the_screen_shows(tmp_path):
     options = {"seconds": 0.02, "settle": 0, "keep": tmp_path / "kept", "model": "plain"}
     with (
