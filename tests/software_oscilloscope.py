@@ -395,7 +395,7 @@ class Tektronix(SoftwareOscilloscope):
     identity = "TEKTRONIX,MDO3024,C000001,CF:91.1CT FV:v1.30"
     defaults = {  # noqa: RUF012
         "ACQuire:MODe": "PEAKDETECT", "ACQuire:STOPAfter": "RUNSTOP", "DATa:SOUrce": "CH1",
-        "DATa:ENCdg": "ASCII", "DATa:WIDth": "1", "DATa:STARt": "50", "DATa:STOP": "1000",
+        "DATa:ENCdg": "ASCII", "DATa:STARt": "50", "DATa:STOP": "1000",
     }  # fmt: skip
     per_channel = {  # noqa: RUF012
         "SELect:CH{}": ("1", "0"),
@@ -403,6 +403,11 @@ class Tektronix(SoftwareOscilloscope):
         "CH{}:INVert": ("1", "0"),
     }
     preamble, position = "WFMOutpre", 12  # codes by which the trace is moved on the screen
+    width = "WFMOutpre:BYT_Nr"  # the only name that a DPO7000 has for it
+
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options)
+        self.settings[self.width] = "+1"
 
     def commands(self):
         def field(value):
@@ -441,10 +446,11 @@ class Tektronix(SoftwareOscilloscope):
         return *(self.is_set(*each) for each in asked), self.is_set("ACQuire:MODe", "SAM")
 
     def data(self):
-        if not (self.is_set("DATa:ENCdg", "RIB") and self.is_set("DATa:WIDth", "2")):
+        if not (self.is_set("DATa:ENCdg", "RIB") and self.is_set(self.width, "2")):
             raise ValueError("only signed words are written here")
         first, last = int(self.settings["DATa:STARt"]), int(self.settings["DATa:STOP"])
         codes = self.held(self.settings["DATa:SOUrce"])[first - 1 : last]
+        codes = codes[:: int(self.settings.get("DATa:RESample", 1))]
         if self.settings.get("DATa:RESOlution") == "REDUCED":
             codes = codes[::100]
         return self.sent(256 * codes, ">i2", digits=len(str(2 * len(codes))))
@@ -452,6 +458,12 @@ class Tektronix(SoftwareOscilloscope):
 
 class TektronixTds(Tektronix):
     identity, preamble = "TEKTRONIX,TDS 2024C,C000001,CF:91.1CT FV:v24.26", "WFMPre"
+    width = "DATa:WIDth"
+
+
+class TektronixMso(Tektronix):
+    identity = "TEKTRONIX,MSO44B,C000001,CF:91.1CT FV:2.10.5"
+    defaults = Tektronix.defaults | {"DATa:RESample": "4"}
 
 
 class Tektronix2000(Tektronix):
@@ -464,5 +476,5 @@ class Tektronix2000(Tektronix):
 
 FAMILIES = (
     Rigol, RigolDho, Keysight, Siglent, SiglentHd, SiglentPlus, Tektronix, TektronixTds,
-    Tektronix2000,
+    Tektronix2000, TektronixMso,
 )  # fmt: skip

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model.arrays import Floats, Ints
+from firmware_interface.model.arrays import Floats, Ints, Mask
 from firmware_interface.model.events import MAX_CHANNELS, Events, Gap
 from firmware_interface.model.waveform import Waveform
 from firmware_interface.support.errors import InputError
@@ -21,6 +21,7 @@ _FULL = 0.6  # of the excursions, at least, reach the other level
 _SKEW = 4  # a ramp's reset is at least this many times as fast as its rise
 _QUIET = 0.05  # volts; an idle input flickers between two codes by less than this
 _FITTED = 4  # samples before a reset that give the ramp's slope
+_AT_ONCE = 1 << 16  # samples, so that a deep record needs no further copies of its size
 
 
 def logic_edges(ticks: Ints, tick: float, levels: NDArray[np.int8]) -> Events:
@@ -55,7 +56,12 @@ class _Passages:
     @classmethod
     def through(cls, value: Floats, low: float, high: float) -> "_Passages":
         side = (value > high).view(np.int8) - (value <= low).view(np.int8)
-        outside = np.flatnonzero(side)
+        # Of each stay outside the band, only the first and the last sample matter.
+        changes = side[1:] != side[:-1]
+        is_an_end = np.zeros(len(side), bool)
+        is_an_end[1:] = changes
+        is_an_end[:-1] |= changes
+        outside = np.flatnonzero(is_an_end & (side != 0))
         sides = side[outside]
         turns = np.flatnonzero(sides[1:] != sides[:-1])
         return cls(outside[turns], outside[turns + 1], sides[turns + 1])
@@ -91,12 +97,25 @@ def _turns(tips: list[float], swing: float) -> Ints:
     return np.array(kept)
 
 
+def _finite_range(value: Floats) -> tuple[float, float]:
+    """Return the lowest and the highest finite value, or zeros if there is none."""
+    if not (finite := np.isfinite(value)).any():
+        return 0.0, 0.0
+    return value.min(where=finite, initial=np.inf), value.max(where=finite, initial=-np.inf)
+
+
+def _median_where(value: Floats, chosen: Mask) -> float:
+    return float(np.median(value[chosen], overwrite_input=True))
+
+
 class Trace:
     """An analog signal, as a source of events.
 
     Attributes:
         shape: "pulses" if it keeps to two levels, "ramp" if it goes slowly one way and jumps
             back, and otherwise None.
+        extent: The volts from its lowest value to its highest. Pulses of both signs are judged by
+            this, since the two levels that `swing` finds can be those of its flicker at rest.
         level: Halfway between its two levels, or between its ends.
         holes: For each run of missing values, the times of the samples before and after it.
     """
@@ -107,10 +126,11 @@ class Trace:
             waveform = waveform[~missing]
             before = np.flatnonzero(np.diff(np.flatnonzero(~missing)) > 1)
             self.holes = np.column_stack([waveform.time[before], waveform.time[before + 1]])
-        self._time = waveform.time
-        finite = waveform.value[np.isfinite(waveform.value)]
-        bottom, top = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-        self._value = np.clip(waveform.value, bottom, top)
+        self._time, self._value = waveform.time, waveform.value
+        bottom, top = _finite_range(self._value)
+        if np.isinf(self._value).any():
+            self._value = np.clip(self._value, bottom, top)
+        self.extent = float(top - bottom)
         self.shape: Literal["pulses", "ramp"] | None = None
         self._low, self._high, self._reset = float(bottom), float(top), 0
         if top > bottom and self._time[-1] > self._time[0]:
@@ -124,8 +144,9 @@ class Trace:
 
     def is_active(self, signed: bool) -> bool:
         """Whether it can be taken for an encoder's output without being named."""
-        shaped = self.shape or (signed and self.signed_pulses())
-        return bool(shaped) and self.swing >= _QUIET
+        if self.shape and self.swing >= _QUIET:
+            return True
+        return signed and self.extent >= _QUIET and bool(self.signed_pulses())
 
     def events(self, level: float | None, hysteresis: float | None, both: bool = False) -> Events:
         """Each edge with its polarity; of a ramp only the resets, unless ``both`` edges count."""
@@ -149,10 +170,12 @@ class Trace:
         if self._low == self._high:
             return None
         rest = float(np.median(self._value))
-        reach = float(np.abs(self._value - rest).max())
-        times, signs = [], []
+        reach = float(max(self._value.max() - rest, rest - self._value.min()))
+        times, signs, away = [], [], np.empty_like(self._value)
         for sign in (1, -1):
-            away = np.maximum(sign * (self._value - rest), 0)
+            np.subtract(self._value, rest, out=away)
+            away *= sign
+            np.maximum(away, 0, out=away)
             if away.max() > reach / 4:
                 side = Trace(Waveform(self._time, away))
                 if side.shape != "pulses" and level is None:
@@ -173,7 +196,7 @@ class Trace:
         if above.all() or not above.any() or len(above) < 3:
             return 0.0
         # Medians, so that a few tall spikes do not hide the low ones.
-        low, high = (float(np.median(self._value[side])) for side in (~above, above))
+        low, high = (_median_where(self._value, side) for side in (~above, above))
         room = 2 * min(level - low, high - level)
         # The median second difference of white noise is 1.65 standard deviations.
         noise = float(np.median(np.abs(np.diff(self._value, 2)))) / 1.65
@@ -183,16 +206,12 @@ class Trace:
         value, middle = self._value, (self._low + self._high) / 2
         if not self._low < middle < self._high:
             return
-        low, high = (float(np.median(value[half])) for half in (value <= middle, value > middle))
+        low, high = (_median_where(value, half) for half in (value <= middle, value > middle))
         quarter = (high - low) / 4
-        # By time and not by samples, which a circuit simulator crowds into the edges.
-        between = np.abs(value[1:] + value[:-1] - (low + high)) < 2 * quarter
-        between &= np.abs(np.diff(value)) < 2 * quarter
-        share = np.diff(self._time)[between].sum() / (self._time[-1] - self._time[0])
-        if share <= _BETWEEN and self._swings_fully(low, high):
+        if self._share_between(low, high) <= _BETWEEN and self._swings_fully(low, high):
             # Again without the samples on the slopes, which are a large part of a narrow pulse.
-            self._low = float(np.median(value[value <= low + quarter / 2]))
-            self._high = float(np.median(value[value >= high - quarter / 2]))
+            self._low = _median_where(value, value <= low + quarter / 2)
+            self._high = _median_where(value, value >= high - quarter / 2)
             self.shape = "pulses"
             return
         quarter = (self._high - self._low) / 4
@@ -205,6 +224,19 @@ class Trace:
             lopsided = np.median(slow) > _SKEW * np.quantile(fast, 0.9)
             if lopsided and self._swings_fully(self._low, self._high):
                 self.shape, self._reset = "ramp", -1 if fast is fall else 1
+
+    def _share_between(self, low: float, high: float) -> float:
+        """Return the share of the time that it lingers in the middle half between two levels.
+
+        That is by time and not by samples, which a circuit simulator crowds into the edges.
+        """
+        half, seconds = (high - low) / 2, 0.0
+        for first in range(0, len(self._value), _AT_ONCE):
+            value, time = (x[first : first + _AT_ONCE + 1] for x in (self._value, self._time))
+            between = np.abs(value[1:] + value[:-1] - (low + high)) < half
+            between &= np.abs(np.diff(value)) < half
+            seconds += np.diff(time)[between].sum()
+        return float(seconds / (self._time[-1] - self._time[0]))
 
     def _swings_fully(self, low: float, high: float) -> bool:
         """Whether most excursions go all the way and no further, unlike speech and noise."""

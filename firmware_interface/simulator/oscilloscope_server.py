@@ -42,14 +42,14 @@ class _FrontPanel:
         self._time = Fraction(0)
         self._codes: dict[int, NDArray[np.uint8]] = {}
         self._preambles: dict[int, tuple[float, float, float]] = {}
-        self._is_running = True
+        self._is_running, self._was_armed = True, False
         self._values: dict[str, str | float] = {}
         self.commands: dict[str, Handler] = {
             "RUN": lambda _: self._set_running(True),
             "STOP": lambda _: self._set_running(False),
             "SINGle": lambda _: self._capture(),
             "TRIGger:FORCe": lambda _: None,
-            "OPERegister:CONDition?": lambda _: f"{_RUNS * self._is_running:+}",
+            "OPERegister:CONDition?": lambda _: self._status(),
             "WAVeform:PREamble?": lambda _: self._preamble(),
             "WAVeform:DATA?": lambda _: self._data(),
         }
@@ -79,7 +79,12 @@ class _FrontPanel:
         self._setting(name, words[0], choice({word: word for word in words}))
 
     def _set_running(self, running: bool) -> None:
-        self._is_running = running
+        self._is_running, self._was_armed = running, False
+
+    def _status(self) -> str:
+        """Say that it runs, also once after each arming, as one that waits for a trigger does."""
+        runs, self._was_armed = self._is_running or self._was_armed, False
+        return f"{_RUNS * runs:+}"
 
     def _capture(self) -> None:
         """Take a record at once. The bench's input goes on from one record to the next."""
@@ -100,7 +105,7 @@ class _FrontPanel:
             self._codes[n] = np.clip(np.rint(seen) + 128, 1, 255).astype(np.uint8)
             self._preambles[n] = step, code, middle
         self._time += seconds * (1 + _DEAD_TIME)
-        self._is_running = False
+        self._is_running, self._was_armed = False, True
 
     def _selected(self) -> tuple[int, int, bool]:
         """Return the channel to be read, the stride through its record, and whether in words."""

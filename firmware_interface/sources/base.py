@@ -57,9 +57,11 @@ class Block:
         """
         pieces = list(blocks)
         references = [piece.reference for piece in pieces if piece.reference is not None]
+        if len(references) > 1:  # one alone is not copied, since it may be a deep record
+            references = [Waveform.concatenate(references)]
         return cls(
             Events.concatenate(piece.events for piece in pieces),
-            Waveform.concatenate(references) if references else None,
+            references[0] if references else None,
             pieces[-1].now,
         )
 

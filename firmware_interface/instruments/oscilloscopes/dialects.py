@@ -13,7 +13,8 @@ from firmware_interface.instruments.oscilloscopes.link import ScopeLink
 
 _KEYSIGHT_RUNS = 8  # a bit of the operation status register
 _SIGLENT_HAS_ACQUIRED = 1  # a bit of the register INR, which each reading clears
-# Seconds after arming for which a Rigol or a Siglent may still say that it is stopped.
+# Seconds after arming for which an oscilloscope may still say that it is stopped. Were that
+# believed, the record before would be read as the new one.
 _STALE_STATUS = 0.4
 
 
@@ -59,7 +60,7 @@ class ScopeDialect:
     force: str
     transfer: transfers.Transfer
     has_finished: Callable[[ScopeLink], bool] | None = None  # if not running is not enough
-    stale: float = 0.0
+    stale: float = _STALE_STATUS
 
 
 def _on(header: str) -> PanelSetting:
@@ -115,7 +116,6 @@ _RIGOL = ScopeDialect(
     arm=_writes(":SING"),
     force=":TFOR",
     transfer=transfers.rigol_bytes,
-    stale=_STALE_STATUS,
 )
 _KEYSIGHT = ScopeDialect(
     name="Keysight InfiniiVision",
@@ -154,6 +154,7 @@ _SIGLENT = ScopeDialect(
     is_running=_unless_it_says_stop("TRMD?"),
     arm=_arm_siglent,
     has_finished=_siglent_has_finished,
+    stale=0.0,  # its register is cleared before arming, and reports each record once
     force="FRTR",
     transfer=transfers.siglent_bytes,
 )
@@ -176,21 +177,21 @@ _SIGLENT_HD = ScopeDialect(
     arm=_writes(":TRIG:MODE SING"),
     force=":TRIG:MODE FTRIG",
     transfer=transfers.siglent_pages,
-    stale=_STALE_STATUS,
+)
+_EVERY_TEKTRONIX = (
+    _on("SEL:CH{n}"),
+    PanelSetting("CH{n}:COUP", "DC", "DC$"),
+    _off("CH{n}:INV"),
+    PanelSetting("ACQ:MOD", "SAM", "SAM|HIR"),
+    PanelSetting("ACQ:STOPA", "SEQ"),
+    PanelSetting("DAT:ENC", "RIB"),
+    *_changed("DAT:STOP DAT:STAR"),
 )
 _TEKTRONIX = ScopeDialect(
     name="Tektronix",
     identity=r"Tektronix[^,]*,\s*(MSO|MDO|DPO|TBS|LPD)",
-    settings=(
-        _on("SEL:CH{n}"),
-        PanelSetting("CH{n}:COUP", "DC", "DC$"),
-        _off("CH{n}:INV"),
-        PanelSetting("ACQ:MOD", "SAM", "SAM|HIR"),
-        PanelSetting("ACQ:STOPA", "SEQ"),
-        PanelSetting("DAT:ENC", "RIB"),
-        PanelSetting("DAT:WID", "2"),
-        *_changed("DAT:STOP DAT:STAR"),
-    ),
+    # The DPO5000 and DPO7000 lack this setting's other name, DAT:WID.
+    settings=(*_EVERY_TEKTRONIX, PanelSetting("WFMOUTPRE:BYT_NR", "2")),
     source=PanelSetting("DAT:SOU", "CH{n}", "CH{n}$"),
     time_base="HOR:SCA",
     run=("ACQ:STATE RUN",),
@@ -217,6 +218,7 @@ DIALECTS = {
     "tektronix-tds": replace(  # its preamble has an older name
         _TEKTRONIX,
         identity=r"Tektronix[^,]*,\s*(TDS ?[123]\d\d\d|TPS|TBS ?1\d\d\d(?!C))",
+        settings=(*_EVERY_TEKTRONIX, PanelSetting("DAT:WID", "2")),
         transfer=partial(transfers.tektronix, preamble="WFMPRE"),
     ),
     "tektronix-2000": replace(  # it would send a thinned record, of pairs of extremes
@@ -227,6 +229,11 @@ DIALECTS = {
             PanelSetting("DAT:RESO", "FULL"),
             PanelSetting("DAT:COMP", "SINGULAR_YT"),
         ),
+    ),
+    "tektronix-mso": replace(  # it can be left set to send every so many points only
+        _TEKTRONIX,
+        identity=r"Tektronix[^,]*,\s*(MSO|LPD) ?[2456]\d(?!\d)",
+        settings=(*_TEKTRONIX.settings, PanelSetting("DAT:RESAMPLE", "1", r"\+?1$")),
     ),
     "tektronix": _TEKTRONIX,
 }

@@ -16,7 +16,7 @@ from firmware_interface.instruments.oscilloscopes.link import ScopeLink, as_numb
 from firmware_interface.model import Floats, Mask
 from firmware_interface.support.errors import InputError
 
-MAX_POINTS = 50_000_000  # a channel; finding its edges then takes about 3 GB
+MAX_POINTS = 50_000_000  # a channel; finding its edges then takes about 2 GB
 _RIGOL_PAGE = 250_000  # bytes; a DS1000Z gives no more at a time
 _RIGOL_RAW = 2  # the preamble's type for the whole memory
 _KEYSIGHT_MOST = 8_000_000  # the largest count in the guide; it gives as many as it has
@@ -52,7 +52,8 @@ class ChannelRecord:
     @property
     def volts(self) -> Floats:
         """The samples, with NaN for each hole."""
-        volts: Floats = self.codes.astype(np.float64) * self.scale + self.offset
+        volts: Floats = np.multiply(self.codes, self.scale, dtype=np.float64)
+        volts += self.offset
         if self.hole is not None:
             volts[self.codes == self.hole] = np.nan
         return volts

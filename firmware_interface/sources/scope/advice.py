@@ -68,7 +68,8 @@ def warnings_for(
             )
         elif each.is_clipped:
             warnings[f"range of {each.probe}"] = (
-                f"{each.probe} is clipped, which can shift its edges. Raise its volts a division."
+                f"{each.probe} is clipped, which can shift or hide its edges. Raise its volts a "
+                "division, or centre it on the screen."
             )
     if record.reference and (share := float(np.mean(~record.reference.valid))):
         warnings["range of the input"] = (

@@ -64,21 +64,24 @@ class ScopeRecord:
     @classmethod
     def of(cls, channels: Mapping[int, ChannelRecord], wiring: Wiring) -> "ScopeRecord":
         origin, first = min(each.start for each in channels.values()), channels[wiring.channels[0]]
-        time = np.arange(len(first.codes)) * first.step
 
         def seen_by(probe: ScopeProbe) -> Waveform:
             plus, *minus = (channels[number] for number in probe.channels)
             volts, clipped = plus.volts, plus.clipped
             for other in minus:
-                volts, clipped = volts - other.volts, clipped | other.clipped
-            return Waveform(time + (plus.start - origin), volts, ~clipped)
+                volts -= other.volts
+                clipped |= other.clipped
+            time = np.arange(len(volts), dtype=np.float64)  # in place, since records can be deep
+            time *= first.step
+            time += plus.start - origin
+            return Waveform(time, volts, ~clipped)
 
         pins = [
             _pin_record(pin, seen_by(pin.probe), channels[pin.probe.channels[0]].full_scale)
             for pin in wiring.pins
         ]
         reference = seen_by(wiring.input) if wiring.input else None
-        return cls(pins, reference, len(time), first.step)
+        return cls(pins, reference, len(first.codes), first.step)
 
     @property
     def seconds(self) -> float:
@@ -107,8 +110,8 @@ def _pin_record(pin: Pin, seen: Waveform, full_scale: float) -> PinRecord:
     signed = trace.signed_pulses(pin.level, pin.hysteresis) if pin.edges == "signed" else None
     is_clean = pin.level is not None or bool(signed if pin.edges == "signed" else trace.shape)
     least_swing = full_scale * (_LEAST_PULSES if is_clean else _LEAST_OF_NO_SHAPE)
-    if pin.level is None and trace.swing < least_swing:
-        return PinRecord(pin, none)
+    if pin.level is None and (trace.extent if signed else trace.swing) < least_swing:
+        return PinRecord(pin, none, is_clipped=not seen.valid.all())
     if pin.edges == "signed":
         events = signed or none
         width = _width_of_signed(seen, len(events))
@@ -145,11 +148,22 @@ def _error_of(events: Events, seen: Waveform) -> float | None:
 
 def _has_three_levels(seen: Waveform, full_scale: float) -> bool:
     """Whether it mostly rests between two levels that lie about as far to either side."""
-    away = seen.value - np.nanmedian(seen.value[::_GLANCE])
-    nearer, further = sorted((np.nanmax(away), -np.nanmin(away)))
+    rest, above, below = _about_its_rest(seen)
+    nearer, further = sorted((above, below))
     if nearer < max(_EVEN * further, _LEAST_OF_NO_SHAPE * full_scale):
         return False
-    return bool(np.mean(np.abs(away) < nearer / 4) > _RESTING)
+    return _share_within(seen, rest, nearer / 4) > _RESTING
+
+
+def _about_its_rest(seen: Waveform) -> tuple[float, float, float]:
+    """Return a pin's usual level, and the volts by which it reaches above and below that."""
+    rest = float(np.nanmedian(seen.value[::_GLANCE]))
+    return rest, float(np.nanmax(seen.value)) - rest, rest - float(np.nanmin(seen.value))
+
+
+def _share_within(seen: Waveform, level: float, volts: float) -> float:
+    """Return the share of the samples that lie within so many volts of a level."""
+    return float(np.mean(~((seen.value > level + volts) | (seen.value < level - volts))))
 
 
 def _width_between(edges: Events) -> float:
@@ -162,8 +176,9 @@ def _width_between(edges: Events) -> float:
 def _width_of_signed(seen: Waveform, pulses: int) -> float:
     if pulses < _FEWEST_PULSES:
         return math.inf
-    away = np.abs(seen.value - np.nanmedian(seen.value))
-    return float(np.mean(away > np.nanmax(away) / 2) * np.ptp(seen.time)) / pulses
+    rest, above, below = _about_its_rest(seen)
+    away = 1 - _share_within(seen, rest, max(above, below) / 2)
+    return away * float(np.ptp(seen.time)) / pulses
 
 
 def _on_the_timer(events: Events, origin: int) -> Events:

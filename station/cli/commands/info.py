@@ -100,6 +100,8 @@ def _channel(channel: "Channel") -> tuple[str, str, str, str, str, str]:
 
 
 def _run(recording: "Recording") -> list[tuple[str, str]]:
+    from firmware_interface.protocol import Cause
+
     profile, ending = recording.profile, recording.ending
     kinds = ", ".join(encoder.kind for encoder in profile.channels) if profile else "none"
     if profile and profile.bandwidth:
@@ -107,20 +109,28 @@ def _run(recording: "Recording") -> list[tuple[str, str]]:
     state = f"incomplete: {recording.problem}" if recording.problem else "complete"
     if recording.complete and ending and ending.status == "stopped":
         state += f", stopped by {ending.reason}"
+    faults = [gap for gap in recording.gaps if gap.cause != Cause.PAUSE]
+    pauses = len(recording.gaps) - len(faults)
     gaps = [
         f"at {gap.time:.9g} s, {'an unknown number' if gap.lost is None else f'{gap.lost:,}'} "
         f"lost: {gap.cause}"
-        for gap in recording.gaps
+        for gap in faults
     ]
     notes = [f"at {note.time:.6g} s: {note.text}" for note in recording.notes]
-    unknown = any(gap.lost is None for gap in recording.gaps)
+    unknown = any(gap.lost is None for gap in faults)
     lost = f"{'at least ' * unknown}{recording.lost:,} events; gaps: {len(gaps):,}"
+    if unknown and not recording.lost:
+        lost = f"an unknown number of events; gaps: {len(gaps):,}"
+    elif not faults:
+        lost = "none within records" if pauses else "none"
+    between = f"{pauses:,} between the oscilloscope's records, in which nothing was seen"
     return [
         ("Board", recording.identity.label),
         ("Profile", kinds),
         ("Started", f"{recording.started:%Y-%m-%d %H:%M:%S} UTC"),
         ("Run", f"{recording.duration:.6g} s, {state}"),
-        ("Lost", lost if gaps else "none"),
+        ("Lost", lost),
+        *_first("Pauses", [between] if pauses else []),
         *_first("Gap", gaps),
         *_first("Note", notes),
     ]

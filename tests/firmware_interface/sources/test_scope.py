@@ -2,6 +2,7 @@
 
 import gc
 import time
+import tracemalloc
 import warnings
 from contextlib import contextmanager
 
@@ -10,10 +11,14 @@ import pytest
 
 import station
 from firmware_interface import Block, DeviceError, InputError
+from firmware_interface.instruments.oscilloscopes.transfers import ChannelRecord
 from firmware_interface.sources import open_source
+from firmware_interface.sources.scope.probes import read_address
+from firmware_interface.sources.scope.records import ScopeRecord
 from firmware_interface.support.errors import StationWarning
 from tests.software_oscilloscope import FAMILIES, Keysight, Rigol, Siglent, Tektronix
 from tests.software_usb import TmcDevice, usb_bus
+from tests.waiting import wait_until
 
 pytestmark = pytest.mark.filterwarnings("error::firmware_interface.support.errors.StationWarning")
 
@@ -343,3 +348,58 @@ def test_it_knows_how_well_it_places_an_edge(rise, noise):
         scope.start()
         errors = scope.stop().events.times - edges_of(0, 3e-3)
         assert 0.8 < scope.records.resolution / 12**0.5 / errors.std() < 2
+
+
+@pytest.mark.parametrize("family", [Keysight, Tektronix])
+def test_a_status_that_lags_behind_the_arming_is_not_taken_for_a_finished_record(family):
+    device = family(SIGNALS, **SMALL)
+    device.stale_polls = 2
+    assert_is_record(first_record(device), 0, device)
+
+
+def test_a_pin_that_lies_off_the_screen_is_named():
+    device = Rigol(SIGNALS, **SMALL)
+    device.centre[2] = -9.0
+    with pytest.warns(StationWarning, match="CH2 is clipped.*centre it"):
+        assert not len(first_record(device).events)
+
+
+def test_pulses_of_both_signs_are_found_where_the_rest_flickers_between_two_codes(tmp_path):
+    def pulses(record, time):
+        sign = np.where(time // 1e-5 % 2, 1, -1)
+        flicker = np.random.default_rng(0).normal(0.02, 0.012, len(time))
+        return 1.6 + 2.4 * sign * (time % 1e-5 > 9.45e-6) + flicker
+
+    device = Rigol({2: pulses}, **SMALL)
+    live = first_record(device, "events=CH2").events
+    assert np.array_equal(live.polarity, np.resize([-1, 1], 300))
+    time = np.arange(device.points) * device.step
+    np.savez(tmp_path / "scope.npz", time=time, CH1=tone(0, time), CH2=device.volts(0, 2))
+    bipolar = station.Profile.from_dict({"kind": "bipolar", "threshold": 1e-6})
+    saved = station.load(tmp_path / "scope.npz").events_for(bipolar)
+    assert np.array_equal(saved.polarity, live.polarity)
+
+
+def test_finding_the_edges_takes_little_more_memory_than_the_reference_itself():
+    places = np.arange(points := 1_000_000)
+    codes = {1: 100 + places % 50, 2: 100 + 80 * (places // 500 % 2)}
+    channels = {n: ChannelRecord(x.astype("u1"), 0, 256, 0.04, 0, 1e-8) for n, x in codes.items()}
+    wiring = read_address(f"scope://USB0::1::2::S::INSTR?{BOTH}", None)
+    tracemalloc.start()
+    try:
+        block = Block.concatenate([ScopeRecord.of(channels, wiring).block(1.0)])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert len(block.events) == 1999 and peak < 30 * points  # the reference has 17 bytes a point
+
+
+def test_info_counts_the_pauses_between_records_apart_from_losses(cli, tmp_path):
+    with reached(Keysight(SIGNALS, **SMALL)) as address, open_source(address) as source:
+        acquisition = station.Acquisition(source)
+        acquisition.record(tmp_path / "run.mcap")
+        with acquisition:
+            wait_until(lambda: acquisition.counters.pauses > 1)
+    lines = cli("info", tmp_path / "run.mcap").out.splitlines()
+    assert "Lost     none within records" in lines and not any("lost:" in x for x in lines)
+    assert any(line.startswith(f"Pauses   {acquisition.counters.pauses} between") for line in lines)
