@@ -9,6 +9,8 @@ That is done on a few pieces of the record, and a short burst can lie between th
 record is then decoded in the band found, and the place that fits worst is looked at on its own.
 """
 
+import math
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
@@ -98,10 +100,18 @@ def _worst_place(record: CompletedRecord) -> tuple[float, float]:
 def _band_that_fits(events: Events, profile: Profile, band: float) -> float | None:
     """Return the first wider band in which no place stands out, if the events can carry one."""
     widest = _rate(events, profile) / (2 * _LEAST_DENSITY)
-    while band < widest:
-        band = min(_WIDENING * band, widest)
-        if _worst_place(_record(events, profile, band))[0] < _STANDS_OUT:
-            return float(f"{band:.3g}")
+    steps = math.ceil(math.log(widest / band, _WIDENING))
+    bands = [min(band * _WIDENING**step, widest) for step in range(1, steps + 1)]
+
+    def fits(wider: float) -> bool:
+        return _worst_place(_record(events, profile, wider))[0] < _STANDS_OUT
+
+    low = 0  # the bands before this one do not fit
+    while low < len(bands):
+        high = min(2 * low, len(bands) - 1)  # the strides double, and the last is then halved
+        if fits(bands[high]):
+            return float(f"{bands[bisect_left(bands, True, low, high, key=fits)]:.3g}")
+        low = high + 1
     return None
 
 

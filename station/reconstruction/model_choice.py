@@ -30,9 +30,11 @@ _MOST_GROUPS = 4  # of channels that are looked at, which are those that fit the
 _NEARBY = 16  # cells to each side, over which the share of spare samples is counted
 _LEAST_SPARE = 0.05  # below which a residual says nothing of the miss
 _SMALL = 0.3  # of the usual miss is added to each, so that a lucky hit does not count for much
+_LARGE = 2.5  # times the usual miss, which noise seldom passes
 _HELD_OUT = 5  # one sample in so many
 _GOOD_ENOUGH = 3e-3  # of the samples' swing: a band that predicts them so well is not questioned
-# The smooth model has to miss by so many times less, and by so many standard errors more.
+# The smooth model's misses, or their power, have to be so many times less, and by so many standard
+# errors more.
 _BETTER, _SURE = 1.15, 2.0
 
 
@@ -81,15 +83,23 @@ def is_smooth(events: Events, profile: Profile, bandwidth: float) -> bool:
     count, size = min(len(events), HEAD), _PIECE * len(profile.channels)
     starts = np.linspace(0, max(count - size, 0), min(-(-count // size), _PIECES)).astype(int)
     pieces = (replace(events[first : first + size], past=None) for first in starts.tolist())
-    gains = np.concatenate([_gains(CompletedRecord.of_events(task, each)) for each in pieces])
-    if len(gains) < 2 * _HELD_OUT:
+    records = (CompletedRecord.of_events(task, each) for each in pieces)
+    of_the_band, of_the_spline = np.hstack([_both_misses(each) for each in records])
+    if len(of_the_band) < 2 * _HELD_OUT:
         return False
-    return bool(gains.mean() - _SURE * gains.std() / len(gains) ** 0.5 > math.log(_BETTER))
+    # Either it is better on the usual sample, or on the few large misses that set the SNR.
+    usually = np.log(of_the_band / of_the_spline), math.log(_BETTER)
+    large = np.maximum([of_the_band, of_the_spline], _LARGE) ** 2
+    in_power = large[0] - large[1], (_BETTER - 1) * np.mean(of_the_spline**2)
+    return any(
+        gains.mean() - _SURE * gains.std() / len(gains) ** 0.5 > least
+        for gains, least in (usually, in_power)
+    )
 
 
-def _gains(record: CompletedRecord) -> Floats:
-    """Return the log of how many times less the smooth model misses each held-out sample by."""
-    gains, solved = [np.zeros(0)], record.solution
+def _both_misses(record: CompletedRecord) -> Floats:
+    """Return the band's misses of some held-out samples, and in a second row the smooth model's."""
+    found, solved = [np.zeros((2, 0))], record.solution
     misses = [_misses(each.limit) for each in solved.groups]
     worst = np.argsort([-share for _, share in misses])[:_MOST_GROUPS]
     for number in worst.tolist():
@@ -97,8 +107,8 @@ def _gains(record: CompletedRecord) -> Floats:
             group = solved.groups[number]
             ticks = [solved.job.tick_of(channel) for channel in group.group.channels]
             front_end = record.task.front_end(group.group)
-            gains += _compared(group.limit.stretch, ticks, front_end, misses[number][0])
-    return np.concatenate(gains)
+            found += _compared(group.limit.stretch, ticks, front_end, misses[number][0])
+    return np.hstack(found)
 
 
 def _misses(limit: Limit) -> tuple[list[Floats], float]:
@@ -123,13 +133,13 @@ def _misses(limit: Limit) -> tuple[list[Floats], float]:
 def _compared(
     stretch: Stretch, ticks: list[float], front_end: FrontEnd, misses: list[Floats]
 ) -> list[Floats]:
-    """Hold some of each channel's samples out, and compare the smooth fit with these misses."""
+    """Hold some of each channel's samples out, and pair these misses with the smooth fit's."""
     from station.reconstruction.models.smooth import SmoothModel
 
     model = SmoothModel(stretch, ticks, front_end)
     held = [_held_out(track.around) for track in stretch.tracks]
     fit = model.fit([model.usable(channel) & ~each for channel, each in enumerate(held)])
-    gains = []
+    pairs = []
     for channel, (theirs, check) in enumerate(zip(misses, fit.checks, strict=True)):
         inside = stretch.tracks[channel].inside
         judged = (held[channel] & model.usable(channel))[inside]
@@ -138,9 +148,9 @@ def _compared(
         own = model.channels[channel]
         both = np.sqrt(both**2 + (own.white + own.jitter)[inside][judged])
         if both.any():
-            both += _SMALL * np.median(both) + 1e-300
-            gains.append(np.log(both[0] / both[1]))
-    return gains
+            usual = np.median(both) or both.max()  # which makes the channels' units alike
+            pairs.append(both / usual + _SMALL)
+    return pairs
 
 
 def _held_out(samples: Samples) -> Mask:

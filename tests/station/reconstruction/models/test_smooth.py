@@ -9,6 +9,7 @@ import station
 from station.benchmarks import prototypes
 from tests import random_records as records
 from tests import truth
+from tests.boards import flat_iaf_times
 from tests.random_records import FINE, RandomRecord
 
 
@@ -101,6 +102,15 @@ def test_auto_takes_pulses_as_smooth_and_says_so():
     assert kept.diagnosis.model == "bandlimited" and snr(t, x, kept) < snr(t, x, chosen)
 
 
+@pytest.mark.parametrize(("density", "jitter"), [(50, 2e-3), (100, 5e-4)])
+def test_auto_keeps_the_band_of_dense_jittered_tones(density, jitter):
+    times = flat_iaf_times(truth.Tones.random(0.5, 0.85), 6000 / density, density)
+    times = np.sort(times + np.random.default_rng(0).normal(0, jitter, len(times)))
+    profile = station.Profile.from_dict({"kind": "iaf", "threshold": 1 / density, "bias": 1})
+    signal = station.reconstruct(times, profile, bandwidth="auto", quiet=True)
+    assert signal.diagnosis.model == "bandlimited"
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_auto_keeps_the_band_of_a_bandlimited_record(seed):
     choices = {"input": list(records.IN_THE_BAND)[seed], "kind": ["iaf", "asdm"][seed % 2]}
@@ -122,3 +132,7 @@ def test_a_real_ecg_with_no_option_but_auto(shared_data, lead, rate):
     plain = prototypes.smooth(station.Events.from_times(times), profile)
     assert signal.diagnosis.model == "smooth" and signal.valid.mean() > 0.9
     assert snr(t, x, signal) > snr(t, x, plain) - 1 > 10
+    if rate == 80:  # at 50, this jitter hides the beats
+        jitter = np.random.default_rng(0).normal(0, 0.015 * np.diff(times).mean(), len(times))
+        signal = station.reconstruct(times + jitter, profile, bandwidth="auto", quiet=True)
+        assert signal.diagnosis.model == "smooth"
