@@ -25,8 +25,7 @@ from station.reconstruction.engine.unexplained import wrong_by
 _MISFIT = 25.0
 _BLOCK = 12  # spare samples in each block of the residual, whose power is then good to 40 %
 _BLOCKS = 5  # whose median gives the noise nearby, so that two misfits do not raise it
-_LOOKED_AT = 4096  # samples on which the two kinds of noise are told apart
-_DRAWS_LOOKED_AT = 6  # there, which adds a tenth to the error of the one real residual
+_LOOKED_AT = 8192  # samples on which the two kinds of noise are told apart
 _NUDGE = 1e-6  # cells by which events are moved, to see what jitter does
 
 
@@ -140,7 +139,7 @@ def _mixture(residuals: list[Floats], scale: Floats, slow_part: SlowPart, blocks
 
     def typical(columns: Floats) -> tuple[float, float]:
         """Return a block's median power, and that times the median share of its slow part."""
-        rows = columns[some, :_DRAWS_LOOKED_AT].T
+        rows = columns[some].T
         parts = rows * scale[some], np.array([slow_part.of_values(row, some) for row in rows])
         power, in_slow_part = (np.add.reduceat(each**2, starts, axis=1) for each in parts)
         level = float(np.median(power)) + 1e-300
