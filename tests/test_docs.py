@@ -4,6 +4,7 @@ import re
 import shutil
 import tomllib
 
+import numpy as np
 import pytest
 
 import station
@@ -101,3 +102,11 @@ def test_each_command_and_script_runs(page):
     if analyzer and not shutil.which("sigrok-cli") and not os.environ.get("CI"):
         pytest.skip("sigrok-cli is not installed")
     run_page(page)
+
+
+@pytest.mark.slow
+def test_an_adaptive_bias_is_decoded():
+    signal = run_page("docs/models.md")["adaptive"].between(10, 50)
+    slow, fast = 0.1 * np.pi * signal.time, 2 * np.pi * signal.time
+    wanted = np.cos(fast) * (1 - np.cos(slow)) / 2 + np.sin(fast) * np.sin(slow) / 40
+    assert snr_db(wanted, signal.value) > 80

@@ -28,7 +28,6 @@ from station.reconstruction.repair.thresholds import (
     LEAST_NOISE,
     NEIGHBOURHOOD,
     OUTLIER,
-    SLOW,
     WINDOW,
 )
 
@@ -37,10 +36,13 @@ _RARE = 0.02  # of the samples, which stand out of their neighbours
 _UNFORESEEN = 9.0  # times its variance. A smaller squared miss may be only a lack of samples.
 _LEVEL_OVER = 15  # samples whose median is the local level, even in a burst of interference
 _LONGEST_FAULT = 12  # samples. A longer run of suspects is a burst of signal.
+# Times as many intervals as a run has. Little is known in so long a run, so it need not stand out.
+_TWICE = 1.7
 _CURVED = 0.01  # intervals: the error of a count from the mean input, if the rate is not linear
 # The odds for a fault against a pulse, from which its samples stay out, and from which the result
 # is not valid although they are kept.
 _CLEAR, _POSSIBLE = 30.0, 0.3
+_LIKELY = 2.0  # the odds from which a run counts as a fault, in judging its neighbours
 
 
 @dataclass(frozen=True)
@@ -184,13 +186,20 @@ def _judged(model: SignalModel, channel: int, check: SampleCheck) -> tuple[_Runs
         is_hole = (found.count > found.length + 1) & bool(track.train.encoder.idle_rate)
         return found, np.where((odds >= _POSSIBLE) | is_hole, _CLEAR, _POSSIBLE)
     # Where the signal has other pulses, one of them is soon whole by chance.
-    odds *= found.stands_out | (found.count > SLOW * found.length)
-    pulses = 1 / (1 + odds**2)
-    sums, (low, high) = (
-        np.append(0, np.cumsum(pulses)),
-        first.searchsorted([first - NEIGHBOURHOOD, first + NEIGHBOURHOOD]),
+    odds *= found.stands_out | (found.count > _TWICE * found.length)
+    low, high = first.searchsorted([first - NEIGHBOURHOOD, first + NEIGHBOURHOOD])
+
+    def others_nearby(shares: Floats) -> Floats:
+        sums = np.append(0, np.cumsum(shares))
+        return np.asarray(sums[high] - sums[low] - shares)
+
+    pulses, faults = (
+        others_nearby(1 / (1 + odds**2)),
+        others_nearby(np.where(odds >= _LIKELY, 1.0, 0.0)),
     )
-    return found, odds / (1 + sums[high] - sums[low] - pulses) ** 2
+    # A board that has faults nearby may well have one more, however vague its count is.
+    least = np.where((faults > pulses + 1) & (odds > 0), _POSSIBLE, 0.0)
+    return found, np.maximum(odds / (1 + pulses) ** 2, least)
 
 
 def _recounted(track: Track, check: SampleCheck, cell_rate: float) -> _Runs:

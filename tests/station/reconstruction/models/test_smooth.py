@@ -136,3 +136,8 @@ def test_a_real_ecg_with_no_option_but_auto(shared_data, lead, rate):
         jitter = np.random.default_rng(0).normal(0, 0.015 * np.diff(times).mean(), len(times))
         signal = station.reconstruct(times + jitter, profile, bandwidth="auto", quiet=True)
         assert signal.diagnosis.model == "smooth"
+
+
+def test_two_missed_events_in_a_row_among_many_are_not_taken_for_a_pulse():
+    choices = {"kind": "iaf", "input": "bursts", "density": 3, "jitter": 0, "fault": "many missed"}
+    assert RandomRecord.draw(20032, model="smooth", route="span", **choices).verdict() == "right"
