@@ -29,8 +29,10 @@ from station.reconstruction.models.matrices import banded_rows, widened
 from station.reconstruction.models.posterior import Normal, Ordering
 from station.reconstruction.repair.thresholds import LEAST_NOISE
 
-_TAPS = 28  # of the prior. With the baseline's knots between them, the band is then 64 wide.
-_MORE_TAPS, _SPARSE = 42, 1.2  # under that density, exact samples need a sharper edge: 96 wide
+# The prior's taps, from each density on: fewer samples need a sharper edge to reach 120 dB. With
+# the baseline's knots between the taps, the band is 48, 64 and 96 wide.
+_TAPS = ((1.35, 21), (1.2, 28), (0.0, 42))
+_TAPS_BESIDE_HUM = 28  # at least, since a baseline that moves takes up samples too
 _FREE = 1e6  # times the signal's power: the variance of an unknown that nothing else holds
 _SETTLED = 3.0  # times a variance that was assumed, within which the true one changes nothing
 _MOST_SOLVES = 24  # most records take one or two, and a strong bend takes all
@@ -57,20 +59,22 @@ class BandPassModel(SignalModel):
             columns = channels[-1].columns.stop
         self._channels = [replace(each, rows=widened(each.rows, columns)) for each in channels]
 
-        baselines = (columns - basis.unknowns) // basis.spline.size
-        times = (
-            np.repeat(basis.carrier.centres, basis.parts),
-            np.tile(basis.spline.centres, baselines),
-        )
         samples = sum(len(channel.unit) for channel in channels)
         needed = 2 * BAND_EDGE * max(channel.covered for channel in channels) * basis.components
-        self._taps = _MORE_TAPS if samples < _SPARSE * needed else _TAPS
-        reach = basis.parts * (self._taps - 1)  # from the prior's first tap to its last
+        self._make_room(next(taps for density, taps in _TAPS if samples >= density * needed))
+        self._last: BandPassFit | None = None
+
+    def _make_room(self, taps: int) -> None:
+        """Order the unknowns for a prior of so many taps."""
+        basis, columns = self._basis, self._channels[-1].columns.stop
+        of_signal = np.repeat(basis.carrier.centres, basis.parts)
+        of_baselines = np.resize(basis.spline.centres, columns - basis.unknowns)
+        reach = basis.parts * (taps - 1)  # from the prior's first tap to its last
         first_taps = np.arange(basis.unknowns - reach)
         ends = banded_rows(first_taps, np.ones((len(first_taps), 2)), columns, reach)
-        matrices = [ends, *(channel.rows for channel in channels)]
-        self._ordering = Ordering.by_time(np.concatenate(times), matrices)
-        self._last: BandPassFit | None = None
+        matrices = [ends, *(channel.rows for channel in self._channels)]
+        self._ordering = Ordering.by_time(np.append(of_signal, of_baselines), matrices)
+        self._taps = taps
 
     def usable(self, channel: int) -> Mask:
         return self._channels[channel].usable
@@ -118,6 +122,8 @@ class BandPassModel(SignalModel):
             # With too little noise assumed, a free baseline would gain by taking up the rest.
             elif drifts := self._likelier_drifts(fit, data):
                 assumed = Assumed(given.tick_noise, power, drifts)
+                self._make_room(max(self._taps, _TAPS_BESIDE_HUM))
+                given, data = self._equations(kept, given.values)
             else:
                 break
         return fit
@@ -150,7 +156,9 @@ class BandPassModel(SignalModel):
         nodes = min(8 + math.ceil(2.5 * cycles), _MOST_BEND_NODES)
         return unbent(track.samples, partial(fit.input_of, channel), nodes)
 
-    def _equations(self, kept: Sequence[Mask], values: list[Floats]) -> tuple[KeptSamples, Normal]:
+    def _equations(
+        self, kept: Sequence[Mask], values: Sequence[Floats]
+    ) -> tuple[KeptSamples, Normal]:
         given, normal = (
             KeptSamples(self._basis, self._channels, kept, values),
             Normal(self._ordering),
