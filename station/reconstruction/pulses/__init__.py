@@ -6,8 +6,9 @@ Gauss-Newton step on all pulses together is a nearly banded system, which `loops
 `skyline` solves in linear time.
 
 The `search` adds the best matches to the residual, round after round, and estimates the noise
-anew each time. Where a misfit stays, `untangling` tries other readings of that place. `error_bars`
-then says how well each pulse is known, and `finding` makes a `result` of all channels.
+anew each time. Where a misfit stays, `untangling` tries other readings of that place. `pile_up`
+names the pulses that may still be two. `error_bars` then says how well each pulse is known, and
+`finding` makes a `result` of all channels.
 """
 
 from station.reconstruction.pulses.finding import find_pulses

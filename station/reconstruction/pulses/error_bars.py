@@ -17,7 +17,6 @@ from firmware_interface.model.equations import (
     Equations,
     EventRows,
 )
-from station.reconstruction.pulses import loops, skyline
 from station.reconstruction.pulses.fit import PulseFit
 from station.reconstruction.pulses.readings import NODES, PulseSamples, added_up, sampled
 from station.reconstruction.pulses.search import TrialTimes
@@ -69,14 +68,6 @@ def _usual_misfit(fit: PulseFit, grid: TrialTimes) -> float:
     return float(squares.sum() / max(len(squares) - 2 * len(fit.times) - len(fit.amounts), 1))
 
 
-def _response(fit: PulseFit, change: Floats) -> tuple[Floats, Floats]:
-    """Return how a change of the samples moves the heights and the times, and what it leaves."""
-    (columns, factor), white = fit.system, loops.whitened(fit.root, change)
-    moved = skyline.solved(factor, skyline.products(columns, white))
-    left = white - skyline.combined(columns, moved, len(white))
-    return moved[: 2 * len(fit.times)].reshape(-1, 2).T, left
-
-
 def _of_a_stretch(fit: PulseFit) -> Floats:
     """Return the errors that come of a wrong width, if all the pulses together show one.
 
@@ -85,7 +76,7 @@ def _of_a_stretch(fit: PulseFit) -> Floats:
     readings = fit.readings
     wider = PulseSamples.of(readings.train, readings.shape.stretched(1 + _STRETCH))
     after, before = (sampled(each.sampling, fit.times, fit.heights) for each in (wider, readings))
-    moved, left = _response(fit, (after - before) / _STRETCH)
+    moved, left = fit.response((after - before) / _STRETCH)
     pull, energy = float(left @ np.clip(fit.white, -AGREES, AGREES)), float(left @ left)
     return moved * (pull / energy if pull**2 > _SHOWN**2 * energy else 0.0)
 
@@ -116,5 +107,5 @@ def _of_the_calibration(fit: PulseFit, covariance: Covariance) -> Floats:
         elif key in known and getattr(encoder, key, 0.0) is not None:
             change[:] = equations.by_key(key)
     for change in covariance.rows @ changes * readings.scale:
-        variance += _response(fit, change)[0] ** 2
+        variance += fit.response(change)[0] ** 2
     return variance

@@ -24,6 +24,7 @@ from station.reconstruction.group_survey import ASSUMED, Spans
 from station.reconstruction.pulses import loops, search, untangling
 from station.reconstruction.pulses.error_bars import error_bars, misfits
 from station.reconstruction.pulses.fit import PulseFit
+from station.reconstruction.pulses.pile_up import possible_pairs
 from station.reconstruction.pulses.readings import PulseSamples
 from station.reconstruction.pulses.result import Pulses
 from station.reconstruction.pulses.search import TrialTimes
@@ -103,11 +104,15 @@ def find_pulses(
         fit, doubts = _fitted(readings, grid)
         warnings += (called + text for text in _warnings(fit, grid))
         fit = fit.allowing(least_mismatch=0.0).with_pulses(fit.times, fit.heights, search.STEPS)
+        is_reported = _are_reported(fit, grid)
+        pairs = possible_pairs(fit, grid, is_reported)
+        if pairs:
+            warnings.append(called + _pile_up_warning(fit, pairs))
         covariance = profile.covariances[number] if profile.covariances else None
-        by_height, by_time = error_bars(fit, grid, doubts, covariance)
+        by_height, by_time = error_bars(fit, grid, doubts + pairs, covariance)
         time = float(train.origin) + fit.times * seen.width
         found = np.array([time, fit.heights, by_time * seen.width, by_height, 0 * time + number])
-        rows.append(found[:, _are_reported(fit, grid)])
+        rows.append(found[:, is_reported])
         least.append(_least_height(fit, grid))
     if not rows:
         raise InputError(
@@ -198,6 +203,17 @@ def _least_height(fit: PulseFit, grid: TrialTimes) -> float:
         fit.readings.sampling, root, pulls, grid.times[:: len(grid.times) // 200 | 1].copy()
     )
     return float(np.sqrt(grid.price) * np.median(np.abs(heights[scores > 0]) / scores[scores > 0]))
+
+
+def _pile_up_warning(fit: PulseFit, pairs: list[Doubt]) -> str:
+    origin, width = float(fit.readings.train.origin), fit.readings.shape.width
+    places = Spans()
+    for pair in pairs:
+        places.add(*(origin + (pair.time + way * pair.by_time) * width for way in (-1, 1)))
+    return (
+        f"What is reported as one pulse from {places} may be two that the events do not part. "
+        "The error bars there allow for that. More events or less jitter would tell."
+    )
 
 
 def _warnings(fit: PulseFit, grid: TrialTimes) -> Iterator[str]:

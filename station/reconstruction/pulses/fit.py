@@ -104,6 +104,13 @@ class PulseFit:
         alone = np.maximum(height - shared * (shared / time), 1e-12 * height)
         return np.asarray(self.heights**2 / (alone + 1e-300))
 
+    def response(self, change: Floats) -> tuple[Floats, Floats]:
+        """Return how a change of the samples moves the heights and times, and what it leaves."""
+        (columns, factor), white = self.system, loops.whitened(self.root, change)
+        moved = skyline.solved(factor, skyline.products(columns, white))
+        left = white - skyline.combined(columns, moved, len(white))
+        return moved[: 2 * len(self.times)].reshape(-1, 2).T, left
+
     def with_pulses(self, times: Floats, heights: Floats, steps: int) -> Self:
         """Return the fit that begins with these pulses, after so many steps at most."""
         order = np.argsort(times)

@@ -159,11 +159,32 @@ class _Window:
         if best.misfit > len(self._values) + self._price or len(best.times) > 1:
             afresh = self._fitted(times[:0], heights[:0], self._known)
             best = min(best, self._climbed(afresh, tried), key=lambda each: each.cost)
+        for around in self._around_the_fault(best):
+            afresh = self._fitted(times[:0], heights[:0], around)
+            best = min(best, self._climbed(afresh, tried, False), key=lambda each: each.cost)
         return best, [each for each in tried if each.cost < best.cost + _RIVAL]
 
-    def _climbed(self, reading: Hypothesis, tried: list[Hypothesis]) -> Hypothesis:
+    def _around_the_fault(self, reading: Hypothesis) -> Iterator[Mask]:
+        """Yield the samples that one stray event may have spoilt, if it lies among pulses.
+
+        A climb that meets both at once may leave out the pulse's samples, or fit the fault's.
+        """
+        if reading.left_out.any() and (len(reading.times) or reading.left_out.sum() > self._spoilt):
+            worst = int(np.argmax(np.abs(reading.residual) * reading.left_out))
+            for first in range(max(worst - self._spoilt + 1, 0), worst + 1):
+                left_out = self._known.copy()
+                left_out[first : first + self._spoilt] |= not self._known[worst]
+                yield left_out
+
+    def _climbed(
+        self, reading: Hypothesis, tried: list[Hypothesis], seeks_faults: bool = True
+    ) -> Hypothesis:
         for _ in range(_MOVES):
-            others = [self._fitted(*start) for start in self._moves(reading)]
+            others = [
+                self._fitted(times, heights, left_out)
+                for times, heights, left_out in self._moves(reading)
+                if seeks_faults or left_out is reading.left_out
+            ]
             tried += others
             better = min(others, key=lambda each: each.cost, default=reading)
             if better.cost > reading.cost - 1:

@@ -118,6 +118,29 @@ def test_overlapping_and_negative_pulses_are_told_apart():
     assert np.abs(scores(found, starts, heights)).max() < 4
 
 
+@pytest.mark.parametrize("apart", [1e-6, 2e-6, 4e-6, 1e-5])
+def test_a_pair_that_the_events_do_not_part_is_named_and_has_wide_error_bars(apart):
+    starts = 1e-3 + 6.13e-4 * np.arange(100)
+    heights = np.random.default_rng(0).uniform(0.35, 0.45, 100)
+    every, sizes = np.insert(starts, 51, starts[50] + apart), np.insert(heights, 51, 0.4)
+    found = station.find_pulses(fired(every, sizes), PROFILE, SHAPE, quiet=True)
+    nearest = np.abs(found.time[:, None] - every).argmin(axis=1)
+    assert (np.abs(found.time - every[nearest]) < 5 * found.time_sigma).all()
+    assert (np.abs(found.height - sizes[nearest]) < 5 * found.height_sigma).all()
+    assert np.count_nonzero(found.height_sigma > 0.01) <= 2
+    assert len(found) == len(every) or "may be two" in found.warnings[0]
+
+
+def test_a_stray_event_within_a_burst_does_not_move_it():
+    choices = {"kind": "iaf", "train": "both signs", "fault": "none", "baseline": "offset"}
+    record = RandomPulses.draw(15, 320, stretch=1, **choices)
+    peaks = record.starts[2::7] + record.shape.time[np.abs(record.shape.value).argmax()]
+    strays = peaks + np.random.default_rng(15).uniform(-1, 1, len(peaks))
+    times = np.sort(np.append(record.events.times, strays.round(5)))
+    found = station.find_pulses(times, record.profile, record.shape, quiet=True)
+    assert np.abs(scores(found, record.starts, record.heights)).max() < 5
+
+
 @pytest.mark.parametrize("count", [30, 300, 3000])
 @pytest.mark.parametrize(("jitter", "white"), [(0, 0), (1e-8, 0), (0, 1e-8), (1e-6, 1e-6)])
 def test_noise_alone_has_no_pulse(count, jitter, white):
