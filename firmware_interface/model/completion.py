@@ -41,6 +41,8 @@ def require_polarity(events: Events, encoder: Encoder) -> None:
         raise InputError(
             f"A {encoder.kind} encoder's events need their polarity, and these have "
             "none. Add a polarity column of +1 and -1."
+            + " If UP and DOWN are two channels, make them one, with +1 for UP."
+            * (events.channel is not None)
         )
 
 

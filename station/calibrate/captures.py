@@ -14,10 +14,7 @@ from firmware_interface.support.progress import Progress
 from station import files
 from station.calibrate.drift import Drift, track_drift
 from station.calibrate.result import Origin
-
-# Spikes in a row, on average, from which two pins take turns. Two circuits of their own interleave,
-# and one of them then has runs of about one.
-_LEAST_RUN = 3.0
+from station.calibrate.two_pins import take_turns
 
 
 @dataclass(frozen=True)
@@ -70,10 +67,7 @@ def _as_up_and_down(capture: files.Capture, names: tuple[str, ...]) -> Events | 
         events = capture.events_for(Profile((Bipolar(threshold=1.0),)), ",".join(names))
     except InputError:
         return None
-    assert events.polarity is not None
-    turns = np.count_nonzero(np.diff(events.polarity))
-    fewer = min(np.count_nonzero(events.polarity == sign) for sign in (1, -1))
-    return events if turns > 1 and fewer > _LEAST_RUN * turns / 2 else None
+    return events if take_turns(events) else None
 
 
 def _with_silent_ones(capture: files.Capture, choice: str) -> Picked | None:

@@ -45,9 +45,14 @@ from station.calibrate.selection import (
     select_channel,
     select_channels,
 )
+from station.calibrate.two_pins import as_one_encoder
 from station.reconstruction import residuals
 
 _UNKNOWN = Origin()
+_TWO_PINS = (
+    "The two channels take turns, and were calibrated as the two pins of one encoder. "
+    "To decode such events, give the first channel's the polarity +1 and the second's -1."
+)
 
 
 @long_job
@@ -108,6 +113,10 @@ def calibrate_from_input(
     require_model(model)
     if nominal and len(nominal.channels) > 1:
         events = numbered_as_in(nominal, events)
+    on_the_pins = []
+    is_open = nominal is None and channel is None and not (one_source or origin.names)
+    if is_open and (signed := as_one_encoder(events)):
+        events, on_the_pins = replace(signed, names=()), [_TWO_PINS]
     names = origin.names or events.names
     count = max(channels_in(events), len(names))
     selection = select_channels(nominal, channel, count, bandwidth, names)
@@ -123,7 +132,7 @@ def calibrate_from_input(
     result = calibrate_channels(routine, selection, [events], origin, progress)
     if one_source and result.profile.mixing is None:
         result = with_profile(result, replace(result.profile, mixing=((1.0,),) * selection.size))
-    return with_remarks(result, after=[*remarks, *_about_a_pair(result)])
+    return with_remarks(result, after=[*on_the_pins, *remarks, *_about_a_pair(result)])
 
 
 @dataclass(frozen=True, eq=False)

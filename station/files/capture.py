@@ -23,6 +23,7 @@ from station.files.output.values import write_events
 if TYPE_CHECKING:
     from station.recording import Recording
 
+_TWO_PINS = " If they are the UP and DOWN pins of one encoder, name both, with UP first: A,B."
 _BLOCK = 1 << 18  # events
 _NOTES = 4
 
@@ -225,6 +226,7 @@ class Capture:
                 f"{self.path} has several active channels: {listing(active)}. "
                 + (f"Pick up to {MAX_CHANNELS}" if len(active) > MAX_CHANNELS else "Pick one")
                 + " with --channel."
+                + _TWO_PINS * (len(active) == 2)
             )
         if traces:
             raise InputError(
@@ -244,6 +246,8 @@ class Capture:
             raise InputError(
                 f"{self.path} has events on the channels {listing(active)}, and the profile "
                 "describes one. Pick one with --channel, or add a [[channel]] table for each."
+                + _TWO_PINS
+                * (len(active) == 2 and model.encoder.needs_polarity)
             )
         return active
 

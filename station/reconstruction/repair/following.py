@@ -6,7 +6,7 @@ error stays for good. Its variance, in steps squared, is summed in the same way:
 - the steps' own noise, but not the jitter of their times, which the next step takes back;
 - the doubt about each dead time;
 - spikes that may have been missed or added unseen, and misfits that no whole count explains;
-- the error of the profile's steps, from its covariance or from a kink at each turn of the input.
+- the error of the profile's steps and dead time, from its covariance or from `kinks`.
 
 The `judgement` of each spike by its `neighbours` gives all but the last, and mends the count.
 """
@@ -44,6 +44,8 @@ class _Sums:
         noise: The normal equations for the two variances of `noise_equations`.
         kinks: The latest `Verdicts.mismatch` of the troughs (1) and of the peaks (-1).
         drift: The level's error that those show.
+        rest_error: The latest `Judgement.rest_error` that was not zero.
+        most_by_rest: The largest size that the derivative by the dead time has had.
         extent: The least and the greatest level.
     """
 
@@ -54,6 +56,8 @@ class _Sums:
     kinks: dict[int, Floats]
     extent: tuple[float, float] = (0.0, 0.0)
     drift: float = 0.0
+    rest_error: float = 0.0
+    most_by_rest: float = 0.0
     checked: int = 0
     faults: int = 0
 
@@ -117,7 +121,12 @@ class LevelFollower:
         by_keys = sums.by_keys[:, None] + np.cumsum([*signs, slope], axis=1)
         sums.correction, sums.variance, sums.drift = correction[-1], variance[-1], drift[-1]
         sums.by_keys = by_keys[:, -1]
-        return correction, np.sqrt(variance + drift**2 + self._of_the_keys(by_keys))
+        sums.rest_error = judged.rest_error or sums.rest_error
+        # That error is known only to first order, so it is not taken to cancel again.
+        by_rest = np.maximum.accumulate(np.maximum(np.abs(by_keys[2]), sums.most_by_rest))
+        sums.most_by_rest = by_rest[-1]
+        of_the_profile = drift**2 + (sums.rest_error * by_rest) ** 2 + self._of_the_keys(by_keys)
+        return correction, np.sqrt(variance + of_the_profile)
 
     def _step_noise(self, judged: Judgement, own: slice) -> float:
         """Return the variance of each step, from all the spikes so far."""
@@ -140,7 +149,7 @@ class LevelFollower:
     def _misfits(self, judged: Judgement, own: slice) -> Floats:
         """Return the variance of the misfits and abrupt silences, unless they are a habit."""
         swing = self._sums.extent[1] - self._sums.extent[0]
-        hidden = hidden_in_silences(judged.steps, judged.verdicts)
+        hidden = np.maximum(hidden_in_silences(judged.steps, judged.verdicts), judged.lost)
         size = np.maximum(judged.unexplained, np.minimum(hidden, swing))
         variance = np.zeros(len(size))
         for place in np.flatnonzero(size[own]) + own.start:

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from firmware_interface.model import Floats, Ints, Mask
 from station.reconstruction.engine.nearby import maximum_filter1d
-from station.reconstruction.repair.neighbours import REACH, Steps, Verdicts
+from station.reconstruction.repair.kinks import kinks
+from station.reconstruction.repair.neighbours import REACH, WIDE_REACH, Steps, Verdicts
 from station.reconstruction.repair.thresholds import AGREES, NEIGHBOURHOOD, OUTLIER
 
 CHECKED = 1 / AGREES**2  # the variance of a step's excess up to which a missed spike would show
@@ -32,10 +33,10 @@ _APART = 3  # steps, from which two that are left out belong to different faults
 _MOST_CHANCE = 0.25  # that a whole count is a real pulse, up to which it is mended
 _SURPRISING = 60.0  # χ² of a window's 12 steps, which a smooth input passes once in 10 million
 _HALVINGS = 3  # of a rough window's Nyquist period, after which it is one interval
-# A slope is worth a window of this reach if its variance is so many times the usual one. Such a
-# window costs as much as 30 others, so only this share of the spikes gets one.
-_WIDE_REACH, _VAGUE, _MOST_VAGUE = 24, 30.0, 0.01
-_TURNS, _SMOOTHER = 64, 4.0  # turns at which a kink is sought, and their `Steps.smoothness`
+# A slope is worth a wide window if its variance is so many times the usual one. For the cost's
+# sake, only this share of the spikes gets one.
+_VAGUE, _MOST_VAGUE = 30.0, 0.01
+_BRIDGING = 8.0  # `Steps.smoothness` across a silence: a Nyquist period of up to 40 intervals
 _STEEPEST = 3.0  # times the mean slope of the shorter interval beside a spike, as on a cubic
 
 
@@ -50,6 +51,8 @@ class Judgement:
         faults: At one step of each fault that was mended, the variance that is left.
         unexplained: At one step of each other misfit, its size.
         mismatch: `Verdicts.mismatch` at some of the input's turns, and NaN elsewhere.
+        rest_error: By how many seconds the turns show the dead time to be longer than stated.
+        lost: The steps that a silence lacks, if the input around it is to stay within its band.
         sound: The steps whose excess is only noise.
     """
 
@@ -61,6 +64,8 @@ class Judgement:
     faults: Floats
     unexplained: Floats
     mismatch: Floats
+    rest_error: float
+    lost: Floats
     sound: Mask
 
     @classmethod
@@ -90,9 +95,11 @@ class Judgement:
         for variance in verdicts.variance, verdicts.slope_variance:
             variance[rough] *= verdicts.surprise[rough] / (2 * REACH)
         _bound_slopes(steps, verdicts)
-        mismatch = _kinks(steps, white, jitter, free)
+        mismatch, rest_error = kinks(steps, white, jitter, free)
+        lost = _bridged(steps, verdicts, white, jitter, free)
         sound = ~(_largest_nearby(left_out) | is_rough) & (np.arange(count) > 0)
-        return cls(steps, verdicts, white, jitter, mended, faults, unexplained, mismatch, sound)
+        found = mended, faults, unexplained, mismatch, rest_error, lost, sound
+        return cls(steps, verdicts, white, jitter, *found)
 
 
 def _mends(steps: Steps, verdicts: Verdicts, left_out: Ints) -> Floats:
@@ -126,23 +133,32 @@ def _sharpen(steps: Steps, verdicts: Verdicts, white: float, jitter: float, free
     doubt = verdicts.slope_variance * steps.rest**2
     is_vague = vaguest(doubt, _VAGUE * float(np.median(doubt)))
     spikes = np.flatnonzero((is_vague | vaguest(verdicts.variance, CHECKED)) & (free == 0))
-    wider = Verdicts.on(replace(steps, reach=_WIDE_REACH), spikes, white, jitter, free)
+    wider = Verdicts.on(replace(steps, reach=WIDE_REACH), spikes, white, jitter, free)
     # It assumes a smoother input, so it stands only where nothing speaks against that.
     moved, off = wider.slope - verdicts.slope[spikes], np.abs(wider.excess)
     stands = moved**2 < AGREES**2 * verdicts.slope_variance[spikes]
-    stands &= wider.surprise < _SURPRISING * _WIDE_REACH / REACH
+    stands &= wider.surprise < _SURPRISING * WIDE_REACH / REACH
     stands &= np.minimum(off, np.abs(off - 1)) ** 2 < AGREES**2 * wider.variance
     verdicts.update(spikes[stands], replace(wider, surprise=np.zeros(len(spikes))), stands)
 
 
-def _kinks(steps: Steps, white: float, jitter: float, free: Floats) -> Floats:
-    """Return `Judgement.mismatch`. A kink is slight, and shows only against a smoother input."""
-    turns = np.flatnonzero(steps.size[1:] * steps.size[:-1] < 0) + 1
-    turns = turns[:: len(turns) // _TURNS | 1]  # an odd stride takes peaks and troughs
-    smoother = replace(steps, reach=_WIDE_REACH, smoothness=_SMOOTHER)
-    mismatch = np.full(len(steps.size), np.nan)
-    mismatch[turns] = Verdicts.on(smoother, turns, white, jitter, free).mismatch
-    return mismatch
+def _bridged(steps: Steps, verdicts: Verdicts, white: float, jitter: float, free: Floats) -> Floats:
+    """Return `Judgement.lost`.
+
+    A narrow window assumes so rough an input that it cannot see across a silence. The band can.
+    """
+    silences = np.flatnonzero((verdicts.variance > CHECKED) & (free == 0))
+    in_the_band = replace(steps, reach=2 * REACH, smoothness=_BRIDGING)
+    across = Verdicts.on(in_the_band, silences, white, jitter, free)
+    score = across.excess**2 / across.variance
+    others_fit = across.surprise - score < 2 * _SURPRISING
+    lost = np.zeros(len(steps.size))
+    is_lost = others_fit & (score > AGREES**2) & (np.abs(across.excess) > _FAULT)
+    lost[silences] = np.abs(across.excess) * is_lost
+    # A loss also misleads the verdicts on the silences near it.
+    scores = np.zeros(len(lost))
+    scores[silences] = score * is_lost
+    return np.asarray(lost * (scores == maximum_filter1d(scores, 4 * REACH + 1)))
 
 
 def _bound_slopes(steps: Steps, verdicts: Verdicts) -> None:

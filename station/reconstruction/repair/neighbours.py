@@ -15,6 +15,7 @@ from firmware_interface.model import Floats, Ints, Mask
 from firmware_interface.support.compiling import compiled, inlined
 
 REACH = 6  # steps to each side
+WIDE_REACH = 24  # the same for a sharper verdict, which costs 30 times as much
 # Intervals in the shortest Nyquist period that a window allows for. More would miss a signal that
 # is only just followed, and fewer would leave no step to check the others by.
 _DENSITY = 5.0
@@ -60,6 +61,7 @@ class Verdicts:
         slope: The input's in the dead time after the spike, in steps a second.
         slope_variance: Its variance.
         surprise: The χ² of all the window's steps.
+        beyond_a_kink: What is left of it at a turn once a mismatch is allowed for.
     """
 
     excess: Floats
@@ -70,6 +72,7 @@ class Verdicts:
     slope: Floats
     slope_variance: Floats
     surprise: Floats
+    beyond_a_kink: Floats
 
     @classmethod
     def on(cls, steps: Steps, spikes: Ints, white: float, jitter: float, free: Floats) -> Self:
@@ -155,7 +158,7 @@ def _judge(
 ) -> Floats:
     """Return a row for each field of `Verdicts`."""
     count = min(2 * reach, len(length) - 1)
-    out = np.empty((8, len(spikes)))
+    out = np.empty((9, len(spikes)))
     # Nodes 2i and 2i + 1 are the ends of the window's interval i. The last ends the dead time.
     angle, sine, cosine = np.empty((3, 2 * count + 1))
     own, blind, speed, pulls, weights = np.empty((5, count))
@@ -227,11 +230,11 @@ def _judge(
         out[0, place], out[1, place] = excess, max(1 / own[middle] - free[first + middle], 1e-14)
         out[2, place], out[3, place], out[4, place] = by_white, by_jitter, np.nan
         out[5, place], out[6, place] = moved * scale / dead, max(open_, 0.0) * (scale / dead) ** 2
-        out[7, place] = surprise
+        out[7, place] = out[8, place] = surprise
         if spike and size[spike] * size[spike - 1] < 0:
             own[:] = 1
             _solve(matrix, count, own)
-            is_explained = surprise - pulls.sum() ** 2 / own.sum() < _FITS * count
-            if is_explained and own.sum() * _KINK**2 > 1:
+            out[8, place] -= pulls.sum() ** 2 / own.sum()
+            if out[8, place] < _FITS * count and own.sum() * _KINK**2 > 1:
                 out[4, place] = -pulls.sum() / own.sum()
     return out

@@ -86,6 +86,42 @@ def test_an_outage_that_nobody_reported_raises_the_error_bar():
     assert signal.valid[signal.time < 0.018].all()
 
 
+@pytest.mark.parametrize("at", range(500, 1500, 125))
+def test_a_short_loss_that_looks_like_a_silence_raises_the_error_bar(at):
+    x, times, signs = record(1)
+    lost = np.arange(at, at + 10)
+    signal, error = decoded(x, stamped(np.delete(times, lost), np.delete(signs, lost)), profile())
+    assert (np.abs(error) < 5 * signal.sigma + 1e-4)[signal.valid].all()
+    assert (signal.sigma[signal.time < times[at] - 0.003] < CIRCUIT["step_up"] / 2).all()
+
+
+@pytest.mark.parametrize(
+    "keys", [{"refractory": 0.0, "step_down": 0.02}, {"refractory": 0.0}, {"refractory": 3e-6}]
+)
+def test_a_wrong_dead_time_shows_in_the_error_bar_and_hides_no_mismatch(keys):
+    x, times, signs = record(1)
+    signal, error = decoded(x, stamped(times, signs), profile(**keys))
+    assert 0.3 < np.abs(error / signal.sigma).max() < 4
+
+
+def test_two_channels_are_one_encoder_in_python_too():
+    (x, times, signs), time = record(0), np.arange(0, SECONDS, 1e-5)
+    pins = station.Events.from_times(np.round(times, 8), channel=1 * (signs < 0))
+    found = station.calibrate_from_input(pins, None, (time, x(time))).profile
+    steps = found.encoder.step_up, found.encoder.step_down
+    assert steps == pytest.approx((0.02, 0.0206), rel=1e-4)
+    with pytest.raises(station.InputError, match="If UP and DOWN are two channels"):
+        station.reconstruct(pins, found)
+
+
+@pytest.mark.parametrize("names", [("UP", "DOWN"), ("0", "1")])
+def test_two_pins_that_were_not_named_get_the_remedy(tmp_path, names):
+    rows = (f"{time:.8f},{names[int(sign < 0)]}" for time, sign in zip(*record(1)[1:], strict=True))
+    (tmp_path / "pins.csv").write_text("\n".join(["time_s,channel", *rows]))
+    with pytest.raises(station.InputError, match="name both, with UP first"):
+        station.load(tmp_path / "pins.csv").events_for(profile())
+
+
 def test_a_mismatch_that_the_profile_lacks_shows_in_the_error_bar():
     x, times, signs = record(1)
     signal, error = decoded(x, stamped(times, signs), profile(step_down=0.02))
