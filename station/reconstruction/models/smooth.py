@@ -39,6 +39,7 @@ _CHECKED_OVER = 5  # samples whose misses scale the posterior's variance
 # cannot be told from a rough input.
 _SHARE_OF_A_MISS, _JITTER_PEAKS, _OVER_WHITE = 0.06, 4.0, 3.0
 _OF_A_BUMP = 1 / 3  # of its squared height counts as a miss
+_OF_A_LONG_BUMP = 0.25  # the share that counts as its variance, if its sample is long
 _GAP = 1.5  # times the usual step between samples, from which one is missing
 _BEYOND = 1.0  # cells past the last knot, by which a record's last output may lie beyond it
 _WILDEST = 10.0  # times the signal's size, at which an error bar says all that there is to say
@@ -260,6 +261,10 @@ class SmoothFit(ModelFit):
         misses = np.maximum(misses, _OF_A_BUMP * bumps**2) - _JITTER_PEAKS * channel.jitter
         misses = np.maximum(misses, 0) * check.kept * even.narrowness[channel.knot]
         faster = _SHARE_OF_A_MISS * maximum_filter1d(misses, 3) + _OVER_WHITE * channel.white
+        if (train := channel.track.train) and train.encoder.idle_rate:
+            # A sample that is suddenly much longer may have missed an event, even within a pulse.
+            is_long = channel.unit > _GAP * median_filter(channel.unit, _CHECKED_OVER)
+            faster += _OF_A_LONG_BUMP * bumps**2 * is_long * check.kept
         return np.asarray(faster / channel.unit**2)
 
     def _is_sampled(self, positions: Floats) -> Mask:

@@ -141,3 +141,14 @@ def test_a_real_ecg_with_no_option_but_auto(shared_data, lead, rate):
 def test_two_missed_events_in_a_row_among_many_are_not_taken_for_a_pulse():
     choices = {"kind": "iaf", "input": "bursts", "density": 3, "jitter": 0, "fault": "many missed"}
     assert RandomRecord.draw(20032, model="smooth", route="span", **choices).verdict() == "right"
+
+
+def test_two_missed_events_within_a_pulse_give_no_valid_spike():
+    t = records.grid(300)
+    x = 0.8 * sum(records.bump(t, centre, 1.0) for centre in range(30, 300, 30))
+    times, profile = fired(x, 3)
+    peak = times.searchsorted(150)
+    faulty = np.delete(times, [peak - 1, peak + 1])
+    signal = station.reconstruct(faulty, profile, model="smooth", quiet=True).between(140, 160)
+    errors = np.abs(signal.value - np.interp(signal.time, t, x))
+    assert errors.max() > 0.5 and (errors < 8 * signal.sigma + 0.02)[signal.valid].all()
