@@ -132,9 +132,11 @@ def _trust_in_calibration(profile: Profile, number: int) -> Trust:
         bound = (
             f"± {format_si(SIGMAS * math.hypot(covariance.worst, covariance.unexplained), 'V', 2)}"
         )
-    inputs = "any input in the band"
+    # The view's band may be wider than the profile's, for which alone the bound was worked out.
+    band = f"up to {format_si(profile.bandwidth, 'Hz', 3)}" if profile.bandwidth else "in the band"
+    inputs = f"any input {band}"
     if volts:
-        inputs += f" from {format_si(volts[0], 'V', 3)} to {format_si(volts[1], 'V', 3)}"
+        inputs += f" and from {format_si(volts[0], 'V', 3)} to {format_si(volts[1], 'V', 3)}"
     if record.get("one_tone"):
         return Trust(
             TrustLevel.ONE_TONE,
@@ -144,7 +146,7 @@ def _trust_in_calibration(profile: Profile, number: int) -> Trust:
             "One tone is not enough: the values suit that tone, and others may be far off. "
             "Calibrate on several tones across the band, or with a generator.",
         )
-    good_to = f"good to {bound}" if bound else "its error is not stated"
+    good_to = f"good to {bound} {band}" if bound else "its error is not stated"
     if isinstance(warnings := record.get("warnings"), list) and warnings:
         detail = for_the_window(" ".join(map(str, warnings)))
         return Trust(TrustLevel.DOUBTFUL, "doubtful", "Calibrated, with a warning", good_to, detail)

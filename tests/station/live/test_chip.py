@@ -96,6 +96,8 @@ def test_the_mark_and_the_error_band_hold_for_another_input(stimulus, level):
     ).profile
     trust = trust_of(Profile.from_toml(profile.to_toml()), [0])
     assert trust.level == level
+    if level == TrustLevel.CALIBRATED:
+        assert trust.good_to.endswith("V up to 4 kHz") and "input up to 4 kHz" in trust.detail
     dataset = Dataset(store_of(later.events, later.reference), profile)
     frame = frame_of(dataset, 0.02)
     curve, scene = frame.signals[0].limit, frame.scene
