@@ -35,6 +35,7 @@ class Analysis:
         kind: What the events look like, while there is no profile.
         rate: Events a second, of all channels.
         density: Samples a Nyquist period for each unknown signal.
+        with_spectrum: Whether the spectrum was asked for.
         spectrum: The limit's, in dBV of peak amplitude against Hz.
         tone: None unless the signal is one tone.
         corrected_for: What the profile undoes in the limit, and so in ``spectrum`` and ``tone``.
@@ -49,6 +50,7 @@ class Analysis:
     kind: str | None = None
     rate: float | None = None
     density: float | None = None
+    with_spectrum: bool = False
     spectrum: Polyline = NO_CURVE
     tone: ToneFigures | None = None
     corrected_for: str = ""
@@ -105,6 +107,7 @@ def analyse(frame: ScreenFrame, with_spectrum: bool = True) -> Analysis:
         kind=None if dataset.profile else _kind_of(chosen),
         rate=event_rate(events, scale) or None,
         density=diagnosis.density if diagnosis else None,
+        with_spectrum=with_spectrum,
         intervals=_histogram(chosen, scale),
         sigma=_sigma(frame),
         raw_snr=_raw_snr(frame.scene),

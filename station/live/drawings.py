@@ -69,7 +69,7 @@ class Drawing:
 
 TIME = Dimension("Time", "s", "time_s")
 _FREQUENCY = Dimension("Frequency", "Hz", "frequency_hz")
-_AMPLITUDE = Dimension("Peak amplitude", "dBV", "amplitude_dbv")
+_AMPLITUDE = Dimension("Peak amplitude", "dBV", "peak_amplitude_dbv")
 _NO_TREND = {
     "threshold": "The threshold needs a profile and a recorded input.",
     "leak": "The leak needs a profile and a recorded input.",
@@ -81,7 +81,10 @@ _NO_TREND = {
 
 def spectrum_drawing(analysis: Analysis) -> Drawing:
     if not len(analysis.spectrum):
-        return Drawing(_FREQUENCY, _AMPLITUDE, (), "There is no valid reconstruction to measure.")
+        reason = "The spectrum has not been measured yet."
+        if analysis.with_spectrum:
+            reason = "There is no valid reconstruction to measure."
+        return Drawing(_FREQUENCY, _AMPLITUDE, (), reason)
     over = format_si(analysis.stretch[1] - analysis.stretch[0], "s", 3)
     caption = f"Over {over}. SINAD and the like need a single tone."
     if tone := analysis.tone:

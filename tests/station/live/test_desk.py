@@ -127,7 +127,7 @@ def test_a_plot_is_exported_whole_with_its_cursors_as_data_and_as_a_picture(sine
     assert steps == pytest.approx(steps[0]) and len(rows) == pytest.approx(1000 / steps[0], abs=2)
     first, second = (row for row in rows if row["cursor"])
     assert (first["cursor"], second["cursor"]) == ("A", "B")
-    assert float(first["amplitude_dbv"]) == pytest.approx(20 * np.log10(0.4), abs=0.2)
+    assert float(first["peak_amplitude_dbv"]) == pytest.approx(20 * np.log10(0.4), abs=0.2)
     assert float(second["frequency_hz"]) == pytest.approx(630, abs=steps[0])
 
     export.write_signals(frame, tmp_path / "signals.csv", [-0.004, 0.002])
@@ -175,3 +175,10 @@ def test_no_advice_that_the_window_can_meet_names_an_option():
     assert len(texts) > 50
     assert [text for text in texts if re.search(r"(^| )--[a-z]", for_the_window(text))] == []
     assert for_the_window("Cannot read run--unit.csv.") == "Cannot read run--unit.csv."
+
+
+def test_a_spectrum_that_is_still_to_come_does_not_call_the_signal_invalid(sine):
+    waiting = spectrum_drawing(analyse(sine.frame(), with_spectrum=False))
+    assert waiting.is_empty and "not been measured yet" in waiting.caption
+    beyond_the_events = spectrum_drawing(analyse(sine.frame(bandwidth=20e3)))
+    assert beyond_the_events.is_empty and "no valid reconstruction" in beyond_the_events.caption
