@@ -122,13 +122,16 @@ def ask_oscilloscope(parent: QtWidgets.QWidget) -> str | None:
     channels = [(f"CH{number}", f"CH{number}") for number in range(1, 5)]
     events, input = Choice(channels), Choice([*channels, ("Not probed", None)])
     events.show_value("CH2")
-    form.add("Oscilloscope", resource, "Its VISA resource")
+    form.add("Oscilloscope", resource, "Its VISA resource, or a whole address with its options")
     form.add("Events", events, "The channel on the encoder's output")
     form.add("Input", input, "The channel on the encoder's input")
     if not (_is_accepted(parent, "Connect an oscilloscope", form) and resource.text().strip()):
         return None
+    name = resource.text().strip().removeprefix("scope://")
+    if "?" in name:  # a whole address names its own channels
+        return f"scope://{name}"
     probed = f"&input={input.value}" if input.value else ""
-    return f"scope://{resource.text().strip()}?events={events.value}{probed}"
+    return f"scope://{name}?events={events.value}{probed}"
 
 
 def _is_accepted(parent: QtWidgets.QWidget, title: str, form: Form) -> bool:

@@ -6,6 +6,7 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from firmware_interface.instruments import discovery
 from station.gui import app
+from station.gui.dialogs import ask_oscilloscope
 from station.gui.memory import last_board, recall, remember
 from station.gui.widgets import Line, Number
 
@@ -154,3 +155,21 @@ def test_a_board_or_file_that_is_named_and_missing_is_an_error(
 ):
     outcome = cli("gui", tmp_path / name, "--seconds", "1")
     assert outcome.status == 1 and cause in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("typed", "address"),
+    [
+        (" USB0::1::INSTR ", "scope://USB0::1::INSTR?events=CH2"),
+        ("scope://USB0::1::INSTR", "scope://USB0::1::INSTR?events=CH2"),
+        ("scope://USB0::1::INSTR?events=CH3&input=CH1",) * 2,
+    ],
+)
+def test_the_oscilloscopes_dialog_takes_a_resource_or_an_address(qapp, monkeypatch, typed, address):
+    def fill_in(dialog):
+        dialog.findChild(QtWidgets.QLineEdit).setText(typed)
+        return True
+
+    monkeypatch.setattr(QtWidgets.QDialog, "exec", fill_in)
+    parent = QtWidgets.QWidget()
+    assert ask_oscilloscope(parent) == address
