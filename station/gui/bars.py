@@ -7,6 +7,7 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 from firmware_interface.model import format_si
 from station.gui.icons import icon
 from station.gui.widgets import NOTHING, Line, Paragraph, label, restyle, row
+from station.live.compiler_watch import is_compiling
 from station.live.desk import Desk
 from station.live.frame import ScreenFrame
 from station.live.session import Session
@@ -78,7 +79,7 @@ class Footer(QtWidgets.QWidget):
             words.append(f"White: {''.join(stored.names)}.")
         self.notice.say(" ".join(filter(None, words)))
         self.lamp.setVisible(desk.overloaded)
-        activity = desk.scope.activity
+        activity = "Held" if desk.lent else desk.scope.activity
         self.time.setText(f"{activity} at {frame.centre_text}" if frame.scene else activity)
         self.cursors.say(_cursor_text(frame, *cursors) if cursors else "")
 
@@ -133,6 +134,8 @@ class Status(QtWidgets.QStatusBar):
         source, board, analysis = desk.source, session.board, desk.analysis
         self.simulated.setVisible(bool(source and source.simulated))
         busy, trouble = session.bench.activity, self._trouble()
+        if is_compiling() and not trouble:
+            busy = "Compiling for this computer, the first time only"
         self.source.say(f"{busy}…" if busy else trouble or (source.name if source else "No board"))
         restyle(self.source, "alarm" if trouble and not busy else "")
         rate = desk.board.rate if desk.board else analysis.rate

@@ -131,7 +131,7 @@ class Desk:
     def delay(self) -> float | None:
         """Seconds from the screen's right edge to the newest event, while it follows a board."""
         board, scene = self.board, self.scope.frame.scene
-        if not (board and scene and self.scope.running):
+        if self.lent or not (board and scene and self.scope.running):
             return None
         return max(board.counters.now - scene.stop, 0.0)
 

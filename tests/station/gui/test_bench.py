@@ -1,12 +1,16 @@
 """A day on the bench, by mouse and keyboard."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from numba.core import event
 from pyqtgraph.Qt import QtCore
 
 import station
 from station import Profile
+from station.gui.bars import Footer, Status
 from station.live import demo
 from station.recording import Recording
 from tests.truth import snr_db
@@ -224,3 +228,19 @@ def test_trouble_is_a_plain_message_and_the_recording_goes_on(user, tmp_path):
     user.click("record")
     recording = Recording(path)
     assert recording.complete and not recording.gaps and recording.stop > troubled
+
+
+def test_a_picture_that_stands_still_says_why(user):
+    user.connect(SINE)
+    user.frame()
+    window, desk = user.window, user.session.desk
+    status, footer = window.findChild(Status), window.page.findChild(Footer)
+    with event.trigger_event("numba:compile", data={"dispatcher": SimpleNamespace(py_func=None)}):
+        status.refresh()
+        assert status.source.text().startswith("Compiling")
+    user.wait(lambda: status.source.text() == desk.source.name)
+
+    desk.plan = SimpleNamespace(done=False)  # a plan has the board to itself
+    footer.refresh(window.frame, None)
+    delay, desk.plan = desk.delay, None
+    assert footer.time.text().startswith("Held at") and delay is None
