@@ -62,7 +62,11 @@ class ChannelTable:
         """Return one of `FIGURES` for one channel, with its unit."""
         if figure == "state":
             return self.state(number)
-        if math.isnan(value := float(self.values(figure)[number])):
+        return self.value_text(figure, float(self.values(figure)[number]))
+
+    def value_text(self, figure: str, value: float) -> str:
+        """Return any value of a figure other than the state, with its unit."""
+        if math.isnan(value):
             return "–"
         if figure == "snr":
             return f"{value:.1f} dB"

@@ -70,7 +70,7 @@ class Overview:
         counts = Counter(mark.kind for mark in self.marks) | self._counts
         found = counted((kind, counts[kind]) for kind in PLURALS)
         if self.source.complete and self.done < 1:
-            return f"{found or 'Nothing'} in the first {100 * self.done:.0f} %"
+            return f"{found or 'No gap or glitch'} in the first {100 * self.done:.0f} %"
         if not self._searches:
             return f"{found or 'No gap'}; glitches need a profile"
         found = found or "No gap or glitch"

@@ -95,13 +95,15 @@ class ChannelMap(QtWidgets.QWidget):
                 painter.drawText(cell, _Qt.AlignmentFlag.AlignCenter, name)
             if number in self._shown:
                 colour = theme.STORED if number == self._shown[0] else theme.colour_of(number)
+                # A dark lining sets the frame off from the bright shades.
+                painter.setPen(QtGui.QPen(QtGui.QColor(theme.SCREEN), 1))
+                painter.drawRect(cell.adjusted(1, 1, -2, -2))
                 painter.setPen(QtGui.QPen(QtGui.QColor(colour), 2))
                 painter.drawRect(cell)
 
     def _fills(self, table: ChannelTable) -> list[QtGui.QColor]:
         numbers, values = range(len(table.names)), table.values(self._figure)
-        low, high = table.span_of(self._figure)
-        low = min(low, high - _LEAST_DB) if self._figure == "snr" else low
+        low, high = _shaded_span(table, self._figure)
         fills = []
         for number in numbers:
             if table.is_out(number) or not np.isfinite(values[number]):
@@ -240,15 +242,20 @@ def _described(table: ChannelTable, number: int) -> str:
     return f"Channel {table.names[number]}: {', '.join(text for text in texts if text != '–')}."
 
 
+def _shaded_span(table: ChannelTable, figure: str) -> tuple[float, float]:
+    """Return the values of the darkest and of the brightest shade."""
+    low, high = table.span_of(figure)
+    return min(low, high - _LEAST_DB) if figure == "snr" else low, high
+
+
 def _scale(table: ChannelTable, figure: str) -> str:
     """Say what the map's shades mean."""
     if figure == "state":
         return "Green is calibrated, yellow less sure, and red has no true values."
-    values = table.values(figure)
-    working = [n for n in table.order_by(figure) if np.isfinite(values[n]) and not table.is_out(n)]
-    if not working:
+    low, high = _shaded_span(table, figure)
+    if math.isnan(high):
         return (
             "The SNR needs a profile and a known input." if figure == "snr" else "It is not known."
         )
-    lowest, highest = (table.text(figure, working[place]) for place in (0, -1))
-    return f"From {lowest} (dark) to {highest} (yellow)."
+    darkest, brightest = (table.value_text(figure, value) for value in (low, high))
+    return f"From {darkest} (dark) to {brightest} (yellow)."

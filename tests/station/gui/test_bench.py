@@ -11,7 +11,10 @@ from pyqtgraph.Qt import QtCore
 import station
 from station import Profile
 from station.gui.bars import Footer, Status
+from station.gui.panels.channels import _scale
 from station.live import demo
+from station.live.census import ChannelTable
+from station.live.trust import NO_PROFILE
 from station.recording import Recording
 from tests.truth import snr_db
 
@@ -244,3 +247,10 @@ def test_a_picture_that_stands_still_says_why(user):
     footer.refresh(window.frame, None)
     delay, desk.plan = desk.delay, None
     assert footer.time.text().startswith("Held at") and delay is None
+
+
+@pytest.mark.parametrize(("lowest", "darkest"), [(79.0, "74.0"), (50.0, "50.0")])
+def test_the_maps_key_gives_the_value_of_its_darkest_shade(lowest, darkest):
+    ones = np.ones(2)
+    table = ChannelTable(("0", "1"), (NO_PROFILE,) * 2, ones, np.array([80.0, lowest]), ones)
+    assert _scale(table, "snr") == f"From {darkest} dB (dark) to 80.0 dB (yellow)."
