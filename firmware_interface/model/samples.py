@@ -69,7 +69,13 @@ class Samples:
     def __getitem__(self, part: slice | Mask | Ints) -> Samples:
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
         taken = {name: fields[name][part] for name in _COLUMNS if fields[name] is not None}
-        return Samples(**fields | taken)
+        samples = Samples(**fields | taken)
+        return samples.knowing_unit(self.unit[part]) if "unit" in vars(self) else samples
+
+    def knowing_unit(self, unit: Floats) -> Samples:
+        """Keep a `unit` that has been worked out already, and return these samples."""
+        vars(self)["unit"] = unit
+        return self
 
     def with_origin(self, origin: Fraction) -> Samples:
         """The same samples, with their times counted from ``origin``."""

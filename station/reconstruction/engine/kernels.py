@@ -31,6 +31,8 @@ Powers = tuple[float, ...]  # in a tuple, a polynomial's loop is unrolled
 NARROW = -1  # stands for a row of the band that has no prior
 
 _LEAST_GAIN = 0.05
+_SERIES_TERMS = 12  # of (1 - exp(-z)) / z, which is then good to 4e-14
+_SERIES_UP_TO = 0.5
 
 
 @inlined
@@ -53,6 +55,33 @@ def _polynomial(table: Floats, piece: int, fraction: float) -> Any:
     for term in range(TERMS - 2, -1, -1):
         total = scale_add(fraction, total, load(table, index + term * LANES))
     return total
+
+
+@compiled
+def intervals_in_cells(
+    start: Floats, stop: Floats, scale: float, shift: float, leak: float
+) -> tuple[Floats, Floats, Floats]:
+    """Return the ends of intervals in cells, and what each keeps of one volt.
+
+    ``leak`` is that of a cell. A series, which runs in vector instructions, stands in for the
+    exponential wherever it is as exact.
+    """
+    low, high, kept = np.empty(len(start)), np.empty(len(start)), np.empty(len(start))
+    for k in range(len(start)):
+        low[k] = start[k] * scale + shift
+    for k in range(len(start)):
+        high[k] = stop[k] * scale + shift
+        kept[k] = high[k] - low[k]
+    if leak:
+        for k in range(len(start)):
+            share = 1.0
+            for n in range(_SERIES_TERMS, 1, -1):
+                share = 1 - leak * kept[k] * (1 / n) * share
+            kept[k] *= share
+        for k in range(len(start)):
+            if abs(leak * (high[k] - low[k])) > _SERIES_UP_TO:
+                kept[k] = math.expm1(leak * (low[k] - high[k])) / -leak
+    return low, high, kept
 
 
 @compiled

@@ -12,6 +12,7 @@ import numpy as np
 from firmware_interface.model import Floats, Ints, Mask, Samples
 from firmware_interface.model.sampler import Train
 from firmware_interface.support.caching import cached_property
+from station.reconstruction.engine import kernels
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD, LANES
 from station.reconstruction.engine.front_ends import Mismatch
 
@@ -27,10 +28,11 @@ class Axis:
     cell_rate: Fraction
 
     def positions(self, seconds: Floats, origin: Fraction) -> Floats:
-        cells = seconds * self.rate
+        return seconds * self.rate + self._position_of(origin)
+
+    def _position_of(self, origin: Fraction) -> float:
         below = origin.denominator * self.cell_rate.denominator
-        cells += (origin.numerator * self.cell_rate.numerator - self.base * below) / below
-        return cells
+        return (origin.numerator * self.cell_rate.numerator - self.base * below) / below
 
     def seconds(self, position: float) -> float:
         return (self.base + position) / self.rate
@@ -48,9 +50,15 @@ class Axis:
                 tuple(np.multiply(p, scale)) for p in (bend.at_stop, bend.at_start)
             )
             bend = replace(bend, at_stop=at_stop, at_start=at_start)
-        return Samples(
-            self.positions(samples.start, samples.origin),
-            self.positions(samples.stop, samples.origin),
+        start, stop = (
+            np.require(each, np.float64, ("C", "W")) for each in (samples.start, samples.stop)
+        )
+        start, stop, kept = kernels.intervals_in_cells(
+            start, stop, scale, self._position_of(samples.origin), samples.leak / scale
+        )
+        moved = Samples(
+            start,
+            stop,
             samples.value * size,
             samples.leak / scale,
             Fraction(0),
@@ -62,6 +70,7 @@ class Axis:
             samples.side,
             bend,
         )
+        return moved if samples.points or samples.shape is not None else moved.knowing_unit(kept)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,23 +9,38 @@ An input that is fast, noisy or sparsely sampled may look rough too, which only 
 
 import numpy as np
 
-from firmware_interface.model import Floats, Ints
+from firmware_interface.model import Floats, Ints, Mask
 from firmware_interface.support.compiling import compiled, inlined
+from station.reconstruction.engine import workers
 from station.reconstruction.repair.thresholds import LONGEST_HOLE, ROUGH
 
 _SIDE = 5  # edges to each side of an interval
 _EDGES = 2 * _SIDE
 _CHUNK = 256  # intervals at a time, whose tables stay in the fastest cache
+_FEWEST_SHARED = 1 << 14  # intervals that are worth a thread
 
 
-@compiled
 def rough_intervals(time: Floats, idle: float) -> Ints:
     """Return the intervals that may hold a fault, and those too near an end to tell.
 
     ``idle`` is an interval's length with no input. Both are in Nyquist periods.
     """
+    rough = np.ones(len(time) - 1, np.bool_)
+    # No job can start before the signs are known, so the idle workers share a long block.
+    part = max(-(-len(rough) // (workers.COUNT * _CHUNK)) * _CHUNK, _FEWEST_SHARED)
+    starts = range(0, len(rough), part)
+
+    def look_from(start: int) -> None:
+        _mark(time[start : start + part + _EDGES - 1], idle, rough[start:])
+
+    list((workers.pool().map if len(starts) > 1 else map)(look_from, starts))
+    return np.flatnonzero(rough)
+
+
+@compiled
+def _mark(time: Floats, idle: float, rough: Mask) -> None:
+    """Decide on each interval that has all the edges around it."""
     count = len(time) - 1
-    rough = np.ones(count, np.bool_)
     inverse_spans = np.empty((_EDGES, _CHUNK + _EDGES))
     integral, step = np.empty((2, _CHUNK + _EDGES)), np.empty((2, _EDGES + 1, _CHUNK))
     for first in range(0, count - _EDGES + 2, _CHUNK):
@@ -41,7 +56,6 @@ def rough_intervals(time: Floats, idle: float) -> Ints:
             # No input makes an interval shorter than half the idle one.
             is_possible = (rates[i] * idle < 2) & (rates[i] * LONGEST_HOLE > 1)
             marks[i] = not (is_smooth & is_possible)
-    return np.flatnonzero(rough)
 
 
 @inlined

@@ -5,7 +5,7 @@ import pytest
 
 import station
 from station import Events
-from station.reconstruction.engine import cholesky
+from station.reconstruction.engine import cholesky, kernels
 from station.reconstruction.engine.basis import LANES
 from station.reconstruction.engine.zones import merged
 from tests import truth
@@ -41,6 +41,13 @@ def test_a_band_of_varying_width_is_solved_as_the_full_matrix_is(runs, wide):
     cholesky.factor(band, widths, LANES, inverses, right)
     cholesky.backward(band, widths, inverses, right)
     np.testing.assert_allclose(right[:size], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("leak", [1e-9, 0.1, 3.0])
+def test_what_an_interval_keeps_is_the_exponentials(leak):
+    stop = np.geomspace(1e-6, 50, 400)
+    _, _, kept = kernels.intervals_in_cells(0 * stop, stop, 2.0, 0.0, leak)
+    np.testing.assert_allclose(kept, -np.expm1(-2 * leak * stop) / leak, rtol=1e-13)
 
 
 def test_ranges_are_widened_joined_and_kept_long_enough_at_the_ends():

@@ -45,6 +45,13 @@ def test_an_interval_is_rough_where_a_fitted_jump_is_large():
     assert np.intersect1d(rough_intervals(time, idle), inner).tolist() == expected
 
 
+def test_a_long_block_is_judged_as_its_pieces_are():
+    time = np.cumsum(np.random.default_rng(6).normal(1, 0.02, 150_000)) / 3
+    pieces = [rough_intervals(time[k : k + 20_009], 1 / 3) for k in range(0, 150_000, 20_000)]
+    inner = np.concatenate([each[4:-4] + 20_000 * n for n, each in enumerate(pieces)])
+    assert len(inner) > 1000 and rough_intervals(time, 1 / 3)[4:-4].tolist() == inner.tolist()
+
+
 @pytest.mark.parametrize("density", [2, 3, 6])
 def test_only_the_ends_of_clean_edges_are_rough_and_every_fault_is(density):
     time = truth.asdm_edges(TONES, 300, threshold=0.5 / density, bias=1)[0]
