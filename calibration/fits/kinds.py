@@ -138,7 +138,9 @@ def _is_better(one: Placed, other: Placed, are_rivals: bool) -> bool:
     for may_be_late in True, False:
         own, others = (_textbook(each, may_be_late).misfit for each in (one, other))
         margin = _BETTER_AT_THE_NOISE if own.is_mostly_noise else _CLEARLY_BETTER
-        if own.error < margin * others.error:
+        # A steady carrier shows in the edges and is tried first, unless noise has hidden it.
+        is_plausible = own.is_mostly_noise or not one.encoder.clocked
+        if is_plausible and own.error < margin * others.error:
             return True
         if others.error < _BETTER_AT_THE_NOISE * own.error:
             break
