@@ -13,8 +13,9 @@ from firmware_interface.simulator.timestamper import Timestamper
 from firmware_interface.support.errors import InputError
 
 # The board always moves in steps of one length, so its events do not depend on when it is asked
-# for them. A slow board takes long steps, since each has a fixed cost.
-_SHORT_STEP, _LONG_STEP = Fraction(1, 100), Fraction(1, 20)  # s
+# for them. A slow board takes long steps, since each has a fixed cost. They are still short enough
+# to give each of the window's frames new events.
+_SHORT_STEP, _LONG_STEP = Fraction(1, 100), Fraction(1, 40)  # s
 _SLOW_BANDWIDTH = 1000.0
 # Seconds of catching up in one call, so that a board which cannot keep up still answers.
 _BEFORE_READ, _BEFORE_COMMAND = 0.05, 0.5
