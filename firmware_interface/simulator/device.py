@@ -17,6 +17,7 @@ from firmware_interface.support.errors import InputError
 # to give each of the window's frames new events.
 _SHORT_STEP, _LONG_STEP = Fraction(1, 100), Fraction(1, 40)  # s
 _SLOW_BANDWIDTH = 1000.0
+_VIRTUAL_READ = Fraction(1, 20)  # s by which a virtual clock moves on at each read
 # Seconds of catching up in one call, so that a board which cannot keep up still answers.
 _BEFORE_READ, _BEFORE_COMMAND = 0.05, 0.5
 _MAX_LAG = 10.0  # s; beyond it the board's clock slips, rather than never catching up
@@ -79,7 +80,7 @@ class SimulatedDevice:
     def read(self, timeout: float) -> bytes:
         """What the board has sent, after waiting up to ``timeout`` seconds for its next step."""
         if not self._output and self._virtual:
-            for _ in range(_LONG_STEP // self._length):
+            for _ in range(_VIRTUAL_READ // self._length):
                 self._step()
         elif not self._output:
             time.sleep(max(min(timeout, self.next_step_in), 0))
