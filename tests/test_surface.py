@@ -1,4 +1,4 @@
-"""What users' scripts rest on. All that `kept/surface.txt` lists must stay; more may be added."""
+"""Programs that follow a released manual keep working: all that `kept/surface.txt` lists stays."""
 
 import inspect
 import json
@@ -43,7 +43,7 @@ def signature_of(text):
 
 
 def broken_calls(old, new):
-    """Why a call that fits the signature ``old`` would fail, or differ, with ``new``."""
+    """Yield each reason why a call that fits the signature ``old`` fails or differs with ``new``."""
     kinds = [argument.kind for argument in new.parameters.values()]
     places = [name for name, argument in new.parameters.items() if argument.kind in POSITIONAL]
     for place, (name, was) in enumerate(old.parameters.items()):
@@ -79,8 +79,8 @@ def broken_calls(old, new):
     ],
 )
 def test_additions_pass_and_breaks_are_named(new, problem):
-    found = broken_calls(signature_of("a, b=1, *, c=2"), signature_of(new))
-    assert list(found) == ([problem] if problem else [])
+    problems = broken_calls(signature_of("a, b=1, *, c=2"), signature_of(new))
+    assert list(problems) == ([problem] if problem else [])
 
 
 def test_the_released_names_are_still_exported():
@@ -125,7 +125,7 @@ def test_errors_are_caught_as_before():
 
 
 def command_line():
-    """Each option, and each argument by its place, with what it takes and its default."""
+    """Yield each option, and each argument by its place, with what it takes and its default."""
     root = get_command(dispatch.build())
     for name, command in {"station": root, **root.commands}.items():
         place = 0

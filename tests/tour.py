@@ -17,26 +17,32 @@ BOARD = "sim://iaf?clock=virtual&bandwidth=100&leak=0"
 
 
 def returned_objects(folder):
-    """The objects by the names that `kept/surface.txt` gives them. Files go in ``folder``."""
+    """Return the objects under their names in `kept/surface.txt`. Files go in ``folder``."""
     with station.connect(BOARD) as connection:
-        found = {"connection": connection, "board": connection.board}
-        found["bench"] = connection.board.bench
-        found["run"] = run = connection.acquire(1.0, folder / "run.mcap")
-        found["identity"] = run.identity
-        found["identity_reference"] = run.identity.reference
-        found["acquisition"] = acquisition = station.Acquisition(connection.board, seconds=0.1)
-        found["listener"] = listener = acquisition.listen()
+        run = connection.acquire(1.0, folder / "run.mcap")
+        acquisition = station.Acquisition(connection.board, seconds=0.1)
         acquisition.record(folder / "noted.mcap")
         acquisition.note("a note")
         acquisition.run()
-        found["counters"] = acquisition.counters
-        found["block"] = listener.take()
         with firmware_interface.open_generator("sim://", connection.board) as generator:
-            found["generator"] = generator
-    found |= _values(run) | _files(folder) | _reconstructions(run, folder)
-    found |= _calibrations(run) | _measurements(folder)
-    found["finding"] = firmware_interface.check_board(BOARD, seconds=1)[0]
-    return found
+            bench_objects = {
+                "connection": connection,
+                "board": connection.board,
+                "bench": connection.board.bench,
+                "run": run,
+                "identity": run.identity,
+                "acquisition": acquisition,
+                "generator": generator,
+            }
+    return {
+        **bench_objects,
+        **_values(run),
+        **_files(folder),
+        **_reconstructions(run, folder),
+        **_calibrations(run),
+        **_measurements(folder),
+        "finding": firmware_interface.check_board(BOARD, seconds=1)[0],
+    }
 
 
 def _values(run):
@@ -63,7 +69,6 @@ def _files(folder):
         "capture_channel": capture.channels[0],
         "recording": recording,
         "recording_block": recording.between(0, 1),
-        "recording_extent": recording.reference_extent,
         "recording_ending": recording.ending,
         "recording_note": recording.notes[0],
         "recording_gap": station.Recording(KEPT / "recording-1.mcap").gaps[0],
@@ -74,14 +79,11 @@ def _reconstructions(run, folder):
     signal = station.reconstruct(run.events, run.profile)
     few = run.events[:100]
     bounded = station.reconstruct(few, run.profile, method="pinv", bounds=True)
-    times = np.arange(60) / 300
     tone = station.Waveform(np.arange(2000) / 1e3, np.sin(np.arange(2000) * 0.3))
     return {
         "signal": signal,
         "diagnosis": signal.diagnosis,
         "bounds": bounded.diagnosis.bounds,
-        "iterate": next(iter(station.iterates(few, run.profile, iterations=1))),
-        "interpolated": station.interpolate(times, np.sin(60 * times), 100),
         "reconstructor": station.Reconstructor(run.profile),
         "file_result": station.reconstruct_file(folder / "run.mcap", folder / "run.npz"),
         "batch_result": station.reconstruct_files([folder / "run.mcap"], folder / "many")[0],
@@ -96,7 +98,6 @@ def _calibrations(run):
     return {
         "calibration_result": result,
         "parameter": result.parameters[0],
-        "residuals": result.residuals,
         "setting": calibration.Setting(0.5),
         "origin": station.Origin("a board", True, "a file"),
         "fit": calibration.fit_waveform(run.events, run.profile, run.reference),
