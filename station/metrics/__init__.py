@@ -1,9 +1,19 @@
-"""Figures of a converter, from a waveform or from events. Nothing here knows a board or a file.
+"""A converter's figures, from a waveform or from events. Nothing here knows a board or a file.
 
-A `Waveform` goes into `measure_tone`, `measure_two_tone`, `fit_sine`, `spectrum` and
-`noise_density`, and with its right answer into `snr_db`. `Events` go into `interval_jitter` and
-`allan_deviation`, and plain numbers into `linearity` and the figures of merit. Each gives a number,
-or a small record whose fields are in SI units or in decibels.
+Each function returns a number, or a small record whose fields are in SI units or in decibels. A
+waveform is measured over its longest stretch of valid values, which must hold at least 16.
+
+- `fit_sine` fits a `Sine` to a waveform (module ``fitting``).
+- `measure_tone` gives SINAD, ENOB, SNR, THD and SFDR, and `measure_two_tone` gives the
+  intermodulation (``tones``).
+- `spectrum` and `noise_density` give amplitude and noise against frequency (``spectra``).
+- `snr_db` compares a signal with its known right answer (``known_answer``).
+- `interval_jitter` and `allan_deviation` take the events of a constant input (``timing``).
+- `linearity` gives gain, offset and INL from readings at constant inputs (``transfer``).
+- `walden_fom` and `schreier_fom` are the figures of merit for power (``merit``).
+
+A *line* is a sinusoid in a signal, such as a tone or one of its harmonics. A *bin* is a frequency
+step of one over the signal's duration.
 """
 
 from station.metrics.fitting import Sine, fit_sine

@@ -1,5 +1,7 @@
 """Judging a signal against the answer that it should have been."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
@@ -9,14 +11,17 @@ from firmware_interface.model import Floats, Waveform, as_waveform
 from firmware_interface.support.errors import InputError
 from station.metrics.stretches import decibels
 
+_MIN_STEPS = 17  # fewer differences between neighbours say too little about an error's spectrum
+
 
 def snr_db(
     truth: ArrayLike | Callable[[Floats], ArrayLike], estimate: ArrayLike, *, count_dc: bool = True
 ) -> float:
     """Return the power of ``truth``, its DC level included, over that of the error.
 
-    On a common mode that flatters the result, so give ``count_dc=False`` there. Every SNR that the
-    station itself shows is without DC. No gain, offset or delay is removed from the error.
+    A common mode then counts as signal and raises the result, so give ``count_dc=False`` if there
+    is one. Every SNR that the station itself shows is without DC. No gain, offset or delay is
+    removed from the error.
 
     If the estimate is a `Waveform` and the truth is one too, or a function of seconds, they are
     compared at the estimate's valid times.
@@ -44,22 +49,29 @@ def snr_db(
         signal = signal[signal.valid]
         if isinstance(truth, Waveform) and len(truth):
             signal = signal[(signal.time >= truth.time[0]) & (signal.time <= truth.time[-1])]
-        truth, estimate = (truth if callable(truth) else truth.at)(signal.time), signal.value
-    wanted, got = np.asarray(truth, np.float64), np.asarray(estimate, np.float64)
-    if wanted.shape != got.shape or not wanted.size:
+        truth = truth(signal.time) if callable(truth) else truth.at(signal.time)
+        estimate = signal.value
+    true_values = np.asarray(truth, np.float64)
+    estimated_values = np.asarray(estimate, np.float64)
+    if true_values.shape != estimated_values.shape or not true_values.size:
         raise InputError(
-            f"The truth has shape {wanted.shape} and the estimate {got.shape}. "
+            f"The truth has shape {true_values.shape} and the estimate {estimated_values.shape}. "
             "Give both at the same times, and at least one."
         )
-    level = 0.0 if count_dc else np.atleast_1d(wanted).mean(axis=0)
-    return decibels(np.sum((wanted - level) ** 2), np.sum((wanted - got) ** 2))
+    dc_level = 0.0 if count_dc else np.atleast_1d(true_values).mean(axis=0)
+    return decibels(
+        np.sum((true_values - dc_level) ** 2), np.sum((true_values - estimated_values) ** 2)
+    )
 
 
 def mostly_white(error: Floats) -> bool:
-    """Whether half of an error's power or more changes freely from one sample to the next.
+    """Return whether white noise makes up over half of an error's power.
 
-    An oversampled reconstruction cannot do that, so it is the noise of what it is compared with.
+    The differences between neighbouring values of white noise have twice its power, and those of a
+    smooth error almost none. An oversampled reconstruction is smooth, so a white error is the noise
+    of the signal that it was compared with.
     """
-    steps, finite = np.diff(error, axis=0), error[np.isfinite(error)]
+    steps = np.diff(error, axis=0)
     steps = steps[np.isfinite(steps)]
-    return len(steps) > 16 and bool(np.mean(steps**2) > np.mean(finite**2))
+    finite = error[np.isfinite(error)]
+    return len(steps) >= _MIN_STEPS and bool(np.mean(steps**2) > np.mean(finite**2))

@@ -11,18 +11,14 @@ def effective_bits(sinad_db: float) -> float:
 
 
 def walden_fom(power: float, sinad_db: float, bandwidth: float) -> float:
-    """Return the energy of one conversion step, ``power / (2^ENOB × 2 bandwidth)``.
+    """Return the joules of one conversion step, ``power / (2^ENOB × 2 bandwidth)``.
+
+    Less is better.
 
     Args:
         power: In watts.
         sinad_db: The peak SINAD, from which the ENOB follows.
         bandwidth: In hertz.
-
-    Returns:
-        Joules. Less is better.
-
-    Raises:
-        InputError: The power or the bandwidth is not above zero.
 
     Example:
         >>> from station.metrics import walden_fom
@@ -34,18 +30,12 @@ def walden_fom(power: float, sinad_db: float, bandwidth: float) -> float:
 
 
 def schreier_fom(power: float, range_db: float, bandwidth: float) -> float:
-    """Return ``range_db + 10 log10(bandwidth / power)``.
+    """Return ``range_db + 10 log10(bandwidth / power)``, in decibels. More is better.
 
     Args:
         power: In watts.
         range_db: The peak SINAD or the dynamic range. Papers use either, so say which.
         bandwidth: In hertz.
-
-    Returns:
-        Decibels. More is better.
-
-    Raises:
-        InputError: The power or the bandwidth is not above zero.
 
     Example:
         >>> from station.metrics import schreier_fom

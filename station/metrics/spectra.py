@@ -1,5 +1,7 @@
 """Power against frequency: the lines of a spectrum, the density of noise, the power in a band."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -11,28 +13,21 @@ from station.metrics.stretches import even_step, longest_valid
 
 _PADDING = 4  # spectra are this much finer than a bin, so that a peak's height is within 0.05 dB
 _KAISER_BETA = 20.0  # side lobes lie 155 dB down
-_SEGMENTS = 16  # that fit side by side in a record; a density then scatters by about 10 %
-_SHORTEST_SEGMENT = 16  # samples
+_SEGMENTS = 16  # Welch segments fit side by side in a record; a density scatters by about 10 %
+_SHORTEST_SEGMENT = 16  # values
 _PREDICTOR_ORDER = 32  # enough to continue a dozen lines, or steeply shaped noise
-_PREDICTOR_SAMPLES = 4096  # at each end of a record, to which the predictor is fitted
-_LEAKAGE_ALLOWED = 0.01  # of the power in the band, which is 0.04 dB
-_FADED_PARTS = 16  # one such part of the record is faded at each end, where that must be
+_PREDICTOR_VALUES = 4096  # the predictor is fitted to this many values at an end of the record
+_MAX_LEAKAGE = 0.01  # as a share of the power in the band, which is 0.04 dB
+_FADED_PARTS = 16  # `faded_ends` fades a sixteenth of the record at each end
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """At each frequency, the peak amplitude that a tone there would have.
+    """An amplitude spectrum. A tone shows as a peak whose height is the tone's peak amplitude.
 
     Attributes:
         frequency: In hertz, from zero to half the sample rate.
         amplitude: In volts.
-
-    Example:
-        >>> import numpy as np, station
-        >>> t = np.arange(4800) / 48_000
-        >>> tone = station.Waveform(t, np.sin(2 * np.pi * 997 * t))
-        >>> round(station.metrics.spectrum(tone).amplitude.max().item(), 2)
-        1.0
     """
 
     frequency: Floats
@@ -63,12 +58,14 @@ class NoiseDensity:
             raise InputError(f"The band from {low:g} to {high:g} Hz is empty. Give its ends.")
         half_bin = (self.frequency[1] - self.frequency[0]) / 2
         top = min(high, self.frequency[-1])
-        starts, stops = (np.clip(self.frequency + side, low, top) for side in (-half_bin, half_bin))
+        # Each bin counts with the part of its width that lies within the band.
+        starts = np.clip(self.frequency - half_bin, low, top)
+        stops = np.clip(self.frequency + half_bin, low, top)
         return math.sqrt(self.density**2 @ (stops - starts))
 
 
 def spectrum(signal: WaveformLike, *, rate: float | None = None) -> Spectrum:
-    """The Kaiser-windowed spectrum of the longest valid stretch, with its mean removed.
+    """Return the Kaiser-windowed spectrum of the longest valid stretch, with its mean removed.
 
     Args:
         signal: One evenly sampled signal.
@@ -93,7 +90,7 @@ def spectrum(signal: WaveformLike, *, rate: float | None = None) -> Spectrum:
 
 
 def noise_density(signal: WaveformLike, *, rate: float | None = None) -> NoiseDensity:
-    """Return the density of all that varies in the longest valid stretch, by Welch's method.
+    """Return the noise density of the longest valid stretch, by Welch's method.
 
     Record it with a constant input, since a tone would count as noise.
 
@@ -116,7 +113,7 @@ def noise_density(signal: WaveformLike, *, rate: float | None = None) -> NoiseDe
     from scipy.signal import welch
 
     part = longest_valid(as_waveform(signal, rate))
-    length = 2 * (max(len(part) // _SEGMENTS, _SHORTEST_SEGMENT) // 2)
+    length = 2 * (max(len(part) // _SEGMENTS, _SHORTEST_SEGMENT) // 2)  # an even number
     # Squared Hann windows that overlap by three quarters add up to a constant, so no moment of the
     # record counts more than another. Only the whole record's mean is removed, so a drift counts.
     frequency, power = welch(
@@ -131,7 +128,7 @@ def noise_density(signal: WaveformLike, *, rate: float | None = None) -> NoiseDe
 
 
 def windowed_spectrum(values: Floats, step: float, beta: float = _KAISER_BETA) -> Spectrum:
-    """Return the spectrum of samples that are ``step`` seconds apart, under a Kaiser window."""
+    """Return the spectrum of values that are ``step`` seconds apart, under a Kaiser window."""
     from scipy.fft import next_fast_len, rfft
     from scipy.special import i0
 
@@ -143,32 +140,34 @@ def windowed_spectrum(values: Floats, step: float, beta: float = _KAISER_BETA) -
 
 
 def power_in_band(values: Floats, step: float, bandwidth: float) -> float:
-    """Return the mean square of what lies below ``bandwidth``, with all samples counting alike.
+    """Return the mean square of what lies below ``bandwidth``, with all values counting alike.
 
     A window would weigh the middle of the record above its ends, and without one the power above
     the band would leak into it. So the record is continued at both ends by linear prediction, and
     only the continuations are faded out. Noise above the band cannot be predicted. Where it is so
     strong that it would still leak, the record's own ends are faded out instead.
     """
-    share, size = 2 * bandwidth * step, len(values)
+    share = 2 * bandwidth * step  # of the spectrum, which the band takes up
+    size = len(values)
     if share >= 1:
         return float(np.mean(values**2))
     extra = size // 2
-    before, surprise_before = _continuation(values[::-1], extra)
-    after, surprise_after = _continuation(values, extra)
+    before, error_before = _continuation(values[::-1], extra)
+    after, error_after = _continuation(values, extra)
     continued = np.concatenate(
         [(_fade_out(extra) * before)[::-1], values, _fade_out(extra) * after]
     )
     power = float(np.mean(_low_passed(continued, share)[extra : extra + size] ** 2))
-    # The first sample that is predicted wrongly is a spike, whose power is spread over all bands.
-    if (surprise_before + surprise_after) * share / size <= _LEAKAGE_ALLOWED * power:
+    # The error of the first predicted value is a spike, whose power is spread over all frequencies.
+    leakage = (error_before + error_after) * share / size
+    if leakage <= _MAX_LEAKAGE * power:
         return power
     window = faded_ends(size)
     return float(np.sum(_low_passed(window * values, share) ** 2) / (window @ window))
 
 
 def faded_ends(size: int) -> Floats:
-    """Return a window that is one but for its ends, where it falls smoothly to zero."""
+    """Return a window that is 1 in the middle, and falls smoothly to 0 at both ends."""
     fade = _fade_out(size // _FADED_PARTS + 1)
     return np.concatenate([fade[::-1], np.ones(size - 2 * len(fade)), fade])
 
@@ -180,7 +179,7 @@ def _fade_out(count: int) -> Floats:
 
 
 def _low_passed(values: Floats, share: float) -> Floats:
-    """Keep this share of the spectrum of samples that begin and end at zero."""
+    """Keep the lowest ``share`` of the spectrum. The values must begin and end at zero."""
     from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
     size = next_fast_len(len(values), real=True)
@@ -190,14 +189,17 @@ def _low_passed(values: Floats, share: float) -> Floats:
 
 
 def _continuation(values: Floats, count: int) -> tuple[Floats, float]:
-    """Return the next samples, and the mean square by which a prediction of one is wrong.
+    """Predict the next ``count`` values. Return them, and the mean square error of one step.
 
-    The predictor is Burg's, whose predictions never grow without bound.
+    The linear predictor is fitted by Burg's method, whose predictions never grow without bound.
     """
     from scipy.signal import lfilter, lfiltic
 
-    forward = backward = values[-_PREDICTOR_SAMPLES:]
-    predictor, rounding = np.ones(1), np.finfo(float).eps * (forward @ forward)
+    forward = backward = values[-_PREDICTOR_VALUES:]
+    predictor = np.ones(1)
+    rounding = np.finfo(float).eps * (forward @ forward)
+    # Each pass raises the order by one. `forward` and `backward` are the errors of predicting each
+    # value from those before it and from those after it.
     for _ in range(min(_PREDICTOR_ORDER, len(forward) // 4)):
         forward, backward = forward[1:], backward[:-1]
         unexplained = forward @ forward + backward @ backward

@@ -1,5 +1,7 @@
 """The static transfer curve: gain, offset and integral nonlinearity from DC levels."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +10,15 @@ from numpy.typing import ArrayLike
 from firmware_interface.model import Floats
 from firmware_interface.support.errors import InputError
 
-_LEAST_LEVELS = 3  # a line passes through any two
+_MIN_LEVELS = 3  # a line passes through any two
 
 
 @dataclass(frozen=True, eq=False)
 class Linearity:
-    """The line ``gain * volts + offset`` that fits the readings best, and what it leaves.
+    """The line ``gain * volts + offset`` that fits the readings best, and their distances from it.
 
     Attributes:
-        gain: The readings' unit for each volt.
+        gain: The line's slope, in the readings' unit per volt.
         offset: The line's reading at 0 V.
         inl: For each level, the reading's distance from the line, in volts at the input.
 
@@ -48,8 +50,8 @@ def linearity(volts: ArrayLike, readings: ArrayLike) -> Linearity:
 
     Example:
         >>> from station.metrics import linearity
-        >>> found = linearity([0.5, 1.0, 1.5], [10e3, 20e3, 30e3])
-        >>> round(found.gain), round(found.offset)
+        >>> line = linearity([0.5, 1.0, 1.5], [10e3, 20e3, 30e3])
+        >>> round(line.gain), round(line.offset)
         (20000, 0)
     """
     inputs, outputs = np.asarray(volts, np.float64), np.asarray(readings, np.float64)
@@ -59,13 +61,16 @@ def linearity(volts: ArrayLike, readings: ArrayLike) -> Linearity:
             "Give one reading for each level."
         )
     known = np.isfinite(inputs) & np.isfinite(outputs)
-    if (levels := len(np.unique(inputs[known]))) < _LEAST_LEVELS:
-        raise InputError(f"There are readings at {levels} levels. Give {_LEAST_LEVELS} or more.")
+    levels = len(np.unique(inputs[known]))
+    if levels < _MIN_LEVELS:
+        raise InputError(f"There are readings at {levels} levels. Give {_MIN_LEVELS} or more.")
     centred = inputs[known] - inputs[known].mean()
     gain = float(centred @ (outputs[known] - outputs[known].mean()) / (centred @ centred))
     offset = float(outputs[known].mean() - gain * inputs[known].mean())
-    misses = outputs - (gain * inputs + offset)
-    # A line that rises by less than it misses is chance, and its INL would exceed the whole span.
-    if not np.ptp(outputs[known]) or abs(gain) * np.ptp(centred) <= np.abs(misses[known]).max():
+    residual = outputs - (gain * inputs + offset)
+    # A line that rises by less than its largest residual is due to chance, and its INL would
+    # exceed the whole range of the input.
+    rise = abs(gain) * np.ptp(centred)
+    if not np.ptp(outputs[known]) or rise <= np.abs(residual[known]).max():
         raise InputError("The readings do not follow the input. Check the wire to it.")
-    return Linearity(gain, offset, misses / gain)
+    return Linearity(gain, offset, residual / gain)
