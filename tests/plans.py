@@ -15,7 +15,7 @@ def small_plan(options="", **keys):
 def sweep_coarsely(monkeypatch):
     """Give datasheets half their points, for a test that reads no peak and no INL from them."""
     monkeypatch.setattr("station.datasheet.choosing._STEP_DB", 14)
-    monkeypatch.setattr("station.datasheet.choosing._LEVELS", 3)
+    monkeypatch.setattr("station.datasheet.choosing._LEVEL_COUNT", 3)
 
 
 def row(point=1, amplitude_v=1.0, frequency_hz=1e3, **keys):

@@ -1,7 +1,7 @@
 """The figures of a datasheet: each one's name, unit and method, and how its value is written."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from firmware_interface.model import format_si
@@ -15,12 +15,13 @@ VERSIONS = (RAW, CORRECTED)
 
 @dataclass(frozen=True)
 class Entry:
-    """One line of the table.
+    """The description of one figure, which is one line of the datasheet's table.
 
     Attributes:
-        key: Its name in figures.json.
-        method: How it is measured; empty if the line above says so.
-        decimals: Of a value in decibels or bits.
+        key: The figure's name in figures.json.
+        name: Its name on the page.
+        method: How it is measured; empty if a neighbouring entry's method covers it.
+        decimals: How many decimals a value in decibels or bits is written with.
     """
 
     key: str
@@ -30,7 +31,10 @@ class Entry:
     decimals: int = 1
 
     def text(self, value: float, digits: int = 3, bound: str = "") -> str:
-        """Return a value with its unit, and with the sign of its bound if it is one."""
+        """Return a value with its unit, after the sign ``bound`` if one is given.
+
+        ``digits`` counts the significant digits of a value that is not in decibels or bits.
+        """
         if bound:
             if self.unit in ("dB", "bit"):  # rounding must not make a bound claim more
                 outward = math.floor if bound == AT_LEAST else math.ceil
@@ -39,7 +43,8 @@ class Entry:
         if self.unit in ("dB", "bit"):
             return f"{value:z.{self.decimals}f} {self.unit}"
         if self.unit in ("%", "ppm") or self.unit.startswith("/"):
-            return f"{Decimal(f'{value:.{digits}g}'):f} {self.unit}"
+            rounded = Decimal(f"{value:.{digits}g}")  # a Decimal can be written with no exponent
+            return f"{rounded:f} {self.unit}"
         return format_si(value, self.unit, digits)
 
 
@@ -48,13 +53,15 @@ class Rating:
     """A figure's value, with all that a reader must know before quoting it.
 
     Attributes:
-        value: NaN if it was not measured, and ``notes`` then says why.
-        conditions: The input with which it was measured. Only like ones can be compared.
-        bound: `AT_LEAST` or `AT_MOST` if the chip's own figure is only known to lie beyond it.
-        causes: The parts of the bench that limit it, among `station.plans.floors.CAUSES`.
-        notes: What else qualifies it, in sentences.
-        detail: Where on the sweep it lies, or its error, in a few words.
-        error: The standard error that noise leaves in it, in its own unit; NaN if not known.
+        value: NaN if the figure was not measured, and ``notes`` then says why.
+        conditions: The input with which it was measured, in words. Two ratings can be compared
+            only if these are equal.
+        bound: `AT_LEAST` or `AT_MOST` if the chip's own figure is only known to lie beyond the
+            value; otherwise empty.
+        causes: The parts of the bench that limit it, as `station.plans.floors` names them.
+        notes: Anything else that qualifies it, in sentences.
+        detail: A few words for small print, such as where on the sweep the value lies.
+        error: Its standard error, in its own unit; NaN if that is not known.
     """
 
     value: float
@@ -74,6 +81,15 @@ class Rating:
     def is_measured(self) -> bool:
         return math.isfinite(self.value)
 
+    def with_note(self, note: str) -> "Rating":
+        return replace(self, notes=(*self.notes, note))
+
+    def scaled(self, factor: float) -> "Rating":
+        """Return the rating with its value and its error multiplied, as for another unit."""
+        return replace(self, value=factor * self.value, error=factor * self.error)
+
+
+Ratings = dict[str, Rating]  # by the key of each figure's entry
 
 ENTRIES = (
     Entry(
@@ -85,7 +101,7 @@ ENTRIES = (
         "1241 and 1057. The offset counts as neither signal nor noise.",
     ),
     Entry("enob", "ENOB at peak SINAD", "bit", "(Peak SINAD - 1.76 dB) / 6.02 dB.", decimals=2),
-    Entry("peak_snr_db", "Peak SNR", "dB", "As peak SINAD, without harmonics 2 to 10."),
+    Entry("peak_snr_db", "Peak SNR", "dB", "As peak SINAD, but harmonics 2 to 10 do not count."),
     Entry(
         "dynamic_range_db",
         "Dynamic range",
@@ -98,7 +114,7 @@ ENTRIES = (
         "thd_db",
         "THD at full scale",
         "dB",
-        "The power of those of harmonics 2 to 10 that lie in the band, against the tone's.",
+        "The power of harmonics 2 to 10, as far as they lie in the band, over the tone's power.",
     ),
     Entry(
         "sfdr_db",
@@ -113,19 +129,21 @@ ENTRIES = (
         "Two equal tones are put out together. The stronger of the products at f2 - f1 and f2 + f1 "
         "is given against one tone.",
     ),
-    Entry("imd3_db", "IMD3", "dB", "The same for those at 2 f1 - f2 and 2 f2 - f1."),
+    Entry("imd3_db", "IMD3", "dB", "As IMD2, for the products at 2 f1 - f2 and 2 f2 - f1."),
     Entry(
         "noise_v",
         "Input noise, rms",
         "V",
-        "All that varies in the band at a constant input, divided by the gain for a small tone. "
-        "Where the timer's rounding would give more than was seen, that is given.",
+        "The rms of the decoded signal in the band at a constant input, without its mean, divided "
+        "by the gain for a small tone. If rounding to the timer's tick would give more noise than "
+        "was measured, that larger value is given.",
     ),
     Entry(
         "noise_density_v_per_root_hz",
         "Input noise density",
         "V/√Hz",
-        "That noise over the root of the bandwidth. The plot shows how it is spread.",
+        "The input noise divided by the square root of the bandwidth. The plot shows how it is "
+        "spread over frequency.",
     ),
     Entry(
         "inl_v",
@@ -148,10 +166,15 @@ ENTRIES = (
         "upper_corner_hz",
         "Upper -3 dB frequency",
         "Hz",
-        "Where that gain is 3 dB below its highest. Only the band that is decoded can be seen.",
+        "The frequency at which the gain is 3 dB below its highest. A corner outside the decoded "
+        "band cannot be seen.",
     ),
     Entry(
-        "event_rate_hz", "Event rate", "Hz", "Of one channel. Both edges count if both are events."
+        "event_rate_hz",
+        "Event rate",
+        "Hz",
+        "The events a second of one channel at a constant input. Both edges count if both are "
+        "events.",
     ),
     Entry(
         "jitter_s",
@@ -164,17 +187,23 @@ ENTRIES = (
         "allan_deviation_ppm",
         "Allan deviation",
         "ppm",
-        "The overlapping Allan deviation of the event rate at that input, as in IEEE 1139. It is "
-        "against the timer's clock, whose own wander is part of it.",
+        "The overlapping Allan deviation of the event rate at a constant input, as in IEEE 1139. "
+        "It is measured against the timer's clock, so it includes that clock's wander.",
     ),
     Entry(
         "power_w",
         "Power",
         "W",
-        "The supplies' voltages times their currents, for the whole chip and all else on them.",
+        "The sum of each supply's voltage times its current. It covers the whole chip, and "
+        "anything else on those supplies.",
     ),
     Entry("idle_power_w", "Power at a constant input", "W"),
-    Entry("energy_per_event_j", "Energy per event", "J", "Power over all channels' event rate."),
+    Entry(
+        "energy_per_event_j",
+        "Energy per event",
+        "J",
+        "The power divided by the event rate of all channels together.",
+    ),
     Entry(
         "walden_fom_j",
         "Walden FoM",

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,24 +13,27 @@ import numpy as np
 from firmware_interface.model import Profile
 from firmware_interface.support.errors import InputError
 from station import metrics
-from station.datasheet.catalogue import CORRECTED, ENTRIES, RAW, VERSIONS, Rating
-from station.datasheet.ratings import ChannelSweeps, Ratings, rate_channel
+from station.datasheet.catalogue import CORRECTED, ENTRIES, RAW, VERSIONS, Rating, Ratings
+from station.datasheet.channel_sweeps import ChannelSweeps
+from station.datasheet.ratings import rate_channel
 from station.plans.conditions import Condition
-from station.plans.decoding import grain_of
+from station.plans.decoding import resolution_in_ticks
 from station.plans.folder import Folder
 from station.plans.measuring import periodic_events
 from station.plans.plan import is_simulated
 from station.plans.rows import Row, RunTable, channels_of, corrections_of
 from station.recording import Recording
 
-_ALWAYS_THERE = ("peak_sinad_db", "dynamic_range_db", "thd_db")  # null in JSON if not measured
+# If they were not measured, figures.json has null for these figures, and leaves out any other.
+_ALWAYS_IN_JSON = ("peak_sinad_db", "dynamic_range_db", "thd_db")
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """How one figure differs among channels or chips.
+    """How one figure differs among channels or chips. The fields' names are keys in the JSON files.
 
     Attributes:
+        count: How many of them have the figure.
         deviation: The sample standard deviation.
     """
 
@@ -42,40 +45,48 @@ class Scatter:
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Scatter | None":
-        """Return that of the values which were measured, or None if there are under two."""
+        """Return the scatter of the finite values, or None if there are under two."""
         known = np.array(values)[np.isfinite(values)]
         if len(known) < 2:
             return None
-        numbers = known.mean(), known.std(ddof=1), known.min(), known.max()
-        return cls(len(known), *map(float, numbers))
+        return cls(
+            count=len(known),
+            mean=float(known.mean()),
+            deviation=float(known.std(ddof=1)),
+            least=float(known.min()),
+            most=float(known.max()),
+        )
 
 
 class ChipFigures:
     """A finished run's rows under one condition, and the figures that they give.
 
     Attributes:
-        sweeps, ratings: By version, and then by channel.
-        allan: By channel, for those that fire at a constant input.
+        sweeps, ratings: By version (raw or corrected), and then by channel.
+        allan: The Allan deviation of each channel that fires at a constant input.
     """
 
     def __init__(self, run: RunTable, rows: Sequence[Row], is_generator_ideal: bool) -> None:
-        self.run, self.rows = run, tuple(rows)
+        self.run = run
+        self.rows = tuple(rows)
         self._recordings: dict[str, Recording | None] = {}
         by_channel: dict[int, list[Row]] = {channel: [] for channel in channels_of(rows)}
         for row in rows:
             by_channel[row.channel].append(row)
         self.sweeps = {
             version: {
-                channel: ChannelSweeps(tuple(own), version, run.bandwidth, is_generator_ideal)
-                for channel, own in by_channel.items()
+                channel: ChannelSweeps(
+                    tuple(channel_rows), version, run.bandwidth, is_generator_ideal
+                )
+                for channel, channel_rows in by_channel.items()
             }
             for version in VERSIONS
         }
         self.allan = self._allan_deviations()
         self.ratings: dict[str, dict[int, Ratings]] = {
             version: {
-                channel: rate_channel(own, self.allan.get(channel))
-                for channel, own in self.sweeps[version].items()
+                channel: rate_channel(sweeps, self.allan.get(channel))
+                for channel, sweeps in self.sweeps[version].items()
             }
             for version in VERSIONS
         }
@@ -94,29 +105,34 @@ class ChipFigures:
 
     @property
     def versions(self) -> tuple[str, ...]:
-        """Those that differ. With nothing to correct, the raw figures stand alone."""
+        """The versions to show. If nothing is corrected, that is only the raw one."""
         return VERSIONS if self.corrected_for else (RAW,)
 
     @cached_property
     def typical_channel(self) -> int:
-        """The one with the median peak SINAD, whose curves are plotted."""
+        """The channel with the median peak SINAD, whose curves are plotted."""
         for version in (RAW, CORRECTED):
             for key in ("peak_sinad_db", "sinad_db"):
                 if (channel := self._median_channel(version, key)) is not None:
                     return channel
         return self.channels[0]
 
+    @property
+    def full_scale(self) -> Row | None:
+        """The row of the typical channel's largest tone."""
+        return self.sweeps[RAW][self.typical_channel].full_scale
+
     def quoted(self, version: str, key: str) -> Rating:
-        """Return a figure of the channel that has its median."""
+        """Return the rating to quote for a figure, which is that of the median channel."""
         channel = self._median_channel(version, key)
         return self.ratings[version][self.typical_channel if channel is None else channel][key]
 
     def scatter(self, version: str, key: str) -> Scatter | None:
         """Return how a figure differs among the channels."""
-        return Scatter.of([own[key].value for own in self.ratings[version].values()])
+        return Scatter.of([ratings[key].value for ratings in self.ratings[version].values()])
 
     def not_measured(self) -> dict[str, str]:
-        """Return, by key, why a figure is in neither version."""
+        """Return the reason for each figure that neither version has, by the figure's key."""
         return {
             entry.key: " ".join(self.quoted(CORRECTED, entry.key).notes)
             for entry in ENTRIES
@@ -133,7 +149,7 @@ class ChipFigures:
 
     @property
     def profile(self) -> Profile | None:
-        """The one with which the rows were measured."""
+        """The profile with which the rows were measured; None if the recording is gone."""
         recording = self.recording(self.rows[0])
         return recording.profile if recording else None
 
@@ -142,7 +158,7 @@ class ChipFigures:
         keys: dict[str, Any] = {}
         for version in VERSIONS:
             quoted = {entry.key: self.quoted(version, entry.key) for entry in ENTRIES}
-            keys[version] = dict.fromkeys(_ALWAYS_THERE) | _values(quoted)
+            keys[version] = dict.fromkeys(_ALWAYS_IN_JSON) | _measured_values(quoted)
         keys["qualifications"] = {
             version: {key: self._qualifications(version, key) for key in keys[version]}
             for version in VERSIONS
@@ -150,7 +166,9 @@ class ChipFigures:
         keys["not_measured"] = self.not_measured()
         if len(self.channels) > 1:
             keys["channels"] = {
-                str(channel): {own: _values(self.ratings[own][channel]) for own in VERSIONS}
+                str(channel): {
+                    own: _measured_values(self.ratings[own][channel]) for own in VERSIONS
+                }
                 for channel in self.channels
             }
         return keys
@@ -163,7 +181,7 @@ class ChipFigures:
             "standard_error": rating.error if math.isfinite(rating.error) else None,
             "limited_by": list(rating.causes),
             "notes": list(rating.notes),
-            "channels": scatter and vars(scatter),
+            "channels": scatter and asdict(scatter),
         }
 
     def _median_channel(self, version: str, key: str) -> int | None:
@@ -173,17 +191,22 @@ class ChipFigures:
         return ranked[(len(ranked) - 1) // 2] if ranked else None
 
     def _allan_deviations(self) -> dict[int, metrics.AllanDeviation]:
-        idle = self.sweeps[RAW][channels_of(self.rows)[0]].idle
+        """Measure each channel's Allan deviation in the recording of the idle point."""
+        channels = channels_of(self.rows)
+        idle = self.sweeps[RAW][channels[0]].idle
         recording = idle and self.recording(idle)
         if not (recording and recording.profile) or recording.profile.mixing:
             return {}
-        events, deviations = recording.between().events, {}
-        for channel in channels_of(self.rows):
-            with suppress(InputError):  # it is silent
-                alone = events.of_channel(channel), recording.profile.of_channel(channel)
-                found = metrics.allan_deviation(periodic_events(*alone))
-                floor = grain_of(recording) * found.timer_floor
-                deviations[channel] = replace(found, timer_floor=floor)
+        events = recording.between().events
+        deviations = {}
+        for channel in channels:
+            with suppress(InputError):  # the channel is silent
+                periodic = periodic_events(
+                    events.of_channel(channel), recording.profile.of_channel(channel)
+                )
+                allan = metrics.allan_deviation(periodic)
+                floor = resolution_in_ticks(recording) * allan.timer_floor
+                deviations[channel] = replace(allan, timer_floor=floor)
         return deviations
 
 
@@ -198,7 +221,7 @@ def figures_of_run(path: Path) -> list[ChipFigures]:
     return [ChipFigures(run, rows, is_ideal) for rows in by_condition.values()]
 
 
-def _values(ratings: Ratings) -> dict[str, float]:
+def _measured_values(ratings: Ratings) -> dict[str, float]:
     """Return the values that were measured, in the table's order."""
     keys = (entry.key for entry in ENTRIES)
     return {key: float(ratings[key].value) for key in keys if ratings[key].is_measured}

@@ -1,4 +1,8 @@
-"""Which sweeps a datasheet runs, given the allowed voltages and the board's calibration."""
+"""Choosing a datasheet's sweeps from the allowed voltages and the board's calibration.
+
+There are up to five: amplitude, frequency, two tones, constant levels, and one long constant for
+the noise. Frequencies and durations scale with the bandwidth, and voltages with the `InputRange`.
+"""
 
 import math
 from collections.abc import Iterable
@@ -11,37 +15,41 @@ from firmware_interface.instruments.generators import Generator, has_two_tones
 from firmware_interface.model import Encoder, Profile
 from firmware_interface.support.errors import DeviceError, InputError
 from station.plans.decoding import charging_time
-from station.plans.sweeps import least_seconds
+from station.plans.sweeps import min_duration
 
 # Frequencies, as shares of the bandwidth. No two are in a simple ratio.
 _TONE = 0.0973  # its tenth harmonic still lies in the band
-_TWO_TONES = (0.2173, 0.2629)  # and so do all their products of the second and the third order
+_TWO_TONES = (0.2173, 0.2629)  # all their products of the second and third order lie in the band
 _RESPONSE = (0.00493, 0.0103, 0.0217, 0.0431, 0.0797, 0.137, 0.223, 0.347, 0.509, 0.719, 0.953)
 
-# Nyquist periods of each point. A noise power from n of them scatters by 6 dB over the root of n.
+# The duration of each sweep's points, in Nyquist periods. A noise power that is measured over n
+# periods scatters by 6 dB / √n.
 _TONE_PERIODS = 5000
 _TWO_TONE_PERIODS = 15_000
 _NOISE_PERIODS = 30_000
 _RESPONSE_PERIODS = 1500
 _LEVEL_PERIODS = 600
-_MOST_PERIODS = 1_000_000  # half of what a plan allows
-_MOST_EVENTS = 200_000  # of one channel at a point of the amplitude's sweep
-_SHORTEST = 0.2  # of those lengths: the levels are then just long enough for a plan
+_MAX_PERIODS = 1_000_000  # half of what a plan allows
+# If one channel would give more events at a point of the amplitude sweep, the points are shortened.
+_MAX_EVENTS = 200_000
+_MIN_DURATION_SCALE = 0.2  # at this share of their duration, levels are just long enough for a plan
 
 _STEP_DB = 2.0  # between two amplitudes, which finds a peak of SINAD to 0.2 dB
 _SMALLEST_TONE = 5e-3  # V peak; a generator sets a smaller one only roughly
-_LEAST_SWEEP = 10  # the full scale is at least so many times the smallest tone
-_TRIES = 4  # doublings of the smallest tone, for a generator that does not go so low
-_FINE_BELOW = 0.05  # V of full scale, below which voltages are set to 0.1 mV and not to 1 mV
-_LEVELS = 21
-_RESPONSE_SHARE = 0.25  # of the working amplitude, small enough that no slew rate shows
-_FIRING_SHARE = 0.6  # of it, for the constant input of a circuit that rests in the middle
-_USUAL_SETTLE = 0.05  # s
+_MIN_SWEEP_RATIO = 10  # the sweep starts at least this many times below full scale
+_MAX_DOUBLINGS = 4  # of the smallest tone, for a generator that does not go so low
+_FINE_BELOW = 0.05  # V; with a smaller full scale, voltages are set to 0.1 mV and not to 1 mV
+_LEVEL_COUNT = 21
+# The frequency sweep's tone, as a share of the working peak. It is too small to show a slew rate.
+_RESPONSE_SHARE = 0.25
+# A circuit that is silent at the centre has its noise measured this share of the working peak away.
+_FIRING_SHARE = 0.6
+_DEFAULT_SETTLE = 0.05  # s
 
 
 @dataclass(frozen=True)
 class InputRange:
-    """The volts of the sweeps.
+    """The voltages within which the sweeps stay.
 
     Attributes:
         centre: The common mode, about which every tone swings.
@@ -55,16 +63,22 @@ class InputRange:
 
     @classmethod
     def of(
-        cls, lowest: float, limit: float, calibrated: tuple[float, float] | None
+        cls, lowest: float, highest: float, calibrated: tuple[float, float] | None
     ) -> "InputRange":
-        """Centre on the range that is allowed, unless the board works only towards one end."""
-        low, high = calibrated or (lowest, limit)
-        low, high, centre = max(low, lowest), min(high, limit), (lowest + limit) / 2
-        if abs(centre - (low + high) / 2) > (high - low) / 4:
-            centre = (low + high) / 2
-        centre = round(centre, 4) + 0.0
-        full_scale = round(min(limit - centre, centre - lowest), 9)
-        return cls(centre, full_scale, round(min(high - centre, centre - low), 9))
+        """Return the range for these allowed voltages and the voltages that were calibrated.
+
+        It is centred on the allowed range, unless the board works only towards one end of that.
+        """
+        low, high = calibrated or (lowest, highest)
+        low, high = max(low, lowest), min(high, highest)
+        centre = (lowest + highest) / 2
+        working_centre = (low + high) / 2
+        if abs(centre - working_centre) > (high - low) / 4:  # outside the middle half
+            centre = working_centre
+        centre = round(centre, 4) + 0.0  # adding zero turns -0.0 into 0.0
+        full_scale = round(min(highest - centre, centre - lowest), 9)
+        working = round(min(high - centre, centre - low), 9)
+        return cls(centre, full_scale, working)
 
     def rounded(self, volts: float) -> float:
         """Return the nearest voltage towards zero that a generator can be set to."""
@@ -73,8 +87,8 @@ class InputRange:
 
 
 def calibrated_range(profile: Profile, channels: Iterable[int]) -> tuple[float, float] | None:
-    """Return the volts over which the usual one of these channels was calibrated."""
-    ranges = [own for channel in channels if (own := profile.range_of(channel))]
+    """Return the median lowest and highest volts of these channels' calibrations, if any."""
+    ranges = list(filter(None, map(profile.range_of, channels)))
     if not ranges:
         return None
     low, high = np.median(ranges, axis=0)
@@ -82,9 +96,9 @@ def calibrated_range(profile: Profile, channels: Iterable[int]) -> tuple[float, 
 
 
 def smallest_tone(generator: Generator, volts: InputRange, bandwidth: float) -> float:
-    """Return the smallest peak to sweep from, having tried that the generator can put it out."""
-    peak = volts.rounded(min(_SMALLEST_TONE, volts.full_scale / _LEAST_SWEEP))
-    for _ in range(_TRIES):
+    """Return the peak at which the amplitude sweep starts. The generator is tried with it."""
+    peak = volts.rounded(min(_SMALLEST_TONE, volts.full_scale / _MIN_SWEEP_RATIO))
+    for _ in range(_MAX_DOUBLINGS):
         try:
             generator.sine(_hertz(_TONE, bandwidth), peak, volts.centre)
             break
@@ -113,64 +127,86 @@ def choose_sweeps(
     smallest: float,
     with_two_tones: bool,
     seconds: float | None,
-    longest: float = math.inf,
+    record_seconds: float = math.inf,
 ) -> list[dict[str, Any]]:
     """Return a plan's sweep tables.
 
-    ``seconds`` is the length of a point of the first. ``longest`` is that of an oscilloscope's
-    record, for which the slowest tones of the response may have to be left out.
+    Args:
+        smallest: The peak at which the amplitude sweep starts.
+        seconds: The duration of a point of the amplitude sweep; None for the default.
+        record_seconds: The duration of an oscilloscope's record. Tones of the frequency sweep that
+            are too slow for it are left out.
     """
     response = [_hertz(share, bandwidth) for share in _RESPONSE]
-    fitting = [hertz for hertz in response if least_seconds(bandwidth, hertz) <= longest]
-    scale = _time_scale(encoder, bandwidth, volts, seconds)
+    measurable = [hertz for hertz in response if min_duration(bandwidth, hertz) <= record_seconds]
+    scale = _duration_scale(encoder, bandwidth, volts, seconds)
 
-    def lasting(periods: float) -> float:
+    def seconds_for(periods: float) -> float:
         wanted = periods / (2 * bandwidth) + charging_time([encoder])
-        return float(f"{min(wanted, _MOST_PERIODS / (2 * bandwidth)):.4g}")
+        return float(f"{min(wanted, _MAX_PERIODS / (2 * bandwidth)):.4g}")
 
-    steps = np.arange(0, 20 * math.log10(volts.full_scale / smallest), _STEP_DB)[1:]
-    between = (volts.rounded(volts.full_scale * 10 ** (-step / 20)) for step in steps.tolist())
-    tone = {"offset": volts.centre, "seconds": lasting(scale * _TONE_PERIODS)}
     sweeps: list[dict[str, Any]] = [
         {
             "name": "amplitude",
-            "amplitude": sorted({smallest, *between, volts.full_scale}),
+            "amplitude": _amplitudes(volts, smallest),
             "frequency": _hertz(_TONE, bandwidth),
-            **tone,
+            "offset": volts.centre,
+            "seconds": seconds_for(scale * _TONE_PERIODS),
         },
         {
             "name": "frequency",
             "amplitude": _response_peak(encoder, volts, smallest),
-            "frequency": fitting or response,  # the run then says how long a record must be
+            # If no tone fits a record, all stay, and the run says how long a record must be.
+            "frequency": measurable or response,
             "offset": volts.centre,
-            "seconds": lasting(max(scale, 1) * _RESPONSE_PERIODS),  # the slowest tone needs that
+            # These points are never shortened, since the slowest tone needs their whole duration.
+            "seconds": seconds_for(max(scale, 1) * _RESPONSE_PERIODS),
         },
     ]
     if with_two_tones:
         first, second, peak = _two_tones(volts, bandwidth)
-        pair = {"amplitude": peak, "frequency": first, "second_frequency": second}
-        longer = {"seconds": lasting(scale * _TWO_TONE_PERIODS)}
-        sweeps.append({"name": "two tones", **pair, **tone, **longer})
-    if encoder.cumulative:  # it fires only while the input moves
+        sweeps.append(
+            {
+                "name": "two tones",
+                "amplitude": peak,
+                "frequency": first,
+                "second_frequency": second,
+                "offset": volts.centre,
+                "seconds": seconds_for(scale * _TWO_TONE_PERIODS),
+            }
+        )
+    if encoder.cumulative:  # it fires only while the input moves, so constants show nothing
         return sweeps
-    places = np.linspace(-1, 1, _LEVELS).tolist()
-    levels = sorted({round(volts.centre + volts.rounded(p * volts.working), 4) for p in places})
-    away = volts.rounded(_FIRING_SHARE * volts.working) if encoder.needs_polarity else 0.0
-    idle = round(volts.centre + away, 4)
+    off_centre = volts.rounded(_FIRING_SHARE * volts.working) if encoder.needs_polarity else 0.0
+    idle = round(volts.centre + off_centre, 4)
     return [
         *sweeps,
-        {"name": "levels", "level": levels, "seconds": lasting(scale * _LEVEL_PERIODS)},
-        {"name": "noise", "level": idle, "seconds": lasting(scale * _NOISE_PERIODS)},
+        {"name": "levels", "level": _levels(volts), "seconds": seconds_for(scale * _LEVEL_PERIODS)},
+        {"name": "noise", "level": idle, "seconds": seconds_for(scale * _NOISE_PERIODS)},
     ]
 
 
 def settling_time(encoder: Encoder) -> float:
     """Return the seconds to wait after each change of the generator."""
-    return round(_USUAL_SETTLE + charging_time([encoder]), 3)
+    return round(_DEFAULT_SETTLE + charging_time([encoder]), 3)
 
 
 def _hertz(share: float, bandwidth: float) -> float:
     return float(f"{share * bandwidth:.3g}")
+
+
+def _amplitudes(volts: InputRange, smallest: float) -> list[float]:
+    """Return the peaks from ``smallest`` to full scale, in even steps of decibels below the top."""
+    steps_db = np.arange(0, 20 * math.log10(volts.full_scale / smallest), _STEP_DB)[1:]
+    between = (volts.rounded(volts.full_scale * 10 ** (-step / 20)) for step in steps_db.tolist())
+    return sorted({smallest, *between, volts.full_scale})
+
+
+def _levels(volts: InputRange) -> list[float]:
+    """Return constant inputs that are spread evenly over the working range."""
+    shares = np.linspace(-1, 1, _LEVEL_COUNT).tolist()
+    offsets = (volts.rounded(share * volts.working) for share in shares)
+    return sorted({round(volts.centre + offset, 4) for offset in offsets})
 
 
 def _two_tones(volts: InputRange, bandwidth: float) -> tuple[float, float, float]:
@@ -185,12 +221,12 @@ def _response_peak(encoder: Encoder, volts: InputRange, smallest: float) -> floa
     return max(volts.rounded(share * volts.working), smallest)
 
 
-def _time_scale(
+def _duration_scale(
     encoder: Encoder, bandwidth: float, volts: InputRange, seconds: float | None
 ) -> float:
-    """Return the share of their usual lengths that the points get."""
-    usual = _TONE_PERIODS / (2 * bandwidth)
+    """Return the factor by which the points' default durations are multiplied."""
+    default_seconds = _TONE_PERIODS / (2 * bandwidth)
     if seconds is not None:
-        return max(seconds / usual, _SHORTEST)
+        return max(seconds / default_seconds, _MIN_DURATION_SCALE)
     rate = float(np.nan_to_num(encoder.steady_rates(np.array([volts.centre]))[0][0]))
-    return max(_MOST_EVENTS / max(rate * usual, _MOST_EVENTS), _SHORTEST)
+    return max(_MAX_EVENTS / max(rate * default_seconds, _MAX_EVENTS), _MIN_DURATION_SCALE)

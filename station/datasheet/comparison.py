@@ -1,8 +1,14 @@
-"""Several finished runs side by side, such as five chips of one design, with their spread."""
+"""Several finished runs side by side, such as five chips of one design, with their spread.
+
+The runs are compared under each condition in up to three *parts*, each with a table: the raw
+figures, the corrected figures, and the calibrated values of the circuit.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -17,7 +23,7 @@ from firmware_interface.support.storage import StrPath
 from station.datasheet import page
 from station.datasheet.catalogue import CORRECTED, ENTRIES, RAW, Entry, Rating
 from station.datasheet.chip import ChipFigures, Scatter, figures_of_run
-from station.datasheet.making import RUN
+from station.datasheet.making import RUN_FOLDER, stage_progress
 from station.datasheet.outputs import OutputFolder
 from station.datasheet.page import tag
 from station.datasheet.plots import Plot, sweep_plots
@@ -36,17 +42,20 @@ from station.plans.summary import board_of, date_of
 _PAGE = "comparison.html"
 _FILES = (_PAGE, "comparison.json", "comparison.csv", "comparison.tex")
 _CIRCUIT = "circuit"  # the part with the calibrated values, beside the raw and the corrected one
-_UNLIKE = "The runs measured this with different inputs, bands or kinds, so it has no spread."
-_OF_BOUNDS = "Some of these values are only bounds, so the chips' own spread may be another."
-_UNRESOLVED = "This spread is about what the uncertainty of each value gives on its own."
-_RESOLVED = 2.0  # times that uncertainty, from which a spread is mostly the chips'
+_UNLIKE_FOOTNOTE = (
+    "The runs measured this with different inputs, bands or kinds, so no spread is given."
+)
+_BOUNDS_FOOTNOTE = "Some of these values are only bounds, so the chips' true spread may differ."
+_UNRESOLVED_FOOTNOTE = "This spread is about what the uncertainty of each value gives on its own."
+# From this many times the values' uncertainty, a spread is mostly that of the chips.
+_MIN_RESOLVED_SPREAD = 2.0
 
 Chips = dict[str, ChipFigures]  # by the label of each one's run
 
 
 @dataclass(frozen=True)
-class _Line:
-    """One figure of every run.
+class _ComparedFigure:
+    """One figure as every run has it, which is one line of a table.
 
     Attributes:
         ratings: By the run's label.
@@ -60,13 +69,17 @@ class _Line:
 
     @property
     def uncertainty(self) -> float:
-        """The standard error of a usual run's value; zero if none is known."""
-        errors = [own.error for own in self.ratings.values() if math.isfinite(own.error)]
+        """The median of the runs' standard errors; zero if none is known."""
+        errors = [rating.error for rating in self.ratings.values() if math.isfinite(rating.error)]
         return float(np.median(errors)) if errors else 0.0
 
     @property
     def scatter(self) -> Scatter | None:
-        return Scatter.of([own.value for own in self.ratings.values()]) if self.is_alike else None
+        return (
+            Scatter.of([rating.value for rating in self.ratings.values()])
+            if self.is_alike
+            else None
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,7 +101,7 @@ class RunComparison:
         return display.one_line(self, [str(self.page)])
 
     def __str__(self) -> str:
-        return "\n\n".join(f"{name}\n\n{own.to_text()}" for name, own in self.tables.items())
+        return "\n\n".join(f"{name}\n\n{table.to_text()}" for name, table in self.tables.items())
 
 
 @long_job
@@ -103,7 +116,7 @@ def compare_runs(
     """Put the figures of several runs on one page, with their mean and their spread.
 
     Args:
-        folders: Those of finished runs or of datasheets. Each is labelled with its name.
+        folders: The folders of finished runs or of datasheets. Each is labelled with its name.
         output: The comparison's folder.
         title: The page's heading.
         force: Also replace files that are not an earlier comparison's.
@@ -123,13 +136,7 @@ def compare_runs(
     """
     target = OutputFolder(Path(output), force)
     target.require_free(_FILES)
-    by_condition: dict[str, Chips] = {}
-    for number, (label, path) in enumerate(_labelled(folders).items()):
-        progress(0.5 * number / len(folders), f"Reading {label}")
-        is_datasheet = (path / RUN / "run.json").is_file()
-        for chip in figures_of_run(path / RUN if is_datasheet else path):
-            condition = describe(dict(sorted(chip.condition.items())))
-            by_condition.setdefault(condition, {})[label] = chip
+    by_condition = _read_runs(folders, stage_progress(progress, 0, 0.5))
     runs = {label: chip for chips in by_condition.values() for label, chip in chips.items()}
     simulated = [label for label, chip in runs.items() if chip.run.simulated]
 
@@ -138,10 +145,10 @@ def compare_runs(
         for part, lines in _parts(chips):
             heading = ", ".join(filter(None, [_heading(part), condition]))
             tables[heading] = _table(lines, list(chips))
-            records += [_record(line, part, condition) for line in lines]
+            records += [_json_record(line, part, condition) for line in lines]
             if part != _CIRCUIT:
                 if not all(line.is_alike for line in lines):
-                    warnings = [_advice(chips)]
+                    warnings = [_unlike_warning(chips)]
                 plots += _plots(chips, part, heading, number if len(by_condition) > 1 else None)
     if any(len(chips) < len(runs) for chips in by_condition.values()):
         warnings.append("The runs have different conditions. Only those under one are compared.")
@@ -150,11 +157,9 @@ def compare_runs(
     if simulated:
         warnings.insert(0, f"Simulated, and not measured on a circuit: {', '.join(simulated)}.")
 
-    pictures = target.write_plots(
-        plots, bool(simulated), lambda f, text: progress((1 + f) / 2, text)
-    )
+    pictures = target.write_plots(plots, bool(simulated), stage_progress(progress, 0.5, 1))
     target.write_json("comparison.json", {"format": 1, "simulated": simulated, "figures": records})
-    target.write_records("comparison.csv", list(map(_flat, records)), bool(simulated))
+    target.write_records("comparison.csv", list(map(_csv_record, records)), bool(simulated))
     origin = f" Simulated: {', '.join(simulated)}." if simulated else ""
     latex = (table.to_latex(f"{title}. {name}.{origin}") for name, table in tables.items())
     target.write_text("comparison.tex", "\n".join(latex))
@@ -167,47 +172,60 @@ def compare_runs(
     return RunComparison(target.path / _PAGE, records, tables)
 
 
-def _labelled(folders: Sequence[StrPath]) -> dict[str, Path]:
+def _read_runs(folders: Sequence[StrPath], progress: Progress) -> dict[str, Chips]:
+    """Return the runs' figures, grouped by their condition in words."""
+    by_condition: dict[str, Chips] = {}
+    for number, (label, path) in enumerate(_label_folders(folders).items()):
+        progress(number / len(folders), f"Reading {label}")
+        is_datasheet = (path / RUN_FOLDER / "run.json").is_file()
+        for chip in figures_of_run(path / RUN_FOLDER if is_datasheet else path):
+            condition = describe(dict(sorted(chip.condition.items())))
+            by_condition.setdefault(condition, {})[label] = chip
+    return by_condition
+
+
+def _label_folders(folders: Sequence[StrPath]) -> dict[str, Path]:
     """Label each folder with as many of its path's last parts as tell them all apart."""
     if isinstance(folders, str | Path) or len(folders) < 2:
         raise InputError("A comparison needs two or more folders. Name each chip's.")
     paths = [Path(folder) for folder in folders]
     parts = [path.resolve().parts for path in paths]
     for count in range(1, max(map(len, parts)) + 1):
-        labels = ["/".join(own[-count:]) for own in parts]
+        labels = ["/".join(path_parts[-count:]) for path_parts in parts]
         if len(set(labels)) == len(paths):
             return dict(zip(labels, paths, strict=True))
     raise InputError("A folder is named twice, which would narrow the spread. Name each once.")
 
 
-def _parts(chips: Chips) -> Iterator[tuple[str, list[_Line]]]:
-    """Yield the raw figures, the corrected ones if they differ, and the calibrated values."""
+def _parts(chips: Chips) -> Iterator[tuple[str, list[_ComparedFigure]]]:
+    """Yield each part's name and its lines. The corrected part is left out if it adds nothing."""
     is_corrected = any(chip.corrected_for for chip in chips.values())
     for version in (RAW, CORRECTED) if is_corrected else (RAW,):
         lines = []
         for entry in ENTRIES:
             ratings = {label: chip.quoted(version, entry.key) for label, chip in chips.items()}
             setups = {
-                (_setup(chips[label]), rating.conditions)
+                (_band_and_common_mode(chips[label]), rating.conditions)
                 for label, rating in ratings.items()
                 if rating.is_measured
             }
             if setups:
-                lines.append(_Line(entry, ratings, is_alike=len(setups) == 1))
+                lines.append(_ComparedFigure(entry, ratings, is_alike=len(setups) == 1))
         if lines:
             yield version, lines
     if circuit := _circuit_lines(chips):
         yield _CIRCUIT, circuit
 
 
-def _setup(chip: ChipFigures) -> tuple[float, float | None]:
-    """Return what a rating's conditions leave unsaid: the band, and the tones' common mode."""
-    largest = chip.sweeps[RAW][chip.typical_channel].full_scale
+def _band_and_common_mode(chip: ChipFigures) -> tuple[float, float | None]:
+    """Return the two settings that must also agree, but are not in a rating's ``conditions``."""
+    largest = chip.full_scale
     return chip.run.bandwidth, largest.offset_v if largest else None
 
 
-def _circuit_lines(chips: Chips) -> list[_Line]:
-    """Return the textbook circuit's calibrated values, each as the median of a run's channels."""
+def _circuit_lines(chips: Chips) -> list[_ComparedFigure]:
+    """Return the ideal circuit's calibrated values, each as the median of a run's channels."""
+    # By column and then by run, each channel's value and uncertainty.
     fitted: dict[str, dict[str, list[tuple[float, float]]]] = {}
     kinds = {}
     for label, chip in chips.items():
@@ -218,14 +236,15 @@ def _circuit_lines(chips: Chips) -> list[_Line]:
             for column in textbook_columns(values):
                 pair = values[column], values[uncertainty_of(column)]
                 fitted.setdefault(column, {}).setdefault(label, []).append(pair)
-    lines, missing = [], Rating.missing("That run's calibration did not determine it.")
+    missing = Rating.missing("That run's calibration did not determine it.")
+    lines = []
     for column, by_run in fitted.items():
         ratings = dict.fromkeys(chips, missing)
         for label, pairs in by_run.items():
             value, error = np.median(pairs, axis=0).tolist()
             ratings[label] = Rating(value, error=error)
         is_alike = len({kinds[label] for label in by_run}) == 1
-        lines.append(_Line(Entry(column, *quantity_of(column)), ratings, is_alike))
+        lines.append(_ComparedFigure(Entry(column, *quantity_of(column)), ratings, is_alike))
     return lines
 
 
@@ -233,56 +252,63 @@ def _heading(part: str) -> str:
     return "Calibrated values" if part == _CIRCUIT else f"{part.capitalize()} figures"
 
 
-def _advice(chips: Chips) -> str:
+def _unlike_warning(chips: Chips) -> str:
     bands = dict.fromkeys(format_si(chip.run.bandwidth, "Hz") for chip in chips.values())
-    what = f"bands ({', '.join(bands)})" if len(bands) > 1 else "inputs"
+    difference = f"bands ({', '.join(bands)})" if len(bands) > 1 else "inputs"
     return (
-        f"The runs used different {what}, so some figures have no spread. "
+        f"The runs used different {difference}, so some figures have no spread. "
         "Give every chip the same --bandwidth, --limit and --lowest, or the same plan."
     )
 
 
-def _table(lines: Sequence[_Line], labels: Sequence[str]) -> FigureTable:
+def _table(lines: Sequence[_ComparedFigure], labels: Sequence[str]) -> FigureTable:
     table = FigureTable(["Figure", *labels, "Mean", "σ", "Max - min"])
     for line in lines:
-        entry, scatter = line.entry, line.scatter
-        cells = [table.cell(entry, replace(own, detail="")) for own in line.ratings.values()]
-        summary = [Cell("-", "" if line.is_alike else table.mark(_UNLIKE)), Cell("-"), Cell("-")]
-        if scatter:
-            bounds = {rating.bound for rating in line.ratings.values() if rating.bound}
-            mean = entry.text(scatter.mean, bound=min(bounds) if len(bounds) == 1 else "")
-            marks = ""
-            if bounds:
-                marks = table.mark(_OF_BOUNDS)
-            elif scatter.deviation < _RESOLVED * line.uncertainty:
-                marks = table.mark(_UNRESOLVED)
-            finer = replace(entry, decimals=max(entry.decimals, 2))
-            summary = [
-                Cell(mean),
-                Cell(finer.text(scatter.deviation, 2), marks),
-                Cell(finer.text(scatter.most - scatter.least, 2)),
-            ]
-        table.lines.append([Cell(entry.name), *cells, *summary])
+        ratings = line.ratings.values()
+        cells = [table.cell(line.entry, replace(rating, detail="")) for rating in ratings]
+        table.lines.append([Cell(line.entry.name), *cells, *_spread_cells(line, table)])
     return table
 
 
-def _record(line: _Line, part: str, condition: str) -> dict[str, Any]:
-    measured = {label: own for label, own in line.ratings.items() if own.is_measured}
+def _spread_cells(line: _ComparedFigure, table: FigureTable) -> list[Cell]:
+    """Return a line's mean, deviation and range. Their footnotes are added to the table."""
+    entry, scatter = line.entry, line.scatter
+    if scatter is None:
+        marks = "" if line.is_alike else table.mark(_UNLIKE_FOOTNOTE)
+        return [Cell("-", marks), Cell("-"), Cell("-")]
+    bounds = {rating.bound for rating in line.ratings.values() if rating.bound}
+    marks = ""
+    if bounds:
+        marks = table.mark(_BOUNDS_FOOTNOTE)
+    elif scatter.deviation < _MIN_RESOLVED_SPREAD * line.uncertainty:
+        marks = table.mark(_UNRESOLVED_FOOTNOTE)
+    # The mean is a bound only if all the bounds among the values point the same way.
+    mean_bound = next(iter(bounds)) if len(bounds) == 1 else ""
+    finer = replace(entry, decimals=max(entry.decimals, 2))
+    return [
+        Cell(entry.text(scatter.mean, bound=mean_bound)),
+        Cell(finer.text(scatter.deviation, digits=2), marks),
+        Cell(finer.text(scatter.most - scatter.least, digits=2)),
+    ]
+
+
+def _json_record(line: _ComparedFigure, part: str, condition: str) -> dict[str, Any]:
+    measured = {label: rating for label, rating in line.ratings.items() if rating.is_measured}
     return {
         "condition": condition,
         "version": part,
         "key": line.entry.key,
         "unit": line.entry.unit,
-        **(vars(line.scatter) if line.scatter else {}),
-        "values": {label: float(own.value) for label, own in measured.items()},
-        "bounds": {label: own.bound for label, own in measured.items() if own.bound},
+        **(asdict(line.scatter) if line.scatter else {}),
+        "values": {label: float(rating.value) for label, rating in measured.items()},
+        "bounds": {label: rating.bound for label, rating in measured.items() if rating.bound},
         "limited_by": {
-            label: ", ".join(own.causes) for label, own in measured.items() if own.causes
+            label: ", ".join(rating.causes) for label, rating in measured.items() if rating.causes
         },
     }
 
 
-def _flat(record: dict[str, Any]) -> dict[str, Any]:
+def _csv_record(record: dict[str, Any]) -> dict[str, Any]:
     """Return a record as a line of a CSV file, with a column for each run."""
     flat = {key: value for key, value in record.items() if not isinstance(value, dict)}
     for key in ("bounds", "limited_by"):
@@ -292,7 +318,9 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
 
 def _plots(chips: Chips, version: str, heading: str, number: int | None) -> list[Plot]:
     """Return one version's plots. ``number`` is that of the condition, if there are several."""
-    labelled = [(label, own.sweeps[version][own.typical_channel]) for label, own in chips.items()]
+    labelled = [
+        (label, chip.sweeps[version][chip.typical_channel]) for label, chip in chips.items()
+    ]
     ending = f"-{version}" if number is None else f"-{version}-{number}"
     return [
         replace(plot, name=plot.name + ending, caption=f"{heading}: {plot.caption}")
@@ -301,20 +329,23 @@ def _plots(chips: Chips, version: str, heading: str, number: int | None) -> list
 
 
 def _sections(runs: Chips, tables: dict[str, FigureTable]) -> Iterator[Element]:
+    """Yield the page up to its plots: a table of the runs, and then the tables of figures."""
     about = FigureTable(["Run", "Board", "Started", "Bandwidth", "Corrected for", "Limits"])
     for label, chip in runs.items():
-        run, limits = chip.run, "none"
+        run = chip.run
+        limits = "none"
         if missed := count_points(row for row in run.rows if row.missed):
             limits = f"MISSED at {display.counted(missed, 'point')}"
         elif any(row.verdict for row in run.rows):
             limits = "all met"
-        band, corrected_for = format_si(run.bandwidth, "Hz"), corrections_of(run.rows) or "nothing"
+        band = format_si(run.bandwidth, "Hz")
+        corrected_for = corrections_of(run.rows) or "nothing"
         cells = label, board_of(run), date_of(run), band, corrected_for, limits
         about.lines.append(list(map(Cell, cells)))
     yield from page.table_parts(about)
     text = (
-        "Raw is each chip as it is, decoded with its threshold, bias and leak alone. Of a chip's "
-        "channels the median is given, and σ is the sample standard deviation among the runs."
+        "Raw is each chip as it is, decoded with its threshold, bias and leak alone. A chip with "
+        "several channels is given by their median. σ is the sample standard deviation of the runs."
     )
     files = {"CSV": "comparison.csv", "LaTeX": "comparison.tex", "JSON": "comparison.json"}
     yield tag("p", text, page.file_links(files))

@@ -1,7 +1,13 @@
 """Making a datasheet: calibrate, write a plan, run it, and write the page.
 
 Each stage leaves its result in the folder, so that an interrupted datasheet goes on from there.
+
+Throughout, ``bench`` holds the plan's keys that describe the bench of this call: the board, the
+generator, the conditions and the instruments. They take the place of those in the stored plan,
+since an address may change between two calls.
 """
+
+from __future__ import annotations
 
 import json
 import math
@@ -39,23 +45,26 @@ from station.plans.rows import count_points
 from station.plans.values import require_plausible
 from station.recording.chunks import MALFORMED
 
-RUN = "run"  # the folder of the plan's run, within the datasheet's
+RUN_FOLDER = "run"  # the folder of the plan's run, within the datasheet's
 
-_STATE = "datasheet.json"
-_PLAN = "plan.toml"
-_PROFILE = "profile.toml"
-# How far the progress is when each stage is over.
-_CALIBRATED = 0.2
-_MEASURED = 0.9
+_STATE_FILE = "datasheet.json"
+_PLAN_FILE = "plan.toml"
+_PROFILE_FILE = "profile.toml"
+# The fraction of the progress at the end of each stage.
+_PROGRESS_CALIBRATED = 0.2
+_PROGRESS_MEASURED = 0.9
 
 
 @dataclass(frozen=True)
-class _Order:
-    """What decides a datasheet's calibration and sweeps. Only the same order can resume it.
+class _Request:
+    """The arguments that decide a datasheet's calibration and sweeps.
+
+    Only a call with an equal request resumes a datasheet. The fields' names are stored as keys.
 
     Attributes:
-        board: The address of a simulated board, which is that board. A real one's may change.
-        profile: The text of the user's own.
+        board: The address of a simulated board, which defines that board. It is None for a real
+            board, whose address may change.
+        profile: The user's nominal profile as TOML, if one was given.
     """
 
     board: str | None
@@ -71,9 +80,14 @@ class _Order:
 
 @dataclass(frozen=True)
 class _Prepared:
-    """What the folder remembers once the board is calibrated and the plan is written."""
+    """What datasheet.json holds once the board is calibrated and the plan is written.
 
-    order: _Order
+    Attributes:
+        order: The request that the datasheet was begun with. The file's key has this name.
+        board: The board's name and serial number.
+    """
+
+    order: _Request
     board: str
     calibration: CalibrationSummary
 
@@ -102,17 +116,19 @@ def make_datasheet(
 ) -> Datasheet:
     """Calibrate a board, measure its figures, and write them as a page with plots.
 
-    The generator and the instruments are switched off however this ends. The same call resumes.
+    The generator and the instruments are switched off however this ends. After an interruption,
+    the same call goes on from where it stopped.
 
     Args:
         board: Its address.
         generator: A VISA resource, ``sim://``, ``board``, or an object as for `run_plan`.
         output: The datasheet's folder.
         limit: The highest voltage to put out, which the full-scale tone reaches.
-        lowest: The lowest; ``-limit`` if left out. It must be given if there are conditions, since
-            a chip on one supply may not take a negative input.
+        lowest: The lowest voltage; ``-limit`` if left out. It must be given if there are
+            conditions, since a negative input may harm a chip on one supply.
         profile: Nominal values to start from. A kind that cannot be calibrated needs them.
-        bandwidth: In Hz; the profile's or the board's, or else what suits the event rate.
+        bandwidth: In Hz. If left out, it is the profile's or the board's, or else is chosen to
+            suit the event rate.
         channel: A channel's number, or several; all if left out.
         conditions: One value for each instrument that is to be set, such as ``{"vdd": 1.8}``.
         instruments: By name, a supply's address, a plan's table for it, or an object.
@@ -141,70 +157,89 @@ def make_datasheet(
         firmware_interface.support.errors.InputError: The generator may go from 0.5 to 0.5 V, ...
     """
     nominal = profile if profile is None or isinstance(profile, Profile) else Profile.load(profile)
-    given = dict(instruments or {})
-    objects = {name: own for name, own in given.items() if not isinstance(own, str | Mapping)}
+    described, objects = _split_instruments(instruments or {})
     bench: dict[str, Any] = {
         "board": board,
         "generator": checked_generator({"generator": generator}, board),
         "generator_thd_db": generator_thd_db,
         "generator_noise_v": generator_noise_v,
         "conditions": dict(conditions or {}),
-        "instruments": {name: own for name, own in given.items() if name not in objects},
+        "instruments": described,
     }
     bench = {key: value for key, value in bench.items() if value not in (None, {})}
-    generator_purity(bench, generator)  # it refuses wrong values
-    (condition, *others), controls = read_conditions(bench, objects)
-    if others:
+    generator_purity(bench, generator)  # called only to refuse wrong values early
+    combinations, controls = read_conditions(bench, objects)
+    if len(combinations) > 1:
         raise InputError("A datasheet is for one value of each condition. Sweep them in a plan.")
-    order = _Order(
-        board if is_simulated(board) else None,
-        *_checked_volts(lowest, limit, has_conditions=bool(condition)),
-        nominal.to_toml() if nominal else None,
-        bandwidth and require_positive("bandwidth", bandwidth),
-        None
-        if channel is None
-        else sorted(map(int, [channel] if isinstance(channel, int) else channel)),
-        dict(condition),
-        seconds,
-        settle,
+    condition = combinations[0]
+    lowest, limit = _checked_volts(lowest, limit, has_conditions=bool(condition))
+    request = _Request(
+        board=board if is_simulated(board) else None,
+        lowest=lowest,
+        limit=limit,
+        profile=nominal.to_toml() if nominal else None,
+        bandwidth=bandwidth and require_positive("bandwidth", bandwidth),
+        channels=_channel_list(channel),
+        conditions=dict(condition),
+        seconds=seconds,
+        settle=settle,
     )
     require_times(seconds, settle)
     folder = OutputFolder(Path(output), force)
-    prepared = _earlier_work(folder, order, force)
+    prepared = _earlier_work(folder, request, force)
     folder.require_free(FILES)
 
     with ExitStack() as stack:
         if prepared is None or not _is_recorded(folder, bench, objects):
-            # They stay on from the calibration to the last point, so that the chip keeps its state.
+            # The instruments stay on from the calibration to the last point, so that the chip keeps
+            # its state. The plan therefore gets them as open objects.
             opened = stack.enter_context(open_instruments(controls, [condition]))
             connection = connection or stack.enter_context(connect(board, profile=nominal))
             _require_same_board(prepared, connection, folder)
             wait_out(opened.set(condition), lambda _, activity: progress(0.0, activity))
             objects = {name: control.source for name, control in opened.controls.items()}
-            prepared = prepared or _prepare(
-                folder, order, bench, connection, nominal, _stage(progress, 0, _CALIBRATED)
-            )
+            if prepared is None:
+                calibrating = stage_progress(progress, 0, _PROGRESS_CALIBRATED)
+                prepared = _prepare(folder, request, bench, connection, nominal, calibrating)
         results = run_plan(
-            _plan_in(folder, bench),
-            folder.path / RUN,
+            _stored_plan(folder, bench),
+            folder.path / RUN_FOLDER,
             force=force,
-            progress=_stage(progress, _CALIBRATED, _MEASURED),
+            progress=stage_progress(progress, _PROGRESS_CALIBRATED, _PROGRESS_MEASURED),
             connection=connection,
             instruments=objects,
         )
-    progress(_MEASURED, "Working out the figures")
+    progress(_PROGRESS_MEASURED, "Working out the figures")
     sheet = write_sheet(
         folder,
         figures_of_run(results.folder)[0],
         prepared.calibration,
         title or results.board,
         _name_of(generator),
-        _stage(progress, _MEASURED, 1),
+        stage_progress(progress, _PROGRESS_MEASURED, 1),
     )
     return replace(sheet, reused=results.reused == count_points(results.rows))
 
 
+def _split_instruments(instruments: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the instruments that a plan's file can hold (addresses and tables), and the rest."""
+    described, objects = {}, {}
+    for name, instrument in dict(instruments).items():
+        if isinstance(instrument, str | Mapping):
+            described[name] = instrument
+        else:
+            objects[name] = instrument
+    return described, objects
+
+
+def _channel_list(channel: int | Sequence[int] | None) -> list[int] | None:
+    if channel is None:
+        return None
+    return sorted(map(int, [channel] if isinstance(channel, int) else channel))
+
+
 def _checked_volts(lowest: float | None, limit: float, has_conditions: bool) -> tuple[float, float]:
+    """Return the lowest and the highest voltage to put out."""
     if lowest is None and has_conditions:
         raise InputError(
             f"The input would go down to {-limit:g} V, which may harm a chip on one supply. "
@@ -216,7 +251,8 @@ def _checked_volts(lowest: float | None, limit: float, has_conditions: bool) -> 
     return float(lowest), float(limit)
 
 
-def _stage(progress: Progress, start: float, stop: float) -> Callable[[float, str], None]:
+def stage_progress(progress: Progress, start: float, stop: float) -> Callable[[float, str], None]:
+    """Return a progress callback for a stage that runs from ``start`` to ``stop`` of the whole."""
     return lambda fraction, activity: progress(start + (stop - start) * fraction, activity)
 
 
@@ -224,14 +260,14 @@ def _name_of(generator: str | Generator) -> str:
     return generator if isinstance(generator, str) else type(generator).__name__
 
 
-def _earlier_work(folder: OutputFolder, order: _Order, force: bool) -> _Prepared | None:
+def _earlier_work(folder: OutputFolder, request: _Request, force: bool) -> _Prepared | None:
     """Return what an earlier call has prepared here, and refuse a folder with anything else."""
-    file = folder.path / _STATE
+    file = folder.path / _STATE_FILE
     if not file.is_file():
         # A calibration that was cut short may have left these, which the next one replaces.
-        own = {_PLAN, _PROFILE, "calibration.pdf", "calibration.csv"}
-        folder.require_free(own)
-        if not force and any(path.name not in own for path in folder.path.glob("[!.]*")):
+        leftovers = {_PLAN_FILE, _PROFILE_FILE, "calibration.pdf", "calibration.csv"}
+        folder.require_free(leftovers)
+        if not force and any(path.name not in leftovers for path in folder.path.glob("[!.]*")):
             raise InputError(
                 f"{folder.path} holds something else. Name a new or empty folder, or give --force."
             )
@@ -239,10 +275,11 @@ def _earlier_work(folder: OutputFolder, order: _Order, force: bool) -> _Prepared
     try:
         keys = json.loads(file.read_bytes())
         calibration = CalibrationSummary(**keys["calibration"])
-        prepared = _Prepared(_Order(**keys["order"]), keys["board"], calibration)
+        prepared = _Prepared(_Request(**keys["order"]), keys["board"], calibration)
     except MALFORMED as error:
         raise InputError(f"{file} is damaged ({error!s:.80}). Use another folder.") from error
-    if changed := [key for key, value in vars(order).items() if vars(prepared.order)[key] != value]:
+    stored = asdict(prepared.order)
+    if changed := [key for key, value in asdict(request).items() if stored[key] != value]:
         raise InputError(
             f"{folder.path} holds a datasheet that differs in {', '.join(changed)}. "
             "Use another folder, or undo the change."
@@ -261,15 +298,19 @@ def _require_same_board(
 
 
 def _is_recorded(folder: OutputFolder, bench: dict[str, Any], objects: dict[str, Any]) -> bool:
-    """Whether every point is there, so that no instrument need be switched on."""
-    return not Folder(folder.path / RUN).pending(read_plan(_plan_in(folder, bench), objects))
+    """Return whether every point is recorded, so that no instrument need be switched on."""
+    return not Folder(folder.path / RUN_FOLDER).pending(
+        read_plan(_stored_plan(folder, bench), objects)
+    )
 
 
-def _plan_in(folder: OutputFolder, bench: dict[str, Any]) -> dict[str, Any]:
-    """Return the folder's plan, on the bench of this call."""
-    keys = parse_toml(read_settings(folder.path / _PLAN, "plan"), "settle = 0.1") | bench
-    keys["profile"] = folder.path / _PROFILE
-    # The instruments are open already, and have their current limits.
+def _stored_plan(folder: OutputFolder, bench: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys of the folder's plan, with the bench of this call in place of its own."""
+    text = read_settings(folder.path / _PLAN_FILE, "plan")
+    example = "settle = 0.1"  # for the message if the file is not valid TOML
+    keys = parse_toml(text, example) | bench
+    keys["profile"] = folder.path / _PROFILE_FILE
+    # The instruments are open and settled already, and have their current limits.
     for name, table in keys.pop("instruments", {}).items():
         if isinstance(table, Mapping):
             kept = {key: value for key, value in table.items() if key != "current_limit"}
@@ -279,78 +320,96 @@ def _plan_in(folder: OutputFolder, bench: dict[str, Any]) -> dict[str, Any]:
 
 def _prepare(
     folder: OutputFolder,
-    order: _Order,
+    request: _Request,
     bench: dict[str, Any],
     connection: Connection,
     nominal: Profile | None,
     progress: Progress,
 ) -> _Prepared:
     """Calibrate the board and choose the sweeps, and store both."""
-    folder.path.mkdir(parents=True, exist_ok=True)  # if that cannot be, no time is spent
+    folder.path.mkdir(parents=True, exist_ok=True)  # fail now rather than after calibrating
     with open_generator(bench["generator"], connection.board) as generator:
         start = nominal or connection.profile
-        profile, summary = _calibrate(folder, order, connection, generator, start, progress)
+        profile, summary = _calibrate(folder, request, connection, generator, start, progress)
         bandwidth = profile.require_bandwidth()
-        working = [n for n in range(len(profile.channels)) if n not in profile.failures]
-        if not profile.mixing:
-            working = [n for n in order.channels or working if n in working]
+        working = _working_channels(profile, request.channels)
         calibrated = choosing.calibrated_range(profile, working)
-        volts = choosing.InputRange.of(order.lowest, order.limit, calibrated)
+        volts = choosing.InputRange.of(request.lowest, request.limit, calibrated)
         smallest = choosing.smallest_tone(generator, volts, bandwidth)
         encoder = profile.channels[working[0]]
         with_two_tones = choosing.takes_two_tones(generator, volts, bandwidth)
-        longest = records_of(connection).seconds if connection.identity.segmented else math.inf
+        record_seconds = (
+            records_of(connection).seconds if connection.identity.segmented else math.inf
+        )
         sweeps = choosing.choose_sweeps(
-            encoder, bandwidth, volts, smallest, with_two_tones, order.seconds, longest
+            encoder, bandwidth, volts, smallest, with_two_tones, request.seconds, record_seconds
         )
     plan = bench | {
         "generator": _name_of(bench["generator"]),
-        "profile": _PROFILE,
-        "channel": (order.channels or "all") if profile.mixing else working,
+        "profile": _PROFILE_FILE,
+        "channel": (request.channels or "all") if profile.mixing else working,
         "full_scale": volts.full_scale,
-        "settle": choosing.settling_time(encoder) if order.settle is None else order.settle,
+        "settle": choosing.settling_time(encoder) if request.settle is None else request.settle,
         "sweep": sweeps,
     }
-    prepared = _Prepared(order, connection.identity.label, summary)
-    folder.write_text(_PROFILE, profile.to_toml())
-    folder.write_text(_PLAN, tomlkit.dumps(plan))
-    folder.write_json(_STATE, {"format": 1, **asdict(prepared)})
+    prepared = _Prepared(request, connection.identity.label, summary)
+    folder.write_text(_PROFILE_FILE, profile.to_toml())
+    folder.write_text(_PLAN_FILE, tomlkit.dumps(plan))
+    folder.write_json(_STATE_FILE, {"format": 1, **asdict(prepared)})
     return prepared
+
+
+def _working_channels(profile: Profile, requested: list[int] | None) -> list[int]:
+    """Return the requested channels whose calibration did not fail.
+
+    With a mixing matrix the request names sources, so all channels are needed.
+    """
+    working = [number for number in range(len(profile.channels)) if number not in profile.failures]
+    if profile.mixing or not requested:
+        return working
+    return [number for number in requested if number in working]
 
 
 def _calibrate(
     folder: OutputFolder,
-    order: _Order,
+    request: _Request,
     connection: Connection,
     generator: Generator,
     nominal: Profile | None,
     progress: Progress,
 ) -> tuple[Profile, CalibrationSummary]:
-    """Return the whole board's profile. A kind that cannot be calibrated keeps its own."""
+    """Calibrate the board, and return its whole profile and what the page says about that.
+
+    For a kind of encoder that cannot be calibrated, the nominal profile is returned.
+    """
     if nominal and not all(encoder.fitted for encoder in nominal.channels):
         note = "This kind of encoder cannot be calibrated, so the profile's values were used."
-        profile = replace(nominal, bandwidth=nominal.require_bandwidth(order.bandwidth))
-        return profile, CalibrationSummary([], [note], [])
-    found = run_calibration(
-        Driven(connection, generator, order.limit, order.lowest, settle=order.settle),
-        nominal and _starting_point(nominal, (order.lowest + order.limit) / 2),
-        channel=None if nominal and nominal.mixing else order.channels,
-        bandwidth=order.bandwidth,
+        profile = replace(nominal, bandwidth=nominal.require_bandwidth(request.bandwidth))
+        return profile, CalibrationSummary(rows=[], notes=[note], warnings=[])
+    result = run_calibration(
+        Driven(connection, generator, request.limit, request.lowest, settle=request.settle),
+        nominal and _starting_point(nominal, (request.lowest + request.limit) / 2),
+        channel=None if nominal and nominal.mixing else request.channels,
+        bandwidth=request.bandwidth,
         progress=lambda fraction, _: progress(fraction, "Calibrating"),
     )
-    progress(1.0, "Calibrating")  # one that was cut short must not be kept
+    progress(1.0, "Calibrating")  # this raises if cancelled, so no partial result is kept
     for name in ("calibration.pdf", "calibration.csv"):
-        folder.write(name, found.save)
-    profile, count = found.profile, connection.identity.channels
-    if order.channels and len(profile.channels) < count:
-        profile = on_the_board(profile, order.channels, count)
-    return profile, CalibrationSummary(found.rows, found.notes, found.warnings)
+        folder.write(name, result.save)
+    profile = result.profile
+    channel_count = connection.identity.channels
+    if request.channels and len(profile.channels) < channel_count:
+        profile = on_the_board(profile, request.channels, channel_count)
+    return profile, CalibrationSummary(result.rows, result.notes, result.warnings)
 
 
 def _starting_point(nominal: Profile, centre: float) -> Profile:
-    """Return the textbook's circuits about the common mode, so that all the range is fitted."""
+    """Return the nominal circuits without their correction terms, centred on the common mode.
+
+    Starting from these, the calibration fits the whole range of the input.
+    """
     channels = tuple(
-        replace(own.textbook(), input_centre=centre) if nominal.has_values(number) else own
-        for number, own in enumerate(nominal.channels)
+        replace(encoder.textbook(), input_centre=centre) if nominal.has_values(number) else encoder
+        for number, encoder in enumerate(nominal.channels)
     )
     return replace(nominal.uncalibrated(), channels=channels)

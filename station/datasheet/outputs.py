@@ -1,4 +1,4 @@
-"""Writing a page's files into its folder, where none of the user's own may be replaced."""
+"""Writing a page's files into its folder, without replacing a file that the user made or edited."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -13,17 +13,18 @@ from firmware_interface.support.storage import SavedElsewhere, write_text
 from firmware_interface.support.writing.rows import write_table
 from station.datasheet.plots import Plot
 
-_SORT = "part of a datasheet"  # for the rule on replacing
+_SORT = "part of a datasheet"  # a file is replaced only by a result of the same sort
 
 
 class OutputFolder:
-    """A folder whose files are written by their names in it."""
+    """The folder of a datasheet or a comparison. With ``force``, any file in it may be replaced."""
 
     def __init__(self, path: Path, force: bool) -> None:
-        self.path, self._force = path, force
+        self.path = path
+        self._force = force
 
     def require_free(self, names: Iterable[str]) -> None:
-        """Refuse, before any long work, to replace one of these files if it was edited."""
+        """Refuse to go on if one of these files may not be replaced. Call it before long work."""
         if self.path.is_file():
             raise InputError(f"{self.path} is a file. Name a folder.")
         if not self._force:
@@ -31,7 +32,10 @@ class OutputFolder:
                 require_earlier_result(path, _SORT)
 
     def write(self, name: str, writer: Callable[[Path], object]) -> None:
-        """Have a file written. One that a spreadsheet holds open is saved under another name."""
+        """Call ``writer`` with a file's path.
+
+        If a spreadsheet holds the file open, it is saved under another name, with a warning.
+        """
         path = self.path / name
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

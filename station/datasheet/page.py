@@ -1,4 +1,7 @@
-"""The parts of an HTML page that stands alone. It is built as a tree, so text stays text."""
+"""Building an HTML page that needs no other file.
+
+The page is built as a tree of elements, so that no text, such as a title, can become markup.
+"""
 
 import base64
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,7 +15,7 @@ from station.datasheet.tables import Cell, FigureTable
 
 # Even if markup did get in, the page could run no script and fetch nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_SHORT_CELL = 24  # characters that are kept on one line
+_MAX_UNWRAPPED_CELL = 24  # characters; a cell up to this long is kept on one line
 
 
 def tag(name: str, *children: Element | str, **attributes: str) -> Element:
@@ -53,8 +56,11 @@ def warning(text: str) -> Element:
 
 
 def definitions(entries: Iterable[tuple[str, str]]) -> Element:
-    """Return terms, each with its text beside it."""
-    return tag("dl", *(own for term, text in entries for own in (tag("dt", term), tag("dd", text))))
+    """Return a list of terms, each with its text beside it."""
+    children = []
+    for term, text in entries:
+        children += [tag("dt", term), tag("dd", text)]
+    return tag("dl", *children)
 
 
 def table_parts(table: FigureTable) -> Iterator[Element]:
@@ -67,9 +73,11 @@ def table_parts(table: FigureTable) -> Iterator[Element]:
 
 
 def file_links(names: Mapping[str, str]) -> Element:
-    """Return links to files beside the page, given by their labels."""
-    links = (own for label, name in names.items() for own in (" ", tag("a", label, href=name)))
-    return tag("span", *links, kind="files")
+    """Return links to files beside the page. ``names`` has each file's name by its label."""
+    children: list[Element | str] = []
+    for label, name in names.items():
+        children += [" ", tag("a", label, href=name)]
+    return tag("span", *children, kind="files")
 
 
 def plot_grid(plots: Sequence[Plot], pictures: Mapping[str, bytes]) -> Element:
@@ -87,11 +95,9 @@ def plot_grid(plots: Sequence[Plot], pictures: Mapping[str, bytes]) -> Element:
 def _cell(cell: Cell) -> Element:
     parts: list[Element | str] = [cell.text]
     if cell.marks:
-        parts += [
-            " ",
-            tag("sup", cell.marks),
-        ]  # the space keeps it off the unit when pasted as text
-    if len(cell.text) <= _SHORT_CELL:
+        # The space keeps the marks apart from the unit when the table is pasted as plain text.
+        parts += [" ", tag("sup", cell.marks)]
+    if len(cell.text) <= _MAX_UNWRAPPED_CELL:
         parts = [tag("span", *parts)]
     if cell.detail:
         parts += [" ", tag("small", tag("span", f"({cell.detail})"))]

@@ -1,4 +1,4 @@
-"""A datasheet's page and files, from its finished run and its calibration."""
+"""Writing a datasheet's page and the files beside it, from its finished run and its calibration."""
 
 import math
 import textwrap
@@ -16,41 +16,46 @@ from station.datasheet.catalogue import CORRECTED, ENTRIES, RAW, VERSIONS
 from station.datasheet.chip import ChipFigures
 from station.datasheet.outputs import OutputFolder
 from station.datasheet.page import tag
-from station.datasheet.plots import chip_plots
-from station.datasheet.tables import Cell, FigureTable, figure_table
+from station.datasheet.plots import Plot, chip_plots
+from station.datasheet.tables import LINE_LENGTH, Cell, FigureTable, figure_table
 from station.plans.conditions import describe
-from station.plans.decoding import grain_of
+from station.plans.decoding import resolution_in_ticks
 from station.plans.rows import count_points
 from station.plans.summary import board_of, date_of, place_of
 from station.plans.sweeps import END_PERIODS
 
 PAGE = "datasheet.html"
 FILES = (PAGE, "figures.json", "figures.csv", "figures.tex")
-SIMULATED = "These figures are of a simulated board. Nothing here was measured on a circuit."
+_SIMULATED_WARNING = (
+    "These figures are of a simulated board. Nothing here was measured on a circuit."
+)
 
-_NAMES = {entry.key: entry.name for entry in ENTRIES}
-_SHOWN_NOTES = 5  # of the run's points
-_DECODING = (
+_NAMES_BY_KEY = {entry.key: entry.name for entry in ENTRIES}
+_MAX_SHOWN_NOTES = 5  # different notes on the run's points; the rest are only in its table
+_DECODING_METHOD = (
     "The events of each point are decoded into a bandlimited signal. The longest stretch without a "
     f"gap is measured, less {END_PERIODS} Nyquist periods at each end. Overloaded stretches stay "
     "in, and count as distortion. Volts are the generator's, on a high-impedance load, unless the "
     "calibration took them from an oscilloscope."
 )
-_BENCH = (
+_BENCH_METHOD = (
     "The timer's share is found by moving each event at random by up to half a tick, and decoding "
-    "again. The generator's is read from the board's reference channel if that is fine enough, and "
-    "is otherwise taken as stated, or as usual for a bench generator. A cause is named from a "
-    "tenth of a noise's power, or a hundredth of a line's. A value with ± has that standard error "
-    "from the noise, and what the supply may misread. It is left out under 0.1 dB or 1.5 %."
+    "again. The generator's share is read from the board's reference channel if that is fine "
+    "enough. Otherwise the generator's stated purity is used, or that of a typical bench "
+    "generator. A footnote names a cause if it could give a tenth of the measured noise power, or "
+    "a hundredth of a spectral line's power. The number after ± is the standard error from the "
+    "noise and from the supply's reading. It is left out if it is under 0.1 dB or 1.5 %."
 )
 
 
 @dataclass(frozen=True)
 class CalibrationSummary:
-    """What the page says of a calibration. It is stored, so that a resumed run still has it.
+    """What the page says about the calibration.
+
+    datasheet.json stores these fields by name, so that a resumed datasheet still has them.
 
     Attributes:
-        rows: Its table, with the headings; empty if the board was not calibrated.
+        rows: The table of calibrated values, headings first; empty if nothing was calibrated.
     """
 
     rows: Sequence[Sequence[str]]
@@ -86,7 +91,7 @@ class Datasheet:
 
     @property
     def corrected(self) -> dict[str, float | None]:
-        """The same figures with every term of the calibration."""
+        """The same figures, corrected with every term of the calibration."""
         return dict(self.figures[CORRECTED])
 
     def __repr__(self) -> str:
@@ -98,7 +103,8 @@ class Datasheet:
         facts += ["", self.figures["meaning"]]
         missing = _by_reason(self.figures["not_measured"])
         notes = [f"Not measured: {names}. {reason}" for names, reason in missing]
-        head, foot = ([textwrap.fill(text, 100) for text in own] for own in (facts, notes))
+        head = [textwrap.fill(text, LINE_LENGTH) for text in facts]
+        foot = [textwrap.fill(text, LINE_LENGTH) for text in notes]
         return "\n".join([*head, "", self.table.to_text(left_out=["Input"]), *foot])
 
 
@@ -111,9 +117,11 @@ def write_sheet(
     progress: Progress,
 ) -> Datasheet:
     """Write the page and the files beside it."""
-    simulated, table, plots = chip.run.simulated, figure_table(chip), chip_plots(chip)
-    bench = dict(_bench(chip, generator))
-    largest = chip.sweeps[RAW][chip.typical_channel].full_scale
+    simulated = chip.run.simulated
+    table = figure_table(chip)
+    plots = chip_plots(chip)
+    bench = dict(_bench_facts(chip, generator))
+    largest = chip.full_scale
     figures = {
         "format": 1,
         "title": title,
@@ -125,22 +133,19 @@ def write_sheet(
         "full_scale_v": largest and largest.amplitude_v,
         "conditions": dict(chip.condition),
         "corrected_for": chip.corrected_for,
-        "meaning": _meaning(chip),
+        "meaning": _explain_columns(chip),
         **chip.to_json(),
     }
     pictures = output.write_plots(plots, simulated, progress)
     output.write_json("figures.json", figures)
-    output.write_records("figures.csv", list(_records(chip)), simulated)
+    output.write_records("figures.csv", list(_csv_records(chip)), simulated)
     caption = f"{title}, {'simulated' if simulated else 'measured'}. {_band_and_input(chip)}."
-    output.write_text("figures.tex", table.to_latex(f"{caption} {_meaning(chip)}"))
+    output.write_text("figures.tex", table.to_latex(f"{caption} {_explain_columns(chip)}"))
     parts = [
-        *([page.warning(SIMULATED)] if simulated else []),
-        *(page.warning(f"The calibration warned: {text}") for text in calibration.warnings),
+        *_warnings_section(simulated, calibration),
         page.definitions(bench.items()),
         *_figures_section(chip, table),
-        tag("h2", "Plots"),
-        *([tag("p", _plotted_channel(chip))] if len(chip.channels) > 1 else []),
-        page.plot_grid(plots, pictures),
+        *_plots_section(chip, plots, pictures),
         *_calibration_section(calibration),
         *_methods_section(chip),
     ]
@@ -148,7 +153,8 @@ def write_sheet(
     return Datasheet(output.path, figures, table)
 
 
-def _bench(chip: ChipFigures, generator: str) -> Iterator[tuple[str, str]]:
+def _bench_facts(chip: ChipFigures, generator: str) -> Iterator[tuple[str, str]]:
+    """Yield the facts at the top of the page, each as a heading and its text."""
     yield "Board", board_of(chip.run)
     yield "Started", date_of(chip.run)
     if profile := chip.profile:
@@ -165,7 +171,7 @@ def _bench(chip: ChipFigures, generator: str) -> Iterator[tuple[str, str]]:
         )
         yield "Conditions", ", ".join(settings)
     if recording := chip.recording(chip.rows[0]):
-        tick = grain_of(recording) / recording.identity.timer_hz
+        tick = resolution_in_ticks(recording) / recording.identity.timer_hz
         timer = f"a tick of {format_si(tick, 's', 3)}"
         if recording.identity.segmented:
             timer = f"an oscilloscope as the timer, as good as {timer}"
@@ -175,13 +181,13 @@ def _bench(chip: ChipFigures, generator: str) -> Iterator[tuple[str, str]]:
 
 def _band_and_input(chip: ChipFigures) -> str:
     text = f"Bandwidth {format_si(chip.run.bandwidth, 'Hz')}"
-    if largest := chip.sweeps[RAW][chip.typical_channel].full_scale:
+    if largest := chip.full_scale:
         peak, centre = format_si(largest.amplitude_v, "V"), format_si(largest.offset_v, "V")
         text += f", full scale {peak} peak around {centre}"
     return text
 
 
-def _meaning(chip: ChipFigures) -> str:
+def _explain_columns(chip: ChipFigures) -> str:
     """Say what the table's columns are."""
     text = "Raw is the chip as it is, decoded with its threshold, bias and leak alone."
     if chip.corrected_for:
@@ -193,27 +199,40 @@ def _meaning(chip: ChipFigures) -> str:
     return text
 
 
-def _plotted_channel(chip: ChipFigures) -> str:
-    return f"Single curves are of channel {chip.typical_channel}, which has the median peak SINAD."
-
-
 def _by_reason(not_measured: dict[str, str]) -> list[tuple[str, str]]:
-    """Return the names of the figures that are missing for one reason, and that reason."""
+    """Group the missing figures by their reason. Return each group's names and that reason."""
     names: dict[str, list[str]] = {}
     for key, reason in not_measured.items():
-        names.setdefault(reason, []).append(_NAMES[key])
-    return [("; ".join(own), reason) for reason, own in names.items()]
+        names.setdefault(reason, []).append(_NAMES_BY_KEY[key])
+    return [("; ".join(group), reason) for reason, group in names.items()]
+
+
+def _warnings_section(simulated: bool, calibration: CalibrationSummary) -> Iterator[Element]:
+    if simulated:
+        yield page.warning(_SIMULATED_WARNING)
+    for text in calibration.warnings:
+        yield page.warning(f"The calibration warned: {text}")
 
 
 def _figures_section(chip: ChipFigures, table: FigureTable) -> Iterator[Element]:
     yield tag("h2", "Figures")
     ranges = " Their range stands beside it." if len(chip.channels) > 1 else ""
     files = {"CSV": "figures.csv", "LaTeX": "figures.tex", "JSON": "figures.json"}
-    yield tag("p", _meaning(chip) + ranges, page.file_links(files))
+    yield tag("p", _explain_columns(chip) + ranges, page.file_links(files))
     yield from page.table_parts(table)
     if missing := _by_reason(chip.not_measured()):
         yield tag("h2", "Not measured")
-        yield tag("ul", *(tag("li", f"{names}. ", tag("i", why)) for names, why in missing))
+        yield tag("ul", *(tag("li", f"{names}. ", tag("i", reason)) for names, reason in missing))
+
+
+def _plots_section(
+    chip: ChipFigures, plots: Sequence[Plot], pictures: dict[str, bytes]
+) -> Iterator[Element]:
+    yield tag("h2", "Plots")
+    if len(chip.channels) > 1:
+        channel = chip.typical_channel
+        yield tag("p", f"Single curves are of channel {channel}, which has the median peak SINAD.")
+    yield page.plot_grid(plots, pictures)
 
 
 def _calibration_section(calibration: CalibrationSummary) -> Iterator[Element]:
@@ -229,17 +248,22 @@ def _calibration_section(calibration: CalibrationSummary) -> Iterator[Element]:
 def _methods_section(chip: ChipFigures) -> Iterator[Element]:
     yield tag("h2", "How each figure was measured")
     missing = chip.not_measured()
-    methods = [(own.name, own.method) for own in ENTRIES if own.method and own.key not in missing]
-    yield page.definitions([("Decoding", _DECODING), *methods, ("The bench's share", _BENCH)])
+    methods = [
+        (entry.name, entry.method) for entry in ENTRIES if entry.method and entry.key not in missing
+    ]
+    yield page.definitions(
+        [("Decoding", _DECODING_METHOD), *methods, ("The bench's share", _BENCH_METHOD)]
+    )
     noted = [row for row in chip.rows if row.note]
     points = f"The run has {count_points(chip.rows)} points, {count_points(noted)} with a note."
     yield tag("p", points, page.file_links({"Plan": "plan.toml", "Table": "run/table.csv"}))
-    firsts = {row.note: row for row in reversed(noted)}
-    for row in list(reversed(firsts.values()))[:_SHOWN_NOTES]:
+    # Going backwards leaves the first row with each note in the dictionary.
+    first_with_note = {row.note: row for row in reversed(noted)}
+    for row in list(reversed(first_with_note.values()))[:_MAX_SHOWN_NOTES]:
         yield tag("p", f"Point {place_of(row, chip.rows)}: {row.note}", kind="footnote")
 
 
-def _records(chip: ChipFigures) -> Iterator[dict[str, Any]]:
+def _csv_records(chip: ChipFigures) -> Iterator[dict[str, Any]]:
     """Yield the lines of figures.csv, whose values are in the units of figures.json."""
     for entry in ENTRIES:
         record: dict[str, Any] = {"key": entry.key, "figure": entry.name, "unit": entry.unit}

@@ -1,9 +1,10 @@
-"""Rows that lie on one curve, and what a curve along the amplitude gives: the dynamic range."""
+"""Grouping rows into curves, and finding the dynamic range from SINAD against the amplitude."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +12,25 @@ from firmware_interface.model import Floats, format_si
 from station.plans.conditions import describe
 from station.plans.rows import SWEPT, Row, channels_of
 
-OVERLOAD_DB = 3.0  # below the peak SINAD, where the dynamic range ends
-_STEADY_RATE = 0.5  # of the largest tone's event rate, which a biased circuit keeps for any tone
-_CLOSE_POINTS = 10 ** (3 / 20)  # the ratio of two amplitudes between which SINAD is about straight
+_OVERLOAD_DB = 3.0  # the dynamic range ends where SINAD has fallen this far below its peak
+# With any tone, a biased circuit keeps at least this share of its event rate at the largest tone.
+_STEADY_RATE_SHARE = 0.5
+# Between two amplitudes up to this ratio apart, SINAD is straight enough to be interpolated.
+_MAX_INTERPOLATED_RATIO = 10 ** (3 / 20)
+
+
+class CurvePoints(NamedTuple):
+    """The values ``x`` of a swept setting, and a figure ``y`` at each."""
+
+    x: Floats
+    y: Floats
 
 
 @dataclass(frozen=True)
 class SweepCurve:
     """The rows of one sweep that differ only in the column ``along``, and in their repeat.
 
-    ``is_one_of_many`` says that other channels have the same curve.
+    ``is_one_of_many`` says that other channels have such a curve too, so its label names its own.
     """
 
     along: str
@@ -35,29 +45,32 @@ class SweepCurve:
 
     @property
     def stimulus(self) -> str:
-        """What is held still, such as ``500 mV, 100 mV offset, vdd = 1.8``."""
-        row, parts = self.rows[0], []
+        """The settings that stay fixed, such as ``500 mV, 100 mV offset, vdd = 1.8``."""
+        row = self.rows[0]
+        parts = []
         for column, unit in (SWEPT | {"second_frequency_hz": "Hz"}).items():
             if column != self.along and row[column]:
                 suffix = " offset" if column == "offset_v" else ""
                 parts.append(format_si(row[column], unit) + suffix)
-        held = {name: value for name, value in row.conditions.items() if name != self.along}
-        return ", ".join(filter(None, [*parts, describe(held)]))
+        fixed = {name: value for name, value in row.conditions.items() if name != self.along}
+        return ", ".join(filter(None, [*parts, describe(fixed)]))
 
-    def means(self, column: str) -> tuple[Floats, Floats]:
-        """Return each swept value in rising order, and the mean of its repeats."""
+    def means(self, column: str) -> CurvePoints:
+        """Return each swept value in rising order, with a column's mean over the repeats there."""
         repeats = defaultdict(list)
         for row in self.rows:
             repeats[row[self.along]].append(row[column])
         swept = sorted(repeats)
-        return np.array(swept), np.array([sum(repeats[x]) / len(repeats[x]) for x in swept])
+        means = [sum(repeats[x]) / len(repeats[x]) for x in swept]
+        return CurvePoints(np.array(swept), np.array(means))
 
 
 @dataclass(frozen=True)
 class DynamicRange:
-    """From the amplitude at which SINAD is 0 dB up to where it is 3 dB below its peak.
+    """The amplitudes from where SINAD is 0 dB up to where it is 3 dB below its peak.
 
     Attributes:
+        low, high: Its ends, in volts peak.
         extrapolated: The sweep stayed above 0 dB, so its lowest point was continued dB for dB.
         open_ended: The sweep ended before the board was overloaded.
     """
@@ -78,13 +91,16 @@ class DynamicRange:
 
 
 def stimulus_of(row: Row, but: str = "") -> tuple[float, ...]:
-    """Return all that was set for a row, which is the same in its repeats and in another run."""
+    """Return a row's settings, leaving out the column ``but``.
+
+    They are equal in the row's repeats, and at the same point of another run.
+    """
     columns = (*SWEPT, "second_frequency_hz", *sorted(row.conditions))
     return tuple(row[column] for column in columns if column != but)
 
 
 def curves(rows: Iterable[Row], along: str) -> list[SweepCurve]:
-    """Return every curve with at least two values of ``along``."""
+    """Group the rows into curves along a column, and return those with two or more values of it."""
     rows = list(rows)
     groups = defaultdict(list)
     for row in rows:
@@ -96,34 +112,47 @@ def curves(rows: Iterable[Row], along: str) -> list[SweepCurve]:
 
 
 def dynamic_range(curve: SweepCurve, column: str = "sinad_db") -> DynamicRange | None:
-    """Return that of a curve along the amplitude, or None if the tone never left the noise."""
+    """Return the dynamic range of an amplitude sweep; None if no tone rose above the noise."""
     amplitude, sinad = curve.means(column)
-    above = np.isfinite(sinad) & (sinad > 0)
-    if not above.any():
+    above_noise = np.isfinite(sinad) & (sinad > 0)
+    if not above_noise.any():
         return None
-    top = bottom = peak = int(np.argmax(np.where(above, sinad, 0)))
-    overload = sinad[peak] - OVERLOAD_DB
-    while top + 1 < len(sinad) and sinad[top + 1] >= overload:
+    # Walk outwards from the peak to the last point on each side that is still within the range.
+    peak = int(np.argmax(np.where(above_noise, sinad, 0)))
+    overload_db = sinad[peak] - _OVERLOAD_DB
+    top = bottom = peak
+    while top + 1 < len(sinad) and sinad[top + 1] >= overload_db:
         top += 1
-    while bottom and above[bottom - 1]:
+    while bottom > 0 and above_noise[bottom - 1]:
         bottom -= 1
 
+    # A circuit that fires only while its input is large or moves falls silent for a small tone.
+    # Its SNR cannot be continued downwards.
+    rates = curve.means("event_rate_hz").y
+    falls_silent = rates[0] < _STEADY_RATE_SHARE * rates[-1]
+    is_extrapolated = bottom == 0 and not falls_silent
     low = float(amplitude[bottom])  # all that is known if the board was silent just below
-    # A board that fires only while its input is large or moves falls silent for a small tone.
-    rates = curve.means("event_rate_hz")[1]
-    is_extrapolated = not bottom and not rates[0] < _STEADY_RATE * rates[-1]
     if is_extrapolated:
         # Harmonics vanish faster than their tone, so it is the SNR that falls dB for dB.
-        snr = curve.means(column.replace("sinad", "snr"))[1][0]
+        snr = curve.means(column.replace("sinad", "snr")).y[0]
         low *= 10 ** (-np.fmax(snr, sinad[0]) / 20)
-    elif bottom and np.isfinite(sinad[bottom - 1]):
-        low = _crossing(0, amplitude, sinad, [bottom - 1, bottom])
-    high, is_open_ended = float(amplitude[top]), top == len(sinad) - 1
-    if not is_open_ended and amplitude[top + 1] <= _CLOSE_POINTS * high:
-        high = float(np.fmax(_crossing(overload, amplitude, sinad, [top + 1, top]), high))
+    elif bottom > 0 and np.isfinite(sinad[bottom - 1]):
+        low = _amplitude_at(0, amplitude, sinad, below=bottom - 1, above=bottom)
+
+    high = float(amplitude[top])
+    is_open_ended = top == len(sinad) - 1
+    if not is_open_ended and amplitude[top + 1] <= _MAX_INTERPOLATED_RATIO * high:
+        crossing = _amplitude_at(overload_db, amplitude, sinad, below=top + 1, above=top)
+        high = float(np.fmax(crossing, high))
     return DynamicRange(float(low), high, is_extrapolated, is_open_ended)
 
 
-def _crossing(level: float, amplitude: Floats, sinad: Floats, pair: Sequence[int]) -> float:
-    """Return the amplitude at which SINAD passes a level, between a lower and a higher point."""
-    return float(np.exp(np.interp(level, sinad[list(pair)], np.log(amplitude[list(pair)]))))
+def _amplitude_at(
+    level_db: float, amplitude: Floats, sinad: Floats, below: int, above: int
+) -> float:
+    """Interpolate the amplitude at which SINAD passes a level, on a logarithmic axis.
+
+    ``below`` and ``above`` are the indices of the points whose SINAD lies to each side of it.
+    """
+    pair = [below, above]
+    return float(np.exp(np.interp(level_db, sinad[pair], np.log(amplitude[pair]))))

@@ -1,4 +1,8 @@
-"""From a point's recording to the signals that are measured."""
+"""Decoding a point's recording into the signals that are measured.
+
+The events are decoded up to three times: with the whole profile for the corrected signal, with the
+raw profile for the raw signal, and with their times moved at random to find the timer's noise.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -14,22 +18,28 @@ from station.plans.sweeps import END_PERIODS
 from station.reconstruction import reconstruct
 from station.recording import Recording
 
-_OVERLOAD = "overload"  # among the causes of a diagnosis's glitches
-_CORNER_PERIODS = 2  # of a coupling capacitor's corner, in which a step dies away by 110 dB
-_LEAST_CHARGED = 100  # Nyquist periods that must be left after that time
-_FINER = 256  # parts into which a tick is cut, to move events by a share of it
-_LARGEST_TICKS = 2**61 // _FINER  # beyond it a tick is far too fine to matter
+_OVERLOAD = "overload"  # the one key of a diagnosis's glitch counts that is no faulty event
+# A step dies away by 110 dB in this many periods of a coupling capacitor's corner frequency.
+_CORNER_PERIODS = 2
+# The capacitor's charging is cut off only if this many Nyquist periods are left to measure.
+_MIN_PERIODS_AFTER_CHARGING = 100
+_TICK_PARTS = 256  # a tick is cut into this many parts, to move events by a fraction of it
+# Larger counts would overflow when they are cut up. Such a tick is far too fine to matter.
+_MAX_TICKS = 2**61 // _TICK_PARTS
 
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """One channel or source over the longest stretch without a gap, less that stretch's ends.
+    """The decoded signals of one channel or source.
 
-    Values that are not valid stay in, since leaving them out would flatter an overloaded board.
+    They cover the longest stretch without a gap, less that stretch's ends. Values that are not
+    valid stay in, since leaving them out would make an overloaded board look better than it is.
 
     Attributes:
-        raw: Decoded without the profile's corrections. With none, it is ``corrected`` itself.
-        timer_error: An error like the one that rounding to the timer's tick gives, if it is known.
+        corrected: The signal decoded with the whole profile.
+        raw: The signal decoded without the profile's corrections; None if that fails. If there are
+            no corrections, it is the same object as ``corrected``.
+        timer_error: An error like the one that rounding to the timer's tick gives; None if unknown.
         valid_share: The share of the time in which the events determine the signal.
         glitches: How often the decoder found bounce, or a missed or a stray event.
     """
@@ -43,12 +53,13 @@ class Signals:
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """What one channel or source of a recording gives.
+    """The events of one channel or source at a point, and the signals decoded from them.
 
     Attributes:
-        events: The channel's own, or for a source those of all channels.
+        events: The channel's events, or for a source the events of all channels.
         unbroken: Their longest stretch without a gap.
-        signals: None if the events cannot be decoded, which the last of the ``notes`` explains.
+        signals: None if the events cannot be decoded. The last of the ``notes`` then says why.
+        notes: The decoder's warnings.
     """
 
     channel: int
@@ -58,68 +69,94 @@ class Decoded:
     notes: tuple[str, ...]
 
 
-def grain_of(recording: Recording) -> int:
-    """Return to how many ticks a point's times are known: one, unless an oscilloscope took them."""
-    resolution = recording.settings.get("record", {}).get("resolution", 0.0)
-    return max(round(float(resolution * recording.identity.timer_hz)), 1)
+def resolution_in_ticks(recording: Recording) -> int:
+    """Return to how many ticks the events' times are known: one, unless an oscilloscope is used."""
+    seconds = recording.settings.get("record", {}).get("resolution", 0.0)
+    return max(round(float(seconds * recording.identity.timer_hz)), 1)
 
 
 def decode(
-    events: Events, profile: Profile, channels: Sequence[int], grain: int
+    events: Events, profile: Profile, channels: Sequence[int], resolution: int
 ) -> Iterator[Decoded]:
-    """Yield each of these channels, or with a mixing matrix each of these sources.
+    """Decode each of these channels, or with a mixing matrix each of these sources.
 
-    ``grain`` is what `grain_of` gives for the events' recording.
+    ``resolution`` is what `resolution_in_ticks` returns for the events' recording.
     """
     if profile.mixing is not None or len(profile.channels) == 1:
-        yield from _decode_together(events, profile, {source: source for source in channels}, grain)
+        yield from _decode_together(
+            events, profile, {source: source for source in channels}, resolution
+        )
         return
     for channel in channels:
-        alone = events.of_channel(channel), profile.of_channel(channel)
-        yield from _decode_together(*alone, {channel: 0}, grain)
+        yield from _decode_together(
+            events.of_channel(channel), profile.of_channel(channel), {channel: 0}, resolution
+        )
 
 
-def seconds_of(events: Events) -> float:
+def duration_of(events: Events) -> float:
     """Return the time from the first event to the last, on the board's clock."""
     return float(events.ticks[-1] - events.ticks[0]) * events.tick if len(events) else 0.0
 
 
 def _decode_together(
-    events: Events, profile: Profile, columns: dict[int, int], grain: int
+    events: Events, profile: Profile, columns: dict[int, int], resolution: int
 ) -> Iterator[Decoded]:
-    """Yield the channels that one reconstruction gives. ``columns`` has each one's column in it."""
+    """Yield the channels that one reconstruction gives.
+
+    ``columns`` maps each channel's number to its column in the reconstructed waveform.
+    """
     unbroken = longest_unbroken(events)  # after a gap, a tone's phase is no longer known
-    charged = _once_charged(unbroken, profile)
+    charged = _after_charging(unbroken, profile)
     try:
-        found = reconstruct(charged, profile, quiet=True)
+        reconstruction = reconstruct(charged, profile, quiet=True)
     except InputError as error:  # a board that is silent at this point is a finding, not a failure
         for channel in columns:
             yield Decoded(channel, events, unbroken, None, (f"Not measured: {error}",))
         return
-    corrected, uncorrected = _without_ends(found, profile), raw_profile(profile)
+    corrected = _without_ends(reconstruction, profile)
+    uncorrected_profile = raw_profile(profile)
     raw = timer_error = None
     with suppress(InputError):
-        # The raw profile's warnings would only say that it lacks the corrections.
-        raw = corrected if uncorrected is profile else _quietly(charged, uncorrected)
-        timer_error = _timer_error(charged, uncorrected, raw, grain)
-    counts = found.diagnosis.glitch_counts
-    glitches = sum(count for cause, count in counts.items() if cause != _OVERLOAD)
+        if uncorrected_profile is profile:
+            raw = corrected
+        else:  # its warnings are dropped, since they would only say that corrections are lacking
+            raw = _reconstruct_without_ends(charged, uncorrected_profile)
+        timer_error = _timer_error(charged, uncorrected_profile, raw, resolution)
+    diagnosis = reconstruction.diagnosis
+    glitches = sum(count for cause, count in diagnosis.glitch_counts.items() if cause != _OVERLOAD)
     for channel, column in columns.items():
-        # A value is also not valid where the profile is untried, or does not fit. Overload and too
-        # few events are what the two versions have in common.
-        versions = [signal.of_signal(column) for signal in (corrected, raw) if signal]
-        share = max((float(signal.valid.mean()) for signal in versions), default=0.0)
-        own = _all_valid(corrected, column)
-        own_raw = own if raw is corrected else raw and _all_valid(raw, column)
-        own_error = timer_error and timer_error.of_signal(column)
-        signals = Signals(own, own_raw, own_error, share, glitches)
-        yield Decoded(channel, events, unbroken, signals, found.diagnosis.warnings)
+        channel_corrected = _all_valid(corrected, column)
+        if raw is corrected:
+            channel_raw: Waveform | None = channel_corrected
+        else:
+            channel_raw = raw and _all_valid(raw, column)
+        signals = Signals(
+            corrected=channel_corrected,
+            raw=channel_raw,
+            timer_error=timer_error and timer_error.of_signal(column),
+            valid_share=_valid_share([corrected, raw], column),
+            glitches=glitches,
+        )
+        yield Decoded(channel, events, unbroken, signals, diagnosis.warnings)
 
 
-def _without_ends(found: Waveform, profile: Profile) -> Waveform:
-    signal = Waveform(found.time, found.value, found.valid_by_signal)
-    end = END_PERIODS / (2 * profile.require_bandwidth())
-    return signal.between(found.time[0] + end, found.time[-1] - end) if len(found) else signal
+def _valid_share(versions: Sequence[Waveform | None], column: int) -> float:
+    """Return the share of valid values in the version that has more of them.
+
+    A value is also not valid where the profile is untried or does not fit, which may affect only
+    one version. Overload and too few events affect both, and they are what this share is to show.
+    """
+    shares = (float(signal.of_signal(column).valid.mean()) for signal in versions if signal)
+    return max(shares, default=0.0)
+
+
+def _without_ends(reconstruction: Waveform, profile: Profile) -> Waveform:
+    """Return a reconstruction without `END_PERIODS` Nyquist periods at each end."""
+    signal = Waveform(reconstruction.time, reconstruction.value, reconstruction.valid_by_signal)
+    margin = END_PERIODS / (2 * profile.require_bandwidth())
+    if not len(signal):
+        return signal
+    return signal.between(signal.time[0] + margin, signal.time[-1] - margin)
 
 
 def charging_time(encoders: Sequence[Encoder]) -> float:
@@ -128,36 +165,42 @@ def charging_time(encoders: Sequence[Encoder]) -> float:
     return _CORNER_PERIODS / min(corners) if corners else 0.0
 
 
-def _once_charged(events: Events, profile: Profile) -> Events:
+def _after_charging(events: Events, profile: Profile) -> Events:
     """Leave out the time in which a coupling capacitor charges, if that leaves enough to measure.
 
     The whole profile undoes the charging, but in the raw signal it would count as noise.
     """
-    seconds = charging_time(profile.channels)
-    least = _LEAST_CHARGED / (2 * profile.require_bandwidth())
-    if not seconds or seconds_of(events) < seconds + least:
+    charging = charging_time(profile.channels)
+    min_remaining = _MIN_PERIODS_AFTER_CHARGING / (2 * profile.require_bandwidth())
+    if not charging or duration_of(events) < charging + min_remaining:
         return events
-    return events[int(np.searchsorted(events.since(int(events.ticks[0])), seconds)) :]
+    return events[int(np.searchsorted(events.since(int(events.ticks[0])), charging)) :]
 
 
-def _quietly(events: Events, profile: Profile) -> Waveform:
+def _reconstruct_without_ends(events: Events, profile: Profile) -> Waveform:
     """Return a reconstruction without its ends, and drop its warnings."""
     return _without_ends(reconstruct(events, profile, quiet=True), profile)
 
 
 def _all_valid(signal: Waveform, column: int) -> Waveform:
+    """Return one column of a waveform, with every value marked as valid."""
     return Waveform(signal.time, signal.columns[:, column])
 
 
-def _timer_error(events: Events, profile: Profile, signal: Waveform, grain: int) -> Waveform | None:
-    """Move each event by up to half a grain at random, and return what that does to the signal.
+def _timer_error(
+    events: Events, profile: Profile, signal: Waveform, resolution: int
+) -> Waveform | None:
+    """Return how the signal changes when each event moves at random by up to half the resolution.
 
-    That is as large an error as the rounding has already made, whatever the kind of encoder.
+    That change is as large as the error that the rounding has already made, for any kind of
+    encoder. ``resolution`` is in ticks.
     """
-    if np.abs(events.ticks[[0, -1]]).max() >= _LARGEST_TICKS:
+    if np.abs(events.ticks[[0, -1]]).max() >= _MAX_TICKS:
         return None
-    moves = np.random.default_rng(0).integers(-_FINER // 2, _FINER // 2, len(events))
-    ticks = np.maximum.accumulate(events.ticks * _FINER + moves * grain)
-    moved = _quietly(replace(events, ticks=ticks, tick=events.tick / _FINER), profile)
-    time, here, there = np.intersect1d(signal.time, moved.time, return_indices=True)
-    return Waveform(time, moved.columns[there] - signal.columns[here])
+    moves = np.random.default_rng(0).integers(-_TICK_PARTS // 2, _TICK_PARTS // 2, len(events))
+    ticks = np.maximum.accumulate(events.ticks * _TICK_PARTS + moves * resolution)
+    moved = _reconstruct_without_ends(
+        replace(events, ticks=ticks, tick=events.tick / _TICK_PARTS), profile
+    )
+    time, in_signal, in_moved = np.intersect1d(signal.time, moved.time, return_indices=True)
+    return Waveform(time, moved.columns[in_moved] - signal.columns[in_signal])

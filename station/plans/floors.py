@@ -1,57 +1,69 @@
-"""What limits a figure when the chip does not: the timer, the generator, the reference, the noise.
+"""Finding which parts of the bench limit a figure: the timer, the generator or plain noise.
 
-A figure is an unwanted power, such as that of the harmonics, against the signal's. Each part of the
-bench would give some of that power with a perfect chip, and is named where its share matters.
+Every figure compares an unwanted power, such as that of the harmonics, with the signal's. Each part
+of the bench would give some of that power even with a perfect chip, and that is its *floor*. The
+part is named as a *cause* if its floor is a large enough share of the power that was measured.
+
+A *line* is a single frequency of the spectrum, such as a harmonic or an intermodulation product.
 """
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+# The causes, as the column ``limited_by`` names them.
 TIMER = "timer"
 NOISE = "noise"
 GENERATOR = "generator"
 UNCHECKED = "unchecked generator"
 REFERENCE = "reference"
 SUPPLY = "supply"
-CAUSES = {
-    TIMER: "Limited by the timer. Its rounding gives a part of this, so the chip is better.",
-    NOISE: "Limited by noise, out of which nothing stands. So the chip may be better.",
-    GENERATOR: "Limited by the generator, as it seems. The input is stated to be no purer, or the "
-    "reference channel shows it so.",
-    UNCHECKED: "May be limited by the generator. A usual one could give this, and nothing shows "
-    "that this one is purer.",
-    REFERENCE: "May be limited by the generator. A usual one could give this, and the reference "
-    "channel is too coarse to show that this one is purer.",
-    SUPPLY: "Limited by the supply, which reads so small a current only roughly.",
+# A datasheet's footnote for each cause.
+CAUSE_FOOTNOTES = {
+    TIMER: "Limited by the timer. Rounding to its tick adds to this figure, so the chip is better.",
+    NOISE: "Limited by noise, which hides anything smaller. The chip may be better.",
+    GENERATOR: "Probably limited by the generator. Its stated purity, or the input as the "
+    "reference channel shows it, is poor enough to affect this figure.",
+    UNCHECKED: "May be limited by the generator. A typical generator could affect this figure, and "
+    "nothing shows that this one is purer.",
+    REFERENCE: "May be limited by the generator. A typical generator could affect this figure, and "
+    "the reference channel is too coarse to show that this one is purer.",
+    SUPPLY: "Limited by the supply, which measures such a small current only roughly.",
 }
 
-# A share of the measured power from which a cause is named. Noises add in power, and a tenth moves
-# a figure by 0.5 dB. Two lines at one frequency add in amplitude, and a hundredth moves it by 0.9.
+# A source of noise is named from this share of the measured power. Noises add in power, so a tenth
+# moves a figure by 0.5 dB.
 NOISE_SHARE = 0.1
-LINE_SHARE = 0.01
-# A line of noise alone passes so many times its expected power about once in a hundred.
-_OUT_OF_THE_NOISE = 5.0
-# A reference that shows so many times the chip's impurity shows its own, and not the input's.
-_REFERENCE_S_OWN = 4.0
-SUPPLY_SHARE = 0.03  # of the power, from which the supply's error is named
+# A source of a line is named from this share. Two lines at one frequency add in amplitude, so a
+# hundredth of the power moves a figure by 0.9 dB.
+_LINE_SHARE = 0.01
+# The supply is named if its error is over this share of the power that it reads.
+SUPPLY_SHARE = 0.03
+# A line stands out of the noise from this many times the power that noise alone gives it. Noise
+# alone gets that far about once in a hundred tries.
+_MIN_LINE_OVER_NOISE = 5.0
+# If the reference shows more than this many times the impurity that was measured on the chip, that
+# impurity is the reference channel's own, and says nothing about the input.
+_MAX_REFERENCE_OVER_CHIP = 4.0
 
-# A usual bench generator: 14 bits over its output's range, and the noise of an amplifier.
-USUAL_THD_DB = -70.0
-USUAL_RESOLUTION = 1e-4  # rms, as a share of the highest voltage
-_USUAL_DENSITY = 30e-9  # V/√Hz
+# A typical bench generator has 14 bits over its output's range, and the noise of an amplifier.
+_TYPICAL_THD_DB = -70.0
+_TYPICAL_RESOLUTION = 1e-4  # rms, as a share of the highest voltage
+_TYPICAL_NOISE_DENSITY = 30e-9  # V/√Hz
 
-# Figures by name, as `measuring.figures_of` gives them: those of a row, and their noise floors.
+# Figures by name, as `measuring.figures_of` returns them. Besides the columns of a row there are
+# ``amplitude``, noise floors such as ``thd_floor_db``, and standard errors under `error_key`.
 Measured = Mapping[str, float]
 
 
 @dataclass(frozen=True)
 class GeneratorPurity:
-    """What a plan states of its generator. None stands for that of a usual one.
+    """What a plan states about its generator. Where it states nothing, a typical one is assumed.
 
     Attributes:
-        noise: Its rms volts in the band.
-        is_ideal: Whether it is the simulated one, which has no fault.
+        thd_db: The generator's own THD; None if it is not stated.
+        noise: Its rms noise in the band, in volts; None if it is not stated.
+        is_ideal: Whether it is the simulated generator, which has no noise or distortion.
     """
 
     thd_db: float | None = None
@@ -61,12 +73,12 @@ class GeneratorPurity:
 
 @dataclass(frozen=True)
 class Floors:
-    """What is known of the bench at one point.
+    """What is known of the bench's own noise and distortion at one point.
 
     Attributes:
-        timer_noise: The rms volts in the band that the tick gives; NaN if that is not known.
-        reference: The input's own figures; empty if the board has no reference channel.
-        highest_input: The largest size of the input, in volts.
+        timer_noise: The rms volts in the band that rounding to the tick gives; NaN if not known.
+        reference: The figures of the input itself; empty if the board has no reference channel.
+        highest_input: The largest magnitude of the input, in volts.
     """
 
     timer_noise: float
@@ -77,27 +89,33 @@ class Floors:
 
     def causes(self, measured: Measured) -> dict[str, str]:
         """Return, for each figure that the bench limits, its causes with commas between them."""
-        found = {}
+        by_figure = {}
         if "noise_v" in measured:
-            found["noise_v"] = list(self._of_noise(measured["noise_v"] ** 2))
+            by_figure["noise_v"] = list(self._noise_causes(measured["noise_v"] ** 2))
         for figure in measured.keys() & {"thd_db", "sfdr_db", "imd2_db", "imd3_db"}:
-            found[figure] = list(self._of_line(measured, figure))
+            by_figure[figure] = list(self._line_causes(measured, figure))
         if "sinad_db" in measured:
-            found["snr_db"] = found["noise_v"]
-            found["sinad_db"] = found["enob"] = list(self._of_sinad(measured))
-        return {name: ", ".join(causes) for name, causes in sorted(found.items()) if causes}
+            by_figure["snr_db"] = by_figure["noise_v"]
+            by_figure["sinad_db"] = by_figure["enob"] = self._sinad_causes(measured)
+        return {name: ", ".join(causes) for name, causes in sorted(by_figure.items()) if causes}
 
-    def _of_noise(self, power: float) -> Iterator[str]:
-        """Yield the causes of a noise of so many volts squared."""
+    def _noise_causes(self, power: float) -> Iterator[str]:
+        """Yield the causes of a noise whose power is given in V²."""
         if self.timer_noise**2 >= NOISE_SHARE * power:
             yield TIMER
+        if self.purity.is_ideal:
+            return
         stated = self.purity.noise
-        usual = (USUAL_RESOLUTION * self.highest_input) ** 2 + _USUAL_DENSITY**2 * self.bandwidth
-        shown = self.reference.get("noise_v", math.nan) ** 2
-        expected = usual if stated is None else stated**2
-        yield from self._of_generator(power, NOISE_SHARE, shown, expected, stated is not None)
+        if stated is None:
+            rounding = (_TYPICAL_RESOLUTION * self.highest_input) ** 2
+            expected = rounding + _TYPICAL_NOISE_DENSITY**2 * self.bandwidth
+        else:
+            expected = stated**2
+        on_reference = self.reference.get("noise_v", math.nan) ** 2
+        yield from generator_causes(power, NOISE_SHARE, on_reference, expected, stated is not None)
 
-    def _of_line(self, measured: Measured, figure: str) -> Iterator[str]:
+    def _line_causes(self, measured: Measured, figure: str) -> Iterator[str]:
+        """Yield the causes of a figure that measures lines: THD, SFDR or an IMD."""
         power = _line_power(measured, figure)
         if math.isnan(power):
             return
@@ -108,65 +126,68 @@ class Floors:
         is_undithered = self.timer_noise >= measured["noise_v"] / 2
         if is_undithered and timer_power >= power:
             yield TIMER
-        yield from self._of_distortion(power, figure)
+        yield from self._distortion_causes(power, figure)
 
-    def _of_distortion(self, power: float, figure: str) -> Iterator[str]:
-        """Yield the generator, if it could give a line of this power against the tone's."""
+    def _distortion_causes(self, power: float, figure: str) -> list[str]:
+        """Return the generator's cause, if it could give a line of this power over the tone's."""
+        if self.purity.is_ideal:
+            return []
+        on_reference = _line_power(self.reference, figure)
+        if _is_in_the_noise(self.reference, figure) and on_reference >= _LINE_SHARE * power:
+            on_reference = math.inf  # the reference's noise would hide a line that matters
         stated = self.purity.thd_db
-        shown = _line_power(self.reference, figure)
-        if _is_in_the_noise(self.reference, figure) and shown >= LINE_SHARE * power:
-            shown = math.inf  # the reference's noise hides a line that would matter
-        expected = 10 ** ((USUAL_THD_DB if stated is None else stated) / 10)
-        yield from self._of_generator(power, LINE_SHARE, shown, expected, stated is not None)
+        expected = 10 ** ((_TYPICAL_THD_DB if stated is None else stated) / 10)
+        return generator_causes(power, _LINE_SHARE, on_reference, expected, stated is not None)
 
-    def _of_sinad(self, measured: Measured) -> Iterator[str]:
+    def _sinad_causes(self, measured: Measured) -> list[str]:
+        """Return the causes of SINAD's noise, and of its distortion if that is a large part."""
         unwanted = 10 ** (-measured["sinad_db"] / 10)
-        causes = list(self._of_noise(unwanted * measured["amplitude"] ** 2 / 2))
+        causes = list(self._noise_causes(unwanted * measured["amplitude"] ** 2 / 2))
         if _line_power(measured, "thd_db") >= NOISE_SHARE * unwanted:
-            causes += self._of_distortion(unwanted, "thd_db")
-        yield from dict.fromkeys(causes)
-
-    def _of_generator(
-        self, power: float, share: float, shown: float, expected: float, is_stated: bool
-    ) -> Iterator[str]:
-        if not self.purity.is_ideal:
-            yield from generator_causes(power, share, shown, expected, is_stated)
+            causes += self._distortion_causes(unwanted, "thd_db")
+        return list(dict.fromkeys(causes))
 
 
 def generator_causes(
-    power: float, share: float, shown: float, expected: float, is_stated: bool = False
+    on_chip: float, share: float, on_reference: float, expected: float, is_stated: bool = False
 ) -> list[str]:
-    """Return the cause to name, if the generator could give a share of a measured impurity.
+    """Return the one cause to name if the generator could explain an impurity, or else none.
+
+    An impurity is any unwanted quantity, such as a noise power or an INL. The reference channel
+    decides if it can. Otherwise the decision rests on what is expected of the generator.
 
     Args:
-        power: The impurity that was measured on the chip.
-        share: The part of it that matters.
-        shown: The same impurity on the reference channel; NaN if there is none.
-        expected: The same of the generator, as stated or else as usual.
+        on_chip: The impurity that was measured on the chip.
+        share: The share of it from which the generator's part matters.
+        on_reference: The same impurity on the reference channel; NaN if there is none.
+        expected: The generator's impurity as the plan states it, or else a typical one's.
         is_stated: Whether the plan states it.
     """
-    if shown < share * power:
+    if on_reference < share * on_chip:
         return []
-    if shown <= _REFERENCE_S_OWN * power:
+    if on_reference <= _MAX_REFERENCE_OVER_CHIP * on_chip:
         return [GENERATOR]
-    if expected < share * power:
+    if expected < share * on_chip:
         return []
     if is_stated:
         return [GENERATOR]
-    return [UNCHECKED if math.isnan(shown) else REFERENCE]
+    return [UNCHECKED if math.isnan(on_reference) else REFERENCE]
 
 
-def error_of(figure: str) -> str:
+def error_key(figure: str) -> str:
     """Return the name under which `Measured` has a figure's standard error."""
     return f"{figure}_error"
 
 
 def _line_power(measured: Measured, figure: str) -> float:
-    """Return a figure, or its floor, as a power against the tone's. SFDR counts the other way."""
+    """Return a figure in dB, or its floor, as a ratio of unwanted power to the tone's power.
+
+    SFDR is the tone over the line, so its sign is turned.
+    """
     decibels = measured.get(figure, math.nan)
     return float(10 ** ((-decibels if figure.startswith("sfdr") else decibels) / 10))
 
 
 def _is_in_the_noise(measured: Measured, figure: str) -> bool:
     floor = _line_power(measured, figure.replace("_db", "_floor_db"))
-    return _line_power(measured, figure) < _OUT_OF_THE_NOISE * floor
+    return _line_power(measured, figure) < _MIN_LINE_OVER_NOISE * floor

@@ -1,4 +1,9 @@
-"""A run's folder. Its recordings are the only memory of which points are done."""
+"""A run's folder: its state, its lock, and which of its points are still to be recorded.
+
+The folder holds run.json, the profile, a recording of each point in points/, and at the end the
+table and the report. No list of finished points is kept. A point is done if its recording is
+complete and belongs to this run, so an interruption at any moment leaves nothing inconsistent.
+"""
 
 from __future__ import annotations
 
@@ -22,21 +27,25 @@ from firmware_interface.support.storage import keep_copy, whole_file
 from station.plans.instruments import InstrumentReadings
 from station.plans.plan import FORMAT, Plan, is_simulated
 from station.plans.results import Results
-from station.plans.rows import DECODED_FIGURES, Row, raw
+from station.plans.rows import DECODED_FIGURES, Row, raw_column
 from station.plans.sweeps import Point
 from station.recording import Ending, Recording
 from station.recording.chunks import MALFORMED, to_json
 
-_STATE = "run.json"
-_ROUNDING = timedelta(seconds=1)
-_ADDRESSES = {"board", "generator"}
+_STATE_FILE = "run.json"
+_START_TOLERANCE = timedelta(seconds=1)  # for the rounding of a recording's stored start
+_ADDRESS_KEYS = {"board", "generator"}
 
 
 @dataclass(frozen=True)
 class State:
-    """What run.json holds. ``rows`` is None until the run is finished.
+    """What run.json holds. The fields' names are the file's keys.
 
-    ``identity`` is all that the board says about itself. The first release did not keep it.
+    Attributes:
+        setup: The `Plan.setup` with which the run began.
+        board: The board's name and serial number.
+        rows: The table; None until the run is finished.
+        identity: All that the board announces about itself; None in the first release's folders.
     """
 
     setup: dict[str, Any]
@@ -47,7 +56,7 @@ class State:
 
 
 class Folder:
-    """The place of one run, which need not exist yet."""
+    """The folder of one run, which need not exist yet."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -63,37 +72,47 @@ class Folder:
 
     def state(self) -> State | None:
         """Return what run.json holds, or None if no run has begun here."""
-        file = self.path / _STATE
+        file = self.path / _STATE_FILE
         if not file.is_file():
             return None
         try:
             keys = json.loads(file.read_bytes())
             if keys["format"] == FORMAT:
-                # The rows of the first release leave their channel to the setup.
-                usual = {"channel": keys["setup"].get("channel", 0)}
-                rows = keys["rows"] and tuple(Row(**usual | row) for row in keys["rows"])
-                if rows and "corrected_for" not in keys["rows"][0]:
-                    rows = self._labelled(rows)
-                started = datetime.fromisoformat(keys["started"])
-                identity = keys.get("identity") and dict(keys["identity"])
-                return State(dict(keys["setup"]), str(keys["board"]), started, rows, identity)
+                return self._parse_state(keys)
         except MALFORMED as error:
             raise InputError(f"{file} is damaged ({error!s:.80}). Use another folder.") from error
         raise InputError(f"{file} is of a later format than {FORMAT}. Upgrade tem-station.")
 
-    def _labelled(self, rows: Sequence[Row]) -> tuple[Row, ...]:
-        """Say what rows are corrected for that were stored with no raw figures."""
+    def _parse_state(self, keys: dict[str, Any]) -> State:
+        # The first release stored the channel only in the setup, and no raw figures.
+        defaults = {"channel": keys["setup"].get("channel", 0)}
+        rows = keys["rows"] and tuple(Row(**defaults | row) for row in keys["rows"])
+        if rows and "corrected_for" not in keys["rows"][0]:
+            rows = self._upgrade_rows(rows)
+        started = datetime.fromisoformat(keys["started"])
+        identity = keys.get("identity") and dict(keys["identity"])
+        return State(dict(keys["setup"]), str(keys["board"]), started, rows, identity)
+
+    def _upgrade_rows(self, rows: Sequence[Row]) -> tuple[Row, ...]:
+        """Complete rows that were stored with no raw figures.
+
+        If the run's profile corrects anything, the rows say what, and their raw figures stay
+        unknown. Otherwise the raw figures equal the stored ones.
+        """
         corrected_for = "what its lost profile had"
         with suppress(InputError):
             corrected_for = ", ".join(corrections(Profile.load(self.profile)))
         if corrected_for:
             return tuple(replace(row, corrected_for=corrected_for) for row in rows)
-        return tuple(replace(row, **{raw(c): row[c] for c in DECODED_FIGURES}) for row in rows)
+        return tuple(
+            replace(row, **{raw_column(figure): row[figure] for figure in DECODED_FIGURES})
+            for row in rows
+        )
 
     def save(self, state: State) -> None:
         """Write run.json, whole or not at all."""
         keys = {"format": FORMAT, **asdict(state), "started": state.started.isoformat()}
-        with whole_file(self.path / _STATE) as scratch, scratch.open("wb") as file:
+        with whole_file(self.path / _STATE_FILE) as scratch, scratch.open("wb") as file:
             file.write(json.dumps(keys).encode())
             file.flush()
             os.fsync(file.fileno())  # a run is resumed after a power cut too
@@ -119,10 +138,11 @@ class Folder:
                 )
             return
         changed = {key for key, value in plan.setup.items() if state.setup.get(key) != value}
-        # A port can get another name when it is plugged in again. A sim:// address is the board.
-        if changed - _ADDRESSES or (
-            changed and any(map(is_simulated, (plan.board, state.setup.get("board"))))
-        ):
+        # A port can get another name when it is plugged in again, so a real address may change.
+        # A sim:// address defines the simulated board, so it may not.
+        is_simulation = is_simulated(plan.board) or is_simulated(state.setup.get("board"))
+        may_change = set() if is_simulation else _ADDRESS_KEYS
+        if changed - may_change:
             raise InputError(
                 f"{self.path} holds a run of a plan that differs in {', '.join(sorted(changed))}. "
                 "Use another folder, or undo the change."
@@ -131,29 +151,33 @@ class Folder:
             warn(f"The run in {self.path} began with the {key} at {state.setup.get(key)}.")
 
     def require_same_board(self, plan: Plan, board: Identity) -> None:
-        """Refuse a board that says anything else of itself than the one on which the run began."""
-        if (state := self.state()) is None:
+        """Refuse a board whose identity differs from that of the one on which the run began."""
+        state = self.state()
+        if state is None:
             return
-        identity, earlier = _plain(board), state.identity
-        if earlier is None:
+        earlier = state.identity
+        if earlier is None:  # the first release kept it only in the recordings
             earlier = {}
             with suppress(InputError):
-                earlier = _plain(Recording(self.path / self.name_of(plan.points[0])).identity)
+                first_recording = Recording(self.path / self.recording_name(plan.points[0]))
+                earlier = _as_stored(first_recording.identity)
+        identity = _as_stored(board)
         if state.board != board.label:
-            other = f"is {board.label}"
+            difference = f"is {board.label}"
         elif changed := [key for key, value in earlier.items() if identity.get(key) != value]:
-            other = f"announces another {changed[0]}"
+            difference = f"announces another {changed[0]}"
         else:
             return
         raise InputError(
-            f"The run in {self.path} began on {state.board}, but this board {other}. "
+            f"The run in {self.path} began on {state.board}, but this board {difference}. "
             "Connect that one, or name a new folder."
         )
 
     def begin(self, plan: Plan, board: Identity) -> None:
-        """Start a run on this board, or make sure that it is the one to go on with."""
+        """Start a run on this board, or resume one after checking that the board is the same."""
         self.require_same_board(plan, board)
-        if (state := self.state()) and not board.serial:
+        state = self.state()
+        if state and not board.serial:
             warn(
                 f"The run in {self.path} goes on with a board that has no serial number, so it "
                 "cannot be told from another of its kind. Make sure that it is the same."
@@ -162,12 +186,12 @@ class Folder:
             # In a folder taken by force, no profile may pass for this run's calibration.
             for path in {self.profile_for(plan, point) for point in plan.points}:
                 _set_aside(path)
-        state = state or State(plan.setup, board.label, datetime.now(UTC))
-        self.save(replace(state, rows=None, identity=_plain(board)))
+            state = State(plan.setup, board.label, datetime.now(UTC))
+        self.save(replace(state, rows=None, identity=_as_stored(board)))
         (self.path / "points").mkdir(exist_ok=True)
 
     def keep_profile(self, profile: Profile) -> None:
-        """Save the run's profile if it is not there yet. One that was edited stays as a copy."""
+        """Save the run's profile. If another is there, such as an edited one, keep a copy of it."""
         if self.profile.is_file():
             with suppress(InputError):
                 if Profile.load(self.profile) == profile:
@@ -176,9 +200,9 @@ class Folder:
         profile.save(self.profile)
 
     @contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Create the folder and keep other runs out. A run that never began leaves nothing."""
-        new = [path for path in (self.path, *self.path.parents) if not path.exists()]
+    def locked(self) -> Iterator[None]:
+        """Create the folder and keep other runs out. If the run never begins, remove it again."""
+        created = [path for path in (self.path, *self.path.parents) if not path.exists()]
         self.path.mkdir(parents=True, exist_ok=True)
         lock = self.path / ".lock"
         with ExitStack() as held:
@@ -196,56 +220,60 @@ class Folder:
                 yield
             finally:
                 held.close()
-                if not (self.path / _STATE).exists():
+                if not (self.path / _STATE_FILE).exists():
                     with suppress(OSError):
                         lock.unlink()
-                        for path in new:
+                        for path in created:
                             path.rmdir()
 
-    def name_of(self, point: Point) -> str:
+    def recording_name(self, point: Point) -> str:
         """Return the path of a point's recording within the folder."""
         return f"points/{point.number:04}.mcap"
 
     def settings_for(
         self, point: Point, readings: InstrumentReadings, trouble: str
     ) -> dict[str, Any]:
-        """Return what a point's recording keeps besides its events.
+        """Return the settings that a point's recording stores besides its events.
 
-        Its stimulus and its run show that it belongs here. The instruments' readings, and any
-        trouble with its calibration, are there for its rows.
+        The stimulus and the run's start show that the recording belongs here. The instruments'
+        readings, and any ``trouble`` with the calibration, go into the point's rows.
         """
         state = self.state()
         settings = {"stimulus": point.stimulus, "run": state and state.started.isoformat()}
         if readings.values:
             settings["readings"] = asdict(readings)
-        return settings | ({"trouble": trouble} if trouble else {})
+        if trouble:
+            settings["trouble"] = trouble
+        return settings
 
     def pending(self, plan: Plan) -> list[Point]:
-        """Return the points with no recording that ran to its end, is intact and is of this run."""
+        """Return the points that lack a finished and intact recording of this run."""
         state = self.state()
         paths = {self.profile_for(plan, point) for point in plan.points}
         profiles = {path: profile_in(path) for path in paths}
 
         def is_done(point: Point, state: State) -> bool:
             try:
-                recording = Recording(self.path / self.name_of(point))
-                if recording.ending != Ending() or not recording.complete:
+                recording = Recording(self.path / self.recording_name(point))
+                ran_to_its_end = recording.ending == Ending()
+                if not (ran_to_its_end and recording.complete):
                     return False
             except InputError:
                 return False
             profile = profiles[self.profile_for(plan, point)]
-            if other := _difference(recording, point, state, profile):
+            difference = _difference(recording, point, state, profile)
+            if difference:
                 warn(
-                    f"{recording.path} is of another {other}. It moves to interrupted/, "
+                    f"{recording.path} is of another {difference}. It moves to interrupted/, "
                     f"and point {point.number} is measured again."
                 )
-            return not other
+            return not difference
 
         return [point for point in plan.points if not (state and is_done(point, state))]
 
-    def path_for(self, point: Point) -> Path:
+    def clear_path_for(self, point: Point) -> Path:
         """Return where to record a point. What an earlier try left there is moved aside."""
-        path = self.path / self.name_of(point)
+        path = self.path / self.recording_name(point)
         if path.exists():
             aside = self.path / "interrupted"
             aside.mkdir(exist_ok=True)
@@ -263,7 +291,7 @@ def _set_aside(path: Path) -> None:
 def _difference(
     recording: Recording, point: Point, state: State, profile: Profile | None
 ) -> str | None:
-    """Name what shows that a recording is not this point of this run, if anything does."""
+    """Return the word for what sets a recording apart from this point of this run, or None."""
     if recording.identity.label != state.board:
         return "board"
     if recording.settings.get("stimulus") != point.stimulus:
@@ -272,10 +300,12 @@ def _difference(
         return "profile"
     if "run" in recording.settings:
         return None if recording.settings["run"] == state.started.isoformat() else "run"
-    return "run" if recording.started < state.started - _ROUNDING else None  # of the first release
+    # The first release's recordings do not name their run, so their time must decide.
+    return "run" if recording.started < state.started - _START_TOLERANCE else None
 
 
-def _plain(identity: Identity) -> dict[str, Any]:
+def _as_stored(identity: Identity) -> dict[str, Any]:
+    """Return an identity as it reads back from JSON, so that it compares with a stored one."""
     return dict(json.loads(to_json(identity.to_dict())))
 
 
@@ -283,16 +313,25 @@ def next_folder(plan: Plan) -> tuple[Folder, Results | None]:
     """Return the numbered folder that a plan is to fill, and the last finished run before it."""
     home = plan.path.with_name(f"{plan.path.stem}-runs") if plan.path else Path("runs")
     numbered = sorted((int(path.name), path) for path in home.glob("*") if path.name.isdecimal())
-    folders = [Folder(path) for _, path in reversed(numbered)]
-    chosen = Folder(home / f"{numbered[-1][0] + 1 if numbered else 1:03}")
-    if folders:
-        with suppress(InputError):
-            state = folders[0].state()
-            if state is None:
-                folders[0].require_same_plan(plan)
-            if state is None or (state.rows is None and state.setup == plan.setup):
-                chosen = folders[0]
-    for folder in folders:
-        with suppress(InputError):
+    newest_first = [Folder(path) for _, path in reversed(numbered)]
+    if newest_first and _can_be_continued(newest_first[0], plan):
+        chosen = newest_first[0]
+    else:
+        highest = max((number for number, _ in numbered), default=0)
+        chosen = Folder(home / f"{highest + 1:03}")
+    for folder in newest_first:
+        with suppress(InputError):  # that run is not finished
             return chosen, folder.results()
     return chosen, None
+
+
+def _can_be_continued(folder: Folder, plan: Plan) -> bool:
+    """Return whether a folder is empty, or holds an unfinished run of this very plan."""
+    try:
+        state = folder.state()
+        if state is None:
+            folder.require_same_plan(plan)  # this refuses a folder with other files
+            return True
+    except InputError:
+        return False
+    return state.rows is None and state.setup == plan.setup

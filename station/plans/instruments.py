@@ -13,15 +13,16 @@ from firmware_interface.support.errors import DeviceError, InputError, StationEr
 from station.plans.conditions import Condition, Control
 
 # The readings that give a power, under the names that a driver is likely to have for them.
-_VOLTAGE, _CURRENT = ("voltage", "voltage_v", "volts"), ("current", "current_a", "amps")
+_VOLTAGE_NAMES = ("voltage", "voltage_v", "volts")
+_CURRENT_NAMES = ("current", "current_a", "amps")
 
 
 @dataclass(frozen=True)
 class InstrumentReadings:
-    """What the instruments showed at one point.
+    """What the instruments showed at one point. A point's recording stores these fields by name.
 
     Attributes:
-        values: Each under its column's name, which joins the instrument's name and its own.
+        values: Each reading under its column's name, such as ``vdd_current``.
         power, power_error: In watts; None if no instrument reads both a voltage and a current.
     """
 
@@ -31,14 +32,14 @@ class InstrumentReadings:
 
 
 class Instruments:
-    """A plan's instruments while they are open. Each control's ``source`` is now an object."""
+    """A plan's open instruments. Each control's ``source`` is an object, and never an address."""
 
     def __init__(self, controls: Sequence[Control]) -> None:
         self.controls = {control.name: control for control in controls}
         self._condition: dict[str, float] = {}
 
     def is_at(self, condition: Condition) -> bool:
-        """Whether this condition is the one that was set last."""
+        """Return whether this condition is the one that was set last."""
         return self._condition == condition
 
     def set(self, condition: Condition) -> float:
@@ -46,7 +47,7 @@ class Instruments:
         wait = 0.0
         for name, value in condition.items():
             if self._condition.get(name) != value:
-                with _noting(f"The run was setting {name} = {value:g}."):
+                with _add_note_on_error(f"The run was setting {name} = {value:g}."):
                     self.controls[name].source.set(value)
                 self._condition[name] = value
                 wait = max(wait, self.controls[name].settle)
@@ -59,16 +60,15 @@ class Instruments:
         for name, control in self.controls.items():
             readings = _readings_of(control)
             values |= {f"{name}_{key}": value for key, value in readings.items()}
-            volts, amps = _number(readings, _VOLTAGE), _number(readings, _CURRENT)
+            volts = _finite_reading(readings, _VOLTAGE_NAMES)
+            amps = _finite_reading(readings, _CURRENT_NAMES)
             if control.counts_as_power and volts is not None and amps is not None:
                 # A negative supply's current has one sign on some models and the other on others.
                 powers.append(volts * amps if volts >= 0 else abs(volts * amps))
-                errors.append(abs(volts) * (_number(readings, ["current_error"]) or 0.0))
-        return (
-            InstrumentReadings(values, sum(powers), sum(errors))
-            if powers
-            else InstrumentReadings(values)
-        )
+                errors.append(abs(volts) * (_finite_reading(readings, ["current_error"]) or 0.0))
+        if not powers:
+            return InstrumentReadings(values)
+        return InstrumentReadings(values, sum(powers), sum(errors))
 
 
 @contextmanager
@@ -81,16 +81,23 @@ def open_instruments(
     """
     with ExitStack() as stack:
         links: dict[str, Any] = {}
-        opened = [replace(own, source=_connected(own, links, stack)) for own in controls]
+        opened = [replace(control, source=_connect(control, links, stack)) for control in controls]
         for control in opened:
-            limits = getattr(control.source, "limits", None)
-            for condition in conditions if isinstance(limits, tuple | list) else ():
-                if control.name in condition:
-                    control.require_within(condition[control.name], *limits or ())
+            _require_within_its_range(control, conditions)
         for control in opened:
             if callable(getattr(control.source, "off", None)):
                 stack.enter_context(switched_off_on_exit(partial(_switch_off, control)))
         yield Instruments(opened)
+
+
+def _require_within_its_range(control: Control, conditions: Sequence[Condition]) -> None:
+    """Refuse a condition outside the ``limits`` of an open instrument, if it has any."""
+    allowed = getattr(control.source, "limits", None)
+    if not isinstance(allowed, tuple | list):
+        return
+    for condition in conditions:
+        if control.name in condition:
+            control.require_within(condition[control.name], *allowed)
 
 
 def _switch_off(control: Control) -> None:
@@ -107,8 +114,8 @@ def _switch_off(control: Control) -> None:
 
 
 @contextmanager
-def _noting(activity: str) -> Iterator[None]:
-    """Add what was being done to an error of a script's object, which keeps its own type."""
+def _add_note_on_error(activity: str) -> Iterator[None]:
+    """Add ``activity`` as a note to any error, so that a script's own error keeps its type."""
     try:
         yield
     except Exception as error:
@@ -116,8 +123,11 @@ def _noting(activity: str) -> Iterator[None]:
         raise
 
 
-def _connected(control: Control, links: dict[str, Any], stack: ExitStack) -> Any:
-    """Return a control's object. Outputs of one supply share the link that ``links`` has for it."""
+def _connect(control: Control, links: dict[str, Any], stack: ExitStack) -> Any:
+    """Return the object that works a control's instrument.
+
+    Several outputs of one supply share one link. ``links`` keeps the links by their addresses.
+    """
     if control.source is None:
         raise InputError(
             f"Nothing sets {control.name}. Give its supply under [instruments], as "
@@ -135,7 +145,7 @@ def _connected(control: Control, links: dict[str, Any], stack: ExitStack) -> Any
 
 def _readings_of(control: Control) -> dict[str, float | str]:
     read = getattr(control.source, "read", None)
-    with _noting(f"The run was reading {control.name}."):
+    with _add_note_on_error(f"The run was reading {control.name}."):
         readings = read() if callable(read) else {}
     if not isinstance(readings, Mapping):
         raise DeviceError(
@@ -149,7 +159,9 @@ def _readings_of(control: Control) -> dict[str, float | str]:
     }
 
 
-def _number(readings: Mapping[str, float | str], names: Sequence[str]) -> float | None:
-    """Return the reading under one of these names, if it is a finite number."""
-    found = (value for key, value in readings.items() if key.lower() in names)
-    return next((own for own in found if isinstance(own, float) and math.isfinite(own)), None)
+def _finite_reading(readings: Mapping[str, float | str], names: Sequence[str]) -> float | None:
+    """Return the first reading under one of these names that is a finite number."""
+    for key, value in readings.items():
+        if key.lower() in names and isinstance(value, float) and math.isfinite(value):
+            return value
+    return None

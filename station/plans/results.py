@@ -37,7 +37,7 @@ class Results(RunTable):
     """
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
-        """The rows as records."""
+        """Return the rows as a NumPy array of records."""
         return np.array(as_records({name: self[name] for name in self.columns}), dtype, copy=copy)
 
     def __repr__(self) -> str:
@@ -54,57 +54,39 @@ class Results(RunTable):
         return display.html_table(repr(self)[1:-1], table_cells(self), notes)
 
     def to_pandas(self) -> DataFrame:
-        """The rows as a table.
-
-        Returns:
-            The columns of table.csv.
-
-        Raises:
-            StationError: pandas is not installed.
-        """
+        """Return the columns of table.csv as a data frame. pandas must be installed."""
         return display.require_pandas().DataFrame(np.asarray(self))
 
     def save(self, path: StrPath) -> None:
-        """Write the table, whole or not at all.
-
-        Args:
-            path: A .csv, .npz or .mat.
-
-        Raises:
-            InputError: The ending is unknown, or the file cannot be written.
-        """
+        """Write the table to a .csv, .npz or .mat file, whole or not at all."""
         from firmware_interface.support.writing.arrays import array_writer
         from firmware_interface.support.writing.rows import suffix_of, write_table, writing
 
-        if (suffix := suffix_of(path, [".csv", ".npz", ".mat"])) == ".csv":
+        suffix = suffix_of(path, [".csv", ".npz", ".mat"])
+        if suffix == ".csv":
             write_table(
-                path, {name: [_cell(row, name) for row in self.rows] for name in self.columns}
+                path, {name: [_csv_cell(row, name) for row in self.rows] for name in self.columns}
             )
             return
-        # The column ``simulated`` says it for each row.
+        # The file as a whole is not marked as simulated, since each row has a column for that.
         with writing(path) as file, array_writer(file, suffix, simulated=False) as append:
             append({name: self[name] for name in self.columns})
 
     def plot(self, axes: Axes | None = None, column: str = "sinad_db") -> Axes:
-        """Draw a figure against the first quantity that was swept.
+        """Draw a figure against the first quantity that was swept, and return the axes.
 
         Where the profile corrects the figure, the raw one is drawn too.
 
         Args:
-            axes: Matplotlib's; those of a new figure if left out.
+            axes: The Matplotlib axes to draw on; new ones if left out.
             column: A figure such as ``sinad_db``, ``power_w`` or ``fitted_threshold``.
-
-        Returns:
-            The axes.
-
-        Raises:
-            InputError: The table has no such figure.
         """
         from station.plans.report import draw_column  # it imports Matplotlib
 
         return draw_column(axes, self, column)
 
 
-def _cell(row: Row, column: str) -> object:
+def _csv_cell(row: Row, column: str) -> object:
+    """Return a row's value, or None for NaN, which leaves the cell blank."""
     value = row[column]
     return None if isinstance(value, float) and math.isnan(value) else value

@@ -23,13 +23,15 @@ class Quantity(NamedTuple):
     unit: str
 
 
+# The columns of the input that a sweep varies, with their units.
 SWEPT = {"amplitude_v": "V", "frequency_hz": "Hz", "offset_v": "V"}
-# The figures that each stimulus gives. Each has a twin whose name begins with "raw_".
+# The figures that each sort of input gives once it is decoded. These columns hold the corrected
+# version. The raw version is in a column whose name begins with "raw_".
 TONE_FIGURES = ("sinad_db", "enob", "snr_db", "thd_db", "sfdr_db", "gain_db", "noise_v")
 TWO_TONE_FIGURES = ("imd2_db", "imd3_db", "gain_db")
 LEVEL_FIGURES = ("mean_v", "noise_v")
 DECODED_FIGURES = tuple(dict.fromkeys((*TONE_FIGURES, *TWO_TONE_FIGURES, *LEVEL_FIGURES)))
-# Those that every point gives, and that no profile changes.
+# The figures that need no decoding. Every point gives them, and they have only one version.
 COUNTED_FIGURES = ("event_rate_hz", "lost", "gaps", "power_w", "energy_per_event_j")
 
 QUANTITIES = {
@@ -56,15 +58,19 @@ QUANTITIES = {
 
 
 def quantity_of(column: str) -> Quantity:
-    """Return a column's name and unit. One that a plan has named itself has no unit."""
+    """Return a column's name and unit. A condition or an instrument's reading has no unit."""
     name = column.removeprefix("fitted_")
     if name != column and name in all_keys():
-        return Quantity(f"Fitted {name}", all_keys()[name].unit.replace("*", "·").lstrip("1"))
+        unit = all_keys()[name].unit.replace("*", "·").lstrip("1")  # "1/s" is written "/s"
+        return Quantity(f"Fitted {name}", unit)
     return QUANTITIES.get(column, Quantity(column, ""))
 
 
 def textbook_columns(fitted: Container[str]) -> list[str]:
-    """Return those of these columns that hold a calibrated value which is not a term's."""
+    """Return the columns among ``fitted`` that hold a parameter of the ideal circuit.
+
+    The threshold and the leak are such parameters. Correction terms, such as a curve, are left out.
+    """
     columns = (f"fitted_{name}" for name, key in all_keys().items() if not key.term)
     return [column for column in columns if column in fitted]
 
@@ -74,56 +80,62 @@ def uncertainty_of(column: str) -> str:
     return f"{column}_uncertainty"
 
 
-def raw(column: str) -> str:
+def raw_column(column: str) -> str:
     """Return the name of the column that has a figure without the profile's corrections."""
     return f"raw_{column}"
 
 
 def without_raw(column: str) -> str:
-    """Return the figure that a column has, be it raw or not."""
+    """Return a figure's name without the prefix ``raw_``, if it has one."""
     return column.removeprefix("raw_")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Row:
-    """One channel at one point. A figure that was not measured is NaN, and ``note`` says why.
+    """One line of a run's table: the results of one channel at one point.
 
-    A figure is measured with the whole profile, so it is corrected for what ``corrected_for``
-    names. Its twin, such as ``raw_thd_db``, uses only the threshold, the bias and the leak, and so
-    shows the chip as it is. ``row["vdd"]`` gives any column of the table.
+    A figure that was not measured is NaN, and ``note`` says why. A figure such as ``thd_db`` is
+    decoded with the whole profile, so it is corrected for what ``corrected_for`` names. Its raw
+    version, ``raw_thd_db``, uses only the threshold, the bias and the leak, and so shows the chip
+    as it is. ``row["vdd"]`` gives any column of the table.
 
     Attributes:
-        point: Its number, from 1.
-        sweep: The name of its sweep.
-        amplitude_v, frequency_hz, offset_v, repeat: What was asked for; the amplitude is the peak.
-            A constant input is an offset with no amplitude.
+        point: The point's number, counted from 1.
+        sweep: The name of the point's sweep.
+        amplitude_v, frequency_hz, offset_v: The generator's setting; the amplitude is the peak.
+            A constant input is an offset with zero amplitude.
+        repeat: Which repeat of that setting this is, counted from 1.
         channel: The channel that was measured, or with a mixing matrix the source.
         sinad_db, enob, snr_db, thd_db, sfdr_db: As in `station.metrics.ToneFigures`.
         gain_db: The reconstructed amplitude against the generator's setting.
         event_rate_hz: Events a second.
-        lost: Events, as far as known. A gap whose size is unknown counts only in ``gaps``.
+        lost: How many events are known to be lost. A gap of unknown size counts only in ``gaps``.
+        gaps: How many losses or pauses the board reported.
+        simulated: Whether the board was a simulated one.
         verdict: ``pass`` or ``fail``; empty if the point has no limits.
-        missed: The limits that it misses, in words.
-        recording: Its file, within the run's folder.
-        second_frequency_hz: That of a second tone of the same amplitude; zero for none.
+        missed: The limits that the row misses, in words.
+        note: Any trouble in measuring the point, in sentences.
+        recording: The path of the point's recording within the run's folder.
+        second_frequency_hz: The frequency of a second tone of the same amplitude; zero for none.
         imd2_db, imd3_db: As in `station.metrics.TwoToneFigures`.
         mean_v, jitter_s: At a constant input, the reconstruction's mean and the rms period jitter.
-        noise_v: The rms noise in the band, beside a tone and its harmonics or on a constant.
-        corrected_for: What the profile undoes. If it is empty, each figure equals its raw twin.
-        measured_s: The length of the stretch that was measured.
-        valid_share: The part of it in which the events determine the signal. It falls in overload.
-        glitches: How often the decoder found bounce, or a missed or a stray event, in it.
+        noise_v: The rms noise in the band, without a tone and its harmonics.
+        corrected_for: What the profile undoes. If it is empty, raw and corrected figures are equal.
+        measured_s: The duration of the stretch that was measured.
+        valid_share: The share of that stretch in which the events determine the signal. It falls
+            in overload.
+        glitches: How often the decoder found bounce, or a missed or a stray event.
         timer_noise_v: The part of the noise that rounding to the timer's tick alone would give.
         reference_gain_db, reference_mean_v: The input as the board's reference channel shows it.
         power_w, power_error_w: What the whole chip draws, and how far the supplies may misread it.
         energy_per_event_j: That power over the event rate of all channels together.
         firing_channels: How many of the board's channels sent events.
-        limited_by: By column, what limits the figure in the chip's place, such as ``timer``.
+        limited_by: By column, the parts of the bench that limit the figure, such as ``timer``.
         errors_db: By column, the standard error that the noise leaves in a tone's figure.
         conditions: The value of each of the plan's conditions.
         readings: What the instruments read, under names such as ``vdd_current``.
-        fitted: The channel's values under names such as ``fitted_leak``, if the plan calibrates
-            at each condition.
+        fitted: The channel's calibrated values under names such as ``fitted_leak``, if the plan
+            calibrates under each condition.
     """
 
     point: int
@@ -199,16 +211,17 @@ class Row:
         return not all(math.isnan(getattr(self, column)) for column in DECODED_FIGURES)
 
     def causes(self, column: str) -> list[str]:
-        """Name the parts of the bench that limit a figure; none if it is the chip's own."""
+        """Return the parts of the bench that limit a figure; none if it is the chip's own."""
         return self.limited_by[column].split(", ") if column in self.limited_by else []
 
     def misses(self, column: str) -> bool:
-        """Whether it misses its limit on this column."""
+        """Return whether the row misses its limit on this column."""
         return any(text.split(" ")[0] == column for text in self.missed.split("; "))
 
 
-_NAMED_BY_THE_PLAN = ("conditions", "readings", "fitted")  # each entry is a column of its own
-FIXED_COLUMNS = tuple(own.name for own in fields(Row) if own.name not in _NAMED_BY_THE_PLAN)
+# These fields of a row are mappings, and each of their keys is a column of the table.
+_NAMED_BY_THE_PLAN = ("conditions", "readings", "fitted")
+FIXED_COLUMNS = tuple(item.name for item in fields(Row) if item.name not in _NAMED_BY_THE_PLAN)
 
 
 def columns_of(rows: Sequence[Row]) -> list[str]:
@@ -218,31 +231,38 @@ def columns_of(rows: Sequence[Row]) -> list[str]:
 
 
 def count_points(rows: Iterable[Row]) -> int:
-    """Return how many points these rows are of, since a point has one for each channel."""
+    """Return how many points these rows cover. A point has a row for each channel."""
     return len({row.point for row in rows})
 
 
 def channels_of(rows: Iterable[Row]) -> list[int]:
-    """Return the channels that these rows are of, in rising order."""
+    """Return the channels that these rows cover, in rising order."""
     return sorted({row.channel for row in rows})
 
 
 def corrections_of(rows: Iterable[Row]) -> str:
-    """Say what any of these rows is corrected for; nothing if their raw figures are the same."""
+    """Return the corrections of any of these rows, joined by commas; empty if there are none."""
     names = (name for row in rows for name in row.corrected_for.split(", ") if name)
     return ", ".join(dict.fromkeys(names))
 
 
 def versions_of(column: str, rows: Iterable[Row]) -> dict[str, str]:
-    """Return the columns to show for a figure, by their labels; one with no label if they agree."""
+    """Return the columns to show for a figure, by their labels ``raw`` and ``corrected``.
+
+    If the two versions cannot differ, there is only the figure's own column, with an empty label.
+    """
     if column in DECODED_FIGURES and any(row.corrected_for for row in rows):
-        return {"raw": raw(column), "corrected": column}
+        return {"raw": raw_column(column), "corrected": column}
     return {"": column}
 
 
 @dataclass(frozen=True)
 class RunTable:
-    """The rows of a finished run, and where they come from. `Results` describes the attributes."""
+    """The rows of a finished run, and where they come from.
+
+    `Results` adds showing and saving, and describes the attributes. The modules that it uses for
+    that take this class, so that they need not import it in turn.
+    """
 
     folder: Path
     board: str
@@ -268,16 +288,10 @@ class RunTable:
         return columns_of(self.rows)
 
     def __getitem__(self, column: str) -> NDArray[Any]:
-        """A column of the table.
+        """Return a column of the table, as an array with a value for each row.
 
         Args:
             column: A field of `Row` such as ``sinad_db``, a condition, or a reading.
-
-        Returns:
-            An array with a value for each row.
-
-        Raises:
-            InputError: There is no such column.
         """
         if column not in self.columns:
             advice = suggestion(str(column), self.columns)

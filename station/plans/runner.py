@@ -1,5 +1,7 @@
 """Running a plan: open the bench, record the points that are left, write table and report."""
 
+from __future__ import annotations
+
 import signal
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
@@ -25,7 +27,9 @@ from station.plans.rows import Row
 from station.plans.sweeps import Point
 from station.recording import Recording
 
-_TABLE, _REPORT = "table of a run", "report of a run"  # their sorts, for the rule on replacing
+# The sorts of result that a run writes. A file is replaced only by a result of the same sort.
+_TABLE = "table of a run"
+_REPORT = "report of a run"
 
 
 @long_job
@@ -36,7 +40,7 @@ def run_plan(
     compare: StrPath | None = None,
     force: bool = False,
     progress: Progress = quietly,
-    on_row: Callable[[Row], object] = lambda _: None,
+    on_row: Callable[[Row], object] | None = None,
     connection: Connection | None = None,
     instruments: Mapping[str, Any] | None = None,
 ) -> Results:
@@ -51,13 +55,14 @@ def run_plan(
         output: The run's folder. Without it, runs are numbered within ``PLAN-runs`` beside the
             plan (``runs`` for a mapping), and each is compared with the one before.
         compare: The folder of a finished run to compare this one with.
-        force: Also use a folder that holds other files, and replace those of the run's names,
-            such as a table that was edited. One with the run of another plan is still refused.
+        force: Use a folder even if it holds other files, and replace the run's files even if they
+            were edited. A folder with the run of another plan is still refused.
         progress: Called with the fraction done and the activity. It may raise `Cancelled`.
         on_row: Called with each row of the table as soon as it is known.
         connection: The plan's board, if it is open already. It is left open.
-        instruments: By a condition's name, an object with ``set(value)`` and ``off()``, and
-            perhaps ``read()``, which returns named readings. One that is no condition is only read.
+        instruments: By a condition's name, an object with ``set(value)`` and ``off()``. It may
+            have ``read()``, which returns named readings. An instrument whose name is not that of
+            a condition is only read.
 
     Returns:
         The table's ``rows``, the verdict ``passed`` and the run's ``folder``.
@@ -81,27 +86,43 @@ def run_plan(
     if not force:
         require_earlier_result(folder.table, _TABLE)
         require_earlier_result(folder.report, _REPORT)
-    with _stoppable(progress) as report, folder.claimed():
+    with _cancel_on_stop_signal(progress) as report, folder.locked():
         pending = folder.pending(checked)
-        if not pending and connection:
-            folder.require_same_board(checked, connection.identity)
-        elif not pending and not is_simulated(checked.board):
-            # A finished run needs no hardware, but must not pass for that of another board.
-            with suppress(DeviceError), connect(checked.board, profile=checked.profile) as found:
-                folder.require_same_board(checked, found.identity)
-        rows = _record(checked, folder, pending, report, on_row, connection) if pending else {}
+        if pending:
+            rows = _record_and_measure(checked, folder, pending, report, on_row, connection)
+        else:
+            _require_same_board_if_present(checked, folder, connection)
+            rows = {}
         for point in checked.points:
             if point.number not in rows:
                 reading = partial(report, 1.0, "Reading the points that were recorded before")
-                rows[point.number] = _rows(checked, folder, point, on_row, reading)
+                rows[point.number] = _measure_point(checked, folder, point, on_row, reading)
         report(1.0, "Writing the table and the report")
         ordered = tuple(row for point in checked.points for row in rows[point.number])
-        return _conclude(checked, folder, ordered, len(rows) - len(pending), earlier)
+        return _write_results(checked, folder, ordered, len(rows) - len(pending), earlier)
+
+
+def _require_same_board_if_present(
+    plan: Plan, folder: Folder, connection: Connection | None
+) -> None:
+    """Refuse to pass off a finished run as that of another board, if a board is connected.
+
+    A finished run needs no hardware, so a board that does not answer is no error.
+    """
+    if connection:
+        folder.require_same_board(plan, connection.identity)
+    elif not is_simulated(plan.board):
+        with suppress(DeviceError), connect(plan.board, profile=plan.profile) as opened:
+            folder.require_same_board(plan, opened.identity)
 
 
 @contextmanager
-def _stoppable(progress: Progress) -> Iterator[Progress]:
-    """Hold back Ctrl-C and SIGTERM until the instruments are off and the recording closed."""
+def _cancel_on_stop_signal(progress: Progress) -> Iterator[Progress]:
+    """Hold back Ctrl-C and SIGTERM until the instruments are off and the recording is closed.
+
+    Yield a progress callback that raises `Cancelled` once such a signal has come. The signal is
+    raised again when the block has ended.
+    """
     caught: list[signal.Signals] = []
 
     def report(fraction: float, activity: str) -> None:
@@ -120,19 +141,21 @@ def _stoppable(progress: Progress) -> Iterator[Progress]:
         signal.raise_signal(caught[0])
 
 
-def _record(
+def _record_and_measure(
     plan: Plan,
     folder: Folder,
     points: Sequence[Point],
     progress: Progress,
-    on_row: Callable[[Row], object],
-    given: Connection | None,
+    on_row: Callable[[Row], object] | None,
+    open_connection: Connection | None,
 ) -> dict[int, list[Row]]:
     """Record these points, and return their rows by the point's number."""
     # The generator is innermost and so goes off first: no input is driven into a dead chip.
     with (
         open_instruments(plan.controls, plan.conditions) as instruments,
-        nullcontext(given) if given else connect(plan.board, profile=plan.profile) as connection,
+        nullcontext(open_connection)
+        if open_connection
+        else connect(plan.board, profile=plan.profile) as connection,
         open_generator(plan.generator, connection.board) as generator,
     ):
         if any(point.second_frequency for point in points):
@@ -140,28 +163,30 @@ def _record(
         folder.begin(plan, connection.identity)
         recorder = PointRecorder(plan, folder, connection, generator, instruments, progress)
         return {
-            point.number: _rows(plan, folder, point, on_row, recorder.report)
+            point.number: _measure_point(plan, folder, point, on_row, recorder.report)
             for point in recorder.record(points)
         }
 
 
-def _rows(
+def _measure_point(
     plan: Plan,
     folder: Folder,
     point: Point,
-    on_row: Callable[[Row], object],
+    on_row: Callable[[Row], object] | None,
     report: Callable[[], None],
 ) -> list[Row]:
     """Measure a point's recording. Between two channels, ``report`` may cancel that."""
-    name, rows = folder.name_of(point), []
+    name = folder.recording_name(point)
+    rows = []
     for row in measure(plan, point, Recording(folder.path / name), name):
-        on_row(row)
+        if on_row is not None:
+            on_row(row)
         rows.append(row)
         report()
     return rows
 
 
-def _conclude(
+def _write_results(
     plan: Plan, folder: Folder, rows: tuple[Row, ...], reused: int, earlier: Results | None
 ) -> Results:
     """Write the table and the report, and mark the run as finished."""
@@ -172,10 +197,10 @@ def _conclude(
     results = Results(
         folder.path, state.board, state.started, rows, reused, earlier, plan.bandwidth
     )
-    with _wherever_it_is_saved():
+    with _warn_if_saved_elsewhere():
         results.save(folder.table)
         note_result(folder.table, _TABLE)
-    with _wherever_it_is_saved():
+    with _warn_if_saved_elsewhere():
         write_report(results, plan, folder.report)
         note_result(folder.report, _REPORT)
     folder.save(replace(state, rows=rows))
@@ -183,7 +208,8 @@ def _conclude(
 
 
 @contextmanager
-def _wherever_it_is_saved() -> Iterator[None]:
+def _warn_if_saved_elsewhere() -> Iterator[None]:
+    """Go on with a warning if a file was held open, and so was saved under another name."""
     try:
         yield
     except SavedElsewhere as error:

@@ -19,99 +19,105 @@ from station.plans.rows import (
     corrections_of,
     count_points,
     quantity_of,
-    raw,
+    raw_column,
     textbook_columns,
     uncertainty_of,
     versions_of,
 )
 
-_MAX_RANGES = 4  # lines on the dynamic range, for the raw figures and again for the corrected ones
-_MAX_CALIBRATIONS = 12  # lines; more are only in the table and the plots
-_NAMED_CHANNELS = 8  # in one line
-_DECIMALS = {"enob": 2, "gain_db": 3}  # of a figure that has other than one
-_MARK = "*"  # beside a figure that the bench limits
+_MAX_RANGE_LINES = 4  # on the dynamic range, for the raw figures and again for the corrected ones
+_MAX_CALIBRATION_LINES = 12  # with more conditions, the values are only in the table and the plots
+_MAX_NAMED_CHANNELS = 8  # in one line
+_DECIMALS = {"enob": 2, "gain_db": 3}  # the other figures in dB are printed with one
+_BENCH_MARK = "*"  # stands before a figure that the bench limits
 
 
 def table_cells(results: RunTable) -> list[tuple[str, ...]]:
     """Return the headings and the lines of the table's main columns, rounded.
 
-    Of several channels, each point shows its worst. If the profile corrects anything, each point
-    has a line of raw figures and a line of corrected ones.
+    With several channels, each point shows its worst channel. If the profile corrects anything,
+    each point has a line of raw figures and a line of corrected ones.
     """
     rows = results.rows
-    shown = [max(own, key=_badness) for _, own in groupby(rows, lambda row: row.point)]
-    figures, has_channels = _printed_figures(rows), len(channels_of(rows)) > 1
-    lines: list[dict[str, str]] = []
-    for row in shown:
-        before, after = _setting_cells(row, has_channels), _count_cells(row)
-        for label in versions_of("sinad_db", rows):
-            cells = {_heading(figure): _cell(row, figure, label) for figure in figures}
-            lines.append(before | ({"Figures": label} if label else {}) | cells | after)
-            before, after = dict.fromkeys(before, ""), dict.fromkeys(after, "")
+    figures = _printed_figures(rows)
+    has_channels = len(channels_of(rows)) > 1
+    lines: list[dict[str, str]] = []  # each holds its cells by their headings
+    for _, point_rows in groupby(rows, lambda row: row.point):
+        worst = max(point_rows, key=_badness)
+        settings = _setting_cells(worst, has_channels)
+        counts = _count_cells(worst)
+        for version in versions_of("sinad_db", rows):
+            line = dict(settings)
+            if version:
+                line["Figures"] = version
+            line |= {_heading(figure): _cell(worst, figure, version) for figure in figures}
+            lines.append(line | counts)
+            # A point's second line does not repeat its settings and counts.
+            settings = dict.fromkeys(settings, "")
+            counts = dict.fromkeys(counts, "")
     return [tuple(lines[0]), *(tuple(line.values()) for line in lines)]
 
 
 def table_lines(results: RunTable) -> list[str]:
     """Return the table's main columns, rounded and aligned."""
     cells = table_cells(results)
+    # The last column holds remarks, which are not padded.
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)][:-1]
     return ["  ".join([*map(str.rjust, line, widths), line[-1]]).rstrip() for line in cells]
 
 
 def findings(results: RunTable) -> Iterator[tuple[str, str]]:
-    """Yield what the run shows, as headings that each have a line."""
+    """Yield the lines that sum up a run, each as a heading and its text."""
     rows = results.rows
     yield "Board", board_of(results)
     yield "Started", date_of(results)
-    channels, points = channels_of(rows), count_points(rows)
     if corrected_for := corrections_of(rows):
         yield "Raw", "the chip as it is, decoded with its threshold, bias and leak alone"
         yield "Corrected", f"in software, for: {corrected_for}"
-    if len(channels) > 1:
-        yield "Channels", f"{len(channels)} at each point"
-        if blank := [row for row in rows if _is_blank(row)]:
-            yield "Not measured", _where(blank, rows)
-    versions = versions_of("sinad_db", rows).items()
-    for label, column in versions:
-        if measured := [row for row in rows if not math.isnan(row[column])]:
-            yield "Peak SINAD", _labelled(label, _peak_sinad(measured, column, len(channels) > 1))
-    for label, column in versions:
-        for line in list(_dynamic_ranges(rows, column))[:_MAX_RANGES]:
-            yield "Dynamic range", _labelled(label, line)
-    if causes := dict.fromkeys(
-        own for row in rows for c in row.limited_by for own in row.causes(c)
-    ):
-        yield "Bench", f"figures with {_MARK} are not the chip's alone: {', '.join(causes)}"
-    yield from (("Calibration", line) for line in _calibrations(rows))
+    channel_count = len(channels_of(rows))
+    if channel_count > 1:
+        yield "Channels", f"{channel_count} at each point"
+        if unmeasured := [row for row in rows if _is_unmeasured(row)]:
+            yield "Not measured", _describe_places(unmeasured, rows)
+    yield from _sinad_findings(rows)
+    if causes := ", ".join(_all_causes(rows)):
+        yield "Bench", f"figures with {_BENCH_MARK} are not the chip's alone: {causes}"
+    for line in _calibration_lines(rows):
+        yield "Calibration", line
     if results.earlier:
-        for label, column in versions_of("sinad_db", rows + results.earlier.rows).items():
-            yield "Change", _labelled(label, _change(results, results.earlier, column))
-    if broken := count_points(row for row in rows if row.gaps):
-        yield "Losses", f"events are missing at {broken} of {points} points"
+        for version, column in versions_of("sinad_db", rows + results.earlier.rows).items():
+            yield "Change", _labelled(version, _describe_change(results, results.earlier, column))
+    if with_gaps := count_points(row for row in rows if row.gaps):
+        yield "Losses", f"events are missing at {with_gaps} of {count_points(rows)} points"
     if missed := [row for row in rows if row.missed]:
-        yield "Limits", f"MISSED {_where(missed, rows)}"
+        yield "Limits", f"MISSED {_describe_places(missed, rows)}"
     elif any(row.verdict for row in rows):
         yield "Limits", "all met"
 
 
 def changes(rows: Sequence[Row], earlier: Sequence[Row], column: str = "sinad_db") -> Floats:
-    """Return how far a SINAD and its gain have moved, with a line for each tone of both runs.
+    """Return the change in SINAD and in gain, in dB, as a line for each tone of both runs.
 
-    It is NaN where only one of them could measure. A tone that both found below the noise has no
-    gain to speak of, and is left out. Of several channels, each is compared with itself.
+    A change is NaN where only one run could measure the tone. A tone that lay below the noise in
+    both runs has no meaningful gain, and is left out. Each channel is compared with itself.
     """
     has_channels = max(len(channels_of(rows)), len(channels_of(earlier))) > 1
 
-    def means(run: Sequence[Row]) -> dict[object, Floats]:
+    def mean_sinad_and_gain(run: Sequence[Row]) -> dict[object, Floats]:
         repeats = defaultdict(list)
         for row in run:
-            place = stimulus_of(row), row.channel if has_channels else None
-            repeats[place].append((row[column], row[column.replace("sinad", "gain")]))
-        return {place: np.mean(figures, axis=0) for place, figures in repeats.items()}
+            tone = stimulus_of(row), row.channel if has_channels else None
+            repeats[tone].append((row[column], row[column.replace("sinad", "gain")]))
+        return {tone: np.mean(figures, axis=0) for tone, figures in repeats.items()}
 
-    before = means(earlier)
-    pairs = [(now, before[place]) for place, now in means(rows).items() if place in before]
-    return np.array([now - then for now, then in pairs if now[0] > 0 or then[0] > 0]).reshape(-1, 2)
+    before = mean_sinad_and_gain(earlier)
+    differences = []
+    for tone, (sinad, gain) in mean_sinad_and_gain(rows).items():
+        if tone in before:
+            earlier_sinad, earlier_gain = before[tone]
+            if sinad > 0 or earlier_sinad > 0:
+                differences.append((sinad - earlier_sinad, gain - earlier_gain))
+    return np.array(differences).reshape(-1, 2)
 
 
 def place_of(row: Row, rows: Sequence[Row]) -> str:
@@ -129,15 +135,25 @@ def date_of(results: RunTable) -> str:
     return f"{results.started.astimezone():%Y-%m-%d %H:%M %Z}"
 
 
-def _is_blank(row: Row) -> bool:
+def _is_unmeasured(row: Row) -> bool:
     return math.isnan(row.sinad_db) if row.is_tone else not row.is_measured
 
 
 def _badness(row: Row) -> tuple[bool, bool, float]:
-    """Rank by a missed limit, then by the impurity. Dead channels are named among the findings."""
-    impurities = (-row.sinad_db, row.imd3_db, row.noise_v)
-    impurity = next((own for own in impurities if not math.isnan(own)), 0.0)
-    return not _is_blank(row), bool(row.missed), impurity
+    """Return a sort key that is highest for a point's worst channel.
+
+    A missed limit weighs most, and then noise and distortion. A channel that could not be measured
+    ranks lowest, because the findings name it anyway.
+    """
+    impurities = (-row.sinad_db, row.imd3_db, row.noise_v)  # of a tone, two tones and a level
+    impurity = next((value for value in impurities if not math.isnan(value)), 0.0)
+    return not _is_unmeasured(row), bool(row.missed), impurity
+
+
+def _all_causes(rows: Sequence[Row]) -> list[str]:
+    """Return every part of the bench that limits any figure, each once."""
+    causes = (cause for row in rows for column in row.limited_by for cause in row.causes(column))
+    return list(dict.fromkeys(causes))
 
 
 def _printed_figures(rows: Sequence[Row]) -> list[str]:
@@ -156,15 +172,17 @@ def _heading(figure: str) -> str:
     return f"{name} dB" if unit == "dB" else name
 
 
-def _cell(row: Row, figure: str, label: str = "") -> str:
-    column = raw(figure) if label == "raw" else figure
-    value, unit = row[column], QUANTITIES[figure].unit
+def _cell(row: Row, figure: str, version: str = "") -> str:
+    column = raw_column(figure) if version == "raw" else figure
+    value = row[column]
     if math.isnan(value):
         return "-"
-    text = f"{value:z.{_DECIMALS.get(figure, 1)}f}"
-    if unit not in ("dB", "bit"):
+    unit = QUANTITIES[figure].unit
+    if unit in ("dB", "bit"):
+        text = f"{value:z.{_DECIMALS.get(figure, 1)}f}"
+    else:
         text = format_si(value, unit)
-    return _MARK + text if row.causes(column) else text
+    return _BENCH_MARK + text if row.causes(column) else text
 
 
 def _setting_cells(row: Row, has_channels: bool) -> dict[str, str]:
@@ -181,6 +199,7 @@ def _setting_cells(row: Row, has_channels: bool) -> dict[str, str]:
 
 
 def _count_cells(row: Row) -> dict[str, str]:
+    """Return the cells after the figures, by heading. The last, with no heading, is a remark."""
     cells = {"Events/s": "-" if math.isnan(row.event_rate_hz) else f"{row.event_rate_hz:,.0f}"}
     if row.readings:
         cells["Power"] = _cell(row, "power_w")
@@ -194,59 +213,79 @@ def _labelled(label: str, text: str) -> str:
     return f"{label}: {text}" if label else text
 
 
-def _where(some: Sequence[Row], rows: Sequence[Row]) -> str:
-    """Say at how many points some of the rows lie, and on which of several channels."""
-    where = f"at {count_points(some)} of {count_points(rows)} points"
+def _describe_places(selected: Sequence[Row], rows: Sequence[Row]) -> str:
+    """Say at how many of the run's points the selected rows lie, and on which channels."""
+    where = f"at {count_points(selected)} of {count_points(rows)} points"
     if len(channels_of(rows)) == 1:
         return where
-    channels = channels_of(some)
-    named = ", ".join(map(str, channels[:_NAMED_CHANNELS]))
-    if len(channels) > _NAMED_CHANNELS:
-        named += f" and {len(channels) - _NAMED_CHANNELS} more"
+    channels = channels_of(selected)
+    named = ", ".join(map(str, channels[:_MAX_NAMED_CHANNELS]))
+    if len(channels) > _MAX_NAMED_CHANNELS:
+        named += f" and {len(channels) - _MAX_NAMED_CHANNELS} more"
     return f"{where}, on {'channels' if len(channels) > 1 else 'channel'} {named}"
 
 
-def _peak_sinad(measured: Sequence[Row], column: str, has_channels: bool) -> str:
+def _sinad_findings(rows: Sequence[Row]) -> Iterator[tuple[str, str]]:
+    """Yield the peak SINAD and then the dynamic ranges, in each version."""
+    has_channels = len(channels_of(rows)) > 1
+    versions = versions_of("sinad_db", rows).items()
+    for version, column in versions:
+        if measured := [row for row in rows if not math.isnan(row[column])]:
+            yield "Peak SINAD", _labelled(version, _describe_peak(measured, column, has_channels))
+    for version, column in versions:
+        for line in list(_dynamic_range_lines(rows, column))[:_MAX_RANGE_LINES]:
+            yield "Dynamic range", _labelled(version, line)
+
+
+def _describe_peak(measured: Sequence[Row], column: str, has_channels: bool) -> str:
     rising = sorted(measured, key=lambda row: row[column])
     if has_channels:
-        return _spread({row.channel: row[column] for row in rising})  # each one's peak comes last
+        peaks = {row.channel: row[column] for row in rising}  # a channel's highest comes last
+        return _describe_spread(peaks)
     best = rising[-1]
     where = f"{format_si(best.amplitude_v, 'V')} at {format_si(best.frequency_hz, 'Hz')}"
     if best.conditions:
         where += f", {describe(best.conditions)}"
-    return f"{best[column]:.1f} dB, with {where}{_limits_of(best, column)}"
+    return f"{best[column]:.1f} dB, with {where}{_causes_remark(best, column)}"
 
 
-def _limits_of(row: Row, column: str) -> str:
+def _causes_remark(row: Row, column: str) -> str:
     return f" (limited by: {row.limited_by[column]})" if row.causes(column) else ""
 
 
-def _dynamic_ranges(rows: Sequence[Row], column: str) -> Iterator[str]:
+def _dynamic_range_lines(rows: Sequence[Row], column: str) -> Iterator[str]:
     """Yield a line for each sweep of the amplitude, which sums up all its channels."""
-    by_stimulus: dict[tuple[str, str], dict[int, DynamicRange]] = defaultdict(dict)
-    limits: dict[tuple[str, str], str] = {}
+    # Both are keyed by the sweep's name and its fixed settings.
+    ranges_by_channel: dict[tuple[str, str], dict[int, DynamicRange]] = defaultdict(dict)
+    remarks: dict[tuple[str, str], str] = {}
     for curve in curves(rows, "amplitude_v"):
-        if found := dynamic_range(curve, column):
+        if amplitudes := dynamic_range(curve, column):
             smallest = min(curve.rows, key=lambda row: row.amplitude_v)
-            place = smallest.sweep, curve.stimulus
-            by_stimulus[place][smallest.channel] = found
-            limits[place] = limits.get(place) or _limits_of(smallest, column)
-    for (sweep, stimulus), ranges in by_stimulus.items():
+            key = smallest.sweep, curve.stimulus
+            ranges_by_channel[key][smallest.channel] = amplitudes
+            remarks[key] = remarks.get(key) or _causes_remark(smallest, column)
+    for (sweep, stimulus), ranges in ranges_by_channel.items():
         if len(channels_of(rows)) == 1:
-            yield f"{ranges[rows[0].channel]}, at {stimulus}{limits[sweep, stimulus]}"
-            continue
-        parts = [_spread({channel: found.decibels for channel, found in ranges.items()})]
-        if any(found.extrapolated for found in ranges.values()):
-            parts.append("extrapolated")
-        if any(found.open_ended for found in ranges.values()):
-            parts.append("up to the sweep's end")
-        yield ", ".join([*parts, f"at {stimulus}"]) + limits[sweep, stimulus]
+            text = str(ranges[rows[0].channel])
+        else:
+            text = _describe_ranges(ranges)
+        yield f"{text}, at {stimulus}{remarks[sweep, stimulus]}"
 
 
-def _calibrations(rows: Sequence[Row]) -> Iterator[str]:
+def _describe_ranges(by_channel: dict[int, DynamicRange]) -> str:
+    """Sum up the dynamic ranges of several channels."""
+    text = _describe_spread({channel: ends.decibels for channel, ends in by_channel.items()})
+    if any(ends.extrapolated for ends in by_channel.values()):
+        text += ", extrapolated"
+    if any(ends.open_ended for ends in by_channel.values()):
+        text += ", up to the sweep's end"
+    return text
+
+
+def _calibration_lines(rows: Sequence[Row]) -> Iterator[str]:
     """Yield the calibrated values under each condition, for one channel and few conditions."""
     by_condition = {describe(row.conditions): row.fitted for row in rows if row.fitted}
-    if len(channels_of(rows)) > 1 or len(by_condition) > _MAX_CALIBRATIONS:
+    if len(channels_of(rows)) > 1 or len(by_condition) > _MAX_CALIBRATION_LINES:
         return
     for condition, fitted in by_condition.items():
         texts = []
@@ -258,14 +297,14 @@ def _calibrations(rows: Sequence[Row]) -> Iterator[str]:
         yield _labelled(condition, ", ".join(texts))
 
 
-def _spread(decibels: dict[int, float]) -> str:
-    """Say which channels have the least and the most of a figure."""
+def _describe_spread(decibels: dict[int, float]) -> str:
+    """Say which channels have the lowest and the highest value of a figure, given by channel."""
     ranked = sorted(decibels, key=decibels.__getitem__)
     ends = dict.fromkeys((ranked[0], ranked[-1]))
     return " to ".join(f"{decibels[channel]:.1f} dB (channel {channel})" for channel in ends)
 
 
-def _change(results: RunTable, earlier: RunTable, column: str) -> str:
+def _describe_change(results: RunTable, earlier: RunTable, column: str) -> str:
     """Say how SINAD and gain have moved since an earlier run."""
     since = f"since {date_of(earlier)}"
     if (earlier.board, earlier.simulated) != (results.board, results.simulated):
@@ -274,9 +313,9 @@ def _change(results: RunTable, earlier: RunTable, column: str) -> str:
     known = moved[np.isfinite(moved).all(axis=1)]
     parts = []
     if len(known):
-        least, most = known.min(axis=0), known.max(axis=0)
-        parts.append(f"SINAD {least[0]:+z.1f} to {most[0]:+z.1f} dB")
-        parts.append(f"gain {least[1]:+z.3f} to {most[1]:+z.3f} dB")
+        sinad, gain = known.T
+        parts.append(f"SINAD {sinad.min():+z.1f} to {sinad.max():+z.1f} dB")
+        parts.append(f"gain {gain.min():+z.3f} to {gain.max():+z.3f} dB")
     if len(known) < len(moved):
         parts.append(f"{len(moved) - len(known)} of {len(moved)} tones measured in only one run")
     return f"{', '.join(parts) or 'no tone in common'} {since}"

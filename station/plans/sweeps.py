@@ -1,4 +1,4 @@
-"""From a plan's sweep tables to its points and their limits."""
+"""Expanding a plan's sweep tables into its points, each with its duration and its spec limits."""
 
 import itertools
 import math
@@ -15,32 +15,32 @@ from station.plans.values import (
     MAX_POINTS,
     duration,
     listed_values,
-    positive,
+    positive_number,
     require_plausible,
     waiting_time,
-    whole,
+    whole_number,
 )
 
 END_PERIODS = 24  # Nyquist periods at each end of a reconstruction that are left unmeasured
 _TONE_KEYS = ("amplitude", "frequency", "offset", "second_frequency")
-# Those of a sweep, or of the plan for all its sweeps.
-KEYS = (*_TONE_KEYS, "level", "repeats", "seconds", "settle", "limits")
+# These keys stand in a sweep, or at the top of the plan as the default for all its sweeps.
+SWEEP_KEYS = (*_TONE_KEYS, "level", "repeats", "seconds", "settle", "limits")
 
-_LIMITED = (
+_COLUMNS_WITH_LIMITS = (
     *rows.DECODED_FIGURES,
-    *map(rows.raw, rows.DECODED_FIGURES),
+    *map(rows.raw_column, rows.DECODED_FIGURES),
     *rows.COUNTED_FIGURES,
     "jitter_s",
 )
-_MAX_NAME = 60
-_USUAL_SETTLE = 0.1  # s
+_MAX_NAME_LENGTH = 60
+_DEFAULT_SETTLE = 0.1  # s
 # How long a point is recorded, in Nyquist periods.
-_LEAST_NYQUIST = 2 * END_PERIODS + 64
-_USUAL_NYQUIST = 2000
-_MOST_NYQUIST = 2_000_000
-# The same in periods of its slowest tone.
-_LEAST_CYCLES = 3
-_USUAL_CYCLES = 10
+_MIN_NYQUIST_PERIODS = 2 * END_PERIODS + 64
+_DEFAULT_NYQUIST_PERIODS = 2000
+_MAX_NYQUIST_PERIODS = 2_000_000
+# How long a point is recorded, in cycles of its slowest tone. The longer of the two rules holds.
+_MIN_CYCLES = 3
+_DEFAULT_CYCLES = 10
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,21 @@ class SpecLimit:
     """The range in which a column of the table must lie."""
 
     column: str
-    least: float = -math.inf
-    most: float = math.inf
+    minimum: float = -math.inf
+    maximum: float = math.inf
 
 
 @dataclass(frozen=True)
 class Point:
-    """One input under one condition: a tone, two tones, or with no amplitude a constant.
+    """One input under one condition: a tone, two tones, or with zero amplitude a constant.
 
     Attributes:
         number, repeat, condition_number: Each counts from 1.
-        second_frequency: That of a second tone of the same amplitude; zero for none.
+        amplitude, offset: In volts. The amplitude is the peak of each tone.
+        seconds: How long the point is recorded.
+        settle: The seconds to wait between setting the generator and recording.
+        limits: The spec limits on the figures that this input gives.
+        second_frequency: The frequency of a second tone of the same amplitude; zero for none.
     """
 
     number: int
@@ -76,15 +80,22 @@ class Point:
 
     @property
     def stimulus(self) -> dict[str, Any]:
-        """All that decides what is recorded. Run folders store it, so an unused key stays out."""
+        """All the settings that decide what is recorded.
+
+        A run is resumed only if these equal the ones that its folder stores. So an optional
+        setting appears only where it is used, and folders that lack it still match.
+        """
         always = ("amplitude", "frequency", "offset", "repeat", "seconds", "settle")
-        optional = {"second_frequency": self.second_frequency, "condition": dict(self.condition)}
-        used = {key: value for key, value in optional.items() if value}
-        return {key: getattr(self, key) for key in always} | used
+        stimulus = {key: getattr(self, key) for key in always}
+        if self.second_frequency:
+            stimulus["second_frequency"] = self.second_frequency
+        if self.condition:
+            stimulus["condition"] = dict(self.condition)
+        return stimulus
 
     @property
     def swing(self) -> float:
-        """The volts by which the input passes its offset, to either side."""
+        """The input's largest distance from its offset, in volts."""
         return self.amplitude * (2 if self.second_frequency else 1)
 
     @property
@@ -95,7 +106,7 @@ class Point:
         return rows.TWO_TONE_FIGURES if self.second_frequency else rows.TONE_FIGURES
 
     def gives(self, column: str) -> bool:
-        """Whether a figure can be measured with this input."""
+        """Return whether a column's figure can be measured with this input."""
         if column == "jitter_s":
             return not self.amplitude
         return rows.without_raw(column) in (*self.decoded_figures, *rows.COUNTED_FIGURES)
@@ -111,6 +122,8 @@ class Point:
 
 
 class _Input(NamedTuple):
+    """The generator's setting. A sweep varies the first field slowest and the last fastest."""
+
     offset: float
     frequency: float = 0.0
     amplitude: float = 0.0
@@ -119,73 +132,84 @@ class _Input(NamedTuple):
 
 def points_of(
     tables: Sequence[Mapping[str, Any]],
-    shared: Mapping[str, Any],
+    plan_keys: Mapping[str, Any],
     bandwidth: float,
     conditions: Sequence[Condition],
 ) -> tuple[Point, ...]:
-    """Return each sweep's points in turn, under one condition after the other.
+    """Return all of a plan's points: every sweep under the first condition, then the next.
 
-    What a sweep leaves out it takes from ``shared``.
+    A key that a sweep's table leaves out is taken from ``plan_keys``, the plan's top level.
     """
     points: list[Point] = []
     names: set[str] = set()
     for number, table in enumerate(tables, 1):
         name = str(table.get("name", number)).strip()
-        if name in names or not 0 < len(name) <= _MAX_NAME:
+        if name in names or not 0 < len(name) <= _MAX_NAME_LENGTH:
             raise InputError(
                 f"Sweep {number} is named {name!r:.80}. "
-                f"Give each sweep a name of its own, of 1 to {_MAX_NAME} characters."
+                f"Give each sweep a name of its own, of 1 to {_MAX_NAME_LENGTH} characters."
             )
         names.add(name)
         try:
-            refuse_unknown(table, ["name", *KEYS])
-            sweep = list(_sweep(name, table, shared, bandwidth, len(points)))
-            _require_measurable(_limits(table), sweep)
+            refuse_unknown(table, ["name", *SWEEP_KEYS])
+            sweep = list(_points_of_sweep(name, table, plan_keys, bandwidth, len(points)))
+            _require_measurable(_read_spec_limits(table), sweep)
         except InputError as error:
-            if "sweep" not in shared:
+            if "sweep" not in plan_keys:  # the plan is its own only sweep, so there is none to name
                 raise
             raise InputError(f"Sweep {name!r}: {error}") from error
         points += sweep
-    _require_measurable(_limits(shared), points)
-    _require_few(len(points) * len(conditions))
-    grid = itertools.product(enumerate(conditions, 1), points)
-    return tuple(
-        replace(point, number=number, condition=condition, condition_number=condition_number)
-        for number, ((condition_number, condition), point) in enumerate(grid, 1)
-    )
+    _require_measurable(_read_spec_limits(plan_keys), points)
+    _require_within_max_points(len(points) * len(conditions))
+    numbered: list[Point] = []
+    for condition_number, condition in enumerate(conditions, 1):
+        for point in points:
+            placed = replace(point, condition=condition, condition_number=condition_number)
+            numbered.append(replace(placed, number=len(numbered) + 1))
+    return tuple(numbered)
 
 
-def _sweep(
-    name: str, table: Mapping[str, Any], shared: Mapping[str, Any], bandwidth: float, before: int
+def _points_of_sweep(
+    name: str,
+    table: Mapping[str, Any],
+    plan_keys: Mapping[str, Any],
+    bandwidth: float,
+    earlier_count: int,
 ) -> Iterator[Point]:
-    """Yield a sweep's points, which follow so many others and are numbered later."""
-    keys = {**shared, **table}
-    # A sweep of levels ignores the plan's tone, and a sweep of tones the plan's levels.
-    inputs_from = table if table.keys() & {"level", *_TONE_KEYS} else shared
-    axes = _level_axes(inputs_from) if "level" in inputs_from else _tone_axes(keys)
-    repeats = range(1, whole("repeats", keys.get("repeats", 1), 1, MAX_POINTS) + 1)
-    _require_few(before + len(repeats) * math.prod(map(len, axes)))
-    limits = (_limits(shared) | _limits(table)).values()
-    settle = waiting_time("settle", keys.get("settle", _USUAL_SETTLE))
-    given = positive("seconds", duration("seconds", keys["seconds"])) if "seconds" in keys else None
-    for given_input in itertools.starmap(_Input, itertools.product(*axes)):
+    """Yield a sweep's points, not yet numbered. ``earlier_count`` points come before them."""
+    keys = {**plan_keys, **table}
+    # A sweep of levels ignores the plan's tone, and a sweep of tones ignores the plan's levels.
+    input_keys = table if table.keys() & {"level", *_TONE_KEYS} else plan_keys
+    axes = _level_axes(input_keys) if "level" in input_keys else _tone_axes(keys)
+    repeats = whole_number("repeats", keys.get("repeats", 1), 1, MAX_POINTS)
+    _require_within_max_points(earlier_count + repeats * math.prod(map(len, axes)))
+    spec_limits = (_read_spec_limits(plan_keys) | _read_spec_limits(table)).values()
+    settle = waiting_time("settle", keys.get("settle", _DEFAULT_SETTLE))
+    requested_seconds = None
+    if "seconds" in keys:
+        requested_seconds = positive_number("seconds", duration("seconds", keys["seconds"]))
+    for setting in itertools.starmap(_Input, itertools.product(*axes)):
         point = Point(
             number=0,
             sweep=name,
             repeat=1,
-            seconds=_seconds(given, given_input, bandwidth),
+            seconds=_seconds_to_record(requested_seconds, setting, bandwidth),
             settle=settle,
             limits=(),
-            **given_input._asdict(),
+            **setting._asdict(),
         )
         require_plausible(abs(point.offset) + point.swing)
-        own_limits = tuple(limit for limit in limits if point.gives(limit.column))
-        yield from (replace(point, repeat=repeat, limits=own_limits) for repeat in repeats)
+        applicable = tuple(spec for spec in spec_limits if point.gives(spec.column))
+        for repeat in range(1, repeats + 1):
+            yield replace(point, repeat=repeat, limits=applicable)
 
 
 def _level_axes(keys: Mapping[str, Any]) -> list[list[float]]:
-    for key in sorted(keys.keys() & _TONE_KEYS):
-        raise InputError(f"level is a constant input, so it takes no {key}. Remove one of them.")
+    """Return the values of the only field of `_Input` that a constant has, its offset."""
+    if tone_keys := keys.keys() & _TONE_KEYS:
+        raise InputError(
+            f"level is a constant input, so it takes no {min(tone_keys)}. Remove one of them."
+        )
     return [listed_values("level", keys["level"])]
 
 
@@ -201,57 +225,61 @@ def _tone_axes(keys: Mapping[str, Any]) -> list[list[float]]:
     return axes
 
 
-def _require_few(count: int) -> None:
+def _require_within_max_points(count: int) -> None:
     if count > MAX_POINTS:
         raise InputError(f"The plan comes to {count:,} points. Keep it to {MAX_POINTS:,}.")
 
 
-def least_seconds(bandwidth: float, frequency: float, second_frequency: float = 0.0) -> float:
-    """Return the shortest stretch in which these tones can be measured. Zero stands for none."""
-    nyquist, cycles = 1 / (2 * bandwidth), _LEAST_CYCLES / _slowest(frequency, second_frequency)
-    return max(_LEAST_NYQUIST * nyquist, cycles + 2 * END_PERIODS * nyquist)
+def min_duration(bandwidth: float, frequency: float, second_frequency: float = 0.0) -> float:
+    """Return the fewest seconds in which these tones can be measured. 0 Hz stands for no tone."""
+    nyquist_period = 1 / (2 * bandwidth)
+    for_cycles = _MIN_CYCLES / _slowest_frequency(frequency, second_frequency)
+    return max(_MIN_NYQUIST_PERIODS * nyquist_period, for_cycles + 2 * END_PERIODS * nyquist_period)
 
 
-def _slowest(frequency: float, second_frequency: float) -> float:
-    """Return the lowest frequency among the tones and their beat, which is infinite with none."""
+def _slowest_frequency(frequency: float, second_frequency: float) -> float:
+    """Return the lowest frequency among the tones and their beat; infinity if there is no tone."""
     beat = abs(second_frequency - frequency)
     return min(filter(None, (frequency, second_frequency, beat)), default=math.inf)
 
 
-def _seconds(given: float | None, tones: _Input, bandwidth: float) -> float:
+def _seconds_to_record(requested: float | None, setting: _Input, bandwidth: float) -> float:
     """Return how long to record, and refuse tones that cannot be measured in that time."""
-    if (highest := max(tones.frequency, tones.second_frequency)) > bandwidth:
+    highest = max(setting.frequency, setting.second_frequency)
+    if highest > bandwidth:
         raise InputError(
             f"{format_si(highest, 'Hz', 7)} is above the bandwidth of "
             f"{format_si(bandwidth, 'Hz', 7)}. Lower the frequency, or raise the bandwidth."
         )
-    subject = format_si(tones.frequency, "Hz", 7) if tones.amplitude else "a constant"
-    if tones.second_frequency:
-        if tones.second_frequency == tones.frequency:
+    subject = format_si(setting.frequency, "Hz", 7) if setting.amplitude else "a constant"
+    if setting.second_frequency:
+        if setting.second_frequency == setting.frequency:
             raise InputError(f"Both tones are at {subject}. Give another second_frequency.")
-        subject += f" with {format_si(tones.second_frequency, 'Hz', 7)}"
-    nyquist = 1 / (2 * bandwidth)
-    slowest = _slowest(tones.frequency, tones.second_frequency)
-    least = least_seconds(bandwidth, tones.frequency, tones.second_frequency)
-    most = _MOST_NYQUIST * nyquist
-    if least > most:
+        subject += f" with {format_si(setting.second_frequency, 'Hz', 7)}"
+    nyquist_period = 1 / (2 * bandwidth)
+    shortest = min_duration(bandwidth, setting.frequency, setting.second_frequency)
+    longest = _MAX_NYQUIST_PERIODS * nyquist_period
+    if shortest > longest:
         raise InputError(
             f"{subject} is too slow for a bandwidth of {format_si(bandwidth, 'Hz')}. "
             "Raise the frequency, or give this sweep a plan with a lower bandwidth."
         )
-    if given is None:
-        return min(max(_USUAL_NYQUIST * nyquist, _USUAL_CYCLES / slowest), most)
-    if not least <= given <= most:
+    if requested is None:
+        slowest = _slowest_frequency(setting.frequency, setting.second_frequency)
+        default = max(_DEFAULT_NYQUIST_PERIODS * nyquist_period, _DEFAULT_CYCLES / slowest)
+        return min(default, longest)
+    if not shortest <= requested <= longest:
+        advised = 1.01 * shortest  # so that it is still long enough when rounded to three digits
         raise InputError(
-            f"seconds is {given:g}, but {subject} needs {1.01 * least:.3g} to {most:.4g} s at this "
-            "bandwidth. Change it, or leave it out."
+            f"seconds is {requested:g}, but {subject} needs {advised:.3g} to {longest:.4g} s at "
+            "this bandwidth. Change it, or leave it out."
         )
-    return given
+    return requested
 
 
-def _require_measurable(limits: Mapping[str, SpecLimit], points: Sequence[Point]) -> None:
-    """Refuse a limit that none of its points could miss."""
-    for column in limits:
+def _require_measurable(spec_limits: Mapping[str, SpecLimit], points: Sequence[Point]) -> None:
+    """Refuse a spec limit on a figure that none of these points gives."""
+    for column in spec_limits:
         if not any(point.gives(column) for point in points):
             raise InputError(
                 f"There is a limit on {column}, which this input does not give. "
@@ -259,24 +287,24 @@ def _require_measurable(limits: Mapping[str, SpecLimit], points: Sequence[Point]
             )
 
 
-def _limits(keys: Mapping[str, Any]) -> dict[str, SpecLimit]:
-    """Return the limits that a sweep's table, or the plan's, gives itself."""
+def _read_spec_limits(keys: Mapping[str, Any]) -> dict[str, SpecLimit]:
+    """Return the spec limits under the key ``limits`` of a sweep or of the plan, by column."""
     table = as_table("limits", keys.get("limits", {}))
-    for key in table.keys() & KEYS:
-        raise InputError(f"{key} stands among the limits. Move it above their heading.")
-    refuse_unknown(table, _LIMITED, " in limits")
-    limits = {}
-    for column, given in table.items():
-        if not (isinstance(given, Mapping) and given):
+    if misplaced := table.keys() & SWEEP_KEYS:
+        raise InputError(f"{min(misplaced)} stands among the limits. Move it above their heading.")
+    refuse_unknown(table, _COLUMNS_WITH_LIMITS, " in limits")
+    spec_limits = {}
+    for column, entry in table.items():
+        if not (isinstance(entry, Mapping) and entry):
             raise InputError(
                 f"The limit on {column} does not say which side is good. "
                 f"Write {column} = {{ min = ... }} or {{ max = ... }}."
             )
-        ends = as_table(column, given)
+        ends = as_table(column, entry)
         refuse_unknown(ends, ["min", "max"], f" in the limit on {column}")
-        least = as_number(f"{column}.min", ends.get("min", -math.inf))
-        most = as_number(f"{column}.max", ends.get("max", math.inf))
-        if least > most:
+        minimum = as_number(f"{column}.min", ends.get("min", -math.inf))
+        maximum = as_number(f"{column}.max", ends.get("max", math.inf))
+        if minimum > maximum:
             raise InputError(f"The limit on {column} has its min above its max. Swap them.")
-        limits[column] = SpecLimit(column, least, most)
-    return limits
+        spec_limits[column] = SpecLimit(column, minimum, maximum)
+    return spec_limits

@@ -42,8 +42,8 @@ def test_a_sweep_takes_from_the_plan_what_it_leaves_out():
     limits = {"enob": {"min": 8}, "lost": {"max": 0}}
     first, second = read(sweep=[{}, own], seconds=1, limits=limits).points
     assert (first.seconds, second.seconds) == (1, 2)
-    assert set(first.limits) == {SpecLimit("enob", 8), SpecLimit("lost", most=0)}
-    assert set(second.limits) == {SpecLimit("enob", 9), SpecLimit("lost", most=0)}
+    assert set(first.limits) == {SpecLimit("enob", 8), SpecLimit("lost", maximum=0)}
+    assert set(second.limits) == {SpecLimit("enob", 9), SpecLimit("lost", maximum=0)}
 
 
 def test_a_slow_tone_is_recorded_for_longer():
@@ -74,7 +74,7 @@ def test_the_kept_plan_of_format_1_still_reads():
         (1, 23, 0.1),
     ]
     assert (plan.bandwidth, plan.full_scale, plan.profile.encoder.threshold) == (100, 1, 2.137e-3)
-    assert plan.points[1].limits == (SpecLimit("lost", most=0), SpecLimit("gain_db", -0.1, 0.1))
+    assert plan.points[1].limits == (SpecLimit("lost", maximum=0), SpecLimit("gain_db", -0.1, 0.1))
 
 
 @pytest.mark.parametrize(
