@@ -1,4 +1,4 @@
-"""Putting a file's channels together as a profile expects them."""
+"""Combines a file's channels into the events or the waveform that a caller asked for."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,34 +9,39 @@ from firmware_interface.model import Events, Profile, Waveform, format_si
 from firmware_interface.model.edges import merged, one_edge
 from firmware_interface.support.errors import InputError
 
-_ABSURD = 100  # times the expected event rate; the nearest wrong unit is a factor of 1,000
-_JUDGED = 100_000  # events
+# The factor by which an event rate may be off the expected one. A wrong unit is off by 1,000.
+_MAX_RATE_FACTOR = 100
+# The rate is judged on the first events only, so that a long file costs no more.
+_JUDGED_EVENTS = 100_000
 
 
 def signed(up: Events, down: Events) -> Events:
-    """One channel from the pulses of two pins."""
+    """Merge two pins' pulses into one channel, with polarity +1 for ``up`` and -1 for ``down``."""
     both = merged([up, down])
     return replace(
         both, polarity=np.where(both.channel_numbers, -1, 1).astype(np.int8), channel=None
     )
 
 
-def by_edge(events: Events, edge: str | None, profile: Profile | None) -> Events:
-    """Count each pulse by ``edge``, if the encoder allows it."""
+def keep_edge(events: Events, edge: str | None, profile: Profile | None) -> Events:
+    """Return only the "rising" or "falling" events, or all of them if ``edge`` is None.
+
+    The choice is refused if an encoder of ``profile`` needs both polarities.
+    """
     if edge is None:
         return events
     if profile and any(not encoder.rising_only for encoder in profile.channels):
-        raise InputError("This encoder's events of both polarities count. Leave out --edge.")
+        raise InputError("This encoder uses the events of both polarities. Leave out --edge.")
     return one_edge(events, edge)
 
 
-def part_of(profile: Profile, numbers: list[int]) -> Profile:
-    """The profile of some of its channels."""
+def profile_of_channels(profile: Profile, numbers: list[int]) -> Profile:
+    """Return a profile that has only the channels ``numbers``, in that order."""
     return profile.of_channel(numbers[0]) if len(numbers) == 1 else profile.of_channels(numbers)
 
 
-def side_by_side(traces: Sequence[Waveform]) -> Waveform:
-    """Several traces as one waveform."""
+def stack_traces(traces: Sequence[Waveform]) -> Waveform:
+    """Return one waveform with a column for each trace. The traces must have the same times."""
     if len(traces) == 1:
         return traces[0]
     if not all(np.array_equal(trace.time, traces[0].time) for trace in traces):
@@ -52,28 +57,30 @@ def side_by_side(traces: Sequence[Waveform]) -> Waveform:
 
 
 def require_plausible_rate(events: Events, profile: Profile, unit: str | float | None) -> None:
-    """Refuse events that come absurdly faster or slower than the profile's circuit fires.
+    """Refuse events that come far faster or slower than the profile's circuit fires.
 
-    ``unit`` is the one that the user gave, if any.
+    The usual cause is a wrong unit of time. ``unit`` is the one that the user gave, if any.
     """
-    intervals = np.diff(events.ticks[:_JUDGED]) * events.tick
+    intervals = np.diff(events.ticks[:_JUDGED_EVENTS]) * events.tick
     intervals = intervals[intervals > 0]
     if len(intervals) < 2:
         return
-    # Bursts and pauses are no fault, so each side is judged by the intervals most in its favour.
-    short, usual, long = np.quantile(intervals, [0.25, 0.5, 0.9])
-    idle = sum(encoder.idle_rate or 0 for encoder in profile.channels)
-    nyquist = 2 * (profile.bandwidth or 0)
-    too_fast = idle > 0 and 1 / long > _ABSURD * max(idle, nyquist)
-    if too_fast or 1 / short < (idle if idle > 0 else nyquist) / _ABSURD:
-        expected = "fires at about" if idle > 0 else "needs at least"
+    idle_rate = sum(encoder.idle_rate or 0 for encoder in profile.channels)
+    nyquist_rate = 2 * (profile.bandwidth or 0)
+    expected_rate = idle_rate if idle_rate > 0 else nyquist_rate
+    # Bursts and pauses are normal, so "too fast" goes by long intervals and "too slow" by short.
+    short, median, long = np.quantile(intervals, [0.25, 0.5, 0.9])
+    too_fast = idle_rate > 0 and 1 / long > _MAX_RATE_FACTOR * max(idle_rate, nyquist_rate)
+    too_slow = 1 / short < expected_rate / _MAX_RATE_FACTOR
+    if too_fast or too_slow:
+        expectation = "fires at about" if idle_rate > 0 else "needs at least"
         remedy = (
             f"Check that the times are in {unit}"
             if unit
             else "Give the unit of the times with --unit (s, ms, us, ns)"
         )
         raise InputError(
-            f"The events come at about {format_si(1 / usual, 'Hz', 3)}, but the profile's encoder "
-            f"{expected} {format_si(idle if idle > 0 else nyquist, 'Hz', 3)}. {remedy}, "
+            f"The events come at about {format_si(1 / median, 'Hz', 3)}, but the profile's encoder "
+            f"{expectation} {format_si(expected_rate, 'Hz', 3)}. {remedy}, "
             "or check the profile and --channel."
         )

@@ -1,8 +1,12 @@
-"""Columns, whatever file they came from, and the meaning and unit that a heading gives them."""
+"""`Table`, `Column` and `Label`: columns from any file, and what their headings say.
+
+A heading gives a column a unit and a *meaning*, such as "time" or "polarity". The meanings are the
+keys of ``_MEANINGS``. A heading that is only a name, such as ``probe A``, has the meaning "".
+"""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
@@ -13,6 +17,7 @@ from firmware_interface.model import Floats
 from firmware_interface.support.storage import UNREADABLE
 from firmware_interface.support.writing.marks import SIMULATED
 
+# Each known unit, in lower case, and its size in the SI unit. Fractions keep times exact.
 _PREFIXES = {"": 0, "m": 3, "u": 6, "n": 9, "p": 12, "f": 15}
 SECONDS = {f"{prefix}s": Fraction(1, 10**power) for prefix, power in _PREFIXES.items()} | {
     "min": Fraction(60),
@@ -20,10 +25,16 @@ SECONDS = {f"{prefix}s": Fraction(1, 10**power) for prefix, power in _PREFIXES.i
     "days": Fraction(86400),
 }
 VOLTS = {"v": Fraction(1), "mv": Fraction(1, 10**3), "uv": Fraction(1, 10**6), "kv": Fraction(1000)}
-_OTHERS = {"hz": Fraction(1), "khz": Fraction(1000), "mhz": Fraction(10**6), "%": Fraction(1, 100)}
-SCALES = SECONDS | VOLTS | _OTHERS
+_OTHER_UNITS = {
+    "hz": Fraction(1),
+    "khz": Fraction(1000),
+    "mhz": Fraction(10**6),
+    "%": Fraction(1, 100),
+}
+SCALES = SECONDS | VOLTS | _OTHER_UNITS
 
-_LONGEST = 200  # characters of a heading
+_MAX_HEADING = 200  # characters that are looked at, which bounds the time that the patterns take
+# Substitutions, applied in order, that turn a unit as people write it into a key of `SCALES`.
 _SPELLINGS = (
     # Micro is the one prefix outside ASCII, so a single character that was lost can be no other.
     (r"^(micro|[µμ?\ufffd])", "u"),
@@ -44,7 +55,9 @@ _SPELLINGS = (
     (r"hertz$", "hz"),
     (r"^(percent|pct)$", "%"),
 )
+# A name and a unit in brackets, as in "Time (ms)".
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<（]([^()\[\]]*)[)\]}>）]")
+# A name and a last word that may be a unit, as in "time_ms", "Time/ms" or "Time in ms".
 _SUFFIXED = re.compile(
     r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_ .-])([^\s_/,.-]+)"
     # With nothing between them, as in timeMs. CH1mV is in millivolts, and stimV in volts.
@@ -61,15 +74,17 @@ _FOREIGN_TIME_UNIT = re.compile(
     r"(?i)(mill?i|mi[ck]ro|nano|pi[ck]o)se[ckg]\w+|minut[eio][ns]?|stunden?|heures|horas"
 )
 
-# What tells lists of times apart, as in t_spikes or time_left. Any other word may be a unit.
-_NO_UNIT = re.compile(
+# Words that only tell lists of times apart, as in t_spikes or time_left. Others may be units.
+_NOT_A_UNIT = re.compile(
     r"(?i)[abc]|ch|(spike|event|edge|pulse|channel|neuron|trial|sweep|time|stamp|value|point)s?"
     r"|up|down|on|off|in|out|left|right|pos|neg|rise|rising|fall|falling|start|end|raw|vec(tor)?"
 )
 
+# Each meaning, and a pattern for the `normalized` stems that have it. The first match counts.
 _MEANINGS = {
     "time": r"t|x|xaxis|time(s|base|tags?|stamps?|axis)?|stamps?|zeit|temps|tiempo|tempo|tijd"
-    r"|(spike|event|all)s?(t|ts|times?)|tspikes?|(spike|event|edge|pulse|elapsed|relative|rel|abs|absolute|arrival)(time(stamp)?s?)|tk|ts"
+    r"|(spike|event|all)s?(t|ts|times?)|tspikes?|tk|ts"
+    r"|(spike|event|edge|pulse|elapsed|relative|rel|abs|absolute|arrival)(time(stamp)?s?)"
     r"|xvalue|time(ch|channel)?\d+|(ch|channel)\d+time|time(elapsed|rel(ative)?|abs(olute)?)",
     "count": r"index|sequence|sample(s|number|index|num)?|ticks?|counts?|cycles",
     "interval": r"(interspike)?intervals?|isis?|dt|deltat?|periods?",
@@ -85,9 +100,10 @@ _MEANINGS = {
 }
 
 
-Arrays = dict[str, NDArray[Any]]
-NAMES_A_UNIT = re.compile(r"(time|t|timestamps?)?units?")  # a setting or an attribute, made `plain`
-OF_EVENTS = ("polarity", "channel", "gap")  # the meanings that only a table of events has
+Arrays = dict[str, NDArray[Any]]  # by name
+# The `normalized` name of a setting or an attribute that states the unit of the times.
+TIME_UNIT_KEY = re.compile(r"(time|t|timestamps?)?units?")
+EVENT_MEANINGS = ("polarity", "channel", "gap")  # the meanings that only a table of events has
 
 
 @dataclass(frozen=True)
@@ -97,8 +113,8 @@ class Label:
     Attributes:
         name: What a user calls the column: the heading, less a unit in brackets.
         stem: The heading less any unit.
-        unit: A key of `SCALES`, or nothing.
-        other_unit: A unit that stands in brackets or under the heading, and is none of those.
+        unit: A key of `SCALES`, or "".
+        other_unit: A unit that stands in brackets or under the heading, and is not in `SCALES`.
     """
 
     name: str
@@ -108,48 +124,32 @@ class Label:
 
     @classmethod
     def parse(cls, heading: str, unit: str = "") -> "Label":
-        """Read ``heading``, and the ``unit`` that stands under it in a row of units."""
-        # The apostrophe is what keeps a name such as "-x" from being a formula in a spreadsheet.
-        name = stem = re.sub(r"^'(?=[-+=@\d.])", "", heading[:_LONGEST].strip())
-        own = known_unit(name) if len(name) > 2 or name.lower() in ("s", "ms", "us", "ns") else ""
-        other = unit[:_LONGEST].strip("()[]- ")
-        if bracketed := _BRACKETED.fullmatch(name):
-            # SPICE writes a node's voltage as V(s).
-            if bracketed[1].lower() in ("v", "i"):
-                own = "v" * (bracketed[1].lower() == "v")
-            elif own := known_unit(bracketed[2]):
-                name = stem = bracketed[1]
-            elif not bracketed[2].isdecimal():  # which numbers the column, as in spikes(2)
-                other = other or bracketed[2].strip("- ")
-                stem = bracketed[1] if _means(bracketed[1]) == "time" else name
-        elif (within := _BRACKETED_WITHIN.fullmatch(name)) and known_unit(within[2]):
-            own = known_unit(within[2])
-            name, stem = within[1] + within[3], within[1]
-        elif not own and (suffixed := _SUFFIXED.fullmatch(name)):
-            own = known_unit(suffixed[2] or suffixed[4])
-            # As the end of a name, these are more often "minimum" and "high".
-            own = "" if own in ("min", "h") and not _means(suffixed[1] or "") else own
-            stem = (suffixed[1] or suffixed[3]) if own else name
-        words = _NAMED_VOLTAGE.sub("", bracketed[1] if bracketed else name)
-        if not (own or unit) and (word := _VOLTS_WITHIN.search(words)):
-            own = known_unit(word[1])
-        own = known_unit(unit) or own
-        return cls(name, stem, own, "" if own else other)
+        """Take ``heading`` apart. ``unit`` is the cell under it in any row of units."""
+        # Our writers put an apostrophe before a name such as "-x", which a spreadsheet would run.
+        name = re.sub(r"^'(?=[-+=@\d.])", "", heading[:_MAX_HEADING].strip())
+        label = _split_off_unit(name)
+        known = known_unit(unit) or label.unit
+        if not (known or unit):
+            known = _voltage_word_in(name)
+        other_unit = unit[:_MAX_HEADING].strip("()[]- ") or label.other_unit
+        return cls(label.name, label.stem, known, "" if known else other_unit)
 
     @property
     def meaning(self) -> str:
-        """A key of ``_MEANINGS``, or nothing for a name such as a channel's."""
-        own = _means(self.stem)
+        """A key of ``_MEANINGS``, or "" for a mere name. The unit counts for more than the stem."""
+        by_stem = _meaning_of(self.stem)
         if self.unit in SECONDS:
-            return "interval" if own == "interval" else "time"
-        if self.unit and own == "time":  # such as "X (Hz)"
+            return "interval" if by_stem == "interval" else "time"
+        if self.unit and by_stem == "time":  # such as "X (Hz)"
             return ""
-        return "value" if self.unit and own in OF_EVENTS else own  # a scope's "CH (V)"
+        if self.unit and by_stem in EVENT_MEANINGS:  # such as an oscilloscope's "CH (V)"
+            return "value"
+        return by_stem
 
     @property
     def unknown_time_unit(self) -> str:
-        """The part of a heading of times that may be their unit, and is not understood."""
-        if self.unit or self.meaning == "count" or _means(self.other_unit) == "count":
+        """The part of a heading of times that may be a unit and was not understood, or ""."""
+        if self.unit or self.meaning == "count" or _meaning_of(self.other_unit) == "count":
             return ""
         if self.other_unit or self.meaning == "time":
             return self.other_unit
@@ -162,14 +162,56 @@ class Label:
             return self.name
         # The last word is where a unit stands: after "time", "in" or a comma, or in another script.
         *before, last = words or [""]
-        follows_time = any(_means(word) == "time" or word.lower() == "in" for word in before)
+        follows_time = any(_meaning_of(word) == "time" or word.lower() == "in" for word in before)
         is_set_off = follows_time or "," in self.name or not last.isascii()
-        return last if before and is_set_off and not _NO_UNIT.fullmatch(last) else ""
+        return last if before and is_set_off and not _NOT_A_UNIT.fullmatch(last) else ""
+
+
+def _split_off_unit(name: str) -> Label:
+    """Return the label of a heading whose unit, if any, is in brackets, at its end or all of it."""
+    # A heading may be only a unit, but a short one such as "V" or "h" is more often a name.
+    may_be_unit = len(name) > 2 or name.lower() in ("s", "ms", "us", "ns")
+    unit = known_unit(name) if may_be_unit else ""
+
+    if bracketed := _BRACKETED.fullmatch(name):
+        before, inside = bracketed.groups()
+        if before.lower() == "v":  # SPICE writes the voltage of a node s as V(s)
+            return Label(name, name, "v")
+        if before.lower() == "i":
+            return Label(name, name)
+        if unit := known_unit(inside):
+            return Label(before, before, unit)
+        if inside.isdecimal():  # it numbers the column, as in spikes(2)
+            return Label(name, name)
+        stem = before if _meaning_of(before) == "time" else name
+        return Label(name, stem, other_unit=inside.strip("- "))
+
+    if within := _BRACKETED_WITHIN.fullmatch(name):
+        before, inside, after = within.groups()
+        if known_unit(inside):
+            return Label(before + after, before, known_unit(inside))
+
+    if not unit and (suffixed := _SUFFIXED.fullmatch(name)):
+        separated_stem, separated_unit, joined_stem, joined_unit = suffixed.groups()
+        suffix = known_unit(separated_unit or joined_unit)
+        # At the end of a mere name, these are more often "minimum" and "high".
+        is_a_word = suffix in ("min", "h") and not _meaning_of(separated_stem or "")
+        if suffix and not is_a_word:
+            return Label(name, separated_stem or joined_stem, suffix)
+    return Label(name, name, unit)
+
+
+def _voltage_word_in(name: str) -> str:
+    """Return the unit of a heading that has it as a word in the middle, like ``ch1_mV_raw``."""
+    bracketed = _BRACKETED.fullmatch(name)
+    words = _NAMED_VOLTAGE.sub("", bracketed[1] if bracketed else name)
+    match = _VOLTS_WITHIN.search(words)
+    return known_unit(match[1]) if match else ""
 
 
 def known_unit(text: str) -> str:
-    """The key of `SCALES` for a unit such as ``(µs)`` or ``Volt``, or nothing."""
-    unit = text[:_LONGEST].strip().strip("()[]").strip()
+    """Return the key of `SCALES` for a unit such as ``(µs)`` or ``Volt``, or else ""."""
+    unit = text[:_MAX_HEADING].strip().strip("()[]").strip()
     if unit == "mHz":  # in any other case it is megahertz
         return ""
     unit = unit.lower().replace(" ", "")
@@ -179,47 +221,60 @@ def known_unit(text: str) -> str:
 
 
 def scale_in_words(unit: str) -> str:
-    """What becomes of values in a unit that a file states."""
+    """Say, for ``station info``, what is done with values that a file states in ``unit``."""
     known = known_unit(unit)
-    if known in VOLTS and known != "v":
+    if known == "v":
+        return "in V"
+    if known in VOLTS:
         return f"in {known[0]}V, turned into V"
-    return (
-        f"in {'V' if known == 'v' else unit[:40]}" if unit.strip() else "as written, with no unit"
-    )
+    return f"in {unit[:40]}" if unit.strip() else "as written, with no unit"
 
 
 def is_whole(values: Floats) -> bool:
+    """Tell whether all values are whole numbers that fit a 64-bit integer with room to spare."""
+    # The first few values rule most columns out quickly.
     return all(
         np.array_equal(part, np.rint(part)) and np.abs(part).max(initial=0) < 2**62
         for part in (values[:100], values)
     )
 
 
-def plain(name: str) -> str:
-    """A name without the case, spaces and punctuation in which its spellings differ."""
+def normalized(name: str) -> str:
+    """Return a name in lower case, without spaces or punctuation, so that spellings compare."""
     return re.sub(r"[\W_]+", "", name).casefold()
 
 
-def _means(stem: str) -> str:
-    word = plain(stem)
+def _meaning_of(stem: str) -> str:
+    word = normalized(stem)
     return next((meaning for meaning, words in _MEANINGS.items() if re.fullmatch(words, word)), "")
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Numbers, with NaN for an empty cell and an infinity for over-range; or text.
+    """One column of a table.
 
-    ``digits`` gives the cells as they were written, which tell how finely they are stated.
+    Attributes:
+        label: Its heading.
+        values: Text, or numbers with NaN for an empty cell and an infinity for over-range.
+        read_cells: For a text file, a function that returns the cells as they were written. They
+            show how many digits were stated. It reads the file again, so it is called only at need.
     """
 
     label: Label
     values: NDArray[Any]
-    digits: Callable[[], NDArray[Any]] | None = None
+    read_cells: Callable[[], NDArray[Any]] | None = None
 
-    def at(self, rows: NDArray[np.intp]) -> "Column":
-        """Return the column with only these rows."""
-        digits = self.digits
-        return Column(self.label, self.values[rows], digits and (lambda: digits()[rows]))
+    def select_rows(self, rows: NDArray[np.intp]) -> "Column":
+        """Return the column with only these rows, in this order."""
+        read_all = self.read_cells
+        if read_all is None:
+            return Column(self.label, self.values[rows])
+        return Column(self.label, self.values[rows], lambda: read_all()[rows])
+
+    @property
+    def shown_name(self) -> str:
+        """The column's name in a message."""
+        return self.label.name or "(no name)"
 
     @property
     def is_text(self) -> bool:
@@ -227,34 +282,45 @@ class Column:
 
     @property
     def is_signal(self) -> bool:
-        return not self.is_text and self.label.meaning not in (*OF_EVENTS, "interval", "valid")
+        """Whether the column may hold samples or times, and does not just describe its rows."""
+        return not self.is_text and self.label.meaning not in (*EVENT_MEANINGS, "interval", "valid")
 
     @property
     def in_si(self) -> Floats:
-        """The numbers without the prefix of their unit."""
+        """The numbers in the SI unit: volts for a column in mV, seconds for one in minutes."""
         scale = SCALES.get(self.label.unit, 1)
         values = self.values.astype(float, copy=False)
         return values if scale == 1 else values * scale.numerator / scale.denominator
 
 
+def is_binary(column: Column) -> bool:
+    """Tell whether a column holds only 0, 1 and NaN, which is an unknown logic level."""
+    # The first few values rule most columns out quickly.
+    return not column.is_text and all(
+        np.all((part == 0) | (part == 1) | np.isnan(part))
+        for part in (column.values[:100], column.values)
+    )
+
+
 @dataclass(frozen=True)
 class Table:
-    """Columns of one length.
+    """Columns of one length, and what their file says about them.
 
     Attributes:
         columns: The columns that hold anything.
-        place: Names a row for a message, such as ``line 12``.
-        settings: What the file says beside its data, by `plain` key.
+        row_name: A function that names a row's index for a message, such as ``line 12``.
+        settings: The cells of each setting in the header, by its `normalized` key.
         preamble: The text above the data.
         unfilled: The headings that have nothing under them.
-        comments: The lines that start with #, wherever they stand.
-        empty_row: Finds the number of an empty line among the rows, if there is one.
-        dates: All columns of times that hold dates, which count from one origin.
-        is_logic: A column that stays at 0 is a pin, also beside analog ones.
+        comments: The lines that have a #, wherever they stand.
+        empty_row: A function that returns the number of an empty line among the rows, or None.
+        dates: All columns of times that hold dates. They count from one origin.
+        is_logic: Whether a logic analyzer wrote the table. A column that stays at 0 is then a pin,
+            even beside analog ones.
     """
 
     columns: list[Column]
-    place: Callable[[int], str]
+    row_name: Callable[[int], str]
     settings: dict[str, list[str]] = field(default_factory=dict)
     preamble: str = ""
     unfilled: list[Label] = field(default_factory=list)
@@ -265,9 +331,23 @@ class Table:
 
     @property
     def is_simulated(self) -> bool:
-        """Whether the mark stands above the data, or in a comment that sorting has moved."""
+        """Whether the file has our mark for simulated data. Sorting may have moved it down."""
         return SIMULATED in self.preamble or SIMULATED in self.comments
 
-    def meaning(self, meaning: str) -> Column | None:
-        """The first column whose label has this meaning."""
-        return next((column for column in self.columns if column.label.meaning == meaning), None)
+    def column_for(self, meaning: str) -> Column | None:
+        """Return the first column whose label has this meaning."""
+        return next(iter(self.columns_for(meaning)), None)
+
+    def columns_for(self, meaning: str) -> list[Column]:
+        return [column for column in self.columns if column.label.meaning == meaning]
+
+    def with_labels(self, headings: Iterable[str]) -> "Table":
+        """Return the table with a new heading for each of its columns."""
+        pairs = zip(self.columns, headings, strict=True)
+        columns = [replace(column, label=Label.parse(heading)) for column, heading in pairs]
+        return replace(self, columns=columns)
+
+    def select_rows(self, rows: NDArray[np.intp]) -> "Table":
+        """Return the table with only these rows. Messages still name their lines in the file."""
+        columns = [column.select_rows(rows) for column in self.columns]
+        return replace(self, columns=columns, row_name=lambda row: self.row_name(int(rows[row])))

@@ -1,6 +1,7 @@
-"""What the reader of a format hands back, and the limits on its size.
+"""`Contents`, which the reader of every format returns, and the most that a file may hold.
 
-The limits are well above real use, so that a damaged file or a wrong unit is refused at once.
+The maxima are well above real use. They are there so that a damaged header is refused at once,
+before it can take all the memory.
 """
 
 from dataclasses import dataclass, field
@@ -24,26 +25,28 @@ MAX_EDGES = 200_000_000  # held in memory from one logic capture
 
 @dataclass(frozen=True)
 class Contents:
-    """A file's channels, by name.
+    """A file's channels, by name. A reader starts with an empty one and fills it.
 
     Attributes:
-        format: The format, in words.
+        format: The file's format, in words.
         numbered: Events that carry their own channel numbers, as a board gives them.
-        addresses: The name of each of those numbers, unless it is the number itself.
-        stamps: Channels of events that have a name.
-        pins: Logic levels, as their edges. The polarity is the edge's and not the signal's.
-        traces: Sampled signals, one each.
-        unread: Why each other part of the file is no channel.
+        addresses: The name of each channel number in ``numbered``. If it is empty, the numbers are
+            the names.
+        named_events: Lists of events that have a name in the place of a number.
+        pins: Logic levels, as their edges. The polarity is that of the edge, not of the input.
+        traces: Sampled signals, each a waveform of one column.
+        unread: For each part of the file that could not be read as a channel, the reason.
         simulated: Whether the file says that it came from a simulation.
-        pauses: For a trace in segments, a row for each pause: when it began and ended.
-        time_bases: Where the times came from, in words.
-        scales: Where the values' scale came from, in words.
+        pauses: For each trace that was captured in segments, a row (start, stop) in seconds for
+            each pause between them.
+        time_bases: Where the times came from, in words, for ``station info``.
+        scales: Where the scale of the values came from, likewise.
     """
 
     format: str
     numbered: Events | None = None
     addresses: tuple[str, ...] = ()
-    stamps: dict[str, Events] = field(default_factory=dict)
+    named_events: dict[str, Events] = field(default_factory=dict)
     pins: dict[str, Events] = field(default_factory=dict)
     traces: dict[str, Waveform] = field(default_factory=dict)
     unread: dict[str, str] = field(default_factory=dict)
@@ -52,16 +55,16 @@ class Contents:
     time_bases: list[str] = field(default_factory=list)
     scales: list[str] = field(default_factory=list)
 
-    def explain(self, time_base: str = "", scale: str = "") -> None:
-        """Note where a channel's times and values came from, unless that has been said."""
+    def note_source(self, time_base: str = "", scale: str = "") -> None:
+        """Note in words where a channel's times and scale came from. Repeats are left out."""
         for notes, note in ((self.time_bases, time_base), (self.scales, scale)):
             if note and note not in notes:
                 notes.append(note)
 
-    def free_name(self, name: str) -> str:
-        """``name``, with a number after it if another channel has it."""
+    def unique_name(self, name: str) -> str:
+        """Return ``name``, or ``name #2`` and so on if a channel already has it."""
         candidate, number = name, 1
-        while candidate in self.stamps or candidate in self.pins or candidate in self.traces:
+        while candidate in self.named_events or candidate in self.pins or candidate in self.traces:
             number += 1
             candidate = f"{name} #{number}"
         return candidate
@@ -74,14 +77,14 @@ class Contents:
         valid: Mask | None = None,
         sigma: Floats | None = None,
     ) -> None:
-        """Add a signal from its first value to its last.
+        """Add a sampled signal, without the missing values at its start and its end.
 
-        A missing value between those is NaN, one that is over range is infinite, and neither is
-        valid.
+        A missing value between those stays NaN, and one that is over range becomes infinite.
+        Neither is valid.
         """
-        name = self.free_name(name)
+        name = self.unique_name(name)
         trace = Waveform(time, value, valid, [name], sigma)
-        # The sum of squares is the quickest look at every value.
+        # The sum of squares is the quickest way to learn that no value is NaN or over range.
         if not np.einsum("i,i", trace.value, trace.value) < _OVER_RANGE**2:
             is_over = np.abs(value) >= _OVER_RANGE
             value = np.where(is_over, np.copysign(np.inf, value), value)
@@ -91,10 +94,10 @@ class Contents:
         self.traces[name] = trace
 
 
-def require_within(count: int, limit: int, what: str) -> None:
-    """Refuse a file that holds, or claims to hold, more than ``limit`` of something."""
-    if count > limit:
+def require_at_most(count: int, maximum: int, noun: str) -> None:
+    """Refuse a file that holds, or claims to hold, more than ``maximum`` of ``noun``."""
+    if count > maximum:
         raise InputError(
-            f"It has {count:,} {what}, and the limit is {limit:,}. "
+            f"It has {count:,} {noun}, and the limit is {maximum:,}. "
             "If it is not damaged, save a smaller part."
         )

@@ -1,6 +1,7 @@
-"""The ways in which arrays hold many channels' events, each turned into times and addresses.
+"""Turns the ways in which arrays hold many trains into one: a vector of times and one of addresses.
 
-Names have their scopes in front, between dots, as in ``spikes.cortex.timestamps``.
+An array's name has its *scope* in front of it: the groups or structures that contain it, joined by
+dots, as in ``spikes.cortex.timestamps``.
 """
 
 from collections import defaultdict
@@ -9,81 +10,106 @@ from dataclasses import replace
 
 import numpy as np
 
-from firmware_interface.model import Ints
+from firmware_interface.model import Floats, Ints
 from station.files.columns import VOLTS, Arrays, Label, is_whole
 from station.files.table.addresses import may_head_addresses
-from station.files.table.reader import ACROSS
+from station.files.table.reader import SIDEWAYS_RATIO
 from station.files.table.trains import are_trains
 
 
 def label_of(name: str) -> Label:
-    """A field of a structure means what its own name does."""
+    """Return an array's label. Its meaning and unit come from its name without the scope."""
     return replace(Label.parse(name.rpartition(".")[2]), name=name)
 
 
-def one_event_a_row(arrays: Arrays) -> Arrays:
+def flatten_trains(arrays: Arrays) -> Arrays:
     """Return the arrays with each set of trains as a vector of times and one of addresses."""
     arrays = dict(arrays)
     for name in list(arrays):
         if name in arrays and arrays[name].dtype.kind in "iuf":
             arrays = _from_ragged(arrays, name) or _from_matrix(arrays, name) or arrays
-    return _populations_joined(arrays)
+    return _join_populations(arrays)
 
 
-def _beside(name: str, field: str) -> str:
+def scope_of(name: str) -> str:
+    """Return the scope of an array's name, with its last dot, or "" if it has none."""
+    scope, dot, _ = name.rpartition(".")
+    return scope + dot
+
+
+def _sibling(name: str, field: str) -> str:
     """Return the name of another field in the scope of ``name``."""
-    return "".join(name.rpartition(".")[:2]) + field
+    return scope_of(name) + field
 
 
 def _from_ragged(arrays: Arrays, name: str) -> Arrays | None:
-    """Read trains that stand end to end, with their ends in ``NAME_index``, as in NWB."""
+    """Flatten trains that stand end to end, with their ends in ``NAME_index``, as in NWB.
+
+    Return None if the array ``name`` does not have that form.
+    """
     times, label = arrays[name], label_of(name)
-    index = _beside(name, f"{label.stem}_index")
+    index = _sibling(name, f"{label.stem}_index")
     if label.meaning != "time" or times.ndim != 1 or index not in arrays:
         return None
     ends: Ints = arrays[index].ravel().astype(np.int64)
     counts = np.diff(ends, prepend=0)
     if counts.min() < 0 or counts.sum() != len(times):
         return None
-    addresses = arrays.get(_beside(name, "id"), np.arange(len(counts))).ravel()
+    addresses = arrays.get(_sibling(name, "id"), np.arange(len(counts))).ravel()
     if len(addresses) != len(counts):
         return None
     # The scope's other arrays describe the units, and are no events.
-    rest = {other: own for other, own in arrays.items() if _beside(other, "") != _beside(name, "")}
-    return rest | {name: times, _beside(name, "channel"): np.repeat(addresses, counts)}
+    rest = {other: array for other, array in arrays.items() if scope_of(other) != scope_of(name)}
+    return rest | {name: times, _sibling(name, "channel"): np.repeat(addresses, counts)}
 
 
 def _from_matrix(arrays: Arrays, name: str) -> Arrays | None:
-    """Read a matrix with a train in each row, of which the short ones are padded with NaN."""
+    """Flatten a matrix with a train in each row, or in each column.
+
+    Return None if the array ``name`` is no such matrix.
+    """
     matrix, label = arrays[name], label_of(name)
     if matrix.ndim != 2 or label.meaning not in ("", "time") or label.unit in VOLTS:
         return None
-    if sum(own.ndim > 0 and own.dtype.kind != "U" for own in arrays.values()) > 1:
+    if sum(array.ndim > 0 and array.dtype.kind != "U" for array in arrays.values()) > 1:
         return None  # beside a vector of times, it holds signals
-    for rows in (matrix, matrix.T):
-        filled = ~np.isnan(rows)
-        counts = filled.sum(axis=1)
-        is_padded = np.ptp(counts) and not np.any(filled[:, 1:] > filled[:, :-1])
-        if is_padded and rows.shape[1] > 2 and not np.any(rows[:, 2:] <= rows[:, 1:-1]):
-            break
-        if rows.shape[1] > ACROSS * len(rows) and are_trains(rows):
-            break
-    else:
+    rows = next(filter(_rows_are_trains, (matrix, matrix.T)), None)
+    if rows is None:
         return None
-    rest = {other: own for other, own in arrays.items() if other != name}
-    names, firsts = np.arange(len(rows)), rows[:, 0]
-    are_whole = counts.all() and is_whole(firsts) and len(set(firsts)) == len(rows)
-    if are_whole and (np.any(firsts > rows[:, 1]) or not is_whole(rows[filled])):
-        names, rows, filled = firsts.astype(np.int64), rows[:, 1:], filled[:, 1:]
-    addresses = np.repeat(names, filled.sum(axis=1))
-    return rest | {f"time_{label.unit}".rstrip("_"): rows[filled], "channel": addresses}
+    if _start_with_addresses(rows):
+        addresses, rows = rows[:, 0].astype(np.int64), rows[:, 1:]
+    else:
+        addresses = np.arange(len(rows))
+    filled = ~np.isnan(rows)
+    time_name = f"time_{label.unit}" if label.unit else "time"
+    rest = {other: array for other, array in arrays.items() if other != name}
+    return rest | {time_name: rows[filled], "channel": np.repeat(addresses, filled.sum(axis=1))}
+
+
+def _rows_are_trains(rows: Floats) -> bool:
+    """Tell whether rows rise, and either end in NaN at different places or are long."""
+    filled = ~np.isnan(rows)
+    has_holes = np.any(filled[:, 1:] > filled[:, :-1])
+    is_padded = np.ptp(filled.sum(axis=1)) and not has_holes
+    # The first number may be an address, so it need not be in order.
+    if is_padded and rows.shape[1] > 2 and not np.any(rows[:, 2:] <= rows[:, 1:-1]):
+        return True
+    return rows.shape[1] > SIDEWAYS_RATIO * len(rows) and are_trains(rows)
+
+
+def _start_with_addresses(rows: Floats) -> bool:
+    """Tell whether each row starts with a whole number of its own that cannot be a time."""
+    firsts, filled = rows[:, 0], ~np.isnan(rows)
+    if not (filled.any(axis=1).all() and is_whole(firsts) and len(set(firsts)) == len(rows)):
+        return False
+    return bool(np.any(firsts > rows[:, 1]) or not is_whole(rows[filled]))
 
 
 def tables_of_events(names: Iterable[str]) -> dict[str, list[str]]:
-    """Return the names in each scope that has, by its names, both times and addresses."""
+    """Return the arrays' names by scope, for each scope whose names suggest times and addresses."""
     scopes = defaultdict(list)
     for name in names:
-        scopes[_beside(name, "")].append(name)
+        scopes[scope_of(name)].append(name)
     return {
         scope: fields
         for scope, fields in scopes.items()
@@ -92,21 +118,29 @@ def tables_of_events(names: Iterable[str]) -> dict[str, list[str]]:
     }
 
 
-def _populations_joined(arrays: Arrays) -> Arrays:
-    """Join scopes that have the same fields, as SONATA's populations do, and note each row's."""
+def _join_populations(arrays: Arrays) -> Arrays:
+    """Join scopes that have the same fields, as SONATA's populations do, into one table.
+
+    A new array ``population`` says which scope each row came from.
+    """
     tables = tables_of_events(arrays)
-    fields = [[name.removeprefix(scope) for name in names] for scope, names in tables.items()]
-    if len(tables) < 2 or any(own != fields[0] for own in fields):
+    if len(tables) < 2:
         return arrays
-    if not any(Label.parse(field).meaning == "channel" for field in fields[0]):
+    fields, *other_fields = (
+        [name.removeprefix(scope) for name in names] for scope, names in tables.items()
+    )
+    if any(other != fields for other in other_fields):
         return arrays
-    sizes = [{arrays[name].size for name in names} for names in tables.values()]
-    if any(len(own) > 1 for own in sizes):
+    if not any(Label.parse(field).meaning == "channel" for field in fields):
         return arrays
-    joined = {name: own for name, own in arrays.items() if _beside(name, "") not in tables}
-    for field in fields[0]:
+    if any(len({arrays[name].size for name in names}) > 1 for names in tables.values()):
+        return arrays
+
+    joined = {name: array for name, array in arrays.items() if scope_of(name) not in tables}
+    for field in fields:
         joined[field] = np.concatenate([arrays[scope + field].ravel() for scope in tables])
     populations = [scope.rstrip(".").rpartition(".")[2] for scope in tables]
     if len(set(populations)) < len(populations):
         populations = [scope.rstrip(".") for scope in tables]
-    return joined | {"population": np.repeat(populations, [own.pop() for own in sizes])}
+    row_counts = [arrays[names[0]].size for names in tables.values()]
+    return joined | {"population": np.repeat(populations, row_counts)}

@@ -1,4 +1,4 @@
-"""A picture of every channel of a file, in which a wrong reading is seen at once."""
+"""Draws every channel of a file, so that a user sees at once if it was read wrongly."""
 
 import math
 
@@ -11,8 +11,9 @@ from firmware_interface.support.storage import StrPath
 from station.files.capture import Capture
 from station.files.output.figures import BLUE, RED, picture, plain, si_axis
 
-_BINS = 1_000  # across a panel
-_ROWS = 16  # panels in a column
+_BINS = 1_000  # across a panel, which is about as many pixels wide
+_MIN_EVENTS_PER_BIN = 20  # on average; with fewer, a rate would show mostly rounding
+_PANELS_PER_COLUMN = 16
 _MAX_PANELS = 96
 
 
@@ -21,12 +22,12 @@ def write_overview(capture: Capture, path: StrPath) -> None:
     channels = list(capture.channels)
     if len(channels) > _MAX_PANELS:
         warn(f"The picture shows {_MAX_PANELS} of {len(channels):,} channels, active ones first.")
-        channels = sorted(channels, key=lambda own: not own.count)[:_MAX_PANELS]
-    columns = max(math.ceil(len(channels) / _ROWS), 1)
+        channels = sorted(channels, key=lambda channel: not channel.count)[:_MAX_PANELS]
+    columns = max(math.ceil(len(channels) / _PANELS_PER_COLUMN), 1)
     rows = max(math.ceil(len(channels) / columns), 1)
     start, stop = capture.span
     with picture(path, size=(4 + 5 * columns, 1.6 + 1.1 * rows)) as figure:
-        kind = f"{capture.format}{', simulated' * capture.simulated}"
+        kind = f"{capture.format}, simulated" if capture.simulated else capture.format
         figure.suptitle(plain(f"{capture.path.name} ({kind})"))
         panels = figure.subplots(rows, columns, squeeze=False).T.ravel()
         for axes, channel in zip(panels, channels, strict=False):
@@ -36,8 +37,8 @@ def write_overview(capture: Capture, path: StrPath) -> None:
                 _draw_events(axes, capture.as_saved(channel.name))
             else:
                 axes.set_yticks([])
-            what = "samples" if channel.kind == "waveform" else "events"
-            axes.set_title(plain(f"{channel.name[-70:]}: {channel.count:,} {what}"))
+            noun = "samples" if channel.kind == "waveform" else "events"
+            axes.set_title(plain(f"{channel.name[-70:]}: {channel.count:,} {noun}"))
             if stop > start:
                 axes.set_xlim(start - (stop - start) / 100, stop + (stop - start) / 100)
             si_axis(axes.xaxis, "s")
@@ -57,10 +58,10 @@ def _draw_trace(axes: Axes, trace: Waveform) -> None:
 
 
 def _draw_events(axes: Axes, events: Events) -> None:
-    """Few events are drawn one by one, and many as their rate."""
+    """Draw a few events as a line each, and many as their rate."""
     times = events.times
     if len(times) > _BINS / 2 and times[-1] > times[0]:
-        bins = min(len(times) // 20, _BINS)
+        bins = min(len(times) // _MIN_EVENTS_PER_BIN, _BINS)
         bounds = np.linspace(times[0], times[-1], bins + 1)
         counts = np.diff(np.searchsorted(times, bounds))
         axes.stairs(counts / ((times[-1] - times[0]) / bins), bounds, color=BLUE)
@@ -72,7 +73,7 @@ def _draw_events(axes: Axes, events: Events) -> None:
 
 
 def _envelope(time: Floats, value: Floats) -> tuple[Floats, Floats]:
-    """The least and the greatest of each few samples, so that no spike is lost."""
+    """Return (times, values) that keep only the extremes of each bin, so that no spike is lost."""
     value = np.where(np.isfinite(value), value, np.nan)
     if len(time) <= 4 * _BINS:
         return time, value

@@ -1,6 +1,8 @@
-"""How a CSV and a WAV say which values are not valid, with no further column or channel.
+"""Reads the marks with which our CSV and WAV files say which values are not valid.
 
-A CSV has a comment line before and after each such stretch. A WAV has the same words in a comment.
+A CSV has the comment "not valid from 0.0 s" above each such stretch, and "not valid to 0.01 s"
+under it. A WAV has the same words, with sample numbers, in a comment chunk. A mark that is about
+some signals only ends like "in signals 1 3". So neither format needs a further column or channel.
 """
 
 import re
@@ -16,23 +18,28 @@ _MARK = re.compile(
 )
 
 
-def valid_at(places: Floats | Ints, remarks: str, signal: int) -> Mask | None:
-    """Which of the rising ``places`` lie outside what ``remarks`` mark in a signal, if any do."""
+def validity_from_marks(positions: Floats | Ints, comments: str, signal: int) -> Mask | None:
+    """Return which values of column ``signal`` are valid, or None if ``comments`` mark none.
+
+    ``positions`` are the rising times, or sample numbers, to which the marks refer.
+    """
     marks = [
-        (side, place)
-        for side, place, signals in _MARK.findall(remarks)
+        (side, position)
+        for side, position, signals in _MARK.findall(comments)
         if not signals or str(signal) in signals.split()
     ]
-    if not marks or places.dtype.kind not in "if":
+    if not marks or positions.dtype.kind not in "if":
         return None
-    places = places.astype(float, copy=False)  # or each search would convert them all again
-    valid, start = np.ones(len(places), bool), 0
-    for side, place in marks:
+    positions = positions.astype(float, copy=False)  # or each search would convert them all again
+    valid, start = np.ones(len(positions), bool), 0
+    for side, position in marks:
         if side.lower() == "from":
-            start = int(np.searchsorted(places, float(place)))
+            start = int(np.searchsorted(positions, float(position)))
         else:
-            stop = int(np.searchsorted(places, float(place), "right"))
-            valid[start:stop], start = False, stop
-    if marks[-1][0].lower() == "from":  # the file was cut within a stretch
+            stop = int(np.searchsorted(positions, float(position), "right"))
+            valid[start:stop] = False
+            start = stop
+    last_side, _ = marks[-1]
+    if last_side.lower() == "from":  # the file was cut within a stretch
         valid[start:] = False
     return valid

@@ -1,4 +1,18 @@
-"""One module a format, each with ``read(path, options) -> Contents``, told by the first bytes."""
+"""`load`, which tells a file's format from its first bytes and calls that format's reader.
+
+A reader is a function ``read(path, options) -> Contents``. It raises `InputError` with a message
+that calls the file "It", and `load` puts the path in front. It checks each count in a header before
+it takes memory for that count. `saleae` is a short example.
+
+- Text and workbooks: `text`, with `makers` and `maker_file`; `excel`.
+- Named arrays: `archives` (NPY and NPZ), `matlab`, `matlab_hdf5`, `hdf5`.
+- Logic analyzers and digital simulators: `saleae`, `sigrok`, `vcd`, `fst`.
+- Oscilloscopes: `keysight`, `lecroy`, `rigol`, `tektronix_isf`, `tektronix_wfm`.
+- Others: `spice`, `tdms`, `wav`, and `recording` for our own.
+- Shared by those: `binary` reads packed numbers, and `samples` turns codes into traces.
+"""
+
+from __future__ import annotations
 
 import re
 import stat
@@ -14,10 +28,15 @@ from firmware_interface.support.storage import ENCODING, SAVE_AS_UTF8, UNREADABL
 from station.files.capture import Capture
 from station.files.contents import Contents
 from station.files.options import Choice, Options
-from station.files.table.text import HEAD_BYTES
 
-_BINARY = {
-    rb"\x89MCAP": "recording",
+TABLE_READER = "text.read"  # for any text that is not in another format
+_RECORDING = "recording"  # which has no reader, since it is not read whole
+_HEAD_BYTES = 1 << 16  # that are read to tell the format
+
+# Each format's reader, as "module.function", under a pattern for the file's first bytes. A module
+# is imported only when a file needs it, since some load a large library.
+_BINARY_READERS = {
+    rb"\x89MCAP": _RECORDING,
     rb"PK\x03\x04|PK\x05\x06": "archives.read_zip",
     rb"\x93NUMPY": "archives.read_npy",
     rb"(RIFF|RF64|RIFX)....WAVE": "wav.read",
@@ -35,11 +54,13 @@ _BINARY = {
     rb"TDSm..\0\0": "tdms.read",
     rb"\0{7}\x01\x49|\xfe.{16}\x1f\x8b": "fst.read",
 }
-_TEXT = {
+# Likewise for text formats that are not tables, under a pattern for their first lines.
+_TEXT_READERS = {
     r"(?m)(^[ \t]{0,80}|\$end )\$(timescale|scope|var|enddefinitions)\s": "vcd.read",
     r"(?mi)\ATitle:.*\n(.*\n){0,5}Plotname:": "spice.read",
 }
-_FOREIGN = {
+# Files that are known and not read, with the rest of a message that starts with "It".
+_REFUSED = {
     rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "is compressed. Unpack it first.",
     rb"\xd0\xcf\x11\xe0": "is an old or a locked Excel workbook. Save it as .xlsx or CSV.",
     rb"\xff\xfe|(\0\0)?\xfe\xff|\0?([\t-~]\0){8}": f"is UTF-16 or UTF-32 text. {SAVE_AS_UTF8}",
@@ -48,7 +69,7 @@ _FOREIGN = {
     rb"\x89PNG|\xff\xd8\xff|GIF8|%PDF": "is a picture. Export the data as CSV.",
     rb"fLaC|OggS|ID3[\2-\4]": "is compressed audio. Convert it to WAV.",
 }
-_KNOWN = (
+_FORMAT_NAMES = (
     "CSV and other tables, VCD, FST, WAV, NPY, NPZ, MAT, HDF5, XLSX, TDMS, SPICE raw, sigrok, "
     "Saleae, Tektronix ISF and WFM, Rigol WFM and BIN, Keysight BIN and LeCroy TRC"
 )
@@ -94,12 +115,13 @@ def load(
     """
     file = Path(path)
     options = Options(channel, edge, unit, sample_rate, intervals, level, hysteresis, address)
-    with reading(file):
-        if (name := format_of(file)) != "recording":
-            reader = "text.read" if name == "text" else name
+    with errors_naming(file):
+        reader = reader_for(file)
+        if reader != _RECORDING:
             contents: Contents = resolve_name(f"{__name__}.{reader}")(file, options)
             return Capture(file, contents, options)
 
+    # A recording names its file in its own messages. It is imported late, as the readers are.
     from station.files.formats.recording import RecordedCapture
 
     return RecordedCapture(file, options)
@@ -115,10 +137,12 @@ def load_second(path: StrPath) -> Capture:
         return load(path)
     except InputError as error:
         sentences = re.split(r"(?<=\.) (?=[A-Z])", str(error))
-        remedies = [own for own in sentences[1:] if re.search("--(unit|sample-rate)", own)]
+        remedies = [
+            sentence for sentence in sentences[1:] if re.search("--(unit|sample-rate)", sentence)
+        ]
         if not remedies:
             raise
-        cause = " ".join(own for own in sentences if own not in remedies)
+        cause = " ".join(sentence for sentence in sentences if sentence not in remedies)
         raise InputError(
             f"{cause} The command's options do not apply to this file, so give it a column of "
             "times in order, under a heading with their unit: time_us,input."
@@ -126,8 +150,8 @@ def load_second(path: StrPath) -> Capture:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Put the file's name in front of whatever goes wrong with it."""
+def errors_naming(path: Path) -> Iterator[None]:
+    """Put the file's name in front of any `InputError`, and turn an `OSError` into one."""
     try:
         # Absurd numbers overflow quietly, and are then refused for not being finite.
         with np.errstate(all="ignore"):
@@ -142,41 +166,47 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def format_of(path: Path) -> str:
-    """The format: "text", "recording", or the module and function that read a file."""
+def reader_for(path: Path) -> str:
+    """Return the "module.function" that reads a file, or refuse a file that none does."""
     mode = path.stat().st_mode
     if not stat.S_ISREG(mode):
-        what = "a folder" if stat.S_ISDIR(mode) else "a device or a pipe"
-        raise InputError(f"It is {what}. Name a file.")
+        kind = "a folder" if stat.S_ISDIR(mode) else "a device or a pipe"
+        raise InputError(f"It is {kind}. Name a file.")
     with path.open("rb") as file:
-        head = file.read(HEAD_BYTES)
+        head = file.read(_HEAD_BYTES)
     if not head.decode(ENCODING, "replace"):
         raise InputError("It is empty. Capture or export it again.")
-    for mark, name in _BINARY.items():
+    for mark, reader in _BINARY_READERS.items():
         if re.match(mark, head, re.DOTALL):
-            return name
-    for mark, advice in _FOREIGN.items():
+            return reader
+    for mark, advice in _REFUSED.items():
         if re.match(mark, head):
             raise InputError(f"It {advice}")
     text = re.sub(r"\r\n?", "\n", head.decode(ENCODING, "replace"))
-    for pattern, name in _TEXT.items():
+    for pattern, reader in _TEXT_READERS.items():
         if re.search(pattern, text):
-            return name
+            return reader
     if _is_binary(text.rstrip("\0") or text):
         raise InputError(
-            f"It is a binary file of no known format. Export it as one that is read: {_KNOWN}."
+            "It is a binary file of no known format. "
+            f"Export it as one that is read: {_FORMAT_NAMES}."
         )
-    return "text"
+    return TABLE_READER
 
 
 def _is_binary(text: str) -> bool:
-    """Control codes show most binary files. Samples of one byte may have none, and no lines."""
-    controls = len(re.findall(r"[\0-\x08\x0e-\x19\x1c-\x1f\x7f]", text))
-    # Text in another script has spaces or delimiters, and lines of a usual length.
-    foreign = sum(
+    """Tell whether the decoded start of a file is binary data after all."""
+    control_count = len(re.findall(r"[\0-\x08\x0e-\x19\x1c-\x1f\x7f]", text))
+    # Samples of one byte may have no control codes, only bytes outside ASCII. Text in another
+    # script has those too, but with spaces or delimiters, in lines of a usual length.
+    garbage_count = sum(
         len(re.findall(r"[^\0-\x7f]", line))
         for line in text.split("\n")
         if not line.isascii() and (len(line) > 1000 or not re.search(r"[\s,;]", line))
     )
-    starts_binary = text[:256].count("\0") > 8 and "\n" not in text[: text.find("\0")]
-    return controls > len(text) / 50 or foreign > max(len(text) / 4, 32) or starts_binary
+    starts_with_zeros = text[:256].count("\0") > 8 and "\n" not in text[: text.find("\0")]
+    return (
+        control_count > len(text) / 50
+        or garbage_count > max(len(text) / 4, 32)
+        or starts_with_zeros
+    )

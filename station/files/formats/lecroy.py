@@ -9,23 +9,23 @@ from RigolWFM.lecroy_2_3_be_trc import Lecroy23BeTrc
 from RigolWFM.lecroy_2_3_le_trc import Lecroy23LeTrc
 
 from firmware_interface.support.errors import InputError
-from station.files.contents import MAX_VARIABLES, Contents, require_within
-from station.files.formats.binary import Cursor, bytes_of, damaged, text_of
+from station.files.contents import MAX_VARIABLES, Contents, require_at_most
+from station.files.formats.binary import Cursor, damaged, decode_name, read_bytes
 from station.files.formats.samples import TimeBase, TraceBuilder
 from station.files.options import Options
 
 _MARK = b"WAVEDESC"
-_PREFIX = 128  # bytes, at most, before a descriptor
-_DESCRIPTOR = 346  # bytes
-_BYTE_ORDER = 34  # where a descriptor has 0 if it is big-endian
+_MAX_PREFIX_BYTES = 128  # before a descriptor
+_DESCRIPTOR_BYTES = 346
+_BYTE_ORDER_OFFSET = 34  # where a descriptor has 0 if it is big-endian
 _NO_SAMPLES = {2: "a histogram", 5: "a complex spectrum", 6: "an envelope"}  # by record type
-_CHANNELS = 8
+_INPUT_COUNT = 8  # a source with a lower number is an input, named C1, C2 and so on
 
 
 def read(path: Path, options: Options) -> Contents:
-    cursor, builder = Cursor(bytes_of(path)), TraceBuilder("LeCroy TRC", options)
-    while (place := bytes(cursor.peek(_PREFIX)).find(_MARK)) >= 0:
-        cursor.take(place)
+    cursor, builder = Cursor(read_bytes(path)), TraceBuilder("LeCroy TRC", options)
+    while (offset := bytes(cursor.peek(_MAX_PREFIX_BYTES)).find(_MARK)) >= 0:
+        cursor.take(offset)
         _add_trace(cursor, builder)
     if not builder.contents.traces:
         raise InputError("It is a LeCroy descriptor with no samples. Save the trace again.")
@@ -33,13 +33,14 @@ def read(path: Path, options: Options) -> Contents:
 
 
 def _add_trace(cursor: Cursor, builder: TraceBuilder) -> None:
-    descriptor = bytes(cursor.at(0).take(_DESCRIPTOR))
-    order, parser = ("<", Lecroy23LeTrc) if descriptor[_BYTE_ORDER] else (">", Lecroy23BeTrc)
+    """Read a descriptor and the blocks after it, and add their trace if it has samples."""
+    descriptor = bytes(cursor.at(0).take(_DESCRIPTOR_BYTES))
+    order, parser = ("<", Lecroy23LeTrc) if descriptor[_BYTE_ORDER_OFFSET] else (">", Lecroy23BeTrc)
     head = parser.from_bytes(descriptor).wavedesc
     if not head.template_name.startswith(b"LECROY_2"):
-        template = text_of(head.template_name)
+        template = decode_name(head.template_name)
         raise InputError(f"Its template {template!r} is not known. Save it as CSV.")
-    if head.wave_descriptor < _DESCRIPTOR:
+    if head.wave_descriptor < _DESCRIPTOR_BYTES:
         raise damaged(f"Its descriptor has {head.wave_descriptor} bytes")
 
     cursor.take(head.wave_descriptor + head.user_text_len + head.res_desc1)
@@ -49,17 +50,17 @@ def _add_trace(cursor: Cursor, builder: TraceBuilder) -> None:
     cursor.take(head.wave_array_2_len + head.res_array2 + head.res_array3)
     if not (head.wave_array_count and len(samples)):
         return
-    if shown := _NO_SAMPLES.get(head.record_type):
-        raise InputError(f"It holds {shown}, and no samples. Save a channel.")
+    if content := _NO_SAMPLES.get(head.record_type):
+        raise InputError(f"It holds {content}, and no samples. Save a channel.")
 
     starts = [head.horiz_offset]
     if (segments := head.subarray_count) > 1:
-        require_within(segments, MAX_VARIABLES, "segments by its header")
+        require_at_most(segments, MAX_VARIABLES, "segments by its header")
         # For each segment: the time of its trigger, and from there to its first sample.
         starts = triggers.array("f8", 2 * segments).reshape(-1, 2).sum(axis=1).tolist()
     source = int(head.wave_source)
-    name = f"C{source + 1}" if source < _CHANNELS else text_of(head.trace_label) or "trace"
+    name = f"C{source + 1}" if source < _INPUT_COUNT else decode_name(head.trace_label) or "trace"
     codes = samples.array("i2" if head.is_16bit else "i1", head.wave_array_count)
-    base = TimeBase(head.horiz_interval, starts, text_of(head.hor_unit))
-    unit = text_of(head.vert_unit)
+    base = TimeBase(head.horiz_interval, starts, decode_name(head.hor_unit))
+    unit = decode_name(head.vert_unit)
     builder.add(name, codes, base, head.vertical_gain, -head.vertical_offset, unit)

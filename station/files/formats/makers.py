@@ -1,105 +1,119 @@
-"""How each maker heads its text files. A new maker is an entry here and a sample in the tests.
+"""How each maker heads its text files.
 
-Saleae's ISO 8601 times count from the first row. A sigrok CSV's times follow the stated sample
-rate, since its Time column is late and rounded. An oscilloscope's times that were rounded until
-they repeat are made even again, within their digits. A TICC's log is read to the picosecond, in
-timestamp or debug mode. Each of Cadence's traces has its own times, with no unit, so one that looks
-like a sweep needs --unit.
+To add a maker, put a `Maker` into `MAKERS` and a sample into the tests. `formats.text` finds the
+entry, and `formats.maker_file` reads by it.
 """
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import count
+from fractions import Fraction
 
 import numpy as np
 
 from firmware_interface.model import Floats
 from firmware_interface.support.errors import InputError, warn
-from station.files.columns import Column, Label, Table, is_whole, plain
+from station.files.columns import Column, Label, Table, is_whole, normalized
 from station.files.options import Options
-from station.files.settings import period_of
 from station.files.table.events import is_polarity
+from station.files.table.settings import stated_period
 from station.files.table.text import quoted
 
-Header = dict[str, list[str]]  # by a key in its `plain` spelling, a cell for each column
+Header = dict[str, list[str]]  # a cell for each column, under each `normalized` key
 
 _SWEEP = "as in a sweep or a spectrum, so it holds no signal against time. Export a transient"
 
 
-def keyed(rows: list[list[str]]) -> Header:
-    """The usual header: each line starts with its key."""
-    return {plain(row[0]): row for row in rows}
+def _header_by_first_cell(rows: list[list[str]]) -> Header:
+    """Return the usual header, in which each line starts with its key."""
+    return {normalized(row[0]): row for row in rows}
 
 
 @dataclass(frozen=True)
 class Maker:
-    """A kind of text file. With ``names`` its header is obeyed; without, it is a plain table.
+    """A kind of text file, and how to read it.
 
-    The columns form groups: one of X, and the signals that follow it. An empty X is filled in from
-    ``step`` and ``start`` or ``centre``.
+    With a ``refusal`` the file is not read. With a ``names_key`` it is read by its header, as
+    `formats.maker_file` describes. With neither it is a plain table, after ``mend_table``.
 
     Attributes:
-        name: What `station info` calls it.
-        mark: A pattern in the first lines, less quotes and padding. Its group is the delimiter.
-        refusal: Why such a file is not read.
-        mend: For a plain table, what makes it read right; it gives None for another's file.
-        header: What turns the header's lines, as cells, into keys.
-        anchor: The cell of the header with which each group starts, if there can be several.
-        beside: How many columns of the header stand to the left of each group.
-        names: The key of the signals' names. Likewise ``units``, ``x_units``, ``step``, ``start``
-            and ``centre``, which is the time of the middle sample.
-        trim: A pattern for what is no part of a name.
-        remarks: The name of a column of text.
-        gain: For a group of one column, which holds codes: the key of the volts a division, and
-            the codes a division.
-        is_counted: X is the sample's number.
-        starts_at_step: The first X is the step, and the later ones are rounded.
-        has_more_keys: Lines with numbers in them may follow the mark, and are not yet data.
-        recurs: The header may come again, before each segment.
-        check: What refuses an X with no unit that cannot be time.
+        name: What ``station info`` calls the format.
+        mark: A pattern that identifies the file in its first lines, from which quotes and padding
+            have been removed. Its first group, if it has one, is the delimiter.
+        refusal: The message that says why such a file is not read.
+        mend_table: A function that returns a plain table put right, or None if the table turns out
+            not to be this maker's.
+        parse_header: A function that makes a `Header` from the cells of the header's lines.
+        group_start: The header's cell with which each group of columns starts, if there can be
+            several groups.
+        header_columns: How many columns to the left of each group hold its header. It is 0 for a
+            header above the data.
+        names_key: The key of the signals' names.
+        units_key: The key of the signals' units.
+        x_units_key: The key of the unit of X.
+        step_key: The key of the time between samples.
+        start_key: The key of the first sample's time.
+        centre_key: The key of the middle sample's time, for a header that gives no start.
+        gain_key: The key of the volts a division, for a group whose only column holds codes.
+        codes_per_division: How many of those codes make a division.
+        name_trim: A pattern for what is to be removed from each name.
+        remarks_name: The name of a column of text, which is skipped.
+        x_is_index: Whether X is the sample's number.
+        starts_at_step: Whether the first X is the exact step, and the later ones are rounded.
+        has_keys_after_mark: Whether settings with numbers in them may follow the mark.
+        has_segments: Whether the header may come again, before each segment.
+        is_simulator: Whether the data are simulated. Their times are then never made even.
+        check_x: A function of a signal's name and its X, which refuses an X that cannot be time.
+            It is not called if the user gives the unit.
     """
 
     name: str
     mark: str
     refusal: str = ""
-    mend: Callable[[Table, Options], Table | None] = lambda table, options: table
-    header: Callable[[list[list[str]]], Header] = keyed
-    anchor: str = ""
-    beside: int = 0
-    names: str = ""
-    units: str = ""
-    x_units: str = ""
-    step: str = ""
-    start: str = ""
-    centre: str = ""
-    trim: str = ""
-    remarks: str = ""
-    gain: tuple[str, int] | None = None
-    is_counted: bool = False
+    mend_table: Callable[[Table, Options], Table | None] = lambda table, options: table
+    parse_header: Callable[[list[list[str]]], Header] = _header_by_first_cell
+    group_start: str = ""
+    header_columns: int = 0
+    names_key: str = ""
+    units_key: str = ""
+    x_units_key: str = ""
+    step_key: str = ""
+    start_key: str = ""
+    centre_key: str = ""
+    gain_key: str = ""
+    codes_per_division: int = 1
+    name_trim: str = ""
+    remarks_name: str = ""
+    x_is_index: bool = False
     starts_at_step: bool = False
-    has_more_keys: bool = False
-    recurs: bool = False
-    check: Callable[[str, Floats], None] = lambda name, x: None
+    has_keys_after_mark: bool = False
+    has_segments: bool = False
+    is_simulator: bool = False
+    check_x: Callable[[str, Floats], None] = lambda name, x: None
 
 
 def _cadence_header(rows: list[list[str]]) -> Header:
-    """``/net X,/net Y``. The values of parameters bring commas into a name."""
+    """Parse headings like ``/net X,/net Y``. A name may have commas, from parameters' values."""
     names = re.findall(r"(.*? [XY])(?:,|$)", "\n".join(map(",".join, rows)), re.I | re.M)
     return {"names": names, "axes": [name[-1].upper() for name in names]}
 
 
-def _cadence_check(name: str, x: Floats) -> None:
-    """X has no unit. A transient starts at 0 or later, and the simulator varies its steps."""
+def _refuse_cadence_sweep(name: str, x: Floats) -> None:
+    """Refuse a trace that looks like a sweep, since Cadence's CSV gives X no unit.
+
+    A transient starts at 0 or later, and the simulator varies its steps. A sweep has even steps
+    over a range like that of a voltage, or steps that grow in proportion, as frequencies do.
+    """
+    if re.search(r"\b[VI]T\(|; *tran", name):  # the name says that it is a transient
+        return
     steps = np.diff(x)
     is_even = len(x) > 2 and np.ptp(steps) <= 1e-6 * abs(steps[0]) and np.ptp(x) >= 0.1
-    is_geometric = (
-        len(x) > 3 and x[0] >= 1e-3 and np.ptp(steps[:-1] / x[:-2]) < 1e-3 < steps[0] / x[0]
-    )
-    is_swept = re.search(r"\b[VI](S|F|DC)\(|; *(dc|ac|noise|stb)\b|dB[12]0", name)
-    if not re.search(r"\b[VI]T\(|; *tran", name) and (
-        is_swept or is_even or is_geometric or x[0] < 0
-    ):
+    is_geometric = False
+    if len(x) > 3 and x[0] >= 1e-3:
+        growth = steps[:-1] / x[:-2]  # without the last step, which may be shorter
+        is_geometric = bool(np.ptp(growth) < 1e-3 < growth[0])
+    is_named_as_sweep = re.search(r"\b[VI](S|F|DC)\(|; *(dc|ac|noise|stb)\b|dB[12]0", name)
+    if is_named_as_sweep or is_even or is_geometric or x[0] < 0:
         raise InputError(
             f"The X of {quoted(name)} runs from {x[0]:g} to {x[-1]:g} with no unit, {_SWEEP}; "
             "or, if X is time, give --unit s."
@@ -107,23 +121,29 @@ def _cadence_check(name: str, x: Floats) -> None:
 
 
 def _vcsv_header(rows: list[list[str]]) -> Header:
-    """Lines with no keys, where a semicolon starts each trace's part."""
+    """Parse Cadence's six lines with no keys, in which a semicolon starts each trace's part."""
     lines = [",".join(row).strip(",")[1:].split(",;") for row in rows if row[0].startswith(";")]
-    if len(lines) < 6 or any("re,re" not in part.lower() for part in lines[3]):
+    if len(lines) < 6 or any("re,re" not in number_types.lower() for number_types in lines[3]):
         raise InputError(f"Its traces are not pairs of real numbers, {_SWEEP}.")
-    units = [part.rpartition(",") for part in lines[5]]
-    return {
-        "axes": ["X", "Y"] * len(units),
-        "names": [name for name in lines[1] for _ in "XY"],
-        "units": [cell for _, _, y in units for cell in ("", y)],
-        "xunits": [
-            cell for x, comma, y in units for cell in ("", (x if comma else y).strip() or "no unit")
-        ],
-    }
+    names, unit_pairs = lines[1], lines[5]
+    header: Header = {"axes": [], "names": [], "units": [], "xunits": []}
+    for name in names:
+        header["names"] += [name, name]
+    for pair in unit_pairs:
+        x_unit, comma, y_unit = pair.rpartition(",")
+        if not comma:
+            x_unit = y_unit
+        header["axes"] += ["X", "Y"]
+        header["units"] += ["", y_unit]
+        header["xunits"] += ["", x_unit.strip() or "no unit"]
+    return header
 
 
 def _hantek_header(rows: list[list[str]]) -> Header:
-    """The settings are for a division of the screen. Their unit tells the family's own unit."""
+    """Find the unit of the values, which differs between Hantek's families.
+
+    The header gives only the scale of the screen, but the unit of that tells the family.
+    """
     stated = re.search(r"(?i)#voltbase=[^(]*\((.*?)\)", " ".join(map(" ".join, rows)))
     unit = {"uv": "mV", "mv/100": "V"}.get(stated[1].lower() if stated else "")
     if unit is None:
@@ -134,44 +154,59 @@ def _hantek_header(rows: list[list[str]]) -> Header:
     return {"names": ["", "CH"], "units": ["", unit]}
 
 
-def _sigrok(table: Table, options: Options) -> Table:
-    """It heads its columns with their units, and names them in a comment."""
-    columns, (period, _) = list(table.columns), period_of(table, options)
-    is_logic = columns[-1].label.name == "logic"
+def _mend_sigrok(table: Table, options: Options) -> Table:
+    """Name sigrok's columns from its comment, and replace its times by the samples' numbers.
+
+    sigrok heads its columns with their units. Its times are late and rounded, so the stated sample
+    rate is the better time base.
+    """
+    columns = list(table.columns)
+    period, _ = stated_period(table, options)
+    last_heading = columns[-1].label.name
     listed = re.search(r"(?m)^; Channels \(\d+/\d+\): (.*)", table.preamble)
     names = listed[1].rstrip(",;\t ").split(", ") if listed else []
-    if 0 <= len(columns) - len(names) <= 1 and columns[-1].label.name in ("", "logic", "V DC"):
-        for index, name in enumerate(names, len(columns) - len(names)):
+    first_channel = len(columns) - len(names)  # 1 if there is a column of times
+    if first_channel in (0, 1) and last_heading in ("", "logic", "V DC"):
+        for index, name in enumerate(names, first_channel):
             columns[index] = replace(columns[index], label=Label(name, ""))
     time = columns[0]
-    is_timed = time.label.meaning == "time" and len(columns) > 1 and not time.is_text
-    if is_timed and period is None and is_logic:
+    has_times = time.label.meaning == "time" and len(columns) > 1 and not time.is_text
+    if has_times and period is None and last_heading == "logic":
         warn("sigrok's times can be some percent short. Export with the header, or use the .sr.")
-    if is_timed and period and not options.step and is_whole(time.values):
-        # It counts time, in no stated unit, by adding a period that was cut to a whole number.
-        exact = next(own for power in count(0, 3) if (own := period * 10**power) >= 1)
-        if not time.values.any():  # the period was cut to nothing
-            numbers = np.arange(len(time.values), dtype=float)
-        elif np.any(time.values % int(exact)):  # later versions cut each time and not the period
-            numbers = np.ceil(time.values / float(exact) - 1e-6)
-        else:
-            numbers = time.values // int(exact) - (time.values[0] > 0)
-        columns[0] = Column(Label.parse("sample"), numbers)
+    if has_times and period and not options.unit_s and is_whole(time.values):
+        columns[0] = Column(Label.parse("sample"), _sigrok_sample_numbers(time.values, period))
     return replace(table, columns=columns, is_logic=True)
 
 
-def _ticc(table: Table, options: Options) -> Table | None:
-    """Each line ends with the time and the channel, whatever stands before them."""
+def _sigrok_sample_numbers(times: Floats, period: Fraction) -> Floats:
+    """Return the number of the sample at each of sigrok's whole-number times.
+
+    Their unit is not stated. It is the largest of s, ms, us and so on in which the period is at
+    least 1. sigrok counts time by adding that period, cut to a whole number.
+    """
+    period_in_unit = period
+    while period_in_unit < 1:
+        period_in_unit *= 1000
+    cut_period = int(period_in_unit)
+    if not times.any():  # the period was cut to nothing
+        return np.arange(len(times), dtype=float)
+    if np.any(times % cut_period):  # later versions cut each time, and not the period
+        return np.ceil(times / float(period_in_unit) - 1e-6)
+    periods_late = 1 if times[0] > 0 else 0
+    return times // cut_period - periods_late
+
+
+def _mend_ticc(table: Table, options: Options) -> Table | None:
+    """Keep the time and the channel with which each line ends, in timestamp and in debug mode."""
     if len(table.columns) < 2 or table.columns[-1].label.name or not table.columns[-1].is_text:
         return None
-    pairs = zip(table.columns[-2:], ("time_s", "channel"), strict=True)
-    return replace(table, columns=[replace(own, label=Label.parse(name)) for own, name in pairs])
+    return replace(table, columns=table.columns[-2:]).with_labels(["time_s", "channel"])
 
 
-def _terminal(table: Table, options: Options) -> Table:
-    """A program prints what it likes, so a first column that rises is not known to be time."""
-    is_bare = len(table.columns) > 1 and not any(own.label.name for own in table.columns)
-    if is_bare and not (options.step or options.period or is_polarity(table.columns[1])):
+def _check_terminal_log(table: Table, options: Options) -> Table:
+    """Refuse a terminal's bare columns. A program may print anything first, and not only time."""
+    is_bare = len(table.columns) > 1 and not any(column.label.name for column in table.columns)
+    if is_bare and not (options.unit_s or options.sample_period or is_polarity(table.columns[1])):
         raise InputError(
             "It is a terminal's log of columns with no headings, and none is known to be time. "
             "Add a heading such as time_ms,value; or give --unit for the first, or --sample-rate."
@@ -179,46 +214,49 @@ def _terminal(table: Table, options: Options) -> Table:
     return table
 
 
-# The first one whose mark is found counts.
+# The first entry whose mark is found counts. Those with only a name and a mark are plain tables.
 MAKERS = (
     Maker(
         "Cadence VCSV",
         r"^;Version([,;\t])",
-        header=_vcsv_header,
-        anchor="X",
-        names="names",
-        units="units",
-        x_units="xunits",
+        parse_header=_vcsv_header,
+        group_start="X",
+        names_key="names",
+        units_key="units",
+        x_units_key="xunits",
+        is_simulator=True,
     ),
     Maker("Cadence CSV", r"^.+ X[,;\t].+ YRe", refusal=f"Its traces are complex, {_SWEEP}."),
     Maker(
         "Cadence CSV",
         r"^(?=.{1,300} X([,;\t]))(?P<name>.{1,300}) X[,;\t](?P=name) Y\b",
-        header=_cadence_header,
-        anchor="X",
-        names="names",
-        trim=" [Yy]$",
-        check=_cadence_check,
+        parse_header=_cadence_header,
+        group_start="X",
+        names_key="names",
+        name_trim=" [Yy]$",
+        check_x=_refuse_cadence_sweep,
+        is_simulator=True,
     ),
     Maker(
         "Hantek CSV",
         r"#timebase=\d+ *\(",
-        header=_hantek_header,
-        names="names",
-        units="units",
+        parse_header=_hantek_header,
+        names_key="names",
+        units_key="units",
         starts_at_step=True,
-        has_more_keys=True,
+        has_keys_after_mark=True,
     ),
     Maker(
         "GW Instek CSV",
         r"^Sampling Period([,;\t])(?s:.*)^Waveform Data",
-        anchor="Source",
-        names="Source",
-        units="Vertical Units",
-        x_units="Horizontal Units",
-        step="Sampling Period",
-        centre="Horizontal Position",
-        gain=("Vertical Scale", 25),
+        group_start="Source",
+        names_key="Source",
+        units_key="Vertical Units",
+        x_units_key="Horizontal Units",
+        step_key="Sampling Period",
+        centre_key="Horizontal Position",
+        gain_key="Vertical Scale",
+        codes_per_division=25,
     ),
     Maker(
         "Yokogawa CSV",
@@ -228,47 +266,47 @@ MAKERS = (
     Maker(
         "Yokogawa CSV",
         r"^TraceName([,;\t])(?s:.*)^HResolution",
-        names="TraceName",
-        units="VUnit",
-        x_units="HUnit",
-        step="HResolution",
-        start="HOffset",
-        has_more_keys=True,
+        names_key="TraceName",
+        units_key="VUnit",
+        x_units_key="HUnit",
+        step_key="HResolution",
+        start_key="HOffset",
+        has_keys_after_mark=True,
     ),
     Maker(
         "Owon CSV",
         r"^Time interval\s*:(?s:.*)^index([,;\t])CH",
-        names="index",
-        units="index",
-        trim=r"[_(].*",
-        step="Time interval",
-        is_counted=True,
+        names_key="index",
+        units_key="index",
+        name_trim=r"[_(].*",
+        step_key="Time interval",
+        x_is_index=True,
     ),
     Maker(
         "LabVIEW LVM",
         r"End_of_Header(?s:.*?)^X_Value([,;\t])",
-        anchor="X_Value",
-        names="X_Value",
-        units="Y_Unit_Label",
-        x_units="X_Dimension",
-        step="Delta_X",
-        start="X0",
-        remarks="Comment",
-        recurs=True,
+        group_start="X_Value",
+        names_key="X_Value",
+        units_key="Y_Unit_Label",
+        x_units_key="X_Dimension",
+        step_key="Delta_X",
+        start_key="X0",
+        remarks_name="Comment",
+        has_segments=True,
     ),
     Maker(
         "Tektronix CSV",
         r"^Record Length([,;\t])[^,;\t\n]*\1[a-z ]*\1[-+.\d]",
-        anchor="Record Length",
-        beside=3,
-        names="Source",
-        units="Vertical Units",
-        x_units="Horizontal Units",
-        step="Sample Interval",
+        group_start="Record Length",
+        header_columns=3,
+        names_key="Source",
+        units_key="Vertical Units",
+        x_units_key="Horizontal Units",
+        step_key="Sample Interval",
     ),
-    Maker("sigrok CSV", r"libsigrok|^; Channels \(\d|^\w+(,logic)+$", mend=_sigrok),
-    Maker("TICC log", r"\d[ ,;\t]+ch\w{1,3}[ ,;\t]*$", mend=_ticc),
-    Maker("terminal log", r"^=~=~", mend=_terminal),
+    Maker("sigrok CSV", r"libsigrok|^; Channels \(\d|^\w+(,logic)+$", mend_table=_mend_sigrok),
+    Maker("TICC log", r"\d[ ,;\t]+ch\w{1,3}[ ,;\t]*$", mend_table=_mend_ticc),
+    Maker("terminal log", r"^=~=~", mend_table=_check_terminal_log),
     Maker("Rigol CSV", r"^X,CH\d.*,Start,Increment|tInc *="),
     Maker("Keysight CSV", r"^x-axis,|^XInc:"),
     Maker("LeCroy CSV", r"\ALECROY"),

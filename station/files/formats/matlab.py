@@ -1,8 +1,10 @@
 """MATLAB's files of version 4 and of versions 5 to 7: real arrays, also in structures and cells.
 
-SciPy's reader is not used: it unpacks without a limit, and damage can crash the whole process.
+From version 5 on, a file is a header and a row of *elements*, each with a type, a size and a body.
+A variable is a matrix element, perhaps compressed, whose body is more elements: its flags, its
+shape, its name and its data. The data of a structure or a cell are matrix elements again.
 
-Simulink's To File array is read too.
+SciPy's reader is not used: it unpacks without a bound, and damage can crash the whole process.
 """
 
 import math
@@ -20,13 +22,17 @@ from station.files.contents import (
     MAX_UNPACKED_BYTES,
     MAX_VARIABLES,
     Contents,
-    require_within,
+    require_at_most,
 )
-from station.files.formats.binary import Cursor, bytes_of, text_of
+from station.files.formats.binary import Cursor, decode_name, read_bytes
 from station.files.options import Options
-from station.files.variables import contents_from
+from station.files.variables import contents_of_arrays
 
-_TYPES = {
+_HEADER_BYTES = 128  # which end with "MI" if the file is big-endian
+# The types of element.
+_MATRIX = 14
+_COMPRESSED = 15
+_NUMBER_TYPES = {
     1: "i1",
     2: "u1",
     3: "i2",
@@ -38,88 +44,105 @@ _TYPES = {
     12: "i8",
     13: "u8",
 }
-_OLD_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
-_MATRIX, _COMPRESSED = 14, 15
-_CELL, _STRUCTURE, _TEXT, _NUMERIC = 1, 2, 4, range(6, 16)
-_ENCODINGS = {4: "utf-16", 17: "utf-16", 18: "utf-32"}
-_COMPLEX = 0x800
-_MAX_DEPTH = 16
+_ENCODINGS = {4: "utf-16", 17: "utf-16", 18: "utf-32"}  # text of any other type is UTF-8
+# The classes of matrix, in the lowest byte of its flags.
+_CELL = 1
+_STRUCTURE = 2
+_TEXT = 4
+_NUMERIC = range(6, 16)
+_COMPLEX_FLAG = 0x800
+
+_VERSION_4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")  # by the tens of a variable's code
+_MAX_DEPTH = 16  # of structures and cells within each other
 _MAX_DIMENSIONS = 32
 
 
 def read(path: Path, options: Options) -> Contents:
-    data = bytes_of(path)
-    if 0 in data[:4]:
-        return contents_from("MATLAB", _version_4(Cursor(data)), options)
-    cursor, variables = Cursor(data, ">" if bytes(data[126:128]) == b"MI" else "<"), _Variables()
-    cursor.take(128)
+    data = read_bytes(path)
+    if 0 in data[:4]:  # later versions start with text
+        return contents_of_arrays("MATLAB", _read_version_4(Cursor(data)), options)
+    order = ">" if bytes(data[_HEADER_BYTES - 2 : _HEADER_BYTES]) == b"MI" else "<"
+    cursor = Cursor(data, order).at(_HEADER_BYTES)
+    variables = _Variables()
     while len(cursor):
         variables.add(cursor, "", 0)
-    return contents_from("MATLAB", variables.arrays, options)
+    return contents_of_arrays("MATLAB", variables.arrays, options)
 
 
-def _version_4(cursor: Cursor) -> Arrays:
+def _read_version_4(cursor: Cursor) -> Arrays:
     arrays: Arrays = {}
     while len(cursor):
         code, rows, columns, imaginary, length = cursor.unpack("5I")
-        if code // 10 >= len(_OLD_TYPES) or imaginary > 1:
+        if code // 10 >= len(_VERSION_4_TYPES) or imaginary > 1:
             raise _damaged()
-        name = text_of(cursor.take(length))
-        values = cursor.array(_OLD_TYPES[code // 10], rows * columns * (1 + imaginary))
-        if code % 10 == 0 and not imaginary:
+        name = decode_name(cursor.take(length))
+        values = cursor.array(_VERSION_4_TYPES[code // 10], rows * columns * (1 + imaginary))
+        if code % 10 == 0 and not imaginary:  # it is neither text, sparse nor complex
             arrays[name] = _shaped(values, [rows, columns])
-        require_within(len(arrays), MAX_VARIABLES, "variables")
+        require_at_most(len(arrays), MAX_VARIABLES, "variables")
     return arrays
 
 
 class _Variables:
+    """A collector of a file's arrays, under names such as ``run(2).time`` or ``trials{3}``."""
+
     def __init__(self) -> None:
         self.arrays: Arrays = {}
         self._unpacked = self._count = 0
 
     def add(self, cursor: Cursor, name: str, depth: int) -> None:
-        """Read the next element. ``name`` is its place in a structure or a cell."""
+        """Read the next element, and keep the arrays in it.
+
+        ``name`` is its place in a structure or a cell. A variable at the top has its own name.
+        """
         self._count += 1
-        require_within(self._count, MAX_VARIABLES, "variables or more")
-        kind, body = _element(cursor)
-        if kind == _COMPRESSED:
-            kind, body = _element(self._inflated(body))
-        if kind != _MATRIX or not len(body) or depth > _MAX_DEPTH:
+        require_at_most(self._count, MAX_VARIABLES, "variables or more")
+        element_type, body = _take_element(cursor)
+        if element_type == _COMPRESSED:
+            element_type, body = _take_element(self._decompress(body))
+        if element_type != _MATRIX or not len(body) or depth > _MAX_DEPTH:
             return
-        (flags,) = _element(body)[1].unpack("I")
-        family = flags & 0xFF
-        if flags & _COMPLEX or family not in (_CELL, _STRUCTURE, _TEXT, *_NUMERIC):
+        (flags,) = _take_body(body).unpack("I")
+        matrix_class = flags & 0xFF
+        if flags & _COMPLEX_FLAG or matrix_class not in (_CELL, _STRUCTURE, _TEXT, *_NUMERIC):
             return
-        shape = _numbers(body)
-        if len(shape) > _MAX_DIMENSIONS or shape.dtype.kind == "f" or np.any(shape < 0):
+        dimensions = _take_numbers(body)
+        if (
+            len(dimensions) > _MAX_DIMENSIONS
+            or dimensions.dtype.kind == "f"
+            or np.any(dimensions < 0)
+        ):
             raise _damaged()
-        own = _element(body)[1]
-        name = name or text_of(own.take(len(own)))
-        count = math.prod(shape.tolist())
+        shape = dimensions.tolist()
+        stored_name = decode_name(_take_body(body).take_rest())
+        name = name or stored_name
         if not name:  # MATLAB's own data about objects
             return
-        if family in _NUMERIC:
-            self.arrays[name] = _shaped(_numbers(body), shape.tolist())
-            return
-        if family == _TEXT:
-            if name == "names" and count:
-                self.arrays[name] = _rows_of_text(body, int(shape[0]) if len(shape) else 1)
-            return
-        fields = [""] if family == _CELL else _field_names(body)
-        for index in range(count if fields else 0):
-            place = f"{{{index + 1}}}" if family == _CELL else f"({index + 1})" * (count > 1)
-            for field in fields:
-                self.add(body, name + place + field, depth + 1)
 
-    def _inflated(self, packed: Cursor) -> Cursor:
-        data, inflater = packed.take(len(packed)), zlib.decompressobj()
+        count = math.prod(shape)
+        if matrix_class in _NUMERIC:
+            self.arrays[name] = _shaped(_take_numbers(body), shape)
+        elif matrix_class == _TEXT:
+            if name == "names" and count:  # the names of the signals in our own files
+                self.arrays[name] = _rows_of_text(body, shape[0] if shape else 1)
+        elif matrix_class == _CELL:
+            for number in range(1, count + 1):
+                self.add(body, f"{name}{{{number}}}", depth + 1)
+        elif fields := _field_names(body):
+            for number in range(1, count + 1):
+                structure = f"{name}({number})" if count > 1 else name
+                for field in fields:
+                    self.add(body, f"{structure}.{field}", depth + 1)
+
+    def _decompress(self, packed: Cursor) -> Cursor:
+        """Return the element in a compressed one. Its size is checked before it is unpacked."""
+        data, inflater = packed.take_rest(), zlib.decompressobj()
         try:
-            _, size = Cursor(zlib.decompressobj().decompress(data[:1024], 8), packed.order).unpack(
-                "II"
-            )
+            type_and_size = zlib.decompressobj().decompress(data[:1024], 8)
+            _, size = Cursor(type_and_size, packed.order).unpack("II")
             self._unpacked += size
-            require_within(self._unpacked, MAX_UNPACKED_BYTES, "bytes unpacked")
-            inflated = inflater.decompress(data, size + 16)
+            require_at_most(self._unpacked, MAX_UNPACKED_BYTES, "bytes unpacked")
+            inflated = inflater.decompress(data, size + 16)  # with its type, its size and padding
         except zlib.error as error:
             raise _damaged() from error
         if not inflater.eof:
@@ -127,38 +150,49 @@ class _Variables:
         return Cursor(inflated, packed.order)
 
 
-def _element(cursor: Cursor) -> tuple[int, Cursor]:
-    (kind,) = cursor.unpack("I")
-    if kind >> 16:  # up to four bytes share a word with their type
-        return kind & 0xFFFF, Cursor(cursor.take(4)[: kind >> 16], cursor.order)
+def _take_element(cursor: Cursor) -> tuple[int, Cursor]:
+    """Take the next element, and return its (type, body)."""
+    (element_type,) = cursor.unpack("I")
+    if small_size := element_type >> 16:  # a body of up to 4 bytes has its size in the type's word
+        return element_type & 0xFFFF, Cursor(cursor.take(4)[:small_size], cursor.order)
     (size,) = cursor.unpack("I")
     body = Cursor(cursor.take(size), cursor.order)
-    cursor.take(0 if kind == _COMPRESSED else min(-size % 8, len(cursor)))
-    return kind, body
+    if element_type != _COMPRESSED:
+        cursor.take(min(-size % 8, len(cursor)))  # padding to a multiple of 8 bytes
+    return element_type, body
 
 
-def _numbers(cursor: Cursor) -> NDArray[Any]:
-    kind, body = _element(cursor)
-    if kind not in _TYPES:
+def _take_body(cursor: Cursor) -> Cursor:
+    _, body = _take_element(cursor)
+    return body
+
+
+def _take_numbers(cursor: Cursor) -> NDArray[Any]:
+    element_type, body = _take_element(cursor)
+    if element_type not in _NUMBER_TYPES:
         raise _damaged()
-    return body.array(_TYPES[kind], len(body) // int(_TYPES[kind][1]))
+    return body.array(
+        _NUMBER_TYPES[element_type], len(body) // np.dtype(_NUMBER_TYPES[element_type]).itemsize
+    )
 
 
 def _rows_of_text(cursor: Cursor, rows: int) -> NDArray[Any]:
-    require_within(rows, MAX_COLUMNS, "names")
-    kind, body = _element(cursor)
+    """Take a matrix of characters, which is stored column by column, and return its rows."""
+    require_at_most(rows, MAX_COLUMNS, "names")
+    element_type, body = _take_element(cursor)
     ending = "-le" if cursor.order == "<" else "-be"
-    encoding = _ENCODINGS[kind] + ending if kind in _ENCODINGS else "utf-8"
-    letters = bytes(body.take(len(body))).decode(encoding, "replace")
+    encoding = _ENCODINGS[element_type] + ending if element_type in _ENCODINGS else "utf-8"
+    letters = bytes(body.take_rest()).decode(encoding, "replace")
     return np.array([letters[row::rows].rstrip(" \0") for row in range(rows)])
 
 
 def _field_names(cursor: Cursor) -> list[str]:
-    (length,) = _element(cursor)[1].unpack("I")
-    names = _element(cursor)[1]
+    """Take the names of a structure's fields, which are all padded to one length."""
+    (length,) = _take_body(cursor).unpack("I")
+    names = _take_body(cursor)
     count = len(names) // length if length else 0
-    require_within(count, MAX_VARIABLES, "fields")
-    return ["." + text_of(names.take(length)) for _ in range(count)]
+    require_at_most(count, MAX_VARIABLES, "fields")
+    return [decode_name(names.take(length)) for _ in range(count)]
 
 
 def _shaped(values: NDArray[Any], shape: list[int]) -> NDArray[Any]:

@@ -8,13 +8,13 @@ import numpy as np
 
 from firmware_interface.support.errors import InputError, warn
 from station.files.columns import Arrays
-from station.files.contents import MAX_VARIABLES, Contents, require_within
+from station.files.contents import MAX_VARIABLES, Contents, require_at_most
 from station.files.formats.binary import library_errors
 from station.files.formats.hdf5 import Unpacker
 from station.files.options import Options
-from station.files.variables import contents_from
+from station.files.variables import contents_of_arrays
 
-_MAX_DEPTH = 16
+_MAX_DEPTH = 16  # of structures and cells within each other
 
 
 def read(path: Path, options: Options) -> Contents:
@@ -33,11 +33,14 @@ def read(path: Path, options: Options) -> Contents:
         warn(advice)
     if len(arrays) == 1 and not (options.sample_rate or options.intervals):
         arrays = _from_simulink(arrays)
-    return contents_from("MATLAB 7.3", arrays, options)
+    return contents_of_arrays("MATLAB 7.3", arrays, options)
 
 
 def _from_simulink(arrays: Arrays) -> Arrays:
-    """The block To File writes one matrix, with seconds in its first row."""
+    """Split the matrix of Simulink's block To File, which has seconds in its first row.
+
+    Any other single array is returned as it is.
+    """
     ((name, matrix),) = arrays.items()
     is_wide = matrix.ndim == 2 and 1 < len(matrix) < matrix.shape[1] and matrix.dtype.kind == "f"
     if is_wide and matrix[0, 0] == 0 < matrix[0, 1] and np.all(np.diff(matrix[0]) >= 0):
@@ -46,6 +49,8 @@ def _from_simulink(arrays: Arrays) -> Arrays:
 
 
 class _Variables:
+    """A collector of a file's arrays, and of the class of each MATLAB object, which is not read."""
+
     def __init__(self, file_size: int) -> None:
         self.arrays: Arrays = {}
         self.objects: dict[str, str] = {}
@@ -62,18 +67,18 @@ class _Variables:
 
     def _add(self, node: Any, name: str, depth: int) -> None:
         self._count += 1
-        require_within(self._count, min(MAX_VARIABLES, self._file_size), "variables or more")
+        require_at_most(self._count, min(MAX_VARIABLES, self._file_size), "variables or more")
         attributes = node.attrs
-        kind = np.bytes_(attributes.get("MATLAB_class", b"")).decode(errors="replace")
+        matlab_class = np.bytes_(attributes.get("MATLAB_class", b"")).decode(errors="replace")
         if "MATLAB_object_decode" in attributes:
-            self.objects[name] = kind[:40]
+            self.objects[name] = matlab_class[:40]
         elif depth > _MAX_DEPTH or "MATLAB_sparse" in attributes or "MATLAB_empty" in attributes:
             return
         elif isinstance(node, h5py.Group):
             self.add_fields(node, f"{name}.", depth + 1)
         elif h5py.check_ref_dtype(node.dtype):
             for number, reference in enumerate(self._unpacker.values(node).ravel(), 1):
-                place = f"{{{number}}}" if kind == "cell" else f"({number})"
-                self._add(node.file[reference], name + place, depth + 1)
-        elif node.dtype.kind in "biuf" and kind != "char":
+                subscript = f"{{{number}}}" if matlab_class == "cell" else f"({number})"
+                self._add(node.file[reference], name + subscript, depth + 1)
+        elif node.dtype.kind in "biuf" and matlab_class != "char":
             self.arrays[name] = self._unpacker.values(node).T

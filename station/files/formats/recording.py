@@ -1,4 +1,4 @@
-"""A recording as a `Capture`, read only as far as it is asked for."""
+"""Presents one of our own recordings as a `Capture`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,6 +20,11 @@ _REFERENCE = "reference"
 
 
 class RecordedCapture(Capture):
+    """A capture that reads its events from disk when they are asked for.
+
+    Its `Contents` stay empty. Its channels are the board's numbers, and the waveform "reference".
+    """
+
     recording: Recording
 
     def __init__(self, path: Path, options: Options) -> None:
@@ -28,17 +33,23 @@ class RecordedCapture(Capture):
         )
         recording = Recording(path)
         contents = Contents("recording", simulated=recording.simulated)
-        contents.explain("the board's ticks")
+        contents.note_source("the board's ticks")
         super().__init__(path, contents, options)
         self.recording, self.profile = recording, recording.profile
-        self._numbers = {str(number): number for number in range(recording.identity.channels)}
+        self._channel_numbers = {
+            str(number): number for number in range(recording.identity.channels)
+        }
         self._trace_names = [_REFERENCE]
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
-        found, reference = self.recording.channels, self.recording.reference_extent
-        events = [_summary(str(n), "events", found.get(n)) for n in self.recording.counts]
-        return (*events, _summary(_REFERENCE, "waveform", reference)) if reference else (*events,)
+        extents = self.recording.channels
+        summaries = [
+            _summary(str(number), "events", extents.get(number)) for number in self.recording.counts
+        ]
+        if reference := self.recording.reference_extent:
+            summaries.append(_summary(_REFERENCE, "waveform", reference))
+        return tuple(summaries)
 
     @property
     def span(self) -> tuple[float, float]:
@@ -52,24 +63,24 @@ class RecordedCapture(Capture):
     def waveform(self, name: Choice = None) -> Waveform:
         if self.reference is None:
             raise InputError(f"{self.path} has no reference channel. Name a file of samples.")
-        if name is not None and self._named(name) != [_REFERENCE]:
+        if name is not None and self._picked_names(name) != [_REFERENCE]:
             raise InputError(f"{name!r} holds events. The recording's waveform is {_REFERENCE!r}.")
         return self.reference
 
     def events_for(self, profile: Profile | None = None, channel: Choice = None) -> Events:
-        names, model = self._request(profile, channel)
-        events = self._from_numbered(self.recording.between().events, names, model)
+        names, picked_profile = self._names_and_profile(profile, channel)
+        events = self._pick_numbered(self.recording.between().events, names, picked_profile)
         self._warn_if_incomplete()
         return replace(events, simulated=self.simulated)
 
     def blocks_for(
         self, profile: Profile | None = None, channel: Choice = None, progress: Progress = quietly
     ) -> Iterator[Events]:
-        names, model = self._request(profile, channel)
+        names, picked_profile = self._names_and_profile(profile, channel)
         start, duration = self.recording.start, self.recording.duration or 1.0
         for block in self.recording.blocks():
             progress(min((block.now - start) / duration, 1.0), f"Reading {self.path.name}")
-            yield self._from_numbered(block.events, names, model)
+            yield self._pick_numbered(block.events, names, picked_profile)
         self._warn_if_incomplete()
 
     @long_job
@@ -80,9 +91,14 @@ class RecordedCapture(Capture):
         channel: Choice = None,
         progress: Progress = quietly,
     ) -> int:
-        names, _ = self._request(profile, channel)
+        names, _ = self._names_and_profile(profile, channel)
         gaps = len(self.recording.gaps)
-        columns = ["channel"] * (len(names or self._numbers) > 1) + ["gap_before"] * bool(gaps)
+        # The first block may show neither a second channel nor a gap, so the writer is told.
+        columns = []
+        if len(names or self._channel_numbers) > 1:
+            columns.append("channel")
+        if gaps:
+            columns.append("gap_before")
         blocks = self.blocks_for(profile, channel, progress)
         count = write_events(path, blocks, simulated=self.simulated, columns=columns)
         if gaps:
@@ -96,20 +112,25 @@ class RecordedCapture(Capture):
         blocks = self.recording.blocks()
         return Events.concatenate([block.events.of_channel(int(name)) for block in blocks])
 
-    def _request(
+    def _names_and_profile(
         self, profile: Profile | None, channel: Choice
     ) -> tuple[list[str], Profile | None]:
-        names = self._named(channel)
+        """Return the channels to read, where none stands for all, and the profile for them."""
+        names = self._picked_names(channel)
         if _REFERENCE in names:
             raise InputError(f"The {_REFERENCE} is a waveform. Pick a channel of events by number.")
         self.recording.identity.warn_if_foreign(profile)
-        model = self.profile_for(profile, channel) if profile or self.profile else None
-        return names or self._for_one_encoder(model), model
+        profile = self._profile_if_any(profile, channel)
+        return names or self._only_active_channel(profile), profile
 
     def _warn_if_incomplete(self) -> None:
         if problem := self.recording.problem:
             warn(f"{self.path} is incomplete: {problem}. What is intact was read.")
 
 
-def _summary(name: str, kind: Literal["events", "waveform"], span: Extent | None) -> Channel:
-    return Channel(name, kind, span.count, span.first, span.last) if span else Channel(name, kind)
+def _summary(name: str, kind: Literal["events", "waveform"], extent: Extent | None) -> Channel:
+    return (
+        Channel(name, kind, extent.count, extent.first, extent.last)
+        if extent
+        else Channel(name, kind)
+    )

@@ -1,6 +1,6 @@
 """Rigol's .wfm. Each family has a layout of its own, and RigolWFM knows them.
 
-A DS1000Z's volts come with a warning.
+The scale of a DS1000Z's file may be off, so reading one gives a warning.
 """
 
 import io
@@ -19,22 +19,25 @@ from station.files.options import Options
 _UNITS = {"v": "V", "a": "A", "w": "W"}
 
 
-class _Codes(RigolWFM.Channel):  # type: ignore[misc]
+class _UnscaledChannel(RigolWFM.Channel):  # type: ignore[misc]
     """A channel that keeps its codes. The library's own arithmetic takes three times as long."""
 
     def calc_times_and_volts(
         self, sample_aligned: bool = False, memory_depth_points: int = 0, midpoint: float = 127.0
     ) -> None:
+        """Work out only the first time, and the (gain, offset) that turn codes into volts."""
         depth = memory_depth_points or self.points
         self.start = self.time_offset - depth * self.seconds_per_point / 2
         self.scale = (-self.y_scale, self.y_scale * midpoint - self.y_offset)
 
 
 def read(path: Path, options: Options) -> Contents:
+    """Read each channel that was turned on as a trace, and each logic channel as a pin."""
     builder = TraceBuilder("Rigol WFM", options)
     with path.open("rb") as stream:
-        # The library goes by a DHO file's name, prints what it misses, and leaves the file open.
+        # Left to itself, the library would know a DHO's file only by its name.
         model = "DHO" if stream.read(1) == b"\2" else "auto"
+    # The library also prints its complaints, and leaves the file open.
     with (
         library_errors("a Rigol WFM", ["RigolWFM"]),
         redirect_stderr(io.StringIO()),
@@ -44,7 +47,9 @@ def read(path: Path, options: Options) -> Contents:
         for listed in file.channels:
             if model == "auto":
                 cleanup.callback(listed.waveform.close)
-            _add(builder, _Codes(listed.waveform, listed.channel_number, file.parser_name))
+            _add_channel(
+                builder, _UnscaledChannel(listed.waveform, listed.channel_number, file.parser_name)
+            )
         for name, levels in file.logic_channels.items():
             base = TimeBase(file.logic_seconds_per_point, file.logic_times[:1].tolist())
             builder.add_pins([name], levels, base)
@@ -56,7 +61,7 @@ def read(path: Path, options: Options) -> Contents:
     return contents
 
 
-def _add(builder: TraceBuilder, channel: Any) -> None:
+def _add_channel(builder: TraceBuilder, channel: Any) -> None:
     name, unit = f"CH{channel.channel_number}", _UNITS.get(getattr(channel.unit, "name", ""), "")
     if channel.volts is not None:  # a DHO's, which the library has already scaled
         base = TimeBase(channel.seconds_per_point, channel.times[:1].tolist())

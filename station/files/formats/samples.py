@@ -1,4 +1,4 @@
-"""Evenly spaced samples, as an instrument stores them: codes, a scale and a time base."""
+"""Turns an instrument's evenly spaced codes, with their scale and time base, into channels."""
 
 import math
 from collections.abc import Sequence
@@ -12,17 +12,20 @@ from firmware_interface.model import Events, Floats, Waveform, format_si
 from firmware_interface.model.edges import logic_edges
 from firmware_interface.support.errors import InputError, warn
 from station.files.columns import SECONDS, VOLTS, known_unit, scale_in_words
-from station.files.contents import MAX_COLUMNS, MAX_UNPACKED_BYTES, Contents, require_within
+from station.files.contents import MAX_COLUMNS, MAX_UNPACKED_BYTES, Contents, require_at_most
 from station.files.formats.binary import damaged
 from station.files.options import Options
-from station.files.settings import time_unit
+from station.files.table.settings import time_unit
 
-_CACHED = 1 << 15  # samples that stay in the processor's cache
+_CHUNK = 1 << 15  # samples that stay in the processor's cache
 
 
 @dataclass(frozen=True)
 class TimeBase:
-    """Sample ``i`` of a segment is at its start plus ``i * step``, in ``unit``."""
+    """The times of samples in one or more segments of equal length.
+
+    Sample ``i`` of a segment is at that segment's start plus ``i * step``, all in ``unit``.
+    """
 
     step: float
     starts: Sequence[float]
@@ -30,14 +33,14 @@ class TimeBase:
 
 
 class TraceBuilder:
-    """Adds a file's channels to ``contents``. Those with the same time base share their times."""
+    """A builder of one file's ``contents``. Channels with one time base share their times."""
 
     def __init__(self, format: str, options: Options) -> None:
         options.refuse(f"a {format} file, which states its times", "unit", "intervals")
         self.contents = Contents(format)
-        self._rate = options.sample_rate
+        self._sample_rate = options.sample_rate
         self._times: dict[tuple[float, ...], Floats] = {}
-        self._count = 0
+        self._sample_count = 0
 
     def add(
         self,
@@ -48,16 +51,16 @@ class TraceBuilder:
         offset: float = 0.0,
         unit: str = "V",
     ) -> None:
-        """Add the trace ``codes * gain + offset``. Its segments are of one length."""
+        """Add the trace ``codes * gain + offset``. ``codes`` has all segments, end to end."""
         if not (gain and math.isfinite(gain) and math.isfinite(offset)):
             raise damaged(f"The scale of {name!r} is {gain:g}, with an offset of {offset:g}")
-        time, name = self._time(name, len(codes), base), self.contents.free_name(name)
+        time, name = self._times_for(name, len(codes), base), self.contents.unique_name(name)
         scale = scale_in_words(unit)
         if (gain, offset) != (1, 0):
             scale = f"code × {gain:.6g} {offset:+.6g}, from the header, {scale}"
-        self.contents.explain(scale=scale)
-        prefix = float(VOLTS.get(known_unit(unit), 1))
-        value = _scaled(codes, gain * prefix, offset * prefix)
+        self.contents.note_source(scale=scale)
+        to_volts = float(VOLTS.get(known_unit(unit), 1))
+        value = _scaled(codes, gain * to_volts, offset * to_volts)
         if codes.dtype.kind in "iu" and abs(gain) + abs(offset) < 1e12:  # none can be over range
             self.contents.traces[name] = Waveform(time, value, names=[name])
         else:
@@ -71,52 +74,65 @@ class TraceBuilder:
         """Add a pin for each bit of ``words``, from the lowest."""
         if len(base.starts) > 1:
             raise InputError("It has logic levels in several segments. Save one segment.")
-        time = self._time(names[0], len(words), base)
+        time = self._times_for(names[0], len(words), base)
         changes = np.append(0, np.flatnonzero(words[1:] != words[:-1]) + 1)
         stamps = Events.from_times(time[changes])
         for bit, name in enumerate(names):
             levels = (words[changes] >> bit & 1).astype(np.int8)
             edges = logic_edges(stamps.ticks, stamps.tick, levels)
-            self.contents.pins[self.contents.free_name(name)] = edges
+            self.contents.pins[self.contents.unique_name(name)] = edges
 
-    def _time(self, name: str, count: int, base: TimeBase) -> Floats:
-        self._count += count
-        require_within(8 * self._count, MAX_UNPACKED_BYTES, "bytes of samples as floats")
-        require_within(len(self.contents.traces) + len(self.contents.pins), MAX_COLUMNS, "channels")
-        seconds = float(SECONDS[time_unit(base.unit) or "s"])
-        step = 1 / self._rate if self._rate else base.step * seconds
-        starts = [start * seconds for start in base.starts]
+    def _times_for(self, name: str, count: int, base: TimeBase) -> Floats:
+        """Return the times in seconds of a channel's ``count`` samples, after checking them."""
+        self._sample_count += count
+        require_at_most(8 * self._sample_count, MAX_UNPACKED_BYTES, "bytes of samples as floats")
+        require_at_most(
+            len(self.contents.traces) + len(self.contents.pins), MAX_COLUMNS, "channels"
+        )
+        unit_s = float(SECONDS[time_unit(base.unit) or "s"])
+        step = 1 / self._sample_rate if self._sample_rate else base.step * unit_s
+        starts = [start * unit_s for start in base.starts]
         if not count or count % len(starts):
             raise damaged(f"{name!r} has {count or 'no'} samples")
         length = count // len(starts)
-        sane = 1e-18 < step < 1e9 and all(abs(start) < 1e12 for start in starts)
-        if not sane or np.any(np.diff(starts) < (length - 1) * step):
+        is_plausible = 1e-18 < step < 1e9 and all(abs(start) < 1e12 for start in starts)
+        if not is_plausible or np.any(np.diff(starts) < (length - 1) * step):
             raise damaged(f"The times of {name!r} start at {starts[0]:g} s, {step:g} s apart")
         key = (count, step, *starts)
         if key not in self._times:
-            self._times[key] = _times(starts, step, length)
-            self.contents.explain(
+            self._times[key] = _segment_times(starts, step, length)
+            self.contents.note_source(
                 f"{format_si(step, 's')} a sample from {format_si(starts[0], 's')}, by "
-                f"{'--sample-rate' if self._rate else 'the header'}"
+                f"{'--sample-rate' if self._sample_rate else 'the header'}"
             )
         return self._times[key]
 
 
-def _times(starts: list[float], step: float, length: int) -> Floats:
-    time, numbers = np.empty((len(starts), length)), np.arange(min(length, _CACHED), dtype=float)
-    offsets = numbers * step
-    for first in range(0, length, _CACHED):
+def alternating_polarity(count: int, starts_high: bool) -> NDArray[np.int8]:
+    """Return the polarities of a pin's first ``count`` edges."""
+    polarity = np.ones(count, np.int8)
+    first_falling = 0 if starts_high else 1
+    polarity[first_falling::2] = -1
+    return polarity
+
+
+def _segment_times(starts: list[float], step: float, length: int) -> Floats:
+    """Return the times of segments of ``length`` samples, end to end. Chunks make it faster."""
+    time = np.empty((len(starts), length))
+    offsets = np.arange(min(length, _CHUNK), dtype=float) * step
+    for first in range(0, length, _CHUNK):
         origins = np.add(starts, first * step)[:, None]
-        np.add(origins, offsets[: length - first], out=time[:, first : first + _CACHED])
+        np.add(origins, offsets[: length - first], out=time[:, first : first + _CHUNK])
     return time.ravel()
 
 
 def _scaled(codes: NDArray[Any], gain: float, offset: float) -> Floats:
+    """Return ``codes * gain + offset`` as floats. Chunks make it faster."""
     if (gain, offset) == (1, 0):
         return codes.astype(float, copy=False)
     value = np.empty(len(codes))
-    for first in range(0, len(codes), _CACHED):
-        part = value[first : first + _CACHED]
-        np.multiply(codes[first : first + _CACHED], gain, out=part, dtype=float)
+    for first in range(0, len(codes), _CHUNK):
+        part = value[first : first + _CHUNK]
+        np.multiply(codes[first : first + _CHUNK], gain, out=part, dtype=float)
         part += offset
     return value

@@ -5,7 +5,7 @@ A file is a row of plots, each a header and its points. The first transient is r
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,28 +14,42 @@ from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import ENCODING
-from station.files.contents import MAX_VARIABLES, Contents, require_within
-from station.files.formats.binary import bytes_of, damaged
+from station.files.contents import MAX_VARIABLES, Contents, require_at_most
+from station.files.formats.binary import damaged, read_bytes
 from station.files.options import Options
 from station.files.table.text import quoted
 
+# A header's line for one variable: its number, its name, and its kind with any remarks.
 _VARIABLE = re.compile(r"(?m)^(?:Variables:)?[ \t]+\d+[ \t]+(\S+)[ \t]+(\S.*)")
 _HEADER_END = re.compile(rb"[\r\n](Binary|Values):[ \t]*(?:\r?\n|\r|\Z)")
+# LTspice writes its headers in UTF-16.
 _WIDE_TITLE = re.compile(rb"(\xff\xfe)?T\0")
 _WIDE_HEADER_END = re.compile(rb"\n\0(B\0i\0n\0a\0r\0y\0):\0(?:\r\0)?\n\0")
-_CACHED = 1 << 18  # bytes
-_FEW = 8  # variables, which are quick to use without a copy of each
+_CHUNK_BYTES = 1 << 18  # that stay in the processor's cache
+_FEW_VARIABLES = 8  # with fewer, each is quick to use in place, without a copy
 _NEXT_PLOT = re.compile(rb"Title:|Plotname:")
 
 
 @dataclass(frozen=True)
 class _Plot:
-    """A header's ``keys`` in lower case, its variables' names and kinds, and the data."""
+    """The result of one analysis.
+
+    Attributes:
+        keys: The header's settings, by their keys in lower case.
+        variables: The (name, kind) of each variable. The first is the X axis.
+        is_binary: Whether the points are packed numbers, and not text.
+        data: The points. For a binary plot with a stated number of them, it runs to the file's end.
+    """
 
     keys: dict[str, str]
     variables: list[tuple[str, str]]
     is_binary: bool
     data: memoryview
+
+    @property
+    def x_name(self) -> str:
+        name, _ = self.variables[0]
+        return name
 
     @property
     def is_ltspice(self) -> bool:
@@ -44,42 +58,45 @@ class _Plot:
 
     @property
     def points(self) -> int:
-        """How many the header states. A simulator that was stopped leaves 0."""
+        """The number of points that the header states. A simulator that was stopped leaves 0."""
         stated = re.match(r"\d{1,18}", self.keys.get("no. points", ""))
         return int(stated[0]) if stated else 0
 
     @property
     def value_bytes(self) -> int:
-        if self.has("complex"):
+        """The size of a signal's value. LTspice usually writes 32-bit floats, and others 64-bit."""
+        if self.has_flag("complex"):
             return 16
         fits_doubles = len(self.data) == 8 * self.points * len(self.variables)
-        return 4 if self.is_ltspice and not (self.has("double") or fits_doubles) else 8
+        return 4 if self.is_ltspice and not (self.has_flag("double") or fits_doubles) else 8
 
     @property
     def point_bytes(self) -> int:
+        """The size of one point: its X, which has at least 64 bits, and a value of each signal."""
         return max(self.value_bytes, 8) + self.value_bytes * (len(self.variables) - 1)
 
-    def has(self, flag: str) -> bool:
+    def has_flag(self, flag: str) -> bool:
         return flag in self.keys.get("flags", "").lower().split()
 
 
 def read(path: Path, options: Options) -> Contents:
+    """Read each variable of the file's first transient as a trace."""
     options.refuse("a SPICE raw file", "intervals")
     with path.open("rb") as file:
-        first = _HEADER_END.search(file.read(_CACHED))
-    plots = list(_plots(bytes_of(path, first.end() if first else 0)))
+        header_end = _HEADER_END.search(file.read(_CHUNK_BYTES))
+    plots = list(_plots(read_bytes(path, aligned_at=header_end.end() if header_end else 0)))
     if not plots:
         raise damaged("Its header has no end")
-    transients = [plot for plot in plots if plot.variables[0][0].lower() == "time"]
+    transients = [plot for plot in plots if plot.x_name.lower() == "time"]
     if not transients:
         raise InputError(
-            f"Its first variable is {quoted(plots[0].variables[0][0])}, as in a sweep or a "
+            f"Its first variable is {quoted(plots[0].x_name)}, as in a sweep or a "
             "spectrum, so it holds no signal against time. Run a transient."
         )
     if len(transients) > 1:
         warn(f"It has {len(transients)} transients, and the first is read. Write one a file.")
     plot = transients[0]
-    if len(plot.variables) < 2 or plot.has("complex") or plot.has("unpadded"):
+    if len(plot.variables) < 2 or plot.has_flag("complex") or plot.has_flag("unpadded"):
         raise InputError("It has no real signal for each time. Save a node of a transient.")
     time, *signals = _binary_columns(plot) if plot.is_binary else _text_columns(plot)
     if not len(time):
@@ -88,12 +105,13 @@ def read(path: Path, options: Options) -> Contents:
         warn(f"It is cut short: it has {len(time):,} of {plot.points:,} points. They were read.")
 
     contents = Contents(f"{'LTspice' if plot.is_ltspice else 'SPICE'} raw", simulated=True)
-    contents.explain("the variable 'time'", "as simulated, in volts and amperes")
+    contents.note_source("the variable 'time'", "as simulated, in volts and amperes")
     seconds = _seconds(plot, time, options)
     for (name, kind), values in zip(plot.variables[1:], signals, strict=True):
         # ngspice pads a shorter vector with zeros.
         stated = re.search(r"dims=(\d{1,18})\b(?!,)", kind)
-        if length := int(stated[1]) if stated else len(time):
+        length = int(stated[1]) if stated else len(time)
+        if length:
             contents.add_trace(name, seconds[:length], values[:length])
         else:
             contents.unread[name] = f"The simulator saved no values for {name!r}."
@@ -101,6 +119,7 @@ def read(path: Path, options: Options) -> Contents:
 
 
 def _seconds(plot: _Plot, time: NDArray[Any], options: Options) -> NDArray[Any]:
+    """Turn a plot's X into seconds, in place, and refuse times that are out of order."""
     # LTspice marks some points by the sign of their time.
     seconds = np.abs(time, out=time) if plot.is_ltspice else time
     try:
@@ -108,18 +127,19 @@ def _seconds(plot: _Plot, time: NDArray[Any], options: Options) -> NDArray[Any]:
             seconds += offset
     except ValueError:
         raise damaged("Its offset is no number") from None
-    if options.step:
-        seconds *= float(options.step)
+    if options.unit_s:
+        seconds *= float(options.unit_s)
     if not (np.all(seconds[1:] >= seconds[:-1]) and np.isfinite(seconds[[0, -1]]).all()):
-        if plot.has("stepped") or np.count_nonzero(seconds == seconds[0]) > 1:
+        if plot.has_flag("stepped") or np.count_nonzero(seconds == seconds[0]) > 1:
             raise InputError("It holds several runs of a stepped simulation. Run or save one step.")
         raise damaged("Its times are out of order")
     return seconds
 
 
 def _plots(data: memoryview) -> Iterator[_Plot]:
+    """Yield each plot of a file, without parsing its points."""
     encoding, ending = ENCODING, _HEADER_END
-    if _WIDE_TITLE.match(data):  # LTspice's form of the format
+    if _WIDE_TITLE.match(data):
         if _WIDE_HEADER_END.search(data):
             encoding, ending = "utf-16-le", _WIDE_HEADER_END
         else:
@@ -129,7 +149,7 @@ def _plots(data: memoryview) -> Iterator[_Plot]:
         settings = re.findall(r"(?m)^([A-Za-z. ]+):(.*)", header)
         keys = {key.lower(): value.strip() for key, value in settings}
         variables = _VARIABLE.findall(header[header.rfind("\nVariables:") + 1 :])
-        require_within(len(variables), MAX_VARIABLES, "variables")
+        require_at_most(len(variables), MAX_VARIABLES, "variables")
         if not variables or keys.get("no. variables", str(len(variables))) != str(len(variables)):
             raise damaged(f"Its header lists {len(variables)} variables, which is not their number")
         data = data[end.end() :]
@@ -137,40 +157,45 @@ def _plots(data: memoryview) -> Iterator[_Plot]:
         if plot.is_binary and plot.points:
             size = plot.points * plot.point_bytes
         else:
-            size = following.start() if (following := _NEXT_PLOT.search(data)) else len(data)
-        yield (
-            plot
-            if plot.is_binary and plot.points
-            else _Plot(keys, variables, plot.is_binary, data[:size])
-        )
+            next_plot = _NEXT_PLOT.search(data)
+            size = next_plot.start() if next_plot else len(data)
+            plot = replace(plot, data=data[:size])
+        yield plot
         data = data[size:]
 
 
 def _binary_columns(plot: _Plot) -> list[NDArray[Any]]:
-    width, kind = len(plot.variables) - 1, f"<f{plot.value_bytes}"
+    """Return the times and then each signal, for as many whole points as there are.
+
+    The file holds them point by point, or with LTspice's flag "fastaccess" variable by variable.
+    """
+    signal_count, value_type = len(plot.variables) - 1, f"<f{plot.value_bytes}"
     count = len(plot.data) // plot.point_bytes
     count = min(count, plot.points or count)
-    if not plot.has("fastaccess"):
-        points = np.frombuffer(plot.data, [("time", "<f8"), ("values", kind, (width,))], count)
-        if plot.value_bytes == 8 and width < _FEW and points["time"].flags.aligned:
+    if not plot.has_flag("fastaccess"):
+        points = np.frombuffer(
+            plot.data, [("time", "<f8"), ("values", value_type, (signal_count,))], count
+        )
+        if plot.value_bytes == 8 and signal_count < _FEW_VARIABLES and points["time"].flags.aligned:
             return [points["time"], *points["values"].T]
-        columns = np.empty((1 + width, count))
+        columns = np.empty((1 + signal_count, count))
         # A few rows at a time stay in the processor's cache while their columns are taken.
-        step = max(_CACHED // plot.point_bytes, 64)
-        for start in range(0, count, step):
-            columns[0, start : start + step] = points["time"][start : start + step]
-            columns[1:, start : start + step] = points["values"][start : start + step].T
+        chunk_rows = max(_CHUNK_BYTES // plot.point_bytes, 64)
+        for start in range(0, count, chunk_rows):
+            columns[0, start : start + chunk_rows] = points["time"][start : start + chunk_rows]
+            columns[1:, start : start + chunk_rows] = points["values"][start : start + chunk_rows].T
         return list(columns)
     if count != plot.points:
         raise damaged(f"It has room for {count:,} of {plot.points:,} points")
-    values = np.frombuffer(plot.data, kind, count * width, 8 * count)
+    values = np.frombuffer(plot.data, value_type, count * signal_count, 8 * count)
     return [
         np.frombuffer(plot.data, "<f8", count).copy(),
-        *values.reshape(width, count).astype(float),
+        *values.reshape(signal_count, count).astype(float),
     ]
 
 
 def _text_columns(plot: _Plot) -> list[NDArray[Any]]:
+    """Return the times and then each signal. In the text, each point starts with its number."""
     words = (word[0] for word in re.finditer(rb"[^\s\x1a]+", plot.data))
     try:
         values = np.fromiter(map(float, words), float)

@@ -5,6 +5,7 @@ count from the earliest date at which any channel began.
 """
 
 import logging
+import os
 import re
 import struct
 from collections import Counter
@@ -20,64 +21,48 @@ from nptdms.log import log_manager
 from numpy.typing import NDArray
 
 from firmware_interface.support.errors import InputError, warn
-from station.files.columns import OF_EVENTS, SECONDS, VOLTS, Column, Label, Table, known_unit
-from station.files.contents import MAX_COLUMNS, Contents, require_within
+from station.files.columns import EVENT_MEANINGS, SECONDS, VOLTS, Column, Label, Table, known_unit
+from station.files.contents import MAX_COLUMNS, Contents, require_at_most
 from station.files.formats.binary import BoundedReader, damaged, library_errors
 from station.files.formats.samples import TimeBase, TraceBuilder
-from station.files.options import Options, listing
-from station.files.settings import time_unit
-from station.files.table.channels import contents_of
+from station.files.options import Options
+from station.files.table.channels import add_table
+from station.files.table.settings import time_unit
+from station.files.variables import warn_of_unread
 
-_MAX_SCALES = 20_000
-_BIG_ENDIAN = 1 << 6
+_MAX_SCALES = 20_000  # or coefficients of one scale
+_LEAD_IN_BYTES = 28  # at the start of each segment: a tag, flags, a version and two sizes
+_BIG_ENDIAN_FLAG = 1 << 6
 # LabVIEW counts from 1904, and writes a date in that year where the time is only relative.
 _NO_DATE = np.datetime64("1905")
 
+_Group = list[tuple[Any, NDArray[Any]]]  # npTDMS's channels, each with its values
+
 
 def read(path: Path, options: Options) -> Contents:
-    _check_segments(path)
-    # Opened by name, the library would trust an index file that may be out of date.
-    with (
-        library_errors("a TDMS file", ["nptdms"]),
-        _complaints() as complaints,
-        BoundedReader(path) as stream,
-    ):
-        file = TdmsFile.open(stream)
-        listed = [own for group in file.groups() for own in group.channels()]
-        require_within(len(listed), MAX_COLUMNS, "channels")
-        if (count := sum(map(len, listed))) > 8 * path.stat().st_size:
-            raise damaged(f"It claims {count:,} samples")
-        for part in (file, *file.groups(), *listed):
-            _check_scales(part.properties)
-        groups = [
-            [(own, own[:]) for own in group.channels() if len(own)] for group in file.groups()
-        ]
-    if complaints:
-        warn(f"It may be cut short or damaged: {complaints[0]:.120}. What is there was read.")
-
+    """Read each channel of numbers that has a time base of its own, or its group's."""
+    groups = _read_groups(path)
     builder = TraceBuilder("TDMS", replace(options, unit=None))
-    contents, uses = builder.contents, Counter(own.name for own in listed if len(own))
-    dates = (_began(*own) for group in groups for own in group)
+    contents = builder.contents
+    name_counts = Counter(channel.name for group in groups for channel, _ in group)
+    dates = (_start_date(channel, values) for group in groups for channel, values in group)
     origin = min((date for date in dates if date is not None), default=None)
-    for group in filter(None, groups):
-        named = {
-            own.name if uses[own.name] == 1 else f"{own.group_name}/{own.name}": (own, values)
-            for own, values in group
-        }
-        time = next(
-            filter(None, (_time_column(own, values, origin) for own, values in group)), None
-        )
+    for group in groups:
+        time_columns = (_time_column(channel, values, origin) for channel, values in group)
+        time = next(filter(None, time_columns), None)
         columns = []
-        for name, (channel, values) in named.items():
+        for channel, values in group:
             if time and channel.name == time.label.name:
                 continue
+            is_unique = name_counts[channel.name] == 1
+            name = channel.name if is_unique else f"{channel.group_name}/{channel.name}"
             step, unit = channel.properties.get("wf_increment"), _unit(channel)
             # LabVIEW gives a plain array a step of 1.
-            timed = time is not None and len(values) == len(time.values) and step in (None, 0, 1)
+            uses_group_times = time and len(values) == len(time.values) and step in (None, 0, 1)
             try:
                 if values.dtype.kind not in "biuf":
                     raise InputError(f"{name!r} holds no real numbers.")
-                if timed:
+                if uses_group_times:
                     columns.append(Column(_label(name, unit), values.astype(float)))
                 elif step or options.sample_rate:
                     builder.add(name, values, _time_base(channel, values, origin), unit=unit)
@@ -85,42 +70,67 @@ def read(path: Path, options: Options) -> Contents:
                     raise InputError(f"{name!r} has no time base. Give --sample-rate.")
             except InputError as error:
                 contents.unread[name] = str(error)
-        if time and (columns or len(group) == 1):
+        if time and (columns or len(group) == 1):  # times alone are a list of events
             table = Table([time, *columns], lambda row: f"row {row + 1}")
-            contents = contents_of(table, options, contents, time.label.name)
-    if not (contents.traces or contents.pins or contents.stamps):
+            contents = add_table(table, options, contents, time.label.name)
+    if not (contents.traces or contents.pins or contents.named_events):
         raise InputError(
             next(iter(contents.unread.values()), "It has no samples. Record it again.")
         )
-    if contents.unread and options.channel is None:
-        warn(f"{listing(contents.unread)} cannot be read as times or samples. --channel tells why.")
+    warn_of_unread(contents, options)
     return contents
 
 
-def _check_segments(path: Path) -> None:
-    """The library passes over a file that ends within the lead-in of a segment."""
+def _read_groups(path: Path) -> list[_Group]:
+    """Return each group's channels that have values, after checking what the file claims."""
+    _warn_if_cut_in_lead_in(path)
+    # Opened by name, the library would trust an index file that may be out of date.
+    with (
+        library_errors("a TDMS file", ["nptdms"]),
+        _captured_warnings() as complaints,
+        BoundedReader(path) as stream,
+    ):
+        file = TdmsFile.open(stream)
+        channels = [channel for group in file.groups() for channel in group.channels()]
+        require_at_most(len(channels), MAX_COLUMNS, "channels")
+        if (count := sum(map(len, channels))) > 8 * path.stat().st_size:  # over one a bit
+            raise damaged(f"It claims {count:,} samples")
+        for part in (file, *file.groups(), *channels):
+            _require_sane_scales(part.properties)
+        groups = [
+            [(channel, channel[:]) for channel in group.channels() if len(channel)]
+            for group in file.groups()
+        ]
+    if complaints:
+        warn(f"It may be cut short or damaged: {complaints[0]:.120}. What is there was read.")
+    return groups
+
+
+def _warn_if_cut_in_lead_in(path: Path) -> None:
+    """Warn of a file that ends within the lead-in of a segment, which the library passes over."""
     size = path.stat().st_size
     with path.open("rb") as file:
-        while len(lead_in := file.read(28)) == 28:
-            (length,) = struct.unpack_from(">Q" if lead_in[4] & _BIG_ENDIAN else "<Q", lead_in, 12)
-            file.seek(min(length, size), 1)
+        while len(lead_in := file.read(_LEAD_IN_BYTES)) == _LEAD_IN_BYTES:
+            order = ">" if lead_in[4] & _BIG_ENDIAN_FLAG else "<"
+            (segment_bytes,) = struct.unpack_from(order + "Q", lead_in, 12)
+            file.seek(min(segment_bytes, size), os.SEEK_CUR)
     if lead_in:
         warn("It is cut short at the start of a segment. What is there was read.")
 
 
-def _check_scales(properties: dict[str, Any]) -> None:
-    """The library counts up to whatever number of scales or coefficients is stated."""
+def _require_sane_scales(properties: dict[str, Any]) -> None:
+    """Refuse a huge number of scales or coefficients, since the library would count up to it."""
     for key, value in properties.items():
         is_count = re.fullmatch(r"NI_Number_Of_Scales|NI_Scale.*_Size", key)
-        if (is_count and not (isinstance(value, int | float) and value <= _MAX_SCALES)) or re.match(
-            r"NI_Scale\[\d{5}", key
-        ):
+        is_small = isinstance(value, int | float) and value <= _MAX_SCALES
+        has_huge_index = re.match(r"NI_Scale\[\d{5}", key)
+        if (is_count and not is_small) or has_huge_index:
             raise damaged(f"Its {key:.60} is {value}")
 
 
 @contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """What the library would print as warnings."""
+def _captured_warnings() -> Iterator[list[str]]:
+    """Yield a list that collects the warnings which the library would otherwise print."""
     messages: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
@@ -142,13 +152,14 @@ def _unit(channel: Any) -> str:
 
 
 def _label(name: str, unit: str) -> Label:
+    """Return the label of a channel beside times: a signal, unless it is named like a polarity."""
     label, known = Label.parse(name), known_unit(unit)
-    if label.meaning in OF_EVENTS and not unit:
+    if label.meaning in EVENT_MEANINGS and not unit:
         return label
     return Label(name, "value", known if known in VOLTS else "")
 
 
-def _began(channel: Any, values: NDArray[Any]) -> np.datetime64 | None:
+def _start_date(channel: Any, values: NDArray[Any]) -> np.datetime64 | None:
     """Return the date at which a channel began, if it states one."""
     date = values[0] if values.dtype.kind == "M" else channel.properties.get("wf_start_time")
     return date if isinstance(date, np.datetime64) and date > _NO_DATE else None
@@ -162,12 +173,13 @@ def _time_base(channel: Any, values: NDArray[Any], origin: np.datetime64 | None)
         raise damaged(f"The time base of {channel.name!r} is no number")
     is_spectrum = str(properties.get("wf_xname", "")).lower().startswith("freq")
     unit = "Hz" if is_spectrum else str(properties.get("wf_xunit_string", "s"))
-    if origin is not None and (began := _began(channel, values)) is not None:
+    if origin is not None and (began := _start_date(channel, values)) is not None:
         start += (began - origin) / np.timedelta64(1, "s") / float(SECONDS[time_unit(unit) or "s"])
     return TimeBase(step, [start], unit)
 
 
 def _time_column(channel: Any, values: NDArray[Any], origin: np.datetime64 | None) -> Column | None:
+    """Return a channel as a column of times, if it has dates or is named as times."""
     if values.dtype.kind == "M":
         first = origin if origin is not None and values[0] > _NO_DATE else values[0]
         return Column(Label(channel.name, "time", "s"), (values - first) / np.timedelta64(1, "s"))

@@ -1,6 +1,6 @@
 """Tektronix's .wfm of versions 1 to 3, whose layouts RigolWFM knows.
 
-The frames of a FastFrame capture are segments. An envelope is no channel.
+The frames of a FastFrame capture are segments. An envelope is refused.
 """
 
 import re
@@ -15,8 +15,8 @@ from RigolWFM.tektronix_wfm_002_be_wfm import TektronixWfm002BeWfm
 from RigolWFM.tektronix_wfm_002_le_wfm import TektronixWfm002LeWfm
 
 from firmware_interface.support.errors import InputError
-from station.files.contents import MAX_VARIABLES, Contents, require_within
-from station.files.formats.binary import Cursor, bytes_of, damaged, library_errors, text_of
+from station.files.contents import MAX_VARIABLES, Contents, require_at_most
+from station.files.formats.binary import Cursor, damaged, decode_name, library_errors, read_bytes
 from station.files.formats.samples import TimeBase, TraceBuilder
 from station.files.formats.tektronix_isf import ONLY_ENVELOPE
 from station.files.options import Options
@@ -26,14 +26,25 @@ _PARSERS = {  # by version and byte order
     b"2": {"<": TektronixWfm002LeWfm, ">": TektronixWfm002BeWfm},
     b"3": {"<": TektronixWfm002LeWfm, ">": TektronixWfm002BeWfm},
 }
-_TYPES = ("i2", "i4", "u4", "u8", "f4", "f8", "u1", "i1")  # by the number of the samples' format
-_VECTOR, _DIGITAL = 2, 6  # types of data
-_MIN_MAX = 1  # a type of storage
-_METADATA = 1 << 14  # bytes after the samples in which their description is looked for
+_SAMPLE_TYPES = (
+    "i2",
+    "i4",
+    "u4",
+    "u8",
+    "f4",
+    "f8",
+    "u1",
+    "i1",
+)  # by the number of the samples' format
+_VECTOR = 2  # the data type of an analog channel
+_DIGITAL = 6  # the data type of eight pins
+_MIN_MAX = 1  # the storage type of an envelope
+_METADATA_BYTES = 1 << 14  # after the samples in which their description is looked for
 
 
 def read(path: Path, options: Options) -> Contents:
-    data = bytes_of(path)
+    """Read the file's one waveform: a trace, eight pins, or the I and Q of a radio signal."""
+    data = read_bytes(path)
     order = "<" if data[0] == 0x0F else ">"
     if (version := bytes(data[9:10])) not in _PARSERS:
         raise InputError("It is a Tektronix WFM of a version after 3. Save it as ISF or CSV.")
@@ -41,38 +52,42 @@ def read(path: Path, options: Options) -> Contents:
         stream = KaitaiStream(binary)
         file = _PARSERS[version][order](stream)
         info, header = file.static_file_info, file.wfm_header
-        require_within(info.n_fast_frames_minus_1, MAX_VARIABLES, "frames by its header")
+        require_at_most(info.n_fast_frames_minus_1, MAX_VARIABLES, "frames by its header")
         # The later frames' triggers follow the header.
         triggers = [header.update_spec]
         triggers += [file.WfmUpdateSpec(stream) for _ in range(info.n_fast_frames_minus_1)]
-    code = _sample_type(header)
+    sample_type = _sample_type(header)
 
-    # What lies outside these offsets is padding.
-    first, last = header.curve.data_start_offset, header.curve.postcharge_start_offset
-    stride = header.curve.end_of_curve_buffer_offset
-    if not first <= last <= stride:
+    # Each frame has a buffer, and what lies outside these offsets in it is padding.
+    start, stop = header.curve.data_start_offset, header.curve.postcharge_start_offset
+    buffer_bytes = header.curve.end_of_curve_buffer_offset
+    if not start <= stop <= buffer_bytes:
         raise damaged("Its record lies outside its buffer")
-    curves, count = (
-        Cursor(data).at(info.byte_offset_to_curve_buffer),
-        (last - first) // int(code[1]),
-    )
-    frames = [Cursor(curves.take(stride), order).at(first).array(code, count) for _ in triggers]
+    curves = Cursor(data, order).at(info.byte_offset_to_curve_buffer)
+    count = (stop - start) // np.dtype(sample_type).itemsize
+    frames = [
+        Cursor(curves.take(buffer_bytes), order).at(start).array(sample_type, count)
+        for _ in triggers
+    ]
     codes = np.concatenate(frames) if len(frames) > 1 else frames[0]
 
     x, y, origin = header.imp_dim1, header.exp_dim1, triggers[0]
-    delays = [(own.gmt_sec - origin.gmt_sec) + (own.frac_sec - origin.frac_sec) for own in triggers]
-    base = TimeBase(x.dim_scale, [x.dim_offset + delay for delay in delays], text_of(x.units))
-    scale = y.dim_scale, y.dim_offset, text_of(y.units)
+    delays = [
+        (trigger.gmt_sec - origin.gmt_sec) + (trigger.frac_sec - origin.frac_sec)
+        for trigger in triggers
+    ]
+    base = TimeBase(x.dim_scale, [x.dim_offset + delay for delay in delays], decode_name(x.units))
+    scale = y.dim_scale, y.dim_offset, decode_name(y.units)
     builder = TraceBuilder("Tektronix WFM", options)
     if header.data_type == _DIGITAL:
         builder.add_pins([f"D{bit}" for bit in range(8)], codes, base)
-    elif b"IQ_centerFrequency" in bytes(curves.peek(_METADATA)):
+    elif b"IQ_centerFrequency" in bytes(curves.peek(_METADATA_BYTES)):
         builder.add("I", codes[0::2], base, *scale)
         builder.add("Q", codes[1::2], base, *scale)
     else:
         # Only the file's name says which channel it is.
         named = re.search(r"(?i)ch\d", path.stem)
-        name = text_of(info.waveform_label) or (named[0].upper() if named else "CH1")
+        name = decode_name(info.waveform_label) or (named[0].upper() if named else "CH1")
         builder.add(name, codes, base, *scale)
     return builder.contents
 
@@ -84,6 +99,6 @@ def _sample_type(header: Any) -> str:
     if header.exp_dim1.storage_type == _MIN_MAX:
         raise InputError(ONLY_ENVELOPE)
     number = int(header.exp_dim1.format)
-    if not 0 <= number < len(_TYPES):
+    if not 0 <= number < len(_SAMPLE_TYPES):
         raise damaged(f"Its samples are of the unknown type {number}")
-    return "u1" if header.data_type == _DIGITAL else _TYPES[number]
+    return "u1" if header.data_type == _DIGITAL else _SAMPLE_TYPES[number]

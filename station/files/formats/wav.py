@@ -20,83 +20,99 @@ from station.files.contents import (
     MAX_COLUMNS,
     MAX_UNPACKED_BYTES,
     Contents,
-    require_within,
+    require_at_most,
 )
 from station.files.formats.binary import library_errors
 from station.files.options import Options
-from station.files.validity import valid_at
+from station.files.validity import validity_from_marks
 
 _MAX_CHUNKS = 1_000
-_UNSTATED = (0, 0x7FFFFFFF, 0xFFFFFFFF)  # the size of the data, from a writer that could not seek
+_UNSTATED_SIZES = (0, 0x7FFFFFFF, 0xFFFFFFFF)  # of the data, by a writer that could not seek
 
-_Place = tuple[int, int]
+_ByteRange = tuple[int, int]  # an offset and a size
 
 
 def read(path: Path, options: Options) -> Contents:
+    """Read each channel as a trace, with the start time and the validity that our comments give."""
     options.refuse("a WAV", "unit", "intervals")
     with path.open("rb") as file:
         order = ">" if file.read(12).startswith(b"RIFX") else "<"
-        chunks = _chunks(file, order, path.stat().st_size)
-        form = _content(file, chunks.get(b"fmt ", [])[:1])
-        remarks = _content(file, chunks.get(b"LIST", []))
-        if len(form) < 16 or b"data" not in chunks:
+        chunks = _find_chunks(file, order, path.stat().st_size)
+        format_chunk = _read_ranges(file, chunks.get(b"fmt ", [])[:1])
+        comments = _read_ranges(file, chunks.get(b"LIST", [])).decode("latin-1")
+        if len(format_chunk) < 16 or b"data" not in chunks:
             raise InputError("It is a WAV that is cut short or damaged. Save it again.")
-        channels, rate, frame = struct.unpack_from(order + "2xHI4xH", form)
-        if not (rate and channels and frame >= channels):
+        channel_count, rate, frame_bytes = struct.unpack_from(order + "2xHI4xH", format_chunk)
+        if not (rate and channel_count and frame_bytes >= channel_count):
             raise InputError("Its samples are compressed or damaged. Save it as PCM or float WAV.")
         offset, size = chunks[b"data"][0]
-        require_within(channels, MAX_COLUMNS, "channels")
-        require_within(
-            size // frame * channels * 8, MAX_UNPACKED_BYTES, "bytes of samples as floats"
+        require_at_most(channel_count, MAX_COLUMNS, "channels")
+        require_at_most(
+            size // frame_bytes * channel_count * 8,
+            MAX_UNPACKED_BYTES,
+            "bytes of samples as floats",
         )
         file.seek(offset)
         data = file.read(size)
-    if len(data) < frame:
+    if len(data) < frame_bytes:
         raise InputError("It is a WAV with no samples. Record it again.")
-    values = _decoded(form, data[: len(data) // frame * frame], order).reshape(-1, channels)
+    values = _decode(format_chunk, data[: len(data) // frame_bytes * frame_bytes], order).reshape(
+        -1, channel_count
+    )
 
-    remark, rate = remarks.decode("latin-1"), options.sample_rate or rate
-    stated = re.search(rf"{START}(-?\d{{1,20}}(\.\d+)?(e-\d+)?)", remark)
-    first = float(stated[1]) * rate if stated else 0.0
-    first = round(first) if abs(first - round(first)) < 1e-4 else first
+    rate = options.sample_rate or rate
     numbers = np.arange(len(values))
-    time = (first + numbers) / rate
-    contents = Contents("WAV", simulated=SIMULATED in remark)
+    time = (_start_in_samples(comments, rate) + numbers) / rate
+    contents = Contents("WAV", simulated=SIMULATED in comments)
     source = "--sample-rate" if options.sample_rate else "the header"
-    contents.explain(f"samples at {format_si(rate, 'Hz')}, by {source}", "full scale is 1 V")
+    contents.note_source(f"samples at {format_si(rate, 'Hz')}, by {source}", "full scale is 1 V")
     for number, column in enumerate(values.T):
-        contents.add_trace(str(number), time, column, valid_at(numbers, remark, number))
+        contents.add_trace(
+            str(number), time, column, validity_from_marks(numbers, comments, number)
+        )
     return contents
 
 
-def _chunks(file: BinaryIO, order: str, length: int) -> dict[bytes, list[_Place]]:
-    """Where each chunk's content starts, and how many of its bytes are there."""
-    chunks: dict[bytes, list[_Place]] = {}
+def _start_in_samples(comments: str, rate: float) -> float:
+    """Return the first sample's time in sample periods: a whole number, if it is nearly one."""
+    stated = re.search(rf"{START}(-?\d{{1,20}}(\.\d+)?(e-\d+)?)", comments)
+    start = float(stated[1]) * rate if stated else 0.0
+    return round(start) if abs(start - round(start)) < 1e-4 else start
+
+
+def _find_chunks(file: BinaryIO, order: str, file_size: int) -> dict[bytes, list[_ByteRange]]:
+    """Return, for each name of a chunk, where its content starts and how much of it is there."""
+    chunks: dict[bytes, list[_ByteRange]] = {}
     for _ in range(_MAX_CHUNKS):
         if len(head := file.read(8)) < 8:
             break
         name, size = struct.unpack(order + "4sI", head)
-        start, left = file.tell(), length - file.tell()
-        if name == b"data" and size == 0xFFFFFFFF and b"ds64" in chunks:
-            # RF64 keeps its sizes in a chunk of their own.
-            size = int.from_bytes(_content(file, chunks[b"ds64"])[8:16], "little")
-        if name == b"data" and size > left and size not in _UNSTATED:
-            warn(f"The WAV is cut short: it has {left:,} of {size:,} bytes. They were read.")
-        size = left if name == b"data" and size in _UNSTATED else min(size, left)
+        start = file.tell()
+        available = file_size - start
+        if name == b"data":
+            if size == 0xFFFFFFFF and b"ds64" in chunks:  # RF64 has its sizes in that chunk
+                size = int.from_bytes(_read_ranges(file, chunks[b"ds64"])[8:16], "little")
+            if size in _UNSTATED_SIZES:
+                size = available
+            elif size > available:
+                warn(
+                    f"The WAV is cut short: it has {available:,} of {size:,} bytes. They were read."
+                )
+        size = min(size, available)
         chunks.setdefault(name, []).append((start, size))
-        file.seek(start + size + size % 2)
+        file.seek(start + size + size % 2)  # chunks are padded to an even size
     return chunks
 
 
-def _content(file: BinaryIO, places: list[_Place]) -> bytes:
+def _read_ranges(file: BinaryIO, ranges: list[_ByteRange]) -> bytes:
     parts = []
-    for offset, size in places:
+    for offset, size in ranges:
         file.seek(offset)
         parts.append(file.read(size))
     return b"".join(parts)
 
 
-def _decoded(form: bytes, data: bytes, order: str) -> Floats:
+def _decode(form: bytes, data: bytes, order: str) -> Floats:
     """Return the volts of whole frames, by way of a WAV that has only these two chunks."""
     form += b"\0" * (len(form) % 2)
     chunks = struct.pack(f"{order}4sI{len(form)}s4sI", b"fmt ", len(form), form, b"data", len(data))
@@ -107,4 +123,5 @@ def _decoded(form: bytes, data: bytes, order: str) -> Floats:
     if codes.dtype.kind == "f":
         return np.asarray(codes, float)
     half_range = 2.0 ** (8 * codes.itemsize - 1)
-    return np.asarray(codes / half_range - (codes.dtype.kind == "u"))
+    offset = 1 if codes.dtype.kind == "u" else 0  # unsigned codes have 0 V at half their range
+    return np.asarray(codes / half_range - offset)

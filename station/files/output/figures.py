@@ -1,4 +1,4 @@
-"""The look that every picture shares, and saving one whole or not at all.
+"""The style that every picture shares, and `picture`, which saves one whole or not at all.
 
     with picture("report.png", size=(8, 5)) as figure:
         axes = figure.subplots()
@@ -35,7 +35,7 @@ COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY)
 
 FORMATS = (".png", ".pdf", ".svg")
 
-_LOOK: dict[Any, Any] = {
+_STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.grid": True,
     "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
@@ -57,7 +57,7 @@ _LOOK: dict[Any, Any] = {
     "savefig.dpi": 130,
     "text.usetex": False,
 }
-_drawing = threading.RLock()  # matplotlib's settings belong to the whole process
+_drawing_lock = threading.RLock()  # matplotlib's settings belong to the whole process
 
 
 def check_picture_name(path: StrPath) -> None:
@@ -70,12 +70,12 @@ def check_picture_name(path: StrPath) -> None:
 def picture(
     path: StrPath, size: tuple[float, float], look: dict[Any, Any] | None = None
 ) -> Iterator[Figure]:
-    """A figure of ``size`` inches, which is saved to ``path`` if the block ends well.
+    """Yield a figure of ``size`` inches, and save it to ``path`` unless the block raises.
 
     ``look`` has any of Matplotlib's settings that are to differ from the usual ones.
     """
     check_picture_name(path)
-    with _drawing, matplotlib.rc_context(_LOOK | (look or {})), whole_file(path) as scratch:
+    with _drawing_lock, matplotlib.rc_context(_STYLE | (look or {})), whole_file(path) as scratch:
         figure = Figure(figsize=size, layout="constrained")
         yield figure
         figure.savefig(scratch)

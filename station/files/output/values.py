@@ -1,4 +1,6 @@
-"""Writing events and waveforms in whatever form a script has them."""
+"""Writes events and waveforms, in whatever form a script has them."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -71,16 +73,16 @@ def write_events(
         >>> station.write_events("events.csv", station.Events.from_times([0.5, 1.25, 2.0]))
         3
     """
-    blocks = _filled([events] if isinstance(events, Events) else events)
+    blocks = _without_empty_blocks([events] if isinstance(events, Events) else events)
     return event_formats.write_events(path, blocks, simulated=simulated, columns=columns)
 
 
-def _filled(blocks: Iterable[Events]) -> Iterator[Events]:
-    """The blocks that have events. A gap at the end of one moves to the start of the next."""
-    lost = Events.from_times([])
+def _without_empty_blocks(blocks: Iterable[Events]) -> Iterator[Events]:
+    """Yield the blocks that have events. A gap at the end of one moves to the start of the next."""
+    carried_gaps = Events.from_times([])
     for block in blocks:
-        block = Events.concatenate([lost, block])
-        after = tuple(replace(gap, index=0) for gap in block.gaps if gap.index == len(block))
-        lost = replace(lost, gaps=after)
+        block = Events.concatenate([carried_gaps, block])
+        trailing = tuple(replace(gap, index=0) for gap in block.gaps if gap.index == len(block))
+        carried_gaps = replace(carried_gaps, gaps=trailing)
         if len(block):
             yield block

@@ -1,6 +1,22 @@
-"""Tables: one reader for text in columns, and one account of what columns mean.
+"""Tables: reading text in columns, and deciding what the columns of any table mean.
 
-`text` decodes, `layout` finds the header and the delimiter, `reader` gives a `columns.Table`, and
-`channels` turns a table, from text or from arrays, into events and waveforms. What belongs to one
-maker is in `formats.makers`, and what a header states is in `settings`.
+The first half turns a `reader.TextFile` into a `columns.Table`:
+
+- `text` decodes the file, and finds its delimiter and decimal mark (a `TextStyle`).
+- `layout` finds the headings and the first row of data (a `Layout`), and `fragments` a line that
+  was cut short. `settings` reads what the header states, such as a sample rate.
+- `reader` parses the rows, and `unit_cells` drops columns that only repeat a unit.
+- `trains` reads the files that have a train of events in each row instead.
+
+The second half turns a table, from text or from arrays, into the channels of a `Contents`. It
+starts at `channels.add_table`:
+
+- `addresses` finds the columns that say where each event came from, and `logs` those that only
+  follow from the times.
+- `time_column` picks the column of times, and `times` makes a `TimeAxis` of it. `rounding` says how
+  finely the times are stated.
+- `events` adds lists of events, and `signals` adds pins and traces.
+
+One rule holds throughout: what a file states is used as stated, and a file that would need a guess
+is refused with a remedy. What is particular to one maker's files is in `formats.makers`.
 """

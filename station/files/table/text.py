@@ -1,4 +1,8 @@
-"""Text as people save it: any line end, delimiter and decimal mark."""
+"""Decodes text as people save it, and finds its delimiter and its decimal mark.
+
+A *line* is any line of the file. A *row* is a line that is neither empty nor a comment, so it may
+be a heading. A *data row* starts with a number or a date.
+"""
 
 import csv
 import math
@@ -14,25 +18,26 @@ from firmware_interface.support.storage import ENCODING
 from station.files.columns import Label, known_unit
 from station.files.contents import MAX_LINE
 
-HEAD_BYTES = 1 << 16
-STEP = re.compile("Step Information", re.I)  # LTspice's line above each run
+STEP_HEADING = re.compile("Step Information", re.I)  # LTspice's line above each run
 NUMBER_FIRST = re.compile(r'[\s,;|"]{0,100}[+-]?[.,]?\d')
-STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d([.,]\d+)? ?(Z|[+-]\d\d:?\d\d)?", re.I)
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d([.,]\d+)? ?(Z|[+-]\d\d:?\d\d)?", re.I)
 
-_BLOCK = 1 << 16  # characters; a block's lines stay in the processor's cache
+_BLOCK_CHARACTERS = 1 << 16  # so few that a block's lines stay in the processor's cache
+# What programs write for a missing value or an unknown logic level, in lower case.
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "x", "z", "\\nodata"}
 _OVER_RANGE = re.compile(r"([+-]?)[∞?]")  # PicoScope writes ? in a code page that lacks ∞
+# A number with its thousands grouped, for each decimal mark.
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
 }
-_NO_DATA = re.compile(
+_NOT_A_ROW = re.compile(
     r"""[\s,;|"]*$|[\s=_-]{4,}$"""  # an empty row, or a rule under a header
     r"|FRAME-(BEGIN|END)$|=~=~"  # sigrok's, and PuTTY's banner
     r"""|\s*"?(\#(?!N/A|[A-Z/0]+[!?]|\#*[,;\t"]|\#\#+$)|%|//)"""  # a comment, unlike #REF!
 )
-# Other forms of a space, a minus and a point; and marks of a file's end and start, which go.
-_PLAIN = str.maketrans("\u00a0\u202f\u2212\uff0e", "  -.", "\x1a\ufeff")
+# Replaces other forms of a space, a minus and a point. Deletes Ctrl-Z and byte-order marks.
+_TO_PLAIN_CHARACTERS = str.maketrans("\u00a0\u202f\u2212\uff0e", "  -.", "\x1a\ufeff")
 
 # A serial monitor puts the computer's clock before each line: Arduino's as "09:41:10.033 -> ",
 # PlatformIO's with ">", and Tera Term and minicom in brackets, perhaps with the date.
@@ -40,10 +45,12 @@ _CLOCK = r"\d\d?:\d\d:\d\d([.:]\d+)?"
 _CLOCK_PREFIX = re.compile(rf"(?m)^({_CLOCK} -?>|\[(\d{{4}}-\d\d-\d\d )?{_CLOCK}\](?![,;])) ?")
 
 _COMMA_NUMBER = re.compile(r"[+-]?[\d. ]*\d,\d+([eE][+-]?\d+)?")
-TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # the mark may be for decimals or thousands
+# A number such as 1,234 or 1.234, whose mark may be for decimals or for thousands.
+AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN_NUMBER = re.compile(r"[+-]?\d[\d.,]*([eE][+-]?\d+)?|[+-]?[.,]\d+")
-_SAMPLE = 200  # rows
-_LONG_LINE = re.compile(r"^(?=.{4001})(.{3969,3999}[\s;]|.{3970}).*")  # only its start is kept
+_JUDGED_ROWS = 200  # that decide a file's style
+# A line of over 4,000 characters is judged by its start, if possible up to a space or a semicolon.
+_LONG_LINE = re.compile(r"^(?=.{4001})(.{3969,3999}[\s;]|.{3970}).*")
 
 
 @dataclass(frozen=True)
@@ -51,10 +58,10 @@ class TextStyle:
     """How a line divides into cells, and how its numbers are written.
 
     Attributes:
-        delimiter: None for runs of spaces.
-        decimal: The decimal mark.
-        other_mark: What the other of point and comma is in a number such as 1,234: the file has
-            shown it to mark "thousands" or "decimals" too, or it is "unknown".
+        delimiter: The character between cells, or None for runs of spaces.
+        decimal: The decimal mark, a point or a comma.
+        other_mark: What the other of those two means in a number such as 1,234. The file has shown
+            that it marks "thousands", or "decimals" too; or that is "unknown".
     """
 
     delimiter: str | None
@@ -62,6 +69,7 @@ class TextStyle:
     other_mark: Literal["thousands", "decimals", "unknown"] = "thousands"
 
     def cells(self, line: str) -> list[str]:
+        """Split a line into its cells, without quotes or padding."""
         if '"' not in line:
             return [cell.strip() for cell in line.split(self.delimiter)]
         rows = csv.reader([line.strip(" ")], delimiter=self.delimiter or " ", skipinitialspace=True)
@@ -71,8 +79,8 @@ class TextStyle:
             return [line]
 
     def number(self, cell: str) -> float | None:
-        """A cell's value: NaN if it is empty, an infinity for over-range, None for other text."""
-        if self.other_mark != "thousands" and TWO_WAYS.fullmatch(cell):
+        """Return a cell's value: NaN if it is missing, infinite if over range, None for text."""
+        if self.other_mark != "thousands" and AMBIGUOUS_NUMBER.fullmatch(cell):
             if self.other_mark == "unknown" and self.decimal not in cell:
                 return None
         elif _GROUPED[self.decimal].fullmatch(cell):
@@ -84,25 +92,31 @@ class TextStyle:
                 return -math.inf if over[1] == "-" else math.inf
             return math.nan if cell.lower() in _MISSING else None
 
-    def is_datum(self, cell: str) -> bool:
-        """Whether a cell holds a number or a date and time."""
+    def is_number_or_date(self, cell: str) -> bool:
+        """Tell whether a cell holds a number other than NaN, or a date and time."""
         value = self.number(cell)
-        return bool(STAMP.fullmatch(cell)) if value is None else not math.isnan(value)
+        return bool(ISO_DATE.fullmatch(cell)) if value is None else not math.isnan(value)
 
     def is_row(self, line: str) -> bool:
-        """Whether a line is neither empty nor a comment."""
-        return not (_NO_DATA.match(line) or (self.delimiter != ";" and line.startswith(";")))
+        """Tell whether a line is neither empty nor a comment."""
+        return not (_NOT_A_ROW.match(line) or (self.delimiter != ";" and line.startswith(";")))
 
-    def is_data(self, line: str) -> bool:
-        """Whether a line's first cell with anything in it is a number or a date."""
-        return self.is_row(line) and self.is_datum(next(filter(None, self.cells(line)), ""))
+    def is_data_row(self, line: str) -> bool:
+        """Tell whether the first filled cell of a line is a number or a date."""
+        return self.is_row(line) and self.is_number_or_date(
+            next(filter(None, self.cells(line)), "")
+        )
 
 
 def blocks(path: Path) -> Iterator[tuple[int, str]]:
-    """A file's text in blocks of whole lines, each with the number of its first line."""
+    """Yield (number of the first line, text) for blocks of a file's whole lines.
+
+    Lines count from 1. Unusual spaces and signs are made plain, and a serial monitor's clock is
+    removed.
+    """
     number = 1
     with path.open(encoding=ENCODING, errors="replace") as file:
-        while text := file.read(_BLOCK):
+        while text := file.read(_BLOCK_CHARACTERS):
             rest = file.readline(MAX_LINE)
             if len(rest) == MAX_LINE:
                 raise InputError(
@@ -111,7 +125,7 @@ def blocks(path: Path) -> Iterator[tuple[int, str]]:
                 )
             text += rest
             if not text.isascii() or "\x1a" in text:
-                text = text.translate(_PLAIN)
+                text = text.translate(_TO_PLAIN_CHARACTERS)
             if ":" in text:
                 text = _CLOCK_PREFIX.sub("", text)
             yield number, text.removesuffix("\n")
@@ -124,88 +138,88 @@ def has_last_line_end(path: Path) -> bool:
         return file.read().rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
 
 
-def lines(path: Path) -> Iterator[tuple[int, str]]:
-    """A file's lines, with their numbers."""
-    for first, text in blocks(path):
-        yield from enumerate(text.split("\n"), first)
-
-
 def quoted(text: str) -> str:
-    """A piece of a file, short enough for a message."""
+    """Return a piece of a file in quotes, cut short enough for a message."""
     return repr(text if len(text) <= 40 else text[:40] + "…")
 
 
 def has_unit(cell: str) -> bool:
-    """Whether a cell is a number with a unit, such as ``2.5 mV``."""
+    """Tell whether a cell is a number with a unit, such as ``2.5 mV``."""
     number = _PLAIN_NUMBER.match(cell)
     rest = cell[number.end() :] if number else ""
     return bool(rest and known_unit(rest))
 
 
-def detect_dialect(head: list[str], known: str | None = None) -> TextStyle:
-    """The dialect of the lines at the start of a file. The last ones count: titles come first.
-
-    ``known`` is the delimiter, if a header has shown it.
-    """
+def detect_style(head: list[str], delimiter: str | None = None) -> TextStyle:
+    """Return the style of a file from its first lines. Give ``delimiter`` if a header shows it."""
     rows = [_LONG_LINE.sub(r"\1", line) for line in head if TextStyle(";").is_row(line)]
-    sample = (list(filter(NUMBER_FIRST.match, rows)) or rows)[-_SAMPLE:]
-    if known:  # an instrument wrote it, and none groups its digits
-        cells = (cell for row in sample for cell in TextStyle(known).cells(row))
-        commas = any(map(_COMMA_NUMBER.fullmatch, cells))
-        return TextStyle(known, "," if commas else ".", "decimals")
-    for delimiter in (";", "\t", "|"):
-        if _divides(sample, TextStyle(delimiter, ",")):
-            return _with_decimal(delimiter, sample)
-    if _commas_are_decimal(sample, rows):
-        return _with_decimal(None, sample)
-    if _divides(sample, TextStyle(",", ",")):
-        return _with_decimal(",", sample)
-    # One column, whose cells may hold a space: a date and a time, or thousands.
-    whole = TextStyle(";")
-    if all(whole.is_datum(whole.cells(row)[0]) for row in sample) and any(":" in r for r in sample):
-        return whole
-    return _with_decimal(None, sample)
+    # The last rows are judged, since titles and settings come first.
+    judged = (list(filter(NUMBER_FIRST.match, rows)) or rows)[-_JUDGED_ROWS:]
+    if delimiter:  # an instrument wrote the file, and none groups its thousands
+        cells = (cell for row in judged for cell in TextStyle(delimiter).cells(row))
+        has_commas = any(map(_COMMA_NUMBER.fullmatch, cells))
+        return TextStyle(delimiter, "," if has_commas else ".", "decimals")
+    for candidate in (";", "\t", "|"):
+        if _divides_rows(candidate, judged):
+            return _style_with(candidate, judged)
+    if _commas_are_decimal(judged, rows):
+        return _style_with(None, judged)
+    if _divides_rows(",", judged):
+        return _style_with(",", judged)
+    # A single column of dates and times must not be split at its spaces.
+    unsplit = TextStyle(";")
+    is_one_column = all(unsplit.is_number_or_date(unsplit.cells(row)[0]) for row in judged)
+    if is_one_column and any(":" in row for row in judged):
+        return unsplit
+    return _style_with(None, judged)
 
 
-def _divides(sample: list[str], dialect: TextStyle) -> bool:
-    divided = (dialect.cells(row.strip(" ")) for row in sample)
-    fitting = sum(len(cells) > 1 and any(map(dialect.is_datum, cells)) for cells in divided)
-    # "1.5,\t2.5" has commas between its cells, whatever stands after them.
-    padded = dialect.delimiter == "\t" and all(",\t" in row for row in sample)
-    return 2 * fitting >= max(len(sample), 1) and not padded
+def _divides_rows(delimiter: str, rows: list[str]) -> bool:
+    """Tell whether a delimiter splits at least half of the rows into cells, one a number."""
+    style = TextStyle(delimiter, ",")  # which takes a number with either decimal mark
+    divided = (style.cells(row.strip(" ")) for row in rows)
+    fitting = sum(len(cells) > 1 and any(map(style.is_number_or_date, cells)) for cells in divided)
+    # "1.5,\t2.5" has commas between its cells, and its tabs are only padding.
+    is_padding = delimiter == "\t" and all(",\t" in row for row in rows)
+    return 2 * fitting >= max(len(rows), 1) and not is_padding
 
 
-def _commas_are_decimal(sample: list[str], rows: list[str]) -> bool:
-    """Whether rows such as ``0,25`` or ``0,25 1,5`` hold decimals and not pairs of numbers."""
-    words = [word for row in sample for word in row.split() if "," in word]
+def _commas_are_decimal(judged: list[str], rows: list[str]) -> bool:
+    """Tell whether rows such as ``0,25`` or ``0,25 1,5`` hold decimals, and not pairs of numbers.
+
+    ``judged`` are the rows of numbers to go by, and ``rows`` has the headings too.
+    """
+    words = [word for row in judged for word in row.split() if "," in word]
     if not words or not all(_COMMA_NUMBER.fullmatch(word) and "." not in word for word in words):
         return False
     if all(re.fullmatch("[01],[01]", word) for word in words):  # two logic levels
         return False
-    if any(len(row.split()) > 1 for row in sample):
+    if any(len(row.split()) > 1 for row in judged):
         return True
-    above = [row for row in rows if not re.match(r"\s*[+-]?\d", row)]
-    if above and ("," in above[-1] or Label.parse(above[-1].strip('" ')).meaning):
-        return "," not in above[-1]
+    headings = [row for row in rows if not re.match(r"\s*[+-]?\d", row)]
+    if headings and ("," in headings[-1] or Label.parse(headings[-1].strip('" ')).meaning):
+        return "," not in headings[-1]
     # No whole number is written with a zero in front, and no time stands still.
-    wholes = [word.split(",")[0] for word in words]
-    return any(re.search(r",0\d", word) for word in words) or len(set(wholes)) < len(wholes)
+    whole_parts = [word.split(",")[0] for word in words]
+    return any(re.search(r",0\d", word) for word in words) or len(set(whole_parts)) < len(
+        whole_parts
+    )
 
 
-def _with_decimal(delimiter: str | None, sample: list[str]) -> TextStyle:
-    return style_of_numbers(delimiter, [TextStyle(delimiter).cells(row) for row in sample])
+def _style_with(delimiter: str | None, rows: list[str]) -> TextStyle:
+    return style_of_numbers(delimiter, [TextStyle(delimiter).cells(row) for row in rows])
 
 
 def style_of_numbers(delimiter: str | None, rows: list[list[str]]) -> TextStyle:
-    """Tell the decimal mark from the cells that can be read in only one way.
+    """Return the style with the decimal mark that the unambiguous numbers in ``rows`` show.
 
     Raises:
-        InputError: Some can be read in two ways, and no other shows which is meant.
+        InputError: Some numbers can be read in two ways, and no other shows which is meant.
     """
     cells = [cell for row in rows for cell in row]
     columns = zip_longest(*rows, fillvalue="")
-    doubtful = [cell for cell in cells if TWO_WAYS.fullmatch(cell)]
-    shown = {_decimal_mark(cell) for cell in cells if not TWO_WAYS.fullmatch(cell)} - {None}
+    doubtful = [cell for cell in cells if AMBIGUOUS_NUMBER.fullmatch(cell)]
+    shown = {_decimal_mark(cell) for cell in cells if not AMBIGUOUS_NUMBER.fullmatch(cell)} - {None}
     if shown == {".", ","}:
         return TextStyle(delimiter, ",", "decimals")
     if shown:
@@ -215,17 +229,17 @@ def style_of_numbers(delimiter: str | None, rows: list[list[str]]) -> TextStyle:
     if delimiter != ";" and not any(map(_mixes_wholes_and_points, columns)):
         doubtful = [cell for cell in doubtful if "," in cell]
     if doubtful:
-        raise InputError(f"It has {two_ways(doubtful[0])}")
+        raise InputError(f"It has {explain_ambiguity(doubtful[0])}")
     return TextStyle(delimiter, ".", "unknown")
 
 
 def _mixes_wholes_and_points(column: tuple[str, ...]) -> bool:
     has_hundreds = any(re.fullmatch(r"[+-]?\d{3}", cell) for cell in column)
-    return has_hundreds and any(map(TWO_WAYS.fullmatch, column))
+    return has_hundreds and any(map(AMBIGUOUS_NUMBER.fullmatch, column))
 
 
-def two_ways(cell: str) -> str:
-    """Return the end of a message about a number that matches `TWO_WAYS`."""
+def explain_ambiguity(cell: str) -> str:
+    """Return the end of a message about a number that matches `AMBIGUOUS_NUMBER`."""
     mark = "comma" if "," in cell else "point"
     return (
         f"{quoted(cell)}, whose {mark} may mark decimals or thousands. "
@@ -234,7 +248,7 @@ def two_ways(cell: str) -> str:
 
 
 def _decimal_mark(cell: str) -> str | None:
-    """Return the decimal mark that a number has, or that its grouping leaves."""
+    """Return the decimal mark that a number has or that its grouping implies, if either does."""
     cell = re.sub("[ '’]", "", cell)
     marks = re.findall("[.,]", cell)
     if not marks or not _PLAIN_NUMBER.fullmatch(cell):

@@ -1,31 +1,37 @@
-"""Text with one train of events a row, as a table with one event a row.
+"""Reads text that has one train of events a row, as a table with one event a row.
 
 A row may begin with its channel's name or address. Otherwise the rows are numbered from 0.
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
 from firmware_interface.model import Floats
 from firmware_interface.support.errors import InputError, warn
 from station.files.columns import SECONDS, Column, Label, Table, is_whole
-from station.files.settings import parse_settings
-from station.files.table.reader import ACROSS, TextFile, number_in
+from station.files.table.reader import SIDEWAYS_RATIO, TextFile, require_number
 from station.files.table.rounding import is_even
+from station.files.table.settings import parse_settings
 from station.files.table.text import TextStyle, quoted
 
 # The Brain Modeling Toolkit's heading. A space follows each address, and commas part its times.
 _BMTK = re.compile(r"(?i)\s*gid\s+spike-times\s*")
-_LONG = 8  # times; a table of samples is hardly this wide with every row in rising order
+_MIN_LONG_ROW = 8  # times; a table of samples is hardly this wide with every row in rising order
 
 
 @dataclass(frozen=True)
 class _Row:
-    """The numbers of a line, and its first cell as it was written."""
+    """One line of the file.
+
+    Attributes:
+        line: Its number, from 1.
+        first: Its first cell, as it was written.
+        is_named: Whether that cell is a name, and so is not among the numbers.
+        numbers: Its times, perhaps after an address, and without any padding at the end.
+    """
 
     line: int
     first: str
@@ -37,119 +43,142 @@ def read_trains(source: TextFile) -> Table | None:
     """Return the events of a file that has a train a row, or None for any other file."""
     head = source.head
     is_bmtk = bool(head and _BMTK.fullmatch(head[0]))
-    dialect = TextStyle(",", ".", "decimals") if is_bmtk else source.dialect()
-    start = next((n for n, line in enumerate(head) if _holds_times(line, dialect)), len(head))
-    start = 1 if is_bmtk else start
-    if not (is_bmtk or _are_trains(head, start, dialect)):
-        return None
-    lines = ((n, line) for n, line in source.lines() if n > start)
     if is_bmtk:
-        lines = ((n, re.sub(r"\s+", ",", line.strip(), count=1)) for n, line in lines)
+        style, start = TextStyle(",", ".", "decimals"), 1
+    else:
+        style = source.style()
+        start = next((i for i, line in enumerate(head) if _holds_times(line, style)), len(head))
+        if not _head_shows_trains(head, start, style):
+            return None
+
     rows: list[_Row] = []
-    places = []
-    empty = 0
-    for number, line in lines:
-        if dialect.is_row(line):
-            places.append(len(rows) + empty)
-            rows.append(_row(number, line, dialect))
+    positions = []  # of each row, among the rows and the empty lines
+    empty_count = 0
+    for number, line in islice(source.lines(), start, None):
+        if is_bmtk:
+            line = re.sub(r"\s+", ",", line.strip(), count=1)
+        if style.is_row(line):
+            positions.append(len(rows) + empty_count)
+            rows.append(_parse_row(number, line, style))
         elif not line.strip(' ,;\t"'):
-            empty += 1
+            empty_count += 1
     if not rows:
         return None
-    # An empty line is a channel that never fired, unless one follows every row.
-    names: list[int] | list[str] = places if set(np.diff(places)) != {2} else [*range(len(rows))]
+
+    addresses, trains = _addresses_and_trains(rows, positions, is_bmtk)
+    counts = [len(train) for train in trains]
+    if not any(counts):
+        raise InputError("It holds no events. Capture or export it again.")
+    header = head[:start]
+    columns = [
+        Column(_time_label(header, style, is_bmtk), np.concatenate(trains)),
+        Column(Label.parse("channel"), np.repeat(addresses, counts)),
+    ]
+    lines = np.repeat([row.line for row in rows], counts)
+    settings = parse_settings(header, style)
+    return Table(columns, lambda row: f"line {lines[row]}", settings, "\n".join(header))
+
+
+def _addresses_and_trains(
+    rows: list[_Row], positions: list[int], is_bmtk: bool
+) -> tuple[list[int] | list[str], list[Floats]]:
+    """Return each row's address, which is its name, its first number or its position, and times."""
     trains = [row.numbers for row in rows]
-    if all(row.is_named for row in rows):
-        names = [row.first for row in rows]
-    elif named := [row for row in rows if row.is_named]:
+    named = [row for row in rows if row.is_named]
+    if len(named) == len(rows):
+        return [row.first for row in rows], trains
+    if named:
         raise InputError(
             f"Line {named[0].line} starts with {quoted(named[0].first)}, and others with a number. "
             "Mend it, or start every row with its name."
         )
-    elif is_bmtk or _start_with_addresses(rows):
-        names, trains = [int(row.numbers[0]) for row in rows], [own[1:] for own in trains]
-    elif names[-1] != len(rows) - 1:
-        row = rows[next(n for n, name in enumerate(names) if name != n)]
-        warn(
-            f"The empty line above line {row.line} counts as a channel that never fired. "
-            "Remove it if it is none."
-        )
-    counts = [len(train) for train in trains]
-    if not any(counts):
-        raise InputError("It holds no events. Capture or export it again.")
-    line_of = np.repeat([row.line for row in rows], counts)
-    columns = [
-        Column(_heading(head[:start], dialect, is_bmtk), np.concatenate(trains)),
-        Column(Label.parse("channel"), np.repeat(names, counts)),
-    ]
-    settings, preamble = parse_settings(head[:start], dialect), "\n".join(head[:start])
-    return Table(columns, lambda row: f"line {line_of[row]}", settings, preamble)
+    if is_bmtk or _start_with_addresses(rows):
+        return [int(numbers[0]) for numbers in trains], [numbers[1:] for numbers in trains]
+    # An empty line is a channel that never fired, unless one follows every row.
+    if set(np.diff(positions)) == {2}:
+        return list(range(len(rows))), trains
+    for index, row in enumerate(rows):
+        if positions[index] != index:
+            warn(
+                f"The empty line above line {row.line} counts as a channel that never fired. "
+                "Remove it if it is not one."
+            )
+            break
+    return positions, trains
 
 
-def _heading(above: list[str], dialect: TextStyle, is_bmtk: bool) -> Label:
+def _time_label(above: list[str], style: TextStyle, is_bmtk: bool) -> Label:
     """Return the label of the times, with the unit that a line above them states."""
-    labels = (Label.parse(cell) for line in above for cell in dialect.cells(line.lstrip("#% ")))
-    stated = (Label("time", "time", own.unit) for own in labels if own.unit in SECONDS)
+    labels = (Label.parse(cell) for line in above for cell in style.cells(line.lstrip("#% ")))
+    stated = (Label("time", "time", label.unit) for label in labels if label.unit in SECONDS)
     return next(stated, Label.parse("time_ms" if is_bmtk else "time"))
 
 
-def _holds_times(line: str, dialect: TextStyle) -> bool:
+def _holds_times(line: str, style: TextStyle) -> bool:
     """Tell whether a line is numbers, perhaps after a name. A setting has one number at most."""
-    if not dialect.is_row(line):
+    if not style.is_row(line):
         return False
-    cells = dialect.cells(line[:1000])[:3]
-    return dialect.is_datum(cells[0]) or (len(cells) == 3 and all(map(dialect.is_datum, cells[1:])))
+    cells = style.cells(line[:1000])[:3]
+    return style.is_number_or_date(cells[0]) or (
+        len(cells) == 3 and all(map(style.is_number_or_date, cells[1:]))
+    )
 
 
-def _row(number: int, line: str, dialect: TextStyle) -> _Row:
-    cells = dialect.cells(line.rstrip(",;\t "))
-    is_named = dialect.number(cells[0]) is None
-    numbers = np.array([number_in(cell, dialect, number) for cell in cells[is_named:]])
+def _parse_row(number: int, line: str, style: TextStyle) -> _Row:
+    cells = style.cells(line.rstrip(",;\t "))
+    is_named = style.number(cells[0]) is None
+    number_cells = cells[1:] if is_named else cells
+    numbers = np.array([require_number(cell, style, number) for cell in number_cells])
     # Short rows may be padded.
     length = np.flatnonzero(~np.isnan(numbers)).max(initial=-1) + 1
     return _Row(number, cells[0], is_named, numbers[:length])
 
 
-def _rising_rows(head: list[str], start: int, dialect: TextStyle) -> Iterator[_Row | None]:
-    """Yield each row whose numbers rise after the first, and None for any other."""
-    for number, line in enumerate(head[start:], start + 1):
-        if dialect.is_row(line):
-            try:
-                row = _row(number, line, dialect)
-            except InputError:
-                yield None
-            else:
-                yield row if (row.numbers[2:] >= row.numbers[1:-1]).all() else None
-
-
-def _are_trains(head: list[str], start: int, dialect: TextStyle) -> bool:
-    """Tell trains from a table, by their rising numbers and their unequal lengths."""
+def _rising_rows(head: list[str], start: int, style: TextStyle) -> list[_Row]:
+    """Return the rows of the head if each could be a train, and otherwise none."""
     rows = []
-    for row in _rising_rows(head, start, dialect):
+    for number, line in enumerate(head[start:], start + 1):
+        if not style.is_row(line):
+            continue
+        try:
+            row = _parse_row(number, line, style)
+        except InputError:
+            return []
+        # The first number may be an address, so it need not be in order.
+        if not (row.numbers[2:] >= row.numbers[1:-1]).all():
+            return []
         # Rows headed as times or as values are columns that lie on their side.
-        if row is None or (row.is_named and Label.parse(row.first).meaning):
-            return False
+        if row.is_named and Label.parse(row.first).meaning:
+            return []
         rows.append(row)
+    return rows
+
+
+def _head_shows_trains(head: list[str], start: int, style: TextStyle) -> bool:
+    """Tell trains from a table, by their rising numbers and their unequal lengths."""
+    rows = _rising_rows(head, start, style)
     lengths = [len(row.numbers) for row in rows]
     if len(rows) < 2 or max(lengths) < 3:
         return False
-    above = [dialect.cells(line) for line in head[:start] if dialect.is_row(line)]
+    above = [style.cells(line) for line in head[:start] if style.is_row(line)]
     if above and sum(map(bool, above[-1])) >= max(lengths):  # every column has a heading
         return False
-    if max(lengths) > ACROSS * len(rows):
+    if max(lengths) > SIDEWAYS_RATIO * len(rows):
         return len(set(lengths)) > 1 or are_trains([row.numbers for row in rows])
     firsts = [row.numbers[0] for row in rows if len(row.numbers)]
     if firsts != sorted(firsts):  # so they are no table's times
         if len(set(lengths)) > 2:
             return True
-        if len(set(lengths)) == 1 and lengths[0] >= _LONG:
+        if len(set(lengths)) == 1 and lengths[0] >= _MIN_LONG_ROW:
             # Signals that lie one above the other keep to their own ranges.
             matrix = np.array([row.numbers for row in rows])
             return bool(np.all(matrix.max(axis=0)[:-1] > matrix.min(axis=0)[1:]))
     if all(upper >= lower for upper, lower in pairwise(lengths)) and len(rows) > max(lengths):
         return False  # columns that end early
-    # A table's first and last line may be cut short.
-    return len(set(lengths[1:-1])) > (1 if max(lengths) >= _LONG else 2)
+    # A table's first and last line may be cut short, and a narrow table may have rows of two
+    # lengths.
+    lengths_in_a_table = 1 if max(lengths) >= _MIN_LONG_ROW else 2
+    return len(set(lengths[1:-1])) > lengths_in_a_table
 
 
 def are_trains(rows: list[Floats] | Floats) -> bool:
@@ -157,7 +186,8 @@ def are_trains(rows: list[Floats] | Floats) -> bool:
     rows = [row[1:] for row in rows]  # the first may be an address
     if len(rows) < 3 or not all(np.all(np.diff(row) > 0) for row in rows):
         return False
-    return max(row[0] for row in rows) < min(row[-1] for row in rows) and not is_even(rows[0])
+    overlap_in_time = max(row[0] for row in rows) < min(row[-1] for row in rows)
+    return overlap_in_time and not is_even(rows[0])
 
 
 def _start_with_addresses(rows: list[_Row]) -> bool:
@@ -165,7 +195,9 @@ def _start_with_addresses(rows: list[_Row]) -> bool:
     firsts = np.array([row.numbers[0] for row in rows if len(row.numbers)])
     if len(set(firsts)) < len(rows) or not is_whole(firsts):
         return False
-    is_no_time = any(len(row.numbers) > 1 and row.numbers[0] > row.numbers[1] for row in rows)
+    is_out_of_order = any(len(row.numbers) > 1 and row.numbers[0] > row.numbers[1] for row in rows)
     has_decimals = not all(is_whole(row.numbers) for row in rows)
-    are_plain = all(row.first.isdecimal() for row in rows)
-    return is_no_time or (are_plain and (has_decimals or bool(np.all(np.diff(firsts) == 1))))
+    are_digits_only = all(row.first.isdecimal() for row in rows)
+    return is_out_of_order or (
+        are_digits_only and (has_decimals or bool(np.all(np.diff(firsts) == 1)))
+    )

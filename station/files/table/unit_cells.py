@@ -1,11 +1,11 @@
-"""Columns that give the unit beside each number, as a meter's log does."""
+"""Drops the columns that give the unit beside each number, as a meter's log does."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from firmware_interface.support.errors import InputError
-from station.files.columns import OF_EVENTS, SCALES, Column, Table, known_unit
+from station.files.columns import EVENT_MEANINGS, SCALES, Column, Table, known_unit
 from station.files.table.text import quoted
 
 
@@ -13,7 +13,7 @@ def without_unit_cells(table: Table) -> Table:
     """Return the table without its columns of units.
 
     Raises:
-        InputError: One of those units would change the number in front of it.
+        InputError: Such a cell disagrees with the heading of the numbers in front of it.
     """
     columns: list[Column] = []
     for column in table.columns:
@@ -25,7 +25,7 @@ def without_unit_cells(table: Table) -> Table:
 
 
 def _holds_units(column: Column) -> bool:
-    if not column.is_text or column.label.meaning in OF_EVENTS:
+    if not column.is_text or column.label.meaning in EVENT_MEANINGS:
         return False
     # H is a logic level far more often than it is hours.
     return known_unit(column.values[0]) not in ("", "h")
@@ -33,11 +33,11 @@ def _holds_units(column: Column) -> bool:
 
 def _require_no_other_unit(table: Table, units: Column, numbers: Column) -> None:
     """Refuse a cell's unit, such as a meter's range, that is not that of the numbers' heading."""
-    headed = SCALES.get(numbers.label.unit, 1)
+    heading_scale = SCALES.get(numbers.label.unit, 1)
     for cell in dict.fromkeys(units.values):
-        if SCALES.get(known_unit(cell), headed) != headed:
-            place = table.place(int(np.argmax(units.values == cell)))
+        if SCALES.get(known_unit(cell), heading_scale) != heading_scale:
+            row = table.row_name(int(np.argmax(units.values == cell)))
             raise InputError(
-                f"The unit {quoted(cell.strip())} stands beside a number in {place}. "
+                f"The unit {quoted(cell.strip())} stands beside a number in {row}. "
                 "Keep each column to one unit, and put it in the heading: time_ms, CH1 (mV)."
             )

@@ -45,7 +45,7 @@ def test_the_options_are_those_of_the_function(cli, saved):
 
 def test_a_long_record_is_streamed_to_the_same_result(cli, saved, monkeypatch):
     monkeypatch.setattr(conversion, "_HEAD", 1000)
-    monkeypatch.setattr("station.files.capture._BLOCK", 500)
+    monkeypatch.setattr("station.files.capture._BLOCK_EVENTS", 500)
     assert reconstruct(cli, "events.csv", "-o", "out.npz").status == 0
     assert inner_snr(read("out.npz")) > 140
     monkeypatch.setattr("station.reconstruction.dense.record.MAX_SAMPLES", 1000)

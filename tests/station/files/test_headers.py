@@ -119,7 +119,9 @@ def test_a_file_in_its_true_layout(name, channel, step, least, greatest):
 def test_every_maker_whose_header_is_obeyed_has_a_sample(opened):
     texts = [text for text, _ in (FILES | SCOPES).values()]
     texts += [(MADE / name).read_bytes() for name in ("hantek_volts.csv", "owon_probe_10x.csv")]
-    assert {opened(text).format for text in texts} >= {own.name for own in MAKERS if own.names}
+    assert {opened(text).format for text in texts} >= {
+        maker.name for maker in MAKERS if maker.names_key
+    }
 
 
 def test_whole_volts_beside_times_are_no_codes(opened):

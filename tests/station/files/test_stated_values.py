@@ -253,8 +253,8 @@ def test_a_failing_disk_is_no_damage(opened, monkeypatch):
     ("module", "name", "data"),
     [
         (excel, "CalamineWorkbook", FORMS["xlsx"][0]),
-        (rigol, "_add", FORMS["rigol wfm"][0]),
-        (archives, "contents_from", HOLES["arrays"]),
+        (rigol, "_add_channel", FORMS["rigol wfm"][0]),
+        (archives, "contents_of_arrays", HOLES["arrays"]),
     ],
     ids=["xlsx", "rigol", "npz"],
 )
