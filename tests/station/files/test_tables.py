@@ -199,3 +199,8 @@ def test_a_damaged_first_row_is_named_and_not_taken_for_the_header(saved, cell):
     path = saved(f"input_v,rate_hz\n{cell},5\n{cell},6\n0,7\n1,8\n2,9\n")
     with pytest.raises(InputError, match=r"(?i)line 2"):
         read_columns(path, ["input_v", "rate_hz"])
+
+
+def test_a_sample_rate_with_no_column_of_samples_is_refused(opened):
+    with pytest.raises(InputError, match="no column of samples"):
+        opened("polarity\n1\n-1\n1\n", sample_rate=1e3)
