@@ -1,4 +1,4 @@
-"""A serial port behind which something prints, and listens to nothing."""
+"""A pseudo-terminal that stands for a board which prints lines and takes no commands."""
 
 import os
 import select
@@ -12,26 +12,26 @@ import pytest
 
 @contextmanager
 def printing(idle=b""):
-    """Gives a port with ``name``, a ``queue`` of bytes to print, and what it ``received``.
+    """Yield a port with its ``name``, a ``queue`` of bytes to print, and what it ``received``.
 
     With nothing queued it prints ``idle`` again and again.
     """
     tty = pytest.importorskip("tty", reason="this system has no pseudo-terminals")
-    ours, theirs = os.openpty()
-    tty.setraw(theirs)
-    port = SimpleNamespace(name=os.ttyname(theirs), queue=deque(), idle=idle, received=b"")
+    board_end, host_end = os.openpty()
+    tty.setraw(host_end)
+    port = SimpleNamespace(name=os.ttyname(host_end), queue=deque(), idle=idle, received=b"")
     finished = threading.Event()
 
     def serve():
         unsent = b""
         while not finished.wait(0.002):
-            if select.select([ours], [], [], 0)[0]:
-                port.received += os.read(ours, 4096)
+            if select.select([board_end], [], [], 0)[0]:
+                port.received += os.read(board_end, 4096)
             unsent = unsent or (port.queue.popleft() if port.queue else port.idle)
             with suppress(BlockingIOError):
-                unsent = unsent[os.write(ours, unsent) :]
+                unsent = unsent[os.write(board_end, unsent) :]
 
-    os.set_blocking(ours, False)
+    os.set_blocking(board_end, False)
     thread = threading.Thread(target=serve)
     thread.start()
     try:
@@ -39,5 +39,5 @@ def printing(idle=b""):
     finally:
         finished.set()
         thread.join()
-        os.close(ours)
-        os.close(theirs)
+        os.close(board_end)
+        os.close(host_end)

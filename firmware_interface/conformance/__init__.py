@@ -1,14 +1,22 @@
-"""Tests a board against docs/protocol.md, and says what is wrong in its firmware's terms.
+"""Testing a board against docs/protocol.md, and saying what is wrong in its firmware's terms.
 
-If no frame comes, the usual slips in sync, length and CRC are recognised. Damaged commands are not
-tried on VISA links. A heartbeat may be 50 ms late, which allows for the link.
+A board's address goes into `check_board`, and a `Finding` for each rule comes out. The modules, in
+reading order:
+
+- `probe` is the host's end of the link. If no frame comes, it recognises the usual mistakes in the
+  sync, the length and the CRC.
+- `dialogue` sends each command and judges its effect. Damaged commands are not tried on VISA links.
+- `audit` judges the frames of a run. A heartbeat may be 50 ms late, which allows for the link.
+- `findings` has the types of the result.
 """
+
+from __future__ import annotations
 
 from contextlib import closing
 
 from firmware_interface.conformance.dialogue import examine
+from firmware_interface.conformance.findings import Finding, Verdict
 from firmware_interface.conformance.probe import Probe
-from firmware_interface.conformance.stream import Finding, Verdict
 from firmware_interface.sources.addresses import transport_for
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
@@ -16,8 +24,9 @@ from firmware_interface.transports.base import Transport
 
 __all__ = ["Finding", "Verdict", "check_board"]
 
-SECONDS = 2.0
-_SHORTEST, _LONGEST = 1.0, 5000.0  # s; the longest sees a 32-bit count of microseconds wrap
+SECONDS = 2.0  # of the main run, by default
+_MIN_SECONDS = 1.0
+_MAX_SECONDS = 5000.0  # long enough to see a 32-bit count of microseconds wrap
 
 
 @long_job
@@ -46,8 +55,10 @@ def check_board(
         >>> [finding.rule for finding in findings if finding.verdict == "wrong"]
         []
     """
-    if not _SHORTEST <= seconds <= _LONGEST:
-        raise InputError(f"The duration is {seconds:g} s. Give {_SHORTEST:g} to {_LONGEST:g}.")
+    if not _MIN_SECONDS <= seconds <= _MAX_SECONDS:
+        raise InputError(
+            f"The duration is {seconds:g} s. Give {_MIN_SECONDS:g} to {_MAX_SECONDS:g}."
+        )
     transport = transport_for(board) if isinstance(board, str) else board
     with closing(Probe(transport)) as probe:
         return list(examine(probe, seconds, progress))

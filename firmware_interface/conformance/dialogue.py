@@ -1,10 +1,14 @@
-"""The rules for commands: each is sent once, and its effect is watched."""
+"""The rules for commands: each command is sent once, and its effect is watched.
+
+Each ``_..._fault`` function tests one rule. It returns what is wrong and how to mend it, or None.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
 
+from firmware_interface.conformance.audit import Audit, Head
+from firmware_interface.conformance.findings import Finding, Verdict, judge
 from firmware_interface.conformance.probe import Probe, framing_mistake
-from firmware_interface.conformance.stream import Audit, Finding, Head, Verdict, judged
 from firmware_interface.model import format_si
 from firmware_interface.protocol import (
     Frame,
@@ -15,18 +19,23 @@ from firmware_interface.protocol import (
     StimulusMessage,
     command,
 )
-from firmware_interface.protocol.frames import SYNC
-from firmware_interface.sources.board import PATIENCE, RETRY
+from firmware_interface.protocol.frames import CRC_BYTES, HEAD, SYNC
+from firmware_interface.sources.board import ANSWER_TIMEOUT, RETRY_INTERVAL
 from firmware_interface.support.progress import Progress
 
-_WATCH = 0.3  # s in which nothing may happen; three heartbeats
-_RUN, _NEXT_RUN, _LAST_RUN = 201, 202, 203
-_UNKNOWN_TYPE = 0x7F
-_IN_TIME = f"in {PATIENCE:g} s"
+_WATCH_TIME = 0.3  # s, or three heartbeats, for which a board is watched for an unwanted reaction
+_BYTE_PAUSE = 0.002  # s between the bytes of a command that is sent one byte at a time
+_START_TOLERANCE = 0.1  # s by which a run's first stamp may be ahead of the host's clock
+# The numbers of the three runs of a check.
+_RUN = 201
+_NEXT_RUN = 202
+_LAST_RUN = 203
+_UNKNOWN_TYPE = 0x7F  # of a frame that the protocol does not define
+_IN_TIME = f"in {ANSWER_TIMEOUT:g} s"
 
 
 def examine(probe: Probe, seconds: float, progress: Progress) -> Iterator[Finding]:
-    """The findings, up to the first one that leaves nothing more to test."""
+    """Yield a finding for each rule, and stop at a fault that leaves nothing more to test."""
     progress(0, "Asking who it is")
     try:
         identity = _handshake(probe)
@@ -34,26 +43,26 @@ def examine(probe: Probe, seconds: float, progress: Progress) -> Iterator[Findin
         yield Finding("Identity", Verdict.WRONG, str(error))
         return
     yield Finding("Identity", Verdict.OK, _describe(identity))
-    yield judged("Idle", _idle_fault(probe), "answers IDENTIFY and STOP, and is otherwise silent")
+    yield judge("Idle", _idle_fault(probe), "answers IDENTIFY and STOP, and is otherwise silent")
     if probe.transport.verbatim:
-        yield judged("Commands", _parsing_fault(probe), "found in junk, and ignored if damaged")
+        yield judge("Commands", _parsing_fault(probe), "found in junk, and ignored if damaged")
     if identity.stimulus:
-        yield judged("Stimulus", _stimulus_fault(probe), "answers the command that switches it off")
+        yield judge("Stimulus", _stimulus_fault(probe), "answers the command that switches it off")
     audit = Audit(identity, _RUN)
     fault = _start_fault(probe, audit)
-    yield judged("START", fault, "answered, with the clock and the counters at zero")
+    yield judge("START", fault, "answered, with the clock and the counters at zero")
     if audit.last is None:
         return
-    junk = probe.junk
-    identified = _watch(probe, audit, seconds, progress)
+    earlier_junk = probe.junk
+    identified = _follow_run(probe, audit, seconds, progress)
     stop_fault = _stop_fault(probe, audit)
-    yield from audit.findings(probe.junk - junk)
+    yield from audit.findings(probe.junk - earlier_junk)
     unnamed = f"During run {_RUN} no IDENTITY with that number came. Answer IDENTIFY in a run too."
-    yield judged("IDENTIFY", None if identified else unnamed, "names the run that it is in")
-    yield judged("STOP", stop_fault, "ends the run with END, and is safe to repeat")
+    yield judge("IDENTIFY", None if identified else unnamed, "names the run that it is in")
+    yield judge("STOP", stop_fault, "ends the run with END, and is safe to repeat")
     if audit.time_fault is None:
         progress(1, "Starting again")
-        yield judged(
+        yield judge(
             "Next run",
             _restart_fault(probe, identity),
             "a new number starts afresh, and a repeated one carries on",
@@ -61,21 +70,23 @@ def examine(probe: Probe, seconds: float, progress: Progress) -> Iterator[Findin
 
 
 def _handshake(probe: Probe) -> Identity:
-    reader, types = IdentityReader(), set()
-    for _ in range(round(PATIENCE / RETRY)):
+    """Return the board's identity, or raise `ProtocolError` with the likely reason."""
+    reader = IdentityReader()
+    types = set()
+    for _ in range(round(ANSWER_TIMEOUT / RETRY_INTERVAL)):
         probe.send(FrameType.STOP)
         probe.send(FrameType.IDENTIFY)
-        for frame in probe.listen(RETRY):
+        for frame in probe.listen(RETRY_INTERVAL):
             types.add(frame.type)
             if identity := reader.push(frame):
                 return identity
     if FrameType.IDENTITY in types:
-        why = "Its pieces do not add up. Check their offsets, and the length of the whole text."
+        advice = "Its pieces do not add up. Check their offsets, and the length of the whole text."
     elif types:
-        why = "It sends other frames. Answer IDENTIFY with a frame of type 81."
+        advice = "It sends other frames. Answer IDENTIFY with a frame of type 81."
     else:
-        why = framing_mistake(probe.recent) or probe.transport.advice(probe.recent)
-    raise ProtocolError(f"No identity came {_IN_TIME}. {why}")
+        advice = framing_mistake(probe.recent) or probe.transport.advice(probe.recent)
+    raise ProtocolError(f"No identity came {_IN_TIME}. {advice}")
 
 
 def _describe(identity: Identity) -> str:
@@ -85,35 +96,39 @@ def _describe(identity: Identity) -> str:
 
 
 def _idle_fault(probe: Probe) -> str | None:
-    probe.listen(_WATCH)  # the answers to the handshake's repeats
+    probe.listen(_WATCH_TIME)  # the answers to the handshake's repeats
     probe.send(FrameType.STOP)
     if not probe.await_frame(_is_end):
         return f"No END came {_IN_TIME}. Answer STOP with END, also when idle."
     reader = IdentityReader()
     probe.send(FrameType.IDENTIFY)
-    if not _identifies(probe, reader):
+    if not _sends_identity(probe, reader):
         return f"No IDENTITY came {_IN_TIME}. Send it for every IDENTIFY, not only after a reset."
     if reader.run:
         return f"Its IDENTITY names run {reader.run} after STOP. Send 0 when idle."
-    if _streams(probe):
+    if _keeps_streaming(probe):
         return "It sends EVENTS or REFERENCE after STOP. Wait for START."
     return None
 
 
 def _parsing_fault(probe: Probe) -> str | None:
     start = command(FrameType.START, _LAST_RUN)
+    damaged_start = start[:-1] + bytes([start[-1] ^ 1])
+    unknown_frame = Frame(_UNKNOWN_TYPE, b"\x01").encode()
     for data, mistake in (
-        (start[:-1] + bytes([start[-1] ^ 1]), "a START whose CRC is wrong. Check the CRC first."),
-        (Frame(_UNKNOWN_TYPE, b"\x01").encode(), "a frame of an unknown type. Ignore those."),
+        (damaged_start, "a START whose CRC is wrong. Check the CRC first."),
+        (unknown_frame, "a frame of an unknown type. Ignore those."),
     ):
         probe.transport.write(data)
-        if any(_is_of_run(frame, data[5]) for frame in probe.listen(_WATCH)):
+        run = data[HEAD.size]  # which a board that wrongly starts would take from the payload
+        if any(_is_of_run(frame, run) for frame in probe.listen(_WATCH_TIME)):
             probe.send(FrameType.STOP)
             return f"It started on {mistake}"
-    for byte in b"\x00" + start[:6] + SYNC[:1] + command(FrameType.IDENTIFY):
-        probe.transport.wait(0.002)
+    junk = b"\x00" + start[:-CRC_BYTES] + SYNC[:1]  # a stray byte, a cut command and half a sync
+    for byte in junk + command(FrameType.IDENTIFY):
+        probe.transport.wait(_BYTE_PAUSE)
         probe.transport.write(bytes([byte]))
-    if not _identifies(probe, IdentityReader()):
+    if not _sends_identity(probe, IdentityReader()):
         return (
             "It missed an IDENTIFY that came a byte at a time, after a cut command. "
             "Test the last 10 bytes after each new one."
@@ -122,7 +137,7 @@ def _parsing_fault(probe: Probe) -> str | None:
 
 
 def _stimulus_fault(probe: Probe) -> str | None:
-    """Nothing is put out, since the check does not know what the encoder can stand."""
+    """Test only the command for off, since the check does not know what the encoder can stand."""
     off = StimulusMessage(_RUN)
     probe.transport.write(off.encode(FrameType.STIMULUS))
     frame = probe.await_frame(lambda frame: frame.type == FrameType.PLAYING)
@@ -137,7 +152,7 @@ def _stimulus_fault(probe: Probe) -> str | None:
 def _start_fault(probe: Probe, audit: Audit) -> str | None:
     began = probe.transport.clock()
     probe.send(FrameType.START, audit.run)
-    for batch in probe.batches(PATIENCE):
+    for batch in probe.batches(ANSWER_TIMEOUT):
         audit.push(batch, probe.transport.clock())
         if (first := audit.first) is not None:
             break
@@ -150,21 +165,26 @@ def _start_fault(probe: Probe, audit: Audit) -> str | None:
             f"The first frame has count {first.count}, overflows {first.overflows} and misses "
             f"{first.misses}. Set them to zero at START."
         )
-    if (time := first.time * audit.identity.tick) > probe.transport.clock() - began + 0.1:
+    time = first.time * audit.identity.tick
+    if time > probe.transport.clock() - began + _START_TOLERANCE:
         return f"The first frame is stamped {time:.4g} s. Set the clock to zero at START."
     return None
 
 
-def _watch(probe: Probe, audit: Audit, seconds: float, progress: Progress) -> bool:
-    """Follow a run. Returns whether the board named it when it was asked."""
-    reader, identified = IdentityReader(), False
-    began, asked = probe.transport.clock(), False
+def _follow_run(probe: Probe, audit: Audit, seconds: float, progress: Progress) -> bool:
+    """Audit a run for ``seconds``, and send IDENTIFY once. Return whether the reply named it."""
+    reader = IdentityReader()
+    began = probe.transport.clock()
+    asked = False
+    identified = False
     for batch in probe.batches(seconds):
         clock = probe.transport.clock()
         audit.push(batch, clock)
         with suppress(ProtocolError):
-            identified |= any(list(map(reader.push, batch))) and reader.run == audit.run
-        if not asked and clock - began > _WATCH:
+            identities = [reader.push(frame) for frame in batch]
+            if any(identities) and reader.run == audit.run:
+                identified = True
+        if not asked and clock - began > _WATCH_TIME:
             probe.send(FrameType.IDENTIFY)
             asked = True
         progress(min((clock - began) / seconds, 1), f"{audit.events:,} events")
@@ -173,13 +193,13 @@ def _watch(probe: Probe, audit: Audit, seconds: float, progress: Progress) -> bo
 
 def _stop_fault(probe: Probe, audit: Audit) -> str | None:
     probe.send(FrameType.STOP)
-    for batch in probe.batches(PATIENCE):
+    for batch in probe.batches(ANSWER_TIMEOUT):
         audit.push(batch, probe.transport.clock())
         if end := next(filter(_is_end, batch), None):
             break
     else:
         return f"No END came {_IN_TIME}. After STOP, send the events that are left, then END."
-    if batch[-1].type == FrameType.EVENTS or _streams(probe):
+    if batch[-1].type == FrameType.EVENTS or _keeps_streaming(probe):
         return "Frames of the run came after its END. Send them first."
     probe.send(FrameType.STOP)
     again = probe.await_frame(_is_end)
@@ -192,30 +212,30 @@ def _restart_fault(probe: Probe, identity: Identity) -> str | None:
     audit = Audit(identity, _NEXT_RUN)
     if fault := _start_fault(probe, audit):
         return fault
-    for _ in range(2):
-        for batch in probe.batches(_WATCH):
+    for _ in range(2):  # the second pass sees the effect of the repeated START
+        for batch in probe.batches(_WATCH_TIME):
             audit.push(batch, probe.transport.clock())
         if audit.time_fault:
             return "A repeated START set the clock back. If the number is the same, carry on."
         probe.send(FrameType.START, _NEXT_RUN)
     probe.send(FrameType.START, _LAST_RUN)
     frame = probe.await_frame(lambda frame: _is_of_run(frame, _LAST_RUN))
-    head = frame and Head.of(frame, identity)
+    head = Head.of(frame, identity) if frame else None
     if not head or head.count or (audit.last and head.time > audit.last.time):
         return "A START with a new number did not start afresh during a run. Treat it as any START."
     return None
 
 
-def _identifies(probe: Probe, reader: IdentityReader) -> bool:
+def _sends_identity(probe: Probe, reader: IdentityReader) -> bool:
     try:
         return probe.await_frame(reader.push) is not None
     except ProtocolError:
         return False
 
 
-def _streams(probe: Probe) -> bool:
+def _keeps_streaming(probe: Probe) -> bool:
     unasked = FrameType.EVENTS, FrameType.REFERENCE
-    return any(frame.type in unasked for frame in probe.listen(_WATCH))
+    return any(frame.type in unasked for frame in probe.listen(_WATCH_TIME))
 
 
 def _is_end(frame: Frame) -> bool:

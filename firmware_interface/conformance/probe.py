@@ -1,4 +1,7 @@
-"""A host that forgives nothing: unlike `Board` it repeats no command and reconnects no link."""
+"""The host's end of a link during a check.
+
+Unlike `Board`, it repeats no command and reopens no link, so that every fault shows.
+"""
 
 import zlib
 from collections.abc import Callable, Iterator
@@ -6,16 +9,16 @@ from contextlib import suppress
 
 from firmware_interface.protocol import Frame, FrameReader, FrameType, command
 from firmware_interface.protocol.frames import CRC_BYTES, HEAD, MAX_PAYLOAD, SYNC
-from firmware_interface.sources.board import PATIENCE
+from firmware_interface.sources.board import ANSWER_TIMEOUT
 from firmware_interface.support.errors import DeviceError
 from firmware_interface.transports.base import Transport
 
 _POLL = 0.01  # s
-_KEPT = 4096
+_RECENT_BYTES = 4096  # that are kept, to be examined if no frame comes
 
 
 class Probe:
-    """An open link.
+    """A link that sends commands and collects frames. The constructor opens it.
 
     Attributes:
         recent: The last bytes that came, frames or not.
@@ -36,21 +39,23 @@ class Probe:
         self.transport.write(command(request, run))
 
     def batches(self, seconds: float) -> Iterator[list[Frame]]:
-        """The frames of the next ``seconds``, as they arrive."""
-        deadline, late = self.transport.clock() + seconds, False
+        """Yield the frames of the next ``seconds``, in one list, possibly empty, for each read."""
+        deadline = self.transport.clock() + seconds
+        late = False
         while not late:
             # One more look after the deadline: it may be this computer that was slow.
             late = self.transport.clock() >= deadline
             data = self.transport.read(0 if late else _POLL)
-            self.recent = (self.recent + data)[-_KEPT:]
+            self.recent = (self.recent + data)[-_RECENT_BYTES:]
             yield self._reader.feed(data)
 
     def listen(self, seconds: float) -> list[Frame]:
+        """Return all frames of the next ``seconds``."""
         return [frame for batch in self.batches(seconds) for frame in batch]
 
     def await_frame(self, wanted: Callable[[Frame], object]) -> Frame | None:
-        """The first such frame to come in good time. Others are passed over."""
-        frames = (frame for batch in self.batches(PATIENCE) for frame in batch)
+        """Return the first frame that is ``wanted``, or None if none comes in time."""
+        frames = (frame for batch in self.batches(ANSWER_TIMEOUT) for frame in batch)
         return next(filter(wanted, frames), None)
 
     def close(self) -> None:
@@ -60,25 +65,28 @@ class Probe:
 
 
 def framing_mistake(data: bytes) -> str | None:
-    """Why bytes that hold a sync are no frame. The usual slips are recognised."""
+    """Return why the first frame in ``data`` is not valid, or None if nothing looks like one."""
     start = data.find(SYNC)
     if start < 0 or len(data) < start + HEAD.size:
-        swapped = SYNC[::-1] + bytes([FrameType.IDENTITY]) in data
-        return "The sync is sent as C3 A5. Send A5 first." if swapped else None
-    length = HEAD.unpack_from(data, start)[2]
+        is_sync_swapped = SYNC[::-1] + bytes([FrameType.IDENTITY]) in data
+        return "The sync is sent as C3 A5. Send A5 first." if is_sync_swapped else None
+    _, _, length = HEAD.unpack_from(data, start)
     if length > MAX_PAYLOAD:
         return f"A frame states a length of {length}. Send at most {MAX_PAYLOAD}, low byte first."
     end = start + HEAD.size + length
-    stated, right = data[end : end + CRC_BYTES], zlib.crc32(data[start + len(SYNC) : end])
-    slips = (
-        (int.from_bytes(right.to_bytes(CRC_BYTES), "little"), "is sent high byte first"),
-        (right ^ 0xFFFFFFFF, "lacks the final inversion"),
+    stated_bytes = data[end : end + CRC_BYTES]
+    stated_crc = int.from_bytes(stated_bytes, "little")
+    right_crc = zlib.crc32(data[start + len(SYNC) : end])
+    usual_mistakes = (
+        (int.from_bytes(right_crc.to_bytes(CRC_BYTES), "little"), "is sent high byte first"),
+        (right_crc ^ 0xFFFFFFFF, "lacks the final inversion"),
         (zlib.crc32(data[start:end]), "includes the sync"),
         (zlib.crc32(data[start + HEAD.size : end]), "covers only the payload"),
     )
-    value = int.from_bytes(stated, "little")
-    slip = next((words for wrong, words in slips if wrong == value), "or its length is wrong")
+    mistake = next(
+        (words for crc, words in usual_mistakes if crc == stated_crc), "or its length is wrong"
+    )
     return (
-        f"A frame's CRC {slip}: it ends in {stated.hex(' ').upper() or 'nothing'}, and should "
-        f"end in {right.to_bytes(CRC_BYTES, 'little').hex(' ').upper()}."
+        f"A frame's CRC {mistake}: it ends in {stated_bytes.hex(' ').upper() or 'nothing'}, and "
+        f"should end in {right_crc.to_bytes(CRC_BYTES, 'little').hex(' ').upper()}."
     )

@@ -1,4 +1,7 @@
-"""What is plugged into this computer. Nothing is sent to a port, or onto a network."""
+"""Listing the devices that are plugged into this computer.
+
+Nothing is sent to a serial port or onto a network.
+"""
 
 import os
 import re
@@ -18,7 +21,7 @@ MODE="0660", GROUP="plugdev", TAG+="uaccess"
 
 @dataclass(frozen=True)
 class Device:
-    """Something that may be a board or a generator."""
+    """A serial port or a USB instrument. It may be a board, a generator or anything else."""
 
     address: str
     description: str
@@ -26,7 +29,7 @@ class Device:
 
 
 def serial_ports() -> list[Device]:
-    """The serial ports that have hardware behind them, USB adapters first."""
+    """Return the serial ports that have hardware behind them, USB adapters first."""
     from serial.tools.list_ports import comports
 
     ports = [port for port in sorted(comports()) if port.hwid != "n/a"]
@@ -37,22 +40,23 @@ def serial_ports() -> list[Device]:
 
 
 def usb_instruments() -> list[Device]:
-    """The USB-TMC devices, boards and generators alike. None are found where `usb_problem` is."""
+    """Return the USB-TMC devices. The list is empty if `usb_problem` reports a problem."""
     return [_describe_instrument(device) for device in _tmc_devices() or ()]
 
 
 def usb_problem() -> str | None:
-    """Why no USB instrument can be found on this computer, and the next step."""
+    """Return why USB instruments cannot be seen and what to do, or None if they can."""
     if _tmc_devices() is not None:
         return None
-    step = {
+    next_step = {
         "darwin": "Install it with 'brew install libusb'.",
         "win32": "Install it with 'pip install libusb-package', or use a vendor's VISA.",
     }.get(sys.platform, "Install it, on Debian with 'sudo apt install libusb-1.0-0'.")
-    return f"libusb is missing or did not start, so USB instruments cannot be seen. {step}"
+    return f"libusb is missing or did not start, so USB instruments cannot be seen. {next_step}"
 
 
 def _tmc_devices() -> list[Any] | None:
+    """Return PyUSB's objects for the USB-TMC devices, or None if libusb does not work."""
     # PyVISA's own list_resources() would broadcast, and would leave out a device without rights.
     from pyvisa_py.protocols.usbtmc import find_tmc_devices
     from usb.core import NoBackendError, USBError
@@ -75,11 +79,13 @@ def _describe_instrument(device: Any) -> Device:
         serial = re.sub("\0+", "*", device.serial_number or "*")
         return Device(f"{model}::{serial}::INSTR", name.replace("\0", "") or "USB instrument")
     except (ValueError, NotImplementedError, USBError):
-        step = {
+        next_step = {
             "linux": "You lack the rights to it: see 'station devices --udev'.",
             "win32": "Give it the WinUSB driver (with Zadig), or use a vendor's VISA.",
         }.get(sys.platform, "Close other programs that use it, and plug it in again.")
-        return Device(f"{model}::?::INSTR", "USB instrument", f"Its name cannot be read. {step}")
+        return Device(
+            f"{model}::?::INSTR", "USB instrument", f"Its name cannot be read. {next_step}"
+        )
     finally:
         dispose_resources(device)
 
@@ -92,6 +98,7 @@ def _describe_port(port: Any) -> str:
 
 
 def _port_problem(port: str) -> str | None:
+    """Return what to do if the user has no rights to a port, or else None."""
     if sys.platform == "win32" or os.access(port, os.R_OK | os.W_OK):
         return None
     try:

@@ -22,14 +22,14 @@ from firmware_interface.protocol import ProtocolError
 from firmware_interface.protocol.frames import MAX_BLOCK
 from firmware_interface.support.errors import DeviceError, InputError
 
-TIMEOUT = 3.0  # s
-_LONGEST = 600  # s
-_QUIET_MS = 50
-_CHUNK = 20_480
-_MAX_LINE = 4096
-_PROBE_MS = 200
+TIMEOUT = 3.0  # s for a reply, unless the caller gives another
+_MAX_SECONDS = 600  # of a time-out or a delay
+_DRAIN_MS = 50  # without a byte, after which no old reply is taken to be waiting
+_CHUNK = 20_480  # bytes of one read, which hold the whole of a board's largest block
+_MAX_LINE = 4096  # bytes
+_PROBE_MS = 200  # between two checks that a silent socket is still open
 _LONG_CHUNK = 1 << 18  # bytes of a long block that must come within one time-out
-_BLOCK_HEAD = re.compile(rb"[^#]*#([1-9])")
+_BLOCK_HEAD = re.compile(rb"[^#]*#(?P<digit_count>[1-9])")
 _MAX_PREFIX = 64  # bytes before a long block, such as the command's own header
 _log = logging.getLogger(__name__)
 
@@ -46,10 +46,10 @@ class Instrument:
 
     def __init__(self, address: str, timeout: float | None = None, delay: float = 0.0) -> None:
         timeout = TIMEOUT if timeout is None else timeout
-        if not (0.001 <= timeout <= _LONGEST and 0 <= delay <= _LONGEST):
+        if not (0.001 <= timeout <= _MAX_SECONDS and 0 <= delay <= _MAX_SECONDS):
             raise InputError(
                 f"The time-out is {timeout:g} s and the delay {delay:g} s. "
-                f"Give up to {_LONGEST} s, and a time-out of at least 1 ms."
+                f"Give up to {_MAX_SECONDS} s, and a time-out of at least 1 ms."
             )
         try:
             name = rname.parse_resource_name(address)
@@ -61,10 +61,11 @@ class Instrument:
                 "USB0::0x1AB1::0x0642::SERIAL::INSTR or TCPIP::HOST::5025::SOCKET."
             ) from error
         self.address = address
-        self._timeout_ms, self._delay = round(1000 * timeout), delay
-        self._usb = name.interface_type == "USB"
+        self._timeout_ms = round(1000 * timeout)
+        self._delay = delay
+        self._is_usb = name.interface_type == "USB"
         # On a bare stream nothing marks a message's end, so only its own length can.
-        self._stream = name.resource_class == "SOCKET" or name.interface_type == "ASRL"
+        self._is_stream = name.resource_class == "SOCKET" or name.interface_type == "ASRL"
         self._resource: MessageBasedResource | None = None
 
     def write(self, command: str) -> None:
@@ -72,7 +73,7 @@ class Instrument:
             self._send(resource, command)
 
     def read(self, command: str) -> str:
-        """The next line, which is awaited as the reply to ``command``."""
+        """Return the next line. ``command`` only names the awaited reply in an error message."""
         with self._exchange(command) as resource:
             return _read_line(resource)
 
@@ -82,17 +83,23 @@ class Instrument:
             return _read_line(resource)
 
     def drain(self) -> None:
-        """Drop what waits on a stream. On other links, asking for no reply is an error."""
-        if self._stream:
+        """Discard old replies that wait on a socket or a serial link.
+
+        Other links are left alone, since there a read without a query is an error.
+        """
+        if self._is_stream:
             with self._exchange("") as resource:
-                resource.timeout = _QUIET_MS
+                resource.timeout = _DRAIN_MS
                 with suppress(pyvisa.VisaIOError):
                     resource.read_termination = None
                     resource.read_bytes(_MAX_LINE)
-                resource.timeout, resource.read_termination = self._timeout_ms, "\n"
+                resource.timeout = self._timeout_ms
+                resource.read_termination = "\n"
 
     def query_long_block(self, command: str) -> bytes:
-        """The content of a definite-length block of any size, which may follow a header.
+        """Return the content of a definite-length block of any size, which may follow a header.
+
+        This is for an oscilloscope's record.
 
         The newlines after it may be left unread, since makers differ in their number.
         """
@@ -104,7 +111,11 @@ class Instrument:
             return data
 
     def query_block(self, command: str) -> bytes:
-        """The content of a reply that is an IEEE 488.2 definite-length block."""
+        """Return the content of a board's reply, which must be exactly one block and a newline.
+
+        An IEEE 488.2 definite-length block is ``#``, the number of digits in the length, the
+        length, and so many bytes.
+        """
         with self._exchange(command) as resource:
             self._send(resource, command)
             resource.read_termination = None  # a block holds newlines of its own
@@ -124,8 +135,11 @@ class Instrument:
         if self._delay:
             time.sleep(self._delay)
 
-    def _first_byte(self, resource: MessageBasedResource) -> bytes:
-        """pyvisa-py takes a closed socket for a slow one. Writing an empty line tells which."""
+    def _read_first_byte(self, resource: MessageBasedResource) -> bytes:
+        """Wait for a reply's first byte, and fail early if the socket has been closed.
+
+        To pyvisa-py a closed socket looks like a slow one, but writing an empty line to it fails.
+        """
         resource.timeout = _PROBE_MS
         try:
             for _ in range(self._timeout_ms // _PROBE_MS - 1):
@@ -137,32 +151,36 @@ class Instrument:
             resource.timeout = self._timeout_ms
 
     def _read_block(self, resource: MessageBasedResource, command: str) -> bytes:
-        if self._stream:
-            reply = self._first_byte(resource)
+        if self._is_stream:
+            reply = self._read_first_byte(resource)
         else:  # USB-TMC gives a whole reply to one request; small devices cannot split it
             reply = resource.read_bytes(_CHUNK, break_on_termchar=True)
 
-        def first(count: int) -> bytes:
+        def read_up_to(count: int) -> bytes:
+            """Return the reply's first ``count`` bytes, reading more from a stream if need be."""
             nonlocal reply
-            if self._stream and len(reply) < count:
+            if self._is_stream and len(reply) < count:
                 reply += resource.read_bytes(count - len(reply))
             return reply[:count]
 
-        def wrong(what: str) -> ProtocolError:
+        def malformed(fault: str) -> ProtocolError:
             return ProtocolError(
-                f"{self.address} answered {command} with {reply[:24]!r}, which {what}. "
+                f"{self.address} answered {command} with {reply[:24]!r}, which {fault}. "
                 "Mend the firmware; docs/firmware.md gives the form."
             )
 
-        digits = first(2)[1:]
-        if reply[:1] != b"#" or not digits.isdigit() or not first(2 + int(digits))[2:].isdigit():
-            raise wrong("is not a definite-length block")
-        start = 2 + int(digits)
-        stop = start + int(reply[2:start])
+        digit_count = read_up_to(2)[1:]
+        if not reply.startswith(b"#") or not digit_count.isdigit():
+            raise malformed("is not a definite-length block")
+        start = 2 + int(digit_count)
+        length = read_up_to(start)[2:]
+        if not length.isdigit():
+            raise malformed("is not a definite-length block")
+        stop = start + int(length)
         if stop - start > MAX_BLOCK:
-            raise wrong(f"is a block of more than {MAX_BLOCK} bytes")
-        if first(stop + 1)[stop:] != b"\n" or len(reply) > stop + 1:
-            raise wrong("does not end in a newline after the length that it states")
+            raise malformed(f"is a block of more than {MAX_BLOCK} bytes")
+        if read_up_to(stop + 1)[stop:] != b"\n" or len(reply) > stop + 1:
+            raise malformed("does not end in a newline after the length that it states")
         return reply[start:stop]
 
     def _read_long_block(self, resource: MessageBasedResource, command: str) -> bytes:
@@ -170,32 +188,34 @@ class Instrument:
 
         def fill_to(count: int) -> None:
             while len(reply) < count:
-                size = min(count - len(reply), _LONG_CHUNK) if self._stream else _LONG_CHUNK
+                size = min(count - len(reply), _LONG_CHUNK) if self._is_stream else _LONG_CHUNK
                 if not (piece := resource.read_bytes(size, size, break_on_termchar=True)):
                     raise pyvisa.VisaIOError(StatusCode.error_timeout)
                 reply.extend(piece)
 
-        def wrong(what: str) -> ProtocolError:
-            return ProtocolError(f"{self.address} answered {command} with {what}. {self._advice}")
+        def malformed(fault: str) -> ProtocolError:
+            return ProtocolError(f"{self.address} answered {command} with {fault}. {self._advice}")
 
         while not (head := _BLOCK_HEAD.match(bytes(reply[:_MAX_PREFIX]))):
             if len(reply) >= _MAX_PREFIX:
-                raise wrong(f"{bytes(reply[:24])!r}, which is no block")
+                raise malformed(f"{bytes(reply[:24])!r}, which is no block")
             fill_to(len(reply) + 1)
-        fill_to(start := head.end() + int(head[1]))
+        start = head.end() + int(head["digit_count"])
+        fill_to(start)
         if not reply[head.end() : start].isdigit():
-            raise wrong(f"{bytes(reply[:start])!r}, which is no block")
+            raise malformed(f"{bytes(reply[:start])!r}, which is no block")
         stop = start + int(reply[head.end() : start])
         try:
             fill_to(stop + 1)
         except pyvisa.VisaIOError as error:
-            raise wrong(f"a block that broke off before its {stop - start:,} bytes") from error
+            raise malformed(f"a block that broke off before its {stop - start:,} bytes") from error
         if reply[stop] not in b"\r\n":
-            raise wrong("a block that is longer than it says")
+            raise malformed("a block that is longer than it says")
         return bytes(reply[start:stop])
 
     @contextmanager
     def _exchange(self, command: str) -> Iterator[MessageBasedResource]:
+        """Yield the open resource. Any failure closes it, and an error becomes a `DeviceError`."""
         try:
             if self._resource is None:
                 self._resource = self._open()
@@ -204,12 +224,12 @@ class Instrument:
             self.close()
             # pyvisa-py raises ValueError, OSError and even bare Exception for a lost device.
             if isinstance(error, Exception) and not isinstance(error, DeviceError):
-                raise self._failure(command, error) from error
+                raise self._as_device_error(command, error) from error
             raise
 
     def _open(self) -> MessageBasedResource:
         failures = []
-        for manager in _managers():
+        for manager in _resource_managers():
             try:
                 resource = manager.open_resource(self.address, open_timeout=self._timeout_ms)
                 break
@@ -225,10 +245,10 @@ class Instrument:
         resource.timeout = self._timeout_ms
         resource.chunk_size = _CHUNK
         resource.read_termination = "\n"
-        _send_at_once(resource)
+        _disable_nagle(resource)
         return resource
 
-    def _failure(self, command: str, error: Exception) -> DeviceError:
+    def _as_device_error(self, command: str, error: Exception) -> DeviceError:
         if isinstance(error, pyvisa.VisaIOError) and error.error_code == StatusCode.error_timeout:
             wait = f"{self._timeout_ms / 1000:g} s"
             return NoAnswer(f"{self.address} did not answer {command} in {wait}. {self._advice}")
@@ -237,21 +257,24 @@ class Instrument:
 
     @property
     def _advice(self) -> str:
-        if self._usb:
+        if self._is_usb:
             return "Check the cable, and see what 'station devices' says."
         return "Check the address and the cable, and that no other program is using it."
 
 
-def _send_at_once(resource: MessageBasedResource) -> None:
-    """Keep pyvisa-py's socket from holding a command for 40 ms, as VISA asks and it does not."""
+def _disable_nagle(resource: MessageBasedResource) -> None:
+    """Make a socket send each command at once, and not up to 40 ms later.
+
+    The VISA standard asks for this, but pyvisa-py does not do it.
+    """
     session = getattr(resource.visalib, "sessions", {}).get(resource.session)
     if isinstance(link := getattr(session, "interface", None), socket.socket):
         with suppress(OSError):  # one that did not connect says so at the first command
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
-def _managers() -> Iterator[pyvisa.ResourceManager]:
-    """The library that the user chose, or else a vendor's VISA and then the built-in one.
+def _resource_managers() -> Iterator[pyvisa.ResourceManager]:
+    """Yield the VISA library that the user chose, or else a vendor's and then the built-in one.
 
     Only a named resource is ever opened: listing resources would search the network.
     """

@@ -1,4 +1,8 @@
-"""A note on disk while an instrument's output may be on, for the next start after a kill -9."""
+"""Notes on the disk of the instruments' outputs that may be on.
+
+A process that is killed cannot switch its outputs off. Its notes stay behind, and the next start
+warns of them.
+"""
 
 import hashlib
 import json
@@ -11,15 +15,16 @@ from firmware_interface.support.storage import is_running, user_folder
 
 
 def note_on(output: str) -> None:
-    """``output`` names the instrument and its output, in words."""
+    """Record that an output may be on. ``output`` names it and its instrument, in words."""
     with suppress(OSError):  # a home that cannot be written must not stop the bench
-        _note(output).parent.mkdir(parents=True, exist_ok=True)
-        _note(output).write_text(json.dumps({"output": output, "process": os.getpid()}))
+        _note_path(output).parent.mkdir(parents=True, exist_ok=True)
+        _note_path(output).write_text(json.dumps({"output": output, "process": os.getpid()}))
 
 
 def note_off(output: str) -> None:
+    """Remove the note that `note_on` made for ``output``."""
     with suppress(OSError):
-        _note(output).unlink()
+        _note_path(output).unlink()
 
 
 def warn_of_outputs_left_on() -> None:
@@ -35,5 +40,5 @@ def warn_of_outputs_left_on() -> None:
                 )
 
 
-def _note(output: str) -> Path:
+def _note_path(output: str) -> Path:
     return user_folder() / "outputs-on" / f"{hashlib.sha256(output.encode()).hexdigest()[:16]}.json"

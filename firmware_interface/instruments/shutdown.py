@@ -1,9 +1,11 @@
-"""Every way out of a process that leaves time to clean up.
+"""Running a clean-up, such as switching a generator off, however the process ends.
 
-Those are an exception, Ctrl-C however often it is pressed, SIGTERM, a closed terminal, a closed
-Windows console, and the interpreter's exit. Python gives signals to the main thread alone, so a
-clean-up in another thread is safe from SIGTERM only while the main thread is in one of these
-blocks too.
+This covers an exception, Ctrl-C however often it is pressed, SIGTERM, a closed terminal, a closed
+Windows console, and the interpreter's exit. The *stop signals* are those that ask a process to end:
+SIGINT, SIGTERM, SIGBREAK, SIGHUP and SIGQUIT.
+
+Python gives signals to the main thread alone. So a clean-up in another thread is safe from SIGTERM
+only while the main thread is within `on_any_exit` too.
 """
 
 import _thread
@@ -19,9 +21,11 @@ from typing import Any
 
 from firmware_interface.support.errors import StationError, describe, warn
 
-_CONSOLE_ENDS = (2, 5, 6)  # Windows' events for a closed console, a log-off and a shutdown
+_CONSOLE_END_EVENTS = (2, 5, 6)  # Windows' codes for a closed console, a log-off and a shutdown
 
-_cleanups: dict[object, Callable[[], object]] = {}
+_REPEAT_DELAY = 0.01  # s after which a swallowed Ctrl-C is raised again
+
+_cleanups: dict[object, Callable[[], object]] = {}  # of the `on_any_exit` blocks that are open
 ending = threading.Event()  # once it is set, nothing may be switched on
 
 
@@ -29,10 +33,10 @@ ending = threading.Event()  # once it is set, nothing may be switched on
 def on_any_exit(cleanup: Callable[[], object]) -> Iterator[None]:
     """Call ``cleanup`` however the block or the process ends, and let no signal cut it short.
 
-    It may be called more than once, and from another thread. Within the block, a signal that
-    would kill the process on the spot raises `SystemExit`.
+    ``cleanup`` may be called more than once, and from another thread. Within the block, a signal
+    that would kill the process on the spot raises `SystemExit`.
     """
-    _watch_the_process()
+    _install_exit_hooks()
     key = object()
 
     def finish() -> None:
@@ -40,7 +44,7 @@ def on_any_exit(cleanup: Callable[[], object]) -> Iterator[None]:
             if _cleanups.pop(key, None):
                 cleanup()
 
-    with _handling(_unwind):
+    with _signal_handler(_raise_for_signal):
         try:
             _cleanups[key] = cleanup
             yield
@@ -53,7 +57,11 @@ def on_any_exit(cleanup: Callable[[], object]) -> Iterator[None]:
 
 @contextmanager
 def switched_off_on_exit(off: Callable[[], object]) -> Iterator[None]:
-    """Call an instrument's ``off`` as `on_any_exit` does. Its failure hides no earlier one."""
+    """Call an instrument's ``off`` as `on_any_exit` does.
+
+    If ``off`` fails while another exception is on its way, that is only a warning, so that the
+    first exception is not hidden.
+    """
 
     def switch_off() -> None:
         is_failing = sys.exception() is not None
@@ -71,13 +79,13 @@ def switched_off_on_exit(off: Callable[[], object]) -> Iterator[None]:
 @contextmanager
 def on_stop_signal(handler: Callable[[signal.Signals], object]) -> Iterator[None]:
     """Call ``handler`` in place of the usual action of Ctrl-C, SIGTERM and a closed terminal."""
-    with _handling(lambda _, number, __: handler(signal.Signals(number))):
+    with _signal_handler(lambda _, number, __: handler(signal.Signals(number))):
         yield
 
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold those signals back until the block is over."""
+    """Hold the stop signals back until the block is over, and then deliver the first."""
     held: list[signal.Signals] = []
     try:
         with on_stop_signal(held.append):
@@ -91,41 +99,46 @@ def uninterrupted() -> Iterator[None]:
 def plain_interrupts() -> Iterator[None]:
     """Make sure that Ctrl-C ends the block with `KeyboardInterrupt`, and prints no traceback.
 
-    Within the import of an extension it can turn into any other error, and within a finaliser or
-    a C callback Python prints it and goes on.
+    Otherwise an interrupt within the import of an extension can turn into any other error, and
+    one within a finaliser or a C callback is printed and ignored.
     """
     pressed = False
 
-    def notice(previous: Any, number: int, frame: FrameType | None) -> None:
+    def note_interrupt(previous: Any, number: int, frame: FrameType | None) -> None:
         nonlocal pressed
         pressed = True
         signal.default_int_handler(number, frame)
 
-    def press_again(event: Any) -> None:
+    def repeat_swallowed_interrupt(event: Any) -> None:
         if isinstance(event.exc_value, KeyboardInterrupt):
-            threading.Timer(0.01, _thread.interrupt_main).start()
+            threading.Timer(_REPEAT_DELAY, _thread.interrupt_main).start()
         else:
-            report(event)
+            previous_hook(event)
 
-    report, sys.unraisablehook = sys.unraisablehook, press_again
-    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    previous_hook = sys.unraisablehook
+    sys.unraisablehook = repeat_swallowed_interrupt
+    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     try:
-        with _handling(notice, [signal.SIGINT] if is_usual else []):
+        with _signal_handler(note_interrupt, [signal.SIGINT] if has_default_handler else []):
             yield
     except Exception as error:
         if pressed and not isinstance(error, StationError):
             raise KeyboardInterrupt from error
         raise
     finally:
-        sys.unraisablehook = report
+        sys.unraisablehook = previous_hook
 
 
 @contextmanager
-def _handling(
+def _signal_handler(
     handler: Callable[[Any, int, FrameType | None], object],
     signals: list[signal.Signals] | None = None,
 ) -> Iterator[None]:
-    """``handler`` gets the action that it replaces, the signal and the frame."""
+    """Install ``handler`` for ``signals``, by default the stop signals, during the block.
+
+    The handler gets the action that it replaces, the signal and the frame. Outside the main thread
+    nothing is installed.
+    """
     previous = {}
     try:
         if threading.current_thread() is threading.main_thread():
@@ -140,32 +153,36 @@ def _handling(
 
 
 def _stop_signals() -> Iterator[signal.Signals]:
+    """Yield the stop signals that this system has, and whose action may be replaced."""
     for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP", "SIGQUIT"):
         if number := getattr(signal, name, None):
             action = signal.getsignal(number)
-            # Under nohup a closed terminal must not end the run. None cannot be put back.
+            # Under nohup a closed terminal must not end the run. An action of None was set
+            # outside Python, and could not be put back.
             if action is not None and not (name == "SIGHUP" and action == signal.SIG_IGN):
                 yield number
 
 
-def _unwind(previous: Any, number: int, frame: FrameType | None) -> None:
+def _raise_for_signal(previous: Any, number: int, frame: FrameType | None) -> None:
+    """Turn a stop signal into an exception, so that ``finally`` blocks run."""
     if previous == signal.SIG_IGN:
         return
     if _is_unwinding():  # the new exception could skip a `finally` that the first one began
-        _clean_up()
+        _run_all_cleanups()
     if not callable(previous):
         raise SystemExit(128 + number)
     previous(number, frame)
 
 
 def _is_unwinding() -> bool:
+    """Return whether an earlier `KeyboardInterrupt` or `SystemExit` is still being handled."""
     error = sys.exception()
     while error is not None and not isinstance(error, KeyboardInterrupt | SystemExit):
         error = error.__context__
     return error is not None
 
 
-def _clean_up() -> None:
+def _run_all_cleanups() -> None:
     with uninterrupted():
         for cleanup in reversed(list(_cleanups.values())):
             try:
@@ -175,22 +192,28 @@ def _clean_up() -> None:
                     print(describe(error), file=sys.stderr)
 
 
-def _at_the_end() -> None:
+def _on_process_end() -> None:
     ending.set()
-    _clean_up()
+    _run_all_cleanups()
 
 
 def _on_console_event(event: int) -> bool:
-    """Windows ends the process when this returns, and runs no `finally` and no `atexit`."""
-    if event in _CONSOLE_ENDS:
-        _at_the_end()
+    """Clean up when a Windows console closes.
+
+    Windows ends the process when this returns, and runs no ``finally`` and no `atexit`.
+    """
+    if event in _CONSOLE_END_EVENTS:
+        _on_process_end()
     return False
 
 
 @functools.cache
-def _watch_the_process() -> object:
-    """The result is the console's handler, which the cache keeps alive."""
-    atexit.register(_at_the_end)
+def _install_exit_hooks() -> object:
+    """Register the clean-ups for the end of the process, once.
+
+    Return the Windows console's handler, so that the cache keeps it alive.
+    """
+    atexit.register(_on_process_end)
     handler = None
     if sys.platform == "win32":
         import ctypes

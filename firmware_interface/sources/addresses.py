@@ -1,4 +1,6 @@
-"""From an address to a source."""
+"""Choosing and opening the source that an address names."""
+
+from __future__ import annotations
 
 import pkgutil
 import re
@@ -25,6 +27,7 @@ DRIVERS: dict[str, Driver | str] = {
 
 
 def driver_for(address: str) -> Driver:
+    """Return the class or function that serves ``address``."""
     for pattern, driver in reversed(DRIVERS.items()):
         if re.match(pattern, address, re.IGNORECASE):
             return pkgutil.resolve_name(driver) if isinstance(driver, str) else driver
@@ -32,14 +35,14 @@ def driver_for(address: str) -> Driver:
 
 
 def open_source(address: str, *, profile: Profile | None = None) -> Source:
-    """Connect to whatever is at ``address``. A simulated board is built from ``profile``."""
+    """Connect to the source at ``address``. A simulated board is built from ``profile``."""
     address = address.strip()
     opened = driver_for(address)(address, profile)
     return Board(opened) if isinstance(opened, Transport) else opened
 
 
 def transport_for(address: str) -> Transport:
-    """The link to a board that speaks the wire protocol, not yet open."""
+    """Return the link to a board that speaks the wire protocol. It is not yet open."""
     address = address.strip()
     driver = driver_for(address)
     if not (isinstance(driver, type) and issubclass(driver, Transport)):
@@ -53,7 +56,7 @@ def transport_for(address: str) -> Transport:
 def register_source(scheme: str, source: Callable[[str, Profile | None], Source]) -> None:
     """Let a source of your own serve the addresses that begin with ``scheme://``.
 
-    It holds for this process: in `station.connect`, in plans and in the window.
+    The registration holds for this process: in `station.connect`, in plans and in the window.
 
     Args:
         scheme: Two or more letters, digits or dashes. Registering it again replaces the source.
@@ -61,7 +64,7 @@ def register_source(scheme: str, source: Callable[[str, Profile | None], Source]
             address, and the user's profile or None.
 
     Raises:
-        InputError: The scheme is no such word, or is built in.
+        InputError: The scheme has other characters, or is built in.
 
     Example:
         >>> import station
@@ -82,5 +85,8 @@ def register_source(scheme: str, source: Callable[[str, Profile | None], Source]
     """
     pattern = f"{scheme.lower()}:"
     if not re.fullmatch("[a-z][a-z0-9-]+:", pattern) or isinstance(DRIVERS.get(pattern), str):
-        raise InputError(f"The scheme {scheme!r} is built in, or no plain word. Choose another.")
+        raise InputError(
+            f"The scheme {scheme!r} is built in, or no plain word of letters, digits and dashes. "
+            "Choose another."
+        )
     DRIVERS[pattern] = source

@@ -1,4 +1,4 @@
-"""What every source provides, and the blocks that it gives."""
+"""The interface of a source, and the blocks that a source gives."""
 
 from __future__ import annotations
 
@@ -41,20 +41,7 @@ class Block:
 
     @classmethod
     def concatenate(cls, blocks: Iterable[Block]) -> Block:
-        """Join blocks that follow each other.
-
-        Args:
-            blocks: One or more, in time order.
-
-        Returns:
-            One block, with the last one's ``now``.
-
-        Example:
-            >>> from firmware_interface import Block, Events
-            >>> blocks = [Block(Events.from_times([t]), None, t) for t in (1.0, 2.0)]
-            >>> len(Block.concatenate(blocks).events)
-            2
-        """
+        """Join one or more blocks that are in time order. The result has the last one's ``now``."""
         pieces = list(blocks)
         references = [piece.reference for piece in pieces if piece.reference is not None]
         if len(references) > 1:  # one alone is not copied, since it may be a deep record
@@ -66,21 +53,12 @@ class Block:
         )
 
     def between(self, start: float, stop: float) -> Block:
-        """Cut out a span of time.
+        """Return the part from ``start`` up to ``stop`` seconds, with each gap that may reach in.
 
-        Args:
-            start: Seconds; an event at this time is kept.
-            stop: Seconds; an event at this time is left out.
-
-        Returns:
-            That part, with every gap that may reach into it.
-
-        Example:
-            >>> from firmware_interface import Block, Events
-            >>> Block(Events.from_times([1.0, 2.0]), None, 3.0).between(0, 2).events.times.tolist()
-            [1.0]
+        An event at ``start`` is kept, and one at ``stop`` is left out.
         """
         events = self.events
+        # Slicing first converts only two ticks to seconds. Most blocks need no cut.
         if len(events) and not start <= events[:1].times[0] <= events[-1:].times[0] < stop:
             first, last = np.searchsorted(events.times, [start, stop]).tolist()
             gaps = [gap for gap in events.gaps if first <= gap.index <= last]
@@ -90,24 +68,12 @@ class Block:
         return Block(events, reference or None, min(self.now, stop))
 
     def with_gaps(self, *gaps: Gap) -> Block:
-        """Replace the gaps.
-
-        Args:
-            gaps: The new ones, in order.
-
-        Returns:
-            The same block with those gaps and no others.
-
-        Example:
-            >>> from firmware_interface import Block, Events, Gap
-            >>> Block(Events.from_times([1.0]), None, 1.0).with_gaps(Gap(0, 5)).events.lost
-            5
-        """
+        """Return the same block with ``gaps``, which must be in order, in place of its own."""
         return replace(self, events=replace(self.events, gaps=gaps))
 
     @property
     def size(self) -> int:
-        """How many events, gaps and reference values it holds: a measure of its memory."""
+        """The number of events, gaps and reference values, as a measure of the memory taken."""
         values = self.reference.value.size if self.reference else 0
         return len(self.events) + len(self.events.gaps) + values
 
@@ -115,16 +81,25 @@ class Block:
 EMPTY = Block(Events.from_times([]), None, 0.0)
 
 
+def empty_block(identity: Identity, now: float) -> Block:
+    """Return a block with no events, but with the tick and the columns of this board's events."""
+    channel = np.zeros(0, np.uint8) if identity.channels > 1 else None
+    events = Events(np.zeros(0, np.int64), identity.tick, np.zeros(0, np.int8), channel)
+    return Block(events, None, now)
+
+
 @dataclass(frozen=True)
 class RecordsTaken:
-    """What a ``segmented`` source has captured in its latest run.
+    """The records that a segmented source has captured in its latest run.
+
+    A source is *segmented* if it captures in pieces, as an oscilloscope does. Each is a *record*.
 
     Attributes:
-        count: How many records.
-        seconds: The length of the last one.
-        sample_rate: Its samples a second.
-        event_rate: Its events a second.
-        resolution: The tick, in seconds, of a timer that would place them as well as it did.
+        count: The number of records.
+        seconds: The duration of the last record.
+        sample_rate: That record's points a second.
+        event_rate: That record's events a second.
+        resolution: The tick, in seconds, of a timer that would place those events equally well.
     """
 
     count: int
@@ -142,11 +117,12 @@ class Source(ABC):
 
     Args:
         address: As the user wrote it.
-        profile: What the user says is on the board, or None. Most sources have no use for it.
+        profile: The profile that the user gave, or None. Most sources have no use for it.
 
     Attributes:
         identity: The timer's rate, the number of channels, and the reference if there is one.
-        trouble: Why the board is away just now, or None. The gap follows when its size is known.
+        trouble: Why the board is out of reach just now, or None. The gap is reported later, when
+            its size is known.
         bench: The simulated bench, if the board is simulated in this process.
         generator: The board's own stimulus, if it has one. It is the generator ``board``.
         records: For a ``segmented`` source that has run, the ``count`` of its records, and the
@@ -182,28 +158,21 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, timeout: float = 0.1) -> Block:
-        """Fetch what has arrived.
+        """Return the next block, which may be empty. Its ``now`` advances even without events.
 
         Args:
-            timeout: The most seconds to wait if nothing has.
-
-        Returns:
-            The next block, which may be empty. Its ``now`` moves on also while no events come.
+            timeout: The most seconds to wait if nothing has arrived.
 
         Raises:
-            DeviceError: The run cannot go on. A fault that it can outlive is a gap instead.
+            DeviceError: The run cannot go on. A fault that the run can outlive is a gap instead.
         """
 
     @abstractmethod
     def stop(self) -> Block:
-        """End the run.
-
-        Returns:
-            All that was still on its way.
-        """
+        """End the run, and return all that was still on its way."""
 
     def close(self) -> None:  # noqa: B027 (a source may have nothing to let go of)
-        """Let go of the board. What `stop` has not fetched is discarded."""
+        """Release the board. Data that `stop` has not fetched is discarded."""
 
     def __enter__(self) -> Self:
         return self

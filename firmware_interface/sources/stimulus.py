@@ -7,25 +7,25 @@ from firmware_interface.support.errors import DeviceError
 
 
 class BoardGenerator:
-    """What ``--generator board`` names. Any thread may set it, also during a run.
+    """The generator that ``--generator board`` names. Any thread may set it, also during a run.
 
     Its volts are those before the board's filter. The reference channel shows what arrives.
 
     Args:
-        span: What the board says that it can put out.
-        exchange: Sends a request, and returns the board's answer.
+        output_range: The levels and tones that the board says it can put out.
+        exchange: A function that sends a request, and returns the board's answer.
     """
 
     def __init__(
-        self, span: StimulusRange, exchange: Callable[[StimulusMessage], StimulusMessage]
+        self, output_range: StimulusRange, exchange: Callable[[StimulusMessage], StimulusMessage]
     ) -> None:
-        self.span = span
+        self.output_range = output_range
         self._exchange = exchange
 
     def sine(self, frequency: float, amplitude: float, offset: float = 0.0) -> None:
-        self.span.require(offset, amplitude, frequency)
-        wanted = StimulusMessage.playing(offset, amplitude, frequency if amplitude else 0)
-        if not self._exchange(wanted).on:
+        self.output_range.require(offset, amplitude, frequency)
+        request = StimulusMessage.playing(offset, amplitude, frequency if amplitude else 0)
+        if not self._exchange(request).on:
             raise DeviceError(
                 "The board refused a stimulus within the range that it states. "
                 "Run 'station check' on it."

@@ -1,5 +1,12 @@
-"""Links that carry bytes: a serial port, a VISA resource, the simulated board's cable.
+"""Links that carry bytes between the host and a board.
 
-A transport knows nothing of runs or events. Each one imports its own library, so import only the
-one that is needed.
+An address goes in, and an object with ``open``, ``write``, ``read`` and ``close`` comes out. A
+transport knows nothing of runs or events. The modules, in reading order:
+
+- `base` has the interface `Transport`, and `BufferedTransport`, which reads on a thread.
+- `serial` serves serial ports and pyserial's URLs.
+- `visa` serves boards on USB-TMC and on SCPI sockets.
+- `sim` serves the simulated board in this process.
+
+Each of the last three imports a library of its own, so import only the one that is needed.
 """

@@ -1,4 +1,4 @@
-"""What every link provides: a pipe for bytes."""
+"""The interface of a link, and a base class that reads a link on a thread."""
 
 from __future__ import annotations
 
@@ -15,16 +15,17 @@ if TYPE_CHECKING:
     from firmware_interface.simulator.bench import SimulatedBench
 
 POLL = 0.002  # s; the smallest system buffer, 4 kB, lasts 3 ms at USB's full speed
-MAX_READ = 1 << 20
-_MAX_BACKLOG = 64 << 20
-_GATHER = 0.02  # s between two reads, since each piece costs its caller the same whatever its size
+MAX_READ = 1 << 20  # bytes that one `read` returns
+_MAX_BACKLOG = 64 << 20  # bytes that are kept for a caller that does not read
+# Seconds between two reads while data flows. A piece costs its caller the same whatever its size.
+_GATHER_TIME = 0.02
 
 
 class Transport(ABC):
     """A link to one board, used from one thread at a time.
 
     The constructor only checks the address. `open`, `write` and `read` raise `DeviceError` when
-    the link is not there; the board then calls `close`, and tries `open` until the link is back.
+    the link is not there; the source then calls `close`, and tries `open` until it is back.
 
     Attributes:
         bench: The simulated bench behind the link, if it is in this process.
@@ -47,27 +48,37 @@ class Transport(ABC):
 
     @abstractmethod
     def read(self, timeout: float) -> bytes:
-        """What has arrived, cut anywhere. Wait up to ``timeout`` seconds if nothing has."""
+        """Return the bytes that have arrived, which may end in the middle of a frame.
+
+        If none have, wait up to ``timeout`` seconds.
+        """
 
     @abstractmethod
     def close(self) -> None:
-        """Let go of the link. It never fails, and may be called twice."""
+        """Release the link. This never fails, and may be called twice."""
 
     def clock(self) -> float:
-        """Seconds on the clock by which the board's silences are judged."""
+        """Return the host's time in seconds, by which the board's silences are judged.
+
+        A simulated link may have a clock that runs faster than real time.
+        """
         return time.monotonic()
 
     def wait(self, seconds: float) -> None:
         """Let time pass on `clock` while the link is down."""
         time.sleep(seconds)
 
-    def advice(self, heard: bytes) -> str:
-        """The next step when no board answered, and ``heard`` came instead."""
+    def advice(self, received: bytes) -> str:
+        """Return the user's next step if no board answered, and ``received`` came instead."""
         return "Check its power and its firmware."
 
 
 class BufferedTransport(Transport):
-    """A thread empties the link's small buffer into a large one, so a busy caller loses nothing."""
+    """A link whose small system buffer is emptied into a large backlog by a thread.
+
+    So a busy caller loses nothing. A subclass provides `_connect`, `_fetch`, `_disconnect` and
+    `write`.
+    """
 
     _thread: threading.Thread | None = None
 
@@ -78,24 +89,29 @@ class BufferedTransport(Transport):
     def open(self) -> None:
         self._connect()
         self._failure: Exception | None = None
-        self._backlog, self._due = bytearray(), 0.0
-        self._arrival, self._closing = threading.Condition(), threading.Event()
+        self._backlog = bytearray()
+        self._next_read_at = 0.0
+        self._arrival = threading.Condition()
+        self._closing = threading.Event()
         self._thread = threading.Thread(target=self._keep_fetching, name="link", daemon=True)
         self._thread.start()
 
     def read(self, timeout: float) -> bytes:
-        """The oldest bytes. A failure is raised once all that came before it has been read."""
+        """Return the oldest bytes. A failure is raised once all that came before it is read."""
         self._require_open()
         if len(self._backlog) < MAX_READ:
-            time.sleep(pause := min(max(self._due - time.monotonic(), 0), timeout))
+            pause = min(max(self._next_read_at - time.monotonic(), 0), timeout)
+            time.sleep(pause)
             timeout -= pause
         with self._arrival:
             self._arrival.wait_for(lambda: self._backlog or self._failure, timeout)
-            self._due = time.monotonic() + _GATHER * bool(self._backlog)
+            self._next_read_at = time.monotonic()
+            if self._backlog:
+                self._next_read_at += _GATHER_TIME
             data = bytes(self._backlog[:MAX_READ])
             del self._backlog[:MAX_READ]
             if self._failure and not data:
-                raise self._broken(self._failure) from self._failure
+                raise self._as_device_error(self._failure) from self._failure
             return data
 
     def close(self) -> None:
@@ -111,7 +127,7 @@ class BufferedTransport(Transport):
 
     @abstractmethod
     def _fetch(self) -> bytes:
-        """What the link holds. The thread pauses when that is nothing."""
+        """Return the bytes that the link holds. If there are none, the thread pauses."""
 
     @abstractmethod
     def _disconnect(self) -> None: ...
@@ -120,7 +136,7 @@ class BufferedTransport(Transport):
         if not self.is_open:
             raise DeviceError(f"{self.address} is closed. Open the board again.")
 
-    def _broken(self, error: Exception) -> DeviceError:
+    def _as_device_error(self, error: Exception) -> DeviceError:
         if isinstance(error, DeviceError):
             return DeviceError(str(error))
         return DeviceError(f"The link to {self.address} broke: {error}. Check the cable.")
@@ -132,7 +148,7 @@ class BufferedTransport(Transport):
                     self._closing.wait(POLL)
                     continue
                 with self._arrival:
-                    # What a stalled caller leaves no room for shows as a gap in the board's count.
+                    # Bytes that find no room are dropped. The board's count then shows a gap.
                     if len(self._backlog) < _MAX_BACKLOG:
                         self._backlog += data
                     self._arrival.notify()

@@ -15,11 +15,15 @@ BAUD = 1_000_000
 OPTIONS = ("baud", "dtr", "rts")
 _OPTION = re.compile(rf"(?<=[?&])({'|'.join(OPTIONS)})=([^&]*)&?", re.IGNORECASE)
 _LEVELS = {"0": False, "off": False, "false": False, "1": True, "on": True, "true": True}
-_CHUNK = 1 << 16
+_FETCH_BYTES = 1 << 16
+_MIN_TEXT_SHARE = 0.9  # of printable bytes, above which a board is taken to print text
 
 
 class SerialTransport(BufferedTransport):
-    """``/dev/ttyACM0``, ``COM3`` or ``socket://host:port``, with options: ``?baud=9600&dtr=0``."""
+    """A port such as ``/dev/ttyACM0``, ``COM3`` or ``socket://host:port``.
+
+    Options follow a question mark: ``baud``, and the levels of the lines ``dtr`` and ``rts``.
+    """
 
     def __init__(self, address: str, profile: Profile | None = None) -> None:
         super().__init__(address, profile)
@@ -33,17 +37,18 @@ class SerialTransport(BufferedTransport):
         self._levels = {line: _LEVELS[level.lower()] for line, level in options.items()}
         self._name = _OPTION.sub("", address).rstrip("?&")
         if "://" not in self._name:  # a URL's other options are pyserial's
+            # This refuses an unknown option. The ? in a Windows path \\?\... begins none.
             parse_options(self._name.removeprefix("\\\\?").partition("?")[2], OPTIONS, "A port")
 
     def _connect(self) -> None:
         # pyserial's RFC 2217 client has no write timeout, and without a timeout reads by the byte.
-        remote = self._name.lower().startswith("rfc2217:")
+        is_rfc2217 = self._name.lower().startswith("rfc2217:")
         try:
             port = serial.serial_for_url(
                 self._name,
                 self._baud,
-                timeout=POLL if remote else 0,
-                write_timeout=None if remote else 1,
+                timeout=POLL if is_rfc2217 else 0,
+                write_timeout=None if is_rfc2217 else 1,
                 exclusive=True,
                 do_not_open=True,
             )
@@ -54,14 +59,14 @@ class SerialTransport(BufferedTransport):
                 _keep_levels_after_closing(port)
         # What pyserial lets through depends on the system and on the URL's handler.
         except Exception as error:
-            raise DeviceError(_why_not_open(self._name, error)) from error
+            raise DeviceError(_explain_open_error(self._name, error)) from error
         if sys.platform == "win32" and isinstance(port, serial.Serial):
             port.set_buffer_size(rx_size=MAX_READ)
         self._port = port
 
     def _fetch(self) -> bytes:
         # The port never waits: a read that did would discard what it had when the port vanishes.
-        return self._port.read(_CHUNK)
+        return self._port.read(_FETCH_BYTES)
 
     def _disconnect(self) -> None:
         self._port.close()
@@ -71,12 +76,13 @@ class SerialTransport(BufferedTransport):
         try:
             self._port.write(data)
         except OSError as error:
-            raise self._broken(error) from error
+            raise self._as_device_error(error) from error
 
-    def advice(self, heard: bytes) -> str:
-        if not heard:
+    def advice(self, received: bytes) -> str:
+        if not received:
             return "Check its power and firmware, and that this is its port: see 'station devices'."
-        if sum(32 <= byte < 127 or byte in b"\t\r\n" for byte in heard) > 0.9 * len(heard):
+        printable_count = sum(32 <= byte < 127 or byte in b"\t\r\n" for byte in received)
+        if printable_count > _MIN_TEXT_SHARE * len(received):
             return f"It printed text: try text://{self._name}."
         return (
             f"It sent bytes that are not frames at {self._baud} baud: give its rate, as in "
@@ -85,19 +91,22 @@ class SerialTransport(BufferedTransport):
 
 
 def _keep_levels_after_closing(port: serial.Serial) -> None:
-    """Otherwise the lines fall, and their rise at the next opening resets an Arduino."""
+    """Stop DTR and RTS from falling at the close, since their next rise would reset an Arduino."""
     import termios
 
-    settings = termios.tcgetattr(port.fileno())
-    settings[2] &= ~termios.HUPCL
-    # macOS refuses a rate that is not standard here, even its own. pyserial has a way to set it.
-    settings[4] = settings[5] = termios.B38400
+    iflag, oflag, cflag, lflag, _, _, characters = termios.tcgetattr(port.fileno())
+    # macOS refuses a rate that is not standard here, even the one that the port has. So set a
+    # standard rate, and then let pyserial's setter restore the true one.
+    rate = termios.B38400
+    settings = [iflag, oflag, cflag & ~termios.HUPCL, lflag, rate, rate, characters]
     termios.tcsetattr(port.fileno(), termios.TCSANOW, settings)
     port.baudrate = port.baudrate
 
 
-def _why_not_open(name: str, error: Exception) -> str:
-    number, text = getattr(error, "errno", None), str(error)
+def _explain_open_error(name: str, error: Exception) -> str:
+    """Return a message that says why a port did not open, and what to do."""
+    number = getattr(error, "errno", None)
+    text = str(error)
     # On Windows pyserial gives only the text of the error, and "access denied" means in use.
     if number == errno.ENOENT or "FileNotFoundError" in text:
         return f"There is no port {name}. Check the cable, and see 'station devices'."

@@ -1,4 +1,4 @@
-"""``sim://``: the simulated board in this process."""
+"""The link for ``sim://``, to the simulated board in this process."""
 
 from firmware_interface.model import Profile
 from firmware_interface.simulator.address import bench_at
@@ -9,7 +9,10 @@ from firmware_interface.transports.base import Transport
 
 
 class SimTransport(Transport):
-    """``sim://asdm?input=sine:1k:0.5&jitter=10n``, or a ``bench`` that the caller has built."""
+    """A link to the bench that an address describes, or to a ``bench`` that the caller has built.
+
+    An example of an address is ``sim://asdm?input=sine:1k:0.5&jitter=10n``.
+    """
 
     def __init__(
         self, address: str, profile: Profile | None = None, bench: SimulatedBench | None = None
@@ -28,11 +31,11 @@ class SimTransport(Transport):
     def read(self, timeout: float) -> bytes:
         data = self._device.read(timeout)
         if not data:
-            self.open()
+            self.open()  # raises if the board is unplugged
         return data
 
     def close(self) -> None:
-        """The board has a supply of its own, and goes on."""
+        """Do nothing. The simulated board runs on, as one with its own supply would."""
 
     def clock(self) -> float:
         return self._device.clock()

@@ -13,7 +13,7 @@ from firmware_interface.protocol import FrameReader, FrameType, StimulusMessage
 from firmware_interface.support.errors import DeviceError
 from firmware_interface.transports.base import BufferedTransport
 
-_DATA = "BOARD:DATA?"
+_DATA_QUERY = "BOARD:DATA?"
 _COMMANDS: dict[int, str] = {
     FrameType.IDENTIFY: "BOARD:IDENTIFY",
     FrameType.START: "BOARD:START {}",
@@ -23,7 +23,7 @@ _COMMANDS: dict[int, str] = {
 
 
 class VisaTransport(BufferedTransport):
-    """``USB0::0x1209::0x0001::SERIAL::INSTR``, ``TCPIP::host::port::SOCKET`` and the like."""
+    """A link to a resource such as ``TCPIP::host::port::SOCKET`` or ``USB0::...::INSTR``."""
 
     verbatim = False
 
@@ -31,13 +31,13 @@ class VisaTransport(BufferedTransport):
         super().__init__(address, profile)
         self._instrument = Instrument(address)
         self._commands: deque[str] = deque()
-        self._name: str | None = None
+        self._idn: str | None = None
 
     def _connect(self) -> None:
         name = self._instrument.query("*IDN?")
-        if self._name is None:
+        if self._idn is None:
             self._require_board(name)
-        self._name = name
+        self._idn = name
         self._commands.clear()
 
     def write(self, data: bytes) -> None:
@@ -50,25 +50,25 @@ class VisaTransport(BufferedTransport):
             if self._failure is None:
                 self._send_commands()  # the last one stops the board
 
-    def advice(self, heard: bytes) -> str:
-        sent = "bytes that are not an identity" if heard else "only empty blocks"
-        return f"It calls itself {self._name!r} and sent {sent}. Run 'station check' on it."
+    def advice(self, received: bytes) -> str:
+        sent = "bytes that are not an identity" if received else "only empty blocks"
+        return f"It calls itself {self._idn!r} and sent {sent}. Run 'station check' on it."
 
     def _require_board(self, name: str) -> None:
         try:
-            self._instrument.query_block(_DATA)  # whatever this holds was meant for an earlier host
+            self._instrument.query_block(_DATA_QUERY)  # its content was meant for an earlier host
         except NoAnswer as error:
             raise DeviceError(
-                f"{self.address} calls itself {name[:80]!r}, and does not answer {_DATA} with a "
-                "whole block. Check that it is the board, and not the generator."
+                f"{self.address} calls itself {name[:80]!r}, and does not answer {_DATA_QUERY} "
+                "with a whole block. Check that it is the board, and not the generator."
             ) from error
 
     def _fetch(self) -> bytes:
         self._send_commands()
         try:
-            return self._instrument.query_block(_DATA)
+            return self._instrument.query_block(_DATA_QUERY)
         except NoAnswer:
-            return b""  # a silence; if the reply is lost with it, the board's count will tell
+            return b""  # if a reply was lost, the board's count will show a gap
 
     def _send_commands(self) -> None:
         while self._commands:

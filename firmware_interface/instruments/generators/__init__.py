@@ -1,4 +1,9 @@
-"""Signal generators: what the bench asks of one, and how one is opened."""
+"""Signal generators, which drive the encoder's input.
+
+An address or a user's own object goes into `open_generator`, and a `Generator` comes out, whose
+output is switched off at the end. `dialects` has the commands of each family of bench generators,
+and `scpi` drives one with them.
+"""
 
 from __future__ import annotations
 
@@ -46,7 +51,7 @@ class Generator(Protocol):
 
 @contextmanager
 def open_generator(source: str | Generator, board: object = None) -> Iterator[Generator]:
-    """A generator whose output is switched off however the block ends.
+    """Open a generator in a ``with``, and switch its output off however the block ends.
 
     That includes Ctrl-C, SIGTERM, and a closed terminal or console.
 
@@ -55,9 +60,6 @@ def open_generator(source: str | Generator, board: object = None) -> Iterator[Ge
             ``board`` for its own stimulus, or an object with the methods of `Generator`. A resource
             may end in options, as in ``?dialect=rigol&output=2&timeout=10&delay=50ms``.
         board: The board that ``sim://`` and ``board`` mean: a connection's ``board``.
-
-    Returns:
-        A context manager that gives the generator.
 
     Raises:
         InputError: ``source`` is no generator and no address of one.
@@ -73,11 +75,11 @@ def open_generator(source: str | Generator, board: object = None) -> Iterator[Ge
     warn_of_outputs_left_on()
     with ExitStack() as stack:
         if not isinstance(source, str):
-            generator = _checked(source)
+            generator = _require_generator(source)
         elif is_own(source):
-            generator = _own(board)
+            generator = _board_stimulus(board)
         elif source.strip().lower().startswith("sim:"):
-            generator = _simulated(board)
+            generator = _simulated_generator(board)
         else:
             from firmware_interface.instruments.generators.scpi import ScpiGenerator
 
@@ -96,27 +98,30 @@ def require_two_tones(generator: Any) -> None:
 
 
 def has_two_tones(generator: Any) -> bool:
-    """Whether a generator can put out the sum of two sines of one amplitude."""
+    """Return whether a generator can put out the sum of two sines of one amplitude."""
     return callable(getattr(generator, "two_tones", None))
 
 
 def is_own(source: object, board: object = None) -> bool:
-    """Whether ``source`` is the word for a board's own stimulus, or is that of ``board``."""
+    """Return whether ``source`` means a board's own stimulus.
+
+    It does if it is the word ``board``, or the very generator that ``board`` has.
+    """
     if isinstance(source, str):
         return source.strip().lower() == "board"
     return source is not None and source is getattr(board, "generator", None)
 
 
-def _own(board: object) -> Generator:
+def _board_stimulus(board: object) -> Generator:
     if (generator := getattr(board, "generator", None)) is None:
         raise InputError(
             "This board has no stimulus of its own. Give a signal generator's VISA resource, or "
             "use a Pico with the firmware of 'station firmware pico'."
         )
-    return _checked(generator)
+    return _require_generator(generator)
 
 
-def _checked(source: object) -> Generator:
+def _require_generator(source: object) -> Generator:
     if not isinstance(source, Generator):
         raise InputError(
             f"A {type(source).__name__} is not a generator. "
@@ -125,10 +130,10 @@ def _checked(source: object) -> Generator:
     return source
 
 
-def _simulated(board: object) -> Generator:
+def _simulated_generator(board: object) -> Generator:
     if (bench := getattr(board, "bench", None)) is None:
         raise InputError(
             "The generator sim:// is wired only to a sim:// board. Give the generator's VISA "
             "resource; 'station simulate --serve' prints that of its own."
         )
-    return _checked(bench.generator)
+    return _require_generator(bench.generator)

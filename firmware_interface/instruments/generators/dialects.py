@@ -2,8 +2,8 @@
 
 In a command, ``{n}`` is the output's number.
 
-Each must fit one USB packet of 64 bytes with its numbers and its newline, since pyvisa-py 0.8.1
-breaks a longer one. docs/hardware.md says what was checked against which source.
+Each command must fit one USB packet of 64 bytes with its numbers and its newline, since pyvisa-py
+0.8.1 breaks a longer one. docs/hardware.md says what was checked against which source.
 """
 
 import math
@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-Query = Callable[[str], str]
+Query = Callable[[str], str]  # fills in ``{n}``, sends the query, and returns the reply
 
 
 @dataclass(frozen=True)
@@ -27,24 +27,32 @@ class OutputSettings:
 
 @dataclass(frozen=True)
 class Mode:
-    """Something that survives a change of shape and alters the output, such as AM or burst."""
+    """A function that survives a change of shape and alters the output, such as AM or burst.
+
+    Attributes:
+        off: The command that ends it.
+        query: The query for its state.
+        off_reply: A pattern for the reply that says it is off.
+        prepare: The commands that the generator needs before it accepts ``off``.
+    """
 
     off: str
     query: str
-    is_off: str = r"\+?0|OFF"  # a pattern for the reply
-    first: tuple[str, ...] = ()  # what the generator must be told before it takes `off`
+    off_reply: str = r"\+?0|OFF"
+    prepare: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """Commands, with ``{frequency}``, ``{vpp}`` and ``{offset}`` to fill in, and read-backs.
+    """One family's commands, and the functions that read its settings back.
 
-    A read-back raises `ValueError` or `LookupError` at a reply that it cannot read.
+    A command may hold ``{frequency}``, ``{vpp}`` and ``{offset}`` to fill in. A ``read_`` function
+    raises `ValueError` or `LookupError` at a reply that it cannot read.
     """
 
     name: str
     identity: str  # a pattern for the reply to *IDN?
-    high_impedance: str
+    high_impedance: str  # the command that sets the expected load
     modes: tuple[Mode, ...]  # a model may lack some
     sine: tuple[str, ...]
     dc: tuple[str, ...]
@@ -54,37 +62,47 @@ class Dialect:
     read_load: Callable[[Query], float]  # ohms
     read_output: Callable[[Query], bool]
     has_error_queue: bool = True
-    add_tone: tuple[str, ...] = ()  # they add a sine of the same size at ``{second}`` Hz
+    add_tone: tuple[str, ...] = ()  # commands that add a sine of the same size at ``{second}`` Hz
     numbers_outputs: bool = True  # false if there is one output, and ``{n}`` is left out
 
 
-def _number(reply: str) -> float:
-    """A number without the unit that some generators add."""
+def _parse_number(reply: str) -> float:
+    """Return the number in a reply, without the unit that some generators add."""
     return float(re.sub(r"(?i)(HZ|VPP|V)$", "", reply.strip()))
 
 
-def _switch(reply: str) -> bool:
+def _parse_on_off(reply: str) -> bool:
     return {"1": True, "ON": True, "0": False, "OFF": False}[reply.strip().upper()]
 
 
-def _shape(reply: str) -> str:
+def _parse_shape(reply: str) -> str:
     return reply.strip().upper()[:3]
 
 
-def _states(prefix: str, names: str) -> tuple[Mode, ...]:
-    return tuple(Mode(f"{prefix}{n}:STAT OFF", f"{prefix}{n}:STAT?") for n in names.split())
+def _modes_with_state(prefix: str, names: str) -> tuple[Mode, ...]:
+    """Return a mode that ``:STAT OFF`` ends, for each of the space-separated ``names``."""
+    return tuple(
+        Mode(f"{prefix}{name}:STAT OFF", f"{prefix}{name}:STAT?") for name in names.split()
+    )
 
 
-def _one_by_one(
-    shape: str, frequency: str, vpp: str, flat: str = "DC"
+def _settings_reader(
+    shape_query: str, frequency_query: str, vpp_query: str, level_shape: str = "DC"
 ) -> Callable[[Query], OutputSettings]:
-    """Return a read-back with a query for each value. ``flat`` is the shape that gives a level."""
+    """Return a function that reads the settings back with one query for each.
+
+    ``level_shape`` is the shape in which this family puts out a constant level.
+    """
 
     def read(query: Query) -> OutputSettings:
-        form, offset = _shape(query(shape)), _number(query("SOUR{n}:VOLT:OFFS?"))
-        if form in (flat, "DC"):
-            return OutputSettings("DC" if form == flat else "built-in DC", offset)
-        return OutputSettings(form, offset, _number(query(frequency)), _number(query(vpp)))
+        shape = _parse_shape(query(shape_query))
+        offset = _parse_number(query("SOUR{n}:VOLT:OFFS?"))
+        if shape == level_shape:
+            return OutputSettings("DC", offset)
+        if shape == "DC":  # which, in this family, does not give the level
+            return OutputSettings("built-in DC", offset)
+        frequency = _parse_number(query(frequency_query))
+        return OutputSettings(shape, offset, frequency, _parse_number(query(vpp_query)))
 
     return read
 
@@ -92,28 +110,30 @@ def _one_by_one(
 def _rigol_settings(query: Query) -> OutputSettings:
     # In DC, only this query gives the level: "DC,DEF,DEF,1.500000E+00".
     shape, frequency, vpp, offset, *_ = query(":SOUR{n}:APPL?").strip('"').split(",")
-    if _shape(shape) != "SIN":
-        return OutputSettings(_shape(shape), _number(offset))
-    return OutputSettings("SIN", _number(offset), _number(frequency), _number(vpp))
+    if _parse_shape(shape) != "SIN":
+        return OutputSettings(_parse_shape(shape), _parse_number(offset))
+    return OutputSettings(
+        "SIN", _parse_number(offset), _parse_number(frequency), _parse_number(vpp)
+    )
 
 
 def read_added_tone(query: Query) -> float:
-    """Return the frequency of the sine that `Dialect.add_tone` adds; zero if there is no such."""
-    is_on = _switch(query("SOUR{n}:SUM:STAT?"))
-    is_equal = math.isclose(_number(query("SOUR{n}:SUM:AMPL?")), 100, rel_tol=1e-3)
-    return _number(query("SOUR{n}:SUM:INT:FREQ?")) if is_on and is_equal else 0.0
+    """Return the frequency of the added sine, or zero if none of the first one's size is on."""
+    is_on = _parse_on_off(query("SOUR{n}:SUM:STAT?"))
+    is_equal = math.isclose(_parse_number(query("SOUR{n}:SUM:AMPL?")), 100, rel_tol=1e-3)
+    return _parse_number(query("SOUR{n}:SUM:INT:FREQ?")) if is_on and is_equal else 0.0
 
 
 def _siglent_fields(reply: str) -> list[str]:
-    """The fields of ``C1:OUTP ON,LOAD,HZ``, whose header can be switched off."""
+    """Return the fields of a reply such as ``C1:OUTP ON,LOAD,HZ``, with or without its header."""
     return [field.strip() for field in re.sub(r"^C\d:\w+ ", "", reply).upper().split(",")]
 
 
 def _siglent_settings(query: Query) -> OutputSettings:
     fields = _siglent_fields(query("C{n}:BSWV?"))
     values = dict(zip(fields[::2], fields[1::2], strict=False))
-    numbers = (_number(values.get(key, "0")) for key in ("OFST", "FRQ", "AMP"))
-    return OutputSettings(_shape(values["WVTP"]), *numbers)
+    numbers = (_parse_number(values.get(key, "0")) for key in ("OFST", "FRQ", "AMP"))
+    return OutputSettings(_parse_shape(values["WVTP"]), *numbers)
 
 
 def _siglent_load(query: Query) -> float:
@@ -139,7 +159,7 @@ _KEYSIGHT = Dialect(
     name="Keysight 33500",
     identity=r"(Agilent|Keysight)[^,]*,\s*(33[56]\d\d|EDU3321)",
     high_impedance="OUTP{n}:LOAD INF",
-    modes=(*_states("SOUR{n}:", "AM FM PM FSK BPSK PWM SUM SWE BURS"), _FIXED_FREQUENCY),
+    modes=(*_modes_with_state("SOUR{n}:", "AM FM PM FSK BPSK PWM SUM SWE BURS"), _FIXED_FREQUENCY),
     sine=(
         "SOUR{n}:VOLT:OFFS 0",
         "SOUR{n}:FUNC SIN",
@@ -151,23 +171,23 @@ _KEYSIGHT = Dialect(
     dc=("SOUR{n}:FUNC DC", "SOUR{n}:VOLT:OFFS {offset}"),
     on="OUTP{n} 1",
     off="OUTP{n} 0",
-    read_settings=_one_by_one("SOUR{n}:FUNC?", "SOUR{n}:FREQ?", "SOUR{n}:VOLT?"),
+    read_settings=_settings_reader("SOUR{n}:FUNC?", "SOUR{n}:FREQ?", "SOUR{n}:VOLT?"),
     read_load=lambda query: float(query("OUTP{n}:LOAD?")),
-    read_output=lambda query: _switch(query("OUTP{n}?")),
+    read_output=lambda query: _parse_on_off(query("OUTP{n}?")),
     add_tone=("SOUR{n}:SUM:SOUR INT", *_SUM),
 )
 _RIGOL = Dialect(
     name="Rigol DG1000Z",
     identity=r"Rigol[^,]*,\s*DG(1\d+Z|[89]\d\d\b(?![ -]Pro)|2\d\d\d\b)",
     high_impedance=":OUTP{n}:IMP INF",
-    modes=_states(":SOUR{n}:", "MOD SWE BURS HARM SUM"),
+    modes=_modes_with_state(":SOUR{n}:", "MOD SWE BURS HARM SUM"),
     sine=(":SOUR{n}:VOLT:UNIT VPP", ":SOUR{n}:APPL:SIN {frequency},{vpp},{offset},0"),
     dc=(":SOUR{n}:APPL:DC 1,1,{offset}",),
     on=":OUTP{n} ON",
     off=":OUTP{n} OFF",
     read_settings=_rigol_settings,
     read_load=lambda query: float(query(":OUTP{n}:IMP?")),
-    read_output=lambda query: _switch(query(":OUTP{n}?")),
+    read_output=lambda query: _parse_on_off(query(":OUTP{n}?")),
     add_tone=tuple(f":{command}" for command in _SUM),
 )
 _SIGLENT = Dialect(
@@ -194,14 +214,14 @@ _SIGLENT = Dialect(
     off="C{n}:OUTP OFF",
     read_settings=_siglent_settings,
     read_load=_siglent_load,
-    read_output=lambda query: _switch(_siglent_fields(query("C{n}:OUTP?"))[0]),
+    read_output=lambda query: _parse_on_off(_siglent_fields(query("C{n}:OUTP?"))[0]),
     has_error_queue=False,  # it clamps or ignores a value in silence
 )
 _TEKTRONIX = Dialect(
     name="Tektronix AFG3000",
     identity=r"Tektronix[^,]*,\s*AFG[23]",
     high_impedance="OUTP{n}:IMP INF",
-    modes=(*_states("SOUR{n}:", "AM FM PM FSK ASK PSK PWM BURS"), _FIXED_FREQUENCY),
+    modes=(*_modes_with_state("SOUR{n}:", "AM FM PM FSK ASK PSK PWM BURS"), _FIXED_FREQUENCY),
     sine=(
         "SOUR{n}:VOLT:OFFS 0",
         "SOUR{n}:FUNC:SHAP SIN",
@@ -213,12 +233,12 @@ _TEKTRONIX = Dialect(
     dc=("SOUR{n}:FUNC:SHAP DC", "SOUR{n}:VOLT:OFFS {offset}"),
     on="OUTP{n}:STAT ON",
     off="OUTP{n}:STAT OFF",
-    read_settings=_one_by_one("SOUR{n}:FUNC:SHAP?", "SOUR{n}:FREQ:FIX?", "SOUR{n}:VOLT:AMPL?"),
+    read_settings=_settings_reader("SOUR{n}:FUNC:SHAP?", "SOUR{n}:FREQ:FIX?", "SOUR{n}:VOLT:AMPL?"),
     read_load=lambda query: float(query("OUTP{n}:IMP?")),
-    read_output=lambda query: _switch(query("OUTP{n}:STAT?")),
+    read_output=lambda query: _parse_on_off(query("OUTP{n}:STAT?")),
 )
 
-# By the names that an address can give.
+# The keys are the names that the option ``dialect`` takes.
 DIALECTS = {
     "keysight": _KEYSIGHT,
     "keysight-33200": replace(
@@ -235,14 +255,14 @@ DIALECTS = {
         identity=r"Rigol[^,]*,\s*DG4\d\d\d",
         add_tone=(),
         dc=(":SOUR{n}:FUNC DC", ":SOUR{n}:VOLT:OFFS {offset}"),
-        read_settings=_one_by_one(":SOUR{n}:FUNC?", ":SOUR{n}:FREQ?", ":SOUR{n}:VOLT?"),
+        read_settings=_settings_reader(":SOUR{n}:FUNC?", ":SOUR{n}:FREQ?", ":SOUR{n}:VOLT?"),
     ),
     "rigol-pro": replace(  # it has no MOD:STAT, so each modulation is ended by itself
         _RIGOL,
         name="Rigol DG800 Pro",
         identity=r"Rigol[^,]*,\s*DG[89]\d\d[ -]?Pro",
         high_impedance=":OUTP{n}:LOAD INF",
-        modes=_states(":SOUR{n}:", "AM FM PM ASK FSK PSK PWM SWE BURS HARM SUM"),
+        modes=_modes_with_state(":SOUR{n}:", "AM FM PM ASK FSK PSK PWM SWE BURS HARM SUM"),
         read_load=lambda query: float(query(":OUTP{n}:LOAD?")),
     ),
     "siglent": _SIGLENT,
@@ -259,8 +279,8 @@ DIALECTS = {
             "SOUR{n}:VOLT:AMPL 0.1VPP",
             "SOUR{n}:VOLT:OFFS {offset}",
         ),
-        read_settings=_one_by_one(
-            "SOUR{n}:FUNC:SHAP?", "SOUR{n}:FREQ:FIX?", "SOUR{n}:VOLT:AMPL?", flat="EME"
+        read_settings=_settings_reader(
+            "SOUR{n}:FUNC:SHAP?", "SOUR{n}:FREQ:FIX?", "SOUR{n}:VOLT:AMPL?", level_shape="EME"
         ),
     ),
 }

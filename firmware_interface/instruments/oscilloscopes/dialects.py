@@ -20,10 +20,12 @@ _STALE_STATUS = 0.4
 
 @dataclass(frozen=True)
 class PanelSetting:
-    """Something that the station changes, and later puts back. ``header?`` reads it.
+    """A setting that the station changes, and later puts back.
 
     Attributes:
-        wanted: The value that it must have. None if the commands for a record change it.
+        header: The command without its value. With a question mark, it is the query.
+        wanted: The value that the setting must have. It is None for a setting that only has to be
+            put back, because the commands for a record change it.
         accepted: A pattern for the start of the replies that will do. By default, ``wanted``.
     """
 
@@ -34,18 +36,22 @@ class PanelSetting:
 
 @dataclass(frozen=True)
 class ScopeDialect:
-    """What one family is told.
+    """One family's commands.
 
     Attributes:
         identity: A pattern for the reply to ``*IDN?``.
-        settings: Those with ``{n}`` hold for each channel that is used. The first switches it on.
+        settings: The settings to make and put back. Those with ``{n}`` hold for each channel that
+            is used. The first one switches the channel on.
         source: The setting that picks the channel to be read, if there is one.
-        time_base: The setting that holds the seconds a division.
-        is_running: Whether it is acquiring.
-        arm: Starts one record, once it is stopped.
-        has_finished: Whether that record is complete.
-        stale: The seconds after arming for which that may still be said of the one before.
-        force: Triggers it.
+        time_base: The header of the setting that holds the seconds a division.
+        run, stop: The commands that start and stop free running.
+        is_running: Asks whether the oscilloscope is acquiring.
+        arm: Makes the stopped oscilloscope take one record.
+        force: The command that forces a trigger.
+        transfer: Fetches one channel of the record.
+        has_finished: Asks whether the record is complete. With None, it is once the oscilloscope
+            has stopped running.
+        stale_seconds: The time after arming for which "finished" may still mean the record before.
     """
 
     name: str
@@ -59,8 +65,8 @@ class ScopeDialect:
     arm: Callable[[ScopeLink], None]
     force: str
     transfer: transfers.Transfer
-    has_finished: Callable[[ScopeLink], bool] | None = None  # if not running is not enough
-    stale: float = _STALE_STATUS
+    has_finished: Callable[[ScopeLink], bool] | None = None
+    stale_seconds: float = _STALE_STATUS
 
 
 def _on(header: str) -> PanelSetting:
@@ -71,15 +77,17 @@ def _off(header: str) -> PanelSetting:
     return PanelSetting(header, "OFF", r"\+?0|OFF")
 
 
-def _changed(headers: str) -> tuple[PanelSetting, ...]:
+def _to_put_back(headers: str) -> tuple[PanelSetting, ...]:
+    """Return a setting with no wanted value for each of the space-separated ``headers``."""
     return tuple(map(PanelSetting, headers.split()))
 
 
-def _writes(*commands: str) -> Callable[[ScopeLink], None]:
+def _sender_of(*commands: str) -> Callable[[ScopeLink], None]:
     return lambda link: link.write(*commands)
 
 
-def _unless_it_says_stop(query: str) -> Callable[[ScopeLink], bool]:
+def _running_unless_stop(query: str) -> Callable[[ScopeLink], bool]:
+    """Return an ``is_running`` that is true unless the reply to ``query`` is STOP."""
     return lambda link: link.text(query).upper() != "STOP"
 
 
@@ -95,25 +103,28 @@ def _siglent_has_finished(link: ScopeLink) -> bool:
 
 
 # Peak detection gives pairs of extremes, and averaging blurs the edges of different records.
-_PLAIN_SAMPLES = PanelSetting(":ACQ:TYPE", "NORM", "NORM|HRES")
-_DIRECT = (PanelSetting(":CHAN{n}:COUP", "DC"), _off(":CHAN{n}:INV"))
+_PLAIN_ACQUISITION = PanelSetting(":ACQ:TYPE", "NORM", "NORM|HRES")
+_DC_NOT_INVERTED = (PanelSetting(":CHAN{n}:COUP", "DC"), _off(":CHAN{n}:INV"))
 _RIGOL_AND_KEYSIGHT = (
     _on(":CHAN{n}:DISP"),
-    *_DIRECT,
+    *_DC_NOT_INVERTED,
     PanelSetting(":TIM:MODE", "MAIN"),
-    _PLAIN_SAMPLES,
+    _PLAIN_ACQUISITION,
 )
 
 _RIGOL = ScopeDialect(
     name="Rigol DS1000Z",
     identity=r"Rigol[^,]*,\s*(DS|MSO)1\d\d\dZ",
-    settings=(*_RIGOL_AND_KEYSIGHT, *_changed(":TRIG:SWE :WAV:MODE :WAV:FORM :WAV:STOP :WAV:STAR")),
+    settings=(
+        *_RIGOL_AND_KEYSIGHT,
+        *_to_put_back(":TRIG:SWE :WAV:MODE :WAV:FORM :WAV:STOP :WAV:STAR"),
+    ),
     source=PanelSetting(":WAV:SOUR", "CHAN{n}", r"CHAN\D*{n}$"),
     time_base=":TIM:SCAL",
     run=(":RUN",),
     stop=":STOP",
-    is_running=_unless_it_says_stop(":TRIG:STAT?"),
-    arm=_writes(":SING"),
+    is_running=_running_unless_stop(":TRIG:STAT?"),
+    arm=_sender_of(":SING"),
     force=":TFOR",
     transfer=transfers.rigol_bytes,
 )
@@ -125,14 +136,14 @@ _KEYSIGHT = ScopeDialect(
         PanelSetting(":WAV:FORM", "WORD"),
         _on(":WAV:UNS"),
         PanelSetting(":WAV:BYT", "MSBF"),
-        *_changed(":WAV:POIN:MODE :WAV:POIN"),
+        *_to_put_back(":WAV:POIN:MODE :WAV:POIN"),
     ),
     source=_RIGOL.source,
     time_base=":TIM:SCAL",
     run=(":RUN",),
     stop=":STOP",
     is_running=lambda link: bool(int(link.number(":OPER:COND?")) & _KEYSIGHT_RUNS),
-    arm=_writes(":SING"),  # after :DIG it would answer nothing until a trigger came
+    arm=_sender_of(":SING"),  # after :DIG it would answer nothing until a trigger came
     force=":TRIG:FORC",
     transfer=transfers.keysight,
 )
@@ -151,10 +162,10 @@ _SIGLENT = ScopeDialect(
     time_base="TDIV",
     run=(),  # putting back its trigger mode starts it
     stop="STOP",
-    is_running=_unless_it_says_stop("TRMD?"),
+    is_running=_running_unless_stop("TRMD?"),
     arm=_arm_siglent,
     has_finished=_siglent_has_finished,
-    stale=0.0,  # its register is cleared before arming, and reports each record once
+    stale_seconds=0.0,  # its register is cleared before arming, and reports each record once
     force="FRTR",
     transfer=transfers.siglent_bytes,
 )
@@ -163,18 +174,18 @@ _SIGLENT_HD = ScopeDialect(
     identity=r"Siglent[^,]*,\s*SDS\s?(\d+X[ _]?(HD|Plus|\+)|[567]\d\d\d)",
     settings=(
         _on(":CHAN{n}:SWIT"),
-        *_DIRECT,
+        *_DC_NOT_INVERTED,
         PanelSetting(":ACQ:TYPE", "NORM", "NORM|ERES"),
         PanelSetting(":WAV:INT", "1", r"\+?1$"),
         PanelSetting(":WAV:BYT", "LSB"),
-        *_changed(":TRIG:MODE :WAV:WIDT :WAV:POIN :WAV:STAR"),
+        *_to_put_back(":TRIG:MODE :WAV:WIDT :WAV:POIN :WAV:STAR"),
     ),
     source=PanelSetting(":WAV:SOUR", "C{n}", "C{n}$"),
     time_base=":TIM:SCAL",
     run=(":TRIG:RUN",),
     stop=":TRIG:STOP",
-    is_running=_unless_it_says_stop(":TRIG:STAT?"),
-    arm=_writes(":TRIG:MODE SING"),
+    is_running=_running_unless_stop(":TRIG:STAT?"),
+    arm=_sender_of(":TRIG:MODE SING"),
     force=":TRIG:MODE FTRIG",
     transfer=transfers.siglent_pages,
 )
@@ -185,7 +196,7 @@ _EVERY_TEKTRONIX = (
     PanelSetting("ACQ:MOD", "SAM", "SAM|HIR"),
     PanelSetting("ACQ:STOPA", "SEQ"),
     PanelSetting("DAT:ENC", "RIB"),
-    *_changed("DAT:STOP DAT:STAR"),
+    *_to_put_back("DAT:STOP DAT:STAR"),
 )
 _TEKTRONIX = ScopeDialect(
     name="Tektronix",
@@ -198,12 +209,12 @@ _TEKTRONIX = ScopeDialect(
     stop="ACQ:STATE STOP",
     # Its *OPC? would not answer until a trigger came.
     is_running=lambda link: link.text("ACQ:STATE?").upper() not in ("0", "OFF", "STOP"),
-    arm=_writes("ACQ:STATE RUN"),
+    arm=_sender_of("ACQ:STATE RUN"),
     force="TRIG FORC",
     transfer=transfers.tektronix,
 )
 
-# By the names that an address can give. The first whose pattern matches is taken.
+# The keys are the names that the option ``dialect`` takes. Without it, the first match counts.
 DIALECTS = {
     "rigol": _RIGOL,
     "rigol-dho": replace(

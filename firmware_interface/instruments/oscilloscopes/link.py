@@ -1,4 +1,4 @@
-"""An oscilloscope's replies, in each of the forms that the makers' manuals allow."""
+"""Parsing an oscilloscope's replies, in each of the forms that the makers' manuals allow."""
 
 import math
 import re
@@ -19,7 +19,7 @@ _BLOCK_ENDINGS = 2  # newlines, at most, that are still on their way after a blo
 
 
 class ScopeLink:
-    """Commands and replies. One that cannot be read raises `ProtocolError`."""
+    """Commands to an oscilloscope, and its replies. An unreadable reply raises `ProtocolError`."""
 
     def __init__(self, instrument: Instrument) -> None:
         self.instrument = instrument
@@ -46,25 +46,29 @@ class ScopeLink:
     def number(self, query: str) -> float:
         return self.numbers(query, 1)[0]
 
-    def codes(self, query: str, layout: str, count: int) -> NDArray[Any]:
-        """Return a block that must hold ``count`` samples of the NumPy type ``layout``."""
-        data, size = self.instrument.query_long_block(query), np.dtype(layout).itemsize
+    def codes(self, query: str, dtype: str, count: int) -> NDArray[Any]:
+        """Return a block that must hold ``count`` codes of the NumPy type ``dtype``."""
+        data = self.instrument.query_long_block(query)
+        size = np.dtype(dtype).itemsize
         if len(data) != count * size:
             raise self.unusable(f"answered {query} with {len(data) // size:,} of {count:,} points")
-        return np.frombuffer(data, layout)
+        return np.frombuffer(data, dtype)
 
-    def unusable(self, what: str) -> ProtocolError:
-        """Return the error for an oscilloscope that did ``what``."""
+    def unusable(self, behaviour: str) -> ProtocolError:
+        """Return the error to raise. ``behaviour`` completes "The oscilloscope at ..."."""
         return ProtocolError(
-            f"The oscilloscope at {self.instrument.address} {what}. Switch off its roll, zoom and "
-            "segmented modes, or press Default Setup, and check the cable."
+            f"The oscilloscope at {self.instrument.address} {behaviour}. Switch off its roll, "
+            "zoom and segmented modes, or press Default Setup, and check the cable."
         )
 
 
 def as_number(text: str) -> float:
     """Return the value of a number with any unit, or NaN for other text."""
-    found = _NUMBER.fullmatch(text.strip())
+    match = _NUMBER.fullmatch(text.strip())
+    if not match:
+        return math.nan
+    digits, prefix = match.groups()
     try:
-        return float(found[1]) * _PREFIXES[found[2]] if found else math.nan
+        return float(digits) * _PREFIXES[prefix]
     except ValueError:
         return math.nan

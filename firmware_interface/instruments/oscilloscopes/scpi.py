@@ -1,4 +1,4 @@
-"""A conversation with one oscilloscope, which is left set as it was found."""
+"""A conversation with one oscilloscope, whose settings are put back at the end."""
 
 import re
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from firmware_interface.support.errors import DeviceError, InputError, warn
 
 TIMEOUT = 5.0  # s; a deep record takes seconds to be made ready
 _DIVISIONS = 14  # across the widest screen
-_FEWEST = 2  # channels, of any model
+_MIN_CHANNELS = 2  # that every model has
 
 
 class Replaced(DeviceError):
@@ -22,21 +22,29 @@ class Replaced(DeviceError):
 
 
 class Oscilloscope:
-    """One of the families in `DIALECTS`, of which ``channels`` are used.
+    """An oscilloscope of one of the families in `DIALECTS`.
+
+    To take a record, call `arm`, poll `has_finished`, and then `fetch`.
+
+    Args:
+        channels: The numbers of the channels to read.
+        dialect: The family's name, or None to recognise it by ``*IDN?``.
+        timeout: The seconds to wait for a reply, or None for the default.
 
     Attributes:
-        identity: Its reply to ``*IDN?``.
-        dialect: Its family's commands.
-        screen_seconds: About as long as a record lasts, by the time base when it was prepared.
+        identity: The reply to ``*IDN?``.
+        dialect: The family's commands.
+        screen_seconds: About how long a record lasts, by the time base at the last `prepare`.
     """
 
     def __init__(
         self, resource: str, channels: Sequence[int], dialect: str | None, timeout: float | None
     ) -> None:
         self._instrument = Instrument(resource, TIMEOUT if timeout is None else timeout)
-        self._link, self._channels = ScopeLink(self._instrument), channels
-        self._found: dict[str, str] = {}  # the first value of each setting that was changed
-        self._lacking: set[str] = set()  # the settings that this model does not have
+        self._link = ScopeLink(self._instrument)
+        self._channels = channels
+        self._user_values: dict[str, str] = {}  # the user's value of each setting that was changed
+        self._missing_headers: set[str] = set()  # the settings that this model does not have
         self._was_running: bool | None = None
         self.screen_seconds = 0.0
         try:
@@ -50,31 +58,18 @@ class Oscilloscope:
             raise
 
     def prepare(self) -> None:
-        """Stop it, and set what a whole and true record needs. Its user may have changed that."""
-        link, dialect = self._link, self.dialect
+        """Stop the oscilloscope, and make the settings that a whole and true record needs.
+
+        Call it before each run, since the user may have changed them on the panel.
+        """
         if (identity := identify(self._instrument)) != self.identity:
             raise Replaced(f"{self._name} now calls itself {identity[:80]!r}. Connect to it again.")
-        running = dialect.is_running(link)
-        self._was_running = running if self._was_running is None else self._was_running
-        for channel in self._channels:
-            if channel > _FEWEST and self._value_of(_for(dialect.settings[0], channel)) is None:
-                raise self._no_channel(channel)
-        wrong = []
-        for setting in self._settings():
-            value = self._value_of(setting)
-            is_wrong = setting.wanted is not None and not _will_do(setting, value or "")
-            if value is not None and (is_wrong or setting.wanted is None):
-                self._found.setdefault(setting.header, value)
-            if is_wrong:
-                wrong.append(setting)
-        link.write(*(f"{setting.header} {setting.wanted}" for setting in wrong), dialect.stop)
-        for setting in wrong:
-            if (value := self._value_of(setting)) is not None and not _will_do(setting, value):
-                raise DeviceError(
-                    f"{self._name} keeps {setting.header} at {value[:40]!r}, and the station needs "
-                    f"{setting.wanted}. Set that by hand, or press Default Setup."
-                )
-        division = as_number(self._value_of(PanelSetting(dialect.time_base)) or "")
+        is_running = self.dialect.is_running(self._link)
+        if self._was_running is None:
+            self._was_running = is_running
+        self._require_channels()
+        self._correct_and_stop(self._save_and_find_wrong_settings())
+        division = as_number(self._value_of(PanelSetting(self.dialect.time_base)) or "")
         self.screen_seconds = _DIVISIONS * division if division > 0 else 0.0
 
     def arm(self) -> None:
@@ -82,82 +77,123 @@ class Oscilloscope:
         self.dialect.arm(self._link)
 
     def force(self) -> None:
-        """Trigger it, if it is waiting for that."""
+        """Force a trigger, if the oscilloscope is waiting for one."""
         self._link.write(self.dialect.force)
 
     def has_finished(self) -> bool:
-        """Whether it says that the record is complete. See the dialect's ``stale``."""
+        """Return whether the record is said to be complete. See the dialect's ``stale_seconds``."""
         if self.dialect.has_finished:
             return self.dialect.has_finished(self._link)
         return not self.dialect.is_running(self._link)
 
     def fetch(self) -> dict[int, ChannelRecord]:
         """Read each channel of the finished record."""
-        traces = {}
+        records = {}
         for channel in self._channels:
             self._select(channel)
-            traces[channel] = trace = self.dialect.transfer(self._link, channel)
-            first = traces[self._channels[0]]
-            if not (trace.step > 0 and trace.scale > 0):
+            records[channel] = record = self.dialect.transfer(self._link, channel)
+            first = records[self._channels[0]]
+            if not (record.step > 0 and record.scale > 0):
                 raise self._link.unusable(f"states no scale for CH{channel}")
-            low, high = int(trace.codes.min()), int(trace.codes.max())
-            if low < trace.lowest or high >= trace.lowest + trace.levels:
+            low, high = int(record.codes.min()), int(record.codes.max())
+            if low < record.lowest or high >= record.lowest + record.levels:
                 raise self._link.unusable(f"sent codes beyond the stated range of CH{channel}")
-            if (len(trace.codes), trace.step) != (len(first.codes), first.step):
+            if (len(record.codes), record.step) != (len(first.codes), first.step):
                 raise self._link.unusable("sent channels of different lengths")
-        return traces
+        return records
 
     def close(self) -> None:
-        """Put back the settings, and let it run again if it did. It may be called twice."""
-        found, self._found = self._found, {}
+        """Put the settings back, and let the oscilloscope run if it did. It may be called twice."""
+        user_values, self._user_values = self._user_values, {}
         was_running, self._was_running = self._was_running, None
         try:
             if was_running is not None:
-                self._put_back(found, was_running)
+                self._put_back(user_values, was_running)
         except DeviceError as error:
             warn(f"The oscilloscope's settings could not be put back. {error}")
         finally:
             self._instrument.close()
 
-    def _put_back(self, found: dict[str, str], was_running: bool) -> None:
+    def _require_channels(self) -> None:
+        switch_on = self.dialect.settings[0]
+        for channel in self._channels:
+            if channel > _MIN_CHANNELS and self._value_of(_for_channel(switch_on, channel)) is None:
+                raise self._no_channel(channel)
+
+    def _save_and_find_wrong_settings(self) -> list[PanelSetting]:
+        """Save the user's value of each setting that will change, and return the wrong ones."""
+        wrong = []
+        for setting in self._settings():
+            value = self._value_of(setting)
+            is_wrong = setting.wanted is not None and not _is_acceptable(setting, value or "")
+            if value is not None and (is_wrong or setting.wanted is None):
+                self._user_values.setdefault(setting.header, value)
+            if is_wrong:
+                wrong.append(setting)
+        return wrong
+
+    def _correct_and_stop(self, wrong: list[PanelSetting]) -> None:
+        """Give the ``wrong`` settings their wanted values, stop, and read the settings back."""
+        commands = [f"{setting.header} {setting.wanted}" for setting in wrong]
+        self._link.write(*commands, self.dialect.stop)
+        for setting in wrong:
+            value = self._value_of(setting)
+            if value is not None and not _is_acceptable(setting, value):
+                raise DeviceError(
+                    f"{self._name} keeps {setting.header} at {value[:40]!r}, and the station needs "
+                    f"{setting.wanted}. Set that by hand, or press Default Setup."
+                )
+
+    def _put_back(self, user_values: dict[str, str], was_running: bool) -> None:
         link, dialect = self._link, self.dialect
         if identify(self._instrument) != self.identity:
             raise Replaced("Another instrument has taken its address.")
-        link.write(dialect.stop, *(f"{header} {found[header]}" for header in reversed(found)))
-        link.write(*dialect.run if was_running else [dialect.stop])
+        commands = [f"{header} {value}" for header, value in reversed(user_values.items())]
+        link.write(dialect.stop, *commands)
+        if was_running:
+            link.write(*dialect.run)
+        else:
+            link.write(dialect.stop)
         dialect.is_running(link)  # once this is answered, all before it has been done
 
     def _settings(self) -> list[PanelSetting]:
-        """Return those of the dialect, with one for each channel where they differ by channel."""
-        source = [PanelSetting(self.dialect.source.header)] if self.dialect.source else []
-        each = (_for(setting, n) for setting in self.dialect.settings for n in self._channels)
-        return [*dict.fromkeys(each), *source]
+        """Return the dialect's settings, with a copy for each channel of those that have one."""
+        copies = [
+            _for_channel(setting, channel)
+            for setting in self.dialect.settings
+            for channel in self._channels
+        ]
+        settings = list(dict.fromkeys(copies))  # without repeats, and in order
+        if self.dialect.source:
+            settings.append(PanelSetting(self.dialect.source.header))
+        return settings
 
     def _value_of(self, setting: PanelSetting) -> str | None:
-        """Return None if this model lacks the setting, which it shows by saying nothing."""
-        if setting.header not in self._lacking:
+        """Return a setting's value, or None if this model lacks the setting and gives no reply."""
+        if setting.header not in self._missing_headers:
             with suppress(NoAnswer):
                 return self._link.text(f"{setting.header}?")
             self.dialect.is_running(self._link)  # raises if it has fallen silent altogether
-            self._lacking.add(setting.header)
+            self._missing_headers.add(setting.header)
         return None
 
     def _select(self, channel: int) -> None:
-        """Make it the channel to be read. Were that refused unseen, another one would be read."""
+        """Pick the channel to be read, and check it. A silent refusal would leave another one."""
         if self.dialect.source:
-            source = _for(self.dialect.source, channel)
+            source = _for_channel(self.dialect.source, channel)
             self._link.write(f"{source.header} {source.wanted}")
-            if not _will_do(source, self._link.text(f"{source.header}?")):
+            if not _is_acceptable(source, self._link.text(f"{source.header}?")):
                 raise self._no_channel(channel)
 
     def _no_channel(self, channel: int) -> InputError:
         return InputError(f"{self._name} has no channel CH{channel}. Name one that it has.")
 
 
-def _for(setting: PanelSetting, channel: int) -> PanelSetting:
+def _for_channel(setting: PanelSetting, channel: int) -> PanelSetting:
+    """Return the setting with the channel's number in place of ``{n}``."""
     texts = {key: text.format(n=channel) for key, text in vars(setting).items() if text}
     return replace(setting, **texts)
 
 
-def _will_do(setting: PanelSetting, value: str) -> bool:
+def _is_acceptable(setting: PanelSetting, value: str) -> bool:
     return bool(re.match(setting.accepted or setting.wanted or "", value, re.IGNORECASE))

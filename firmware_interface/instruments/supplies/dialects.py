@@ -6,7 +6,7 @@ In a command, ``{n}`` is the output's number. docs/hardware.md says what was che
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-Volts = tuple[float, float]  # the lowest and the highest that an output can be set to
+VoltageRange = tuple[float, float]  # the lowest and the highest that an output can be set to
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,27 +15,31 @@ class SupplyDialect:
 
     Attributes:
         identity: A pattern for the reply to ``*IDN?``.
-        ranges: By a pattern for the model's name, the volts of each output. The first match counts.
-        language_query: Its reply must be ``SCPI``, in a family that has other languages too.
-        select: Picks the output. It is sent before all else, since the outputs share that state.
-        prepare: Make it a voltage source that measures its current, whatever it was last used for.
-            A model may lack some of them.
-        set_voltage, set_limit: Commands with ``{volts}`` and ``{amps}`` to fill in.
+        ranges: The voltage range of each output, keyed by a pattern for the model's name. The first
+            pattern that matches counts.
+        language_query: In a family that has other command sets too, a query whose reply must be
+            ``SCPI``.
+        select: The command that picks the output. It is sent before all else, since the outputs
+            share that state.
+        prepare: Commands that make the output a voltage source that measures its current, whatever
+            it was last used for. A model may lack some of them.
+        set_voltage, set_current_limit: Commands with ``{volts}`` and ``{amps}`` to fill in.
         measure: Queries whose replies, joined, begin with the fields that ``measured`` names.
         voltage_error: The volts by which a reading may differ from the setting.
-        current_errors: Up to each current, the amperes by which a reading near zero may be off.
+        current_errors: Pairs of a range's highest current and the error of a small reading in that
+            range, both in amperes, from the lowest range up.
     """
 
     name: str
     identity: str
-    ranges: Mapping[str, tuple[Volts, ...]]
+    ranges: Mapping[str, tuple[VoltageRange, ...]]
     language_query: str = ""
     select: str = ""
     prepare: tuple[str, ...] = ()
     set_voltage: str
     get_voltage: str
-    set_limit: str
-    get_limit: str
+    set_current_limit: str
+    get_current_limit: str
     on: str
     off: str
     get_output: str
@@ -64,8 +68,8 @@ _KEITHLEY_2400 = SupplyDialect(
     ),
     set_voltage=":SOUR:VOLT {volts}",
     get_voltage=":SOUR:VOLT?",
-    set_limit=":SENS:CURR:PROT {amps}",
-    get_limit=":SENS:CURR:PROT?",
+    set_current_limit=":SENS:CURR:PROT {amps}",
+    get_current_limit=":SENS:CURR:PROT?",
     on="OUTP 1",
     off="OUTP 0",
     get_output="OUTP?",
@@ -74,7 +78,7 @@ _KEITHLEY_2400 = SupplyDialect(
     current_errors=((_ANY_CURRENT, 3e-10),),
 )
 
-# By the names that an address can give.
+# The keys are the names that the option ``dialect`` takes.
 DIALECTS = {
     "keithley-2400": _KEITHLEY_2400,
     "keithley-2450": replace(
@@ -84,8 +88,8 @@ DIALECTS = {
         ranges={"246": ((-105, 105),), "": ((-210, 210),)},
         language_query="*LANG?",
         prepare=(*_VOLTAGE_SOURCE, ':SENS:FUNC "CURR"', ":SENS:CURR:RANG:AUTO ON"),
-        set_limit=":SOUR:VOLT:ILIM {amps}",
-        get_limit=":SOUR:VOLT:ILIM?",
+        set_current_limit=":SOUR:VOLT:ILIM {amps}",
+        get_current_limit=":SOUR:VOLT:ILIM?",
         measured=("current",),
         current_errors=((_ANY_CURRENT, 5e-11),),
     ),
@@ -98,8 +102,8 @@ DIALECTS = {
         },
         set_voltage="VOLT {volts},(@{n})",
         get_voltage="VOLT? (@{n})",
-        set_limit="CURR {amps},(@{n})",
-        get_limit="CURR? (@{n})",
+        set_current_limit="CURR {amps},(@{n})",
+        get_current_limit="CURR? (@{n})",
         on="OUTP 1,(@{n})",
         off="OUTP 0,(@{n})",
         get_output="OUTP? (@{n})",
@@ -119,8 +123,8 @@ DIALECTS = {
         select=":INST:NSEL {n}",
         set_voltage=":SOUR:VOLT {volts}",
         get_voltage=":SOUR:VOLT?",
-        set_limit=":SOUR:CURR {amps}",
-        get_limit=":SOUR:CURR?",
+        set_current_limit=":SOUR:CURR {amps}",
+        get_current_limit=":SOUR:CURR?",
         on=":OUTP:STAT ON",
         off=":OUTP:STAT OFF",
         get_output=":OUTP:STAT?",

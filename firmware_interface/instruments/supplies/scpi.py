@@ -9,103 +9,91 @@ import math
 import re
 import threading
 import time
-from dataclasses import dataclass
+from typing import Self
 
-from firmware_interface.instruments import left_on, shutdown
 from firmware_interface.instruments.conversation import (
     dialect_for,
-    instrument_at,
-    own_reply,
+    query_skipping_identity,
     queued_errors,
     says_unsupported,
-    switch_off,
 )
-from firmware_interface.instruments.instrument import Instrument
-from firmware_interface.instruments.supplies.dialects import DIALECTS, Volts
+from firmware_interface.instruments.output import OutputAddress, OutputSwitch
+from firmware_interface.instruments.supplies.dialects import DIALECTS, VoltageRange
 from firmware_interface.model import format_si, require_positive
-from firmware_interface.model.address import parse_options
 from firmware_interface.support.errors import DeviceError, InputError
 
-_ROUNDING = 1e-3  # of a setting that is read back, or so many volts
-_LIMIT_ROUNDING = 0.05  # of a current limit that is read back
+_MAX_OUTPUT = 3
+_ROUNDING = 1e-3  # by which a voltage setting may read back off: as a share, or in volts
+_CURRENT_ROUNDING = 0.05  # the share by which a current limit may read back off
 _VOLTAGE_SHARE = 0.005  # of the setting, by which the output may be off besides the family's error
-_AT_THE_LIMIT = 0.98  # of the current limit, from which the supply is taken to be limiting
-_RISE_TIME, _POLL = 2.0, 0.05  # s for the output to reach a new voltage, and between two looks
-_OVERFLOW = 9e37  # SCPI's number for a reading that there is not
+_LIMITING_SHARE = 0.98  # of the current limit, from which the supply is taken to be limiting
+_RISE_TIME = 2.0  # s for the output to reach a new voltage
+_POLL = 0.05  # s between two readings meanwhile
+_OVERFLOW = 9e37  # SCPI reports a missing reading as a number above this
 _OUTPUT_STATES = {"1": True, "+1": True, "ON": True, "0": False, "+0": False, "OFF": False}
 
 # One lock for all supplies, since two outputs of one share its link and its selection.
-_turn = threading.RLock()
+_lock = threading.RLock()
 
 
-@dataclass(frozen=True)
-class SupplyAddress:
-    """A VISA resource, with the options ``dialect``, ``output``, ``timeout`` and ``delay``.
-
-    Attributes:
-        link: It is opened by the first exchange.
-    """
-
-    link: Instrument
-    output: int
-    dialect: str | None
+class SupplyAddress(OutputAddress):
+    """One output of a supply, as an address names it."""
 
     @classmethod
-    def parse(cls, address: str) -> "SupplyAddress":
+    def parse(cls, address: str) -> Self:
         """Check an address, and open nothing."""
-        resource, _, query = address.strip().partition("?")
-        options = parse_options(query, ("dialect", "output", "timeout", "delay"), "A supply")
-        number = options.get("output", "1")
-        if number not in ("1", "2", "3"):
-            raise InputError(f"The supply's output is {number!r}. Give its number, such as 2.")
-        return cls(instrument_at(resource, options), int(number), options.get("dialect"))
+        return cls.parse_for("supply", address, _MAX_OUTPUT)
 
 
 class ScpiSupply:
     """A voltage source of one of the families in `DIALECTS`, recognised by ``*IDN?``.
 
     Args:
-        address: Its link stays the caller's to close.
+        address: The output. The caller closes its link.
         current_limit: In amperes. With None the supply keeps the one that it has.
 
     Attributes:
-        identity: Its reply to ``*IDN?``.
+        identity: The supply's reply to ``*IDN?``.
         limits: The lowest and the highest voltage of this output.
     """
 
     def __init__(self, address: SupplyAddress, current_limit: float | None = None) -> None:
-        self._link, self._number = address.link, address.output
-        self._wanted_limit = current_limit and require_positive("current limit", current_limit)
+        self._link = address.link
+        self._number = address.output
+        self._current_limit = current_limit and require_positive("current limit", current_limit)
         self.identity, self._dialect = dialect_for(self._link, DIALECTS, address.dialect, "supply")
         self._name = f"The {self._dialect.name} at {self._link.address}"
-        self._output = f"output {self._number} of the supply at {self._link.address}"
-        self.limits = self._range()
-        self._is_set = False
+        self._switch = OutputSwitch(address, "supply", self._name, self._send_switch, self._is_on)
+        self.limits = self._find_voltage_range()
+        self._is_powering = False
         if self._dialect.language_query and self._query(self._dialect.language_query) != "SCPI":
             raise DeviceError(
                 f"{self._name} is not set to SCPI. Change its command set, and reboot it."
             )
 
     def set(self, value: float) -> None:
-        """Put out so many volts, and return once they are there."""
+        """Set the output to ``value`` volts, and return once it has reached them."""
         low, high = self.limits
         if not low <= value <= high:
             raise InputError(f"{self._name} cannot put out {value:g} V. Give {low:g} to {high:g}.")
-        with _turn:
+        with _lock:
             self._select()
             self._write("*CLS")
-            if not self._is_set:
+            if not self._is_powering:
                 self._prepare(value)
             self._write(self._dialect.set_voltage, volts=value)
             self._require_no_error(format_si(value, "V"))
             self._require_setting(self._dialect.get_voltage, value, "V", _ROUNDING, _ROUNDING)
-            if not self._is_set:
-                self._switch_on()
-            self._is_set = True
+            if not self._is_powering:
+                self._switch.switch_on()
+            self._is_powering = True
         deadline = time.monotonic() + _RISE_TIME
-        while self._measure()[1] and time.monotonic() < deadline:
+        while True:
+            _, trouble = self._measure()
+            if not trouble or time.monotonic() >= deadline:
+                break
             time.sleep(_POLL)
-        self.read()
+        self.read()  # raises if the output is still not at its voltage
 
     def read(self) -> dict[str, float]:
         """Return the ``voltage``, the ``current``, and the ``current_error`` that it may have."""
@@ -113,21 +101,15 @@ class ScpiSupply:
         if trouble:
             raise DeviceError(f"{self._name} {trouble}")
         current = abs(readings["current"])
-        errors = (error for most, error in self._dialect.current_errors if current <= most)
+        errors = (error for highest, error in self._dialect.current_errors if current <= highest)
         return readings | {"current_error": next(errors)}
 
     def off(self) -> None:
-        with _turn:
-            self._is_set = False
-            switch_off(
-                self._link,
-                "supply",
-                send=lambda: self._send_switch(on=False),
-                send_and_check=lambda: self._switch(on=False),
-            )
-            left_on.note_off(self._output)
+        with _lock:
+            self._is_powering = False
+            self._switch.switch_off()
 
-    def _range(self) -> Volts:
+    def _find_voltage_range(self) -> VoltageRange:
         models = self._dialect.ranges.items()
         outputs = next(ranges for model, ranges in models if re.search(model, self.identity))
         if self._number > len(outputs):
@@ -135,46 +117,47 @@ class ScpiSupply:
         return outputs[self._number - 1]
 
     def _prepare(self, volts: float) -> None:
-        """Make it a plain voltage source with the wanted current limit.
+        """Make the output a plain voltage source with the wanted current limit.
 
-        The output is off meanwhile, unless it has these volts already: the user may have powered
-        the chip to configure it.
+        The output is off meanwhile, unless it is set to ``volts`` already: the user may have
+        powered the chip to configure it.
         """
-        if not math.isclose(self._numbers(self._dialect.get_voltage)[0], volts, abs_tol=_ROUNDING):
-            self._switch(on=False)
+        if not math.isclose(
+            self._query_numbers(self._dialect.get_voltage)[0], volts, abs_tol=_ROUNDING
+        ):
+            self._switch.send_and_check(on=False)
         for command in self._dialect.prepare:
             self._write(command)
         if errors := [text for text in queued_errors(self._query) if not says_unsupported(text)]:
             raise DeviceError(f"{self._name} reports {errors[0]}. Reset it to its defaults.")
-        if limit := self._wanted_limit:
-            self._write(self._dialect.set_limit, amps=limit)
-            self._require_no_error(f"a limit of {format_si(limit, 'A')}")
-            self._require_setting(self._dialect.get_limit, limit, "A", _LIMIT_ROUNDING)
-
-    def _switch_on(self) -> None:
-        if shutdown.ending.is_set():
-            raise DeviceError("The program is ending, so the supply's output stays off.")
-        left_on.note_on(self._output)
-        # Were it cut short, the "off" on a new connection could overtake this "on".
-        with shutdown.uninterrupted():
-            self._switch(on=True)
+        if current_limit := self._current_limit:
+            self._write(self._dialect.set_current_limit, amps=current_limit)
+            self._require_no_error(f"a limit of {format_si(current_limit, 'A')}")
+            self._require_setting(
+                self._dialect.get_current_limit, current_limit, "A", _CURRENT_ROUNDING
+            )
 
     def _measure(self) -> tuple[dict[str, float], str]:
-        """Return the readings, and what is wrong if the output is not at its voltage."""
-        with _turn:
+        """Return the readings and an empty string, or no readings and what is wrong.
+
+        What is wrong is worded to follow the supply's name in a message.
+        """
+        with _lock:
             self._select()
             if not self._is_on():
                 return {}, "has its output off. Look for a tripped protection on its panel."
-            volts = self._numbers(self._dialect.get_voltage)[0]
-            limit = self._numbers(self._dialect.get_limit)[0]
-            numbers = [number for query in self._dialect.measure for number in self._numbers(query)]
+            volts = self._query_numbers(self._dialect.get_voltage)[0]
+            current_limit = self._query_numbers(self._dialect.get_current_limit)[0]
+            numbers = [
+                number for query in self._dialect.measure for number in self._query_numbers(query)
+            ]
         readings = {"voltage": volts} | dict(zip(self._dialect.measured, numbers, strict=False))
         if not abs(readings.get("current", math.inf)) < _OVERFLOW:
             return {}, "gives no reading of its current. Reset it to its defaults."
         tolerance = self._dialect.voltage_error + _VOLTAGE_SHARE * abs(volts)
-        if abs(readings["current"]) >= _AT_THE_LIMIT * abs(limit):
+        if abs(readings["current"]) >= _LIMITING_SHARE * abs(current_limit):
             return {}, (
-                f"is at its current limit of {format_si(limit, 'A')}, and does not hold "
+                f"is at its current limit of {format_si(current_limit, 'A')}, and does not hold "
                 f"{format_si(volts, 'V')}. Look for a short circuit, or raise the limit."
             )
         if not abs(readings["voltage"] - volts) <= tolerance:
@@ -193,29 +176,21 @@ class ScpiSupply:
     def _require_setting(
         self, query: str, wanted: float, unit: str, relative: float, absolute: float = 0.0
     ) -> None:
-        found = self._numbers(query)[0]
-        if not math.isclose(found, wanted, rel_tol=relative, abs_tol=absolute):
+        actual = self._query_numbers(query)[0]
+        if not math.isclose(actual, wanted, rel_tol=relative, abs_tol=absolute):
             raise DeviceError(
-                f"{self._name} is set to {format_si(found, unit)} in place of "
+                f"{self._name} is set to {format_si(actual, unit)} in place of "
                 f"{format_si(wanted, unit)}. Stay within its range and its resolution."
             )
 
-    def _send_switch(self, *, on: bool) -> None:
+    def _send_switch(self, on: bool) -> None:
         self._select()
         self._write(self._dialect.on if on else self._dialect.off)
-
-    def _switch(self, *, on: bool) -> None:
-        self._send_switch(on=on)
-        if self._is_on() != on:
-            raise DeviceError(
-                f"{self._name} did not switch its output {'on' if on else 'off'}. "
-                "Look for a message on its panel."
-            )
 
     def _is_on(self) -> bool:
         reply = self._query(self._dialect.get_output)
         if reply.upper() not in _OUTPUT_STATES:
-            raise self._strange(self._dialect.get_output, reply)
+            raise self._unreadable_reply(self._dialect.get_output, reply)
         return _OUTPUT_STATES[reply.upper()]
 
     def _select(self) -> None:
@@ -227,16 +202,16 @@ class ScpiSupply:
         self._link.write(command.format(n=self._number, **texts))
 
     def _query(self, command: str) -> str:
-        return own_reply(self._link, command.format(n=self._number), self.identity)
+        return query_skipping_identity(self._link, command.format(n=self._number), self.identity)
 
-    def _numbers(self, query: str) -> list[float]:
+    def _query_numbers(self, query: str) -> list[float]:
         reply = self._query(query)
         try:
             return [float(field) for field in reply.split(",")]
         except ValueError as error:
-            raise self._strange(query, reply) from error
+            raise self._unreadable_reply(query, reply) from error
 
-    def _strange(self, query: str, reply: str) -> DeviceError:
+    def _unreadable_reply(self, query: str, reply: str) -> DeviceError:
         return DeviceError(
             f"{self._name} answered {query.format(n=self._number)} with {reply[:80]!r}, unlike "
             "others of its family. Drive it from a script, with an object of your own."

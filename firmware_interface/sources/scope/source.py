@@ -1,33 +1,37 @@
 """An oscilloscope's runs: one record after another, with a gap after each.
 
 A run's first record starts at zero. The oscilloscope has no clock that outlasts a record, so the
-host's places each later one. A record that fails is a gap with its own cause, and is taken again.
+host's clock places each later one. A record that fails is a gap with its own cause, and is taken
+again.
+
+Each `read` does one step of the cycle: arm, wait for the trigger, fetch the record.
 """
 
 import time
 import weakref
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from firmware_interface.instruments.instrument import NoAnswer
 from firmware_interface.instruments.oscilloscopes.scpi import Oscilloscope, Replaced
 from firmware_interface.instruments.oscilloscopes.transfers import ChannelRecord
-from firmware_interface.model import Events, Gap, Profile
+from firmware_interface.model import Gap, Profile
 from firmware_interface.protocol import Cause, Identity, ProtocolError, Reference
-from firmware_interface.sources.base import Block, RecordsTaken, Source
-from firmware_interface.sources.board import RETRY
+from firmware_interface.sources.base import Block, RecordsTaken, Source, empty_block
+from firmware_interface.sources.board import RETRY_INTERVAL
 from firmware_interface.sources.scope.advice import TooCoarse, require_fine_enough, warnings_for
-from firmware_interface.sources.scope.probes import read_address
 from firmware_interface.sources.scope.records import TIMER_HZ, ScopeRecord
+from firmware_interface.sources.scope.wiring import read_address
 from firmware_interface.support.errors import DeviceError, warn
 
 _POLL = 0.01  # s
-_FIRST_FORCING = 0.2  # s after half a screen, which a trigger may need to be heard at all
-_WAIT = 5.0  # s for a trigger
-_STARTING = 7.0  # s for the first record, or for the word that no trigger came
-_SCREENS = 4  # that a record may take besides, since forcing is tried ever more rarely
-_LEAST_PAUSE = 0.25  # of a record; a simulated oscilloscope can outrun the host's clock
+# The first forcing comes this many seconds after half a screen. An earlier one may be ignored.
+_FIRST_FORCING_DELAY = 0.2
+_TRIGGER_TIMEOUT = 5.0  # s, unless the address gives ``wait``
+_TIMEOUT_SCREENS = 4  # screens that are added to that, since forcing is tried ever more rarely
+_START_TIMEOUT = 7.0  # s for which `start` waits; enough to report a missing trigger
+# The shortest gap between records, as a share of one. A simulated oscilloscope can outrun the
+# host's clock.
+_MIN_PAUSE_SHARE = 0.25
 
 
 class NoTrigger(DeviceError):
@@ -49,7 +53,7 @@ class _Armed:
     Attributes:
         since: The host's time of arming.
         force_after: The seconds from then at which the trigger is next forced.
-        was_busy: Whether the oscilloscope has shown that it took the order.
+        was_busy: Whether the oscilloscope has reported, since then, that it is acquiring.
     """
 
     since: float
@@ -58,7 +62,7 @@ class _Armed:
 
 
 class ScopeBoard(Source):
-    """``scope://RESOURCE?events=CH2&input=CH1``."""
+    """The source for an address such as ``scope://RESOURCE?events=CH2&input=CH1``."""
 
     def __init__(self, address: str, profile: Profile | None = None) -> None:
         super().__init__(address)
@@ -67,13 +71,13 @@ class ScopeBoard(Source):
         self._scope = Oscilloscope(wiring.resource, wiring.channels, wiring.dialect, wiring.timeout)
         # The settings go back also if a script ends without closing this.
         self._put_back = weakref.finalize(self, self._scope.close)
-        self._told: set[str] = set()
+        self._warned_subjects: set[str] = set()
         self._armed: _Armed | None = None
         self._unread: list[Block] = []
         self._now = 0.0
         # On the host's clock: the run's zero, the end of the last record, and the last failure.
-        self._zero = self._finished_at = self._failed_at = 0.0
-        fields = f"{self._scope.identity},,".split(",")
+        self._run_started_at = self._finished_at = self._failed_at = 0.0
+        fields = f"{self._scope.identity},,".split(",")  # padded, in case some are missing
         model, serial = (field.strip(" \0") for field in fields[1:3])
         self.identity = Identity(
             timer_hz=TIMER_HZ,
@@ -86,15 +90,17 @@ class ScopeBoard(Source):
         )
 
     def start(self) -> None:
-        """Take the first record, so that whatever is wrong with the bench is said at once.
+        """Take the first record, so that whatever is wrong with the bench is reported at once.
 
-        One that takes long is left to `read`, since a run cannot be stopped while it starts.
+        A record that takes long is left to `read`, since a run cannot be stopped while it starts.
         """
         self._require_running(False)
-        self._now, self.trouble, self.records = 0.0, None, None
+        self._now = 0.0
+        self.trouble = None
+        self.records = None
         self._scope.prepare()
         self._arm()
-        deadline = time.monotonic() + _STARTING
+        deadline = time.monotonic() + _START_TIMEOUT
         while not self.records and time.monotonic() < deadline:
             self._unread = [self._step(_POLL)]
         self._running = True
@@ -113,71 +119,85 @@ class ScopeBoard(Source):
     def stop(self) -> Block:
         blocks, self._unread = self._unread, []
         if self._running and self.trouble:
-            blocks.append(self._nothing(self.trouble))
+            blocks.append(self._gap_block(self.trouble))
         self._running = False
-        return Block.concatenate([*blocks, self._nothing()])
+        return Block.concatenate([*blocks, self._empty_block()])
 
     def close(self) -> None:
         self._running = False
         self._put_back()
 
     def _step(self, timeout: float) -> Block:
-        """Do the next thing towards a record."""
+        """Do the next step towards a record, and return the record, a gap or an empty block."""
         if self.trouble:
-            self._now = max(self._now, time.monotonic() - self._zero)
+            self._now = max(self._now, time.monotonic() - self._run_started_at)
         if self._armed:
             if record := self._poll():
-                return self._placed(record)
+                return self._place_in_run(record)
         elif not self.trouble:
-            return self._pause()
-        elif time.monotonic() - self._failed_at > RETRY:
+            return self._begin_next_record()
+        elif time.monotonic() - self._failed_at > RETRY_INTERVAL:
             self._scope.prepare()  # it may have been switched off meanwhile
             self._arm()
         time.sleep(min(timeout, _POLL))
-        return self._nothing()
+        return self._empty_block()
 
-    def _pause(self) -> Block:
+    def _begin_next_record(self) -> Block:
         """Arm for the next record, and report that nothing was seen since the last."""
         assert self.records
-        earliest = self._now + _LEAST_PAUSE * self.records.seconds
-        self._now = max(earliest, time.monotonic() - self._zero)
+        earliest = self._now + _MIN_PAUSE_SHARE * self.records.seconds
+        self._now = max(earliest, time.monotonic() - self._run_started_at)
         self._arm()
-        return self._nothing(Cause.PAUSE)
+        return self._gap_block(Cause.PAUSE)
 
     def _arm(self) -> None:
-        self._armed = None
+        self._armed = None  # in case arming fails
         self._scope.arm()
-        self._armed = _Armed(time.monotonic(), self._scope.screen_seconds / 2 + _FIRST_FORCING)
+        self._armed = _Armed(
+            time.monotonic(), self._scope.screen_seconds / 2 + _FIRST_FORCING_DELAY
+        )
 
     def _poll(self) -> ScopeRecord | None:
-        """Return the record if it is complete, and otherwise help it along."""
-        scope, armed = self._scope, self._armed
+        """Return the record if it is complete. Otherwise force a trigger if one is due."""
+        armed = self._armed
         assert armed
         waited = time.monotonic() - armed.since
-        if scope.has_finished():
-            if not armed.was_busy and waited < scope.dialect.stale:
-                return None
-            self._armed, self._finished_at = None, time.monotonic()
-            record = ScopeRecord.of(self._fetch(), self._wiring)
-            # A pin that has shown both signs is read so from now on, also where it shows one.
-            self._wiring = replace(self._wiring, pins=tuple(each.pin for each in record.pins))
-            require_fine_enough(record, self._profile)
-            return record
+        if self._scope.has_finished():
+            may_be_stale = not armed.was_busy and waited < self._scope.dialect.stale_seconds
+            return None if may_be_stale else self._read_record()
         armed.was_busy = True
-        if waited > (limit := (self._wiring.wait or _WAIT) + _SCREENS * scope.screen_seconds):
-            advice = "Check its trigger's source and level, give a longer wait=, or leave out "
-            advice += "trigger=normal."
-            if self._wiring.forces:
-                advice = "Forcing one did not help. Set it to trigger on the pin's edges."
-            raise NoTrigger(
-                f"The oscilloscope at {self._wiring.resource} got no trigger in {limit:.3g} s. "
-                + advice
-            )
-        if self._wiring.forces and waited > armed.force_after:
-            # Ever more rarely, since some models start the record anew at each forcing.
-            scope.force()
+        self._require_trigger_in_time(waited)
+        if self._wiring.forces_trigger and waited > armed.force_after:
+            # Force ever more rarely, since some models start the record anew at each forcing.
+            self._scope.force()
             armed.force_after = 2 * waited
         return None
+
+    def _read_record(self) -> ScopeRecord:
+        self._armed = None
+        self._finished_at = time.monotonic()
+        record = ScopeRecord.of(self._fetch(), self._wiring)
+        # A pin that has shown both signs is read as signed from here on, even if it shows one.
+        pins = tuple(pin_record.pin for pin_record in record.pins)
+        self._wiring = replace(self._wiring, pins=pins)
+        require_fine_enough(record, self._profile)
+        return record
+
+    def _require_trigger_in_time(self, waited: float) -> None:
+        wiring = self._wiring
+        timeout = (wiring.wait or _TRIGGER_TIMEOUT) + _TIMEOUT_SCREENS * self._scope.screen_seconds
+        if waited <= timeout:
+            return
+        if wiring.forces_trigger:
+            advice = "Forcing one did not help. Set it to trigger on the pin's edges."
+        else:
+            advice = (
+                "Check its trigger's source and level, give a longer wait=, or leave out "
+                "trigger=normal."
+            )
+        raise NoTrigger(
+            f"The oscilloscope at {wiring.resource} got no trigger in {timeout:.3g} s. {advice}"
+        )
 
     def _fetch(self) -> dict[int, ChannelRecord]:
         try:
@@ -185,19 +205,22 @@ class ScopeBoard(Source):
         except ProtocolError:  # the record is still there, and a second reading may be whole
             return self._scope.fetch()
 
-    def _placed(self, record: ScopeRecord) -> Block:
+    def _place_in_run(self, record: ScopeRecord) -> Block:
+        """Return a record as the run's next block, at the time that the host's clock gives it."""
         for subject, message in warnings_for(record, self._wiring.input, self._profile).items():
-            if subject not in self._told:
-                self._told.add(subject)
+            if subject not in self._warned_subjects:
+                self._warned_subjects.add(subject)
                 warn(message)
-        if count := self.records.count if self.records else 0:
-            self._now = max(self._now, self._finished_at - record.seconds - self._zero)
+        count = self.records.count if self.records else 0
+        if count:
+            self._now = max(self._now, self._finished_at - record.seconds - self._run_started_at)
         else:
-            self._zero = self._finished_at - record.seconds
+            self._run_started_at = self._finished_at - record.seconds
         block = record.block(self._now)
         if self.trouble:
             block = block.with_gaps(Gap(0, None, str(self.trouble)), *block.events.gaps)
-        self._now, self.trouble = block.now, None
+        self._now = block.now
+        self.trouble = None
         rate = len(block.events) / record.seconds
         self.records = RecordsTaken(
             count + 1, record.seconds, 1 / record.step, rate, record.resolution
@@ -205,19 +228,19 @@ class ScopeBoard(Source):
         return block
 
     def _fail(self, error: DeviceError) -> Block:
+        """Note a failed record as ``trouble``. Its gap is reported with the next good record."""
         if not self.trouble:
             warn(str(error))
         self.trouble = _CAUSES.get(type(error), Cause.UNPLUGGED)
         self._failed_at = time.monotonic()
-        if self._armed and isinstance(error, NoTrigger) and not self._wiring.forces:
+        if self._armed and isinstance(error, NoTrigger) and not self._wiring.forces_trigger:
             self._armed = replace(self._armed, since=self._failed_at)  # it may yet come
         else:
             self._armed = None
-        return self._nothing()
+        return self._empty_block()
 
-    def _nothing(self, *causes: str) -> Block:
-        """Return a block with no events, and a gap for each cause."""
-        channel = np.zeros(0, np.uint8) if self.identity.channels > 1 else None
-        gaps = tuple(Gap(0, None, str(cause)) for cause in causes)
-        events = Events(np.zeros(0, np.int64), 1 / TIMER_HZ, np.zeros(0, np.int8), channel, gaps)
-        return Block(events, None, self._now)
+    def _empty_block(self) -> Block:
+        return empty_block(self.identity, self._now)
+
+    def _gap_block(self, cause: str) -> Block:
+        return self._empty_block().with_gaps(Gap(0, None, str(cause)))

@@ -25,20 +25,20 @@ from firmware_interface.support.errors import DeviceError
 
 log = logging.getLogger(__name__)
 
-_CHUNK = 1 << 20
-_MAX_READ = 4 << 20
-_MAX_BACKLOG = 64 << 20  # beyond it the analyzer overruns, which ends the program
-_MAX_LOG = 1 << 14
-_GRACE = 1.0  # s to stop by itself; an overloaded one does not look at its input
-_LONGEST_ANSWER = 20.0  # s; a first look at an analyzer uploads its firmware
+_CHUNK = 1 << 20  # bytes of one read from the pipe, and of the pipe itself on Linux
+_MAX_READ = 4 << 20  # bytes that one `Program.read` returns
+_MAX_BACKLOG = 64 << 20  # bytes; beyond it the analyzer overruns, which ends the program
+_MAX_LOG = 1 << 14  # bytes that are kept of the standard error
+_GRACE = 1.0  # s for the program to stop when asked; an overloaded one does not read its input
+_ANSWER_TIMEOUT = 20.0  # s; a first look at an analyzer uploads its firmware
 
 
 def locate() -> str:
-    """The program's path. Its installer for Windows does not put it on the PATH."""
+    """Return the path of sigrok-cli. Its installer for Windows does not put it on the PATH."""
     roots = filter(None, map(os.environ.get, ("PROGRAMFILES", "PROGRAMFILES(X86)")))
     for folder in (None, *(Path(root, "sigrok", "sigrok-cli") for root in roots)):
-        if found := shutil.which("sigrok-cli", path=folder):
-            return found
+        if path := shutil.which("sigrok-cli", path=folder):
+            return path
     raise DeviceError(
         "sigrok:// needs the program sigrok-cli, which is not on the PATH. Install it: 'sudo apt "
         "install sigrok-cli sigrok-firmware-fx2lafw', 'brew install sigrok-cli', or for Windows "
@@ -50,25 +50,28 @@ if sys.platform == "win32":
 
     @cache
     def _job() -> ctypes.c_void_p:
-        """Windows kills a job's processes when its last handle closes. This one never is closed."""
+        """Return a job whose processes Windows kills when this process ends.
+
+        The job's only handle is never closed, so the system closes it at that time.
+        """
         kernel = ctypes.WinDLL("kernel32")
         kernel.CreateJobObjectW.restype = ctypes.c_void_p
         job = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))
-        extended_limits, kill_on_close = 9, 0x2000
-        limits = struct.pack("16xI", kill_on_close).ljust(
-            144 if sys.maxsize > 2**32 else 112, b"\0"
-        )
-        kernel.SetInformationJobObject(job, extended_limits, limits, len(limits))
+        information_class = 9  # JobObjectExtendedLimitInformation
+        kill_on_close = 0x2000  # JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE
+        struct_size = 144 if sys.maxsize > 2**32 else 112
+        information = struct.pack("16xI", kill_on_close).ljust(struct_size, b"\0")
+        kernel.SetInformationJobObject(job, information_class, information, len(information))
         return job
 
 
 class Program:
-    """One run of it. A thread empties its pipe, so a busy caller does not overrun the analyzer.
+    """One run of sigrok-cli. A thread empties its pipe, so a busy caller causes no overrun.
 
     Attributes:
-        status: Its exit status, once it is closed.
-        log: The end of its standard error, once it is closed.
-        complaint: The last lines of that.
+        status: The exit status, after `close`.
+        log: The end of the standard error, after `close`.
+        complaint: The last lines of that log, as one line for a message.
     """
 
     def __init__(self, command: Sequence[str]) -> None:
@@ -96,8 +99,10 @@ class Program:
         if sys.platform == "win32":
             handle = ctypes.c_void_p(self._process._handle)  # type: ignore[attr-defined]
             ctypes.windll.kernel32.AssignProcessToJobObject(_job(), handle)
-        self._backlog, self._at_end, self._closing = bytearray(), False, False
-        self._change = threading.Condition()
+        self._backlog = bytearray()
+        self._at_end = False
+        self._closing = False
+        self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._keep_fetching, name="sigrok", daemon=True)
         self._thread.start()
 
@@ -107,26 +112,26 @@ class Program:
         return self._at_end and not self._backlog
 
     def read(self, timeout: float) -> bytes:
-        """The oldest output, cut anywhere. Wait up to ``timeout`` seconds if there is none."""
-        with self._change:
-            self._change.wait_for(lambda: self._backlog or self._at_end, timeout)
+        """Return the oldest output, cut anywhere. Wait up to ``timeout`` seconds for some."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._backlog or self._at_end, timeout)
             data = bytes(self._backlog[:_MAX_READ])
             del self._backlog[:_MAX_READ]
-            self._change.notify_all()
+            self._changed.notify_all()
         return data
 
     def wait(self, timeout: float) -> bool:
-        """Whether its output ends within ``timeout`` seconds."""
-        with self._change:
-            return self._change.wait_for(lambda: self._at_end, timeout)
+        """Wait up to ``timeout`` seconds for the output to end, and return whether it has."""
+        with self._changed:
+            return self._changed.wait_for(lambda: self._at_end, timeout)
 
     def close(self) -> None:
         """End the process. What it had sent can still be read."""
         if self._closing:
             return
-        with self._change:
+        with self._changed:
             self._closing = True
-            self._change.notify_all()
+            self._changed.notify_all()
         process = self._process
         assert process.stdin and process.stdout
         with suppress(OSError), process.stdin:
@@ -139,7 +144,8 @@ class Program:
         self._thread.join(_GRACE)
         process.stdout.close()
         with self._errors as errors:
-            errors.seek(max(errors.seek(0, os.SEEK_END) - _MAX_LOG, 0))
+            size = errors.seek(0, os.SEEK_END)
+            errors.seek(max(size - _MAX_LOG, 0))
             self.log = errors.read().decode(errors="replace")
         lines = self.log[-400:].strip().splitlines()[-3:]
         self.complaint = " ".join(line.strip().removeprefix("sr: ") for line in lines)
@@ -155,15 +161,15 @@ class Program:
                 fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _CHUNK)
         with suppress(OSError, ValueError):
             while data := pipe.read(_CHUNK):
-                with self._change:
+                with self._changed:
                     self._backlog += data
-                    self._change.notify_all()
-                    self._change.wait_for(
+                    self._changed.notify_all()
+                    self._changed.wait_for(
                         lambda: len(self._backlog) < _MAX_BACKLOG or self._closing
                     )
-        with self._change:
+        with self._changed:
             self._at_end = True
-            self._change.notify_all()
+            self._changed.notify_all()
 
 
 class Answer(NamedTuple):
@@ -174,15 +180,16 @@ class Answer(NamedTuple):
     log: str
 
 
-def answer(command: Sequence[str], enough: bytes | None = None) -> Answer:
-    """Run it to its end, or until its output has matched the pattern ``enough``."""
-    output, deadline = b"", time.monotonic() + _LONGEST_ANSWER
+def run_briefly(command: Sequence[str], enough: bytes | None = None) -> Answer:
+    """Run sigrok-cli to its end, or until its output has matched the pattern ``enough``."""
+    output = b""
+    deadline = time.monotonic() + _ANSWER_TIMEOUT
     with closing(Program(command)) as program:
         while not (program.ended or (enough and re.search(enough, output))):
-            if (left := deadline - time.monotonic()) < 0:
+            if (remaining := deadline - time.monotonic()) < 0:
                 raise DeviceError(
-                    f"sigrok-cli did not answer in {_LONGEST_ANSWER:g} s. "
+                    f"sigrok-cli did not answer in {_ANSWER_TIMEOUT:g} s. "
                     "Plug the analyzer in again."
                 )
-            output += program.read(left)
+            output += program.read(remaining)
     return Answer(output, program.complaint, program.log)

@@ -1,4 +1,6 @@
-"""Printed stamps, put on one rising time axis. Text has no checksum, so order is the evidence.
+"""Putting printed stamps on one rising time axis.
+
+Text has no checksum, so only the order of the stamps and the host's clock can show a fault.
 
 The rules:
 
@@ -12,7 +14,7 @@ The rules:
 
 from bisect import bisect_right, insort
 from collections import deque
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,156 +22,214 @@ import numpy as np
 from firmware_interface.model import Events, Gap
 from firmware_interface.protocol import Cause, Identity
 
-_LATENESS = 2.0  # s; how much later than its predecessor a line may reach us
-_DRIFT = 0.01  # between the board's clock and the host's
-_DISORDER = 0.05  # s, between channels
-_QUIET = 0.1  # s without a line, after which nothing more is waited for
-_SURPRISE = 8  # times the longest recent interval
-_SUSPICION = 1.5  # the same where lines may have been dropped
+_MAX_LATENESS = 2.0  # s by which one line may take longer to reach the host than the one before
+_MAX_DRIFT = 0.01  # the relative error between the board's clock and the host's
+_MAX_DISORDER = 0.05  # s by which the stamps of different channels may be out of order
+_QUIET_TIME = 0.1  # s without a line, after which the stamps that wait are given out
+_RECENT_INTERVALS = 16  # how many intervals count as recent
+# A step of up to this many times the longest recent interval is always plausible.
+_PLAUSIBLE_FACTOR = 8
+# Where lines may have been dropped, a step of over this many times that interval is a loss.
+_LOSS_FACTOR = 1.5
 
 
 class Arrival(NamedTuple):
-    """A stamp in ticks, which reached the host between two readings of its clock."""
+    """A stamp in ticks, and when it reached the host.
+
+    Attributes:
+        ticks: The value of the board's counter.
+        earliest, latest: Seconds on the host's clock, between which the line came.
+        is_doubtful: Whether the port may have dropped lines before this one.
+    """
 
     ticks: int
     polarity: int
     channel: int
     earliest: float
     latest: float
-    is_doubtful: bool = False  # whether the port may have dropped lines before it
+    is_doubtful: bool = False
+
+
+class _Event(NamedTuple):
+    """A stamp that has its place on the run's time axis."""
+
+    tick: int
+    polarity: int
+    channel: int
 
 
 class Timeline:
-    """One run, which began at ``start`` on the host's clock. The counter wraps at ``wrap``."""
+    """The time axis of one run. `push` takes the stamps, and `take` gives the events.
+
+    A stamp passes three stages. It is *held* until the next stamp confirms it. It is then
+    *placed* on the axis, and waits for earlier stamps of other channels. At last it is *ready*.
+
+    Args:
+        identity: The board's timer rate and number of channels.
+        wrap: The ticks at which the board's counter wraps.
+        start: The time on the host's clock at which the run began.
+    """
 
     def __init__(self, identity: Identity, wrap: int, start: float) -> None:
-        self._hz, self._wrap, self._start = identity.timer_hz, wrap, start
-        channels = identity.channels
-        self._disorder = min(round(_DISORDER * self._hz), wrap // 4) if channels > 1 else 0
+        self._timer_hz = identity.timer_hz
+        self._wrap = wrap
+        self._start = start
+        self._disorder_ticks = 0
+        if identity.channels > 1:
+            self._disorder_ticks = min(round(_MAX_DISORDER * self._timer_hz), wrap // 4)
         self._held: Arrival | None = None
-        self._last: Arrival | None = None
-        self._tick = 0  # of `_last`
-        self._detached = False  # whether the next stamp cannot be related to `_last`
+        self._last: Arrival | None = None  # the stamp that was placed last
+        self._last_tick = 0  # its place on the axis
+        self._is_detached = False  # whether the next stamp cannot be related to `_last`
         self._follows_gap = False
-        self._intervals: deque[int] = deque([0], maxlen=16)
-        self._floors = [0] * channels  # no later event of a channel may be earlier
-        self._sorting: list[tuple[int, int, int]] = []  # tick, polarity and channel
-        self._ready: list[tuple[int, int, int]] = []
+        self._intervals: deque[int] = deque([0], maxlen=_RECENT_INTERVALS)
+        self._min_ticks = [0] * identity.channels  # no later event of a channel may be earlier
+        self._placed: list[_Event] = []
+        self._ready: list[_Event] = []
         self._gaps: list[Gap] = []
 
-    def push(self, heard: Arrival) -> None:
-        held, self._held = self._held, heard
+    def push(self, arrival: Arrival) -> None:
+        """Hold a new stamp, and use it to judge the stamp that was held before."""
+        held, self._held = self._held, arrival
         if held is None:
             return
-        last, followed = self._last, self._step(held, heard) is not None
-        if last is None or self._detached:
-            if followed:
-                self._anchor(held)
+        last = self._last
+        new_follows_held = self._step_between(held, arrival) is not None
+        if last is None or self._is_detached:
+            if new_follows_held:
+                self._place_by_host_clock(held)
             return
-        step, skipping = self._step(last, held), self._step(last, heard)
-        if step is not None and (followed or (skipping is None and self._likely(step, last, held))):
-            self._accept(last, held, step)
-        elif step is None and skipping is None and followed:
-            self._gap(Cause.REBOOT)
-            self._anchor(held)
+        step = self._step_between(last, held)
+        new_follows_last = self._step_between(last, arrival) is not None
+        if step is None:
+            if new_follows_held and not new_follows_last:
+                self._add_gap(Cause.REBOOT)
+                self._place_by_host_clock(held)
+            else:
+                self._add_gap(Cause.DAMAGE)
+        elif new_follows_held or (not new_follows_last and self._is_plausible(step, last, held)):
+            # If the new stamp follows neither, it is the odd one, and the next push judges it.
+            self._place_after(last, held, step)
         else:
-            self._gap(Cause.DAMAGE)
+            self._add_gap(Cause.DAMAGE)
 
     def lose(self, cause: Cause) -> None:
         """Note that an unknown number of lines was lost here."""
         self.flush()
-        self._gap(cause)
-        self._detached |= cause is Cause.UNPLUGGED
+        self._add_gap(cause)
+        if cause is Cause.UNPLUGGED:
+            self._is_detached = True
 
     def flush(self) -> None:
-        """Stop waiting for later lines."""
-        self._release_held()
+        """Make every stamp ready without waiting for later ones. An implausible one is a gap."""
+        self._place_held_if_plausible()
         if self._held is not None:
             self._held = None
-            self._gap(Cause.DAMAGE)
-        self._release_sorted(len(self._sorting))
+            self._add_gap(Cause.DAMAGE)
+        self._make_ready(len(self._placed))
 
-    def take(self, clock: float) -> Events:
-        """What has become final."""
+    def take(self, host_time: float) -> Events:
+        """Remove and return the events and gaps that are final at ``host_time``."""
         newest = self._held or self._last
-        if newest is not None and clock - newest.latest > _QUIET:
-            self._release_held()
-            self._release_sorted(len(self._sorting))
+        if newest is not None and host_time - newest.latest > _QUIET_TIME:
+            self._place_held_if_plausible()
+            self._make_ready(len(self._placed))
         else:
-            final = self._tick - self._disorder
-            self._release_sorted(bisect_right(self._sorting, final, key=itemgetter(0)))
+            final_tick = self._last_tick - self._disorder_ticks
+            self._make_ready(bisect_right(self._placed, final_tick, key=attrgetter("tick")))
         ticks, polarity, channel = np.array(self._ready, np.int64).reshape(-1, 3).T.copy()
-        gaps, self._ready, self._gaps = tuple(self._gaps), [], []
-        numbers = channel.astype(np.uint8) if len(self._floors) > 1 else None
-        return Events(ticks, 1 / self._hz, polarity.astype(np.int8), numbers, gaps)
+        gaps = tuple(self._gaps)
+        self._ready = []
+        self._gaps = []
+        channels = channel.astype(np.uint8) if len(self._min_ticks) > 1 else None
+        return Events(ticks, 1 / self._timer_hz, polarity.astype(np.int8), channels, gaps)
 
-    def _step(self, before: Arrival, after: Arrival) -> int | None:
-        """The ticks from one stamp to the other; None if it cannot follow."""
+    def _step_between(self, before: Arrival, after: Arrival) -> int | None:
+        """Return the ticks from ``before`` to ``after``, or None if ``after`` cannot follow.
+
+        The step is negative for stamps of two channels that were printed out of order.
+        """
         step = after.ticks - before.ticks
-        if after.channel != before.channel and 0 < -step % self._wrap <= self._disorder:
-            return -(-step % self._wrap)
+        step_back = -step % self._wrap
+        if after.channel != before.channel and 0 < step_back <= self._disorder_ticks:
+            return -step_back
         if step >= 0:
             return step
         step += self._wrap
-        return step if step >= 0 and self._likely(step, before, after) else None
+        return step if step >= 0 and self._is_plausible(step, before, after) else None
 
-    def _likely(self, step: int, before: Arrival, after: Arrival) -> bool:
-        passed = (after.latest - before.earliest) * (1 + _DRIFT) + _LATENESS
-        return step <= max(passed * self._hz, _SURPRISE * max(self._intervals))
+    def _is_plausible(self, step: int, before: Arrival, after: Arrival) -> bool:
+        """Return whether the host's clock or the recent intervals allow a step of this size."""
+        max_seconds = (after.latest - before.earliest) * (1 + _MAX_DRIFT) + _MAX_LATENESS
+        return step <= max(max_seconds * self._timer_hz, _PLAUSIBLE_FACTOR * max(self._intervals))
 
-    def _release_held(self) -> None:
+    def _place_held_if_plausible(self) -> None:
         held, last = self._held, self._last
         if held is None:
             return
-        if last is None or self._detached:
-            self._anchor(held)
-        elif (step := self._step(last, held)) is not None and self._likely(step, last, held):
-            self._accept(last, held, step)
+        if last is None or self._is_detached:
+            self._place_by_host_clock(held)
         else:
-            return
+            step = self._step_between(last, held)
+            if step is None or not self._is_plausible(step, last, held):
+                return
+            self._place_after(last, held, step)
         self._held = None
 
-    def _accept(self, last: Arrival, heard: Arrival, step: int) -> None:
-        usual = round(_SUSPICION * max(self._intervals))
-        if heard.is_doubtful and step > usual and not self._follows_gap:
-            self._gap(Cause.OVERFLOW)
-        # A step across a loss says little of the intervals, and must not hide the next loss.
-        self._intervals.append(min(step, usual or step) if self._follows_gap else step)
-        # Only the host's clock knows how often the counter wrapped in a silence.
-        silence = heard.earliest - last.latest
-        unexplained, period = silence - step / self._hz, self._wrap / self._hz
-        if unexplained > max(period, _LATENESS) / 2:
-            wraps, tolerance = round(unexplained / period), _LATENESS + _DRIFT * silence
-            if not abs(unexplained - wraps * period) <= tolerance < period / 2:
-                self._gap(Cause.SILENCE)
+    def _place_after(self, last: Arrival, arrival: Arrival, step: int) -> None:
+        """Place a stamp ``step`` ticks after the last one, plus any whole wraps between them."""
+        max_usual_step = round(_LOSS_FACTOR * max(self._intervals))
+        if arrival.is_doubtful and step > max_usual_step and not self._follows_gap:
+            self._add_gap(Cause.OVERFLOW)
+        if self._follows_gap and max_usual_step:
+            # A step across a loss says little of the intervals, and must not hide the next loss.
+            self._intervals.append(min(step, max_usual_step))
+        else:
+            self._intervals.append(step)
+        # Only the host's clock shows how often the counter wrapped in a silence.
+        silence = arrival.earliest - last.latest
+        unexplained = silence - step / self._timer_hz
+        period = self._wrap / self._timer_hz
+        if unexplained > max(period, _MAX_LATENESS) / 2:
+            wraps = round(unexplained / period)
+            tolerance = _MAX_LATENESS + _MAX_DRIFT * silence
+            is_count_sure = abs(unexplained - wraps * period) <= tolerance < period / 2
+            if not is_count_sure:
+                self._add_gap(Cause.SILENCE)
             step += wraps * self._wrap
-        self._place(heard, self._tick + step)
+        self._place(arrival, self._last_tick + step)
 
-    def _anchor(self, heard: Arrival) -> None:
+    def _place_by_host_clock(self, arrival: Arrival) -> None:
+        """Place a stamp that has no known relation to the earlier ones, as after a reboot."""
         since = self._start if self._last is None else self._last.latest
-        bridge = max(round((heard.earliest - since) * self._hz), 1)
-        self._detached = False
-        self._place(heard, max(self._floors) + self._disorder + bridge)
+        elapsed_ticks = max(round((arrival.earliest - since) * self._timer_hz), 1)
+        self._is_detached = False
+        self._place(arrival, max(self._min_ticks) + self._disorder_ticks + elapsed_ticks)
 
-    def _place(self, heard: Arrival, tick: int) -> None:
-        if tick < self._floors[heard.channel]:
-            self._gap(Cause.DAMAGE)
+    def _place(self, arrival: Arrival, tick: int) -> None:
+        if tick < self._min_ticks[arrival.channel]:
+            self._add_gap(Cause.DAMAGE)
             return
-        self._last, self._tick, self._follows_gap = heard, tick, False
-        self._floors[heard.channel] = tick
-        insort(self._sorting, (tick, heard.polarity, heard.channel), key=itemgetter(0))
+        self._last = arrival
+        self._last_tick = tick
+        self._follows_gap = False
+        self._min_ticks[arrival.channel] = tick
+        event = _Event(tick, arrival.polarity, arrival.channel)
+        insort(self._placed, event, key=attrgetter("tick"))
 
-    def _release_sorted(self, count: int) -> None:
+    def _make_ready(self, count: int) -> None:
+        """Make the earliest ``count`` placed events ready. No later stamp may precede them."""
         if count:
-            newest = self._sorting[count - 1][0]
-            self._floors = [max(floor, newest) for floor in self._floors]
-            self._ready += self._sorting[:count]
-            del self._sorting[:count]
+            newest_tick = self._placed[count - 1].tick
+            self._min_ticks = [max(tick, newest_tick) for tick in self._min_ticks]
+            self._ready += self._placed[:count]
+            del self._placed[:count]
 
-    def _gap(self, cause: Cause) -> None:
-        self._release_sorted(len(self._sorting))
+    def _add_gap(self, cause: Cause) -> None:
+        self._make_ready(len(self._placed))
         self._follows_gap = True
         gap = cause.gap(len(self._ready), None)
+        is_repeat = bool(self._gaps) and self._gaps[-1] == gap
         # Before the first event there is nothing for a gap to separate.
-        if self._last is not None and self._gaps[-1:] != [gap]:
+        if self._last is not None and not is_repeat:
             self._gaps.append(gap)

@@ -107,7 +107,7 @@ def test_a_closed_console_switches_the_output_off():
     """Windows calls the handler on a thread of its own, and then ends the process on the spot."""
     close = (
         "import os, threading; from firmware_interface.instruments import shutdown; "
-        "handler = threading.Thread(target=shutdown._watch_the_process(), args=(2,)); "
+        "handler = threading.Thread(target=shutdown._install_exit_hooks(), args=(2,)); "
         "handler.start(); handler.join(); os._exit(7)"
     )
     device = SoftwareGenerator()

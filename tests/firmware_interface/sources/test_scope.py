@@ -13,8 +13,8 @@ import station
 from firmware_interface import Block, DeviceError, InputError
 from firmware_interface.instruments.oscilloscopes.transfers import ChannelRecord
 from firmware_interface.sources import open_source
-from firmware_interface.sources.scope.probes import read_address
 from firmware_interface.sources.scope.records import ScopeRecord
+from firmware_interface.sources.scope.wiring import read_address
 from firmware_interface.support.errors import StationWarning
 from tests.software_oscilloscope import FAMILIES, Keysight, Rigol, Siglent, Tektronix
 from tests.software_usb import TmcDevice, usb_bus
@@ -279,7 +279,7 @@ def test_an_unplug_ends_a_recording_with_a_message_and_all_that_came(cli, tmp_pa
 
 
 def test_a_long_wait_for_the_first_trigger_can_be_given_up_or_seen_through(monkeypatch):
-    monkeypatch.setattr("firmware_interface.sources.scope.source._STARTING", 0.05)
+    monkeypatch.setattr("firmware_interface.sources.scope.source._START_TIMEOUT", 0.05)
     device, blocks = Keysight(SIGNALS, **SMALL), []
     device.trigger = "forced"
     with (

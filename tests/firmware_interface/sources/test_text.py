@@ -77,8 +77,8 @@ def test_a_first_line_counts_only_if_it_is_whole():
 @given(st.lists(st.binary(max_size=400) | st.just(b"12\n"), max_size=6))
 def test_any_bytes_read_the_same_however_they_are_cut(pieces):
     reader = LineReader()
-    found = [stamp for piece in pieces for stamp in reader.feed(piece)]
-    assert found == LineReader().feed(b"".join(pieces))
+    in_pieces = [stamp for piece in pieces for stamp in reader.feed(piece)]
+    assert in_pieces == LineReader().feed(b"".join(pieces))
 
 
 def placed(values, clocks=None, channels=None, wrap=2**32):
@@ -104,9 +104,9 @@ def test_a_reboot_is_not_taken_for_a_wrap():
     assert placed(values, clocks) == [0, 100, Cause.REBOOT, 2_000_100, 2_000_200]
 
 
-@pytest.mark.parametrize("spoilt", [1200, 912_200, 10_010_200])
-def test_a_line_with_a_digit_lost_or_gained_is_a_gap_and_no_event(spoilt):
-    assert placed([10_000, 10_100, spoilt, 10_300, 10_400]) == [0, 100, Cause.DAMAGE, 300, 400]
+@pytest.mark.parametrize("damaged", [1200, 912_200, 10_010_200])
+def test_a_line_with_a_digit_lost_or_gained_is_a_gap_and_no_event(damaged):
+    assert placed([10_000, 10_100, damaged, 10_300, 10_400]) == [0, 100, Cause.DAMAGE, 300, 400]
 
 
 def test_the_hosts_clock_counts_the_wraps_of_a_silence_or_says_that_it_cannot():
@@ -182,9 +182,11 @@ def test_a_unit_that_had_to_be_guessed_is_said():
         open_source(f"text://{port.name}").close()
 
 
-@pytest.mark.parametrize(("said", "advice"), [(b"t=5 us\n", "columns="), (b"\xf8\x80\n", "baud=")])
-def test_a_board_that_prints_no_stamps_gets_advice(said, advice):
-    with printing(idle=said) as port, pytest.raises(DeviceError, match=advice):
+@pytest.mark.parametrize(
+    ("printed_line", "advice"), [(b"t=5 us\n", "columns="), (b"\xf8\x80\n", "baud=")]
+)
+def test_a_board_that_prints_no_stamps_gets_advice(printed_line, advice):
+    with printing(idle=printed_line) as port, pytest.raises(DeviceError, match=advice):
         open_source(f"text://{port.name}?wait=0.4")
 
 

@@ -18,7 +18,7 @@ from tests.printer import printing
     [(b"", "station devices"), (b"1234567\r\n", "It printed text: try text://"), (b"\xf8", "baud")],
 )
 def test_a_port_that_does_not_answer_gets_advice_by_what_it_sent(monkeypatch, said, advice):
-    monkeypatch.setattr(board, "PATIENCE", 0.5)
+    monkeypatch.setattr(board, "ANSWER_TIMEOUT", 0.5)
     with printing(idle=said) as port, pytest.raises(DeviceError, match="No board") as error:
         open_source(port.name)
     assert advice in str(error.value)

@@ -1,38 +1,41 @@
-"""Where an analyzer is. Its USB address changes when it gets its firmware, and at each replug.
+"""Following an analyzer whose USB address changes: when it gets its firmware, and at each replug.
 
-Clones share one serial number, so an analyzer that has moved is known by this alone: it is the one
-that was not there before.
+sigrok calls that address ``conn``, and writes it as ``BUS.ADDRESS``. Clones share one serial
+number, so an analyzer that has moved is known only as the one that was not there before.
 """
 
 import re
 import time
 
-from firmware_interface.sources.sigrok.program import answer
+from firmware_interface.sources.sigrok.program import run_briefly
 from firmware_interface.support.errors import DeviceError, warn
 
 _BUS_AND_ADDRESS = re.compile(r"\d{1,3}\.\d{1,3}")
 _LISTED = re.compile(r"^[\w-]+(?::conn=(\S+))? - .* channels?:", re.MULTILINE)
 _OPENED = re.compile(r"Opened device on (\d+\.\d+) ")  # in libsigrok's log
-_RETURNING = 4.0  # s; libsigrok itself waits 3.3 s for an analyzer after an upload
+_RETURN_TIMEOUT = 4.0  # s; libsigrok itself waits 3.3 s for an analyzer after an upload
 _POLL = 0.2  # s
 
 
-class Whereabouts:
-    """The analyzer of a ``driver`` that the user called ``conn``, or its only one."""
+class AnalyzerLocation:
+    """Where the analyzer is that the user named by ``conn``, or else the ``driver``'s only one."""
 
     def __init__(self, program: str, driver: str, conn: str | None) -> None:
-        self._program, self._driver, self._conn = program, driver, conn
-        self._others: set[str] = set()
+        self._program = program
+        self._driver = driver
+        self._conn = conn
+        self._other_conns: set[str] = set()  # of the driver's other analyzers
         self._can_move = bool(conn and _BUS_AND_ADDRESS.fullmatch(conn))
 
     @property
     def command(self) -> list[str]:
         """The start of a command for the analyzer, where it was last seen."""
-        return [self._program, "-d", self._driver + f":conn={self._conn}" * bool(self._conn)]
+        device = f"{self._driver}:conn={self._conn}" if self._conn else self._driver
+        return [self._program, "-d", device]
 
     def settle(self) -> None:
-        """Open it once, which uploads its firmware, and find where that has left it."""
-        first = answer([*self.command, "--show", "-l", "3"])
+        """Open the analyzer once, which uploads its firmware, and find its address after that."""
+        first = run_briefly([*self.command, "--show", "-l", "3"])
         if not self._can_move:
             return
         if opened := _OPENED.search(first.log):
@@ -49,24 +52,26 @@ class Whereabouts:
                 # A system counts its addresses upward, so the last to arrive has the highest.
                 warn(f"The analyzer has left conn={self._conn}. The one at {present[-1]} is used.")
             self._conn = present[-1]
-        self._others = set(present) - {self._conn}
+        self._other_conns = set(present) - {self._conn}
 
     def follow(self) -> None:
-        """Look for it again, in case it has been plugged in anew."""
+        """Look for the analyzer again, in case it has been plugged in anew."""
         if self._can_move and self._conn not in (present := self._scan()):
-            newcomers = set(present) - self._others
+            newcomers = set(present) - self._other_conns
             # If another has gone too, the newcomer may be that one.
-            if len(newcomers) == 1 and self._others <= set(present):
+            if len(newcomers) == 1 and self._other_conns <= set(present):
                 (self._conn,) = newcomers
 
     def _scan(self) -> list[str]:
         """Return the addresses of the driver's analyzers, in order, once each has its firmware."""
-        most, deadline = 0, time.monotonic() + _RETURNING
+        max_listed = 0
+        deadline = time.monotonic() + _RETURN_TIMEOUT
         while True:
-            output = answer([self._program, "-d", self._driver, "--scan"]).output
+            output = run_briefly([self._program, "-d", self._driver, "--scan"]).output
             listed = _LISTED.findall(output.decode(errors="replace"))
             # One that has just been sent its firmware has no address, and then is away a while.
-            present, most = list(filter(_BUS_AND_ADDRESS.fullmatch, listed)), max(most, len(listed))
-            if len(present) == most or time.monotonic() > deadline:
+            present = [conn for conn in listed if _BUS_AND_ADDRESS.fullmatch(conn)]
+            max_listed = max(max_listed, len(listed))
+            if len(present) == max_listed or time.monotonic() > deadline:
                 return sorted(present, key=lambda conn: tuple(map(int, conn.split("."))))
             time.sleep(_POLL)
