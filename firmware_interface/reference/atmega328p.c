@@ -48,13 +48,14 @@ static volatile struct {
     uint8_t head, tail;
 } inbox;
 
-/* The wraps that go with a timer value, while interrupts are off. If the timer has overflowed
- * and that is not counted yet, a small value was taken after the overflow, a large one before. */
+/* Return whether the timer value `low` follows an overflow that `wraps` has not counted yet.
+ * While one is pending, a small value was taken after it and a large one before. Interrupts must
+ * be off. */
 static inline __attribute__((always_inline)) bool wrap_is_pending(uint16_t low) {
     return bit_is_set(TIFR1, TOV1) && low < 0x8000;
 }
 
-/* Wait for the edge that leaves the level `high`. False if it has come already. */
+/* Set the capture to the edge that leaves the level `high`. Return false if it has come already. */
 static inline __attribute__((always_inline)) bool arm(bool high) {
     if (EDGES != BOTH) return true;
     TCCR1B = high ? _BV(CS10) : _BV(CS10) | _BV(ICES1);
@@ -76,7 +77,7 @@ ISR(TIMER1_CAPT_vect) {
     edges.rising[head] = rising;
     /* An edge that is waiting already could be overwritten by another before it is read. */
     if (!sure || bit_is_set(TIFR1, ICF1)) {
-        /* The edges come too fast. Look away, or neither the wraps nor the host would be served. */
+        /* The edges come too fast. Stop capturing, so that the wraps and the host are served. */
         TIMSK1 = _BV(TOIE1);
         edges.losing = edges.missed = true;
     } else if (edges.losing || next == edges.tail) {
@@ -100,7 +101,7 @@ static void put(uint8_t byte) {
     UDR0 = byte;
 }
 
-/* With interrupts off. If the input will not hold still, that is another miss. */
+/* Start capturing, or note a miss if the input changes meanwhile. Interrupts must be off. */
 static void watch_input(void) {
     TIFR1 = _BV(ICF1);
     if (arm(bit_is_set(PINB, PINB0)))
@@ -109,7 +110,7 @@ static void watch_input(void) {
         edges.losing = edges.missed = true;
 }
 
-/* Pass on the oldest edge, or the loss that follows the last. False if there was neither. */
+/* Pass on the oldest edge, or the loss that follows the last. Return false if there is neither. */
 static bool forward(void) {
     bool losing = edges.losing; /* read first: while it is set, the queue cannot grow */
     uint8_t tail = edges.tail;
@@ -132,6 +133,7 @@ static bool forward(void) {
     return true;
 }
 
+/* Send a heartbeat if one is due and no earlier edge is still waiting. */
 static void beat_if_due(void) {
     static uint32_t last;
     uint16_t low, high;

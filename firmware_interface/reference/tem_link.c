@@ -1,3 +1,9 @@
+/* Frames to and from the host. tem_link.h documents the calls, and docs/protocol.md the bytes.
+ *
+ * Sending: events gather in link->records until a frame is full or a heartbeat is due.
+ * Receiving: link->command holds the latest bytes, and after each new one they are tested for a
+ * whole frame. So no junk and no cut command can leave the receiver in a wrong state.
+ */
 #include "tem_link.h"
 
 enum { SYNC_FIRST = 0xA5, SYNC_SECOND = 0xC3, VERSION = 1 };
@@ -63,12 +69,14 @@ static void send_identity(tem_link *link) {
     }
 }
 
+/* Take the present time and count as those of the frame that is being filled. */
 static void stamp_frame(tem_link *link) {
     link->frame_wraps = link->wraps;
     link->frame_time = link->time;
     link->frame_count = link->count;
 }
 
+/* Send the gathered records, if any, as an EVENTS or an END frame. */
 static void send_frame(tem_link *link, uint8_t type) {
     if (!link->used) stamp_frame(link);
     begin_frame(link, type, EVENTS_HEAD + link->used);
@@ -87,6 +95,7 @@ static void send_records(tem_link *link) {
     if (link->used) send_frame(link, EVENTS);
 }
 
+/* Advance the link's time. A smaller time means that the 32 bits have wrapped. */
 static void move_to(tem_link *link, uint32_t time) {
     if (time < link->time) link->wraps++;
     link->time = time;
@@ -105,7 +114,7 @@ static uint32_t number_at(const uint8_t *bytes) {
     return value;
 }
 
-/* The frame with a payload of `length` bytes that the last byte completed, or null. */
+/* Return the frame with a payload of `length` bytes that the last byte completed, or null. */
 static const uint8_t *completed(const tem_link *link, uint8_t length) {
     const uint8_t *check = link->command + TEM_COMMAND_BYTES - CRC_BYTES;
     const uint8_t *frame = check - length - FRAME_HEAD;
@@ -162,6 +171,7 @@ void tem_event(tem_link *link, uint32_t time, uint8_t channel, bool rising) {
         stamp_frame(link);
         value = 0;
     }
+    /* A record is the ticks since the last event, the channel and the polarity, as a varint. */
     value = value << link->tag_bits | (uint16_t)channel << 1 | rising;
     uint8_t *next = link->records + link->used;
     for (; value >= 0x80; value >>= 7) *next++ = (uint8_t)value | 0x80;
@@ -176,7 +186,7 @@ void tem_loss(tem_link *link, uint32_t dropped, bool missed) {
     link->count += dropped;
     link->overflows += dropped != 0;
     link->misses += missed;
-    /* At once: the counters have eight bits, and 256 losses in a row would look like none. */
+    /* Send at once: the counters have eight bits, and 256 losses in a row would look like none. */
     send_frame(link, EVENTS);
 }
 

@@ -15,10 +15,10 @@ extern "C" {
 #endif
 
 #ifndef TEM_RECORD_BYTES
-#define TEM_RECORD_BYTES 128 /* of records in one frame: 8 to 976 */
+#define TEM_RECORD_BYTES 128 /* bytes of records in one frame: 8 to 976 */
 #endif
-#define TEM_COMMAND_BYTES 23 /* of the longest */
-#define TEM_MAX_SAMPLES 491  /* in one REFERENCE frame */
+#define TEM_COMMAND_BYTES 23 /* bytes of the longest command's frame */
+#define TEM_MAX_SAMPLES 491  /* values in one REFERENCE frame */
 
 /* What the caller must do after tem_receive(). */
 typedef enum {
@@ -39,9 +39,9 @@ typedef struct {
 typedef struct {
     bool running; /* these two are the only fields for the caller to read */
     tem_stimulus stimulus;
-    uint8_t request;
+    uint8_t request; /* the number of the last STIMULUS, which PLAYING repeats */
     uint8_t run, overflows, misses, tag_bits;
-    uint16_t used;
+    uint16_t used; /* bytes in `records` */
     uint32_t wraps, time;             /* of the latest event or heartbeat */
     uint32_t frame_wraps, frame_time; /* of the frame being filled */
     uint32_t count, frame_count;
@@ -68,7 +68,7 @@ void tem_loss(tem_link *link, uint32_t dropped, bool missed);
 /* Promise that every event before `now` has been added or reported lost. */
 void tem_heartbeat(tem_link *link, uint32_t now);
 
-/* The same with the whole time, for a board that could send nothing for a wrap or longer. */
+/* Send a heartbeat with all 64 bits of the time, for a board that may be silent for a wrap. */
 void tem_heartbeat64(tem_link *link, uint64_t now);
 
 /* Send `count` values of the reference in the format "i16", the first of them taken at `time`. */

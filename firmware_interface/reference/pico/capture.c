@@ -1,4 +1,9 @@
-/* The programs are encoded here, since the SDK's assembler would need a second compiler. */
+/* Stamping edges and pacing the ADC with the PIO's state machines.
+ *
+ * A stamper counts ticks in its register X, and pushes the count at each edge of its pin. The pacer
+ * starts a conversion every SAMPLE_TICKS. DMA moves the stamps and the conversions into rings.
+ * The PIO programs are encoded here, since the SDK's assembler would need a second compiler.
+ */
 #include "capture.h"
 
 #include "endless_dma.h"

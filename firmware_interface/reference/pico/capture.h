@@ -18,10 +18,11 @@ enum { BAD_SAMPLE = 0 };
 
 void capture_init(void);
 
-/* Whether the ADC sees the board's supply, as on a Pico and not on a Pico W. GP25 must be low. */
+/* Return whether the ADC sees the supply, as on a Pico and not on a Pico W. GP25 must be low. */
 bool capture_sees_supply(void);
 
-/* Find how many ns after its stamp a sample is really taken. False if the probe pin is not free. */
+/* Measure how many ns after its stamp a sample is really taken. Return false if the probe pin is
+ * not free. */
 bool capture_time_adc(int32_t *lag);
 
 /* Set the time to zero and begin. */
@@ -30,7 +31,7 @@ void capture_start(void);
 /* Freeze the counts. The rings can still be read. */
 void capture_stop(void);
 
-/* Whether a counter has had to wait for the DMA, which leaves its time wrong. */
+/* Return whether a counter has had to wait for the DMA, which leaves its time wrong. */
 bool capture_has_slipped(void);
 
 /* Sample k is stamped k * SAMPLE_TICKS, and every edge before that tick is counted when it is. */
@@ -41,7 +42,7 @@ int16_t capture_sample(uint32_t number);
 uint32_t capture_edge_count(uint32_t channel);
 void capture_copy_edges(uint32_t channel, uint32_t first, uint32_t count, uint32_t *times);
 
-/* The number of a channel's first true edge: 1 if its pin was high at the start. */
+/* Return the number of a channel's first true edge: 1 if its pin was high at the start. */
 uint32_t capture_first_edge(uint32_t channel);
 
 #endif

@@ -40,7 +40,7 @@ void endless_repeat(endless_dma *dma, dma_channel_config config, volatile void *
     dma_channel_configure(dma->channel, &config, to, from, count, true);
 }
 
-/* By the count, since a ring's address reads wrongly during a transfer (erratum RP2040-E12). */
+/* This reads the count, since a ring's address reads wrongly in a transfer (erratum RP2040-E12). */
 uint64_t endless_done(endless_dma *dma) {
     __compiler_memory_barrier();
     uint32_t in_lap = LAP - dma_hw->ch[dma->channel].transfer_count;

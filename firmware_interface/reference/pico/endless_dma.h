@@ -12,10 +12,10 @@ typedef struct {
 
 void endless_claim(endless_dma *dma);
 
-/* Settings for transfers of `size` that wait for `dreq`, between two fixed addresses. */
+/* Return the settings for transfers of `size` that wait for `dreq`, between two fixed addresses. */
 dma_channel_config endless_config(const endless_dma *dma, uint dreq, uint size);
 
-/* Go on and on from `from` to `to`. One of them may be a ring. */
+/* Transfer from `from` to `to` without end. One of them may be a ring. */
 void endless_stream(endless_dma *dma, dma_channel_config config, volatile void *to,
                     const volatile void *from);
 
@@ -23,7 +23,7 @@ void endless_stream(endless_dma *dma, dma_channel_config config, volatile void *
 void endless_repeat(endless_dma *dma, dma_channel_config config, volatile void *to,
                     const void *from, uint32_t count);
 
-/* A stream's transfers so far. Ask at least once in 2^28 of them. */
+/* Return a stream's number of transfers so far. Call this at least once in 2^28 of them. */
 uint64_t endless_done(endless_dma *dma);
 
 void endless_stop(endless_dma *dma);

@@ -25,8 +25,8 @@ enum { BATCH = 64, FRAME_SAMPLES = 400 };
 enum { ROOM_FOR_SAMPLES = 12000, ROOM_FOR_EDGES = 8000, ROOM_FOR_COMMANDS = 2000 };
 
 static tem_link link;
-/* Ticks. It goes into the samples' stamps, so every host has them on time, and a reboot that
- * measures it a tick longer leaves the identity as it was. */
+/* The ADC's lag in ticks. It is added to the samples' stamps and not stated in the identity, so
+ * every host has them on time, and a reboot that measures another lag leaves the identity alone. */
 static uint32_t sample_lag;
 
 static struct {
@@ -39,6 +39,7 @@ static struct {
     uint64_t dropped;
 } run;
 
+/* Time the ADC, and return the board's identity as TOML text. */
 static const char *describe(bool has_radio) {
     static char text[700];
     char serial[2 * PICO_UNIQUE_BOARD_ID_SIZE_BYTES + 1];
@@ -67,7 +68,7 @@ static void start(void) {
         run.next_edge[channel] = capture_first_edge(channel);
 }
 
-/* A tick before which every edge is in its ring. After STOP, all of them are before it. */
+/* Return a tick before which every edge is in its ring. After STOP, all of them are before it. */
 static uint64_t captured_until(void) {
     uint64_t samples = capture_sample_count();
     if (run.stopping) return (samples + 1) * SAMPLE_TICKS;
@@ -96,7 +97,7 @@ static bool has_overrun(void) {
 
 static void beat(void) { tem_heartbeat64(&link, run.last_beat = run.settled); }
 
-/* Forward a batch of each channel, merged in time order. True if no more edges wait. */
+/* Forward a batch of each channel, merged in time order. Return true if no more edges wait. */
 static bool forward_edges(uint64_t now) {
     static uint32_t times[CHANNELS][BATCH];
     uint32_t count[CHANNELS], used[CHANNELS] = {0};
@@ -125,7 +126,7 @@ static bool forward_edges(uint64_t now) {
     return run.settled == now;
 }
 
-/* True if there is nothing more to do for now. */
+/* Send edges, losses and heartbeats. Return true if there is nothing more to do for now. */
 static bool serve_edges(void) {
     uint64_t now = captured_until();
     /* An edge that waited for a wrap of the counter would pass for a new one. */
@@ -146,7 +147,8 @@ static bool serve_edges(void) {
     return done;
 }
 
-/* True if there is nothing more to do for now. Samples that were overwritten are left out. */
+/* Send a frame of the reference, leaving out samples that were overwritten. Return true if there
+ * is nothing more to do for now. */
 static bool serve_samples(void) {
     static int16_t codes[FRAME_SAMPLES];
     uint64_t taken = capture_sample_count();
@@ -178,7 +180,7 @@ static void serve_commands(void) {
     }
 }
 
-/* True if there is nothing more to do for now. */
+/* Send what the run has captured, and its END. Return true if there is nothing more to do now. */
 static bool serve_run(const char *identity) {
     if (capture_has_slipped() && usb_room() >= ROOM_FOR_COMMANDS) {
         /* No later stamp would be right. To the host this is a reboot: a gap, and a new run. */

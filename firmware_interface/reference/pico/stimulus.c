@@ -16,7 +16,8 @@ static uint32_t with_ones[33]; /* words whose ones are evenly spread */
 static endless_dma dma;
 static tem_stimulus asked, playing;
 
-/* To 1e-4 or so, by a polynomial of the fifth degree. A turn is 2^32. */
+/* Return the sine, with SINE_BITS bits of fraction, of a phase whose full turn is 2^32. A
+ * polynomial of the fifth degree gives it to about 1e-4. */
 static int32_t sine(uint32_t phase) {
     const int32_t quarter = 1 << SINE_BITS;
     int32_t x = (int32_t)phase >> 16;
@@ -27,11 +28,12 @@ static int32_t sine(uint32_t phase) {
     return x * factor >> 16;
 }
 
-/* A voltage as the share of the bits that are ones. */
+/* Return a voltage as the share of the bits that are ones. */
 static int32_t share_of(int64_t microvolts) {
     return (microvolts << SHARE_BITS) / (STIMULUS_HIGH - STIMULUS_LOW);
 }
 
+/* Write `periods` of the tone into `words` of the pattern. `owed` carries the rounding error on. */
 static void fill(uint32_t words, uint32_t periods, int32_t level, int32_t amplitude) {
     uint32_t step = ((uint64_t)periods << 32) / words, phase = 0, owed = 0;
     for (uint32_t at = 0; at < words; at++, phase += step) {

@@ -5,13 +5,16 @@ import sys
 from pathlib import Path
 
 _BLOCK = struct.Struct("<8I476sI")
-_MAGIC, _END_MAGIC = (0x0A324655, 0x9E5D5157), 0x0AB16F30
-_HAS_FAMILY, _RP2040 = 0x2000, 0xE48BFF56
-_FLASH, _PAGE = 0x10000000, 256
+_MAGIC = (0x0A324655, 0x9E5D5157)
+_END_MAGIC = 0x0AB16F30
+_HAS_FAMILY = 0x2000  # the flag that says that a block names its family of chips
+_RP2040 = 0xE48BFF56  # that family
+_FLASH = 0x10000000  # the address of the flash memory
+_PAGE = 256  # bytes
 
 
 def pack(image: bytes) -> bytes:
-    """A block for each page of flash."""
+    """Return the UF2 file, which has one block of 512 bytes for each page of the image."""
     pages = [image[start : start + _PAGE] for start in range(0, len(image), _PAGE)]
     blocks = []
     for number, page in enumerate(pages):

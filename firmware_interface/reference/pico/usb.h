@@ -11,12 +11,12 @@ void usb_init(void (*on_hang_up)(void));
 /* Send what has been put, and do USB's own work. Call it often. */
 void usb_serve(void);
 
-/* How many bytes may be put. Nothing here waits for the host, which may have stopped reading. */
+/* Return how many bytes may be put. Nothing waits for the host, which may have stopped reading. */
 uint32_t usb_room(void);
 
 void usb_put(uint8_t byte);
 
-/* False if no byte has come. */
+/* Fetch one byte from the host. Return false if none has come. */
 bool usb_get(uint8_t *byte);
 
 #endif
