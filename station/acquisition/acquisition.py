@@ -1,5 +1,7 @@
 """The background thread that carries a board's blocks to the recorder and the listeners."""
 
+from __future__ import annotations
+
 import math
 import signal
 import threading
@@ -24,18 +26,18 @@ _POLL = 0.05  # s
 
 @dataclass(frozen=True)
 class Counters:
-    """A run so far.
+    """The totals of a run so far.
 
     Attributes:
         now: The board's time in seconds.
-        events: How many have been delivered.
-        lost: How many were lost, as far as known.
-        gaps: In how many gaps.
-        uncounted: How many of the gaps are of unknown size.
-        cause: That of the latest gap.
-        trouble: Why the board is away just now, or None.
-        pauses: The gaps between an oscilloscope's records. They are no fault, and are counted
-            only here.
+        events: The number of events delivered.
+        lost: The number of events lost, as far as it is known.
+        gaps: The number of gaps in which events were lost.
+        uncounted: How many of those gaps are of unknown size.
+        cause: The cause of the latest of them.
+        trouble: Why the board is out of reach just now, or None.
+        pauses: The number of gaps between an oscilloscope's records. They are no fault, and are
+            not counted in ``gaps``.
     """
 
     now: float = 0.0
@@ -47,23 +49,23 @@ class Counters:
     trouble: str | None = None
     pauses: int = 0
 
-    def after(self, block: Block, trouble: str | None) -> "Counters":
-        """The counters once ``block`` has come, with the board in this ``trouble``."""
+    def after(self, block: Block, trouble: str | None) -> Counters:
+        """Return the totals with ``block`` added. ``trouble`` is the board's present state."""
         gaps = [gap for gap in block.events.gaps if gap.cause != Cause.PAUSE]
         return Counters(
-            max(self.now, block.now),
-            self.events + len(block.events),
-            self.lost + block.events.lost,
-            self.gaps + len(gaps),
-            self.uncounted + sum(gap.lost is None for gap in gaps),
-            gaps[-1].cause if gaps else self.cause,
-            trouble,
-            self.pauses + len(block.events.gaps) - len(gaps),
+            now=max(self.now, block.now),
+            events=self.events + len(block.events),
+            lost=self.lost + block.events.lost,
+            gaps=self.gaps + len(gaps),
+            uncounted=self.uncounted + sum(gap.lost is None for gap in gaps),
+            cause=gaps[-1].cause if gaps else self.cause,
+            trouble=trouble,
+            pauses=self.pauses + len(block.events.gaps) - len(gaps),
         )
 
     @property
     def losses(self) -> str:
-        """In words, such as ``12 lost in 2 gaps``."""
+        """The losses in words, such as ``12 lost in 2 gaps``."""
         if not self.gaps:
             return "none lost within records" if self.pauses else "none lost"
         count = f"{self.lost:,}"
@@ -81,8 +83,8 @@ class Acquisition:
     Args:
         board: A connection's ``board``.
         profile: The profile to record; by default the one that the board announces.
-        seconds: The span of the board's time after which the run ends by itself. Exactly that
-            span is passed on. Without it, the run goes on until `stop`.
+        seconds: The duration, on the board's clock, after which the run ends by itself. Nothing
+            later is passed on. Without it, the run goes on until `stop`.
 
     Attributes:
         counters: The totals so far: ``now``, ``events``, ``lost``, ``gaps`` and ``trouble``.
@@ -90,9 +92,6 @@ class Acquisition:
         recording_error: Why the last recording broke off, as on a full disk. The run goes on.
         error: Why the run broke off.
         ending: How the run ended; None until then.
-
-    Raises:
-        InputError: ``seconds`` is not above zero.
 
     Example:
         >>> import station
@@ -116,8 +115,8 @@ class Acquisition:
         self._seconds = math.inf if seconds is None else require_positive("duration", seconds)
         self._listeners: list[Listener] = []
         self._lock = threading.RLock()
-        self._asked_to_end: Ending | None = None
-        self._past_the_end = False
+        self._requested_ending: Ending | None = None
+        self._past_the_end = False  # whether all events before ``seconds`` have been passed on
         self._thread = threading.Thread(target=self._keep_reading, name="acquisition", daemon=True)
 
     @property
@@ -129,7 +128,8 @@ class Acquisition:
         """Follow the blocks from now on. A slow listener never holds up the recording.
 
         Args:
-            capacity: How many events and reference values it holds. Older ones become a gap.
+            capacity: How many events and reference values the listener holds. Older ones are
+                dropped, and become a gap.
 
         Returns:
             A listener, whose ``take(timeout)`` gives what has arrived.
@@ -182,9 +182,9 @@ class Acquisition:
             >>> station.Recording(recorder.path).complete
             True
         """
-        own: dict[str, Any] = {"address": self.board.address}
+        run_settings: dict[str, Any] = {"address": self.board.address}
         if math.isfinite(self._seconds):
-            own["seconds"] = self._seconds
+            run_settings["seconds"] = self._seconds
         with self._lock:
             if self.ending:
                 raise InputError("The run has ended. Start another one to record.")
@@ -194,7 +194,7 @@ class Acquisition:
                 path,
                 self.board.identity,
                 profile=profile or self.profile,
-                settings={**own, **(settings or {})},
+                settings={**run_settings, **(settings or {})},
                 notes=notes,
                 start=self.counters.now,
             )
@@ -202,23 +202,10 @@ class Acquisition:
             return self.recorder
 
     def note(self, text: str) -> None:
-        """Add a remark to the recording, at the board's present time.
-
-        Args:
-            text: Up to 10,000 characters.
+        """Add a remark of up to 10,000 characters to the recording, at the board's present time.
 
         Raises:
             InputError: Nothing is being recorded, or the text is too long.
-
-        Example:
-            >>> import station
-            >>> with station.connect("sim://asdm") as board:
-            ...     acquisition = station.Acquisition(board.board, seconds=0.02)
-            ...     recorder = acquisition.record("run.mcap")
-            ...     acquisition.note("lid off")
-            ...     acquisition.run()
-            >>> station.Recording("run.mcap").notes[0].text
-            'lid off'
         """
         if (recorder := self.recorder) is None:
             raise InputError("Nothing is being recorded. Start a recording to keep a note.")
@@ -227,20 +214,10 @@ class Acquisition:
     def end_recording(self, ending: Ending | None = None) -> None:
         """Close the recording, if there is one. The run goes on.
 
-        A failure to close it is kept in ``recording_error``.
+        A failure to close the file is kept in ``recording_error``, and not raised.
 
         Args:
             ending: How the file says that it ended; by default as finished.
-
-        Example:
-            >>> import station
-            >>> with station.connect("sim://asdm") as board:
-            ...     acquisition = station.Acquisition(board.board)
-            ...     with acquisition:
-            ...         recorder = acquisition.record("part.mcap")
-            ...         acquisition.end_recording()
-            >>> station.Recording("part.mcap").complete
-            True
         """
         with self._lock:
             recorder, self.recorder = self.recorder, None
@@ -260,15 +237,6 @@ class Acquisition:
         Raises:
             InputError: This acquisition has been started before.
             DeviceError: The board did not start.
-
-        Example:
-            >>> import station
-            >>> with station.connect("sim://asdm") as board:
-            ...     acquisition = station.Acquisition(board.board)
-            ...     acquisition.start()
-            ...     acquisition.stop()
-            >>> acquisition.running, acquisition.ending.status
-            (False, 'stopped')
         """
         if self._thread.ident is not None:
             raise InputError("An acquisition runs once. Make another one.")
@@ -284,14 +252,14 @@ class Acquisition:
     def stop(self, ending: Ending | None = None) -> None:
         """Stop the board, pass on what was still on its way, and close the recording.
 
-        It raises nothing: see ``error`` and ``recording_error``. `start` has an example.
+        This raises nothing. Look at ``error`` and ``recording_error`` afterwards.
 
         Args:
             ending: How the run is said to have ended; by default as stopped.
         """
-        self._asked_to_end = self._asked_to_end or ending or Ending("stopped")
+        self._requested_ending = self._requested_ending or ending or Ending("stopped")
         if self._thread.ident is None:
-            self.end_recording(self._asked_to_end)
+            self.end_recording(self._requested_ending)
         else:
             self._thread.join()
 
@@ -307,13 +275,6 @@ class Acquisition:
         Raises:
             DeviceError: The board did not start, or another one took its place.
             StationError: The recording broke off, as on a full disk.
-
-        Example:
-            >>> import station
-            >>> with station.connect("sim://asdm") as board:
-            ...     acquisition = station.Acquisition(board.board, seconds=0.02)
-            ...     print(acquisition.run())
-            None
         """
         caught: list[signal.Signals] = []
         with on_stop_signal(caught.append), self:
@@ -336,13 +297,15 @@ class Acquisition:
             raise failure
 
     def _keep_reading(self) -> None:
+        """Read the board until the run ends, and then close the recording and the listeners."""
         try:
-            while not self._asked_to_end and self.counters.now < self._seconds:
+            while not self._requested_ending and self.counters.now < self._seconds:
                 self._pass_on(self.board.read(_POLL))
             self._pass_on(self.board.stop())
-            ending = self._ending_in_order()
+            ending = self._ending_without_error()
         except Exception as error:
-            self.error, ending = error, ending_for(error)
+            self.error = error
+            ending = ending_for(error)
             with suppress(Exception):  # the first error is the one to report
                 self._pass_on(self.board.stop())
         with self._lock:
@@ -351,27 +314,31 @@ class Acquisition:
         for listener in self._listeners:
             listener.end()
 
-    def _ending_in_order(self) -> Ending:
+    def _ending_without_error(self) -> Ending:
+        """Return how a run ended that raised no exception."""
         if self._past_the_end:
             return Ending()
-        if self._asked_to_end:
-            return self._asked_to_end
+        if self._requested_ending:
+            return self._requested_ending
         return Ending("failed", f"the board did not come back ({self.counters.cause})")
 
     def _pass_on(self, block: Block) -> None:
+        """Cut a block at the run's end, and give it to the recorder and the listeners."""
         trouble = self.board.trouble
         if self._past_the_end:
-            # Only the reference can still lag behind; a loss now lies outside the span.
+            # Only the reference can still lag behind; a loss from here on lies after the run.
             block = block.with_gaps()
         # While the board is away, the host's clock moves `now`, and events may yet come.
-        self._past_the_end |= block.now >= self._seconds and not trouble
+        if block.now >= self._seconds and not trouble:
+            self._past_the_end = True
         block = block.between(-math.inf, self._seconds)
         with self._lock:
             if self.recorder:
                 try:
                     self.recorder.write(block)
                 except StationError as error:
-                    self.recorder, self.recording_error = None, error
+                    self.recorder = None
+                    self.recording_error = error
             self.counters = self.counters.after(block, trouble)
             for listener in self._listeners:
                 listener.put(block)

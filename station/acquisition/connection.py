@@ -1,5 +1,7 @@
 """A connected board for scripts: ``with connect(address) as board: board.acquire(seconds=1)``."""
 
+from __future__ import annotations
+
 import math
 import signal
 from collections.abc import Mapping
@@ -16,23 +18,24 @@ from firmware_interface.support.progress import LateBar, Progress, long_job, qui
 from firmware_interface.support.storage import StrPath
 from station.acquisition.acquisition import Acquisition
 
-# In memory, where the blocks and the whole run exist side by side at the end.
-_BYTES_AN_EVENT, _BYTES_A_SAMPLE = 18, 34
-_BYTES_A_SECOND = 10_000  # of the blocks themselves
-_YEAR = 3.2e7  # s
+# The memory that a run takes at its end, when the blocks and their joined copy exist side by side.
+_BYTES_PER_EVENT = 18
+_BYTES_PER_VALUE = 34  # of the reference
+_BYTES_PER_SECOND = 10_000  # for the block objects themselves
+_YEAR = 3.2e7  # s; a longer run is checked whole, even if it may be cancelled
 _RATE_SECONDS = 0.5  # after which the event rate is known
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What a board delivered, on its own clock from zero up to ``seconds``.
+    """The data that a board delivered, on its own clock from zero up to ``seconds``.
 
     Attributes:
         events: The events, with a gap wherever some were lost.
         profile: The connection's profile, or None if none is known.
         reference: The board's samples of its input, or None if it has no such channel.
         identity: What the board says about itself.
-        seconds: The span of the board's time.
+        seconds: The duration on the board's clock.
     """
 
     events: Events
@@ -82,7 +85,7 @@ class Connection:
         An exception that cuts the run short has what was acquired as its attribute ``run``.
 
         Args:
-            seconds: The span of the board's time. The run holds exactly that.
+            seconds: The duration on the board's clock. The run holds exactly that much.
             output: A new file in which to record the run as well.
             settings: Values of your own to keep in that recording, such as a temperature.
             progress: Called with the fraction done and the activity. It may raise `Cancelled`.
@@ -104,41 +107,46 @@ class Connection:
             (0.02, 0)
         """
         seconds = require_positive("duration", seconds)
-        # A caller with a `progress` may mean to cancel a long run, so only what it holds counts.
+        # A caller that gives `progress` may mean to cancel a long run. Then the memory is checked
+        # for what has been acquired so far, and not for the whole duration.
         unattended = progress is quietly or isinstance(progress, LateBar)
-        planned = seconds if unattended or seconds > _YEAR else 0.0
-        self._require_memory(planned, 0.0, 0.0)
+        checked_seconds = seconds if unattended or seconds > _YEAR else 0.0
+        self._require_memory(checked_seconds, event_rate=0.0, value_rate=0.0)
         acquisition = Acquisition(self.board, profile=self.profile, seconds=seconds)
         listener = acquisition.listen(math.inf)
         if output is not None:
             acquisition.record(output, settings=settings)
 
-        def watch(fraction: float, activity: str) -> None:
+        def check_memory_and_report(fraction: float, activity: str) -> None:
             if (counters := acquisition.counters).now > _RATE_SECONDS:
                 records = self.board.records
-                samples = records.count * records.seconds * records.sample_rate if records else 0
-                rates = counters.events / counters.now, samples / counters.now
-                self._require_memory(max(planned, counters.now), *rates)
+                values = records.count * records.seconds * records.sample_rate if records else 0
+                self._require_memory(
+                    max(checked_seconds, counters.now),
+                    event_rate=counters.events / counters.now,
+                    value_rate=values / counters.now,
+                )
             progress(fraction, activity)
 
-        def so_far() -> Run:
-            block, now = listener.take() or EMPTY, acquisition.counters.now
+        def collect_run() -> Run:
+            block = listener.take() or EMPTY
+            now = acquisition.counters.now
             events = replace(block.events, simulated=self.identity.simulated)
             reference = block.reference and block.reference.marked(events.simulated)
             return Run(events, self.profile, reference, self.identity, now)
 
         try:
-            if caught := acquisition.run(watch):
+            if caught := acquisition.run(check_memory_and_report):
                 signal.raise_signal(caught)
         except BaseException as error:
-            vars(error)["run"] = so_far()
+            error.run = collect_run()  # type: ignore[attr-defined]
             raise
         if (counters := acquisition.counters).gaps:
             warn(f"Events are missing: {counters.losses} ({counters.cause}). See run.events.gaps.")
-        return so_far()
+        return collect_run()
 
     def close(self) -> None:
-        """Let go of the board. It may be called twice."""
+        """Release the board. This may be called twice."""
         self.board.close()
 
     def __enter__(self) -> Self:
@@ -147,13 +155,17 @@ class Connection:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _require_memory(self, seconds: float, event_rate: float, sample_rate: float) -> None:
-        """``sample_rate`` is the mean so far, of a source that states none ahead."""
-        size = seconds * (_BYTES_A_SECOND + _BYTES_AN_EVENT * event_rate)
+    def _require_memory(self, seconds: float, event_rate: float, value_rate: float) -> None:
+        """Raise `InputError` if a run of ``seconds`` would not fit in this computer's memory.
+
+        ``value_rate`` is the reference's mean rate so far. It is used for a source whose identity
+        states no rate, such as an oscilloscope.
+        """
+        size = seconds * (_BYTES_PER_SECOND + _BYTES_PER_EVENT * event_rate)
         if reference := self.identity.reference:
             if reference.period:
-                sample_rate = self.identity.timer_hz / reference.period
-            size += _BYTES_A_SAMPLE * seconds * sample_rate * reference.signals
+                value_rate = self.identity.timer_hz / reference.period
+            size += _BYTES_PER_VALUE * seconds * value_rate * reference.signals
         if size > (memory := psutil.virtual_memory().total):
             raise InputError(
                 f"A run of {seconds:g} s would take at least {format_si(size, 'B', 2)} of memory, "

@@ -1,11 +1,19 @@
-"""Many files at once, on this computer's cores or on a Dask cluster."""
+"""Reconstructing many files at once, on this computer's cores or on a Dask cluster."""
+
+from __future__ import annotations
 
 import multiprocessing
 import os
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, as_completed
+from collections.abc import Container, Iterable, Iterator
+from concurrent.futures import (
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    as_completed,
+)
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,11 +23,12 @@ from firmware_interface.support.errors import DeviceError, InputError, describe
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.replacing import note_result, require_replaceable
 from firmware_interface.support.storage import StrPath
-from station.convert.reconstruction import SORT, Conversion, reconstruct_file
+from station.convert.reconstruction import RESULT_KIND, Conversion, reconstruct_file
 
 FORMATS = ("npz", "csv", "mat", "wav")
 
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # for a scheduler to answer, and again for it to have a worker
+_MAX_PROCESSES = 32
 
 
 @long_job
@@ -34,22 +43,22 @@ def reconstruct_files(
     progress: Progress = quietly,
     **options: Any,
 ) -> list[Conversion]:
-    """`reconstruct_file` for each file, into a folder. One that fails does not stop the rest.
+    """Run `reconstruct_file` on each file, into a folder. A failure does not stop the others.
 
     Args:
         sources: The files of events.
         folder: Where the outputs go, each named after its source.
-        profile: It may be left out if the files carry theirs.
+        profile: The circuit's profile. It may be left out if the files carry theirs.
         format: ``npz``, ``csv``, ``mat`` or ``wav``.
         scheduler: A Dask scheduler's address. Its workers must have tem-station and see the files
             under the same paths. Without one, new processes import the calling script, which
             therefore needs the usual ``if __name__ == "__main__":``.
         force: Also replace files in ``folder`` that are not earlier reconstructions.
-        progress: Told how many files are done. It may raise `Cancelled`.
-        **options: Those of `reconstruct_file`.
+        progress: Called with the fraction done and the activity. It may raise `Cancelled`.
+        **options: The other keywords of `reconstruct_file`.
 
     Returns:
-        What became of each file, with its ``error`` if it failed.
+        A `Conversion` for each file, with its ``error`` if it failed.
 
     Raises:
         InputError: The format is unknown.
@@ -63,73 +72,87 @@ def reconstruct_files(
     if format not in FORMATS:
         raise InputError(f"The format {format!r} is unknown. Use one of: {', '.join(FORMATS)}.")
     outputs = outputs_of(sources, folder, format)
-    paths = list(outputs)
     done = {}
-    with _cluster(scheduler) if scheduler else _cores(len(paths)) as executor:
+    with _cluster_executor(scheduler) if scheduler else _local_executor(len(outputs)) as executor:
         Path(folder).mkdir(parents=True, exist_ok=True)
         running = {}
         for source, output in outputs.items():
-            # The rule is applied here, since a cluster's workers may not know this user's results.
+            # This is checked here, since a cluster's workers may not know this user's results.
             try:
-                if output.resolve() in outputs:
-                    raise InputError(
-                        f"{output} is one of the files being read. Name another folder."
-                    )
-                require_replaceable(output, SORT, force)
+                _require_writable(output, outputs.keys(), force)
             except InputError as refusal:
                 done[source] = Conversion(source, output, error=str(refusal))
             else:
-                running[executor.submit(_try, source, output, profile, options)] = source, output
+                running[
+                    executor.submit(_reconstruct_or_report, source, output, profile, options)
+                ] = source
         try:
             progress(0, "Reconstructing")
             for future in as_completed(running):
-                source, output = running[future]
-                if future.cancelled() or future.exception():
-                    cause = "cancelled" if future.cancelled() else repr(future.exception())
-                    error = f"Its worker failed ({cause}). Try the file alone."
-                    done[source] = Conversion(source, output, error=error)
-                else:
-                    done[source] = future.result()
-                    if scheduler and done[source].error is None:
-                        note_result(output, SORT)
-                progress(len(done) / len(paths), f"Reconstructed {source.name}")
+                source = running[future]
+                done[source] = _result_of(future, source, outputs[source])
+                if scheduler and done[source].error is None:
+                    note_result(outputs[source], RESULT_KIND)
+                progress(len(done) / len(outputs), f"Reconstructed {source.name}")
         finally:
             for future in running:
                 future.cancel()
-    return [done[source] for source in paths]
+    return [done[source] for source in outputs]
 
 
 def outputs_of(sources: Iterable[StrPath], folder: StrPath, format: str) -> dict[Path, Path]:
     """Return the output of each distinct source, both as absolute paths."""
     paths = list(dict.fromkeys(Path(source).resolve() for source in sources))
-    outputs = [Path(folder).resolve() / f"{name}.{format}" for name in _names(paths)]
+    outputs = [Path(folder).resolve() / f"{name}.{format}" for name in _unique_names(paths)]
     return dict(zip(paths, outputs, strict=True))
 
 
-def _try(source: Path, output: Path, profile: Profile | None, options: Any) -> Conversion:
+def _require_writable(output: Path, sources: Container[Path], force: bool) -> None:
+    if output.resolve() in sources:
+        raise InputError(f"{output} is one of the files being read. Name another folder.")
+    require_replaceable(output, RESULT_KIND, force)
+
+
+def _result_of(future: Future[Conversion], source: Path, output: Path) -> Conversion:
+    """Return a finished job's conversion, or one with an error if its worker failed."""
+    if future.cancelled():
+        cause = "cancelled"
+    elif future.exception():
+        cause = repr(future.exception())
+    else:
+        return future.result()
+    return Conversion(source, output, error=f"Its worker failed ({cause}). Try the file alone.")
+
+
+def _reconstruct_or_report(
+    source: Path, output: Path, profile: Profile | None, options: Any
+) -> Conversion:
+    """Reconstruct one file in a worker. An error is returned in the result, and not raised."""
     try:
         return reconstruct_file(source, output, profile, force=True, **options)
     except Exception as error:
         return Conversion(source, output, error=describe(error))
 
 
-def _names(paths: list[Path]) -> list[str]:
-    """Each file's stem, numbered where several have the same one in any letter case."""
+def _unique_names(paths: list[Path]) -> list[str]:
+    """Return each file's stem, with a number where several share one in any letter case."""
     counts = Counter(path.stem.lower() for path in paths)
     taken = {stem for stem, count in counts.items() if count == 1}
     names = []
     for path in paths:
-        name, number = path.stem, 0
-        while counts[path.stem.lower()] > 1 and (not number or name.lower() in taken):
-            number += 1
+        name = path.stem
+        if counts[name.lower()] > 1:
+            number = 1
+            while f"{path.stem}-{number}".lower() in taken:
+                number += 1
             name = f"{path.stem}-{number}"
         taken.add(name.lower())
         names.append(name)
     return names
 
 
-def _cores(files: int) -> Executor:
-    count = max(min(os.cpu_count() or 1, files, 32), 1)
+def _local_executor(file_count: int) -> Executor:
+    count = max(min(os.cpu_count() or 1, file_count, _MAX_PROCESSES), 1)
     if sys.platform == "win32" and sys.getwindowsversion() < (6, 2):
         return ThreadPoolExecutor(count)  # Wine 8 claims to be this old, and the pool hangs there
     # A forked copy of a process with threads can hang.
@@ -137,7 +160,7 @@ def _cores(files: int) -> Executor:
 
 
 @contextmanager
-def _cluster(scheduler: str) -> Iterator[Executor]:
+def _cluster_executor(scheduler: str) -> Iterator[Executor]:
     try:
         from distributed import Client
     except ImportError as error:

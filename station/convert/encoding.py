@@ -1,24 +1,27 @@
-"""A signal straight through the simulated circuit, with no address, port or protocol."""
+"""Encoding a signal with the simulated circuit, directly and with no link or protocol.
+
+The simulator takes each source as an `InputSignal`, whose ``top`` is the highest frequency that it
+may hold. Evenly spaced values become the bandlimited signal through them. A function states no such
+frequency, so `function_input` finds one. The circuit then runs with a very fine tick, and its
+events are rounded to the caller's.
+"""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from firmware_interface.model import (
     Events,
-    Floats,
     Profile,
     WaveformLike,
     as_waveform,
     require_positive,
     require_profile,
 )
-from firmware_interface.simulator import cells
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.inputs import even_samples
 from firmware_interface.simulator.settings import SimulatorSettings
@@ -26,22 +29,16 @@ from firmware_interface.simulator.signals import Bandlimited, InputSignal
 from firmware_interface.simulator.timestamper import Timestamper
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
+from station.convert.function_input import MAX_STEPS, Function, sources_of_function
 
-Function = Callable[[Floats], ArrayLike]
-
-MAX_STEPS = 200_000_000  # events, or samples of the input
-
-_FINEST, _TICKS = -15, 2.0**60  # the finest tick's power of ten, and how many a time may count
-_STEPS = 1 << 16  # between two reports of progress
-_EVEN = 0.01  # of a step: how far a sample's time may lie from its place
-_OVERSAMPLED = 2.5  # samples a period of the bandwidth
-_MARGIN = 512  # samples by which a signal is continued beyond each end
-_FUNCTION_RATE = 8  # times the bandwidth, at which a function is first tried
-_FOLLOWED = 1e-6  # of a function's swing, by which its simulated curve may miss it
-_JUMP = 1e-3  # of the swing: a miss that stays this large as the rate rises is a jump
-_LOST = 1e-5  # of the swing: the mean miss that jumps may cost
-_QUICK_STEPS = 1 << 22  # samples of a function beyond which a jump is refined no further
-_GOLDEN = (5**0.5 - 1) / 2
+_FINEST_TICK_EXPONENT = -15  # a femtosecond
+_MAX_TICKS = 2.0**60  # that a time may count, so that it fits 64 bits
+_STEPS_PER_PART = 1 << 16  # events or points between two reports of progress
+_MAX_UNEVENNESS = 0.01  # of a step: how far a value's time may lie from an even grid
+_MIN_OVERSAMPLING = 2.5  # values a period of the bandwidth, from which a signal is continued
+_MARGIN = 512  # values by which it is continued beyond each end
+_FADE_BETA = 20  # of the Kaiser window whose integral fades that margin out
+_FUNCTION_RATE = 8  # times the bandwidth, at which a function is first sampled
 
 
 @long_job
@@ -54,7 +51,7 @@ def encode(
     tick: float | None = None,
     progress: Progress = quietly,
 ) -> Events:
-    """The events that a board would give for a signal, by its simulated circuit.
+    """Return the events that a board would give for a signal, by simulating its circuit.
 
     Args:
         signal: In volts, with a column for each of the profile's sources, or one for all. Samples
@@ -67,7 +64,7 @@ def encode(
         seconds: How long to encode. A function or a text needs it; samples end at their last.
         tick: Round the times to a timer of this period. Without it they keep a femtosecond, or
             18 digits if that is coarser.
-        progress: Told how far the work is. It may raise `Cancelled`.
+        progress: Called with the fraction done and the activity. It may raise `Cancelled`.
 
     Returns:
         The events of all channels, on the signal's own time axis.
@@ -85,156 +82,101 @@ def encode(
         -0.2624 -0.2624
     """
     encoders = require_profile(profile).channels
-    idle = sum(encoder.idle_rate or 0.0 for encoder in encoders)
-    start, given = 0.0, list[InputSignal]()
-    if not (callable(signal) or isinstance(signal, str)):
-        start, span, given = _of_samples(signal, rate, profile.bandwidth)
-        if seconds is not None and seconds > span * (1 + 1e-9) + 0.5 / given[0].top:
-            raise InputError(f"The signal lasts {span:g} s, not {seconds:g} s. Leave seconds out.")
-        seconds = span if seconds is None else seconds
-    elif seconds is None:
-        raise InputError("A function of time has no end. Give seconds=.")
-    seconds = require_positive("duration", seconds)
-    if callable(signal):
-        if rate is None:
-            rate = _FUNCTION_RATE * profile.bandwidth if profile.bandwidth else 2 * idle
-        if not rate:
-            raise InputError("The profile has no bandwidth. Add one, or give rate=.")
-        given = _of_function(signal, require_positive("rate", rate) / 2, seconds)
+    idle_rate = sum(encoder.idle_rate or 0.0 for encoder in encoders)
+    start = 0.0
+    sources: str | list[InputSignal]
+    if isinstance(signal, str):
+        seconds = _require_duration(seconds)
+        sources = signal
+    elif callable(signal):
+        seconds = _require_duration(seconds)
+        rate = _first_function_rate(rate, profile.bandwidth, idle_rate)
+        sources = sources_of_function(signal, rate / 2, seconds)
+    else:
+        start, duration, sources = _sources_of_values(signal, rate, profile.bandwidth)
+        step = 0.5 / sources[0].top
+        if seconds is not None and seconds > duration * (1 + 1e-9) + step:
+            raise InputError(
+                f"The signal lasts {duration:g} s, not {seconds:g} s. Leave seconds out."
+            )
+        seconds = _require_duration(duration if seconds is None else seconds)
 
-    fine = float(f"1e{max(math.ceil(math.log10((abs(start) + seconds) / _TICKS)), _FINEST)}")
-    if tick is not None and require_positive("tick", tick) < fine:
-        raise InputError(f"The tick is {tick:g} s, too fine for these times. Give {fine:g} s.")
-    settings = SimulatorSettings(tick=fine, reference=0)
-    bench = SimulatedBench(profile, signal if isinstance(signal, str) else given, settings)
-    steps = seconds * max(idle, 2 * max(source.top for source in bench.sources))
-    board, parts, blocks = Timestamper(bench), math.ceil(steps / _STEPS) or 1, list[Events]()
-    for part in range(parts):
-        # Where the input alone drives the circuit, only the events so far tell their number.
-        expected = max(steps, parts * len(blocks[0]) if blocks else 0)
+    finest = _finest_tick(abs(start) + seconds)
+    if tick is not None and require_positive("tick", tick) < finest:
+        raise InputError(f"The tick is {tick:g} s, too fine for these times. Give {finest:g} s.")
+    bench = SimulatedBench(profile, sources, SimulatorSettings(tick=finest, reference=0))
+    events = _simulate(bench, profile, seconds, idle_rate, progress)
+    return _shift_and_round(events, Fraction(start) / profile.clock_scale, tick or events.tick)
+
+
+def _require_duration(seconds: float | None) -> float:
+    if seconds is None:
+        raise InputError("A function of time has no end. Give seconds=.")
+    return require_positive("duration", seconds)
+
+
+def _first_function_rate(rate: float | None, bandwidth: float | None, idle_rate: float) -> float:
+    """Return the rate at which a function is first sampled: the caller's, or else the profile's."""
+    if rate is None:
+        rate = _FUNCTION_RATE * bandwidth if bandwidth else 2 * idle_rate
+    if not rate:
+        raise InputError("The profile has no bandwidth. Add one, or give rate=.")
+    return require_positive("rate", rate)
+
+
+def _finest_tick(max_time: float) -> float:
+    """Return the smallest power of ten, in seconds, in which ``max_time`` can be counted."""
+    exponent = max(math.ceil(math.log10(max_time / _MAX_TICKS)), _FINEST_TICK_EXPONENT)
+    return float(f"1e{exponent}")  # which, unlike 10.0**exponent, is always the nearest float
+
+
+def _simulate(
+    bench: SimulatedBench, profile: Profile, seconds: float, idle_rate: float, progress: Progress
+) -> Events:
+    """Run the bench for ``seconds``, in parts between which progress is reported."""
+    steps = seconds * max(idle_rate, 2 * max(source.top for source in bench.sources))
+    part_count = math.ceil(steps / _STEPS_PER_PART) or 1
+    timestamper = Timestamper(bench)
+    parts: list[Events] = []
+    for number in range(part_count):
+        # Where the input alone drives the circuit, only the first part shows the event rate.
+        expected = max(steps, part_count * len(parts[0]) if parts else 0)
         if expected > MAX_STEPS:
             raise InputError(
                 f"{seconds:g} s make about {expected:.1e} events or samples, over the limit of "
                 f"{MAX_STEPS:,}. Check the units, or write a file with 'station simulate'."
             )
-        progress(part / parts, "Encoding")
-        blocks.append(board.advance(Fraction(seconds) / profile.clock_scale / parts)[0])
-    events = Events.concatenate(blocks)
-    return _stamped(events, Fraction(start) / profile.clock_scale, tick or events.tick)
+        progress(number / part_count, "Encoding")
+        events, *_ = timestamper.advance(Fraction(seconds) / profile.clock_scale / part_count)
+        parts.append(events)
+    return Events.concatenate(parts)
 
 
-def _stamped(events: Events, start: Fraction, tick: float) -> Events:
-    """From ``start`` on, at whole multiples of ``tick``."""
-    wanted = replace(events, tick=tick, simulated=True)
-    whole, part = divmod(start / wanted.exact_tick, 1)
+def _shift_and_round(events: Events, start: Fraction, tick: float) -> Events:
+    """Return the events ``start`` seconds later, at whole multiples of ``tick``."""
+    result = replace(events, tick=tick, simulated=True)
+    # The whole ticks are added as an integer, since a float would lose digits of a late start.
+    whole_ticks, fraction = divmod(start / result.exact_tick, 1)
     if tick == events.tick:
-        return replace(wanted, ticks=events.ticks + whole + round(part))
-    ticks = np.rint(events.times / tick + float(part)).astype(np.int64)
-    return replace(wanted, ticks=ticks + whole)
+        return replace(result, ticks=events.ticks + whole_ticks + round(fraction))
+    ticks = np.rint(events.times / tick + float(fraction)).astype(np.int64)
+    return replace(result, ticks=ticks + whole_ticks)
 
 
-def _of_samples(
+def _sources_of_values(
     signal: WaveformLike, rate: float | None, bandwidth: float | None
 ) -> tuple[float, float, list[InputSignal]]:
-    """The first time, the span and the sources."""
+    """Return the first time, the duration, and a source for each column of even values."""
     waveform = as_waveform(signal, rate)
-    step, values = even_samples(waveform, _EVEN)
-    margin = 0 if bandwidth and bandwidth * step > 1 / _OVERSAMPLED else _MARGIN
+    step, values = even_samples(waveform, _MAX_UNEVENNESS)
+    is_barely_oversampled = bandwidth and bandwidth * step > 1 / _MIN_OVERSAMPLING
+    margin = 0 if is_barely_oversampled else _MARGIN
     if margin:
         # A jump to zero would ring far into the record. Its mirror image through the end does not.
         values = np.pad(values, ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
-        fade = np.cumsum(np.kaiser(margin, 20))[:, None]
+        fade = np.cumsum(np.kaiser(margin, _FADE_BETA))[:, None]
         values[:margin] *= fade / fade[-1]
         values[-margin:] *= fade[::-1] / fade[-1]
-    start, stop = float(waveform.time[0]), float(waveform.time[-1])
-    return start, stop - start, [Bandlimited.through(each, 1 / step, margin) for each in values.T]
-
-
-def _of_function(function: Function, top: float, seconds: float) -> list[InputSignal]:
-    """The sources. The simulator looks a little beyond the ends, if the function lets it."""
-
-    def one_by_one(times: Any) -> ArrayLike:
-        return np.array([function(time) for time in times.tolist()])
-
-    def held(inner: Function) -> Function:
-        return lambda times: inner(np.clip(times, 0, seconds))
-
-    # Seven times, so that their count is unlikely to be that of the sources too.
-    trial = np.append(np.linspace(0, seconds, 5), [-2 / top, seconds + 2 / top])
-    *tolerant, last = function, held(function), one_by_one, held(one_by_one)
-    for form in tolerant:
-        try:
-            with np.errstate(all="ignore"):
-                count = _columns(form, trial).shape[1]
-            break
-        except (TypeError, ValueError):
-            continue
-    else:
-        form, count = last, _columns(last, trial).shape[1]
-    top = _resolving(form, top, seconds)
-    return [_Column(form, number, top) for number in range(count)]
-
-
-def _resolving(function: Function, top: float, seconds: float) -> float:
-    """Return the highest frequency that the simulator must expect to follow a function.
-
-    It is doubled from ``top`` for as long as the simulator's curve through its samples misses the
-    function between them. A jump is missed at any rate, but the area that is lost there shrinks.
-
-    Raises:
-        InputError: The function is too fast, or too rough, to be followed.
-    """
-    lost = math.inf
-    while (count := math.ceil(seconds * top * cells.OVERSAMPLING)) <= MAX_STEPS:
-        before, (worst, lost) = lost, _miss(function, seconds / count, count)
-        is_a_jump = lost < 0.75 * before < math.inf and worst > _JUMP
-        if worst < _FOLLOWED or (is_a_jump and (lost < _LOST or count > _QUICK_STEPS)):
-            return top
-        if count > _QUICK_STEPS and lost > 0.75 * before:
-            raise InputError(
-                f"The function still varies between samples {seconds / count:.2g} s apart, as "
-                "noise does. Give its samples, or a higher rate=."
-            )
-        top *= 2
-    return top
-
-
-def _miss(function: Function, step: float, count: int) -> tuple[float, float]:
-    """Return the largest and the mean miss of a curve through samples, as shares of the swing."""
-    worst = total = swing = 0.0
-    for first in range(0, count, _STEPS):
-        numbers = np.arange(first, min(first + _STEPS, count))
-        between = numbers + numbers * _GOLDEN % 1  # at every phase, so that no alias can hide
-        grid = np.arange(first - cells.BEFORE, numbers[-1] + cells.TAPS - cells.BEFORE + 1)
-        samples, true = _columns(function, grid * step), _columns(function, between * step)
-        # Beyond its ends the function may be held, which is no part of it.
-        inside = (between > cells.TAPS) & (between < count - cells.TAPS)
-        for sampled, exact in zip(samples.T, true.T, strict=True):
-            misses = np.abs(cells.interpolate(sampled.copy(), between - first) - exact) * inside
-            worst, total = max(worst, misses.max()), total + misses.sum()
-            swing = max(swing, np.abs(exact).max())
-    return worst / (swing or 1), total / count / (swing or 1)
-
-
-def _columns(function: Function, times: Floats) -> Floats:
-    values = np.asarray(function(times.copy()))
-    values = np.full(len(times), values) if values.ndim == 0 else values
-    values = values.T if len(values) != len(times) else values
-    if values.ndim > 2 or len(values) != len(times) or values.dtype.kind not in "biuf":
-        raise InputError(
-            f"The function gave {values.dtype} of shape {values.shape} for {len(times)} times. "
-            "Return a real number for each, or a column for each source."
-        )
-    columns = values.reshape(len(times), -1).astype(np.float64)
-    if not (finite := np.isfinite(columns).all(axis=1)).all():
-        raise InputError(f"The function is not finite at {times[~finite][0]:g} s. Mend it there.")
-    return columns
-
-
-class _Column(InputSignal):
-    def __init__(self, function: Function, number: int, top: float) -> None:
-        self._function, self._number, self.top = function, number, top
-
-    def _at(self, times: Floats, origin: Fraction) -> Floats:
-        values = _columns(self._function, times + float(origin))
-        return np.ascontiguousarray(values[:, self._number])
+    start = float(waveform.time[0])
+    duration = float(waveform.time[-1]) - start
+    return start, duration, [Bandlimited.through(column, 1 / step, margin) for column in values.T]

@@ -1,4 +1,11 @@
-"""From a file of events to a file of their reconstruction, in bounded memory."""
+"""Reconstructing a file of events into a file of values, in bounded memory.
+
+The file's *head* is its first half million events or so, or all of a shorter file. The head is read
+first, to choose the task and to refuse an implausible one. All events then stream through the
+decoder and into the output.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
@@ -23,22 +30,26 @@ from station.reconstruction.options import require_plausible, require_two_events
 from station.reconstruction.stream import EventStream
 from station.reconstruction.task import Task
 
-SORT = "reconstruction"  # which an output must be, if it is to be replaced
+RESULT_KIND = "reconstruction"  # an existing output may be replaced if it was noted as this
 
-_HEAD = 1 << 19  # events at a file's start in which a stray timestamp is sought
-_JUDGED_PERIODS, _JUDGED_EVENTS = 2000, 20_000  # at a file's start, whose error bars are summed up
-_JUDGED_RATE = 4.0  # times the highest frequency
+_HEAD = 1 << 19  # events in a file's head
+_MIN_BYTES_PER_VALUE = 4  # in an output
+# The error bars are summed up over this many Nyquist periods or events, whichever ends first.
+_JUDGED_PERIODS = 2000
+_JUDGED_EVENTS = 20_000
+_JUDGED_RATE = 4.0  # values a period of the highest frequency, for that sum
+_TINY = 1e-300  # V; stands in for zero, so that the ratio has a logarithm
 
 
 @dataclass(frozen=True)
 class GoodTo:
-    """The error bars of the valid values in a stretch.
+    """A summary of the error bars of the valid values in a stretch.
 
     Attributes:
-        volts: Their rms.
-        snr_db: The signal's own rms over that, leaving DC out.
-        seconds: How long the stretch is.
-        calibrated: Whether they include the profile's own error.
+        volts: The rms of the error bars.
+        snr_db: The signal's rms without its DC, over ``volts``.
+        seconds: The duration of the stretch.
+        calibrated: Whether the error bars include the profile's own error.
     """
 
     volts: float
@@ -49,14 +60,15 @@ class GoodTo:
 
 @dataclass(frozen=True)
 class Conversion:
-    """What became of one file.
+    """The outcome of reconstructing one file.
 
     Attributes:
-        count: Output samples written.
-        start: The first one's time.
-        diagnosis: None if it failed. Its warnings include those on reading the file.
-        error: Why it failed, in a batch. `reconstruct_file` raises instead.
-        good_to: What the error bars of the file's first stretch say, if any of it is valid.
+        count: The number of output times that were written.
+        start: The first of those times, in seconds.
+        rate: The output's values a second.
+        diagnosis: None if the file failed. Its warnings include those from reading the file.
+        error: Why the file failed, in a batch. `reconstruct_file` raises instead.
+        good_to: A summary of the error bars at the file's start, if any value there is valid.
     """
 
     source: Path
@@ -89,17 +101,17 @@ def reconstruct_file(
     Args:
         source: The file of events.
         output: A .csv, .npz, .mat or .wav file.
-        profile: It may be left out if the file carries one.
+        profile: The circuit's profile. It may be left out if the file carries one.
         reading: The keywords of `load`.
         bandwidth: In Hz, in place of the profile's. ``"auto"`` finds it from the events.
         sigma: Also write one standard deviation for each value. A WAV file cannot hold them.
         rate: Output samples a second; four times the bandwidth if left out.
         force: Also replace an ``output`` that is not an earlier reconstruction.
-        progress: Told how far the work is. It may raise `Cancelled`.
-        **options: Those of `reconstruct`.
+        progress: Called with the fraction done and the activity. It may raise `Cancelled`.
+        **options: The other keywords of `reconstruct`.
 
     Returns:
-        What was written. Warnings are kept in its diagnosis, and not issued.
+        A `Conversion`. Warnings are kept in its diagnosis, and not issued.
 
     Raises:
         InputError: The file cannot be read or reconstructed, or ``output`` may not be replaced.
@@ -115,34 +127,36 @@ def reconstruct_file(
         160
     """
     require_other(output, source)
-    require_replaceable(output, SORT, force)
+    require_replaceable(output, RESULT_KIND, force)
     with collected_warnings() as messages:
         capture = files.load(source, **(reading or {}))
-        whole = profile or capture.profile or capture.profile_for()
-        model = capture.profile_for(whole)
+        board_profile = profile or capture.profile or capture.profile_for()
+        # `reading` may pick only some of the board's channels.
+        picked_profile = capture.profile_for(board_profile)
         options.pop("quiet", None)  # no warning is issued in any case
         options |= {"bandwidth": bandwidth, "rate": rate, "sigma": sigma}
-        read = partial(capture.blocks_for, whole, progress=progress)
-        head = _head(blocks := read())
+        read_blocks = partial(capture.blocks_for, board_profile, progress=progress)
+        blocks = read_blocks()
+        head = _read_head(blocks)
         require_two_events(head)
-        task = task_for_record(head, read, model, **options)
+        task = task_for_record(head, read_blocks, picked_profile, **options)
+        _require_plausible_file(capture, head, task.bandwidth)
         first, last = capture.span
-        listed = sum(channel.count for channel in capture.channels if channel.kind != "waveform")
-        count = len(head) if len(head) <= _HEAD else max(listed, len(head))
-        longest = np.diff(head.times, append=last if len(head) <= _HEAD else head.times[-1])
-        require_plausible(task.bandwidth, count, last - first, longest.max(initial=0))
-        values = (last - first) * task.rate * model.mixing_matrix.shape[1]
-        _require_disk(output, 4 * values)
-        stream, count, start = EventStream(task, head), 0, 0.0
+        values = (last - first) * task.rate * picked_profile.mixing_matrix.shape[1]
+        _require_disk(output, _MIN_BYTES_PER_VALUE * values)
+        stream = EventStream(task, head)
+        count = 0
+        start = 0.0
         with files.waveform_writer(
             output, rate=task.rate, simulated=capture.simulated, expected_values=values, sigma=sigma
         ) as write:
             for piece in stream.through(chain([head], blocks)):
-                start = float(piece.time[0]) if len(piece) and not count else start
+                if count == 0 and len(piece):
+                    start = float(piece.time[0])
                 count += len(piece)
                 write(piece)
             stream.decoding.require_samples()
-    note_result(output, SORT)
+    note_result(output, RESULT_KIND)
     diagnosis = stream.decoding.diagnosis()
     diagnosis = replace(diagnosis, warnings=tuple(dict.fromkeys([*messages, *diagnosis.warnings])))
     return Conversion(
@@ -153,32 +167,48 @@ def reconstruct_file(
         task.rate,
         capture.simulated,
         diagnosis,
-        good_to=_good_to(task, head),
+        good_to=_summarise_error_bars(task, head),
     )
 
 
-def _good_to(task: Task, head: Events) -> GoodTo | None:
-    """Work out the error bars of a file's start. All of them would take longer than the values."""
+def _require_plausible_file(capture: files.Capture, head: Events, bandwidth: float) -> None:
+    """Refuse a file whose duration is out of proportion to its events, as with a stray stamp."""
+    first, last = capture.span
+    if len(head) <= _HEAD:  # the head is the whole file
+        count = len(head)
+        head_stop = last
+    else:
+        listed = sum(channel.count for channel in capture.channels if channel.kind != "waveform")
+        count = max(listed, len(head))
+        head_stop = head.times[-1]
+    longest_interval = np.diff(head.times, append=head_stop).max(initial=0)
+    require_plausible(bandwidth, count, last - first, longest_interval)
+
+
+def _summarise_error_bars(task: Task, head: Events) -> GoodTo | None:
+    """Sum up the error bars at the file's start, or return None if it has none.
+
+    The error bars of the whole file would take longer to work out than its values.
+    """
     if not (task.method.repairs and task.profile):
         return None
     ticks = head.ticks - head.ticks[0]
-    count = min(
-        int(ticks.searchsorted(_JUDGED_PERIODS / (2 * task.bandwidth) / head.tick)), _JUDGED_EVENTS
-    )
+    judged_seconds = _JUDGED_PERIODS / (2 * task.bandwidth)
+    count = min(int(ticks.searchsorted(judged_seconds / head.tick)), _JUDGED_EVENTS)
     rate = _JUDGED_RATE * task.highest
     stream = EventStream(replace(task, sigma=True, bounds=False, span=None, rate=rate), head)
     signal = Waveform.concatenate(stream.through([head[: max(count, 2)]]))
     valid = signal.valid_by_signal
     if signal.sigma is None or not valid.any():
         return None
-    volts = float(np.sqrt(np.mean(signal.sigma[valid] ** 2))) or 1e-300
-    size = float(np.sqrt(np.ma.array(signal.value, mask=~valid).var(axis=0).mean())) or 1e-300
+    volts = float(np.sqrt(np.mean(signal.sigma[valid] ** 2))) or _TINY
+    signal_rms = float(np.sqrt(np.ma.array(signal.value, mask=~valid).var(axis=0).mean())) or _TINY
     calibrated = any(task.profile.covariances)
-    return GoodTo(volts, 20 * math.log10(size / volts), len(signal) / rate, calibrated)
+    return GoodTo(volts, 20 * math.log10(signal_rms / volts), len(signal) / rate, calibrated)
 
 
 def _require_disk(output: StrPath, size: float) -> None:
-    """``size`` is the least that the output can take, in bytes."""
+    """Raise `InputError` if the disk of ``output`` has less than ``size`` bytes free."""
     folder = Path(output).resolve().parent
     if folder.is_dir() and size > (free := disk_usage(folder).free):
         raise InputError(
@@ -187,9 +217,10 @@ def _require_disk(output: StrPath, size: float) -> None:
         )
 
 
-def _head(blocks: Iterator[Events]) -> Events:
+def _read_head(blocks: Iterator[Events]) -> Events:
     """Return all the events of a short record, or the beginning of a longer one."""
-    taken, count = [], 0
+    taken = []
+    count = 0
     while count <= _HEAD and (block := next(blocks, None)) is not None:
         taken.append(block)
         count += len(block)

@@ -1,4 +1,4 @@
-"""The simulated bench with files at either end: a waveform in, and events or a recording out."""
+"""The work of ``station simulate``: building a bench, and writing or serving its events."""
 
 import math
 import shutil
@@ -37,17 +37,21 @@ def build_bench(
     options: Mapping[str, str | float],
     **reading: Any,
 ) -> SimulatedBench:
-    """A bench from a profile's file, an input's file or description, and settings as typed.
+    """Build a simulated bench from the command line's words.
 
-    ``reading`` are the keywords of `station.load`, for an input that is a file.
+    Args:
+        profile: The profile's file, or None for the usual preset.
+        input: A waveform's file, a description such as ``sine:1k:0.5``, or None for the default.
+        options: The simulator's settings, as typed.
+        **reading: The keywords of `station.load`, for an input that is a file.
     """
     settings = SimulatorSettings.parse(options)
     circuit = PRESETS[USUAL] if profile is None else Profile.load(profile)
     nominal = as_array(circuit, settings.channels)
     reading = {name: value for name, value in reading.items() if value is not None}
     if input is not None and not _is_description(input):
-        given = _load(input, nominal.mixing_matrix.shape[1], reading)
-        return SimulatedBench(nominal, given, settings)
+        waveform = _load_input(input, nominal.mixing_matrix.shape[1], reading)
+        return SimulatedBench(nominal, waveform, settings)
     if reading:
         option = min(reading).replace("_", "-")
         raise InputError(f"--{option} is for an input that is a file. Leave it out.")
@@ -55,6 +59,7 @@ def build_bench(
 
 
 def is_recording_name(path: StrPath) -> bool:
+    """Return whether an output's name ends in .mcap. An unknown suffix raises `InputError`."""
     return suffix_of(path, [".csv", ".npz", ".mat", ".mcap"]) == ".mcap"
 
 
@@ -66,19 +71,27 @@ def write(
     force: bool = False,
 ) -> Counters:
     """Write a recording or an events file, of ``seconds`` or else of the input's length."""
-    seconds = _length(bench.input) if seconds is None else require_positive("duration", seconds)
+    seconds = (
+        _default_duration(bench.input) if seconds is None else require_positive("duration", seconds)
+    )
     if is_recording_name(path):
-        with new_recording(path, force) as free, _board_with_room(bench, path, seconds) as board:
+        with (
+            new_recording(path, force) as free_path,
+            _open_board_if_disk_has_room(bench, path, seconds) as board,
+        ):
             acquisition = Acquisition(board, seconds=seconds)
-            acquisition.record(free)
+            acquisition.record(free_path)
             acquisition.run(progress)
             counters = acquisition.counters
     else:
-        faulty = any(getattr(bench.settings, fault) is not None for fault in FAULTS)
-        with new_result(path, "simulation", force), _board_with_room(bench, path, seconds) as board:
-            counters = _write_events(board, path, seconds, faulty, progress)
+        has_faults = any(getattr(bench.settings, fault) is not None for fault in FAULTS)
+        with (
+            new_result(path, "simulation", force),
+            _open_board_if_disk_has_room(bench, path, seconds) as board,
+        ):
+            counters = _write_events(board, path, seconds, has_faults, progress)
     if counters.gaps:
-        warn(f"Events are missing, as the faults demand: {counters.losses}.")
+        warn(f"Events are missing, because of the simulated faults: {counters.losses}.")
     elif not counters.events:
         warn("The circuit never fired. Check the profile's values against the input.")
     return counters
@@ -108,7 +121,7 @@ def serve(
         server.serve(lambda: bool(caught) or (time.monotonic() > deadline and not server.busy))
 
 
-def _board_with_room(bench: SimulatedBench, path: StrPath, seconds: float) -> Board:
+def _open_board_if_disk_has_room(bench: SimulatedBench, path: StrPath, seconds: float) -> Board:
     """Return the bench as a board, unless its events would fill the disk of ``path``."""
     events = seconds * sum(encoder.idle_rate or 0 for encoder in bench.true.channels)
     if events > shutil.disk_usage(Path(path).parent).free:  # at a byte each, at least
@@ -120,9 +133,12 @@ def _board_with_room(bench: SimulatedBench, path: StrPath, seconds: float) -> Bo
 
 
 def _write_events(
-    board: Board, path: StrPath, seconds: float, faulty: bool, progress: Progress
+    board: Board, path: StrPath, seconds: float, has_faults: bool, progress: Progress
 ) -> Counters:
-    """Each block is simulated when the file is ready for it, so memory stays flat."""
+    """Write a run to an events file, and return its totals.
+
+    Each block is simulated when the file is ready for it, so the memory does not grow.
+    """
     counters = Counters()
 
     def blocks() -> Iterator[Events]:
@@ -131,31 +147,37 @@ def _write_events(
         running = True
         while running:
             block = board.read()
-            if not (running := block.now < seconds) and board.trouble:
+            running = block.now < seconds
+            if not running and board.trouble:  # only `stop` reports a gap that is still open
                 block = Block.concatenate([block, board.stop()])
             block = block.between(-math.inf, seconds)
             counters = counters.after(block, None)
             progress(counters.now / seconds, f"{counters.events:,} events")
             yield block.events
 
-    files.write_events(path, blocks(), simulated=True, columns=["gap_before"] * faulty)
+    columns = ["gap_before"] if has_faults else []
+    files.write_events(path, blocks(), simulated=True, columns=columns)
     return counters
 
 
 def _is_description(text: str) -> bool:
+    """Return whether an input is a description such as ``sine:1k:0.5``, and not a file's name."""
     name, colon, _ = (word.strip() for word in text.partition(":"))
     # A single letter before the colon is a drive on Windows.
     return name.lower() in FORMS or (bool(colon) and len(name) > 1 and name.isalpha())
 
 
-def _load(path: str, sources: int, reading: Mapping[str, Any]) -> Waveform:
+def _load_input(path: str, source_count: int, reading: Mapping[str, Any]) -> Waveform:
+    """Load the input from a file: all of its waveforms if there is one a source, or else one."""
     capture = files.load(path, **reading)
     names = [channel.name for channel in capture.channels if channel.kind == "waveform"]
-    return capture.waveform(names if len(names) == sources and "channel" not in reading else None)
+    return capture.waveform(
+        names if len(names) == source_count and "channel" not in reading else None
+    )
 
 
-def _length(given: Input) -> float:
-    """A waveform's length, its last sample's interval included; a second for an endless input."""
-    if not isinstance(given, Waveform):
+def _default_duration(waveform: Input) -> float:
+    """Return a waveform's seconds, its last point's interval included, or 1 for another input."""
+    if not isinstance(waveform, Waveform):
         return 1.0
-    return float(given.time[-1] - given.time[0]) * len(given) / (len(given) - 1)
+    return float(waveform.time[-1] - waveform.time[0]) * len(waveform) / (len(waveform) - 1)

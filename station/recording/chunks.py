@@ -1,4 +1,8 @@
-"""Blocks to chunks and back. A header message makes each chunk stand on its own."""
+"""Turning blocks into chunks and back. Its header lets each chunk be read on its own.
+
+The fields of `ChunkHeader`, `Extent`, `Note` and `Ending` are the keys of the stored JSON, so their
+names belong to the file format.
+"""
 
 from __future__ import annotations
 
@@ -19,10 +23,10 @@ from station.recording import packing
 FORMAT = 1
 MAKER = "tem-station"
 MAX_TEXT = 10_000  # characters of a note or a reason
-_MAX_CAUSE = 200
+_MAX_CAUSE = 200  # characters of a gap's cause
 _MAX_GAPS = 2048  # in a chunk
 
-# What reading can raise when a chunk passes its checksum but was made by something else.
+# The errors that reading can raise if a chunk passes its checksum but breaks the format.
 MALFORMED = (
     ArithmeticError,
     AttributeError,
@@ -38,7 +42,7 @@ Status = Literal["finished", "stopped", "failed"]
 
 
 class Topic(IntEnum):
-    """The MCAP channel ids are fixed, because the chunk that declares them can be damaged."""
+    """The MCAP channel ids. They are fixed, because the chunk that declares them can be damaged."""
 
     RUN = 1
     LEDGER = 2
@@ -73,13 +77,14 @@ class Loss:
 
 @dataclass(frozen=True)
 class Extent:
-    """How many events or samples there are, and the first and last one's time in seconds."""
+    """The number of events or of reference points, and the first and last time in seconds."""
 
     count: int
     first: float
     last: float
 
     def after(self, earlier: Extent | None) -> Extent:
+        """Return the extent of ``earlier`` and this one together."""
         if earlier is None:
             return self
         return Extent(earlier.count + self.count, earlier.first, self.last)
@@ -90,11 +95,14 @@ class ChunkHeader:
     """What one chunk holds: the message on the topic ``ledger``.
 
     Attributes:
-        number: Counts the chunks from 0, so that a missing one is noticed.
-        start, stop: The span of the board's time.
-        before: The events in earlier chunks, kept or known to be lost. From it the next intact
-            chunk tells exactly how many a damaged one took along.
-        gaps: Each gap with its time.
+        number: The chunk's number from 0, so that a missing one is noticed.
+        start, stop: The span that the chunk covers, in seconds on the board's clock.
+        before: The number of events in earlier chunks, kept or known to be lost. From it the next
+            intact chunk tells exactly how many a damaged one held.
+        channels: The extent of each channel that has events.
+        reference, names: The reference's extent, if it has points here, and its signals' names.
+        gaps: Pairs of a time and a gap.
+        ending: How the run ended. Only the last chunk has it.
     """
 
     number: int
@@ -110,16 +118,17 @@ class ChunkHeader:
 
     @property
     def count(self) -> int:
+        """The number of events in the chunk."""
         return sum(extent.count for extent in self.channels.values())
 
     @property
-    def through(self) -> int:
+    def next_before(self) -> int:
         """The next chunk's ``before``."""
         return self.before + self.count + sum(gap.lost or 0 for _, gap in self.gaps)
 
     @property
     def earliest(self) -> float:
-        """The reference can arrive later than the events, and so begin before ``start``."""
+        """The time of the chunk's first data. A reference that lags may begin before ``start``."""
         return min(self.start, self.reference.first if self.reference else math.inf)
 
     def to_bytes(self) -> bytes:
@@ -128,56 +137,59 @@ class ChunkHeader:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> ChunkHeader:
-        """Raises ValueError, TypeError and the like for bytes that are no header."""
+        """Parse a header. Bytes that are no header raise one of `MALFORMED`."""
         keys = json.loads(data)
         ending = keys["ending"]
         header = cls(
-            _count(keys["number"]),
-            _time(keys["start"]),
-            _time(keys["stop"]),
-            _count(keys["before"]),
-            {int(number): _extent(own) for number, own in keys["channels"].items()},
-            None if keys["reference"] is None else _extent(keys["reference"]),
-            tuple(map(str, keys["names"])),
-            tuple((_time(gap["time"]), _gap(gap)) for gap in keys["gaps"]),
-            tuple(Note(_time(note["time"]), str(note["text"])) for note in keys["notes"]),
-            None if ending is None else Ending(ending["status"], str(ending["reason"])),
+            number=_parse_count(keys["number"]),
+            start=_parse_time(keys["start"]),
+            stop=_parse_time(keys["stop"]),
+            before=_parse_count(keys["before"]),
+            channels={
+                int(number): _parse_extent(extent) for number, extent in keys["channels"].items()
+            },
+            reference=None if keys["reference"] is None else _parse_extent(keys["reference"]),
+            names=tuple(map(str, keys["names"])),
+            gaps=tuple((_parse_time(gap["time"]), _parse_gap(gap)) for gap in keys["gaps"]),
+            notes=tuple(
+                Note(_parse_time(note["time"]), str(note["text"])) for note in keys["notes"]
+            ),
+            ending=None if ending is None else Ending(ending["status"], str(ending["reason"])),
         )
-        if (
-            not max((gap.index for _, gap in header.gaps), default=0)
-            <= header.count
-            <= packing.MAX_ITEMS
-        ):
+        last_gap_index = max((gap.index for _, gap in header.gaps), default=0)
+        if not last_gap_index <= header.count <= packing.MAX_ITEMS:
             raise ValueError(f"{header.count} events, or a gap beyond them")
         if header.ending and header.ending.status not in get_args(Status):
             raise ValueError("an unknown ending")
         return header
 
 
-def _count(value: Any) -> int:
+def _parse_count(value: Any) -> int:
     if not 0 <= value < 2**63:
         raise ValueError(f"a count of {value}")
     return int(value)
 
 
-def _time(value: Any) -> float:
+def _parse_time(value: Any) -> float:
     if not math.isfinite(value):
         raise ValueError(f"a time of {value}")
     return float(value)
 
 
-def _extent(keys: Any) -> Extent:
-    return Extent(_count(keys["count"]), _time(keys["first"]), _time(keys["last"]))
+def _parse_extent(keys: Any) -> Extent:
+    return Extent(
+        _parse_count(keys["count"]), _parse_time(keys["first"]), _parse_time(keys["last"])
+    )
 
 
-def _gap(keys: Any) -> Gap:
-    lost = None if keys["lost"] is None else _count(keys["lost"])
-    return Gap(_count(keys["index"]), lost, str(keys["cause"]))
+def _parse_gap(keys: Any) -> Gap:
+    lost = None if keys["lost"] is None else _parse_count(keys["lost"])
+    return Gap(_parse_count(keys["index"]), lost, str(keys["cause"]))
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """A header and the packed data that it describes."""
+    """A header, and the packed ``messages`` that it describes, by their `Topic`."""
 
     header: ChunkHeader
     messages: Mapping[int, bytes | memoryview]
@@ -191,59 +203,54 @@ class Chunk:
         notes: Sequence[Note] = (),
         ending: Ending | None = None,
     ) -> Chunk:
-        """The chunk that follows ``previous`` in a recording that began at ``start``."""
+        """Pack a block as the chunk after ``previous``. A first chunk begins at ``start``."""
         events, reference = block.events, block.reference
-        channels = _extents(events)
-        extent = None
         messages: dict[int, bytes] = {}
         if len(events):
             messages[Topic.EVENTS] = packing.pack_events(events)
+        extent = None
         if reference:
             messages[Topic.REFERENCE] = packing.pack_reference(reference)
             extent = Extent(len(reference), float(reference.time[0]), float(reference.time[-1]))
-        start = previous.stop if previous else start
+        if previous:
+            start = previous.stop
         stop = max(start, float(block.now))
-        times = events.times if events.gaps else np.empty(0)
-        gaps = tuple(
-            (
-                float(times[gap.index]) if gap.index < len(times) else stop,
-                replace(gap, cause=gap.cause[:_MAX_CAUSE]),
-            )
-            for gap in events.gaps
-        )
         header = ChunkHeader(
-            previous.number + 1 if previous else 0,
-            start,
-            stop,
-            previous.through if previous else 0,
-            channels,
-            extent,
-            reference.names if reference else (),
-            gaps,
-            tuple(notes),
-            ending,
+            number=previous.number + 1 if previous else 0,
+            start=start,
+            stop=stop,
+            before=previous.next_before if previous else 0,
+            channels=_channel_extents(events),
+            reference=extent,
+            names=reference.names if reference else (),
+            gaps=_timed_gaps(events, stop),
+            notes=tuple(notes),
+            ending=ending,
         )
         return cls(header, {Topic.LEDGER: header.to_bytes(), **messages})
 
     @classmethod
     def from_messages(cls, messages: Mapping[int, memoryview] | None) -> Chunk | None:
-        """None if the chunk is damaged or has no header."""
+        """Return the chunk, or None if there are no messages or they hold no readable header."""
+        if messages is None:
+            return None
         try:
-            if messages is not None:
-                return cls(ChunkHeader.from_bytes(bytes(messages[Topic.LEDGER])), messages)
+            return cls(ChunkHeader.from_bytes(bytes(messages[Topic.LEDGER])), messages)
         except MALFORMED:
-            pass
-        return None
+            return None
 
     @property
-    def memory(self) -> int:
+    def unpacked_size(self) -> int:
         """About how many bytes the unpacked block takes."""
+        # An event takes 10 bytes: its tick, polarity and channel. The rest grows about fourfold.
         packed = (len(self.messages.get(topic, b"")) for topic in (Topic.LEDGER, Topic.REFERENCE))
         return 10 * self.header.count + 4 * sum(packed)
 
     def unpack(self) -> Block:
-        """Raises one of `MALFORMED` if the data are not what the header says."""
-        header, events, reference = self.header, Events.from_times([]), None
+        """Return the block. Data that differ from the header raise one of `MALFORMED`."""
+        header = self.header
+        events = Events.from_times([])
+        reference = None
         if header.channels:
             events = packing.unpack_events(memoryview(self.messages[Topic.EVENTS]))
         if len(events) != header.count:
@@ -256,45 +263,66 @@ class Chunk:
 
 
 def to_json(keys: Mapping[str, Any]) -> bytes:
-    """Settings may hold paths, dates and NumPy's numbers."""
-    return json.dumps(
-        keys, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x)
-    ).encode()
+    """Encode as JSON, with NumPy's values as plain ones, and paths, dates and the like as text."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else str(value)
+
+    return json.dumps(keys, default=plain).encode()
 
 
-def chunk_sized(block: Block) -> Iterator[Block]:
-    """Halve a block until each piece fits a chunk."""
+def split_for_chunks(block: Block) -> Iterator[Block]:
+    """Yield a block in pieces that each fit a chunk, by halving whatever it has too much of."""
     events, reference = block.events, block.reference
     if len(events.gaps) > _MAX_GAPS:
-        gaps_cut = len(events.gaps) // 2
-        cut = events.gaps[gaps_cut].index
-        time = float(events[cut : cut + 1].times[0]) if cut < len(events) else block.now
+        gap_count = len(events.gaps) // 2
+        cut = events.gaps[gap_count].index
+        time = _time_of_event(events, cut) if cut < len(events) else block.now
+    elif len(events) > packing.MAX_ITEMS:
+        cut = len(events) // 2
+        time = _time_of_event(events, cut)
+        gap_count = sum(gap.index < cut for gap in events.gaps)
+    elif reference and reference.value.size > packing.MAX_ITEMS:
+        time = float(reference.time[len(reference) // 2])
+        cut = int(np.searchsorted(events.times, time))
+        gap_count = sum(gap.index < cut for gap in events.gaps)
     else:
-        if len(events) > packing.MAX_ITEMS:
-            cut = len(events) // 2
-            time = float(events[cut : cut + 1].times[0])
-        elif reference and reference.value.size > packing.MAX_ITEMS:
-            time = float(reference.time[len(reference) // 2])
-            cut = int(np.searchsorted(events.times, time))
-        else:
-            yield block
-            return
-        gaps_cut = sum(gap.index < cut for gap in events.gaps)
+        yield block
+        return
+    # The earlier half gets `cut` events, `gap_count` gaps, and the reference before `time`.
     rows = int(np.searchsorted(reference.time, time)) if reference else 0
     earlier = Block(events[:cut], reference[:rows] if reference else None, time)
     later = Block(events[cut:], reference[rows:] if reference else None, block.now)
-    moved = (replace(gap, index=gap.index - cut) for gap in events.gaps[gaps_cut:])
-    yield from chunk_sized(earlier.with_gaps(*events.gaps[:gaps_cut]))
-    yield from chunk_sized(later.with_gaps(*moved))
+    later_gaps = (replace(gap, index=gap.index - cut) for gap in events.gaps[gap_count:])
+    yield from split_for_chunks(earlier.with_gaps(*events.gaps[:gap_count]))
+    yield from split_for_chunks(later.with_gaps(*later_gaps))
 
 
-def _extents(events: Events) -> dict[int, Extent]:
-    numbers = (
-        [0] if events.channel is None else np.flatnonzero(np.bincount(events.channel)).tolist()
-    )
-    own = {number: replace(events, gaps=()).of_channel(number) for number in numbers}
-    return {
-        number: Extent(len(part), float(part[:1].times[0]), float(part[-1:].times[0]))
-        for number, part in own.items()
-        if len(part)
-    }
+def _time_of_event(events: Events, index: int) -> float:
+    """Return one event's time in seconds, without converting all of the ticks."""
+    return float(events[index : index + 1].times[0])
+
+
+def _timed_gaps(events: Events, stop: float) -> tuple[tuple[float, Gap], ...]:
+    """Pair each gap with the time of the event after it, or with ``stop`` if there is none."""
+    if not events.gaps:
+        return ()
+    times = events.times
+    pairs = []
+    for gap in events.gaps:
+        time = float(times[gap.index]) if gap.index < len(times) else stop
+        pairs.append((time, replace(gap, cause=gap.cause[:_MAX_CAUSE])))
+    return tuple(pairs)
+
+
+def _channel_extents(events: Events) -> dict[int, Extent]:
+    numbers = [0]
+    if events.channel is not None:
+        numbers = np.flatnonzero(np.bincount(events.channel)).tolist()
+    extents = {}
+    for number in numbers:
+        channel = replace(events, gaps=()).of_channel(number)
+        if count := len(channel):
+            first = _time_of_event(channel, 0)
+            extents[number] = Extent(count, first, _time_of_event(channel, count - 1))
+    return extents

@@ -1,6 +1,11 @@
-"""Events and the reference as bytes that compress well. Nothing is rounded.
+"""Packing events and the reference as bytes that compress well. Nothing is rounded.
 
-Unpacking raises ValueError or struct.error for bytes that are not what packing makes.
+Times are stored as *steps*: the first number, and then the differences between neighbours, with the
+lowest bytes of all differences first, then all second bytes, and so on. The differences are small
+and alike, so their high bytes are left out or compress to almost nothing. docs/recordings.md gives
+the layout.
+
+Unpacking raises ValueError or struct.error for bytes that packing cannot have made.
 """
 
 import struct
@@ -28,19 +33,23 @@ def pack_events(events: Events) -> bytes:
 
 def unpack_events(data: memoryview) -> Events:
     file = BytesIO(data)
-    count, tick, signed, numbered = _fields(file, _EVENTS)
+    count, tick, has_polarity, has_channel = _read_fields(file, _EVENTS)
     if not (0 < count <= MAX_ITEMS and 1e-99 < tick < 1e9):
         raise ValueError(f"{count} events with a tick of {tick} s")
-    ticks = _steps(file, count)
-    polarity = _bits(file, count).view(np.int8) * np.int8(2) - np.int8(1) if signed else None
-    return Events(ticks, tick, polarity, _array(file, np.uint8, count) if numbered else None)
+    ticks = _read_steps(file, count)
+    polarity = None
+    if has_polarity:
+        polarity = _read_bits(file, count).view(np.int8) * np.int8(2) - np.int8(1)  # 0, 1 to -1, +1
+    channel = _read_array(file, np.uint8, count) if has_channel else None
+    return Events(ticks, tick, polarity, channel)
 
 
 def pack_reference(reference: Waveform) -> bytes:
+    """Pack the reference. Its values take 4 bytes each if that loses nothing, and otherwise 8."""
     values = reference.columns
     with np.errstate(over="ignore"):
-        short = values.astype("<f4")
-    stored = short if np.array_equal(short, values) else values.astype("<f8")
+        as_float32 = values.astype("<f4")
+    stored = as_float32 if np.array_equal(as_float32, values) else values.astype("<f8")
     head = _REFERENCE.pack(*values.shape, stored.itemsize)
     # Read as integers, evenly spaced times differ by nearly the same step.
     times = _pack_steps(np.ascontiguousarray(reference.time).view(np.int64))
@@ -49,43 +58,41 @@ def pack_reference(reference: Waveform) -> bytes:
 
 def unpack_reference(data: memoryview, names: tuple[str, ...]) -> Waveform:
     file = BytesIO(data)
-    rows, signals, size = _fields(file, _REFERENCE)
+    rows, signals, size = _read_fields(file, _REFERENCE)
     if not (0 < rows * signals <= MAX_ITEMS and size in (4, 8)):
         raise ValueError(f"{rows} rows of {signals} reference values of {size} bytes")
-    time, valid = _steps(file, rows).view(np.float64), _bits(file, rows)
-    values = _array(file, f"<f{size}", rows * signals)
+    time = _read_steps(file, rows).view(np.float64)
+    valid = _read_bits(file, rows)
+    values = _read_array(file, f"<f{size}", rows * signals)
     return Waveform(time, values.reshape(rows, signals), valid, names)
 
 
 def _pack_steps(numbers: Ints) -> bytes:
-    """The first number, then each step's lowest byte, then each one's next byte, and so on.
-
-    Steps count modulo 2^64, so one that goes backward only costs room.
-    """
+    """Pack numbers as steps. These count modulo 2^64, so one that goes back only costs room."""
     steps = np.diff(numbers).astype("<i8", copy=False)
     width = (int(steps.view("<u8").max(initial=0)).bit_length() + 7) // 8
     planes = steps.view(np.uint8).reshape(-1, 8).T[:width]
     return _STEPS.pack(numbers[0], width) + b"".join(plane.tobytes() for plane in planes)
 
 
-def _fields(file: BytesIO, layout: struct.Struct) -> tuple[int, ...]:
+def _read_fields(file: BytesIO, layout: struct.Struct) -> tuple[int, ...]:
     return layout.unpack(file.read(layout.size))
 
 
-def _array(file: BytesIO, dtype: DTypeLike, count: int) -> NDArray[np.uint8]:
+def _read_array(file: BytesIO, dtype: DTypeLike, count: int) -> NDArray[np.uint8]:
     return np.frombuffer(file.read(count * np.dtype(dtype).itemsize), dtype, count).copy()
 
 
-def _bits(file: BytesIO, count: int) -> Mask:
-    return np.unpackbits(_array(file, np.uint8, (count + 7) // 8), count=count).view(np.bool_)
+def _read_bits(file: BytesIO, count: int) -> Mask:
+    return np.unpackbits(_read_array(file, np.uint8, (count + 7) // 8), count=count).view(np.bool_)
 
 
-def _steps(file: BytesIO, count: int) -> Ints:
-    first, width = _fields(file, _STEPS)
+def _read_steps(file: BytesIO, count: int) -> Ints:
+    first, width = _read_fields(file, _STEPS)
     if width > 8:
         raise ValueError(f"steps of {width} bytes")
     numbers = np.zeros(count, "<i8")
     numbers[0] = first
     for plane in numbers[1:].view(np.uint8).reshape(-1, 8).T[:width]:
-        plane[:] = _array(file, np.uint8, count - 1)
+        plane[:] = _read_array(file, np.uint8, count - 1)
     return np.cumsum(numbers, out=numbers).astype(np.int64, copy=False)

@@ -1,5 +1,7 @@
 """Reading a recording: whole, in blocks or by time, and whatever is left of a damaged one."""
 
+from __future__ import annotations
+
 import json
 import math
 from bisect import bisect_left
@@ -39,6 +41,8 @@ _DAMAGE = "the file is damaged"
 
 @dataclass
 class _Totals:
+    """The sums over the headers of all intact chunks."""
+
     channels: dict[int, Extent] = field(default_factory=dict)
     reference: Extent | None = None
     gaps: list[Loss] = field(default_factory=list)
@@ -46,12 +50,14 @@ class _Totals:
     damaged: bool = False
 
     def add(self, header: ChunkHeader, damage: Gap | None) -> None:
+        """Add a chunk's header, and the gap that ``damage`` to the file left before it."""
         for number, extent in header.channels.items():
             self.channels[number] = extent.after(self.channels.get(number))
         if header.reference:
             self.reference = header.reference.after(self.reference)
-        gaps = [(header.start, damage), *header.gaps] if damage else header.gaps
-        self.gaps += [Loss(time, gap.lost, gap.cause) for time, gap in gaps]
+        if damage:
+            self.gaps.append(Loss(header.start, damage.lost, damage.cause))
+        self.gaps += [Loss(time, gap.lost, gap.cause) for time, gap in header.gaps]
         self.notes += header.notes
 
 
@@ -66,11 +72,11 @@ class Recording:
         path: A file that ``station acquire`` or an `Acquisition` wrote, or is still writing.
 
     Attributes:
-        identity: The board.
-        profile: Its profile, if one was known.
+        identity: What the board said about itself.
+        profile: The board's profile, if one was known.
         settings: What the program that recorded added, such as the board's address.
         started: The date and time, in UTC.
-        start, stop: The span of the board's time in seconds.
+        start, stop: The span that was recorded, in seconds on the board's clock.
         ending: How the run ended; None if the recording was not closed.
 
     Raises:
@@ -89,11 +95,11 @@ class Recording:
         self.path = Path(path)
         with self._open() as file:
             foreign = container.is_foreign(file, MAKER)
-            self._spans = [] if foreign else container.find_chunks(file)
-            self._describe(self._find_run(file))
-            first = next(self._intact(file, self._spans), None)
-            last = next(self._intact(file, reversed(self._spans)), None)
-            self._closed = container.is_closed(file)
+            self._chunk_ranges = [] if foreign else container.find_chunks(file)
+            self._read_run_message(self._find_run_message(file))
+            first = next(self._intact_chunks(file, self._chunk_ranges), None)
+            last = next(self._intact_chunks(file, reversed(self._chunk_ranges)), None)
+            self._has_footer = container.is_closed(file)
         if first is None or last is None:
             raise self._malformed("no header")
         self.start: float = first.header.start
@@ -107,7 +113,7 @@ class Recording:
 
     @property
     def duration(self) -> float:
-        """Seconds of the board's time."""
+        """The seconds that were recorded, on the board's clock."""
         return self.stop - self.start
 
     @property
@@ -117,14 +123,14 @@ class Recording:
 
     @property
     def problem(self) -> str | None:
-        """Why the recording is incomplete, in words."""
+        """Why the recording is incomplete, in words, or None if it is complete."""
         if self.ending is None:
             return f"it was cut off at {self.stop:.6g} s (by a crash or a full disk), or still runs"
         if self.ending.status == "failed":
             return f"the run failed: {self.ending.reason}"
         if self._totals.damaged:
             return _DAMAGE
-        return None if self._closed else "the end of the file is cut or damaged"
+        return None if self._has_footer else "the end of the file is cut or damaged"
 
     @property
     def gaps(self) -> tuple[Loss, ...]:
@@ -144,8 +150,8 @@ class Recording:
     @property
     def counts(self) -> dict[int, int]:
         """The number of events of each of the board's channels, silent ones too."""
-        found = {number: extent.count for number, extent in self.channels.items()}
-        return dict.fromkeys(range(self.identity.channels), 0) | found
+        counts = {number: extent.count for number, extent in self.channels.items()}
+        return dict.fromkeys(range(self.identity.channels), 0) | counts
 
     @property
     def reference_extent(self) -> Extent | None:
@@ -158,7 +164,7 @@ class Recording:
         return tuple(self._totals.notes)
 
     def headers(self, most: int | None = None) -> Iterator[ChunkHeader]:
-        """What each chunk says that it holds. This is quick, since no checksum is tested.
+        """Yield the chunks' headers. This is quick, since no checksum is tested.
 
         Args:
             most: About how many to read, spread evenly; all if left out.
@@ -167,9 +173,11 @@ class Recording:
             The headers that can be read, each with its ``start``, ``stop``, ``count``, ``gaps``
             and ``notes``.
         """
-        step = len(self._spans) // most + 1 if most else 1
+        step = len(self._chunk_ranges) // most + 1 if most else 1
         with self._open() as file:
-            for data in container.peek_messages(file, self._spans[::-step][::-1], Topic.LEDGER):
+            # Counting from the end keeps the last chunk among those that are read.
+            ranges = self._chunk_ranges[::-step][::-1]
+            for data in container.peek_messages(file, ranges, Topic.LEDGER):
                 with suppress(*MALFORMED):
                     yield ChunkHeader.from_bytes(data)
 
@@ -198,17 +206,17 @@ class Recording:
         if not start <= stop:
             raise InputError(f"The span from {start:g} to {stop:g} s runs backward. Swap its ends.")
         with self._open() as file:
-            for chunk, damage in self._in_order(file, self._place_of(file, start)):
+            for chunk, damage in self._chunks_with_damage(file, self._first_chunk_for(file, start)):
                 try:
                     block = chunk.unpack()
                 except MALFORMED as error:
                     raise self._malformed(error) from error
                 if damage:
                     block = block.with_gaps(damage, *block.events.gaps)
-                elif chunk.header.start >= stop:
+                elif chunk.header.start >= stop:  # it is read only for its lagging reference
                     block = block.with_gaps()
                 block = block.between(start, stop)
-                if start > self.start:  # the earlier chunks were not read, so a level is lost
+                if start > self.start:  # earlier chunks were not read, so the level is unknown
                     block = replace(block, events=replace(block.events, past=Past(known=False)))
                 if block.size and chunk.header.stop >= start:
                     yield block
@@ -237,12 +245,12 @@ class Recording:
             True
         """
         with self._open() as file:
-            held = 0  # counted first, so that a refusal takes no memory
-            for chunk, _ in self._in_order(file, self._place_of(file, start)):
+            size = 0  # is added up before any loading, so that a refusal takes no memory
+            for chunk, _ in self._chunks_with_damage(file, self._first_chunk_for(file, start)):
                 if chunk.header.earliest >= stop:
                     break
-                held += chunk.memory
-                if held > MAX_LOADED_BYTES:
+                size += chunk.unpacked_size
+                if size > MAX_LOADED_BYTES:
                     raise InputError(
                         f"{self.path} would take over {MAX_LOADED_BYTES >> 30} GB of memory. "
                         "Read a shorter span, or go through it in blocks."
@@ -252,19 +260,24 @@ class Recording:
 
     @cached_property
     def _totals(self) -> _Totals:
-        totals, intact, number, listed = _Totals(), 0, -1, 0
+        totals = _Totals()
+        intact_count = 0
+        last_number = -1
+        listed_bytes = 0
         with self._open() as file:
-            for chunk, damage in self._in_order(file, 0):
+            for chunk, damage in self._chunks_with_damage(file, 0):
                 if chunk.header.gaps or chunk.header.notes:
-                    listed += len(chunk.messages[Topic.LEDGER])
-                if listed > MAX_LISTED_BYTES:
+                    listed_bytes += len(chunk.messages[Topic.LEDGER])
+                if listed_bytes > MAX_LISTED_BYTES:
                     raise InputError(
                         f"{self.path} has over {MAX_LISTED_BYTES >> 20} MB of gaps and notes, too "
                         "many to list. Go through it in blocks."
                     )
                 totals.add(chunk.header, damage)
-                intact, number = intact + 1, chunk.header.number
-        totals.damaged = not intact == number + 1 == len(self._spans)
+                intact_count += 1
+                last_number = chunk.header.number
+        # A chunk is missing if the numbers skip one, and damaged if only its head was found.
+        totals.damaged = intact_count != last_number + 1 or intact_count != len(self._chunk_ranges)
         return totals
 
     def _open(self) -> BinaryIO:
@@ -275,9 +288,10 @@ class Recording:
                 f"Cannot read {self.path}: {error.strerror}. Check the name."
             ) from error
 
-    def _find_run(self, file: BinaryIO) -> bytes:
-        for span in self._spans:
-            messages = container.read_chunk(file, span) or {}
+    def _find_run_message(self, file: BinaryIO) -> bytes:
+        """Return the first intact copy of the message that describes the run."""
+        for byte_range in self._chunk_ranges:
+            messages = container.read_chunk(file, byte_range) or {}
             if Topic.RUN in messages:
                 return bytes(messages[Topic.RUN])
         raise InputError(
@@ -285,11 +299,12 @@ class Recording:
             "Name a file that 'station acquire' wrote."
         )
 
-    def _describe(self, run: bytes) -> None:
+    def _read_run_message(self, run: bytes) -> None:
+        """Set the attributes that the ``run`` message holds, unless its format is another."""
         try:
             keys = json.loads(run)
-            found = keys["format"]
-            if found == FORMAT:
+            stated_format = keys["format"]
+            if stated_format == FORMAT:
                 self.identity: Identity = Identity.from_dict(keys["identity"])
                 self.profile = (
                     None if keys["profile"] is None else Profile.from_toml(keys["profile"])
@@ -300,8 +315,8 @@ class Recording:
         except MALFORMED as error:
             raise self._malformed(error) from error
         raise InputError(
-            f"{self.path} has recording format {found!r:.20}, and this version reads {FORMAT}. "
-            "Upgrade tem-station."
+            f"{self.path} has recording format {stated_format!r:.20}, and this version reads "
+            f"{FORMAT}. Upgrade tem-station."
         )
 
     def _malformed(self, cause: object) -> InputError:
@@ -311,37 +326,50 @@ class Recording:
         )
 
     @staticmethod
-    def _intact(file: BinaryIO, spans: Iterable[container.Span]) -> Iterator[Chunk]:
-        for span in spans:
-            if chunk := Chunk.from_messages(container.read_chunk(file, span)):
+    def _intact_chunks(file: BinaryIO, ranges: Iterable[container.ByteRange]) -> Iterator[Chunk]:
+        for byte_range in ranges:
+            if chunk := Chunk.from_messages(container.read_chunk(file, byte_range)):
                 yield chunk
 
-    def _place_of(self, file: BinaryIO, time: float) -> int:
-        """An intact chunk that ends before ``time``, or the first one.
+    def _first_chunk_for(self, file: BinaryIO, time: float) -> int:
+        """Return the index of a chunk from which reading reaches all data from ``time`` on.
 
-        The times in the chunks' heads have no checksum, so the search reads the headers.
+        That is the last intact chunk that ends before ``time``, or else the first chunk. The times
+        in the chunks' heads have no checksum, so the search reads the headers.
         """
 
-        def stop_of(place: int) -> float:
-            later = (self._spans[own] for own in range(place, len(self._spans)))
-            chunk = next(self._intact(file, later), None)
+        def stop_of(index: int) -> float:
+            ranges = (
+                self._chunk_ranges[later_index]
+                for later_index in range(index, len(self._chunk_ranges))
+            )
+            chunk = next(self._intact_chunks(file, ranges), None)
             return chunk.header.stop if chunk else math.inf
 
         if time <= self.start:
             return 0
-        return max(bisect_left(range(len(self._spans)), time, key=stop_of) - 1, 0)
+        return max(bisect_left(range(len(self._chunk_ranges)), time, key=stop_of) - 1, 0)
 
-    def _in_order(self, file: BinaryIO, place: int) -> Iterator[tuple[Chunk, Gap | None]]:
-        """The intact chunks from ``place`` on, each with the gap that damage left before it."""
+    def _chunks_with_damage(self, file: BinaryIO, first: int) -> Iterator[tuple[Chunk, Gap | None]]:
+        """Yield the intact chunks from the index ``first`` on, leaving out repeated ones.
+
+        Each comes with the gap that damage to the file left before it, or with None.
+        """
         previous = None
-        for chunk in self._intact(file, self._spans[place:]):
+        for chunk in self._intact_chunks(file, self._chunk_ranges[first:]):
             header = chunk.header
             if previous and header.number <= previous.number:
                 continue
-            expected = previous.through if previous else header.before if place else 0
-            missing = header.before - expected
-            if missing > 0 or (previous and header.start > previous.stop):
-                yield chunk, Gap(0, missing if missing > 0 else None, _DAMAGE)
+            if previous:
+                missing = header.before - previous.next_before
+            elif first == 0:
+                missing = header.before
+            else:  # the earlier chunks were skipped on purpose
+                missing = 0
+            if missing > 0:
+                yield chunk, Gap(0, missing, _DAMAGE)
+            elif previous and header.start > previous.stop:
+                yield chunk, Gap(0, None, _DAMAGE)
             else:
                 yield chunk, None
             previous = header

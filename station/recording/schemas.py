@@ -1,4 +1,4 @@
-"""What each topic's messages hold, for other programs. The station's own reader needs none."""
+"""The schemas that describe each topic to other programs. The station's reader needs none."""
 
 import json
 from typing import Any
@@ -9,13 +9,17 @@ from station.recording.chunks import MAKER, Topic
 
 
 def _object(**fields: str | dict[str, Any]) -> dict[str, Any]:
-    """A JSON schema. A field is a schema or a type's name, with ``?`` if it may be null."""
+    """Return an object's JSON schema.
 
-    def schema(kind: str) -> dict[str, Any]:
-        return {"type": [kind[:-1], "null"] if kind.endswith("?") else kind}
+    Each field is a schema, or the name of a type with ``?`` after it if it may be null.
+    """
 
-    properties = {name: schema(f) if isinstance(f, str) else f for name, f in fields.items()}
-    return {"type": "object", "properties": properties}
+    def schema(field: str | dict[str, Any]) -> dict[str, Any]:
+        if not isinstance(field, str):
+            return field
+        return {"type": [field.removesuffix("?"), "null"] if field.endswith("?") else field}
+
+    return {"type": "object", "properties": {name: schema(field) for name, field in fields.items()}}
 
 
 _EXTENT = _object(count="integer", first="number", last="number")
@@ -61,8 +65,12 @@ _BINARY = {
 def register(writer: Writer, topic: Topic) -> None:
     """Declare a topic's schema and channel. Their ids follow from the order of the calls."""
     if topic in _JSON:
-        encoding, language, text = "json", "jsonschema", json.dumps(_JSON[topic])
+        encoding = "json"
+        language = "jsonschema"
+        text = json.dumps(_JSON[topic])
     else:
-        encoding, language, text = MAKER, "text", f"{_BINARY[topic]}\n{_TERMS}"
+        encoding = MAKER
+        language = "text"
+        text = f"{_BINARY[topic]}\n{_TERMS}"
     schema = writer.register_schema(f"tem_station.{topic.name.title()}", language, text.encode())
     writer.register_channel(topic.name.lower(), encoding, schema)

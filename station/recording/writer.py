@@ -1,4 +1,10 @@
-"""Writing a recording. A thread of its own compresses and syncs, so a slow disk delays no read."""
+"""Writing a recording.
+
+The caller's `Recorder.write` only queues a block. A thread packs the queue into chunks and syncs
+the file, so a slow disk does not delay the reading of the board.
+"""
+
+from __future__ import annotations
 
 import os
 import threading
@@ -27,7 +33,7 @@ from station.recording.chunks import (
     Ending,
     Note,
     Topic,
-    chunk_sized,
+    split_for_chunks,
     to_json,
 )
 from station.recording.container import MAX_CHUNK_BYTES
@@ -35,8 +41,8 @@ from station.recording.packing import MAX_ITEMS
 from station.recording.schemas import register
 
 _SYNC_SECONDS = 0.4  # leaves room, within a second, for the link's delay and the disk's
-_MAX_WAITING = 16 * MAX_ITEMS  # beyond this, `write` waits for the disk
-_NOTES_A_CHUNK = 32
+_MAX_WAITING = 16 * MAX_ITEMS  # queued events and values, beyond which `write` waits for the disk
+_NOTES_PER_CHUNK = 32
 
 
 def require_new(path: StrPath) -> None:
@@ -67,7 +73,7 @@ def new_recording(path: StrPath, force: bool) -> Iterator[Path]:
 
 
 def ending_for(error: BaseException | None) -> Ending:
-    """How a run ends when this leaves its ``with`` block."""
+    """Return the ending for a run whose ``with`` block is left by ``error``, or by no error."""
     if error is None:
         return Ending()
     if isinstance(error, KeyboardInterrupt | SystemExit | Cancelled):
@@ -76,7 +82,7 @@ def ending_for(error: BaseException | None) -> Ending:
 
 
 class Recorder:
-    """Writes blocks to a new file, and syncs it more than twice a second.
+    """A new file to which blocks are written. It is synced more than twice a second.
 
     ``start`` is the board's time at which the recording begins. Any thread may call the methods.
     """
@@ -94,14 +100,15 @@ class Recorder:
         self.path = Path(path)
         self.size = 0  # bytes on the disk
         self._start = self._now = float(start)
-        self._run = _run_message(identity, profile, settings or {})
-        self._epoch_ns = time.time_ns() - round(start * 1e9)
-        self._last: ChunkHeader | None = None
+        self._run_description = _run_message(identity, profile, settings or {})
+        self._epoch_ns = time.time_ns() - round(start * 1e9)  # the UTC time of the board's zero
+        self._last_header: ChunkHeader | None = None
         self._changed = threading.Condition()
         self._blocks: list[Block] = []
-        self._waiting = 0  # items in those blocks
-        self._asked = self._synced = 0  # calls of `sync`, and how many of them are served
-        self._notes = [Note(self._now, _short_enough(text)) for text in notes]
+        self._queued_size = 0  # items in those blocks
+        self._syncs_requested = 0  # calls of `sync` so far
+        self._syncs_served = 0  # how many of them have been served
+        self._notes = [Note(self._now, _require_short(text)) for text in notes]
         self._ending: Ending | None = None
         self._error: Exception | None = None
         self._create()
@@ -111,27 +118,28 @@ class Recorder:
     def write(self, block: Block) -> None:
         """Add a block. Raises `StationError` once the file cannot be written any more."""
         with self._changed:
-            self._changed.wait_for(lambda: self._waiting < _MAX_WAITING or self._error)
+            self._changed.wait_for(lambda: self._queued_size < _MAX_WAITING or self._error)
             self._require_open()
             self._blocks.append(block)
-            self._waiting += block.size + 1
+            self._queued_size += block.size + 1
             self._now = max(self._now, float(block.now))
-            if self._waiting >= MAX_ITEMS:
+            if self._queued_size >= MAX_ITEMS:
                 self._changed.notify_all()
 
     def note(self, text: str) -> None:
         """Add a remark at the present time."""
         with self._changed:
             self._require_open()
-            self._notes.append(Note(self._now, _short_enough(text)))
+            self._notes.append(Note(self._now, _require_short(text)))
 
     def sync(self) -> None:
         """Return once all that was written is on the disk."""
         with self._changed:
             self._require_open()
-            self._asked = asked = self._asked + 1
+            self._syncs_requested += 1
+            request_number = self._syncs_requested
             self._changed.notify_all()
-            self._changed.wait_for(lambda: self._synced >= asked or self._error)
+            self._changed.wait_for(lambda: self._syncs_served >= request_number or self._error)
             self._raise_failure()
 
     def close(self, ending: Ending | None = None) -> None:
@@ -156,6 +164,7 @@ class Recorder:
         self.close(ending_for(error))
 
     def _create(self) -> None:
+        """Create the file, and write and sync a first chunk that describes the run."""
         require_new(self.path)
         try:
             self._file = self.path.open("xb")
@@ -197,65 +206,75 @@ class Recorder:
     def _keep_writing(self) -> None:
         try:
             with self._file:
-                while not self._write_waiting():
+                while not self._write_queue():
                     pass
         except Exception as error:
             with self._changed:
                 self._error = error
                 self._changed.notify_all()
 
-    def _write_waiting(self) -> bool:
-        """Wait until there is reason to write, and do so. True once the file is finished."""
+    def _write_queue(self) -> bool:
+        """Wait for a reason to write, and write the queue. Return whether the file is finished.
+
+        The reasons are the close, a call of `sync`, a chunk's worth of data, and a sync being due.
+        """
         with self._changed:
             self._changed.wait_for(
-                lambda: self._ending or self._asked > self._synced or self._waiting >= MAX_ITEMS,
-                self._due - time.monotonic(),
+                lambda: (
+                    self._ending
+                    or self._syncs_requested > self._syncs_served
+                    or self._queued_size >= MAX_ITEMS
+                ),
+                self._sync_due_at - time.monotonic(),
             )
-            blocks, notes, ending, asked = self._blocks, self._notes, self._ending, self._asked
-            self._blocks, self._notes, self._waiting = [], [], 0
+            blocks, self._blocks = self._blocks, []
+            notes, self._notes = self._notes, []
+            self._queued_size = 0
+            ending = self._ending
+            request_number = self._syncs_requested
             self._changed.notify_all()
-        due = time.monotonic() >= self._due
-        self._add(blocks, notes)
+        is_sync_due = time.monotonic() >= self._sync_due_at
+        self._add_chunks(blocks, notes)
         if ending:
             self._add_chunk(EMPTY, ending=ending)
             self._mcap.finish()  # type: ignore[no-untyped-call]
-        if ending or due or asked > self._synced:
+        if ending or is_sync_due or request_number > self._syncs_served:
             self._sync()
         with self._changed:
-            self._synced = asked
+            self._syncs_served = request_number
             self._changed.notify_all()
         return ending is not None
 
-    def _add(self, blocks: list[Block], notes: list[Note]) -> None:
+    def _add_chunks(self, blocks: list[Block], notes: list[Note]) -> None:
         if blocks:
-            for piece in chunk_sized(Block.concatenate(blocks)):
+            for piece in split_for_chunks(Block.concatenate(blocks)):
                 self._add_chunk(piece)
-        for first in range(0, len(notes), _NOTES_A_CHUNK):
-            self._add_chunk(EMPTY, notes[first : first + _NOTES_A_CHUNK])
+        for first in range(0, len(notes), _NOTES_PER_CHUNK):
+            self._add_chunk(EMPTY, notes[first : first + _NOTES_PER_CHUNK])
 
     def _add_chunk(
         self, block: Block, notes: list[Note] | None = None, ending: Ending | None = None
     ) -> None:
-        chunk = Chunk.pack(block, self._last, self._start, notes or (), ending)
-        self._last = header = chunk.header
+        chunk = Chunk.pack(block, self._last_header, self._start, notes or (), ending)
+        self._last_header = header = chunk.header
         messages = dict(chunk.messages)
         # The description is repeated ever more rarely, so that it outlives a damaged beginning.
-        if ending or header.number.bit_count() <= 1:
-            messages = {Topic.RUN: self._run, **messages}
+        if ending or header.number.bit_count() <= 1:  # in chunks 0, 1, 2, 4, 8, ...
+            messages = {Topic.RUN: self._run_description, **messages}
         stamp = max(self._epoch_ns + round(header.start * 1e9), 0)
         for topic, data in messages.items():
             self._mcap.add_message(topic, stamp, bytes(data), stamp, header.number % 2**32)
         self._mcap.flush()  # type: ignore[no-untyped-call]
 
     def _sync(self) -> None:
-        self._due = time.monotonic() + _SYNC_SECONDS
+        self._sync_due_at = time.monotonic() + _SYNC_SECONDS
         self._file.flush()
         if self._file.tell() > self.size:
             os.fsync(self._file.fileno())
             self.size = self._file.tell()
 
 
-def _short_enough(note: str) -> str:
+def _require_short(note: str) -> str:
     if len(note) > MAX_TEXT:
         raise InputError(f"The note has {len(note):,} characters. Keep it to {MAX_TEXT:,}.")
     return note
