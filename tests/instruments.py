@@ -15,6 +15,7 @@ TIME = -6e-6 + 2e-6 * np.arange(len(CODES))
 
 
 def patched(size, order, *fields):
+    """Return ``size`` zero bytes with each field, an offset, a layout and values, packed in."""
     data = bytearray(size)
     for offset, layout, *values in fields:
         struct.pack_into(order + layout, data, offset, *values)
@@ -70,7 +71,7 @@ def tektronix_wfm(version=3, order="<", frames=1, x_unit=b"s"):
 
 
 def keysight(*waveforms, mark=b"AG10", x_unit=2):
-    """Each waveform is a label, its segment's number, and its buffers by their kind."""
+    """Return a .bin file. Each waveform is a label, its segment's number, and buffers by kind."""
     size, body = "Q" if mark.endswith(b"03") else "I", b""
     for label, segment, buffers in waveforms:
         start = -6e-6 if mark.startswith(b"AG") else 6e-6
@@ -107,7 +108,7 @@ def lecroy(order="<", width=2, segments=1, source=1, count=None, x_unit=b"S"):
 
 
 def rigol():
-    """A DS1000E at 0.5 V a division, shifted by one division."""
+    """Return the file of a DS1000E at 0.5 V a division, shifted by one division."""
     head = patched(
         276,
         "<",
@@ -120,7 +121,7 @@ def rigol():
 
 
 def spice(flags="real", binary=True, ltspice=False, time=TIME + 6e-6, first="time", stated=None):
-    """The nodes v(a) and v(b) have `VOLTS` and their negative."""
+    """Return a raw file whose nodes v(a) and v(b) hold `VOLTS` and their negative."""
     header = (
         f"Title: * rc\nDate: today\nPlotname: Analysis\nFlags: {flags}\nNo. Variables: 3\n"
         f"No. Points: {len(time) if stated is None else stated}   \n"
@@ -142,11 +143,11 @@ def spice(flags="real", binary=True, ltspice=False, time=TIME + 6e-6, first="tim
         -VOLTS.astype(kind),
     ]
     parts = columns if "fastaccess" in flags else [np.rec.fromarrays(columns)]
-    return (header + "Binary:\n").encode(encoding) + b"".join(own.tobytes() for own in parts)
+    return (header + "Binary:\n").encode(encoding) + b"".join(array.tobytes() for array in parts)
 
 
 def tdms(*channels):
-    """Each channel is a group, a name, values and properties."""
+    """Return a TDMS file. Each channel is a group, a name, values and properties."""
     file = io.BytesIO()
     with TdmsWriter(file) as writer:
         for half in (slice(0, 5), slice(5, None)):
@@ -160,7 +161,7 @@ def tdms(*channels):
 
 
 def matlab_73(**arrays):
-    """A name's double underscore is a structure's dot."""
+    """Return a MATLAB 7.3 file. A double underscore in a name stands for a structure's dot."""
     file = io.BytesIO()
     with h5py.File(file, "w", userblock_size=512) as root:
         for name, array in arrays.items():
@@ -174,7 +175,7 @@ def matlab_73(**arrays):
 
 
 def xlsx(**sheets):
-    """Each sheet is its cells by their place, such as "B2"."""
+    """Return a workbook. Each sheet is a dict of its cells by their place, such as "B2"."""
 
     def cell(place, value):
         if isinstance(value, str):
@@ -189,7 +190,9 @@ def xlsx(**sheets):
             part = f"worksheets/sheet{number}.xml"
             listed += f'<sheet name="{name}" sheetId="{number}" r:id="r{number}"/>'
             links += f'<Relationship Id="r{number}" Type="{office}/worksheet" Target="{part}"/>'
-            rows = "".join(f"<row>{cell(*own)}</row>" for own in cells.items())
+            rows = "".join(
+                f"<row>{cell(*place_and_value)}</row>" for place_and_value in cells.items()
+            )
             content = f"<worksheet><sheetData>{rows}</sheetData></worksheet>"
             archive.writestr(zipfile.ZipInfo(f"xl/{part}"), content)
         book = f'<Relationship Id="r0" Type="{office}/officeDocument" Target="xl/workbook.xml"/>'
@@ -203,6 +206,7 @@ def xlsx(**sheets):
 
 
 def sheet(headings, *columns, top=1, left="A"):
+    """Return a table's cells by their place, for `xlsx`."""
     return {
         f"{chr(ord(left) + place)}{top + row}": value
         for place, (heading, column) in enumerate(zip(headings, columns, strict=True))

@@ -72,34 +72,47 @@ class Output:
 
 
 class SoftwareGenerator:
-    """``unread`` goes out before the next reply; ``stuck`` modes cannot be switched off."""
+    """A generator of one of the `MODELS`.
+
+    Args:
+        unread: Bytes that go out before the next reply, as if an earlier program had left them.
+        stuck: The modes that cannot be switched off.
+        step: The resolution in volts.
+        pause: The seconds that each command takes.
+    """
 
     def __init__(self, name="33522B", *, unread=b"", stuck=(), step=0.0, pause=0.0):
         self.model, self.unread, self.stuck = MODELS[name], unread, set(stuck)
-        self.step, self.pause = step, pause  # its resolution in volts, and its time a command
+        self.step, self.pause = step, pause
         self.outputs = {n: Output(set(self.model.modes.split())) for n in (1, 2)}
         if name.startswith("AFG"):  # these sweep by FREQ:MODE alone
             for output in self.outputs.values():
                 output.modes.add("SWE")
-        self.errors, self.times, self.switched_on, self.connections = [], [], 0, 0
-        self.longest, self.edit_memory = 0, None  # the bytes of a command; the waveform's codes
-        self._turn = threading.Lock()
+        self.errors = []
+        self.times = []  # at which the commands came
+        self.switched_on = 0  # how often
+        self.connections = 0
+        self.longest = 0  # bytes of a command
+        self.edit_memory = None  # the codes of the loaded waveform
+        self._lock = threading.Lock()
 
     @property
     def is_on(self):
         return any(output.on for output in self.outputs.values())
 
     def level(self, number=1):
-        """The volts of an output that is constant, or None."""
+        """Return the volts of an output that is constant, or None."""
         output = self.outputs[number]
         if output.shape == "EME" and self.edit_memory and len(set(self.edit_memory)) == 1:
             return output.offset + output.vpp * (self.edit_memory[0] / 16383 - 0.5)
+        if output.shape != "DC":
+            return None
         ignores_offset = "AFG1022" in self.model.identity
-        return None if output.shape != "DC" else 0.0 if ignores_offset else output.offset
+        return 0.0 if ignores_offset else output.offset
 
     @contextmanager
     def served(self):
-        """Gives the VISA resource."""
+        """Serve on a loopback socket, and yield the VISA resource."""
         with socketserver.ThreadingTCPServer(("127.0.0.1", 0), self._converse) as server:
             server.daemon_threads = True
             threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True).start()
@@ -109,7 +122,7 @@ class SoftwareGenerator:
                 server.shutdown()
 
     def _converse(self, connection, *_):
-        with self._turn:  # one client at a time, as on the real ones
+        with self._lock:  # one client at a time, as on the real ones
             self.connections += 1
             with suppress(OSError), connection.makefile("rb") as lines:
                 for line in lines:
@@ -134,48 +147,52 @@ class SoftwareGenerator:
             return None
         if header == "SYST:ERR?" and not self.model.is_siglent:
             return self.errors.pop(0) if self.errors else '+0,"No error"'
-        found = re.fullmatch(r"(?:SOUR|OUTP|C)(\d?):?([A-Z:]*)(\??)", header)
+        match = re.fullmatch(r"(?:SOUR|OUTP|C)(\d?):?([A-Z:]*)(\??)", header)
         with suppress(KeyError):
-            if found and not re.search(self.model.lacks, header):
+            if match and not re.search(self.model.lacks, header):
                 run = self._siglent if self.model.is_siglent else self._scpi
-                return run(self.outputs[int(found[1] or 1)], found[2], found[3], value)
+                return run(self.outputs[int(match[1] or 1)], match[2], match[3], value)
         return self.errors.append('-113,"Undefined header"')
 
-    def _scpi(self, output, name, asks, value):
+    def _scpi(self, output, name, is_query, value):
         if "SUM" in self.model.modes and name in _ADDED:
-            return output.added[name] if asks else output.added.update({name: value})
+            return output.added[name] if is_query else output.added.update({name: value})
         if "SUM" in self.model.modes and (name, value) == ("SUM:STAT", "ON"):
             return output.modes.add("SUM")
         if (mode := name.removesuffix(":STAT")) in self.model.modes.split():
-            return str(int(mode in output.modes)) if asks else self._end(output, mode)
+            return str(int(mode in output.modes)) if is_query else self._end_mode(output, mode)
         if name == "FREQ:MODE":
-            return ("SWE" if "SWE" in output.modes else "CW") if asks else self._end(output, "SWE")
+            return (
+                ("SWE" if "SWE" in output.modes else "CW")
+                if is_query
+                else self._end_mode(output, "SWE")
+            )
         if name == "APPL":
             return f'"{output.shape},{output.frequency},{output.vpp},{output.offset},0"'
         if name.startswith("APPL:"):
             keys = ("shape", "frequency", "vpp", "offset")
             for key, text in zip(keys, [name[5:], *value.split(",")], strict=False):
                 self._set(output, key, text)
-        elif asks:
-            found = getattr(output, _NAMES[name])
-            return str(int(found) if isinstance(found, bool) else found)
+        elif is_query:
+            setting = getattr(output, _NAMES[name])
+            return str(int(setting) if isinstance(setting, bool) else setting)
         elif name != "VOLT:UNIT":
             self._set(output, _NAMES[name], value)
         return None
 
-    def _siglent(self, output, name, asks, value):
+    def _siglent(self, output, name, is_query, value):
         if name == "HARM" and output.shape != "SIN":
             return None
         if name in ("HARM", "CMBN"):
             state = "HARMSTATE," * (name == "HARM") + ("ON" if name in output.modes else "OFF")
-            return f"C1:{name} {state}" if asks else self._end(output, name)
+            return f"C1:{name} {state}" if is_query else self._end_mode(output, name)
         if name in self.model.modes:
             state = f"STATE,{'ON,AM' if name in output.modes else 'OFF'}"
-            return f"C1:{name} {state}" if asks else self._end(output, name)
-        if asks and name == "OUTP":
+            return f"C1:{name} {state}" if is_query else self._end_mode(output, name)
+        if is_query and name == "OUTP":
             load = "HZ" if output.load > 1e6 else output.load
             return f"C1:OUTP {'ON' if output.on else 'OFF'},LOAD,{load},PLRT,NOR"
-        if asks:
+        if is_query:
             sine = f"FRQ,{output.frequency}HZ,AMP,{output.vpp}V," * (output.shape != "DC")
             return f"C1:BSWV WVTP,{output.shape},{sine}OFST,{output.offset}V"
         fields = value.split(",") if "," in value else ["", value]
@@ -183,7 +200,7 @@ class SoftwareGenerator:
             self._set(output, _NAMES[key], text)
         return None
 
-    def _end(self, output, mode):
+    def _end_mode(self, output, mode):
         output.modes -= {mode} - self.stuck
 
     def _set(self, output, key, text):

@@ -15,10 +15,15 @@ import numpy as np
 
 
 def spelled(spelling, text):
-    """Whether ``text`` is the short or the long form of each word, as in ``:WAVeform:DATA?``."""
-    words, given = (each.strip(":").split(":") for each in (spelling, text.upper()))
-    forms = [(re.sub("[a-z]", "", word), word.upper()) for word in words]
-    return len(words) == len(given) and all(g in f for g, f in zip(given, forms, strict=True))
+    """Return whether each word of ``text`` is the short or the long form of that in ``spelling``.
+
+    A spelling is written as in the manuals, such as ``:WAVeform:DATA``.
+    """
+    words = text.upper().strip(":").split(":")
+    forms = [(re.sub("[a-z]", "", word), word.upper()) for word in spelling.strip(":").split(":")]
+    return len(words) == len(forms) and all(
+        word in allowed for word, allowed in zip(words, forms, strict=True)
+    )
 
 
 def block(data, digits=9):
@@ -55,7 +60,7 @@ class SoftwareOscilloscope:
         self._polls = 0
 
     def respond(self, message):
-        """The reply to one line, with its ending, or None."""
+        """Return the reply to one line, with its ending, or None."""
         header, _, value = message.decode().strip().partition(" ")
         if header == "*IDN?":
             return f"{self.identity}\n".encode()
@@ -67,7 +72,7 @@ class SoftwareOscilloscope:
 
     @contextmanager
     def served(self):
-        """Gives the VISA resource."""
+        """Serve on a loopback socket, and yield the VISA resource."""
 
         def converse(connection, *_):
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -86,7 +91,7 @@ class SoftwareOscilloscope:
                 server.shutdown()
 
     def volts(self, record, channel):
-        """What a record's codes mean."""
+        """Return the volts that a record's codes stand for."""
         code = self.per_division[channel] / self.codes_a_division
         return self.records[record][channel] * code + self.centre[channel]
 
@@ -95,10 +100,10 @@ class SoftwareOscilloscope:
             if spelled(spelling.removesuffix("?"), header.removesuffix("?")) and (
                 spelling.endswith("?") == header.endswith("?")
             ):
-                return self.headed(spelling, action(value))
+                return self.with_header(spelling, action(value))
         (name,) = (name for name in self.settings if spelled(name, header.removesuffix("?")))
         if header.endswith("?"):
-            return self.headed(name, self.settings[name])
+            return self.with_header(name, self.settings[name])
         return self.set(name, value.upper())
 
     def set(self, name, value):
@@ -107,7 +112,7 @@ class SoftwareOscilloscope:
         is_switch = self.settings[name] in ("0", "1")
         self.settings[name] = {"ON": "1", "OFF": "0"}.get(value, value) if is_switch else value
 
-    def headed(self, spelling, reply):
+    def with_header(self, spelling, reply):
         return reply
 
     def is_set(self, name, *starts):
@@ -124,7 +129,7 @@ class SoftwareOscilloscope:
             self._capture()
 
     def seems_to_run(self):
-        """Time passes only as it is asked, so that no test depends on the clock."""
+        """Return the status that a poll sees. Each poll is a step in time, in place of a clock."""
         self._polls += 1
         if self.running and self.single:
             if self._polls <= self.stale_polls:
@@ -146,13 +151,14 @@ class SoftwareOscilloscope:
         self.records.append(record)
         self.running = False
 
-    def held(self, source):
-        """The stopped record's codes. While it waits for a trigger, a query for them times out."""
+    def stored_codes(self, source):
+        """Return the stopped record's codes. While a trigger is awaited, a query gets no reply."""
         if self.running or not self.records:
             raise ValueError("no record")
         return self.records[-1][int(source[-1])]
 
-    def sent(self, codes, layout, prefix=b"", digits=9):
+    def block_reply(self, codes, layout, prefix=b"", digits=9):
+        """Return the block that carries ``codes``, spoilt if ``spoil`` says so."""
         data, fault = codes.astype(layout).tobytes(), self.spoil.pop(0) if self.spoil else None
         if fault == "fewer":
             data = data[: len(data) // 4 * 2]
@@ -190,12 +196,13 @@ class Rigol(SoftwareOscilloscope):
         }
 
     def state_of(self, n):
+        """Return whether a channel is on, DC-coupled, not inverted, and plainly sampled."""
         asked = (("DISPlay", "1"), ("COUPling", "DC"), ("INVert", "0"))
-        own = [self.is_set(f":CHANnel{n}:{name}", value) for name, value in asked]
-        return *own, self.is_set(":ACQuire:TYPE", "NORM")
+        channel_state = [self.is_set(f":CHANnel{n}:{name}", value) for name, value in asked]
+        return *channel_state, self.is_set(":ACQuire:TYPE", "NORM")
 
     def memory(self):
-        codes = self.held(self.settings[":WAVeform:SOURce"])
+        codes = self.stored_codes(self.settings[":WAVeform:SOURce"])
         return codes if self.is_set(":WAVeform:MODE", "RAW") else codes[:: len(codes) // 1200]
 
     def preamble(self):
@@ -210,7 +217,7 @@ class Rigol(SoftwareOscilloscope):
         size = (last - first + 1) * np.dtype(self.layout).itemsize
         if first < 1 or size > 250_000 or not self.is_set(":WAVeform:FORMat", self.form):
             raise ValueError("beyond one reading")
-        return self.sent(self.memory()[first - 1 : last] + self.middle, self.layout)
+        return self.block_reply(self.memory()[first - 1 : last] + self.middle, self.layout)
 
 
 class RigolDho(Rigol):
@@ -248,7 +255,7 @@ class Keysight(Rigol):
         return None if self.digitizing else super().respond(message)
 
     def memory(self):
-        codes, most = self.held(self.settings[":WAVeform:SOURce"]), 62_500
+        codes, most = self.stored_codes(self.settings[":WAVeform:SOURce"]), 62_500
         if self.is_set(":WAVeform:POINts:MODE", "RAW") and self.is_set(":TIMebase:MODE", "MAIN"):
             most = len(codes)
         return codes[:: -(-len(codes) // min(most, int(self.settings[":WAVeform:POINts"])))]
@@ -265,7 +272,7 @@ class Keysight(Rigol):
         words = 256 * (self.memory() + 128 * self.is_set(":WAVeform:UNSigned", "1"))
         words[self.holes] = 0
         order = ">" if self.is_set(":WAVeform:BYTeorder", "MSBF") else "<"
-        return self.sent(words % 65536, f"{order}u2", digits=8)
+        return self.block_reply(words % 65536, f"{order}u2", digits=8)
 
 
 class Siglent(SoftwareOscilloscope):
@@ -289,7 +296,7 @@ class Siglent(SoftwareOscilloscope):
             "INR?": lambda _: self.register(),
             "TDIV?": lambda _: f"{self.points * self.step / 14:.2E}{unit('S')}",
             "SARA?": lambda _: f"{1e-6 / self.step:.1f}MSa/s" if self.headers else 1 / self.step,
-            "SANU?": lambda source: f"{len(self.held(source)):.2E}{unit('pts')}",
+            "SANU?": lambda source: f"{len(self.stored_codes(source)):.2E}{unit('pts')}",
         }
         for n in self.signals:
             commands[f"C{n}:VDIV?"] = lambda _, n=n: f"{self.per_division[n]:.2E}{unit('V')}"
@@ -297,7 +304,7 @@ class Siglent(SoftwareOscilloscope):
             commands[f"C{n}:WF?"] = lambda part, n=n: self.data(n, part)
         return commands
 
-    def headed(self, spelling, reply):
+    def with_header(self, spelling, reply):
         if not self.headers or reply is None:
             return reply
         header = re.sub("[a-z?]", "", spelling)
@@ -319,8 +326,8 @@ class Siglent(SoftwareOscilloscope):
 
     def data(self, n, part):
         _, stride, _, count, _, first = self.settings["WFSU"].split(",")
-        codes = self.held(f"C{n}")[int(first) :: int(stride) or 1][: int(count) or None]
-        return self.sent(codes, "i1", {"DAT2": b"DAT2,"}[part])
+        codes = self.stored_codes(f"C{n}")[int(first) :: int(stride) or 1][: int(count) or None]
+        return self.block_reply(codes, "i1", {"DAT2": b"DAT2,"}[part])
 
 
 class SiglentHd(Rigol):
@@ -359,8 +366,8 @@ class SiglentHd(Rigol):
 
     def state_of(self, n):
         asked = (("SWITch", "ON"), ("COUPling", "DC"), ("INVert", "OFF"))
-        own = [self.is_set(f":CHANnel{n}:{name}", value) for name, value in asked]
-        return *own, self.is_set(":ACQuire:TYPE", "NORM")
+        channel_state = [self.is_set(f":CHANnel{n}:{name}", value) for name, value in asked]
+        return *channel_state, self.is_set(":ACQuire:TYPE", "NORM")
 
     def preamble(self):
         n, descriptor = int(self.settings[":WAVeform:SOURce"][-1]), bytearray(346)
@@ -376,12 +383,12 @@ class SiglentHd(Rigol):
         first, count, stride = (
             int(self.settings[f":WAVeform:{name}"]) for name in ("STARt", "POINt", "INTerval")
         )
-        codes = self.held(self.settings[":WAVeform:SOURce"])[first::stride]
+        codes = self.stored_codes(self.settings[":WAVeform:SOURce"])[first::stride]
         codes = codes[: min(count or self.page, self.page)]
         if self.is_set(":WAVeform:WIDTh", "BYTE"):
-            return self.sent(codes >> (self.bits - 8), "i1")
+            return self.block_reply(codes >> (self.bits - 8), "i1")
         order = "<" if self.is_set(":WAVeform:BYTeorder", "LSB") else ">"
-        return self.sent(codes << (16 - self.bits), f"{order}i2")
+        return self.block_reply(codes << (16 - self.bits), f"{order}i2")
 
 
 class SiglentPlus(SiglentHd):
@@ -435,7 +442,7 @@ class Tektronix(SoftwareOscilloscope):
         is_single = self.is_set("ACQuire:STOPAfter", "SEQ")
         self.start(is_single) if word in ("RUN", "ON", "1") else self.stop()
 
-    def headed(self, spelling, reply):
+    def with_header(self, spelling, reply):
         if reply is None or spelling.startswith("*"):
             return reply
         header = f":{spelling.upper().removesuffix('?')} "
@@ -443,17 +450,17 @@ class Tektronix(SoftwareOscilloscope):
 
     def state_of(self, n):
         asked = ((f"SELect:CH{n}", "1"), (f"CH{n}:COUPling", "DC"), (f"CH{n}:INVert", "0"))
-        return *(self.is_set(*each) for each in asked), self.is_set("ACQuire:MODe", "SAM")
+        return *(self.is_set(*setting) for setting in asked), self.is_set("ACQuire:MODe", "SAM")
 
     def data(self):
         if not (self.is_set("DATa:ENCdg", "RIB") and self.is_set(self.width, "2")):
             raise ValueError("only signed words are written here")
         first, last = int(self.settings["DATa:STARt"]), int(self.settings["DATa:STOP"])
-        codes = self.held(self.settings["DATa:SOUrce"])[first - 1 : last]
+        codes = self.stored_codes(self.settings["DATa:SOUrce"])[first - 1 : last]
         codes = codes[:: int(self.settings.get("DATa:RESample", 1))]
         if self.settings.get("DATa:RESOlution") == "REDUCED":
             codes = codes[::100]
-        return self.sent(256 * codes, ">i2", digits=len(str(2 * len(codes))))
+        return self.block_reply(256 * codes, ">i2", digits=len(str(2 * len(codes))))
 
 
 class TektronixTds(Tektronix):

@@ -29,23 +29,25 @@ def main(path, *words):
     driver, _, conn = argument("-d").partition(":conn=")
     name, prefix, width, options = DRIVERS[driver]
     bus = json.loads(Path(path).read_text())
-    found = [each for each in bus if each["driver"] == driver]
-    found = [each for each in found if conn in ("", f"1.{each['address']}")]
-    for each in found:  # a scan uploads the firmware, which gives a new address and serial number
-        place, serial = f":conn=1.{each['address']}", "[S/N: Saleae Logic] "
-        if not each["firmware"]:
+    matching = [analyzer for analyzer in bus if analyzer["driver"] == driver]
+    matching = [analyzer for analyzer in matching if conn in ("", f"1.{analyzer['address']}")]
+    for (
+        analyzer
+    ) in matching:  # a scan uploads the firmware, which gives a new address and serial number
+        place, serial = f":conn=1.{analyzer['address']}", "[S/N: Saleae Logic] "
+        if not analyzer["firmware"]:
             place = serial = ""
-            each.update(firmware=True, address=1 + max(own["address"] for own in bus) % 100)
+            analyzer.update(firmware=True, address=1 + max(other["address"] for other in bus) % 100)
             Path(path).write_text(json.dumps(bus))
         channels = " ".join(f"{prefix}{n}" for n in range(8 * width))
-        if "--scan" in words or ("--show" in words and len(found) == 1):
+        if "--scan" in words or ("--show" in words and len(matching) == 1):
             print(f"{driver}{place} - {name} {serial}with {8 * width} channels: {channels}")
     if "--scan" in words:
         return None
-    if len(found) != 1:
-        return f"{len(found)} devices found." if found else "No devices found."
+    if len(matching) != 1:
+        return f"{len(matching)} devices found." if matching else "No devices found."
     if argument("-l") and driver == "fx2lafw":
-        place = f"1.{found[0]['address']} (logical) / usb/1-2 (physical)"
+        place = f"1.{matching[0]['address']} (logical) / usb/1-2 (physical)"
         print(f"sr: fx2lafw: Opened device on {place}, interface 0.", file=sys.stderr)
     if "--show" in words:
         return print("Supported configuration options:", *options, "samplerate", sep="\n    ")
@@ -62,7 +64,7 @@ def main(path, *words):
     if argument("-O") != "binary":
         print(f"libsigrok 0.5.2\nAcquisition with 1/{8 * width} channels at 1 MHz", flush=True)
         return None if count else sys.stdin.read(1) and None
-    return stream(path, found[0], width, count)
+    return stream(path, matching[0], width, count)
 
 
 def stream(path, analyzer, width, count):

@@ -23,16 +23,16 @@ def port(device, **fields):
 
 @pytest.fixture(autouse=True)
 def ports(monkeypatch, tmp_path):
-    """A ghost port, one on the main board, and an Uno."""
+    """List a port with no hardware behind it, one on the main board, and an Uno."""
     for name in ("ttyS0", "ttyS1", "ttyUSB0"):
         (tmp_path / name).touch()
-    found = [
+    listed = [
         port(tmp_path / "ttyS1"),
         port(tmp_path / "ttyS0", hwid="PNP0501", description="ttyS0"),
         port(tmp_path / "ttyUSB0", hwid="USB", vid=0x2341, pid=0x43, manufacturer="Arduino"),
     ]
-    monkeypatch.setattr(list_ports, "comports", lambda: found)
-    return found
+    monkeypatch.setattr(list_ports, "comports", lambda: listed)
+    return listed
 
 
 def test_usb_adapters_come_first_and_ports_without_hardware_are_left_out(tmp_path):

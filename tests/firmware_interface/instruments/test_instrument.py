@@ -21,7 +21,7 @@ def over_usb(respond):
 
 @contextmanager
 def over_socket(respond):
-    """A loopback server. If ``respond`` raises `OSError`, it hangs up."""
+    """Serve ``respond`` on a loopback socket. If it raises `OSError`, the server hangs up."""
 
     def converse(connection):
         with suppress(OSError), connection, connection.makefile("rb") as lines:

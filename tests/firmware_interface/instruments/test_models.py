@@ -14,6 +14,12 @@ from tests.software_generator import MODELS, Output, SoftwareGenerator
 SINE = Output(set(), True, 9.9e37, "SIN", 1234.5, 0.8, -0.1)
 
 
+@pytest.fixture(autouse=True)
+def short_drain(monkeypatch):
+    """No old reply waits when these links open, so skip the 50 ms wait for one."""
+    monkeypatch.setattr(instrument, "_DRAIN_MS", 1)
+
+
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "clone"])
 def test_a_model_left_modulating_puts_out_a_plain_sine_and_a_level(name):
     device = SoftwareGenerator(name)

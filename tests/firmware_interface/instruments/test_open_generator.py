@@ -5,7 +5,7 @@ from firmware_interface.sources import open_source
 from firmware_interface.support.errors import InputError
 
 
-class Own:
+class UsersGenerator:
     level = None
 
     def sine(self, frequency, amplitude, offset=0.0):
@@ -19,12 +19,12 @@ class Own:
 
 
 def test_a_scripts_own_object_is_used_and_switched_off_after_a_failure():
-    own = Own()
-    with pytest.raises(KeyboardInterrupt), open_generator(own) as generator:
+    users_generator = UsersGenerator()
+    with pytest.raises(KeyboardInterrupt), open_generator(users_generator) as generator:
         generator.dc(1.0)
-        assert own.level == 1.0
+        assert users_generator.level == 1.0
         raise KeyboardInterrupt
-    assert own.level is None
+    assert users_generator.level is None
 
 
 def test_sim_is_the_generator_wired_to_the_simulated_board():

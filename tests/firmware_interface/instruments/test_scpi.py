@@ -161,7 +161,7 @@ def lines_of(*parts):
 
 @contextmanager
 def transcript(*parts):
-    """A device that must be sent exactly these bytes, no fewer and no more."""
+    """Yield a device that must be sent exactly the commands of ``parts``, and gives the replies."""
     lines = lines_of(*parts)
     if loads := [index for index, line in enumerate(lines) if line in MODES]:
         lines[loads[0] : loads[0]] = lines_of(MODES[lines[loads[0]]])
@@ -184,7 +184,7 @@ def transcript(*parts):
 
 
 def cut_at(part, command, reply):
-    """A part up to ``command``, which gets another reply."""
+    """Return a part of a transcript up to ``command``, which gets another ``reply``."""
     return f"{part[: part.index(command)]}{command} -> {reply}"
 
 

@@ -37,20 +37,23 @@ WAYS = ("Ctrl-C", "Ctrl-C twice", "SIGTERM", "closed terminal")
 
 @contextmanager
 def on_a_terminal(*words):
-    """Gives a function that ends Python in one of the `WAYS`, and returns what it printed."""
-    ours, theirs = os.openpty()
+    """Run Python on a terminal, and yield a function that ends it in one of the `WAYS`.
+
+    That function returns the exit status and what was printed.
+    """
+    screen_end, program_end = os.openpty()
     command = [sys.executable, "-c", ON_A_TERMINAL, *map(str, words)]
-    streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), program_end)
     process = subprocess.Popen(command, start_new_session=True, **streams)
-    os.close(theirs)
-    os.set_blocking(ours, False)
+    os.close(program_end)
+    os.set_blocking(screen_end, False)
     printed, hung_up = bytearray(), threading.Event()
 
     def show():
         while not hung_up.wait(0.002):
             with suppress(OSError):
-                printed.extend(os.read(ours, 65536))
-        os.close(ours)
+                printed.extend(os.read(screen_end, 65536))
+        os.close(screen_end)
 
     def end(way, pause=0.01):
         if way.startswith("SIG"):
@@ -60,7 +63,7 @@ def on_a_terminal(*words):
         else:
             for _ in range(2 if "twice" in way else 1):
                 with suppress(OSError):
-                    os.write(ours, b"\x03")
+                    os.write(screen_end, b"\x03")
                 time.sleep(pause)
         process.wait(120)
         time.sleep(0.01)
@@ -78,7 +81,7 @@ def on_a_terminal(*words):
 
 
 @posix
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", [pytest.param(WAYS[0], marks=pytest.mark.slow), *WAYS[1:]])
 def test_a_script_that_is_ended_switches_the_output_off(way, station_home):
     device = SoftwareGenerator()
     with (

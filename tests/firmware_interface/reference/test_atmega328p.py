@@ -21,7 +21,7 @@ WRAP = 2**16
 
 @pytest.fixture(scope="module")
 def emulate(require, sources, tmp_path_factory):
-    """``with emulate(cycles) as port``: a chip whose input toggles at these ticks of each run."""
+    """Return ``emulate(cycles)``, which yields the port of a chip with edges at those ticks."""
     require("make", "make", "--version")
     require("gcc-avr avr-libc", "avr-gcc", "-mmcu=atmega328p", "-include", "avr/io.h", "-E", "-")
     require("gcc", "cc", "--version")
@@ -58,7 +58,7 @@ def emulate(require, sources, tmp_path_factory):
 
 
 def acquire(board, cycles):
-    """A run that lasts, by the board's own word, until after the last edge."""
+    """Return the events of a run that lasts, by the board's clock, until after the last edge."""
     board.start()
     blocks, deadline = [board.read()], time.monotonic() + 60
     while board.trouble or blocks[-1].now < cycles[-1] / HZ + 0.01:
@@ -72,8 +72,8 @@ def stamps_of(emulate, cycles, edges="BOTH"):
         return acquire(board, cycles)
 
 
-def places(events, cycles):
-    """Which edge each event is. Each must be one, to 2 ticks, and have its direction."""
+def edge_indices(events, cycles):
+    """Return the index of each event's edge. Assert its time to 2 ticks, and its direction."""
     index = np.searchsorted(cycles, events.ticks - 2)
     assert np.abs(cycles[index] - events.ticks).max() <= 2
     assert np.array_equal(events.polarity, 1 - 2 * (index % 2))
@@ -119,7 +119,7 @@ def test_one_edge_of_each_short_pulse_is_a_spike(emulate, edges, first):
 def test_an_overflow_is_reported_where_it_happened_with_its_exact_count(emulate):
     cycles = np.cumsum(np.repeat([2000, 300, 2000], [100, 3000, 300]))
     events = stamps_of(emulate, cycles)
-    missing = np.diff(places(events, cycles), prepend=-1) - 1
+    missing = np.diff(edge_indices(events, cycles), prepend=-1) - 1
     assert events.lost == len(cycles) - len(events) > 0
     assert [(gap.index, gap.lost, gap.cause) for gap in events.gaps] == [
         (index, missing[index], "buffer overflow") for index in np.flatnonzero(missing)
@@ -130,7 +130,7 @@ def test_an_overflow_is_reported_where_it_happened_with_its_exact_count(emulate)
 def test_edges_too_fast_to_count_leave_gaps_and_the_clock_right(emulate, spacing):
     cycles = np.cumsum(np.repeat([2000, spacing, 2000], [100, 3 * WRAP // spacing, 300]))
     events = stamps_of(emulate, cycles)
-    skipped = np.diff(places(events, cycles), prepend=-1) > 1
+    skipped = np.diff(edge_indices(events, cycles), prepend=-1) > 1
     assert skipped.any() and events.gap_before[skipped].all()
     assert events.ticks[-200:].tolist() == cycles[-200:].tolist()
 

@@ -7,7 +7,10 @@ import pytest
 
 from tests.manual import PAGES, ROOT
 
-FARADS, RISES_AT, FALLS_AT, CLAMPS = 20e-12, 1.7, 1.3, (-0.3, 3.6)
+FARADS = 20e-12  # of the pin and its wire
+RISES_AT = 1.7  # V
+FALLS_AT = 1.3  # V
+CLAMPS = (-0.3, 3.6)  # V at which the diodes conduct
 # By the row's wiring: the volts that drive the pin when low and high, and the ohms for each.
 CIRCUITS = {
     "100 Ω in series": ((0, 3.3), (100, 100)),

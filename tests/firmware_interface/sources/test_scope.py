@@ -16,7 +16,7 @@ from firmware_interface.sources import open_source
 from firmware_interface.sources.scope.records import ScopeRecord
 from firmware_interface.sources.scope.wiring import read_address
 from firmware_interface.support.errors import StationWarning
-from tests.software_oscilloscope import FAMILIES, Keysight, Rigol, Siglent, Tektronix
+from tests.software_oscilloscope import FAMILIES, Keysight, Rigol, Siglent, SiglentHd, Tektronix
 from tests.software_usb import TmcDevice, usb_bus
 from tests.waiting import wait_until
 
@@ -27,8 +27,14 @@ BOTH = "events=CH2&input=CH1"
 SMALL = {"points": 30_000, "step": 1e-7}
 
 
+@pytest.fixture(autouse=True)
+def short_drain(monkeypatch):
+    """No old reply waits on these links, so skip the 50 ms wait for one before each ``*IDN?``."""
+    monkeypatch.setattr("firmware_interface.instruments.instrument._DRAIN_MS", 1)
+
+
 def edges_of(record, seconds=0.03, interval=1e-5):
-    """Each record has edges of its own, so that one which is read twice shows."""
+    """Return a record's edge times. They differ by record, so one that is read twice shows."""
     steps = np.random.default_rng(record).uniform(0.7, 1.3, round(2 * seconds / interval))
     edges = interval * np.cumsum(steps)
     return edges[edges < seconds - interval]
@@ -45,11 +51,12 @@ def tone(record, time, peak=0.8):
 
 
 SIGNALS = {1: tone, 2: pin}
+ONE_OF_EACH_PROTOCOL = [Rigol, Keysight, Siglent, SiglentHd, Tektronix]
 
 
 @contextmanager
-def reached(device, link="socket", options=BOTH):
-    """Gives the address."""
+def connected(device, link="socket", options=BOTH):
+    """Serve the device on a ``socket`` or on ``usb``, and yield its ``scope://`` address."""
     if link == "socket":
         with device.served() as resource:
             yield f"scope://{resource}?{options}"
@@ -68,7 +75,7 @@ def read_until(source, blocks, condition):
 
 def first_record(device, options=BOTH, profile=None):
     with (
-        reached(device, options=options) as address,
+        connected(device, options=options) as address,
         open_source(address, profile=profile) as scope,
     ):
         scope.start()
@@ -91,7 +98,7 @@ def test_each_family_gives_whole_records_and_is_left_as_it_was(family, link):
     # More than a page where there are pages, on one of the links.
     device = family(SIGNALS, 260_000 if link == "usb" and family in FAMILIES[:5] else 30_000)
     before, blocks = dict(device.settings), []
-    with reached(device, link) as address, open_source(address) as source:
+    with connected(device, link) as address, open_source(address) as source:
         source.start()
         read_until(source, blocks, lambda: source.records.count == 2)
         blocks.append(source.stop())
@@ -114,7 +121,7 @@ def test_replies_without_headers_and_units_are_read_too():
 def test_one_that_was_stopped_stays_so_even_if_the_script_forgets_to_close_it():
     device = Tektronix(SIGNALS, **SMALL)
     device.running, before = False, dict(device.settings)
-    with reached(device) as address:
+    with connected(device) as address:
         open_source(address).start()
         gc.collect()
     assert (device.settings, device.running) == (before, False)
@@ -207,7 +214,7 @@ def test_a_rate_at_which_pulses_can_be_missed_is_refused():
         first_record(Rigol(SIGNALS, **SMALL), profile=fast)
 
 
-@pytest.mark.parametrize("family", [FAMILIES[n] for n in (0, 2, 3, 4, 6)])
+@pytest.mark.parametrize("family", ONE_OF_EACH_PROTOCOL)
 def test_a_trigger_that_does_not_come_is_forced_or_named(family):
     device = family(SIGNALS, **SMALL)
     device.trigger, before = "forced", dict(device.settings)
@@ -218,11 +225,11 @@ def test_a_trigger_that_does_not_come_is_forced_or_named(family):
 
 
 @pytest.mark.parametrize("fault", ["fewer", "cut"])
-@pytest.mark.parametrize("family", [FAMILIES[n] for n in (0, 2, 3, 4, 6)])
+@pytest.mark.parametrize("family", ONE_OF_EACH_PROTOCOL)
 def test_a_short_block_is_read_again_and_never_passed_on(family, fault):
     device = family(SIGNALS, **SMALL)
     link = "usb" if fault == "cut" else "socket"
-    with reached(device, link) as address, open_source(address) as source:
+    with connected(device, link) as address, open_source(address) as source:
         device.spoil = [fault]
         source.start()
         assert_is_record(source.stop(), 0, device)
@@ -232,21 +239,27 @@ def test_a_short_block_is_read_again_and_never_passed_on(family, fault):
 
 
 @pytest.mark.parametrize(
-    ("link", "fault", "mended", "cause"),
+    ("link", "fault", "mended", "cause", "warning"),
     [
-        ("usb", {"plugged": False}, {"plugged": True}, "unplugged"),
-        ("socket", {"plugged": False}, {"plugged": True}, "silence|unplugged"),
-        ("socket", {"trigger": "never"}, {"trigger": "comes"}, "no trigger"),
-        ("socket", {"spoil": ["cut"] * 99}, {"spoil": []}, "damaged data"),
+        ("usb", {"plugged": False}, {"plugged": True}, "unplugged", "cannot be reached"),
+        (
+            "socket",
+            {"plugged": False},
+            {"plugged": True},
+            "silence|unplugged",
+            "did not answer|cannot be reached",
+        ),
+        ("socket", {"trigger": "never"}, {"trigger": "comes"}, "no trigger", "got no trigger"),
+        ("socket", {"spoil": ["cut"] * 99}, {"spoil": []}, "damaged data", "broke off"),
     ],
 )
-def test_a_fault_is_a_gap_with_its_cause_and_the_run_goes_on(link, fault, mended, cause):
+def test_a_fault_is_a_gap_with_its_cause_and_the_run_goes_on(link, fault, mended, cause, warning):
     device, blocks = Keysight(SIGNALS, **SMALL), []
     before = dict(device.settings)
     with (
-        reached(device, link, f"{BOTH}&timeout=0.5&wait=0.3") as address,
+        connected(device, link, f"{BOTH}&timeout=0.5&wait=0.3") as address,
         open_source(address) as source,
-        pytest.warns(StationWarning),
+        pytest.warns(StationWarning, match=warning),
     ):
         source.start()
         vars(device).update(fault)
@@ -269,7 +282,7 @@ def test_an_unplug_ends_a_recording_with_a_message_and_all_that_came(cli, tmp_pa
         return pin(record, time)
 
     device = Keysight({1: tone, 2: pin_then_unplug}, **SMALL)
-    with reached(device, "usb") as address:
+    with connected(device, "usb") as address:
         outcome = cli("acquire", address, "--seconds", 2, "-o", tmp_path / "run.mcap")
     assert outcome.status == 1 and "(unplugged)" in outcome.err and "put back" in outcome.err
     run = station.load(tmp_path / "run.mcap")
@@ -283,7 +296,7 @@ def test_a_long_wait_for_the_first_trigger_can_be_given_up_or_seen_through(monke
     device, blocks = Keysight(SIGNALS, **SMALL), []
     device.trigger = "forced"
     with (
-        reached(device, options=f"{BOTH}&trigger=normal&wait=600") as address,
+        connected(device, options=f"{BOTH}&trigger=normal&wait=600") as address,
         open_source(address) as source,
     ):
         source.start()
@@ -297,7 +310,7 @@ def test_a_long_wait_for_the_first_trigger_can_be_given_up_or_seen_through(monke
 
 def test_another_instrument_in_its_place_ends_the_run_and_is_not_touched():
     device = Keysight(SIGNALS, **SMALL)
-    with reached(device) as address, pytest.warns(StationWarning, match="Another instrument"):
+    with connected(device) as address, pytest.warns(StationWarning, match="Another instrument"):
         with open_source(address) as source, pytest.raises(DeviceError, match="now calls itself"):
             device.identity = device.identity.replace("0001", "0002")
             source.start()
@@ -344,7 +357,7 @@ def test_it_knows_how_well_it_places_an_edge(rise, noise):
         return pin(record, time, rise=rise) + np.random.default_rng(0).normal(0, noise, len(time))
 
     device = Keysight({1: tone, 2: noisy}, **SMALL)
-    with reached(device) as address, open_source(address) as scope:
+    with connected(device) as address, open_source(address) as scope:
         scope.start()
         errors = scope.stop().events.times - edges_of(0, 3e-3)
         assert 0.8 < scope.records.resolution / 12**0.5 / errors.std() < 2
@@ -395,7 +408,7 @@ def test_finding_the_edges_takes_little_more_memory_than_the_reference_itself():
 
 
 def test_info_counts_the_pauses_between_records_apart_from_losses(cli, tmp_path):
-    with reached(Keysight(SIGNALS, **SMALL)) as address, open_source(address) as source:
+    with connected(Keysight(SIGNALS, **SMALL)) as address, open_source(address) as source:
         acquisition = station.Acquisition(source)
         acquisition.record(tmp_path / "run.mcap")
         with acquisition:

@@ -34,12 +34,12 @@ def test_edges_do_not_depend_on_where_the_bytes_are_cut(edges, wanted):
         if (step := int(samples[at] >> bit & 1) - int(samples[at - 1] >> bit & 1))
         and step != -wanted
     ]
-    reader, finder, found = Binary(2, [9, 2]), EdgeFinder(1000, 1e-6, edges), []
+    reader, finder, actual = Binary(2, [9, 2]), EdgeFinder(1000, 1e-6, edges), []
     for piece in pieces(samples.tobytes()):
         if len((pins := reader.feed(piece).pins)[0]):
             events = finder.push(pins)
-            found += zip(events.ticks, events.channel, events.polarity, strict=True)
-    assert found == expected
+            actual += zip(events.ticks, events.channel, events.polarity, strict=True)
+    assert actual == expected
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
@@ -95,7 +95,7 @@ def children(process=None):
 
 @pytest.fixture
 def fault(sigrok, tmp_path, monkeypatch):
-    """Stands before the real program. A file in the folder that is returned switches a fault on."""
+    """Put a wrapper before the real program, and return a folder whose files switch faults on."""
     (wrapper := tmp_path / "sigrok-cli").write_text(
         f"""#!{sys.executable}
 import os, sys
@@ -129,10 +129,12 @@ def test_a_recording_equals_the_same_pattern_from_a_file(cli, sigrok, tmp_path, 
     live, saved = station.load(run), station.load(file)
     assert live.simulated and not live.recording.gaps
     for number, pin in enumerate(pins):
-        ours, theirs = live.events_for(None, str(number)), saved.events_for(None, pin)
-        ours = ours[: int(ours.ticks.searchsorted(count))]
-        assert len(ours) > count / 10 and np.array_equal(ours.ticks, theirs.ticks)
-        assert np.array_equal(ours.polarity, theirs.polarity)
+        live_events, saved_events = live.events_for(None, str(number)), saved.events_for(None, pin)
+        live_events = live_events[: int(live_events.ticks.searchsorted(count))]
+        assert len(live_events) > count / 10 and np.array_equal(
+            live_events.ticks, saved_events.ticks
+        )
+        assert np.array_equal(live_events.polarity, saved_events.polarity)
     if "input" in options:
         assert np.array_equal(live.reference.time, np.arange(1_000_000) / 1e6)
         assert np.abs(live.reference.value[:count] - saved.waveform("A0").value).max() < 1e-4

@@ -22,7 +22,7 @@ def analyzer(driver="fx2lafw", address=7, firmware=True, period=50):
 
 @pytest.fixture
 def plug(tmp_path, monkeypatch):
-    """``plug(*analyzers)`` makes them the ones on the bus."""
+    """Return a function that makes its arguments the analyzers on the bus."""
     if sys.platform == "win32":
         pytest.skip("the stand-in for sigrok-cli is a shell script")
     bus, program = tmp_path / "bus.json", tmp_path / "sigrok-cli"
@@ -47,7 +47,7 @@ def read_until(source, condition):
 
 
 def periods(address):
-    """The samples between edges, over a short run."""
+    """Return the set of the numbers of samples between edges, over a short run."""
     with open_source(address) as source:
         source.start()
         ticks = [

@@ -123,7 +123,7 @@ def run_with(board, bench, fault, seconds=None):
 
 
 def clean_run(until):
-    """What the board measures, taken with no link in the way."""
+    """Return what the board measures up to ``until`` seconds, with no link in the way."""
     with open_source(f"{BOARD}&clock=virtual") as board:
         board.start()
         return Block.concatenate(read_until(board, lambda block: block.now > until + 0.01))
@@ -165,7 +165,8 @@ def test_stop_brings_all_that_a_busy_caller_left_unread(board):
 @pytest.mark.parametrize(
     ("fault", "seconds", "causes"),
     [
-        ("overflow", 0.03, {"buffer overflow"}),
+        # The link plays no part in an overflow, which test_board.py covers quickly.
+        pytest.param("overflow", 0.03, {"buffer overflow"}, marks=pytest.mark.slow),
         ("silence", 0.03, {"missing frames", "silence"}),
         # A loaded machine may sleep through a short unplug.
         ("unplug", 0.1, {"unplugged", "silence", "missing frames"}),

@@ -1,4 +1,4 @@
-"""What a port that holds no board is told. The rest is in test_drivers.py."""
+"""The advice for a port that holds no board. The rest is in test_drivers.py."""
 
 import errno
 import os
@@ -14,12 +14,12 @@ from tests.printer import printing
 
 
 @pytest.mark.parametrize(
-    ("said", "advice"),
+    ("printed", "advice"),
     [(b"", "station devices"), (b"1234567\r\n", "It printed text: try text://"), (b"\xf8", "baud")],
 )
-def test_a_port_that_does_not_answer_gets_advice_by_what_it_sent(monkeypatch, said, advice):
+def test_a_port_that_does_not_answer_gets_advice_by_what_it_sent(monkeypatch, printed, advice):
     monkeypatch.setattr(board, "ANSWER_TIMEOUT", 0.5)
-    with printing(idle=said) as port, pytest.raises(DeviceError, match="No board") as error:
+    with printing(idle=printed) as port, pytest.raises(DeviceError, match="No board") as error:
         open_source(port.name)
     assert advice in str(error.value)
 

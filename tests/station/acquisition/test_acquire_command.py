@@ -60,7 +60,7 @@ def test_bad_input_gets_a_message_and_leaves_no_file(cli, tmp_path, monkeypatch,
 
 
 @posix
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize("name", [pytest.param("SIGINT", marks=pytest.mark.slow), "SIGTERM"])
 def test_a_signal_drains_and_closes(tmp_path, name):
     path = tmp_path / "run.mcap"
     with station_process("acquire", BOARD, "-o", path) as process:
@@ -100,8 +100,8 @@ def test_after_a_kill_all_that_was_synced_opens(tmp_path):
 def test_a_full_disk_ends_the_run_with_a_message_and_keeps_the_rest(cli, tmp_path, monkeypatch):
     import resource
 
-    for limit in ("MAX_ITEMS", "_MAX_WAITING"):  # small chunks, so that several fit
-        monkeypatch.setattr(f"station.recording.writer.{limit}", 10_000)
+    for constant in ("MAX_ITEMS", "_MAX_WAITING"):  # small chunks, so that several fit
+        monkeypatch.setattr(f"station.recording.writer.{constant}", 10_000)
     path, board = tmp_path / "run.mcap", f"{BOARD}&clock=virtual"
     station.connect(board).close()  # so that the compiler's cache is written while there is room
     before = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -21,7 +21,7 @@ def tone(t):
 
 
 def misfit(events, start=0.0):
-    """How far the closed-form integral is from a whole number of thresholds, in seconds."""
+    """Return the most seconds by which an event misses its time in the closed-form integral."""
     t = events.times
     charge = 2 * (t - start) + 0.5 * (np.sin(OMEGA * t) - np.sin(OMEGA * start)) / OMEGA
     assert len(t) == approx(0.02 * 2 / 6e-5, abs=2)
@@ -33,7 +33,7 @@ def only_within(t):
 
 
 @pytest.mark.parametrize(
-    ("signal", "options", "limit"),
+    ("signal", "options", "tolerance"),
     [
         (tone, {"seconds": 0.02}, 1e-13),
         (lambda t: 0.5 * math.cos(OMEGA * t), {"seconds": 0.02}, 1e-13),
@@ -44,8 +44,8 @@ def only_within(t):
         (pd.Series(tone(TIME), pd.to_timedelta(TIME, "s")), {}, 1e-8),
     ],
 )
-def test_events_lie_where_the_integral_reaches_the_threshold(signal, options, limit):
-    assert misfit(encode(signal, BOARD, **options)) < limit
+def test_events_lie_where_the_integral_reaches_the_threshold(signal, options, tolerance):
+    assert misfit(encode(signal, BOARD, **options)) < tolerance
 
 
 @pytest.mark.parametrize("start", [-0.0137, 5000.25])
@@ -117,7 +117,8 @@ def test_a_function_that_jumps_is_followed_closely():
     np.testing.assert_allclose(np.diff(charge), 0.25, atol=1e-3)
 
 
-def test_a_function_that_is_noise_is_refused():
+def test_a_function_that_is_noise_is_refused(monkeypatch):
+    monkeypatch.setattr("station.convert.function_input._MAX_REFINED_POINTS", 1 << 14)
     board = Profile.from_dict({"kind": "iaf", "threshold": 0.25, "bias": 1, "bandwidth": 0.5})
     rng = np.random.default_rng(0)
     with pytest.raises(InputError, match="as noise does"):

@@ -26,7 +26,7 @@ def profile(tmp_path):
 
 @contextmanager
 def serving(*words):
-    """The addresses of the board and its generator. SIGTERM must then end it quietly."""
+    """Yield the addresses of a served board and its generator. SIGTERM must end it quietly."""
     command = [sys.executable, "-m", "station", "simulate", *map(str, words)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
         try:

@@ -20,7 +20,7 @@ from tests.waiting import wait_until
 
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
-    """The bytes and blocks of a recording. Chunk n holds the second that ends at n."""
+    """Return the bytes and blocks of a recording. Chunk n holds the second that ends at n."""
     path = tmp_path_factory.mktemp("clean") / "run.mcap"
     blocks = record_seconds(path)
     return path.read_bytes(), blocks
@@ -129,7 +129,7 @@ def chunk_record(plain):
 
 
 def forged(data, number, topic, change):
-    """The file with one message changed, and the checksum made right again."""
+    """Return the file with one message changed, and the checksum made right again."""
     start, stop = chunk_spans(data)[number]
     plain, at, result = zstandard.decompress(data[start + 53 : stop]), 0, b""
     while at < len(plain):

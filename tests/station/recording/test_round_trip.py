@@ -61,10 +61,12 @@ def test_the_mcap_library_reads_a_recording(path):
     with path.open("rb") as file:
         reader = make_reader(file, validate_crcs=True)
         assert reader.get_header().profile == "tem-station/1"
-        messages = [(channel.topic, own.data) for _, channel, own in reader.iter_messages()]
+        messages = [(channel.topic, message.data) for _, channel, message in reader.iter_messages()]
         summary = reader.get_summary()
-    assert all(own.message_index_length for own in summary.chunk_indexes)
-    schemas = {own.topic: summary.schemas[own.schema_id] for own in summary.channels.values()}
+    assert all(index.message_index_length for index in summary.chunk_indexes)
+    schemas = {
+        channel.topic: summary.schemas[channel.schema_id] for channel in summary.channels.values()
+    }
     for topic in ("run", "ledger"):
         described = json.loads(schemas[topic].data)["properties"]
         assert described.keys() == json.loads(dict(messages)[topic]).keys()

@@ -20,13 +20,16 @@ class EmulatedPico:
     process: subprocess.Popen
 
     def drives_stimulus(self, after="looking"):
-        """``after="close"`` first drops DTR, which a pseudo-terminal does not pass on."""
-        return self._asked(after)
+        """Return whether the stimulus pin is driven.
+
+        ``after="close"`` first drops DTR, which a pseudo-terminal does not pass on.
+        """
+        return self._ask(after)
 
     def has_driven_gp23_or_gp25(self):
-        return self._asked("radio")
+        return self._ask("radio")
 
-    def _asked(self, request):
+    def _ask(self, request):
         print(request, file=self.process.stdin, flush=True)
         return json.loads(self.process.stdout.readline())
 

@@ -8,7 +8,7 @@ from station.cli.app import main
 
 @pytest.fixture(scope="session")
 def build(require, tmp_path_factory):
-    """``build(CHANNELS=3)``: the UF2 file of ``station firmware pico`` with these settings."""
+    """Return a function that builds the UF2 file with other settings: ``build(CHANNELS=3)``."""
     require("node and rp2040js, which .ci/pico installs", "node", "-e", "require('rp2040js')")
     if missing := PROJECTS["pico"].missing():
         require(", ".join(missing), "false")

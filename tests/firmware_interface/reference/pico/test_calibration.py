@@ -33,9 +33,11 @@ def test_with_no_profile_and_no_instrument_another_input_comes_back_at_50_db(
     signal = {"level": 1.65, "tones": tones.rows.tolist()}
     with emulated(image, circuit=circuit, input=signal, **ADC) as pico:
         assert cli("acquire", pico.port, "--seconds", 0.06, "-o", tmp_path / "run.mcap").status == 0
-    found = station.reconstruct(station.load(tmp_path / "run.mcap").events_for(profile), profile)
-    found = found.between(0.005, 0.055)
-    truth = tones(found.time)
-    gain, offset = np.polyfit(truth, found.value, 1)
-    assert snr_db(truth, (found.value - offset) / gain) > 50  # their level is not counted as signal
+    result = station.reconstruct(station.load(tmp_path / "run.mcap").events_for(profile), profile)
+    result = result.between(0.005, 0.055)
+    truth = tones(result.time)
+    gain, offset = np.polyfit(truth, result.value, 1)
+    assert (
+        snr_db(truth, (result.value - offset) / gain) > 50
+    )  # their level is not counted as signal
     assert (gain, offset) == pytest.approx((ADC["gain"], ADC["gain"] * 1.65), abs=0.005)

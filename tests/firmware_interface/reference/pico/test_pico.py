@@ -18,14 +18,15 @@ from tests.truth import Tones, asdm_edges
 
 pytestmark = pytest.mark.slow
 
-TICK, DELAY = 16, 24  # ns; a stamp is that late, give or take half a tick
+TICK = 16  # ns
+DELAY = 24  # ns by which a stamp is late, give or take half a tick
 WRAP = 2**32 * TICK
 CODE = 3.3 / 4096
 TONE = {"level": 1.65, "tones": [[1.6, 9973.0, 0.0]]}
 
 
 def spaced(rate, seconds, seed=0, start=0.0):
-    """The ns of edges at a mean rate. The closest are 32 ns apart."""
+    """Return random edge times in ns, at a mean ``rate``. The closest are 32 ns apart."""
     steps = 32 + np.random.default_rng(seed).uniform(0, 2e9 / rate - 64, round(rate * seconds))
     return start + np.cumsum(steps)
 
@@ -36,7 +37,7 @@ def acquire(port, seconds):
 
 
 def record(port, seconds):
-    """A run that lasts so long by the board's own word, whatever its silences."""
+    """Return a run of ``seconds`` by the board's own clock, however long its silences are."""
     with open_source(port) as board:
         board.start()
         blocks, deadline = [board.read()], time.monotonic() + 400
@@ -46,8 +47,8 @@ def record(port, seconds):
         return Block.concatenate([*blocks, board.stop()])
 
 
-def places(events, times, high=False):
-    """Which edge each event is. Each must be one, to half a tick, and have its direction."""
+def edge_indices(events, times, high=False):
+    """Return the index of each event's edge. Assert its time to half a tick, and its direction."""
     stamps = events.ticks * TICK - DELAY
     index = np.searchsorted(times, stamps - TICK / 2 - 1e-3)
     assert np.abs(times[index] - stamps).max() <= TICK / 2 + 1e-3
@@ -56,22 +57,22 @@ def places(events, times, high=False):
 
 
 def assert_all_arrived(events, times, high=False):
-    assert np.array_equal(places(events, times, high), np.arange(len(times)))
+    assert np.array_equal(edge_indices(events, times, high), np.arange(len(times)))
 
 
 def assert_losses_are_counted_in_place(events, channels):
     skipped = 0
     for number, times in enumerate(channels):
-        own = events.of_channel(number)
-        missing = np.diff(places(own, times), prepend=-1) - 1
-        assert own.gap_before[missing > 0].all()
+        channel_events = events.of_channel(number)
+        missing = np.diff(edge_indices(channel_events, times), prepend=-1) - 1
+        assert channel_events.gap_before[missing > 0].all()
         skipped += missing.sum()
     assert events.lost == skipped > 0
     assert {gap.cause for gap in events.gaps} == {"buffer overflow"}
 
 
-def fitted(waveform, frequency):
-    """A cosine's amplitude, how many ns late it is, its level, and the RMS of what is left."""
+def fit_cosine(waveform, frequency):
+    """Fit a cosine. Return its amplitude, its delay in ns, its level, and the residual's rms."""
     angle = 2 * np.pi * frequency * waveform.time
     basis = np.column_stack([np.cos(angle), np.sin(angle), np.ones(len(angle))])
     even, odd, level = weights = np.linalg.lstsq(basis, waveform.value)[0]
@@ -120,7 +121,7 @@ def test_the_samples_lie_on_their_stated_times_wherever_the_adc_looks(image, lag
     stated = run.identity.reference
     assert stated.delay_uncertainty == (50e-9 if probe else 600e-9)
     # On the events' clock, all is as late as their stamps are.
-    error = fitted(run.reference, 9973)[1] - DELAY - 1e9 * stated.delay
+    error = fit_cosine(run.reference, 9973)[1] - DELAY - 1e9 * stated.delay
     assert abs(error) <= (TICK + 1 if probe else 600)
 
 
@@ -130,7 +131,7 @@ def test_the_adc_has_its_8_7_bits_and_the_host_mends_its_codes(image):
     codes = np.arange(4096)
     table = codes + 4.5 * sum(np.sign(codes - wide) for wide in (511, 1535, 2559, 3583))
     raw = station.Waveform(mended.time, np.interp(mended.value / CODE, table, codes) * CODE)
-    noise = [fitted(waveform, 9973)[3] for waveform in (raw, mended)]
+    noise = [fit_cosine(waveform, 9973)[3] for waveform in (raw, mended)]
     bits = np.log2(3.3 / np.sqrt(12) / np.array(noise))
     assert bits[0] == pytest.approx(8.7, abs=0.1) and bits[1] > 9.5
     assert noise[1] < board.identity.reference.noise
@@ -161,7 +162,7 @@ def test_a_host_that_stops_reading_is_told_the_count_and_the_time_holds_across_t
     for start, stop in (0, 0.04), (68.65, 68.8):
         part = run.reference.between(start, stop)
         assert len(part) == pytest.approx(1e5 * (stop - start), abs=1)
-        assert abs(fitted(part, 9973)[1] - DELAY) <= TICK + 1
+        assert abs(fit_cosine(part, 9973)[1] - DELAY) <= TICK + 1
 
 
 def test_the_stimulus_plays_levels_and_tones_and_ends_with_the_port(image):
@@ -177,7 +178,7 @@ def test_the_stimulus_plays_levels_and_tones_and_ends_with_the_port(image):
         board.board.generator.dc(1.0)
         assert not pico.drives_stimulus(after="close")
     assert level.value.mean() == pytest.approx(0.8, abs=0.005)
-    amplitude, _, middle, noise = fitted(tone, 1000)
+    amplitude, _, middle, noise = fit_cosine(tone, 1000)
     filtered = 1.2 / np.hypot(1, 2 * np.pi * 1000 * 33e-6)
     assert (amplitude, middle) == pytest.approx((filtered, 1.5), abs=0.005)
     # One bit moves the capacitor by 6.4 mV, and the bits are rounded within and between words.
@@ -210,7 +211,7 @@ def test_the_first_release_records_it(image, require, tmp_path):
         subprocess.run([sys.executable, "-m", "station", *words], check=True, **old)
     run = station.Recording(tmp_path / "run.mcap").between()
     assert_all_arrived(run.events, times)
-    amplitude, late, _, noise = fitted(run.reference, 9973)
+    amplitude, late, _, noise = fit_cosine(run.reference, 9973)
     assert amplitude == pytest.approx(1.6, rel=0.01) and abs(late - DELAY) <= TICK + 1
     assert noise > 2.5 * CODE  # that release mends no codes
 
