@@ -151,6 +151,7 @@ class Instrument:
             resource.timeout = self._timeout_ms
 
     def _read_block(self, resource: MessageBasedResource, command: str) -> bytes:
+        """Read a reply for `query_block`, and raise `ProtocolError` if its form is wrong."""
         if self._is_stream:
             reply = self._read_first_byte(resource)
         else:  # USB-TMC gives a whole reply to one request; small devices cannot split it
@@ -184,6 +185,7 @@ class Instrument:
         return reply[start:stop]
 
     def _read_long_block(self, resource: MessageBasedResource, command: str) -> bytes:
+        """Read a reply for `query_long_block`, never asking a stream for more than is due."""
         reply = bytearray()
 
         def fill_to(count: int) -> None:

@@ -139,10 +139,12 @@ def _signal_handler(
     The handler gets the action that it replaces, the signal and the frame. Outside the main thread
     nothing is installed.
     """
+    if signals is None:
+        signals = list(_stop_signals())
     previous = {}
     try:
         if threading.current_thread() is threading.main_thread():
-            for number in _stop_signals() if signals is None else signals:
+            for number in signals:
                 previous[number] = signal.getsignal(number)
                 signal.signal(number, functools.partial(handler, previous[number]))
         yield

@@ -113,7 +113,8 @@ def _lacks_header(compiler: str, header: str, *flags: str) -> bool:
 def _find_pico_sdk() -> Path | None:
     """Return the Pico SDK's folder, or None. A place may hold it in a folder for each version."""
     named = os.environ.get("PICO_SDK_PATH")
-    for place in [named] if named else _SDK_PLACES:
+    places = [named] if named else _SDK_PLACES
+    for place in places:
         root = Path(place).expanduser()
         for folder in (root, *sorted(root.glob("[2-9].*"), reverse=True)):
             if (folder / "pico_sdk_init.cmake").is_file():

@@ -229,7 +229,8 @@ class Board(Source):
         events = decoder.events(frames)
         host_time = self._transport.clock()
         if decoder.frames > earlier_frame_count:
-            self.trouble, self._heard_at = None, host_time
+            self.trouble = None
+            self._heard_at = host_time
         elif host_time - self._heard_at > SILENCE_TIMEOUT:
             self.trouble = self.trouble or Cause.SILENCE
             decoder.suspicion = self.trouble

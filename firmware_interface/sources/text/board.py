@@ -210,13 +210,16 @@ class TextBoard(Source):
         self._last_block_at = host_time
         if len(events):
             self._last_event_time = int(events.ticks[-1]) / self.identity.timer_hz
-            self.trouble, self._silence = None, 0.0
+            self.trouble = None
+            self._silence = 0.0
             self._check_pace(host_time)
         if not self._port.is_open:
             self.trouble = Cause.UNPLUGGED
         elif self._silence > SILENCE_TIMEOUT:
             self.trouble = self.trouble or Cause.SILENCE
-        self._now = max(self._now, self._last_event_time + (self._silence if self.trouble else 0))
+        # A board that prints nothing gives no time, so the host's clock then carries the run on.
+        silence = self._silence if self.trouble else 0.0
+        self._now = max(self._now, self._last_event_time + silence)
         if not self._format.has_polarity:
             events = replace(events, polarity=None)
         return Block(events, None, self._now)
