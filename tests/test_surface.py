@@ -43,7 +43,7 @@ def signature_of(text):
 
 
 def broken_calls(old, new):
-    """Yield each reason why a call that fits the signature ``old`` fails or differs with ``new``."""
+    """Yield each reason why a call that fits the signature ``old`` breaks with ``new``."""
     kinds = [argument.kind for argument in new.parameters.values()]
     places = [name for name, argument in new.parameters.items() if argument.kind in POSITIONAL]
     for place, (name, was) in enumerate(old.parameters.items()):
