@@ -1,4 +1,4 @@
-"""The ``station`` command: dispatch, exit status, and how errors and warnings look."""
+"""Finds and runs a command, and turns its errors and warnings into messages and an exit status."""
 
 import glob
 import importlib
@@ -23,42 +23,49 @@ from station.cli.console import spell_out_missing_characters, tell
 
 
 class _Command(TyperCommand):
+    """A command with a plainer help, and with wildcards in its arguments."""
+
     def get_help(self, ctx: Any) -> str:
-        """Without the arguments' Python types, which tell a user nothing."""
+        """Return the help without the arguments' Python types, which tell a user nothing."""
         text = super().get_help(ctx)
-        return re.sub(r"<(str|path|list\[\w+\])>", lambda found: " " * len(found[0]), text)
+        return re.sub(r"<(str|path|list\[\w+\])>", lambda match: " " * len(match[0]), text)
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Expand ``*`` and ``?`` in the names of files, which Windows' shells leave alone."""
         rest = super().parse_args(ctx, args)
-        for name in (own.name for own in self.params if own.param_type_name == "argument"):
-            given = ctx.params.get(name)
-            if isinstance(given, list | tuple):
-                ctx.params[name] = [found for word in given for found in _files(word)]
-            elif given is not None:
-                ctx.params[name] = _one_file(given)
+        arguments = [param.name for param in self.params if param.param_type_name == "argument"]
+        for name in arguments:
+            value = ctx.params.get(name)
+            if isinstance(value, list | tuple):
+                ctx.params[name] = [file for word in value for file in _expand_wildcards(word)]
+            elif value is not None:
+                ctx.params[name] = _expand_to_one(value)
         return rest
 
 
-def _files(given: Any) -> list[Any]:
-    """An argument that is no `Path` may be a board's address, where ``?`` begins the options."""
-    word = str(given)
-    wildcard = r"[*?]" if isinstance(given, Path) else r"^[^?]*\*"
+def _expand_wildcards(argument: Any) -> list[Any]:
+    """Return the files that an argument matches, in its own type, or else the argument itself."""
+    word = str(argument)
+    # An argument that is not a `Path` may be a board's address, where ? begins the options.
+    wildcard = r"[*?]" if isinstance(argument, Path) else r"^[^?]*\*"
+    # Windows' long paths start with \\?, which is no wildcard.
     if not re.search(wildcard, word.removeprefix("\\\\?")) or Path(word).exists():
-        return [given]
+        return [argument]
+    # A bracket is taken literally.
     if names := sorted(glob.glob(word.replace("[", "[[]"))):  # noqa: PTH207 (may be absolute)
-        return [type(given)(name) for name in names]
+        return [type(argument)(name) for name in names]
     raise InputError(f"No file matches {word}. Check the folder and the name.")
 
 
-def _one_file(given: Any) -> Any:
-    first, *others = _files(given)
-    if others:
-        raise InputError(f"{len(others) + 1} files match {given}. Name one of them, like {first}.")
-    return first
+def _expand_to_one(argument: Any) -> Any:
+    files = _expand_wildcards(argument)
+    if len(files) > 1:
+        raise InputError(f"{len(files)} files match {argument}. Name one of them, like {files[0]}.")
+    return files[0]
 
 
 def build() -> typer.Typer:
+    """Return the application, with a command for each module in `commands`."""
     app = typer.Typer(
         add_completion=False,
         rich_markup_mode=None,
@@ -74,7 +81,7 @@ def build() -> typer.Typer:
 
 
 def run(arguments: Sequence[str]) -> int:
-    """The exit status of a command. Only `KeyboardInterrupt` and `SystemExit` get out."""
+    """Run a command and return its exit status. Only Ctrl-C and `SystemExit` are raised."""
     verbose = "--verbose" in arguments  # it may stand before or after the command
     words = [word for word in arguments if word != "--verbose"]
     spell_out_missing_characters()
@@ -88,15 +95,16 @@ def run(arguments: Sequence[str]) -> int:
         try:
             with plain_interrupts():
                 return int(build()(words or ["--help"], "station", standalone_mode=False) or 0)
-        except BrokenPipeError:
+        except BrokenPipeError:  # the reader of the output, such as head, has had enough
             return 1
         except Exception as error:
             if verbose:
                 traceback.print_exc()
-            return _report(error)
+            return _report_error(error)
 
 
-def _report(error: Exception) -> int:
+def _report_error(error: Exception) -> int:
+    """Print an error, and return the exit status for it."""
     if isinstance(error, typer.Abort) and isinstance(error.__cause__, EOFError):
         error = error.__cause__  # Typer takes the end of any file for a Ctrl-D at a prompt
     if isinstance(error, typer.TyperException):
@@ -124,7 +132,9 @@ def _station(
 ) -> None:
     """A bench for time encoders: acquire, calibrate and reconstruct.
 
-    Values are in SI units, and numbers take prefixes such as 4k and 10n.
+    A time encoder is a circuit that turns a signal into the times of events. Its profile is a
+    TOML file with the circuit's kind and parameters. Values are in SI units, and numbers take
+    prefixes such as 4k and 10n. 'station COMMAND --help' describes a command.
 
     \b
     Example:

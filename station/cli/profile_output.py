@@ -4,18 +4,19 @@ from pathlib import Path
 
 from firmware_interface.support.replacing import require_replaceable, require_unprotected
 
-PROFILE = "profile"
+PROFILE_SORT = "profile"  # its name in the list of results
 
 
 def require_replaceable_profile(path: Path, force: bool, calibrated: bool = True) -> None:
-    """Refuse to replace what is no profile, such as a plan. ``calibrated`` is of the new one.
+    """Refuse to write a profile over a file that would be lost, such as a plan.
 
-    A profile need not be a listed result wherever saving over it keeps a copy.
+    Saving over another profile keeps a copy of it if either of the two is calibrated, so that needs
+    no ``force``. ``calibrated`` says whether the new one is.
     """
     from firmware_interface.model.profile import profile_in
 
     earlier = profile_in(path)
     gets_a_copy = earlier is not None and (calibrated or bool(earlier.calibration))
-    require_replaceable(path, PROFILE, force or gets_a_copy)
+    require_replaceable(path, PROFILE_SORT, force or gets_a_copy)
     if gets_a_copy and not force:
         require_unprotected(path)

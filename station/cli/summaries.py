@@ -1,22 +1,39 @@
-"""How a reconstruction is summed up on standard output."""
+"""What several commands print about their results."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from firmware_interface.model import format_si
+from firmware_interface.support.errors import warn
 from station.cli.console import printable
 
 if TYPE_CHECKING:
     from station.reconstruction import Diagnosis
 
 
+def simulated_mark(simulated: bool) -> str:
+    """Return the words that follow the name of anything simulated, with a space in front."""
+    return " (simulated)" if simulated else ""
+
+
+def two_digits(number: float) -> str:
+    """Round a number to two digits for a message, and write 150 as 150, not as 1.5e+02."""
+    return f"{float(f'{number:.2g}'):g}"
+
+
+def warn_nothing_recorded(folder: Path) -> None:
+    warn(
+        f"Nothing was recorded, since {folder} has every point. "
+        "Name another folder to measure again."
+    )
+
+
 def print_reconstruction(
     output: Path, count: int, start: float, rate: float, simulated: bool, diagnosis: "Diagnosis"
 ) -> None:
+    """Print what was written, and how well the events determine it."""
     samples = f"{count:,} samples at {format_si(rate, 'Hz', 6)} from {start:.9g} s"
-    lines = [
-        f"Wrote     {output}: {samples}{' (simulated)' * simulated}",
-    ]
+    lines = [f"Wrote     {output}: {samples}{simulated_mark(simulated)}"]
     if band := diagnosis.band:
         low, high = (format_si(edge, "Hz", 6) for edge in band)
         lines.append(f"Model     band-pass, from {low} to {high}")
@@ -27,7 +44,7 @@ def print_reconstruction(
             f"Density   {diagnosis.density:.3g} samples a Nyquist period; "
             f"the longest interval is {diagnosis.longest_interval:.3g} periods"
         )
-    lines.append(f"Residual  {diagnosis.residual:.2g} of the samples' norm")
+    lines.append(f"Residual  {two_digits(diagnosis.residual)} of the samples' norm")
     if counts := diagnosis.glitch_counts:
         lines.append("Glitches  " + ", ".join(f"{n:,} {cause}" for cause, n in counts.items()))
     if bounds := diagnosis.bounds:

@@ -1,4 +1,6 @@
-"""One module a command, named after it, with a function ``command``.
+r"""The commands. Each is a module of that name with a function ``command``.
 
-Every module is imported for ``--help``, so each imports NumPy and the like inside its function.
+That function's docstring is the command's help, in which ``\\b`` keeps the next lines from being
+wrapped. Every module is imported for ``--help``, so each imports NumPy and other heavy libraries
+inside its functions.
 """

@@ -11,6 +11,7 @@ from firmware_interface.support.errors import DeviceError, warn
 from firmware_interface.support.replacing import require_unread
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar, tell
+from station.cli.summaries import simulated_mark
 
 if TYPE_CHECKING:
     from station.acquisition import Acquisition
@@ -18,11 +19,18 @@ if TYPE_CHECKING:
 
 def command(
     board: str = opt.BOARD,
-    output: Path = opt.output("RUN.mcap", "The recording. Only --force replaces a file."),
+    output: Path = opt.output(
+        "RUN.mcap", "The recording to write. An existing file needs --force."
+    ),
     seconds: float | None = opt.SECONDS,
     profile: Path | None = opt.PROFILE,
-    kept: bool = opt.flag("--kept", "Use the calibration that is kept for this board."),
-    note: list[str] | None = opt.option("--note", "TEXT", "A remark to keep. May be repeated."),
+    kept: bool = opt.flag(
+        "--kept",
+        "Use the calibration that is kept for this board. 'station calibrations' lists those.",
+    ),
+    note: list[str] | None = opt.option(
+        "--note", "TEXT", "A remark to store in the recording. May be repeated."
+    ),
     force: bool = opt.FORCE,
 ) -> None:
     """Record a board's events until the time is up, or until Ctrl-C.
@@ -56,23 +64,21 @@ def command(
 
 
 def _summarise(acquisition: "Acquisition", output: Path) -> None:
-    identity, counters, ending = (
-        acquisition.board.identity,
-        acquisition.counters,
-        acquisition.ending,
-    )
-    records = acquisition.board.records
+    """Print what was recorded. Then raise if the run failed, or warn if events are missing."""
+    identity = acquisition.board.identity
+    records = acquisition.board.records  # an oscilloscope's; None for a board that streams
+    counters, ending = acquisition.counters, acquisition.ending
     rate = records.event_rate if records else counters.events / (counters.now or math.inf)
     stopped = f", stopped by {ending.reason}" if ending and ending.status == "stopped" else ""
     lines = [
-        f"Board      {identity.label}{' (simulated)' * identity.simulated}",
+        f"Board      {identity.label}{simulated_mark(identity.simulated)}",
         f"Events     {counters.events:,} in {counters.now:.6g} s ({rate:,.0f} a second), "
         f"{counters.losses}",
-        f"Recording  {output} ({format_si(output.stat().st_size, 'B', 3)}){stopped}",
     ]
     if records:
         length, speed = format_si(records.seconds, "s", 3), format_si(records.sample_rate, "S/s", 3)
-        lines.insert(2, f"Records    {records.count:,} of {length} at {speed}, with gaps between")
+        lines.append(f"Records    {records.count:,} of {length} at {speed}, with gaps between")
+    lines.append(f"Recording  {output} ({format_si(output.stat().st_size, 'B', 3)}){stopped}")
     print(printable("\n".join(lines)))
     if ending and ending.status == "failed":
         raise DeviceError(

@@ -13,18 +13,20 @@ from station.cli.console import progress_bar
 if TYPE_CHECKING:
     from station.benchmarks.figure import Figure
 
-_SEEDS = 1_000_000  # few enough to type
+_SEED_COUNT = 1_000_000  # few enough to type
 
 
 def command(
     subjects: list[str] | None = opt.argument(
         "SUBJECT",
-        "reconstruction, memory, wire and recording (these four if left out), "
-        "interfaces, commands, accuracy, files, gui, calibration, chips or analyzer.",
+        "What to measure: reconstruction, memory, wire, recording, interfaces, commands, "
+        "accuracy, files, gui, calibration, chips or analyzer. [default: the first four]",
         default=None,
     ),
     full: bool = opt.flag("--full", "Make the long runs, of up to ten minutes each."),
-    seed: int | None = opt.count("--seed", "Draw the inputs of an earlier run again."),
+    seed: int | None = opt.count(
+        "--seed", "The seed that an earlier run printed, to repeat its inputs."
+    ),
     rows: list[str] | None = opt.option(
         "--row", "NAME", "Measure only this row of the subject's table. It may be repeated."
     ),
@@ -49,18 +51,19 @@ def command(
         raise InputError("--row needs one subject, as in 'station bench reconstruction --row iaf'.")
     if seed is not None and seed < 0:
         raise InputError(f"The seed is {seed}. Give zero or more.")
-    request = BenchOptions(
-        full, random.randrange(_SEEDS) if seed is None else seed, tuple(rows or ())
-    )
+    if seed is None:
+        seed = random.randrange(_SEED_COUNT)
+    request = BenchOptions(full, seed, tuple(rows or ()))
     if not as_json:
         print(f"{benchmarks.machine()}, seed {request.seed}")
     results = {}
     for subject in subjects or benchmarks.USUAL:
         with progress_bar() as progress:
-            results[subject] = figures = benchmarks.measure(subject, request, progress)
+            figures = benchmarks.measure(subject, request, progress)
+        results[subject] = figures
         if not as_json:
-            lines = _table([figure for figure in figures if figure.column])
-            lines += _list([figure for figure in figures if not figure.column])
+            lines = _table_lines([figure for figure in figures if figure.column])
+            lines += _list_lines([figure for figure in figures if not figure.column])
             print(f"\n{subject}", *lines, sep="\n", flush=True)
     if as_json:
         tables = {subject: list(map(_as_dict, figures)) for subject, figures in results.items()}
@@ -69,32 +72,36 @@ def command(
         )
 
 
-def _list(figures: list["Figure"]) -> list[str]:
+def _list_lines(figures: list["Figure"]) -> list[str]:
     width = max((len(figure.name) for figure in figures), default=0)
-    return [f"  {figure.name:<{width}}  {_number(figure)} {figure.unit}" for figure in figures]
+    return [
+        f"  {figure.name:<{width}}  {_format_value(figure)} {figure.unit}" for figure in figures
+    ]
 
 
-def _table(figures: list["Figure"]) -> list[str]:
+def _table_lines(figures: list["Figure"]) -> list[str]:
     """Return lines with a row for each name, under the columns' headings and units."""
     if not figures:
         return []
     units = {figure.column: figure.unit for figure in figures}
-    cells = {(figure.name, figure.column): _number(figure) for figure in figures}
+    cells = {(figure.name, figure.column): _format_value(figure) for figure in figures}
     rows = [["", *units], ["", *units.values()]]
     for name in dict.fromkeys(figure.name for figure in figures):
         rows.append([name, *(cells.get((name, column), "") for column in units)])
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    name_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return [
-        "  ".join(["", name.ljust(first), *map(str.rjust, numbers, widths)])
+        "  ".join(["", name.ljust(name_width), *map(str.rjust, numbers, widths)])
         for name, *numbers in rows
     ]
 
 
-def _number(figure: "Figure") -> str:
+def _format_value(figure: "Figure") -> str:
     if figure.unit.endswith("/s") and figure.value >= 1000:
         return format_si(figure.value, digits=3)
-    digits = 0 if float(figure.value).is_integer() else 1 if abs(figure.value) >= 10 else 2
-    return f"{figure.value:,.{digits}f}"
+    if float(figure.value).is_integer():
+        return f"{figure.value:,.0f}"
+    decimals = 1 if abs(figure.value) >= 10 else 2
+    return f"{figure.value:,.{decimals}f}"
 
 
 def _as_dict(figure: "Figure") -> dict[str, object]:

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,70 +14,114 @@ from station.cli import options as opt
 from station.cli.console import printable, progress_bar
 from station.cli.file_options import Reading, reading_options
 from station.cli.profile_output import require_replaceable_profile
+from station.cli.summaries import two_digits
 
 if TYPE_CHECKING:
-    from station.calibrate import Drift
+    from firmware_interface.model import Profile
+    from station.calibrate import Calibration, ChipCalibration, DcReadings, Drift, Observed
+    from station.calibrate.captures import Picked
+    from station.files import Capture
 
-_BOARD = re.compile(r"(?i)[a-z]{2,}://|.*::|com\d+$|/dev/(tty|cu\.|pts|serial)")
-_REPORT = "calibration report"
-_TABLE = "calibration table"
-_LOG = "log of drift"
+_BOARD_ADDRESS = re.compile(r"(?i)[a-z]{2,}://|.*::|com\d+$|/dev/(tty|cu\.|pts|serial)")
+# The names of this command's outputs in the list of results.
+_REPORT_SORT = "calibration report"
+_TABLE_SORT = "calibration table"
+_LOG_SORT = "log of drift"
 
 
 @reading_options
 def command(
-    source: str = opt.argument("FILE|BOARD", "Events, a DC table, kept measurements, or a board."),
-    output: Path = opt.output("P.toml", "The calibrated profile."),
-    profile: Path | None = opt.option("--profile", "NOMINAL", "The values to start from, if any."),
+    source: str = opt.argument(
+        "FILE|BOARD",
+        "A file of events, a table for --dc, a folder of earlier measurements, or a board's "
+        "address.",
+    ),
+    output: Path = opt.output("P.toml", "The calibrated profile to write."),
+    profile: Path | None = opt.NOMINAL_PROFILE,
     model: str = opt.option(
-        "--model", "auto|plain", "auto adds the terms that the data support.", default="auto"
+        "--model",
+        "auto|plain",
+        "plain fits the textbook circuit. auto adds further terms, such as a curved input, where "
+        "the data support them.",
+        default="auto",
     ),
     input: Path | None = opt.option(
         "--input", "WAVEFORM", "A file that holds the input, in volts."
     ),
     input_channel: str | None = opt.option(
-        "--input-channel", "NAME", "Which waveform the input is; A-B is the difference of two."
+        "--input-channel",
+        "NAME",
+        "The name of the waveform that is the input. A-B is the difference of two.",
     ),
-    find_shift: bool = opt.flag("--find-shift", "The input has a time axis of its own."),
+    find_shift: bool = opt.flag(
+        "--find-shift",
+        "Find the shift in time between the input and the events, if they were captured with "
+        "different clocks.",
+    ),
     input_delay: float | None = opt.number(
-        "--input-delay", "S", "How late the waveform shows the input. [default: a recording's own]"
+        "--input-delay",
+        "S",
+        "The delay with which the waveform shows the true input. [default: what a recording "
+        "states]",
     ),
     follow: float | None = opt.duration(
-        "--follow", "Follow the threshold and the leak of --profile through a run, in such steps."
+        "--follow",
+        "Track the drift of the threshold and the leak through a long run, in steps of this "
+        "length. It starts from --profile, and writes P-drift.csv too.",
     ),
-    blind: bool = opt.flag("--blind", "The input is unknown."),
-    dc: bool = opt.flag("--dc", "FILE has input_v and rate_hz columns."),
-    generator: str | None = opt.option(
-        "--generator", "ADDRESS", "A VISA resource, sim://, or board for its own stimulus."
+    blind: bool = opt.flag(
+        "--blind",
+        "Calibrate from the events alone, without knowing the input. This cannot find the gain or "
+        "the offset.",
     ),
+    dc: bool = opt.flag(
+        "--dc",
+        "FILE is a table of DC inputs and event rates, with the columns input_v and rate_hz.",
+    ),
+    generator: str | None = opt.generator(default=None),
     limit: float | None = opt.number(
         "--limit", "V", "The generator's highest voltage. [default: 1]"
     ),
-    lowest: float | None = opt.number("--lowest", "V", "Its lowest. [default: minus the limit]"),
+    lowest: float | None = opt.number(
+        "--lowest", "V", "The generator's lowest voltage. [default: minus the limit]"
+    ),
     seconds: float | None = opt.duration("--seconds", "How long each tone is measured."),
-    settle: float | None = opt.duration("--settle", "The wait after each change of the generator."),
+    settle: float | None = opt.SETTLE,
     profile_channel: int | None = opt.option(
-        "--profile-channel", "N", "The profile's channel, if --channel is not its number."
+        "--profile-channel",
+        "N",
+        "The number of the profile's channel to calibrate, if --channel does not give it.",
     ),
     bandwidth: float | None = opt.BANDWIDTH,
-    report: Path | None = opt.option("--report", "R.png", "A one-page picture: PNG, PDF or SVG."),
+    report: Path | None = opt.option(
+        "--report", "R.png", "Also write a one-page report, as PNG, PDF or SVG."
+    ),
     table: Path | None = opt.option(
-        "--table", "CHANNELS.csv", "The values, with a row for each channel of a chip."
+        "--table", "CHANNELS.csv", "Also write the values as a table, with a row for each channel."
     ),
     one_source: bool = opt.flag(
-        "--one-source", "The channels always share their input, as a differential pair does."
+        "--one-source",
+        "All channels always see the same source, as the two of a differential pair do.",
     ),
-    keep: bool = opt.flag("--keep", "Also keep it for the board, as the window does."),
+    keep: bool = opt.flag(
+        "--keep",
+        "Also keep the calibration for this board, for the window and for 'station acquire "
+        "--kept'.",
+    ),
     force: bool = opt.FORCE,
     *,
     reading: Reading,
 ) -> None:
     """Estimate a circuit's thresholds, leak and delays, with their uncertainties.
 
-    With no profile, the kind and the values all come from the data. A FILE of events needs
-    its input: a reference channel of its own, or --input. Without one, use --blind. A BOARD needs
-    --generator, and its measurements are kept in a folder beside the output; give that folder
-    in place of FILE to repeat the fit. Every channel is calibrated, unless --channel names some.
+    With no --profile, the circuit's kind and its values all come from the data. Every channel is
+    calibrated, unless --channel names some.
+
+    A FILE of events needs the input that caused them: a reference channel in the same file, or
+    --input. If the input is unknown, use --blind.
+
+    A BOARD needs --generator. Its measurements are kept in a folder beside the output. Give that
+    folder in place of FILE to repeat the fit.
 
     \b
     Examples:
@@ -85,149 +129,207 @@ def command(
       station calibrate aer.csv --input in.csv -o chip.toml --table channels.csv --report r.png
       station calibrate "sim://iaf?mismatch=0.2" --generator sim:// -o board.toml --report r.png
     """
-    stimulus = {"limit": limit, "lowest": lowest, "seconds": seconds, "settle": settle}
-    stimulus_given: dict[str, Any] = {k: v for k, v in stimulus.items() if v is not None}
     file = Path(source)
-    folder = generator is None and file.is_dir()
-    known = {"--input": input, "--input-channel": input_channel, "--find-shift": find_shift}
-    known["--one-source"] = one_source
-    known |= {"--input-delay": input_delay, "--follow": follow}  # type: ignore[dict-item]
-    ways = {"--blind": blind, "--dc": dc, "--generator": generator is not None, "a folder": folder}
-    _check_usage(source, known, ways, list(stimulus_given), reading)
+    is_folder = generator is None and file.is_dir()
+    stimulus: dict[str, Any] = {
+        "limit": limit,
+        "lowest": lowest,
+        "seconds": seconds,
+        "settle": settle,
+    }
+    stimulus = {name: value for name, value in stimulus.items() if value is not None}
+    known_input = _KnownInput(input, input_channel, find_shift, one_source, input_delay, follow)
+    other_routes = {
+        "--blind": blind,
+        "--dc": dc,
+        "--generator": generator is not None,
+        "a folder": is_folder,
+    }
+    _check_usage(source, known_input, other_routes, list(stimulus), reading)
 
     from firmware_interface.model import Profile
-    from firmware_interface.support.writing.rows import suffix_of
     from station import calibrate, connect, files
     from station.calibrate import captures
     from station.calibrate.choice import Source
     from station.calibrate.generator import recordings_in
     from station.calibrate.store import BoardOrName, CalibrationStore, name_of_file
 
-    log = None if follow is None else output.with_name(f"{output.stem}-drift.csv")
-    for written in filter(None, (output, report, table, log)):
-        require_other(written, file)
-        require_unread(written, [input, profile], force)
-    if report and report.resolve() == output.resolve():
-        raise typer.BadParameter("--report and -o name one file. Give each its own.")
-    require_replaceable_profile(output, force)
-    if log is not None:
-        require_replaceable(log, _LOG, force)
-    if table is not None:
-        suffix_of(table, [".csv"])
-        if table.resolve() == output.resolve():
-            raise typer.BadParameter("--table and -o name one file. Give each its own.")
-        require_replaceable(table, _TABLE, force)
-    if report is not None:
-        from station.calibrate.report import write_report
-        from station.files.output.figures import check_picture_name
-
-        check_picture_name(report)
-        require_replaceable(report, _REPORT, force)
-    given = None if profile is None else Profile.load(profile)
-    name = reading["channel"] or None
-
-    def numbers() -> list[int] | None:
-        return _numbers_in(name) if profile_channel is None else [profile_channel]
-
+    drift_log = None if follow is None else output.with_name(f"{output.stem}-drift.csv")
+    outputs = _Outputs(output, report, table, drift_log)
+    outputs.require_writable(file, [input, profile], force)
+    nominal = None if profile is None else Profile.load(profile)
+    choice = reading["channel"] or None
     if keep and follow is not None:
         raise typer.BadParameter("--keep does not go with --follow, whose profile is for one run.")
-    owner: BoardOrName | None = None
+
+    board: BoardOrName | None = None  # for which --keep keeps the result
     measurements = None
     with ExitStack() as stack:
         progress = stack.enter_context(progress_bar())
         data: Source
         if generator is not None:
-            owner = board = stack.enter_context(connect(source, profile=given))
+            board = connection = stack.enter_context(connect(source, profile=nominal))
             measurements = _unused_folder(output)
-            data = calibrate.Driven(board, generator, keep=measurements, **stimulus_given)
-            nominal, channel = board.profile, numbers()
-        elif folder:
-            data, owner = file, recordings_in(file)[0]
-            nominal, channel = given or owner.profile, numbers()
+            data = calibrate.Driven(connection, generator, keep=measurements, **stimulus)
+            nominal = connection.profile
+            channels = _channel_numbers(choice, profile_channel)
+        elif is_folder:
+            data = file
+            board = recordings_in(file)[0]
+            nominal = nominal or board.profile
+            channels = _channel_numbers(choice, profile_channel)
         elif dc:
-            nominal, channel = given, numbers()
-            columns = files.read_columns(file, ["input_v", "rate_hz"], ["duty"])
-            origin = calibrate.Origin(source=file.name)
-            data = calibrate.DcReadings(
-                columns["input_v"], columns["rate_hz"], columns.get("duty"), origin
-            )
+            channels = _channel_numbers(choice, profile_channel)
+            data = _read_dc_table(file)
         else:
             capture = files.load(file, **reading)
-            owner, nominal = capture.recording, given or capture.profile
-            if follow is not None and log is not None:
-                nominal = nominal and replace(nominal, bandwidth=bandwidth or nominal.bandwidth)
+            board = capture.recording
+            nominal = nominal or capture.profile
+            if follow is not None:
+                if nominal and bandwidth:
+                    nominal = replace(nominal, bandwidth=bandwidth)
                 drift = captures.drift_in(
-                    capture, name, nominal, input, input_channel, follow, progress
+                    capture, choice, nominal, input, input_channel, follow, progress
                 )
-                stack.close()
-                return _write_drift(drift, output, log)
-            picked = captures.pick(capture, name, nominal, profile_channel)
-            events, channel = picked.events, picked.channel
+                stack.close()  # the bar must be gone before the summary is printed
+                return outputs.write_drift(drift)
+            picked = captures.pick(capture, choice, nominal, profile_channel)
+            channels = picked.channel
             if blind:
-                data = calibrate.Observed(events, None, captures.origin_of(capture))
+                data = calibrate.Observed(picked.events, None, captures.origin_of(capture))
             else:
-                waveform, origin = captures.input_of(
-                    capture, input, input_channel, picked.are_several(nominal)
-                )
-                origin = replace(origin, names=picked.names)
-                delay = captures.delay_of(capture, input, input_delay)
-                data = calibrate.Observed(
-                    events, waveform, origin, find_shift, **delay, one_source=one_source
-                )
+                data = known_input.beside(capture, picked, nominal)
         result = calibrate.run_calibration(
             data,
             nominal,
-            channel=channel,
+            channel=channels,
             model=model.lower(),
             bandwidth=bandwidth,
             progress=progress,
         )
-    result.profile.save(output)
-    if report is not None:
-        write_report(result, report)
-        note_result(report, _REPORT)
-    if table is not None:
-        result.save(table)
-        note_result(table, _TABLE)
-    written_to: dict[str, object] = {
+
+    outputs.write(result)
+    written: dict[str, object] = {
         "Profile": output,
         "Table": table,
         "Report": report,
         "Measurements": measurements,
     }
     if keep:
-        kept = CalibrationStore().keep(owner or name_of_file(file), result.profile)
-        written_to["Kept for"] = kept.board
-    lines = [f"{label:14}{path}" for label, path in written_to.items() if path]
+        kept = CalibrationStore().keep(board or name_of_file(file), result.profile)
+        written["Kept for"] = kept.board
+    lines = [f"{label:14}{path}" for label, path in written.items() if path]
     print(printable("\n".join([str(result), "", *lines])))
 
 
-def _write_drift(drift: "Drift", output: Path, log: Path) -> None:
-    drift.profile.save(output)
-    drift.save(log)
-    note_result(log, _LOG)
-    low, high = drift.threshold.min(), drift.threshold.max()
-    moved = f"moved by {100 * (high / low - 1):.2g} % over {len(drift.time)} steps"
-    lines = [
-        f"Threshold     {moved if len(drift.time) > 1 else 'found in one step only'}",
-        f"Leak          from {drift.leak.min():.4g} to {drift.leak.max():.4g} /s",
-        f"Profile       {output}, for this run alone",
-        f"Log           {log}",
-    ]
-    print(printable("\n".join(lines)))
+@dataclass(frozen=True)
+class _KnownInput:
+    """The options for a file of events whose input is known, each named as its option is."""
+
+    input: Path | None
+    input_channel: str | None
+    find_shift: bool
+    one_source: bool
+    input_delay: float | None
+    follow: float | None
+
+    def beside(self, capture: "Capture", picked: "Picked", nominal: "Profile | None") -> "Observed":
+        """Return the picked events together with their input."""
+        from station.calibrate import Observed, captures
+
+        waveform, origin = captures.input_of(
+            capture, self.input, self.input_channel, picked.are_several(nominal)
+        )
+        origin = replace(origin, names=picked.names)
+        delay = captures.delay_of(capture, self.input, self.input_delay)
+        return Observed(
+            picked.events, waveform, origin, self.find_shift, **delay, one_source=self.one_source
+        )
 
 
-def _numbers_in(channels: str | None) -> list[int] | None:
-    if channels is None:
+@dataclass(frozen=True)
+class _Outputs:
+    """The files to write."""
+
+    profile: Path
+    report: Path | None
+    table: Path | None
+    drift_log: Path | None
+
+    def require_writable(self, source: Path, inputs: list[Path | None], force: bool) -> None:
+        """Refuse, before the long work, any output that cannot or may not be written."""
+        from firmware_interface.support.writing.rows import suffix_of
+
+        for path in filter(None, (self.profile, self.report, self.table, self.drift_log)):
+            require_other(path, source)
+            require_unread(path, inputs, force)
+        if self.report and self.report.resolve() == self.profile.resolve():
+            raise typer.BadParameter("--report and -o name one file. Give each its own.")
+        require_replaceable_profile(self.profile, force)
+        if self.drift_log:
+            require_replaceable(self.drift_log, _LOG_SORT, force)
+        if self.table:
+            suffix_of(self.table, [".csv"])
+            if self.table.resolve() == self.profile.resolve():
+                raise typer.BadParameter("--table and -o name one file. Give each its own.")
+            require_replaceable(self.table, _TABLE_SORT, force)
+        if self.report:
+            from station.files.output.figures import check_picture_name
+
+            check_picture_name(self.report)
+            require_replaceable(self.report, _REPORT_SORT, force)
+
+    def write(self, result: "Calibration | ChipCalibration") -> None:
+        result.profile.save(self.profile)
+        if self.report:
+            from station.calibrate.report import write_report
+
+            write_report(result, self.report)
+            note_result(self.report, _REPORT_SORT)
+        if self.table:
+            result.save(self.table)
+            note_result(self.table, _TABLE_SORT)
+
+    def write_drift(self, drift: "Drift") -> None:
+        """Write the profile and the log of --follow, and print a summary."""
+        assert self.drift_log is not None
+        drift.profile.save(self.profile)
+        drift.save(self.drift_log)
+        note_result(self.drift_log, _LOG_SORT)
+        percent = 100 * (drift.threshold.max() / drift.threshold.min() - 1)
+        moved = f"moved by {two_digits(percent)} % over {len(drift.time)} steps"
+        lines = [
+            f"Threshold     {moved if len(drift.time) > 1 else 'found in one step only'}",
+            f"Leak          from {drift.leak.min():.4g} to {drift.leak.max():.4g} /s",
+            f"Profile       {self.profile}, for this run alone",
+            f"Log           {self.drift_log}",
+        ]
+        print(printable("\n".join(lines)))
+
+
+def _read_dc_table(file: Path) -> "DcReadings":
+    from station.calibrate import DcReadings, Origin
+    from station.files import read_columns
+
+    columns = read_columns(file, ["input_v", "rate_hz"], ["duty"])
+    origin = Origin(source=file.name)
+    return DcReadings(columns["input_v"], columns["rate_hz"], columns.get("duty"), origin)
+
+
+def _channel_numbers(choice: str | None, profile_channel: int | None) -> list[int] | None:
+    """Return the channels that --profile-channel or else --channel names; None for all."""
+    if profile_channel is not None:
+        return [profile_channel]
+    if choice is None:
         return None
-    words = [word.strip() for word in channels.split(",")]
+    words = [word.strip() for word in choice.split(",")]
     if not all(word.isdecimal() for word in words):
-        raise typer.BadParameter(f"A board's channels have numbers, and {channels!r} is none.")
+        raise typer.BadParameter(f"A board's channels have numbers, and {choice!r} is not one.")
     return [int(word) for word in words]
 
 
 def _unused_folder(profile: Path) -> Path:
-    """A name beside ``profile`` for its measurements. Earlier ones are never overwritten."""
+    """Return a new name beside ``profile`` for its measurements, so that earlier ones are kept."""
     folder, number = profile.with_name(f"{profile.stem}-measurements"), 1
     while folder.exists():
         number += 1
@@ -236,24 +338,35 @@ def _unused_folder(profile: Path) -> Path:
 
 
 def _check_usage(
-    source: str, known: dict[str, Any], ways: dict[str, bool], stimulus: list[str], reading: Reading
+    source: str,
+    known_input: _KnownInput,
+    other_routes: dict[str, bool],
+    stimulus: list[str],
+    reading: Reading,
 ) -> None:
-    chosen = [name for name, value in known.items() if value][:1]
-    chosen += [name for name, value in ways.items() if value]
-    if len(chosen) > 1:
-        raise typer.BadParameter(f"{chosen[0]} does not go with {chosen[1]}. Give one of them.")
-    if not ways["--generator"]:
-        if stimulus:
-            raise typer.BadParameter(f"--{stimulus[0]} goes only with --generator.")
-        if _BOARD.match(source) and not Path(source).is_file():
-            raise typer.BadParameter(
-                "A board needs --generator ADDRESS. "
-                "To use its reference channel, record it with 'station acquire' first."
-            )
-    elif Path(source).is_file():
-        raise typer.BadParameter(f"--generator needs a board, and {source} is a file.")
-    unread = [name for name, value in reading.items() if value and name != "channel"]
-    if unread and (ways["--generator"] or ways["--dc"] or ways["a folder"]):
+    """Refuse options that belong to different ways of calibrating.
+
+    One way is a file with a known input. ``other_routes`` says which of the others were asked for,
+    and ``stimulus`` names the options that were given for a generator.
+    """
+    input_options = [_option(name) for name, value in asdict(known_input).items() if value]
+    routes = input_options[:1] + [name for name, is_chosen in other_routes.items() if is_chosen]
+    if len(routes) > 1:
+        raise typer.BadParameter(f"{routes[0]} does not go with {routes[1]}. Give one of them.")
+    if other_routes["--generator"]:
+        if Path(source).is_file():
+            raise typer.BadParameter(f"--generator needs a board, and {source} is a file.")
+    elif stimulus:
+        raise typer.BadParameter(f"{_option(stimulus[0])} goes only with --generator.")
+    elif _BOARD_ADDRESS.match(source) and not Path(source).is_file():
         raise typer.BadParameter(
-            f"--{unread[0].replace('_', '-')} goes only with a file of events."
+            "A board needs --generator ADDRESS. "
+            "To use its reference channel, record it with 'station acquire' first."
         )
+    file_options = [name for name, value in reading.items() if value and name != "channel"]
+    if file_options and any(other_routes[name] for name in ("--generator", "--dc", "a folder")):
+        raise typer.BadParameter(f"{_option(file_options[0])} goes only with a file of events.")
+
+
+def _option(parameter: str) -> str:
+    return "--" + parameter.replace("_", "-")

@@ -1,6 +1,7 @@
 """``station calibrations``: the calibrations that are kept for each board."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -8,21 +9,30 @@ from firmware_interface.support.errors import InputError
 from firmware_interface.support.replacing import note_result
 from station.cli import options as opt
 from station.cli.console import printable
-from station.cli.profile_output import PROFILE, require_replaceable_profile
+from station.cli.profile_output import PROFILE_SORT, require_replaceable_profile
+
+if TYPE_CHECKING:
+    from station.calibrate.store import CalibrationStore
 
 
 def command(
     board: str | None = opt.argument(
         "NAME", "A board's name, or a part of it. [default: all]", default=None
     ),
-    output: Path | None = opt.output("P.toml", "Write the one that is in use.", default=None),
-    restore: int | None = opt.count("--restore", "Put the one with this number into use."),
-    compare: int | None = opt.count("--compare", "Show it beside the one that is in use."),
+    output: Path | None = opt.output(
+        "P.toml", "Write the calibration that is in use to this file.", default=None
+    ),
+    restore: int | None = opt.count(
+        "--restore", "Put the calibration with this number in the list into use."
+    ),
+    compare: int | None = opt.count(
+        "--compare", "Show the calibration with this number beside the one that is in use."
+    ),
     force: bool = opt.FORCE,
 ) -> None:
     """List, compare, restore or write out the calibrations that are kept for each board.
 
-    The window keeps them, and so does 'station calibrate --keep'.
+    The window keeps each calibration that it makes, and so does 'station calibrate --keep'.
 
     \b
     Example:
@@ -32,14 +42,10 @@ def command(
     from station.calibrate.store import CalibrationStore, compared
 
     store = CalibrationStore()
-    names = store.boards()
-    if board is not None:
-        names = [board] if board in names else [n for n in names if board.lower() in n.lower()]
-        if not names:
-            raise InputError(f"Nothing is kept for {board!r}. 'station calibrations' lists all.")
+    names = store.boards() if board is None else _matching(board, store.boards())
     if output or restore is not None or compare is not None:
         if len(names) != 1:
-            raise typer.BadParameter(f"{len(names)} boards are kept that fit. Name one in full.")
+            raise typer.BadParameter(f"{len(names)} boards match. Name one in full.")
         history = store.history(names[0])
         for number in (restore, compare):
             if number is not None and not 1 <= number <= len(history):
@@ -50,12 +56,25 @@ def command(
             in_use = store.profile(names[0])
             require_replaceable_profile(output, force, bool(in_use.calibration))
             in_use.save(output)
-            note_result(output, PROFILE)
+            note_result(output, PROFILE_SORT)
         if compare is not None:
             rows = compared(history[compare - 1].profile, store.profile(names[0]))
             for row in [("", f"Number {compare}", "In use", "Change"), *rows]:
                 print(printable("".join(f"{cell:18}" for cell in row).rstrip()))
             return
+    _print_histories(store, names)
+
+
+def _matching(board: str, names: list[str]) -> list[str]:
+    """Return the name that equals ``board``, or else all that contain it."""
+    if board in names:
+        return [board]
+    if matches := [name for name in names if board.lower() in name.lower()]:
+        return matches
+    raise InputError(f"Nothing is kept for {board!r}. 'station calibrations' lists all.")
+
+
+def _print_histories(store: "CalibrationStore", names: list[str]) -> None:
     lines = []
     for name in names:
         lines.append(name)

@@ -12,7 +12,8 @@ def command(
 ) -> None:
     """Test a board's firmware against the wire protocol, and say what is wrong.
 
-    Give the board edges to stamp meanwhile. The status is 1 if it breaks a rule.
+    Feed edges to the board's capture pin while the test runs. The exit status is 1 if the board
+    breaks a rule.
 
     \b
     Example:

@@ -7,8 +7,10 @@ from station.cli.console import printable, progress_bar
 
 
 def command(
-    folders: list[Path] = opt.argument("FOLDER...", "Those of finished runs or of datasheets."),
-    output: Path = opt.output("FOLDER", "The comparison's folder."),
+    folders: list[Path] = opt.argument(
+        "FOLDER...", "The folders that 'station run' or 'station datasheet' wrote."
+    ),
+    output: Path = opt.output("FOLDER", "The folder to write the comparison to."),
     title: str = opt.option("--title", "TEXT", "The page's heading.", default="Comparison"),
     force: bool = opt.FORCE,
 ) -> None:

@@ -5,39 +5,51 @@ from typing import Any
 
 import typer
 
-from firmware_interface.support.errors import warn
 from station.cli import options as opt
 from station.cli.console import printable, resumable_progress
+from station.cli.summaries import warn_nothing_recorded
 
 
 def command(
     board: str = opt.BOARD,
-    generator: str = opt.option(
-        "--generator", "ADDRESS", "A VISA resource, sim://, or board for its own stimulus.", ...
+    generator: str = opt.generator(default=...),
+    limit: float = opt.number(
+        "--limit", "V", "The highest input voltage, which is the top of full scale.", ...
     ),
-    limit: float = opt.number("--limit", "V", "The highest input, which full scale reaches.", ...),
-    output: Path = opt.output("FOLDER", "The datasheet's folder."),
+    output: Path = opt.output("FOLDER", "The folder to write the datasheet to."),
     lowest: float | None = opt.number(
-        "--lowest", "V", "The lowest input. Give it for a chip on one supply. [default: -limit]"
+        "--lowest",
+        "V",
+        "The lowest input voltage. Give it for a chip on one supply. [default: -limit]",
     ),
     bandwidth: float | None = opt.number(
-        "--bandwidth", "HZ", "The band of the figures. [default: what suits the event rate]"
+        "--bandwidth",
+        "HZ",
+        "The bandwidth over which the figures are measured. [default: what suits the event rate]",
     ),
-    profile: Path | None = opt.option("--profile", "NOMINAL", "The values to start from, if any."),
-    channel: str | None = opt.option("--channel", "0,1,2", "The channels. [default: all]"),
-    supply: str | None = opt.option("--supply", "ADDRESS", "The chip's supply, to set and read."),
-    supply_volts: float | None = opt.number("--supply-volts", "V", "What it is to put out."),
+    profile: Path | None = opt.NOMINAL_PROFILE,
+    channel: str | None = opt.option(
+        "--channel", "0,1,2", "The numbers of the channels to measure. [default: all]"
+    ),
+    supply: str | None = opt.option(
+        "--supply", "ADDRESS", "The address of the chip's power supply, which is then set and read."
+    ),
+    supply_volts: float | None = opt.number(
+        "--supply-volts", "V", "The voltage to set on that supply."
+    ),
     current_limit: float | None = opt.number(
-        "--current-limit", "A", "Its limit. [default: the one that it has]"
+        "--current-limit",
+        "A",
+        "The current limit to set on that supply. [default: the one that it has]",
     ),
     generator_thd: float | None = opt.number(
         "--generator-thd", "DB", "The generator's own distortion, such as -85, if it is known."
     ),
     generator_noise: float | None = opt.number(
-        "--generator-noise", "V", "Its own rms noise in the band, if that is known."
+        "--generator-noise", "V", "The generator's own rms noise in the band, if it is known."
     ),
     seconds: float | None = opt.duration("--seconds", "How long each amplitude is measured."),
-    settle: float | None = opt.duration("--settle", "The wait after each change of the generator."),
+    settle: float | None = opt.SETTLE,
     title: str | None = opt.option("--title", "TEXT", "The page's heading."),
     force: bool = opt.FORCE,
 ) -> None:
@@ -56,11 +68,12 @@ def command(
         raise typer.BadParameter("Give --supply and --supply-volts together.")
     if channel is not None and not all(word.strip().isdecimal() for word in channel.split(",")):
         raise typer.BadParameter("Give --channel as numbers with commas between them, like 0,2.")
-    powered: dict[str, Any] = {}
+    supply_options: dict[str, Any] = {}
     if supply:
-        limited = {} if current_limit is None else {"current_limit": current_limit}
-        instrument = {"address": supply, **limited}
-        powered = {"conditions": {"vdd": supply_volts}, "instruments": {"vdd": instrument}}
+        instrument: dict[str, str | float] = {"address": supply}
+        if current_limit is not None:
+            instrument["current_limit"] = current_limit
+        supply_options = {"conditions": {"vdd": supply_volts}, "instruments": {"vdd": instrument}}
 
     from station.datasheet import make_datasheet
 
@@ -81,8 +94,8 @@ def command(
             title=title,
             force=force,
             progress=progress,
-            **powered,
+            **supply_options,
         )
     print(printable(f"{sheet}\n\nThe page is {sheet.page}"), flush=True)
     if sheet.reused:
-        warn(f"Nothing was recorded, since {output} has every point. Name another to measure.")
+        warn_nothing_recorded(output)

@@ -1,4 +1,4 @@
-"""``station demo``."""
+"""``station demo``: show the window on a simulated board."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from station.cli.console import printable, tell
 
 def command(
     seconds: float | None = opt.SECONDS,
-    screenshot: Path | None = opt.option("--screenshot", "FILE.png", "Save a picture at the end."),
+    screenshot: Path | None = opt.SCREENSHOT,
     force: bool = opt.FORCE,
 ) -> None:
     """Open the window on a simulated board. Its parts are a little off, so try Calibrate.
@@ -45,5 +45,7 @@ def command(
 
             show(session, seconds=seconds, screenshot=screenshot, recalls=False, remembers=False)
             summary = demo.summary(session, session.desk.scope.frame)
-    lines = [summary, f"Picture  {screenshot}" if screenshot else ""]
-    print(printable("\n".join(filter(None, lines))))
+    lines = [summary] if summary else []
+    if screenshot:
+        lines.append(f"Picture  {screenshot}")
+    print(printable("\n".join(lines)))

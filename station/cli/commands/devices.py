@@ -1,11 +1,13 @@
-"""``station devices``."""
+"""``station devices``: list what is plugged into this computer."""
 
 from station.cli import options as opt
 from station.cli.console import printable, tell
 
 
 def command(
-    udev: bool = opt.flag("--udev", "Print the Linux rule that opens USB instruments to you."),
+    udev: bool = opt.flag(
+        "--udev", "Print the udev rule that lets you use USB instruments on Linux."
+    ),
     as_json: bool = opt.JSON,
 ) -> None:
     """List serial ports and USB instruments, and say why one cannot be used.
@@ -29,15 +31,14 @@ def command(
             "Then run 'sudo udevadm control --reload' and plug the instrument in again."
         )
         return
-    found = {"serial": discovery.serial_ports(), "usb": discovery.usb_instruments()}
+    by_bus = {"serial": discovery.serial_ports(), "usb": discovery.usb_instruments()}
     if as_json:
-        print(
-            json.dumps(
-                {bus: list(map(asdict, devices)) for bus, devices in found.items()}, indent=2
-            )
-        )
+        listed = {bus: list(map(asdict, devices)) for bus, devices in by_bus.items()}
+        print(json.dumps(listed, indent=2))
     else:
-        for title, devices in zip(("Serial ports", "USB instruments"), found.values(), strict=True):
+        for title, devices in zip(
+            ("Serial ports", "USB instruments"), by_bus.values(), strict=True
+        ):
             print(f"{title}:" if devices else f"{title}: none")
             width = max((len(device.address) for device in devices), default=0)
             for device in devices:

@@ -16,8 +16,9 @@ def command(
 ) -> None:
     """Write a board's firmware as a project, and build it if the tools are installed.
 
-    If they are not, it says what to install. Files that are already in DIR are kept, so change
-    the settings there and run the command again. --force writes all but the settings anew.
+    If they are not, it says what to install. Files that are already in DIR are kept, so you can
+    change the settings there and run the command again. --force writes every file anew, except
+    the settings.
 
     \b
     Example:

@@ -1,4 +1,4 @@
-"""``station gui``."""
+"""``station gui``: open the window on a board or a file."""
 
 import re
 from pathlib import Path
@@ -21,12 +21,14 @@ def command(
         default=None,
     ),
     profile: Path | None = opt.PROFILE,
-    input: Path | None = opt.option("--input", "WAVEFORM", "The input of FILE's events."),
-    seconds: float | None = opt.SECONDS,
-    screenshot: Path | None = opt.option(
-        "--screenshot", "FILE.png", "Save the window when it closes."
+    input: Path | None = opt.option(
+        "--input", "WAVEFORM", "A file with the encoder's input, to go with the events in FILE."
     ),
-    clean: bool = opt.flag("--clean", "Start without the board, layout and settings of last time."),
+    seconds: float | None = opt.SECONDS,
+    screenshot: Path | None = opt.SCREENSHOT,
+    clean: bool = opt.flag(
+        "--clean", "Start without the board, the layout and the settings of last time."
+    ),
     force: bool = opt.FORCE,
     *,
     reading: Reading,
@@ -59,13 +61,13 @@ def command(
     from station.gui.memory import last_board, user_settings
 
     # A script that gives --seconds or --profile must not depend on what was done last.
-    is_a_return = source is None and profile is None and seconds is None and not clean
+    uses_last_board = source is None and profile is None and seconds is None and not clean
     session = Session()
     with new_result(screenshot, SCREENSHOT, force), on_any_exit(session.close):
         if source is not None and is_file:
             session.open(source, profile, reading, input)
-        elif is_a_return and (address := last_board(user_settings())):
-            # Its absence is the window's to tell, since there another board can be chosen.
+        elif uses_last_board and (address := last_board(user_settings())):
+            # If that board is gone, the window says so, since another can be chosen there.
             with session.log.catching():
                 session.connect(address)
         else:
@@ -80,7 +82,10 @@ def command(
 
 
 def _is_file(source: str) -> bool:
-    """Also for a name that looks like a file's and is missing, so that the error says so."""
+    """Tell whether ``source`` names a file, and not a board.
+
+    A missing file with an ending counts too, so that the error is about a file.
+    """
     if re.search(r"://|::|^sim:|^text:|^/dev/|^\\\\\.\\|^COM\d+$", source, re.IGNORECASE):
         return False
     path = Path(source)

@@ -8,20 +8,26 @@ import typer
 from station.cli import options as opt
 from station.cli.summaries import print_reconstruction
 
-_SORT = "interpolation"
+_RESULT_SORT = "interpolation"
 
 
 def command(
-    points: Path = opt.argument("POINTS.csv", "A column of times, then one of values."),
-    bandwidth: float = opt.number("--bandwidth", "HZ", "The highest frequency.", default=...),
-    output: Path = opt.output("OUT", "A .csv, .npz, .mat or .wav file."),
+    points: Path = opt.argument(
+        "POINTS.csv", "A table with a column of times, then one of values."
+    ),
+    bandwidth: float = opt.number(
+        "--bandwidth", "HZ", "The signal's highest frequency.", default=...
+    ),
+    output: Path = opt.output("OUT", "The file to write: .csv, .npz, .mat or .wav."),
     rate: float | None = opt.RATE,
     method: str = opt.METHOD,
     iterations: int | None = opt.ITERATIONS,
     relaxation: str | None = opt.RELAXATION,
     tolerance: float | None = opt.TOLERANCE,
     initial: Path | None = opt.INITIAL,
-    errors: str | None = opt.option("--errors", "COLUMN", "Each value's standard deviation."),
+    errors: str | None = opt.option(
+        "--errors", "COLUMN", "The column that holds each value's standard deviation."
+    ),
     sigma: bool = opt.SIGMA,
     channel: str | None = opt.CHANNEL,
     unit: str | None = opt.UNIT,
@@ -50,27 +56,27 @@ def command(
 
     require_other(output, points)
     require_unread(output, [initial], force)
-    require_replaceable(output, _SORT, force)
+    require_replaceable(output, _RESULT_SORT, force)
     rate = output_rate(bandwidth, rate)
     if errors is None:
-        given = files.load_points(points, channel, unit)
-        names = given.names
+        samples = files.load_points(points, channel, unit)
+        names = samples.names
     else:
-        with collected_warnings():
+        with collected_warnings():  # this first reading only learns the signal's name
             names = files.load_points(points, channel, unit).names
         if errors in names:
-            raise typer.BadParameter(f"{errors!r} is the signal. Name that with --channel.")
-        given = files.load_points(points, [*names, errors], unit)
-    if not given.valid.all():
-        warn(f"Points that are not valid are left out: {(~given.valid).sum():,}.")
-        given = given[given.valid]
-    spread = None
+            raise typer.BadParameter(f"{errors!r} is the signal. Name the signal with --channel.")
+        samples = files.load_points(points, [*names, errors], unit)
+    if not samples.valid.all():
+        warn(f"Points that are not valid are left out: {(~samples.valid).sum():,}.")
+        samples = samples[samples.valid]
+    error_values = None
     if errors is not None:
-        spread = given.value[:, -1]
-        given = Waveform(given.time, given.value[:, :-1], simulated=given.simulated)
+        error_values = samples.value[:, -1]
+        samples = Waveform(samples.time, samples.value[:, :-1], simulated=samples.simulated)
     result = interpolate(
-        given.time,
-        given.value,
+        samples.time,
+        samples.value,
         bandwidth,
         rate=rate,
         method=method.lower(),
@@ -78,11 +84,11 @@ def command(
         relaxation=cast(Any, relaxation),
         tolerance=tolerance,
         initial=files.load_second(initial).waveform() if initial else None,
-        errors=spread,
+        errors=error_values,
     )
     named = Waveform(result.time, result.value, result.valid_by_signal, names, lambda: result.sigma)
-    files.write_waveform(output, named.marked(given.simulated), rate=rate, sigma=sigma)
-    note_result(output, _SORT)
+    files.write_waveform(output, named.marked(samples.simulated), rate=rate, sigma=sigma)
+    note_result(output, _RESULT_SORT)
     print_reconstruction(
-        output, len(result), result.time[0], rate, given.simulated, result.diagnosis
+        output, len(result), result.time[0], rate, samples.simulated, result.diagnosis
     )

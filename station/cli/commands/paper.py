@@ -8,8 +8,10 @@ from station.cli.console import printable, progress_bar
 
 def command(
     output: Path = opt.output("DIR", "The folder to write. It is made if need be."),
-    trials: int = opt.count("--trials", "Random signals for each error plot.", default=100),
-    seed: int = opt.option("--seed", "N", "For all that is random.", default=0),
+    trials: int = opt.count(
+        "--trials", "The number of random signals for each error plot.", default=100
+    ),
+    seed: int = opt.SEED,
     force: bool = opt.FORCE,
 ) -> None:
     """Repeat the paper's experiments with the station's solvers.

@@ -6,15 +6,21 @@ from firmware_interface.model import format_si
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar
 from station.cli.file_options import Reading, reading_options
+from station.cli.summaries import simulated_mark, two_digits
 
-_SORT = "table of pulses"
+_RESULT_SORT = "table of pulses"
 
 
 @reading_options
 def command(
     file: Path = opt.FILE,
-    shape: Path = opt.option("--shape", "WAVEFORM", "A file with one pulse, from time zero.", ...),
-    output: Path = opt.output("PULSES.csv", "A row for each pulse."),
+    shape: Path = opt.option(
+        "--shape",
+        "WAVEFORM",
+        "A file with the waveform of one pulse. Its time zero is the point whose time is found.",
+        ...,
+    ),
+    output: Path = opt.output("PULSES.csv", "The table to write, with a row for each pulse."),
     profile: Path | None = opt.PROFILE,
     first_edge: str | None = opt.FIRST_EDGE,
     force: bool = opt.FORCE,
@@ -42,21 +48,23 @@ def command(
     suffix_of(output, [".csv"])
     require_other(output, file)
     require_unread(output, [shape, profile], force)
-    with new_result(output, _SORT, force), progress_bar() as progress:
-        given, capture = None if profile is None else Profile.load(profile), load(file, **reading)
-        found = find_pulses(
-            capture.events_for(given),
-            capture.profile_for(given),
+    with new_result(output, _RESULT_SORT, force), progress_bar() as progress:
+        board_profile = None if profile is None else Profile.load(profile)
+        capture = load(file, **reading)
+        pulses = find_pulses(
+            capture.events_for(board_profile),
+            capture.profile_for(board_profile),
             load_second(shape).waveform(),
             first_edge=first_edge and first_edge.lower(),
             quiet=True,
             progress=progress,
         )
-        found.save(output)
-    print(printable(f"Wrote     {output}") + " (simulated)" * found.simulated)
-    print(f"Pulses    {len(found):,}, of heights from about {found.least_height:.2g} up")
-    if len(found):
-        seconds, height = np.median(found.time_sigma), np.median(found.height_sigma)
-        print(f"Good to   {format_si(float(seconds), 's', 2)} and {height:.2g} of height, usually")
-    for message in found.warnings:
+        pulses.save(output)
+    print(printable(f"Wrote     {output}") + simulated_mark(pulses.simulated))
+    print(f"Pulses    {len(pulses):,}, of heights from about {two_digits(pulses.least_height)} up")
+    if len(pulses):
+        time_error = format_si(float(np.median(pulses.time_sigma)), "s", 2)
+        height_error = two_digits(float(np.median(pulses.height_sigma)))
+        print(f"Good to   {time_error} in time and {height_error} in height (median error bars)")
+    for message in pulses.warnings:
         warn(message)

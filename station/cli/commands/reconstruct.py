@@ -19,23 +19,29 @@ if TYPE_CHECKING:
 
 @reading_options
 def command(
-    files: list[Path] = opt.argument("FILE", "Recordings, or captures of events."),
-    output: Path = opt.output("OUT", "A .csv, .npz, .mat or .wav file, or a folder for several."),
+    files: list[Path] = opt.argument("FILE", "One or more recordings, or other files of events."),
+    output: Path = opt.output(
+        "OUT", "The file to write (.csv, .npz, .mat or .wav), or a folder if there are several."
+    ),
     profile: Path | None = opt.PROFILE,
     bandwidth: str | None = opt.option(
         "--bandwidth",
         "HZ|auto",
-        "The input's highest frequency, in place of the profile's. auto finds it from the events.",
-        callback=opt.number_or_auto,
+        "The input's highest frequency. auto finds it from the events. [default: the profile's "
+        "bandwidth]",
+        callback=opt.parse_number_or_auto,
     ),
     band: str | None = opt.option(
         "--band",
         "LOW:HIGH",
-        "A band that does not start at zero, such as 39k:41k. Events need only match its width.",
-        callback=opt.band,
+        "The input's band, if it does not start at zero, such as 39k:41k. The event rate that is "
+        "needed then depends only on the band's width.",
+        callback=opt.parse_band_option,
     ),
     model: str | None = opt.option(
-        "--model", "bandlimited|smooth", "smooth is for a signal with no band edge, such as an ECG."
+        "--model",
+        "bandlimited|smooth",
+        "What is assumed of the input. smooth is for a signal with no band edge, such as an ECG.",
     ),
     rate: float | None = opt.RATE,
     method: str = opt.METHOD,
@@ -46,13 +52,19 @@ def command(
     sigma: bool = opt.SIGMA,
     first_edge: str | None = opt.FIRST_EDGE,
     bounds: bool = opt.flag(
-        "--bounds", "For a short record: the bounds of S, and the best relaxation."
+        "--bounds",
+        "For a short record, also print the extreme singular values of the sampling operator S, "
+        "and the best --relaxation.",
     ),
     format: str | None = opt.option(
-        "--format", "npz|csv|mat|wav", "Of a folder's files. [default: npz]"
+        "--format",
+        "npz|csv|mat|wav",
+        "The format of the files, if the output is a folder. [default: npz]",
     ),
     scheduler: str | None = opt.option(
-        "--scheduler", "ADDRESS", "Fill a folder on this Dask cluster."
+        "--scheduler",
+        "ADDRESS",
+        "Share the files among the workers of this Dask cluster. The output must be a folder.",
     ),
     force: bool = opt.FORCE,
     *,
@@ -60,8 +72,13 @@ def command(
 ) -> None:
     """Reconstruct a board's input from its events.
 
-    A recording of any length goes from disk to disk. Warnings say where the events do not
-    determine the signal, or do not fit the profile. Several files are shared among the cores.
+    A recording may be of any length, since it is never in memory whole. Several files are shared
+    among the cores. Warnings say where the events do not determine the signal, or do not fit the
+    profile.
+
+    In the summary, Density is the number of samples (one for each interval between events) in a
+    Nyquist period, and must be above 1. Residual is the part of those samples that the result
+    does not explain. Good to is the estimated error of the result.
 
     \b
     Example:
@@ -88,46 +105,60 @@ def command(
         "relaxation": relaxation,
         "tolerance": tolerance,
     }
-    Settings(**options)  # a wrong option is said once, and before any file is read
+    Settings(**options)  # so a wrong option is reported once, before any file is read
     model = model and model.lower()
     checked_model(model, band, bandwidth)
-    options |= {"band": band, "model": model}
     format = (format or FORMATS[0]).lower()
-    for written in outputs_of(files, output, format).values() if to_folder else [output]:
-        require_unread(written, [initial, profile], force)
-    options |= {"force": force, "first_edge": first_edge and first_edge.lower()}
-    options |= {"bandwidth": bandwidth, "rate": rate, "bounds": bounds, "reading": reading}
-    options |= {"sigma": sigma, "initial": initial and load_second(initial).waveform()}
-    board = None if profile is None else Profile.load(profile)
+    outputs = list(outputs_of(files, output, format).values()) if to_folder else [output]
+    for path in outputs:
+        require_unread(path, [initial, profile], force)
+    options |= {
+        "band": band,
+        "bandwidth": bandwidth,
+        "bounds": bounds,
+        "first_edge": first_edge and first_edge.lower(),
+        "force": force,
+        "initial": initial and load_second(initial).waveform(),
+        "model": model,
+        "rate": rate,
+        "reading": reading,
+        "sigma": sigma,
+    }
+    board_profile = None if profile is None else Profile.load(profile)
     with progress_bar() as progress:
         if to_folder:
             options |= {"format": format, "scheduler": scheduler}
-            results = reconstruct_files(files, output, board, progress=progress, **options)
+            results = reconstruct_files(files, output, board_profile, progress=progress, **options)
         else:
-            results = [reconstruct_file(files[0], output, board, progress=progress, **options)]
+            results = [
+                reconstruct_file(files[0], output, board_profile, progress=progress, **options)
+            ]
     for result in results:
-        _report(result, to_folder)
-        if bandwidth == "auto" and result.diagnosis and (found := result.diagnosis.bandwidth):
-            print(f"Bandwidth {format_si(found, 'Hz')}, found from the events")
+        _print_result(result, to_folder)
+        if bandwidth == "auto" and result.diagnosis and result.diagnosis.bandwidth:
+            print(f"Bandwidth {format_si(result.diagnosis.bandwidth, 'Hz')}, found from the events")
     if failed := sum(result.error is not None for result in results):
         raise StationError(f"{failed} of {len(results)} files failed. Mend them and run again.")
 
 
-def _report(result: "Conversion", named: bool) -> None:
-    prefix = f"{result.source.name}: " if named else ""
+def _print_result(result: "Conversion", is_one_of_many: bool) -> None:
+    prefix = f"{result.source.name}: " if is_one_of_many else ""
     if result.diagnosis is None:
         tell(f"Error: {prefix}{result.error}")
         return
-    if named:
+    if is_one_of_many:
         print(printable(f"Read      {result.source}"))
     print_reconstruction(
         result.output, result.count, result.start, result.rate, result.simulated, result.diagnosis
     )
-    if good := result.good_to:
-        figure = (
-            f"{good.snr_db:.0f} dB, " * (good.snr_db > 0) + f"{format_si(good.volts, 'V', 2)} rms"
+    if accuracy := result.good_to:
+        figure = f"{format_si(accuracy.volts, 'V', 2)} rms"
+        if accuracy.snr_db > 0:
+            figure = f"{accuracy.snr_db:.0f} dB, {figure}"
+        basis = (
+            "with the calibration's own error" if accuracy.calibrated else "if the profile is exact"
         )
-        basis = "with the calibration's own error" if good.calibrated else "if the profile is exact"
-        print(f"Good to   {figure} over the first {format_si(good.seconds, 's', 2)}, {basis}")
+        duration = format_si(accuracy.seconds, "s", 2)
+        print(f"Good to   {figure} over the first {duration}, {basis}")
     for message in result.diagnosis.warnings:
         warn(prefix + message)

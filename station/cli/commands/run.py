@@ -9,13 +9,18 @@ import typer
 from firmware_interface.support.errors import StationError, warn
 from station.cli import options as opt
 from station.cli.console import printable, resumable_progress
+from station.cli.summaries import warn_nothing_recorded
 
 if TYPE_CHECKING:
     from station.plans import Results
 
 
 def command(
-    plan: Path | None = opt.argument("PLAN.toml", "What to measure, and on what.", default=None),
+    plan: Path | None = opt.argument(
+        "PLAN.toml",
+        "The plan: which board and instruments to use, and what to measure.",
+        default=None,
+    ),
     output: Path | None = opt.output(
         "DIR", "The run's folder. [default: PLAN-runs/001, 002, ... beside the plan]", default=None
     ),
@@ -49,6 +54,7 @@ def command(
 
 
 def _summarise(results: "Results") -> None:
+    """Print the run's table and findings. Then raise if any point missed a limit of the plan."""
     from station.plans.folder import Folder
     from station.plans.rows import count_points
     from station.plans.summary import findings, place_of, table_lines
@@ -61,9 +67,9 @@ def _summarise(results: "Results") -> None:
     lines = [*table_lines(results), "", *(f"{name:15}{text}" for name, text in facts)]
     print(printable("\n".join(lines)), flush=True)
     if results.reused == points:
-        warn(f"Nothing was recorded, since {folder.path} has every point. Name another to measure.")
+        warn_nothing_recorded(folder.path)
     if noted := [row for row in rows if row.note]:
-        more = f" The table has notes on {len(noted) - 1} more." * (len(noted) > 1)
+        more = f" The table has notes on {len(noted) - 1} more." if len(noted) > 1 else ""
         warn(f"Point {place_of(noted[0], rows)}: {noted[0].note}{more}")
     if missed := [row for row in rows if row.missed]:
         raise StationError(

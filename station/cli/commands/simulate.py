@@ -22,16 +22,18 @@ def command(
     input: str | None = opt.option(
         "--input",
         "SIGNAL",
-        "A WAV or waveform file, or sine:HZ:PEAK, tones:TOP_HZ:PEAK, noise:TOP_HZ:RMS, "
-        "band:LOW_HZ:TOP_HZ:PEAK, beats:HZ:PEAK, "
-        "chirp:FROM_HZ:TO_HZ:PEAK or dc:VOLTS, joined by +. [default: five tones]",
+        "The board's input: a WAV or waveform file, or one or more of sine:HZ:PEAK, "
+        "tones:TOP_HZ:PEAK, noise:TOP_HZ:RMS, band:LOW_HZ:TOP_HZ:PEAK, beats:HZ:PEAK, "
+        "chirp:FROM_HZ:TO_HZ:PEAK and dc:VOLTS, joined by +. [default: five tones]",
     ),
-    channel: str | None = opt.option("--channel", "NAME", "Which of the file's signals."),
-    sample_rate: float | None = opt.number(
-        "--sample-rate", "HZ", "For a file of samples with no times."
+    channel: str | None = opt.option("--channel", "NAME", "The signal to take from an input file."),
+    sample_rate: float | None = opt.SAMPLE_RATE,
+    unit: str | None = opt.UNIT,
+    serve: Link | None = opt.option(
+        "--serve",
+        None,
+        "Act as a live board, on a virtual serial port (pty) or a loopback port (tcp).",
     ),
-    unit: str | None = opt.option("--unit", "UNIT", "The unit of the file's times."),
-    serve: Link | None = opt.option("--serve", None, "Be a board on a serial or a loopback port."),
     output: Path | None = opt.output(
         "FILE", "Write a recording (.mcap) or an events file (.csv).", default=None
     ),
@@ -45,28 +47,36 @@ def command(
         "--threshold-noise", "FRACTION", "RMS noise on the threshold."
     ),
     mismatch: float | None = opt.number(
-        "--mismatch", "FRACTION", "How far parts are off the profile."
+        "--mismatch",
+        "FRACTION",
+        "How far the circuit's true values may be off those of the profile.",
     ),
-    channels: int | None = opt.option("--channels", "N", "Make an array of the profile's circuit."),
+    channels: int | None = opt.option(
+        "--channels", "N", "Simulate this many copies of the profile's circuit."
+    ),
     crosstalk: float | None = opt.number(
-        "--crosstalk", "FRACTION", "What a channel sees of each neighbour's input."
+        "--crosstalk", "FRACTION", "The share of each neighbour's input that a channel sees."
     ),
     dead: str | None = opt.option("--dead", "N,N", "The channels that never fire."),
-    clock_ppm: float | None = opt.number("--clock-ppm", "PPM", "How fast the timer runs."),
+    clock_ppm: float | None = opt.number(
+        "--clock-ppm", "PPM", "The error of the timer's frequency. Positive is fast."
+    ),
     reference: float | None = opt.number(
         "--reference",
         "HZ",
         "Also send the input, sampled at this rate. "
         "[default: 10 times the bandwidth in a recording, otherwise none]",
     ),
-    seed: int = opt.option("--seed", "N", "For all that is random.", default=0),
+    seed: int = opt.SEED,
     fault: list[str] | None = opt.option(
         "--fault",
         "NAME=N",
-        "flip, drop or insert a byte in every N; overflow, silence, unplug or reboot N "
-        "seconds into the first run. May be repeated.",
+        "A fault to cause. flip, drop and insert spoil one byte in every N. overflow, silence, "
+        "unplug and reboot happen N seconds into the first run. May be repeated.",
     ),
-    outage: float | None = opt.duration("--outage", "How long such a fault lasts. [default: 1]"),
+    outage: float | None = opt.duration(
+        "--outage", "How long a --fault that happens once lasts. [default: 1]"
+    ),
     force: bool = opt.FORCE,
 ) -> None:
     """Simulate a board: serve it in real time, or write its events to a file.
@@ -95,7 +105,7 @@ def command(
         "reference": reference,
         "seed": seed,
         "outage": outage,
-        **dict(map(_fault, fault or ())),
+        **dict(map(_parse_fault, fault or ())),
     }
 
     from station.convert import simulation
@@ -103,12 +113,12 @@ def command(
     if reference is None and not (output and simulation.is_recording_name(output)):
         options["reference"] = 0
     options["clock"] = "real" if serve else "virtual"
-    given = {name: value for name, value in options.items() if value is not None}
+    settings = {name: value for name, value in options.items() if value is not None}
     if output and input:
         require_other(output, Path(input))
     require_unread(output, [profile], force)
     bench = simulation.build_bench(
-        profile, input, given, channel=channel, sample_rate=sample_rate, unit=unit
+        profile, input, settings, channel=channel, sample_rate=sample_rate, unit=unit
     )
     if output:
         with progress_bar() as progress:
@@ -118,7 +128,7 @@ def command(
         simulation.serve(bench, str(serve), _announce, seconds)
 
 
-def _fault(text: str) -> tuple[str, str]:
+def _parse_fault(text: str) -> tuple[str, str]:
     name, _, value = (word.strip() for word in text.partition("="))
     if name not in FAULTS or not value:
         raise typer.BadParameter(
