@@ -1,7 +1,8 @@
 """The space in which the paper measures errors: bandlimited signals of period 315.
 
 Time is in Nyquist periods, and a signal is held as its weights on an orthonormal Fourier basis.
-Only the Gram matrix differs from the whole line's, so the solvers are the ones that users run.
+Only the Gram matrix differs from that of signals on the whole line, so the solvers are the ones
+that users run. `Points` and `Differences` are two ways to hand the same samples to those solvers.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ FREQUENCIES = np.concatenate([[0], _HARMONICS, _HARMONICS])
 
 
 def basis(times: Floats) -> Floats:
-    """The basis functions' values, a row a time."""
+    """Return the basis functions' values, with a row for each time."""
     angles = np.outer(times, _HARMONICS)
     constant = np.full((len(times), 1), np.sqrt(0.5))
     return np.asarray(np.hstack([constant, np.cos(angles), np.sin(angles)]) * np.sqrt(2 / PERIOD))
@@ -30,37 +31,50 @@ class Points:
     """Point samples at increasing times within one period, as inner products in L²."""
 
     def __init__(self, times: Floats) -> None:
-        self._rows = basis(times)
-        self._S = Sampling(self._rows @ self._rows.T, np.ones(len(times)))
+        self._kernels = basis(times)  # each sample's kernel, as its weights on the basis
+        self._sampling = Sampling(self._kernels @ self._kernels.T, np.ones(len(times)))
 
     def frame_relaxation(self) -> float:
-        """What turns the frame algorithm's step ``1 / B`` into the best one, ``2 / (A + B)``."""
-        lower, *_, upper = np.linalg.eigvalsh(self._rows.T @ self._rows)
+        """Return the factor that turns the frame algorithm's step ``1 / B`` into ``2 / (A + B)``.
+
+        That step is the best one. A and B are the lower and the upper frame bound.
+        """
+        lower, *_, upper = np.linalg.eigvalsh(self._kernels.T @ self._kernels)
         return float(2 * upper / (lower + upper))
 
     def estimates(self, values: Floats, settings: Settings) -> Iterator[Floats]:
-        for iterate in SOLVERS[settings.method](self._S, values, settings):
-            yield iterate.amplitudes @ self._rows
+        """Yield each iterate of a method, as its weights on the basis."""
+        for iterate in SOLVERS[settings.method](self._sampling, values, settings):
+            yield iterate.amplitudes @ self._kernels
 
 
 class Differences:
-    """The same samples as differences of neighbours, which are orthogonal in the Sobolev space."""
+    """Point samples taken as the differences of neighbours.
+
+    A difference is the integral of the slope between two times. In the Sobolev space, whose norm
+    is that of the slope, the differences' kernels are therefore orthogonal.
+    """
 
     def __init__(self, times: Floats) -> None:
-        self._at_times = basis(times)[:, 1:]
-        self._rows = _around(self._at_times) / FREQUENCIES[1:]
+        self._at_times = basis(times)[:, 1:]  # without the constant, which no difference shows
+        self._kernels = _cyclic_differences(self._at_times) / FREQUENCIES[1:]
         self._lengths = np.diff(times, append=times[0] + PERIOD)
-        self._S = Sampling(self._rows @ self._rows.T, self._lengths)
+        self._sampling = Sampling(self._kernels @ self._kernels.T, self._lengths)
 
     def estimates(self, values: Floats, settings: Settings) -> Iterator[Floats]:
-        """Each iterate, with the constant that leaves the interpolated misfit a mean of zero."""
-        shares = (self._lengths + np.roll(self._lengths, 1)) / 2
-        for iterate in SOLVERS[settings.method](self._S, _around(values), settings):
-            weights = iterate.amplitudes @ self._rows / FREQUENCIES[1:]
-            constant = shares @ (values - self._at_times @ weights) / np.sqrt(PERIOD)
+        """Yield each iterate of a method, as its weights on the basis.
+
+        The constant is chosen so that the residuals, joined by straight lines, have a mean of zero.
+        """
+        trapezoid_weights = (self._lengths + np.roll(self._lengths, 1)) / 2
+        for iterate in SOLVERS[settings.method](
+            self._sampling, _cyclic_differences(values), settings
+        ):
+            weights = iterate.amplitudes @ self._kernels / FREQUENCIES[1:]
+            constant = trapezoid_weights @ (values - self._at_times @ weights) / np.sqrt(PERIOD)
             yield np.append(constant, weights)
 
 
-def _around(values: Floats) -> Floats:
-    """Each row's step to the next, and the last one's to the first."""
+def _cyclic_differences(values: Floats) -> Floats:
+    """Return the step from each row to the next, and from the last row to the first."""
     return np.roll(values, -1, axis=0) - values

@@ -1,8 +1,11 @@
 """The paper's experiments as a folder of pictures, each with a CSV file of its curves."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,23 +15,32 @@ from firmware_interface.support.replacing import note_result, require_replaceabl
 from firmware_interface.support.storage import StrPath
 from station.files import write_table
 from station.files.output.figures import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, picture
-from station.paper.crossings import SHOWN, Crossings, level_crossings
+from station.paper.crossings import SHOWN_ITERATES, Crossings, level_crossings
 from station.paper.errors import CASES, ITERATIONS, Errors, mean_errors
 from station.reconstruction.methods import require_seed
 
 MAX_TRIALS = 10_000
 
+
+class _MethodStyle(NamedTuple):
+    """A method's heading in the printed table, and its name and colour in a plot."""
+
+    heading: str
+    legend: str
+    colour: str
+
+
 _METHODS = {
-    "frame": ("frame", GREEN),
-    "kaczmarz": ("Kaczmarz", PURPLE),
-    "random_kaczmarz": ("randomised", ORANGE),
-    "grochenig": ("Gröchenig", BLUE),
-    "relaxed": ("relaxed", RED),
+    "frame": _MethodStyle("frame", "frame", GREEN),
+    "kaczmarz": _MethodStyle("Kaczmarz", "Kaczmarz", PURPLE),
+    "random_kaczmarz": _MethodStyle("randomised", "randomised Kaczmarz", ORANGE),
+    "grochenig": _MethodStyle("Gröchenig", "Gröchenig", BLUE),
+    "relaxed": _MethodStyle("relaxed", "relaxed Gröchenig, λ = {relaxation}", RED),
 }
-_SHARES = (0.2, 0.2, 0.6)  # of the work, which grows with the number of samples
-_QUOTED = 10  # the iteration whose errors the summary gives
-_FLOOR_DB = -200
-_SORT = "result of the paper's experiments"
+_WORK_SHARES = (0.2, 0.2, 0.6)  # of the three cases; the work grows with the number of samples
+_QUOTED_ITERATION = 10  # the printed table gives the errors at this iteration
+_FLOOR_DB = -200  # the error plots go no lower
+_SORT = "result of the paper's experiments"  # a file is replaced only by a result of the same sort
 _FILES = (
     *(f"errors_{case.name}.{ending}" for case in CASES for ending in ("csv", "png")),
     "level_crossings.csv",
@@ -45,20 +57,20 @@ class Findings:
     crossings: Crossings
 
     def __str__(self) -> str:
-        crossings = self.crossings
-        limits = (
-            f"{crossings.error_db(steps[-1]):.1f} dB ({start} first)"
-            for start, steps in crossings.estimates.items()
-        )
+        trials = self.errors[0].trials
         lines = [
-            f"Mean error in dB at iteration {_QUOTED} (trials: {self.errors[0].trials:,})",
-            "case" + "".join(f"{label:>12}" for label, _ in _METHODS.values()),
-            *(
-                f"({plot.case.name}) " + "".join(f"{plot.l2[m][_QUOTED]:12.1f}" for m in _METHODS)
-                for plot in self.errors
-            ),
-            f"Level crossings at density {crossings.density:.2f}, error: {', '.join(limits)}",
+            f"Mean error in dB at iteration {_QUOTED_ITERATION} (trials: {trials:,})",
+            "case" + "".join(f"{style.heading:>12}" for style in _METHODS.values()),
         ]
+        for plot in self.errors:
+            cells = (f"{plot.l2[method][_QUOTED_ITERATION]:12.1f}" for method in _METHODS)
+            lines.append(f"({plot.case.name}) " + "".join(cells))
+        crossings = self.crossings
+        limit_errors = ", ".join(
+            f"{crossings.error_db(limit):.1f} dB ({start} first)"
+            for start, (*_, limit) in crossings.estimates.items()
+        )
+        lines.append(f"Level crossings at density {crossings.density:.2f}, error: {limit_errors}")
         return "\n".join(lines)
 
 
@@ -74,14 +86,14 @@ def reproduce_paper(
     """Run the paper's numerical experiments, and write their pictures and tables.
 
     Args:
-        folder: Where they go. It is made if need be.
+        folder: The folder for the pictures and tables. It is made if need be.
         trials: How many random signals each error plot is the mean of.
         seed: The seed of those signals.
-        force: Also replace files of the same names that are not earlier results of this.
+        force: Also replace files of the same names that this function did not write.
         progress: Called with the fraction done and the activity.
 
     Returns:
-        The curves and the files' names. Printed, it is the table of errors at iteration 10.
+        The curves. Printing the result gives the table of errors at iteration 10.
 
     Raises:
         InputError: ``trials`` or ``seed`` is out of range, ``folder`` is a file, or a file in it
@@ -102,13 +114,14 @@ def reproduce_paper(
     for name in _FILES:
         require_replaceable(target / name, _SORT, force)
 
-    def part(number: int) -> Progress:
-        return lambda done, text: progress(sum(_SHARES[:number]) + done * _SHARES[number], text)
+    def case_progress(number: int) -> Progress:
+        before = sum(_WORK_SHARES[:number])
+        return lambda done, activity: progress(before + done * _WORK_SHARES[number], activity)
 
-    findings = Findings(
-        tuple(mean_errors(case, trials, seed, part(number)) for number, case in enumerate(CASES)),
-        level_crossings(seed),
+    plots = tuple(
+        mean_errors(case, trials, seed, case_progress(number)) for number, case in enumerate(CASES)
     )
+    findings = Findings(plots, level_crossings(seed))
     progress(1.0, "Drawing")
     for errors in findings.errors:
         _write_errors(errors, target / f"errors_{errors.case.name}.csv")
@@ -130,12 +143,12 @@ def _draw_errors(errors: Errors, path: Path) -> None:
     case = errors.case
     with picture(path, size=(6.4, 4.6)) as figure:
         axes = figure.subplots()
-        for method, (label, colour) in _METHODS.items():
-            label += f" Gröchenig, λ = {case.relaxation}" * (method == "relaxed")
-            label += " Kaczmarz" * (method == "random_kaczmarz")
-            axes.plot(errors.l2[method], color=colour, label=label)
+        for method, style in _METHODS.items():
+            label = style.legend.format(relaxation=case.relaxation)
+            axes.plot(errors.l2[method], color=style.colour, label=label)
             if method in errors.sobolev:
-                axes.plot(errors.sobolev[method], "-.", color=colour, linewidth=0.8)
+                axes.plot(errors.sobolev[method], "-.", color=style.colour, linewidth=0.8)
+        # This line has no points. It only explains the dash-dotted curves in the legend.
         axes.plot([], "-.", color=GREY, linewidth=0.8, label="in the Sobolev norm")
         axes.set(
             title=f"({case.name}) {case.title}",
@@ -150,7 +163,7 @@ def _draw_errors(errors: Errors, path: Path) -> None:
 def _write_crossings(crossings: Crossings, folder: Path) -> None:
     columns = {"time": crossings.time, "input": crossings.signal, "staircase": crossings.staircase}
     for start, estimates in crossings.estimates.items():
-        names = (f"from_{start}_{stage}" for stage in (*SHOWN, "limit"))
+        names = (f"from_{start}_{stage}" for stage in (*SHOWN_ITERATES, "limit"))
         columns.update(zip(names, estimates, strict=True))
     write_table(folder / "level_crossings.csv", columns)
     samples = {"time": crossings.samples.stop, "level": crossings.samples.value}
@@ -168,7 +181,9 @@ def _draw_crossings(crossings: Crossings, path: Path) -> None:
             axes.hlines(np.unique(samples.value), time[0], time[-1], GREY, linewidth=0.5)
             axes.plot(time, crossings.signal, color=BLACK, label="input")
             axes.plot(samples.stop, samples.value, "o", color=BLACK, zorder=3)
-            for number, iterate, line in zip(SHOWN, iterates, (":", "-.", "--"), strict=True):
+            for number, iterate, line in zip(
+                SHOWN_ITERATES, iterates, (":", "-.", "--"), strict=True
+            ):
                 axes.plot(time, iterate, line, color=colour, label=f"iterate {number}")
             axes.plot(time, limit, color=colour, label="limit")
             axes.set_title(f"First estimate: {start}. Error {crossings.error_db(limit):.1f} dB")

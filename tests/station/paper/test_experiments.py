@@ -15,7 +15,15 @@ INDEPENDENT = {
 }
 
 
-@pytest.mark.parametrize(("case", "trials"), [*zip(CASES, (12, 8, 3), strict=True)], ids="abc")
+@pytest.mark.parametrize(
+    ("case", "trials"),
+    [
+        # Case b runs the same code as case a, and has the clusters too.
+        pytest.param(CASES[0], 12, id="a", marks=pytest.mark.slow),
+        pytest.param(CASES[1], 8, id="b"),
+        pytest.param(CASES[2], 3, id="c"),
+    ],
+)
 def test_the_errors_match_an_independent_run(case, trials):
     errors = mean_errors(case, trials)
     for curve, expected in zip(errors.l2.values(), INDEPENDENT[case.name], strict=True):
@@ -34,19 +42,17 @@ def test_the_times_fill_one_period_at_the_papers_density(case, density):
 
 
 def test_pocs_on_differences_is_grochenigs_iteration():
-    """Here it is written as he did: join the misfits by straight lines, and filter."""
+    """Gröchenig's own form joins the residuals by straight lines, and low-passes them."""
     rng = np.random.default_rng(0)
     times, signal = CASES[0].times(rng), rng.normal(size=PERIOD)
     step = 1 / 40
     grid = np.arange(0, PERIOD, step)
     at_times, at_grid, u = basis(times), basis(grid), np.zeros(PERIOD)
-    for found in Differences(times).estimates(at_times @ signal, Settings("pocs", 3, 1.3)):
-        u = (
-            u
-            + 1.3 * step * np.interp(grid, times, at_times @ (signal - u), period=PERIOD) @ at_grid
-        )
-        assert snr_db(u[1:], found[1:]) > 70
-    assert found[0] == pytest.approx(signal[0], abs=0.01)
+    for estimate in Differences(times).estimates(at_times @ signal, Settings("pocs", 3, 1.3)):
+        joined = np.interp(grid, times, at_times @ (signal - u), period=PERIOD)
+        u = u + 1.3 * step * joined @ at_grid
+        assert snr_db(u[1:], estimate[1:]) > 70
+    assert estimate[0] == pytest.approx(signal[0], abs=0.01)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -58,5 +64,7 @@ def test_the_staircase_gives_a_better_limit_and_the_iterates_approach_each(seed)
         assert distances == sorted(distances, reverse=True)
         at_crossings = np.interp(crossings.samples.stop, crossings.time, limit)
         np.testing.assert_allclose(at_crossings, crossings.samples.value, atol=0.01)
-    zero, staircase = (crossings.error_db(own[-1]) for own in crossings.estimates.values())
+    zero, staircase = (
+        crossings.error_db(estimates[-1]) for estimates in crossings.estimates.values()
+    )
     assert staircase < zero - 2
