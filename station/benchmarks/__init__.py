@@ -1,4 +1,18 @@
-"""Benchmarks. Each subject is a module with ``measure(request, progress) -> list[Figure]``."""
+"""The benchmarks behind ``station bench``. docs/performance.md explains their figures.
+
+The name of a *subject* and a `BenchOptions` go into `measure`, and a list of `Figure`s comes out.
+Each subject in `SUBJECTS` is a module with a function ``measure(request, progress)``. Some subjects
+have *rows*, which are cases that can be chosen by name. All boards are simulated.
+
+The other modules serve the subjects:
+
+- `figure` has the two types above, and `timing` times a call.
+- `records` draws random inputs and encodes them. A *record* is such an input's events together with
+  the truth. `workload` turns one into the arrays and files that functions and commands take.
+- `rows` lists the rows of the subject ``reconstruction``.
+- `baseline`, `prototypes` and `pulses` hold plainly written decoders. They are the *rivals* against
+  which the product's speed and SNR are measured.
+"""
 
 import importlib
 import os
@@ -23,7 +37,7 @@ SUBJECTS = (
     "chips",
     "analyzer",
 )
-USUAL = SUBJECTS[:4]
+USUAL = ("reconstruction", "memory", "wire", "recording")  # these run if no subject is named
 _WITH_ROWS = ("reconstruction", "interfaces", "commands", "accuracy")
 
 
@@ -41,6 +55,7 @@ def measure(subject: str, request: BenchOptions, progress: Progress = quietly) -
 
 
 def machine() -> str:
+    """Return a line that describes this computer and the libraries' versions."""
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
     system = f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"
     return f"{system}, Python {platform.python_version()}, {libraries}"

@@ -1,16 +1,16 @@
-"""sigrok-cli's demo device, recorded live.
+"""The speed of recording from a logic analyzer, with sigrok-cli's demo device.
 
-That device never overruns, and catches up when it is held back. So what counts is how much of the
-analyzer's time is recorded in each second of the host's.
+That device never overruns, and catches up when it is held back, so it loses no events. The figure
+that matters is how much of the analyzer's time is recorded in each second of the host's.
 """
 
 import tempfile
-import time
 from pathlib import Path
 
 from firmware_interface.support.progress import Progress
 from station.acquisition import Acquisition, connect
 from station.benchmarks.figure import BenchOptions, Figure
+from station.benchmarks.timing import timed
 
 _CASES = {
     "24 MS/s": "sigrok://demo?events=D0&rate=24M",
@@ -25,9 +25,7 @@ def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
         with tempfile.TemporaryDirectory() as folder, connect(address) as connection:
             acquisition = Acquisition(connection.board, seconds=60 if request.full else 5)
             acquisition.record(Path(folder) / "run.mcap")
-            began, working = time.perf_counter(), time.process_time()
-            acquisition.run()
-            elapsed, busy = time.perf_counter() - began, time.process_time() - working
+            elapsed, busy, _ = timed(acquisition.run, 1)
         counters = acquisition.counters
         figures += [
             Figure(f"{name}, pace", 100 * counters.now / elapsed, "% of real time"),

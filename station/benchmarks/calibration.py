@@ -1,4 +1,4 @@
-"""How right calibration is on simulated boards, and whether its error bars are honest."""
+"""How accurate calibration is on simulated boards, and whether its error bars hold the truth."""
 
 import warnings
 from collections import defaultdict
@@ -22,9 +22,12 @@ from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.timing import timed
 from station.reconstruction import reconstruct
 
-_BANDWIDTH = 4000.0
-_SECONDS = 0.1
-_DROPPED = 0.01
+_BANDWIDTH = 4000.0  # Hz
+_SECONDS = 0.1  # of the record that is calibrated from its reference
+_DROPPED_SHARE = 0.01  # of the events, to see how far missed events move the threshold
+_HALF_INTERVAL = 1.96  # standard uncertainties to each side make a 95 % interval
+_SLOPE_STEP = 1e-8  # s, of the difference that gives the input's slope
+# The boards take these ticks, in seconds, and these circuits in turn.
 _TICKS = (1e-9, 1e-8, 6.25e-8, 1e-7)
 _NOMINALS = (
     IntegrateAndFire(threshold=6e-5, bias=2.0),
@@ -35,13 +38,15 @@ _NOMINALS = (
 
 @dataclass(frozen=True)
 class Trial:
-    """One board.
+    """The outcome of calibrating one simulated board.
 
     Attributes:
-        scores: For each routine and key, the error in standard uncertainties.
-        loss_db: The SNR that the true values give, less that of the generator routine's.
+        scores: By routine and parameter, the error in standard uncertainties.
+        loss_db: The SNR with the true values, less the SNR with the generator routine's values.
         moved: The threshold's relative change when 1 % of the events are dropped.
-        terms: How many were found, other than the latency of its counter, which truncates.
+        warnings: How many warnings the calibrations gave. The board is sound, so all are false.
+        terms: How many correction terms were found, although the board has none. The latency of
+            its truncating counter is real, and does not count.
     """
 
     scores: dict[tuple[str, str], float]
@@ -52,35 +57,40 @@ class Trial:
 
 
 def measure(request: BenchOptions, progress: Progress = quietly) -> list[Figure]:
-    """The boards are seeded, and so the same in every run."""
-    boards, trials = 200 if request.full else 6, []
-    for seed in range(boards):
-        progress(seed / boards, f"Calibrating simulated board {seed + 1} of {boards}")
+    """Calibrate many boards. They are seeded by their numbers, and so the same in every run."""
+    board_count = 200 if request.full else 6
+    trials = []
+    for seed in range(board_count):
+        progress(seed / board_count, f"Calibrating simulated board {seed + 1} of {board_count}")
         trials.append(trial(seed))
-    held = defaultdict(list)
-    for own in trials:
-        for (routine, key), score in own.scores.items():
-            held[routine, "all values"].append(abs(score) < 1.96)
-            held[routine, key].append(abs(score) < 1.96)
-    losses, moves = [own.loss_db for own in trials], [100 * own.moved for own in trials]
+    losses = [board.loss_db for board in trials]
+    moves = [100 * board.moved for board in trials]
+    share_without_terms = np.mean([not board.terms for board in trials]).item()
     return [
-        *(
-            Figure(f"95 % intervals that hold the truth: {routine}, {key}", 100 * mean, "%")
-            for (routine, key), hits in sorted(held.items())
-            for mean in [float(np.mean(hits))]
-        ),
+        *_coverage(trials),
         Figure("SNR lost against the true values, median", float(np.median(losses)), "dB"),
         Figure("SNR lost against the true values, worst", max(losses), "dB"),
         Figure("Threshold's move for 1 % dropped, median", float(np.median(moves)), "%"),
         Figure("Threshold's move for 1 % dropped, worst", max(moves), "%"),
         Figure("Boards on which it is under 0.1 %", sum(move < 0.1 for move in moves), ""),
-        Figure(
-            "Boards with no extra term",
-            100 * np.mean([not own.terms for own in trials]).item(),
-            "%",
-        ),
+        Figure("Boards with no extra term", 100 * share_without_terms, "%"),
         Figure("80 ms of a curved circuit with no profile", _seconds_for_a_curve(), "s"),
-        Figure("Warnings about sound boards", sum(own.warnings for own in trials), ""),
+        Figure("Warnings about sound boards", sum(board.warnings for board in trials), ""),
+    ]
+
+
+def _coverage(trials: list[Trial]) -> list[Figure]:
+    """Return how often the 95 % interval holds the truth, for each routine and parameter."""
+    hits = defaultdict(list)
+    for board in trials:
+        for (routine, key), score in board.scores.items():
+            holds_truth = abs(score) < _HALF_INTERVAL
+            hits[routine, "all values"].append(holds_truth)
+            hits[routine, key].append(holds_truth)
+    title = "95 % intervals that hold the truth"
+    return [
+        Figure(f"{title}: {routine}, {key}", 100 * float(np.mean(held)), "%")
+        for (routine, key), held in sorted(hits.items())
     ]
 
 
@@ -89,9 +99,8 @@ def _seconds_for_a_curve() -> float:
     with connect(f"{circuit}&clock=virtual&tick=10n") as board:
         run = board.acquire(0.08)
     assert run.reference is not None
-    return timed(
-        partial(calibrate.calibrate_from_input, run.events, None, run.reference), 1
-    ).seconds
+    work = partial(calibrate.calibrate_from_input, run.events, None, run.reference)
+    return timed(work, 1).seconds
 
 
 def trial(seed: int) -> Trial:
@@ -106,42 +115,43 @@ def trial(seed: int) -> Trial:
         clock="virtual",
     )
     bench = SimulatedBench(nominal, f"tones:{0.9 * _BANDWIDTH}:0.9+dc:0.05", settings)
-    true = replace(nominal, channels=(_as_built(nominal.encoder, rng),))
-    bench.true = true = replace(true, clock_ppm=rng.uniform(-5000, 5000))
+    circuit = _as_built(nominal.encoder, rng)
+    true = replace(nominal, channels=(circuit,), clock_ppm=rng.uniform(-5000, 5000))
+    bench.true = true
     with Connection(Board(SimTransport("sim://", bench=bench))) as board, warnings.catch_warnings():
         warnings.simplefilter("ignore", StationWarning)
         by_generator = calibrate.calibrate_with_generator(board, "sim://")
         run = board.acquire(_SECONDS)
         assert run.reference is not None
         # A reference on the board's own clock cannot show that clock's error.
-        timed = replace(nominal, clock_ppm=true.clock_ppm)
-        thinned = run.events.select(rng.random(len(run.events)) > _DROPPED)
-        by_input, with_drops = (
-            calibrate.calibrate_from_input(events, timed, run.reference)
-            for events in (run.events, thinned)
-        )
+        with_true_clock = replace(nominal, clock_ppm=true.clock_ppm)
+        thinned = run.events.select(rng.random(len(run.events)) > _DROPPED_SHARE)
+        by_input = calibrate.calibrate_from_input(run.events, with_true_clock, run.reference)
+        with_drops = calibrate.calibrate_from_input(thinned, with_true_clock, run.reference)
     assert isinstance(by_generator, calibrate.Calibration)
     assert isinstance(by_input, calibrate.Calibration)
     truth = true.encoder.completed(0.0).parameters | {"clock_ppm": true.clock_ppm}
-    truth["latency"] = -settings.tick / 2
+    truth["latency"] = -settings.tick / 2  # a counter that truncates is half a tick early
     scores = {
-        (result.method, own.name): (own.after - truth[own.name]) / own.uncertainty
+        (result.method, parameter.name): (parameter.after - truth[parameter.name])
+        / parameter.uncertainty
         for result in (by_generator, by_input)
-        for own in result.parameters
-        if own.uncertainty and own.after is not None and own.name in truth
+        for parameter in result.parameters
+        if parameter.uncertainty and parameter.after is not None and parameter.name in truth
     }
-    whole, dropped = (r.profile.encoder.parameters["threshold"] for r in (by_input, with_drops))
+    threshold = by_input.profile.encoder.parameters["threshold"]
+    threshold_with_drops = with_drops.profile.encoder.parameters["threshold"]
     return Trial(
-        scores,
-        _loss_db(run, true, by_generator.profile),
-        abs(dropped / whole - 1),
-        len(by_generator.warnings + by_input.warnings + with_drops.warnings),
-        sum(term.name != LATENCY for term in by_generator.terms + by_input.terms),
+        scores=scores,
+        loss_db=_loss_db(run, true, by_generator.profile),
+        moved=abs(threshold_with_drops / threshold - 1),
+        warnings=len(by_generator.warnings + by_input.warnings + with_drops.warnings),
+        terms=sum(term.name != LATENCY for term in by_generator.terms + by_input.terms),
     )
 
 
 def _as_built(nominal: Encoder, rng: np.random.Generator) -> Encoder:
-    """The circuit with parts up to 25 % off, and with each flaw that its kind has a key for."""
+    """Return a circuit with parts up to 25 % off, and with each flaw that its kind can have."""
     values = nominal.completed(0.0).parameters
     flaws = {"leak": rng.uniform(300, 3000), "offset": rng.uniform(-0.05, 0.05)}
     values["threshold"] *= rng.uniform(0.75, 1.25)
@@ -159,21 +169,25 @@ def _as_built(nominal: Encoder, rng: np.random.Generator) -> Encoder:
 
 
 def _loss_db(run: Run, true: Profile, fitted: Profile) -> float:
-    """Over the part of the middle 80 % that is valid with both, with a pure time shift removed."""
+    """Return how much lower the SNR is with the fitted profile than with the true one.
+
+    Only values in the middle 80 % that are valid with both count. A pure time shift is no loss.
+    """
     assert run.reference is not None
-    best, found = (
+    with_true, with_fitted = (
         reconstruct(run.events, profile, rate=8 * _BANDWIDTH, quiet=True)
         for profile in (true, fitted)
     )
-    count = min(len(best), len(found))
+    count = min(len(with_true), len(with_fitted))
     middle = np.arange(count // 10, count - count // 10)
-    kept = middle[best.valid[middle] & found.valid[middle]]
+    kept = middle[with_true.valid[middle] & with_fitted.valid[middle]]
     snrs = []
-    for signal in (best, found):
+    for signal in (with_true, with_fitted):
         time = signal.time[kept] / float(true.clock_scale)
         truth = run.reference.at(time)
-        slope = run.reference.at(time + 1e-8) - truth
+        slope = run.reference.at(time + _SLOPE_STEP) - truth
         value = signal.value[kept]
-        shifted = slope * (slope @ (value - truth)) / (slope @ slope)
-        snrs.append(metrics.snr_db(truth, value - shifted, count_dc=False))
+        # A small shift adds a multiple of the slope, so the error's projection on that is removed.
+        shift_error = slope * (slope @ (value - truth)) / (slope @ slope)
+        snrs.append(metrics.snr_db(truth, value - shift_error, count_dc=False))
     return snrs[0] - snrs[1]

@@ -17,42 +17,51 @@ from station.benchmarks.memory import run_command
 from station.benchmarks.records import BANDWIDTH
 from station.reconstruction import reconstruct
 
-_SECONDS, _TICK, _COMMON_MODE, _MISMATCH = 0.05, 1e-8, 0.9, 0.1
-_DEAD = 5  # the channel that never fires
-_TONES = 9
+_SECONDS = 0.05  # of each record
+_TICK = 1e-8  # s
+_COMMON_MODE = 0.9  # V
+_MISMATCH = 0.1  # the relative standard deviation of each parameter among the channels
+_DEAD_CHANNEL = 5  # it never fires
+_TONE_COUNT = 9
 
 
 def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
-    """The channels are mismatched, curved and leaky, and their input lies about 0.9 V."""
-    some, many = (64, 256) if request.full else (16, 64)
+    """Calibrate chips of several sizes, whose channels are mismatched, curved and leaky.
+
+    The result is judged on an input that the calibration has not seen.
+    """
+    few, many = (64, 256) if request.full else (16, 64)
     circuits = [_circuit(number) for number in range(many)]
-    known, other = _input(1, 0.3), _input(2, 0.25)
+    known = _input(seed=1, peak=0.3)
+    unseen = _input(seed=2, peak=0.25)
     progress(0.0, f"Simulating {many} channels")
     trains = [_events(known, circuit) for circuit in circuits]
-    trains[_DEAD] = trains[_DEAD][:0]
+    trains[_DEAD_CHANNEL] = trains[_DEAD_CHANNEL][:0]
     seconds, peaks = {}, {}
     with tempfile.TemporaryDirectory() as folder:
-        known.save(reference := Path(folder, "input.csv"), simulated=True)
-        for step, count in enumerate((1, 1, some, many), 1):  # the first run may compile
+        reference = Path(folder, "input.csv")
+        known.save(reference, simulated=True)
+        for step, count in enumerate((1, 1, few, many), 1):  # the first run may compile
             progress(step / 6, f"Calibrating a chip of {count}")
-            merged(trains[:count]).save(table := Path(folder, f"{count}.csv"))
+            table = Path(folder, f"{count}.csv")
+            merged(trains[:count]).save(table)
             seconds[count], peaks[count] = run_command(
                 *("calibrate", str(table), "--input", str(reference)),
                 *("--bandwidth", str(BANDWIDTH), "-o", str(table.with_suffix(".toml"))),
             )
-        chip = Profile.load(Path(folder, f"{some}.toml"))
+        chip = Profile.load(Path(folder, f"{few}.toml"))
     losses = []
-    for number in sorted(set(range(some)) - {_DEAD}):
+    for number in sorted(set(range(few)) - {_DEAD_CHANNEL}):
         progress(5 / 6, "Calibrating each channel alone")
         with collected_warnings():
             alone = calibrate.calibrate_from_input(trains[number], None, known, bandwidth=BANDWIDTH)
-        events = _events(other, circuits[number])
-        together_db = _snr_db(events, chip.of_channel(number), other)
-        losses.append(_snr_db(events, alone.profile, other) - together_db)
+        events = _events(unseen, circuits[number])
+        together_db = _snr_db(events, chip.of_channel(number), unseen)
+        losses.append(_snr_db(events, alone.profile, unseen) - together_db)
     return [
         Figure("One channel, start-up included", seconds[1], "s"),
-        Figure(f"{some} channels against one", seconds[some] / seconds[1], "times"),
-        Figure(f"{many} channels against {some}", seconds[many] / seconds[some], "times"),
+        Figure(f"{few} channels against one", seconds[few] / seconds[1], "times"),
+        Figure(f"{many} channels against {few}", seconds[many] / seconds[few], "times"),
         Figure(f"{many} channels, peak memory of all processes", peaks[many] / 1e6, "MB"),
         Figure(
             "SNR lost against a channel calibrated alone, median", float(np.median(losses)), "dB"
@@ -77,7 +86,8 @@ def _circuit(seed: int) -> Profile:
 
 def _input(seed: int, peak: float) -> Waveform:
     rng = np.random.default_rng(seed)
-    hertz, phases = BANDWIDTH * rng.uniform(0.05, 0.9, _TONES), rng.uniform(0, 7, _TONES)
+    hertz = BANDWIDTH * rng.uniform(0.05, 0.9, _TONE_COUNT)
+    phases = rng.uniform(0, 7, _TONE_COUNT)
     time = np.arange(0, _SECONDS, 1 / (50 * BANDWIDTH))
     tones = np.sin(2 * np.pi * np.outer(time, hertz) + phases)
     return Waveform(time, _COMMON_MODE + peak * tones.mean(axis=1))

@@ -9,19 +9,19 @@ from pathlib import Path
 from firmware_interface.support.errors import StationError
 from firmware_interface.support.progress import Progress
 from station.benchmarks.figure import BenchOptions, Figure
-from station.benchmarks.interfaces import SMALL
+from station.benchmarks.interfaces import SMALL_EVENTS
 from station.benchmarks.records import BANDWIDTH, random_tones
 from station.benchmarks.timing import timed
 from station.benchmarks.workload import FILES, Workload
 
-_LARGE = 300_000  # events
+_LARGE_EVENTS = 300_000
 
 _SCRIPT = """
 import station
 events, profile = station.load("events.csv").events, station.Profile.load("board.toml")
 station.reconstruct(events, profile)
 """
-_LINES = {
+_COMMAND_LINES = {
     "help": "--help",
     "reconstruct": "reconstruct events.csv --profile board.toml -o out.csv",
     "reconstruct-mcap": "reconstruct run.mcap -o out.npz",
@@ -33,38 +33,44 @@ _LINES = {
     "calibrate": "calibrate events.csv --profile board.toml --input input.csv -o fitted.toml",
 }
 # Python's arguments for each row. A word that is one of a workload's `FILES` names that file.
-COMMANDS = {name: ["-m", "station", *line.split()] for name, line in _LINES.items()}
+COMMANDS = {name: ["-m", "station", *line.split()] for name, line in _COMMAND_LINES.items()}
+# The script ignores its two arguments. They are there so that the files get written.
 COMMANDS["script"] = ["-c", _SCRIPT, "events.csv", "board.toml"]
 
 
 def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """Time each command in a process of its own. Only a full run also takes a large record."""
-    names, tones = request.chosen(COMMANDS), random_tones(request.generator("commands"))
+    names = request.chosen(COMMANDS)
+    tones = random_tones(request.generator("commands"))
     repeats = 5 if request.full else 2
     figures = []
-    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
-        small, large = Workload(tones, SMALL, Path(one)), Workload(tones, _LARGE, Path(other))
+    with (
+        tempfile.TemporaryDirectory() as small_folder,
+        tempfile.TemporaryDirectory() as large_folder,
+    ):
+        small = Workload(tones, SMALL_EVENTS, Path(small_folder))
+        large = Workload(tones, _LARGE_EVENTS, Path(large_folder))
         for number, name in enumerate(names):
             progress(number / len(names), f"Commands: {name}")
-            seconds = _seconds(COMMANDS[name], small, repeats)
-            unit = _seconds(["-c", "import numpy"], small, repeats)
+            seconds = _time_process(COMMANDS[name], small, repeats)
+            numpy_seconds = _time_process(["-c", "import numpy"], small, repeats)
             figures.append(Figure(name, seconds, "s", "small"))
-            figures.append(Figure(name, seconds / unit, "times", "over NumPy"))
+            figures.append(Figure(name, seconds / numpy_seconds, "times", "over NumPy"))
             if request.full:
-                figures.append(Figure(name, _seconds(COMMANDS[name], large, 2), "s", "large"))
+                figures.append(Figure(name, _time_process(COMMANDS[name], large, 2), "s", "large"))
     return figures
 
 
-def prepared(arguments: list[str], load: Workload) -> list[str]:
+def prepared(arguments: list[str], workload: Workload) -> list[str]:
     """Write the files that the arguments name, and return the arguments for this workload."""
     for name in FILES.keys() & arguments:
-        load.file(name)
-    return [word.format(seconds=load.seconds) for word in arguments]
+        workload.file(name)
+    return [word.format(seconds=workload.seconds) for word in arguments]
 
 
-def _seconds(arguments: list[str], load: Workload, repeats: int) -> float:
-    words = [sys.executable, *prepared(arguments, load)]
-    run = partial(subprocess.run, words, cwd=load.folder, capture_output=True, text=True)
+def _time_process(arguments: list[str], workload: Workload, repeats: int) -> float:
+    words = [sys.executable, *prepared(arguments, workload)]
+    run = partial(subprocess.run, words, cwd=workload.folder, capture_output=True, text=True)
     timing = timed(run, repeats)
     if timing.result.returncode:
         raise StationError(f"A command of the benchmark failed. {timing.result.stderr}")

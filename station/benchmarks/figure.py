@@ -24,11 +24,11 @@ class BenchOptions:
     rows: tuple[str, ...] = ()
 
     def generator(self, row: str) -> np.random.Generator:
-        """Return a row's random numbers, which do not depend on what else is measured."""
+        """Return a row's random generator, whose draws do not depend on what else is measured."""
         return np.random.default_rng([self.seed, crc32(row.encode())])
 
     def chosen(self, names: Collection[str]) -> list[str]:
-        """Return those of a subject's rows that were asked for."""
+        """Return the rows that were asked for, or else all of a subject's ``names``."""
         for row in self.rows:
             if row not in names:
                 raise InputError(f"There is no row {row!r}. {suggestion(row, list(names))}")
@@ -37,7 +37,11 @@ class BenchOptions:
 
 @dataclass(frozen=True)
 class Figure:
-    """One measured number. Those that have a ``column`` are printed as a table, a row a name."""
+    """One measured number.
+
+    Figures with a ``column`` are printed as a table, in which ``name`` gives the row. The others
+    are printed as a list.
+    """
 
     name: str
     value: float

@@ -1,6 +1,6 @@
-"""The window on a fast board in another process, while it records, and on a long recording.
+"""The window's speed while it shows and records a fast board, and when it opens a long recording.
 
-It needs no display.
+The board runs in another process. The benchmark needs no display.
 """
 
 import tempfile
@@ -25,51 +25,54 @@ from station.recording import Recording
 from station.recording.writer import Recorder
 
 _BOARD = "sim://asdm?bandwidth=25k"  # 207,000 events a second
-_REFERENCE = "125k"
-# Each sends about 207,000 events a second. Beside it stands the rate of its reference.
-_LIVE = {
-    "1 channel": (_BOARD, _REFERENCE),
+_REFERENCE_RATE = "125k"  # Hz
+# Each board's address, and the sample rate of its reference. Both send 207,000 events a second.
+_LIVE_BOARDS = {
+    "1 channel": (_BOARD, _REFERENCE_RATE),
     "64 channels": ("sim://asdm?bandwidth=390&channels=64", "2k"),
 }
-_CHUNK = 0.4  # s; what a live recording puts into one
-_SETTLING = 60  # s; the history is full long before
-_PATIENCE = 300.0  # s; a first start compiles
+_CHUNK_SECONDS = 0.4  # a live recording puts this much into each chunk of its file
+_SETTLING_SECONDS = 60  # the memory's growth counts from here; the history is full long before
+_TIMEOUT = 300.0  # s until the window must show something; a first start has to compile
 
 
 def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
-    """A full run takes ten minutes, and tells how the memory grew once the history was full.
+    """Watch the window on each fast board, and then open a long recording in it.
 
-    It also writes an hour of that board, which takes about 3 GB for a while.
+    A full run watches the first board for ten minutes, and adds how much the memory grew. Its
+    recording lasts an hour, and takes about 3 GB of disk for a while.
     """
     if problem := display_problem(may_hide=True):
         raise StationError(problem)
     return [
-        *live("1 channel", 600.0 if request.full else 10.0, progress),
-        *live("64 channels", 60.0 if request.full else 10.0, progress),
-        *opening(3600 if request.full else 20, progress),
+        *_measure_live("1 channel", 600.0 if request.full else 10.0, progress),
+        *_measure_live("64 channels", 60.0 if request.full else 10.0, progress),
+        *_measure_opening(3600 if request.full else 20, progress),
     ]
 
 
-def opening(seconds: float, progress: Progress) -> list[Figure]:
-    """From Open until the first picture and the overview's rate, gaps and notes are painted."""
+def _measure_opening(seconds: float, progress: Progress) -> list[Figure]:
+    """Time how long after opening a recording its picture and overview, and its notes, appear."""
     from station.gui.app import opened
     from station.gui.watching import Watch
 
     with tempfile.TemporaryDirectory() as folder, Session() as session:
-        _write(path := Path(folder) / "long.mcap", seconds, progress)
+        path = Path(folder) / "long.mcap"
+        _write_long_recording(path, seconds, progress)
         with opened(session) as window:
             watch = Watch(window)
             window.show()
             watch.run(0.5)
             began = time.monotonic()
             session.open(path)
-            strip, figures = window.page.overview.strip, []
+            strip = window.page.overview.strip
+            figures = []
             for name, is_there in (
                 ("picture and overview", lambda: window.frame.limit.snr and len(strip.rate)),
                 ("gaps and notes", lambda: strip.marks),
             ):
                 while not is_there():
-                    if time.monotonic() > began + _PATIENCE:
+                    if time.monotonic() > began + _TIMEOUT:
                         raise StationError("The window showed nothing. Try 'station gui'.")
                     watch.run(0.02)
                 name = f"Window, opening {seconds:g} s: {name}"
@@ -77,28 +80,29 @@ def opening(seconds: float, progress: Progress) -> list[Figure]:
             return figures
 
 
-def _write(path: Path, seconds: float, progress: Progress) -> None:
-    """One stretch of the board again and again, with a note at the end."""
-    with connect(f"{_BOARD}&reference={_REFERENCE}&clock=virtual") as board:
-        run = board.acquire(_CHUNK)
+def _write_long_recording(path: Path, seconds: float, progress: Progress) -> None:
+    """Write a recording that repeats one short stretch of the board, with a note at its end."""
+    with connect(f"{_BOARD}&reference={_REFERENCE_RATE}&clock=virtual") as board:
+        run = board.acquire(_CHUNK_SECONDS)
     assert run.reference is not None
     with Recorder(path, run.identity, profile=run.profile) as recorder:
-        for number in range(count := round(seconds / _CHUNK)):
+        count = round(seconds / _CHUNK_SECONDS)
+        for number in range(count):
             progress(number / count, "Writing a long recording")
-            ticks = run.events.ticks + number * round(_CHUNK / run.events.tick)
+            ticks = run.events.ticks + number * round(_CHUNK_SECONDS / run.events.tick)
             first = number * len(run.reference)
-            time = (first + np.arange(len(run.reference))) / parse_si(_REFERENCE)
-            reference = Waveform(time, run.reference.value)
+            times = (first + np.arange(len(run.reference))) / parse_si(_REFERENCE_RATE)
+            reference = Waveform(times, run.reference.value)
             recorder.write(
-                Block(replace(run.events, ticks=ticks), reference, (number + 1) * _CHUNK)
+                Block(replace(run.events, ticks=ticks), reference, (number + 1) * _CHUNK_SECONDS)
             )
             recorder.sync()
         recorder.note("The end")
 
 
-def live(name: str, seconds: float, progress: Progress) -> list[Figure]:
-    """Show and record one of the fast boards, in the window as it is at first."""
-    simulated, reference = _LIVE[name]
+def _measure_live(name: str, seconds: float, progress: Progress) -> list[Figure]:
+    """Show and record one of the fast boards, in the window with its default layout."""
+    simulated, reference = _LIVE_BOARDS[name]
     with (
         served(bench_at(simulated).nominal, "--reference", reference) as address,
         tempfile.TemporaryDirectory() as folder,
@@ -121,6 +125,7 @@ def live(name: str, seconds: float, progress: Progress) -> list[Figure]:
 
 
 def _watch(session: Session, title: str, seconds: float, progress: Progress) -> list[Figure]:
+    """Open the window on a session, wait for its first picture, and measure it for a time."""
     from station.gui.app import opened
     from station.gui.watching import Watch
 
@@ -128,20 +133,22 @@ def _watch(session: Session, title: str, seconds: float, progress: Progress) -> 
     with opened(session) as window:
         watch = Watch(window)
         window.show()
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _TIMEOUT
         while not len(session.desk.analysis.sigma):
             if time.monotonic() > deadline:
                 raise StationError("The window showed nothing. Try 'station gui'.")
             watch.run(0.5)
         watch.run(1.0)
         watch.reset()
-        began, working, memory, delays = time.monotonic(), time.process_time(), [], []
+        began = time.monotonic()
+        processor_start = time.process_time()
+        memory, delays = [], []  # each gets a reading every second
         while (elapsed := time.monotonic() - began) < seconds:
             progress(elapsed / seconds, "Watching the window")
             watch.run(min(1.0, seconds - elapsed))
             memory.append(process.memory_info().rss / 1e6)
             delays.append(session.desk.delay or 0.0)
-    worked = time.process_time() - working
+    worked = time.process_time() - processor_start
     figures = [
         Figure(f"{title}: frames painted", watch.frames / elapsed, "1/s"),
         Figure(f"{title}: longest stall of its thread", 1e3 * watch.longest_stall, "ms"),
@@ -150,9 +157,10 @@ def _watch(session: Session, title: str, seconds: float, progress: Progress) -> 
         Figure(f"{title}: CPU time a frame", 1e3 * worked / max(watch.frames, 1), "ms"),
         Figure(f"{title}: memory at the end", memory[-1], "MB"),
     ]
-    if len(settled := memory[_SETTLING:]) >= _SETTLING // 2:
-        part = max(len(settled) // 9, 10)
-        growth = np.median(settled[-part:]) - np.median(settled[:part])
+    settled = memory[_SETTLING_SECONDS:]
+    if len(settled) >= _SETTLING_SECONDS // 2:
+        count = max(len(settled) // 9, 10)  # readings at each end; a minute's in a full run
+        growth = np.median(settled[-count:]) - np.median(settled[:count])
         figures.append(
             Figure(f"{title}: memory growth after its first minute", float(growth), "MB")
         )

@@ -13,20 +13,21 @@ from firmware_interface.model import Floats
 from firmware_interface.support.errors import collected_warnings
 from firmware_interface.support.progress import Progress
 from station.benchmarks.figure import BenchOptions, Figure
-from station.benchmarks.records import BANDWIDTH, NYQUIST, random_tones
+from station.benchmarks.records import BANDWIDTH, NYQUIST_RATE, random_tones
 from station.benchmarks.timing import Timing, timed
 from station.benchmarks.workload import Workload
 
-SMALL = 3000  # events
+SMALL_EVENTS = 3000
 
-_LARGE = 300_000  # events
-_LARGE_CALIBRATION = 30_000  # events; a calibration gains nothing from more
-_LEAK = 0.5 * NYQUIST  # of the kernel, a second
-_BOARD_RATE = 33_000  # events a second, about, of the simulated boards that are calibrated
-_MEASUREMENTS = 11  # that a calibration with a generator makes
-_EVENTS_A_LEVEL = 100  # that one row of a table of rates stands for
+_LARGE_EVENTS = 300_000
+_LARGE_CALIBRATION_EVENTS = 30_000  # a calibration gains nothing from more events
+_LEAK = 0.5 * NYQUIST_RATE  # 1/s, of the exponential kernel
+_BOARD_RATE = 33_000  # events a second, roughly, of the simulated boards that are calibrated
+_MEASUREMENTS = 11  # a calibration with a generator makes this many
+_EVENTS_A_LEVEL = 100  # one row of a table of rates stands for this many events
+_EVENTS_A_STRETCH = 1000  # in each stretch of `track_drift`
 
-Work = Callable[[], object]
+Work = Callable[[], object]  # a call that is ready to be timed
 
 
 @dataclass(frozen=True)
@@ -39,123 +40,130 @@ class Feature:
     """
 
     prepare: Callable[[Workload], Work]
-    large: int = _LARGE
+    large: int = _LARGE_EVENTS
 
 
-def _reconstruct(load: Workload) -> Work:
-    return partial(station.reconstruct, load.events, load.profile)
+def _reconstruct(workload: Workload) -> Work:
+    return partial(station.reconstruct, workload.events, workload.profile)
 
 
-def _stream(block: int, short_delay: bool, load: Workload) -> Work:
-    blocks = [load.events[at : at + block] for at in range(0, load.count, block)]
+def _stream(workload: Workload, block_events: int, short_delay: bool) -> Work:
+    starts = range(0, workload.count, block_events)
+    blocks = [workload.events[start : start + block_events] for start in starts]
 
     def push_all() -> object:
-        live = station.Reconstructor(load.profile, short_delay=short_delay)
+        live = station.Reconstructor(workload.profile, short_delay=short_delay)
         return [*map(live.push, blocks), live.flush()]
 
     return push_all
 
 
-def _file_to_file(load: Workload) -> Work:
-    return partial(station.reconstruct_file, load.file("run.mcap"), load.folder / "out.npz")
+def _file_to_file(workload: Workload) -> Work:
+    return partial(station.reconstruct_file, workload.file("run.mcap"), workload.folder / "out.npz")
 
 
-def _interpolate(load: Workload) -> Work:
-    return partial(station.interpolate, load.points.time, load.points.value, BANDWIDTH)
+def _interpolate(workload: Workload) -> Work:
+    return partial(station.interpolate, workload.points.time, workload.points.value, BANDWIDTH)
 
 
-def _samples(with_kernel: bool, load: Workload) -> Work:
-    start, stop = load.events.times[:-1], load.events.times[1:]
-    values = load.integrals(_LEAK if with_kernel else 0.0)
+def _samples(workload: Workload, with_kernel: bool) -> Work:
+    start, stop = workload.events.times[:-1], workload.events.times[1:]
+    values = workload.integrals(_LEAK if with_kernel else 0.0)
     kernel = (lambda t, k: np.exp(_LEAK * (t - stop[k]))) if with_kernel else None
     return partial(station.reconstruct_samples, start, stop, values, BANDWIDTH, kernel)
 
 
-def _encode_samples(load: Workload) -> Work:
-    return partial(station.encode, load.even, load.profile)
+def _encode_samples(workload: Workload) -> Work:
+    return partial(station.encode, workload.even, workload.profile)
 
 
-def _encode_function(load: Workload) -> Work:
-    frequency, amplitude, _ = load.tones.rows[0]
+def _encode_function(workload: Workload) -> Work:
+    frequency, amplitude, _ = workload.tones.rows[0]
 
     def sine(times: Floats) -> Floats:
         return np.asarray(amplitude * np.sin(2 * np.pi * frequency * times))
 
-    return partial(station.encode, sine, load.profile, seconds=load.seconds)
+    return partial(station.encode, sine, workload.profile, seconds=workload.seconds)
 
 
-def _load_events(name: str, load: Workload) -> Work:
-    path = load.file(name)
+def _load_events(name: str, workload: Workload) -> Work:
+    path = workload.file(name)
     return lambda: station.load(path).events
 
 
-def _load_waveform(name: str, load: Workload) -> Work:
-    path = load.file(name)
+def _load_waveform(name: str, workload: Workload) -> Work:
+    path = workload.file(name)
     return lambda: station.load(path).waveform()
 
 
-def _save_events(suffix: str, load: Workload) -> Work:
-    return partial(station.write_events, load.folder / f"saved.{suffix}", load.events)
+def _save_events(suffix: str, workload: Workload) -> Work:
+    return partial(station.write_events, workload.folder / f"saved.{suffix}", workload.events)
 
 
-def _save_recording(load: Workload) -> Work:
-    return partial(load.write_recording, load.folder / "saved.mcap")
+def _save_recording(workload: Workload) -> Work:
+    return partial(workload.write_recording, workload.folder / "saved.mcap")
 
 
-def _save_waveform(suffix: str, load: Workload) -> Work:
-    return partial(station.write_waveform, load.folder / f"signal.{suffix}", load.even)
+def _save_waveform(suffix: str, workload: Workload) -> Work:
+    return partial(station.write_waveform, workload.folder / f"signal.{suffix}", workload.even)
 
 
-def _from_input(load: Workload) -> Work:
-    return partial(station.calibrate_from_input, load.events, load.profile, load.reference)
+def _from_input(workload: Workload) -> Work:
+    return partial(
+        station.calibrate_from_input, workload.events, workload.profile, workload.reference
+    )
 
 
-def _blind(load: Workload) -> Work:
-    return partial(station.calibrate_blind, load.events, load.profile)
+def _blind(workload: Workload) -> Work:
+    return partial(station.calibrate_blind, workload.events, workload.profile)
 
 
-def _drift(load: Workload) -> Work:
-    known = load.events, load.profile, load.reference
-    return partial(station.track_drift, *known, seconds=load.seconds * 1000 / load.count)
+def _drift(workload: Workload) -> Work:
+    seconds = workload.seconds * _EVENTS_A_STRETCH / workload.count
+    return partial(
+        station.track_drift, workload.events, workload.profile, workload.reference, seconds=seconds
+    )
 
 
-def _from_table(load: Workload) -> Work:
-    volts = np.linspace(-0.5, 0.5, load.count // _EVENTS_A_LEVEL)
-    rates = np.round((1 + volts) * load.count / load.seconds)
-    return partial(station.calibrate_from_table, volts, rates, load.profile)
+def _from_table(workload: Workload) -> Work:
+    volts = np.linspace(-0.5, 0.5, workload.count // _EVENTS_A_LEVEL)
+    rates = np.round((1 + volts) * workload.count / workload.seconds)
+    return partial(station.calibrate_from_table, volts, rates, workload.profile)
 
 
-def _with_generator(load: Workload, keep: Path | None = None) -> Work:
+def _with_generator(workload: Workload, keep: Path | None = None) -> Work:
     def calibrate() -> object:
         with station.connect("sim://iaf?clock=virtual&mismatch=0.1") as board:
-            seconds = load.count / _BOARD_RATE / _MEASUREMENTS
+            seconds = workload.count / _BOARD_RATE / _MEASUREMENTS
             return station.calibrate_with_generator(board, "sim://", seconds=seconds, keep=keep)
 
     return calibrate
 
 
-def _with_board(load: Workload) -> Work:
+def _with_board(workload: Workload) -> Work:
     def calibrate() -> object:
         with station.connect("sim://pico?clock=virtual&mismatch=0.1") as board:
-            seconds = load.count / _BOARD_RATE / _MEASUREMENTS
+            seconds = workload.count / _BOARD_RATE / _MEASUREMENTS
             return station.calibrate_with_board(board, seconds=seconds)
 
     return calibrate
 
 
-def _from_measurements(load: Workload) -> Work:
-    _with_generator(load, kept := load.folder / "measurements")()
+def _from_measurements(workload: Workload) -> Work:
+    kept = workload.folder / "measurements"
+    make_measurements = _with_generator(workload, kept)
+    make_measurements()
     return partial(station.calibrate_from_measurements, kept)
 
 
 FEATURES = {
     "reconstruct": Feature(_reconstruct),
-    "stream": Feature(partial(_stream, 10_000, False)),
-    "stream-by-10": Feature(partial(_stream, 10, True), 30_000),
+    "stream": Feature(partial(_stream, block_events=10_000, short_delay=False)),
+    "stream-by-10": Feature(partial(_stream, block_events=10, short_delay=True), 30_000),
     "reconstruct_file": Feature(_file_to_file),
     "interpolate": Feature(_interpolate),
-    "samples": Feature(partial(_samples, False)),
-    "samples-kernel": Feature(partial(_samples, True)),
+    "samples": Feature(partial(_samples, with_kernel=False)),
+    "samples-kernel": Feature(partial(_samples, with_kernel=True)),
     "encode-samples": Feature(_encode_samples),
     "encode-function": Feature(_encode_function),
     "load-csv": Feature(partial(_load_events, "events.csv")),
@@ -168,38 +176,43 @@ FEATURES = {
     "save-mcap": Feature(_save_recording),
     "save-waveform-csv": Feature(partial(_save_waveform, "csv")),
     "save-waveform-npz": Feature(partial(_save_waveform, "npz")),
-    "calibrate-input": Feature(_from_input, _LARGE_CALIBRATION),
-    "calibrate-blind": Feature(_blind, _LARGE_CALIBRATION),
-    "calibrate-table": Feature(_from_table, _LARGE_CALIBRATION),
-    "calibrate-generator": Feature(_with_generator, _LARGE_CALIBRATION),
-    "calibrate-board": Feature(_with_board, _LARGE_CALIBRATION),
-    "calibrate-kept": Feature(_from_measurements, _LARGE_CALIBRATION),
-    "track_drift": Feature(_drift, _LARGE_CALIBRATION),
+    "calibrate-input": Feature(_from_input, _LARGE_CALIBRATION_EVENTS),
+    "calibrate-blind": Feature(_blind, _LARGE_CALIBRATION_EVENTS),
+    "calibrate-table": Feature(_from_table, _LARGE_CALIBRATION_EVENTS),
+    "calibrate-generator": Feature(_with_generator, _LARGE_CALIBRATION_EVENTS),
+    "calibrate-board": Feature(_with_board, _LARGE_CALIBRATION_EVENTS),
+    "calibrate-kept": Feature(_from_measurements, _LARGE_CALIBRATION_EVENTS),
+    "track_drift": Feature(_drift, _LARGE_CALIBRATION_EVENTS),
 }
 
 
 def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     """Time each feature, and give its processor time an event as a multiple of `reconstruct`'s."""
-    names, tones = request.chosen(FEATURES), random_tones(request.generator("interfaces"))
+    names = request.chosen(FEATURES)
+    tones = random_tones(request.generator("interfaces"))
     repeats = 3 if request.full else 2
 
     def timing(feature: Feature, count: int) -> Timing[object]:
         with tempfile.TemporaryDirectory() as folder, collected_warnings():
             return timed(feature.prepare(Workload(tones, count, Path(folder))), repeats)
 
-    usual = timing(FEATURES["reconstruct"], _LARGE).processor_seconds / _LARGE
+    reconstruct_cost = (
+        timing(FEATURES["reconstruct"], _LARGE_EVENTS).processor_seconds / _LARGE_EVENTS
+    )
     figures = []
     for number, name in enumerate(names):
         progress(number / len(names), f"Interfaces: {name}")
         feature = FEATURES[name]
-        counts = SMALL, feature.large // 10, feature.large
+        counts = SMALL_EVENTS, feature.large // 10, feature.large
         timings = {count: timing(feature, count) for count in dict.fromkeys(counts)}
         small, tenth, large = (timings[count] for count in counts)
         figures += [
             Figure(name, 1000 * small.seconds, "ms", "small"),
             Figure(name, feature.large, "events", "large"),
             Figure(name, feature.large / large.seconds, "events/s", "rate"),
-            Figure(name, large.processor_seconds / feature.large / usual, "times", "cost"),
+            Figure(
+                name, large.processor_seconds / feature.large / reconstruct_cost, "times", "cost"
+            ),
             Figure(name, large.seconds / tenth.seconds, "times", "tenfold"),
         ]
     return figures

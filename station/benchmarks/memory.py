@@ -16,12 +16,13 @@ from firmware_interface.sources import Block
 from firmware_interface.support.errors import StationError
 from firmware_interface.support.progress import Progress
 from station.benchmarks.figure import BenchOptions, Figure
-from station.benchmarks.records import NYQUIST, blocks, profile_of, random_tones
+from station.benchmarks.records import NYQUIST_RATE, blocks, profile_of, random_tones
 from station.recording import Recorder
 
-_TICK = 1e-9
-_POLL = 0.005
-_POLLS_A_SEARCH = 50  # for workers, which goes through all of the computer's processes
+_TICK = 1e-9  # s
+_POLL_INTERVAL = 0.005  # s between two readings of the memory
+# Looking for new workers goes through all of the computer's processes, so it is done only rarely.
+_POLLS_A_SEARCH = 50
 
 
 def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
@@ -31,7 +32,7 @@ def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
         for number, count in enumerate(counts):
             progress(number / len(counts), f"Reconstructing {count:,} events from disk")
             path = Path(folder, f"{count}.mcap")
-            _record(path, count, random_tones(request.generator("memory")))
+            _write_recording(path, count, random_tones(request.generator("memory")))
             seconds, peak = run_command(
                 "reconstruct", str(path), "-o", str(path.with_suffix(".wav"))
             )
@@ -41,16 +42,17 @@ def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     return figures
 
 
-def _record(path: Path, count: int, tones: Tones) -> None:
+def _write_recording(path: Path, count: int, tones: Tones) -> None:
     profile = profile_of("asdm", tones)
     with Recorder(path, Identity(timer_hz=1e9, simulated=True), profile=profile) as recorder:
-        for events in blocks(profile, tones, count, _TICK * NYQUIST):
+        for events in blocks(profile, tones, count, _TICK * NYQUIST_RATE):
             recorder.write(Block(events, None, events.ticks[-1] * _TICK))
 
 
 def run_command(*words: str) -> tuple[float, int]:
-    """Return a command's seconds, and the most memory that it and its workers held together."""
-    began, peak = time.perf_counter(), 0
+    """Run ``station`` with these words. Return its seconds, and its peak bytes with its workers."""
+    began = time.perf_counter()
+    peak = 0
     with psutil.Popen(
         [sys.executable, "-m", "station", *words], stdout=subprocess.DEVNULL
     ) as child:
@@ -61,7 +63,7 @@ def run_command(*words: str) -> tuple[float, int]:
                 if next(polls) % _POLLS_A_SEARCH == 0:
                     processes = [child, *child.children(recursive=True)]
                 peak = max(peak, sum(process.memory_info().rss for process in processes))
-            time.sleep(_POLL)
+            time.sleep(_POLL_INTERVAL)
     if child.returncode:
         raise StationError(f"'station {words[0]}' failed. Check the room for temporary files.")
     return time.perf_counter() - began, peak

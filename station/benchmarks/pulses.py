@@ -1,27 +1,39 @@
 """The benchmark's record of pulses, and the prototype that `find_pulses` is measured against.
 
 The prototype is the plain way with SciPy's sparse matrices. It knows only an ideal
-integrate-and-fire circuit, and is told the noise and the least height.
+integrate-and-fire circuit, and is told the noise and the smallest height.
 """
 
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy import sparse
+from scipy.interpolate import make_interp_spline
+from scipy.ndimage import maximum_filter1d
+from scipy.sparse.linalg import splu
 
 from firmware_interface.model import Events, Floats, Profile, Waveform
 from firmware_interface.model.encoders import IntegrateAndFire
 from firmware_interface.simulator.signals import PulseTrain
 from station.benchmarks import records
-from station.benchmarks.records import EXACT_TICK, NYQUIST, DrawnRecord
+from station.benchmarks.records import EXACT_TICK, NYQUIST_RATE, DrawnRecord
 from station.reconstruction.pulses import find_pulses
 
-_PULSE_RATE, _EVENT_RATE = 1e3, 12e3  # a second
-_WIDTH, _JITTER = 40e-6, 1e-8  # seconds
-_LEAST_HEIGHT = 0.08  # volts, a third of the smallest pulse
-_TIMES = np.linspace(0, 12 * _WIDTH, 481)
+_PULSE_RATE = 1e3  # a second
+_EVENT_RATE = 12e3  # a second
+_WIDTH = 40e-6  # s, the standard deviation of a Gaussian pulse
+_JITTER = 1e-8  # s rms
+_MIN_HEIGHT = 0.08  # V, a third of the smallest pulse
+_DURATION = 12 * _WIDTH  # of the shape, whose peak lies in the middle
+_TIMES = np.linspace(0, _DURATION, 481)
 _SHAPE = Waveform(_TIMES, np.exp(-((_TIMES / _WIDTH - 6) ** 2) / 2))
-_ROUNDS, _STEPS = 6, 12  # of adding pulses, and of Gauss-Newton in each
+
+_ROUNDS = 6  # of adding the pulses that the residual still shows
+_STEPS = 12  # of Gauss-Newton in each round
+_WEIGHTED_STEPS = 2  # of Gauss-Newton at the end, under the jitter's covariance
+_CANDIDATES_AN_INTERVAL = 6  # start times that the matched filter tries
+_PEAK_WINDOW = 25  # candidates; a new pulse must match best among this many neighbours
 
 
 def draw(rng: Generator, count: int) -> DrawnRecord:
@@ -29,7 +41,7 @@ def draw(rng: Generator, count: int) -> DrawnRecord:
     train = PulseTrain(_PULSE_RATE, _WIDTH, 0.8, int(rng.integers(1 << 32)))
     profile = Profile((IntegrateAndFire(threshold=1 / _EVENT_RATE, bias=1),))
     exact = records.encoded(profile, train, count, EXACT_TICK)
-    return records.jittered(exact, rng, _JITTER * NYQUIST, 1e-9)
+    return records.jittered(exact, rng, jitter=_JITTER * NYQUIST_RATE, tick=1e-9)
 
 
 def decode(events: Events, profile: Profile) -> Waveform:
@@ -38,72 +50,104 @@ def decode(events: Events, profile: Profile) -> Waveform:
 
 
 def prototype(events: Events, profile: Profile) -> Waveform:
-    """Return the same by a matched filter, sparse Gauss-Newton, and generalised least squares."""
-    from scipy import sparse
-    from scipy.interpolate import make_interp_spline
-    from scipy.ndimage import maximum_filter1d
-    from scipy.sparse.linalg import splu
+    """Return the pulses that the prototype finds, summed at the events' times."""
+    fit = _PulseFit(events, profile)
+    fit.search()
+    for _ in range(_WEIGHTED_STEPS):
+        fit.weighted_step()
+    return Waveform(events.times, fit.signal())
 
-    keys, times = profile.encoder.parameters, events.times
-    samples = keys["threshold"] - keys["bias"] * np.diff(times)
-    shape = make_interp_spline(_SHAPE.time, _SHAPE.value, k=7)
-    area, interval = shape.antiderivative(), np.median(np.diff(times))
 
-    def jacobian(starts: Floats, heights: Floats) -> Any:
-        by_time = _placed(shape, times, starts) @ sparse.diags_array(-heights)
-        return sparse.hstack([_placed(area, times, starts), by_time], "csc")
+class _PulseFit:
+    """The prototype's pulses so far, as their ``starts`` and ``heights``, and the steps on them."""
 
-    def summed(starts: Floats, heights: Floats) -> Floats:
-        return np.append(0, np.cumsum(_placed(shape, times, starts) @ heights))
+    def __init__(self, events: Events, profile: Profile) -> None:
+        keys = profile.encoder.parameters
+        self.times = events.times
+        self.bias = keys["bias"]
+        self.samples = keys["threshold"] - self.bias * np.diff(self.times)
+        self.interval = np.median(np.diff(self.times))
+        self.shape = make_interp_spline(_SHAPE.time, _SHAPE.value, k=7)
+        self.area = self.shape.antiderivative()
+        self.starts = np.zeros(0)
+        self.heights = np.zeros(0)
 
-    grid = np.arange(times[0], times[-1] - _TIMES[-1], interval / 6)
-    atoms = _placed(area, times, grid)
-    norms = np.sqrt((atoms * atoms).sum(axis=0))
-    starts, heights, residual = np.zeros(0), np.zeros(0), samples
-    for _ in range(_ROUNDS):
-        match = atoms.T @ residual / norms
-        new = (match == maximum_filter1d(match, 25)) & (match / norms > _LEAST_HEIGHT)
-        if not new.any():
-            break
-        starts, heights = np.append(starts, grid[new]), np.append(heights, (match / norms)[new])
-        for _ in range(_STEPS):
-            starts, heights = _merged(starts, heights, interval / 3)
-            columns, count = jacobian(starts, heights), len(starts)
-            normal = columns.T @ columns
-            damped = (normal + sparse.diags_array(1e-6 * normal.diagonal())).tocsc()
-            step = splu(damped).solve(columns.T @ (samples - columns[:, :count] @ heights))
-            starts = starts + np.clip(step[count:], -interval / 4, interval / 4)
-            heights = heights + step[:count]
-            starts, heights = starts[heights > _LEAST_HEIGHT], heights[heights > _LEAST_HEIGHT]
-        residual = samples - _placed(area, times, starts) @ heights
-    for _ in range(2):  # neighbouring samples share an event's jitter
-        columns, count = jacobian(starts, heights), len(starts)
-        moved = (keys["bias"] + summed(starts, heights)) ** 2 * interval
-        noise = sparse.diags_array(
-            [moved[:-1] + moved[1:], -moved[1:-1], -moved[1:-1]], offsets=[0, 1, -1]
+    def signal(self) -> Floats:
+        """Return the sum of the pulses at the events' times."""
+        return np.append(0, np.cumsum(_rises(self.shape, self.times, self.starts) @ self.heights))
+
+    def search(self) -> None:
+        """Add the pulses that a matched filter finds in the residual, fit all, and repeat."""
+        spacing = self.interval / _CANDIDATES_AN_INTERVAL
+        candidates = np.arange(self.times[0], self.times[-1] - _DURATION, spacing)
+        templates = _rises(self.area, self.times, candidates)
+        norms = np.sqrt((templates * templates).sum(axis=0))
+        residual = self.samples
+        for _ in range(_ROUNDS):
+            match = templates.T @ residual / norms
+            heights = match / norms
+            is_new = (match == maximum_filter1d(match, _PEAK_WINDOW)) & (heights > _MIN_HEIGHT)
+            if not is_new.any():
+                break
+            self.starts = np.append(self.starts, candidates[is_new])
+            self.heights = np.append(self.heights, heights[is_new])
+            for _ in range(_STEPS):
+                self._damped_step()
+            residual = self.samples - _rises(self.area, self.times, self.starts) @ self.heights
+
+    def weighted_step(self) -> None:
+        """Take a step of generalised least squares, since neighbouring samples share jitter."""
+        jacobian, residual = self._linearised()
+        count = len(self.starts)
+        # An event's jitter moves a sample in proportion to the integrator's input at that event.
+        variance = (self.bias + self.signal()) ** 2 * self.interval
+        covariance = sparse.diags_array(
+            [variance[:-1] + variance[1:], -variance[1:-1], -variance[1:-1]], offsets=[0, 1, -1]
         )
-        system = sparse.block_array([[noise, columns], [columns.T, None]], format="csc")
-        right = np.append(samples - columns[:, :count] @ heights, np.zeros(2 * count))
-        step = splu(system).solve(right)[len(samples) :]
-        starts, heights = starts + step[count:], heights + step[:count]
-    return Waveform(times, summed(starts, heights))
+        system = sparse.block_array([[covariance, jacobian], [jacobian.T, None]], format="csc")
+        step = splu(system).solve(np.append(residual, np.zeros(2 * count)))[len(residual) :]
+        self.heights = self.heights + step[:count]
+        self.starts = self.starts + step[count:]
+
+    def _damped_step(self) -> None:
+        """Merge close pulses, take a Gauss-Newton step, and drop pulses that become too small."""
+        self.starts, self.heights = _merge_close_pulses(
+            self.starts, self.heights, self.interval / 3
+        )
+        jacobian, residual = self._linearised()
+        count = len(self.starts)
+        normal = jacobian.T @ jacobian
+        damped = (normal + sparse.diags_array(1e-6 * normal.diagonal())).tocsc()
+        step = splu(damped).solve(jacobian.T @ residual)
+        heights = self.heights + step[:count]
+        starts = self.starts + np.clip(step[count:], -self.interval / 4, self.interval / 4)
+        is_kept = heights > _MIN_HEIGHT
+        self.starts, self.heights = starts[is_kept], heights[is_kept]
+
+    def _linearised(self) -> tuple[Any, Floats]:
+        """Return the samples' derivatives by the heights and then the starts, and the residual."""
+        by_start = _rises(self.shape, self.times, self.starts) @ sparse.diags_array(-self.heights)
+        jacobian = sparse.hstack([_rises(self.area, self.times, self.starts), by_start], "csc")
+        return jacobian, self.samples - jacobian[:, : len(self.starts)] @ self.heights
 
 
-def _placed(curve: Any, times: Floats, starts: Floats) -> Any:
+def _rises(curve: Any, times: Floats, starts: Floats) -> Any:
     """Return a column for each start: the curve's rise from each of the times to the next."""
-    from scipy import sparse
-
-    first, last = times.searchsorted(starts) - 1, times.searchsorted(starts + _TIMES[-1])
+    # Only the events from just before a pulse's start to just after its end see it.
+    first = times.searchsorted(starts) - 1
+    last = times.searchsorted(starts + _DURATION)
     events = np.clip(first[:, None] + np.arange((last - first).max() + 2), 0, len(times) - 1)
-    rises = np.diff(curve(np.clip(times[events] - starts[:, None], 0, _TIMES[-1])))
+    rises = np.diff(curve(np.clip(times[events] - starts[:, None], 0, _DURATION)))
     rows = events[:, :-1].clip(0, len(times) - 2)
     places = rows.ravel(), np.repeat(np.arange(len(starts)), rows.shape[1])
     return sparse.csc_array((rises.ravel(), places), (len(times) - 1, len(starts)))
 
 
-def _merged(starts: Floats, heights: Floats, nearest: float) -> tuple[Floats, Floats]:
-    """Return the pulses in order, with those that lie nearer than this made one."""
+def _merge_close_pulses(
+    starts: Floats, heights: Floats, max_distance: float
+) -> tuple[Floats, Floats]:
+    """Sort the pulses, and merge neighbours that are up to ``max_distance`` apart."""
     starts, heights = np.sort(starts), heights[np.argsort(starts)]
-    group = np.cumsum(np.diff(starts, prepend=-np.inf) > nearest) - 1
+    group = np.cumsum(np.diff(starts, prepend=-np.inf) > max_distance) - 1
     total = np.asarray(np.bincount(group, heights), np.float64)
     return np.bincount(group, heights * starts) / total, total

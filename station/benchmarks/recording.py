@@ -1,4 +1,4 @@
-"""A million events a second from another process to the disk, and back from it."""
+"""The speed and memory of recording a million events a second, and of reading them back."""
 
 import tempfile
 import time
@@ -11,28 +11,32 @@ from firmware_interface.simulator.address import bench_at
 from firmware_interface.support.progress import Progress
 from station.acquisition import Acquisition, connect
 from station.benchmarks.figure import BenchOptions, Figure
+from station.benchmarks.timing import timed
 from station.benchmarks.wire import served
 from station.recording import Recording
 
 _BOARD = "sim://asdm?bandwidth=125k"  # a little over a million events a second
-_LONGER = 10
+_LONG_RUN_FACTOR = 10  # the second run lasts this many times as long as the first
 
 
 def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
-    """A run of 60 s and one ten times as long; or for a quick look, 0.7 s and 7 s."""
+    """Record a board in another process for 0.7 s and 7 s, or in a full run for 60 s and 600 s."""
     seconds = 60.0 if request.full else 0.7
-    share = 1 / (1 + _LONGER)
+    short_share = 1 / (1 + _LONG_RUN_FACTOR)
     with served(bench_at(_BOARD).nominal) as address:
-        short = _run(address, seconds, lambda done, what: progress(done * share, what))
-        long = _run(
+        short = _record_and_read(
+            address, seconds, lambda done, activity: progress(done * short_share, activity)
+        )
+        long = _record_and_read(
             address,
-            _LONGER * seconds,
-            lambda done, what: progress(share + done * (1 - share), what),
+            _LONG_RUN_FACTOR * seconds,
+            lambda done, activity: progress(short_share + done * (1 - short_share), activity),
         )
     return short + long
 
 
-def _run(address: str, seconds: float, progress: Progress) -> list[Figure]:
+def _record_and_read(address: str, seconds: float, progress: Progress) -> list[Figure]:
+    """Record a board for some seconds, read the file back, and return the figures of both."""
     process = psutil.Process()
     memory: list[float] = []  # MB
 
@@ -44,9 +48,7 @@ def _run(address: str, seconds: float, progress: Progress) -> list[Figure]:
         path = Path(folder) / "run.mcap"
         acquisition = Acquisition(connection.board, seconds=seconds)
         acquisition.record(path)
-        began, working = time.perf_counter(), time.process_time()
-        acquisition.run(watch)
-        elapsed, busy = time.perf_counter() - began, time.process_time() - working
+        elapsed, busy, _ = timed(lambda: acquisition.run(watch), 1)
 
         began = time.perf_counter()
         recording = Recording(path)
@@ -56,7 +58,7 @@ def _run(address: str, seconds: float, progress: Progress) -> list[Figure]:
         gaps, size = len(recording.gaps), path.stat().st_size
     half = len(memory) // 2
     figures = (
-        # By the host's clock, so that a simulator that falls behind cannot flatter the rate.
+        # By the host's clock, so that a simulator that falls behind cannot raise the rate.
         ("acquired and recorded", kept / elapsed, "events/s"),
         ("lost", lost, "events"),
         ("gaps", gaps, ""),

@@ -1,7 +1,8 @@
 """The benchmarks' input: random tones, and the events of simulated circuits that encode them.
 
 Every circuit has a bias of 1 V, so that volts are also shares of the bias. Ticks and jitter are in
-Nyquist periods, and density is events a Nyquist period.
+Nyquist periods, and density is events a Nyquist period. The *usual record* is what `draw_record`
+gives by default.
 """
 
 import math
@@ -18,16 +19,17 @@ from firmware_interface.simulator.circuit import Circuit
 from firmware_interface.simulator.signals import InputSignal, Tones
 from station.metrics import snr_db
 
-BANDWIDTH = 4000.0
-NYQUIST = 2 * BANDWIDTH
+BANDWIDTH = 4000.0  # Hz
+NYQUIST_RATE = 2 * BANDWIDTH  # Hz
 KINDS = ("iaf", "leaky", "asdm")
 USUAL_TICK = 1e-4
-EXACT_TICK = 2.0**-50 * NYQUIST
+EXACT_TICK = 2.0**-50 * NYQUIST_RATE  # about a femtosecond, so that rounding plays no part
 
-_LEAK = 0.5 * NYQUIST  # a second
-_CELLS = 1 << 15  # of the simulator, at a time
-_ENDS = 20  # Nyquist periods at each end of a result that an SNR leaves out
-_MOST_CHECKED = 200_000  # output samples; the true input costs more than the decoding
+_LEAK = 0.5 * NYQUIST_RATE  # 1/s, of the leaky kind
+_CELLS_A_BLOCK = 1 << 15  # time steps that the simulator takes at once
+_END_PERIODS = 20  # Nyquist periods at each end of a result that an SNR leaves out
+# An SNR checks at most this many values, since the true input costs more than the decoding.
+_MAX_CHECKED_VALUES = 200_000
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,12 @@ class DrawnRecord:
 
     def snr_db(self, result: Waveform) -> float:
         """Return the SNR of the first source's valid values, away from the ends."""
-        inner = result.between(result.time[0] + _ENDS / NYQUIST, result.time[-1] - _ENDS / NYQUIST)
+        margin = _END_PERIODS / NYQUIST_RATE
+        inner = result.between(result.time[0] + margin, result.time[-1] - margin)
         valid = np.flatnonzero(inner.valid_by_signal.reshape(inner.columns.shape)[:, 0])
         if not len(valid):
             return math.nan
-        checked = valid[:: len(valid) // _MOST_CHECKED + 1]
+        checked = valid[:: len(valid) // _MAX_CHECKED_VALUES + 1]
         return snr_db(self.truth.at(inner.time[checked]), inner.columns[checked, 0])
 
 
@@ -69,8 +72,8 @@ def power_of(tones: Tones) -> float:
 
 
 def profile_of(kind: str, tones: Tones, density: float = 3.0) -> Profile:
-    """Return a board of one of `KINDS` that has this density for these tones."""
-    interval = 1 / (density * NYQUIST)
+    """Return the profile of a circuit of one of `KINDS` that has this density for these tones."""
+    interval = 1 / (density * NYQUIST_RATE)
     encoders: dict[str, Encoder] = {
         "iaf": IntegrateAndFire(threshold=interval, bias=1),
         "leaky": IntegrateAndFire(
@@ -84,28 +87,32 @@ def profile_of(kind: str, tones: Tones, density: float = 3.0) -> Profile:
 def blocks(
     profile: Profile, signal: InputSignal, count: int, tick: float = USUAL_TICK
 ) -> Iterator[Events]:
-    """Give the first ``count`` events of a board with one channel, block by block."""
+    """Simulate a board with one channel, and yield its first ``count`` events block by block."""
     circuit = Circuit(profile.encoder, 0.0, np.random.default_rng(0))
-    step, origin = 1 / Fraction(cells.OVERSAMPLING * BANDWIDTH), Fraction(0)
-    tick_seconds = tick / NYQUIST
+    # A block's start is an exact fraction of seconds, so that a long record loses no precision.
+    step = 1 / Fraction(cells.OVERSAMPLING * BANDWIDTH)
+    origin = Fraction(0)
+    tick_seconds = tick / NYQUIST_RATE
     while count > 0:
-        values = signal.evenly(origin - cells.BEFORE * step, float(step), _CELLS + cells.TAPS - 1)
+        values = signal.evenly(
+            origin - cells.BEFORE * step, float(step), _CELLS_A_BLOCK + cells.TAPS - 1
+        )
         times, signs = circuit.advance(profile.encoder, values, float(step))
-        whole, part = divmod(origin / Fraction(tick_seconds), 1)
-        ticks = whole + np.rint(times / tick_seconds + float(part)).astype(np.int64)
+        whole_ticks, tick_fraction = divmod(origin / Fraction(tick_seconds), 1)
+        ticks = whole_ticks + np.rint(times / tick_seconds + float(tick_fraction)).astype(np.int64)
         yield Events(ticks, tick_seconds, signs)[:count]
         count -= len(times)
-        origin += _CELLS * step
+        origin += _CELLS_A_BLOCK * step
 
 
 def encoded(
     profile: Profile, signal: InputSignal, count: int, tick: float = USUAL_TICK
 ) -> DrawnRecord:
-    """Return the record of a board with one channel."""
+    """Encode a signal on a board with one channel, and return the record of ``count`` events."""
     return DrawnRecord(Events.concatenate(blocks(profile, signal, count, tick)), profile, signal)
 
 
-def drawn(
+def draw_record(
     rng: np.random.Generator,
     count: int,
     kind: str = "iaf",
@@ -123,9 +130,9 @@ def jittered(
     record: DrawnRecord, rng: np.random.Generator, jitter: float, tick: float
 ) -> DrawnRecord:
     """Add Gaussian jitter to exact times, and then round them to a tick."""
-    periods = record.events.times * NYQUIST + rng.normal(0, jitter, len(record.events))
+    periods = record.events.times * NYQUIST_RATE + rng.normal(0, jitter, len(record.events))
     ticks = np.sort(np.rint(periods / tick).astype(np.int64))
-    return replace(record, events=Events(ticks, tick / NYQUIST, record.events.polarity))
+    return replace(record, events=Events(ticks, tick / NYQUIST_RATE, record.events.polarity))
 
 
 def thinned(record: DrawnRecord, rng: np.random.Generator, share: float) -> DrawnRecord:
@@ -137,7 +144,7 @@ def thinned(record: DrawnRecord, rng: np.random.Generator, share: float) -> Draw
 
 
 def bare(record: DrawnRecord) -> DrawnRecord:
-    """Return the record with only its times."""
+    """Return the record with only its times, and no polarities."""
     return replace(record, events=Events(record.events.ticks, record.events.tick))
 
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 _T = TypeVar("_T")
-_SHORTEST = 1e-6  # seconds; Windows counts processor time in steps of 16 ms, and may give zero
+_MIN_PROCESSOR_SECONDS = 1e-6  # Windows counts processor time in steps of 16 ms, and may give zero
 
 
 class Timing(NamedTuple, Generic[_T]):
-    """Seconds by the wall clock, seconds of processor time on all cores, and what came out."""
+    """A call's seconds by the wall clock, its processor time on all cores, and its result."""
 
     seconds: float
     processor_seconds: float
@@ -17,11 +17,14 @@ class Timing(NamedTuple, Generic[_T]):
 
 
 def timed(work: Callable[[], _T], repeats: int) -> Timing[_T]:
-    """Return the shortest of some runs, which leaves out compiling and other programs' bursts."""
+    """Call ``work`` several times, and return the shortest times.
+
+    Taking the shortest leaves out compiling, and bursts of work by other programs.
+    """
     wall, processor = [], []
     for _ in range(repeats):
-        began, used = time.perf_counter(), time.process_time()
+        wall_start, processor_start = time.perf_counter(), time.process_time()
         result = work()
-        wall.append(time.perf_counter() - began)
-        processor.append(time.process_time() - used)
-    return Timing(min(wall), max(min(processor), _SHORTEST), result)
+        wall.append(time.perf_counter() - wall_start)
+        processor.append(time.process_time() - processor_start)
+    return Timing(min(wall), max(min(processor), _MIN_PROCESSOR_SECONDS), result)

@@ -1,4 +1,4 @@
-"""The simulator, the frame decoder, and the two together across a port."""
+"""The speed of the simulator, of the frame decoder, and of the two together across a port."""
 
 import os
 import subprocess
@@ -26,17 +26,17 @@ _BOARDS = {
     "levels": "sim://levels?bandwidth=50k",
     "mixed": "sim://mixed?bandwidth=42k",
 }
-_PLAIN = "clock=virtual&reference=0"
-_READ = 1 << 16  # bytes that a driver hands over at a time
+_EVENTS_ONLY = "clock=virtual&reference=0"  # options for no waiting and no reference channel
+_READ_BYTES = 1 << 16  # a driver hands over this many at a time
 
 
 def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
-    """Rates are for one core: events a second of this process's processor time."""
+    """Measure the rates for one core, in events a second of this process's processor time."""
     seconds = 10.0 if request.full else 0.5
     figures = []
     for number, (kind, address) in enumerate(_BOARDS.items()):
         progress(number / (len(_BOARDS) + 1), f"Simulating {kind}")
-        identity, data, simulating = _simulate(f"{address}&{_PLAIN}", seconds)
+        identity, data, simulating = _simulate(f"{address}&{_EVENTS_ONLY}", seconds)
         events, decoding = _decode(identity, data)
         figures.append(Figure(f"Simulator, {kind}", events / simulating, "events/s"))
         if kind in ("asdm", "mixed"):
@@ -46,19 +46,20 @@ def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
         ("33 k events/s, 62.5 ns tick", "sim://asdm?tick=62.5n"),
         ("33 k events/s, 1 ns tick", "sim://asdm?tick=1n"),
     ):
-        identity, data, _ = _simulate(f"{address}&{_PLAIN}", 0.5)
-        size = len(data) / _decode(identity, data)[0]
-        figures.append(Figure(f"On the wire, {name}", size, "bytes/event"))
+        identity, data, _ = _simulate(f"{address}&{_EVENTS_ONLY}", 0.5)
+        events, _ = _decode(identity, data)
+        figures.append(Figure(f"On the wire, {name}", len(data) / events, "bytes/event"))
     progress(len(_BOARDS) / (len(_BOARDS) + 1), "Reading from another process")
     return figures + _across_a_port(seconds)
 
 
 @contextmanager
 def served(profile: Profile, *options: str) -> Iterator[str]:
-    """Run ``station simulate --serve`` in another process, and give its board's address."""
+    """Run ``station simulate --serve`` in another process, and yield its board's address."""
     link = "pty" if hasattr(os, "openpty") else "tcp"
     with tempfile.TemporaryDirectory() as folder:
-        profile.save(path := Path(folder) / "board.toml")
+        path = Path(folder) / "board.toml"
+        profile.save(path)
         words = ["-m", "station", "simulate", "--profile", str(path), "--serve", link, *options]
         pipe = subprocess.PIPE
         with subprocess.Popen(
@@ -66,7 +67,8 @@ def served(profile: Profile, *options: str) -> Iterator[str]:
         ) as child:
             try:
                 assert child.stdout is not None
-                if not (address := child.stdout.readline().strip()):
+                address = child.stdout.readline().strip()
+                if not address:
                     raise DeviceError(f"The simulator did not start. {child.communicate()[1]}")
                 yield address
             finally:
@@ -74,31 +76,37 @@ def served(profile: Profile, *options: str) -> Iterator[str]:
 
 
 def _simulate(address: str, seconds: float) -> tuple[Identity, bytes, float]:
+    """Simulate a board. Return its identity, the bytes that it sent, and the processor time."""
     device = SimulatedDevice(bench_at(address))
     device.write(command(FrameType.START, 1))
-    pieces, began = [], time.process_time()
+    pieces = []
+    began = time.process_time()
     while device.clock() < seconds:
         pieces.append(device.read(0))
-    return device.bench.identity, b"".join(pieces), _since(began)
+    return device.bench.identity, b"".join(pieces), _processor_seconds_since(began)
 
 
 def _decode(identity: Identity, data: bytes) -> tuple[int, float]:
-    reader, decoder = FrameReader(), RunDecoder(identity, 1)
-    events, began = 0, time.process_time()
-    for start in range(0, len(data), _READ):
-        events += len(decoder.events(reader.feed(data[start : start + _READ])))
-    return events, _since(began)
+    """Decode a board's bytes. Return the number of events, and the processor time."""
+    reader = FrameReader()
+    decoder = RunDecoder(identity, 1)
+    events = 0
+    began = time.process_time()
+    for start in range(0, len(data), _READ_BYTES):
+        events += len(decoder.events(reader.feed(data[start : start + _READ_BYTES])))
+    return events, _processor_seconds_since(began)
 
 
 def _across_a_port(seconds: float) -> list[Figure]:
     with served(bench_at(_BOARDS["asdm"]).nominal) as address, open_source(address) as board:
         events = lost = 0
         board.start()
-        began, working = time.perf_counter(), time.process_time()
+        began, processor_start = time.perf_counter(), time.process_time()
         while (elapsed := time.perf_counter() - began) < max(seconds, 1):
             block = board.read()
-            events, lost = events + len(block.events), lost + block.events.lost
-        busy = _since(working) / elapsed
+            events += len(block.events)
+            lost += block.events.lost
+        busy = _processor_seconds_since(processor_start) / elapsed
     return [
         Figure("Across a port, delivered", events / elapsed, "events/s"),
         Figure("Across a port, lost", lost, "events"),
@@ -106,6 +114,6 @@ def _across_a_port(seconds: float) -> list[Figure]:
     ]
 
 
-def _since(began: float) -> float:
+def _processor_seconds_since(began: float) -> float:
     # Windows counts processor time in steps of 16 ms.
     return max(time.process_time() - began, 1e-3)

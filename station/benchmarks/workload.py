@@ -12,15 +12,18 @@ from firmware_interface.protocol import Identity
 from firmware_interface.simulator.signals import Tones
 from firmware_interface.sources import Block
 from station.benchmarks import records
-from station.benchmarks.records import NYQUIST
+from station.benchmarks.records import NYQUIST_RATE
 from station.recording import Recorder
 
-_REFERENCE_RATE = 5 * NYQUIST  # as a simulated board's reference has
+_REFERENCE_RATE = 5 * NYQUIST_RATE  # as a simulated board's reference has
 
 
 @dataclass
 class Workload:
-    """About ``count`` events of ``tones``. Each form is made when it is first asked for."""
+    """About ``count`` integrate-and-fire events of ``tones``, with their files in ``folder``.
+
+    Each form is made when it is first asked for.
+    """
 
     tones: Tones
     count: int
@@ -50,12 +53,13 @@ class Workload:
 
     @cached_property
     def even(self) -> Waveform:
-        """The input at as many even times as there are events."""
+        """The input at evenly spaced times, as many as there are events."""
         return self._sampled(np.linspace(0, self.seconds, self.count))
 
     def integrals(self, leak: float) -> Floats:
-        """Return the input's integral from each event to the next, fading by ``leak`` a second."""
-        times, total = self.events.times, np.zeros(self.count - 1)
+        """Return the input's integral over each interval between events, with a ``leak`` in 1/s."""
+        times = self.events.times
+        total = np.zeros(self.count - 1)
         for frequency, amplitude, phase in self.tones.rows:
             omega = 2 * np.pi * frequency
             wave = amplitude * np.exp(1j * (omega * times + phase))
@@ -65,7 +69,8 @@ class Workload:
 
     def file(self, name: str) -> str:
         """Return the path of one of `FILES`, and write it if it is not there yet."""
-        if not (path := self.folder / name).exists():
+        path = self.folder / name
+        if not path.exists():
             FILES[name](self, path)
         return str(path)
 
@@ -77,7 +82,7 @@ class Workload:
 
     def write_rounded(self, path: Path) -> None:
         """Write samples as some oscilloscopes do, with so few digits that their times repeat."""
-        decimals = len(str(self.count)) - 3
+        decimals = len(str(self.count)) - 3  # two significant digits fewer than the count has
         rows = np.column_stack([self.even.time, self.even.value])
         np.savetxt(path, rows, f"%.{decimals}e,%.4e", header="time,volts", comments="")
 
@@ -85,13 +90,14 @@ class Workload:
         return Waveform(times, self.tones.at(times), simulated=True)
 
 
+# By a file's name, the function that writes it.
 FILES: dict[str, Callable[[Workload, Path], object]] = {
-    "board.toml": lambda load, path: load.profile.save(path),
-    "events.csv": lambda load, path: load.events.save(path),
-    "events.npz": lambda load, path: load.events.save(path),
+    "board.toml": lambda workload, path: workload.profile.save(path),
+    "events.csv": lambda workload, path: workload.events.save(path),
+    "events.npz": lambda workload, path: workload.events.save(path),
     "rounded.csv": Workload.write_rounded,
     "run.mcap": Workload.write_recording,
-    "input.csv": lambda load, path: load.reference.save(path),
-    "points.csv": lambda load, path: load.points.save(path),
-    "even.csv": lambda load, path: load.even.save(path),
+    "input.csv": lambda workload, path: workload.reference.save(path),
+    "points.csv": lambda workload, path: workload.points.save(path),
+    "even.csv": lambda workload, path: workload.even.save(path),
 }

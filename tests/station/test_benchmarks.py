@@ -1,4 +1,4 @@
-"""That the benchmarks measure the right thing. No test looks at a time."""
+"""The benchmarks measure the right thing. These tests check their inputs, and not their times."""
 
 import json
 from dataclasses import replace
@@ -17,9 +17,11 @@ from station.benchmarks.workload import Workload
 
 @pytest.mark.parametrize("kind", records.KINDS)
 def test_the_baseline_decodes_the_benchmarks_events(kind):
-    record = records.drawn(np.random.default_rng(0), 3000, kind, swing=0.5, tick=records.EXACT_TICK)
+    record = records.draw_record(
+        np.random.default_rng(0), 3000, kind, swing=0.5, tick=records.EXACT_TICK
+    )
     events = record.events
-    assert len(events) / events.times[-1] / records.NYQUIST == pytest.approx(3, rel=0.02)
+    assert len(events) / events.times[-1] / records.NYQUIST_RATE == pytest.approx(3, rel=0.02)
     assert record.snr_db(baseline.reconstruct(events, record.profile)) > 120
 
 
@@ -59,18 +61,18 @@ def test_an_unknown_subject_is_refused_before_any_is_measured(cli):
 
 
 def test_the_integrals_that_are_timed_are_those_of_the_tones(tmp_path):
-    load = Workload(records.random_tones(np.random.default_rng(0)), 1000, tmp_path)
-    record = records.DrawnRecord(load.events, load.profile, load.tones)
+    workload = Workload(records.random_tones(np.random.default_rng(0)), 1000, tmp_path)
+    record = records.DrawnRecord(workload.events, workload.profile, workload.tones)
     for name in "samples", "samples-kernel", "interpolate":
-        assert record.snr_db(FEATURES[name].prepare(load)()) > 100
+        assert record.snr_db(FEATURES[name].prepare(workload)()) > 100
 
 
 @pytest.mark.slow
 def test_each_interface_can_be_timed(tmp_path):
-    load = Workload(records.random_tones(np.random.default_rng(0)), 3000, tmp_path)
+    workload = Workload(records.random_tones(np.random.default_rng(0)), 3000, tmp_path)
     with collected_warnings():
-        results = {name: feature.prepare(load)() for name, feature in FEATURES.items()}
+        results = {name: feature.prepare(workload)() for name, feature in FEATURES.items()}
     for name in "load-csv", "load-npz", "load-mcap":
-        assert results[name].times == pytest.approx(load.events.times, rel=1e-9)
-    assert results["load-rounded-csv"].time == pytest.approx(load.even.time, abs=1e-5)
-    assert len(results["encode-samples"]) == pytest.approx(load.count, abs=2)
+        assert results[name].times == pytest.approx(workload.events.times, rel=1e-9)
+    assert results["load-rounded-csv"].time == pytest.approx(workload.even.time, abs=1e-5)
+    assert len(results["encode-samples"]) == pytest.approx(workload.count, abs=2)
