@@ -167,7 +167,8 @@ class ChipFigures:
         if len(self.channels) > 1:
             keys["channels"] = {
                 str(channel): {
-                    own: _measured_values(self.ratings[own][channel]) for own in VERSIONS
+                    version: _measured_values(self.ratings[version][channel])
+                    for version in VERSIONS
                 }
                 for channel in self.channels
             }

@@ -140,7 +140,10 @@ def compare_runs(
     runs = {label: chip for chips in by_condition.values() for label, chip in chips.items()}
     simulated = [label for label, chip in runs.items() if chip.run.simulated]
 
-    tables, records, plots, warnings = {}, [], [], []
+    tables: dict[str, FigureTable] = {}
+    records: list[dict[str, Any]] = []
+    plots: list[Plot] = []
+    warnings: list[str] = []
     for number, (condition, chips) in enumerate(by_condition.items(), 1):
         for part, lines in _parts(chips):
             heading = ", ".join(filter(None, [_heading(part), condition]))
@@ -148,7 +151,7 @@ def compare_runs(
             records += [_json_record(line, part, condition) for line in lines]
             if part != _CIRCUIT:
                 if not all(line.is_alike for line in lines):
-                    warnings = [_unlike_warning(chips)]
+                    warnings = [_unlike_warning(chips)]  # one such warning is enough
                 plots += _plots(chips, part, heading, number if len(by_condition) > 1 else None)
     if any(len(chips) < len(runs) for chips in by_condition.values()):
         warnings.append("The runs have different conditions. Only those under one are compared.")
@@ -200,7 +203,8 @@ def _label_folders(folders: Sequence[StrPath]) -> dict[str, Path]:
 def _parts(chips: Chips) -> Iterator[tuple[str, list[_ComparedFigure]]]:
     """Yield each part's name and its lines. The corrected part is left out if it adds nothing."""
     is_corrected = any(chip.corrected_for for chip in chips.values())
-    for version in (RAW, CORRECTED) if is_corrected else (RAW,):
+    versions = (RAW, CORRECTED) if is_corrected else (RAW,)
+    for version in versions:
         lines = []
         for entry in ENTRIES:
             ratings = {label: chip.quoted(version, entry.key) for label, chip in chips.items()}

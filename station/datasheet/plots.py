@@ -90,7 +90,10 @@ def chip_plots(chip: ChipFigures) -> list[Plot]:
 
 def sweep_plots(labelled: LabelledSweeps) -> list[Plot]:
     """Return the plots that need no recording, with a curve for each of the labelled sweeps."""
-    sinad, thd, gain, inl = [], [], [], []
+    sinad: list[Series] = []
+    thd: list[Series] = []
+    gain: list[Series] = []
+    inl: list[Series] = []
     frequencies, amplitudes = [], []  # the fixed settings, for the captions
     for label, sweeps in labelled:
         if sweeps.full_scale:

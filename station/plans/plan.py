@@ -102,6 +102,7 @@ def read_plan(
 
 
 def _parse_plan(keys: Mapping[str, Any], path: Path | None, instruments: Mapping[str, Any]) -> Plan:
+    """Check a plan's keys, and return it. Every mistake raises an `InputError` that names it."""
     table = as_table("The plan", keys)
     version = as_number("format", table.get("format", FORMAT))
     if version != FORMAT:

@@ -129,6 +129,7 @@ class PointRecorder:
         result.profile.save(path)
 
     def _record_point(self, point: Point, profile: Profile, trouble: str) -> None:
+        """Set the generator, let it settle, read the instruments, and record into the folder."""
         self._activity = f"Point {point.number} of {len(self._plan.points)}: {point}"
         self.report()
         board = self._connection.board

@@ -282,6 +282,7 @@ def _draw_spec_limits(axes: Axes, panel: _Panel, plan: Plan | None) -> None:
 
 
 def _label_axes(axes: Axes, panel: _Panel) -> None:
+    """Give a drawn panel its title and legend, and each axis its unit, range and ticks."""
     figure, along = quantity_of(panel.figure), quantity_of(panel.along)
     axes.set_title(f"{figure.name} against {along.name}")
     peak = " (peak)" if panel.along == "amplitude_v" else ""

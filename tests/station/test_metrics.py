@@ -153,8 +153,8 @@ def test_an_error_counts_the_same_wherever_it_lies(place, above_the_band):
 @pytest.mark.parametrize("carrier", [sine(9000.7, 3), np.sign(sine(6000))])
 def test_a_carrier_above_the_band_leaks_into_no_fitted_line(carrier):
     signal = sine(997.3) + sine(2 * 997.3, 1e-4) + sine(2500, 1e-5) + carrier
-    found = measure_tone((TIME, signal), bandwidth=4000)
-    assert (found.thd_db, found.snr_db) == approx((-80, 100), abs=0.1)
+    result = measure_tone((TIME, signal), bandwidth=4000)
+    assert (result.thd_db, result.snr_db) == approx((-80, 100), abs=0.1)
     x = sine(997, 0.5) + sine(1213, 0.5)
     pair = metrics.measure_two_tone((TIME, x + 2e-4 * x**2 + carrier), bandwidth=4000)
     assert pair.imd2_db == approx(-80, abs=0.1) and pair.imd3_db < -120
@@ -183,35 +183,35 @@ def test_intermodulation_is_that_of_a_polynomial(tones, is_told):
     peak, square, cube = 0.25, 0.02, -0.3
     x = sine(tones[0], peak) + sine(tones[1], peak)
     signal = TIME, 0.9 + x + square * x**2 + cube * x**3
-    found = metrics.measure_two_tone(signal, tones if is_told else None)
+    result = metrics.measure_two_tone(signal, tones if is_told else None)
     tone = peak + 9 / 4 * cube * peak**3
-    assert found.imd2_db == approx(20 * math.log10(square * peak**2 / tone), abs=0.01)
-    assert found.imd3_db == approx(20 * math.log10(-3 / 4 * cube * peak**3 / tone), abs=0.01)
-    assert [own.frequency for own in found.sines] == approx(tones)
+    assert result.imd2_db == approx(20 * math.log10(square * peak**2 / tone), abs=0.01)
+    assert result.imd3_db == approx(20 * math.log10(-3 / 4 * cube * peak**3 / tone), abs=0.01)
+    assert [sine.frequency for sine in result.sines] == approx(tones)
 
 
 def test_a_product_that_lies_on_another_line_is_not_measured():
     x = sine(1000, 0.25) + sine(1500, 0.25)
-    found = metrics.measure_two_tone((TIME, x + 0.1 * x**2), bandwidth=2200)
-    assert math.isnan(found.imd2_db) and math.isnan(found.imd3_db)
+    result = metrics.measure_two_tone((TIME, x + 0.1 * x**2), bandwidth=2200)
+    assert math.isnan(result.imd2_db) and math.isnan(result.imd3_db)
     with pytest.raises(InputError, match="one tone"):
         metrics.measure_two_tone((TIME, sine(997) + sine(1994, 0.01)))
 
 
 def test_the_density_of_filtered_noise_and_its_integral():
     white = np.random.default_rng(2).normal(0, 1e-3, 200_001)
-    found = metrics.noise_density(1.65 + np.diff(white), rate=1e4)
-    true = 1e-3 / math.sqrt(5e3) * 2 * np.sin(np.pi * found.frequency / 1e4)
-    assert np.mean((found.density[100:] / true[100:]) ** 2) == approx(1, abs=0.02)
-    assert found.rms() == approx(math.sqrt(2) * 1e-3, rel=0.01)
-    assert found.rms(0, 2500) == approx(1e-3 * math.sqrt(1 - 2 / np.pi), rel=0.01)
+    result = metrics.noise_density(1.65 + np.diff(white), rate=1e4)
+    true = 1e-3 / math.sqrt(5e3) * 2 * np.sin(np.pi * result.frequency / 1e4)
+    assert np.mean((result.density[100:] / true[100:]) ** 2) == approx(1, abs=0.02)
+    assert result.rms() == approx(math.sqrt(2) * 1e-3, rel=0.01)
+    assert result.rms(0, 2500) == approx(1e-3 * math.sqrt(1 - 2 / np.pi), rel=0.01)
 
 
 def test_the_inl_of_a_cube_is_a_legendre_polynomial():
     u = np.linspace(-1, 1, 2001)
-    found = metrics.linearity(0.9 + u, 5 - 2 * (u + 0.1 * u**3))
-    assert (found.gain, found.offset) == approx((-2.12, 5 + 0.9 * 2.12), rel=1e-3)
-    assert found.inl == approx(0.1 * (u**3 - 0.6 * u) / 1.06, abs=1e-4)
+    result = metrics.linearity(0.9 + u, 5 - 2 * (u + 0.1 * u**3))
+    assert (result.gain, result.offset) == approx((-2.12, 5 + 0.9 * 2.12), rel=1e-3)
+    assert result.inl == approx(0.1 * (u**3 - 0.6 * u) / 1.06, abs=1e-4)
     with pytest.raises(InputError, match="2 levels"):
         metrics.linearity([0, 1, 2], [0, 1, math.nan])
 
@@ -229,10 +229,10 @@ def test_jitter_and_allan_deviation_of_white_timing_and_white_rate_noise():
     stamped, wandering = np.arange(len(noise)) * 1e-4 + noise, np.cumsum(1e-4 + noise)
     assert metrics.interval_jitter(stamped).rms == approx(math.sqrt(2) * 1e-7, rel=0.01)
     assert metrics.interval_jitter(wandering).relative == approx(1e-3, rel=0.01)
-    found = metrics.allan_deviation(stamped)
-    assert found.deviation == approx(math.sqrt(3) * 1e-7 / found.tau, rel=0.02)
-    found = metrics.allan_deviation(wandering)
-    assert found.deviation[:6] == approx(1e-3 * np.sqrt(1e-4 / found.tau[:6]), rel=0.03)
+    result = metrics.allan_deviation(stamped)
+    assert result.deviation == approx(math.sqrt(3) * 1e-7 / result.tau, rel=0.02)
+    result = metrics.allan_deviation(wandering)
+    assert result.deviation[:6] == approx(1e-3 * np.sqrt(1e-4 / result.tau[:6]), rel=0.03)
 
 
 def test_a_duty_cycle_and_a_gap_are_no_jitter():
@@ -247,8 +247,11 @@ def test_a_duty_cycle_and_a_gap_are_no_jitter():
 def test_the_error_of_a_thd_near_the_noise_covers_what_the_noise_adds_to_it():
     signal = sine(997) + sine(2991, 4e-4)  # five times the power of the noise under nine harmonics
     noises = np.random.default_rng(5).normal(0, 2e-3 / math.sqrt(2), (60, 2048))
-    found = [measure_tone((TIME[:2048], signal[:2048] + noise)) for noise in noises]
-    misses = [(own.thd_db - 20 * math.log10(4e-4)) / own.errors_db["thd_db"] for own in found]
+    results = [measure_tone((TIME[:2048], signal[:2048] + noise)) for noise in noises]
+    misses = [
+        (figures.thd_db - 20 * math.log10(4e-4)) / figures.errors_db["thd_db"]
+        for figures in results
+    ]
     assert np.sqrt(np.mean(np.square(misses))) == approx(1, abs=0.2)
 
 
@@ -257,7 +260,9 @@ def test_a_figures_standard_error_is_its_scatter():
     signals = (sine(997) + sine(2991, 1e-3), x + 4e-3 * x**3)
     noises = np.random.default_rng(4).normal(0, 2e-3, (40, 2048))
     for signal, measure in zip(signals, (measure_tone, metrics.measure_two_tone), strict=True):
-        found = [measure((TIME[:2048], signal[:2048] + noise)) for noise in noises]
-        for name in found[0].errors_db.keys() - {"imd2_db"}:
-            stated = np.mean([own.errors_db[name] for own in found])
-            assert np.std([getattr(own, name) for own in found]) == approx(stated, rel=0.35)
+        results = [measure((TIME[:2048], signal[:2048] + noise)) for noise in noises]
+        for name in results[0].errors_db.keys() - {"imd2_db"}:
+            stated = np.mean([figures.errors_db[name] for figures in results])
+            assert np.std([getattr(figures, name) for figures in results]) == approx(
+                stated, rel=0.35
+            )

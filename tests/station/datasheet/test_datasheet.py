@@ -18,12 +18,12 @@ from firmware_interface.simulator.bench import SimulatedGenerator
 from station import Cancelled, InputError, StationWarning
 from station.datasheet.chip import figures_of_run
 from station.datasheet.tables import figure_table
-from tests.plans import small_plan, sweep_coarsely
+from tests.plans import decibels, small_plan, sweep_coarsely
 from tests.software_supply import SoftwareSupply
 
 IAF = "sim://iaf?clock=virtual&reference=0"
 BENT = "sim://iaf?clock=virtual&curve3=-0.3&curve_low=-0.6&curve_high=0.6"
-HOSTILE = "<script>alert(1)</script> & $\\x{ 100%"
+TITLE_WITH_MARKUP = "<script>alert(1)</script> & $\\x{ 100%"
 QUICK = {"settle": 0, "seconds": 0.125}
 
 
@@ -45,15 +45,13 @@ class Page(HTMLParser):
         self.text += data
 
 
-def decibels(ratio):
-    return 20 * math.log10(abs(ratio))
-
-
 def sheet_of(board, folder="out", **options):
     return station.make_datasheet(board, "sim://", folder, **{"limit": 0.5, **options})
 
 
-def test_a_cubic_chip_has_its_closed_forms_and_resumes(no_pictures):
+def test_a_cubic_chip_has_its_closed_forms_and_resumes(no_pictures, monkeypatch):
+    sweep_coarsely(monkeypatch, keep_levels=True)
+
     def stop_at_point_5(fraction, activity):
         if activity.startswith("Point 5 "):
             raise Cancelled("enough")
@@ -63,7 +61,9 @@ def test_a_cubic_chip_has_its_closed_forms_and_resumes(no_pictures):
     with pytest.raises(InputError, match="differs in lowest, limit"):
         sheet_of(BENT, limit=0.6, **QUICK)
     steps = []
-    sheet = sheet_of(BENT, progress=lambda *step: steps.append(step), title=HOSTILE, **QUICK)
+    sheet = sheet_of(
+        BENT, progress=lambda *step: steps.append(step), title=TITLE_WITH_MARKUP, **QUICK
+    )
     assert steps[0][1].startswith("Point 5 ") and steps == sorted(steps, key=lambda step: step[0])
 
     raw, levels = sheet.raw, np.linspace(-0.5, 0.5, 21)
@@ -79,7 +79,7 @@ def test_a_cubic_chip_has_its_closed_forms_and_resumes(no_pictures):
     assert not sheet.figures["qualifications"]["raw"]["thd_db"]["limited_by"]
 
     page = Page(sheet.page)
-    assert HOSTILE in page.text and "script" not in dict(page.tags)
+    assert TITLE_WITH_MARKUP in page.text and "script" not in dict(page.tags)
     assert "simulated board" in page.text and "-34.0 dB" in page.text
     assert r"\$\textbackslash{}x\{ 100\%" in Path("out/figures.tex").read_text("utf-8")
     assert json.loads(Path("out/figures.json").read_text("utf-8"))["raw"] == raw
@@ -118,7 +118,7 @@ def test_runs_are_compared_only_where_they_are_alike(no_pictures):
     thd = [decibels(cube / 16 / (1 + 3 * cube / 16)) for cube in cubes.values()]
     comparison = station.compare_runs(list(cubes), "all")
     [record] = [
-        own for own in comparison.figures if (own["version"], own["key"]) == ("raw", "thd_db")
+        line for line in comparison.figures if (line["version"], line["key"]) == ("raw", "thd_db")
     ]
     assert list(record["values"].values()) == approx(thd, abs=0.02)
     assert (record["mean"], record["deviation"]) == approx(
@@ -129,7 +129,7 @@ def test_runs_are_compared_only_where_they_are_alike(no_pictures):
     station.run_plan(small_plan(board=IAF, frequency=389, bandwidth=2000), "narrow")
     with pytest.warns(StationWarning, match="different bands"):
         assert not any(
-            "mean" in own for own in station.compare_runs(["a", "narrow"], "all").figures
+            "mean" in line for line in station.compare_runs(["a", "narrow"], "all").figures
         )
     with pytest.raises(InputError, match="named twice"):
         station.compare_runs(["a", "b", "./a"], "all")
@@ -138,7 +138,7 @@ def test_runs_are_compared_only_where_they_are_alike(no_pictures):
 def test_a_spread_that_is_only_noise_is_not_passed_off_as_the_chips(no_pictures):
     def thd_line(names):
         table = station.compare_runs(names, "all").tables["Raw figures"]
-        [line] = [own for own in table.lines if own[0].text.startswith("THD")]
+        [line] = [cells for cells in table.lines if cells[0].text.startswith("THD")]
         return line, [text for text, mark in table.footnotes.items() if mark == line[-2].marks]
 
     for seed, cube in enumerate([0.1, 0.1, 0.1, 0.3]):
@@ -176,7 +176,7 @@ def test_a_comparison_names_each_input_and_averages_no_unlike_circuits(no_pictur
     with pytest.warns(StationWarning, match="different inputs"):
         comparison = station.compare_runs(["iaf", "asdm"], "both")
     assert "Frequency response at 200 mV or 300 mV" in Page(comparison.page).text
-    [threshold] = [own for own in comparison.figures if own["key"] == "fitted_threshold"]
+    [threshold] = [line for line in comparison.figures if line["key"] == "fitted_threshold"]
     assert threshold["values"] == approx({"iaf": 6e-5, "asdm": 3e-5}) and "mean" not in threshold
 
 
@@ -190,7 +190,7 @@ def test_the_command_writes_a_page_that_stands_alone(cli, request, monkeypatch):
     images = [attributes["src"] for tag, attributes in tags if tag == "img"]
     assert len(images) == len(list(Path("out/plots").glob("*.pdf"))) == 9
     assert all(source.startswith("data:image/svg+xml") for source in images)
-    assert all(Path("out", own["href"]).is_file() for tag, own in tags if tag == "a")
+    assert all(Path("out", link["href"]).is_file() for tag, link in tags if tag == "a")
     assert b"/Type3" not in Path("out/plots/inl.pdf").read_bytes()
     with Path("out/plots/thd.csv").open(newline="", encoding="utf-8") as file:
         headings, mark, *lines = csv.reader(file)
@@ -252,12 +252,14 @@ def test_an_unknown_chip_with_a_dead_channel_is_quoted_by_its_median(no_pictures
     board = f"{IAF}&channels=5&dead=1&curve3=0.1"
     with station.connect(board) as connection, pytest.warns(StationWarning, match="dead"):
         bench, connection.profile = connection.board.bench, None
-        circuits = (replace(own, curve3=0.1 * (n + 1)) for n, own in enumerate(bench.true.channels))
+        circuits = (
+            replace(encoder, curve3=0.1 * (n + 1)) for n, encoder in enumerate(bench.true.channels)
+        )
         bench.true = replace(bench.true, channels=tuple(circuits))
         options = {"channel": [0, 1, 2, 4], "bandwidth": 4000, "connection": connection}
         sheet = sheet_of(board, **options, **QUICK)
     thd = {str(n): decibels(0.1 * (n + 1) / (16 + 0.3 * (n + 1))) for n in (0, 2, 4)}
     channels = sheet.figures["channels"]
-    assert {n: own["raw"]["thd_db"] for n, own in channels.items()} == approx(thd, abs=0.05)
+    assert {n: figures["raw"]["thd_db"] for n, figures in channels.items()} == approx(thd, abs=0.05)
     assert sheet.raw["thd_db"] == approx(thd["2"], abs=0.05)
     assert "Channel 1: It is dead" in Page(sheet.page).text

@@ -31,6 +31,8 @@ VOLTS = [1.6, 1.8, 2.0]
 
 
 class Knob:
+    """A script's instrument, which logs what it is told."""
+
     def __init__(self, name, log, on_set=lambda value: None):
         self.name, self.log, self.on_set = name, log, on_set
 
@@ -147,7 +149,8 @@ def test_an_object_that_fails_is_named_and_the_others_go_off():
 def test_calibrating_at_each_condition_follows_the_threshold_and_the_leak(monkeypatch):
     monkeypatch.setattr("station.calibrate.report.write_report", lambda *_: None)
     board = "sim://iaf?clock=virtual&reference=0"
-    plan = small_plan(board=board, calibrate="each", conditions={"vdd": [0, 1.6, 2]})
+    supply = {"conditions": {"vdd": [0, 1.6, 2]}, "instruments": {"vdd": {"settle": 0}}}
+    plan = small_plan(board=board, calibrate="each", **supply)
     with station.connect(board) as connection:
         bench = connection.board.bench
 
@@ -193,7 +196,7 @@ def test_a_mistake_is_named(keys, cause):
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="signals")
 def test_a_signal_at_any_moment_leaves_all_off_and_the_run_resumes(cli):
-    chance, supply, generator = random.Random(1), SoftwareSupply("DP832"), SoftwareGenerator()
+    rng, supply, generator = random.Random(1), SoftwareSupply("DP832"), SoftwareGenerator()
     with (
         supply.serving() as supply_address,
         generator.served() as generator_address,
@@ -203,10 +206,10 @@ def test_a_signal_at_any_moment_leaves_all_off_and_the_run_resumes(cli):
         profile = {"kind": "asdm", "threshold": 3e-5, "bias": 2, "bandwidth": 4000}
         keys = {"board": board, "generator": generator_address, "profile": profile, "repeats": 3}
         Path("plan.toml").write_text(tomlkit.dumps(supply_plan(supply_address) | keys))
-        for way, is_on in itertools.product(["Ctrl-C", "SIGTERM"], [supply, generator]):
+        for way, awaited in itertools.product(["Ctrl-C", "SIGTERM"], [supply, generator]):
             with on_a_terminal("-m", "station", "run", "plan.toml") as end:
-                wait_until(lambda device=is_on: device.is_on, 120)
-                time.sleep(chance.uniform(0, 0.3))
+                wait_until(lambda device=awaited: device.is_on, 120)
+                time.sleep(rng.uniform(0, 0.3))
                 status, printed = end(way)
             assert status != 0 and "Traceback" not in printed
             assert not supply.is_on and not generator.is_on

@@ -14,8 +14,8 @@ NAN = math.nan
 
 
 def sweep(sinad):
-    """Amplitudes of 1 mV, 10 mV and so on."""
-    return tuple(row(n + 1, 10.0 ** (n - 3), sinad_db=own) for n, own in enumerate(sinad))
+    """Return rows with these SINADs at amplitudes of 1 mV, 10 mV and so on."""
+    return tuple(row(n + 1, 10.0 ** (n - 3), sinad_db=sinad_db) for n, sinad_db in enumerate(sinad))
 
 
 @pytest.mark.parametrize(
@@ -28,10 +28,10 @@ def sweep(sinad):
 )
 def test_the_dynamic_range_runs_from_0_db_to_overload(sinad, low, high, extrapolated, open_ended):
     [curve] = curves(reversed(sweep(sinad)), "amplitude_v")
-    found = dynamic_range(curve)
-    assert (found.low, found.high) == approx((low, high))
-    assert found.decibels == approx(20 * math.log10(high / low))
-    assert (found.extrapolated, found.open_ended) == (extrapolated, open_ended)
+    ends = dynamic_range(curve)
+    assert (ends.low, ends.high) == approx((low, high))
+    assert ends.decibels == approx(20 * math.log10(high / low))
+    assert (ends.extrapolated, ends.open_ended) == (extrapolated, open_ended)
 
 
 def test_a_tone_that_never_leaves_the_noise_has_no_dynamic_range():
@@ -40,8 +40,8 @@ def test_a_tone_that_never_leaves_the_noise_has_no_dynamic_range():
 
 def test_a_curve_holds_one_frequency_and_averages_its_repeats():
     rows = [row(1, a, f, sinad_db=a * f + r) for f in (10, 20) for a in (1, 2) for r in (0, 2)]
-    found = curves([*rows, row(9, 1, 30)], "amplitude_v")
-    assert [(own.label, own.means("sinad_db")[1].tolist()) for own in found] == [
+    grouped = curves([*rows, row(9, 1, 30)], "amplitude_v")
+    assert [(curve.label, curve.means("sinad_db").y.tolist()) for curve in grouped] == [
         ("10 Hz", [11, 21]),
         ("20 Hz", [21, 41]),
     ]

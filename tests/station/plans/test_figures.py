@@ -14,15 +14,11 @@ from firmware_interface.simulator.signals import Tones
 from station import InputError, run_plan
 from station.plans.folder import Folder
 from station.plans.summary import findings, table_cells
-from tests.plans import iaf_sinad, small_plan
+from tests.plans import decibels, iaf_sinad, small_plan
 
 IAF = "sim://iaf?clock=virtual&reference=0"
 BENT = f"{IAF}&curve3=-0.3&curve_low=-0.6&curve_high=0.6"
 KEPT = Path(__file__).parents[2] / "kept"
-
-
-def decibels(ratio):
-    return 20 * math.log10(abs(ratio))
 
 
 def test_a_corrected_curve_is_labelled_beside_the_chips_own(no_report):
@@ -130,7 +126,9 @@ def test_the_generator_is_named_unless_it_is_known_to_be_purer(
 
 def test_any_figure_that_misses_its_limit_is_plotted_with_it(monkeypatch):
     drawn = []
-    monkeypatch.setattr(Figure, "savefig", lambda own, path: (drawn.append(own), path.touch()))
+    monkeypatch.setattr(
+        Figure, "savefig", lambda figure, path: (drawn.append(figure), path.touch())
+    )
     limits = {"raw_thd_db": {"max": -50}, "event_rate_hz": {"max": 1e4}}
     run_plan(small_plan(board=BENT, amplitude=[0.1, 0.5], limits=limits))
     panels = {

@@ -10,6 +10,8 @@ from firmware_interface.instruments.instrument import Instrument
 from tests.plans import sweep_coarsely
 from tests.served_bench import served_with_short_records
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 
 def plan_for(bench, folder, **sweep):
     bench.bench.true.save(folder / "true.toml")
@@ -50,8 +52,10 @@ def test_a_datasheet_gives_bounds_where_the_oscilloscope_is_the_limit(tmp_path, 
     with served_with_short_records("sim://asdm?mismatch=0.2", "TIM:SCAL 3e-3") as bench:
         options = {"limit": 0.5, "profile": bench.bench.nominal, "settle": 0}
         sheet = station.make_datasheet(bench.scope, bench.generator, tmp_path, **options)
-    said = json.loads((tmp_path / "figures.json").read_text())["qualifications"]["raw"]
+    qualifications = json.loads((tmp_path / "figures.json").read_text())["qualifications"]["raw"]
     for key, bound in (("peak_sinad_db", "≥"), ("noise_v", "≤"), ("jitter_s", "≤")):
-        assert said[key]["bound"] == bound and "timer" in said[key]["limited_by"]
+        assert (
+            qualifications[key]["bound"] == bound and "timer" in qualifications[key]["limited_by"]
+        )
     assert sheet.raw["event_rate_hz"] == pytest.approx(bench.bench.true.encoder.idle_rate, rel=0.01)
     assert "an oscilloscope as the timer" in sheet.page.read_text(encoding="utf-8")

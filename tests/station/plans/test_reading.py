@@ -38,9 +38,9 @@ def test_ranges_hit_round_values_and_their_ends():
 
 
 def test_a_sweep_takes_from_the_plan_what_it_leaves_out():
-    own = {"seconds": 2, "limits": {"enob": {"min": 9}}}
+    overriding = {"seconds": 2, "limits": {"enob": {"min": 9}}}
     limits = {"enob": {"min": 8}, "lost": {"max": 0}}
-    first, second = read(sweep=[{}, own], seconds=1, limits=limits).points
+    first, second = read(sweep=[{}, overriding], seconds=1, limits=limits).points
     assert (first.seconds, second.seconds) == (1, 2)
     assert set(first.limits) == {SpecLimit("enob", 8), SpecLimit("lost", maximum=0)}
     assert set(second.limits) == {SpecLimit("enob", 9), SpecLimit("lost", maximum=0)}

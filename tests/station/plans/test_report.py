@@ -15,7 +15,9 @@ from tests.plans import row, small_plan
 
 def test_the_report_plots_what_was_swept_with_limits_and_the_earlier_run(tmp_path, monkeypatch):
     drawn, save = [], Figure.savefig
-    monkeypatch.setattr(Figure, "savefig", lambda own, path: (drawn.append(own), save(own, path)))
+    monkeypatch.setattr(
+        Figure, "savefig", lambda figure, path: (drawn.append(figure), save(figure, path))
+    )
     sweeps = [{"amplitude": [0.01, 0.1, 1]}, {"frequency": [10, 3000], "seconds": 1}]
     plan = read_plan(small_plan(sweep=sweeps, limits={"sinad_db": {"min": 30}}))
     rows = tuple(

@@ -17,7 +17,7 @@ from tests.plans import iaf_sinad, small_plan
 pytestmark = pytest.mark.usefixtures("no_report")
 
 KEPT = Path(__file__).parents[2] / "kept"
-THREE = [0.2, 0.4, 0.8]
+THREE_AMPLITUDES = [0.2, 0.4, 0.8]
 
 
 def at_point(number, action):
@@ -43,21 +43,21 @@ def table(results):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """What the simulated generator is told."""
-    made = []
+    """Return a list that gathers the calls to the simulated generator."""
+    log = []
 
     def spy_on(name):
         real = getattr(SimulatedGenerator, name)
 
         def method(self, *values):
-            made.append((name, *values))
+            log.append((name, *values))
             real(self, *values)
 
         monkeypatch.setattr(SimulatedGenerator, name, method)
 
     for name in ("sine", "dc", "off"):
         spy_on(name)
-    return made
+    return log
 
 
 def test_a_spiking_board_has_the_sinad_that_its_tick_allows():
@@ -115,8 +115,11 @@ def test_a_loss_is_reported_and_the_tone_is_measured_beside_it(fault, missed):
 
 def test_progress_rises_and_the_generator_ends_off(calls):
     fractions = []
-    run_plan(small_plan(amplitude=THREE, offset=0.1), progress=lambda f, _: fractions.append(f))
-    assert calls == [*(("sine", 997, peak, 0.1) for peak in THREE), ("off",)]
+    run_plan(
+        small_plan(amplitude=THREE_AMPLITUDES, offset=0.1),
+        progress=lambda f, _: fractions.append(f),
+    )
+    assert calls == [*(("sine", 997, peak, 0.1) for peak in THREE_AMPLITUDES), ("off",)]
     assert fractions == sorted(fractions) and (fractions[0], fractions[-1]) == (0, 1)
 
 
@@ -128,7 +131,7 @@ def test_the_settling_time_passes_before_the_recording_begins():
 
 
 def test_a_script_s_own_generator_is_driven():
-    class Own(list):
+    class LoggingGenerator(list):
         def sine(self, *values):
             self.append(values)
 
@@ -137,8 +140,9 @@ def test_a_script_s_own_generator_is_driven():
 
         dc = sine
 
-    [row] = run_plan(small_plan("&input=sine:997:0.25", generator=(own := Own()))).rows
-    assert own == [(997, 0.5, 0), "off"] and row.gain_db == approx(-6.02, abs=0.01)
+    generator = LoggingGenerator()
+    [row] = run_plan(small_plan("&input=sine:997:0.25", generator=generator)).rows
+    assert generator == [(997, 0.5, 0), "off"] and row.gain_db == approx(-6.02, abs=0.01)
 
 
 def test_a_signal_takes_effect_once_the_generator_is_off(calls):
@@ -147,18 +151,19 @@ def test_a_signal_takes_effect_once_the_generator_is_off(calls):
     try:
         with pytest.raises(Cancelled, match="SIGTERM"):
             stop = at_point(2, lambda: signal.raise_signal(signal.SIGTERM))
-            run_plan(small_plan(amplitude=THREE), progress=stop)
+            run_plan(small_plan(amplitude=THREE_AMPLITUDES), progress=stop)
     finally:
         signal.signal(signal.SIGTERM, before)
     assert seen == [("off",)] and not Path("runs/001/table.csv").exists()
 
 
 def test_only_what_is_missing_or_damaged_is_recorded_again(calls):
-    plan = small_plan("&jitter=20n", amplitude=THREE)
+    plan = small_plan("&jitter=20n", amplitude=THREE_AMPLITUDES)
     whole = run_plan(plan, "whole")
     interrupt(plan, 3)
     cut = Path("runs/001/points/0001.mcap")
-    cut.write_bytes(kept := cut.read_bytes()[:-900])
+    kept = cut.read_bytes()[:-900]
+    cut.write_bytes(kept)
     calls.clear()
     resumed = run_plan(plan)
     assert [call[2] for call in calls[:-1]] == [0.2, 0.8] and resumed.reused == 1
@@ -174,7 +179,9 @@ def test_a_board_that_is_gone_ends_the_run_and_its_point_is_not_done(calls):
 
 def test_a_calibration_comes_first_and_only_once(calls, monkeypatch):
     monkeypatch.setattr("station.calibrate.report.write_report", lambda *_: None)
-    plan = small_plan(board="sim://iaf?clock=virtual&mismatch=0.2&reference=0", amplitude=THREE)
+    plan = small_plan(
+        board="sim://iaf?clock=virtual&mismatch=0.2&reference=0", amplitude=THREE_AMPLITUDES
+    )
     before = run_plan(plan, "nominal")
     interrupt(plan | {"calibrate": True}, 2)
     assert max(abs(call[-1]) + sum(call[2:-1]) for call in calls if call != ("off",)) <= 0.8
@@ -254,7 +261,10 @@ def test_another_board_on_the_same_port_is_refused(monkeypatch, is_finished, oth
     generator = SimulatedGenerator(np.random.default_rng())
     plan = small_plan(board="no-such-port", generator=generator, profile=profile, repeats=2)
     plug_in("tick=10n")
-    run_plan(plan, "out") if is_finished else interrupt(plan, 2, "out")
+    if is_finished:
+        run_plan(plan, "out")
+    else:
+        interrupt(plan, 2, "out")
     plug_in(other)
     with pytest.raises(InputError, match=f"but this board .*{cause}"):
         run_plan(plan, "out")
@@ -273,12 +283,12 @@ def test_another_board_on_the_same_port_is_refused(monkeypatch, is_finished, oth
     ],
 )
 def test_a_point_that_was_copied_from_another_run_is_measured_again(keys, other):
-    own = run_plan(small_plan(), "own")
+    original = run_plan(small_plan(), "own")
     run_plan(small_plan(**keys), "other")
     shutil.copy("other/points/0001.mcap", "own/points")
     with pytest.warns(StationWarning, match=f"0001.mcap is of another {other}"):
         again = run_plan(small_plan(), "own")
-    assert (again.reused, table(again)) == (0, table(own))
+    assert (again.reused, table(again)) == (0, table(original))
     assert Path("own/interrupted/0001-1.mcap").exists()
 
 
