@@ -1,5 +1,6 @@
 """A bench session: a board's desk, and perhaps that of a file on top of it."""
 
+import os
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -98,10 +99,17 @@ class Session:
     def connect(
         self, address: str, profile: Profile | StrPath | None = None, recalls: bool = True
     ) -> None:
-        """Let go of the board, and run another. Without a ``profile`` it gets its kept one."""
-        if self.board and self.board.recording:
+        """Run the board at ``address`` in place of the running one, and close any open file.
+
+        If the connection fails, the running board goes on. The exception is an address of that
+        same device, which has to be closed before it can be opened again. Without a ``profile``
+        the new board gets its kept one, unless ``recalls`` is false.
+        """
+        running = self.board
+        if running and running.recording:
             raise InputError("The board is being recorded. End the recording first.")
-        self.disconnect()
+        if running and not running.bench and _device_of(running.address) == _device_of(address):
+            self.disconnect()
         log, keeper = Log(self.log), self.bench.keeper
         with log.hearing():
             board = LiveBoard(connect(address, profile=profile), log)
@@ -114,7 +122,7 @@ class Session:
                     f"This board has no serial number, and has the profile that was {kept} for "
                     f"{board.name}. If it is another one, calibrate it, or look under History.",
                 )
-        self._change(Desk(board, self.bench, log, self.views.get(board.owner)), None)
+        self._change(Desk(board, self.bench, log, self.all_views.get(board.owner)), None)
 
     def disconnect(self) -> None:
         self._change(None, self.file_desk)
@@ -214,6 +222,12 @@ def _put_view(views: dict[str, View], desk: Desk) -> None:
     views[desk.source.owner] = replace(view, mode=mode, found_band=None, found_smooth=False)
     for owner in list(views)[:-_KEPT_VIEWS]:
         del views[owner]
+
+
+def _device_of(address: str) -> str:
+    """Return the port or instrument that an address names, without its scheme and its options."""
+    name = address.strip().partition("?")[0].rpartition("://")[2]
+    return os.path.realpath(name).casefold()  # a port may also be named by a link to it
 
 
 def _has_events(path: Path) -> bool:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import station.files
-from station import InputError
+from station import InputError, StationError
 from station.live import export
 from station.live.bench import unused_path
 from station.live.log import Log
@@ -67,6 +67,31 @@ def test_every_shared_capture_opens_or_is_refused_with_a_reason(session, shared_
             assert frame.limit.snr is None
             opened += 1
     assert opened >= 10
+
+
+@pytest.mark.parametrize("address", ["sim://nothing", "sim://iaf?bandwith=500", "no-such-port"])
+def test_a_failed_connection_leaves_the_running_board_alone(session, address):
+    session.connect("sim://iaf?bandwidth=500")
+    desk = session.desk
+    with pytest.raises(StationError):
+        session.connect(address)
+    assert session.desk is desk and not desk.is_closed
+    events_so_far = desk.board.counters.events
+    wait_until(lambda: desk.board.counters.events > events_so_far)
+
+
+def test_a_device_is_closed_before_it_is_opened_again(session, monkeypatch):
+    running_at_each_opening = []
+
+    def connect_to_a_port(address, profile):
+        running_at_each_opening.append(session.board and session.board.address)
+        return station.connect("sim://iaf?bandwidth=500")
+
+    monkeypatch.setattr("station.live.session.connect", connect_to_a_port)
+    for address in ("COM3", "text://com3?baud=9600", "COM4"):
+        session.connect(address)
+        session.board.address, session.board.bench = address, None  # as a real board has them
+    assert running_at_each_opening == [None, None, "text://com3?baud=9600"]
 
 
 def test_names_are_never_taken_twice(tmp_path):
