@@ -43,7 +43,7 @@ def learn(window: Window) -> None:
     wait(lambda: desk.profile.calibration, then=0)
     window.page.reveal("Iterations")
     desk.scope.adjust(relaxation=0.5)
-    desk.step_iterations(1)
+    desk.show_iterate(1)
     wait(lambda: 0.5 in desk.convergence.curves)
 
 
@@ -106,7 +106,7 @@ def replay(window: Window) -> None:
     session.disconnect()
     session.open(path.rename(path.with_name("mixed.mcap")))
     wait(lambda: session.desk.playback.losses, then=0)
-    session.desk.scope.adjust(span=0.01, iterations=10)
+    session.desk.scope.adjust(duration=0.01, iterations=10)
     session.desk.scope.seek(session.desk.playback.store.between(0, 9).gaps[0][0] - 0.003)
     window.page.reveal("Trends")
     window.arrangement.fold("Spectrum")

@@ -11,7 +11,7 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 from firmware_interface.model import Floats, Mask, format_si
 from station.gui import theme
 from station.live.curves import NO_CURVE, Polyline, Span
-from station.live.view import climb
+from station.live.view import ladder_step
 
 _GRID_ALPHA = 70
 _FAR = 20  # heights of a plot beyond it, where a line is cut off
@@ -44,11 +44,11 @@ class SiAxis(pg.AxisItem):
         if self.orientation == "left":
             # A low plot still gets a label to each side of its middle.
             share = max(_LABEL_HEIGHT / pixels, 1 / _MOST_LABELS)
-            step = min(climb(size * share, 1), climb(size * 0.45, -1))
+            step = min(ladder_step(size * share, 1), ladder_step(size * 0.45, -1))
             return [(max(step, least), 0.0)]
-        step = max(self.step or climb(size * 2 * _LABEL_GAP / pixels, 1), least)
+        step = max(self.step or ladder_step(size * 2 * _LABEL_GAP / pixels, 1), least)
         while step < size and self._widest(low, high, step) + _LABEL_GAP > pixels * step / size:
-            step = climb(step, 1)
+            step = ladder_step(step, 1)
         if step > 0.4 * size >= least:  # it might leave one label, which tells no scale
             decade = 10 ** math.floor(math.log10(0.4 * size))
             step = math.floor(0.4 * size / decade) * decade
@@ -121,7 +121,7 @@ class CurveItem(pg.PlotCurveItem):
         if not len(curve) and self.xData is not None and not len(self.xData):
             return
         self.setVisible(bool(len(curve)))
-        sparse = not thin and curve.gentle
+        sparse = not thin and curve.is_gentle
         joined: Mask | str = "finite"
         if sparse and self._dashed:
             finite = np.isfinite(curve.y)
@@ -210,7 +210,7 @@ def hold_about_zero(plot: pg.PlotItem, largest: float) -> None:
     """Keep plus and minus ``largest`` in view, with a round value labelled near each edge."""
     top = plot.viewRange()[1][1]
     if 0 < largest < math.inf and not 0.2 * top < largest <= top:
-        reach = 1.45 * climb(largest * 0.8, 1)
+        reach = 1.45 * ladder_step(largest * 0.8, 1)
         plot.setYRange(-reach, reach, padding=0)
 
 

@@ -75,11 +75,11 @@ class Footer(QtWidgets.QWidget):
         words = [text for text, shown in signs.items() if shown]
         if desk.profile:  # without one, the guide says so
             words.append(frame.notice)
-        if stored := desk.bench.stored:
+        if stored := desk.bench.stored_trace:
             words.append(f"White: {''.join(stored.names)}.")
         self.notice.say(" ".join(filter(None, words)))
         self.lamp.setVisible(desk.overloaded)
-        activity = "Held" if desk.lent else desk.scope.activity
+        activity = "Held" if desk.is_lent else desk.scope.activity
         self.time.setText(f"{activity} at {frame.centre_text}" if frame.scene else activity)
         self.cursors.say(_cursor_text(frame, *cursors) if cursors else "")
 

@@ -13,8 +13,8 @@ from station.gui.axes import CurveItem, Dots, hold_range, new_plot
 from station.gui.widgets import ColourKey, Paragraph, button, set_tip
 from station.live.curves import NO_CURVE, Polyline, envelope
 from station.live.drawings import Drawing, DrawnCurve
-from station.live.export import CURSOR_NAMES
-from station.live.view import climb
+from station.live.frame import CURSOR_NAMES
+from station.live.view import ladder_step
 
 _AXIS_WIDTHS = {"": 44, "V": 60, "dB": 60, "dBV": 64}  # pixels
 _WIDEST_AXIS = 90
@@ -174,7 +174,7 @@ class Chart(QtWidgets.QWidget):
 
 def _rungs(low: float, high: float) -> list[float]:
     """Return a few of the values 1, 2, 5, 10 between two."""
-    rungs = [climb(low * 0.99, 1)]
-    while (rung := climb(rungs[-1], 1)) <= high:
+    rungs = [ladder_step(low * 0.99, 1)]
+    while (rung := ladder_step(rungs[-1], 1)) <= high:
         rungs.append(rung)
     return rungs[:: math.ceil(len(rungs) / _LOGARITHMIC_TICKS)]

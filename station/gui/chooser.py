@@ -36,18 +36,20 @@ class BoardChooser(QtWidgets.QComboBox):
         self._found: list[discovery.Device] = []
         self._listed: list[discovery.Device] = []
         self._board: object = None
-        self._finder.do("Looking for boards", self._look)
+        self._finder.submit("Looking for boards", self._look)
 
     def connect_board(self) -> None:
         address = self.currentText().strip()
         if not self._may_leave():
             return
         session = self._session
-        session.bench.controls.do(f"Connecting to {address}", lambda: session.connect(address))
+        session.bench.board_jobs.submit(
+            f"Connecting to {address}", lambda: session.connect(address)
+        )
 
     def showPopup(self) -> None:
         if not self._finder.activity:
-            self._finder.do("Looking for boards", self._look)
+            self._finder.submit("Looking for boards", self._look)
         super().showPopup()
 
     def refresh(self) -> None:

@@ -46,7 +46,7 @@ class Dialogs:
 
     def read(self, path: Path, read: Callable[[Path], object]) -> None:
         self.folder = path.parent
-        self._session.bench.jobs.do(f"Reading {path.name}", lambda: read(path))
+        self._session.bench.jobs.submit(f"Reading {path.name}", lambda: read(path))
 
     def save(self, kind: str, name: str, write: Callable[[Path], object]) -> None:
         name, chosen = QtWidgets.QFileDialog.getSaveFileName(
@@ -64,7 +64,7 @@ class Dialogs:
             write(path)
             self._session.log.add("info", f"Wrote {path}")
 
-        self._session.bench.jobs.do(f"Writing {path.name}", job)
+        self._session.bench.jobs.submit(f"Writing {path.name}", job)
 
 
 def may_lose(parent: QtWidgets.QWidget, losses: list[str]) -> bool:

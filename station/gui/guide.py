@@ -60,7 +60,7 @@ class Guide(QtWidgets.QFrame):
             restyle(way, "main" if routine == possible[0] else "")
         restyle(self.values, "" if possible[0] in _WAYS else "main")
         if calibration and busy:
-            self.text.say(f"Calibrating: {calibration.progress[1]}…")
+            self.text.say(f"Calibrating: {calibration.progress.activity}…")
         elif calibration and calibration.result:
             self.text.say(
                 "The calibration is not applied. Read it under Calibrate, and press Apply."

@@ -110,13 +110,13 @@ class Legend(QtWidgets.QWidget):
             self.limit.say("Limit", NOTHING)
             return
         name = "Limit" if scene.sources == 1 else scene.source_name(scene.shown[0])
-        reading, is_current = str(frame.limit) or NOTHING, analysis.is_like(frame)
+        reading, is_current = str(frame.limit) or NOTHING, analysis.applies_to(frame)
         if scene.corrected_for:
             name += ", corrected"
             if frame.limit.snr and analysis.raw_snr is not None and is_current:
                 reading += f", raw {decibels(analysis.raw_snr)}"
         if len(analysis.sigma) and is_current and trust.level > TrustLevel.GUESSED:
-            band = f"± {format_si(SIGMAS * analysis.usual_sigma, 'V', 2)} ({SIGMAS}σ)"
+            band = f"± {format_si(SIGMAS * analysis.median_sigma, 'V', 2)} ({SIGMAS}σ)"
             name += f", {band}" if trust.is_measured else f", noise alone {band}"
         self.limit.paint_in(theme.colour_of(scene.shown[0]))
         self.limit.say(name, reading)

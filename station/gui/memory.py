@@ -14,10 +14,12 @@ from pyqtgraph.Qt import QtCore
 from station.gui.sections import TASKS, WIDTH
 from station.gui.window import Window
 from station.live.bench import InstrumentSettings
-from station.live.measurements import load_stored, save_stored
+from station.live.measurements import load_stored_trace, save_stored_trace
 from station.live.stimulus import GeneratorSetting
 from station.live.view import View
 
+_VIEW_KEYS = {"duration": "span"}  # the fields of a `View` that are saved under another name
+# What reading a missing or damaged setting can raise.
 _DAMAGE = (ValueError, TypeError, KeyError, IndexError, AttributeError, OSError)
 
 
@@ -37,40 +39,51 @@ def remember(window: Window, settings: QtCore.QSettings) -> None:
     session, bench = window.session, window.session.bench
     window.chooser.refresh()
     kept = {
-        "views": {owner: asdict(view) for owner, view in session.all_views.items()},
+        "views": {name: _keys_of(view) for name, view in session.all_views.items()},
         "layout": asdict(window.arrangement),
         "cursors": window.commands["cursors"].isChecked(),
         "recordings": str(bench.folder) if bench.folder != Path.cwd() else None,
         "files": str(window.dialogs.folder),
         "boards": window.chooser.recent,
         "instruments": asdict(bench.instruments),
-        "apply": bench.applies,
+        "apply": bench.auto_apply,
     }
     settings.setValue("geometry", window.saveGeometry())
     settings.setValue("settings", json.dumps(kept))
     settings.sync()
     with session.log.catching():
-        save_stored(bench.stored)
+        save_stored_trace(bench.stored_trace)
 
 
 def recall(window: Window, settings: QtCore.QSettings) -> None:
     """What is missing or damaged keeps its default."""
     with suppress(*_DAMAGE):
         window.restoreGeometry(settings.value("geometry"))
-    window.session.bench.stored = load_stored()
+    window.session.bench.stored_trace = load_stored_trace()
     for part in (_recall_views, _recall_layout, _recall_places, _recall_instruments):
         with suppress(*_DAMAGE):
             part(window, json.loads(settings.value("settings")))
     window.refresh()
 
 
+def _keys_of(view: View) -> dict[str, Any]:
+    return {_VIEW_KEYS.get(name, name): value for name, value in asdict(view).items()}
+
+
+def _view_of(keys: dict[str, Any]) -> View:
+    field_names = {key: name for name, key in _VIEW_KEYS.items()}
+    fields = {field_names.get(key, key): value for key, value in keys.items()}
+    if fields["beside"] is not None:
+        fields["beside"] = tuple(fields["beside"])  # JSON has made a list of it
+    return View(**fields)
+
+
 def _recall_views(window: Window, kept: dict[str, Any]) -> None:
     session = window.session
-    for owner, keys in kept["views"].items():
-        beside = None if keys["beside"] is None else tuple(keys["beside"])
-        session.views[owner] = View(**keys | {"beside": beside})
+    for name, keys in kept["views"].items():
+        session.views[name] = _view_of(keys)
     for desk in session.open_desks:
-        if desk.source and (view := session.views.get(desk.source.owner)):
+        if desk.source and (view := session.views.get(desk.source.store_name)):
             desk.scope.adjust(**vars(view))
 
 
@@ -93,7 +106,7 @@ def _recall_places(window: Window, kept: dict[str, Any]) -> None:
 
 def _recall_instruments(window: Window, kept: dict[str, Any]) -> None:
     bench = window.session.bench
-    bench.applies = bool(kept["apply"])
+    bench.auto_apply = bool(kept["apply"])
     if "instruments" not in kept:  # the first release kept only these, under other names
         bench.instruments.generator = str(kept["generator_address"])
         bench.instruments.limit = float(kept["limit"])

@@ -39,7 +39,7 @@ class OverviewStrip(QtWidgets.QAbstractSlider):
         overview, scope = desk.overview, desk.scope
         self.extent = first, last = scope.extent
         self.rate, self.marks = (overview.rate, overview.marks) if overview else (NO_CURVE, ())
-        self._screen = (scope.centre - scope.span / 2, scope.centre + scope.span / 2)
+        self._screen = (scope.centre - scope.duration / 2, scope.centre + scope.duration / 2)
         if not self.isSliderDown():
             share = (scope.centre - first) / (last - first or 1)
             self.setValue(round(_STEPS * min(max(share, 0), 1)))
@@ -140,7 +140,7 @@ class OverviewBar(QtWidgets.QWidget):
         desk, mark = self._desk, self._visited
         self.setVisible(desk.source is not None)
         self.strip.show_record(desk)
-        there = mark and not desk.scope.running and desk.scope.centre == mark.place
+        there = mark and not desk.scope.running and desk.scope.centre == mark.focus_time
         overview = desk.overview
         for widget in (self.kind, self.previous, self.next):
             widget.setVisible(bool(overview and overview.marks))
@@ -148,7 +148,7 @@ class OverviewBar(QtWidgets.QWidget):
 
     def _visit(self, mark: Mark) -> None:
         self._visited = mark
-        self._desk.scope.visit(mark.place, mark.stop)
+        self._desk.scope.visit(mark.focus_time, mark.stop)
         self.refresh()
 
     def _scrub(self) -> None:

@@ -60,7 +60,7 @@ class Page(QtWidgets.QSplitter):
     ) -> None:
         super().__init__(childrenCollapsible=False, handleWidth=2)
         self.desk, self.arrangement, self._dialogs = desk, layout, dialogs
-        self.frame = ScreenFrame(0.0, desk.scope.span)
+        self.frame = ScreenFrame(0.0, desk.scope.duration)
         self._plotted: tuple[object, ...] = ()
         self.plots, self.footer = Plots(), Footer(desk)
         self.legend = Legend(partial(self.reveal, "Calibrate"))
@@ -111,7 +111,7 @@ class Page(QtWidgets.QSplitter):
     def draw(self) -> None:
         """Plot the newest frame, if there is one that has not been plotted."""
         desk = self.desk
-        frame, analysis, stored = desk.scope.frame, desk.analysis, desk.bench.stored
+        frame, analysis, stored = desk.scope.frame, desk.analysis, desk.bench.stored_trace
         # A moving picture takes up a new analysis with its next frame.
         wanted = frame, id(stored), analysis.frame is frame
         if wanted != self._plotted:
@@ -128,11 +128,11 @@ class Page(QtWidgets.QSplitter):
             )
         in_sight = self.side.in_sight
         figures = {SPECTRUM: self.spectrum, CONVERGENCE: self.iterations, CHANNELS: self.channels}
-        desk.wanted = {name for name, panel in figures.items() if panel in in_sight}
+        desk.visible_results = {name for name, panel in figures.items() if panel in in_sight}
         if desk.scope.view.raster != (self.channels in in_sight):
             desk.scope.adjust(raster=self.channels in in_sight)
         if self.measure not in in_sight:
-            desk.measuring = None
+            desk.measure_request = None
         self.legend.setVisible(desk.profile is not None)
         self.legend.refresh(self.frame, desk.analysis, desk.trust)
         self._refresh_footer()
@@ -262,7 +262,7 @@ class Page(QtWidgets.QSplitter):
     def _zoom_to_box(self, times: list[float] | None) -> None:
         self.set_boxing(False)
         if times:
-            self.desk.scope.frame_times(*(self.frame.centre + time for time in times))
+            self.desk.scope.show_span(*(self.frame.centre + time for time in times))
 
     def _type_values(self) -> None:
         self.reveal("Values")

@@ -63,4 +63,4 @@ class PlaybackBar(QtWidgets.QWidget):
 
     def _pick(self) -> None:
         chosen = self.channel.value, self.input.value
-        self._desk.do("Reading", lambda: self._desk.pick(*chosen))
+        self._desk.submit_job("Reading", lambda: self._desk.pick(*chosen))

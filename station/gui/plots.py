@@ -12,10 +12,9 @@ from station.gui import theme
 from station.gui.axes import CurveItem, Dots, Shade
 from station.gui.lanes import VOLTS_STEP, Lane
 from station.live.analysis import Analysis
-from station.live.curves import NO_CURVE, Polyline, band_around, smooth
-from station.live.export import CURSOR_NAMES
-from station.live.frame import SIGMAS, ScreenFrame
-from station.live.view import DIVISIONS, FEW_CHANNELS, climb
+from station.live.curves import NO_CURVE, Polyline, band_around, smooth_curves
+from station.live.frame import CURSOR_NAMES, SIGMAS, ScreenFrame
+from station.live.view import DIVISIONS, FEW_CHANNELS, ladder_step
 
 _MOST_MARKS = 400
 _CURSOR_STEP = 0.01  # of the screen, for an arrow key
@@ -114,8 +113,8 @@ class Plots(pg.GraphicsLayoutWidget):
         if arrangement != self._arrangement:
             self._arrangement, self._span, self._rows = arrangement, 0.0, rows
             self._arrange(frame)
-        if frame.span != self._span:
-            self._set_span(frame.span)
+        if frame.duration != self._span:
+            self._set_span(frame.duration)
         self._draw_signals(frame, level, stored)
         if frame.raster is not None:
             self._draw_raster(frame)
@@ -144,9 +143,13 @@ class Plots(pg.GraphicsLayoutWidget):
         self.iterate.draw(
             frame.signals[0].iterate if frame.signals else NO_CURVE, zoomed=lane.zoomed
         )
-        if stored is not self._stored[0] or frame.span != self._stored[1]:
-            curve = smooth(stored, -frame.span / 2, frame.span / 2)[0] if stored else NO_CURVE
-            self._stored = stored, frame.span, curve
+        if stored is not self._stored[0] or frame.duration != self._stored[1]:
+            curve = (
+                smooth_curves(stored, -frame.duration / 2, frame.duration / 2)[0]
+                if stored
+                else NO_CURVE
+            )
+            self._stored = stored, frame.duration, curve
         self.stored.draw(self._stored[2] if frame.signals else NO_CURVE, zoomed=True)
         self._level.setVisible(bool(frame.signals))
         if not self._level.moving:
@@ -167,7 +170,7 @@ class Plots(pg.GraphicsLayoutWidget):
         shown = np.array(frame.scene.view.shown_channels(self._rows))
         colours[shown] = 2 + shown % len(theme.SERIES)
         self.image.setImage(frame.raster * colours[:, None], autoLevels=False)
-        self.image.setRect(QtCore.QRectF(-frame.span / 2, -0.5, frame.span, self._rows))
+        self.image.setRect(QtCore.QRectF(-frame.duration / 2, -0.5, frame.duration, self._rows))
         self._chosen_row.setValue(int(shown[0]))
 
     def _draw_marks(self, frame: ScreenFrame) -> None:
@@ -175,7 +178,7 @@ class Plots(pg.GraphicsLayoutWidget):
         glitches = glitches[:: len(glitches) // _MOST_MARKS + 1]
         for dots, mended in ((self.mended, True), (self.unmended, False)):
             own = [mark for mark in glitches if mark.mended == mended]
-            times = np.array([mark.place - frame.centre for mark in own])
+            times = np.array([mark.focus_time - frame.centre for mark in own])
             heights = np.array([0.4 - _ROW * frame.channels.index(mark.channel) for mark in own])
             dots.draw(Polyline(times, heights))
         overloads = [mark for mark in frame.marks if mark.kind == "overload"][:_MOST_MARKS]
@@ -183,7 +186,7 @@ class Plots(pg.GraphicsLayoutWidget):
 
     def _draw_bands(self, frame: ScreenFrame, analysis: Analysis) -> None:
         """Draw the first signal's error band around its limit, and around the error's zero."""
-        if not (frame.signals and len(analysis.sigma) and analysis.is_like(frame)):
+        if not (frame.signals and len(analysis.sigma) and analysis.applies_to(frame)):
             self.signal.band.draw()
             self.error.band.draw()
             return
@@ -191,7 +194,7 @@ class Plots(pg.GraphicsLayoutWidget):
         def reach(times: Floats) -> Floats | float:
             """The error bars come later than their frame, so a moving picture gets their median."""
             if analysis.frame is not frame:
-                return SIGMAS * analysis.usual_sigma
+                return SIGMAS * analysis.median_sigma
             return SIGMAS * np.interp(times, analysis.sigma.x, analysis.sigma.y)
 
         limit, error = frame.signals[0].limit, frame.signals[0].limit_error
@@ -284,7 +287,7 @@ class Plots(pg.GraphicsLayoutWidget):
             lane.plot.setMaximumHeight(height)
 
     def _set_span(self, span: float) -> None:
-        self._span, is_round = span, climb(span * 0.99, 1) == span
+        self._span, is_round = span, ladder_step(span * 0.99, 1) == span
         for lane in self._lanes:
             lane.plot.setXRange(-span / 2, span / 2, padding=0)
             lane.plot.getAxis("bottom").step = span / DIVISIONS if is_round else None

@@ -12,7 +12,7 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 from firmware_interface.model import format_si, parse_si
 from firmware_interface.model.encoders import Key
 from firmware_interface.support.errors import InputError
-from station.live.view import climb
+from station.live.view import ladder_step
 
 _Policy = QtWidgets.QSizePolicy.Policy
 _Steps = QtWidgets.QAbstractSpinBox.StepEnabledFlag
@@ -331,7 +331,9 @@ class Number(QtWidgets.QAbstractSpinBox):
         self._read()
         value = next((v for v in (self.value, self._implied) if v is not None), 1.0)
         step = abs(value) * self._relative if self._step is None else self._step
-        stepped = value + steps * step if step or self._relative else climb(value or 1.0, steps)
+        stepped = (
+            value + steps * step if step or self._relative else ladder_step(value or 1.0, steps)
+        )
         stepped = round(stepped, 18 if self._step is None else 12)
         self._choose(min(max(stepped, self._limits[0]), self._limits[1]))
 

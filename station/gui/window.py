@@ -140,7 +140,7 @@ class Window(QtWidgets.QMainWindow):
             "open": lambda: dialogs.open("capture", session.open),
             "options": self._open_with_options,
             "input": lambda: dialogs.open("known input", session.desk.add_input),
-            "close": lambda: session.bench.jobs.do("Closing the file", session.close_file),
+            "close": lambda: session.bench.jobs.submit("Closing the file", session.close_file),
             "profile": lambda: dialogs.open("profile", session.desk.use_profile),
             "save": lambda: dialogs.save("profile", "board.toml", session.desk.save_profile),
             "trends": lambda: dialogs.save("trends", "trends.csv", session.desk.export_trend),
@@ -225,19 +225,19 @@ class Window(QtWidgets.QMainWindow):
             commands["run"].setText(text)
             commands["run"].setIcon(self._icons[running])
         recording = bool(board and board.recording)
-        if not session.bench.controls.activity:
+        if not session.bench.board_jobs.activity:
             commands["record"].setChecked(recording)
         if commands["record"].data() != commands["record"].isChecked():
             commands["record"].setData(commands["record"].isChecked())
             commands["record"].setIcon(self._record_icons[commands["record"].isChecked()])
-        commands["store"].setChecked(session.bench.stored is not None)
+        commands["store"].setChecked(session.bench.stored_trace is not None)
         commands["cursors"].setChecked(page.plots.cursor_times is not None)
         commands["box"].setChecked(page.plots.boxing)
         for names, possible in (
             # Behind a file, a recording can be ended but not begun.
-            ("record", (desk.board or recording) and not session.lent),
-            ("disconnect", board and not session.lent),
-            ("connect scope plan", not session.lent),
+            ("record", (desk.board or recording) and not session.is_lent),
+            ("disconnect", board and not session.is_lent),
+            ("connect scope plan", not session.is_lent),
             ("close input", desk.playback),
             ("run single profile calibrate earlier later fit trends", desk.source),
             ("save play fewer more", desk.profile),
@@ -267,7 +267,7 @@ class Window(QtWidgets.QMainWindow):
 
     def _pan(self, divisions: int) -> None:
         scope = self.session.desk.scope
-        scope.pan(divisions * scope.span / DIVISIONS)
+        scope.pan(divisions * scope.duration / DIVISIONS)
 
     def _play_iterations(self) -> None:
         self.page.reveal("Iterations")
@@ -280,21 +280,21 @@ class Window(QtWidgets.QMainWindow):
     def _store_trace(self) -> None:
         bench = self.session.bench
         with self.page.desk.log.catching():
-            bench.stored = None if bench.stored else trace_to_store(self.frame)
+            bench.stored_trace = None if bench.stored_trace else trace_to_store(self.frame)
 
     def _half_typed_notes(self) -> list[str]:
         notes = (page.recording.note.text().strip() for page in self._pages.values())
         return [f"The note for the next recording: {note[:80]}" for note in notes if note]
 
     def _may_leave(self) -> bool:
-        return may_lose(self, self.session.at_stake() + self._half_typed_notes())
+        return may_lose(self, self.session.unsaved_work() + self._half_typed_notes())
 
     def _may_quit(self) -> bool:
-        return may_lose(self, self.session.at_stake(quitting=True) + self._half_typed_notes())
+        return may_lose(self, self.session.unsaved_work(quitting=True) + self._half_typed_notes())
 
     def _disconnect(self) -> None:
         if self._may_leave():
-            self.session.bench.controls.do("Disconnecting", self.session.disconnect)
+            self.session.bench.board_jobs.submit("Disconnecting", self.session.disconnect)
 
     def _connect_oscilloscope(self) -> None:
         if address := ask_oscilloscope(self):
@@ -316,7 +316,7 @@ class Window(QtWidgets.QMainWindow):
                 if not (goes_on(self, question) and self._may_leave()):
                     return
             self.arrangement.reveal("Sweep")
-            session.bench.controls.do("Starting the plan", lambda: session.run_plan(path))
+            session.bench.board_jobs.submit("Starting the plan", lambda: session.run_plan(path))
 
     def _export(self, what: str) -> None:
         self.page.export(what)

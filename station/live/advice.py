@@ -6,7 +6,11 @@ name is replaced by the control that does the same.
 
 import re
 
-_READING = "File, Open with options"
+_READING_DIALOG = "File, Open with options"
+_READING_FIELDS = (
+    "Channel", "Edge", "Unit", "Sample rate", "Level", "Hysteresis", "Intervals", "Address"
+)  # fmt: skip
+# Each option or command, and the control that does the same.
 _CONTROLS = {
     "--bandwidth auto": "“Auto” beside Bandwidth, under View",
     "--bandwidth": "a bandwidth under View",
@@ -29,12 +33,10 @@ _CONTROLS = {
     "'station calibrate'": "Calibrate",
     "'station devices'": "the list of boards in the toolbar",
 } | {
-    f"--{name.lower().replace(' ', '-')}": f"“{name}” ({_READING})"
-    for name in (
-        "Channel", "Edge", "Unit", "Sample rate", "Level", "Hysteresis", "Intervals", "Address"
-    )
-}  # fmt: skip
-# These have no control, and the advice is whole without them.
+    f"--{name.lower().replace(' ', '-')}": f"“{name}” ({_READING_DIALOG})"
+    for name in _READING_FIELDS
+}
+# These phrases name an option that has no control, and the advice is complete without them.
 _DROPPED = (
     ", or give --force to replace it",
     ", or give --force",
@@ -46,7 +48,8 @@ _REWORDED = {
     "Run again with --verbose and report the traceback.": "Report the traceback in Help, Log.",
 } | dict.fromkeys(_DROPPED, "")
 _REPLACED = _REWORDED | _CONTROLS
-# A whole word only, so that a file's name such as run--unit.csv stays as it is.
+# The longest phrase is tried first. An option matches only as a whole word, so that a file's name
+# such as run--unit.csv stays as it is.
 _PATTERN = re.compile(
     "|".join(
         re.escape(phrase) if phrase in _REWORDED else rf"(?<![^\s(]){re.escape(phrase)}(?![\w-])"
@@ -57,4 +60,4 @@ _PATTERN = re.compile(
 
 def for_the_window(message: str) -> str:
     """Return a message with the window's controls in place of the command line's options."""
-    return _PATTERN.sub(lambda found: _REPLACED[found[0]], message)
+    return _PATTERN.sub(lambda match: _REPLACED[match[0]], message)

@@ -8,7 +8,7 @@ from itertools import chain, count
 from pathlib import Path
 
 from firmware_interface.model import Waveform, parse_si
-from station.live.keeping import Keeper
+from station.live.keeper import Keeper
 from station.live.log import Log
 from station.live.planning import SupplySetting
 from station.live.stimulus import GeneratorSetting
@@ -19,12 +19,17 @@ from station.live.threads import Worker
 class InstrumentSettings:
     """The bench's generator and supply as the user has set them. None of this switches one on.
 
+    The fields' names are keys in the user's saved settings.
+
     Attributes:
-        generator: Its address, where the board has none of its own.
-        tone: What it puts out once it is switched on, or with ``constant`` only that offset.
-        limit: The highest voltage of a calibration or a datasheet, and ``lowest`` the lowest.
-        supply: Its address; empty if there is none.
-        supply_volts: As typed, such as ``1.6, 1.8``.
+        generator: The generator's address; empty for the board's own stimulus, or for none.
+        tone: What the generator puts out once it is switched on.
+        constant: Whether it puts out only the tone's offset.
+        limit: The highest voltage of a calibration or a datasheet, as ``--limit`` gives it.
+        lowest: The lowest voltage of those; None for minus ``limit``.
+        supply: The supply's address; empty if there is none.
+        supply_volts: Its voltages as they were typed, such as ``1.6, 1.8``.
+        current_limit: Its current limit in amperes; None to leave the supply's own.
     """
 
     generator: str = ""
@@ -41,39 +46,41 @@ class InstrumentSettings:
         """The supply, if one is named. Raises `InputError` for a voltage that is no number."""
         if not self.supply:
             return None
-        typed = (text.strip().removesuffix("V") for text in self.supply_volts.split(","))
-        return SupplySetting(
-            self.supply, tuple(map(parse_si, filter(None, typed))), self.current_limit
-        )
+        numbers = (text.strip().removesuffix("V") for text in self.supply_volts.split(","))
+        volts = tuple(parse_si(number) for number in numbers if number)
+        return SupplySetting(self.supply, volts, self.current_limit)
 
 
 class Bench:
     """The part of a session that its desks share.
 
     Attributes:
-        controls: Does the jobs that touch the board, ``fits`` calibrates, ``jobs`` does the rest.
+        board_jobs: The worker for all that touches the board, so that no two such jobs overlap.
+        fits: The worker for calibrations that only listen.
+        jobs: The worker for the rest, such as reading and writing files.
         folder: Where recordings and measurements go.
-        applies: Whether a calibration with no warning is applied by itself.
-        stored: A trace to compare with, with its time from the middle of the screen.
+        auto_apply: Whether a calibration with no warning is applied by itself.
+        stored_trace: A trace to compare with, with its time from the middle of the screen.
     """
 
     def __init__(self, log: Log) -> None:
-        self.keeper, self.instruments = Keeper(log), InstrumentSettings()
-        self.controls = Worker("controls", log)
-        self.jobs = Worker("jobs", log)
+        self.keeper = Keeper(log)
+        self.instruments = InstrumentSettings()
+        self.board_jobs = Worker("board jobs", log)
         self.fits = Worker("fits", log)
+        self.jobs = Worker("jobs", log)
         self.folder = Path.cwd()
-        self.applies = True
-        self.stored: Waveform | None = None
+        self.auto_apply = True
+        self.stored_trace: Waveform | None = None
 
     @property
     def activity(self) -> str | None:
         """What is being done in the background; None if nothing is."""
-        return self.controls.activity or self.jobs.activity or self.fits.activity
+        return self.board_jobs.activity or self.jobs.activity or self.fits.activity
 
     @property
     def free_bytes(self) -> int | None:
-        """The room that is left in `folder`, if that can be told."""
+        """The free space on the disk of `folder`; None if that cannot be read."""
         with suppress(OSError):
             return shutil.disk_usage(self.folder).free
         return None
@@ -85,5 +92,5 @@ class Bench:
 
 def unused_path(path: Path) -> Path:
     """Return ``path``, with a number after its stem if that name is taken."""
-    others = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
-    return next(name for name in chain([path], others) if not name.exists())
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    return next(name for name in chain([path], numbered) if not name.exists())

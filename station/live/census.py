@@ -1,4 +1,8 @@
-"""A figure for every channel of a chip, which the map and the table of channels show."""
+"""A figure for every channel of a chip, which the map and the table of channels show.
+
+Decoding every channel at once would hold up the picture. So a *census* goes round the channels, a
+few at a time.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,16 +14,17 @@ from firmware_interface.model import Floats, Profile, format_si
 from firmware_interface.model.units import with_unit
 from firmware_interface.support.display import channels_called
 from station import files
+from station.live.dataset import Dataset
 from station.live.frame import ScreenFrame
-from station.live.scene import Dataset, Scene
-from station.live.stores import events_between
-from station.live.trust import NO_PROFILE, Trust, trust_in_channel
+from station.live.scene import Scene
+from station.live.slicing import events_between
+from station.live.trust import NO_PROFILE, Trust, TrustLevel, trust_in_channel
 
 FIGURES = {"snr": "SNR", "rate": "Event rate", "threshold": "Threshold", "state": "State"}
 SILENT = "silent"  # the state of a channel that sends nothing, though no calibration found it dead
 
-_BATCH = 8  # channels whose SNR is measured in one step
-_PERIODS = 200  # Nyquist periods over which it is measured
+_CHANNELS_A_STEP = 8  # whose SNR is measured in one step
+_SNR_PERIODS = 200  # Nyquist periods over which it is measured
 _COUNTED_EVENTS = 400  # of an average channel, for the rates
 
 
@@ -28,6 +33,7 @@ class ChannelTable:
     """A row for each channel. A figure that is not known is NaN.
 
     Attributes:
+        trusts: How far each channel's values can be trusted.
         rate: Events a second.
         snr: In dB against the known input.
         threshold: In ``threshold_unit``; for a kind with no threshold, its first value.
@@ -43,14 +49,17 @@ class ChannelTable:
 
     def state(self, number: int) -> str:
         """Return a word for a channel, such as ``calibrated``, ``dead`` or ``silent``."""
-        trust = self.trusts[number]
-        is_known_to_fail = trust is not NO_PROFILE and not trust.level
-        return SILENT if self.rate[number] == 0 and not is_known_to_fail else trust.state
+        if self.rate[number] == 0 and not self._has_failed(number):
+            return SILENT
+        return self.trusts[number].state
 
-    def is_out(self, number: int) -> bool:
-        """Tell whether a channel gives no signal, since it is silent or its calibration failed."""
+    def gives_no_signal(self, number: int) -> bool:
+        """Tell whether a channel is silent, or its calibration failed."""
+        return bool(self.rate[number] == 0 or self._has_failed(number))
+
+    def _has_failed(self, number: int) -> bool:
         trust = self.trusts[number]
-        return bool(self.rate[number] == 0 or (trust is not NO_PROFILE and not trust.level))
+        return trust is not NO_PROFILE and trust.level == TrustLevel.NO_VALUES
 
     def values(self, figure: str) -> Floats:
         """Return one of `FIGURES` for each channel. A state counts as its level of trust."""
@@ -77,23 +86,30 @@ class ChannelTable:
     def order_by(self, figure: str) -> list[int]:
         """Return the channels from the lowest figure up, after those that give no signal."""
         values = np.nan_to_num(self.values(figure), nan=math.inf)
-        return sorted(range(len(values)), key=lambda n: (not self.is_out(n), values[n]))
-
-    def span_of(self, figure: str) -> tuple[float, float]:
-        """Return the lowest and the highest figure of the working channels; NaN with none."""
-        values = [own for n, own in enumerate(self.values(figure)) if not self.is_out(n)]
-        return float(np.fmin.reduce([math.nan, *values])), float(
-            np.fmax.reduce([math.nan, *values])
+        return sorted(
+            range(len(values)),
+            key=lambda number: (not self.gives_no_signal(number), values[number]),
         )
+
+    def range_of(self, figure: str) -> tuple[float, float]:
+        """Return the lowest and the highest figure of the working channels; NaN with none."""
+        values = [math.nan] + [
+            value
+            for number, value in enumerate(self.values(figure))
+            if not self.gives_no_signal(number)
+        ]
+        return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
 
     @property
     def summary(self) -> str:
-        """The worst working channel, the usual state, and the channels in any other state."""
-        by_state: dict[str, list[str]] = {}
+        """Sentences on the commonest state, the channels in other states, and the worst SNR."""
+        names_by_state: dict[str, list[str]] = {}
         for number, name in enumerate(self.names):
-            by_state.setdefault(self.state(number), []).append(name)
-        (usual, most), *others = sorted(by_state.items(), key=lambda entry: -len(entry[1]))
-        sentences = [f"{usual.capitalize()}: {len(most)} of {len(self.names)}."]
+            names_by_state.setdefault(self.state(number), []).append(name)
+        (usual_state, usual_names), *others = sorted(
+            names_by_state.items(), key=lambda entry: -len(entry[1])
+        )
+        sentences = [f"{usual_state.capitalize()}: {len(usual_names)} of {len(self.names)}."]
         sentences += [f"{state.capitalize()}: {channels_called(names)}." for state, names in others]
         if (worst := self.worst) is not None:
             sentences.append(
@@ -110,8 +126,8 @@ class ChannelTable:
     @property
     def worst(self) -> int | None:
         """The working channel with the lowest SNR, once all have been measured."""
-        known = np.flatnonzero(np.isfinite(self.snr))
-        return int(known[np.argmin(self.snr[known])]) if len(known) else None
+        measured = np.flatnonzero(np.isfinite(self.snr))
+        return int(measured[np.argmin(self.snr[measured])]) if len(measured) else None
 
     def write(self, path: Path) -> None:
         """Write the table as CSV. What is not known is an empty cell."""
@@ -128,94 +144,112 @@ class ChannelTable:
 class Census:
     """Goes round the channels, a few in each `step`. Any thread may read `table`.
 
-    A round measures all channels on the same stretch, and its SNRs are shown only once it is whole,
-    so that the worst channel is the worst of all.
+    A round measures all channels on the same span. Its SNRs are shown only once it is complete, so
+    that the worst channel is the worst of all.
     """
 
     def __init__(self) -> None:
         self.table: ChannelTable | None = None
-        self._basis: object = None
-        self._scene: Scene | None = None  # the picture at which the round began
-        self._snrs: list[float] = []
+        self._table_inputs: object = None  # the table is made anew when these change
+        self._round_scene: Scene | None = None  # the picture at which the round began
+        self._round_snrs: list[float] = []
 
     def step(self, frame: ScreenFrame, names: tuple[str, ...]) -> None:
-        if (scene := frame.scene) is None:
+        """Measure the next few channels. A new round begins once the picture has moved."""
+        scene = frame.scene
+        if scene is None:
             return
-        names = names if len(names) == scene.channels else tuple(map(str, range(scene.channels)))
-        basis = scene.profile, scene.bandwidth, scene.view.model, scene.dataset.stimulus, names
-        if basis != self._basis or self.table is None:
-            self._basis, self._scene = basis, None
-            self.table = _unmeasured(scene.profile, names, scene.dataset.simulated)
-        if self._scene is None or len(self._snrs) >= scene.sources:
-            if self._scene is not None and _same_place(self._scene, scene):
+        if len(names) != scene.channels:
+            names = tuple(map(str, range(scene.channels)))
+        inputs = scene.profile, scene.bandwidth, scene.view.model, scene.dataset.stimulus, names
+        if inputs != self._table_inputs or self.table is None:
+            self._table_inputs = inputs
+            self._round_scene = None
+            self.table = _unmeasured_table(scene.profile, names, scene.dataset.simulated)
+        if self._round_scene is None or len(self._round_snrs) >= scene.sources:
+            if self._round_scene is not None and _is_same_place(self._round_scene, scene):
                 return
-            self._scene, self._snrs = scene, []
-            self.table = replace(self.table, rate=_rates(scene))
-        self._snrs += _next_snrs(self._scene, len(self._snrs))
-        if len(self._snrs) >= scene.sources:
-            self.table = replace(self.table, snr=_by_channel(scene, np.array(self._snrs)))
+            self._round_scene = scene
+            self._round_snrs = []
+            self.table = replace(self.table, rate=_channel_rates(scene))
+        self._round_snrs += _next_snrs(self._round_scene, len(self._round_snrs))
+        if len(self._round_snrs) >= scene.sources:
+            snrs = _snrs_by_channel(scene, np.array(self._round_snrs))
+            self.table = replace(self.table, snr=snrs)
 
 
-def _same_place(first: Scene, second: Scene) -> bool:
+def _is_same_place(first: Scene, second: Scene) -> bool:
     return first.dataset.store is second.dataset.store and first.stop == second.stop
 
 
-def _unmeasured(profile: Profile | None, names: tuple[str, ...], simulated: bool) -> ChannelTable:
+def _unmeasured_table(
+    profile: Profile | None, names: tuple[str, ...], simulated: bool
+) -> ChannelTable:
     """Return the table with all that the profile alone says."""
     unknown = np.full(len(names), math.nan)
-    trusts, thresholds, unit = [NO_PROFILE] * len(names), unknown.copy(), ""
-    for number, encoder in enumerate(profile.channels if profile else ()):
-        assert profile is not None
-        trusts[number] = trust_in_channel(profile, number)
-        key = "threshold" if "threshold" in encoder.parameters else next(iter(encoder.parameters))
-        unit = unit or encoder.schema()[key].unit
-        if number not in profile.failures and encoder.schema()[key].unit == unit:
-            thresholds[number] = encoder.parameters[key]
+    trusts = [NO_PROFILE] * len(names)
+    thresholds = unknown.copy()
+    unit = ""  # that of the first channel; a threshold in another unit is left out
+    if profile:
+        for number, encoder in enumerate(profile.channels):
+            trusts[number] = trust_in_channel(profile, number)
+            values = encoder.parameters
+            key = "threshold" if "threshold" in values else next(iter(values))
+            unit = unit or encoder.schema()[key].unit
+            if number not in profile.failures and encoder.schema()[key].unit == unit:
+                thresholds[number] = values[key]
     return ChannelTable(names, tuple(trusts), unknown, unknown, thresholds, unit, simulated)
 
 
-def _stretch(dataset: Dataset, stop: float, seconds: float) -> tuple[float, float]:
+def _span_ending_at(dataset: Dataset, stop: float, seconds: float) -> tuple[float, float]:
     """Return so many seconds of the store that end at ``stop``, or as near there as can be."""
     first, last = dataset.store.extent
     start = max(min(stop, last) - seconds, first)
     return start, min(start + seconds, last)
 
 
-def _rates(scene: Scene) -> Floats:
+def _channel_rates(scene: Scene) -> Floats:
     """Return each channel's events a second, with the time in gaps left out."""
     dataset, times = scene.dataset, scene.events.times
-    usual = len(times) / np.ptp(times) if len(times) > 1 and np.ptp(times) else 0.0
-    if not usual:
+    if len(times) < 2 or not np.ptp(times):
         return np.full(scene.channels, math.nan)
-    start, stop = _stretch(dataset, scene.stop, _COUNTED_EVENTS * scene.channels / usual)
+    rough_total_rate = len(times) / np.ptp(times)
+    duration = _COUNTED_EVENTS * scene.channels / rough_total_rate
+    start, stop = _span_ending_at(dataset, scene.stop, duration)
     excerpt = dataset.store.between(start, stop)
-    lost = sum(max(min(high, stop) - max(low, start), 0.0) for low, high in excerpt.gaps)
+    seconds_lost = sum(
+        max(min(gap_stop, stop) - max(gap_start, start), 0.0)
+        for gap_start, gap_stop in excerpt.gaps
+    )
+    seconds = (stop - start - seconds_lost) * scene.clock_scale
     numbers = events_between(excerpt.events, start, stop).channel_numbers
-    seconds = (stop - start - lost) * scene.scale
     return np.bincount(numbers, minlength=scene.channels) / (seconds if seconds > 0 else math.nan)
 
 
-def _next_snrs(shown: Scene, done: int) -> list[float]:
-    """Return the SNRs of the next few sources. Mixed ones are decoded together in any case."""
-    profile, period = shown.profile, shown.view.period_for(shown.profile)
+def _next_snrs(screen: Scene, first: int) -> list[float]:
+    """Return the SNRs of a few sources from number ``first`` on; NaN where there is none.
+
+    Mixed sources are decoded together in any case, so they are all measured at once.
+    """
+    profile, period = screen.profile, screen.view.period_for(screen.profile)
     if not (profile and period):
-        return [math.nan] * shown.sources
-    first, *others = range(
-        done, shown.sources if profile.mixing else min(done + _BATCH, shown.sources)
-    )
-    view = replace(shown.view, channel=first, beside=tuple(others), signal=None, raster=False)
-    scene = Scene(shown.dataset, view, *_stretch(shown.dataset, shown.final, _PERIODS * period))
+        return [math.nan] * screen.sources
+    end = screen.sources if profile.mixing else min(first + _CHANNELS_A_STEP, screen.sources)
+    beside = tuple(range(first + 1, end))
+    view = replace(screen.view, channel=first, beside=beside, signal=None, raster=False)
+    start, stop = _span_ending_at(screen.dataset, screen.final_until, _SNR_PERIODS * period)
+    scene = Scene(screen.dataset, view, start, stop)
     errors = scene.errors([scene.limit]) if scene.limit else []
-    snrs = (scene.snr(errors[0], column) if errors else None for column in range(1 + len(others)))
+    snrs = (scene.snr(errors[0], column) if errors else None for column in range(end - first))
     return [math.nan if snr is None else snr for snr in snrs]
 
 
-def _by_channel(scene: Scene, snrs: Floats) -> Floats:
-    """Give each channel the SNR of its own source, or else of the one that it hears most."""
+def _snrs_by_channel(scene: Scene, snrs: Floats) -> Floats:
+    """Return for each channel the SNR of its own source, or of that with its largest gain."""
     if scene.sources == scene.channels:
         return snrs
     by_channel = np.full(scene.channels, math.nan)
     if scene.profile:
-        heard = np.argmax(np.abs(scene.profile.mixing_matrix), axis=1)
-        by_channel[: len(heard)] = snrs[heard]
+        strongest_source = np.argmax(np.abs(scene.profile.mixing_matrix), axis=1)
+        by_channel[: len(strongest_source)] = snrs[strongest_source]
     return by_channel

@@ -1,4 +1,4 @@
-"""Knowing when the picture waits for Numba, which takes long at a computer's first start."""
+"""Tells when Numba is compiling, which stalls the picture at a computer's first start."""
 
 import threading
 
@@ -6,7 +6,7 @@ from numba.core import event
 
 
 class _Compilations(event.Listener):  # type: ignore[misc]
-    """Counts those under way, in any thread. Loading from the cache is none."""
+    """Counts the compilations under way in any thread. Loading from the cache is not one."""
 
     def __init__(self) -> None:
         self.count = 0

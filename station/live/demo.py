@@ -8,15 +8,16 @@ from station.live.export import write_picture
 from station.live.frame import ScreenFrame
 from station.live.session import Session
 
-# So near its nominal values that the curves lie on each other, yet calibration shows.
+# The board is so near its nominal values that the curves lie on each other, and yet far enough
+# from them that a calibration raises the SNR.
 BOARD = "sim://asdm?mismatch=0.005"
 SECONDS = 3.0
-_PATIENCE = 300.0  # s; a first start compiles
+_TIMEOUT = 300.0  # s; a first start compiles
 
 
 def run_unseen(session: Session, seconds: float, picture: Path) -> str:
-    """Watch the board for so many of its seconds, save the last screen, and give its `summary`."""
-    deadline = time.monotonic() + seconds + _PATIENCE
+    """Watch so many seconds of the board, save the last screen, and return its `summary`."""
+    deadline = time.monotonic() + seconds + _TIMEOUT
     while not (session.desk.scope.frame.centre >= seconds and session.desk.scope.frame.limit.snr):
         for message in session.log.take():
             if message.level == "error":
@@ -32,15 +33,15 @@ def run_unseen(session: Session, seconds: float, picture: Path) -> str:
 
 
 def summary(session: Session, frame: ScreenFrame) -> str:
-    """The event rate and the SNRs, in a few lines."""
+    """Return a few lines with the board's event rate and the SNRs; nothing if no board is shown."""
     board = session.board
     if not (board and frame.scene and session.desk.source is board):
         return ""
-    counters, name = board.counters, frame.scene.view.iterate_name
+    counters, iterate_name = board.counters, frame.scene.view.iterate_name
     rate = counters.events / (counters.now or 1)
     snrs = [
-        f"{quality.snr:.1f} dB ({what})"
-        for quality, what in ((frame.limit, "limit"), (frame.iterate, name))
+        f"{quality.snr:.1f} dB ({estimate})"
+        for quality, estimate in ((frame.limit, "limit"), (frame.iterate, iterate_name))
         if quality.snr is not None
     ]
     lines = [

@@ -1,14 +1,19 @@
-"""One picture of the screen, with a bounded number of points however much it shows."""
+"""One picture of the screen, with a bounded number of points however much it shows.
+
+`compose` turns a `Scene` into a `ScreenFrame`. A frame is immutable, so one thread can make the
+next while another draws it. Its curves count their time from the middle of the screen.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.model import Floats, Waveform
+from firmware_interface.model import Events, Floats, Waveform, format_si
 from firmware_interface.support.errors import InputError
 from station.live.curves import (
     COLUMNS,
@@ -19,16 +24,18 @@ from station.live.curves import (
     envelope,
     raster,
     resampled,
-    smooth,
+    smooth_curves,
     spikes,
     square_wave,
 )
 from station.live.marks import Mark
 from station.live.scene import Scene
-from station.live.stores import TOO_MUCH, around, events_between, events_of_channels
+from station.live.slicing import events_between, events_of_channels, waveform_around
+from station.live.stores import TOO_MUCH
 from station.live.view import FEW_CHANNELS
 
-SIGMAS = 2  # how far the error band reaches
+CURSOR_NAMES = "AB"
+SIGMAS = 2  # standard deviations from the limit to the edge of the error band
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,9 @@ class SignalCurves:
     """One source's curves, in volts. Those that cannot be known are empty.
 
     Only the first source that is shown has an iterate.
+
+    Attributes:
+        extremes: The lowest and the highest value of the input and of the valid estimates.
     """
 
     name: str
@@ -45,12 +55,18 @@ class SignalCurves:
     limit: Polyline = NO_CURVE
     iterate_error: Polyline = NO_CURVE
     limit_error: Polyline = NO_CURVE
-    extremes: Span = (math.nan, math.nan)  # of what is valid
+    extremes: tuple[float, float] = (math.nan, math.nan)
 
 
 @dataclass(frozen=True)
 class Quality:
-    """Of the first source shown, in dB. There is no SNR without a known input."""
+    """How good an estimate of the first source shown is.
+
+    Attributes:
+        snr: In dB, if the input is known.
+        residual: The relative residual in dB, if it is not.
+        limited_by_reference: Whether the recorded input's noise makes the SNR a lower bound.
+    """
 
     snr: float | None = None
     residual: float | None = None
@@ -65,21 +81,28 @@ class Quality:
 
 @dataclass(frozen=True, eq=False)
 class ScreenFrame:
-    """``span`` seconds around the board's time ``centre``, from which the curves count theirs.
+    """The picture of ``duration`` seconds around the board time ``centre``.
 
     Attributes:
-        channels: The first few of those that are shown.
-        events: A curve for each of ``channels``, between -1 and 1.
+        signals: The curves of each source that is shown, the chosen one first.
+        channels: The channels whose events are drawn: the first few of those that are shown.
+        events: A curve between -1 and 1 for each of ``channels``.
         raster: A row for each of the board's channels, if the view asks for it.
         rate: The chosen channel's events a second, where nothing can be drawn in volts.
-        residuals: For each of ``channels``, where no input is known and so no error.
-        marks: The glitches and overloads, at the board's times.
-        provisional: The newest stretch, if later events will still change it.
-        scene: The data behind the curves, and ``estimate`` the iterate among them.
+        residuals: A curve for each of ``channels``, where no input is known and so no error.
+        gaps: The spans in which events were lost.
+        invalid: The spans in which the first source's limit is not valid.
+        marks: The glitches and overloads. Unlike the rest, they are in board time.
+        provisional: The newest span, if later events will still change it.
+        iterate: The quality of the iterate.
+        limit: The quality of the limit.
+        notice: Why something is missing, or what is wrong with it.
+        scene: The data behind the curves; None before the first picture.
+        iterate_waveform: The data behind the iterate's curve.
     """
 
     centre: float
-    span: float
+    duration: float
     signals: tuple[SignalCurves, ...] = ()
     channels: tuple[int, ...] = ()
     events: tuple[Polyline, ...] = ()
@@ -94,200 +117,279 @@ class ScreenFrame:
     limit: Quality = Quality()
     notice: str = ""
     scene: Scene | None = field(default=None, repr=False)
-    estimate: Waveform | None = field(default=None, repr=False)
+    iterate_waveform: Waveform | None = field(default=None, repr=False)
+
+    @property
+    def screen(self) -> Span:
+        """The times of the left and the right edge, from the middle."""
+        return (-self.duration / 2, self.duration / 2)
 
     @property
     def reconstructs(self) -> bool:
         """Whether there is a profile and a bandwidth, and so an error or a residual to show."""
         return bool(self.scene and self.scene.bandwidth)
 
-    def volts_at(self, time: float) -> float:
-        """The first signal's limit, or else its input, at a time on the screen; NaN if unknown."""
-        scene, moment = self.scene, self.centre + time
-        signal = scene and (scene.limit or scene.input)
-        if not (scene and signal) or any(low <= time <= high for low, high in self.invalid):
-            return math.nan
-        values = resampled(around(signal, moment, moment), np.array([moment]))
-        return float(values[0, 0])
-
     @property
     def centre_text(self) -> str:
-        """With the digits that the time base calls for."""
-        return f"{self.centre:.{min(max(3 - math.floor(math.log10(self.span)), 0), 9)}f} s"
+        """The centre as text, to about a thousandth of the screen and at best a nanosecond."""
+        decimals = min(max(3 - math.floor(math.log10(self.duration)), 0), 9)
+        return f"{self.centre:.{decimals}f} s"
 
     @property
-    def extremes(self) -> Span:
-        """The lowest and the highest valid volts of all signals, or else those of the rate."""
-        return _extremes([np.array(own.extremes) for own in self.signals] or [self.rate.y])
+    def extremes(self) -> tuple[float, float]:
+        """The lowest and the highest valid volts of all signals; with no signal, of the rate."""
+        return _extremes([np.array(signal.extremes) for signal in self.signals] or [self.rate.y])
 
     @property
     def largest_error(self) -> float:
-        """Of all the errors and residuals, in volts; NaN if there are none."""
+        """The largest magnitude of any error or residual, in volts; NaN if there is none."""
         errors = [
             curve for signal in self.signals for curve in (signal.iterate_error, signal.limit_error)
         ]
-        return _extremes([abs(curve.y) for curve in (*errors, *self.residuals)])[1]
+        _, largest = _extremes([abs(curve.y) for curve in (*errors, *self.residuals)])
+        return largest
+
+    def volts_at(self, time: float) -> float:
+        """Return the first source's limit, or else its input, at a time from the middle.
+
+        The result is NaN where there is neither, or the limit is not valid.
+        """
+        signal = (self.scene.limit or self.scene.input) if self.scene else None
+        if not signal or any(start <= time <= stop for start, stop in self.invalid):
+            return math.nan
+        moment = self.centre + time
+        values = resampled(waveform_around(signal, moment, moment), np.array([moment]))
+        return float(values[0, 0])
 
 
-def compose(scene: Scene, centre: float, span: float) -> ScreenFrame:
-    """Return the picture of a scene that lasts ``span`` seconds around ``centre``."""
-    screen = (-span / 2, span / 2)
-    gaps = _on_screen(scene.gaps, centre, screen)
-    frame = ScreenFrame(centre, span, gaps=gaps, notice=scene.notice, scene=scene)
-    frame = _with_events(scene, frame)
-    if scene.limit is None or scene.diagnosis is None:
-        is_empty = scene.bandwidth and len(scene.events) < 2 and scene.notice != TOO_MUCH
-        rate = NO_CURVE if scene.input else _rate_curve(scene, frame)
-        signals = _signals(scene, frame, []) if scene.input else ()
-        return replace(frame, signals=signals, rate=rate, invalid=(screen,) if is_empty else ())
+def reading_text(time: float, volts: float) -> str:
+    """Return what a cursor reads: its time, and the volts if they are known."""
+    text = format_si(time, "s")
+    return f"{text}, {format_si(volts, 'V')}" if math.isfinite(volts) else text
 
-    residuals = [scene.diagnosis.residual]
+
+def compose(scene: Scene, centre: float, duration: float) -> ScreenFrame:
+    """Return the picture of a scene that lasts ``duration`` seconds around ``centre``."""
+    frame = ScreenFrame(centre, duration, notice=scene.notice, scene=scene)
+    frame = replace(frame, gaps=_on_screen(scene.gaps, frame))
+    frame = _add_events(scene, frame)
+    if scene.limit is None:
+        return _add_input_or_rate(scene, frame)
+    return _add_reconstruction(scene, frame)
+
+
+def _add_events(scene: Scene, frame: ScreenFrame) -> ScreenFrame:
+    """Return the frame with the event curves of the first few channels, and perhaps a raster."""
+    if scene.view.raster and scene.channels > FEW_CHANNELS:
+        events = events_between(scene.events, scene.start, scene.stop)
+        times = events.times - frame.centre
+        image = raster(times, events.channel_numbers, scene.channels, frame.screen)
+        frame = replace(frame, raster=image)
+    channels = tuple(sorted(scene.shown_channels[:FEW_CHANNELS]))
+    curves = []
+    for channel in channels:
+        events = events_of_channels(scene.events, [channel])
+        signs = np.ones(len(events), np.int8) if events.polarity is None else events.polarity
+        if scene.profile and channel < len(scene.profile.channels):
+            alternates = scene.profile.channels[channel].alternates
+        else:
+            alternates = _look_like_edges(events, signs)
+        draw = square_wave if alternates else spikes
+        curves.append(blanked(draw(events.times - frame.centre, signs, frame.screen), frame.gaps))
+    return replace(frame, channels=channels, events=tuple(curves))
+
+
+def _look_like_edges(events: Events, signs: NDArray[np.int8]) -> bool:
+    """Tell whether the signs alternate. Each gap may part two edges of the same sign."""
+    repeats = int(np.sum(signs[1:] == signs[:-1]))
+    return len(events) > 1 and repeats <= len(events.gaps)
+
+
+def _add_input_or_rate(scene: Scene, frame: ScreenFrame) -> ScreenFrame:
+    """Finish a frame that has no limit. It shows the input if that is known, or else the rate."""
+    if scene.input:
+        frame = replace(frame, signals=_signal_curves(scene, frame, []))
+    else:
+        frame = replace(frame, rate=_rate_curve(scene, frame))
+    lacks_events = len(scene.events) < 2 and scene.notice != TOO_MUCH
+    if scene.bandwidth and lacks_events:
+        frame = replace(frame, invalid=(frame.screen,))
+    return frame
+
+
+def _add_reconstruction(scene: Scene, frame: ScreenFrame) -> ScreenFrame:
+    """Finish a frame with the limit, the iterate, and their errors or else the residuals."""
+    assert scene.limit is not None and scene.diagnosis is not None
+    iterate, notice = None, frame.notice
     try:
-        for estimate, residual in scene.iterates(scene.view.iterations):
-            frame = replace(frame, estimate=estimate)
-            residuals.append(residual)
+        iterate = next(iter(scene.iterates(scene.view.iterations)), None)
     except InputError as error:
-        frame = replace(frame, notice=str(error))
-    errors = scene.errors([signal for signal in (scene.limit, frame.estimate) if signal])
-    qualities = [
-        Quality(scene.snr(own), None, scene.is_limited_by_reference(own)) for own in errors
-    ]
-    valid = scene.limit.of_signal(0).valid
-    if not errors and valid.any():
-        qualities = [
-            Quality(residual=20 * math.log10(size) if size else None) for size in residuals
-        ]
-    limit, iterate, *_ = *qualities, Quality(), Quality()
-    newest = [(scene.final, scene.stop)] if scene.final < scene.stop else []
+        notice = str(error)
+    iterate_waveform = iterate.waveform if iterate else None
+    errors = scene.errors([estimate for estimate in (scene.limit, iterate_waveform) if estimate])
+
+    limit_quality = iterate_quality = Quality()
+    if errors:
+        limit_quality = _quality_of_error(scene, errors[0])
+        if iterate:
+            iterate_quality = _quality_of_error(scene, errors[1])
+    elif scene.limit.of_signal(0).valid.any():
+        limit_quality = _quality_of_residual(scene.diagnosis.residual)
+        if iterate:
+            iterate_quality = _quality_of_residual(iterate.residual)
+
+    provisional = [(scene.final_until, scene.stop)] if scene.final_until < scene.stop else []
     frame = replace(
         frame,
-        invalid=_invalid(scene, frame, 0) if scene.limit else (),
+        notice=notice,
+        iterate_waveform=iterate_waveform,
+        limit=limit_quality,
+        iterate=iterate_quality,
+        invalid=_invalid_spans(scene, frame, 0) if scene.limit else (),
         marks=tuple(scene.marks),
-        provisional=_on_screen(newest, centre, screen),
+        provisional=_on_screen(provisional, frame),
     )
     return replace(
         frame,
-        signals=_signals(scene, frame, errors),
+        signals=_signal_curves(scene, frame, errors),
         residuals=() if errors else _residual_curves(scene, frame),
-        limit=limit,
-        iterate=iterate,
     )
 
 
-def _signals(scene: Scene, frame: ScreenFrame, errors: list[Floats]) -> tuple[SignalCurves, ...]:
-    def curves(time: Floats, named: dict[str, Floats]) -> dict[str, list[Polyline]]:
-        """Smooth all columns on these times in one go."""
-        shown = {name: own[:, :1] if "iterate" in name else own for name, own in named.items()}
-        together = Waveform(time - frame.centre, np.hstack(list(shown.values())))
-        found = iter(smooth(together, -frame.span / 2, frame.span / 2))
-        return {name: [next(found) for _ in own.T] for name, own in shown.items()}
+def _quality_of_error(scene: Scene, error: Floats) -> Quality:
+    return Quality(scene.snr(error), limited_by_reference=scene.is_limited_by_reference(error))
 
-    drawn: dict[str, list[Polyline]] = {}
-    if scene.input:
-        drawn |= curves(scene.input.time, {"input": scene.input.columns})
-        if errors:
-            first = (error[:, :1] for error in errors)
-            named = dict(zip(("limit_error", "iterate_error"), first, strict=False))
-            drawn |= curves(scene.input.time, named)
-            for column in errors[0].T[1:]:  # one by one, since each has breaks of its own
-                drawn["limit_error"] += curves(scene.input.time, {"": column[:, None]})[""]
-    if scene.limit:
-        estimates = {"limit": scene.limit, "iterate": frame.estimate}
-        drawn |= curves(
-            scene.limit.time, {k: signal.columns for k, signal in estimates.items() if signal}
-        )
-    signals, unknown = [], frame.gaps + _beyond_the_events(scene, frame)
-    for place, number in enumerate(scene.shown):
-        lines = {name: found[place] for name, found in drawn.items() if place < len(found)}
-        # The hatching is the first source's. The others are left out where they are not valid.
-        # So is one with no values, whose limit is a line at zero.
-        is_left_out = place or (scene.profile and number in scene.profile.failures)
-        doubted = _invalid(scene, frame, place) if is_left_out and scene.limit else ()
-        for name in {"limit", "iterate"} & lines.keys():
-            lines[name] = blanked(lines[name], unknown + doubted)
-        hatched = () if place else frame.invalid
-        trusted = [blanked(lines[k], hatched).y for k in ("limit", "iterate") if k in lines]
-        extremes = _extremes([lines.get("input", NO_CURVE).y, *trusted])
-        signals.append(SignalCurves(scene.source_name(number), number, extremes=extremes, **lines))
+
+def _quality_of_residual(relative_residual: float) -> Quality:
+    return Quality(residual=20 * math.log10(relative_residual) if relative_residual else None)
+
+
+def _signal_curves(
+    scene: Scene, frame: ScreenFrame, errors: list[Floats]
+) -> tuple[SignalCurves, ...]:
+    """Return the curves of each source shown. ``errors`` are the limit's, then the iterate's."""
+    curves_by_field = _input_and_error_curves(scene, frame, errors) | _estimate_curves(scene, frame)
+    without_events = frame.gaps + _beyond_the_events(scene, frame)
+    signals = []
+    for column, source in enumerate(scene.shown):
+        curves = {name: row[column] for name, row in curves_by_field.items() if column < len(row)}
+        # Only the first source is hatched where it is not valid. The others are left out there.
+        # So is a source with no values, whose limit is a line at zero.
+        has_no_values = scene.profile and source in scene.profile.failures
+        hatched = frame.invalid if column == 0 else ()
+        left_out = without_events
+        if scene.limit and (column > 0 or has_no_values):
+            left_out += _invalid_spans(scene, frame, column)
+        trusted_values = [curves.get("input", NO_CURVE).y]
+        for name in ("limit", "iterate"):
+            if name in curves:
+                curves[name] = blanked(curves[name], left_out)
+                trusted_values.append(blanked(curves[name], hatched).y)
+        extremes = _extremes(trusted_values)
+        signals.append(SignalCurves(scene.source_name(source), source, extremes=extremes, **curves))
     return tuple(signals)
 
 
-def _invalid(scene: Scene, frame: ScreenFrame, column: int) -> tuple[Span, ...]:
+def _input_and_error_curves(
+    scene: Scene, frame: ScreenFrame, errors: list[Floats]
+) -> dict[str, list[Polyline]]:
+    """Return a curve for each source that has one, by its field of `SignalCurves`."""
+    if not scene.input:
+        return {}
+    time = scene.input.time
+    curves = {"input": _curves_of(time, scene.input.columns, frame)}
+    if errors:
+        # The first source's two errors are broken at the same places, so one spline serves both.
+        first_source = _curves_of(time, np.hstack([error[:, :1] for error in errors]), frame)
+        curves["limit_error"] = first_source[:1]
+        curves["iterate_error"] = first_source[1:]
+        for column in errors[0].T[1:]:  # one by one, since each has breaks of its own
+            curves["limit_error"] += _curves_of(time, column[:, None], frame)
+    return curves
+
+
+def _estimate_curves(scene: Scene, frame: ScreenFrame) -> dict[str, list[Polyline]]:
+    """Return the limit's curve for each source, and the iterate's for the first source."""
+    if not scene.limit:
+        return {}
+    columns = [scene.limit.columns]
+    if frame.iterate_waveform:
+        columns.append(frame.iterate_waveform.columns[:, :1])
+    curves = _curves_of(scene.limit.time, np.hstack(columns), frame)
+    source_count = scene.limit.columns.shape[1]
+    return {"limit": curves[:source_count], "iterate": curves[source_count:]}
+
+
+def _curves_of(board_time: Floats, columns: Floats, frame: ScreenFrame) -> list[Polyline]:
+    return smooth_curves(Waveform(board_time - frame.centre, columns), *frame.screen)
+
+
+def _invalid_spans(scene: Scene, frame: ScreenFrame, column: int) -> tuple[Span, ...]:
     """Return where on the screen a source's limit is not valid."""
     assert scene.limit is not None
-    # No figure takes anything between a valid sample and one that is not.
-    step = 0.999 * float(np.ptp(scene.limit.time[:2]))
-    spans = scene.limit.of_signal(column).invalid_spans()
-    doubted = [(start - step, stop + step) for start, stop in spans if start <= scene.final]
-    return _on_screen(doubted, frame.centre, (-frame.span / 2, frame.span / 2))
+    # No figure uses the time between a valid point and one that is not, so each span is widened
+    # to just short of its valid neighbours.
+    widening = 0.999 * float(np.ptp(scene.limit.time[:2]))
+    spans = [
+        (start - widening, stop + widening)
+        for start, stop in scene.limit.of_signal(column).invalid_spans()
+        if start <= scene.final_until
+    ]
+    return _on_screen(spans, frame)
 
 
 def _beyond_the_events(scene: Scene, frame: ScreenFrame) -> tuple[Span, ...]:
+    """Return the parts of the screen before the first event and after the last."""
     if not scene.limit:
         return ()
     first, last = scene.events.times[[0, -1]].tolist()
-    spans = [(-math.inf, first), (last, math.inf)]
-    return _on_screen(spans, frame.centre, (-frame.span / 2, frame.span / 2))
-
-
-def _with_events(scene: Scene, frame: ScreenFrame) -> ScreenFrame:
-    screen, curves = (-frame.span / 2, frame.span / 2), []
-    if scene.view.raster and scene.channels > FEW_CHANNELS:
-        events = events_between(scene.events, scene.start, scene.stop)
-        image = raster(events.times - frame.centre, events.channel_numbers, scene.channels, screen)
-        frame = replace(frame, raster=image)
-    encoders = scene.profile.channels if scene.profile else ()
-    channels = tuple(sorted(scene.view.shown_channels(scene.channels)[:FEW_CHANNELS]))
-    for number in channels:
-        events = events_of_channels(scene.events, [number])
-        signs = np.ones(len(events), np.int8) if events.polarity is None else events.polarity
-        if number < len(encoders):
-            level = encoders[number].alternates
-        else:  # a gap may part two edges of one sign
-            level = len(events) > 1 and int(np.sum(signs[1:] == signs[:-1])) <= len(events.gaps)
-        curve = (square_wave if level else spikes)(events.times - frame.centre, signs, screen)
-        curves.append(blanked(curve, frame.gaps))
-    return replace(frame, channels=channels, events=tuple(curves))
+    return _on_screen([(-math.inf, first), (last, math.inf)], frame)
 
 
 def _rate_curve(scene: Scene, frame: ScreenFrame) -> Polyline:
     """Return the chosen channel's rate over each two intervals, which suits a pin's edges too."""
-    events = events_of_channels(scene.events, scene.view.shown_channels(scene.channels)[:1])
+    events = events_of_channels(scene.events, scene.shown_channels[:1])
     times = events.times - frame.centre
-    seconds = times[2:] - times[:-2]
+    middles, seconds = times[1:-1], times[2:] - times[:-2]
     rates = 2 / np.where(seconds > 0, seconds, np.nan)
     rates[events.gap_before[1:-1] | events.gap_before[2:]] = np.nan
-    first, last = np.searchsorted(times[1:-1], [-frame.span / 2, frame.span / 2]).tolist()
+    first, last = np.searchsorted(middles, frame.screen).tolist()
     shown = slice(max(first - 1, 0), last + 1)
-    return envelope(times[1:-1][shown], rates[shown])
+    return envelope(middles[shown], rates[shown])
 
 
 def _residual_curves(scene: Scene, frame: ScreenFrame) -> tuple[Polyline, ...]:
-    curves, residuals = [], scene.residuals()
-    for number in frame.channels:
-        if (residual := residuals.get(number)) is None:
+    residuals = scene.residuals()
+    curves = []
+    for channel in frame.channels:
+        if channel in residuals:
+            residual = residuals[channel].between(scene.start, scene.stop)
+            curve = envelope(residual.time - frame.centre, residual.value)
+            curves.append(blanked(curve, frame.gaps + frame.invalid))
+        else:
             curves.append(NO_CURVE)
-            continue
-        shown = residual.between(scene.start, scene.stop)
-        curve = envelope(shown.time - frame.centre, shown.value)
-        curves.append(blanked(curve, frame.gaps + frame.invalid))
     return tuple(curves)
 
 
-def _on_screen(spans: list[Span], centre: float, screen: Span) -> tuple[Span, ...]:
-    """Spans cut to the screen. Those less than a column apart become one."""
+def _on_screen(spans: Sequence[Span], frame: ScreenFrame) -> tuple[Span, ...]:
+    """Count spans of board time from the middle of the screen, and cut them to its edges.
+
+    Spans that are less than a column apart are joined.
+    """
+    left, right = frame.screen
     joined: list[Span] = []
-    for start, stop in spans:
-        start, stop = max(start - centre, screen[0]), min(stop - centre, screen[1])
+    for board_start, board_stop in spans:
+        start, stop = max(board_start - frame.centre, left), min(board_stop - frame.centre, right)
         if start > stop:
             continue
-        if joined and start - joined[-1][1] < (screen[1] - screen[0]) / COLUMNS:
-            joined[-1] = (joined[-1][0], max(stop, joined[-1][1]))
-        else:
-            joined.append((start, stop))
+        if joined and start - joined[-1][1] < (right - left) / COLUMNS:
+            earlier_start, earlier_stop = joined.pop()
+            start, stop = earlier_start, max(stop, earlier_stop)
+        joined.append((start, stop))
     return tuple(joined)
 
 
-def _extremes(arrays: list[Floats]) -> Span:
+def _extremes(arrays: list[Floats]) -> tuple[float, float]:
+    """Return the lowest and the highest number in the arrays; NaN if there is none."""
     values = np.concatenate([[math.nan], *arrays])
     return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))

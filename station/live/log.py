@@ -1,4 +1,4 @@
-"""What the user is told, from any thread."""
+"""Messages for the user, which any thread may add and the window collects."""
 
 import logging
 import traceback
@@ -19,7 +19,7 @@ MAX_MESSAGES = 2000
 
 @dataclass(frozen=True)
 class LogMessage:
-    """``detail`` is for the log alone, such as a traceback."""
+    """One message. Its ``detail``, such as a traceback, is shown only in the log's window."""
 
     level: Level
     text: str
@@ -30,20 +30,22 @@ class LogMessage:
 class Log:
     """Messages that wait to be shown. The oldest are dropped if nobody takes them.
 
-    Each board and file has a log of its own, whose messages also go to the session's.
+    Each board and file has a log of its own, with the session's log as its ``parent``. Such a log
+    keeps only its alert. Its messages and its fault go to the parent.
 
     Attributes:
-        alert: The last warning or error that was told to this very log, until it is dismissed.
-        fault: The last exception that was the program's own mistake.
+        alert: The last warning or error that was added to this very log, until it is dismissed.
+        fault: The last exception that was a mistake of the program itself.
     """
 
-    def __init__(self, whole: "Log | None" = None) -> None:
+    def __init__(self, parent: "Log | None" = None) -> None:
         self.alert: LogMessage | None = None
         self.fault: BaseException | None = None
-        self._whole = whole or self
+        self._root = parent or self
         self._waiting: deque[LogMessage] = deque(maxlen=MAX_MESSAGES)
 
     def add(self, level: Level, text: str, detail: str = "") -> None:
+        """Add a message. A warning or an error becomes the alert, reworded for the window."""
         logging.getLogger(__name__).debug("%s: %s %s", level, text, detail)
         is_alert = level in ("warning", "error")
         message = LogMessage(level, for_the_window(text) if is_alert else text, detail)
@@ -51,17 +53,19 @@ class Log:
             self.alert = message
         elif level == "relief" and self.alert and self.alert.level == "warning":
             self.alert = None
-        self._whole._waiting.append(message)
+        self._root._waiting.append(message)
 
     def add_failure(self, error: BaseException) -> None:
+        """Add an exception as an error, with its traceback if it is a mistake of the program."""
         detail = ""
         if not isinstance(error, StationError | OSError):
-            self._whole.fault, detail = error, "".join(traceback.format_exception(error))
+            self._root.fault = error
+            detail = "".join(traceback.format_exception(error))
         text = describe(error) if isinstance(error, Exception) else repr(error)
         self.add("info" if isinstance(error, Cancelled) else "error", text, detail)
 
     @contextmanager
-    def hearing(self) -> Iterator[None]:
+    def logging_warnings(self) -> Iterator[None]:
         """Turn the block's warnings into messages."""
         with collected_warnings() as warnings:
             try:
@@ -74,10 +78,11 @@ class Log:
     def catching(self) -> Iterator[None]:
         """Turn the block's warnings and its failure into messages."""
         try:
-            with self.hearing():
+            with self.logging_warnings():
                 yield
         except Exception as error:
             self.add_failure(error)
 
     def take(self) -> list[LogMessage]:
+        """Remove the waiting messages and return them, the oldest first."""
         return [self._waiting.popleft() for _ in range(len(self._waiting))]

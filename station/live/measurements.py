@@ -1,4 +1,8 @@
-"""An oscilloscope's measurements, over the screen or between the cursors."""
+"""An oscilloscope's measurements, over the screen or between the cursors.
+
+The *stored trace* is a signal that the user has kept, to compare later ones with. It counts its
+time from the middle of the screen, so it stays in place while the picture runs.
+"""
 
 import math
 from contextlib import suppress
@@ -7,25 +11,28 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from firmware_interface.model import Events, Waveform
+from firmware_interface.model import Events, Floats, Mask, Waveform
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import user_folder, whole_file
 from station.live.curves import Span, resampled
 from station.live.frame import ScreenFrame
-from station.live.stores import around, events_between, events_of_channels
+from station.live.slicing import events_between, events_of_channels, waveform_around
 from station.metrics import fit_sine
 
 STORED = "Stored trace"
 
-_FILE = "stored-trace.npz"
-_FEWEST, _FITTED = 4000, 1 << 16  # samples: a spline fills up to the first; a fit takes the second
-_ROUNDING = 1e-12
-_TONE_SHARE = 0.3  # of the power around the mean, for a frequency to mean something
+_STORED_TRACE_FILE = "stored-trace.npz"
+_MIN_POINTS = 4000  # fewer are filled in with a spline, so that the peaks and the ends count
+_MAX_FITTED_POINTS = 1 << 16  # that a sine is fitted to, which bounds the time for the fit
+_ROUNDING = 1e-12  # of the rms; a smaller mean is shown as zero
+_MIN_TONE_SHARE = 0.3  # of the power around the mean, for a frequency to mean something
+_MIN_TONE_PERIODS = 0.9  # of that tone, within the fitted points
+_MIN_ALTERNATING_SHARE = 0.99  # of the events that change sign, for them to be a pin's edges
 
 
 @dataclass(frozen=True)
 class SignalFigures:
-    """In volts and hertz, over what is valid. NaN where there is none."""
+    """A signal's figures in volts and hertz, over its valid values. An unknown one is NaN."""
 
     mean: float = math.nan
     rms: float = math.nan
@@ -45,7 +52,12 @@ class EventFigures:
 
 @dataclass(frozen=True)
 class MeasureRequest:
-    """``cursors`` are seconds from the middle of the screen. No ``signal`` means the first."""
+    """What to measure.
+
+    Attributes:
+        signal: A name from `Measurements.names`; None for the first.
+        cursors: Two times from the middle of the screen; None for the whole screen.
+    """
 
     signal: str | None = None
     cursors: Span | None = None
@@ -53,7 +65,7 @@ class MeasureRequest:
 
 @dataclass(frozen=True)
 class Measurements:
-    """``names`` are all the signals that there are, and ``name`` is the one that was measured."""
+    """The figures of the signal ``name``, which is one of ``names``, and of the chosen channel."""
 
     names: tuple[str, ...] = ()
     name: str = ""
@@ -62,59 +74,62 @@ class Measurements:
 
 
 def measure(frame: ScreenFrame, request: MeasureRequest, stored: Waveform | None) -> Measurements:
-    """``stored`` counts its time from the middle of the screen."""
+    """Measure one of a frame's signals, or the stored trace, and the chosen channel's events."""
     if (scene := frame.scene) is None:
         return Measurements()
     start, stop = scene.start, scene.stop
     if request.cursors:
         start, stop = sorted(frame.centre + time for time in request.cursors)
-    chosen = scene.view.shown_channels(scene.channels)[:1]
+    chosen = scene.shown_channels[:1]
     events = events_of_channels(events_between(scene.events, start, stop), chosen)
-    counted = event_figures(events, scene.scale)
-    if not (signals := signals_of(frame, stored)):
-        return Measurements(events=counted)
+    of_events = event_figures(events, scene.clock_scale)
+    if not (signals := plotted_signals(frame, stored)):
+        return Measurements(events=of_events)
     name = request.signal if request.signal in signals else next(iter(signals))
-    figures = signal_figures(signals[name], start, min(stop, scene.final), scene.scale)
-    return Measurements(tuple(signals), name, figures, counted)
+    of_signal = signal_figures(
+        signals[name], start, min(stop, scene.final_until), scene.clock_scale
+    )
+    return Measurements(tuple(signals), name, of_signal, of_events)
 
 
-def signals_of(frame: ScreenFrame, stored: Waveform | None = None) -> dict[str, Waveform]:
-    """All that is plotted in volts, by name. The first is what the trigger and the cursors use."""
+def plotted_signals(frame: ScreenFrame, stored: Waveform | None = None) -> dict[str, Waveform]:
+    """Return all that is plotted in volts, by name. The trigger and the cursors use the first."""
     signals: dict[str, Waveform] = {}
-    if (scene := frame.scene) is None:
+    scene = frame.scene
+    if scene is None:
         return signals
-    plotted = {"Limit": scene.limit, "Input": scene.input, "Iterate": frame.estimate}
+    plotted = {"Limit": scene.limit, "Input": scene.input, "Iterate": frame.iterate_waveform}
     if scene.input and scene.limit:
         (error,) = scene.errors([scene.limit])
         plotted["Error"] = Waveform(scene.input.time, error, np.isfinite(error))
-    for column, number in enumerate(scene.shown):
-        suffix = f", {scene.source_name(number).lower()}" if scene.sources > 1 else ""
-        for name, own in plotted.items():
-            if own:
-                signals[name + suffix] = own.of_signal(column)
+    for column, source in enumerate(scene.shown):
+        suffix = f", {scene.source_name(source).lower()}" if scene.sources > 1 else ""
+        for name, waveform in plotted.items():
+            if waveform:
+                signals[name + suffix] = waveform.of_signal(column)
     if stored:
-        shifted = Waveform(stored.time + frame.centre, stored.value, stored.valid)
-        for name, first in list(signals.items())[:1]:
-            there = resampled(shifted, first.time)[:, 0]
-            valid = first.valid & (np.interp(first.time, shifted.time, shifted.valid, 0, 0) == 1)
-            signals[f"{name} − stored"] = Waveform(first.time, first.value - there, valid)
-        signals[STORED] = shifted
+        stored = Waveform(stored.time + frame.centre, stored.value, stored.valid)
+        if signals:
+            name, first = next(iter(signals.items()))
+            difference = first.value - resampled(stored, first.time)[:, 0]
+            valid = first.valid & _valid_at(stored, first.time)
+            signals[f"{name} − stored"] = Waveform(first.time, difference, valid)
+        signals[STORED] = stored
     return signals
 
 
 def trace_to_store(frame: ScreenFrame) -> Waveform:
-    """The first signal on the screen, with its time from the middle."""
-    if (first := next(iter(signals_of(frame).values()), None)) is None:
+    """Return the first signal on the screen as a stored trace, named after its source and time."""
+    first = next(iter(plotted_signals(frame).values()), None)
+    if first is None or frame.scene is None:
         raise InputError("There is no signal on the screen to store. Calibrate, or pick an input.")
-    assert frame.scene is not None
-    origin = f"{'SIMULATED: ' * frame.scene.dataset.simulated}{frame.scene.dataset.name}"
-    name = f"{origin} at {frame.centre_text}"
+    name = f"{frame.scene.dataset.title} at {frame.centre_text}"
     return Waveform(first.time - frame.centre, first.value, first.valid, [name])
 
 
-def save_stored(trace: Waveform | None) -> None:
-    """Keep the stored trace for the next start."""
-    path = user_folder() / _FILE
+def save_stored_trace(trace: Waveform | None) -> None:
+    """Keep the stored trace for the next start. None deletes the one that was kept."""
+    path = user_folder() / _STORED_TRACE_FILE
     if trace is None:
         path.unlink(missing_ok=True)
         return
@@ -123,54 +138,65 @@ def save_stored(trace: Waveform | None) -> None:
         np.savez(file, time=trace.time, value=trace.value, valid=trace.valid, names=trace.names)
 
 
-def load_stored() -> Waveform | None:
-    """None also if the file is damaged."""
+def load_stored_trace() -> Waveform | None:
+    """Return the trace that was kept; None if there is none, or its file is damaged."""
     damage = (OSError, ValueError, KeyError, EOFError, BadZipFile)
-    with suppress(*damage), np.load(user_folder() / _FILE) as arrays:
+    with suppress(*damage), np.load(user_folder() / _STORED_TRACE_FILE) as arrays:
         return Waveform(arrays["time"], arrays["value"], arrays["valid"], arrays["names"].tolist())
     return None
 
 
 def signal_figures(
-    signal: Waveform, start: float, stop: float, scale: float = 1.0
+    signal: Waveform, start: float, stop: float, clock_scale: float = 1.0
 ) -> SignalFigures:
-    """``scale`` is the true seconds in one of the signal's."""
+    """Measure a signal from ``start`` to ``stop``, in board time."""
     part = signal.between(start, stop)
-    if len(part) < _FEWEST and start < stop and len(near := around(signal, start, stop)) > 1:
-        time = start + (stop - start) * (np.arange(_FEWEST) + 0.5) / _FEWEST
-        valid = np.interp(time, near.time, near.valid, 0, 0) == 1
-        part = Waveform(time, resampled(near, time), valid)
+    if len(part) < _MIN_POINTS and start < stop:
+        nearby = waveform_around(signal, start, stop)
+        if len(nearby) > 1:
+            time = start + (stop - start) * (np.arange(_MIN_POINTS) + 0.5) / _MIN_POINTS
+            part = Waveform(time, resampled(nearby, time), _valid_at(nearby, time))
     values = part.value[part.valid & np.isfinite(part.value)]
     if not len(values):
         return SignalFigures()
-    swing, tone = float(values.std()), (math.nan, math.nan)
+    ac_rms = float(values.std())
+    frequency = tone_rms = math.nan
     with suppress(InputError):  # it is constant, or too little is valid
-        fitted = part[:_FITTED]
+        fitted = part[:_MAX_FITTED_POINTS]
         sine = fit_sine(fitted)
         periods = sine.frequency * np.ptp(fitted.time)
-        if periods > 0.9 and sine.amplitude**2 / 2 > _TONE_SHARE * swing**2:
-            tone = sine.frequency / scale, sine.amplitude / math.sqrt(2)
+        if periods > _MIN_TONE_PERIODS and sine.amplitude**2 / 2 > _MIN_TONE_SHARE * ac_rms**2:
+            frequency = sine.frequency / clock_scale
+            tone_rms = sine.amplitude / math.sqrt(2)
     rms = math.sqrt(values @ values / len(values))
     mean = float(values.mean()) if abs(values.mean()) > _ROUNDING * rms else 0.0
-    return SignalFigures(mean, rms, swing, float(np.ptp(values)), *tone)
+    return SignalFigures(mean, rms, ac_rms, float(np.ptp(values)), frequency, tone_rms)
 
 
-def event_rate(events: Events, scale: float = 1.0) -> float:
+def event_rate(events: Events, clock_scale: float = 1.0) -> float:
     """Return the events a second of all channels together, with the gaps left out."""
-    lengths = np.diff(events.ticks)[~events.gap_before[1:]]
-    seconds = float(lengths.sum()) * events.tick * scale
-    return len(lengths) / seconds if seconds else 0.0
+    interval_ticks = np.diff(events.ticks)[~events.gap_before[1:]]
+    seconds = float(interval_ticks.sum()) * events.tick * clock_scale
+    return len(interval_ticks) / seconds if seconds else 0.0
 
 
-def event_figures(events: Events, scale: float = 1.0) -> EventFigures:
-    """For the events of one channel."""
-    whole = ~events.gap_before[1:]
-    lengths = np.diff(events.ticks)[whole] * (events.tick * scale)
-    if not lengths.sum():
+def event_figures(events: Events, clock_scale: float = 1.0) -> EventFigures:
+    """Measure the events of one channel. They have a duty only if they are a pin's edges."""
+    has_no_gap = ~events.gap_before[1:]
+    intervals = np.diff(events.ticks)[has_no_gap] * (events.tick * clock_scale)
+    if not intervals.sum():
         return EventFigures()
     duty = math.nan
-    if events.polarity is not None and len(lengths) > 1:
-        high, after = events.polarity[:-1][whole] > 0, events.polarity[1:][whole] > 0
-        if np.mean(high != after) > 0.99 and high.any() and not high.all():
-            duty = float(lengths[high].mean() / (lengths[high].mean() + lengths[~high].mean()))
-    return EventFigures(float(1 / lengths.mean()), duty)
+    if events.polarity is not None and len(intervals) > 1:
+        is_high = events.polarity[:-1][has_no_gap] > 0
+        is_high_next = events.polarity[1:][has_no_gap] > 0
+        alternates = np.mean(is_high != is_high_next) > _MIN_ALTERNATING_SHARE
+        if alternates and is_high.any() and not is_high.all():
+            high_seconds, low_seconds = intervals[is_high].mean(), intervals[~is_high].mean()
+            duty = float(high_seconds / (high_seconds + low_seconds))
+    return EventFigures(float(1 / intervals.mean()), duty)
+
+
+def _valid_at(signal: Waveform, times: Floats) -> Mask:
+    """Return which times lie between two valid points of a signal."""
+    return np.asarray(np.interp(times, signal.time, signal.valid, left=0, right=0) == 1)

@@ -1,4 +1,10 @@
-"""A pass through all of a source, a tile at a time, for its marks and its trends."""
+"""A pass through all of a source, for its marks and its trends.
+
+The source is decoded one *tile* at a time: a span of about a second, which is short enough not to
+hold up the picture. Every tile gives its glitches, overloads and gaps, and some also give a point
+of the trend. A file is searched once, and again when its profile or its band changes. A board is
+followed as its events come.
+"""
 
 import math
 import time
@@ -15,34 +21,45 @@ from station import calibrate
 from station.live.analysis import raw_tone_of, tone_of
 from station.live.board import LiveBoard
 from station.live.curves import NO_CURVE, Polyline, Span
-from station.live.marks import PLURALS, Mark, MarkKind, counted
+from station.live.dataset import Dataset
+from station.live.marks import PLURALS, Mark, MarkKind, counts_text
 from station.live.measurements import event_rate
 from station.live.playback import Playback
-from station.live.scene import Dataset, Scene, context_of, longest_scene
-from station.live.stores import EventStore, events_between, events_of_channels
+from station.live.scene import Scene
+from station.live.scene_decoding import context_seconds, max_scene_duration
+from station.live.slicing import events_between, events_of_channels
+from station.live.stores import EventStore
 from station.live.trends import Trend, TrendPoint
 from station.live.view import FEW_CHANNELS, View
 
 MAX_MARKS = 20_000
-_MARKS_A_TILE = 20  # of each kind; all are counted
-_TILE, _LEAST_PERIODS, _LEAST_EVENTS, _MOST_EVENTS = 1.0, 256, 200, 50_000  # the first in s
-_MOST_READ = 500_000  # events of all channels in a tile
-_FILE_POINTS = (50, 200)  # of a trend, where the file is long enough
-_MEASURED_PERIODS = 2048  # of a tile, for its SINAD and its threshold
-_EARLY, _SPARSEST = 20.0, 5.0  # s; a board has a point a second at first, and then fewer
-_TURN = 0.1  # s of work in one step
+_MAX_MARKS_A_TILE = 20  # of each kind that are kept; all are counted
+_STEP_SECONDS = 0.1  # of work in one call of `step`
+
+# A longer tile wastes less work on its context, but takes more time and memory at once.
+_TILE_SECONDS = 1.0
+_MIN_TILE_PERIODS = 256  # Nyquist periods
+_MIN_TILE_EVENTS = 200  # where there is no bandwidth
+_MAX_TILE_EVENTS = 50_000  # of one channel; where there is no bandwidth, of all
+_MAX_TILE_EVENTS_READ = 500_000  # of all channels
+
+_MIN_FILE_POINTS = 50  # of a trend, if the file is long enough for so many tiles
+_MAX_FILE_POINTS = 200
+_BOARD_POINT_DIVISOR = 20.0  # a board's points are its running time over this apart,
+_MAX_BOARD_POINT_SPACING = 5.0  # but no more than so many seconds
+_MEASURED_PERIODS = 2048  # Nyquist periods in the middle of a tile, for its SINAD and its threshold
 
 
 class Overview:
-    """One thread calls `step`, and any may read the attributes.
+    """The marks and the trend of one source. One thread calls `step`, and any may read.
 
     Of a board with many channels, only the chosen one is searched for glitches.
 
     Attributes:
-        rate: Events a second against the board's time, over all that can be shown.
-        marks: Sorted. Those of a board's past that has been forgotten are dropped.
-        trend: That of the chosen channel. A board's goes on through a restart, with the time
-            before it added, and waits while another channel is chosen.
+        rate: Events a second against board time, over all that can be shown.
+        marks: Sorted by time. Those that a board's history has forgotten are dropped.
+        trend: The chosen channel's. It waits while another channel is chosen. A board's goes on
+            through a restart of the board, with the time before the restart added.
         done: The share of a file that has been searched.
         overloaded: Whether the last tile had an overload.
     """
@@ -51,107 +68,135 @@ class Overview:
         self.source = source
         self.rate: Polyline = NO_CURVE
         self.marks: tuple[Mark, ...] = ()
-        self.trend, self.done = Trend.empty(), 0.0
+        self.trend = Trend.empty()
+        self.done = 0.0
         self.overloaded = False
-        self._counts: Counter[MarkKind] = Counter()
-        self._found: list[Mark] = []
-        self._gaps: list[Span] = []
-        self._basis: object = None
+
+        self._search_inputs: object = None  # the search starts again when these change
         self._store: EventStore | None = None
-        self._position = self._before = self._measured = -math.inf
-        self._searches = self._skipped = False
-        self._exported, self._channel = -math.inf, 0
-        self._waiting: dict[int, Trend] = {}  # the trends of the channels that were chosen before
-        self._newest = 0.0  # the time of the last point, in any trend
+        self._searched_until = -math.inf
+        self._finds_glitches = False
+        self._has_skipped = False  # whether some events were forgotten first, or failed to decode
+        self._decoded_marks: list[Mark] = []  # glitches and overloads, thinned if there are many
+        self._mark_counts: Counter[MarkKind] = Counter()  # of those, before the thinning
+        self._file_gaps: list[Span] = []
+
+        self._trend_channel = 0
+        self._other_trends: dict[int, Trend] = {}  # of the channels that were chosen before
+        self._trend_offset = -math.inf  # added to board time, to give a trend's time
+        self._next_point_from = -math.inf  # in board time
+        self._newest_point = 0.0  # the time of the last point of any trend
+        self._exported_until = -math.inf
 
     @property
     def summary(self) -> str:
         """What has been found, in a few words."""
-        counts = Counter(mark.kind for mark in self.marks) | self._counts
-        found = counted((kind, counts[kind]) for kind in PLURALS)
+        counts = Counter(mark.kind for mark in self.marks) | self._mark_counts  # the larger count
+        listed = counts_text((kind, counts[kind]) for kind in PLURALS)
         if self.source.complete and self.done < 1:
-            return f"{found or 'No gap or glitch'} in the first {100 * self.done:.0f} %"
-        if not self._searches:
-            return f"{found or 'No gap'}; glitches need a profile"
-        found = found or "No gap or glitch"
+            return f"{listed or 'No gap or glitch'} in the first {100 * self.done:.0f} %"
+        if not self._finds_glitches:
+            return f"{listed or 'No gap'}; glitches need a profile"
+        text = listed or "No gap or glitch"
         if self.source.channels > FEW_CHANNELS:
-            found += " on this channel"
-        return f"{found}; not all was searched" if self._skipped else found
+            text += " on this channel"
+        return f"{text}; not all was searched" if self._has_skipped else text
 
     @property
-    def unsaved(self) -> float:
-        """The seconds of the trend since it was last exported."""
-        time = self.trend["time"]
-        return float(time[-1] - max(time[0], self._exported)) if len(time) else 0.0
+    def unexported_seconds(self) -> float:
+        """How far the trend has grown since it was last exported."""
+        times = self.trend["time"]
+        return float(times[-1] - max(times[0], self._exported_until)) if len(times) else 0.0
 
     def export(self, path: Path) -> None:
+        """Write the trend as CSV."""
         trend = self.trend
         if path.resolve() == Path(self.source.address).resolve():
             raise InputError(f"{path} is the file that is being shown. Name another.")
         trend.write(path, self.source.simulated)
-        self._exported = float(trend["time"][-1])
+        self._exported_until = float(trend["time"][-1])
 
     def step(self, view: View) -> None:
-        """Go on for a moment. A file is searched anew once its profile or its band has changed."""
-        view = view.alone() if self.source.channels > FEW_CHANNELS else replace(view, beside=None)
-        self._follow(view.channel)
-        source, deadline = self.source, time.monotonic() + _TURN
+        """Search tiles for a moment, and bring the attributes up to date."""
+        source = self.source
+        view = view.chosen_only() if source.channels > FEW_CHANNELS else replace(view, beside=None)
+        self._switch_trend(view.channel)
+        deadline = time.monotonic() + _STEP_SECONDS
         if isinstance(source, Playback) and not source.outlined:
-            self.rate = source.outline()[0]
-            return  # the search would hold up the rest
+            self.rate, _ = source.outline()
+            return  # the search would slow down the reading of the outline
         bandwidth = view.bandwidth_for(source.profile)
-        model = source.profile, bandwidth, view.model, view.band, view.signal, view.channel
-        if (basis := (source.store, source.complete and model)) != self._basis:
-            self._basis = basis
+        settings = source.profile, bandwidth, view.model, view.band, view.signal, view.channel
+        inputs = (source.store, settings if source.complete else None)
+        if inputs != self._search_inputs:
+            self._search_inputs = inputs
             self._restart()
-        self._searches = bandwidth is not None
+        self._finds_glitches = bandwidth is not None
         if source.complete:
-            self._gaps = [(m.start, m.stop) for m in source.outline()[1] if m.kind == "gap"]
-        while self._advance(view) and time.monotonic() < deadline:
+            _, marks = source.outline()
+            self._file_gaps = [(mark.start, mark.stop) for mark in marks if mark.kind == "gap"]
+        while self._search_next_tile(view) and time.monotonic() < deadline:
             pass
-        first = source.store.extent[0] if not source.complete else -math.inf
-        self._found = [mark for mark in self._found[-MAX_MARKS:] if mark.stop >= first]
-        self.rate, told = source.outline()
-        marks = tuple(sorted([*self._found, *(m for m in told[-MAX_MARKS:] if m.stop >= first)]))
-        self.marks = self.marks if marks == self.marks else marks
+        self._publish_rate_and_marks()
 
-    def _follow(self, channel: int) -> None:
-        """Put one channel's trend aside, and take up another's."""
-        if channel == self._channel:
+    def _publish_rate_and_marks(self) -> None:
+        oldest = -math.inf if self.source.complete else self.source.store.extent[0]
+
+        def still_shown(marks: list[Mark]) -> list[Mark]:
+            return [mark for mark in marks[-MAX_MARKS:] if mark.stop >= oldest]
+
+        self._decoded_marks = still_shown(self._decoded_marks)
+        self.rate, gaps_and_notes = self.source.outline()
+        marks = tuple(sorted(self._decoded_marks + still_shown(gaps_and_notes)))
+        if marks != self.marks:
+            self.marks = marks
+
+    def _switch_trend(self, channel: int) -> None:
+        """Put the trend aside if another channel has been chosen, and take up that channel's."""
+        if channel == self._trend_channel:
             return
-        self._waiting[self._channel] = self.trend
-        self._channel, self.trend = channel, self._waiting.pop(channel, Trend.empty())
+        self._other_trends[self._trend_channel] = self.trend
+        self._trend_channel = channel
+        self.trend = self._other_trends.pop(channel, Trend.empty())
         if len(self.trend):
-            self.trend = self.trend.with_outage(float(self.trend["time"][-1]), self._newest)
+            self.trend = self.trend.with_outage(float(self.trend["time"][-1]), self._newest_point)
         if self.source.channels > FEW_CHANNELS:
-            self._found, self._counts = [], Counter()
+            self._forget_decoded_marks()
+
+    def _forget_decoded_marks(self) -> None:
+        self._decoded_marks = []
+        self._mark_counts = Counter()
 
     def _restart(self) -> None:
-        source = self.source
-        self._store = source.store.for_reading_through()
-        self._before = self._newest
-        if source.complete:
-            self.trend, self._before = Trend.empty(), 0.0
-        self._position = self._measured = -math.inf
-        self._skipped = False
-        self._found, self._counts, self.done = [], Counter(), 0.0
+        self._store = self.source.store.for_reading_through()
+        if self.source.complete:
+            self.trend = Trend.empty()
+            self._trend_offset = 0.0
+        else:  # a board that is restarted counts its time from zero again
+            self._trend_offset = self._newest_point
+        self._searched_until = self._next_point_from = -math.inf
+        self._has_skipped = False
+        self._forget_decoded_marks()
+        self.done = 0.0
 
-    def _advance(self, view: View) -> bool:
-        """Search one tile, if there is one."""
+    def _search_next_tile(self, view: View) -> bool:
+        """Search one tile. Return False if a file is finished, or a board has none ready."""
         source, store = self.source, self._store
         assert store is not None
         first, last = store.extent
-        start = max(self._position, first)
-        stop = start + self._tile(view)
-        if source.complete and start >= last:
-            self.done = 1.0
-            return False
+        start = max(self._searched_until, first)
+        stop = start + self._tile_duration(view)
         if source.complete:
-            stop = last if last - stop < (stop - start) / 2 else stop
-        elif stop > last - context_of(source.profile, view, measuring=True):
+            if start >= last:
+                self.done = 1.0
+                return False
+            if last - stop < (stop - start) / 2:  # less than half a tile would be left
+                stop = last
+        elif stop > last - context_seconds(source.profile, view, measuring=True):
             return False
-        self._skipped |= -math.inf < self._position < start
-        self._position = stop
+        if -math.inf < self._searched_until < start:  # the history has outrun the search
+            self._has_skipped = True
+        self._searched_until = stop
         dataset = Dataset(
             store,
             source.profile,
@@ -160,81 +205,107 @@ class Overview:
             channels=source.channels,
         )
         scene = Scene(dataset, view, start, stop, measuring=True)
-        self._skipped |= self._searches and scene.limit is None and len(scene.events) > 1
-        self._collect([mark for mark in scene.marks if start <= mark.start < stop])
-        heard = events_between(scene.events, start, stop)
-        # Deep inside a recording's long gap, the stretch that was read does not show that gap.
-        gaps = [*scene.gaps, *self._gaps]
-        outages = sorted((low, high) for low, high in gaps if low < stop and start < high)
-        for low, high in outages:
-            within = self._before + max(low, start), self._before + min(high, stop)
-            self.trend = self.trend.with_outage(*within)
-        if start >= self._measured and (len(heard) or not outages):
-            point = self._point(scene)
-            self.trend, self._newest = self.trend.plus(point), point.time
-            spacing = (last - first) / _FILE_POINTS[1]
-            if not source.complete:
-                spacing = min(max(start / _EARLY, _TILE), _SPARSEST)
-            self._measured = start + 0.99 * spacing
+        if self._finds_glitches and scene.limit is None and len(scene.events) > 1:
+            self._has_skipped = True
+        self._collect_marks([mark for mark in scene.marks if start <= mark.start < stop])
+        self._extend_trend(scene, last - first)
         self.done = (stop - first) / (last - first)
         return True
 
-    def _tile(self, view: View) -> float:
+    def _tile_duration(self, view: View) -> float:
         source = self.source
-        (first, last), rate = source.store.extent, source.rate or _LEAST_EVENTS
-        seconds = min(_TILE, (last - first) / _FILE_POINTS[0]) if source.complete else _TILE
-        if not (source.profile and (bandwidth := view.bandwidth_for(source.profile))):
-            return min(max(seconds, _LEAST_EVENTS / rate), _MOST_EVENTS / rate)
-        most = min(longest_scene(source.profile, view) / 2, _MOST_EVENTS * source.channels / rate)
-        most = min(most, _MOST_READ / rate)
-        return min(max(seconds, _LEAST_PERIODS / (2 * bandwidth)), most)
+        rate = source.rate or _MIN_TILE_EVENTS
+        seconds = _TILE_SECONDS
+        if source.complete:
+            first, last = source.store.extent
+            seconds = min(seconds, (last - first) / _MIN_FILE_POINTS)
+        profile = source.profile
+        bandwidth = view.bandwidth_for(profile)
+        if not (profile and bandwidth):
+            return min(max(seconds, _MIN_TILE_EVENTS / rate), _MAX_TILE_EVENTS / rate)
+        return min(
+            max(seconds, _MIN_TILE_PERIODS / (2 * bandwidth)),
+            max_scene_duration(profile, view) / 2,
+            _MAX_TILE_EVENTS * source.channels / rate,
+            _MAX_TILE_EVENTS_READ / rate,
+        )
 
-    def _collect(self, marks: list[Mark]) -> None:
-        seen = Counter(mark.kind for mark in marks)
-        for kind, count in seen.items():
-            own = [mark for mark in marks if mark.kind == kind]
-            self._found += own[:: math.ceil(count / _MARKS_A_TILE)]
-        self._counts, self.overloaded = self._counts + seen, "overload" in seen
-        if len(self._found) > MAX_MARKS and self.source.complete:
-            self._found = self._found[::2]
+    def _collect_marks(self, marks: list[Mark]) -> None:
+        """Count all of a tile's marks, and keep an evenly spread few of each kind."""
+        counts = Counter(mark.kind for mark in marks)
+        for kind, count in counts.items():
+            of_this_kind = [mark for mark in marks if mark.kind == kind]
+            self._decoded_marks += of_this_kind[:: math.ceil(count / _MAX_MARKS_A_TILE)]
+        self._mark_counts = self._mark_counts + counts  # a new one, since other threads read it
+        self.overloaded = "overload" in counts
+        if len(self._decoded_marks) > MAX_MARKS and self.source.complete:
+            self._decoded_marks = self._decoded_marks[::2]
 
-    def _point(self, scene: Scene) -> TrendPoint:
-        events = events_between(scene.events, scene.start, scene.stop)
-        middle = (scene.start + scene.stop) / 2
-        point = TrendPoint(self._before + middle, rate=event_rate(events, scene.scale))
-        if not (
-            scene.limit
-            and scene.diagnosis
-            and scene.bandwidth
-            and scene.limit.valid_by_signal.any()
-        ):
+    def _extend_trend(self, tile: Scene, store_duration: float) -> None:
+        """Add a tile's gaps to the trend as outages, and a point if one is due."""
+        start, stop, offset = tile.start, tile.stop, self._trend_offset
+        # Deep inside a recording's long gap, the span that was read does not show that gap.
+        outages = sorted(
+            (gap_start, gap_stop)
+            for gap_start, gap_stop in (*tile.gaps, *self._file_gaps)
+            if gap_start < stop and start < gap_stop
+        )
+        for gap_start, gap_stop in outages:
+            self.trend = self.trend.with_outage(
+                offset + max(gap_start, start), offset + min(gap_stop, stop)
+            )
+        is_all_lost = outages and not len(events_between(tile.events, start, stop))
+        if start < self._next_point_from or is_all_lost:
+            return
+        point = self._measure_point(tile)
+        self.trend = self.trend.with_point(point)
+        self._newest_point = point.time
+        if self.source.complete:
+            spacing = store_duration / _MAX_FILE_POINTS
+        else:
+            spacing = min(
+                max(start / _BOARD_POINT_DIVISOR, _TILE_SECONDS), _MAX_BOARD_POINT_SPACING
+            )
+        self._next_point_from = start + 0.99 * spacing  # so that rounding skips no tile
+
+    def _measure_point(self, tile: Scene) -> TrendPoint:
+        events = events_between(tile.events, tile.start, tile.stop)
+        middle = (tile.start + tile.stop) / 2
+        point = TrendPoint(self._trend_offset + middle, rate=event_rate(events, tile.clock_scale))
+        has_valid_values = tile.limit and tile.limit.valid_by_signal.any()
+        if not (has_valid_values and tile.diagnosis and tile.bandwidth):
             return point
-        if scene.diagnosis.residual:
-            point = replace(point, residual=20 * math.log10(scene.diagnosis.residual))
-        half = min(_MEASURED_PERIODS / (4 * scene.bandwidth), middle - scene.start)
-        if tone := tone_of(scene, middle - half, middle + half, bool(self.source.stimulus)):
-            raw = raw_tone_of(scene, middle - half, middle + half, tone)
+        if tile.diagnosis.residual:
+            point = replace(point, residual=20 * math.log10(tile.diagnosis.residual))
+        half_duration = min(_MEASURED_PERIODS / (4 * tile.bandwidth), middle - tile.start)
+        start, stop = middle - half_duration, middle + half_duration
+        if tone := tone_of(tile, start, stop, expected=bool(self.source.stimulus)):
+            raw = raw_tone_of(tile, start, stop, tone)
             point = replace(point, sinad=tone.sinad_db, raw_sinad=raw.sinad_db if raw else math.nan)
         with suppress(InputError), collected_warnings():
-            point = _with_drift(point, scene, middle - half, middle + half)
+            point = _add_drift(point, tile, start, stop)
         return point
 
 
-def _with_drift(point: TrendPoint, scene: Scene, start: float, stop: float) -> TrendPoint:
-    """The threshold and the leak of the channel that hears most of the source shown."""
-    profile, known = scene.profile, scene.recorded_input
-    if not (profile and known):
+def _add_drift(point: TrendPoint, scene: Scene, start: float, stop: float) -> TrendPoint:
+    """Return the point with a threshold and a leak fitted to the recorded input, if there is one.
+
+    They are those of the channel in which the first source shown has the largest gain.
+    """
+    profile, inputs = scene.profile, scene.recorded_input
+    if not (profile and inputs):
         return point
-    gains, channel = profile.mixing_matrix, scene.shown[0]
-    heard = known.of_signal(0)
+    channel, channel_input = scene.shown[0], inputs.of_signal(0)
     if profile.mixing:
+        gains = profile.mixing_matrix
         channel = int(np.argmax(np.abs(gains[:, scene.shown[0]])))
-        if len(scene.shown) < scene.sources:  # the channel also hears sources that are not shown
-            every = replace(scene.view, signal=None, beside=tuple(range(scene.channels)))
-            scene = Scene(scene.dataset, every, start, stop, measuring=True)
-            known = scene.recorded_input or known
-        heard = Waveform(known.time, known.columns @ gains[channel, scene.shown], known.valid)
+        if len(scene.shown) < scene.sources:  # sources that are not shown reach the channel too
+            all_shown = replace(scene.view, signal=None, beside=tuple(range(scene.channels)))
+            scene = Scene(scene.dataset, all_shown, start, stop, measuring=True)
+            inputs = scene.recorded_input or inputs
+        mixed = inputs.columns @ gains[channel, scene.shown]
+        channel_input = Waveform(inputs.time, mixed, inputs.valid)
     events = events_of_channels(events_between(scene.events, start, stop), [channel])
-    single = replace(profile.of_channel(channel), bandwidth=scene.bandwidth)
-    drift = calibrate.track_drift(events, single, heard, seconds=stop - start)
+    channel_profile = replace(profile.of_channel(channel), bandwidth=scene.bandwidth)
+    drift = calibrate.track_drift(events, channel_profile, channel_input, seconds=stop - start)
     return replace(point, threshold=float(drift.threshold[0]), leak=float(drift.leak[0]))

@@ -10,11 +10,12 @@ import numpy as np
 from firmware_interface.model import Profile
 from firmware_interface.simulator.address import bench_at
 from firmware_interface.support.display import channels_called, counted
-from firmware_interface.support.errors import Cancelled, InputError
+from firmware_interface.support.errors import InputError
 from station.datasheet import Datasheet, make_datasheet
 from station.live.board import LiveBoard
-from station.live.curves import Polyline
-from station.live.drawings import Dimension, Drawing, DrawnCurve
+from station.live.curves import Dimension, Polyline
+from station.live.drawings import Drawing, DrawnCurve
+from station.live.runs import BackgroundRun, require_generator
 from station.plans import Results, Row, run_plan
 from station.plans.curves import SweepCurve, stimulus_of
 from station.plans.plan import Plan, is_simulated
@@ -22,7 +23,7 @@ from station.plans.rows import QUANTITIES, SWEPT, channels_of, count_points, wit
 
 Verdict = Literal["running", "passed", "measured", "failed", "stopped"]
 
-_LOGARITHMIC = 5.0  # the ratio of its ends from which an axis is
+_LOG_AXIS_RATIO = 5.0  # an axis whose ends differ by more than this factor is logarithmic
 _SUPPLY = "vdd"  # the name of the supply's condition, and of its column
 
 
@@ -41,13 +42,18 @@ class SupplySetting:
             raise InputError(
                 "The supply has no voltage. Give one under Supply, or clear its address."
             )
-        limited = {"current_limit": self.current_limit} if self.current_limit else {}
-        return {_SUPPLY: {"address": self.address, **limited}}
+        current_limit = {"current_limit": self.current_limit} if self.current_limit else {}
+        return {_SUPPLY: {"address": self.address, **current_limit}}
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """A plan of one sweep along ``amplitude`` or ``frequency``, with the other one ``held``."""
+    """A sweep of a sine, in ``points`` steps of equal ratio from ``first`` to ``last``.
+
+    Attributes:
+        along: What is stepped: "amplitude" or "frequency".
+        held: The value of the other of those two.
+    """
 
     along: str
     first: float
@@ -69,7 +75,7 @@ class Sweep:
             raise InputError("A sweep needs a profile. Calibrate first, or type in values.")
         keys = {
             "board": board.address,
-            "generator": _named(generator),
+            "generator": require_generator(generator),
             "profile": board.profile,
             "bandwidth": bandwidth,
             "channel": list(channels),
@@ -89,7 +95,10 @@ class Sweep:
 
 
 def is_board_of(plan: Plan, board: LiveBoard | None) -> bool:
-    """Tell whether a plan is for this very board. A simulated one is built from its profile."""
+    """Tell whether a plan is for this very board.
+
+    A simulated board is built from its profile, so its true values must agree too.
+    """
     if board is None or board.address != plan.board:
         return False
     if not (is_simulated(plan.board) and board.bench):
@@ -97,31 +106,13 @@ def is_board_of(plan: Plan, board: LiveBoard | None) -> bool:
     return bench_at(plan.board, plan.profile).true.channels == board.bench.true.channels
 
 
-class BoardRun:
-    """Work that has the board and the generator to itself for a while.
+class PlanRun(BackgroundRun):
+    """One run of a plan, which has the board and the generator to itself.
 
     Attributes:
-        progress: The fraction done, and what is being done.
-    """
-
-    def __init__(self) -> None:
-        self.progress = (0.0, "Waiting")
-        self.done = self.cancelled = False
-
-    def cancel(self) -> None:
-        self.cancelled = True
-
-    def _tell(self, fraction: float, activity: str) -> None:
-        if self.cancelled:
-            raise Cancelled("The measurement was stopped. Its finished points are kept.")
-        self.progress = (fraction, activity)
-
-
-class PlanRun(BoardRun):
-    """One run of a plan.
-
-    Attributes:
-        rows: Those of the points that have been measured.
+        plan: The plan's file, or its keys.
+        output: The folder for the results; None for the plan's default.
+        rows: The rows of the points that have been measured so far.
         results: None until the end, and after a failure.
     """
 
@@ -133,7 +124,7 @@ class PlanRun(BoardRun):
 
     @property
     def verdict(self) -> Verdict:
-        """A run passes only by its limits. One with none that gave every figure is ``measured``."""
+        """How the run stands. It is "passed" only if it had spec limits, and else "measured"."""
         if not self.done:
             return "running"
         if self.results is None:
@@ -144,28 +135,30 @@ class PlanRun(BoardRun):
 
     @property
     def outcome(self) -> str:
-        """What it is doing, or how it ended."""
+        """What the run is doing, or how it ended, as a sentence."""
         verdict, points = self.verdict, counted(count_points(self.rows), "point")
         if verdict == "running":
-            return self.progress[1]
+            return self.progress.activity
         if self.results is None:
             return f"{verdict.capitalize()}: it ended early, after {points}."
         if verdict == "failed":
             failed = [row for row in self.rows if _has_failed(row)]
             cause = failed[0].missed or failed[0].note or "it gave no figure"
-            where = f"{count_points(failed)} of {points} on {_channels_in(failed)}"
+            where = f"{count_points(failed)} of {points} on {_channels_text(failed)}"
             return f"FAILED at {where}. Point {failed[0].point}: {cause}"
-        limits = "every limit is met" if verdict == "passed" else "there were no limits"
-        return f"{verdict.capitalize()}: {points} on {_channels_in(self.rows)}, and {limits}."
+        spec_limits = "every limit is met" if verdict == "passed" else "there were no limits"
+        return (
+            f"{verdict.capitalize()}: {points} on {_channels_text(self.rows)}, and {spec_limits}."
+        )
 
     def run(self, board: LiveBoard) -> None:
         try:
-            with board.lent() as connection:
+            with board.lend() as connection:
                 self.results = run_plan(
                     self.plan,
                     self.output,
-                    progress=self._tell,
-                    on_row=self._add,
+                    progress=self._report_progress,
+                    on_row=self._add_row,
                     connection=connection,
                 )
         finally:
@@ -175,7 +168,10 @@ class PlanRun(BoardRun):
             board.log.add("error", f"The plan {self.outcome}")
 
     def drawing(self, column: str, sweep: str | None = None) -> Drawing:
-        """Plot a column against what a sweep varies most. The default is the newest sweep."""
+        """Return a column against whatever a sweep varies most. The default is the newest sweep.
+
+        There is a curve for each channel and each setting of the other quantities.
+        """
         rows = [row for row in self.rows if row.sweep == (sweep or self.rows[-1].sweep)]
         swept = (*SWEPT, *rows[0].conditions)
         along = max(swept, key=lambda name: len({row[name] for row in rows}))
@@ -183,14 +179,17 @@ class PlanRun(BoardRun):
         for row in sorted(rows, key=lambda row: row[along]):
             lines.setdefault((row.channel, stimulus_of(row, but=along)), []).append(row)
 
-        def points(own: Sequence[Row]) -> Polyline:
-            return Polyline(
-                *(np.array([row[key] for row in own], float) for key in (along, column))
-            )
+        def points(line: Sequence[Row]) -> Polyline:
+            x = np.array([row[along] for row in line], float)
+            return Polyline(x, np.array([row[column] for row in line], float))
 
-        has_many = len(channels_of(rows)) > 1
+        has_several_channels = len(channels_of(rows)) > 1
         series = [
-            DrawnCurve(SweepCurve(along, tuple(line), has_many).label, points(line), "joined dots")
+            DrawnCurve(
+                SweepCurve(along, tuple(line), has_several_channels).label,
+                points(line),
+                "joined dots",
+            )
             for line in lines.values()
         ]
         if failed := [row for row in rows if row.missed]:
@@ -201,16 +200,16 @@ class PlanRun(BoardRun):
             Dimension(name.capitalize(), unit, along),
             Dimension(*QUANTITIES[without_raw(column)], column),
             series,
-            logarithmic=0 < _LOGARITHMIC * low < high,
+            logarithmic=0 < _LOG_AXIS_RATIO * low < high,
         )
 
-    def _add(self, row: Row) -> None:
+    def _add_row(self, row: Row) -> None:
         self.rows = (*self.rows, row)
 
 
 @dataclass(frozen=True)
-class SheetOrder:
-    """The input range of a datasheet, and the bench that measures it."""
+class DatasheetSettings:
+    """The instruments that measure a datasheet, and its input range as in `InstrumentSettings`."""
 
     generator: str
     limit: float
@@ -218,34 +217,37 @@ class SheetOrder:
     supply: SupplySetting | None = None
 
 
-class SheetRun(BoardRun):
-    """The making of a datasheet. ``sheet`` is None until the end, and after a failure."""
+class DatasheetRun(BackgroundRun):
+    """The making of a datasheet, which has the board and the generator to itself.
 
-    def __init__(self, order: SheetOrder, output: Path) -> None:
+    ``sheet`` is None until the end, and after a failure.
+    """
+
+    def __init__(self, settings: DatasheetSettings, output: Path) -> None:
         super().__init__()
-        self.order, self.output = order, output
+        self.settings, self.output = settings, output
         self.sheet: Datasheet | None = None
 
     def run(self, board: LiveBoard, profile: Profile | None, bandwidth: float | None) -> None:
-        order, supply = self.order, self.order.supply
+        settings, supply = self.settings, self.settings.supply
         try:
             instruments = supply.instruments if supply else None
             if supply and len(supply.volts) > 1:
                 raise InputError(
                     "A datasheet is for one supply voltage. Give only one under Supply."
                 )
-            with board.lent() as connection:
+            with board.lend() as connection:
                 self.sheet = make_datasheet(
                     board.address,
-                    _named(order.generator),
+                    require_generator(settings.generator),
                     self.output,
-                    limit=order.limit,
-                    lowest=order.lowest,
+                    limit=settings.limit,
+                    lowest=settings.lowest,
                     profile=profile,
                     bandwidth=bandwidth,
                     conditions={_SUPPLY: supply.volts[0]} if supply else None,
                     instruments=instruments,
-                    progress=self._tell,
+                    progress=self._report_progress,
                     connection=connection,
                 )
         finally:
@@ -253,15 +255,9 @@ class SheetRun(BoardRun):
         board.log.add("info", f"The datasheet is {self.sheet.page}.")
 
 
-def _named(generator: str) -> str:
-    if not generator:
-        raise InputError("No generator is named. Give its address under Generator.")
-    return generator
-
-
 def _has_failed(row: Row) -> bool:
     return bool(row.missed) or not row.is_measured
 
 
-def _channels_in(rows: Sequence[Row]) -> str:
+def _channels_text(rows: Sequence[Row]) -> str:
     return channels_called([str(number) for number in channels_of(rows)])

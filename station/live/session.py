@@ -1,4 +1,4 @@
-"""A bench session: a board's desk, and perhaps that of a file on top of it."""
+"""Which board and which file are open. A file's desk lies in front of the board's."""
 
 import os
 import threading
@@ -16,25 +16,25 @@ from station.calibrate.store import name_of
 from station.files import load
 from station.live.bench import Bench
 from station.live.board import LiveBoard
-from station.live.desk import Desk
+from station.live.desk import BOARD_IS_BUSY, Desk, unsaved_profile_text
 from station.live.log import Log, LogMessage
 from station.live.planning import PlanRun, is_board_of
 from station.live.playback import Playback
 from station.live.view import View
 from station.plans.plan import read_plan
 
-_KEPT_VIEWS = 30  # boards and files whose settings come back with them
-_LAST_JOBS = 10.0  # s that an export under way may delay the end
+_MAX_KEPT_VIEWS = 30  # boards and files whose settings come back with them
+_CLOSE_TIMEOUT = 10.0  # s that a fit or an export under way may delay the end
 
 
 class Session:
-    """Which board and file are open. All that belongs to one of them is on its `Desk`.
+    """Opens and closes boards and files. All that belongs to one of them is on its `Desk`.
 
     The methods wait for the hardware and the disk, and raise what goes wrong.
 
     Attributes:
-        log: Has every message. Its own alert is of no desk, such as a file that would not open.
-        views: By a board's or a file's name, its settings when it was last closed.
+        log: Collects every message. Its own alert is for no desk, as when a file fails to open.
+        views: The settings that each board or file had when it was last closed, by its store name.
     """
 
     def __init__(self) -> None:
@@ -44,7 +44,7 @@ class Session:
         self.board_desk: Desk | None = None
         self.file_desk: Desk | None = None
         self._empty_desk = Desk(None, self.bench, self.log)
-        self._changing = threading.RLock()
+        self._desks_lock = threading.RLock()
 
     def __enter__(self) -> Self:
         return self
@@ -54,7 +54,7 @@ class Session:
 
     @property
     def desk(self) -> Desk:
-        """The one on the screen. A board goes on behind a file."""
+        """The desk on the screen. A board goes on running behind a file."""
         return self.file_desk or self.board_desk or self._empty_desk
 
     @property
@@ -67,10 +67,10 @@ class Session:
         return desk.board if desk else None
 
     @property
-    def lent(self) -> bool:
+    def is_lent(self) -> bool:
         """Whether a calibration or a plan has the board and the generator to itself."""
         desk = self.board_desk
-        return bool(desk and desk.lent)
+        return bool(desk and desk.is_lent)
 
     @property
     def alert(self) -> LogMessage | None:
@@ -80,21 +80,21 @@ class Session:
 
     @property
     def all_views(self) -> dict[str, View]:
-        """The settings of the open desks too, the newest last."""
+        """`views`, together with the settings of the open desks. The newest come last."""
         views = dict(self.views)
         for desk in self.open_desks:
-            _put_view(views, desk)
+            _remember_view(views, desk)
         return views
 
     def dismiss_alert(self) -> None:
         self.log.alert = self.desk.log.alert = None
 
-    def at_stake(self, quitting: bool = False) -> list[str]:
-        """Return what would be lost with the open desks, or with the whole session."""
-        losses = [loss for desk in self.open_desks for loss in desk.at_stake()]
-        for owner in self.bench.keeper.unkept if quitting else ():
-            losses.append(f"The profile of {owner}, which could not be kept")
-        return list(dict.fromkeys(losses))
+    def unsaved_work(self, quitting: bool = False) -> list[str]:
+        """Return a line for each thing that closing the open desks, or quitting, would lose."""
+        lines = [line for desk in self.open_desks for line in desk.unsaved_work()]
+        if quitting:
+            lines += map(unsaved_profile_text, self.bench.keeper.unkept)
+        return list(dict.fromkeys(lines))
 
     def connect(
         self, address: str, profile: Profile | StrPath | None = None, recalls: bool = True
@@ -111,21 +111,21 @@ class Session:
         if running and not running.bench and _device_of(running.address) == _device_of(address):
             self.disconnect()
         log, keeper = Log(self.log), self.bench.keeper
-        with log.hearing():
+        with log.logging_warnings():
             board = LiveBoard(connect(address, profile=profile), log)
             log.add("info", f"Connected to {board.name} on {board.address}")
             keeper.read()
-            kept = recalls and profile is None and keeper.recall(board)
+            kept = keeper.recall(board) if recalls and profile is None else None
             if kept and not board.connection.identity.serial:
                 log.add(
                     "warning",
                     f"This board has no serial number, and has the profile that was {kept} for "
                     f"{board.name}. If it is another one, calibrate it, or look under History.",
                 )
-        self._change(Desk(board, self.bench, log, self.all_views.get(board.owner)), None)
+        self._set_desks(Desk(board, self.bench, log, self.all_views.get(board.store_name)), None)
 
     def disconnect(self) -> None:
-        self._change(None, self.file_desk)
+        self._set_desks(None, self.file_desk)
 
     def open(
         self,
@@ -138,39 +138,40 @@ class Session:
 
         ``options`` are those of `station.load`.
         """
-        given = None if profile is None else Profile.load(profile)
+        given_profile = None if profile is None else Profile.load(profile)
         log, keeper = Log(self.log), self.bench.keeper
-        with log.hearing():
-            playback = Playback(Path(path), given, options or {}, log)
+        with log.logging_warnings():
+            playback = Playback(Path(path), given_profile, options or {}, log)
             keeper.read()
-            kept = given or keeper.recall(playback)
-            if playback.recording and not (kept or playback.profile):
+            if not given_profile:
+                keeper.recall(playback)
+            if playback.recording and not playback.profile:  # try that of the board that made it
                 keeper.recall(playback, name_of(playback.recording))
             if input is not None:
                 playback.add_input(Path(input))
-        view = self.all_views.get(playback.owner)
-        with self._changing:
-            self._change(self.board_desk, Desk(playback, self.bench, log, view))
+        view = self.all_views.get(playback.store_name)
+        with self._desks_lock:
+            self._set_desks(self.board_desk, Desk(playback, self.bench, log, view))
 
     def open_together(self, paths: Sequence[Path]) -> None:
         """Open files that were dropped at once: events, and perhaps their input and a profile."""
         profiles = [path for path in paths if path.suffix.lower() == ".toml"]
-        others = [path for path in paths if path not in profiles]
-        if len(profiles) > 1 or len(others) > 2:
+        data_files = [path for path in paths if path not in profiles]
+        if len(profiles) > 1 or len(data_files) > 2:
             raise InputError("Drop one file of events, with at most its input and its profile.")
         profile = next(iter(profiles), None)
-        if len(others) == 2:
-            events, input = others if _has_events(others[0]) else reversed(others)
+        if len(data_files) == 2:
+            events, input = data_files if _has_events(data_files[0]) else reversed(data_files)
             self.open(events, profile, input=input)
-        elif others:
-            self.open(others[0], profile)
+        elif data_files:
+            self.open(data_files[0], profile)
         elif profile:
             self.desk.use_profile(profile)
 
     def close_file(self) -> None:
-        """Go back to the board."""
-        with self._changing:
-            self._change(self.board_desk, None)
+        """Close the file, and go back to the board."""
+        with self._desks_lock:
+            self._set_desks(self.board_desk, None)
 
     def other_board_of(self, path: Path) -> str | None:
         """Return the address of a plan's board, unless that is the very board that is running."""
@@ -180,8 +181,8 @@ class Session:
     def run_plan(self, path: Path) -> PlanRun:
         """Put a plan's own board and channels on the screen, and start the plan."""
         plan = read_plan(path)
-        if self.lent:
-            raise InputError("The board is busy. Wait for the calibration or the plan, or stop it.")
+        if self.is_lent:
+            raise InputError(BOARD_IS_BUSY)
         if not is_board_of(plan, self.board):
             self.connect(plan.board, plan.profile)
         self.close_file()
@@ -192,14 +193,14 @@ class Session:
         """End the recording in order, and switch the generator off."""
         for desk in self.open_desks:
             desk.cancel()
-        self.bench.controls.wait()
-        self._change(None, None)
-        self.bench.fits.wait(_LAST_JOBS)
-        self.bench.jobs.wait(_LAST_JOBS)
+        self.bench.board_jobs.wait()
+        self._set_desks(None, None)
+        self.bench.fits.wait(_CLOSE_TIMEOUT)
+        self.bench.jobs.wait(_CLOSE_TIMEOUT)
 
-    def _change(self, board_desk: Desk | None, file_desk: Desk | None) -> None:
-        """Have these desks open, and close the others."""
-        with self._changing:
+    def _set_desks(self, board_desk: Desk | None, file_desk: Desk | None) -> None:
+        """Make these the open desks, and close any others."""
+        with self._desks_lock:
             before, shown = self.open_desks, self.desk
             self.board_desk, self.file_desk = board_desk, file_desk
             if self.desk is not shown:
@@ -208,20 +209,20 @@ class Session:
                 desk.is_shown = desk is self.desk
             closed = [desk for desk in before if desk not in self.open_desks]
             for desk in closed:
-                _put_view(self.views, desk)
+                _remember_view(self.views, desk)
         for desk in closed:
             desk.close()
 
 
-def _put_view(views: dict[str, View], desk: Desk) -> None:
-    """Keep a desk's settings as the newest, without those that hold only for the moment."""
+def _remember_view(views: dict[str, View], desk: Desk) -> None:
+    """Put a desk's settings last in ``views``, without those that hold only for the moment."""
     assert desk.source is not None
     view = desk.scope.view
     mode = "auto" if view.mode == "single" else view.mode
-    views.pop(desk.source.owner, None)
-    views[desk.source.owner] = replace(view, mode=mode, found_band=None, found_smooth=False)
-    for owner in list(views)[:-_KEPT_VIEWS]:
-        del views[owner]
+    views.pop(desk.source.store_name, None)
+    views[desk.source.store_name] = replace(view, mode=mode, found_band=None, found_smooth=False)
+    for oldest in list(views)[:-_MAX_KEPT_VIEWS]:
+        del views[oldest]
 
 
 def _device_of(address: str) -> str:

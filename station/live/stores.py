@@ -1,7 +1,9 @@
-"""Events that can be read at any time: a board's recent past, a capture, or a recording.
+"""Events that can be read at any time: the protocol, and the stores that are held in memory.
 
-Stores keep the events as they came, since the profile can change. Where an event's meaning
-depends on all earlier ones, they also keep checkpoints of the `Completer`.
+A store keeps the events as they came, since the profile can change. But an event's sign or level
+may depend on all earlier events: the edges of an unsigned pin alternate, and level crossings add
+up. A `Completer` works these out. So that a read need not go back to the first event, a store saves
+*checkpoints*, which are copies of the completer as it stood before a block of events.
 """
 
 from __future__ import annotations
@@ -10,7 +12,7 @@ import copy
 import math
 import threading
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Protocol
@@ -19,77 +21,95 @@ import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform
 from firmware_interface.model.completion import depends_on_the_past
-from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.model.past import Past
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import InputError
 from station.live.curves import COLUMNS, Polyline, Span, rate_curve
+from station.live.slicing import events_between, waveform_around
 from station.reconstruction import Completer
-from station.recording import Recording
 
-CAPACITY = 3_000_000  # events and reference samples together: at most about 50 MB
-MAX_EXCERPT = 4_000_000  # the same, on one screen
+CAPACITY = 3_000_000  # events and reference values that a board's history holds: at most 50 MB
+MAX_EXCERPT = 4_000_000  # events and reference values on one screen
 TOO_MUCH = "There are too many events or samples on the screen. Zoom in."
-SPLINE_MARGIN = 24  # samples
-_BLOCK_COST = 100  # what a block's own objects weigh, in events
-_BLOCK = 1 << 14  # events of a capture
-_CACHED = 200_000  # events and samples to each side, so that playing seldom reads the disk
-_LONGEST_MARGIN = 60.0  # s
 
-# All of a profile that a checkpoint depends on, so that one outlives a change of the values.
-_Traits = tuple[object, ...]
+_BLOCK_OVERHEAD = 100  # events that take as much memory as a block's Python objects
+_CAPTURE_BLOCK_EVENTS = 1 << 14  # a capture is cut into blocks, so that a read takes only a few
+_RATE_POINTS = 4 * COLUMNS  # roughly how many event times the rate of a short history rests on
+
+CheckpointKey = tuple[object, ...]
 
 
 @dataclass(frozen=True)
 class Excerpt:
-    """The events and the reference of a stretch of the board's time."""
+    """The events and the reference of one span.
+
+    Attributes:
+        gaps: Each runs from the last event before a loss to the first event after it.
+    """
 
     events: Events
     reference: Waveform | None = None
-    gaps: list[Span] = field(default_factory=list)  # from the last event before to the next
+    gaps: list[Span] = field(default_factory=list)
 
 
 class EventStore(Hashable, Protocol):
-    """Events that can be read at any time between two limits, in the board's seconds."""
+    """Events and their reference, of which any span can be read. Times are board time."""
 
     @property
-    def extent(self) -> tuple[float, float]: ...
+    def extent(self) -> Span:
+        """The first and the last time that can be read."""
 
     def between(self, start: float, stop: float, profile: Profile | None = None) -> Excerpt:
-        """Events that decode alone with ``profile``. Raises `InputError` if there are too many."""
+        """Read a span. Raises `InputError` if it holds too much.
 
-    def frozen(self) -> EventStore:
-        """The same events, which later ones leave alone."""
+        With a ``profile``, signs and levels are filled in, so that the events can be decoded
+        without the earlier ones.
+        """
+
+    def snapshot(self) -> EventStore:
+        """Return a snapshot that later appends do not change."""
 
     def for_reading_through(self) -> EventStore:
-        """The same events, for another thread that reads them once from start to end."""
+        """Return the same events, for another thread that reads them once from start to end."""
 
 
 @dataclass(frozen=True)
 class _StoredBlock:
+    """A block's events, with the time of the newest event so far and the gaps that end in it."""
+
     events: Events
     stop: float
     gaps: list[Span]
-    checkpoints: dict[_Traits, Completer] = field(default_factory=dict)  # before its events
+    checkpoints: dict[CheckpointKey, Completer] = field(default_factory=dict)
 
 
 class History:
-    """A `EventStore` that one thread adds to while others read. The oldest blocks fall out."""
+    """An `EventStore` that one thread adds to while others read. The oldest blocks fall out.
+
+    Args:
+        capacity: How many events and reference values it holds.
+        reference_lag: The extent waits up to so many seconds for a reference that arrives late.
+
+    Attributes:
+        first_completer: Returns the completer as it stands before the oldest block.
+    """
 
     def __init__(self, capacity: float = CAPACITY, reference_lag: float = 1.0) -> None:
-        """The extent waits up to ``reference_lag`` seconds for a reference that arrives late."""
-        self._capacity, self._reference_lag = capacity, reference_lag
+        self.first_completer: Callable[[Profile], Completer] = Completer
+        self._capacity = capacity
+        self._reference_lag = reference_lag
         self._lock = threading.Lock()
-        self._entries: list[_StoredBlock] = []
+        self._blocks: list[_StoredBlock] = []
         self._references: list[Waveform] = []
-        self.resumed: Callable[[Profile], Completer] = Completer  # gives the first checkpoint
         self._size = 0
-        self._start, self._stop = math.inf, -math.inf
-        self._newest = -math.inf  # event
-        self._lost = self._away = False  # since that event
+        self._start = math.inf
+        self._stop = -math.inf
+        self._newest_event = -math.inf
+        self._ends_in_gap = False  # whether events were lost after the newest
+        self._is_away = False
 
     @property
-    def extent(self) -> tuple[float, float]:
+    def extent(self) -> Span:
         with self._lock:
             stop = self._stop
             if self._references and 0 < stop - self._references[-1].time[-1] < self._reference_lag:
@@ -97,185 +117,150 @@ class History:
             return (self._start, stop) if self._start <= stop else (0.0, 0.0)
 
     @property
-    def reach(self) -> float:
-        """The seconds that it holds once it is full, if blocks keep coming as they have."""
+    def duration_when_full(self) -> float:
+        """The seconds that it will hold, if blocks keep coming at the rate so far."""
         first, last = self.extent
         return (last - first) * self._capacity / self._size if last > first else math.inf
 
     def add(self, block: Block, away: bool = False) -> None:
-        """Keep a block. While the board is ``away``, all after the newest event is a gap."""
-        events, reference, ends = block.events, block.reference, [block.now]
+        """Append a block. While the board is ``away``, the time after the newest event is a gap."""
+        events, reference = block.events, block.reference
+        start_times = [block.now]
         if reference:
-            ends.append(float(reference.time[0]))
+            start_times.append(float(reference.time[0]))
         with self._lock:
             if len(events) or events.gaps:
-                ends.append(self._add_events(events))
+                start_times.append(self._add_events(events))
             if reference:
                 self._references.append(reference)
-                self._size += reference.value.size + _BLOCK_COST
-            self._start = min(ends) if self._start == math.inf else self._start
-            self._stop, self._away = max(self._stop, self._newest, block.now), away
+                self._size += reference.value.size + _BLOCK_OVERHEAD
+            if self._start == math.inf:
+                self._start = min(start_times)
+            self._stop = max(self._stop, self._newest_event, block.now)
+            self._is_away = away
             while self._size > self._capacity:
                 self._forget_oldest()
 
-    def frozen(self) -> History:
+    def snapshot(self) -> History:
         with self._lock:
-            twin = copy.copy(self)
-            twin._entries, twin._references = list(self._entries), list(self._references)
-        twin._lock = threading.Lock()
-        return twin
+            snapshot = copy.copy(self)
+            snapshot._blocks = list(self._blocks)
+            snapshot._references = list(self._references)
+        snapshot._lock = threading.Lock()
+        return snapshot
 
     def for_reading_through(self) -> History:
         return self
 
     def outline(self) -> tuple[Polyline, list[Span]]:
-        """The event rate against time, and the gaps."""
+        """Return the event rate against time, and the gaps."""
         with self._lock:
-            entries = list(self._entries)
+            blocks = list(self._blocks)
         first, last = self.extent
-        times, counts, total = [first], [0], 0
-        for entry in entries:
-            count = len(entry.events)
-            if len(entries) < COLUMNS:
-                step = count * len(entries) // (4 * COLUMNS) + 1
-                times += (entry.events.ticks[::step] * entry.events.tick).tolist()
+        times, counts = [first], [0]  # how many events had come by each time
+        total = 0
+        for block in blocks:
+            count = len(block.events)
+            if len(blocks) < COLUMNS:  # the blocks' ends alone would give too coarse a curve
+                step = count * len(blocks) // _RATE_POINTS + 1
+                times += (block.events.ticks[::step] * block.events.tick).tolist()
                 counts += range(total + 1, total + count + 1, step)
             total += count
-            times.append(max(entry.stop, first))
+            times.append(max(block.stop, first))
             counts.append(total)
-        gaps = [gap for entry in entries for gap in entry.gaps]
+        gaps = [gap for block in blocks for gap in block.gaps]
         return rate_curve(times, counts, first, last), gaps
 
     def between(self, start: float, stop: float, profile: Profile | None = None) -> Excerpt:
         with self._lock:
-            place = self._entry_at(start)
-            earlier, entries = (
-                self._entries[: place + 1],
-                self._entries[place : self._entry_at(stop) + 1],
-            )
-            first = bisect_left(self._references, start, key=lambda block: block.time[-1])
-            last = bisect_right(self._references, stop, key=lambda block: block.time[0])
+            first_block = self._block_index_at(start)
+            up_to_first = self._blocks[: first_block + 1]
+            blocks = self._blocks[first_block : self._block_index_at(stop) + 1]
+            first = bisect_left(self._references, start, key=lambda piece: piece.time[-1])
+            last = bisect_right(self._references, stop, key=lambda piece: piece.time[0])
             references = self._references[max(first - 1, 0) : last + 1]
-            unended = [(self._newest, math.inf)] if self._lost or self._away else []
-        pieces = [around(block, start, stop) for block in references]
-        if sum(len(entry.events) for entry in entries) + sum(map(len, pieces)) > MAX_EXCERPT:
+            has_open_gap = self._ends_in_gap or self._is_away
+            newest_event = self._newest_event
+        pieces = [waveform_around(reference, start, stop) for reference in references]
+        if sum(len(block.events) for block in blocks) + sum(map(len, pieces)) > MAX_EXCERPT:
             raise InputError(TOO_MUCH)
-        events = Events.concatenate(entry.events for entry in entries)
-        if profile and entries and _depends_on_the_past(events, profile):
-            completer = self._completer_before_last(earlier, profile)
+        events = Events.concatenate(block.events for block in blocks)
+        if profile and blocks and _depends_on_the_past(events, profile):
+            completer = self._completer_before_last(up_to_first, profile)
             events = Events.concatenate([completer.push(events), completer.flush()])
         events = events_between(events, start, stop)
-        gaps = [*(gap for entry in entries for gap in entry.gaps), *unended]
+        gaps = [gap for block in blocks for gap in block.gaps]
+        if has_open_gap:
+            gaps.append((newest_event, math.inf))
         return Excerpt(events, Waveform.concatenate(pieces) if pieces else None, gaps)
 
-    def _completer_before_last(self, entries: list[_StoredBlock], profile: Profile) -> Completer:
-        traits, known = _traits(profile), len(entries) - 1
-        while known and traits not in entries[known].checkpoints:
-            known -= 1
-        if traits not in entries[known].checkpoints:
-            entries[known].checkpoints[traits] = self.resumed(profile)
-        for entry, following in pairwise(entries[known:]):
-            _carry(entry, following, traits)
-        return copy.deepcopy(entries[-1].checkpoints[traits])
+    def _completer_before_last(self, blocks: list[_StoredBlock], profile: Profile) -> Completer:
+        """Return a completer that has seen all of these blocks but the last.
+
+        It starts from the latest checkpoint, and leaves one at each block on its way.
+        """
+        key = checkpoint_key(profile)
+        latest = len(blocks) - 1
+        while latest > 0 and key not in blocks[latest].checkpoints:
+            latest -= 1
+        if key not in blocks[latest].checkpoints:
+            blocks[latest].checkpoints[key] = self.first_completer(profile)
+        for block, following in pairwise(blocks[latest:]):
+            _carry_checkpoint(block, following, key)
+        return copy.deepcopy(blocks[-1].checkpoints[key])
 
     def _add_events(self, events: Events) -> float:
-        """Returns the time of the first."""
-        times = np.append(self._newest, events.times)
-        places = sorted({gap.index for gap in events.gaps} | ({0} if self._lost else set()))
-        gaps = [(times[place], times[place + 1]) for place in places if place < len(events)]
-        self._newest, self._lost = float(times[-1]), len(events) in places
-        self._entries.append(_StoredBlock(events, self._newest, gaps))
-        self._size += len(events) + _BLOCK_COST
-        return float(times[1:2].min(initial=math.inf))
+        """Store the events as a block. Return the time of the first, or infinity with none."""
+        # A gap's index is that of the event after it. With the newest earlier event put in front,
+        # the gap at an index runs from times[index] to times[index + 1].
+        times = np.append(self._newest_event, events.times)
+        gap_indices = {gap.index for gap in events.gaps}
+        if self._ends_in_gap:
+            gap_indices.add(0)
+        gaps = [
+            (times[index], times[index + 1]) for index in sorted(gap_indices) if index < len(events)
+        ]
+        self._newest_event = float(times[-1])
+        self._ends_in_gap = len(events) in gap_indices
+        self._blocks.append(_StoredBlock(events, self._newest_event, gaps))
+        self._size += len(events) + _BLOCK_OVERHEAD
+        return float(times[1]) if len(events) else math.inf
 
-    def _entry_at(self, time: float) -> int:
-        return bisect_left(self._entries, time, key=lambda entry: entry.stop)
+    def _block_index_at(self, time: float) -> int:
+        return bisect_left(self._blocks, time, key=lambda block: block.stop)
 
     def _forget_oldest(self) -> None:
-        events_end = self._entries[0].stop if self._entries else math.inf
+        """Drop the oldest block of events or of the reference, whichever ends first."""
+        events_end = self._blocks[0].stop if self._blocks else math.inf
         reference_end = float(self._references[0].time[-1]) if self._references else math.inf
         if events_end <= reference_end:
-            oldest, self.resumed = self._entries.pop(0), _without_a_past
-            self._size -= len(oldest.events) + _BLOCK_COST
-            for traits in list(oldest.checkpoints) if self._entries else []:
-                _carry(oldest, self._entries[0], traits)
+            oldest = self._blocks.pop(0)
+            self.first_completer = _completer_with_unknown_past
+            self._size -= len(oldest.events) + _BLOCK_OVERHEAD
+            if self._blocks:
+                for key in list(oldest.checkpoints):  # a copy, since a reader may add one
+                    _carry_checkpoint(oldest, self._blocks[0], key)
         else:
-            self._size -= self._references.pop(0).value.size + _BLOCK_COST
+            self._size -= self._references.pop(0).value.size + _BLOCK_OVERHEAD
         self._start = max(self._start, min(events_end, reference_end))
-
-
-class RecordingStore:
-    """An `EventStore` that reads a recording only where it is looked at."""
-
-    def __init__(self, recording: Recording, caches: bool = True) -> None:
-        self.extent = (recording.start, recording.stop)
-        self._recording, self._caches = recording, caches
-        self._lock = threading.Lock()
-        self._cache, self._cached = History(), (math.inf, -math.inf)
-        self._checkpoints: dict[_Traits, list[tuple[float, Completer]]] = {}
-        first = next(recording.blocks(), None)
-        seconds = first.now - recording.start if first else 0.0
-        self.rate = len(first.events) / seconds if first and seconds > 0 else 0.0
-        density = first.size / seconds if first and seconds > 0 else 0.0
-        self._margin = min(_CACHED / (density or 1), _LONGEST_MARGIN)
-
-    def frozen(self) -> RecordingStore:
-        return self
-
-    def for_reading_through(self) -> RecordingStore:
-        return RecordingStore(self._recording, caches=False)
-
-    def between(self, start: float, stop: float, profile: Profile | None = None) -> Excerpt:
-        with self._lock:
-            if not self._cached[0] <= start <= stop <= self._cached[1]:
-                margin = self._margin if self._caches else 0.0
-                span = (start - margin, stop + margin)
-                self._cache, self._cached = self._read(*span), span
-            return self._cache.between(start, stop, profile)
-
-    def _completer_at(self, time: float, profile: Profile) -> Completer:
-        """The first call for a late time has to read all that came before it."""
-        saved = self._checkpoints.setdefault(_traits(profile), [(-math.inf, Completer(profile))])
-        since, completer = saved[bisect_right(saved, time, key=lambda entry: entry[0]) - 1]
-        while since < time:
-            until = min(max(since, self.extent[0]) + self._margin, time)
-            completer = copy.deepcopy(completer)
-            for block in self._recording.blocks(since, until):
-                # A gap at the end of this step is told again at the start of the next.
-                last = block.now >= until
-                completer.push(_without_final_gap(block.events) if last else block.events)
-            since = until
-            if saved[-1][0] < since < time:
-                saved.append((since, completer))
-        return completer
-
-    def _read(self, start: float, stop: float) -> History:
-        history, size = History(math.inf), 0
-        history.resumed = lambda profile: self._completer_at(start, profile)
-        for block in self._recording.blocks(start, stop):
-            size += block.size
-            if size > MAX_EXCERPT:
-                raise InputError(TOO_MUCH)
-            history.add(block)
-        return history
 
 
 @dataclass(frozen=True, eq=False)
 class StoreWithInput:
-    """An `EventStore` whose events are another's, and whose input came from a file of its own."""
+    """An `EventStore` with another store's events, and an input from a file of its own."""
 
     events: EventStore
     input: Waveform
 
     @property
-    def extent(self) -> tuple[float, float]:
+    def extent(self) -> Span:
         return self.events.extent
 
     def between(self, start: float, stop: float, profile: Profile | None = None) -> Excerpt:
         excerpt = self.events.between(start, stop, profile)
-        return replace(excerpt, reference=around(self.input, start, stop) or None)
+        return replace(excerpt, reference=waveform_around(self.input, start, stop) or None)
 
-    def frozen(self) -> StoreWithInput:
+    def snapshot(self) -> StoreWithInput:
         return self
 
     def for_reading_through(self) -> StoreWithInput:
@@ -283,64 +268,46 @@ class StoreWithInput:
 
 
 def store_of(events: Events, input: Waveform | None) -> History:
-    """A capture's events, and the trace that is shown as its input."""
+    """Return a store of a capture's events, with ``input`` as its reference."""
     ends = [*events[:1].times, *events[-1:].times]
     if input:
         ends += [input.time[0], input.time[-1]]
+    first, last = float(min(ends, default=0.0)), float(max(ends, default=0.0))
     history = History(math.inf, reference_lag=0.0)
-    history.add(Block(Events.from_times([]), None, float(min(ends, default=0.0))))
-    last = float(max(ends, default=0.0))
+    history.add(Block(Events.from_times([]), None, first))  # the first block sets the start
     history.add(Block(Events.from_times([]), input, last))
-    for start in range(0, len(events), _BLOCK):
-        history.add(Block(events[start : start + _BLOCK], None, last))
+    for index in range(0, len(events), _CAPTURE_BLOCK_EVENTS):
+        history.add(Block(events[index : index + _CAPTURE_BLOCK_EVENTS], None, last))
     return history
 
 
-def around(waveform: Waveform, start: float, stop: float, step: int = 1) -> Waveform:
-    """Every ``step``-th sample from ``start`` to ``stop``, and a few more for a spline's sake."""
-    first, last = np.searchsorted(waveform.time, [start, stop]).tolist()
-    return waveform[max(first - SPLINE_MARGIN * step, 0) : last + SPLINE_MARGIN * step : step]
+def checkpoint_key(profile: Profile) -> CheckpointKey:
+    """Return all that a `Completer` takes from a profile.
 
-
-def events_between(events: Events, start: float, stop: float) -> Events:
-    """The events from ``start`` up to ``stop``, in seconds."""
-    first, last = np.searchsorted(events.times, [start, stop])
-    return events[int(first) : int(last)]
-
-
-def events_of_channels(events: Events, channels: Sequence[int]) -> Events:
-    """Return some channels of a store's events, numbered from 0 in the order given."""
-    events = replace(events, past=None, names=())  # the store has settled all that needs the past
-    if len(channels) == 1:
-        return events.of_channel(channels[0])
-    places = np.zeros(MAX_CHANNELS, np.uint8)
-    places[list(channels)] = np.arange(len(channels))
-    kept = events.select(np.isin(events.channel_numbers, channels))
-    return replace(kept, channel=places[kept.channel_numbers])
+    Profiles with the same key share their checkpoints, which so outlive most changes of a value.
+    """
+    if any(encoder.senses_change for encoder in profile.channels):  # its values decide each level
+        return profile.channels, profile.covariances, profile.bandwidth, profile.clock_ppm
+    return tuple(
+        (encoder.alternates, encoder.cumulative, profile.bandwidth) for encoder in profile.channels
+    )
 
 
 def _depends_on_the_past(events: Events, profile: Profile) -> bool:
     return any(depends_on_the_past(events, encoder) for encoder in profile.channels)
 
 
-def _traits(profile: Profile) -> _Traits:
-    """Return what a `Completer` takes from a profile. Profiles that agree share checkpoints."""
-    if any(each.senses_change for each in profile.channels):  # its values decide each level
-        return profile.channels, profile.covariances, profile.bandwidth, profile.clock_ppm
-    return tuple((each.alternates, each.cumulative, profile.bandwidth) for each in profile.channels)
+def _carry_checkpoint(block: _StoredBlock, following: _StoredBlock, key: CheckpointKey) -> None:
+    """Give the following block its checkpoint, by running this block's over this block."""
+    if key not in following.checkpoints:
+        completer = copy.deepcopy(block.checkpoints[key])
+        completer.push(block.events)
+        following.checkpoints[key] = completer
 
 
-def _carry(entry: _StoredBlock, following: _StoredBlock, traits: _Traits) -> None:
-    if traits not in following.checkpoints:
-        completer = copy.deepcopy(entry.checkpoints[traits])
-        completer.push(entry.events)
-        following.checkpoints[traits] = completer
+def _completer_with_unknown_past(profile: Profile) -> Completer:
+    """Return a completer for events whose beginning has been forgotten.
 
-
-def _without_a_past(profile: Profile) -> Completer:
-    """Which unsigned edge rises is assumed at any start, but a level is lost for good."""
+    It assumes which unsigned edge rises, as at any start. A level is lost for good.
+    """
     return Completer(profile, past=Past(known=False))
-
-
-def _without_final_gap(events: Events) -> Events:
-    return replace(events, gaps=tuple(gap for gap in events.gaps if gap.index < len(events)))

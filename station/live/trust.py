@@ -9,11 +9,11 @@ from firmware_interface.model import Profile, format_si
 from station.calibrate.result import Parameter
 from station.live.advice import for_the_window
 from station.live.frame import SIGMAS
-from station.live.values import guessed_keys
+from station.live.typed_values import guessed_keys
 
 
 class TrustLevel(IntEnum):
-    """From the least trusted to the most."""
+    """How a channel got its values, from the least trusted way to the most."""
 
     NO_VALUES = 0
     GUESSED = 1
@@ -25,12 +25,12 @@ class TrustLevel(IntEnum):
 
 @dataclass(frozen=True)
 class Trust:
-    """The mark above the plots.
+    """What the badge above the plots says.
 
     Attributes:
         state: A word or two for a table, such as ``one tone`` or ``dead``.
-        title: The same for the mark.
-        good_to: What the volts are good to, in a few words.
+        title: The badge's first line.
+        good_to: Its second line, which says how accurate the volts are.
         detail: The reason, and the next step.
     """
 
@@ -42,7 +42,7 @@ class Trust:
 
     @property
     def is_measured(self) -> bool:
-        """Whether the values were fitted, so that the error bars know of their error."""
+        """Whether the values were fitted, so that the error bars include their uncertainty."""
         return self.level >= TrustLevel.DOUBTFUL
 
 
@@ -63,14 +63,17 @@ def trust_of(profile: Profile | None, channels: Sequence[int]) -> Trust:
     if profile is None:
         return NO_PROFILE
     numbers = range(len(profile.channels)) if profile.mixing else channels
-    known = [n for n in numbers if n < len(profile.channels)] or [0]
-    counted = [n for n in known if n not in profile.failures or n == channels[0]] or known
-    return min((trust_in_channel(profile, n) for n in counted), key=lambda trust: trust.level)
+    in_profile = [number for number in numbers if number < len(profile.channels)] or [0]
+    counted = [
+        number for number in in_profile if number not in profile.failures or number == channels[0]
+    ]
+    trusts = (trust_in_channel(profile, number) for number in counted or in_profile)
+    return min(trusts, key=lambda trust: trust.level)
 
 
 def trust_in_channel(profile: Profile, number: int) -> Trust:
     """Return the trust in one channel's values."""
-    record = record_of(profile, number)
+    record = _calibration_record(profile, number)
     if failure := record.get("failed"):
         reason = str(record.get("reason", "Calibrate it, or type in its values."))
         title = f"{str(failure).capitalize()} channel"
@@ -81,11 +84,11 @@ def trust_in_channel(profile: Profile, number: int) -> Trust:
             "guessed",
             "Guessed",
             "the volts may be anything",
-            f"The window invented {' and '.join(guessed)}. Type the circuit's own under Values, "
+            f"The window invented {' and '.join(guessed)}. Type the true values under Values, "
             "or calibrate.",
         )
     if not record or record.get("method") == "blind":
-        source = (
+        stated_values = (
             "A blind fit has mended the shape, but the gain and the offset"
             if record
             else "The values"
@@ -95,24 +98,25 @@ def trust_in_channel(profile: Profile, number: int) -> Trust:
             "typed",
             "Typed, not measured",
             "the volts' error is not known",
-            f"{source} are as you, a file or the board stated them. Their error is not known, "
-            "and is not in the error band. Calibrate to measure it.",
+            f"{stated_values} are as you, a file or the board stated them. Their error is not "
+            "known, and is not in the error band. Calibrate to measure it.",
         )
     return _trust_in_calibration(profile, number)
 
 
-def record_of(profile: Profile, number: int) -> dict[str, object]:
-    """Return what a profile remembers of one channel's calibration; nothing if it had none."""
+def _calibration_record(profile: Profile, number: int) -> dict[str, object]:
+    """Return a profile's record of one channel's calibration, which may be empty."""
     if profile.channel_calibrations:
         return dict(profile.channel_calibrations[number])
     # A profile of format 2 has only the latest record, which names its channel.
-    is_its_own = len(profile.channels) == 1 or profile.calibration.get("channel") == number
-    return dict(profile.calibration) if is_its_own else {}
+    is_for_this_channel = len(profile.channels) == 1 or profile.calibration.get("channel") == number
+    return dict(profile.calibration) if is_for_this_channel else {}
 
 
-def doubt_of(profile: Profile, number: int, key: str) -> tuple[str, bool]:
-    """Return what is known of one value's error in words, and whether the value is determined."""
-    encoder, undetermined = profile.channels[number], record_of(profile, number).get("undetermined")
+def describe_uncertainty(profile: Profile, number: int, key: str) -> tuple[str, bool]:
+    """Return one value's uncertainty as text, and whether the value is determined."""
+    encoder = profile.channels[number]
+    undetermined = _calibration_record(profile, number).get("undetermined")
     if key in guessed_keys(profile, number) or not profile.has_values(number):
         return "guessed", False
     if isinstance(undetermined, list) and key in undetermined:
@@ -121,22 +125,23 @@ def doubt_of(profile: Profile, number: int, key: str) -> tuple[str, bool]:
     if not error or key not in encoder.parameters:
         return "", True
     unit = encoder.schema()[key].unit
-    return Parameter(key, unit, None, encoder.parameters[key], error).cells[3], True
+    *_, uncertainty_text = Parameter(key, unit, None, encoder.parameters[key], error).cells
+    return uncertainty_text, True
 
 
 def _trust_in_calibration(profile: Profile, number: int) -> Trust:
-    record, volts = record_of(profile, number), profile.range_of(number)
+    record, input_range = _calibration_record(profile, number), profile.range_of(number)
     covariance = profile.covariances[number] if profile.covariances else None
     bound = None
     if covariance and covariance.worst is not None:
-        bound = (
-            f"± {format_si(SIGMAS * math.hypot(covariance.worst, covariance.unexplained), 'V', 2)}"
-        )
+        worst_sigma = math.hypot(covariance.worst, covariance.unexplained)
+        bound = f"± {format_si(SIGMAS * worst_sigma, 'V', 2)}"
     # The view's band may be wider than the profile's, for which alone the bound was worked out.
     band = f"up to {format_si(profile.bandwidth, 'Hz', 3)}" if profile.bandwidth else "in the band"
     inputs = f"any input {band}"
-    if volts:
-        inputs += f" and from {format_si(volts[0], 'V', 3)} to {format_si(volts[1], 'V', 3)}"
+    if input_range:
+        lowest, highest = input_range
+        inputs += f" and from {format_si(lowest, 'V', 3)} to {format_si(highest, 'V', 3)}"
     if record.get("one_tone"):
         return Trust(
             TrustLevel.ONE_TONE,

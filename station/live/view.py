@@ -1,4 +1,4 @@
-"""What the user has asked to see."""
+"""What the user has asked to see, and what follows from that together with a profile."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,8 +12,9 @@ Mode = Literal["auto", "normal", "single"]
 
 MAX_ITERATIONS = 100
 FEW_CHANNELS = 4  # a board with no more shows them all at first, and needs no raster
-DIVISIONS = 10
-SPANS = (1e-8, 1e4)  # s; the shortest and the longest screen
+DIVISIONS = 10  # across the screen
+MIN_DURATION = 1e-8  # s across the screen
+MAX_DURATION = 1e4
 METHODS = {
     "pocs": "POCS",
     "cg": "Conjugate gradients",
@@ -24,27 +25,36 @@ METHODS = {
 MODELS = {BANDLIMITED: "Band from zero", BAND_PASS: "Band-pass", SMOOTH: "Smooth"}
 
 # What a screen holds unless the user says otherwise.
-_PERIODS, _EVENTS, _USUAL_RATE = 40, 100, 10_000.0
+_SCREEN_PERIODS = 40  # Nyquist periods
+_SCREEN_EVENTS = 100  # of one channel, where there is no bandwidth
+_ASSUMED_RATE = 10_000.0  # events a second, until the rate is known
 
 
 @dataclass(frozen=True)
 class View:
     """The settings of the controls. None leaves a choice to the profile or the data.
 
+    The fields' names are keys in the user's saved settings: see `station.gui.memory`.
+
     Attributes:
-        method: The iteration whose estimate is shown beside the limit; None for the limit alone.
-        model: The kind of signal that is sought.
-        low: The band-pass model's lowest frequency, as ``high`` is its highest.
-        bandwidth: In place of the profile's.
+        method: The method whose iterate is shown beside the limit; None for the limit alone.
+        iterations: Which of its iterates is shown.
+        relaxation: Its step size λ, between 0 and 2.
+        model: The signal model, one of `MODELS`.
+        low: The band-pass model's lowest frequency.
+        high: The band-pass model's highest frequency.
+        bandwidth: A bandwidth in place of the profile's.
         finds_band: Whether the band that the events fill takes the place of the profile's.
-        found_band: That band. It is also used where the profile has none.
-        found_smooth: Whether the events are taken as smooth. ``found_band`` is then their rate.
-        span: Seconds across the screen.
+        found_band: That band, as the `BandFinder` sets it. It also serves if the profile has none.
+        found_smooth: Whether the signal is taken as smooth. ``found_band`` is then the rate at
+            which it takes new values.
+        duration: Seconds across the screen.
         mode: "auto" sweeps with or without a trigger, "normal" only on one, and "single" once.
         level: Volts at which the first signal shown triggers a sweep.
-        channel: The chosen one, which is triggered on, measured, typed in and calibrated.
+        rising: Whether it triggers on the way up.
+        channel: The chosen channel, which is triggered on, measured, typed in and calibrated.
         beside: The channels that are shown with it. If None, a small board shows all the others.
-        signal: Where the sources are not one for each channel, the one to show; None for all.
+        signal: Where the sources are not one for each channel, the source to show; None for all.
         raster: Whether the events of all channels are drawn, as a raster.
     """
 
@@ -58,7 +68,7 @@ class View:
     finds_band: bool = False
     found_band: float | None = None
     found_smooth: bool = False
-    span: float | None = None
+    duration: float | None = None
     mode: Mode = "auto"
     level: float = 0.0
     rising: bool = True
@@ -76,7 +86,7 @@ class View:
             and self.model in MODELS
             and all(edge is None or 0 <= edge < math.inf for edge in (self.low, self.high))
             and (self.bandwidth is None or 0 < self.bandwidth < math.inf)
-            and (self.span is None or SPANS[0] * 0.99 <= self.span <= SPANS[1])
+            and (self.duration is None or MIN_DURATION * 0.99 <= self.duration <= MAX_DURATION)
             and self.mode in get_args(Mode)
             and math.isfinite(self.level)
             and all(
@@ -90,14 +100,14 @@ class View:
     def iterate_name(self) -> str:
         return f"{METHODS[self.method]}, iteration {self.iterations}" if self.method else "Iterate"
 
-    def alone(self) -> "View":
+    def chosen_only(self) -> "View":
         """Return the view with only the chosen channel shown."""
         return replace(self, beside=(), raster=False)
 
     def shown_channels(self, count: int) -> list[int]:
         """Return which of so many channels are shown, the chosen one first."""
-        usual = range(count) if count <= FEW_CHANNELS else ()
-        wanted = (self.channel, *(usual if self.beside is None else self.beside))
+        by_default = range(count) if count <= FEW_CHANNELS else ()
+        wanted = (self.channel, *(by_default if self.beside is None else self.beside))
         return [number for number in dict.fromkeys(wanted) if number < count] or [0]
 
     def shown_sources(self, sources: int, channels: int) -> list[int]:
@@ -116,27 +126,29 @@ class View:
         return (self.low, self.high) if self.low < self.high else None
 
     def bandwidth_for(self, profile: Profile | None) -> float | None:
-        """The highest frequency that is reconstructed, or None if nothing can be."""
+        """Return the highest frequency that is reconstructed, or None if nothing can be."""
         if profile is None:
             return None
         if self.model == BAND_PASS:
-            return self.band[1] if self.band else None
+            return self.high if self.band else None
         if self.model == SMOOTH:
             return self.found_band if self.found_smooth else None
-        return self.bandwidth or (self.needs_band(profile) and self.found_band) or profile.bandwidth
+        if self.needs_band(profile) and self.found_band:
+            return self.found_band
+        return self.bandwidth or profile.bandwidth
 
     def needs_band(self, profile: Profile) -> bool:
-        """Whether the band, or the smooth model's rate, has to be found from the events."""
+        """Tell whether the band, or the smooth model's rate, has to be found from the events."""
         if self.model != BANDLIMITED:
             return self.model == SMOOTH
         return not self.bandwidth and (self.finds_band or not profile.bandwidth)
 
     def is_smooth_for(self, profile: Profile) -> bool:
-        """Whether the smooth model is used, because it was asked for or was found to suit."""
+        """Tell whether the smooth model is used, because it was asked for or was found to suit."""
         return self.found_smooth and self.needs_band(profile)
 
     def has_iterates_for(self, profile: Profile) -> bool:
-        """Whether the model is the paper's, which alone has iterates."""
+        """Tell whether the model is the paper's, which is the only one with iterates."""
         return self.model == BANDLIMITED and not self.is_smooth_for(profile)
 
     def options_for(self, profile: Profile) -> dict[str, Any]:
@@ -152,23 +164,40 @@ class View:
         if not (profile and (bandwidth := self.bandwidth_for(profile))):
             return None
         if self.band:
-            return 1 / (2 * (self.band[1] - self.band[0]))
+            low, high = self.band
+            return 1 / (2 * (high - low))
         return 1 / bandwidth if self.is_smooth_for(profile) else 1 / (2 * bandwidth)
 
-    def span_for(self, profile: Profile | None, event_rate: float) -> float:
-        """Seconds across the screen: if not set, enough for a signal or one channel's events."""
-        if self.span:
-            return self.span
+    def duration_for(self, profile: Profile | None, event_rate: float) -> float:
+        """Return the seconds across the screen. ``event_rate`` is that of one channel."""
+        if self.duration:
+            return self.duration
         period = self.period_for(profile)
-        wanted = _PERIODS * period if period else _EVENTS / (event_rate or _USUAL_RATE)
-        return min(max(climb(wanted * 1.1, -1), SPANS[0]), SPANS[1])
+        wanted = (
+            _SCREEN_PERIODS * period if period else _SCREEN_EVENTS / (event_rate or _ASSUMED_RATE)
+        )
+        return clamp_duration(ladder_step(wanted * 1.1, -1))  # down to a rung, or up by under 10 %
 
 
-def climb(value: float, steps: int) -> float:
-    """The value so many rungs up or down the ladder 1, 2, 5, 10."""
+def clamp_duration(seconds: float) -> float:
+    """Return the nearest duration that a screen can have."""
+    return min(max(seconds, MIN_DURATION), MAX_DURATION)
+
+
+def ladder_step(value: float, steps: int) -> float:
+    """Return the value so many rungs up the ladder 1, 2, 5, 10, 20..., or down if negative.
+
+    From between two rungs, the first step goes to the next rung.
+    """
     decade = math.floor(math.log10(value))
-    reach = abs(steps) // 3 + 2
-    rungs = [float(f"{m}e{e}") for e in range(decade - reach, decade + reach) for m in (1, 2, 5)]
+    decades = abs(steps) // 3 + 2
+    rungs = [
+        float(f"{mantissa}e{exponent}")  # from text, so that each is the float that a user types
+        for exponent in range(decade - decades, decade + decades)
+        for mantissa in (1, 2, 5)
+    ]
     if steps > 0:
         return [rung for rung in rungs if rung > value * (1 + 1e-9)][steps - 1]
-    return [rung for rung in rungs if rung < value * (1 - 1e-9)][steps] if steps else value
+    if steps < 0:
+        return [rung for rung in rungs if rung < value * (1 - 1e-9)][steps]
+    return value

@@ -73,7 +73,7 @@ class CalibrationPanel(Form):
         self.add_wide(self.heading, self.terms, self.table, *self.charts.values(), self.notes)
         self.add_wide(self.more_notes)
         self.routine.edited.connect(partial(setattr, self, "_picked"))
-        self.automatic.clicked.connect(partial(setattr, desk.bench, "applies"))
+        self.automatic.clicked.connect(partial(setattr, desk.bench, "auto_apply"))
 
     def start_if_harmless(self, routine: str | None = None) -> None:
         """Start on all channels, unless that puts out a voltage: its limit should be seen first."""
@@ -131,7 +131,7 @@ class CalibrationPanel(Form):
         has_second_input = bool(desk.playback and desk.playback.second_input)
         self.show_row(self.find_shift, has_second_input and routine == "input")
         self.range.refresh()
-        self.automatic.setChecked(desk.bench.applies)
+        self.automatic.setChecked(desk.bench.auto_apply)
 
     def _show_whole(self, calibration: Calibrating | None) -> None:
         result = calibration.result if calibration else None
@@ -167,9 +167,11 @@ class CalibrationPanel(Form):
         desk = self._desk
         if (calibration := desk.calibration) and calibration.profile:
             wanted = (
-                calibration.before if desk.profile == calibration.profile else calibration.profile
+                calibration.profile_before
+                if desk.profile == calibration.profile
+                else calibration.profile
             )
-            desk.do(
+            desk.submit_job(
                 "Changing the profile", partial(desk.bench.keeper.use, calibration.source, wanted)
             )
 

@@ -83,7 +83,7 @@ class ChannelMap(QtWidgets.QWidget):
         for number, fill in enumerate(self._fills(table)):
             cell = self.cell_of(number).adjusted(1, 1, -1, -1)
             painter.fillRect(cell, fill)
-            if table.is_out(number):
+            if table.gives_no_signal(number):
                 painter.setPen(QtGui.QPen(QtGui.QColor(theme.ALARM), 2))
                 painter.drawLine(cell.topLeft(), cell.bottomRight())
                 painter.drawLine(cell.topRight(), cell.bottomLeft())
@@ -106,8 +106,10 @@ class ChannelMap(QtWidgets.QWidget):
         low, high = _shaded_span(table, self._figure)
         fills = []
         for number in numbers:
-            if table.is_out(number) or not np.isfinite(values[number]):
-                fills.append(QtGui.QColor(theme.SCREEN if table.is_out(number) else theme.FIELD))
+            if table.gives_no_signal(number) or not np.isfinite(values[number]):
+                fills.append(
+                    QtGui.QColor(theme.SCREEN if table.gives_no_signal(number) else theme.FIELD)
+                )
             elif self._figure == "state":
                 fills.append(QtGui.QColor(TRUST_COLOURS[table.trusts[number].level]))
             else:
@@ -153,8 +155,10 @@ class ChannelList(QtWidgets.QTableWidget):
             for column, text in enumerate(texts):
                 item = QtWidgets.QTableWidgetItem(text)
                 item.setFlags(_Qt.ItemFlag.ItemIsEnabled)
-                if table.is_out(number) or number in shown:
-                    colour = theme.ALARM if table.is_out(number) else theme.colour_of(number)
+                if table.gives_no_signal(number) or number in shown:
+                    colour = (
+                        theme.ALARM if table.gives_no_signal(number) else theme.colour_of(number)
+                    )
                     item.setForeground(QtGui.QColor(colour))
                 self.setItem(line, column, item)
             state = _Qt.CheckState.Checked if number in shown else _Qt.CheckState.Unchecked
@@ -201,7 +205,7 @@ class ChannelsPanel(Form):
     def refresh(self) -> None:
         desk, table, shown = self._desk, self._desk.census.table, self._desk.shown_channels
         self.all.setText("Show one" if len(shown) == desk.channels else "Show all")
-        self.calibrate.setEnabled(not (desk.is_calibrating or desk.lent))
+        self.calibrate.setEnabled(not (desk.is_calibrating or desk.is_lent))
         self.worst.setEnabled(bool(table and table.worst is not None))
         self.export.setEnabled(table is not None)
         if table is None or len(table.names) != desk.channels:
@@ -244,7 +248,7 @@ def _described(table: ChannelTable, number: int) -> str:
 
 def _shaded_span(table: ChannelTable, figure: str) -> tuple[float, float]:
     """Return the values of the darkest and of the brightest shade."""
-    low, high = table.span_of(figure)
+    low, high = table.range_of(figure)
     return min(low, high - _LEAST_DB) if figure == "snr" else low, high
 
 

@@ -38,16 +38,16 @@ class DatasheetPanel(Form):
         self.add_wide(self.table, self.footnotes)
 
     def refresh(self) -> None:
-        desk, run = self._desk, self._desk.sheet
+        desk, run = self._desk, self._desk.datasheet
         running, sheet = run if run and not run.done else None, run.sheet if run else None
         self.range.refresh()
         self.start.setText("Stop" if running else "Start")
-        self.start.setEnabled(bool(running) or not desk.lent)
+        self.start.setEnabled(bool(running) or not desk.is_lent)
         self.page.setEnabled(sheet is not None)
-        self.bar.show_progress(running.progress[0] if running else None)
+        self.bar.show_progress(running.progress.fraction if running else None)
         has_failed = bool(run and not (running or sheet))
         if running:
-            self.activity.say(running.progress[1])
+            self.activity.say(running.progress.activity)
         elif sheet:
             self.activity.say(f"The page is {sheet.page}")
         else:
@@ -74,8 +74,8 @@ class DatasheetPanel(Form):
 
     def _toggle(self) -> None:
         desk = self._desk
-        if desk.sheet and not desk.sheet.done:
-            desk.sheet.cancel()
+        if desk.datasheet and not desk.datasheet.done:
+            desk.datasheet.cancel()
             return
         with desk.log.catching():
             desk.make_datasheet()

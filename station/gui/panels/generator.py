@@ -43,10 +43,10 @@ class GeneratorPanel(Form):
     def refresh(self) -> None:
         board, instruments = self._desk.board, self._instruments
         on, simulated = bool(board and board.stimulus), bool(board and board.bench)
-        if not self._desk.bench.controls.activity:
+        if not self._desk.bench.board_jobs.activity:
             self.output.setChecked(on)
         self.output.setText("Output is on" if on else "Output is off")
-        self.output.setEnabled(board is not None and not self._desk.lent)
+        self.output.setEnabled(board is not None and not self._desk.is_lent)
         self.show_row(self.address, not simulated)
         self.address.setEnabled(not on)
         if not self.address.hasFocus():
@@ -66,7 +66,7 @@ class GeneratorPanel(Form):
             if self.output.isChecked():
                 self._drive(only_if_on=False)
             else:
-                self._desk.control("Switching the generator off", board.silence)
+                self._desk.submit_board_job("Switching the generator off", board.silence)
 
     def _change(self) -> None:
         numbers = {name: getattr(self, name).value for name in _NUMBERS}
@@ -86,7 +86,7 @@ class GeneratorPanel(Form):
             if desk.board and not desk.is_closed and (desk.board.stimulus or not only_if_on):
                 desk.board.drive(address, stimulus)
 
-        desk.control("Setting the generator", drive)
+        desk.submit_board_job("Setting the generator", drive)
 
 
 class RangeFields(QtWidgets.QWidget):

@@ -41,18 +41,18 @@ class HistoryPanel(Form):
 
     def refresh(self) -> None:
         keeper, source = self._desk.bench.keeper, self._desk.source
-        listed, used = keeper.listed_for(source), source and keeper.entry_of(source)
+        listed, used = keeper.listed_for(source), source and keeper.entry_in_use(source)
         if [kept.path for kept in listed] != [kept.path for kept in self._listed]:
             self._listed = listed
             self.entries.clear()
             self.entries.addItems([""] * len(listed))
             self.entries.setCurrentRow(next((k for k, e in enumerate(listed) if e != used), 0))
         for place, kept in enumerate(listed):
-            whose = "" if source and kept.board == source.owner else f"{kept.board}: "
+            whose = "" if source and kept.board == source.store_name else f"{kept.board}: "
             text = f"{whose}{kept.date.astimezone():%Y-%m-%d %H:%M}, {kept}"
             self.entries.item(place).setText(f"{text} (in use)" if kept == used else text)
         self._empty.say("" if listed else "Each calibration is kept here, with its board.")
-        self.reset.setEnabled(bool(source and source.profile != source.own_profile))
+        self.reset.setEnabled(bool(source and source.profile != source.default_profile))
         self._compare()
 
     def _compare(self) -> None:
@@ -72,14 +72,16 @@ class HistoryPanel(Form):
     def _use(self) -> None:
         desk = self._desk
         if (picked := self.picked) and (source := desk.source):
-            desk.do(
+            desk.submit_job(
                 "Restoring", lambda: desk.bench.keeper.use(source, picked.profile, picked.method)
             )
 
     def _reset(self) -> None:
         desk = self._desk
         if source := desk.source:
-            desk.do("Restoring", lambda: desk.bench.keeper.use(source, source.own_profile))
+            desk.submit_job(
+                "Restoring", lambda: desk.bench.keeper.use(source, source.default_profile)
+            )
 
     def _save(self) -> None:
         if picked := self.picked:

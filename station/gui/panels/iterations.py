@@ -7,9 +7,9 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 from station.gui import theme
 from station.gui.chart import Chart
 from station.gui.widgets import Choice, Form, Number, Paragraph, button, even_row, label, row
+from station.live.convergence import explain_iterate
 from station.live.desk import Desk
 from station.live.drawings import convergence_drawing
-from station.live.lesson import explanation
 from station.live.view import MAX_ITERATIONS, METHODS
 
 _COUNTS = (*range(21), 25, 30, 40, 50, 70, MAX_ITERATIONS)  # most happens early
@@ -20,7 +20,7 @@ class IterationsPanel(Form):
         super().__init__()
         self._desk, adjust = desk, desk.scope.adjust
         self._drawn: object = None
-        self.restart = button("From 0", "Show the first estimate", lambda: desk.step_iterations(0))
+        self.restart = button("From 0", "Show the first estimate", lambda: desk.show_iterate(0))
         self.play = button("Play", "Step towards the limit, or stop (I)", self._play)
         self.play.setObjectName("main")
         self.forward = button("Step", "Make one iteration. [ and ] go back and on", self._forward)
@@ -60,7 +60,7 @@ class IterationsPanel(Form):
         self.relaxation.show_value(view.relaxation)
         self.relaxation.setEnabled(has_iterates and view.method not in (None, "cg"))
         lacking = "Iterates need a profile, and the model “Band from zero” under View."
-        self.text.say(explanation(view) if has_iterates else lacking)
+        self.text.say(explain_iterate(view) if has_iterates else lacking)
         if (wanted := (desk.convergence, view.relaxation, view.iterations)) != self._drawn:
             self._drawn = wanted
             self.chart.draw(convergence_drawing(*wanted), least=6.0)
@@ -79,5 +79,5 @@ class IterationsPanel(Form):
         self.refresh()
 
     def _forward(self) -> None:
-        self._desk.step_iterations(min(self._desk.scope.view.iterations + 1, MAX_ITERATIONS))
+        self._desk.show_iterate(min(self._desk.scope.view.iterations + 1, MAX_ITERATIONS))
         self.refresh()

@@ -55,7 +55,7 @@ class MeasurePanel(QtWidgets.QWidget):
         self.signal.show_value(self._picked)
         self.where.setText("between the cursors" if times else "on the screen")
         cursors = (times[0], times[1]) if times else None
-        desk.measuring = MeasureRequest(self._picked, cursors)
+        desk.measure_request = MeasureRequest(self._picked, cursors)
         signal, events = found.signal, found.events
         volts = (signal.mean, signal.rms, signal.ac_rms, signal.peak_to_peak, signal.tone_rms)
         texts = [_written(value, "V", 4) for value in volts]

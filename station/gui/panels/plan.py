@@ -74,11 +74,11 @@ class PlanPanel(Form):
         desk, run = self._desk, self._desk.plan
         running = run if run and not run.done else None
         self.start.setText("Stop" if running else "Start")
-        self.start.setEnabled(bool(running) or not desk.lent)
-        self.file.setEnabled(not desk.lent)
+        self.start.setEnabled(bool(running) or not desk.is_lent)
+        self.file.setEnabled(not desk.is_lent)
         for line in self._form:
             self.show_row(line, not running)
-        self.bar.show_progress(running.progress[0] if running else None)
+        self.bar.show_progress(running.progress.fraction if running else None)
         self.activity.say(run.outcome if run else self._what_it_measures())
         restyle(self.activity, _STYLES[run.verdict] if run else "muted")
         self.folder.say(f"The results are in {run.results.folder}" if run and run.results else "")

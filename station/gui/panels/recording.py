@@ -31,10 +31,10 @@ class RecordingPanel(Form):
         """Start a recording, or end the one under way."""
         desk = self._desk
         if desk.board and desk.board.recording:
-            desk.control("Ending the recording", desk.board.end_recording)
+            desk.submit_board_job("Ending the recording", desk.board.end_recording)
         else:
             self._add_note()
-            desk.control("Starting the recording", desk.record)
+            desk.submit_board_job("Starting the recording", desk.record)
 
     def refresh(self) -> None:
         board = self._desk.board
@@ -46,7 +46,7 @@ class RecordingPanel(Form):
     def _add_note(self) -> None:
         if (board := self._desk.board) and (text := self.note.text().strip()):
             self.note.clear()
-            self._desk.control("Adding the note", lambda: board.note(text))
+            self._desk.submit_board_job("Adding the note", lambda: board.note(text))
 
     def _choose(self) -> None:
         title, bench = "Folder for recordings", self._desk.bench

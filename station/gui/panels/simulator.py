@@ -71,7 +71,7 @@ class SimulatorPanel(Form):
 
     def _change(self, change: Callable[[SimulatedBench], object]) -> None:
         if (board := self._desk.board) and (bench := board.bench):
-            self._desk.control("Changing the simulation", lambda: change(bench))
+            self._desk.submit_board_job("Changing the simulation", lambda: change(bench))
 
     def _set(self, name: str, value: Callable[[SimulatedBench], object]) -> None:
         self._change(lambda bench: setattr(bench, name, value(bench)))

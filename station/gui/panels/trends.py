@@ -24,7 +24,7 @@ class TrendsPanel(Form):
         overview = self._desk.overview
         trend = overview.trend if overview else Trend.empty()
         if not self._is_picked:
-            measured = (name for name in QUANTITIES if len(trend.known(name)[0]))
+            measured = (name for name in QUANTITIES if len(trend.measured(name)))
             self.quantity.show_value(next(measured, "rate"))
         if (trend, name := self.quantity.value) != self._drawn:
             self._drawn = trend, name

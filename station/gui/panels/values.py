@@ -21,9 +21,9 @@ from station.gui.widgets import (
     restyle,
     row,
 )
-from station.live import values
+from station.live import typed_values
 from station.live.desk import Desk
-from station.live.trust import doubt_of
+from station.live.trust import describe_uncertainty
 
 _PARTS = {
     "R": ("Ω", "The integrator's resistor. With C and Level it gives the threshold"),
@@ -120,7 +120,7 @@ class ValuesPanel(Form):
 
     def _show_doubts(self, profile: Profile, channel: int) -> None:
         for name in self.fields.keys() & profile.channels[channel].schema().keys():
-            text, is_determined = doubt_of(profile, channel, name)
+            text, is_determined = describe_uncertainty(profile, channel, name)
             self.doubts[name].setText(text)
             self.doubts[name].setVisible(bool(text))
             restyle(self.doubts[name], "muted" if is_determined else "guess")
@@ -128,7 +128,9 @@ class ValuesPanel(Form):
 
     def _set(self, name: str, value: Any) -> None:
         channel = self._desk.shown_channels[0]
-        self._change(lambda profile: profile and values.with_value(profile, channel, name, value))
+        self._change(
+            lambda profile: profile and typed_values.with_value(profile, channel, name, value)
+        )
 
     def _multiply(self) -> None:
         factors = [part.typed_value for part in self.parts.values()]
@@ -145,8 +147,8 @@ class ValuesPanel(Form):
         def changed(profile: Profile | None) -> Profile:
             if profile is None:
                 guessed = kind or analysis.kind or next(iter(KINDS))
-                return values.first_guess(guessed, source.channels, interval)
-            return values.with_kind(profile, channel, kind, interval) if kind else profile
+                return typed_values.first_guess(guessed, source.channels, interval)
+            return typed_values.with_kind(profile, channel, kind, interval) if kind else profile
 
         self._change(changed)
 
@@ -162,4 +164,4 @@ class ValuesPanel(Form):
             except InputError as error:
                 self._problem = str(error)
 
-        desk.do("Changing the profile", job)
+        desk.submit_job("Changing the profile", job)

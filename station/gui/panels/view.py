@@ -2,7 +2,7 @@
 
 from station.gui.widgets import Choice, Form, Number, check_box, even_row, label, row
 from station.live.desk import Desk
-from station.live.view import DIVISIONS, MODELS, SPANS
+from station.live.view import DIVISIONS, MAX_DURATION, MIN_DURATION, MODELS
 from station.reconstruction.task import BAND_PASS, BANDLIMITED
 
 _VOLTS = (-1e6, 1e6)
@@ -18,7 +18,9 @@ class ViewPanel(Form):
         self.bandwidth = Number("Hz", (1e-6, 1e10), automatic=True, empty="profile")
         self.finds_band = check_box("Auto", "Find the bandwidth from the events")
         self.signal = Choice()
-        self.division = Number("s", (SPANS[0] / DIVISIONS, SPANS[1] / DIVISIONS), automatic=True)
+        self.division = Number(
+            "s", (MIN_DURATION / DIVISIONS, MAX_DURATION / DIVISIONS), automatic=True
+        )
         self.mode = Choice((mode.capitalize(), mode) for mode in ("auto", "normal", "single"))
         self.slope = Choice([("Rising", True), ("Falling", False)])
         self.level = Number("V", _VOLTS, step=0.05)
@@ -44,7 +46,7 @@ class ViewPanel(Form):
         self.bandwidth.edited.connect(self._set_bandwidth)
         self.finds_band.clicked.connect(lambda on: adjust(bandwidth=None, finds_band=on))
         self.signal.edited.connect(lambda number: adjust(signal=number))
-        self.division.edited.connect(lambda value: adjust(span=value and value * DIVISIONS))
+        self.division.edited.connect(lambda value: adjust(duration=value and value * DIVISIONS))
         self.mode.edited.connect(self._set_mode)
         self.slope.edited.connect(lambda rising: adjust(rising=rising))
         self.level.edited.connect(lambda value: adjust(level=value))
@@ -69,7 +71,9 @@ class ViewPanel(Form):
         self.signal.offer([("All", None), *((f"Source {k}", k) for k in range(sources))])
         self.signal.show_value(view.signal)
         self.show_row(self.signal, sources > 1)
-        self.division.show_value(view.span and view.span / DIVISIONS, scope.span / DIVISIONS)
+        self.division.show_value(
+            view.duration and view.duration / DIVISIONS, scope.duration / DIVISIONS
+        )
         self.mode.show_value(view.mode)
         self.slope.show_value(view.rising)
         self.level.show_value(view.level)

@@ -148,7 +148,7 @@ class Walk:
         assert bias == pytest.approx(thing.biases.get(thing.channel, 2), abs=1e-4)
         if not self.file:
             assert user.panel("Record").notes.text().splitlines() == thing.notes
-        self.check_the_store(source.owner, thing)
+        self.check_the_store(source.store_name, thing)
 
     def check_the_store(self, owner, thing):
         in_use = [

@@ -178,7 +178,7 @@ def test_the_controls_act_at_once(user):
     assert halved.signals[0].iterate.y == pytest.approx(first.signals[0].iterate.y / 2, abs=1e-9)
     user.choose(view.signal, 1)
     user.type(view.division, "1 ms")
-    user.frame(lambda frame: frame.span == 0.01 and len(frame.signals) == 1)
+    user.frame(lambda frame: frame.duration == 0.01 and len(frame.signals) == 1)
     assert window.page.legend.limit.name.text().startswith("Source 1")
     assert window.page.plots.error.plot.viewRange()[0] == [-0.005, 0.005]
     user.type(view.bandwidth, "1k")

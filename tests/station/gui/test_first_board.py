@@ -193,9 +193,9 @@ def test_64_channels_with_no_profile_and_one_dead_are_calibrated_in_three_clicks
         if signal.number == 17:
             assert not np.isfinite(y).any()
         else:
-            time = (frame.centre + x)[x < frame.scene.final - frame.centre]
+            time = (frame.centre + x)[x < frame.scene.final_until - frame.centre]
             true = sum(0.15 * np.sin(2 * np.pi * hertz * time) for hertz in CHIP_TONES)
             assert snr_db(true, y[: len(time)]) > 60, signal.name
     user.wait(lambda: "Calibrated: 63 of 64. Dead: channel 17." in page.channels.summary.text())
-    assert [n for n in range(64) if page.channels.map.table.is_out(n)] == [17]
+    assert [n for n in range(64) if page.channels.map.table.gives_no_signal(n)] == [17]
     assert page.legend.trust.title.text() == "Calibrated"

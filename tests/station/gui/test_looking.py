@@ -82,16 +82,16 @@ def test_zoom_measure_and_compare_by_mouse_and_keyboard(user, sine_file):
     user.click("box")
     user.qtbot.wait(50)
     drag(user, pixel(window, 0.0001, 0.55), pixel(window, 0.0006, 0.2))
-    frame = user.frame(lambda frame: frame.span < 0.001)
-    assert (frame.centre, frame.span) == pytest.approx((0.05035, 0.0005), abs=2e-5)
+    frame = user.frame(lambda frame: frame.duration < 0.001)
+    assert (frame.centre, frame.duration) == pytest.approx((0.05035, 0.0005), abs=2e-5)
     assert lane.volts == pytest.approx([0.2, 0.55], abs=0.02) and not window.page.plots.boxing
     drag(user, pixel(window, 0, 0.3), pixel(window, 0, 0.4))
     assert lane.volts == pytest.approx([0.1, 0.45], abs=0.02) and scope.centre == frame.centre
     press(user, "Ctrl+-")
     assert np.ptp(lane.volts) == pytest.approx(0.35 * 1.5, abs=0.03)
     press(user, "F")
-    frame = user.frame(lambda frame: frame.span > 0.05)
-    assert (frame.centre, frame.span) == pytest.approx((0.05, 0.1))
+    frame = user.frame(lambda frame: frame.duration > 0.05)
+    assert (frame.centre, frame.duration) == pytest.approx((0.05, 0.1))
     assert -0.8 < lane.volts[0] < -0.5 and 0.5 < lane.volts[1] < 0.8
 
     press(user, window.panel_actions["Calibrate"].shortcut())
@@ -164,9 +164,9 @@ def test_earlier_profiles_are_compared_and_restored_and_nothing_is_lost_unasked(
     user.type(window.page.values.fields["bias"], "2.7")
     assert "not kept" in window.banner.text.text()
     user.wait(lambda: session.desk.overview)
-    session.desk.overview.trend = session.desk.overview.trend.plus(TrendPoint(-600)).plus(
-        TrendPoint(9)
-    )
+    session.desk.overview.trend = session.desk.overview.trend.with_point(
+        TrendPoint(-600)
+    ).with_point(TrendPoint(9))
     window.page.recording.note.setText("oven at 40")
     board, asked = session.board, user.answer("Cancel")
     user.click("connect")

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from station import Events, Profile, Waveform
+from station.live.dataset import Dataset
 from station.live.frame import compose
-from station.live.scene import Dataset, Scene
+from station.live.scene import Scene
 from station.live.session import Session
 from station.live.stores import store_of
 from station.live.view import View

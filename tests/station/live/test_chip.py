@@ -7,13 +7,14 @@ import pytest
 
 import station
 from station import Profile
-from station.live import values
+from station.live import typed_values
 from station.live.analysis import analyse
 from station.live.census import Census
+from station.live.dataset import Dataset
 from station.live.frame import compose
-from station.live.scene import Dataset, Scene
+from station.live.scene import Scene
 from station.live.stores import store_of
-from station.live.trust import TrustLevel, doubt_of, trust_of
+from station.live.trust import TrustLevel, describe_uncertainty, trust_of
 from station.live.view import View
 from tests.truth import snr_db
 
@@ -27,7 +28,7 @@ def chip():
         f"sim://iaf?clock=virtual&channels={COUNT}&mismatch=0.1&dead={DEAD}"
     ) as board:
         run, true = board.acquire(0.06), board.board.bench.true
-    profile = values.with_value(true, WRONG, "bias", 1.01 * true.channels[WRONG].bias)
+    profile = typed_values.with_value(true, WRONG, "bias", 1.01 * true.channels[WRONG].bias)
     return run, Dataset(store_of(run.events, run.reference), profile, channels=COUNT)
 
 
@@ -67,13 +68,13 @@ def test_the_census_names_the_worst_channel_and_the_silent_one(chip):
 
 
 def test_a_guess_stays_one_until_each_invented_value_is_typed_over(tmp_path):
-    profile = values.first_guess("iaf", 2, 1e-4)
-    profile = values.with_value(profile, 1, "threshold", 3e-4)
+    profile = typed_values.first_guess("iaf", 2, 1e-4)
+    profile = typed_values.with_value(profile, 1, "threshold", 3e-4)
     profile.save(tmp_path / "kept.toml")
     profile = Profile.load(tmp_path / "kept.toml")
     assert trust_of(profile, [1]).level == TrustLevel.GUESSED
-    assert doubt_of(profile, 1, "bias") == ("guessed", False)
-    profile = values.with_value(profile, 1, "bias", profile.channels[1].bias)
+    assert describe_uncertainty(profile, 1, "bias") == ("guessed", False)
+    profile = typed_values.with_value(profile, 1, "bias", profile.channels[1].bias)
     assert trust_of(profile, [1]).level == TrustLevel.TYPED
     assert trust_of(profile, [1, 0]).level == TrustLevel.GUESSED
 
@@ -105,4 +106,4 @@ def test_the_mark_and_the_error_band_hold_for_another_input(stimulus, level):
     assert error < 2 * np.median(scene.sigma.value)
     if level == TrustLevel.ONE_TONE:
         without = frame_of(replace(dataset, profile=profile.uncalibrated()), 0.02)
-        assert error > 5 * analyse(without, with_spectrum=False).usual_sigma
+        assert error > 5 * analyse(without, with_spectrum=False).median_sigma

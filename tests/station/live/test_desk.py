@@ -54,12 +54,12 @@ def test_events_and_their_input_are_put_together_from_two_files(session, tmp_pat
 def test_fit_all_shows_a_whole_file_that_is_too_long_to_reconstruct(session, tmp_path, monkeypatch):
     with station.connect("sim://iaf?clock=virtual") as board:
         board.acquire(1.0, tmp_path / "run.mcap")
-    monkeypatch.setattr("station.live.stores.MAX_EXCERPT", 10_000)
+    monkeypatch.setattr("station.live.recording_store.MAX_EXCERPT", 10_000)
     session.open(tmp_path / "run.mcap")
     wait_until(lambda: session.desk.source.outlined)
     session.desk.scope.fit()
-    frame = shown(session, lambda frame: frame.span > 0.5)
-    assert frame.span == pytest.approx(1.0) and "Zoom in" in frame.notice
+    frame = shown(session, lambda frame: frame.duration > 0.5)
+    assert frame.duration == pytest.approx(1.0) and "Zoom in" in frame.notice
     assert np.median(frame.rate.y) == pytest.approx(32.8e3, rel=0.02)
 
 
@@ -70,7 +70,7 @@ def test_a_sweep_measures_the_channel_that_is_shown(session, tmp_path):
     for channel, verdict in ((2, "measured"), (0, "failed")):
         desk.scope.adjust(channel=channel, beside=())
         run = desk.run_sweep(Sweep("amplitude", 0.1, 0.4, 2, 997.0))
-        session.bench.controls.wait()
+        session.bench.board_jobs.wait()
         assert {row.channel for row in run.rows} == {channel} and run.verdict == verdict
     assert "FAILED at 2 of 2 points on channel 0" in session.alert.text
 
@@ -82,7 +82,7 @@ def test_a_sweep_is_repeated_at_each_voltage_of_the_supply(session, tmp_path):
     with device.serving() as instruments.supply:
         instruments.supply_volts = "1.6, 1.8 V"
         run = session.desk.run_sweep(Sweep("amplitude", 0.1, 0.4, 2, 997.0))
-        session.bench.controls.wait()
+        session.bench.board_jobs.wait()
     assert device.seen == [(1, 1.6), (1, 1.8)] and not device.is_on
     powers = [series.curve.y.mean() for series in run.drawing("power_w").series]
     assert powers == pytest.approx([1.6**2 / 1e5, 1.8**2 / 1e5])
@@ -99,7 +99,7 @@ def test_a_plan_puts_its_own_board_on_the_screen_and_gives_its_verdict(
     session.connect("sim://asdm?bandwidth=500")
     assert session.other_board_of(plan) == "sim://iaf?channels=2"
     run = session.run_plan(plan)
-    session.bench.controls.wait()
+    session.bench.board_jobs.wait()
     assert session.other_board_of(plan) is None and session.desk.shown_channels == [1]
     assert run.verdict == verdict and (session.alert is None) == (verdict == "passed")
     styles = [series.style for series in run.drawing("sinad_db").series]
@@ -111,7 +111,7 @@ def test_a_datasheet_is_made_of_the_board_on_the_screen(session, tmp_path):
     session.bench.folder, session.bench.instruments.limit = tmp_path, 0.5
     session.connect("sim://iaf?bandwidth=20k&reference=0&curve3=-0.3&curve_low=-0.6&curve_high=0.6")
     run = session.desk.make_datasheet()
-    session.bench.controls.wait()
+    session.bench.board_jobs.wait()
     assert run.sheet, session.alert
     # A cube of 0.3 /V² on a sine of 0.5 V gives a third harmonic of 0.3 · 0.5² / 4.
     assert run.sheet.raw["thd_db"] == pytest.approx(20 * np.log10(0.3 * 0.25 / 4), abs=1)

@@ -8,10 +8,11 @@ import pytest
 import station
 from station import Gap, metrics
 from station.live.analysis import analyse
+from station.live.convergence import convergence_of
+from station.live.dataset import Dataset
 from station.live.frame import compose
-from station.live.lesson import convergence_of
 from station.live.measurements import STORED, MeasureRequest, measure, trace_to_store
-from station.live.scene import Dataset, Scene
+from station.live.scene import Scene
 from station.live.stores import store_of
 from station.live.view import View
 
@@ -62,18 +63,18 @@ def test_each_figure_is_the_scripts(record, centre):
     frame = frame_of(run, centre)
     found = analyse(frame)
 
-    part = signal.between(*found.stretch)
+    part = signal.between(*found.span)
     tone = metrics.measure_tone(part, bandwidth=4000)
     for name in ("sinad_db", "snr_db", "thd_db", "sfdr_db"):
         assert getattr(found.tone, name) == pytest.approx(getattr(tone, name), abs=0.5), name
     assert found.tone.enob == pytest.approx(tone.enob, rel=0.01)
     assert found.spectrum.y.max() == pytest.approx(20 * np.log10(1.2), abs=0.1)
     times = run.events.times
-    steps = np.diff(times[(found.stretch[0] <= times) & (times <= found.stretch[1])])
+    steps = np.diff(times[(found.span[0] <= times) & (times <= found.span[1])])
     steps = steps[steps < GAP[1] - GAP[0]]
     assert found.rate == pytest.approx(1 / steps.mean(), rel=0.01)
     assert found.intervals.y.sum() / 2 == pytest.approx(len(steps), rel=0.01)
-    alone = station.reconstruct(run.events, run.profile, span=found.stretch, quiet=True)
+    alone = station.reconstruct(run.events, run.profile, span=found.span, quiet=True)
     assert found.density == pytest.approx(alone.diagnosis.density, rel=0.01)
 
     start, stop = centre - SPAN / 2, centre + SPAN / 2
@@ -146,7 +147,7 @@ def test_a_stored_trace_is_compared_with_what_comes_later(sine):
 def test_the_error_bars_match_the_true_error(record):
     run, *_ = record
     frame = frame_of(run, 0.2, span=0.05)
-    sigma = analyse(frame).usual_sigma
+    sigma = analyse(frame).median_sigma
     error = measure(frame, MeasureRequest("Error"), None).signal.rms
     assert 0.5 < error / sigma < 2
 
@@ -161,7 +162,7 @@ def test_a_boards_newest_stretch_is_drawn_but_counts_in_no_figure(record):
     assert curve.x[drawn].max() > stop - 1e-4
     true = 1.2 * np.sin(2 * np.pi * 997 * (frame.centre + curve.x[drawn]))
     assert curve.y[drawn] == pytest.approx(true, abs=0.01)
-    assert analyse(frame).stretch[1] == pytest.approx(frame.centre + start)
+    assert analyse(frame).span[1] == pytest.approx(frame.centre + start)
 
 
 def test_a_corrected_tone_has_its_raw_figures_beside_it():

@@ -9,10 +9,11 @@ import station
 from firmware_interface import Reference
 from station import Events, Gap, Profile, Waveform
 from station.live.analysis import analyse
+from station.live.convergence import convergence_of
 from station.live.curves import COLUMNS
+from station.live.dataset import REFERENCE, Dataset
 from station.live.frame import compose
-from station.live.lesson import convergence_of
-from station.live.scene import FITTED, REFERENCE, Dataset, Scene
+from station.live.scene import FITTED, Scene
 from station.live.stimulus import GeneratorSetting
 from station.live.stores import store_of
 from station.live.view import View
@@ -40,7 +41,7 @@ def test_the_curves_are_the_signal_and_the_snr_is_theirs(known):
 def test_the_square_wave_has_the_boards_edges(known):
     frame = known.frame()
     (curve,) = frame.events
-    shown = abs(known.times - frame.centre) < frame.span / 2
+    shown = abs(known.times - frame.centre) < frame.duration / 2
     assert curve.x[1:-1:2] + frame.centre == pytest.approx(known.times[shown], abs=1e-12)
     assert np.array_equal(curve.y[2::2], known.signs[shown])
 

@@ -89,10 +89,10 @@ def test_each_trouble_is_found_and_can_be_gone_to(session, troubled):
     ):
         mark = session.desk.next_mark(forward=True)
         assert (mark.start, mark.text) == (pytest.approx(time, abs=0.012), text)
-        session.desk.scope.visit(mark.place, mark.stop)
-        wait_until(lambda mark=mark: session.desk.scope.frame.centre == mark.place)
+        session.desk.scope.visit(mark.focus_time, mark.stop)
+        wait_until(lambda mark=mark: session.desk.scope.frame.centre == mark.focus_time)
         frame = session.desk.scope.frame
-        assert frame.span <= 0.05 and session.desk.overloaded == (time == OVERLOAD)
+        assert frame.duration <= 0.05 and session.desk.overloaded == (time == OVERLOAD)
         assert [own.text for own in frame.marks] == [text] * (time not in (GAP, NOTE))
     assert session.desk.next_mark(forward=False, kind="gap").kind == "gap"
 
@@ -141,7 +141,7 @@ def test_an_outage_is_as_long_as_it_was_with_no_spike_and_no_steadiness(session,
 def test_a_long_trend_stays_bounded_and_keeps_its_whole_time():
     time = np.arange(float(MAX_POINTS))
     rows = np.column_stack([time, *[np.where(time % 2, np.nan, 7.0)] * 6])
-    trend = Trend(rows).plus(TrendPoint(MAX_POINTS, rate=7.0))
+    trend = Trend(rows).with_point(TrendPoint(MAX_POINTS, rate=7.0))
     assert len(trend) == MAX_POINTS // 2 + 1 and set(trend["rate"]) == {7.0}
     assert trend["time"][[0, -1]].tolist() == [0.5, MAX_POINTS]
 
@@ -194,6 +194,6 @@ def test_the_verdict_on_a_trend_agrees_with_its_curve(percent, words):
     rng, trend = np.random.default_rng(0), Trend.empty()
     for time in np.arange(0, 801, 4.0):
         share = percent(time) / 100 + 1e-5 * rng.standard_normal()
-        trend = trend.plus(TrendPoint(time, threshold=30e-6 * (1 + share)))
+        trend = trend.with_point(TrendPoint(time, threshold=30e-6 * (1 + share)))
     assert words in trend.verdict("threshold")
     assert ("ranged" in words) == ("ranged" in trend.verdict("threshold"))

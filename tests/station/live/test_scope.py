@@ -16,19 +16,19 @@ class Tape:
     def __init__(self, known):
         self.store, self.profile, self.now = store_of(known.events, None), known.profile, 0.12
 
-    def head(self, context):
+    def newest_time(self, context):
         return self.now
 
     def resume(self, position):
         pass
 
-    def ended(self):
+    def has_ended(self):
         return False
 
 
 @pytest.fixture
 def scope(sine):
-    return Scope(Tape(sine), View(span=0.01, level=0.2))
+    return Scope(Tape(sine), View(duration=0.01, level=0.2))
 
 
 def advance(scope, seconds=0.01):

@@ -6,7 +6,7 @@ from station import InputError, StationError
 from station.live import export
 from station.live.bench import unused_path
 from station.live.log import Log
-from station.live.threads import Repeater
+from station.live.threads import Pace, Repeater
 from tests.waiting import wait_until
 
 
@@ -102,7 +102,7 @@ def test_names_are_never_taken_twice(tmp_path):
 
 def test_a_failing_step_is_told_once_and_repeated():
     log, calls = Log(), []
-    repeater = Repeater("test", log, lambda: calls.append(1) or 1 / 0, 0.001)
+    repeater = Repeater("test", log, lambda: calls.append(1) or 1 / 0, Pace(0.001))
     wait_until(lambda: len(calls) > 3)
     repeater.stop()
     (message,) = log.take()

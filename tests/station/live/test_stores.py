@@ -6,8 +6,10 @@ import pytest
 import station
 from firmware_interface.sources import Block
 from station import Events, Gap, InputError, Profile
-from station.live import stores
-from station.live.stores import History, RecordingStore, events_between
+from station.live import recording_store
+from station.live.recording_store import RecordingStore
+from station.live.slicing import events_between
+from station.live.stores import History
 from station.reconstruction import complete
 from station.recording import Recorder, Recording, container
 from tests.recordings import IDENTITY, known_second, record_seconds, rows
@@ -18,12 +20,12 @@ def test_the_history_keeps_the_newest_within_its_capacity():
     for second in range(50):
         history.add(known_second(second))
         if second == 10:
-            frozen = history.frozen()
+            snapshot = history.snapshot()
     kept = history.between(-math.inf, math.inf)
     assert 3000 <= len(kept.events) + len(kept.reference) <= 5000
     assert rows(history.between(48, 49).events) == rows(known_second(48).events)
     assert history.extent[0] > 45
-    assert rows(frozen.between(10, 99).events) == rows(known_second(10).events)
+    assert rows(snapshot.between(10, 99).events) == rows(known_second(10).events)
 
 
 def test_a_gap_runs_from_the_last_event_to_the_next_across_blocks():
@@ -37,14 +39,14 @@ def test_a_gap_runs_from_the_last_event_to_the_next_across_blocks():
 
 
 def test_a_recording_gives_the_same_as_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(stores, "_CACHED", 700)
+    monkeypatch.setattr(recording_store, "_MARGIN_SIZE", 700)
     history = History(math.inf)
     for block in record_seconds(tmp_path / "run.mcap"):
         history.add(block)
     store = RecordingStore(Recording(tmp_path / "run.mcap"))
     for time in (4.3, 0.2, 2.0, 5.5, 2.0101):
-        got, wanted = store.between(time, time + 0.2), history.between(time, time + 0.2)
-        assert rows(got.events) == rows(wanted.events)
+        excerpt, wanted = store.between(time, time + 0.2), history.between(time, time + 0.2)
+        assert rows(excerpt.events) == rows(wanted.events)
     assert store.between(2, 2.1).gaps == history.between(2, 2.1).gaps != []
 
 
@@ -61,7 +63,7 @@ def test_an_hour_is_opened_and_scrubbed_by_reading_a_few_chunks(tmp_path, monkey
 
 
 def test_too_much_for_one_screen_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(stores, "MAX_EXCERPT", 3000)
+    monkeypatch.setattr(recording_store, "MAX_EXCERPT", 3000)
     record_seconds(tmp_path / "run.mcap")
     with pytest.raises(InputError, match="Zoom in"):
         RecordingStore(Recording(tmp_path / "run.mcap")).between(0, 6)
@@ -80,7 +82,7 @@ def test_unsigned_edges_keep_their_parity_after_the_start_is_forgotten():
 
 
 def test_a_recordings_crossings_have_their_level_at_any_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(stores, "_CACHED", 300)
+    monkeypatch.setattr(recording_store, "_MARGIN_SIZE", 300)
     with station.connect("sim://levels?clock=virtual&bandwidth=1k&reference=0") as board:
         run = board.acquire(0.5, tmp_path / "run.mcap")
     store, whole = (
@@ -88,7 +90,7 @@ def test_a_recordings_crossings_have_their_level_at_any_time(tmp_path, monkeypat
         complete(run.events, run.profile),
     )
     for start in (0.4, 0.1, 0.25):
-        got = store.between(start, start + 0.01, run.profile).events
-        assert len(got) and np.array_equal(
-            got.level, events_between(whole, start, start + 0.01).level
+        excerpt = store.between(start, start + 0.01, run.profile).events
+        assert len(excerpt) and np.array_equal(
+            excerpt.level, events_between(whole, start, start + 0.01).level
         )
