@@ -23,7 +23,7 @@ def test_each_help_has_an_example_with_real_options(cli, name):
 
 
 def test_the_help_loads_no_heavy_library():
-    """This is what keeps it quick."""
+    """Imports would be nearly all of its time."""
     script = "import sys; from station.cli.app import main; main(['--help']); print(*sys.modules)"
     words = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"numpy", "numba", "scipy", "matplotlib", "pyqtgraph", "pyvisa"} & set(words)
@@ -35,13 +35,13 @@ def test_wrong_usage_has_status_2(cli):
     assert "'fast' is not a number" in outcome.err
 
 
-def test_a_traceback_comes_only_with_verbose():
-    words = [sys.executable, "-m", "station", "info", "missing.mcap"]
-    plain, verbose = (
-        subprocess.run(words + more, capture_output=True, text=True) for more in ([], ["--verbose"])
-    )
-    assert (plain.returncode, verbose.returncode) == (1, 1)
-    assert len(plain.stderr.splitlines()) == 1
+def test_a_traceback_comes_only_with_verbose(cli):
+    plain = cli("info", "missing.mcap")
+    assert (plain.status, len(plain.err.splitlines())) == (1, 1)
+    # In a process of its own, since --verbose sets up logging for the whole process.
+    words = [sys.executable, "-m", "station", "info", "missing.mcap", "--verbose"]
+    verbose = subprocess.run(words, capture_output=True, text=True)
+    assert verbose.returncode == 1
     assert "Traceback" in verbose.stderr
 
 

@@ -24,7 +24,9 @@ def test_one_channel_and_the_reference_of_a_recording(cli, tmp_path):
     blocks = record_seconds(run)
     cli("export", run, "--channel", 1, "-o", tmp_path / "one.csv")
     count = sum(np.count_nonzero(block.events.channel) for block in blocks)
-    assert [(own.name, own.count) for own in load(tmp_path / "one.csv").channels] == [("0", count)]
+    assert [(channel.name, channel.count) for channel in load(tmp_path / "one.csv").channels] == [
+        ("0", count)
+    ]
     cli("export", run, "--waveform", "-o", tmp_path / "input.npz")
     values = np.concatenate([block.reference.value for block in blocks])
     np.testing.assert_allclose(np.load(tmp_path / "input.npz")["value"], values, rtol=1e-6)

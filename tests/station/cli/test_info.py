@@ -15,7 +15,9 @@ def test_a_capture_as_json_and_as_a_table(cli, tmp_path):
         "first_s": 1e-9,
         "last_s": 6e-9,
     }
-    assert [(own["kind"], own["count"], own["first_s"]) for own in facts["channels"][2:]] == [
+    assert [
+        (channel["kind"], channel["count"], channel["first_s"]) for channel in facts["channels"][2:]
+    ] == [
         ("events", 0, None),
         ("waveform", 2, 0),
     ]
@@ -32,7 +34,7 @@ def test_a_recording_tells_its_losses_and_whether_it_is_complete(cli, tmp_path):
     blocks = record_seconds(path)
     facts = json.loads(cli("info", path, "--json").out)
     assert (facts["lost"], facts["gaps"], facts["complete"]) == (5, 1, True)
-    counts = {own["name"]: own["count"] for own in facts["channels"]}
+    counts = {channel["name"]: channel["count"] for channel in facts["channels"]}
     assert counts["0"] + counts["1"] == sum(len(block.events) for block in blocks)
     assert counts["reference"] == sum(len(block.reference) for block in blocks)
     assert "5 lost" in cli("info", path).out

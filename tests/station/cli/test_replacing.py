@@ -118,7 +118,8 @@ def test_without_a_data_folder_results_are_still_written(run, monkeypatch):
     ],
 )
 def test_the_first_estimate_is_kept_although_it_is_an_earlier_result(run, line, name):
-    run(line)
+    # Written by its own name, since filling a folder would start worker processes.
+    assert run(f"{line.partition(' -o ')[0]} -o {name}").status == 0
     before = Path(name).read_bytes()
     refused = run(f"{line} --method pocs --iterations 1 --initial {name}")
     assert (refused.status, Path(name).read_bytes()) == (1, before) and "being read" in refused.err
@@ -137,9 +138,9 @@ def test_calibrate_refuses_a_plan(run):
 
 
 def test_a_typed_profile_is_refused_or_kept_as_a_copy(run):
-    (mine := Path("mine.toml")).write_text(text := 'kind = "levels"\nstep = 0.01\n')
-    assert (run(f"calibrations -o {mine}").status, mine.read_text()) == (1, text)
-    assert run(f"{CALIBRATE} -o {mine}").status == 0
+    (typed := Path("mine.toml")).write_text(text := 'kind = "levels"\nstep = 0.01\n')
+    assert (run(f"calibrations -o {typed}").status, typed.read_text()) == (1, text)
+    assert run(f"{CALIBRATE} -o {typed}").status == 0
     assert Path("mine.toml.1.bak").read_text() == text
 
 

@@ -17,4 +17,5 @@ def saved(tmp_path):
 
 @pytest.fixture
 def opened(saved):
+    """Save text or bytes, and return the file as `load` opens it with these options."""
     return lambda content, **options: load(saved(content), **options)

@@ -18,11 +18,11 @@ LARGE = np.array([7, 1000, 70012, *[0] * 12, 2**40])[SMALL]
 
 
 def trains_in(capture):
-    return {own.name: capture.as_saved(own.name).times for own in capture.channels}
+    return {channel.name: capture.as_saved(channel.name).times for channel in capture.channels}
 
 
 def assert_holds(capture, addresses, ms=MS):
-    """Each address has its own events, by name and also among all of them."""
+    """Check that each address has its own events, by name and also among all of them."""
     trains, events = trains_in(capture), capture.events
     assert list(trains) == [str(address) for address in np.unique(addresses)]
     names = np.array(capture.channel_names())[events.channel]
@@ -32,6 +32,7 @@ def assert_holds(capture, addresses, ms=MS):
 
 
 def text(heading, row, addresses, order=slice(None)):
+    """Return a table whose ``row`` format may use the time as s, ms or us, and the address a."""
     pairs = zip(MS[order].tolist(), addresses[order].tolist(), strict=True)
     return heading + "".join(
         row.format(ms=ms, s=round(ms / 1000, 5), us=round(ms * 1000), a=a) + "\n" for ms, a in pairs
@@ -138,7 +139,7 @@ def test_electrodes_may_have_names_and_sorted_units(opened):
 
 def test_short_trains_and_trains_of_one_length(opened):
     capture = opened("0.1,0.5,0.9,,\n0.2,0.3,,,\n0.15,0.4,0.6,0.8,1.1\n")
-    assert [own.count for own in capture.channels] == [3, 2, 5]
+    assert [channel.count for channel in capture.channels] == [3, 2, 5]
     matrix = np.sort(np.random.default_rng(2).uniform(0, 5, (40, 20)))
     trains = trains_in(opened("".join(" ".join(map(str, row)) + "\n" for row in matrix)))
     assert_allclose(list(trains.values()), matrix)
@@ -152,7 +153,7 @@ def test_a_multimeters_rows_are_no_events(opened):
 
 def test_populations_and_pixels_keep_their_channels_apart(opened):
     trains = trains_in(opened("timestamps population node_ids\n1 v1 0\n2 lgn 0\n3 v1 0\n4 v1 5\n"))
-    assert {name: list(own) for name, own in trains.items()} == {
+    assert {name: list(times) for name, times in trains.items()} == {
         "lgn/0": [0.002],
         "v1/0": [0.001, 0.003],
         "v1/5": [0.004],
@@ -178,7 +179,7 @@ def test_arrays_in_every_container(tmp_path, arrays, suffix):
     path = tmp_path / f"spikes.{suffix}"
     if suffix == "h5":
         with h5py.File(path, "w") as file:
-            file.update({f"run/{name}": own for name, own in arrays.items()})
+            file.update({f"run/{name}": array for name, array in arrays.items()})
     else:
         io.savemat(path, arrays) if suffix == "mat" else np.savez(path, **arrays)
     assert_holds(load(path), LARGE)
@@ -211,7 +212,10 @@ def test_sonatas_hdf5_with_two_populations(tmp_path):
             file[f"spikes/{name}/timestamps"] = times
             file[f"spikes/{name}/timestamps"].attrs["units"] = "s"
     trains = trains_in(load(tmp_path / "a.h5"))
-    assert {name: list(own) for name, own in trains.items()} == {"lgn/9": [1, 3], "v1/9": [2, 4]}
+    assert {name: list(times) for name, times in trains.items()} == {
+        "lgn/9": [1, 3],
+        "v1/9": [2, 4],
+    }
 
 
 def test_nwbs_table_of_units(tmp_path):
@@ -254,7 +258,11 @@ def test_an_empty_row_is_a_channel_that_never_fired(opened):
     long = " ".join(f"0.{n}1" for n in range(10)) + " 1.5 1.6 1.7"
     with pytest.warns(StationWarning, match="above line 4"):
         capture = opened(f"{long}\n0.5\n\n0.25 0.75\n")
-    assert {own.name: own.count for own in capture.channels} == {"0": 13, "1": 1, "3": 2}
+    assert {channel.name: channel.count for channel in capture.channels} == {
+        "0": 13,
+        "1": 1,
+        "3": 2,
+    }
 
 
 def test_trains_in_a_padded_matrix_or_in_rows_of_their_own_lengths(tmp_path):

@@ -106,7 +106,7 @@ def mutated(data, rng):
     return bytes(data)
 
 
-def use(path, options):
+def read_in_every_way(path, options):
     with suppress(InputError):
         load_points(path)
     with suppress(InputError):
@@ -131,7 +131,7 @@ def test_mutated_files_give_a_result_or_a_clear_error(saved, name):
             warnings.simplefilter("error")
             warnings.simplefilter("ignore", StationWarning)
             try:
-                use(path, OPTIONS[rng.integers(len(OPTIONS))])
+                read_in_every_way(path, OPTIONS[rng.integers(len(OPTIONS))])
             except InputError as error:
                 assert len(str(error)) < len(str(path)) + 400
 
@@ -175,7 +175,7 @@ def test_a_file_that_is_cut_short_is_refused_or_warned_of(saved, name):
             except InputError as error:
                 assert "\\x" not in str(error)
             else:
-                assert any("cut short" in str(own.message) for own in caught), size
+                assert any("cut short" in str(warning.message) for warning in caught), size
 
 
 def test_a_tdms_that_claims_countless_scales_is_refused(opened):

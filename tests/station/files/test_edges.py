@@ -20,7 +20,7 @@ def scope(**traces):
 
 
 def square(edges, rise):
-    """From 0 to 1 and back, with smooth edges."""
+    """Return a trace that goes from 0 to 1 and back, with smooth edges."""
     nearest = np.abs(TIME[:, None] - edges).argmin(axis=1)
     return 0.5 + 0.5 * (-1) ** nearest * np.tanh((TIME - edges[nearest]) / rise)
 

@@ -53,7 +53,7 @@ def test_named_arrays(opened, save):
 def test_matlabs_structures_and_cells(opened):
     cells = np.array([TIMES, TIMES[:2]], object)
     capture = opened(by(savemat, {"run": {"spikes": TIMES, "who": "me"}, "trials": cells}))
-    counts = {own.name: own.count for own in capture.channels}
+    counts = {channel.name: channel.count for channel in capture.channels}
     assert counts == {"run.spikes": 5, "trials{1}": 5, "trials{2}": 2}
     with pytest.raises(InputError, match="damaged"):
         opened(b"MATLAB 7.3 MAT-file".ljust(600))
@@ -155,7 +155,7 @@ def test_a_session_that_lacks_a_chunk_and_other_archives_are_refused(opened):
 
 def test_a_value_change_dump(opened):
     capture = opened(VCD)
-    counts = {own.name: own.count for own in capture.channels}
+    counts = {channel.name: channel.count for channel in capture.channels}
     assert counts == {"top.out": 4, "top.core.q[0]": 4, "top.idle": 0, "top.vin": 2}
     events = capture.events
     assert (events.ticks.tolist(), events.tick) == ([10, 20, 50, 60], 1e-10)

@@ -15,17 +15,24 @@ MADE = Path(__file__).parent / "made"
 
 
 def labview(columns, names, x0="-7.5E-4", clock="10:00:00.5", dimension="Time", first=True):
+    """Return a segment's header in an .lvm file. The ``first`` also has the file's header."""
+
     def line(key, cell):
         return "\t".join([key, *("" if name == "X_Value" else cell for name in names)]) + "\n"
 
     top = f"LabVIEW Measurement\t\nSeparator\tTab\nX_Columns\t{columns}\n***End_of_Header***\t\n"
     keys = {"Samples": "4", "Date": "2020/01/02", "Time": clock, "Y_Unit_Label": "Volts"}
     keys |= {"X_Dimension": dimension, "X0": x0, "Delta_X": "2.5E-4"}
-    second = "\t\n" + "".join(line(*own) for own in keys.items()) + "***End_of_Header***\t\t\n"
-    return top * first + second + "\t".join(["X_Value", *names, "Comment"]) + "\n"
+    second = (
+        "\t\n"
+        + "".join(line(key, cell) for key, cell in keys.items())
+        + "***End_of_Header***\t\t\n"
+    )
+    return (top if first else "") + second + "\t".join(["X_Value", *names, "Comment"]) + "\n"
 
 
 def instek(mode, *sources):
+    """Return GW Instek's header, which has a pair of columns for each source."""
     keys = {"Memory Length": 12, "Source": None, "Vertical Units": "V", "Vertical Scale": 0.25}
     keys |= {"Horizontal Units": "S", "Horizontal Position": 7.5e-4, "Sampling Period": 2.5e-4}
     keys |= {"Mode": mode, "Waveform Data": ""}
@@ -111,8 +118,8 @@ def test_a_header_is_obeyed(opened, name):
 )
 def test_a_file_in_its_true_layout(name, channel, step, least, greatest):
     trace = load(MADE / name).waveform(channel)
-    found = [len(trace), np.diff(trace.time).mean(), trace.value.min(), trace.value.max()]
-    assert_allclose(found, [30, step, least, greatest], rtol=1e-8)
+    figures = [len(trace), np.diff(trace.time).mean(), trace.value.min(), trace.value.max()]
+    assert_allclose(figures, [30, step, least, greatest], rtol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:The file ends within a line")
@@ -158,7 +165,7 @@ def test_hanteks_times_of_three_digits_are_even_again(opened):
         ("Sample rate: 5 per tick\n\n0.1,0.5\n0.2,0.7\n", "'samplerate'.*--sample-rate"),
         ((MADE / "terminal_cut_no_heading.csv").read_text(), "none is known to be time"),
     ],
-    ids=lambda own: own[:24],
+    ids=lambda text: text[:24],
 )
 @pytest.mark.filterwarnings("ignore:The (file ends|log starts) within a line")
 def test_what_cannot_be_used_is_refused_by_name(opened, text, message):
@@ -211,4 +218,7 @@ def test_whole_lines_are_kept(opened, text):
 
 def test_channel_names_that_differ_only_in_case_are_one_channel(opened):
     capture = opened("time_s,channel\n0.1,Left\n0.2,right\n0.3,LEFT\n0.4,left\n")
-    assert [(own.name, own.count) for own in capture.channels] == [("Left", 3), ("right", 1)]
+    assert [(channel.name, channel.count) for channel in capture.channels] == [
+        ("Left", 3),
+        ("right", 1),
+    ]

@@ -141,7 +141,7 @@ def test_segments_keep_their_times_and_the_pause_is_a_gap(opened, data):
 
 def test_a_digital_buffer_is_pins(opened):
     capture = opened(keysight((b"POD1", 0, {6: 4 * (CODES > 0)})))
-    assert [own.name for own in capture.channels if own.count] == ["POD1.D2"]
+    assert [channel.name for channel in capture.channels if channel.count] == ["POD1.D2"]
     assert_allclose(capture.events.times, TIME[[2, 5, 7, 10, 11]], atol=1e-15)
 
 
@@ -169,7 +169,7 @@ def test_simulinks_array_has_seconds_in_its_first_row(opened):
         (np.random.default_rng(0).integers(120, 200, 5000, "u1").tobytes(), "binary.*LeCroy TRC"),
         (b"SPBV01" + bytes(90) + b"abcdefgh" * 4000, "binary.*LeCroy TRC"),
     ],
-    ids=lambda own: own if isinstance(own, str) else "",
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_what_holds_no_signal_against_time_is_refused_by_name(opened, data, message):
     with pytest.raises(InputError, match=message):
@@ -177,18 +177,19 @@ def test_what_holds_no_signal_against_time_is_refused_by_name(opened, data, mess
 
 
 def changes(capture):
-    return {
-        own.name: (
-            capture.waveform(own.name).time.tolist() + capture.waveform(own.name).value.tolist()
-            if own.kind == "waveform"
-            else own.count
-            and [
-                getattr(capture.as_saved(own.name), part).tolist()
-                for part in ("times", "polarity", "gap_before")
-            ]
-        )
-        for own in capture.channels
-    }
+    """Return all that each channel holds, as lists that can be compared."""
+    by_name = {}
+    for channel in capture.channels:
+        if channel.kind == "waveform":
+            trace = capture.waveform(channel.name)
+            arrays = [trace.time, trace.value]
+        elif channel.count:
+            events = capture.as_saved(channel.name)
+            arrays = [events.times, events.polarity, events.gap_before]
+        else:
+            arrays = []
+        by_name[channel.name] = [array.tolist() for array in arrays]
+    return by_name
 
 
 def test_an_fst_reads_as_the_vcd_that_it_was_made_from():
@@ -204,8 +205,8 @@ def test_a_long_fst_in_each_of_gtkwaves_packings(saved, tmp_path, packing):
     steps = np.tile(rng.integers(1, 300, 9_000), 12)
     rows = (
         f"#{tick}\n{i % 2}!\n{i % 2}1\n"
-        + f"r{i % 77 / 8} $\n" * (i % 3 == 0)
-        + "x!\n" * (i % 999 == 0)
+        + (f"r{i % 77 / 8} $\n" if i % 3 == 0 else "")
+        + ("x!\n" if i % 999 == 0 else "")
         for i, tick in enumerate(100 + np.cumsum(steps))
     )
     source = saved(DUMP.read_text() + "".join(rows), "long.vcd")

@@ -12,6 +12,7 @@ B = -A[::-1]
 
 
 def rows(pattern):
+    """Return a line in the format ``pattern`` for each sample of the signals A and B."""
     return "".join(
         pattern.format(i=i, j=i + 7, t=t, ms=t * 1e3, a=a, b=b, mv=b * 1e3) + "\n"
         for i, (t, a, b) in enumerate(zip(TIME, A, B, strict=True))
@@ -19,6 +20,7 @@ def rows(pattern):
 
 
 def beside(source, value):
+    """Return Tektronix's lines, which have the header in the columns left of the data."""
     settings = [
         '"Record Length",12,"Points"',
         '"Sample Interval",2.5e-4,s',

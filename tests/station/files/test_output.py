@@ -122,7 +122,7 @@ def test_a_long_mat_holds_the_arrays_of_the_npz(tmp_path):
         assert [name for name in arrays if not name.startswith("__")] == list(expected)
         for name, array in expected.items():
             assert np.array_equal(arrays[name], array)
-    assert [own.name for own in load(tmp_path / "a.mat").channels] == ["µ1", "left", "x"]
+    assert [channel.name for channel in load(tmp_path / "a.mat").channels] == ["µ1", "left", "x"]
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".npz", ".mat"])
@@ -138,7 +138,7 @@ def test_sigma_is_written_and_is_no_further_signal(tmp_path, suffix, names):
         written = loadmat(path)["sigma"] if suffix == ".mat" else dict(np.load(path))["sigma"]
     assert np.array_equal(written.squeeze(), value / 9)
     capture = load(path)
-    assert [own.name for own in capture.channels] == names
+    assert [channel.name for channel in capture.channels] == names
     assert np.array_equal(capture.waveform(names).value, value)
     assert np.array_equal(capture.waveform(names).sigma, value / 9)
 
@@ -210,7 +210,7 @@ def test_what_cannot_be_written_is_refused(tmp_path, name, time, options, messag
 def test_text_stays_text_in_a_spreadsheet(tmp_path):
     names = ["=1+1", "-x", "@home", 'a "b", c', "µ;\n=2"]
     write_waveform(tmp_path / "a.csv", Waveform([0, 0.5], np.full((2, 5), 0.25), names=names))
-    assert [own.name for own in load(tmp_path / "a.csv").channels] == [*names[:4], "µ; =2"]
+    assert [channel.name for channel in load(tmp_path / "a.csv").channels] == [*names[:4], "µ; =2"]
     write_table(tmp_path / "b.csv", {"+name": names[:2], "x": [np.float64(-0.1), None]})
     with (tmp_path / "b.csv").open(newline="") as file:
         assert list(csv.reader(file)) == [["'+name", "x"], ["'=1+1", "-0.1"], ["'-x", ""]]

@@ -21,49 +21,54 @@ OPTIONS = {
 @pytest.fixture
 def of_kind(shared_data):
     def files(kind):
-        expected = json.loads((shared_data / "EXPECTED.json").read_text())
-        found = [(shared_data / name, own) for name, own in expected.items() if own["kind"] == kind]
-        assert found
-        return [(load(path, **OPTIONS.get(path.name, {})), own) for path, own in found]
+        """Return (capture, what is expected of it) for each real file of this kind."""
+        listed = json.loads((shared_data / "EXPECTED.json").read_text())
+        paths = {
+            shared_data / name: facts for name, facts in listed.items() if facts["kind"] == kind
+        }
+        assert paths
+        return [(load(path, **OPTIONS.get(path.name, {})), facts) for path, facts in paths.items()]
 
     return files
 
 
 def test_logic_captures(of_kind):
     for capture, expected in of_kind("digital"):
-        found = {own.name: own for own in capture.channels if own.kind == "events"}
-        assert set(found) == set(expected["channels"]), capture
-        for name, own in expected["channels"].items():
-            assert found[name].count == own["edges"], (capture, name)
-            if own["edges"]:
+        channels = {
+            channel.name: channel for channel in capture.channels if channel.kind == "events"
+        }
+        assert set(channels) == set(expected["channels"]), capture
+        for name, facts in expected["channels"].items():
+            assert channels[name].count == facts["edges"], (capture, name)
+            if facts["edges"]:
                 ends = [
-                    own.get(f"{end}_edge_s") or own[f"{end}_edge_sample"]
+                    facts.get(f"{end}_edge_s") or facts[f"{end}_edge_sample"]
                     for end in ("first", "last")
                 ]
-                assert_allclose([found[name].first_s, found[name].last_s], ends, rtol=1e-12)
+                assert_allclose([channels[name].first_s, channels[name].last_s], ends, rtol=1e-12)
                 polarity = capture.events_for(channel=name).polarity
-                assert np.count_nonzero(polarity > 0) == own["rising"]
-                assert polarity[0] == (-1 if own["initial"] else 1)
-        for name, own in expected.get("analog", {}).items():
+                assert np.count_nonzero(polarity > 0) == facts["rising"]
+                assert polarity[0] == (-1 if facts["initial"] else 1)
+        for name, facts in expected.get("analog", {}).items():
             value = capture.waveform(name).value
             assert (len(value), value.min(), value.max()) == (
-                own["samples"],
-                own["min"],
-                own["max"],
+                facts["samples"],
+                facts["min"],
+                facts["max"],
             )
 
 
 def test_oscilloscope_captures(of_kind):
     for capture, expected in of_kind("analog"):
-        for channel, (name, own) in zip(
+        for channel, (name, facts) in zip(
             capture.channels, expected["channels"].items(), strict=True
         ):
             assert channel.name == name or "resets" in expected  # those files name nothing
             trace = capture.waveform(channel.name)
             value = trace.value * (1000 if name.endswith("mV") else 1)
-            assert len(trace) == channel.count == own["finite"]
+            assert len(trace) == channel.count == facts["finite"]
             assert_allclose(
-                [value[0], value.min(), value.max()], [own["first"], own["min"], own["max"]]
+                [value[0], value.min(), value.max()], [facts["first"], facts["min"], facts["max"]]
             )
             last = expected["t_last_s"] - (expected["samples"] - len(trace)) * expected["dt_mean_s"]
             assert_allclose(trace.time[[0, -1]], [expected["t_first_s"], last], rtol=1e-9)
@@ -95,7 +100,7 @@ def test_arrays_and_sound(shared_data):
 
     path = shared_data / "captures/neuron/abf_fast_spiking_steps.npz"
     capture, arrays = load(path), np.load(path)
-    assert sum(own.count for own in capture.channels if own.kind == "events") == 948
+    assert sum(channel.count for channel in capture.channels if channel.kind == "events") == 948
     spikes = arrays["spike_times_s"][arrays["spike_sweep"] == 16]
     assert_allclose(capture.events_for(channel="spike_times_s[16]").times, spikes, 1e-15)
     crossings = load(path, channel="voltage_V[16]", level=0, edge="rising").events

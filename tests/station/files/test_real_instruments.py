@@ -24,13 +24,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:The (file ends|log starts) withi
 
 @pytest.fixture
 def having(shared_data):
+    """List (path, what is expected of it) for each real file whose expectations have a key."""
+
     def files(key):
         folder = shared_data / "instruments"
         expected = json.loads((folder / "EXPECTED.json").read_text())
         del expected["key"]
-        found = {folder / name: own for name, own in expected.items() if key in own}
-        assert found
-        return found.items()
+        paths = {folder / name: facts for name, facts in expected.items() if key in facts}
+        assert paths
+        return paths.items()
 
     return files
 
@@ -39,19 +41,23 @@ def test_waveforms(having):
     for path, expected in having("waveforms"):
         capture = load(path, sample_rate=expected.get("sample_rate"))
         names = [name for name in expected["waveforms"] if name not in expected.get("optional", [])]
-        assert [own.name for own in capture.channels] == names, path
+        assert [channel.name for channel in capture.channels] == names, path
         assert capture.time_base and capture.scale
         for name in names:
             trace, (count, *ends) = capture.waveform(name), expected["waveforms"][name]
             assert len(trace) == count and trace.valid.all()
-            found = [trace.time[0], trace.time[-1], trace.value.min(), trace.value.max()]
-            assert_allclose(found, ends, rtol=1e-7, atol=1e-20, err_msg=f"{path} {name}")
+            figures = [trace.time[0], trace.time[-1], trace.value.min(), trace.value.max()]
+            assert_allclose(figures, ends, rtol=1e-7, atol=1e-20, err_msg=f"{path} {name}")
 
 
 def test_edges(having):
     for path, expected in having("edges"):
-        found = {(own.count, own.first_s, own.last_s) for own in load(path).channels if own.count}
-        assert_allclose(np.array(sorted(found)), expected["edges"], rtol=1e-14, err_msg=str(path))
+        figures = {
+            (channel.count, channel.first_s, channel.last_s)
+            for channel in load(path).channels
+            if channel.count
+        }
+        assert_allclose(np.array(sorted(figures)), expected["edges"], rtol=1e-14, err_msg=str(path))
 
 
 def test_refusals(having):
@@ -65,7 +71,7 @@ def test_a_scopes_binary_file_agrees_with_its_own_csv(shared_data):
         ("keysight_bin/MSO7034A_2ch.bin", "scope_keysight/MSO7034A_2ch.csv"),
         ("rigol_wfm/DS1102E-B.wfm", "scope_rigol/DS1102E-B.csv"),
     ):
-        ours = load(shared_data / "instruments" / binary)
-        theirs = load(shared_data / "captures" / text)
-        values = [own.waveform(own.channels[0].name).value for own in (ours, theirs)]
-        assert_allclose(*(np.quantile(own, [0.1, 0.9]) for own in values), atol=0.1)
+        from_binary = load(shared_data / "instruments" / binary)
+        from_text = load(shared_data / "captures" / text)
+        values = [file.waveform(file.channels[0].name).value for file in (from_binary, from_text)]
+        assert_allclose(*(np.quantile(volts, [0.1, 0.9]) for volts in values), atol=0.1)

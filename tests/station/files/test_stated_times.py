@@ -23,8 +23,8 @@ def table(head, form, time):
 @pytest.mark.parametrize("step", [1e-3, 2e-3, 2.5e-6])
 def test_the_corners_of_a_staircase_stay(opened, form, repeats, step):
     time = np.append(0, np.repeat(np.arange(1, 12) * step, repeats))
-    found = opened(table("time_s,input", form, time)).waveform().time
-    assert_allclose(found, time, rtol=1e-12)
+    loaded = opened(table("time_s,input", form, time)).waveform().time
+    assert_allclose(loaded, time, rtol=1e-12)
 
 
 def test_corners_at_round_times_stay_although_a_grid_would_round_to_them(opened):
@@ -54,11 +54,11 @@ def test_no_time_moves_further_than_its_digits_allow(opened, seed):
     rng = np.random.default_rng(seed)
     step, jitter = rng.uniform(1e-4, 4.5e-4), rng.choice([0, 3e-4])
     true = np.sort(rng.uniform(-0.1, 1) + np.arange(900) * step + rng.normal(0, jitter, 900))
-    found = opened(table("time_s,v", ".3f", true)).waveform().time
-    assert np.abs(found - true.round(3)).max() <= 0.5001e-3
+    loaded = opened(table("time_s,v", ".3f", true)).waveform().time
+    assert np.abs(loaded - true.round(3)).max() <= 0.5001e-3
     if not jitter:
-        assert_allclose(found, true, atol=0.1 * step)
-        assert np.ptp(np.diff(found)) < 1e-9 * step
+        assert_allclose(loaded, true, atol=0.1 * step)
+        assert np.ptp(np.diff(loaded)) < 1e-9 * step
 
 
 def test_rounded_times_are_evened_in_a_workbook_and_as_32_bit_floats(opened):
@@ -70,8 +70,11 @@ def test_rounded_times_are_evened_in_a_workbook_and_as_32_bit_floats(opened):
         assert_allclose(opened(data).waveform().time, true, rtol=0, atol=2e-7)
 
 
-EARLY, LATE = [0, 0.25, 0.5, 0.75], [1.5, 1.75, 2, 2.25]
-A, B = [0.5, 0.25, 0.75, 0.5], [2.5, 2.25, 2.75, 2.5]
+# Channel A is sampled at the EARLY times, and channel B at the LATE ones.
+EARLY = [0, 0.25, 0.5, 0.75]
+LATE = [1.5, 1.75, 2, 2.25]
+A = [0.5, 0.25, 0.75, 0.5]
+B = [2.5, 2.25, 2.75, 2.5]
 PAIRS = "".join(",".join(map(str, row)) + "\n" for row in zip(EARLY, A, LATE, B, strict=True))
 BEGAN = np.datetime64("2024-01-02T03:04:05", "us")
 QUARTER = {"wf_increment": 0.25}
@@ -147,7 +150,8 @@ def test_channels_that_start_at_different_times_keep_them(opened, name):
 )
 @pytest.mark.parametrize("more", ["", ",0.5"])
 def test_an_unknown_unit_of_time_never_passes_for_seconds(saved, opened, heading, encoding, more):
-    text = heading + ",v" * bool(more) + "\n" + "".join(f"{k}.25{more}\n" for k in range(4))
+    headings = f"{heading},v" if more else heading
+    text = headings + "\n" + "".join(f"{k}.25{more}\n" for k in range(4))
     data = text.encode(encoding)
     with pytest.raises(InputError, match=r"no known unit.*--unit") as error:
         opened(data)
@@ -296,7 +300,7 @@ def test_a_heading_or_a_rate_settles_a_count_before_a_rising_column(opened):
 @pytest.mark.parametrize("more", ["", ",2.5", " 2.5"])
 def test_a_spoiled_first_cell_does_not_pass_for_a_heading(opened, cell, more):
     with pytest.raises(InputError, match="Line 1 has"):
-        opened("".join(f"{own}{more}\n" for own in (cell, 0.25, 0.5, 0.75)))
+        opened("".join(f"{time}{more}\n" for time in (cell, 0.25, 0.5, 0.75)))
 
 
 @pytest.mark.parametrize("title", ["Firmware v0.1", "Logger 2.1", "Channel 0", "Run 2024"])

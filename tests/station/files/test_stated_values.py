@@ -25,6 +25,7 @@ HOLED = np.where((TIME > 1) & (TIME < 2), np.nan, np.sin(TIME).round(3))
 
 
 def holed(form, empty):
+    """Return rows of the format ``form``, with ``empty`` for each missing value."""
     cells = [empty if np.isnan(value) else value for value in HOLED]
     return "".join(form.format(t=t, v=v) + "\n" for t, v in zip(TIME, cells, strict=True))
 
@@ -88,7 +89,7 @@ def test_a_spoiled_cell_is_named_and_not_passed_over(opened, text, message):
 
 def test_a_channels_name_is_one_in_any_form_of_unicode(opened):
     capture = opened("time_s,channel\n0.25,B\u00fcro\n0.5,Bu\u0308ro\n")
-    assert [(own.name, own.count) for own in capture.channels] == [("Büro", 2)]
+    assert [(channel.name, channel.count) for channel in capture.channels] == [("Büro", 2)]
 
 
 def test_a_slower_channel_has_no_holes(opened):
@@ -182,7 +183,10 @@ def test_a_setting_that_can_be_read_in_two_ways_is_refused(opened, text):
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        *(("time_s\n0.5\n0.75\n", own) for own in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(
+            ("time_s\n0.5\n0.75\n", encoding)
+            for encoding in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
         ("time_s,channel\n0.5,Tür\n0.75,Tär\n", "cp1252"),
         ("time_s,out (μV)\n0.5,3\n0.75,4\n", "gbk"),
         ("time_us\n500\n1\u00a0500\n", "cp1252"),
@@ -267,9 +271,18 @@ def test_a_fault_of_our_own_is_no_damage(opened, monkeypatch, module, name, data
 @pytest.mark.parametrize(
     ("heading", "volts"),
     [
-        *((own, 1e-3) for own in ("U (mV) avg", "U [mV] - Plot 0", "U (mVDC)", "U (mV rms)")),
-        *((own, 1e-3) for own in ("mV_ch1", "ch1_mV_raw", "voltageMv", "Напряжение, мВ", "CH1mV")),
-        *((own, 1) for own in ("sine_100mV", "sine 100 mV peak", "uv_sensor", "slope mV/div")),
+        *(
+            (heading, 1e-3)
+            for heading in ("U (mV) avg", "U [mV] - Plot 0", "U (mVDC)", "U (mV rms)")
+        ),
+        *(
+            (heading, 1e-3)
+            for heading in ("mV_ch1", "ch1_mV_raw", "voltageMv", "Напряжение, мВ", "CH1mV")
+        ),
+        *(
+            (heading, 1)
+            for heading in ("sine_100mV", "sine 100 mV peak", "uv_sensor", "slope mV/div")
+        ),
         ("sine_100mV_uV", 1e-6),
         ("U [uV] (filtered)", 1e-6),
     ],

@@ -82,7 +82,10 @@ def test_signs_need_no_heading(opened):
 
 def test_a_column_for_each_channel_may_end_early(opened):
     capture = opened("left_ms,right_ms\n1,1.5\n2,2.5\n,4\n")
-    assert [(own.name, own.count) for own in capture.channels] == [("left_ms", 2), ("right_ms", 3)]
+    assert [(channel.name, channel.count) for channel in capture.channels] == [
+        ("left_ms", 2),
+        ("right_ms", 3),
+    ]
 
 
 def test_a_wall_clocks_nanoseconds_are_kept(opened):
