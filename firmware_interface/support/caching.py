@@ -17,5 +17,7 @@ else:
         def __get__(self, instance: Any, owner: type | None = None) -> Any:
             if instance is None:
                 return self
-            value = vars(instance)[self.attrname] = self.func(instance)
+            value = self.func(instance)
+            instance.__dict__[self.attrname] = value  # which hides this descriptor from here on
+
             return value

@@ -1,4 +1,9 @@
-"""How inner loops are compiled: cached on disk, free of the GIL, and not without a word."""
+"""Compiles inner loops with Numba, and caches their machine code on disk.
+
+Numba's own cache is changed in three ways. It notices changes in the modules that a loop imports,
+it survives damaged files, and it loads without importing the compiler. If a loop has to be
+compiled, a message explains the wait.
+"""
 
 import functools
 import hashlib
@@ -19,12 +24,17 @@ from firmware_interface.support.errors import PACKAGES
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-# An import at the top of a file. Parsing the sources instead would cost a tenth of a second.
+# Matches an import at the top of a file. Parsing the sources instead would cost a tenth of a
+# second.
 _IMPORT = re.compile(r"^(?:from|import) ([\w.]+)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 
 
 def compiled(function: _F) -> _F:
-    """Compile a function with Numba when it is first called."""
+    """Compile a function with Numba when it is first called.
+
+    The function releases the GIL, divides by zero as NumPy does, and may fuse a multiplication
+    with an addition.
+    """
     _NOTICE.functions.add(function)
     dispatcher = njit(nogil=True, error_model="numpy", fastmath={"contract"})(function)
     with suppress(RuntimeError, OSError):  # with no writable folder, each process compiles
@@ -33,12 +43,15 @@ def compiled(function: _F) -> _F:
 
 
 def inlined(function: _F) -> _F:
-    """A part of a compiled loop that allocates nothing, and is too short to be worth a call."""
+    """Compile a short helper into each `compiled` loop that calls it. It must allocate nothing."""
     return cast(_F, njit(forceinline=True, error_model="numpy", _nrt=False)(function))
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """Numba watches only the function's file, but builds in code and constants from others."""
+    """A cache that goes stale when any of our modules that the function's module imports changes.
+
+    Numba watches only the function's file, although it builds in code and constants from others.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -46,10 +59,10 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Load machine code without first loading all that Numba knows how to compile.
+        """Load cached machine code, without first loading Numba's compiler.
 
-        That would import much of Numba and of SciPy. Machine code needs only Numba's allocator,
-        and the compiler loads the rest itself if the cache has nothing.
+        The compiler would import much of Numba and of SciPy. Machine code needs only Numba's
+        allocator, and the compiler loads the rest itself if the cache has nothing.
         """
         rtsys.initialize(context)
         with suppress(OSError):  # as Numba does for a file that another process is replacing
@@ -69,14 +82,15 @@ class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
 
     @contextmanager
     def _open_for_write(self, path: str) -> Iterator[BinaryIO]:
-        yield (content := io.BytesIO())
+        content = io.BytesIO()
+        yield content
         with super()._open_for_write(path) as file:
             file.write(content.getvalue() + _checksum(content.getvalue()))
 
     def _load_index(self) -> Any:
         try:
             return super()._load_index() if _is_intact(self._index_path) else {}
-        except (AttributeError, ImportError):  # an older version's names a class that is gone
+        except (AttributeError, ImportError):  # an old index may name a class that is gone
             return {}
 
     def _load_data(self, name: str) -> Any:
@@ -97,7 +111,7 @@ def _checksum(data: bytes) -> bytes:
 
 @functools.cache
 def _fingerprint(module: str) -> str:
-    """A hash of a module's source, and that of all modules of ours that it rests on."""
+    """Return a hash of a module's source and of all our modules that it imports, at any depth."""
     packages = {module.partition(".")[0], *PACKAGES}
     sources: dict[str, bytes] = {}
     pending = [module]
@@ -106,34 +120,34 @@ def _fingerprint(module: str) -> str:
         file = getattr(sys.modules.get(name), "__file__", None)
         if file and name not in sources and name.partition(".")[0] in packages:
             sources[name] = Path(file).read_bytes()
-            pending.extend(_imported(sources[name]))
+            pending.extend(_imported_names(sources[name]))
     return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()
 
 
-def _imported(source: bytes) -> Iterator[str]:
-    """The names that a file imports at its top, each of which may be a module."""
+def _imported_names(source: bytes) -> Iterator[str]:
+    """Yield the dotted names that a file imports at its top. Any of them may be a module."""
     for module, names in _IMPORT.findall(source.decode()):
         yield module
         yield from (f"{module}.{name}" for name in re.findall(r"\w+", names))
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Explains the wait, once, if one of our functions is not in the cache."""
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Tells the user once that one of our functions is being compiled, which takes seconds."""
 
     def __init__(self) -> None:
         self.functions: set[Callable[..., Any]] = set()
-        self._said = False
+        self._has_spoken = False
 
     def on_start(self, compilation: Any) -> None:
-        if not self._said and compilation.data["dispatcher"].py_func in self.functions:
-            self._said = True
+        if not self._has_spoken and compilation.data["dispatcher"].py_func in self.functions:
+            self._has_spoken = True
             logging.getLogger(__name__).warning(
                 "Compiling for this computer. It takes some seconds, the first time only."
             )
 
     def on_end(self, compilation: Any) -> None:
-        """Nothing is said at the end."""
+        """Do nothing. Numba requires a listener to have this method."""
 
 
-_NOTICE = _Notice()
+_NOTICE = _CompileNotice()
 event.register("numba:compile", _NOTICE)

@@ -1,4 +1,4 @@
-"""The errors that users see. A message names the cause and the next step, in a line or two."""
+"""The errors and warnings that users see. Each message names the cause and the next step."""
 
 import difflib
 import sys
@@ -9,43 +9,20 @@ from contextvars import ContextVar
 
 PACKAGES = ("station", "calibration", "firmware_interface")
 
+# The list that `collected_warnings` is filling, if there is one.
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class StationError(Exception):
-    """A failure whose message is meant for the user. It names the cause and the next step.
-
-    Example:
-        >>> import station
-        >>> try:
-        ...     station.load("missing.csv")
-        ... except station.StationError as error:
-        ...     print("missing.csv" in str(error))
-        True
-    """
+    """The base of all errors whose message is meant for the user."""
 
 
 class InputError(StationError, ValueError):
-    """The caller's mistake: a bad value, option or file.
-
-    Example:
-        >>> import station
-        >>> issubclass(station.InputError, ValueError)
-        True
-    """
+    """A value, an option or a file that the caller gave is wrong. It is also a `ValueError`."""
 
 
 class DeviceError(StationError, OSError):
-    """The peer's failure: a board or generator that is missing, silent or wrong.
-
-    Example:
-        >>> import station
-        >>> try:
-        ...     station.connect("no-such-port")
-        ... except station.DeviceError:
-        ...     print("No board")
-        No board
-    """
+    """A board or an instrument is missing, silent or misbehaving. It is also an `OSError`."""
 
 
 class Cancelled(StationError):
@@ -75,14 +52,14 @@ class StationWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `StationWarning`; the command line prints it to standard error."""
+    """Issue a `StationWarning`, which the command line prints to standard error."""
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
+    # The warning is reported at the user's line, however deep in these packages it arose.
+    skipped = (*PACKAGES, "contextlib")
     frame, level = sys._getframe(), 1
-    # It is reported at the caller's own line, however deep in these packages it arose.
-    inner = (*PACKAGES, "contextlib")
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inner:
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in skipped:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, StationWarning, stacklevel=level)
 
@@ -99,7 +76,7 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def describe(error: Exception) -> str:
-    """Any failure as a cause and a next step."""
+    """Return a message for the user, with a cause and a next step, for any exception."""
     if isinstance(error, StationError):
         return str(error)
     if isinstance(error, OSError):
@@ -114,7 +91,7 @@ def describe(error: Exception) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The next step after an unknown name: the nearest known one, or all of them."""
+    """Return advice for an unknown name: the nearest known name, or else a list of them all."""
     choices = list(known)
     nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
     return f"Did you mean {nearest[0]!r}?" if nearest else f"Use one of: {', '.join(choices)}."

@@ -1,4 +1,10 @@
-"""How a long job reports that it is moving."""
+"""How a long job reports its progress, and how it is cancelled.
+
+A long job takes an argument ``progress``, which it calls now and then with the fraction done and a
+few words on what it is doing. That function may raise `Cancelled` to stop the job. The default is
+`quietly`. If the job is decorated with `long_job` and its caller gives no ``progress``, a bar
+appears after a second.
+"""
 
 import inspect
 import threading
@@ -9,43 +15,62 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-# Called with the fraction done and what is being done. Raising `Cancelled` stops the job.
+from firmware_interface.support.bars import suitable_bar
+
 Progress = Callable[[float, str], None]
 
-BAR_AFTER = 1.0  # s
+BAR_AFTER = 1.0  # seconds; a job that is done sooner shows no bar
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _in_job = ContextVar("in_job", default=False)
 
 
-def quietly(fraction: float, activity: str) -> None:
-    """The `Progress` that tells nobody."""
+class _Quietly:
+    """A `Progress` that does nothing. Unlike a function, it prints as its name in ``help()``."""
+
+    def __call__(self, fraction: float, activity: str) -> None:
+        pass
+
+    def __repr__(self) -> str:
+        return "quietly"
+
+    def __reduce__(self) -> str:
+        return "quietly"  # a copy or a pickle is the same object, so `is quietly` still holds
+
+
+quietly: Progress = _Quietly()
 
 
 class LateBar:
-    """The `Progress` of a job whose caller gave none. It appears once the job has proved long."""
+    """A `Progress` that shows a bar once the job has taken `BAR_AFTER` seconds.
+
+    The bar is removed when ``cleanup`` closes.
+    """
 
     def __init__(self, cleanup: ExitStack) -> None:
-        self._cleanup, self._due = cleanup, time.monotonic() + BAR_AFTER
+        self._cleanup = cleanup
+        self._due = time.monotonic() + BAR_AFTER
         self._draw: Progress | None = None
-        cleanup.callback(setattr, self, "_draw", quietly)
+        cleanup.callback(self._silence)
 
     def __call__(self, fraction: float, activity: str) -> None:
         if self._draw is None and time.monotonic() >= self._due:
             from multiprocessing import parent_process
 
-            from firmware_interface.support.bars import bar_for_here
-
-            bar = None if parent_process() else bar_for_here()
+            bar = None if parent_process() else suitable_bar()  # a worker process shows none
             self._draw = self._cleanup.enter_context(bar) if bar else quietly
         if self._draw:
             self._draw(fraction, activity)
 
+    def _silence(self) -> None:
+        """Ignore calls after the job's end, which would otherwise open a bar that nobody closes."""
+        self._draw = quietly
+
 
 @contextmanager
 def no_other_bars() -> Iterator[None]:
-    """Jobs within the block show no bar of their own."""
+    """Keep the jobs within the block from showing bars of their own."""
     token = _in_job.set(True)
     try:
         yield
@@ -54,17 +79,20 @@ def no_other_bars() -> Iterator[None]:
 
 
 def long_job(job: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Give a bar to a call with no ``progress``, if it is the main thread's outermost job."""
+    """Decorate a job so that a call without ``progress`` shows a `LateBar`.
+
+    Only the outermost job of the main thread gets one.
+    """
     parameters = inspect.signature(job).parameters
-    by_name = parameters["progress"].kind is inspect.Parameter.KEYWORD_ONLY
-    place = list(parameters).index("progress")
+    is_keyword_only = parameters["progress"].kind is inspect.Parameter.KEYWORD_ONLY
+    position = list(parameters).index("progress")
 
     @wraps(job)
     def run(*arguments: _P.args, **options: _P.kwargs) -> _T:
-        given = "progress" in options or (not by_name and len(arguments) > place)
-        alone = not _in_job.get() and threading.current_thread() is threading.main_thread()
+        has_progress = "progress" in options or (not is_keyword_only and len(arguments) > position)
+        is_outermost = not _in_job.get() and threading.current_thread() is threading.main_thread()
         with no_other_bars(), ExitStack() as cleanup:
-            if alone and not given:
+            if is_outermost and not has_progress:
                 options["progress"] = LateBar(cleanup)
             return job(*arguments, **options)
 

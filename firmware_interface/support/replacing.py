@@ -1,9 +1,12 @@
-"""The one rule for outputs that exist: only an earlier result of the same sort is replaced.
+"""Decides whether an existing file may be replaced by an output.
 
-Anything else needs ``force``. A raw capture can look just like a result, so the content cannot say
-which it is. Each result's sort, size and checksum therefore go into a list in the user's data
-folder. A result is known again after a move or a copy, and is the user's own once it is edited.
-If the list is lost, nothing is replaced unasked.
+The rule is that only an earlier result of the same sort is replaced. Anything else needs ``force``.
+A sort is the user's word for a kind of result, such as "reconstruction".
+
+A raw capture can look just like a result, so a file's content cannot say which it is. Each result's
+sort, size and checksum therefore go into a list in the user's data folder. A result is still
+recognised after a move or a copy, but not after an edit. If the list is lost, nothing is replaced
+without ``force``.
 """
 
 import hashlib
@@ -17,12 +20,12 @@ from firmware_interface.support.storage import StrPath, is_same_file, require_wr
 
 NEXT_STEP = "Name another output, or give --force to replace it."
 
-_LIST = "results.txt"
+_RESULTS_FILE = "results.txt"
 
 
 @contextmanager
 def new_result(path: StrPath | None, sort: str, force: bool = False) -> Iterator[None]:
-    """Apply the rule to ``path``, if there is one, around a block that writes it."""
+    """Check ``path`` before a block that writes it, and list it afterwards. None is ignored."""
     if path is not None:
         require_replaceable(path, sort, force)
     yield
@@ -31,10 +34,7 @@ def new_result(path: StrPath | None, sort: str, force: bool = False) -> Iterator
 
 
 def require_replaceable(path: StrPath, sort: str, force: bool = False) -> None:
-    """Refuse an output that cannot or may not be written. Call it before long work.
-
-    ``sort`` names the kind of result for the user, such as "reconstruction".
-    """
+    """Refuse an output that cannot or may not be written. Call this before long work."""
     require_writable(path)
     if not force:
         require_earlier_result(path, sort)
@@ -65,19 +65,21 @@ def require_unread(output: StrPath | None, inputs: Iterable[StrPath | None], for
 
 
 def note_result(path: StrPath, sort: str) -> None:
-    """Enter a file that has just been written, so that the next result may replace it."""
+    """Add a file that has just been written to the list, so that the next result may replace it."""
     target = Path(path)
     with suppress(OSError):  # without the list, the next run asks for --force
         if target.is_file():
             user_folder().mkdir(parents=True, exist_ok=True)
-            with (user_folder() / _LIST).open("ab") as results:
+            with (user_folder() / _RESULTS_FILE).open("ab") as results:
                 # The line break comes first, so that a line that was cut short spoils no other.
                 results.write(b"\n" + _sort_and_size(target, sort) + _checksum(target))
 
 
 def _is_listed(path: Path, sort: str) -> bool:
     try:
-        results, start = (user_folder() / _LIST).read_bytes(), b"\n" + _sort_and_size(path, sort)
+        results = (user_folder() / _RESULTS_FILE).read_bytes()
+        start = b"\n" + _sort_and_size(path, sort)
+
         # The size alone rules out nearly every capture, which may be too long to read through.
         return start in results and start + _checksum(path) in results
     except OSError:

@@ -1,4 +1,9 @@
-"""Reading text as people save it, and writing a file whole or not at all."""
+"""Reads text as people save it, and writes a file whole or not at all.
+
+An output is first written to a hidden scratch file in the same folder, which then takes the
+output's name in one step. A crash or a full disk therefore never leaves half a file, and never
+damages the earlier one.
+"""
 
 import errno
 import itertools
@@ -25,37 +30,46 @@ ENCODING = "utf-8-sig"  # of all text that users give us: UTF-8, with or without
 UNREADABLE = "\ufffd"  # stands in that text for each byte that is not UTF-8
 SAVE_AS_UTF8 = "Save it as UTF-8, which Notepad and Excel offer under Save As."
 
-# A scratch file's name says who writes it, so that one from a killed process can be told.
+_MCAP_MAGIC = b"\x89MCAP"  # the first bytes of a recording
+_CLOCK_SLACK = 2  # seconds by which a file's time may be too early; FAT stores it that coarsely
+
+# A scratch file's name holds its writer's host and process, so that it can be removed later if that
+# process was killed.
 _HOST = f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"
 _SCRATCH = re.compile(rf"\..*\.part-{_HOST}-(\d+)-[0-9a-f]{{4}}(\..*)?")
 
 
 class SavedElsewhere(StationError):
-    """Another program holds an output, so the result has another name, which the message gives."""
+    """Another program holds an output open, so the result was saved under another name."""
 
 
-def read_settings(path: StrPath, what: str) -> str:
-    """The text of a small file such as a profile or a plan, with plain line ends."""
+def read_settings(path: StrPath, noun: str) -> str:
+    """Return the text of a small file, with plain line ends and spaces.
+
+    ``noun`` is what messages call the file, such as "profile" or "plan".
+    """
     try:
         with Path(path).open("rb") as file:
             data = file.read(MAX_SETTINGS_BYTES + 1)
     except OSError as error:
         raise InputError(
-            f"Cannot read the {what} {path}: {error.strerror}. Check the name."
+            f"Cannot read the {noun} {path}: {error.strerror}. Check the name."
         ) from error
     if len(data) > MAX_SETTINGS_BYTES:
-        raise InputError(f"{path} is over 2 MB, too large for a {what}. Name the TOML file.")
+        raise InputError(f"{path} is over 2 MB, too large for a {noun}. Name the TOML file.")
     for number, line in enumerate(data.splitlines(), 1):
-        # What a comment says does not matter. The zeros are those of UTF-16.
+        # A comment may be in any encoding. Zero bytes mean that the file is UTF-16.
         setting = line.partition(b"#")[0].replace(UNREADABLE.encode(), b"")
         if b"\0" in line or UNREADABLE in setting.decode(ENCODING, "replace"):
-            raise InputError(f"Line {number} of the {what} {path} is not UTF-8. {SAVE_AS_UTF8}")
+            raise InputError(f"Line {number} of the {noun} {path} is not UTF-8. {SAVE_AS_UTF8}")
     text = data.decode(ENCODING, "replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\u00a0", " ").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Pasted text brings no-break spaces, and some DOS tools end a file with Ctrl-Z.
+    return text.replace("\u00a0", " ").rstrip("\x1a")
 
 
 def user_folder() -> Path:
-    """Where this user's state is kept between runs. It need not exist yet."""
+    """Return the folder that keeps this user's state between runs. It need not exist yet."""
     if chosen := os.environ.get("STATION_HOME"):
         return Path(chosen)
     import platformdirs
@@ -64,12 +78,16 @@ def user_folder() -> Path:
 
 
 def is_running(process: int, since: float) -> bool:
-    """Whether the process that had this number at the time ``since`` is still there."""
+    """Return whether the process that had this id at the time ``since`` is still running.
+
+    A process that started later has only been given the same id.
+    """
     import psutil
 
     try:
-        found = psutil.Process(process)
-        return found.create_time() <= since + 2 and found.status() != psutil.STATUS_ZOMBIE
+        holder = psutil.Process(process)
+        is_the_same = holder.create_time() <= since + _CLOCK_SLACK
+        return is_the_same and holder.status() != psutil.STATUS_ZOMBIE
     except psutil.Error as error:
         return isinstance(error, psutil.AccessDenied)
 
@@ -79,17 +97,19 @@ def require_writable(path: StrPath) -> None:
     target = Path(path)
     if not _is_stream(target):
         _new_scratch(target).unlink()
-        if _is_held(target):
-            raise InputError(f"{_held(target)} Close it there, or name another output.")
+        if _is_held_open(target):
+            raise InputError(f"{_held_message(target)} Close it there, or name another output.")
 
 
 @contextmanager
 def whole_file(path: StrPath) -> Iterator[Path]:
-    """Yield a scratch path whose content goes to ``path`` if the block ends well.
+    """Yield a scratch path, whose content goes to ``path`` if the block raises no error.
 
     A file that is replaced keeps its permissions. A symbolic link is followed, and a pipe or a
-    device is written to. If another program holds the file, the result gets a name beside it,
-    which the error gives.
+    device is written to.
+
+    Raises:
+        SavedElsewhere: Another program holds the file open, so the result got a name beside it.
     """
     target = Path(path)
     stream = _is_stream(target)
@@ -102,7 +122,7 @@ def whole_file(path: StrPath) -> Iterator[Path]:
             with scratch.open("rb") as source, target.open("wb") as sink:
                 shutil.copyfileobj(source, sink)
         else:
-            _replace(scratch, target.resolve())
+            _move_into_place(scratch, target.resolve())
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -167,7 +187,7 @@ def _is_stream(path: Path) -> bool:
 
 
 def _new_scratch(target: Path) -> Path:
-    """An empty file beside ``target``, which shows that it can be written."""
+    """Create and return an empty scratch file for ``target``, or say why it cannot be written."""
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file to write.")
     if _is_recording(target):
@@ -189,6 +209,7 @@ def _new_scratch(target: Path) -> Path:
 
 
 def _remove_abandoned(folder: Path) -> None:
+    """Delete the scratch files that dead processes of this computer have left in a folder."""
     with suppress(OSError):
         for path in folder.glob(f".*.part-{_HOST}-*"):
             match = _SCRATCH.fullmatch(path.name)
@@ -196,7 +217,7 @@ def _remove_abandoned(folder: Path) -> None:
                 path.unlink()
 
 
-def _replace(scratch: Path, target: Path) -> None:
+def _move_into_place(scratch: Path, target: Path) -> None:
     if target.is_file():
         copy_rights(target, scratch)
     try:
@@ -206,11 +227,11 @@ def _replace(scratch: Path, target: Path) -> None:
             raise
         names = (target.with_stem(f"{target.stem} ({count})") for count in itertools.count(2))
         kept = scratch.rename(next(name for name in names if not name.exists()))
-        raise SavedElsewhere(f"{_held(target)} The result was saved as {kept}.") from error
+        raise SavedElsewhere(f"{_held_message(target)} The result was saved as {kept}.") from error
 
 
-def _is_held(path: Path) -> bool:
-    """On Windows, a file that a spreadsheet has open can be neither written nor replaced."""
+def _is_held_open(path: Path) -> bool:
+    """Return whether Windows refuses to write the file, as it does while Excel has it open."""
     if sys.platform == "win32" and path.is_file():
         try:
             path.open("r+b").close()
@@ -219,12 +240,12 @@ def _is_held(path: Path) -> bool:
     return False
 
 
-def _held(path: Path) -> str:
+def _held_message(path: Path) -> str:
     return f"{path} is read-only, or open in another program such as Excel."
 
 
 def is_same_file(first: StrPath, second: StrPath) -> bool:
-    """Whether both names lead to one file, through any link or letter case."""
+    """Return whether both names lead to one file, through any link or letter case."""
     try:
         return Path(first).samefile(second)
     except OSError:
@@ -240,5 +261,6 @@ def require_other(output: StrPath, source: StrPath) -> None:
 def _is_recording(path: Path) -> bool:
     if path.is_file():
         with suppress(PermissionError), path.open("rb") as file:  # another program may hold it
-            return file.read(5) == b"\x89MCAP"
+            return file.read(len(_MCAP_MAGIC)) == _MCAP_MAGIC
+
     return False

@@ -1,6 +1,8 @@
 """Results show, draw and save themselves, and arrays and pandas objects stand in for them."""
 
+import inspect
 import io
+import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -27,7 +29,7 @@ DATES = pd.Timestamp("2026-03-01") + pd.to_timedelta(np.arange(200), "ms")
 
 
 @pytest.fixture(scope="module")
-def made(tmp_path_factory):
+def examples(tmp_path_factory):
     with station.connect("sim://asdm?clock=virtual") as board:
         run = board.acquire(0.03)
     nominal = station.Profile.from_dict({"kind": "iaf", "threshold": 1e-4, "bias": 1})
@@ -55,8 +57,8 @@ def made(tmp_path_factory):
     "name",
     "events few none named empty signal profile levels calibration results".split(),  # noqa: SIM905
 )
-def test_a_result_is_short_safe_and_drawn(made, name):
-    result, figure = getattr(made, name), Figure()
+def test_a_result_is_short_safe_and_drawn(examples, name):
+    result, figure = getattr(examples, name), Figure()
     assert len(repr(result)) < 160 and repr(result).isprintable()
     html = result._repr_html_()
     assert "<table>" in html and "<script>" not in html and len(html) < 4000
@@ -77,35 +79,35 @@ def test_the_band_is_drawn_only_once_sigma_is_known():
     assert list(wave.to_pandas()) == ["time_s", "value", "sigma", "valid"]
 
 
-def test_arrays_and_tables(made):
-    assert np.asarray(made.signal) is made.signal.value
-    assert not np.shares_memory(np.array(made.signal), made.signal.value)
-    assert np.asarray(made.few).tolist() == [1, 2, 4]
-    assert made.few.to_pandas().iloc[2].tolist() == [4, 1, 0, True]
-    assert made.calibration.to_pandas().set_index("name").after["bias"] == approx(2)
-    assert np.asarray(made.results)["amplitude_v"].tolist() == [0.5, 1]
-    assert made.results.to_pandas().sinad_db.tolist() == made.results["sinad_db"].tolist()
-    back = as_waveform(made.signal.to_pandas())
+def test_arrays_and_tables(examples):
+    assert np.asarray(examples.signal) is examples.signal.value
+    assert not np.shares_memory(np.array(examples.signal), examples.signal.value)
+    assert np.asarray(examples.few).tolist() == [1, 2, 4]
+    assert examples.few.to_pandas().iloc[2].tolist() == [4, 1, 0, True]
+    assert examples.calibration.to_pandas().set_index("name").after["bias"] == approx(2)
+    assert np.asarray(examples.results)["amplitude_v"].tolist() == [0.5, 1]
+    assert examples.results.to_pandas().sinad_db.tolist() == examples.results["sinad_db"].tolist()
+    back = as_waveform(examples.signal.to_pandas())
     for column in ("time", "value", "valid"):
-        assert np.array_equal(getattr(back, column), getattr(made.signal, column))
+        assert np.array_equal(getattr(back, column), getattr(examples.signal, column))
 
 
-def test_saving_keeps_the_values_and_says_what_was_simulated(made, tmp_path, monkeypatch):
+def test_saving_keeps_the_values_and_says_what_was_simulated(examples, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    made.signal[10:].save("signal.npz")
-    made.events[10:].save("events.csv")
-    made.few.save("few.csv")
-    assert np.array_equal(station.load("signal.npz").waveform().value, made.signal.value[10:])
+    examples.signal[10:].save("signal.npz")
+    examples.events[10:].save("events.csv")
+    examples.few.save("few.csv")
+    assert np.array_equal(station.load("signal.npz").waveform().value, examples.signal.value[10:])
     assert station.load("signal.npz").waveform().simulated
     assert station.load("events.csv").events.simulated and not station.load("few.csv").simulated
     for name in ("c.toml", "c.csv"):
-        made.calibration.save(name)
-    assert station.Profile.load("c.toml").encoder == made.profile.encoder
+        examples.calibration.save(name)
+    assert station.Profile.load("c.toml").encoder == examples.profile.encoder
     assert pd.read_csv("c.csv").after[1] == approx(2)
     for name in ("r.npz", "r.mat"):
-        made.results.save(name)
+        examples.results.save(name)
     assert loadmat("r.mat")["amplitude_v"].ravel().tolist() == [0.5, 1]
-    assert np.load("r.npz")["recording"][0] == made.results.rows[0].recording
+    assert np.load("r.npz")["recording"][0] == examples.results.rows[0].recording
 
 
 @pytest.mark.parametrize(
@@ -141,13 +143,13 @@ def test_dates_are_times():
         Events.from_times(pd.to_datetime(["2026-03-01", None]))
 
 
-def test_a_series_is_a_first_estimate_and_a_known_input(made):
-    run, known = made.run, made.run.reference
+def test_a_series_is_a_first_estimate_and_a_known_input(examples):
+    run, known = examples.run, examples.run.reference
     series = pd.Series(known.value, known.time)
     options = {"method": "pocs", "iterations": 1}
     a, b = (
-        station.reconstruct(run.events, run.profile, initial=each, **options)
-        for each in (known, series)
+        station.reconstruct(run.events, run.profile, initial=initial, **options)
+        for initial in (known, series)
     )
     assert np.array_equal(a.value, b.value)
     result = station.calibrate_from_input(run.events, run.profile, series, model="plain")
@@ -185,8 +187,16 @@ def test_only_a_long_outermost_job_draws_on_a_terminal(monkeypatch, call, termin
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.setattr(progress, "BAR_AFTER", after)
     call()
-    assert "Outer" in screen.getvalue() if shown else not screen.getvalue()
+    if shown:
+        assert "Outer" in screen.getvalue()
+    else:
+        assert not screen.getvalue()
     assert "Inner" not in screen.getvalue()
+
+
+def test_the_default_progress_prints_as_its_name_and_survives_a_pickle():
+    assert str(inspect.signature(job)) == "(inner=None, *, progress=quietly)"
+    assert pickle.loads(pickle.dumps(quietly)) is quietly
 
 
 def test_a_notebook_gets_a_bar_that_goes_away(monkeypatch):
@@ -202,9 +212,9 @@ def test_a_notebook_gets_a_bar_that_goes_away(monkeypatch):
     assert bars == [None, '<progress value="0.500"></progress> 50% Outer &lt;b&gt;', ""]
 
 
-def test_a_reconstruction_reports_and_can_be_cancelled(made):
+def test_a_reconstruction_reports_and_can_be_cancelled(examples):
     def stop(fraction, activity):
         raise station.Cancelled(activity)
 
     with pytest.raises(station.Cancelled, match="Reconstructing"):
-        station.reconstruct(made.events, made.run.profile, progress=stop)
+        station.reconstruct(examples.events, examples.run.profile, progress=stop)

@@ -1,4 +1,4 @@
-"""Events as CSV, NPZ and MAT."""
+"""Writes events as CSV, NPZ or MAT."""
 
 import math
 from collections.abc import Iterable
@@ -15,12 +15,13 @@ from firmware_interface.support.storage import StrPath
 from firmware_interface.support.writing.arrays import array_writer
 from firmware_interface.support.writing.rows import header, suffix_of, write_rows, writing
 
+# The optional columns, each with the attribute of a block that fills it.
 _COLUMNS = {"polarity": "polarity", "channel": "channel_numbers", "gap_before": "gap_before"}
-_MAX_DECIMALS = 15
+_MAX_DECIMALS = 15  # of a time that is written exactly, which allows a tick of one femtosecond
 
 
 class EventColumns(Protocol):
-    """Events that follow each other. ``channel`` is None where the source numbers none."""
+    """The attributes of `Events` that the writer needs."""
 
     @property
     def ticks(self) -> NDArray[np.int64]: ...
@@ -50,9 +51,9 @@ def write_events(
     simulated: bool = False,
     columns: Iterable[str] = (),
 ) -> int:
-    """Write blocks that each hold events, and return how many events there were.
+    """Write blocks of events to one file, and return how many events there were.
 
-    The first block decides the columns, besides those that ``columns`` names.
+    The file has the columns that the first block needs, and any more that ``columns`` names.
     """
     suffix = suffix_of(path, [".csv", ".npz", ".mat"])
     as_csv = suffix == ".csv"
@@ -61,14 +62,14 @@ def write_events(
         if (first := next(blocks, None)) is None:
             raise InputError(f"There are no events for {path}. Check the board's input and pin.")
         simulated = simulated or first.simulated
-        wanted = _needs(first) | set(columns)
+        wanted = _needed_columns(first) | set(columns)
         names = [name for name in _COLUMNS if name in wanted]
         append = None if as_csv else cleanup.enter_context(array_writer(file, suffix, simulated))
         if as_csv:
             file.write(header(["time_s", *names], simulated))
         count = 0
         for block in chain([first], blocks):
-            if _needs(block) - wanted or (block.polarity is None and "polarity" in wanted):
+            if _needed_columns(block) - wanted or (block.polarity is None and "polarity" in wanted):
                 raise InputError(f"A later block does not fit the columns {names} of {path}.")
             if block.simulated and not simulated:
                 raise InputError(
@@ -84,28 +85,36 @@ def write_events(
     return count
 
 
-def _needs(block: EventColumns) -> set[str]:
+def _needed_columns(block: EventColumns) -> set[str]:
     present = (block.polarity is not None, block.channel is not None, block.gap_before.any())
     return {name for name, needed in zip(_COLUMNS, present, strict=True) if needed}
 
 
 def _write_csv(file: BinaryIO, block: EventColumns, others: list[NDArray[Any]]) -> None:
-    tick, rest = block.exact_tick, ",%d" * len(others)
+    """Write a row for each event, with its time and its entries in the ``others`` columns."""
+    tick = block.exact_tick
+    others_pattern = ",%d" * len(others)
+    # The fewest decimals in which the tick is exact, or 0 if there are none.
     decimals = next((n for n in range(1, _MAX_DECIMALS + 1) if 10**n % tick.denominator == 0), 0)
     if not decimals or tick.numerator != 1:
-        write_rows(file, "%r" + rest, [_shortest(block), *others])
+        write_rows(file, "%r" + others_pattern, [_tidy_times(block), *others])
         return
-    # A float has too few digits for a fine tick late in a long run.
+    # A float has too few digits for a fine tick late in a long run, so integers are printed.
     seconds, ticks = np.divmod(np.abs(block.ticks), tick.denominator)
     fraction = ticks * (10**decimals // tick.denominator)
     sign = np.where(block.ticks < 0, "-", "")
-    write_rows(file, f"%s%d.%0{decimals}d{rest}", [sign, seconds, fraction, *others])
+    write_rows(file, f"%s%d.%0{decimals}d{others_pattern}", [sign, seconds, fraction, *others])
 
 
-def _shortest(block: EventColumns) -> NDArray[np.float64]:
-    """The times, without digits that come only from rounding to a tick finer than a float."""
+def _tidy_times(block: EventColumns) -> NDArray[np.float64]:
+    """Return the times without the stray digits that `Events.from_times` may have added.
+
+    That method rounds to a very fine tick, which is a power of two. Each time is rounded to fewer
+    decimals here, if it then still gives the same count of ticks.
+    """
     times = block.times
-    if math.frexp(block.tick)[0] != 0.5 or not 1e-24 < block.tick < 1e-15:
+    is_power_of_two = math.frexp(block.tick)[0] == 0.5
+    if not is_power_of_two or not 1e-24 < block.tick < 1e-15:
         return times
     rounded = np.round(times, math.floor(-math.log10(block.tick)) - 1)
     return np.where(np.rint(rounded / block.tick) == block.ticks, rounded, times)

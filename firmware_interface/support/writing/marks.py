@@ -1,4 +1,8 @@
-"""The remarks in which a CSV or a WAV says what its columns cannot. The readers look for them."""
+"""The remarks by which a CSV or a WAV says what its columns cannot. The readers look for them.
+
+A stretch that is not valid lies between two remarks such as ``not valid from 0.25 s`` and
+``not valid to 0.5 s``, which give its first and its last point.
+"""
 
 from typing import Any
 
@@ -7,19 +11,26 @@ from numpy.typing import NDArray
 
 SIMULATED = "simulated data, not a measurement"
 NOT_VALID = "not valid"
-IN_SIGNALS = "in signals"  # before the numbers of those that a mark is about, unless it is all
+IN_SIGNALS = "in signals"  # comes before the signals' numbers, in a mark that is not for all
 START = "start_s="  # in a WAV, which has no other place for the first sample's time
 
 
 class Marker:
-    """Finds where stretches that are not valid begin and end, over the pieces of a waveform."""
+    """Makes the marks for the stretches that are not valid, over the pieces of one waveform.
+
+    ``unit`` is that of the places in the marks: "s" or "samples".
+    """
 
     def __init__(self, unit: str) -> None:
         self._unit = unit
-        self._last_place, self._last_valid = 0.0, np.ones(1, bool)
+        self._last_place = 0.0
+        self._last_valid = np.ones(1, bool)
 
     def marks(self, places: NDArray[Any], valid: NDArray[np.bool_]) -> list[tuple[int, str]]:
-        """Each mark, with the row that it stands before. ``valid`` has a column a signal."""
+        """Return each mark for the next piece, with the index of the row that it goes before.
+
+        ``places`` holds each row's time or number, and ``valid`` has a column for each signal.
+        """
         marks = []
         before = np.broadcast_to(self._last_valid, valid[:1].shape)
         changes = np.diff(valid, axis=0, prepend=before)
@@ -32,10 +43,15 @@ class Marker:
         return marks
 
     def closing(self) -> list[str]:
-        """The mark after the last row, if it needs one."""
+        """Return the mark that ends a stretch which is still open after the last row, if any."""
         return self._mark("to", self._last_place, ~self._last_valid)
 
     def _mark(self, side: str, place: float, signals: NDArray[np.bool_]) -> list[str]:
-        numbers = " ".join(map(str, np.flatnonzero(signals).tolist()))
-        which = "" if signals.all() else f" {IN_SIGNALS} {numbers}"
-        return [f"{NOT_VALID} {side} {place!r} {self._unit}{which}"] if numbers else []
+        """Return the mark "from" or "to" a place for the chosen signals; none if none is chosen."""
+        if not signals.any():
+            return []
+        mark = f"{NOT_VALID} {side} {place!r} {self._unit}"
+        if not signals.all():
+            numbers = " ".join(map(str, np.flatnonzero(signals).tolist()))
+            mark += f" {IN_SIGNALS} {numbers}"
+        return [mark]

@@ -1,4 +1,4 @@
-"""Columns as CSV, a block at a time, and what all writers share."""
+"""Writes columns as CSV. It also has the checks and the file handling that all writers share."""
 
 import re
 import shutil
@@ -15,7 +15,7 @@ from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import StrPath, whole_file
 from firmware_interface.support.writing.marks import SIMULATED
 
-_ROWS = 1 << 14  # formatted at a time
+_BLOCK_ROWS = 1 << 14  # formatted at a time
 
 
 def write_table(
@@ -30,7 +30,7 @@ def write_table(
 
 @contextmanager
 def writing(path: StrPath) -> Iterator[BinaryIO]:
-    """A file that appears at ``path`` only if the block ends well."""
+    """Yield an open file, which appears at ``path`` only if the block raises no error."""
     with whole_file(path) as scratch:
         try:
             file = scratch.open("wb")
@@ -41,7 +41,7 @@ def writing(path: StrPath) -> Iterator[BinaryIO]:
 
 
 def suffix_of(path: StrPath, known: Sequence[str]) -> str:
-    """The ending that picks the format of an output."""
+    """Return the ending of ``path`` in lower case, or refuse one that is not ``known``."""
     suffix = Path(path).suffix.lower()
     if suffix not in known:
         raise InputError(f"The name {path} tells no format. End it in {' or '.join(known)}.")
@@ -49,7 +49,7 @@ def suffix_of(path: StrPath, known: Sequence[str]) -> str:
 
 
 def require_room(path: StrPath, size: int) -> None:
-    """Refuse at once what would fill the disk later."""
+    """Refuse an output of ``size`` bytes if the disk has no room for it."""
     free = shutil.disk_usage(Path(path).parent).free
     if size > free:
         raise InputError(
@@ -59,15 +59,20 @@ def require_room(path: StrPath, size: int) -> None:
 
 
 def header(names: Iterable[str], simulated: bool) -> bytes:
+    """Return a CSV's line of names, followed by a remark if the data are simulated."""
     # The names come first, where every script and spreadsheet looks for them.
-    return (",".join(map(_cell, names)) + "\n" + f"# {SIMULATED}\n" * simulated).encode()
+    text = ",".join(map(_cell, names)) + "\n"
+    if simulated:
+        text += f"# {SIMULATED}\n"
+    return text.encode()
 
 
 def write_rows(file: BinaryIO, pattern: str, columns: Sequence[NDArray[Any]]) -> None:
-    """One line of the %-format ``pattern`` for each row."""
-    for start in range(0, len(columns[0]), _ROWS):
-        lists = [column[start : start + _ROWS].tolist() for column in columns]
+    """Write one line for each row of the columns, formatted by the %-style ``pattern``."""
+    for start in range(0, len(columns[0]), _BLOCK_ROWS):
+        lists = [column[start : start + _BLOCK_ROWS].tolist() for column in columns]
         cells = tuple(chain.from_iterable(zip(*lists, strict=True)))
+        # One format operation for the whole block is faster than one for each row.
         file.write(((pattern + "\n") * len(lists[0]) % cells).encode())
 
 

@@ -1,6 +1,5 @@
-"""Waveforms as CSV, NPZ, MAT and WAV. A WAV has 64-bit floats in volts, so nothing is rounded."""
+"""Writes waveforms as CSV, NPZ, MAT or WAV."""
 
-import struct
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import BinaryIO, Protocol
@@ -8,10 +7,10 @@ from typing import BinaryIO, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from firmware_interface.support.errors import InputError, warn
+from firmware_interface.support.errors import InputError
 from firmware_interface.support.storage import StrPath
 from firmware_interface.support.writing.arrays import MAX_MAT_BYTES, array_writer
-from firmware_interface.support.writing.marks import SIMULATED, START, Marker
+from firmware_interface.support.writing.marks import Marker
 from firmware_interface.support.writing.rows import (
     header,
     require_room,
@@ -19,22 +18,20 @@ from firmware_interface.support.writing.rows import (
     write_rows,
     writing,
 )
+from firmware_interface.support.writing.wav import MAX_WAV_BYTES, WavWriter
 
 MAX_OUTPUT_VALUES = 2_000_000_000  # well above real use, so that a wrong unit is refused at once
-MAX_WAV_BYTES = 2**32 - 1024  # the format counts its bytes in 32 bits
 
-_WAV_FLOAT = 3  # the format's code for IEEE samples
 _MAX_VALUES = {
     ".csv": MAX_OUTPUT_VALUES,
     ".npz": MAX_OUTPUT_VALUES,
     ".mat": MAX_MAT_BYTES // 8,
     ".wav": MAX_WAV_BYTES // 8,
 }
-_EVEN = 0.01  # of a step: how far a time may lie from its place
 
 
 class SampleColumns(Protocol):
-    """Samples that follow each other. ``columns`` is ``value`` with a column for each signal."""
+    """The attributes of `Waveform` that the writers need."""
 
     @property
     def time(self) -> NDArray[np.float64]: ...
@@ -85,19 +82,27 @@ def waveform_writer(
 ) -> Iterator[Write]:
     """Yield a function that appends a piece to a .csv, .npz, .mat or .wav, in constant memory.
 
-    The file appears when the block ends well. With ``expected_values``, an output that would be
-    too large is refused before any work is done.
+    The file appears when the block ends without an error.
+
+    Args:
+        path: The file. Its ending picks the format.
+        rate: A WAV's samples a second. By default it is found from the first piece.
+        simulated: Whether to mark the file as simulated.
+        expected_values: About how many values will come. An output that would be too large is then
+            refused before any work is done.
+        sigma: Whether to write the error bars too.
     """
     suffix = suffix_of(path, list(_MAX_VALUES))
     if sigma and suffix == ".wav":
         raise InputError("A WAV has no place for sigma. Write .csv, .npz or .mat, or leave it out.")
-    limit, written = _MAX_VALUES[suffix], 0
+    max_values = _MAX_VALUES[suffix]
+    written = 0
 
     def require_size(values: float) -> None:
-        if not values <= limit:
+        if not values <= max_values:
             raise InputError(
                 f"{path} would hold {values:.3g} values, and the limit for {suffix} is "
-                f"{limit:.3g}. Lower --rate, or check the unit of the times."
+                f"{max_values:.3g}. Lower --rate, or check the unit of the times."
             )
 
     def write(piece: SampleColumns) -> None:
@@ -133,12 +138,13 @@ def _csv_writer(file: BinaryIO, simulated: bool, sigma: bool) -> Iterator[Write]
         if not file.tell():
             numbers = [""] if count == 1 else range(count)
             names = piece.names or [f"value{number}" for number in numbers]
-            sigmas = [f"sigma{number}" for number in numbers if sigma]
+            sigmas = [f"sigma{number}" for number in numbers] if sigma else []
             file.write(header(["time_s", *names, *sigmas], simulated))
         columns = [piece.time, *piece.columns.T]
         if sigma:
             columns.extend(_sigma_of(piece).reshape(-1, count).T)
-        pattern, start = ",".join(["%r"] * len(columns)), 0
+        pattern = ",".join(["%r"] * len(columns))
+        start = 0
         for row, mark in marker.marks(piece.time, piece.valid_by_signal.reshape(-1, count)):
             write_rows(file, pattern, [column[start:row] for column in columns])
             file.write(f"# {mark}\n".encode())
@@ -176,79 +182,6 @@ def _sigma_of(piece: SampleColumns) -> NDArray[np.float64]:
 
 @contextmanager
 def _wav_writer(file: BinaryIO, rate: float | None, simulated: bool) -> Iterator[Write]:
-    hertz = 0 if rate is None else _whole(rate, 0.0)
-    frames, channels, start, peak = 0, 1, 0.0, 0.0
-    marker, marks, tail = Marker("samples"), list[str](), b""
-
-    def head() -> bytes:
-        if hertz * 8 * channels >= 2**32:
-            raise InputError(f"A WAV cannot hold {hertz:,} samples a second. Write .npz or .csv.")
-        form = struct.pack(
-            "<HHIIHHH", _WAV_FLOAT, channels, hertz, hertz * 8 * channels, 8 * channels, 64, 0
-        )
-        size = 8 * channels * frames
-        chunks = (
-            _chunk(b"fmt ", form)
-            + _chunk(b"fact", struct.pack("<I", frames))
-            + comment([])
-            + struct.pack("<4sI", b"data", size)
-        )
-        if (total := 4 + len(chunks) + size + len(tail)) >= 2**32:
-            raise InputError("A WAV cannot hold more than 4 GB. Write .npz or .csv.")
-        return struct.pack("<4sI4s", b"RIFF", total, b"WAVE") + chunks
-
-    def comment(more: list[str]) -> bytes:
-        remark = "; ".join([f"{START}{start!r}", *[SIMULATED] * simulated, *more])
-        return _chunk(b"LIST", b"INFO" + _chunk(b"ICMT", f"{remark}\0".encode()))
-
-    def append(piece: SampleColumns) -> None:
-        nonlocal hertz, frames, channels, start, peak
-        if not frames:
-            channels, start = piece.columns.shape[1], float(piece.time[0])
-            hertz = hertz or _rate_of(piece)
-            file.write(head())
-        numbers = np.arange(frames, frames + len(piece))
-        if not np.abs((piece.time - start) * hertz - numbers).max() <= _EVEN:
-            raise _uneven()
-        valid = piece.valid_by_signal.reshape(-1, channels)
-        marks.extend(mark for _, mark in marker.marks(numbers, valid))
-        frames += len(piece)
-        peak = max(peak, float(np.fmax.reduce(np.abs(piece.value), axis=None)))
-        file.write(piece.value.astype("<f8", copy=False).tobytes())
-
-    yield append
-    if marks:
-        # Their length is not known in time for the comment in front of the samples.
-        tail = comment(marks + marker.closing())
-        file.write(tail)
-    file.seek(0)
-    file.write(head())
-    if peak > 1:
-        warn(
-            f"The signal reaches {peak:.3g} V and a WAV's full scale is 1 V. "
-            "The file keeps every value, but a player will clip them."
-        )
-
-
-def _chunk(name: bytes, data: bytes) -> bytes:
-    return struct.pack("<4sI", name, len(data)) + data + b"\0" * (len(data) % 2)
-
-
-def _rate_of(piece: SampleColumns) -> int:
-    steps, span = len(piece) - 1, float(piece.time[-1] - piece.time[0])
-    if not span > 0 or np.ptp(np.diff(piece.time)) > 2 * _EVEN * span / steps:
-        raise _uneven()
-    return _whole(steps / span, _EVEN / steps)
-
-
-def _whole(rate: float, tolerance: float) -> int:
-    if not 0.5 < rate < np.inf or abs(round(rate) / rate - 1) > tolerance:
-        raise InputError(
-            f"A WAV's rate is a whole number of hertz, and this one is {rate:.9g}. "
-            "Give a whole --rate, or write .npz or .csv."
-        )
-    return round(rate)
-
-
-def _uneven() -> InputError:
-    return InputError("A WAV needs evenly spaced samples, and these are not. Write .npz or .csv.")
+    wav = WavWriter(file, rate, simulated)
+    yield lambda piece: wav.append(piece.time, piece.columns, piece.valid_by_signal)
+    wav.finish()

@@ -45,7 +45,7 @@ def test_a_link_stays_a_link_and_a_pipe_a_pipe(tmp_path):
     assert (pipe.is_fifo(), heard.result()) == (True, "new")
 
 
-def test_the_next_write_removes_what_a_killed_one_left_but_not_a_living_ones(tmp_path):
+def test_the_next_write_removes_what_a_killed_write_left_but_spares_a_running_write(tmp_path):
     script = (
         "import sys; from firmware_interface.support.storage import whole_file\n"
         "with whole_file(sys.argv[1]): print(flush=True); input()"
@@ -69,8 +69,8 @@ def test_a_result_that_another_program_holds_is_saved_beside_it(tmp_path, monkey
     (path := tmp_path / "out.csv").write_text("old")
     with path.open(), pytest.raises(SavedElsewhere, match="Excel"), whole_file(path) as scratch:
         scratch.write_text("new")
-    found = {file.name: file.read_text() for file in tmp_path.iterdir()}
-    assert found == {"out.csv": "old", "out (2).csv": "new"}
+    contents = {file.name: file.read_text() for file in tmp_path.iterdir()}
+    assert contents == {"out.csv": "old", "out (2).csv": "new"}
 
 
 @posix
