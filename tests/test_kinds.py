@@ -28,7 +28,7 @@ def integral(t):
 
 @pytest.fixture
 def pump():
-    """Makes profiles of the outside kind, which is registered for one test."""
+    """Register the outside kind for one test, and yield a function that makes its profiles."""
     importlib.import_module("tests.outside_kind")
     yield lambda packet, pedestal: station.Profile.from_toml(
         f'kind = "pump"\npacket = {packet}\npedestal = {pedestal}\nbandwidth = 4000'

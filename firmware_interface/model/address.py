@@ -1,4 +1,4 @@
-"""The addresses of boards and instruments: a place, and options after a question mark."""
+"""Parses the addresses of boards and instruments, which look like ``scheme://place?key=value``."""
 
 import re
 from collections.abc import Collection
@@ -8,18 +8,23 @@ from firmware_interface.support.errors import InputError, suggestion
 
 
 def split_address(address: str, known: Collection[str] | None = None) -> tuple[str, dict[str, str]]:
-    """The place and the options of ``scheme://place?key=value``. Keys not ``known`` are refused."""
+    """Return the place and the options of an address. If ``known`` is given, refuse other keys."""
     scheme, _, rest = address.partition(":")
     place, _, query = re.sub("^//", "", rest).partition("?")
     return place, parse_options(query, known, f"{scheme}://")
 
 
-def parse_options(query: str, known: Collection[str] | None, what: str) -> dict[str, str]:
-    """The options of ``key=value&key=value``. An error says that ``what`` lacks one."""
-    # Not `parse_qsl`: a plus is no space here.
+def parse_options(query: str, known: Collection[str] | None, subject: str) -> dict[str, str]:
+    """Return the options in ``key=value&key=value``, with their keys in lower case.
+
+    If ``known`` is given, other keys are refused. ``subject`` begins that message, as "A port"
+    does.
+    """
+    # `parse_qsl` would turn a plus into a space, and an input such as sine:1k+dc:0.1 needs it.
+
     pairs = (pair.partition("=") for pair in query.split("&") if pair)
     options = {key.strip().lower(): unquote(value) for key, _, value in pairs}
     for key in options:
         if known is not None and key not in known:
-            raise InputError(f"{what} has no option {key!r}. {suggestion(key, known)}")
+            raise InputError(f"{subject} has no option {key!r}. {suggestion(key, known)}")
     return options

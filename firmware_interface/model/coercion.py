@@ -1,4 +1,4 @@
-"""Times and waveforms from what a script has at hand: lists, arrays and pandas objects."""
+"""Makes a `Waveform` from what a script has at hand: lists, arrays and pandas objects."""
 
 from __future__ import annotations
 
@@ -18,21 +18,23 @@ _TIME_COLUMNS = ("time_s", "time", "t")
 
 
 def as_waveform(signal: WaveformLike, rate: float | None = None) -> Waveform:
-    """A `Waveform` from a pair of times and values, a Series, a DataFrame or an array.
+    """Return a `Waveform` for a pair of times and values, a Series, a DataFrame or an array.
 
-    Values with no times of their own are ``rate`` a second from zero. With no ``rate``, an array's
-    first column may hold the times.
+    Values that come without times are spaced ``1 / rate`` seconds apart, from zero. With no
+    ``rate``, an array's first column is taken for the times if it rises.
     """
     if isinstance(signal, Waveform):
         return signal
     values: Any = signal
-    time, valid, names = None, None, list[str]()
+    time = valid = None
+    names: list[str] = []
     try:
-        if hasattr(signal, "iloc"):
-            time, values, valid, names = _of_pandas(signal)
+        if hasattr(signal, "iloc"):  # recognises pandas without importing it
+            time, values, valid, names = _split_pandas(signal)
         elif isinstance(signal, tuple) and len(signal) == 2 and np.ndim(signal[0]) == 1:
             time, values = signal
-        if np.iscomplexobj(values) or not np.ndim(values) or hasattr(signal, "ticks"):
+        is_events = hasattr(signal, "ticks")  # which would convert to an array of their times
+        if np.iscomplexobj(values) or not np.ndim(values) or is_events:
             raise TypeError("it is no array of real values")
         columns = np.asarray(values, np.float64)
     except (TypeError, ValueError) as error:
@@ -43,7 +45,7 @@ def as_waveform(signal: WaveformLike, rate: float | None = None) -> Waveform:
     if time is None and rate is not None:
         time = np.arange(len(columns)) / require_positive("rate", rate)
     elif time is None:
-        if columns.ndim != 2 or not 1 < columns.shape[1] < len(columns) or not _rises(columns):
+        if not _begins_with_times(columns):
             raise InputError(
                 "The values have no times. Give a pair (times, values), a Series with the times "
                 "as its index, or rate= where the function takes one."
@@ -55,23 +57,30 @@ def as_waveform(signal: WaveformLike, rate: float | None = None) -> Waveform:
     return waveform
 
 
-def _rises(table: Any) -> bool:
-    return bool(np.all(np.diff(table[:, 0]) > 0))
+def _begins_with_times(table: Any) -> bool:
+    """Return whether an array has several columns, more rows, and a first column that rises."""
+    is_tall_table = table.ndim == 2 and 1 < table.shape[1] < len(table)
+    return is_tall_table and bool(np.all(np.diff(table[:, 0]) > 0))
 
 
-def _of_pandas(table: Any) -> tuple[Any, Any, Any, list[str]]:
-    """Times, values, validity and names. An index of whole numbers only counts the rows."""
+def _split_pandas(table: Any) -> tuple[Any, Any, Any, list[str]]:
+    """Return the times or None, the values, the validity or None, and the signals' names.
+
+    This reads back what `Waveform.to_pandas` gives. An index of whole numbers is not a time.
+    """
     time = None if table.index.dtype.kind in "iu" else table.index
     if table.ndim == 1:
         return time, table, None, []
     labels = {str(label).lower(): label for label in table.columns}
-    if named := [labels.pop(name) for name in _TIME_COLUMNS if name in labels]:
-        time = table[named[0]]
+    time_labels = [labels.pop(name) for name in _TIME_COLUMNS if name in labels]
+    if time_labels:
+        time = table[time_labels[0]]
     valid = table[labels.pop("valid")] if "valid" in labels else None
     stems = {label: name.rstrip("0123456789") for name, label in labels.items()}
-    kept = [label for label, stem in stems.items() if stem not in ("sigma", "valid")]
-    if len(own := [label for label, stem in stems.items() if stem == "valid"]) == len(kept):
-        valid = table[own]
-    if not kept or any(table[label].dtype.kind in "mM" for label in kept):
+    signals = [label for label, stem in stems.items() if stem not in ("sigma", "valid")]
+    valid_by_signal = [label for label, stem in stems.items() if stem == "valid"]
+    if len(valid_by_signal) == len(signals):
+        valid = table[valid_by_signal]
+    if not signals or any(table[label].dtype.kind in "mM" for label in signals):
         raise ValueError("it needs columns of volts, and times in its index or under time_s")
-    return time, table[kept], valid, list(map(str, kept))
+    return time, table[signals], valid, list(map(str, signals))

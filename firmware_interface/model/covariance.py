@@ -1,4 +1,4 @@
-"""What a calibration knows of its own error, as a profile keeps it."""
+"""The error of a calibration, as a profile stores it. `propagation` turns it into volts."""
 
 from __future__ import annotations
 
@@ -12,23 +12,24 @@ from firmware_interface.model.arrays import Floats
 from firmware_interface.model.keys import as_number, as_numbers, as_table, refuse_unknown
 from firmware_interface.support.errors import InputError
 
-# The errors of two keys may cancel to a millionth, and that must survive the rounding.
+# The significant digits that are stored. The errors of two keys may cancel to a millionth, and that
+# must survive the rounding.
 _DIGITS = 8
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """How far one channel's profile may be from the circuit.
+    """How far one channel's keys may be from the true circuit's.
 
     Attributes:
-        keys: Those that may be off, whether the profile has them or leaves them at zero.
-        factor: The rows of an upper triangle ``F``, each from the diagonal on. The keys'
+        keys: The names of the keys that may be off, including those that the profile leaves at 0.
+        factor: The rows of an upper triangular matrix ``F``, each from the diagonal on. The keys'
             covariance is ``Fᵀ F``, so each row is one independent way for them to be off.
         unexplained: The error within the band that neither the model nor noise explains, in
             volts rms.
         input_range: The lowest and the highest input of the calibration, if they are known.
         worst: The largest error, in volts, that ``factor`` gives for tones over the whole band
-            and ``input_range``. It spares a decoder the exact figure where that cannot matter.
+            and ``input_range``. Where this bound is small, a decoder can skip the exact figure.
 
     Example:
         >>> from firmware_interface.model.covariance import Covariance
@@ -44,7 +45,7 @@ class Covariance:
 
     @classmethod
     def of(cls, keys: Collection[str], rows: Floats, **others: Any) -> Covariance:
-        """Return the covariance ``rowsᵀ rows``, for any number of rows with a column a key."""
+        """Return the covariance ``rowsᵀ rows``. ``rows`` has one column for each key."""
         triangle = np.linalg.qr(np.vstack([rows, np.zeros((len(keys), len(keys)))]), mode="r")
         factor = tuple(
             tuple(float(f"{entry:.{_DIGITS}g}") for entry in row[number:])
@@ -62,7 +63,7 @@ class Covariance:
 
     @property
     def matrix(self) -> Floats:
-        """The covariance of ``keys``, in their own units."""
+        """The covariance matrix of ``keys``, each in its unit."""
         return self.rows.T @ self.rows
 
     def to_dict(self) -> dict[str, Any]:
@@ -80,23 +81,23 @@ class Covariance:
     def from_dict(cls, entries: object) -> Covariance:
         """Read the table ``[covariance]``, or raise `InputError`."""
         table = as_table("covariance", entries)
-        known = "unexplained", "input_range", "worst", "keys", "factor"
-        refuse_unknown(table, known, " in [covariance]")
+        known_keys = "unexplained", "input_range", "worst", "keys", "factor"
+        refuse_unknown(table, known_keys, " in [covariance]")
         keys, rows = table.get("keys", []), table.get("factor", [])
-        lists = isinstance(keys, list) and isinstance(rows, list)
-        factor = tuple(as_numbers("factor", row) for row in rows) if lists else ()
-        volts = as_numbers("input_range", table.get("input_range", []))
-        sizes = {
+        are_lists = isinstance(keys, list) and isinstance(rows, list)
+        factor = tuple(as_numbers("factor", row) for row in rows) if are_lists else ()
+        range_ends = as_numbers("input_range", table.get("input_range", []))
+        errors = {
             name: as_number(name, table[name]) for name in ("unexplained", "worst") if name in table
         }
-        numbers = [*volts, *sizes.values(), *(entry for row in factor for entry in row)]
-        triangular = lists and list(map(len, factor)) == list(range(len(keys), 0, -1))
-        ordered = not volts or (len(volts) == 2 and volts[0] < volts[1])
-        if not (triangular and ordered and np.isfinite(numbers).all()):
+        numbers = [*range_ends, *errors.values(), *(entry for row in factor for entry in row)]
+        is_triangular = are_lists and list(map(len, factor)) == list(range(len(keys), 0, -1))
+        is_ordered = not range_ends or (len(range_ends) == 2 and range_ends[0] < range_ends[1])
+        if not (is_triangular and is_ordered and np.isfinite(numbers).all()):
             raise InputError(
                 "The table [covariance] is not as calibration wrote it. "
                 "Calibrate again, or remove the table and do without the calibration's error."
             )
-        input_range = (volts[0], volts[1]) if volts else None
-        unexplained = sizes.get("unexplained", 0.0)
-        return cls(tuple(map(str, keys)), factor, unexplained, input_range, sizes.get("worst"))
+        input_range = (range_ends[0], range_ends[1]) if range_ends else None
+        unexplained = errors.get("unexplained", 0.0)
+        return cls(tuple(map(str, keys)), factor, unexplained, input_range, errors.get("worst"))

@@ -1,10 +1,13 @@
-"""Timestamped events, kept as integer ticks so that the twelfth hour is as exact as the first."""
+"""Timestamped events, their gaps, and what a slice of them keeps of the events before it.
+
+Times are kept as integer ticks, so that the twelfth hour of a run is as exact as the first.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from fractions import Fraction
 from itertools import accumulate, pairwise
@@ -14,8 +17,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs, as_seconds
+from firmware_interface.model.event_columns import MAX_CHANNELS as MAX_CHANNELS
+from firmware_interface.model.event_columns import (
+    checked_channels,
+    checked_column,
+    checked_polarity,
+)
 from firmware_interface.model.order import RESTART_ADVICE, starts_again
-from firmware_interface.model.past import Past
+from firmware_interface.model.tally import Tally
 from firmware_interface.model.units import require_positive
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError
@@ -26,9 +35,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-MAX_CHANNELS = 256
-_SHOWN = 5  # rows of a notebook's table
-_TICK_BITS = 61  # differences of two ticks still fit an int64
+_SHOWN_ROWS = 5  # rows of a notebook's table
+_TICK_BITS = 61  # a tick count stays below 2**61, so that the difference of two fits an int64
+_MIN_TICK_EXPONENT = -200  # no tick is under 2**-200 s, so that its inverse cannot overflow
 _COLUMNS = ("polarity", "channel", "level", "level_sigma", "flags")  # optional, for each event
 
 
@@ -41,17 +50,12 @@ class Flag(IntEnum):
 
 @dataclass(frozen=True)
 class Gap:
-    """Events were lost, on any channel, just before the event at ``index``.
+    """A reported loss: events were lost, on any channel, just before the event at ``index``.
 
     Attributes:
-        index: It equals the number of events when the loss follows the last one.
-        lost: How many; None when that is not known.
-        cause: Why, in words.
-
-    Example:
-        >>> import station
-        >>> station.Events.from_times([0, 1, 5], gap_before=[0, 0, 1]).gaps
-        (Gap(index=2, lost=None, cause='events lost'),)
+        index: The index of the next event. After the last event it equals the number of events.
+        lost: How many events were lost, or None if that is not known.
+        cause: The reason, in words.
     """
 
     index: int
@@ -61,24 +65,25 @@ class Gap:
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """A block of events in time order. `len` counts them, and a slice gives a run of them.
+    """A block of events in time order.
 
-    The constructor trusts its arrays. `from_times` and `from_ticks` check theirs.
-    ``numpy.asarray`` of it is its `times`.
+    `len` counts them, a slice gives a run of them, and ``numpy.asarray`` gives their `times`.
+    Make them with `from_times` or `from_ticks`, since the constructor does not check its arrays.
 
     Attributes:
         ticks: Each event's time, in whole ticks.
-        tick: Seconds.
+        tick: The length of a tick in seconds.
         polarity: +1 for a rising edge and -1 for a falling one; None if the board gave none.
-        channel: None when there is only channel 0.
-        gaps: Where events were lost.
-        level: For a board that counts levels or steps, how many it has climbed, once settled.
-        flags: The bits of `Flag` for each event; None when nothing is flagged.
-        simulated: Whether they are known to come from a simulation. `save` then says so.
-        past: What came before a slice, so that it decodes with the whole record's sign and level.
+        channel: Each event's channel number; None if there is only channel 0.
+        gaps: The places where events were lost.
+        level: For a board that counts levels or steps, the steps above the record's start at each
+            event. It is None until the events have been completed.
+        flags: The bits of `Flag` for each event; None if nothing is flagged.
+        simulated: Whether the events are known to come from a simulation. `save` records that.
+        past: The events before a slice, so that it decodes with the whole record's sign and level.
         level_sigma: The steps by which ``level`` may be off, where its count could not be checked.
-        names: Its file's address for each channel number, if it has any. A profile with names is
-            matched by them.
+        names: The file's address for each channel number, if it has any. They are matched to a
+            profile's names.
 
     Example:
         >>> import station
@@ -88,9 +93,9 @@ class Events:
     """
 
     ticks: Ints
-    tick: float  # seconds
-    polarity: Signs | None = None  # +1 rising, -1 falling
-    channel: NDArray[np.uint8] | None = None  # None when there is only channel 0
+    tick: float
+    polarity: Signs | None = None
+    channel: NDArray[np.uint8] | None = None
     gaps: tuple[Gap, ...] = ()
     level: Ints | Floats | None = None
     flags: NDArray[np.uint8] | None = None
@@ -107,32 +112,32 @@ class Events:
         channel: ArrayLike | None = None,
         gap_before: ArrayLike | None = None,
     ) -> Events:
-        """Events at times in seconds, on a tick fine enough to keep their precision.
+        """Make events from times in seconds, on a tick that is fine enough to keep their precision.
+
+        Channels may be listed one after another. They are then interleaved in time order.
 
         Args:
             times: Seconds, durations, or dates, which count from the midnight before the first.
-            polarity: +1 or -1 for each event, or one for all.
-            channel: From 0 to 255 for each event, or one for all.
+            polarity: +1 or -1 for each event, or one value for all.
+            channel: A number from 0 to 255 for each event, or one for all.
             gap_before: True for each event before which events were lost.
-
-        Returns:
-            The events, with the channels interleaved in time order.
 
         Raises:
             InputError: A column is malformed, or a channel's times are out of order.
 
         Example:
             >>> import station
-            >>> station.Events.from_times([0.1, 0.3], polarity=[1, -1]).polarity.tolist()
-            [1, -1]
+            >>> station.Events.from_times([0, 1, 5], gap_before=[0, 0, 1]).gaps
+            (Gap(index=2, lost=None, cause='events lost'),)
         """
-        seconds = _column("times", as_seconds(times))
+        seconds = checked_column("times", as_seconds(times))
         seconds = seconds.astype(np.result_type(seconds, np.float64), copy=False)
         largest = float(max(seconds.max(initial=0), -seconds.min(initial=0)))
         if not math.isfinite(largest):
             index = np.flatnonzero(~np.isfinite(seconds))[0]
             raise InputError(f"The time of event {index + 1} is {seconds[index]}. Remove it.")
-        tick = 2.0 ** max(math.frexp(largest)[1] - _TICK_BITS, -200)
+        _, exponent = math.frexp(largest)
+        tick = 2.0 ** max(exponent - _TICK_BITS, _MIN_TICK_EXPONENT)
         ticks = np.rint(seconds / tick).astype(np.int64)
         return cls.from_ticks(ticks, tick, polarity, channel, gap_before)
 
@@ -145,61 +150,38 @@ class Events:
         channel: ArrayLike | None = None,
         gap_before: ArrayLike | None = None,
     ) -> Events:
-        """Events at a timer's counts.
+        """Make events from a timer's whole counts, each of which lasts ``tick`` seconds.
 
-        Args:
-            ticks: Whole numbers.
-            tick: Seconds a count.
-            polarity: +1 or -1 for each event, or one for all.
-            channel: From 0 to 255 for each event, or one for all.
-            gap_before: True for each event before which events were lost.
-
-        Returns:
-            The events, with the channels interleaved in time order.
-
-        Raises:
-            InputError: A column is malformed, or a channel's times are out of order.
+        The other arguments and the errors are those of `from_times`.
 
         Example:
             >>> import station
             >>> station.Events.from_ticks([100, 250], 1e-3).times.tolist()
             [0.1, 0.25]
         """
-        counts = _column("ticks", ticks)
+        counts = checked_column("ticks", ticks)
         if counts.size and counts.dtype.kind not in "iu":
             raise InputError("Ticks are whole numbers. Use Events.from_times for seconds.")
         size = len(counts)
         gaps: tuple[Gap, ...] = ()
         if gap_before is not None:
-            flags = _column("gap_before", gap_before, size)
+            flags = checked_column("gap_before", gap_before, size)
             gaps = tuple(Gap(int(index)) for index in np.flatnonzero(flags))
         events = cls(
             counts.astype(np.int64, copy=False),
             require_positive("tick", tick),
-            None if polarity is None else _signs(polarity, size),
-            None if channel is None else _channels(channel, size),
+            None if polarity is None else checked_polarity(polarity, size),
+            None if channel is None else checked_channels(channel, size),
             gaps,
         )
         return events._in_time_order()
 
     @classmethod
     def concatenate(cls, blocks: Iterable[Events]) -> Events:
-        """Join blocks that follow each other in time.
-
-        Args:
-            blocks: Their ticks may differ.
-
-        Returns:
-            One block, with the gaps of all.
+        """Join blocks that follow each other in time, and keep their gaps. Their ticks may differ.
 
         Raises:
-            InputError: Only some of the blocks have a polarity.
-
-        Example:
-            >>> import station
-            >>> blocks = station.Events.from_times([1, 2]), station.Events.from_times([3])
-            >>> len(station.Events.concatenate(blocks))
-            3
+            InputError: Only some blocks have a polarity, or they name their channels differently.
         """
         pieces = list(blocks)
         if len(pieces) == 1:
@@ -211,12 +193,14 @@ class Events:
             for gap in piece.gaps
         )
         filled = [piece for piece in pieces if len(piece)]
+        if not pieces:
+            return cls.from_times([])
         if len(filled) < 2:
-            return replace((filled or pieces or [cls.from_times([])])[0], gaps=gaps)
+            return replace(filled[0] if filled else pieces[0], gaps=gaps)
         if len({piece.polarity is None for piece in filled}) > 1:
             raise InputError("Some events have a polarity and some none. Give it for all or none.")
-        ticks, tick = _on_one_tick(filled)
-        columns: dict[str, Any] = {name: _joined(filled, name) for name in _COLUMNS}
+        ticks, tick = _on_common_tick(filled)
+        columns: dict[str, Any] = {name: _joined_column(filled, name) for name in _COLUMNS}
         simulated = any(piece.simulated for piece in filled)
         past = filled[0].past and filled[0].past.summed()
         names = _common_names(filled)
@@ -226,15 +210,16 @@ class Events:
         return len(self.ticks)
 
     def __getitem__(self, part: slice) -> Events:
-        """A run of events, with the gaps before each of them; the last run keeps a final gap."""
+        """Return a run of events with the gaps before them. The last run keeps a final gap."""
         start, stop, step = part.indices(len(self))
         if step != 1:
             raise InputError("Events are sliced without a step. Use select() with a mask.")
-        ends_here = stop == len(self) and (start < stop or not len(self))
+        is_last_run = stop == len(self) and (start < stop or not len(self))
+        last_gap_index = stop if is_last_run else stop - 1
         gaps = tuple(
             replace(gap, index=gap.index - start)
             for gap in self.gaps
-            if start <= gap.index < stop + ends_here
+            if start <= gap.index <= last_gap_index
         )
         return self._take(part, gaps, self._past_at(start))
 
@@ -242,26 +227,31 @@ class Events:
         return np.array(self.times, dtype, copy=copy)
 
     def __repr__(self) -> str:
+        facts = [display.counted(len(self), "event")]
         channels = 1 if self.channel is None else np.count_nonzero(np.bincount(self.channel))
-        ends = Events(self.ticks[[0, -1] if len(self) else []], self.tick).times
-        lost = f" ({self.lost:,} lost)" if self.lost else ""
-        facts = [
-            display.counted(len(self), "event") + f" on {channels} channels" * int(channels > 1),
-            f"{ends[0]:.6g} to {ends[1]:.6g} s" if len(self) else "",
-            display.counted(len(self.gaps), "gap") + lost if self.gaps else "",
-            "simulated" if self.simulated else "",
-        ]
+        if channels > 1:
+            facts[-1] += f" on {channels} channels"
+        if len(self):
+            first, last = Events(self.ticks[[0, -1]], self.tick).times
+            facts.append(f"{first:.6g} to {last:.6g} s")
+        if self.gaps:
+            lost = f" ({self.lost:,} lost)" if self.lost else ""
+            facts.append(display.counted(len(self.gaps), "gap") + lost)
+        if self.simulated:
+            facts.append("simulated")
         return display.one_line(self, facts)
 
     def _repr_html_(self) -> str:
-        columns = self[:_SHOWN]._table()
-        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-        more = [["…"] * len(columns)] * (len(self) > _SHOWN)
+        columns = self[:_SHOWN_ROWS]._table()
+        rows: list[Sequence[object]] = [list(columns)]
+        rows += zip(*(column.tolist() for column in columns.values()), strict=True)
+        if len(self) > _SHOWN_ROWS:
+            rows.append(["…"] * len(columns))
         causes = sorted({f"Gap: {gap.cause}." for gap in self.gaps})
-        return display.html_table(repr(self)[1:-1], [list(columns), *rows, *more], causes[:_SHOWN])
+        return display.html_table(repr(self)[1:-1], rows, causes[:_SHOWN_ROWS])
 
     def _table(self) -> dict[str, NDArray[Any]]:
-        """The columns that apply, named as in a CSV."""
+        """Return the columns that these events have, named as in a CSV."""
         columns: dict[str, NDArray[Any] | None] = {
             "time_s": self.times,
             "polarity": self.polarity,
@@ -271,37 +261,27 @@ class Events:
         return {name: column for name, column in columns.items() if column is not None}
 
     def to_pandas(self) -> DataFrame:
-        """The events as a table.
+        """Return the events as a DataFrame. This needs pandas.
 
-        Returns:
-            The column ``time_s``, and ``polarity``, ``channel`` and ``gap_before`` where they
-            apply.
-
-        Raises:
-            StationError: pandas is not installed.
+        The columns are ``time_s``, and ``polarity``, ``channel`` and ``gap_before`` if they apply.
         """
         return display.require_pandas().DataFrame(self._table())
 
     def save(self, path: StrPath, **options: Any) -> None:
-        """Write a .csv, .npz or .mat, whole or not at all.
+        """Write a .csv, .npz or .mat file, whole or not at all.
 
-        Args:
-            path: The file. Its ending picks the format.
-            options: Those of `station.write_events`.
-
-        Raises:
-            InputError: As `station.write_events` does.
+        The ending of ``path`` picks the format. The ``options`` are those of
+        `station.write_events`.
         """
         write_events(path, [self] if len(self) else [], **options)
 
     def plot(self, axes: Axes | None = None) -> Axes:
-        """Draw a mark for each event, or for over 500 their rate. Gaps are shaded.
+        """Draw a mark for each event, or the rate of over 500 events, and return the axes.
+
+        Gaps are shaded.
 
         Args:
-            axes: Matplotlib's; those of a new figure if left out.
-
-        Returns:
-            The axes.
+            axes: The Matplotlib axes to draw on. By default a new figure is made.
         """
         from firmware_interface.support import plots
 
@@ -309,13 +289,8 @@ class Events:
         return plots.events(axes, self.times, self.channel_numbers, self.polarity, gaps)
 
     def select(self, keep: Mask) -> Events:
-        """Some of the events.
-
-        Args:
-            keep: True for each event to keep.
-
-        Returns:
-            Those events. Each gap moves to the next one that is kept.
+        """Return the events for which ``keep`` is true. Each gap moves to the next event that is
+        kept.
 
         Example:
             >>> import station
@@ -325,66 +300,35 @@ class Events:
         """
         first = int(np.argmax(keep)) if len(self) else 0
         if first and keep[first : first + np.count_nonzero(keep)].all():
-            past = self._past_at(first)  # one run of events is as good as a slice
+            past = self._past_at(first)  # an unbroken run has the same past as a slice
         else:
             past = self.past and self.past.summed()
-        return self._take(keep, _moved(self.gaps, keep), past)
+        return self._take(keep, _gaps_after_selection(self.gaps, keep), past)
 
     def of_channel(self, number: int) -> Events:
-        """One channel's events.
-
-        Args:
-            number: The channel.
-
-        Returns:
-            Its events, as channel 0.
-
-        Example:
-            >>> import station
-            >>> station.Events.from_times([1, 2, 3], channel=[0, 1, 0]).of_channel(1).times.tolist()
-            [2.0]
-        """
+        """Return the events of channel ``number`` alone. In the result they are on channel 0."""
         if self.channel is None and number == 0:
             return self
         return self._channel_at(number, np.flatnonzero(self.channel_numbers == number))
 
     def by_channel(self, count: int) -> list[Events]:
-        """Each channel's events, as `of_channel` gives them, for the price of one sort.
-
-        Args:
-            count: The number of channels.
-
-        Returns:
-            The events of channel 0, 1 and so on.
-
-        Example:
-            >>> import station
-            >>> events = station.Events.from_times([1, 2, 3], channel=[0, 1, 0])
-            >>> [len(each) for each in events.by_channel(2)]
-            [2, 1]
-        """
+        """Return `of_channel` for channels 0 to ``count - 1``. One sort serves for them all."""
         numbers = self.channel_numbers
         order = np.argsort(numbers, kind="stable")
         ends = numbers.searchsorted(np.arange(count).astype(np.uint8), "right", order).tolist()
         parts = (order[first:last] for first, last in pairwise([0, *ends]))
-        return [self._channel_at(number, places) for number, places in enumerate(parts)]
+        return [self._channel_at(number, indices) for number, indices in enumerate(parts)]
 
     @property
     def times(self) -> Floats:
-        """Seconds. For differences late in a long run, `since` is more exact."""
+        """Each event's time in seconds. Late in a long run, `since` is more exact."""
         exact = self.exact_tick
         if exact.numerator == 1:
             return self.ticks / float(exact.denominator)
         return np.multiply(self.ticks, self.tick, dtype=np.float64)
 
     def since(self, origin_ticks: int) -> Floats:
-        """Times from an origin, with no loss of precision late in a long run.
-
-        Args:
-            origin_ticks: The origin, in ticks.
-
-        Returns:
-            Seconds after it.
+        """Return the seconds after tick ``origin_ticks``, which stay precise late in a long run.
 
         Example:
             >>> import station
@@ -395,7 +339,7 @@ class Events:
 
     @property
     def exact_tick(self) -> Fraction:
-        """The tick without rounding, where it is the period of a whole number of hertz."""
+        """The tick as a fraction, which is exact for a timer of a whole number of hertz."""
         rate = round(1 / self.tick)
         return Fraction(1, rate) if rate and 1 / rate == self.tick else Fraction(self.tick)
 
@@ -413,7 +357,7 @@ class Events:
 
     @property
     def lost(self) -> int:
-        """How many events were lost, as far as known."""
+        """The number of events that were lost, counting only the gaps of known size."""
         return sum(gap.lost or 0 for gap in self.gaps)
 
     def _past_at(self, index: int) -> Past | None:
@@ -426,46 +370,123 @@ class Events:
         return replace(past.summed(), record=replace(self, past=None), start=index)
 
     def _take(
-        self, which: slice | Mask | Ints, gaps: tuple[Gap, ...], past: Past | None = None
+        self, rows: slice | Mask | Ints, gaps: tuple[Gap, ...], past: Past | None = None
     ) -> Events:
+        """Return these rows of every column, with other gaps and another past."""
         columns = {name: getattr(self, name) for name in _COLUMNS}
-        taken = {name: column[which] for name, column in columns.items() if column is not None}
+        taken = {name: column[rows] for name, column in columns.items() if column is not None}
         taken |= {"simulated": self.simulated, "names": self.names}
-        return Events(self.ticks[which], self.tick, gaps=gaps, past=past, **taken)
+        return Events(self.ticks[rows], self.tick, gaps=gaps, past=past, **taken)
 
-    def _channel_at(self, number: int, places: Ints) -> Events:
-        """Return one channel, whose events lie at these places."""
+    def _channel_at(self, number: int, indices: Ints) -> Events:
+        """Return channel ``number`` alone, given the indices of its events."""
         # A loss is counted over all channels, so each channel's share of it is unknown.
-        is_all = len(places) == len(self)
+        has_all_events = len(indices) == len(self)
         gaps = tuple(
-            Gap(int(places.searchsorted(gap.index)), gap.lost if is_all else None, gap.cause)
+            Gap(
+                int(indices.searchsorted(gap.index)),
+                gap.lost if has_all_events else None,
+                gap.cause,
+            )
             for gap in self.gaps
         )
         single = replace(self, channel=None, names=self.names[number : number + 1])
-        return single._take(places, gaps, self.past and self.past.of_channel(number))
+        return single._take(indices, gaps, self.past and self.past.of_channel(number))
 
     def _in_time_order(self) -> Events:
-        """Interleave channels that were listed one after another; refuse any other disorder."""
+        """Interleave channels that were listed one after another. Refuse any other disorder."""
         if not np.any(self.ticks[1:] < self.ticks[:-1]):
             return self
         for number in np.unique(self.channel_numbers):
-            places = np.flatnonzero(self.channel_numbers == number)
-            backward = np.flatnonzero(np.diff(self.ticks[places]) < 0)
-            if backward.size:
-                before, index = places[backward[0]], places[backward[0] + 1]
-                restarts = starts_again(self.ticks[places], int(backward[0]) + 1)
-                raise InputError(
-                    f"The times are out of order: event {index + 1} at {self.times[index]:.12g} s "
-                    f"follows one at {self.times[before]:.12g} s. "
-                    + (RESTART_ADVICE if restarts else "Sort them.")
-                )
+            self._require_order(np.flatnonzero(self.channel_numbers == number))
         order = np.argsort(self.ticks, kind="stable")
-        place = np.argsort(order)
-        gaps = [replace(gap, index=int(place[gap.index])) for gap in self.gaps]
+        new_index = np.argsort(order)
+        gaps = [replace(gap, index=int(new_index[gap.index])) for gap in self.gaps]
         return self._take(order, tuple(sorted(gaps, key=lambda gap: gap.index)))
 
+    def _require_order(self, indices: Ints) -> None:
+        """Raise `InputError` if the events at these indices are not in time order."""
+        backward = np.flatnonzero(np.diff(self.ticks[indices]) < 0)
+        if not backward.size:
+            return
+        position = int(backward[0]) + 1
+        before, index = indices[position - 1], indices[position]
+        advice = RESTART_ADVICE if starts_again(self.ticks[indices], position) else "Sort them."
+        raise InputError(
+            f"The times are out of order: event {index + 1} at {self.times[index]:.12g} s "
+            f"follows one at {self.times[before]:.12g} s. {advice}"
+        )
 
-def _moved(gaps: Sequence[Gap], keep: Mask) -> tuple[Gap, ...]:
+
+@dataclass(frozen=True, eq=False)
+class Past:
+    """The events before a slice: those that are still in memory, and a tally of any before them.
+
+    Attributes:
+        record: The events from which the slice was cut. The slice's arrays are views of the
+            record's, so keeping the record costs no memory.
+        start: The index in the record at which the slice begins.
+        tallies: By channel number, the tally of the events before the record.
+        known: False if there were events before the record, and nothing is known of them.
+    """
+
+    record: Events | None = None
+    start: int = 0
+    tallies: Mapping[int, Tally] = field(default_factory=dict)
+    known: bool = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the tallies, so that a slice does not take the whole record along."""
+        return Past, (None, 0, self.summed().tallies, self.known)
+
+    def tally(self, channel: int) -> Tally:
+        """Return the tally of a channel's events before the record."""
+        return self.tallies.get(channel, Tally(complete=self.known))
+
+    def summed(self) -> Past:
+        """Return the same past as tallies alone, which keep no events in memory."""
+        if self.record is None:
+            return self
+        earlier = self.record[: self.start]
+        tallies = dict(self.tallies)
+        for channel in np.flatnonzero(np.bincount(earlier.channel_numbers)).tolist():
+            tallies[channel] = tally_after(earlier.of_channel(channel), self.tally(channel))
+        return Past(tallies=tallies, known=self.known)
+
+    def of_channel(self, channel: int) -> Past:
+        """Return one channel's past, as that of channel 0."""
+        return Past(tallies={0: self.summed().tally(channel)})
+
+    def leads_up_to(self, events: Events) -> bool:
+        """Return whether the record is in memory, and ``events`` still begin at ``start`` in it."""
+        record = self.record
+        return (
+            record is not None
+            and record.tick == events.tick
+            and (record.polarity is None) == (events.polarity is None)
+            and np.array_equal(record.ticks[self.start :][:1], events.ticks[:1])
+        )
+
+
+def losses_in(events: Events, before: Tally) -> list[Gap]:
+    """Return the gaps that upset a count. A gap before the record's very first event does not."""
+    return [gap for gap in events.gaps if gap.index or before.count]
+
+
+def tally_after(events: Events, before: Tally) -> Tally:
+    """Return a channel's tally after these events, given its tally before them."""
+    signs = np.zeros(0, np.int8) if events.polarity is None else events.polarity
+    losses = losses_in(events, before)
+    return Tally(
+        count=before.count + len(events) + events.lost,
+        net=before.net + int(signs.sum()),
+        first=before.first or int(signs[:1].sum()),
+        complete=before.complete and not losses,
+        counted=before.counted and all(gap.lost is not None for gap in losses),
+    )
+
+
+def _gaps_after_selection(gaps: Sequence[Gap], keep: Mask) -> tuple[Gap, ...]:
     """Move each gap to the next event that is kept."""
     if not gaps:
         return ()
@@ -474,6 +495,7 @@ def _moved(gaps: Sequence[Gap], keep: Mask) -> tuple[Gap, ...]:
 
 
 def _common_names(pieces: Sequence[Events]) -> tuple[str, ...]:
+    """Return the longest list of channel names, of which each block's list must be the start."""
     names = max((piece.names for piece in pieces), key=len)
     if any(piece.names != names[: len(piece.names)] for piece in pieces):
         raise InputError(
@@ -483,15 +505,20 @@ def _common_names(pieces: Sequence[Events]) -> tuple[str, ...]:
     return names
 
 
-def _joined(pieces: Sequence[Events], name: str) -> NDArray[Any] | None:
-    """One column of several blocks. It is zero in those that lack it."""
+def _joined_column(pieces: Sequence[Events], name: str) -> NDArray[Any] | None:
+    """Join one optional column of several blocks. It is zero for a block that lacks it."""
     if all(getattr(piece, name) is None for piece in pieces):
         return None
     columns = ((getattr(piece, name), len(piece)) for piece in pieces)
     return np.concatenate([np.zeros(n, np.uint8) if part is None else part for part, n in columns])
 
 
-def _on_one_tick(pieces: Sequence[Events]) -> tuple[Ints, float]:
+def _on_common_tick(pieces: Sequence[Events]) -> tuple[Ints, float]:
+    """Return the ticks of all blocks, and the tick in which they are counted.
+
+    The counts stay exact if every tick is a whole multiple of the finest, and none overflows.
+    Otherwise they are rounded by way of seconds.
+    """
     finest = min(pieces, key=lambda piece: piece.tick)
     if all(piece.tick == finest.tick for piece in pieces):
         return np.concatenate([piece.ticks for piece in pieces]), finest.tick
@@ -505,38 +532,3 @@ def _on_one_tick(pieces: Sequence[Events]) -> tuple[Ints, float]:
     channels = np.concatenate([piece.channel_numbers for piece in pieces])
     joined = Events.from_times(np.concatenate([piece.times for piece in pieces]), None, channels)
     return joined.ticks, joined.tick
-
-
-def _column(name: str, values: ArrayLike, size: int | None = None) -> NDArray[Any]:
-    column = np.asarray(values)
-    if column.ndim == 0 and size is not None:
-        column = np.full(size, column)
-    if column.ndim != 1 or column.dtype.kind not in "biuf":
-        raise InputError(
-            f"{name} has shape {column.shape} and type {column.dtype}. Give a flat list of numbers."
-        )
-    if size is not None and len(column) != size:
-        raise InputError(f"{name} has {len(column)} values for {size} events. Give one an event.")
-    return column
-
-
-def _signs(polarity: ArrayLike, size: int) -> Signs:
-    column = _column("polarity", polarity, size)
-    wrong = np.flatnonzero(np.abs(column) != 1)
-    if wrong.size:
-        raise InputError(
-            f"The polarity of event {wrong[0] + 1} is {column[wrong[0]]}. "
-            "Use +1 for a rising edge and -1 for a falling one."
-        )
-    return column.astype(np.int8)
-
-
-def _channels(channel: ArrayLike, size: int) -> NDArray[np.uint8]:
-    column = _column("channel", channel, size)
-    wrong = np.flatnonzero((column < 0) | (column >= MAX_CHANNELS) | (column != np.round(column)))
-    if wrong.size:
-        raise InputError(
-            f"The channel of event {wrong[0] + 1} is {column[wrong[0]]}. "
-            f"Number the channels from 0 to {MAX_CHANNELS - 1}."
-        )
-    return column.astype(np.uint8)

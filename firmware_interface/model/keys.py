@@ -1,4 +1,7 @@
-"""The keys and values of a TOML file, as people write them: any letter case, SI prefixes."""
+"""Reads TOML keys and values as people write them: in any letter case, and with SI prefixes.
+
+Each function raises `InputError` with a message that names the key.
+"""
 
 import math
 import tomllib
@@ -11,7 +14,7 @@ from firmware_interface.support.errors import InputError, suggestion
 
 
 def parse_toml(text: str, example: str) -> dict[str, Any]:
-    """``example`` is a line or two of the kind that the file should have."""
+    """Parse TOML text. ``example`` is a line or two of a good file, for the error message."""
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -21,7 +24,7 @@ def parse_toml(text: str, example: str) -> dict[str, Any]:
 
 
 def as_table(name: str, value: object) -> dict[str, Any]:
-    """A table, with its keys in lower case."""
+    """Return ``value`` as a table whose keys are in lower case."""
     if not isinstance(value, Mapping):
         raise InputError(f"{name} is {value!r:.80}, not a table. Give it keys and values.")
     table = {str(key).strip().lower(): entry for key, entry in value.items()}
@@ -31,6 +34,7 @@ def as_table(name: str, value: object) -> dict[str, Any]:
 
 
 def refuse_unknown(table: Iterable[str], known: Iterable[str], where: str = "") -> None:
+    """Raise `InputError` for a key that is not ``known``. ``where`` goes into the message."""
     choices = list(known)
     for key in table:
         if key not in choices:
@@ -38,6 +42,7 @@ def refuse_unknown(table: Iterable[str], known: Iterable[str], where: str = "") 
 
 
 def as_number(key: str, value: object) -> float:
+    """Return a number, or text such as ``"62.5n"``, as a float."""
     try:
         if isinstance(value, str):
             return parse_si(value)

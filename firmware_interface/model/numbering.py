@@ -1,4 +1,4 @@
-"""Matches channels to those of a profile by their names, so that none gets another's values."""
+"""Matches a file's channels to a profile's by name, so that none gets another's values."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -9,13 +9,15 @@ from firmware_interface.model.events import MAX_CHANNELS, Events
 from firmware_interface.model.profile import Profile
 from firmware_interface.support.errors import InputError
 
-_LISTED = 8
+_MAX_LISTED = 8  # unknown names that a message lists
 
 
 def goes_by_name(profile: Profile, names: Collection[str]) -> bool:
-    """Tell whether these names and the profile's are of one sort, and must therefore agree.
+    """Return whether channels with these names must be matched to the profile's by name.
 
-    Pins may be called anything, and addresses may have been replaced by the profile's own numbers.
+    They must if a name occurs in both, or if all are numeric addresses and one is too large to be
+    a channel number. Otherwise they are matched by position: pins may be called anything, and
+    addresses may have been replaced by the profile's channel numbers already.
     """
     if not (profile.names and names):
         return False
@@ -26,9 +28,9 @@ def goes_by_name(profile: Profile, names: Collection[str]) -> bool:
 
 
 def places_by_name(profile: Profile, names: Sequence[str]) -> list[int]:
-    """Return the profile's channel of each name, or raise `InputError`."""
+    """Return the profile's channel number for each name, or raise `InputError`."""
     if unknown := [name for name in names if name not in profile.names]:
-        listed = ", ".join(map(repr, unknown[:_LISTED]))
+        listed = ", ".join(map(repr, unknown[:_MAX_LISTED]))
         raise InputError(
             f"The profile was calibrated without the channels {listed}. "
             "Calibrate them too, or pick the others with --channel."
@@ -43,10 +45,12 @@ def numbered_as_in(profile: Profile, events: Events) -> Events:
     past = events.past
     active = np.flatnonzero(np.bincount(events.channel_numbers)).tolist()
     active = sorted({*active, *(past.tallies if past else ())})
-    places = np.zeros(MAX_CHANNELS, np.uint8)
-    places[active] = places_by_name(profile, [events.names[number] for number in active])
+    new_numbers = np.zeros(MAX_CHANNELS, np.uint8)
+    new_numbers[active] = places_by_name(profile, [events.names[number] for number in active])
     if past:
-        tallies = {int(places[number]): tally for number, tally in past.tallies.items()}
+        tallies = {int(new_numbers[number]): tally for number, tally in past.tallies.items()}
         record = None if past.record is None else numbered_as_in(profile, past.record)
         past = replace(past, record=record, tallies=tallies)
-    return replace(events, channel=places[events.channel_numbers], names=profile.names, past=past)
+    return replace(
+        events, channel=new_numbers[events.channel_numbers], names=profile.names, past=past
+    )

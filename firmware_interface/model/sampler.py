@@ -1,4 +1,6 @@
-"""One channel's completed events, turned into samples."""
+"""Turns one channel's completed events into samples, by way of a `Train`."""
+
+from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
@@ -14,24 +16,31 @@ from firmware_interface.model.encoders import Encoder
 from firmware_interface.model.events import Events, Flag
 from firmware_interface.model.profile import Profile
 from firmware_interface.model.samples import Samples
+from firmware_interface.support.display import counted
 from firmware_interface.support.errors import InputError
 
 _COLUMNS = ("time", "polarity", "broken", "doubted", "guessed", "level", "level_sigma")
-_ZERO = bytes(8)  # which a column of zeros repeats, and so takes no memory
+_ZERO = bytes(8)  # one float, which a column of zeros repeats so that it takes no memory
 
 
 @dataclass(frozen=True, eq=False)
 class Train:
-    """One channel's whole events, in true seconds after ``origin``.
+    """One channel's completed events in seconds, with the circuit that made them.
+
+    Each array has one entry for each event. An event closes the sample that ends with it.
 
     Attributes:
-        broken: For each event, whether events were lost just before it.
-        doubted: For each event, whether the sample that it closes is to be left out.
-        guessed: For each event that a repair has put in, the standard deviation of its time.
-        level: For each event of a kind that senses only changes, the volts of the input.
-        level_sigma: For each event, the volts by which a counted level may be off.
+        encoder: The circuit, adapted to these events.
+        time: True seconds after ``origin``, with the timer's error corrected.
+        polarity: +1 or -1.
+        broken: Whether events were lost just before this one.
+        doubted: Whether the sample that this event closes is to be left out.
+        origin: The exact seconds from the record's zero to this train's time zero.
         ambiguous: The time from which the sign or the level cannot be known.
-        assumed: Whether the polarities rest on taking the record's first edge to rise.
+        assumed: Whether the polarities rest on the assumption that the record's first edge rose.
+        guessed: For an event that a repair has inserted, the standard deviation of its time.
+        level: For a kind that senses only changes, the input in volts.
+        level_sigma: The volts by which a counted level may be off.
     """
 
     encoder: Encoder
@@ -49,91 +58,126 @@ class Train:
     def __post_init__(self) -> None:
         for name in "guessed", "level", "level_sigma":  # they are zero unless given
             if len(getattr(self, name)) != len(self.time):
-                zeros = np.ndarray(len(self.time), np.float64, _ZERO, 0, (0,))
+                zeros = np.ndarray(len(self.time), np.float64, buffer=_ZERO, strides=(0,))
                 object.__setattr__(self, name, zeros)
 
     @classmethod
-    def of(cls, events: Events, encoder: Encoder, clock_scale: Fraction = Fraction(1)) -> "Train":
-        """From any slice of a channel's whole events."""
+    def of(cls, events: Events, encoder: Encoder, clock_scale: Fraction = Fraction(1)) -> Train:
+        """Make a train from any slice of one channel's completed events.
+
+        Its time zero is its first event. ``clock_scale`` is `Profile.clock_scale`.
+        """
         events = counting(events, encoder)
-        first = int(events.ticks[0]) if len(events) else 0
-        time = np.multiply(events.ticks - first, events.tick * float(clock_scale))
+        first_tick = int(events.ticks[0]) if len(events) else 0
+        time = np.multiply(events.ticks - first_tick, events.tick * float(clock_scale))
         if events.level is not None and len(events):
             encoder = encoder.at_level(int(events.level[0]))
         polarity = np.ones(len(time), np.int8) if events.polarity is None else events.polarity
-        encoder, ambiguous, assumed = encoder.suited_to(time, polarity), math.inf, False
-        if events.flags is not None:
-            assumed = bool((events.flags[-1:] & Flag.ASSUMED).any())
-            for index in np.flatnonzero(events.flags & Flag.AMBIGUOUS)[:1]:
-                ambiguous = float(time[index - 1]) if index else -math.inf
-        origin = first * events.exact_tick * clock_scale
-        doubted = np.zeros(len(time), bool)
-        train = cls(encoder, time, polarity, events.gap_before, doubted, origin, ambiguous, assumed)
+        encoder = encoder.suited_to(time, polarity)
+        train = cls(
+            encoder,
+            time,
+            polarity,
+            broken=events.gap_before,
+            doubted=np.zeros(len(time), bool),
+            origin=first_tick * events.exact_tick * clock_scale,
+            ambiguous=_ambiguous_from(events, time),
+            assumed=events.flags is not None and bool((events.flags[-1:] & Flag.ASSUMED).any()),
+        )
         if encoder.senses_change and events.level is not None:
             train = replace(train, level=encoder.input_centre + events.level * encoder.level_step)
-        if events.level_sigma is None:
-            return train
-        return replace(train, level_sigma=events.level_sigma * encoder.level_step)
+        if events.level_sigma is not None:
+            train = replace(train, level_sigma=events.level_sigma * encoder.level_step)
+        return train
 
-    def __getitem__(self, part: slice | Mask | Ints) -> "Train":
+    def __getitem__(self, part: slice | Mask | Ints) -> Train:
         return replace(self, **{name: getattr(self, name)[part] for name in _COLUMNS})
 
-    def merged(self, other: "Train") -> "Train":
+    def merged(self, other: Train) -> Train:
         """Return these events and those of another train with the same origin, in time order."""
         other = other[np.argsort(other.time, kind="stable")]
         is_new = np.zeros(len(self.time) + len(other.time), bool)
         is_new[self.time.searchsorted(other.time, "right") + np.arange(len(other.time))] = True
         columns: dict[str, Any] = {}
         for name in _COLUMNS:
-            column = columns[name] = np.empty(len(is_new), getattr(self, name).dtype)
-            column[~is_new], column[is_new] = getattr(self, name), getattr(other, name)
+            column = np.empty(len(is_new), getattr(self, name).dtype)
+            column[~is_new] = getattr(self, name)
+            column[is_new] = getattr(other, name)
+            columns[name] = column
         return replace(self, **columns)
 
     @property
     def repeats(self) -> Mask:
-        """For each event, whether an edge is missing before it, as its polarity shows."""
+        """For each event, whether it repeats the polarity before it, so that an edge was missed."""
         repeats = np.zeros(len(self.time), bool)
         if self.encoder.alternates:
             np.equal(self.polarity[1:], self.polarity[:-1], out=repeats[1:])
         return repeats
 
     def samples(self, summed: bool = True) -> tuple[Samples, Mask]:
-        """The samples that span no loss, and for each event whether it closes one of them.
+        """Return the usable samples, and for each event whether it closes one of them.
 
-        Where only changes are sensed they are the levels, or unless ``summed``, the changes.
+        A sample is left out if it contains a loss or a missed edge, or if it is doubted.
+
+        Args:
+            summed: Matters only for a kind that senses changes. If true, its samples are the
+                summed levels, and otherwise the changes themselves.
         """
-        if summed and self.encoder.senses_change:
-            return self._points()
-        encoder, span, broken = self.encoder, self.encoder.span, self.broken | self.repeats
-        time = encoder.steadied(self.time, self.polarity)
+        encoder = self.encoder
+        if summed and encoder.senses_change:
+            return self._level_samples()
+        interval_count = encoder.span  # sample k runs from event k to event k + interval_count
+        broken = self.broken | self.repeats
+        time = encoder.denoised_times(self.time, self.polarity)
         samples, usable = encoder.equations(time, self.polarity)
-        usable = usable & ~self.doubted[span:] & encoder.whole_periods(self.time, self.polarity)
-        for back in range(span):
-            usable &= ~broken[span - back :][: len(usable)]
-        if self.encoder.terms and len(usable):
-            before = np.diff(self.time, prepend=self.time[0])
-            known = ~(broken | self.doubted)[:-span] & (before[:-span] > 0)
-            previous = np.where(known, before[:-span], before[span:])
-            since = float(self.origin) + self.time[span:]
-            samples = self.encoder.with_terms(samples, self.polarity[span:], previous, since)
+        keeps_pace = encoder.whole_periods(self.time, self.polarity)
+        usable = usable & ~self.doubted[interval_count:] & keeps_pace
+        for offset in range(1, interval_count + 1):
+            usable &= ~broken[offset : offset + len(usable)]
+        if encoder.terms and len(usable):
+            samples = self._apply_terms(samples, broken)
         closes = np.concatenate([np.zeros(len(broken) - len(usable), bool), usable])
-        return replace(samples if usable.all() else samples[usable], origin=self.origin), closes
+        if not usable.all():
+            samples = samples[usable]
+        return replace(samples, origin=self.origin), closes
 
-    def _points(self) -> tuple[Samples, Mask]:
+    def _apply_terms(self, samples: Samples, broken: Mask) -> Samples:
+        """Correct the textbook's samples for the encoder's terms."""
+        opening = slice(None, -self.encoder.span)  # each sample's first event
+        closing = slice(self.encoder.span, None)  # and its last
+        interval_before = np.diff(self.time, prepend=self.time[0])
+        # Where the interval before a sample is not known, the sample's last one stands in for it.
+        is_known = ~(broken | self.doubted)[opening] & (interval_before[opening] > 0)
+        previous = np.where(is_known, interval_before[opening], interval_before[closing])
+        uptime = float(self.origin) + self.time[closing]
+        return self.encoder.with_terms(samples, self.polarity[closing], previous, uptime)
+
+    def _level_samples(self) -> tuple[Samples, Mask]:
         """Return the summed levels as point samples, and which events give one."""
         closes = (np.diff(self.time, prepend=-np.inf) > 0) & ~self.doubted
         time = self.time[closes]
         points = Samples(time, time, self.level[closes], origin=self.origin, points=True)
+        # Such a kind has neither memory nor drift, so the last two arguments are not read.
         return self.encoder.with_terms(points, self.polarity[closes], time, time), closes
 
 
+def _ambiguous_from(events: Events, time: Floats) -> float:
+    """Return the time of the last event before the sign or the level becomes unknown."""
+    if events.flags is None:
+        return math.inf
+    flagged = np.flatnonzero(events.flags & Flag.AMBIGUOUS)
+    if not len(flagged):
+        return math.inf
+    return float(time[flagged[0] - 1]) if flagged[0] else -math.inf
+
+
 def channel_events(events: Events, encoder: Encoder) -> Events:
-    """One channel's whole record, made whole, with only the edges that count for its encoder."""
+    """Complete one channel's whole record, and return the edges that count for its encoder."""
     return counting(ChannelCompleter(encoder).push(events), encoder)
 
 
 def counting(events: Events, encoder: Encoder) -> Events:
-    """Only the edges that count for this encoder."""
+    """Return the edges that count as events: for some kinds, only the rising ones."""
     if not encoder.rising_only or events.polarity is None:
         return events
     rising = events.polarity > 0
@@ -142,19 +186,19 @@ def counting(events: Events, encoder: Encoder) -> Events:
 
 def longest_unbroken(events: Events) -> Events:
     """Return the stretch without a gap that lasts longest."""
-    whole = replace(events, gaps=())
+    without_gaps = replace(events, gaps=())
     cuts = [0, *(gap.index for gap in events.gaps), len(events)]
-    stretches = (whole[start:stop] for start, stop in pairwise(cuts))
+    stretches = (without_gaps[start:stop] for start, stop in pairwise(cuts))
     return max(stretches, key=lambda part: int(np.ptp(part.ticks)) if len(part) else 0)
 
 
 def split_channels(events: Events, count: int) -> list[Events]:
-    """Each channel's events, for a profile of ``count`` channels."""
+    """Return each channel's events, or raise `InputError` if they do not fit ``count`` channels."""
     highest = 0 if events.channel is None else int(events.channel.max(initial=0))
     if highest >= count:
         raise InputError(
-            f"There are events on channel {highest}, but the profile describes {count} "
-            f"channel{'s' if count > 1 else ''}. Add a [[channel]] table for each, or pick one "
+            f"There are events on channel {highest}, but the profile describes "
+            f"{counted(count, 'channel')}. Add a [[channel]] table for each, or pick one "
             "with --channel."
         )
     if count == 1:
@@ -164,12 +208,13 @@ def split_channels(events: Events, count: int) -> list[Events]:
             f"The profile describes {count} channels, but the events have no channel numbers. "
             "Add a channel column, or use a profile of one channel."
         )
+    # The past is summed once here, and not again for each channel.
     events = replace(events, past=events.past and events.past.summed())
     return events.by_channel(count)
 
 
 def samples_of(events: Events, profile: Profile) -> list[Samples]:
-    """A whole record's samples, one block for each channel, with a common origin."""
+    """Return the samples of each channel of a whole record, all with the same origin."""
     origin = (int(events.ticks[0]) if len(events) else 0) * events.exact_tick * profile.clock_scale
     channels = split_channels(events, len(profile.channels))
     trains = (

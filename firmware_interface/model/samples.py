@@ -1,4 +1,8 @@
-"""Generalised samples: what one channel's events say about its input."""
+"""Samples: the equations that one channel's events give for its input.
+
+A sample is not a value of the input at one time. It says that the input, weighted by a known
+kernel over one interval, has a known integral. `Samples` lists the forms that a kernel can have.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +16,19 @@ from numpy.polynomial import legendre
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs
 from firmware_interface.support.caching import cached_property
 
-_COLUMNS = ("start", "stop", "value", "shape", "energy", "side")
+_COLUMNS = ("start", "stop", "value", "shape", "energy", "side")  # with an entry for each sample
 
 
 @dataclass(frozen=True)
 class Bend:
-    """The part of a circuit that is not linear. Polynomials are given from their first power up.
+    """The nonlinear part of a circuit, as three polynomials with no constant term.
 
-    With ``s`` the sample's side and ``u = x - centre``, its value is that of ``x + curve(u)``, less
-    ``s at_stop(s u(stop))``, plus ``s at_start(s u(start))``. Where ``x`` is beyond ``low`` or
-    ``high``, each polynomial goes on as its tangent.
+    Let ``u = x - centre``, and let ``s`` be the sample's side. The sample's value is then
+
+        ∫ kernel (x + curve(u)) dt + s at_start(s u(start)) - s at_stop(s u(stop))
+
+    Each polynomial is given by its coefficients from the first power up. Where ``x`` is below
+    ``low`` or above ``high``, each continues as its tangent.
     """
 
     curve: tuple[float, ...]
@@ -34,22 +41,21 @@ class Bend:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """``value[k] = ∫ exp(-leak (stop[k] - t)) x(t) dt`` from ``start[k]`` to ``stop[k]``.
+    """One channel's equations on the input ``x``. By default, sample ``k`` says that
 
-    The starts and the stops are each in time order. Times are seconds after ``origin``.
+        value[k] = ∫ exp(-leak (stop[k] - t)) x(t) dt, from start[k] to stop[k]
 
     Attributes:
-        points: ``value[k] = x(stop[k])``, and ``start`` equals ``stop``.
-        shape: For any other kernel: ``value[k] = shape[k] @ x(nodes[k])``.
-        energy: ``‖g_k‖²``, or a point's relative variance, where it is not the usual one.
-        side: +1 or -1 for each sample, as its closing event was reached by a rise or a fall.
-        bend: What makes the samples depend on ``x`` in a way that is not linear.
-
-    Example:
-        >>> import numpy as np
-        >>> from firmware_interface import Samples
-        >>> Samples(np.array([0.0]), np.array([0.5]), np.array([1.0])).kernel_energy.tolist()
-        [0.5]
+        start: When each sample begins, in seconds after ``origin`` and in time order.
+        stop: When each sample ends, likewise.
+        value: Each sample's value, in volt-seconds for an integral.
+        leak: The integrator's rate of decay, in 1/s.
+        origin: The exact time, in seconds, from which ``start`` and ``stop`` count.
+        points: If true, ``value[k] = x(stop[k])`` instead, and ``start`` equals ``stop``.
+        shape: The weights of any other kernel: ``value[k] = shape[k] @ x(nodes[k])``.
+        energy: Replaces the usual `kernel_energy`. For points it is their relative variance.
+        side: +1 for each sample that ends at the upper threshold, and -1 at the lower.
+        bend: The terms by which the samples depend on ``x`` nonlinearly, if there are any.
     """
 
     start: Floats
@@ -70,21 +76,22 @@ class Samples:
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
         taken = {name: fields[name][part] for name in _COLUMNS if fields[name] is not None}
         samples = Samples(**fields | taken)
-        return samples.knowing_unit(self.unit[part]) if "unit" in vars(self) else samples
+        is_unit_cached = "unit" in vars(self)
+        return samples.knowing_unit(self.unit[part]) if is_unit_cached else samples
 
     def knowing_unit(self, unit: Floats) -> Samples:
-        """Keep a `unit` that has been worked out already, and return these samples."""
-        vars(self)["unit"] = unit
+        """Cache a `unit` that the caller has computed already, and return these samples."""
+        object.__setattr__(self, "unit", unit)
         return self
 
     def with_origin(self, origin: Fraction) -> Samples:
-        """The same samples, with their times counted from ``origin``."""
+        """Return the same samples, with their times counted from ``origin``."""
         shift = float(self.origin - origin)
         return replace(self, start=self.start + shift, stop=self.stop + shift, origin=origin)
 
     @property
     def kernel_energy(self) -> Floats:
-        """The paper's ``‖g_k‖²``, whose inverse weights each sample."""
+        """The integral of each kernel's square: the paper's ``‖g_k‖²``. Its inverse is a weight."""
         if self.energy is not None:
             return self.energy
         if self.points or self.shape is not None:
@@ -93,7 +100,7 @@ class Samples:
 
     @cached_property
     def unit(self) -> Floats:
-        """What a constant of one volt would give."""
+        """The value that each sample would have for a constant input of one volt."""
         if self.shape is not None:
             return np.asarray(self.shape.sum(axis=1))
         if self.points:
@@ -102,31 +109,40 @@ class Samples:
 
     @property
     def nodes(self) -> Floats:
-        """The times that ``shape`` weighs: the points of Lobatto's rule on each interval."""
+        """The times at which ``shape`` weights the input: those of `lobatto` on each sample."""
         places, _ = lobatto(1 if self.shape is None else self.shape.shape[1])
         return self.start[:, None] + np.outer(self.stop - self.start, places)
 
 
 def leaky_length(length: Floats, leak: float) -> Floats:
-    """``∫ exp(-leak t) dt`` from 0 to ``length``: what a leaky integrator keeps of one volt."""
+    """Return ``∫ exp(-leak t) dt`` from 0 to ``length``.
+
+    This is what a leaky integrator holds after ``length`` seconds of one volt.
+    """
     return np.expm1(-leak * length) / -leak if leak else length
 
 
 @cache
 def lobatto(count: int) -> tuple[Floats, Floats]:
-    """The places and weights of Lobatto's rule from 0 to 1, which includes both ends."""
-    last = legendre.Legendre.basis(max(count, 2) - 1)
-    places = np.concatenate([[-1], np.sort(last.deriv().roots().real), [1]])
-    return (places + 1) / 2, 1 / (len(places) * (len(places) - 1) * last(places) ** 2)
+    """Return the ``count`` nodes and the weights of Gauss-Lobatto quadrature from 0 to 1.
+
+    The first node is 0 and the last is 1, so a sample's two ends are among its nodes.
+    """
+    polynomial = legendre.Legendre.basis(max(count, 2) - 1)
+    places = np.concatenate([[-1], np.sort(polynomial.deriv().roots().real), [1]])
+    return (places + 1) / 2, 1 / (len(places) * (len(places) - 1) * polynomial(places) ** 2)
 
 
 def interpolating_nodes(periods: float) -> int:
-    """Return how many places make so many Nyquist periods of a signal a polynomial, to 1e-10."""
+    """Return how many nodes interpolate a signal to 1e-10 over so many of its Nyquist periods."""
     return int(7 + 1.6 * periods + 5 * periods**0.5)
 
 
 def interpolating(count: int, places: Floats, derivative: int = 0) -> Floats:
-    """Weights on `lobatto`'s places that give the polynomial through them at other ``places``."""
+    """Return the matrix that takes values at `lobatto`'s ``count`` nodes to values at ``places``.
+
+    It evaluates the polynomial through the nodes, or that polynomial's derivative of this order.
+    """
     series = np.linalg.inv(legendre.legvander(2 * lobatto(count)[0] - 1, count - 1))
     series = legendre.legder(series, derivative, scl=2)
     return np.asarray(legendre.legvander(2 * places - 1, len(series) - 1) @ series)

@@ -1,4 +1,8 @@
-"""A smooth signal on an even grid, which can be filtered and read between its samples."""
+"""A smooth signal on an even grid, which can be filtered and read between its points.
+
+`Equations` needs the input at arbitrary times, behind various filters. One FFT does the filtering
+and also gives the coefficients of a quintic spline, which is then evaluated at those times.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,9 +17,9 @@ Complexes = NDArray[np.complex128]
 Response = Callable[[Complexes], Complexes]  # a filter's gain at each s = 2πif
 Signal = Callable[[Floats], Floats]  # volts at an array of times
 
-# Samples a cycle of the highest frequency at which a quintic spline is good to 1e-7.
+# With this many points in a cycle of the highest frequency, a quintic spline is good to 1e-7.
 SAMPLES_A_CYCLE = 16
-_PADDING = 96  # samples beyond each end, over which the signal is faded out
+_PADDING = 96  # points added beyond each end; the signal fades out over the outer half of them
 
 
 def steady_part(values: Floats) -> Floats:
@@ -46,15 +50,15 @@ class EvenSignal:
         return float(steady_part(self.value))
 
     def filtered(self, response: Response) -> Signal:
-        """Return the varying part behind a filter.
+        """Return a function of time that gives the signal, less its `level`, behind a filter.
 
-        What the filter remembers at the start is arbitrary, since the past is not known.
+        The filter's state at the start is arbitrary, since the signal's past is not known.
         """
         from scipy.fft import irfft
         from scipy.ndimage import map_coordinates
 
-        s, spectrum, size = self._transform
-        spline = irfft(np.append(0, spectrum * response(s)), size * self.finer)
+        s, spectrum, padded_length = self._transform
+        spline = irfft(np.append(0, spectrum * response(s)), padded_length * self.finer)
 
         def at(times: Floats) -> Floats:
             places = ((times.ravel() - self.start) / self.step + _PADDING) * self.finer
@@ -65,7 +69,7 @@ class EvenSignal:
 
     @cached_property
     def _transform(self) -> tuple[Complexes, Complexes, int]:
-        """At each frequency above zero, s and the spline's coefficient; and the padded length."""
+        """``s`` and the spline's spectrum at each frequency above zero, and the FFT's length."""
         from scipy.fft import next_fast_len, rfft
 
         # An odd reflection continues both the value and the slope.
@@ -79,6 +83,7 @@ class EvenSignal:
         size = next_fast_len(len(padded), real=True)
         spectrum = rfft(padded, size)
         angle = 2 * np.pi * np.arange(1, len(spectrum)) / size
+        # This is the spectrum of a quintic B-spline's values at its knots: 1, 26, 66, 26, 1.
         spline_gain = (
             66 + 52 * np.cos(angle / self.finer) + 2 * np.cos(2 * angle / self.finer)
         ) / 120

@@ -6,11 +6,9 @@ import re
 from firmware_interface.support.errors import InputError
 
 _PREFIXES = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
-_EXPONENTS = {prefix: exponent for exponent, prefix in _PREFIXES.items()} | {
-    "u": -6,
-    "μ": -6,
-    "K": 3,
-}
+_OTHER_SPELLINGS = {"u": -6, "μ": -6, "K": 3}  # this μ is the Greek letter, not the micro sign
+_EXPONENTS = {prefix: exponent for exponent, prefix in _PREFIXES.items()} | _OTHER_SPELLINGS
+# The groups are the digits, the power of ten and the prefix. A unit after them is ignored.
 _NUMBER = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eE]([+-]?\d{1,4}))?\s*([fpnuµμmkKMG]?)(?:Hz|hz|s|V)?"
 )
@@ -52,11 +50,13 @@ def parse_band(text: str) -> tuple[float, float]:
 
 
 def format_si(value: float, unit: str = "", digits: int = 4) -> str:
-    """Write a quantity with a prefix: ``format_si(4000, "Hz")`` is ``4 kHz``."""
+    """Write a quantity to so many significant digits: ``format_si(4000, "Hz")`` is ``4 kHz``."""
     rounded = float(f"{value:.{digits}g}")
     exponent = 0
     if rounded and math.isfinite(rounded):
-        exponent = min(max(3 * math.floor(math.log10(abs(rounded)) / 3), -15), 9)
+        exponent = 3 * math.floor(math.log10(abs(rounded)) / 3)
+        exponent = min(max(exponent, min(_PREFIXES)), max(_PREFIXES))
+    # At least three digits are allowed, or 100 would be written as 1e+02.
     return f"{rounded / 10.0**exponent:.{max(digits, 3)}g} {_PREFIXES[exponent]}{unit}".rstrip()
 
 
@@ -64,7 +64,9 @@ def with_unit(value: float, unit: str, digits: int) -> str:
     """Return a key's value as text, with an SI prefix where its unit can take one."""
     value += 0.0  # no negative zero
     if unit == "ppm" or "/" in unit:
-        return f"{float(f'{value:.{digits}g}'):.{max(digits, 9)}g} {unit.lstrip('1')}"
+        rounded = float(f"{value:.{digits}g}")
+        return f"{rounded:.{max(digits, 9)}g} {unit.lstrip('1')}"  # 1/s is written as /s
+
     return format_si(value, unit.replace("*", "·"), digits)
 
 

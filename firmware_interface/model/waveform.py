@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -19,27 +19,27 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-_SPLINE_DEGREE = 7
-_SHOWN = 5  # rows of a notebook's table
+_SPLINE_DEGREE = 7  # of `Waveform.at`; a tone at a tenth of the sample rate is then within 1e-7
+_SHOWN_ROWS = 5  # rows of a notebook's table
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Waveform:
-    """Values at increasing times. `len` counts them, and a slice or a mask gives some of them.
+    """The values of one or more signals at increasing times.
 
-    ``numpy.asarray`` of it is its ``value``.
+    `len` counts the points, a slice or a mask gives some of them, and ``numpy.asarray`` gives
+    ``value``.
 
     Args:
         time: Seconds, of shape ``(n,)``. Dates count from the midnight before the earliest.
-        value: Of shape ``(n,)`` for one signal and ``(n, signals)`` for several.
-        valid: False where the values are not to be trusted: of shape ``(n,)``, or of the shape of
-            ``value``. All are if left out. The attribute is true where every signal is valid.
-        names: One for each signal, or none.
-        sigma: One standard deviation for each value, or a function that gives them when asked.
-        simulated: Whether it is known to come from a simulation. `save` then says so.
-
-    Raises:
-        InputError: The shapes do not match.
+        value: Of shape ``(n,)`` for one signal, and ``(n, signals)`` for several.
+        valid: False where a value's error is too large for it to be used. The shape is ``(n,)`` or
+            that of ``value``, and by default all values are valid. The attribute ``valid`` has
+            shape ``(n,)``, and is true where every signal is valid.
+        names: One name for each signal, or none.
+        sigma: One standard deviation for each value, or a function that computes them when they
+            are first needed.
+        simulated: Whether it is known to come from a simulation. `save` records that.
 
     Example:
         >>> import station
@@ -54,6 +54,10 @@ class Waveform:
     names: tuple[str, ...]
     simulated: bool
 
+    if TYPE_CHECKING:  # so that these two do not become fields of the dataclass
+        _sigma: Floats | Callable[[], Floats | None] | None
+        _given_valid: Mask
+
     def __init__(
         self,
         time: ArrayLike,
@@ -65,64 +69,63 @@ class Waveform:
     ) -> None:
         times, values = np.asarray(as_seconds(time), np.float64), np.asarray(value, np.float64)
         mask = np.ones(times.shape, bool) if valid is None else np.asarray(valid, bool)
-        fits = values.shape[:1] == times.shape and mask.shape in (times.shape, values.shape)
-        if times.ndim != 1 or values.ndim > 2 or not fits:
+        shapes_match = values.shape[:1] == times.shape and mask.shape in (times.shape, values.shape)
+        if times.ndim != 1 or values.ndim > 2 or not shapes_match:
             raise InputError(
                 f"A waveform has times of shape {times.shape} and values of shape {values.shape}. "
                 "Give one row of values for each time."
             )
         if values.ndim == 2 and values.shape[1] == 1:
             values, mask = values[:, 0], mask.reshape(times.shape)
-        in_all = mask if mask.ndim == 1 else mask.all(axis=1)
-        self.__dict__.update(time=times, value=values, valid=in_all, names=tuple(names))
-        self.__dict__.update(simulated=simulated, _sigma=sigma, _given_valid=mask)
+        self.__dict__.update(  # a frozen dataclass refuses plain assignment
+            time=times,
+            value=values,
+            valid=mask if mask.ndim == 1 else mask.all(axis=1),
+            names=tuple(names),
+            simulated=simulated,
+            _sigma=sigma,
+            _given_valid=mask,
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | ({"_sigma": None} if callable(self.__dict__["_sigma"]) else {})
+        """Leave a `sigma` that has not been computed yet out of a pickle."""
+        return self.__dict__ | {"_sigma": None if callable(self._sigma) else self._sigma}
 
     @property
     def valid_by_signal(self) -> Mask:
-        """Which values are to be trusted, in the shape of ``value``."""
-        mask: Mask = self.__dict__["_given_valid"]
-        if mask.shape == self.value.shape:
-            return mask
-        return np.broadcast_to(mask[:, None], self.value.shape)
+        """Whether each single value is valid, in the shape of ``value``."""
+        if self._given_valid.shape == self.value.shape:
+            return self._given_valid
+        return np.broadcast_to(self._given_valid[:, None], self.value.shape)
 
     @property
     def sigma(self) -> Floats | None:
         """One standard deviation for each value, or None if that is not known.
 
-        A reconstruction works it out when it is first asked for.
+        A reconstruction computes it when it is first read.
         """
-        sigma = self.__dict__["_sigma"]
-        self.__dict__["_sigma"] = sigma = sigma() if callable(sigma) else sigma
+        sigma = self._sigma
+        if callable(sigma):
+            sigma = sigma()
+            object.__setattr__(self, "_sigma", sigma)
         return None if sigma is None else np.reshape(sigma, self.value.shape)
 
     @staticmethod
     def concatenate(blocks: Iterable[Waveform]) -> Waveform:
-        """Join blocks that follow each other in time.
+        """Join blocks of the same signals that follow each other in time.
 
-        Args:
-            blocks: Waveforms with the same signals.
-
-        Returns:
-            One waveform, with the names of the first.
-
-        Example:
-            >>> import station
-            >>> wave = station.Waveform([0, 1, 2, 3], [0, 2, 4, 6])
-            >>> len(station.Waveform.concatenate([wave[:1], wave[2:]]))
-            3
+        The result has the first block's names. It has a `sigma` if that of every block has been
+        computed.
         """
         pieces = list(blocks) or [Waveform([], [])]
-        sigmas = [piece.__dict__["_sigma"] for piece in pieces if len(piece)]
-        known = sigmas and all(isinstance(sigma, np.ndarray) for sigma in sigmas)
+        sigmas: list[Any] = [piece._sigma for piece in pieces if len(piece)]
+        has_sigma = sigmas and all(isinstance(sigma, np.ndarray) for sigma in sigmas)
         return Waveform(
             np.concatenate([piece.time for piece in pieces]),
             np.concatenate([piece.value for piece in pieces]),
             np.concatenate([piece.valid_by_signal for piece in pieces]),
             pieces[0].names,
-            np.concatenate(sigmas) if known else None,
+            np.concatenate(sigmas) if has_sigma else None,
             any(piece.simulated for piece in pieces),
         )
 
@@ -130,12 +133,20 @@ class Waveform:
         return len(self.time)
 
     def __getitem__(self, part: slice | Mask) -> Waveform:
-        def sliced() -> Floats | None:
-            return None if (whole := self.sigma) is None else whole[part]
+        sigma = self._part_of_sigma(lambda sigma: sigma[part])
+        valid = self.valid_by_signal[part]
+        return Waveform(self.time[part], self.value[part], valid, self.names, sigma, self.simulated)
 
-        sigma = sliced if callable(self.__dict__["_sigma"]) else sliced()
-        rows = self.time[part], self.value[part], self.valid_by_signal[part]
-        return Waveform(*rows, self.names, sigma, self.simulated)
+    def _part_of_sigma(
+        self, take: Callable[[Floats], Floats]
+    ) -> Floats | Callable[[], Floats | None] | None:
+        """Return ``take(sigma)``, as a function if `sigma` is still to be computed."""
+
+        def part() -> Floats | None:
+            sigma = self.sigma
+            return None if sigma is None else take(sigma)
+
+        return part if callable(self._sigma) else part()
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.value, dtype, copy=copy)
@@ -144,79 +155,78 @@ class Waveform:
         return display.one_line(self, self._facts())
 
     def _repr_html_(self) -> str:
-        columns = self._table()
-        first = (column[:_SHOWN].tolist() for _, column in columns)
-        cells = [[f"{x:.9g}" if isinstance(x, float) else x for x in each] for each in first]
-        rows = [[name for name, _ in columns], *zip(*cells, strict=True)]
-        more = [["…"] * len(columns)] * (len(self) > _SHOWN)
-        return display.html_table(repr(self)[1:-1], [*rows, *more], self._notes())
+        names, columns = zip(*self._table(), strict=True)
+        rows: list[Sequence[object]] = [names]
+        for row in zip(*(column[:_SHOWN_ROWS].tolist() for column in columns), strict=True):
+            rows.append([f"{cell:.9g}" if isinstance(cell, float) else cell for cell in row])
+        if len(self) > _SHOWN_ROWS:
+            rows.append(["…"] * len(names))
+        return display.html_table(repr(self)[1:-1], rows, self._notes())
 
     def _facts(self) -> list[str]:
-        signals, doubtful = self.columns.shape[1], len(self) - np.count_nonzero(self.valid)
+        """Return the phrases of the ``repr``. A subclass may add more."""
+        signals = self.columns.shape[1]
+        not_valid = len(self) - np.count_nonzero(self.valid)
         return [
-            display.counted(len(self), "sample") + (f" of {signals} signals" * (signals > 1)),
+            display.counted(len(self), "sample")
+            + (f" of {signals} signals" if signals > 1 else ""),
             f"{self.time[0]:.6g} to {self.time[-1]:.6g} s" if len(self) else "",
-            f"{doubtful:,} not valid" if doubtful else "",
+            f"{not_valid:,} not valid" if not_valid else "",
             "simulated" if self.simulated else "",
         ]
 
     def _notes(self) -> tuple[str, ...]:
+        """Return the lines that a notebook shows below the table. A subclass may have some."""
         return ()
 
     @property
     def _known_sigma(self) -> Floats | None:
-        """`sigma`, if it needs no work."""
-        return None if callable(self.__dict__["_sigma"]) else self.sigma
+        """`sigma` if it has been computed already, and otherwise None."""
+        return None if callable(self._sigma) else self.sigma
 
     def _table(self) -> list[tuple[str, NDArray[Any]]]:
-        """The columns, named as in a CSV."""
+        """Return each column with its name, as in a CSV."""
         count = self.columns.shape[1]
-        numbers = [""] if count == 1 else list(map(str, range(count)))
-        names = self.names or [f"value{number}" for number in numbers]
-        columns = [("time_s", self.time), *zip(names, self.columns.T, strict=False)]
+
+        def numbered(stem: str) -> list[str]:
+            return [stem] if count == 1 else [f"{stem}{number}" for number in range(count)]
+
+        table: list[tuple[str, NDArray[Any]]] = [("time_s", self.time)]
+        table += zip(self.names or numbered("value"), self.columns.T, strict=False)
         if (sigma := self._known_sigma) is not None:
-            sigmas = sigma.reshape(self.columns.shape).T
-            columns += [(f"sigma{n}", each) for n, each in zip(numbers, sigmas, strict=True)]
-        if (own := self.valid_by_signal).ndim == 2 and (own != self.valid[:, None]).any():
-            columns += [(f"valid{n}", each) for n, each in zip(numbers, own.T, strict=True)]
-        return [*columns, ("valid", self.valid)]
+            table += zip(numbered("sigma"), sigma.reshape(self.columns.shape).T, strict=True)
+        valid = self.valid_by_signal
+        if valid.ndim == 2 and (valid != self.valid[:, None]).any():
+            table += zip(numbered("valid"), valid.T, strict=True)
+        return [*table, ("valid", self.valid)]
 
     def to_pandas(self) -> DataFrame:
-        """The samples as a table.
+        """Return the waveform as a DataFrame. This needs pandas.
 
-        Returns:
-            The columns ``time_s``, ``value`` or one for each signal, ``sigma`` if that has been
-            worked out, ``valid0``, ``valid1``, ... if the signals differ in that, and ``valid``.
-
-        Raises:
-            StationError: pandas is not installed.
+        The columns are ``time_s``, ``value`` or one for each signal, ``sigma`` if that has been
+        computed, ``valid0``, ``valid1``, ... if the signals differ in validity, and ``valid``.
         """
         names, columns = zip(*self._table(), strict=True)
+        # The names are set afterwards, since two signals may have the same one.
         table = display.require_pandas().DataFrame(dict(enumerate(columns)))
         return table.set_axis(list(names), axis="columns")
 
     def save(self, path: StrPath, **options: Any) -> None:
-        """Write a .csv, .npz, .mat or .wav, whole or not at all.
+        """Write a .csv, .npz, .mat or .wav file, whole or not at all.
 
-        Args:
-            path: The file. Its ending picks the format.
-            options: Those of `station.write_waveform`, such as ``sigma=True``.
-
-        Raises:
-            InputError: As `station.write_waveform` does.
+        The ending of ``path`` picks the format. The ``options`` are those of
+        `station.write_waveform`, such as ``sigma=True``.
         """
         write_waveform(path, self, **options)
 
     def plot(self, axes: Axes | None = None) -> Axes:
-        """Draw the values, with a band of `sigma` if that has been worked out.
+        """Draw the values, and return the axes.
 
-        What is not valid is shaded.
+        Stretches that are not valid are shaded. If `sigma` has been computed, it is drawn as a
+        band.
 
         Args:
-            axes: Matplotlib's; those of a new figure if left out.
-
-        Returns:
-            The axes.
+            axes: The Matplotlib axes to draw on. By default a new figure is made.
         """
         from firmware_interface.support import plots
 
@@ -224,18 +234,11 @@ class Waveform:
         return plots.signals(axes, self.time, self.columns, self.names, sigma, not_valid)
 
     def marked(self, simulated: bool) -> Waveform:
-        """The same samples, with what is known of their source.
-
-        Args:
-            simulated: Whether they come from a simulation.
-
-        Returns:
-            A waveform whose ``simulated`` is that.
-        """
+        """Return the same waveform, with its flag ``simulated`` set as given."""
         if simulated == self.simulated:
             return self
-        sigma = self.__dict__["_sigma"]
-        return Waveform(self.time, self.value, self.valid_by_signal, self.names, sigma, simulated)
+        valid = self.valid_by_signal
+        return Waveform(self.time, self.value, valid, self.names, self._sigma, simulated)
 
     @property
     def columns(self) -> Floats:
@@ -243,16 +246,7 @@ class Waveform:
         return self.value[:, None] if self.value.ndim == 1 else self.value
 
     def of_signal(self, number: int) -> Waveform:
-        """One signal alone, with its own validity, name and `sigma`.
-
-        Args:
-            number: Its column, counted from 0.
-
-        Returns:
-            A waveform of one signal.
-
-        Raises:
-            InputError: There is no such signal.
+        """Return signal ``number`` alone, with its validity, name and `sigma`. They count from 0.
 
         Example:
             >>> import station
@@ -263,44 +257,30 @@ class Waveform:
         shape = self.columns.shape
         if not 0 <= number < shape[1]:
             raise InputError(f"The waveform has no signal {number}. Pick 0 to {shape[1] - 1}.")
-
-        def own_sigma() -> Floats | None:
-            return None if (whole := self.sigma) is None else whole.reshape(shape)[:, number]
-
-        sigma = own_sigma if callable(self.__dict__["_sigma"]) else own_sigma()
-        rows = self.time, self.columns[:, number], self.valid_by_signal.reshape(shape)[:, number]
-        return Waveform(*rows, self.names[number : number + 1], sigma, self.simulated)
+        return Waveform(
+            self.time,
+            self.columns[:, number],
+            self.valid_by_signal.reshape(shape)[:, number],
+            self.names[number : number + 1],
+            self._part_of_sigma(lambda sigma: sigma.reshape(shape)[:, number]),
+            self.simulated,
+        )
 
     def between(self, start: float, stop: float) -> Waveform:
-        """A stretch of time.
-
-        Args:
-            start: Seconds; a sample at this time is included.
-            stop: Seconds; a sample at this time is not.
-
-        Returns:
-            The samples there, as a view of the same arrays.
-
-        Example:
-            >>> import station
-            >>> wave = station.Waveform([0, 1, 2, 3], [0, 2, 4, 6])
-            >>> wave.between(1, 3).time.tolist()
-            [1.0, 2.0]
+        """Return the points with ``start <= time < stop``, in seconds, as a view of the same
+        arrays.
         """
         first, last = np.searchsorted(self.time, [start, stop])
         return self[int(first) : int(last)]
 
     def at(self, times: ArrayLike) -> Floats:
-        """The signal between its samples, by a spline.
+        """Return the signal at any times in seconds, interpolated by a spline.
 
         This suits an oversampled signal: a tone at a tenth of the sample rate is within 1e-7.
 
-        Args:
-            times: Seconds.
-
         Returns:
-            A value or a row for each time; NaN outside the samples, and between the two samples
-            on either side of a missing one.
+            A value, or a row of values, for each time. It is NaN outside the waveform, and between
+            the two points on either side of a missing value.
 
         Example:
             >>> import station
@@ -324,22 +304,18 @@ class Waveform:
         spline = make_interp_spline(known.time - origin, known.value, k=degree)
         values = np.asarray(spline(wanted - origin, extrapolate=False))
         if not is_filled.all():
-            # This is 1 only at a sample that has a value, and between two neighbours that do.
+            # This is 1 only at a point that has a value, and between two neighbours that do.
             values[np.interp(wanted, self.time, is_filled) < 1] = np.nan
         return values
 
     def invalid_spans(self) -> list[tuple[float, float]]:
-        """Where the values are not to be trusted.
-
-        Returns:
-            The first and last time of each run of samples that are not valid.
+        """Return the first and the last time of each run of points that are not valid.
 
         Example:
             >>> import station
             >>> station.Waveform([0, 1, 2], [5, 5, 5], valid=[1, 0, 0]).invalid_spans()
             [(1.0, 2.0)]
         """
-        edges = np.flatnonzero(np.diff(self.valid, prepend=True, append=True))
-        return list(
-            zip(self.time[edges[::2]].tolist(), self.time[edges[1::2] - 1].tolist(), strict=True)
-        )
+        changes = np.flatnonzero(np.diff(self.valid, prepend=True, append=True))
+        firsts, lasts = changes[::2], changes[1::2] - 1
+        return list(zip(self.time[firsts].tolist(), self.time[lasts].tolist(), strict=True))

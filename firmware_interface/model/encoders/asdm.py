@@ -1,5 +1,7 @@
 """The asynchronous sigma-delta modulator."""
 
+from __future__ import annotations
+
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self
@@ -17,26 +19,26 @@ _DELAY = Key("s", "not negative", "From the threshold to the rising edge", from_
 
 @dataclass(frozen=True, kw_only=True)
 class Asdm(terms.Integrator):
-    """``v' = x + offset - bias z - leak v``, where ``z`` = ±1 follows ``v`` with hysteresis.
+    """An asynchronous sigma-delta modulator: ``v' = x + offset - bias z - leak v``.
 
-    A sample runs between threshold crossings, where ``v`` is known. Each crossing precedes its
-    edge by that edge's delay, so ``z`` switches a little way into the sample.
+    The output ``z`` = ±1 follows ``v`` with hysteresis. A sample runs from one threshold crossing
+    to the next, because ``v`` is known there. Each crossing precedes its edge by that edge's delay,
+    so ``z`` switches a little way into the sample.
 
     Without ``threshold`` a sample is a whole period, from one rising edge of the pin to the next,
     over which ``v`` returns to where it was. A leak then leaves a constant of ``leak * threshold``
     in the result.
+
+    The further arguments are the terms beyond the textbook's circuit; see `terms.Integrator`.
 
     Args:
         threshold: In V·s.
         bias: The feedback's size in volts.
         offset: In volts.
         leak: In 1/s.
-        delay: Of a rising edge of ``z``, in seconds.
-        delay_fall: Of a falling one; the same as ``delay`` if left out.
+        delay: The delay of a rising edge of ``z``, in seconds.
+        delay_fall: The delay of a falling edge; the same as ``delay`` if left out.
         inverted: Whether the pin carries ``-z``.
-
-    Raises:
-        InputError: A value is not finite, or has the wrong sign.
 
     Example:
         >>> import numpy as np
@@ -92,28 +94,30 @@ class Asdm(terms.Integrator):
         return -reach - self.offset, reach - self.offset
 
     def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
-        z = polarity * (-1.0 if self.inverted else 1.0)
-        crossing = time
-        if self.delay or self.falling_delay:
-            crossing = time - np.where(z > 0, self.delay, self.falling_delay)
-        start, stop, first = crossing[: -self.span], crossing[self.span :], z[: -self.span]
-        kept = leaky_length(stop - start, self.leak)
+        z = polarity * (-1.0 if self.inverted else 1.0)  # after each edge
+        has_delay = bool(self.delay or self.falling_delay)
+        crossing = time - np.where(z > 0, self.delay, self.falling_delay) if has_delay else time
+        opening = slice(None, -self.span)  # each sample's first event
+        start, stop = crossing[opening], crossing[self.span :]
+        unit = leaky_length(stop - start, self.leak)  # the integral of one volt
         alternates = polarity[1:] != polarity[:-1]
 
-        # ∫ z dt, in units of the first edge's z: -1 throughout, and a step of 2 at each edge.
-        feedback = kept
-        if crossing is not time:
-            feedback = 2 * leaky_length(stop - time[: -self.span], self.leak) - kept
+        # `feedback` is ∫ z dt, divided by z after the first edge. That ratio is -1 from the
+        # crossing to the first edge, steps up by 2 there, and steps down by 2 at a second edge.
+        feedback = unit
+        if has_delay:
+            feedback = 2 * leaky_length(stop - time[opening], self.leak) - unit
         if self.threshold is None:
             feedback = feedback - 2 * leaky_length(stop - time[1:-1], self.leak)
-            value = first * self.bias * feedback
+            value = z[opening] * self.bias * feedback
             usable = alternates[1:] & alternates[:-1] & (polarity[:-2] > 0)
         else:
-            swing = self.threshold * (2 - self.leak * kept if self.leak else 2)
-            value = first * (self.bias * feedback - swing)
+            # v goes from one threshold to the other, and the leak takes part of where it started.
+            swing = self.threshold * (2 - self.leak * unit if self.leak else 2)
+            value = z[opening] * (self.bias * feedback - swing)
             usable = alternates
         if self.offset:
-            value -= self.offset * kept
+            value -= self.offset * unit
         return Samples(start, stop, value, self.leak), usable & (stop > start)
 
     def completed(self, interval: float) -> Self:
@@ -121,34 +125,42 @@ class Asdm(terms.Integrator):
         return replace(self, threshold=threshold, delay_fall=self.falling_delay)
 
     def steady_rates(self, inputs: Floats) -> tuple[Floats, Floats]:
-        if (threshold := self.threshold) is None:
+        threshold = self.threshold
+        if threshold is None:
             return super().steady_rates(inputs)
-        x, leak = self.bent(inputs) + self.offset, self.leak
+        x = self.bent(inputs) + self.offset
 
-        def lasts(side: int, delay_before: float, delay_after: float) -> Floats:
-            """One state of the pin, which begins with ``v`` past the threshold by one delay."""
+        def state_duration(side: int, delay_before: float, delay_after: float) -> Floats:
+            """Return how long ``z`` holds while ``v`` heads for the threshold on this side.
+
+            During the delay before, ``v`` has overshot the other threshold.
+            """
             toward, away = self.bias + side * x, self.bias - side * x
-            kept = leaky_length(np.array(delay_before), leak)
-            beyond = threshold * (1 - leak * kept) + away * kept
-            stop = threshold + self._raised(inputs, side)
-            return base.rise_time(-beyond, stop, toward, leak) + delay_after
+            unit = leaky_length(np.array(delay_before), self.leak)
+            overshot = threshold * (1 - self.leak * unit) + away * unit
+            stop = threshold + self._threshold_shift(inputs, side)
+            return base.rise_time(-overshot, stop, toward, self.leak) + delay_after
 
-        high = lasts(-1, self.delay, self.falling_delay)
-        low = lasts(1, self.falling_delay, self.delay)
+        high = state_duration(-1, self.delay, self.falling_delay)
+        low = state_duration(1, self.falling_delay, self.delay)
         rate = 2 / (high + low)
         with np.errstate(invalid="ignore"):
             duty = np.where(rate > 0, high * rate / 2, x > 0)
         return rate, 1 - duty if self.inverted else duty
 
     def guessed_from(self, table: base.DcTable, free: Collection[str]) -> Self:
-        (x, rates, duty), bias, offset = table, self.bias, self.offset
-        read = np.isfinite(duty)
-        if "bias" in free and len(np.unique(duty[read])) > 1:
-            z = (2 * duty[read] - 1) * (-1 if self.inverted else 1)
-            slope, at_zero = base.robust_line(z, x[read])
+        x, rates, duty = table
+        bias, offset = self.bias, self.offset
+        has_duty = np.isfinite(duty)
+        if "bias" in free and len(np.unique(duty[has_duty])) > 1:
+            # The feedback balances the input: x + offset = bias * mean(z).
+            mean_z = (2 * duty[has_duty] - 1) * (-1 if self.inverted else 1)
+            slope, at_zero = base.robust_line(mean_z, x[has_duty])
             bias, offset = abs(slope) or bias, -at_zero
         elif "bias" in free and np.ptp(rates) and np.ptp(x):
+            # The rate is a parabola in x, which reaches zero at x = ±bias.
             slope, peak = base.robust_line(x**2, rates)
-            bias = (-peak / slope) ** 0.5 if slope < 0 < peak else bias
+            if slope < 0 < peak:
+                bias = (-peak / slope) ** 0.5
         threshold = base.threshold_for((bias - (x + offset) ** 2 / bias) / 2, rates, bias)
         return replace(self, threshold=threshold, bias=bias, offset=offset)

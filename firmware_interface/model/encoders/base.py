@@ -1,4 +1,4 @@
-"""What every circuit model provides."""
+"""`Encoder`: the interface of every circuit model, with defaults for all but its equations."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from firmware_interface.support.errors import InputError
 
 
 class DcTable(NamedTuple):
-    """Readings at constant inputs: volts, events a second, and the pin's duty or NaN."""
+    """Readings at constant inputs: the volts, the events a second, and the pin's duty or NaN."""
 
     inputs: Floats
     rates: Floats
@@ -28,45 +28,39 @@ class DcTable(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Encoder(ABC):
-    """One channel's circuit. Its fields are the keys of a profile.
+    """The model of one channel's circuit. Its fields are the keys of a profile.
 
-    A kind is a frozen, keyword-only dataclass whose fields are made by `Key.field`. With `kind`,
-    `polarity` and `equations` it reconstructs. With `fitted` it calibrates from a known input, and
-    with `steady_rates` from a DC table. `register_kind` lets profiles name it.
+    To add a kind, derive a frozen, keyword-only dataclass, make each field with `Key.field`, and
+    pass the class to `register_kind`. Reconstruction needs only `kind`, `polarity` and `equations`.
+    Calibration from a known input also needs `fitted`, and from a DC table `steady_rates`.
+
+    In the methods, ``time`` holds each event's seconds and ``polarity`` its +1 or -1. ``interval``
+    is the typical time between two events in seconds, and ``inputs`` are constant volts.
 
     Attributes:
-        kind: Its name in a profile.
-        description: What it is, as a message would say it.
-        polarity: What an event's polarity means. Only rising edges count (``rising``), it
-            alternates and may be left out (``alternating``), or it is the signal's sign
-            (``required``). Other code asks the next three, which follow from it.
-        rising_only: Whether only a pin's rising edges are events.
-        alternates: Whether its events are a pin's edges, which rise and fall in turn.
-        needs_polarity: Whether each event carries a sign that nothing else can tell.
-        cumulative: Whether a sample depends on all earlier events, so that a loss shifts the rest.
-        senses_change: Whether it sees only the input's changes, so that the level is unknown. Its
-            `steps` are summed into levels, and it is decoded from those.
-        clocked: Whether a carrier, and not the input, sets the pace of its edges.
-        first_format: The earliest format of profile that has it.
-        fitted: The keys that calibration finds. Of two that the data cannot separate, it fits the
-            earlier one.
-        sign_key: The flag that turns the input's sign round, if there is one.
-        edge_delays: The keys of the rising and the falling edge's delay, if it has such. Only a
-            clock shared with the input shows the part that they have in common.
-        extends: A simpler kind from whose fit calibration goes on to this one, if there is such.
-        nodes: How many values of the input a sample weighs, if it has a ``shape``.
-        input_centre: The volts about which the terms are expanded.
-        input_corner: That of a coupling capacitor, in Hz. Behind it the input rests at
-            ``input_centre``.
-
-    Raises:
-        InputError: A value is not finite, or has the wrong sign.
-
-    Example:
-        >>> from firmware_interface import Encoder, IntegrateAndFire
-        >>> neuron = IntegrateAndFire(threshold=1e-4, bias=2.0)
-        >>> isinstance(neuron, Encoder), neuron.fitted
-        (True, ('threshold', 'bias', 'leak', 'refractory'))
+        kind: The kind's name in a profile.
+        description: The kind's name in a message, such as "a leaky integrator".
+        polarity: What an event's polarity means: ``rising``, ``alternating`` or ``required``.
+            Other code reads the next three flags, one of which is set accordingly.
+        rising_only: Only a pin's rising edges are events.
+        alternates: The events are a pin's edges, which rise and fall in turn. Their polarity may
+            be left out.
+        needs_polarity: Each event carries a sign, which cannot be inferred.
+        cumulative: A sample depends on all earlier events, so a loss shifts all later samples.
+        senses_change: The circuit sees only the input's changes, and not its level. Its `steps`
+            are summed into levels, and those are decoded.
+        clocked: A carrier, and not the input, sets the pace of the edges.
+        first_format: The earliest format of profile that has this kind.
+        fitted: The keys that calibration finds. Of two keys that the data cannot separate, it
+            fits the one that is listed first.
+        sign_key: The name of the flag that inverts the input, if there is one.
+        edge_delays: The keys of the rising and the falling edge's delay, if there are any. The
+            part that they have in common can be measured only on a clock shared with the input.
+        extends: The name of a simpler kind, if calibration is to fit that first and then try this.
+        nodes: The number of columns in `Samples.shape`, for a kind that sets it.
+        input_centre: The input, in volts, about which the terms are expanded.
+        input_corner: The corner of a coupling capacitor, in Hz. Behind the capacitor the input
+            rests at ``input_centre``.
     """
 
     kind: ClassVar[str]
@@ -101,10 +95,7 @@ class Encoder(ABC):
     @classmethod
     @cache
     def schema(cls) -> Mapping[str, Key]:
-        """What is known about each field.
-
-        Returns:
-            The keys by name, in the fields' order.
+        """Return the `Key` of each field by name, with the textbook's keys first.
 
         Raises:
             InputError: A field was not made by `Key.field`.
@@ -116,162 +107,152 @@ class Encoder(ABC):
 
     @classmethod
     def from_interval(cls, interval: float) -> Self:
-        """A first guess from events alone, which cannot show the volt.
+        """Return a circuit that fires about every ``interval`` seconds when one volt drives it.
 
-        Args:
-            interval: The typical seconds between two events.
-
-        Returns:
-            A circuit that fires about that often when one volt drives it.
+        This is a first guess from events alone, which cannot show the scale of the input.
         """
         schema = cls.schema().items()
         return cls(**{name: key.scale(1.0, interval) for name, key in schema if key.required})
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The keys that have a number or a flag. A term's key has none while it is zero."""
-        values = ((name, key, getattr(self, name)) for name, key in self.schema().items())
-        return {
-            name: value
-            for name, key, value in values
-            if value is not None and not key.choices
-            if not key.term or (value and key.default != ())
-        }
+        """The keys that hold a number or a flag, by name.
+
+        Keys that are None are left out, and so are a term's keys while they are zero.
+        """
+        parameters = {}
+        for name, key in self.schema().items():
+            value = getattr(self, name)
+            if value is None or key.choices:
+                continue
+            if not key.term or (value and not key.is_list):
+                parameters[name] = value
+        return parameters
 
     @property
     def words(self) -> dict[str, str]:
-        """The keys that hold one of several words, and have one."""
+        """The keys that hold a word, by name. Those that are None are left out."""
         names = (name for name, key in self.schema().items() if key.choices)
         return {name: word for name in names if (word := getattr(self, name)) is not None}
 
     @property
     def tables(self) -> dict[str, list[float]]:
-        """The keys that hold a list of numbers, and have any."""
-        names = (name for name, key in self.schema().items() if key.default == ())
+        """The keys that hold a list of numbers, by name. Those that are empty are left out."""
+        names = (name for name, key in self.schema().items() if key.is_list)
         return {name: list(values) for name in names if (values := getattr(self, name))}
 
     def textbook(self) -> Self:
-        """The same circuit without its terms, but for the sign of its input."""
-        keys = self.schema().items()
-        return replace(self, **{n: k.default for n, k in keys if k.term and n != self.sign_key})
+        """Return the same circuit without its terms. An inverted input stays inverted."""
+        defaults = {
+            name: key.default
+            for name, key in self.schema().items()
+            if key.term and name != self.sign_key
+        }
+        return replace(self, **defaults)
 
     @property
     def span(self) -> int:
-        """How many intervals between events one sample covers."""
+        """The number of intervals between events that one sample covers. It is 0 for a point."""
         return 1
 
     @property
     def idle_rate(self) -> float | None:
-        """Events a second at zero input, leak and delays aside; None if it needs a signal."""
+        """The events a second with no signal, ignoring leak and delays; None if there is none."""
         return None
 
     @property
     def input_range(self) -> tuple[float, float]:
-        """The constant inputs, in volts, between which it keeps firing."""
+        """The lowest and highest constant input, in volts, at which the circuit keeps firing."""
         return -math.inf, math.inf
 
     @property
     def full_scale(self) -> float:
-        """The volts that drive it with the input at its centre; zero if the input alone does."""
+        """The volts that drive the circuit when the input is at its centre, such as a bias."""
         return float(getattr(self, "bias", 0.0))
 
     @cached_property
     def thresholds(self) -> list[float]:
-        """The volt-seconds that it takes to fire, by which a fit judges an error's size."""
+        """The values of the keys in volt-seconds. A fit judges an error's size by them."""
         schema = self.schema()
         return [value for name, value in self.parameters.items() if schema[name].unit == "V*s"]
 
     @property
     def charge(self) -> float:
-        """The volt-seconds that it takes in from one event to the next; infinite if unknown."""
+        """The volt-seconds integrated from one event to the next; infinite if not known."""
         return (2 if self.alternates else 1) * min(self.thresholds, default=math.inf)
 
     def drive(self, interval: float) -> float:
-        """The size of input that matters to the circuit, by which a fit scales its keys.
-
-        Args:
-            interval: The typical seconds between two events.
-
-        Returns:
-            The volts that take it from one event to the next in that time.
-        """
+        """Return the volts that reach the threshold in ``interval``. A fit scales keys by this."""
         return (self.thresholds[0] if self.thresholds else interval) / interval
 
     @property
     def level_step(self) -> float:
-        """The volts from one `Events.level` to the next; zero if it counts no levels."""
+        """The volts from one `Events.level` to the next; zero for a kind that counts no levels."""
         return 0.0
 
     @abstractmethod
     def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
-        """What a run of events says about the input.
-
-        Args:
-            time: Each event's, in seconds.
-            polarity: Each event's, +1 or -1.
+        """Turn consecutive events into equations on the input, for the textbook's circuit.
 
         Returns:
-            One sample for each event from number `span` on, and which of them can be used.
+            The samples, one for each event from index `span` on, and a mask of the usable ones.
         """
 
     def steps(self, polarity: Signs) -> Floats:
-        """The volts by which each event says that the input has moved, if it `senses_change`."""
+        """Return the input's change in volts at each event, for a kind that `senses_change`."""
         return np.zeros(len(polarity))
 
     def weights_at_events(self, time: Floats, polarity: Signs) -> Floats | None:
-        """Each sample's weights on the input at its own events, if it is made of just those."""
+        """Return each sample's weights on the input at the times of its events.
+
+        Return None if a sample also depends on the input between its events, as an integral does.
+        """
         return None
 
     def unlikeness(self, time: Floats, polarity: Signs) -> float:
-        """Under 1 if these events bear the kind's own mark, such as a carrier; over 1 if not."""
+        """Return a score under 1 if the events look like this kind's, and over 1 if they do not.
+
+        A kind with nothing to recognise it by, such as a carrier, returns 1.
+        """
         return 1.0
 
     def suited_to(self, time: Floats, polarity: Signs) -> Self:
-        """The same circuit, with what these events show of the keys that a profile may omit."""
+        """Return the circuit with those optional keys filled in that these events reveal."""
         return self
 
     def whole_periods(self, time: Floats, polarity: Signs) -> Mask:
-        """For each event from number `span` on, whether it keeps the pace of a `clocked` kind."""
+        """Return for each sample whether it lasts one period of the carrier, if there is one."""
         return np.ones(max(len(time) - self.span, 0), bool)
 
-    def steadied(self, time: Floats, polarity: Signs) -> Floats:
-        """The times, less whatever noise a `clocked` kind's carrier shows them to have."""
+    def denoised_times(self, time: Floats, polarity: Signs) -> Floats:
+        """Return the times without the noise that a `clocked` kind's steady carrier reveals."""
         return time
 
     def with_nodes(self, nodes: int) -> Self:
-        """The same circuit, whose samples follow an input that is faster than its events.
+        """Return a copy with this many `nodes`, to follow an input that is faster than the events.
 
-        Args:
-            nodes: In place of `nodes`.
-
-        Returns:
-            A copy. One that is made from it by ``replace`` has the usual number again.
+        ``nodes`` is not a field, so ``dataclasses.replace`` on the copy restores the usual number.
         """
-        twin = copy.copy(self)
-        object.__setattr__(twin, "nodes", nodes)
-        return twin
+        changed = copy.copy(self)
+        object.__setattr__(changed, "nodes", nodes)
+        return changed
 
     def at_level(self, level: int) -> Self:
-        """The model for events of which the first has this `Events.level`."""
-        return self
-
-    def resumed(self, polarity: Signs) -> Self:
-        """The model for a separate record that starts at the last of these events."""
+        """Return the circuit for a slice of events whose first has this `Events.level`."""
         return self
 
     def with_terms(
-        self, samples: Samples, polarity: Signs, before: Floats, time: Floats
+        self, samples: Samples, polarity: Signs, previous_interval: Floats, uptime: Floats
     ) -> Samples:
-        """What the circuit's `terms` make of the samples that `equations` gave.
+        """Return the textbook's samples, corrected for the circuit's `terms`.
+
+        The result describes the input behind the circuit's filters, if it has any.
 
         Args:
-            samples: From `equations`.
-            polarity: That of each one's closing event.
-            before: The length of the interval before each one.
-            time: The seconds from the record's zero to each one's end.
-
-        Returns:
-            The samples of the input, or of what a filter leaves of it.
+            samples: The result of `equations`.
+            polarity: The polarity of each sample's last event.
+            previous_interval: The length of the interval before each sample, in seconds.
+            uptime: The seconds from the record's zero to each sample's last event.
         """
         return samples
 
@@ -281,40 +262,34 @@ class Encoder(ABC):
         return None
 
     def bent(self, volts: Floats) -> Floats:
-        """What the input curve makes of these inputs."""
+        """Return these inputs as they are after the circuit's input curve."""
         return volts
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
-        """The terms beyond the textbook's circuit that it has."""
-        schema, names = self.schema(), self.parameters | self.tables
-        return tuple(dict.fromkeys(filter(None, (schema[name].term for name in names))))
+        """The names of the terms that this circuit has beyond the textbook's."""
+        schema = self.schema()
+        terms = (schema[name].term for name in self.parameters | self.tables)
+        return tuple(dict.fromkeys(term for term in terms if term))
 
     @property
     def input_lag(self) -> float:
-        """The time constant of a low-pass before the integrator, which a result must undo."""
+        """The time constant, in seconds, of a low-pass at the input. Decoding undoes it."""
         return 0.0
 
     @property
     def sign(self) -> int:
-        """-1 where the flag `sign_key` turns the input round, and otherwise +1."""
+        """-1 if the circuit inverts its input, and otherwise +1."""
         return -1 if self.sign_key and getattr(self, self.sign_key) else 1
 
     def turned(self) -> Self:
-        """The circuit with the opposite sign of input, or this one if the kind has no such."""
+        """Return the circuit with its input inverted, or an equal one if the kind cannot invert."""
         key = self.sign_key
         flags: dict[str, Any] = {key: not getattr(self, key)} if key else {}
         return replace(self, **flags)
 
     def fitted_keys(self) -> tuple[str, ...]:
-        """`fitted`, for a caller that is about to calibrate.
-
-        Returns:
-            The keys, the most important first.
-
-        Raises:
-            InputError: The kind cannot be calibrated.
-        """
+        """Return `fitted`, or raise `InputError` if the kind cannot be calibrated."""
         if not self.fitted:
             raise InputError(
                 f"A {self.kind} encoder cannot be calibrated. Use a profile of another kind, "
@@ -323,37 +298,26 @@ class Encoder(ABC):
         return self.fitted
 
     def completed(self, interval: float) -> Self:
-        """The same circuit with a number for each key that was left as None.
+        """Return the circuit with a number for each key in `fitted` that was left as None.
 
-        Args:
-            interval: The typical seconds between two events, for a key that must be guessed.
-
-        Returns:
-            A circuit whose `parameters` has all of `fitted`.
+        A key that does not follow from the others is guessed from ``interval``.
         """
         return self
 
     def steady_rates(self, inputs: Floats) -> tuple[Floats, Floats]:
-        """How it fires at constant inputs, its memory and drift aside.
+        """Return the event rate and the pin's duty at each constant input.
 
-        Args:
-            inputs: In volts.
-
-        Returns:
-            Events a second, and the share of the time that the pin is high. Each is NaN where the
-            kind cannot tell.
+        The rate is in events a second, and the duty is the share of the time that the pin is high.
+        Either is NaN where the kind does not define it. Memory and drift are ignored.
         """
         return np.full(len(inputs), np.nan), np.full(len(inputs), np.nan)
 
     def guessed_from(self, table: DcTable, free: Collection[str]) -> Self:
-        """A first guess from DC readings, near enough for a fit to take over.
+        """Return a first guess from DC readings, near enough for a fit to start from.
 
         Args:
-            table: The rows in which it fires.
+            table: The readings at which the circuit fires.
             free: The keys that may change.
-
-        Returns:
-            The circuit to start from.
 
         Raises:
             InputError: No circuit of this kind gives such readings.
@@ -361,27 +325,25 @@ class Encoder(ABC):
         return self
 
     def hidden_at(self, inputs: Floats) -> Collection[str]:
-        """The keys that play no part at these constant inputs.
-
-        Args:
-            inputs: In volts.
-
-        Returns:
-            Their names.
-        """
+        """Return the names of the keys that have no effect at any of these constant inputs."""
         return ()
 
 
 def rise_time(start: Floats | float, stop: Floats | float, drive: Floats, leak: float) -> Floats:
-    """The time for ``v' = drive - leak v`` to rise from ``start`` to ``stop``; it may be never."""
-    last_speed = drive - leak * stop
-    arrives = last_speed > 0
-    linear = np.maximum(stop - start, 0) / np.where(arrives, last_speed, 1)
-    return np.where(arrives, np.log1p(leak * linear) / leak if leak else linear, np.inf)
+    """Return the seconds in which ``v' = drive - leak v`` rises from ``start`` to ``stop``.
+
+    The result is infinite where ``v`` never gets there.
+    """
+    final_speed = drive - leak * stop
+    arrives = final_speed > 0
+    at_final_speed = np.maximum(stop - start, 0) / np.where(arrives, final_speed, 1)
+    return np.where(
+        arrives, np.log1p(leak * at_final_speed) / leak if leak else at_final_speed, np.inf
+    )
 
 
 def robust_line(x: Floats, y: Floats) -> tuple[float, float]:
-    """The slope and the value at zero, which a misread row does not upset."""
+    """Return the slope and the intercept of a line that a few misread points do not upset."""
     from scipy.stats import siegelslopes
 
     slope = float(siegelslopes(y, x).slope) if np.ptp(x) else 0.0
@@ -389,7 +351,10 @@ def robust_line(x: Floats, y: Floats) -> tuple[float, float]:
 
 
 def threshold_for(drive: Floats, rates: Floats, bias: float) -> float:
-    """The volt-seconds an event, over the rows whose ``drive`` is positive."""
+    """Return the median volt-seconds for each event, over the readings with positive ``drive``.
+
+    ``bias`` is only for the message, in case there is no such reading.
+    """
     if not (drive > 0).any():
         raise InputError(
             f"With a bias of {bias:g} V the circuit would not fire at these inputs. "

@@ -1,5 +1,7 @@
 """The integrate-and-fire encoder with a threshold of each sign."""
 
+from __future__ import annotations
+
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self
@@ -14,7 +16,10 @@ from firmware_interface.model.samples import Samples, leaky_length
 
 @dataclass(frozen=True, kw_only=True)
 class Bipolar(terms.Integrator):
-    """``v' = x + offset - leak v``. It fires +1 at ``threshold`` and -1 at ``-threshold_low``.
+    """An integrator with a threshold of each sign: ``v' = x + offset - leak v``.
+
+    It fires +1 at ``threshold`` and -1 at ``-threshold_low``. The further arguments are the terms
+    beyond the textbook's circuit; see `terms.Integrator`.
 
     Args:
         threshold: In V·s.
@@ -23,14 +28,6 @@ class Bipolar(terms.Integrator):
         leak: In 1/s.
         refractory: The seconds for which ``v`` rests at 0 after an event.
         inverted: Whether it integrates ``-x``.
-
-    Raises:
-        InputError: A value is not finite, or has the wrong sign.
-
-    Example:
-        >>> from firmware_interface import Bipolar
-        >>> Bipolar(threshold=4e-6).lower_threshold
-        4e-06
     """
 
     kind = "bipolar"
@@ -69,16 +66,13 @@ class Bipolar(terms.Integrator):
     def steady_rates(self, inputs: Floats) -> tuple[Floats, Floats]:
         drive = self.sign * self.bent(inputs) + self.offset
         threshold = np.where(drive < 0, self.lower_threshold, self.threshold)
-        threshold = threshold + self._raised(inputs, self.sign * np.sign(drive))
+        threshold = threshold + self._threshold_shift(inputs, self.sign * np.sign(drive))
         period = base.rise_time(0, threshold, np.abs(drive), self.leak) + self.refractory
         return 1 / period, np.full(len(inputs), np.nan)
 
     def guessed_from(self, table: base.DcTable, free: Collection[str]) -> Self:
-        upper, lower, drive = (
-            self.threshold,
-            self.threshold_low,
-            self.sign * table.inputs + self.offset,
-        )
+        upper, lower = self.threshold, self.threshold_low
+        drive = self.sign * table.inputs + self.offset
         if "threshold" in free and (drive > 0).any():
             upper = base.threshold_for(drive, table.rates, 0)
         if "threshold_low" in free and (drive < 0).any():

@@ -1,5 +1,7 @@
 """The delta modulator with reset, as on neuromorphic front ends and event-camera pixels."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,8 +19,9 @@ _STEP = Key("V", "positive", "The rise at which it fires UP", "an input that swi
 
 @dataclass(frozen=True, kw_only=True)
 class Delta(terms.Lagging):
-    """It fires +1 once ``x`` has risen by ``step_up``, and -1 once it has fallen by ``step_down``.
+    """A delta modulator with reset.
 
+    It fires +1 once ``x`` has risen by ``step_up``, and -1 once it has fallen by ``step_down``.
     After each spike it is blind for ``refractory``, and then measures from the input's new value.
     So a sample is ``x(t[k]) - x(t[k-1] + refractory)``, and no sample shows the input's level.
 
@@ -27,9 +30,6 @@ class Delta(terms.Lagging):
         step_down: In volts; the same as ``step_up`` if left out.
         refractory: In seconds.
         inverted: Whether it follows ``-x``, as when the two pins are swapped.
-
-    Raises:
-        InputError: A value is not finite, or has the wrong sign.
 
     Example:
         >>> import numpy as np
@@ -71,7 +71,9 @@ class Delta(terms.Lagging):
     def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
         start, stop = time[:-1] + self.refractory, time[1:]
         shape = np.zeros((len(stop), _NODES))
-        shape[:, 0], shape[:, -1] = -1, 1
+        shape[:, 0] = -1
+        shape[:, -1] = 1
+
         return Samples(start, stop, self.steps(polarity[1:]), shape=shape), stop > start
 
     def completed(self, interval: float) -> Self:

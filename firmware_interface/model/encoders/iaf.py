@@ -1,5 +1,7 @@
 """The integrate-and-fire encoder."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -16,7 +18,10 @@ from firmware_interface.support.errors import InputError
 
 @dataclass(frozen=True, kw_only=True)
 class IntegrateAndFire(terms.Integrator):
-    """``v' = x + bias - leak v``. It fires at ``threshold``, then rests at 0 for ``refractory``.
+    """An integrate-and-fire neuron: ``v' = x + bias - leak v``.
+
+    It fires when ``v`` reaches ``threshold``, and ``v`` then rests at 0 for ``refractory``. The
+    further arguments are the terms beyond the textbook's circuit; see `terms.Integrator`.
 
     Args:
         threshold: In V·s.
@@ -24,9 +29,6 @@ class IntegrateAndFire(terms.Integrator):
         leak: In 1/s.
         refractory: In seconds.
         inverted: Whether it integrates ``-x``, so that the rate falls as the input rises.
-
-    Raises:
-        InputError: A value is not finite, or has the wrong sign.
 
     Example:
         >>> from firmware_interface import IntegrateAndFire
@@ -56,23 +58,27 @@ class IntegrateAndFire(terms.Integrator):
 
     @property
     def input_range(self) -> tuple[float, float]:
-        least = self.leak * self.threshold - self.bias
-        return (-math.inf, -least) if self.inverted else (least, math.inf)
+        lowest = self.leak * self.threshold - self.bias
+        return (-math.inf, -lowest) if self.inverted else (lowest, math.inf)
 
     def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
-        start, stop = time[:-1] + self.refractory if self.refractory else time[:-1], time[1:]
+        start, stop = time[:-1], time[1:]
+        if self.refractory:
+            start = start + self.refractory
         length = stop - start
+        # From start to stop, the input and the bias together take v from 0 to the threshold.
         value = self.threshold - self.bias * leaky_length(length, self.leak)
         return Samples(start, stop, -value if self.inverted else value, self.leak), length > 0
 
     def steady_rates(self, inputs: Floats) -> tuple[Floats, Floats]:
         drive = self.sign * self.bent(inputs) + self.bias
-        threshold = self.threshold + self._raised(inputs, self.sign)
+        threshold = self.threshold + self._threshold_shift(inputs, self.sign)
         period = base.rise_time(0, threshold, drive, self.leak) + self.refractory
         return 1 / period, np.full(len(inputs), np.nan)
 
     def guessed_from(self, table: base.DcTable, free: Collection[str]) -> Self:
-        bias, table = self.bias, table._replace(inputs=self.sign * table.inputs)
+        bias = self.bias
+        table = table._replace(inputs=self.sign * table.inputs)
         if "bias" in free and np.ptp(table.inputs):
             slope, at_zero = base.robust_line(table.inputs, table.rates)
             if slope <= 0:
@@ -83,5 +89,5 @@ class IntegrateAndFire(terms.Integrator):
             bias = at_zero / slope
         threshold = base.threshold_for(table.inputs + bias, table.rates, bias)
         if "bias" in free and "leak" in free:
-            bias += self.leak * threshold / 2  # what the leak takes
+            bias += self.leak * threshold / 2  # the mean loss to the leak
         return replace(self, threshold=threshold, bias=bias)

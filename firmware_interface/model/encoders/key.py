@@ -1,4 +1,6 @@
-"""What is known about each field of a circuit model, and the fields that several kinds share."""
+"""The description of a circuit's parameter, and the parameters that several kinds share."""
+
+from __future__ import annotations
 
 import math
 import re
@@ -7,24 +9,25 @@ from typing import Any, Literal
 
 from firmware_interface.support.errors import InputError
 
-FAST_TONE = "a large tone near the top of the band"
+_FAST_TONE = "a large tone near the top of the band"
 
 
 @dataclass(frozen=True)
 class Key:
-    """One key of a profile, which is one field of an `Encoder`.
+    """The description of one key of a profile, which is one field of an `Encoder`.
 
     Attributes:
-        unit: Made of ``V`` and ``s``, such as ``V*s``, ``1/s`` or ``s/V^2``; or ``Hz``.
-            It is empty for a flag or a word.
-        sign: What its value must be.
-        meaning: One line for the user.
-        revealed_by: What to measure when the data do not determine it.
-        from_one_level: Whether it takes up what a single DC level shows, before any other key.
-        from_events: Whether the events of an unknown signal show it. Gain and offset never do.
-        term: The circuit term that it belongs to; empty for the textbook's keys.
-        choices: The words that it takes, if it is no number.
-        default: Its value where a profile leaves it out. `field` sets it.
+        unit: ``Hz``, or a product of ``V`` and ``s`` such as ``V*s``, ``1/s`` or ``s/V^2``. It is
+            empty for a flag or a word.
+        sign: The values that are allowed.
+        meaning: A line that explains the key to the user.
+        revealed_by: What to advise the user to measure when the data do not determine the key.
+        from_one_level: Whether this is the key to fit when only one DC level was measured.
+        from_events: Whether the events of an unknown signal determine it. They never determine a
+            gain or an offset.
+        term: The name of the term that the key belongs to. It is empty for the textbook's keys.
+        choices: The words that the key may hold, if it holds a word.
+        default: Its value where a profile leaves it out. `field` sets this.
 
     Example:
         >>> from firmware_interface import Asdm
@@ -36,55 +39,53 @@ class Key:
     unit: str
     sign: Literal["any", "positive", "not negative"]
     meaning: str
-    revealed_by: str = FAST_TONE
+    revealed_by: str = _FAST_TONE
     from_one_level: bool = False
     from_events: bool = False
     term: str = ""
     choices: tuple[str, ...] = ()
-    default: Any = field(default_factory=lambda: MISSING)
+    default: Any = field(default_factory=lambda: MISSING)  # `= MISSING` would mean no default
 
     def field(self, default: Any = MISSING, **changes: Any) -> Any:
-        """Declare a dataclass's field with this key.
+        """Return a dataclass field that this key describes.
 
         Args:
-            default: Its value where a profile leaves it out. Without one it is required.
-            **changes: Attributes of the key that differ for this kind.
-
-        Returns:
-            What `dataclasses.field` returns.
+            default: The value where a profile leaves the key out. Without one the key is required.
+            **changes: Attributes of the key that differ for this field, such as ``meaning``.
         """
         return field(default=default, metadata={"key": replace(self, default=default, **changes)})
 
     @property
     def required(self) -> bool:
-        """Whether a profile must give it."""
+        """Whether a profile must give the key."""
         return self.default is MISSING
 
+    @property
+    def is_list(self) -> bool:
+        """Whether the key holds a list of numbers."""
+        return bool(self.default == ())
+
     def scale(self, volts: float, seconds: float) -> float:
-        """A change that alters an interval by about its own length.
+        """Return a change of the key that would alter an interval by about its whole length.
+
+        The change is found from the unit alone, by putting these two sizes in for V and s.
 
         Args:
-            volts: What drives the integrator.
+            volts: The voltage that drives the integrator.
             seconds: A typical interval between events.
-
-        Returns:
-            The change, in the key's unit.
         """
-        size, unit = 1.0, self.unit.replace("Hz", "1/s")
-        for operator, base, power in re.findall(r"(/?)([Vs])\^?(\d*)", unit):
-            exponent = -int(power or 1) if operator else int(power or 1)
-            size *= (volts if base == "V" else seconds) ** exponent
+        size = 1.0
+        for slash, symbol, power in re.findall(
+            r"(/?)([Vs])\^?(\d*)", self.unit.replace("Hz", "1/s")
+        ):
+            exponent = -int(power or 1) if slash else int(power or 1)
+            size *= (volts if symbol == "V" else seconds) ** exponent
         return size
 
     def check(self, name: str, value: Any) -> None:
-        """Refuse a value that the key cannot have.
+        """Raise `InputError` if ``value`` is not finite, has the wrong sign or is not a choice.
 
-        Args:
-            name: The key's name, for the message.
-            value: In the key's unit.
-
-        Raises:
-            InputError: It is not finite, has the wrong sign, or is none of the choices.
+        ``name`` is the key's name, for the message.
         """
         if self.choices:
             if value not in self.choices:
@@ -109,8 +110,11 @@ THRESHOLD = Key(
 )
 BIAS = Key("V", "any", "What is added to the input", "several input levels that lie far apart")
 OFFSET = Key("V", "any", "The input's offset", "several input levels of both signs")
-LEAK = Key("1/s", "not negative", "How fast the integrator forgets: 1/RC", from_events=True)
-CENTRE, COUPLING = "centre", "coupling"  # the two terms that every kind can have
+LEAK = Key("1/s", "not negative", "The integrator's rate of decay: 1/RC", from_events=True)
+REFRACTORY = Key("s", "not negative", "The rest after each event", from_events=True)
+
+# The names and the keys of the two terms that every kind can have.
+CENTRE = "centre"
+COUPLING = "coupling"
 INPUT_CENTRE = Key("V", "any", "The input about which the terms are expanded", term=CENTRE)
 INPUT_CORNER = Key("Hz", "not negative", "The corner of a coupling capacitor", term=COUPLING)
-REFRACTORY = Key("s", "not negative", "The rest after each event", from_events=True)

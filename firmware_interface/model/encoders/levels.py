@@ -1,5 +1,7 @@
 """The level-crossing sampler."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,25 +10,17 @@ import numpy as np
 from firmware_interface.model.arrays import Floats, Mask, Signs
 from firmware_interface.model.encoders.base import Encoder
 from firmware_interface.model.encoders.key import Key
-from firmware_interface.model.past import climbed
 from firmware_interface.model.samples import Samples
+from firmware_interface.model.tally import climbed
 
 
 @dataclass(frozen=True, kw_only=True)
 class Levels(Encoder):
-    """An event each time ``x`` crosses a multiple of ``step``, the first at ``first_level``.
+    """A level-crossing sampler, which fires each time ``x`` crosses one of its levels.
 
     Args:
-        step: In volts.
-        first_level: In volts.
-
-    Raises:
-        InputError: A value is not finite, or has the wrong sign.
-
-    Example:
-        >>> from firmware_interface import Levels
-        >>> Levels(step=0.1).parameters
-        {'step': 0.1, 'first_level': 0.0}
+        step: The volts from one level to the next.
+        first_level: The level of the record's first crossing, in volts.
     """
 
     kind = "levels"
@@ -45,7 +39,7 @@ class Levels(Encoder):
         return self.step
 
     def levels(self, polarity: Signs) -> Floats:
-        """The level of each crossing. A change of direction crosses the same level again."""
+        """Return the volts of each crossing. A change of direction crosses the same level again."""
         return np.asarray(self.first_level + self.step * climbed(polarity), np.float64)
 
     def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
@@ -54,6 +48,3 @@ class Levels(Encoder):
 
     def at_level(self, level: int) -> Self:
         return replace(self, first_level=self.first_level + self.step * level)
-
-    def resumed(self, polarity: Signs) -> Self:
-        return replace(self, first_level=float(self.levels(polarity)[-1]))

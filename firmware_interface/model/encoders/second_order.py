@@ -1,5 +1,7 @@
 """The second-order asynchronous sigma-delta modulator."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cache
 
@@ -15,10 +17,12 @@ from firmware_interface.model.samples import Samples, lobatto
 
 @dataclass(frozen=True, kw_only=True)
 class SecondOrderAsdm(Encoder):
-    """``v' = x + offset - bias z`` and ``w' = v / tau``; ``z`` follows ``v + w`` with hysteresis.
+    """An ASDM with two integrators: ``v' = x + offset - bias z`` and ``w' = v / tau``.
 
-    The second divided difference of ``v + w`` over three crossings needs neither state. So a sample
-    covers two intervals: a triangle, plus ``tau`` times the difference of their two means.
+    The output ``z`` = ±1 follows ``v + w`` with hysteresis. Neither ``v`` nor ``w`` is known at a
+    crossing, but both drop out of the second divided difference of ``v + w`` over three crossings.
+    So a sample covers two intervals. It is the input's integral under a triangle, plus ``tau``
+    times the difference between the input's means over the two intervals.
 
     Args:
         threshold: In V·s.
@@ -27,14 +31,6 @@ class SecondOrderAsdm(Encoder):
         offset: In volts.
         delay: From the threshold to the edge, in seconds.
         inverted: Whether the pin carries ``-z``.
-
-    Raises:
-        InputError: A value is not finite, or has the wrong sign.
-
-    Example:
-        >>> from firmware_interface import SecondOrderAsdm
-        >>> SecondOrderAsdm(threshold=3.5e-5, bias=2.5, tau=5e-5).span
-        2
     """
 
     kind = "asdm2"
@@ -65,39 +61,56 @@ class SecondOrderAsdm(Encoder):
         return -self.bias - self.offset, self.bias - self.offset
 
     def steady_rates(self, inputs: Floats) -> tuple[Floats, Floats]:
-        share, tau, d = np.clip((inputs + self.offset) / self.bias, -1, 1), self.tau, self.delay
-        idle = self.bias * (tau - d) / (2 * self.threshold * tau + self.bias * (2 * tau - d) * d)
-        return max(idle, 0) * (1 - share**2), (1 + self.sign * share) / 2
+        bias, tau, delay = self.bias, self.tau, self.delay
+        mean_z = np.clip((inputs + self.offset) / bias, -1, 1)
+        idle = bias * (tau - delay) / (2 * self.threshold * tau + bias * (2 * tau - delay) * delay)
+        return max(idle, 0) * (1 - mean_z**2), (1 + self.sign * mean_z) / 2
 
     @classmethod
-    def from_interval(cls, interval: float) -> "SecondOrderAsdm":
+    def from_interval(cls, interval: float) -> SecondOrderAsdm:
         return cls(threshold=interval / 2, bias=1.0, tau=interval)
 
     def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
-        length, z = np.diff(time), polarity[:-2] * float(self.sign)
+        tau, delay = self.tau, self.delay
+        length = np.diff(time)
+        z = polarity[:-2] * float(self.sign)  # after each sample's first edge
         alternates = (polarity[1:] != polarity[:-1]) & (length > 0)
         usable = alternates[1:] & alternates[:-1]
-        one, two = (np.where(usable, each, 1.0) for each in (length[:-1], length[1:]))
-        both, tau, d = one + two, self.tau, self.delay
-        # z has the other sign for the first `delay` of each interval.
-        feedback = (one - two) / 2 - 2 * tau + 2 * d
-        feedback += (2 * tau - d) * d * (1 / one + 1 / two)
-        value = z * (2 * self.threshold * tau * (1 / one + 1 / two) + self.bias * feedback)
-        value -= self.offset * both / 2
+        # The lengths of a sample's two intervals. A sample that is not usable gets harmless ones.
+        first = np.where(usable, length[:-1], 1.0)
+        second = np.where(usable, length[1:], 1.0)
+        total = first + second
+        inverse_sum = 1 / first + 1 / second
+        # This is the kernel's integral of z, which has the other sign for the first `delay` of each
+        # interval.
+        feedback = (first - second) / 2 - 2 * tau + 2 * delay
+        feedback += (2 * tau - delay) * delay * inverse_sum
+        value = z * (2 * self.threshold * tau * inverse_sum + self.bias * feedback)
+        value -= self.offset * total / 2
+        shape = self._kernel_weights(first, total)
+        start, stop = time[:-2] - delay, time[2:] - delay
+        return Samples(start, stop, value, shape=shape, energy=total / 2), usable
 
-        knot = (one / both)[:, None]
-        once, twice = (
-            legendre.legvander(2 * knot[:, 0] - 1, len(s) - 1) @ s for s in _integrals(self.nodes)
-        )
-        whole_once, whole_twice = (series.sum(axis=0) for series in _integrals(self.nodes))
-        shape = both[:, None] * ((whole_twice - twice) / (1 - knot) - twice / knot)
-        shape += tau * ((whole_once - once) / (1 - knot) - once / knot)
-        return Samples(time[:-2] - d, time[2:] - d, value, shape=shape, energy=both / 2), usable
+    def _kernel_weights(self, first: Floats, total: Floats) -> Floats:
+        """Return `Samples.shape`, given the length of each first interval and of each sample."""
+        knot = (first / total)[:, None]  # the middle crossing, from 0 at the start to 1 at the stop
+
+        def divided_difference(series: Floats) -> Floats:
+            """Return a series' mean slope after the knot, less its mean slope before the knot."""
+            at_knot = legendre.legvander(2 * knot[:, 0] - 1, len(series) - 1) @ series
+            at_stop = series.sum(axis=0)
+            return np.asarray((at_stop - at_knot) / (1 - knot) - at_knot / knot)
+
+        once, twice = _integrated_basis(self.nodes)
+        return total[:, None] * divided_difference(twice) + self.tau * divided_difference(once)
 
 
 @cache
-def _integrals(nodes: int) -> tuple[Floats, Floats]:
-    """Each node's polynomial, integrated once and twice from zero, as Legendre series."""
+def _integrated_basis(nodes: int) -> tuple[Floats, Floats]:
+    """Return each node's Lagrange polynomial, integrated once and twice from the sample's start.
+
+    Each of the two arrays has one Legendre series in each column.
+    """
     series = np.linalg.inv(legendre.legvander(2 * lobatto(nodes)[0] - 1, nodes - 1))
     once, twice = (legendre.legint(series, times, lbnd=-1, scl=0.5) for times in (1, 2))
     return np.asarray(once), np.asarray(twice)

@@ -1,8 +1,28 @@
-"""The ways in which a real circuit departs from the textbook's.
+"""The terms: the ways in which a real circuit departs from the textbook's.
 
-Each is a group of optional keys. Zero means the textbook's circuit, so a profile names only those
-that its board has.
+A term is a group of optional keys. Zero means the textbook's circuit, so a profile names only the
+terms that its board has. A term acts on the samples in one of three ways:
+
+- It changes their values or times by amounts that follow from the events alone, as memory, drift
+  and latency do. `Integrator.with_terms` and `Lagging.with_terms` apply these.
+- It depends on the unknown input, as the input curve does. It goes into the samples' `Bend`.
+- It filters the input, as the pole does. The samples then describe the filtered input, and
+  `equations.front_end` has the response.
+
+To add a term of the first sort, follow ``memory`` through these places:
+
+1. Here, name the term, give `Integrator` a field for each key, and apply the keys in `with_terms`.
+   Profiles then read and write the keys, decoding honours them, and `Equations.by_key` gives their
+   derivatives for the fit and for the error bars. A term that matters at a constant input also
+   belongs in each kind's ``steady_rates``.
+2. In ``calibration/solver/terms.py``, list the term's keys and how large each may be, so that
+   calibration tries it. In ``calibration/fits/verdict.py``, give it a phrase for the report.
+3. In ``simulator/bent.py``, add it to the circuit's differential equation. The simulator shares no
+   formula with this module, so a simulated board tests the new one.
+4. Add the keys to the table in ``docs/profiles.md``.
 """
+
+from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
@@ -17,36 +37,44 @@ from firmware_interface.model.encoders.key import Key
 from firmware_interface.model.samples import Bend, Samples
 from firmware_interface.support.errors import InputError
 
-CURVE, SLOPE, RESET = "input curve", "comparator slope", "reset"
-BENDS = CURVE, SLOPE, RESET  # the terms that are not linear
-LATENCY, POLE, MEMORY, DRIFT = "delay", "input pole", "memory", "drift"
-RANGE, TRACK = "range", "followed values"
-NEGATIVE_GAIN = Key("", "any", "The input stage turns the sign round", term="negative gain")
+# The names of the terms, as reports show them.
+CURVE = "input curve"
+SLOPE = "comparator slope"
+RESET = "reset"
+LATENCY = "delay"
+POLE = "input pole"
+MEMORY = "memory"
+DRIFT = "drift"
+RANGE = "range"  # the inputs between which the polynomials of the first three terms hold
+TRACK = "followed values"  # a threshold and a leak that were measured through one run
+
+BENDS = (CURVE, SLOPE, RESET)  # the terms that are not linear in the input
+NEGATIVE_GAIN = Key("", "any", "The input stage inverts the signal", term="negative gain")
 
 _Sign = Literal["any", "not negative"]
 
 
-def _key(term: str, unit: str, meaning: str, sign: _Sign = "any", default: object = 0.0) -> Any:
+def _term_field(
+    term: str, unit: str, meaning: str, sign: _Sign = "any", default: object = 0.0
+) -> Any:
     return Key(unit, sign, meaning, term=term).field(default)
-
-
-_LATENCY = Key("s", "any", "How late the events are", term=LATENCY)
-_INPUT_TAU = Key("s", "not negative", "The time constant of a low-pass at the input", term=POLE)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Lagging(Encoder):
     """A circuit whose input is first delayed by ``latency``, and low-passed with ``input_tau``."""
 
-    latency: float = _LATENCY.field(0.0)
-    input_tau: float = _INPUT_TAU.field(0.0)
+    latency: float = _term_field(LATENCY, "s", "How late the events are")
+    input_tau: float = _term_field(
+        POLE, "s", "The time constant of a low-pass at the input", "not negative"
+    )
 
     @property
     def input_lag(self) -> float:
         return self.input_tau
 
     def with_terms(
-        self, samples: Samples, polarity: Signs, before: Floats, time: Floats
+        self, samples: Samples, polarity: Signs, previous_interval: Floats, uptime: Floats
     ) -> Samples:
         start, stop = samples.start - self.latency, samples.stop - self.latency
         return replace(samples, start=start, stop=stop)
@@ -54,35 +82,46 @@ class Lagging(Encoder):
 
 @dataclass(frozen=True, kw_only=True)
 class Integrator(Lagging):
-    """A circuit that integrates its input up to a threshold.
+    """A circuit that integrates its input up to a threshold, with the terms of such circuits.
 
-    With ``u = x - input_centre``, the integrator takes in ``x + curve2 u² + ...`` and
-    ``offset_drift t``. With ``s`` = ±1 for the way that it is going, its threshold is raised by
-    ``slope1 (s u) + slope2 (s u)² + ...``, by ``memory`` times the last interval, and by the share
-    ``drift t``. It starts each interval ``reset1 (s u) + ...`` nearer to that threshold.
+    Let ``u = x - input_centre``, and let ``t`` be the time since switching on. Let ``s`` be +1
+    while the integrator heads for its upper threshold, and -1 for its lower. Then:
+
+    - The integrator takes in ``x + curve2 u² + ... + offset_drift t``.
+    - The threshold rises by ``slope1 (s u) + slope2 (s u)² + ...``, by ``memory`` times the
+      previous interval, and by the share ``drift t``.
+    - Each interval starts ``reset1 (s u) + reset2 (s u)² + ...`` nearer to that threshold.
     """
 
-    curve2: float = _key(CURVE, "1/V", "The input curve's square")
-    curve3: float = _key(CURVE, "1/V^2", "Its cube")
-    curve4: float = _key(CURVE, "1/V^3", "Its fourth power")
-    curve5: float = _key(CURVE, "1/V^4", "Its fifth power")
-    slope1: float = _key(SLOPE, "s", "The threshold's rise with the input, as of a slow comparator")
-    slope2: float = _key(SLOPE, "s/V", "The same with its square")
-    slope3: float = _key(SLOPE, "s/V^2", "The same with its cube")
-    slope4: float = _key(SLOPE, "s/V^3", "The same with its fourth power")
-    reset1: float = _key(RESET, "s", "What the reset leaves of the input")
-    reset2: float = _key(RESET, "s/V", "The same of its square")
-    reset3: float = _key(RESET, "s/V^2", "The same of its cube")
-    reset4: float = _key(RESET, "s/V^3", "The same of its fourth power")
-    curve_low: float = _key(RANGE, "V", "Below this input those powers go on as straight lines")
-    curve_high: float = _key(RANGE, "V", "And above this one")
-    memory: float = _key(MEMORY, "V", "The threshold's rise with the last interval's length")
-    drift: float = _key(DRIFT, "1/s", "The threshold's relative change, from switching on")
-    offset_drift: float = _key(DRIFT, "V/s", "The input offset's change")
-    drift_until: float = _key(DRIFT, "s", "From when both stay as they are", "not negative")
-    track_time: tuple[float, ...] = _key(TRACK, "s", "When the next two were measured", default=())
-    track_threshold: tuple[float, ...] = _key(TRACK, "V*s", "The threshold then", default=())
-    track_leak: tuple[float, ...] = _key(TRACK, "1/s", "The leak then", default=())
+    curve2: float = _term_field(CURVE, "1/V", "The input curve's square")
+    curve3: float = _term_field(CURVE, "1/V^2", "The input curve's cube")
+    curve4: float = _term_field(CURVE, "1/V^3", "The input curve's fourth power")
+    curve5: float = _term_field(CURVE, "1/V^4", "The input curve's fifth power")
+    slope1: float = _term_field(
+        SLOPE, "s", "The threshold's rise with the input, as of a slow comparator"
+    )
+    slope2: float = _term_field(SLOPE, "s/V", "The threshold's rise with the input's square")
+    slope3: float = _term_field(SLOPE, "s/V^2", "The threshold's rise with the input's cube")
+    slope4: float = _term_field(SLOPE, "s/V^3", "The threshold's rise with its fourth power")
+    reset1: float = _term_field(RESET, "s", "What the reset leaves of the input")
+    reset2: float = _term_field(RESET, "s/V", "What the reset leaves of the input's square")
+    reset3: float = _term_field(RESET, "s/V^2", "What the reset leaves of the input's cube")
+    reset4: float = _term_field(RESET, "s/V^3", "What the reset leaves of its fourth power")
+    curve_low: float = _term_field(RANGE, "V", "Below this input the polynomials are straight")
+    curve_high: float = _term_field(RANGE, "V", "Above this input the polynomials are straight")
+    memory: float = _term_field(MEMORY, "V", "The threshold's rise with the last interval's length")
+    drift: float = _term_field(DRIFT, "1/s", "The threshold's relative change, from switching on")
+    offset_drift: float = _term_field(DRIFT, "V/s", "The input offset's change")
+    drift_until: float = _term_field(
+        DRIFT, "s", "The time at which both drifts end", "not negative"
+    )
+    track_time: tuple[float, ...] = _term_field(
+        TRACK, "s", "The times of the followed values", default=()
+    )
+    track_threshold: tuple[float, ...] = _term_field(
+        TRACK, "V*s", "The followed threshold", default=()
+    )
+    track_leak: tuple[float, ...] = _term_field(TRACK, "1/s", "The followed leak", default=())
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -103,12 +142,19 @@ class Integrator(Lagging):
         at_start = np.array([self.reset1, self.reset2, self.reset3, self.reset4])
         if not (any(curve) or at_stop.any() or at_start.any()):
             return None
-        if self.alternates:  # it starts from the threshold on the other side
+        if self.alternates:
+            # The interval starts from the other threshold, which moved by at_stop(-s u), and in
+            # the other direction. So the even powers change sign.
             at_start += at_stop * [1, -1, 1, -1]
-        reach = self.curve_low < self.curve_high
-        low, high = (self.curve_low, self.curve_high) if reach else (-math.inf, math.inf)
-        ends = tuple(at_stop.tolist()), tuple(at_start.tolist())
-        return Bend(curve, *ends, low, high, self.input_centre)
+        has_range = self.curve_low < self.curve_high
+        return Bend(
+            curve,
+            at_stop=tuple(at_stop.tolist()),
+            at_start=tuple(at_start.tolist()),
+            low=self.curve_low if has_range else -math.inf,
+            high=self.curve_high if has_range else math.inf,
+            centre=self.input_centre,
+        )
 
     def bent(self, volts: Floats) -> Floats:
         if (bend := self.bend) is None:
@@ -116,8 +162,8 @@ class Integrator(Lagging):
         inside = np.clip(volts, bend.low, bend.high)
         return volts + continued(bend.curve, volts - bend.centre, inside - bend.centre)
 
-    def _raised(self, volts: Floats, side: Floats | int) -> Floats | float:
-        """What the comparator's slope and the reset add to the threshold at constant inputs."""
+    def _threshold_shift(self, volts: Floats, side: Floats | int) -> Floats | float:
+        """Return what the comparator's slope and the reset add to the threshold at DC inputs."""
         if (bend := self.bend) is None:
             return 0.0
         x = side * (volts - bend.centre)
@@ -125,27 +171,42 @@ class Integrator(Lagging):
         return continued(bend.at_stop, x, inside) - continued(bend.at_start, x, inside)
 
     def with_terms(
-        self, samples: Samples, polarity: Signs, before: Floats, time: Floats
+        self, samples: Samples, polarity: Signs, previous_interval: Floats, uptime: Floats
     ) -> Samples:
+        # A sample's value is the integral of the input. Whatever raises the threshold adds to it,
+        # with the sign of the side, and whatever else the integrator takes in is subtracted.
         side = polarity * np.int8(self.sign)
-        threshold = self.thresholds[0] if self.thresholds else 0.0
-        since = np.clip(time, 0, self.drift_until or math.inf)
-        raised = threshold * self.drift * since
-        if self.track_time:
-            # A small change of the leak loses the integral's mean over the interval.
-            leak = np.interp(time, self.track_time, self.track_leak) - samples.leak
-            raised = raised + np.interp(time, self.track_time, self.track_threshold) - threshold
-            if not self.alternates:
-                raised += leak * threshold * samples.unit / 2
-        swing = 2 - samples.leak * samples.unit if self.alternates else 1
-        value = samples.value + side * (swing * raised + self.memory * before)
+        drift_time = np.clip(uptime, 0, self.drift_until or math.inf)
+        slow_rise = self._slow_threshold_rise(samples, uptime, drift_time)
+        # An alternating circuit starts from the opposite threshold, so a slow rise counts twice.
+        times_counted = 2 - samples.leak * samples.unit if self.alternates else 1
+        value = samples.value + side * (times_counted * slow_rise + self.memory * previous_interval)
         if self.offset_drift:
-            value -= self.offset_drift * (since - (time == since) * samples.unit / 2) * samples.unit
-        delayed = super().with_terms(samples, polarity, before, time)
+            # While the offset still drifts, its mean is its value in the middle of the sample.
+            to_middle = np.where(uptime == drift_time, samples.unit / 2, 0.0)
+            value -= self.offset_drift * (drift_time - to_middle) * samples.unit
+        delayed = super().with_terms(samples, polarity, previous_interval, uptime)
         return replace(delayed, value=value, side=side, bend=self.bend)
+
+    def _slow_threshold_rise(self, samples: Samples, uptime: Floats, drift_time: Floats) -> Floats:
+        """Return the volt-seconds that drift and followed values add to each threshold."""
+        threshold = self.thresholds[0] if self.thresholds else 0.0
+        rise = threshold * self.drift * drift_time
+        if self.track_time:
+            rise = rise + np.interp(uptime, self.track_time, self.track_threshold) - threshold
+            if not self.alternates:
+                # More leak acts like a higher threshold. It drains the integrator's mean state,
+                # which is half the threshold, throughout the interval.
+                extra_leak = np.interp(uptime, self.track_time, self.track_leak) - samples.leak
+                rise += extra_leak * threshold * samples.unit / 2
+        return rise
 
 
 def continued(powers: tuple[float, ...], x: Floats, inside: Floats) -> Floats:
-    """A polynomial with no constant, which goes on from ``inside`` to ``x`` as its tangent."""
+    """Evaluate a polynomial at ``inside``, and continue from there to ``x`` along its tangent.
+
+    ``powers`` are the coefficients from the first power up. ``inside`` is ``x``, clipped to the
+    range in which the polynomial holds.
+    """
     series = np.array([0, *powers])
     return np.asarray(polyval(inside, series) + polyval(inside, polyder(series)) * (x - inside))

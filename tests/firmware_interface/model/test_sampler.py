@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from firmware_interface import Events, Gap, InputError
+from firmware_interface.model.completion import ChannelCompleter
 from firmware_interface.model.encoders import Asdm, Bipolar, IntegrateAndFire, Levels
-from firmware_interface.model.sampler import ChannelCompleter, Train
+from firmware_interface.model.sampler import Train
 from tests.truth import Tones, asdm_edges, bipolar_events, iaf_times
 
 X = Tones.random(0.5)
@@ -22,7 +23,7 @@ def samples_of(encoder, events):
     return train_of(encoder, events).samples()[0]
 
 
-def assert_true(samples):
+def assert_integrals_of_the_input(samples):
     origin = float(samples.origin)
     truth = X.integral(origin + samples.start, origin + samples.stop, samples.leak)
     np.testing.assert_allclose(samples.value, truth, atol=1e-11)
@@ -33,34 +34,36 @@ def test_iaf_with_leak_and_refractory_time():
     times = iaf_times(X, 20, **values)
     samples = samples_of(IntegrateAndFire(**values), Events.from_times(times))
     assert len(samples) == len(times) - 1
-    assert_true(samples)
+    assert_integrals_of_the_input(samples)
 
 
 def test_an_iaf_pulse_counts_once():
     times = iaf_times(X, 10, 0.3, 1.0)
     pulses = Events.from_times(np.add.outer(times, [0, 0.01]).ravel(), [1, -1] * len(times))
-    assert_true(samples_of(IntegrateAndFire(threshold=0.3, bias=1), pulses))
+    assert_integrals_of_the_input(samples_of(IntegrateAndFire(threshold=0.3, bias=1), pulses))
 
 
 def test_bipolar_with_two_thresholds():
     values = {"threshold": 0.02, "threshold_low": 0.03, "offset": 0.01, "leak": 0.4}
     times, signs = bipolar_events(X, 20, **values, refractory=0.01)
     assert set(signs) == {-1, 1}
-    assert_true(samples_of(Bipolar(**values, refractory=0.01), Events.from_times(times, signs)))
+    assert_integrals_of_the_input(
+        samples_of(Bipolar(**values, refractory=0.01), Events.from_times(times, signs))
+    )
 
 
 @pytest.mark.parametrize("inverted", [False, True])
 def test_asdm_with_leak_offset_and_two_delays(inverted):
     times, signs = asdm_edges(X, 20, **LOOP, leak=0.6)
     events = Events.from_times(times, -signs if inverted else signs)
-    assert_true(samples_of(Asdm(**LOOP, leak=0.6, inverted=inverted), events))
+    assert_integrals_of_the_input(samples_of(Asdm(**LOOP, leak=0.6, inverted=inverted), events))
 
 
 def test_asdm_without_threshold_uses_whole_periods():
     times, _ = asdm_edges(X, 20, **LOOP)
     samples = samples_of(Asdm(**LOOP | {"threshold": None}), Events.from_times(times))
     assert len(samples) == (len(times) - 1) // 2
-    assert_true(samples)
+    assert_integrals_of_the_input(samples)
 
 
 def test_levels_cross_the_same_level_again_at_a_turn():
@@ -78,7 +81,7 @@ def test_no_sample_spans_a_gap_and_an_asdm_keeps_its_sign(lost, with_polarity):
     train = train_of(Asdm(threshold=0.15, bias=1), replace(events, gaps=(Gap(20, lost),)))
     samples, _ = train.samples()
     assert len(samples) == len(kept) - 2
-    assert_true(samples)
+    assert_integrals_of_the_input(samples)
     assert train.ambiguous == np.inf
 
 
