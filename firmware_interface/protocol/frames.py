@@ -1,4 +1,4 @@
-"""Frames: sync, type, length, payload and CRC-32, and how to find them again after junk."""
+"""Frames, each of a sync word, a type, a length, a payload and a CRC-32, and how to find them."""
 
 import struct
 import zlib
@@ -8,9 +8,9 @@ from typing import NamedTuple
 from firmware_interface.support.errors import DeviceError
 
 SYNC = b"\xa5\xc3"
-MAX_FRAME = 1000
+MAX_FRAME = 1000  # bytes
 MAX_BLOCK = 16_000  # bytes in one SCPI answer; with its header a block fits one read of PyVISA's
-HEAD = struct.Struct("<2sBH")
+HEAD = struct.Struct("<2sBH")  # sync, type, length of the payload
 CRC_BYTES = 4
 MAX_PAYLOAD = MAX_FRAME - HEAD.size - CRC_BYTES
 
@@ -25,6 +25,8 @@ class ProtocolError(DeviceError):
 
 
 class FrameType(IntEnum):
+    """The types of frame. The host sends those below 0x80, and the board the others."""
+
     IDENTIFY = 0x01
     START = 0x02
     STOP = 0x03
@@ -44,20 +46,21 @@ class Frame(NamedTuple):
     skipped: int = 0
 
     def encode(self) -> bytes:
+        """Return the frame's bytes on the wire."""
         body = HEAD.pack(SYNC, self.type, len(self.payload)) + self.payload
         return body + zlib.crc32(body[len(SYNC) :]).to_bytes(CRC_BYTES, "little")
 
 
 def command(frame_type: FrameType, run: int = 0) -> bytes:
-    """What the host sends. Only START uses ``run``."""
+    """Return the bytes of an IDENTIFY, START or STOP frame. Only START uses ``run``."""
     return Frame(frame_type, bytes([run])).encode()
 
 
 class FrameReader:
-    """Cuts a stream into frames. It accepts any bytes, and holds less than one frame of them.
+    """Cuts a stream of bytes into frames. It accepts any bytes, and holds less than a frame.
 
     Attributes:
-        skipped: How many bytes so far belonged to no frame.
+        skipped: The number of bytes so far that belonged to no frame.
     """
 
     def __init__(self) -> None:
@@ -71,36 +74,44 @@ class FrameReader:
         return len(self._held)
 
     def feed(self, data: bytes) -> list[Frame]:
-        """The frames that ``data`` completes."""
+        """Return the frames that ``data`` completes."""
         data = self._held + data
         frames = []
-        used = 0
-        unfinished = None
+        used = 0  # the end of the last good frame
+        unfinished = None  # the start of the first frame after that which more bytes may complete
         start = data.find(SYNC)
         while start >= 0:
             end = _claimed_end(data, start)
             if end is not None and end > len(data):
-                # Look on: this may be a cut frame, and a board that is idle would never fill it.
-                unfinished = start if unfinished is None else unfinished
+                # The search goes on. This may be a frame that was cut off, and an idle board would
+                # never send enough bytes to show that.
+                if unfinished is None:
+                    unfinished = start
             elif end is not None and _is_intact(data, start, end):
                 self.skipped += start - used
                 junk = self.skipped - self._skipped_at_last_frame
                 payload = data[start + HEAD.size : end - CRC_BYTES]
                 frames.append(Frame(data[start + len(SYNC)], payload, junk))
-                self._skipped_at_last_frame, used, unfinished = self.skipped, end, None
+                self._skipped_at_last_frame = self.skipped
+                used = end
+                unfinished = None
             start = data.find(SYNC, max(start + 1, used))
         if unfinished is None:
-            unfinished = max(len(data) - data.endswith(SYNC[:1]), used)
+            may_begin_sync = len(data) > used and data.endswith(SYNC[:1])
+            unfinished = len(data) - 1 if may_begin_sync else len(data)
         self.skipped += unfinished - used
         self._held = data[unfinished:]
         return frames
 
 
 def _claimed_end(data: bytes, start: int) -> int | None:
-    """Where the frame at ``start`` ends, as far as can be told; None if it cannot be one."""
+    """Return where the frame at ``start`` says that it ends, or None if that is too far.
+
+    If its head is not all there yet, return the end of the head.
+    """
     if len(data) < start + HEAD.size:
         return start + HEAD.size
-    length: int = HEAD.unpack_from(data, start)[2]
+    _, _, length = HEAD.unpack_from(data, start)
     return start + HEAD.size + length + CRC_BYTES if length <= MAX_PAYLOAD else None
 
 

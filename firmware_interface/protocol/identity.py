@@ -23,32 +23,30 @@ from firmware_interface.support.errors import InputError, warn
 VERSION = 1
 SAMPLE_FORMATS = {"i16": "<i2", "f32": "<f4"}
 MAX_SIGNALS = 128  # one sample of each fits a frame
-_MAX_TEXT = 0xFFFF
-_MAX_CODES = 64  # in a list
-_CODES = "tuple[int, ...]"
-_TYPES = {"int": (int,), "float": (int, float), "str": (str,), "bool": (bool,)}
+_MAX_TEXT = 0xFFFF  # bytes; an IDENTITY frame states the text's length in 16 bits
+_MAX_CODES = 64  # in a list of an ADC's codes
+# Values from the wire are checked against the fields' annotations, which are strings here. These
+# are the annotation of a list of codes, and the types that each plain annotation allows.
+_CODES_ANNOTATION = "tuple[int, ...]"
+_ALLOWED_TYPES = {"int": (int,), "float": (int, float), "str": (str,), "bool": (bool,)}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reference:
-    """A sampled copy of the input, on the events' clock.
+    """How a board samples its input beside the events, on the same clock.
 
     Attributes:
-        period: Ticks between samples; 0 for a ``segmented`` source, whose records may differ in it.
-        signals: How many are sampled at each time.
-        format: A sample on the wire: ``i16`` or ``f32``.
+        period: The ticks between samples. It is 0 for a ``segmented`` source, whose records may
+            each have another period.
+        signals: How many signals are sampled at each time.
+        format: The type of a sample on the wire: ``i16`` or ``f32``.
         scale, offset: Volts are ``sample * scale + offset``.
-        delay: The seconds by which it lags: a sample shows the input so long before its time.
-        delay_uncertainty: One standard deviation of that.
+        delay: A sample shows the input as it was so many seconds before the sample's time.
+        delay_uncertainty: One standard deviation of ``delay``.
         noise: The RMS error of a sample in volts; zero if it is not stated.
         wide_codes, extra_width: The ADC's codes that are wider than the others, and by how many
             codes. The host corrects the samples for them.
-        clipped_codes: Those that it gives for an input out of range. Such samples are not valid.
-
-    Example:
-        >>> from firmware_interface import Identity, Reference
-        >>> Identity(timer_hz=1e6, reference=Reference(period=10)).reference.signals
-        1
+        clipped_codes: The ADC's codes for an input out of range. Such samples are not valid.
     """
 
     period: int  # ticks
@@ -81,21 +79,17 @@ class Identity:
     """What a board says about itself.
 
     Attributes:
-        timer_hz: Ticks a second, as the board believes.
+        timer_hz: The timer's nominal ticks a second.
         timer_bits: The width of the timer whose wraps the board counts.
-        channels: How many encoders it stamps.
-        name, serial: A calibration remembers its board by them.
+        channels: The number of encoders whose events it stamps.
+        kind: The kind of encoder, as in a profile; empty if the board does not know.
+        name, serial: Together they make the `label` by which a calibration records its board.
         simulated: Whether the events come from no real circuit.
         segmented: Whether it captures separate records, as an oscilloscope does. No board of the
             wire protocol does.
         reference: How it samples the input, if it does.
-        stimulus: The volts (``lowest``, ``highest``) and tones (``slowest``, ``fastest``) that it
-            can put on the input, if it has a stimulus of its own.
-        kind: The kind of encoder, as in a profile; empty if the board does not know.
+        stimulus: The volts and the tones that it can put on the input, if it has such an output.
         profile: The nominal values, if the board knows them.
-
-    Raises:
-        InputError: A value is out of range.
 
     Example:
         >>> from firmware_interface import Identity
@@ -128,12 +122,12 @@ class Identity:
 
     @property
     def tick(self) -> float:
-        """Seconds."""
+        """The length of a tick in seconds."""
         return 1 / self.timer_hz
 
     @property
     def label(self) -> str:
-        """The name under which a calibration remembers this board."""
+        """The name by which a calibration records this board."""
         return f"{self.name} #{self.serial}" if self.serial else self.name
 
     @property
@@ -159,27 +153,27 @@ class Identity:
             )
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, for TOML or JSON."""
+        """Return the identity as plain values, for TOML or JSON."""
         keys = {field.name: getattr(self, field.name) for field in fields(self)}
         keys["segmented"] = self.segmented or None
-        keys["reference"] = self.reference and _table(self.reference)
-        keys["stimulus"] = self.stimulus and _table(self.stimulus)
+        keys["reference"] = self.reference and _as_toml_table(self.reference)
+        keys["stimulus"] = self.stimulus and _as_toml_table(self.stimulus)
         keys["profile"] = self.profile and self.profile.to_dict()
         return {key: value for key, value in keys.items() if value is not None}
 
     @classmethod
     def from_dict(cls, keys: Mapping[str, Any]) -> Identity:
-        """The reverse of `to_dict`. Unknown keys are left for later versions."""
-        values = _plain_fields(cls, keys, "identity")
+        """Read what `to_dict` returns. Unknown keys are ignored, so that boards can add more."""
+        values = _checked_fields(cls, keys, "identity")
         for name, table in ("reference", Reference), ("stimulus", StimulusRange):
             if name in keys:
-                values[name] = table(**_plain_fields(table, keys[name], name))
+                values[name] = table(**_checked_fields(table, keys[name], name))
         if "profile" in keys:
             values["profile"] = Profile.from_dict(keys["profile"])
         return cls(**values)
 
     def encode(self, run: int = 0) -> bytes:
-        """The IDENTITY frames of a board that is in ``run``, or idle."""
+        """Return the IDENTITY frames of a board that is in ``run``; 0 means idle."""
         import tomlkit
 
         text = tomlkit.dumps(self.to_dict()).encode()
@@ -196,7 +190,7 @@ class Identity:
 
 
 class IdentityReader:
-    """Gathers IDENTITY frames.
+    """Puts an identity together from its IDENTITY frames.
 
     Attributes:
         run: The run that the board was in at its last such frame; 0 if it was idle.
@@ -207,7 +201,7 @@ class IdentityReader:
         self._text = b""
 
     def push(self, frame: Frame) -> Identity | None:
-        """The identity, if this frame completes it. Frames of other types are passed over."""
+        """Return the identity if this frame completes it. Frames of other types are ignored."""
         if frame.type != FrameType.IDENTITY:
             return None
         if frame.payload and frame.payload[0] != VERSION:
@@ -218,7 +212,7 @@ class IdentityReader:
         if len(frame.payload) < IDENTITY_HEAD.size:
             raise ProtocolError("The board's IDENTITY frame is too short. Mend its firmware.")
         _, self.run, offset, total = IDENTITY_HEAD.unpack_from(frame.payload)
-        if offset not in (0, len(self._text)):
+        if offset not in (0, len(self._text)):  # a piece was lost, so wait for the next start
             self._text = b""
             return None
         self._text = self._text[:offset] + frame.payload[IDENTITY_HEAD.size :]
@@ -234,31 +228,36 @@ class IdentityReader:
             ) from error
 
 
-def _table(values: Reference | StimulusRange) -> dict[str, Any]:
-    return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(values).items()}
+def _as_toml_table(values: Reference | StimulusRange) -> dict[str, Any]:
+    entries = asdict(values).items()
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in entries}
 
 
-def _plain_fields(
+def _checked_fields(
     cls: type[Identity | Reference | StimulusRange], keys: object, name: str
 ) -> dict[str, Any]:
-    """The plain values among ``keys`` that are fields of ``cls``, checked by type."""
+    """Return the entries of the table ``keys`` that are fields of ``cls``, checked by their type.
+
+    Fields that hold a table are left to the caller. ``name`` is the table's, for messages.
+    """
     if not isinstance(keys, Mapping):
         raise InputError(f"{name} is {keys!r}, not a table.")
     values = {}
     for field in fields(cls):
-        types = _TYPES.get(str(field.type))
+        types = _ALLOWED_TYPES.get(str(field.type))
         if types and field.name in keys:
-            values[field.name] = value = keys[field.name]
-            if type(value) not in types:
+            value = keys[field.name]
+            if type(value) not in types:  # `isinstance` would take a bool for an int
                 raise InputError(f"{field.name} is {value!r}, not of type {field.type}.")
-        elif field.type == _CODES and field.name in keys:
-            values[field.name] = _codes(field.name, keys[field.name])
+            values[field.name] = value
+        elif field.type == _CODES_ANNOTATION and field.name in keys:
+            values[field.name] = _checked_codes(field.name, keys[field.name])
         elif field.default is MISSING:
             raise InputError(f"{field.name} is missing.")
     return values
 
 
-def _codes(name: str, value: object) -> tuple[int, ...]:
+def _checked_codes(name: str, value: object) -> tuple[int, ...]:
     if (
         not isinstance(value, list)
         or len(value) > _MAX_CODES
@@ -268,6 +267,6 @@ def _codes(name: str, value: object) -> tuple[int, ...]:
     return tuple(value)
 
 
-def _require_within(name: str, value: float, least: float, most: float) -> None:
-    if not least <= value <= most:
-        raise InputError(f"{name} is {value}, not from {least:g} to {most:g}.")
+def _require_within(name: str, value: float, lowest: float, highest: float) -> None:
+    if not lowest <= value <= highest:
+        raise InputError(f"{name} is {value}, not from {lowest:g} to {highest:g}.")

@@ -20,10 +20,14 @@ from firmware_interface.protocol.stimulus import StimulusMessage
 
 
 class Sender:
-    """Answers commands and turns events into frames. Each method returns the bytes to send.
+    """Answers commands and turns events into frames. The methods return the bytes to send.
 
-    Times are ticks since the start of the run, and never go back. A board with a stimulus gives
-    ``play``, which puts out what is asked and says whether it could.
+    Times are ticks since the start of the run, and never go back.
+
+    Args:
+        identity: What the board says about itself.
+        play: For a board with a stimulus, a function that puts out what a message asks for, and
+            returns whether it could.
 
     Attributes:
         running: Whether the host wants events.
@@ -38,25 +42,25 @@ class Sender:
         self.running = False
         self.starts = 0
         self._commands = FrameReader()
-        self._begin(0)
+        self._reset_counters(0)
 
-    def _begin(self, run: int) -> None:
+    def _reset_counters(self, run: int) -> None:
         self._run = run
         self._now = self._count = self._overflows = self._misses = 0
-        self._overflowing = False
+        self._overflowing = False  # losses with no frame between them count as one overflow
 
     def obey(self, data: bytes) -> bytes:
-        """The replies to the commands in ``data``."""
-        return b"".join(map(self._obey, self._commands.feed(data)))
+        """Carry out the commands in ``data``, and return the replies."""
+        return b"".join(map(self._reply_to, self._commands.feed(data)))
 
     def boot(self) -> bytes:
         """Forget the run, as after a reset, and tell the host."""
         self.running = False
-        self._begin(0)
+        self._reset_counters(0)
         return self.identity.encode()
 
     def events(self, events: Events) -> bytes:
-        """EVENTS frames. A gap is sent as an overflow, or as a miss if its count is unknown."""
+        """Return EVENTS frames. A gap of known size is an overflow, and any other a miss."""
         frames, start = [], 0
         for gap in events.gaps:
             frames += self._event_frames(events, start, gap.index)
@@ -69,35 +73,36 @@ class Sender:
         if count is None:
             self._misses += 1
         elif count:
-            self._overflows += not self._overflowing
+            if not self._overflowing:
+                self._overflows += 1
             self._overflowing = True
             self._count += count
 
     def heartbeat(self, now: int) -> bytes:
-        """Say that every event before the tick ``now`` has been sent or counted as lost."""
+        """Return a frame which says that every event before tick ``now`` was sent or counted."""
         self._now = max(self._now, now)
         return self._frame(FrameType.EVENTS, self._now)
 
     def reference(self, first: int, volts: Floats) -> bytes:
-        """REFERENCE frames for samples of shape ``(n, signals)``, from the tick ``first`` on."""
-        form = self.identity.reference
-        if form is None:
+        """Return REFERENCE frames for volts of shape ``(n, signals)``, from tick ``first`` on."""
+        adc = self.identity.reference
+        if adc is None:
             return b""
-        scaled = (volts - form.offset) / form.scale
-        if form.format == "i16":
+        scaled = (volts - adc.offset) / adc.scale
+        if adc.format == "i16":
             scaled = np.clip(np.rint(scaled), -(2**15), 2**15 - 1)
-        samples = scaled.astype(SAMPLE_FORMATS[form.format])
-        rows = (MAX_PAYLOAD - REFERENCE_HEAD.size) // (form.signals * samples.itemsize)
+        samples = scaled.astype(SAMPLE_FORMATS[adc.format])
+        rows_per_frame = (MAX_PAYLOAD - REFERENCE_HEAD.size) // (adc.signals * samples.itemsize)
         return b"".join(
             Frame(
                 FrameType.REFERENCE,
-                REFERENCE_HEAD.pack(self._run, *self._stamp(first + row * form.period))
-                + samples[row : row + rows].tobytes(),
+                REFERENCE_HEAD.pack(self._run, *self._stamp(first + row * adc.period))
+                + samples[row : row + rows_per_frame].tobytes(),
             ).encode()
-            for row in range(0, len(samples), rows)
+            for row in range(0, len(samples), rows_per_frame)
         )
 
-    def _obey(self, frame: Frame) -> bytes:
+    def _reply_to(self, frame: Frame) -> bytes:
         if frame.type == FrameType.IDENTIFY:
             return self.identity.encode(self._run if self.running else 0)
         if frame.type == FrameType.STOP:
@@ -105,7 +110,7 @@ class Sender:
             return self._frame(FrameType.END, self._now)
         if frame.type == FrameType.START and len(frame.payload) == 1:
             if not self.running or frame.payload[0] != self._run:
-                self._begin(frame.payload[0])
+                self._reset_counters(frame.payload[0])
                 self.running = True
                 self.starts += 1
             return self.heartbeat(self._now)
@@ -115,9 +120,11 @@ class Sender:
         return b""
 
     def _event_frames(self, events: Events, start: int, stop: int) -> list[bytes]:
+        """Return the frames for the events from index ``start`` to ``stop``, which have no gap."""
         if start == stop:
             return []
-        ticks, bits = events.ticks[start:stop], self.identity.tag_bits
+        ticks = events.ticks[start:stop]
+        bits = self.identity.tag_bits
         delta = np.diff(ticks, prepend=ticks[0])
         # After a pause too long for a record, a new frame gives the time.
         pauses = np.flatnonzero(delta >> (varints.BITS - bits))
@@ -128,9 +135,10 @@ class Sender:
             records |= events.channel[start:stop].astype(np.int64) << 1
         data, ends = varints.encode(records)
         frames = []
-        for first, last in pairwise(_cuts(ends, [*pauses.tolist(), len(ticks)])):
-            body = data[ends[first - 1] if first else 0 : ends[last - 1]]
-            frames.append(self._frame(FrameType.EVENTS, int(ticks[first] - delta[first]), body))
+        for first, last in pairwise(_frame_bounds(ends, [*pauses.tolist(), len(ticks)])):
+            offset = ends[first - 1] if first else 0
+            stamp = int(ticks[first] - delta[first])
+            frames.append(self._frame(FrameType.EVENTS, stamp, data[offset : ends[last - 1]]))
             self._count += last - first
         self._now = int(ticks[-1])
         return frames
@@ -142,16 +150,21 @@ class Sender:
         return Frame(frame_type, head + records).encode()
 
     def _stamp(self, time: int) -> tuple[int, int]:
+        """Return a tick as the fields ``wraps`` and ``timer``."""
         wraps, timer = divmod(time, 2**self.identity.timer_bits)
         return wraps % 2**32, timer
 
 
-def _cuts(ends: Ints, forced: list[int]) -> list[int]:
-    """The records at which frames begin, so that each is as full as it may be."""
-    cuts = [0]
-    for limit in forced:
-        while cuts[-1] < limit:
-            used = ends[cuts[-1] - 1] if cuts[-1] else 0
+def _frame_bounds(ends: Ints, forced: list[int]) -> list[int]:
+    """Return the index of each frame's first record, and last the number of records.
+
+    Each frame is as full as it may be. ``ends`` is the byte at which each record ends, and
+    ``forced`` lists the records before which a frame must end, the last being their number.
+    """
+    bounds = [0]
+    for forced_bound in forced:
+        while bounds[-1] < forced_bound:
+            used = ends[bounds[-1] - 1] if bounds[-1] else 0
             fitting = ends.searchsorted(used + MAX_PAYLOAD - EVENTS_HEAD.size, "right")
-            cuts.append(min(int(fitting), limit))
-    return cuts
+            bounds.append(min(int(fitting), forced_bound))
+    return bounds

@@ -1,4 +1,7 @@
-"""A board's own stimulus: what it can put out, and the message that sets it and confirms it."""
+"""A board's stimulus: an output with which it can drive its encoder's input.
+
+The host sets it with a STIMULUS frame, and the board confirms with a PLAYING frame.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +15,10 @@ from firmware_interface.protocol.frames import Frame, FrameType
 from firmware_interface.support.errors import InputError
 
 _PAYLOAD = struct.Struct("<BBiII")
-_MOST_VOLTS, _MOST_HZ = 2000.0, 4e6  # that the fields hold
-MICROVOLT, MILLIHERTZ = 1e-6, 1e-3
+MICROVOLT = 1e-6  # the unit of a message's level and amplitude
+MILLIHERTZ = 1e-3  # the unit of its frequency
+_MAX_VOLTS = 2000.0  # about as many as a signed 32-bit field of microvolts holds
+_MAX_HZ = 4e6  # likewise for an unsigned field of millihertz
 
 
 class StimulusMessage(NamedTuple):
@@ -27,14 +32,14 @@ class StimulusMessage(NamedTuple):
 
     @classmethod
     def of(cls, frame: Frame, frame_type: FrameType) -> StimulusMessage | None:
-        """None if the frame is of another type or size."""
+        """Return the message in a frame, or None if the frame has another type or size."""
         if frame.type != frame_type or len(frame.payload) != _PAYLOAD.size:
             return None
         return cls(*_PAYLOAD.unpack(frame.payload))
 
     @classmethod
     def playing(cls, level: float, amplitude: float, frequency: float) -> StimulusMessage:
-        """From volts and Hz, with the number 0."""
+        """Return a message, numbered 0, that switches on this output, in volts and Hz."""
         volts = round(level / MICROVOLT), round(amplitude / MICROVOLT)
         return cls(0, 1, *volts, round(frequency / MILLIHERTZ))
 
@@ -44,7 +49,7 @@ class StimulusMessage(NamedTuple):
         return self.level_uv / 1e6, self.amplitude_uv / 1e6, self.frequency_mhz / 1e3
 
     def encode(self, frame_type: FrameType) -> bytes:
-        """Raises `ValueError` for a number that its field does not hold."""
+        """Return the frame's bytes, or raise `ValueError` if a number does not fit its field."""
         try:
             return Frame(frame_type, _PAYLOAD.pack(*self)).encode()
         except struct.error as error:
@@ -63,17 +68,18 @@ class StimulusRange:
     lowest: float
     highest: float
     slowest: float = MILLIHERTZ
-    fastest: float = _MOST_HZ
+    fastest: float = _MAX_HZ
 
     def __post_init__(self) -> None:
-        if not -_MOST_VOLTS <= self.lowest < self.highest <= _MOST_VOLTS:
+        if not -_MAX_VOLTS <= self.lowest < self.highest <= _MAX_VOLTS:
             raise InputError("stimulus.lowest must be below stimulus.highest, within 2,000 V.")
-        if not MILLIHERTZ <= self.slowest <= self.fastest <= _MOST_HZ:
+        if not MILLIHERTZ <= self.slowest <= self.fastest <= _MAX_HZ:
             raise InputError("stimulus.slowest to stimulus.fastest must lie in 1 mHz to 4 MHz.")
 
     def require(self, level: float, amplitude: float = 0.0, frequency: float = 0.0) -> None:
         """Raise `InputError` for a level or a tone that the board cannot put out."""
-        low, high, slack = level - amplitude, level + amplitude, MICROVOLT / 4
+        low, high = level - amplitude, level + amplitude
+        slack = MICROVOLT / 4  # for rounding; it is less than a message can express
         if not (math.isfinite(low) and self.lowest - slack <= low <= high <= self.highest + slack):
             wanted = f"{low:g} to {high:g}" if amplitude else f"{level:g}"
             raise InputError(

@@ -1,4 +1,4 @@
-"""The simulated bench that a ``sim://`` address describes."""
+"""Makes the simulated bench that a ``sim://`` address describes."""
 
 from dataclasses import fields, replace
 from functools import partial
@@ -10,55 +10,68 @@ from firmware_interface.simulator.presets import OPTIONS, PRESETS, USUAL, with_b
 from firmware_interface.simulator.settings import NAMES, SimulatorSettings
 from firmware_interface.support.errors import InputError, suggestion
 
-_TO_BUILD = ("threshold", "frequency")  # keys that a profile may leave out, and a circuit may not
+_KEYS_TO_BUILD = ("threshold", "frequency")  # a profile may omit these, but a circuit needs them
 
 
 def bench_at(address: str, profile: Profile | None = None) -> SimulatedBench:
-    """The bench that a ``sim://`` address describes, built from ``profile`` if that suits it."""
+    """Return the bench that a ``sim://`` address describes.
+
+    The board is built from ``profile`` if that describes one of the address's kind, and otherwise
+    from the preset that the address names.
+    """
     place, options = split_address(address)
     name = place.strip("/").lower()
     if name and name not in PRESETS:
         raise InputError(f"There is no simulated board {name!r}. {suggestion(name, PRESETS)}")
     options = OPTIONS.get(name, {}) | options
-    given = options.pop("input", None)
+    signal = options.pop("input", None)
     settings = SimulatorSettings.parse({key: options.pop(key) for key in NAMES if key in options})
     preset = name or USUAL
-    # An array is another board than its one circuit, and must not be given that one's calibration.
+    # An array gets its own name, so that it is not given the calibration of the single circuit.
     size = f" array of {settings.channels}" if (settings.channels or 1) > 1 else ""
-    build = partial(
-        SimulatedBench, _adjusted(PRESETS[preset], options), given, name=f"simulated {preset}{size}"
+    build_preset = partial(
+        SimulatedBench,
+        _with_options(PRESETS[preset], options),
+        signal,
+        name=f"simulated {preset}{size}",
     )
     # Crosstalk and dead channels may be meant for channels that only the profile has.
     flawless = replace(settings, crosstalk=0.0, dead=())
-    if profile is None or not _replaces(profile, build(flawless), name):
-        return build(settings)
+    if profile is None or not _replaces_preset(profile, build_preset(flawless), name):
+        return build_preset(settings)
     if profile.calibration:
-        settings = replace(settings, mismatch=0.0, clock_ppm=0.0)  # it has measured them
+        # A calibrated profile holds the board's errors already, so none are added to them.
+        settings = replace(settings, mismatch=0.0, clock_ppm=0.0)
         if profile.mixing:
             settings = replace(settings, crosstalk=0.0)
-    return SimulatedBench(_adjusted(profile, options), given, settings)
+    return SimulatedBench(_with_options(profile, options), signal, settings)
 
 
-def _replaces(profile: Profile, preset: SimulatedBench, name: str) -> bool:
-    """Whether ``profile`` is a board to build, rather than a way to read the preset."""
+def _replaces_preset(profile: Profile, preset: SimulatedBench, name: str) -> bool:
+    """Return whether to build the board from ``profile``, and not from the preset."""
     if profile.calibration.get("board") == preset.identity.label or profile == preset.nominal:
         return False
-    needed = (getattr(each, key, 0) for each in profile.channels for key in _TO_BUILD)
+    needed = (getattr(encoder, key, 0) for encoder in profile.channels for key in _KEYS_TO_BUILD)
     if None in needed:
-        return False  # enough to decode with, but no circuit
+        return False  # it is enough to decode with, but not to build a circuit from
     if name == "mixed":
         return len(profile.channels) > 1
     return name in ("", "pico") or all(encoder.kind == name for encoder in profile.channels)
 
 
-def _adjusted(profile: Profile, options: dict[str, str]) -> Profile:
-    """The profile with the address's bandwidth and circuit values."""
-    own = [field.name for field in fields(profile.channels[0])] * (len(profile.channels) == 1)
-    for key in options.keys() - {"bandwidth", *own}:
-        known = ["input", "bandwidth", *NAMES, *own]
+def _with_options(profile: Profile, options: dict[str, str]) -> Profile:
+    """Return the profile with the bandwidth and the circuit values that the address gives."""
+    circuit_keys = []
+    if len(profile.channels) == 1:
+        circuit_keys = [field.name for field in fields(profile.encoder)]
+    if unknown := options.keys() - {"bandwidth", *circuit_keys}:
+        key = unknown.pop()
+        known = ["input", "bandwidth", *NAMES, *circuit_keys]
         raise InputError(f"The simulated board has no option {key!r}. {suggestion(key, known)}")
     if "bandwidth" in options:
         bandwidth = parse_si(options["bandwidth"])
-        known_band = replace(profile, bandwidth=profile.bandwidth or bandwidth)
-        profile = with_bandwidth(known_band, bandwidth)
+        if profile.bandwidth is None:  # there is nothing to scale from
+            profile = replace(profile, bandwidth=bandwidth)
+        profile = with_bandwidth(profile, bandwidth)
+
     return Profile.from_dict(profile.to_dict() | options) if options else profile

@@ -1,4 +1,4 @@
-"""The simulated bench as its user sees it: what is on it, and the knobs that can be turned."""
+"""The simulated bench as its user sees it: a board, its input and a signal generator."""
 
 from __future__ import annotations
 
@@ -14,27 +14,27 @@ from firmware_interface.protocol import Identity, Reference, StimulusRange
 from firmware_interface.protocol.identity import MAX_SIGNALS
 from firmware_interface.simulator import adc
 from firmware_interface.simulator.array import as_array, require_on_board, with_crosstalk
-from firmware_interface.simulator.circuit import equation_of
+from firmware_interface.simulator.circuit import require_simulable
 from firmware_interface.simulator.inputs import Input, sources_of
 from firmware_interface.simulator.presets import BANDWIDTH, as_built
-from firmware_interface.simulator.settings import FAULTS, SimulatorSettings
+from firmware_interface.simulator.settings import FAULTS, RandomStream, SimulatorSettings
 from firmware_interface.simulator.signals import InputSignal, Tones
 from firmware_interface.support.errors import InputError, suggestion
 
 MAX_FREQUENCY = 50e6  # Hz, for the input; and 1/s, for the leak
 _REFERENCE_OVERSAMPLING = 10  # times the bandwidth: `Waveform.at` is then within 1e-7
-_PROBED_TICK = 1e-12  # s
+_PROBED_TICK = 1e-12  # seconds; the resolution of the edges that a probe on a pin sees
 _STIMULUS = StimulusRange(lowest=-1.55, highest=1.55)
 
 
 class SimulatedGenerator:
     """A signal generator that, while it is on, takes the place of the bench's own input.
 
-    It shares no clock with the board, so each sine starts at a phase that nobody is told.
+    It shares no clock with the board, so each sine starts at a random phase.
 
     Attributes:
-        output: What it puts out; None while it is off.
-        phases: Where those phases are drawn from.
+        output: The signal that it puts out; None while it is off.
+        phases: The random generator from which the phases are drawn.
         changes: How often it has been set.
 
     Example:
@@ -52,46 +52,32 @@ class SimulatedGenerator:
         self.changes = 0
 
     def sine(self, frequency: float, amplitude: float, offset: float = 0.0) -> None:
-        """Put out a sine.
-
-        Args:
-            frequency: In Hz.
-            amplitude: The peak in volts.
-            offset: The volts that it swings around.
-
-        Raises:
-            InputError: The frequency is not between 0 and 50 MHz, or a voltage is not finite.
-        """
-        row = require_positive("frequency", frequency), amplitude, self.phases.uniform(0, math.tau)
-        self._put_out(Tones((row,), offset), amplitude + offset)
+        """Put out a sine of up to 50 MHz, with a peak of ``amplitude`` volts around ``offset``."""
+        self._put_out_tones([frequency], amplitude, offset)
 
     def two_tones(self, first: float, second: float, amplitude: float, offset: float = 0.0) -> None:
         """Put out two sines at these frequencies in Hz, each with a peak of ``amplitude``."""
-        rows = tuple(
-            (require_positive("frequency", frequency), amplitude, self.phases.uniform(0, math.tau))
-            for frequency in (first, second)
-        )
-        self._put_out(Tones(rows, offset), amplitude + offset)
+        self._put_out_tones([first, second], amplitude, offset)
 
     def dc(self, level: float) -> None:
-        """Put out a constant.
-
-        Args:
-            level: In volts.
-
-        Raises:
-            InputError: It is not finite.
-        """
+        """Put out a constant of ``level`` volts."""
         self._put_out(Tones(offset=level), level)
 
     def off(self) -> None:
         """Give the board the bench's input again."""
         self.output = None
 
+    def _put_out_tones(self, frequencies: list[float], amplitude: float, offset: float) -> None:
+        rows = tuple(
+            (require_positive("frequency", frequency), amplitude, self.phases.uniform(0, math.tau))
+            for frequency in frequencies
+        )
+        self._put_out(Tones(rows, offset), amplitude + offset)
+
     def _put_out(self, signal: InputSignal, volts: float) -> None:
         if not math.isfinite(volts):
             raise InputError(f"The generator cannot put out {volts} V. Give a finite voltage.")
-        self.output = _slow_enough(signal)
+        self.output = _require_slow_enough(signal)
         self.changes += 1
 
 
@@ -103,7 +89,7 @@ class SimulatedBench:
     Attributes:
         nominal: The values that the board announces at its next handshake.
         settings: The board's imperfections, as in the options of its address.
-        generator: Wired to every source of the board.
+        generator: The signal generator, which is wired to every source of the board.
         requests: Faults that were asked for and are yet to happen, with their durations.
 
     Example:
@@ -127,15 +113,16 @@ class SimulatedBench:
         self.settings = settings = settings or SimulatorSettings()
         self.nominal = nominal = as_array(nominal, settings.channels)
         require_on_board(settings.dead, nominal)
-        parts, phases = np.random.default_rng(settings.seed).spawn(2)
-        built = with_crosstalk(as_built(nominal, settings.mismatch, parts), settings.crosstalk)
+        parts_rng, phases_rng = np.random.default_rng(settings.seed).spawn(2)
+        built = with_crosstalk(as_built(nominal, settings.mismatch, parts_rng), settings.crosstalk)
         self.true = replace(built, clock_ppm=built.clock_ppm + settings.clock_ppm)
-        self.generator = SimulatedGenerator(phases)
-        self._trial = [1]
+        self.generator = SimulatedGenerator(phases_rng)
+        self._noise_stream = [RandomStream.NOISE.value]
         self.requests: deque[tuple[str, float]] = deque()
         bandwidth = nominal.bandwidth or BANDWIDTH
         self.input = f"tones:{0.8 * bandwidth!r}:0.5" if input is None else input
         kinds = {encoder.kind for encoder in nominal.channels}
+        top_frequency = nominal.bandwidth or max(source.top for source in self.sources)
         self._identity = Identity(
             timer_hz=settings.timer_hz,
             timer_bits=settings.timer_bits,
@@ -144,7 +131,7 @@ class SimulatedBench:
             name=name,
             serial=str(settings.seed),
             simulated=True,
-            reference=self._reference(nominal.bandwidth or max(s.top for s in self.sources)),
+            reference=self._describe_reference(top_frequency),
             stimulus=_STIMULUS,
         )
 
@@ -160,15 +147,17 @@ class SimulatedBench:
 
     @true.setter
     def true(self, profile: Profile) -> None:
-        if _layout(profile) != _layout(self.nominal):
+        if _kinds_and_sources(profile) != _kinds_and_sources(self.nominal):
             raise InputError(
                 "The profile's kinds or sources are not those of the simulated board. "
                 "Change only its values, or open another board."
             )
         for encoder in profile.channels:
-            equation_of(encoder)
+            require_simulable(encoder)
             if encoder.parameters.get("leak", 0) > MAX_FREQUENCY:
-                raise InputError(f"The leak is too fast to simulate. Keep to {MAX_FREQUENCY:g}/s.")
+                raise InputError(
+                    f"The leak is too fast to simulate. Keep to {MAX_FREQUENCY:,.0f}/s."
+                )
         self._true = profile
 
     @property
@@ -177,37 +166,40 @@ class SimulatedBench:
         return self._input
 
     @input.setter
-    def input(self, given: Input) -> None:
-        signals = sources_of(given, self.nominal.mixing_matrix.shape[1], self.settings.seed)
-        self._sources, self._input = tuple(map(_slow_enough, signals)), given
+    def input(self, new_input: Input) -> None:
+        signals = sources_of(new_input, self.nominal.mixing_matrix.shape[1], self.settings.seed)
+        self._sources = tuple(map(_require_slow_enough, signals))
+        self._input = new_input
 
     @property
     def sources(self) -> tuple[InputSignal, ...]:
-        """What reaches the board just now, a signal a source."""
+        """The signal of each source at present: the generator's if it is on, or else the input."""
         output = self.generator.output
         return self._sources if output is None else (output,) * len(self._sources)
 
     @property
     def noise_seed(self) -> list[int]:
-        """For a run's jitter and threshold noise. A calibration's steps must not share them."""
-        return [self.settings.seed, *self._trial, self.generator.changes]
+        """The seed of a run's jitter and threshold noise.
+
+        It changes with each setting of the generator, so that a calibration's steps have
+        independent noise.
+        """
+        return [self.settings.seed, *self._noise_stream, self.generator.changes]
 
     def reseed(self, trial: int) -> None:
-        """Draw the noise and the generator's phases anew, as a function of ``trial`` and the seed.
+        """Draw the noise and the generator's phases anew, from the seed and a ``trial`` from 0 up.
 
-        The parts, the input and the identity stay.
-
-        Args:
-            trial: Any whole number from zero up.
+        The circuit's parts, the input and the identity stay as they are.
         """
-        self._trial, self.generator.changes = [3, trial], 0
-        self.generator.phases = np.random.default_rng([self.settings.seed, 4, trial])
+        self._noise_stream = [RandomStream.TRIAL_NOISE.value, trial]
+        self.generator.changes = 0
+        seed = [self.settings.seed, RandomStream.TRIAL_PHASES.value, trial]
+        self.generator.phases = np.random.default_rng(seed)
 
     def probed(self) -> SimulatedBench:
-        """Return the bench as it is now, for an instrument that does without the board's timer.
+        """Return a copy of the bench as an oscilloscope sees it, without the board's timer.
 
-        Returns:
-            A bench with the same circuits and sources, whose stamps are true to a picosecond.
+        It has the same circuits and sources, and its stamps are true to a picosecond.
         """
         twin = copy.copy(self)
         twin.settings = replace(self.settings, tick=_PROBED_TICK, counter="rounds")
@@ -239,7 +231,7 @@ class SimulatedBench:
             raise InputError(f"The fault {fault!r} is unknown. {suggestion(fault, FAULTS)}")
         self.requests.append((fault, self.settings.outage if seconds is None else seconds))
 
-    def _reference(self, bandwidth: float) -> Reference | None:
+    def _describe_reference(self, bandwidth: float) -> Reference | None:
         rate, signals = self.settings.reference, len(self._sources)
         if rate is None:
             rate = _REFERENCE_OVERSAMPLING * (bandwidth or BANDWIDTH)
@@ -247,15 +239,15 @@ class SimulatedBench:
             return None
         period = max(math.floor(self.settings.timer_hz / rate), 1)
         if self.settings.adc == "rp2040":
-            return adc.described(period, signals)
+            return adc.description(period, signals)
         return Reference(period=period, signals=signals, format="f32")
 
 
-def _layout(profile: Profile) -> tuple[list[str], tuple[int, ...]]:
+def _kinds_and_sources(profile: Profile) -> tuple[list[str], tuple[int, ...]]:
     return [encoder.kind for encoder in profile.channels], profile.mixing_matrix.shape
 
 
-def _slow_enough(signal: InputSignal) -> InputSignal:
+def _require_slow_enough(signal: InputSignal) -> InputSignal:
     if signal.top > MAX_FREQUENCY:
         raise InputError(
             f"The input reaches {format_si(signal.top, 'Hz')}, too fast to simulate. "

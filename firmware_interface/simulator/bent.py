@@ -1,4 +1,15 @@
-"""Circuits with terms beyond the textbook's, and the second-order ASDM, from their equations."""
+"""Simulates the circuits that have terms beyond the textbook's, and the second-order ASDM.
+
+One kernel serves them all, in the manner of `kernels`. Terms that depend on the input or on the
+time are applied beforehand, to make five signals: the integrator's drive, its two thresholds, and
+what the reset leaves towards each threshold. The kernel then solves
+
+    v' = drive - feedback z - leak v,    w' = v / tau
+
+and fires when ``v + w`` reaches a threshold. An ASDM has feedback, and its output ``z`` switches
+after a delay. Any other circuit has none, and resets and rests after each event. The pole, the
+capacitor and the latency are applied earlier, by the `Timestamper`.
+"""
 
 import math
 
@@ -11,70 +22,113 @@ from firmware_interface.simulator.kernels import ORDER, first_exit, solve, value
 from firmware_interface.support.compiling import compiled
 from firmware_interface.support.errors import InputError
 
-HARMONICS = 3  # times the input's highest frequency, which the cells must follow
-_FIRST, _SECOND, _WAIT, _OUTPUT, _NOISE, _AGE, _LAST = range(7)
-_SECONDS = [_FIRST, _SECOND, _WAIT, _AGE, _LAST]  # entries of the state that scale with the cell
+HARMONICS = 3  # a curve makes harmonics, so the cells must follow this multiple of the input's top
+
+# The entries of the state. With no feedback there is neither a second integrator nor an output, and
+# those two entries hold what the last reset left towards the upper and the lower threshold.
+_FIRST = 0  # v
+_SECOND = 1  # w
+_WAIT = 2  # the time at which a delay or a rest ends; negative if none is running
+_OUTPUT = 3  # z
+_NOISE = 4  # the relative error of the present threshold
+_AGE = 5  # the time from the last event to the cell's start
+_LAST_INTERVAL = 6  # the length of the last interval
+_STATE_SIZE = 7
+_TIMED_ENTRIES = [
+    _FIRST,
+    _SECOND,
+    _WAIT,
+    _AGE,
+    _LAST_INTERVAL,
+]  # kept in seconds, but counted in cells by `_run`
+
+# The five signals.
+_DRIVE = 0
+_UPPER_THRESHOLD = 1
+_LOWER_THRESHOLD = 2
+_UPPER_RESET = 3
+_LOWER_RESET = 4
 
 
 class BentCircuit:
-    """The state of one such circuit. Its input has been delayed and filtered already."""
+    """The state of one such circuit, from one stretch of input to the next."""
 
     def __init__(self, encoder: Encoder) -> None:
-        self._state = np.zeros(7)
+        self._state = np.zeros(_STATE_SIZE)
         if encoder.alternates:  # the pin starts low
-            self._state[[_WAIT, _OUTPUT]] = -1, -encoder.sign
+            self._state[_WAIT] = -1
+            self._state[_OUTPUT] = -encoder.sign
 
     def advance(
         self, encoder: Encoder, x: Floats, step: float, since: float, noise: Floats
     ) -> tuple[Floats, Signs] | None:
-        """The events for samples of the input as `cells` takes them; None if ``noise`` runs out.
+        """Return the times and signs of the next events, as `Circuit.advance` does.
 
-        The first cell begins ``since`` seconds after switching on.
+        ``noise`` holds the threshold's relative error after each event. If there are more events
+        than that, return None and leave the state as it was.
         """
         keys = encoder.parameters
         if "threshold" not in keys or encoder.tables:
             raise InputError("A profile with followed values or no threshold cannot be simulated.")
-
-        def key(name: str, otherwise: float = 0.0) -> float:
-            return float(keys.get(name, otherwise))
-
-        time = since + step * (np.arange(len(x)) - cells.BEFORE)
-        time = np.minimum(time, key("drift_until", math.inf))
-        alternates = encoder.alternates
-        turn = 1 if alternates else encoder.sign  # an ASDM's flag turns its pin, not its input
-        low, high = key("curve_low"), key("curve_high")
-
-        def powers(name: str, y: Floats, side: int = 1) -> Floats:
-            series = np.polynomial.Polynomial([0, *(key(f"{name}{n}") for n in range(1, 6))])
-            inside = side * ((np.clip(y, low, high) if low < high else y) - encoder.input_centre)
-            beyond = side * (y - encoder.input_centre) - inside
-            return np.asarray(series(inside) + series.deriv()(inside) * beyond)
-
-        drive = turn * (x + powers("curve", x) + key("offset_drift") * time)
-        drive += key("offset") + key("bias") * (not alternates)
-        drifted = key("threshold") * key("drift") * time
-        sides = (turn, key("threshold")), (-turn, key("threshold_low", key("threshold")))
-        bounds = [(size + drifted + powers("slope", x, side)) / step for side, size in sides]
-        resets = [powers("reset", x, side) / step for side, _ in sides]
-        rest = key("refractory") + key("delay")
-        values = (
-            key("bias") * alternates,
-            key("leak") * step,
-            step / key("tau", math.inf),
-            rest / step,
-            key("delay_fall", rest) / step,
-            key("memory"),
-            float(not encoder.rising_only),
+        signals = _drive_and_bounds(encoder, x, step, since)
+        curves = np.array([cells.polynomials(signal) for signal in signals])
+        wait = keys.get("refractory", 0.0) + keys.get("delay", 0.0)  # a kind has only one of them
+        state = self._state.copy()
+        state[_TIMED_ENTRIES] /= step
+        times, signs = np.empty(len(noise)), np.empty(len(noise), np.int8)
+        count = _run(
+            curves,
+            state,
+            times,
+            signs,
+            noise,
+            feedback=float(keys.get("bias", 0.0)) if encoder.alternates else 0.0,
+            leak=keys.get("leak", 0.0) * step,
+            second_gain=step / keys.get("tau", math.inf),
+            rise_wait=wait / step,
+            fall_wait=keys.get("delay_fall", wait) / step,
+            memory=float(keys.get("memory", 0.0)),
+            two_sided=float(not encoder.rising_only),
         )
-        state, signs = self._state.copy(), np.empty(len(noise), np.int8)
-        state[_SECONDS] /= step
-        curves = np.array([cells.polynomials(each) for each in (drive, *bounds, *resets)])
-        count = _run(curves, state, times := np.empty(len(noise)), signs, noise, *values)
         if count < 0:
             return None
-        state[_SECONDS] *= step
+        state[_TIMED_ENTRIES] *= step
         self._state = state
-        return times[:count] * step, signs[:count] * np.int8(encoder.sign if alternates else 1)
+        pin_sign = encoder.sign if encoder.alternates else 1
+        return times[:count] * step, signs[:count] * np.int8(pin_sign)
+
+
+def _drive_and_bounds(encoder: Encoder, x: Floats, step: float, since: float) -> list[Floats]:
+    """Return the five signals at the points of the input ``x``. The last four are in volt-cells."""
+    keys = encoder.parameters
+
+    def key(name: str, default: float = 0.0) -> float:
+        return float(keys.get(name, default))
+
+    low, high = key("curve_low"), key("curve_high")
+
+    def polynomial(stem: str, side: int = 1) -> Floats:
+        """Return the polynomial of the keys ``stem1``, ``stem2``, ... in ``side * (x - centre)``.
+
+        Outside its range it continues as its tangent.
+        """
+        series = np.polynomial.Polynomial([0, *(key(f"{stem}{n}") for n in range(1, 6))])
+        inside = side * ((np.clip(x, low, high) if low < high else x) - encoder.input_centre)
+        beyond = side * (x - encoder.input_centre) - inside
+        return np.asarray(series(inside) + series.deriv()(inside) * beyond)
+
+    uptime = since + step * (np.arange(len(x)) - cells.BEFORE)
+    drift_time = np.minimum(uptime, key("drift_until", math.inf))
+    # An ASDM's flag inverts its pin and not its input, and its bias is the feedback.
+    input_sign = 1 if encoder.alternates else encoder.sign
+    bias = 0.0 if encoder.alternates else key("bias")
+    drive = input_sign * (x + polynomial("curve") + key("offset_drift") * drift_time)
+    drive += key("offset") + bias
+    drifted = key("threshold") * key("drift") * drift_time
+    upper = key("threshold") + drifted + polynomial("slope", input_sign)
+    lower = key("threshold_low", key("threshold")) + drifted + polynomial("slope", -input_sign)
+    upper_reset, lower_reset = polynomial("reset", input_sign), polynomial("reset", -input_sign)
+    return [drive, upper / step, lower / step, upper_reset / step, lower_reset / step]
 
 
 @compiled
@@ -86,67 +140,93 @@ def _run(
     noise: Floats,
     feedback: float,
     leak: float,
-    second: float,
+    second_gain: float,
     rise_wait: float,
     fall_wait: float,
     memory: float,
     two_sided: float,
 ) -> int:
-    """``curves`` has the cells of the drive, the two thresholds and the two resets.
+    """Run the circuit through the cells, as a kernel of `kernels` does.
 
-    With ``feedback`` the wait comes before the edge, and without it is the rest after an event.
+    ``curves`` holds the polynomials of the five signals. With ``feedback``, a wait is the delay
+    from the threshold to the edge. Without it, a wait is the rest after an event. ``second_gain``
+    is ``1 / tau``, and ``two_sided`` says whether there is a lower threshold.
     """
-    first, double, gap = np.empty(ORDER), np.empty(ORDER), np.empty(ORDER)
-    v, w, wait, z, _, age, last = state
-    z, count = z if feedback else 0.0, 0  # with none, w and the output hold the two resets
+    v_series = np.empty(ORDER)
+    w_series = np.empty(ORDER)
+    excess = np.empty(ORDER)  # the series of how far v + w is past a threshold
+    v, w = state[_FIRST], state[_SECOND]
+    z = state[_OUTPUT] if feedback else 0.0
+    wait, age, last_interval = state[_WAIT], state[_AGE], state[_LAST_INTERVAL]
+    count = 0
     for cell in range(curves.shape[1]):
         time = 0.0
+        # Each pass finds one event. A circuit that rests through the whole cell has none.
         while feedback or wait < 1:
-            if not feedback and wait >= 0:
-                time, wait, v = wait, -1.0, 0.0
-                w = _at(curves[3, cell], time)
-                state[_OUTPUT] = _at(curves[4, cell], time)
-            solve(first, curves[0, cell], -feedback * z, leak, time, v)
-            double[0] = 0.0
+            if not feedback and wait >= 0:  # the rest ends, and the integrator starts again
+                time = wait
+                wait = -1.0
+                v = 0.0
+                w = _polynomial_at(curves[_UPPER_RESET, cell], time)
+                state[_OUTPUT] = _polynomial_at(curves[_LOWER_RESET, cell], time)
+
+            # Solve both integrators from `time` on.
+            solve(v_series, curves[_DRIVE, cell], -feedback * z, leak, time, v)
+            w_series[0] = 0.0
             for power in range(1, ORDER):
-                double[power] = second * first[power - 1] / power
-            double[0] = w - value_and_slope(double, time)[0] if feedback else 0.0
-            soonest, reached = 1.0, 0
+                w_series[power] = second_gain * v_series[power - 1] / power
+            w_series[0] = w - value_and_slope(w_series, time)[0] if feedback else 0.0
+
+            # Find the threshold that is reached first, unless an edge is already on its way.
+            soonest, side_reached = 1.0, 0
             for side in (1, -1):
                 if wait < 0 and z * side <= 0 and (side > 0 or two_sided):
-                    gap[:] = side * (first + double)
-                    gap[:TERMS] -= curves[1 if side > 0 else 2, cell] * (1 + state[_NOISE])
-                    gap[0] -= memory * last
+                    threshold = curves[_UPPER_THRESHOLD if side > 0 else _LOWER_THRESHOLD, cell]
+                    excess[:] = side * (v_series + w_series)
+                    excess[:TERMS] -= threshold * (1 + state[_NOISE])
+                    excess[0] -= memory * last_interval
                     if not feedback:
-                        gap[0] += w if side > 0 else state[_OUTPUT]
-                    when, sign = first_exit(gap, time, -math.inf, 0.0)
-                    if sign and when < soonest:
-                        soonest, reached = when, side
-            if reached:
-                wait = soonest + (rise_wait if reached > 0 or not feedback else fall_wait)
-            moment = wait if feedback else soonest
-            if not (0 <= moment < 1 and (feedback or reached)):
-                v = value_and_slope(first, 1.0)[0]
-                w = value_and_slope(double, 1.0)[0] if feedback else w
+                        excess[0] += w if side > 0 else state[_OUTPUT]
+                    crossing, crosses = first_exit(excess, time, -math.inf, 0.0)
+                    if crosses and crossing < soonest:
+                        soonest, side_reached = crossing, side
+            if side_reached:
+                wait = soonest + (rise_wait if side_reached > 0 or not feedback else fall_wait)
+
+            # If there is no event in the rest of the cell, go to the cell's end.
+            event_time = wait if feedback else soonest
+            if not (0 <= event_time < 1 and (feedback or side_reached)):
+                v = value_and_slope(v_series, 1.0)[0]
+                if feedback:
+                    w = value_and_slope(w_series, 1.0)[0]
                 break
+
             if count == len(times):
                 return -1
-            if feedback:
-                v, w = value_and_slope(first, wait)[0], value_and_slope(double, wait)[0]
-                time, wait, z = wait, -1.0, -z
-                v -= z * _at(curves[4 if z > 0 else 3, cell], time)
-            times[count], signs[count] = cell + moment, z if feedback else reached
-            last, age, state[_NOISE] = age + moment, -moment, noise[count]
+            if feedback:  # the output switches
+                v = value_and_slope(v_series, wait)[0]
+                w = value_and_slope(w_series, wait)[0]
+                time = wait
+                wait = -1.0
+                z = -z
+                v -= z * _polynomial_at(curves[_LOWER_RESET if z > 0 else _UPPER_RESET, cell], time)
+            times[count] = cell + event_time
+            signs[count] = z if feedback else side_reached
+            last_interval = age + event_time
+            age = -event_time
+            state[_NOISE] = noise[count]
             count += 1
-        wait, age = wait - 1 if wait >= 1 else -1.0, age + 1
-    state[_FIRST], state[_SECOND], state[_WAIT], state[_AGE], state[_LAST] = v, w, wait, age, last
+        wait = wait - 1 if wait >= 1 else -1.0
+        age += 1
+    state[_FIRST], state[_SECOND] = v, w
+    state[_WAIT], state[_AGE], state[_LAST_INTERVAL] = wait, age, last_interval
     if feedback:
         state[_OUTPUT] = z
     return count
 
 
 @compiled
-def _at(series: Floats, time: float) -> float:
+def _polynomial_at(series: Floats, time: float) -> float:
     total = 0.0
     for power in range(len(series) - 1, -1, -1):
         total = total * time + series[power]

@@ -1,4 +1,8 @@
-"""An oversampled signal as one polynomial a cell, the cell being the time between two samples."""
+"""Turns an oversampled signal into one polynomial for each cell.
+
+A cell is the time between two neighbouring points of the signal. Within it, time runs from 0 to 1.
+Each coefficient of a cell's polynomial is a fixed weighted sum of the `TAPS` points around it.
+"""
 
 from functools import cache
 
@@ -7,27 +11,31 @@ import numpy as np
 from firmware_interface.model import Floats
 from firmware_interface.support.compiling import compiled
 
-OVERSAMPLING = 8  # samples a period of the highest frequency; the error is then about 1e-10
-TAPS = 20
-BEFORE = TAPS // 2 - 1  # samples that a cell needs before its own start
-TERMS = 10
+OVERSAMPLING = 8  # points in a period of the highest frequency; the error is then about 1e-10
+TAPS = 20  # points from which one cell's polynomial is made
+BEFORE = TAPS // 2 - 1  # of those, the points before the cell's start
+TERMS = 10  # coefficients of a cell's polynomial
 
-_RUN = 128  # cells that stay in the processor's nearest cache
+_RUN = 128  # cells that are filtered at a time, so that they stay in the processor's nearest cache
 
 
 def polynomials(samples: Floats) -> Floats:
-    """Coefficients, lowest first, in the fraction of the cell. Row 0 starts at sample `BEFORE`."""
+    """Return a row of coefficients, lowest power first, for each cell from point `BEFORE` on."""
     return _filter(np.ascontiguousarray(samples), _weights())
 
 
 def interpolate(samples: Floats, positions: Floats) -> Floats:
-    """The signal at ``positions``, counted in samples from sample `BEFORE`."""
+    """Return the signal at ``positions``, which are counted in cells from point `BEFORE`."""
     return _evaluate(samples, positions, _weights().T.ravel())
 
 
 @cache
 def _weights() -> Floats:
-    """What each nearby sample adds to each coefficient: a least-squares fit over the band."""
+    """Return the weight of each tap (a row) in each coefficient (a column).
+
+    Least squares over tones across the band gives the taps that interpolate to a few nodes in the
+    cell. The polynomial is the one through those nodes.
+    """
     omega = 2 * np.pi / OVERSAMPLING * np.sin(np.linspace(0, np.pi / 2, 8 * TAPS))
     nodes = (1 - np.cos(np.linspace(0, np.pi, TERMS))) / 2
 
@@ -45,7 +53,10 @@ def _weights() -> Floats:
 
 @compiled
 def _filter(samples: Floats, weights: Floats) -> Floats:
-    """One term at a time is found for a run of cells, since only that loop is vectorised."""
+    """Compute the cells' coefficients.
+
+    Each coefficient is computed for a run of cells at a time, since only that loop is vectorised.
+    """
     cells = np.empty((len(samples) - TAPS + 1, TERMS))
     column = np.empty(_RUN)
     for first in range(0, len(cells), _RUN):
@@ -63,7 +74,7 @@ def _filter(samples: Floats, weights: Floats) -> Floats:
 
 @compiled
 def _evaluate(samples: Floats, positions: Floats, weights_by_term: Floats) -> Floats:
-    """Each tap's weight is a polynomial in the fraction of the cell."""
+    """Interpolate the signal. Each tap's weight is a polynomial in the position within the cell."""
     values, taps = np.empty(len(positions)), np.empty(TAPS)
     for index in range(len(positions)):
         cell = int(positions[index])

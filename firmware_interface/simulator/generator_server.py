@@ -1,6 +1,7 @@
-"""The simulated bench's generator on a loopback socket, in the dialect of a Keysight 33500.
+"""Serves the simulated bench's generator on a loopback socket, as a Keysight 33500.
 
-Like the real one it wakes expecting a 50 Ω load, and then puts twice its settings on the board.
+Like the real one it starts out expecting a 50 Ω load. The board's input has a high impedance, so
+it gets twice the set voltages until the client changes the load.
 """
 
 from collections.abc import Callable
@@ -9,16 +10,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from firmware_interface.simulator.bench import SimulatedGenerator
-from firmware_interface.simulator.scpi import Handler, choice, serve_commands
+from firmware_interface.simulator.scpi import Handler, choice, on_or_off, serve_commands
 
 _IDENTITY = "Keysight Technologies,33500 simulated by tem-station,0,0"
 _SOURCE_OHMS = 50.0
-_INFINITE = 9.9e37
-_MAX_VOLTS = 10.0
+_INFINITE = 9.9e37  # SCPI's number for infinity
+_MAX_VOLTS = 10.0  # the output's peak
 
 
 @dataclass(frozen=True)
 class _OutputSettings:
+    """The generator's settings. Values that it could not put out raise `ValueError`.
+
+    ``on`` and ``sums`` are 0 or 1. With ``sums``, a second sine of the same size is added.
+    """
+
     function: str = "SIN"
     frequency: float = 1000.0
     vpp: float = 0.1
@@ -29,7 +35,8 @@ class _OutputSettings:
     sum_frequency: float = 100.0
 
     def __post_init__(self) -> None:
-        swing = (1 + self.sums) * self.vpp / 2 if self.function == "SIN" else 0.0
+        sines = 2 if self.sums else 1
+        swing = sines * self.vpp / 2 if self.function == "SIN" else 0.0
         possible = 1e-6 <= self.frequency <= 30e6 and self.vpp >= 1e-3 and self.load >= 1
         if not (possible and self.gain * (abs(self.offset) + swing) <= _MAX_VOLTS):
             raise ValueError("out of range")
@@ -49,16 +56,16 @@ class _FrontPanel:
 
     def commands(self) -> dict[str, Handler]:
         shapes = {"SIN": "SIN", "SINUSOID": "SIN", "DC": "DC"}
-        source, switch = "[SOURce[1]:]", choice({"0": 0, "OFF": 0, "1": 1, "ON": 1})
+        source = "[SOURce[1]:]"
         return {
             **self._setting(f"{source}FUNCtion", "function", choice(shapes)),
             **self._setting(f"{source}FREQuency", "frequency", float),
             **self._setting(f"{source}VOLTage", "vpp", float),
             **self._setting(f"{source}VOLTage:OFFSet", "offset", float),
             **self._setting("OUTPut[1]:LOAD", "load", lambda text: min(float(text), _INFINITE)),
-            **self._setting("OUTPut[1][:STATe]", "on", switch),
-            # Its sum is always a sine of the same size.
-            **self._setting(f"{source}SUM:STATe", "sums", switch),
+            **self._setting("OUTPut[1][:STATe]", "on", on_or_off),
+            # The signal that is added can only be a sine of the same size.
+            **self._setting(f"{source}SUM:STATe", "sums", on_or_off),
             **self._setting(f"{source}SUM:INTernal:FREQuency", "sum_frequency", float),
             f"{source}SUM:SOURce": choice({"INT": None}),
             f"{source}SUM:INTernal:FUNCtion": choice({"SIN": None}),
@@ -70,6 +77,8 @@ class _FrontPanel:
         }
 
     def _setting(self, name: str, field: str, parse: Callable[[str], Any]) -> dict[str, Handler]:
+        """Return the command that sets one field of the settings, and the query that reads it."""
+
         def query(_: str) -> str:
             value = getattr(self._settings, field)
             return f"{value:+.13E}" if isinstance(value, float) else str(value)
@@ -93,5 +102,5 @@ class _FrontPanel:
 
 
 def serve_generator(generator: SimulatedGenerator) -> AbstractContextManager[str]:
-    """Let SCPI clients on this computer drive ``generator``. Gives the VISA resource."""
+    """Serve ``generator`` to SCPI clients on this computer, and yield its VISA resource."""
     return serve_commands(_IDENTITY, _FrontPanel(generator).commands())

@@ -1,4 +1,9 @@
-"""From what users give as an input, a description or a waveform, to one signal a source."""
+"""Turns an input as the user gives it, a description or a waveform, into one signal a source.
+
+A description is a form with its numbers, such as ``sine:1k:0.5``. ``+`` adds two of them, and ``,``
+separates the sources. `FORMS` lists the forms. Each has a function here, which takes a random seed
+and then the numbers.
+"""
 
 import math
 import re
@@ -16,12 +21,13 @@ from firmware_interface.simulator.signals import (
     Sum,
     Tones,
 )
+from firmware_interface.support.display import counted
 from firmware_interface.support.errors import InputError, suggestion, warn
 
 Input = str | Waveform | list[InputSignal]
 
 _MAX_TONES = 100
-# A made-up heartbeat: each Gaussian wave's place and width in beats, and its height.
+# A made-up heartbeat: each Gaussian wave's time and width as shares of a beat, and its height.
 _WAVES = (
     (0.2, 0.04, 0.12),
     (0.37, 0.012, -0.1),
@@ -30,8 +36,9 @@ _WAVES = (
     (0.7, 0.07, 0.25),
 )
 _HARMONICS = 100  # beyond which the narrowest wave is 120 dB down
-_MAX_RESAMPLED = 10_000_000
-# A URL may have turned a plus into a space, but a space may also stand before a unit.
+_MAX_RESAMPLED = 10_000_000  # points that an uneven waveform may become, which bounds the memory
+# Matches the plus between two forms. A URL may have turned it into a space, but a space may also
+# stand before a unit.
 _PLUS = re.compile(r"[+\s]+(?![kmg]?hz|mv|ms)(?=[a-z]{2,}\s*:)", re.IGNORECASE)
 
 
@@ -69,10 +76,8 @@ def _beats(seed: int, hz: float, peak: float = 0.5) -> InputSignal:
         * np.exp(-((np.pi * width * harmonics) ** 2) - 2j * np.pi * place * harmonics)
         for place, width, height in _WAVES
     )
-    amplitude, phase = (
-        2 * math.sqrt(np.pi) * peak * np.abs(lines),
-        np.angle(np.asarray(lines)) + np.pi / 2,
-    )
+    amplitude = 2 * math.sqrt(np.pi) * peak * np.abs(lines)
+    phase = np.angle(np.asarray(lines)) + np.pi / 2  # from cosines to sines
     frequency = require_positive("rate of beats", hz) * harmonics
     return Tones(tuple(zip(frequency.tolist(), amplitude.tolist(), phase.tolist(), strict=True)))
 
@@ -97,10 +102,13 @@ def _pulses(seed: int, rate: float, width: float, peak: float = 0.5) -> InputSig
 
 @dataclass(frozen=True)
 class _Form:
+    """One form of input: how it is written, and the function that makes its signal."""
+
     usage: str
     build: Callable[..., InputSignal]
 
     def takes(self, count: int) -> bool:
+        """Return whether the form allows ``count`` numbers. Those in brackets are optional."""
         return self.usage.partition("[")[0].count(":") <= count <= self.usage.count(":")
 
 
@@ -116,32 +124,38 @@ FORMS = {
 }
 
 
-def sources_of(given: Input, count: int, seed: int) -> tuple[InputSignal, ...]:
-    """``count`` signals. One description serves all sources, each with its own random draws."""
-    if isinstance(given, Waveform):
-        step, values = even_samples(given)
-        signals: list[InputSignal] = [Bandlimited.through(each, 1 / step) for each in values.T]
-    elif isinstance(given, list):
-        signals = given
+def sources_of(source: Input, count: int, seed: int) -> tuple[InputSignal, ...]:
+    """Return the signals of ``count`` sources.
+
+    A single signal serves all sources. If it is a random one, it is drawn anew for each.
+    """
+    if isinstance(source, Waveform):
+        step, values = even_samples(source)
+        signals: list[InputSignal] = [Bandlimited.through(column, 1 / step) for column in values.T]
+    elif isinstance(source, list):
+        signals = source
     else:
-        texts = given.split(",")
-        texts *= count if len(texts) == 1 else 1
-        signals = [_described(text, (seed, source)) for source, text in enumerate(texts)]
+        texts = source.split(",")
+        if len(texts) == 1:
+            texts *= count
+        signals = [_parse_signal(text, (seed, number)) for number, text in enumerate(texts)]
     if len(signals) not in (1, count):
         raise InputError(
-            f"The input has {len(signals)} signals, and the profile has {count} "
-            f"source{'s' if count > 1 else ''}. Give one signal, or one for each source."
+            f"The input has {len(signals)} signals, and the profile has "
+            f"{counted(count, 'source')}. Give one signal, or one for each source."
         )
     return tuple(signals * (count // len(signals)))
 
 
-def _described(text: str, seeds: tuple[int, int]) -> InputSignal:
+def _parse_signal(text: str, seeds: tuple[int, int]) -> InputSignal:
+    """Return the signal that one source's description stands for."""
     parts = []
     for number, term in enumerate(_PLUS.split(text.strip())):
         name, *words = (word.strip() for word in term.split(":"))
         if (name := name.lower()) not in FORMS:
             advice = suggestion(name, FORMS)
-            if "." in term and ":" not in term[2:]:
+            looks_like_a_path = "." in term and ":" not in term[2:]  # a drive's colon is allowed
+            if looks_like_a_path:
                 advice = "A file is played by 'station simulate --input FILE'."
             raise InputError(f"The input {term!r} is unknown. {advice}")
         if not FORMS[name].takes(len(words)):
@@ -152,24 +166,29 @@ def _described(text: str, seeds: tuple[int, int]) -> InputSignal:
 
 
 def even_samples(waveform: Waveform, slack: float = 0.75) -> tuple[float, Floats]:
-    """The step, and a column a signal. Times within ``slack`` steps of their places are even."""
+    """Return the waveform's time step, and its values at that step with a column for each signal.
+
+    If any time is more than ``slack`` steps off the even grid, the waveform is resampled.
+    """
     time, values = waveform.time, waveform.columns
     if len(time) < 2 or not time[-1] > time[0]:
         raise InputError("The input has fewer than two sample times. Give a longer waveform.")
     if not np.isfinite(values).all():
-        when = time[~np.isfinite(values).all(axis=1)][0]
-        raise InputError(f"The input has no finite value at {when:g} s. Mend or cut the waveform.")
-    span = float(time[-1] - time[0])
-    step = span / (len(time) - 1)
+        bad_time = time[~np.isfinite(values).all(axis=1)][0]
+        raise InputError(
+            f"The input has no finite value at {bad_time:g} s. Mend or cut the waveform."
+        )
+    duration = float(time[-1] - time[0])
+    step = duration / (len(time) - 1)
     # Times that were only rounded when they were saved stay within a step of their places.
     if np.abs(time - np.linspace(time[0], time[-1], len(time))).max() > slack * step:
         steps = np.diff(time)
-        count = min(math.ceil(span / np.median(steps[steps > 0])) + 1, _MAX_RESAMPLED)
-        step, values = span / (count - 1), _evened(waveform, count)
+        count = min(math.ceil(duration / np.median(steps[steps > 0])) + 1, _MAX_RESAMPLED)
+        step, values = duration / (count - 1), _resampled(waveform, count)
         warn(f"The input's samples are uneven, so a spline put them {step:.4g} s apart.")
     return step, values
 
 
-def _evened(waveform: Waveform, count: int) -> Floats:
+def _resampled(waveform: Waveform, count: int) -> Floats:
     times = np.linspace(waveform.time[0], waveform.time[-1], count)
     return waveform.at(times).reshape(count, -1)

@@ -12,12 +12,13 @@ from typing import Any
 from firmware_interface.protocol import VERSION, FrameType, Identity, StimulusMessage, command
 from firmware_interface.protocol.frames import MAX_BLOCK
 
-# Takes the argument's text and gives a query's reply. A `ValueError` refuses the argument.
+# A command's handler takes the argument's text, and returns the reply if the command is a query.
+# It raises `ValueError` to refuse the argument.
 Handler = Callable[[str], str | bytes | None]
 
-_MAX_LINE = 4096
-_QUEUE_LENGTH = 20
-_POLL = 0.05  # s
+_MAX_LINE = 4096  # bytes that are kept of an unfinished line
+_QUEUE_LENGTH = 20  # errors that are kept for SYSTem:ERRor?
+_POLL = 0.05  # seconds between the server's checks for a shutdown
 
 
 class Interpreter:
@@ -39,7 +40,7 @@ class Interpreter:
         self._handlers = [(_pattern(name), run) for name, run in {**commands, **common}.items()]
 
     def feed(self, data: bytes) -> bytes:
-        """The replies to the lines that ``data`` completes."""
+        """Run the lines that ``data`` completes, and return their replies."""
         *lines, rest = (self._line + data).split(b"\n")
         self._line = rest[:_MAX_LINE]
         return b"".join(self._answer(line.decode("ascii", "replace")) for line in lines)
@@ -75,16 +76,19 @@ def choice(meanings: Mapping[str, Any]) -> Callable[[str], Any]:
     return parse
 
 
+on_or_off = choice({"0": 0, "OFF": 0, "1": 1, "ON": 1})
+
+
 @contextmanager
 def serve_commands(identity: str, commands: Mapping[str, Handler]) -> Iterator[str]:
-    """Answer SCPI clients on a loopback port, one command at a time. Gives the VISA resource."""
-    turn, finished = threading.Lock(), threading.Event()
+    """Answer SCPI clients on a loopback port, one command at a time. Yield the VISA resource."""
+    lock, finished = threading.Lock(), threading.Event()
 
     def converse(connection: socket.socket, *_: object) -> Any:
         interpreter = Interpreter(identity, commands)
         with suppress(OSError):
             while (data := connection.recv(4096)) and not finished.is_set():
-                with turn:
+                with lock:
                     replies = interpreter.feed(data)
                 connection.sendall(replies)
 
@@ -101,11 +105,12 @@ def serve_commands(identity: str, commands: Mapping[str, Handler]) -> Iterator[s
 def scpi_board(
     identity: Identity, send: Callable[[bytes], None], fetch: Callable[[int], bytes]
 ) -> Interpreter:
-    """A board's SCPI side.
+    """Return an interpreter for the commands that carry a board's frames over SCPI.
 
     Args:
-        send: Gives the board a command frame.
-        fetch: Takes up to so many bytes of the board's frames, cut anywhere.
+        identity: The board's identity, for ``*IDN?``.
+        send: A function that gives the board a command frame.
+        fetch: A function that takes up to so many bytes of the board's frames, cut anywhere.
     """
     fields = ("tem-station", identity.name, identity.serial or "0", str(VERSION))
     return Interpreter(
@@ -115,24 +120,28 @@ def scpi_board(
             "BOARd:IDENtify": lambda _: send(command(FrameType.IDENTIFY)),
             "BOARd:STARt": lambda run: send(command(FrameType.START, int(run))),
             "BOARd:STOP": lambda _: send(command(FrameType.STOP)),
-            "BOARd:STIMulus": lambda numbers: send(_stimulus(numbers)),
+            "BOARd:STIMulus": lambda numbers: send(_stimulus_frame(numbers)),
         },
     )
 
 
-def _stimulus(numbers: str) -> bytes:
+def _stimulus_frame(numbers: str) -> bytes:
     number, on, level, amplitude, frequency = map(int, numbers.split(","))
     return StimulusMessage(number, on, level, amplitude, frequency).encode(FrameType.STIMULUS)
 
 
 def _pattern(spelling: str) -> re.Pattern[str]:
+    """Return the regular expression for a command's spelling, such as ``SYSTem:ERRor[:NEXT]?``.
+
+    Each run of lower-case letters, and whatever stands in brackets, becomes optional.
+    """
     text = re.sub(r"[*?]", r"\\\g<0>", spelling)
     text = re.sub(r"[a-z]+", r"[\g<0>]", text).replace("[", "(?:").replace("]", ")?")
     return re.compile(f":?{text}", re.IGNORECASE)
 
 
 def _encode(reply: str | bytes) -> bytes:
-    """Text as it is, and bytes as a definite-length block."""
+    """Return a reply's bytes: text as it is, and binary data as a definite-length block."""
     if isinstance(reply, str):
         return reply.encode("ascii")
     length = b"%d" % len(reply)

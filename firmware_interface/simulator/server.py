@@ -1,4 +1,4 @@
-"""The simulated board for other processes: on a pseudo-terminal, or on a loopback port."""
+"""Serves the simulated board to other processes, on a pseudo-terminal or on a loopback port."""
 
 import os
 import select
@@ -19,7 +19,7 @@ from firmware_interface.simulator.scpi import Interpreter, scpi_board
 from firmware_interface.support.errors import InputError
 
 BUFFER = 16 << 20  # bytes that the board holds for a slow host before it drops events
-_CHUNK = 1 << 16
+_CHUNK = 1 << 16  # bytes in one read or write
 _PATIENCE = 0.02  # s that a host may pause between two reads of a backlog
 
 
@@ -62,10 +62,13 @@ class Server(ABC):
 
     @abstractmethod
     def close(self) -> None:
-        """Take the address away."""
+        """Stop serving, and free the address."""
 
     def _drain(self, timeout: float) -> None:
-        """Send for as long as the host takes. A board that is catching up would outrun its link."""
+        """Send the backlog for as long as the host keeps reading it.
+
+        With only one exchange for each step, a board that is catching up would outrun its link.
+        """
         while True:
             before = len(self._backlog)
             self._exchange(timeout)
@@ -83,7 +86,11 @@ class Server(ABC):
 
 
 class PtyServer(Server):
-    """A serial port. One that is to be unplugged is named by a link, as under /dev/serial/by-id."""
+    """Serves the board on a pseudo-terminal, which the host opens as a serial port.
+
+    If the board is to be unplugged, its address is a symbolic link, as under /dev/serial/by-id. The
+    address then stays the same when the port comes back.
+    """
 
     def __init__(self, bench: SimulatedBench) -> None:
         if not hasattr(os, "openpty"):
@@ -104,13 +111,14 @@ class PtyServer(Server):
         assert sys.platform != "win32"
         import tty
 
-        # The host's end stays open here too: otherwise ours fails whenever no host is there.
-        ours, theirs = self._ends = list(os.openpty())
-        tty.setraw(theirs)
-        os.set_blocking(ours, False)
+        # The host's end stays open here too: otherwise the board's end fails with no host there.
+        board_end, host_end = os.openpty()
+        self._ends = [board_end, host_end]
+        tty.setraw(host_end)
+        os.set_blocking(board_end, False)
         if self._link:
-            self._link.symlink_to(os.ttyname(theirs))
-        self.address = str(self._link or os.ttyname(theirs))
+            self._link.symlink_to(os.ttyname(host_end))
+        self.address = str(self._link or os.ttyname(host_end))
 
     def _unplug(self) -> None:
         if self._link:
@@ -121,17 +129,21 @@ class PtyServer(Server):
     def _exchange(self, timeout: float) -> None:
         if not self._ends:
             self._plug()
-        ours = self._ends[0]
-        readable, _, _ = select.select([ours], [ours] if self._backlog else [], [], timeout)
+        board_end = self._ends[0]
+        readable, _, _ = select.select(
+            [board_end], [board_end] if self._backlog else [], [], timeout
+        )
         with suppress(BlockingIOError):
             if readable:
-                self._device.write(os.read(ours, _CHUNK))
+                self._device.write(os.read(board_end, _CHUNK))
             while self._backlog:
-                del self._backlog[: os.write(ours, self._backlog[:_CHUNK])]
+                del self._backlog[: os.write(board_end, self._backlog[:_CHUNK])]
 
 
 class TcpServer(Server):
-    """A loopback port for one host at a time. Its first byte tells plain frames from SCPI.
+    """Serves the board on a loopback port, to one host at a time.
+
+    The host's first byte shows whether it speaks plain frames or SCPI.
 
     Attributes:
         resource: The same port as a VISA resource.
@@ -142,10 +154,13 @@ class TcpServer(Server):
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.setblocking(False)
         host, port = self._listener.getsockname()
-        self.address, self.resource = f"socket://{host}:{port}", f"TCPIP::{host}::{port}::SOCKET"
+        self.address = f"socket://{host}:{port}"
+        self.resource = f"TCPIP::{host}::{port}::SOCKET"
         self._client: socket.socket | None = None
         self._scpi: Interpreter | None = None
-        self._outgoing: bytearray | None = None  # None until the client has spoken
+        # The bytes for the client: the backlog itself for plain frames, or else the SCPI replies.
+        # It is None until the client has spoken.
+        self._outgoing: bytearray | None = None
 
     @property
     def busy(self) -> bool:
@@ -195,9 +210,9 @@ class TcpServer(Server):
         else:
             self._device.write(data)
 
-    def _fetch(self, limit: int) -> bytes:
-        data = bytes(self._backlog[:limit])
-        del self._backlog[:limit]
+    def _fetch(self, max_bytes: int) -> bytes:
+        data = bytes(self._backlog[:max_bytes])
+        del self._backlog[:max_bytes]
         return data
 
     def _hang_up(self) -> None:

@@ -1,15 +1,17 @@
-"""What can be asked of a simulated board, as fields, as URL options and as command flags."""
+"""The settings of a simulated board, which are also its address's options and command flags."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from enum import Enum
 from typing import Any
 
 from firmware_interface.model import parse_si
 from firmware_interface.support.errors import InputError, suggestion
 
+# The settings that hold a word, with their choices.
 _WORDS = {
     "counter": ("rounds", "truncates"),
     "clock": ("real", "virtual"),
@@ -19,8 +21,8 @@ BYTE_FAULTS = ("flip", "drop", "insert")
 TIMED_FAULTS = ("overflow", "silence", "unplug", "reboot")
 FAULTS = BYTE_FAULTS + TIMED_FAULTS
 
-# The least and the most of each number. The others are zero or more.
-_LIMITS = {
+# The lowest and the highest value of each number. Any other number must be zero or more.
+_RANGES = {
     "tick": (1e-15, 1e-2),
     "jitter": (0, 1e-2),
     "threshold_noise": (0, 0.2),
@@ -32,12 +34,43 @@ _LIMITS = {
     "seed": (0, 2**53),
     **dict.fromkeys(BYTE_FAULTS, (1, 2**53)),
 }
-_WHOLE = ("channels", "timer_bits", "seed", *BYTE_FAULTS)
+_WHOLE_NUMBERS = ("channels", "timer_bits", "seed", *BYTE_FAULTS)
+
+
+class RandomStream(Enum):
+    """The users of randomness. Each is seeded with its number too, so they are independent."""
+
+    NOISE = 1
+    CABLE = 2
+    TRIAL_NOISE = 3
+    TRIAL_PHASES = 4
+    OSCILLOSCOPE = 5
 
 
 @dataclass(frozen=True, kw_only=True)
 class SimulatorSettings:
-    """The board's imperfections. docs/simulator.md explains each."""
+    """A simulated board's imperfections and faults.
+
+    Attributes:
+        tick: The timer's nominal period in seconds.
+        timer_bits: The timer's width.
+        counter: Whether the timer "rounds" an event's time to a tick, or "truncates" it.
+        jitter: The standard deviation of each event's time, in seconds.
+        threshold_noise: The standard deviation of each threshold, as a share of it.
+        mismatch: The largest share by which each part differs from its nominal value.
+        channels: The number of copies of the circuit, to make an array.
+        crosstalk: The share of each neighbour's input that a channel also sees.
+        dead: The channels that never fire.
+        clock_ppm: The parts per million by which the timer runs fast.
+        reference: The reference's samples a second. 0 is none, and the default suits the bandwidth.
+        adc: What samples the reference: an "ideal" ADC or the "rp2040"'s.
+        seed: The seed of all that is random, and the board's serial number.
+        clock: "real" keeps pace with the computer's clock, and "virtual" runs as it is read.
+        flip, drop, insert: One byte in so many has a bit flipped, is dropped, or gets another
+            inserted before it.
+        overflow, silence, unplug, reboot: The seconds after the first start at which that happens.
+        outage: The seconds that an overflow, a silence or an unplug lasts.
+    """
 
     tick: float = 1e-9
     timer_bits: int = 32
@@ -53,11 +86,9 @@ class SimulatorSettings:
     adc: str = "ideal"
     seed: int = 0
     clock: str = "real"
-    # One byte in so many.
     flip: int | None = None
     drop: int | None = None
     insert: int | None = None
-    # So many seconds after the first start; all but a reboot last `outage` seconds.
     overflow: float | None = None
     silence: float | None = None
     unplug: float | None = None
@@ -69,33 +100,33 @@ class SimulatorSettings:
             if (word := getattr(self, name)) not in known:
                 raise InputError(f"The {name} {word!r} is unknown. {suggestion(word, known)}")
         for name in NAMES:
-            least, most = _LIMITS.get(name, (0, math.inf))
+            lowest, highest = _RANGES.get(name, (0, math.inf))
             value = getattr(self, name)
-            if isinstance(value, int | float) and not least <= value <= most:
-                allowed = f"{least:g} or more" if most > 1e15 else f"{least:g} to {most:g}"
+            if isinstance(value, int | float) and not lowest <= value <= highest:
+                allowed = f"{lowest:g} or more" if highest > 1e15 else f"{lowest:g} to {highest:g}"
                 raise InputError(f"The simulator's {name} is {value:g}. Give {allowed}.")
 
     @classmethod
     def parse(cls, options: Mapping[str, str | float]) -> SimulatorSettings:
-        """Settings from text or numbers, as typed."""
+        """Read settings from options as they were typed, such as ``{"jitter": "10n"}``."""
         values: dict[str, Any] = {}
         for name, text in options.items():
             if name == "dead":
-                values[name] = tuple(_whole(name, word) for word in str(text).split(","))
-            elif name in _WHOLE:
-                values[name] = _whole(name, text)
+                values[name] = tuple(_whole_number(name, word) for word in str(text).split(","))
+            elif name in _WHOLE_NUMBERS:
+                values[name] = _whole_number(name, text)
             else:
                 values[name] = text if name in _WORDS else parse_si(text)
         return cls(**values)
 
     @property
     def timer_hz(self) -> float:
-        """Ticks a second: a whole number, where only rounding keeps it from being one."""
+        """The ticks a second. It is a whole number if only rounding keeps ``1 / tick`` from one."""
         whole = round(1 / self.tick)
         return whole if math.isclose(whole * self.tick, 1, rel_tol=1e-15) else 1 / self.tick
 
 
-def _whole(name: str, text: str | float) -> int:
+def _whole_number(name: str, text: str | float) -> int:
     number = parse_si(text)
     if number % 1:
         raise InputError(f"The simulator's {name} is {text}. Give a whole number.")

@@ -1,4 +1,8 @@
-"""Inputs for the simulated board: functions of time that know their highest frequency."""
+"""Inputs for the simulated board: functions of time with a known highest frequency.
+
+Each is evaluated at float times after an exact ``origin``. A float alone would lose precision late
+in a long run.
+"""
 
 from __future__ import annotations
 
@@ -15,34 +19,37 @@ from numpy.typing import ArrayLike, NDArray
 from firmware_interface.model import Floats
 from firmware_interface.simulator import cells
 
-_UP = cells.OVERSAMPLING // 2
-_REACH = 2048  # samples each way; the sinc's window leaves a transition of 0.25 % of the band
-_WINDOW_BETA = 16.0
-_TRANSITION = 0.0025
-_FFT = 16384
-_BLOCK = _FFT - 2 * _REACH
-_PULSES = 256  # that are drawn at a time
+# `Bandlimited` oversamples with a Kaiser-windowed sinc, by FFT and a block at a time.
+_UPSAMPLING = cells.OVERSAMPLING // 2  # fine points for each given point
+_REACH = 2048  # given points that the sinc reaches to each side
+_WINDOW_BETA = 16.0  # the window's shape; a larger one has less ripple and a wider transition
+_TRANSITION = 0.0025  # the share of the band that this window's transition takes
+_FFT_POINTS = 16384  # given points in one FFT
+_BLOCK = _FFT_POINTS - 2 * _REACH  # those of them for which the sinc has its whole reach
+
+_PULSES_PER_BLOCK = 256  # pulses that are drawn from one random generator
 _PULSE_REACH = 8  # widths, beyond which a pulse is under 1e-13
 
 
 class InputSignal(ABC):
-    """Volts against seconds. ``top`` is the highest frequency in Hz."""
+    """A voltage as a function of time. ``top`` is its highest frequency in Hz."""
 
     top: float
 
     def at(self, times: ArrayLike, origin: Fraction = Fraction(0)) -> Floats:
-        """The values at ``times`` after ``origin``, which keeps the twelfth hour exact."""
+        """Return the volts at ``times``, which are seconds after ``origin``."""
         seconds = np.asarray(times, np.float64)
         if not seconds.size:
             return seconds
         return self._at(seconds.ravel(), origin).reshape(seconds.shape)
 
     def evenly(self, origin: Fraction, step: float, count: int) -> Floats:
-        """``count`` values ``step`` seconds apart, from ``origin`` on."""
+        """Return ``count`` values that lie ``step`` seconds apart, from ``origin`` on."""
         return self.at(np.arange(count) * step, origin)
 
     @abstractmethod
-    def _at(self, times: Floats, origin: Fraction) -> Floats: ...
+    def _at(self, times: Floats, origin: Fraction) -> Floats:
+        """Do the work of `at`, for a flat array of times that is not empty."""
 
 
 @dataclass
@@ -59,7 +66,8 @@ class Tones(InputSignal):
         return np.asarray(self._phasors(times, origin).imag.sum(axis=1) + self.offset)
 
     def evenly(self, origin: Fraction, step: float, count: int) -> Floats:
-        # The angle sum theorem on a square of times needs only as many sines as its two sides.
+        # The times are laid out as a square, each the sum of a coarse and a fine time. By
+        # sin(a + b) = sin a cos b + cos a sin b, sines are then needed only along its two sides.
         side = math.isqrt(count) + 1
         coarse = self._phasors(np.arange(side, dtype=np.float64) * (side * step), origin)
         fine = np.outer([2 * np.pi * row[0] * step for row in self.rows], np.arange(side))
@@ -67,9 +75,9 @@ class Tones(InputSignal):
         return np.asarray(square.ravel()[:count] + self.offset)
 
     def _phasors(self, times: Floats, origin: Fraction) -> NDArray[np.complex128]:
-        """A row a time and a column a tone."""
+        """Return each tone's complex value, with a row for each time and a column for each tone."""
         frequency, amplitude, phase = np.reshape(self.rows, (-1, 3)).T
-        cycles = np.outer(times, frequency) + [_turns(row[0], origin) for row in self.rows]
+        cycles = np.outer(times, frequency) + [_cycle_fraction(row[0], origin) for row in self.rows]
         return np.asarray(amplitude * np.exp(1j * (2 * np.pi * cycles + phase)))
 
 
@@ -117,29 +125,39 @@ class PulseTrain(InputSignal):
         self.top = 1 / self.width  # where the spectrum has fallen to 3e-9
 
     def pulses(self, first: int, count: int) -> tuple[Floats, Floats]:
-        """Return how far into its period each of some pulses peaks, as a share, and its height."""
+        """Return where in its period each pulse peaks, as a share of the period, and its height.
+
+        The ``count`` pulses are numbered from ``first``. Pulse 0 is in the period after time zero.
+        """
 
         def draw(number: int) -> Floats:
-            return np.random.default_rng([self.seed, number % 2**64]).random(2 * _PULSES)
+            return np.random.default_rng([self.seed, number % 2**64]).random(2 * _PULSES_PER_BLOCK)
 
-        draws = _gather(draw, 2 * _PULSES, 2 * first, 2 * count)
+        draws = _gather(draw, 2 * _PULSES_PER_BLOCK, 2 * first, 2 * count)
         return 0.25 + draws[::2] / 2, self.peak * (0.3 + 0.7 * draws[1::2])
 
     def _at(self, times: Floats, origin: Fraction) -> Floats:
-        whole, part = divmod(origin * Fraction(self.rate), 1)
-        periods, spread = times * self.rate + float(part), self.width * self.rate
-        own, reach = np.floor(periods).astype(np.int64), math.ceil(_PULSE_REACH * spread)
-        first = int(own.min()) - reach
-        places, heights = self.pulses(whole + first, int(own.max()) + reach + 1 - first)
+        # Times and widths are counted in periods here.
+        origin_period, origin_fraction = divmod(origin * Fraction(self.rate), 1)
+        periods = times * self.rate + float(origin_fraction)
+        width = self.width * self.rate
+        period_number = np.floor(periods).astype(np.int64)
+        reach = math.ceil(_PULSE_REACH * width)
+        first = int(period_number.min()) - reach
+        last = int(period_number.max()) + reach
+        peaks, heights = self.pulses(origin_period + first, last + 1 - first)
         volts = np.zeros(len(times))
-        for number in (own + shift for shift in range(-reach, reach + 1)):
-            since = (periods - number - places[number - first]) / spread
-            volts += heights[number - first] * np.exp(-(since**2) / 2)
+        for shift in range(-reach, reach + 1):
+            pulse = period_number + shift
+            from_peak = (periods - pulse - peaks[pulse - first]) / width
+            volts += heights[pulse - first] * np.exp(-(from_peak**2) / 2)
         return volts
 
 
 @dataclass
 class Sum(InputSignal):
+    """The sum of several signals."""
+
     parts: tuple[InputSignal, ...]
 
     def __post_init__(self) -> None:
@@ -153,9 +171,14 @@ class Sum(InputSignal):
 
 
 class Bandlimited(InputSignal):
-    """The sinc series of endless samples, oversampled a block at a time as it is needed.
+    """The bandlimited signal through an endless sequence of evenly spaced values.
 
-    ``samples(first, count)`` gives the samples. ``cutoff`` is a fraction of half their rate.
+    It is oversampled a block at a time, as the blocks are needed.
+
+    Args:
+        samples: A function of ``first`` and ``count`` that returns that part of the sequence.
+        rate: The values a second.
+        cutoff: The edge of the band, as a share of half the rate.
     """
 
     def __init__(
@@ -167,10 +190,14 @@ class Bandlimited(InputSignal):
 
     @classmethod
     def through(cls, values: Floats, rate: float, early: int = 0) -> Bandlimited:
-        """The signal through ``values``, of which ``early`` precede time zero, between zeros."""
+        """Return the signal through ``values``, with zeros before and after them.
+
+        The first ``early`` values come before time zero.
+        """
 
         def samples(first: int, count: int) -> Floats:
-            piece, first = np.zeros(count), first + early
+            piece = np.zeros(count)
+            first += early
             known = values[max(first, 0) : max(first + count, 0)]
             piece[max(-first, 0) :][: len(known)] = known
             return piece
@@ -179,7 +206,7 @@ class Bandlimited(InputSignal):
 
     @classmethod
     def noise(cls, top: float, rms: float, seed: int) -> Bandlimited:
-        """Gaussian noise that is flat up to ``top`` and has nothing above."""
+        """Return Gaussian noise that is flat up to ``top`` Hz and has nothing above."""
         cutoff = 1 - _TRANSITION
 
         def draw(number: int) -> Floats:
@@ -196,31 +223,37 @@ class Bandlimited(InputSignal):
         positions = times * rate + float(part)
         first, last = math.floor(positions.min()), math.floor(positions.max())
         count = last - first + 1 + cells.TAPS
-        fine = _gather(self._block, _BLOCK * _UP, whole + first - cells.BEFORE, count)
+        fine = _gather(self._block, _BLOCK * _UPSAMPLING, whole + first - cells.BEFORE, count)
         return cells.interpolate(fine, positions - first)
 
     def _oversample(self, number: int) -> Floats:
-        stuffed = np.zeros(_FFT * _UP)
-        stuffed[::_UP] = self._samples(number * _BLOCK - _REACH, _FFT)
-        return np.fft.irfft(np.fft.rfft(stuffed) * _response(self._cutoff))[2 * _REACH * _UP :]
+        """Return the fine points of block ``number``."""
+        stuffed = np.zeros(_FFT_POINTS * _UPSAMPLING)
+        stuffed[::_UPSAMPLING] = self._samples(number * _BLOCK - _REACH, _FFT_POINTS)
+        return np.fft.irfft(np.fft.rfft(stuffed) * _sinc_response(self._cutoff))[
+            2 * _REACH * _UPSAMPLING :
+        ]
 
 
-def _turns(frequency: float, time: Fraction) -> float:
-    """The fractional part of ``frequency * time``, without rounding first."""
+def _cycle_fraction(frequency: float, time: Fraction) -> float:
+    """Return the fractional part of ``frequency * time``, computed exactly with integers."""
     numerator, denominator = float(frequency).as_integer_ratio()
     denominator *= time.denominator
     return numerator * time.numerator % denominator / denominator
 
 
 @cache
-def _response(cutoff: float) -> NDArray[np.complex128]:
-    times = np.arange(-_REACH * _UP, _REACH * _UP + 1) / _UP
+def _sinc_response(cutoff: float) -> NDArray[np.complex128]:
+    times = np.arange(-_REACH * _UPSAMPLING, _REACH * _UPSAMPLING + 1) / _UPSAMPLING
     kernel = cutoff * np.sinc(cutoff * times) * np.kaiser(len(times), _WINDOW_BETA)
-    return np.fft.rfft(kernel, _FFT * _UP)
+    return np.fft.rfft(kernel, _FFT_POINTS * _UPSAMPLING)
 
 
 def _gather(block: Callable[[int], Floats], size: int, first: int, count: int) -> Floats:
-    """Part of an endless sequence that comes in numbered blocks."""
+    """Return ``count`` entries from ``first`` on, of a sequence that comes in numbered blocks.
+
+    ``block(n)`` gives the ``size`` entries from ``n * size`` on.
+    """
     numbers = range(first // size, (first + count - 1) // size + 1)
     return np.concatenate(
         [block(n)[max(first - n * size, 0) : first + count - n * size] for n in numbers]

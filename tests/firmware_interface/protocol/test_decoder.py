@@ -19,10 +19,10 @@ from firmware_interface.protocol import (
 )
 from firmware_interface.protocol.frames import EVENTS_HEAD
 
-ONE = Identity(timer_hz=1e6, timer_bits=16)
+ONE_CHANNEL = Identity(timer_hz=1e6, timer_bits=16)
 
 
-def started(identity=ONE):
+def started_sender(identity=ONE_CHANNEL):
     sender = Sender(identity)
     sender.obey(command(FrameType.START, 1))
     return sender
@@ -33,7 +33,7 @@ def frame(time, count, records=b"", overflows=0, misses=0, run=1):
     return Frame(FrameType.EVENTS, head + records)
 
 
-def decoded(*frames, identity=ONE):
+def decoded(*frames, identity=ONE_CHANNEL):
     events = RunDecoder(identity, 1).events(frames)
     return events.ticks.tolist(), list(events.gaps)
 
@@ -52,14 +52,12 @@ def test_varints_are_those_of_the_plain_loop(numbers):
 
 @given(st.integers(0), st.sampled_from([1, 2, 3, 256]), st.integers(8, 32), st.integers(1, 5))
 def test_events_come_back_exactly_over_wraps_and_long_silences(seed, channels, bits, batch):
-    rng, identity = (
-        np.random.default_rng(seed),
-        Identity(timer_hz=1e9, timer_bits=bits, channels=channels),
-    )
+    rng = np.random.default_rng(seed)
+    identity = Identity(timer_hz=1e9, timer_bits=bits, channels=channels)
     ticks = np.cumsum((2 ** rng.uniform(0, min(bits + 30, 52), 1500)).astype(np.int64) - 1)
     polarity, channel = rng.choice([-1, 1], 1500), rng.integers(channels, size=1500)
     frames = FrameReader().feed(
-        started(identity).events(Events.from_ticks(ticks, 1e-9, polarity, channel))
+        started_sender(identity).events(Events.from_ticks(ticks, 1e-9, polarity, channel))
     )
     decoder = RunDecoder(identity, 1)
     events = Events.concatenate(
@@ -73,17 +71,17 @@ def test_events_come_back_exactly_over_wraps_and_long_silences(seed, channels, b
 def test_an_event_costs_two_to_three_bytes():
     for interval, most in ((500, 2.1), (30_000, 3.1)):
         events = Events.from_ticks(np.arange(10_000) * interval, 1e-6)
-        assert len(started().events(events)) / len(events) < most
+        assert len(started_sender().events(events)) / len(events) < most
 
 
 @given(st.lists(st.booleans(), min_size=12, max_size=12))
 def test_whichever_frames_are_lost_each_gap_has_its_place_and_count(arrives):
-    sender, ticks = started(), np.arange(5000) * 1001
+    sender, ticks = started_sender(), np.arange(5000) * 1001
     frames = FrameReader().feed(sender.events(Events.from_ticks(ticks, 1e-6)))
     kept = [frame for frame, keep in zip(frames, arrives, strict=False) if keep]
-    found, gaps = decoded(*kept, *FrameReader().feed(sender.obey(command(FrameType.STOP))))
-    missing = np.diff([-1, *np.searchsorted(ticks, found), len(ticks)]) - 1
-    assert set(found) <= set(ticks.tolist())
+    delivered, gaps = decoded(*kept, *FrameReader().feed(sender.obey(command(FrameType.STOP))))
+    missing = np.diff([-1, *np.searchsorted(ticks, delivered), len(ticks)]) - 1
+    assert set(delivered) <= set(ticks.tolist())
     assert gaps == [Gap(at, missing[at], "missing frames") for at in np.flatnonzero(missing)]
 
 
@@ -122,7 +120,7 @@ def test_reference_samples_keep_their_times_and_volts(form, error):
     reference = Reference(period=7000, signals=2, format=form, scale=0.001, offset=0.1)
     identity = Identity(timer_hz=1e6, timer_bits=16, reference=reference)
     volts = np.random.default_rng(0).uniform(-1, 1, (1000, 2))
-    frames = FrameReader().feed(started(identity).reference(70_000, volts))
+    frames = FrameReader().feed(started_sender(identity).reference(70_000, volts))
     waveform = RunDecoder(identity, 1).reference(frames)
     assert np.array_equal(waveform.time, (70_000 + 7000 * np.arange(1000)) / 1e6)
     assert np.abs(waveform.value - volts).max() <= error

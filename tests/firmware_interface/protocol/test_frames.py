@@ -22,12 +22,12 @@ cuts = st.lists(st.integers(0, 2000), max_size=8)
 
 
 def read(data, cuts=()):
-    reader, found = FrameReader(), []
+    reader, received = FrameReader(), []
     for start, stop in pairwise([0, *sorted(cuts), None]):
-        found += reader.feed(data[start:stop])
+        received += reader.feed(data[start:stop])
         assert reader.held < MAX_FRAME
-    assert reader.skipped + reader.held + sum(len(f.encode()) for f in found) == len(data)
-    return [Frame(frame.type, frame.payload) for frame in found]
+    assert reader.skipped + reader.held + sum(len(f.encode()) for f in received) == len(data)
+    return [Frame(frame.type, frame.payload) for frame in received]
 
 
 def wire(frames):
@@ -59,7 +59,7 @@ def test_a_flipped_dropped_or_inserted_byte_costs_its_own_frame_alone(sent, plac
     other = bytes([victim[at] ^ bits])
     for middle in (other, b"", other + victim[at : at + 1]):
         spoilt = victim[:at] + middle + victim[at + 1 :]
-        intact = [sent[1]] * (victim in spoilt)  # as when the sync's first byte is doubled
+        intact = [sent[1]] if victim in spoilt else []  # as when the first byte is doubled
         assert read(first + spoilt + last, cuts) == [sent[0], *intact, sent[2]]
 
 

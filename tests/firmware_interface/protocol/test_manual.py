@@ -25,8 +25,8 @@ UNO = Identity(name="uno", timer_hz=16_000_000, timer_bits=16)
 @pytest.fixture(scope="module")
 def printed():
     page = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
-    found = re.findall(r"^([A-Z]+)(?: 1)? +(A5 C3(?:\s+[0-9A-F]{2}\b)+)", page, re.MULTILINE)
-    return {name: bytes.fromhex(digits) for name, digits in found}
+    listings = re.findall(r"^([A-Z]+)(?: 1)? +(A5 C3(?:\s+[0-9A-F]{2}\b)+)", page, re.MULTILINE)
+    return {name: bytes.fromhex(digits) for name, digits in listings}
 
 
 def test_the_commands(printed):

@@ -17,7 +17,7 @@ def _rates(events, channels):
     return [1 / np.diff(events.of_channel(number).times).mean() for number in channels]
 
 
-@pytest.mark.parametrize("count", [64, 256])
+@pytest.mark.parametrize("count", [64, pytest.param(256, marks=pytest.mark.slow)])
 def test_each_channel_fires_as_its_own_parts_demand(count):
     run, bench = _run(f"channels={count}&mismatch=0.1&leak=0&input=dc:0.2")
     expected = [(0.2 + circuit.bias) / circuit.threshold for circuit in bench.true.channels]

@@ -18,14 +18,17 @@ IAF = {"kind": "iaf", "threshold": 2e-4, "bias": 2.0}
 EXACT = 2e-12  # s
 
 
-def described(tones):
+def input_description(tones):
+    """Return the simulator's description of the same tones."""
     return "+".join(f"sine:{f!r}:{a!r}:{p * 180 / np.pi + 90!r}" for a, f, p in tones.rows.tolist())
 
 
 def simulate(keys, input=None, steps=3, **settings):
-    """The events of so many steps of 10 ms."""
+    """Return the events of so many steps of 10 ms."""
     settings = SimulatorSettings(**{"tick": 1e-15, "reference": 0} | settings)
-    stamper = Timestamper(SimulatedBench(Profile.from_dict(keys), input or described(X), settings))
+    stamper = Timestamper(
+        SimulatedBench(Profile.from_dict(keys), input or input_description(X), settings)
+    )
     return Events.concatenate(stamper.advance(Fraction(1, 100))[0] for _ in range(steps))
 
 
@@ -93,7 +96,8 @@ def test_a_peak_that_passes_a_level_for_a_moment_is_not_stepped_over():
 def test_each_channel_sees_its_own_mixture_of_the_sources():
     other, mixing = truth.Tones.random(800.0, count=2, seed=5), [[1, 0.5], [0, -1], [0.3, 0.3]]
     events = simulate(
-        {"channel": [IAF] * 3, "mixing": mixing}, f"{described(X)},{described(other)}"
+        {"channel": [IAF] * 3, "mixing": mixing},
+        f"{input_description(X)},{input_description(other)}",
     )
     assert np.all(np.diff(events.ticks) >= 0)
     for number, (a, b) in enumerate(mixing):
@@ -116,11 +120,11 @@ def test_jitter_does_not_add_up_and_threshold_noise_does():
 
 
 def test_events_stay_in_order_under_any_jitter_and_follow_the_seed():
-    one, same, other = (
+    first, same, other = (
         simulate({"channel": [IAF] * 2}, "dc:0", jitter=3e-4, seed=seed).ticks for seed in (1, 1, 2)
     )
-    assert np.all(np.diff(one, prepend=0) >= 0)
-    assert np.array_equal(one, same) and not np.array_equal(one, other)
+    assert np.all(np.diff(first, prepend=0) >= 0)
+    assert np.array_equal(first, same) and not np.array_equal(first, other)
 
 
 def test_a_circuit_that_fires_without_end_is_refused():

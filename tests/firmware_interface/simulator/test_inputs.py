@@ -11,12 +11,12 @@ from tests.truth import snr_db
 TIMES = np.arange(4000) * 37e-6
 
 
-def one(given):
-    return sources_of(given, 1, seed=0)[0]
+def one(description):
+    return sources_of(description, 1, seed=0)[0]
 
 
 def test_a_sum_is_its_terms_also_in_the_twelfth_hour():
-    signal = one("sine:1k:0.5 + Sine:2.5 kHz:100m:90+dc:-0.2")
+    signal = signal_of("sine:1k:0.5 + Sine:2.5 kHz:100m:90+dc:-0.2")
     expected = 0.5 * np.sin(2e3 * np.pi * TIMES) + 0.1 * np.cos(5e3 * np.pi * TIMES) - 0.2
     for origin in (Fraction(0), Fraction(12 * 3600)):
         assert np.abs(signal.at(TIMES, origin) - expected).max() < 1e-12
@@ -24,18 +24,18 @@ def test_a_sum_is_its_terms_also_in_the_twelfth_hour():
 
 
 def test_mega_is_not_milli():
-    assert (one("SINE:1M").top, one("sine:1m").top) == (1e6, 1e-3)
+    assert (signal_of("SINE:1M").top, signal_of("sine:1m").top) == (1e6, 1e-3)
 
 
 def test_a_chirp_sweeps_up_and_down_again():
-    signal = one("chirp:100:900:0.4:0.25")
+    signal = signal_of("chirp:100:900:0.4:0.25")
     rising = 0.4 * np.sin(2 * np.pi * (100 * TIMES + 1600 * TIMES**2))
     assert signal.at(TIMES) == pytest.approx(rising, abs=1e-11)
     assert signal.at(-TIMES, Fraction(3600)) == pytest.approx(-rising, abs=1e-11)
 
 
 def test_noise_has_its_size_and_nothing_above_its_band():
-    values = one("noise:1k:0.2").at(np.arange(2**16) / 4000)
+    values = signal_of("noise:1k:0.2").at(np.arange(2**16) / 4000)
     power = np.abs(np.fft.rfft(values * np.kaiser(len(values), 20))) ** 2
     assert values.std() == pytest.approx(0.2, rel=0.02)
     assert power[2**14 + 20 :].sum() < 1e-12 * power.sum()
@@ -43,7 +43,7 @@ def test_noise_has_its_size_and_nothing_above_its_band():
 
 def test_a_waveform_is_the_sinc_series_through_its_samples():
     samples = np.random.default_rng(0).standard_normal(60)
-    signal = one(Waveform(5 + np.arange(60) / 1000, samples))
+    signal = signal_of(Waveform(5 + np.arange(60) / 1000, samples))
     assert signal.at(np.arange(60) / 1000) == pytest.approx(samples, abs=1e-8)
     series = np.sinc(np.subtract.outer(TIMES * 1000, np.arange(60))) @ samples
     assert snr_db(series, signal.at(TIMES)) > 55
@@ -52,7 +52,7 @@ def test_a_waveform_is_the_sinc_series_through_its_samples():
 def test_uneven_samples_are_evened_with_a_warning():
     times = np.cumsum(np.repeat([0, 1e-4, 3e-4], [1, 500, 500]))
     with pytest.warns(StationWarning, match="uneven"):
-        signal = one(Waveform(times, np.sin(100 * np.pi * times)))
+        signal = signal_of(Waveform(times, np.sin(100 * np.pi * times)))
     inside = TIMES[500:]
     assert signal.at(inside) == pytest.approx(np.sin(100 * np.pi * inside), abs=1e-4)
 
@@ -63,7 +63,7 @@ def test_one_random_description_gives_each_source_its_own_signal():
 
 
 @pytest.mark.parametrize(
-    ("given", "message"),
+    ("description", "message"),
     [
         ("sin:1k", "Did you mean 'sine'"),
         ("sine", r"sine:HZ\[:PEAK"),
@@ -75,6 +75,6 @@ def test_one_random_description_gives_each_source_its_own_signal():
         (Waveform([0, 1, 2], [0, np.inf, 0]), "no finite value at 1 s"),
     ],
 )
-def test_a_bad_input_is_refused_with_the_cause(given, message):
+def test_a_bad_input_is_refused_with_the_cause(description, message):
     with pytest.raises(InputError, match=message):
-        one(given)
+        signal_of(description)
