@@ -271,8 +271,9 @@ class Trace:
             self._reset_sign = 1 if rises_faster else -1
 
     def _share_between(self, low: float, high: float) -> float:
-        """Return the share of the time that the signal spends in the middle half between two
-        levels.
+        """Return the share of the time that the signal spends midway between two levels.
+
+        Midway means within the middle half of the swing.
 
         Time is counted and not points, because a circuit simulator crowds its points into the
         edges.

@@ -289,8 +289,7 @@ class Events:
         return plots.events(axes, self.times, self.channel_numbers, self.polarity, gaps)
 
     def select(self, keep: Mask) -> Events:
-        """Return the events for which ``keep`` is true. Each gap moves to the next event that is
-        kept.
+        """Return the events where ``keep`` is true. Each gap moves to the next event kept.
 
         Example:
             >>> import station

@@ -267,9 +267,7 @@ class Waveform:
         )
 
     def between(self, start: float, stop: float) -> Waveform:
-        """Return the points with ``start <= time < stop``, in seconds, as a view of the same
-        arrays.
-        """
+        """Return a view of the points with ``start <= time < stop``, in seconds."""
         first, last = np.searchsorted(self.time, [start, stop])
         return self[int(first) : int(last)]
 

@@ -130,7 +130,8 @@ class Sender:
         pauses = np.flatnonzero(delta >> (varints.BITS - bits))
         delta[pauses] = 0
         records = delta << bits
-        records |= 1 if events.polarity is None else events.polarity[start:stop] > 0
+        rises = True if events.polarity is None else events.polarity[start:stop] > 0
+        records |= rises
         if events.channel is not None:
             records |= events.channel[start:stop].astype(np.int64) << 1
         data, ends = varints.encode(records)

@@ -125,10 +125,9 @@ def integrate_and_fire(
     leak: float,
     refractory: float,
 ) -> int:
-    """Simulate an integrate-and-fire
-    circuit with the thresholds ``low`` and ``high``.
+    """Simulate an integrate-and-fire circuit with the thresholds ``low`` and ``high``.
 
-       After each event, ``v`` is held at zero for ``refractory``.
+    After each event, ``v`` is held at zero for ``refractory``.
     """
     series = np.empty(ORDER)
     v = state[VOLTAGE]

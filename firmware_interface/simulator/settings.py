@@ -63,7 +63,7 @@ class SimulatorSettings:
         dead: The channels that never fire.
         clock_ppm: The parts per million by which the timer runs fast.
         reference: The reference's samples a second. 0 is none, and the default suits the bandwidth.
-        adc: What samples the reference: an "ideal" ADC or the "rp2040"'s.
+        adc: The converter that samples the reference: "ideal" or "rp2040".
         seed: The seed of all that is random, and the board's serial number.
         clock: "real" keeps pace with the computer's clock, and "virtual" runs as it is read.
         flip, drop, insert: One byte in so many has a bit flipped, is dropped, or gets another

@@ -31,7 +31,7 @@ UNREADABLE = "\ufffd"  # stands in that text for each byte that is not UTF-8
 SAVE_AS_UTF8 = "Save it as UTF-8, which Notepad and Excel offer under Save As."
 
 _MCAP_MAGIC = b"\x89MCAP"  # the first bytes of a recording
-_CLOCK_SLACK = 2  # seconds by which a file's time may be too early; FAT stores it that coarsely
+_CLOCK_SLACK = 2  # seconds by which a file's time and a process's start time may disagree
 
 # A scratch file's name holds its writer's host and process, so that it can be removed later if that
 # process was killed.

@@ -46,13 +46,15 @@ class Key:
     choices: tuple[str, ...] = ()
     default: Any = field(default_factory=lambda: MISSING)  # `= MISSING` would mean no default
 
-    def field(self, default: Any = MISSING, **changes: Any) -> Any:
+    def field(self, default: Any = ..., **changes: Any) -> Any:
         """Return a dataclass field that this key describes.
 
         Args:
             default: The value where a profile leaves the key out. Without one the key is required.
             **changes: Attributes of the key that differ for this field, such as ``meaning``.
         """
+        if default is ...:  # which, unlike MISSING, prints readably in a signature
+            default = MISSING
         return field(default=default, metadata={"key": replace(self, default=default, **changes)})
 
     @property

@@ -14,7 +14,8 @@ To add a term of the first sort, follow ``memory`` through these places:
 1. Here, name the term, give `Integrator` a field for each key, and apply the keys in `with_terms`.
    Profiles then read and write the keys, decoding honours them, and `Equations.by_key` gives their
    derivatives for the fit and for the error bars. A term that matters at a constant input also
-   belongs in each kind's ``steady_rates``.
+   belongs in each kind's ``steady_rates``. Avoid the unit ``V*s``, since `Encoder.thresholds` takes
+   every number in that unit for a threshold.
 2. In ``calibration/solver/terms.py``, list the term's keys and how large each may be, so that
    calibration tries it. In ``calibration/fits/verdict.py``, give it a phrase for the report.
 3. In ``simulator/bent.py``, add it to the circuit's differential equation. The simulator shares no

@@ -11,7 +11,7 @@ from tests.truth import snr_db
 TIMES = np.arange(4000) * 37e-6
 
 
-def one(description):
+def signal_of(description):
     return sources_of(description, 1, seed=0)[0]
 
 

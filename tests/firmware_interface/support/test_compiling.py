@@ -100,7 +100,7 @@ def test_a_loop_runs_where_no_folder_is_writable(tmp_path):
 
 
 def with_a_hole(data):
-    """Zero some bytes, as a power cut may. The file still unpickles, as they lie within a string."""
+    """Zero some of the machine code, as a power cut may. The file still unpickles."""
     return data[:200] + bytes(512) + data[712:]
 
 
