@@ -1,4 +1,14 @@
-"""The normal equations of a stretch as one band, and the low-pass that can follow them."""
+"""The normal equations of a stretch, as one banded matrix.
+
+With ``S`` a channel's sampling matrix, ``W`` its weights, ``s`` its values, ``g`` its gains and
+``P`` the prior's matrix, the coefficients ``c`` of the limit solve
+
+    N c = Σ g ⊗ Sᵀ W s        where   N = Σ g gᵀ ⊗ Sᵀ W S + P
+
+and both sums run over the channels. A sample touches only neighbouring coefficients, so ``N`` is
+banded. With several components, the unknowns take turns cell by cell, which keeps it banded.
+`cholesky` says how the matrix is stored.
+"""
 
 from __future__ import annotations
 
@@ -7,152 +17,231 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy import fft
-from numpy.typing import NDArray
 
 from firmware_interface.model import Floats, Ints, Mask
-from station.reconstruction.engine import cholesky, kernels
+from firmware_interface.support.compiling import compiled, inlined
+from station.reconstruction.engine import cholesky
 from station.reconstruction.engine.basis import (
-    BAND_EDGE,
+    CELLS_PER_ROW,
     LANES,
     LEAD,
     WIDTH,
-    aligned,
+    aligned_matrix,
     kernel,
 )
-from station.reconstruction.engine.prior import Prior
+from station.reconstruction.engine.lanes import (
+    PREFETCH_DISTANCE,
+    add_gram,
+    load,
+    prefetch,
+    scale_add,
+    spread,
+    store,
+)
+from station.reconstruction.engine.prior import NO_PRIOR, Prior
+from station.reconstruction.engine.row_loops import Layout
 from station.reconstruction.engine.rows import Rows
-from station.reconstruction.engine.stretch import ramp
-from station.reconstruction.engine.zones import CROSS_FADE, Zones
 
-_STOPBAND_DB = 150.0
-_FFT_BLOCKS = (1280, 2048, 2560, 3072, 4096, 5120)  # lengths that are quick, and stay in the cache
-_AT_A_CELL = kernel(LEAD - np.arange(WIDTH - 1.0))
-_NO_PRIOR = np.zeros((1, 2 * LANES))
-_FADE_IN = ramp(np.arange(CROSS_FADE) / CROSS_FADE)
-_FADE_OUT = 1 - _FADE_IN
+_VALUE_TAPS = kernel(LEAD - np.arange(WIDTH - 1.0))  # from coefficients to the value at a cell
+_ZERO_TEMPLATE = np.zeros((1, 2 * LANES))  # stands for `Prior.templates` where no zone has a prior
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """``Σ gains gainsᵀ ⊗ rowsᵀ weight rows``, plus a prior, factored.
-
-    The unknowns interleave the components. Coefficients have the shape (component, cell).
+    """The normal equations of a stretch, factored and solved.
 
     Attributes:
-        solution: The coefficients for the values that it was made with.
+        band: The Cholesky factor of the matrix.
+        widths: The width of each of its rows.
+        inverse_pivots: One over each entry of its diagonal.
+        solution: The coefficients for the values that were given, with the shape (component, cell).
     """
 
     band: Floats
     widths: Ints
-    inverses: Floats
+    inverse_pivots: Floats
     solution: Floats
 
     @classmethod
     def of(
         cls,
-        rows: Sequence[Rows],
+        channels: Sequence[Rows],
         values: Sequence[Floats],
         gains: Floats,
         size: int,
         prior: Prior,
-        with_prior: Ints,
+        prior_ranges: Ints,
     ) -> System:
-        """``size`` is even. Outside the ranges ``with_prior`` the band is as wide as one row."""
-        count, width = gains.shape[1], len(prior.taps) if len(with_prior) else LANES
-        table = prior.ends if len(with_prior) else _NO_PRIOR
-        numbers = prior.row_numbers(with_prior, size)[: size + width]
-        numbers[size:] = len(table) - 1
-        band = plain = aligned(size + width, width + LANES)
-        widths = np.full(size * count, LANES * count)
-        for first, last in (with_prior * count).tolist():
-            widths[first:last] = width * count
-        right = np.zeros(len(plain) * count + LANES)
-        if count > 1:
-            band = aligned((size + width) * count, width * count + LANES)
+        """Form the normal equations, and solve them.
+
+        Args:
+            channels: Each channel's equations.
+            values: Each channel's right-hand sides, in place of those of its equations.
+            gains: A row for each channel, and a column for each component.
+            size: The number of coefficients of one component, which must be even.
+            prior: The prior.
+            prior_ranges: The ranges of cells on which it lies. Elsewhere the matrix is only as
+                wide as one row of the equations.
+        """
+        components = gains.shape[1]
+        width = len(prior.taps) if len(prior_ranges) else LANES
+        templates = prior.templates if len(prior_ranges) else _ZERO_TEMPLATE
+        zero_template = len(templates) - 1
+        template_numbers = prior.template_numbers(prior_ranges, size)[: size + width]
+        template_numbers[size:] = zero_template
+        widths = np.full(size * components, LANES * components)
+        for start, stop in (prior_ranges * components).tolist():
+            widths[start:stop] = width * components
+
+        # With one component, the prior and all channels are summed straight into the band. With
+        # several, each channel is summed alone, and then spread over the components by its gains.
+        band = channel_band = aligned_matrix(size + width, width + LANES)
+        if components > 1:
+            band = aligned_matrix((size + width) * components, width * components + LANES)
             band[:] = 0
-            cholesky.mix(band, table[numbers], np.eye(count))
-            numbers[:] = len(table) - 1
-        for each, value, gain in zip(rows, values, gains, strict=True):
-            layout, scale = each.layout, gain[0] if count == 1 else 1.0
-            sums = kernels.accumulate(plain, (table, numbers), layout, each.weight, scale**2, value)
+            cholesky.add_interleaved(band, templates[template_numbers], np.eye(components))
+            template_numbers[:] = zero_template
+        right = np.zeros((size + width) * components + LANES)
+        for rows, value, gain in zip(channels, values, gains, strict=True):
+            factor = gain[0] ** 2 if components == 1 else 1.0
+            channel_right = _add_channel(
+                channel_band, templates, template_numbers, rows.layout, rows.weight, factor, value
+            )
             for component, share in enumerate(gain):
-                right[component : size * count : count] += share * sums[:size]
-            if count > 1:
-                cholesky.mix(band, plain, np.outer(gain, gain))
+                right[component : size * components : components] += share * channel_right[:size]
+            if components > 1:
+                cholesky.add_interleaved(band, channel_band, np.outer(gain, gain))
             else:
-                numbers = numbers[:0]  # the next channel adds to this one's sums
-        inverses = np.empty(size * count)
-        cholesky.factor(band, widths, LANES * count, inverses, right)
-        cholesky.backward(band, widths, inverses, right)
-        return cls(band, widths, inverses, _apart(right[: size * count], count))
+                template_numbers = template_numbers[:0]  # the next channel adds to these sums
+
+        inverse_pivots = np.empty(size * components)
+        cholesky.factor(band, widths, LANES * components, inverse_pivots, right)
+        cholesky.backward(band, widths, inverse_pivots, right)
+        solution = _by_component(right[: size * components], components)
+        return cls(band, widths, inverse_pivots, solution)
 
     def solve(self, right: Floats) -> Floats:
-        """The coefficients for another right-hand side of their shape."""
+        """Return the coefficients for another right-hand side, of the shape (component, cell)."""
         unknowns = np.zeros(len(self.band) + LANES)
         unknowns[: right.size] = right.T.ravel()
-        cholesky.forward(self.band, self.widths, self.inverses, unknowns)
-        cholesky.backward(self.band, self.widths, self.inverses, unknowns)
-        return _apart(unknowns[: right.size], len(self.solution))
+        cholesky.forward(self.band, self.widths, self.inverse_pivots, unknowns)
+        cholesky.backward(self.band, self.widths, self.inverse_pivots, unknowns)
+        return _by_component(unknowns[: right.size], len(self.solution))
 
     def variance(self, wanted: Mask) -> Floats:
-        """Return the solution's variance at the wanted cells, for noise of unit density.
+        """Return the signal's variance at the wanted cells, for white noise of spectral density 1.
 
-        It is good to about a third.
+        It comes from a few random draws, and is good to about a third.
         """
-        factored = self.band, self.widths, self.inverses
-        return cholesky.variances(*factored, _white(), _AT_A_CELL, wanted)
+        return cholesky.variances(
+            self.band, self.widths, self.inverse_pivots, _white_noise(), _VALUE_TAPS, wanted
+        )
 
     @property
     def log_determinant(self) -> float:
-        return -2 * float(np.log(self.inverses).sum())
+        """The natural logarithm of the matrix's determinant."""
+        return -2 * float(np.log(self.inverse_pivots).sum())
 
 
-def low_pass(coefficients: Floats, zones: Zones) -> Floats:
-    """Remove all above the band from each row, but in the zones where the prior has done that.
-
-    Within the low-pass's reach of each end the result means nothing.
-    """
-    if not (reach := zones.reach):
-        return coefficients
-    count, size = coefficients.shape
-    blocks = -(-(size - 2 * reach) // (_FFT_BLOCKS[-1] - 2 * reach))
-    block = next(each for each in _FFT_BLOCKS if blocks * (each - 2 * reach) >= size - 2 * reach)
-    step = block - 2 * reach
-    padded = np.empty((count, blocks * step + 2 * reach))
-    padded[:, :size], padded[:, size:] = coefficients, 0
-    strides = padded.strides[0], step * padded.itemsize, padded.itemsize
-    spectra = fft.rfft(np.ndarray((count, blocks, block), np.float64, padded, 0, strides))
-    spectra *= _response(reach, block)
-    filtered = fft.irfft(spectra)[:, :, 2 * reach :]
-    for row, own in zip(padded, filtered, strict=True):
-        row[reach:-reach].reshape(own.shape)[:] = own
-    for first, last in zones.unfiltered.tolist():
-        rising, falling = slice(first, first + CROSS_FADE), slice(last - CROSS_FADE, last)
-        before, after = padded[:, rising] * _FADE_OUT, padded[:, falling] * _FADE_IN
-        padded[:, first:last] = coefficients[:, first:last]
-        if first:
-            padded[:, rising] = before + coefficients[:, rising] * _FADE_IN
-        if last < size:
-            padded[:, falling] = after + coefficients[:, falling] * _FADE_OUT
-    return padded[:, :size]
-
-
-def _apart(unknowns: Floats, components: int) -> Floats:
+def _by_component(unknowns: Floats, components: int) -> Floats:
+    """Return interleaved unknowns with the shape (component, cell)."""
     return np.ascontiguousarray(unknowns.reshape(-1, components).T)
 
 
 @cache
-def _white() -> Floats:
-    """Noise that is the same in every run."""
+def _white_noise() -> Floats:
+    """Return rows of random signs, which are the same in every run."""
     return np.random.default_rng(0).choice([-1.0, 1.0], (1021, LANES))
 
 
-@cache
-def _response(reach: int, block: int) -> NDArray[np.complex128]:
-    """A Kaiser filter that is flat up to the band's edge, and falls as soon after it as it can."""
-    transition = (_STOPBAND_DB - 8) / (2.285 * 2 * np.pi * 2 * reach)
-    cutoff = 2 * BAND_EDGE + transition
-    taps = cutoff * np.sinc(cutoff * np.arange(-reach, reach + 1))
-    window = np.kaiser(len(taps), 0.1102 * (_STOPBAND_DB - 8.7))
-    return np.asarray(fft.rfft(taps * window, block))
+@compiled
+def _add_channel(
+    band: Floats,
+    templates: Floats,
+    template_numbers: Ints,
+    layout: Layout,
+    weight: Floats,
+    factor: float,
+    value: Floats,
+) -> Floats:
+    """Add ``factor Sᵀ W S`` to the band, and return ``Sᵀ W value``.
+
+    Row ``j`` of the band is first set to ``templates[template_numbers[j]]``. If there are no
+    numbers, the band keeps what it has. All of this is done in one pass, since a pass through
+    memory costs as much as the sums. A sample that is wider than the band must have no weight.
+    """
+    entries, row_starts, first_cells = layout
+    stride = band.shape[1]
+    right = np.zeros(len(band))
+    joined = np.zeros(stride + LANES)  # the rows of one long sample, added up to one wide row
+    scaled_weight = weight if factor == 1 else factor * weight
+    rows_set = 0 if len(template_numbers) else len(band)
+    k = 0
+    while k < len(weight):
+        row = row_starts[k]
+        cell = first_cells[row]
+        while rows_set < min(cell + stride, len(band)):
+            _set_row(band, rows_set, templates, template_numbers[rows_set])
+            rows_set += 1
+
+        row_count = row_starts[k + 1] - row
+        if row_count > 1:
+            if scaled_weight[k]:
+                width = _join_rows(joined, entries, row, row_count)
+                right[cell : cell + width] += weight[k] * value[k] * joined[:width]
+                _add_outer_product(band, cell, scaled_weight[k], joined, width)
+            k += 1
+            continue
+
+        # Samples with the same first cell are summed in registers, and share one visit to the band.
+        end = k + 1
+        while end < len(weight) and first_cells[row_starts[end]] == cell:
+            if row_starts[end + 1] - row_starts[end] > 1:
+                break
+            end += 1
+        extra_rows = row - k  # which the long samples before this one have
+        add_gram(band, stride, entries[extra_rows:], scaled_weight, cell, k, end - k)
+        total = load(right, cell)
+        for i in range(k, end):
+            index = (extra_rows + i) * LANES
+            prefetch(entries, index + PREFETCH_DISTANCE)
+            total = scale_add(weight[i] * value[i], load(entries, index), total)
+        store(right, cell, total)
+        k = end
+    for j in range(rows_set, len(band)):
+        _set_row(band, j, templates, template_numbers[j])
+    return right
+
+
+@inlined
+def _set_row(band: Floats, j: int, templates: Floats, number: int) -> None:
+    """Set row ``j`` of the band to a template, or for `NO_PRIOR` to a narrow row of zeros."""
+    stride = band.shape[1]
+    if number == NO_PRIOR:
+        for offset in range(0, 2 * LANES, LANES):
+            prefetch(band, j * stride + offset + PREFETCH_DISTANCE)
+            store(band, j * stride + offset, spread(0.0))
+    else:
+        for offset in range(0, stride, LANES):
+            prefetch(band, j * stride + offset + PREFETCH_DISTANCE)
+            store(band, j * stride + offset, load(templates, number * stride + offset))
+
+
+@inlined
+def _join_rows(joined: Floats, entries: Floats, first_row: int, row_count: int) -> int:
+    """Add up the overlapping rows of one long sample in ``joined``, and return their width."""
+    for i in range(len(joined)):
+        joined[i] = 0.0
+    for i in range(row_count):
+        part = load(entries, (first_row + i) * LANES)
+        store(joined, i * CELLS_PER_ROW, scale_add(1.0, part, load(joined, i * CELLS_PER_ROW)))
+    return LANES + (row_count - 1) * CELLS_PER_ROW
+
+
+@inlined
+def _add_outer_product(band: Floats, cell: int, weight: float, row: Floats, width: int) -> None:
+    """Add ``weight row rowᵀ`` to the band, with its corner on the diagonal at ``cell``."""
+    for i in range(width):
+        for j in range(0, width - i, LANES):
+            index = (cell + i) * band.shape[1] + j
+            store(band, index, scale_add(weight * row[i], load(row, i + j), load(band, index)))

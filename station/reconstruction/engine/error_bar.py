@@ -1,11 +1,38 @@
-"""Each value's error bar, and the largest one at which it is valid.
+"""Forms each value's error bar ``sigma``, and the tolerance up to which the value is valid.
 
-The samples' errors are drawn many times, and put through the very system that gave the values. So
-the error bar follows the noise, the density and any misfit nearby, as far as each of them reaches.
-A draw of the prior adds what the samples leave open.
+**The method.** The limit is linear in the samples' values. So an error ``e`` in the samples moves
+it by ``N⁻¹ Sᵀ W e``, where ``N`` is the matrix that `banded` has factored already. `draws` makes up
+16 such errors at random, and puts them through that system. The mean square of the 16 results is
+the variance at each cell. It follows the noise, the density and any misfit nearby, as far as each
+of them reaches.
 
-A value is valid if its error bar is within the tolerance. That is ten times the error bar that is
-usual nearby, but never more than half the signal's size.
+**The parts.** They are independent, so their variances add:
+
+    sigma² = noise + misfit + disagreement + level + basis  (+ calibration)
+
+- *noise*: white noise and jitter, whose sizes `noise` estimates from the residual. Where there is a
+  prior, the same draws include a random signal that the prior allows. The part of it that the solve
+  does not recover is the error that a lack of samples leaves.
+- *misfit*: the errors of samples that stand out of that noise, and faults that may have passed
+  unseen. `unexplained` gives their sizes.
+- *disagreement*: what it would cost if, of channels that contradict each other, the one that would
+  do most harm were wrong.
+- *level*: the error of a level that is counted from all earlier events. The repair has worked it
+  out in `repair.slips` or `repair.delta`.
+- *basis*: the accuracy of the basis itself, which is the floor.
+
+**The calibration's share** cannot be seen in the residual, so it is not part of the `ErrorBar` that
+this module returns. It comes from the covariance ``C`` of the profile's keys, which a calibration
+stores in the profile. With ``J`` the derivative of a sample's equation by those keys, taken at the
+decoded input, the sample's error in volts has the variance ``J C Jᵀ``.
+`reconstruction.calibration_error` takes the largest such error nearby. It adds what the calibration
+left unexplained, and a term for inputs beyond the calibrated range. `decoders.calibrated` does this
+for each channel, and `decoders.readout` carries the result from the channels to the sources. Its
+square is then added to the sum above. That share has a tolerance of its own.
+
+**Valid.** A value is valid if its error bar is within the tolerance. Where samples are lacking, the
+noise may grow to ten times its usual size. The whole error may never pass half the signal's size.
+`quick_excess` decides this with no draws, if the residual is only noise.
 """
 
 from collections.abc import Sequence
@@ -18,173 +45,225 @@ from station.reconstruction.engine import draws, prior
 from station.reconstruction.engine.basis import BAND_EDGE
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.nearby import maximum_filter1d, uniform_filter1d
-from station.reconstruction.engine.noise import ChannelErrors, Known, sample_errors
+from station.reconstruction.engine.noise import ChannelErrors, Known, estimate_sample_errors
 from station.reconstruction.engine.stretch import Stretch, Track
 
-OVER_USUAL = 10.0  # 20 dB, which only a lack of samples costs
-EXACT = 3e-4  # of the signal's size: an error 70 dB under it is always tolerated
-_SMALLEST_SIGNAL = 0.2  # of the volts that drive a circuit; a smaller one counts as this
-_FEWEST_LEVELS = 4  # steps of a level-crossing board; a smaller signal counts as so many
-_BASIS = 2e-8  # the basis's own error, as a share of the signal
-_NOISE_PEAKS = 100.0  # times the usual misfit: 7 standard deviations, where the noise is doubled
-_DENSE_GAIN = 4.0  # the most variance that noise of unit density gives among dense samples
-_CREST = 2.0  # a wrong channel's error is a signal, whose peaks pass its mean size by so much
-_NEARBY = 48  # cells over which the signal's power and the channels' disagreement are averaged
+# An error of up to so many times the usual one is tolerated. Only a lack of samples costs 20 dB.
+OVER_USUAL = 10.0
+EXACT = 3e-4  # of the signal's size: an error that is 70 dB under the signal is always tolerated
+
+_MIN_SIZE_OF_DRIVE = 0.2  # of the volts that drive a circuit; a smaller signal counts as this size
+_MIN_SIZE_IN_STEPS = 4  # of a level-crossing board; a smaller signal counts as so many steps
+_BASIS_ERROR = 2e-8  # as a share of the signal
+# Times the usual misfit, which noise does not pass: 7 standard deviations, where it is doubled.
+_MAX_NOISE_MISFIT = 100.0
+_MAX_DENSE_NOISE_GAIN = 4.0  # the largest `Limit.noise_gain` among dense samples
+_CREST_FACTOR = 2.0  # a wrong channel's error is a signal, whose peaks pass its rms by so much
+_DISAGREEMENT_CELLS = 48  # over which the channels' disagreement is averaged
 
 
 @dataclass(frozen=True)
 class ErrorBar:
-    """The standard deviation and its tolerance in volts, with the shape (source, cell)."""
+    """The standard deviation and its tolerance, both in volts and of the shape (source, cell)."""
 
     sigma: Floats
     tolerance: Floats
 
 
-def signal_size(limit: Limit) -> float:
-    """Return the volts by which a value may be off if nothing is known of it."""
-    rate = limit.stretch.axis.rate
-    return max(float(limit.power**0.5), *(least_size(each, rate) for each in limit.stretch.tracks))
-
-
-def least_size(track: Track, cell_rate: float) -> float:
-    """Return the size that a channel's signal counts as having, even if it is constant."""
-    if len(track.samples) < 2:
-        return 0.0
-    if not track.train:  # a lone pulse has little power, but its height is a size too
-        return float(np.ptp(track.samples.value)) / 4 if track.samples.points else 0.0
-    encoder = track.train.encoder
-    if encoder.thresholds:
-        return _SMALLEST_SIGNAL * encoder.charge * cell_rate / track.typical_step
-    return max(_SMALLEST_SIGNAL * abs(encoder.full_scale), _FEWEST_LEVELS * encoder.level_step)
-
-
-def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
-    """Return a bound on the error bar over its tolerance at each cell, if the residual is noise.
-
-    The bound takes the noise for white, and needs no draws. So a clean record does not pay for an
-    error bar that nobody asked for. It is one number if the samples keep up throughout, and None if
-    a misfit or the noise's kind could matter.
-    """
-    stretch, largest = limit.stretch, (signal_size(limit) / 2) ** 2
-    if limit.zones.has_holes and any(each.fault_share for each in known):
-        return None
-    worst = max(each.worst for each in limit.fits)
-    usual = max(limit.noise, *limit.usual_misfits)
-    # A sample's error can pass its residual by the share of it that the others cannot check.
-    # Where that share is smaller still, a lack of samples makes the values not valid anyway.
-    spare = max(1 - max(track.longest for track in stretch.tracks) * 2 * BAND_EDGE, 0.0)
-    is_small = worst < largest * max(spare, 1 / OVER_USUAL**2) ** 2
-    gain = _DENSE_GAIN if limit.zones.free else OVER_USUAL
-    if not (is_small or (usual * gain < largest and _is_noise(limit))):
-        return None
-    if not len(limit.zones.left_open):
-        return np.zeros(1)
-    tolerance = min(float(_tolerance(limit, 1.0)), largest)
-    return np.asarray(np.sqrt(limit.open_variance * (limit.noise / (tolerance + 1e-300))))
-
-
-def _is_noise(limit: Limit) -> bool:
-    """Tell whether the samples check each other, and leave no more residual than noise would."""
-    if len(limit.rows) > 1 or limit.zones.has_holes:
-        return False
-    (track,), (fit,), most = limit.stretch.tracks, limit.fits, _NOISE_PEAKS * limit.usual_misfits[0]
-    large = np.flatnonzero(~(fit.misfits < most))
-    return bool((fit.misfits[large] < most * track.jitter_gains(large)).all())
-
-
 def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[Known]) -> ErrorBar:
-    """Work out the error bar of the sources that a limit gives.
+    """Return the error bar of the sources that a limit gives, without the calibration's share.
 
     Args:
         limit: The solution.
-        to_sources: The matrix from its components to the sources.
-        table: The `output_table` by which they are evaluated.
+        to_sources: The matrix that takes its components to the sources.
+        table: The `output_table` by which the sources are evaluated.
         known: What is known of each channel's errors besides the residual.
     """
-    errors = sample_errors(limit, known)
-    signals = _possible_signals(limit)
-    values = [draws.drawn(each.noise) for each in errors]
-    if signals is not None:
-        draws.add_samples(limit, values, signals, 1.0)
-    off = draws.solved(limit, values)
-    if signals is not None:
-        off -= signals
-    noise = draws.variance(limit, off, to_sources, table)
-    noise = np.exp(uniform_filter1d(np.log(noise + 1e-300), 3, axis=1))  # 16 draws are few
-    misfit = np.zeros_like(noise)
-    if any(each.misfit.sizes.any() for each in errors):
-        values = [draws.drawn([each.misfit]) for each in errors]
-        misfit = draws.variance(limit, draws.solved(limit, values), to_sources, table)
-        misfit = maximum_filter1d(misfit, 3, axis=1)  # it rings, and has zeros between the cells
-    gains = np.sum(to_sources**2, axis=1, keepdims=True)
-    misfit += _disagreement(limit, errors, to_sources) + gains * level_variance(limit.stretch)
+    errors = estimate_sample_errors(limit, known)
+    source_gains = np.sum(to_sources**2, axis=1, keepdims=True)  # from a component's variance
+    noise = _noise_variance(limit, errors, to_sources, table)
+    misfit = _misfit_variance(limit, errors, to_sources, table)
+    disagreement = _disagreement_variance(limit, errors, to_sources)
+    level = source_gains * level_variance(limit.stretch)
+    beyond_noise = misfit + (disagreement + level)
+    variance = noise + beyond_noise + source_gains * _BASIS_ERROR**2 * limit.power
 
-    growth = np.maximum(_on_cells(limit, [each.growth for each in errors]), 1)
-    # Where no sample is lacking, only the signal's size limits the error.
-    lacking = limit.open_variance[: limit.stretch.span] > 0
-    tolerance = gains * np.where(lacking, _tolerance(limit, growth), np.inf)
-    # A misfit is no lack of samples, so it counts only against the signal's size.
-    tolerance = np.minimum(tolerance + misfit, gains * (signal_size(limit) / 2) ** 2)
-    variance = noise + misfit + gains * _BASIS**2 * limit.power
-    return ErrorBar(np.sqrt(variance), np.sqrt(tolerance))
+    # The noise has a tolerance of its own only where samples may be lacking.
+    growth = np.maximum(_largest_on_cells(limit, [channel.growth for channel in errors]), 1)
+    may_lack_samples = limit.noise_gain[: limit.stretch.span] > 0
+    for_noise = source_gains * np.where(may_lack_samples, _tolerated_noise(limit, growth), np.inf)
+    # The other parts are no lack of samples, so they count only against the signal's size.
+    tolerated = np.minimum(for_noise + beyond_noise, source_gains * _max_variance(limit))
+    return ErrorBar(np.sqrt(variance), np.sqrt(tolerated))
 
 
-def _possible_signals(limit: Limit) -> Floats | None:
-    """Draw signals that the prior allows, to see how much of them the samples miss."""
-    if limit.model is None:
-        return None
-    stretch, (level, corner) = limit.stretch, limit.model
-    # The likeliest prior may say less than the samples allow. Where a first estimate fits them to
-    # within their noise, the signal lies that near to it. Otherwise it may have all of its power.
-    near_the_estimate = stretch.initial is not None and level > prior.NOISY
-    least = limit.noise if near_the_estimate else min(limit.power, stretch.initial_error)
-    power = max(prior.variance_for(limit.noise, level, corner), least)
-    signals = prior.draws(stretch.axis.base, stretch.size, stretch.components, corner)
-    return np.asarray(signals * power**0.5)
+def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
+    """Return a bound on the error bar over its tolerance at each cell. Above 1 is not valid.
 
+    The bound takes the noise for white, and needs no draws of the samples' errors. So a clean
+    record does not pay for an error bar that nobody asked for.
 
-def _disagreement(limit: Limit, errors: Sequence[ChannelErrors], to_sources: Floats) -> Floats:
-    """Return the variance that comes of channels which tell of different signals.
-
-    Such a residual lies within the band. It cannot show which channel is wrong, so the one that
-    would do most harm is assumed.
+    Returns:
+        A single zero if the samples determine the signal throughout. None if a misfit or the kind
+        of the noise could matter, so that the full `error_bar` is needed.
     """
-    worst = np.zeros((len(to_sources), limit.stretch.span))
-    for channel, (gains, each) in enumerate(zip(limit.stretch.gains, errors, strict=True)):
-        if (checked := 1 - float(gains @ gains)) > 1e-6 and len(each.unexplained):
-            stops = limit.rows[channel].samples.stop.astype(np.int64)
-            power = np.bincount(stops, each.unexplained, limit.stretch.span)
-            power = maximum_filter1d(np.maximum(uniform_filter1d(power, _NEARBY), 0), _NEARBY)
-            worst = np.maximum(worst, np.outer((to_sources @ gains / checked) ** 2, power))
-    return _CREST**2 * worst
+    max_variance = _max_variance(limit)
+    if limit.zones.has_holes and any(channel.fault_share for channel in known):
+        return None
+    if not (_has_only_small_misfits(limit, max_variance) or _has_only_noise(limit, max_variance)):
+        return None
+    if not len(limit.zones.undetermined):
+        return np.zeros(1)
+    tolerated = min(float(_tolerated_noise(limit, growth=1.0)), max_variance)
+    return np.asarray(np.sqrt(limit.noise_gain * (limit.noise / (tolerated + 1e-300))))
+
+
+def signal_size(limit: Limit) -> float:
+    """Return the signal's rms, but at least each channel's `least_size`.
+
+    A value of which nothing is known may be off by so many volts.
+    """
+    rate = limit.stretch.axis.rate
+    least_sizes = (least_size(track, rate) for track in limit.stretch.tracks)
+    return max(float(limit.power**0.5), *least_sizes)
+
+
+def least_size(track: Track, cell_rate: float) -> float:
+    """Return the size in volts that a channel's signal counts as having, even if it is constant."""
+    if len(track.samples) < 2:
+        return 0.0
+    if not track.train:
+        # A lone pulse has little power, but its height is a size too.
+        return float(np.ptp(track.samples.value)) / 4 if track.samples.points else 0.0
+    encoder = track.train.encoder
+    if encoder.thresholds:  # the volts that drive it put one charge into a typical interval
+        return _MIN_SIZE_OF_DRIVE * encoder.charge * cell_rate / track.typical_step
+    return max(
+        _MIN_SIZE_OF_DRIVE * abs(encoder.full_scale), _MIN_SIZE_IN_STEPS * encoder.level_step
+    )
 
 
 def level_variance(stretch: Stretch) -> Floats:
-    """Return at each cell the variance of a counted level, which shifts all values alike."""
-    axis, variance = stretch.axis, np.zeros(stretch.span)
+    """Return at each cell the variance of a counted level, whose error shifts all values alike."""
+    axis = stretch.axis
+    variance = np.zeros(stretch.span)
     for track in stretch.tracks:
-        if (train := track.train) and train.level_sigma.any():
+        train = track.train
+        if train and train.level_sigma.any():
             positions = axis.positions(train.time, train.origin)
-            later = np.minimum(
-                positions.searchsorted(np.arange(len(variance)) + 1), len(positions) - 1
-            )
-            variance += train.level_sigma[later] ** 2
+            next_event = positions.searchsorted(np.arange(stretch.span) + 1)
+            variance += train.level_sigma[np.minimum(next_event, len(positions) - 1)] ** 2
     return variance
 
 
-def _tolerance(limit: Limit, growth: Floats | float) -> Floats:
-    """Return the variance up to which noise is tolerated, where it has grown by these factors."""
-    # A leak or a long rest makes the noise larger everywhere.
-    variance = limit.open_variance[: limit.stretch.span]
-    gain = min(max(variance.min(), 1), OVER_USUAL**2)
-    return np.maximum(OVER_USUAL**2 * gain * limit.noise * growth, EXACT**2 * limit.power)
+def _noise_variance(
+    limit: Limit, errors: Sequence[ChannelErrors], to_sources: Floats, table: Floats
+) -> Floats:
+    """Return the variance that comes of the samples' noise, and of a lack of samples."""
+    values = [draws.draw(channel.noise) for channel in errors]
+    if limit.model is None:
+        deviations = draws.solve(limit, values)
+    else:
+        signals = _draw_possible_signals(limit, limit.model)
+        draws.add_samples(limit, values, signals, sign=1.0)
+        deviations = draws.solve(limit, values)
+        deviations -= signals
+    variance = draws.output_variance(limit, deviations, to_sources, table)
+    # 16 draws are few, so the geometric mean of three cells is taken.
+    return np.exp(uniform_filter1d(np.log(variance + 1e-300), 3, axis=1))
 
 
-def _on_cells(limit: Limit, values: Sequence[Floats]) -> Floats:
-    """Return at each cell the largest of some values that each channel's samples have."""
+def _draw_possible_signals(limit: Limit, choice: prior.PriorChoice) -> Floats:
+    """Draw the coefficients of signals that the prior allows."""
+    stretch = limit.stretch
+    # The likeliest prior may assume less power than the samples allow. If a first estimate fits
+    # them to within their noise, the signal lies that near to it. Otherwise it may have its full
+    # power where the samples do not see it.
+    if stretch.initial is not None and choice.level > prior.NOISY_LEVEL:
+        min_power = limit.noise
+    else:
+        min_power = min(limit.power, stretch.initial_error)
+    power = max(prior.variance_for(limit.noise, choice), min_power)
+    signals = prior.draw_signals(
+        stretch.axis.base, stretch.coefficient_count, stretch.components, choice.corner
+    )
+    return np.asarray(signals * power**0.5)
+
+
+def _misfit_variance(
+    limit: Limit, errors: Sequence[ChannelErrors], to_sources: Floats, table: Floats
+) -> Floats:
+    """Return the variance that comes of samples which may be wrong by more than their noise."""
+    if not any(channel.misfit.sizes.any() for channel in errors):
+        return np.zeros((len(to_sources), limit.stretch.span))
+    values = [draws.draw([channel.misfit]) for channel in errors]
+    variance = draws.output_variance(limit, draws.solve(limit, values), to_sources, table)
+    return maximum_filter1d(variance, 3, axis=1)  # it rings, and has zeros between the cells
+
+
+def _disagreement_variance(
+    limit: Limit, errors: Sequence[ChannelErrors], to_sources: Floats
+) -> Floats:
+    """Return the variance that comes of channels which contradict each other.
+
+    Such a residual lies within the band. It cannot show which channel is wrong, so the one that
+    would do most harm is assumed. Of an error in a channel with the gains ``g``, only the share
+    ``1 - gᵀ g`` shows in its residual.
+    """
+    cell_count = limit.stretch.span
+    worst = np.zeros((len(to_sources), cell_count))
+    for rows, gains, channel in zip(limit.rows, limit.stretch.gains, errors, strict=True):
+        checked_share = 1 - float(gains @ gains)
+        if checked_share > 1e-6 and len(channel.excess_slow_power):
+            cells = rows.samples.stop.astype(np.int64)
+            power = np.bincount(cells, channel.excess_slow_power, cell_count)
+            power = np.maximum(uniform_filter1d(power, _DISAGREEMENT_CELLS), 0)
+            power = maximum_filter1d(power, _DISAGREEMENT_CELLS)
+            harm = (to_sources @ gains / checked_share) ** 2
+            worst = np.maximum(worst, np.outer(harm, power))
+    return _CREST_FACTOR**2 * worst
+
+
+def _max_variance(limit: Limit) -> float:
+    """Return the variance that no valid value may pass: that of half the signal's size."""
+    return (signal_size(limit) / 2) ** 2
+
+
+def _tolerated_noise(limit: Limit, growth: Floats | float) -> Floats:
+    """Return the variance up to which noise is tolerated, given its `ChannelErrors.growth`."""
+    # A leak or a long dead time raises the noise gain everywhere, which is no lack of samples.
+    least_gain = limit.noise_gain[: limit.stretch.span].min()
+    usual_gain = min(max(least_gain, 1), OVER_USUAL**2)
+    return np.maximum(OVER_USUAL**2 * usual_gain * limit.noise * growth, EXACT**2 * limit.power)
+
+
+def _has_only_small_misfits(limit: Limit, max_variance: float) -> bool:
+    """Tell whether even the sample that fits worst has an error that is tolerated."""
+    # A sample's error is its residual over its spare share, which the longest interval bounds.
+    # Where that share is tiny, a lack of samples makes the values not valid anyway.
+    longest_step = max(track.longest_step for track in limit.stretch.tracks)
+    spare = max(1 - longest_step * 2 * BAND_EDGE, 1 / OVER_USUAL**2)
+    return max(fit.worst for fit in limit.fits) < max_variance * spare**2
+
+
+def _has_only_noise(limit: Limit, max_variance: float) -> bool:
+    """Tell whether the residual is that of one channel's noise, and that noise is tolerated."""
+    if len(limit.rows) > 1 or limit.zones.has_holes:
+        return False
+    (track,), (misfits,), (usual,) = limit.stretch.tracks, limit.misfits, limit.usual_misfits
+    gain = _MAX_DENSE_NOISE_GAIN if limit.zones.dense_cells else OVER_USUAL
+    if not max(limit.noise, usual) * gain < max_variance:
+        return False
+    ceiling = _MAX_NOISE_MISFIT * usual
+    large = np.flatnonzero(~(misfits < ceiling))
+    return bool((misfits[large] < ceiling * track.jitter_gains(large)).all())
+
+
+def _largest_on_cells(limit: Limit, values: Sequence[Floats]) -> Floats:
+    """Interpolate each channel's values from its samples to the cells, and return the largest."""
     cells = np.arange(limit.stretch.span)
     curves = [
-        np.interp(cells, rows.samples.stop, each) if len(each) else 0.0 * cells
-        for rows, each in zip(limit.rows, values, strict=True)
+        np.interp(cells, rows.samples.stop, channel) if len(channel) else np.zeros(len(cells))
+        for rows, channel in zip(limit.rows, values, strict=True)
     ]
     return np.asarray(np.max(curves, axis=0))

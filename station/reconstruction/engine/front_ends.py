@@ -1,7 +1,12 @@
-"""Channels that share a signal, each behind a filter of its own.
+"""Channels that share a signal, but each behind a different input filter.
 
-Their common unknown is the signal behind one filter that lies between theirs. What a channel's own
-filter adds to that is worked out from the last solution, and taken off its samples for the next.
+One banded system can hold only one unknown for that signal. So the unknown is the signal behind a
+*common* filter that lies between those of the channels. Channel ``i`` then samples
+
+    u + (H_i / H_common - 1) u
+
+The second term is small. It is computed from the previous solution and taken off the channel's
+samples, and the system is solved again, until the solution has settled.
 """
 
 from __future__ import annotations
@@ -18,13 +23,19 @@ from numpy.typing import NDArray
 from firmware_interface.model import Encoder, Floats
 from station.reconstruction.engine.basis import BAND_EDGE
 
-_SETTLED = 1e-6  # of the signal: what the passes may leave of a difference between filters
-_MOST_PASSES = 12
+_TOLERANCE = 1e-6  # the error that the passes may leave, as a share of the signal
+_MAX_PASSES = 12
 
 
 @dataclass(frozen=True)
 class FrontEnd:
-    """A low-pass of ``lag`` seconds, and a high-pass at ``corner`` Hz about ``centre`` volts."""
+    """A channel's input filter: a first-order low-pass and a first-order high-pass.
+
+    Attributes:
+        lag: The low-pass's time constant in seconds, or zero if there is none.
+        corner: The high-pass's corner in Hz, or zero if there is none.
+        centre: The volts about which the high-pass's output swings.
+    """
 
     lag: float = 0.0
     corner: float = 0.0
@@ -35,13 +46,14 @@ class FrontEnd:
         return cls(encoder.input_lag, encoder.input_corner, encoder.input_centre)
 
     @classmethod
-    def between(cls, ends: Sequence[FrontEnd]) -> FrontEnd:
+    def between(cls, filters: Sequence[FrontEnd]) -> FrontEnd:
         """Return the common filter. With the harmonic mean, the passes always converge."""
-        lag, corner = harmonic_mean(end.lag for end in ends), harmonic_mean(e.corner for e in ends)
+        lag = harmonic_mean(front_end.lag for front_end in filters)
+        corner = harmonic_mean(front_end.corner for front_end in filters)
         return cls(float(lag), float(corner))
 
     def beyond(self, common: FrontEnd, hertz: Floats) -> NDArray[np.complex128]:
-        """Return this filter's response over that of ``common``, less one."""
+        """Return ``H / H_common - 1`` at some frequencies, with ``H`` this filter's response."""
         s = 2j * np.pi * hertz
         ratio = (1 + s * common.lag) / (1 + s * self.lag)
         if self.corner:
@@ -50,31 +62,39 @@ class FrontEnd:
 
 
 @dataclass(frozen=True)
-class Mismatch:
-    """The filters of a stretch's channels, which differ. There are ``rate`` cells a second."""
+class UnequalFilters:
+    """The input filters of a stretch's channels, on an axis of ``rate`` cells a second."""
 
-    own: Sequence[FrontEnd]
+    filters: Sequence[FrontEnd]
     rate: float
 
     @classmethod
-    def of(cls, encoders: Sequence[Encoder], rate: float) -> Mismatch | None:
-        """Return None if the channels have the same filter."""
-        ends = [FrontEnd.of(each) for each in encoders]
-        return cls(ends, rate) if len({(end.lag, end.corner) for end in ends}) > 1 else None
+    def of(cls, encoders: Sequence[Encoder], rate: float) -> UnequalFilters | None:
+        """Return the encoders' filters, or None if they all have the same response."""
+        filters = [FrontEnd.of(encoder) for encoder in encoders]
+        responses = {(front_end.lag, front_end.corner) for front_end in filters}
+        return cls(filters, rate) if len(responses) > 1 else None
 
     @property
     def passes(self) -> int:
-        """How many solutions it takes. Each leaves the largest difference's share of the error."""
-        common, hertz = FrontEnd.between(self.own), self.rate * BAND_EDGE * np.array([0.01, 1])
-        share = max(float(np.abs(end.beyond(common, hertz)).max()) for end in self.own)
-        return min(math.ceil(math.log(_SETTLED, min(max(share, _SETTLED), 0.9))), _MOST_PASSES)
+        """The number of solves after which the solution has settled.
 
-    def added(self, channel: int, coefficients: Floats) -> Floats:
-        """Return what a channel's own filter adds to its share of the common signal."""
-        end, count = self.own[channel], len(coefficients)
-        # With its mirror image the signal has no step at which a filter could ring.
-        mirrored = np.concatenate([coefficients, coefficients[::-1]]) - end.centre
-        gain = end.beyond(
-            FrontEnd.between(self.own), fft.rfftfreq(2 * count, 1 / self.rate).astype(np.float64)
+        Each solve multiplies the error by the largest difference between a filter and the common
+        one. That difference is largest near one end of the band.
+        """
+        common = FrontEnd.between(self.filters)
+        band_ends = self.rate * BAND_EDGE * np.array([0.01, 1])
+        difference = max(
+            float(np.abs(front_end.beyond(common, band_ends)).max()) for front_end in self.filters
         )
+        factor = min(max(difference, _TOLERANCE), 0.9)
+        return min(math.ceil(math.log(_TOLERANCE, factor)), _MAX_PASSES)
+
+    def added_by(self, channel: int, coefficients: Floats) -> Floats:
+        """Return what a channel's filter adds to a signal that has passed the common filter."""
+        front_end, count = self.filters[channel], len(coefficients)
+        # Followed by its mirror image, the signal has no step at which a filter could ring.
+        mirrored = np.concatenate([coefficients, coefficients[::-1]]) - front_end.centre
+        hertz = fft.rfftfreq(2 * count, 1 / self.rate).astype(np.float64)
+        gain = front_end.beyond(FrontEnd.between(self.filters), hertz)
         return np.ascontiguousarray(fft.irfft(fft.rfft(mirrored) * gain)[:count])

@@ -1,8 +1,24 @@
 """A vector of `LANES` doubles for compiled code.
 
-Numba does not vectorise loops this short, so these few operations are written in LLVM's own
-vector type. LLVM maps that to whatever the processor has: AVX-512, AVX2, SSE2 or NEON.
-Nothing here checks an index.
+Numba does not vectorise loops this short, so these few operations are written in LLVM's own vector
+type. LLVM maps that to whatever the processor has: AVX-512, AVX2, SSE2 or NEON.
+
+The operations can be called only from compiled code. An array must be C-ordered, and is indexed as
+if it were flat. No index is checked. With ``a`` a number and ``u``, ``v``, ``w`` vectors:
+
+- ``load(array, i)`` returns the vector that begins at index ``i``.
+- ``store(array, i, v)`` writes a vector there.
+- ``item(array, i)`` returns one number, with no test for a negative index.
+- ``prefetch(array, i)`` asks for a vector that will soon be needed. It may lie outside the array.
+- ``spread(a)`` returns a vector with ``a`` in every lane.
+- ``lane(v, i)`` returns one lane of a vector.
+- ``scale(a, v)`` returns ``a v``.
+- ``scale_add(a, v, w)`` returns ``a v + w``.
+- ``multiply_add(u, v, w)`` returns ``u v + w``, lane by lane.
+- ``dot(u, v)`` returns the inner product.
+- ``add_gram(band, stride, rows, weights, j, first, count)`` adds ``Σ weight row rowᵀ``, over
+  ``count`` rows from ``first`` on, to a banded matrix. The sum's corner lies on the diagonal at
+  ``j``. The matrix is stored as `cholesky` describes, with ``stride`` numbers a row.
 """
 
 from typing import Any
@@ -14,71 +30,85 @@ from numba.extending import intrinsic, models, register_model
 
 from station.reconstruction.engine.basis import LANES
 
-AHEAD = 1920  # doubles, by which to prefetch: whole rows of a band 16, 32, 48 or 64 wide
+Vector = Any  # for annotations; the type exists only in compiled code
 
-_QUARTER, _CACHE_LINE = LANES // 4, 8  # doubles
-_PASSES = (range(0, 2), range(2, 4), range(4, 7), range(7, 11), range(11, 16))
+# In doubles. It is a whole number of rows of a banded matrix that is 16, 32, 48 or 64 wide.
+PREFETCH_DISTANCE = 1920
+
+_QUARTER = LANES // 4  # doubles
+_CACHE_LINE = 8  # doubles
+# The rows of the outer product that `add_gram` sums in each pass: as many as the registers hold.
+_GRAM_PASSES = (range(0, 2), range(2, 4), range(4, 7), range(7, 11), range(11, 16))
 _INT = ir.IntType(32)
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
+class _VectorType(types.Type):  # type: ignore[misc]
     def __init__(self) -> None:
         super().__init__("Lanes")
 
 
-class _Model(models.PrimitiveModel):  # type: ignore[misc]
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, _LLVM_VECTOR)
 
 
-register_model(_Lanes)(_Model)
-_LANES = _Lanes()
+register_model(_VectorType)(_VectorModel)
+
+# The types of the operations' parameters.
+_VECTOR = _VectorType()
+_REAL = types.float64
+_INDEX = types.intp
+_ARRAY = object()
 
 
 def _operation(result: Any, *parameters: Any) -> Any:
-    """Make ``emit(builder, *values)`` callable from compiled code.
+    """Return a decorator that makes ``emit(builder, *values)`` callable from compiled code.
 
-    A parameter given as None is a C-ordered array, which arrives as the address of its data.
+    ``emit`` writes the LLVM instructions. ``result`` and ``parameters`` are Numba's types. A
+    parameter that is `_ARRAY` takes any array, and reaches ``emit`` as the address of its data.
     """
 
     def decorate(emit: Any) -> Any:
-        def typed(*given: Any) -> Any:
-            def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-                values = [
-                    value if wanted else context.make_array(kind)(context, builder, value).data
-                    for wanted, kind, value in zip(parameters, signature.args, values, strict=True)
-                ]
-                return emit(builder, *values) or context.get_dummy_value()
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            values = []
+            for parameter, kind, value in zip(parameters, signature.args, arguments, strict=True):
+                if parameter is _ARRAY:
+                    value = context.make_array(kind)(context, builder, value).data
+                values.append(value)
+            return emit(builder, *values) or context.get_dummy_value()
 
-            kinds = [wanted or kind for wanted, kind in zip(parameters, given, strict=True)]
+        def typed(*argument_types: Any) -> Any:
+            kinds = [
+                kind if parameter is _ARRAY else parameter
+                for parameter, kind in zip(parameters, argument_types, strict=True)
+            ]
             return result(*kinds), generate
 
-        # Numba reads the number of arguments from the signature.
-        return intrinsic(
-            {
-                1: lambda _, a: typed(a),
-                2: lambda _, a, b: typed(a, b),
-                3: lambda _, a, b, c: typed(a, b, c),
-                7: lambda _, a, b, c, d, e, f, g: typed(a, b, c, d, e, f, g),
-            }[len(parameters)]
-        )
+        # Numba reads the number of arguments from the signature, so `*args` will not do.
+        by_argument_count = {
+            1: lambda _, a: typed(a),
+            2: lambda _, a, b: typed(a, b),
+            3: lambda _, a, b, c: typed(a, b, c),
+            7: lambda _, a, b, c, d, e, f, g: typed(a, b, c, d, e, f, g),
+        }
+        return intrinsic(by_argument_count[len(parameters)])
 
     return decorate
 
 
-def _address(builder: Any, data: Any, index: Any, kind: Any = _VECTOR) -> Any:
+def _address(builder: Any, data: Any, index: Any, kind: Any = _LLVM_VECTOR) -> Any:
     return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
 
 
 def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    """The given lanes of a vector; those past its end are zero."""
+    """Return a vector of some lanes of another. A lane past the end gives zero."""
     mask = ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
     return builder.shuffle_vector(vector, ir.Constant(vector.type, None), mask)
 
 
 def _spread(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_VECTOR, None), value, _INT(0))
+    first = builder.insert_element(ir.Constant(_LLVM_VECTOR, None), value, _INT(0))
     return _pick(builder, first, [0] * LANES)
 
 
@@ -102,6 +132,7 @@ def _prefetch(builder: Any, data: Any, index: Any) -> None:
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     for line in range(0, LANES, _CACHE_LINE):
         address = _address(builder, data, builder.add(index, index.type(line)), byte)
+        # The three numbers ask for a read, to be kept in all caches, of data.
         builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
 
 
@@ -115,7 +146,8 @@ def _scale_add(builder: Any, factor: Any, vector: Any, addend: Any) -> Any:
 
 def _dot(builder: Any, a: Any, b: Any) -> Any:
     total = builder.fmul(a, b)
-    while (half := total.type.count // 2) > 0:
+    while total.type.count > 1:  # add the upper half to the lower half
+        half = total.type.count // 2
         low, high = list(range(half)), list(range(half, 2 * half))
         total = builder.fadd(_pick(builder, total, low), _pick(builder, total, high))
     return builder.extract_element(total, _INT(0))
@@ -129,46 +161,52 @@ def _lane(builder: Any, vector: Any, index: Any) -> Any:
     return builder.extract_element(vector, index)
 
 
-def _add_gram(builder: Any, band: Any, stride: Any, rows: Any, weights: Any, *places: Any) -> None:
-    """Each pass sums as many quarters of the matrix's upper half as the registers hold."""
-    corner, first, count = places
-    quarter, number = ir.VectorType(ir.DoubleType(), _QUARTER), stride.type
-    for lanes in _PASSES:
+def _add_gram(
+    builder: Any,
+    band: Any,
+    stride: Any,
+    rows: Any,
+    weights: Any,
+    corner: Any,
+    first: Any,
+    count: Any,
+) -> None:
+    """Emit `add_gram`. The upper triangle of the sum is cut into parts of a quarter vector.
+
+    Part ``(i, j)`` lies in row ``i`` and begins at column ``j``. Each pass keeps some of the parts
+    in registers while it loops over the rows, and then adds them to the band.
+    """
+    quarter = ir.VectorType(ir.DoubleType(), _QUARTER)
+    integer = stride.type
+    for lanes in _GRAM_PASSES:
         parts = [(i, j) for i in lanes for j in range(i - i % _QUARTER, LANES, _QUARTER)]
         sums = {part: cgutils.alloca_once_value(builder, quarter(None)) for part in parts}
         with cgutils.for_range(builder, count) as loop:
-            at = builder.mul(builder.add(first, loop.index), number(LANES))
+            row_index = builder.mul(builder.add(first, loop.index), integer(LANES))
             weight = _item(builder, weights, builder.add(first, loop.index))
-            row = _scale(builder, weight, _load(builder, rows, at))
+            weighted_row = _scale(builder, weight, _load(builder, rows, row_index))
             for (i, j), total in sums.items():
-                entry = _spread(builder, _item(builder, rows, builder.add(at, number(i))))
-                a, b = (_pick(builder, each, list(range(j, j + _QUARTER))) for each in (entry, row))
+                entry = _spread(builder, _item(builder, rows, builder.add(row_index, integer(i))))
+                columns = list(range(j, j + _QUARTER))
+                a, b = _pick(builder, entry, columns), _pick(builder, weighted_row, columns)
                 builder.store(_multiply_add(builder, a, b, builder.load(total)), total)
         for (i, j), total in sums.items():
-            # Lanes below the diagonal are dropped, and their places get zero.
+            # Lanes below the diagonal are replaced by zeros.
             kept = [k if j + k >= i else _QUARTER for k in range(_QUARTER)]
-            index = builder.add(builder.mul(builder.add(corner, number(i)), stride), number(j - i))
-            address = _address(builder, band, index, quarter)
+            band_row = builder.mul(builder.add(corner, integer(i)), stride)
+            address = _address(builder, band, builder.add(band_row, integer(j - i)), quarter)
             addend = _pick(builder, builder.load(total), kept)
             builder.store(builder.fadd(builder.load(address, align=8), addend), address, align=8)
 
 
-_REAL, _INDEX = types.float64, types.intp
-# load(array, i) and store(array, i, v) count i in doubles from the array's start.
-load = _operation(_LANES, None, _INDEX)(_load)
-store = _operation(types.void, None, _INDEX, _LANES)(_store)
-# prefetch(array, i) asks for a vector that will soon be needed. It may lie outside the array.
-prefetch = _operation(types.void, None, _INDEX)(_prefetch)
-# scale(a, v) is a v, and scale_add(a, v, w) is a v + w.
-scale = _operation(_LANES, _REAL, _LANES)(_scale)
-scale_add = _operation(_LANES, _REAL, _LANES, _LANES)(_scale_add)
-dot = _operation(_REAL, _LANES, _LANES)(_dot)
-# multiply_add(u, v, w) is u v + w, lane by lane, and spread(a) has a in each lane.
-multiply_add = _operation(_LANES, _LANES, _LANES, _LANES)(_multiply_add)
-spread = _operation(_LANES, _REAL)(_spread)
-# item(array, i) is one double, with no check for a negative index; lane(v, i) is one of a vector.
-item = _operation(_REAL, None, _INDEX)(_item)
-lane = _operation(_REAL, _LANES, _INDEX)(_lane)
-# add_gram(band, stride, rows, weights, j, first, count) adds Σ weight row rowᵀ over so many rows
-# at (j, j) to a matrix that is kept as band[i, k] = N[i, i + k].
-add_gram = _operation(types.void, None, _INDEX, None, None, _INDEX, _INDEX, _INDEX)(_add_gram)
+load = _operation(_VECTOR, _ARRAY, _INDEX)(_load)
+store = _operation(types.void, _ARRAY, _INDEX, _VECTOR)(_store)
+item = _operation(_REAL, _ARRAY, _INDEX)(_item)
+prefetch = _operation(types.void, _ARRAY, _INDEX)(_prefetch)
+spread = _operation(_VECTOR, _REAL)(_spread)
+lane = _operation(_REAL, _VECTOR, _INDEX)(_lane)
+scale = _operation(_VECTOR, _REAL, _VECTOR)(_scale)
+scale_add = _operation(_VECTOR, _REAL, _VECTOR, _VECTOR)(_scale_add)
+multiply_add = _operation(_VECTOR, _VECTOR, _VECTOR, _VECTOR)(_multiply_add)
+dot = _operation(_REAL, _VECTOR, _VECTOR)(_dot)
+add_gram = _operation(types.void, _ARRAY, _INDEX, _ARRAY, _ARRAY, _INDEX, _INDEX, _INDEX)(_add_gram)

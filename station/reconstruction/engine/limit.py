@@ -1,7 +1,15 @@
-"""The signal that explains a stretch's samples best, by one banded system.
+"""Finds the limit of POCS: the bandlimited signal that explains a stretch's samples best.
 
-In the `zones` that lack samples a `prior` widens the band, with a damping that follows the noise
-which the residual shows. Elsewhere a low-pass removes what lies above the signal's band.
+The limit's coefficients ``c`` minimise
+
+    Σ weight (value - sample(c))²  +  cᵀ P c
+
+where ``P`` is the `prior`'s penalty on the `zones` that have one. That is one `banded` system.
+
+The prior's damping should equal the noise over the signal, but the noise shows only in the
+residual. So the system is solved with little damping first, and again with more for as long as the
+residual asks for far more. Where the noise is large, the spectrum's corner matters too. The level
+and the corner are then varied until the samples are likeliest.
 """
 
 from __future__ import annotations
@@ -15,350 +23,350 @@ import numpy as np
 from firmware_interface.model import Floats
 from firmware_interface.support.caching import cached_property
 from firmware_interface.support.errors import InputError
-from station.reconstruction.engine import kernels, pocs
-from station.reconstruction.engine.banded import System, low_pass
-from station.reconstruction.engine.basis import BAND_EDGE, LANES
+from station.reconstruction.engine.banded import System
+from station.reconstruction.engine.basis import LANES
+from station.reconstruction.engine.low_pass import low_pass
 from station.reconstruction.engine.nearby import maximum_filter1d
 from station.reconstruction.engine.prior import (
     CORNERS,
     HIGHEST,
     LOWEST,
-    NOISY,
-    Prior,
+    NOISY_LEVEL,
+    PriorChoice,
     level_for,
-    prior,
+)
+from station.reconstruction.engine.problem import (
+    LinearProblem,
+    linearised_rows,
+    pass_count,
+    plain_rows,
 )
 from station.reconstruction.engine.rows import Rows, SampleFit
 from station.reconstruction.engine.stretch import Stretch, Track, seen_by
-from station.reconstruction.engine.zones import Zones, cells_in, merged
+from station.reconstruction.engine.zones import Zones, cells_in, merge_ranges
 
-_PASSES = 3  # of Gauss-Newton, for samples that are not linear
-_PROBE = 256  # cells of a long stretch on which the noise is first looked at
-_LONG = 64 * _PROBE  # cells from which that look costs less than a second solve
-_SETTLING = 64  # cells in which draws of the variance reach their size
-# A clocked board's small signal must not shrink for being near the noise, so it is damped no more.
+# The highest level of damping for a board with a bias and plenty of samples. It is 0.3 %, so that
+# a small signal does not shrink for being near the noise.
 UNBIASED = -5
-# From this level on, about 85 dB, a prior half as wide costs dense samples under 0.3 dB.
-_COARSE = -17
-_NARROW_PRIOR = 32
-SWING = 0.05  # of a clocked board's full scale is always thought possible
-MEDIAN_OF_A_SQUARE = 0.455  # of a normal variable, in units of its variance
+SWING = 0.05  # of a board's full scale: a signal of this rms is always thought possible
+MEDIAN_OF_A_SQUARE = 0.455  # the median of a normal variable's square, over its variance
+
+_PROBE_CELLS = 256  # at the start of a long stretch, on which the noise is first estimated
+_MIN_CELLS_TO_PROBE = 64 * _PROBE_CELLS  # from which that costs less than a second solve
+_SETTLING_CELLS = 64  # that the draws of `System.variance` take to reach their full size
+_PLENTY = 1.1  # samples for each unknown coefficient
+_MAX_VARIANCE_OVER_MISFIT = 5  # of noise, where at least a fifth of each sample is spare
+_MISFITS_FOR_A_MEDIAN = 1024  # about so many stand for all of a channel's misfits
 
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """A stretch's solution.
+    """The solution of a stretch.
 
     Attributes:
-        rows: Each channel's equations, as they were last linearised.
-        fits: How well it explains each channel's samples.
-        noise: Its density, in volts squared times cells.
-        power: The signal's variance.
-        model: The prior's level and corner, if some zone has one.
+        problem: The equations, as they were last linearised.
+        coefficients: The solution before the low-pass, with the shape (component, cell). The
+            residuals belong to it. The result for the output is `signal`.
+        system: The factored normal equations, which can be solved again for other values.
+        fits: How well the solution explains each channel's samples.
+        noise: The noise's spectral density by the whole residual, in volts squared times cells.
+        model: The prior's level and corner, or None if no zone has a prior.
     """
 
-    stretch: Stretch
-    zones: Zones
-    rows: Sequence[Rows]
+    problem: LinearProblem
     coefficients: Floats
     system: System
     fits: Sequence[SampleFit]
     noise: float
-    power: float
-    model: tuple[int, int] | None
-
-    def with_coefficients(self, coefficients: Floats) -> Limit:
-        """Return the same equations with another solution."""
-        pairs = zip(self.rows, self.stretch.gains, strict=True)
-        fits = [rows.fit(rows.value, seen_by(gain, coefficients)) for rows, gain in pairs]
-        return replace(self, coefficients=coefficients, fits=fits)
+    model: PriorChoice | None
 
     @property
-    def residuals(self) -> list[Floats]:
-        """``s - S u`` for each channel."""
-        return [each.residuals for each in self.fits]
+    def stretch(self) -> Stretch:
+        return self.problem.stretch
 
     @property
-    def misfits(self) -> list[Floats]:
-        """The weighted square of each sample's residual, for each channel."""
-        return [each.misfits for each in self.fits]
+    def zones(self) -> Zones:
+        return self.problem.zones
 
-    def input_of(self, channel: int) -> Floats:
-        """The coefficients of what one channel's circuit sees, behind its own filter."""
-        seen = seen_by(self.stretch.gains[channel], self.coefficients)
-        mismatch = self.stretch.mismatch
-        return seen + mismatch.added(channel, seen) if mismatch else seen
+    @property
+    def rows(self) -> Sequence[Rows]:
+        """Each channel's equations."""
+        return self.problem.rows
 
-    @cached_property
-    def open_variance(self) -> Floats:
-        """The expected squared error for noise of unit density, where the signal is left open.
-
-        Among dense samples it is zero a little further away. Otherwise it is given throughout.
-        """
-        size, zones = self.stretch.size, self.zones
-        ranges = merged(zones.left_open, _SETTLING, size) if zones.free else zones.with_prior
-        return self.system.variance(cells_in(ranges, size))
-
-    def variance_at(self, positions: Floats) -> Floats:
-        """Return the expected squared error at any positions, for noise of unit density."""
-        if not len(positions):
-            return np.zeros(0)
-        size = self.stretch.size
-        cells = np.clip(positions.astype(np.int64), 0, size - 2)
-        if self.zones.free:
-            wanted = np.zeros(size, bool)
-            wanted[cells] = True
-            variance = self.system.variance(maximum_filter1d(wanted, _SETTLING))
-        else:
-            variance = self.open_variance
-        share = np.clip(positions - cells, 0, 1)
-        return np.asarray((1 - share) * variance[cells] + share * variance[cells + 1])
-
-    @cached_property
-    def deviance(self) -> float:
-        """How unlikely the samples are under the prior."""
-        assert self.model
-        stretch, penalty = self.stretch, _prior_for(self.stretch, self.zones, self.model)
-        sizes = (last - first for first, last in self.zones.with_prior.tolist())
-        of_the_prior = stretch.components * sum(map(penalty.log_determinant_for, sizes))
-        of_the_noise = _checked(self.rows, stretch, self.zones) * math.log(self.noise + 1e-300)
-        return of_the_noise + self.system.log_determinant - of_the_prior
-
-    @cached_property
-    def usual_misfits(self) -> list[float]:
-        """What noise adds to each channel's `misfits`, by their median, which ignores faults."""
-        few = (np.sort(each[:: len(each) // 1024 | 1]) for each in self.misfits)
-        return [each[len(each) // 2] / MEDIAN_OF_A_SQUARE if len(each) else 0.0 for each in few]
+    @property
+    def power(self) -> float:
+        """The signal's variance, in volts squared."""
+        return self.problem.power
 
     @cached_property
     def signal(self) -> Floats:
-        """The coefficients of the result, which is within the band."""
+        """The coefficients of the result, which lies within the band."""
         return low_pass(self.coefficients, self.zones)
 
+    @property
+    def residuals(self) -> list[Floats]:
+        """For each channel, its samples' values less those of the solution."""
+        return [fit.residuals for fit in self.fits]
 
-def width_for(stretch: Stretch) -> int:
-    """The prior's. A wider one is sharper, and its cost grows with the cube of the components."""
-    return (64, 64, 48, 48)[stretch.components - 1] if stretch.components <= 4 else 32
+    @property
+    def misfits(self) -> list[Floats]:
+        """For each channel, the weighted square of each sample's residual."""
+        return [fit.misfits for fit in self.fits]
 
+    @cached_property
+    def usual_misfits(self) -> list[float]:
+        """For each channel, the mean misfit that its noise causes.
 
-def _prior_for(stretch: Stretch, zones: Zones, model: tuple[int, int]) -> Prior:
-    """Return the prior of a model, no wider than the samples and their noise call for."""
-    is_easy = zones.free and not zones.has_holes and model[0] >= _COARSE
-    return prior(*model, _NARROW_PRIOR if is_easy else width_for(stretch))
+        It is estimated from the median, which faults do not raise.
+        """
+        return [_mean_from_median(misfits) for misfits in self.misfits]
+
+    @cached_property
+    def noise_gain(self) -> Floats:
+        """The variance at each cell that noise of spectral density 1 would cause.
+
+        To save time it is computed only near the undetermined ranges, and is zero elsewhere. If
+        the prior covers the whole stretch, it is computed throughout.
+        """
+        size, zones = self.stretch.coefficient_count, self.zones
+        ranges = zones.with_prior
+        if zones.dense_cells:
+            ranges = merge_ranges(zones.undetermined, _SETTLING_CELLS, size)
+        return self.system.variance(cells_in(ranges, size))
+
+    def noise_gain_at(self, positions: Floats) -> Floats:
+        """Return the variance that noise of spectral density 1 would cause, at any positions."""
+        if not len(positions):
+            return np.zeros(0)
+        size = self.stretch.coefficient_count
+        cells = np.clip(positions.astype(np.int64), 0, size - 2)
+        if self.zones.dense_cells:
+            wanted = np.zeros(size, bool)
+            wanted[cells] = True
+            gain = self.system.variance(maximum_filter1d(wanted, _SETTLING_CELLS))
+        else:
+            gain = self.noise_gain
+        fraction = np.clip(positions - cells, 0, 1)
+        return np.asarray((1 - fraction) * gain[cells] + fraction * gain[cells + 1])
+
+    @cached_property
+    def deviance(self) -> float:
+        """Minus twice the log of the samples' likelihood under the prior, up to a constant."""
+        assert self.model
+        prior = self.problem.prior_for(self.model)
+        sizes = (stop - start for start, stop in self.zones.with_prior.tolist())
+        prior_term = self.stretch.components * sum(map(prior.log_determinant_for, sizes))
+        noise_term = self.problem.degrees_of_freedom * math.log(self.noise + 1e-300)
+        return noise_term + self.system.log_determinant - prior_term
+
+    def input_of(self, channel: int) -> Floats:
+        """Return the coefficients of one channel's input, behind that channel's filter."""
+        signal = seen_by(self.stretch.gains[channel], self.coefficients)
+        filters = self.stretch.unequal_filters
+        return signal + filters.added_by(channel, signal) if filters else signal
+
+    def with_coefficients(self, coefficients: Floats) -> Limit:
+        """Return the same equations with another solution, and with its residuals."""
+        fits = [
+            rows.compare(rows.value, seen_by(gains, coefficients))
+            for rows, gains in zip(self.rows, self.stretch.gains, strict=True)
+        ]
+        return replace(self, coefficients=coefficients, fits=fits)
 
 
 def solve(stretch: Stretch, noise: float = 0.0, level: int | None = None) -> Limit:
-    """Return the likeliest coefficients under a prior, given at least this density of ``noise``.
+    """Return the limit of a stretch, with a prior on all of its cells.
 
-    A fixed ``level`` of damping makes them linear in the samples' values.
+    Args:
+        stretch: The samples.
+        noise: The least spectral density that their noise is taken to have.
+        level: A fixed level of damping, in place of one that follows the residual. The limit is
+            then linear in the samples' values.
     """
     if level is None:
         return Solver(noise, reach=0)(stretch)
-    rows = _linearised(_plain_rows(stretch), stretch, None)
-    return _Problem(stretch, Zones.of(stretch, 0), rows).solve((level, 0))
+    rows = linearised_rows(plain_rows(stretch), stretch, None)
+    return _solve_with(_problem(stretch, Zones.of(stretch, 0), rows), PriorChoice(level))
 
 
 class Solver:
-    """Solves a stretch, again and again while its samples are being mended.
+    """Solves one stretch again and again, while its samples are being mended.
 
-    Among dense samples the damping follows the usual residual, which faults do not raise. So each
-    solve takes one pass, and `finished` allows for the faults that are left.
+    Faults raise the residual, and would ask for more damping and a second solve each time. So where
+    the samples are dense, the damping follows the usual misfit, which ignores faults. Call
+    `finished` at the end, to allow for the faults that could not be mended.
 
     Args:
-        noise: The least density of the noise.
-        reach: That of a low-pass, in cells, which may stand in for the prior.
+        noise: The least spectral density that the noise is taken to have.
+        reach: The reach in cells of the low-pass that may stand in for the prior, or zero for none.
     """
 
     def __init__(self, noise: float, reach: int) -> None:
-        self._noise, self._reach, self._probed = noise, reach, False
+        self._min_noise = noise
+        self._reach = reach
+        self._has_probed = False
 
     def __call__(self, stretch: Stretch) -> Limit:
-        return self._solved(stretch, despite_faults=True)
+        return self._solve(stretch, ignore_faults=True)
 
     def with_a_prior_throughout(self, limit: Limit) -> Limit:
-        """Solve a limit's stretch again with no low-pass, as all later ones then are."""
+        """Give up the low-pass for this and all later solves, and solve the stretch again."""
         self._reach = 0
         return self(limit.stretch)
 
     def finished(self, limit: Limit) -> Limit:
         """Return the last limit, solved again if its whole residual asks for far more damping."""
-        if limit.model and limit.zones.free and limit.stretch.full_scale:
-            wanted = min(level_for(limit.noise, limit.power, 0), UNBIASED)
-            if _is_too_low(limit.model[0], wanted):
-                self._noise = limit.noise
-                return self._solved(limit.stretch, despite_faults=False)
+        if limit.model and _may_ignore_faults(limit.stretch, limit.zones):
+            wanted = min(level_for(limit.noise, limit.power), UNBIASED)
+            if _is_far_too_low(limit.model.level, wanted):
+                self._min_noise = limit.noise
+                return self._solve(limit.stretch, ignore_faults=False)
         return limit
 
-    def _solved(self, stretch: Stretch, despite_faults: bool) -> Limit:
-        zones, plain = Zones.of(stretch, self._reach), _plain_rows(stretch)
-        despite_faults &= bool(zones.free and stretch.full_scale)
-        if len(zones.with_prior) and stretch.span > _LONG and not self._probed:
-            self._noise, self._probed = max(self._noise, _probe(stretch, self._noise)), True
-        about = None
-        for _ in range(_passes(stretch)):
-            problem = _Problem(stretch, zones, _linearised(plain, stretch, about))
-            limit = problem.adapted(self._noise, despite_faults)
-            about = limit.coefficients
+    def _solve(self, stretch: Stretch, ignore_faults: bool) -> Limit:
+        zones = Zones.of(stretch, self._reach)
+        plain = plain_rows(stretch)
+        ignore_faults = ignore_faults and _may_ignore_faults(stretch, zones)
+        if len(zones.with_prior) and stretch.span > _MIN_CELLS_TO_PROBE and not self._has_probed:
+            self._min_noise = max(self._min_noise, _probe_noise(stretch, self._min_noise))
+            self._has_probed = True
+        estimate = None
+        for _ in range(pass_count(stretch)):
+            problem = _problem(stretch, zones, linearised_rows(plain, stretch, estimate))
+            limit = _solve_with_best_prior(problem, self._min_noise, ignore_faults)
+            estimate = limit.coefficients
         return limit
 
 
-def _plain_rows(stretch: Stretch) -> list[Rows]:
-    return [Rows.of(samples).within(width_for(stretch)) for samples, _ in stretch]
+def _may_ignore_faults(stretch: Stretch, zones: Zones) -> bool:
+    """Tell whether the board has a bias and dense samples, so that a prior matters only locally."""
+    return bool(zones.dense_cells and stretch.full_scale)
 
 
-def _is_too_low(level: int, wanted: int) -> bool:
-    """Tell whether a level of damping is so far under the wanted one that a new solve pays."""
-    is_exact = wanted <= LOWEST + 4 and level <= LOWEST + 2
-    return wanted >= level + 2 and not is_exact
+def _problem(stretch: Stretch, zones: Zones, rows: Sequence[Rows]) -> LinearProblem:
+    return LinearProblem.of(stretch, zones, rows, min_power=(SWING * stretch.full_scale) ** 2)
 
 
-class _Problem:
-    """Linear equations, less the signal that is expected with no samples."""
+def _solve_with(problem: LinearProblem, choice: PriorChoice) -> Limit:
+    """Solve with one prior. If rounding outweighs its damping, raise the damping."""
+    stretch, ranges = problem.stretch, problem.zones.with_prior
+    prior = problem.prior_for(choice)
+    system = System.of(
+        problem.rows, problem.values, stretch.gains, stretch.coefficient_count, prior, ranges
+    )
+    if not math.isfinite(system.inverse_pivots[-1]):
+        if choice.level > HIGHEST:
+            raise InputError("The samples or their weights are not finite. Check their size.")
+        return _solve_with(problem, PriorChoice(choice.level + 2, choice.corner))
+    fits = [
+        rows.compare(values, seen_by(gains, system.solution))
+        for rows, values, gains in zip(problem.rows, problem.values, stretch.gains, strict=True)
+    ]
+    cost = sum(fit.total for fit in fits)
+    for start, stop in ranges.tolist():
+        cost += sum(map(prior.cost, system.solution[:, start:stop]))
+    noise = cost / problem.degrees_of_freedom
+    if problem.expected is None:
+        return Limit(problem, system.solution, system, fits, noise, model=None)
+    return Limit(problem, problem.expected + system.solution, system, fits, noise, choice)
 
-    def __init__(self, stretch: Stretch, zones: Zones, rows: list[Rows]) -> None:
-        self._stretch, self._zones, self._rows = stretch, zones, rows
-        mean, power = _moments(rows, stretch.gains)
-        self._power = max(power, (SWING * stretch.full_scale) ** 2)
-        self._expected, self._values = np.zeros((len(mean), 1)), [each.value for each in rows]
-        if len(zones.with_prior):  # only a prior pulls towards what is expected
-            self._expect(mean)
 
-    def _expect(self, mean: Floats) -> None:
-        """Take the signal's mean, and any first estimate, off the samples' values."""
-        stretch, rows = self._stretch, self._rows
-        self._expected = mean[:, None]
-        # The basis holds a constant to 1e-8 only, so that is taken from the values exactly.
-        self._values = [
-            each.value - each.samples.unit * (gain @ mean)
-            if each.samples.bend is None
-            else each.value - each.sample(np.full(stretch.size, gain @ mean))
-            for each, gain in zip(rows, stretch.gains, strict=True)
-        ]
-        if (initial := stretch.initial) is not None:
-            varying = pocs.projection(lambda at: initial(at) - mean, stretch.span)
-            self._expected = self._expected + varying
-            for value, each, gain in zip(self._values, rows, stretch.gains, strict=True):
-                value -= each.sample(gain @ varying)
+def _solve_with_best_prior(problem: LinearProblem, min_noise: float, ignore_faults: bool) -> Limit:
+    """Solve with the damping that the residual asks for. If that is large, vary the corner too."""
+    if not len(problem.zones.with_prior):
+        return _solve_with(problem, PriorChoice(LOWEST))
+    has_plenty = _has_plenty_of_samples(problem)
+    must_not_shrink = bool(problem.stretch.full_scale) and has_plenty
+    max_level = UNBIASED if must_not_shrink else HIGHEST
+    variance = min(problem.power, problem.stretch.initial_error)  # of what is solved for
 
-    def solve(self, model: tuple[int, int]) -> Limit:
-        stretch, rows, with_prior = self._stretch, self._rows, self._zones.with_prior
-        penalty = _prior_for(stretch, self._zones, model)
-        system = System.of(rows, self._values, stretch.gains, stretch.size, penalty, with_prior)
-        if not math.isfinite(system.inverses[-1]):  # rounding has outweighed the damping
-            if model[0] > HIGHEST:
-                raise InputError("The samples or their weights are not finite. Check their size.")
-            return self.solve((model[0] + 2, model[1]))
-        change = system.solution
-        channels = zip(rows, self._values, stretch.gains, strict=True)
-        fits = [each.fit(value, seen_by(gain, change)) for each, value, gain in channels]
-        cost = sum(each.total for each in fits)
-        for first, last in with_prior.tolist():
-            cost += sum(map(penalty.cost, change[:, first:last]))
-        return Limit(
-            stretch,
-            self._zones,
-            rows,
-            self._expected + change if len(with_prior) else change,
-            system,
-            fits,
-            cost / _checked(rows, stretch, self._zones),
-            self._power,
-            model if len(with_prior) else None,
+    level = min(level_for(min_noise, variance), max_level)
+    if level < NOISY_LEVEL - 2 and not (level == LOWEST and has_plenty):
+        level += 2  # more damping costs nothing here, and gives a sharper edge
+    while True:
+        limit = _solve_with(problem, PriorChoice(level))
+        noise = min(limit.noise, _noise_without_faults(limit)) if ignore_faults else limit.noise
+        wanted = min(level_for(noise, variance), max_level)
+        if not _is_far_too_low(level, wanted):
+            break
+        # A residual shows only a part of the noise, so a little more damping is tried.
+        level = wanted + 1 if wanted < NOISY_LEVEL else wanted
+    if must_not_shrink:
+        return limit
+    return _climb_to_likeliest_prior(limit, PriorChoice(level), max_level)
+
+
+def _climb_to_likeliest_prior(best: Limit, choice: PriorChoice, max_level: int) -> Limit:
+    """Step from one prior to a neighbouring one, for as long as the samples become likelier.
+
+    ``best`` is the limit for the first ``choice``. The search ends at a level that is not noisy,
+    after the neighbours of that level have had one try.
+    """
+    tried = {choice}
+    level = choice.level
+    while level >= NOISY_LEVEL:
+        level, corner = choice
+        neighbours = (
+            PriorChoice(level + 1, corner),
+            PriorChoice(level - 1, corner),
+            PriorChoice(level + 1, corner + 1),
+            PriorChoice(level, corner + 1),
         )
-
-    def adapted(self, noise: float, despite_faults: bool) -> Limit:
-        """With the damping that the residual asks for; where that is large, the likeliest prior."""
-        if not len(self._zones.with_prior):
-            return self.solve((LOWEST, 0))
-        stops = [each.samples.stop for each in self._rows if len(each.value)]
-        covered = max((each[-1] - each[0] for each in stops), default=0)
-        count = sum(each.count for each in self._rows)
-        plenty = count > 1.1 * covered * self._stretch.components
-        clocked = self._stretch.full_scale and plenty
-        highest = UNBIASED if clocked else HIGHEST
-        unknown = min(self._power, self._stretch.initial_error)
-        level = min(level_for(noise, unknown, 0), highest)
-        if level < NOISY - 2 and not (level == LOWEST and plenty):
-            level += 2  # more damping costs nothing here, and gives a sharper edge
-        while True:
-            best = self.solve((level, 0))
-            seen = min(best.noise, _usual_noise(best)) if despite_faults else best.noise
-            wanted = min(level_for(seen, unknown, 0), highest)
-            if not _is_too_low(level, wanted):
-                break
-            level = wanted + (wanted < NOISY)  # a residual shows only a part of the noise
-        tried, model = {(level, 0)}, (level, 0)
-        while level >= NOISY and not clocked:
-            level, corner = model
-            steps = (level + 1, corner), (level - 1, corner), (level + 1, corner + 1)
-            for step in (*steps, (level, corner + 1)):
-                if step not in tried and LOWEST <= step[0] <= highest and step[1] < len(CORNERS):
-                    tried.add(step)
-                    if (other := self.solve(step)).deviance < best.deviance:
-                        best, model = other, step
-                        break
-            else:
-                break
-        return best
-
-
-def _usual_noise(limit: Limit) -> float:
-    """Return the most noise that the usual residual allows, of which a fifth at least is spare."""
-    return 5 * max(limit.usual_misfits)
-
-
-def _checked(rows: Sequence[Rows], stretch: Stretch, zones: Zones) -> int:
-    """Count the samples beyond those that the cells with no prior use up."""
-    return max(sum(each.count for each in rows) - zones.free * stretch.components, 1)
-
-
-def _passes(stretch: Stretch) -> int:
-    for_bends = _PASSES if any(samples.bend for samples, _ in stretch) else 1
-    return max(for_bends, stretch.mismatch.passes if stretch.mismatch else 1)
-
-
-def _linearised(plain: Sequence[Rows], stretch: Stretch, about: Floats | None) -> list[Rows]:
-    """Return equations that are linear in the common signal, and exact at the one ``about``."""
-    if about is None:
-        return [each.bent() for each in plain]
-    found = []
-    for number, (each, gain) in enumerate(zip(plain, stretch.gains, strict=True)):
-        seen = seen_by(gain, about)
-        if stretch.mismatch:
-            added = stretch.mismatch.added(number, seen)
-            rows = each.bent(seen + added)
-            found.append(replace(rows, value=rows.value - rows.sample(added)))
+        for neighbour in neighbours:
+            exists = LOWEST <= neighbour.level <= max_level and neighbour.corner < len(CORNERS)
+            if exists and neighbour not in tried:
+                tried.add(neighbour)
+                candidate = _solve_with(best.problem, neighbour)
+                if candidate.deviance < best.deviance:
+                    best, choice = candidate, neighbour
+                    break
         else:
-            found.append(each.bent(seen))
-    return found
+            break  # no neighbour is likelier
+    return best
 
 
-def _moments(rows: Sequence[Rows], gains: Floats) -> tuple[Floats, float]:
-    """The mean of each component, and their variance, as far as the samples alone show them."""
-    found = [kernels.moments(each.weight, each.samples.unit, each.value) for each in rows]
-    seen, levels, scatters = np.transpose(found)
-    # A kernel that barely sees a constant says little of the mean, and still shows the power.
-    times = seen.copy()
-    for number, each in enumerate(rows):
-        if each.samples.shape is not None and len(each.value):
-            steps = np.diff(each.samples.stop, prepend=each.samples.start[0])
-            times[number] = max(times[number], np.minimum(steps, 1 / (2 * BAND_EDGE)).sum())
-    normal = (gains.T * times) @ gains
-    normal.flat[:: len(normal) + 1] += 1e-12
-    mean = np.asarray(np.linalg.solve(normal, (seen * levels) @ gains), np.float64)
-    powers = (scatters + seen * (levels - gains @ mean) ** 2) / np.maximum(times, 1e-300)
-    return mean, max(float(powers.sum()) / gains.shape[1], 1e-18 * float(mean @ mean))
+def _has_plenty_of_samples(problem: LinearProblem) -> bool:
+    stops = [rows.samples.stop for rows in problem.rows if len(rows.value)]
+    covered_cells = max((channel[-1] - channel[0] for channel in stops), default=0)
+    sample_count = sum(rows.count for rows in problem.rows)
+    return bool(sample_count > _PLENTY * covered_cells * problem.stretch.components)
 
 
-def _probe(stretch: Stretch, least: float) -> float:
-    """The noise in the stretch's first cells, which mostly saves the whole a second solve."""
-    axis = replace(stretch.axis, span=_PROBE + 4 * LANES)
+def _is_far_too_low(level: int, wanted: int) -> bool:
+    """Tell whether a level of damping is so far under the wanted one that a new solve pays."""
+    samples_are_exact = wanted <= LOWEST + 4 and level <= LOWEST + 2
+    return wanted >= level + 2 and not samples_are_exact
+
+
+def _noise_without_faults(limit: Limit) -> float:
+    """Return the largest spectral density of noise that the usual misfit allows."""
+    return _MAX_VARIANCE_OVER_MISFIT * max(limit.usual_misfits)
+
+
+def _mean_from_median(misfits: Floats) -> float:
+    """Estimate the mean of squared normal noise from the median of some of the squares."""
+    if not len(misfits):
+        return 0.0
+    # An odd stride takes both of an ASDM's states.
+    subset = np.sort(misfits[:: len(misfits) // _MISFITS_FOR_A_MEDIAN | 1])
+    median: float = subset[len(subset) // 2]
+    return median / MEDIAN_OF_A_SQUARE
+
+
+def _probe_noise(stretch: Stretch, min_noise: float) -> float:
+    """Return the noise in the stretch's first cells, or zero if that is no guide to the rest.
+
+    Starting from this noise usually saves the whole stretch a second solve.
+    """
+    axis = replace(stretch.axis, span=_PROBE_CELLS + 4 * LANES)
     tracks = []
     for track in stretch.tracks:
-        some = track.samples[: int(track.samples.stop.searchsorted(axis.span))]
-        tracks.append(Track(some, slice(0, len(some)), some, track.train))
-    found = solve(Stretch(tuple(tracks), stretch.gains, axis), least)
-    assert found.model
-    has_faults = found.noise > _usual_noise(found)
-    is_sought = found.model[0] >= NOISY and not stretch.full_scale  # from below, by its likelihood
-    return 0.0 if has_faults or is_sought or found.model[0] == LOWEST else found.noise
+        samples = track.samples[: int(track.samples.stop.searchsorted(axis.span))]
+        tracks.append(Track(samples, slice(0, len(samples)), samples, track.train))
+    probe = solve(Stretch(tuple(tracks), stretch.gains, axis), min_noise)
+    assert probe.model
+    has_faults = probe.noise > _noise_without_faults(probe)
+    # The search for the likeliest prior has to begin from below.
+    needs_a_search = probe.model.level >= NOISY_LEVEL and not stretch.full_scale
+    is_exact = probe.model.level == LOWEST
+    return 0.0 if has_faults or needs_a_search or is_exact else probe.noise

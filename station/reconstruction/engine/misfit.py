@@ -1,4 +1,7 @@
-"""How well a solution explains its samples, and what the rest looks like."""
+"""Sums up how well a solution explains its samples, and what the residual looks like.
+
+The diagnosis uses these sums to warn of a poor fit, and to name its likely cause.
+"""
 
 from __future__ import annotations
 
@@ -11,110 +14,150 @@ import numpy as np
 from firmware_interface.model import Floats
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
-from station.reconstruction.engine.kernels import Layout, sample_of
+from station.reconstruction.engine.row_loops import Layout, one_sample
 from station.reconstruction.engine.rows import Rows
 
-_RUNS, _RUN = 8, 128  # of samples that are looked at; more would slow a dense record
+# Of many samples, only some evenly spaced runs are looked at. More would slow a dense record.
+_RUN_COUNT = 8
+_RUN_LENGTH = 128  # samples
 _NEGLIGIBLE = 1e-9  # of the swing's power: a residual this small has no cause worth naming
-_BY_CHANCE = 20  # samples' worth of the residual, which four powers seldom explain by chance
+_POLYNOMIAL_TERMS = 4  # the signal's powers from 0 to 3
+# Those four terms seldom explain more than so many samples' worth of the residual by chance.
+_EXPLAINED_BY_CHANCE = 20
 
 
 @dataclass(frozen=True)
 class Misfit:
-    """Sums over samples, with the paper's weights. Each is volts squared times cells."""
+    """Weighted sums of squares over some samples, in volts squared times cells.
 
-    error: float = 0.0  # of the residual
-    signal: float = 0.0  # of the samples
-    swing: float = 0.0  # of the samples, less their mean
-    unit: float = 0.0  # of the samples that one volt would give
-    near: float = 0.0  # of the residual's means over a Nyquist period: what lies near the band
-    distortion: float = 0.0  # of its part that follows the signal's square and cube, beyond chance
-    bursts: float = 0.0  # of the largest tenth of the residual
+    The sums of several jobs or channels can be added with ``+``.
+
+    Attributes:
+        error: The sum for the residual.
+        signal: The sum for the samples' values.
+        swing: The sum for the values less their mean.
+        unit: The sum for the values that a constant volt would give.
+        near: The sum for the residual's mean over a Nyquist period, which lies near the band.
+        distortion: The part of ``error`` that a cubic in the signal explains, beyond chance.
+        bursts: The part of ``error`` that the worst tenth of the samples have.
+    """
+
+    error: float = 0.0
+    signal: float = 0.0
+    swing: float = 0.0
+    unit: float = 0.0
+    near: float = 0.0
+    distortion: float = 0.0
+    bursts: float = 0.0
 
     def __add__(self, other: Misfit) -> Misfit:
         return Misfit(*map(operator.add, vars(self).values(), vars(other).values()))
 
     @property
     def relative(self) -> float:
+        """The rms of the residual over that of the samples."""
         return math.sqrt(self.error / self.signal) if self.signal else 0.0
 
 
 def measure(rows: Rows, coefficients: Floats, part: slice) -> Misfit:
-    """Of the samples in ``part``. Where they are many, a few runs of them stand for all."""
-    if not (count := part.stop - part.start):
+    """Return how well the signal with these coefficients explains the samples in ``part``."""
+    count = part.stop - part.start
+    if not count:
         return Misfit()
     samples = rows.samples
-    spacing = (samples.stop[part.stop - 1] - samples.stop[part.start]) / count
-    period = min(max(round(float(CELLS_PER_PERIOD) / (spacing or 1)), 1), _RUN // 2, count)
-    columns = rows.weight, samples.unit, rows.value
-    errors, (signal, swing, unit, near, distortion) = _sums(
-        rows.layout, columns, coefficients, part.start, count, period
+    mean_step = (samples.stop[part.stop - 1] - samples.stop[part.start]) / count
+    samples_per_period = max(round(float(CELLS_PER_PERIOD) / (mean_step or 1)), 1)
+    window = min(samples_per_period, _RUN_LENGTH // 2, count)
+    misfits, (signal, swing, unit, near, distortion) = _sums_of_squares(
+        rows.layout, rows.weight, samples.unit, rows.value, coefficients, part.start, count, window
     )
-    error = float(errors.sum())
+    error = float(misfits.sum())
     if error <= _NEGLIGIBLE * swing or samples.shape is not None:
         return Misfit(error, signal, swing, unit)
-    errors.sort()
-    bursts = float(errors[-len(errors) // 10 :].sum())
-    distortion = max(distortion - _BY_CHANCE * error / len(errors), 0.0)
+    misfits.sort()
+    bursts = float(misfits[-len(misfits) // 10 :].sum())
+    distortion = max(distortion - _EXPLAINED_BY_CHANCE * error / len(misfits), 0.0)
     return Misfit(error, signal, swing, unit, near, distortion, bursts)
 
 
 @compiled
-def _sums(
+def _sums_of_squares(
     layout: Layout,
-    columns: tuple[Floats, Floats, Floats],
+    weights: Floats,
+    units: Floats,
+    values: Floats,
     coefficients: Floats,
     start: int,
     count: int,
-    period: int,
+    window: int,
 ) -> tuple[Floats, tuple[float, float, float, float, float]]:
-    """Return the squared residuals of the samples that are looked at, and the other sums."""
-    (entries, owned, first), (weights, units, values) = layout, columns
-    size = min(count, _RUNS * _RUN)
-    skipped = (count - size) // (_RUNS - 1)  # between two runs
-    value, unit, error = np.empty(size), np.empty(size), np.empty(size)
+    """Look at some of the ``count`` samples from ``start`` on, and weight them to stand for all.
+
+    Returns:
+        Their misfits, and `Misfit`'s ``signal``, ``swing``, ``unit``, ``near`` and ``distortion``.
+        The last still includes what chance explains.
+    """
+    entries, row_starts, first_cells = layout
+    size = min(count, _RUN_COUNT * _RUN_LENGTH)
+    skipped = (count - size) // (_RUN_COUNT - 1)  # between two runs
+    value, unit, residual = np.empty(size), np.empty(size), np.empty(size)
     for i in range(size):
-        k = start + i + i // _RUN * skipped
+        k = start + i + i // _RUN_LENGTH * skipped
         scale = math.sqrt(weights[k] * count / size)
-        value[i], unit[i] = values[k] * scale, units[k] * scale
-        error[i] = value[i] - sample_of(entries, owned, first, coefficients, k) * scale
+        value[i] = values[k] * scale
+        unit[i] = units[k] * scale
+        fitted = one_sample(entries, row_starts, first_cells, coefficients, k)
+        residual[i] = value[i] - fitted * scale
     swing = value.copy()
-    _take_off(swing, unit)
-
-    near = 0.0
-    for i in range(size - period + 1):
-        total = time = 0.0
-        for j in range(i, i + period):
-            total, time = total + error[j] * unit[j], time + unit[j] * unit[j]
-        near += total * total / (time + 1e-300)
-    near *= size / period / (size - period + 1)
-
-    # The residual's projection on the signal's powers up to the third, which are made orthogonal.
-    powers, distortion = np.empty((4, size)), 0.0
-    for n in range(4):
-        for i in range(size):
-            level = (swing[i] - error[i]) / (unit[i] + 1e-300)
-            powers[n, i] = powers[n - 1, i] * level if n else unit[i]
-        for lower in range(n):
-            _take_off(powers[n], powers[lower])
-        distortion += _inner(error, powers[n]) ** 2 / (_inner(powers[n], powers[n]) + 1e-300)
+    _remove_projection(swing, unit)
+    near = _power_of_means(residual, unit, window)
+    distortion = _power_of_a_cubic(residual, swing, unit)
     sums = _inner(value, value), _inner(swing, swing), _inner(unit, unit), near, distortion
     for i in range(size):
-        error[i] *= error[i]
-    return error, sums
+        residual[i] *= residual[i]
+    return residual, sums
 
 
 @inlined
-def _inner(one: Floats, other: Floats) -> float:
+def _power_of_means(residual: Floats, unit: Floats, window: int) -> float:
+    """Return the sum of squares of the residual's running mean over ``window`` samples."""
+    size = len(residual)
+    power = 0.0
+    for i in range(size - window + 1):
+        total = coverage = 0.0
+        for j in range(i, i + window):
+            total += residual[j] * unit[j]
+            coverage += unit[j] * unit[j]
+        power += total * total / (coverage + 1e-300)
+    return power * (size / window / (size - window + 1))
+
+
+@compiled
+def _power_of_a_cubic(residual: Floats, swing: Floats, unit: Floats) -> float:
+    """Return the sum of squares of the residual's projection on the fitted signal's powers."""
+    terms = np.empty((_POLYNOMIAL_TERMS, len(residual)))
+    power = 0.0
+    for n in range(_POLYNOMIAL_TERMS):
+        for i in range(len(residual)):
+            volts = (swing[i] - residual[i]) / (unit[i] + 1e-300)
+            terms[n, i] = terms[n - 1, i] * volts if n else unit[i]
+        for lower in range(n):  # orthogonal terms can be projected on one at a time
+            _remove_projection(terms[n], terms[lower])
+        power += _inner(residual, terms[n]) ** 2 / (_inner(terms[n], terms[n]) + 1e-300)
+    return power
+
+
+@inlined
+def _inner(a: Floats, b: Floats) -> float:
     total = 0.0
-    for i in range(len(one)):
-        total += one[i] * other[i]
+    for i in range(len(a)):
+        total += a[i] * b[i]
     return total
 
 
 @inlined
-def _take_off(values: Floats, direction: Floats) -> None:
-    """Remove from some values their projection on a direction."""
+def _remove_projection(values: Floats, direction: Floats) -> None:
+    """Subtract from some values their projection on a direction."""
     share = _inner(values, direction) / (_inner(direction, direction) + 1e-300)
     for i in range(len(values)):
         values[i] -= share * direction[i]

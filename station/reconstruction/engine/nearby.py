@@ -1,4 +1,4 @@
-"""The maximum, the mean and the median of the ``size`` values around each value.
+"""Running filters: the maximum, the mean and the median of the ``size`` values around each value.
 
 They give what `scipy.ndimage`'s filters of the same names give. Importing any part of SciPy takes
 far longer than decoding a short record, so the usual route does without it.
@@ -25,26 +25,36 @@ def uniform_filter1d(values: NDArray[Any], size: int, axis: int = -1) -> Floats:
 
 
 def median_filter(values: Floats, size: int) -> Floats:
-    """Return the median of each short window of odd size. The end values are not reflected."""
+    """Return the median of each short window of odd size.
+
+    Beyond an end the values are mirrored, and the end value itself is not repeated.
+    """
     windows = sliding_window_view(np.pad(values, size // 2, "reflect"), size)
     return np.sort(windows, axis=1)[:, size // 2]
 
 
 def _over_windows(combine: np.ufunc, values: NDArray[Any], size: int, axis: int) -> NDArray[Any]:
-    """Combine each window from runs of 1, 2, 4, ... values, one for each bit of its size."""
+    """Combine the values in each window, in a number of passes that grows with ``log(size)``.
+
+    Each pass doubles the length of the runs that have been combined. A window is made of one such
+    run for each bit that is set in its size.
+    """
     along = values.swapaxes(axis, 0)
-    count, before = len(along), size // 2
+    count = len(along)
     if not count:
         return values.copy()
-    beyond = np.r_[-before:0, count : count + size - 1 - before] % (2 * count)
-    reflected = along[np.minimum(beyond, 2 * count - 1 - beyond)]
+    before = size // 2
+    outside = np.r_[-before:0, count : count + size - 1 - before] % (2 * count)
+    reflected = along[np.minimum(outside, 2 * count - 1 - outside)]
     runs = np.concatenate([reflected[:before], along, reflected[before:]])
-    parts, covered = [], 0
+    parts = []
+    covered = 0
     for bit in range(int(size).bit_length()):
-        if bit:
-            half = 1 << (bit - 1)
+        run_length = 1 << bit
+        if run_length > 1:
+            half = run_length // 2
             runs = combine(runs[:-half], runs[half:])
-        if size >> bit & 1:
+        if size & run_length:
             parts.append(runs[covered : covered + count])
-            covered += 1 << bit
+            covered += run_length
     return np.ascontiguousarray(reduce(combine, parts).swapaxes(0, axis))

@@ -1,8 +1,11 @@
-"""The paper's iteration ``u += λ S*(s - S u)`` in the local basis, at one FFT a step.
+"""The paper's iteration ``u += λ S*(s - S u)`` in the local basis, at the cost of one FFT a step.
 
-The projection onto the band is the whole line's sinc, not a periodic one. So for a stretch that
-holds a whole record the iterates are exact. Samples in the margins are faded out, which keeps a
-cut through an endless signal from ringing.
+``S`` samples the estimate by its `Rows`. The adjoint ``S*`` spreads the weighted residual back onto
+the basis, and projects the result onto the band.
+
+That projection uses the sinc of the whole line, and not a periodic one. So the iterates are exact
+for a stretch that holds a whole record. Samples in the margins are faded out, which keeps a cut
+through an endless signal from ringing.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -11,17 +14,23 @@ from functools import lru_cache
 import numpy as np
 import scipy  # which imports each of its parts on first use
 
-from firmware_interface.model import Floats, Samples
+from firmware_interface.model import Floats
 from station.reconstruction.engine.basis import BAND_EDGE, spectrum
 from station.reconstruction.engine.rows import Rows, inner_products
 from station.reconstruction.engine.stretch import Stretch, ramp
 
-# 1 / φ̂² is rolled off above the band, which makes it a filter of `_TAIL` cells each way.
-_ROLL_OFF_AT, _ROLL_OFF_WIDTH, _TAIL = 0.425, 0.011, 192
+# The projection divides by the square of φ's spectrum. That quotient is rolled off above the band,
+# which makes it a filter of finite length.
+_ROLL_OFF_AT = 0.425  # cycles a cell
+_ROLL_OFF_WIDTH = 0.011  # cycles a cell
+_FILTER_REACH = 192  # cells to each side
 
 
 def iterates(stretch: Stretch, relaxations: Iterable[float], margin: int) -> Iterator[Floats]:
-    """The coefficients of the first estimate, and then of each iterate."""
+    """Yield the coefficients of the first estimate, and then of one iterate for each relaxation.
+
+    The samples are faded out over ``margin`` cells at each end of the stretch.
+    """
 
     def fade(positions: Floats) -> Floats:
         return ramp(np.minimum(positions, stretch.span - positions) / margin)
@@ -29,53 +38,56 @@ def iterates(stretch: Stretch, relaxations: Iterable[float], margin: int) -> Ite
     def faded_products(signals: Callable[[Floats], Floats]) -> Floats:
         return inner_products(lambda at: signals(at) * fade(at)[:, None], stretch.span)
 
-    def correction(samples: Samples, rows: Rows, misfit: Floats) -> Floats:
-        if not samples.points:
-            return rows.spread(rows.weight * misfit, stretch.size)
-        # In the Sobolev space the adjoint joins the points by straight lines.
-        return np.asarray(
-            faded_products(lambda at: np.interp(at, samples.stop, misfit)[:, None])[0]
-        )
+    def spread_back(rows: Rows, residual: Floats) -> Floats:
+        """Return the inner products of the basis with ``S* residual``, before the projection."""
+        if not rows.samples.points:
+            return rows.apply_transpose(rows.weight * residual, stretch.coefficient_count)
+        # Points are treated in the Sobolev space, whose adjoint joins them by straight lines.
+        (products,) = faded_products(lambda at: np.interp(at, rows.samples.stop, residual)[:, None])
+        return np.asarray(products)
 
     channels = [
-        (samples, gains, Rows.of(samples), samples.value * fade(samples.stop))
+        (Rows.of(samples), gains, samples.value * fade(samples.stop))
         for samples, gains in stretch
         if len(samples)
     ]
-    estimate = np.zeros((stretch.components, stretch.size))
-    if stretch.initial is None and any(samples.points for samples, *_ in channels):
-        # Differences of points lose the constant, so the iteration starts from it.
-        estimate += (
-            np.array([s.value.mean() if len(s) else 0 for s, _ in stretch]) @ stretch.gains
-        )[:, None]
+    estimate = np.zeros((stretch.components, stretch.coefficient_count))
     if stretch.initial is not None:
-        estimate = _project(faded_products(stretch.initial))
+        estimate = _project_products(faded_products(stretch.initial))
+    elif any(rows.samples.points for rows, _, _ in channels):
+        # Differences of points lose the constant, so the iteration starts from the mean.
+        means = np.array([samples.value.mean() if len(samples) else 0 for samples, _ in stretch])
+        estimate += (means @ stretch.gains)[:, None]
     yield estimate
     for relaxation in relaxations:
         products = np.zeros_like(estimate)
-        for samples, gains, rows, values in channels:
-            misfit = values - rows.sample(gains @ estimate)
-            products += np.outer(gains, correction(samples, rows, misfit))
-        estimate = estimate + relaxation * _project(products)
+        for rows, gains, values in channels:
+            residual = values - rows.sample(gains @ estimate)
+            products += np.outer(gains, spread_back(rows, residual))
+        estimate = estimate + relaxation * _project_products(products)
         yield estimate
 
 
-def projection(signals: Callable[[Floats], Floats], span: int) -> Floats:
-    """The coefficients of the part within the band of signals that are given from 0 to ``span``."""
-    return _project(inner_products(signals, span))
+def project(signals: Callable[[Floats], Floats], cell_count: int) -> Floats:
+    """Return the coefficients of the part of some signals that lies within the band.
+
+    ``signals`` gives a column for each signal at any positions from 0 to ``cell_count``.
+    """
+    return _project_products(inner_products(signals, cell_count))
 
 
-def _project(products: Floats) -> Floats:
-    """From a signal's inner products with the basis to the coefficients of its part in the band."""
+def _project_products(products: Floats) -> Floats:
+    """Do the same as `project`, given the signals' inner products with the basis."""
     size = products.shape[1]
-    length = 2 * scipy.fft.next_fast_len(size + _TAIL, real=True)
-    return np.asarray(
-        scipy.fft.irfft(scipy.fft.rfft(products, length) * _response(length))[:, :size]
-    )
+    # Twice the length, so that the sinc's tails do not wrap around.
+    length = 2 * scipy.fft.next_fast_len(size + _FILTER_REACH, real=True)
+    spectra = scipy.fft.rfft(products, length) * _response(length)
+    return np.asarray(scipy.fft.irfft(spectra)[:, :size])
 
 
 @lru_cache(maxsize=4)
 def _response(length: int) -> Floats:
+    """Return the frequency response of the projection, for an FFT of this length."""
     lag = np.minimum(np.arange(length), np.arange(length, 0, -1))
     ideal = scipy.fft.rfft(2 * BAND_EDGE * np.sinc(2 * BAND_EDGE * lag)).real
     frequency = scipy.fft.rfftfreq(length)

@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-# Beyond this the one thread that turns events into samples is the limit.
+# The number of threads. More than six would wait for the one thread that hands out the events.
 COUNT = min(os.cpu_count() or 1, 6)
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # the built-in, or the pool's
 
 _lock = threading.Lock()
-_limits = ExitStack()
-_users = 0
+_blas_setting = ExitStack()
+_running_jobs = 0
 
 
 @cache
 def pool() -> ThreadPoolExecutor:
+    """Return the pool of threads that all reconstructions share."""
     # Once glibc has seen a block this large freed, it keeps a job's memory for the next one.
     # Fresh pages would cost a third of the time.
     np.empty(30 << 20, np.uint8)
@@ -31,19 +32,19 @@ def pool() -> ThreadPoolExecutor:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS, whose own threads slow matrices this small, to one while any job runs."""
-    global _users
+    """Keep BLAS to one thread while any job runs. Its threads only slow matrices this small."""
+    global _running_jobs
     with _lock:
-        if not _users:
-            _limits.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
+        if not _running_jobs:
+            _blas_setting.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _running_jobs += 1
     try:
         yield
     finally:
         with _lock:
-            _users -= 1
-            if not _users:
-                _limits.close()
+            _running_jobs -= 1
+            if not _running_jobs:
+                _blas_setting.close()
 
 
 @cache

@@ -1,42 +1,57 @@
-"""A comparator's bounce, which needs no profile's values to be seen."""
+"""Finds a comparator's bounce: a burst of intervals far shorter than those before and after it.
+
+This needs no solve, and none of the profile's values but an ASDM's idle interval.
+"""
 
 import numpy as np
 
 from firmware_interface.model import Mask
 from firmware_interface.model.sampler import Train
 from station.reconstruction.engine.stretch import Track
-from station.reconstruction.repair.thresholds import BOUNCE, LONGEST_BOUNCE
+from station.reconstruction.repair.thresholds import BOUNCE_RATIO, MAX_BOUNCE_EDGES
+
+# In idle intervals. Within its range, an ASDM has no interval under half the idle one. A little
+# room is left for jitter.
+_SHORTEST_OF_AN_ASDM = 0.4
 
 
 def may_bounce(track: Track) -> bool:
-    """Take a quick look, which spares most clean records the search."""
+    """Tell by a quick look whether a track needs `bounces`. Most clean records do not."""
     if not track.train or track.train.encoder.needs_polarity:
         return False  # with no bias, the input alone sets the intervals
-    has_every_interval = len(track.around) == len(track.train.time) - 1
-    return not has_every_interval or BOUNCE * track.steps.min(initial=np.inf) <= track.longest
+    if len(track.around) != len(track.train.time) - 1:
+        return True  # the steps do not show the intervals that gave no sample
+    return bool(BOUNCE_RATIO * track.steps.min(initial=np.inf) <= track.longest_step)
 
 
 def bounces(train: Train) -> Mask:
-    """Mark the events that end an interval far shorter than those before and after it.
+    """Mark the events that are bounce.
 
-    Of the edges that such intervals join, the first is the true one. If they leave the pin as they
-    found it, none is.
+    The first edge of a burst is the true one, and the others are marked. If the burst leaves the
+    pin in the state that it had before, the first is marked too.
     """
-    length, spurious = np.diff(train.time), np.zeros(len(train.time), bool)
-    # An ASDM's intervals are compared with the last of the same state. Within its range none of
-    # them is under half the idle one, and a little room is left for jitter.
-    lag, shortest = 1, np.inf
-    if train.encoder.alternates:
-        lag, shortest = 2, 0.4 / (train.encoder.idle_rate or 1e-300)
-    for drop in (np.flatnonzero(length[lag:] * BOUNCE < length[:-lag]) + lag).tolist():
-        recent = max(drop - LONGEST_BOUNCE, 0)
-        before = length[recent:drop][~spurious[recent + 1 : drop + 1]][-2:]
-        limit = min(before.min(initial=np.inf) / BOUNCE, shortest)
-        last = drop + int(np.argmax(length[drop : drop + LONGEST_BOUNCE] >= limit))
-        if last > drop and length[drop:last].max() * BOUNCE < length[last : last + 2].max():
-            is_a_pulse = train.polarity[drop] != train.polarity[last]
-            # Against a carrier, one narrow pulse is what an input near the end of its range gives.
-            if not (is_a_pulse and train.encoder.clocked and last == drop + 1):
-                spurious[drop + 1 : last + 1] = True
-                spurious[drop] |= is_a_pulse
-    return spurious & ~train.broken
+    encoder = train.encoder
+    lengths = np.diff(train.time)  # interval k lies between events k and k + 1
+    is_bounce = np.zeros(len(train.time), bool)
+    if encoder.alternates:  # an interval is compared with the last one in the same state
+        lag, shortest_real = 2, _SHORTEST_OF_AN_ASDM / (encoder.idle_rate or 1e-300)
+    else:
+        lag, shortest_real = 1, np.inf
+    sudden_drops = np.flatnonzero(lengths[lag:] * BOUNCE_RATIO < lengths[:-lag]) + lag
+    for first in sudden_drops.tolist():
+        # The burst goes on while its intervals are far shorter than the last two real ones.
+        recent = max(first - MAX_BOUNCE_EDGES, 0)
+        real_before = lengths[recent:first][~is_bounce[recent + 1 : first + 1]][-2:]
+        max_length = min(real_before.min(initial=np.inf) / BOUNCE_RATIO, shortest_real)
+        last = first + int(np.argmax(lengths[first : first + MAX_BOUNCE_EDGES] >= max_length))
+        if last == first:
+            continue
+        if not lengths[first:last].max() * BOUNCE_RATIO < lengths[last : last + 2].max():
+            continue  # the intervals after it are short too
+        restores_the_state = train.polarity[first] != train.polarity[last]
+        if restores_the_state and encoder.clocked and last == first + 1:
+            continue  # against a carrier, an input near the end of its range gives a narrow pulse
+        is_bounce[first + 1 : last + 1] = True
+        if restores_the_state:
+            is_bounce[first] = True
+    return is_bounce & ~train.broken

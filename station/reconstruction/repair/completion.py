@@ -1,8 +1,14 @@
 """Reads a record in order, and settles each event's sign or level once.
 
-The count of earlier events decides both. `parity` and `slips` check that count against the signal,
-for which they need to see a little ahead.
+An ASDM's edges that come with no polarity alternate, and a level is the sum of all earlier steps.
+So the count of earlier events decides both, and one fault would spoil all that follows.
+
+The model's `ChannelCompleter` does the counting. This module first has the count checked against
+the signal, and hands on each `Miscount` that is found. A check needs to see the events after a
+fault too, so events are held back for a short time.
 """
+
+from __future__ import annotations
 
 import math
 from bisect import bisect_left
@@ -16,17 +22,16 @@ from firmware_interface.model.completion import ChannelCompleter, Miscount, depe
 from firmware_interface.model.past import Past, Tally
 from firmware_interface.model.sampler import split_channels
 from firmware_interface.support.errors import InputError, suggestion
-from station.reconstruction.repair.following import LevelFollower
+from station.reconstruction.repair.delta.level import LevelFollower
 from station.reconstruction.repair.parity import ParityCheck
 from station.reconstruction.repair.slips import SlipCheck
 from station.reconstruction.repair.spacing import SpacingCheck
 from station.reconstruction.repair.thresholds import NEIGHBOURHOOD, WINDOW
 
-FIRST_EDGES = {"rising": 1, "falling": -1}
-
-_NONE = Events.from_times([])
+_FIRST_EDGES = {"rising": 1, "falling": -1}
+_NO_EVENTS = Events.from_times([])
 _LOOK_AHEAD = WINDOW // 2  # Nyquist periods, which hold half a window at the least useful density
-_BLOCK = 1 << 16  # events that are checked at a time
+_EVENTS_PER_CHECK = 1 << 16
 
 
 class Completer:
@@ -36,10 +41,11 @@ class Completer:
     periods, in which a missed or stray one shows. `copy.deepcopy` gives a checkpoint.
 
     Args:
-        profile: The board's model. Without a bandwidth the events are only counted.
+        profile: The board's profile. If it has no bandwidth, the events are counted unchecked.
         first_edge: ``rising`` or ``falling``, for an ASDM's edges that have no polarity.
-        past: What came before the first block, in place of what that block says.
-        by_spacing: Whether the input is too fast for an ASDM's edges to follow it.
+        past: What came before the first block, in place of the past that this block carries.
+        by_spacing: Whether to check an ASDM's edges only by how evenly they come. Set it for an
+            input that is faster than the edges.
 
     Example:
         >>> import station
@@ -57,156 +63,204 @@ class Completer:
         past: Past | None = None,
         by_spacing: bool = False,
     ) -> None:
-        if first_edge is not None and first_edge not in FIRST_EDGES:
-            hint = suggestion(str(first_edge), FIRST_EDGES)
+        if first_edge is not None and first_edge not in _FIRST_EDGES:
+            hint = suggestion(str(first_edge), _FIRST_EDGES)
             raise InputError(f"The first edge is {first_edge!r}. {hint}")
-        sign = FIRST_EDGES.get(first_edge or "")
-        nyquist = 2 * (profile.bandwidth or 0.0) * float(profile.clock_scale)
+        self._first_polarity = None if first_edge is None else _FIRST_EDGES[first_edge]
+        self._encoders = profile.channels
         self._channels = [
-            _Channel(
-                encoder,
-                nyquist,
-                sign,
-                LevelFollower(profile.of_channel(number)) if encoder.senses_change else None,
-                SpacingCheck() if by_spacing else ParityCheck(),
-            )
-            for number, encoder in enumerate(profile.channels)
+            _CheckedChannel(profile, number, self._first_polarity, by_spacing)
+            for number in range(len(profile.channels))
         ]
-        self._encoders, self._first_edge = profile.channels, first_edge
         self._look_ahead = _LOOK_AHEAD / (2 * profile.bandwidth) if profile.bandwidth else 0.0
-        self._past, self._begun, self._held = past, False, _NONE
+        self._past = past
+        self._has_begun = False
+        self._held = _NO_EVENTS  # of all channels, to remember the order in which they came
 
     def push(self, events: Events) -> Events:
-        """Return the events that have become final. Raises `InputError` if they do not suit."""
-        parts = split_channels(self.admit(events), len(self._channels))
-        return self._merged(events, self.push_channels(parts, self.final_until(events)))
+        """Take the next block, and return the events that have become final.
+
+        Raises:
+            InputError: If the events lack a polarity or a channel that the profile needs.
+        """
+        by_channel = split_channels(self.admit(events), len(self._channels))
+        completed = self.push_channels(by_channel, self.final_until(events))
+        return self._in_original_order(events, completed)
 
     def flush(self) -> Events:
         """End the record, and return the events that were held back."""
-        return self._merged(_NONE, self.push_channels([_NONE] * len(self._channels), math.inf))
+        completed = self.push_channels([_NO_EVENTS] * len(self._channels), math.inf)
+        return self._in_original_order(_NO_EVENTS, completed)
 
     def admit(self, events: Events) -> Events:
-        """Return the next block without its past, which only the first block needs.
+        """Take note of the first block's past, and return any block without its past.
 
-        If that is a slice, the events before it are checked too. So it gets the very signs and
-        levels that it has in the whole record.
+        If the first block is a slice of a record, the events before it are checked too. So it gets
+        the very signs and levels that it has in the whole record.
+
+        This, `final_until` and `push_channels` are the steps of `push`, for a caller that keeps the
+        channels apart.
         """
-        if len(events) and not self._begun:
-            self._begun, past = True, self._past or events.past
-            stated = self._first_edge and events.polarity is None
-            if past and self._needs_work(events) and not stated:
+        if len(events) and not self._has_begun:
+            self._has_begun = True
+            past = self._past or events.past
+            is_stated = self._first_polarity is not None and events.polarity is None
+            if past and self._are_incomplete(events) and not is_stated:
                 self._resume(past if past.leads_up_to(events) else past.summed())
-        return replace(events, past=None) if events.past else events
+        return _without_past(events) if events.past else events
 
     def final_until(self, events: Events) -> float:
-        """Return the board's time up to which all is final, once these events have come."""
-        if not (self._look_ahead and self._needs_work(events)):
+        """Return the time on the board's clock up to which events are final, after this block."""
+        if not (self._look_ahead and self._are_incomplete(events)):
             return math.inf
         if not len(events):
             return -math.inf
         return float(events.ticks[-1]) * events.tick - self._look_ahead
 
     def push_channels(self, parts: list[Events], until: float) -> list[Events]:
-        """Like `push`, for admitted events that are sorted by channel already."""
-        return [each.push(part, until) for each, part in zip(self._channels, parts, strict=True)]
+        """Take each channel's admitted events, and return each one's events before ``until``."""
+        channels = zip(self._channels, parts, strict=True)
+        return [channel.push(events, until) for channel, events in channels]
 
-    def _needs_work(self, events: Events) -> bool:
+    def _are_incomplete(self, events: Events) -> bool:
         return any(depends_on_the_past(events, encoder) for encoder in self._encoders)
 
     def _resume(self, past: Past) -> None:
-        earlier = _NONE if past.record is None else past.record[: past.start]
-        parts = split_channels(earlier, len(self._channels))
-        for number, (channel, part) in enumerate(zip(self._channels, parts, strict=True)):
-            channel.resume(past.tally(number), part)
+        earlier = _NO_EVENTS if past.record is None else past.record[: past.start]
+        by_channel = split_channels(earlier, len(self._channels))
+        for number, (channel, events) in enumerate(zip(self._channels, by_channel, strict=True)):
+            channel.resume(past.tally(number), events)
 
-    def _merged(self, events: Events, done: list[Events]) -> Events:
-        """Put the channels' finished events back into the order in which they came."""
-        if len(done) == 1:
-            return done[0]
-        events = Events.concatenate([self._held, replace(events, past=None)])
-        count = sum(map(len, done))
-        ready = events[:count]
-        self._held = replace(events[count:], past=None) if count < len(events) else _NONE
-        order = np.argsort(np.argsort(ready.channel_numbers, kind="stable"))
-        return replace(Events.concatenate(done)._take(order, ready.gaps), channel=ready.channel)
+    def _in_original_order(self, block: Events, completed: list[Events]) -> Events:
+        """Merge each channel's completed events into the order in which they were pushed."""
+        if len(completed) == 1:
+            return completed[0]
+        waiting = Events.concatenate([self._held, _without_past(block)])
+        count = sum(map(len, completed))
+        ready = waiting[:count]
+        self._held = _events_from(waiting, count)
+        by_channel = np.argsort(ready.channel_numbers, kind="stable")
+        merged = Events.concatenate(completed)._take(np.argsort(by_channel), ready.gaps)
+        return replace(merged, channel=ready.channel)
 
 
-class _Channel:
-    """Holds one channel's events until their count has been checked."""
+def complete(events: Events, profile: Profile, first_edge: str | None = None) -> Events:
+    """Return a whole record's events with their signs and levels, as a `Completer` gives them."""
+    completer = Completer(profile, first_edge=first_edge)
+    return Events.concatenate([completer.push(events), completer.flush()])
+
+
+class _CheckedChannel:
+    """Holds one channel's events until their count has been checked, and then completes them."""
 
     def __init__(
-        self,
-        encoder: Encoder,
-        nyquist: float,
-        first_edge: int | None,
-        follower: LevelFollower | None,
-        parity: ParityCheck | SpacingCheck,
+        self, profile: Profile, number: int, first_polarity: int | None, by_spacing: bool
     ) -> None:
-        self._completer = ChannelCompleter(encoder, first_edge)
-        self._nyquist = nyquist  # periods in one of the board's seconds; zero if not known
-        self._parity, self._slips = parity, SlipCheck()
-        self._follower = follower
-        self._checked = self._held = _NONE
-        self._unwanted = 0  # held events from before a slice, which are checked and not returned
+        self._encoder = profile.channels[number]
+        self._counter = ChannelCompleter(self._encoder, first_polarity)
+        # Nyquist periods in a second of the board's clock, or zero if the band is not known.
+        self._nyquist_rate = 2 * (profile.bandwidth or 0.0) * float(profile.clock_scale)
+        self._edge_check = SpacingCheck() if by_spacing else ParityCheck()
+        self._slip_check = SlipCheck()
+        self._follower = None
+        if self._encoder.senses_change:
+            self._follower = LevelFollower(profile.of_channel(number))
+        self._context = _NO_EVENTS  # the latest events that were checked
+        self._held = _NO_EVENTS
+        self._skip_count = 0  # held events from before a slice, which are checked but not returned
 
     def resume(self, tally: Tally, earlier: Events) -> None:
-        self._completer.tally, self._held, self._unwanted = tally, earlier, len(earlier)
+        """Start from a tally of a record's oldest events, and from those that came after them."""
+        self._counter.tally = tally
+        self._held = earlier
+        self._skip_count = len(earlier)
 
     def push(self, events: Events, until: float) -> Events:
-        held, found = Events.concatenate([self._held, events]), list[Miscount]()
-        count, level_sigma = len(held), None
-        is_open = depends_on_the_past(held, self._completer.encoder)
-        if is_open and self._follower:
-            count = _count_before(held, until)
-        elif is_open and self._nyquist:
-            count = _count_before(held, until)
-            level_sigma = np.zeros(count)
-            for first, last in pairwise([*range(0, count, _BLOCK), count]):
-                if self._is_known(found):
-                    ahead = replace(held[first : last + WINDOW], past=None)
-                    news = self._miscounts(ahead, level_sigma[first:last])
-                    found += [replace(each, index=each.index + first) for each in news]
-        self._held = replace(held[count:], past=None) if count < len(held) else _NONE
-        done = self._completer.push(held[:count] if count < len(held) else held, found)
-        if level_sigma is not None and level_sigma.any():
-            done = replace(done, level_sigma=level_sigma)
-        if is_open and self._follower and count:
-            done = self._follower.followed(done, ahead=held[count:])
-        unwanted, self._unwanted = self._unwanted, max(self._unwanted - count, 0)
-        return replace(done[unwanted:], past=None) if unwanted else done
+        """Take more events, and return the completed ones up to a time on the board's clock."""
+        held = Events.concatenate([self._held, events])
+        is_incomplete = depends_on_the_past(held, self._encoder)
+        must_wait = is_incomplete and (self._follower or self._nyquist_rate)
+        count = _count_before(held, until) if must_wait else len(held)
+        ready = held[:count] if count < len(held) else held
+        self._held = _events_from(held, count)
 
-    def _is_known(self, found: list[Miscount]) -> bool:
-        tally = self._completer.tally
-        return (not tally or tally.counted) and all(each.missing is not None for each in found)
+        if not must_wait:
+            completed = self._counter.push(ready)
+        elif self._follower:
+            completed = self._counter.push(ready)
+            if count:
+                completed = self._follower.follow(completed, ahead=held[count:])
+        else:
+            miscounts, level_sigma = self._check(held, count)
+            completed = self._counter.push(ready, miscounts)
+            if level_sigma.any():
+                completed = replace(completed, level_sigma=level_sigma)
 
-    def _miscounts(self, events: Events, level_sigma: Floats) -> list[Miscount]:
-        """Check as many of the next events as ``level_sigma`` is long, and fill that in.
+        skipped = self._skip_count
+        self._skip_count = max(skipped - count, 0)
+        return _without_past(completed[skipped:]) if skipped else completed
 
-        Each run of events between two reported losses is checked alone.
+    def _check(self, events: Events, count: int) -> tuple[list[Miscount], Floats]:
+        """Check the first ``count`` events. Return the miscounts, and each level's error."""
+        miscounts: list[Miscount] = []
+        level_sigma = np.zeros(count)
+        for start in range(0, count, _EVENTS_PER_CHECK):
+            if self._is_count_lost(miscounts):
+                break
+            stop = min(start + _EVENTS_PER_CHECK, count)
+            with_look_ahead = _without_past(events[start : stop + WINDOW])
+            in_block = self._check_block(with_look_ahead, level_sigma[start:stop])
+            miscounts += _shifted(in_block, start)
+        return miscounts, level_sigma
+
+    def _is_count_lost(self, miscounts: list[Miscount]) -> bool:
+        """Tell whether the count cannot be known any more, so that no check could help."""
+        tally = self._counter.tally
+        if tally and not tally.counted:
+            return True
+        return any(miscount.missing is None for miscount in miscounts)
+
+    def _check_block(self, block: Events, level_sigma: Floats) -> list[Miscount]:
+        """Check as many of a block's events as ``level_sigma`` is long, and fill that array in.
+
+        The events before and after them are context. Each run between two gaps is checked alone.
         """
-        count = len(level_sigma)
-        seen, first = Events.concatenate([self._checked, events]), len(self._checked)
-        self._checked = replace(
-            seen[max(first + count - NEIGHBOURHOOD, 0) : first + count], past=None
-        )
-        time, found = (seen.ticks - seen.ticks[0]) * (seen.tick * self._nyquist), list[Miscount]()
-        for start, stop in pairwise(sorted({0, len(seen), *(gap.index for gap in seen.gaps)})):
-            low, high = (min(max(end, start), stop) for end in (first, first + count))
+        events = Events.concatenate([self._context, block])
+        first = len(self._context)
+        last = first + len(level_sigma)
+        self._context = _without_past(events[max(last - NEIGHBOURHOOD, 0) : last])
+        periods = (events.ticks - events.ticks[0]) * (events.tick * self._nyquist_rate)
+        miscounts = []
+        for start, stop in pairwise(sorted({0, len(events), *(gap.index for gap in events.gaps)})):
+            # The events from `low` up to `high`, counted within this run, are to be checked.
+            low = min(max(first, start), stop) - start
+            high = min(max(last, start), stop) - start
             if low == high:
                 continue
-            if self._completer.encoder.clocked:
-                news = _off_the_carrier(
-                    self._completer.encoder, time[start:stop], low - start, high - start
-                )
-            elif seen.polarity is None:
-                anchored = start > 0 or self._completer.first_edge is not None
-                news = self._parity.miscounts(time[start:stop], low - start, high - start, anchored)
+            time = periods[start:stop]
+            shift = start - first  # from an index in the run to one in the block
+            if self._encoder.clocked:
+                in_run = _first_off_the_carrier(self._encoder, time, low, high)
+            elif events.polarity is None:
+                is_anchored = start > 0 or self._counter.first_edge is not None
+                in_run = self._edge_check.miscounts(time, low, high, is_anchored)
             else:
-                run = time[start:stop], seen.polarity[start:stop]
-                news, sigma = self._slips.check(*run, low - start, high - start)
-                level_sigma[low - first : high - first] = sigma
-            found += [replace(each, index=each.index + start - first) for each in news]
-        return found
+                in_run, sigma = self._slip_check.check(time, events.polarity[start:stop], low, high)
+                level_sigma[low + shift : high + shift] = sigma
+            miscounts += _shifted(in_run, shift)
+        return miscounts
+
+
+def _first_off_the_carrier(encoder: Encoder, time: Floats, first: int, last: int) -> list[Miscount]:
+    """Return the first edge, from ``first`` up to ``last``, that does not keep a carrier's pace."""
+    alternating = np.resize(np.array([1, -1], np.int8), len(time))
+    edges = np.flatnonzero(~encoder.whole_periods(time, alternating)) + 1
+    edges = edges[(edges >= first) & (edges < last)]
+    return [Miscount(int(edges[0]))] if len(edges) else []
+
+
+def _shifted(miscounts: list[Miscount], shift: int) -> list[Miscount]:
+    return [replace(miscount, index=miscount.index + shift) for miscount in miscounts]
 
 
 def _count_before(events: Events, seconds: float) -> int:
@@ -214,14 +268,10 @@ def _count_before(events: Events, seconds: float) -> int:
     return bisect_left(events.ticks, seconds, key=lambda ticks: int(ticks) * events.tick)
 
 
-def _off_the_carrier(encoder: Encoder, time: Floats, first: int, last: int) -> list[Miscount]:
-    """Return the first edge, from ``first`` up to ``last``, that does not keep a carrier's pace."""
-    turns = np.resize(np.array([1, -1], np.int8), len(time))
-    places = np.flatnonzero(~encoder.whole_periods(time, turns)) + 1
-    return [Miscount(int(place)) for place in places[(places >= first) & (places < last)][:1]]
+def _events_from(events: Events, index: int) -> Events:
+    return _without_past(events[index:]) if index < len(events) else _NO_EVENTS
 
 
-def complete(events: Events, profile: Profile, first_edge: str | None = None) -> Events:
-    """Return a whole record's events, as a `Completer` gives them."""
-    completer = Completer(profile, first_edge=first_edge)
-    return Events.concatenate([completer.push(events), completer.flush()])
+def _without_past(events: Events) -> Events:
+    """Drop the reference to earlier events that a slice carries, and that keeps them in memory."""
+    return replace(events, past=None)

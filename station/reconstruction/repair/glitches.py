@@ -1,4 +1,4 @@
-"""What was found wrong with a channel's events, as the diagnosis reports it."""
+"""The type in which the repair reports what was wrong with a channel's events."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -10,11 +10,12 @@ Cause = Literal["bounce", "stray", "missed", "overload"]
 
 @dataclass(frozen=True, order=True)
 class Glitch:
-    """A place where a channel's events are not those of its circuit.
+    """A place where a channel's events are not those that its circuit should have given.
 
     Attributes:
-        start: In seconds. For a missed or stray event, that of the sound event before it.
-        stop: In seconds.
+        start: The time in seconds at which it begins. For a missed or stray event, that is the
+            time of the last good event before it.
+        stop: The time in seconds at which it ends.
         cause: ``bounce``, ``stray``, ``missed`` or ``overload``.
         channel: The channel's number.
         mended: Whether the events were set right. If not, their samples were left out.
@@ -33,13 +34,24 @@ def in_order(glitches: Iterable[Glitch]) -> list[Glitch]:
 
 
 def each_once(glitches: list[Glitch]) -> list[Glitch]:
-    """Merge the glitches that overlap on one channel. The longest of them names the cause."""
-    kept: list[Glitch] = []
+    """Merge the glitches that overlap on one channel.
+
+    The longest of them names the cause. The result counts as mended only if all of them were.
+    """
+    merged: list[Glitch] = []
     for glitch in sorted(glitches, key=attrgetter("channel", "start")):
-        if kept and (last := kept[-1]).channel == glitch.channel and glitch.start < last.stop:
-            longer = max(last, glitch, key=lambda each: each.stop - each.start)
-            stop, mended = max(last.stop, glitch.stop), last.mended and glitch.mended
-            kept[-1] = replace(longer, start=last.start, stop=stop, mended=mended)
+        last = merged[-1] if merged else None
+        if last and last.channel == glitch.channel and glitch.start < last.stop:
+            merged[-1] = replace(
+                max(last, glitch, key=_duration),
+                start=last.start,
+                stop=max(last.stop, glitch.stop),
+                mended=last.mended and glitch.mended,
+            )
         else:
-            kept.append(glitch)
-    return kept
+            merged.append(glitch)
+    return merged
+
+
+def _duration(glitch: Glitch) -> float:
+    return glitch.stop - glitch.start

@@ -1,7 +1,10 @@
-"""Whether jumps of the level by whole steps explain the misfit of one window of crossings.
+"""Tests whether jumps of the level by whole steps explain the misfit of one window of crossings.
 
-All follows from the window's precision matrix, which is the inverse of its covariance. A jump is a
-pattern that is fitted to the values, and a reading that is left out is given the signal's variance.
+All follows from the window's values ``y`` and its precision matrix ``K``, which `smoothness`
+explains. A jump before observation ``i`` is a vector ``h`` that is 0 before ``i`` and 1 from there
+on. Its fitted size is ``hᵀ K y / hᵀ K h``, with the variance ``1 / hᵀ K h``, and is rounded to
+whole steps. A few observations at the jump may be left out, by giving them the input's variance.
+Jumps are taken out one after another, until the window fits.
 """
 
 import math
@@ -11,27 +14,25 @@ import numpy as np
 
 from firmware_interface.model import Floats
 from firmware_interface.support.compiling import compiled
-from station.reconstruction.repair.smoothness import most_misfit
+from station.reconstruction.repair.smoothness import max_chi_square
 from station.reconstruction.repair.thresholds import (
     AGREES,
-    FALL,
-    FALL_A_SAMPLE,
-    MOST_FAULTS,
+    DROP_PER_SAMPLE,
+    MAX_FAULTS,
+    MIN_MISFIT_DROP,
     OUTLIER,
 )
 
-MARGIN = 3  # readings that are needed to each side of a jump
-NO_JUMP = -1
+JUMP_MARGIN = 3  # observations that are needed to each side of a jump
+NO_JUMP = -1  # in place of an index
 
-_LEFT_OUT = (0, 1, 2, 4, 6)  # readings at a jump, which may be strays or the silence of a hole
+# How many observations at a jump are left out, in the order of trial. They may be stray crossings,
+# or stand for a silence that is really a hole.
+_LEFT_OUT_COUNTS = (0, 1, 2, 4, 6)
 
 
 class JumpWindow(NamedTuple):
-    """Neighbouring readings, as in `Readings`.
-
-    Attributes:
-        variance: That of each one's error, with its slack.
-    """
+    """A window of `Observations` for compiled code. A crossing has a ``slack`` of zero."""
 
     precision: Floats
     value: Floats
@@ -41,162 +42,204 @@ class JumpWindow(NamedTuple):
 
 
 @compiled
-def first_jump(window: JumpWindow, is_exact: bool, chances: int) -> int:
-    """Return the first reading after a jump of the level, or `NO_JUMP` if none explains the misfit.
+def first_jump(window: JumpWindow, is_exact: bool, misfit_count: int) -> int:
+    """Return the index of the first observation after a jump, or `NO_JUMP` if none explains it.
 
-    Where the input ``is_exact``, which is exactly within the band, a real signal hardly fits by
-    chance. Elsewhere it may, unless the jump is known closely to be whole and explains nearly all.
-    ``chances`` counts the misfits nearby, each of which could pass for a jump by accident.
+    Args:
+        window: The observations around a misfit.
+        is_exact: Whether the input lies exactly within the band elsewhere. A real signal then
+            hardly fits a jump by chance. Otherwise it may, so the jump has to be known closely to
+            be whole, and has to explain nearly all.
+        misfit_count: The misfits nearby, each of which could pass for a jump by accident.
     """
-    given, fits = _misfit(window)
-    if fits or (not is_exact and given < chances * FALL * FALL_A_SAMPLE * AGREES):
+    first_chi_square, fits = _goodness_of_fit(window)
+    if fits:
         return NO_JUMP
-    places, misfit = np.empty(MOST_FAULTS, np.int64), given
-    jumps, freedoms, in_silence = 0, -int(is_exact), False
+    if (
+        not is_exact
+        and first_chi_square < misfit_count * MIN_MISFIT_DROP * DROP_PER_SAMPLE * AGREES
+    ):
+        return NO_JUMP
+
+    places = np.empty(MAX_FAULTS, np.int64)
+    jump_count = 0
+    freedoms = -1 if is_exact else 0  # one for each jump, and for each observation left out
+    chi_square = first_chi_square
+    is_in_a_silence = False
     while not fits:
-        if jumps == MOST_FAULTS:
+        if jump_count == MAX_FAULTS:
             return NO_JUMP
-        window, place, left_out, in_silence = _next_jump(window, is_exact)
-        rest, fits = _misfit(window)
-        if place == NO_JUMP or rest > (1 - 1 / MOST_FAULTS) * misfit:
+        window, place, left_out, is_in_a_silence = _remove_next_jump(window, is_exact)
+        chi_square_left, fits = _goodness_of_fit(window)
+        if place == NO_JUMP or chi_square_left > (1 - 1 / MAX_FAULTS) * chi_square:
             return NO_JUMP
-        places[jumps], misfit = place, rest
-        jumps, freedoms = jumps + 1, freedoms + 1 + left_out
-    checks = -float(jumps)
+        places[jump_count] = place
+        jump_count += 1
+        freedoms += 1 + left_out
+        chi_square = chi_square_left
+
+    # The checks that are left: the spare shares, less one for each jump and each loose observation.
+    checks = -float(jump_count)
     for i in range(len(window.value)):
-        checks += window.precision[i, i] * window.variance[i] - (window.slack[i] != 0)
+        is_loose = 1 if window.slack[i] != 0 else 0
+        checks += window.precision[i, i] * window.variance[i] - is_loose
     earliest = len(window.value)
-    for place in places[:jumps]:
+    for place in places[:jump_count]:
         earliest = min(earliest, place)
         if checks < 1 or _is_chatter(window, place):
             return NO_JUMP
-    needed = 1.0 if is_exact and in_silence and jumps == 1 else FALL * FALL_A_SAMPLE**freedoms
-    return earliest if given > chances * needed * max(misfit, checks) else NO_JUMP
+    if is_exact and is_in_a_silence and jump_count == 1:
+        min_drop = 1.0
+    else:
+        min_drop = MIN_MISFIT_DROP * DROP_PER_SAMPLE**freedoms
+    is_explained = first_chi_square > misfit_count * min_drop * max(chi_square, checks)
+    return earliest if is_explained else NO_JUMP
 
 
 @compiled
-def _next_jump(window: JumpWindow, is_exact: bool) -> tuple[JumpWindow, int, int, bool]:
+def _remove_next_jump(window: JumpWindow, is_exact: bool) -> tuple[JumpWindow, int, int, bool]:
     """Take out the first jump that makes the window fit, or else the one that leaves out least.
 
     Returns:
-        The window without it, its place, the readings left out, and whether those are a silence.
+        The window without the jump, its place or `NO_JUMP`, the number of observations left out,
+        and whether all of those stand for a silence.
     """
-    widest = 1 / (2 * AGREES) if is_exact else 1 / OUTLIER**2
-    chosen, pulls, sums = (window, NO_JUMP, 0, False), _pulls(window), _sums_to_the_end(window)
-    for left_out in _LEFT_OUT:
-        place, steps, spread = _best_jump(window, pulls, sums, left_out)
+    max_sigma = 1 / (2 * AGREES) if is_exact else 1 / OUTLIER**2  # of a jump's size, in steps
+    weighted = _precision_times_values(window)
+    weighted_jumps = _precision_times_jumps(window)
+    fallback = window, NO_JUMP, 0, False
+    has_fallback = False
+    for left_out in _LEFT_OUT_COUNTS:
+        place, steps, sigma = _best_jump(window, weighted, weighted_jumps, left_out)
         if place == NO_JUMP:
             continue
-        in_silence = left_out > 0
+        is_in_a_silence = left_out > 0
         for slack in window.slack[place : place + left_out]:
-            in_silence &= slack != 0
-        if spread < widest or (in_silence and is_exact):
-            option = _without(window, place, steps, left_out), place, left_out, in_silence
-            if _misfit(option[0])[1]:
-                return option
-            if chosen[1] == NO_JUMP:
-                chosen = option
-    return chosen
+            is_in_a_silence &= slack != 0
+        if sigma < max_sigma or (is_in_a_silence and is_exact):
+            mended = _without_jump(window, place, steps, left_out)
+            _, fits = _goodness_of_fit(mended)
+            if fits:
+                return mended, place, left_out, is_in_a_silence
+            if not has_fallback:
+                fallback = mended, place, left_out, is_in_a_silence
+                has_fallback = True
+    return fallback
 
 
 @compiled
 def _best_jump(
-    window: JumpWindow, pulls: Floats, sums: Floats, count: int
+    window: JumpWindow, weighted: Floats, weighted_jumps: Floats, left_out: int
 ) -> tuple[int, float, float]:
-    """Find the jump by whole steps that explains most, with ``count`` readings left out at it.
+    """Find the jump by whole steps that lowers χ² most, with so many observations left out at it.
 
     Returns:
         Its place or `NO_JUMP`, its steps, and the standard deviation of its fitted size.
     """
-    size, margin = len(pulls), MARGIN + count // 2
-    best, best_gain = (NO_JUMP, 0.0, 0.0), AGREES**2
-    # The unknowns are the left-out readings and then the jump. The last column has their pulls.
-    system = np.empty((count + 1, count + 2))
-    for cut in range(margin, size - margin - count + 1):
-        system[count, count] = system[count, count + 1] = 0.0
-        for i in range(cut, size):
-            system[count, count] += sums[i, cut]
-            system[count, count + 1] += pulls[i]
-        for i in range(count):
-            for j in range(i, count):
-                system[i, j] = window.precision[cut + i, cut + j]
-            system[i, count], system[i, count + 1] = sums[cut + i, cut], pulls[cut + i]
+    size = len(weighted)
+    margin = JUMP_MARGIN + left_out // 2
+    best = NO_JUMP, 0.0, 0.0
+    best_gain = AGREES**2
+    # The upper triangle of the normal equations. The unknowns are the errors of the observations
+    # that are left out, and then the jump. The last column is the right-hand side.
+    jump, right = left_out, left_out + 1
+    system = np.empty((left_out + 1, left_out + 2))
+    for place in range(margin, size - margin - left_out + 1):
+        system[jump, jump] = system[jump, right] = 0.0
+        for i in range(place, size):
+            system[jump, jump] += weighted_jumps[i, place]
+            system[jump, right] += weighted[i]
+        for i in range(left_out):
+            for j in range(i, left_out):
+                system[i, j] = window.precision[place + i, place + j]
+            system[i, jump] = weighted_jumps[place + i, place]
+            system[i, right] = weighted[place + i]
+
+        # Eliminate all unknowns but the jump, and sum by how much each lowers χ².
         gain = 0.0
-        for i in range(count):
-            gain += system[i, count + 1] ** 2 / system[i, i]
-            for j in range(i + 1, count + 1):
+        for i in range(left_out):
+            gain += system[i, right] ** 2 / system[i, i]
+            for j in range(i + 1, jump + 1):
                 share = system[i, j] / system[i, i]
-                for k in range(j, count + 2):
+                for k in range(j, right + 1):
                     system[j, k] -= share * system[i, k]
-        weight = abs(system[count, count])
-        jump = system[count, count + 1] / system[count, count]
-        steps = math.copysign(max(np.rint(abs(jump)), 1.0), jump)
-        gain += (jump**2 - (jump - steps) ** 2) * weight
+        weight = abs(system[jump, jump])
+        fitted = system[jump, right] / system[jump, jump]
+        steps = math.copysign(max(np.rint(abs(fitted)), 1.0), fitted)
+        gain += (fitted**2 - (fitted - steps) ** 2) * weight
         if gain > best_gain:
-            best, best_gain = (cut, steps, weight**-0.5), gain
+            best = place, steps, weight**-0.5
+            best_gain = gain
     return best
 
 
 @compiled
-def _without(window: JumpWindow, place: int, steps: float, left_out: int) -> JumpWindow:
-    """Return the window with a jump taken out, and with so many readings left out at it."""
+def _without_jump(window: JumpWindow, place: int, steps: float, left_out: int) -> JumpWindow:
+    """Return the window with a jump taken out, and with so many observations left out at it."""
     precision, value = window.precision.copy(), window.value.copy()
     variance, slack = window.variance.copy(), window.slack.copy()
     for i in range(place, len(value)):
         value[i] -= steps
     for k in range(place, place + left_out):
-        added, link = window.swing**2 - slack[k] ** 2, precision[k].copy()
-        share = added / (1 + added * link[k])
+        # More variance for one observation changes the precision by Sherman and Morrison's formula.
+        added_variance = window.swing**2 - slack[k] ** 2
+        column = precision[k].copy()
+        share = added_variance / (1 + added_variance * column[k])
         for i in range(len(value)):
             for j in range(len(value)):
-                precision[i, j] -= share * link[i] * link[j]
-        variance[k], slack[k] = variance[k] + added, window.swing
+                precision[i, j] -= share * column[i] * column[j]
+        variance[k] += added_variance
+        slack[k] = window.swing
     return JumpWindow(precision, value, variance, slack, window.swing)
 
 
 @compiled
-def _pulls(window: JumpWindow) -> Floats:
-    pulls = np.zeros(len(window.value))
+def _precision_times_values(window: JumpWindow) -> Floats:
+    """Return ``K y``."""
+    product = np.zeros(len(window.value))
     for i, value in enumerate(window.value):
-        for j in range(len(pulls)):
-            pulls[j] += window.precision[i, j] * value
-    return pulls
+        for j in range(len(product)):
+            product[j] += window.precision[i, j] * value
+    return product
 
 
 @compiled
-def _sums_to_the_end(window: JumpWindow) -> Floats:
-    """Return the precision times a unit jump before each reading, as columns."""
-    sums = window.precision.copy()
-    for row in sums:
+def _precision_times_jumps(window: JumpWindow) -> Floats:
+    """Return a matrix whose column ``i`` is ``K h``, for a unit jump before observation ``i``."""
+    product = window.precision.copy()
+    for row in product:
         for j in range(len(row) - 2, -1, -1):
             row[j] += row[j + 1]
-    return sums
+    return product
 
 
 @compiled
-def _misfit(window: JumpWindow) -> tuple[float, bool]:
+def _goodness_of_fit(window: JumpWindow) -> tuple[float, bool]:
     """Return χ², and whether the values fit to within their noise."""
-    misfit, has_outliers = 0.0, False
-    for i, pull in enumerate(_pulls(window)):
-        misfit += pull * window.value[i]
-        has_outliers |= not pull**2 < OUTLIER**2 * window.precision[i, i]
-    return misfit, not has_outliers and misfit < most_misfit(len(window.value))
+    chi_square = 0.0
+    has_outliers = False
+    for i, weighted in enumerate(_precision_times_values(window)):
+        chi_square += weighted * window.value[i]
+        has_outliers |= not weighted**2 < OUTLIER**2 * window.precision[i, i]
+    return chi_square, not has_outliers and chi_square < max_chi_square(len(window.value))
 
 
 @compiled
 def _is_chatter(mended: JumpWindow, place: int) -> bool:
-    """Tell whether the crossings around a jump that was taken out are all of one level.
+    """Tell whether the crossings around a jump that was taken out are now all of one level.
 
-    Those fit a constant exactly, but come of noise. The input may as well have moved by a step.
+    Such crossings fit a constant exactly, but come of noise. The input may as well have moved by a
+    step.
     """
     lowest, highest = math.inf, -math.inf
-    for first, step in (place - 1, -1), (place, 1):
-        i, found = first, 0
-        while found < MARGIN:
+    for first, direction in (place - 1, -1), (place, 1):
+        i, crossing_count = first, 0
+        while crossing_count < JUMP_MARGIN:
             if not 0 <= i < len(mended.value):
                 return False
             if mended.slack[i] == 0:
-                lowest, highest = min(lowest, mended.value[i]), max(highest, mended.value[i])
-                found += 1
-            i += step
+                lowest = min(lowest, mended.value[i])
+                highest = max(highest, mended.value[i])
+                crossing_count += 1
+            i += direction
     return highest - lowest < 0.5

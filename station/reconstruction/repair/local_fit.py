@@ -1,15 +1,21 @@
-"""The samples around one place, fitted by any signal within the band.
+"""Fits the samples in a short window by any signal within the band, with no prior.
 
-With ``H`` the matrix that takes the values to their fit, ``I - H`` takes them to their residual.
-That matrix is all that `culprits` needs in order to find the samples which spoil the fit.
+The signals within the band, over a window, are spanned by a few functions. The *design* has a row
+for each of them, which holds its weighted samples. With ``Q`` an orthonormal basis of those rows,
+
+    R = I - Qᵀ Q
+
+takes the weighted values to their residual. `culprits` needs only ``R`` to find the samples that
+spoil the fit. Rows are padded with zeros to a whole number of `LANES`.
 """
 
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from firmware_interface.model import Floats, Ints, Mask
 from firmware_interface.support.compiling import compiled, inlined
@@ -26,103 +32,125 @@ from station.reconstruction.engine.lanes import (
 )
 from station.reconstruction.engine.rows import Rows
 
-# The cells to each side of a window's middle, and the samples that it must have to spare. A narrow
-# one needs more, since most of it is ends. The widest takes what a density of 1.1 leaves.
+# The windows that are tried in turn: the cells to each side of the middle, and the spare samples
+# that each must have. A narrow one needs more, since most of it is ends. The widest takes what a
+# density of 1.1 leaves.
 _REACHES = (4, 8, 16, 32, 64, 128)
-_SPARE = (48, 48, 24, 24, 24, 8)
-_AT_THE_ENDS = 10  # unknowns that a window has beyond one a Nyquist period
-_UNSEEN = 1e-10  # a signal that leaves less power than this in the samples is no part of the fit
+_MIN_SPARE = (48, 48, 24, 24, 24, 8)
+_EXTRA_UNKNOWNS = 10  # that a window has at its ends, beyond one a Nyquist period
+_MIN_POWER = 1e-10  # a function that leaves less than this in the samples is no part of the fit
+_MIN_SINGULAR_VALUE = 1e-6  # a weaker function is not needed to span the band
 
 
 class StackedRows(NamedTuple):
-    """The samples of a stretch's channels, one channel after another, for compiled code.
+    """The equations of all of a stretch's channels, one channel after another, for compiled code.
+
+    The first seven fields are as in `Rows` and its samples.
 
     Attributes:
-        entries: As in `Rows`, like ``owned`` and ``first``.
-        channel_starts: The number of each channel's first sample, and then the number of all.
-        span: The stretch's, in cells.
-        bases: For each reach of a window, the coefficients of all signals within the band.
+        channel_starts: The index of each channel's first sample, and then the number of samples.
+        gains: The stretch's gains.
+        cell_count: The number of its cells.
+        bases: For each window in `_REACHES`, the functions that span the band.
     """
 
     entries: Floats
-    owned: Ints
-    first: Ints
+    row_starts: Ints
+    first_cells: Ints
     start: Floats
     stop: Floats
     weight: Floats
     value: Floats
     channel_starts: Ints
     gains: Floats
-    span: int
+    cell_count: int
     bases: tuple[Floats, ...]
 
     @classmethod
-    def of(cls, channels: Sequence[Rows], gains: Floats, span: int) -> "StackedRows":
-        each = [
-            (r.entries, r.owned, r.first, r.samples.start, r.samples.stop, r.weight, r.value)
-            for r in channels
-        ]
-        columns = list(each[0])
+    def of(cls, channels: Sequence[Rows], gains: Floats, cell_count: int) -> "StackedRows":
+        row_starts = channels[0].row_starts
         if len(channels) > 1:
-            columns = [np.concatenate(column) for column in zip(*each, strict=True)]
-            columns[1] = np.cumsum(np.concatenate([[0], *(np.diff(r.owned) for r in channels)]))
-        starts = np.cumsum([0, *(len(rows.value) for rows in channels)])
-        bases = tuple(_bandlimited(2 * reach) for reach in _REACHES)
-        entries, owned, first, start, stop, weight, value = columns
-        return cls(entries, owned, first, start, stop, weight, value, starts, gains, span, bases)  # type: ignore[arg-type]
+            row_counts = [np.diff(rows.row_starts) for rows in channels]
+            row_starts = np.cumsum(np.concatenate([[0], *row_counts]))
+        return cls(
+            entries=_joined([rows.entries for rows in channels]),
+            row_starts=row_starts,
+            first_cells=_joined([rows.first_cells for rows in channels]),
+            start=_joined([rows.samples.start for rows in channels]),
+            stop=_joined([rows.samples.stop for rows in channels]),
+            weight=_joined([rows.weight for rows in channels]),
+            value=_joined([rows.value for rows in channels]),
+            channel_starts=np.cumsum([0, *(len(rows.value) for rows in channels)]),
+            gains=gains,
+            cell_count=cell_count,
+            bases=tuple(_functions_in_the_band(2 * reach) for reach in _REACHES),
+        )
+
+
+def _joined(arrays: list[NDArray[Any]]) -> NDArray[Any]:
+    """Concatenate arrays, but do not copy a single one."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 @compiled
-def window_around(
-    equations: StackedRows, middle: int, wrong: Mask
+def fit_window(
+    equations: StackedRows, middle: int, is_wrong: Mask
 ) -> tuple[Floats, Floats, Ints, int]:
-    """Fit the narrowest window that has samples to spare, without those known to be wrong.
+    """Fit the narrowest window around a cell that has enough spare samples.
+
+    Samples that are marked as wrong, or that have no weight, are left out.
 
     Returns:
-        ``I - H``, the weighted values, their numbers, and the window's reach in cells. The reach
-        is zero if no window has enough samples.
+        The matrix ``R``, the values times the roots of their weights, the samples' indices, and the
+        window's reach in cells. All are empty or zero if no window has enough samples.
     """
     components = equations.gains.shape[1]
     for choice, reach in enumerate(_REACHES):
-        origin = min(max(middle - reach, 0), equations.span - 2 * reach)
-        numbers, channels = _samples_within(equations, origin, origin + 2 * reach)
-        unknowns = (2 * BAND_EDGE * 2 * reach + _AT_THE_ENDS) * components
-        if len(numbers) >= unknowns + _SPARE[choice] and origin >= 0:
-            count = 0
-            for number, channel in zip(numbers, channels):  # noqa: B905, Numba has no strict zip
-                if equations.weight[number] > 0 and not wrong[number]:
-                    numbers[count], channels[count] = number, channel
-                    count += 1
-            values = np.empty(count)
-            for i in range(count):
-                values[i] = equations.value[numbers[i]] * math.sqrt(equations.weight[numbers[i]])
-            basis = equations.bases[choice]
-            design = _design(equations, numbers[:count], channels, origin, basis)
-            return _to_residual(design, count), values, numbers[:count], reach
+        first_cell = min(max(middle - reach, 0), equations.cell_count - 2 * reach)
+        indices, channels = _samples_within(equations, first_cell, first_cell + 2 * reach)
+        periods = 2 * BAND_EDGE * 2 * reach
+        unknowns = (periods + _EXTRA_UNKNOWNS) * components
+        if len(indices) < unknowns + _MIN_SPARE[choice] or first_cell < 0:
+            continue
+        count = 0
+        for index, channel in zip(indices, channels):  # noqa: B905, Numba has no strict zip
+            if equations.weight[index] > 0 and not is_wrong[index]:
+                indices[count] = index
+                channels[count] = channel
+                count += 1
+        values = np.empty(count)
+        for i in range(count):
+            values[i] = equations.value[indices[i]] * math.sqrt(equations.weight[indices[i]])
+        design = _design(equations, indices[:count], channels, first_cell, equations.bases[choice])
+        return _residual_matrix(design, count), values, indices[:count], reach
     return np.empty((0, 0)), np.empty(0), np.empty(0, np.int64), 0
 
 
 @compiled
 def _samples_within(equations: StackedRows, start: int, stop: int) -> tuple[Ints, Ints]:
-    """Return the number and the channel of each sample that lies wholly between two cells."""
-    starts = equations.channel_starts
-    ends, count = np.empty((len(starts) - 1, 2), np.int64), 0
-    for channel in range(len(ends)):
-        first = _first_from(equations.start, start, starts[channel], starts[channel + 1])
-        last = _first_from(equations.stop, stop, first, starts[channel + 1])
-        ends[channel, 0], ends[channel, 1] = first, last
-        count += last - first
-    numbers, channels, count = np.empty(count, np.int64), np.empty(count, np.int64), 0
-    for channel in range(len(ends)):
-        for number in range(ends[channel, 0], ends[channel, 1]):
-            numbers[count], channels[count] = number, channel
-            count += 1
-    return numbers, channels
+    """Return the indices, and the channels, of the samples that lie wholly between two cells."""
+    channel_starts = equations.channel_starts
+    channel_count = len(channel_starts) - 1
+    firsts, ends = np.empty(channel_count, np.int64), np.empty(channel_count, np.int64)
+    count = 0
+    for channel in range(channel_count):
+        channel_end = channel_starts[channel + 1]
+        firsts[channel] = _bisect(equations.start, start, channel_starts[channel], channel_end)
+        ends[channel] = _bisect(equations.stop, stop, firsts[channel], channel_end)
+        count += ends[channel] - firsts[channel]
+    indices, channels = np.empty(count, np.int64), np.empty(count, np.int64)
+    filled = 0
+    for channel in range(channel_count):
+        for index in range(firsts[channel], ends[channel]):
+            indices[filled] = index
+            channels[filled] = channel
+            filled += 1
+    return indices, channels
 
 
 @inlined
-def _first_from(times: Floats, time: float, low: int, high: int) -> int:
-    """Search one channel's part of some times for the first that is not before ``time``."""
+def _bisect(times: Floats, time: float, low: int, high: int) -> int:
+    """Return the first index from ``low`` up to ``high`` whose time is not before ``time``."""
     while low < high:
         middle = (low + high) // 2
         if times[middle] < time:
@@ -134,54 +162,63 @@ def _first_from(times: Floats, time: float, low: int, high: int) -> int:
 
 @compiled
 def _design(
-    equations: StackedRows, numbers: Ints, channels: Ints, origin: int, basis: Floats
+    equations: StackedRows, indices: Ints, channels: Ints, first_cell: int, basis: Floats
 ) -> Floats:
-    """Return a row for each signal of the basis in each component, with its weighted samples."""
-    gains, signals = equations.gains, basis.shape[1]
-    design = np.zeros((signals * gains.shape[1], -(-len(numbers) // LANES) * LANES))
-    seen = np.empty(signals)
-    for i, number in enumerate(numbers):
-        for block in range(0, signals, LANES):
+    """Return the design: for each function of the basis in each component, its weighted samples."""
+    gains = equations.gains
+    function_count, components = basis.shape[1], gains.shape[1]
+    padded_count = -(-len(indices) // LANES) * LANES
+    design = np.zeros((function_count * components, padded_count))
+    sampled = np.empty(function_count)  # one sample of every function
+    for i, index in enumerate(indices):
+        for block in range(0, function_count, LANES):
             total = spread(0.0)
-            for row in range(equations.owned[number], equations.owned[number + 1]):
-                cell = equations.first[row] - origin
+            for row in range(equations.row_starts[index], equations.row_starts[index + 1]):
+                cell = equations.first_cells[row] - first_cell
                 # The lanes that lie outside the window are empty.
                 for lane in range(max(-cell, 0), min(len(basis) - cell, LANES)):
                     entry = item(equations.entries, row * LANES + lane)
-                    total = scale_add(entry, load(basis, (cell + lane) * signals + block), total)
-            store(seen, block, scale(math.sqrt(equations.weight[number]), total))
-        for signal in range(signals):
-            for component in range(gains.shape[1]):
-                share = gains[channels[i], component]
-                design[signal * gains.shape[1] + component, i] = share * seen[signal]
+                    coefficients = load(basis, (cell + lane) * function_count + block)
+                    total = scale_add(entry, coefficients, total)
+            store(sampled, block, scale(math.sqrt(equations.weight[index]), total))
+        for function in range(function_count):
+            for component in range(components):
+                gain = gains[channels[i], component]
+                design[function * components + component, i] = gain * sampled[function]
     return design
 
 
 @compiled
-def _orthonormal(design: Floats) -> int:
-    """Make the first rows an orthonormal basis of all, and return how many they are.
+def _orthonormalise(design: Floats) -> int:
+    """Turn the first rows of the design into an orthonormal basis of all, and return their number.
 
-    Gram-Schmidt takes the strongest row each time. In any other order, the signals that a window at
-    a record's end barely sees would be kept, and would leave its samples nothing to spare.
+    This is Gram-Schmidt's method, with the strongest row taken each time. In any other order, the
+    functions that a window at a record's end barely sees would be kept, and would leave its samples
+    nothing to spare.
     """
-    stride, powers = design.shape[1], np.empty(len(design))
+    stride = design.shape[1]
+    powers = np.empty(len(design))
     for row in range(len(design)):
         powers[row] = _inner(design, row * stride, row * stride, stride)
-    for kept in range(len(design)):
-        strongest = kept
-        for row in range(kept, len(design)):
+    for rank in range(len(design)):
+        strongest = rank
+        for row in range(rank, len(design)):
             strongest = row if powers[row] > powers[strongest] else strongest
-        if not powers[strongest] > _UNSEEN:
-            return kept
-        at, to, norm = strongest * stride, kept * stride, powers[strongest] ** -0.5
+        if not powers[strongest] > _MIN_POWER:
+            return rank
+        # Swap the strongest row into place, at unit length.
+        source, target = strongest * stride, rank * stride
+        inverse_norm = powers[strongest] ** -0.5
         for i in range(0, stride, LANES):
-            chosen = scale(norm, load(design, at + i))
-            store(design, at + i, load(design, to + i))
-            store(design, to + i, chosen)
-        for row in range(kept + 1, len(design)):
-            share, squares = _inner(design, to, row * stride, stride), spread(0.0)
+            normalised = scale(inverse_norm, load(design, source + i))
+            store(design, source + i, load(design, target + i))
+            store(design, target + i, normalised)
+        # Take it off the later rows.
+        for row in range(rank + 1, len(design)):
+            share = _inner(design, target, row * stride, stride)
+            squares = spread(0.0)
             for i in range(0, stride, LANES):
-                rest = scale_add(-share, load(design, to + i), load(design, row * stride + i))
+                rest = scale_add(-share, load(design, target + i), load(design, row * stride + i))
                 store(design, row * stride + i, rest)
                 squares = multiply_add(rest, rest, squares)
             powers[row] = dot(squares, spread(1.0))
@@ -189,19 +226,21 @@ def _orthonormal(design: Floats) -> int:
 
 
 @compiled
-def _to_residual(design: Floats, count: int) -> Floats:
-    """Return ``I - H``, for a design of ``count`` samples that is used up on the way."""
-    stride, kept = design.shape[1], _orthonormal(design)
+def _residual_matrix(design: Floats, count: int) -> Floats:
+    """Return ``R`` for a design of ``count`` samples. The design is overwritten."""
+    stride = design.shape[1]
+    rank = _orthonormalise(design)
     matrix = np.empty((count + 1, stride))
+    # Two rows at a time, from the vector that holds the diagonal on. The rest is mirrored below.
     for i in range(0, count, 2):
         for block in range(i - i % LANES, stride, LANES):
-            upper = lower = spread(0.0)
-            for at in range(0, kept * stride, stride):
-                signal = load(design, at + block)
-                upper = scale_add(-item(design, at + i), signal, upper)
-                lower = scale_add(-item(design, at + i + 1), signal, lower)
-            store(matrix, i * stride + block, upper)
-            store(matrix, (i + 1) * stride + block, lower)
+            first = second = spread(0.0)
+            for row_index in range(0, rank * stride, stride):
+                function = load(design, row_index + block)
+                first = scale_add(-item(design, row_index + i), function, first)
+                second = scale_add(-item(design, row_index + i + 1), function, second)
+            store(matrix, i * stride + block, first)
+            store(matrix, (i + 1) * stride + block, second)
     for i in range(count):
         matrix[i, i] += 1
         for j in range(i - i % LANES):
@@ -210,23 +249,24 @@ def _to_residual(design: Floats, count: int) -> Floats:
 
 
 @inlined
-def _inner(rows: Floats, one: int, other: int, length: int) -> float:
+def _inner(rows: Floats, first_index: int, second_index: int, length: int) -> float:
+    """Return the inner product of two rows, which begin at these flat indices."""
     total = spread(0.0)
     for i in range(0, length, LANES):
-        total = multiply_add(load(rows, one + i), load(rows, other + i), total)
+        total = multiply_add(load(rows, first_index + i), load(rows, second_index + i), total)
     return float(dot(total, spread(1.0)))
 
 
 @cache
-def _bandlimited(span: int) -> Floats:
-    """Return the coefficients of functions that make up all signals in the band over a span.
+def _functions_in_the_band(cell_count: int) -> Floats:
+    """Return the coefficients of functions that span all signals in the band, over so many cells.
 
-    Each is a column, and columns of zeros fill the last `LANES`.
+    Each function is a column. Columns of zeros fill up the last `LANES`.
     """
-    frequency, weight = band_quadrature(span + LANES)
-    phase = 2 * np.pi * np.outer(np.arange(span + LANES), frequency)
-    sizes = np.tile(weight**0.5 / spectrum(frequency), 2)
-    waves = np.hstack([np.cos(phase), np.sin(phase)]) * sizes
-    vectors, strengths, _ = np.linalg.svd(waves, full_matrices=False)
-    columns = (vectors * strengths)[:, strengths > 1e-6]
+    frequency, weight = band_quadrature(cell_count + LANES)
+    phase = 2 * np.pi * np.outer(np.arange(cell_count + LANES), frequency)
+    amplitudes = np.tile(weight**0.5 / spectrum(frequency), 2)
+    waves = np.hstack([np.cos(phase), np.sin(phase)]) * amplitudes
+    vectors, singular_values, _ = np.linalg.svd(waves, full_matrices=False)
+    columns = (vectors * singular_values)[:, singular_values > _MIN_SINGULAR_VALUE]
     return np.ascontiguousarray(np.pad(columns, ((0, 0), (0, -columns.shape[1] % LANES))))

@@ -1,142 +1,215 @@
-"""Mends the samples of one stretch: suspect, leave out, recount, and check the result.
+"""Finds and mends the faults in one stretch.
 
-1. Bounce is taken out, and the samples that do not fit the others are left out.
-2. Each run that was left out is recounted. A whole count is put in. A run that cannot be counted
-   stays out, and is not valid. Any other was real signal, and gets its samples back.
-3. A change after which the residual nearby is not back at the noise is undone.
+Take an integrate-and-fire circuit, which fires each time that its integrator has taken in one
+charge ``q``. Each interval gives the sample ``∫ (x + bias) dt = q``. If the board misses an event,
+two intervals look like one. Their integral is ``2 q``, but the sample says ``q``. It is mended so:
+
+1. **Solve.** With more samples than Nyquist periods, no signal within the band fits a sample that
+   is wrong by ``q``. The residual has a peak there. (Before this, `bounce` has removed events that
+   are plainly doubled.)
+2. **Leave out.** The peak is spread over several samples. `outliers` finds the few without which it
+   is gone. They are left out, like those in `overload`, and the stretch is solved again. This is
+   repeated, since a large fault hides the small ones next to it.
+3. **Recount.** The other samples now give the signal ``u`` across the hole. `recount` works out
+   ``n = ∫ (u + bias) dt / q`` over the hole. If ``n`` is a whole number to within the noise, here
+   2, and differs from the number of intervals that came, it was a fault. Events are then put in
+   where ``u`` would have fired them. A stray event is removed in the same way.
+4. **Decide.** `left_out` keeps such a count. A hole that is too long or too noisy to count stays
+   out, and is not valid. Any other was a real pulse or step, and gets its samples back.
+5. **Check.** The stretch is solved with the new events. A repair after which the residual nearby is
+   not back at the noise is undone.
+
+Steps 2 to 5 are one *pass*. A misfit that stays raises the error bar, in `engine.unexplained`.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from firmware_interface.model import Floats, Mask
 from station.reconstruction.engine.limit import MEDIAN_OF_A_SQUARE, Limit, Solver
 from station.reconstruction.engine.stretch import Stretch
 from station.reconstruction.repair import outliers, overload
 from station.reconstruction.repair.bounce import bounces, may_bounce
 from station.reconstruction.repair.glitches import Glitch, each_once
-from station.reconstruction.repair.left_out import buffer_after_a_loss, recounted
-from station.reconstruction.repair.splicing import repeated_edges, restored, runs, seconds_of
-from station.reconstruction.repair.thresholds import (
-    OUTLIER,
-    WINDOW,
-)
+from station.reconstruction.repair.left_out import buffer_after_a_loss, decide_on_holes
+from station.reconstruction.repair.splicing import repeated_edges, restore, runs, seconds_of
+from station.reconstruction.repair.thresholds import OUTLIER, WINDOW
 
-_PASSES = 3  # of all three steps, since each mended fault lets its neighbours be seen better
+_MAX_PASSES = 3  # more than one, since each mended fault lets its neighbours be seen better
+_MAX_ROUNDS = 8  # of leaving out, in one pass
 _NOISY = 2.0  # times the least noise, from which a hole's count may be unsure with no prior
-_ROUNDS = 8  # of leaving out, since a large fault hides the small ones next to it
+_CHECKED_BESIDE = 2  # samples to each side of a repair that must be back at the noise too
 
 
 def mended(given: Stretch, solve: Solver) -> tuple[Limit, list[Glitch]]:
-    """Return the limit of the mended samples, and the glitches. Channels count in the stretch."""
-    for channel, track in enumerate(given.tracks):
-        if track.train and np.isfinite(track.train.ambiguous):
-            buffered = replace(track.train, doubted=buffer_after_a_loss(track.train, given.axis))
-            given = given.with_train(channel, buffered)
-    stretch, found = given, list[Glitch]()
-    for channel, track in enumerate(given.tracks):
-        if track.train and may_bounce(track) and (spurious := bounces(track.train)).any():
-            stretch = stretch.with_train(channel, track.train[~spurious])
-            ends = seconds_of(track.train, *runs(spurious))
-            found += [Glitch(start, stop, "bounce", channel, mended=True) for start, stop in ends]
-    limit, done = solve(stretch), list[Glitch]()
-    for remaining in reversed(range(_PASSES)):
-        before = limit
-        limit, found = _mended_once(before, given, found, solve)
-        news = [glitch for glitch in found if glitch.mended]
-        if limit is before or not (news and remaining):
+    """Mend a stretch's samples. Return their limit, and the glitches that were found.
+
+    A glitch's channel is its index among the stretch's tracks.
+    """
+    given = _with_buffers_left_out(given)
+    stretch, glitches = _remove_bounce(given)
+    limit = solve(stretch)
+    settled: list[Glitch] = []  # the repairs of earlier passes, which are not undone any more
+    for number in range(1, _MAX_PASSES + 1):
+        previous = limit
+        limit, glitches = _make_one_pass(previous, given, glitches, solve)
+        repairs = [glitch for glitch in glitches if glitch.mended]
+        if limit is previous or not repairs or number == _MAX_PASSES:
             break
-        given, done, found = limit.stretch, done + news, []
-    return limit, each_once(done + found)
+        # The next pass starts from the mended events, and decides anew on the holes that are left.
+        given = limit.stretch
+        settled += repairs
+        glitches = []
+    return limit, each_once(settled + glitches)
 
 
-def _mended_once(
-    limit: Limit, given: Stretch, found: list[Glitch], solve: Solver
+def _with_buffers_left_out(stretch: Stretch) -> Stretch:
+    """Leave out each channel's first samples after its sign or its level was lost."""
+    for channel, track in enumerate(stretch.tracks):
+        if track.train and np.isfinite(track.train.ambiguous):
+            doubted = buffer_after_a_loss(track.train, stretch.axis)
+            stretch = stretch.with_train(channel, replace(track.train, doubted=doubted))
+    return stretch
+
+
+def _remove_bounce(stretch: Stretch) -> tuple[Stretch, list[Glitch]]:
+    """Return the stretch without the events that are bounce, and a glitch for each burst."""
+    glitches = []
+    for channel, track in enumerate(stretch.tracks):
+        if not (track.train and may_bounce(track)):
+            continue
+        is_bounce = bounces(track.train)
+        if is_bounce.any():
+            stretch = stretch.with_train(channel, track.train[~is_bounce])
+            for start, stop in seconds_of(track.train, *runs(is_bounce)):
+                glitches.append(Glitch(start, stop, "bounce", channel, mended=True))
+    return stretch, glitches
+
+
+def _make_one_pass(
+    start: Limit, given: Stretch, glitches: list[Glitch], solve: Solver
 ) -> tuple[Limit, list[Glitch]]:
-    """Make one pass. ``found`` has the changes from ``given`` to the limit's samples."""
-    before, limit = limit, _without_wrong_samples(limit, solve)
-    if limit.zones.free and _has_noisy_holes(limit):
+    """Leave out, recount, decide and check. Return the new limit, and all glitches.
+
+    Args:
+        start: The limit so far. The very same object is returned if nothing is changed.
+        given: The events to go back to where a repair fails.
+        glitches: The changes from ``given`` to the events of ``start``. They are checked too.
+        solve: The stretch's solver.
+    """
+    limit = _leave_out_wrong_samples(start, solve)
+    if limit.zones.dense_cells and _has_noisy_holes(limit):
         limit = solve.with_a_prior_throughout(limit)
+
     stretch = limit.stretch
     for channel, track in enumerate(stretch.tracks):
-        if track.train and (original := given.tracks[channel].train):
-            train, glitches = recounted(limit, channel, original)
-            stretch = stretch if train is track.train else stretch.with_train(channel, train)
-            found = [*found, *glitches]
+        original = given.tracks[channel].train
+        if track.train and original:
+            train, in_holes = decide_on_holes(limit, channel, original)
+            if train is not track.train:
+                stretch = stretch.with_train(channel, train)
+            glitches = glitches + in_holes
     if stretch is not limit.stretch:
-        is_as_before = _have_the_same_samples(stretch, before.stretch)
-        limit = before if is_as_before else solve(stretch)
+        limit = start if _have_the_same_samples(stretch, start.stretch) else solve(stretch)
 
-    found = each_once(found)
-    failed = _not_at_noise(limit, [glitch for glitch in found if glitch.mended])
-    for channel in {glitch.channel for glitch in failed}:
-        changed, original = stretch.tracks[channel].train, given.tracks[channel].train
-        assert changed and original
-        spans = [(each.start, each.stop) for each in failed if each.channel == channel]
-        stretch = stretch.with_train(channel, restored(changed, original, spans))
-        found += repeated_edges(original, channel, spans)
-    limit = solve(stretch) if failed else limit
+    glitches = each_once(glitches)
+    failed = _failed_repairs(limit, [glitch for glitch in glitches if glitch.mended])
+    if not failed:
+        return limit, glitches
+    stretch, still_missing = _undo(stretch, given, failed)
     undone = set(failed)
-    return limit, [glitch for glitch in found if glitch not in undone] if undone else found
+    return solve(stretch), [glitch for glitch in glitches + still_missing if glitch not in undone]
 
 
-def _has_noisy_holes(limit: Limit) -> bool:
-    """Tell whether samples were left out among noise, which only a prior bridges well enough."""
-    return any(
-        track.train
-        and (track.train.doubted | track.train.repeats).any()
-        and limit.usual_misfits[channel] > _NOISY**2 * outliers.least_misfit(limit, channel)
-        for channel, track in enumerate(limit.stretch.tracks)
-    )
-
-
-def _have_the_same_samples(one: Stretch, other: Stretch) -> bool:
-    return all(
-        np.array_equal(a.stop, b.stop) and np.array_equal(a.value, b.value)
-        for (a, _), (b, _) in zip(one, other, strict=True)
-    )
-
-
-def _without_wrong_samples(limit: Limit, solve: Solver) -> Limit:
-    cleared = np.zeros(limit.stretch.span + 1, bool)
-    for _ in range(_ROUNDS):
-        stretch, marks = limit.stretch, outliers.wrong_samples(limit, cleared)
-        for channel, (track, wrong) in enumerate(zip(stretch.tracks, marks, strict=True)):
-            wrong[overload.beyond_range(limit, channel)] = True
-            if track.train and wrong.any():
+def _leave_out_wrong_samples(limit: Limit, solve: Solver) -> Limit:
+    """Leave out outliers and overloads and solve again, until no more of them are found."""
+    searched_in_vain = np.zeros(limit.stretch.span + 1, bool)  # for each cell
+    for _ in range(_MAX_ROUNDS):
+        stretch = limit.stretch
+        marks = outliers.find_wrong_samples(limit, searched_in_vain)
+        for channel, (track, is_wrong) in enumerate(zip(stretch.tracks, marks, strict=True)):
+            is_wrong[overload.samples_beyond_range(limit, channel)] = True
+            if track.train and is_wrong.any():
                 doubted = track.train.doubted.copy()
-                doubted[track.closing[wrong]] = True
+                doubted[track.closing[is_wrong]] = True
                 stretch = stretch.with_train(channel, replace(track.train, doubted=doubted))
         if stretch is limit.stretch:
             break
-        # A peak near a change may look different now.
-        pairs = zip(limit.rows, marks, strict=True)
-        changed = np.concatenate([rows.samples.stop[wrong] for rows, wrong in pairs])
-        near = np.add.outer(changed.astype(np.int64), np.arange(-WINDOW, WINDOW + 1))
-        cleared[np.clip(near, 0, len(cleared) - 1)] = False
+        _allow_a_new_search(searched_in_vain, limit, marks)
         limit = solve(stretch)
     return limit
 
 
-def _not_at_noise(limit: Limit, glitches: list[Glitch]) -> list[Glitch]:
-    """Return those of some mended glitches at which the residual is not back at the noise."""
-    axis, failed = limit.stretch.axis, []
-    for channel in sorted({glitch.channel for glitch in glitches}):
+def _allow_a_new_search(searched_in_vain: Mask, limit: Limit, marks: list[Mask]) -> None:
+    """Unmark the cells near the samples that are left out, since a peak there will change."""
+    for rows, is_wrong in zip(limit.rows, marks, strict=True):
+        cells = rows.samples.stop[is_wrong].astype(np.int64)
+        nearby = np.add.outer(cells, np.arange(-WINDOW, WINDOW + 1))
+        searched_in_vain[np.clip(nearby, 0, len(searched_in_vain) - 1)] = False
+
+
+def _has_noisy_holes(limit: Limit) -> bool:
+    """Tell whether a noisy channel has holes, which only a prior bridges well enough to count."""
+    return any(
+        track.train
+        and (track.train.doubted | track.train.repeats).any()
+        and limit.usual_misfits[channel] > _NOISY**2 * outliers.misfit_floor(limit, channel)
+        for channel, track in enumerate(limit.stretch.tracks)
+    )
+
+
+def _have_the_same_samples(first: Stretch, second: Stretch) -> bool:
+    return all(
+        np.array_equal(a.samples.stop, b.samples.stop)
+        and np.array_equal(a.samples.value, b.samples.value)
+        for a, b in zip(first.tracks, second.tracks, strict=True)
+    )
+
+
+def _failed_repairs(limit: Limit, repairs: list[Glitch]) -> list[Glitch]:
+    """Return the repairs at which the residual is not back at the noise."""
+    axis = limit.stretch.axis
+    failed = []
+    for channel in sorted({glitch.channel for glitch in repairs}):
         misfits = limit.misfits[channel]
-        noise = max(limit.usual_misfits[channel], outliers.least_misfit(limit, channel))
+        noise = max(limit.usual_misfits[channel], outliers.misfit_floor(limit, channel))
         outlying = np.flatnonzero(~(misfits < OUTLIER**2 * noise))
         if not len(outlying):
             continue
-        of_channel = [glitch for glitch in glitches if glitch.channel == channel]
-        ends = np.array([(each.start, each.stop) for each in of_channel]) * axis.rate - axis.base
-        firsts, lasts = limit.rows[channel].samples.stop.searchsorted(ends).T
-        touched = outlying.searchsorted(firsts - 2) < outlying.searchsorted(lasts + 3)
-        for number in np.flatnonzero(touched).tolist():
-            glitch, first, last = of_channel[number], firsts[number], lasts[number]
-            if glitch.cause == "bounce":  # its evidence is not the residual, which may be rough
-                nearby = np.median(misfits[max(first - WINDOW, 0) : last + WINDOW])
-                worst = misfits[max(first - 2, 0) : last + 3].max()
-                if worst < OUTLIER**2 * nearby / MEDIAN_OF_A_SQUARE:
-                    continue
+        on_channel = [glitch for glitch in repairs if glitch.channel == channel]
+        seconds = np.array([(glitch.start, glitch.stop) for glitch in on_channel])
+        positions = seconds * axis.rate - axis.base
+        firsts, lasts = limit.rows[channel].samples.stop.searchsorted(positions).T
+        outliers_before = outlying.searchsorted(firsts - _CHECKED_BESIDE)
+        outliers_up_to_the_end = outlying.searchsorted(lasts + _CHECKED_BESIDE, "right")
+        for index in np.flatnonzero(outliers_up_to_the_end > outliers_before).tolist():
+            glitch = on_channel[index]
+            # Bounce is found by its intervals, so it stands even where the whole residual is large.
+            if glitch.cause == "bounce" and _is_as_nearby(misfits, firsts[index], lasts[index]):
+                continue
             failed.append(glitch)
     return failed
+
+
+def _is_as_nearby(misfits: Floats, first: int, last: int) -> bool:
+    """Tell whether the samples from ``first`` to ``last`` fit about as well as those around."""
+    nearby = np.median(misfits[max(first - WINDOW, 0) : last + WINDOW])
+    worst = misfits[max(first - _CHECKED_BESIDE, 0) : last + _CHECKED_BESIDE + 1].max()
+    return bool(worst < OUTLIER**2 * nearby / MEDIAN_OF_A_SQUARE)
+
+
+def _undo(stretch: Stretch, given: Stretch, repairs: list[Glitch]) -> tuple[Stretch, list[Glitch]]:
+    """Put the given events back at some repairs.
+
+    Returns:
+        The stretch, and a glitch for each place where two equal edges still show a missed one.
+    """
+    still_missing = []
+    for channel in {glitch.channel for glitch in repairs}:
+        changed, original = stretch.tracks[channel].train, given.tracks[channel].train
+        assert changed and original
+        spans = [(glitch.start, glitch.stop) for glitch in repairs if glitch.channel == channel]
+        stretch = stretch.with_train(channel, restore(changed, original, spans))
+        still_missing += repeated_edges(original, channel, spans)
+    return stretch, still_missing

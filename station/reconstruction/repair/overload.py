@@ -1,6 +1,7 @@
-"""Where the input has passed the one that stops the circuit.
+"""Finds where the input has passed the value that stops the circuit.
 
-The integrator then runs the wrong way and may meet a rail, so its interval gives no equation.
+The integrator then runs the wrong way and may meet a rail, so that interval gives no equation. The
+*load* is the input as a share of the value that stops the circuit, so an overload is a load over 1.
 """
 
 import numpy as np
@@ -8,70 +9,82 @@ import numpy as np
 from firmware_interface.model import Floats, Ints, Mask
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.rows import values_at
-from station.reconstruction.repair.thresholds import NEAR_THE_RAIL, SLOW, STALL
+from station.reconstruction.repair.splicing import surroundings
+from station.reconstruction.repair.thresholds import NEAR_THE_RAIL, SLOW_INTERVAL, STALL
 
-_ENDS = 4  # cells at each end of an interval, in which the samples around it show the signal
-_FROM_AN_END = np.linspace(0, 1, 9) ** 2  # shares of those at which it is looked at
+# Within a long interval the signal is known only near the ends, where other samples show it. It is
+# looked at in so many cells from each end, and most closely next to the end.
+_KNOWN_CELLS = 4
+_PROBES = np.linspace(0, 1, 9) ** 2  # as shares of those cells
+_SLOW_LOAD = 1 - 1 / SLOW_INTERVAL  # the mean load in an interval that is slow
 
 
-def beyond_range(limit: Limit, channel: int) -> Ints:
-    """Return the long samples in which the signal passes the input that stops the circuit."""
+def samples_beyond_range(limit: Limit, channel: int) -> Ints:
+    """Return the indices of a channel's long samples in which the load passes 1."""
     track = limit.stretch.tracks[channel]
-    if not (track.train and (idle_rate := track.train.encoder.idle_rate)):
+    encoder = track.train.encoder if track.train else None
+    if encoder is None or not encoder.idle_rate:
         return np.zeros(0, np.int64)
-    slow = SLOW * limit.stretch.axis.rate / idle_rate
-    if track.longest <= slow:
+    slow_cells = SLOW_INTERVAL * limit.stretch.axis.rate / encoder.idle_rate
+    if track.longest_step <= slow_cells:
         return np.zeros(0, np.int64)
     start, stop = track.samples.start, track.samples.stop
-    long = np.flatnonzero(stop - start > slow * track.train.encoder.span)
-    return long[_load(limit, channel, start[long], stop[long], leak_helps=True) > 1]
+    long = np.flatnonzero(stop - start > slow_cells * encoder.span)
+    return long[_peak_load(limit, channel, start[long], stop[long], in_a_hole=False) > 1]
 
 
-def overloaded(limit: Limit, channel: int, first: Ints, last: Ints) -> Mask:
-    """Tell for each run that was left out, from event ``first`` to ``last``, if it is overload."""
+def are_overloads(limit: Limit, channel: int, first: Ints, last: Ints) -> Mask:
+    """Tell for each hole, from event ``first`` to event ``last``, whether it is an overload."""
     train, axis = limit.stretch.tracks[channel].train, limit.stretch.axis
     assert train
-    if not (idle_rate := train.encoder.idle_rate):
+    idle_rate = train.encoder.idle_rate
+    if not idle_rate:
         return np.zeros(len(first), bool)
-    time = train.time
-    start, stop = (axis.positions(time[ends], train.origin) for ends in (first, last))
-    load = _load(limit, channel, start, stop, leak_helps=False)
-    before, after = np.maximum(first - 2, 0), np.minimum(last + 2, len(time) - 1)
-    inside = time[last] - time[first]
-    around = time[after] - time[before] - inside
-    slows_down = around * idle_rate > SLOW * (after - before - last + first)
-    # A steep input is seen only on its way to the rail before a long silence.
-    stops = (inside * idle_rate > STALL * (last - first)) & (load > 1 - 1 / SLOW)
-    stops |= train.encoder.clocked & (inside * idle_rate > STALL * (last - first))
-    is_slow = inside * idle_rate > SLOW / 2 * (last - first + 1)
-    return np.asarray(
-        (is_slow & (load > NEAR_THE_RAIL)) | (slows_down & (inside * idle_rate > STALL)) | stops
-    )
+    start = axis.positions(train.time[first], train.origin)
+    stop = axis.positions(train.time[last], train.origin)
+    load = _peak_load(limit, channel, start, stop, in_a_hole=True)
+    length = (train.time[last] - train.time[first]) * idle_rate  # in idle intervals
+    count = last - first
+    seconds_beside, count_beside = surroundings(train, first, last)
+
+    is_slow_near_the_rail = (length > SLOW_INTERVAL / 2 * (count + 1)) & (load > NEAR_THE_RAIL)
+    is_slow_beside = seconds_beside * idle_rate > SLOW_INTERVAL * count_beside
+    slows_to_a_stall = is_slow_beside & (length > STALL)
+    # A steep input is seen only on its way to the rail, before a long silence.
+    stalls = length > STALL * count
+    if not train.encoder.clocked:
+        stalls &= load > _SLOW_LOAD
+    return np.asarray(is_slow_near_the_rail | slows_to_a_stall | stalls)
 
 
-def _load(limit: Limit, channel: int, start: Floats, stop: Floats, leak_helps: bool) -> Floats:
-    """Return how near the signal comes in each span to the input that stops the circuit, at 1.
+def _peak_load(limit: Limit, channel: int, start: Floats, stop: Floats, in_a_hole: bool) -> Floats:
+    """Return the largest load near the ends of each interval between two positions.
 
-    A leak stops the circuit before the input cancels the bias. With ``leak_helps`` the load is 1
-    only at the latter, since until then the integrator stays off its rail.
+    A leak stops the circuit before the input cancels the bias, but until then the integrator stays
+    off its rail, and a sample still holds. So for a sample, a load of 1 is the input that cancels
+    the bias. ``in_a_hole`` it is the input that stops the circuit, and the signal counts only where
+    its error is small.
     """
     train = limit.stretch.tracks[channel].train
     assert train
     if not len(start):
         return np.zeros(0)
-    encoder, span = train.encoder, limit.stretch.span
-    reach = np.minimum((stop - start) / 2, _ENDS)[:, None] * _FROM_AN_END
-    positions = np.concatenate([start[:, None] + reach, stop[:, None] - reach])
-    positions = np.minimum(np.maximum(positions, 0), span - 1e-6).ravel()
-    volts = values_at(positions, limit.input_of(channel))
-    leaked = getattr(encoder, "leak", 0.0) * max(encoder.thresholds, default=0.0)
-    low, high = np.add(encoder.input_range, [-leaked, leaked] if leak_helps else 0.0)
-    volts = encoder.bent(volts)
-    rest = (low + high) / 2 if encoder.clocked else 0.0  # a carrier's range may lie anywhere
-    volts, low, high = volts - rest, low - rest, high - rest
+    encoder = train.encoder
+    depths = np.minimum((stop - start) / 2, _KNOWN_CELLS)[:, None] * _PROBES
+    positions = np.concatenate([start[:, None] + depths, stop[:, None] - depths])
+    positions = np.minimum(np.maximum(positions, 0), limit.stretch.span - 1e-6).ravel()
+    volts = encoder.bent(values_at(positions, limit.input_of(channel)))
+
+    low, high = encoder.input_range
+    if not in_a_hole:
+        leaked = getattr(encoder, "leak", 0.0) * max(encoder.thresholds, default=0.0)
+        low, high = low - leaked, high + leaked
+    centre = (low + high) / 2 if encoder.clocked else 0.0  # a carrier's range may lie anywhere
+    volts, low, high = volts - centre, low - centre, high - centre
     load = np.maximum(volts / min(low, -1e-12), volts / max(high, 1e-12))
-    if not leak_helps:  # in a hole, only the part that is known counts
-        near = np.flatnonzero(load > 1 - 1 / SLOW)  # a smaller load is never asked about
-        error = np.sqrt(limit.variance_at(positions[near]) * limit.noise)
-        load[near] *= error < (1 - NEAR_THE_RAIL) * encoder.full_scale
+    if in_a_hole:
+        large = np.flatnonzero(load > _SLOW_LOAD)  # a smaller load decides nothing
+        error = np.sqrt(limit.noise_gain_at(positions[large]) * limit.noise)
+        is_known = error < (1 - NEAR_THE_RAIL) * encoder.full_scale
+        load[large[~is_known]] = 0.0
     return np.asarray(load.reshape(2, len(start), -1).max(axis=(0, 2)))

@@ -1,8 +1,12 @@
 """A quick look at an ASDM's bare edges, which shows where a full check of their count is needed.
 
 The input's running integral is known at each edge, and is smooth. A missed or stray edge makes it
-jump. So the ten edges around each interval are fitted by a polynomial and a jump in that interval.
-The jump is the ratio of two divided differences: the integral's, and that of a unit step there.
+jump. So the ten edges around each interval are fitted by a polynomial of degree 8, and a jump in
+that interval. The ninth divided difference over those edges removes the polynomial, so
+
+    jump = that difference of the integral / that difference of a unit step in the interval
+
+Divided differences come order by order: ``d[n][i] = (d[n-1][i+1] - d[n-1][i]) / (t[i+n] - t[i])``.
 
 An input that is fast, noisy or sparsely sampled may look rough too, which only costs time.
 """
@@ -12,91 +16,112 @@ import numpy as np
 from firmware_interface.model import Floats, Ints, Mask
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine import workers
-from station.reconstruction.repair.thresholds import LONGEST_HOLE, ROUGH
+from station.reconstruction.repair.thresholds import MAX_HOLE, ROUGH_JUMP
 
 _SIDE = 5  # edges to each side of an interval
-_EDGES = 2 * _SIDE
-_CHUNK = 256  # intervals at a time, whose tables stay in the fastest cache
-_FEWEST_SHARED = 1 << 14  # intervals that are worth a thread
+_EDGES = 2 * _SIDE  # in one window
+_CHUNK = 256  # windows at a time, whose tables stay in the fastest cache
+_MIN_PER_THREAD = 1 << 14  # intervals that are worth a thread
 
 
 def rough_intervals(time: Floats, idle: float) -> Ints:
-    """Return the intervals that may hold a fault, and those too near an end to tell.
+    """Return the indices of the intervals that may hold a fault, or are too near an end to tell.
 
-    ``idle`` is an interval's length with no input. Both are in Nyquist periods.
+    The edges' times and the idle interval are in Nyquist periods.
     """
-    rough = np.ones(len(time) - 1, np.bool_)
+    is_rough = np.ones(len(time) - 1, np.bool_)
     # No job can start before the signs are known, so the idle workers share a long block.
-    part = max(-(-len(rough) // (workers.COUNT * _CHUNK)) * _CHUNK, _FEWEST_SHARED)
-    starts = range(0, len(rough), part)
+    chunks_per_thread = -(-len(is_rough) // (workers.COUNT * _CHUNK))  # rounded up
+    per_thread = max(chunks_per_thread * _CHUNK, _MIN_PER_THREAD)
+    starts = range(0, len(is_rough), per_thread)
 
-    def look_from(start: int) -> None:
-        _mark(time[start : start + part + _EDGES - 1], idle, rough[start:])
+    def mark_from(start: int) -> None:
+        _mark_rough(time[start : start + per_thread + _EDGES - 1], idle, is_rough[start:])
 
-    list((workers.pool().map if len(starts) > 1 else map)(look_from, starts))
-    return np.flatnonzero(rough)
+    if len(starts) > 1:
+        list(workers.pool().map(mark_from, starts))
+    elif starts:
+        mark_from(0)
+    return np.flatnonzero(is_rough)
 
 
 @compiled
-def _mark(time: Floats, idle: float, rough: Mask) -> None:
-    """Decide on each interval that has all the edges around it."""
-    count = len(time) - 1
-    inverse_spans = np.empty((_EDGES, _CHUNK + _EDGES))
-    integral, step = np.empty((2, _CHUNK + _EDGES)), np.empty((2, _EDGES + 1, _CHUNK))
-    for first in range(0, count - _EDGES + 2, _CHUNK):
+def _mark_rough(time: Floats, idle: float, is_rough: Mask) -> None:
+    """Set ``is_rough`` for each interval that has a whole window of edges around it."""
+    window_count = len(time) - _EDGES + 1
+    inverse_widths = np.empty((_EDGES, _CHUNK + _EDGES))  # [n, i] is 1 / (t[i + n] - t[i])
+    integral_work = np.empty((2, _CHUNK + _EDGES))
+    step_work = np.empty((2, _EDGES + 1, _CHUNK))
+    for first in range(0, window_count, _CHUNK):
         edges = time[first : first + _CHUNK + _EDGES - 1]
         windows = len(edges) - _EDGES + 1
         for order in range(1, _EDGES):
-            _invert_spans(inverse_spans[order], edges[order:], edges)
-        of_integral = _of_the_integral(integral, inverse_spans, idle, len(edges))
-        of_step = _of_a_step(step, inverse_spans, windows)
-        marks, rates = rough[first + _SIDE - 1 :], inverse_spans[1, _SIDE - 1 :]
+            _invert_differences(inverse_widths[order], edges[order:], edges)
+        of_integral = _differences_of_the_integral(integral_work, inverse_widths, idle, len(edges))
+        of_step = _differences_of_a_step(step_work, inverse_widths, windows)
+        # Both begin at the middle interval of the first window.
+        marks, rates = is_rough[first + _SIDE - 1 :], inverse_widths[1, _SIDE - 1 :]
         for i in range(windows):
-            is_smooth = abs(of_integral[i]) < ROUGH * idle * abs(of_step[i])
+            is_smooth = abs(of_integral[i]) < ROUGH_JUMP * idle * abs(of_step[i])
             # No input makes an interval shorter than half the idle one.
-            is_possible = (rates[i] * idle < 2) & (rates[i] * LONGEST_HOLE > 1)
-            marks[i] = not (is_smooth & is_possible)
+            has_a_usual_length = (rates[i] * idle < 2) & (rates[i] * MAX_HOLE > 1)
+            marks[i] = not (is_smooth & has_a_usual_length)
 
 
 @inlined
-def _invert_spans(out: Floats, later: Floats, earlier: Floats) -> None:
+def _invert_differences(result: Floats, later: Floats, earlier: Floats) -> None:
     for i in range(len(later)):
-        out[i] = 1 / (later[i] - earlier[i])
+        result[i] = 1 / (later[i] - earlier[i])
 
 
 @inlined
-def _divided(out: Floats, later: Floats, earlier: Floats, inverses: Floats, count: int) -> None:
+def _next_order(
+    result: Floats, later: Floats, earlier: Floats, inverse_widths: Floats, count: int
+) -> None:
+    """Write ``count`` divided differences, from those of the order below."""
     for i in range(count):
-        out[i] = (later[i] - earlier[i]) * inverses[i]
+        result[i] = (later[i] - earlier[i]) * inverse_widths[i]
 
 
 @compiled
-def _of_the_integral(work: Floats, inverse_spans: Floats, idle: float, edges: int) -> Floats:
-    """Return the highest divided difference of the input's integral, over each window."""
-    means, rates = work[1], inverse_spans[1]
-    for i in range(edges - 1):
-        means[i] = (1 - 2 * (i & 1)) * (1 - idle * rates[i])
+def _differences_of_the_integral(
+    work: Floats, inverse_widths: Floats, idle: float, edge_count: int
+) -> Floats:
+    """Return the highest divided difference of the input's integral, for each window.
+
+    The differences of order ``n`` are kept in ``work[n % 2]``.
+    """
+    means, rates = work[1], inverse_widths[1]  # the first differences are the input's means
+    for i in range(edge_count - 1):
+        state = 1 - 2 * (i & 1)
+        means[i] = state * (1 - idle * rates[i])
     for order in range(2, _EDGES):
         lower = work[1 - order % 2]
-        _divided(work[order % 2], lower[1:], lower, inverse_spans[order], edges - order)
+        _next_order(work[order % 2], lower[1:], lower, inverse_widths[order], edge_count - order)
     highest: Floats = work[(_EDGES - 1) % 2]
     return highest
 
 
 @compiled
-def _of_a_step(work: Floats, inverse_spans: Floats, windows: int) -> Floats:
-    """Return the same for a unit step in each window's middle interval.
+def _differences_of_a_step(work: Floats, inverse_widths: Floats, windows: int) -> Floats:
+    """Return for each window the highest divided difference of a unit step in its middle interval.
 
-    Only the differences that span this interval are not zero. The last row stands for the others.
+    ``work[n % 2, edge, window]`` holds the difference of order ``n`` that begins at that edge of
+    the window. Only those that reach across the step are computed. The others are zero, and one
+    spare row of zeros stands for them.
     """
-    zeros, at_the_step, rates = work[0, _EDGES], work[1, _SIDE - 1], inverse_spans[1, _SIDE - 1 :]
+    zeros = work[0, _EDGES]
+    across_the_step, rates = work[1, _SIDE - 1], inverse_widths[1, _SIDE - 1 :]
     for i in range(windows):
-        zeros[i], at_the_step[i] = 0.0, rates[i]
+        zeros[i] = 0.0
+        across_the_step[i] = rates[i]
     for order in range(2, _EDGES):
         lower = work[1 - order % 2]
         for edge in range(max(_SIDE - order, 0), min(_SIDE, _EDGES - order)):
             later = lower[edge + 1] if edge + 1 < _SIDE else zeros
             earlier = lower[edge] if edge + order > _SIDE else zeros
-            _divided(work[order % 2, edge], later, earlier, inverse_spans[order, edge:], windows)
+            _next_order(
+                work[order % 2, edge], later, earlier, inverse_widths[order, edge:], windows
+            )
     highest: Floats = work[(_EDGES - 1) % 2, 0]
     return highest

@@ -1,20 +1,27 @@
-"""Where a count of level crossings has slipped, since a crossing was missed or added.
+"""Finds where a count of level crossings has *slipped*, since a crossing was missed or added.
 
-All later levels are then off by whole steps. So where the levels fit no signal within the band,
-they are tried with such a jump. The level is lost if that brings the misfit down to the noise,
-which a real pulse or step does not.
+All later levels are then off by whole steps. So where `smoothness` finds that the levels fit no
+signal within the band, `jumps` tries them with such a jump. If that brings the misfit down to the
+noise, which it does not for a real pulse or step, the level is lost from there on.
 
-Where crossings are sparse or fit no such signal, a slip would pass unseen. The level's error bar
-allows for that from there on. Times are in Nyquist periods, and levels in steps.
+Where the crossings are sparse, or fit no such signal anyway, a slip would pass unseen. So every
+later level gets an error bar, whose square in steps is
+
+    unchecked crossings / (checked crossings + WINDOW)  +  1/2 once there has been a misfit
+
+The first term is Laplace's rule: after so many checked crossings with no slip, one more slips with
+the inverse of that number. The second takes a misfit to be as likely to hide a slip as not.
+
+Times are in Nyquist periods, and levels in steps.
 """
 
 import numpy as np
 
-from firmware_interface.model import Floats, Ints, Signs
+from firmware_interface.model import Floats, Ints, Mask, Signs
 from firmware_interface.model.completion import Miscount
 from firmware_interface.model.past import climbed
-from station.reconstruction.repair.jumps import MARGIN, NO_JUMP, JumpWindow, first_jump
-from station.reconstruction.repair.smoothness import Readings
+from station.reconstruction.repair.jumps import JUMP_MARGIN, NO_JUMP, JumpWindow, first_jump
+from station.reconstruction.repair.smoothness import Observations
 from station.reconstruction.repair.thresholds import (
     AGREES,
     LEAST_NOISE,
@@ -23,16 +30,20 @@ from station.reconstruction.repair.thresholds import (
     WINDOW,
 )
 
-_SILENCE = 0.5  # periods between the readings that stand for a time with no crossing
-_BETWEEN_LEVELS = 12**-0.5  # steps: the spread of an input that stays between two levels
+# A silence says that the input stayed between two levels. A few observations of the middle between
+# them stand for that, at these times from each end of the silence.
+_SILENCE_STEP = 0.5  # periods
+_SILENCE_OFFSETS = _SILENCE_STEP * np.arange(1, 4)
+_SILENCE_SLACK = 12**-0.5  # steps: the standard deviation of an input between two levels
 
 
 class SlipCheck:
     """Checks one channel's crossings, and counts how many of them it could check."""
 
     def __init__(self) -> None:
-        self._checked = self._unchecked = 0
-        self._has_misfits = False
+        self._checked_count = 0
+        self._unchecked_count = 0
+        self._has_had_a_misfit = False
 
     def check(
         self, time: Floats, polarity: Signs, first: int, last: int
@@ -40,70 +51,96 @@ class SlipCheck:
         """Check the crossings from ``first`` up to ``last``. The others are context.
 
         Returns:
-            The first slip, if there is one, and the standard deviation of each one's level.
+            A list with the first slip, if there is one, and the standard deviation of the level at
+            each crossing that was checked.
         """
-        unchecked, misfits = np.zeros((2, len(time) + 1), np.int64)
+        unchecked = np.zeros(len(time) + 1, np.int64)  # the observations up to each crossing
+        has_misfit = np.zeros(len(time) + 1, bool)
         slips = []
         if len(time) > WINDOW // 2:
-            readings = _readings(time, polarity).as_measured()
-            suspects, blind = np.sort(readings.suspects()), readings.unchecked()
-            np.add.at(unchecked, time.searchsorted(readings.start[blind]), 1)
-            misfits[time.searchsorted(readings.start[np.maximum(suspects - MARGIN, 0)])] = 1
-            if (slip := _first_slip(readings, suspects)) is not None:
-                index = int(time.searchsorted(slip))
-                slips = [Miscount(max(index, first))] if index < last else []
-                misfits[max(index - WINDOW, 0) :] = 0
-        return slips, self._level_sigma(unchecked[first:last], misfits[first:last])
+            observations = _observe(time, polarity).with_measured_noise()
+            suspects = np.sort(observations.suspects())
+            np.add.at(unchecked, time.searchsorted(observations.start[observations.unchecked()]), 1)
+            misfit_starts = observations.start[np.maximum(suspects - JUMP_MARGIN, 0)]
+            has_misfit[time.searchsorted(misfit_starts)] = True
+            slip_time = _first_slip(observations, suspects)
+            if slip_time is not None:
+                index = int(time.searchsorted(slip_time))
+                if index < last:
+                    slips.append(Miscount(max(index, first)))
+                has_misfit[max(index - WINDOW, 0) :] = False  # the slip explains these
+        return slips, self._level_sigma(unchecked[first:last], has_misfit[first:last])
 
-    def _level_sigma(self, unchecked: Ints, misfits: Ints) -> Floats:
-        """Return the error of the level, in steps, from the slips that may have passed unseen.
-
-        After so many checked crossings with no slip, one more slips with the inverse of that
-        chance (Laplace's rule). A misfit that nothing explains is as likely to hide one as not.
-        """
-        blind = self._unchecked + np.cumsum(unchecked)
-        checked = self._checked + np.cumsum(unchecked == 0)
-        doubted = self._has_misfits | (np.cumsum(misfits) > 0)
-        if len(blind):
-            self._unchecked, self._checked = int(blind[-1]), int(checked[-1])
-            self._has_misfits = bool(doubted[-1])
-        variance = blind / (checked + WINDOW) + doubted / 2
+    def _level_sigma(self, unchecked: Ints, has_misfit: Mask) -> Floats:
+        """Add the next crossings to the counts, and return the error of each one's level."""
+        unchecked_count = self._unchecked_count + np.cumsum(unchecked)
+        checked_count = self._checked_count + np.cumsum(unchecked == 0)
+        after_a_misfit = self._has_had_a_misfit | np.logical_or.accumulate(has_misfit)
+        if len(unchecked):
+            self._unchecked_count = int(unchecked_count[-1])
+            self._checked_count = int(checked_count[-1])
+            self._has_had_a_misfit = bool(after_a_misfit[-1])
+        variance = unchecked_count / (checked_count + WINDOW) + np.where(after_a_misfit, 0.5, 0.0)
         return np.asarray(np.sqrt(variance))
 
 
-def _first_slip(readings: Readings, suspects: Ints) -> float | None:
-    """Return the time of the first slip, if there is one."""
-    is_exact = readings.noise < AGREES * LEAST_NOISE
-    within = [
-        suspects.searchsorted(suspects + reach, "right") - suspects.searchsorted(suspects - reach)
-        for reach in (NEIGHBOURHOOD - 1, WINDOW)
-    ]
-    for place, others in zip(suspects.tolist(), (within[0] - within[1]).tolist(), strict=True):
-        # A narrow window leaves out a real pulse or another slip nearby, and a wide one has
-        # readings to spare where they are sparse.
+def _first_slip(observations: Observations, suspects: Ints) -> float | None:
+    """Return the time of the last observation before the first slip, or None if there is none."""
+
+    def suspects_within(reach: int) -> Ints:
+        return suspects.searchsorted(suspects + reach, "right") - suspects.searchsorted(
+            suspects - reach
+        )
+
+    is_exact = observations.noise < AGREES * LEAST_NOISE
+    other_misfits = suspects_within(NEIGHBOURHOOD - 1) - suspects_within(WINDOW)
+    for suspect, other_count in zip(suspects.tolist(), other_misfits.tolist(), strict=True):
+        # A narrow window leaves out a real pulse or another slip nearby. A wide one has
+        # observations to spare where they are sparse.
         for size in WINDOW, WINDOW // 2, 2 * WINDOW:
-            part = slice(max(place - size // 2, 0), place + size // 2 + 1)
-            columns = readings.value[part], readings.variance[part], readings.slack[part]
-            window = JumpWindow(readings.precision_of(part), *columns, readings.swing)
-            if (cut := first_jump(window, is_exact, 1 + others)) != NO_JUMP:
-                return float(readings.start[part][cut - 1])
+            part = slice(max(suspect - size // 2, 0), suspect + size // 2 + 1)
+            window = JumpWindow(
+                observations.precision_of(part),
+                observations.value[part],
+                observations.variance[part],
+                observations.slack[part],
+                observations.swing,
+            )
+            after_the_jump = first_jump(window, is_exact, 1 + other_count)
+            if after_the_jump != NO_JUMP:
+                return float(observations.start[part][after_the_jump - 1])
     return None
 
 
-def _readings(time: Floats, polarity: Signs) -> Readings:
-    """Return the crossings, and near each end of a silence that the input stayed between levels."""
+def _observe(time: Floats, polarity: Signs) -> Observations:
+    """Return an observation for each crossing, and a few near each end of each silence."""
     level = climbed(polarity).astype(np.float64)
-    after = np.flatnonzero(np.diff(time) > 2 * _SILENCE)
-    steps = _SILENCE * np.arange(1, 4)
-    quiet = np.hstack([time[after, None] + steps, time[after + 1, None] - steps])
-    inside = np.tile(steps, 2) < np.diff(time)[after, None] / 2
-    between = np.broadcast_to((level + polarity / 2)[after, None], quiet.shape)[inside]
-    times, values = np.append(time, quiet[inside]), np.append(level, between)
+    silent_times, silent_levels = _observe_silences(time, level, polarity)
+    times = np.append(time, silent_times)
     order = np.argsort(times, kind="stable")
-    slack = np.where(order < len(time), 0.0, _BETWEEN_LEVELS)
-    swing, ones = max(float(level.std()), 1.0) * 2, np.ones(len(order))
-    times, values = times[order], values[order] - level.mean()
-    # An error of its time moves a crossing by as much more as the input is steeper.
-    apart = np.maximum(np.gradient(times), 1e-9)
-    exposure = np.clip(np.median(apart) / apart, 1, OUTLIER)
-    return Readings(times, times, values, ones, exposure, slack, np.zeros((0, len(order))), swing)
+    times = times[order]
+    is_crossing = order < len(time)
+    # An error in a crossing's time matters more where the input is steeper.
+    spacing = np.maximum(np.gradient(times), 1e-9)
+    return Observations(
+        start=times,
+        stop=times,
+        value=np.append(level, silent_levels)[order] - level.mean(),
+        fault_size=np.ones(len(times)),
+        noise_scale=np.clip(np.median(spacing) / spacing, 1, OUTLIER),
+        slack=np.where(is_crossing, 0.0, _SILENCE_SLACK),
+        patterns=np.zeros((0, len(times))),
+        swing=max(float(level.std()), 1.0) * 2,
+    )
+
+
+def _observe_silences(time: Floats, level: Floats, polarity: Signs) -> tuple[Floats, Floats]:
+    """Return the times and the levels of the observations that stand for the silences."""
+    lengths = np.diff(time)
+    silences = np.flatnonzero(lengths > 2 * _SILENCE_STEP)  # by the crossing that opens each
+    after_the_start = time[silences, None] + _SILENCE_OFFSETS
+    before_the_end = time[silences + 1, None] - _SILENCE_OFFSETS
+    times = np.hstack([after_the_start, before_the_end])
+    is_in_its_half = np.tile(_SILENCE_OFFSETS, 2) < lengths[silences, None] / 2
+    levels = np.broadcast_to((level + polarity / 2)[silences, None], times.shape)
+    return times[is_in_its_half], levels[is_in_its_half]

@@ -1,47 +1,58 @@
-"""Where an ASDM's bare list of edges has one too few or too many, if its input is faster than they.
+"""Finds missed and stray edges in an ASDM's bare list, if its input is faster than the edges.
 
 Most of such an input cancels within each interval, so the edges come nearly evenly, and no smooth
 signal joins their means for `parity` to check. An interval that is far from the usual one is then a
-fault. It is counted if the others are even enough, and otherwise the sign is lost.
+fault. It is counted if the intervals around it are even enough. Otherwise the sign is lost.
+
+Lengths are counted in usual intervals.
 """
 
 import numpy as np
 
-from firmware_interface.model import Floats
+from firmware_interface.model import Floats, Ints
 from firmware_interface.model.completion import Miscount
-from station.reconstruction.repair.thresholds import BOUNCE, STALL, WINDOW
+from station.reconstruction.repair.splicing import clusters
+from station.reconstruction.repair.thresholds import BOUNCE_RATIO, STALL, WINDOW
 
-# In usual intervals. A missed edge makes one of about two, and a stray one leaves a half or less.
-_SHORTEST, _LONGEST = 0.6, 1.6
-_WHOLE = 0.15  # of an interval, within which a count is whole, and its neighbours are even
+_MIN_LENGTH = 0.6  # a stray edge leaves an interval of a half or less
+_MAX_LENGTH = 1.6  # a missed edge makes one of about two
+_TOLERANCE = 0.15  # within which a count is whole, and the intervals around it are even
 
 
 class SpacingCheck:
-    """Checks one channel's edges, as `ParityCheck` does for a slower input."""
+    """Checks one channel's edges. It can stand in for a `ParityCheck`."""
 
-    def miscounts(self, time: Floats, first: int, last: int, anchored: bool) -> list[Miscount]:
+    def miscounts(self, time: Floats, first: int, last: int, is_anchored: bool) -> list[Miscount]:
         """Return where the count goes wrong, from edge ``first`` up to edge ``last``."""
         if len(time) <= WINDOW // 2:
             return []
-        usual = np.median(time[2:] - time[:-2]) / 2
-        bounced = np.append(False, np.diff(time) < usual / BOUNCE)
-        found = [Miscount(index, -1) for index in np.flatnonzero(bounced).tolist()]
-        edges = np.flatnonzero(~bounced)
-        lengths = np.diff(time[edges]) / usual
-        odd = np.flatnonzero((lengths < _SHORTEST) | (lengths > _LONGEST))
-        for run in np.split(odd, np.flatnonzero(np.diff(odd) > 2) + 1) if len(odd) else ():
-            # The other part of a split interval may be long enough to pass for a whole one.
-            low, high = max(int(run[0]) - 1, 0), min(int(run[-1]) + 2, len(lengths))
-            around = np.append(lengths[max(low - WINDOW, 0) : low], lengths[high : high + WINDOW])
-            spread = np.quantile(np.abs(around - 1), 0.9) if len(around) else 1.0
-            count = float(lengths[low:high].sum())
-            missing, index = round(count) - (high - low), int(edges[run[0] + 1])
-            if max(abs(count - round(count)), 2 * spread) > _WHOLE or missing > STALL:
-                found.append(Miscount(int(edges[low + 1])))
-            elif missing > 0:
-                found.append(Miscount(index, missing))
-            elif missing < 0:
-                found += [
-                    Miscount(each, -1) for each in edges[low + 2 : low + 2 - missing].tolist()
-                ]
-        return [each for each in found if first <= each.index < last]
+        usual_interval = np.median(time[2:] - time[:-2]) / 2
+        is_bounce = np.append(False, np.diff(time) < usual_interval / BOUNCE_RATIO)
+        miscounts = [Miscount(index, -1) for index in np.flatnonzero(is_bounce).tolist()]
+        edges = np.flatnonzero(~is_bounce)
+        lengths = np.diff(time[edges]) / usual_interval
+        unusual = np.flatnonzero((lengths < _MIN_LENGTH) | (lengths > _MAX_LENGTH))
+        for intervals in clusters(unusual, max_step=2):
+            miscounts += _count_fault(edges, lengths, intervals)
+        return [miscount for miscount in miscounts if first <= miscount.index < last]
+
+
+def _count_fault(edges: Ints, lengths: Floats, unusual: Ints) -> list[Miscount]:
+    """Return the miscounts that explain a cluster of unusual intervals.
+
+    Interval ``k`` has the length ``lengths[k]``, and begins at the edge of index ``edges[k]``.
+    """
+    # One more interval is taken at each side. The other part of a split interval may be long enough
+    # to pass for a whole one.
+    start = max(int(unusual[0]) - 1, 0)
+    stop = min(int(unusual[-1]) + 2, len(lengths))
+    around = np.append(lengths[max(start - WINDOW, 0) : start], lengths[stop : stop + WINDOW])
+    unevenness = np.quantile(np.abs(around - 1), 0.9) if len(around) else 1.0
+    count = float(lengths[start:stop].sum())
+    missing = round(count) - (stop - start)
+    if max(abs(count - round(count)), 2 * unevenness) > _TOLERANCE or missing > STALL:
+        return [Miscount(int(edges[start + 1]))]  # the sign is lost
+    if missing > 0:
+        return [Miscount(int(edges[unusual[0] + 1]), missing)]
+    stray_count = -missing
+    return [Miscount(edge, -1) for edge in edges[start + 2 : start + 2 + stray_count].tolist()]

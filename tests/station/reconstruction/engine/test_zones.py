@@ -5,9 +5,9 @@ import pytest
 
 import station
 from station import Events
-from station.reconstruction.engine import cholesky, kernels
+from station.reconstruction.engine import cholesky, row_loops
 from station.reconstruction.engine.basis import LANES
-from station.reconstruction.engine.zones import merged
+from station.reconstruction.engine.zones import merge_ranges
 from tests import truth
 from tests.boards import flat_iaf_times, inner_snr, profile, rounded
 
@@ -46,13 +46,13 @@ def test_a_band_of_varying_width_is_solved_as_the_full_matrix_is(runs, wide):
 @pytest.mark.parametrize("leak", [1e-9, 0.1, 3.0])
 def test_what_an_interval_keeps_is_the_exponentials(leak):
     stop = np.geomspace(1e-6, 50, 400)
-    _, _, kept = kernels.intervals_in_cells(0 * stop, stop, 2.0, 0.0, leak)
+    _, _, kept = row_loops.intervals_in_cells(0 * stop, stop, 2.0, 0.0, leak)
     np.testing.assert_allclose(kept, -np.expm1(-2 * leak * stop) / leak, rtol=1e-13)
 
 
 def test_ranges_are_widened_joined_and_kept_long_enough_at_the_ends():
     ranges = np.array([[500, 503], [3, 4], [601, 602], [995, 1000]])
-    assert merged(ranges, 64, 1000).tolist() == [[0, 128], [436, 666], [872, 1000]]
+    assert merge_ranges(ranges, 64, 1000).tolist() == [[0, 128], [436, 666], [872, 1000]]
 
 
 @pytest.mark.parametrize("density", [1.7, 2.2, 3])

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from station.reconstruction.repair.culprits import culprits
+from station.reconstruction.repair.culprits import find_culprits
 from station.reconstruction.repair.inverse import inverse
 from station.reconstruction.repair.roughness import rough_intervals
-from station.reconstruction.repair.thresholds import ROUGH
+from station.reconstruction.repair.thresholds import ROUGH_JUMP
 from tests import truth
 from tests.boards import TONES, encoded
 
@@ -25,7 +25,7 @@ def test_the_culprits_are_the_samples_that_were_spoiled(wrong):
     values = design @ rng.normal(size=12) + rng.normal(0, 1e-4, 48)
     values[wrong] += 0.3
     to_residual = np.eye(48) - design @ np.linalg.pinv(design)
-    assert np.flatnonzero(culprits(to_residual, values, 1e-8, 49e-8)).tolist() == wrong
+    assert np.flatnonzero(find_culprits(to_residual, values, 1e-8, 49e-8)).tolist() == wrong
 
 
 def jump_by_least_squares(time, idle, interval):
@@ -40,7 +40,7 @@ def test_an_interval_is_rough_where_a_fitted_jump_is_large():
     idle = 2 / np.median(1 / np.diff(time)[1:] + 1 / np.diff(time)[:-1])
     time = time + np.random.default_rng(4).normal(0, 0.005, len(time))
     inner = np.arange(4, len(time) - 5)
-    expected = [k for k in inner if abs(jump_by_least_squares(time, idle, k)) > ROUGH * idle]
+    expected = [k for k in inner if abs(jump_by_least_squares(time, idle, k)) > ROUGH_JUMP * idle]
     assert 20 < len(expected) < len(inner) / 2
     assert np.intersect1d(rough_intervals(time, idle), inner).tolist() == expected
 
