@@ -26,16 +26,8 @@ _PARSERS = {  # by version and byte order
     b"2": {"<": TektronixWfm002LeWfm, ">": TektronixWfm002BeWfm},
     b"3": {"<": TektronixWfm002LeWfm, ">": TektronixWfm002BeWfm},
 }
-_SAMPLE_TYPES = (
-    "i2",
-    "i4",
-    "u4",
-    "u8",
-    "f4",
-    "f8",
-    "u1",
-    "i1",
-)  # by the number of the samples' format
+# NumPy's type for each number of a sample format.
+_SAMPLE_TYPES = ("i2", "i4", "u4", "u8", "f4", "f8", "u1", "i1")
 _VECTOR = 2  # the data type of an analog channel
 _DIGITAL = 6  # the data type of eight pins
 _MIN_MAX = 1  # the storage type of an envelope

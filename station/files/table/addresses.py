@@ -35,9 +35,7 @@ _SIMULATOR_HEADINGS = re.compile(r"timestamps (nodeids?|gids)|times? senders?")
 _JUDGED_ROWS = 10_000  # rows that show what a column is
 _MIN_ROWS = 20  # rows; fewer show nothing of how a column varies
 _MAX_LOGGER_JITTER = 0.25  # of the mean step, within which the middle half of a logger's steps lie
-_MIN_SIGNAL_CORRELATION = (
-    0.5  # correlation of a signal with its next row; addresses have about none
-)
+_MIN_SIGNAL_CORRELATION = 0.5  # between one row and the next; addresses have about none
 
 
 def may_head_addresses(label: Label) -> bool:
@@ -125,7 +123,8 @@ def _named_column(table: Table, choice: str) -> Column:
 
 
 def _is_group(column: Column) -> bool:
-    is_named_so = _GROUP_HEADINGS.fullmatch(normalized(column.label.stem))
+    """Tell whether a column names the population, layer or chip that each address belongs to."""
+    is_named_so = _GROUP_HEADINGS.fullmatch(_stem(column))
     return bool(is_named_so and (column.is_text or _could_be_addresses(column)))
 
 
@@ -189,16 +188,14 @@ def _holds_addresses(table: Table, time: Column, column: Column, has_companion: 
 
     ``has_companion`` says that the table also has a polarity or a second coordinate.
     """
-    stem = normalized(column.label.stem)
+    stem = _stem(column)
     if not _could_be_addresses(column):
         return False
     if _ID_HEADINGS.fullmatch(stem):
         return True
-    if (
-        _POSITION_HEADINGS.fullmatch(stem)
-        and not is_even(time.values)
-        and (stem != "x" or has_companion)
-    ):
+    # An x alone is as likely a signal.
+    is_position = _POSITION_HEADINGS.fullmatch(stem) and (stem != "x" or has_companion)
+    if is_position and not is_even(time.values):
         return True
     if column.label.meaning not in ("", "time") or stem.startswith("v"):  # such as vin
         return False
@@ -264,7 +261,7 @@ def _are_interleaved(time: Column, column: Column) -> bool:
     steps, values = np.diff(time.values[:_JUDGED_ROWS]), column.values[:_JUDGED_ROWS].astype(float)
     if len(values) < _MIN_ROWS or values.max() <= 1 or not _separates_trains(column, time):
         return False
-    if np.any(steps < 0):
+    if np.any(steps < 0):  # the rows are sorted by address, so each address should recur
         return len(np.unique(values)) <= len(values) / 2
     is_irregular = np.ptp(np.quantile(steps, [0.25, 0.75])) > _MAX_LOGGER_JITTER * steps.mean()
     return bool(

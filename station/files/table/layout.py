@@ -155,7 +155,7 @@ def _first_data_row(rows: _Rows, style: TextStyle, number_column: int, usual_row
     def has_number(cells: list[str]) -> bool:
         return style.is_number_or_date(cell_at(cells, number_column))
 
-    # If the data have nothing in front of their numbers, a line that has is a setting.
+    # A line with words in front of its number is a setting, unless the data have words there too.
     has_words_in_front = any(usual_row[:number_column])
     candidates = [
         index
@@ -260,11 +260,10 @@ def _header_rows(
         if len(cells) != width or width < 2:
             break
         if all(cells) and not any(map(style.is_number_or_date, cells)):
-            return above[: position + 1]
+            return above[: position + 1]  # this row has the headings
+        is_heading = Label.parse(cell_at(cells, number_column)).meaning
         others = cells[:number_column] + cells[number_column + 1 :]
-        if Label.parse(cell_at(cells, number_column)).meaning or not all(
-            map(style.is_number_or_date, others)
-        ):
+        if is_heading or not all(map(style.is_number_or_date, others)):
             break
     return above
 
@@ -295,9 +294,8 @@ def _find_headings(
         # Among three or more lines of header, the one above the units may be a mere setting.
         is_bracketed = cell_at(last, number_column).startswith(("(", "["))
         looks_like_names = not names[0] or Label.parse(names[0]).meaning
-        if len(names) >= _filled_count(last) and (
-            is_bracketed or looks_like_names or len(lines) == 2
-        ):
+        is_no_setting = is_bracketed or looks_like_names or len(lines) == 2
+        if is_no_setting and len(names) >= _filled_count(last):
             return _Headings(lines[-2:], names, last)
     if all(known_unit(cell) or normalized(cell) in ("", "value") for cell in last):
         return _Headings(lines[-1:], [], last)

@@ -15,9 +15,8 @@ from station.files.columns import EVENT_MEANINGS, VOLTS, Column, Label, Table, n
 
 _MIN_ROWS = 5  # rows; in fewer, a signal could count or follow the intervals by chance
 _MIN_FITTING_SHARE = 0.75  # of the rows; lost lines may break the pattern in the others
-_MATCH_TOLERANCE = (
-    0.2  # of the intervals' spread, within which a printed interval is that of the times
-)
+# How far a printed interval may be from that of the times, as a share of the intervals' spread.
+_MATCH_TOLERANCE = 0.2
 _JUDGED_ROWS = 1_000  # that show what a column is
 _FLOAT_SLACK = 1e-6  # of the usual step; a smaller difference may be mere rounding
 _COUNTER_HEADINGS = re.compile(

@@ -23,6 +23,10 @@ from station.files.table.text import ISO_DATE, quoted
 # The `normalized` names of quantities that a simulator or a bench sweeps in the place of time.
 _SWEPT = re.compile(r"[vi]?(sweep|bias|ref)|freq(uency)?|temp(erature)?|i\d+|v\w{1,3}|inputv?|dc")
 _RISE_ROWS = 10_000  # that show whether a column rises
+# A column rises if at most one step in 20 goes back, and over four times as many go forward. Looser
+# bounds would take more signals for times, and tighter ones would hide the line of a wrong time.
+_STEPS_PER_BACKWARD = 20
+_FORWARD_PER_BACKWARD = 4
 _SHIFT_ROWS = 1_000  # that show whether a column is a shifted copy of the times
 
 
@@ -98,7 +102,8 @@ def _rises(column: Column) -> bool:
         return True
     backward = np.count_nonzero(steps < 0)
     forward = np.count_nonzero(steps > 0)
-    return bool(backward <= len(steps) / 20 and forward > 4 * backward)
+    rarely_goes_back = backward <= len(steps) / _STEPS_PER_BACKWARD
+    return bool(rarely_goes_back and forward > _FORWARD_PER_BACKWARD * backward)
 
 
 def _may_be_times(column: Column, period: Fraction | None) -> bool:
