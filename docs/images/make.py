@@ -1,4 +1,8 @@
-"""Make the screenshots of the docs again: ``xvfb-run python docs/images/make.py``."""
+"""Make the manual's screenshots again: ``xvfb-run python docs/images/make.py``.
+
+Each function below sets one window up for a picture. They run in order, and each starts from the
+state that the one before has left.
+"""
 
 import os
 import tempfile
@@ -17,27 +21,31 @@ from station.live.session import Session
 
 HERE = Path(__file__).parent
 CHIP = "sim://iaf?clock=virtual&channels=64&mismatch=0.1&dead=17&tick=50n"
+TIMEOUT = 300  # s for one wait; a first start compiles
 
 
 def wait(condition: Callable[[], object] = lambda: True, then: float = 1.5) -> None:
-    """Run the window until the condition holds, and then until its panels have caught up."""
-    end, deadline = None, time.monotonic() + 300
+    """Run the window until the condition holds, and ``then`` seconds more for its panels."""
+    deadline = time.monotonic() + TIMEOUT
+    end = None
     while end is None or time.monotonic() < end:
         if time.monotonic() > deadline:
-            raise SystemExit("The window never got there.")
+            raise SystemExit(f"The window was not ready for its picture in {TIMEOUT} s.")
         application().processEvents()
         time.sleep(0.005)
-        end = end or (time.monotonic() + then if condition() else None)
+        if end is None and condition():
+            end = time.monotonic() + then
 
 
 def first_light(window: Window) -> None:
+    """Show the demo's board before any calibration."""
     window.session.connect(demo.BOARD)
     window.session.desk.scope.adjust(iterations=1)
     wait(lambda: window.frame.iterate.snr and window.frame.centre > 1, then=3)
 
 
 def learn(window: Window) -> None:
-    """Half a step, so that the first iterate is seen apart from the limit."""
+    """Calibrate, and show a first iterate of half a step, which stands apart from the limit."""
     desk = window.session.desk
     window.commands["calibrate"].trigger()
     wait(lambda: desk.profile.calibration, then=0)
@@ -48,6 +56,7 @@ def learn(window: Window) -> None:
 
 
 def calibrated(window: Window) -> None:
+    """Show the generator's tone, with its spectrum and the cursors."""
     desk = window.session.desk
     desk.scope.adjust(relaxation=1.0, iterations=3)
     desk.scope.run()
@@ -58,12 +67,14 @@ def calibrated(window: Window) -> None:
 
 
 def one_tone(window: Window) -> None:
+    """Calibrate on that tone alone."""
     window.commands["cursors"].trigger()
     window.commands["calibrate"].trigger()
     wait(lambda: window.session.desk.profile.calibration.get("one_tone"), then=3)
 
 
 def chip(window: Window) -> None:
+    """Calibrate a recording of 64 channels, and show its worst channel and another."""
     session = window.session
     with station.connect(CHIP) as board:
         board.acquire(0.03, path := session.bench.folder / "chip.mcap")
@@ -83,12 +94,12 @@ def chip(window: Window) -> None:
 
 
 def unknown(window: Window) -> None:
-    """An oscilloscope's file of a simulated neuron's pin and its input."""
+    """Open an oscilloscope's file of a simulated neuron's pin and its input, with no profile."""
     with station.connect("sim://iaf?clock=virtual&curve2=0.05") as board:
         run = board.acquire(0.02)
-    time = np.arange(2e-4, 0.0198, 2e-7)
-    since = time - run.events.times[np.searchsorted(run.events.times, time) - 1]
-    columns = {"time_s": time, "CH1": 3.3 * (since < 3e-6), "CH2": run.reference.at(time)}
+    times = np.arange(2e-4, 0.0198, 2e-7)
+    since_event = times - run.events.times[np.searchsorted(run.events.times, times) - 1]
+    columns = {"time_s": times, "CH1": 3.3 * (since_event < 3e-6), "CH2": run.reference.at(times)}
     write_table(path := window.session.bench.folder / "scope.csv", columns, simulated=True)
     window.session.disconnect()
     window.session.open(path)
@@ -96,6 +107,7 @@ def unknown(window: Window) -> None:
 
 
 def replay(window: Window) -> None:
+    """Record three mixed channels through an overflow, and show the recording at its gap."""
     session = window.session
     session.connect("sim://mixed")
     session.board.note("two sources mixed into three channels")
@@ -123,7 +135,7 @@ def take_pictures(folder: Path) -> None:
     with Session() as session, opened(session) as window:
         session.bench.folder = folder
         window.show()
-        for name, scene in (
+        for name, set_up in (
             ("window", first_light),
             ("learn", learn),
             ("calibrated", calibrated),
@@ -132,7 +144,7 @@ def take_pictures(folder: Path) -> None:
             ("unknown", unknown),
             ("replay", replay),
         ):
-            scene(window)
+            set_up(window)
             save_image(window.picture(), HERE / f"{name}.png")
 
 

@@ -6,15 +6,15 @@ from pyqtgraph.Qt import QtGui, QtWidgets
 
 from station.gui import theme
 from station.gui.icons import icon
-from station.gui.sections import PANELS
+from station.gui.side_panel import PANELS
 
-# The text, the shortcut and the tooltip. "-" in a menu is a separator.
+# Each command's text, shortcut and tooltip, by the name under which `Window` handles it.
 ACTIONS = {
     "connect": ("Connect", "Ctrl+K", "Run the board whose address is in the field"),
-    "scope": ("Connect an oscilloscope…", "Ctrl+Shift+C", "Take the events from its records"),
-    "disconnect": ("Disconnect", "Ctrl+Shift+K", "Let go of the board, and end its recording"),
+    "scope": ("Connect an oscilloscope…", "Ctrl+Shift+C", "Use an oscilloscope as the board"),
+    "disconnect": ("Disconnect", "Ctrl+Shift+K", "Close the board, and end its recording"),
     "open": ("Open…", "Ctrl+O", "Show a recording or a capture. You can also drop one here"),
-    "options": ("Open with options…", "Ctrl+Shift+O", "For a file that leaves something unsaid"),
+    "options": ("Open with options…", "Ctrl+Shift+O", "Open a file, and say how to read it"),
     "input": ("Add input…", "Ctrl+I", "Take the input of the file's events from another file"),
     "close": ("Close file", "Ctrl+W", "Close the file, and go back to the board"),
     "profile": ("Load profile…", "Ctrl+L", "Reconstruct with another profile"),
@@ -23,7 +23,7 @@ ACTIONS = {
     "screenshot": ("Save screenshot…", "Ctrl+Shift+P", "Save the whole window as PNG"),
     "signals": ("Export signals…", "Ctrl+E", "Save the curves on the screen, as CSV, NPZ or MAT"),
     "events": ("Export events…", "Ctrl+Shift+E", "Save the events on the screen as CSV"),
-    "pulses": ("Find pulses…", "Ctrl+F", "List those of a known shape on the screen, as CSV"),
+    "pulses": ("Find pulses…", "Ctrl+F", "Save the screen's pulses of a known shape as CSV"),
     "error": ("Export error…", "Ctrl+Shift+R", "Save the error plot, as data or as a picture"),
     "spectrum": ("Export spectrum…", "Ctrl+Shift+S", "Save the spectrum, as data or as a picture"),
     "overview": ("Export overview…", "Ctrl+Shift+V", "Save the whole record's event rate"),
@@ -35,10 +35,10 @@ ACTIONS = {
     "calibrate": ("Calibrate", "Ctrl+B", "Fit the profile to every channel of the board"),
     "plan": ("Run a plan…", "Ctrl+U", "Run a plan's file, on the board that it names"),
     "cursors": ("Cursors", "C", "Show two cursors on each plot. Drag them, or use the arrows"),
-    "zoom_in": ("Zoom in", "+", "A shorter time base; or turn the wheel"),
-    "zoom_out": ("Zoom out", "-", "A longer time base; or turn the wheel"),
-    "taller": ("Zoom in on volts", "Ctrl++", "Fewer volts a division; or Ctrl and the wheel"),
-    "flatter": ("Zoom out of volts", "Ctrl+-", "More volts a division; or Ctrl and the wheel"),
+    "zoom_in": ("Zoom in", "+", "Shorten the time base. The wheel does so too"),
+    "zoom_out": ("Zoom out", "-", "Lengthen the time base. The wheel does so too"),
+    "taller": ("Zoom in on volts", "Ctrl++", "Show fewer volts; or use Ctrl and the wheel"),
+    "flatter": ("Zoom out of volts", "Ctrl+-", "Show more volts; or use Ctrl and the wheel"),
     "up": ("Move up", "Ctrl+Up", "Move the signals up; or drag them"),
     "down": ("Move down", "Ctrl+Down", "Move the signals down; or drag them"),
     "box": ("Box zoom", "Z", "Drag a box, to fill the plot with it; or drag with the right button"),
@@ -56,6 +56,7 @@ ACTIONS = {
     "keys": ("Keys", "Shift+F1", "List every key and what the mouse does"),
     "log": ("Log", "Ctrl+G", "Read every message so far"),
 }
+# The names of each menu's commands. "-" is a separator.
 _MENUS = {
     "&File": "open options input close - profile save - picture screenshot - signals events error "
     "spectrum overview trends - pulses - quit",
@@ -65,22 +66,26 @@ _MENUS = {
     "&Panels": "layout -",
     "&Help": "manual keys log",
 }
-_ICONS = "connect open close single record calibrate cursors box fit next previous"
+_WITH_ICON = "connect open close single record calibrate cursors box fit next previous"
+_CHECKABLE = ("record", "cursors", "box", "store")
 
 
 def build_actions(
     window: QtWidgets.QMainWindow, handlers: dict[str, Callable[[], object]]
 ) -> dict[str, QtGui.QAction]:
+    """Return a Qt action for each of `ACTIONS`, which calls the handler of the same name."""
     actions = {}
     for name, (text, keys, tip) in ACTIONS.items():
         actions[name] = action = QtGui.QAction(text, window)
-        unshifted = [f"{keys[:-1]}="] if keys.endswith("+") else []
-        action.setShortcuts([QtGui.QKeySequence(key) for key in [keys, *unshifted]])
+        shortcuts = [keys]
+        if keys.endswith("+"):  # "=" is the same key without Shift
+            shortcuts.append(f"{keys[:-1]}=")
+        action.setShortcuts([QtGui.QKeySequence(shortcut) for shortcut in shortcuts])
         action.setToolTip(f"{tip} ({action.shortcut().toString()})")
         action.setWhatsThis(f"{text.rstrip('…')}: {tip[0].lower()}{tip[1:]}")
         action.setIconVisibleInMenu(False)
-        action.setCheckable(name in ("record", "cursors", "box", "store"))
-        if name in _ICONS.split():
+        action.setCheckable(name in _CHECKABLE)
+        if name in _WITH_ICON.split():
             action.setIcon(icon(name, theme.ALARM if name == "record" else theme.TEXT))
         action.triggered.connect(lambda _=False, handler=handlers[name]: handler())
     return actions
@@ -89,11 +94,11 @@ def build_actions(
 def build_panel_actions(
     window: QtWidgets.QMainWindow, enter: Callable[[str], object]
 ) -> dict[str, QtGui.QAction]:
-    """Return an action for each panel, which has ``enter`` go to it."""
+    """Return an action for each panel, which calls ``enter`` with the panel's name."""
     actions = {}
-    for place, name in enumerate(PANELS):
+    for number, name in enumerate(PANELS, start=1):
         actions[name] = action = QtGui.QAction(name, window)
-        action.setShortcut(f"Ctrl+{place + 1}" if place < 9 else f"Alt+{place - 8}")
+        action.setShortcut(f"Ctrl+{number}" if number <= 9 else f"Alt+{number - 9}")
         action.setToolTip(f"Go to the panel {name}, or fold it if you are in it")
         action.setWhatsThis(action.toolTip())
         action.triggered.connect(lambda _=False, name=name: enter(name))
@@ -109,6 +114,9 @@ def build_menus(
         menu = window.menuBar().addMenu(title)
         menu.setToolTipsVisible(True)
         for name in names.split():
-            menu.addSeparator() if name == "-" else menu.addAction(actions[name])
+            if name == "-":
+                menu.addSeparator()
+            else:
+                menu.addAction(actions[name])
         if title == "&Panels":
             menu.addActions(panels)

@@ -19,29 +19,30 @@ from station.live.log import Log
 from station.live.session import Session
 
 _application: QtWidgets.QApplication | None = None  # PyQt destroys one that nobody holds
-_WATCH_MS = 50
-# Qt lets go of the interpreter at each call, and by default would wait 5 ms to get it back.
-_SWITCH_SECONDS = 0.0005
+_CLOSE_CHECK_MS = 50
+# Qt releases the interpreter's lock at each call, and by default would wait 5 ms to get it back.
+_THREAD_SWITCH_SECONDS = 0.0005
 
 
 def application() -> QtWidgets.QApplication:
-    """The one application of this process, with the window's look."""
+    """Return the one application of this process, with the window's theme."""
     global _application
-    if (found := QtWidgets.QApplication.instance()) is None:
-        found = _application = new_application()
-    if not found.styleSheet():
-        apply_theme(found)
-    return found
+    instance = QtWidgets.QApplication.instance()
+    if instance is None:
+        instance = _application = new_application()
+    if not instance.styleSheet():
+        apply_theme(instance)
+    return instance
 
 
 @contextmanager
 def opened(session: Session) -> Iterator[Window]:
-    """A window on the session. While it is open, exceptions become its messages."""
+    """Yield a window on the session, not yet shown. Meanwhile exceptions become its messages."""
     application()
     interval = sys.getswitchinterval()
-    with _messages_to(session.log):
+    with _errors_logged_to(session.log):
         window = Window(session)
-        sys.setswitchinterval(_SWITCH_SECONDS)
+        sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
         gc.freeze()  # a full collection of the libraries' objects would stall the window
         try:
             yield window
@@ -59,9 +60,13 @@ def show(
     recalls: bool = True,
     remembers: bool = True,
 ) -> None:
-    """Show a session until the user closes the window, or for ``seconds`` after its first picture.
+    """Show a session until the user closes the window.
 
-    ``screenshot`` is taken at the end. ``recalls`` and ``remembers`` concern the user's settings.
+    Args:
+        seconds: Close it after so long. Time spent compiling does not count.
+        screenshot: Where to save a picture of the window, taken at the end.
+        recalls: Whether the user's saved settings are restored at the start.
+        remembers: Whether they are saved at the end.
     """
     with opened(session) as window:
         loop, images = QtCore.QEventLoop(), []
@@ -89,16 +94,16 @@ def show(
 
 
 def _close(window: Window) -> None:
-    """An open menu or dialog runs an event loop of its own, which would outlive the window."""
+    """Close any open menu or dialog, whose event loop would outlive the window, and then that."""
     application = QtWidgets.QApplication
-    for find in (application.activePopupWidget, application.activeModalWidget):
-        while (widget := find()) and widget.close():
+    for active_widget in (application.activePopupWidget, application.activeModalWidget):
+        while (widget := active_widget()) and widget.close():
             pass
     window.close()
 
 
 def _close_after(window: Window, seconds: float) -> None:
-    """A first start compiles for a while, which does not count."""
+    """Close the window after so many seconds, counted from the end of any first compiling."""
     timer, end = QtCore.QTimer(window), time.monotonic() + seconds
 
     def watch() -> None:
@@ -110,11 +115,13 @@ def _close_after(window: Window, seconds: float) -> None:
             _close(window)
 
     timer.timeout.connect(watch)
-    timer.start(_WATCH_MS)
+    timer.start(_CLOSE_CHECK_MS)
 
 
 @contextmanager
-def _messages_to(log: Log) -> Iterator[None]:
+def _errors_logged_to(log: Log) -> Iterator[None]:
+    """Send uncaught exceptions, and the warnings that the drivers log, to the window's log."""
+
     class Handler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             log.add("info", record.getMessage())
@@ -122,7 +129,8 @@ def _messages_to(log: Log) -> Iterator[None]:
     logger, handler = logging.getLogger("firmware_interface"), Handler(logging.WARNING)
     logger.addHandler(handler)
     # PyQt aborts the process on an exception in a slot, unless there is a hook.
-    hook, sys.excepthook = sys.excepthook, lambda _, error, __: log.add_failure(error)
+    hook = sys.excepthook
+    sys.excepthook = lambda _, error, __: log.add_failure(error)
     try:
         yield
     finally:

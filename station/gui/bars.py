@@ -1,7 +1,5 @@
 """The strips around the plots: a message, the cursors and signs, and the status."""
 
-import math
-
 from pyqtgraph.Qt import QtCore, QtWidgets
 
 from firmware_interface.model import format_si
@@ -9,10 +7,10 @@ from station.gui.icons import icon
 from station.gui.widgets import NOTHING, Line, Paragraph, label, restyle, row
 from station.live.compiler_watch import is_compiling
 from station.live.desk import Desk
-from station.live.frame import ScreenFrame
+from station.live.frame import ScreenFrame, reading_text
 from station.live.session import Session
 
-_LOW_DISK = 1e9  # bytes
+_LOW_DISK = 1e9  # bytes; less free space is shown even before a recording starts
 _BANNER_CHARACTERS = 1200  # of a message, whose middle is left to the log if it is longer
 
 
@@ -21,7 +19,8 @@ class Banner(QtWidgets.QFrame):
 
     def __init__(self, session: Session) -> None:
         super().__init__(objectName="banner", visible=False)
-        self._session, self.text = session, Paragraph()
+        self._session = session
+        self.text = Paragraph()
         self.text.setTextInteractionFlags(QtCore.Qt.TextInteractionFlag.TextSelectableByMouse)
         self.dismiss = QtWidgets.QToolButton(icon=icon("close"), toolTip="Dismiss (Esc)")
         self.dismiss.setShortcut("Esc")
@@ -35,7 +34,7 @@ class Banner(QtWidgets.QFrame):
         alert, half = self._session.alert, _BANNER_CHARACTERS // 2
         text = " ".join(alert.text.splitlines()) if alert else ""
         # The next step stands at a message's end.
-        self.text.say(text if len(text) <= 2 * half else f"{text[:half]} … {text[-half:]}")
+        self.text.show_text(text if len(text) <= 2 * half else f"{text[:half]} … {text[-half:]}")
         self.setVisible(alert is not None)
 
     def _dismiss(self) -> None:
@@ -49,9 +48,10 @@ class Footer(QtWidgets.QWidget):
     def __init__(self, desk: Desk) -> None:
         super().__init__()
         self._desk = desk
-        self.notice, self.cursors = Paragraph("caution"), Paragraph("cursors")
+        self.notice = Paragraph("caution")
+        self.cursors = Paragraph("cursors")
         self.time = label("", "muted", "The board's time at 0 on the axis")
-        tip = "The input is beyond what the encoder takes, or was so a moment ago"
+        tip = "The input is outside the encoder's range, or was a moment ago"
         self.lamp = label("Overload", "lamp", tip)
         layout = QtWidgets.QGridLayout(self, spacing=2)
         layout.setContentsMargins(82, 0, 14, 2)
@@ -64,44 +64,40 @@ class Footer(QtWidgets.QWidget):
 
     def refresh(self, frame: ScreenFrame, cursors: list[float] | None) -> None:
         desk = self._desk
-        glitches = [mark.mended for mark in frame.marks if mark.kind == "glitch"]
-        signs = {
+        are_mended = [mark.mended for mark in frame.marks if mark.kind == "glitch"]
+        key = {
             "Filled: events lost.": frame.gaps,
             "Hatched: not valid.": frame.invalid,
             "Dotted: provisional.": frame.provisional,
-            "Triangle: a glitch, mended in the limit.": any(glitches),
-            "Cross: a glitch that was not mended.": not all(glitches),
+            "Triangle: a glitch, mended in the limit.": any(are_mended),
+            "Cross: a glitch that was not mended.": not all(are_mended),
         }
-        words = [text for text, shown in signs.items() if shown]
+        sentences = [text for text, shown in key.items() if shown]
         if desk.profile:  # without one, the guide says so
-            words.append(frame.notice)
+            sentences.append(frame.notice)
         if stored := desk.bench.stored_trace:
-            words.append(f"White: {''.join(stored.names)}.")
-        self.notice.say(" ".join(filter(None, words)))
+            sentences.append(f"White: {''.join(stored.names)}.")
+        self.notice.show_text(" ".join(filter(None, sentences)))
         self.lamp.setVisible(desk.overloaded)
         activity = "Held" if desk.is_lent else desk.scope.activity
         self.time.setText(f"{activity} at {frame.centre_text}" if frame.scene else activity)
-        self.cursors.say(_cursor_text(frame, *cursors) if cursors else "")
+        self.cursors.show_text(_cursor_text(frame, *cursors) if cursors else "")
 
 
-def _cursor_text(frame: ScreenFrame, first: float, second: float) -> str:
-    volts = frame.volts_at(first), frame.volts_at(second)
+def _cursor_text(frame: ScreenFrame, time_a: float, time_b: float) -> str:
+    volts_a, volts_b = frame.volts_at(time_a), frame.volts_at(time_b)
     parts = [
-        f"{name}  {format_si(time, 's')}" + (f", {format_si(level, 'V')}" * math.isfinite(level))
-        for name, time, level in zip(
-            ("A", "B", "B − A"),
-            (first, second, second - first),
-            (*volts, volts[1] - volts[0]),
-            strict=True,
-        )
+        f"A  {reading_text(time_a, volts_a)}",
+        f"B  {reading_text(time_b, volts_b)}",
+        f"B − A  {reading_text(time_b - time_a, volts_b - volts_a)}",
     ]
-    if second != first:
-        parts.append(f"1 / (B − A)  {format_si(1 / abs(second - first), 'Hz')}")
+    if time_b != time_a:
+        parts.append(f"1 / (B − A)  {format_si(1 / abs(time_b - time_a), 'Hz')}")
     return "       ".join(parts).replace("-", "−")
 
 
 class Status(QtWidgets.QStatusBar):
-    """What the bench is doing, in figures."""
+    """The bottom line: what is going on, the event rate, the density, the losses and the delay."""
 
     def __init__(self, session: Session) -> None:
         super().__init__(sizeGripEnabled=False)
@@ -130,31 +126,49 @@ class Status(QtWidgets.QStatusBar):
             self.addPermanentWidget(field)
 
     def refresh(self) -> None:
-        session, desk = self._session, self._session.desk
-        source, board, analysis = desk.source, session.board, desk.analysis
-        self.simulated.setVisible(bool(source and source.simulated))
-        busy, trouble = session.bench.activity, self._trouble()
+        desk = self._session.desk
+        self.simulated.setVisible(bool(desk.source and desk.source.simulated))
+        self._show_activity(desk)
+        self._show_figures(desk)
+        self._show_losses(desk)
+        self._show_recording()
+
+    def _show_activity(self, desk: Desk) -> None:
+        """Show the background job, or else any trouble, or else the source's name."""
+        activity, trouble = self._session.bench.activity, self._trouble()
         if is_compiling() and not trouble:
-            busy = "Compiling for this computer, the first time only"
-        self.source.say(f"{busy}…" if busy else trouble or (source.name if source else "No board"))
-        restyle(self.source, "alarm" if trouble and not busy else "")
-        rate = desk.board.rate if desk.board else analysis.rate
+            activity = "Compiling for this computer, the first time only"
+        name = desk.source.name if desk.source else "No board"
+        self.source.show_text(f"{activity}…" if activity else trouble or name)
+        restyle(self.source, "alarm" if trouble and not activity else "")
+
+    def _show_figures(self, desk: Desk) -> None:
+        rate = desk.board.rate if desk.board else desk.analysis.rate
+        density, delay = desk.analysis.density, desk.delay
         self.rate.setText(f"{NOTHING if rate is None else format_si(rate)} events/s")
-        density, delay = analysis.density, desk.delay
         self.density.setText(f"density {NOTHING if density is None else f'{density:#.3g}'}")
         restyle(self.density, "alarm" if density is not None and density < 1 else "")
-        losses = source and source.losses
-        lost = losses and ("losing events" if losses.trouble else losses.losses)
-        self.lost.setText(lost or f"{NOTHING} lost")
-        restyle(self.lost, "alarm" if losses and (losses.gaps or losses.trouble) else "")
         self.delay.setVisible(desk.board is not None)
         self.delay.setText(f"delay {NOTHING if delay is None else format_si(delay, 's', 2)}")
-        recording, free = board and board.recording, session.bench.free_bytes
-        facts = [f"recording {format_si(recording[1], 'B', 3)}"] if recording else []
+
+    def _show_losses(self, desk: Desk) -> None:
+        counters = desk.source.losses if desk.source else None
+        if counters is None:
+            self.lost.setText(f"{NOTHING} lost")
+        else:
+            self.lost.setText("losing events" if counters.trouble else counters.losses)
+        restyle(self.lost, "alarm" if counters and (counters.gaps or counters.trouble) else "")
+
+    def _show_recording(self) -> None:
+        board, free = self._session.board, self._session.bench.free_bytes
+        recording = board.recording if board else None
+        parts = []
+        if recording:
+            parts.append(f"recording {format_si(recording.size, 'B', 3)}")
         if free is not None and (recording or (board and free < _LOW_DISK)):
-            facts.append(f"{format_si(free, 'B', 3)} free")
-        self.recording.setText(", ".join(facts))
-        self.recording.setVisible(bool(facts))
+            parts.append(f"{format_si(free, 'B', 3)} free")
+        self.recording.setText(", ".join(parts))
+        self.recording.setVisible(bool(parts))
 
     def _trouble(self) -> str:
         """Say what is wrong with the board, even while a file hides it."""

@@ -16,19 +16,21 @@ from station.live.drawings import Drawing, DrawnCurve
 from station.live.frame import CURSOR_NAMES
 from station.live.view import ladder_step
 
-_AXIS_WIDTHS = {"": 44, "V": 60, "dB": 60, "dBV": 64}  # pixels
-_WIDEST_AXIS = 90
-_MOST_DOTS = 1000
-_LOGARITHMIC_TICKS = 4
-_CURSOR_PLACES = (0.3, 0.7)  # of the width, at first
+_AXIS_WIDTHS = {"": 44, "V": 60, "dB": 60, "dBV": 64}  # pixels, by the unit
+_DEFAULT_AXIS_WIDTH = 90
+_MAX_DOTS = 1000  # of one curve that are drawn
+_MANY_DOTS = 200  # more are drawn small
+_DOT_SIZES = {"many": 2, "few": 7, "crosses": 12}  # pixels
+_MAX_LOGARITHMIC_TICKS = 4
+_FIRST_CURSOR_SHARES = (0.3, 0.7)  # of the width
 
 
 class Chart(QtWidgets.QWidget):
     """A caption and an Export button over a plot.
 
     Args:
-        name: What its exported file is called at first.
-        colours: Those of the first curves. Further ones take the theme's.
+        name: The name that is suggested for its exported file.
+        colours: The colours of the first curves. Further ones take the theme's.
     """
 
     exported = QtCore.Signal(object)  # the chart
@@ -37,15 +39,13 @@ class Chart(QtWidgets.QWidget):
         super().__init__()
         self.name = name
         self.drawing: Drawing | None = None
-        self._colours = [*colours, *(own for own in theme.SERIES if own not in colours)]
+        self._colours = [*colours, *(colour for colour in theme.SERIES if colour not in colours)]
         self.plot = new_plot("", "")
         self.plot.layout.setContentsMargins(0, 6, 16, 2)
-        self.caption, self.readings, self.key = (
-            Paragraph("muted"),
-            Paragraph("cursors"),
-            ColourKey(),
-        )
-        self.export = button("Export…", "Save it as data or as a picture", self._export)
+        self.caption = Paragraph("muted")
+        self.readings = Paragraph("cursors")
+        self.key = ColourKey()
+        self.export = button("Export…", "Save this plot as data or as a picture", self._export)
         self.export.setObjectName("small")
         self.view = pg.PlotWidget(plotItem=self.plot, background=theme.SCREEN)
         self.view.setFixedHeight(height)
@@ -56,14 +56,15 @@ class Chart(QtWidgets.QWidget):
         set_tip(self.view, tip)
         self.items: list[tuple[CurveItem, Dots]] = []  # for each series
         self._styles: list[str] = []
-        self._lines = [self._cursor_line(letter) for letter in CURSOR_NAMES]
-        self._places, self._cursors_on = list(_CURSOR_PLACES), False
+        self._cursor_lines = [self._cursor_line(letter) for letter in CURSOR_NAMES]
+        self._cursor_shares = list(_FIRST_CURSOR_SHARES)
+        self._cursors_on = False
         grid = QtWidgets.QGridLayout(self, spacing=3)
         grid.setContentsMargins(0, 0, 0, 0)
         grid.addWidget(self.caption, 0, 0)
         grid.addWidget(self.export, 0, 1, QtCore.Qt.AlignmentFlag.AlignBottom)
-        for place, widget in enumerate((self.view, self.key, self.readings), 1):
-            grid.addWidget(widget, place, 0, 1, 2)
+        for grid_row, widget in enumerate((self.view, self.key, self.readings), 1):
+            grid.addWidget(widget, grid_row, 0, 1, 2)
         grid.setColumnStretch(0, 1)
 
     @property
@@ -71,110 +72,136 @@ class Chart(QtWidgets.QWidget):
         """Where the cursors are on the horizontal axis; none while they are off."""
         if not (self._cursors_on and self.drawing and not self.drawing.is_empty):
             return []
-        places = [line.value() for line in self._lines]
-        return [10**place for place in places] if self.drawing.logarithmic else places
+        positions = [line.value() for line in self._cursor_lines]
+        return [10**position for position in positions] if self.drawing.logarithmic else positions
 
     def show_cursors(self, on: bool) -> None:
         self._cursors_on = on
         self._place_cursors()
 
-    def draw(self, drawing: Drawing, least: float = 1e-12, lowest: float | None = None) -> None:
+    def draw(
+        self, drawing: Drawing, min_extent: float = 1e-12, bottom: float | None = None
+    ) -> None:
         """Show a drawing.
 
-        ``least`` is the smallest range of values that is spread over the height. The plot ends at
-        ``lowest``, if that is given.
+        ``min_extent`` is the smallest range of values that is spread over the height. The plot ends
+        at ``bottom``, if that is given.
         """
         self.drawing = drawing
-        self.caption.say(drawing.caption)
+        self.caption.show_text(drawing.caption)
         for widget in (self.view, self.export):
             widget.setVisible(not drawing.is_empty)
-        series = [] if drawing.is_empty else drawing.series
-        named = [(own.name, self._colour(place, own)) for place, own in enumerate(series)]
-        self.key.name([entry for entry in named if entry[0]])
-        if series:
+        curves = [] if drawing.is_empty else drawing.series
+        self.key.show_entries(
+            [
+                (drawn.name, self._colour(index, drawn))
+                for index, drawn in enumerate(curves)
+                if drawn.name
+            ]
+        )
+        if curves:
             self._draw_series(drawing)
-            values = np.concatenate([own.curve.y for own in series])
+            self._set_x_range(drawing)
+            values = np.concatenate([drawn.curve.y for drawn in curves])
             values = values[np.isfinite(values)]
-            low = values.min() if lowest is None else lowest
             hold_range(
                 self.plot,
-                low,
+                values.min() if bottom is None else bottom,
                 values.max(),
-                0.1,
-                least=least,
-                finest=1e-5,
-                from_low=lowest is not None,
+                min_extent=min_extent,
+                min_relative_extent=1e-5,
+                from_low=bottom is not None,
             )
         self._place_cursors()
 
     def _draw_series(self, drawing: Drawing) -> None:
         for side, dimension in (("bottom", drawing.x), ("left", drawing.y)):
             axis = self.plot.getAxis(side)
-            axis.unit, axis.picture = dimension.unit, None
-        self.plot.getAxis("left").setWidth(_AXIS_WIDTHS.get(drawing.y.unit, _WIDEST_AXIS))
+            axis.unit = dimension.unit
+            axis.picture = None
+        self.plot.getAxis("left").setWidth(_AXIS_WIDTHS.get(drawing.y.unit, _DEFAULT_AXIS_WIDTH))
         self._make_items(drawing.series)
         for (line, dots), (_, curve, style) in zip(self.items, drawing.series, strict=True):
             x = np.log10(curve.x) if drawing.logarithmic else curve.x
             line.draw(envelope(x, curve.y) if style in ("line", "joined dots") else NO_CURVE)
-            # Drawn by lot, since every n-th point can be of one polarity.
-            some = np.sort(np.random.default_rng(0).permutation(len(x))[:_MOST_DOTS])
-            dots.draw(NO_CURVE if style == "line" else Polyline(x[some], curve.y[some]))
-            dots.setSize(2 if len(x) > 200 else 12 if style == "crosses" else 7)
-        swept = np.concatenate([own.curve.x for own in drawing.series])
-        low, high, ticks = float(swept.min()), float(swept.max()), None
+            # The dots are picked at random, since every n-th point can be of one polarity.
+            picked = np.sort(np.random.default_rng(0).permutation(len(x))[:_MAX_DOTS])
+            dots.draw(NO_CURVE if style == "line" else Polyline(x[picked], curve.y[picked]))
+            if len(x) > _MANY_DOTS:
+                dots.setSize(_DOT_SIZES["many"])
+            else:
+                dots.setSize(_DOT_SIZES["crosses" if style == "crosses" else "few"])
+
+    def _set_x_range(self, drawing: Drawing) -> None:
+        all_x = np.concatenate([drawn.curve.x for drawn in drawing.series])
+        low, high = float(all_x.min()), float(all_x.max())
+        ticks = None  # which leaves them to the axis
         if drawing.logarithmic:
-            ticks = [[(math.log10(x), format_si(x, drawing.x.unit)) for x in _rungs(low, high)]]
+            ticks = [
+                [
+                    (math.log10(x), format_si(x, drawing.x.unit))
+                    for x in _logarithmic_ticks(low, high)
+                ]
+            ]
             low, high = math.log10(low), math.log10(high)
         self.plot.getAxis("bottom").setTicks(ticks)
         self.plot.setXRange(low, high, padding=0.01 if set(self._styles) == {"line"} else 0.05)
 
     def _make_items(self, series: Sequence[DrawnCurve]) -> None:
-        if (styles := [own.style for own in series]) == self._styles:
+        """Make a line and dots for each curve, unless the last drawing's have the same styles."""
+        styles = [drawn.style for drawn in series]
+        if styles == self._styles:
             return
-        for item in (item for pair in self.items for item in pair):
-            self.plot.removeItem(item)
-        self._styles, self.items = styles, []
-        for place, own in enumerate(series):
-            colour, symbol = self._colour(place, own), "x" if own.style == "crosses" else "o"
-            self.items.append((CurveItem(self.plot, colour), Dots(self.plot, colour, 7, symbol)))
+        for line, dots in self.items:
+            self.plot.removeItem(line)
+            self.plot.removeItem(dots)
+        self._styles = styles
+        self.items = []
+        for index, drawn in enumerate(series):
+            colour = self._colour(index, drawn)
+            symbol = "x" if drawn.style == "crosses" else "o"
+            line = CurveItem(self.plot, colour)
+            self.items.append((line, Dots(self.plot, colour, _DOT_SIZES["few"], symbol)))
 
-    def _colour(self, place: int, series: DrawnCurve) -> str:
-        if series.style == "crosses":
+    def _colour(self, index: int, drawn: DrawnCurve) -> str:
+        if drawn.style == "crosses":
             return theme.ALARM
-        return self._colours[place % len(self._colours) if series.name else 0]
+        return self._colours[index % len(self._colours) if drawn.name else 0]
 
     def _cursor_line(self, letter: str) -> pg.InfiniteLine:
         pen = pg.mkPen(theme.CURSOR, style=QtCore.Qt.PenStyle.DashLine)
         line = pg.InfiniteLine(pen=pen, hoverPen=pg.mkPen(theme.CURSOR), movable=True)
         pg.InfLineLabel(line, letter, position=0.92, color=theme.CURSOR)
-        line.sigDragged.connect(self._drag)
+        line.sigDragged.connect(self._on_cursor_dragged)
         line.hide()
         self.plot.addItem(line, ignoreBounds=True)
         return line
 
-    def _drag(self, line: pg.InfiniteLine) -> None:
+    def _on_cursor_dragged(self, line: pg.InfiniteLine) -> None:
         low, high = self.plot.viewRange()[0]
-        self._places[self._lines.index(line)] = min(max((line.value() - low) / (high - low), 0), 1)
+        self._cursor_shares[self._cursor_lines.index(line)] = min(
+            max((line.value() - low) / (high - low), 0), 1
+        )
         self._place_cursors()
 
     def _place_cursors(self) -> None:
         low, high = self.plot.viewRange()[0]
-        for line, place in zip(self._lines, self._places, strict=True):
-            line.setValue(low + place * (high - low))
+        for line, share in zip(self._cursor_lines, self._cursor_shares, strict=True):
+            line.setValue(low + share * (high - low))
             line.setVisible(self._cursors_on)
         readings = []
         if drawing := self.drawing:
             for letter, x in zip(CURSOR_NAMES, self.cursors, strict=False):
                 readings.append(f"{letter}  {drawing.reading(x)}")
-        self.readings.say("     ".join(readings).replace("-", "−"))
+        self.readings.show_text("     ".join(readings).replace("-", "−"))
 
     def _export(self) -> None:
         self.exported.emit(self)
 
 
-def _rungs(low: float, high: float) -> list[float]:
-    """Return a few of the values 1, 2, 5, 10 between two."""
+def _logarithmic_ticks(low: float, high: float) -> list[float]:
+    """Return a few values of the ladder 1, 2, 5, 10 from ``low`` to ``high``."""
     rungs = [ladder_step(low * 0.99, 1)]
     while (rung := ladder_step(rungs[-1], 1)) <= high:
         rungs.append(rung)
-    return rungs[:: math.ceil(len(rungs) / _LOGARITHMIC_TICKS)]
+    return rungs[:: math.ceil(len(rungs) / _MAX_LOGARITHMIC_TICKS)]

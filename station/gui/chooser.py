@@ -12,11 +12,14 @@ from station.gui.widgets import set_tip
 from station.live.session import Session
 from station.live.threads import Worker
 
-_REMEMBERED = 6
+_MAX_RECENT = 6  # addresses that were used before, and stay in the list
 
 
 class BoardChooser(QtWidgets.QComboBox):
-    """Listing a port does not open it, and neither does picking it: only Connect or Enter does."""
+    """The address field. Only Connect or Enter opens a port; listing or picking it does not.
+
+    ``may_leave`` is called first, and returns whether the user accepts losing any unsaved work.
+    """
 
     def __init__(self, session: Session, may_leave: Callable[[], bool]) -> None:
         super().__init__(editable=True, insertPolicy=QtWidgets.QComboBox.InsertPolicy.NoInsert)
@@ -24,7 +27,7 @@ class BoardChooser(QtWidgets.QComboBox):
         self.setFixedWidth(360)
         self.lineEdit().setPlaceholderText("A port, a VISA resource or sim://…")
         self.lineEdit().returnPressed.connect(self.connect_board)
-        self.activated.connect(lambda place: self.setEditText(self.itemData(place)))
+        self.activated.connect(lambda index: self.setEditText(self.itemData(index)))
         set_tip(
             self,
             "The board: sim://asdm, a serial port, a VISA resource, text://PORT or "
@@ -32,11 +35,12 @@ class BoardChooser(QtWidgets.QComboBox):
         )
         self._may_leave = may_leave
         self.recent: list[str] = []
-        self._session, self._finder = session, Worker("discovery", session.log)
-        self._found: list[discovery.Device] = []
+        self._session = session
+        self._finder = Worker("discovery", session.log)
+        self._discovered: list[discovery.Device] = []
         self._listed: list[discovery.Device] = []
-        self._board: object = None
-        self._finder.submit("Looking for boards", self._look)
+        self._shown_board: object = None
+        self._finder.submit("Looking for boards", self._discover)
 
     def connect_board(self) -> None:
         address = self.currentText().strip()
@@ -49,38 +53,39 @@ class BoardChooser(QtWidgets.QComboBox):
 
     def showPopup(self) -> None:
         if not self._finder.activity:
-            self._finder.submit("Looking for boards", self._look)
+            self._finder.submit("Looking for boards", self._discover)
         super().showPopup()
 
     def refresh(self) -> None:
-        if (board := self._session.board) is not self._board:
-            self._board = board
+        if (board := self._session.board) is not self._shown_board:
+            self._shown_board = board
             if board:
-                self.recent = list(dict.fromkeys([board.address, *self.recent]))[:_REMEMBERED]
+                self.recent = list(dict.fromkeys([board.address, *self.recent]))[:_MAX_RECENT]
                 self.setEditText(board.address)
                 self.lineEdit().setCursorPosition(0)
-        devices = {device.address: device for device in self._found}
+        devices = {device.address: device for device in self._discovered}
         for name in PRESETS:
             devices[f"sim://{name}"] = discovery.Device(f"sim://{name}", "simulated")
         for address in self.recent:
             devices.setdefault(address, discovery.Device(address, "used before"))
         if list(devices.values()) != self._listed:
-            self._list(list(devices.values()))
+            self._fill_list(list(devices.values()))
 
-    def _look(self) -> None:
-        self._found = discovery.serial_ports() + discovery.usb_instruments()
+    def _discover(self) -> None:
+        self._discovered = discovery.serial_ports() + discovery.usb_instruments()
 
-    def _list(self, devices: list[discovery.Device]) -> None:
-        typed, self._listed = self.currentText(), devices
+    def _fill_list(self, devices: list[discovery.Device]) -> None:
+        typed = self.currentText()
+        self._listed = devices
         self.clear()
-        for place, device in enumerate(devices):
+        for index, device in enumerate(devices):
             self.addItem(f"{device.address}    {device.description}", device.address)
             tip = f"<p>{html.escape(device.problem or device.description)}</p>"
-            self.setItemData(place, tip, QtCore.Qt.ItemDataRole.ToolTipRole)
+            self.setItemData(index, tip, QtCore.Qt.ItemDataRole.ToolTipRole)
         self.view().setMinimumWidth(min(self.view().sizeHintForColumn(0) + 24, 700))
         self.setCurrentIndex(-1)
         self.setEditText(typed)
         self.lineEdit().setCursorPosition(0)
 
     def wheelEvent(self, event: Any) -> None:
-        event.ignore()
+        event.ignore()  # scrolling must not change the address

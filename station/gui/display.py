@@ -1,4 +1,4 @@
-"""Whether a window can open here."""
+"""Finding out whether a window can open here, without letting Qt abort this process."""
 
 import os
 import re
@@ -20,7 +20,7 @@ _REINSTALL = "Install Qt anew: pip install --force-reinstall PyQt5==5.15.11 (on 
 
 
 def new_application() -> Any:
-    """Qt's application object. This aborts the process if `display_problem` has an answer."""
+    """Make Qt's application object. This aborts the process if `display_problem` reports one."""
     from pyqtgraph.Qt import QT_LIB, QtCore, QtWidgets
 
     # PyQt5 tells Qt its folder in Latin-1, and so loses its plugins under any other name.
@@ -50,25 +50,27 @@ def try_window() -> None:
 
 
 def display_problem(may_hide: bool = False) -> str | None:
-    """Why no window can open, and the next step; None if one can.
+    """Return why no window can open, and the next step; None if one can.
 
     Qt ends the process when it cannot make a window, so another process tries first.
     With ``may_hide``, the lack of a display makes Qt draw in memory.
     """
-    x11 = sys.platform not in ("win32", "darwin")
-    if x11 and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
+    needs_display_server = sys.platform not in ("win32", "darwin")
+    if needs_display_server and not any(
+        map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))
+    ):
         if not may_hide:
             return "There is no display. Run this on a desktop, or over 'ssh -X'."
         os.environ["QT_QPA_PLATFORM"] = "offscreen"
     # The probe imports what this process would, and not what lies in the current folder. Only with
     # QT_DEBUG_PLUGINS does Qt name a library that is missing.
-    settings = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "QT_DEBUG_PLUGINS": "1"}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "QT_DEBUG_PLUGINS": "1"}
     try:
         probe = subprocess.run(
             [sys.executable, "-P", "-c", _PROBE],
             capture_output=True,
             timeout=_PROBE_SECONDS,
-            env=settings,
+            env=environment,
         )
     except subprocess.TimeoutExpired:
         return f"The display did not answer in {_PROBE_SECONDS} s. Check DISPLAY."
@@ -78,16 +80,16 @@ def display_problem(may_hide: bool = False) -> str | None:
     return f"Qt did not start ({cause.strip().rstrip('.')}).\n{next_step}"
 
 
-def _diagnose(said: str, status: int) -> tuple[str, str]:
+def _diagnose(stderr: str, status: int) -> tuple[str, str]:
     """Return the cause and the next step, from what a failed probe printed and how it ended."""
-    if found := re.search(r"could not connect to display.*|Failed to create wl_display.*", said):
-        return found[0], "Check DISPLAY or WAYLAND_DISPLAY, or set QT_QPA_PLATFORM=offscreen."
-    if found := re.search(r"([\w.+-]+): cannot open shared object file", said):
-        return f"the library {found[1]} is missing", _LIBRARIES
-    if "Traceback (most recent call last)" in said:
-        return said.strip().splitlines()[-1], _REINSTALL
-    if found := re.search(r'Could not (find|load) the Qt platform plugin "[^"]*"', said):
-        chosen = "QT_QPA_PLATFORM, QT_QPA_PLATFORM_PLUGIN_PATH and QT_PLUGIN_PATH"
-        return found[0], f"Unset {chosen}, if they are set. {_REINSTALL}"
+    if match := re.search(r"could not connect to display.*|Failed to create wl_display.*", stderr):
+        return match[0], "Check DISPLAY or WAYLAND_DISPLAY, or set QT_QPA_PLATFORM=offscreen."
+    if match := re.search(r"([\w.+-]+): cannot open shared object file", stderr):
+        return f"the library {match[1]} is missing", _LIBRARIES
+    if "Traceback (most recent call last)" in stderr:
+        return stderr.strip().splitlines()[-1], _REINSTALL
+    if match := re.search(r'Could not (find|load) the Qt platform plugin "[^"]*"', stderr):
+        variables = "QT_QPA_PLATFORM, QT_QPA_PLATFORM_PLUGIN_PATH and QT_PLUGIN_PATH"
+        return match[0], f"Unset {variables}, if they are set. {_REINSTALL}"
     ending = signal.strsignal(-status) if status < 0 else f"status {status:#x}"
     return f"it crashed on making a window: {ending}", _REINSTALL

@@ -1,4 +1,4 @@
-"""What takes the legend's place while there is no profile: what is seen, and the ways on."""
+"""The strip that replaces the legend while there is no profile."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,14 +12,16 @@ from station.live.analysis import Analysis
 from station.live.calibrating import routines_for
 from station.live.desk import Desk
 
-_WAYS = {
-    "input": ("Calibrate from the input", "Fit a profile to the input that is recorded beside it"),
+_ROUTINE_BUTTONS = {
+    "input": ("Calibrate from the input", "Fit a profile to the input that is recorded too"),
     "stimulus": ("Calibrate with its stimulus…", "The board puts levels and tones on its input"),
-    "generator": ("Calibrate with a generator…", "A signal generator puts them on the input"),
+    "generator": ("Calibrate with a generator…", "A generator puts levels and tones on the input"),
 }
 
 
 class Guide(QtWidgets.QFrame):
+    """Says what the events look like, and offers each way to get a profile, the best marked."""
+
     def __init__(
         self,
         desk: Desk,
@@ -29,16 +31,17 @@ class Guide(QtWidgets.QFrame):
         add_input: Callable[[], object],
     ) -> None:
         super().__init__(objectName="guide", visible=False)
-        self._desk, self.text = desk, Paragraph()
-        self.ways = {
+        self._desk = desk
+        self.text = Paragraph()
+        self.routine_buttons = {
             routine: button(text, tip, partial(calibrate, routine))
-            for routine, (text, tip) in _WAYS.items()
+            for routine, (text, tip) in _ROUTINE_BUTTONS.items()
         }
         self.input = button("Add the input…", "Take the input from another file", add_input)
         self.values = button("Type in values", "Start from a guess, and correct it", type_values)
         self.load = button("Load a profile…", "Use a profile from a file", load)
         buttons = QtWidgets.QHBoxLayout(spacing=6)
-        for widget in (*self.ways.values(), self.input, self.values, self.load):
+        for widget in (*self.routine_buttons.values(), self.input, self.values, self.load):
             buttons.addWidget(widget)
         buttons.addStretch()
         layout = QtWidgets.QVBoxLayout(self, spacing=5)
@@ -54,22 +57,22 @@ class Guide(QtWidgets.QFrame):
         calibration, possible = desk.calibration, routines_for(source)
         busy = desk.is_calibrating
         self.input.setVisible(bool(desk.playback and not desk.playback.knows_input))
-        for routine, way in self.ways.items():
-            way.setVisible(routine in possible)
-            way.setEnabled(not busy)
-            restyle(way, "main" if routine == possible[0] else "")
-        restyle(self.values, "" if possible[0] in _WAYS else "main")
+        for routine, routine_button in self.routine_buttons.items():
+            routine_button.setVisible(routine in possible)
+            routine_button.setEnabled(not busy)
+            restyle(routine_button, "main" if routine == possible[0] else "")
+        restyle(self.values, "" if possible[0] in _ROUTINE_BUTTONS else "main")
         if calibration and busy:
-            self.text.say(f"Calibrating: {calibration.progress.activity}…")
+            self.text.show_text(f"Calibrating: {calibration.progress.activity}…")
         elif calibration and calibration.result:
-            self.text.say(
+            self.text.show_text(
                 "The calibration is not applied. Read it under Calibrate, and press Apply."
             )
         else:
-            self.text.say(f"There is no profile yet. {_described(desk.analysis)}")
+            self.text.show_text(f"There is no profile yet. {_describe_events(desk.analysis)}")
 
 
-def _described(analysis: Analysis) -> str:
+def _describe_events(analysis: Analysis) -> str:
     if not (analysis.rate and len(analysis.intervals)):
         return "No events have come. Check the wire from the encoder, and its power."
     low, high = (format_si(max(float(x), 0.0), "s", 3) for x in analysis.intervals.x[[0, -1]])

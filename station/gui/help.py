@@ -24,13 +24,14 @@ _MOUSE = {
 def manual_folder() -> Path:
     """Return where the manual's pages are, or raise `StationError`."""
     for name in _FOLDERS:
-        if (folder := Path(station.__file__).parents[1] / name).joinpath(_FIRST_PAGE).is_file():
+        folder = Path(station.__file__).parents[1] / name
+        if (folder / _FIRST_PAGE).is_file():
             return folder
     raise StationError("The manual is missing. Install tem-station again.")
 
 
 class HelpWindow(QtWidgets.QTextBrowser):
-    """Follows the links between the manual's pages. Alt+Left goes back."""
+    """A browser that follows the links between the manual's pages. Alt+Left goes back."""
 
     def __init__(self, parent: QtWidgets.QWidget) -> None:
         super().__init__(parent, openExternalLinks=True)
@@ -44,7 +45,7 @@ class HelpWindow(QtWidgets.QTextBrowser):
         self._open("Manual")
 
     def show_keys(self, actions: Iterable[QtGui.QAction]) -> None:
-        keys = [(own.shortcut().toString(), own.whatsThis()) for own in actions]
+        keys = [(action.shortcut().toString(), action.whatsThis()) for action in actions]
         rows = (
             f"<tr><td><b>{html.escape(key)}</b></td><td>{html.escape(meaning)}</td></tr>"
             for key, meaning in (*_MOUSE.items(), *keys)

@@ -4,8 +4,8 @@ from pyqtgraph.Qt import QtCore, QtGui
 
 from station.gui import theme
 
-_GRID = 16
-_SCALE = 4
+_GRID = 16  # units across an icon
+_SCALE = 4  # pixels a unit
 
 # Each stroke is x, y, x, y, ... on a grid of 16.
 _STROKES: dict[str, tuple[tuple[float, ...], ...]] = {
@@ -30,7 +30,7 @@ _STROKES: dict[str, tuple[tuple[float, ...], ...]] = {
 
 
 def icon(name: str, colour: str = theme.TEXT) -> QtGui.QIcon:
-    """One of the strokes above, or "record", which is a dot."""
+    """Return the icon of one of the strokes above, or "record", which is a dot."""
     pixmap = QtGui.QPixmap(_GRID * _SCALE, _GRID * _SCALE)
     pixmap.fill(QtCore.Qt.GlobalColor.transparent)
     pen = QtGui.QPen(QtGui.QColor(colour), 10 if name == "record" else 1.5)

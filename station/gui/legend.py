@@ -22,11 +22,12 @@ TRUST_COLOURS = {
 
 
 class TrustMark(QtWidgets.QFrame):
-    """The one mark of trust. A click leads to its reason, and to the calibration."""
+    """The badge that says how far the volts can be trusted. A click opens the panel Calibrate."""
 
     def __init__(self, clicked: Callable[[], object]) -> None:
         super().__init__(objectName="trust", cursor=QtCore.Qt.CursorShape.PointingHandCursor)
-        self.title, self.good_to = Line("value"), Line()
+        self.title = Line("value")
+        self.good_to = Line()
         self._clicked = clicked
         self._shown: Trust | None = None
         layout = QtWidgets.QVBoxLayout(self, spacing=0)
@@ -37,9 +38,10 @@ class TrustMark(QtWidgets.QFrame):
     def show_trust(self, trust: Trust) -> None:
         if trust == self._shown:
             return
-        self._shown, colour = trust, TRUST_COLOURS[trust.level]
-        self.title.say(trust.title)
-        self.good_to.say(trust.good_to)
+        self._shown = trust
+        colour = TRUST_COLOURS[trust.level]
+        self.title.show_text(trust.title)
+        self.good_to.show_text(trust.good_to)
         self.title.setStyleSheet(f"color: {colour}")
         self.setStyleSheet(f"#trust {{ border: 1px solid {colour}; border-radius: 4px; }}")
         for widget in (self, self.title, self.good_to):
@@ -54,11 +56,13 @@ class _Entry(QtWidgets.QWidget):
 
     def __init__(self, colour: str, tip: str) -> None:
         super().__init__()
-        self.name, self.reading = Line("muted"), Line("reading")
-        self._swatch, self._colour = QtWidgets.QFrame(), ""
+        self.name = Line("muted")
+        self.reading = Line("reading")
+        self._swatch = QtWidgets.QFrame()
+        self._colour = ""
         self._swatch.setFixedWidth(4)
         set_tip(self._swatch, tip)
-        self.paint_in(colour)
+        self.set_colour(colour)
         layout = QtWidgets.QGridLayout(self, spacing=0)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setHorizontalSpacing(7)
@@ -66,26 +70,27 @@ class _Entry(QtWidgets.QWidget):
         layout.addWidget(self.name, 0, 1)
         layout.addWidget(self.reading, 1, 1)
 
-    def paint_in(self, colour: str) -> None:
+    def set_colour(self, colour: str) -> None:
         if colour != self._colour:
             self._colour = colour
             self.reading.setStyleSheet(f"color: {colour}")
             self._swatch.setStyleSheet(f"background: {colour}; border-radius: 2px")
 
-    def say(self, name: str, reading: str) -> None:
-        self.name.say(name)
-        self.reading.say(reading)
+    def show_text(self, name: str, reading: str) -> None:
+        self.name.show_text(name)
+        self.reading.show_text(reading)
 
 
 class Legend(QtWidgets.QWidget):
-    """Its readings are of the first signal shown. A key names the colours if there are more."""
+    """The trust, and entries for the first signal shown. A key names the colours of any others."""
 
     def __init__(self, explain_trust: Callable[[], object]) -> None:
         super().__init__()
-        self.trust, self.key = TrustMark(explain_trust), ColourKey()
+        self.trust = TrustMark(explain_trust)
+        self.key = ColourKey()
         self.input = _Entry(theme.MUTED, "What went into the board, and how that is known")
         self.iterate = _Entry(theme.ITERATE, "The iterate that is chosen under Learn")
-        self.limit = _Entry(theme.LIMIT, "Where the iteration ends up, and the error band")
+        self.limit = _Entry(theme.LIMIT, "The reconstruction, and the width of its error band")
         self.input.reading.setStyleSheet(f"color: {theme.TEXT}; font-size: 12px")
         self.key.setContentsMargins(74, 0, 0, 0)
         layout = QtWidgets.QGridLayout(self, spacing=0)
@@ -102,12 +107,14 @@ class Legend(QtWidgets.QWidget):
         scene = frame.scene
         origin = scene and scene.input_origin
         name = "Input; it limits the SNR" if frame.limit.limited_by_reference else "Input"
-        self.input.say(name, origin[0].upper() + origin[1:] if origin else "Not known")
+        self.input.show_text(name, origin[0].upper() + origin[1:] if origin else "Not known")
         iterate = scene.view.iterate_name if scene else "Iterate"
-        self.iterate.say(iterate, str(frame.iterate) or NOTHING)
-        self.key.name([(own.name, theme.colour_of(own.number)) for own in frame.signals])
+        self.iterate.show_text(iterate, str(frame.iterate) or NOTHING)
+        self.key.show_entries(
+            [(signal.name, theme.colour_of(signal.number)) for signal in frame.signals]
+        )
         if scene is None:
-            self.limit.say("Limit", NOTHING)
+            self.limit.show_text("Limit", NOTHING)
             return
         name = "Limit" if scene.sources == 1 else scene.source_name(scene.shown[0])
         reading, is_current = str(frame.limit) or NOTHING, analysis.applies_to(frame)
@@ -117,6 +124,8 @@ class Legend(QtWidgets.QWidget):
                 reading += f", raw {decibels(analysis.raw_snr)}"
         if len(analysis.sigma) and is_current and trust.level > TrustLevel.GUESSED:
             band = f"± {format_si(SIGMAS * analysis.median_sigma, 'V', 2)} ({SIGMAS}σ)"
-            name += f", {band}" if trust.is_measured else f", noise alone {band}"
-        self.limit.paint_in(theme.colour_of(scene.shown[0]))
-        self.limit.say(name, reading)
+            if not trust.is_measured:  # the band lacks the error of the values
+                band = f"noise alone {band}"
+            name += f", {band}"
+        self.limit.set_colour(theme.colour_of(scene.shown[0]))
+        self.limit.show_text(name, reading)

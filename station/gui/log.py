@@ -1,4 +1,4 @@
-"""All that was said, as plain text."""
+"""The window that lists every message, as plain text."""
 
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
@@ -6,7 +6,7 @@ from station.gui import theme
 from station.live.log import MAX_MESSAGES, LogMessage
 
 _COLOURS = {"warning": theme.CAUTION, "error": theme.ALARM}
-_LONGEST = 5000  # characters of one message
+_MAX_CHARACTERS = 5000  # characters of one message
 
 
 class LogWindow(QtWidgets.QPlainTextEdit):
@@ -23,10 +23,10 @@ class LogWindow(QtWidgets.QPlainTextEdit):
         font.setPixelSize(11)
         self.setFont(font)
 
-    def tell(self, message: LogMessage) -> None:
-        look = QtGui.QTextCharFormat()
-        look.setForeground(QtGui.QColor(_COLOURS.get(message.level, theme.TEXT)))
+    def append_message(self, message: LogMessage) -> None:
+        text_format = QtGui.QTextCharFormat()
+        text_format.setForeground(QtGui.QColor(_COLOURS.get(message.level, theme.TEXT)))
         if not self.textCursor().hasSelection():  # it would take the colour
-            self.setCurrentCharFormat(look)
+            self.setCurrentCharFormat(text_format)
         text = f"{message.time:%H:%M:%S}  {message.text}\n{message.detail}".rstrip()
-        self.appendPlainText(text[:_LONGEST])
+        self.appendPlainText(text[:_MAX_CHARACTERS])

@@ -1,6 +1,8 @@
 """What comes back at the next start: the last board, the layout and the settings.
 
-A generator's output never does.
+A generator's output never does. All but the window's geometry is one JSON text in Qt's settings.
+Its keys are a stored format, and include the fields' names of `View`, `Arrangement` and
+`InstrumentSettings`.
 """
 
 import json
@@ -11,7 +13,7 @@ from typing import Any
 
 from pyqtgraph.Qt import QtCore
 
-from station.gui.sections import TASKS, WIDTH
+from station.gui.side_panel import TASKS, WIDTH
 from station.gui.window import Window
 from station.live.bench import InstrumentSettings
 from station.live.measurements import load_stored_trace, save_stored_trace
@@ -24,6 +26,7 @@ _DAMAGE = (ValueError, TypeError, KeyError, IndexError, AttributeError, OSError)
 
 
 def user_settings() -> QtCore.QSettings:
+    """Return Qt's settings of this user, which are an INI file on every system."""
     kind = QtCore.QSettings
     return kind(kind.Format.IniFormat, kind.Scope.UserScope, "tem-station", "window")
 
@@ -36,9 +39,10 @@ def last_board(settings: QtCore.QSettings) -> str | None:
 
 
 def remember(window: Window, settings: QtCore.QSettings) -> None:
+    """Save the window's settings, and the stored trace."""
     session, bench = window.session, window.session.bench
     window.chooser.refresh()
-    kept = {
+    saved = {
         "views": {name: _keys_of(view) for name, view in session.all_views.items()},
         "layout": asdict(window.arrangement),
         "cursors": window.commands["cursors"].isChecked(),
@@ -49,20 +53,20 @@ def remember(window: Window, settings: QtCore.QSettings) -> None:
         "apply": bench.auto_apply,
     }
     settings.setValue("geometry", window.saveGeometry())
-    settings.setValue("settings", json.dumps(kept))
+    settings.setValue("settings", json.dumps(saved))
     settings.sync()
     with session.log.catching():
         save_stored_trace(bench.stored_trace)
 
 
 def recall(window: Window, settings: QtCore.QSettings) -> None:
-    """What is missing or damaged keeps its default."""
+    """Restore the saved settings. A part that is missing or damaged keeps its default."""
     with suppress(*_DAMAGE):
         window.restoreGeometry(settings.value("geometry"))
     window.session.bench.stored_trace = load_stored_trace()
-    for part in (_recall_views, _recall_layout, _recall_places, _recall_instruments):
+    for recall_part in (_recall_views, _recall_layout, _recall_places, _recall_instruments):
         with suppress(*_DAMAGE):
-            part(window, json.loads(settings.value("settings")))
+            recall_part(window, json.loads(settings.value("settings")))
     window.refresh()
 
 
@@ -78,39 +82,41 @@ def _view_of(keys: dict[str, Any]) -> View:
     return View(**fields)
 
 
-def _recall_views(window: Window, kept: dict[str, Any]) -> None:
+def _recall_views(window: Window, saved: dict[str, Any]) -> None:
     session = window.session
-    for name, keys in kept["views"].items():
+    for name, keys in saved["views"].items():
         session.views[name] = _view_of(keys)
     for desk in session.open_desks:
         if desk.source and (view := session.views.get(desk.source.store_name)):
             desk.scope.adjust(**vars(view))
 
 
-def _recall_layout(window: Window, kept: dict[str, Any]) -> None:
-    layout, stored = window.arrangement, kept["layout"]
-    layout.opened = {task: [str(name) for name in stored["opened"][task]] for task in TASKS}
-    layout.width = max(int(stored["width"]), WIDTH)
-    if stored["task"] in TASKS:
-        layout.task = stored["task"]
-    window.page.show_cursors(bool(kept["cursors"]))
+def _recall_layout(window: Window, saved: dict[str, Any]) -> None:
+    arrangement, layout = window.arrangement, saved["layout"]
+    arrangement.opened = {task: [str(name) for name in layout["opened"][task]] for task in TASKS}
+    arrangement.width = max(int(layout["width"]), WIDTH)
+    if layout["task"] in TASKS:
+        arrangement.task = layout["task"]
+    window.page.show_cursors(bool(saved["cursors"]))
 
 
-def _recall_places(window: Window, kept: dict[str, Any]) -> None:
-    window.chooser.recent += [str(address) for address in kept["boards"]]
-    if kept["recordings"] and Path(kept["recordings"]).is_dir():
-        window.session.bench.folder = Path(kept["recordings"])
-    if Path(kept["files"]).is_dir():
-        window.dialogs.folder = Path(kept["files"])
+def _recall_places(window: Window, saved: dict[str, Any]) -> None:
+    window.chooser.recent += [str(address) for address in saved["boards"]]
+    if saved["recordings"] and Path(saved["recordings"]).is_dir():
+        window.session.bench.folder = Path(saved["recordings"])
+    if Path(saved["files"]).is_dir():
+        window.dialogs.folder = Path(saved["files"])
 
 
-def _recall_instruments(window: Window, kept: dict[str, Any]) -> None:
+def _recall_instruments(window: Window, saved: dict[str, Any]) -> None:
     bench = window.session.bench
-    bench.auto_apply = bool(kept["apply"])
-    if "instruments" not in kept:  # the first release kept only these, under other names
-        bench.instruments.generator = str(kept["generator_address"])
-        bench.instruments.limit = float(kept["limit"])
+    bench.auto_apply = bool(saved["apply"])
+    if "instruments" not in saved:  # the first release saved only these, under other names
+        bench.instruments.generator = str(saved["generator_address"])
+        bench.instruments.limit = float(saved["limit"])
         return
-    keys = kept["instruments"]
+    keys = saved["instruments"]
     tone = GeneratorSetting(**{name: float(value) for name, value in keys["tone"].items()})
-    vars(bench.instruments).update(vars(InstrumentSettings(**keys | {"tone": tone})))
+    instruments = InstrumentSettings(**keys | {"tone": tone})
+    for name, value in vars(instruments).items():  # in place, since the panels hold the object
+        setattr(bench.instruments, name, value)

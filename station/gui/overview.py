@@ -1,4 +1,4 @@
-"""The strip that shows all of a record at once, and the ways to its marks."""
+"""The strip that shows all of a record at once, and the buttons that go to its marks."""
 
 from typing import Any
 
@@ -12,7 +12,9 @@ from station.live.desk import Desk
 from station.live.marks import PLURALS, Mark, MarkKind
 
 _STEPS = 100_000  # of the slider
-_HEIGHT, _INSET, _SYMBOL = 24, 6, 4  # pixels
+_HEIGHT = 24  # pixels
+_INSET = 6  # pixels from each end of the strip to the record's end
+_SYMBOL_RADIUS = 4  # pixels
 _TIP = (
     "The whole record, with its event rate. A bar is a gap, a triangle a glitch, a square an "
     "overload and a dot a note. Click or drag to go there"
@@ -20,7 +22,10 @@ _TIP = (
 
 
 class OverviewStrip(QtWidgets.QAbstractSlider):
-    """Each kind of mark has its own shape, so that colour is never all that tells them apart."""
+    """A slider that shows the event rate, the marks, and a box around what is on the screen.
+
+    Each kind of mark has its own shape, so that colour is never all that tells them apart.
+    """
 
     picked = QtCore.Signal(object)  # a mark
 
@@ -33,7 +38,8 @@ class OverviewStrip(QtWidgets.QAbstractSlider):
         set_tip(self, _TIP)
         self.extent: Span = (0.0, 0.0)
         self.marks: tuple[Mark, ...] = ()
-        self.rate, self._screen = NO_CURVE, (0.0, 0.0)
+        self.rate = NO_CURVE
+        self._screen = (0.0, 0.0)
 
     def show_record(self, desk: Desk) -> None:
         overview, scope = desk.overview, desk.scope
@@ -47,10 +53,12 @@ class OverviewStrip(QtWidgets.QAbstractSlider):
 
     @property
     def time(self) -> float:
+        """The board time at the slider's position."""
         first, last = self.extent
         return float(first + (last - first) * self.sliderPosition() / _STEPS)
 
     def x_of(self, time: Any) -> Any:
+        """Return the pixel of a board time, or of an array of them."""
         first, last = self.extent
         return _INSET + (self.width() - 2 * _INSET) * (time - first) / (last - first or 1)
 
@@ -85,8 +93,12 @@ class OverviewStrip(QtWidgets.QAbstractSlider):
             painter.setPen(QtGui.QColor(theme.EVENTS))
             painter.drawPolyline(QtGui.QPolygonF(list(points)))
         painter.setPen(QtCore.Qt.PenStyle.NoPen)
-        places = {(m.kind, int(self.x_of(m.start)), int(self.x_of(m.stop))) for m in self.marks}
-        for kind, left, right in sorted(places):
+        # Marks that fall on the same pixels are painted once.
+        symbols = {
+            (mark.kind, int(self.x_of(mark.start)), int(self.x_of(mark.stop)))
+            for mark in self.marks
+        }
+        for kind, left, right in sorted(symbols):
             self._paint_mark(painter, kind, left, right)
         left, right = np.clip(self.x_of(np.array(self._screen)), 2, self.width() - 2).tolist()
         painter.setPen(QtGui.QColor(theme.LIMIT))
@@ -95,7 +107,7 @@ class OverviewStrip(QtWidgets.QAbstractSlider):
 
     def _paint_mark(self, painter: QtGui.QPainter, kind: MarkKind, left: int, right: int) -> None:
         painter.setBrush(QtGui.QColor(theme.MARKS[kind]))
-        size, point = _SYMBOL, QtCore.QPointF
+        size, point = _SYMBOL_RADIUS, QtCore.QPointF
         if kind == "gap":
             painter.drawRect(QtCore.QRectF(left - 1, 1, right - left + 3, self.height() - 2))
         elif kind == "overload":
@@ -108,7 +120,9 @@ class OverviewStrip(QtWidgets.QAbstractSlider):
 
     def _mark_near(self, x: int) -> Mark | None:
         nearest = min(self.marks, key=lambda mark: abs(self.x_of(mark.start) - x), default=None)
-        return nearest if nearest and abs(self.x_of(nearest.start) - x) <= _SYMBOL + 1 else None
+        return (
+            nearest if nearest and abs(self.x_of(nearest.start) - x) <= _SYMBOL_RADIUS + 1 else None
+        )
 
 
 class OverviewBar(QtWidgets.QWidget):
@@ -118,11 +132,14 @@ class OverviewBar(QtWidgets.QWidget):
         super().__init__()
         self._desk = desk
         self._visited: Mark | None = None
-        self.strip, self.summary = OverviewStrip(), Line("muted")
-        self.kind = Choice([("Any mark", None), *((n.capitalize(), k) for k, n in PLURALS.items())])
+        self.strip = OverviewStrip()
+        self.summary = Line("muted")
+        kinds = [(plural.capitalize(), kind) for kind, plural in PLURALS.items()]
+        self.kind = Choice([("Any mark", None), *kinds])
         self.kind.setMinimumContentsLength(9)
         set_tip(self.kind, "Which marks the buttons go to")
-        self.previous, self.next = tool(actions["previous"]), tool(actions["next"])
+        self.previous = tool(actions["previous"])
+        self.next = tool(actions["next"])
         self.strip.actionTriggered.connect(self._scrub)
         self.strip.picked.connect(self._visit)
         layout = QtWidgets.QHBoxLayout(self)
@@ -137,14 +154,15 @@ class OverviewBar(QtWidgets.QWidget):
             self._visit(mark)
 
     def refresh(self) -> None:
-        desk, mark = self._desk, self._visited
+        desk, overview, mark = self._desk, self._desk.overview, self._visited
         self.setVisible(desk.source is not None)
         self.strip.show_record(desk)
-        there = mark and not desk.scope.running and desk.scope.centre == mark.focus_time
-        overview = desk.overview
         for widget in (self.kind, self.previous, self.next):
             widget.setVisible(bool(overview and overview.marks))
-        self.summary.say(mark.text if mark and there else overview.summary if overview else "")
+        if mark and not desk.scope.running and desk.scope.centre == mark.focus_time:
+            self.summary.show_text(mark.text)
+        else:
+            self.summary.show_text(overview.summary if overview else "")
 
     def _visit(self, mark: Mark) -> None:
         self._visited = mark

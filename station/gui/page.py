@@ -16,6 +16,7 @@ from station.gui.chart import Chart
 from station.gui.dialogs import Dialogs
 from station.gui.guide import Guide
 from station.gui.legend import Legend
+from station.gui.number_field import Number
 from station.gui.overview import OverviewBar
 from station.gui.panels.calibration import CalibrationPanel, IntervalsPanel
 from station.gui.panels.channels import ChannelsPanel
@@ -33,48 +34,60 @@ from station.gui.panels.values import ValuesPanel
 from station.gui.panels.view import ViewPanel
 from station.gui.playback import PlaybackBar
 from station.gui.plots import Plots
-from station.gui.sections import Arrangement, SidePanel
-from station.gui.widgets import Number
+from station.gui.side_panel import Arrangement, SidePanel
 from station.live import export
 from station.live.analysis import analyse
 from station.live.desk import CHANNELS, CONVERGENCE, SPECTRUM, Desk
 from station.live.drawings import Drawing, error_drawing, rate_drawing, spectrum_drawing
 from station.live.frame import ScreenFrame
 
-_OF_A_BOARD = ("Record", "Generator", "Sweep", "Datasheet", "Supply")  # panels
+_BOARD_PANELS = ("Record", "Generator", "Sweep", "Datasheet", "Supply")  # of no use for a file
 
 
 class Page(QtWidgets.QSplitter):
-    """Shows a desk.
+    """The widgets of one desk: the plots and their strips on the left, the panels on the right.
 
     Attributes:
-        frame: What is plotted.
+        frame: The frame that is plotted.
+        arrangement: Which panels are open. All pages share it.
     """
 
     def __init__(
         self,
         desk: Desk,
-        layout: Arrangement,
+        arrangement: Arrangement,
         dialogs: Dialogs,
         commands: dict[str, QtGui.QAction],
     ) -> None:
         super().__init__(childrenCollapsible=False, handleWidth=2)
-        self.desk, self.arrangement, self._dialogs = desk, layout, dialogs
+        self.desk = desk
+        self.arrangement = arrangement
+        self._dialogs = dialogs
         self.frame = ScreenFrame(0.0, desk.scope.duration)
         self._plotted: tuple[object, ...] = ()
-        self.plots, self.footer = Plots(), Footer(desk)
+        self.plots = Plots()
+        self.footer = Footer(desk)
         self.legend = Legend(partial(self.reveal, "Calibrate"))
         load, add_input = commands["profile"].trigger, commands["input"].trigger
         self.guide = Guide(desk, self.calibrate, self._type_values, load, add_input)
-        self.overview, self.playback = OverviewBar(desk, commands), PlaybackBar(desk, commands)
+        self.overview = OverviewBar(desk, commands)
+        self.playback = PlaybackBar(desk, commands)
+
         self.channels = ChannelsPanel(desk, dialogs, self.calibrate)
-        self.view, self.measure = ViewPanel(desk), MeasurePanel(desk, self.plots)
-        self.recording, self.generator = RecordingPanel(desk), GeneratorPanel(desk)
-        self.calibration, self.values = CalibrationPanel(desk, dialogs), ValuesPanel(desk)
-        self.history, self.intervals = HistoryPanel(desk, dialogs), IntervalsPanel(desk)
-        self.spectrum, self.trends = SpectrumPanel(desk), TrendsPanel(desk)
-        self.plan, self.datasheet = PlanPanel(desk, commands["plan"].trigger), DatasheetPanel(desk)
-        self.supply, self.simulator = SupplyPanel(desk), SimulatorPanel(desk)
+        self.view = ViewPanel(desk)
+        self.measure = MeasurePanel(desk, self.plots)
+        self.recording = RecordingPanel(desk)
+        self.generator = GeneratorPanel(desk)
+        self.calibration = CalibrationPanel(desk, dialogs)
+        self.values = ValuesPanel(desk)
+        self.history = HistoryPanel(desk, dialogs)
+        self.intervals = IntervalsPanel(desk)
+        self.spectrum = SpectrumPanel(desk)
+        self.trends = TrendsPanel(desk)
+        self.plan = PlanPanel(desk, commands["plan"].trigger)
+        self.datasheet = DatasheetPanel(desk)
+        self.supply = SupplyPanel(desk)
+        self.simulator = SimulatorPanel(desk)
         self.iterations = IterationsPanel(desk)
         self.side = SidePanel(
             {
@@ -96,47 +109,53 @@ class Page(QtWidgets.QSplitter):
                 "Iterations": self.iterations,
             }
         )
-        self._build()
-        self._connect()
+        self._lay_out()
+        self._connect_signals()
 
     @property
-    def offered(self) -> list[str]:
+    def useful_panels(self) -> list[str]:
         """The names of the panels that are of use on this desk."""
         desk = self.desk
-        useless = [] if desk.board else list(_OF_A_BOARD)
-        useless += [] if desk.board and desk.board.bench else ["Simulator"]
-        useless += [] if desk.channels > 1 else ["Channels"]
-        return [name for name in self.side.panels if desk.source and name not in useless]
+        if desk.source is None:
+            return []
+        useless: set[str] = set()
+        if not desk.board:
+            useless.update(_BOARD_PANELS)
+        if not (desk.board and desk.board.bench):
+            useless.add("Simulator")
+        if desk.channels == 1:
+            useless.add("Channels")
+        return [name for name in self.side.panels if name not in useless]
 
     def draw(self) -> None:
         """Plot the newest frame, if there is one that has not been plotted."""
         desk = self.desk
         frame, analysis, stored = desk.scope.frame, desk.analysis, desk.bench.stored_trace
         # A moving picture takes up a new analysis with its next frame.
-        wanted = frame, id(stored), analysis.frame is frame
-        if wanted != self._plotted:
-            self.frame, self._plotted = frame, wanted
+        inputs = frame, id(stored), analysis.frame is frame
+        if inputs != self._plotted:
+            self.frame = frame
+            self._plotted = inputs
             self.plots.draw(frame, desk.scope.view.level, analysis, stored)
 
     def refresh(self) -> None:
-        """Bring all up to date that is read rather than watched."""
-        desk = self.desk
-        self.side.arrange(self.arrangement, self.offered)
-        if self.side.width() != self.arrangement.width and self.isVisible():
-            self.setSizes(
-                [self.width() - self.arrangement.width - self.handleWidth(), self.arrangement.width]
-            )
-        in_sight = self.side.in_sight
-        figures = {SPECTRUM: self.spectrum, CONVERGENCE: self.iterations, CHANNELS: self.channels}
-        desk.visible_results = {name for name, panel in figures.items() if panel in in_sight}
-        if desk.scope.view.raster != (self.channels in in_sight):
-            desk.scope.adjust(raster=self.channels in in_sight)
-        if self.measure not in in_sight:
+        """Update all but the plots, and tell the desk which of its results are being looked at."""
+        desk, side_width = self.desk, self.arrangement.width
+        self.side.arrange(self.arrangement, self.useful_panels)
+        if self.side.width() != side_width and self.isVisible():
+            self.setSizes([self.width() - side_width - self.handleWidth(), side_width])
+        open_panels = self.side.open_panels
+        panels = {SPECTRUM: self.spectrum, CONVERGENCE: self.iterations, CHANNELS: self.channels}
+        desk.visible_results = {result for result, panel in panels.items() if panel in open_panels}
+        wants_raster = self.channels in open_panels
+        if desk.scope.view.raster != wants_raster:
+            desk.scope.adjust(raster=wants_raster)
+        if self.measure not in open_panels:
             desk.measure_request = None
         self.legend.setVisible(desk.profile is not None)
         self.legend.refresh(self.frame, desk.analysis, desk.trust)
         self._refresh_footer()
-        parts: list[Any] = [self.guide, self.overview, self.playback, *in_sight]
+        parts: list[Any] = [self.guide, self.overview, self.playback, *open_panels]
         for part in parts:
             part.refresh()
 
@@ -149,7 +168,7 @@ class Page(QtWidgets.QSplitter):
     def enter(self, name: str) -> None:
         """Put the keyboard into a panel, or fold the panel if the keyboard is there already."""
         panel = self.side.panels[name]
-        if panel in self.side.in_sight and panel.isAncestorOf(self.window().focusWidget()):
+        if panel in self.side.open_panels and panel.isAncestorOf(self.window().focusWidget()):
             self.arrangement.fold(name)
             self.plots.setFocus()
             self.refresh()
@@ -174,40 +193,45 @@ class Page(QtWidgets.QSplitter):
             plot.show_cursors(on)
 
     def set_boxing(self, on: bool) -> None:
-        """Say whether the next drag on the plots draws a box."""
-        self.plots.boxing, shapes = on, QtCore.Qt.CursorShape
+        """Set whether the next drag on the plots draws a box."""
+        self.plots.boxing = on
+        shapes = QtCore.Qt.CursorShape
         self.plots.viewport().setCursor(shapes.CrossCursor if on else shapes.ArrowCursor)
 
     def fit(self) -> None:
         self.plots.fit_volts()
         self.desk.scope.fit()
 
-    def export(self, what: str) -> None:
-        """Ask for a name, and save a plot as it was seen, however long the dialog stays open."""
+    def export(self, kind: str) -> None:
+        """Ask for a name, and save a plot as it was seen, however long the dialog stays open.
+
+        ``kind`` is the name of an export command. The spectrum is measured afresh, unless its panel
+        shows it.
+        """
         frame, overview = self.frame, self.desk.overview
         cursors = self.plots.cursor_times or []
-        times = [frame.centre + time for time in cursors]
-        if what == "picture":
+        cursors_in_board_time = [frame.centre + time for time in cursors]
+        if kind == "picture":
             self._dialogs.save(
-                what, "screen.png", partial(export.write_picture, frame, cursors=cursors)
+                kind, "screen.png", partial(export.write_picture, frame, cursors=cursors)
             )
-        elif what == "signals":
+        elif kind == "signals":
             self._dialogs.save(
-                what, "signals.csv", partial(export.write_signals, frame, cursors=cursors)
+                kind, "signals.csv", partial(export.write_signals, frame, cursors=cursors)
             )
-        elif what == "events":
-            self._dialogs.save(what, "events.csv", partial(export.write_events, frame))
-        elif what == "pulses":
+        elif kind == "events":
+            self._dialogs.save(kind, "events.csv", partial(export.write_events, frame))
+        elif kind == "pulses":
             if shape := self._dialogs.ask("pulse's shape"):
-                self._dialogs.save(what, "pulses.csv", partial(export.write_pulses, frame, shape))
-        elif what == "error":
-            self._export_drawing(what, lambda: error_drawing(frame), times)
-        elif what == "overview" and overview:
-            self._export_drawing(what, partial(rate_drawing, overview.rate), times)
-        elif self.spectrum in self.side.in_sight and len(self.desk.analysis.spectrum):
+                self._dialogs.save(kind, "pulses.csv", partial(export.write_pulses, frame, shape))
+        elif kind == "error":
+            self._export_drawing(kind, lambda: error_drawing(frame), cursors_in_board_time)
+        elif kind == "overview" and overview:
+            self._export_drawing(kind, partial(rate_drawing, overview.rate), cursors_in_board_time)
+        elif self.spectrum in self.side.open_panels and len(self.desk.analysis.spectrum):
             self._export_chart(self.spectrum.chart)
         else:
-            self._export_drawing(what, lambda: spectrum_drawing(analyse(frame)), [])
+            self._export_drawing(kind, lambda: spectrum_drawing(analyse(frame)), [])
 
     def _export_chart(self, chart: Chart) -> None:
         if drawing := chart.drawing:
@@ -221,7 +245,7 @@ class Page(QtWidgets.QSplitter):
 
         self._dialogs.save("plot", f"{name}.csv", write)
 
-    def _build(self) -> None:
+    def _lay_out(self) -> None:
         screen = QtWidgets.QWidget(objectName="screen")
         column = QtWidgets.QVBoxLayout(screen, spacing=0)
         column.setContentsMargins(0, 0, 0, 0)
@@ -233,12 +257,12 @@ class Page(QtWidgets.QSplitter):
             self.overview,
             self.playback,
         ):
-            column.addWidget(part, int(part is self.plots))
+            column.addWidget(part, stretch=1 if part is self.plots else 0)
         self.addWidget(screen)
         self.addWidget(self.side)
         self.setStretchFactor(0, 1)
 
-    def _connect(self) -> None:
+    def _connect_signals(self) -> None:
         scope = self.desk.scope
         self.plots.zoomed.connect(scope.zoom)
         self.plots.boxed.connect(self._zoom_to_box)

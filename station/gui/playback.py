@@ -4,7 +4,8 @@ import math
 
 from pyqtgraph.Qt import QtGui, QtWidgets
 
-from station.gui.widgets import Choice, Number, label, set_tip, tool
+from station.gui.number_field import Number
+from station.gui.widgets import Choice, label, set_tip, tool
 from station.live.desk import Desk
 
 _SPEEDS = (0.001, 0.01, 0.1, 1, 10, 100)
@@ -15,15 +16,16 @@ class PlaybackBar(QtWidgets.QWidget):
 
     def __init__(self, desk: Desk, actions: dict[str, QtGui.QAction]) -> None:
         super().__init__(visible=False)
-        self._desk, scope = desk, desk.scope
+        self._desk = desk
         self.position = Number("", (-math.inf, math.inf), step=1.0, digits=12)
         self.position.setButtonSymbols(self.position.ButtonSymbols.NoButtons)
         self.position.setFixedWidth(96)
-        self.position.edited.connect(scope.seek)
+        self.position.edited.connect(desk.scope.seek)
         self.length = label("", "muted")
         self.speed = Choice((f"× {speed:g}", speed) for speed in _SPEEDS)
         self.speed.edited.connect(self._set_speed)
-        self.channel, self.input = Choice(), Choice()
+        self.channel = Choice()
+        self.input = Choice()
         self.speed.setMinimumContentsLength(6)
         for choice in (self.channel, self.input):
             choice.setMinimumContentsLength(13)
@@ -37,7 +39,7 @@ class PlaybackBar(QtWidgets.QWidget):
         for widget in (self.position, self.length, self.speed):
             layout.addWidget(widget)
         layout.addStretch()
-        for widget in (self.channel, self.input, tool(actions["close"], text=True)):
+        for widget in (self.channel, self.input, tool(actions["close"], with_text=True)):
             layout.addWidget(widget)
 
     def refresh(self) -> None:
@@ -45,14 +47,15 @@ class PlaybackBar(QtWidgets.QWidget):
         self.setVisible(playback is not None)
         if playback is None:
             return
-        (first, last), centre = playback.store.extent, self._desk.scope.centre
-        self.position.show_value(round(centre, 6))
-        from_zero = abs(first) < 0.01 * (last - first)
-        self.length.setText(f"s of {'' if from_zero else f'{first:.7g} to '}{last:.7g} s")
+        first, last = playback.store.extent
+        self.position.show_value(round(self._desk.scope.centre, 6))
+        starts_near_zero = abs(first) < 0.01 * (last - first)
+        extent = f"{last:.7g}" if starts_near_zero else f"{first:.7g} to {last:.7g}"
+        self.length.setText(f"s of {extent} s")
         self.speed.show_value(playback.speed)
         self.channel.offer((f"Events: {name or 'auto'}", name) for name in playback.event_names)
-        otherwise = "added file" if playback.second_input else "none"
-        self.input.offer((f"Input: {name or otherwise}", name) for name in playback.input_names)
+        no_trace = "added file" if playback.second_input else "none"
+        self.input.offer((f"Input: {name or no_trace}", name) for name in playback.input_names)
         for choice, value in ((self.channel, playback.channel), (self.input, playback.input)):
             choice.setVisible(choice.count() > 1)
             choice.show_value(value)

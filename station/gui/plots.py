@@ -1,7 +1,11 @@
-"""The signals, the events and the error, on one time axis."""
+"""The main plots: the signals, the events and the error, on one time axis.
+
+The time axis never moves. It always runs from minus half a screen to plus half, and to pan or zoom
+in time the plots ask for another frame through their signals.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyqtgraph as pg
@@ -16,30 +20,56 @@ from station.live.curves import NO_CURVE, Polyline, band_around, smooth_curves
 from station.live.frame import CURSOR_NAMES, SIGMAS, ScreenFrame
 from station.live.view import DIVISIONS, FEW_CHANNELS, ladder_step
 
-_MOST_MARKS = 400
+_MAX_MARKS = 400  # of each kind that are drawn
 _CURSOR_STEP = 0.01  # of the screen, for an arrow key
-_ROW = 2.8  # from one channel's events to the next, which each swing from -1 to 1
-_BOLD = 2  # pixels, like all that follow
-_AXIS_HEIGHT, _SPACING, _MARGINS = 18, 5, 6
-_ROW_HEIGHT, _LEAST_ERROR_HEIGHT = 15, 52
-# Of the plots' height. The signal has all the rest.
-_EVENTS_SHARE, _ERROR_SHARE, _RASTER_SHARE = 0.05, 0.14, 0.21
+_EVENT_ROW = 2.8  # from one channel's events to the next, which each swing from -1 to 1
+_MARK_HEIGHT = 0.4  # of a glitch's symbol, above the middle of its channel's row
+
+# In pixels.
+_LIMIT_WIDTH = 2
+_INPUT_WIDTH = 8  # so that the input shows on both sides of a limit that lies on it
+_AXIS_HEIGHT = 18
+_LANE_SPACING = 5
+_MARGINS = 6  # above and below, together
+_MIN_ROW_HEIGHT = 15  # of one channel's events
+_MIN_ERROR_HEIGHT = 52
+
+# The lanes' shares of the height. The signal has all the rest.
+_EVENTS_SHARE = 0.05
+_ERROR_SHARE = 0.14
+_RASTER_SHARE = 0.21
+
+# A pixel of the raster is an index into these: no event, a channel that is not shown, and the rest.
+_RASTER_COLOURS = (theme.SCREEN, theme.DISABLED, *theme.SERIES)
+_NOT_SHOWN_COLOUR = 1
+_FIRST_SERIES_COLOUR = 2
+
+
+class _StoredCurve(NamedTuple):
+    """The stored trace's curve, and what it was made from."""
+
+    trace: Waveform | None
+    duration: float
+    curve: Polyline
 
 
 class Plots(pg.GraphicsLayoutWidget):
     """A lane for the signals, one for their events, and one for the error.
 
-    A raster of all channels takes the place of the last two.
+    A raster of all channels can take the place of the last two.
+
+    Attributes:
+        boxing: Whether the next drag draws a box to zoom to.
     """
 
     zoomed = QtCore.Signal(int, float)  # steps towards a longer time base, and about what time
-    boxed = QtCore.Signal(object)  # its first and last time, or None to keep the time base
+    boxed = QtCore.Signal(object)  # the box's first and last time, or None to keep the time base
     dragged = QtCore.Signal(float)  # seconds
-    level_moved = QtCore.Signal(float)
+    level_moved = QtCore.Signal(float)  # the trigger's, in volts
     cursors_moved = QtCore.Signal()
     picked = QtCore.Signal(int, bool)  # a row of the raster, and whether Ctrl was held
 
-    _lanes: Sequence[Lane] = ()  # the base class resizes before it has been built
+    _lanes: Sequence[Lane] = ()  # those that are shown; the base class resizes before __init__ ends
 
     def __init__(self) -> None:
         super().__init__()
@@ -47,21 +77,25 @@ class Plots(pg.GraphicsLayoutWidget):
         self.setBackground(theme.SCREEN)
         self.setAccessibleName("Plots")
         self.ci.setContentsMargins(2, _MARGINS - 2, 14, 2)
-        self.ci.setSpacing(_SPACING)
-        self.boxing = False  # whether a drag draws a box
-        self.signal, self.error = Lane(self, "Signal", "V"), Lane(self, "Error", "V")
-        self.events, self.raster = Lane(self, "", ""), Lane(self, "Channel", "")
-        self._arrangement: object = None
-        self._span, self._rows = 0.0, 0
-        self._cursors, self._cursors_on = [-0.2, 0.2], False  # in screens from the middle
-        self._stored: tuple[Waveform | None, float, Polyline] = None, 0.0, NO_CURVE
-        self._furnish()
+        self.ci.setSpacing(_LANE_SPACING)
+        self.boxing = False
+        self.signal = Lane(self, "Signal", "V")
+        self.error = Lane(self, "Error", "V")
+        self.events = Lane(self, "", "")
+        self.raster = Lane(self, "Channel", "")
+        self._arranged_for: object = None
+        self._duration = 0.0
+        self._raster_rows = 0
+        self._cursors = [-0.2, 0.2]  # in screens from the middle
+        self._cursors_on = False
+        self._stored_curve = _StoredCurve(None, 0.0, NO_CURVE)
+        self._add_fixed_items()
         self.draw(ScreenFrame(0.0, 0.01), 0.0, Analysis(), None)
 
     @property
     def cursor_times(self) -> list[float] | None:
-        """Seconds from the middle of the screen, if the cursors are on."""
-        return [place * self._span for place in self._cursors] if self._cursors_on else None
+        """The cursors' seconds from the middle of the screen; None while they are off."""
+        return [screens * self._duration for screens in self._cursors] if self._cursors_on else None
 
     def resizeEvent(self, event: Any) -> None:
         self._share_height()
@@ -72,25 +106,28 @@ class Plots(pg.GraphicsLayoutWidget):
         self._place_cursors()
 
     def keyPressEvent(self, event: QtGui.QKeyEvent) -> None:
-        """The arrows move cursor A, and with Shift cursor B."""
-        step = {QtCore.Qt.Key.Key_Left: -1, QtCore.Qt.Key.Key_Right: 1}.get(event.key())
-        if step and self._cursors_on:
-            number = int(bool(event.modifiers() & QtCore.Qt.KeyboardModifier.ShiftModifier))
-            self._move_cursor(number, (self._cursors[number] + step * _CURSOR_STEP) * self._span)
+        """Move cursor A with the arrows, and with Shift cursor B."""
+        direction = {QtCore.Qt.Key.Key_Left: -1, QtCore.Qt.Key.Key_Right: 1}.get(event.key())
+        if direction and self._cursors_on:
+            cursor = 1 if event.modifiers() & QtCore.Qt.KeyboardModifier.ShiftModifier else 0
+            screens = self._cursors[cursor] + direction * _CURSOR_STEP
+            self._move_cursor(cursor, screens * self._duration)
         else:
             event.ignore()
 
-    def click(self, plot: pg.PlotItem, height: float, with_control: bool) -> None:
-        """Take a click at a height of one of the lanes."""
+    def handle_click(self, plot: pg.PlotItem, y: float, with_control: bool) -> None:
+        """Pick the channel at the height ``y``, if the click was on the raster."""
         if plot is self.raster.plot:
-            self.picked.emit(min(max(round(height), 0), self._rows - 1), with_control)
+            self.picked.emit(min(max(round(y), 0), self._raster_rows - 1), with_control)
 
     def zoom_volts(self, steps: int) -> None:
+        """Widen the signal's range of volts by so many steps. Negative steps narrow it."""
         self.signal.zoom(VOLTS_STEP**steps)
         self.redraw()
 
     def move_volts(self, divisions: int) -> None:
-        low, high = self.signal.volts
+        """Move the signals up by so many divisions."""
+        low, high = self.signal.y_range
         self.signal.move(-divisions * (high - low) / DIVISIONS)
         self.redraw()
 
@@ -100,29 +137,34 @@ class Plots(pg.GraphicsLayoutWidget):
         self.redraw()
 
     def redraw(self) -> None:
-        self.draw(*self._drawn)
+        self.draw(*self._last_drawn)
 
     def draw(
         self, frame: ScreenFrame, level: float, analysis: Analysis, stored: Waveform | None
     ) -> None:
-        self._drawn = frame, level, analysis, stored
+        """Draw a frame, with the trigger's level, the analysis's error band and a stored trace."""
+        self._last_drawn = frame, level, analysis, stored
         sources = tuple(signal.number for signal in frame.signals)
-        rows = 0 if frame.raster is None else len(frame.raster)
+        raster_rows = 0 if frame.raster is None else len(frame.raster)
         names = frame.scene.profile.names if frame.scene and frame.scene.profile else ()
-        arrangement = (sources, frame.channels, rows, frame.reconstructs, names)
-        if arrangement != self._arrangement:
-            self._arrangement, self._span, self._rows = arrangement, 0.0, rows
-            self._arrange(frame)
-        if frame.duration != self._span:
-            self._set_span(frame.duration)
+        contents = (sources, frame.channels, raster_rows, frame.reconstructs, names)
+        is_rearranged = contents != self._arranged_for
+        if is_rearranged:
+            self._arranged_for = contents
+            self._raster_rows = raster_rows
+            self._make_traces(frame)
+            self._label_channels(frame)
+            self._stack_lanes(frame)
+        if is_rearranged or frame.duration != self._duration:
+            self._set_duration(frame.duration)
         self._draw_signals(frame, level, stored)
         if frame.raster is not None:
             self._draw_raster(frame)
         else:
-            self.events.draw([Polyline(c.x, c.y - _ROW * k) for k, c in enumerate(frame.events)])
+            self._draw_events(frame)
             self._draw_marks(frame)
             self._draw_errors(frame)
-        self._draw_bands(frame, analysis)
+        self._draw_error_bands(frame, analysis)
         for lane in self._lanes:
             in_volts = lane in (self.signal, self.error)
             lane.gaps.cover(frame.gaps)
@@ -135,25 +177,30 @@ class Plots(pg.GraphicsLayoutWidget):
         lane.rename("Event rate" if has_rate else "Signal")
         lane.follow(*frame.extremes)
         self.rate.draw(frame.rate, zoomed=lane.zoomed)
-        is_crowd = len(frame.signals) > FEW_CHANNELS
-        for place, signal in enumerate(frame.signals):
-            known, limit = lane.traces[2 * place : 2 * place + 2]
-            known.draw(signal.input, is_crowd or not frame.reconstructs, lane.zoomed)
-            limit.draw(signal.limit, is_crowd and place > 0, lane.zoomed)
-        self.iterate.draw(
-            frame.signals[0].iterate if frame.signals else NO_CURVE, zoomed=lane.zoomed
+        has_many = len(frame.signals) > FEW_CHANNELS
+        for index, signal in enumerate(frame.signals):
+            input_trace, limit_trace = lane.traces[2 * index : 2 * index + 2]
+            is_input_thin = has_many or not frame.reconstructs
+            input_trace.draw(signal.input, thin=is_input_thin, zoomed=lane.zoomed)
+            limit_trace.draw(signal.limit, thin=has_many and index > 0, zoomed=lane.zoomed)
+        iterate = frame.signals[0].iterate if frame.signals else NO_CURVE
+        self.iterate.draw(iterate, zoomed=lane.zoomed)
+        cached = self._stored_curve
+        if stored is not cached.trace or frame.duration != cached.duration:
+            curve = smooth_curves(stored, *frame.screen)[0] if stored else NO_CURVE
+            self._stored_curve = _StoredCurve(stored, frame.duration, curve)
+        self.stored.draw(self._stored_curve.curve if frame.signals else NO_CURVE, zoomed=True)
+        self._trigger_line.setVisible(bool(frame.signals))
+        if not self._trigger_line.moving:
+            self._trigger_line.setValue(level)
+
+    def _draw_events(self, frame: ScreenFrame) -> None:
+        self.events.draw(
+            [
+                Polyline(curve.x, curve.y - _EVENT_ROW * row)
+                for row, curve in enumerate(frame.events)
+            ]
         )
-        if stored is not self._stored[0] or frame.duration != self._stored[1]:
-            curve = (
-                smooth_curves(stored, -frame.duration / 2, frame.duration / 2)[0]
-                if stored
-                else NO_CURVE
-            )
-            self._stored = stored, frame.duration, curve
-        self.stored.draw(self._stored[2] if frame.signals else NO_CURVE, zoomed=True)
-        self._level.setVisible(bool(frame.signals))
-        if not self._level.moving:
-            self._level.setValue(level)
 
     def _draw_errors(self, frame: ScreenFrame) -> None:
         if not frame.reconstructs:
@@ -166,140 +213,188 @@ class Plots(pg.GraphicsLayoutWidget):
 
     def _draw_raster(self, frame: ScreenFrame) -> None:
         assert frame.raster is not None and frame.scene is not None
-        colours = np.ones(self._rows, np.uint8)
-        shown = np.array(frame.scene.view.shown_channels(self._rows))
-        colours[shown] = 2 + shown % len(theme.SERIES)
-        self.image.setImage(frame.raster * colours[:, None], autoLevels=False)
-        self.image.setRect(QtCore.QRectF(-frame.duration / 2, -0.5, frame.duration, self._rows))
+        rows = self._raster_rows
+        shown = np.array(frame.scene.view.shown_channels(rows))
+        row_colours = np.full(rows, _NOT_SHOWN_COLOUR, np.uint8)
+        row_colours[shown] = _FIRST_SERIES_COLOUR + shown % len(theme.SERIES)
+        self.image.setImage(frame.raster * row_colours[:, None], autoLevels=False)
+        self.image.setRect(QtCore.QRectF(-frame.duration / 2, -0.5, frame.duration, rows))
         self._chosen_row.setValue(int(shown[0]))
 
     def _draw_marks(self, frame: ScreenFrame) -> None:
-        glitches = [m for m in frame.marks if m.kind == "glitch" and m.channel in frame.channels]
-        glitches = glitches[:: len(glitches) // _MOST_MARKS + 1]
+        glitches = [
+            mark for mark in frame.marks if mark.kind == "glitch" and mark.channel in frame.channels
+        ]
+        glitches = glitches[:: len(glitches) // _MAX_MARKS + 1]
         for dots, mended in ((self.mended, True), (self.unmended, False)):
-            own = [mark for mark in glitches if mark.mended == mended]
-            times = np.array([mark.focus_time - frame.centre for mark in own])
-            heights = np.array([0.4 - _ROW * frame.channels.index(mark.channel) for mark in own])
-            dots.draw(Polyline(times, heights))
-        overloads = [mark for mark in frame.marks if mark.kind == "overload"][:_MOST_MARKS]
-        self.overloads.cover([(m.start - frame.centre, m.stop - frame.centre) for m in overloads])
+            marks = [mark for mark in glitches if mark.mended == mended]
+            times = np.array([mark.focus_time - frame.centre for mark in marks])
+            rows = np.array([frame.channels.index(mark.channel) for mark in marks])
+            dots.draw(Polyline(times, _MARK_HEIGHT - _EVENT_ROW * rows))
+        overloads = [mark for mark in frame.marks if mark.kind == "overload"][:_MAX_MARKS]
+        self.overloads.cover(
+            [(mark.start - frame.centre, mark.stop - frame.centre) for mark in overloads]
+        )
 
-    def _draw_bands(self, frame: ScreenFrame, analysis: Analysis) -> None:
+    def _draw_error_bands(self, frame: ScreenFrame, analysis: Analysis) -> None:
         """Draw the first signal's error band around its limit, and around the error's zero."""
         if not (frame.signals and len(analysis.sigma) and analysis.applies_to(frame)):
-            self.signal.band.draw()
-            self.error.band.draw()
+            self.signal.band.clear()
+            self.error.band.clear()
             return
+        # The error bars come later than their frame, so a moving picture gets their median.
+        is_moving = analysis.frame is not frame
 
-        def reach(times: Floats) -> Floats | float:
-            """The error bars come later than their frame, so a moving picture gets their median."""
-            if analysis.frame is not frame:
+        def half_width(times: Floats) -> Floats | float:
+            if is_moving:
                 return SIGMAS * analysis.median_sigma
             return SIGMAS * np.interp(times, analysis.sigma.x, analysis.sigma.y)
 
         limit, error = frame.signals[0].limit, frame.signals[0].limit_error
-        volts = reach(limit.x) if len(limit) else 0.0
-        is_seen = np.max(volts) * self.signal.plot.height() > np.ptp(self.signal.volts)
-        self.signal.band.draw(*band_around(limit, volts) if is_seen else ())
-        zero = Polyline(error.x, 0 * error.y)  # broken where the error is
-        if len(zero) and analysis.frame is not frame and np.isfinite(zero.y).all():
-            zero = Polyline(zero.x[[0, -1]], zero.y[[0, -1]])
-        self.error.band.draw(*band_around(zero, reach(zero.x)) if len(zero) else ())
+        volts = half_width(limit.x) if len(limit) else 0.0
+        is_over_a_pixel = np.max(volts) * self.signal.plot.height() > np.ptp(self.signal.y_range)
+        if is_over_a_pixel:
+            self.signal.band.draw(*band_around(limit, volts))
+        else:
+            self.signal.band.clear()
 
-    def _furnish(self) -> None:
+        zero = Polyline(error.x, 0 * error.y)  # broken wherever the error is
+        if not len(zero):
+            self.error.band.clear()
+            return
+        if is_moving and np.isfinite(zero.y).all():  # a rectangle needs only its ends
+            zero = Polyline(zero.x[[0, -1]], zero.y[[0, -1]])
+        self.error.band.draw(*band_around(zero, half_width(zero.x)))
+
+    def _add_fixed_items(self) -> None:
         """Put on the lanes all that they have whichever channels are shown."""
         signal, events, raster = self.signal.plot, self.events.plot, self.raster.plot
-        self.iterate = CurveItem(signal, theme.ITERATE, _BOLD, dashed=True)
-        self.stored, self.rate = CurveItem(signal, theme.STORED), CurveItem(signal, theme.EVENTS)
+        self.iterate = CurveItem(signal, theme.ITERATE, _LIMIT_WIDTH, dashed=True)
+        self.stored = CurveItem(signal, theme.STORED)
+        self.rate = CurveItem(signal, theme.EVENTS)
         self.iterate.setZValue(3)
         self.stored.setZValue(4)
-        self._level = self.signal.add_line(0, theme.CAUTION + "50")
-        self._level.addMarker("|>", 0.0, 9)
-        self._level.sigDragged.connect(lambda line: self.level_moved.emit(line.value()))
+        self._trigger_line = self.signal.add_line(0, theme.CAUTION + "50")
+        self._trigger_line.addMarker("|>", 0.0, 9)
+        self._trigger_line.sigDragged.connect(lambda line: self.level_moved.emit(line.value()))
+
         self.mended = Dots(events, theme.MARKS["glitch"], 13, "t")
         self.unmended = Dots(events, theme.MARKS["glitch"], 13, "x")
         brush = QtGui.QBrush(pg.mkColor(theme.ALARM), QtCore.Qt.BrushStyle.DiagCrossPattern)
         self.overloads = Shade(events, brush)
-        colours = (theme.SCREEN, theme.DISABLED, *theme.SERIES)
-        table = np.zeros((256, 3), np.uint8)
-        table[: len(colours)] = [pg.mkColor(colour).getRgb()[:3] for colour in colours]
-        self.image = pg.ImageItem(axisOrder="row-major", lut=table, levels=(0, 255))
+
+        palette = np.zeros((256, 3), np.uint8)
+        for index, colour in enumerate(_RASTER_COLOURS):
+            palette[index] = pg.mkColor(colour).getRgb()[:3]
+        self.image = pg.ImageItem(axisOrder="row-major", lut=palette, levels=(0, 255))
         self.image.setZValue(-200)
         raster.addItem(self.image, ignoreBounds=True)
         raster.invertY()
         self._chosen_row = pg.InfiniteLine(angle=0, pen=pg.mkPen(theme.TEXT + "40"))
         self._chosen_row.addMarker("|>", 0.0, 9)
         raster.addItem(self._chosen_row, ignoreBounds=True)
+
         for lane in (self.signal, self.events, self.error, self.raster):
-            for number, line in enumerate(lane.cursors):
-                line.sigDragged.connect(lambda line, n=number: self._move_cursor(n, line.value()))
+            for cursor, line in enumerate(lane.cursors):
+                line.sigDragged.connect(
+                    lambda line, cursor=cursor: self._move_cursor(cursor, line.value())
+                )
         for line, letter in zip(self.signal.cursors, CURSOR_NAMES, strict=True):
             pg.InfLineLabel(line, letter, position=0.97, color=theme.CURSOR)
 
-    def _arrange(self, frame: ScreenFrame) -> None:
-        """Give each lane the curves of the channels shown, and stack the lanes that are needed."""
-        signal, events, error = self.signal.plot, self.events.plot, self.error.plot
-        traces = []
-        for place, shown in enumerate(frame.signals):
-            traces.append(CurveItem(signal, theme.INPUT, 8, round=False, thin_colour=theme.MUTED))
-            traces.append(CurveItem(signal, theme.colour_of(shown.number), _BOLD))
-            traces[-1].setZValue(1 if place else 2)
-        self.signal.refill(traces)
-        is_one = not frame.scene or frame.scene.channels == 1
-        colours = [theme.colour_of(number) for number in frame.channels]
-        self.events.refill(
-            [CurveItem(events, theme.EVENTS if is_one else own, round=False) for own in colours]
+    def _make_traces(self, frame: ScreenFrame) -> None:
+        """Give each lane a trace for each of its curves, in the order in which they are drawn."""
+        source_colours = [theme.colour_of(signal.number) for signal in frame.signals]
+        channel_colours = [theme.colour_of(channel) for channel in frame.channels]
+
+        plot, traces = self.signal.plot, []
+        for index, colour in enumerate(source_colours):
+            input_trace = CurveItem(
+                plot, theme.INPUT, _INPUT_WIDTH, antialias=False, thin_colour=theme.MUTED
+            )
+            limit_trace = CurveItem(plot, colour, _LIMIT_WIDTH)
+            limit_trace.setZValue(2 if index == 0 else 1)  # the chosen source lies on top
+            traces += [input_trace, limit_trace]
+        self.signal.replace_traces(traces)
+
+        event_colours = channel_colours
+        if _has_one_channel(frame):
+            event_colours = [theme.EVENTS] * len(frame.channels)
+        self.events.replace_traces(
+            [CurveItem(self.events.plot, colour, antialias=False) for colour in event_colours]
         )
-        colours += [*(theme.colour_of(shown.number) for shown in frame.signals), theme.ITERATE]
-        self.error.refill([CurveItem(error, colour) for colour in colours])
+        # These are for the residuals, the limits' errors and the iterate's error.
+        error_colours = [*channel_colours, *source_colours, theme.ITERATE]
+        self.error.replace_traces([CurveItem(self.error.plot, colour) for colour in error_colours])
 
-        profile = frame.scene and frame.scene.profile
-        called = profile.name_of if profile and profile.names else str
-        ticks = [(-_ROW * place, f"ch {called(n)}") for place, n in enumerate(frame.channels)]
-        events.getAxis("left").setTicks([[(0, "Events")] if is_one else ticks])
-        events.setYRange(-_ROW * max(len(ticks) - 1, 0) - _ROW / 2, _ROW / 2, padding=0)
-        self.raster.plot.setYRange(-0.5, max(self._rows, 1) - 0.5, padding=0)
+    def _label_channels(self, frame: ScreenFrame) -> None:
+        """Set the upright axes of the events and of the raster, which have a row a channel."""
+        profile = frame.scene.profile if frame.scene else None
+        name_of = profile.name_of if profile and profile.names else str
+        ticks = [
+            (-_EVENT_ROW * row, f"ch {name_of(channel)}")
+            for row, channel in enumerate(frame.channels)
+        ]
+        lowest_row = -_EVENT_ROW * max(len(ticks) - 1, 0)
+        events = self.events.plot
+        events.getAxis("left").setTicks([[(0, "Events")] if _has_one_channel(frame) else ticks])
+        events.setYRange(lowest_row - _EVENT_ROW / 2, _EVENT_ROW / 2, padding=0)
+        self.raster.plot.setYRange(-0.5, max(self._raster_rows, 1) - 0.5, padding=0)
 
-        lower = [self.raster] if self._rows else [self.events, *[self.error] * frame.reconstructs]
-        if (lanes := [self.signal, *lower]) != self._lanes:
+    def _stack_lanes(self, frame: ScreenFrame) -> None:
+        """Show the lanes that the frame needs. Only the lowest has labels on its time axis."""
+        if self._raster_rows:
+            lanes = [self.signal, self.raster]
+        elif frame.reconstructs:
+            lanes = [self.signal, self.events, self.error]
+        else:
+            lanes = [self.signal, self.events]
+        if lanes != self._lanes:
             for lane in self._lanes:
                 self.ci.removeItem(lane.plot)
             self._lanes = lanes
-            for place, lane in enumerate(lanes):
-                self.ci.addItem(lane.plot, place, 0)
+            for row, lane in enumerate(lanes):
+                self.ci.addItem(lane.plot, row, 0)
                 lane.plot.getAxis("bottom").setStyle(showValues=lane is lanes[-1])
         self._share_height()
 
     def _share_height(self) -> None:
-        """By hand, since Qt's stretch factors know no least height."""
+        """Set each lane's height. Qt's stretch factors would not respect a minimum."""
         if not self._lanes:
             return
-        room = self.height() - _AXIS_HEIGHT - _MARGINS - _SPACING * (len(self._lanes) - 1)
+        room = self.height() - _AXIS_HEIGHT - _MARGINS - _LANE_SPACING * (len(self._lanes) - 1)
         heights = {
-            self.events: max(_EVENTS_SHARE * room, _ROW_HEIGHT * len(self.events.traces) + 2),
-            self.error: max(_ERROR_SHARE * room, _LEAST_ERROR_HEIGHT),
+            self.events: max(_EVENTS_SHARE * room, _MIN_ROW_HEIGHT * len(self.events.traces) + 2),
+            self.error: max(_ERROR_SHARE * room, _MIN_ERROR_HEIGHT),
             self.raster: _RASTER_SHARE * room,
         }
         heights[self.signal] = max(room - sum(heights[lane] for lane in self._lanes[1:]), 1)
         for lane in self._lanes:
-            height = int(heights[lane]) + _AXIS_HEIGHT * (lane is self._lanes[-1])
+            height = int(heights[lane])
+            if lane is self._lanes[-1]:
+                height += _AXIS_HEIGHT
             lane.plot.setMinimumHeight(height)
             lane.plot.setMaximumHeight(height)
 
-    def _set_span(self, span: float) -> None:
-        self._span, is_round = span, ladder_step(span * 0.99, 1) == span
+    def _set_duration(self, duration: float) -> None:
+        self._duration = duration
+        is_on_ladder = ladder_step(duration * 0.99, 1) == duration  # so a division is round too
         for lane in self._lanes:
-            lane.plot.setXRange(-span / 2, span / 2, padding=0)
-            lane.plot.getAxis("bottom").step = span / DIVISIONS if is_round else None
+            lane.plot.setXRange(-duration / 2, duration / 2, padding=0)
+            lane.plot.getAxis("bottom").step = duration / DIVISIONS if is_on_ladder else None
         self._place_cursors()
 
-    def _move_cursor(self, number: int, time: float) -> None:
-        self._cursors[number] = min(max(time / self._span, -0.5), 0.5)
+    def _move_cursor(self, cursor: int, time: float) -> None:
+        self._cursors[cursor] = min(max(time / self._duration, -0.5), 0.5)
         self._place_cursors()
 
     def _place_cursors(self) -> None:
         for lane in self._lanes:
-            for line, place in zip(lane.cursors, self._cursors, strict=True):
-                line.setValue(place * self._span)
+            for line, screens in zip(lane.cursors, self._cursors, strict=True):
+                line.setValue(screens * self._duration)
                 line.setVisible(self._cursors_on)
         self.cursors_moved.emit()
+
+
+def _has_one_channel(frame: ScreenFrame) -> bool:
+    return not frame.scene or frame.scene.channels == 1

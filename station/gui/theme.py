@@ -1,4 +1,8 @@
-"""The window's colours and style."""
+"""The window's colours and style.
+
+A widget picks a rule of the style sheet by its object name, such as "muted" or "caution". Two hex
+digits appended to a colour give its opacity.
+"""
 
 from pyqtgraph.Qt import QtGui, QtWidgets
 
@@ -115,10 +119,10 @@ def apply_theme(application: QtWidgets.QApplication) -> None:
         ACCENT: (role.Highlight, role.Link),
         SCREEN: (role.HighlightedText,),
     }.items():
-        for each in roles:
-            palette.setColor(each, QtGui.QColor(colour))
-    for each in (role.WindowText, role.Text, role.ButtonText):
-        palette.setColor(QtGui.QPalette.ColorGroup.Disabled, each, QtGui.QColor(DISABLED))
+        for colour_role in roles:
+            palette.setColor(colour_role, QtGui.QColor(colour))
+    for colour_role in (role.WindowText, role.Text, role.ButtonText):
+        palette.setColor(QtGui.QPalette.ColorGroup.Disabled, colour_role, QtGui.QColor(DISABLED))
     font = application.font()
     font.setPixelSize(12)
     application.setStyle("Fusion")

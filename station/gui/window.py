@@ -4,7 +4,6 @@ It polls the session, so no other thread ever touches a widget.
 """
 
 from collections.abc import Callable
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -21,75 +20,87 @@ from station.gui.help import HelpWindow
 from station.gui.icons import icon
 from station.gui.log import LogWindow
 from station.gui.page import Page
-from station.gui.sections import Arrangement
+from station.gui.side_panel import Arrangement
 from station.live import export
-from station.live.desk import Desk
+from station.live.desk import Desk, unsaved_note_text
 from station.live.frame import ScreenFrame
 from station.live.measurements import trace_to_store
 from station.live.session import Session
 from station.live.view import DIVISIONS
 
 SIZE = (1360, 700)  # leaves a title bar and a task bar their room on 1366×768
-_DRAW_MS, _READ_MS = 8, 250
+_DRAW_MS = 8  # between two looks for a new frame; much less than a frame, so that few are missed
+_REFRESH_MS = 250  # between two updates of the text, which has to stay readable
 _EXPORTS = ("picture", "signals", "events", "pulses", "error", "spectrum", "overview")
 
 
 class Window(QtWidgets.QMainWindow):
-    """Shows a session, which the caller closes after the window."""
+    """The main window. It shows a session, which the caller closes after the window.
+
+    Attributes:
+        commands: The Qt action of each command, by its name in `station.gui.actions`.
+        panel_actions: The action that goes to each panel, by the panel's name.
+    """
 
     closing = QtCore.Signal()
 
     def __init__(self, session: Session) -> None:
         super().__init__(acceptDrops=True, windowIcon=icon("station", theme.ACCENT))
-        self.session, self.dialogs = session, Dialogs(self, session)
+        self.session = session
+        self.dialogs = Dialogs(self, session)
         self.arrangement = Arrangement()
         self.chooser = BoardChooser(session, self._may_leave)
-        self.banner, self.status = Banner(session), Status(session)
-        self.log, self.help = LogWindow(self), HelpWindow(self)
+        self.banner = Banner(session)
+        self.status = Status(session)
+        self.log = LogWindow(self)
+        self.help = HelpWindow(self)
         self.commands = build_actions(self, self._handlers())
         self.panel_actions = build_panel_actions(self, lambda name: self.page.enter(name))
         self._pages: dict[Desk, Page] = {}
         self._stack = QtWidgets.QStackedWidget()
-        self._icons = {True: icon("pause"), False: icon("run")}
+        self._run_icons = {True: icon("pause"), False: icon("run")}
         self._record_icons = {
             True: icon("record", theme.SCREEN),
             False: icon("record", theme.ALARM),
         }
-        self._build()
+        self._lay_out()
         self.resize(*SIZE)
         if QtWidgets.QApplication.platformName() != "offscreen":
             self.resize(self.size().boundedTo(self.screen().availableSize()))
-        self._timers = [self._every(_DRAW_MS, self._draw), self._every(_READ_MS, self.refresh)]
+        self._timers = [
+            self._start_timer(_DRAW_MS, self._draw),
+            self._start_timer(_REFRESH_MS, self.refresh),
+        ]
         self.refresh()
 
     @property
     def page(self) -> Page:
-        """That of the desk on the screen. It is made when it is first needed."""
+        """The page of the desk on the screen. Reading this makes and shows it, if need be."""
         desk = self.session.desk
         page = self._pages.get(desk)
         if page is None:
             page = self._pages[desk] = Page(desk, self.arrangement, self.dialogs, self.commands)
             self._stack.addWidget(page)
-        if (
-            page is not self._stack.currentWidget()
-            or len(self._pages) > len(self.session.open_desks) > 0
-        ):
+        has_closed_pages = len(self._pages) > len(self.session.open_desks) > 0
+        if page is not self._stack.currentWidget() or has_closed_pages:
             self._turn_to(page)
         return page
 
     @property
     def frame(self) -> ScreenFrame:
-        """What is plotted."""
+        """The frame that is plotted."""
         return self.page.frame
 
     def refresh(self) -> None:
-        """Bring all up to date that is read rather than watched."""
+        """Update all but the plots: the messages, the title, the bars, panels and commands."""
         page = self.page
         for message in self.session.log.take():
-            self.log.tell(message)
+            self.log.append_message(message)
         source = page.desk.source
-        title = f"{'SIMULATED: ' * source.simulated}{source.name} – " if source else ""
-        self.setWindowTitle(f"{title}tem-station".replace("[*]", "[*][*]"))
+        title = f"{source.name} – tem-station" if source else "tem-station"
+        if source and source.simulated:
+            title = f"SIMULATED: {title}"
+        self.setWindowTitle(title.replace("[*]", "[*][*]"))  # Qt takes one [*] for a placeholder
         for part in (self.banner, self.chooser, self.status, page):
             part.refresh()
         self._refresh_commands(page)
@@ -111,7 +122,7 @@ class Window(QtWidgets.QMainWindow):
             self.dialogs.read(paths[0], lambda _: self.session.open_together(paths))
 
     def event(self, event: QtCore.QEvent) -> bool:
-        """Space presses a button that has the focus, and only otherwise pauses."""
+        """Let Space press a button that has the focus, and only otherwise pause the picture."""
         override = event.type() == QtCore.QEvent.Type.ShortcutOverride
         if override and event.key() == QtCore.Qt.Key.Key_Space:
             event.setAccepted(isinstance(self.focusWidget(), QtWidgets.QAbstractButton))
@@ -131,7 +142,7 @@ class Window(QtWidgets.QMainWindow):
         event.accept()
 
     def _handlers(self) -> dict[str, Callable[[], object]]:
-        """Return what each command does. It finds its desk at the moment when it is given."""
+        """Return what each command does. Each looks up its desk and page when it is given."""
         session, dialogs = self.session, self.dialogs
         return {
             "connect": self.chooser.connect_board,
@@ -144,12 +155,12 @@ class Window(QtWidgets.QMainWindow):
             "profile": lambda: dialogs.open("profile", session.desk.use_profile),
             "save": lambda: dialogs.save("profile", "board.toml", session.desk.save_profile),
             "trends": lambda: dialogs.save("trends", "trends.csv", session.desk.export_trend),
-            **{what: partial(self._export, what) for what in _EXPORTS},
+            **{kind: partial(self._export, kind) for kind in _EXPORTS},
             "screenshot": self._save_screenshot,
-            "quit": lambda: self._may_quit() and self.close(),
+            "quit": self._quit,
             "run": self._run_or_pause,
-            "single": self._single,
-            "record": self._record,
+            "single": self._arm_single,
+            "record": self._toggle_recording,
             "calibrate": lambda: self.page.calibrate(),
             "plan": self._run_plan,
             "cursors": lambda: self.page.show_cursors(self.commands["cursors"].isChecked()),
@@ -169,7 +180,7 @@ class Window(QtWidgets.QMainWindow):
             "fewer": lambda: self.page.iterations.step(-1),
             "more": lambda: self.page.iterations.step(1),
             "play": self._play_iterations,
-            "layout": lambda: vars(self.arrangement).update(asdict(Arrangement())),
+            "layout": self.arrangement.reset,
             "manual": self.help.show_manual,
             "keys": lambda: self.help.show_keys(
                 [*self.commands.values(), *self.panel_actions.values()]
@@ -177,7 +188,7 @@ class Window(QtWidgets.QMainWindow):
             "log": self.log.show,
         }
 
-    def _build(self) -> None:
+    def _lay_out(self) -> None:
         self.toolbar = bar = self.addToolBar("Toolbar")
         bar.setMovable(False)
         bar.toggleViewAction().setVisible(False)
@@ -208,7 +219,7 @@ class Window(QtWidgets.QMainWindow):
         page.refresh()
         page.plots.setFocus()
 
-    def _every(self, milliseconds: int, step: Callable[[], None]) -> QtCore.QTimer:
+    def _start_timer(self, milliseconds: int, step: Callable[[], None]) -> QtCore.QTimer:
         timer = QtCore.QTimer(self, timerType=QtCore.Qt.TimerType.PreciseTimer)
         timer.timeout.connect(step)
         timer.start(milliseconds)
@@ -220,19 +231,26 @@ class Window(QtWidgets.QMainWindow):
     def _refresh_commands(self, page: Page) -> None:
         session, desk, commands = self.session, page.desk, self.commands
         running, board = desk.scope.running, session.board
-        text = "Pause" if running else "Play" if desk.playback else "Run"
+        start_text = "Play" if desk.playback else "Run"
+        text = "Pause" if running else start_text
         if commands["run"].text() != text or commands["run"].icon().isNull():
             commands["run"].setText(text)
-            commands["run"].setIcon(self._icons[running])
+            commands["run"].setIcon(self._run_icons[running])
         recording = bool(board and board.recording)
-        if not session.bench.board_jobs.activity:
+        if not session.bench.board_jobs.activity:  # or a click would be undone before its job ran
             commands["record"].setChecked(recording)
-        if commands["record"].data() != commands["record"].isChecked():
-            commands["record"].setData(commands["record"].isChecked())
-            commands["record"].setIcon(self._record_icons[commands["record"].isChecked()])
+        is_checked = commands["record"].isChecked()
+        if commands["record"].data() != is_checked:  # its data say which icon it has
+            commands["record"].setData(is_checked)
+            commands["record"].setIcon(self._record_icons[is_checked])
         commands["store"].setChecked(session.bench.stored_trace is not None)
         commands["cursors"].setChecked(page.plots.cursor_times is not None)
         commands["box"].setChecked(page.plots.boxing)
+        self._enable_commands(page)
+
+    def _enable_commands(self, page: Page) -> None:
+        session, desk, board = self.session, page.desk, self.session.board
+        recording = board and board.recording
         for names, possible in (
             # Behind a file, a recording can be ended but not begun.
             ("record", (desk.board or recording) and not session.is_lent),
@@ -245,10 +263,10 @@ class Window(QtWidgets.QMainWindow):
             (" ".join(_EXPORTS), page.frame.scene),
         ):
             for name in names.split():
-                commands[name].setEnabled(bool(possible))
-        offered = page.offered
+                self.commands[name].setEnabled(bool(possible))
+        useful = page.useful_panels
         for name, action in self.panel_actions.items():
-            action.setEnabled(name in offered)
+            action.setEnabled(name in useful)
 
     def _run_or_pause(self) -> None:
         scope = self.session.desk.scope
@@ -260,7 +278,7 @@ class Window(QtWidgets.QMainWindow):
             scope.run()
         self.refresh()
 
-    def _single(self) -> None:
+    def _arm_single(self) -> None:
         scope = self.session.desk.scope
         scope.adjust(mode="single")
         scope.run()
@@ -273,7 +291,7 @@ class Window(QtWidgets.QMainWindow):
         self.page.reveal("Iterations")
         self.page.iterations.play.click()
 
-    def _record(self) -> None:
+    def _toggle_recording(self) -> None:
         if (desk := self.session.board_desk) in self._pages:
             self._pages[desk].recording.toggle()
 
@@ -284,13 +302,17 @@ class Window(QtWidgets.QMainWindow):
 
     def _half_typed_notes(self) -> list[str]:
         notes = (page.recording.note.text().strip() for page in self._pages.values())
-        return [f"The note for the next recording: {note[:80]}" for note in notes if note]
+        return [unsaved_note_text(note) for note in notes if note]
 
     def _may_leave(self) -> bool:
         return may_lose(self, self.session.unsaved_work() + self._half_typed_notes())
 
     def _may_quit(self) -> bool:
         return may_lose(self, self.session.unsaved_work(quitting=True) + self._half_typed_notes())
+
+    def _quit(self) -> None:
+        if self._may_quit():
+            self.close()
 
     def _disconnect(self) -> None:
         if self._may_leave():
@@ -306,20 +328,20 @@ class Window(QtWidgets.QMainWindow):
             self.dialogs.open("capture", lambda path: self.session.open(path, None, options))
 
     def _run_plan(self) -> None:
-        """A plan runs only on the board that is shown, so it may have to bring its own."""
+        """Ask for a plan and run it. If it names another board, ask before replacing this one."""
         session = self.session
         if not (path := self.dialogs.ask("plan")):
             return
         with session.log.catching():
             if session.board and (other := session.other_board_of(path)):
-                question = f"This plan is for the board {other}, which takes this one's place."
+                question = f"This plan is for the board {other}, which will replace this one."
                 if not (goes_on(self, question) and self._may_leave()):
                     return
             self.arrangement.reveal("Sweep")
             session.bench.board_jobs.submit("Starting the plan", lambda: session.run_plan(path))
 
-    def _export(self, what: str) -> None:
-        self.page.export(what)
+    def _export(self, kind: str) -> None:
+        self.page.export(kind)
 
     def _save_screenshot(self) -> None:
         image = self.picture()
@@ -327,6 +349,7 @@ class Window(QtWidgets.QMainWindow):
 
 
 def save_image(image: QtGui.QImage, path: Path) -> None:
+    """Save a screenshot as PNG."""
     export.check_screenshot_name(path)
     with whole_file(path) as scratch:
         if not image.save(str(scratch), "PNG"):

@@ -133,7 +133,8 @@ class LiveBoard:
         settings = {"generator": str(self.stimulus)} if self.stimulus else {}
         notes = list(self.waiting_notes)
         self._acquisition.record(path, profile=self.profile, settings=settings, notes=notes)
-        self._recorded_notes, self.waiting_notes = notes, ()
+        self._recorded_notes = notes
+        self.waiting_notes = ()
         self.log.add("info", f"Recording to {path}")
 
     def note(self, text: str) -> None:

@@ -87,7 +87,8 @@ class Keeper:
         """
         source.use_profile(profile)
         with self._writing(source, profile):
-            draft, self._draft = self._draft, None
+            draft = self._draft
+            self._draft = None
             if profile is None or (method is None and not profile.calibration):
                 self._store.restore(source.store_name, self._entry_with(source, profile))
                 return

@@ -118,7 +118,8 @@ class PlanRun(BackgroundRun):
 
     def __init__(self, plan: Path | Mapping[str, Any], output: Path | None) -> None:
         super().__init__()
-        self.plan, self.output = plan, output
+        self.plan = plan
+        self.output = output
         self.rows: tuple[Row, ...] = ()
         self.results: Results | None = None
 
@@ -225,7 +226,8 @@ class DatasheetRun(BackgroundRun):
 
     def __init__(self, settings: DatasheetSettings, output: Path) -> None:
         super().__init__()
-        self.settings, self.output = settings, output
+        self.settings = settings
+        self.output = output
         self.sheet: Datasheet | None = None
 
     def run(self, board: LiveBoard, profile: Profile | None, bandwidth: float | None) -> None:

@@ -165,7 +165,8 @@ class Playback:
 
     def _use_second_input(self, waveform: Waveform) -> None:
         events = self.store.events if isinstance(self.store, StoreWithInput) else self.store
-        self.second_input, self.store = waveform, StoreWithInput(events, waveform)
+        self.second_input = waveform
+        self.store = StoreWithInput(events, waveform)
 
     def _open_recording(self, recording: Recording, profile: Profile | None) -> None:
         if self.channel is not None:

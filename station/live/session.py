@@ -202,7 +202,8 @@ class Session:
         """Make these the open desks, and close any others."""
         with self._desks_lock:
             before, shown = self.open_desks, self.desk
-            self.board_desk, self.file_desk = board_desk, file_desk
+            self.board_desk = board_desk
+            self.file_desk = file_desk
             if self.desk is not shown:
                 self.log.alert = None
             for desk in self.open_desks:

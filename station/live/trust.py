@@ -130,6 +130,10 @@ def describe_uncertainty(profile: Profile, number: int, key: str) -> tuple[str, 
 
 
 def _trust_in_calibration(profile: Profile, number: int) -> Trust:
+    """Return the trust in a channel that was fitted to a known input.
+
+    The bound is `SIGMAS` times the calibration's error for the worst input in its range.
+    """
     record, input_range = _calibration_record(profile, number), profile.range_of(number)
     covariance = profile.covariances[number] if profile.covariances else None
     bound = None

@@ -6,32 +6,32 @@ from functools import partial
 from pyqtgraph.Qt import QtWidgets
 
 from firmware_interface.support.errors import InputError
-from station.gui.widgets import Choice, Form, Number, Paragraph, button, label, text_field
+from station.gui.number_field import Number
+from station.gui.widgets import Choice, Form, Paragraph, button, label, text_field
 from station.live.desk import Desk
 from station.live.stimulus import GeneratorSetting
 
-MOST_VOLTS = 100.0
-
-_NUMBERS = ("frequency", "amplitude", "offset")
+MAX_VOLTS = 100.0  # that any field for a generator's voltage accepts
 
 
 class GeneratorPanel(Form):
-    """The output is on only after a click in this run of the program."""
+    """The generator's settings and its switch. The output comes on only by a click on that."""
 
     def __init__(self, desk: Desk) -> None:
         super().__init__()
-        self._desk, self._instruments = desk, desk.bench.instruments
+        self._desk = desk
+        self._instruments = desk.bench.instruments
         self.address = text_field("", "", partial(setattr, self._instruments, "generator"))
         self.shape = Choice([("Sine", False), ("DC", True)])
         self.frequency = Number("Hz", (1e-6, 1e10))
-        self.amplitude = Number("V", (1e-6, MOST_VOLTS), step=0.05)
-        self.offset = Number("V", (-MOST_VOLTS, MOST_VOLTS), step=0.05)
+        self.amplitude = Number("V", (1e-6, MAX_VOLTS), step=0.05)
+        self.offset = Number("V", (-MAX_VOLTS, MAX_VOLTS), step=0.05)
         self.output = button("", "Switch the generator's output on or off", self._switch)
         self.output.setCheckable(True)
         self.add("Address", self.address, "A VISA resource, such as USB0::…::INSTR")
         self.add("Shape", self.shape, "What the generator puts out")
-        self.add("Frequency", self.frequency, "Of the sine")
-        self.add("Peak", self.amplitude, "Above the offset, on a high-impedance load")
+        self.add("Frequency", self.frequency, "The sine's frequency")
+        self.add("Peak", self.amplitude, "The peak above the offset, on a high-impedance load")
         self.add("Offset", self.offset, "The middle of the sine, or the DC level")
         self.add_wide(self.output)
         self._hint = Paragraph("muted")
@@ -42,24 +42,27 @@ class GeneratorPanel(Form):
 
     def refresh(self) -> None:
         board, instruments = self._desk.board, self._instruments
-        on, simulated = bool(board and board.stimulus), bool(board and board.bench)
+        is_on, simulated = bool(board and board.stimulus), bool(board and board.bench)
         if not self._desk.bench.board_jobs.activity:
-            self.output.setChecked(on)
-        self.output.setText("Output is on" if on else "Output is off")
+            self.output.setChecked(is_on)
+        self.output.setText("Output is on" if is_on else "Output is off")
         self.output.setEnabled(board is not None and not self._desk.is_lent)
         self.show_row(self.address, not simulated)
-        self.address.setEnabled(not on)
+        self.address.setEnabled(not is_on)
         if not self.address.hasFocus():
             self.address.setText(instruments.generator)
-        own = board and board.connection.identity.stimulus
-        self.address.setPlaceholderText("The board's own stimulus" if own else "USB0::…::INSTR")
+        has_stimulus = board and board.connection.identity.stimulus
+        self.address.setPlaceholderText(
+            "The board's own stimulus" if has_stimulus else "USB0::…::INSTR"
+        )
         self.shape.show_value(instruments.constant)
-        for name in _NUMBERS:
-            getattr(self, name).show_value(getattr(instruments.tone, name))
+        self.frequency.show_value(instruments.tone.frequency)
+        self.amplitude.show_value(instruments.tone.amplitude)
+        self.offset.show_value(instruments.tone.offset)
         for field in (self.frequency, self.amplitude):
             field.setEnabled(not instruments.constant)
         hint = "While it is on, the simulated generator takes the place of the bench's own input."
-        self._hint.say(hint * simulated)
+        self._hint.show_text(hint if simulated else "")
 
     def _switch(self) -> None:
         if board := self._desk.board:
@@ -69,8 +72,9 @@ class GeneratorPanel(Form):
                 self._desk.submit_board_job("Switching the generator off", board.silence)
 
     def _change(self) -> None:
-        numbers = {name: getattr(self, name).value for name in _NUMBERS}
-        self._instruments.tone = GeneratorSetting(**numbers)
+        frequency, amplitude, offset = self.frequency.value, self.amplitude.value, self.offset.value
+        assert frequency is not None and amplitude is not None and offset is not None
+        self._instruments.tone = GeneratorSetting(frequency, amplitude, offset)
         self._instruments.constant = self.shape.value
         if self.output.isChecked():
             self._drive(only_if_on=True)
@@ -95,15 +99,15 @@ class RangeFields(QtWidgets.QWidget):
     def __init__(self, desk: Desk) -> None:
         super().__init__()
         self._instruments = instruments = desk.bench.instruments
-        self.lowest = Number("V", (-MOST_VOLTS, MOST_VOLTS), step=0.1, automatic=True)
-        self.limit = Number("V", (1e-6, MOST_VOLTS), step=0.1)
+        self.lowest = Number("V", (-MAX_VOLTS, MAX_VOLTS), step=0.1, optional=True)
+        self.highest = Number("V", (1e-6, MAX_VOLTS), step=0.1)
         self.lowest.edited.connect(partial(setattr, instruments, "lowest"))
-        self.limit.edited.connect(partial(setattr, instruments, "limit"))
+        self.highest.edited.connect(partial(setattr, instruments, "limit"))
         layout = QtWidgets.QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        for widget in (self.lowest, label("to"), self.limit):
-            layout.addWidget(widget, int(isinstance(widget, Number)))
+        for widget in (self.lowest, label("to"), self.highest):
+            layout.addWidget(widget, stretch=1 if isinstance(widget, Number) else 0)
 
     def refresh(self) -> None:
-        self.limit.show_value(self._instruments.limit)
+        self.highest.show_value(self._instruments.limit)
         self.lowest.show_value(self._instruments.lowest, -self._instruments.limit)

@@ -10,9 +10,12 @@ from station.live.desk import Desk
 
 
 class HistoryPanel(Form):
+    """A list of the kept profiles, and a comparison of the picked one with that in use."""
+
     def __init__(self, desk: Desk, dialogs: Dialogs) -> None:
         super().__init__()
-        self._desk, self._dialogs = desk, dialogs
+        self._desk = desk
+        self._dialogs = dialogs
         self._listed: list[KeptCalibration] = []
         self._compared: object = None
         self.entries = QtWidgets.QListWidget()
@@ -26,7 +29,9 @@ class HistoryPanel(Form):
         self.restore = button("Restore", "Use the one that is picked, now and next time", self._use)
         self.save = button("Save…", "Write the one that is picked to a file", self._save)
         self.reset = button(
-            "Use none", "Go back to what the board or file brings. Nothing is deleted", self._reset
+            "Use none",
+            "Go back to the board's or file's own profile. Nothing is deleted",
+            self._reset,
         )
         self.table = TextTable()
         self._empty = Paragraph("muted")
@@ -36,22 +41,23 @@ class HistoryPanel(Form):
 
     @property
     def picked(self) -> KeptCalibration | None:
-        place = self.entries.currentRow()
-        return self._listed[place] if 0 <= place < len(self._listed) else None
+        index = self.entries.currentRow()
+        return self._listed[index] if 0 <= index < len(self._listed) else None
 
     def refresh(self) -> None:
         keeper, source = self._desk.bench.keeper, self._desk.source
-        listed, used = keeper.listed_for(source), source and keeper.entry_in_use(source)
+        listed, in_use = keeper.listed_for(source), source and keeper.entry_in_use(source)
         if [kept.path for kept in listed] != [kept.path for kept in self._listed]:
             self._listed = listed
             self.entries.clear()
             self.entries.addItems([""] * len(listed))
-            self.entries.setCurrentRow(next((k for k, e in enumerate(listed) if e != used), 0))
-        for place, kept in enumerate(listed):
-            whose = "" if source and kept.board == source.store_name else f"{kept.board}: "
-            text = f"{whose}{kept.date.astimezone():%Y-%m-%d %H:%M}, {kept}"
-            self.entries.item(place).setText(f"{text} (in use)" if kept == used else text)
-        self._empty.say("" if listed else "Each calibration is kept here, with its board.")
+            not_in_use = (index for index, entry in enumerate(listed) if entry != in_use)
+            self.entries.setCurrentRow(next(not_in_use, 0))
+        for index, kept in enumerate(listed):
+            owner = "" if source and kept.board == source.store_name else f"{kept.board}: "
+            text = f"{owner}{kept.date.astimezone():%Y-%m-%d %H:%M}, {kept}"
+            self.entries.item(index).setText(f"{text} (in use)" if kept == in_use else text)
+        self._empty.show_text("" if listed else "Each calibration is kept here, with its board.")
         self.reset.setEnabled(bool(source and source.profile != source.default_profile))
         self._compare()
 
@@ -61,13 +67,16 @@ class HistoryPanel(Form):
         self.restore.setEnabled(bool(source and picked and picked.profile != profile))
         self.save.setEnabled(picked is not None)
         channel = self._desk.shown_channels[0]
-        if (picked, profile, channel) != self._compared:
-            self._compared, rows = (picked, profile, channel), []
-            if picked:
-                both = picked.profile, profile or picked.profile
-                rows = compared(*(_one_channel(each, channel) for each in both))
-            rows = rows if profile else [(name, value, "-", "") for name, value, *_ in rows]
-            self.table.fill([("", "Picked", "In use", "Change"), *rows] if rows else [])
+        if (picked, profile, channel) == self._compared:
+            return
+        self._compared = picked, profile, channel
+        rows = []
+        if picked:
+            in_use = profile or picked.profile
+            rows = compared(_one_channel(picked.profile, channel), _one_channel(in_use, channel))
+        if not profile:
+            rows = [(name, value, "-", "") for name, value, *_ in rows]
+        self.table.fill([("", "Picked", "In use", "Change"), *rows] if rows else [])
 
     def _use(self) -> None:
         desk = self._desk
@@ -89,5 +98,6 @@ class HistoryPanel(Form):
 
 
 def _one_channel(profile: Profile, channel: int) -> Profile:
-    """A chip's profiles are compared on the chosen channel."""
-    return profile.of_channel(channel) if 1 < len(profile.channels) > channel else profile
+    """Return one channel of a chip's profile, if it has that channel. Others stay whole."""
+    count = len(profile.channels)
+    return profile.of_channel(channel) if count > 1 and channel < count else profile

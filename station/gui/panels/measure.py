@@ -13,11 +13,11 @@ from station.live.trust import TrustLevel
 
 _FIGURES = {
     "Mean": "The signal's average",
-    "RMS": "Its root mean square, the mean included",
-    "AC RMS": "Its root mean square around the mean",
-    "Peak to peak": "From its lowest value to its highest",
-    "Tone RMS": "That of its strongest tone alone. Unlike AC RMS, it needs no whole periods",
-    "Frequency": "That of its strongest tone",
+    "RMS": "The signal's root mean square, the mean included",
+    "AC RMS": "The signal's root mean square around its mean",
+    "Peak to peak": "From the signal's lowest value to its highest",
+    "Tone RMS": "The RMS of the strongest tone alone. Unlike AC RMS, it needs no whole periods",
+    "Frequency": "The frequency of the strongest tone",
     "Event rate": "The channel's events a second, without its gaps",
     "Duty": "The share of the time that the channel's pin is high",
 }
@@ -25,10 +25,14 @@ _ROWS = 4
 
 
 class MeasurePanel(QtWidgets.QWidget):
+    """The figures of one signal. Volts that rest on guessed values get a question mark."""
+
     def __init__(self, desk: Desk, plots: Plots) -> None:
         super().__init__()
-        self._desk, self._plots = desk, plots
-        self.signal, self.where = Choice(), label("", "muted")
+        self._desk = desk
+        self._plots = plots
+        self.signal = Choice()
+        self.where = label("", "muted")
         self.signal.setMinimumContentsLength(10)
         self._picked: str | None = None
         self.signal.edited.connect(lambda name: setattr(self, "_picked", name))
@@ -38,8 +42,8 @@ class MeasurePanel(QtWidgets.QWidget):
         head.addWidget(self.signal, 1)
         head.addWidget(self.where)
         grid.setHorizontalSpacing(6)
-        for place, (name, figure) in enumerate(self.figures.items()):
-            column, line = divmod(place, _ROWS)
+        for index, (name, figure) in enumerate(self.figures.items()):
+            column, line = divmod(index, _ROWS)
             figure.setMinimumWidth(72 if column else 80)
             grid.addWidget(label(name, "muted", _FIGURES[name]), line, 2 * column)
             grid.addWidget(figure, line, 2 * column + 1)
@@ -50,23 +54,25 @@ class MeasurePanel(QtWidgets.QWidget):
 
     def refresh(self) -> None:
         desk, times = self._desk, self._plots.cursor_times
-        found = desk.measurements
-        self.signal.offer([(name, name) for name in found.names] or [("No signal", None)])
+        measurements = desk.measurements
+        self.signal.offer([(name, name) for name in measurements.names] or [("No signal", None)])
         self.signal.show_value(self._picked)
         self.where.setText("between the cursors" if times else "on the screen")
         cursors = (times[0], times[1]) if times else None
         desk.measure_request = MeasureRequest(self._picked, cursors)
-        signal, events = found.signal, found.events
+        signal, events = measurements.signal, measurements.events
         volts = (signal.mean, signal.rms, signal.ac_rms, signal.peak_to_peak, signal.tone_rms)
-        texts = [_written(value, "V", 4) for value in volts]
-        texts += [_written(signal.frequency, "Hz", 4), _written(events.rate, "/s", 4)]
+        texts = [_figure_text(value, "V") for value in volts]  # in the order of _FIGURES
+        texts += [_figure_text(signal.frequency, "Hz"), _figure_text(events.rate, "/s")]
         texts.append(NOTHING if math.isnan(events.duty) else f"{100 * events.duty:.2f} %")
-        rests_on_a_guess = desk.trust.level == TrustLevel.GUESSED and "Input" not in found.name
-        for place, (figure, text) in enumerate(zip(self.figures.values(), texts, strict=True)):
-            is_guess = rests_on_a_guess and place < len(volts)
+        rests_on_a_guess = (
+            desk.trust.level == TrustLevel.GUESSED and "Input" not in measurements.name
+        )
+        for index, (figure, text) in enumerate(zip(self.figures.values(), texts, strict=True)):
+            is_guess = rests_on_a_guess and index < len(volts)
             figure.setText(f"{text} ?" if is_guess else text)
             restyle(figure, "guess" if is_guess else "value")
 
 
-def _written(value: float, unit: str, digits: int) -> str:
-    return NOTHING if math.isnan(value) else format_si(value, unit, digits).replace("-", "−")
+def _figure_text(value: float, unit: str) -> str:
+    return NOTHING if math.isnan(value) else format_si(value, unit, 4).replace("-", "−")

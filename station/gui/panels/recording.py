@@ -4,23 +4,25 @@ from pathlib import Path
 
 from pyqtgraph.Qt import QtWidgets
 
-from station.gui.widgets import Form, Paragraph, button, row
+from station.gui.widgets import Form, Paragraph, button, wide_first_row
 from station.live.desk import Desk
 from station.recording.chunks import MAX_TEXT
 
-_SHOWN_NOTES, _SHOWN_LETTERS = 8, 300
+_SHOWN_NOTES = 8  # the newest
+_SHOWN_LETTERS = 300  # of each
 
 
 class RecordingPanel(Form):
-    """A note that is typed before a recording starts waits for this board's next one."""
+    """The folder, the file and the notes. A note typed between recordings waits for the next."""
 
     def __init__(self, desk: Desk) -> None:
         super().__init__()
         self._desk = desk
-        self.folder, self.file, self.notes = Paragraph(), Paragraph(), Paragraph("muted")
+        self.folder = Paragraph()
+        self.file = Paragraph()
+        self.notes = Paragraph("muted")
         self.note = QtWidgets.QLineEdit(placeholderText="Type, and press Enter", maxLength=MAX_TEXT)
-        choose = row(self.folder, button("Choose…", "Pick another folder", self._choose))
-        choose.layout().setStretch(0, 1)
+        choose = wide_first_row(self.folder, button("Choose…", "Pick another folder", self._choose))
         self.add("Folder", choose, "Recordings are named after the date and time, and go here")
         self.add("File", self.file, "The recording under way")
         self.add("Note", self.note, "A remark, kept in the recording with the board's time")
@@ -38,10 +40,11 @@ class RecordingPanel(Form):
 
     def refresh(self) -> None:
         board = self._desk.board
-        recording, notes = board and board.recording, board.notes if board else []
-        self.folder.say(str(self._desk.bench.folder))
-        self.file.say(recording[0].name if recording else "none")
-        self.notes.say("\n".join(note[:_SHOWN_LETTERS] for note in notes[-_SHOWN_NOTES:]))
+        recording = board.recording if board else None
+        notes = board.notes if board else []
+        self.folder.show_text(str(self._desk.bench.folder))
+        self.file.show_text(recording.path.name if recording else "none")
+        self.notes.show_text("\n".join(note[:_SHOWN_LETTERS] for note in notes[-_SHOWN_NOTES:]))
 
     def _add_note(self) -> None:
         if (board := self._desk.board) and (text := self.note.text().strip()):

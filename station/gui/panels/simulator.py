@@ -11,7 +11,8 @@ from firmware_interface.model.encoders import all_keys
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.inputs import FORMS
 from firmware_interface.simulator.settings import FAULTS
-from station.gui.widgets import Choice, Form, Number, button, key_field, label, row
+from station.gui.number_field import Number, key_field
+from station.gui.widgets import Choice, Form, button, label, row
 from station.live.desk import Desk
 
 _FAULT_NAMES = {
@@ -26,11 +27,14 @@ _FAULT_NAMES = {
 
 
 class SimulatorPanel(Form):
+    """Changes the simulated board while it runs. The profile does not follow, as on a real one."""
+
     def __init__(self, desk: Desk) -> None:
         super().__init__()
         self._desk = desk
         self._shown: object = None
-        self.input, self._heading = QtWidgets.QLineEdit(), label("", "heading")
+        self.input = QtWidgets.QLineEdit()
+        self._heading = label("", "heading")
         self.fault = Choice((_FAULT_NAMES.get(fault, fault), fault) for fault in FAULTS)
         self.fault.show_value("unplug")
         self.inject = button("Inject", "Make this fault happen once", self._inject)
@@ -56,8 +60,10 @@ class SimulatorPanel(Form):
 
     def refresh(self) -> None:
         bench = self._desk.board.bench if self._desk.board else None
-        channels, chosen = bench.true.channels if bench else (), self._desk.shown_channels[0]
-        self._heading.setText("True values" + f" of channel {chosen}" * (len(channels) > 1))
+        channels = bench.true.channels if bench else ()
+        chosen = self._desk.shown_channels[0]
+        of_channel = f" of channel {chosen}" if len(channels) > 1 else ""
+        self._heading.setText(f"True values{of_channel}")
         values = channels[chosen].parameters if chosen < len(channels) else {}
         for key, field in self.values.items():
             self.show_row(field, key in values)
@@ -70,10 +76,12 @@ class SimulatorPanel(Form):
                 self.input.setText(bench.input if isinstance(bench.input, str) else "")
 
     def _change(self, change: Callable[[SimulatedBench], object]) -> None:
+        """Call ``change`` with the simulated bench, on the thread that may touch the board."""
         if (board := self._desk.board) and (bench := board.bench):
             self._desk.submit_board_job("Changing the simulation", lambda: change(bench))
 
     def _set(self, name: str, value: Callable[[SimulatedBench], object]) -> None:
+        """Set an attribute of the bench to what ``value`` returns, once the job's turn has come."""
         self._change(lambda bench: setattr(bench, name, value(bench)))
 
     def _inject(self) -> None:

@@ -10,8 +10,8 @@ from station.live.desk import Desk
 from station.live.drawings import spectrum_drawing
 from station.metrics import ToneFigures
 
-_RAW = "The chip as it is, decoded with its threshold, bias and leak alone"
-_CORRECTED = "With all that the profile undoes in software"
+_RAW_TIP = "The chip as it is, decoded with its threshold, bias and leak alone"
+_CORRECTED_TIP = "The chip with all of the profile's corrections applied in software"
 _FIGURES = {
     "SINAD": "The tone against all else in the band",
     "ENOB": "The bits of an ideal converter with this SINAD at the tone's amplitude",
@@ -20,9 +20,12 @@ _FIGURES = {
     "SFDR": "The tone against the strongest other line",
 }
 _HIDDEN_LINES = 0.05  # the share of the spectrum's points that may lie below the plot
+_ROOM_BELOW_DB = 5  # under the level that the rest lie above
 
 
 class SpectrumPanel(Form):
+    """The spectrum, and under it a tone's figures: raw and corrected, if the two differ."""
+
     def __init__(self, desk: Desk) -> None:
         super().__init__()
         self._desk = desk
@@ -30,23 +33,27 @@ class SpectrumPanel(Form):
         self.chart = Chart("spectrum", "Peak amplitudes in the limit", height=240)
         self.figures = {name: label(NOTHING, "figure", tip) for name, tip in _FIGURES.items()}
         self.raw_figures = {name: label(NOTHING, "figure", tip) for name, tip in _FIGURES.items()}
-        self.headings = [label("Raw", "muted", _RAW), label("Corrected", "muted", _CORRECTED)]
+        self.headings = [
+            label("Raw", "muted", _RAW_TIP),
+            label("Corrected", "muted", _CORRECTED_TIP),
+        ]
         self._table = QtWidgets.QWidget()
         grid = QtWidgets.QGridLayout(self._table, spacing=2)
         grid.setContentsMargins(0, 2, 0, 0)
-        for place, (name, tip) in enumerate(_FIGURES.items(), 1):
-            grid.addWidget(label(name, "muted", tip), place, 0)
+        for grid_row, (name, tip) in enumerate(_FIGURES.items(), 1):
+            grid.addWidget(label(name, "muted", tip), grid_row, 0)
         for column, figures in enumerate((self.raw_figures, self.figures), 1):
-            for place, cell in enumerate([self.headings[column - 1], *figures.values()]):
-                grid.addWidget(cell, place, column, QtCore.Qt.AlignmentFlag.AlignRight)
+            for grid_row, cell in enumerate([self.headings[column - 1], *figures.values()]):
+                grid.addWidget(cell, grid_row, column, QtCore.Qt.AlignmentFlag.AlignRight)
         self.add_wide(self.chart, self._table)
 
     def refresh(self) -> None:
         if (analysis := self._desk.analysis) is self._drawn:
             return
-        self._drawn, levels = analysis, analysis.spectrum.y
-        lowest = float(np.quantile(levels, _HIDDEN_LINES)) - 5 if len(levels) else None
-        self.chart.draw(spectrum_drawing(analysis), lowest=lowest)
+        self._drawn = analysis
+        levels = analysis.spectrum.y
+        bottom = float(np.quantile(levels, _HIDDEN_LINES)) - _ROOM_BELOW_DB if len(levels) else None
+        self.chart.draw(spectrum_drawing(analysis), bottom=bottom)
         self._table.setVisible(analysis.tone is not None)
         for figures, tone in ((self.figures, analysis.tone), (self.raw_figures, analysis.raw_tone)):
             for figure, text in zip(figures.values(), _tone_texts(tone), strict=True):

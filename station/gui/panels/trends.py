@@ -8,13 +8,14 @@ from station.live.trends import QUANTITIES, Trend
 
 
 class TrendsPanel(Form):
-    """Until the user picks one, it shows the first quantity that could be measured."""
+    """A plot of one trend. Until the user picks one, it is the first that could be measured."""
 
     def __init__(self, desk: Desk) -> None:
         super().__init__()
-        self._desk, self._is_picked = desk, False
+        self._desk = desk
+        self._is_picked = False
         self._drawn: object = None
-        self.quantity = Choice((title, name) for name, (title, *_) in QUANTITIES.items())
+        self.quantity = Choice((axis.name, name) for name, axis in QUANTITIES.items())
         self.quantity.edited.connect(self._pick)
         self.chart = Chart("trend", "The figure against the board's time")
         self.add("Figure", self.quantity, "A threshold that moves shows that the board drifts")
@@ -26,10 +27,11 @@ class TrendsPanel(Form):
         if not self._is_picked:
             measured = (name for name in QUANTITIES if len(trend.measured(name)))
             self.quantity.show_value(next(measured, "rate"))
-        if (trend, name := self.quantity.value) != self._drawn:
+        name = self.quantity.value
+        if (trend, name) != self._drawn:
             self._drawn = trend, name
-            least = 1.0 if QUANTITIES[name][1] == "dB" else 1e-18
-            self.chart.draw(trend_drawing(trend, name), least)
+            min_extent = 1.0 if QUANTITIES[name].unit == "dB" else 1e-18
+            self.chart.draw(trend_drawing(trend, name), min_extent)
 
     def _pick(self) -> None:
         self._is_picked = True

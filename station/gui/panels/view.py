@@ -1,38 +1,47 @@
 """The controls of the picture: the signal model, the time base and the trigger."""
 
-from station.gui.widgets import Choice, Form, Number, check_box, even_row, label, row
+from station.gui.number_field import Number
+from station.gui.widgets import Choice, Form, check_box, even_row, label, wide_first_row
 from station.live.desk import Desk
 from station.live.view import DIVISIONS, MAX_DURATION, MIN_DURATION, MODELS
 from station.reconstruction.task import BAND_PASS, BANDLIMITED
 
-_VOLTS = (-1e6, 1e6)
+_LEVEL_BOUNDS = (-1e6, 1e6)
 
 
 class ViewPanel(Form):
+    """The controls of a desk's `View`, other than those of the channels and the iterations."""
+
     def __init__(self, desk: Desk) -> None:
         super().__init__()
-        self._desk, adjust = desk, desk.scope.adjust
+        self._desk = desk
+        adjust = desk.scope.adjust
         self.model = Choice((name, key) for key, name in MODELS.items())
-        self.low = Number("Hz", (0.0, 1e10), automatic=True, empty="from")
-        self.high = Number("Hz", (1e-6, 1e10), automatic=True, empty="to")
-        self.bandwidth = Number("Hz", (1e-6, 1e10), automatic=True, empty="profile")
+        self.low = Number("Hz", (0.0, 1e10), optional=True, empty_text="from")
+        self.high = Number("Hz", (1e-6, 1e10), optional=True, empty_text="to")
+        self.bandwidth = Number("Hz", (1e-6, 1e10), optional=True, empty_text="profile")
         self.finds_band = check_box("Auto", "Find the bandwidth from the events")
         self.signal = Choice()
         self.division = Number(
-            "s", (MIN_DURATION / DIVISIONS, MAX_DURATION / DIVISIONS), automatic=True
+            "s", (MIN_DURATION / DIVISIONS, MAX_DURATION / DIVISIONS), optional=True
         )
         self.mode = Choice((mode.capitalize(), mode) for mode in ("auto", "normal", "single"))
         self.slope = Choice([("Rising", True), ("Falling", False)])
-        self.level = Number("V", _VOLTS, step=0.05)
-        self._edges = even_row(self.low, label("to"), self.high)
-        self._width = row(self.bandwidth, self.finds_band)
-        self._width.layout().setStretch(0, 1)
+        self.level = Number("V", _LEVEL_BOUNDS, step=0.05)
+        self._band_row = even_row(self.low, label("to"), self.high)
+        self._bandwidth_row = wide_first_row(self.bandwidth, self.finds_band)
 
         self.add("Model", self.model, "What kind of signal it is. Smooth needs no band")
-        self.add("Band", self._edges, "The input's lowest and highest frequency: 39k and 41k, say")
-        self.add("Bandwidth", self._width, "The input's highest frequency. Empty: the profile's")
+        self.add(
+            "Band", self._band_row, "The input's lowest and highest frequency: 39k and 41k, say"
+        )
+        self.add(
+            "Bandwidth", self._bandwidth_row, "The input's highest frequency. Empty: the profile's"
+        )
         self.add("Source", self.signal, "Which of the board's input signals is shown")
-        self.add("Time / div", self.division, "Seconds a division: + and -, or the wheel")
+        self.add(
+            "Time / div", self.division, "Seconds a division. Change it with + and -, or the wheel"
+        )
         self.add(
             "Trigger",
             even_row(self.mode, self.slope),
@@ -57,18 +66,22 @@ class ViewPanel(Form):
         self.model.show_value(view.model)
         self.low.show_value(view.low)
         self.high.show_value(view.high)
-        self.show_row(self._edges, view.model == BAND_PASS)
-        self.show_row(self._width, view.model == BANDLIMITED)
-        finds = view.needs_band(profile) if profile else not view.bandwidth
+        self.show_row(self._band_row, view.model == BAND_PASS)
+        self.show_row(self._bandwidth_row, view.model == BANDLIMITED)
+        finds_band = view.needs_band(profile) if profile else not view.bandwidth
         is_smooth = bool(profile and view.is_smooth_for(profile))
-        self.bandwidth.empty = "smooth" if is_smooth else "auto" if finds else "profile"
-        self.bandwidth.show_value(
-            view.bandwidth, None if is_smooth else view.bandwidth_for(profile)
-        )
-        self.finds_band.setChecked(finds)
+        if is_smooth:
+            self.bandwidth.empty_text = "smooth"
+            self.bandwidth.show_value(view.bandwidth)
+        else:
+            self.bandwidth.empty_text = "auto" if finds_band else "profile"
+            self.bandwidth.show_value(view.bandwidth, default=view.bandwidth_for(profile))
+        self.finds_band.setChecked(finds_band)
         # Where each channel has a source of its own, the channels choose what is shown.
         sources = scene.sources if scene and scene.sources != scene.channels else 0
-        self.signal.offer([("All", None), *((f"Source {k}", k) for k in range(sources))])
+        self.signal.offer(
+            [("All", None), *((f"Source {number}", number) for number in range(sources))]
+        )
         self.signal.show_value(view.signal)
         self.show_row(self.signal, sources > 1)
         self.division.show_value(
@@ -79,7 +92,7 @@ class ViewPanel(Form):
         self.level.show_value(view.level)
 
     def _set_bandwidth(self, value: float | None) -> None:
-        self._desk.scope.adjust(bandwidth=value, finds_band=self.bandwidth.said_auto)
+        self._desk.scope.adjust(bandwidth=value, finds_band=self.bandwidth.typed_auto)
 
     def _set_mode(self, mode: str) -> None:
         self._desk.scope.adjust(mode=mode)

@@ -26,27 +26,29 @@ class User:
         self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
 
     def settle(self):
+        """Wait for the background jobs, and bring the window up to date."""
         self.wait(lambda: not self.session.bench.activity)
         self.window.refresh()
 
     def frame(self, condition=lambda frame: frame.limit.snr):
+        """Wait for a plotted frame that meets the condition, and return it."""
         self.wait(lambda: self.window.frame.scene and condition(self.window.frame))
         self.window.refresh()
         return self.window.frame
 
     def snr(self, condition):
-        """Of the first such frame that has one."""
-        found = []
+        """Wait for a frame that meets the condition and has an SNR, and return that SNR."""
+        snrs = []
 
         def look():
             frame = self.window.frame
             if frame.scene and condition(frame) and frame.limit.snr is not None:
-                found.append(frame.limit.snr)
-            return found
+                snrs.append(frame.limit.snr)
+            return snrs
 
         self.wait(look)
         self.window.refresh()
-        return found[0]
+        return snrs[0]
 
     def click(self, target, settle=True):
         from pyqtgraph.Qt import QtCore, QtGui
@@ -102,15 +104,15 @@ class User:
 
         data, qt = QtCore.QMimeData(), QtCore.Qt
         data.setUrls([QtCore.QUrl.fromLocalFile(str(path)) for path in paths])
-        how = (
+        details = (
             qt.DropAction.CopyAction,
             data,
             qt.MouseButton.LeftButton,
             qt.KeyboardModifier.NoModifier,
         )
         for event in (
-            QtGui.QDragEnterEvent(QtCore.QPoint(9, 9), *how),
-            QtGui.QDropEvent(QtCore.QPointF(9, 9), *how),
+            QtGui.QDragEnterEvent(QtCore.QPoint(9, 9), *details),
+            QtGui.QDropEvent(QtCore.QPointF(9, 9), *details),
         ):
             QtCore.QCoreApplication.sendEvent(self.window, event)
         self.settle()

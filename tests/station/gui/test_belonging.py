@@ -31,77 +31,85 @@ class Expected:
 
 
 class Walk:
+    """Does random steps in the window, and notes what each board and file should then show."""
+
     def __init__(self, user, files, seed):
         self.user, self.random, self.files = user, random.Random(seed), list(files)
-        self.things = {name: Expected(count) for name, count in (BOARDS | files).items()}
+        self.expectations = {name: Expected(count) for name, count in (BOARDS | files).items()}
         self.board = self.file = None
         self.count = 0
 
     @property
-    def thing(self):
-        return self.things[self.file or self.board]
+    def expected(self):
+        return self.expectations[self.file or self.board]
 
     def connect(self):
         for name in filter(None, (self.board, self.file)):
-            self.things[name].close()
+            self.expectations[name].close()
         self.board, self.file = self.random.choice(list(BOARDS)), None
         self.user.connect(self.board)
 
     def open(self):
         if self.file:
-            self.thing.close()
+            self.expected.close()
         self.file = self.random.choice(self.files)
         self.user.drop(self.file)
 
     def close(self):
         if self.file:
-            self.thing.close()
+            self.expected.close()
             self.file = None
             self.user.window.commands["close"].trigger()
 
     def type_bandwidth(self):
-        self.thing.bandwidth = 1500 + self.count
-        self.user.type(self.user.panel("View").bandwidth, str(self.thing.bandwidth))
+        self.expected.bandwidth = 1500 + self.count
+        self.user.type(self.user.panel("View").bandwidth, str(self.expected.bandwidth))
 
     def type_bias(self):
-        thing = self.thing
-        thing.biases[thing.channel] = round(2 + self.count / 1000, 3)
-        thing.calibrated.discard(thing.channel)
-        self.user.type(self.user.panel("Values").fields["bias"], str(thing.biases[thing.channel]))
+        expected = self.expected
+        expected.biases[expected.channel] = round(2 + self.count / 1000, 3)
+        expected.calibrated.discard(expected.channel)
+        self.user.type(
+            self.user.panel("Values").fields["bias"], str(expected.biases[expected.channel])
+        )
 
     def mistype(self):
-        self.thing.alert = f"{2 + self.count} is out of range"
+        self.expected.alert = f"{2 + self.count} is out of range"
         self.user.type(self.user.panel("Iterations").relaxation, str(2 + self.count))
 
     def choose_channel(self):
-        self.thing.channel = self.random.randrange(self.thing.channels)
-        self.user.window.page.channels.pick(self.thing.channel, beside=False)
+        self.expected.channel = self.random.randrange(self.expected.channels)
+        self.user.window.page.channels.pick(self.expected.channel, beside=False)
 
     def zoom(self):
         self.user.frame(lambda frame: frame.signals)
-        self.thing.is_zoomed = True
+        self.expected.is_zoomed = True
         self.user.window.commands["taller"].trigger()
 
     def calibrate(self):
-        thing = self.thing
+        expected = self.expected
         self.user.choose(self.user.panel("Calibrate").model, "plain")
         self.user.click("calibrate")
-        thing.biases, thing.calibrated, thing.has_result = {}, set(range(thing.channels)), True
+        expected.biases, expected.calibrated, expected.has_result = (
+            {},
+            set(range(expected.channels)),
+            True,
+        )
 
     def note(self):
         if self.file:  # a note is for the board's recording, so a file has no field for one
-            assert "Record" not in self.user.window.page.offered
+            assert "Record" not in self.user.window.page.useful_panels
         else:
-            self.thing.notes.append(f"note {self.count}")
-            self.user.type(self.user.panel("Record").note, self.thing.notes[-1])
+            self.expected.notes.append(f"note {self.count}")
+            self.user.type(self.user.panel("Record").note, self.expected.notes[-1])
 
     def record(self):
         if not self.file:
             self.user.click("record")
             path, _ = self.user.session.board.recording
             self.user.click("record")
-            assert [note.text for note in Recording(path).notes] == self.thing.notes
-            self.thing.notes = []
+            assert [note.text for note in Recording(path).notes] == self.expected.notes
+            self.expected.notes = []
 
     def step(self):
         self.count += 1
@@ -126,43 +134,45 @@ class Walk:
         return step.__name__
 
     def check(self):
-        user, thing, name = self.user, self.thing, str(self.file or self.board)
+        user, expected, name = self.user, self.expected, str(self.file or self.board)
         window, page, source = user.window, user.window.page, user.session.desk.source
         frame = user.frame(
             lambda frame: (
                 frame.scene.profile is source.profile
-                and frame.scene.view.channel == thing.channel
-                and frame.scene.view.bandwidth == thing.bandwidth
+                and frame.scene.view.channel == expected.channel
+                and frame.scene.view.bandwidth == expected.bandwidth
             )
         )
         assert frame.scene.dataset.address == name and source.name in window.windowTitle()
-        assert user.panel("View").bandwidth.value == thing.bandwidth
-        assert page.plots.signal.zoomed == thing.is_zoomed
-        assert window.banner.isVisible() == bool(thing.alert)
-        assert (thing.alert or "") in window.banner.text.text()
-        assert bool(user.panel("Calibrate").summary.text()) == thing.has_result
+        assert user.panel("View").bandwidth.value == expected.bandwidth
+        assert page.plots.signal.zoomed == expected.is_zoomed
+        assert window.banner.isVisible() == bool(expected.alert)
+        assert (expected.alert or "") in window.banner.text.text()
+        assert bool(user.panel("Calibrate").summary.text()) == expected.has_result
         assert (
             page.calibration.trust.text() and page.legend.trust.title.text() == "Calibrated"
-        ) == (set(page.desk.shown_channels) <= thing.calibrated)
+        ) == (set(page.desk.shown_channels) <= expected.calibrated)
         bias = user.panel("Values").fields["bias"].value
-        assert bias == pytest.approx(thing.biases.get(thing.channel, 2), abs=1e-4)
+        assert bias == pytest.approx(expected.biases.get(expected.channel, 2), abs=1e-4)
         if not self.file:
-            assert user.panel("Record").notes.text().splitlines() == thing.notes
-        self.check_the_store(source.store_name, thing)
+            assert user.panel("Record").notes.text().splitlines() == expected.notes
+        self.check_the_store(source.store_name, expected)
 
-    def check_the_store(self, owner, thing):
+    def check_the_store(self, owner, expected):
         in_use = [
             kept.profile for kept in station.CalibrationStore().history(owner) if kept.current
         ]
-        assert bool(in_use) == bool(thing.biases or thing.calibrated)
+        assert bool(in_use) == bool(expected.biases or expected.calibrated)
         for profile in in_use:
-            biases = [thing.biases.get(number, 2) for number in range(thing.channels)]
-            assert [own.bias for own in profile.channels] == pytest.approx(biases, abs=1e-4)
-            assert {n for n, known in enumerate(profile.covariances) if known} == thing.calibrated
+            biases = [expected.biases.get(number, 2) for number in range(expected.channels)]
+            assert [encoder.bias for encoder in profile.channels] == pytest.approx(biases, abs=1e-4)
+            assert {
+                n for n, known in enumerate(profile.covariances) if known
+            } == expected.calibrated
 
 
 @pytest.mark.parametrize(("seed", "steps"), [(1, 8), pytest.param(2, 30, marks=pytest.mark.slow)])
-def test_after_each_step_all_belongs_to_the_thing_on_the_screen(user, tmp_path, seed, steps):
+def test_after_each_step_all_belongs_to_the_source_on_the_screen(user, tmp_path, seed, steps):
     files = {tmp_path / "one.mcap": 1, tmp_path / "three.mcap": 3}
     for path, count in files.items():
         address = f"sim://iaf?clock=virtual&bandwidth=1500&channels={count}&seed={10 + count}"

@@ -11,7 +11,7 @@ from pyqtgraph.Qt import QtCore
 import station
 from station import Profile
 from station.gui.bars import Footer, Status
-from station.gui.panels.channels import _scale
+from station.gui.panels.channels import _describe_shades
 from station.live import demo
 from station.live.census import ChannelTable
 from station.live.trust import NO_PROFILE
@@ -253,4 +253,4 @@ def test_a_picture_that_stands_still_says_why(user):
 def test_the_maps_key_gives_the_value_of_its_darkest_shade(lowest, darkest):
     ones = np.ones(2)
     table = ChannelTable(("0", "1"), (NO_PROFILE,) * 2, ones, np.array([80.0, lowest]), ones)
-    assert _scale(table, "snr") == f"From {darkest} dB (dark) to 80.0 dB (yellow)."
+    assert _describe_shades(table, "snr") == f"From {darkest} dB (dark) to 80.0 dB (yellow)."

@@ -51,5 +51,5 @@ def test_a_window_is_made_on_an_x_server():
         pytest.skip("Xvfb is not installed")
     script = "from station.gui.display import display_problem; print(display_problem())"
     settings = os.environ | {"QT_QPA_PLATFORM": "xcb"}
-    said = subprocess.check_output(["xvfb-run", "-a", sys.executable, "-c", script], env=settings)
-    assert said == b"None\n"
+    output = subprocess.check_output(["xvfb-run", "-a", sys.executable, "-c", script], env=settings)
+    assert output == b"None\n"

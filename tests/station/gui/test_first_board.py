@@ -98,7 +98,7 @@ def test_a_board_with_no_profile_is_calibrated_in_two_clicks_and_stays_so(sittin
             user.connect(address)
             user.wait(lambda: "(iaf)" in window.page.guide.text.text())
             assert len(user.frame(lambda frame: frame.events).events[0]) > 50
-            user.click(window.page.guide.ways["input"])
+            user.click(window.page.guide.routine_buttons["input"])
             assert user.session.board.profile, window.log.toPlainText()
             assert drawn_snr(user) > 60
             assert "worth" in window.page.calibration.terms.text()
@@ -126,7 +126,7 @@ def test_an_oscilloscopes_file_is_calibrated_in_three_clicks_and_stays_so(sittin
     with sitting() as user:
         user.with_file(path, lambda: user.click("open"))  # and one on the file's name
         user.wait(lambda: "(iaf)" in user.window.page.guide.text.text())
-        user.click(user.window.page.guide.ways["input"])
+        user.click(user.window.page.guide.routine_buttons["input"])
         assert user.session.desk.playback.profile, user.window.log.toPlainText()
         assert drawn_snr(user) > 55
     with sitting() as user:
@@ -141,7 +141,7 @@ def test_a_boards_own_stimulus_is_offered_and_waits_for_start(user):
     board = user.session.board
     board.profile = board.connection.profile = None
     user.wait(lambda: "looks like" in window.page.guide.text.text())
-    user.click(window.page.guide.ways["stimulus"])
+    user.click(window.page.guide.routine_buttons["stimulus"])
     assert panel.range.isVisible() and user.session.desk.calibration is None
     user.choose(panel.model, "plain")
     user.click(panel.start)

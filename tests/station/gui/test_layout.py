@@ -7,7 +7,7 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 import station
 from station.gui.axes import SiAxis
-from station.gui.sections import TASKS
+from station.gui.side_panel import TASKS
 from station.gui.widgets import Line
 
 SCREENS = [(1366, 768), (1920, 1080)]
@@ -51,29 +51,36 @@ def reaches_out(widget):
 
 def overlaps(boxes):
     return [
-        f"{a!r} overlaps {b!r}"
-        for (a, one), (b, two) in combinations(boxes, 2)
-        if one.intersects(two)
+        f"{name!r} overlaps {other_name!r}"
+        for (name, box), (other_name, other_box) in combinations(boxes, 2)
+        if box.intersects(other_box)
     ]
 
 
 def faults_of_widgets(window):
-    shown = [own for own in window.findChildren(WITH_TEXT) if own.isVisible()]
+    shown = [widget for widget in window.findChildren(WITH_TEXT) if widget.isVisible()]
     # An address, or what the user types, may be longer than any field.
     exempt = window.chooser, window.page.simulator.input
-    shown = [own for own in shown if not any(own is x or x.isAncestorOf(own) for x in exempt)]
+    shown = [
+        widget for widget in shown if not any(widget is x or x.isAncestorOf(widget) for x in exempt)
+    ]
     faults = [
-        f"{text_of(own)!r} is cut off" for own in shown if lacks_room(own) or reaches_out(own)
+        f"{text_of(widget)!r} is cut off"
+        for widget in shown
+        if lacks_room(widget) or reaches_out(widget)
     ]
     hidden = [
-        own
-        for own in window.toolbar.actions()
-        if own.text() and not window.toolbar.widgetForAction(own).isVisible()
+        action
+        for action in window.toolbar.actions()
+        if action.text() and not window.toolbar.widgetForAction(action).isVisible()
     ]
-    faults += [f"{own.text()!r} does not fit the toolbar" for own in hidden]
-    seen = [(own, own.visibleRegion().boundingRect()) for own in shown if text_of(own)]
+    faults += [f"{action.text()!r} does not fit the toolbar" for action in hidden]
+    seen = [(widget, widget.visibleRegion().boundingRect()) for widget in shown if text_of(widget)]
     return faults + overlaps(
-        [(text_of(own), box.translated(own.mapTo(window, QtCore.QPoint()))) for own, box in seen]
+        [
+            (text_of(widget), box.translated(widget.mapTo(window, QtCore.QPoint())))
+            for widget, box in seen
+        ]
     )
 
 
@@ -81,7 +88,7 @@ def faults_of_axes(view):
     """Take each label's box from the very call by which the axis is painted."""
     boxes, faults, picture = [], [], QtGui.QPicture()
     for axis in (
-        own for own in view.scene().items() if isinstance(own, SiAxis) and own.isVisible()
+        item for item in view.scene().items() if isinstance(item, SiAxis) and item.isVisible()
     ):
         painter = QtGui.QPainter(picture)
         painter.setFont(axis.style["tickFont"])
@@ -106,7 +113,7 @@ def faults_of(user):
     for _ in range(3):  # a wrapped label's height reaches the layouts above it one by one
         window.picture()
         QtWidgets.QApplication.processEvents()
-    views = [own for own in window.findChildren(QtWidgets.QGraphicsView) if own.isVisible()]
+    views = [view for view in window.findChildren(QtWidgets.QGraphicsView) if view.isVisible()]
     return faults_of_widgets(window) + [fault for view in views for fault in faults_of_axes(view)]
 
 
@@ -132,7 +139,7 @@ def test_the_check_sees_a_clipped_button_and_labels_that_overprint(user):
 
 @pytest.mark.parametrize("channels", [1, 8, pytest.param(64, marks=pytest.mark.slow)])
 def test_every_task_fits_each_screen_and_leaves_the_signal_half_the_height(user, channels):
-    dead = "&dead=3" * (channels > 1)
+    dead = "&dead=3" if channels > 1 else ""
     user.connect(
         f"sim://iaf?bandwidth=200&mismatch=0.01&input=sine:50:0.4&channels={channels}{dead}"
     )
@@ -173,10 +180,10 @@ def test_a_file_with_no_profile_its_calibration_and_long_advice_fit_too(user, tm
     user.frame(lambda frame: len(frame.rate))
     assert faults_of(user) == [] and signal_height(window) >= SCREENS[0][1] / 2
     user.with_file(tmp_path / "input.csv", window.page.guide.input.click)
-    user.click(window.page.guide.ways["input"])
+    user.click(window.page.guide.routine_buttons["input"])
     user.frame(lambda frame: frame.limit.snr)
     assert window.page.legend.trust.title.text() == "Calibrated on one tone"
-    assert user.panel("Values").doubts["threshold"].text().startswith("± ")
+    assert user.panel("Values").uncertainties["threshold"].text().startswith("± ")
     advice = "The events do not fit. " * 12 + "Then take this last step."
     user.session.desk.log.add("warning", advice)
     assert faults_of(user) == [] and window.banner.text.text() == advice

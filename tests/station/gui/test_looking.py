@@ -84,15 +84,15 @@ def test_zoom_measure_and_compare_by_mouse_and_keyboard(user, sine_file):
     drag(user, pixel(window, 0.0001, 0.55), pixel(window, 0.0006, 0.2))
     frame = user.frame(lambda frame: frame.duration < 0.001)
     assert (frame.centre, frame.duration) == pytest.approx((0.05035, 0.0005), abs=2e-5)
-    assert lane.volts == pytest.approx([0.2, 0.55], abs=0.02) and not window.page.plots.boxing
+    assert lane.y_range == pytest.approx([0.2, 0.55], abs=0.02) and not window.page.plots.boxing
     drag(user, pixel(window, 0, 0.3), pixel(window, 0, 0.4))
-    assert lane.volts == pytest.approx([0.1, 0.45], abs=0.02) and scope.centre == frame.centre
+    assert lane.y_range == pytest.approx([0.1, 0.45], abs=0.02) and scope.centre == frame.centre
     press(user, "Ctrl+-")
-    assert np.ptp(lane.volts) == pytest.approx(0.35 * 1.5, abs=0.03)
+    assert np.ptp(lane.y_range) == pytest.approx(0.35 * 1.5, abs=0.03)
     press(user, "F")
     frame = user.frame(lambda frame: frame.duration > 0.05)
     assert (frame.centre, frame.duration) == pytest.approx((0.05, 0.1))
-    assert -0.8 < lane.volts[0] < -0.5 and 0.5 < lane.volts[1] < 0.8
+    assert -0.8 < lane.y_range[0] < -0.5 and 0.5 < lane.y_range[1] < 0.8
 
     press(user, window.panel_actions["Calibrate"].shortcut())
     assert window.focusWidget() is window.page.calibration.routine
@@ -115,11 +115,11 @@ def test_values_are_typed_with_no_file_and_are_kept(sitting, tmp_path):
         user.with_file(path, user.window.commands["open"].trigger)
         window, panel = user.window, user.window.page.values
         user.wait(lambda: "(iaf): 32.8 k events/s" in window.page.guide.text.text())
-        assert not any(way.isVisible() for way in window.page.guide.ways.values())
+        assert not any(way.isVisible() for way in window.page.guide.routine_buttons.values())
         user.click(window.page.guide.values)
         assert not is_true(user.frame(lambda frame: frame.reconstructs))
         mark = window.page.legend.trust.title
-        assert mark.text() == "Guessed" and panel.doubts["bias"].text() == "guessed"
+        assert mark.text() == "Guessed" and panel.uncertainties["bias"].text() == "guessed"
         user.type(panel.fields["threshold"], "-1")
         assert "must be positive" in panel.problem.text() and not window.banner.isVisible()
         user.type(panel.parts["R"], "10k")
@@ -127,7 +127,7 @@ def test_values_are_typed_with_no_file_and_are_kept(sitting, tmp_path):
         user.type(panel.parts["Level"], f"{run.profile.encoder.threshold / 1e-4}")
         user.type(panel.fields["leak"], f"{run.profile.encoder.leak}")
         user.type(panel.fields["refractory"], f"{run.profile.encoder.refractory}")
-        assert mark.text() == "Guessed" and not panel.doubts["threshold"].text()
+        assert mark.text() == "Guessed" and not panel.uncertainties["threshold"].text()
         user.type(panel.fields["bias"], "2", enter=False)
         user.frame(is_true)
         assert not (window.page.guide.isVisible() or panel.problem.isVisible())

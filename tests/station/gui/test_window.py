@@ -8,7 +8,8 @@ from firmware_interface.instruments import discovery
 from station.gui import app
 from station.gui.dialogs import ask_oscilloscope
 from station.gui.memory import last_board, recall, remember
-from station.gui.widgets import Line, Number
+from station.gui.number_field import Number
+from station.gui.widgets import Line
 
 
 @pytest.fixture
@@ -23,8 +24,11 @@ def test_layout_and_settings_come_back_but_not_the_generators_output(sitting, se
         user.type(user.panel("Generator").frequency, "123")
         user.click(user.window.page.generator.output)
         user.type(user.window.page.view.bandwidth, "400")
+        user.type(user.window.page.view.division, "2m")
         user.panel("Trends")
         remember(user.window, app.user_settings())
+    (saved_view,) = json.loads(app.user_settings().value("settings"))["views"].values()
+    assert saved_view["span"] == 0.02  # the key under which earlier releases saved it
     assert last_board(app.user_settings()) == "sim://iaf?bandwidth=500"
     with sitting() as user:
         window, session = user.window, user.session
@@ -36,7 +40,7 @@ def test_layout_and_settings_come_back_but_not_the_generators_output(sitting, se
         assert generator.frequency.value == 123 and not generator.output.isChecked()
         assert session.board.bench.generator.output is None
         user.connect("sim://iaf?bandwidth=500")
-        assert session.desk.scope.view.bandwidth == 400
+        assert session.desk.scope.view.bandwidth == 400 and session.desk.scope.duration == 0.02
 
         settings = app.user_settings()
         damaged = settings.value("settings").replace("400.0", "-7").replace('"opened"', '"x"')
@@ -63,7 +67,9 @@ def test_the_last_board_comes_back_and_is_never_replaced_by_a_simulation(
     seen = []
     monkeypatch.setattr("station.gui.memory.user_settings", app.user_settings)
     monkeypatch.setattr(
-        app, "show", lambda own, **_: seen.append((own.board and own.board.address, own.alert))
+        app,
+        "show",
+        lambda session, **_: seen.append((session.board and session.board.address, session.alert)),
     )
     assert cli("gui", *words).status == 0
     ((address, alert),) = seen
@@ -103,8 +109,8 @@ def test_it_fits_a_small_screen_and_explains_its_controls(monkeypatch, sitting):
         assert window.width() <= 1366 and window.height() <= 710
         least = window.minimumSizeHint()
         assert least.width() <= 1280 and least.height() <= 600
-        keys = [own.shortcut().toString() for own in window.commands.values()]
-        keys += [own.shortcut().toString() for own in window.panel_actions.values()]
+        keys = [action.shortcut().toString() for action in window.commands.values()]
+        keys += [action.shortcut().toString() for action in window.panel_actions.values()]
         assert all(keys) and len(set(keys)) == len(keys)
         kinds = QtWidgets.QComboBox, QtWidgets.QPushButton, QtWidgets.QCheckBox, QtWidgets.QSlider
         for kind in (Number, QtWidgets.QLineEdit, QtWidgets.QListWidget, *kinds):
@@ -118,7 +124,7 @@ def test_it_fits_a_small_screen_and_explains_its_controls(monkeypatch, sitting):
 
 def test_a_tooltip_shows_markup_as_text(qtbot):
     line = Line()
-    line.say("<img src=x>")
+    line.show_text("<img src=x>")
     assert "&lt;img" in line.toolTip()
 
 
@@ -127,7 +133,7 @@ def test_a_tooltip_shows_markup_as_text(qtbot):
     [("4k", 4e3), ("2.5 mHz", 2.5e-3), ("1e12", 50.0), ("four", 50.0), ("", None)],
 )
 def test_a_number_takes_prefixes_and_refuses_aloud_what_it_cannot_take(qtbot, typed, value):
-    field = Number("Hz", (1e-3, 1e6), automatic=True)
+    field = Number("Hz", (1e-3, 1e6), optional=True)
     qtbot.addWidget(field)
     field.show_value(50.0)
     refusals = []

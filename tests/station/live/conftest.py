@@ -11,7 +11,7 @@ from station.live.view import View
 from tests import truth
 
 
-class Known:
+class KnownRecord:
     """An ASDM's exact edges for known tones, from the closed form."""
 
     profile = Profile.from_dict({"kind": "asdm", "threshold": 1.2e-4, "bias": 2, "bandwidth": 1e3})
@@ -23,11 +23,12 @@ class Known:
         time = np.arange(0, seconds, 1e-4)
         self.reference = Waveform(time, tones(time))
 
-    def frame(self, store=None, centre=0.15, span=0.02, profile=None, stimulus=None, **view):
+    def frame(self, store=None, centre=0.15, duration=0.02, profile=None, stimulus=None, **view):
+        """Return the picture of this record or of another store, with these view settings."""
         store = store or store_of(self.events, self.reference)
         dataset = Dataset(store, profile or self.profile, stimulus)
-        scene = Scene(dataset, View(**view), centre - span / 2, centre + span / 2)
-        return compose(scene, centre, span)
+        scene = Scene(dataset, View(**view), centre - duration / 2, centre + duration / 2)
+        return compose(scene, centre, duration)
 
 
 @pytest.fixture
@@ -39,9 +40,9 @@ def session():
 
 @pytest.fixture(scope="session")
 def known():
-    return Known(truth.Tones.random(1000, top=0.9), 0.3)
+    return KnownRecord(truth.Tones.random(1000, top=0.9), 0.3)
 
 
 @pytest.fixture(scope="session")
 def sine():
-    return Known(truth.Tones(np.array([[0.4, 210.0, 1.0]])), 0.3)
+    return KnownRecord(truth.Tones(np.array([[0.4, 210.0, 1.0]])), 0.3)

@@ -32,8 +32,10 @@ def chip():
     return run, Dataset(store_of(run.events, run.reference), profile, channels=COUNT)
 
 
-def frame_of(dataset, centre=0.03, span=0.005, **view):
-    return compose(Scene(dataset, View(**view), centre - span / 2, centre + span / 2), centre, span)
+def frame_of(dataset, centre=0.03, duration=0.005, **view):
+    return compose(
+        Scene(dataset, View(**view), centre - duration / 2, centre + duration / 2), centre, duration
+    )
 
 
 def test_each_channel_that_is_shown_lies_on_its_own_input(chip):
@@ -42,11 +44,10 @@ def test_each_channel_that_is_shown_lies_on_its_own_input(chip):
     assert [signal.name for signal in frame.signals] == [f"Channel {n}" for n in (7, 11, DEAD, 0)]
     for signal in frame.signals:
         true = run.reference.of_signal(signal.number).at(0.03 + signal.limit.x)
-        assert (
-            np.isnan(signal.limit.y).all()
-            if signal.number == DEAD
-            else snr_db(true, signal.limit.y) > 60
-        )
+        if signal.number == DEAD:
+            assert np.isnan(signal.limit.y).all()
+        else:
+            assert snr_db(true, signal.limit.y) > 60
     on_screen = abs(run.events.times - 0.03) < 0.0025
     counts = np.bincount(run.events.channel[on_screen], minlength=COUNT)
     assert frame.raster.sum(axis=1).tolist() == counts.tolist()
@@ -62,8 +63,8 @@ def test_the_census_names_the_worst_channel_and_the_silent_one(chip):
     assert table.worst == WRONG and table.order_by("snr")[:2] == [DEAD, WRONG]
     assert f"Silent: channel {DEAD}. Worst SNR: channel {WRONG}" in table.summary
     offset = 0.01 * dataset.profile.channels[WRONG].bias
-    size = run.reference.of_signal(WRONG).value.std()
-    assert table.snr[WRONG] == pytest.approx(20 * np.log10(size / offset), abs=1)
+    input_rms = run.reference.of_signal(WRONG).value.std()
+    assert table.snr[WRONG] == pytest.approx(20 * np.log10(input_rms / offset), abs=1)
     assert table.rate == pytest.approx(np.bincount(run.events.channel) / 0.06, rel=0.02)
 
 
@@ -79,7 +80,7 @@ def test_a_guess_stays_one_until_each_invented_value_is_typed_over(tmp_path):
     assert trust_of(profile, [1, 0]).level == TrustLevel.GUESSED
 
 
-def acquired(input):
+def acquire_with_input(input):
     with station.connect(
         f"sim://iaf?clock=virtual&mismatch=0.1&input_tau=8u&input={input}"
     ) as board:
@@ -91,7 +92,7 @@ def acquired(input):
     [("sine:300:0.4", TrustLevel.ONE_TONE), ("tones:3.9k:0.6:8", TrustLevel.CALIBRATED)],
 )
 def test_the_mark_and_the_error_band_hold_for_another_input(stimulus, level):
-    first, later = acquired(stimulus), acquired("sine:3.5k:0.2")
+    first, later = acquire_with_input(stimulus), acquire_with_input("sine:3.5k:0.2")
     profile = station.calibrate_from_input(
         first.events, None, first.reference, bandwidth=4e3
     ).profile
@@ -105,5 +106,5 @@ def test_the_mark_and_the_error_band_hold_for_another_input(stimulus, level):
     error = np.std(curve.y - 0.2 * np.sin(7e3 * np.pi * (0.02 + curve.x)))
     assert error < 2 * np.median(scene.sigma.value)
     if level == TrustLevel.ONE_TONE:
-        without = frame_of(replace(dataset, profile=profile.uncalibrated()), 0.02)
-        assert error > 5 * analyse(without, with_spectrum=False).median_sigma
+        uncalibrated = frame_of(replace(dataset, profile=profile.uncalibrated()), 0.02)
+        assert error > 5 * analyse(uncalibrated, with_spectrum=False).median_sigma

@@ -18,12 +18,8 @@ from station.live.drawings import error_drawing, spectrum_drawing
 from station.live.planning import Sweep
 from station.live.stores import store_of
 from tests.software_supply import SoftwareSupply
+from tests.station.live.frames import wait_for_frame
 from tests.waiting import wait_until
-
-
-def shown(session, condition):
-    wait_until(lambda: session.desk.scope.frame.scene and condition(session.desk.scope.frame))
-    return session.desk.scope.frame
 
 
 def rows_of(path):
@@ -31,23 +27,30 @@ def rows_of(path):
 
 
 @pytest.mark.parametrize(
-    ("events", "late"), [("events.csv", 0.0), ("run.mcap", 0.0), ("events.csv", 7.0)]
+    ("events", "input_shift"), [("events.csv", 0.0), ("run.mcap", 0.0), ("events.csv", 7.0)]
 )
-def test_events_and_their_input_are_put_together_from_two_files(session, tmp_path, events, late):
+def test_events_and_their_input_are_put_together_from_two_files(
+    session, tmp_path, events, input_shift
+):
     with station.connect("sim://iaf?clock=virtual&mismatch=0.1") as board:
         run = board.acquire(0.03)
     with station.connect("sim://iaf?clock=virtual&mismatch=0.1&reference=0") as board:
         board.acquire(0.03, tmp_path / "run.mcap")
     station.write_events(tmp_path / "events.csv", run.events)
     station.write_waveform(
-        tmp_path / "input.csv", Waveform(run.reference.time + late, run.reference.value)
+        tmp_path / "input.csv", Waveform(run.reference.time + input_shift, run.reference.value)
     )
     session.open_together([tmp_path / "input.csv", tmp_path / events])
     assert session.desk.source.name == events
-    assert ("Find its shift" in session.alert.text) if late else session.alert is None
-    session.desk.calibrate(Request("input", model="plain", find_shift=bool(late)))
+    if input_shift:
+        assert "Find its shift" in session.alert.text
+    else:
+        assert session.alert is None
+    session.desk.calibrate(Request("input", model="plain", find_shift=bool(input_shift)))
     session.bench.fits.wait()
-    frame = shown(session, lambda frame: frame.limit.snr and frame.scene.profile.calibration)
+    frame = wait_for_frame(
+        session, lambda frame: frame.limit.snr and frame.scene.profile.calibration
+    )
     assert frame.limit.snr > 65 and frame.scene.input_origin == "from input.csv"
 
 
@@ -58,7 +61,7 @@ def test_fit_all_shows_a_whole_file_that_is_too_long_to_reconstruct(session, tmp
     session.open(tmp_path / "run.mcap")
     wait_until(lambda: session.desk.source.outlined)
     session.desk.scope.fit()
-    frame = shown(session, lambda frame: frame.duration > 0.5)
+    frame = wait_for_frame(session, lambda frame: frame.duration > 0.5)
     assert frame.duration == pytest.approx(1.0) and "Zoom in" in frame.notice
     assert np.median(frame.rate.y) == pytest.approx(32.8e3, rel=0.02)
 
@@ -88,13 +91,13 @@ def test_a_sweep_is_repeated_at_each_voltage_of_the_supply(session, tmp_path):
     assert powers == pytest.approx([1.6**2 / 1e5, 1.8**2 / 1e5])
 
 
-@pytest.mark.parametrize(("least", "verdict"), [(20, "passed"), (150, "failed")])
+@pytest.mark.parametrize(("min_sinad", "verdict"), [(20, "passed"), (150, "failed")])
 def test_a_plan_puts_its_own_board_on_the_screen_and_gives_its_verdict(
-    session, tmp_path, least, verdict
+    session, tmp_path, min_sinad, verdict
 ):
     (plan := tmp_path / "plan.toml").write_text(
         'board = "sim://iaf?channels=2"\ngenerator = "sim://"\nchannel = 1\namplitude = 0.3\n'
-        f"frequency = 997\nseconds = 0.05\nsettle = 0.01\nlimits.sinad_db = {{ min = {least} }}"
+        f"frequency = 997\nseconds = 0.05\nsettle = 0.01\nlimits.sinad_db = {{ min = {min_sinad} }}"
     )
     session.connect("sim://asdm?bandwidth=500")
     assert session.other_board_of(plan) == "sim://iaf?channels=2"
@@ -155,7 +158,7 @@ def test_pulses_on_the_screen_are_listed(known, tmp_path):
     events = station.encode(lambda t: 0.5 * pulse(t - 0.1412), known.profile, seconds=0.2)
     time = np.linspace(0, 4e-3, 81)
     station.write_waveform(tmp_path / "shape.csv", Waveform(time, pulse(time)))
-    frame = known.frame(store_of(events, None), span=0.04)
+    frame = known.frame(store_of(events, None), duration=0.04)
     export.write_pulses(frame, tmp_path / "shape.csv", tmp_path / "pulses.csv")
     (row,) = rows_of(tmp_path / "pulses.csv")
     assert (float(row["time_s"]), float(row["height"])) == pytest.approx((0.1412, 0.5), rel=1e-3)

@@ -16,31 +16,33 @@ from station.live.scene import Scene
 from station.live.stores import store_of
 from station.live.view import View
 
-SECONDS, SPAN, GAP = 0.6, 0.005, (0.4, 0.41)
+SECONDS, DURATION, GAP = 0.6, 0.005, (0.4, 0.41)
 POCS = {"rate": 48e3, "method": "pocs", "quiet": True}
 PLACES = {
-    "start": SPAN / 2,
+    "start": DURATION / 2,
     "middle": 0.3,
     "beside a gap": GAP[1] + 0.002,
-    "end": SECONDS - SPAN / 2,
+    "end": SECONDS - DURATION / 2,
 }
 
 
-def acquired(kind, seconds):
+def acquire_sine(kind, seconds):
     with station.connect(f"sim://{kind}?clock=virtual&input=sine:997:1.2") as board:
         return board.acquire(seconds)
 
 
-def frame_of(run, centre, span=SPAN, reference=True, complete=True):
+def frame_of(run, centre, duration=DURATION, reference=True, complete=True):
     store = store_of(run.events, run.reference if reference else None)
     dataset = Dataset(store, run.profile, complete=complete)
-    return compose(Scene(dataset, View(), centre - span / 2, centre + span / 2), centre, span)
+    return compose(
+        Scene(dataset, View(), centre - duration / 2, centre + duration / 2), centre, duration
+    )
 
 
 @pytest.fixture(scope="module", params=["iaf", "asdm"])
 def record(request):
     """A run with a gap, and a script's reconstruction of all of it at two rates."""
-    run = acquired(request.param, SECONDS)
+    run = acquire_sine(request.param, SECONDS)
     kept = (run.events.times < GAP[0]) | (run.events.times > GAP[1])
     gap = Gap(int(np.argmin(kept)), int(np.sum(~kept)))
     run = replace(run, events=replace(run.events.select(kept), gaps=(gap,)))
@@ -51,7 +53,7 @@ def record(request):
 
 
 def test_a_short_records_ends_do_not_spoil_its_sinad():
-    run = acquired("iaf", 0.1)
+    run = acquire_sine("iaf", 0.1)
     script = metrics.measure_tone(station.reconstruct(run.events, run.profile), bandwidth=4000)
     assert script.sinad_db > 100
     assert analyse(frame_of(run, 0.02)).tone.sinad_db == pytest.approx(script.sinad_db, abs=0.5)
@@ -61,23 +63,23 @@ def test_a_short_records_ends_do_not_spoil_its_sinad():
 def test_each_figure_is_the_scripts(record, centre):
     run, signal, fine = record
     frame = frame_of(run, centre)
-    found = analyse(frame)
+    analysis = analyse(frame)
 
-    part = signal.between(*found.span)
+    part = signal.between(*analysis.span)
     tone = metrics.measure_tone(part, bandwidth=4000)
     for name in ("sinad_db", "snr_db", "thd_db", "sfdr_db"):
-        assert getattr(found.tone, name) == pytest.approx(getattr(tone, name), abs=0.5), name
-    assert found.tone.enob == pytest.approx(tone.enob, rel=0.01)
-    assert found.spectrum.y.max() == pytest.approx(20 * np.log10(1.2), abs=0.1)
+        assert getattr(analysis.tone, name) == pytest.approx(getattr(tone, name), abs=0.5), name
+    assert analysis.tone.enob == pytest.approx(tone.enob, rel=0.01)
+    assert analysis.spectrum.y.max() == pytest.approx(20 * np.log10(1.2), abs=0.1)
     times = run.events.times
-    steps = np.diff(times[(found.span[0] <= times) & (times <= found.span[1])])
+    steps = np.diff(times[(analysis.span[0] <= times) & (times <= analysis.span[1])])
     steps = steps[steps < GAP[1] - GAP[0]]
-    assert found.rate == pytest.approx(1 / steps.mean(), rel=0.01)
-    assert found.intervals.y.sum() / 2 == pytest.approx(len(steps), rel=0.01)
-    alone = station.reconstruct(run.events, run.profile, span=found.span, quiet=True)
-    assert found.density == pytest.approx(alone.diagnosis.density, rel=0.01)
+    assert analysis.rate == pytest.approx(1 / steps.mean(), rel=0.01)
+    assert analysis.intervals.y.sum() / 2 == pytest.approx(len(steps), rel=0.01)
+    alone = station.reconstruct(run.events, run.profile, span=analysis.span, quiet=True)
+    assert analysis.density == pytest.approx(alone.diagnosis.density, rel=0.01)
 
-    start, stop = centre - SPAN / 2, centre + SPAN / 2
+    start, stop = centre - DURATION / 2, centre + DURATION / 2
     known = run.reference.between(start, stop)
     known = known[np.interp(known.time, fine.time, fine.valid, 0, 0) == 1]
     snr = metrics.snr_db(known.value, fine.at(known.time))
@@ -114,12 +116,12 @@ def test_the_measurements_between_the_cursors_are_those_of_the_true_sine(sine):
     time = frame.centre + np.linspace(*cursors, 100_000)
     true = sine.tones(time)
     for name in ("Limit", "Input"):
-        found = measure(frame, MeasureRequest(name, cursors), None).signal
-        assert found.mean == pytest.approx(true.mean(), rel=1e-3)
-        assert found.rms == pytest.approx(np.sqrt(np.mean(true**2)), rel=1e-4)
-        assert found.peak_to_peak == pytest.approx(0.8, rel=1e-4)
-        assert found.frequency == pytest.approx(210, rel=1e-4)
-        assert found.tone_rms == pytest.approx(0.4 / np.sqrt(2), rel=1e-4)
+        figures = measure(frame, MeasureRequest(name, cursors), None).signal
+        assert figures.mean == pytest.approx(true.mean(), rel=1e-3)
+        assert figures.rms == pytest.approx(np.sqrt(np.mean(true**2)), rel=1e-4)
+        assert figures.peak_to_peak == pytest.approx(0.8, rel=1e-4)
+        assert figures.frequency == pytest.approx(210, rel=1e-4)
+        assert figures.tone_rms == pytest.approx(0.4 / np.sqrt(2), rel=1e-4)
     error = measure(frame, MeasureRequest("Error"), None).signal
     assert 20 * np.log10(0.4 / np.sqrt(2) / error.rms) > 100
     assert np.isnan(measure(frame, MeasureRequest(None, (0.001, 0.001)), None).signal.rms)
@@ -129,9 +131,9 @@ def test_an_asdms_duty_is_that_of_its_dc_input_and_spikes_have_none():
     for kind, duty in (("asdm", (1 + 0.5 / 2) / 2), ("iaf", np.nan)):
         with station.connect(f"sim://{kind}?clock=virtual&input=dc:0.5") as board:
             frame = frame_of(board.acquire(0.02), 0.01)
-        found = measure(frame, MeasureRequest(), None)
-        assert found.events.duty == pytest.approx(duty, rel=1e-3, nan_ok=True)
-        assert found.signal.mean == pytest.approx(0.5, rel=1e-4)
+        measured = measure(frame, MeasureRequest(), None)
+        assert measured.events.duty == pytest.approx(duty, rel=1e-3, nan_ok=True)
+        assert measured.signal.mean == pytest.approx(0.5, rel=1e-4)
 
 
 def test_a_stored_trace_is_compared_with_what_comes_later(sine):
@@ -140,13 +142,13 @@ def test_a_stored_trace_is_compared_with_what_comes_later(sine):
     assert measure(later, MeasureRequest(STORED), stored).signal.peak_to_peak == pytest.approx(
         0.8, rel=1e-3
     )
-    found = measure(later, MeasureRequest("Limit − stored"), stored)
-    assert found.signal.peak_to_peak == pytest.approx(1.6, rel=1e-3)
+    difference = measure(later, MeasureRequest("Limit − stored"), stored)
+    assert difference.signal.peak_to_peak == pytest.approx(1.6, rel=1e-3)
 
 
 def test_the_error_bars_match_the_true_error(record):
     run, *_ = record
-    frame = frame_of(run, 0.2, span=0.05)
+    frame = frame_of(run, 0.2, duration=0.05)
     sigma = analyse(frame).median_sigma
     error = measure(frame, MeasureRequest("Error"), None).signal.rms
     assert 0.5 < error / sigma < 2
@@ -154,9 +156,11 @@ def test_the_error_bars_match_the_true_error(record):
 
 def test_a_boards_newest_stretch_is_drawn_but_counts_in_no_figure(record):
     run, *_ = record
-    frame = frame_of(run, SECONDS - SPAN / 2, complete=False)
+    frame = frame_of(run, SECONDS - DURATION / 2, complete=False)
     ((start, stop),) = frame.provisional
-    assert stop == pytest.approx(SPAN / 2) and 0.0003 < stop - start < 0.002 and not frame.invalid
+    assert (
+        stop == pytest.approx(DURATION / 2) and 0.0003 < stop - start < 0.002 and not frame.invalid
+    )
     curve = frame.signals[0].limit
     drawn = (curve.x > start) & np.isfinite(curve.y)
     assert curve.x[drawn].max() > stop - 1e-4
@@ -167,7 +171,7 @@ def test_a_boards_newest_stretch_is_drawn_but_counts_in_no_figure(record):
 
 def test_a_corrected_tone_has_its_raw_figures_beside_it():
     with station.connect("sim://iaf?clock=virtual&curve3=-0.3&input=sine:997:0.5") as board:
-        analysis = analyse(frame_of(board.acquire(0.4), 0.3, span=0.02))
+        analysis = analyse(frame_of(board.acquire(0.4), 0.3, duration=0.02))
     assert analysis.corrected_for == "input curve" and analysis.tone.thd_db < -100
     assert analysis.raw_tone.thd_db == pytest.approx(20 * np.log10(0.3 / 15.1), abs=0.05)
     # The error is the whole cube, whose mean square is 5/16 of its peak's square.

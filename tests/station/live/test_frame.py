@@ -67,12 +67,12 @@ def test_the_other_methods_close_in_too(known, method):
 
 
 def test_a_cursor_reads_the_signal_between_the_points_that_are_drawn(known):
-    frame = known.frame(span=0.2)
+    frame = known.frame(duration=0.2)
     assert frame.volts_at(0.01234) == pytest.approx(known.tones(0.16234), abs=1e-6)
 
 
 def test_a_dense_method_on_too_many_events_says_so_and_leaves_the_limit(known):
-    frame = known.frame(span=0.2, method="cg")
+    frame = known.frame(duration=0.2, method="cg")
     assert "Zoom in, or use POCS" in frame.notice
     assert len(frame.signals[0].limit) and not len(frame.signals[0].iterate)
 
@@ -91,11 +91,11 @@ def test_without_an_input_there_is_a_residual_and_no_snr(known):
     assert 0.6 < residual.y.std() / error[shown].std() < 1
 
 
-@pytest.mark.parametrize(("span", "drift"), [(0.02, 1.004), (0.002, 1.0)])
-def test_a_generators_phase_and_drift_are_fitted_but_not_its_size(sine, span, drift):
+@pytest.mark.parametrize(("duration", "drift"), [(0.02, 1.004), (0.002, 1.0)])
+def test_a_generators_phase_and_drift_are_fitted_but_not_its_size(sine, duration, drift):
     store = store_of(sine.events, None)
-    right = sine.frame(store, span=span, stimulus=GeneratorSetting(210 * drift, 0.4))
-    wrong = sine.frame(store, span=span, stimulus=GeneratorSetting(210 * drift, 0.404))
+    right = sine.frame(store, duration=duration, stimulus=GeneratorSetting(210 * drift, 0.4))
+    wrong = sine.frame(store, duration=duration, stimulus=GeneratorSetting(210 * drift, 0.404))
     assert right.scene.input_origin == FITTED
     assert right.limit.snr > 100
     # The error is 1 % of the input, whose mean over a part of a period is no signal.
@@ -144,7 +144,7 @@ def test_a_gap_is_shaded_and_nothing_is_drawn_across_it(known):
 def test_the_points_are_bounded_and_keep_the_peaks(known):
     time = np.arange(300_000) * 1e-6
     store = store_of(known.events, Waveform(time, np.arange(len(time)) == 150_001))
-    frame = known.frame(store, span=0.3, profile=replace(known.profile, bandwidth=None))
+    frame = known.frame(store, duration=0.3, profile=replace(known.profile, bandwidth=None))
     assert "no bandwidth" in frame.notice
     assert len(frame.signals[0].input) <= 2 * COLUMNS
     assert len(frame.events[0]) <= 4 * COLUMNS + 2
@@ -168,22 +168,22 @@ def test_crossings_keep_their_level_in_the_middle_of_a_record(known):
 
 
 def test_the_analysis_of_a_tone(sine):
-    found = analyse(sine.frame())
-    assert found.tone.sine.frequency == pytest.approx(210)
-    assert found.tone.sinad_db > 70
-    assert found.spectrum.y.max() == pytest.approx(20 * np.log10(0.4), abs=0.1)
-    assert found.rate == pytest.approx(len(sine.times) / 0.3, rel=0.01)
-    assert found.density == pytest.approx(found.rate / 2000, rel=0.01)
+    analysis = analyse(sine.frame())
+    assert analysis.tone.sine.frequency == pytest.approx(210)
+    assert analysis.tone.sinad_db > 70
+    assert analysis.spectrum.y.max() == pytest.approx(20 * np.log10(0.4), abs=0.1)
+    assert analysis.rate == pytest.approx(len(sine.times) / 0.3, rel=0.01)
+    assert analysis.density == pytest.approx(analysis.rate / 2000, rel=0.01)
     # An interval is twice the threshold over bias ± x.
-    assert found.intervals.x[[0, -1]] == pytest.approx([2.4e-4 / 2.4, 2.4e-4 / 1.6], rel=0.01)
-    assert found.intervals.y.sum() / 2 == len(sine.times) - 1
+    assert analysis.intervals.x[[0, -1]] == pytest.approx([2.4e-4 / 2.4, 2.4e-4 / 1.6], rel=0.01)
+    assert analysis.intervals.y.sum() / 2 == len(sine.times) - 1
 
 
 def test_several_tones_get_no_sinad_and_the_error_falls_as_on_the_screen(known):
     frame = known.frame(iterations=2)
-    found = analyse(frame)
+    analysis = analyse(frame)
     convergence = convergence_of(frame)
-    assert found.tone is None and convergence.against_input
+    assert analysis.tone is None and convergence.against_input
     assert convergence.curves[1.0].at(2) == pytest.approx(-frame.iterate.snr)
     assert np.all(np.diff(convergence.curves[1.0].y[:4]) < -10)
     assert convergence.floor == pytest.approx(-frame.limit.snr)
@@ -192,7 +192,7 @@ def test_several_tones_get_no_sinad_and_the_error_falls_as_on_the_screen(known):
 def test_each_relaxation_starts_from_nothing_and_closes_in_at_the_papers_rate(sine):
     """Where the events are dense, a step leaves ``|1 - λ|`` of the error."""
     assert abs(sine.frame(iterations=0).signals[0].iterate.y).max() < 1e-9
-    curves = convergence_of(sine.frame(span=0.1, relaxation=0.7)).curves
+    curves = convergence_of(sine.frame(duration=0.1, relaxation=0.7)).curves
     assert list(curves) == [0.5, 0.7, 1.0, 1.3, 1.9]
     for relaxation in (0.5, 0.7, 1.3, 1.9):
         wanted = 20 * np.log10(abs(1 - relaxation)) * np.arange(3)

@@ -22,7 +22,7 @@ def tone(time):
     return 0.8 * np.sin(2 * np.pi * 97 * time)
 
 
-def fired(signal, seconds, drift=0.0):
+def firing_times(signal, seconds, drift=0.0):
     """An integrator that cannot fall below zero, and whose threshold grows by ``drift`` in all."""
     time = np.arange(0, seconds, 4e-6)
     drive = np.maximum(signal(time + 2e-6) + 2, 1e-9) / (4e-4 * (1 + drift * time / seconds))
@@ -51,7 +51,7 @@ def troubled(tmp_path_factory):
     def signal(time):
         return tone(time) - 3.5 * np.exp(-(((time - OVERLOAD) / 0.004) ** 2))
 
-    times = fired(signal, 6)
+    times = firing_times(signal, 6)
     times = np.delete(times, np.searchsorted(times, MISSED))
     place = np.searchsorted(times, STRAY)
     times = np.insert(times, place, (times[place - 1] + times[place]) / 2)
@@ -59,7 +59,7 @@ def troubled(tmp_path_factory):
     return record(tmp_path_factory.mktemp("overview") / "run.mcap", times, 6, signal, GAP, NOTE)
 
 
-def searched(session, path):
+def open_and_search(session, path):
     session.open(path)
     wait_until(
         lambda: (
@@ -76,7 +76,7 @@ def searched(session, path):
 
 
 def test_each_trouble_is_found_and_can_be_gone_to(session, troubled):
-    overview = searched(session, troubled)
+    overview = open_and_search(session, troubled)
     wait_until(lambda: overview.summary == "1 gap, 2 glitches, 1 overload, 1 note")
     assert np.median(overview.rate.y) == pytest.approx(2 / 4e-4, rel=0.01)
     for time, text in (
@@ -93,14 +93,14 @@ def test_each_trouble_is_found_and_can_be_gone_to(session, troubled):
         wait_until(lambda mark=mark: session.desk.scope.frame.centre == mark.focus_time)
         frame = session.desk.scope.frame
         assert frame.duration <= 0.05 and session.desk.overloaded == (time == OVERLOAD)
-        assert [own.text for own in frame.marks] == [text] * (time not in (GAP, NOTE))
+        assert [shown.text for shown in frame.marks] == ([] if time in (GAP, NOTE) else [text])
     assert session.desk.next_mark(forward=False, kind="gap").kind == "gap"
 
 
 @pytest.mark.parametrize("drift", [0.0, 0.01])
 def test_the_trends_follow_the_threshold_and_are_exported(session, tmp_path, drift):
-    path = record(tmp_path / "run.mcap", fired(tone, 4, drift), 4, tone)
-    trend = searched(session, path).trend
+    path = record(tmp_path / "run.mcap", firing_times(tone, 4, drift), 4, tone)
+    trend = open_and_search(session, path).trend
     true = 4e-4 * (1 + drift * trend["time"] / 4)
     assert len(trend) > 10 and trend["threshold"] == pytest.approx(true, rel=5e-4)
     assert trend["rate"] == pytest.approx(2 / true, rel=0.01)
@@ -123,12 +123,12 @@ def test_the_trends_follow_the_threshold_and_are_exported(session, tmp_path, dri
 @pytest.mark.parametrize("fault", ["overflow", "silence", "unplug"])
 def test_an_outage_is_as_long_as_it_was_with_no_spike_and_no_steadiness(session, tmp_path, fault):
     address = f"sim://iaf?clock=virtual&bandwidth=100&input=sine:23:0.4&{fault}=10&outage=12"
-    with station.connect(address) as board, pytest.warns(station.StationWarning):
+    with station.connect(address) as board, pytest.warns(station.StationWarning, match="gap"):
         board.acquire(32, path := tmp_path / "run.mcap")
     times = station.Recording(path).between().events.times
     before = int(np.argmax(np.diff(times)))
     assert times[before + 1] - times[before] > 11.9
-    overview = searched(session, path)
+    overview = open_and_search(session, path)
     wait_until(lambda: overview.summary == "1 gap")
     (mark,) = overview.marks
     assert (mark.start, mark.stop) == pytest.approx(times[before : before + 2])

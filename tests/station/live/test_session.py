@@ -7,19 +7,15 @@ from station.live import export
 from station.live.bench import unused_path
 from station.live.log import Log
 from station.live.threads import Pace, Repeater
+from tests.station.live.frames import wait_for_frame
 from tests.waiting import wait_until
-
-
-def shown(session, condition=lambda frame: True):
-    wait_until(lambda: session.desk.scope.frame.scene and condition(session.desk.scope.frame))
-    return session.desk.scope.frame
 
 
 def write_pins(path, known):
     """A logic analyzer's file with a clock beside the encoder."""
     rows = [
-        f"{t:.12f},{k // 50 % 2},{int(z > 0)}"
-        for k, (t, z) in enumerate(zip(known.times, known.signs, strict=True))
+        f"{time:.12f},{index // 50 % 2},{int(sign > 0)}"
+        for index, (time, sign) in enumerate(zip(known.times, known.signs, strict=True))
     ]
     path.write_text("\n".join(["Time [s],clock,pin", "0,0,0", *rows]))
 
@@ -29,11 +25,11 @@ def test_a_capture_with_several_channels_opens_and_one_can_be_picked(session, kn
     session.open(tmp_path / "pins.csv")
     assert "several channels" in session.log.take()[0].text
     assert session.desk.playback.event_names == ["clock", "pin"]
-    assert "no profile" in shown(session).notice
+    assert "no profile" in wait_for_frame(session).notice
     session.desk.pick("pin", None)
     session.desk.use_profile(known.profile)
     session.desk.scope.seek(0.15)
-    frame = shown(session, lambda frame: frame.centre == 0.15 and frame.limit.residual)
+    frame = wait_for_frame(session, lambda frame: frame.centre == 0.15 and frame.limit.residual)
     curve = frame.signals[0].limit
     assert curve.y == pytest.approx(known.tones(0.15 + curve.x), abs=1e-6)
     with pytest.raises(InputError, match="being shown"):
@@ -49,7 +45,7 @@ def test_a_file_plays_to_its_end_and_then_from_its_start(session, known, tmp_pat
     assert session.desk.scope.centre > 0.26
     session.desk.playback.speed = 1e-6
     session.desk.scope.run()
-    assert shown(session, lambda frame: frame.centre < 0.02)
+    assert wait_for_frame(session, lambda frame: frame.centre < 0.02)
 
 
 def test_every_shared_capture_opens_or_is_refused_with_a_reason(session, shared_data):
@@ -61,7 +57,9 @@ def test_every_shared_capture_opens_or_is_refused_with_a_reason(session, shared_
             except InputError as error:
                 assert path.name in str(error)
                 continue
-            frame = shown(session, lambda frame, name=path.name: frame.scene.dataset.name == name)
+            frame = wait_for_frame(
+                session, lambda frame, name=path.name: frame.scene.dataset.name == name
+            )
             drawn = [*frame.events, frame.rate, *(signal.input for signal in frame.signals)]
             assert any(np.isfinite(curve.y).any() for curve in drawn), path
             assert frame.limit.snr is None

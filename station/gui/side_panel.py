@@ -8,28 +8,32 @@ from pyqtgraph.Qt import QtCore, QtWidgets
 from station.gui.icons import icon
 from station.gui.widgets import button, set_tip
 
-# Each task's panels. Those with a star are open at first.
-_TASKS = {
-    "Watch": "Channels* View* Measure Record Generator Simulator",
-    "Calibrate": "Calibrate* Channels Values History Generator Intervals",
-    "Characterise": "Spectrum* Generator Channels Trends Sweep Datasheet Supply",
-    "Learn": "Iterations*",
+# Each task's panels, from the top down.
+TASKS = {
+    "Watch": ["Channels", "View", "Measure", "Record", "Generator", "Simulator"],
+    "Calibrate": ["Calibrate", "Channels", "Values", "History", "Generator", "Intervals"],
+    "Characterise": ["Spectrum", "Generator", "Channels", "Trends", "Sweep", "Datasheet", "Supply"],
+    "Learn": ["Iterations"],
 }
-TASKS = {task: names.replace("*", "").split() for task, names in _TASKS.items()}
 PANELS = list(dict.fromkeys(name for names in TASKS.values() for name in names))
 WIDTH = 380  # pixels, at first and at least
 
 
 def _open_at_first() -> dict[str, list[str]]:
     return {
-        task: [name[:-1] for name in names.split() if name.endswith("*")]
-        for task, names in _TASKS.items()
+        "Watch": ["Channels", "View"],
+        "Calibrate": ["Calibrate"],
+        "Characterise": ["Spectrum"],
+        "Learn": ["Iterations"],
     }
 
 
 @dataclass
 class Arrangement:
-    """How the user has arranged the side panel, which holds for every board and file."""
+    """How the user has arranged the side panel, which holds for every board and file.
+
+    ``opened`` lists the open panels of each task. The fields' names are keys in the saved settings.
+    """
 
     task: str = "Watch"
     opened: dict[str, list[str]] = field(default_factory=_open_at_first)
@@ -42,19 +46,26 @@ class Arrangement:
         if panel not in self.opened[self.task]:
             self.opened[self.task].append(panel)
 
+    def reset(self) -> None:
+        default = Arrangement()
+        self.task = default.task
+        self.opened = default.opened
+        self.width = default.width
+
     def fold(self, panel: str) -> None:
         self.opened[self.task] = [name for name in self.opened[self.task] if name != panel]
 
 
 class SidePanel(QtWidgets.QWidget):
-    """Shows those of a page's panels that the layout asks for. It scrolls, so none is crushed."""
+    """Shows the panels that an `Arrangement` asks for. It scrolls, so that none is crushed."""
 
     changed = QtCore.Signal()
 
     def __init__(self, panels: dict[str, QtWidgets.QWidget]) -> None:
         super().__init__(minimumWidth=WIDTH)
-        self.panels, self._layout = panels, Arrangement()
-        self._arranged: object = None
+        self.panels = panels
+        self._arrangement = Arrangement()
+        self._arranged_for: object = None
         self._icons = {True: icon("down"), False: icon("next")}
         self.tabs = QtWidgets.QTabBar(expanding=True, usesScrollButtons=False)
         set_tip(self.tabs, "What you are doing. Each task brings its own panels")
@@ -78,24 +89,23 @@ class SidePanel(QtWidgets.QWidget):
         outer.addWidget(self._scroll)
 
     @property
-    def in_sight(self) -> list[Any]:
-        """The panels that are open."""
+    def open_panels(self) -> list[Any]:
         return [panel for panel in self.panels.values() if not panel.isHidden()]
 
-    def arrange(self, layout: Arrangement, offered: list[str]) -> None:
-        """Follow the layout. Panels that are not ``offered`` have no use here, and are left out."""
-        self._layout = layout
-        names = [name for name in TASKS[layout.task] if name in offered]
-        opened = [name for name in names if name in layout.opened[layout.task]]
-        if (layout.task, names, opened) == self._arranged:
+    def arrange(self, arrangement: Arrangement, useful: list[str]) -> None:
+        """Follow the arrangement, but leave out the panels whose names are not ``useful``."""
+        self._arrangement = arrangement
+        names = [name for name in TASKS[arrangement.task] if name in useful]
+        opened = [name for name in names if name in arrangement.opened[arrangement.task]]
+        if (arrangement.task, names, opened) == self._arranged_for:
             return
-        self._arranged = layout.task, names, opened
+        self._arranged_for = arrangement.task, names, opened
         with QtCore.QSignalBlocker(self.tabs):
-            self.tabs.setCurrentIndex(list(TASKS).index(layout.task))
-        ordered = [own for name in names for own in (self.headings[name], self.panels[name])]
-        for place, widget in enumerate(ordered):
+            self.tabs.setCurrentIndex(list(TASKS).index(arrangement.task))
+        ordered = [part for name in names for part in (self.headings[name], self.panels[name])]
+        for index, widget in enumerate(ordered):
             self._column.removeWidget(widget)
-            self._column.insertWidget(place, widget)
+            self._column.insertWidget(index, widget)
         for name, heading in self.headings.items():
             heading.setVisible(name in names)
             heading.setIcon(self._icons[name in opened])
@@ -122,13 +132,13 @@ class SidePanel(QtWidgets.QWidget):
 
     def _toggle(self, name: str) -> None:
         if self.panels[name].isHidden():
-            self._layout.reveal(name)
+            self._arrangement.reveal(name)
             self.scroll_to(name)
         else:
-            self._layout.fold(name)
+            self._arrangement.fold(name)
         self.changed.emit()
 
-    def _choose_task(self, place: int) -> None:
-        self._layout.task = list(TASKS)[place]
+    def _choose_task(self, index: int) -> None:
+        self._arrangement.task = list(TASKS)[index]
         self._scroll.verticalScrollBar().setValue(0)
         self.changed.emit()
