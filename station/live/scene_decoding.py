@@ -130,6 +130,7 @@ class SceneDecoding:
 
         rate = (_MEASURING_OVERSAMPLING if measuring else _SCREEN_OVERSAMPLING) * bandwidth
         margin = 0.0 if measuring else SPLINE_MARGIN / rate
+        # `reconstruct` takes and gives true seconds, where a scene has board time.
         true_span = (start * self._clock_scale - margin, stop * self._clock_scale + margin)
         model_options = view.options_for(self._profile)
         self._options: dict[str, Any] = dict(
@@ -141,13 +142,11 @@ class SceneDecoding:
         if not self.notice and self.diagnosis.model == SMOOTH and view.model != SMOOTH:
             self.notice = _FOUND_SMOOTH
 
-        # A span may reach beyond the record, where the values only continue the last ones.
-        limit = self._in_board_time(self._shown_sources_of(self._reconstruction))
         first_event, last_event = self._events.times[[0, -1]]
-        valid = limit.valid_by_signal.copy()
-        valid[(limit.time < first_event) | (limit.time > last_event)] = False
-        self.limit = Waveform(limit.time, limit.value, valid)
+        self.limit = self._limit_valid_between(first_event, last_event)
 
+        # Values near an end of the events are special. A board's newest ones are provisional, and
+        # a file's are taken from the reconstruction of the whole file, as are those near a gap.
         edge = _EDGE_PERIODS * period
         self.final_until = stop
         if not dataset.complete:
@@ -215,6 +214,13 @@ class SceneDecoding:
             )
             for step in self._reconstruction.iterates(method, count, relaxation, every=every)
         ]
+
+    def _limit_valid_between(self, first_event: float, last_event: float) -> Waveform:
+        """Return the limit. Beyond the events it only continues itself, and is not valid."""
+        limit = self._in_board_time(self._shown_sources_of(self._reconstruction))
+        valid = limit.valid_by_signal.copy()
+        valid[(limit.time < first_event) | (limit.time > last_event)] = False
+        return Waveform(limit.time, limit.value, valid)
 
     def _take_values_from(self, whole: Waveform) -> None:
         """Replace the limit's values with those of the whole file's reconstruction.
