@@ -137,7 +137,9 @@ def test_the_check_sees_a_clipped_button_and_labels_that_overprint(user):
     assert {"'View' is cut off", "'one' overlaps 'two'"} <= set(faults_of(user))
 
 
-@pytest.mark.parametrize("channels", [1, 8, pytest.param(64, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "channels", [8, *(pytest.param(count, marks=pytest.mark.slow) for count in (1, 64))]
+)
 def test_every_task_fits_each_screen_and_leaves_the_signal_half_the_height(user, channels):
     dead = "&dead=3" if channels > 1 else ""
     user.connect(

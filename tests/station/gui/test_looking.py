@@ -230,6 +230,7 @@ def test_the_curves_of_one_plot_differ_for_any_colour_vision(vision):
         assert np.linalg.norm(lab(first) - lab(second)) > 20, (first, second)
 
 
+@pytest.mark.slow
 def test_a_band_is_typed_and_a_model_is_chosen(user):
     user.connect("sim://iaf?threshold=1.6875e-4&bias=1&leak=0&input=band:39k:41k")
     panel = user.panel("View")

@@ -84,10 +84,11 @@ def test_each_figure_is_the_scripts(record, centre):
     known = known[np.interp(known.time, fine.time, fine.valid, 0, 0) == 1]
     snr = metrics.snr_db(known.value, fine.at(known.time))
     assert frame.limit.snr == pytest.approx(snr, abs=0.5)
-    assert -convergence_of(frame).floor == pytest.approx(snr, abs=0.5)
+    convergence = convergence_of(frame)
+    assert -convergence.floor == pytest.approx(snr, abs=0.5)
     # A late iterate is ruled by the tails of the record's ends, so there the span must be the same.
     first = station.reconstruct(run.events, run.profile, iterations=1, **POCS)
-    assert -convergence_of(frame).curves[1.0].at(1) == pytest.approx(
+    assert -convergence.curves[1.0].at(1) == pytest.approx(
         metrics.snr_db(known.value, first.at(known.time)), abs=0.5
     )
     span = (start - 0.0005, stop + 0.0005)
@@ -96,7 +97,7 @@ def test_each_figure_is_the_scripts(record, centre):
     )
     snr = metrics.snr_db(known.value, third.at(known.time))
     assert frame.iterate.snr == pytest.approx(snr, abs=0.5)
-    assert -convergence_of(frame).curves[1.0].at(3) == pytest.approx(snr, abs=0.5)
+    assert -convergence.curves[1.0].at(3) == pytest.approx(snr, abs=0.5)
 
     shown = fine.between(start, stop)
     values = shown.value[shown.valid]

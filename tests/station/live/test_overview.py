@@ -120,7 +120,10 @@ def test_the_trends_follow_the_threshold_and_are_exported(session, tmp_path, dri
     assert [float(row["threshold_vs"]) for row in rows] == pytest.approx(true, rel=5e-4)
 
 
-@pytest.mark.parametrize("fault", ["overflow", "silence", "unplug"])
+@pytest.mark.parametrize(
+    "fault",
+    ["overflow", *(pytest.param(fault, marks=pytest.mark.slow) for fault in ("silence", "unplug"))],
+)
 def test_an_outage_is_as_long_as_it_was_with_no_spike_and_no_steadiness(session, tmp_path, fault):
     address = f"sim://iaf?clock=virtual&bandwidth=100&input=sine:23:0.4&{fault}=10&outage=12"
     with station.connect(address) as board, pytest.warns(station.StationWarning, match="gap"):
