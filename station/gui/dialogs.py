@@ -153,7 +153,7 @@ def _is_accepted(parent: QtWidgets.QWidget, title: str, form: Form) -> bool:
     kinds = QtWidgets.QDialogButtonBox.StandardButton
     buttons = QtWidgets.QDialogButtonBox(kinds.Ok | kinds.Cancel)
     for number in form.findChildren(Number):
-        number.refused.connect(problem.say)
+        number.refused.connect(problem.show_text)
         number.lineEdit().textEdited.connect(lambda _: problem.show_text(""))
 
     def accept_if_valid() -> None:

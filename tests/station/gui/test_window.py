@@ -6,7 +6,7 @@ from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
 from firmware_interface.instruments import discovery
 from station.gui import app
-from station.gui.dialogs import ask_oscilloscope
+from station.gui.dialogs import ask_oscilloscope, ask_reading_options
 from station.gui.memory import last_board, recall, remember
 from station.gui.number_field import Number
 from station.gui.widgets import Line
@@ -161,6 +161,21 @@ def test_a_board_or_file_that_is_named_and_missing_is_an_error(
 ):
     outcome = cli("gui", tmp_path / name, "--seconds", "1")
     assert outcome.status == 1 and cause in outcome.err
+
+
+def test_the_reading_options_stay_open_until_a_refused_number_is_mended(qtbot, monkeypatch):
+    def fill_in(dialog):
+        sample_rate = dialog.findChild(Number)
+        for text, is_accepted in (("four", False), ("4k", True)):
+            qtbot.keyClicks(sample_rate, text)
+            sample_rate.editingFinished.emit()
+            dialog.findChild(QtWidgets.QDialogButtonBox).accepted.emit()
+            assert bool(dialog.result()) == is_accepted
+        return dialog.result()
+
+    monkeypatch.setattr(QtWidgets.QDialog, "exec", fill_in)
+    parent = QtWidgets.QWidget()
+    assert ask_reading_options(parent)["sample_rate"] == 4000
 
 
 @pytest.mark.parametrize(
