@@ -1,10 +1,11 @@
-"""What an estimator hands back."""
+"""What an estimator returns: a `Fit`, and its parts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from calibration.wording import significant
 from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.trace import EvenSignal
@@ -31,12 +32,12 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Term:
-    """One way in which a circuit departs from the textbook's.
+    """One way in which a circuit was found to depart from the textbook's.
 
     Attributes:
-        name: Such as ``input curve``.
+        name: The term's name, such as ``input curve``.
         text: What was found, in words.
-        worth_db: How much larger the error within the band is without it.
+        worth_db: How much larger the error within the band is without the term.
         stand_in: Another term that does nearly as well in its place, if there is one.
     """
 
@@ -45,27 +46,32 @@ class Term:
     worth_db: float
     stand_in: str | None = None
 
+    @property
+    def text_with_worth(self) -> str:
+        """The text and the worth together, as the notes and the profile state them."""
+        return f"{self.text}, worth {significant(self.worth_db)} dB"
+
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """The circuit as fitted without every third block of a record, which can then test it.
+    """The circuit as fitted without every third block of a record. Those blocks can then test it.
 
     Attributes:
         traces: The known input as the fit took it, on the time axis of a reconstruction.
-        start: When the first block begins.
-        block: The seconds that each lasts.
+        start: The time at which the first block begins, in seconds.
+        block_duration: The seconds that each block lasts.
         noise: The rms volts of the recording instrument's noise that are left in ``traces``.
     """
 
     encoder: Encoder
     traces: tuple[EvenSignal, ...]
     start: float
-    block: float
+    block_duration: float
     noise: float
 
     def covers(self, times: Floats) -> Mask:
-        """Return which times lie in a block that was held out."""
-        return np.asarray((times - self.start) // self.block % 3 == 1)
+        """Mark the times that lie in a block which was held out."""
+        return np.asarray((times - self.start) // self.block_duration % 3 == 1)
 
     def input_at(self, times: Floats) -> Floats:
         """Return the known input, or NaN where there is none."""
@@ -82,30 +88,24 @@ class Fit:
 
     Attributes:
         encoder: The circuit with the fitted values.
-        clock_ppm: How fast the board's timer runs.
+        clock_ppm: How fast the board's timer runs, in parts per million.
         uncertainty: The standard uncertainty of each key that was fitted, and of no other.
         residuals: What the model leaves unexplained.
-        sine_gain: The generator's amplitudes, as measured against its DC levels.
-        shift: Seconds to add to a waveform's times, so that they match the events.
         notes: What the fit did, and what it left alone.
-        warnings: Why its values may be wrong.
+        warnings: Why the values may be wrong.
+        sine_gain: The size of the generator's sines, as measured against its DC levels.
+        shift: The seconds to add to a waveform's times, so that they match the events.
         terms: What was found beyond the textbook's circuit.
-        input_range: The lowest and the highest input, in volts, if they are known.
-        bandwidth: The one that the fit worked with, in Hz, if it needed one.
-        covariance: The error of the values together, with every term that could be there.
+        input_range: The lowest and the highest input in volts, if they are known.
+        bandwidth: The bandwidth that the fit worked with in Hz, if it needed one.
+        covariance: The joint error of the values, with every term that could be there. A
+            reconstruction's ``sigma`` gets the calibration's share from it.
         undetermined: The keys that the data say too little about. They keep their nominal values.
-        expected_snr: In dB, for tones over the whole band and the circuit's whole range.
+        expected_snr: The SNR in dB for tones over the whole band and the circuit's whole range.
         held_out: For a recorded input, what is needed to test the fit on data it has not seen.
-        term_keys: The keys of those terms that a chip's channels choose together.
-        gains: How much of each source the channel hears, if that was fitted.
-        gain_errors: Their standard uncertainties. That of the strongest source, 1, is zero.
-
-    Example:
-        >>> import calibration, station
-        >>> nominal = station.Profile.from_dict({"kind": "iaf", "threshold": 1e-4, "bias": 2})
-        >>> fit = calibration.fit_table([0.5], [20_000], nominal)
-        >>> round(fit.encoder.threshold, 9), list(fit.uncertainty)
-        (0.000125, ['threshold'])
+        term_keys: The keys of the terms found here that a chip may give to all its channels.
+        gains: How much of each source the channel receives, if that was fitted.
+        gain_errors: Their standard uncertainties. The strongest source's gain is exactly 1.
     """
 
     encoder: Encoder

@@ -1,28 +1,49 @@
-"""Which levels and tones a generator is to put out, and for how long."""
+"""The DC levels and tones that a generator puts out for a calibration.
+
+The levels define the volt, and show the threshold and the bias. The tones show the leak, the
+delays and the filters. One more tone is left out of the fit, and checks it.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from firmware_interface.model import Encoder
 from firmware_interface.support.errors import InputError
 
+MIN_RANGE_WIDTH = 0.02  # V; no calibration is attempted within a narrower range
 _RESOLUTION = 1e-3  # V; a bench generator rounds to this, so nothing finer is asked of it
-_LEAST_SPAN = 0.02  # V
-_OVERLOAD = 0.6  # of the bias; beyond it the intervals grow too long to reconstruct from
-_TOO_SLOW = 0.22  # of the fastest rate
+# Of the bias. Beyond this input the intervals grow too long to reconstruct from.
+_MAX_INPUT_SHARE = 0.6
+# An end of the range is too slow if the circuit fires there at under this share of its top rate.
+_MIN_RATE_SHARE = 0.22
+_NARROWING = 0.4  # of the half-width, by which an end that is too slow moves inward
 _MAX_NARROWINGS = 8
-# Places within the range, from -1 to 1. None is zero, where a bipolar encoder is silent, and
-# their order keeps a drift from looking like a bend.
-_LEVELS = (0.25, -0.62, -0.25, 0.62)
-# Shares of the bandwidth and of the range. The frequencies share no low harmonic.
-_TONES = ((0.87, 1.0), (0.23, 1.0), (0.53, 0.6))
-_SLOW_TONES = ((0.047, 1.0), (0.011, 1.0))
-_CHECK = (0.41, 0.6)
+# Positions within the range, from -1 to 1. None is zero, where a bipolar encoder is silent, and
+# their order keeps a drift from looking like a curve.
+_LEVEL_POSITIONS = (0.25, -0.62, -0.25, 0.62)
 
-STEPS = 3 + len(_LEVELS) + len(_TONES) + 1  # when the first range will do
+
+class _ToneShares(NamedTuple):
+    """A tone's frequency as a share of the bandwidth, and its size as a share of the range."""
+
+    frequency: float
+    amplitude: float
+
+
+# The frequencies share no low harmonic.
+_TONES = (_ToneShares(0.87, 1.0), _ToneShares(0.23, 1.0), _ToneShares(0.53, 0.6))
+_SLOW_TONES = (_ToneShares(0.047, 1.0), _ToneShares(0.011, 1.0))
+_CHECK_TONE = _ToneShares(0.41, 0.6)
+
+# The settings of a sweep whose range needs no narrowing: the middle and both ends, the inner
+# levels, the tones and the check.
+STEP_COUNT = 3 + len(_LEVEL_POSITIONS) + len(_TONES) + 1
 
 
 @dataclass(frozen=True)
@@ -30,14 +51,9 @@ class Setting:
     """What a generator puts out: a DC level, and on it a sine.
 
     Attributes:
-        level: In volts.
-        amplitude: The sine's peak in volts; zero for none.
-        frequency: The sine's, in Hz.
-
-    Example:
-        >>> from calibration import Setting
-        >>> Setting(0.0, amplitude=0.8, frequency=1000.0)
-        Setting(level=0.0, amplitude=0.8, frequency=1000.0)
+        level: The DC level in volts.
+        amplitude: The sine's peak in volts, or zero for no sine.
+        frequency: The sine's frequency in Hz.
     """
 
     level: float
@@ -47,71 +63,88 @@ class Setting:
 
 @dataclass(frozen=True)
 class Range:
-    """The volts that the input stays within."""
+    """The range of volts that a stimulus stays within, and the settings that cover it."""
 
     low: float
     high: float
 
     @classmethod
-    def allowed(cls, encoder: Encoder | None, limit: float, lowest: float | None) -> "Range":
-        """The part of the user's range in which the nominal circuit works well."""
-        low = -limit if lowest is None else lowest
-        if not (math.isfinite(limit - low) and limit - low >= _LEAST_SPAN):
-            raise InputError(
-                f"The generator may go from {low:g} to {limit:g} V, which leaves no room. "
-                f"Allow a range of at least {_LEAST_SPAN:g} V."
-            )
-        reach = _OVERLOAD * encoder.full_scale if encoder else 0.0
-        overloads = encoder and np.isfinite(encoder.input_range).all()
-        if overloads or reach > 0.1 * (limit - low):
-            centre = encoder.input_centre if encoder else 0.0
-            inner = max(low, centre - reach), min(limit, centre + reach)
-            if inner[1] - inner[0] >= _LEAST_SPAN:
-                low, limit = inner
-        return cls(-_rounded_down(-low), _rounded_down(limit))
+    def allowed(cls, encoder: Encoder | None, limit: float, lowest: float | None) -> Range:
+        """Return the part of the user's range in which the nominal circuit works well.
 
-    def narrowed(self, encoder: Encoder, rate_at: Callable[[Setting], float]) -> "Range":
-        """The part in which the real circuit keeps firing. ``rate_at`` measures a setting."""
+        The user's range is from ``lowest``, or else from ``-limit``, up to ``limit``. One that is
+        too narrow raises `InputError`.
+        """
+        low = -limit if lowest is None else lowest
+        high = limit
+        if not (math.isfinite(high - low) and high - low >= MIN_RANGE_WIDTH):
+            raise InputError(
+                f"The generator may go from {low:g} to {high:g} V, which leaves no room. "
+                f"Allow a range of at least {MIN_RANGE_WIDTH:g} V."
+            )
+        if encoder:
+            reach = _MAX_INPUT_SHARE * encoder.full_scale
+            can_overload = np.isfinite(encoder.input_range).all()
+            # A bias that is tiny against the user's range says nothing about a useful input.
+            if can_overload or reach > 0.1 * (high - low):
+                inner_low = max(low, encoder.input_centre - reach)
+                inner_high = min(high, encoder.input_centre + reach)
+                if inner_high - inner_low >= MIN_RANGE_WIDTH:
+                    low, high = inner_low, inner_high
+        return cls(-_rounded_down(-low), _rounded_down(high))
+
+    def narrowed(self, encoder: Encoder, rate_at: Callable[[Setting], float]) -> Range:
+        """Return the part of the range in which the real circuit keeps firing.
+
+        ``rate_at`` puts out a setting and returns the event rate. It is called for both ends of
+        the result, so those two levels are among a sweep's measurements.
+        """
         if encoder.needs_polarity:  # it is silent in the middle, and fires at both ends
             rate_at(self.level(1))
             rate_at(self.level(-1))
             return self
-        rates: dict[Setting, float] = {}
-        span = self
+        rates = {self.level(0): rate_at(self.level(0))}
+        current = self
         for _ in range(_MAX_NARROWINGS):
-            settings = [span.level(place) for place in ((-1, 1) if rates else (0, -1, 1))]
-            rates |= {level: rate_at(level) for level in settings if level not in rates}
-            least = _TOO_SLOW * max(rates.values())
-            low, high = (rates[level] <= least for level in settings[-2:])
-            inner = Range(span.level(-1 + 0.4 * low).level, span.level(1 - 0.4 * high).level)
-            if not least or inner == span or inner.high - inner.low < _LEAST_SPAN:
+            low_end, high_end = current.level(-1), current.level(1)
+            for end in low_end, high_end:
+                if end not in rates:
+                    rates[end] = rate_at(end)
+            min_rate = _MIN_RATE_SHARE * max(rates.values())
+            low_position = -1 + _NARROWING if rates[low_end] <= min_rate else -1
+            high_position = 1 - _NARROWING if rates[high_end] <= min_rate else 1
+            inner = Range(current.level(low_position).level, current.level(high_position).level)
+            if not min_rate or inner == current or inner.high - inner.low < MIN_RANGE_WIDTH:
                 break
-            span = inner
-        return span
+            current = inner
+        return current
 
-    def level(self, place: float) -> Setting:
-        volts = (self.high + self.low + place * (self.high - self.low)) / 2
-        return Setting(round(volts, 3) + 0.0)
+    def level(self, position: float) -> Setting:
+        """Return the DC level at a position from -1, the low end, to 1, the high end."""
+        volts = (self.high + self.low + position * (self.high - self.low)) / 2
+        return Setting(round(volts, 3) + 0.0)  # adding zero turns -0.0 into 0.0
 
-    def levels(self) -> list[Setting]:
-        """Those between the two ends, which `narrowed` has measured."""
-        return [self.level(place) for place in _LEVELS]
+    def inner_levels(self) -> list[Setting]:
+        """Return the DC levels between the two ends. `narrowed` has measured the ends."""
+        return [self.level(position) for position in _LEVEL_POSITIONS]
 
     def tones(self, bandwidth: float) -> list[Setting]:
-        return [self._tone(bandwidth, *shares) for shares in _TONES]
+        """Return the tones that are fitted."""
+        return [self._tone(bandwidth, shares) for shares in _TONES]
 
     def slow_tones(self, bandwidth: float) -> list[Setting]:
-        """Return tones far down in the band, the fastest first."""
-        return [self._tone(bandwidth, *shares) for shares in _SLOW_TONES]
+        """Return tones far down in the band and over the whole range, the fastest first."""
+        return [self._tone(bandwidth, shares) for shares in _SLOW_TONES]
 
-    def check(self, bandwidth: float) -> Setting:
-        """A tone unlike those of the fit."""
-        return self._tone(bandwidth, *_CHECK)
+    def check_tone(self, bandwidth: float) -> Setting:
+        """Return a tone unlike those that are fitted."""
+        return self._tone(bandwidth, _CHECK_TONE)
 
-    def _tone(self, bandwidth: float, of_band: float, of_range: float) -> Setting:
+    def _tone(self, bandwidth: float, shares: _ToneShares) -> Setting:
         middle = self.level(0).level
         room = min(self.high - middle, middle - self.low)
-        return Setting(middle, _rounded_down(of_range * room), float(f"{of_band * bandwidth:.4g}"))
+        frequency = float(f"{shares.frequency * bandwidth:.4g}")
+        return Setting(middle, _rounded_down(shares.amplitude * room), frequency)
 
 
 def _rounded_down(volts: float) -> float:

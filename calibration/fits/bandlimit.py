@@ -1,4 +1,9 @@
-"""How far a record's samples are from those of any bandlimited signal, for trial values."""
+"""How far a record's samples are from those of any bandlimited signal, for trial values.
+
+With more than one sample a Nyquist period, not every set of samples can come from a signal within
+the band. Wrong values of the keys leave a residual that no such signal explains, and a blind fit
+makes that residual small.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +14,38 @@ import numpy as np
 from scipy.signal import lfilter, periodogram
 
 from calibration.solver.intervals import Intervals, require_enough
-from calibration.solver.least_squares import Linearised, freely, minimise
-from calibration.solver.parameters import Unknown, Values, keys_in, textbook_priors, with_values
+from calibration.solver.least_squares import Linearised, all_free, minimise
+from calibration.solver.parameters import (
+    Unknown,
+    Values,
+    keys_with_unit,
+    textbook_priors,
+    with_values,
+)
 from firmware_interface.model import Encoder, Floats, Mask, Samples, leaky_length
 
-# ``s - S u`` for the bandlimited ``u`` that explains the samples best.
+# A function that returns each sample's value, less that of the bandlimited signal which fits best.
 Unexplained = Callable[[Samples], Floats]
 
-_STEPS = 10
-_OUTLIER = 6.0
-_FEW = 0.08
-_FLOOR = 1e-7
+_MAX_STEPS = 10
+_OUTLIER_SIGMAS = 6.0
+_MIN_OUTLIER = 0.01  # of a threshold; a smaller residual is no missed or stray event
+_MAX_OUTLIER_ROUNDS = 4
+_MAX_UNUSUAL_SHARE = 0.08  # of the intervals; more unusual ones are the signal's doing
+_RESIDUAL_FLOOR = 1e-7  # of the signal; it keeps exact data from giving a noise of zero
+_ONE_TONE_SHARE = 0.95  # of the power, within one line
 
 
 @dataclass(frozen=True)
 class BlindProblem:
-    """Intervals in true seconds. ``report_step`` is called before each reconstruction."""
+    """One record of an unknown signal, whose residual can be found for any trial values.
+
+    Attributes:
+        intervals: The record, in true seconds.
+        nominal: The values to start from, on which the priors are centred.
+        unexplained: Reconstructs from samples, and returns their residual.
+        report_step: Called before each reconstruction, to show progress.
+    """
 
     encoder: Encoder
     intervals: Intervals
@@ -34,10 +55,10 @@ class BlindProblem:
     report_step: Callable[[], None]
 
     def unknowns(self, keys: Sequence[str]) -> dict[str, Unknown]:
-        """Return what is believed of these keys. No time may outlast an interval."""
+        """Return the priors of these keys. No rest or delay may outlast the shortest interval."""
         lengths = self.intervals.length
         priors = textbook_priors(self.encoder, self.nominal, float(np.median(lengths)))
-        for key in keys_in(self.encoder, "s"):
+        for key in keys_with_unit(self.encoder, "s"):
             priors[key] = replace(priors[key], highest=0.95 * float(lengths.min()))
         return {key: priors[key] for key in keys}
 
@@ -47,39 +68,47 @@ class BlindProblem:
         return 1 / (2 * self.bandwidth * float(np.mean(self.intervals.length)))
 
     def samples(self, values: Values) -> Samples:
-        local = self.intervals.rows(1)[0].samples(with_values(self.encoder, values))
+        """Return the samples that a circuit with these values makes of the intervals."""
+        rows, _ = self.intervals.rows(1)
+        relative = rows.samples(with_values(self.encoder, values))
         start = self.intervals.start
-        return replace(local, start=local.start + start, stop=local.stop + start)
+        return replace(relative, start=relative.start + start, stop=relative.stop + start)
 
     def errors(self, values: Values) -> Floats:
-        """The unexplained part, as a share of the signal's swing.
+        """Return the residual, scaled so that its norm is a share of the signal's.
 
         An integrate-and-fire circuit's jitter lies mostly far above the band, and its distortion
         just above it. So what lies higher counts less.
         """
-        samples, rest = self._split(values)
+        samples, residual = self._samples_and_residual(values)
         if not self.encoder.alternates:
             memory = float(np.exp(-np.pi / self.density))
-            rest = lfilter([1 - memory], [1, -memory], rest)
-        return np.asarray(rest / np.sqrt(samples.kernel_energy) / np.linalg.norm(_varying(samples)))
+            residual = lfilter([1 - memory], [1, -memory], residual)
+        return np.asarray(
+            residual / np.sqrt(samples.kernel_energy) / np.linalg.norm(_without_constant(samples))
+        )
 
-    def size(self, values: Values) -> float:
-        return float(np.linalg.norm(self.errors(values))) + _FLOOR
+    def residual_share(self, values: Values) -> float:
+        """Return the residual's rms as a share of the signal's."""
+        return float(np.linalg.norm(self.errors(values))) + _RESIDUAL_FLOOR
 
     def signal(self, values: Values) -> Floats:
-        """The part of the samples within the band, with no gain and no offset."""
-        samples, rest = self._split(values)
-        varying = _varying(replace(samples, value=samples.value - rest))
+        """Return the part of the samples within the band, with no offset and a norm of one."""
+        samples, residual = self._samples_and_residual(values)
+        varying = _without_constant(replace(samples, value=samples.value - residual))
         return varying / float(np.linalg.norm(varying))
 
     def is_one_tone(self, values: Values) -> bool:
-        samples, rest = self._split(values)
-        volts = (samples.value - rest) / leaky_length(samples.stop - samples.start, samples.leak)
+        """Tell whether one spectral line holds nearly all of the signal's power."""
+        samples, residual = self._samples_and_residual(values)
+        volts = (samples.value - residual) / leaky_length(
+            samples.stop - samples.start, samples.leak
+        )
         time = self.intervals.middle
         even = np.interp(np.linspace(time[0], time[-1], len(time)), time, volts)
         _, power = periodogram(even, window="hann")
         peak = int(np.argmax(power))
-        return bool(power[max(peak - 3, 0) : peak + 4].sum() > 0.95 * power.sum())
+        return bool(power[max(peak - 3, 0) : peak + 4].sum() > _ONE_TONE_SHARE * power.sum())
 
     def fit(self, free: Sequence[str]) -> Values:
         """Return the nominal values, with the ``free`` ones at the least `errors`."""
@@ -89,51 +118,57 @@ class BlindProblem:
 
         def linearise(values: Values) -> Linearised:
             local = Linearised.by_differences(unknowns, values, self.errors)
-            noise = (np.linalg.norm(local.error) + _FLOOR) / np.sqrt(len(local.error))
+            noise = (np.linalg.norm(local.error) + _RESIDUAL_FLOOR) / np.sqrt(len(local.error))
             return local.weighted(1 / noise)
 
         start = self.nominal | {key: min(self.nominal[key], unknowns[key].highest) for key in free}
-        return minimise(linearise, start, lambda near: near.estimate(freely(free)), _STEPS)[
-            0
-        ].values
+        local, _ = minimise(
+            linearise, start, lambda near: near.estimate(all_free(free)), _MAX_STEPS
+        )
+        return local.values
 
     def without_unusual(self) -> BlindProblem:
-        """Without the intervals that are suspect before anything is reconstructed."""
-        longest = max((self.nominal[key] for key in keys_in(self.encoder, "s")), default=0)
-        odd = self.intervals.length <= 1.1 * longest
+        """Drop the intervals that are suspect before anything is reconstructed."""
+        times = [self.nominal[key] for key in keys_with_unit(self.encoder, "s")]
+        suspect = self.intervals.length <= 1.1 * max(times, default=0)
         unusual = ~self.intervals.usual()
         # A bipolar encoder's rate swings by nature, and so does any at a large, fast signal.
-        if not self.encoder.needs_polarity and unusual.mean() < _FEW:
-            odd |= unusual
-        return self._without(odd)
+        if not self.encoder.needs_polarity and unusual.mean() < _MAX_UNUSUAL_SHARE:
+            suspect |= unusual
+        return self._without_intervals(suspect)
 
     def without_outliers(self, values: Values) -> BlindProblem:
-        """Without those at missed and doubled events, which stand out of the residual."""
-        record, smallest = self, 0.01 * with_values(self.encoder, values).thresholds[0]
-        for _ in range(4):
-            size = np.abs(record._split(values)[1])
+        """Drop the intervals at missed and stray events, which stand out of the residual."""
+        min_outlier = _MIN_OUTLIER * with_values(self.encoder, values).thresholds[0]
+        problem = self
+        for _ in range(_MAX_OUTLIER_ROUNDS):
+            _, residual = problem._samples_and_residual(values)
+            size = np.abs(residual)
             # A fault spreads to its neighbours, so only the peaks are taken for faults.
-            peaks = (size >= np.roll(size, 1)) & (size >= np.roll(size, -1))
-            least = max(_OUTLIER * float(np.quantile(size, 0.68)), smallest)
-            if not (odd := peaks & (size > least)).any():
+            is_peak = (size >= np.roll(size, 1)) & (size >= np.roll(size, -1))
+            deviation = float(np.quantile(size, 0.68))
+            outliers = is_peak & (size > max(_OUTLIER_SIGMAS * deviation, min_outlier))
+            if not outliers.any():
                 break
-            record = record._without(odd)
-        return record
+            problem = problem._without_intervals(outliers)
+        return problem
 
-    def _without(self, odd: Mask) -> BlindProblem:
-        kept = self.intervals[~self.intervals.with_neighbours(odd)]
+    def _without_intervals(self, marked: Mask) -> BlindProblem:
+        kept = self.intervals[~self.intervals.with_neighbours(marked)]
         require_enough(len(kept), " that suit the nominal profile")
         return replace(self, intervals=kept)
 
-    def _split(self, values: Values) -> tuple[Samples, Floats]:
+    def _samples_and_residual(self, values: Values) -> tuple[Samples, Floats]:
         self.report_step()
         samples = self.samples(values)
         return samples, self.unexplained(samples)
 
 
-def _varying(samples: Samples) -> Floats:
-    """The samples with the paper's weights, less those of the nearest constant."""
+def _without_constant(samples: Samples) -> Floats:
+    """Return the samples' values with the paper's weights, less those of the nearest constant."""
     weight = 1 / np.sqrt(samples.kernel_energy)
     value = weight * samples.value
-    volt = weight * leaky_length(samples.stop - samples.start, samples.leak)
-    return np.asarray(value - volt * (volt @ value) / (volt @ volt) + 1e-30)
+    of_one_volt = weight * leaky_length(samples.stop - samples.start, samples.leak)
+    return np.asarray(
+        value - of_one_volt * (of_one_volt @ value) / (of_one_volt @ of_one_volt) + 1e-30
+    )

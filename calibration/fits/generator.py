@@ -1,4 +1,11 @@
-"""Calibration from a generator's levels and tones, whose phases and clock the board cannot know."""
+"""Calibration from a generator's levels and tones, whose phases and clock the board cannot know.
+
+Each tone therefore gets an unknown shift in time, and the board's clock is fitted to the tones'
+frequencies. The DC levels define the volt and the sign. If they do not reach the encoder, as behind
+a capacitor, the tones alone are fitted.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,28 +13,36 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from calibration.fits import alignment, kinds, known, verdict
-from calibration.fits.set_up import SetUp
-from calibration.fits.together import Shared
+from calibration.fits import alignment, kinds, known_input
+from calibration.fits.alignment import Alignment
+from calibration.fits.bandwidth import default_bandwidth
+from calibration.fits.conclusion import conclude_fit
+from calibration.fits.notes import common_delay_notes
+from calibration.fits.options import require_model, step_reporter
+from calibration.fits.set_up import SetUp, known_clock, unknown_clock
+from calibration.fits.shared import Shared
 from calibration.result import Fit
 from calibration.schedule import Setting
 from calibration.solver.intervals import Intervals, require_enough
-from calibration.solver.parameters import Unknown, common_delay_note
+from calibration.solver.parameters import Unknown
 from calibration.solver.problem import Measurement
 from calibration.solver.stimuli import Cosine
 from calibration.solver.terms import STRETCH
+from calibration.wording import percent
 from firmware_interface.model import Encoder, Events, Profile
 from firmware_interface.model.encoders import terms
 from firmware_interface.model.encoders.key import COUPLING
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 
-_MIN_INTERVALS = 8  # of one setting
-_MAX_INTERVALS = 8000
-_NOTABLE_GAIN = 0.002
-_GAIN_ERROR = 0.05  # of a generator's sines against its levels, as one standard deviation
-_BLOCKED = 0.1  # of the sines' gain: levels that move the rate by less do not arrive
+_MIN_INTERVALS = 8  # of one setting, with fewer of which it is left out
+_MAX_EVENTS = 8000  # of one setting, that are fitted
+_SINE_GAIN_WIDTH = 0.05  # the prior on the size of a generator's sines against its levels
+_MIN_NOTED_GAIN_ERROR = 0.002  # of that size, from which a note states it
+_BLOCKED_SHARE = 0.1  # of the sines' gain; levels that move the rate by less do not arrive
 _FIRST_CORNER = 0.01  # of the bandwidth, to start from where they do not
+# Each step begins its time anew, and each tone has a phase of its own, so these cannot be found.
+_BARRED_TERMS = (terms.LATENCY, terms.DRIFT, STRETCH, COUPLING)
 
 
 @long_job
@@ -40,18 +55,13 @@ def fit_generator(
     shared: Shared | None = None,
     progress: Progress = quietly,
 ) -> Fit:
-    """The circuit, and the board's clock, from the settled events at each setting.
+    """Fit the circuit, and the board's clock, to the events at each setting of a generator.
 
     The DC levels define the volt. The sines' amplitudes may all be off by one factor, as a real
-    generator's are.
+    generator's are. `fit_waveform` describes the other arguments.
 
     Args:
         steps: Each setting of the generator, with the events that came once it had settled.
-        nominal: The values to start from, for one channel. With None the kind comes from the data.
-        model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
-        bandwidth: In Hz, in place of the profile's. With neither, it follows from the event rate.
-        shared: For one channel of a chip, the terms, band and clock that they all have.
-        progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
         The fit, with the clock's error and the sines' gain if there were tones.
@@ -70,106 +80,144 @@ def fit_generator(
         >>> round(fit_generator(steps, nominal).encoder.bias, 2)
         2.5
     """
-    known.require_model(model)
+    require_model(model)
     records = [events for _, events in reversed(steps)]  # tones, which come last, show the most
-    encoders = kinds.starts(nominal, records)
+    candidates = kinds.starting_circuits(nominal, records)
     bandwidth = bandwidth or (nominal.bandwidth if nominal else None)
     clock_ppm = nominal.clock_ppm if nominal else 0.0
     if shared:
-        bandwidth, clock_ppm = bandwidth or shared.bandwidth, shared.clock_ppm
+        bandwidth = bandwidth or shared.bandwidth
+        clock_ppm = shared.clock_ppm
 
-    def placed(encoder: Encoder) -> alignment.Placed:
-        found = _placed(steps, encoder, clock_ppm, not shared, bandwidth, model)
-        return replace(found, set_up=shared.imposed_on(found.set_up, encoder)) if shared else found
+    def align(encoder: Encoder) -> Alignment:
+        aligned = _align_steps(steps, encoder, clock_ppm, bandwidth, model, fit_clock=not shared)
+        if shared:
+            return replace(aligned, set_up=shared.imposed_on(aligned.set_up, encoder))
+        return aligned
 
     with threadpool_limits(1):  # the matrices are too small for threads
-        found = kinds.likeliest(encoders, placed)
-        found.require_following("Check the wire from the generator, and the profile's kind.")
-        wanted = nominal.encoder if nominal else found.encoder
-        report_step = known.step_reporter(progress)
-        solution = known.solve(found.encoder, wanted, found.set_up, model, report_step)
-        fit = verdict.fit_of(solution, found.set_up, model)
-    notes, excess = [*found.notes, *common_delay_note(found.encoder)], fit.sine_gain - 1
-    if abs(excess) > max(_NOTABLE_GAIN, 3 * solution.estimate.uncertainty.get("sine_gain", 0)):
-        way = "larger" if excess > 0 else "smaller"
+        aligned = kinds.best_alignment(candidates, align)
+        aligned.require_following("Check the wire from the generator, and the profile's kind.")
+        nominal_encoder = nominal.encoder if nominal else aligned.encoder
+        fitted = known_input.fit_circuit(
+            aligned.encoder, nominal_encoder, aligned.set_up, model, step_reporter(progress)
+        )
+        fit = conclude_fit(fitted, aligned.set_up, model)
+    notes = [*fit.notes, *aligned.notes, *common_delay_notes(aligned.encoder)]
+    gain_error = fit.sine_gain - 1
+    gain_uncertainty = fitted.estimate.uncertainty.get("sine_gain", 0)
+    if abs(gain_error) > max(_MIN_NOTED_GAIN_ERROR, 3 * gain_uncertainty):
+        direction = "larger" if gain_error > 0 else "smaller"
         notes.append(
-            f"The sines were {100 * abs(excess):.2g} % {way} than set, "
+            f"The sines were {percent(abs(gain_error))} {direction} than set, "
             "as measured against the DC levels. The profile follows the levels."
         )
-    fit = replace(fit, notes=(*fit.notes, *notes))
-    return shared.completed(fit) if shared else fit
+    fit = replace(fit, notes=tuple(notes))
+    return shared.with_clock_and_shift(fit) if shared else fit
 
 
-def _placed(
+def _align_steps(
     steps: Sequence[tuple[Setting, Events]],
     encoder: Encoder,
     clock_ppm: float,
-    find_clock: bool,
     bandwidth: float | None,
     model: str,
-) -> alignment.Placed:
-    levels: list[Measurement] = []
-    tones: list[Measurement] = []
+    fit_clock: bool,
+) -> Alignment:
+    """Read the steps as this kind. Find its sign, the clock, and the phase of each tone."""
+    levels, tones = _levels_and_tones(steps, encoder)
+    lengths = np.concatenate([measurement.intervals.length for measurement in levels + tones])
+    require_enough(len(lengths))
+    set_up = SetUp(
+        levels,
+        bandwidth or default_bandwidth(lengths, encoder),
+        unknowns={"clock_ppm": known_clock(clock_ppm)},
+        held=("clock_ppm",),
+        barred_terms=_BARRED_TERMS,
+    )
+    if encoder.senses_change and tones:
+        return _align_tones_alone(encoder, _of_tones(set_up, tones, encoder, fit_clock), model)
+
+    # An inversion and half a period of phase look alike, so the levels alone decide the sign.
+    by_levels = alignment.align(encoder, set_up, model, seek_lag=False)
+    if not tones:
+        return by_levels
+    if model == "auto" and _rate_gain(encoder, levels) < _BLOCKED_SHARE * _rate_gain(
+        encoder, tones
+    ):
+        set_up = replace(set_up, corner=_FIRST_CORNER * set_up.bandwidth)
+        return _align_tones_alone(encoder, _of_tones(set_up, tones, encoder, fit_clock), model)
+
+    set_up = _of_tones(set_up, tones, by_levels.encoder, fit_clock)
+    set_up = replace(set_up, measurements=[*levels, *set_up.measurements])
+    level_count = len({measurement.stimulus.level for measurement in levels})
+    if level_count == 1:  # one level has no correlation to show
+        return alignment.align(by_levels.encoder, set_up, model, seek_lag=False)
+    if level_count > 2:
+        sine_gain = Unknown(1.0, _SINE_GAIN_WIDTH, 1.0)
+        set_up = replace(set_up, unknowns={**set_up.unknowns, "sine_gain": sine_gain})
+    return replace(by_levels, set_up=set_up)
+
+
+def _levels_and_tones(
+    steps: Sequence[tuple[Setting, Events]], encoder: Encoder
+) -> tuple[list[Measurement], list[Measurement]]:
+    """Return the measurements at DC and those of tones. Each counts its time from its middle."""
+    levels, tones = [], []
     for setting, events in steps:
-        head = events[:_MAX_INTERVALS]
-        intervals = Intervals.of(head, encoder, int(head.ticks[len(head) // 2]) if len(head) else 0)
-        if len(intervals) >= _MIN_INTERVALS:
-            stimulus = Cosine(setting.level, setting.amplitude, setting.frequency)
-            (tones if setting.amplitude else levels).append(Measurement(intervals, stimulus))
+        events = events[:_MAX_EVENTS]
+        middle_ticks = int(events.ticks[len(events) // 2]) if len(events) else 0
+        intervals = Intervals.of(events, encoder, middle_ticks)
+        if len(intervals) < _MIN_INTERVALS:
+            continue
+        stimulus = Cosine(setting.level, setting.amplitude, setting.frequency)
+        if setting.amplitude:
+            tones.append(Measurement(intervals, stimulus))
+        else:
+            levels.append(Measurement(intervals, stimulus))
     if not levels and not encoder.senses_change:
         raise InputError(
             "The board gave next to no events at any DC level. "
             "Check the wire from the generator, or raise the voltage limit."
         )
-    lengths = np.concatenate([each.intervals.length for each in levels + tones])
-    require_enough(len(lengths))
-    band = bandwidth or kinds.own_bandwidth(lengths, encoder)
-    # Each step begins its time anew, and each tone has a phase of its own.
-    barred = terms.LATENCY, terms.DRIFT, STRETCH, COUPLING
-    unknowns = {"clock_ppm": Unknown(clock_ppm, 1e-9, 1e6)}
-    set_up = SetUp(levels, band, 0.0, unknowns, ("clock_ppm",), barred)
-    # An inversion and half a period of phase look alike, so the levels alone decide it.
-    by_levels = None
-    if not (encoder.senses_change and tones):
-        by_levels = alignment.place(encoder, set_up, model, seek_lag=False)
-        if not tones:
-            return by_levels
-        if model == "auto" and _gain(encoder, levels) < _BLOCKED * _gain(encoder, tones):
-            by_levels = None
+    return levels, tones
 
-    encoder = by_levels.encoder if by_levels else encoder
-    heard = [alignment.Tone(each.intervals, each.stimulus.top) for each in tones]
-    unknowns = dict(unknowns)
-    if find_clock:
-        clock_ppm = alignment.find_clock(heard, encoder, clock_ppm)
-        unknowns["clock_ppm"] = Unknown(clock_ppm, alignment.MAX_CLOCK_ERROR * 1e6, 1e6)
+
+def _of_tones(
+    set_up: SetUp, measurements: Sequence[Measurement], encoder: Encoder, fit_clock: bool
+) -> SetUp:
+    """Return the set-up with these tones as its measurements, each with an unknown shift."""
+    tones = [alignment.Tone(tone.intervals, tone.stimulus.top_hz) for tone in measurements]
+    unknowns = dict(set_up.unknowns)
+    clock_ppm = unknowns["clock_ppm"].expected
+    if fit_clock:
+        clock_ppm = alignment.find_clock(tones, encoder, clock_ppm)
+        unknowns["clock_ppm"] = unknown_clock(clock_ppm)
         set_up = replace(set_up, held=())
-    for number, tone in enumerate(heard):
-        peak, cycle = alignment.find_peak(tone, encoder, clock_ppm), 1 / tone.frequency
-        unknowns[f"peak {number}"] = Unknown(peak, cycle, cycle)
-        tones[number] = replace(tones[number], shift=f"peak {number}")
-    if by_levels is None:
-        corner = 0.0 if encoder.senses_change else _FIRST_CORNER * band
-        set_up = replace(set_up, measurements=tones, unknowns=unknowns, corner=corner)
-        note = (
-            "The DC levels do not reach the encoder, so the sines define the volt. "
-            "They cannot show whether the input is inverted."
-        )
-        by_tones = alignment.place(encoder, set_up, model, seek_lag=False)
-        return replace(by_tones, notes=(note,))
-    if len({each.stimulus.level for each in levels}) > 2:
-        unknowns["sine_gain"] = Unknown(1.0, _GAIN_ERROR, 1.0)
-    set_up = replace(set_up, measurements=levels + tones, unknowns=unknowns)
-    if len({each.stimulus.level for each in levels}) == 1:
-        return alignment.place(encoder, set_up, model, seek_lag=False)
-    return replace(by_levels, set_up=set_up)
+    shifted = []
+    for number, (measurement, tone) in enumerate(zip(measurements, tones, strict=True)):
+        name, cycle = f"peak {number}", 1 / tone.frequency
+        unknowns[name] = Unknown(alignment.find_peak(tone, encoder, clock_ppm), cycle, cycle)
+        shifted.append(replace(measurement, shift=name))
+    return replace(set_up, measurements=shifted, unknowns=unknowns)
 
 
-def _gain(encoder: Encoder, measurements: Sequence[Measurement]) -> float:
-    """Return about how far a volt moves the rate, from the spread of each over all the steps."""
-    rates = np.concatenate([each.intervals.rough_input(encoder) for each in measurements])
-    stimuli = [each.stimulus for each in measurements if isinstance(each.stimulus, Cosine)]
-    if not any(stimulus.amplitude for stimulus in stimuli):
-        rates = np.array([np.median(each.intervals.rough_input(encoder)) for each in measurements])
-    volts = np.var([s.level for s in stimuli]) + np.mean([s.amplitude**2 / 2 for s in stimuli])
-    return float(rates.std() / np.sqrt(volts)) if volts else np.inf
+def _align_tones_alone(encoder: Encoder, set_up: SetUp, model: str) -> Alignment:
+    note = (
+        "The DC levels do not reach the encoder, so the sines define the volt. "
+        "They cannot show whether the input is inverted."
+    )
+    return replace(alignment.align(encoder, set_up, model, seek_lag=False), notes=(note,))
+
+
+def _rate_gain(encoder: Encoder, measurements: Sequence[Measurement]) -> float:
+    """Return about how far a volt moves the rate: the ratio of their standard deviations."""
+    stimuli = [step.stimulus for step in measurements if isinstance(step.stimulus, Cosine)]
+    rates_by_step = [step.intervals.rough_input(encoder) for step in measurements]
+    if any(stimulus.amplitude for stimulus in stimuli):
+        rates = np.concatenate(rates_by_step)
+    else:  # at a DC level, all that varies is noise
+        rates = np.array([np.median(step_rates) for step_rates in rates_by_step])
+    of_levels = np.var([stimulus.level for stimulus in stimuli])
+    variance = of_levels + np.mean([stimulus.amplitude**2 / 2 for stimulus in stimuli])
+    return float(rates.std() / np.sqrt(variance)) if variance else np.inf

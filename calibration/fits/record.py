@@ -2,41 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from calibration.fits import alignment, kinds, known
-from calibration.fits.set_up import SetUp
+from calibration.fits import alignment, known_input
+from calibration.fits.alignment import Alignment
+from calibration.fits.bandwidth import default_bandwidth, max_bandwidth
+from calibration.fits.set_up import SHIFT, SetUp, known_clock, unknown_clock
 from calibration.solver import reference
 from calibration.solver.intervals import MIN_INTERVALS, Intervals, require_enough
 from calibration.solver.parameters import Unknown
 from calibration.solver.problem import Measurement
 from calibration.solver.stimuli import Recorded
 from calibration.solver.terms import STRETCH
-from firmware_interface.model import (
-    Encoder,
-    Events,
-    Waveform,
-    format_si,
-)
+from firmware_interface.model import Encoder, Events, Floats, Waveform, format_si
 from firmware_interface.model.completion import Miscount
 from firmware_interface.model.encoders import terms
 from firmware_interface.support.errors import InputError
 
-# A long record is fitted on so many runs of intervals, spread evenly over it.
-_RUNS, _RUN_LENGTH = 8, 3000
-_MARGIN = 40  # samples, and Nyquist periods, of the input beyond a run, for the filters' reach
-_EDGE = 4  # samples of the grid at each end of a stretch, which the spline does not follow
+_RUN_COUNT = 8  # a long record is fitted on so many runs of intervals, spread evenly over it
+_RUN_LENGTH = 3000  # intervals
+_MARGIN = 40  # points, and as many Nyquist periods, of input beyond a run, for the filters' reach
+_EDGE_POINTS = 4  # of the grid at each end of a stretch, which the spline does not follow
 _FIRST_RUN = 400  # intervals; over so few, a difference of the two clocks does not yet matter
-_ROUNDING = 1e-9  # of its level: an input that moves less has only the rounding of floats in it
+_REACH_GROWTH = 8  # times as much of the record, from one fit of the two clocks to the next
+_MIN_CLOCK_SIGMAS = 4  # by which the two clocks must differ, for that to be believed
+_MIN_VARIATION = 1e-9  # of its level; an input that moves less has only the rounding of floats
 
 
 @dataclass(frozen=True, eq=False)
 class KnownRecord:
-    """One channel's events, read as one kind. Times count from the event in their middle."""
+    """One channel's events, read as one kind, and their recorded input.
+
+    The intervals' times count from the event in the record's middle.
+
+    Attributes:
+        clock_ppm: The nominal error of the board's clock.
+        bandwidth: In Hz, or None if it is to follow from the event rate.
+        miscounts: Where edges with no polarity have been found to lose their count.
+    """
 
     events: Events
     encoder: Encoder
@@ -51,83 +58,88 @@ class KnownRecord:
         require_enough(len(intervals))
         return intervals
 
-    @property
-    def shared_axis(self) -> Waveform:
-        """The input in true seconds, for one that was stamped by the board's clock."""
-        time = (self.waveform.time - self._origin_ticks * self.events.tick) * self._scale
-        start, stop = self.intervals.start[0] * self._scale, self.intervals.stop[-1] * self._scale
-        if time[0] > stop or time[-1] < start:
-            ours, theirs = self.events.times[[0, -1]], self.waveform.time[[0, -1]]
+    def input_in_true_seconds(self) -> Waveform:
+        """Return an input that the board's clock has stamped, in true seconds from the middle."""
+        scale = self._clock_scale
+        time = (self.waveform.time - self._origin_ticks * self.events.tick) * scale
+        if time[0] > self.intervals.stop[-1] * scale or time[-1] < self.intervals.start[0] * scale:
+            input_start, input_stop = self.waveform.time[[0, -1]]
+            first_event, last_event = self.events.times[[0, -1]]
             raise InputError(
-                f"The input runs from {theirs[0]:.6g} to {theirs[1]:.6g} s, and the events from "
-                f"{ours[0]:.6g} to {ours[1]:.6g} s. "
+                f"The input runs from {input_start:.6g} to {input_stop:.6g} s, and the events from "
+                f"{first_event:.6g} to {last_event:.6g} s. "
                 "Give both on one time axis, or use --find-shift."
             )
         return Waveform(time, self.waveform.value, self.waveform.valid)
 
-    def on_one_clock(self, model: str, delay_error: float) -> alignment.Placed:
-        set_up = self.set_up(self.shared_axis)
+    def align_on_one_clock(self, model: str, delay_error: float) -> Alignment:
+        """Align an input that is on the board's clock, to within ``delay_error`` seconds."""
+        set_up = self.set_up(self.input_in_true_seconds())
         if delay_error:
-            shifted = [replace(each, shift="shift") for each in set_up.measurements]
-            unknowns = {**set_up.unknowns, "shift": Unknown(0.0, delay_error, delay_error)}
-            set_up = replace(set_up, measurements=shifted, unknowns=unknowns, held=tuple(unknowns))
-        return alignment.place(self.encoder, set_up, model, seek_lag=True)
+            set_up = set_up.with_shift(Unknown(0.0, delay_error, delay_error))
+            set_up = replace(set_up, held=tuple(set_up.unknowns))
+        return alignment.align(self.encoder, set_up, model, seek_lag=True)
 
-    def shifted(self, model: str, report_step: Callable[[], None]) -> alignment.Placed:
-        waveform, intervals = self.waveform, self.intervals
-        own_axis = Waveform(waveform.time - self._origin, waveform.value, waveform.valid)
-        true = replace(intervals, start=intervals.start * self._scale)
-        shifts = alignment.find_shifts(true, self.encoder, own_axis[own_axis.valid])
-        shift, clock_ppm, interval = float(shifts[0]), self.clock_ppm, float(np.median(true.length))
+    def align_two_clocks(self, model: str, report_step: Callable[[], None]) -> Alignment:
+        """Align an input that has a clock of its own, by finding the shift and the clocks' ratio.
 
-        def placed(reach: float, clock_is_free: bool) -> alignment.Placed:
-            set_up = self.set_up(own_axis, shift, clock_ppm, reach)
-            clock = Unknown(clock_ppm, alignment.MAX_CLOCK_ERROR * 1e6, 1e6)
-            unknowns = {"clock_ppm": clock, "shift": Unknown(shift, 10 * interval, interval)}
-            measurements = [replace(each, shift="shift") for each in set_up.measurements]
-            if not clock_is_free:
-                unknowns["clock_ppm"] = set_up.unknowns["clock_ppm"]
-            set_up = replace(
-                set_up,
-                measurements=measurements,
-                unknowns=unknowns,
-                held=() if clock_is_free else ("clock_ppm",),
-                barred=(*set_up.barred, terms.LATENCY, *[STRETCH] * clock_is_free),
-            )
-            return alignment.place(self.encoder, set_up, model, seek_lag=False)
+        Two clocks drift apart, so the fit starts in the record's middle and widens step by step.
+        """
+        time = self.waveform.time - self._origin
+        waveform = Waveform(time, self.waveform.value, self.waveform.valid)
+        intervals = replace(self.intervals, start=self.intervals.start * self._clock_scale)
+        interval = float(np.median(intervals.length))
+        shifts = alignment.find_shifts(intervals, self.encoder, waveform[waveform.valid])
 
-        # Two clocks drift apart, so the fit starts in the middle and widens step by step.
-        reach, span = _FIRST_RUN * interval / 2, min(np.ptp(true.start), np.ptp(own_axis.time))
+        def align(shift: float, clock_ppm: float, reach: float, fit_clock: bool) -> Alignment:
+            set_up = self.set_up(waveform, shift, clock_ppm, reach)
+            set_up = replace(set_up, barred_terms=(*set_up.barred_terms, terms.LATENCY))
+            if fit_clock:
+                set_up = replace(
+                    set_up,
+                    unknowns={"clock_ppm": unknown_clock(clock_ppm)},
+                    held=(),
+                    barred_terms=(*set_up.barred_terms, STRETCH),
+                )
+            set_up = set_up.with_shift(Unknown(shift, 10 * interval, interval))
+            return alignment.align(self.encoder, set_up, model, seek_lag=False)
+
+        shift, clock_ppm = float(shifts[0]), self.clock_ppm
+        duration = min(np.ptp(intervals.start), np.ptp(waveform.time))
+        reach = _FIRST_RUN * interval / 2
         while True:
-            reach = reach if 3 * reach < span else np.inf
-            if not (found := placed(reach, True)).follows:
-                return found
-            rough = known.textbook_fit(found.encoder, found.set_up, report_step)
-            shift, clock_ppm = rough.values["shift"], rough.values["clock_ppm"]
+            if 3 * reach >= duration:
+                reach = np.inf
+            aligned = align(shift, clock_ppm, reach, fit_clock=True)
+            if not aligned.follows:
+                return aligned
+            rough = known_input.fit_textbook(aligned.encoder, aligned.set_up, report_step)
+            shift, clock_ppm = rough.values[SHIFT], rough.values["clock_ppm"]
             if reach == np.inf:
                 break
-            reach *= 8
+            reach *= _REACH_GROWTH
+
         notes = []
-        if (
-            two_rates := abs(clock_ppm - self.clock_ppm)
-            > 4 * rough.estimate.uncertainty["clock_ppm"]
-        ):
+        clock_error = rough.estimate.uncertainty["clock_ppm"]
+        clocks_differ = abs(clock_ppm - self.clock_ppm) > _MIN_CLOCK_SIGMAS * clock_error
+        if clocks_differ:
             notes.append(
                 "The two clocks run at different rates. The waveform's is taken to be right."
             )
         else:
             clock_ppm = self.clock_ppm
         if len(shifts) > 1:
-            may_turn = self.encoder.turned() != self.encoder
-            sign = " Nor can it show whether the pin is inverted." * may_turn
-            notes.append(
-                f"The input repeats, so this is the smallest of several shifts that fit.{sign}"
-            )
-        elif model == "auto" and not two_rates and abs(shift) * 2 * found.set_up.band < 1:
+            note = "The input repeats, so this is the smallest of several shifts that fit."
+            if self.encoder.turned() != self.encoder:
+                note += " Nor can it show whether the pin is inverted."
+            notes.append(note)
+        elif (
+            model == "auto" and not clocks_differ and abs(shift) * 2 * aligned.set_up.bandwidth < 1
+        ):
             # Two instruments are never so near by chance.
             note = "The shift is under a Nyquist period, so both are taken to be on one clock."
-            return replace(self.on_one_clock(model, 0.0), notes=(note,))
-        return replace(placed(np.inf, two_rates), notes=tuple(notes))
+            return replace(self.align_on_one_clock(model, 0.0), notes=(note,))
+        return replace(align(shift, clock_ppm, np.inf, clocks_differ), notes=tuple(notes))
 
     def set_up(
         self,
@@ -136,92 +148,128 @@ class KnownRecord:
         clock_ppm: float | None = None,
         reach: float = np.inf,
     ) -> SetUp:
-        """Return the intervals within ``reach`` seconds of the middle of those with an input."""
-        clock_ppm = self.clock_ppm if clock_ppm is None else clock_ppm
-        band = self.bandwidth or kinds.own_bandwidth(self.intervals.length, self.encoder)
-        measurements = self._measurements(waveform, shift, clock_ppm, reach, band)
-        if self.bandwidth is None:
-            widest = kinds.widest_bandwidth(self.intervals.length, self.encoder)
-            if (top := min(max(each.stimulus.top for each in measurements), widest)) > band:
-                band = float(f"{1.05 * top:.2g}")
-                measurements = self._measurements(waveform, shift, clock_ppm, reach, band)
-        # A drift counts from switching on. That time is lost with an unknown number of events, and
-        # a record that begins long after it says nothing about what came before.
-        first, last = self.events.times[[0, -1]]
-        timed = abs(first) < (last - first) / 4 and all(
-            g.lost is not None for g in self.events.gaps
+        """Return the measurements for a fit, with the clock held and no shift among the unknowns.
+
+        Args:
+            waveform: The input, in true seconds from the record's middle.
+            shift: The seconds to add to its times, to pair it with the intervals.
+            clock_ppm: The clock's error, in place of the nominal one.
+            reach: The seconds to take to each side of the middle of the part that has an input.
+        """
+        if clock_ppm is None:
+            clock_ppm = self.clock_ppm
+        lengths = self.intervals.length
+        bandwidth = self.bandwidth or default_bandwidth(lengths, self.encoder)
+        measurements = self._measurements(waveform, shift, clock_ppm, reach, bandwidth)
+        if self.bandwidth is None:  # an input that reaches higher widens the band
+            top_hz = max(measurement.stimulus.top_hz for measurement in measurements)
+            top_hz = min(top_hz, max_bandwidth(lengths, self.encoder))
+            if top_hz > bandwidth:
+                bandwidth = float(f"{1.05 * top_hz:.2g}")
+                measurements = self._measurements(waveform, shift, clock_ppm, reach, bandwidth)
+        set_up = SetUp(
+            measurements,
+            bandwidth,
+            self._origin,
+            unknowns={"clock_ppm": known_clock(clock_ppm)},
+            held=("clock_ppm",),
+            barred_terms=() if self._can_show_drift() else (terms.DRIFT,),
         )
-        clock = {"clock_ppm": Unknown(clock_ppm, 1e-9, 1e6)}
-        barred = () if timed else (terms.DRIFT,)
-        set_up = SetUp(measurements, band, self._origin, clock, tuple(clock), barred)
         if self.encoder.alternates and self.events.polarity is None and not self.miscounts:
-            placed = [replace(each, shift="shift") for each in measurements]
-            unknowns = clock | {"shift": Unknown(shift, 1.0, 1.0)}
-            if found := alignment.miscounts(
-                self.encoder, replace(set_up, measurements=placed, unknowns=unknowns)
-            ):
-                return replace(self, miscounts=found).set_up(waveform, shift, clock_ppm, reach)
+            shifted = set_up.with_shift(Unknown(shift, 1.0, 1.0))
+            if miscounts := alignment.find_miscounts(self.encoder, shifted):
+                return replace(self, miscounts=miscounts).set_up(waveform, shift, clock_ppm, reach)
         return set_up
+
+    def _can_show_drift(self) -> bool:
+        """Tell whether the record covers the time from switching on, from which a drift counts.
+
+        That time is lost with an unknown number of events, and a record that begins long after it
+        says nothing about what came before.
+        """
+        first, last = self.events.times[[0, -1]]
+        begins_early = abs(first) < (last - first) / 4
+        return bool(begins_early) and all(gap.lost is not None for gap in self.events.gaps)
 
     @property
     def _origin_ticks(self) -> int:
         return int(self.events.ticks[len(self.events) // 2]) if len(self.events) else 0
 
     @property
-    def _scale(self) -> float:
+    def _clock_scale(self) -> float:
+        """The true seconds in one second of the board's timer."""
         return 1 / (1 + self.clock_ppm * 1e-6)
 
     @property
     def _origin(self) -> float:
-        return self._origin_ticks * self.events.tick * self._scale
+        """The record's middle, in true seconds from switching on."""
+        return self._origin_ticks * self.events.tick * self._clock_scale
 
     def _measurements(
-        self, waveform: Waveform, shift: float, clock_ppm: float, reach: float, band: float
+        self, waveform: Waveform, shift: float, clock_ppm: float, reach: float, bandwidth: float
     ) -> list[Measurement]:
-        intervals, scale = self.intervals, 1 / (1 + clock_ppm * 1e-6)
-        start, stop = intervals.start * scale - shift, intervals.stop * scale - shift
+        """Pair runs of intervals with the cleaned stretches of input that cover them."""
+        scale = 1 / (1 + clock_ppm * 1e-6)
+        starts = self.intervals.start * scale - shift  # on the waveform's time axis
+        stops = self.intervals.stop * scale - shift
 
-        def within(first: float, last: float) -> slice:
-            low = int(np.searchsorted(start, first))
-            return slice(low, max(int(np.searchsorted(stop, last, "right")), low))
+        def intervals_within(start: float, stop: float) -> slice:
+            first = int(np.searchsorted(starts, start))
+            return slice(first, max(int(np.searchsorted(stops, stop, "right")), first))
 
-        shared = within(waveform.time[0], waveform.time[-1])
-        require_enough(shared.stop - shared.start, " while the input is known")
-        middle = start[(shared.start + shared.stop) // 2]
-        near = within(middle - reach, middle + reach)
-        if near.stop - near.start >= 4 * MIN_INTERVALS:
-            shared = slice(max(shared.start, near.start), min(shared.stop, near.stop))
-        pieces: list[Measurement] = []
-        for run in _runs(shared):
-            ends = (
-                start[run.start] - _MARGIN / (2 * band),
-                stop[run.stop - 1] + _MARGIN / (2 * band),
-            )
-            first, last = np.searchsorted(waveform.time, ends).tolist()
-            for stretch in reference.stretches(
-                waveform[max(first - _MARGIN, 0) : last + _MARGIN], band
-            ):
+        covered = intervals_within(waveform.time[0], waveform.time[-1])
+        require_enough(covered.stop - covered.start, " while the input is known")
+        middle = starts[(covered.start + covered.stop) // 2]
+        near_middle = intervals_within(middle - reach, middle + reach)
+        if near_middle.stop - near_middle.start >= 4 * MIN_INTERVALS:
+            covered = _overlap(covered, near_middle)
+
+        measurements = []
+        margin = _MARGIN / (2 * bandwidth)
+        for run in _runs(covered):
+            span = starts[run.start] - margin, stops[run.stop - 1] + margin
+            first, last = np.searchsorted(waveform.time, span).tolist()
+            nearby_input = waveform[max(first - _MARGIN, 0) : last + _MARGIN]
+            for stretch in reference.stretches(nearby_input, bandwidth):
                 trace = stretch.trace
-                part = within(trace.start + _EDGE * trace.step, trace.stop - _EDGE * trace.step)
-                part = slice(max(part.start, run.start), min(part.stop, run.stop))
+                edge = _EDGE_POINTS * trace.step
+                part = _overlap(intervals_within(trace.start + edge, trace.stop - edge), run)
                 if part.stop - part.start >= 3:
-                    pieces.append(Measurement(intervals[part], stretch))
-        require_enough(sum(len(piece.intervals) for piece in pieces), " while the input is known")
-        volts = np.concatenate([each.trace.value for each in recorded_in(pieces)])
-        if np.ptp(volts) <= _ROUNDING * np.abs(volts).max():
-            raise InputError(
-                f"The calibration failed: the input is constant at {format_si(volts[0], 'V', 3)}, "
-                "which shows no gain. Calibrate on an input that varies, or check its channel."
-            )
-        return pieces
+                    measurements.append(Measurement(self.intervals[part], stretch))
+        count = sum(len(measurement.intervals) for measurement in measurements)
+        require_enough(count, " while the input is known")
+        stretches = recorded_stimuli(measurements)
+        require_varying(np.concatenate([stretch.trace.value for stretch in stretches]))
+        return measurements
 
 
-def recorded_in(measurements: list[Measurement]) -> list[Recorded]:
-    return [each.stimulus for each in measurements if isinstance(each.stimulus, Recorded)]
+def recorded_stimuli(measurements: Sequence[Measurement]) -> list[Recorded]:
+    """Return the stimuli of measurements whose input was recorded."""
+    stimuli = (measurement.stimulus for measurement in measurements)
+    return [stimulus for stimulus in stimuli if isinstance(stimulus, Recorded)]
+
+
+def is_constant(volts: Floats) -> bool:
+    """Tell whether an input varies by no more than the rounding of floats."""
+    return bool(np.ptp(volts) <= _MIN_VARIATION * np.abs(volts).max())
+
+
+def require_varying(volts: Floats) -> None:
+    """Raise `InputError` for an input that is constant."""
+    if is_constant(volts):
+        raise InputError(
+            f"The calibration failed: the input is constant at {format_si(volts[0], 'V', 3)}, "
+            "which shows no gain. Calibrate on an input that varies, or check its channel."
+        )
+
+
+def _overlap(first: slice, second: slice) -> slice:
+    return slice(max(first.start, second.start), min(first.stop, second.stop))
 
 
 def _runs(whole: slice) -> list[slice]:
-    if whole.stop - whole.start <= _RUNS * _RUN_LENGTH:
+    """Return the runs of intervals to fit: all of a short record, or parts of a long one."""
+    if whole.stop - whole.start <= _RUN_COUNT * _RUN_LENGTH:
         return [whole]
-    firsts = np.linspace(whole.start, whole.stop - _RUN_LENGTH, _RUNS).astype(int).tolist()
+    firsts = np.linspace(whole.start, whole.stop - _RUN_LENGTH, _RUN_COUNT).astype(int).tolist()
     return [slice(first, first + _RUN_LENGTH) for first in firsts]

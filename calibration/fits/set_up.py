@@ -1,4 +1,4 @@
-"""How a circuit was measured against a known input, and where its fit can start."""
+"""How a circuit was measured against a known input."""
 
 from __future__ import annotations
 
@@ -7,11 +7,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from calibration.solver.parameters import LINEAR, Unknown, Values, keys_in
-from calibration.solver.problem import Measurement, Problem
+from calibration.solver.parameters import Unknown, Values
+from calibration.solver.problem import Measurement
 from firmware_interface.model.encoders import terms
 
-_SEARCHED_INTERVALS, _BLOCK = 4000, 250  # that the search for terms takes, in runs of so many
+MAX_CLOCK_ERROR = 0.03  # the share by which a board's timer may be off, and still be found
+SHIFT = "shift"  # the name of the unknown for a shift in time that all measurements have in common
+
+_SEARCHED_INTERVALS = 4000  # about so many are enough to choose the terms
+_SEARCHED_RUN = 250  # intervals in a row, of those
 
 
 @dataclass(frozen=True)
@@ -19,24 +23,27 @@ class SetUp:
     """How a circuit was measured.
 
     Attributes:
-        band: The highest frequency that the profile is for, in Hz.
-        origin: The intervals' zero, in seconds from switching on.
-        unknowns: Those that are no keys of the circuit. `Problem` lists them.
-        held: Those of them that stay as expected, and only add their doubt.
-        barred: Terms that these measurements cannot show.
+        bandwidth: The highest frequency that the profile is for, in Hz.
+        origin: The intervals' time zero, in seconds from switching on.
+        unknowns: The priors of the unknowns that are not keys of the circuit. The module
+            `calibration.solver.problem` lists them.
+        held: Those of ``unknowns`` that keep their expected value. Their priors still count in the
+            uncertainties.
+        barred_terms: The terms that these measurements cannot show.
         lag: By about how many seconds the events follow the input.
-        corner: That of a coupling capacitor to start from, if the DC is known not to arrive.
+        corner: If DC is known not to reach the circuit, a first guess of the coupling capacitor's
+            corner in Hz. Otherwise zero.
         shared_keys: The keys of the terms that the chip's channels have in common; None for a
             channel that is fitted alone.
         centre: The volts about which the chip's other channels expand their terms.
     """
 
     measurements: Sequence[Measurement]
-    band: float
+    bandwidth: float
     origin: float = 0.0
     unknowns: Mapping[str, Unknown] = field(default_factory=dict)
     held: Collection[str] = ()
-    barred: Collection[str] = ()
+    barred_terms: Collection[str] = ()
     lag: float = 0.0
     corner: float = 0.0
     shared_keys: tuple[str, ...] | None = None
@@ -44,56 +51,49 @@ class SetUp:
 
     @property
     def expected(self) -> Values:
-        """The values that the unknowns are expected to have."""
+        """The value that each of the set-up's unknowns is expected to have."""
         return {name: unknown.expected for name, unknown in self.unknowns.items()}
 
     @property
-    def shifts(self) -> list[str]:
-        """The unknowns that stand for a clock which the board does not share."""
-        names = dict.fromkeys(each.shift for each in self.measurements)
+    def free_shifts(self) -> list[str]:
+        """The names of the shifts in time that are fitted, since no clock is shared."""
+        names = dict.fromkeys(measurement.shift for measurement in self.measurements)
         return [name for name in names if name and name not in self.held]
 
     @property
     def shares_a_clock(self) -> bool:
         """Whether the input's place in time is known, so that a delay can be seen."""
-        return terms.LATENCY not in self.barred
+        return terms.LATENCY not in self.barred_terms
+
+    @property
+    def interval_count(self) -> int:
+        """How many intervals the measurements have in all."""
+        return sum(len(measurement.intervals) for measurement in self.measurements)
+
+    def with_shift(self, prior: Unknown) -> SetUp:
+        """Return the set-up with one unknown, `SHIFT`, that moves every input in time."""
+        measurements = [replace(measurement, shift=SHIFT) for measurement in self.measurements]
+        return replace(self, measurements=measurements, unknowns={**self.unknowns, SHIFT: prior})
+
+    def thinned(self) -> SetUp:
+        """Return runs of intervals from all over the measurements, few enough for a search."""
+        ratio = self.interval_count / _SEARCHED_INTERVALS
+        if ratio < 1.5:
+            return self
+        measurements = []
+        for measurement in self.measurements:
+            intervals = measurement.intervals
+            run = min(_SEARCHED_RUN, max(len(intervals) / ratio, 8))
+            kept = np.arange(len(intervals)) % (run * ratio) < run
+            measurements.append(replace(measurement, intervals=intervals[kept]))
+        return replace(self, measurements=measurements)
 
 
-def thinned(set_up: SetUp) -> SetUp:
-    """Return runs of intervals from all over the measurements, few enough for a quick search."""
-    every = sum(len(each.intervals) for each in set_up.measurements) / _SEARCHED_INTERVALS
-    if every < 1.5:
-        return set_up
-    fewer = []
-    for each in set_up.measurements:
-        block = min(_BLOCK, max(len(each.intervals) / every, 8))
-        kept = np.arange(len(each.intervals)) % (block * every) < block
-        fewer.append(replace(each, intervals=each.intervals[kept]))
-    return replace(set_up, measurements=fewer)
+def known_clock(clock_ppm: float) -> Unknown:
+    """Return the prior of a ``clock_ppm`` that is taken to be exact."""
+    return Unknown(clock_ppm, width=1e-9, scale=1e6)
 
 
-def with_linear_keys_solved(problem: Problem, values: Values) -> Values:
-    """Return the values with thresholds and levels that suit the input, faulty events aside."""
-    encoder = problem.encoder
-    keys = keys_in(encoder, *LINEAR)
-    for _ in range(2):  # the nominal unit may be so far off that one solution has few digits
-        equations = problem.equations(values)
-        columns = np.column_stack([equations.by_key(key) for key in keys])
-        sizes = np.linalg.norm(columns, axis=0) + 1e-300
-        # A missed event doubles an interval, and would pull hardest of all.
-        usual = problem.rows.length < 1.6 * np.quantile(problem.rows.length, 0.9)
-        weights = usual * 1.0
-        for _ in range(5):
-            rows = columns / sizes * weights[:, None]
-            step = np.linalg.lstsq(rows, -equations.error * weights, rcond=1e-9)[0] / sizes
-            size = np.abs(equations.error + columns @ step)
-            bend = float(np.quantile(size, 0.7)) + 1e-300
-            weights = usual * bend / np.maximum(size, bend)
-        solved = {
-            key: values[key] + change for key, change in zip(keys, step.tolist(), strict=True)
-        }
-        wrong = [
-            key for key in keys if encoder.schema()[key].sign == "positive" and solved[key] <= 0
-        ]
-        values = values | solved | {key: -solved[key] / 10 or values[key] for key in wrong}
-    return values
+def unknown_clock(clock_ppm: float) -> Unknown:
+    """Return the prior of a ``clock_ppm`` that is to be fitted."""
+    return Unknown(clock_ppm, width=MAX_CLOCK_ERROR * 1e6, scale=1e6)

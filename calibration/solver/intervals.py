@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -15,17 +15,22 @@ from firmware_interface.model.sampler import counting
 from firmware_interface.support.errors import InputError
 
 MIN_INTERVALS = 20
-_NEIGHBOURS = 5
-_USUAL = (0.62, 1.6)  # times the neighbours' length; a missed event doubles an interval
+_NEIGHBOURHOOD = 5  # intervals, with whose median the middle one is compared
+# The bounds of a usual interval, in times that median. A missed event doubles an interval, and a
+# stray one leaves a part of at most a half.
+_MIN_USUAL_RATIO = 0.62
+MAX_USUAL_RATIO = 1.6
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """Times are seconds of the board's clock, after an origin that the caller chose.
+    """The intervals between one channel's events, in order. Some may have been left out.
 
     Attributes:
+        start: Each one's start, in seconds of the board's clock after an origin of the caller's.
+        length: Each one's length, in the same seconds.
         signs: The polarity at each interval's start and at its stop, in two columns.
-        number: Counts on by one from an interval to the one that shares its last timestamp.
+        number: It rises by one from an interval to the next only if they share a timestamp.
         tick: The seconds of which all lengths are whole multiples.
     """
 
@@ -43,7 +48,10 @@ class Intervals:
         origin_ticks: int = 0,
         miscounts: Sequence[Miscount] = (),
     ) -> Intervals:
-        """Return all that span no known loss, and whose edges the circuit could have made."""
+        """Return the intervals that hold no gap, and whose edges the circuit could have made.
+
+        ``miscounts`` say where edges with no polarity are known to have lost their count.
+        """
         events = counting(ChannelCompleter(encoder).push(events, miscounts), encoder)
         signs = np.ones(len(events), np.int8) if events.polarity is None else events.polarity
         length = np.diff(events.ticks) * events.tick
@@ -57,14 +65,19 @@ class Intervals:
 
     @classmethod
     def concatenate(cls, pieces: Sequence[Intervals]) -> Intervals:
-        """Separate records, which share no timestamp."""
-        apart, first = [], 0
+        """Join separate records, numbered so that no two of them seem to share a timestamp."""
+        numbers = []
+        first_number = 0
         for piece in pieces:
-            apart.append(replace(piece, number=piece.number + first))
-            first = int(apart[-1].number.max(initial=first)) + 2
-        columns = ((p.start, p.length, p.signs, p.number) for p in apart)
-        start, length, signs, number = map(np.concatenate, zip(*columns, strict=True))
-        return cls(start, length, signs, number, max(piece.tick for piece in pieces))
+            numbers.append(piece.number + first_number)
+            first_number = int(numbers[-1].max(initial=first_number)) + 2
+        return cls(
+            np.concatenate([piece.start for piece in pieces]),
+            np.concatenate([piece.length for piece in pieces]),
+            np.concatenate([piece.signs for piece in pieces]),
+            np.concatenate(numbers),
+            max(piece.tick for piece in pieces),
+        )
 
     def __len__(self) -> int:
         return len(self.length)
@@ -86,46 +99,52 @@ class Intervals:
         """For each interval but the last, whether the next one starts where it stops."""
         return np.asarray(np.diff(self.number) == 1)
 
-    def rows(self, span: int, origin: float = 0.0) -> tuple[EventRows, Ints]:
-        """Return the samples over ``span`` joined intervals, and the first interval of each."""
-        opens = np.flatnonzero(np.append(True, ~self.joined))
-        time = np.insert(self.stop, opens, self.start[opens])
-        polarity = np.insert(self.signs[:, 1], opens, self.signs[opens, 0])
-        closed = np.insert(np.arange(len(self)), opens, -1)[1:]  # by each event but the first
-        rows = EventRows.of(time, polarity, closed >= 0, span, origin)
-        return rows, closed[rows.number]
+    def rows(self, intervals_per_sample: int, origin: float = 0.0) -> tuple[EventRows, Ints]:
+        """Return the events of each sample, and the index of each sample's first interval."""
+        # Turn the intervals back into events: every stop, and the start of each joined run.
+        run_starts = np.flatnonzero(np.append(True, ~self.joined))
+        time = np.insert(self.stop, run_starts, self.start[run_starts])
+        polarity = np.insert(self.signs[:, 1], run_starts, self.signs[run_starts, 0])
+        # The interval that follows each event but the last, or -1 between two runs.
+        next_interval = np.insert(np.arange(len(self)), run_starts, -1)[1:]
+        rows = EventRows.of(time, polarity, next_interval >= 0, intervals_per_sample, origin)
+        return rows, next_interval[rows.number]
 
     def usual(self) -> Mask:
-        """Those about as long as their neighbours. No model is needed to trust them."""
+        """Mark the intervals that are about as long as their neighbours. That needs no model."""
         ratio = np.ones(len(self))
         for sign in (1, -1):
             same_sign = self.signs[:, 1] == sign
             lengths = self.length[same_sign]
-            ratio[same_sign] = lengths / median_filter(lengths, _NEIGHBOURS, mode="mirror")
-        return (_USUAL[0] < ratio) & (ratio < _USUAL[1])
+            ratio[same_sign] = lengths / median_filter(lengths, _NEIGHBOURHOOD, mode="mirror")
+        return (ratio > _MIN_USUAL_RATIO) & (ratio < MAX_USUAL_RATIO)
 
     def with_neighbours(self, marked: Mask) -> Mask:
-        """``marked``, and each interval that shares a timestamp with a marked one."""
+        """Return ``marked``, widened to each interval that shares a timestamp with a marked one."""
         wider, joined = marked.copy(), self.joined
         wider[1:] |= marked[:-1] & joined
         wider[:-1] |= marked[1:] & joined
         return wider
 
     def rough_input(self, encoder: Encoder) -> Floats:
-        """The input up to a positive gain and an offset, from no key but that of the sign.
+        """Estimate the input over each interval from its rate, up to a positive gain and an offset.
 
-        For a kind that senses only changes, it is the input's slope.
+        Of the encoder's keys only the sign is used. For a kind that senses only changes, this
+        is the input's slope.
         """
-        sign, typical = self.signs[:, 1], float(np.median(self.length))
+        sign = self.signs[:, 1]
+        typical = float(np.median(self.length))
         rate = 1 / np.maximum(self.length, typical / 10)
-        if encoder.alternates:
+        if encoder.alternates:  # the input speeds up one edge by as much as it slows the other
             usual = self.usual()
-            means = [rate[side].mean() for s in (1, -1) if (side := usual & (sign == s)).any()]
-            rate = rate - np.mean(means or [1 / typical])
+            sides = [usual & (sign == side) for side in (1, -1)]
+            mean_rates = [rate[side].mean() for side in sides if side.any()]
+            rate = rate - np.mean(mean_rates or [1 / typical])
         return np.asarray(rate * sign * encoder.sign)
 
 
 def require_enough(count: int, where: str = "") -> None:
+    """Raise `InputError` for too few intervals. ``where`` says in the message which were counted."""
     if count < MIN_INTERVALS:
         raise InputError(
             f"There {'is 1 interval' if count == 1 else f'are {count} intervals'} between events"

@@ -1,8 +1,17 @@
 """The least-squares routine of every fit: Gauss-Newton steps, with a prior on each unknown.
 
-A fit supplies a function that linearises its errors about some values, scaled to unit noise. The
-linear problem is kept as a small triangle, from which any choice of free unknowns is solved in
-microseconds. That gives the step, the evidence for the choice, and the covariance.
+A fit supplies its whitened errors ``e`` and their Jacobian ``J`` at some values. The routine
+minimises
+
+    χ² = |e + J (x - values)|² + Σ ((x - expected) / width)²
+
+over the free unknowns ``x``. Inside, each unknown is *standardised*: it is counted in prior widths
+from its expected value, so that the second sum is a plain ``|z|²``.
+
+`Linearised` reduces ``J`` to a small triangle by QR. From that, any choice of free unknowns is
+solved in microseconds, which makes a search among models cheap. Each solution is a `Posterior`,
+with the values, the evidence for that choice, and the covariance. `minimise` linearises again and
+again until the values settle.
 """
 
 from __future__ import annotations
@@ -20,36 +29,41 @@ from scipy.linalg.lapack import dgeqrf, dtrtri, dtrtrs
 from calibration.solver.parameters import Unknown, Values
 from firmware_interface.model import Floats
 
-# The unknowns that may move, each with the share of its prior's width that it is given.
+# The free unknowns, each with the share of its prior's width that it is given. That is usually 1.
 Freedom = Mapping[str, float]
 
-_SETTLED = 0.05  # χ²: a step that gains less moves no value by a quarter of its uncertainty
-_LONGEST_STEP = 3.0  # prior widths
-_CORRECTIONS = 2  # steps with the same slopes that follow a step, since the valleys are curved
+_MIN_GAIN = 0.05  # χ²; a step that gains less moves no value by a quarter of its uncertainty
+_MAX_STEP = 3.0  # prior widths
+_CORRECTIONS = 2  # further steps with the same Jacobian after each step, since valleys are curved
 # Where a step fails, the next ones are held to a tenth and a hundredth of each prior's width. They
 # take what the data show clearly, without a long way down a curved valley.
 _DAMPINGS = (0.0, 10.0, 100.0)
-_SHORTER = (0.3, 0.05)  # shares of a step that are tried when all of those fail
-_PROMISING = 0.3  # of the present χ²: a gain that is worth a leap when steps only crawl
-_CLEARLY = 100.0  # χ², a gain that is no chance
-_LEAPS = 3
-_DIFFERENCE = 1e-5  # of an unknown's scale, for a derivative by differences
+_SHORT_STEPS = (0.3, 0.05)  # shares of the full step that are tried when all of those fail
+_FORESEEN_MARGIN = 1.02  # times the foreseen χ², which a step that gives up an unknown may reach
+# A leap is tried only if the linear problem promises to gain this share of the present χ²,
+_MIN_LEAP_SHARE = 0.3
+# and at least this much, which is no chance.
+_MIN_LEAP_GAIN = 100.0
+_MAX_LEAPS = 3
+_DIFFERENCE_STEP = 1e-5  # of an unknown's scale, for a derivative by differences
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The solution of a linearised problem. Unknowns that are not free have their expected values.
+    """The solution of a linearised problem, for one choice of free unknowns.
 
     Attributes:
-        misfit: χ² of the errors and the priors together.
-        cost: Minus twice the logarithm of the evidence, which also charges for each freedom.
+        values: Every unknown's value. Those that are not free have their expected values.
+        chi_squared: χ² of the errors and the priors together.
+        cost: Minus twice the logarithm of the evidence, up to a constant. It is ``chi_squared``
+            plus a charge for each free unknown, which grows as the data narrow its prior.
     """
 
     free: Freedom
     values: Values
-    misfit: float
+    chi_squared: float
     cost: float
-    _triangle: Floats
+    _triangle: Floats  # R, such that Rᵀ R is the inverse covariance of the standardised unknowns
     _widths: Floats
 
     @cached_property
@@ -66,165 +80,203 @@ class Posterior:
 
 
 class Linearised:
-    """A fit's errors near some values.
+    """A fit's whitened errors near some values.
 
     Attributes:
-        errors: Gives the errors at any values, scaled to unit noise.
-        jacobian: Their derivatives at ``values``, with a column for each unknown.
+        unknowns: The prior of each unknown, in the order of the Jacobian's columns.
+        values: The values about which the errors are linearised.
+        errors_at: A function that returns the errors at any values, with no linearisation.
+        jacobian: The errors' derivatives at ``values``.
+        error: The errors at ``values``.
     """
 
     def __init__(
         self,
         unknowns: Mapping[str, Unknown],
         values: Values,
-        errors: Callable[[Values], Floats],
+        errors_at: Callable[[Values], Floats],
         jacobian: Floats,
         error: Floats,
     ) -> None:
-        self.unknowns, self.values, self.errors = unknowns, values, errors
-        self.jacobian, self.error = jacobian, error
-        self._places = {name: place for place, name in enumerate(unknowns)}
+        self.unknowns = unknowns
+        self.values = values
+        self.errors_at = errors_at
+        self.jacobian = jacobian
+        self.error = error
+        self._column_of = {name: column for column, name in enumerate(unknowns)}
         table = [(u.expected, u.width, u.lowest, u.highest) for u in unknowns.values()]
         self._expected, self._width, self._lowest, self._highest = np.array(table).T
         self._factorise()
 
     @classmethod
     def by_differences(
-        cls, unknowns: Mapping[str, Unknown], values: Values, errors: Callable[[Values], Floats]
+        cls, unknowns: Mapping[str, Unknown], values: Values, errors_at: Callable[[Values], Floats]
     ) -> Linearised:
-        """Linearise errors that have no derivatives of their own."""
-        error = errors(values)
-        return cls(unknowns, values, errors, differences(errors, unknowns, values, error), error)
+        """Linearise errors whose derivatives are not known, by finite differences."""
+        error = errors_at(values)
+        jacobian = jacobian_by_differences(errors_at, unknowns, values, error)
+        return cls(unknowns, values, errors_at, jacobian, error)
 
     def weighted(self, weights: Floats | float) -> Linearised:
         """Return the same problem with each error multiplied by its weight."""
         other = copy.copy(self)
-        other.error, other.jacobian = self.error * weights, (self.jacobian.T * weights).T
-        other.errors = lambda values: self.errors(values) * weights
+        other.error = self.error * weights
+        other.jacobian = (self.jacobian.T * weights).T
+        other.errors_at = lambda values: self.errors_at(values) * weights
         other._factorise()
         return other
 
     def with_columns(self, columns: Mapping[str, Floats | float]) -> Linearised:
-        """Return the same problem with other derivatives by some unknowns."""
+        """Return the same problem with these columns of the Jacobian replaced."""
         other = copy.copy(self)
         other.jacobian = self.jacobian.copy()
         for name, column in columns.items():
-            other.jacobian[:, self._places[name]] = column
+            other.jacobian[:, self._column_of[name]] = column
         other._factorise()
         return other
 
-    def surprise(self, free: Freedom) -> float:
-        """Return χ² of the priors at the present values."""
-        return self._merit(self.values, np.zeros(0), free)
+    def prior_chi_squared(self, free: Freedom) -> float:
+        """Return χ² of the priors alone, at the present values."""
+        return self._chi_squared(self.values, np.zeros(0), free)
 
     def estimate(self, free: Freedom, *, bounded: bool = True) -> Posterior:
         """Return the likeliest values when only these unknowns are free."""
-        return self._solved(free, self._at_expected, bounded)
+        return self._solve(free, self._error_at_expected, bounded)
 
-    def spread(self, values: Values, free: Freedom, keys: Iterable[str]) -> Floats:
-        """Return rows ``F`` such that ``Fᵀ F`` is the mean square of the truth less ``values``.
+    def error_factor(self, values: Values, free: Freedom, keys: Iterable[str]) -> Floats:
+        """Return ``F``, with a column a key, such that ``Fᵀ F`` is the error matrix of ``values``.
 
-        The truth may differ from what is expected in all that is ``free``, so the rows hold both
-        the covariance of that wider estimate and its distance from ``values``.
+        ``values`` come from a simpler model, and the truth may differ from them in all that is
+        ``free``. So the rows are those of the wider estimate's covariance, and one more that is
+        its distance from ``values``: the mean square error is variance plus bias squared.
         """
-        wider, names = self.estimate(free, bounded=False), list(free)
+        wider = self.estimate(free, bounded=False)
+        names = list(free)
         distance = [wider.values[name] - values[name] for name in names]
         return np.vstack([wider.factor, distance])[:, [names.index(key) for key in keys]]
 
-    def predicted(self, values: Values) -> Floats:
+    def predicted_errors(self, values: Values) -> Floats:
         """Return the errors at other values, to first order."""
-        return np.asarray(
-            self.error + self.jacobian @ (self._array(values) - self._array(self.values))
-        )
+        change = self._as_array(values) - self._as_array(self.values)
+        return np.asarray(self.error + self.jacobian @ change)
 
     def descend(self, target: Posterior) -> Values | None:
-        """Return better values on the way to ``target``, or None if these cannot be bettered."""
-        here, now = self._array(self.values), self._merit(self.values, self.error, target.free)
-        step = self._array(target.values) - here
-        held = [place for name, place in self._places.items() if name not in target.free]
-        if now - target.misfit < _SETTLED and not step[held].any():
+        """Return values with a lower χ² on the way to ``target``, or None if none are found."""
+        start = self._as_array(self.values)
+        present = self._chi_squared(self.values, self.error, target.free)
+        step = self._as_array(target.values) - start
+        held = [column for name, column in self._column_of.items() if name not in target.free]
+        gives_up_an_unknown = step[held].any()
+        promised_gain = present - target.chi_squared
+        if promised_gain < _MIN_GAIN and not gives_up_an_unknown:
             return None
-        # Giving up an unknown raises the misfit, by about as much as was foreseen.
-        best, least = None, max(now, 1.02 * target.misfit) if step[held].any() else now
-        promised = now - target.misfit
-        for damping in _DAMPINGS:
-            trial, merit = self._stepped(target.free, damping)
-            if merit < least:
-                best, least = trial, merit
-            if best and now - least > promised / 2 - _SETTLED:
-                break
-        for share in _SHORTER if best is None else ():
-            trial = self._named(here + share * step)
-            if self._merit(trial, self.errors(trial), target.free) < least:
-                return trial
-        return best
+        to_beat = present
+        if gives_up_an_unknown:  # that raises χ², by about as much as was foreseen
+            to_beat = max(present, _FORESEEN_MARGIN * target.chi_squared)
 
-    def _stepped(self, free: Freedom, damping: float) -> tuple[Values, float]:
-        """Return the best values, and their χ², of a step and of its corrections."""
-        trial, at_expected, tried = self.values, self._at_expected, []
-        for _ in range(1 + _CORRECTIONS):
-            target = self._solved(free, at_expected, True, damping, trial)
-            step = self._array(target.values) - self._array(trial)
-            is_too_long = (longest := np.abs(step / self._width).max()) > _LONGEST_STEP
-            shortened = self._array(trial) + step * _LONGEST_STEP / max(longest, _LONGEST_STEP)
-            trial = self._named(shortened) if is_too_long else target.values
-            error = self.errors(trial)
-            tried.append((trial, merit := self._merit(trial, error, free)))
-            if is_too_long or not _SETTLED < merit - target.misfit < math.inf:
+        best = None
+        for damping in _DAMPINGS:
+            trial, chi_squared = self._corrected_step(target.free, damping)
+            if chi_squared < to_beat:
+                best, to_beat = trial, chi_squared
+            if best and present - to_beat > promised_gain / 2 - _MIN_GAIN:
                 break
-            moved = (self._array(trial) - self._expected) / self._width
-            at_expected = self._basis.T @ error - self._triangle @ moved
+        if best is not None:
+            return best
+        for share in _SHORT_STEPS:
+            trial = self._as_values(start + share * step)
+            if self._chi_squared(trial, self.errors_at(trial), target.free) < to_beat:
+                return trial
+        return None
+
+    def _corrected_step(self, free: Freedom, damping: float) -> tuple[Values, float]:
+        """Take a step and its corrections. Return the best values on the way, and their χ²."""
+        trial = self.values
+        error_at_expected = self._error_at_expected
+        tried = []
+        for _ in range(1 + _CORRECTIONS):
+            target = self._solve(free, error_at_expected, True, damping, trial)
+            step = self._as_array(target.values) - self._as_array(trial)
+            longest = np.abs(step / self._width).max()
+            is_too_long = longest > _MAX_STEP
+            if is_too_long:
+                trial = self._as_values(self._as_array(trial) + step * _MAX_STEP / longest)
+            else:
+                trial = target.values
+            error = self.errors_at(trial)
+            chi_squared = self._chi_squared(trial, error, free)
+            tried.append((trial, chi_squared))
+            if is_too_long or not _MIN_GAIN < chi_squared - target.chi_squared < math.inf:
+                break
+            error_at_expected = self._basis.T @ error - self._triangle @ self._standardised(trial)
         return min(tried, key=lambda pair: pair[1])
 
     def _factorise(self) -> None:
-        self._basis, self._triangle = np.linalg.qr(self.jacobian * self._width)
-        within = self._basis.T @ self.error
-        self._beyond = float(np.sum((self.error - self._basis @ within) ** 2))
-        moved = (self._array(self.values) - self._expected) / self._width
-        self._at_expected = within - self._triangle @ moved
+        """Reduce the errors to ``error_at_expected + triangle @ z``, which has a row an unknown.
 
-    def _solved(
+        What lies outside the Jacobian's columns cannot be changed, and is kept as its χ² alone.
+        """
+        self._basis, self._triangle = np.linalg.qr(self.jacobian * self._width)
+        projected = self._basis.T @ self.error
+        self._fixed_chi_squared = float(np.sum((self.error - self._basis @ projected) ** 2))
+        self._error_at_expected = projected - self._triangle @ self._standardised(self.values)
+
+    def _solve(
         self,
         free: Freedom,
-        at_expected: Floats,
+        error_at_expected: Floats,
         bounded: bool,
         damping: float = 0.0,
-        near: Values | None = None,
+        anchor: Values | None = None,
     ) -> Posterior:
-        places = np.array([self._places[name] for name in free], np.int64)
+        """Solve the reduced problem. ``damping`` holds the solution near to ``anchor``."""
+        indices = np.array([self._column_of[name] for name in free], np.int64)
         shares = np.fromiter(free.values(), np.float64, len(free))
-        columns, widths = self._triangle[:, places] * shares, self._width[places] * shares
-        if damping and near:
-            stay = (self._array(near) - self._expected)[places] / widths
+        columns = self._triangle[:, indices] * shares
+        widths = self._width[indices] * shares
+        if damping and anchor:
+            z_of_anchor = (self._as_array(anchor) - self._expected)[indices] / widths
             columns = np.vstack([columns, damping * np.eye(len(free))])
-            at_expected = np.append(at_expected, -damping * stay)
-        moved, misfit, triangle = _with_unit_prior(columns, at_expected)
-        low, high = ((b - self._expected)[places] / widths for b in (self._lowest, self._highest))
+            error_at_expected = np.append(error_at_expected, -damping * z_of_anchor)
+        z, chi_squared, triangle = _solve_with_unit_prior(columns, error_at_expected)
+
+        # Pin the unknown that lies furthest outside its bounds, and solve for the others again.
+        low = (self._lowest - self._expected)[indices] / widths
+        high = (self._highest - self._expected)[indices] / widths
         pinned = np.zeros(len(free), bool)
-        while bounded and (outside := np.maximum(low - moved, moved - high)).max(initial=0) > 0:
+        while bounded and (outside := np.maximum(low - z, z - high)).max(initial=0) > 0:
             pinned[np.argmax(outside)] = True
-            moved = np.clip(moved, low, high)
-            fixed = at_expected + columns[:, pinned] @ moved[pinned]
-            moved[~pinned], misfit, _ = _with_unit_prior(columns[:, ~pinned], fixed)
-            misfit += float(moved[pinned] @ moved[pinned])
+            z = np.clip(z, low, high)
+            error_when_pinned = error_at_expected + columns[:, pinned] @ z[pinned]
+            z[~pinned], chi_squared, _ = _solve_with_unit_prior(
+                columns[:, ~pinned], error_when_pinned
+            )
+            chi_squared += float(z[pinned] @ z[pinned])
+
         values = self._expected.copy()
-        values[places] += moved * widths
-        misfit += self._beyond
-        cost = misfit + 2 * float(np.log(np.abs(triangle.diagonal())).sum())
-        return Posterior(free, self._named(values, bounded), misfit, cost, triangle, widths)
+        values[indices] += z * widths
+        chi_squared += self._fixed_chi_squared
+        cost = chi_squared + 2 * float(np.log(np.abs(triangle.diagonal())).sum())
+        named = self._as_values(values, bounded)
+        return Posterior(free, named, chi_squared, cost, triangle, widths)
 
-    def _merit(self, values: Values, error: Floats, free: Freedom) -> float:
-        shares = np.array([free.get(name, 1.0) for name in self._places])
-        moved = (self._array(values) - self._expected) / (self._width * shares)
-        merit = float(error @ error + moved @ moved)
-        return merit if math.isfinite(merit) else math.inf
+    def _chi_squared(self, values: Values, error: Floats, free: Freedom) -> float:
+        """Return χ² of these errors and of the priors, or infinity if it is not a number."""
+        shares = np.array([free.get(name, 1.0) for name in self._column_of])
+        z = (self._as_array(values) - self._expected) / (self._width * shares)
+        chi_squared = float(error @ error + z @ z)
+        return chi_squared if math.isfinite(chi_squared) else math.inf
 
-    def _array(self, values: Values) -> Floats:
-        return np.array([values[name] for name in self._places])
+    def _standardised(self, values: Values) -> Floats:
+        return np.asarray((self._as_array(values) - self._expected) / self._width)
 
-    def _named(self, values: Floats, bounded: bool = True) -> Values:
-        within = np.clip(values, self._lowest, self._highest) if bounded else values
-        return self.values | dict(zip(self._places, within.tolist(), strict=True))
+    def _as_array(self, values: Values) -> Floats:
+        return np.array([values[name] for name in self._column_of])
+
+    def _as_values(self, array: Floats, bounded: bool = True) -> Values:
+        if bounded:
+            array = np.clip(array, self._lowest, self._highest)
+        return self.values | dict(zip(self._column_of, array.tolist(), strict=True))
 
 
 _Local = TypeVar("_Local", bound=Linearised)
@@ -234,27 +286,31 @@ def minimise(
     linearise: Callable[[Values], _Local],
     start: Values,
     choose: Callable[[_Local], Posterior],
-    steps: int,
+    max_steps: int,
 ) -> tuple[_Local, Posterior]:
-    """Return the last linearisation, and the estimate that ``choose`` made of it.
+    """Step until χ² stops falling. Return the last linearisation and the estimate made from it.
 
-    ``choose`` decides at each step which unknowns are free. If no step could better the values,
-    the estimate's are a guess of the linear problem, and the linearisation's are the ones to keep.
+    ``choose`` decides at each step which unknowns are free, and returns their estimate. The values
+    to keep are the linearisation's: the estimate's are only what the linear problem suggests next.
+
+    Where steps gain far less than was promised, the valley bends. The routine then *leaps*: it goes
+    all the way to the estimate, even uphill, and descends from there with a new Jacobian.
     """
     local = linearise(start)
     estimate = choose(local)
-    leaps = _LEAPS
-    for _ in range(steps):
-        values, now = local.descend(estimate), float(local.error @ local.error)
-        promised = now - estimate.misfit
-        is_promising = leaps and promised > max(_PROMISING * now, _CLEARLY)
-        reached = float(np.sum(local.errors(values) ** 2)) if is_promising and values else now
-        if is_promising and now - reached < promised / 4:
-            # The way leads round a bend. Go all the way, and come back down with the slopes there.
-            beyond = linearise(estimate.values)
-            further = beyond.descend(choose(beyond)) or estimate.values
-            is_better = values is None or np.sum(local.errors(further) ** 2) < reached
-            values, leaps = further if is_better else values, leaps - 1
+    leaps_left = _MAX_LEAPS
+    for _ in range(max_steps):
+        values = local.descend(estimate)
+        present = float(local.error @ local.error)
+        promised_gain = present - estimate.chi_squared
+        if leaps_left and promised_gain > max(_MIN_LEAP_SHARE * present, _MIN_LEAP_GAIN):
+            reached = float(np.sum(local.errors_at(values) ** 2)) if values else present
+            if present - reached < promised_gain / 4:
+                leaps_left -= 1
+                beyond = linearise(estimate.values)
+                after_leap = beyond.descend(choose(beyond)) or estimate.values
+                if values is None or np.sum(local.errors_at(after_leap) ** 2) < reached:
+                    values = after_leap
         if values is None:
             break
         local = linearise(values)
@@ -262,31 +318,36 @@ def minimise(
     return local, estimate
 
 
-def differences(
+def jacobian_by_differences(
     function: Callable[[Values], Floats],
     unknowns: Mapping[str, Unknown],
     values: Values,
-    here: Floats,
+    result_at_values: Floats,
 ) -> Floats:
     """Return a function's derivatives, a column an unknown. Steps go up, away from any zero."""
-    steps = {name: _DIFFERENCE * unknown.scale for name, unknown in unknowns.items()}
-    columns = [(function(values | {n: values[n] + h}) - here) / h for n, h in steps.items()]
+    columns = []
+    for name, unknown in unknowns.items():
+        step = _DIFFERENCE_STEP * unknown.scale
+        columns.append((function(values | {name: values[name] + step}) - result_at_values) / step)
     return np.column_stack(columns)
 
 
-def freely(names: Iterable[str]) -> dict[str, float]:
-    """Return the freedom in which each of these unknowns has its whole prior."""
+def all_free(names: Iterable[str]) -> dict[str, float]:
+    """Return the `Freedom` in which each of these unknowns has its whole prior."""
     return dict.fromkeys(names, 1.0)
 
 
-def _with_unit_prior(columns: Floats, error: Floats) -> tuple[Floats, float, Floats]:
-    """Return the ``z`` with the least ``|error + columns z|² + |z|²``, that, and QR's triangle."""
-    rows, count = columns.shape
+def _solve_with_unit_prior(columns: Floats, error: Floats) -> tuple[Floats, float, Floats]:
+    """Minimise ``|error + columns z|² + |z|²``. Return ``z``, the minimum, and QR's triangle."""
+    row_count, count = columns.shape
     if not count:
         return np.zeros(0), float(error @ error), np.zeros((0, 0))
-    stacked = np.zeros((rows + count, count + 1), order="F")
-    stacked[:rows, :count], stacked[:rows, count] = columns, -error
-    np.fill_diagonal(stacked[rows:], 1.0)
+    # With the right-hand side as a last column, one QR gives both the solution and the minimum.
+    stacked = np.zeros((row_count + count, count + 1), order="F")
+    stacked[:row_count, :count] = columns
+    stacked[:row_count, count] = -error
+    np.fill_diagonal(stacked[row_count:], 1.0)
     packed = dgeqrf(stacked, overwrite_a=True)[0]
     triangle = packed[:count, :count]  # LAPACK reads only its upper half
-    return dtrtrs(triangle, packed[:count, count])[0], float(packed[count, count] ** 2), triangle
+    z = dtrtrs(triangle, packed[:count, count])[0]
+    return z, float(packed[count, count] ** 2), triangle

@@ -21,16 +21,19 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs, dtbtrs
 from firmware_interface.model import Floats, Mask
 from firmware_interface.model.equations import Equations, shared_noise
 
-# Logarithms of a cause's variance over the jitter's: from none to speak of, to all there is.
+# The natural logarithms of a cause's share of the errors' variance over the jitter's share, at
+# which the search begins: from none to speak of, to all there is.
 _LOG_RATIOS = range(-16, 13, 4)
+_NEGLIGIBLE = _LOG_RATIOS[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The noise of the ``used`` equations.
+    """The noise of some equations.
 
     Attributes:
-        variances: Of a timestamp in s², of the threshold in (V s)², and of the input in V² s.
+        used: Marks the rows that count. The covariance is that of these alone.
+        variances: That of a timestamp in s², of the threshold in (V s)², and of the input in V² s.
         factor: The covariance's lower Cholesky factor, in LAPACK's banded form.
     """
 
@@ -40,79 +43,110 @@ class Noise:
     factor: Floats
 
     @classmethod
-    def likeliest(cls, equations: Equations, error: Floats, used: Mask, floor: float) -> Noise:
-        """Return the likeliest mixture of the causes. The input's is at least ``floor`` V²/Hz."""
-        bands, error = _bands(equations, used), error[used]
-        sizes = bands[:, 0].mean(axis=1)
+    def likeliest(
+        cls, equations: Equations, error: Floats, used: Mask, min_input_density: float
+    ) -> Noise:
+        """Return the mixture of the three causes under which these errors are likeliest.
+
+        The input's noise is taken to be at least ``min_input_density``, in V²/Hz.
+        """
+        bands = _unit_covariances(equations, used)
+        error = error[used]
+        mean_diagonals = bands[:, 0].mean(axis=1)
 
         @cache
-        def mixture(*log_ratios: int) -> tuple[float, Floats]:
-            shares = np.exp([0, *log_ratios]) / sizes
+        def fit_scale(log_ratios: tuple[int, int]) -> tuple[float, Floats]:
+            """Return minus twice the log likelihood of a mixture, and its three variances."""
+            shares = np.exp([0, *log_ratios]) / mean_diagonals
             factor = _cholesky(bands, shares)
-            variance = float(np.mean(_solve(factor, error) ** 2)) + 1e-300
-            return len(error) * np.log(variance) + 2 * np.log(factor[0]).sum(), shares * variance
+            scale = float(np.mean(_solve_lower(factor, error) ** 2)) + 1e-300
+            return len(error) * np.log(scale) + 2 * np.log(factor[0]).sum(), shares * scale
 
-        least = _LOG_RATIOS[0]
-        best = min(((r, r) for r in _LOG_RATIOS), key=lambda pair: mixture(*pair)[0])
+        def cost(log_ratios: tuple[int, int]) -> float:
+            return fit_scale(log_ratios)[0]
+
+        # Begin with the threshold's and the input's noise alike, then try each without the other.
+        best = min(((ratio, ratio) for ratio in _LOG_RATIOS), key=cost)
         for step in (2, 1):
-            one, two = best
-            near = [(one + step, least), (least, two + step), (one, least), (least, two)]
-            near += [(one + step, two), (one - step, two), (one, two + step), (one, two - step)]
-            best = min([best, *near], key=lambda pair: mixture(*pair)[0])
-        variances = np.maximum(mixture(*best)[1], [0, 0, floor / 2])
+            of_threshold, of_input = best
+            candidates = [
+                best,
+                (of_threshold + step, _NEGLIGIBLE),
+                (_NEGLIGIBLE, of_input + step),
+                (of_threshold, _NEGLIGIBLE),
+                (_NEGLIGIBLE, of_input),
+                (of_threshold + step, of_input),
+                (of_threshold - step, of_input),
+                (of_threshold, of_input + step),
+                (of_threshold, of_input - step),
+            ]
+            best = min(candidates, key=cost)
+        _, variances = fit_scale(best)
+        variances = np.maximum(variances, [0, 0, min_input_density / 2])
         return cls(equations, used, variances, _cholesky(bands, variances))
 
-    def of(self, equations: Equations) -> Noise:
-        """Return the same causes in other equations. A factor suits only its own slopes."""
-        factor = _cholesky(_bands(equations, self.used), self.variances)
+    def for_equations(self, equations: Equations) -> Noise:
+        """Return the same variances in other equations, whose derivatives need a new factor."""
+        factor = _cholesky(_unit_covariances(equations, self.used), self.variances)
         return Noise(equations, self.used, self.variances, factor)
 
     def whiten(self, columns: Floats) -> Floats:
         """Return the used rows, mixed so that their noise is independent and of unit variance."""
-        return _solve(self.factor, columns[self.used])
+        return _solve_lower(self.factor, columns[self.used])
 
-    def coloured(self, white: Floats) -> Floats:
+    def unwhiten(self, whitened: Floats) -> Floats:
         """Undo `whiten` for one column. Rows that are not used are zero."""
-        mixed, error = self.factor * white, np.zeros(len(self.used))
-        for lag in range(1, len(mixed)):
-            mixed[0, lag:] += mixed[lag, :-lag]
-        error[self.used] = mixed[0]
+        diagonals = self.factor * whitened
+        for lag in range(1, len(diagonals)):
+            diagonals[0, lag:] += diagonals[lag, :-lag]
+        error = np.zeros(len(self.used))
+        error[self.used] = diagonals[0]
         return error
 
     @property
-    def log_volume(self) -> float:
-        """The logarithm of the determinant, for the events' times. It compares unlike models."""
+    def log_determinant(self) -> float:
+        """The logarithm of the covariance's determinant, with the errors taken as times.
+
+        Added to χ², it lets fits with different noise be compared. In volt-seconds a fit could gain
+        merely by shrinking the circuit's gain.
+        """
         speed = np.abs(self.equations.by_events[self.used, -1])
         speed = np.maximum(speed, 0.01 * speed.mean())
         return 2 * float(np.log(self.factor[0] / speed).sum())
 
     def lateness(self, error: Floats) -> Floats:
-        """Return how late each row's events are, so that the row would have no error without that.
+        """Return how late noise has made each event of each row, to judge by these errors.
 
-        Neighbours share their jitter. What else is in an error made its last event late.
+        The jitter's part is its conditional mean, which neighbouring rows share. What else is in a
+        row's error is put down to its last event.
         """
         rows, slopes = self.equations.rows, self.equations.by_events
-        weighted = dpbtrs(self.factor, error[self.used], lower=1)[0]
-        events = rows.number[:, None] + np.arange(slopes.shape[1])
-        pulls = (weighted[:, None] * slopes[self.used]).ravel()
-        jitter = np.bincount(events[self.used].ravel(), pulls, events.max() + 1)
-        late = self.variances[0] * jitter[events]
-        late[:, -1] += self.equations.lateness(error - np.sum(slopes * late, axis=1))
-        return np.asarray(late * self.used[:, None])
+        weighted_error = dpbtrs(self.factor, error[self.used], lower=1)[0]
+        event_numbers = rows.number[:, None] + np.arange(slopes.shape[1])
+        pulls = (weighted_error[:, None] * slopes[self.used]).ravel()
+        pull_on_event = np.bincount(
+            event_numbers[self.used].ravel(), pulls, event_numbers.max() + 1
+        )
+        jitter_variance = self.variances[0]
+        lateness = jitter_variance * pull_on_event[event_numbers]
+        lateness[:, -1] += self.equations.lateness(error - np.sum(slopes * lateness, axis=1))
+        return np.asarray(lateness * self.used[:, None])
 
 
-def _bands(equations: Equations, used: Mask) -> Floats:
-    """Return the covariance that each cause gives at unit variance, in banded form."""
-    timing, number = equations.by_events[used], equations.rows.number[used]
-    threshold, white = np.zeros(timing.shape), np.zeros(timing.T.shape)
-    threshold[:, -1], threshold[:, -2] = 1.0, equations.by_last_threshold[used]
-    white[0] = (equations.gain**2 / equations.rows.length)[used]
-    return np.array([shared_noise(timing, number), shared_noise(threshold, number), white])
+def _unit_covariances(equations: Equations, used: Mask) -> Floats:
+    """Return the covariance that each of the three causes gives at unit variance, as bands."""
+    by_time, number = equations.by_events[used], equations.rows.number[used]
+    by_threshold = np.zeros(by_time.shape)
+    by_threshold[:, -1] = 1.0
+    by_threshold[:, -2] = equations.by_last_threshold[used]
+    of_input = np.zeros(by_time.T.shape)
+    of_input[0] = (equations.gain**2 / equations.rows.length)[used]
+    return np.array([shared_noise(by_time, number), shared_noise(by_threshold, number), of_input])
 
 
 def _cholesky(bands: Floats, variances: Floats) -> Floats:
     return np.asarray(dpbtrf(np.tensordot(variances, bands, 1), lower=1)[0])
 
 
-def _solve(factor: Floats, columns: Floats) -> Floats:
+def _solve_lower(factor: Floats, columns: Floats) -> Floats:
     return np.asarray(dtbtrs(factor, columns, uplo="L")[0]).reshape(columns.shape)

@@ -1,187 +1,138 @@
-"""Which terms a circuit may have, how large they may be, and which of them the data support.
+"""The terms that a fit looks for, and how large each may be.
 
-Each term has a few forms, of more and more keys. A model is one form of each term, or none. The
-one that is chosen has the most evidence, after a price for each term. Models that are nearly as
-good are its rivals, and what they would make of a key counts in that key's uncertainty.
+To add a term to the circuit model and have it fitted:
+
+1. In ``firmware_interface/model/encoders/terms.py``, name the term, and give `Integrator` a field
+   for each of its keys, with a unit and a default of zero. Apply the keys to the samples in
+   `Integrator.with_terms`. Profiles and decoding then honour the term. The fit takes its
+   derivatives from that same method, by differences.
+2. Here, give the term a line in `_SEARCHED_TERMS`, and each of its keys a width in `term_priors`.
+   The term is then fitted where the data support it, and its keys are in the covariance even where
+   they do not. If it acts only at an interval's ends, add it to `LATE_TERMS` too.
+3. In `calibration.fits.notes`, give `_describe_term` a sentence for it.
+4. To try it on a simulated board, add it to the circuit's own equation in
+   ``firmware_interface/simulator/bent.py``.
+
+That suffices for a term that changes a sample's value or its times. One that filters the input
+also needs `firmware_interface.model.equations.front_end`, the `_FILTER_KEYS` of `problem`, the
+filters of `firmware_interface.model.propagation`, and a step of decoding that undoes it.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
-from calibration.solver.least_squares import Freedom, Linearised, Posterior, freely
+from calibration.solver.least_squares import Freedom, all_free
 from calibration.solver.parameters import Unknown
-from calibration.solver.problem import Problem, charge_of
+from calibration.solver.problem import Problem
 from firmware_interface.model.encoders import terms
 from firmware_interface.model.encoders.key import COUPLING
 from firmware_interface.model.equations import FURTHER_DERIVATIVES, FURTHER_POWERS
 
-STRETCH = "reference's clock"  # a term of the set-up, and not of the circuit
+# A term of the set-up and not of the circuit: the reference's time axis runs at another rate.
+STRETCH = "reference's clock"
 
-Forms = Mapping[str, tuple[Freedom, ...]]  # for each term, from the simplest on
-Model = frozenset[tuple[str, int]]  # the terms that it has, each with the number of its form
+# A term's *forms* are the sets of its keys that may be free together, from the simplest on. An
+# input curve has the forms (curve2), (curve2, curve3), and so on.
+Forms = Mapping[str, tuple[Freedom, ...]]
 
-_PRICE = 6.0  # χ², so that a term is taken to be there on one board in twenty
-_OWN_PRICE = 20.0  # χ² for a term that the chip's other channels lack, so that none is by chance
-_RIVAL = 8.0  # χ² from the best model, where the odds are one in fifty
-_BY_CHANCE = 25.0  # χ² that all the terms together may gain from noise alone
-# χ² an interval, about 0.5 dB within the band, that the corner itself must gain. A capacitor costs
-# the decoded signal its DC, so it is not taken on for its free charges, or for a slight likeness.
-_CLEAR_CORNER = 0.03
-# The first power at an interval's end is a mere delay or rest, so it never comes by itself.
-_NESTED = {
-    terms.CURVE: (("curve2", "curve3", "curve4", "curve5"), 1),
-    terms.SLOPE: (("slope1", "slope2", "slope3", "slope4"), 2),
-    terms.RESET: (("reset1", "reset2", "reset3", "reset4"), 2),
-    terms.MEMORY: (("memory",), 1),
-    terms.DRIFT: (("drift", "offset_drift"), 1),
-    terms.LATENCY: (("latency",), 1),
-    COUPLING: (("input_corner",), 1),
-    STRETCH: (("stretch_ppm",), 1),
+
+class _TermKeys(NamedTuple):
+    """A term's keys in the order in which they are freed, and how many its simplest form has."""
+
+    keys: tuple[str, ...]
+    min_count: int = 1
+
+
+# The input pole is not here. At zero it equals a delay, so no linear step can find it, and
+# `calibration.fits.known_input` tries it from a start of its own.
+_SEARCHED_TERMS = {
+    terms.CURVE: _TermKeys(("curve2", "curve3", "curve4", "curve5")),
+    # The first power at an interval's end is a mere delay or rest, so it never comes by itself.
+    terms.SLOPE: _TermKeys(("slope1", "slope2", "slope3", "slope4"), min_count=2),
+    terms.RESET: _TermKeys(("reset1", "reset2", "reset3", "reset4"), min_count=2),
+    terms.MEMORY: _TermKeys(("memory",)),
+    terms.DRIFT: _TermKeys(("drift", "offset_drift")),
+    terms.LATENCY: _TermKeys(("latency",)),
+    COUPLING: _TermKeys(("input_corner",)),
+    STRETCH: _TermKeys(("stretch_ppm",)),
 }
 
+# These terms join the search only once the others have settled. Together they can nearly cancel,
+# or mimic a pole, and far from the truth they lead a fit astray.
+LATE_TERMS = (terms.SLOPE, terms.RESET, terms.MEMORY, terms.DRIFT)
 
-def priors(problem: Problem, volts: float, lag: float = 0.0) -> dict[str, Unknown]:
-    """Return how large each term may be, for a circuit that is driven by so many volts.
+_NEVER_NEGATIVE = ("input_tau", "input_corner")
+_CRYSTAL_TOLERANCE_PPM = 100.0
+_TRUNCATION_TICKS = 0.6  # the width of the narrow prior on a latency; see `forms_of`
 
-    The sizes are those of circuits that people build. A curve may bend by a third at the end of
-    the range, an end of an interval may move by a tenth, and a filter may sit within the band.
-    Events that ``lag`` far behind their input show a filter that may be as slow as that.
+
+def term_priors(problem: Problem, drive: float, lag: float = 0.0) -> dict[str, Unknown]:
+    """Return the prior of every unknown that belongs to a term which this kind can have.
+
+    Each is expected to be zero, with a width that circuits which people build show. A curve may
+    bend by a third at the end of the range, an end of an interval may move by a tenth of it, and a
+    filter may sit within the band. Widths follow from the problem's own scales, so that the units
+    do not matter. What the data cannot rule out keeps this width in the covariance.
+
+    Args:
+        problem: The equations, which give the swing, the usual interval and the bandwidth.
+        drive: The volts that take the integrator to its threshold in that interval.
+        lag: The seconds by which the events follow the input. A filter may be as slow as that.
     """
-    swing, interval, omega = problem.swing, problem.interval, 2 * math.pi * problem.band
-    lasts = float(problem.rows.time.max() - problem.rows.time.min())
-    curves = {f"curve{power}": power for power in range(2, 6)} | FURTHER_POWERS
-    widths = {name: (0.3 if n < 4 else 0.1) / swing ** (n - 1) for name, n in curves.items()}
+    swing, interval = problem.swing, problem.interval
+    omega = 2 * math.pi * problem.bandwidth
+    duration = float(problem.rows.time.max() - problem.rows.time.min())
+
+    widths = {}
+    curve_powers = {f"curve{power}": power for power in range(2, 6)} | FURTHER_POWERS
+    for name, power in curve_powers.items():
+        widths[name] = (0.3 if power < 4 else 0.1) / swing ** (power - 1)
     for power in range(1, 5):
         widths[f"slope{power}"] = widths[f"reset{power}"] = 0.1 * interval / swing ** (power - 1)
     for name, order in FURTHER_DERIVATIVES.items():
         widths[name] = max(0.3 / omega**order, abs(lag) ** order)
     widths |= {
-        "memory": 0.05 * volts,
-        "drift": 0.02 / lasts,
-        "offset_drift": 0.02 * volts / lasts,
+        "memory": 0.05 * drive,
+        "drift": 0.02 / duration,
+        "offset_drift": 0.02 * drive / duration,
         "latency": max(interval, math.pi / omega),
         "input_tau": max(interval, 3 / omega),
-        "input_corner": 0.05 * problem.band,
+        "input_corner": 0.05 * problem.bandwidth,
     }
-    known = {*problem.encoder.schema(), *FURTHER_POWERS, *FURTHER_DERIVATIVES}
-    found = {
-        name: Unknown(
-            0.0, width, width, 0.0 if name in ("input_tau", "input_corner") else -math.inf
-        )
+
+    possible = {*problem.encoder.schema(), *FURTHER_POWERS, *FURTHER_DERIVATIVES}
+    priors = {
+        name: Unknown(0.0, width, width, lowest=0.0 if name in _NEVER_NEGATIVE else -math.inf)
         for name, width in widths.items()
-        if name in known
+        if name in possible
     }
-    found["stretch_ppm"] = Unknown(0.0, 100.0, 100.0)  # a crystal's tolerance
-    charges = map(charge_of, range(len(problem.measurements)))
-    return found | dict.fromkeys(charges, Unknown(0.0, swing, swing))
-
-
-def shareable(keys: Collection[str]) -> tuple[str, ...]:
-    """Return those of a fit's keys that may be given to a channel which does not show them.
-
-    A capacitor is not among them, since it would cost that channel its DC.
-    """
-    of_terms = [key for term, (own, _) in _NESTED.items() if term != COUPLING for key in own]
-    return tuple(key for key in (*of_terms, "input_tau") if key in keys)
+    priors["stretch_ppm"] = Unknown(0.0, _CRYSTAL_TOLERANCE_PPM, _CRYSTAL_TOLERANCE_PPM)
+    return priors | dict.fromkeys(problem.charge_names, Unknown(0.0, swing, swing))
 
 
 def forms_of(problem: Problem, unknowns: Mapping[str, Unknown], barred: Collection[str]) -> Forms:
-    """Return the forms of each term that the kind has keys for, other than the ``barred``."""
-    forms: dict[str, tuple[Freedom, ...]] = {
-        term: tuple(freely(keys[:count]) for count in range(fewest, len(keys) + 1))
-        for term, (keys, fewest) in _NESTED.items()
-        if term not in barred and keys[0] in unknowns
-    }
+    """Return the forms of each term whose keys are among the unknowns, but for the ``barred``."""
+    forms: dict[str, tuple[Freedom, ...]] = {}
+    for term, (keys, min_count) in _SEARCHED_TERMS.items():
+        if term not in barred and keys[0] in unknowns:
+            forms[term] = tuple(all_free(keys[:count]) for count in range(min_count, len(keys) + 1))
     if terms.LATENCY in forms:
-        # A counter that truncates is half a tick early. That is likely however little it shows.
-        share = 0.6 * problem.tick / unknowns["latency"].width
+        # A counter that truncates is half a tick early. That is likely however little it shows, so
+        # the latency gets a further form with a narrow prior, which costs little evidence.
+        share = _TRUNCATION_TICKS * problem.tick / unknowns["latency"].width
         forms[terms.LATENCY] = ({"latency": min(share, 1.0)}, *forms[terms.LATENCY])
     return forms
 
 
-class Search:
-    """The models of one linearised problem. In each of them the unknowns of ``always`` are free.
+def shareable_keys(free: Collection[str]) -> tuple[str, ...]:
+    """Return those of a fit's free keys that a chip may give to a channel which lacks them.
 
-    So are the ``shared`` keys of a chip's channel. A model is then what it has besides.
+    A coupling capacitor's is not among them, since it would cost that channel its DC.
     """
-
-    def __init__(
-        self, local: Linearised, always: Freedom, forms: Forms, shared: Collection[str] | None
-    ) -> None:
-        self._local, self._forms, self._shared = local, forms, shared
-        self._always = {**always, **freely(key for key in shared or () if key in local.unknowns)}
-        self._tried: dict[Model, Posterior] = {}
-        self._costs: dict[Model, float] = {}
-        others = ["latency"] * (terms.LATENCY in forms) + list(FURTHER_DERIVATIVES)
-        self._other_filters = freely(others)
-        self._charges = freely(name for name in local.unknowns if name.startswith("charge"))
-
-    def with_forms(self, forms: Forms) -> Search:
-        """Return the same search among other terms."""
-        return Search(self._local, self._always, forms, self._shared)
-
-    def estimate(self, model: Model) -> Posterior:
-        if model not in self._tried:
-            free = dict(self._always)
-            for term, form in sorted(model):
-                free |= self._forms[term][form]
-            if "input_corner" in free:
-                free |= self._charges
-            self._tried[model] = self._local.estimate(free)
-        return self._tried[model]
-
-    def cost(self, model: Model) -> float:
-        if model not in self._costs:
-            self._costs[model] = self._cost(model)
-        return self._costs[model]
-
-    def _cost(self, model: Model) -> float:
-        estimate = self.estimate(model)
-        if COUPLING in dict(model):
-            # A low-pass that the model lacks must not pass for a capacitor.
-            wider = self._local.estimate({**estimate.free, **self._other_filters})
-            corner = wider.values["input_corner"]
-            needed = math.sqrt(max(_CLEAR_CORNER * len(self._local.error), _BY_CHANCE))
-            if corner < needed * wider.uncertainty["input_corner"]:
-                return math.inf
-        return estimate.cost + (_PRICE if self._shared is None else _OWN_PRICE) * len(model)
-
-    def best(self, start: Model = frozenset()) -> Model:
-        """Return the model that no change of one term, and no exchange of two, makes better."""
-        fullest = frozenset((term, len(forms) - 1) for term, forms in self._forms.items())
-        # Some terms pay only together, and the way down from all of them finds those.
-        model = self._climbed(start)
-        if self.estimate(fullest).misfit < self.estimate(model).misfit - _BY_CHANCE:
-            model = min((model, self._climbed(fullest)), key=self.cost)
-        while True:
-            fewer = (model - {term} for term in sorted(model))
-            exchanged = (other for each in fewer for other in self._neighbours(each))
-            better = min([model, *exchanged], key=self.cost)
-            if better == model:
-                return model
-            model = self._climbed(better)
-
-    def rivals(self, model: Model) -> list[Posterior]:
-        """Return the estimates of the models that were tried and are about as good, or better."""
-        limit = self.cost(model)
-        limit = min(limit, *map(self.cost, list(self._tried))) + _RIVAL
-        return [self.estimate(each) for each in list(self._tried) if self.cost(each) < limit]
-
-    def instead_of(self, model: Model, term: str) -> Model:
-        """Return the best model that does without one term, by changing one other at most."""
-        without = frozenset(pair for pair in model if pair[0] != term)
-        others = (other for other in self._neighbours(without) if term not in dict(other))
-        return min([without, *others], key=self.cost)
-
-    def _climbed(self, model: Model) -> Model:
-        while (better := min([model, *self._neighbours(model)], key=self.cost)) != model:
-            model = better
-        return model
-
-    def _neighbours(self, model: Model) -> Iterator[Model]:
-        for term, forms in self._forms.items():
-            without = frozenset(pair for pair in model if pair[0] != term)
-            yield without
-            yield from (without | {(term, form)} for form in range(len(forms)))
+    keys = [
+        key for term, entry in _SEARCHED_TERMS.items() if term != COUPLING for key in entry.keys
+    ]
+    return tuple(key for key in (*keys, "input_tau") if key in free)

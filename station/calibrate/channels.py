@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from calibration import Fit
-from calibration.fits.together import Shared
+from calibration.fits.shared import Shared
 from firmware_interface.model import Events, Profile
 from firmware_interface.model.profile import placeholder
 from firmware_interface.support.errors import InputError, warn

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from calibration.fits.mixing import LEAST_GAIN_SEEN
-from calibration.solver.parameters import listed
+from calibration.fits.mixing import MIN_GAIN_SIGMAS
+from calibration.wording import join_with_and
 from firmware_interface.model import Floats, Profile, as_records, format_si
 from firmware_interface.model.units import with_unit
 from firmware_interface.support import display
@@ -205,7 +205,7 @@ class ChipCalibration(Saved):
         if not self.gain_errors:
             return
         errors = [error for row in self.gain_errors.values() for error in row if error]
-        floor = f"{20 * np.log10(LEAST_GAIN_SEEN * np.median(errors)):.0f} dB"
+        floor = f"{20 * np.log10(MIN_GAIN_SIGMAS * np.median(errors)):.0f} dB"
         if np.isnan(self.crosstalk_db).all():
             yield f"No crosstalk shows between the {len(self.sources)} sources, down to {floor}."
             return
@@ -220,7 +220,9 @@ class ChipCalibration(Saved):
     def title(self) -> str:
         """What was calibrated, and how."""
         kinds = dict.fromkeys(self.profile.channels[own.channel].kind for own in self.fitted)
-        subject = f"{listed(kinds)} calibration ({self.method}) of {len(self.channels)} channels"
+        subject = (
+            f"{join_with_and(kinds)} calibration ({self.method}) of {len(self.channels)} channels"
+        )
         return titled(subject, self.profile)
 
     @property

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from calibration.fits.waveform import fit_present
+from calibration.fits.waveform import fit_drift_step
 from firmware_interface.model import (
     Events,
     Floats,
@@ -104,7 +104,7 @@ def track_drift(
         progress(number / count, "Following the drift")
         try:
             some, known = between(middle - reach, middle + reach)
-            rows.append((middle * float(profile.clock_scale), *fit_present(some, steady, known)))
+            rows.append((middle * float(profile.clock_scale), *fit_drift_step(some, steady, known)))
         except InputError as error:
             failure = error
     if failure and not rows:

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from calibration import Fit, Setting, fit_generator, schedule
-from calibration.fits.known import require_model
-from calibration.fits.together import Shared
+from calibration.fits.options import require_model
+from calibration.fits.shared import Shared
 from firmware_interface.instruments.generators import Generator, is_own
 from firmware_interface.model import Events, Profile, format_si
 from firmware_interface.support.errors import DeviceError, InputError
@@ -149,7 +149,9 @@ def calibrate_with_generator(
 
         def moving(fraction: float, activity: str) -> None:
             # Extra steps to find the range must neither pass the end nor move the bar back.
-            progress(_MEASURING * min((len(readings) + fraction) / schedule.STEPS, 1), activity)
+            progress(
+                _MEASURING * min((len(readings) + fraction) / schedule.STEP_COUNT, 1), activity
+            )
 
         word = "check" if check else "tone" if setting.amplitude else "dc"
         noted = word, _KEY, {"check": check, "bandwidth": bandwidth}
@@ -164,7 +166,7 @@ def calibrate_with_generator(
         return poll.longest_interval(readings[-1].settled)
 
     def playing(fraction: float, activity: str) -> None:
-        done = min(len(readings) / schedule.STEPS, 1)
+        done = min(len(readings) / schedule.STEP_COUNT, 1)
         progress(_MEASURING * (done + (1 - done) * fraction), activity)
 
     with driving(connection, generator, selection, keep) as driver:
@@ -203,13 +205,13 @@ def calibrate_with_generator(
             wait = settling(1 / (2 * bandwidth))
             blocks = stimulus.play_tones(driver, selection, span, bandwidth, seconds, wait, playing)
         else:
-            levels = [] if tones_only else span.levels()
+            levels = [] if tones_only else span.inner_levels()
             intervals = [interval_at(setting.level) for setting in levels]
             # Where the levels change nothing there may be a capacitor, which slow tones show.
             blocked = bool(levels) and max(intervals) < (1 + _UNMOVED) * min(intervals)
             for setting in span.tones(bandwidth) + span.slow_tones(bandwidth) * blocked:
                 measure(setting)
-            measure(span.check(bandwidth), check=True)
+            measure(span.check_tone(bandwidth), check=True)
 
     def fitting(fraction: float, activity: str) -> None:
         progress(_MEASURING + (1 - _MEASURING) * fraction, activity)

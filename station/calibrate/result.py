@@ -417,7 +417,7 @@ def _record(fit: Fit, method: str, origin: Origin, earlier: Mapping[str, Any]) -
         "source": origin.source,
         "warnings": list(fit.warnings),
         "input_range": [round(volts, places) for volts in fit.input_range or ()],
-        "terms": [f"{term.text}, worth {term.worth_db:.2g} dB" for term in fit.terms],
+        "terms": [term.text_with_worth for term in fit.terms],
         "undetermined": list(fit.undetermined),
         "one_tone": method == "input" and _is_one_tone(fit.residuals),
     }

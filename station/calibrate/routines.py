@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibration import Fit, fit_blind, fit_table, fit_waveform
-from calibration.fits.kinds import kind_of_table, own_bandwidth
-from calibration.fits.known import require_model
+from calibration.fits.bandwidth import default_bandwidth
+from calibration.fits.kinds import profile_for_table
 from calibration.fits.mixing import Sources
-from calibration.fits.together import Shared
+from calibration.fits.options import require_model
+from calibration.fits.shared import Shared
 from firmware_interface.model import (
     Events,
     Floats,
@@ -301,11 +302,13 @@ def calibrate_from_table(
         >>> round(result.profile.encoder.bias, 6)
         2.0
     """
-    start, place = select_channel(nominal or kind_of_table(inputs, rates, duty), channel, bandwidth)
+    start, place = select_channel(
+        nominal or profile_for_table(inputs, rates, duty), channel, bandwidth
+    )
     fit = fit_table(inputs, rates, start.of_channel(place), duty, model=model)
     if start.bandwidth is None:
         rates = fit.residuals.rate[fit.residuals.rate > 0]
-        band = own_bandwidth(1 / np.median(rates, keepdims=True), fit.encoder)
+        band = default_bandwidth(1 / np.median(rates, keepdims=True), fit.encoder)
         note = f"A table shows no bandwidth. It is set to suit the rates: {format_si(band, 'Hz')}."
         fit = replace(fit, bandwidth=band, notes=(*fit.notes, note))
     fit = replace(fit, bandwidth=start.bandwidth or fit.bandwidth)

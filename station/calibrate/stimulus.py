@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibration import Setting, schedule
-from calibration.fits.known import require_model
+from calibration.fits.options import require_model
 from firmware_interface.model import Floats, Gap, Profile, Waveform, format_si, require_positive
 from firmware_interface.protocol import Identity, StimulusRange
 from firmware_interface.sources import Block

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import lsq_linear
 from scipy.stats import multivariate_normal
 
-from calibration.solver.least_squares import Linearised, freely, minimise
+from calibration.solver.least_squares import Linearised, all_free, minimise
 from calibration.solver.parameters import Unknown
 
 RNG = np.random.default_rng(0)
@@ -20,7 +20,7 @@ def linear(lowest=-np.inf):
 
 
 def test_the_estimate_and_its_covariance_are_those_of_bayes_rule():
-    found = linear().estimate(freely("abc"))
+    found = linear().estimate(all_free("abc"))
     covariance = np.linalg.inv(MATRIX.T @ MATRIX + np.diag(WIDTHS**-2.0))
     mean = covariance @ (MATRIX.T @ DATA + EXPECTED / WIDTHS**2)
     np.testing.assert_allclose(list(found.values.values()), mean, rtol=1e-7)
@@ -31,7 +31,7 @@ def test_the_estimate_and_its_covariance_are_those_of_bayes_rule():
 def test_the_cost_is_the_evidence_for_a_choice_of_unknowns(free):
     columns = MATRIX * WIDTHS * [name in free for name in "abc"]
     evidence = multivariate_normal(MATRIX @ EXPECTED, columns @ columns.T + np.eye(12)).logpdf(DATA)
-    assert linear().estimate(freely(free)).cost == pytest.approx(
+    assert linear().estimate(all_free(free)).cost == pytest.approx(
         -2 * evidence - 12 * np.log(2 * np.pi)
     )
 
@@ -40,7 +40,7 @@ def test_a_bound_holds():
     rows, right = np.vstack([MATRIX, np.diag(1 / WIDTHS)]), np.append(DATA, EXPECTED / WIDTHS)
     expected = lsq_linear(rows, right, (0, np.inf), "bvls").x
     assert expected.min() == 0
-    found = linear(0.0).estimate(freely("abc")).values
+    found = linear(0.0).estimate(all_free("abc")).values
     np.testing.assert_allclose(list(found.values()), expected, atol=1e-7)
 
 
@@ -53,7 +53,7 @@ def test_a_curved_valley_is_followed_to_its_end():
     local, _ = minimise(
         lambda at: Linearised.by_differences(unknowns, at, rosenbrock),
         {"x": -1.2, "y": 1.0},
-        lambda near: near.estimate(freely("xy")),
+        lambda near: near.estimate(all_free("xy")),
         30,
     )
     assert local.values == pytest.approx({"x": 1, "y": 1}, abs=1e-3)

@@ -1,0 +1,21 @@
+"""Numbers and lists as the notes of a calibration write them."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+
+def significant(number: float, digits: int = 2) -> str:
+    """Return a number with so many significant digits and no exponent: 104 becomes ``100``."""
+    return np.format_float_positional(float(f"{number:.{digits}g}"), trim="-")
+
+
+def percent(share: float, digits: int = 2) -> str:
+    """Return a share of one as a percentage: 0.0283 becomes ``2.8 %``."""
+    return f"{significant(100 * share, digits)} %"
+
+
+def join_with_and(names: Iterable[str]) -> str:
+    """Return one or more names as ``a, b and c``."""
+    *first, last = names
+    return f"{', '.join(first)} and {last}" if first else last
