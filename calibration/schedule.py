@@ -7,7 +7,6 @@ delays and the filters. One more tone is left out of the fit, and checks it.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,10 +19,6 @@ MIN_RANGE_WIDTH = 0.02  # V; no calibration is attempted within a narrower range
 _RESOLUTION = 1e-3  # V; a bench generator rounds to this, so nothing finer is asked of it
 # Of the bias. Beyond this input the intervals grow too long to reconstruct from.
 _MAX_INPUT_SHARE = 0.6
-# An end of the range is too slow if the circuit fires there at under this share of its top rate.
-_MIN_RATE_SHARE = 0.22
-_NARROWING = 0.4  # of the half-width, by which an end that is too slow moves inward
-_MAX_NARROWINGS = 8
 # Positions within the range, from -1 to 1. None is zero, where a bipolar encoder is silent, and
 # their order keeps a drift from looking like a curve.
 _LEVEL_POSITIONS = (0.25, -0.62, -0.25, 0.62)
@@ -93,39 +88,13 @@ class Range:
                     low, high = inner_low, inner_high
         return cls(-_rounded_down(-low), _rounded_down(high))
 
-    def narrowed(self, encoder: Encoder, rate_at: Callable[[Setting], float]) -> Range:
-        """Return the part of the range in which the real circuit keeps firing.
-
-        ``rate_at`` puts out a setting and returns the event rate. It is called for both ends of
-        the result, so those two levels are among a sweep's measurements.
-        """
-        if encoder.needs_polarity:  # it is silent in the middle, and fires at both ends
-            rate_at(self.level(1))
-            rate_at(self.level(-1))
-            return self
-        rates = {self.level(0): rate_at(self.level(0))}
-        current = self
-        for _ in range(_MAX_NARROWINGS):
-            low_end, high_end = current.level(-1), current.level(1)
-            for end in low_end, high_end:
-                if end not in rates:
-                    rates[end] = rate_at(end)
-            min_rate = _MIN_RATE_SHARE * max(rates.values())
-            low_position = -1 + _NARROWING if rates[low_end] <= min_rate else -1
-            high_position = 1 - _NARROWING if rates[high_end] <= min_rate else 1
-            inner = Range(current.level(low_position).level, current.level(high_position).level)
-            if not min_rate or inner == current or inner.high - inner.low < MIN_RANGE_WIDTH:
-                break
-            current = inner
-        return current
-
     def level(self, position: float) -> Setting:
         """Return the DC level at a position from -1, the low end, to 1, the high end."""
         volts = (self.high + self.low + position * (self.high - self.low)) / 2
         return Setting(round(volts, 3) + 0.0)  # adding zero turns -0.0 into 0.0
 
     def inner_levels(self) -> list[Setting]:
-        """Return the DC levels between the two ends. `narrowed` has measured the ends."""
+        """Return the DC levels between the two ends, which the survey of the range measures."""
         return [self.level(position) for position in _LEVEL_POSITIONS]
 
     def tones(self, bandwidth: float) -> list[Setting]:

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+_MIN_PERCENT = 1e-4  # a smaller one would be mostly zeros
+
 
 def significant(number: float, digits: int = 2) -> str:
     """Return a number with so many significant digits and no exponent: 104 becomes ``100``."""
@@ -12,6 +14,8 @@ def significant(number: float, digits: int = 2) -> str:
 
 def percent(share: float, digits: int = 2) -> str:
     """Return a share of one as a percentage: 0.0283 becomes ``2.8 %``."""
+    if 0 < 100 * share < _MIN_PERCENT:
+        return f"under {_MIN_PERCENT} %"
     return f"{significant(100 * share, digits)} %"
 
 

@@ -296,7 +296,8 @@ class _Table:
             )
 
         solutions = []
-        for leak_share in _FIRST_LEAKS if leak_keys else [0.0]:
+        leak_shares = _FIRST_LEAKS if leak_keys else (0.0,)
+        for leak_share in leak_shares:
             start = first_guess(leak_share)
             local, _ = minimise(
                 linearise, start, lambda near: near.estimate(all_free(free)), _MAX_STEPS

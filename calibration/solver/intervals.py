@@ -144,7 +144,7 @@ class Intervals:
 
 
 def require_enough(count: int, where: str = "") -> None:
-    """Raise `InputError` for too few intervals. ``where`` says in the message which were counted."""
+    """Raise `InputError` for too few intervals. ``where`` tells the user which were counted."""
     if count < MIN_INTERVALS:
         raise InputError(
             f"There {'is 1 interval' if count == 1 else f'are {count} intervals'} between events"

@@ -1,11 +1,30 @@
-"""Calibration is one path: measurements, a fit, a result.
+"""Calibrate a board or a chip: take the measurements, have them fitted, and make a profile.
 
-There is one routine for each thing that can be known about the input: `routines` has those for data
-that were already taken, and `generator` and `stimulus` those that take their own. Each makes a
-`selection` of channels, and `channels` has them fitted by an estimator of the package
-`calibration`. One channel gives a `Calibration`, and several a `ChipCalibration`. The command, the
-window and plans only call `run_calibration`, which chooses among them. `driving` is how both of the
-latter put out a stimulus.
+In go a board to drive, or events and what is known of their input, and perhaps a nominal profile.
+Out comes a `Calibration` for one channel, or a `ChipCalibration` for several. Each holds the new
+profile, with a table, notes and warnings. The estimators are in the package `calibration`, which
+also defines the words *key*, *nominal* and *term*.
+
+A *routine* is one way to calibrate. Its name in a profile is the *method*. The command, the window
+and plans call only `run_calibration` (`choice`), which picks the routine:
+
+- `routines`: data that were already taken, be it a recorded input, a DC table or events alone.
+- `generator`: a signal generator. `sweep` puts out its levels and tones, and `sweep_fit` fits them.
+- `stimulus`: a board's own stimulus. `tones` plays and fits tones whose input is measured, as it
+  also does for a generator beside an oscilloscope, with the help of `on_screen`.
+
+The last two drive the board through `driving`, and find its working range with `survey`. Then:
+
+1. `selection` says which channels are taken, and where each goes in the profile.
+2. `channels` has each one fitted, a chip's on several cores (`workers`). That gives a `Fit`.
+3. `comparison` reconstructs data that the fit has not seen. `failure` refuses a fit that fails this
+   test, and `faults` names what is wrong with such a channel of a chip.
+4. `conclusion` makes the channel's profile, and `board` puts it into the whole board's.
+5. The results are in `result` and `chip`, with `result_base` and `mismatch`. `report` and
+   `chip_report` draw them, and know them only as `reportable` describes them.
+
+Beside that path, `captures` and `two_pins` take a calibration's data from files, `drift` follows
+the values through a long run, and `store` keeps each board's calibrations.
 """
 
 from calibration import guess_kind

@@ -1,4 +1,4 @@
-"""Putting channels that were calibrated, each with a profile of its own, into the board's."""
+"""Putting calibrated channels, each with a profile of its own, into the whole board's profile."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,9 +12,10 @@ from firmware_interface.model.profile import placeholder
 from firmware_interface.support.errors import InputError, warn
 from station.calibrate.result import Calibration
 
-_OF_THE_BOARD = ("date", "method", "board", "simulated", "source")  # in a channel's record
+# The entries of a channel's record, its table [calibration], that hold for the whole board.
+_BOARD_ENTRIES = ("date", "method", "board", "simulated", "source")
 _GAIN_DIGITS = 8
-LEFT_OUT = "left out"  # stands for the failure of a channel that was never calibrated
+_LEFT_OUT = "left out"  # stands for the failure of a channel that was never calibrated
 
 
 def with_channels(board: Profile, parts: Mapping[int, Profile]) -> Profile:
@@ -35,34 +36,42 @@ def with_channels(board: Profile, parts: Mapping[int, Profile]) -> Profile:
         encoders[number], records[number] = part.encoder, part.calibration
         (uncertainties[number],) = part.uncertainties or ({},)
         (covariances[number],) = part.covariances or (None,)
-    number, fitted = next((n, part) for n, part in parts.items() if not part.failures)
+
+    # The board's record, bandwidth and clock come from the first channel that got values.
+    first_fitted = next(number for number, part in parts.items() if not part.failures)
+    fitted = parts[first_fitted]
     record: dict[str, Any] = dict(fitted.calibration)
     if len(parts) > 1:
-        record = {key: record[key] for key in _OF_THE_BOARD if key in record}
+        record = {key: record[key] for key in _BOARD_ENTRIES if key in record}
     elif count > 1:
-        record["channel"] = number
+        record["channel"] = first_fitted
+    if has_fitted_mixing(board):
+        record["mixing"] = "fitted"
     return replace(
         board,
         channels=tuple(encoders),
         bandwidth=board.bandwidth or fitted.bandwidth,
         clock_ppm=fitted.clock_ppm,
         uncertainties=tuple(uncertainties) if any(uncertainties) else (),
-        calibration=record | ({"mixing": "fitted"} if has_fitted_mixing(board) else {}),
+        calibration=record,
         covariances=tuple(covariances) if any(covariances) else (),
         channel_calibrations=tuple(records) if count > 1 else (),
     )
 
 
 def on_the_board(part: Profile, numbers: Sequence[int], count: int) -> Profile:
-    """Return a profile of all the board's channels, from one with only those of these numbers."""
-    blank = Profile((placeholder(part.channels[0].kind),), calibration={"failed": LEFT_OUT})
+    """Return a profile of all ``count`` channels of a board, from one of only these ``numbers``.
+
+    The other channels are marked as left out, and decode to nothing valid.
+    """
+    blank = Profile((placeholder(part.channels[0].kind),), calibration={"failed": _LEFT_OUT})
     parts = dict.fromkeys(range(count), blank)
     parts |= {number: part.of_channel(place) for place, number in enumerate(numbers)}
     return with_channels(Profile(blank.channels * count, part.bandwidth), parts)
 
 
 def has_fitted_mixing(profile: Profile) -> bool:
-    """Whether its mixing was measured, and so is measured anew, rather than stated by the user."""
+    """Tell whether a profile's mixing was measured, and not stated. Only then is it fitted anew."""
     return profile.calibration.get("mixing") == "fitted"
 
 
@@ -86,13 +95,13 @@ def with_gains(board: Profile, fits: Mapping[int, Fit], sources: Sequence[str]) 
     return replace(board, mixing=tuple(map(tuple, rows.tolist())), calibration=record)
 
 
-def _rows_to_keep(board: Profile, sources: int) -> Floats:
-    """Return the mixing for the channels that were not fitted: as it was, or else all zeros."""
+def _rows_to_keep(board: Profile, source_count: int) -> Floats:
+    """Return the mixing to start from: the board's if it has so many sources, or else zeros."""
     earlier = board.mixing_matrix
-    return earlier if earlier.shape[1] == sources else np.zeros((len(earlier), sources))
+    return earlier if earlier.shape[1] == source_count else np.zeros((len(earlier), source_count))
 
 
-def in_profile(board: Profile | None, channel: int, result: Calibration) -> Calibration:
+def finish_on_board(board: Profile | None, channel: int, result: Calibration) -> Calibration:
     """Return one channel's result with the whole board's profile, and issue its warnings."""
     if board is not None:
         profile = with_channels(board, {channel: result.profile})

@@ -1,6 +1,6 @@
 """Running a routine on the selected channels: one by itself, or a chip's all together.
 
-A chip takes two passes. First a few channels are fitted alone, and settle what all of them share:
+A chip takes two passes. First a few channels are fitted alone, and vote on what all of them share:
 the clock, the band and the terms. Then every channel is fitted with that, on all cores. A channel
 whose fit is refused is named, and the others go on.
 """
@@ -19,47 +19,53 @@ from firmware_interface.model.profile import placeholder
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, quietly
 from station.calibrate import faults
-from station.calibrate.board import in_profile, with_channels, with_gains
+from station.calibrate.board import finish_on_board, with_channels, with_gains
 from station.calibrate.chip import ChipCalibration
 from station.calibrate.comparison import Comparison
+from station.calibrate.conclusion import conclude
 from station.calibrate.faults import FailedChannel
-from station.calibrate.result import Calibration, Origin, conclude
+from station.calibrate.result import Calibration, Origin
 from station.calibrate.selection import Selection
 from station.calibrate.workers import Workers, workers_for
 
 Result = Calibration | ChipCalibration
 
-_VOTERS = 11  # channels; a term that shows on four in five of a chip's wins 99 times in 100
+_VOTER_COUNT = 11  # channels; a term that shows on four in five of a chip's wins 99 times in 100
+# Under the chip's median SNR, from which a channel is poor. Mismatch alone moves it by a few dB.
+_POOR_DB = 15.0
 
 
 @dataclass(frozen=True)
-class Measured:
+class ChannelTask:
     """One channel's share of the measurements.
 
     Attributes:
-        place: Its number in the result's profile.
-        start: Its own nominal profile, if there is one.
-        records: Its events in each measurement.
+        place: The channel's number in the result's profile.
+        nominal: A profile of this channel alone to start from, if there is one.
+        records: The channel's events in each measurement.
     """
 
     place: int
-    start: Profile | None
+    nominal: Profile | None
     records: tuple[Events, ...]
 
 
 class Routine(Protocol):
-    """What is known of the input, and how a channel is fitted to it. It must bear pickling."""
+    """What is known of the input, and how a channel is fitted to it.
+
+    It is sent to other processes, so it must be possible to pickle it.
+    """
 
     @property
     def method(self) -> str:
-        """Its name in a profile's record."""
+        """The routine's name in a profile's record."""
 
     @property
     def sources(self) -> tuple[str, ...]:
         """The names of the sources whose gains it fits, if it fits any."""
 
     def fit(
-        self, channel: Measured, shared: Shared | None, progress: Progress
+        self, channel: ChannelTask, shared: Shared | None, progress: Progress
     ) -> tuple[Fit, Comparison | None]:
         """Return the channel's fit, and its trial on data that were not fitted."""
 
@@ -70,7 +76,7 @@ class _Success:
     result: Calibration
 
 
-_Outcome = _Success | str  # or else the words with which the fit was refused
+_Outcome = _Success | str  # a string is the message with which the fit was refused
 
 
 def calibrate_channels(
@@ -81,34 +87,37 @@ def calibrate_channels(
     progress: Progress,
 ) -> Result:
     """Calibrate the selected channels on the board's events in each measurement."""
-    selection = selection.wired(records)
-    by_channel = zip(*map(selection.split, records), strict=True)
-    channels = [
-        Measured(place, selection.start_of(place, max(own, key=len)), own)
-        for place, own in zip(selection.places, by_channel, strict=True)
-    ]
+    selection = selection.without_spare_pins(records)
+    records_by_channel = zip(*map(selection.split, records), strict=True)
+    channels = []
+    for place, channel_records in zip(selection.places, records_by_channel, strict=True):
+        nominal = selection.nominal_of(place, max(channel_records, key=len))
+        channels.append(ChannelTask(place, nominal, channel_records))
+
     if len(channels) == 1:
-        alone, place = _calibrated(routine, origin, None, channels[0], progress), channels[0].place
-        result = in_profile(selection.nominal, place, alone.result)
-        profile = with_gains(result.profile, {place: alone.fit}, routine.sources)
+        (channel,) = channels
+        success = _calibrate(routine, origin, None, channel, progress)
+        result = finish_on_board(selection.nominal, channel.place, success.result)
+        profile = with_gains(result.profile, {channel.place: success.fit}, routine.sources)
         return replace(result, profile=replace(profile, names=selection.names))
 
-    def told(before: int, done: int) -> None:
-        progress((before + done) / (_VOTERS + len(channels)), f"Fitting {len(channels)} channels")
+    def report(done_before: int, done: int) -> None:
+        share = (done_before + done) / (_VOTER_COUNT + len(channels))
+        progress(share, f"Fitting {len(channels)} channels")
 
     with workers_for(len(channels)) as workers:
-        alone_or_refused = partial(_attempt, routine, origin, None)
-        shared = Shared.of(_voters(workers, alone_or_refused, channels, selection, told))
-        together = partial(_attempt, routine, origin, shared)
-        outcomes = workers.map(together, channels, partial(told, _VOTERS))
-    chip = _assembled(selection, channels, outcomes, routine.sources)
+        fit_alone = partial(_try_to_calibrate, routine, origin, None)
+        shared = Shared.of(_fit_voters(workers, fit_alone, channels, selection, report))
+        fit_together = partial(_try_to_calibrate, routine, origin, shared)
+        outcomes = workers.map(fit_together, channels, partial(report, _VOTER_COUNT))
+    chip = _assemble_chip(selection, channels, outcomes, routine.sources)
     for warning in chip.warnings:
         warn(warning)
     return chip
 
 
-def with_remarks(result: Result, before: Sequence[str] = (), after: Sequence[str] = ()) -> Result:
-    """Return a result with the routine's own notes about the measurement."""
+def with_notes(result: Result, before: Sequence[str] = (), after: Sequence[str] = ()) -> Result:
+    """Return a result with a routine's notes about the measurement, around those that it has."""
     if isinstance(result, ChipCalibration):
         return replace(result, remarks=(*before, *result.remarks, *after))
     return replace(result, notes=(*before, *result.notes, *after))
@@ -119,124 +128,139 @@ def with_profile(result: Result, profile: Profile) -> Result:
     if isinstance(result, Calibration):
         return replace(result, profile=profile)
     channels = tuple(
-        replace(own, profile=profile) if isinstance(own, Calibration) else own
-        for own in result.channels
+        replace(channel, profile=profile) if isinstance(channel, Calibration) else channel
+        for channel in result.channels
     )
     return replace(result, profile=profile, channels=channels)
 
 
-def _calibrated(
-    routine: Routine, origin: Origin, shared: Shared | None, channel: Measured, progress: Progress
+def _calibrate(
+    routine: Routine,
+    origin: Origin,
+    shared: Shared | None,
+    channel: ChannelTask,
+    progress: Progress,
 ) -> _Success:
     fit, comparison = routine.fit(channel, shared, progress)
-    result = conclude(channel.start, fit, routine.method, origin, comparison)
-    return _Success(replace(fit, held_out=None), result)  # that holds a copy of the input
+    result = conclude(channel.nominal, fit, routine.method, origin, comparison)
+    # The held-out part has a copy of the input, which is not worth keeping for each channel.
+    return _Success(replace(fit, held_out=None), result)
 
 
-def _attempt(
-    routine: Routine, origin: Origin, shared: Shared | None, channel: Measured
+def _try_to_calibrate(
+    routine: Routine, origin: Origin, shared: Shared | None, channel: ChannelTask
 ) -> _Outcome:
     try:
-        return _calibrated(routine, origin, shared, channel, quietly)
+        return _calibrate(routine, origin, shared, channel, quietly)
     except InputError as refusal:
         return str(refusal)
 
 
-def _voters(
+def _fit_voters(
     workers: Workers,
-    attempt: Callable[[Measured], _Outcome],
-    channels: Sequence[Measured],
+    fit_alone: Callable[[ChannelTask], _Outcome],
+    channels: Sequence[ChannelTask],
     selection: Selection,
-    told: Callable[[int, int], None],
+    report: Callable[[int, int], None],
 ) -> list[Fit]:
     """Return the fits of the first channels that can be fitted alone."""
     outcomes: list[_Outcome] = []
     fits: list[Fit] = []
-    while len(fits) < _VOTERS and len(outcomes) < len(channels):
-        further = channels[len(outcomes) :][: _VOTERS - len(fits)]
-        outcomes += workers.map(attempt, further, partial(told, len(fits)))
+    while len(fits) < _VOTER_COUNT and len(outcomes) < len(channels):
+        untried = channels[len(outcomes) :]
+        batch = untried[: _VOTER_COUNT - len(fits)]
+        outcomes += workers.map(fit_alone, batch, partial(report, len(fits)))
         fits = [outcome.fit for outcome in outcomes if isinstance(outcome, _Success)]
-    _require_any(selection, channels, outcomes)
+    _require_any_success(selection, channels, outcomes)
     return fits
 
 
-def _require_any(
-    selection: Selection, channels: Sequence[Measured], outcomes: Sequence[_Outcome]
+def _require_any_success(
+    selection: Selection, channels: Sequence[ChannelTask], outcomes: Sequence[_Outcome]
 ) -> None:
-    if not any(isinstance(outcome, _Success) for outcome in outcomes):
-        pairs = zip(channels, outcomes, strict=True)
-        busiest, refusal = max(pairs, key=lambda pair: sum(map(len, pair[0].records)))
-        raise InputError(
-            f"None of the {len(channels)} channels could be calibrated. "
-            f"Channel {selection.name_of(busiest.place)}: {refusal}"
-        )
+    """Raise `InputError` if every fit was refused, with the message of the busiest channel."""
+    if any(isinstance(outcome, _Success) for outcome in outcomes):
+        return
+    busiest = int(np.argmax([sum(map(len, channel.records)) for channel in channels]))
+    raise InputError(
+        f"None of the {len(channels)} channels could be calibrated. "
+        f"Channel {selection.name_of(channels[busiest].place)}: {outcomes[busiest]}"
+    )
 
 
-def _assembled(
+def _assemble_chip(
     selection: Selection,
-    channels: Sequence[Measured],
+    channels: Sequence[ChannelTask],
     outcomes: Sequence[_Outcome],
     sources: Sequence[str],
 ) -> ChipCalibration:
     """Return the chip's result, with each channel judged against the others."""
-    _require_any(selection, channels, outcomes)
+    _require_any_success(selection, channels, outcomes)
     fitted = [outcome.result for outcome in outcomes if isinstance(outcome, _Success)]
     snrs = [result.snr_after for result in fitted if result.snr_after is not None]
-    usual_db = float(np.median(snrs)) if snrs else 0.0
-    ends = [each.records[-1].times[-1] for each in channels if len(each.records[-1])]
-    chip_ends = float(np.median(ends)) if ends else 0.0
-    judged = [
-        _judged(channel, selection.name_of(channel.place), outcome, usual_db, chip_ends)
+    median_db = float(np.median(snrs)) if snrs else 0.0
+    last_records = [channel.records[-1] for channel in channels]
+    last_times = [events.times[-1] for events in last_records if len(events)]
+    chip_end = float(np.median(last_times)) if last_times else 0.0
+    results = [
+        _judge_channel(channel, selection.name_of(channel.place), outcome, median_db, chip_end)
         for channel, outcome in zip(channels, outcomes, strict=True)
     ]
 
     blank = Profile((placeholder(fitted[0].profile.encoder.kind),) * selection.size)
-    start = replace(selection.nominal or blank, names=selection.names)
-    parts, fits = {}, {}
-    for channel, outcome, own in zip(channels, outcomes, judged, strict=True):
-        if isinstance(own, FailedChannel):
-            record = {"failed": own.status, "reason": own.reason}
-            parts[channel.place] = Profile((start.channels[channel.place],), calibration=record)
+    nominal = replace(selection.nominal or blank, names=selection.names)
+    profiles, fits = {}, {}
+    for channel, outcome, result in zip(channels, outcomes, results, strict=True):
+        place = channel.place
+        if isinstance(result, FailedChannel):
+            record = {"failed": result.status, "reason": result.reason}
+            profiles[place] = Profile((nominal.channels[place],), calibration=record)
         elif isinstance(outcome, _Success):
-            parts[channel.place], fits[channel.place] = own.profile, outcome.fit
-    profile = with_gains(with_channels(start, parts), fits, sources)
+            profiles[place] = result.profile
+            fits[place] = outcome.fit
+    profile = with_gains(with_channels(nominal, profiles), fits, sources)
 
-    if selection.nominal is None:  # each channel's first guess stands in for it
-        pairs = zip(start.channels, judged, strict=True)
-        guesses = (own.nominal.encoder if isinstance(own, Calibration) else e for e, own in pairs)
-        start = replace(start, channels=tuple(guesses), bandwidth=profile.bandwidth)
-    results = tuple(
-        replace(own, profile=profile, nominal=start, channel=channel.place)
-        if isinstance(own, Calibration)
-        else own
-        for channel, own in zip(channels, judged, strict=True)
-    )
+    if selection.nominal is None:  # each channel's first guess stands in for a nominal circuit
+        guesses = tuple(
+            result.nominal.encoder if isinstance(result, Calibration) else blank_encoder
+            for result, blank_encoder in zip(results, nominal.channels, strict=True)
+        )
+        nominal = replace(nominal, channels=guesses, bandwidth=profile.bandwidth)
+    for index, (channel, result) in enumerate(zip(channels, results, strict=True)):
+        if isinstance(result, Calibration):
+            results[index] = replace(
+                result, profile=profile, nominal=nominal, channel=channel.place
+            )
     gain_errors = {place: fit.gain_errors for place, fit in fits.items() if fit.gains}
-    return ChipCalibration(profile, results, tuple(sources), gain_errors)
+    return ChipCalibration(profile, tuple(results), tuple(sources), gain_errors)
 
 
-def _judged(
-    channel: Measured, name: str, outcome: _Outcome, usual_db: float, chip_ends: float
+def _judge_channel(
+    channel: ChannelTask, name: str, outcome: _Outcome, median_db: float, chip_end: float
 ) -> Calibration | FailedChannel:
-    """Return a channel's result, which is marked or withdrawn if it is far worse than is usual."""
+    """Return a channel's result, marked or withdrawn if it is far worse than the chip's others.
+
+    ``chip_end`` is the time of the median channel's last event.
+    """
     if isinstance(outcome, str):
-        return FailedChannel(channel.place, name, *faults.diagnosis(channel.records, outcome))
+        status, reason = faults.diagnose(channel.records, outcome)
+        return FailedChannel(channel.place, name, status, reason)
     result = outcome.result
-    if len(channel.records) == 1 and (stopped := faults.early_end(channel.records[0], chip_ends)):
-        return _as_poor(result, stopped)
-    if result.snr_after is None or result.snr_after > usual_db - faults.POORER_DB:
+    if len(channel.records) == 1 and (stopped := faults.early_end(channel.records[0], chip_end)):
+        return _marked_poor(result, stopped)
+    if result.snr_after is None or result.snr_after > median_db - _POOR_DB:
         return result
-    # Where the circuit was at its limit, the values stand for that and not for its parts.
-    if result.warnings and (reason := faults.saturation(channel.records)):
-        return FailedChannel(channel.place, name, "saturated", reason)
+    # Where the circuit was saturated, the values stand for that and not for its parts.
+    if result.warnings and (saturation := faults.saturation(channel.records)):
+        return FailedChannel(channel.place, name, "saturated", saturation)
     warning = (
-        f"It is poor: {result.snr_after:.0f} dB, where most channels give {usual_db:.0f} dB. Its "
+        f"It is poor: {result.snr_after:.0f} dB, where most channels give {median_db:.0f} dB. Its "
         "error bars are wide, and its values are left out of the means and spreads."
     )
-    return _as_poor(result, warning)
+    return _marked_poor(result, warning)
 
 
-def _as_poor(result: Calibration, warning: str) -> Calibration:
+def _marked_poor(result: Calibration, warning: str) -> Calibration:
     record = {**result.profile.calibration, "warnings": [warning, *result.warnings]}
     profile = replace(result.profile, calibration=record)
     return replace(result, profile=profile, warnings=(warning, *result.warnings), status="poor")

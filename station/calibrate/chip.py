@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from calibration.fits.mixing import MIN_GAIN_SIGMAS
-from calibration.wording import join_with_and
+from calibration.wording import join_with_and, percent
 from firmware_interface.model import Floats, Profile, as_records, format_si
 from firmware_interface.model.units import with_unit
 from firmware_interface.support import display
@@ -22,17 +22,19 @@ from firmware_interface.support.display import channels_called
 from firmware_interface.support.storage import StrPath
 from station.calibrate.faults import FailedChannel
 from station.calibrate.mismatch import Spread
-from station.calibrate.result import Calibration, Saved, titled
+from station.calibrate.result import Calibration
+from station.calibrate.result_base import TEXT_WIDTH, CalibrationBase
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HEADINGS = ("Parameter", "Mean", "Spread", "Of the mean", "Measured to", "Outliers")
-_NUMBER = re.compile(r"[-+]?\d[\d.,]*( [pnµmkM]?(V|s|Hz)\b)?")
+# A number in a message, with its unit if it has one.
+_QUANTITY = re.compile(r"[-+]?\d[\d.,]*( [pnµmkM]?(V|s|Hz)\b)?")
 
 
 @dataclass(frozen=True, eq=False)
-class ChipCalibration(Saved):
+class ChipCalibration(CalibrationBase):
     """What a routine returns for several channels. ``str()`` of it is the mismatch report.
 
     Attributes:
@@ -40,7 +42,7 @@ class ChipCalibration(Saved):
         channels: A `Calibration` or a `FailedChannel` for each one that was selected.
         sources: The names of the known input's signals, if the mixing was fitted.
         gain_errors: By channel, the standard uncertainties of its row of that mixing.
-        remarks: What the routine has to say about the measurement.
+        remarks: The routine's notes about the measurement. They end `notes`.
 
     Example:
         >>> import station
@@ -67,7 +69,7 @@ class ChipCalibration(Saved):
 
     @property
     def snr_after(self) -> float | None:
-        """The median channel's, in dB against the known input; None if there is none."""
+        """The median channel's SNR in dB against the known input; None if there is none."""
         return float(np.median(self._snrs)) if self._snrs else None
 
     @property
@@ -79,16 +81,18 @@ class ChipCalibration(Saved):
         """The unit of each key that was fitted on any channel, in the profile's order."""
         fitted = {key for values in self._measured.values() for key in values}
         schemas = (self.profile.channels[channel.channel].schema() for channel in self.fitted)
-        return {name: key.unit for own in schemas for name, key in own.items() if name in fitted}
+        return {
+            name: key.unit for schema in schemas for name, key in schema.items() if name in fitted
+        }
 
     @cached_property
     def _measured(self) -> dict[int, dict[str, tuple[float, float]]]:
         """By channel and key, each value that was fitted and its uncertainty."""
         return {
             channel.channel: {
-                own.name: (own.after, own.uncertainty)
-                for own in channel.parameters
-                if own.after is not None and own.uncertainty
+                parameter.name: (parameter.after, parameter.uncertainty)
+                for parameter in channel.parameters
+                if parameter.after is not None and parameter.uncertainty
             }
             for channel in self.channels
         }
@@ -96,14 +100,14 @@ class ChipCalibration(Saved):
     @cached_property
     def columns(self) -> dict[str, NDArray[Any]]:
         """The table, with a row for each channel and NaN for a value that was not measured."""
-        channels = self.channels
         columns: dict[str, NDArray[Any]] = {
-            "channel": np.array([channel.name for channel in channels]),
-            "status": np.array([channel.status for channel in channels]),
-            "snr_db": np.array([channel.snr_after for channel in channels], float),
+            "channel": np.array([result.name for result in self.channels]),
+            "status": np.array([result.status for result in self.channels]),
+            "snr_db": np.array([result.snr_after for result in self.channels], float),
         }
+        missing = (np.nan, np.nan)
         for key in self.units:
-            pairs = [self._measured[own.channel].get(key, (np.nan, np.nan)) for own in channels]
+            pairs = [self._measured[result.channel].get(key, missing) for result in self.channels]
             columns[key], columns[f"{key}_uncertainty"] = np.array(pairs).T
         if self.gain_errors:
             columns["crosstalk_db"] = np.fmax.reduce(self.crosstalk_db, axis=1)
@@ -134,20 +138,22 @@ class ChipCalibration(Saved):
         for row, channel in zip(decibels, self.channels, strict=True):
             if errors := self.gain_errors.get(channel.channel):
                 gains = np.abs(mixing[channel.channel])
-                seen = (gains > 0) & (np.array(errors) > 0)
-                row[seen] = 20 * np.log10(gains[seen])
+                # A channel's own source has a gain of exactly 1, with no uncertainty.
+                is_crosstalk = (gains > 0) & (np.array(errors) > 0)
+                row[is_crosstalk] = 20 * np.log10(gains[is_crosstalk])
         return decibels
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """The channels' warnings. Those that differ only in their numbers are one."""
+        """The channels' warnings. Those that differ only in their numbers are merged into one."""
         alike: dict[str, list[tuple[str, str]]] = defaultdict(list)
         for channel in self.channels:
             for warning in channel.warnings:
-                alike[_NUMBER.sub("", warning)].append((channel.name, warning))
+                alike[_QUANTITY.sub("", warning)].append((channel.name, warning))
         lines = []
         for group in alike.values():
-            (first, warning), others = group[0], [name for name, _ in group[1:]]
+            first, warning = group[0]
+            others = [name for name, _ in group[1:]]
             likewise = f" Likewise {channels_called(others)}." if others else ""
             lines.append(f"Channel {first}: {warning}{likewise}")
         return tuple(lines)
@@ -155,24 +161,31 @@ class ChipCalibration(Saved):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What was found about the chip as a whole. Each channel has its own notes besides."""
-        return (*self._of_channels(), *self._of_terms(), *self._of_mixing(), *self.remarks)
+        return (
+            *self._channel_notes(),
+            *self._term_notes(),
+            *self._crosstalk_notes(),
+            *self.remarks,
+        )
 
-    def _of_channels(self) -> Iterator[str]:
-        by_status = defaultdict(list)
+    def _channel_notes(self) -> Iterator[str]:
+        names_by_status = defaultdict(list)
         for channel in self.channels:
-            by_status[channel.status].append(channel.name)
-        sound = len(by_status.pop("ok", []))
-        faults = [
-            f"{status.capitalize()}: {channels_called(own)}." for status, own in by_status.items()
-        ]
-        yield " ".join([f"{sound} of {len(self.channels)} channels are sound.", *faults])
+            names_by_status[channel.status].append(channel.name)
+        sound_count = len(names_by_status.pop("ok", []))
+        sentences = [f"{sound_count} of {len(self.channels)} channels are sound."]
+        for status, names in names_by_status.items():
+            sentences.append(f"{status.capitalize()}: {channels_called(names)}.")
+        yield " ".join(sentences)
         if snrs := self._snrs:
             yield (
                 f"On data that were not fitted, the SNR is {min(snrs):.1f} to {max(snrs):.1f} dB, "
                 f"with a median of {self.snr_after:.1f} dB, in a band of "
                 f"{format_si(self.profile.require_bandwidth(), 'Hz')}."
             )
-        expected = [own.expected_snr for own in self.fitted if own.expected_snr is not None]
+        expected = [
+            result.expected_snr for result in self.fitted if result.expected_snr is not None
+        ]
         if expected:
             yield (
                 f"For tones over the whole band and the circuit's whole range, expect "
@@ -183,25 +196,27 @@ class ChipCalibration(Saved):
                 "A spread is one standard deviation between the sound channels, without the "
                 "outliers and with the measurement's own share taken out."
             )
-        for own in self.fitted[0].parameters:
-            if own.name == "clock_ppm" and own.uncertainty:
-                yield f"The channels share one clock, which is off by {' '.join(own.cells[2:])}."
+        for parameter in self.fitted[0].parameters:
+            if parameter.name == "clock_ppm" and parameter.uncertainty:
+                _, _, value, uncertainty = parameter.cells
+                yield f"The channels share one clock, which is off by {value} {uncertainty}."
 
-    def _of_terms(self) -> Iterator[str]:
-        having = defaultdict(list)
+    def _term_notes(self) -> Iterator[str]:
+        names_by_term = defaultdict(list)
         for channel in self.fitted:
             for term in channel.terms:
-                having[term.name].append(channel.name)
-        terms = [
-            f"{term} ({'every channel' if len(own) == len(self.fitted) else channels_called(own)})"
-            for term, own in having.items()
-        ]
-        if terms:
-            yield f"Beyond the textbook's circuit: {'; '.join(terms)}."
-        for key, count in Counter(k for own in self.fitted for k in own.undetermined).items():
+                names_by_term[term.name].append(channel.name)
+        entries = []
+        for term_name, names in names_by_term.items():
+            where = "every channel" if len(names) == len(self.fitted) else channels_called(names)
+            entries.append(f"{term_name} ({where})")
+        if entries:
+            yield f"Beyond the textbook's circuit: {'; '.join(entries)}."
+        undetermined = Counter(key for channel in self.fitted for key in channel.undetermined)
+        for key, count in undetermined.items():
             yield f"The data do not determine {key} on {display.counted(count, 'channel')}."
 
-    def _of_mixing(self) -> Iterator[str]:
+    def _crosstalk_notes(self) -> Iterator[str]:
         if not self.gain_errors:
             return
         errors = [error for row in self.gain_errors.values() for error in row if error]
@@ -218,36 +233,40 @@ class ChipCalibration(Saved):
 
     @property
     def title(self) -> str:
-        """What was calibrated, and how."""
-        kinds = dict.fromkeys(self.profile.channels[own.channel].kind for own in self.fitted)
+        """A line that says what was calibrated, and how."""
+        kinds = dict.fromkeys(self.profile.channels[result.channel].kind for result in self.fitted)
         subject = (
             f"{join_with_and(kinds)} calibration ({self.method}) of {len(self.channels)} channels"
         )
-        return titled(subject, self.profile)
+        return self._title_for(subject)
 
     @property
     def rows(self) -> list[tuple[str, ...]]:
         """The means and spreads as text, with their headings."""
-        return [_HEADINGS, *map(_cells, self.spreads.values())]
+        return [_HEADINGS, *map(_spread_cells, self.spreads.values())]
 
     def __repr__(self) -> str:
         failed = len(self.channels) - len(self.fitted)
         snr = "" if self.snr_after is None else f"median SNR {self.snr_after:.1f} dB"
-        facts = [textwrap.shorten(self.title, 100), snr, f"{failed} failed" if failed else ""]
+        facts = [
+            textwrap.shorten(self.title, TEXT_WIDTH),
+            snr,
+            f"{failed} failed" if failed else "",
+        ]
         return display.one_line(self, facts)
 
     def __str__(self) -> str:
         return self._as_text(self.notes)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
-        """The `columns` as records."""
+        """Return the `columns` as records."""
         return np.array(as_records(self.columns), dtype, copy=copy)
 
-    def _table(self) -> dict[str, list[Any]]:
-        return {
-            name: [None if cell != cell else cell for cell in column.tolist()]  # NaN is left empty
-            for name, column in self.columns.items()
-        }
+    def _csv_columns(self) -> dict[str, list[Any]]:
+        def cell(value: object) -> object:
+            return None if isinstance(value, float) and np.isnan(value) else value
+
+        return {name: list(map(cell, column.tolist())) for name, column in self.columns.items()}
 
     def _write_report(self, path: StrPath) -> None:
         from station.calibrate.chip_report import write_chip_report
@@ -255,26 +274,24 @@ class ChipCalibration(Saved):
         write_chip_report(self, path)
 
     def plot(self, axes: Axes | None = None, key: str = "threshold") -> Axes:
-        """Draw one column of the table as a map by address.
+        """Draw one column of the table as a map by address, and return the axes.
 
         Args:
-            axes: Matplotlib's; those of a new figure if left out.
+            axes: Matplotlib's axes to draw on; those of a new figure if left out.
             key: A key that was fitted, or ``snr_db``.
-
-        Returns:
-            The axes.
         """
         from firmware_interface.support import plots
         from station.calibrate.chip_report import draw_map
 
-        draw_map(axes := plots.given_or_new(axes), self, key)
+        axes = plots.given_or_new(axes)
+        draw_map(axes, self, key)
         return axes
 
 
-def _cells(spread: Spread) -> tuple[str, ...]:
+def _spread_cells(spread: Spread) -> tuple[str, ...]:
     unit, share = spread.unit, ""
     if spread.is_resolved and spread.spread < abs(spread.mean):
-        share = f"{100 * spread.spread / abs(spread.mean):.3g} %"
+        share = percent(spread.spread / abs(spread.mean), 3)
     return (
         spread.name,
         with_unit(spread.mean, unit, 4),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,72 +15,84 @@ from firmware_interface.model import Floats
 from firmware_interface.model.units import with_unit
 from firmware_interface.support.errors import InputError, suggestion
 from firmware_interface.support.storage import StrPath
+from station.calibrate.reportable import ReportableChip
 from station.files.output.figures import BLACK, BLUE, RED, picture, plain
 
-if TYPE_CHECKING:
-    from station.calibrate.chip import ChipCalibration
-
 _SNR = "snr_db"
-_WIDTH, _PANEL_HEIGHT, _LINE_HEIGHT = 13.0, 2.3, 0.19  # inches
+_PAGE_WIDTH = 13.0  # inches
+_PANEL_HEIGHT = 2.3  # inches
+_LINE_HEIGHT = 0.19  # inches
 _PANELS_A_ROW = 2  # each a histogram and a map
-_COLUMNS = (0.0, 0.14, 0.3, 0.44, 0.6, 0.77)
-_NOTE_WIDTH, _MOST_NOTE_LINES, _NAME_WIDTH, _OUTLIERS_WIDTH = 92, 30, 10, 24
+_COLUMN_LEFTS = (0.0, 0.14, 0.3, 0.44, 0.6, 0.77)  # as shares of the table's width
+_MAX_NOTE_LINES = 30
+_NOTE_WIDTH = 92  # characters
+_NAME_WIDTH = 10  # characters of a channel's name on an axis
+_OUTLIERS_WIDTH = 24  # characters of the table's last column
 _MARKS = {"dead": "x", "stuck": "s", "saturated": "^", "unfit": "D", "poor": "v"}
-_MOST_TICKS = 8
-_LEAST_RANGE_DB = 20.0  # of the colours, so that equal crosstalk looks equal
+_MAX_AXIS_TICKS = 8
+_MIN_RANGE_DB = 20.0  # of the colours, so that equal crosstalk looks equal
 
 
-def write_chip_report(chip: ChipCalibration, path: StrPath) -> None:
+def write_chip_report(chip: ReportableChip, path: StrPath) -> None:
     """Draw the page into a PNG, PDF or SVG file."""
-    keys = [_SNR] * (chip.snr_after is not None) + list(chip.spreads)
+    keys = list(chip.spreads)
+    if chip.snr_after is not None:
+        keys.insert(0, _SNR)
     has_crosstalk = bool(np.isfinite(chip.crosstalk_db).any())
-    rows = max(math.ceil((len(keys) + has_crosstalk) / _PANELS_A_ROW), 1)
-    said = _wrapped_notes(chip)
-    lines = max(len(chip.rows), len(said)) + 1
-    heights = [lines * _LINE_HEIGHT, rows * _PANEL_HEIGHT]
-    with picture(path, (_WIDTH, sum(heights) + 0.5)) as figure:
+    panel_count = len(keys) + 1 if has_crosstalk else len(keys)
+    rows = max(math.ceil(panel_count / _PANELS_A_ROW), 1)
+    note_lines = _wrapped_notes(chip)
+    line_count = max(len(chip.rows), len(note_lines)) + 1
+    heights = [line_count * _LINE_HEIGHT, rows * _PANEL_HEIGHT]
+    with picture(path, (_PAGE_WIDTH, sum(heights) + 0.5)) as figure:
         date = str(chip.profile.calibration["date"])[:10]
         figure.suptitle(plain(f"{textwrap.shorten(chip.title, 110)}, {date}"))
         parts = figure.add_gridspec(2, 1, height_ratios=heights)
         top, bottom = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
-        _summary(top, chip, said, lines)
+        _draw_summary(top, chip, note_lines, line_count)
         grid = bottom.add_gridspec(rows, 2 * _PANELS_A_ROW)
         for number, key in enumerate(keys):
-            _histogram(bottom.add_subplot(grid[2 * number]), chip, key)
+            _draw_histogram(bottom.add_subplot(grid[2 * number]), chip, key)
             draw_map(bottom.add_subplot(grid[2 * number + 1]), chip, key)
         if has_crosstalk:
-            _crosstalk(bottom.add_subplot(grid[2 * len(keys) : 2 * len(keys) + 2]), chip)
+            _draw_crosstalk(bottom.add_subplot(grid[2 * len(keys) : 2 * len(keys) + 2]), chip)
 
 
-def _wrapped_notes(chip: ChipCalibration) -> list[tuple[str, str]]:
+def _wrapped_notes(chip: ReportableChip) -> list[tuple[str, str]]:
     """Return the lines of the notes and the warnings, each with its colour."""
-    said = [(text, BLACK) for text in chip.notes] + [(text, RED) for text in chip.warnings]
-    lines = [(line, colour) for text, colour in said for line in textwrap.wrap(text, _NOTE_WIDTH)]
-    if len(lines) > _MOST_NOTE_LINES:
-        lines[_MOST_NOTE_LINES:] = [("The profile holds the other warnings.", RED)]
+    texts = [(text, BLACK) for text in chip.notes] + [(text, RED) for text in chip.warnings]
+    lines = [(line, colour) for text, colour in texts for line in textwrap.wrap(text, _NOTE_WIDTH)]
+    if len(lines) > _MAX_NOTE_LINES:
+        lines[_MAX_NOTE_LINES:] = [("The profile holds the other warnings.", RED)]
     return lines
 
 
-def _summary(
-    part: SubFigure, chip: ChipCalibration, said: list[tuple[str, str]], lines: int
+def _draw_summary(
+    part: SubFigure, chip: ReportableChip, note_lines: list[tuple[str, str]], line_count: int
 ) -> None:
     table, notes = part.subplots(1, 2, width_ratios=(1.15, 1))
     for number, row in enumerate(chip.rows):
         cells = *row[:-1], textwrap.shorten(row[-1], _OUTLIERS_WIDTH, placeholder=" …")
-        for place, cell in zip(_COLUMNS, cells, strict=True):
+        for left, cell in zip(_COLUMN_LEFTS, cells, strict=True):
             weight = "normal" if number else "bold"
             table.text(
-                place, 1 - number / lines, plain(cell), va="top", weight=weight, in_layout=False
+                left, 1 - number / line_count, plain(cell), va="top", weight=weight, in_layout=False
             )
-    for number, (line, colour) in enumerate(said):
+    for number, (line, colour) in enumerate(note_lines):
         notes.text(
-            0, 1 - number / lines, plain(line), va="top", color=colour, size=8.5, in_layout=False
+            0,
+            1 - number / line_count,
+            plain(line),
+            va="top",
+            color=colour,
+            size=8.5,
+            in_layout=False,
         )
     table.set_axis_off()
     notes.set_axis_off()
 
 
-def _usual(chip: ChipCalibration, key: str) -> Floats:
+def _usual_values(chip: ReportableChip, key: str) -> Floats:
     """Return the values that set a panel's scale: no outlier's, and no poor channel's."""
     columns = chip.columns
     outliers = chip.spreads[key].outliers if key in chip.spreads else ()
@@ -89,12 +100,12 @@ def _usual(chip: ChipCalibration, key: str) -> Floats:
     return np.asarray(columns[key][usual & np.isfinite(columns[key])])
 
 
-def _unit(chip: ChipCalibration, key: str) -> str:
+def _unit(chip: ReportableChip, key: str) -> str:
     return "dB" if key == _SNR else chip.units[key].replace("*", "·")
 
 
-def _histogram(axes: Axes, chip: ChipCalibration, key: str) -> None:
-    values, unit = _usual(chip, key), _unit(chip, key)
+def _draw_histogram(axes: Axes, chip: ReportableChip, key: str) -> None:
+    values, unit = _usual_values(chip, key), _unit(chip, key)
     bins = min(max(round(2 * math.sqrt(len(values))), 3), 30)
     axes.hist(values, bins, color=BLUE, edgecolor="white", linewidth=0.5)
     axes.set_title("SNR" if key == _SNR else key)
@@ -106,20 +117,23 @@ def _histogram(axes: Axes, chip: ChipCalibration, key: str) -> None:
         axes.text(0.5, 0.99, label, transform=axes.transAxes, ha="center", va="top", size=8)
     axes.set(xlabel=unit, ylabel="channels")
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.xaxis.set_major_formatter(_numbers(unit))
+    axes.xaxis.set_major_formatter(_number_format(unit))
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
-def _numbers(unit: str) -> EngFormatter | str:
+def _number_format(unit: str) -> EngFormatter | str:
     return "{x:.5g}" if unit == "dB" or "/" in unit else EngFormatter(sep="")
 
 
-def draw_map(axes: Axes, chip: ChipCalibration, key: str) -> None:
+def draw_map(axes: Axes, chip: ReportableChip, key: str) -> None:
     """Draw a key as a square of cells, in rows of rising address, and mark the odd channels."""
-    if key not in (known := [_SNR, *chip.units]):
+    known = [_SNR, *chip.units]
+    if key not in known:
         raise InputError(f"The key {key!r} was not fitted. {suggestion(key, known)}")
-    columns, usual, unit = chip.columns, _usual(chip, key), _unit(chip, key)
-    names, count = columns["channel"], len(chip.channels)
+    columns = chip.columns
+    usual, unit = _usual_values(chip, key), _unit(chip, key)
+    names = columns["channel"]
+    count = len(names)
     width = 2 ** math.ceil(math.log2(count) / 2)  # a power of two, as an address decoder has
     cells = np.full(math.ceil(count / width) * width, np.nan)
     cells[:count] = columns[key]
@@ -127,7 +141,9 @@ def draw_map(axes: Axes, chip: ChipCalibration, key: str) -> None:
     image = axes.imshow(
         cells.reshape(-1, width), "viridis", scale, aspect="auto", interpolation="nearest"
     )
-    axes.figure.colorbar(image, ax=axes, format=_numbers(unit), ticks=MaxNLocator(4), label=unit)
+    axes.figure.colorbar(
+        image, ax=axes, format=_number_format(unit), ticks=MaxNLocator(4), label=unit
+    )
     marked = {status: (columns["status"] == status, mark) for status, mark in _MARKS.items()}
     outliers = chip.spreads[key].outliers if key in chip.spreads else ()
     for label, (where, mark) in (marked | {"outlier": (np.isin(names, outliers), "o")}).items():
@@ -145,29 +161,29 @@ def draw_map(axes: Axes, chip: ChipCalibration, key: str) -> None:
             bbox_to_anchor=(0.5, -0.08),
         )
     axes.set_title(f"{'SNR' if key == _SNR else key} by address")
-    firsts = _ticks(len(cells) // width)
-    axes.set_yticks(firsts, [_short(names[row * width]) for row in firsts])
-    axes.set_xticks(_ticks(width), [f"+{step}" for step in _ticks(width)], size=7.5)
+    labelled_rows = _axis_ticks(len(cells) // width)
+    axes.set_yticks(labelled_rows, [_shortened(names[row * width]) for row in labelled_rows])
+    axes.set_xticks(_axis_ticks(width), [f"+{step}" for step in _axis_ticks(width)], size=7.5)
     axes.grid(False)
 
 
-def _crosstalk(axes: Axes, chip: ChipCalibration) -> None:
+def _draw_crosstalk(axes: Axes, chip: ReportableChip) -> None:
     weakest, strongest = np.nanmin(chip.crosstalk_db), np.nanmax(chip.crosstalk_db)
-    scale = Normalize(min(weakest, strongest - _LEAST_RANGE_DB), strongest)
+    scale = Normalize(min(weakest, strongest - _MIN_RANGE_DB), strongest)
     image = axes.imshow(
         chip.crosstalk_db, "viridis_r", scale, aspect="auto", interpolation="nearest"
     )
     axes.figure.colorbar(image, ax=axes, label="dB")
-    rows, columns = map(_ticks, chip.crosstalk_db.shape)
-    axes.set_yticks(rows, [_short(chip.channels[row].name) for row in rows])
-    axes.set_xticks(columns, [_short(chip.sources[column]) for column in columns])
+    rows, columns = map(_axis_ticks, chip.crosstalk_db.shape)
+    axes.set_yticks(rows, [_shortened(name) for name in chip.columns["channel"][rows].tolist()])
+    axes.set_xticks(columns, [_shortened(chip.sources[column]) for column in columns])
     axes.set(title="Crosstalk", xlabel="from source", ylabel="into channel")
     axes.grid(False)
 
 
-def _ticks(count: int) -> range:
-    return range(0, count, math.ceil(count / _MOST_TICKS))
+def _axis_ticks(count: int) -> range:
+    return range(0, count, math.ceil(count / _MAX_AXIS_TICKS))
 
 
-def _short(name: str) -> str:
+def _shortened(name: str) -> str:
     return plain(name if len(name) <= _NAME_WIDTH else f"…{name[1 - _NAME_WIDTH :]}")

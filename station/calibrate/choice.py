@@ -1,11 +1,13 @@
 """The one place where a routine is chosen, from what there is to calibrate on."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from firmware_interface.instruments.generators import Generator, is_own
+from firmware_interface.instruments.generators import Generator
 from firmware_interface.model import Events, Profile, WaveformLike
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
@@ -19,8 +21,7 @@ from station.calibrate.routines import (
     calibrate_from_input,
     calibrate_from_table,
 )
-from station.calibrate.selection import Channels, channels_in, select_channel
-from station.calibrate.stimulus import calibrate_with_board
+from station.calibrate.selection import Channels, channel_count, select_channel
 
 
 @dataclass(frozen=True)
@@ -74,21 +75,12 @@ def run_calibration(
 ) -> Result:
     """Calibrate with the routine that suits the source, as the command and the window do.
 
+    `calibrate_from_input` describes the other arguments and the result. A blind fit and a table
+    take one channel at a time.
+
     Args:
-        source: A `Driven` board, `Observed` events, DC `DcReadings`, or a folder of measurements.
+        source: A `Driven` board, `Observed` events, `DcReadings`, or a folder of kept measurements.
         nominal: The values to start from. Only events with no input need them.
-        channel: A channel's number, or several; all if left out. A blind fit and a table take one.
-        model: ``auto`` adds the terms that the data support, and ``plain`` adds none.
-        bandwidth: In Hz, in place of the profile's.
-        progress: Told how far the work is. It may raise `Cancelled`.
-
-    Returns:
-        The calibrated profile, with its table, notes and warnings. For several channels it is
-        a `ChipCalibration`.
-
-    Raises:
-        InputError: As the routine does.
-        DeviceError: A board or a generator does not answer.
 
     Example:
         >>> from station.calibrate import DcReadings, run_calibration
@@ -96,21 +88,18 @@ def run_calibration(
         >>> result.method, round(result.profile.encoder.bias, 3)
         ('dc', 2.0)
     """
+    # Each source's attributes are named as its routine's arguments are.
     common: dict[str, Any] = {"channel": channel, "model": model, "bandwidth": bandwidth}
     if isinstance(source, DcReadings):
         return calibrate_from_table(nominal=nominal, **vars(source), **common)
     common["progress"] = progress
     if isinstance(source, Driven):
-        given = {name: value for name, value in vars(source).items() if value is not None}
-        if is_own(source.generator, source.connection.board):
-            del given["generator"]
-            return calibrate_with_board(nominal=nominal, **given, **common)
-        return calibrate_with_generator(nominal=nominal, **given, **common)
+        return calibrate_with_generator(nominal=nominal, **vars(source), **common)
     if not isinstance(source, Observed):
         return calibrate_from_measurements(source, nominal, **common)
     if source.waveform is not None:
         return calibrate_from_input(nominal=nominal, **vars(source), **common)
-    if nominal and len(nominal.channels) == 1 and channels_in(source.events) > 1:
+    if nominal and len(nominal.channels) == 1 and channel_count(source.events) > 1:
         raise InputError("A blind fit takes one channel at a time. Pick one with --channel.")
     start, number = select_channel(nominal, channel, bandwidth)
     return calibrate_blind(

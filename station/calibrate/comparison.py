@@ -1,12 +1,18 @@
-"""The same events reconstructed with the nominal profile and with the calibrated one."""
+"""The same events reconstructed with the nominal profile and with the calibrated one.
+
+`compare` makes the two reconstructions. `against_held_out` and `against_tone` add their errors
+against a known input, from which come the SNR before and after.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
 
 from calibration import Fit, Setting
+from calibration.fits.alignment import fit_sinusoid
 from firmware_interface.model import Encoder, Events, Floats, Mask, Profile
 from firmware_interface.model.sampler import longest_unbroken
 from firmware_interface.support.errors import InputError
@@ -14,21 +20,31 @@ from station import metrics
 from station.reconstruction import reconstruct
 from station.reconstruction.coupling import without_the_slowest
 
-_MAX_EVENTS = 6000
-_MAX_PERIODS = 6000  # Nyquist periods
+_MAX_EVENTS = 6000  # that are reconstructed
+_MAX_PERIODS = 6000  # Nyquist periods that are reconstructed
 _OVERSAMPLING = 16  # times the bandwidth, for smooth curves
 _MIN_POINTS = 64
-_LIMITING = 0.25  # of the error's power: an input's noise that costs the SNR about a decibel
+# Of the error's power. An input with that much noise costs the SNR about a decibel.
+_LIMITING_NOISE_SHARE = 0.25
+
+
+class ErrorPair(NamedTuple):
+    """A reconstruction less the known input, with the nominal and with the calibrated profile."""
+
+    before: Floats
+    after: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Both reconstructions over the middle 80 % of a record, where they are valid.
+    """Both reconstructions over the middle 80 % of a record, where the calibrated one is valid.
 
     Attributes:
-        subject: What the record is, in words.
-        errors: Each one less the known input; None if the input is not known.
-        scored: The times that count in the SNR; None for all.
+        subject: What the record is, in words that follow "a reconstruction".
+        before: The volts with the nominal profile; zeros if there is none that decodes.
+        after: The volts with the calibrated profile.
+        errors: Each of the two less the known input; None if the input is not known.
+        scored: Marks the times that count in the SNR; None for all.
         input_noise: The rms volts of its own noise that the known input still has.
     """
 
@@ -36,24 +52,26 @@ class Comparison:
     time: Floats
     before: Floats
     after: Floats
-    errors: tuple[Floats, Floats] | None = None
+    errors: ErrorPair | None = None
     scored: Mask | None = None
     input_noise: float = 0.0
 
     @property
     def snr_before(self) -> float | None:
-        return self.errors and self._snr(self.before, self.errors[0])
+        return self._snr_db(self.before, self.errors.before) if self.errors else None
 
     @property
     def snr_after(self) -> float | None:
-        return self.errors and self._snr(self.after, self.errors[1])
+        return self._snr_db(self.after, self.errors.after) if self.errors else None
 
     @property
     def limited_by_input(self) -> bool:
         """Whether the known input's own noise makes the SNR only a lower bound."""
-        return bool(self.errors and self.input_noise**2 > _LIMITING * np.mean(self.errors[1] ** 2))
+        if self.errors is None:
+            return False
+        return bool(self.input_noise**2 > _LIMITING_NOISE_SHARE * np.mean(self.errors.after**2))
 
-    def _snr(self, estimate: Floats, error: Floats) -> float:
+    def _snr_db(self, estimate: Floats, error: Floats) -> float:
         """Return the SNR in dB. A DC level is no signal, but an error in it counts."""
         if self.scored is not None:
             estimate, error = estimate[self.scored], error[self.scored]
@@ -65,87 +83,116 @@ def compare(
 ) -> Comparison | None:
     """Reconstruct the middle of a record with the nominal circuit, and with ``encoder``.
 
-    Return None if the events cannot be reconstructed: with no bandwidth, or too few of them.
+    ``fit`` supplies the bandwidth and the clock. Return None if the events cannot be reconstructed:
+    with no bandwidth, or too few of them.
     """
     bandwidth = fit.bandwidth or (nominal.bandwidth if nominal else None)
     if bandwidth is None or not len(events):
         return None
     if encoder.senses_change:  # its level is lost at a gap, and nothing after that is valid
         events = replace(longest_unbroken(events), past=None)
-    half, reach = len(events) // 2, _MAX_PERIODS / (4 * bandwidth)
-    first, last = np.searchsorted(events.since(int(events.ticks[half])), [-reach, reach])
-    part = events[max(first, half - _MAX_EVENTS // 2) : min(last, half + _MAX_EVENTS // 2)]
+    events = _middle_of(events, bandwidth)
     # Both get the measured clock, or the comparison would show nothing but its drift.
-    after, rate = Profile((encoder,), bandwidth, None, fit.clock_ppm), _OVERSAMPLING * bandwidth
+    calibrated = Profile((encoder,), bandwidth, None, fit.clock_ppm)
+    rate = _OVERSAMPLING * bandwidth
     try:
-        new = old = reconstruct(part, after, rate=rate, quiet=True)
-        if nominal:
-            with suppress(InputError):  # a nominal profile can be too wrong to decode with
-                before = replace(after, channels=nominal.channels)
-                old = reconstruct(part, before, rate=rate, quiet=True)
+        after = reconstruct(events, calibrated, rate=rate, quiet=True)
     except InputError:
         return None
-    time, here, there = np.intersect1d(old.time, new.time, return_indices=True)
-    kept = new.valid[there]
-    kept[: len(time) // 10] = kept[len(time) - len(time) // 10 :] = False
+    before = None
+    if nominal:
+        with suppress(InputError):  # a nominal profile can be too wrong to decode with
+            uncalibrated = replace(calibrated, channels=nominal.channels)
+            before = reconstruct(events, uncalibrated, rate=rate, quiet=True)
+
+    before_time = after.time if before is None else before.time
+    time, in_before, in_after = np.intersect1d(before_time, after.time, return_indices=True)
+    kept = after.valid[in_after]
+    tenth = len(time) // 10
+    kept[:tenth] = False
+    kept[len(time) - tenth :] = False
     if np.count_nonzero(kept) < _MIN_POINTS:
         return None
-    earlier = old.value[here][kept] * (old is not new)
-    return Comparison(subject, time[kept], earlier, new.value[there][kept])
+    before_volts = np.zeros(len(time)) if before is None else before.value[in_before]
+    return Comparison(subject, time[kept], before_volts[kept], after.value[in_after][kept])
+
+
+def _middle_of(events: Events, bandwidth: float) -> Events:
+    """Return as much of a record's middle as is quick to reconstruct."""
+    middle = len(events) // 2
+    reach = _MAX_PERIODS / (4 * bandwidth)
+    first, last = np.searchsorted(events.since(int(events.ticks[middle])), [-reach, reach])
+    return events[max(first, middle - _MAX_EVENTS // 2) : min(last, middle + _MAX_EVENTS // 2)]
 
 
 def against_held_out(events: Events, nominal: Profile | None, fit: Fit) -> Comparison | None:
-    """Return the errors against a recorded input, within the band, where the fit did not look."""
-    held_out, scale = fit.held_out, 1 / (1 + fit.clock_ppm * 1e-6)
+    """Compare with a recorded input, within the band and in the blocks that were held out."""
+    held_out = fit.held_out
     assert held_out and fit.bandwidth
     # A long record is fitted in runs, and only those have a known input.
-    traces, times = held_out.traces, events.times * scale
-    middle = traces[len(traces) // 2]
-    first, last = np.searchsorted(times, [traces[0].start, traces[-1].stop])
+    traces = held_out.traces
+    true_times = events.times * (1 / (1 + fit.clock_ppm * 1e-6))
+    first, last = np.searchsorted(true_times, [traces[0].start, traces[-1].stop])
     if last - first > 2 * _MAX_EVENTS:
-        first, last = np.searchsorted(times, [middle.start, middle.stop])
+        middle = traces[len(traces) // 2]
+        first, last = np.searchsorted(true_times, [middle.start, middle.stop])
     subject = "of a third of the record that was held out of a fit, within the band"
-    subject += ", a straight line apart" * fit.encoder.senses_change
-    found = compare(events[first:last], nominal, held_out.encoder, fit, subject)
-    if found is None:
+    if fit.encoder.senses_change:
+        subject += ", a straight line apart"
+    whole = compare(events[first:last], nominal, held_out.encoder, fit, subject)
+    if whole is None:
         return None
-    truth = held_out.input_at(found.time)
-    known = np.isfinite(truth)
-    time, before, after, truth = (x[known] for x in (found.time, found.before, found.after, truth))
-    if np.count_nonzero(scored := held_out.covers(time)) < _MIN_POINTS:
+
+    truth = held_out.input_at(whole.time)
+    is_known = np.isfinite(truth)
+    time, truth = whole.time[is_known], truth[is_known]
+    before, after = whole.before[is_known], whole.after[is_known]
+    scored = held_out.covers(time)
+    if np.count_nonzero(scored) < _MIN_POINTS:
         return None
-    rate = _OVERSAMPLING * fit.bandwidth
-    places = np.rint((time - time[0]) * rate).astype(np.int64)
-
-    def in_band(error: Floats) -> Floats:
-        even = np.zeros(places[-1] + 1)
-        even[places] = error
-        if corner := held_out.encoder.input_corner:
-            even = without_the_slowest(np.interp(range(len(even)), places, error), rate, corner)
-        cosines = dct(even)
-        cosines[2 * len(even) // _OVERSAMPLING + 1 :] = 0
-        return np.asarray(idct(cosines)[places])
-
     if held_out.encoder.senses_change:
-        before, after = (truth + _without_a_line(time, each - truth) for each in (before, after))
-    errors = in_band(before - truth), in_band(after - truth)
+        before = truth + _without_a_line(time, before - truth)
+        after = truth + _without_a_line(time, after - truth)
+    corner = held_out.encoder.input_corner
+    errors = ErrorPair(
+        _within_band(time, before - truth, fit.bandwidth, corner),
+        _within_band(time, after - truth, fit.bandwidth, corner),
+    )
     return Comparison(subject, time, before, after, errors, scored, held_out.noise)
+
+
+def against_tone(comparison: Comparison, tone: Setting, level_is_unknown: bool) -> Comparison:
+    """Add the errors against a generator's tone, of which only the phase is fitted."""
+    angle = 2 * np.pi * tone.frequency * comparison.time
+
+    def error_of(estimate: Floats) -> Floats:
+        cosine, sine, _ = fit_sinusoid(angle, estimate)
+        truth = tone.level + tone.amplitude * np.cos(angle - np.arctan2(sine, cosine))
+        error = np.asarray(estimate - truth)
+        return _without_a_line(comparison.time, error) if level_is_unknown else error
+
+    errors = ErrorPair(error_of(comparison.before), error_of(comparison.after))
+    return replace(comparison, errors=errors)
+
+
+def _within_band(time: Floats, error: Floats, bandwidth: float, corner: float) -> Floats:
+    """Return an error without what lies above the band, or far below a capacitor's corner.
+
+    ``time`` is the reconstruction's even grid, with holes where it was not valid.
+    """
+    rate = _OVERSAMPLING * bandwidth
+    indices = np.rint((time - time[0]) * rate).astype(np.int64)
+    count = indices[-1] + 1
+    if corner:
+        even = without_the_slowest(np.interp(range(count), indices, error), rate, corner)
+    else:
+        even = np.zeros(count)
+        even[indices] = error
+    cosines = dct(even)
+    cosines[2 * len(even) // _OVERSAMPLING + 1 :] = 0
+    return np.asarray(idct(cosines)[indices])
 
 
 def _without_a_line(time: Floats, error: Floats) -> Floats:
     """Take out the level that a delta modulator cannot know, and that level's steady drift."""
     return np.asarray(error - np.polynomial.Polynomial.fit(time, error, 1)(time))
-
-
-def against_tone(comparison: Comparison, tone: Setting, knows_the_level: bool = True) -> Comparison:
-    """With the errors against a generator's tone, of which only the phase is fitted."""
-    angle = 2 * np.pi * tone.frequency * comparison.time
-    basis = np.column_stack([np.cos(angle), np.sin(angle), np.ones(len(angle))])
-
-    def error(estimate: Floats) -> Floats:
-        even, odd, _ = np.linalg.lstsq(basis, estimate)[0]
-        truth = tone.level + tone.amplitude * np.cos(angle - np.arctan2(odd, even))
-        error = np.asarray(estimate - truth)
-        return error if knows_the_level else _without_a_line(comparison.time, error)
-
-    return replace(comparison, errors=(error(comparison.before), error(comparison.after)))

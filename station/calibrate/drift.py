@@ -1,4 +1,10 @@
-"""A board's threshold and leak, followed through a long run that has a reference channel."""
+"""A board's threshold and leak, followed through a long run that has a reference channel.
+
+The run is cut into equal steps, and the two keys are fitted to the middle of each. The other keys
+stay as they were calibrated.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,7 +31,7 @@ from firmware_interface.support.writing.marks import SIMULATED
 from station.recording import Recording
 
 MAX_STEPS = 10_000
-_PERIODS = 1000  # Nyquist periods in the middle of each step that are fitted
+_FITTED_PERIODS = 1000  # Nyquist periods in the middle of each step that are fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +40,9 @@ class Drift:
 
     Attributes:
         time: The middle of each step, in seconds.
-        threshold: In V·s.
-        leak: In 1/s.
-        profile: The board's, with these values in it. It is for this run alone.
+        threshold: The threshold at each of those times, in V·s.
+        leak: The leak at each of those times, in 1/s.
+        profile: The board's profile with these values in it. It holds for this run alone.
     """
 
     time: Floats
@@ -66,11 +72,12 @@ def track_drift(
     """Follow the threshold and the leak through a run, with the rest of the circuit as calibrated.
 
     Args:
-        events: One channel's, or a recording with a reference channel, which is read step by step.
+        events: One channel's events, or a recording with a reference channel. A recording is read
+            step by step, so it need not fit in memory.
         profile: The calibrated profile, with a bandwidth.
-        reference: The input, for events that are no recording.
+        reference: The input, for events that are not a recording.
         seconds: The time from one fit to the next.
-        progress: Told how far the work is. It may raise `Cancelled`.
+        progress: As for `calibrate_from_input`.
 
     Returns:
         The values over time. Reconstructing with its ``profile`` uses them.
@@ -86,47 +93,60 @@ def track_drift(
         >>> (drift.threshold / run.profile.encoder.threshold).round(3).tolist()
         [1.005, 1.015]
     """
-    schema = profile.encoder.schema()
-    if "track_time" not in schema or not profile.encoder.thresholds:
+    if "track_time" not in profile.encoder.schema() or not profile.encoder.thresholds:
         raise InputError(f"A {profile.encoder.kind} profile has no threshold and leak to follow.")
-    timed = (terms.DRIFT, terms.TRACK)
-    still: dict[str, Any] = {name: key.default for name, key in schema.items() if key.term in timed}
-    steady = replace(profile, channels=(replace(profile.encoder, **still),))
-    first, last, between = _reader(
-        events, None if reference is None else as_waveform(reference), steady
-    )
-    count = max(round((last - first) / require_positive("step", seconds)), 1)
+    steady = _without_drift(profile)
+    waveform = None if reference is None else as_waveform(reference)
+    start, stop, read_between = _reader(events, waveform, steady)
+    count = max(round((stop - start) / require_positive("step", seconds)), 1)
     if count > MAX_STEPS:
         raise InputError(f"That makes {count:,} steps, over {MAX_STEPS:,}. Use a longer step.")
-    step, rows, failure = (last - first) / count, [], None
-    reach = min(step, _PERIODS / (2 * profile.require_bandwidth())) / 2
-    for number, middle in enumerate((first + (np.arange(count) + 0.5) * step).tolist()):
+    step = (stop - start) / count
+    reach = min(step, _FITTED_PERIODS / (2 * profile.require_bandwidth())) / 2
+
+    rows, last_error = [], None
+    for number, middle in enumerate((start + (np.arange(count) + 0.5) * step).tolist()):
         progress(number / count, "Following the drift")
         try:
-            some, known = between(middle - reach, middle + reach)
-            rows.append((middle * float(profile.clock_scale), *fit_drift_step(some, steady, known)))
+            step_events, step_input = read_between(middle - reach, middle + reach)
+            values = fit_drift_step(step_events, steady, step_input)
+            rows.append((middle * float(profile.clock_scale), *values))
         except InputError as error:
-            failure = error
-    if failure and not rows:
-        raise failure
-    if failure:
+            last_error = error
+    if last_error and not rows:
+        raise last_error
+    if last_error:
         warn(f"{count - len(rows)} of {count} steps lack events or input, and are left out.")
+
     time, threshold, leak = np.array(rows).T
-    track = {"track_time": time, "track_threshold": threshold, "track_leak": leak}
-    columns: dict[str, Any] = {name: tuple(values.tolist()) for name, values in track.items()}
-    followed = replace(steady.encoder, **columns)
-    known_errors = tuple(
-        {k: u for k, u in each.items() if k not in still} for each in profile.uncertainties
+    track: dict[str, Any] = {
+        "track_time": tuple(time.tolist()),
+        "track_threshold": tuple(threshold.tolist()),
+        "track_leak": tuple(leak.tolist()),
+    }
+    followed = replace(steady, channels=(replace(steady.encoder, **track),))
+    return Drift(time, threshold, leak, followed)
+
+
+def _without_drift(profile: Profile) -> Profile:
+    """Return a profile without the keys that change it over time, or their uncertainties."""
+    defaults: dict[str, Any] = {
+        name: key.default
+        for name, key in profile.encoder.schema().items()
+        if key.term in (terms.DRIFT, terms.TRACK)
+    }
+    uncertainties = tuple(
+        {key: error for key, error in channel.items() if key not in defaults}
+        for channel in profile.uncertainties
     )
-    return Drift(
-        time, threshold, leak, replace(profile, channels=(followed,), uncertainties=known_errors)
-    )
+    encoder = replace(profile.encoder, **defaults)
+    return replace(profile, channels=(encoder,), uncertainties=uncertainties)
 
 
 def _reader(
     source: Events | Recording, reference: Waveform | None, profile: Profile
 ) -> tuple[float, float, Callable[[float, float], tuple[Events, Waveform]]]:
-    """The first and the last time, and what gives the events and the input between two."""
+    """Return a run's start and stop, and a function that reads its events and input over a span."""
     if isinstance(source, Recording):
         if source.identity.reference is None:
             raise InputError(

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from calibration import Setting
 from firmware_interface.instruments.generators import Generator, open_generator
@@ -19,30 +20,45 @@ from station.acquisition.records import records_of
 from station.calibrate.selection import Selection
 
 MOST_RECORDS = 10  # of an oscilloscope at one setting; a fit takes 40 stretches of an input
-_POLL = 0.05  # s
+SETTLE_PERIODS = 20  # Nyquist periods to wait after a change of the input, unless told otherwise
+_PROGRESS_INTERVAL = 0.05  # s between two calls of progress while waiting, so that it can cancel
+
+
+class KeptAs(NamedTuple):
+    """How a measurement's recording is named, and what it notes.
+
+    Attributes:
+        label: A word for the file's name.
+        key: The key in the recording's settings, under which the generator's setting is noted.
+        details: Further entries to note there.
+    """
+
+    label: str
+    key: str
+    details: Mapping[str, object]
 
 
 @dataclass
 class Driver:
-    """A board whose input is ours.
+    """A board together with the generator that drives its input.
 
     Attributes:
-        folder: Where measurements are kept, if anywhere.
-        kept: How many have been kept so far.
+        folder: Where the measurements are kept, if anywhere.
+        kept_count: How many have been kept so far.
     """
 
     board: Connection
     output: Generator
     folder: Path | None
-    kept: int = 0
+    kept_count: int = 0
 
     @property
     def records(self) -> RecordsTaken:
-        """What an oscilloscope's records are like."""
+        """The length and the sample rate of an oscilloscope's records."""
         return records_of(self.board)
 
-    def settling_within(self, settle: float) -> float:
-        """Return the seconds of a run that `measure` spends on this settling."""
+    def settling_in_run(self, settle: float) -> float:
+        """Return how many seconds at the start of a run from `measure` are this settling."""
         return 0.0 if self.board.identity.segmented else settle
 
     def runs_for(self, seconds: float) -> int:
@@ -57,35 +73,32 @@ class Driver:
         settle: float,
         seconds: float,
         progress: Progress,
-        keep: tuple[str, str, Mapping[str, object]] | None = None,
+        kept_as: KeptAs | None = None,
     ) -> Run:
         """Put out a setting, and return a run that holds its settling and then its measurement.
 
         The settling is part of the run, so that the board times it. An oscilloscope's run is one
-        whole record instead, taken after the settling: see `settling_within` and `runs_for`.
-        ``keep`` has a word for the recording's name, and the key and the further values under
-        which it notes the setting.
+        whole record instead, taken after the settling: see `settling_in_run` and `runs_for`. With
+        ``kept_as``, the run is also recorded in the folder, if there is one.
         """
-        activity = f"Measuring at {format_si(setting.level, 'V', 3)}"
         if setting.amplitude:
             activity = f"Measuring a tone of {format_si(setting.frequency, 'Hz', 3)}"
-        if setting.amplitude:
             self.output.sine(setting.frequency, setting.amplitude, setting.level)
         else:
+            activity = f"Measuring at {format_si(setting.level, 'V', 3)}"
             self.output.dc(setting.level)
         progress(0.0, activity)
         if self.board.identity.segmented:
             settled = time.monotonic() + settle
-            while (left := settled - time.monotonic()) > 0:
-                time.sleep(min(left, _POLL))
+            while (remaining := settled - time.monotonic()) > 0:
+                time.sleep(min(remaining, _PROGRESS_INTERVAL))
                 progress(0.0, activity)
             settle, seconds = 0.0, self.records.seconds
         path, noted = None, None
-        if keep and self.folder:
-            word, key, further = keep
-            self.kept += 1
-            path = self.folder / f"{self.kept:02}-{word}.mcap"
-            noted = {key: {**asdict(setting), "settle": settle, **further}}
+        if kept_as and self.folder:
+            self.kept_count += 1
+            path = self.folder / f"{self.kept_count:02}-{kept_as.label}.mcap"
+            noted = {kept_as.key: {**asdict(setting), "settle": settle, **kept_as.details}}
         return self.board.acquire(
             settle + seconds,
             path,
@@ -94,8 +107,13 @@ class Driver:
         )
 
 
+def progress_between(progress: Progress, start: float, end: float) -> Progress:
+    """Return the progress of one stage, which takes the whole job from ``start`` to ``end``."""
+    return lambda fraction, activity: progress(start + (end - start) * fraction, activity)
+
+
 def require_times(seconds: float | None, settle: float | None) -> None:
-    """Refuse a duration or a settling time that cannot be."""
+    """Raise `InputError` for a duration that is not positive, or a negative settling time."""
     if seconds is not None:
         require_positive("duration", seconds)
     if settle is not None and not 0 <= settle < math.inf:
@@ -111,9 +129,8 @@ def driving(
 ) -> Iterator[Driver]:
     """Take over a board's input. The output is switched off however this ends."""
     # The recordings carry the profile, so it must be one that suits all their channels.
-    nominal = (
-        selection.nominal if selection.is_of_a_board or connection.identity.channels == 1 else None
-    )
+    suits_all_channels = selection.describes_board or connection.identity.channels == 1
+    nominal = selection.nominal if suits_all_channels else None
     with _new_folder(keep) as folder, open_generator(generator, connection.board) as output:
         yield Driver(Connection(connection.board, nominal), output, folder)
 
@@ -124,8 +141,9 @@ def _new_folder(name: StrPath | None) -> Iterator[Path | None]:
     if name is None:
         yield None
         return
+    folder = Path(name)
     try:
-        (folder := Path(name)).mkdir()
+        folder.mkdir()
     except OSError as error:
         raise InputError(
             f"Cannot create the folder {name} for the measurements: {error.strerror}. "

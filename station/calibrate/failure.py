@@ -1,21 +1,20 @@
-"""When a calibration has failed, so that no profile may come of it."""
+"""The tests by which a calibration has failed, so that no profile may come of it."""
 
 import numpy as np
 
 from calibration import Fit
-from firmware_interface.model import Events, Floats, format_si
+from calibration.fits.record import is_constant, require_varying
+from firmware_interface.model import Events, Floats
 from firmware_interface.model.sampler import longest_unbroken
 from firmware_interface.support.errors import InputError
 from station.calibrate.comparison import Comparison
 
 # A fit to another recording's input explains 0 dB or less. At 10 dB, a third of the rms is error.
-LEAST_EXPLAINED_DB = 10.0
-
-# A right profile gives a reconstruction from so many events a Nyquist period, over so many periods.
-_DENSE, _LONG = 1.5, 75
-_ROUNDING = 1e-9  # of its level: an input that moves less has only the rounding of floats in it
-_CHECK_THE_WIRE = "Check the wire from the generator, and the profile's kind."
-_ADVICE = {
+_MIN_EXPLAINED_DB = 10.0
+_DECODABLE_DENSITY = 1.5  # a right profile reconstructs from so many samples a Nyquist period,
+_DECODABLE_PERIODS = 75  # if they last for so many periods without a gap
+_GENERATOR_ADVICE = "Check the wire from the generator, and the profile's kind."
+_ADVICE_BY_METHOD = {
     "input": "Check that the input is this run's and varies, and check the profile's kind. "
     "If the input has its own time axis, use --find-shift.",
     "dc": "Check the table's columns, and the profile's kind.",
@@ -25,48 +24,47 @@ _ADVICE = {
 def require_success(fit: Fit, method: str, comparison: Comparison | None) -> None:
     """Refuse a fit whose known input is constant, or which explains too little of the data.
 
-    A reconstruction of held-out data shows that. Only where there is none do the fit's own
-    equations count, since those of a wrong kind can agree with the input and decode to nothing.
+    A reconstruction of held-out data shows how much it explains. Only where there is none do the
+    fit's own equations count, since those of a wrong kind can agree with the input and still decode
+    to nothing.
     """
     if method == "blind":  # there is no known input to explain
         return
     residuals = fit.residuals
-    volts, error = residuals.input[residuals.used], residuals.error[residuals.used]
-    if np.ptp(volts) <= _ROUNDING * np.abs(volts).max():
-        if method == "dc":  # a table of one row asks for no more than the threshold
-            return
-        raise InputError(
-            f"The calibration failed: the input is constant at {format_si(volts[0], 'V', 3)}, "
-            "which shows no gain. Calibrate on an input that varies, or check its channel."
-        )
-    if method == "dc" and fit.encoder.clocked:  # its rates are constant, and its duties were fitted
+    volts = residuals.input[residuals.used]
+    # A table of one level asks only for the threshold. A clocked kind's has constant rates, and
+    # its duties were fitted.
+    if method == "dc" and (is_constant(volts) or fit.encoder.clocked):
         return
-    explained = comparison.snr_after if comparison else None
-    if explained is None:
-        known = residuals.rate[residuals.used] if method == "dc" else volts
-        explained = _explained_db(known, error)
-    if explained < LEAST_EXPLAINED_DB:
+    require_varying(volts)
+    explained_db = comparison.snr_after if comparison else None
+    if explained_db is None:
+        measured = residuals.rate[residuals.used] if method == "dc" else volts
+        explained_db = _explained_db(measured, residuals.error[residuals.used])
+    if explained_db < _MIN_EXPLAINED_DB:
+        advice = _ADVICE_BY_METHOD.get(method, _GENERATOR_ADVICE)
         raise InputError(
-            f"The calibration failed: it explains {explained:.1f} dB of the data, and "
-            f"{LEAST_EXPLAINED_DB:g} dB are needed. {_ADVICE.get(method, _CHECK_THE_WIRE)}"
+            f"The calibration failed: it explains {explained_db:.1f} dB of the data, and "
+            f"{_MIN_EXPLAINED_DB:g} dB are needed. {advice}"
         )
 
 
 def refuse_undecodable(fit: Fit, events: Events) -> None:
-    """Refuse a fit that reconstructs none of the held-out data, unless the events are at fault."""
+    """Refuse a fit that has reconstructed nothing, unless the events are too poor for any fit."""
     if fit.encoder.alternates and events.polarity is None:  # one lost edge spoils all the rest
         return
-    rates, stretch = fit.residuals.rate, longest_unbroken(events)
     nyquist_rate = 2 * (fit.bandwidth or np.inf)
-    density = 1 / np.mean(1 / rates) / nyquist_rate / (2 if fit.encoder.clocked else 1)
-    if density > _DENSE and np.ptp(stretch.times) * nyquist_rate > _LONG:
+    events_per_sample = 2 if fit.encoder.clocked else 1
+    density = 1 / np.mean(1 / fit.residuals.rate) / nyquist_rate / events_per_sample
+    unbroken = longest_unbroken(events)
+    if density > _DECODABLE_DENSITY and np.ptp(unbroken.times) * nyquist_rate > _DECODABLE_PERIODS:
         raise InputError(
             "The calibration failed: it reconstructs none of the held-out data, and "
-            f"{LEAST_EXPLAINED_DB:g} dB are needed. {_ADVICE['input']}"
+            f"{_MIN_EXPLAINED_DB:g} dB are needed. {_ADVICE_BY_METHOD['input']}"
         )
 
 
-def _explained_db(known: Floats, error: Floats) -> float:
-    """Return how far what is known varies above the error. A constant level counts for nothing."""
+def _explained_db(measured: Floats, residual: Floats) -> float:
+    """Return the measurement's variance over the residual's power. A constant explains nothing."""
     with np.errstate(divide="ignore"):
-        return float(10 * np.log10(known.var() / np.mean(error**2)))
+        return float(10 * np.log10(measured.var() / np.mean(residual**2)))

@@ -11,8 +11,9 @@ from scipy.special import ndtri, stdtrit
 
 from firmware_interface.model import Floats
 
-_FALSE_ALARM = 0.002  # that a key of a chip with normal mismatch is given an outlier
-# Outliers are few. A larger group that stands apart, such as a whole column, counts in the spread.
+_FALSE_ALARM = 0.002  # the chance that a key of a chip with normal mismatch is given an outlier
+# The usual distance from the median is judged by this quantile. So outliers are few, and a larger
+# group that stands apart, such as a whole column, counts in the spread.
 _USUAL_SHARE = 0.8
 _EFFICIENCY = 0.37  # that quantile is as sure as a standard deviation of this share of the values
 
@@ -48,21 +49,26 @@ class Spread:
     ) -> Spread:
         """Return the figures of two or more channels' values, with their uncertainties."""
         distance = np.abs(values - np.median(values))
-        usual = np.quantile(distance, _USUAL_SHARE, method="lower")
-        usual /= ndtri((1 + _USUAL_SHARE) / 2)
+        deviation = np.quantile(distance, _USUAL_SHARE, method="lower")
+        deviation /= ndtri((1 + _USUAL_SHARE) / 2)  # from a quantile to a standard deviation
         # Few channels say little about the usual distance, which Student's t allows for.
-        limit = stdtrit(_EFFICIENCY * len(values), 1 - _FALSE_ALARM / 2 / len(values))
-        far = distance > limit * np.maximum(usual, errors)
-        observed, error = float(values[~far].std(ddof=1)), math.sqrt(np.mean(errors[~far] ** 2))
+        max_deviations = stdtrit(_EFFICIENCY * len(values), 1 - _FALSE_ALARM / 2 / len(values))
+        is_outlier = distance > max_deviations * np.maximum(deviation, errors)
+        observed, error = (
+            float(values[~is_outlier].std(ddof=1)),
+            math.sqrt(np.mean(errors[~is_outlier] ** 2)),
+        )
         return cls(
             name,
             unit,
-            int(np.count_nonzero(~far)),
-            float(values[~far].mean()),
+            int(np.count_nonzero(~is_outlier)),
+            float(values[~is_outlier].mean()),
             math.sqrt(max(observed**2 - error**2, 0.0)),
             observed,
             error,
-            tuple(channel for channel, is_far in zip(channels, far, strict=True) if is_far),
+            tuple(
+                channel for channel, left_out in zip(channels, is_outlier, strict=True) if left_out
+            ),
         )
 
     @property

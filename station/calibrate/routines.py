@@ -1,4 +1,6 @@
-"""The routines for data that have already been taken."""
+"""The routines for data that have already been taken: a known input, events alone, or a table."""
+
+from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
@@ -27,30 +29,31 @@ from firmware_interface.model.sampler import split_channels
 from firmware_interface.support.display import counted
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
-from station.calibrate.board import has_fitted_mixing, in_profile
+from station.calibrate.board import finish_on_board, has_fitted_mixing
 from station.calibrate.channels import (
-    Measured,
+    ChannelTask,
     Result,
     calibrate_channels,
+    with_notes,
     with_profile,
-    with_remarks,
 )
 from station.calibrate.comparison import Comparison, against_held_out, compare
+from station.calibrate.conclusion import conclude
 from station.calibrate.failure import refuse_undecodable
-from station.calibrate.result import Calibration, Origin, conclude
+from station.calibrate.result import Calibration, Origin
 from station.calibrate.selection import (
     Channels,
     Selection,
-    alone,
-    channels_in,
+    channel_count,
+    channel_profile,
     select_channel,
     select_channels,
 )
 from station.calibrate.two_pins import as_one_encoder
 from station.reconstruction import residuals
 
-_UNKNOWN = Origin()
-_TWO_PINS = (
+_NO_ORIGIN = Origin()
+_TWO_PINS_NOTE = (
     "The two channels take turns, and were calibrated as the two pins of one encoder. "
     "To decode such events, give the first channel's the polarity +1 and the second's -1."
 )
@@ -69,7 +72,7 @@ def calibrate_from_input(
     input_delay_error: float = 0.0,
     channel: Channels = None,
     one_source: bool = False,
-    origin: Origin = _UNKNOWN,
+    origin: Origin = _NO_ORIGIN,
     progress: Progress = quietly,
 ) -> Result:
     """Calibrate on events whose input is known.
@@ -77,7 +80,8 @@ def calibrate_from_input(
     Args:
         events: What the board sent.
         nominal: The values to start from. They may be off by a factor of three. With None the kind,
-            the sign and the values all come from the data. One of a single channel serves for each.
+            the sign and the values all come from the data. A profile of a single channel is the
+            start for every channel.
         waveform: The input of every channel in volts, or a column for each of the board's sources.
             The mixing of several sources is fitted, unless the profile states one.
         find_shift: The waveform has a time axis of its own, as an oscilloscope's has.
@@ -89,11 +93,11 @@ def calibrate_from_input(
         one_source: The channels always hear the same source, as a differential pair's do. They are
             then decoded together, into one signal.
         origin: The board and the file, for the profile's record.
-        progress: Told how far the work is. It may raise `Cancelled`.
+        progress: Called with the share that is done and a few words. It may raise `Cancelled`.
 
     Returns:
-        The calibrated profile, with its table, notes and warnings. A poor fit gives a warning.
-        For several channels it is a `ChipCalibration`, which names those that failed.
+        A `Calibration`, which has the new profile, its table, and notes. A poor fit gives a
+        warning. For several channels it is a `ChipCalibration`, which names those that failed.
 
     Raises:
         InputError: There are too few events while the input is known, the kind cannot be
@@ -114,31 +118,32 @@ def calibrate_from_input(
     require_model(model)
     if nominal and len(nominal.channels) > 1:
         events = numbered_as_in(nominal, events)
-    on_the_pins = []
-    is_open = nominal is None and channel is None and not (one_source or origin.names)
-    if is_open and (signed := as_one_encoder(events)):
-        events, on_the_pins = replace(signed, names=()), [_TWO_PINS]
+    pin_notes = []
+    may_be_one_encoder = nominal is None and channel is None and not (one_source or origin.names)
+    if may_be_one_encoder and (signed := as_one_encoder(events)):
+        events = replace(signed, names=())
+        pin_notes.append(_TWO_PINS_NOTE)
     names = origin.names or events.names
-    count = max(channels_in(events), len(names))
+    count = max(channel_count(events), len(names))
     selection = select_channels(nominal, channel, count, bandwidth, names)
-    given = as_waveform(waveform)
-    given = Waveform(given.time - input_delay, given.value, given.valid, given.names)
-    if one_source and given.value.ndim > 1:
+    late = as_waveform(waveform)
+    known_input = Waveform(late.time - input_delay, late.value, late.valid, late.names)
+    if one_source and known_input.value.ndim > 1:
         raise InputError(
-            f"The input has {given.columns.shape[1]} signals, and there is to be one source. "
+            f"The input has {known_input.columns.shape[1]} signals, and there is to be one source. "
             "Pick it with --input-channel, or A-B for the difference of two."
         )
-    gains, remarks = gains_of(selection, given)
-    routine = KnownInput(given, gains, find_shift, model, bandwidth, input_delay_error)
+    gains, gain_notes = input_gains(selection, known_input)
+    routine = KnownInput(known_input, gains, find_shift, model, bandwidth, input_delay_error)
     result = calibrate_channels(routine, selection, [events], origin, progress)
     if one_source and result.profile.mixing is None:
         result = with_profile(result, replace(result.profile, mixing=((1.0,),) * selection.size))
-    return with_remarks(result, after=[*on_the_pins, *remarks, *_about_a_pair(result)])
+    return with_notes(result, after=[*pin_notes, *gain_notes, *_pair_notes(result)])
 
 
 @dataclass(frozen=True, eq=False)
 class KnownInput:
-    """The routine for a recorded input. `calibrate_from_input` explains most attributes.
+    """The `Routine` for a recorded input. `calibrate_from_input` describes most attributes.
 
     Attributes:
         gains: What each channel receives of each of the input's signals; None to fit that.
@@ -159,14 +164,16 @@ class KnownInput:
         return self.waveform.names or tuple(map(str, range(self.waveform.columns.shape[1])))
 
     def fit(
-        self, channel: Measured, shared: Shared | None, progress: Progress
+        self, channel: ChannelTask, shared: Shared | None, progress: Progress
     ) -> tuple[Fit, Comparison | None]:
-        (events,), received = channel.records, self.waveform
+        """Fit one channel, and try the result on the blocks that were held out."""
+        (events,) = channel.records
+        received = self.waveform
         if self.gains is not None:
-            received = Sources(received).mixed(self.gains[channel.place])
+            received = Sources(self.waveform).mixed(self.gains[channel.place])
         fit = fit_waveform(
             events,
-            channel.start,
+            channel.nominal,
             received,
             find_shift=self.find_shift,
             model=self.model,
@@ -175,44 +182,51 @@ class KnownInput:
             shared=shared,
             progress=progress,
         )
-        if (comparison := against_held_out(events, channel.start, fit)) is None:
+        comparison = against_held_out(events, channel.nominal, fit)
+        if comparison is None:
             refuse_undecodable(fit, events)
         return fit, comparison
 
 
-def gains_of(selection: Selection, waveform: Waveform) -> tuple[Floats | None, list[str]]:
+def input_gains(selection: Selection, waveform: Waveform) -> tuple[Floats | None, list[str]]:
     """Return what each channel receives of each signal, or None if that is to be fitted.
 
-    Also return a remark, if crosstalk cannot be measured where one might expect it to be.
+    Also return a note, if crosstalk cannot be measured where one might expect it to be.
     """
-    nominal, signals, size = selection.nominal, waveform.columns.shape[1], selection.size
-    earlier = nominal.mixing_matrix if nominal else np.eye(size)
-    is_stated = nominal and nominal.mixing and not has_fitted_mixing(nominal)
-    if signals == 1 and not (nominal and nominal.mixing and earlier.shape[1] == 1):
-        if nominal and has_fitted_mixing(nominal):  # it reaches every source alike
-            return earlier.sum(axis=1, keepdims=True), []
-        return np.ones((size, 1)), []
-    if is_stated or signals == 1 or signals > size:
-        if signals != earlier.shape[1]:
+    nominal = selection.nominal
+    mixing = nominal.mixing_matrix if nominal else np.eye(selection.size)
+    signal_count, source_count = waveform.columns.shape[1], mixing.shape[1]
+    has_mixing = bool(nominal and nominal.mixing)
+    was_fitted = bool(nominal and has_fitted_mixing(nominal))
+    if signal_count == 1:
+        if has_mixing and source_count == 1:
+            return mixing, []
+        if was_fitted:  # the one signal reaches every source alike
+            return mixing.sum(axis=1, keepdims=True), []
+        return np.ones((selection.size, 1)), []
+
+    is_stated = has_mixing and not was_fitted
+    if is_stated or signal_count > selection.size:  # the mixing is not to be fitted, or cannot be
+        if signal_count != source_count:
             raise InputError(
-                f"The input has {signals} signals, and the profile has "
-                f"{counted(earlier.shape[1], 'source')}. Pick the one that drove the channel."
+                f"The input has {signal_count} signals, and the profile has "
+                f"{counted(source_count, 'source')}. Pick the one that drove the channel."
             )
-        return earlier, []
-    if signals == earlier.shape[1] and not Sources(waveform).are_distinct:
-        return earlier, [
+        return mixing, []
+    if signal_count == source_count and not Sources(waveform).are_distinct:
+        return mixing, [
             "The input's signals are too much alike to show crosstalk, so none was fitted. "
             "To measure it, give each source a signal of its own."
         ]
-    Sources.of(waveform)  # it refuses those that are not distinct
+    Sources.of(waveform)  # raises InputError for signals that are not distinct
     return None, []
 
 
-def _about_a_pair(result: Result) -> list[str]:
-    """Return a remark for two channels that heard one input with opposite signs."""
+def _pair_notes(result: Result) -> list[str]:
+    """Return a note for two channels that received one input with opposite signs."""
     profile = result.profile
-    signs = [own.sign < 0 for own in profile.channels if own.turned() != own]
-    if len(result.channels) != 2 or profile.mixing or profile.failures or len(set(signs)) != 2:
+    signs = {encoder.sign for encoder in profile.channels if encoder.turned() != encoder}
+    if len(result.channels) != 2 or profile.mixing or profile.failures or len(signs) != 2:
         return []
     return [
         "The two channels have opposite signs. If they are a differential pair, "
@@ -226,22 +240,18 @@ def calibrate_blind(
     nominal: Profile,
     *,
     channel: int | None = None,
-    origin: Origin = _UNKNOWN,
+    origin: Origin = _NO_ORIGIN,
     progress: Progress = quietly,
 ) -> Calibration:
     """Calibrate on the events of an unknown signal that lies within the profile's bandwidth.
 
-    Only what the events determine is changed, which gain and offset never are.
+    Only what the events determine is changed, which gain and offset never are. The result has no
+    SNR. `calibrate_from_input` describes ``origin`` and ``progress``.
 
     Args:
         events: What the board sent, at over 1.3 events a Nyquist period.
         nominal: The values to start from, with a bandwidth.
-        channel: Which one, for a profile of several.
-        origin: The board and the file, for the profile's record.
-        progress: Told how far the work is. It may raise `Cancelled`.
-
-    Returns:
-        The calibrated profile, with its table, notes and warnings. It has no SNR.
+        channel: The channel's number, for a profile of several.
 
     Raises:
         InputError: There are too few events, there is no bandwidth, or the kind cannot be
@@ -259,11 +269,11 @@ def calibrate_blind(
     nominal, place = select_channel(nominal, channel)
     if events.channel is not None:
         events = split_channels(events, len(nominal.channels))[place]
-    single = alone(nominal, place)
+    single = channel_profile(nominal, place)
     unexplained = partial(residuals, bandwidth=nominal.require_bandwidth())
     fit = fit_blind(events, single, unexplained, progress=progress)
     comparison = compare(events, single, fit.encoder, fit, "of the unknown signal")
-    return in_profile(nominal, place, conclude(single, fit, "blind", origin, comparison))
+    return finish_on_board(nominal, place, conclude(single, fit, "blind", origin, comparison))
 
 
 def calibrate_from_table(
@@ -275,22 +285,19 @@ def calibrate_from_table(
     model: str = "auto",
     bandwidth: float | None = None,
     channel: int | None = None,
-    origin: Origin = _UNKNOWN,
+    origin: Origin = _NO_ORIGIN,
 ) -> Calibration:
     """Calibrate on the event rates that were read at constant inputs.
 
+    The result has no SNR. `calibrate_from_input` describes ``bandwidth`` and ``origin``.
+
     Args:
-        inputs: In volts.
-        rates: Events a second. An ASDM's rate counts both edges.
+        inputs: The constant inputs, in volts.
+        rates: The events a second at each. An ASDM's rate counts both edges.
         nominal: The values to start from. With None the kind too comes from the table.
         duty: For an ASDM, the share of the time that its pin is high.
         model: With ``auto``, a rate that falls with the input is a negative gain.
-        bandwidth: In Hz, in place of the profile's. With neither, it follows from the rates.
-        channel: Which one, for a profile of several.
-        origin: The board and the file, for the profile's record.
-
-    Returns:
-        The calibrated profile, with its table, notes and warnings. It has no SNR.
+        channel: The channel's number, for a profile of several.
 
     Raises:
         InputError: The columns differ in length, or no circuit of the kind gives such readings.
@@ -312,5 +319,5 @@ def calibrate_from_table(
         note = f"A table shows no bandwidth. It is set to suit the rates: {format_si(band, 'Hz')}."
         fit = replace(fit, bandwidth=band, notes=(*fit.notes, note))
     fit = replace(fit, bandwidth=start.bandwidth or fit.bandwidth)
-    result = conclude(alone(start, place) if nominal else None, fit, "dc", origin, None)
-    return in_profile(start if nominal else None, place, result)
+    result = conclude(channel_profile(start, place) if nominal else None, fit, "dc", origin, None)
+    return finish_on_board(start if nominal else None, place, result)

@@ -1,4 +1,4 @@
-"""Tells the UP and DOWN pins of one encoder from two encoders."""
+"""Telling the UP and DOWN pins of one encoder from the pins of two encoders."""
 
 import numpy as np
 
@@ -7,15 +7,15 @@ from station.files.assembly import signed
 
 # Spikes in a row, on average, from which two pins take turns. Two circuits of their own interleave,
 # and one of them then has runs of about one.
-_LEAST_RUN = 3.0
+_MIN_MEAN_RUN = 3.0
 
 
 def take_turns(events: Events) -> bool:
     """Tell whether the spikes of each sign are silent while those of the other fire."""
     assert events.polarity is not None
     turns = np.count_nonzero(np.diff(events.polarity))
-    fewer = min(np.count_nonzero(events.polarity == sign) for sign in (1, -1))
-    return bool(turns > 1 and fewer > _LEAST_RUN * turns / 2)
+    rarer_count = min(np.count_nonzero(events.polarity == sign) for sign in (1, -1))
+    return bool(turns > 1 and rarer_count > _MIN_MEAN_RUN * turns / 2)
 
 
 def as_one_encoder(events: Events) -> Events | None:

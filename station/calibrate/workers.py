@@ -22,8 +22,10 @@ from firmware_interface.support.errors import StationError
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
-_TASKS_A_WORKER = 8  # a worker takes as long to start as about so many fits
-_MOST_PROCESSES = 8  # each holds some 200 MB
+_Entry = tuple[Callable[[Any], Any], Any, Future[Any]]  # a function, its task, and its result
+
+_TASKS_PER_PROCESS = 8  # a worker takes as long to start as about so many fits
+_MAX_PROCESSES = 8  # each holds some 200 MB
 _SERVE = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
@@ -31,7 +33,7 @@ class Workers:
     """A queue of tasks, which this thread and the workers empty together."""
 
     def __init__(self) -> None:
-        self.waiting: queue.SimpleQueue[tuple[Any, Any, Future[Any]] | None] = queue.SimpleQueue()
+        self.waiting: queue.SimpleQueue[_Entry | None] = queue.SimpleQueue()  # None stops a feeder
 
     def map(
         self,
@@ -39,16 +41,17 @@ class Workers:
         tasks: Sequence[_Task],
         done: Callable[[int], None],
     ) -> list[_Result]:
-        """Return each task's result. ``done`` is told how many are ready, and may raise."""
+        """Return each task's result. ``done`` is called with how many are ready, and may raise."""
         futures: list[Future[_Result]] = [Future() for _ in tasks]
         for task, future in zip(tasks, futures, strict=True):
             self.waiting.put((function, task, future))
         while entry := self._take():
             done(sum(future.done() for future in futures))
-            entry[2].set_result(function(entry[1]))
+            _, task, future = entry
+            future.set_result(function(task))
         return [future.result() for future in futures]
 
-    def _take(self) -> tuple[Any, Any, Future[Any]] | None:
+    def _take(self) -> _Entry | None:
         try:
             return self.waiting.get_nowait()
         except queue.Empty:
@@ -57,16 +60,17 @@ class Workers:
     def feed(self, process: "subprocess.Popen[bytes]") -> None:
         """Hand tasks to one worker until told to stop. One that never starts gets none."""
         assert process.stdin and process.stdout
-        if not process.stdout.read(1):
+        if not process.stdout.read(1):  # a worker sends one byte when it is ready
             return
-        known = None
+        function_sent = None
         while entry := self.waiting.get():
             function, task, future = entry
             try:
                 # The function holds what all tasks have in common, and is sent only once.
-                pickle.dump((None if function is known else function, task), process.stdin)
+                pickle.dump((None if function is function_sent else function, task), process.stdin)
                 process.stdin.flush()
-                known, (result, error) = function, pickle.load(process.stdout)
+                function_sent = function
+                result, error = pickle.load(process.stdout)
             except Exception:
                 text = "A worker process ended early. Check the memory, or take fewer channels."
                 future.set_exception(StationError(text))
@@ -78,11 +82,12 @@ class Workers:
 
 
 @contextmanager
-def workers_for(tasks: int) -> Iterator[Workers]:
+def workers_for(task_count: int) -> Iterator[Workers]:
     """Start as many workers as so many tasks are worth. They are ended however the block ends."""
     workers, started = Workers(), []
+    process_count = min(os.cpu_count() or 1, task_count // _TASKS_PER_PROCESS, _MAX_PROCESSES)
     try:
-        for _ in range(min(os.cpu_count() or 1, tasks // _TASKS_A_WORKER, _MOST_PROCESSES) - 1):
+        for _ in range(process_count - 1):  # this process is one of them
             process = subprocess.Popen(
                 [sys.executable, "-c", _SERVE, *map(str, sys.path)],
                 stdin=subprocess.PIPE,
@@ -106,14 +111,15 @@ def workers_for(tasks: int) -> Iterator[Workers]:
 
 def serve() -> None:
     """Be a worker: answer each task on standard input with its result or its exception."""
-    tasks, answers, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
+    tasks, answers = sys.stdin.buffer, sys.stdout.buffer
+    sys.stdout = sys.stderr  # so that a stray print cannot spoil the answers
     answers.write(b"\n")
     function: Any = None
     answer: tuple[Any, Exception | None]
     while True:
         answers.flush()
-        another, task = pickle.load(tasks)
-        function = another or function
+        new_function, task = pickle.load(tasks)
+        function = new_function or function
         try:
             answer = function(task), None
         except Exception as error:

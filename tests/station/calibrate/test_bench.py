@@ -48,9 +48,9 @@ def test_it_finds_the_true_values_within_the_limit_and_can_be_repeated(board, tm
         progress=lambda fraction, _: done.append(fraction),
     )
     truth = bench.true.encoder.parameters | {"clock_ppm": 3000}
-    found = {own.name: own for own in result.parameters}
+    fitted = {parameter.name: parameter for parameter in result.parameters}
     assert all(
-        abs(found[key].after - true) < 4 * found[key].uncertainty for key, true in truth.items()
+        abs(fitted[key].after - true) < 4 * fitted[key].uncertainty for key, true in truth.items()
     )
     assert (min(generator.volts), max(generator.volts)) == pytest.approx((-0.4, 0.7))
     assert bench.generator.output is None
@@ -87,15 +87,21 @@ def test_one_channel_of_several_is_calibrated_and_the_others_stay():
     with station.connect("sim://mixed?clock=virtual&mismatch=0.1") as board:
         with pytest.raises(station.InputError, match="Channel 2 takes the difference"):
             calibrate.calibrate_with_generator(board, "sim://")
-        found = calibrate.calibrate_with_generator(board, "sim://", channel=0, seconds=0.05).profile
+        fitted = calibrate.calibrate_with_generator(
+            board, "sim://", channel=0, seconds=0.05
+        ).profile
         true = board.board.bench.true.channels[0]
-        assert found.channels[0].threshold == pytest.approx(true.threshold, rel=1e-3)
-        assert found.channels[1:] == board.profile.channels[1:]
+        assert fitted.channels[0].threshold == pytest.approx(true.threshold, rel=1e-3)
+        assert fitted.channels[1:] == board.profile.channels[1:]
 
 
-@pytest.mark.parametrize("seed", [0, 82, 5], ids=["iaf", "asdm", "bipolar"])
+@pytest.mark.parametrize(
+    "seed",
+    [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (82, 5))],
+    ids=["iaf", "asdm", "bipolar"],
+)
 def test_a_board_of_the_coverage_study(seed):
     """These have much jitter, whose square must not bias the values."""
-    own = trial(seed)
-    assert max(map(abs, own.scores.values())) < 4
-    assert (own.loss_db < 1, own.warnings) == (True, 0)
+    outcome = trial(seed)
+    assert max(map(abs, outcome.scores.values())) < 4
+    assert (outcome.loss_db < 1, outcome.warnings) == (True, 0)

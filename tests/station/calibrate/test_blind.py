@@ -8,9 +8,9 @@ from tests.boards import profile
 from tests.circuits import BUILT, X, nominal
 
 
-def shape_snr(events, own):
-    """With gain and offset removed, which no blind fit can know."""
-    signal = station.reconstruct(events, own, rate=4, quiet=True).between(30, 270)
+def shape_snr(events, calibrated):
+    """Return the SNR with gain and offset removed, which no blind fit can know."""
+    signal = station.reconstruct(events, calibrated, rate=4, quiet=True).between(30, 270)
     signal = signal[signal.valid]
     basis = np.column_stack([signal.value, np.ones(len(signal))])
     return truth.snr_db(x := X(signal.time), basis @ np.linalg.lstsq(basis, x)[0])
@@ -19,9 +19,9 @@ def shape_snr(events, own):
 def test_the_leak_and_refractory_time_are_found_and_the_rest_is_left_alone():
     events, start = circuits.events("iaf", 1e-5), nominal("iaf")
     result = calibrate_blind(events, start)
-    found = result.profile.encoder
-    assert (found.leak, found.refractory) == pytest.approx((0.5, 0.02), rel=0.02)
-    assert (found.threshold, found.bias) == (start.encoder.threshold, start.encoder.bias)
+    encoder = result.profile.encoder
+    assert (encoder.leak, encoder.refractory) == pytest.approx((0.5, 0.02), rel=0.02)
+    assert (encoder.threshold, encoder.bias) == (start.encoder.threshold, start.encoder.bias)
     assert "threshold and bias stay as they were" in str(result)
     assert result.snr_after is None
     assert shape_snr(events, result.profile) > 70

@@ -29,10 +29,10 @@ def test_a_file_and_its_input_give_a_profile_a_table_and_a_report(cli, folder):
     words = "--profile nominal.toml --input input.csv -o board.toml --report r.png"
     outcome = cli("calibrate", "events.csv", *words.split())
     assert (outcome.status, outcome.err) == (0, "")
-    found = station.Profile.load("board.toml")
-    assert found.encoder.parameters == pytest.approx(BUILT["iaf"], rel=1e-3)
-    assert set(found.uncertainties[0]) == set(BUILT["iaf"])
-    assert found.calibration["method"] == "input"
+    calibrated = station.Profile.load("board.toml")
+    assert calibrated.encoder.parameters == pytest.approx(BUILT["iaf"], rel=1e-3)
+    assert set(calibrated.uncertainties[0]) == set(BUILT["iaf"])
+    assert calibrated.calibration["method"] == "input"
     assert "threshold    420 mV·s" in outcome.out
     # The table's column of new values has ink in it.
     page = imread("r.png")[..., 0]
@@ -45,10 +45,10 @@ def test_a_recordings_reference_is_its_input_and_another_board_is_warned_of(cli,
     for seed in "12":
         assert cli("acquire", board + seed, "--seconds", 0.05, "-o", f"{seed}.mcap").status == 0
     assert "simulated data" in cli("calibrate", "1.mcap", "-o", "one.toml").out
-    own, other = (
+    same, other = (
         cli("reconstruct", f"{n}.mcap", "--profile", "one.toml", "-o", f"{n}.npz") for n in "12"
     )
-    assert "#1" not in own.err
+    assert "#1" not in same.err
     assert "#1" in other.err and "#2" in other.err
 
 
@@ -69,8 +69,8 @@ def test_one_oscilloscope_file_is_enough(cli, folder):
     circuits.nominal("asdm").save("nominal.toml")
     words = "--profile nominal.toml --channel CH2 --input-channel CH1 -o board.toml"
     assert cli("calibrate", "scope.csv", *words.split()).status == 0
-    found = station.Profile.load("board.toml").encoder
-    assert found.threshold == pytest.approx(BUILT["asdm"]["threshold"], rel=1e-3)
+    calibrated = station.Profile.load("board.toml").encoder
+    assert calibrated.threshold == pytest.approx(BUILT["asdm"]["threshold"], rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -96,13 +96,15 @@ def test_a_mistake_is_named_and_nothing_is_written(cli, folder, words, status, m
 def spice_snr(cli, shared_data, name, *options, fitted=False):
     """Calibrate on a circuit's one record and reconstruct its other. No options, no calibration."""
     stem = shared_data / "circuits" / name
-    own = f"{stem}-nominal.toml"
+    nominal = f"{stem}-nominal.toml"
     if options:
         assert (
-            cli("calibrate", f"{stem}-cal.csv", "--profile", own, *options, "-o", "p.toml").status
+            cli(
+                "calibrate", f"{stem}-cal.csv", "--profile", nominal, *options, "-o", "p.toml"
+            ).status
             == 0
         )
-    profile = station.Profile.load("p.toml" if options else own)
+    profile = station.Profile.load("p.toml" if options else nominal)
     events = station.load(f"{stem}-test.csv").events_for(profile)
     signal = station.reconstruct(events, profile, rate=48_000, quiet=True)
     signal = signal[len(signal) // 10 : -len(signal) // 10]
@@ -111,10 +113,10 @@ def spice_snr(cli, shared_data, name, *options, fitted=False):
     return truth.snr_db(x, basis @ np.linalg.lstsq(basis, x)[0] if fitted else signal.value)
 
 
-@pytest.mark.parametrize(("name", "least"), [("asdm", 65.7), ("lif", 60.4)])
-def test_op_amp_circuits_from_a_known_input(cli, folder, shared_data, name, least):
+@pytest.mark.parametrize(("name", "min_db"), [("asdm", 65.7), ("lif", 60.4)])
+def test_op_amp_circuits_from_a_known_input(cli, folder, shared_data, name, min_db):
     known = shared_data / f"circuits/{name}-cal-input.csv"
-    assert spice_snr(cli, shared_data, name, "--input", known) > least
+    assert spice_snr(cli, shared_data, name, "--input", known) > min_db
 
 
 def test_op_amp_circuits_blind(cli, folder, shared_data):

@@ -28,13 +28,13 @@ GAINS = 1 + 0.1 * np.random.default_rng(0).standard_normal(64)
 
 
 @pytest.fixture(autouse=True)
-def said():
+def issued_warnings():
     with collected_warnings() as messages:
         yield messages
 
 
 def channel(x, number, curve=benches.tanh, **options):
-    """A curved channel whose threshold and bias are the bench's, divided by its gain."""
+    """Return the event times of a curved channel, whose gain is `GAINS[number]`."""
     return fire(x, lambda volts: GAINS[number] * curve(volts), seconds=SECONDS, **options).times
 
 
@@ -95,7 +95,7 @@ def test_every_channel_decodes_as_well_as_if_calibrated_alone():
 
 def test_faulty_channels_are_named_and_get_no_values():
     chip, messages = faulty_chip()
-    assert [own.status for own in chip.channels] == [*FAULTS, *["ok"] * 6]
+    assert [entry.status for entry in chip.channels] == [*FAULTS, *["ok"] * 6]
     for number, fault in enumerate(FAULTS):
         assert any(text.startswith(f"Channel {number}: It is {fault}") for text in messages)
     text = chip.profile.to_toml()
@@ -118,13 +118,15 @@ def test_the_table_has_each_channels_true_values_and_the_spread_leaves_the_poor_
 
 def test_the_channels_have_the_same_terms_about_the_same_centre():
     sound = faulty_chip()[0].profile.channels[5:]
-    assert len({(tuple(own.parameters), own.input_centre) for own in sound}) == 1
+    assert len({(tuple(encoder.parameters), encoder.input_centre) for encoder in sound}) == 1
 
 
 def test_a_channel_keeps_a_term_that_only_it_has():
     slow = benches.filtered(KNOWN, lambda hertz: 1 / (1 + 2j * np.pi * hertz * 2e-5))
     chip = calibrated([channel(x, n, np.array) for n, x in enumerate([KNOWN, slow, KNOWN])])
-    assert [own.input_tau for own in chip.profile.channels] == pytest.approx([0, 2e-5, 0], rel=0.01)
+    assert [encoder.input_tau for encoder in chip.profile.channels] == pytest.approx(
+        [0, 2e-5, 0], rel=0.01
+    )
 
 
 def test_the_report_is_drawn_and_names_the_faults(tmp_path):
@@ -135,9 +137,9 @@ def test_the_report_is_drawn_and_names_the_faults(tmp_path):
     assert all(words in page for words in (*FAULTS, "threshold by address", "6 of 11 channels"))
 
 
-def test_like_warnings_are_one_line(said):
+def test_like_warnings_are_one_line(issued_warnings):
     calibrated([*[broken("dead")] * 50, channel(KNOWN, 0, np.array)])
-    (warning,) = said
+    (warning,) = issued_warnings
     assert warning.startswith("Channel 0: It is dead") and "and 41 more" in warning
 
 
@@ -146,7 +148,7 @@ def test_a_chip_with_no_working_channel_is_refused():
         calibrated([broken("dead"), broken("unfit")])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_channels_do_not_disturb_each_other(seed):
     """Adding or losing a channel, or calibrating one anew, leaves the others as they were."""
     rng = np.random.default_rng(seed)
@@ -162,9 +164,9 @@ def test_channels_do_not_disturb_each_other(seed):
         facts = [(p.encoder, p.covariances, p.calibration.get("warnings")) for p in parts]
         return facts, signal.value[:, places], valid[:, places]
 
-    def assert_same(one, other):
-        assert one[0] == other[0] and np.array_equal(one[2], other[2])
-        np.testing.assert_allclose(one[1], other[1], atol=1e-7)
+    def assert_same(expected, actual):
+        assert expected[0] == actual[0] and np.array_equal(expected[2], actual[2])
+        np.testing.assert_allclose(expected[1], actual[1], atol=1e-7)
 
     whole = calibrated(trains).profile
     before = seen(whole, later, [0, 1, 2])
@@ -198,7 +200,7 @@ def test_an_input_with_a_clock_of_its_own_is_placed_once_for_all_channels():
         find_shift=True,
     )
     assert chip.profile.clock_ppm == pytest.approx(200, abs=1)
-    assert min(own.snr_after for own in chip.channels) > 70
+    assert min(entry.snr_after for entry in chip.channels) > 70
 
 
 def mixed(sources, mixing):
@@ -225,17 +227,18 @@ def test_crosstalk_is_measured_and_undone():
     assert chip.crosstalk_db[0, 1] == pytest.approx(-33.98, abs=0.02)
     assert np.isnan(chip.crosstalk_db[0, [0, 3]]).all() and "-34.0 dB" in str(chip)
 
-    told = replace(chip.profile.uncalibrated(), mixing=tuple(map(tuple, mixing)))
-    told = calibrated(trains, known(*first, level=COMMON_MODE), told).profile
-    assert np.array_equal(told.mixing_matrix, mixing)
+    stated = replace(chip.profile.uncalibrated(), mixing=tuple(map(tuple, mixing)))
+    stated = calibrated(trains, known(*first, level=COMMON_MODE), stated).profile
+    assert np.array_equal(stated.mixing_matrix, mixing)
     fitted, true = (
-        benches.decoded(merged(mixed(second, mixing)), own) for own in (chip.profile, told)
+        benches.decoded(merged(mixed(second, mixing)), profile)
+        for profile in (chip.profile, stated)
     )
     for number, x in enumerate(second):
-        got, best = (
+        fitted_db, true_db = (
             truth.snr_db(x(s.time), s.value[:, number] - COMMON_MODE) for s in (fitted, true)
         )
-        assert got > max(best - 3, 65)
+        assert fitted_db > max(true_db - 3, 65)
 
 
 def test_channels_with_no_crosstalk_stay_independent():
@@ -266,14 +269,16 @@ def test_a_differential_pair_keeps_its_pole(way):
     nominal = station.Profile.from_dict({"mixing": [[1], [-1]], "channel": [half, half]})
     options = {"one_source": True} if way == "one_source" else {"nominal": nominal}
     profile = calibrated(pair(KNOWN), **options).profile
-    assert [own.input_tau for own in profile.channels] == pytest.approx([2e-5] * 2, rel=0.01)
+    assert [encoder.input_tau for encoder in profile.channels] == pytest.approx(
+        [2e-5] * 2, rel=0.01
+    )
     assert benches.snr_db(OTHER, benches.decoded(merged(pair(OTHER)), profile)) > 70
 
 
 @pytest.mark.parametrize("generator", ["sim://", "board"])
 def test_one_sweep_serves_every_channel(generator, tmp_path):
-    one = {"kind": "iaf", "threshold": 6e-5, "bias": 2.0}
-    nominal = station.Profile.from_dict({"bandwidth": BANDWIDTH, "channel": [one] * 3})
+    keys = {"kind": "iaf", "threshold": 6e-5, "bias": 2.0}
+    nominal = station.Profile.from_dict({"bandwidth": BANDWIDTH, "channel": [keys] * 3})
     settings = SimulatorSettings(clock="virtual", mismatch=0.1, dead=(0,), seed=4)
     bench = SimulatedBench(nominal, "sine:1k", settings)
     bench.true = true = replace(bench.true, clock_ppm=300.0)
@@ -282,9 +287,9 @@ def test_one_sweep_serves_every_channel(generator, tmp_path):
         chip = station.calibrate_with_generator(
             unknown, generator, limit=0.8, seconds=0.01, settle=0.002, keep=tmp_path / "kept"
         )
-    assert [own.status for own in chip.channels] == ["dead", "ok", "ok"]
+    assert [entry.status for entry in chip.channels] == ["dead", "ok", "ok"]
     assert chip.columns["threshold"][1:] == pytest.approx(
-        [own.threshold for own in true.channels[1:]], rel=0.01
+        [encoder.threshold for encoder in true.channels[1:]], rel=0.01
     )
     assert chip.profile.clock_ppm == pytest.approx(true.clock_ppm * (generator != "board"), abs=1)
     again = station.calibrate_from_measurements(tmp_path / "kept")
@@ -298,7 +303,10 @@ def write_files(folder, trains, addresses, name="aer.csv"):
     np.savetxt(folder / "in.csv", np.c_[known()], delimiter=",", header="time_s,vin", comments="")
 
 
-@pytest.mark.parametrize("addresses", [(0, 1, 2), (3, 17, 200), (1000, 1001, 70012)])
+@pytest.mark.parametrize(
+    "addresses",
+    [pytest.param((0, 1, 2), marks=pytest.mark.slow), (3, 17, 200), (1000, 1001, 70012)],
+)
 def test_the_command_takes_a_file_from_its_addresses_to_its_signals(
     addresses, cli, tmp_path, monkeypatch
 ):
@@ -371,7 +379,7 @@ def test_a_channel_that_stops_partway_is_not_called_sound():
     trains = [channel(KNOWN, number) for number in range(3)]
     trains[1] = trains[1][trains[1] < 0.6 * SECONDS]
     chip = calibrated(trains)
-    assert [own.status for own in chip.channels] == ["ok", "poor", "ok"]
+    assert [entry.status for entry in chip.channels] == ["ok", "poor", "ok"]
     assert "stopped firing at 0.01" in chip.channels[1].warnings[0]
 
 
@@ -395,24 +403,26 @@ def test_in_a_script_each_address_is_decoded_with_its_own_values(addresses, tmp_
     with pytest.raises(station.InputError, match=f"without the channels '{last + 1}'"):
         station.reconstruct(strange.events, chip.profile)
 
-    one = capture.events_for(None, str(silent))
-    station.calibrate_from_input(one, None, known(), bandwidth=BANDWIDTH).save(tmp_path / "p.toml")
+    single = capture.events_for(None, str(silent))
+    station.calibrate_from_input(single, None, known(), bandwidth=BANDWIDTH).save(
+        tmp_path / "p.toml"
+    )
     profile = station.Profile.load(tmp_path / "p.toml")
-    assert station.reconstruct(one, profile).valid.mean() > 0.9
+    assert station.reconstruct(single, profile).valid.mean() > 0.9
     with pytest.raises(station.InputError, match=f"without the channels '{last}'"):
         station.reconstruct(capture.events_for(profile, str(last)), profile)
 
 
 @pytest.mark.parametrize("generator", ["board", "sim://"])
-def test_a_boards_spare_pin_is_no_dead_channel(generator, said, tmp_path):
-    one = {"kind": "iaf", "threshold": 6e-5, "bias": 2.0}
-    nominal = station.Profile.from_dict({"bandwidth": BANDWIDTH, "channel": [one] * 2})
+def test_a_boards_spare_pin_is_no_dead_channel(generator, issued_warnings, tmp_path):
+    keys = {"kind": "iaf", "threshold": 6e-5, "bias": 2.0}
+    nominal = station.Profile.from_dict({"bandwidth": BANDWIDTH, "channel": [keys] * 2})
     bench = SimulatedBench(nominal, "sine:1k", SimulatorSettings(clock="virtual", dead=(1,)))
     with Connection(Board(SimTransport("sim://", bench=bench))) as unknown:
         unknown.profile = None
         result = station.calibrate_with_generator(
             unknown, generator, limit=0.8, seconds=0.01, settle=0.002, keep=tmp_path / "kept"
         )
-    assert result.profile.encoder.threshold == pytest.approx(6e-5, rel=0.01) and not said
+    assert result.profile.encoder.threshold == pytest.approx(6e-5, rel=0.01) and not issued_warnings
     again = station.calibrate_from_measurements(tmp_path / "kept", nominal.of_channel(0))
     assert len(again.profile.channels) == 1

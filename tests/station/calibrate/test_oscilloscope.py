@@ -20,7 +20,7 @@ from tests.waiting import wait_until
 
 @pytest.fixture
 def tap(monkeypatch):
-    """Each record's samples as they were read, and the input's own time at its start."""
+    """Collect each record as it was read, and the input's own time at its start."""
     seen, fetch = SimpleNamespace(records=[], starts=[]), Oscilloscope.fetch
 
     def fetched(scope):
@@ -37,7 +37,7 @@ def tap(monkeypatch):
 
 
 def save_as_file(path, records):
-    """One after the other, with a tenth of a record of missing samples between them."""
+    """Save records one after the other, with a tenth of a record missing between them."""
     hole = np.full(len(records[0][1].codes) // 10, np.nan)
     traces = {n: np.concatenate([x for r in records for x in (r[n].volts, hole)]) for n in (1, 2)}
     time = np.arange(len(traces[1])) * records[0][1].step
@@ -45,7 +45,7 @@ def save_as_file(path, records):
 
 
 def snr_against(source, start, signal):
-    """In dB, over the middle of a record, with no gain, offset or delay allowed for."""
+    """Return the SNR in dB over a record's middle, with no gain, offset or delay allowed for."""
     inner = signal[len(signal) // 10 : -len(signal) // 10]
     step = float(inner.time[1] - inner.time[0])
     truth = source.evenly(start + Fraction(float(inner.time[0])), step, len(inner))
@@ -54,7 +54,7 @@ def snr_against(source, start, signal):
 
 
 def live_and_from_files(cli, tap, folder, board):
-    """The SNR of another input with a profile from the live bench, and from its records' files."""
+    """Return another input's SNR with a profile from the live bench, and with one from files."""
     with served(board) as bench:
         profile, run = folder / "live.toml", folder / "run.mcap"
         outcome = cli("calibrate", bench.scope, "--generator", bench.generator, "-o", profile)
@@ -69,8 +69,10 @@ def live_and_from_files(cli, tap, folder, board):
     assert cli("calibrate", folder / "tones.npz", *words, "-o", folder / "file.toml").status == 0
     figures = []
     for name, path, channel in (("live", run, None), ("file", folder / "run.npz", "CH2")):
-        own = station.Profile.load(folder / f"{name}.toml")
-        signal = station.reconstruct(station.load(path).events_for(own, channel), own, quiet=True)
+        calibrated = station.Profile.load(folder / f"{name}.toml")
+        signal = station.reconstruct(
+            station.load(path).events_for(calibrated, channel), calibrated, quiet=True
+        )
         figures.append(snr_against(bench.bench.sources[0], tap.starts[-1], signal))
     return figures
 
@@ -93,10 +95,10 @@ def test_short_records_are_pooled_and_kept_for_another_fit(tmp_path):
         result = station.calibrate_with_generator(
             board, bench.generator, bench.bench.nominal, **options
         )
-    found, true = result.profile.encoder, bench.bench.true.encoder
-    assert (found.threshold, found.bias) == pytest.approx((true.threshold, true.bias), rel=0.003)
+    fitted, true = result.profile.encoder, bench.bench.true.encoder
+    assert (fitted.threshold, fitted.bias) == pytest.approx((true.threshold, true.bias), rel=0.003)
     recordings = [station.Recording(path) for path in (tmp_path / "kept").iterdir()]
-    events = sum(sum(each.counts.values()) for each in recordings)
+    events = sum(sum(recording.counts.values()) for recording in recordings)
     assert len(recordings) == 8 and len(result.residuals.error) > 0.9 * events
     again = station.calibrate_from_measurements(tmp_path / "kept", model="plain")
     assert (
@@ -112,8 +114,8 @@ def test_without_the_input_the_generator_defines_the_volt():
         station.connect(bench.scope.replace("input=CH1", "edges=rising")) as board,
     ):
         result = station.calibrate_with_generator(board, bench.generator, seconds=0.04)
-    found, true = result.profile.encoder, bench.bench.true.encoder
-    assert (found.threshold, found.bias) == pytest.approx((true.threshold, true.bias), rel=0.01)
+    fitted, true = result.profile.encoder, bench.bench.true.encoder
+    assert (fitted.threshold, fitted.bias) == pytest.approx((true.threshold, true.bias), rel=0.01)
     assert result.method == "generator"
 
 
@@ -126,8 +128,10 @@ def test_a_delta_modulator_needs_no_profile_although_no_level_makes_it_fire(monk
     ):
         options = {"limit": 0.5, "seconds": 0.02, "settle": 0}
         result = station.calibrate_with_generator(board, bench.generator, **options)
-    found, true = result.profile.encoder, bench.bench.true.encoder
-    assert (found.step_up, found.step_down) == pytest.approx((true.step_up, true.step_down), 0.003)
+    fitted, true = result.profile.encoder, bench.bench.true.encoder
+    assert (fitted.step_up, fitted.step_down) == pytest.approx(
+        (true.step_up, true.step_down), 0.003
+    )
     assert result.snr_after > 30
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import station
+from calibration.schedule import Range
 from firmware_interface import Block
 from station import DeviceError, InputError
-from station.calibrate.survey import find_range
+from station.calibrate.survey import scan_range
 from station.recording import Recorder
 from tests.truth import snr_db
 
@@ -106,7 +107,7 @@ def test_the_survey_finds_most_of_an_asdms_range_and_none_of_its_overload(ground
     def interval_at(level):
         return 1e-4 / room if (room := bias - abs(level - ground)) > 0 else math.inf
 
-    span = find_range(0.1, 3.2, interval_at)
-    assert ground - 0.8 * bias < span.low < max(ground - 0.35 * bias, 0.11)
-    assert min(ground + 0.35 * bias, 3.19) < span.high < ground + 0.8 * bias
-    assert span.interval == max(map(interval_at, (span.low, span.high)))
+    working = scan_range(Range(0.1, 3.2), interval_at)
+    assert ground - 0.8 * bias < working.low < max(ground - 0.35 * bias, 0.11)
+    assert min(ground + 0.35 * bias, 3.19) < working.high < ground + 0.8 * bias
+    assert working.interval == max(map(interval_at, (working.low, working.high)))
