@@ -9,11 +9,14 @@ from scipy.interpolate import CubicSpline
 import station
 from tests import truth
 
-BANDWIDTH, SECONDS = 4000.0, 0.06
-THRESHOLD, BIAS = 1.5e-5, 0.5
+BANDWIDTH = 4000.0  # Hz
+SECONDS = 0.06  # of a record, and the period of every input
+THRESHOLD = 1.5e-5  # V s
+BIAS = 0.5  # V
 
 
 def tones(seed, count=9, peak=0.3, top=3800, low=200, seconds=SECONDS):
+    """Return `count` random tones from `low` to `top` Hz, whose sum reaches `peak` volts."""
     rng = np.random.default_rng(seed)
     cycles = np.arange(round(low * seconds), round(top * seconds))
     hertz = np.append(rng.choice(cycles, count - 1, replace=False), cycles[-1]) / seconds
@@ -23,6 +26,7 @@ def tones(seed, count=9, peak=0.3, top=3800, low=200, seconds=SECONDS):
 
 
 def filtered(x, response):
+    """Return tones behind a filter, whose complex gain `response` gives for frequencies in Hz."""
     size, hertz, phase = x.rows.T
     gain = response(hertz) + 0j
     return truth.Tones(np.column_stack([size * np.abs(gain), hertz, phase + np.angle(gain)]))
@@ -37,7 +41,10 @@ def tanh(volts):
 
 
 def fire(x, curve=None, tick=1e-8, count=np.rint, noise=0.0, seconds=SECONDS, seed=0):
-    """Return the events of `curve(x)`, with `noise` as a share of each threshold."""
+    """Return the events of `curve(x)`, with `noise` as a share of each threshold.
+
+    `count` turns times into ticks: `np.floor` is a counter that truncates.
+    """
     grid = np.arange(0, seconds, 4e-6)
     area = CubicSpline(grid, (curve or np.array)(x(grid)) + BIAS).antiderivative()
     draws = np.random.default_rng(seed).standard_normal(int(area(grid[-1]) / THRESHOLD) - 2)
@@ -49,6 +56,7 @@ def fire(x, curve=None, tick=1e-8, count=np.rint, noise=0.0, seconds=SECONDS, se
 
 
 def recorded(x, step=4e-6, seconds=SECONDS):
+    """Return the times and the volts of an input, as a perfect instrument records it."""
     time = np.arange(0, seconds, step)
     return time, x(time)
 

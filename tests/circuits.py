@@ -30,13 +30,15 @@ BUILT = {
 
 
 def nominal(kind, factor=1.2, **values):
-    """As a schematic has it: no leak, offset or delay, and a threshold that is off by a factor."""
+    """Return a schematic's profile: no leak, offset or delay, and a threshold off by a factor."""
     keys = {"threshold": factor * BUILT[kind]["threshold"]}
-    keys |= {"bias": BUILT[kind]["bias"] / factor} if kind != "bipolar" else {}
+    if kind != "bipolar":
+        keys["bias"] = BUILT[kind]["bias"] / factor
     return profile(kind, **keys | values)
 
 
 def edges(kind, x, periods, **changed):
+    """Return the built circuit's event times for the input `x`, and their signs or None."""
     values = BUILT[kind] | changed
     if kind == "iaf":
         return truth.iaf_times(x, periods, **values), None

@@ -7,8 +7,8 @@ Each circuit's own differential equation is integrated; no interval formula is u
     NAME-test.csv, NAME-test.json      events of another input; its tones (V, Hz, phase of cosines)
                                        and floor_db, the SNR that the stamps' rounding alone leaves
 
-Every record starts 2 ms after the board is switched on. A circuit's draw does not depend on which
-others are named.
+Every record starts 2 ms after the board is switched on. The parts of a circuit depend only on its
+name and the seed.
 """
 
 import json
@@ -22,7 +22,10 @@ import numpy as np
 from numba import f8, i8, types
 from numpy.typing import NDArray
 
-TICK, SPAN, SETTLE, BAND = 1e-8, 0.08, 2e-3, 4000.0
+TICK = 1e-8  # s
+DURATION = 0.08  # s of each record
+SETTLE = 2e-3  # s from switching on to a record's start
+BAND = 4000.0  # Hz
 
 Array = NDArray[np.float64]
 Near = Callable[[float, float], float]  # a part's value, from its nominal value and tolerance
@@ -221,7 +224,6 @@ def filtered_square(near: Near) -> Circuit:
     return Circuit(law, PULSE, IAF, lag)
 
 
-OTHERS = adapting, crossover, filtered_square
 MAKERS = gmc, ne555, passive, slowcmp, soak, axon, balance, lowpass, warmiaf, inverting, second
 CIRCUITS: dict[str, Maker] = {make.__name__: make for make in MAKERS}
 
@@ -230,7 +232,7 @@ CIRCUITS: dict[str, Maker] = {make.__name__: make for make in MAKERS}
 def advance(
     law: Law, tones: Array, phase: int, age: float, t: float, v: float, w: float, h: float
 ) -> tuple[float, float, float]:
-    """One Runge-Kutta step of length h: the phase's `end` after it, and the two states."""
+    """Take a Runge-Kutta step of length h. Return the phase's `end` after it, and the states."""
     x0 = x1 = x2 = 0.0
     for k in range(len(tones)):
         size, speed, angle = tones[k, 0], 2 * np.pi * tones[k, 1], tones[k, 2]
@@ -246,11 +248,11 @@ def advance(
 
 
 @numba.njit(f8[:, ::1](types.FunctionType(LAW), f8[:, ::1], f8[:, ::1], f8))
-def integrate(law: Law, phases: Array, tones: Array, span: float) -> Array:
-    """Rows of (time, polarity) from 0 to span. A phase's end is bisected to 2**-24 of a step."""
+def integrate(law: Law, phases: Array, tones: Array, duration: float) -> Array:
+    """Return rows of (time, polarity). A phase's end is bisected to 2**-24 of a step."""
     edges = []
     phase, start, age, v, w = 0, -SETTLE, 0.0, 0.0, 0.0
-    while start + age < span:
+    while start + age < duration:
         h = phases[phase, 0]
         end, v1, w1 = advance(law, tones, phase, age, start + age, v, w, h)
         if end < 0:
@@ -262,7 +264,7 @@ def integrate(law: Law, phases: Array, tones: Array, span: float) -> Array:
             if end >= 0:
                 h, v1, w1 = shorter, v2, w2
         start, age, v, w = start + age + h, 0.0, v1, w1
-        if phases[phase, 1] and 0 <= start < span:
+        if phases[phase, 1] and 0 <= start < duration:
             edges.append((start, phases[phase, 1]))
         phase = (phase + 1) % len(phases)
     return np.array(edges)
@@ -273,14 +275,14 @@ def evaluate(tones: Array, t: Array) -> Array:
 
 
 def draw_tones(rng: np.random.Generator, count: int, peak: float, t: Array) -> Array:
-    """Tones spread over the band, whose sum reaches `peak` volts at the times t."""
+    """Return tones spread over the band, whose sum reaches `peak` volts at the times t."""
     hz = BAND * (np.arange(count) + rng.uniform(0.15, 0.85, count)) / count
     tones = np.c_[rng.uniform(0.4, 1, count), hz, rng.uniform(0, 2 * np.pi, count)]
     return tones * [peak / np.abs(evaluate(tones, t)).max(), 1, 1]
 
 
 def floor_db(run: Callable[[Array, float], Array], tones: Array, edges: Array, lag: float) -> float:
-    """The SNR over the middle 80 % if the rounding of these exact edges were the only error.
+    """Return the SNR over the middle 80 % if the rounding of these edges were the only error.
 
     A stamp that is d late stands for an area of input, in volt-seconds, found from the circuit's
     own response to DC. A pulse borrows d * rate / (d rate / dx) from one interval for the other.
@@ -299,23 +301,23 @@ def floor_db(run: Callable[[Array, float], Array], tones: Array, edges: Array, l
         step = late * polarity / np.polyfit(levels, duty, 1)[0]
         area = np.cumsum(step) - step / 2
     dt = 1e-6
-    grid = np.arange(0, SPAN, dt)
+    grid = np.arange(0, DURATION, dt)
     hz = np.fft.rfftfreq(grid.size, dt)
     spectrum = np.fft.rfft(np.gradient(np.interp(grid, t, area), dt))
     noise = np.fft.irfft(spectrum * (hz <= BAND) * (1 + 2j * np.pi * hz * lag), grid.size)
-    k = (grid > 0.1 * SPAN) & (grid < 0.9 * SPAN)
+    k = (grid > 0.1 * DURATION) & (grid < 0.9 * DURATION)
     return float(10 * np.log10(np.sum(evaluate(tones, grid[k]) ** 2) / np.sum(noise[k] ** 2)))
 
 
 def write(out: Path, seed: int, make: Maker) -> dict[str, object]:
-    """Draws one board, writes its five files, and returns what its JSON file holds."""
+    """Draw one board's parts, write its five files, and return what its JSON file holds."""
     name = make.__name__
     rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
     circuit = make(lambda value, tolerance: value * (1 + tolerance * rng.uniform(-1, 1)))
-    law, grid = numba.njit(LAW)(circuit.law), np.arange(0, SPAN, 1e-5)
+    law, grid = numba.njit(LAW)(circuit.law), np.arange(0, DURATION, 1e-5)
 
-    def run(tones: Array, span: float) -> Array:
-        return integrate(law, np.array(circuit.phases), tones, span)
+    def run(tones: Array, duration: float) -> Array:
+        return integrate(law, np.array(circuit.phases), tones, duration)
 
     def save(suffix: str, header: str, rows: Array, form: str) -> None:
         np.savetxt(out / f"{name}-{suffix}.csv", rows, fmt=form, header=header, comments="")
@@ -323,10 +325,10 @@ def write(out: Path, seed: int, make: Maker) -> dict[str, object]:
     known = draw_tones(rng, 8, 1.0, grid)
     x = evaluate(known, grid)
     tones = draw_tones(rng, 6, 0.9 * min(x.max(), -x.min()), grid)
-    edges = run(tones, SPAN)
+    edges = run(tones, DURATION)
     out.mkdir(parents=True, exist_ok=True)
     save("cal-input", "time_s,value", np.c_[grid, x], "%.5f,%.9f")
-    for suffix, rows in ("cal", run(known, SPAN)), ("test", edges):
+    for suffix, rows in ("cal", run(known, DURATION)), ("test", edges):
         stamps = np.round(rows[:, 0] / TICK) * TICK
         save(suffix, "time_s,polarity", np.c_[stamps, rows[:, 1]], "%.8f,%d")
     keys = circuit.nominal | {"bandwidth": BAND}
@@ -334,8 +336,8 @@ def write(out: Path, seed: int, make: Maker) -> dict[str, object]:
     (out / f"{name}-nominal.toml").write_text(toml)
     case = {
         "description": make.__doc__,
-        "duration_s": SPAN,
-        "density": round(len(edges) / (2 * BAND * SPAN), 2),
+        "duration_s": DURATION,
+        "density": round(len(edges) / (2 * BAND * DURATION), 2),
         "floor_db": round(floor_db(run, tones, edges, circuit.lag), 1),
         "tones": tones.tolist(),
     }

@@ -20,7 +20,7 @@ def terms_of(result):
     return sorted(term.name for term in result.terms)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2))])
 def test_a_common_mode_and_other_units_change_no_snr(seed):
     rng = np.random.default_rng(seed)
     known, other = tones(seed + 10), tones(seed + 20, peak=0.24)
@@ -50,11 +50,11 @@ def test_the_terms_are_expanded_about_the_middle_of_the_range():
     time, volts = recorded(KNOWN)
     events = fire(KNOWN, lambda x: x + 0.3 * x**2)
     result = calibrated(events, (time, volts + 1.65))
-    found = result.profile.encoder
+    encoder = result.profile.encoder
     assert terms_of(result) == ["input curve"]
-    assert found.input_centre == pytest.approx(1.65 + (volts.min() + volts.max()) / 2, abs=0.01)
-    assert (found.curve2, found.curve3) == (pytest.approx(0.3, rel=0.02), 0)
-    assert found.refractory < 3 * result.profile.uncertainties[0]["refractory"] < 1e-7
+    assert encoder.input_centre == pytest.approx(1.65 + (volts.min() + volts.max()) / 2, abs=0.01)
+    assert (encoder.curve2, encoder.curve3) == (pytest.approx(0.3, rel=0.02), 0)
+    assert encoder.refractory < 3 * result.profile.uncertainties[0]["refractory"] < 1e-7
 
 
 def test_a_counter_that_truncates_invents_no_leak():
@@ -198,10 +198,10 @@ def test_a_coupling_capacitor_is_a_term_and_no_leak():
     known, other = (benches.filtered(x, benches.high_pass(60)) for x in (KNOWN, OTHER))
     time, volts = recorded(KNOWN)
     result = calibrated(fire(known, tanh), (time, volts + 0.9))
-    found = result.profile.encoder
+    encoder = result.profile.encoder
     assert terms_of(result) == ["coupling", "input curve"]
-    assert (found.input_corner, found.input_centre) == pytest.approx((60, 0.9), rel=0.005)
-    assert found.leak < 3 * result.profile.uncertainties[0]["leak"] < 500
+    assert (encoder.input_corner, encoder.input_centre) == pytest.approx((60, 0.9), rel=0.005)
+    assert encoder.leak < 3 * result.profile.uncertainties[0]["leak"] < 500
     assert result.snr_after > 65 < snr_db(OTHER, decoded(fire(other, tanh), result.profile), 0.9)
 
 
@@ -209,9 +209,9 @@ def test_a_generator_whose_levels_never_arrive_finds_the_capacitor():
     with station.connect("sim://iaf?clock=virtual&input_corner=40&mismatch=0.1") as board:
         board.profile = replace(board.profile, channels=(board.profile.encoder.textbook(),))
         result = station.calibrate_with_generator(board, "sim://", seconds=0.06)
-        true, found = board.board.bench.true.encoder, result.profile.encoder
-    assert found.threshold == pytest.approx(true.threshold, rel=2e-3)
-    assert found.input_corner == pytest.approx(true.input_corner, rel=0.01)
+        true, encoder = board.board.bench.true.encoder, result.profile.encoder
+    assert encoder.threshold == pytest.approx(true.threshold, rel=2e-3)
+    assert encoder.input_corner == pytest.approx(true.input_corner, rel=0.01)
     assert "do not reach the encoder" in " ".join(result.notes)
 
 
@@ -231,8 +231,8 @@ def test_the_input_may_be_the_difference_of_two_traces(cli, tmp_path, monkeypatc
     np.savetxt("in.csv", table, "%.10f", ",", header="time_s,v(inp),v(inn)", comments="")
     words = "calibrate events.csv --input in.csv -o board.toml --input-channel"
     assert cli(*words.split(), "inp-inn").status == 0
-    found = Profile.load("board.toml").encoder
-    assert (found.threshold, found.bias) == pytest.approx((1.5e-5, 0.5), rel=1e-3)
+    encoder = Profile.load("board.toml").encoder
+    assert (encoder.threshold, encoder.bias) == pytest.approx((1.5e-5, 0.5), rel=1e-3)
     assert "Name two different traces" in cli(*words.split(), "inp-inp").err
 
 
@@ -241,8 +241,8 @@ def test_each_channel_keeps_its_own_record_covariance_and_warnings():
     order = np.argsort(times := np.concatenate(trains))
     channel = np.repeat([0, 1], list(map(len, trains)))[order]
     events = Events.from_times(times[order], channel=channel)
-    one = {"kind": "iaf", "threshold": 1e-5, "bias": 0.4}
-    profile = Profile.from_dict({"bandwidth": 4000, "channel": [one, one]})
+    keys = {"kind": "iaf", "threshold": 1e-5, "bias": 0.4}
+    profile = Profile.from_dict({"bandwidth": 4000, "channel": [keys, keys]})
     with pytest.warns(StationWarning, match="Channel 0: The model leaves"):
         first = station.calibrate_from_input(
             events, profile, recorded(KNOWN), channel=0, model="plain"

@@ -52,13 +52,13 @@ def test_a_silent_board_is_refused():
 @pytest.mark.parametrize("kind", BUILT)
 @pytest.mark.parametrize(("limit", "lowest"), [(0.3337, None), (5, None), (0.7, 0.0), (-0.1, -0.5)])
 def test_no_stimulus_leaves_the_users_range(kind, limit, lowest):
-    span = Range.allowed(nominal(kind).encoder, limit, lowest)
-    for own in [
-        span.level(-1),
-        span.level(1),
-        *span.inner_levels(),
-        *span.tones(4e3),
-        span.check_tone(4e3),
+    volts = Range.allowed(nominal(kind).encoder, limit, lowest)
+    for setting in [
+        volts.level(-1),
+        volts.level(1),
+        *volts.inner_levels(),
+        *volts.tones(4e3),
+        volts.check_tone(4e3),
     ]:
-        assert own.level + own.amplitude <= limit + 1e-12
-        assert own.level - own.amplitude >= (-limit if lowest is None else lowest) - 1e-12
+        assert setting.level + setting.amplitude <= limit + 1e-12
+        assert setting.level - setting.amplitude >= (-limit if lowest is None else lowest) - 1e-12

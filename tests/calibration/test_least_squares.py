@@ -20,11 +20,11 @@ def linear(lowest=-np.inf):
 
 
 def test_the_estimate_and_its_covariance_are_those_of_bayes_rule():
-    found = linear().estimate(all_free("abc"))
+    fitted = linear().estimate(all_free("abc"))
     covariance = np.linalg.inv(MATRIX.T @ MATRIX + np.diag(WIDTHS**-2.0))
     mean = covariance @ (MATRIX.T @ DATA + EXPECTED / WIDTHS**2)
-    np.testing.assert_allclose(list(found.values.values()), mean, rtol=1e-7)
-    np.testing.assert_allclose(found.factor.T @ found.factor, covariance, rtol=1e-7)
+    np.testing.assert_allclose(list(fitted.values.values()), mean, rtol=1e-7)
+    np.testing.assert_allclose(fitted.factor.T @ fitted.factor, covariance, rtol=1e-7)
 
 
 @pytest.mark.parametrize("free", ["", "a", "ac", "abc"])
@@ -40,8 +40,8 @@ def test_a_bound_holds():
     rows, right = np.vstack([MATRIX, np.diag(1 / WIDTHS)]), np.append(DATA, EXPECTED / WIDTHS)
     expected = lsq_linear(rows, right, (0, np.inf), "bvls").x
     assert expected.min() == 0
-    found = linear(0.0).estimate(all_free("abc")).values
-    np.testing.assert_allclose(list(found.values()), expected, atol=1e-7)
+    fitted = linear(0.0).estimate(all_free("abc")).values
+    np.testing.assert_allclose(list(fitted.values()), expected, atol=1e-7)
 
 
 def test_a_curved_valley_is_followed_to_its_end():

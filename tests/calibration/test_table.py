@@ -11,7 +11,7 @@ LEVELS = np.linspace(-1.0, 1.0, 12)
 
 
 def readings(kind):
-    """What a counter shows at each level, from the root finder's last whole period."""
+    """Return the rate and the duty at each level, from the root finder's last whole period."""
     rates, duties = [], []
     for level in LEVELS:
         times, signs = circuits.edges(kind, circuits.constant(level), 8)
@@ -28,7 +28,7 @@ def test_the_closed_forms_give_the_root_finders_rates(kind):
 
 
 @pytest.mark.parametrize("kind", BUILT)
-@pytest.mark.parametrize("factor", [1 / 3, 3])
+@pytest.mark.parametrize("factor", [pytest.param(1 / 3, marks=pytest.mark.slow), 3])
 def test_an_exact_table_gives_every_value(kind, factor):
     rates, duty = readings(kind)
     start = nominal(kind, factor, **({"delay": 0.004} if kind == "asdm" else {}))
@@ -51,6 +51,7 @@ def test_a_misread_row_is_named_and_left_out():
     assert fit.encoder.threshold == pytest.approx(BUILT["iaf"]["threshold"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_error_bars_of_noisy_readings_hold_the_truth():
     rates, rng = readings("iaf")[0], np.random.default_rng(0)
     fits = [fit_table(LEVELS, rates * rng.normal(1, 1e-5, 12), nominal("iaf")) for _ in range(20)]

@@ -7,6 +7,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import station
+from calibration.wording import significant
+from firmware_interface import IntegrateAndFire
 from station import InputError, Profile, Reconstructor, Waveform
 from tests.truth import snr_db
 
@@ -57,13 +59,23 @@ def test_the_term_is_found_with_no_profile(address):
     run = acquired(address)
     result = station.calibrate_from_input(run.events, None, run.reference, bandwidth=4000)
     assert [term.name for term in result.terms] == [BOARDS[address]]
-    assert f"worth {float(f'{result.terms[0].worth_db:.2g}'):g} dB" in " ".join(result.notes)
+    assert f"worth {significant(result.terms[0].worth_db)} dB" in " ".join(result.notes)
     assert result.snr_after > 60 and not result.warnings
-    found, true = result.profile.encoder.parameters, run.profile.encoder.parameters
+    fitted, true = result.profile.encoder.parameters, run.profile.encoder.parameters
     for key in set(true) - set(run.profile.encoder.textbook().parameters):
-        assert found[key] == pytest.approx(true[key], rel=0.1)
+        assert fitted[key] == pytest.approx(true[key], rel=0.1)
     assert Profile.from_toml(result.profile.to_toml()) == result.profile
     assert result.profile.to_dict()["format"] == 3
+
+
+def test_every_key_of_a_term_has_a_prior_and_is_searched_for():
+    """A key that is added to the circuit, and nowhere else, would silently never be fitted."""
+    run = acquired("iaf?drift=0.2", 0.01)
+    result = station.calibrate_from_input(run.events, run.profile, run.reference)
+    not_searched = {"inverted", "input_centre", "input_tau", "curve_low", "curve_high"}
+    not_searched |= {"drift_until", "track_time", "track_threshold", "track_leak"}
+    of_terms = {name for name, key in IntegrateAndFire.schema().items() if key.term}
+    assert of_terms - set(result.profile.covariances[0].keys) == not_searched
 
 
 @pytest.mark.parametrize("kind", ["iaf", "asdm", "bipolar"])
@@ -84,8 +96,8 @@ def test_a_second_order_loop_is_a_kind_of_its_own():
     true = Profile.from_dict(keys | {"bandwidth": 4000})
     with station.connect(f"sim://?clock=virtual&tick=10n&{INPUT}", profile=true) as board:
         run = board.acquire(0.04)
-    found = station.calibrate_from_input(run.events, None, run.reference).profile.encoder
-    assert (found.kind, found.tau) == ("asdm2", pytest.approx(5e-5, rel=0.02))
+    fitted = station.calibrate_from_input(run.events, None, run.reference).profile.encoder
+    assert (fitted.kind, fitted.tau) == ("asdm2", pytest.approx(5e-5, rel=0.02))
 
 
 def test_a_generator_needs_no_profile_and_keeps_within_the_boards_range(tmp_path):
@@ -95,10 +107,10 @@ def test_a_generator_needs_no_profile_and_keeps_within_the_boards_range(tmp_path
         board.profile = None
         board.board.identity = replace(board.board.identity, profile=None)
         result = station.calibrate_with_generator(board, "sim://", limit=2, seconds=0.03)
-    found = result.profile.encoder
-    assert (found.kind, found.inverted) == ("iaf", True)
+    fitted = result.profile.encoder
+    assert (fitted.kind, fitted.inverted) == ("iaf", True)
     # About its centre the curve has another gain, by which all the volts are divided.
-    assert found.curve2 == pytest.approx(0.1 / (1 + 0.2 * found.input_centre), rel=0.02)
+    assert fitted.curve2 == pytest.approx(0.1 / (1 + 0.2 * fitted.input_centre), rel=0.02)
     assert result.snr_after > 60
     assert result.profile.calibrated_range[1] < 0.6
 
@@ -185,7 +197,7 @@ def test_the_rate_at_dc_is_that_of_a_board_with_a_slope_and_a_reset(board, volts
         run = source.acquire(0.01)
     (rate,), _ = run.profile.encoder.steady_rates(np.array([volts]))
     # The model does not let an ASDM's raised start leak away: slope2 x² leak T / (2 threshold).
-    neglected = 3e-4 * (board == "asdm?leak=1k")
+    neglected = 3e-4 if board == "asdm?leak=1k" else 0
     assert rate == pytest.approx(40 / np.ptp(run.events.times[-41:]), rel=2e-4 + neglected)
 
 

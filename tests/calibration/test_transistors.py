@@ -35,7 +35,6 @@ def test_the_common_mode_costs_nothing(name, cli, tmp_path):
         signal = station.reconstruct(events, profile, quiet=True).between(0.0015, 0.0045)
         return truth.snr_db(other(signal.time), signal.value - level)
 
-    as_it_is = snr_db(station.Profile.load(tmp_path / "board.toml"), common_mode)
-    print(name, as_it_is, snr_db(about_zero.profile, 0.0))
-    assert as_it_is == pytest.approx(snr_db(about_zero.profile, 0.0), abs=2)
-    assert as_it_is > 70
+    with_common_mode = snr_db(station.Profile.load(tmp_path / "board.toml"), common_mode)
+    assert with_common_mode == pytest.approx(snr_db(about_zero.profile, 0.0), abs=2)
+    assert with_common_mode > 70

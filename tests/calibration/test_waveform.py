@@ -17,7 +17,7 @@ def values(fit, kind):
 
 
 @KINDS
-@pytest.mark.parametrize("factor", [1 / 3, 3])
+@pytest.mark.parametrize("factor", [pytest.param(1 / 3, marks=pytest.mark.slow), 3])
 def test_every_value_is_found_from_a_start_three_times_off(kind, factor):
     fit = fit_waveform(circuits.events(kind), nominal(kind, factor), circuits.waveform())
     assert values(fit, kind) == pytest.approx(BUILT[kind], rel=1e-3)
@@ -32,7 +32,9 @@ def test_an_inverted_pin_is_recognised():
     assert values(fit, "asdm") == pytest.approx(BUILT["asdm"], rel=1e-3)
 
 
-@KINDS
+@pytest.mark.parametrize(
+    "kind", ["asdm", *(pytest.param(kind, marks=pytest.mark.slow) for kind in ("iaf", "bipolar"))]
+)
 def test_the_uncertainties_are_the_scatter_of_repeated_measurements(kind):
     """Neighbours share a timestamp. Ignoring that makes an error bar many times too wide."""
     fits = [

@@ -37,31 +37,42 @@ def test_each_circuit_reaches_its_floor(name, cli, tmp_path):
 
     x = station.load(known).waveform()
     noisy = Waveform(x.time, x.value + rng.normal(0, 1e-3, len(x)))
-    found = station.calibrate_from_input(jittered(cal), None, noisy, bandwidth=4000).profile
+    from_noisy = station.calibrate_from_input(jittered(cal), None, noisy, bandwidth=4000).profile
     events = jittered(tmp_path / f"{name}-test.csv")
-    assert snr(tmp_path, name, found, events) > snr(tmp_path, name, clean, events) - 3
+    assert snr(tmp_path, name, from_noisy, events) > snr(tmp_path, name, clean, events) - 3
 
 
-@pytest.mark.parametrize("make", zoo.OTHERS, ids=lambda make: make.__name__)
-def test_another_circuit_comes_near_its_floor_or_gets_a_warning(make, tmp_path):
-    floor, name = zoo.write(tmp_path, 7, make)["floor_db"], make.__name__
-    events, x = (
-        station.load(tmp_path / f"{name}-cal.csv"),
-        station.load(tmp_path / f"{name}-cal-input.csv"),
-    )
-    auto, plain = (
-        station.calibrate_from_input(events.events, None, x.waveform(), bandwidth=4000, model=model)
-        for model in ("auto", "plain")
-    )
-    reached = snr(tmp_path, name, auto.profile)
-    print(name, reached - floor, auto.warnings)
-    assert reached > floor - 6 or auto.warnings
-    assert reached > snr(tmp_path, name, plain.profile) - 0.1
+def calibrate(folder, name, model="auto"):
+    events = station.load(folder / f"{name}-cal.csv").events
+    known = station.load(folder / f"{name}-cal-input.csv").waveform()
+    return station.calibrate_from_input(events, None, known, bandwidth=4000, model=model)
+
+
+def test_a_pole_before_a_curve_reaches_its_floor(tmp_path):
+    floor = zoo.write(tmp_path, 7, zoo.filtered_square)["floor_db"]
+    result = calibrate(tmp_path, "filtered_square")
+    assert result.warnings == ()
+    assert snr(tmp_path, "filtered_square", result.profile) > floor - 1.5
+
+
+@pytest.mark.parametrize(("make", "min_db"), [(zoo.adapting, 31), (zoo.crossover, 36)])
+def test_a_circuit_that_the_model_lacks_is_called_so_and_stays_within_its_error_bars(
+    make, min_db, tmp_path
+):
+    name = make.__name__
+    tones = np.array(zoo.write(tmp_path, 7, make)["tones"])
+    result = calibrate(tmp_path, name)
+    (warning,) = result.warnings
+    assert "The circuit does something that the model lacks" in warning
+    plain_db = snr(tmp_path, name, calibrate(tmp_path, name, "plain").profile)
+    assert snr(tmp_path, name, result.profile) > max(min_db, plain_db - 0.1)
+    events = station.load(tmp_path / f"{name}-test.csv").events
+    signal = station.reconstruct(events, result.profile).between(0.008, 0.072)
+    error = np.abs(signal.value - zoo.evaluate(tones, signal.time))
+    assert signal.valid.all() and np.quantile(error / signal.sigma, 0.99) < 3
 
 
 @pytest.mark.parametrize("seed", [107, 109])
 def test_no_term_at_the_ends_passes_for_an_exponential_input(seed, tmp_path):
     floor = zoo.write(tmp_path, seed, zoo.axon)["floor_db"]
-    events, x = (station.load(tmp_path / f"axon-{end}.csv") for end in ("cal", "cal-input"))
-    found = station.calibrate_from_input(events.events, None, x.waveform(), bandwidth=4000)
-    assert snr(tmp_path, "axon", found.profile) > floor - 1.5
+    assert snr(tmp_path, "axon", calibrate(tmp_path, "axon").profile) > floor - 1.5
