@@ -1,21 +1,17 @@
 """The terms that a fit looks for, and how large each may be.
 
-To add a term to the circuit model and have it fitted:
+`firmware_interface.model.encoders.terms` says how to add a term to the circuit model. Once the
+circuit has its keys, the fit takes their derivatives by differences, and needs only this:
 
-1. In ``firmware_interface/model/encoders/terms.py``, name the term, and give `Integrator` a field
-   for each of its keys, with a unit and a default of zero. Apply the keys to the samples in
-   `Integrator.with_terms`. Profiles and decoding then honour the term. The fit takes its
-   derivatives from that same method, by differences.
-2. Here, give the term a line in `_SEARCHED_TERMS`, and each of its keys a width in `term_priors`.
-   The term is then fitted where the data support it, and its keys are in the covariance even where
-   they do not. If it acts only at an interval's ends, add it to `LATE_TERMS` too.
-3. In `calibration.fits.notes`, give `_describe_term` a sentence for it.
-4. To try it on a simulated board, add it to the circuit's own equation in
-   ``firmware_interface/simulator/bent.py``.
+1. Give the term a line in `_SEARCHED_TERMS`.
+2. Give each of its keys a width in `term_priors`. The term is then fitted where the data support
+   it. Its keys are in the covariance, and so in ``sigma``, even where they do not.
+3. If it acts only at an interval's ends, as a change of the threshold does, add it to `LATE_TERMS`.
+4. In `calibration.fits.notes`, give `_describe_term` a clause for it.
 
-That suffices for a term that changes a sample's value or its times. One that filters the input
-also needs `firmware_interface.model.equations.front_end`, the `_FILTER_KEYS` of `problem`, the
-filters of `firmware_interface.model.propagation`, and a step of decoding that undoes it.
+A term that filters the input also needs its derivative in
+`firmware_interface.model.equations.front_end`, a place among the `_FILTER_KEYS` of `problem` and
+the filters of `firmware_interface.model.propagation`, and a step of decoding that undoes it.
 """
 
 from __future__ import annotations

@@ -17,7 +17,7 @@ To add a term of the first sort, follow ``memory`` through these places:
    belongs in each kind's ``steady_rates``. Avoid the unit ``V*s``, since `Encoder.thresholds` takes
    every number in that unit for a threshold.
 2. In ``calibration/solver/terms.py``, list the term's keys and how large each may be, so that
-   calibration tries it. In ``calibration/fits/verdict.py``, give it a phrase for the report.
+   calibration tries it. In ``calibration/fits/notes.py``, give it a phrase for the report.
 3. In ``simulator/bent.py``, add it to the circuit's differential equation. The simulator shares no
    formula with this module, so a simulated board tests the new one.
 4. Add the keys to the table in ``docs/profiles.md``.
