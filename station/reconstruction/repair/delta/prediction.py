@@ -255,8 +255,8 @@ def _fill_sincs(sincs: Floats, angle: Floats, sine: Floats, cosine: Floats) -> N
     """
     last = len(angle) - 1
     for i in range(len(angle)):
-        sine[i] = math.sin(angle[i])
-        cosine[i] = math.cos(angle[i])
+        # In one statement, the compiler gets both from a single call.
+        sine[i], cosine[i] = math.sin(angle[i]), math.cos(angle[i])
         for j in range(min(i + 1, last)):
             sincs[i, j] = _sinc(angle, sine, cosine, i, j)
             if i < last:
