@@ -15,6 +15,7 @@ Terms:
 - A sample's *weight* is the inverse of its kernel's energy. Its *misfit* is its weight times its
   squared residual. White noise gives every weighted sample the same variance, which is the noise's
   spectral density. Such a `noise` is in volts squared times cells.
+- Where the misfits stand out of the noise, that place is called *a misfit* too.
 - A sample's *spare share*, from 0 to 1, is the share of an error in it that shows in its residual.
   The fitted signal absorbs the rest. It is 0 at a density of 1, and near 1 at a high density.
 - The *prior* is what is assumed of the signal where the samples do not determine it.

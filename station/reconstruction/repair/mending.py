@@ -13,7 +13,8 @@ two intervals look like one. Their integral is ``2 q``, but the sample says ``q`
 3. **Recount.** The other samples now give the signal ``u`` across the hole. `recount` works out
    ``n = ∫ (u + bias) dt / q`` over the hole. If ``n`` is a whole number to within the noise, here
    2, and differs from the number of intervals that came, it was a fault. Events are then put in
-   where ``u`` would have fired them. A stray event is removed in the same way.
+   where ``u`` would have fired them. A stray event is removed in the same way. A real pulse fails
+   this test, since its area is almost never a whole number of charges.
 4. **Decide.** `left_out` keeps such a count. A hole that is too long or too noisy to count stays
    out, and is not valid. Any other was a real pulse or step, and gets its samples back.
 5. **Check.** The stretch is solved with the new events. A repair after which the residual nearby is
@@ -42,23 +43,23 @@ _NOISY = 2.0  # times the least noise, from which a hole's count may be unsure w
 _CHECKED_BESIDE = 2  # samples to each side of a repair that must be back at the noise too
 
 
-def mended(given: Stretch, solve: Solver) -> tuple[Limit, list[Glitch]]:
+def mended(received: Stretch, solve: Solver) -> tuple[Limit, list[Glitch]]:
     """Mend a stretch's samples. Return their limit, and the glitches that were found.
 
     A glitch's channel is its index among the stretch's tracks.
     """
-    given = _with_buffers_left_out(given)
-    stretch, glitches = _remove_bounce(given)
+    received = _with_buffers_left_out(received)
+    stretch, glitches = _remove_bounce(received)
     limit = solve(stretch)
     settled: list[Glitch] = []  # the repairs of earlier passes, which are not undone any more
     for number in range(1, _MAX_PASSES + 1):
         previous = limit
-        limit, glitches = _make_one_pass(previous, given, glitches, solve)
+        limit, glitches = _make_one_pass(previous, received, glitches, solve)
         repairs = [glitch for glitch in glitches if glitch.mended]
         if limit is previous or not repairs or number == _MAX_PASSES:
             break
         # The next pass starts from the mended events, and decides anew on the holes that are left.
-        given = limit.stretch
+        received = limit.stretch
         settled += repairs
         glitches = []
     return limit, each_once(settled + glitches)
@@ -88,14 +89,14 @@ def _remove_bounce(stretch: Stretch) -> tuple[Stretch, list[Glitch]]:
 
 
 def _make_one_pass(
-    start: Limit, given: Stretch, glitches: list[Glitch], solve: Solver
+    start: Limit, received: Stretch, glitches: list[Glitch], solve: Solver
 ) -> tuple[Limit, list[Glitch]]:
     """Leave out, recount, decide and check. Return the new limit, and all glitches.
 
     Args:
         start: The limit so far. The very same object is returned if nothing is changed.
-        given: The events to go back to where a repair fails.
-        glitches: The changes from ``given`` to the events of ``start``. They are checked too.
+        received: The events to go back to where a repair fails.
+        glitches: The changes from ``received`` to the events of ``start``. They are checked too.
         solve: The stretch's solver.
     """
     limit = _leave_out_wrong_samples(start, solve)
@@ -104,9 +105,9 @@ def _make_one_pass(
 
     stretch = limit.stretch
     for channel, track in enumerate(stretch.tracks):
-        original = given.tracks[channel].train
-        if track.train and original:
-            train, in_holes = decide_on_holes(limit, channel, original)
+        received_train = received.tracks[channel].train
+        if track.train and received_train:
+            train, in_holes = decide_on_holes(limit, channel, received_train)
             if train is not track.train:
                 stretch = stretch.with_train(channel, train)
             glitches = glitches + in_holes
@@ -117,7 +118,7 @@ def _make_one_pass(
     failed = _failed_repairs(limit, [glitch for glitch in glitches if glitch.mended])
     if not failed:
         return limit, glitches
-    stretch, still_missing = _undo(stretch, given, failed)
+    stretch, still_missing = _undo(stretch, received, failed)
     undone = set(failed)
     return solve(stretch), [glitch for glitch in glitches + still_missing if glitch not in undone]
 
@@ -199,17 +200,19 @@ def _is_as_nearby(misfits: Floats, first: int, last: int) -> bool:
     return bool(worst < OUTLIER**2 * nearby / MEDIAN_OF_A_SQUARE)
 
 
-def _undo(stretch: Stretch, given: Stretch, repairs: list[Glitch]) -> tuple[Stretch, list[Glitch]]:
-    """Put the given events back at some repairs.
+def _undo(
+    stretch: Stretch, received: Stretch, repairs: list[Glitch]
+) -> tuple[Stretch, list[Glitch]]:
+    """Put the received events back at some repairs.
 
     Returns:
         The stretch, and a glitch for each place where two equal edges still show a missed one.
     """
     still_missing = []
     for channel in {glitch.channel for glitch in repairs}:
-        changed, original = stretch.tracks[channel].train, given.tracks[channel].train
-        assert changed and original
+        changed, received_train = stretch.tracks[channel].train, received.tracks[channel].train
+        assert changed and received_train
         spans = [(glitch.start, glitch.stop) for glitch in repairs if glitch.channel == channel]
-        stretch = stretch.with_train(channel, restore(changed, original, spans))
-        still_missing += repeated_edges(original, channel, spans)
+        stretch = stretch.with_train(channel, restore(changed, received_train, spans))
+        still_missing += repeated_edges(received_train, channel, spans)
     return stretch, still_missing

@@ -75,7 +75,7 @@ class Observations:
         patterns: Rows of errors that come together. The values may hold each row, times an unknown
             factor of about one.
         swing: The input's standard deviation.
-        noise: The size of the noise, as a share of an event's worth.
+        noise: The size of the noise, as a share of a charge or of a level's step.
         band_factor: The input's bandwidth over the profile's.
         window: How many observations are judged together.
     """
@@ -233,6 +233,7 @@ def _score_windows(
     window_starts: Ints,
     size: int,
 ) -> Floats:
+    """Score the windows of ``size`` observations that begin at ``window_starts``."""
     scores = np.empty((4, len(window_starts), size))
     surprise, prediction_sigma, spare, chi_squares = scores
     for window, first in enumerate(window_starts):

@@ -8,7 +8,8 @@ import pytest
 import station
 from tests.truth import Tones, delta_events, snr_db
 
-BAND, SECONDS = 1300.0, 0.04
+BAND = 1300.0  # Hz
+SECONDS = 0.04
 CIRCUIT = {"step_up": 0.02, "step_down": 0.0206, "refractory": 2e-6}
 
 
@@ -32,18 +33,20 @@ def decoded(x, events, model):
     return signal, signal.value - model.encoder.input_centre - (x(signal.time) - x(0.0))
 
 
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("sign", [pytest.param(1, marks=pytest.mark.slow), -1])
 def test_it_is_calibrated_with_no_profile_and_decodes_another_input(sign):
     (x, times, signs), time = record(0), np.arange(0, SECONDS, 1e-5)
     known = station.Waveform(time, 1.65 + x(time))
     result = station.calibrate_from_input(stamped(times, sign * signs), None, known)
-    found = station.Profile.from_toml(result.profile.to_toml())
+    calibrated = station.Profile.from_toml(result.profile.to_toml())
     steps = (0.02, 0.0206)[::sign]
-    assert (found.encoder.step_up, found.encoder.step_down) == pytest.approx(steps, rel=1e-5)
-    assert found.encoder.refractory == pytest.approx(2e-6, rel=1e-4)
+    assert (calibrated.encoder.step_up, calibrated.encoder.step_down) == pytest.approx(
+        steps, rel=1e-5
+    )
+    assert calibrated.encoder.refractory == pytest.approx(2e-6, rel=1e-4)
 
     other, times, signs = record(1)
-    signal, error = decoded(other, stamped(times, sign * signs), found)
+    signal, error = decoded(other, stamped(times, sign * signs), calibrated)
     assert signal.valid.all()
     assert (np.abs(error) < 5 * signal.sigma).all()
     error -= np.polynomial.Polynomial.fit(signal.time, error, 1)(signal.time)
@@ -107,11 +110,11 @@ def test_a_wrong_dead_time_shows_in_the_error_bar_and_hides_no_mismatch(keys):
 def test_two_channels_are_one_encoder_in_python_too():
     (x, times, signs), time = record(0), np.arange(0, SECONDS, 1e-5)
     pins = station.Events.from_times(np.round(times, 8), channel=1 * (signs < 0))
-    found = station.calibrate_from_input(pins, None, (time, x(time))).profile
-    steps = found.encoder.step_up, found.encoder.step_down
+    calibrated = station.calibrate_from_input(pins, None, (time, x(time))).profile
+    steps = calibrated.encoder.step_up, calibrated.encoder.step_down
     assert steps == pytest.approx((0.02, 0.0206), rel=1e-4)
     with pytest.raises(station.InputError, match="If UP and DOWN are two channels"):
-        station.reconstruct(pins, found)
+        station.reconstruct(pins, calibrated)
 
 
 @pytest.mark.parametrize("names", [("UP", "DOWN"), ("0", "1")])
@@ -155,8 +158,8 @@ def test_two_pins_of_a_sampled_trace_are_its_spikes(cli, tmp_path):
     x, times, signs = record(1)
     time = np.arange(0, 0.02, 2e-7)
     since = [
-        time - np.append(-1, own)[own.searchsorted(time)]
-        for own in (times[signs > 0], times[signs < 0])
+        time - np.append(-1, pulses)[pulses.searchsorted(time)]
+        for pulses in (times[signs > 0], times[signs < 0])
     ]
     np.savez(
         tmp_path / "pins.npz", time=time, up=3.3 * (since[0] < 1e-6), down=3.3 * (since[1] < 1e-6)
@@ -169,6 +172,7 @@ def test_two_pins_of_a_sampled_trace_are_its_spikes(cli, tmp_path):
     assert snr_db(x(signal.time), signal.value) > 60
 
 
+@pytest.mark.slow
 def test_two_pins_are_one_encoder_with_no_profile(cli, tmp_path):
     (x, times, signs), time = record(0), np.arange(0, SECONDS, 1e-5)
     station.Events.from_times(np.round(times, 8), channel=1 * (signs < 0)).save(
@@ -178,13 +182,13 @@ def test_two_pins_are_one_encoder_with_no_profile(cli, tmp_path):
     words = "--input", tmp_path / "x.csv", "-o", tmp_path / "found.toml"
     result = cli("calibrate", tmp_path / "pins.csv", *words)
     assert result.status == 0, result.err
-    found = station.Profile.load(tmp_path / "found.toml").encoder
-    assert (found.step_up, found.step_down) == pytest.approx((0.02, 0.0206), rel=1e-4)
+    calibrated = station.Profile.load(tmp_path / "found.toml").encoder
+    assert (calibrated.step_up, calibrated.step_down) == pytest.approx((0.02, 0.0206), rel=1e-4)
 
 
 @pytest.mark.slow
 def test_a_generator_calibrates_it_on_tones_alone():
     with station.connect("sim://delta?clock=virtual&mismatch=0.03&tick=10n") as board:
         true = board.board.bench.true.encoder
-        found = station.calibrate_with_generator(board, "sim://").profile.encoder
-    assert found.parameters == pytest.approx(true.parameters, rel=1e-4)
+        calibrated = station.calibrate_with_generator(board, "sim://").profile.encoder
+    assert calibrated.parameters == pytest.approx(true.parameters, rel=1e-4)

@@ -1,7 +1,8 @@
-"""Events that were made whole decode in any slice, and a span is a piece of the whole result."""
+"""A slice of a record decodes with its right signs and levels, and a span is part of the whole."""
 
 import pickle
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from station.reconstruction import CONTEXT, Completer, complete
 from tests.boards import TONES, encoded, profile
 
 
+@cache
 def crossings(step=0.02):
     time = np.arange(0, 600, 1e-3)
     x = TONES(time)
@@ -44,9 +46,9 @@ def test_any_slice_decodes_alone(make, first):
 def test_a_slice_after_an_uncounted_loss_knows_that_it_cannot_be_trusted(make):
     events, board = make()
     whole = complete(replace(events, gaps=(Gap(100),)), board)
-    with pytest.warns(station.StationWarning) as said:
+    with pytest.warns(station.StationWarning) as caught:
         assert not station.reconstruct(whole[500:], board).valid.any()
-    assert any("cannot be known" in str(each.message) for each in said)
+    assert any("cannot be known" in str(warning.message) for warning in caught)
 
 
 def test_each_channel_alternates_by_itself():

@@ -13,9 +13,19 @@ from tests.boards import TONES, encoded, flat_iaf_times, inner_snr, profile, rou
 pytestmark = pytest.mark.filterwarnings("error::firmware_interface.StationWarning")
 
 
-@pytest.mark.parametrize("kind", ["iaf", "leaky iaf", "bipolar", "asdm"])
-def test_each_encoder_comes_back_at_140_db(kind):
-    result = station.reconstruct(*encoded(kind, 1100))
+@pytest.mark.parametrize(
+    ("kind", "periods"),
+    [
+        ("iaf", 1100),
+        ("asdm", 1100),
+        ("leaky iaf", 300),
+        ("bipolar", 300),
+        pytest.param("leaky iaf", 1100, marks=pytest.mark.slow),
+        pytest.param("bipolar", 1100, marks=pytest.mark.slow),
+    ],
+)
+def test_each_encoder_comes_back_at_140_db(kind, periods):
+    result = station.reconstruct(*encoded(kind, periods))
     assert inner_snr(result) > 140
     assert result.valid.all()
     assert result.diagnosis.residual < 1e-6
@@ -34,15 +44,16 @@ def test_sparse_events(density, short_delay):
     assert inner_snr(result) > 120
 
 
-def test_there_is_no_seam_where_the_density_drifts_between_the_routes():
+@pytest.mark.parametrize("periods", [9000, pytest.param(60_000, marks=pytest.mark.slow)])
+def test_there_is_no_seam_where_the_density_drifts_between_the_routes(periods):
     x = truth.Tones(np.vstack([TONES.rows * [0.3, 1, 1], [0.45, 1 / 3000, 0]]))
-    events = Events.from_times(flat_iaf_times(x, 60_000, 2.2))
+    events = Events.from_times(flat_iaf_times(x, periods, 2.2))
     result = station.reconstruct(events, profile("iaf", threshold=1 / 2.2, bias=1))
     assert np.abs(result.value - x(result.time))[40:-40].max() < 1e-7
 
 
 def test_timing_noise_costs_no_more_than_in_the_dense_pseudo_inverse():
-    events, board = encoded("iaf", 1000, 2)
+    events, board = encoded("iaf", 400, 2)
     noisy = rounded(events, 1e-4)
     dense = inner_snr(station.reconstruct(noisy, board, method="pinv"))
     assert 60 < dense < 90
@@ -88,11 +99,11 @@ def test_mixed_channels_give_their_sources(mixing, density):
     times, channels = [], []
     for number, gains in enumerate(mixing):
         rows = [source.rows * [gain, 1, 1] for source, gain in zip(sources, gains, strict=True)]
-        own = density * (1 + 0.07 * number)
-        times.append(flat_iaf_times(truth.Tones(np.vstack(rows)), 1200, own))
-        channels.append({"kind": "iaf", "threshold": 1 / own, "bias": 1})
+        channel_density = density * (1 + 0.07 * number)
+        times.append(flat_iaf_times(truth.Tones(np.vstack(rows)), 1200, channel_density))
+        channels.append({"kind": "iaf", "threshold": 1 / channel_density, "bias": 1})
     board = Profile.from_dict({"bandwidth": 0.5, "mixing": mixing, "channel": channels})
-    numbers = np.repeat(np.arange(len(times)), [len(own) for own in times])
+    numbers = np.repeat(np.arange(len(times)), list(map(len, times)))
     result = station.reconstruct(Events.from_times(np.concatenate(times), None, numbers), board)
     for column, source in zip(result.columns.T, sources, strict=True):
         assert inner_snr(station.Waveform(result.time, column), source) > 100

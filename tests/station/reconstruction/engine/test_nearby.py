@@ -11,10 +11,10 @@ from station.reconstruction.engine import nearby
 @pytest.mark.parametrize("size", [1, 2, 3, 8, 13, 48])
 def test_the_running_maximum_and_mean_are_scipys(count, size):
     values = np.random.default_rng(size).normal(size=(3, count))
-    for given, axis in (values[0], -1), (values, 1), (values.T, 0):
+    for array, axis in (values[0], -1), (values, 1), (values.T, 0):
         for name in "maximum_filter1d", "uniform_filter1d":
-            expected = getattr(ndimage, name)(given, size, axis)
-            assert getattr(nearby, name)(given, size, axis) == pytest.approx(expected)
+            expected = getattr(ndimage, name)(array, size, axis)
+            assert getattr(nearby, name)(array, size, axis) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("count", [1, 6, 100])

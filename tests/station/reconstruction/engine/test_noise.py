@@ -17,8 +17,17 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
-@pytest.mark.parametrize("density", [1.4, 3, 12])
-@pytest.mark.parametrize("kind", ["iaf", "asdm"])
+@pytest.mark.parametrize(
+    ("kind", "density"),
+    [
+        ("iaf", 1.4),
+        ("iaf", 3),
+        ("iaf", 12),
+        ("asdm", 1.4),
+        ("asdm", 3),
+        pytest.param("asdm", 12, marks=pytest.mark.slow),
+    ],
+)
 def test_sigma_follows_a_jitter_that_grows_fivefold(kind, density):
     events, board = encoded(kind, 600, density)
     jitter = np.where(events.times < 300, 1e-4, 5e-4)
@@ -45,14 +54,15 @@ def test_a_stream_has_the_same_sigma():
 
 
 @pytest.mark.parametrize(
-    ("kind", "density"), [("iaf", 1.5), ("iaf", 30), ("asdm", 5), ("asdm", 20)]
+    ("kind", "density"),
+    [("iaf", 1.5), ("iaf", 30), ("asdm", 5), pytest.param("asdm", 20, marks=pytest.mark.slow)],
 )
 def test_the_band_is_found_from_the_events(kind, density):
     events, board = encoded(kind, 300, density)
     events = rounded(events, 1e-4)
-    found = station.reconstruct(events, replace(board, bandwidth=None), bandwidth="auto")
-    assert 0.485 < found.diagnosis.bandwidth < 0.55
-    assert inner_snr(found) > inner_snr(station.reconstruct(events, board)) - 1.5
+    with_auto_band = station.reconstruct(events, replace(board, bandwidth=None), bandwidth="auto")
+    assert 0.485 < with_auto_band.diagnosis.bandwidth < 0.55
+    assert inner_snr(with_auto_band) > inner_snr(station.reconstruct(events, board)) - 1.5
 
 
 def test_a_spiky_input_through_a_silent_board_is_as_good_as_its_joined_dots():
@@ -65,11 +75,11 @@ def test_a_spiky_input_through_a_silent_board_is_as_good_as_its_joined_dots():
     board = profile("bipolar", threshold=0.01)
     result = station.reconstruct(Events.from_times(t[at], signs), board, rate=8, quiet=True)
     dots = np.interp(result.time, (t[at][1:] + t[at][:-1]) / 2, 0.01 * signs[1:] / np.diff(t[at]))
-    true, ours, theirs = (
-        filtfilt(firwin(201, 0.45, fs=8), 1, each)[400:-400]
-        for each in (np.interp(result.time, t, x), result.value, dots)
+    true, of_the_result, of_the_dots = (
+        filtfilt(firwin(201, 0.45, fs=8), 1, signal)[400:-400]
+        for signal in (np.interp(result.time, t, x), result.value, dots)
     )
-    assert truth.snr_db(true, ours) > truth.snr_db(true, theirs) - 1
+    assert truth.snr_db(true, of_the_result) > truth.snr_db(true, of_the_dots) - 1
     assert "above the band" in result.diagnosis.warnings[-1]
 
 
@@ -119,14 +129,14 @@ def test_real_radial_velocities_are_predicted_on_held_out_nights(shared_data):
     assert rms(errors) < 4.2
 
 
-@pytest.mark.parametrize("place", [40, 1500, 2900])
+@pytest.mark.parametrize("place", [pytest.param(40, marks=pytest.mark.slow), 1500, 2900])
 def test_the_band_takes_in_a_short_burst_wherever_it_lies(place):
     t = records.grid(3000)
     x = 0.5 * np.sin(0.2 * t) + 0.2 * records.bump(t, place, 10) * np.sin(2.5 * t)
     times = records.integrate(x, 0.25, 0.0, False).round(4)
     board = profile("iaf", threshold=0.25, bias=1)
-    found = station.reconstruct(times, board, bandwidth="auto", rate=2)
-    assert np.abs(found.value - np.interp(found.time, t, x))[40:-40].max() < 0.005
+    with_auto_band = station.reconstruct(times, board, bandwidth="auto", rate=2)
+    assert np.abs(with_auto_band.value - np.interp(with_auto_band.time, t, x))[40:-40].max() < 0.005
 
 
 @pytest.mark.parametrize(
@@ -149,5 +159,5 @@ def test_the_band_takes_in_one_pulse_that_the_events_can_barely_carry():
     x = 0.1 * np.sin(0.15 * t) - 0.2 * np.sinc(0.95 * (t - 250)) * records.bump(t, 250, 30)
     times = records.integrate(x, 1 / 1.4, 0.0, False).round(3)
     board = profile("iaf", threshold=1 / 1.4, bias=1)
-    found = station.reconstruct(times, board, bandwidth="auto", rate=2, quiet=True)
-    assert np.abs(found.value - np.interp(found.time, t, x))[40:-40].max() < 0.03
+    with_auto_band = station.reconstruct(times, board, bandwidth="auto", rate=2, quiet=True)
+    assert np.abs(with_auto_band.value - np.interp(with_auto_band.time, t, x))[40:-40].max() < 0.03

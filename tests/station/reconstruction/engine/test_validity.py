@@ -1,5 +1,6 @@
-"""What cannot be known is marked and said, and does not spoil its neighbours."""
+"""What cannot be known is not valid, gets a warning, and does not spoil its neighbours."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ def errors(result):
     return np.abs(result.value - TONES(result.time))
 
 
-def without(events, first, count, gap=True):
+def with_events_lost(events, first, count, gap=True):
     kept = np.ones(len(events), bool)
     kept[first : first + count] = False
     return replace(events.select(kept), gaps=(Gap(first, count),) if gap else ())
@@ -26,9 +27,9 @@ def without(events, first, count, gap=True):
 def test_a_gap_is_marked_and_its_neighbours_stay_good(kind, count):
     events, board = encoded(kind, 1100)
     start, stop = events.times[[899, 900 + count]]
-    with pytest.warns(StationWarning) as said:
-        result = station.reconstruct(without(events, 900, count), board)
-    assert f"lost from {start:.9g} to {stop:.9g} s" in str(said[0].message)
+    with pytest.warns(StationWarning) as caught:
+        result = station.reconstruct(with_events_lost(events, 900, count), board)
+    assert f"lost from {start:.9g} to {stop:.9g} s" in str(caught[0].message)
     assert not result.between(start, stop).valid.any()
     away = (result.time < start - 5) | (result.time > stop + 5)
     assert result.valid[away].all()
@@ -42,9 +43,11 @@ def test_a_stalled_board_is_found_without_being_told(count, tick):
     events, board = encoded("iaf")
     start, stop = events.times[[899, 900 + count]]
     result = station.reconstruct(
-        rounded(without(events, 900, count, False), tick), board, quiet=True
+        rounded(with_events_lost(events, 900, count, False), tick), board, quiet=True
     )
-    assert result.diagnosis.warnings
+    (glitch,) = result.diagnosis.glitches
+    assert (glitch.start, glitch.stop) == pytest.approx((start, stop), abs=1e-3)
+    assert re.search("stalled|overload", result.diagnosis.warnings[0])
     assert not result.between(start + 1, stop - 1).valid.any()
     away = (result.time < start - 10) | (result.time > stop + 10)
     assert result.valid[away][10:-10].all()
@@ -102,9 +105,11 @@ def test_missed_events_that_nobody_flagged_are_found(density, tick):
     damaged = rounded(Events.from_times(np.delete(events.times, places)), tick)
     with pytest.warns(StationWarning, match="missed or added an event"):
         result = station.reconstruct(damaged, board)
-    found = result.diagnosis.glitches
-    assert [glitch.cause for glitch in found] == ["missed"] * 3
-    assert all(g.start < time < g.stop for g, time in zip(found, events.times[places], strict=True))
+    glitches = result.diagnosis.glitches
+    assert [glitch.cause for glitch in glitches] == ["missed"] * 3
+    assert all(
+        g.start < time < g.stop for g, time in zip(glitches, events.times[places], strict=True)
+    )
     assert result.valid.mean() > 0.98
     assert errors(result)[result.valid][20:-20].max() < max(1e-5, 100 * tick)
 

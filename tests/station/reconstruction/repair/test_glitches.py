@@ -46,7 +46,7 @@ def streamed(events, board):
 
 
 @pytest.mark.parametrize("name", FAULTS)
-def test_one_event_in_a_hundred_is_wrong(name, seed=0):
+def test_one_event_in_a_hundred_is_wrong(name):
     kind, density, fault = FAULTS[name]
     events, board = encoded(kind, 600, density)
     events = rounded(events, 1e-4)
@@ -54,7 +54,7 @@ def test_one_event_in_a_hundred_is_wrong(name, seed=0):
         events = replace(events, polarity=None)
     clean = station.reconstruct(events, board)
     assert not clean.diagnosis.glitches
-    damaged = fault(events, 0.01, np.random.default_rng(seed))
+    damaged = fault(events, 0.01, np.random.default_rng(0))
     whole = station.reconstruct(damaged, board, quiet=True)
     assert "glitches" in whole.diagnosis.warnings[0]
     for result in whole, streamed(damaged, board):
@@ -66,10 +66,10 @@ def test_each_kind_is_counted_with_its_times():
     events, board = encoded("iaf", 600, 5)
     t = events.times
     times = np.sort([*np.delete(t, [500, 900]), t[1500] + 1e-3, (t[2000] + t[2001]) / 2])
-    found = station.reconstruct(Events.from_times(times), board, quiet=True).diagnosis
-    assert found.glitch_counts == {"missed": 2, "bounce": 1, "stray": 1}
+    diagnosis = station.reconstruct(Events.from_times(times), board, quiet=True).diagnosis
+    assert diagnosis.glitch_counts == {"missed": 2, "bounce": 1, "stray": 1}
     np.testing.assert_allclose(
-        [each.start for each in found.glitches], t[[499, 899, 1500, 2000]], atol=2e-3
+        [glitch.start for glitch in diagnosis.glitches], t[[499, 899, 1500, 2000]], atol=2e-3
     )
 
 
@@ -175,5 +175,7 @@ def test_a_missed_event_next_to_an_end_of_the_record_is_mended(place):
     events, board = encoded("iaf", 1500, 3)
     damaged = rounded(Events.from_times(np.delete(events.times, place)), 1e-4)
     result = station.reconstruct(damaged, board, quiet=True)
-    assert [(each.cause, each.mended) for each in result.diagnosis.glitches] == [("missed", True)]
+    assert [(glitch.cause, glitch.mended) for glitch in result.diagnosis.glitches] == [
+        ("missed", True)
+    ]
     assert np.abs(result.value - TONES(result.time))[40:-40].max() < 3e-4

@@ -25,7 +25,7 @@ def in_band(x, times):
 
 @pytest.mark.parametrize("kind", ["iaf", "asdm", "asdm with no polarity"])
 @pytest.mark.parametrize("height", [-0.66, -0.4, 0.5])
-@pytest.mark.parametrize("width", [0.2, 0.3, 0.5])
+@pytest.mark.parametrize("width", [0.2, pytest.param(0.3, marks=pytest.mark.slow), 0.5])
 def test_a_narrow_pulse_keeps_its_size(kind, height, width):
     x = 0.2 * TONES(T) + height * records.bump(T, 200.3, width)
     signal = decoded(x, kind, 10)
@@ -81,6 +81,6 @@ def test_noise_that_chatters_on_one_level_and_then_on_the_next_is_no_slip():
     signs[601:] *= -1  # two rises in a row, as the input drifts up by one step
     board = Profile.from_dict({"kind": "levels", "step": 0.01, "bandwidth": 0.5})
     signal = records.whole(Events.from_times(times, signs), board)
-    assert not any("lost or added" in each for each in signal.diagnosis.warnings)
+    assert not any("lost or added" in warning for warning in signal.diagnosis.warnings)
     assert signal.between(200, 300).valid.all()
     assert signal.between(200, 300).sigma.min() > 0.005  # a missed crossing would look the same

@@ -48,11 +48,11 @@ def test_an_interval_is_rough_where_a_fitted_jump_is_large():
 def test_a_long_block_is_judged_as_its_pieces_are():
     time = np.cumsum(np.random.default_rng(6).normal(1, 0.02, 150_000)) / 3
     pieces = [rough_intervals(time[k : k + 20_009], 1 / 3) for k in range(0, 150_000, 20_000)]
-    inner = np.concatenate([each[4:-4] + 20_000 * n for n, each in enumerate(pieces)])
+    inner = np.concatenate([piece[4:-4] + 20_000 * n for n, piece in enumerate(pieces)])
     assert len(inner) > 1000 and rough_intervals(time, 1 / 3)[4:-4].tolist() == inner.tolist()
 
 
-@pytest.mark.parametrize("density", [2, 3, 6])
+@pytest.mark.parametrize("density", [2, 3, pytest.param(6, marks=pytest.mark.slow)])
 def test_only_the_ends_of_clean_edges_are_rough_and_every_fault_is(density):
     time = truth.asdm_edges(TONES, 300, threshold=0.5 / density, bias=1)[0]
     idle = 2 / np.median(1 / np.diff(time)[1:] + 1 / np.diff(time)[:-1])
