@@ -1,4 +1,4 @@
-"""One record on its way through a decoder: samples in, waveforms and a diagnosis out."""
+"""One record's pass through a decoder: samples go in, and waveforms and a diagnosis come out."""
 
 import copy
 from collections.abc import Iterator
@@ -20,51 +20,59 @@ from station.reconstruction.task import Task
 
 
 class Decoding:
-    """Pushes a record that begins at ``first`` seconds through its task's decoder."""
+    """A task's `Decoder` and the stages after it, for a record that begins at ``start`` seconds.
 
-    def __init__(self, task: Task, first: Fraction) -> None:
-        self.task, self.decoder = task, DECODERS[task.decoder](task, first)
-        self._survey, self._first, self._newest = Survey(task), first, first
+    Each `Piece` from the decoder has any coupling capacitor undone, is shown to the `Survey` that
+    gathers the diagnosis, and becomes a `Waveform`.
+    """
+
+    def __init__(self, task: Task, start: Fraction) -> None:
+        self.task = task
+        self.decoder = DECODERS[task.decoder_name](task, start)
+        self._survey = Survey(task)
+        self._start = start
+        self._newest = start
         self._uncoupler = Uncoupler(task) if task.couplings else None
 
-    def push(self, channels: Channels, newest: Fraction, patient: bool) -> Iterator[Waveform]:
-        """Do what `Decoder.push` does, and give its output as waveforms."""
-        self.note(channels, newest)
-        return self._waveforms(self.decoder.push(channels, newest, patient))
+    def push(self, channels: Channels, newest: Fraction, may_defer: bool) -> Iterator[Waveform]:
+        """Call `Decoder.push`, and return its output as waveforms."""
+        self.note_input(channels, newest)
+        return self._to_waveforms(self.decoder.push(channels, newest, may_defer))
 
-    def note(self, channels: Channels, newest: Fraction) -> None:
-        """Tell the diagnosis how far the record reaches, and how finely it is timed."""
+    def note_input(self, channels: Channels, newest: Fraction) -> None:
+        """Note for the diagnosis how far the record reaches, and how coarse its timer is."""
         self._newest = max(self._newest, newest)
         ticks = (getattr(block, "tick", 0.0) for block in channels if len(block))
         self._survey.tick = max(self._survey.tick, *ticks, 0.0)
 
     def flush(self) -> Iterator[Waveform]:
-        """End the record, and give the rest of the output."""
-        yield from self._waveforms(self.decoder.flush())
-        if self._uncoupler and (rest := self._uncoupler.flush()):
-            nothing = [GroupFindings()] * len(self.task.groups)
-            yield self.waveform(replace(rest, findings=nothing, misfit=Misfit()))
+        """End the record, and yield the rest of the output."""
+        yield from self._to_waveforms(self.decoder.flush())
+        rest = self._uncoupler.flush() if self._uncoupler else None
+        if rest is not None:
+            # The survey has already had the findings for these values, and must not count them
+            # twice.
+            no_findings = [GroupFindings()] * len(self.task.groups)
+            yield self.survey_piece(replace(rest, findings=no_findings, misfit=Misfit()))
 
-    def _waveforms(self, pieces: Iterator[Piece]) -> Iterator[Waveform]:
-        return map(self.waveform, map(self._uncoupler.push, pieces) if self._uncoupler else pieces)
-
-    def waveform(self, piece: Piece) -> Waveform:
-        """Put a piece on the time axis, and note its findings for the diagnosis."""
+    def survey_piece(self, piece: Piece) -> Waveform:
+        """Add a piece's findings to the diagnosis, and return its values with their times."""
         time = np.arange(piece.first, piece.first + len(piece.valid), dtype=np.float64)
         time /= self.task.rate
         waveform = Waveform(time, piece.value, piece.valid, sigma=piece.sigma)
-        self._survey.see(piece, waveform)
+        self._survey.add(piece, waveform)
         return waveform
 
     def diagnosis(self) -> Diagnosis:
         """Return the diagnosis of a record that has been flushed."""
-        first, last = float(self._first), float(self._newest)
-        if span := self.task.span:
-            first, last = max(first, span[0]), min(last, span[1])
-        return self._survey.diagnosis(first, last, float(self._newest - self._first))
+        start, stop = float(self._start), float(self._newest)
+        if self.task.span:
+            span_start, span_stop = self.task.span
+            start, stop = max(start, span_start), min(stop, span_stop)
+        return self._survey.diagnosis(start, stop, float(self._newest - self._start))
 
     def require_samples(self) -> None:
-        """Refuse a whole record that has been flushed, and gave no sample."""
+        """Raise `InputError` if the flushed record gave no sample. A span may be empty."""
         if not (self.task.span or self._survey.has_samples):
             raise InputError(
                 "The events give no sample: there are too few, or the profile's refractory time "
@@ -72,8 +80,14 @@ class Decoding:
             )
 
     def copy(self) -> Self:
-        """Return a decoding that can be flushed while this one goes on."""
-        twin = copy.copy(self)
-        twin.decoder, twin._survey = self.decoder.copy(), self._survey.twin()
-        twin._uncoupler = copy.copy(self._uncoupler)
-        return twin
+        """Return a copy that can be flushed while this decoding goes on."""
+        duplicate = copy.copy(self)
+        duplicate.decoder = self.decoder.copy()
+        duplicate._survey = self._survey.copy()
+        duplicate._uncoupler = copy.copy(self._uncoupler)
+        return duplicate
+
+    def _to_waveforms(self, pieces: Iterator[Piece]) -> Iterator[Waveform]:
+        if self._uncoupler:
+            pieces = map(self._uncoupler.push, pieces)
+        return map(self.survey_piece, pieces)

@@ -1,4 +1,10 @@
-"""What a reconstruction rests on, and in plain words what is wrong with it."""
+"""The `Diagnosis` of a reconstruction, and the `Survey` that gathers it as the output passes.
+
+Each group of channels has its own `GroupSurvey`, from which `group_warnings` makes that group's
+warnings. This module adds those about whole channels and about the task, and merges alike ones.
+"""
+
+from __future__ import annotations
 
 import copy
 import math
@@ -13,31 +19,37 @@ from firmware_interface.support.display import channels_called
 from station.reconstruction.decoders.base import Piece
 from station.reconstruction.dense import Bounds
 from station.reconstruction.engine.misfit import Misfit
-from station.reconstruction.group_survey import MAX_GLITCHES, GroupSurvey, Remark
+from station.reconstruction.group_survey import MAX_GLITCHES, GroupSurvey
+from station.reconstruction.group_warnings import Remark, group_remarks
 from station.reconstruction.repair.glitches import Glitch, in_order
 from station.reconstruction.task import BANDLIMITED, SMOOTH, Task
 
 ChannelRemark = tuple[tuple[int, ...], Remark]  # the channels that it is about, and a remark
 
-_NEARLY_SINGULAR = 1e3
+_MAX_CONDITION_NUMBER = 1e3  # of the mixing matrix, above which it is called nearly singular
+_SPAN_OVERHANG = 14  # Nyquist periods by which a span's job is longer than the span, for its fades
 
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """How far a reconstruction can be trusted.
+    """The figures and the warnings that say how far a reconstruction can be trusted.
 
     Attributes:
-        density: Samples a Nyquist period for each unknown signal, where that is lowest. It has to
-            be above 1. A channel with no events is left out, and so is the time within gaps.
-        longest_interval: The longest time without a sample on any channel, in Nyquist periods.
-        residual: ``‖s - S u‖ / ‖s‖``, the part of the samples that the result does not explain.
-        warnings: What is wrong, in plain words. On a board of several channels, each names its own.
+        density: Samples per Nyquist period for each unknown signal, in the group of channels where
+            that is lowest. It has to be above 1. Channels with no events and the time within gaps
+            are left out.
+        longest_interval: The longest time that any channel went without a sample, in Nyquist
+            periods.
+        residual: ``‖s - S u‖ / ‖s‖``, the share of the samples that the result does not explain.
+        warnings: What is wrong, in plain words. On a board of several channels, each warning names
+            the channels that it is about.
         bounds: ``γ(S)``, ``‖S‖`` and the best relaxation, if they were asked for.
-        bandwidth: In Hz: the one that was given, or found. For a ``band`` it is its width, and the
-            smooth model has none. Its Nyquist period is the usual time between two events.
+        bandwidth: The bandwidth that was given or found, in Hz. For a ``band`` it is the band's
+            width. For the smooth model it is None, and a Nyquist period is the usual time between
+            two events.
         glitches: The first 10,000 places of bounce, stray or missed events, and overload. Each has
             a ``start``, a ``stop``, a ``cause``, a ``channel`` and whether it was ``mended``.
-        glitch_counts: How many there are of each cause.
+        glitch_counts: How many glitches there are of each cause.
         model: The signal model: ``bandlimited``, ``band-pass`` or ``smooth``.
         band: The band-pass model's lowest and highest frequency.
 
@@ -63,134 +75,157 @@ class Diagnosis:
 
 
 class Survey:
-    """Gathers a diagnosis while a record passes.
+    """The running totals of one record, from which its diagnosis is made. Its memory is bounded.
 
     Attributes:
-        tick: The resolution of the times, in seconds.
+        tick: The resolution of the events' times, in seconds.
     """
 
     def __init__(self, task: Task) -> None:
-        self._task, self.tick = task, 0.0
+        self.tick = 0.0
+        self._task = task
         self._groups = [GroupSurvey(task, group) for group in task.groups]
         self._bounds: Bounds | None = None
         self._misfit = Misfit()
 
     @property
     def has_samples(self) -> bool:
-        return any(each.counts.total() for each in self._groups)
+        return any(survey.has_samples for survey in self._groups)
 
-    def twin(self) -> "Survey":
-        glitches = (glitch for each in self._groups for glitch in each.glitches)
-        shared = [self._task, *self._task.groups, *glitches]
-        return copy.deepcopy(self, {id(each): each for each in shared})
+    def copy(self) -> Survey:
+        """Return a copy that can be added to without changing this survey."""
+        glitches = (glitch for survey in self._groups for glitch in survey.glitches)
+        immutable = [self._task, *self._task.groups, *glitches]
+        # deepcopy takes what is in its memo to be copied already, so these are shared.
+        return copy.deepcopy(self, memo={id(part): part for part in immutable})
 
-    def see(self, piece: Piece, waveform: Waveform) -> None:
-        self._misfit, self._bounds = self._misfit + piece.misfit, piece.bounds
+    def add(self, piece: Piece, waveform: Waveform) -> None:
+        """Take in the next piece of output. ``waveform`` is the same piece with its times."""
+        self._misfit += piece.misfit
+        self._bounds = piece.bounds
         for survey, findings in zip(self._groups, piece.findings, strict=True):
-            survey.see(findings, waveform)
+            survey.add(findings, waveform)
 
-    def diagnosis(self, first: float, last: float, seconds: float) -> Diagnosis:
-        """For the output from ``first`` to ``last``, of a record that lasts ``seconds``."""
-        task, nyquist = self._task, 2 * self._task.bandwidth
-        if last - first < seconds:  # a span's job has looked a little further
-            tile = task.layout.tile / float(task.cell_rate)
-            covered = max(last - first, 0)  # a span may lie beyond the events
-            seconds = min(seconds, math.ceil((covered + 14 / nyquist) / tile) * tile)
-        live = [each for each in self._groups if each.counts.total()] or self._groups
-        remarks = [*self._on_silence()]
-        for each in live:
-            own = each.remarks(first, last, each.watched(first, seconds), self.tick)
-            remarks += [(each.group.channels, remark) for remark in own]
+    def diagnosis(self, start: float, stop: float, record_duration: float) -> Diagnosis:
+        """Return the diagnosis of the output from ``start`` to ``stop`` seconds."""
+        task = self._task
+        duration = self._surveyed_duration(stop - start, record_duration)
+        active = [survey for survey in self._groups if survey.has_samples] or self._groups
+        remarks = list(self._silent_channel_remarks())
+        densities = []
+        for survey in active:
+            sampled_duration = survey.duration_outside_gaps(start, duration)
+            densities.append(survey.density(sampled_duration))
+            for remark in group_remarks(survey, start, stop, sampled_duration, self.tick):
+                remarks.append((survey.group.channels, remark))
         if task.profile:
-            remarks += _on_calibrations(task.profile)
-        glitches = in_order(glitch for each in live for glitch in each.glitches)
+            remarks += _calibration_remarks(task.profile)
+        glitches = in_order(glitch for survey in active for glitch in survey.glitches)
+        longest_interval = float(max(survey.longest_interval for survey in active))
         return Diagnosis(
-            min(each.density(each.watched(first, seconds)) for each in live),
-            float(max(each.longest for each in live)) * nyquist,
-            self._misfit.relative,
-            (*self._in_few_lines(remarks), *_on_task(task)),
-            self._bounds,
-            None if task.model == SMOOTH else task.bandwidth,
-            tuple(glitches[:MAX_GLITCHES]),
-            dict(sum((each.causes for each in live), Counter[str]())),
-            task.model,
-            task.band,
+            density=min(densities),
+            longest_interval=longest_interval * (2 * task.bandwidth),
+            residual=self._misfit.relative,
+            warnings=(*self._merge_by_topic(remarks), *_task_warnings(task)),
+            bounds=self._bounds,
+            bandwidth=None if task.model == SMOOTH else task.bandwidth,
+            glitches=tuple(glitches[:MAX_GLITCHES]),
+            glitch_counts=dict(sum((survey.glitch_counts for survey in active), Counter[str]())),
+            model=task.model,
+            band=task.band,
         )
 
-    def _on_silence(self) -> Iterator[ChannelRemark]:
-        """Yield a remark on each channel that gave no samples while others did."""
-        failures = self._task.profile.failures if self._task.profile else {}
-        for number, cause in failures.items():
-            text = f"Its calibration failed ({cause}), so its events are left out."
-            yield (number,), Remark(f"failed: {cause}", f"{text} {self._without(number)}")
-        for survey in self._groups if self.has_samples else ():
-            for number in survey.group.channels:
-                if not survey.counts[number] and number not in failures:
-                    text = "It has too few events to give a sample."
-                    yield (number,), Remark("silent", f"{text} {self._without(number)}")
+    def _surveyed_duration(self, output_duration: float, record_duration: float) -> float:
+        """Return the seconds in which samples were counted. For a span, that is its job's tiles."""
+        if output_duration >= record_duration:
+            return record_duration
+        task = self._task
+        tile = task.tiling.tile / float(task.cell_rate)
+        covered = max(output_duration, 0)  # a span may lie beyond the events
+        tiles = math.ceil((covered + _SPAN_OVERHANG / (2 * task.bandwidth)) / tile)
+        return min(record_duration, tiles * tile)
 
-    def _without(self, channel: int) -> str:
-        """Say what a silent channel costs, and what to do."""
-        silent = (each.group for each in self._groups if not each.counts.total())
-        lost = next((group.sources for group in silent if channel in group.channels), ())
-        if len(lost) > 1:
-            numbers = ", ".join(map(str, lost))
-            return f"Through the mixing, signals {numbers} are not valid. Check its circuit."
+    def _silent_channel_remarks(self) -> Iterator[ChannelRemark]:
+        """Yield a remark on each channel whose calibration failed, or that alone gave no sample."""
+        failures = self._task.profile.failures if self._task.profile else {}
+        for channel, cause in failures.items():
+            text = f"Its calibration failed ({cause}), so its events are left out."
+            yield (channel,), Remark(f"failed: {cause}", f"{text} {self._cost_of_losing(channel)}")
+        if not self.has_samples:
+            return
+        for survey in self._groups:
+            for channel in survey.group.channels:
+                if not survey.sample_counts[channel] and channel not in failures:
+                    text = "It has too few events to give a sample."
+                    yield (channel,), Remark("silent", f"{text} {self._cost_of_losing(channel)}")
+
+    def _cost_of_losing(self, channel: int) -> str:
+        """Return the sentences that say which signals a silent channel spoils, and what to do."""
+        for survey in self._groups:
+            sources = survey.group.dependent_sources
+            if channel in survey.group.channels and not survey.has_samples and len(sources) > 1:
+                numbers = ", ".join(map(str, sources))
+                return f"Through the mixing, signals {numbers} are not valid. Check its circuit."
         return "A signal that only it carries is not valid. Check its circuit."
 
-    def _in_few_lines(self, remarks: Iterable[ChannelRemark]) -> Iterator[str]:
-        """Yield one warning for each topic: the first, and the channels that have its like."""
-        topics: defaultdict[str, dict[tuple[int, ...], str]] = defaultdict(dict)
-        for channels, (topic, text) in remarks:
-            topics[topic].setdefault(channels, text)
-        for alike in topics.values():
-            channels, text = next(iter(alike.items()))
-            others = [number for each in alike if each != channels for number in each]
+    def _merge_by_topic(self, remarks: Iterable[ChannelRemark]) -> Iterator[str]:
+        """Yield one warning for each topic: the first remark, and a list of other channels."""
+        texts_by_topic: defaultdict[str, dict[tuple[int, ...], str]] = defaultdict(dict)
+        for channels, remark in remarks:
+            texts_by_topic[remark.topic].setdefault(channels, remark.text)
+        for texts in texts_by_topic.values():
+            first_channels, *other_groups = texts
+            text = texts[first_channels]
             if len(self._task.mixing) == 1:
                 yield text
-            else:
-                likewise = f" Likewise {self._called(others)}." if others else ""
-                yield f"C{self._called(channels)[1:]}: {text}{likewise}"
+                continue
+            subject = self._name_channels(first_channels)
+            others = [channel for channels in other_groups for channel in channels]
+            likewise = f" Likewise {self._name_channels(others)}." if others else ""
+            yield f"{subject[0].upper()}{subject[1:]}: {text}{likewise}"
 
-    def _called(self, numbers: Sequence[int]) -> str:
+    def _name_channels(self, channels: Sequence[int]) -> str:
         name_of = self._task.profile.name_of if self._task.profile else str
-        return channels_called([name_of(number) for number in numbers])
+        return channels_called([name_of(channel) for channel in channels])
 
 
-def _on_calibrations(profile: Profile) -> Iterator[ChannelRemark]:
-    for number in profile.never_calibrated:
+def _calibration_remarks(profile: Profile) -> Iterator[ChannelRemark]:
+    """Yield a remark on each channel that was never calibrated, or whose calibration warned."""
+    for channel in profile.never_calibrated:
         text = "It was never calibrated, so its signal rests on nominal values. Calibrate it too."
-        yield (number,), Remark("nominal", text)
-    for number, record in enumerate(profile.channel_calibrations or [profile.calibration]):
-        if record.get("warnings") and number not in profile.failures:
-            text = (
-                f"The profile may be wrong, since its calibration warned: {record['warnings'][0]}"
-            )
-            yield (number,), Remark("calibration", text)
+        yield (channel,), Remark("nominal", text)
+    for channel, calibration in enumerate(profile.channel_calibrations or [profile.calibration]):
+        if calibration.get("warnings") and channel not in profile.failures:
+            first_warning = calibration["warnings"][0]
+            text = f"The profile may be wrong, since its calibration warned: {first_warning}"
+            yield (channel,), Remark("calibration", text)
 
 
-def _on_task(task: Task) -> Iterator[str]:
-    mixing = task.mixing
-    rank, sources = sum(group.gains.shape[1] for group in task.groups), mixing.shape[1]
-    strengths = np.linalg.svd(mixing / (np.linalg.norm(mixing, axis=0) + 1e-300), compute_uv=False)
-    if rank < sources:
+def _task_warnings(task: Task) -> Iterator[str]:
+    """Yield the warnings on the mixing matrix, the output's rate and the choice of model."""
+    unit_columns = task.mixing / (np.linalg.norm(task.mixing, axis=0) + 1e-300)
+    singular_values = np.linalg.svd(unit_columns, compute_uv=False)
+    largest, smallest = singular_values[0], singular_values[-1]
+    if task.mixing_rank < task.source_count:
         yield (
-            f"The mixing matrix has rank {rank} for {sources} sources, so the events cannot tell "
-            "them apart: these are the sources of least norm that fit, and not valid."
+            f"The mixing matrix has rank {task.mixing_rank} for {task.source_count} sources, so "
+            "the events cannot tell them apart: these are the sources of least norm that fit, and "
+            "not valid."
         )
-    elif strengths[0] > _NEARLY_SINGULAR * strengths[-1]:
+    elif largest > _MAX_CONDITION_NUMBER * smallest:
+        noise_gain = float(f"{largest / smallest:.2g}")
         yield (
             "The mixing matrix is nearly singular, and makes the noise up to "
-            f"{strengths[0] / strengths[-1]:.2g} times larger in the sources. Check its entries."
+            f"{noise_gain:,.0f} times larger in the sources. Check its entries."
         )
     if task.rate < 2 * task.highest:
-        what = {BANDLIMITED: "twice the bandwidth", SMOOTH: "that of the events"}
+        names = {BANDLIMITED: "twice the bandwidth", SMOOTH: "that of the events"}
+        needed = names.get(task.model, "twice the highest frequency")
         yield (
-            f"A rate of {format_si(task.rate, 'Hz')} is below "
-            f"{what.get(task.model, 'twice the highest frequency')}, so the output may alias. "
+            f"A rate of {format_si(task.rate, 'Hz')} is below {needed}, so the output may alias. "
             f"Use {format_si(2 * task.highest, 'Hz')} or more."
         )
-    if task.chosen:
+    if task.model_is_guessed:
         yield (
             "The signal shows no band edge: the smooth model predicts held-out samples better than "
             "the band that was found, and was used. Name a model to choose for yourself."

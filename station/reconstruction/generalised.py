@@ -1,4 +1,11 @@
-"""The paper's general case: any kernel on each interval."""
+"""Reconstruction from integrals of the signal against any kernels: the paper's general case.
+
+On one interval, a bandlimited signal is close to the polynomial through its values at a few nodes.
+So each kernel is integrated against those polynomials once, and its sample becomes a weighted sum
+of the signal at the nodes.
+"""
+
+from __future__ import annotations
 
 import math
 from dataclasses import replace
@@ -12,15 +19,17 @@ from firmware_interface.model import Floats, Ints, Samples, as_seconds, require_
 from firmware_interface.model.samples import interpolating, interpolating_nodes
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
-from station.reconstruction import options
 from station.reconstruction.kernel_calls import Kernel, kernel_values
 from station.reconstruction.methods import Relaxation, Settings
+from station.reconstruction.options import Initial, task_for
 from station.reconstruction.result import CompletedRecord, Reconstruction
 
 MAX_PERIODS = 36  # the longest interval, in Nyquist periods, if there is a kernel
-_GAUSS, _MOST_PANELS = 24, 256  # a kernel is integrated on panels of so many nodes
-_SETTLED = 1e-9  # of a kernel's RMS: the last terms of a series that has died out
-_CHUNK = 1 << 15  # values of the kernel at a time, which stay in the processor's cache
+_GAUSS_POINTS = 24  # on each panel over which a kernel is integrated
+_MAX_PANELS = 256  # into which the interval of a kernel that is not smooth is cut
+_CONVERGED = 1e-9  # of a kernel's rms: the size of the last terms of a series that has died out
+_CHUNK_VALUES = 1 << 15  # of the kernel at a time, which stay in the processor's cache
+_MAX_OVERLAP = 1e-9  # of an interval's length: less is only rounding
 
 
 @long_job
@@ -36,32 +45,25 @@ def reconstruct_samples(
     iterations: int | None = None,
     relaxation: Relaxation | None = None,
     tolerance: float | None = None,
-    initial: options.Initial | None = None,
+    initial: Initial | None = None,
     seed: int = 0,
     bounds: bool = False,
     quiet: bool = False,
     progress: Progress = quietly,
 ) -> Reconstruction:
-    """The bandlimited signal ``x`` with ``values[k] = ∫ f_k(t) x(t) dt`` on each interval.
+    """Reconstruct the bandlimited signal ``x`` from integrals ``values[k] = ∫ f_k(t) x(t) dt``.
+
+    The options that are not listed here are those of `reconstruct`.
 
     Args:
-        start: Each interval's first time, in seconds.
-        stop: Its last. Intervals may overlap, but not for ``pocs``. None may lie inside another.
-        values: One for each interval.
+        start: The time at which each interval begins, in seconds.
+        stop: The time at which each ends. No interval may lie inside another. They may overlap,
+            except for the method ``pocs``.
+        values: The integral over each interval.
         bandwidth: The highest frequency, in Hz.
-        kernel: ``kernel(t, k)`` is the paper's ``f_k`` at an array of times within interval ``k``.
-            It is 1 if left out. A formula of NumPy's functions is called for many intervals at
+        kernel: ``kernel(t, k)`` gives the paper's ``f_k`` at an array of times within interval
+            ``k``. The default is 1. A formula of NumPy's functions is called for many intervals at
             once, which is several times quicker.
-        rate: Output samples a second; four times the bandwidth if left out.
-        method: As for `reconstruct`, like all that follow.
-        iterations: How many steps an iterative method makes.
-        relaxation: A number in (0, 2), or one for each iteration.
-        tolerance: The relative residual at which to stop.
-        initial: The first estimate.
-        seed: For ``random-kaczmarz``.
-        bounds: Add ``γ(S)``, ``‖S‖`` and the best relaxation to the diagnosis of a short record.
-        quiet: Keep the warnings in the diagnosis, and do not issue them.
-        progress: Told how far the work is. It may raise `Cancelled`.
 
     Returns:
         A `Waveform` from the first start to the last stop, with a ``diagnosis`` and ``sigma``.
@@ -79,96 +81,125 @@ def reconstruct_samples(
         0.9129 0.9129
     """
     settings = Settings(method, iterations, relaxation, tolerance, seed)
-    band = require_positive("bandwidth", bandwidth)
-    low, high, value = _checked(start, stop, values)
-    order = np.argsort(low, kind="stable")
-    low, high, value = low[order], high[order], value[order]
-    if len(inside := np.flatnonzero(np.diff(high) <= 0)):
+    bandwidth = require_positive("bandwidth", bandwidth)
+    starts, stops, integrals = _checked_intervals(start, stop, values)
+    order = np.argsort(starts, kind="stable")
+    starts, stops, integrals = starts[order], stops[order], integrals[order]
+    inside = np.flatnonzero(np.diff(stops) <= 0)
+    if len(inside):
         raise InputError(
             f"Interval {order[inside[0] + 1]} lies inside interval {order[inside[0]]}. "
             "Remove one, or widen it with a kernel that is zero on the added part."
         )
-    shared = np.flatnonzero(high[:-1] - low[1:] > 1e-9 * (high - low)[1:])
-    if method == "pocs" and len(shared):
+    overlapping = np.flatnonzero(stops[:-1] - starts[1:] > _MAX_OVERLAP * (stops - starts)[1:])
+    if method == "pocs" and len(overlapping):
         raise InputError(
-            f"Intervals {order[shared[0]]} and {order[shared[0] + 1]} overlap, and pocs needs "
-            "orthogonal kernels. Use auto or pinv."
+            f"Intervals {order[overlapping[0]]} and {order[overlapping[0] + 1]} overlap, and pocs "
+            "needs orthogonal kernels. Use auto or pinv."
         )
-    shape, energy = _weights(kernel, low, high, order, band) if kernel else (None, None)
-    first = Fraction(low[0])
-    samples = Samples(low - low[0], high - low[0], value, origin=first, shape=shape, energy=energy)
-    task = replace(options.task_for(np.eye(1), band, rate, settings, initial), bounds=bounds)
-    record = CompletedRecord(task, [samples], first, Fraction(high[-1]))
+    shape, energy = (
+        _integrate_kernels(kernel, starts, stops, order, bandwidth) if kernel else (None, None)
+    )
+    origin = Fraction(starts[0])
+    samples = Samples(
+        starts - starts[0], stops - starts[0], integrals, origin=origin, shape=shape, energy=energy
+    )
+    task = replace(task_for(np.eye(1), bandwidth, rate, settings, initial), bounds=bounds)
+    record = CompletedRecord(task, [samples], origin, Fraction(stops[-1]))
     return record.result(quiet, progress)
 
 
-def _checked(start: ArrayLike, stop: ArrayLike, values: ArrayLike) -> list[Floats]:
+def _checked_intervals(
+    start: ArrayLike, stop: ArrayLike, values: ArrayLike
+) -> tuple[Floats, Floats, Floats]:
+    """Return the starts and the stops in seconds, and the values, as arrays of one length."""
     try:
-        # Together, so that dates count from one midnight.
-        ends = as_seconds(np.append(start, stop))
-        count = np.size(start)
-        arrays = ends[:count].reshape(np.shape(start)), ends[count:].reshape(np.shape(stop)), values
-        low, high, value = columns = [np.asarray(each, np.float64) for each in arrays]
+        # Both ends are converted together, so that dates count from one midnight.
+        ends = np.asarray(as_seconds(np.append(start, stop)), np.float64)
+        starts = ends[: np.size(start)].reshape(np.shape(start))
+        stops = ends[np.size(start) :].reshape(np.shape(stop))
+        integrals = np.asarray(values, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"The samples are not numbers: {error}. Give three arrays.") from error
-    if not (low.ndim == 1 and low.shape == high.shape == value.shape and len(low)):
+    if not (starts.ndim == 1 and starts.shape == stops.shape == integrals.shape and len(starts)):
         raise InputError(
-            f"start, stop and values have the shapes {low.shape}, {high.shape} and {value.shape}. "
-            "Give one of each for every interval."
+            f"start, stop and values have the shapes {starts.shape}, {stops.shape} and "
+            f"{integrals.shape}. Give one of each for every interval."
         )
-    if len(wrong := np.flatnonzero(~(np.isfinite(columns).all(axis=0) & (high > low)))):
-        k = wrong[0]
+    is_sound = np.isfinite([starts, stops, integrals]).all(axis=0) & (stops > starts)
+    if not is_sound.all():
+        k = np.argmin(is_sound)
         raise InputError(
-            f"Interval {k} runs from {low[k]} to {high[k]} s, with the value {value[k]}. Give "
-            "finite numbers and a later stop; for values at points, use interpolate."
+            f"Interval {k} runs from {starts[k]} to {stops[k]} s, with the value {integrals[k]}. "
+            "Give finite numbers and a later stop; for values at points, use interpolate."
         )
-    return columns
+    return starts, stops, integrals
 
 
-def _weights(
-    kernel: Kernel, low: Floats, high: Floats, numbers: Ints, band: float
+def _integrate_kernels(
+    kernel: Kernel, starts: Floats, stops: Floats, numbers: Ints, bandwidth: float
 ) -> tuple[Floats, Floats]:
-    """Return each kernel's integrals against the signal's polynomials, and its energy."""
-    length = high - low
-    periods = float(length.max()) * 2 * band
+    """Return each kernel's weights on the signal's nodes, and each kernel's energy.
+
+    ``numbers`` has the caller's number for each interval. A kernel that one panel does not resolve
+    is integrated again on four times as many, and so on.
+    """
+    lengths = stops - starts
+    periods = float(lengths.max()) * 2 * bandwidth
     if periods > MAX_PERIODS:
         raise InputError(
-            f"An interval lasts {periods:.3g} Nyquist periods, and one with a kernel may last "
+            f"An interval lasts {periods:,.1f} Nyquist periods, and one with a kernel may last "
             f"{MAX_PERIODS}. Check the bandwidth and the unit of the times."
         )
-    nodes = interpolating_nodes(periods)
-    shape, energy = np.empty((len(low), nodes)), np.empty(len(low))
-    pending, panels = np.arange(len(low)), 1
-    while len(pending) and panels <= _MOST_PANELS:
-        rule, rough = _Rule(nodes, panels), []
-        for rows in np.array_split(pending, math.ceil(len(pending) * len(rule.places) / _CHUNK)):
-            times = low[rows, None] + length[rows, None] * rule.places
+    node_count = interpolating_nodes(periods)
+    weights = np.empty((len(starts), node_count))
+    energy = np.empty(len(starts))
+    pending = np.arange(len(starts))
+    panel_count = 1
+    while len(pending) and panel_count <= _MAX_PANELS:
+        rule = _GaussRule(node_count, panel_count)
+        unresolved = []
+        chunk_count = math.ceil(len(pending) * len(rule.places) / _CHUNK_VALUES)
+        for rows in np.array_split(pending, chunk_count):
+            times = starts[rows, None] + lengths[rows, None] * rule.places
             values = kernel_values(kernel, times, numbers[rows])
             mean_square = values**2 @ rule.weights
-            if not (sound := np.isfinite(mean_square) & (mean_square > 0)).all():
-                k = numbers[rows[np.argmin(sound)]]
+            is_sound = np.isfinite(mean_square) & (mean_square > 0)
+            if not is_sound.all():
+                k = numbers[rows[np.argmin(is_sound)]]
                 raise InputError(
                     f"The kernel is zero or not finite on interval {k}. Mend it there."
                 )
-            shape[rows] = values @ rule.against_polynomials * length[rows, None]
-            energy[rows] = mean_square * length[rows]
-            rough.append(rows[rule.remainder(values) >= _SETTLED * np.sqrt(mean_square)])
-        pending, panels = np.concatenate(rough), 4 * panels
-    return shape, energy
+            weights[rows] = values @ rule.against_polynomials * lengths[rows, None]
+            energy[rows] = mean_square * lengths[rows]
+            unresolved.append(rows[rule.remainder(values) >= _CONVERGED * np.sqrt(mean_square)])
+        pending = np.concatenate(unresolved)
+        panel_count *= 4
+    return weights, energy
 
 
-class _Rule:
-    """Gauss's rule on equal panels from 0 to 1, for a signal that is a polynomial on ``nodes``."""
+class _GaussRule:
+    """Gauss's rule of integration on equal panels from 0 to 1.
 
-    def __init__(self, nodes: int, panels: int) -> None:
-        count = max(_GAUSS, nodes + 8 if panels == 1 else 0)
+    Attributes:
+        places: Where the kernel is evaluated.
+        weights: The weights that give its integral.
+        against_polynomials: A column for each of the signal's nodes, with the weights that give the
+            kernel's integral against that node's interpolating polynomial.
+    """
+
+    def __init__(self, node_count: int, panel_count: int) -> None:
+        count = max(_GAUSS_POINTS, node_count + 8 if panel_count == 1 else 0)
         places, weights = leggauss(count)
-        self.places = ((np.arange(panels)[:, None] + (places + 1) / 2) / panels).ravel()
-        self.weights = np.tile(weights, panels) / (2 * panels)
-        self.against_polynomials = self.weights[:, None] * interpolating(nodes, self.places)
+        self.places = ((np.arange(panel_count)[:, None] + (places + 1) / 2) / panel_count).ravel()
+        self.weights = np.tile(weights, panel_count) / (2 * panel_count)
+        self.against_polynomials = self.weights[:, None] * interpolating(node_count, self.places)
         self._last_terms = legvander(places, count - 1)[:, -2:] * weights[:, None]
 
     def remainder(self, values: Floats) -> Floats:
-        """Return, for each row, the mean size of the last two terms of its panels' series."""
+        """Return for each row the mean size of the last two terms of its panels' Legendre series.
+
+        It is small if the panels resolve the kernel.
+        """
         terms = values.reshape(-1, len(self._last_terms)) @ self._last_terms
         return np.asarray(np.abs(terms).reshape(len(values), -1).mean(axis=1))

@@ -1,4 +1,8 @@
-"""A board's events on their way to a decoder: checked, sorted by channel, and completed."""
+"""The first stage for a board's events: they are checked, sorted by channel, and completed.
+
+To complete an event is to settle its sign and its level. Both depend on all earlier events, so this
+is done once and in order, before the record is cut into independent jobs.
+"""
 
 import copy
 import math
@@ -14,85 +18,110 @@ from firmware_interface.support.errors import InputError
 from station.reconstruction.repair.completion import Completer
 from station.reconstruction.task import Task
 
+_TIME_ROUNDING = 1e-15  # relative; an event that seems this much too early is still in order
+
 
 class Intake:
-    """Keeps a record's events until a decoder is due. The record begins with ``opening``'s first.
+    """A buffer that takes events by `add`, and hands them on completed by `release`.
+
+    The record begins at the first event of ``first_block``, which must still be added. Times are in
+    true seconds, that is with the board's clock error corrected.
 
     Attributes:
-        first: The time of the first event, in true seconds.
-        latest: That of the newest one.
-        held_back: The seconds of events that the last `release` had to keep.
+        start: The time of the first event.
+        latest: The time of the newest event.
+        held_back: How many seconds of the newest events the last `release` could not complete yet.
     """
 
-    def __init__(self, task: Task, opening: Events) -> None:
+    def __init__(self, task: Task, first_block: Events) -> None:
         assert task.profile
         profile = replace(task.profile, bandwidth=task.checked_bandwidth)
-        self._profile, self._failed, self._begun = profile, profile.failures, False
-        if len(self._failed) == len(profile.channels):
+        self._profile = profile
+        self._failures = profile.failures
+        if len(self._failures) == len(profile.channels):
             raise InputError(
-                f"The profile's calibration failed ({self._failed[0]}), so it cannot decode. "
+                f"The profile's calibration failed ({self._failures[0]}), so it cannot decode. "
                 "Pick another channel, or calibrate again."
             )
-        for number, encoder in enumerate(profile.channels):
-            if number not in self._failed:
-                require_polarity(opening, encoder)
-        self._scale, self._signed = profile.clock_scale, opening.polarity is not None
-        is_faster = bool(task.band) and task.highest > task.checked_bandwidth
-        self._completer = Completer(profile, first_edge=task.first_edge, by_spacing=is_faster)
+        for channel, encoder in enumerate(profile.channels):
+            if channel not in self._failures:
+                require_polarity(first_block, encoder)
+        self._clock_scale = profile.clock_scale
+        self._has_polarity = first_block.polarity is not None
+        band_outruns_edges = bool(task.band) and task.highest > task.checked_bandwidth
+        self._completer = Completer(
+            profile, first_edge=task.first_edge, by_spacing=band_outruns_edges
+        )
+        self._has_begun = False
         self._waiting: list[list[Events]] = [[] for _ in profile.channels]
-        self._last, self._latest_of = opening[:1], [-math.inf] * len(profile.channels)
-        self.first = self._time_of(opening, 0)
-        self.latest, self.held_back = float(self.first), 0.0
+        self._latest_by_channel = [-math.inf] * len(profile.channels)
+        self._newest_block = first_block[:1]
+        self.start = self._exact_time(first_block, 0)
+        self.latest = float(self.start)
+        self.held_back = 0.0
 
     def add(self, events: Events, closed_until: float = -math.inf) -> None:
-        """Keep more events, of which none may lie before ``closed_until`` seconds.
+        """Keep more events, none of which may lie before ``closed_until`` seconds.
 
         Raises:
-            InputError: They are out of order, or do not suit the profile. None was kept.
+            InputError: The events are out of order, or do not suit the profile. None was kept.
         """
-        if len(events) and (events.polarity is not None) != self._signed:
+        if len(events) and (events.polarity is not None) != self._has_polarity:
             raise InputError("Some events have a polarity and some none. Give it for all or none.")
-        # Only the first block needs its past, which would be renumbered with each.
-        events = numbered_as_in(
-            self._profile, replace(events, past=None) if self._begun else events
-        )
-        self._begun |= bool(len(events))
-        parts = split_channels(self._completer.admit(events), len(self._waiting))
-        tick, latest_of = events.tick * float(self._scale), self._latest_of.copy()
-        for number, part in enumerate(parts):
-            if len(part):
-                time, floor = int(part.ticks[0]) * tick, max(latest_of[number], closed_until)
-                if time < floor - 1e-15 * abs(floor):
-                    raise InputError(
-                        f"The times are out of order: an event at {time:.12g} s follows one at "
-                        f"{self.latest:.12g} s. Push the events of all channels in time order."
-                    )
-                latest_of[number] = int(part.ticks[-1]) * tick
-        for number, (waiting, part) in enumerate(zip(self._waiting, parts, strict=True)):
+        if self._has_begun:
+            # Only the first block needs its past, and renumbering that for each block is wasted.
+            events = replace(events, past=None)
+        events = numbered_as_in(self._profile, events)
+        if len(events):
+            self._has_begun = True
+        by_channel = split_channels(self._completer.admit(events), len(self._waiting))
+        self._latest_by_channel = self._check_order(by_channel, events.tick, closed_until)
+        for channel, block in enumerate(by_channel):
             # With no values for its circuit, a channel's events say nothing of its input.
-            waiting.append(part[:0] if number in self._failed else part)
-        self._latest_of = latest_of
-        if len(events) and max(latest_of) >= self.latest:
-            self._last, self.latest = events, max(latest_of)
+            self._waiting[channel].append(block[:0] if channel in self._failures else block)
+        if len(events) and max(self._latest_by_channel) >= self.latest:
+            self._newest_block = events
+            self.latest = max(self._latest_by_channel)
 
-    def release(self, last: bool) -> tuple[list[Events], Fraction]:
-        """Return each channel's completed events, and the time up to which they reach.
+    def release(self, at_end: bool) -> tuple[list[Events], Fraction]:
+        """Return each channel's newly completed events, and the time up to which they reach.
 
-        Unless these are the record's ``last``, the newest may have to wait for later ones.
+        A sign or a level is checked against the events that follow it. So the newest events may be
+        held back, unless the record is ``at_end``.
         """
-        until = math.inf if last else self._completer.final_until(self._last)
-        newest = self._time_of(self._last, -1)
-        self.held_back = max(float(newest) - until * float(self._scale), 0.0)
-        parts = [Events.concatenate(waiting) for waiting in self._waiting]
-        self._waiting = [[] for _ in parts]
-        return self._completer.push_channels(parts, until), newest - Fraction(self.held_back)
+        final_until = math.inf if at_end else self._completer.final_until(self._newest_block)
+        newest = self._exact_time(self._newest_block, -1)
+        self.held_back = max(float(newest) - final_until * float(self._clock_scale), 0.0)
+        by_channel = [Events.concatenate(blocks) for blocks in self._waiting]
+        self._waiting = [[] for _ in by_channel]
+        completed = self._completer.push_channels(by_channel, final_until)
+        return completed, newest - Fraction(self.held_back)
 
     def copy(self) -> Self:
-        """Return an intake that can be emptied while this one goes on."""
-        twin = copy.copy(self)
-        twin._waiting = [waiting.copy() for waiting in self._waiting]
-        twin._completer = copy.deepcopy(self._completer)
-        return twin
+        """Return a copy that can be emptied while this intake goes on."""
+        duplicate = copy.copy(self)
+        duplicate._waiting = [blocks.copy() for blocks in self._waiting]
+        duplicate._completer = copy.deepcopy(self._completer)
+        return duplicate
 
-    def _time_of(self, events: Events, index: int) -> Fraction:
-        return int(events.ticks[index]) * events.exact_tick * self._scale
+    def _check_order(
+        self, by_channel: list[Events], tick: float, closed_until: float
+    ) -> list[float]:
+        """Refuse new events that come too late, and return each channel's latest time with them."""
+        true_tick = tick * float(self._clock_scale)
+        latest_by_channel = self._latest_by_channel.copy()
+        for channel, block in enumerate(by_channel):
+            if not len(block):
+                continue
+            time = int(block.ticks[0]) * true_tick
+            earliest_allowed = max(latest_by_channel[channel], closed_until)
+            if time < earliest_allowed - _TIME_ROUNDING * abs(earliest_allowed):
+                raise InputError(
+                    f"The times are out of order: an event at {time:.12g} s follows one at "
+                    f"{self.latest:.12g} s. Push the events of all channels in time order."
+                )
+            latest_by_channel[channel] = int(block.ticks[-1]) * true_tick
+        return latest_by_channel
+
+    def _exact_time(self, events: Events, index: int) -> Fraction:
+        return int(events.ticks[index]) * events.exact_tick * self._clock_scale

@@ -18,7 +18,7 @@ from firmware_interface.support.errors import InputError
 
 Kernel = Callable[[Floats, int], ArrayLike]
 
-_FEW = 16  # intervals, up to which one call would save nothing
+_MAX_SEPARATE_CALLS = 16  # for so few intervals, a single call would save nothing
 _ROUNDING = 1e-13  # of a kernel's size, by which NumPy's loops for long and short arrays may differ
 # The functions that work point by point and are no ufuncs.
 _POINTWISE = frozenset({np.where, np.clip, np.sinc, np.real, np.imag, np.ones_like, np.zeros_like})
@@ -26,15 +26,16 @@ _POINTWISE = frozenset({np.where, np.clip, np.sinc, np.real, np.imag, np.ones_li
 
 def kernel_values(kernel: Kernel, times: Floats, numbers: Ints) -> Floats:
     """Return the kernel at ``times``, which has a row for each of the intervals ``numbers``."""
-    if len(numbers) > _FEW and (values := _all_at_once(kernel, times, numbers)) is not None:
-        some = [0, len(numbers) // 2, len(numbers) - 1]
-        expected = _one_by_one(kernel, times[some], numbers[some])
-        if np.abs(values[some] - expected).max() <= _ROUNDING * np.abs(expected).max():
+    values = _call_once(kernel, times, numbers) if len(numbers) > _MAX_SEPARATE_CALLS else None
+    if values is not None:  # it is trusted only if three intervals agree with separate calls
+        checked = [0, len(numbers) // 2, len(numbers) - 1]
+        expected = _call_for_each(kernel, times[checked], numbers[checked])
+        if np.abs(values[checked] - expected).max() <= _ROUNDING * np.abs(expected).max():
             return values
-    return _one_by_one(kernel, times, numbers)
+    return _call_for_each(kernel, times, numbers)
 
 
-def _one_by_one(kernel: Kernel, times: Floats, numbers: Ints) -> Floats:
+def _call_for_each(kernel: Kernel, times: Floats, numbers: Ints) -> Floats:
     rows = times.copy()
     for row, number in zip(rows, numbers.tolist(), strict=True):
         try:
@@ -53,10 +54,10 @@ def _one_by_one(kernel: Kernel, times: Floats, numbers: Ints) -> Floats:
     return rows
 
 
-def _all_at_once(kernel: Callable[..., Any], times: Floats, numbers: Ints) -> Floats | None:
-    """Return the values from one call, or None if the kernel cannot give them so."""
+def _call_once(kernel: Callable[..., Any], times: Floats, numbers: Ints) -> Floats | None:
+    """Return all intervals' values from one call, or None if the kernel cannot be called so."""
     try:
-        values = np.asarray(_plain(kernel(_Pointwise(times.copy()), numbers[:, None].copy())))
+        values = np.asarray(_unwrap(kernel(_Pointwise(times.copy()), numbers[:, None].copy())))
         return np.broadcast_to(values, times.shape).astype(np.float64, order="C", casting="safe")
     except Exception:  # a true fault of the kernel comes again when it is called as documented
         return None
@@ -68,17 +69,17 @@ class _Pointwise(NDArrayOperatorsMixin):
     def __init__(self, values: Any) -> None:
         self._values = values
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
         if method != "__call__" or ufunc.signature or ufunc.nout > 1:
             return NotImplemented
         if "out" in options:
-            options["out"] = tuple(map(_plain, options["out"]))
-        return _Pointwise(ufunc(*map(_plain, given), **options))
+            options["out"] = tuple(map(_unwrap, options["out"]))
+        return _Pointwise(ufunc(*map(_unwrap, operands), **options))
 
-    def __array_function__(self, function: Any, _: Any, given: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, _: Any, operands: Any, options: Any) -> Any:
         if function not in _POINTWISE:
             return NotImplemented
-        return _Pointwise(function(*map(_plain, given), **options))
+        return _Pointwise(function(*map(_unwrap, operands), **options))
 
     def __array__(self, *_: Any, **__: Any) -> Any:
         raise TypeError("The times of many intervals are no plain array.")
@@ -87,5 +88,5 @@ class _Pointwise(NDArrayOperatorsMixin):
         raise TypeError("The times of many intervals are neither true nor false.")
 
 
-def _plain(operand: Any) -> Any:
+def _unwrap(operand: Any) -> Any:
     return operand._values if isinstance(operand, _Pointwise) else operand

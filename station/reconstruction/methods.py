@@ -1,4 +1,4 @@
-"""A method and its options, checked once."""
+"""The names of the methods, and the `Settings` that hold a method with its checked options."""
 
 from __future__ import annotations
 
@@ -24,8 +24,8 @@ _DEFAULT_ITERATIONS = {
     "kaczmarz": 100,
     "random-kaczmarz": 100,
 }
-_OF_ITERATIONS = ("iterations", "relaxation", "tolerance")
-_NOT_TAKEN = {"auto": _OF_ITERATIONS, "pinv": _OF_ITERATIONS, "cg": ("relaxation",)}
+_ITERATION_OPTIONS = ("iterations", "relaxation", "tolerance")
+_REFUSED_OPTIONS = {"auto": _ITERATION_OPTIONS, "pinv": _ITERATION_OPTIONS, "cg": ("relaxation",)}
 _ITERATIONS_FOR_A_TOLERANCE = 10_000
 _MAX_ITERATIONS = 1_000_000
 
@@ -39,14 +39,9 @@ def require_seed(seed: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """How to solve.
+    """A method and its options, which are checked when it is made.
 
-    Attributes:
-        method: One of `METHODS`.
-        iterations: The most iterations to make.
-        relaxation: A number in (0, 2), or one for each iteration. It is 1 if left out.
-        tolerance: The relative residual at which to stop.
-        seed: For the orders of ``random-kaczmarz``.
+    The attributes are the options of `reconstruct` that have the same names.
     """
 
     method: str = "pinv"
@@ -60,7 +55,7 @@ class Settings:
             raise InputError(
                 f"The method {self.method!r} is unknown. {suggestion(str(self.method), METHODS)}"
             )
-        for option in _NOT_TAKEN.get(self.method, ()):
+        for option in _REFUSED_OPTIONS.get(self.method, ()):
             if getattr(self, option) is not None:
                 raise InputError(
                     f"The method {self.method} takes no {option}. Leave it out, or use the "
@@ -89,7 +84,7 @@ class Settings:
         return self.method == "auto"
 
     @property
-    def limit(self) -> int:
+    def max_iterations(self) -> int:
         """The most iterations that will be made."""
         if self.iterations is not None:
             return int(self.iterations)
@@ -100,11 +95,14 @@ class Settings:
         return _DEFAULT_ITERATIONS[self.method]
 
     def relaxations(self) -> Iterator[float]:
-        """``λ_n`` for each iteration."""
-        return itertools.islice(itertools.cycle(self._schedule.ravel().tolist()), self.limit)
+        """Yield the relaxation for each iteration."""
+        return itertools.islice(
+            itertools.cycle(self._schedule.ravel().tolist()), self.max_iterations
+        )
 
     @property
     def _schedule(self) -> Floats:
+        """The relaxation as an array: a single number, or one for each iteration."""
         return np.asarray(1.0 if self.relaxation is None else self.relaxation, np.float64)
 
     def _check_relaxation(self) -> None:
@@ -120,8 +118,8 @@ class Settings:
                     f"The relaxation is {value:g}, and the iteration converges only between 0 "
                     "and 2. Try 1 or 1.3."
                 )
-        if values.ndim and len(values) < self.limit:
+        if values.ndim and len(values) < self.max_iterations:
             raise InputError(
-                f"There are {len(values)} relaxations for {self.limit} iterations. "
+                f"There are {len(values)} relaxations for {self.max_iterations} iterations. "
                 "Give one for each, or a single number."
             )

@@ -1,41 +1,51 @@
 """The signal model for a record: the one that the caller names, or else the one that suits it.
 
 ``bandwidth="auto"`` always finds some band, even for a signal that has no band edge. So a few
-pieces of the record are also fitted by the smooth model, with some samples held out. The record is
-taken as smooth if that predicts them clearly better than the band does.
+excerpts of the record are also fitted by the smooth model, with some samples held out. A *miss* is
+the error with which a model predicts a sample that it has not seen. The record is taken to be
+smooth if the smooth model's misses are clearly smaller than the band's.
 """
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from firmware_interface.model import Events, Floats, Mask, Profile, Samples, require_profile
-from firmware_interface.model.sampler import counting, split_channels
-from station.reconstruction import options
-from station.reconstruction.bandwidth import bandwidth_of
+from station.reconstruction.bandwidth import PAUSE, bandwidth_of, channel_intervals
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
 from station.reconstruction.engine.front_ends import FrontEnd
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.stretch import Stretch, seen_by
 from station.reconstruction.model_options import allows_any_model
+from station.reconstruction.options import task_for_profile
 from station.reconstruction.result import CompletedRecord
 from station.reconstruction.task import BANDLIMITED, SMOOTH, Task
 
-HEAD = 1 << 19  # events at a record's start on which its model is chosen
-_PIECES, _PIECE = 3, 1024  # of those are looked at, of so many events a channel
-_MOST_GROUPS = 4  # of channels that are looked at, which are those that fit the band worst
-_NEARBY = 16  # cells to each side, over which the share of spare samples is counted
-_LEAST_SPARE = 0.05  # below which a residual says nothing of the miss
-_SMALL = 0.3  # of the usual miss is added to each, so that a lucky hit does not count for much
-_LARGE = 2.5  # times the usual miss, which noise seldom passes
-_HELD_OUT = 5  # one sample in so many
+_HEAD_EVENTS = 1 << 19  # at a record's start, on which its model is chosen
+_MAX_EXCERPTS = 3  # of those events
+_EXCERPT_EVENTS = 1024  # for each channel
+_MAX_GROUPS = 4  # only the groups of channels that fit the band worst are compared
+_HELD_OUT_ONE_IN = 5
 _GOOD_ENOUGH = 3e-3  # of the samples' swing: a band that predicts them so well is not questioned
-# The smooth model's misses, or their power, have to be so many times less, and by so many standard
-# errors more.
-_BETTER, _SURE = 1.15, 2.0
+
+_NEARBY_CELLS = 16  # to each side, over which the share of spare samples is counted
+_MIN_SPARE_SHARE = 0.05  # below which a residual says nothing of the miss
+
+# Both are in units of the median miss.
+_MISS_OFFSET = 0.3  # is added to each miss, so that a lucky hit does not count for much
+_LARGE_MISS = 2.5  # noise seldom passes this
+# The smooth model wins if its misses, or their power, are smaller by this factor, with so many
+# standard errors to spare.
+_MIN_ADVANTAGE = 1.15
+_STANDARD_ERRORS = 2.0
+
+
+class _BandMisses(NamedTuple):
+    by_channel: list[Floats]  # for each sample
+    relative_rms: float  # over the samples' swing
 
 
 def task_for_record(
@@ -45,116 +55,144 @@ def task_for_record(
     *,
     bandwidth: float | str | None = None,
     model: str | None = None,
-    **others: Any,
+    **options: Any,
 ) -> Task:
     """Return the task for a record, from the options of `reconstruct`.
 
-    ``head`` has the record's first events, and ``blocks`` gives all of them if they are needed.
+    Unlike `task_for_profile`, this can look at the events, and so resolves ``bandwidth="auto"``.
+    ``head`` has the record's first events. ``blocks`` is called only if all events are needed.
     """
-    if isinstance(bandwidth, str) and not others.get("band"):
+    if isinstance(bandwidth, str) and not options.get("band"):
         if model == SMOOTH and bandwidth.lower() == "auto":
             bandwidth = None
         else:
             bandwidth = bandwidth_of(blocks(), profile, bandwidth)
-            is_free = model is None and allows_any_model(**others)
-            if is_free and is_smooth(head, profile, bandwidth):
+            may_choose = model is None and allows_any_model(**options)
+            if may_choose and _is_smooth(head, profile, bandwidth):
+                model = SMOOTH
+                bandwidth = None
                 profile = replace(profile, bandwidth=None)
-                return task_for_record(head, blocks, profile, model=SMOOTH, chosen=True, **others)
-    event_rate = sample_rate(head, require_profile(profile)) if model == SMOOTH else None
-    return options.task_for_profile(
-        profile, bandwidth=bandwidth, model=model, event_rate=event_rate, **others
+                options["model_is_guessed"] = True
+    event_rate = _event_rate(head, require_profile(profile)) if model == SMOOTH else None
+    return task_for_profile(
+        profile, bandwidth=bandwidth, model=model, event_rate=event_rate, **options
     )
 
 
-def sample_rate(events: Events, profile: Profile) -> float | None:
-    """Return the events a second for each source, to two digits. Long pauses do not count."""
+def _event_rate(events: Events, profile: Profile) -> float | None:
+    """Return the events a second for each source to two digits, or None if there is no interval.
+
+    Long pauses do not count. Every event does, even where two make only one independent sample,
+    since the smooth model's knots and output follow the events.
+    """
     total = 0.0
-    parts = split_channels(events[:HEAD], len(profile.channels))
-    for part, encoder in zip(parts, profile.channels, strict=True):
-        steps = np.diff(counting(part, encoder).ticks) * events.tick
-        if len(steps) and steps.mean() > 0:
-            total += 1 / (steps[steps <= 100 * steps.mean()].mean() or steps.mean())
+    for _, intervals in channel_intervals(events[:_HEAD_EVENTS], profile):
+        if len(intervals) and intervals.mean() > 0:
+            without_pauses = intervals[intervals <= PAUSE * intervals.mean()]
+            total += 1 / (without_pauses.mean() or intervals.mean())
     return float(f"{total / np.linalg.matrix_rank(profile.mixing_matrix):.2g}") or None
 
 
-def is_smooth(events: Events, profile: Profile, bandwidth: float) -> bool:
-    """Tell whether the smooth model predicts held-out samples better than a band does."""
-    task = options.task_for_profile(profile, bandwidth=bandwidth, model=BANDLIMITED)
-    count, size = min(len(events), HEAD), _PIECE * len(profile.channels)
-    starts = np.linspace(0, max(count - size, 0), min(-(-count // size), _PIECES)).astype(int)
-    pieces = (replace(events[first : first + size], past=None) for first in starts.tolist())
-    records = (CompletedRecord.of_events(task, each) for each in pieces)
-    of_the_band, of_the_spline = np.hstack([_both_misses(each) for each in records])
-    if len(of_the_band) < 2 * _HELD_OUT:
+def _is_smooth(events: Events, profile: Profile, bandwidth: float) -> bool:
+    """Tell whether the smooth model predicts held-out samples clearly better than a band does."""
+    task = task_for_profile(profile, bandwidth=bandwidth, model=BANDLIMITED)
+    event_count = min(len(events), _HEAD_EVENTS)
+    size = _EXCERPT_EVENTS * len(profile.channels)
+    excerpt_count = min(math.ceil(event_count / size), _MAX_EXCERPTS)
+    misses = []
+    for first in np.linspace(0, max(event_count - size, 0), excerpt_count).astype(int).tolist():
+        excerpt = replace(events[first : first + size], past=None)
+        misses.append(_misses_of_both_models(CompletedRecord.of_events(task, excerpt)))
+    band_misses, smooth_misses = np.hstack(misses)
+    if len(band_misses) < 2 * _HELD_OUT_ONE_IN:
         return False
-    # Either it is better on the usual sample, or on the few large misses that set the SNR.
-    usually = np.log(of_the_band / of_the_spline), math.log(_BETTER)
-    large = np.maximum([of_the_band, of_the_spline], _LARGE) ** 2
-    in_power = large[0] - large[1], (_BETTER - 1) * np.mean(of_the_spline**2)
-    return any(
-        gains.mean() - _SURE * gains.std() / len(gains) ** 0.5 > least
-        for gains, least in (usually, in_power)
+    # It may be better on the usual sample, or on the few large misses that set the SNR.
+    if _mean_surely_exceeds(np.log(band_misses / smooth_misses), math.log(_MIN_ADVANTAGE)):
+        return True
+    power_saved = (
+        np.maximum(band_misses, _LARGE_MISS) ** 2 - np.maximum(smooth_misses, _LARGE_MISS) ** 2
     )
+    return _mean_surely_exceeds(power_saved, (_MIN_ADVANTAGE - 1) * np.mean(smooth_misses**2))
 
 
-def _both_misses(record: CompletedRecord) -> Floats:
+def _mean_surely_exceeds(values: Floats, threshold: float) -> bool:
+    return bool(values.mean() - _STANDARD_ERRORS * values.std() / len(values) ** 0.5 > threshold)
+
+
+def _misses_of_both_models(record: CompletedRecord) -> Floats:
     """Return the band's misses of some held-out samples, and in a second row the smooth model's."""
-    found, solved = [np.zeros((2, 0))], record.solution
-    misses = [_misses(each.limit) for each in solved.groups]
-    worst = np.argsort([-share for _, share in misses])[:_MOST_GROUPS]
-    for number in worst.tolist():
-        if misses[number][1] > _GOOD_ENOUGH:
-            group = solved.groups[number]
-            ticks = [solved.job.tick_of(channel) for channel in group.group.channels]
-            front_end = record.task.front_end(group.group)
-            found += _compared(group.limit.stretch, ticks, front_end, misses[number][0])
-    return np.hstack(found)
+    solution = record.solution
+    by_group = [_band_misses(solved.limit) for solved in solution.groups]
+    worst_groups = np.argsort([-misses.relative_rms for misses in by_group])[:_MAX_GROUPS]
+    pairs = [np.zeros((2, 0))]
+    for index in worst_groups.tolist():
+        solved, misses = solution.groups[index], by_group[index]
+        if misses.relative_rms > _GOOD_ENOUGH:
+            ticks = [solution.job.tick_in_cells(channel) for channel in solved.group.channels]
+            front_end = record.task.front_end(solved.group)
+            pairs += _pair_with_smooth(solved.limit.stretch, ticks, front_end, misses.by_channel)
+    return np.hstack(pairs)
 
 
-def _misses(limit: Limit) -> tuple[list[Floats], float]:
-    """Return by how much the band would miss each sample without it, and that over their swing.
+def _band_misses(limit: Limit) -> _BandMisses:
+    """Estimate by how much the band would miss each sample, had that sample been left out.
 
-    A sample's residual is its miss, times the share of the samples nearby that are spare.
+    No new solve is needed: a sample's residual is its miss, times the share of the samples nearby
+    that are spare.
     """
-    stretch, misses, error, swing = limit.stretch, [], 0.0, 1e-300
-    ends = np.sort(np.concatenate([samples.stop for samples, _ in stretch]))
+    stretch = limit.stretch
+    all_stops = np.sort(np.concatenate([samples.stop for samples, _ in stretch]))
+    needed_nearby = 2 * _NEARBY_CELLS / float(CELLS_PER_PERIOD) * stretch.components
+    by_channel = []
+    miss_energy = 0.0
+    swing_energy = 1e-300
     for (samples, gains), rows in zip(stretch, limit.rows, strict=True):
-        first, last = (ends.searchsorted(samples.stop + end) for end in (-_NEARBY, _NEARBY))
-        needed = 2 * _NEARBY / float(CELLS_PER_PERIOD) * stretch.components
-        spare = np.maximum(1 - needed / np.maximum(last - first, 1), _LEAST_SPARE)
-        seen = rows.sample(np.ascontiguousarray(seen_by(gains, limit.signal)))
-        misses.append((rows.value - seen) / spare)
+        first = all_stops.searchsorted(samples.stop - _NEARBY_CELLS)
+        last = all_stops.searchsorted(samples.stop + _NEARBY_CELLS)
+        spare_share = np.maximum(1 - needed_nearby / np.maximum(last - first, 1), _MIN_SPARE_SHARE)
+        fitted = rows.sample(np.ascontiguousarray(seen_by(gains, limit.signal)))
+        misses = (rows.value - fitted) / spare_share
+        by_channel.append(misses)
         if len(samples):
-            error += float(np.sum((misses[-1] / samples.unit) ** 2))
-            swing += float(np.var(samples.value / samples.unit)) * len(samples)
-    return misses, math.sqrt(error / swing)
+            miss_energy += float(np.sum((misses / samples.unit) ** 2))
+            swing_energy += float(np.var(samples.value / samples.unit)) * len(samples)
+    return _BandMisses(by_channel, math.sqrt(miss_energy / swing_energy))
 
 
-def _compared(
-    stretch: Stretch, ticks: list[float], front_end: FrontEnd, misses: list[Floats]
+def _pair_with_smooth(
+    stretch: Stretch, ticks: list[float], front_end: FrontEnd, band_misses: list[Floats]
 ) -> list[Floats]:
-    """Hold some of each channel's samples out, and pair these misses with the smooth fit's."""
-    from station.reconstruction.models.smooth import SmoothModel
+    """Fit the smooth model with some samples held out, and return both models' misses of those.
+
+    Each channel gives an array with the band's row and the smooth model's, in units of their
+    median.
+    """
+    from station.reconstruction.models.smooth import SmoothModel  # it needs SciPy
 
     model = SmoothModel(stretch, ticks, front_end)
-    held = [_held_out(track.around) for track in stretch.tracks]
-    fit = model.fit([model.usable(channel) & ~each for channel, each in enumerate(held)])
+    held_out = [_mark_held_out(track.around) for track in stretch.tracks]
+    fit = model.fit([model.usable(channel) & ~held for channel, held in enumerate(held_out)])
     pairs = []
-    for channel, (theirs, check) in enumerate(zip(misses, fit.checks, strict=True)):
+    for channel, (misses, check) in enumerate(zip(band_misses, fit.checks, strict=True)):
         inside = stretch.tracks[channel].inside
-        judged = (held[channel] & model.usable(channel))[inside]
-        both = np.abs([theirs[judged], check.miss[inside][judged]])
-        # Neighbours share their jitter, so the smooth model foresees some of it. That is no gain.
-        own = model.channels[channel]
-        both = np.sqrt(both**2 + (own.white + own.jitter)[inside][judged])
-        if both.any():
-            usual = np.median(both) or both.max()  # which makes the channels' units alike
-            pairs.append(both / usual + _SMALL)
+        judged = (held_out[channel] & model.usable(channel))[inside]
+        pair = np.abs([misses[judged], check.miss[inside][judged]])
+        # Neighbours share their jitter, so the smooth model foresees some of it. That is no gain,
+        # so the noise is added to both.
+        noise = model.channels[channel]
+        pair = np.sqrt(pair**2 + (noise.white + noise.jitter)[inside][judged])
+        if pair.any():
+            usual = np.median(pair) or pair.max()
+            pairs.append(pair / usual + _MISS_OFFSET)
     return pairs
 
 
-def _held_out(samples: Samples) -> Mask:
-    """Mark some samples, and with each the neighbours that overlap it and so give it away."""
-    shared = samples.stop[:-1] - samples.start[1:]
-    run = 3 if shared.clip(0).sum() > np.sum(samples.stop - samples.start) / 4 else 1
-    return np.asarray(np.arange(len(samples)) // run % _HELD_OUT == _HELD_OUT // 2)
+def _mark_held_out(samples: Samples) -> Mask:
+    """Mark a fifth of the samples. Where samples overlap, they are marked in runs of three.
+
+    A neighbour that overlaps a held-out sample would give it away.
+    """
+    overlaps = (samples.stop[:-1] - samples.start[1:]).clip(0)
+    run_length = 3 if overlaps.sum() > np.sum(samples.stop - samples.start) / 4 else 1
+    runs = np.arange(len(samples)) // run_length
+    return np.asarray(runs % _HELD_OUT_ONE_IN == _HELD_OUT_ONE_IN // 2)

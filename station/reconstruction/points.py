@@ -1,4 +1,10 @@
-"""Reconstruction from the signal's values at uneven times."""
+"""Reconstruction from the signal's values, or its derivatives, at uneven times.
+
+Each order of derivative of each signal becomes one channel of `Samples`. A mixing matrix says which
+signal each channel samples, and from there the route is that of a board's events.
+"""
+
+from __future__ import annotations
 
 from dataclasses import replace
 from fractions import Fraction
@@ -6,19 +12,19 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import ArrayLike
 
-from firmware_interface.model import Floats, Ints, Samples, as_seconds, require_positive
+from firmware_interface.model import Floats, Ints, Mask, Samples, as_seconds, require_positive
 from firmware_interface.model.samples import interpolating
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
-from station.reconstruction import options
 from station.reconstruction.methods import Relaxation, Settings
+from station.reconstruction.options import Initial, task_for
 from station.reconstruction.result import CompletedRecord, Reconstruction
 
-# In periods of the highest frequency. Averaging times this close changes the signal by 1e-11.
+# In periods of the highest frequency. Averaging points this close changes the signal by 1e-11.
 _SAME_TIME = 1e-6
-_MOST_EXACT = 1e-3  # of the usual error
-_HIGHEST_ORDER = 4
-_NODES = 15  # over one Nyquist period, from which a derivative is taken
+_MIN_RELATIVE_ERROR = 1e-3  # of the median error: no point is trusted more than this
+_MAX_ORDER = 4
+_DERIVATIVE_NODES = 15  # over one Nyquist period, from which a derivative is taken
 
 
 @long_job
@@ -32,37 +38,30 @@ def interpolate(
     iterations: int | None = None,
     relaxation: Relaxation | None = None,
     tolerance: float | None = None,
-    initial: options.Initial | None = None,
+    initial: Initial | None = None,
     seed: int = 0,
     quiet: bool = False,
     errors: ArrayLike | None = None,
     derivative: ArrayLike = 0,
     progress: Progress = quietly,
 ) -> Reconstruction:
-    """The bandlimited signal through point samples, its constant included.
+    """Reconstruct a bandlimited signal from its values at uneven times.
 
-    With ``auto``, exact points are passed through, and noisy ones are smoothed by as much noise as
-    they show.
+    With the method ``auto``, the result passes through exact points, and smooths noisy ones by as
+    much noise as they show. ``pocs`` is Gröchenig's iteration. The options that are not listed
+    here are those of `reconstruct`.
 
     Args:
         times: Seconds or dates, in any order. Values at the same time are averaged.
-        values: Of shape ``(n,)``, or a column for each signal. One that is not finite is missing.
+        values: One for each time, or a column for each of several signals. A value that is not
+            finite counts as missing.
         bandwidth: The highest frequency, in Hz.
-        rate: Output samples a second; four times the bandwidth if left out.
-        method: As for `reconstruct`, like all that follow. ``pocs`` is Gröchenig's iteration.
-        iterations: How many steps an iterative method makes.
-        relaxation: A number in (0, 2), or one for each iteration.
-        tolerance: The relative residual at which to stop.
-        initial: The first estimate.
-        seed: For ``random-kaczmarz``.
-        quiet: Keep the warnings in the diagnosis, and do not issue them.
-        errors: Each value's standard deviation, or one for all. ``auto`` trusts each accordingly.
-        derivative: The order of the derivative that each point samples, from 0 to 4, or one for
-            all. With no value among them, the signal's mean is taken to be zero.
-        progress: Told how far the work is. It may raise `Cancelled`.
+        errors: Each value's standard deviation, or one for all. ``auto`` weighs the values by them.
+        derivative: The order of the derivative that each point samples, from 0 to 4, or one order
+            for all. If no point has order 0, the signal's mean is taken to be zero.
 
     Returns:
-        A `Waveform` from the first time to the last, with a ``diagnosis``.
+        A `Waveform` from the first time to the last, which also has a ``diagnosis`` and ``sigma``.
 
     Raises:
         InputError: The arrays do not match, or a signal has values at fewer than two times.
@@ -76,77 +75,73 @@ def interpolate(
         -0.5440 -0.5440
     """
     settings = Settings(method, iterations, relaxation, tolerance, seed)
-    seconds, columns = _checked(times, values)
+    seconds, columns = _checked_points(times, values)
     if method == "pocs" and np.any(derivative):
         raise InputError("pocs needs orthogonal kernels, and derivatives have none. Use auto.")
-    if not quiet and (missing := np.count_nonzero(~np.isfinite(columns))):
-        warn(f"{missing:,} of the values are missing or not finite, and were left out.")
-    orders, spread = _orders(derivative, len(seconds)), _errors(errors, columns.shape)
-    present, signals = np.isfinite(columns), columns.shape[1]
-    used = seconds[present.any(axis=1)]
-    if min(len(np.unique(seconds[own])) for own in present.T) < 2:
+    is_present = np.isfinite(columns)
+    if not quiet and not is_present.all():
+        missing_count = np.count_nonzero(~is_present)
+        warn(f"{missing_count:,} of the values are missing or not finite, and were left out.")
+    orders = _checked_orders(derivative, len(seconds))
+    stated_errors = _checked_errors(errors, columns.shape)
+    if min(len(np.unique(seconds[has_value])) for has_value in is_present.T) < 2:
         raise InputError("A signal has values at fewer than two times. Give more points.")
-    # Each order of each signal is a channel, in units that make their sizes alike.
-    first, band = used.min(), require_positive("bandwidth", bandwidth)
-    size = (2 * np.pi * band) ** -orders[:, None].astype(np.float64)
-    stated = spread * size
-    usual = float(np.median(stated[present & (stated > 0)])) if stated[present].any() else 0.0
-    variance = np.maximum(stated / usual, _MOST_EXACT) ** 2 if usual else np.ones_like(stated)
-    steps = np.diff(np.unique(used))
-    spacing = float(np.minimum(steps, 1 / (2 * band)).mean())
-    pairs = [(k, order) for k in range(signals) for order in np.unique(orders[present[:, k]])]
+    bandwidth = require_positive("bandwidth", bandwidth)
+
+    used_times = seconds[is_present.any(axis=1)]
+    start = used_times.min()
+    origin = Fraction(start)
+    mean_spacing = float(np.minimum(np.diff(np.unique(used_times)), 1 / (2 * bandwidth)).mean())
+    # Scaled so, each derivative of a tone at the band's edge is as large as the tone.
+    scale = (2 * np.pi * bandwidth) ** -orders[:, None].astype(np.float64)
+    scaled_values = columns * scale
+    usual_error, variances = _relative_variances(stated_errors * scale, is_present)
+    energies = variances / mean_spacing
+
     channels = []
-    for k, order in pairs:
-        own = present[:, k] & (orders == order)
-        point = seconds[own] - first, (columns * size)[own, k], variance[own, k] / spacing
-        samples = _points(*point, Fraction(first), band)
-        channels.append(_derivatives(samples, order, band) if orders.any() else samples)
+    signal_of_channel = []
+    valueless_signals = []
+    for signal, has_value in enumerate(is_present.T):
+        for order in np.unique(orders[has_value]):
+            rows = has_value & (orders == order)
+            points = _as_samples(
+                seconds[rows] - start,
+                scaled_values[rows, signal],
+                energies[rows, signal],
+                origin,
+                bandwidth,
+            )
+            channels.append(_as_derivatives(points, order, bandwidth) if orders.any() else points)
+            signal_of_channel.append(signal)
+        if 0 not in orders[has_value]:
+            valueless_signals.append(signal)
+    # Derivatives leave a signal's constant open. It is pinned to zero at one point in the middle,
+    # and its mean is taken out afterwards.
+    for signal in valueless_signals:
+        middle = np.array([np.ptp(used_times) / 2])
+        pin = _as_samples(middle, np.zeros(1), np.ones(1) / mean_spacing, origin, bandwidth)
+        channels.append(_as_derivatives(pin, 0, bandwidth))
+        signal_of_channel.append(signal)
 
-    # With no value, a signal is pinned at one point, and its mean is taken out afterwards.
-    floating = [k for k in range(signals) if (k, 0) not in pairs]
-    pin = _points(
-        np.array([np.ptp(used) / 2]), np.zeros(1), np.ones(1) / spacing, Fraction(first), band
-    )
-    channels += [_derivatives(pin, 0, band)] * len(floating)
-    mixing = np.eye(signals)[[k for k, _ in pairs] + floating]
-
-    task = options.task_for(mixing, band, rate, settings, initial)
-    task = replace(task, points=not orders.any(), noise=usual**2 * spacing)
-    record = CompletedRecord(task, channels, Fraction(first), Fraction(used.max()))
+    mixing = np.eye(columns.shape[1])[signal_of_channel]
+    task = task_for(mixing, bandwidth, rate, settings, initial)
+    task = replace(task, has_points=not orders.any(), stated_noise=usual_error**2 * mean_spacing)
+    record = CompletedRecord(task, channels, origin, Fraction(used_times.max()))
     result = record.result(quiet, progress)
-    result.columns[:, floating] -= result.columns[:, floating].sum(axis=0) / max(len(result), 1)
+    means = result.columns[:, valueless_signals].sum(axis=0) / max(len(result), 1)
+    result.columns[:, valueless_signals] -= means
     return result
 
 
-def _orders(derivative: ArrayLike, count: int) -> Ints:
-    orders = np.asarray(derivative)
-    if orders.shape not in ((), (count,)) or not np.isin(orders, range(_HIGHEST_ORDER + 1)).all():
-        raise InputError(
-            f"derivative has shape {orders.shape} for {count} points, or another value than 0 to "
-            f"{_HIGHEST_ORDER}. Give one whole number, or one for each point."
-        )
-    return np.broadcast_to(orders, count).astype(np.int64)
-
-
-def _errors(errors: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
+def _checked_points(times: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats]:
+    """Return the times in seconds, and the values with a column for each signal."""
     try:
-        given = np.asarray(0.0 if errors is None else errors, np.float64)
-        spread = np.broadcast_to(given[:, None] if given.ndim == 1 else given, shape)
-    except (TypeError, ValueError) as error:
-        raise InputError("The errors do not match the values. Give one for each.") from error
-    if len(wrong := np.flatnonzero(~((spread >= 0) & (spread < np.inf)).all(axis=1))):
-        raise InputError(
-            f"The error of point {wrong[0] + 1} is {spread[wrong[0]].min()}. Give zero or more."
-        )
-    return spread
-
-
-def _checked(times: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats]:
-    try:
-        seconds, columns = np.asarray(as_seconds(times), np.float64), np.asarray(values, np.float64)
+        seconds = np.asarray(as_seconds(times), np.float64)
+        columns = np.asarray(values, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"The points are not numbers: {error}. Give two arrays.") from error
-    columns = columns[:, None] if columns.ndim == 1 else columns
+    if columns.ndim == 1:
+        columns = columns[:, None]
     if seconds.ndim != 1 or columns.ndim != 2 or len(columns) != len(seconds) or not columns.size:
         raise InputError(
             f"There are times of shape {seconds.shape} and values of shape {np.shape(values)}. "
@@ -158,25 +153,73 @@ def _checked(times: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats]:
     return seconds, columns
 
 
-def _points(
-    times: Floats, values: Floats, energy: Floats, origin: Fraction, band: float
+def _checked_orders(derivative: ArrayLike, count: int) -> Ints:
+    """Return the order of derivative of each of ``count`` points."""
+    orders = np.asarray(derivative)
+    if orders.shape not in ((), (count,)) or not np.isin(orders, range(_MAX_ORDER + 1)).all():
+        raise InputError(
+            f"derivative has shape {orders.shape} for {count} points, or another value than 0 to "
+            f"{_MAX_ORDER}. Give one whole number, or one for each point."
+        )
+    return np.broadcast_to(orders, count).astype(np.int64)
+
+
+def _checked_errors(errors: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
+    """Return each value's standard deviation, which is zero if none is given."""
+    try:
+        given = np.asarray(0.0 if errors is None else errors, np.float64)
+        deviations = np.broadcast_to(given[:, None] if given.ndim == 1 else given, shape)
+    except (TypeError, ValueError) as error:
+        raise InputError("The errors do not match the values. Give one for each.") from error
+    is_sound = ((deviations >= 0) & (deviations < np.inf)).all(axis=1)
+    if not is_sound.all():
+        index = np.argmin(is_sound)
+        raise InputError(
+            f"The error of point {index + 1} is {deviations[index].min()}. Give zero or more."
+        )
+    return deviations
+
+
+def _relative_variances(errors: Floats, is_present: Mask) -> tuple[float, Floats]:
+    """Return the median of the errors above zero, and each value's variance in that unit."""
+    if not errors[is_present].any():
+        return 0.0, np.ones_like(errors)
+    usual_error = float(np.median(errors[is_present & (errors > 0)]))
+    return usual_error, np.maximum(errors / usual_error, _MIN_RELATIVE_ERROR) ** 2
+
+
+def _as_samples(
+    times: Floats, values: Floats, energies: Floats, origin: Fraction, bandwidth: float
 ) -> Samples:
-    """In time order, with those at one time averaged."""
+    """Return points as `Samples` in time order. Those at one time become their weighted mean."""
     order = np.argsort(times, kind="stable")
-    times, values, weight = times[order], values[order], 1 / energy[order]
-    which = np.cumsum(np.diff(times, prepend=times[:1]) > _SAME_TIME / band)
-    total = np.bincount(which, weight)
-    times, means = (np.bincount(which, weight * each) / total for each in (times, values))
-    return Samples(times, times, means, origin=origin, points=True, energy=1 / total)
+    times, values, weights = times[order], values[order], 1 / energies[order]
+    cluster = np.cumsum(np.diff(times, prepend=times[:1]) > _SAME_TIME / bandwidth)
+    total_weights = np.bincount(cluster, weights)
+    mean_times = np.bincount(cluster, weights * times) / total_weights
+    means = np.bincount(cluster, weights * values) / total_weights
+    return Samples(
+        mean_times, mean_times, means, origin=origin, points=True, energy=1 / total_weights
+    )
 
 
-def _derivatives(points: Samples, order: int, band: float) -> Samples:
-    """Each point as the derivative of the polynomial through the signal around it."""
+def _as_derivatives(points: Samples, order: int, bandwidth: float) -> Samples:
+    """Return points of a derivative as samples of the signal itself.
+
+    Each is a weighted sum of the signal at some nodes around the point. The weights give the
+    derivative of the polynomial through those nodes.
+    """
     assert points.energy is not None
-    reach = 1 / (4 * band)
-    weights = interpolating(_NODES, np.array([0.5]), order)[0] / (4 * np.pi * band * reach) ** order
-    # The paper's weight 1 / energy needs a kernel of the size of an integral's.
-    time = 1 / points.energy
-    shape, value = np.outer(time, weights), time * points.value
-    start, stop = points.start - reach, points.stop + reach
-    return Samples(start, stop, value, origin=points.origin, shape=shape, energy=time)
+    half_width = 1 / (4 * bandwidth)
+    weights = interpolating(_DERIVATIVE_NODES, np.array([0.5]), order)[0]
+    weights = weights / (4 * np.pi * bandwidth * half_width) ** order
+    # The paper weighs a sample by 1 / energy, which needs a kernel of the size of an integral's.
+    durations = 1 / points.energy
+    return Samples(
+        points.start - half_width,
+        points.stop + half_width,
+        durations * points.value,
+        origin=points.origin,
+        shape=np.outer(durations, weights),
+        energy=durations,
+    )

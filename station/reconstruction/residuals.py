@@ -10,23 +10,26 @@ from station.reconstruction.engine import limit, workers
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
 from station.reconstruction.engine.stretch import Axis, Stretch, Track
 
-_LEVEL = -14  # a fixed damping, so that the result is linear in the values and smooth in the times
-_MARGIN = 64  # cells
+# The damping is fixed, so that the result is linear in the values and smooth in the times.
+_PRIOR_LEVEL = -14
+_MARGIN_CELLS = 64  # before the first sample and after the last
 
 
 def residuals(samples: Samples, bandwidth: float) -> Floats:
-    """``s - S u`` for the limit ``u``, in the unit of the samples.
+    """Return ``s - S u`` for the samples ``s`` and their limit ``u``, in the unit of the samples.
 
-    It is zero for an interval of over 39 Nyquist periods.
+    Nothing is repaired. An interval of over 39 Nyquist periods gives no equation, and gets zero.
     """
     if not len(samples):
         return np.zeros(0)
-    rate = 2 * Fraction(bandwidth) * CELLS_PER_PERIOD
-    base = math.floor((samples.origin + Fraction(samples.start[0])) * rate) - _MARGIN
-    axis = Axis(base, 2 * (int((samples.stop[-1] - samples.start[0]) * rate / 2) + _MARGIN), rate)
-    cells = axis.in_cells(samples)
+    cell_rate = 2 * Fraction(bandwidth) * CELLS_PER_PERIOD
+    start = samples.origin + Fraction(samples.start[0])
+    half_length = int((samples.stop[-1] - samples.start[0]) * cell_rate / 2) + _MARGIN_CELLS
+    axis = Axis(math.floor(start * cell_rate) - _MARGIN_CELLS, 2 * half_length, cell_rate)
+    in_cells = axis.in_cells(samples)
+    track = Track(in_cells, slice(0, len(in_cells)), in_cells)
     with workers.one_blas_thread():
-        found = limit.solve(
-            Stretch((Track(cells, slice(0, len(cells)), cells),), np.eye(1), axis), 0, _LEVEL
-        )
-    return found.residuals[0] * (found.rows[0].weight > 0) / (1 if samples.points else float(rate))
+        solution = limit.solve(Stretch((track,), np.eye(1), axis), 0, _PRIOR_LEVEL)
+    has_equation = solution.rows[0].weight > 0
+    cells_per_unit = 1 if samples.points else float(cell_rate)  # an integral scales with time
+    return solution.residuals[0] * has_equation / cells_per_unit

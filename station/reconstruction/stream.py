@@ -1,4 +1,4 @@
-"""A record of events that arrive in blocks, from a board or from a file."""
+"""The decoding of a record whose events arrive in blocks, from a board or from a file."""
 
 import copy
 from collections.abc import Iterable, Iterator
@@ -11,38 +11,47 @@ from station.reconstruction.task import Task
 
 
 class EventStream:
-    """Joins an `Intake` to a `Decoding`. The record begins with the first event of ``opening``."""
+    """An `Intake` that feeds a `Decoding`.
 
-    def __init__(self, task: Task, opening: Events) -> None:
-        self.intake = Intake(task, opening)
-        self.decoding = Decoding(task, self.intake.first)
-        self._due = self.decoding.decoder.due
+    The record begins at the first event of ``first_block``, which must still be pushed.
+    """
 
-    def push(self, events: Events, patient: bool = False) -> Iterable[Waveform]:
+    def __init__(self, task: Task, first_block: Events) -> None:
+        self.intake = Intake(task, first_block)
+        self.decoding = Decoding(task, self.intake.start)
+        self._next_output_due = self.decoding.decoder.next_output_due
+
+    def push(self, events: Events, may_defer: bool = False) -> Iterable[Waveform]:
         """Add events, and return the output that has become final.
 
-        Events with which no output is due are only checked and kept.
+        Until more output is due, events are only checked and kept, so a small push is cheap.
+        `Decoder.push` explains ``may_defer``.
         """
         self.intake.add(events, self.decoding.decoder.closed_until)
-        return self._decoded(patient) if self.intake.latest >= self._due else ()
+        if self.intake.latest >= self._next_output_due:
+            return self._decode_waiting(may_defer)
+        return ()
 
     def flush(self) -> Iterator[Waveform]:
-        """End the record, and give the rest of the output."""
-        yield from self.decoding.push(*self.intake.release(last=True), patient=True)
+        """End the record, and yield the rest of the output."""
+        channels, newest = self.intake.release(at_end=True)
+        yield from self.decoding.push(channels, newest, may_defer=True)
         yield from self.decoding.flush()
 
     def through(self, blocks: Iterable[Events]) -> Iterator[Waveform]:
-        """Push every block and flush, in bounded memory and without leaving a core idle."""
+        """Push every block and flush, and yield the output. Memory stays bounded."""
         for block in blocks:
-            yield from self.push(block, patient=True)
+            yield from self.push(block, may_defer=True)
         yield from self.flush()
 
     def copy(self) -> Self:
-        """Return a stream that can be flushed while this one goes on."""
-        twin = copy.copy(self)
-        twin.intake, twin.decoding = self.intake.copy(), self.decoding.copy()
-        return twin
+        """Return a copy that can be flushed while this stream goes on."""
+        duplicate = copy.copy(self)
+        duplicate.intake = self.intake.copy()
+        duplicate.decoding = self.decoding.copy()
+        return duplicate
 
-    def _decoded(self, patient: bool) -> Iterator[Waveform]:
-        yield from self.decoding.push(*self.intake.release(last=False), patient)
-        self._due = self.decoding.decoder.due + self.intake.held_back
+    def _decode_waiting(self, may_defer: bool) -> Iterator[Waveform]:
+        channels, newest = self.intake.release(at_end=False)
+        yield from self.decoding.push(channels, newest, may_defer)
+        self._next_output_due = self.decoding.decoder.next_output_due + self.intake.held_back

@@ -1,12 +1,12 @@
-"""The method ``auto``: the limit of POCS for the mended samples, in linear time."""
+"""The decoder of the method ``auto``: the limit of POCS for the mended samples, in linear time."""
 
 from dataclasses import replace
 
 from station.reconstruction.decoders import paper
 from station.reconstruction.decoders.base import Piece
 from station.reconstruction.decoders.grid import OutputGrid
-from station.reconstruction.decoders.group_output import GroupOutput, piece_of
-from station.reconstruction.decoders.job import Job
+from station.reconstruction.decoders.group_output import GroupOutput, combine_groups
+from station.reconstruction.decoders.job import GroupLimit, Job
 from station.reconstruction.decoders.readout import Readout
 from station.reconstruction.decoders.solution import SolvedJob
 from station.reconstruction.decoders.tiled import TiledDecoder
@@ -16,10 +16,11 @@ from station.reconstruction.engine.prior import LOWEST
 from station.reconstruction.methods import Settings
 from station.reconstruction.mixing import Group
 
-# Below this density the least-norm answer to exact samples needs a sharper edge than the prior's.
-_SPARSE = 1.1
-_QUICK_SAMPLES = 1500  # that the dense solvers take in well under a second
-_EXACT = LOWEST + 4  # the prior's level up to which the samples have shown no noise
+# Below this density, the least-norm answer to exact samples needs a sharper band edge than the
+# engine's prior has.
+_SPARSE_DENSITY = 1.1
+_MAX_PINV_SAMPLES = 1500  # the dense solvers take this many in well under a second
+_MAX_EXACT_LEVEL = LOWEST + 4  # the prior's level up to which the samples have shown no noise
 
 
 class BandlimitedDecoder(TiledDecoder):
@@ -27,36 +28,42 @@ class BandlimitedDecoder(TiledDecoder):
 
     keeps_equations = False
 
-    def takes_whole(self) -> bool:
-        return super().takes_whole() or self._is_short_and_sparse()
+    def wants_one_job(self) -> bool:
+        return super().wants_one_job() or self._is_short_and_sparse()
 
-    def decode(self, job: Job, each: workers.Map) -> Piece:
-        """Each group's equations are dropped once it is read out, so many fit into one job."""
+    def decode(self, job: Job, map_groups: workers.Map) -> Piece:
+        """Solve each group and read it out at once.
+
+        A group's equations are then dropped before the next is solved, so many fit into one job.
+        """
         grid = OutputGrid.of(job)
 
-        def output_of(group: Group) -> GroupOutput:
+        def decode_group(group: Group) -> GroupOutput:
             return Readout(grid, job.solve(group)).output(job.task.sigma)
 
-        return piece_of(grid, list(each(output_of, job.task.groups)))
+        return combine_groups(grid, list(map_groups(decode_group, job.task.groups)))
 
     def output(self, solution: SolvedJob) -> Piece:
         piece = solution.limit
-        if solution is self.solution and self._is_short_and_sparse() and _is_exact(solution):
+        if (
+            solution is self.whole_solution
+            and self._is_short_and_sparse()
+            and all(map(_has_exact_samples, solution.groups))
+        ):
             piece = paper.last_iterate(solution, Settings("pinv"))
         if self.task.bounds:
             return replace(piece, bounds=paper.bounds(solution))
         return piece
 
     def _is_short_and_sparse(self) -> bool:
-        unknowns = self.cells / CELLS_PER_PERIOD * self.task.mixing.shape[1]
-        is_short = self.held <= _QUICK_SAMPLES and self.cells <= paper.ONE_STRETCH
-        return is_short and not self.task.span and self.held < _SPARSE * unknowns
+        unknowns = self.cell_count / CELLS_PER_PERIOD * self.task.source_count
+        is_short = self.held_count <= _MAX_PINV_SAMPLES and self.cell_count <= paper.MAX_WHOLE_SIZE
+        is_sparse = self.held_count < _SPARSE_DENSITY * unknowns
+        return is_short and is_sparse and not self.task.span
 
 
-def _is_exact(solution: SolvedJob) -> bool:
-    return all(
-        not each.glitches
-        and len(each.limit.rows[0].value) > 1
-        and (each.limit.model or (0, 0))[0] <= _EXACT
-        for each in solution.groups
-    )
+def _has_exact_samples(solved: GroupLimit) -> bool:
+    """Tell whether a group has several samples, and they show neither a glitch nor noise."""
+    limit = solved.limit
+    prior_level = limit.model[0] if limit.model else 0
+    return not solved.glitches and len(limit.rows[0].value) > 1 and prior_level <= _MAX_EXACT_LEVEL

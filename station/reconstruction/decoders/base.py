@@ -1,4 +1,4 @@
-"""What every decoder does, and what it gives."""
+"""The interface of every decoder, and the `Piece` of output that it gives."""
 
 from __future__ import annotations
 
@@ -19,12 +19,16 @@ Channels = Sequence[Events] | Sequence[Samples]  # one block for each channel
 
 @dataclass(frozen=True)
 class Piece:
-    """Output samples from number ``first`` on.
+    """A run of consecutive output values. Its arrays have a column for each source.
 
     Attributes:
-        value: A column for each source, as ``valid`` has, and ``sigma`` if it was asked for.
-        misfit: That of ``value``, which for an iterate is larger than the limit's.
-        findings: For each group of channels.
+        first: The number of the first value, which lies at ``first / task.rate`` seconds.
+        value: The values, in volts.
+        valid: Whether each value's error is small enough to use.
+        sigma: Each value's error bar, if the task asks for it.
+        misfit: How well ``value`` explains the samples. An iterate does worse than the limit.
+        findings: What was seen of each group of channels.
+        bounds: The bounds of the sampling operator, if the task asks for them.
     """
 
     first: int
@@ -35,33 +39,38 @@ class Piece:
     findings: Sequence[GroupFindings]
     bounds: Bounds | None = None
 
-    def __getitem__(self, part: slice) -> Piece:
-        sigma = None if self.sigma is None else self.sigma[part]
-        first = self.first + (part.start or 0)
+    def __getitem__(self, rows: slice) -> Piece:
+        """Return some of the values, with the misfit and the findings of the whole piece."""
+        sigma = None if self.sigma is None else self.sigma[rows]
+        first = self.first + (rows.start or 0)
         return replace(
-            self, first=first, value=self.value[part], valid=self.valid[part], sigma=sigma
+            self, first=first, value=self.value[rows], valid=self.valid[rows], sigma=sigma
         )
 
 
 class Decoder(ABC):
-    """Decodes one record, which begins at ``first`` seconds.
+    """The decoder of one record, which begins at ``start`` seconds.
 
     Attributes:
-        streams: Whether it can give output before the record has ended.
+        can_stream: Whether it can give output before the record has ended.
     """
 
-    streams: ClassVar[bool] = True
+    can_stream: ClassVar[bool] = True
 
-    def __init__(self, task: Task, first: Fraction) -> None:
+    def __init__(self, task: Task, start: Fraction) -> None:
         self.task = task
 
     @abstractmethod
-    def push(self, channels: Channels, newest: Fraction, patient: bool = False) -> Iterator[Piece]:
-        """Add each channel's completed events up to ``newest`` seconds, or its samples.
+    def push(
+        self, channels: Channels, newest: Fraction, may_defer: bool = False
+    ) -> Iterator[Piece]:
+        """Add more of the record, and return the output that has become final.
 
-        Returns:
-            The output that has become final. If the caller is ``patient``, some of it may be left
-            for a later call, so that the work is done in larger pieces.
+        Args:
+            channels: Each channel's next completed events, or its samples.
+            newest: The time in seconds up to which the record is complete with them.
+            may_defer: Allow some output to be left for a later call, so that the work is done in
+                larger jobs.
         """
 
     @abstractmethod
@@ -70,14 +79,14 @@ class Decoder(ABC):
 
     @abstractmethod
     def copy(self) -> Self:
-        """Return a decoder that can be flushed while this one goes on."""
+        """Return a copy that can be flushed while this decoder goes on."""
 
     @property
     @abstractmethod
-    def due(self) -> float:
-        """The time that the record has to reach before a push can give more output."""
+    def next_output_due(self) -> float:
+        """The time in seconds that the record must reach before a push can give more output."""
 
     @property
     @abstractmethod
     def closed_until(self) -> float:
-        """The time before which an event would now come too late."""
+        """The time in seconds before which a new event would come too late to be used."""

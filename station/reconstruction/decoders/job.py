@@ -1,4 +1,10 @@
-"""One job: a run of tiles, whose samples are mended and solved. It shares no state."""
+"""One job: a run of tiles whose samples are mended and solved, apart from all other jobs.
+
+`Job.solve` is where events become a signal. Each channel's events near the tiles make a `Train`.
+The channel's encoder turns the train's intervals into `Samples`, which a `Track` holds in units of
+cells. A group's tracks are a `Stretch`, which the repair mends and the engine solves for its
+`Limit`.
+"""
 
 from __future__ import annotations
 
@@ -25,12 +31,20 @@ from station.reconstruction.task import Task
 
 Blocks = Sequence[Events] | Sequence[Samples]  # one channel's, in time order
 
-BEYOND = 8  # events or samples that are taken from beyond each end of a stretch
+EXTRA_EVENTS = 8  # events or samples that a job takes from beyond each end of its context
+_MAX_TICKS = 2.0**62  # keeps a time far outside the record within a 64-bit integer
 
 
 @dataclass(frozen=True)
 class GroupLimit:
-    """A group of channels: its samples as they were given, its limit, and its glitches."""
+    """A solved group of channels.
+
+    Attributes:
+        group: The channels.
+        given: Their samples before any repair.
+        limit: The solution for the mended samples.
+        glitches: What the repair found, in time order.
+    """
 
     group: Group
     given: Stretch
@@ -39,140 +53,186 @@ class GroupLimit:
 
     @property
     def is_silent(self) -> bool:
+        """Whether none of the channels has a sample."""
         return not any(len(track.around) for track in self.given.tracks)
 
 
 @dataclass(frozen=True)
 class Job:
-    """The tiles from cell ``start`` to ``stop``, faded in and out around those two.
+    """A part of the record that is decoded in one go.
 
-    ``blocks`` has, for each channel, blocks that cover them and their context. Only the output
-    samples in ``wanted`` are made.
+    Attributes:
+        task: What is asked for.
+        blocks: For each channel, blocks of events or samples that cover the tiles and their
+            context.
+        start: The cell at which the first tile begins. The output fades in around it.
+        stop: The cell at which the last tile ends. The output fades out around it.
+        wanted_outputs: The numbers of the record's output values. No others are made.
     """
 
     task: Task
     blocks: tuple[Blocks, ...]
     start: int
     stop: int
-    wanted: range
+    wanted_outputs: range
 
     @cached_property
     def axis(self) -> Axis:
-        context = self.task.layout.context
+        """The cells of the tiles, and of the context to each side."""
+        context = self.task.tiling.context
         return Axis(self.start - context, self.stop - self.start + 2 * context, self.task.cell_rate)
 
     def solve(self, group: Group) -> GroupLimit:
         """Mend a group's samples, and find their limit."""
-        tracks = tuple(Track.of(self.source(number), self.axis) for number in group.channels)
-        given = stretch = Stretch(tracks, group.gains, self.axis, self._initial(group, tracks))
-        if self.task.staircase and self.task.initial is None:
-            # The input stays between two levels, so within half a step of the staircase.
-            step = max(track.train.encoder.level_step for track in tracks if track.train)
-            given = stretch = replace(given, initial_error=(step / 2) ** 2 or math.inf)
-        if given.initial is None and all(map(_falls_silent, tracks)):
+        given = stretch = self._stretch_of(group)
+        if given.initial is None and all(map(_silence_is_informative, given.tracks)):
             stretch = replace(given, initial=partial(_joined_dots, given))
-        reach, noise = self.task.layout.reach, self._least_noise(group, given)
 
-        solver = Solver(noise, reach)
-        best, glitches = mended(stretch, solver)
-        best = solver.finished(best)
-        # With a first estimate, the prior shrinks only the difference from that.
-        if best.model and best.model[0] > UNBIASED and stretch.initial is None:
-            best = unshrunk(best)
-        if group.channels != (0,):
-            glitches = [replace(each, channel=group.channels[each.channel]) for each in glitches]
-        return GroupLimit(group, given, best, in_order(glitches))
+        solver = Solver(self._min_noise(group, given), self.task.tiling.low_pass_reach)
+        limit, glitches = mended(stretch, solver)
+        limit = solver.finished(limit)
+        # A strong prior shrinks the signal, so lines and pulses that stand out get their size back.
+        # With a first estimate there is no need, since only the difference from that is shrunk.
+        has_strong_prior = limit.model and limit.model[0] > UNBIASED
+        if has_strong_prior and stretch.initial is None:
+            limit = unshrunk(limit)
+        return GroupLimit(group, given, limit, in_order(with_board_channels(glitches, group)))
 
-    def owned(self, samples: Samples) -> slice:
-        """Return the samples that end between the job's own borders."""
-        context = self.task.layout.context
+    def within_tiles(self, samples: Samples) -> slice:
+        """Return the slice of those samples that end within the tiles, and not in the context."""
+        context = self.task.tiling.context
         first, last = samples.stop.searchsorted([context, self.axis.span - context]).tolist()
         return slice(first, last)
 
-    def tick_of(self, channel: int) -> float:
-        """Return the resolution of a channel's times in cells, which is zero for samples."""
+    def tick_in_cells(self, channel: int) -> float:
+        """Return the resolution of a channel's timer in cells, or zero if it has no events."""
         ticks = (getattr(block, "tick", 0.0) for block in self.blocks[channel] if len(block))
         return max(ticks, default=0.0) * self.axis.rate
 
-    def source(self, channel: int) -> Train | Samples:
-        """Return what a channel has on the axis, and a little beyond."""
+    def channel_data(self, channel: int) -> Train | Samples:
+        """Return a channel's events or samples on the axis, with `EXTRA_EVENTS` to each side."""
         blocks, profile = self.blocks[channel], self.task.profile
-        ends = self.axis.seconds(0), self.axis.seconds(self.axis.span)
-        places = [[count_before(block, end, self.task) for end in ends] for block in blocks]
-        first, last = map(sum, zip((-BEYOND, BEYOND), *places, strict=True))
-        taken: list[Any] = []
-        for block in blocks:
+        start, stop = self.axis.seconds(0), self.axis.seconds(self.axis.span)
+        first = sum(count_before(block, start, self.task) for block in blocks) - EXTRA_EVENTS
+        last = sum(count_before(block, stop, self.task) for block in blocks) + EXTRA_EVENTS
+        parts: list[Any] = []
+        for block in blocks:  # `first` and `last` count from the beginning of this block
             if first <= len(block) and last > 0:
-                taken.append(block[max(first, 0) : last])
-            first, last = first - len(block), last - len(block)
-        if profile is None:
-            samples: Samples = taken[0]
+                parts.append(block[max(first, 0) : last])
+            first -= len(block)
+            last -= len(block)
+        if profile is None:  # samples with no board come as one block
+            samples: Samples = parts[0]
             return samples
-        events = Events.concatenate(taken if len(taken) == 1 else map(_without_past, taken))
-        return Train.of(events, profile.channels[channel], profile.clock_scale)
+        if len(parts) > 1:
+            parts = [replace(part, past=None) for part in parts]
+        return Train.of(Events.concatenate(parts), profile.channels[channel], profile.clock_scale)
 
-    def _least_noise(self, group: Group, stretch: Stretch) -> float:
-        """Return the density of noise that was stated, or that the timer's tick must add."""
-        noise = self.task.noise * self.axis.rate
-        for number, track in zip(group.channels, stretch.tracks, strict=True):
-            if track.train and len(track.samples) > 1:
-                density = len(track.samples) / (track.samples.stop[-1] - track.samples.start[0])
-                rounding = track.train.encoder.full_scale * self.tick_of(number)
-                noise = max(noise, rounding**2 / 6 * density)
+    def _stretch_of(self, group: Group) -> Stretch:
+        """Return a group's samples, with the caller's first estimate or the staircase, if any."""
+        tracks = tuple(
+            Track.of(self.channel_data(channel), self.axis) for channel in group.channels
+        )
+        stretch = Stretch(tracks, group.gains, self.axis, self._first_estimate(group, tracks))
+        if self.task.has_staircase and self.task.initial is None:
+            # The input stays between two levels, so within half a step of the staircase.
+            step = max(track.train.encoder.level_step for track in tracks if track.train)
+            return replace(stretch, initial_error=(step / 2) ** 2 or math.inf)
+        return stretch
+
+    def _first_estimate(
+        self, group: Group, tracks: Sequence[Track]
+    ) -> Callable[[Floats], Floats] | None:
+        """Return a function from positions on the axis to the group's components, or None."""
+        initial, axis = self.task.initial, self.axis
+        if initial is not None:
+            to_components = self.task.mixing[list(group.channels)].T @ group.gains
+            return lambda positions: initial((axis.base + positions) / axis.rate) @ to_components
+        crossings = [track.around for track in tracks]
+        if self.task.has_staircase and all(map(len, crossings)):
+            return partial(_staircase, crossings, group.gains)
+        return None
+
+    def _min_noise(self, group: Group, stretch: Stretch) -> float:
+        """Return the noise that was stated, or that of the timer's rounding if that is larger.
+
+        The unit is volts squared times cells.
+        """
+        noise = self.task.stated_noise * self.axis.rate
+        for channel, track in zip(group.channels, stretch.tracks, strict=True):
+            samples = track.samples
+            if track.train and len(samples) > 1:
+                samples_per_cell = len(samples) / (samples.stop[-1] - samples.start[0])
+                error_of_a_tick = track.train.encoder.full_scale * self.tick_in_cells(channel)
+                # Both ends of an interval are rounded, each with a variance of 1/12 tick squared.
+                noise = max(noise, error_of_a_tick**2 / 6 * samples_per_cell)
         return noise
 
-    def _initial(self, group: Group, tracks: Sequence[Track]) -> Callable[[Floats], Floats] | None:
-        given, axis = self.task.initial, self.axis
-        if given is not None:
-            to_components = self.task.mixing[list(group.channels)].T @ group.gains
-            return lambda at: given((axis.base + at) / axis.rate) @ to_components
-        channels = [track.around for track in tracks]
-        if not (self.task.staircase and all(map(len, channels))):
-            return None
-        return lambda at: np.transpose([_held(at, c.stop, c.value) for c in channels]) @ group.gains
 
-
-def count_before(block: Events | Samples, seconds: float, task: Task) -> int:
-    """Return how many of a block's events or samples lie before a time."""
+def count_before(block: Events | Samples, time: float, task: Task) -> int:
+    """Return how many of a block's events or samples lie before a time in true seconds."""
     if isinstance(block, Samples):
-        return int(block.stop.searchsorted(seconds - float(block.origin)))
-    ticks = seconds / block.tick * (1 + (task.profile.clock_ppm if task.profile else 0) * 1e-6)
-    return int(block.ticks.searchsorted(int(min(max(ticks, -(2.0**62)), 2.0**62))))
+        return int(block.stop.searchsorted(time - float(block.origin)))
+    clock_ppm = task.profile.clock_ppm if task.profile else 0
+    ticks = time / block.tick * (1 + clock_ppm * 1e-6)
+    return int(block.ticks.searchsorted(int(min(max(ticks, -_MAX_TICKS), _MAX_TICKS))))
 
 
-def _without_past(events: Events) -> Events:
-    return replace(events, past=None)
+def with_board_channels(glitches: list[Glitch], group: Group) -> list[Glitch]:
+    """Change the glitches' channel numbers from those within a group to those of the board."""
+    if group.channels == (0,):
+        return glitches
+    return [replace(glitch, channel=group.channels[glitch.channel]) for glitch in glitches]
 
 
-def _falls_silent(track: Track) -> bool:
-    """Tell whether a long interval says where the input is: near zero, or beyond a carrier."""
+def _staircase(crossings: Sequence[Samples], gains: Floats, positions: Floats) -> Floats:
+    """Return the components of the signal that stays midway between the two nearest levels."""
+    inputs = [
+        stairs(samples.value)[np.searchsorted(samples.stop, positions, "right")]
+        for samples in crossings
+    ]
+    return np.asarray(np.transpose(inputs) @ gains)
+
+
+def _silence_is_informative(track: Track) -> bool:
+    """Tell whether a long interval of this channel says where the input is.
+
+    A circuit with no bias is silent while its input is near zero. A clocked pin stalls while its
+    input lies beyond the carrier's range.
+    """
     if not (track.train and len(track.around)):
         return False
-    return not track.train.encoder.full_scale or bool(len(_at_a_rail(track.train)[0]))
+    if not track.train.encoder.full_scale:
+        return True
+    stall_ends, _ = _stalls(track.train)
+    return len(stall_ends) > 0
 
 
-def _at_a_rail(train: Train) -> tuple[Floats, Floats]:
-    """Return both ends of each stall of a clocked pin, and the input that holds it so."""
+def _stalls(train: Train) -> tuple[Floats, Floats]:
+    """Return the times at which a clocked pin's stalls begin and end, and the input at each.
+
+    That input is the end of the encoder's range that holds the pin in its state.
+    """
     encoder = train.encoder
     if not (encoder.clocked and encoder.idle_rate):
         return np.zeros(0), np.zeros(0)
     stalls = np.flatnonzero(np.diff(train.time) * encoder.idle_rate > STALL)
-    volts = np.array(encoder.input_range)[(train.polarity[stalls] == encoder.sign).astype(int)]
-    return train.time[np.add.outer(stalls, [0, 1])].ravel(), np.repeat(volts, 2)
+    low, high = encoder.input_range
+    volts = np.where(train.polarity[stalls] == encoder.sign, high, low)
+    ends = np.column_stack([train.time[stalls], train.time[stalls + 1]])
+    return ends.ravel(), np.repeat(volts, 2)
 
 
-def _joined_dots(stretch: Stretch, at: Floats) -> Floats:
-    dots = []
+def _joined_dots(stretch: Stretch, positions: Floats) -> Floats:
+    """Return a first estimate of the components: straight lines through the samples' means."""
+    inputs = []
     for track in stretch.tracks:
         assert track.train
-        samples, (ends, rails) = track.around, _at_a_rail(track.train)
+        samples = track.around
+        stall_ends, stall_volts = _stalls(track.train)
         middles = (samples.start + samples.stop) / 2
-        times = np.append(middles, stretch.axis.positions(ends, track.train.origin))
-        order = np.argsort(times, kind="stable")
-        volts = np.append(samples.value / samples.unit, rails)
-        dots.append(np.interp(at, times[order], volts[order]))
-    return np.asarray(np.transpose(dots) @ stretch.gains)
-
-
-def _held(at: Floats, times: Floats, values: Floats) -> Floats:
-    return stairs(values)[np.searchsorted(times, at, "right")]
+        dots = np.append(middles, stretch.axis.positions(stall_ends, track.train.origin))
+        volts = np.append(samples.value / samples.unit, stall_volts)
+        order = np.argsort(dots, kind="stable")
+        inputs.append(np.interp(positions, dots[order], volts[order]))
+    return np.asarray(np.transpose(inputs) @ stretch.gains)

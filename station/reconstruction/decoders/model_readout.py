@@ -1,17 +1,24 @@
-"""One group's fit of a model, read out at the output's times: values, validity and error bars."""
+"""The readout of a signal model's fit at the output's times: values, validity and error bars.
+
+It does for the smooth and the band-pass model what `readout` does for the bandlimited one.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from firmware_interface.model import Floats, Mask, Waveform
-from firmware_interface.model.trace import EvenSignal
+from firmware_interface.model import Floats, Mask, Samples, Waveform
 from firmware_interface.support.caching import cached_property
-from station.reconstruction.decoders.calibrated import CalibratedChannel
+from station.reconstruction.decoders.calibrated import (
+    CalibratedChannel,
+    calibration_variance,
+    covariance_of,
+    on_time_axis_of,
+)
 from station.reconstruction.decoders.findings import GroupFindings
 from station.reconstruction.decoders.grid import OutputGrid
-from station.reconstruction.decoders.group_output import GroupOutput, findings_of, unseen
+from station.reconstruction.decoders.group_output import GroupOutput, findings_of, mark_unseen
 from station.reconstruction.engine.error_bar import level_variance
 from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.engine.nearby import maximum_filter1d
@@ -20,155 +27,181 @@ from station.reconstruction.mixing import Group
 from station.reconstruction.models.noise_floor import energies, quantile
 from station.reconstruction.models.sifting import Sifted
 
-_EVEN = 0.4  # of two usual steps. A missed or stray event changes them by a half.
-_RINGING = 5  # cells over which a step rings in a band
-_ONE_LEVEL = 5  # crossings in a row. Two of one level are only a turn of the input.
+# Two intervals in a row count as even if their sum is within this share of the usual sum. A missed
+# or stray event changes it by a half.
+_EVEN_TOLERANCE = 0.4
+_RINGING_CELLS = 5  # over which a step rings in a band
+# So many crossings in a row of one level mean a small input. Two are only a turn of the input.
+_ONE_LEVEL_RUN = 5
 
 
 @dataclass(frozen=True, eq=False)
 class ModelReadout:
-    """A group's samples as they were ``given``, and what was ``found``, on a job's output grid."""
+    """A group's fitted model on a job's output grid.
+
+    Attributes:
+        grid: The job's output values.
+        group: The channels.
+        given: Their samples before any repair.
+        sifted: The fit without the faulty samples, and the faults.
+    """
 
     grid: OutputGrid
     group: Group
     given: Stretch
-    found: Sifted
+    sifted: Sifted
 
     def output(self, with_sigma: bool) -> GroupOutput:
         """Return the group's share of the job's output."""
-        grid, group, fit = self.grid, self.group, self.found.fit
-        to_sources = group.to_sources[group.heard]
+        grid, group, fit = self.grid, self.group, self.sifted.fit
+        to_sources = group.to_sources[group.fed_sources]
         lag = grid.job.task.front_end(group).lag * grid.job.axis.rate
-        values = [
-            fit.values(gains, (grid.first, grid.step, len(grid)), lag) for gains in to_sources
-        ]
-        hidden = unseen(grid, self.given.tracks, self.found.glitches)
+        places = grid.first, grid.step, len(grid)
+        values = [fit.values(gains, places, lag) for gains in to_sources]
+        unseen = mark_unseen(grid, self.given.tracks, self.sifted.glitches)
         if len(group.channels) == 1:
-            hidden |= grid.within(self.found.doubtful)
+            unseen |= grid.mark_spans(self.sifted.doubtful)
 
         bars = fit.error_bars(to_sources, lag)
-        of_levels = level_variance(fit.stretch)
-        if grid.job.task.band:  # a level lies outside it, and only a change of its error counts
-            of_levels = _swing(of_levels, _RINGING)
-        of_levels = of_levels + self._between_levels
-        counted = np.outer(np.sum(to_sources**2, axis=1), of_levels)
-        sigma = np.sqrt(self._on_cells(bars.positions, bars.sigma) ** 2 + counted)
-        # A doubt about the level is no lack of samples, so it counts only against the size.
-        tolerance = np.sqrt(self._on_cells(bars.positions, bars.tolerance) ** 2 + counted)
-        largest = np.maximum(
-            bars.tolerance.max(axis=1), group.source_gains[group.heard] * fit.size / 2
+        from_levels = np.outer(np.sum(to_sources**2, axis=1), self._level_variance())
+        sigma = np.sqrt(self._peaks_on_cells(bars.positions, bars.sigma) ** 2 + from_levels)
+        # A doubt about the level is no lack of samples. So it raises the tolerance too, and makes
+        # a value invalid only when it passes the ceiling that the signal's size sets.
+        tolerance = np.sqrt(self._peaks_on_cells(bars.positions, bars.tolerance) ** 2 + from_levels)
+        half_size = group.source_gains[group.fed_sources] * fit.signal_size / 2
+        ceiling = np.maximum(bars.tolerance.max(axis=1), half_size)
+        error_ratio = sigma / (np.minimum(tolerance, ceiling[:, None]) + 1e-300)
+
+        return GroupOutput(
+            group,
+            values,
+            invalid=unseen | grid.mark_above_one(error_ratio.max(axis=0)) | self._uncovered,
+            unseen=unseen,
+            is_silent=not any(len(track.around) for track in self.given.tracks),
+            signal_size=fit.signal_size,
+            findings=self._findings(bars.has_folded_tone),
+            sigma=grid.interpolate(sigma) if with_sigma else None,
+            calibration_variance=calibration_variance(self._calibrated, grid) if with_sigma else 0,
         )
-        excess = sigma / (np.minimum(tolerance, largest[:, None]) + 1e-300)
-        doubted = hidden | grid.above_one(excess.max(axis=0)) | self._untried
-        self._findings.has_folded_tone = bars.has_folded_tone
-        is_silent = not any(len(track.around) for track in self.given.tracks)
-        known = group, values, doubted, hidden, is_silent, fit.size, self._findings
-        if not with_sigma:
-            return GroupOutput(*known)
-        added = sum(map(self._variance_from, self._calibrated), np.zeros(1))
-        return GroupOutput(*known, grid.interpolated(sigma), added)
 
     def residuals(self) -> dict[int, Waveform]:
-        """Return for each channel the mean volts over each kept sample that the fit leaves."""
-        found, job, fit = {}, self.grid.job, self.found.fit
-        for number, track, check in zip(
+        """Return for each channel the residual of each kept sample, as mean volts."""
+        job, fit = self.grid.job, self.sifted.fit
+        residuals = {}
+        for channel, track, check in zip(
             self.group.channels, fit.stretch.tracks, fit.checks, strict=True
         ):
-            part = job.owned(track.samples)
-            samples, kept = track.samples[part], check.kept[part]
+            in_tiles = job.within_tiles(track.samples)
+            samples, kept = track.samples[in_tiles], check.kept[in_tiles]
             time = (job.axis.base + samples.stop) / job.axis.rate
-            found[number] = Waveform(time[kept], (check.residual[part] / samples.unit)[kept])
-        return found
+            volts = check.residual[in_tiles] / samples.unit
+            residuals[channel] = Waveform(time[kept], volts[kept])
+        return residuals
 
-    @property
-    def _between_levels(self) -> Floats:
-        """At each cell, the variance of an input that crosses only one level, of any size."""
+    def _level_variance(self) -> Floats:
+        """Return the variance at each cell that comes from counting levels."""
+        variance = level_variance(self.sifted.fit.stretch)
+        if self.grid.job.task.band:  # a constant lies outside the band, so only its changes count
+            variance = _local_swing(variance, _RINGING_CELLS)
+        return variance + self._variance_at_one_level()
+
+    def _variance_at_one_level(self) -> Floats:
+        """Return the variance at each cell of an input that keeps crossing one and the same level.
+
+        The crossings then say nothing of its size, except that it is under one step.
+        """
         variances = []
         for track in self.given.tracks:
-            step, samples = track.train.encoder.level_step if track.train else 0.0, track.around
+            samples = track.around
+            step = track.train.encoder.level_step if track.train else 0.0
             if not (step and len(samples)):
                 return np.zeros(self.given.span)
-            swing = _swing(samples.value, _ONE_LEVEL)
-            variance = np.where(swing < step / 2, step**2 / 4, 0.0)
+            at_one_level = _local_swing(samples.value, _ONE_LEVEL_RUN) < step / 2
+            variance = np.where(at_one_level, step**2 / 4, 0.0)
             variances.append(np.interp(np.arange(self.given.span), samples.stop, variance))
         return np.asarray(np.min(variances, axis=0))
 
-    def _on_cells(self, positions: Floats, rows: Floats) -> Floats:
-        """Return the largest of some values within a cell of each cell."""
+    def _peaks_on_cells(self, positions: Floats, rows: Floats) -> Floats:
+        """Interpolate rows from any positions to the cells, keeping each peak at both its cells."""
         cells = np.arange(self.given.span)
         curves = np.array([np.interp(cells, positions, row) for row in rows])
         inside = (positions >= 0) & (positions < len(cells) - 1)
-        before = positions[inside].astype(np.int64)
+        cell_before = positions[inside].astype(np.int64)
         for curve, row in zip(curves, rows, strict=True):
-            np.maximum.at(curve, before, row[inside])
-            np.maximum.at(curve, before + 1, row[inside])
+            np.maximum.at(curve, cell_before, row[inside])
+            np.maximum.at(curve, cell_before + 1, row[inside])
         return curves
 
-    @cached_property
-    def _findings(self) -> GroupFindings:
-        job, fit = self.grid.job, self.found.fit
-        tracks = self.given.tracks, fit.stretch.tracks
-        findings = findings_of(job, self.group, *tracks, self.found.glitches)
+    def _findings(self, has_folded_tone: bool) -> GroupFindings:
+        job, fit = self.grid.job, self.sifted.fit
+        findings = findings_of(
+            job, self.group, self.given.tracks, fit.stretch.tracks, self.sifted.glitches
+        )
+        findings.has_folded_tone = has_folded_tone
         for track, check in zip(fit.stretch.tracks, fit.checks, strict=True):
-            part = job.owned(track.samples)
-            samples = track.samples[part]
-            if len(pairs := samples.stop[2:] - samples.stop[:-2]):
-                even = pairs[np.abs(pairs / (quantile(pairs, 0.5) or 1.0) - 1) < _EVEN]
-                findings.even_steps += 2 * len(even)
-                findings.even_seconds += float(even.sum()) / job.axis.rate
-            weight, unit = check.kept[part] / energies(samples), samples.unit
-            error, signal, units = (
-                float(weight @ each**2) for each in (check.residual[part], samples.value, unit)
-            )
-            swing = signal - float(weight @ (unit * samples.value)) ** 2 / (units or 1.0)
-            findings.misfit += Misfit(error, signal, max(swing, 0.0), units)
-        if self._untried.any():
-            times = self.grid.times
-            findings.untried = Waveform(times, times, ~self._untried).invalid_spans()
+            in_tiles = job.within_tiles(track.samples)
+            samples = track.samples[in_tiles]
+            pair_lengths = samples.stop[2:] - samples.stop[:-2]
+            if len(pair_lengths):
+                usual = quantile(pair_lengths, 0.5) or 1.0
+                even_pairs = pair_lengths[np.abs(pair_lengths / usual - 1) < _EVEN_TOLERANCE]
+                findings.even_interval_count += 2 * len(even_pairs)
+                findings.even_duration += float(even_pairs.sum()) / job.axis.rate
+            findings.misfit += _misfit(samples, check.residual[in_tiles], check.kept[in_tiles])
+        if self._uncovered.any():
+            findings.uncovered = self.grid.spans_of(self._uncovered)
         return findings
 
     @cached_property
-    def _untried(self) -> Mask:
-        """The output at which the calibration's own error is too large."""
-        untried = np.zeros(len(self.grid), bool)
+    def _uncovered(self) -> Mask:
+        """The values at which the calibration's own error is too large."""
+        uncovered = np.zeros(len(self.grid), bool)
         for channel in self._calibrated:
-            if (excess := channel.excess) is not None:
-                untried |= self.grid.above_one(self._per_cell(excess))
-        return untried
-
-    def _variance_from(self, channel: CalibratedChannel) -> Floats:
-        error = self.grid.interpolated(self._per_cell(channel.error)[None])
-        return np.asarray((channel.to_sources[self.group.heard, None] * error) ** 2)
-
-    def _per_cell(self, values: Floats) -> Floats:
-        return np.asarray(values.reshape(self.given.span, -1).max(axis=1))
+            ratios = channel.error_over_tolerance()
+            if ratios is not None:
+                uncovered |= self.grid.mark_above_one(ratios)
+        return uncovered
 
     @cached_property
     def _calibrated(self) -> list[CalibratedChannel]:
-        """Those of the channels whose profile knows its own error."""
-        task, fit, axis, found = self.grid.job.task, self.found.fit, self.given.axis, []
-        covariances = task.profile.covariances if task.profile else ()
-        finer = math.ceil(task.highest / task.bandwidth)  # values a cell, which hold the carrier
-        for index, (number, track) in enumerate(
-            zip(self.group.channels, fit.stretch.tracks, strict=True)
-        ):
-            covariance = covariances[number] if number < len(covariances) else None
-            if covariance and track.train and len(track.samples):
-                volts = fit.input_of(index, np.arange(axis.span * finer) / finer)
-                start = float(axis.base / axis.cell_rate - track.train.origin)
-                seen = EvenSignal(start, 1 / (axis.rate * finer), volts)
-                # A sample's error is counted in its mean, of which a fast carrier makes little.
-                gain = (
-                    max(np.pi * task.highest * track.typical_step / axis.rate, 1)
-                    if task.band
-                    else 1
+        """The channels that have samples, and a covariance in their profile."""
+        task, group, fit, axis = self.grid.job.task, self.group, self.sifted.fit, self.given.axis
+        points_per_cell = math.ceil(task.highest / task.bandwidth)  # enough to hold the carrier
+        channels = []
+        for index, track in enumerate(fit.stretch.tracks):
+            covariance = covariance_of(task, group.channels[index])
+            if not (covariance and track.train and len(track.samples)):
+                continue
+            volts = fit.input_of(index, np.arange(axis.span * points_per_cell) / points_per_cell)
+            # A sample's error is given as its mean volts. Most cycles of a fast carrier cancel in
+            # that mean, so the same error stands for a larger one of the carrier.
+            gain = 1.0
+            if task.band:
+                gain = max(np.pi * task.highest * track.typical_step / axis.rate, 1.0)
+            channels.append(
+                CalibratedChannel(
+                    covariance,
+                    track.train,
+                    decoded=on_time_axis_of(track.train, volts, axis, points_per_cell),
+                    bandwidth=task.highest,
+                    to_sources=(group.to_sources @ group.gains[index] * gain)[group.fed_sources],
+                    signal_size=fit.signal_size / gain,
+                    points_per_cell=points_per_cell,
                 )
-                to_sources = self.group.to_sources @ self.group.gains[index] * gain
-                rest = task.highest, to_sources, fit.size / gain
-                found.append(CalibratedChannel(covariance, track.train, seen, *rest))
-        return found
+            )
+        return channels
 
 
-def _swing(values: Floats, count: int) -> Floats:
-    """Return the largest less the smallest of so many values around each."""
+def _misfit(samples: Samples, residual: Floats, kept: Mask) -> Misfit:
+    """Return the sums of a `Misfit` over the kept samples, with the paper's weights."""
+    weight = kept / energies(samples)
+    error = float(weight @ residual**2)
+    signal = float(weight @ samples.value**2)
+    unit = float(weight @ samples.unit**2)
+    of_the_mean = float(weight @ (samples.unit * samples.value)) ** 2 / (unit or 1.0)
+    return Misfit(error, signal, max(signal - of_the_mean, 0.0), unit)
+
+
+def _local_swing(values: Floats, count: int) -> Floats:
+    """Return the largest less the smallest of the ``count`` values around each."""
     return np.asarray(maximum_filter1d(values, count) + maximum_filter1d(-values, count))

@@ -1,4 +1,9 @@
-"""One group's limit, read out at the output's times: values, validity, error bars and findings."""
+"""The readout of one group's limit at the output's times.
+
+It gives the values, decides where they are valid, and works out the error bars and the findings for
+the diagnosis. A value is not valid for any of three reasons: no trusted sample saw the input, the
+engine's error bar passes its tolerance, or the calibration's own error passes its tolerance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +12,14 @@ import numpy as np
 
 from firmware_interface.model import Floats, Mask, Waveform
 from firmware_interface.support.caching import cached_property
-from station.reconstruction.decoders.calibrated import CalibratedChannel, calibrated_channels
+from station.reconstruction.decoders.calibrated import (
+    CalibratedChannel,
+    calibrated_channels,
+    calibration_variance,
+)
 from station.reconstruction.decoders.findings import GroupFindings
 from station.reconstruction.decoders.grid import OutputGrid
-from station.reconstruction.decoders.group_output import GroupOutput, findings_of, unseen
+from station.reconstruction.decoders.group_output import GroupOutput, findings_of, mark_unseen
 from station.reconstruction.decoders.job import GroupLimit, Job
 from station.reconstruction.engine import kernels
 from station.reconstruction.engine.basis import output_table
@@ -20,128 +29,140 @@ from station.reconstruction.engine.noise import Known
 from station.reconstruction.engine.rows import Rows
 from station.reconstruction.engine.stretch import seen_by
 
+# A constant counts as large if it is so many times the signal's swing over so many cells.
+_LARGE_CONSTANT = 10
+_SWING_CELLS = 32
+
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """A solved group on a job's output grid."""
+    """A solved group on a job's output grid. Each costly part is worked out once, when needed."""
 
     grid: OutputGrid
     solved: GroupLimit
 
     def output(self, with_sigma: bool) -> GroupOutput:
         """Return the group's share of the job's output."""
-        solved, sigma, added = self.solved, None, np.zeros(1)
-        if with_sigma:
-            sigma = self.grid.interpolated(self._error_bar.sigma)
-            added = sum(map(self._variance_from, self._calibrated), added)
+        grid, solved = self.grid, self.solved
         return GroupOutput(
             solved.group,
-            self.values(solved.limit.signal),
-            self._doubted,
-            self._unseen,
-            solved.is_silent,
-            signal_size(solved.limit),
-            self._findings,
-            sigma,
-            added,
+            sigma=grid.interpolate(self._error_bar.sigma) if with_sigma else None,
+            calibration_variance=calibration_variance(self._calibrated, grid) if with_sigma else 0,
+            value=self.values(solved.limit.signal),
+            invalid=self._invalid,
+            unseen=self._unseen,
+            is_silent=solved.is_silent,
+            signal_size=signal_size(solved.limit),
+            findings=self._findings,
         )
 
-    def values(self, components: Floats) -> list[Floats]:
-        """Return each source that the group has heard, with the input's pole undone."""
+    def values(self, coefficients: Floats) -> list[Floats]:
+        """Return the volts that coefficients of the components add to each of the fed sources."""
         group = self.solved.group
-        return [self._evaluated(seen_by(group.to_sources[n], components)) for n in group.heard]
+        return [
+            self._evaluate(seen_by(group.to_sources[source], coefficients))
+            for source in group.fed_sources
+        ]
 
     def residuals(self) -> dict[int, Waveform]:
-        """Return for each channel the mean volts over each sample that the limit leaves."""
-        found, job, group, limit = {}, self.grid.job, self.solved.group, self.solved.limit
-        for number, rows, gains in zip(group.channels, limit.rows, group.gains, strict=True):
-            part = job.owned(rows.samples)
-            signal = np.ascontiguousarray(seen_by(gains, limit.signal))
-            residual = rows.value[part] - rows.sample(signal, part)
-            time = (job.axis.base + rows.samples.stop[part]) / job.axis.rate
-            found[number] = Waveform(time, residual / rows.samples.unit[part])
-        return found
+        """Return for each channel the residual of each sample, as mean volts over its interval."""
+        job, group, limit = self.grid.job, self.solved.group, self.solved.limit
+        residuals = {}
+        for channel, rows, gains in zip(group.channels, limit.rows, group.gains, strict=True):
+            in_tiles = job.within_tiles(rows.samples)
+            coefficients = np.ascontiguousarray(seen_by(gains, limit.signal))
+            residual = rows.value[in_tiles] - rows.sample(coefficients, in_tiles)
+            time = (job.axis.base + rows.samples.stop[in_tiles]) / job.axis.rate
+            residuals[channel] = Waveform(time, residual / rows.samples.unit[in_tiles])
+        return residuals
+
+    @cached_property
+    def _invalid(self) -> Mask:
+        """The values at which the group's signal is not valid."""
+        if self._unseen.all():
+            return self._unseen
+        # A cheap bound settles a clean record. Only otherwise is the full error bar needed.
+        error_ratio = quick_excess(self.solved.limit, self._known_errors)
+        if error_ratio is None:
+            error_ratio = (self._error_bar.sigma / (self._error_bar.tolerance + 1e-300)).max(axis=0)
+        invalid = self._unseen | self.grid.mark_above_one(error_ratio)
+        return invalid if self._uncovered is None else invalid | self._uncovered
 
     @cached_property
     def _unseen(self) -> Mask:
-        return unseen(self.grid, self.solved.given.tracks, self.solved.glitches)
+        return mark_unseen(self.grid, self.solved.given.tracks, self.solved.glitches)
 
     @cached_property
-    def _doubted(self) -> Mask:
-        """The output at which the group's signal is not valid."""
-        if self._unseen.all():
-            return self._unseen
-        excess = quick_excess(self.solved.limit, self._known)
-        if excess is None:
-            excess = (self._error_bar.sigma / (self._error_bar.tolerance + 1e-300)).max(axis=0)
-        doubted = self._unseen | self.grid.above_one(excess)
-        return doubted if self._untried is None else doubted | self._untried
-
-    @cached_property
-    def _untried(self) -> Mask | None:
-        """The output at which the calibration's own error is too large, if there is any."""
-        excesses = [excess for each in self._calibrated if (excess := each.excess) is not None]
-        return self.grid.above_one(np.max(excesses, axis=0)) if excesses else None
+    def _uncovered(self) -> Mask | None:
+        """The values at which the calibration's own error is too large, or None if surely none."""
+        by_channel = [channel.error_over_tolerance() for channel in self._calibrated]
+        ratios = [ratio for ratio in by_channel if ratio is not None]
+        return self.grid.mark_above_one(np.max(ratios, axis=0)) if ratios else None
 
     @cached_property
     def _calibrated(self) -> list[CalibratedChannel]:
-        """Those of the channels whose profile knows its own error."""
         return calibrated_channels(self.grid.job.task, self.solved)
-
-    def _variance_from(self, channel: CalibratedChannel) -> Floats:
-        error = self.grid.interpolated(channel.error[None])
-        return np.asarray((channel.to_sources[self.solved.group.heard, None] * error) ** 2)
 
     @cached_property
     def _error_bar(self) -> ErrorBar:
         group = self.solved.group
-        return error_bar(self.solved.limit, group.to_sources[group.heard], self._table, self._known)
+        to_sources = group.to_sources[group.fed_sources]
+        return error_bar(self.solved.limit, to_sources, self._output_table, self._known_errors)
 
     @cached_property
-    def _known(self) -> list[Known]:
+    def _known_errors(self) -> list[Known]:
+        """For each channel: the stated noise, the timer's tick, and the share of faulty events."""
         job, solved = self.grid.job, self.solved
-        faults = [each.channel for each in solved.glitches if each.cause in ("missed", "stray")]
+        fault_channels = [
+            glitch.channel for glitch in solved.glitches if glitch.cause in ("missed", "stray")
+        ]
         return [
             Known(
-                job.task.noise * job.axis.rate,
-                job.tick_of(number),
-                faults.count(number) / (len(track.samples) + 1),
+                job.task.stated_noise * job.axis.rate,
+                job.tick_in_cells(channel),
+                fault_channels.count(channel) / (len(track.samples) + 1),
             )
-            for number, track in zip(solved.group.channels, solved.given.tracks, strict=True)
+            for channel, track in zip(solved.group.channels, solved.given.tracks, strict=True)
         ]
 
     @cached_property
     def _findings(self) -> GroupFindings:
         job, solved, limit = self.grid.job, self.solved, self.solved.limit
-        tracks = solved.given.tracks, limit.stretch.tracks
-        findings = findings_of(job, solved.group, *tracks, solved.glitches)
+        findings = findings_of(
+            job, solved.group, solved.given.tracks, limit.stretch.tracks, solved.glitches
+        )
         findings.misfit = misfit_of(job, limit.rows, limit.stretch.gains, limit.signal)
-        if self._untried is not None:
-            times = self.grid.times
-            is_covered = ~self._untried | self._unseen  # no input is known in a gap
-            findings.untried = Waveform(times, times, is_covered).invalid_spans()
+        if self._uncovered is not None:
+            # Where the input is unknown anyway, the calibration is not to blame.
+            findings.uncovered = self.grid.spans_of(self._uncovered & ~self._unseen)
         return findings
 
     @cached_property
-    def _table(self) -> Floats:
+    def _output_table(self) -> Floats:
+        """The table that evaluates the basis, and undoes the input's pole in the same step."""
         job = self.grid.job
         return output_table(job.task.front_end(self.solved.group).lag * job.axis.rate)
 
-    def _evaluated(self, coefficients: Floats) -> Floats:
-        """Return one signal at the output's times."""
-        signal, middle = np.ascontiguousarray(coefficients), len(coefficients) // 2
+    def _evaluate(self, coefficients: Floats) -> Floats:
+        """Return one signal's values at the output's times."""
+        coefficients = np.ascontiguousarray(coefficients)
         places = self.grid.first, self.grid.step, len(self.grid)
-        # The basis holds a constant only to 1e-8, so a large one among points is added apart.
-        level = float(signal[middle])
-        if self.grid.job.task.points and abs(level) > 10 * np.ptp(signal[middle : middle + 32]):
-            return kernels.evaluate(self._table, signal - level, *places) + level
-        return kernels.evaluate(self._table, signal, *places)
+        if self.grid.job.task.has_points:
+            # The basis holds a constant only to 1e-8, so a large one is added apart from it.
+            middle = len(coefficients) // 2
+            level = float(coefficients[middle])
+            if abs(level) > _LARGE_CONSTANT * np.ptp(coefficients[middle : middle + _SWING_CELLS]):
+                return kernels.evaluate(self._output_table, coefficients - level, *places) + level
+        return kernels.evaluate(self._output_table, coefficients, *places)
 
 
 def misfit_of(job: Job, rows: Sequence[Rows], gains: Floats, coefficients: Floats) -> Misfit:
-    """Return how well some coefficients explain a job's own samples."""
+    """Return how well a group's coefficients explain its samples within the job's tiles.
+
+    ``rows`` and ``gains`` have an entry for each of the group's channels.
+    """
     total = Misfit()
-    for channel, gain in zip(rows, gains, strict=True):
-        signal = np.ascontiguousarray(seen_by(gain, coefficients))
-        total += measure(channel, signal, job.owned(channel.samples))
+    for channel_rows, channel_gains in zip(rows, gains, strict=True):
+        signal = np.ascontiguousarray(seen_by(channel_gains, coefficients))
+        total += measure(channel_rows, signal, job.within_tiles(channel_rows.samples))
     return total

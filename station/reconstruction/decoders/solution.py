@@ -1,4 +1,4 @@
-"""A job whose limits are kept, so that its iterates, error bars and residuals can follow."""
+"""A solved job that is kept, so that iterates, error bars and residuals can be had from it."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from station.reconstruction.decoders.base import Piece
 from station.reconstruction.decoders.grid import OutputGrid
 from station.reconstruction.decoders.group_output import (
     GroupOutput,
-    piece_of,
-    source_sizes,
-    summed,
+    combine_groups,
+    errors_where_unseen,
+    sum_values,
 )
 from station.reconstruction.decoders.job import GroupLimit, Job
 from station.reconstruction.decoders.readout import Readout
@@ -31,10 +31,10 @@ class SolvedJob:
     groups: Sequence[GroupLimit]
 
     @classmethod
-    def of(cls, job: Job, each: workers.Map = map) -> SolvedJob:
-        """Solve the groups one by one, or side by side if ``each`` does that."""
+    def of(cls, job: Job, map_groups: workers.Map = map) -> SolvedJob:
+        """Solve a job's groups: one by one, or side by side if ``map_groups`` is a pool's map."""
         with workers.one_blas_thread():
-            return cls(job, list(each(job.solve, job.task.groups)))
+            return cls(job, list(map_groups(job.solve, job.task.groups)))
 
     @cached_property
     def grid(self) -> OutputGrid:
@@ -43,29 +43,38 @@ class SolvedJob:
     @cached_property
     def limit(self) -> Piece:
         """The limit's output, with error bars if the task asks for them."""
-        return piece_of(self.grid, self._outputs)
+        return combine_groups(self.grid, self._outputs)
 
     @cached_property
     def sigma(self) -> Floats:
-        """The limit's error bars, with a column for each source."""
-        return np.asarray(piece_of(self.grid, self._read(with_sigma=True)).sigma)
+        """The limit's error bars, with a column for each source, whatever the task asks for."""
+        return np.asarray(combine_groups(self.grid, self._read_out(with_sigma=True)).sigma)
 
-    def estimate(self, value: Floats, misfit: Misfit) -> Piece:
-        """Return another method's output, whose error bar takes in its distance from the limit."""
+    def piece_for_estimate(self, value: Floats, misfit: Misfit) -> Piece:
+        """Return a piece with a named method's values in place of the limit's.
+
+        Their distance from the limit is added to the error bar. Where it passes half the signal's
+        size, they are not valid.
+        """
         limit = self.limit
         distance = np.abs(value - limit.value)
-        valid = limit.valid & (distance <= np.sum(source_sizes(self._outputs), axis=0) / 2)
+        source_sizes = np.sum(errors_where_unseen(self._outputs), axis=0)
+        valid = limit.valid & (distance <= source_sizes / 2)
         sigma = None if limit.sigma is None else np.hypot(limit.sigma, distance)
         return replace(limit, value=value, valid=valid, sigma=sigma, misfit=misfit)
 
-    def value(self, coefficients: Sequence[Floats]) -> Floats:
-        """Return the sources for each group's coefficients, with the input's pole undone."""
-        pairs = zip(self._readouts, coefficients, strict=True)
-        return summed(self.grid, [readout.values(components) for readout, components in pairs])
+    def evaluate(self, coefficients_by_group: Sequence[Floats]) -> Floats:
+        """Return a column of values for each source, with the input's pole undone."""
+        pairs = zip(self._readouts, coefficients_by_group, strict=True)
+        values = [readout.values(coefficients) for readout, coefficients in pairs]
+        return sum_values(self.grid, values)
 
     def residuals(self) -> dict[int, Waveform]:
-        """Return for each channel the mean volts over each sample that the limit leaves."""
-        return {n: each for readout in self._readouts for n, each in readout.residuals().items()}
+        """Return for each channel the residual of each sample, as mean volts over its interval."""
+        residuals: dict[int, Waveform] = {}
+        for readout in self._readouts:
+            residuals |= readout.residuals()
+        return residuals
 
     @cached_property
     def _readouts(self) -> list[Readout]:
@@ -73,8 +82,8 @@ class SolvedJob:
 
     @cached_property
     def _outputs(self) -> list[GroupOutput]:
-        return self._read(self.job.task.sigma)
+        return self._read_out(self.job.task.sigma)
 
-    def _read(self, with_sigma: bool) -> list[GroupOutput]:
+    def _read_out(self, with_sigma: bool) -> list[GroupOutput]:
         with workers.one_blas_thread():
             return [readout.output(with_sigma) for readout in self._readouts]

@@ -1,6 +1,7 @@
 """The stage after a decoder that undoes each source's coupling capacitor.
 
-It holds the output back until the window of `coupling` has passed over it.
+`coupling` has the method. Each value needs the decoded values within a *reach* to each side, so
+this stage delays a stream by that much.
 """
 
 from __future__ import annotations
@@ -14,63 +15,79 @@ from station.reconstruction import coupling
 from station.reconstruction.decoders.base import Piece
 from station.reconstruction.task import Task
 
-_LEAST_NEW = 0.25  # of the reach: less new output is not worth a pass over the window
+_MIN_NEW_SHARE = 0.25  # of the reach: less new output is not worth a pass over all that is held
 
 
 @dataclass
 class Uncoupler:
-    """Takes a decoder's pieces in order, and gives the input's.
+    """A stage that takes a decoder's pieces in order, and gives pieces of the board's input.
 
     Attributes:
-        held: The pieces that are still needed, of which ``given`` samples have been given out.
+        task: The task, which knows the capacitors.
+        held: The decoder's pieces that are still needed.
+        sent_count: How many of the held values have been given out already.
     """
 
     task: Task
     held: list[Piece] = field(default_factory=list)
-    given: int = 0
+    sent_count: int = 0
 
     def push(self, piece: Piece) -> Piece:
-        """Return the output that has become final, with this piece's findings."""
+        """Add a piece, and return the values that have become final, with that piece's findings."""
         self.held = [*self.held, piece]  # a new list, so that a copy of this stage stays as it is
         reach = math.ceil(self.task.coupling_reach * self.task.rate)
-        count = sum(len(each.valid) for each in self.held)
-        # A span is one piece, whose ends may lie beyond the events.
-        if self.task.span or count < 2 * reach or count - reach - self.given < _LEAST_NEW * reach:
+        held_count = sum(len(held.valid) for held in self.held)
+        final_count = held_count - reach
+        has_enough = (
+            final_count >= reach and final_count - self.sent_count >= _MIN_NEW_SHARE * reach
+        )
+        # A span is one piece, whose ends may lie beyond the events. It waits for the flush.
+        if self.task.span or not has_enough:
             return piece[:0]
-        whole, final = _joined(self.held), count - reach
-        output = uncoupled(self.task, whole)[self.given : final]
-        dropped = max(final - reach, 0)
-        self.held, self.given = [whole[dropped:]], final - dropped
+        whole = _concatenate(self.held)
+        output = undo_couplings(self.task, whole)[self.sent_count : final_count]
+        dropped_count = max(final_count - reach, 0)
+        self.held = [whole[dropped_count:]]
+        self.sent_count = final_count - dropped_count
         return output
 
     def flush(self) -> Piece | None:
-        """Return the rest of the output, whose findings have all been given."""
-        return uncoupled(self.task, _joined(self.held))[self.given :] if self.held else None
+        """Return the rest of the values, if any. `push` has already given all the findings."""
+        if not self.held:
+            return None
+        return undo_couplings(self.task, _concatenate(self.held))[self.sent_count :]
 
 
-def uncoupled(task: Task, piece: Piece) -> Piece:
-    """Return the input for a piece that is taken to be a whole record."""
-    value, sigma = piece.value.copy(), None if piece.sigma is None else piece.sigma.copy()
-    couplings, part, is_valid = task.couplings, slice(None), np.asarray(piece.valid.any(axis=1))
+def undo_couplings(task: Task, piece: Piece) -> Piece:
+    """Return a piece with the capacitors undone, taking it to be a whole record."""
+    couplings = task.couplings
     assert couplings
-    if task.span and is_valid.any():  # it may reach beyond the events
-        part = slice(int(is_valid.argmax()), len(value) - int(is_valid[::-1].argmax()))
+    value = piece.value.copy()
+    sigma = None if piece.sigma is None else piece.sigma.copy()
+    rows = slice(None)
+    is_valid = np.asarray(piece.valid.any(axis=1))
+    if task.span and is_valid.any():  # a span may reach beyond the events, so its ends are cut off
+        rows = slice(int(is_valid.argmax()), len(value) - int(is_valid[::-1].argmax()))
     for source in np.flatnonzero(couplings.corners).tolist():
-        value[part, source] = couplings.undone(piece.value[part], source, task.rate)
+        value[rows, source] = couplings.undo(piece.value[rows], source, task.rate)
         if sigma is not None:
-            before, seen = sigma[part, source], piece.value[part, source]
-            sigma[part, source] = coupling.uncoupled_sigma(
-                before, seen, task.rate, couplings.corners[source], task.bandwidth
+            sigma[rows, source] = coupling.uncoupled_sigma(
+                sigma[rows, source],
+                piece.value[rows, source],
+                task.rate,
+                couplings.corners[source],
+                task.bandwidth,
             )
     return replace(piece, value=value, sigma=sigma)
 
 
-def _joined(pieces: list[Piece]) -> Piece:
-    sigmas = [each.sigma for each in pieces if each.sigma is not None]
+def _concatenate(pieces: list[Piece]) -> Piece:
+    """Join consecutive pieces into one, which has the last one's findings."""
+    sigmas = [piece.sigma for piece in pieces if piece.sigma is not None]
     return replace(
         pieces[-1],
         first=pieces[0].first,
-        value=np.concatenate([each.value for each in pieces]),
-        valid=np.concatenate([each.valid for each in pieces]),
+        value=np.concatenate([piece.value for piece in pieces]),
+        valid=np.concatenate([piece.valid for piece in pieces]),
         sigma=np.concatenate(sigmas) if sigmas else None,
     )

@@ -1,4 +1,4 @@
-"""The first estimate that level crossings suggest."""
+"""The first estimate for level crossings: a staircase that stays midway between two levels."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,41 +12,52 @@ from station.reconstruction.dense.synthesis import synthesise
 from station.reconstruction.mixing import unmixing
 
 # The outer stairs run on for this many Nyquist periods, so that the record has no jump at its ends.
-_RUN_ON = 64.0
+_OUTER_STAIR_PERIODS = 64.0
 
 
 def staircase(
     channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None = None
 ) -> Callable[[Floats], Floats]:
-    """The bandlimited version of the staircase that stays midway between the nearest levels."""
+    """Return the bandlimited staircase, as a function from seconds to a column for each source."""
     record = Record.of(channels, bandwidth, mixing)
 
-    def at(seconds: Floats) -> Floats:
-        times = record.periods(seconds)
-        columns = [_smoothed(record.periods(own.stop), own.value, times) for own in channels]
-        return np.column_stack(columns) @ unmixing(record.mixing).T
+    def sources_at(seconds: Floats) -> Floats:
+        times = record.to_periods(seconds)
+        inputs = [
+            _bandlimited_stairs(record.to_periods(samples.stop), samples.value, times)
+            for samples in channels
+        ]
+        return np.column_stack(inputs) @ unmixing(record.mixing).T
 
-    return at
+    return sources_at
 
 
 def stairs(levels: Floats) -> Floats:
-    """The height of the staircase before the first crossing, and after each."""
-    climbs = np.diff(levels)
-    moves = np.flatnonzero(climbs)
+    """Return the staircase's height before the first crossing, and after each crossing.
+
+    It lies half a step beyond the level just crossed, in the direction of that crossing.
+    """
+    changes = np.diff(levels)
+    moves = np.flatnonzero(changes)  # the crossings after which comes another level
     if not len(moves):
         return np.append(levels[0], levels)
-    # The direction changes wherever a level is crossed twice running.
+    # A move shows the input's direction. Each crossing takes that of the last move before it, or of
+    # the first move of all, and turns it round each time that a level is crossed twice running.
     crossings = np.arange(len(levels))
-    nearest = moves[np.maximum(np.searchsorted(moves, crossings) - 1, 0)]
-    turns = np.where(crossings > nearest, crossings - nearest - 1, nearest - crossings)
-    half_step = np.sign(climbs[nearest]) * (-1.0) ** turns * np.abs(climbs[moves]).min() / 2
+    move = moves[np.maximum(np.searchsorted(moves, crossings) - 1, 0)]
+    turn_count = np.where(crossings > move, crossings - move - 1, move - crossings)
+    direction = np.sign(changes[move]) * (-1.0) ** turn_count
+    half_step = direction * np.abs(changes[moves]).min() / 2
     return np.asarray(np.append(levels[0] - half_step[0], levels + half_step))
 
 
-def _smoothed(crossings: Floats, levels: Floats, times: Floats) -> Floats:
+def _bandlimited_stairs(crossings: Floats, levels: Floats, times: Floats) -> Floats:
+    """Return one channel's staircase, projected onto the band. Times are in Nyquist periods."""
     if not len(levels):
         return np.zeros_like(times)
-    edges = np.concatenate([crossings[:1] - _RUN_ON, crossings, crossings[-1:] + _RUN_ON])
+    edges = np.concatenate(
+        [crossings[:1] - _OUTER_STAIR_PERIODS, crossings, crossings[-1:] + _OUTER_STAIR_PERIODS]
+    )
     heights = stairs(levels)
-    middle = float(np.average(heights, weights=np.diff(edges)))
-    return middle + synthesise(Kernels(edges[:-1], edges[1:]), heights - middle, times)
+    mean = float(np.average(heights, weights=np.diff(edges)))
+    return mean + synthesise(Kernels(edges[:-1], edges[1:]), heights - mean, times)

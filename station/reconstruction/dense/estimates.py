@@ -1,4 +1,4 @@
-"""From a record and a method to estimates of the sources."""
+"""The entries of this package: from samples and a method to estimates of the sources."""
 
 import math
 from collections import deque
@@ -28,10 +28,11 @@ _SOBOLEV_METHODS = ("pocs", "cg", "pinv")
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """``u = u0 + S* c``, a bandlimited signal on the whole line.
+    """An estimate ``u = u0 + S* c`` of the sources. It is a bandlimited signal on the whole time
+    axis.
 
     Attributes:
-        iteration: How many iterations led here.
+        iteration: How many iterations led to it.
         residual: ``‖s - S u‖ / ‖s‖``, in the norm of ``D``.
     """
 
@@ -42,7 +43,7 @@ class Estimate:
     _amplitudes: tuple[Floats, ...]
 
     def at(self, times: ArrayLike) -> Floats:
-        """The sources at times in seconds, of shape ``(n, sources)``."""
+        """Return the values at times in seconds, with a column for each source."""
         record, seconds = self._record, np.asarray(times, np.float64).ravel()
         values = np.zeros((len(seconds), record.mixing.shape[1]))
         if self._initial is not None:
@@ -64,9 +65,10 @@ def solve(
     initial: Signal | None = None,
     seed: int = 0,
 ) -> Estimate:
-    """The last estimate of `iterate`."""
+    """Return a method's last estimate. The arguments are those of `iterate`."""
     settings = Settings(method, iterations, relaxation, tolerance, seed)
-    return deque(_estimates(_record(channels, bandwidth, mixing), settings, initial), 1)[0]
+    estimates = _estimates(_checked_record(channels, bandwidth, mixing), settings, initial)
+    return deque(estimates, maxlen=1)[0]
 
 
 def iterate(
@@ -81,31 +83,34 @@ def iterate(
     initial: Signal | None = None,
     seed: int = 0,
 ) -> Iterator[Estimate]:
-    """Each estimate of a method, from the first iteration on. `Settings` explains the options.
+    """Yield each estimate of a method, from the first iteration on.
 
-    The channels share an origin, and all times are seconds after it. ``mixing`` has a row a
-    channel and a column a source. ``initial``, the first estimate, is taken to be bandlimited.
+    The channels share an origin, and all times are seconds after it. ``mixing`` has a row for each
+    channel and a column for each source. ``initial``, the first estimate, is taken to be
+    bandlimited. The other options are those of `reconstruct`.
     """
     settings = Settings(method, iterations, relaxation, tolerance, seed)
-    return _estimates(_record(channels, bandwidth, mixing), settings, initial)
+    return _estimates(_checked_record(channels, bandwidth, mixing), settings, initial)
 
 
 def bounds(
     channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None = None
 ) -> Bounds:
-    """``γ(S)``, ``‖S‖`` and the best relaxation of POCS."""
-    record = _record(channels, bandwidth, mixing)
+    """Return ``γ(S)``, ``‖S‖`` and the best relaxation of POCS."""
+    record = _checked_record(channels, bandwidth, mixing)
     spectrum = np.concatenate([record.operator(group).spectrum() for group in record.groups()])
     return Bounds(float(np.sqrt(spectrum.min())), float(np.sqrt(spectrum.max())))
 
 
 def fits(channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None = None) -> bool:
-    """Whether a record is within `MAX_SAMPLES` and `MAX_PERIODS`."""
+    """Tell whether a record is within `MAX_SAMPLES` and `MAX_PERIODS`."""
     count, periods = Record.of(channels, bandwidth, mixing).size
     return count <= MAX_SAMPLES and periods <= MAX_PERIODS
 
 
-def _record(channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None) -> Record:
+def _checked_record(
+    channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None
+) -> Record:
     record = Record.of(channels, bandwidth, mixing)
     require_size(*record.size)
     if not record.groups():
@@ -114,26 +119,31 @@ def _record(channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | N
 
 
 def _estimates(record: Record, settings: Settings, initial: Signal | None) -> Iterator[Estimate]:
+    """Run a solver on each group of channels, for what the first estimate leaves unexplained."""
     record = replace(record, sobolev=settings.method in _SOBOLEV_METHODS)
-    rest = record if initial is None else record.less(initial)
+    unexplained = record if initial is None else record.minus(initial)
     groups = record.groups()
     operators = [record.operator(group) for group in groups]
 
-    def norm(sequences: Iterable[Floats]) -> float:
+    def total_norm(sequences: Iterable[Floats]) -> float:
         return math.hypot(*map(Sampling.norm, operators, sequences))
 
-    size = norm(map(record.samples, groups))
+    sample_norm = total_norm(map(record.samples, groups))
     solver = SOLVERS[settings.method]
-    runs = [solver(S, rest.samples(g), settings) for S, g in zip(operators, groups, strict=True)]
-    for number, latest in enumerate(_in_step(runs), 1):
-        residual = norm(own.residual for own in latest) / (size or 1)
-        yield Estimate(number, residual, rest, initial, tuple(own.amplitudes for own in latest))
+    runs = [
+        solver(operator, unexplained.samples(group), settings)
+        for operator, group in zip(operators, groups, strict=True)
+    ]
+    for iteration, by_group in enumerate(_in_lockstep(runs), 1):
+        residual = total_norm(step.residual for step in by_group) / (sample_norm or 1)
+        amplitudes = tuple(step.amplitudes for step in by_group)
+        yield Estimate(iteration, residual, unexplained, initial, amplitudes)
         if settings.tolerance and residual <= settings.tolerance:
             return
 
 
-def _in_step(runs: list[Iterator[Iterate]]) -> Iterator[list[Iterate]]:
-    """Each group's next iterate; a group that has finished keeps its last."""
+def _in_lockstep(runs: list[Iterator[Iterate]]) -> Iterator[list[Iterate]]:
+    """Yield each group's next iterate. A group that has finished keeps its last one."""
     latest = [next(run) for run in runs]
     yield latest
     for fresh in zip_longest(*runs):

@@ -15,17 +15,20 @@ from station.reconstruction.dense.tables import Atom, above_band, bandlimited
 
 # Two steps cancel when an interval is short. Below this many radians of the fastest exponential,
 # three impulses at Gauss's nodes take their place, with an error of 3e-11 at most.
-_SHORT = 0.2
+_SHORT_RADIANS = 0.2
 _SHORT_NODES = 3
 # A leaky kernel is below rounding after this many time constants.
-_MEMORY = 40.0
-_PANEL_NODES = 9
-_ROWS_AT_ONCE = 32
+_MEMORY_TIME_CONSTANTS = 40.0
+_PANEL_NODES = 9  # of Gauss's rule, on each panel of a longer kernel
+_ROWS_AT_ONCE = 32  # of the matrix of inner products, which bounds the temporary arrays
 
 
 @dataclass(frozen=True, eq=False)
 class Atoms:
-    """Some of the kernels as sums of one kind of atom: ``g[rows] = weights @ atom(t - time)``."""
+    """Some of a channel's kernels, written as sums of one kind of atom. `tables` defines an atom.
+
+    Kernel ``rows[i]`` is ``Σ_j weights[i, j] atom(t - time[j])``.
+    """
 
     atom: Atom
     rows: Ints
@@ -35,10 +38,11 @@ class Atoms:
 
 @dataclass(frozen=True, eq=False)
 class Kernels:
-    """``g_k(t) = exp(-leak (stop[k] - t))`` from ``start[k]`` to ``stop[k]``, in Nyquist periods.
+    """The kernels ``g_k(t) = exp(-leak (stop[k] - t))`` from ``start[k]`` to ``stop[k]``.
 
-    A kernel of no length is a unit impulse, which takes a point sample. Any other kernel is given
-    as `Samples` has it, by its ``shape`` and ``norms``, which are ``‖g_k‖²``.
+    Times are in Nyquist periods. A kernel of no length is a unit impulse, which takes a point
+    sample. Any other kind of kernel is given by ``shape``, as in `Samples`, and by ``norms``, its
+    ``‖g_k‖²``.
     """
 
     start: Floats
@@ -51,7 +55,8 @@ class Kernels:
         return len(self.stop)
 
     def __getitem__(self, part: slice | Ints) -> Kernels:
-        shape, norms = (None if each is None else each[part] for each in (self.shape, self.norms))
+        shape = None if self.shape is None else self.shape[part]
+        norms = None if self.norms is None else self.norms[part]
         return Kernels(self.start[part], self.stop[part], self.leak, shape, norms)
 
     @property
@@ -66,84 +71,102 @@ class Kernels:
         return np.where(self.length > 0, leaky_length(self.length, 2 * self.leak), 1.0)
 
     def sample(self, signal: Callable[[Floats], Floats]) -> Floats:
-        """``⟨signal, g_k⟩`` for a bandlimited signal."""
+        """Return ``⟨signal, g_k⟩`` for a bandlimited signal."""
         values = np.empty(len(self))
-        for part in self.atoms(steps=False):
-            values[part.rows] = part.weights @ signal(part.time)
+        for impulses in self.atoms(steps=False):
+            values[impulses.rows] = impulses.weights @ signal(impulses.time)
         return values
 
     def atoms(self, *, steps: bool = True) -> Iterator[Atoms]:
-        """The kernels as the band sees them: few atoms with ``steps``, or else impulses alone."""
-        if (shape := self.shape) is not None:
-            time = self.start[:, None] + np.outer(self.length, lobatto(shape.shape[1])[0])
-            pointers = np.arange(0, shape.size + 1, shape.shape[1])
-            weights = scipy.sparse.csr_array((shape.ravel(), np.arange(shape.size), pointers))
+        """Yield sums of atoms that are the same as the kernels within the band.
+
+        With ``steps``, a long kernel takes only two atoms. Without, all atoms are impulses.
+        """
+        shape = self.shape
+        if shape is not None:
+            places, _ = lobatto(shape.shape[1])
+            time = self.start[:, None] + np.outer(self.length, places)
+            row_starts = np.arange(0, shape.size + 1, shape.shape[1])
+            weights = scipy.sparse.csr_array((shape.ravel(), np.arange(shape.size), row_starts))
             yield Atoms(None, np.arange(len(self)), time.ravel(), weights)
             return
-        short = self.length * np.hypot(np.pi, self.leak) < _SHORT
-        if len(rows := np.flatnonzero(short)):
-            nodes = _SHORT_NODES if self.length[rows].any() else 1
-            yield Atoms(None, rows, *self[rows]._quadrature(nodes))
-        if len(rows := np.flatnonzero(~short)):
-            if steps:
-                yield Atoms(self.leak, rows, *self[rows]._steps())
-            else:
-                yield Atoms(None, rows, *self[rows]._quadrature(_PANEL_NODES))
+        is_short = self.length * np.hypot(np.pi, self.leak) < _SHORT_RADIANS
+        short, long = np.flatnonzero(is_short), np.flatnonzero(~is_short)
+        if len(short):
+            nodes = _SHORT_NODES if self.length[short].any() else 1
+            yield Atoms(None, short, *self[short]._as_impulses(nodes))
+        if len(long) and steps:
+            yield Atoms(self.leak, long, *self[long]._as_steps())
+        elif len(long):
+            yield Atoms(None, long, *self[long]._as_impulses(_PANEL_NODES))
 
-    def _steps(self) -> tuple[Floats, scipy.sparse.csr_array]:
-        """A step at each stop, less what is left of it at the start. Neighbours share a time."""
+    def _as_steps(self) -> tuple[Floats, scipy.sparse.csr_array]:
+        """Return the times and the weights of steps that add up to the kernels.
+
+        Each kernel is a step at its stop, less what is left of that at its start. Neighbours share
+        a time.
+        """
         time, columns = np.unique(np.append(self.stop, self.start), return_inverse=True)
         weights = np.append(np.ones(len(self)), -np.exp(-self.leak * self.length))
         return time, scipy.sparse.csr_array((weights, (np.tile(np.arange(len(self)), 2), columns)))
 
-    def _quadrature(self, nodes: int) -> tuple[Floats, scipy.sparse.csr_array]:
-        """Gauss's rule on panels that span half a turn at the band's edge, or π time constants."""
-        length = np.minimum(self.length, _MEMORY / self.leak) if self.leak else self.length
+    def _as_impulses(self, nodes: int) -> tuple[Floats, scipy.sparse.csr_array]:
+        """Return the times and the weights of impulses that act as the kernels do, by Gauss's rule.
+
+        Each panel of the rule covers at most half a turn at the band's edge, or π time constants.
+        """
+        length = (
+            np.minimum(self.length, _MEMORY_TIME_CONSTANTS / self.leak)
+            if self.leak
+            else self.length
+        )
         panels = 1 + (length * np.hypot(1, self.leak / np.pi)).astype(np.int64)
         row = np.repeat(np.arange(len(self)), panels)
-        number = np.arange(len(row)) - (np.cumsum(panels) - panels)[row]
+        panel_in_row = np.arange(len(row)) - (np.cumsum(panels) - panels)[row]
         width = (length / panels)[row, None]
         place, weight = leggauss(nodes)
-        age = width * (number[:, None] + (place + 1) / 2)
+        age = width * (panel_in_row[:, None] + (place + 1) / 2)
         weights = np.where(width > 0, width, 1) * weight / 2 * np.exp(-self.leak * age)
         entries = (np.repeat(row, nodes), np.arange(age.size))
-        return (self.stop[row, None] - age).ravel(), scipy.sparse.csr_array(
-            (weights.ravel(), entries)
-        )
+        time = (self.stop[row, None] - age).ravel()
+        return time, scipy.sparse.csr_array((weights.ravel(), entries))
 
 
 def inner_products(first: Kernels, second: Kernels) -> Floats:
-    """The matrix ``⟨g̃_k, g_l⟩``, for ``k`` in ``first`` and ``l`` in ``second``."""
+    """Return the matrix ``⟨g̃_k, g_l⟩``, for ``k`` in ``first`` and ``l`` in ``second``."""
     matrix = np.empty((len(first), len(second)))
-    columns = list(second.atoms())
+    second_atoms = list(second.atoms())
     for top in range(0, len(first), _ROWS_AT_ONCE):
-        few = first[top : top + _ROWS_AT_ONCE]
-        for a in few.atoms():
-            for b in columns:
-                block = a.weights @ _table_entries(a, b) @ b.weights.T
-                if a.atom is not None and b.atom is not None:
-                    block += _overlap(few[a.rows], second[b.rows])
-                matrix[np.ix_(top + a.rows, b.rows)] = block
+        batch = first[top : top + _ROWS_AT_ONCE]
+        for left in batch.atoms():
+            for right in second_atoms:
+                block = left.weights @ _table_entries(left, right) @ right.weights.T
+                if left.atom is not None and right.atom is not None:
+                    block += _overlap(batch[left.rows], second[right.rows])
+                matrix[np.ix_(top + left.rows, right.rows)] = block
     return matrix
 
 
-def _table_entries(a: Atoms, b: Atoms) -> Floats:
-    """The atoms' inner products within the band. Those of two steps lack `_overlap`."""
-    lag = a.time[:, None] - b.time
-    if a.atom is None:
-        return bandlimited(lag, b.atom)
-    if b.atom is None:
-        return bandlimited(-lag, a.atom)
-    return -above_band(lag, a.atom, b.atom)
+def _table_entries(left: Atoms, right: Atoms) -> Floats:
+    """Return the inner products within the band of two sets of atoms.
+
+    For two sets of steps, it is only minus the part above the band. The caller adds `_overlap`.
+    """
+    lag = left.time[:, None] - right.time
+    if left.atom is None:
+        return bandlimited(lag, right.atom)
+    if right.atom is None:
+        return bandlimited(-lag, left.atom)
+    return -above_band(lag, left.atom, right.atom)
 
 
 def _overlap(first: Kernels, second: Kernels) -> Floats:
-    """``⟨g_k, g_l⟩`` over all frequencies."""
+    """Return the matrix ``⟨g_k, g_l⟩``, which counts all frequencies."""
     matrix = np.zeros((len(first), len(second)))
-    meet = (first.start[:, None] < second.stop) & (second.start < first.stop[:, None])
-    rows, columns = np.nonzero(meet)
+    overlaps = (first.start[:, None] < second.stop) & (second.start < first.stop[:, None])
+    rows, columns = np.nonzero(overlaps)
     a, b = first[rows], second[columns]
     start, stop = np.maximum(a.start, b.start), np.minimum(a.stop, b.stop)
-    faded = np.exp(-a.leak * (a.stop - stop) - b.leak * (b.stop - stop))
-    matrix[meet] = faded * leaky_length(stop - start, a.leak + b.leak)
+    decay = np.exp(-a.leak * (a.stop - stop) - b.leak * (b.stop - stop))
+    matrix[overlaps] = decay * leaky_length(stop - start, a.leak + b.leak)
     return matrix

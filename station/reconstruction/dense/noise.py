@@ -11,39 +11,42 @@ import numpy as np
 from firmware_interface.model import Floats
 from station.reconstruction.dense.operator import rounding_floor
 
-# Eigenvalues below this share of the largest are weak. The others are not damped.
-_WEAK = 0.03
-_CANDIDATES = 80
-# In units of twice the log likelihood: the evidence needed to damp anything, and the doubt for
-# each factor e by which the weak directions would hold more signal than the strong ones.
-_EVIDENCE = 9.0
-_DOUBT = 3.0
+_WEAK_SHARE = 0.03  # of the largest eigenvalue. Only directions below this are damped much.
+_CANDIDATES = 80  # values of μ that are tried
+# Two penalties, in units of twice the log likelihood.
+_DAMPING_PENALTY = 9.0  # for damping anything at all
+# For each factor e by which the weak directions would hold more signal than the strong ones.
+_EXCESS_POWER_PENALTY = 3.0
 
 
 def invert(eigenvalues: Floats, components: Floats, rank: float) -> Floats:
-    """``components / eigenvalues``, damped where they are noise and zero where rounding error.
+    """Return ``components / eigenvalues``, damped where the components are noise.
 
-    ``rank`` is about how many strong directions the whole operator has.
+    It is zero where an eigenvalue is rounding error. ``rank`` is about how many strong directions
+    the whole operator has.
     """
-    seen = eigenvalues > rounding_floor(eigenvalues)
-    values = eigenvalues[seen]
-    edge = _WEAK * values.max(initial=0)
+    resolved = eigenvalues > rounding_floor(eigenvalues)
+    values = eigenvalues[resolved]
+    weak_below = _WEAK_SHARE * values.max(initial=0)
     # Wiener's filter, but for the strong directions, which it would only shrink.
-    damping = _noise_level(values, components[seen], edge, rank) / (1 + (values / edge) ** 2)
+    damping = _noise_level(values, components[resolved], weak_below, rank) / (
+        1 + (values / weak_below) ** 2
+    )
     quotients = np.zeros_like(components)
-    quotients[seen] = components[seen] / (values + damping)
+    quotients[resolved] = components[resolved] / (values + damping)
     return quotients
 
 
-def _noise_level(values: Floats, components: Floats, edge: float, rank: float) -> float:
-    """``μ``, or zero if the samples look exact."""
-    weak = values < edge
-    strong_power = np.sum(components[~weak] ** 2 / values[~weak]) / rank
+def _noise_level(eigenvalues: Floats, components: Floats, weak_below: float, rank: float) -> float:
+    """Return the likeliest ``μ``, or zero if the samples look exact."""
+    weak = eigenvalues < weak_below
+    strong_power = np.sum(components[~weak] ** 2 / eigenvalues[~weak]) / rank
     if not components[weak].any():
         return 0.0
-    candidates = np.append(0, np.geomspace(values.min() / 10, edge, _CANDIDATES))
-    shape = values[weak] + candidates[:, None]
-    power = np.mean(components[weak] ** 2 / shape, axis=1)
-    cost = np.log(power[:, None] * shape).sum(axis=1)
-    cost += _DOUBT * np.log(np.maximum(power, strong_power)) + _EVIDENCE * (candidates > 0)
+    candidates = np.append(0, np.geomspace(eigenvalues.min() / 10, weak_below, _CANDIDATES))
+    relative_variance = eigenvalues[weak] + candidates[:, None]
+    power = np.mean(components[weak] ** 2 / relative_variance, axis=1)
+    cost = np.log(power[:, None] * relative_variance).sum(axis=1)
+    excess_penalty = _EXCESS_POWER_PENALTY * np.log(np.maximum(power, strong_power))
+    cost += excess_penalty + np.where(candidates > 0, _DAMPING_PENALTY, 0.0)
     return float(candidates[np.argmin(cost)])

@@ -12,12 +12,12 @@ import scipy
 from firmware_interface.model import Floats
 
 # At 2 the error no longer falls, and the bounds of a finite record always point there.
-_HIGHEST_RELAXATION = 1.9
+_MAX_RELAXATION = 1.9
 
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """``S u = (⟨u, g_k⟩)_k``, from a space of signals to the weighted sequences ``D``.
+    """The operator ``S u = (⟨u, g_k⟩)_k``, from a space of signals to the sequences ``D``.
 
     Attributes:
         gram: ``⟨g̃_k, g_l⟩``, where ``g̃`` is a kernel's projection onto the space of signals.
@@ -28,32 +28,32 @@ class Sampling:
     energy: Floats
 
     def __call__(self, amplitudes: Floats) -> Floats:
-        """``S u`` for ``u = Σ a_k g̃_k``."""
+        """Return ``S u`` for ``u = Σ a_k g̃_k``."""
         return self.gram @ amplitudes
 
     def adjoint(self, sequence: Floats) -> Floats:
-        """The amplitudes of ``S* c``."""
+        """Return the amplitudes of ``S* c``, for a sequence ``c``."""
         return sequence / self.energy
 
     def norm(self, sequence: Floats) -> float:
-        """``‖c‖_D``."""
+        """Return a sequence's norm in ``D``."""
         return float(np.sqrt(sequence @ self.adjoint(sequence)))
 
     def symmetric(self) -> Floats:
-        """``S S*`` in an orthonormal basis of ``D``, where ``c_k`` becomes ``c_k / ‖g_k‖``."""
+        """Return ``S S*`` in an orthonormal basis of ``D``, in which ``c_k`` is ``c_k/‖g_k‖``."""
         scale = self.energy**-0.5
         matrix = self.gram * scale
         matrix *= scale[:, None]
         return matrix
 
     def effective_rank(self) -> float:
-        """About how many eigenvalues of ``S S*`` are large: ``(Σ λ)² / Σ λ²``."""
+        """Return about how many eigenvalues of ``S S*`` are large: ``(Σ λ)² / Σ λ²``."""
         weights = 1 / self.energy
         squares = np.einsum("kl,kl,l->k", self.gram, self.gram, weights) @ weights
         return float((self.gram.diagonal() @ weights) ** 2 / squares)
 
     def spectrum(self) -> Floats:
-        """The eigenvalues of ``S S*`` that stand clear of rounding, in ascending order."""
+        """Return the eigenvalues of ``S S*`` that stand clear of rounding, in ascending order."""
         values: Floats = scipy.linalg.eigvalsh(
             self.symmetric().T, overwrite_a=True, check_finite=False
         )
@@ -61,13 +61,16 @@ class Sampling:
 
 
 def rounding_floor(eigenvalues: Floats) -> float:
-    """The size below which an eigenvalue of ``S S*`` is rounding error."""
+    """Return the size below which an eigenvalue of ``S S*`` is rounding error.
+
+    No true eigenvalue is negative, so the most negative one shows how large that error is.
+    """
     return max(1e-15 * float(eigenvalues.max()), -2 * float(eigenvalues.min()))
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """How much ``S`` can shrink a signal that it sees.
+    """The least and the most gain of ``S``, for signals that the samples can show.
 
     Attributes:
         gamma: ``γ(S)``, the smallest singular value that is not rounding error.
@@ -80,4 +83,4 @@ class Bounds:
     @property
     def relaxation(self) -> float:
         """The paper's best constant relaxation, ``2 / (γ² + ‖S‖²)``, but at most 1.9."""
-        return min(2 / (self.gamma**2 + self.norm**2), _HIGHEST_RELAXATION)
+        return min(2 / (self.gamma**2 + self.norm**2), _MAX_RELAXATION)

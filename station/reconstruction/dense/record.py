@@ -27,11 +27,11 @@ Signal = Callable[[Floats], Floats]
 
 
 def require_size(count: int, periods: float) -> None:
-    """Refuse so many samples in one group, or so many Nyquist periods, if they pass a limit."""
+    """Refuse a record with too many samples in one group, or with too many Nyquist periods."""
     if count > MAX_SAMPLES:
         excess = f"has {count:,} samples, and this method takes {MAX_SAMPLES:,} at most"
     elif periods > MAX_PERIODS:
-        excess = f"spans {periods:.3g} Nyquist periods, and this method takes {MAX_PERIODS:,}"
+        excess = f"spans {periods:,.0f} Nyquist periods, and this method takes {MAX_PERIODS:,}"
     else:
         return
     raise InputError(f"The record {excess}. Use the method auto, or a shorter piece.")
@@ -39,10 +39,14 @@ def require_size(count: int, periods: float) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Channels of samples, their mixing matrix ``A``, and their Nyquist rate.
+    """Channels of samples, with their mixing matrix ``A``. A group is a list of channel numbers.
 
-    With ``sobolev``, point samples are taken as the paper's differences ``x(t_k) - x(t_k-1)``.
-    These are flat integrals of ``x'``, so the problem is the usual one for the derivative.
+    Attributes:
+        channels: Each channel's samples, in seconds.
+        mixing: The matrix ``A``.
+        rate: The Nyquist rate.
+        sobolev: Whether point samples are taken as the paper's differences ``x(t_k) - x(t_k-1)``.
+            These are flat integrals of ``x'``, so the problem is the usual one for the derivative.
     """
 
     channels: tuple[Samples, ...]
@@ -52,7 +56,7 @@ class Record:
 
     @classmethod
     def of(cls, channels: Sequence[Samples], bandwidth: float, mixing: ArrayLike | None) -> Record:
-        """Check that the parts agree. Point samples are set in the Sobolev space."""
+        """Check the samples and the mixing matrix, and return their record with ``sobolev`` set."""
         matrix = np.eye(len(channels)) if mixing is None else np.asarray(mixing, np.float64)
         if matrix.ndim != 2 or len(matrix) != len(channels) or not np.isfinite(matrix).all():
             raise InputError(
@@ -68,34 +72,43 @@ class Record:
         return cls(tuple(channels), matrix, rate, sobolev=True)
 
     def groups(self) -> list[list[int]]:
-        """The channels that say something, in groups that say nothing about each other."""
-        used = ([i for i in own if len(self.kernels(i))] for own in linked_channels(self.mixing))
-        return list(filter(None, used))
+        """Return the channels that have samples, in groups that say nothing about each other."""
+        groups = [
+            [channel for channel in linked if len(self.kernels(channel))]
+            for linked in linked_channels(self.mixing)
+        ]
+        return [group for group in groups if group]
 
     @property
     def size(self) -> tuple[int, float]:
-        """The samples of its largest group, and its length in Nyquist periods."""
-        count = max((sum(len(self.channels[i]) for i in g) for g in self.groups()), default=0)
-        first, last = self.span
-        return count, (last - first) * self.rate
+        """The number of samples in the largest group, and the length in Nyquist periods."""
+        counts = [sum(len(self.channels[channel]) for channel in group) for group in self.groups()]
+        start, stop = self.span
+        return max(counts, default=0), (stop - start) * self.rate
 
     @property
     def span(self) -> tuple[float, float]:
         """The first and the last time, in seconds."""
-        ends = [t for own in self.channels if len(own) for t in (own.start[0], own.stop[-1])]
+        ends = [
+            t
+            for samples in self.channels
+            if len(samples)
+            for t in (samples.start[0], samples.stop[-1])
+        ]
         return float(min(ends, default=0)), float(max(ends, default=0))
 
-    def periods(self, seconds: Floats) -> Floats:
-        """Times in Nyquist periods from the record's start."""
+    def to_periods(self, seconds: Floats) -> Floats:
+        """Convert seconds to Nyquist periods after the record's start."""
         return (seconds - self.span[0]) * self.rate
 
-    def differenced(self, channel: int) -> bool:
+    def is_differenced(self, channel: int) -> bool:
+        """Tell whether a channel's samples are points that are taken as differences."""
         return self.sobolev and self.channels[channel].points
 
     def kernels(self, channel: int) -> Kernels:
         samples = self.channels[channel]
-        start, stop = self.periods(samples.start), self.periods(samples.stop)
-        if self.differenced(channel):
+        start, stop = self.to_periods(samples.start), self.to_periods(samples.stop)
+        if self.is_differenced(channel):
             return Kernels(stop[:-1], stop[1:])
         if samples.shape is not None:
             return Kernels(
@@ -104,7 +117,7 @@ class Record:
         return Kernels(start, stop, samples.leak / self.rate)
 
     def operator(self, group: list[int]) -> Sampling:
-        """``S`` for a group of channels, their samples one channel after another."""
+        """Return ``S`` for a group. Its samples come one channel after another."""
         projector = self.mixing @ unmixing(self.mixing)
         kernels = [self.kernels(channel) for channel in group]
         edges = np.cumsum([0, *map(len, kernels)])
@@ -114,55 +127,60 @@ class Record:
             block *= projector[group[i], group[j]]
             gram[edges[i] : edges[i + 1], edges[j] : edges[j + 1]] = block
             gram[edges[j] : edges[j + 1], edges[i] : edges[i + 1]] = block.T
-        return Sampling(gram, np.concatenate([own.energy for own in kernels]))
+        return Sampling(gram, np.concatenate([part.energy for part in kernels]))
 
     def samples(self, group: list[int]) -> Floats:
-        """``s``, with time in Nyquist periods."""
+        """Return a group's samples ``s``, scaled for time in Nyquist periods."""
         sequences = []
         for channel in group:
-            own = self.channels[channel]
-            value = own.value if own.points else own.value * self.rate
-            sequences.append(np.diff(value) if self.differenced(channel) else value)
+            samples = self.channels[channel]
+            value = samples.value if samples.points else samples.value * self.rate
+            sequences.append(np.diff(value) if self.is_differenced(channel) else value)
         return np.concatenate(sequences)
 
-    def less(self, signal: Signal) -> Record:
-        """The record whose samples are ``s - S u0``."""
-        return replace(
-            self, channels=tuple(self._less(i, signal) for i in range(len(self.channels)))
-        )
+    def minus(self, signal: Signal) -> Record:
+        """Return the record whose samples are ``s - S u0``, for the signal ``u0``."""
+        channels = (self._channel_minus(channel, signal) for channel in range(len(self.channels)))
+        return replace(self, channels=tuple(channels))
 
-    def _less(self, channel: int, signal: Signal) -> Samples:
-        own = self.channels[channel]
+    def _channel_minus(self, channel: int, signal: Signal) -> Samples:
+        samples = self.channels[channel]
 
-        def seen(seconds: Floats) -> Floats:
+        def channel_input(seconds: Floats) -> Floats:
             return np.asarray(signal(seconds) @ self.mixing[channel])
 
-        if not len(own):
-            return own
-        if own.points:
-            return replace(own, value=own.value - seen(own.stop))
-        integrals = self.kernels(channel).sample(lambda t: seen(self.span[0] + t / self.rate))
-        return replace(own, value=own.value - integrals / self.rate)
+        if not len(samples):
+            return samples
+        if samples.points:
+            return replace(samples, value=samples.value - channel_input(samples.stop))
+        integrals = self.kernels(channel).sample(
+            lambda t: channel_input(self.span[0] + t / self.rate)
+        )
+        return replace(samples, value=samples.value - integrals / self.rate)
 
     def sources(self, group: list[int], amplitudes: Floats, seconds: Floats) -> Floats:
-        """``A⁺ Σ a_k g̃_k``. In the Sobolev space the constant is the one that fits best."""
-        if not self.differenced(group[0]):
+        """Return ``A⁺ Σ a_k g̃_k`` for a group's amplitudes, with a column for each source.
+
+        Differences leave a constant open. It is set to fit the points best.
+        """
+        if not self.is_differenced(group[0]):
             return self._synthesise(group, amplitudes, seconds)
-        points = [self.channels[channel] for channel in group]
-        times = np.concatenate([*(own.stop for own in points), seconds])
-        values = self._synthesise(group, amplitudes, times)
-        gains = np.repeat(self.mixing[group], [len(own) for own in points], axis=0)
-        missed = np.concatenate([own.value for own in points])
-        missed -= np.vecdot(gains, values[: len(gains)])
-        constant: Floats = unmixing(gains) @ missed
-        return values[len(gains) :] + constant
+        channels = [self.channels[channel] for channel in group]
+        point_times = np.concatenate([points.stop for points in channels])
+        values = self._synthesise(group, amplitudes, np.concatenate([point_times, seconds]))
+        at_points, wanted = values[: len(point_times)], values[len(point_times) :]
+        gains = np.repeat(self.mixing[group], [len(points) for points in channels], axis=0)
+        residuals = np.concatenate([points.value for points in channels])
+        residuals -= np.vecdot(gains, at_points)
+        constant: Floats = unmixing(gains) @ residuals
+        return wanted + constant
 
     def _synthesise(self, group: list[int], amplitudes: Floats, seconds: Floats) -> Floats:
-        kernels = [self.kernels(channel) for channel in group]
-        shares = np.split(amplitudes, np.cumsum([len(own) for own in kernels[:-1]], dtype=int))
-        times, integrated = self.periods(seconds), self.differenced(group[0])
-        channels = [
-            synthesise(own, share, times, integrated=integrated)
-            for own, share in zip(kernels, shares, strict=True)
+        kernels_by_channel = [self.kernels(channel) for channel in group]
+        borders = np.cumsum([len(kernels) for kernels in kernels_by_channel[:-1]], dtype=int)
+        times = self.to_periods(seconds)
+        inputs = [
+            synthesise(kernels, part, times, integrated=self.is_differenced(group[0]))
+            for kernels, part in zip(kernels_by_channel, np.split(amplitudes, borders), strict=True)
         ]
-        return np.column_stack(channels) @ unmixing(self.mixing)[:, group].T
+        return np.column_stack(inputs) @ unmixing(self.mixing)[:, group].T

@@ -11,22 +11,22 @@ from station.reconstruction.dense.noise import invert
 from station.reconstruction.dense.operator import Sampling, rounding_floor
 from station.reconstruction.methods import Settings
 
-_SWEEP_ROWS = 64
-# Conjugate gradients end when they can mend only this share of the residual, or of the samples.
-_SETTLED = 1e-3
-_EXACT = 1e-13
+_SWEEP_ROWS = 64  # Kaczmarz's projections that are made in one triangular solve
+# Conjugate gradients end when a further step could remove no more than either of these.
+_MIN_GAIN_OF_RESIDUAL = 1e-3
+_MIN_GAIN_OF_SAMPLES = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """The amplitudes of ``u - u0``, and ``s - S u``."""
+    """One step of a solver: the amplitudes of ``u - u0``, and the residual ``s - S u``."""
 
     amplitudes: Floats
     residual: Floats
 
 
 def pocs(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
-    """``u += λ S*(s - S u)``."""
+    """Yield the iterates of POCS, ``u += λ S*(s - S u)``."""
     amplitudes, residual = np.zeros_like(s), s
     for relaxation in settings.relaxations():
         amplitudes = amplitudes + relaxation * S.adjoint(residual)
@@ -35,13 +35,13 @@ def pocs(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
 
 
 def frame(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
-    """POCS with one weight for all samples: the inverse of the upper frame bound."""
+    """Yield the frame algorithm's iterates: POCS, with 1 / (upper frame bound) as every weight."""
     upper_bound = replace(S, energy=np.ones_like(s)).spectrum()[-1]
     return pocs(replace(S, energy=np.full_like(s, upper_bound)), s, settings)
 
 
 def kaczmarz(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
-    """Projections onto one sample's hyperplane after another, in order or shuffled."""
+    """Project onto each sample's hyperplane in turn, in order or shuffled. Yield each sweep."""
     random = np.random.default_rng(settings.seed)
     amplitudes = np.zeros_like(s)
     for relaxation in settings.relaxations():
@@ -51,20 +51,23 @@ def kaczmarz(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
 
 
 def _sweep(S: Sampling, s: Floats, amplitudes: Floats, order: Ints, relaxation: float) -> Floats:
-    """``a_k += λ (s_k - ⟨u, g_k⟩) / ‖g̃_k‖²`` in turn; a run of these is a triangular solve."""
+    """Make ``a_k += λ (s_k - ⟨u, g_k⟩) / ‖g̃_k‖²`` for each ``k`` in ``order``, in place.
+
+    A run of these steps is one triangular solve.
+    """
     for first in range(0, len(order), _SWEEP_ROWS):
-        turn = order[first : first + _SWEEP_ROWS]
-        rows = S.gram[turn]
-        coupling = rows[:, turn]
-        coupling[np.diag_indices(len(turn))] /= relaxation
-        amplitudes[turn] += scipy.linalg.solve_triangular(
-            coupling, s[turn] - rows @ amplitudes, lower=True, check_finite=False
+        batch = order[first : first + _SWEEP_ROWS]
+        rows = S.gram[batch]
+        coupling = rows[:, batch]
+        coupling[np.diag_indices(len(batch))] /= relaxation
+        amplitudes[batch] += scipy.linalg.solve_triangular(
+            coupling, s[batch] - rows @ amplitudes, lower=True, check_finite=False
         )
     return amplitudes
 
 
 def pinv(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
-    """``S† s = S* (S S*)† s``, by the eigenvectors of ``S S*``."""
+    """Yield the pseudo-inverse ``S† s = S* (S S*)† s``, by the eigenvectors of ``S S*``."""
     scale = np.sqrt(S.energy)
     values, vectors = scipy.linalg.eigh(S.symmetric().T, overwrite_a=True, driver="evd")
     amplitudes = vectors @ invert(values, (s / scale) @ vectors, S.effective_rank()) / scale
@@ -72,42 +75,53 @@ def pinv(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
 
 
 def cg(S: Sampling, s: Floats, settings: Settings) -> Iterator[Iterate]:
-    """Conjugate gradients on ``S S* c = s``, in Lanczos's form.
+    """Yield the iterates of conjugate gradients on ``S S* c = s``, in Lanczos's form.
 
     Iterate ``n`` is `pinv` within the span of the first ``n`` steps of POCS, where ``S S*`` is
     tridiagonal. So it has the same damping, and going on for too long does no harm.
     """
-    size, rank = S.norm(s), S.effective_rank()
-    if size == 0:
+    sample_norm, rank = S.norm(s), S.effective_rank()
+    if sample_norm == 0:
         yield Iterate(s, s)
         return
-    for basis, diagonal, beside in _lanczos(S, s / size, min(settings.limit, len(s))):
-        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
-        components = size * vectors[0]
+    for basis, diagonal, off_diagonal in _lanczos(
+        S, s / sample_norm, min(settings.max_iterations, len(s))
+    ):
+        values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal[:-1])
+        components = sample_norm * vectors[0]
         amplitudes = S.adjoint(vectors @ invert(values, components, rank) @ basis)
         residual = s - S(amplitudes)
         yield Iterate(amplitudes, residual)
         # A further step can mend only the residual outside the span. This is judged without the
         # damping, which is too high for as long as the weak directions are not told apart.
-        seen = values > rounding_floor(values)
-        outside = beside[-1] * vectors[-1, seen] @ (components[seen] / values[seen])
-        if abs(outside) <= max(_SETTLED * S.norm(residual), _EXACT * size):
+        resolved = values > rounding_floor(values)
+        outside = (
+            off_diagonal[-1] * vectors[-1, resolved] @ (components[resolved] / values[resolved])
+        )
+        if abs(outside) <= max(
+            _MIN_GAIN_OF_RESIDUAL * S.norm(residual), _MIN_GAIN_OF_SAMPLES * sample_norm
+        ):
             return
 
 
 def _lanczos(S: Sampling, unit: Floats, steps: int) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """A growing orthonormal basis of ``unit, S S* unit, ...``, and ``S S*``'s diagonals in it."""
+    """Build an orthonormal basis of ``unit, S S* unit, ...``, one vector a step.
+
+    After each step, yield the basis so far, and the diagonal and the off-diagonal of ``S S*`` in
+    it.
+    """
     basis = np.empty((steps, len(unit)))
-    diagonal, beside = np.empty((2, steps))
+    diagonal, off_diagonal = np.empty((2, steps))
     for n in range(steps):
-        basis[n], known = unit, basis[: n + 1]
+        basis[n] = unit
+        known = basis[: n + 1]
         image = S(S.adjoint(unit))
         diagonal[n] = unit @ S.adjoint(image)
         for _ in range(2):  # the second pass removes the first one's rounding error
             image -= (known @ S.adjoint(image)) @ known
-        beside[n] = S.norm(image)
-        yield known, diagonal[: n + 1], beside[: n + 1]
-        unit = image / beside[n]
+        off_diagonal[n] = S.norm(image)
+        yield known, diagonal[: n + 1], off_diagonal[: n + 1]
+        unit = image / off_diagonal[n]
 
 
 SOLVERS: dict[str, Callable[[Sampling, Floats, Settings], Iterator[Iterate]]] = {

@@ -19,16 +19,16 @@ from firmware_interface.model import Floats
 
 Atom = float | None
 
-# A table holds one polynomial for each cell of log |lag|. Its error is that of rounding.
-_CELL = 1 / 8
+# A table holds one polynomial for each piece of log |lag|. Its error is that of rounding.
+_LOG_STEP = 1 / 8
 _DEGREE = 8
-_LOG_LAGS = np.arange(-40, 24, _CELL)
-_LOG_DISTANCES = np.arange(-44, 46, _CELL)
-_DIAGONAL = np.exp(0.25j * np.pi)
+_LOG_LAGS = np.arange(-40, 24, _LOG_STEP)  # where the pieces begin
+_LOG_DISTANCES = np.arange(-44, 46, _LOG_STEP)  # along the path of integration in `_envelope`
+_DIAGONAL = np.exp(0.25j * np.pi)  # the direction of that path
 
 
 def bandlimited(lag: Floats, atom: Atom) -> Floats:
-    """The value of an atom's projection onto the band, ``lag`` after the atom."""
+    """Return the value of an atom's projection onto the band, ``lag`` after the atom."""
     if atom is None:
         return np.sinc(lag)
     step = np.where(lag < 0, np.exp(atom * np.minimum(lag, 0)), 0)
@@ -36,29 +36,36 @@ def bandlimited(lag: Floats, atom: Atom) -> Floats:
 
 
 def above_band(lag: Floats, first: Atom, second: Atom) -> Floats:
-    """The inner product above the band of two atoms, the first ``lag`` after the second."""
+    """Return the inner product above the band of two atoms, the first ``lag`` after the second.
+
+    It is the real part of ``exp(iπ |lag|)`` times a smooth envelope, which is what the table holds.
+    """
     distance = np.abs(lag)
-    position = (np.log(np.maximum(distance, np.exp(_LOG_LAGS[0]))) - _LOG_LAGS[0]) / _CELL
-    cell = position.astype(np.intp)
-    within = 2 * (position - cell) - 1
-    cell += len(_LOG_LAGS) * (lag < 0)
+    position = (np.log(np.maximum(distance, np.exp(_LOG_LAGS[0]))) - _LOG_LAGS[0]) / _LOG_STEP
+    piece = position.astype(np.intp)
+    within = 2 * (position - piece) - 1
+    piece += np.where(lag < 0, len(_LOG_LAGS), 0)  # negative lags have the table's second half
     phase = np.pi * (distance - 2 * np.rint(distance / 2))
     table = _table(first, second)
-    real, imaginary = (_polynomial(part, cell, within) for part in table)
+    real, imaginary = (_polynomial(part, piece, within) for part in table)
     return np.asarray(real * np.cos(phase) - imaginary * np.sin(phase))
 
 
-def _polynomial(coefficients: Floats, cell: NDArray[np.intp], within: Floats) -> Floats:
-    value: Floats = coefficients[-1].take(cell)
+def _polynomial(coefficients: Floats, piece: NDArray[np.intp], within: Floats) -> Floats:
+    """Evaluate each given piece's polynomial at ``within``, from -1 to 1, by Horner's rule."""
+    value: Floats = coefficients[-1].take(piece)
     for row in coefficients[-2::-1]:
         value *= within
-        value += row.take(cell)
+        value += row.take(piece)
     return value
 
 
 @lru_cache(maxsize=64)
 def _table(first: Atom, second: Atom) -> tuple[Floats, Floats]:
-    """The envelope's polynomials: a row a power, the cells of positive lags, then negative."""
+    """Return the real and the imaginary coefficients of the envelope's polynomials.
+
+    Each has a row for each power, and a column for each piece: positive lags first, then negative.
+    """
     nodes = chebyshev.chebpts1(_DEGREE + 1)
     values = np.array(
         [np.append(_envelope(x, first, second), _envelope(x, second, first)) for x in nodes]
@@ -68,17 +75,17 @@ def _table(first: Atom, second: Atom) -> tuple[Floats, Floats]:
 
 
 def _envelope(within: float, later: Atom, earlier: Atom) -> NDArray[np.complex128]:
-    """``exp(-iπt)/π ∫ exp(iωt) R(ω) dω`` from π to ∞, at one place in every cell.
+    """Return ``exp(-iπt)/π ∫ exp(iωt) R(ω) dω`` from π to ∞, at the same place in every piece.
 
     ``R`` is the product of the atoms' spectra. The path leaves π diagonally, where nothing
     oscillates and no pole is near, so the trapezoid rule in the log of the distance is exact.
-    With the same step as the cells', that rule is a correlation.
+    With the same step as the pieces', that rule is a correlation.
     """
     path = _DIAGONAL * np.exp(_LOG_DISTANCES)
-    weights = path * _CELL / np.pi
+    weights = path * _LOG_STEP / np.pi
     for atom, sign in ((later, 1j), (earlier, -1j)):
         if atom is not None:
             weights /= atom + sign * (np.pi + path)
     steps = np.arange(len(_LOG_LAGS) + len(_LOG_DISTANCES) - 1) + (within + 1) / 2
-    products = np.exp(_LOG_LAGS[0] + _LOG_DISTANCES[0]) * np.exp(_CELL * steps)
+    products = np.exp(_LOG_LAGS[0] + _LOG_DISTANCES[0]) * np.exp(_LOG_STEP * steps)
     return np.convolve(np.exp(1j * _DIAGONAL * products), weights[::-1], "valid")

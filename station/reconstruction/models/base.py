@@ -1,4 +1,4 @@
-"""What every model does, and what it gives."""
+"""The interface of every signal model, and the types that it gives."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ from firmware_interface.support.caching import cached_property
 from station.reconstruction.engine.error_bar import least_size
 from station.reconstruction.engine.stretch import Stretch
 
-Grid = tuple[float, float, int]  # the first position, the step, and how many there are
+Grid = tuple[float, float, int]  # even positions: the first, the step, and their number
 
 
 @dataclass(frozen=True)
 class SampleCheck:
-    """How one channel's samples compare with a solution, in the unit of their values.
+    """The comparison of one channel's samples with a solution, in the unit of their values.
 
     Attributes:
-        kept: Which of them the solution rests on.
-        residual: Each one's value, less the solution's.
-        miss: Each one's value, less what all the other kept samples say of it.
-        variance: That which the model expects of ``miss``.
+        kept: Which samples the solution rests on.
+        residual: Each sample's value, less the solution's.
+        miss: Each sample's value, less what all the other kept samples predict for it.
+        variance: The variance that the model expects of ``miss``.
     """
 
     kept: Mask
@@ -36,15 +36,23 @@ class SampleCheck:
 
     @classmethod
     def of(
-        cls, kept: Mask, residual: Floats, noise: Floats, uncertainty: Floats, least_spare: float
+        cls, kept: Mask, residual: Floats, noise: Floats, fit_variance: Floats, min_spare: float
     ) -> SampleCheck:
-        """Work it out from the variances of each sample's ``noise``, and of the solution there.
+        """Work out the misses from the residuals, with no new solve.
 
-        The share of a sample that the others check is rounding, if it is under ``least_spare``.
+        A kept sample pulls the solution towards itself. Only the *spare* share of its miss, which
+        the other samples can check, stays in its residual.
+
+        Args:
+            kept: Which samples the solution rests on.
+            residual: Each sample's value, less the solution's.
+            noise: The variance of each sample's noise.
+            fit_variance: The variance of the solution's value for each sample.
+            min_spare: A spare share under this is only rounding.
         """
-        spare = np.maximum(1 - uncertainty / noise, least_spare)
+        spare = np.maximum(1 - fit_variance / noise, min_spare)
         miss = np.where(kept, residual / spare, residual)
-        return cls(kept, residual, miss, np.where(kept, noise / spare, noise + uncertainty))
+        return cls(kept, residual, miss, np.where(kept, noise / spare, noise + fit_variance))
 
     @cached_property
     def surprise(self) -> Floats:
@@ -54,10 +62,13 @@ class SampleCheck:
 
 @dataclass(frozen=True)
 class ErrorBars:
-    """A standard deviation, and the largest that is valid, for each source at some positions.
+    """A fit's error bars at some positions, with a row for each source.
 
     Attributes:
-        has_folded_tone: Whether they allow for a tone from outside the model.
+        positions: Where they are given, in cells.
+        sigma: One standard deviation, in volts.
+        tolerance: The largest ``sigma`` at which a value is valid.
+        has_folded_tone: Whether they include a sizeable tone that has folded into the band.
     """
 
     positions: Floats
@@ -74,7 +85,7 @@ class ModelFit(ABC):
     @property
     @abstractmethod
     def checks(self) -> Sequence[SampleCheck]:
-        """One for each channel."""
+        """The comparison of each channel's samples with this solution."""
 
     @property
     @abstractmethod
@@ -83,27 +94,33 @@ class ModelFit(ABC):
 
     @abstractmethod
     def values(self, gains: Floats, grid: Grid, lag: float = 0.0) -> Floats:
-        """Return ``x + lag x'`` on a grid, for the sum ``x`` of the components with some gains."""
+        """Return ``x + lag x'`` on a grid, where ``x`` is the sum of the components times
+        ``gains``.
+
+        With an input pole's time constant as ``lag``, in cells, this undoes that pole.
+        """
 
     @abstractmethod
     def input_of(self, channel: int, positions: Floats) -> Floats:
-        """Return what a channel's circuit sees, at positions that are in order."""
+        """Return a channel's input behind its circuit's filter, at positions in ascending order."""
 
     @abstractmethod
     def error_bars(self, to_sources: Floats, lag: float) -> ErrorBars:
-        """Return those of `values`, for each row of gains."""
+        """Return the error bars of `values`, for each row of gains in ``to_sources``."""
 
     @cached_property
-    def size(self) -> float:
+    def signal_size(self) -> float:
         """The volts by which a value may be off if nothing is known of it."""
         rate = self.stretch.axis.rate
         return max(
-            float(self.power**0.5), *(least_size(each, rate) for each in self.stretch.tracks)
+            float(self.power**0.5), *(least_size(track, rate) for track in self.stretch.tracks)
         )
 
 
 class SignalModel(ABC):
-    """A stretch's samples as equations. ``kept`` marks, for each channel, those that are to count.
+    """The equations that a model makes of a stretch's samples.
+
+    An argument ``kept`` has a mask for each channel, of the samples that are to count.
 
     Attributes:
         has_pulses: Whether the signal itself may make one sample stand out from its neighbours.
@@ -119,26 +136,29 @@ class SignalModel(ABC):
         """Mark the samples that are short enough to give an equation."""
 
     @abstractmethod
-    def least_outlier(self, channel: int) -> Floats | float:
-        """Return how far from its neighbours' level a sample has to be, to be suspect at once."""
+    def min_outlier(self, channel: int) -> Floats | float:
+        """Return the distance from its neighbours' level that makes a sample suspect at once."""
 
     @abstractmethod
-    def least_miss(self, channel: int) -> Floats | float:
-        """Return how far a sample has to be from what the others say, to be suspect at all."""
+    def min_miss(self, channel: int) -> Floats | float:
+        """Return the smallest miss that can make a sample suspect."""
 
     @abstractmethod
     def checks(self, kept: Sequence[Mask]) -> Sequence[SampleCheck]:
-        """Compare the samples with a solution that does not give way to a single one of them."""
+        """Compare the samples with a solution that is too stiff to follow a single wrong one."""
 
     @abstractmethod
     def fit(self, kept: Sequence[Mask]) -> ModelFit:
-        """Return the best solution."""
+        """Return the best solution for the kept samples."""
 
 
-def unbent(samples: Samples, signal_at: Callable[[Floats], Floats], nodes: int) -> Floats:
-    """Return the values that the samples of a signal would have in a circuit with no bend.
+def linearised_values(
+    samples: Samples, signal_at: Callable[[Floats], Floats], nodes: int
+) -> Floats:
+    """Return the samples' values, less what the circuit's `Bend` adds to them on a given input.
 
-    The input's curve is integrated on so many ``nodes`` a sample.
+    ``signal_at`` gives that input at any positions. The bend's curve is integrated on ``nodes``
+    points in each sample.
     """
     bend, side = samples.bend, samples.side
     if bend is None or side is None or not len(samples):
@@ -146,9 +166,10 @@ def unbent(samples: Samples, signal_at: Callable[[Floats], Floats], nodes: int) 
     places, weights = lobatto(nodes if any(bend.curve) else 2)
     length = (samples.stop - samples.start)[:, None]
     volts = signal_at((samples.start[:, None] + length * places).ravel()).reshape(len(samples), -1)
-    u, inside = volts - bend.centre, np.clip(volts, bend.low, bend.high) - bend.centre
+    from_centre = volts - bend.centre
+    clipped = np.clip(volts, bend.low, bend.high) - bend.centre
     kernel = length * weights * np.exp(-samples.leak * length * (1 - places))
-    share = np.vecdot(kernel, continued(bend.curve, u, inside))
-    share -= side * continued(bend.at_stop, side * u[:, -1], side * inside[:, -1])
-    share += side * continued(bend.at_start, side * u[:, 0], side * inside[:, 0])
-    return np.asarray(samples.value - share)
+    added = np.vecdot(kernel, continued(bend.curve, from_centre, clipped))
+    added -= side * continued(bend.at_stop, side * from_centre[:, -1], side * clipped[:, -1])
+    added += side * continued(bend.at_start, side * from_centre[:, 0], side * clipped[:, 0])
+    return np.asarray(samples.value - added)

@@ -1,6 +1,6 @@
-"""The engine's basis on a carrier, and what samples are in its terms.
+"""The band-pass model's basis: the engine's shape φ times a carrier, and the rows of samples in it.
 
-    x(t) = Re exp(iωt) Σ (a_j + i b_j) φ(t / CELL - j)
+    x(t) = Re exp(iωt) Σ (a_j + i b_j) φ(t / CELLS_PER_SHAPE - j)
 
 The unknowns interleave ``a`` and ``b``. A sample of one shape is a difference of its primitive at
 the interval's two ends, however many cycles of the carrier lie between them.
@@ -40,48 +40,62 @@ from station.reconstruction.models.matrices import banded_rows, summed_over_node
 
 Complexes = NDArray[np.complex128]
 
-CELL = 2  # of the axis's cells to one shape: the envelope is half as wide as the band
-LONGEST = 16  # shapes that a sample may pass over, which is 24 Nyquist periods
-_REACH = LONGEST + WIDTH  # of a table to each side, in shapes
-_PERIOD = 64  # shapes, over which φ is written as a Fourier series
+CELLS_PER_SHAPE = 2  # since the envelope is half as wide as the band
+_MAX_SHAPES_PASSED = 16  # shapes that a sample may pass over, which is 24 Nyquist periods
+_TABLE_REACH = _MAX_SHAPES_PASSED + WIDTH  # of a table to each side, in shapes
+_SERIES_PERIOD = 64  # shapes, over which φ is written as a Fourier series
 
 
 @dataclass(frozen=True)
 class Carrier:
-    """``frequency`` cycles a cell, on an axis of ``span`` cells, ``rate`` a second."""
+    """The shapes on a carrier along one job's axis.
+
+    Attributes:
+        frequency: The carrier's, in cycles a cell.
+        cell_count: The length of the axis.
+        rate: Cells a second.
+    """
 
     frequency: float
-    span: int
+    cell_count: int
     rate: float
 
     @property
-    def shapes(self) -> int:
-        return self.span // CELL + LANES + 1
+    def shape_count(self) -> int:
+        return self.cell_count // CELLS_PER_SHAPE + LANES + 1
 
     @property
     def centres(self) -> Floats:
         """The position of each shape's middle."""
-        return CELL * (np.arange(self.shapes, dtype=np.float64) - LEAD)
+        return CELLS_PER_SHAPE * (np.arange(self.shape_count, dtype=np.float64) - LEAD)
 
-    def sampled(self, samples: Samples, filtered: tuple[FrontEnd, FrontEnd]) -> csr_array:
-        """Return the matrix that gives some samples, without their bend.
+    def sampled(self, samples: Samples, channel_filter: FrontEnd, common: FrontEnd) -> csr_array:
+        """Return the matrix that gives the samples' values, as a linear circuit would make them.
 
-        ``filtered`` has the channel's own filter, and the one behind which the signal is sought.
+        The signal is sought behind the filter ``common``, and the channel has ``channel_filter``. A
+        sample that passes over too many shapes gets an empty row.
         """
         is_integral = samples.shape is None and not samples.points
-        leak = CELL * samples.leak if is_integral else None
-        table = _table(CELL * self.frequency, leak, *filtered, self.rate / CELL)
+        table = _table(
+            CELLS_PER_SHAPE * self.frequency,
+            CELLS_PER_SHAPE * samples.leak if is_integral else None,
+            channel_filter,
+            common,
+            self.rate / CELLS_PER_SHAPE,
+        )
 
         def rows(start: Floats, stop: Floats) -> csr_array:
-            first = (start / CELL).astype(np.int64)
-            passed = (stop / CELL).astype(np.int64) - first
-            begins = np.append(0, np.cumsum(2 * (passed + WIDTH) * (passed <= LONGEST)))
-            kept = np.exp(-samples.leak * (stop - start)) * is_integral
-            phasors = self._phasors(stop), -kept * self._phasors(start)
-            columns, entries = _fill(table, first, begins, (stop / CELL, start / CELL), phasors)
-            return csr_array(
-                (entries, columns, begins.astype(np.int32)), (len(start), 2 * self.shapes)
-            )
+            ends = stop / CELLS_PER_SHAPE, start / CELLS_PER_SHAPE
+            first = (start / CELLS_PER_SHAPE).astype(np.int64)
+            passed = (stop / CELLS_PER_SHAPE).astype(np.int64) - first
+            lengths = np.where(passed <= _MAX_SHAPES_PASSED, 2 * (passed + WIDTH), 0)
+            row_starts = np.append(0, np.cumsum(lengths))
+            # An integral subtracts what is left of the primitive at its start. A point does not.
+            decay = np.exp(-samples.leak * (stop - start)) if is_integral else np.zeros(len(start))
+            phasors = self._phasors(stop), -decay * self._phasors(start)
+            columns, entries = _fill_rows(table, first, row_starts, ends, phasors)
+            size = len(start), 2 * self.shape_count
+            return csr_array((entries, columns, row_starts.astype(np.int32)), size)
 
         if samples.shape is None:
             return rows(samples.start, samples.stop)
@@ -92,22 +106,24 @@ class Carrier:
         """The matrix that gives the envelope's two parts at each of `envelope_positions`."""
         count, shapes = len(self.envelope_positions), kernel(LEAD - np.arange(WIDTH - 1.0))
         entries = np.broadcast_to(shapes, (2 * count, len(shapes)))
-        return banded_rows(np.arange(2 * count), entries, 2 * self.shapes, step=2)
+        return banded_rows(np.arange(2 * count), entries, 2 * self.shape_count, step=2)
 
     @property
     def quadratures(self) -> csr_array:
-        """The matrix that gives two values a quarter of a cycle apart, for each envelope.
+        """The matrix that gives two values a quarter of a cycle apart, at each envelope position.
 
-        The envelope's parts are as good, unless the band is so near zero that they are not unique.
+        The envelope's two parts serve for these, unless the band is so near zero that they are not
+        unique.
         """
-        if CELL * self.frequency > 1 - BAND_EDGE:
+        if CELLS_PER_SHAPE * self.frequency > 1 - BAND_EDGE:
             return self.envelopes
         at = np.add.outer(self.envelope_positions, [0, 1 / (4 * self.frequency)]).ravel()
-        return self.sampled(Samples(at, at, at, points=True), (FrontEnd(), FrontEnd()))
+        return self.sampled(Samples(at, at, at, points=True), FrontEnd(), FrontEnd())
 
     @property
     def envelope_positions(self) -> Floats:
-        return np.arange(0.0, self.span + CELL, CELL)
+        """One position for each shape, from one end of the axis to the other."""
+        return np.arange(0.0, self.cell_count + CELLS_PER_SHAPE, CELLS_PER_SHAPE)
 
     def values(self, coefficients: Floats, grid: Grid, lag: float) -> Floats:
         """Return ``x + lag x'`` on a grid."""
@@ -115,12 +131,17 @@ class Carrier:
 
         def envelope(table: Floats) -> list[Floats]:
             parts = (np.ascontiguousarray(coefficients[part::2]) for part in range(2))
-            return [kernels.evaluate(table, c, first / CELL, step / CELL, count) for c in parts]
+            return [
+                kernels.evaluate(table, c, first / CELLS_PER_SHAPE, step / CELLS_PER_SHAPE, count)
+                for c in parts
+            ]
 
-        real, imaginary = envelope(output_table(lag / CELL))
+        real, imaginary = envelope(output_table(lag / CELLS_PER_SHAPE))
         if lag:
-            plain, turn = envelope(output_table(0.0)), 2 * np.pi * self.frequency * lag
-            real, imaginary = real - turn * plain[1], imaginary + turn * plain[0]
+            # The slope has a second term, from the carrier's turning.
+            plain_real, plain_imaginary = envelope(output_table(0.0))
+            angle = 2 * np.pi * self.frequency * lag
+            real, imaginary = real - angle * plain_imaginary, imaginary + angle * plain_real
         # The angle sum theorem on a square of times needs only as many sines as its two sides.
         side = np.arange(math.isqrt(count) + 1, dtype=np.float64)
         coarse, fine = self._phasors(first + step * len(side) * side), self._phasors(step * side)
@@ -128,8 +149,10 @@ class Carrier:
         return np.asarray(real * phasors.real - imaginary * phasors.imag)
 
     def at(self, coefficients: Floats, positions: Floats, gain: complex) -> Floats:
-        """Return the signal behind a ``gain``, at positions that are in order."""
-        ordered = np.maximum.accumulate(np.clip(positions / CELL, 0, self.span / CELL))
+        """Return the signal times a complex ``gain``, at positions in ascending order."""
+        ordered = np.maximum.accumulate(
+            np.clip(positions / CELLS_PER_SHAPE, 0, self.cell_count / CELLS_PER_SHAPE)
+        )
         real, imaginary = (values_at(ordered, coefficients[part::2].copy()) for part in range(2))
         return np.asarray((gain * (real + 1j * imaginary) * self._phasors(positions)).real)
 
@@ -139,27 +162,34 @@ class Carrier:
 
 @lru_cache(maxsize=64)
 def _table(
-    carrier: float, leak: float | None, own: FrontEnd, common: FrontEnd, rate: float
+    carrier: float, leak: float | None, channel_filter: FrontEnd, common: FrontEnd, rate: float
 ) -> Floats:
-    """Return polynomial pieces of a shape's leaky primitive, or of the shape itself for None.
+    """Return polynomial pieces of a shape's leaky primitive, or if ``leak`` is None of the shape
+    itself.
 
-    The carrier is divided out. Time is counted in shapes, of which there are ``rate`` a second, and
-    the table has the shape (piece, term, whole shapes from ``_REACH`` down), with the real and the
-    imaginary parts in turn.
+    The carrier is divided out. Time is counted in shapes, of which there are ``rate`` a second. The
+    table's axes are the piece, the polynomial's term, and whole shapes from ``_TABLE_REACH`` down.
+    On the last axis, real and imaginary parts alternate.
 
-    The Fourier series gives another primitive than the one from minus infinity, which has the same
-    differences. Its frequencies are set off so that none of them cancels the carrier.
+    The Fourier series gives another primitive than the one from minus infinity, but it has the same
+    differences. Its frequencies are offset so that none of them cancels the carrier.
     """
-    steps = np.arange(-_PERIOD, _PERIOD) + (0.5 - carrier * _PERIOD) % 1
-    frequency = steps[np.abs(steps) < (1 - BAND_EDGE) * _PERIOD] / _PERIOD
-    series = spectrum(frequency) / _PERIOD * (1 + own.beyond(common, (carrier + frequency) * rate))
+    steps = np.arange(-_SERIES_PERIOD, _SERIES_PERIOD) + (0.5 - carrier * _SERIES_PERIOD) % 1
+    frequency = steps[np.abs(steps) < (1 - BAND_EDGE) * _SERIES_PERIOD] / _SERIES_PERIOD
+    series = (
+        spectrum(frequency)
+        / _SERIES_PERIOD
+        * (1 + channel_filter.beyond(common, (carrier + frequency) * rate))
+    )
     if leak is not None:
-        series *= CELL / (leak + 2j * np.pi * (carrier + frequency))
+        series *= CELLS_PER_SHAPE / (leak + 2j * np.pi * (carrier + frequency))
     nodes = (1 - np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))) / 2
     within = np.exp(
         2j * np.pi * frequency * ((np.arange(PHASES)[:, None] + nodes) / PHASES)[..., None]
     )
-    whole = np.exp(2j * np.pi * np.outer(frequency, np.arange(_REACH, -_REACH - LANES, -1)))
+    whole = np.exp(
+        2j * np.pi * np.outer(frequency, np.arange(_TABLE_REACH, -_TABLE_REACH - LANES, -1))
+    )
     values = (within * series) @ whole
     terms = np.linalg.inv(np.vander(nodes, increasing=True)) @ values
     return np.ascontiguousarray(terms).view(np.float64)
@@ -171,7 +201,7 @@ def _look_up(table: Floats, position: float, shape: int) -> Any:
     whole = int(position)
     place = (position - whole) * PHASES
     piece, stride = int(place), table.shape[2]
-    at = piece * TERMS * stride + 2 * (_REACH - whole - LEAD + shape)
+    at = piece * TERMS * stride + 2 * (_TABLE_REACH - whole - LEAD + shape)
     values = load(table, at + (TERMS - 1) * stride)
     for term in range(TERMS - 2, -1, -1):
         values = scale_add(place - piece, values, load(table, at + term * stride))
@@ -179,26 +209,31 @@ def _look_up(table: Floats, position: float, shape: int) -> Any:
 
 
 @compiled
-def _fill(
+def _fill_rows(
     table: Floats,
     first: Ints,
-    begins: Ints,
+    row_starts: Ints,
     ends: tuple[Floats, Floats],
     phasors: tuple[Complexes, Complexes],
 ) -> tuple[NDArray[np.int32], Floats]:
-    """Return each row's columns and entries: the table at both its ends, times their phasors."""
-    columns, entries = np.empty(begins[-1], np.int32), np.empty(begins[-1])
-    parts = np.empty((2, 2 * (LONGEST + WIDTH) + LANES))
+    """Return each row's columns and entries: the table at both its ends, times their phasors.
+
+    ``ends`` and ``phasors`` each have the stops first, and then the starts. ``first`` has each
+    row's first shape.
+    """
+    columns, entries = np.empty(row_starts[-1], np.int32), np.empty(row_starts[-1])
+    parts = np.empty((2, 2 * (_MAX_SHAPES_PASSED + WIDTH) + LANES))
     for k in range(len(first)):
-        count, one, other = begins[k + 1] - begins[k], phasors[0][k], phasors[1][k]
+        count = row_starts[k + 1] - row_starts[k]
+        stop_phasor, start_phasor = phasors[0][k], phasors[1][k]
         for top in range(0, count, LANES):
             for end in range(2):
                 values = _look_up(table, ends[end][k], first[k] + top // 2)
                 store(parts, end * parts.shape[1] + top, values)
         for step in range(0, count, 2):
-            at, second = begins[k] + step, parts.shape[1] + step
-            entry = one * complex(item(parts, step), item(parts, step + 1))
-            entry += other * complex(item(parts, second), item(parts, second + 1))
+            at, second = row_starts[k] + step, parts.shape[1] + step
+            entry = stop_phasor * complex(item(parts, step), item(parts, step + 1))
+            entry += start_phasor * complex(item(parts, second), item(parts, second + 1))
             columns[at], entries[at] = 2 * first[k] + step, entry.real
             columns[at + 1], entries[at + 1] = 2 * first[k] + step + 1, -entry.imag
     return columns, entries

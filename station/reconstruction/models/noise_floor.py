@@ -7,6 +7,7 @@ higher than the quiet times allow. A tone, a pulse or a band of signal does not 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,16 +15,17 @@ import numpy as np
 from firmware_interface.model import Floats, Ints, Samples
 from firmware_interface.support.compiling import compiled
 
-_BLOCK = 32  # samples for one spectrum
-_MOST_BLOCKS = 128  # whose median is good to an eighth
+_BLOCK_SAMPLES = 32  # samples for one spectrum
+_MAX_BLOCKS = 128  # whose median is good to an eighth
 _ORDER = 4  # of the differences that take a slow signal out, however uneven its samples are
 _LOWEST_BIN = 4  # below which those differences leave too little of the noise to measure
 _JITTER_SHARES = np.array([0.0, 0.8, 0.95, 0.99, 1.0])  # of the noise, which are tried
-_AS_HIGH = 0.2  # in the mean log of a floor. Of two that differ by less, that of jitter is taken.
+_HEIGHT_TIE = 0.2  # of two floors whose mean logs differ by less, the one with more jitter is taken
+_MIN_JITTER_SPECTRUM = 1e-3  # of its mean, which keeps its log finite
 _QUARTILE_OF_A_SQUARE = 0.1015  # the lowest, of a normal variable, in units of its variance
 
-_ANGLES = 2 * np.pi * np.arange(_LOWEST_BIN, _BLOCK // 2) / _BLOCK
-_WINDOW = np.hanning(_BLOCK + 2)[1:-1]
+_ANGLES = 2 * np.pi * np.arange(_LOWEST_BIN, _BLOCK_SAMPLES // 2) / _BLOCK_SAMPLES
+_WINDOW = np.hanning(_BLOCK_SAMPLES + 2)[1:-1]
 # What the differences of even samples make of white noise's spectrum.
 _GAINS = (2 * np.sin(_ANGLES / 2)) ** (2 * _ORDER) / np.sum(
     np.diff(np.eye(_ORDER + 1), _ORDER) ** 2
@@ -32,39 +34,58 @@ _GAINS = (2 * np.sin(_ANGLES / 2)) ** (2 * _ORDER) / np.sum(
 
 @dataclass(frozen=True)
 class NoiseFloor:
-    """A sample's variance is ``white`` times its `energies`. An event's time has ``jitter``."""
+    """The two kinds of noise in a channel's samples.
+
+    Attributes:
+        white: A sample's variance from white noise is this times its entry in `energies`.
+        jitter: The variance of an event's time, in cells squared.
+    """
 
     white: float = 0.0
     jitter: float = 0.0
 
     @classmethod
     def of(cls, samples: Samples, effects: Floats | None) -> NoiseFloor:
-        """Measure it. ``effects`` is what moving each of its events does to each sample."""
-        starts = len(samples) - _BLOCK - _ORDER + 1
-        if starts < 1:
+        """Measure the noise of some samples.
+
+        ``effects`` has a row for each sample, with the change in its value for a shift of each of
+        its events. If it is None, all noise is taken to be white.
+        """
+        start_count = len(samples) - _BLOCK_SAMPLES - _ORDER + 1
+        if start_count < 1:
             return cls()
-        first = np.linspace(0, starts - 1, min(-(-starts // _BLOCK), _MOST_BLOCKS)).astype(np.int64)
+        block_count = min(math.ceil(start_count / _BLOCK_SAMPLES), _MAX_BLOCKS)
+        block_starts = np.linspace(0, start_count - 1, block_count).astype(np.int64)
         energy, unit = energies(samples), samples.unit
-        means = samples.start + samples.stop, samples.value / unit, energy / unit**2
-        differences = _divided_differences(*means, first)
+        differences = _divided_differences(
+            samples.start + samples.stop, samples.value / unit, energy / unit**2, block_starts
+        )
         spectra = np.abs(np.fft.rfft(differences * _WINDOW)[:, _LOWEST_BIN:-1]) ** 2
+        # The median of a bin's power is log(2) times its mean.
         power = quantile(spectra, 0.5) / (np.log(2) * (_WINDOW @ _WINDOW) * _GAINS)
 
-        shapes, usual_effect = np.ones((1, len(_ANGLES))), 1.0
+        # The candidates for the floor's spectrum: one row for each share of jitter.
+        candidates = np.ones((1, len(_ANGLES)))
+        variance_per_jitter = 1.0
         if effects is not None:
-            moments = _autocorrelation(effects / np.sqrt(energy)[:, None])
-            waves = np.cos(np.outer(_ANGLES, np.arange(len(moments))))
-            of_jitter = np.maximum(2 * waves @ moments / moments[0] - 1, 1e-3)
-            shapes, usual_effect = 1 + np.outer(_JITTER_SHARES, of_jitter - 1), moments[0]
-        ratios = power / shapes
-        # Three bins are averaged, so that the lowest is not just the luckiest.
+            covariances = _autocorrelation(effects / np.sqrt(energy)[:, None])
+            variance_per_jitter = covariances[0]
+            cosines = np.cos(np.outer(_ANGLES, np.arange(len(covariances))))
+            of_jitter = np.maximum(
+                2 * cosines @ covariances / covariances[0] - 1, _MIN_JITTER_SPECTRUM
+            )
+            candidates = 1 + np.outer(_JITTER_SHARES, of_jitter - 1)
+        # Each is raised until it touches the spectrum. Three bins are averaged, so that the lowest
+        # is not just the luckiest.
+        ratios = power / candidates
         levels = (ratios[:, :-2] + ratios[:, 1:-1] + ratios[:, 2:]).min(axis=1) / 3
-        quiet = quantile(differences.ravel() ** 2, 0.25) / _QUARTILE_OF_A_SQUARE
-        heights = np.log(levels + 1e-300) + np.log(shapes).mean(axis=1)
-        best = np.flatnonzero(heights >= heights.max() - _AS_HIGH)[-1]
-        level = min(levels[best], quiet * _GAINS.sum() / (shapes[best] @ _GAINS))
+        heights = np.log(levels + 1e-300) + np.log(candidates).mean(axis=1)
+        best = np.flatnonzero(heights >= heights.max() - _HEIGHT_TIE)[-1]
+
+        quiet_variance = quantile(differences.ravel() ** 2, 0.25) / _QUARTILE_OF_A_SQUARE
+        level = min(levels[best], quiet_variance * _GAINS.sum() / (candidates[best] @ _GAINS))
         share = _JITTER_SHARES[best]
-        return cls(float(level * (1 - share)), float(level * share / usual_effect))
+        return cls(float(level * (1 - share)), float(level * share / variance_per_jitter))
 
 
 def energies(samples: Samples) -> Floats:
@@ -75,32 +96,37 @@ def energies(samples: Samples) -> Floats:
 
 
 def quantile(values: Floats, share: float) -> Floats:
-    """Return the value that a share of each column lies under, far quicker than NumPy's does."""
+    """Return each column's value of the given rank, from 0 to 1. It is far quicker than NumPy's."""
     rank = int(share * len(values))
     return np.asarray(np.partition(values, rank, axis=0)[rank])
 
 
 def _autocorrelation(effects: Floats) -> Floats:
     """Return the usual covariance of samples 0, 1, ... apart, for a jitter of one."""
-    count, events = min(len(effects), _BLOCK * _MOST_BLOCKS) - effects.shape[1], effects.shape[1]
+    events = effects.shape[1]  # of each sample
+    count = min(len(effects), _BLOCK_SAMPLES * _MAX_BLOCKS) - events
     products = (
         np.einsum("ij,ij->i", effects[:count, lag:], effects[lag : count + lag, : events - lag])
         for lag in range(events)
     )
-    return np.array([quantile(each, 0.5) for each in products])
+    return np.array([quantile(product, 0.5) for product in products])
 
 
 @compiled
 def _divided_differences(times: Floats, means: Floats, variances: Floats, first: Ints) -> Floats:
-    """Return a block of them from each ``first`` sample on, scaled to unit white noise."""
-    differences = np.empty((len(first), _BLOCK))
+    """Return a block of divided differences of the means, from each of the samples ``first`` on.
+
+    Each is scaled to have a variance of one, if the means have independent ``variances``.
+    """
+    differences = np.empty((len(first), _BLOCK_SAMPLES))
     for block in range(len(first)):
-        for place in range(_BLOCK):
+        for place in range(_BLOCK_SAMPLES):
             start, total, variance = first[block] + place, 0.0, 0.0
             for k in range(start, start + _ORDER + 1):
                 product = 1.0
                 for other in range(start, start + _ORDER + 1):
-                    product *= times[k] - times[other] if times[k] != times[other] else 1.0
+                    if times[k] != times[other]:
+                        product *= times[k] - times[other]
                 total += (means[k] - means[start]) / product
                 variance += variances[k] / product**2
             differences[block, place] = total / np.sqrt(variance)

@@ -23,28 +23,36 @@ from station.reconstruction.engine import cholesky
 from station.reconstruction.engine.basis import LANES
 from station.reconstruction.engine.lanes import dot, item, load, scale, scale_add, spread, store
 
-# Where each row begins, each entry's column, the entries, and each column's place in the band.
-_Sparse = tuple[NDArray[np.int32], NDArray[np.int32], Floats, Ints]
+# A sparse matrix for the compiled loops: the index of each row's first entry, each entry's column,
+# the entries, and each column's place in the band. The loops index with unsigned integers, which
+# spares Numba's check for a negative index.
+_PlacedMatrix = tuple[NDArray[np.int32], NDArray[np.int32], Floats, Ints]
 
 _BATCH = 16  # rows that are laid out at a time: a vector is slow to load just after it was written
 
 
 @dataclass(frozen=True, eq=False)
 class Ordering:
-    """Each unknown's ``place`` in a band, whose equations link places under ``reach`` apart."""
+    """The order of the unknowns that makes their equations a band.
+
+    Attributes:
+        place: Each unknown's place in that order.
+        reach: The unknowns of any one equation lie within so many consecutive places.
+    """
 
     place: Ints
     reach: int
 
     @classmethod
     def by_time(cls, times: Floats, matrices: Sequence[csr_array]) -> Ordering:
-        """Sort unknowns that lie at these ``times``, for a band that holds these equations."""
+        """Sort the unknowns by their ``times``, for a band that holds each row of the matrices."""
         place = np.empty(len(times), np.int64)
         place[np.argsort(times, kind="stable")] = np.arange(len(times))
-        return cls(place, max(_longest_row(_placed(each, place)) for each in matrices))
+        return cls(place, max(_longest_row(_placed(matrix, place)) for matrix in matrices))
 
     @property
     def width(self) -> int:
+        """The reach, rounded up to whole vectors."""
         return -(-self.reach // LANES) * LANES
 
     @property
@@ -53,27 +61,37 @@ class Ordering:
         return len(self.place) + len(self.place) % 2
 
 
-class Normal:
-    """Normal equations, to which weighted equations are added."""
+class NormalEquations:
+    """The banded normal equations of weighted least squares, to which equations are added.
+
+    Attributes:
+        band: The matrix. Entry ``[j, d]`` links the unknowns at places ``j`` and ``j + d``.
+        right: The right-hand side, by place.
+    """
 
     def __init__(self, ordering: Ordering) -> None:
         self.ordering = ordering
         self.band = np.zeros((ordering.size + ordering.width, ordering.width + LANES))
         self.right = np.zeros(len(self.band) + LANES)
 
-    def add(self, matrix: csr_array, weight: Floats, value: Floats | None = None) -> Normal:
+    def add(
+        self, matrix: csr_array, weight: Floats, value: Floats | None = None
+    ) -> NormalEquations:
         """Add ``matrix @ unknowns = value``, each with the inverse of its variance as weight."""
         value = np.zeros(len(weight)) if value is None else value
         _accumulate(self.band, self.right, _placed(matrix, self.ordering.place), weight, value)
         return self
 
-    def expect(self, mean: Floats, variance: Floats) -> Normal:
-        """Add what is expected of each unknown on its own."""
+    def add_prior(self, mean: Floats, variance: Floats) -> NormalEquations:
+        """Add an independent Gaussian prior on each unknown."""
         _add_to_the_diagonal(self.band, self.right, self.ordering.place, mean, variance)
         return self
 
-    def add_filter(self, taps: Floats, step: int, count: int) -> Normal:
-        """Add that a filter makes white noise of the first ``count`` unknowns, ``step`` apart."""
+    def add_whitening_prior(self, taps: Floats, step: int, count: int) -> NormalEquations:
+        """Add the prior that a filter with these taps turns the unknowns into white noise.
+
+        It covers the first ``count`` unknowns, which are ``step`` interleaved sequences.
+        """
         shifted = sliding_window_view(np.append(taps, np.zeros(len(taps) - 1)), len(taps))
         sums = np.cumsum(np.vstack([np.zeros(len(taps)), taps[:, None] * shifted]), axis=0)
         _add_products(self.band, self.ordering.place[:count], sums, step)
@@ -84,80 +102,89 @@ class Normal:
         """The weight on each unknown."""
         return np.asarray(self.band[self.ordering.place, 0])
 
-    def copy(self) -> Normal:
-        twin = copy.copy(self)
-        twin.band, twin.right = self.band.copy(), self.right.copy()
-        return twin
+    def copy(self) -> NormalEquations:
+        duplicate = copy.copy(self)
+        duplicate.band = self.band.copy()
+        duplicate.right = self.right.copy()
+        return duplicate
 
-    def solved(self) -> BandedPosterior:
-        """Factor the equations, after which nothing more can be added."""
-        ordering, inverses = self.ordering, np.empty(self.ordering.size)
-        self.band[len(ordering.place) : ordering.size, 0] = 1
+    def solve(self) -> BandedPosterior:
+        """Factor and solve the equations in place. Nothing more can be added afterwards."""
+        ordering = self.ordering
+        inverse_diagonal = np.empty(ordering.size)
+        self.band[len(ordering.place) : ordering.size, 0] = 1  # the unknown that pads an odd count
         widths = np.full(ordering.size, ordering.width)
-        cholesky.factor(self.band, widths, 0, inverses, self.right)
-        cholesky.backward(self.band, widths, inverses, self.right)
-        return BandedPosterior(ordering, self.band, inverses, self.right[ordering.place])
+        cholesky.factor(self.band, widths, 0, inverse_diagonal, self.right)
+        cholesky.backward(self.band, widths, inverse_diagonal, self.right)
+        return BandedPosterior(ordering, self.band, inverse_diagonal, self.right[ordering.place])
 
 
 @dataclass(frozen=True, eq=False)
 class BandedPosterior:
-    """The likeliest unknowns, ``mean``, with the Cholesky factor of their inverse covariance."""
+    """The solution of normal equations, and its covariance.
+
+    Attributes:
+        ordering: The order of the unknowns in the band.
+        factor: The Cholesky factor of the inverse covariance.
+        inverse_diagonal: The reciprocals of that factor's diagonal.
+        mean: The likeliest unknowns, in their original order.
+    """
 
     ordering: Ordering
     factor: Floats
-    inverses: Floats
+    inverse_diagonal: Floats
     mean: Floats
 
     @property
     def is_sound(self) -> bool:
         """Whether the equations were positive definite in spite of rounding."""
-        return bool(np.isfinite(self.inverses[-1]))
+        return bool(np.isfinite(self.inverse_diagonal[-1]))
 
     @property
     def log_determinant(self) -> float:
-        """That of the inverse covariance."""
-        return -2 * float(np.log(self.inverses).sum())
+        """The log of the determinant of the inverse covariance."""
+        return -2 * float(np.log(self.inverse_diagonal).sum())
 
     def variance(self, matrix: csr_array) -> Floats:
-        """Return that of each entry of ``matrix @ unknowns``. Its rows must fit the band."""
+        """Return the variance of each entry of ``matrix @ unknowns``. Rows must fit the band."""
         placed = _placed(matrix, self.ordering.place)
         return _quadratic_forms(self._covariance, self.ordering.reach, placed)
 
     @cached_property
     def _covariance(self) -> Floats:
-        return _inverse_band(self.factor, self.inverses, self.ordering.reach)
+        return _inverse_band(self.factor, self.inverse_diagonal, self.ordering.reach)
 
 
-def _placed(matrix: csr_array, place: Ints) -> _Sparse:
-    begins, columns = (
-        each.astype(np.int32, copy=False) for each in (matrix.indptr, matrix.indices)
-    )
-    return begins, columns, matrix.data, place
+def _placed(matrix: csr_array, place: Ints) -> _PlacedMatrix:
+    row_starts = matrix.indptr.astype(np.int32, copy=False)
+    columns = matrix.indices.astype(np.int32, copy=False)
+    return row_starts, columns, matrix.data, place
 
 
 @inlined
-def _extent(matrix: _Sparse, row: int) -> tuple[int, int]:
+def _extent(matrix: _PlacedMatrix, row: int) -> tuple[int, int]:
     """Return a row's first place, and the one after its last."""
-    begins, columns, _, place = matrix
+    row_starts, columns, _, place = matrix
     low, high = len(place), -1
-    for k in range(np.uint64(begins[row]), np.uint64(begins[row + 1])):
+    for k in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
         at = place[np.uint64(columns[k])]
         low, high = min(low, at), max(high, at)
     return low, high + 1
 
 
 @inlined
-def _lay_out(matrix: _Sparse, row: int, low: int, dense: Floats) -> None:
+def _lay_out(matrix: _PlacedMatrix, row: int, low: int, dense: Floats) -> None:
     """Write a row into ``dense``, in the band's order from place ``low`` on."""
-    begins, columns, entries, place = matrix
+    row_starts, columns, entries, place = matrix
     for top in range(0, len(dense), LANES):
         store(dense, top, spread(0.0))
-    for k in range(np.uint64(begins[row]), np.uint64(begins[row + 1])):
+    for k in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
         dense[np.uint64(place[np.uint64(columns[k])] - low)] = entries[k]
 
 
 @compiled
-def _longest_row(matrix: _Sparse) -> int:
+def _longest_row(matrix: _PlacedMatrix) -> int:
+    """Return the most places that any row covers, from its first to its last."""
     longest = 1
     for row in range(len(matrix[0]) - 1):
         low, high = _extent(matrix, row)
@@ -166,7 +193,10 @@ def _longest_row(matrix: _Sparse) -> int:
 
 
 @compiled
-def _accumulate(band: Floats, right: Floats, matrix: _Sparse, weight: Floats, y: Floats) -> None:
+def _accumulate(
+    band: Floats, right: Floats, matrix: _PlacedMatrix, weight: Floats, y: Floats
+) -> None:
+    """Add the equations ``matrix @ unknowns = y``, with their weights, to the normal equations."""
     stride, dense = band.shape[1], np.zeros((_BATCH, band.shape[1]))
     extents = np.empty((_BATCH, 2), np.int64)
     for first in range(0, len(weight), _BATCH):
@@ -195,46 +225,58 @@ def _add_to_the_diagonal(
 
 @compiled
 def _add_products(band: Floats, place: Ints, sums: Floats, step: int) -> None:
-    """``sums[k, d]`` is that of the first ``k`` taps, each times the tap ``d`` after it."""
+    """Add the normal equations of a filter that runs along each of ``step`` interleaved sequences.
+
+    ``sums[k, d]`` is the sum of the first ``k`` taps, each times the tap ``d`` after it. Near a
+    sequence's ends only some taps reach an unknown, which a difference of two such sums gives.
+    """
     taps, length = sums.shape[1], len(place) // step
-    for one in range(len(place)):
-        number = one // step
-        first, last = max(number - length + taps, 0), min(number + 1, taps)
-        for apart in range(min(taps, length - number)):
-            other = np.uint64(place[one + apart * step] - place[one])
-            band[place[one], other] += sums[last, apart] - sums[first, apart]
+    for unknown in range(len(place)):
+        index = unknown // step
+        first, last = max(index - length + taps, 0), min(index + 1, taps)
+        for apart in range(min(taps, length - index)):
+            offset = np.uint64(place[unknown + apart * step] - place[unknown])
+            band[place[unknown], offset] += sums[last, apart] - sums[first, apart]
 
 
 @compiled
-def _inverse_band(factor: Floats, inverses: Floats, reach: int) -> Floats:
-    """Return the covariance of unknowns ``j`` and ``j + d`` at ``[j, reach + d]``."""
+def _inverse_band(factor: Floats, inverse_diagonal: Floats, reach: int) -> Floats:
+    """Return the covariance of the unknowns at places ``j`` and ``j + d``, at ``[j, reach + d]``.
+
+    This is Takahashi's recursion: each row follows from the factor and from the rows after it.
+    """
     stride = reach + factor.shape[1] - LANES + 1
-    covariance = np.zeros((len(inverses) + reach, stride))
-    for j in range(len(inverses) - 1, -1, -1):
-        row, before = j * factor.shape[1], j * stride + reach
+    covariance = np.zeros((len(inverse_diagonal) + reach, stride))
+    for j in range(len(inverse_diagonal) - 1, -1, -1):
+        row, on_diagonal = j * factor.shape[1], j * stride + reach
         for top in range(1, reach, LANES):
             # Two sums, so that the processor need not wait for each addition.
             even, odd = spread(0.0), spread(0.0)
             for k in range(reach - 1, 1, -2):
-                at = before + k * (stride - 1) + top
+                at = on_diagonal + k * (stride - 1) + top
                 even = scale_add(item(factor, row + k), load(covariance, at), even)
                 odd = scale_add(item(factor, row + k - 1), load(covariance, at - stride + 1), odd)
             if not reach % 2:
                 odd = scale_add(
-                    item(factor, row + 1), load(covariance, before + stride - 1 + top), odd
+                    item(factor, row + 1), load(covariance, on_diagonal + stride - 1 + top), odd
                 )
-            store(covariance, before + top, scale(-inverses[j], scale_add(1.0, even, odd)))
-        own = inverses[j]
+            store(
+                covariance,
+                on_diagonal + top,
+                scale(-inverse_diagonal[j], scale_add(1.0, even, odd)),
+            )
+        diagonal = inverse_diagonal[j]
         for k in range(1, reach):
-            shared = item(covariance, before + k)
-            own -= item(factor, row + k) * shared
-            covariance[np.uint64(j + k), np.uint64(reach - k)] = shared
-        covariance[j, reach] = own * inverses[j]
+            entry = item(covariance, on_diagonal + k)
+            diagonal -= item(factor, row + k) * entry
+            covariance[np.uint64(j + k), np.uint64(reach - k)] = entry
+        covariance[j, reach] = diagonal * inverse_diagonal[j]
     return covariance
 
 
 @compiled
-def _quadratic_forms(covariance: Floats, reach: int, matrix: _Sparse) -> Floats:
+def _quadratic_forms(covariance: Floats, reach: int, matrix: _PlacedMatrix) -> Floats:
+    """Return ``row @ covariance @ row`` for each row of a matrix."""
     stride, forms = covariance.shape[1], np.empty(len(matrix[0]) - 1)
     width = -(-reach // LANES) * LANES
     dense, extents = np.zeros((_BATCH, width)), np.empty((_BATCH, 2), np.int64)
@@ -248,8 +290,8 @@ def _quadratic_forms(covariance: Floats, reach: int, matrix: _Sparse) -> Floats:
             for top in range(0, length, LANES):
                 sums = spread(0.0)
                 for a in range(length):
-                    shared = load(covariance, (low + a) * stride + reach - a + top)
-                    sums = scale_add(item(dense, k * width + a), shared, sums)
+                    entries = load(covariance, (low + a) * stride + reach - a + top)
+                    sums = scale_add(item(dense, k * width + a), entries, sums)
                 total += dot(sums, load(dense, k * width + top))
             forms[first + k] = max(total, 0.0)
     return forms

@@ -1,4 +1,4 @@
-"""Finds the samples of missed, stray and late events under any model, and fits without them.
+"""Finding the samples of missed, stray and late events under any model, and fitting without them.
 
 1. Bounce is taken out. A sample is suspect if it lies far from its neighbours' level, or far from
    what all the others say of it. Suspects are left out until the rest fit.
@@ -10,7 +10,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
@@ -31,23 +31,32 @@ from station.reconstruction.repair.thresholds import (
     WINDOW,
 )
 
-_ROUNDS = 8  # of leaving out, since a large fault hides the small ones next to it
-_RARE = 0.02  # of the samples, which stand out of their neighbours
-_UNFORESEEN = 9.0  # times its variance. A smaller squared miss may be only a lack of samples.
-_LEVEL_OVER = 15  # samples whose median is the local level, even in a burst of interference
-_LONGEST_FAULT = 12  # samples. A longer run of suspects is a burst of signal.
-# Times as many intervals as a run has. Little is known in so long a run, so it need not stand out.
-_TWICE = 1.7
-_CURVED = 0.01  # intervals: the error of a count from the mean input, if the rate is not linear
-# The odds for a fault against a pulse, from which its samples stay out, and from which the result
-# is not valid although they are kept.
-_CLEAR, _POSSIBLE = 30.0, 0.3
-_LIKELY = 2.0  # the odds from which a run counts as a fault, in judging its neighbours
+_MAX_ROUNDS = 8  # of leaving out, since a large fault hides the small ones next to it
+_RARE_SHARE = 0.02  # of the samples: if fewer stand out of their neighbours, faults are rare
+_MIN_SURPRISE = 9.0  # of a suspect. A smaller one may come from a mere lack of samples.
+_LEVEL_SAMPLES = 15  # samples whose median is the local level, even in a burst of interference
+_MAX_FAULT_SAMPLES = 12  # samples. A longer run of suspects is a burst of signal.
+# A run that should have this many times its intervals need not stand out, since little is known of
+# the input in so long a run.
+_DOUBLED_COUNT = 1.7
+_LEAKY_COUNT_ERROR = (
+    0.01  # intervals: the error of a count from the mean input, if the rate is not linear
+)
+# The odds that a run is a fault, and not a pulse of the signal.
+_CLEAR_ODDS = 30.0  # from here on, its samples stay out
+_LIKELY_ODDS = 2.0  # from here on, it counts as a fault in judging its neighbours
+_POSSIBLE_ODDS = 0.3  # from here on, the result is not valid there
 
 
 @dataclass(frozen=True)
 class Sifted:
-    """A fit, with the glitches that it found, and the spans of seconds that may hold one more."""
+    """A fit of the sound samples.
+
+    Attributes:
+        fit: The solution.
+        glitches: The faults that were found. Their channel numbers count within the stretch.
+        doubtful: The spans that hold either a further fault or a pulse.
+    """
 
     fit: ModelFit
     glitches: list[Glitch]
@@ -55,10 +64,15 @@ class Sifted:
 
 
 @dataclass(frozen=True)
-class _Runs:
-    """Samples ``first`` to ``last`` are suspect. There should be ``count ± spread`` of them.
+class _SuspectRuns:
+    """Runs of consecutive suspect samples, with an entry for each run in each array.
 
-    A run ``stands_out`` if one of its samples is further from the others than noise would put it.
+    Attributes:
+        first: The run's first sample.
+        last: Its last sample.
+        count: How many samples the circuit should have made in the run's time.
+        spread: The standard deviation of that count.
+        stands_out: Whether one of its samples misses by more than noise would explain.
     """
 
     first: Ints
@@ -72,98 +86,149 @@ class _Runs:
         return self.last - self.first + 1
 
     @property
-    def wholeness(self) -> Floats:
-        """How much likelier each count is for a fault than for a pulse of any size."""
-        counts, length = np.rint(self.count) + np.arange(-2, 3)[:, None], self.length
+    def fault_odds(self) -> Floats:
+        """How much likelier each count is for a fault than for a pulse of any size.
+
+        A fault gives a whole number. A pulse gives any fraction, with a probability density of one.
+        """
+        length = self.length
+        whole_counts = np.rint(self.count) + np.arange(-2, 3)[:, None]
         # Two samples that keep their count have a late event between them.
-        is_fault = (counts > 0) & ((counts != length) | (length == 2))
-        bells = np.exp(-(((counts - self.count) / self.spread) ** 2) / 2) * is_fault
-        density = bells.sum(axis=0) / (self.spread * math.sqrt(2 * np.pi))
-        return np.where(self.spread < 1, density, 1.0) * (length <= _LONGEST_FAULT)
+        is_fault = (whole_counts > 0) & ((whole_counts != length) | (length == 2))
+        bells = np.exp(-(((whole_counts - self.count) / self.spread) ** 2) / 2) * is_fault
+        likelihood = bells.sum(axis=0) / (self.spread * math.sqrt(2 * np.pi))
+        return np.where(self.spread < 1, likelihood, 1.0) * (length <= _MAX_FAULT_SAMPLES)
 
 
-def sifted(given: Stretch, model_of: Callable[[Stretch], SignalModel]) -> Sifted:
-    """Fit a stretch's sound samples. A glitch's channel counts within the stretch."""
-    stretch, mended = given, list[Glitch]()
-    for channel, track in enumerate(given.tracks):
-        if track.train and may_bounce(track) and (spurious := bounces(track.train)).any():
-            stretch = stretch.with_train(channel, track.train[~spurious])
-            ends = seconds_of(track.train, *runs(spurious))
-            mended += [Glitch(start, stop, "bounce", channel, mended=True) for start, stop in ends]
+@dataclass
+class _Verdicts:
+    """What one channel's suspects turned out to be. ``strays`` marks the events to remove."""
+
+    strays: Mask
+    mended: list[Glitch] = field(default_factory=list)
+    unmended: list[Glitch] = field(default_factory=list)
+    doubtful: list[Span] = field(default_factory=list)
+
+
+def sift(given: Stretch, model_of: Callable[[Stretch], SignalModel]) -> Sifted:
+    """Find a stretch's faults, and fit its sound samples by the model that ``model_of`` makes."""
+    stretch, mended = _remove_bounce(given)
+    # If the first pass removes stray events, a second judges the samples that are left.
     for may_remove in (True, False):
-        model, before = model_of(stretch), stretch
-        kept, checks = _without_suspects(model)
-        found, doubtful = list[Glitch](), list[Span]()
+        model = model_of(stretch)
+        kept, checks = _leave_out_suspects(model)
+        unmended: list[Glitch] = []
+        doubtful: list[Span] = []
+        has_removed = False
         for channel, track in enumerate(model.stretch.tracks):
             if not track.train:
                 continue
-            found += repeated_edges(track.train, channel, [(-math.inf, math.inf)])
-            suspects, odds = _judged(model, channel, checks[channel])
-            if model.has_pulses:
+            unmended += repeated_edges(track.train, channel, [(-math.inf, math.inf)])
+            if model.has_pulses:  # all suspects come back, but for the clear faults
                 kept[channel] = model.usable(channel).copy()
-            strays = np.zeros(len(track.train.time), bool)
-            for run in np.flatnonzero(odds >= _POSSIBLE).tolist():
-                first, last, count = suspects.first[run], suspects.last[run], suspects.count[run]
-                if odds[run] < _CLEAR:
-                    doubtful.append(_seconds(track, first - 1, last + 1))
-                elif may_remove and round(count) == 1 and _has_only_strays(track, first, last):
-                    strays[track.closing[first] : track.closing[last]] = True
-                    mended.append(Glitch(*_seconds(track, first, last), "stray", channel, True))
-                else:  # a late event counts as a stray one, since it lies where none belongs
-                    cause: Cause = "missed" if count > last - first + 1.5 else "stray"
-                    kept[channel][first : last + 1] = False
-                    found.append(Glitch(*_seconds(track, first, last), cause, channel))
-            if strays.any():
-                stretch = stretch.with_train(channel, track.train[~strays])
-        if stretch is before:
+            verdicts = _settle_runs(model, channel, checks[channel], kept[channel], may_remove)
+            mended += verdicts.mended
+            unmended += verdicts.unmended
+            doubtful += verdicts.doubtful
+            if verdicts.strays.any():
+                stretch = stretch.with_train(channel, track.train[~verdicts.strays])
+                has_removed = True
+        if not has_removed:
             break
-    return Sifted(model.fit(kept), each_once(mended + found), doubtful)
+    return Sifted(model.fit(kept), each_once(mended + unmended), doubtful)
 
 
-def _without_suspects(model: SignalModel) -> tuple[list[Mask], Sequence[SampleCheck]]:
-    """Return which samples fit each other, and how all of them compare with those."""
+def _remove_bounce(given: Stretch) -> tuple[Stretch, list[Glitch]]:
+    """Return the stretch without the extra edges of bounce, and a glitch for each run of them."""
+    stretch = given
+    glitches = []
+    for channel, track in enumerate(given.tracks):
+        if not (track.train and may_bounce(track)):
+            continue
+        spurious = bounces(track.train)
+        if spurious.any():
+            stretch = stretch.with_train(channel, track.train[~spurious])
+            for start, stop in seconds_of(track.train, *runs(spurious)):
+                glitches.append(Glitch(start, stop, "bounce", channel, mended=True))
+    return stretch, glitches
+
+
+def _settle_runs(
+    model: SignalModel, channel: int, check: SampleCheck, kept: Mask, may_remove: bool
+) -> _Verdicts:
+    """Decide what each run of suspects is, and clear ``kept`` for the faults that stay."""
+    track = model.stretch.tracks[channel]
+    assert track.train
+    suspects, odds = _judge_runs(model, channel, check)
+    verdicts = _Verdicts(strays=np.zeros(len(track.train.time), bool))
+    for run in np.flatnonzero(odds >= _POSSIBLE_ODDS).tolist():
+        first, last, count = suspects.first[run], suspects.last[run], suspects.count[run]
+        if odds[run] < _CLEAR_ODDS:
+            verdicts.doubtful.append(_span_of(track, first - 1, last + 1))
+            continue
+        start, stop = _span_of(track, first, last)
+        if may_remove and round(count) == 1 and _has_only_strays(track, first, last):
+            verdicts.strays[track.closing[first] : track.closing[last]] = True
+            verdicts.mended.append(Glitch(start, stop, "stray", channel, mended=True))
+        else:  # a late event counts as a stray one, since it lies where none belongs
+            length = last - first + 1
+            cause: Cause = "missed" if count > length + 0.5 else "stray"
+            kept[first : last + 1] = False
+            verdicts.unmended.append(Glitch(start, stop, cause, channel))
+    return verdicts
+
+
+def _leave_out_suspects(model: SignalModel) -> tuple[list[Mask], Sequence[SampleCheck]]:
+    """Return for each channel which samples fit each other, and how all compare with those."""
     channels = range(len(model.stretch.tracks))
     usable = [model.usable(channel) for channel in channels]
-    kept = [usable[channel] & ~_far_from_their_level(model, channel) for channel in channels]
-    checks, cleared = model.checks(kept), [np.zeros(len(each), bool) for each in kept]
-    rounds = _ROUNDS
-    if model.has_pulses:  # whose flanks would follow one by one, so one round is for rare faults
-        rounds = int(any(np.count_nonzero(~each) < _RARE * len(each) for each in kept))
+    kept = [usable[channel] & ~_mark_outliers(model, channel) for channel in channels]
+    checks = model.checks(kept)
+    was_readmitted = [np.zeros(len(mask), bool) for mask in kept]  # each may come back only once
+    rounds = _MAX_ROUNDS
+    if model.has_pulses:
+        # A pulse's flanks would be left out one by one. So there is one round, for rare faults.
+        has_few_outliers = any(np.count_nonzero(~mask) < _RARE_SHARE * len(mask) for mask in kept)
+        rounds = 1 if has_few_outliers else 0
     for _ in range(rounds):
         changed = False
         for channel, check in enumerate(checks):
             if check.kept.sum() < WINDOW:
                 continue
             surprise = check.surprise / _usual_surprise(check)
-            fits = ~check.kept & usable[channel] & ~cleared[channel] & (surprise < AGREES**2)
-            fits &= not model.has_pulses  # which gives samples back in any case
-            surprise *= check.kept & (np.abs(check.miss) > model.least_miss(channel))
-            surprise *= check.surprise > _UNFORESEEN
-            worst = (surprise > OUTLIER**2) & (surprise == maximum_filter1d(surprise, WINDOW // 2))
-            kept[channel] = (check.kept & ~worst) | fits
-            cleared[channel] |= fits
-            changed |= bool(worst.any() or fits.any())
+            readmitted = np.zeros(len(surprise), bool)
+            if not model.has_pulses:  # such a model gets its samples back later in any case
+                may_return = ~check.kept & usable[channel] & ~was_readmitted[channel]
+                readmitted = may_return & (surprise < AGREES**2)
+            may_be_suspect = check.kept & (np.abs(check.miss) > model.min_miss(channel))
+            surprise *= may_be_suspect & (check.surprise > _MIN_SURPRISE)
+            is_local_peak = surprise == maximum_filter1d(surprise, WINDOW // 2)
+            suspects = (surprise > OUTLIER**2) & is_local_peak
+            kept[channel] = (check.kept & ~suspects) | readmitted
+            was_readmitted[channel] |= readmitted
+            changed |= bool(suspects.any() or readmitted.any())
         if not changed:
             break
         checks = model.checks(kept)
-    return [each.copy() for each in kept], checks
+    return [mask.copy() for mask in kept], checks
 
 
-def _far_from_their_level(model: SignalModel, channel: int) -> Mask:
-    """Mark the samples that stand out of their neighbours, which needs no solution."""
-    samples, least = model.stretch.tracks[channel].samples, model.least_outlier(channel)
-    if len(samples) < WINDOW or np.all(np.isinf(least)):
+def _mark_outliers(model: SignalModel, channel: int) -> Mask:
+    """Mark the samples that lie far from their neighbours' level, which needs no solution."""
+    samples = model.stretch.tracks[channel].samples
+    threshold = model.min_outlier(channel)
+    if len(samples) < WINDOW or np.all(np.isinf(threshold)):
         return np.zeros(len(samples), bool)
-    unit = samples.unit
-    distance = np.abs(
-        samples.value - unit * median_filter(samples.value / unit, _LEVEL_OVER, mode="mirror")
-    )
-    usual = quantile(distance, 0.5) / math.sqrt(MEDIAN_OF_A_SQUARE)
-    return np.asarray(distance > np.maximum(AGREES * usual * model.has_pulses, least))
+    level = median_filter(samples.value / samples.unit, _LEVEL_SAMPLES, mode="mirror")
+    distance = np.abs(samples.value - samples.unit * level)
+    if model.has_pulses:
+        usual = quantile(distance, 0.5) / math.sqrt(MEDIAN_OF_A_SQUARE)
+        threshold = np.maximum(AGREES * usual, threshold)
+    return np.asarray(distance > threshold)
 
 
 def _usual_surprise(check: SampleCheck) -> Floats:
-    """Return at each sample what noise alone makes of the surprise, nearby or anywhere."""
+    """Return at each sample the mean surprise that noise alone gives, nearby or overall if more."""
     surprise, places = check.surprise[check.kept], np.flatnonzero(check.kept)
     whole = len(surprise) // WINDOW * WINDOW
     blocks = quantile(surprise[:whole].reshape(-1, WINDOW).T, 0.5)
@@ -173,61 +238,72 @@ def _usual_surprise(check: SampleCheck) -> Floats:
     return np.asarray(np.maximum(nearby, quantile(surprise, 0.5)) / MEDIAN_OF_A_SQUARE + 1e-12)
 
 
-def _judged(model: SignalModel, channel: int, check: SampleCheck) -> tuple[_Runs, Floats]:
+def _judge_runs(
+    model: SignalModel, channel: int, check: SampleCheck
+) -> tuple[_SuspectRuns, Floats]:
     """Return the runs that were left out, and for each the odds that it is a fault."""
-    track, (first, last) = model.stretch.tracks[channel], runs(~check.kept)
+    track = model.stretch.tracks[channel]
     assert track.train
+    first, last = runs(~check.kept)
     if not (len(first) and check.kept.sum() >= WINDOW and track.train.encoder.thresholds):
-        unknown = np.zeros(len(first))
-        return _Runs(first, last, unknown, unknown, unknown > 0), unknown
-    found = _recounted(track, check, model.stretch.axis.rate)
-    odds = found.wholeness
+        zeros = np.zeros(len(first))  # the runs cannot be recounted
+        return _SuspectRuns(first, last, zeros, zeros, np.zeros(len(first), bool)), zeros
+    suspects = _recount_runs(track, check, model.stretch.axis.rate)
+    odds = suspects.fault_odds
     if not model.has_pulses:  # then any whole count is a fault, and the rest is interference
-        is_hole = (found.count > found.length + 1) & bool(track.train.encoder.idle_rate)
-        return found, np.where((odds >= _POSSIBLE) | is_hole, _CLEAR, _POSSIBLE)
-    # Where the signal has other pulses, one of them is soon whole by chance.
-    odds *= found.stands_out | (found.count > _TWICE * found.length)
+        is_hole = (suspects.count > suspects.length + 1) & bool(track.train.encoder.idle_rate)
+        return suspects, np.where((odds >= _POSSIBLE_ODDS) | is_hole, _CLEAR_ODDS, _POSSIBLE_ODDS)
+    odds *= suspects.stands_out | (suspects.count > _DOUBLED_COUNT * suspects.length)
     low, high = first.searchsorted([first - NEIGHBOURHOOD, first + NEIGHBOURHOOD])
 
-    def others_nearby(shares: Floats) -> Floats:
+    def sum_of_others_nearby(shares: Floats) -> Floats:
         sums = np.append(0, np.cumsum(shares))
         return np.asarray(sums[high] - sums[low] - shares)
 
-    pulses, faults = (
-        others_nearby(1 / (1 + odds**2)),
-        others_nearby(np.where(odds >= _LIKELY, 1.0, 0.0)),
-    )
+    pulses_nearby = sum_of_others_nearby(1 / (1 + odds**2))
+    faults_nearby = sum_of_others_nearby(np.where(odds >= _LIKELY_ODDS, 1.0, 0.0))
     # A board that has faults nearby may well have one more, however vague its count is.
-    least = np.where((faults > pulses + 1) & (odds > 0), _POSSIBLE, 0.0)
-    return found, np.maximum(odds / (1 + pulses) ** 2, least)
+    min_odds = np.where((faults_nearby > pulses_nearby + 1) & (odds > 0), _POSSIBLE_ODDS, 0.0)
+    # Where the signal has other pulses, the count of one of them is soon whole by chance.
+    return suspects, np.maximum(odds / (1 + pulses_nearby) ** 2, min_odds)
 
 
-def _recounted(track: Track, check: SampleCheck, cell_rate: float) -> _Runs:
+def _recount_runs(track: Track, check: SampleCheck, cell_rate: float) -> _SuspectRuns:
     """Count the intervals that the circuit would make in each run that was left out."""
     assert track.train
-    encoder, samples, (first, last) = track.train.encoder, track.samples, runs(~check.kept)
+    encoder, samples = track.train.encoder, track.samples
+    first, last = runs(~check.kept)
 
-    def summed(values: Floats) -> Floats:
+    def sum_over_runs(values: Floats) -> Floats:
         sums = np.append(0, np.cumsum(values * ~check.kept))
         return np.asarray(sums[last + 1] - sums[first])
 
     # A pulse has flanks, so the misses beside a run say how well the others know the input in it.
     beside = maximum_filter1d(check.surprise * check.kept, 5)
-    scale = np.maximum(_usual_surprise(check)[first], np.maximum(beside[first], beside[last]) / 2)
-    stands_out = np.maximum.reduceat(check.surprise * ~check.kept, first) > AGREES**2 * scale
-    unit, error = summed(samples.unit), summed(np.sqrt(check.variance)) * np.sqrt(scale)
-    level = summed(samples.value - check.miss) / unit
+    local_surprise = np.maximum(
+        _usual_surprise(check)[first], np.maximum(beside[first], beside[last]) / 2
+    )
+    stands_out = (
+        np.maximum.reduceat(check.surprise * ~check.kept, first) > AGREES**2 * local_surprise
+    )
+    error = sum_over_runs(np.sqrt(check.variance)) * np.sqrt(local_surprise)
+    predicted_volts = sum_over_runs(samples.value - check.miss) / sum_over_runs(samples.unit)
     opening, closing = track.closing[first] - encoder.span, track.closing[last]
-    seconds = track.train.time[closing] - track.train.time[opening]
+    duration = track.train.time[closing] - track.train.time[opening]
     with np.errstate(all="ignore"):
-        rate, duty = encoder.steady_rates(level)
-        count = seconds * rate - (encoder.span - 1)
+        rate, duty = encoder.steady_rates(predicted_volts)
+        count = duration * rate - (encoder.span - 1)
         if encoder.alternates:  # an odd number of states has one more of the first
-            begins, ends = track.train.polarity[opening], track.train.polarity[closing]
-            count -= np.where(begins == ends, 0, begins * (2 * duty - 1))
-    spread = error / (encoder.charge * cell_rate) + (_CURVED if samples.leak else LEAST_NOISE)
+            first_polarity, last_polarity = (
+                track.train.polarity[opening],
+                track.train.polarity[closing],
+            )
+            count -= np.where(first_polarity == last_polarity, 0, first_polarity * (2 * duty - 1))
+    spread = error / (encoder.charge * cell_rate) + (
+        _LEAKY_COUNT_ERROR if samples.leak else LEAST_NOISE
+    )
     spread[~np.isfinite(count)] = math.inf
-    return _Runs(first, last, np.nan_to_num(count, posinf=0, neginf=0), spread, stands_out)
+    return _SuspectRuns(first, last, np.nan_to_num(count, posinf=0, neginf=0), spread, stands_out)
 
 
 def _has_only_strays(track: Track, first: int, last: int) -> bool:
@@ -237,8 +313,8 @@ def _has_only_strays(track: Track, first: int, last: int) -> bool:
     return bool(track.train.encoder.span == 1 and events == last - first > 0)
 
 
-def _seconds(track: Track, first: int, last: int) -> Span:
-    """Return the times of the events that enclose some samples."""
+def _span_of(track: Track, first: int, last: int) -> Span:
+    """Return the times of the events that enclose samples ``first`` to ``last``."""
     assert track.train
     opening, closing = track.closing[np.clip([first, last], 0, len(track.samples) - 1)]
     start, stop = track.train.time[[opening - track.train.encoder.span, closing]].tolist()

@@ -1,4 +1,4 @@
-"""A smooth signal with no band edge: a cubic spline whose roughness changes with time.
+"""The model of a smooth signal with no band edge: a cubic spline whose roughness changes with time.
 
 The knots follow the events. The second difference at each knot is a Gaussian with a variance of its
 own, the `roughness`, which is learned pass after pass. So the spline stays flat beside a pulse,
@@ -21,123 +21,156 @@ from station.reconstruction.engine.nearby import uniform_filter1d
 from station.reconstruction.engine.stretch import Stretch
 from station.reconstruction.models.base import ErrorBars, Grid, ModelFit, SampleCheck, SignalModel
 from station.reconstruction.models.knots import knots_for
-from station.reconstruction.models.matrices import mixed, widened
-from station.reconstruction.models.posterior import BandedPosterior, Normal, Ordering
-from station.reconstruction.models.roughness import learned, narrowness
+from station.reconstruction.models.matrices import for_components, widened
+from station.reconstruction.models.posterior import BandedPosterior, NormalEquations, Ordering
+from station.reconstruction.models.roughness import learn_roughness, narrowness
 from station.reconstruction.models.smooth_channel import SmoothChannel
 from station.reconstruction.models.spline import Spline
 
 _PASSES = 2  # in which the roughness is learned. A third gains 0.1 dB on an ECG.
 # The least roughness that keeps the equations within a double's digits: as a share of the noise's
 # variance, and of the square of the signal's largest value.
-_STIFFEST, _ROUNDING = 1e-7, 1e-18
-_LEAST_SPARE = 1e-10  # of a sample, to which the covariance is then good
-_LEAST_FAULT = 0.1  # of a charge. A smaller error passes for signal, and its error bar covers it.
-_CHECKED_OVER = 5  # samples whose misses scale the posterior's variance
-# What is faster than the samples leaves few traces. It is taken to be a share of each squared miss
-# beyond jitter's peaks, where the signal is not resolved, and some times the white noise, which
-# cannot be told from a rough input.
-_SHARE_OF_A_MISS, _JITTER_PEAKS, _OVER_WHITE = 0.06, 4.0, 3.0
-_OF_A_BUMP = 1 / 3  # of its squared height counts as a miss
-_OF_A_LONG_BUMP = 0.25  # the share that counts as its variance, if its sample is long
-_GAP = 1.5  # times the usual step between samples, from which one is missing
-_BEYOND = 1.0  # cells past the last knot, by which a record's last output may lie beyond it
-_WILDEST = 10.0  # times the signal's size, at which an error bar says all that there is to say
+_MIN_ROUGHNESS_OF_NOISE = 1e-7
+_MIN_ROUGHNESS_OF_SIGNAL = 1e-18
+_MIN_SPARE_SHARE = 1e-10  # of a sample, to which the covariance is then good
+_MIN_FAULT = 0.1  # of a charge. A smaller error passes for signal, and its error bar covers it.
+_NEARBY_SAMPLES = 5  # samples whose misses scale the posterior's variance
+
+# Signal that is faster than the samples leaves few traces, so its variance is estimated from these.
+_SHARE_OF_A_MISS = 0.06  # of each squared miss, where the signal is not resolved
+_JITTER_PEAKS = 4.0  # times the variance from jitter is first taken off the squared miss
+_OVER_WHITE = 3.0  # times the white noise, which cannot be told from a rough input
+# A bump is a sample's height over the median of its neighbours.
+_OF_A_BUMP = 1 / 3  # of its square counts as a squared miss
+_OF_A_LONG_BUMP = 0.25  # of its square counts as variance, if the sample is unusually long
+
+_GAP_RATIO = 1.5  # times the usual step between samples, from which one is missing
+_CELLS_PAST_KNOTS = (
+    1.0  # cells past the last knot, by which a record's last output may lie beyond it
+)
+_MAX_SIGMA = 10.0  # times the signal's size, at which an error bar says all that there is to say
 
 
 class SmoothModel(SignalModel):
-    """``ticks`` has each channel's resolution, and the signal is sought behind ``common``."""
+    """The smooth model of one stretch.
+
+    Args:
+        stretch: The samples.
+        ticks: The resolution of each channel's timer, in cells.
+        common: The input filter behind which the signal is sought.
+
+    Attributes:
+        spline: The basis.
+        unknowns: The number of the spline's coefficients. The unknowns of jitter come after them.
+        channels: Each channel's equations.
+        differences: The matrix from all unknowns to each component's second difference at each
+            knot.
+    """
 
     has_pulses = True
 
     def __init__(self, stretch: Stretch, ticks: Sequence[float], common: FrontEnd) -> None:
-        # A silence may be longer than the axis, so the samples beyond that count too.
-        tracks = (
-            replace(t, samples=t.around, inside=slice(0, len(t.around))) for t in stretch.tracks
+        # A silence may be longer than the axis, so the samples beyond the axis count too.
+        tracks = tuple(
+            replace(track, samples=track.around, inside=slice(0, len(track.around)))
+            for track in stretch.tracks
         )
-        super().__init__(stretch := replace(stretch, tracks=tuple(tracks)))
-        self.spline = spline = Spline(knots_for([track.samples for track in stretch.tracks]))
-        self.unknowns = columns = spline.size * stretch.components  # the events' jitter follows
-        channels = list[SmoothChannel]()
-        for number, tick in enumerate(ticks):
-            channels.append(SmoothChannel.of(stretch, number, tick, common, spline, columns))
-            columns += len(channels[-1].event_positions)
-        self.channels = [replace(each, rows=widened(each.rows, columns)) for each in channels]
+        stretch = replace(stretch, tracks=tracks)
+        super().__init__(stretch)
+        self.spline = spline = Spline(knots_for([track.samples for track in tracks]))
+        self.unknowns = column_count = spline.size * stretch.components
+        channels: list[SmoothChannel] = []
+        for index, tick in enumerate(ticks):
+            channels.append(SmoothChannel.of(stretch, index, tick, common, spline, column_count))
+            column_count += len(channels[-1].event_positions)
+        self.channels = [
+            replace(channel, rows=widened(channel.rows, column_count)) for channel in channels
+        ]
 
+        # A second difference is the curvature times the square of the knots' spacing there.
         steps = np.diff(spline.centres)
-        self._spacing = (steps[1:] + steps[:-1]) / 2
+        spacing = (steps[1:] + steps[:-1]) / 2
         differences = spline.curvatures()
-        differences.data *= np.repeat(self._spacing**2, 3)
-        self.differences = widened(mixed(differences, np.eye(stretch.components)), columns)
+        differences.data *= np.repeat(spacing**2, 3)
+        differences = for_components(differences, np.eye(stretch.components))
+        self.differences = widened(differences, column_count)
+
         times = [np.repeat(spline.centres, stretch.components)]
         times += [channel.event_positions for channel in channels]
         # Each value has to fit the band too, so that it has an error bar.
-        values = mixed(spline.values(spline.middles), np.ones((1, stretch.components)))
+        values = for_components(spline.values(spline.middles), np.ones((1, stretch.components)))
         matrices = [self.differences, values, *(channel.rows for channel in channels)]
         self._ordering = Ordering.by_time(np.concatenate(times), matrices)
-        self._even: SmoothFit | None = None
+        self._even_fit: SmoothFit | None = None
 
     def usable(self, channel: int) -> Mask:
         return self.channels[channel].usable
 
-    def least_outlier(self, channel: int) -> float:
+    def min_outlier(self, channel: int) -> float:
         train = self.stretch.tracks[channel].train
-        return _LEAST_FAULT * train.encoder.charge * self.stretch.axis.rate if train else np.inf
+        return _MIN_FAULT * train.encoder.charge * self.stretch.axis.rate if train else np.inf
 
-    def least_miss(self, channel: int) -> float:
-        return self.least_outlier(channel)
+    def min_miss(self, channel: int) -> float:
+        return self.min_outlier(channel)
 
     def checks(self, kept: Sequence[Mask]) -> Sequence[SampleCheck]:
-        return self.evenly_rough(kept).checks
+        return self.even_fit(kept).checks
 
     def fit(self, kept: Sequence[Mask]) -> SmoothFit:
-        fit = self.evenly_rough(kept)
+        """Start from an even roughness, and learn the roughness and the bend pass by pass."""
+        fit = self.even_fit(kept)
         narrow = fit.narrowness
         for _ in range(_PASSES):
-            inputs = (partial(fit.input_of, number) for number in range(len(self.channels)))
-            values = [c.unbent(at) for c, at in zip(self.channels, inputs, strict=True)]
-            fit = self._solved(kept, values, self._learned(fit, narrow))
+            values = [
+                channel.linearised(partial(fit.input_of, index))
+                for index, channel in enumerate(self.channels)
+            ]
+            fit = self._solve(kept, values, self._learn_roughness(fit, narrow))
         return fit
 
-    def evenly_rough(self, kept: Sequence[Mask]) -> SmoothFit:
-        """Return the spline whose roughness is the same at every knot."""
-        if self._even is None or not all(map(np.array_equal, kept, self._even.kept)):
-            usual = max(c.mean_roughness(keep) for c, keep in zip(self.channels, kept, strict=True))
-            roughness = np.full(self.differences.shape[0], max(usual, self._least_roughness))
+    def even_fit(self, kept: Sequence[Mask]) -> SmoothFit:
+        """Return the fit whose roughness is the same at every knot. The last one is remembered."""
+        if self._even_fit is None or not all(map(np.array_equal, kept, self._even_fit.kept)):
+            pairs = zip(self.channels, kept, strict=True)
+            usual = max(channel.mean_roughness(mask) for channel, mask in pairs)
+            roughness = np.full(self.differences.shape[0], max(usual, self._min_roughness))
             values = [channel.first_values for channel in self.channels]
-            self._even = self._solved([each.copy() for each in kept], values, roughness)
-        return self._even
+            self._even_fit = self._solve([mask.copy() for mask in kept], values, roughness)
+        return self._even_fit
 
-    def _solved(self, kept: Sequence[Mask], values: list[Floats], roughness: Floats) -> SmoothFit:
-        """Solve for the difference from the usual level, which then costs no digits."""
-        normal = Normal(self._ordering).expect(*self._expected)
-        normal.add(self.differences, 1 / roughness)
-        at_knots = roughness.reshape(-1, self.stretch.components).max(axis=1)
-        noises = [channel.noise(at_knots) for channel in self.channels]
-        rests = [
-            v - c.unit * (c.gains @ self.level) for v, c in zip(values, self.channels, strict=True)
-        ]
-        for channel, keep, rest, noise in zip(self.channels, kept, rests, noises, strict=True):
-            normal.add(channel.rows, keep / noise, rest)
-        posterior = normal.solved()
-        if not posterior.is_sound and roughness.min() < self._expected[1].max():
+    def _solve(self, kept: Sequence[Mask], values: list[Floats], roughness: Floats) -> SmoothFit:
+        """Solve for the signal less its usual level, so that the level costs no digits."""
+        prior_mean, prior_variance = self._prior
+        equations = NormalEquations(self._ordering).add_prior(prior_mean, prior_variance)
+        equations.add(self.differences, 1 / roughness)
+        roughness_at_knots = roughness.reshape(-1, self.stretch.components).max(axis=1)
+        noises = []
+        deviations = []
+        for channel, mask, value in zip(self.channels, kept, values, strict=True):
+            noises.append(channel.noise(roughness_at_knots))
+            deviations.append(value - channel.unit * (channel.gains @ self.level))
+            equations.add(channel.rows, mask / noises[-1], deviations[-1])
+        posterior = equations.solve()
+        if not posterior.is_sound and roughness.min() < prior_variance.max():
             # Rounding has outweighed what little holds the spline, as with one exact sample.
-            return self._solved(kept, values, np.maximum(roughness, 100 * roughness.min()))
-        return SmoothFit(self, posterior, roughness, kept, rests, noises)
+            return self._solve(kept, values, np.maximum(roughness, 100 * roughness.min()))
+        return SmoothFit(self, posterior, roughness, kept, deviations, noises)
 
-    def _learned(self, fit: SmoothFit, narrow: Floats) -> Floats:
-        """Return the roughness that explains a fit's curvature nearby."""
-        shown = np.clip(1 - fit.posterior.variance(self.differences) / fit.roughness, 1e-9, 1)
-        components = zip(fit.curvatures, shown.reshape(len(narrow), -1).T.copy(), strict=True)
-        return np.transpose(
-            [learned(*each, narrow, self._least_roughness) for each in components]
-        ).ravel()
+    def _learn_roughness(self, fit: SmoothFit, narrow: Floats) -> Floats:
+        """Return the roughness that explains a fit's second differences nearby."""
+        determined = np.clip(1 - fit.posterior.variance(self.differences) / fit.roughness, 1e-9, 1)
+        by_component = determined.reshape(len(narrow), -1).T.copy()
+        roughness = [
+            learn_roughness(squares, shares, narrow, self._min_roughness)
+            for squares, shares in zip(fit.squared_differences, by_component, strict=True)
+        ]
+        return np.transpose(roughness).ravel()
 
     @cached_property
-    def _least_roughness(self) -> float:
+    def _min_roughness(self) -> float:
         largest = max(channel.largest for channel in self.channels)
         noise = max(channel.usual_noise for channel in self.channels)
-        return max(_STIFFEST * noise, _ROUNDING * largest**2, 1e-100)
+        return max(_MIN_ROUGHNESS_OF_NOISE * noise, _MIN_ROUGHNESS_OF_SIGNAL * largest**2, 1e-100)
 
     @cached_property
     def level(self) -> Floats:
@@ -145,12 +178,12 @@ class SmoothModel(SignalModel):
         return np.asarray([channel.level for channel in self.channels] @ self.stretch.gains)
 
     @cached_property
-    def _expected(self) -> tuple[Floats, Floats]:
+    def _prior(self) -> tuple[Floats, Floats]:
         """The mean and the variance of each unknown before any sample is fitted."""
-        expected = [channel.expected(self.spline.centres) for channel in self.channels]
-        means, variances = zip(*expected, strict=True)
+        priors = [channel.prior(self.spline.centres) for channel in self.channels]
+        means, variances = zip(*priors, strict=True)
         mean = (np.transpose(means) @ self.stretch.gains - self.level).ravel()
-        variance = np.maximum(np.sum(variances, axis=0), self._least_roughness)
+        variance = np.maximum(np.sum(variances, axis=0), self._min_roughness)
         variance = np.repeat(variance, self.stretch.components)
         events = len(self._ordering.place) - len(mean)  # their jitter counts in standard deviations
         return np.append(mean, np.zeros(events)), np.append(variance, np.ones(events))
@@ -158,13 +191,22 @@ class SmoothModel(SignalModel):
 
 @dataclass(eq=False)
 class SmoothFit(ModelFit):
-    """A solution, and each channel's values and noise that gave it, all less the model's level."""
+    """A solution of the smooth model.
+
+    Attributes:
+        model: The equations.
+        posterior: The unknowns, less the model's level, and their covariance.
+        roughness: The variance of each second difference with which it was solved.
+        kept: For each channel, the samples that it rests on.
+        deviations: For each channel, the samples' values less what the model's level gives.
+        noises: For each channel, the samples' variances.
+    """
 
     model: SmoothModel
     posterior: BandedPosterior
     roughness: Floats
     kept: Sequence[Mask]
-    given: Sequence[Floats]
+    deviations: Sequence[Floats]
     noises: Sequence[Floats]
 
     def __post_init__(self) -> None:
@@ -174,21 +216,17 @@ class SmoothFit(ModelFit):
 
     @cached_property
     def checks(self) -> list[SampleCheck]:
-        posterior = self.posterior
-        channels = zip(self.model.channels, self.kept, self.given, self.noises, strict=True)
-        return [
-            SampleCheck.of(
-                kept,
-                given - each.rows @ posterior.mean,
-                noise,
-                posterior.variance(each.rows),
-                _LEAST_SPARE,
-            )
-            for each, kept, given, noise in channels
-        ]
+        checks = []
+        for channel, kept, deviation, noise in zip(
+            self.model.channels, self.kept, self.deviations, self.noises, strict=True
+        ):
+            residual = deviation - channel.rows @ self.posterior.mean
+            fit_variance = self.posterior.variance(channel.rows)
+            checks.append(SampleCheck.of(kept, residual, noise, fit_variance, _MIN_SPARE_SHARE))
+        return checks
 
     @cached_property
-    def curvatures(self) -> Floats:
+    def squared_differences(self) -> Floats:
         """The squared second differences, with a row for each component."""
         squares = (self.model.differences @ self.posterior.mean) ** 2
         return np.array(squares.reshape(-1, self.stretch.components).T, order="C")
@@ -200,9 +238,9 @@ class SmoothFit(ModelFit):
         misses = np.zeros(len(knots))
         for channel, check in zip(self.model.channels, self.checks, strict=True):
             if check.kept.any():
-                own = (check.miss / channel.unit)[check.kept] ** 2
-                misses = np.maximum(misses, np.interp(knots, channel.middles[check.kept], own))
-        return narrowness(misses, self.curvatures.mean(axis=0))
+                squares = (check.miss / channel.unit)[check.kept] ** 2
+                misses = np.maximum(misses, np.interp(knots, channel.middles[check.kept], squares))
+        return narrowness(misses, self.squared_differences.mean(axis=0))
 
     @cached_property
     def power(self) -> float:
@@ -218,52 +256,62 @@ class SmoothFit(ModelFit):
         return self._at(gains, first + step * np.arange(count), lag)
 
     def error_bars(self, to_sources: Floats, lag: float) -> ErrorBars:
+        """Return the error bars, halfway between the knots.
+
+        The posterior's variance is scaled by the surprise of the samples nearby. The variance of
+        what may be too fast for the samples is added.
+        """
         spline, positions = self.model.spline, self.model.spline.middles
-        variance = self.posterior.variance(mixed(spline.values(positions, lag), to_sources))
+        variance = self.posterior.variance(
+            for_components(spline.values(positions, lag), to_sources)
+        )
         variance = variance.reshape(len(positions), -1).T
-        surprise, hidden = np.zeros(len(positions)), np.zeros_like(variance)
-        for number, (channel, kept) in enumerate(zip(self.model.channels, self.kept, strict=True)):
+        surprise, unresolved = np.zeros(len(positions)), np.zeros_like(variance)
+        for index, (channel, kept) in enumerate(zip(self.model.channels, self.kept, strict=True)):
             if kept.any():
                 at = channel.middles[kept]
-                surprise = np.maximum(surprise, np.interp(positions, at, self._surprise(number)))
-                undoing_the_pole = 1 + (np.pi * lag / channel.track.typical_step) ** 2
-                shares = (to_sources @ channel.gains) ** 2 * undoing_the_pole
-                hidden += np.outer(shares, np.interp(positions, at, self._hidden(number)[kept]))
+                surprise = np.maximum(surprise, np.interp(positions, at, self._surprise(index)))
+                pole_gain = 1 + (np.pi * lag / channel.track.typical_step) ** 2
+                shares = (to_sources @ channel.gains) ** 2 * pole_gain
+                unresolved += np.outer(
+                    shares, np.interp(positions, at, self._unresolved_variance(index)[kept])
+                )
         # Misses say how well the samples are foreseen, and nothing of a gap between them.
         surprise = np.where(self._is_sampled(positions), surprise, np.maximum(surprise, 1))
-        sigma = np.sqrt(maximum_filter1d(variance * surprise, 3) + hidden)
+        sigma = np.sqrt(maximum_filter1d(variance * surprise, 3) + unresolved)
 
         # Beyond its knots the spline only keeps its last value.
-        size = np.linalg.norm(to_sources, axis=1, keepdims=True) * self.size
-        first, last = spline.knots[[0, -1]] + [-_BEYOND, _BEYOND]
+        size = np.linalg.norm(to_sources, axis=1, keepdims=True) * self.signal_size
+        first, last = spline.knots[[0, -1]] + [-_CELLS_PAST_KNOTS, _CELLS_PAST_KNOTS]
         sigma = np.hstack(
-            [size, sigma[:, :1], np.minimum(sigma, _WILDEST * size), sigma[:, -1:], size]
+            [size, sigma[:, :1], np.minimum(sigma, _MAX_SIGMA * size), sigma[:, -1:], size]
         )
         positions = np.concatenate([[first - 1, first], positions, [last, last + 1]])
         return ErrorBars(positions, sigma, np.broadcast_to(size / 2, sigma.shape))
 
-    def _surprise(self, number: int) -> Floats:
-        """Return at a channel's kept samples how many times the variance passes the model's."""
-        channel, check = self.model.channels[number], self.checks[number]
-        nearby = uniform_filter1d(check.surprise[check.kept], _CHECKED_OVER)
+    def _surprise(self, index: int) -> Floats:
+        """Return the mean surprise near each of a channel's kept samples."""
+        channel, check = self.model.channels[index], self.checks[index]
+        nearby = uniform_filter1d(check.surprise[check.kept], _NEARBY_SAMPLES)
         # A run of lucky hits does not lessen the part of the error that noise makes.
         of_noise = np.minimum((channel.white + channel.jitter) / check.variance, 1)[check.kept]
-        return np.asarray(maximum_filter1d(np.maximum(nearby, of_noise), _CHECKED_OVER))
+        return np.asarray(maximum_filter1d(np.maximum(nearby, of_noise), _NEARBY_SAMPLES))
 
-    def _hidden(self, number: int) -> Floats:
-        """Return at a channel's samples the variance of what may be too fast for them."""
-        channel, check = self.model.channels[number], self.checks[number]
+    def _unresolved_variance(self, index: int) -> Floats:
+        """Return at each of a channel's samples the variance of signal too fast for them."""
+        channel, check = self.model.channels[index], self.checks[index]
         # The learned roughness has seen the very sample that it is to foresee.
-        even = self.model.evenly_rough(self.kept)
-        misses = np.maximum(check.miss**2, even.checks[number].miss ** 2)
+        even = self.model.even_fit(self.kept)
+        misses = np.maximum(check.miss**2, even.checks[index].miss ** 2)
         # Two samples of one pulse bear each other out, and still stand out of their neighbours.
-        bumps = (channel.means - median_filter(channel.means, _CHECKED_OVER)) * channel.unit
+        bumps = (channel.means - median_filter(channel.means, _NEARBY_SAMPLES)) * channel.unit
         misses = np.maximum(misses, _OF_A_BUMP * bumps**2) - _JITTER_PEAKS * channel.jitter
         misses = np.maximum(misses, 0) * check.kept * even.narrowness[channel.knot]
         faster = _SHARE_OF_A_MISS * maximum_filter1d(misses, 3) + _OVER_WHITE * channel.white
-        if (train := channel.track.train) and train.encoder.idle_rate:
+        train = channel.track.train
+        if train and train.encoder.idle_rate:
             # A sample that is suddenly much longer may have missed an event, even within a pulse.
-            is_long = channel.unit > _GAP * median_filter(channel.unit, _CHECKED_OVER)
+            is_long = channel.unit > _GAP_RATIO * median_filter(channel.unit, _NEARBY_SAMPLES)
             faster += _OF_A_LONG_BUMP * bumps**2 * is_long * check.kept
         return np.asarray(faster / channel.unit**2)
 
@@ -273,8 +321,8 @@ class SmoothFit(ModelFit):
         for channel, kept in zip(self.model.channels, self.kept, strict=True):
             at = channel.middles[kept]
             steps = np.diff(at, prepend=-np.inf, append=np.inf)
-            usual = median_filter(steps, _CHECKED_OVER) if len(at) > _CHECKED_OVER else 0.0
-            sampled &= (steps < _GAP * usual)[at.searchsorted(positions)]
+            usual = median_filter(steps, _NEARBY_SAMPLES) if len(at) > _NEARBY_SAMPLES else 0.0
+            sampled &= (steps < _GAP_RATIO * usual)[at.searchsorted(positions)]
         return sampled
 
     def _at(self, gains: Floats, positions: Floats, lag: float) -> Floats:

@@ -1,7 +1,7 @@
-"""One channel's samples as equations of the smooth model, and what they show before any solution.
+"""The smooth model's equations for one channel, and the noise of its samples.
 
-Each event's jitter is an unknown of its own, since neighbouring samples share it. That is left out
-where the signal is far rougher than the jitter.
+The unknowns are the spline's coefficients. Where jitter matters, each event's error of time is an
+unknown too, since it enters the samples on both sides of that event.
 """
 
 from __future__ import annotations
@@ -18,33 +18,45 @@ from station.reconstruction.engine.front_ends import FrontEnd
 from station.reconstruction.engine.nearby import uniform_filter1d
 from station.reconstruction.engine.noise import jitter_effects
 from station.reconstruction.engine.stretch import Axis, Stretch, Track
-from station.reconstruction.models.base import unbent
-from station.reconstruction.models.matrices import banded_rows, mixed, only, side_by_side
+from station.reconstruction.models.base import linearised_values
+from station.reconstruction.models.matrices import (
+    banded_rows,
+    for_components,
+    keep_rows,
+    side_by_side,
+)
 from station.reconstruction.models.noise_floor import NoiseFloor, energies, quantile
 from station.reconstruction.models.spline import Spline
 
 # A sample's least variance besides its jitter, as a share of the roughness and of the jitter at it.
 # With less, a double's rounding would hide how well the other samples foresee it.
-_OF_ROUGHNESS, _OF_JITTER = 1e-6, 1e-3
-_OF_WHITE = 0.03  # of white noise is taken for such, and the rest for a rough input
+_MIN_NOISE_OF_ROUGHNESS = 1e-6
+_MIN_NOISE_OF_JITTER = 1e-3
+_NOISE_SHARE_OF_WHITE = 0.03  # of a white floor counts as noise, and the rest as a rough input
 _CLEAR_OF_NOISE = 30.0  # times a mean's variance: three times what noise gives a second difference
-_FEWEST_MEANS = 16  # from which a first guess of the roughness is made
-_SLIGHT = 1e-3  # of the usual squared third difference: jitter that may pass for white noise
-_LEVEL_OVER = 5  # samples, whose mean has a fifth of one sample's jitter
-_LONGEST = 48  # knots that a sample may cover, beyond four times the usual number
+_MIN_MEANS = 16  # from which a first guess of the roughness is made
+_SLIGHT_JITTER = 1e-3  # of the usual squared third difference: jitter that may pass for white noise
+_LEVEL_SAMPLES = 5  # samples, whose mean has a fifth of one sample's jitter
+_MAX_EXTRA_KNOTS = 48  # knots that a sample may cover, beyond four times the usual number
 _BEND_NODES = 5  # on which a circuit's curve is integrated over a sample
-_ANYWHERE = 10.0  # standard deviations of the samples, within which the input is expected in a gap
+_GAP_DEVIATIONS = (
+    10.0  # standard deviations of the samples, within which the input is expected in a gap
+)
 _CREST = 3.0  # times its mean, within which the input of a circuit with no bias is expected
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothChannel:
-    """The equations of a ``track``, whose signal has the components with these ``gains``.
+    """One channel's equations.
 
     Attributes:
-        rows: In the spline's coefficients, and in the jitter of each event.
-        usable: The samples that are short enough to have a row.
-        white: Each sample's variance from white noise, as ``jitter`` has that from its events.
+        track: The channel's samples.
+        gains: How much of each component its input has.
+        rows: The matrix from all unknowns to the samples' values.
+        usable: Which samples are short enough to have a row.
+        event_positions: The position of each event whose jitter is an unknown. It may be empty.
+        white: Each sample's variance from white noise.
+        jitter: Each sample's variance from the jitter of its events.
         knot: The number of the knot at each sample's middle.
     """
 
@@ -61,40 +73,42 @@ class SmoothChannel:
     def of(
         cls,
         stretch: Stretch,
-        number: int,
+        index: int,
         tick: float,
         common: FrontEnd,
         spline: Spline,
         column: int,
     ) -> SmoothChannel:
-        """Set up a channel. The jitter of its first event is to be the unknown ``column``."""
-        track, gains = stretch.tracks[number], stretch.gains[number]
+        """Set up a stretch's channel. Its first event's jitter is the unknown ``column``."""
+        track, gains = stretch.tracks[index], stretch.gains[index]
         samples = track.samples
-        # A pole that is a little slower than the common one is as good as a delay.
-        if track.train and (
-            later := (track.train.encoder.input_lag - common.lag) * stretch.axis.rate
-        ):
-            samples = replace(samples, start=samples.start - later, stop=samples.stop - later)
+        if track.train:
+            # A pole that is a little slower than the common one acts as a delay.
+            delay = (track.train.encoder.input_lag - common.lag) * stretch.axis.rate
+            if delay:
+                samples = replace(samples, start=samples.start - delay, stop=samples.stop - delay)
         rows = spline.sampled(samples)
         lengths = np.diff(rows.indptr)
-        usable = lengths <= _LONGEST + 4 * quantile(np.append(lengths, 0), 0.5)
-        rows, positions, jitter = mixed(rows, gains[None]), np.zeros(0), np.zeros(len(samples))
+        usable = lengths <= _MAX_EXTRA_KNOTS + 4 * quantile(np.append(lengths, 0), 0.5)
+        rows = for_components(rows, gains[None])
+
         has_jitter = track.train and len(samples) and not samples.points
-        effects = _effects(track, stretch.axis) if has_jitter else None
+        effects = _jitter_effects(track, stretch.axis) if has_jitter else None
         floor = NoiseFloor.of(samples, effects)
+        jitter = np.zeros(len(samples))
+        event_positions = np.zeros(0)
         if effects is not None:
-            effects *= max(floor.jitter, tick**2 / 12) ** 0.5
+            effects *= max(floor.jitter, tick**2 / 12) ** 0.5  # now for one standard deviation
             jitter = np.einsum("ij,ij->i", effects, effects)
-        if effects is not None and _matters(jitter, samples):
-            count = effects.shape[1]
-            opening = track.closing - track.closing[0]
-            positions = np.zeros(opening[-1] + count)
-            for event, share in enumerate(np.linspace(0, 1, count).tolist()):
-                positions[opening + event] = samples.start + share * (samples.stop - samples.start)
-            rows = side_by_side(rows, banded_rows(opening, effects, len(positions)), column)
+            if _jitter_matters(jitter, samples):
+                first_events = track.closing - track.closing[0]
+                event_positions = _event_positions(samples, first_events, effects.shape[1])
+                jitter_rows = banded_rows(first_events, effects, len(event_positions))
+                rows = side_by_side(rows, jitter_rows, column)
         knot = spline.knots[:-1].searchsorted((samples.start + samples.stop) / 2)
         white = floor.white * energies(samples)
-        return cls(track, gains, only(rows, usable), usable, positions, white, jitter, knot)
+        rows = keep_rows(rows, usable)
+        return cls(track, gains, rows, usable, event_positions, white, jitter, knot)
 
     @cached_property
     def middles(self) -> Floats:
@@ -102,66 +116,73 @@ class SmoothChannel:
 
     @cached_property
     def unit(self) -> Floats:
+        """Each sample's value for a constant input of one volt."""
         return self.track.samples.unit
 
     @cached_property
     def means(self) -> Floats:
+        """The input's mean over each sample, in volts."""
         return self.track.samples.value / self.unit
 
     @cached_property
     def level(self) -> float:
-        """The usual mean."""
+        """The median of the means."""
         return float(quantile(self.means, 0.5)) if len(self.means) else 0.0
 
     @property
     def largest(self) -> float:
+        """The largest size of a mean."""
         return float(np.abs(self.means).max(initial=0))
 
     @cached_property
     def usual_noise(self) -> float:
-        """The variance of a sample's mean."""
-        return float(quantile(np.append((self._least_noise + self.jitter) / self.unit**2, 0), 0.5))
+        """The median variance of a sample's mean."""
+        return float(quantile(np.append((self._min_noise + self.jitter) / self.unit**2, 0), 0.5))
 
     @cached_property
     def first_values(self) -> Floats:
-        """The samples' values, less their bend at their own level."""
-        return self.unbent(lambda at: np.interp(at, self.middles, self.means))
+        """The samples' values, less what the circuit's bend adds on a line through their means."""
+        return self.linearised(lambda at: np.interp(at, self.middles, self.means))
 
-    def unbent(self, input_at: Callable[[Floats], Floats]) -> Floats:
-        """Return the samples' values, less their bend on this input."""
-        return unbent(self.track.samples, input_at, _BEND_NODES)
+    def linearised(self, input_at: Callable[[Floats], Floats]) -> Floats:
+        """Return the samples' values, less what the circuit's bend adds on a given input."""
+        return linearised_values(self.track.samples, input_at, _BEND_NODES)
 
     def mean_roughness(self, kept: Mask) -> float:
-        """Return a first guess, from second differences of means that stand clear of the noise."""
+        """Return a first guess of the roughness, from the second differences of the kept means.
+
+        Neighbouring means are merged until those differences stand clear of the noise.
+        """
         means, merged = self.means[kept], 1
         while len(means) > 2:
             power = float(np.mean(np.diff(means, 2) ** 2))
-            if power * merged > _CLEAR_OF_NOISE * self.usual_noise or len(means) < _FEWEST_MEANS:
+            if power * merged > _CLEAR_OF_NOISE * self.usual_noise or len(means) < _MIN_MEANS:
                 return power / (4 * merged**3)  # a sample has two knots
             means, merged = (means[:-1:2] + means[1::2]) / 2, 2 * merged
-        return _OF_ROUGHNESS * self.largest**2
+        return _MIN_NOISE_OF_ROUGHNESS * self.largest**2
 
     def noise(self, roughness: Floats) -> Floats:
         """Return each sample's variance besides its jitter, for this roughness at the knots."""
-        return self._least_noise + _OF_ROUGHNESS * roughness[self.knot] * self.unit**2
+        return self._min_noise + _MIN_NOISE_OF_ROUGHNESS * roughness[self.knot] * self.unit**2
 
     @cached_property
-    def _least_noise(self) -> Floats:
+    def _min_noise(self) -> Floats:
         # A point's white noise stands for its jitter. That of an integral may be the input itself,
         # which smoothing would lose.
-        return self.white * (1.0 if self.track.samples.points else _OF_WHITE) + self.jitter * (
-            _OF_JITTER if len(self.event_positions) else 1.0
-        )
+        white_share = 1.0 if self.track.samples.points else _NOISE_SHARE_OF_WHITE
+        # Jitter that has unknowns of its own is not noise to the equations.
+        jitter_share = _MIN_NOISE_OF_JITTER if len(self.event_positions) else 1.0
+        return self.white * white_share + self.jitter * jitter_share
 
-    def expected(self, positions: Floats) -> tuple[Floats, Floats]:
-        """Return the input's mean and variance at some positions, from what its circuit is.
+    def prior(self, positions: Floats) -> tuple[Floats, Floats]:
+        """Return the input's prior mean and variance at some positions, from the kind of circuit.
 
         This holds the spline in a gap, and where silence says that the input stayed put.
         """
         if not len(self.means):
             return np.zeros(len(positions)), np.zeros(len(positions))
         mean, train = np.interp(positions, self.middles, self.means), self.track.train
-        spread = np.full(len(positions), _ANYWHERE * np.std(self.means))
+        spread = np.full(len(positions), _GAP_DEVIATIONS * np.std(self.means))
         if train and train.encoder.level_step:
             spread[:] = train.encoder.level_step
         elif train and train.encoder.full_scale:
@@ -172,7 +193,15 @@ class SmoothChannel:
         return mean, spread**2
 
 
-def _effects(track: Track, axis: Axis) -> Floats:
+def _event_positions(samples: Samples, first_events: Ints, events_per_sample: int) -> Floats:
+    """Return about where each event lies, taking a sample's events to be evenly spread over it."""
+    positions = np.zeros(first_events[-1] + events_per_sample)
+    for event, share in enumerate(np.linspace(0, 1, events_per_sample).tolist()):
+        positions[first_events + event] = samples.start + share * (samples.stop - samples.start)
+    return positions
+
+
+def _jitter_effects(track: Track, axis: Axis) -> Floats:
     """Return `jitter_effects` for the input at each event, in place of each sample's own mean.
 
     That mean holds the jitter itself, so that an event's two effects would no longer cancel.
@@ -180,7 +209,9 @@ def _effects(track: Track, axis: Axis) -> Floats:
     samples, effects = track.samples, np.array(jitter_effects(track, axis))
     if samples.shape is None:
         unit, middles = samples.unit, (samples.start + samples.stop) / 2
-        level = uniform_filter1d(samples.value, _LEVEL_OVER) / uniform_filter1d(unit, _LEVEL_OVER)
+        level = uniform_filter1d(samples.value, _LEVEL_SAMPLES) / uniform_filter1d(
+            unit, _LEVEL_SAMPLES
+        )
         at_start, at_stop = (
             np.interp(ends, middles, level) - samples.value / unit
             for ends in (samples.start, samples.stop)
@@ -190,10 +221,10 @@ def _effects(track: Track, axis: Axis) -> Floats:
     return effects
 
 
-def _matters(jitter: Floats, samples: Samples) -> bool:
-    """Tell whether this variance of each sample is worth unknowns of its own."""
-    if len(samples) < _FEWEST_MEANS:
+def _jitter_matters(jitter: Floats, samples: Samples) -> bool:
+    """Tell whether the samples' variance from jitter is worth unknowns of its own."""
+    if len(samples) < _MIN_MEANS:
         return False
     unit = samples.unit
     roughness = quantile(np.diff(samples.value / unit, 3) ** 2, 0.25)
-    return bool(quantile(jitter / unit**2, 0.5) > _SLIGHT * roughness)
+    return bool(quantile(jitter / unit**2, 0.5) > _SLIGHT_JITTER * roughness)

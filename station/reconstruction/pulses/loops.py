@@ -11,13 +11,15 @@ import numpy as np
 
 from firmware_interface.model import Floats, Ints
 from firmware_interface.support.compiling import compiled, inlined
-from station.reconstruction.pulses.skyline import Columns, combined, factored, products, solved
+from station.reconstruction.pulses.skyline import Columns, factorise, products, solve, weighted_sum
 
-_SETTLED = 1e-2  # χ² a pulse that a step still promises, below which no further one is made
-_GROSS = 6.0  # times the usual residual, from which one is a misfit
-_HELD = 0.03  # of a cleared entry's square
+_MIN_STEP_GAIN = 1e-2  # χ² a pulse that a step still promises, below which no further one is made
+_GROSS_RATIO = 6.0  # times the usual residual, from which one is a misfit
+_RIDGE_SHARE = 0.03  # of the square of an entry that is cleared at a misfit goes into the ridge
 _BESIDE_A_MISFIT = 4  # samples to each side, which the pulses there may have disturbed
-_LEAST_DAMPING, _FIRST_DAMPING = 1e-10, 1e-4  # shares of the diagonal: always, and after a bad step
+_MIN_DAMPING = 1e-10  # of the diagonal
+_FIRST_DAMPING = 1e-4  # of the diagonal, after a step that made χ² worse
+_NEGLIGIBLE_TAIL = 1e-3  # of a whitened column's energy: an entry this small ends it
 
 
 class Curve(NamedTuple):
@@ -33,7 +35,10 @@ class Curve(NamedTuple):
 
 
 class PulseSampling(NamedTuple):
-    """A pulse at ``t`` adds ``weights[k] @ curve(nodes[k] - t)`` to sample ``k``."""
+    """How a pulse enters the samples, which last from ``start[k]`` to ``stop[k]``.
+
+    A pulse of unit height at time ``t`` adds ``weights[k] @ curve(nodes[k] - t)`` to sample ``k``.
+    """
 
     curve: Curve
     nodes: Floats
@@ -113,7 +118,7 @@ def weighted(root: Floats, values: Floats) -> Floats:
 
 @compiled
 def pulse_columns(sampling: PulseSampling, times: Floats) -> Columns:
-    """Return two columns for each pulse: its samples at unit height, and those by its time."""
+    """Return two columns for each pulse: its samples at unit height, and their time derivative."""
     length = len(sampling.curve.pieces) * sampling.curve.step
     first, bounds = np.empty(2 * len(times), np.int64), np.zeros(2 * len(times) + 1, np.int64)
     for j in range(0, len(first), 2):
@@ -129,20 +134,22 @@ def pulse_columns(sampling: PulseSampling, times: Floats) -> Columns:
 
 
 @compiled
-def jacobian(pulses: Columns, heights: Floats, others: Columns, root: Floats, tail: int) -> Columns:
-    """Return the whitened derivatives by each pulse's height and time, and then the other columns.
+def jacobian(
+    pulses: Columns, heights: Floats, baseline: Columns, root: Floats, tail: int
+) -> Columns:
+    """Return the whitened derivatives by each pulse's height and time, then the baseline's columns.
 
     Whitening spreads a column over later samples, of which ``tail`` are kept.
     """
-    own = len(pulses.first)
-    first = np.concatenate((pulses.first, others.first))
+    pulse_unknowns = len(pulses.first)
+    first = np.concatenate((pulses.first, baseline.first))
     bounds = np.zeros(len(first) + 1, np.int64)
-    data = np.zeros(len(pulses.data) + len(others.data) + tail * len(first))
+    data = np.zeros(len(pulses.data) + len(baseline.data) + tail * len(first))
     for j in range(len(first)):
-        source, number = (pulses, j) if j < own else (others, j - own)
+        source, number = (pulses, j) if j < pulse_unknowns else (baseline, j - pulse_unknowns)
         count = source.bounds[number + 1] - source.bounds[number]
         bounds[j + 1] = bounds[j] + min(count + tail, root.shape[1] - first[j])
-        scale = heights[j // 2] if j < own and j % 2 else 1.0
+        scale = heights[j // 2] if j < pulse_unknowns and j % 2 else 1.0
         for k in range(count):
             data[bounds[j] + k] = scale * source.data[source.bounds[number] + k]
         _whiten(root, first[j], data, bounds[j], bounds[j + 1])
@@ -151,7 +158,10 @@ def jacobian(pulses: Columns, heights: Floats, others: Columns, root: Floats, ta
 
 @compiled
 def ridge_of(sampling: PulseSampling, pulses: Columns, count: int) -> Floats:
-    """Return a ridge that keeps each pulse's time within its first sample, or within a width."""
+    """Return the ridge for ``count`` unknowns. It is a weak prior on each pulse's time alone.
+
+    It keeps a step of that time within the length of the pulse's first sample, or within a width.
+    """
     ridge = np.zeros(count)
     for j in range(1, len(pulses.first), 2):
         k = min(pulses.first[j], len(sampling.stop) - 1)
@@ -160,109 +170,123 @@ def ridge_of(sampling: PulseSampling, pulses: Columns, count: int) -> Floats:
 
 
 @compiled
-def ordered(columns: Columns) -> Ints:
+def order_by_last_row(columns: Columns) -> Ints:
     """Return the order of the columns' last rows. Those that end alike keep their order."""
     ends = columns.first + columns.bounds[1:] - columns.bounds[:-1]
     return np.argsort(ends, kind="mergesort")
 
 
 @compiled
-def _blind_at_misfits(columns: Columns, ridge: Floats, own: int, white: Floats, reach: int) -> None:
-    """Clear the baseline's columns near gross misfits, so that a few cannot drag it under all.
+def _shield_baseline(
+    columns: Columns, ridge: Floats, pulse_unknowns: int, white: Floats, reach: int
+) -> None:
+    """Clear the baseline's columns near gross misfits, so that a few of those cannot bend it.
 
     A part of what is cleared goes into the ridge, which holds a column that has little left.
     """
-    if own == len(columns.first):
+    if pulse_unknowns == len(columns.first):
         return
     # The geometric mean of the sizes is hardly moved by a few large ones.
-    total, some = 0.0, white[:: len(white) // 256 | 1]
-    for value in some:
+    total, subset = 0.0, white[:: len(white) // 256 | 1]
+    for value in subset:
         total += math.log(max(abs(value), 1.0))
-    limit, seen = _GROSS * math.exp(total / len(some)), np.ones(len(white))
+    threshold, is_used = _GROSS_RATIO * math.exp(total / len(subset)), np.ones(len(white))
     for k in range(len(white)):
-        if abs(white[k]) > limit:
-            seen[max(k - reach, 0) : k + reach] = 0
-    for j in range(own, len(columns.first)):
+        if abs(white[k]) > threshold:
+            is_used[max(k - reach, 0) : k + reach] = 0
+    for j in range(pulse_unknowns, len(columns.first)):
         for at in range(columns.bounds[j], columns.bounds[j + 1]):
-            if not seen[columns.first[j] + at - columns.bounds[j]]:
-                ridge[j] += _HELD * columns.data[at] ** 2
+            if not is_used[columns.first[j] + at - columns.bounds[j]]:
+                ridge[j] += _RIDGE_SHARE * columns.data[at] ** 2
                 columns.data[at] = 0
 
 
 @compiled
-def refined(
+def gauss_newton(
     sampling: PulseSampling,
     values: Floats,
     root: Floats,
     tail: int,
-    others: Columns,
+    baseline: Columns,
     start: Floats,
-    tallest: float,
-    steps: int,
+    max_height: float,
+    max_steps: int,
     is_careful: bool,
 ) -> tuple[Floats, Floats, float]:
-    """Make Gauss-Newton steps from ``start``: each pulse's height and time, then the others' sizes.
+    """Fit pulses and a baseline to some values. Return the unknowns, the residual and χ².
 
-    A careful fit undoes a step that makes χ² worse, and damps the next. That suits a few pulses,
-    while among many one would hold up all. Return the unknowns, the residual and χ².
+    The unknowns begin at ``start``. They are each pulse's height and time, and then the baseline's
+    amounts. A careful fit undoes a step that makes χ² worse, and damps the next. That suits a few
+    pulses, while among many, one pulse would hold up all.
     """
-    own = len(start) - len(others.first)
-    unknowns, damping, least = start.copy(), _LEAST_DAMPING, np.inf
-    best, residual, pulses = unknowns, values, others
-    for remaining in range(steps, -1, -1):
-        for j in range(0, own, 2):
-            unknowns[j] = min(max(unknowns[j], -tallest), tallest)
-        tried, amounts = pulse_columns(sampling, unknowns[1:own:2].copy()), unknowns[:own].copy()
-        amounts[1::2] = 0
-        left = values - combined(tried, amounts, len(values))
-        left -= combined(others, unknowns[own:].copy(), len(values))
-        misfit = np.sum(whitened(root, left) ** 2)
-        if misfit < least or not is_careful or remaining == steps:
-            best, residual, pulses, least = unknowns, left, tried, misfit
-            damping = max(damping / 5, _LEAST_DAMPING)
+    pulse_unknowns = len(start) - len(baseline.first)
+    unknowns = start.copy()
+    damping = _MIN_DAMPING
+    # The first pass replaces all four. They are set here so that Numba knows their types.
+    best, best_residual, best_columns, best_chi2 = unknowns, values, baseline, np.inf
+    for remaining in range(max_steps, -1, -1):
+        for j in range(0, pulse_unknowns, 2):
+            unknowns[j] = min(max(unknowns[j], -max_height), max_height)
+        columns = pulse_columns(sampling, unknowns[1:pulse_unknowns:2].copy())
+        amounts = unknowns[:pulse_unknowns].copy()
+        amounts[1::2] = 0  # of the derivatives by time
+        residual = values - weighted_sum(columns, amounts, len(values))
+        residual -= weighted_sum(baseline, unknowns[pulse_unknowns:].copy(), len(values))
+        chi2 = np.sum(whitened(root, residual) ** 2)
+        if chi2 < best_chi2 or not is_careful or remaining == max_steps:
+            best, best_residual, best_columns, best_chi2 = unknowns, residual, columns, chi2
+            damping = max(damping / 5, _MIN_DAMPING)
         else:
             damping = max(damping * 10, _FIRST_DAMPING)
         if not remaining:
             break
-        columns = jacobian(pulses, best[:own:2].copy(), others, root, tail)
-        ridge, white = ridge_of(sampling, pulses, len(best)), whitened(root, residual)
-        _blind_at_misfits(columns, ridge, own, white, tail + _BESIDE_A_MISFIT)
-        pull = products(columns, white)
-        step = solved(factored(columns, ordered(columns), ridge, damping), pull)
-        if np.sum(step * pull) < _SETTLED * (1 + own / 2):
+        derivatives = jacobian(best_columns, best[:pulse_unknowns:2].copy(), baseline, root, tail)
+        ridge = ridge_of(sampling, best_columns, len(best))
+        white = whitened(root, best_residual)
+        _shield_baseline(derivatives, ridge, pulse_unknowns, white, tail + _BESIDE_A_MISFIT)
+        gradient = products(derivatives, white)
+        factor = factorise(derivatives, order_by_last_row(derivatives), ridge, damping)
+        step = solve(factor, gradient)
+        if np.sum(step * gradient) < _MIN_STEP_GAIN * (1 + pulse_unknowns / 2):
             break
-        for j in range(0, own, 2):
+        for j in range(0, pulse_unknowns, 2):
             # Beyond about half a width the samples are no longer linear in the time.
-            too_far = 2 * abs(step[j + 1]) * math.sqrt(math.sqrt(ridge[j + 1]))
-            if too_far > 1:
-                step[j], step[j + 1] = step[j] / too_far, step[j + 1] / too_far
+            overshoot = 2 * abs(step[j + 1]) * math.sqrt(math.sqrt(ridge[j + 1]))
+            if overshoot > 1:
+                step[j], step[j + 1] = step[j] / overshoot, step[j + 1] / overshoot
         unknowns = best + step
-    return best, residual, least
+    return best, best_residual, best_chi2
 
 
 @compiled
-def matches(sampling: PulseSampling, root: Floats, pulls: Floats, times: Floats) -> Floats:
-    """Return the best height of a further pulse at each time, and that in standard deviations.
+def matches(
+    sampling: PulseSampling, root: Floats, weighted_residual: Floats, times: Floats
+) -> Floats:
+    """Match a further pulse to the residual at each of some times, which are in ascending order.
 
-    ``pulls`` is the `weighted` residual, and the times are in order.
+    Return two rows: its best height, and its *score*, the size of that height in standard
+    deviations. ``weighted_residual`` comes from `weighted`.
     """
-    length, count = len(sampling.curve.pieces) * sampling.curve.step, len(pulls)
-    found, column, first = np.zeros((2, len(times))), np.empty(count), 0
+    length, count = len(sampling.curve.pieces) * sampling.curve.step, len(weighted_residual)
+    result, column, first = np.zeros((2, len(times))), np.empty(count), 0
     for place in range(len(times)):
         while first < count and sampling.stop[first] < times[place]:
             first += 1
-        k, pull, energy = first, 0.0, 0.0
+        k, correlation, energy = first, 0.0, 0.0
         while k < count:
             is_inside = sampling.start[k] < times[place] + length
             value = _sample(sampling, k, times[place])[0] if is_inside else 0.0
-            pull += value * pulls[k]
+            correlation += value * weighted_residual[k]
             for lag in range(1, min(len(root), k - first + 1)):
                 value -= root[lag, k] * column[k - lag]
             column[k] = value * root[0, k]
             energy += column[k] ** 2
-            if not is_inside and column[k] ** 2 <= 1e-3 * energy:
+            if not is_inside and column[k] ** 2 <= _NEGLIGIBLE_TAIL * energy:
                 break
             k += 1
         if energy > 0:
-            found[0, place], found[1, place] = pull / energy, abs(pull) / math.sqrt(energy)
-    return found
+            result[0, place], result[1, place] = (
+                correlation / energy,
+                abs(correlation) / math.sqrt(energy),
+            )
+    return result

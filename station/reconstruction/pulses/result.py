@@ -1,4 +1,4 @@
-"""The pulses that were found, as the user gets them."""
+"""The `Pulses` that `find_pulses` returns."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from firmware_interface.model import Floats, Ints, as_records
 from firmware_interface.support import display
 from firmware_interface.support.storage import StrPath
-from station.reconstruction.pulses.readings import added_up
+from station.reconstruction.pulses.channel import sum_of_pulses
 from station.reconstruction.pulses.shape import Shape
 
 if TYPE_CHECKING:
@@ -23,11 +23,11 @@ class Pulses:
     """Pulses of one shape, in time order. `len` counts them.
 
     Attributes:
-        time: The seconds at which each one's shape has its time zero.
+        time: For each pulse, the time in seconds at which the shape's time zero lies.
         height: The factor on the shape. It is in volts if the shape's peak is 1.
         time_sigma: One standard deviation of each time.
         height_sigma: One standard deviation of each height.
-        channel: The number of each one's channel.
+        channel: The number of each pulse's channel.
         least_height: About the smallest lone pulse that would have been found, on any channel.
         warnings: What is wrong, in plain words.
         simulated: Whether the events are known to be simulated.
@@ -58,42 +58,26 @@ class Pulses:
         return display.one_line(self, [display.counted(len(self), "pulse"), warnings])
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
-        """The table that `save` writes, as records."""
+        """Return the table that `save` writes, as records."""
         return np.array(as_records(self._table()), dtype, copy=copy)
 
     def at(self, times: ArrayLike, channel: int = 0) -> Floats:
-        """The sum of one channel's pulses, without the baseline.
-
-        Args:
-            times: In seconds.
-            channel: Its number.
-
-        Returns:
-            The volts at each time.
-        """
-        own, width = self.channel == channel, self._shape.width
+        """Return the volts of one channel's pulses, without the baseline, at times in seconds."""
+        on_channel = self.channel == channel
+        width = self._shape.width
         wanted = np.asarray(times, np.float64) / width
-        return added_up(self._shape, wanted, self.time[own] / width, self.height[own])
+        pulse_times = self.time[on_channel] / width
+        return sum_of_pulses(self._shape, wanted, pulse_times, self.height[on_channel])
 
     def to_pandas(self) -> DataFrame:
-        """The table that `save` writes.
-
-        Returns:
-            A row for each pulse.
-
-        Raises:
-            StationError: pandas is not installed.
-        """
+        """Return the table that `save` writes, with a row for each pulse. This needs pandas."""
         return display.require_pandas().DataFrame(self._table())
 
     def save(self, path: StrPath) -> None:
-        """Write a row for each pulse: ``time_s``, ``height``, and the ``sigma`` of each.
+        """Write a .csv file with a row for each pulse.
 
-        Args:
-            path: A .csv file. It has the column ``channel`` too, if any is not 0.
-
-        Raises:
-            InputError: It has another ending, or cannot be written.
+        The columns are ``time_s``, ``height``, ``time_sigma_s`` and ``height_sigma``. There is a
+        column ``channel`` too, if any pulse's channel is not 0.
         """
         from firmware_interface.support.writing.rows import suffix_of, write_table
 

@@ -13,21 +13,23 @@ from firmware_interface.support.compiling import compiled
 from firmware_interface.support.errors import InputError
 from station.reconstruction.pulses.loops import Curve
 
-MOST_WIDTHS = 2000.0  # that a shape may last, behind the circuit's filters
+_MAX_WIDTHS = 2000.0  # that a shape may last, behind the circuit's filters
 
-_PIECES = 64  # cubic ones in a width, which follow a smooth shape to 1e-9
-_FORGOTTEN = 10.0  # time constants of a filter, after which its tail is dropped
+_PIECES_PER_WIDTH = 64  # cubic pieces, which follow a smooth shape to 1e-9
+_TAIL_TIME_CONSTANTS = 10.0  # time constants of a filter, after which its tail is dropped
 _NEGLIGIBLE = 1e-8  # of the peak: a tail that stays under this is dropped
 _ALIKE = 0.25  # the correlation from which a shifted pulse may be taken for this one
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """A shape at even steps. Its unit of time is `width`.
+    """A pulse's shape, from time zero on. Its unit of time is its ``width``.
 
     Attributes:
-        width: In seconds: its rms over that of its slope. A shift by that much changes it wholly.
-        step: In widths.
+        width: The pulse's rms over that of its slope, in seconds. A shift by that much changes it
+            wholly.
+        step: The time from one value to the next, in widths.
+        values: The shape at even steps.
     """
 
     width: float
@@ -36,28 +38,31 @@ class Shape:
 
     @classmethod
     def of(cls, waveform: Waveform, encoder: Encoder | None = None) -> Self:
-        """Return the shape behind the circuit's filters, or raise `InputError`."""
+        """Check a waveform and return its shape, behind the input filters of ``encoder`` if one is
+        given.
+        """
         _require_usable(waveform)
         time, value = waveform.time, waveform.value
         lengths = np.diff(time)
         # A jump at either end counts as a slope over one sample.
-        slopes = np.diff(value) ** 2 / lengths, value[[0, -1]] ** 2 / lengths[[0, -1]]
-        width = math.sqrt(np.trapezoid(value**2, time) / sum(each.sum() for each in slopes))
-        matters = np.flatnonzero(np.abs(value) > _NEGLIGIBLE * np.abs(value).max())
-        last = time[min(matters[-1] + 1, len(time) - 1)]
-        if last / width > MOST_WIDTHS:
+        of_jumps = np.sum(value[[0, -1]] ** 2 / lengths[[0, -1]])
+        slope_energy = np.sum(np.diff(value) ** 2 / lengths) + of_jumps
+        width = math.sqrt(np.trapezoid(value**2, time) / slope_energy)
+        sizeable = np.flatnonzero(np.abs(value) > _NEGLIGIBLE * np.abs(value).max())
+        duration = time[min(sizeable[-1] + 1, len(time) - 1)]
+        if duration / width > _MAX_WIDTHS:
             raise InputError(
-                f"The shape lasts {last:.3g} s, and changes within {width:.3g} s. Give one pulse "
-                f"from time zero, at most {MOST_WIDTHS:g} times as long as that."
+                f"The shape lasts {duration:.3g} s, and changes within {width:.3g} s. Give one "
+                f"pulse from time zero, at most {_MAX_WIDTHS:g} times as long as that."
             )
-        times = np.linspace(0, last, math.ceil(last / width * _PIECES) + 1)
+        times = np.linspace(0, duration, math.ceil(duration / width * _PIECES_PER_WIDTH) + 1)
         values, step = np.nan_to_num(waveform.at(times)), float(times[1])
         if encoder and (encoder.input_lag or encoder.input_corner):
             # What a capacitor leaves beyond the longest shape is slow, and passes for the baseline.
             slowest = 1 / (2 * np.pi * encoder.input_corner) if encoder.input_corner else 0.0
-            tail = _FORGOTTEN * max(encoder.input_lag, slowest)
-            more = math.ceil(min(tail, MOST_WIDTHS * width) / step)
-            values = _filtered(np.pad(values, (0, more)), step, encoder)
+            tail = _TAIL_TIME_CONSTANTS * max(encoder.input_lag, slowest)
+            tail_count = math.ceil(min(tail, _MAX_WIDTHS * width) / step)
+            values = _filtered(np.pad(values, (0, tail_count)), step, encoder)
         return cls(width, step / width, values)
 
     @property
@@ -75,7 +80,10 @@ class Shape:
 
     @property
     def leverage(self) -> float:
-        """How far its middle lies from its time zero, in units of its own spread."""
+        """How far the pulse's middle lies from its time zero, in units of its own spread.
+
+        A wrong width moves the fitted time zero in proportion to this.
+        """
         times, power = np.arange(len(self.values)), self.values**2
         middle = np.average(times, weights=power)
         return float(middle / np.sqrt(np.average((times - middle) ** 2, weights=power)))
@@ -92,17 +100,25 @@ class Shape:
         return self.step * float(np.flatnonzero(np.abs(likeness) > _ALIKE * likeness[0])[-1])
 
     def curve(self) -> Curve:
-        """Return the shape itself."""
-        return Curve(_pieces(self.values, self._slopes, self.step), self.step, 0.0, 0.0)
+        """Return the shape as cubic pieces."""
+        return Curve(_cubic_pieces(self.values, self._slopes, self.step), self.step, 0.0, 0.0)
 
     def primitive(self, leak: float) -> Curve:
-        """Return what an integrator holds of the shape, if it leaks at this rate a width."""
+        """Return the shape's integral, in an integrator that leaks at this rate a width."""
         # The trapezoidal rule, with the correction that makes it exact for a cubic.
-        step, kept = self.step, math.exp(-leak * self.step)
-        bends = step**2 / 12 * (self._slopes + leak * self.values)
-        gained = kept * (step / 2 * self.values + bends)[:-1] + (step / 2 * self.values - bends)[1:]
-        held = _leaky_sums(gained, kept)
-        return Curve(_pieces(held, self.values - leak * held, step), step, float(held[-1]), leak)
+        step, decay = self.step, math.exp(-leak * self.step)
+        corrections = step**2 / 12 * (self._slopes + leak * self.values)
+        increments = (
+            decay * (step / 2 * self.values + corrections)[:-1]
+            + (step / 2 * self.values - corrections)[1:]
+        )
+        integral = _leaky_sums(increments, decay)
+        return Curve(
+            _cubic_pieces(integral, self.values - leak * integral, step),
+            step,
+            float(integral[-1]),
+            leak,
+        )
 
     @property
     def _slopes(self) -> Floats:
@@ -112,14 +128,14 @@ class Shape:
 
 
 @compiled
-def _leaky_sums(gained: Floats, kept: float) -> Floats:
-    held = np.zeros(len(gained) + 1)
-    for k in range(len(gained)):
-        held[k + 1] = kept * held[k] + gained[k]
-    return held
+def _leaky_sums(increments: Floats, decay: float) -> Floats:
+    sums = np.zeros(len(increments) + 1)
+    for k in range(len(increments)):
+        sums[k + 1] = decay * sums[k] + increments[k]
+    return sums
 
 
-def _pieces(values: Floats, slopes: Floats, step: float) -> Floats:
+def _cubic_pieces(values: Floats, slopes: Floats, step: float) -> Floats:
     """Return the cubics with these values and slopes at their ends, lowest power first."""
     rise, before, after = np.diff(values), step * slopes[:-1], step * slopes[1:]
     square, cube = 3 * rise - 2 * before - after, before + after - 2 * rise
@@ -132,7 +148,7 @@ def _filtered(values: Floats, step: float, encoder: Encoder) -> Floats:
     They are damped before the transform and raised after it, so that no tail wraps round.
     """
     size = 1 << (2 * len(values)).bit_length()
-    damping = 2 * _FORGOTTEN / (size * step)
+    damping = 2 * _TAIL_TIME_CONSTANTS / (size * step)
     fade = np.exp(-damping * step * np.arange(len(values)))
     s = np.asarray(damping + 2j * np.pi * np.fft.rfftfreq(size, step), np.complex128)
     response = front_end(encoder)(s)

@@ -12,11 +12,14 @@ import numpy as np
 from firmware_interface.model import Floats, Ints
 from firmware_interface.support.compiling import compiled
 
-_LEAST_PIVOT = 1e-13  # of a diagonal entry: a column that others explain to this is only rounding
+_MIN_PIVOT = 1e-13  # of a diagonal entry: a column that others explain to this is only rounding
 
 
 class Columns(NamedTuple):
-    """Column ``j`` has ``data[bounds[j]:bounds[j + 1]]`` in the rows from ``first[j]`` on."""
+    """The columns of a sparse matrix.
+
+    Column ``j`` has ``data[bounds[j]:bounds[j + 1]]`` in the rows from ``first[j]`` on.
+    """
 
     first: Ints
     bounds: Ints
@@ -26,17 +29,18 @@ class Columns(NamedTuple):
 class Factor(NamedTuple):
     """A Cholesky factor, whose row ``i`` belongs to column ``order[i]``.
 
-    Its entry ``(i, j)`` is ``entries[base[i] + j]``, for ``j`` from ``reach[i]`` to ``i``.
+    Its entry ``(i, j)`` is ``entries[row_offset[i] + j]``, for ``j`` from ``row_start[i]`` to
+    ``i``.
     """
 
     order: Ints
-    reach: Ints
-    base: Ints
+    row_start: Ints
+    row_offset: Ints
     entries: Floats
 
 
 @compiled
-def combined(columns: Columns, amounts: Floats, count: int) -> Floats:
+def weighted_sum(columns: Columns, amounts: Floats, count: int) -> Floats:
     """Return the sum of the columns, each times its amount, over ``count`` rows."""
     total = np.zeros(count)
     for j in range(len(amounts)):
@@ -58,80 +62,98 @@ def products(columns: Columns, values: Floats) -> Floats:
 
 
 @compiled
-def factored(columns: Columns, order: Ints, ridge: Floats, damping: float) -> Factor:
+def factorise(columns: Columns, order: Ints, ridge: Floats, damping: float) -> Factor:
     """Factor the normal matrix, with ``ridge`` and the share ``damping`` added to its diagonal.
 
     ``order`` sorts the columns by their last rows.
     """
     first, bounds, data = columns
     count = len(order)
-    reach, base, ends = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
+    row_start, row_offset, ends = (
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+        np.empty(count),
+    )
     size = 0
     for i in range(count):
         ends[i] = first[order[i]] + bounds[order[i] + 1] - bounds[order[i]]
-        reach[i] = i
-        while reach[i] > 0 and ends[reach[i] - 1] > first[order[i]]:
-            reach[i] -= 1
-        base[i], size = size - reach[i], size + i + 1 - reach[i]
+        row_start[i] = i
+        while row_start[i] > 0 and ends[row_start[i] - 1] > first[order[i]]:
+            row_start[i] -= 1
+        row_offset[i] = size - row_start[i]
+        size += i + 1 - row_start[i]
     entries = np.empty(size)
     for i in range(count):
-        one = order[i]
-        for j in range(reach[i], i + 1):
-            other, total = order[j], 0.0
-            here, there = bounds[one] - first[one], bounds[other] - first[other]
-            for row in range(max(first[one], first[other]), int(ends[j])):
-                total += data[here + row] * data[there + row]
-            whole = total = total if j < i else total * (1 + damping) + ridge[one]
-            for inner in range(max(reach[i], reach[j]), j):
-                total -= entries[base[i] + inner] * entries[base[j] + inner]
+        column = order[i]
+        for j in range(row_start[i], i + 1):
+            earlier, total = order[j], 0.0
+            offset, earlier_offset = (
+                bounds[column] - first[column],
+                bounds[earlier] - first[earlier],
+            )
+            for row in range(max(first[column], first[earlier]), int(ends[j])):
+                total += data[offset + row] * data[earlier_offset + row]
+            if j == i:
+                total = total * (1 + damping) + ridge[column]
+            normal_entry = total
+            for inner in range(max(row_start[i], row_start[j]), j):
+                total -= entries[row_offset[i] + inner] * entries[row_offset[j] + inner]
             if j < i:
-                entries[base[i] + j] = total / entries[base[j] + j]
+                entries[row_offset[i] + j] = total / entries[row_offset[j] + j]
             else:
-                entries[base[i] + i] = math.sqrt(max(total, _LEAST_PIVOT * whole, 1e-200))
-    return Factor(order, reach, base, entries)
+                entries[row_offset[i] + i] = math.sqrt(
+                    max(total, _MIN_PIVOT * normal_entry, 1e-200)
+                )
+    return Factor(order, row_start, row_offset, entries)
 
 
 @compiled
-def solved(factor: Factor, right: Floats) -> Floats:
+def solve(factor: Factor, right: Floats) -> Floats:
     """Return the solution of the normal equations."""
-    order, reach, base, entries = factor
+    order, row_start, row_offset, entries = factor
     work, solution = np.empty(len(order)), np.empty(len(order))
     for i in range(len(order)):
         total = right[order[i]]
-        for j in range(reach[i], i):
-            total -= entries[base[i] + j] * work[j]
-        work[i] = total / entries[base[i] + i]
+        for j in range(row_start[i], i):
+            total -= entries[row_offset[i] + j] * work[j]
+        work[i] = total / entries[row_offset[i] + i]
     for i in range(len(order) - 1, -1, -1):
-        solution[order[i]] = value = work[i] / entries[base[i] + i]
-        for j in range(reach[i], i):
-            work[j] -= entries[base[i] + j] * value
+        solution[order[i]] = value = work[i] / entries[row_offset[i] + i]
+        for j in range(row_start[i], i):
+            work[j] -= entries[row_offset[i] + j] * value
     return solution
 
 
 @compiled
 def inverse_entries(factor: Factor) -> Floats:
-    """Return each column's variance, and its covariance with the one before it in ``order``.
+    """Return two rows: each column's variance, and its covariance with the one before it in order.
 
     Takahashi's recurrence needs only those entries of the inverse that the factor has too.
     """
-    order, reach, base, entries = factor
-    inverse, found = np.zeros(len(entries)), np.zeros((2, len(order)))
-    below, count = np.empty(len(order), np.int64), 0  # the later rows that reach this column
+    order, row_start, row_offset, entries = factor
+    inverse = np.zeros(len(entries))
+    result = np.zeros((2, len(order)))
+    # The first `count` entries of `below` are the later rows that have an entry in column `j`.
+    below = np.empty(len(order), np.int64)
+    count = 0
     for j in range(len(order) - 1, -1, -1):
         kept = 0
         for place in range(count):
-            below[kept] = below[place]
-            kept += reach[below[place]] <= j
-        count, pivot = kept, entries[base[j] + j]
-        own = 1 / pivot
+            if row_start[below[place]] <= j:
+                below[kept] = below[place]
+                kept += 1
+        count = kept
+        pivot = entries[row_offset[j] + j]
+        diagonal = 1 / pivot
         for i in below[:count]:
             total = 0.0
             for k in below[:count]:
-                total += inverse[base[max(i, k)] + min(i, k)] * entries[base[k] + j]
-            inverse[base[i] + j] = -total / pivot
-            own += total / pivot * entries[base[i] + j]
+                total += inverse[row_offset[max(i, k)] + min(i, k)] * entries[row_offset[k] + j]
+            inverse[row_offset[i] + j] = -total / pivot
+            diagonal += total / pivot * entries[row_offset[i] + j]
             if i == j + 1:
-                found[1, order[i]] = -total / pivot
-        found[0, order[j]] = inverse[base[j] + j] = own / pivot
-        below[count], count = j, count + 1
-    return found
+                result[1, order[i]] = -total / pivot
+        result[0, order[j]] = inverse[row_offset[j] + j] = diagonal / pivot
+        below[count] = j
+        count += 1
+    return result

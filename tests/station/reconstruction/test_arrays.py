@@ -17,15 +17,15 @@ TRAINS = [benches.fire(x, tick=TICK) for x in INPUTS]
 
 
 def on_one_bus(trains):
-    ticks = np.concatenate([each.ticks for each in trains])
-    channel = np.repeat(np.arange(len(trains)), [len(each) for each in trains])
+    ticks = np.concatenate([train.ticks for train in trains])
+    channel = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
     order = np.argsort(ticks, kind="stable")
     return Events.from_ticks(ticks[order], TICK, channel=channel[order])
 
 
 def board(*channels, **keys):
     return Profile.from_dict(
-        {"bandwidth": 4000, "channel": [KEYS | own for own in channels]} | keys
+        {"bandwidth": 4000, "channel": [KEYS | changes for changes in channels]} | keys
     )
 
 
@@ -48,16 +48,20 @@ def test_a_fault_on_one_channel_leaves_the_others_as_they_are_alone(seed, fault)
     trains[faulty] = with_fault(trains[faulty], fault, rng)
     signals = benches.decoded(on_one_bus(trains), board({}, {}, {}))
     for number in {0, 1, 2} - {faulty}:
-        own, alone = signals.of_signal(number), benches.decoded(trains[number], board({}))
-        alone = alone.between(own.time[0], own.time[-1])
-        own = own.between(alone.time[0], np.nextafter(alone.time[-1], 1))
-        assert own.valid.all() and np.abs(own.value - alone.value).max() < 3 * alone.sigma.max()
-        assert np.median(own.sigma / alone.sigma) == pytest.approx(1, abs=0.2)
+        together, alone = signals.of_signal(number), benches.decoded(trains[number], board({}))
+        alone = alone.between(together.time[0], together.time[-1])
+        together = together.between(alone.time[0], np.nextafter(alone.time[-1], 1))
+        assert (
+            together.valid.all()
+            and np.abs(together.value - alone.value).max() < 3 * alone.sigma.max()
+        )
+        assert np.median(together.sigma / alone.sigma) == pytest.approx(1, abs=0.2)
     warnings = station.reconstruct(
         on_one_bus(trains), board({}, {}, {}), quiet=True
     ).diagnosis.warnings
     assert all(
-        each.startswith(f"Channel {faulty}: ") and "Likewise" not in each for each in warnings
+        warning.startswith(f"Channel {faulty}: ") and "Likewise" not in warning
+        for warning in warnings
     )
     assert warnings or fault == "stuck"  # which looks like a constant input
 
@@ -120,8 +124,8 @@ def test_channels_that_share_sources_each_have_their_own_pole_and_corner(mixing,
     inner = signals.between(0.03, 0.15)
     assert inner.valid.all()
     for number in range(len(mixing[0])):
-        own = inner.of_signal(number)
-        assert truth.snr_db(INPUTS[number](own.time) / 2, own.value) > 70
+        source = inner.of_signal(number)
+        assert truth.snr_db(INPUTS[number](source.time) / 2, source.value) > 70
 
 
 @pytest.mark.parametrize("suffix", ["csv", "npz", "mat", "wav", "pandas"])

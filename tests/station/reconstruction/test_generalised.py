@@ -43,7 +43,7 @@ def test_any_kernel_comes_back_at_100_db(name):
 @pytest.mark.parametrize("name", ["the paper's leak", "cosine", "changing"])
 def test_pocs_is_the_papers(name):
     kernel, count = KERNELS[name], 150
-    times, weights, f = (each[:count] for each in nodes(kernel))
+    times, weights, f = (array[:count] for array in nodes(kernel))
     s, energy = samples(kernel)[:count], np.sum(weights * f**2, axis=1)
     result = station.reconstruct_samples(
         START[:count], STOP[:count], s, 0.5, kernel, method="pocs", iterations=4, relaxation=1.3
@@ -62,8 +62,8 @@ def test_pocs_is_the_papers(name):
 @pytest.mark.parametrize("method", ["pinv", "cg", "frame", "kaczmarz", "random-kaczmarz"])
 def test_the_dense_methods_take_a_kernel(method):
     kernel = KERNELS["the paper's leak"]
-    some = START[:240], STOP[:240], samples(kernel)[:240]
-    result = station.reconstruct_samples(*some, 0.5, kernel, method=method)
+    shortened = START[:240], STOP[:240], samples(kernel)[:240]
+    result = station.reconstruct_samples(*shortened, 0.5, kernel, method=method)
     assert inner_snr(result) > (100 if method in ("pinv", "cg") else 35)
 
 

@@ -13,7 +13,9 @@ PERIODS = 640
 def test_a_valid_value_lies_within_its_error_bar():
     """Some faults leave no trace in sparse events, so the law is held to 2 % of the records."""
     drawn = [RandomRecord.draw(seed, PERIODS) for seed in range(50)]
-    failed = [(verdict, each.choices) for each in drawn if (verdict := each.verdict()) != "right"]
+    failed = [
+        (verdict, record.choices) for record in drawn if (verdict := record.verdict()) != "right"
+    ]
     assert len(failed) <= 1, failed
 
 
@@ -69,6 +71,6 @@ def test_the_result_is_never_worse_than_the_plain_method(seed):
         high = np.append(0, np.cumsum(np.diff(times) * np.resize([1, -1], len(times) - 1)))
         plain = np.gradient(np.interp(t, times, high), t)
     signal = records.whole(record.events, record.profile).between(times[0] + 60, times[-1] - 60)
-    true, theirs = (np.interp(signal.time, t, record.low_passed(x)) for x in (record.x, plain))
-    ours = np.minimum(np.abs(signal.value - true), record.errors(signal)[0])
-    assert np.std(ours) < 1.1 * np.std(theirs - true), record.choices
+    true, baseline = (np.interp(signal.time, t, record.low_passed(x)) for x in (record.x, plain))
+    errors = np.minimum(np.abs(signal.value - true), record.errors(signal)[0])
+    assert np.std(errors) < 1.1 * np.std(baseline - true), record.choices

@@ -8,7 +8,9 @@ import pytest
 import station
 from tests.truth import Tones, pwm_edges, snr_db
 
-BAND, CARRIER, SECONDS = 1300.0, 1e4, 0.05
+BAND = 1300.0  # Hz
+CARRIER = 1e4  # Hz
+SECONDS = 0.05
 STARTS = np.arange(501) / CARRIER
 CARRIERS = ["sawtooth", "triangle"]
 
@@ -112,12 +114,12 @@ def test_it_is_calibrated_with_no_profile(carrier, inverted):
     times, signs = pwm_edges(x, STARTS, carrier)
     events = station.Events.from_times(np.round(times + 3e-6, 8), -signs if inverted else signs)
     result = station.calibrate_from_input(events, None, station.Waveform(time, 1.5 + x(time)))
-    found = station.Profile.from_toml(result.profile.to_toml()).encoder
-    assert (found.kind, found.carrier) == ("pwm", carrier)
-    assert (found.low, found.high) == pytest.approx(
+    encoder = station.Profile.from_toml(result.profile.to_toml()).encoder
+    assert (encoder.kind, encoder.carrier) == ("pwm", carrier)
+    assert (encoder.low, encoder.high) == pytest.approx(
         (2.5, 0.5) if inverted else (0.5, 2.5), abs=1e-4
     )
-    assert found.latency == pytest.approx(3e-6, rel=0.01)
+    assert encoder.latency == pytest.approx(3e-6, rel=0.01)
     assert result.snr_after > 68
 
 
@@ -133,9 +135,9 @@ def test_the_simulated_board_gives_the_comparators_edges(carrier):
     times, signs = pwm_edges(x, STARTS, carrier)
     events = station.encode(x, profile(carrier=carrier, frequency=CARRIER), seconds=SECONDS)
     inner = (times > 1.01e-3) & (times < 0.04899)
-    own = events.select((events.times > 1.01e-3) & (events.times < 0.04899))
-    np.testing.assert_allclose(own.times, times[inner], rtol=0, atol=1e-12)
-    np.testing.assert_array_equal(own.polarity, signs[inner])
+    inner_events = events.select((events.times > 1.01e-3) & (events.times < 0.04899))
+    np.testing.assert_allclose(inner_events.times, times[inner], rtol=0, atol=1e-12)
+    np.testing.assert_array_equal(inner_events.polarity, signs[inner])
 
 
 @pytest.mark.parametrize(
@@ -151,8 +153,8 @@ def test_the_carrier_is_measured_on_the_edge_that_a_fast_input_does_not_move():
     starts = np.arange(2000) / 20e3
     duty = 0.5 + 0.3 * np.sin(2 * np.pi * 7.6e3 * starts)
     time = np.column_stack([starts, starts + duty / 20e3]).ravel()
-    found = profile().encoder.suited_to(time, np.resize([1, -1], len(time)))
-    assert found.frequency == pytest.approx(20e3, rel=1e-6)
+    encoder = profile().encoder.suited_to(time, np.resize([1, -1], len(time)))
+    assert encoder.frequency == pytest.approx(20e3, rel=1e-6)
 
 
 def test_what_is_decoded_within_a_gap_is_not_said_to_leave_the_calibrated_range():
@@ -163,5 +165,7 @@ def test_what_is_decoded_within_a_gap_is_not_said_to_leave_the_calibrated_range(
     cuts = range(200, len(run.events), 200)
     ticks = run.events.ticks + 1_000_000 * (np.arange(len(run.events)) // 200)
     events = replace(run.events, ticks=ticks, gaps=tuple(station.Gap(cut, None) for cut in cuts))
-    said = station.reconstruct(events, fitted, quiet=True).diagnosis.warnings
-    assert any("were lost" in x for x in said) and not any("calibrated range" in x for x in said)
+    warnings = station.reconstruct(events, fitted, quiet=True).diagnosis.warnings
+    assert any("were lost" in x for x in warnings) and not any(
+        "calibrated range" in x for x in warnings
+    )

@@ -24,14 +24,14 @@ def test_pieces_of_any_size_and_tick_give_one_even_output(sizes, short_delay):
     assert inner_snr(result) > 140
 
 
-@pytest.mark.parametrize(("short_delay", "limit"), [(False, 450), (True, 121)])
-def test_the_output_keeps_up_with_single_events(short_delay, limit):
+@pytest.mark.parametrize(("short_delay", "max_lag"), [(False, 450), (True, 121)])
+def test_the_output_keeps_up_with_single_events(short_delay, max_lag):
     events, board = encoded("iaf", 1000)
     live, reached = Reconstructor(board, short_delay=short_delay), 0.0
     for number, newest in enumerate(events.times):
         piece = live.push(events[number : number + 1])
         reached = piece.time[-1] if len(piece) else reached
-        assert newest - reached <= limit
+        assert newest - reached <= max_lag
 
 
 def test_a_stream_equals_the_whole_record():
@@ -45,9 +45,9 @@ def test_a_gap_between_pushes_is_marked_and_said_at_the_end():
     events, board = encoded("iaf")
     flags = np.arange(len(events) - 2000) == 0
     pieces = events[:1900], Events.from_times(events.times[2000:], gap_before=flags)
-    with pytest.warns(StationWarning) as said:
+    with pytest.warns(StationWarning) as caught:
         result = pushed(Reconstructor(board), pieces)
-    assert "lost" in str(said[0].message)
+    assert "lost" in str(caught[0].message)
     assert not result.between(*events.times[[1899, 2000]]).valid.any()
 
 

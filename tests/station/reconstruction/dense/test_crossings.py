@@ -27,5 +27,5 @@ def test_the_first_estimate_is_the_bandlimited_staircase():
     band = Band(20)
     pulses = band.kernels(crossings[:-1], crossings[1:])[0]
     expected = 6.5 + band.impulses(times) @ (np.array([1, 2, 1]) @ pulses)
-    found = dense.staircase([samples], 1000.0)(times / 2000)
-    np.testing.assert_allclose(found[:, 0], expected, atol=1e-3)
+    estimate = dense.staircase([samples], 1000.0)(times / 2000)
+    np.testing.assert_allclose(estimate[:, 0], expected, atol=1e-3)

@@ -37,9 +37,9 @@ def test_flat_kernels_follow_the_papers_formula():
 @pytest.mark.parametrize("other_leak", [0.0, 0.3, 400.0])
 def test_inner_products_match_the_integral_over_the_band(leak, other_leak):
     first, second, band = uneven(leak), uneven(other_leak, seed=1), Band(120)
-    found = inner_products(first, second) / np.sqrt(np.outer(first.energy, second.energy))
+    actual = inner_products(first, second) / np.sqrt(np.outer(first.energy, second.energy))
     expected = plain_rows(band, first) @ plain_rows(band, second).T
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("leak", [0.0, 3.0])
@@ -67,13 +67,13 @@ def test_synthesis_is_the_sum_of_the_projected_kernels(leak):
     kernels, band, rng = uneven(leak), Band(150), np.random.default_rng(2)
     weights, times = rng.normal(size=len(kernels)), rng.uniform(-20, 110, 300)
     expected = band.impulses(times) @ (weights @ plain_rows(band, kernels))
-    found = synthesise(kernels, weights / np.sqrt(kernels.energy), times)
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
+    actual = synthesise(kernels, weights / np.sqrt(kernels.energy), times)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-10)
 
 
 def test_integrated_synthesis_rises_by_the_area_between_two_times():
     kernels, band, rng = uneven(0.0), Band(150), np.random.default_rng(3)
     weights, times = rng.normal(size=len(kernels)), np.sort(rng.uniform(-20, 110, 40))
     expected = band.kernels(times[:-1], times[1:])[0] @ (weights @ plain_rows(band, kernels))
-    found = synthesise(kernels, weights / np.sqrt(kernels.energy), times, integrated=True)
-    np.testing.assert_allclose(np.diff(found), expected, rtol=0, atol=1e-9)
+    actual = synthesise(kernels, weights / np.sqrt(kernels.energy), times, integrated=True)
+    np.testing.assert_allclose(np.diff(actual), expected, rtol=0, atol=1e-9)

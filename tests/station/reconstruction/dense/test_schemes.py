@@ -11,7 +11,9 @@ from station.reconstruction import iterates
 from tests import plain
 from tests.truth import Tones, iaf_times, snr_db
 
-BANDWIDTH, PERIOD, RATE = 1000.0, 5e-4, 8000
+BANDWIDTH = 1000.0
+PERIOD = 5e-4  # the Nyquist period
+RATE = 8000
 X = Tones.random(BANDWIDTH, peak=0.4, count=10, top=0.9)
 BAND = plain.Band(155)
 LIMITS = pytest.mark.parametrize("method", ["auto", "pinv", "cg"])
@@ -19,7 +21,7 @@ LIMITS = pytest.mark.parametrize("method", ["auto", "pinv", "cg"])
 
 @pytest.fixture(params=["function", "command"])
 def run(request, cli, tmp_path):
-    """Takes the columns of a file of events and a profile's keys, or the columns of points."""
+    """A function that decodes a table's columns: events if it gets a profile, or else points."""
 
     def by_function(columns, profile=None, **options):
         if profile is None:
@@ -54,7 +56,7 @@ def encode(signals, channels, seconds, mixing=None, bandwidth=BANDWIDTH, tick=No
     numbers, times = np.repeat(range(len(times)), list(map(len, times))), np.concatenate(times)
     order = np.argsort(times)
     columns = {"time_s": np.round(times[order] / tick) * tick if tick else times[order]}
-    keys = {"bandwidth": bandwidth, "channel": [{"kind": "iaf", **own} for own in channels]}
+    keys = {"bandwidth": bandwidth, "channel": [{"kind": "iaf", **circuit} for circuit in channels]}
     if mixing is not None:
         columns["channel"], keys["mixing"] = numbers[order], np.asarray(mixing).tolist()
     return columns, station.Profile.from_dict(keys)
@@ -101,14 +103,14 @@ def test_every_iterate_and_residual_follows_a_sequence_of_relaxations(with_first
     columns, profile = encode([X], [keys], 40 * PERIOD)
     rows, energy, samples = plain_problem(columns["time_s"], keys)
     first = BAND.impulses([20.3])[0] * with_first_estimate
-    found = iterates(
+    results = iterates(
         station.Events.from_times(columns["time_s"]),
         profile,
         relaxation=relaxations,
         initial=(lambda t: np.sinc(t / PERIOD - 20.3)) if with_first_estimate else None,
     )
     expected = plain.pocs(rows, energy, samples, relaxations, first)
-    for result, u in zip(found, expected, strict=True):
+    for result, u in zip(results, expected, strict=True):
         assert snr_db(BAND.impulses(result.time / PERIOD) @ u, result.value) > 140
         residual = np.sum((samples - rows @ u) ** 2 / energy) / np.sum(samples**2 / energy)
         assert result.diagnosis.residual == pytest.approx(residual**0.5, rel=1e-3)
@@ -156,7 +158,7 @@ def test_rounded_times_come_within_a_decibel_of_the_best_cut_off(run, method, ch
         plain_problem(columns["time_s"][columns["channel"] == number], keys)
         for number, keys in enumerate(channels)
     ]
-    rows, energy, samples = (np.concatenate(own) for own in zip(*parts, strict=True))
+    rows, energy, samples = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     decoded = [plain.pseudo_inverse(rows, energy, 10.0**-n) @ samples for n in range(2, 8)]
     best = max(snr_db(X(time), BAND.impulses(time / PERIOD) @ u) for u in decoded)
     assert middle_snr(result, X) > best - 1 > 75
@@ -186,7 +188,10 @@ def ecg(shared_data):
     with np.load(shared_data / "signals" / "ecg_ptb_12lead_10s.npz") as saved:
         spectra = np.fft.rfft(saved["ecg_mV"][:, :6], axis=0)[1:391] / 5000
     frequency = np.arange(1, 391) / 10
-    leads = [Tones(np.column_stack([abs(own), frequency, np.angle(own)])) for own in spectra.T]
+    leads = [
+        Tones(np.column_stack([abs(spectrum), frequency, np.angle(spectrum)]))
+        for spectrum in spectra.T
+    ]
     from_i_and_ii = [[1, 0], [0, 1], [-1, 1], [-0.5, -0.5], [1, -0.5], [-0.5, 1]]
     rates = np.array([45, 47, 50, 52, 55, 57])  # a second; the Nyquist rate is 80
     channels = [{"threshold": 2 / rate, "bias": 2.0} for rate in rates]
@@ -201,8 +206,8 @@ def test_six_slow_ecg_leads_come_back_together_and_none_alone(run, ecg, method):
     assert middle_snr(result, *leads[:2]) > 50
     assert middle(result).valid.all()
     for number, lead in enumerate(leads):
-        own = {"time_s": columns["time_s"][columns["channel"] == number]}
-        alone = run(own, station.Profile((profile.channels[number],), 40.0), method=method)
+        lead_columns = {"time_s": columns["time_s"][columns["channel"] == number]}
+        alone = run(lead_columns, station.Profile((profile.channels[number],), 40.0), method=method)
         assert middle_snr(alone, lead) < 25
 
 

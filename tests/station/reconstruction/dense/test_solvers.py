@@ -6,6 +6,7 @@ import pytest
 from firmware_interface.model.samples import Samples
 from firmware_interface.support.errors import InputError
 from station.reconstruction import dense
+from station.reconstruction.dense.solvers import SOLVERS
 from tests import plain
 from tests.truth import Tones, iaf_times, snr_db
 
@@ -44,8 +45,8 @@ def rows_of(samples):
 def test_the_frame_algorithm_steps_by_the_inverse_of_the_upper_bound(samples):
     rows = rows_of(samples)
     *_, u = plain.pocs(rows, np.linalg.norm(rows, 2) ** 2, samples.value, [1.4] * 5)
-    found = solve(samples, method="frame", iterations=5, relaxation=1.4)
-    assert snr_db(BAND.impulses(TIMES) @ u, found) > 180
+    actual = solve(samples, method="frame", iterations=5, relaxation=1.4)
+    assert snr_db(BAND.impulses(TIMES) @ u, actual) > 180
 
 
 @pytest.mark.parametrize("method", ["kaczmarz", "random-kaczmarz"])
@@ -54,10 +55,11 @@ def test_kaczmarz_projects_onto_one_hyperplane_after_another(samples, method):
     rows, rng = rows_of(samples), np.random.default_rng(5)
     u = np.zeros(rows.shape[1])
     for _ in range(3):
-        for k in range(len(rows)) if method == "kaczmarz" else rng.permutation(len(rows)):
+        order = range(len(rows)) if method == "kaczmarz" else rng.permutation(len(rows))
+        for k in order:
             u += 1.2 * (samples.value[k] - rows[k] @ u) / (rows[k] @ rows[k]) * rows[k]
-    found = solve(samples, method=method, iterations=3, relaxation=1.2, seed=5)
-    assert snr_db(BAND.impulses(TIMES) @ u, found) > 180
+    actual = solve(samples, method=method, iterations=3, relaxation=1.2, seed=5)
+    assert snr_db(BAND.impulses(TIMES) @ u, actual) > 180
 
 
 def test_pocs_on_points_is_grochenigs_iteration_up_to_a_constant():
@@ -110,7 +112,7 @@ def test_iteration_stops_at_the_first_residual_within_the_tolerance():
     assert expected[-1] <= 1e-3 < expected[-2]
 
 
-@pytest.mark.parametrize("method", dense.METHODS)
+@pytest.mark.parametrize("method", SOLVERS)
 def test_samples_of_nothing_give_nothing(method):
     samples = intervals(2)
     assert not solve(replace(samples, value=0 * samples.value), method=method).any()

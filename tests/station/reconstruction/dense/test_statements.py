@@ -53,8 +53,8 @@ class Problem:
         )
 
     def record(self, samples):
-        shares = np.split(samples, np.cumsum([len(own) for own in self.channels])[:-1])
-        return [replace(own, value=s) for own, s in zip(self.channels, shares, strict=True)]
+        shares = np.split(samples, np.cumsum([len(channel) for channel in self.channels])[:-1])
+        return [replace(channel, value=s) for channel, s in zip(self.channels, shares, strict=True)]
 
     def options(self, first):
         return {"mixing": self.mixing, "initial": lambda times: self.sources(first, times)}
@@ -77,8 +77,8 @@ def problems(draw, densities=(0.5, 3.0), mixings=MIXINGS):
     return Problem(mixing, channels, block_diag(*rows) @ onto_range, np.concatenate(energies), rng)
 
 
-def assert_close(found, expected, share):
-    np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max())
+def assert_close(actual, expected, share):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=share * np.abs(expected).max())
 
 
 @FEW
@@ -89,7 +89,7 @@ def test_the_adjoint_identity_holds(problem):
     record = Record.of(problem.channels, BANDWIDTH, problem.mixing)
     everything = list(range(len(problem.channels)))
     S = record.operator(everything)
-    sampled = -record.less(lambda times: problem.sources(u, times)).samples(everything)
+    sampled = -record.minus(lambda times: problem.sources(u, times)).samples(everything)
     adjoint = S.adjoint(c) @ problem.rows
     assert u @ adjoint == pytest.approx(sampled @ (c / problem.energy), abs=1e-8)
     assert_close(S(S.adjoint(c)), problem.rows @ adjoint, 1e-10)
@@ -110,12 +110,12 @@ def test_the_norm_is_the_largest_singular_value_and_at_most_one(problem):
 def test_the_error_never_grows_for_a_relaxation_between_0_and_2(problem, relaxations):
     x, first = problem.signal(), problem.signal()
     samples = problem.rows @ x
-    found = dense.iterate(
+    actual = dense.iterate(
         problem.record(samples), BANDWIDTH, relaxation=relaxations, **problem.options(first)
     )
     expected = list(plain.pocs(problem.rows, problem.energy, samples, relaxations, first))
     # The norm is the whole line's, so each iterate is first tied to its coordinates.
-    for estimate, u in zip(found, expected, strict=True):
+    for estimate, u in zip(actual, expected, strict=True):
         assert_close(estimate.at(TIMES), problem.sources(u), 1e-9)
     assert (np.diff(np.linalg.norm([first, *expected] - x, axis=1)) < 0).all()
 

@@ -18,7 +18,7 @@ def tones(band=BAND, seed=0, peak=0.6, more=()):
     return truth.Tones(np.vstack([np.transpose(rows), *more]))
 
 
-def fired(x, rate=RATE, count=600, jitter=0.0, **keys):
+def encode_iaf(x, rate=RATE, count=600, jitter=0.0, **keys):
     """The times of an integrate-and-fire circuit with a bias of one, and its profile."""
     leak, busy = keys.get("leak", 0.0), 1 / rate - keys.get("refractory", 0.0)
     keys |= {"threshold": -np.expm1(-leak * busy) / leak if leak else busy, "bias": 1}
@@ -50,7 +50,7 @@ def errors_in_sigmas(x, signal):
 )
 def test_exact_times_give_120_db(band, rate, keys):
     x = tones(band)
-    signal = station.reconstruct(*fired(x, rate, **keys), band=band)
+    signal = station.reconstruct(*encode_iaf(x, rate, **keys), band=band)
     assert snr(x, signal) > 120 and inner(signal).valid.all()
     assert (signal.diagnosis.model, signal.diagnosis.band) == ("band-pass", band)
     assert np.diff(signal.time[:2]) == pytest.approx(1 / (4 * band[1]))
@@ -58,7 +58,7 @@ def test_exact_times_give_120_db(band, rate, keys):
 
 def test_a_wide_band_whose_mirror_image_is_near_is_valid():
     x = tones((50.0, 1000.0))
-    signal = station.reconstruct(*fired(x, 20e3, 2000, jitter=1e-8), band=(30, 1000))
+    signal = station.reconstruct(*encode_iaf(x, 20e3, 2000, jitter=1e-8), band=(30, 1000))
     assert snr(x, signal) > 65 and inner(signal).valid.all()
 
 
@@ -92,7 +92,7 @@ def test_a_missed_edge_of_a_bare_list_does_not_turn_the_sign():
 @pytest.mark.parametrize("jitter", [1e-10, 1e-8])
 def test_the_noise_is_found_and_sigma_is_the_error(jitter):
     x = tones()
-    signal = station.reconstruct(*fired(x, jitter=jitter), band=BAND)
+    signal = station.reconstruct(*encode_iaf(x, jitter=jitter), band=BAND)
     # The primitive is known to the jitter at each event, and the band takes its share of that.
     least = 2 * np.pi * 40e3 * jitter * np.sqrt(4000 / RATE)
     assert np.std(inner(signal).value - x(inner(signal).time)) < 1.25 * least
@@ -102,13 +102,13 @@ def test_the_noise_is_found_and_sigma_is_the_error(jitter):
 @pytest.mark.parametrize("odd", [33, 35, 37])
 def test_jitter_at_a_density_near_one_does_not_pass_for_drift(odd):
     x = tones()
-    signal = station.reconstruct(*fired(x, 160e3 / odd, jitter=1e-8), band=BAND, quiet=True)
+    signal = station.reconstruct(*encode_iaf(x, 160e3 / odd, jitter=1e-8), band=BAND, quiet=True)
     assert snr(x, signal) > 30 and np.std(errors_in_sigmas(x, signal)) < 1.5
 
 
 @pytest.mark.parametrize(("slow", "least"), [([0.02, 1e-6, 0.0], 120), ([0.02, 50.0, 1.0], 55)])
 def test_a_wrong_bias_and_hum_are_left_out(slow, least):
-    signal = station.reconstruct(*fired(tones(more=[slow])), band=BAND, quiet=True)
+    signal = station.reconstruct(*encode_iaf(tones(more=[slow])), band=BAND, quiet=True)
     assert snr(tones(), signal) > least
     assert np.abs(errors_in_sigmas(tones(), signal)).max() < 8
 
@@ -116,39 +116,46 @@ def test_a_wrong_bias_and_hum_are_left_out(slow, least):
 @pytest.mark.parametrize(("volts", "hertz"), [(0.1, 41.25e3), (0.05, 34e3), (0.002, 1500.0)])
 def test_power_outside_the_band_shows_in_sigma_and_is_named(volts, hertz):
     """The last two fold right into the band."""
-    times, profile = fired(tones(more=[[volts, hertz, 0.0]]), jitter=1e-10)
+    times, profile = encode_iaf(tones(more=[[volts, hertz, 0.0]]), jitter=1e-10)
     signal = station.reconstruct(times, profile, band=BAND, quiet=True)
     assert np.abs(errors_in_sigmas(tones(), signal)).max() < 8
-    assert any("outside the band" in each for each in signal.diagnosis.warnings)
+    assert any("outside the band" in warning for warning in signal.diagnosis.warnings)
 
 
 @pytest.mark.parametrize("rate", [40e3 / 7, 80e3 / 13, 3500.0])
 def test_a_poor_pair_is_not_valid_and_the_rate_that_is_named_works(rate):
     x = tones(peak=0.2)
-    poor = station.reconstruct(*fired(x, rate, jitter=3e-9), band=BAND, quiet=True)
+    poor = station.reconstruct(*encode_iaf(x, rate, jitter=3e-9), band=BAND, quiet=True)
     named = re.search(r"for ([\d,]+) events a second", " ".join(poor.diagnosis.warnings))[1]
-    good = station.reconstruct(*fired(x, float(named.replace(",", "")), jitter=3e-9), band=BAND)
+    good = station.reconstruct(
+        *encode_iaf(x, float(named.replace(",", "")), jitter=3e-9), band=BAND
+    )
     assert poor.valid.mean() < 0.05 and inner(good).valid.all() and snr(x, good) > 35
     assert np.median(poor.sigma) > 10 * np.median(good.sigma)
 
 
 def test_a_stray_event_is_removed_and_a_missed_one_is_marked():
     x = tones()
-    times, profile = fired(x, 4 * 40e3 / 17)
+    times, profile = encode_iaf(x, 4 * 40e3 / 17)
     faulty = np.sort(np.append(np.delete(times, 400), times[200:202].mean()))
     signal = station.reconstruct(faulty, profile, band=BAND, quiet=True)
-    found = [(each.cause, each.mended) for each in signal.diagnosis.glitches]
-    assert found == [("stray", True), ("missed", False)]
+    glitches_seen = [(glitch.cause, glitch.mended) for glitch in signal.diagnosis.glitches]
+    assert glitches_seen == [("stray", True), ("missed", False)]
     assert not signal.between(times[399], times[401]).valid[1:].any()
     assert snr(x, signal) > 110 and inner(signal).valid.mean() > 0.98
 
 
 def test_two_channels_that_are_each_too_slow_decode_together():
     x = tones()
-    (first, one), (second, other) = fired(x, 2900, 300), fired(x, 3300, 340)
+    (first, first_profile), (second, second_profile) = (
+        encode_iaf(x, 2900, 300),
+        encode_iaf(x, 3300, 340),
+    )
     numbers = np.repeat([0, 1], [len(first), len(second)])
     events = station.Events.from_times(np.append(first, second), channel=numbers)
-    profile = station.Profile((one.encoder, other.encoder), mixing=((1.0,), (1.0,)))
+    profile = station.Profile(
+        (first_profile.encoder, second_profile.encoder), mixing=((1.0,), (1.0,))
+    )
     assert snr(x, station.reconstruct(events, profile, band=BAND, quiet=True)) > 100
 
 
@@ -174,12 +181,12 @@ def test_a_curve_a_pole_and_a_capacitor_are_undone():
 )
 def test_options_that_do_not_go_together_are_refused(options, message):
     with pytest.raises(station.InputError, match=message):
-        station.reconstruct(*fired(tones(), count=20), **options)
+        station.reconstruct(*encode_iaf(tones(), count=20), **options)
 
 
 @pytest.mark.parametrize("low", [0, 10])
 def test_a_band_from_zero_or_nearly_is_a_bandwidth(low):
-    times, profile = fired(truth.Tones.random(1000), count=200)
+    times, profile = encode_iaf(truth.Tones.random(1000), count=200)
     given = station.reconstruct(times, profile, band=(low, 1000))
     plain = station.reconstruct(times, profile, bandwidth=1000)
     np.testing.assert_array_equal(given.value, plain.value)

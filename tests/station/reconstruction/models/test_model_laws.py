@@ -17,9 +17,10 @@ PERIODS = 480
 pytestmark = pytest.mark.parametrize("model", records.MODELS[1:])
 
 
-def usual(model, seed=0, periods=PERIODS, **choices):
+def plain_record(model, seed=0, periods=PERIODS, **choices):
     fixed = {"kind": "iaf", "fault": "none", "input": "tones", "density": 3, "jitter": 1e-4}
-    fixed |= {"band": (2.0, 2.5), "below": "nothing"} if model == "band-pass" else {}
+    if model == "band-pass":
+        fixed |= {"band": (2.0, 2.5), "below": "nothing"}
     return RandomRecord.draw(seed, periods, model, **fixed | choices)
 
 
@@ -32,7 +33,7 @@ def test_a_valid_value_lies_within_its_error_bar(model):
 
 @pytest.mark.parametrize("kind", ["leaky iaf", "asdm with no polarity"])
 def test_the_route_does_not_matter(model, kind, tmp_path):
-    record = usual(model, periods=1280, kind=kind, fault="one missed")
+    record = plain_record(model, periods=1280, kind=kind, fault="one missed")
     events, profile, options = record.events, record.profile, record.options
     events.save(tmp_path / "events.npz")
     paths = tmp_path / "events.npz", tmp_path / "out.npz"
@@ -48,7 +49,7 @@ def test_the_route_does_not_matter(model, kind, tmp_path):
 
 
 def test_the_window_shows_what_a_script_gets(model):
-    record = usual(model)
+    record = plain_record(model)
     view = View(model=model, low=2.0, high=2.5, found_band=3.0, found_smooth=True)
     scene = Scene(Dataset(store_of(record.events, None), record.profile), view, 200, 240)
     shown = compose(scene, 220, 40).scene.limit.between(200, 240)
@@ -59,7 +60,9 @@ def test_the_window_shows_what_a_script_gets(model):
 
 
 def test_the_units_do_not_matter(model):
-    record, volts, seconds, shift = usual(model), 1e3, 2.0**-20, 1 << 40
+    record = plain_record(model)
+    volts, seconds = 1e3, 2.0**-20  # the factors by which the two units change
+    shift = 1 << 40
     plain = records.whole(record.events, record.profile, **record.options)
     common = 0.0 if model == "band-pass" else 1650.0  # which is outside its band
     circuit = record.profile.encoder
@@ -77,7 +80,7 @@ def test_the_units_do_not_matter(model):
 
 
 def test_channels_do_not_disturb_each_other(model):
-    good, bad = usual(model), usual(model, 1, fault="many missed", jitter=3e-3)
+    good, bad = plain_record(model), plain_record(model, 1, fault="many missed", jitter=3e-3)
     ticks = np.append(good.events.ticks, bad.events.ticks)
     numbers = np.repeat([0, 1], [len(good.events), len(bad.events)])
     events = station.Events.from_ticks(ticks, records.TICK, None, numbers)
@@ -96,14 +99,14 @@ def test_the_command_plays_and_decodes_it(model, cli, tmp_path):
     address = f"sim://iaf?threshold=1.6875e-4&bias=1&leak=0&clock=virtual&input={played}"
     with station.connect(address) as board:
         run = board.acquire(0.1, tmp_path / "run.mcap")
-    said = cli("reconstruct", tmp_path / "run.mcap", "-o", tmp_path / "out.npz", *options).out
+    printed = cli("reconstruct", tmp_path / "run.mcap", "-o", tmp_path / "out.npz", *options).out
     signal, known = station.load(tmp_path / "out.npz").waveform(), run.reference.between(0.02, 0.08)
-    assert f"Model     {model}" in said
+    assert f"Model     {model}" in printed
     assert station.metrics.snr_db(known.value, signal.at(known.time)) > 35
 
 
 def test_nothing_is_valid_beyond_the_events_or_in_a_gap(model):
-    record = usual(model)
+    record = plain_record(model)
     kept = np.flatnonzero((record.events.times < 200) | (record.events.times > 260))
     lost = np.diff(kept, prepend=0) > 1
     events = station.Events.from_ticks(record.events.ticks[kept], records.TICK, None, None, lost)

@@ -18,7 +18,7 @@ def heartbeats(seed=0):
     return t, 0.7 * np.abs(records.beats(np.random.default_rng(seed), t))
 
 
-def fired(x, density, leak=0.0):
+def encode_iaf(x, density, leak=0.0):
     keys = {"kind": "iaf", "threshold": 1 / density, "bias": 1, "leak": leak}
     return records.integrate(x, 1 / density, leak, False), station.Profile.from_dict(keys)
 
@@ -34,7 +34,7 @@ def snr(t, x, signal):
 def test_it_is_never_worse_than_a_spline_through_the_summed_samples(name, density):
     t = records.grid(400)
     x = 0.4 * records.INPUTS[name](np.random.default_rng(0), t)
-    times, profile = fired(x, density)
+    times, profile = encode_iaf(x, density)
     slope = CubicSpline(times, np.arange(len(times)) / density - times).derivative()
     plain = station.Waveform(t, slope(t))
     signal = station.reconstruct(times, profile, model="smooth", quiet=True)
@@ -56,7 +56,7 @@ def test_a_refractory_time_and_a_leak_cost_nothing():
 def test_jitter_is_found_and_smoothed_away(jitter):
     t = records.grid(200)
     x = 0.4 * np.sin(0.7 * t)
-    times, profile = fired(x, 10)
+    times, profile = encode_iaf(x, 10)
     times += np.random.default_rng(0).normal(0, jitter, len(times))
     signal = station.reconstruct(times, profile, model="smooth").between(20, 180)
     errors = signal.value - np.interp(signal.time, t, x)
@@ -67,11 +67,11 @@ def test_jitter_is_found_and_smoothed_away(jitter):
 def test_faults_are_told_from_a_pulse_of_their_size():
     t = records.grid(300)
     x = 0.3 * np.sin(0.2 * t) + 0.6 * records.bump(t, 50, 0.4)
-    times, profile = fired(x, 3)
+    times, profile = encode_iaf(x, 3)
     faulty = np.sort(np.append(np.delete(times, 700), times[500:502].mean()))
     signal = station.reconstruct(faulty, profile, model="smooth", quiet=True)
-    found = [(each.cause, each.mended) for each in signal.diagnosis.glitches]
-    assert found == [("stray", True), ("missed", False)]
+    outcomes = [(glitch.cause, glitch.mended) for glitch in signal.diagnosis.glitches]
+    assert outcomes == [("stray", True), ("missed", False)]
     assert signal.at(50.0) == pytest.approx(np.interp(50, t, x), abs=0.05)
     later = signal.between(60, 290)
     assert np.abs(later.value - np.interp(later.time, t, x)).max() < 1e-3
@@ -92,10 +92,10 @@ def test_a_stream_of_a_board_with_no_rate_of_its_own_needs_one():
 
 def test_auto_takes_pulses_as_smooth_and_says_so():
     t, x = heartbeats()
-    times, profile = fired(x, 0.8)
-    with pytest.warns(UserWarning) as said:
+    times, profile = encode_iaf(x, 0.8)
+    with pytest.warns(UserWarning) as caught:
         chosen = station.reconstruct(times, profile, bandwidth="auto")
-    assert any("the smooth model predicts" in str(each.message) for each in said)
+    assert any("the smooth model predicts" in str(warning.message) for warning in caught)
     named = station.reconstruct(times, profile, model="smooth", quiet=True)
     np.testing.assert_array_equal(chosen.value, named.value)
     kept = station.reconstruct(times, profile, bandwidth="auto", model="bandlimited", quiet=True)
@@ -127,7 +127,7 @@ def test_a_real_ecg_with_no_option_but_auto(shared_data, lead, rate):
     volts = filters.sosfiltfilt(filters.butter(2, 0.5, "high", fs=360, output="sos"), volts)
     volts = filters.resample_poly(volts / np.abs(volts).max(), 16, 1, window=("kaiser", 10))
     t, x = np.arange(40 * 5760) / FINE, volts[20 * 5760 :] / 1.2
-    times, profile = fired(x, rate * FINE / 5760)
+    times, profile = encode_iaf(x, rate * FINE / 5760)
     signal = station.reconstruct(times, profile, bandwidth="auto", quiet=True)
     plain = prototypes.smooth(station.Events.from_times(times), profile)
     assert signal.diagnosis.model == "smooth" and signal.valid.mean() > 0.9
@@ -146,7 +146,7 @@ def test_two_missed_events_in_a_row_among_many_are_not_taken_for_a_pulse():
 def test_two_missed_events_within_a_pulse_give_no_valid_spike():
     t = records.grid(300)
     x = 0.8 * sum(records.bump(t, centre, 1.0) for centre in range(30, 300, 30))
-    times, profile = fired(x, 3)
+    times, profile = encode_iaf(x, 3)
     peak = times.searchsorted(150)
     faulty = np.delete(times, [peak - 1, peak + 1])
     signal = station.reconstruct(faulty, profile, model="smooth", quiet=True).between(140, 160)
