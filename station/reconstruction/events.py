@@ -79,7 +79,7 @@ def reconstruct(
         bounds: Add ``γ(S)``, ``‖S‖`` and the best relaxation to the diagnosis of a short record.
         quiet: Keep the warnings in the diagnosis, and do not issue them.
         span: A start and a stop in seconds, to get only that part of a longer record. Events up to
-            330 Nyquist periods beyond it are used, or up to 120 with ``short_delay``.
+            450 Nyquist periods beyond it are used, or up to 120 with ``short_delay``.
         first_edge: ``"rising"`` or ``"falling"``, for an ASDM whose edges come with no polarity. By
             default the record's first edge is taken to rise, and a warning says so.
         progress: A function that is called with the fraction done and the activity. It may raise

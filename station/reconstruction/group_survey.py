@@ -21,9 +21,8 @@ from station.reconstruction.task import Task
 
 MAX_GLITCHES = 10_000  # whose times are kept
 _LISTED_SPANS = 5  # that a warning spells out
-_JOINED_PERIODS = (
-    48  # places that the calibration does not cover count as one if they are this near
-)
+# Places that the calibration does not cover count as one if they are this near.
+_JOINED_PERIODS = 48
 _RANGE_MARGIN = 0.05  # of the calibrated range, by which an input may pass it with no warning
 
 

@@ -5,7 +5,8 @@ Each warning says what is wrong, where, and what to do. Users' scripts match the
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 from firmware_interface.model import format_si
 from station.reconstruction.event_rates import rate_warning
@@ -27,7 +28,6 @@ _FAR_RESIDUAL_DISCOUNT = 20  # a residual far above the band has to be so many t
 _MIN_DISTORTION_OF_SWING = 3e-4
 _MIN_DISTORTION_OF_RESIDUAL = 0.15
 _MAX_NONLINEAR_RESIDUAL = 0.07  # of the swing: more is not put down to a bent transfer curve
-# Burstiness is the share of the residual's power that lies in the worst tenth of the samples.
 _EVEN_BURSTINESS = 0.15  # under this, all samples err alike
 _HIGH_BURSTINESS = 0.8  # over this, a few samples have nearly all of the residual
 _MAX_NEAR_SHARE_OF_JITTER = 0.15  # of the residual lies near the band, if jitter is its cause
@@ -45,6 +45,63 @@ class Remark(NamedTuple):
 
     topic: str
     text: str
+
+
+@dataclass(frozen=True)
+class _FitFigures:
+    """What a group's residual looks like. All but ``burstiness`` are in volts rms.
+
+    Attributes:
+        residual: The whole residual.
+        near_band: Its part near the band.
+        distortion: Its part that follows the signal's square and cube.
+        burstiness: The share of its power that lies in the worst tenth of the samples.
+        swing: The signal, less its mean.
+        full_scale: The circuit's bias, or if it has none the signal with its mean.
+    """
+
+    residual: float
+    near_band: float
+    distortion: float
+    burstiness: float
+    swing: float
+    full_scale: float
+
+    @classmethod
+    def of(cls, survey: GroupSurvey) -> Self:
+        misfit = survey.misfit
+        bias = max((abs(encoder.full_scale) for encoder in survey.encoders), default=0)
+        return cls(
+            residual=math.sqrt(misfit.error / misfit.unit),
+            near_band=math.sqrt(misfit.near / misfit.unit),
+            distortion=math.sqrt(misfit.distortion / misfit.unit),
+            burstiness=misfit.bursts / misfit.error,
+            swing=math.sqrt(misfit.swing / misfit.unit),
+            full_scale=bias or math.sqrt(misfit.signal / misfit.unit),
+        )
+
+    @property
+    def is_large(self) -> bool:
+        harmless = max(
+            _LARGE_SHARE_OF_SWING * self.swing, _LARGE_SHARE_OF_FULL_SCALE * self.full_scale
+        )
+        return max(self.near_band, self.residual / _FAR_RESIDUAL_DISCOUNT) > harmless
+
+    @property
+    def suggests_wrong_profile(self) -> bool:
+        if self.residual > _MAX_NONLINEAR_RESIDUAL * self.swing:
+            # An ASDM with a wrong profile errs alike in every interval.
+            return self.burstiness < _EVEN_BURSTINESS
+        # A bent transfer curve leaves a small residual that follows the signal's level.
+        min_distortion = _MIN_DISTORTION_OF_SWING * self.swing
+        if self.is_large:
+            min_distortion = max(min_distortion, _MIN_DISTORTION_OF_RESIDUAL * self.residual)
+        return self.distortion > min_distortion and self.burstiness < _HIGH_BURSTINESS
+
+    @property
+    def suggests_jitter(self) -> bool:
+        lies_far_above_band = self.near_band < _MAX_NEAR_SHARE_OF_JITTER * self.residual
+        return lies_far_above_band and self.burstiness < _HIGH_BURSTINESS
 
 
 def group_remarks(
@@ -210,57 +267,34 @@ def _on_the_fit(survey: GroupSurvey, sampled_duration: float, tick: float) -> It
     has_stated_errors = not task.profile and task.stated_noise
     if has_stated_errors or not (misfit.error and misfit.unit):
         return
-
-    def rms_volts(power: float) -> float:
-        return math.sqrt(power / misfit.unit)
-
-    residual, swing = rms_volts(misfit.error), rms_volts(misfit.swing)
-    full_scale = max((abs(encoder.full_scale) for encoder in survey.encoders), default=0)
-    full_scale = full_scale or rms_volts(misfit.signal)
+    fit = _FitFigures.of(survey)
     sample_rate = max(survey.sample_counts[n] for n in survey.group.channels) / sampled_duration
-    if residual < _MIN_OVER_TICK_NOISE * full_scale * tick * sample_rate / math.sqrt(6):
+    if fit.residual < _MIN_OVER_TICK_NOISE * fit.full_scale * tick * sample_rate / math.sqrt(6):
         return
-    percent = float(f"{100 * residual / max(swing, residual):.2g}")
+    percent = float(f"{100 * fit.residual / max(fit.swing, fit.residual):.2g}")
     finding = f"the residual is {percent:g} % of the signal"
+    poor_fit = f"The samples fit the profile and bandwidth badly: {finding}."
     if task.band:
-        if residual > _MAX_BAND_PASS_RESIDUAL * swing or survey.has_folded_tone:
+        if fit.residual > _MAX_BAND_PASS_RESIDUAL * fit.swing or survey.has_folded_tone:
             yield Remark(
                 "band",
                 f"The samples fit the band badly: {finding}. The likeliest cause "
                 "is power outside the band, which folds into it, or else noise. Widen the "
                 "band, or filter the input; then check the profile.",
             )
-        return
-
-    near_band = rms_volts(misfit.near)
-    harmless = max(_LARGE_SHARE_OF_SWING * swing, _LARGE_SHARE_OF_FULL_SCALE * full_scale)
-    is_large = max(near_band, residual / _FAR_RESIDUAL_DISCOUNT) > harmless
-    burstiness = misfit.bursts / misfit.error
-    is_spread_out = burstiness < _HIGH_BURSTINESS
-    if residual > _MAX_NONLINEAR_RESIDUAL * swing:
-        # An ASDM with a wrong profile errs alike in every interval.
-        blames_profile = burstiness < _EVEN_BURSTINESS
-    else:
-        # A bent transfer curve leaves a small residual that follows the signal's level.
-        min_distortion = _MIN_DISTORTION_OF_SWING * swing
-        if is_large:
-            min_distortion = max(min_distortion, _MIN_DISTORTION_OF_RESIDUAL * residual)
-        blames_profile = rms_volts(misfit.distortion) > min_distortion and is_spread_out
-
-    poor_fit = f"The samples fit the profile and bandwidth badly: {finding}."
-    if task.profile and blames_profile:
+    elif task.profile and fit.suggests_wrong_profile:
         yield Remark(
             "profile",
             f"{poor_fit} It follows the signal's level or the pin, so the likeliest cause is "
             "a wrong profile. Find the circuit's own with 'station calibrate'.",
         )
-    elif is_large and near_band < _MAX_NEAR_SHARE_OF_JITTER * residual and is_spread_out:
+    elif fit.is_large and fit.suggests_jitter:
         yield Remark(
             "noisy",
             f"The samples are noisy: {finding}. It is jitter of the times, "
             "or else power far above the band. See sigma for what it costs.",
         )
-    elif is_large:
+    elif fit.is_large:
         yield Remark(
             "band",
             f"{poor_fit} The likeliest cause is power above the band, or else noise. Raise "

@@ -159,17 +159,17 @@ def require_plausible(
     raise InputError(f"{event_count:,} events span {periods:,.0f} Nyquist periods. {cause}")
 
 
-def as_events(given: Any) -> Events:
+def as_events(events: Any) -> Events:
     """Return `Events` for events, for their times in seconds, or for a table of `to_pandas`."""
-    columns = set(getattr(given, "columns", ()))
+    columns = set(getattr(events, "columns", ()))
     if "time_s" in columns:
         names = columns & {"polarity", "channel", "gap_before"}
-        other_columns = {name: np.asarray(given[name]) for name in names}
-        return Events.from_times(given["time_s"], **other_columns)
-    if not isinstance(given, Events | Waveform) and np.ndim(given) == 1:
-        return Events.from_times(given)
-    require_events(given)
-    return given  # type: ignore[no-any-return]
+        other_columns = {name: np.asarray(events[name]) for name in names}
+        return Events.from_times(events["time_s"], **other_columns)
+    if not isinstance(events, Events | Waveform) and np.ndim(events) == 1:
+        return Events.from_times(events)
+    require_events(events)
+    return events  # type: ignore[no-any-return]
 
 
 def require_events(events: object) -> None:

@@ -103,16 +103,16 @@ def _total_sigma(grid: OutputGrid, outputs: Sequence[GroupOutput]) -> Floats:
     return grid.fade_to_columns(np.sqrt(variance))
 
 
-def mark_unseen(grid: OutputGrid, given: Sequence[Track], glitches: Sequence[Glitch]) -> Mask:
+def mark_unseen(grid: OutputGrid, unrepaired: Sequence[Track], glitches: Sequence[Glitch]) -> Mask:
     """Mark the values at whose time no trusted sample saw the input, so that it may be anything.
 
     That is so in a reported gap, after a lost sign or level, and at a glitch that was not mended.
-    ``given`` has the group's channels as they were before any repair.
+    ``unrepaired`` has the group's channels as they were before any repair.
     """
-    if not any(len(track.around) for track in given):
+    if not any(len(track.around) for track in unrepaired):
         return np.ones(len(grid), bool)
-    spans = [gap for track in given for gap in _gaps(track)]
-    for track in given:
+    spans = [gap for track in unrepaired for gap in _gaps(track)]
+    for track in unrepaired:
         if track.train and track.train.ambiguous < math.inf:
             spans.append((float(track.train.origin) + track.train.ambiguous, math.inf))
     task = grid.job.task
@@ -120,7 +120,7 @@ def mark_unseen(grid: OutputGrid, given: Sequence[Track], glitches: Sequence[Gli
     for glitch in glitches:
         if not task.method.repairs:  # a named method keeps the wrong samples, whose error spreads
             spans.append((glitch.start - margin, glitch.stop + margin))
-        elif not glitch.mended and len(given) == 1:
+        elif not glitch.mended and len(unrepaired) == 1:
             spans.append((glitch.start, glitch.stop))
     return grid.mark_spans(spans)
 
@@ -128,21 +128,21 @@ def mark_unseen(grid: OutputGrid, given: Sequence[Track], glitches: Sequence[Gli
 def findings_of(
     job: Job,
     group: Group,
-    given: Sequence[Track],
+    unrepaired: Sequence[Track],
     mended: Sequence[Track],
     glitches: Sequence[Glitch],
 ) -> GroupFindings:
     """Return the findings that follow from a group's events alone. The caller adds the misfit.
 
-    ``given`` and ``mended`` are the channels before and after the repair. Only what lies within the
-    job's tiles is counted, so that no other job counts it too.
+    ``unrepaired`` and ``mended`` are the channels before and after the repair. Only what lies
+    within the job's tiles is counted, so that no other job counts it too.
     """
     start, stop = job.start / job.axis.rate, job.stop / job.axis.rate
     findings = GroupFindings(
         glitches=[glitch for glitch in glitches if start <= glitch.start < stop],
         too_short_count=sum(_count_too_short(track, start, stop) for track in mended),
     )
-    for channel, track in zip(group.channels, given, strict=True):
+    for channel, track in zip(group.channels, unrepaired, strict=True):
         in_tiles = job.within_tiles(track.around)
         findings.sample_counts[channel] = in_tiles.stop - in_tiles.start
         steps = track.steps[max(in_tiles.start - 1, 0) : max(in_tiles.stop - 1, 0)]

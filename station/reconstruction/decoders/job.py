@@ -41,20 +41,20 @@ class GroupLimit:
 
     Attributes:
         group: The channels.
-        given: Their samples before any repair.
+        unrepaired: Their samples before any repair.
         limit: The solution for the mended samples.
         glitches: What the repair found, in time order.
     """
 
     group: Group
-    given: Stretch
+    unrepaired: Stretch
     limit: Limit
     glitches: list[Glitch]
 
     @property
     def is_silent(self) -> bool:
         """Whether none of the channels has a sample."""
-        return not any(len(track.around) for track in self.given.tracks)
+        return not any(len(track.around) for track in self.unrepaired.tracks)
 
 
 @dataclass(frozen=True)
@@ -84,11 +84,11 @@ class Job:
 
     def solve(self, group: Group) -> GroupLimit:
         """Mend a group's samples, and find their limit."""
-        given = stretch = self._stretch_of(group)
-        if given.initial is None and all(map(_silence_is_informative, given.tracks)):
-            stretch = replace(given, initial=partial(_joined_dots, given))
+        unrepaired = stretch = self._stretch_of(group)
+        if unrepaired.initial is None and all(map(_silence_is_informative, unrepaired.tracks)):
+            stretch = replace(unrepaired, initial=partial(_joined_dots, unrepaired))
 
-        solver = Solver(self._min_noise(group, given), self.task.tiling.low_pass_reach)
+        solver = Solver(self._min_noise(group, unrepaired), self.task.tiling.low_pass_reach)
         limit, glitches = mended(stretch, solver)
         limit = solver.finished(limit)
         # A strong prior shrinks the signal, so lines and pulses that stand out get their size back.
@@ -96,7 +96,7 @@ class Job:
         has_strong_prior = limit.model and limit.model[0] > UNBIASED
         if has_strong_prior and stretch.initial is None:
             limit = unshrunk(limit)
-        return GroupLimit(group, given, limit, in_order(with_board_channels(glitches, group)))
+        return GroupLimit(group, unrepaired, limit, in_order(with_board_channels(glitches, group)))
 
     def within_tiles(self, samples: Samples) -> slice:
         """Return the slice of those samples that end within the tiles, and not in the context."""

@@ -42,13 +42,13 @@ class ModelReadout:
     Attributes:
         grid: The job's output values.
         group: The channels.
-        given: Their samples before any repair.
+        unrepaired: Their samples before any repair.
         sifted: The fit without the faulty samples, and the faults.
     """
 
     grid: OutputGrid
     group: Group
-    given: Stretch
+    unrepaired: Stretch
     sifted: Sifted
 
     def output(self, with_sigma: bool) -> GroupOutput:
@@ -58,7 +58,7 @@ class ModelReadout:
         lag = grid.job.task.front_end(group).lag * grid.job.axis.rate
         places = grid.first, grid.step, len(grid)
         values = [fit.values(gains, places, lag) for gains in to_sources]
-        unseen = mark_unseen(grid, self.given.tracks, self.sifted.glitches)
+        unseen = mark_unseen(grid, self.unrepaired.tracks, self.sifted.glitches)
         if len(group.channels) == 1:
             unseen |= grid.mark_spans(self.sifted.doubtful)
 
@@ -77,7 +77,7 @@ class ModelReadout:
             values,
             invalid=unseen | grid.mark_above_one(error_ratio.max(axis=0)) | self._uncovered,
             unseen=unseen,
-            is_silent=not any(len(track.around) for track in self.given.tracks),
+            is_silent=not any(len(track.around) for track in self.unrepaired.tracks),
             signal_size=fit.signal_size,
             findings=self._findings(bars.has_folded_tone),
             sigma=grid.interpolate(sigma) if with_sigma else None,
@@ -111,19 +111,19 @@ class ModelReadout:
         The crossings then say nothing of its size, except that it is under one step.
         """
         variances = []
-        for track in self.given.tracks:
+        for track in self.unrepaired.tracks:
             samples = track.around
             step = track.train.encoder.level_step if track.train else 0.0
             if not (step and len(samples)):
-                return np.zeros(self.given.span)
+                return np.zeros(self.unrepaired.span)
             at_one_level = _local_swing(samples.value, _ONE_LEVEL_RUN) < step / 2
             variance = np.where(at_one_level, step**2 / 4, 0.0)
-            variances.append(np.interp(np.arange(self.given.span), samples.stop, variance))
+            variances.append(np.interp(np.arange(self.unrepaired.span), samples.stop, variance))
         return np.asarray(np.min(variances, axis=0))
 
     def _peaks_on_cells(self, positions: Floats, rows: Floats) -> Floats:
         """Interpolate rows from any positions to the cells, keeping each peak at both its cells."""
-        cells = np.arange(self.given.span)
+        cells = np.arange(self.unrepaired.span)
         curves = np.array([np.interp(cells, positions, row) for row in rows])
         inside = (positions >= 0) & (positions < len(cells) - 1)
         cell_before = positions[inside].astype(np.int64)
@@ -135,7 +135,7 @@ class ModelReadout:
     def _findings(self, has_folded_tone: bool) -> GroupFindings:
         job, fit = self.grid.job, self.sifted.fit
         findings = findings_of(
-            job, self.group, self.given.tracks, fit.stretch.tracks, self.sifted.glitches
+            job, self.group, self.unrepaired.tracks, fit.stretch.tracks, self.sifted.glitches
         )
         findings.has_folded_tone = has_folded_tone
         for track, check in zip(fit.stretch.tracks, fit.checks, strict=True):
@@ -165,7 +165,8 @@ class ModelReadout:
     @cached_property
     def _calibrated(self) -> list[CalibratedChannel]:
         """The channels that have samples, and a covariance in their profile."""
-        task, group, fit, axis = self.grid.job.task, self.group, self.sifted.fit, self.given.axis
+        task, axis = self.grid.job.task, self.unrepaired.axis
+        group, fit = self.group, self.sifted.fit
         points_per_cell = math.ceil(task.highest / task.bandwidth)  # enough to hold the carrier
         channels = []
         for index, track in enumerate(fit.stretch.tracks):

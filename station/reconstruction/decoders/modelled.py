@@ -80,11 +80,11 @@ class ModelDecoder(TiledDecoder):
         tracks = tuple(
             Track.of(self.channel_data(job, channel), job.axis) for channel in group.channels
         )
-        given = Stretch(tracks, group.gains, job.axis)
+        unrepaired = Stretch(tracks, group.gains, job.axis)
         ticks = [job.tick_in_cells(channel) for channel in group.channels]
-        sifted = sift(given, lambda stretch: self.model(group, stretch, ticks))
+        sifted = sift(unrepaired, lambda stretch: self.model(group, stretch, ticks))
         glitches = sorted(with_board_channels(sifted.glitches, group))
-        return ModelReadout(grid, group, given, replace(sifted, glitches=glitches))
+        return ModelReadout(grid, group, unrepaired, replace(sifted, glitches=glitches))
 
 
 class SmoothDecoder(ModelDecoder):

@@ -134,8 +134,8 @@ def _runs_in_engine(solution: SolvedJob, method: Settings) -> bool:
 
 def _linearised(solved: GroupLimit) -> Stretch:
     """Return the given samples, less what the profile's curve, slope and reset add to them."""
-    tracks = list(solved.given.tracks)
-    for index, (samples, gains) in enumerate(solved.given):
+    tracks = list(solved.unrepaired.tracks)
+    for index, (samples, gains) in enumerate(solved.unrepaired):
         if samples.bend:
             signal = np.ascontiguousarray(seen_by(gains, solved.limit.coefficients))
             linear_rows = Rows.of(samples)
@@ -144,7 +144,7 @@ def _linearised(solved: GroupLimit) -> Stretch:
             value = linear_rows.sample(signal) + bent_rows.value - bent_rows.sample(signal)
             linear_samples = replace(samples, value=value, bend=None)
             tracks[index] = replace(tracks[index], samples=linear_samples)
-    return replace(solved.given, tracks=tuple(tracks))
+    return replace(solved.unrepaired, tracks=tuple(tracks))
 
 
 def _engine_iterates(solution: SolvedJob, method: Settings, every: bool) -> Iterator[Piece]:

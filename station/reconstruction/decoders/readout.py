@@ -90,7 +90,7 @@ class Readout:
 
     @cached_property
     def _unseen(self) -> Mask:
-        return mark_unseen(self.grid, self.solved.given.tracks, self.solved.glitches)
+        return mark_unseen(self.grid, self.solved.unrepaired.tracks, self.solved.glitches)
 
     @cached_property
     def _uncovered(self) -> Mask | None:
@@ -122,14 +122,14 @@ class Readout:
                 job.tick_in_cells(channel),
                 fault_channels.count(channel) / (len(track.samples) + 1),
             )
-            for channel, track in zip(solved.group.channels, solved.given.tracks, strict=True)
+            for channel, track in zip(solved.group.channels, solved.unrepaired.tracks, strict=True)
         ]
 
     @cached_property
     def _findings(self) -> GroupFindings:
         job, solved, limit = self.grid.job, self.solved, self.solved.limit
         findings = findings_of(
-            job, solved.group, solved.given.tracks, limit.stretch.tracks, solved.glitches
+            job, solved.group, solved.unrepaired.tracks, limit.stretch.tracks, solved.glitches
         )
         findings.misfit = misfit_of(job, limit.rows, limit.stretch.gains, limit.signal)
         if self._uncovered is not None:

@@ -28,8 +28,7 @@ _SOBOLEV_METHODS = ("pocs", "cg", "pinv")
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """An estimate ``u = u0 + S* c`` of the sources. It is a bandlimited signal on the whole time
-    axis.
+    """An estimate ``u = u0 + S* c`` of the sources, which is bandlimited and has no end in time.
 
     Attributes:
         iteration: How many iterations led to it.

@@ -24,8 +24,9 @@ _TIMES_AT_ONCE = 4096  # which bounds the temporary arrays
 def synthesise(
     kernels: Kernels, amplitudes: Floats, times: Floats, *, integrated: bool = False
 ) -> Floats:
-    """Return ``Σ amplitudes[k] g̃_k`` at ``times``, or if ``integrated`` its integral plus a
-    constant.
+    """Return ``Σ amplitudes[k] g̃_k`` at ``times``.
+
+    If ``integrated``, return its integral instead, with an arbitrary constant.
     """
     if not len(times):
         return np.zeros(0)
@@ -62,9 +63,7 @@ def _tapered_sinc(steps: Floats) -> Floats:
 
 
 def _spread(kernels: Kernels, amplitudes: Floats) -> tuple[int, Floats]:
-    """Return impulses on the grid that equal the sum within the band: the first index, and the
-    sizes.
-    """
+    """Return the first index and the sizes of grid impulses that equal the sum within the band."""
     first, size = _grid_around(np.append(kernels.start, kernels.stop))
     grid = np.zeros(size)
     # The amplitudes can be huge and cancel. A step would carry their rounding to the record's end.

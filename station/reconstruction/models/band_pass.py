@@ -6,7 +6,7 @@ up a bias that is slightly off, and drift or hum if the residual shows any. A ba
 the variance of its steps from knot to knot.
 
 The noise, the signal's power and the drifts are not known at first. So the model solves with
-assumed values, and solves again until the solution agrees with them. Noise is samples in volts
+assumed values, and solves again until the solution agrees with them. Noise is given in volts
 squared times cells. The equations are weighted for a noise of one, so a variance is the posterior's
 times the noise.
 """
@@ -38,16 +38,14 @@ from station.reconstruction.models.matrices import banded_rows, widened
 from station.reconstruction.models.posterior import NormalEquations, Ordering
 from station.reconstruction.repair.thresholds import LEAST_NOISE
 
-# The prior's taps, from each density on: fewer samples need a sharper edge to reach 120 dB. With
-# the baseline's knots between the taps, the band is 48, 64 and 96 wide.
+# Pairs of a least density and the prior's number of taps. Fewer samples need a sharper edge to
+# reach 120 dB. With the baseline's knots between the taps, the system is 48, 64 and 96 wide.
 _TAPS_BY_DENSITY = ((1.35, 21), (1.2, 28), (0.0, 42))
 _TAPS_BESIDE_HUM = 28  # at least, since a baseline that moves takes up samples too
-_FREE_VARIANCE = (
-    1e6  # times the signal's power: the variance of an unknown that nothing else step_weights
-)
+_FREE_VARIANCE = 1e6  # times the signal's power, for an unknown that nothing else constrains
 _SETTLED_RATIO = 3.0  # times a variance that was assumed, within which the true one changes nothing
 _MAX_SOLVES = 24  # most records take one or two, and a strong bend takes all
-_RETRIES = 16  # with a hundred times the damping, which go from the least to far beyond the most
+_RETRIES = 16  # each with a hundred times the damping, which goes far beyond any that is needed
 # The deviance for each sample that a baseline must gain by moving. Coloured noise gives less.
 _MIN_DEVIANCE_GAIN = 0.3
 _HUM_STEP = 3e-3  # of the full scale: a baseline's step for hum that is a hundredth of full scale
@@ -113,9 +111,7 @@ class BandPassModel(SignalModel):
         return np.asarray(abs(encoder.full_scale) * longest * encoder.span)
 
     def min_miss(self, channel: int) -> Floats:
-        """Return the precision beyond which no circuit's model is trusted, for the last fit's
-        power.
-        """
+        """Return a small share of each sample's signal, since no circuit is modelled better."""
         assert self._last_fit
         variance = self._channels[channel].strength * self._last_fit.power
         return np.asarray(LEAST_NOISE * np.sqrt(variance))
@@ -124,10 +120,10 @@ class BandPassModel(SignalModel):
         return self.fit(kept).checks
 
     def fit(self, kept: Sequence[Mask]) -> BandPassFit:
-        if self._last_fit is None or not all(
-            map(np.array_equal, kept, self._last_fit.samples.kept)
-        ):
-            self._last_fit = self._solve_until_settled([mask.copy() for mask in kept])
+        last = self._last_fit
+        if last is not None and all(map(np.array_equal, kept, last.samples.kept)):
+            return last
+        self._last_fit = self._solve_until_settled([mask.copy() for mask in kept])
         return self._last_fit
 
     def _solve_until_settled(self, kept: Sequence[Mask]) -> BandPassFit:
@@ -164,16 +160,15 @@ class BandPassModel(SignalModel):
     def _first_drifts(self) -> list[float]:
         """Each baseline's drift, before the residual has shown any.
 
-        It is zero unless the band step_weights a multiple of the event rate, onto which hum folds.
+        It is zero unless the band holds a multiple of the event rate, onto which hum folds.
         """
         drifts = []
         for channel in self._channels:
             mean_interval = channel.covered_cells / max(len(channel.unit), 1)
             hum_folds_in = int(self._highest * mean_interval) > int(self._lowest * mean_interval)
             is_even = channel.encoder.idle_rate or channel.encoder.clocked
-            drifts.append(
-                (_HUM_STEP * channel.encoder.full_scale) ** 2 if is_even and hum_folds_in else 0.0
-            )
+            step = _HUM_STEP * channel.encoder.full_scale if is_even and hum_folds_in else 0.0
+            drifts.append(step**2)
         return drifts
 
     def _likelier_drifts(self, fit: BandPassFit, equations: NormalEquations) -> list[float] | None:
@@ -182,11 +177,9 @@ class BandPassModel(SignalModel):
         if not any(new > _SETTLED_RATIO * old for new, old in zip(drifts, before, strict=True)):
             return None
         freer = self._solve(fit.samples, equations, replace(fit.assumed, drifts=drifts))
-        return (
-            drifts
-            if freer.deviance < fit.deviance - _MIN_DEVIANCE_GAIN * fit.samples.count
-            else None
-        )
+        if freer.deviance < fit.deviance - _MIN_DEVIANCE_GAIN * fit.samples.count:
+            return drifts
+        return None
 
     def _linearised(self, fit: BandPassFit, channel: int) -> Floats:
         """Return a channel's values, less what its circuit's bend adds on the fitted input."""

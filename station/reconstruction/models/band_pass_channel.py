@@ -54,9 +54,7 @@ class Basis:
 
     @classmethod
     def of(cls, stretch: Stretch, frequency: float, common: FrontEnd) -> Basis:
-        """Return the basis for a carrier of ``frequency`` cycles a cell. All jobs get the same
-        knots.
-        """
+        """Return the basis for a carrier of ``frequency`` cycles a cell."""
         axis = stretch.axis
         knots = np.arange(
             -(axis.base % _KNOT_CELLS), axis.span + _KNOT_CELLS, _KNOT_CELLS, dtype=np.float64

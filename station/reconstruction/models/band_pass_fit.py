@@ -22,16 +22,15 @@ from station.reconstruction.models.matrices import for_components
 from station.reconstruction.models.noise_floor import quantile
 from station.reconstruction.models.posterior import BandedPosterior
 
-MIN_DAMPING = 1e-14  # below which rounding would pass for signal
-MAX_STEP_WEIGHT = (
-    1e3  # times its samples' weight, which keeps a baseline flat until it is seen to move
-)
+# The prior's least weight, over that of the samples. With less, rounding would pass for signal.
+MIN_DAMPING = 1e-14
+# Times its samples' weight on a knot. This keeps a baseline flat until it is seen to move.
+MAX_STEP_WEIGHT = 1e3
 
 _MIN_SPARE_SHARE = 0.01  # of a sample, to which the covariance is good at that damping
 _MIN_SPARE_SAMPLES = 0.1  # of the samples are taken to show the noise, however few they are
-_MOVING_RATIO = (
-    4.0  # times what noise puts into the residual's slow part, from which a baseline may move
-)
+# A baseline may move if the residual's slow part has this many times the power that noise gives it.
+_MOVING_RATIO = 4.0
 _SPLINE_POWER = 151 / 315  # the integral of a cubic B-spline's square
 _NOISE_SAMPLES = 96  # samples whose misses give the noise nearby. As few as a third may be spare.
 _MAX_MEAN_OVER_MEDIAN = 2.0  # times its median, up to which that noise's mean is believed
@@ -113,8 +112,7 @@ class BandPassFit(ModelFit):
     def shown_drifts(self) -> list[float]:
         """For each channel, the drift with which its baseline could follow the residual.
 
-        It stays as assumed unless the residual's slow part is clearly larger than noise would make
-        it.
+        It stays as assumed unless the residual's slow part stands clearly above the noise.
         """
         drifts = []
         for index, drift in enumerate(self.assumed.drifts):
@@ -179,16 +177,14 @@ class BandPassFit(ModelFit):
         of_noise = np.minimum(variance, OVER_USUAL * usual)
         unsampled = (variance - of_noise) * np.maximum(np.maximum(growth, power_ratio), 1)
         # The prior shrinks the signal by the share of it that is left open, however quiet it is.
-        shrunk = (
-            of_noise * np.minimum(of_noise / (power_gains * self.assumed.power), 1) * power_ratio
-        )
+        open_share = np.minimum(of_noise / (power_gains * self.assumed.power), 1)
+        shrunk = of_noise * open_share * power_ratio
         folded = power_gains * self._folded_variance(positions)
         sigma = np.sqrt(maximum_filter1d(of_noise * growth + unsampled + shrunk, 3) + folded)
 
         tolerance = np.maximum(OVER_USUAL**2 * usual * growth, power_gains * EXACT**2 * self.power)
-        tolerance = np.sqrt(
-            np.minimum(tolerance + folded, power_gains * (self.signal_size / 2) ** 2)
-        )
+        ceiling = power_gains * (self.signal_size / 2) ** 2
+        tolerance = np.sqrt(np.minimum(tolerance + folded, ceiling))
         pole_gain = math.hypot(1, 2 * np.pi * carrier.frequency * lag)
         return ErrorBars(
             positions,
@@ -245,8 +241,9 @@ class BandPassFit(ModelFit):
 
     @property
     def _usual_over_mean(self) -> float:
-        """The residual's usual power over its mean, at most 1. One bad place must not damp all the
-        rest.
+        """The residual's usual power over its mean, but at most 1.
+
+        The noise is scaled by this, so that one bad place does not damp all the rest.
         """
         pairs = zip(self.samples.weights, self._residuals, strict=True)
         squares = np.concatenate([(weight * residual**2)[weight > 0] for weight, residual in pairs])
@@ -260,9 +257,8 @@ class BandPassFit(ModelFit):
     def _cost(self) -> float:
         """The least-squares cost: the weighted squares of the residual, plus the prior's term."""
         parts = self._coefficients.reshape(-1, self._basis.parts).T
-        return self._residual_energy + sum(
-            float(np.sum(np.correlate(part, self.taps) ** 2)) for part in parts
-        )
+        of_prior = sum(float(np.sum(np.correlate(part, self.taps) ** 2)) for part in parts)
+        return self._residual_energy + of_prior
 
     @cached_property
     def _local_power(self) -> Floats:

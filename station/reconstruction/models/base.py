@@ -94,8 +94,7 @@ class ModelFit(ABC):
 
     @abstractmethod
     def values(self, gains: Floats, grid: Grid, lag: float = 0.0) -> Floats:
-        """Return ``x + lag x'`` on a grid, where ``x`` is the sum of the components times
-        ``gains``.
+        """Return ``x + lag x'`` on a grid, for the sum ``x`` of the components times ``gains``.
 
         With an input pole's time constant as ``lag``, in cells, this undoes that pole.
         """

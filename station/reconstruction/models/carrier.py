@@ -164,8 +164,7 @@ class Carrier:
 def _table(
     carrier: float, leak: float | None, channel_filter: FrontEnd, common: FrontEnd, rate: float
 ) -> Floats:
-    """Return polynomial pieces of a shape's leaky primitive, or if ``leak`` is None of the shape
-    itself.
+    """Return polynomial pieces of a shape's leaky primitive, or for None of the shape itself.
 
     The carrier is divided out. Time is counted in shapes, of which there are ``rate`` a second. The
     table's axes are the piece, the polynomial's term, and whole shapes from ``_TABLE_REACH`` down.
@@ -176,21 +175,17 @@ def _table(
     """
     steps = np.arange(-_SERIES_PERIOD, _SERIES_PERIOD) + (0.5 - carrier * _SERIES_PERIOD) % 1
     frequency = steps[np.abs(steps) < (1 - BAND_EDGE) * _SERIES_PERIOD] / _SERIES_PERIOD
-    series = (
-        spectrum(frequency)
-        / _SERIES_PERIOD
-        * (1 + channel_filter.beyond(common, (carrier + frequency) * rate))
-    )
+    filter_gain = 1 + channel_filter.beyond(common, (carrier + frequency) * rate)
+    series = spectrum(frequency) / _SERIES_PERIOD * filter_gain
     if leak is not None:
         series *= CELLS_PER_SHAPE / (leak + 2j * np.pi * (carrier + frequency))
     nodes = (1 - np.cos(np.pi * np.arange(TERMS) / (TERMS - 1))) / 2
-    within = np.exp(
-        2j * np.pi * frequency * ((np.arange(PHASES)[:, None] + nodes) / PHASES)[..., None]
-    )
-    whole = np.exp(
-        2j * np.pi * np.outer(frequency, np.arange(_TABLE_REACH, -_TABLE_REACH - LANES, -1))
-    )
-    values = (within * series) @ whole
+    # Sum the series at each piece's nodes, as a fraction of a shape plus whole shapes.
+    fractions = (np.arange(PHASES)[:, None] + nodes) / PHASES
+    whole_shapes = np.arange(_TABLE_REACH, -_TABLE_REACH - LANES, -1)
+    by_fraction = np.exp(2j * np.pi * frequency * fractions[..., None])
+    by_whole_shape = np.exp(2j * np.pi * np.outer(frequency, whole_shapes))
+    values = (by_fraction * series) @ by_whole_shape
     terms = np.linalg.inv(np.vander(nodes, increasing=True)) @ values
     return np.ascontiguousarray(terms).view(np.float64)
 

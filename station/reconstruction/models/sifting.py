@@ -39,9 +39,8 @@ _MAX_FAULT_SAMPLES = 12  # samples. A longer run of suspects is a burst of signa
 # A run that should have this many times its intervals need not stand out, since little is known of
 # the input in so long a run.
 _DOUBLED_COUNT = 1.7
-_LEAKY_COUNT_ERROR = (
-    0.01  # intervals: the error of a count from the mean input, if the rate is not linear
-)
+# In intervals: the error of a count from the mean input, if a leak makes the rate nonlinear.
+_LEAKY_COUNT_ERROR = 0.01
 # The odds that a run is a fault, and not a pulse of the signal.
 _CLEAR_ODDS = 30.0  # from here on, its samples stay out
 _LIKELY_ODDS = 2.0  # from here on, it counts as a fault in judging its neighbours
@@ -110,9 +109,9 @@ class _Verdicts:
     doubtful: list[Span] = field(default_factory=list)
 
 
-def sift(given: Stretch, model_of: Callable[[Stretch], SignalModel]) -> Sifted:
+def sift(unrepaired: Stretch, model_of: Callable[[Stretch], SignalModel]) -> Sifted:
     """Find a stretch's faults, and fit its sound samples by the model that ``model_of`` makes."""
-    stretch, mended = _remove_bounce(given)
+    stretch, mended = _remove_bounce(unrepaired)
     # If the first pass removes stray events, a second judges the samples that are left.
     for may_remove in (True, False):
         model = model_of(stretch)
@@ -138,11 +137,11 @@ def sift(given: Stretch, model_of: Callable[[Stretch], SignalModel]) -> Sifted:
     return Sifted(model.fit(kept), each_once(mended + unmended), doubtful)
 
 
-def _remove_bounce(given: Stretch) -> tuple[Stretch, list[Glitch]]:
+def _remove_bounce(unrepaired: Stretch) -> tuple[Stretch, list[Glitch]]:
     """Return the stretch without the extra edges of bounce, and a glitch for each run of them."""
-    stretch = given
+    stretch = unrepaired
     glitches = []
-    for channel, track in enumerate(given.tracks):
+    for channel, track in enumerate(unrepaired.tracks):
         if not (track.train and may_bounce(track)):
             continue
         spurious = bounces(track.train)

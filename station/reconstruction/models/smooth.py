@@ -45,9 +45,7 @@ _OF_A_BUMP = 1 / 3  # of its square counts as a squared miss
 _OF_A_LONG_BUMP = 0.25  # of its square counts as variance, if the sample is unusually long
 
 _GAP_RATIO = 1.5  # times the usual step between samples, from which one is missing
-_CELLS_PAST_KNOTS = (
-    1.0  # cells past the last knot, by which a record's last output may lie beyond it
-)
+_CELLS_PAST_KNOTS = 1.0  # by which a record's last value may lie beyond the last knot
 _MAX_SIGMA = 10.0  # times the signal's size, at which an error bar says all that there is to say
 
 

@@ -39,9 +39,8 @@ _SLIGHT_JITTER = 1e-3  # of the usual squared third difference: jitter that may 
 _LEVEL_SAMPLES = 5  # samples, whose mean has a fifth of one sample's jitter
 _MAX_EXTRA_KNOTS = 48  # knots that a sample may cover, beyond four times the usual number
 _BEND_NODES = 5  # on which a circuit's curve is integrated over a sample
-_GAP_DEVIATIONS = (
-    10.0  # standard deviations of the samples, within which the input is expected in a gap
-)
+# In a gap, the input is expected within so many standard deviations of the samples.
+_GAP_DEVIATIONS = 10.0
 _CREST = 3.0  # times its mean, within which the input of a circuit with no bias is expected
 
 

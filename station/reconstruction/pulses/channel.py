@@ -219,9 +219,7 @@ def sample_pulses(sampling: PulseSampling, times: Floats, heights: Floats) -> Fl
 
 
 def sum_of_pulses(shape: Shape, at: Floats, times: Floats, heights: Floats) -> Floats:
-    """Return the volts of some pulses at the times ``at``, which is an array of any shape and
-    order.
-    """
+    """Return the volts of some pulses at the times ``at``, an array of any shape and order."""
     order = np.argsort(at, axis=None, kind="stable")
     points, volts = at.ravel()[order], np.empty(at.size)
     sampling = PulseSampling(

@@ -26,9 +26,8 @@ _MAX_NOISE_SIGMAS = 4.5  # standard deviations, beyond which a residual is no no
 # White noise is at least this share of the jitter's variance. A few thousand samples cannot show
 # less, and the noise's memory then ends within some ten samples.
 _MIN_WHITE_SHARE = 0.02
-_ARITHMETIC_ERROR = (
-    1e-8  # of the largest sample: the error of the shape's table and of the arithmetic
-)
+_ARITHMETIC_ERROR = 1e-8  # of the largest sample, from the shape's table and from rounding
+_LEFT_OUT_FACTOR = 1e30  # on the variance of a sample that is to have no say
 _EVERYWHERE = 0.02  # of a pulse's largest square, that a wrong shape may leave anywhere along it
 _ABSORBED = 4.0  # the fit hides all but about one part in so many of a wrong shape's power
 # A wrong shape leaves its mark on every pulse, and hidden neighbours only on some. So the mismatch
@@ -97,9 +96,8 @@ class PulseNoise:
         mismatch = _estimate_mismatch(band, residual * usable, pulses, heights, exposure)
         # Whitening forgets at about this rate a sample.
         rate = math.sqrt(2 * white / from_jitter) if from_jitter and len(band) > 1 else math.inf
-        return cls(
-            band, mismatch, exposure, math.ceil(-math.log(_TAIL_CUT_OFF) / rate), min_mismatch
-        )
+        tail = math.ceil(-math.log(_TAIL_CUT_OFF) / rate)
+        return cls(band, mismatch, exposure, tail, min_mismatch)
 
     @property
     def usual_variance(self) -> float:
@@ -115,7 +113,7 @@ class PulseNoise:
         """Return the banded covariance of some samples. Those ``left_out`` get a huge variance."""
         band = self.band[:, rows].copy()
         band[0] += (self.caution * self.allowed_mismatch) ** 2 * self.exposure[rows]
-        band[0, left_out] *= 1e30
+        band[0, left_out] *= _LEFT_OUT_FACTOR
         return band
 
     def root(self, left_out: Mask, rows: slice = slice(None)) -> Floats:
@@ -164,8 +162,8 @@ def _estimate_mismatch(
         return 0.0
     root, is_large = loops.root_of(band), mark_large(heights)
     first, counts = pulses.first[::2][is_large], np.diff(pulses.bounds)[::2][is_large]
-    ones = pulses._replace(data=np.ones(len(pulses.data)))
-    chi2 = products(ones, loops.whitened(root, residual) ** 2)[::2][is_large]
+    footprints = pulses._replace(data=np.ones(len(pulses.data)))
+    chi2 = products(footprints, loops.whitened(root, residual) ** 2)[::2][is_large]
     excess = chi2 - np.maximum(counts - 2, 0)  # each pulse has used up two samples
     chance = np.sqrt(2 * np.maximum(counts - 2, 1))
     if np.median(excess / chance) < AGREES / math.sqrt(len(first)):
@@ -184,10 +182,10 @@ def _jitter_and_white(residual: Floats, jitter: Floats, quiet: Mask) -> tuple[fl
     usual = float(np.median(jitter[0][quiet]))
     weight = usual / np.maximum(jitter[0], usual) if usual else np.ones(len(residual))
     squares = weight * residual**2
-    kept = quiet & (
-        squares <= _MAX_NOISE_SIGMAS**2 * float(np.quantile(squares[quiet], 0.75)) / _QUARTILE
-    )
-    power, jitter_weight = float(squares[kept].sum()), float((weight * jitter[0])[kept].sum())
+    max_square = _MAX_NOISE_SIGMAS**2 * float(np.quantile(squares[quiet], 0.75)) / _QUARTILE
+    kept = quiet & (squares <= max_square)
+    power = float(squares[kept].sum())
+    jitter_weight = float((weight * jitter[0])[kept].sum())
     total_weight = float(weight[kept].sum())
     if not jitter_weight:
         return 0.0, power / total_weight

@@ -52,8 +52,7 @@ def possible_pairs(fit: PulseFit, trials: TrialTimes, is_reported: Mask) -> list
 
 
 def _probe_splitting(fit: PulseFit) -> tuple[Floats, Floats]:
-    """Split each pulse into two halves `_PROBE_DISTANCE` apart, and see what that does to the
-    samples.
+    """Split each pulse into halves `_PROBE_DISTANCE` apart, and see how the samples change.
 
     Return for each pulse the correlation of that change with the whitened residual, and the
     change's own χ². Only the part of the change counts that no change of heights and times could
@@ -92,6 +91,5 @@ def _odds_of_a_sum(heights: Floats) -> Floats:
 
     subset = np.sort(heights)[:: len(heights) // _SUMMED_HEIGHTS + 1]
     # Each height is alike to itself, so the sums get one such count too.
-    return (share_alike(np.add.outer(subset, subset).ravel()) + 1 / len(heights)) / share_alike(
-        heights
-    )
+    among_sums = share_alike(np.add.outer(subset, subset).ravel()) + 1 / len(heights)
+    return among_sums / share_alike(heights)

@@ -31,9 +31,8 @@ _SETTLED_NOISE = 0.7  # after the first rounds, a round leaves more than this sh
 _CLEAR_PRICES = 30.0  # most large pulses explain this many prices, so the noise is not theirs
 _EDGE_ROUNDS = 3  # only so many rounds are left. This is also the number of those first rounds.
 _MIN_GROWTH = 0.005  # of the pulses: what a round adds below this is left to the untangling
-_SIDE_LOBE = (
-    0.1  # of a match that overlaps it: a weaker one may be its side lobe, and waits a round
-)
+# A match under this share of one that overlaps it may be that one's side lobe, and waits a round.
+_SIDE_LOBE = 0.1
 
 _MAX_PRUNINGS = 4  # in a row; each drops one of two weak neighbours
 _DWARFED_RATIO = 4.0  # a pulse under this times the mismatch of its neighbour is dropped

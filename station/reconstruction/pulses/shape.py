@@ -38,9 +38,7 @@ class Shape:
 
     @classmethod
     def of(cls, waveform: Waveform, encoder: Encoder | None = None) -> Self:
-        """Check a waveform and return its shape, behind the input filters of ``encoder`` if one is
-        given.
-        """
+        """Check a waveform and return its shape, behind the input filters of any ``encoder``."""
         _require_usable(waveform)
         time, value = waveform.time, waveform.value
         lengths = np.diff(time)

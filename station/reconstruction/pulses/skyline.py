@@ -69,11 +69,9 @@ def factorise(columns: Columns, order: Ints, ridge: Floats, damping: float) -> F
     """
     first, bounds, data = columns
     count = len(order)
-    row_start, row_offset, ends = (
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-        np.empty(count),
-    )
+    row_start = np.empty(count, np.int64)
+    row_offset = np.empty(count, np.int64)
+    ends = np.empty(count)  # of each column in order, the row after its last
     size = 0
     for i in range(count):
         ends[i] = first[order[i]] + bounds[order[i] + 1] - bounds[order[i]]
@@ -86,11 +84,10 @@ def factorise(columns: Columns, order: Ints, ridge: Floats, damping: float) -> F
     for i in range(count):
         column = order[i]
         for j in range(row_start[i], i + 1):
-            earlier, total = order[j], 0.0
-            offset, earlier_offset = (
-                bounds[column] - first[column],
-                bounds[earlier] - first[earlier],
-            )
+            earlier = order[j]
+            offset = bounds[column] - first[column]
+            earlier_offset = bounds[earlier] - first[earlier]
+            total = 0.0
             for row in range(max(first[column], first[earlier]), int(ends[j])):
                 total += data[offset + row] * data[earlier_offset + row]
             if j == i:

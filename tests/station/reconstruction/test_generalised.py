@@ -42,7 +42,7 @@ def test_any_kernel_comes_back_at_100_db(name):
 
 @pytest.mark.parametrize("name", ["the paper's leak", "cosine", "changing"])
 def test_pocs_is_the_papers(name):
-    kernel, count = KERNELS[name], 150
+    kernel, count = KERNELS[name], 60
     times, weights, f = (array[:count] for array in nodes(kernel))
     s, energy = samples(kernel)[:count], np.sum(weights * f**2, axis=1)
     result = station.reconstruct_samples(

@@ -10,13 +10,13 @@ from tests.random_records import FINE, RandomRecord
 PERIODS = 640
 
 
-def test_a_valid_value_lies_within_its_error_bar():
+@pytest.mark.parametrize("count", [20, pytest.param(50, marks=pytest.mark.slow)])
+def test_a_valid_value_lies_within_its_error_bar(count):
     """Some faults leave no trace in sparse events, so the law is held to 2 % of the records."""
-    drawn = [RandomRecord.draw(seed, PERIODS) for seed in range(50)]
-    failed = [
-        (verdict, record.choices) for record in drawn if (verdict := record.verdict()) != "right"
-    ]
-    assert len(failed) <= 1, failed
+    drawn = [RandomRecord.draw(seed, PERIODS) for seed in range(count)]
+    verdicts = [(record.verdict(), record.choices) for record in drawn]
+    failed = [(verdict, choices) for verdict, choices in verdicts if verdict != "right"]
+    assert len(failed) <= count // 50, failed
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -29,7 +29,7 @@ def test_valid_is_a_threshold_on_the_error_bar(seed):
     assert signal.sigma[~signal.valid].min(initial=np.inf) > 3 * usual
 
 
-@pytest.mark.parametrize("fault", ["none", "one missed"])
+@pytest.mark.parametrize("fault", [pytest.param("none", marks=pytest.mark.slow), "one missed"])
 @pytest.mark.parametrize("kind", records.KINDS)
 def test_the_route_does_not_matter(kind, fault, tmp_path):
     seed = records.KINDS.index(kind)

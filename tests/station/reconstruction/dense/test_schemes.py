@@ -19,7 +19,11 @@ BAND = plain.Band(155)
 LIMITS = pytest.mark.parametrize("method", ["auto", "pinv", "cg"])
 
 
-@pytest.fixture(params=["function", "command"])
+# Two tests always run the commands. The others do so only among the slow tests.
+BY_COMMAND_TOO = pytest.mark.parametrize("run", ["function", "command"], indirect=True)
+
+
+@pytest.fixture(params=["function", pytest.param("command", marks=pytest.mark.slow)])
 def run(request, cli, tmp_path):
     """A function that decodes a table's columns: events if it gets a profile, or else points."""
 
@@ -86,6 +90,7 @@ def plain_problem(times, keys):
     return *BAND.kernels(start, stop, leak), keys["threshold"] / PERIOD - keys["bias"] * kept
 
 
+@BY_COMMAND_TOO
 @pytest.mark.parametrize(
     "keys", [iaf(PERIOD / 3), iaf(PERIOD / 0.7), iaf(PERIOD / 3, 3 / PERIOD, PERIOD / 20)]
 )
@@ -212,6 +217,7 @@ def test_six_slow_ecg_leads_come_back_together_and_none_alone(run, ecg, method):
 
 
 @LIMITS
+@BY_COMMAND_TOO
 def test_uneven_points_come_back_with_their_offset_in_any_order(run, method):
     rng = np.random.default_rng(0)
     x = Tones(np.vstack([Tones.random(BANDWIDTH).rows, [0.7, 0, 0]]))

@@ -24,11 +24,14 @@ def plain_record(model, seed=0, periods=PERIODS, **choices):
     return RandomRecord.draw(seed, periods, model, **fixed | choices)
 
 
-def test_a_valid_value_lies_within_its_error_bar(model):
+@pytest.mark.parametrize("count", [10, pytest.param(30, marks=pytest.mark.slow)])
+def test_a_valid_value_lies_within_its_error_bar(model, count):
     """Some faults leave no trace, so the law is held to a few per cent of the records."""
-    drawn = [RandomRecord.draw(seed, PERIODS, model) for seed in range(30)]
-    failed = [(verdict, each.choices) for each in drawn if (verdict := each.verdict()) != "right"]
-    assert len(failed) <= 2 and [verdict for verdict, _ in failed].count("WRONG") <= 1, failed
+    drawn = [RandomRecord.draw(seed, PERIODS, model) for seed in range(count)]
+    verdicts = [(record.verdict(), record.choices) for record in drawn]
+    failed = [(verdict, choices) for verdict, choices in verdicts if verdict != "right"]
+    wrong = [verdict for verdict, _ in failed if verdict == "WRONG"]
+    assert len(failed) <= count // 15 and len(wrong) <= count // 30, failed
 
 
 @pytest.mark.parametrize("kind", ["leaky iaf", "asdm with no polarity"])

@@ -102,7 +102,9 @@ def test_auto_takes_pulses_as_smooth_and_says_so():
     assert kept.diagnosis.model == "bandlimited" and snr(t, x, kept) < snr(t, x, chosen)
 
 
-@pytest.mark.parametrize(("density", "jitter"), [(50, 2e-3), (100, 5e-4)])
+@pytest.mark.parametrize(
+    ("density", "jitter"), [pytest.param(50, 2e-3, marks=pytest.mark.slow), (100, 5e-4)]
+)
 def test_auto_keeps_the_band_of_dense_jittered_tones(density, jitter):
     times = flat_iaf_times(truth.Tones.random(0.5, 0.85), 6000 / density, density)
     times = np.sort(times + np.random.default_rng(0).normal(0, jitter, len(times)))
