@@ -110,7 +110,11 @@ def task_for_profile(
             f"The {model} model has no other method than auto, no first estimate and no bounds. "
             "Leave those out, or give a bandwidth for the bandlimited model."
         )
-    assert not isinstance(bandwidth, str)  # `task_for_record` has resolved "auto"
+    if isinstance(bandwidth, str):  # only `task_for_record` has the events to resolve "auto"
+        raise InputError(
+            f"The bandwidth is {bandwidth!r}, and here it must be a number of hertz. Find it "
+            "first, as reconstruct(events, profile, bandwidth='auto').diagnosis.bandwidth."
+        )
     if band:
         low, high = band
         width = high - low

@@ -27,6 +27,11 @@ def test_bad_options_are_refused_with_their_cause(options, cause):
         station.reconstruct(*encoded("iaf", 100), **options)
 
 
+def test_iterates_need_their_bandwidth_as_a_number():
+    with pytest.raises(InputError, match="must be a number of hertz"):
+        station.iterates(*encoded("iaf", 100), bandwidth="auto")
+
+
 def test_bad_records_are_refused_with_their_cause():
     events, board = encoded("iaf", 100)
     for arguments, cause in [
