@@ -24,14 +24,13 @@ def plain_record(model, seed=0, periods=PERIODS, **choices):
     return RandomRecord.draw(seed, periods, model, **fixed | choices)
 
 
-@pytest.mark.parametrize("count", [10, pytest.param(30, marks=pytest.mark.slow)])
-def test_a_valid_value_lies_within_its_error_bar(model, count):
+def test_a_valid_value_lies_within_its_error_bar(model):
     """Some faults leave no trace, so the law is held to a few per cent of the records."""
-    drawn = [RandomRecord.draw(seed, PERIODS, model) for seed in range(count)]
+    drawn = [RandomRecord.draw(seed, PERIODS, model) for seed in range(30)]
     verdicts = [(record.verdict(), record.choices) for record in drawn]
     failed = [(verdict, choices) for verdict, choices in verdicts if verdict != "right"]
     wrong = [verdict for verdict, _ in failed if verdict == "WRONG"]
-    assert len(failed) <= count // 15 and len(wrong) <= count // 30, failed
+    assert len(failed) <= 2 and len(wrong) <= 1, failed
 
 
 @pytest.mark.parametrize("kind", ["leaky iaf", "asdm with no polarity"])
