@@ -31,7 +31,7 @@ class FittedCircuit:
         model: The one that was chosen.
         forms: The terms that these measurements could show, whether or not terms were allowed.
         undetermined: The keys that the data say too little about, and that are therefore not free.
-        gain_db: If it came from another start than the plain one, how much less it leaves within
+        gain_db: If it came from another start than the first one, how much less it leaves within
             the band than that did.
     """
 

@@ -5,7 +5,8 @@
 1. The keys that enter linearly are solved for outright, so their nominal values do not matter.
 2. Gauss-Newton steps follow. At each one the terms are chosen anew from the linearised problem,
    all but the `LATE_TERMS`.
-3. What no linear step can reach is tried from a start of its own: a pole, and a richer kind.
+3. What no linear step can reach is tried from a start of its own: a pole, and a richer kind,
+   which is one that extends the textbook's, as the second-order ASDM does.
 4. The best of these goes on with all the terms. A chip's channel then takes on the terms that the
    channels share, and keeps a further term only if it clearly needs it.
 5. The chosen model is fitted to all the intervals. Keys that stay vague keep their nominal value.
@@ -60,10 +61,10 @@ def fit_circuit(
         report_step: Called at each step, to show progress.
     """
     fitter = _Fitter(replace(set_up, shared_keys=None).thinned(), model == "auto", report_step)
-    plain_start = fitter.from_scratch(textbook)
-    best = _best_of_starts(fitter, plain_start, textbook, nominal)
+    first_fit = fitter.from_scratch(textbook)
+    best = _best_of_starts(fitter, first_fit, textbook, nominal)
     # Each start has a problem of its own, which the later searches keep.
-    gain_db = 0.0 if best.problem is plain_start.problem else best.gain_over(plain_start)
+    gain_db = 0.0 if best.problem is first_fit.problem else best.gain_over(first_fit)
     if set_up.shared_keys is not None:
         if "input_tau" in set_up.shared_keys and not best.has_pole and not best.encoder.extends:
             best = fitter.from_scratch(textbook, with_pole=True)
@@ -103,11 +104,11 @@ def fit_threshold_and_leak(encoder: Encoder, set_up: SetUp) -> tuple[float, floa
 
 
 def _best_of_starts(
-    fitter: _Fitter, plain_start: FittedCircuit, textbook: Encoder, nominal: Encoder
+    fitter: _Fitter, first_fit: FittedCircuit, textbook: Encoder, nominal: Encoder
 ) -> FittedCircuit:
-    """Try a richer kind and a pole against the plain start. Return the winner, with all terms."""
-    row_count = len(plain_start.local.error)
-    may_have_pole = fitter.with_terms and _suggests_a_pole(plain_start)
+    """Try a richer kind and a pole against the first fit. Return the winner, with all terms."""
+    row_count = len(first_fit.local.error)
+    may_have_pole = fitter.with_terms and _suggests_a_pole(first_fit)
 
     def better_of(incumbent: FittedCircuit, challenger: FittedCircuit) -> FittedCircuit:
         is_likelier = challenger.cost(row_count) < incumbent.cost(row_count) - _MIN_COST_GAIN
@@ -115,24 +116,24 @@ def _best_of_starts(
             return challenger
         return incumbent
 
-    best = plain_start
+    best = first_fit
     for kind in KINDS.values():
         if kind.extends != textbook.kind:
             continue
         if isinstance(nominal, kind):
-            best = fitter.as_richer_kind(plain_start, kind)
-        elif fitter.with_terms and plain_start.leftover.unexplained:
-            best = better_of(best, fitter.as_richer_kind(plain_start, kind))
+            best = fitter.as_richer_kind(first_fit, kind)
+        elif fitter.with_terms and first_fit.leftover.unexplained:
+            best = better_of(best, fitter.as_richer_kind(first_fit, kind))
     if nominal.extends:  # the user has named the kind
         return fitter.with_late_terms(best)
-    if may_have_pole and (best is plain_start or not best.leftover.is_mostly_noise):
+    if may_have_pole and (best is first_fit or not best.leftover.is_mostly_noise):
         best = better_of(best, fitter.from_scratch(textbook, with_pole=True))
 
     complete = fitter.with_late_terms(best)
     # The start that won may only have stood in for the terms that came later.
     is_in_doubt = complete.model != best.model or not complete.leftover.is_mostly_noise
-    if best is not plain_start and is_in_doubt:
-        return better_of(fitter.with_late_terms(plain_start), complete)
+    if best is not first_fit and is_in_doubt:
+        return better_of(fitter.with_late_terms(first_fit), complete)
     return complete
 
 

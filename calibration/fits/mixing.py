@@ -30,9 +30,8 @@ _MAX_ROUNDS = 6
 # Standard errors, under which a gain is zero. Noise passes it in one of 16,000 pairs of channels.
 MIN_GAIN_SIGMAS = 4.0
 _MIN_ROUGH_GAIN = 0.1  # of the strongest source; the regression's weaker gains may be distortion
-_MIN_EXPLAINED_SHARE = (
-    0.5  # of the rate's variance, which the sources explain if their times are right
-)
+# Of the rate's variance, which the sources explain if their times are right.
+_MIN_EXPLAINED_SHARE = 0.5
 # Of a source's rms. If the others can make up all but this, it cannot be told from them.
 _MIN_DISTINCT_SHARE = 0.01
 _MAX_POINTS = 20_000  # about so many intervals, or points of the sources, are looked at

@@ -5,7 +5,7 @@ plus a price for each term. The search is greedy: it changes one term at a time 
 the cost. All models are solved from one linearisation, so each takes microseconds.
 
 Models that cost nearly as little as the chosen one are its *rivals*. What they would make of a key
-counts in that key's uncertainty.
+counts in that key's uncertainty. The user's option ``model`` only says whether to search at all.
 """
 
 from __future__ import annotations
