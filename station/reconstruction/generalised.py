@@ -97,9 +97,9 @@ def reconstruct_samples(
             f"Intervals {order[overlapping[0]]} and {order[overlapping[0] + 1]} overlap, and pocs "
             "needs orthogonal kernels. Use auto or pinv."
         )
-    shape, energy = (
-        _integrate_kernels(kernel, starts, stops, order, bandwidth) if kernel else (None, None)
-    )
+    shape = energy = None  # which stands for a flat kernel
+    if kernel:
+        shape, energy = _integrate_kernels(kernel, starts, stops, order, bandwidth)
     origin = Fraction(starts[0])
     samples = Samples(
         starts - starts[0], stops - starts[0], integrals, origin=origin, shape=shape, energy=energy

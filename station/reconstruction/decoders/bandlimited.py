@@ -65,5 +65,5 @@ class BandlimitedDecoder(TiledDecoder):
 def _has_exact_samples(solved: GroupLimit) -> bool:
     """Tell whether a group has several samples, and they show neither a glitch nor noise."""
     limit = solved.limit
-    prior_level = limit.model[0] if limit.model else 0
+    prior_level = limit.model.level if limit.model else 0
     return not solved.glitches and len(limit.rows[0].value) > 1 and prior_level <= _MAX_EXACT_LEVEL

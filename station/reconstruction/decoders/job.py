@@ -93,7 +93,7 @@ class Job:
         limit = solver.finished(limit)
         # A strong prior shrinks the signal, so lines and pulses that stand out get their size back.
         # With a first estimate there is no need, since only the difference from that is shrunk.
-        has_strong_prior = limit.model and limit.model[0] > UNBIASED
+        has_strong_prior = limit.model and limit.model.level > UNBIASED
         if has_strong_prior and stretch.initial is None:
             limit = unshrunk(limit)
         return GroupLimit(group, unrepaired, limit, in_order(with_board_channels(glitches, group)))

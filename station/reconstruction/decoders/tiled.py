@@ -4,9 +4,9 @@ The time axis is divided into equal tiles. A job is a run of tiles, and can star
 has passed them by the tiling's context. Each job's output reaches `FADE` cells beyond both its
 borders, and is faded there so that the outputs of two neighbours add up to the signal::
 
-    samples used   |--context--|=======tiles=======|--context--|
-    output made              /=======================\\
-    the next job's output                         /=================...
+    samples used        |--context--|=======tiles=======|--context--|
+    output made                   <<<<<===============>>>>>
+    next job's output                                 <<<<<==========...
 
 A span, and a record that is short enough for some methods, is solved as one job instead.
 """
@@ -64,8 +64,7 @@ class TiledDecoder(Decoder):
         self._next_cell = math.floor(self._output_start * task.cell_rate) - FADE - 1
         self._has_cut_a_job = False
         self._closed_until = float(start)
-        # The jobs on the pool in time order, each with the number of its first value that is
-        # shared.
+        # The jobs on the pool in time order, each with the number of its first shared value.
         self._running: deque[tuple[Future[Piece], int]] = deque()
         self._fading_out: Piece | None = None  # the last job's share of the next job's first values
 
@@ -180,8 +179,8 @@ class TiledDecoder(Decoder):
         tiling = self.task.tiling
         end_tiles = tiling.context // tiling.tile + 2
         has_room_for_ends = max_tiles > end_tiles and tiles > 2 * end_tiles
-        gains_by_it = tiles > max_tiles or not self.task.profile
-        ends_apart = tiling.low_pass_reach and has_room_for_ends and gains_by_it
+        is_long_or_has_no_profile = tiles > max_tiles or not self.task.profile
+        ends_apart = tiling.low_pass_reach and has_room_for_ends and is_long_or_has_no_profile
         head = [end_tiles - 1] if ends_apart and not self._has_cut_a_job else []
         tail = [end_tiles] if ends_apart and at_end else []
         tiles -= sum(head + tail)

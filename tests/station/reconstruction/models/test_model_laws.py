@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import station
+from station.live.dataset import Dataset
 from station.live.frame import compose
-from station.live.scene import Dataset, Scene
+from station.live.scene import Scene
 from station.live.stores import store_of
 from station.live.view import View
 from tests import random_records as records
