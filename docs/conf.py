@@ -17,7 +17,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 autodoc_preserve_defaults = True
 exclude_patterns = ["**/.ipynb_checkpoints"]
-lexers["csv"] = TextLexer()
+lexers["csv"] = lexers["output"] = TextLexer()
 
 # The notebooks hold no output. Each build runs them, in a folder of their own.
 nb_execution_mode = "force"

@@ -10,8 +10,9 @@ import pytest
 import station
 from station.metrics import snr_db
 from station.plans.plan import read_plan
-from tests.manual import NOT_RUN, PAGES, ROOT, blocks, run_page
+from tests.manual import NOT_RUN, PAGES, ROOT, assert_shows, blocks, run_page
 
+PACKAGES = ["station", "calibration", "firmware_interface"]
 FIRST_STEPS = ["start-simulation.md", "start-capture.md", "start-idea.md", "python.md"]
 WITH_CODE = [page for page in sorted(PAGES) if blocks(page, "sh|python")]
 
@@ -41,7 +42,7 @@ def test_each_link_leads_somewhere(page):
 
 
 def test_no_command_hides_from_the_tests():
-    others = [text for page in PAGES for _, text in blocks(page, r"(?!sh$|python$)\w*")]
+    others = [text for page in PAGES for _, text in blocks(page, r"(?!sh$|python$|output$)\w*")]
     assert [text for text in others if re.search(r"^(station|import) ", text, re.MULTILINE)] == []
     lines = [
         line
@@ -49,13 +50,27 @@ def test_no_command_hides_from_the_tests():
         for _, text in blocks(page, "sh|python")
         for line in text.splitlines()
     ]
-    assert [each for each in NOT_RUN if not any(re.search(each, line) for line in lines)] == []
+    unused = [pattern for pattern in NOT_RUN if not any(re.search(pattern, line) for line in lines)]
+    assert unused == []
+
+
+def test_each_page_that_the_code_names_exists():
+    sources = [path for name in PACKAGES for path in (ROOT / name).rglob("*.*")]
+    texts = [path.read_text("utf-8") for path in sources if path.suffix in (".py", ".c", ".h")]
+    named = set(re.findall(r"docs/[\w/-]+\.md", "\n".join(texts)))
+    assert named and [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_an_output_that_was_not_printed_is_noticed():
+    assert_shows("Wrote 12 events\n...\n", "Warning: late\nWrote 13 events to a.csv\n")
+    with pytest.raises(AssertionError, match="samples"):
+        assert_shows("Wrote 12 samples\n", "Wrote 12 events\n")
 
 
 def test_the_notebooks_hold_no_output():
     notebooks = [json.loads(path.read_bytes()) for path in ROOT.glob("docs/notebooks/*.ipynb")]
     assert len(notebooks) == 3
-    assert not any(cell.get("outputs") for each in notebooks for cell in each["cells"])
+    assert not any(cell.get("outputs") for notebook in notebooks for cell in notebook["cells"])
 
 
 def test_the_profiles_and_the_plan_can_be_read():
@@ -106,7 +121,7 @@ def test_each_command_and_script_runs(page):
 
 @pytest.mark.slow
 def test_an_adaptive_bias_is_decoded():
-    signal = run_page("docs/models.md")["adaptive"].between(10, 50)
+    signal = run_page("docs/start-idea.md")["adaptive"].between(10, 50)
     slow, fast = 0.1 * np.pi * signal.time, 2 * np.pi * signal.time
     wanted = np.cos(fast) * (1 - np.cos(slow)) / 2 + np.sin(fast) * np.sin(slow) / 40
     assert snr_db(wanted, signal.value) > 80

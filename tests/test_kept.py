@@ -1,4 +1,4 @@
-"""What users stored with release 0.1.0 opens whole. That release wrote the files of `kept/`."""
+"""What users stored with an earlier release opens whole. Those releases wrote `kept/`."""
 
 import shutil
 import socket
@@ -159,3 +159,18 @@ def test_a_profile_of_format_3_decodes_its_board_with_its_own_error():
     assert benches.snr_db(x, signal, 1.65) > 60 and signal.valid.all()
     assert signal.sigma.mean() > 1.5 * bare.sigma.mean()
     assert "warnings" in profile.of_channel(1).calibration
+
+
+def test_a_calibration_store_recalls_its_boards_profiles(station_home):
+    """Release 0.2.0 calibrated one simulated board twice, the second time with no terms."""
+    shutil.copytree(KEPT / "store-1", station_home)
+    store = station.CalibrationStore()
+    (board,) = store.boards()
+    assert board.startswith("simulated iaf #7 at sim://")
+    plain, with_terms = store.history(board)
+    assert plain.current and not with_terms.current
+    assert store.profile(board) == plain.profile and plain.profile.encoder.curve2 == 0
+    for kept in (plain, with_terms):
+        assert kept.profile.to_dict() == tomllib.loads(kept.path.read_text())
+    store.restore(board, with_terms)
+    assert store.profile(board).encoder.curve2 == approx(0.05, abs=1e-4)

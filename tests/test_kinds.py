@@ -83,7 +83,7 @@ def test_a_keys_scale_follows_from_its_unit(unit, scale):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_docs_table_has_each_kinds_keys_and_units(kind):
-    page = (ROOT / "docs/profiles.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/profile-keys.md").read_text(encoding="utf-8")
     cell = re.search(rf"^\| `{kind}` \|.*\| (.*) \|$", page, re.MULTILINE)[1]
     listed = re.findall(r"(\*\*)?`(\w+)`\**(?: \((.+?)\))?", cell)
     assert listed == [

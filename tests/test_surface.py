@@ -3,6 +3,7 @@
 import inspect
 import json
 import math
+import pydoc
 import re
 from functools import reduce
 from pathlib import Path
@@ -199,6 +200,22 @@ def test_json_keeps_its_keys(cli, monkeypatch, words, keys):
 
 @pytest.mark.parametrize("package", PACKAGES)
 def test_each_public_name_is_documented(package):
-    page = (ROOT / "docs/python.md").read_text(encoding="utf-8")
-    assert [name for name in package.__all__ if not re.search(rf"`{name}\b", page)] == []
-    assert [name for name in package.__all__ if not getattr(package, name).__doc__] == []
+    guide = (ROOT / "docs/python.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs/reference/api.rst").read_text(encoding="utf-8")
+    names = [name for name in package.__all__ if not inspect.ismodule(getattr(package, name))]
+    assert [name for name in names if not re.search(rf"`{name}\b", guide)] == []
+    assert [name for name in names if f".{name}\n" not in reference] == []
+    assert [name for name in names if not getattr(package, name).__doc__] == []
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_help_shows_signatures_that_a_person_can_read(package):
+    public = [getattr(package, name) for name in package.__all__]
+    unreadable = [
+        f"{value.__name__}: {line.strip()[:200]}"
+        for value in public
+        if not inspect.ismodule(value)
+        for line in pydoc.plaintext.document(value).splitlines()
+        if re.search(r"numpy\._typing|numpy\.dtype\[| at 0x", line)
+    ]
+    assert not unreadable, "\n".join(unreadable)

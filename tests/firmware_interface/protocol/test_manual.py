@@ -1,4 +1,4 @@
-"""The bytes printed in docs/protocol.md mean what the page says that they mean."""
+"""The bytes printed in docs/reference/protocol.md mean what the page says that they mean."""
 
 import re
 from pathlib import Path
@@ -24,7 +24,7 @@ UNO = Identity(name="uno", timer_hz=16_000_000, timer_bits=16)
 
 @pytest.fixture(scope="module")
 def printed():
-    page = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs/reference/protocol.md").read_text(encoding="utf-8")
     listings = re.findall(r"^([A-Z]+)(?: 1)? +(A5 C3(?:\s+[0-9A-F]{2}\b)+)", page, re.MULTILINE)
     return {name: bytes.fromhex(digits) for name, digits in listings}
 
