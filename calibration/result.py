@@ -8,7 +8,7 @@ import numpy as np
 from calibration.wording import significant
 from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.model.covariance import Covariance
-from firmware_interface.model.trace import EvenSignal
+from firmware_interface.model.even_signal import EvenSignal
 
 
 @dataclass(frozen=True, eq=False)

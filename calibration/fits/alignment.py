@@ -98,7 +98,7 @@ def align(encoder: Encoder, set_up: SetUp, model: str, seek_lag: bool) -> Alignm
         offset = (after - before) / 2 / max(2 * here - before - after, 1e-12)
         lag += float(offset * (lags[1] - lags[0]))
     if correlation < 0 and may_invert(encoder, model):
-        encoder, correlation = encoder.turned(), -correlation
+        encoder, correlation = encoder.with_inverted_input(), -correlation
     return Alignment(encoder, replace(set_up, lag=lag), correlation, notes)
 
 
@@ -230,7 +230,7 @@ def find_shifts(intervals: Intervals, encoder: Encoder, waveform: Waveform) -> F
         known = np.gradient(known)
     correlation = _sliding_correlation(rough - rough.mean(), known - known.mean())
     # The input may be inverted. But a sine fits so too, half a period on, so it must be clear.
-    can_invert = encoder.turned() != encoder
+    can_invert = encoder.with_inverted_input() != encoder
     if can_invert and -correlation.min() > correlation.max() + 5 * _REPEAT_MARGIN:
         correlation = -correlation
 

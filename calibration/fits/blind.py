@@ -85,7 +85,7 @@ def fit_blind(
             f"With {problem.density:.2g} samples a Nyquist period, any values explain the events. "
             "Lower the bandwidth to that of the signal."
         )
-    elif encoder.span > 1:
+    elif encoder.intervals_per_sample > 1:
         reason = "Whole periods need none of these. Add a threshold to use each edge."
     else:
         # Small faults show only once the values are nearly right.

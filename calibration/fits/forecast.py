@@ -15,8 +15,8 @@ import numpy as np
 from firmware_interface.model import Encoder, Floats, Mask, format_si
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.equations import Equations, EventRows, nodes_for
-from firmware_interface.model.propagation import beyond_range, propagated
-from firmware_interface.model.trace import SAMPLES_A_CYCLE, EvenSignal
+from firmware_interface.model.even_signal import SAMPLES_A_CYCLE, EvenSignal
+from firmware_interface.model.propagation import beyond_range, sample_errors
 
 _TONE_COUNT = 9
 _TONE_PERIODS = 100  # Nyquist periods that the tones last
@@ -73,7 +73,7 @@ class SnrForecast:
             new_rows = _rows_for(encoder, rows, tones, bandwidth)
             if len(new_rows) < _MIN_ROWS:
                 return None, None
-            errors = propagated(encoder, covariance, new_rows, tones, bandwidth)
+            errors = sample_errors(encoder, covariance, new_rows, tones, bandwidth)
             power = np.mean(errors**2) + np.mean(beyond_range(covariance, tones.value) ** 2)
             snr_db = 10 * math.log10(tones.value.var() / (power + noise**2))
             return snr_db, float(f"{errors.max():.2g}")

@@ -20,7 +20,7 @@ from calibration.solver.intervals import require_enough
 from calibration.solver.parameters import Unknown, simplest_circuit
 from firmware_interface.model import Encoder, Events, Floats, Profile, Signs
 from firmware_interface.model.encoders import KINDS
-from firmware_interface.model.sampler import channel_events, counting
+from firmware_interface.model.sampler import channel_events, counted_edges
 from firmware_interface.support.errors import InputError
 
 _MAX_EVENTS = 20_000  # of each record, that are looked at
@@ -75,7 +75,7 @@ def candidates(records: Sequence[Events]) -> list[Encoder]:
     ]
     circuits: list[Encoder] = []
     for kind in kinds:
-        counted = [counting(events, kind.from_interval(1.0)) for events in records]
+        counted = [counted_edges(events, kind.from_interval(1.0)) for events in records]
         lengths = np.concatenate([np.diff(events.ticks) * events.tick for events in counted])
         interval = float(np.median(lengths)) if len(lengths) else 0.0
         if not interval:

@@ -127,7 +127,7 @@ def _describe_term(fitted: FittedCircuit, term: str, keys: Sequence[str]) -> str
     threshold = encoder.drive(interval) * interval
     volts = np.linspace(*fitted.seen_range, 65)
     if term == terms.CURVE:
-        bent = encoder.bent(volts)
+        bent = encoder.apply_curve(volts)
         line = np.polynomial.Polynomial.fit(volts, bent, 1)(volts)
         return f"the input curve bends by {percent(np.ptp(bent - line) / np.ptp(line))}"
     if term in (terms.SLOPE, terms.RESET):

@@ -130,7 +130,7 @@ class KnownRecord:
             clock_ppm = self.clock_ppm
         if len(shifts) > 1:
             note = "The input repeats, so this is the smallest of several shifts that fit."
-            if self.encoder.turned() != self.encoder:
+            if self.encoder.with_inverted_input() != self.encoder:
                 note += " Nor can it show whether the pin is inverted."
             notes.append(note)
         elif (

@@ -90,7 +90,7 @@ def fit_table(
     if encoder.rising_only and parameters.may_invert(encoder, model):
         slope, _ = robust_line(table.inputs[table.fires], table.rates[table.fires])
         if slope * encoder.sign < 0:
-            table = replace(table, encoder=encoder.turned())
+            table = replace(table, encoder=encoder.with_inverted_input())
     notes = common_delay_notes(encoder)
     if encoder.alternates and not table.has_duty.any():
         notes.append("Rates cannot show whether the pin is inverted. Add a duty column.")
@@ -364,7 +364,7 @@ def _with_sign_of_duty(encoder: Encoder, inputs: Floats, duty: Floats) -> Encode
     # A single level that is clearly not zero shows it too, since the duty at zero is a half.
     if not np.ptp(inputs) and abs(inputs[0]) > 0.05 * encoder.full_scale:
         slope = (duty.mean() - 0.5) / inputs[0]
-    return encoder.turned() if slope * encoder.sign < 0 else encoder
+    return encoder.with_inverted_input() if slope * encoder.sign < 0 else encoder
 
 
 def _ignores_input(inputs: Floats, rates: Floats, duty: Floats) -> bool:

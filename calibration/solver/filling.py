@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from calibration.solver.spectrum import KAISER, MIN_POINTS, even_step, power_spectrum, top_frequency
 from firmware_interface.model import Floats, Ints, Mask, Waveform
-from firmware_interface.model.trace import SAMPLES_A_CYCLE
+from firmware_interface.model.even_signal import SAMPLES_A_CYCLE
 
 _SPIKE_OVER_BEND = 4.0  # a spike is so many times the largest usual second difference
 _MIN_BEND = 1e-3  # of the rms, which is added to that difference for a very smooth input

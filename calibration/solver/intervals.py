@@ -11,7 +11,7 @@ from scipy.ndimage import median_filter
 from firmware_interface.model import Encoder, Events, Floats, Ints, Mask, Signs
 from firmware_interface.model.completion import ChannelCompleter, Miscount
 from firmware_interface.model.equations import EventRows
-from firmware_interface.model.sampler import counting
+from firmware_interface.model.sampler import counted_edges
 from firmware_interface.support.errors import InputError
 
 MIN_INTERVALS = 20
@@ -52,7 +52,7 @@ class Intervals:
 
         ``miscounts`` say where edges with no polarity are known to have lost their count.
         """
-        events = counting(ChannelCompleter(encoder).push(events, miscounts), encoder)
+        events = counted_edges(ChannelCompleter(encoder).push(events, miscounts), encoder)
         signs = np.ones(len(events), np.int8) if events.polarity is None else events.polarity
         length = np.diff(events.ticks) * events.tick
         usable = (length > 0) & ~events.gap_before[1:]

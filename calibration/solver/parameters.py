@@ -81,7 +81,7 @@ def may_invert(encoder: Encoder, model: str) -> bool:
     """Tell whether a fit may invert the input. The model ``plain`` may not where that is a term."""
     key = encoder.sign_key
     is_a_term = key is not None and bool(encoder.schema()[key].term)
-    return encoder.turned() != encoder and not (model == "plain" and is_a_term)
+    return encoder.with_inverted_input() != encoder and not (model == "plain" and is_a_term)
 
 
 def keys_with_unit(encoder: Encoder, *units: str) -> list[str]:

@@ -31,13 +31,13 @@ from calibration.solver.stimuli import Recorded, Stimulus
 from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.model.equations import (
     FURTHER_DERIVATIVES,
-    MOST_LATE,
-    MOST_NODES,
+    MAX_LATENESS,
+    MAX_NODES,
     Equations,
     front_end,
     nodes_for,
 )
-from firmware_interface.model.trace import steady_part
+from firmware_interface.model.even_signal import steady_part
 
 CHARGE_PREFIX = "charge"
 _FILTER_KEYS = ("input_tau", "input_corner")  # they change the input, and not the samples
@@ -124,7 +124,9 @@ class Problem:
         self._stimuli = [measurement.stimulus for measurement in measurements]
         runs = [measurement.intervals for measurement in measurements]
 
-        rows, first_interval = Intervals.concatenate(runs).rows(encoder.span, origin)
+        rows, first_interval = Intervals.concatenate(runs).rows(
+            encoder.intervals_per_sample, origin
+        )
         measurement_of_row = np.repeat(range(len(runs)), list(map(len, runs)))[first_interval]
         top_hz = np.array([stimulus.top_hz for stimulus in self._stimuli])
         nyquist_periods = rows.length * 2 * top_hz[measurement_of_row]
@@ -193,7 +195,7 @@ class Problem:
 
         # Move the events to where they would be without noise. The errors stay those of the
         # measured times, since what the move takes from them is added back to first order.
-        max_lateness = MOST_LATE * np.diff(self.rows.time).min(axis=1, keepdims=True)
+        max_lateness = MAX_LATENESS * np.diff(self.rows.time).min(axis=1, keepdims=True)
         self._lateness = lateness = np.clip(noise.lateness(error), -max_lateness, max_lateness)
         equations = self.equations(values, lateness)
         noise = noise.for_equations(equations)
@@ -381,7 +383,7 @@ class Problem:
 
 def _max_periods(node_count: int) -> float:
     """Return the longest row, in Nyquist periods of its input, that so many nodes integrate."""
-    return (MOST_NODES if node_count == MOST_NODES else 2 * node_count - 7) / 4
+    return (MAX_NODES if node_count == MAX_NODES else 2 * node_count - 7) / 4
 
 
 def _clock_scale(values: Values) -> float:

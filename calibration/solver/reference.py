@@ -26,7 +26,7 @@ from calibration.solver.spectrum import (
 )
 from calibration.solver.stimuli import Recorded
 from firmware_interface.model import Floats, Mask, Waveform
-from firmware_interface.model.trace import SAMPLES_A_CYCLE, EvenSignal
+from firmware_interface.model.even_signal import SAMPLES_A_CYCLE, EvenSignal
 from firmware_interface.support.errors import InputError
 
 _MAX_STRETCHES = 40

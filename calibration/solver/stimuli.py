@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from firmware_interface.model import Floats
-from firmware_interface.model.trace import EvenSignal, Response, Signal
+from firmware_interface.model.even_signal import EvenSignal, Response, Signal
 
 
 @dataclass(frozen=True)

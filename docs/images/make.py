@@ -41,7 +41,7 @@ def first_light(window: Window) -> None:
     """Show the demo's board before any calibration."""
     window.session.connect(demo.BOARD)
     window.session.desk.scope.adjust(iterations=1)
-    wait(lambda: window.frame.iterate.snr and window.frame.centre > 1, then=3)
+    wait(lambda: window.frame.iterate_quality.snr and window.frame.centre > 1, then=3)
 
 
 def learn(window: Window) -> None:

@@ -1,4 +1,4 @@
-"""Testing a board against docs/protocol.md, and saying what is wrong in its firmware's terms.
+"""Tests a board against the wire protocol, and says what is wrong in its firmware's terms.
 
 A board's address goes into `check_board`, and a `Finding` for each rule comes out. The modules, in
 reading order:

@@ -111,7 +111,7 @@ class Audit:
         for number, (head, body) in enumerate(event_frames):
             if not records.valid[number]:
                 self._record_fault = self._record_fault or _describe_bad_records(body)
-            self._follow_time(head, records.spans[number])
+            self._follow_time(head, records.durations[number])
             self._follow_count(head)
             self.first = self.first or head
             self.last = head

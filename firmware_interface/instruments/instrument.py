@@ -167,7 +167,7 @@ class Instrument:
         def malformed(fault: str) -> ProtocolError:
             return ProtocolError(
                 f"{self.address} answered {command} with {reply[:24]!r}, which {fault}. "
-                "Mend the firmware; docs/firmware.md gives the form."
+                "Mend the firmware; docs/reference/protocol.md gives the form."
             )
 
         digit_count = read_up_to(2)[1:]

@@ -19,7 +19,8 @@ The modules, in reading order:
 - Circuits: `encoders`, then `profile` and `profile_format`. `raw` strips a profile's corrections.
 - From events to samples: `completion`, then `sampler`. `numbering` matches channels by name.
 - A calibration's error: `covariance` stores it, `equations` gives each sample's derivative by each
-  key, and `propagation` combines the two into volts. `trace` supplies the input that they need.
+  key, and `propagation` combines the two into volts. `even_signal` supplies the input that they
+  need.
 - Other input: `edges` finds events in sampled signals, and `coercion` takes arrays and tables.
 - Text that people type or read: `units`, `keys`, `address` and `order`.
 

@@ -13,7 +13,7 @@ import numpy as np
 from firmware_interface.model.arrays import Floats, Ints, Signs
 from firmware_interface.model.encoders import Encoder
 from firmware_interface.model.events import Events, Flag, losses_in, tally_after
-from firmware_interface.model.tally import Tally, climbed
+from firmware_interface.model.tally import Tally, crossing_levels
 from firmware_interface.support.errors import InputError
 
 
@@ -108,7 +108,7 @@ class ChannelCompleter:
 def _levels(polarity: Signs, before: Tally, encoder: Encoder) -> Ints | Floats:
     """Return each event's level in steps, as far as counting tells it."""
     if not encoder.senses_change:
-        return climbed(polarity, before)
+        return crossing_levels(polarity, before)
     up, down = encoder.steps(np.array([1, -1], np.int8))
     # There were (count + net) / 2 steps up before this block, and (count - net) / 2 steps down.
     earlier = (before.count * (up + down) + before.net * (up - down)) / 2

@@ -24,8 +24,8 @@ from numpy.polynomial.polynomial import polyder, polyval
 from firmware_interface.model.arrays import Floats, Ints, Mask, Signs
 from firmware_interface.model.encoders import Encoder
 from firmware_interface.model.encoders.terms import BENDS
-from firmware_interface.model.samples import Bend, Samples, interpolating, lobatto
-from firmware_interface.model.trace import Response, Signal
+from firmware_interface.model.even_signal import Response, Signal
+from firmware_interface.model.samples import Bend, Samples, interpolation_matrix, lobatto
 
 # Effects that a circuit may have but that are no keys of a profile: higher powers of the input
 # curve, and the input's second and third derivative, which any further filter adds. They appear
@@ -33,8 +33,10 @@ from firmware_interface.model.trace import Response, Signal
 FURTHER_POWERS = {"curve6": 6, "curve7": 7}
 FURTHER_DERIVATIVES = {"response2": 2, "response3": 3}
 
-MOST_NODES = 48  # for one sample; enough for 14 Nyquist periods, and it bounds time and memory
-MOST_LATE = 0.2  # the largest share of an interval by which an event is moved to remove its noise
+MAX_NODES = 48  # for one sample; enough for 14 Nyquist periods, and it bounds time and memory
+MAX_LATENESS = (
+    0.2  # the largest share of an interval by which an event is moved to remove its noise
+)
 # An integrator that reaches its threshold at under this share of the mean speed only grazes it. A
 # small error would then move the event far, so the event is left where it is.
 _GRAZING_SPEED = 0.2
@@ -120,7 +122,7 @@ class EventRows:
 
 def nodes_for(periods: float) -> int:
     """Return how many nodes integrate a signal to 1e-7 over so many of its Nyquist periods."""
-    return min(5 + math.ceil(3 * periods), MOST_NODES)
+    return min(5 + math.ceil(3 * periods), MAX_NODES)
 
 
 def front_end(encoder: Encoder, by: str = "") -> Response:
@@ -211,7 +213,7 @@ class Equations:
     def lateness(self, error: Floats) -> Floats:
         """Return the seconds by which each row's last event is late, if that caused ``error``."""
         speed = self.by_events[:, -1]
-        max_shift = MOST_LATE * np.diff(self.rows.time).min(axis=1)
+        max_shift = MAX_LATENESS * np.diff(self.rows.time).min(axis=1)
         grazes = np.abs(speed) <= _GRAZING_SPEED * np.abs(speed).mean()
         return np.asarray(np.clip(error / np.where(grazes, np.inf, speed), -max_shift, max_shift))
 
@@ -378,7 +380,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Floats, derivative: bool = F
 @cache
 def _derivative_matrix(count: int, order: int) -> Floats:
     """Return the matrix from values at ``count`` nodes between 0 and 1 to a derivative there."""
-    return interpolating(count, lobatto(count)[0], order).T
+    return interpolation_matrix(count, lobatto(count)[0], order).T
 
 
 @cache

@@ -21,8 +21,7 @@ from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.encoders import Encoder
 from firmware_interface.model.events import MAX_CHANNELS
 from firmware_interface.model.keys import as_number, parse_toml
-from firmware_interface.model.profile_format import placeholder as placeholder
-from firmware_interface.model.profile_format import read_profile_fields
+from firmware_interface.model.profile_format import placeholder, read_profile_fields
 from firmware_interface.model.units import require_positive
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError

@@ -10,7 +10,7 @@ stores ``F`` such that the keys' covariance is ``Fᵀ F``. So a sample's standar
 ``J`` depends on the input. A key that the calibration's stimulus could not determine therefore
 costs nothing on an input like that stimulus, and may cost much on another.
 
-`station.reconstruction.calibration_error` calls `propagated` with the decoded input. It adds
+`station.reconstruction.calibration_error` calls `sample_errors` with the decoded input. It adds
 `Covariance.unexplained` and `beyond_range` in quadrature, and the sum goes into each value's
 ``sigma`` and ``valid``.
 """
@@ -27,7 +27,7 @@ from firmware_interface.model.equations import (
     EventRows,
     nodes_for,
 )
-from firmware_interface.model.trace import EvenSignal, steady_part
+from firmware_interface.model.even_signal import EvenSignal, steady_part
 
 # The lowest corner of a coupling capacitor that is considered, as a share of the bandwidth. Slower
 # signals count as DC, where the derivative by the corner would be unbounded.
@@ -37,7 +37,7 @@ _MIN_CORNER = 5e-4
 _AVERAGED_PERIODS = 0.8
 
 
-def propagated(
+def sample_errors(
     encoder: Encoder, covariance: Covariance, rows: EventRows, seen: EvenSignal, bandwidth: float
 ) -> Floats:
     """Return the standard error in volts that the keys' covariance causes in each sample.

@@ -67,7 +67,7 @@ class Train:
 
         Its time zero is its first event. ``clock_scale`` is `Profile.clock_scale`.
         """
-        events = counting(events, encoder)
+        events = counted_edges(events, encoder)
         first_tick = int(events.ticks[0]) if len(events) else 0
         time = np.multiply(events.ticks - first_tick, events.tick * float(clock_scale))
         if events.level is not None and len(events):
@@ -126,7 +126,9 @@ class Train:
         encoder = self.encoder
         if summed and encoder.senses_change:
             return self._level_samples()
-        interval_count = encoder.span  # sample k runs from event k to event k + interval_count
+        interval_count = (
+            encoder.intervals_per_sample
+        )  # sample k runs from event k to event k + interval_count
         broken = self.broken | self.repeats
         time = encoder.denoised_times(self.time, self.polarity)
         samples, usable = encoder.equations(time, self.polarity)
@@ -143,8 +145,8 @@ class Train:
 
     def _apply_terms(self, samples: Samples, broken: Mask) -> Samples:
         """Correct the textbook's samples for the encoder's terms."""
-        opening = slice(None, -self.encoder.span)  # each sample's first event
-        closing = slice(self.encoder.span, None)  # and its last
+        opening = slice(None, -self.encoder.intervals_per_sample)  # each sample's first event
+        closing = slice(self.encoder.intervals_per_sample, None)  # and its last
         interval_before = np.diff(self.time, prepend=self.time[0])
         # Where the interval before a sample is not known, the sample's last one stands in for it.
         is_known = ~(broken | self.doubted)[opening] & (interval_before[opening] > 0)
@@ -173,10 +175,10 @@ def _ambiguous_from(events: Events, time: Floats) -> float:
 
 def channel_events(events: Events, encoder: Encoder) -> Events:
     """Complete one channel's whole record, and return the edges that count for its encoder."""
-    return counting(ChannelCompleter(encoder).push(events), encoder)
+    return counted_edges(ChannelCompleter(encoder).push(events), encoder)
 
 
-def counting(events: Events, encoder: Encoder) -> Events:
+def counted_edges(events: Events, encoder: Encoder) -> Events:
     """Return the edges that count as events: for some kinds, only the rising ones."""
     if not encoder.rising_only or events.polarity is None:
         return events

@@ -77,9 +77,9 @@ class Samples:
         taken = {name: fields[name][part] for name in _COLUMNS if fields[name] is not None}
         samples = Samples(**fields | taken)
         is_unit_cached = "unit" in vars(self)
-        return samples.knowing_unit(self.unit[part]) if is_unit_cached else samples
+        return samples.with_cached_unit(self.unit[part]) if is_unit_cached else samples
 
-    def knowing_unit(self, unit: Floats) -> Samples:
+    def with_cached_unit(self, unit: Floats) -> Samples:
         """Cache a `unit` that the caller has computed already, and return these samples."""
         object.__setattr__(self, "unit", unit)
         return self
@@ -138,7 +138,7 @@ def interpolating_nodes(periods: float) -> int:
     return int(7 + 1.6 * periods + 5 * periods**0.5)
 
 
-def interpolating(count: int, places: Floats, derivative: int = 0) -> Floats:
+def interpolation_matrix(count: int, places: Floats, derivative: int = 0) -> Floats:
     """Return the matrix that takes values at `lobatto`'s ``count`` nodes to values at ``places``.
 
     It evaluates the polynomial through the nodes, or that polynomial's derivative of this order.

@@ -27,7 +27,7 @@ class Tally:
     counted: bool = True
 
 
-def climbed(polarity: Signs, before: Tally | None = None) -> Ints:
+def crossing_levels(polarity: Signs, before: Tally | None = None) -> Ints:
     """Return the level of each crossing, in steps above the record's first crossing.
 
     ``before`` is the tally of the record's earlier crossings, if there are any.

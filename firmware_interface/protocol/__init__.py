@@ -1,4 +1,4 @@
-"""The wire protocol of docs/protocol.md: bytes to messages and back, with no I/O.
+"""The wire protocol of docs/reference/protocol.md: bytes to messages and back, with no I/O.
 
 On the host, bytes go into a `FrameReader`, which cuts them into `Frame` objects. An
 `IdentityReader` turns those into the board's `Identity`. A `RunDecoder` turns them into `Events`

@@ -49,7 +49,7 @@ class Records:
         elapsed: For each record, the sum of the time steps so far, through all the frames.
         counts: For each frame, the number of its records.
         before: For each frame, the value of ``elapsed`` just before its first record.
-        spans: For each frame, the ticks from its stamp to its last record.
+        durations: For each frame, the ticks from its stamp to its last record.
         valid: For each frame, whether all of its records are well formed.
     """
 
@@ -57,7 +57,7 @@ class Records:
     elapsed: Ints
     counts: list[int]
     before: list[int]
-    spans: list[int]
+    durations: list[int]
     valid: list[bool]
 
 
@@ -105,7 +105,7 @@ class RunDecoder:
             gaps += self._update_counters(delivered, suspicions[number], count, overflows, misses)
             size = records.counts[number]
             self._count += size
-            end = time + records.spans[number]
+            end = time + records.durations[number]
             if records.valid[number] and self.now <= time <= end < _LAST_TICK:
                 self.now = end
                 delivered += size
@@ -244,6 +244,6 @@ def read_records(bodies: list[bytes], identity: Identity) -> Records:
         elapsed=elapsed[1:],
         counts=np.diff(bounds).tolist(),
         before=at_bounds[:-1].tolist(),
-        spans=np.diff(at_bounds).tolist(),
+        durations=np.diff(at_bounds).tolist(),
         valid=valid.tolist(),
     )

@@ -1,4 +1,4 @@
-/* Frames to and from the host. tem_link.h documents the calls, and docs/protocol.md the bytes.
+/* Frames to and from the host. tem_link.h documents the calls, and docs/reference/protocol.md the bytes.
  *
  * Sending: events gather in link->records until a frame is full or a heartbeat is due.
  * Receiving: link->command holds the latest bytes, and after each new one they are tested for a

@@ -1,4 +1,4 @@
-/* The board's side of the tem-station protocol (docs/protocol.md), in portable C99.
+/* The board's side of the tem-station protocol (docs/reference/protocol.md), in portable C99.
  *
  * It needs no heap and no library. Call it from one context only, never from an interrupt.
  * Times are 32-bit counts of ticks since the run began. They may wrap, but must not go back,

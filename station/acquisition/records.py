@@ -16,7 +16,7 @@ _POINTS_PER_EVENT = 64
 _MIN_POINTS = 20_000  # kept of a record, so that the input still shows where the board is silent
 
 
-def records_of(connection: Connection, *, anew: bool = False) -> RecordsTaken:
+def last_record_of(connection: Connection, *, anew: bool = False) -> RecordsTaken:
     """Return the length and the rates of a segmented source's last record.
 
     A record is taken first if there has been none, or if ``anew`` is set.

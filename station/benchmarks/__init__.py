@@ -1,4 +1,4 @@
-"""The benchmarks behind ``station bench``. docs/performance.md explains their figures.
+"""The benchmarks behind ``station bench``. docs/reference/performance.md explains their figures.
 
 The name of a *subject* and a `BenchOptions` go into `measure`, and a list of `Figure`s comes out.
 Each subject in `SUBJECTS` is a module with a function ``measure(request, progress)``. Some subjects

@@ -68,7 +68,10 @@ def _measure_opening(seconds: float, progress: Progress) -> list[Figure]:
             strip = window.page.overview.strip
             figures = []
             for name, is_there in (
-                ("picture and overview", lambda: window.frame.limit.snr and len(strip.rate)),
+                (
+                    "picture and overview",
+                    lambda: window.frame.limit_quality.snr and len(strip.rate),
+                ),
                 ("gaps and notes", lambda: strip.marks),
             ):
                 while not is_there():

@@ -2,8 +2,8 @@
 
 Both take one ideal integrate-and-fire channel, and are told its noise. They repair nothing and have
 no error bars. Each writes the signal as a sum of shifted copies of one shape, one for each *cell*
-of time, and finds their coefficients by least squares with a banded prior. docs/models.md describes
-the two models.
+of time, and finds their coefficients by least squares with a banded prior.
+docs/reference/model-methods.md describes the two models.
 """
 
 from collections.abc import Callable

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration import Fit
 from firmware_interface.model import Floats, Profile
-from firmware_interface.model.profile import placeholder
+from firmware_interface.model.profile_format import placeholder
 from firmware_interface.support.errors import InputError, warn
 from station.calibrate.result import Calibration
 
@@ -59,7 +59,7 @@ def with_channels(board: Profile, parts: Mapping[int, Profile]) -> Profile:
     )
 
 
-def on_the_board(part: Profile, numbers: Sequence[int], count: int) -> Profile:
+def as_board_profile(part: Profile, numbers: Sequence[int], count: int) -> Profile:
     """Return a profile of all ``count`` channels of a board, from one of only these ``numbers``.
 
     The other channels are marked as left out, and decode to nothing valid.

@@ -15,7 +15,7 @@ import numpy as np
 from calibration import Fit
 from calibration.fits.shared import Shared
 from firmware_interface.model import Events, Profile
-from firmware_interface.model.profile import placeholder
+from firmware_interface.model.profile_format import placeholder
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, quietly
 from station.calibrate import faults

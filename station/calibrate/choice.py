@@ -60,12 +60,12 @@ class DcReadings:
     origin: Origin = Origin()  # noqa: RUF009 (it is frozen)
 
 
-Source = Driven | Observed | DcReadings | StrPath
+CalibrationSource = Driven | Observed | DcReadings | StrPath
 
 
 @long_job
 def run_calibration(
-    source: Source,
+    source: CalibrationSource,
     nominal: Profile | None = None,
     *,
     channel: Channels = None,

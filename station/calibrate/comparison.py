@@ -18,7 +18,7 @@ from firmware_interface.model.sampler import longest_unbroken
 from firmware_interface.support.errors import InputError
 from station import metrics
 from station.reconstruction import reconstruct
-from station.reconstruction.coupling import without_the_slowest
+from station.reconstruction.coupling import remove_below_corner
 
 _MAX_EVENTS = 6000  # that are reconstructed
 _MAX_PERIODS = 6000  # Nyquist periods that are reconstructed
@@ -184,7 +184,7 @@ def _within_band(time: Floats, error: Floats, bandwidth: float, corner: float) -
     indices = np.rint((time - time[0]) * rate).astype(np.int64)
     count = indices[-1] + 1
     if corner:
-        even = without_the_slowest(np.interp(range(count), indices, error), rate, corner)
+        even = remove_below_corner(np.interp(range(count), indices, error), rate, corner)
     else:
         even = np.zeros(count)
         even[indices] = error

@@ -16,10 +16,10 @@ from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection, Run
-from station.acquisition.records import records_of
+from station.acquisition.records import last_record_of
 from station.calibrate.selection import Selection
 
-MOST_RECORDS = 10  # of an oscilloscope at one setting; a fit takes 40 stretches of an input
+MAX_RECORDS = 10  # of an oscilloscope at one setting; a fit takes 40 stretches of an input
 SETTLE_PERIODS = 20  # Nyquist periods to wait after a change of the input, unless told otherwise
 _PROGRESS_INTERVAL = 0.05  # s between two calls of progress while waiting, so that it can cancel
 
@@ -55,7 +55,7 @@ class Driver:
     @property
     def records(self) -> RecordsTaken:
         """The length and the sample rate of an oscilloscope's records."""
-        return records_of(self.board)
+        return last_record_of(self.board)
 
     def settling_in_run(self, settle: float) -> float:
         """Return how many seconds at the start of a run from `measure` are this settling."""
@@ -65,7 +65,7 @@ class Driver:
         """Return how often `measure` must be called to see about so many seconds."""
         if not self.board.identity.segmented:
             return 1
-        return min(max(round(seconds / self.records.seconds), 1), MOST_RECORDS)
+        return min(max(round(seconds / self.records.seconds), 1), MAX_RECORDS)
 
     def measure(
         self,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from calibration.fits.options import require_model
 from calibration.schedule import Range
-from firmware_interface.instruments.generators import Generator, is_own
+from firmware_interface.instruments.generators import Generator, is_board_stimulus
 from firmware_interface.model import Profile
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
@@ -77,7 +77,7 @@ def calibrate_with_generator(
         >>> result.snr_after > 70
         True
     """
-    if is_own(generator, connection.board):
+    if is_board_stimulus(generator, connection.board):
         return calibrate_with_board(
             connection,
             nominal,

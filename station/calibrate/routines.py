@@ -225,7 +225,9 @@ def input_gains(selection: Selection, waveform: Waveform) -> tuple[Floats | None
 def _pair_notes(result: Result) -> list[str]:
     """Return a note for two channels that received one input with opposite signs."""
     profile = result.profile
-    signs = {encoder.sign for encoder in profile.channels if encoder.turned() != encoder}
+    signs = {
+        encoder.sign for encoder in profile.channels if encoder.with_inverted_input() != encoder
+    }
     if len(result.channels) != 2 or profile.mixing or profile.failures or len(signs) != 2:
         return []
     return [

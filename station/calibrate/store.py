@@ -234,7 +234,7 @@ def name_of_file(path: Path) -> str:
     return f"{path.name} [{checksum:08x}]"
 
 
-def compared(first: Profile, second: Profile) -> list[tuple[str, str, str, str]]:
+def comparison_rows(first: Profile, second: Profile) -> list[tuple[str, str, str, str]]:
     """Return a row of text for each key of either profile: its name, both values, the change."""
     before, after = _units_and_values(first), _units_and_values(second)
     rows = []

@@ -32,7 +32,7 @@ from station.reconstruction.task import Task
 
 RESULT_KIND = "reconstruction"  # an existing output may be replaced if it was noted as this
 
-_HEAD = 1 << 19  # events in a file's head
+_HEAD_EVENTS = 1 << 19  # events in a file's head
 _MIN_BYTES_PER_VALUE = 4  # in an output
 # The error bars are summed up over this many Nyquist periods or events, whichever ends first.
 _JUDGED_PERIODS = 2000
@@ -150,7 +150,7 @@ def reconstruct_file(
         with files.waveform_writer(
             output, rate=task.rate, simulated=capture.simulated, expected_values=values, sigma=sigma
         ) as write:
-            for piece in stream.through(chain([head], blocks)):
+            for piece in stream.decode_all(chain([head], blocks)):
                 if count == 0 and len(piece):
                     start = float(piece.time[0])
                 count += len(piece)
@@ -174,7 +174,7 @@ def reconstruct_file(
 def _require_plausible_file(capture: files.Capture, head: Events, bandwidth: float) -> None:
     """Refuse a file whose duration is out of proportion to its events, as with a stray stamp."""
     first, last = capture.span
-    if len(head) <= _HEAD:  # the head is the whole file
+    if len(head) <= _HEAD_EVENTS:  # the head is the whole file
         count = len(head)
         head_stop = last
     else:
@@ -195,9 +195,9 @@ def _summarise_error_bars(task: Task, head: Events) -> GoodTo | None:
     ticks = head.ticks - head.ticks[0]
     judged_seconds = _JUDGED_PERIODS / (2 * task.bandwidth)
     count = min(int(ticks.searchsorted(judged_seconds / head.tick)), _JUDGED_EVENTS)
-    rate = _JUDGED_RATE * task.highest
+    rate = _JUDGED_RATE * task.highest_frequency
     stream = EventStream(replace(task, sigma=True, bounds=False, span=None, rate=rate), head)
-    signal = Waveform.concatenate(stream.through([head[: max(count, 2)]]))
+    signal = Waveform.concatenate(stream.decode_all([head[: max(count, 2)]]))
     valid = signal.valid_by_signal
     if signal.sigma is None or not valid.any():
         return None
@@ -221,7 +221,7 @@ def _read_head(blocks: Iterator[Events]) -> Events:
     """Return all the events of a short record, or the beginning of a longer one."""
     taken = []
     count = 0
-    while count <= _HEAD and (block := next(blocks, None)) is not None:
+    while count <= _HEAD_EVENTS and (block := next(blocks, None)) is not None:
         taken.append(block)
         count += len(block)
     return Events.concatenate(taken)

@@ -27,9 +27,9 @@ from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath, read_settings
 from station.acquisition import Connection, connect
-from station.acquisition.records import records_of
+from station.acquisition.records import last_record_of
 from station.calibrate import Driven, run_calibration
-from station.calibrate.board import on_the_board
+from station.calibrate.board import as_board_profile
 from station.calibrate.driving import require_times
 from station.datasheet import choosing
 from station.datasheet.chip import figures_of_run
@@ -339,7 +339,7 @@ def _prepare(
         encoder = profile.channels[working[0]]
         with_two_tones = choosing.takes_two_tones(generator, volts, bandwidth)
         record_seconds = (
-            records_of(connection).seconds if connection.identity.segmented else math.inf
+            last_record_of(connection).seconds if connection.identity.segmented else math.inf
         )
         sweeps = choosing.choose_sweeps(
             encoder, bandwidth, volts, smallest, with_two_tones, request.seconds, record_seconds
@@ -399,7 +399,7 @@ def _calibrate(
     profile = result.profile
     channel_count = connection.identity.channels
     if request.channels and len(profile.channels) < channel_count:
-        profile = on_the_board(profile, request.channels, channel_count)
+        profile = as_board_profile(profile, request.channels, channel_count)
     return profile, CalibrationSummary(result.rows, result.notes, result.warnings)
 
 

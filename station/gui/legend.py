@@ -106,10 +106,10 @@ class Legend(QtWidgets.QWidget):
         self.trust.show_trust(trust)
         scene = frame.scene
         origin = scene and scene.input_origin
-        name = "Input; it limits the SNR" if frame.limit.limited_by_reference else "Input"
+        name = "Input; it limits the SNR" if frame.limit_quality.limited_by_reference else "Input"
         self.input.show_text(name, origin[0].upper() + origin[1:] if origin else "Not known")
         iterate = scene.view.iterate_name if scene else "Iterate"
-        self.iterate.show_text(iterate, str(frame.iterate) or NOTHING)
+        self.iterate.show_text(iterate, str(frame.iterate_quality) or NOTHING)
         self.key.show_entries(
             [(signal.name, theme.colour_of(signal.number)) for signal in frame.signals]
         )
@@ -117,10 +117,10 @@ class Legend(QtWidgets.QWidget):
             self.limit.show_text("Limit", NOTHING)
             return
         name = "Limit" if scene.sources == 1 else scene.source_name(scene.shown[0])
-        reading, is_current = str(frame.limit) or NOTHING, analysis.applies_to(frame)
+        reading, is_current = str(frame.limit_quality) or NOTHING, analysis.applies_to(frame)
         if scene.corrected_for:
             name += ", corrected"
-            if frame.limit.snr and analysis.raw_snr is not None and is_current:
+            if frame.limit_quality.snr and analysis.raw_snr is not None and is_current:
                 reading += f", raw {decibels(analysis.raw_snr)}"
         if len(analysis.sigma) and is_current and trust.level > TrustLevel.GUESSED:
             band = f"± {format_si(SIGMAS * analysis.median_sigma, 'V', 2)} ({SIGMAS}σ)"

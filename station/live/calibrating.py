@@ -10,9 +10,9 @@ from typing import Literal
 from firmware_interface.model import Profile, Waveform
 from firmware_interface.support.errors import DeviceError, InputError
 from station import calibrate
-from station.calibrate.board import on_the_board
+from station.calibrate.board import as_board_profile
 from station.calibrate.channels import Result
-from station.calibrate.driving import MOST_RECORDS
+from station.calibrate.driving import MAX_RECORDS
 from station.live.board import LiveBoard
 from station.live.playback import Playback
 from station.live.runs import BackgroundRun, require_generator
@@ -125,7 +125,7 @@ class Calibrating(BackgroundRun):
         self.profile = result.profile
         if channel is not None and len(result.profile.channels) < self.source.channels:
             # The other channels get no values at all, rather than invented ones.
-            self.profile = on_the_board(result.profile, [channel], self.source.channels)
+            self.profile = as_board_profile(result.profile, [channel], self.source.channels)
         self.result = result
         return result
 
@@ -194,7 +194,7 @@ class Calibrating(BackgroundRun):
             start = max(min(self._centre - seconds / 2, last - seconds), first)
         elif records := source.connection.board.records:
             # An oscilloscope sees only a part of the time, so its records are counted.
-            record_count = min(math.ceil(seconds / records.seconds), MOST_RECORDS)
+            record_count = min(math.ceil(seconds / records.seconds), MAX_RECORDS)
             pauses_before = source.counters.pauses
             self._listen(
                 source, lambda: (source.counters.pauses - pauses_before) / (record_count + 1)

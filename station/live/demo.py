@@ -18,7 +18,9 @@ _TIMEOUT = 300.0  # s; a first start compiles
 def run_unseen(session: Session, seconds: float, picture: Path) -> str:
     """Watch so many seconds of the board, save the last screen, and return its `summary`."""
     deadline = time.monotonic() + seconds + _TIMEOUT
-    while not (session.desk.scope.frame.centre >= seconds and session.desk.scope.frame.limit.snr):
+    while not (
+        session.desk.scope.frame.centre >= seconds and session.desk.scope.frame.limit_quality.snr
+    ):
         for message in session.log.take():
             if message.level == "error":
                 raise StationError(message.text)
@@ -41,7 +43,10 @@ def summary(session: Session, frame: ScreenFrame) -> str:
     rate = counters.events / (counters.now or 1)
     snrs = [
         f"{quality.snr:.1f} dB ({estimate})"
-        for quality, estimate in ((frame.limit, "limit"), (frame.iterate, iterate_name))
+        for quality, estimate in (
+            (frame.limit_quality, "limit"),
+            (frame.iterate_quality, iterate_name),
+        )
         if quality.snr is not None
     ]
     lines = [

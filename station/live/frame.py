@@ -94,8 +94,8 @@ class ScreenFrame:
         invalid: The spans in which the first source's limit is not valid.
         marks: The glitches and overloads. Unlike the rest, they are in board time.
         provisional: The newest span, if later events will still change it.
-        iterate: The quality of the iterate.
-        limit: The quality of the limit.
+        iterate_quality: The quality of the iterate.
+        limit_quality: The quality of the limit.
         notice: Why something is missing, or what is wrong with it.
         scene: The data behind the curves; None before the first picture.
         iterate_waveform: The data behind the iterate's curve.
@@ -113,8 +113,8 @@ class ScreenFrame:
     invalid: tuple[Span, ...] = ()
     marks: tuple[Mark, ...] = ()
     provisional: tuple[Span, ...] = ()
-    iterate: Quality = Quality()
-    limit: Quality = Quality()
+    iterate_quality: Quality = Quality()
+    limit_quality: Quality = Quality()
     notice: str = ""
     scene: Scene | None = field(default=None, repr=False)
     iterate_waveform: Waveform | None = field(default=None, repr=False)
@@ -243,8 +243,8 @@ def _add_reconstruction(scene: Scene, frame: ScreenFrame) -> ScreenFrame:
         frame,
         notice=notice,
         iterate_waveform=iterate_waveform,
-        limit=limit_quality,
-        iterate=iterate_quality,
+        limit_quality=limit_quality,
+        iterate_quality=iterate_quality,
         invalid=_invalid_spans(scene, frame, 0) if scene.limit else (),
         marks=tuple(scene.marks),
         provisional=_on_screen(provisional, frame),

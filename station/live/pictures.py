@@ -115,11 +115,11 @@ def _draw_signals(axes: Axes, frame: ScreenFrame) -> None:
             axes.plot(curve.x, curve.y, color=colour, linewidth=width, label=label, zorder=layer)
 
     input_label = f"Input ({figures.plain(scene.input_origin or '')})"
-    iterate_label = _label(scene.view.iterate_name, frame.iterate)
+    iterate_label = _label(scene.view.iterate_name, frame.iterate_quality)
     for index, signal in enumerate(frame.signals):
         limit_label = "Limit" if scene.sources == 1 else figures.plain(signal.name)
         if index == 0:
-            limit_label = _label(limit_label, frame.limit)
+            limit_label = _label(limit_label, frame.limit_quality)
         # Each line is thinner than the one below it, so that all show where they agree.
         draw(signal.input, input_label, "0.8", width=6.5, layer=1)
         draw(signal.iterate, iterate_label, figures.ORANGE, width=2.6, layer=2)

@@ -27,7 +27,7 @@ from station.live.marks import Mark
 from station.live.slicing import SPLINE_MARGIN, events_between, events_of_channels, select_columns
 from station.live.stores import EventStore
 from station.live.view import View
-from station.reconstruction import CONTEXT, coupling, reconstruct
+from station.reconstruction import SHORT_CONTEXT_PERIODS, coupling, reconstruct
 from station.reconstruction.task import BANDLIMITED, SMOOTH
 
 MAX_PERIODS = 100_000  # Nyquist periods, times sources, that are reconstructed for one picture
@@ -56,7 +56,7 @@ def context_seconds(profile: Profile | None, view: View, measuring: bool = False
     if not (profile and bandwidth and period):
         return 0.0
     spline_periods = SPLINE_MARGIN / _SCREEN_OVERSAMPLING * 2
-    periods = _MEASURING_CONTEXT if measuring else CONTEXT + spline_periods
+    periods = _MEASURING_CONTEXT if measuring else SHORT_CONTEXT_PERIODS + spline_periods
     corners = [encoder.input_corner for encoder in profile.channels if encoder.input_corner]
     if not corners:
         return periods * period

@@ -322,7 +322,7 @@ class Scope:
 
     def _limit_agrees_with_input(self) -> bool:
         """Tell whether the last picture's limit lay on a recorded input, to within a pixel."""
-        scene, snr = self.frame.scene, self.frame.limit.snr
+        scene, snr = self.frame.scene, self.frame.limit_quality.snr
         return bool(scene and scene.recorded_input and snr and snr > _SAME_CURVE_DB)
 
     def _advance(self) -> _State:

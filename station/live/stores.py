@@ -21,7 +21,7 @@ import numpy as np
 
 from firmware_interface.model import Events, Profile, Waveform
 from firmware_interface.model.completion import depends_on_the_past
-from firmware_interface.model.past import Past
+from firmware_interface.model.events import Past
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import InputError
 from station.live.curves import COLUMNS, Polyline, Span, rate_curve

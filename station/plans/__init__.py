@@ -1,4 +1,6 @@
-"""Sweeps on a bench, from a plan to a table and a report. docs/plans.md describes a plan's keys.
+"""Sweeps on a bench, from a plan to a table and a report.
+
+docs/reference/plan-keys.md describes a plan's keys.
 
 A TOML file or a mapping goes into `run_plan`. `Results` come out, and a folder from which an
 interrupted run can be resumed. These terms are used throughout:

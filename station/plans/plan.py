@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from calibration.schedule import Range
-from firmware_interface.instruments.generators import Generator, is_own
+from firmware_interface.instruments.generators import Generator, is_board_stimulus
 from firmware_interface.model import Profile
 from firmware_interface.model.keys import as_flag, as_number, as_table, parse_toml, refuse_unknown
 from firmware_interface.simulator.address import bench_at
@@ -228,7 +228,7 @@ def checked_generator(table: dict[str, Any], board: str) -> str | Generator:
     if isinstance(generator, Generator):
         return generator
     address = _read_address(table, "generator")
-    if is_own(address):
+    if is_board_stimulus(address):
         return address
     if is_simulated(address) != is_simulated(board):
         raise InputError(

@@ -13,7 +13,7 @@ from firmware_interface.model import Profile, format_si
 from firmware_interface.support.errors import DeviceError, InputError, warn
 from firmware_interface.support.progress import Progress
 from station.acquisition import Acquisition, Connection
-from station.acquisition.records import records_of
+from station.acquisition.records import last_record_of
 from station.plans.conditions import Condition, describe
 from station.plans.folder import Folder
 from station.plans.instruments import Instruments
@@ -141,7 +141,7 @@ class PointRecorder:
         seconds = point.seconds
         if board.identity.segmented:
             # An oscilloscope pauses between records, and a figure needs an unbroken stretch.
-            records = records_of(self._connection)
+            records = last_record_of(self._connection)
             seconds = min(seconds, records.seconds)
             settings["record"] = {"seconds": seconds, "resolution": records.resolution}
         acquisition = Acquisition(board, profile=profile, seconds=seconds)
@@ -160,7 +160,7 @@ class PointRecorder:
 
     def _require_long_records(self, points: Sequence[Point]) -> None:
         """Refuse an oscilloscope whose record is too short for any of these points."""
-        record_seconds = records_of(self._connection, anew=True).seconds
+        record_seconds = last_record_of(self._connection, anew=True).seconds
 
         def needed(point: Point) -> float:
             return min_duration(self._plan.bandwidth, point.frequency, point.second_frequency)

@@ -45,7 +45,7 @@ from station.reconstruction.diagnosis import Diagnosis
 from station.reconstruction.events import iterates, reconstruct
 from station.reconstruction.generalised import reconstruct_samples
 from station.reconstruction.methods import METHODS
-from station.reconstruction.options import CONTEXT
+from station.reconstruction.options import SHORT_CONTEXT_PERIODS
 from station.reconstruction.points import interpolate
 from station.reconstruction.reconstructor import Reconstructor
 from station.reconstruction.repair.completion import Completer, complete
@@ -54,8 +54,8 @@ from station.reconstruction.residuals import residuals
 from station.reconstruction.result import Reconstruction
 
 __all__ = [
-    "CONTEXT",
     "METHODS",
+    "SHORT_CONTEXT_PERIODS",
     "Bounds",
     "Completer",
     "Diagnosis",

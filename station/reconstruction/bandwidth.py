@@ -19,7 +19,7 @@ from functools import lru_cache
 import numpy as np
 
 from firmware_interface.model import Encoder, Events, Floats, Profile, Waveform, require_profile
-from firmware_interface.model.sampler import counting, split_channels
+from firmware_interface.model.sampler import counted_edges, split_channels
 from firmware_interface.support.errors import InputError
 from station.reconstruction import options
 from station.reconstruction.engine.nearby import uniform_filter1d
@@ -84,7 +84,7 @@ def channel_intervals(events: Events, profile: Profile) -> Iterator[tuple[Encode
     """Yield each channel's encoder, and the seconds between those events that it makes use of."""
     by_channel = split_channels(events, len(profile.channels))
     for channel_events, encoder in zip(by_channel, profile.channels, strict=True):
-        yield encoder, np.diff(counting(channel_events, encoder).ticks) * events.tick
+        yield encoder, np.diff(counted_edges(channel_events, encoder).ticks) * events.tick
 
 
 def _widest_bandwidth(events: Events, profile: Profile) -> float:
@@ -95,7 +95,9 @@ def _widest_bandwidth(events: Events, profile: Profile) -> float:
             intervals = intervals[(intervals > 0) & (intervals < PAUSE * intervals.mean())]
         if len(intervals) > _MIN_INTERVALS:
             # Some kinds give one independent sample for each whole period, of two intervals.
-            by_periods = encoder.span == 2 and (encoder.clocked or not encoder.idle_rate)
+            by_periods = encoder.intervals_per_sample == 2 and (
+                encoder.clocked or not encoder.idle_rate
+            )
             sample_rate += 1 / intervals.mean() / (2 if by_periods else 1)
     if not sample_rate:
         raise InputError("There are too few events to find the band. Give the bandwidth in Hz.")

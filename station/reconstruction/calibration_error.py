@@ -4,9 +4,9 @@ A calibration stores a `Covariance` in the profile. From it comes a variance for
 which is the sum of three parts:
 
 1. The uncertainty of the calibrated keys. Each sample's equation is differentiated by each key, at
-   the decoded input, and the keys' covariance is carried through those derivatives (`propagated`).
-   So the error is small for an input like the calibration's stimulus, and large for any that the
-   stimulus did not test.
+   the decoded input, and the keys' covariance is carried through those derivatives
+   (`sample_errors`). So the error is small for an input like the calibration's stimulus, and large
+   for any that the stimulus did not test.
 2. The error that the calibration's model left unexplained, which is a constant.
 3. An error that grows as the input leaves the calibrated range (`beyond_range`).
 
@@ -24,9 +24,9 @@ import numpy as np
 from firmware_interface.model import Floats
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.equations import EventRows
-from firmware_interface.model.propagation import beyond_range, propagated
+from firmware_interface.model.even_signal import SAMPLES_A_CYCLE, EvenSignal
+from firmware_interface.model.propagation import beyond_range, sample_errors
 from firmware_interface.model.sampler import Train
-from firmware_interface.model.trace import SAMPLES_A_CYCLE, EvenSignal
 from station.reconstruction.engine.nearby import maximum_filter1d
 
 # A point gets the largest error within so many Nyquist periods to each side. A linearised error has
@@ -70,11 +70,11 @@ def calibration_error(
     variance += (largest_within(_RINGING_PERIODS, range_error) / (np.pi * _NEARBY_PERIODS)) ** 2
 
     rows = _sound_rows(train, time[0], time[-1])
-    if len(rows) and train.encoder.span and covariance.keys:
-        sample_errors = propagated(train.encoder, covariance, rows, decoded, bandwidth)
-        key_error = np.interp(time, rows.middle, sample_errors)
+    if len(rows) and train.encoder.intervals_per_sample and covariance.keys:
+        row_errors = sample_errors(train.encoder, covariance, rows, decoded, bandwidth)
+        key_error = np.interp(time, rows.middle, row_errors)
         # The samples may be denser than the points, and no sample's peak may be lost between two.
-        np.maximum.at(key_error, np.searchsorted(time, rows.middle), sample_errors)
+        np.maximum.at(key_error, np.searchsorted(time, rows.middle), row_errors)
         variance += largest_within(_NEARBY_PERIODS, key_error) ** 2
     return np.asarray(np.sqrt(variance))
 
@@ -120,6 +120,10 @@ def _sound_rows(train: Train, start: float, stop: float) -> EventRows:
     """Return the events of each sample between two times that has no gap or fault in it."""
     is_sound = ~(train.broken | train.repeats | train.doubted)[1:] & (np.diff(train.time) > 0)
     rows = EventRows.of(
-        train.time, train.polarity, is_sound, train.encoder.span, float(train.origin)
+        train.time,
+        train.polarity,
+        is_sound,
+        train.encoder.intervals_per_sample,
+        float(train.origin),
     )
     return rows[(rows.time[:, 0] >= start) & (rows.time[:, -1] <= stop)]

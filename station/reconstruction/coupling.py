@@ -68,8 +68,8 @@ class Couplings:
         # all of a source that meets a capacitor only through crosstalk.
         is_only_crosstalk = self.corner_matrix[source, source] < corner / 2
         if _is_shorter_than_window(len(decoded), rate, corner) or is_only_crosstalk:
-            return decoded[:, source] + without_the_slowest(lost, rate, corner)
-        return centre + without_the_slowest(decoded[:, source] - centre + lost, rate, corner)
+            return decoded[:, source] + remove_below_corner(lost, rate, corner)
+        return centre + remove_below_corner(decoded[:, source] - centre + lost, rate, corner)
 
 
 def reach(corner: float, rate: float) -> float:
@@ -102,12 +102,12 @@ def uncoupled_sigma(
     variance = sigma**2 + np.maximum(spread * omega**2 / (rate * 2 * bandwidth), 0)
     if _is_shorter_than_window(len(decoded), rate, corner):
         # The integral of a slow signal cannot be told from the line that was taken out.
-        trend = decoded - without_the_slowest(decoded, rate, corner)
+        trend = decoded - remove_below_corner(decoded, rate, corner)
         variance += (omega * len(decoded) / rate / 4) ** 2 * trend.var()
     return np.asarray(np.sqrt(variance))
 
 
-def without_the_slowest(values: Floats, rate: float, corner: float) -> Floats:
+def remove_below_corner(values: Floats, rate: float, corner: float) -> Floats:
     """Return evenly spaced values with what lies below ``corner`` Hz removed, and no delay."""
     from scipy.signal import oaconvolve
 

@@ -218,12 +218,12 @@ def _task_warnings(task: Task) -> Iterator[str]:
             "The mixing matrix is nearly singular, and makes the noise up to "
             f"{noise_gain:,.0f} times larger in the sources. Check its entries."
         )
-    if task.rate < 2 * task.highest:
+    if task.rate < 2 * task.highest_frequency:
         names = {BANDLIMITED: "twice the bandwidth", SMOOTH: "that of the events"}
         needed = names.get(task.model, "twice the highest frequency")
         yield (
             f"A rate of {format_si(task.rate, 'Hz')} is below {needed}, so the output may alias. "
-            f"Use {format_si(2 * task.highest, 'Hz')} or more."
+            f"Use {format_si(2 * task.highest_frequency, 'Hz')} or more."
         )
     if task.model_is_guessed:
         yield (

@@ -16,7 +16,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import ArrayLike
 
 from firmware_interface.model import Floats, Ints, Samples, as_seconds, require_positive
-from firmware_interface.model.samples import interpolating, interpolating_nodes
+from firmware_interface.model.samples import interpolating_nodes, interpolation_matrix
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 from station.reconstruction.kernel_calls import Kernel, kernel_values
@@ -193,7 +193,9 @@ class _GaussRule:
         places, weights = leggauss(count)
         self.places = ((np.arange(panel_count)[:, None] + (places + 1) / 2) / panel_count).ravel()
         self.weights = np.tile(weights, panel_count) / (2 * panel_count)
-        self.against_polynomials = self.weights[:, None] * interpolating(node_count, self.places)
+        self.against_polynomials = self.weights[:, None] * interpolation_matrix(
+            node_count, self.places
+        )
         self._last_terms = legvander(places, count - 1)[:, -2:] * weights[:, None]
 
     def remainder(self, values: Floats) -> Floats:

@@ -48,7 +48,7 @@ class Intake:
                 require_polarity(first_block, encoder)
         self._clock_scale = profile.clock_scale
         self._has_polarity = first_block.polarity is not None
-        band_outruns_edges = bool(task.band) and task.highest > task.checked_bandwidth
+        band_outruns_edges = bool(task.band) and task.highest_frequency > task.checked_bandwidth
         self._completer = Completer(
             profile, first_edge=task.first_edge, by_spacing=band_outruns_edges
         )

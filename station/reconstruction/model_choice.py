@@ -170,7 +170,7 @@ def _pair_with_smooth(
     from station.reconstruction.models.smooth import SmoothModel  # it needs SciPy
 
     model = SmoothModel(stretch, ticks, front_end)
-    held_out = [_mark_held_out(track.around) for track in stretch.tracks]
+    held_out = [_mark_held_out(track.all_samples) for track in stretch.tracks]
     fit = model.fit([model.usable(channel) & ~held for channel, held in enumerate(held_out)])
     pairs = []
     for channel, (misses, check) in enumerate(zip(band_misses, fit.checks, strict=True)):

@@ -32,7 +32,9 @@ from station.reconstruction.model_options import (
 )
 from station.reconstruction.task import BANDLIMITED, SMOOTH, Task
 
-CONTEXT = 120  # Nyquist periods of events that a span needs to each side, with ``short_delay``
+SHORT_CONTEXT_PERIODS = (
+    120  # Nyquist periods of events that a span needs to each side, with ``short_delay``
+)
 MAX_VALUES = 250_000_000  # of an output that is held in memory, and also of its Nyquist periods
 
 Initial = WaveformLike | Callable[[Floats], ArrayLike]  # a waveform, or a function of seconds
@@ -128,7 +130,9 @@ def task_for_profile(
     else:
         width = profile.require_bandwidth(bandwidth)
     task = task_for(profile.mixing_matrix, width, rate, settings, initial)
-    has_points = any(encoder.span == 0 or encoder.senses_change for encoder in profile.channels)
+    has_points = any(
+        encoder.intervals_per_sample == 0 or encoder.senses_change for encoder in profile.channels
+    )
     return replace(
         task, has_points=has_points, profile=profile, model=model, band=band, **task_fields
     )

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firmware_interface.model import Floats, Ints, Mask, Samples, as_seconds, require_positive
-from firmware_interface.model.samples import interpolating
+from firmware_interface.model.samples import interpolation_matrix
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
 from station.reconstruction.methods import Relaxation, Settings
@@ -211,7 +211,7 @@ def _as_derivatives(points: Samples, order: int, bandwidth: float) -> Samples:
     """
     assert points.energy is not None
     half_width = 1 / (4 * bandwidth)
-    weights = interpolating(_DERIVATIVE_NODES, np.array([0.5]), order)[0]
+    weights = interpolation_matrix(_DERIVATIVE_NODES, np.array([0.5]), order)[0]
     weights = weights / (4 * np.pi * bandwidth * half_width) ** order
     # The paper weighs a sample by 1 / energy, which needs a kernel of the size of an integral's.
     durations = 1 / points.energy

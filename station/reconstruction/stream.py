@@ -38,7 +38,7 @@ class EventStream:
         yield from self.decoding.push(channels, newest, may_defer=True)
         yield from self.decoding.flush()
 
-    def through(self, blocks: Iterable[Events]) -> Iterator[Waveform]:
+    def decode_all(self, blocks: Iterable[Events]) -> Iterator[Waveform]:
         """Push every block and flush, and yield the output. Memory stays bounded."""
         for block in blocks:
             yield from self.push(block, may_defer=True)

@@ -112,7 +112,7 @@ class Task:
         return self.method.method if self.model == BANDLIMITED else self.model
 
     @property
-    def highest(self) -> float:
+    def highest_frequency(self) -> float:
         """The signal's highest frequency, or for the smooth model the highest that samples show."""
         return self.band[1] if self.band else self.bandwidth
 
@@ -130,7 +130,9 @@ class Task:
             for encoder in self.profile.channels
             if encoder.alternates
         ]
-        return min(self.highest, min(edge_rates, default=math.inf) / (2 * _MIN_CHECKED_DENSITY))
+        return min(
+            self.highest_frequency, min(edge_rates, default=math.inf) / (2 * _MIN_CHECKED_DENSITY)
+        )
 
     @cached_property
     def tiling(self) -> Tiling:

@@ -2,8 +2,8 @@
 
 Blocks go into a `Recorder`, and come out of a `Recording` unchanged. On the disk they are *chunks*.
 A chunk is compressed and checked on its own, and its *header*, the message on the topic ``ledger``,
-says what it holds. So any intact chunk can be read without the others. docs/recordings.md gives
-the format.
+says what it holds. So any intact chunk can be read without the others.
+docs/reference/recording-format.md gives the format.
 
 The modules, in reading order:
 

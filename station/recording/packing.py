@@ -2,8 +2,8 @@
 
 Times are stored as *steps*: the first number, and then the differences between neighbours, with the
 lowest bytes of all differences first, then all second bytes, and so on. The differences are small
-and alike, so their high bytes are left out or compress to almost nothing. docs/recordings.md gives
-the layout.
+and alike, so their high bytes are left out or compress to almost nothing.
+docs/reference/recording-format.md gives the layout.
 
 Unpacking raises ValueError or struct.error for bytes that packing cannot have made.
 """

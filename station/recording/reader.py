@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from firmware_interface.model import Gap, Profile
-from firmware_interface.model.past import Past
+from firmware_interface.model.events import Past
 from firmware_interface.protocol import Identity
 from firmware_interface.sources import EMPTY, Block
 from firmware_interface.support.errors import InputError

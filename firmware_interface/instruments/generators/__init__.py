@@ -15,7 +15,7 @@ from firmware_interface.instruments.left_on import warn_of_outputs_left_on
 from firmware_interface.instruments.shutdown import switched_off_on_exit
 from firmware_interface.support.errors import InputError
 
-__all__ = ["Generator", "is_own", "open_generator"]
+__all__ = ["Generator", "is_board_stimulus", "open_generator"]
 
 
 @runtime_checkable
@@ -76,7 +76,7 @@ def open_generator(source: str | Generator, board: object = None) -> Iterator[Ge
     with ExitStack() as stack:
         if not isinstance(source, str):
             generator = _require_generator(source)
-        elif is_own(source):
+        elif is_board_stimulus(source):
             generator = _board_stimulus(board)
         elif source.strip().lower().startswith("sim:"):
             generator = _simulated_generator(board)
@@ -102,7 +102,7 @@ def has_two_tones(generator: Any) -> bool:
     return callable(getattr(generator, "two_tones", None))
 
 
-def is_own(source: object, board: object = None) -> bool:
+def is_board_stimulus(source: object, board: object = None) -> bool:
     """Return whether ``source`` means a board's own stimulus.
 
     It does if it is the word ``board``, or the very generator that ``board`` has.

@@ -3,7 +3,7 @@
 In a command, ``{n}`` is the output's number.
 
 Each command must fit one USB packet of 64 bytes with its numbers and its newline, since pyvisa-py
-0.8.1 breaks a longer one. docs/hardware.md says what was checked against which source.
+0.8.1 breaks a longer one. docs/reference/instruments.md says what was checked against which source.
 """
 
 import math

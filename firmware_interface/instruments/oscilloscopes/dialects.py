@@ -1,7 +1,7 @@
 """The commands of each family of oscilloscopes. A new family is one entry in `DIALECTS`.
 
 In a command, ``{n}`` is the channel's number. docs/oscilloscopes.md says how records are taken, and
-docs/hardware.md what each family was checked against.
+docs/reference/instruments.md what each family was checked against.
 """
 
 from collections.abc import Callable

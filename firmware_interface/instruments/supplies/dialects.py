@@ -1,6 +1,7 @@
 """The commands of each family of supplies. A new family is one entry in `DIALECTS`.
 
-In a command, ``{n}`` is the output's number. docs/hardware.md says what was checked, and how.
+In a command, ``{n}`` is the output's number. docs/reference/instruments.md says what was checked,
+and how.
 """
 
 from collections.abc import Mapping

@@ -81,7 +81,7 @@ class Asdm(terms.Integrator):
         return self.delay if self.delay_fall is None else self.delay_fall
 
     @property
-    def span(self) -> int:
+    def intervals_per_sample(self) -> int:
         return 2 if self.threshold is None else 1
 
     @property
@@ -97,8 +97,8 @@ class Asdm(terms.Integrator):
         z = polarity * (-1.0 if self.inverted else 1.0)  # after each edge
         has_delay = bool(self.delay or self.falling_delay)
         crossing = time - np.where(z > 0, self.delay, self.falling_delay) if has_delay else time
-        opening = slice(None, -self.span)  # each sample's first event
-        start, stop = crossing[opening], crossing[self.span :]
+        opening = slice(None, -self.intervals_per_sample)  # each sample's first event
+        start, stop = crossing[opening], crossing[self.intervals_per_sample :]
         unit = leaky_length(stop - start, self.leak)  # the integral of one volt
         alternates = polarity[1:] != polarity[:-1]
 
@@ -128,7 +128,7 @@ class Asdm(terms.Integrator):
         threshold = self.threshold
         if threshold is None:
             return super().steady_rates(inputs)
-        x = self.bent(inputs) + self.offset
+        x = self.apply_curve(inputs) + self.offset
 
         def state_duration(side: int, delay_before: float, delay_after: float) -> Floats:
             """Return how long ``z`` holds while ``v`` heads for the threshold on this side.

@@ -151,7 +151,7 @@ class Encoder(ABC):
         return replace(self, **defaults)
 
     @property
-    def span(self) -> int:
+    def intervals_per_sample(self) -> int:
         """The number of intervals between events that one sample covers. It is 0 for a point."""
         return 1
 
@@ -195,7 +195,8 @@ class Encoder(ABC):
         """Turn consecutive events into equations on the input, for the textbook's circuit.
 
         Returns:
-            The samples, one for each event from index `span` on, and a mask of the usable ones.
+            The samples, one for each event from index `intervals_per_sample` on, and a mask of the
+            usable ones.
         """
 
     def steps(self, polarity: Signs) -> Floats:
@@ -222,7 +223,7 @@ class Encoder(ABC):
 
     def whole_periods(self, time: Floats, polarity: Signs) -> Mask:
         """Return for each sample whether it lasts one period of the carrier, if there is one."""
-        return np.ones(max(len(time) - self.span, 0), bool)
+        return np.ones(max(len(time) - self.intervals_per_sample, 0), bool)
 
     def denoised_times(self, time: Floats, polarity: Signs) -> Floats:
         """Return the times without the noise that a `clocked` kind's steady carrier reveals."""
@@ -261,7 +262,7 @@ class Encoder(ABC):
         """The terms that are not linear, if there are any."""
         return None
 
-    def bent(self, volts: Floats) -> Floats:
+    def apply_curve(self, volts: Floats) -> Floats:
         """Return these inputs as they are after the circuit's input curve."""
         return volts
 
@@ -282,7 +283,7 @@ class Encoder(ABC):
         """-1 if the circuit inverts its input, and otherwise +1."""
         return -1 if self.sign_key and getattr(self, self.sign_key) else 1
 
-    def turned(self) -> Self:
+    def with_inverted_input(self) -> Self:
         """Return the circuit with its input inverted, or an equal one if the kind cannot invert."""
         key = self.sign_key
         flags: dict[str, Any] = {key: not getattr(self, key)} if key else {}

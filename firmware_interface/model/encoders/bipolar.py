@@ -64,7 +64,7 @@ class Bipolar(terms.Integrator):
         return replace(self, threshold_low=self.lower_threshold)
 
     def steady_rates(self, inputs: Floats) -> tuple[Floats, Floats]:
-        drive = self.sign * self.bent(inputs) + self.offset
+        drive = self.sign * self.apply_curve(inputs) + self.offset
         threshold = np.where(drive < 0, self.lower_threshold, self.threshold)
         threshold = threshold + self._threshold_shift(inputs, self.sign * np.sign(drive))
         period = base.rise_time(0, threshold, np.abs(drive), self.leak) + self.refractory

@@ -71,7 +71,7 @@ class IntegrateAndFire(terms.Integrator):
         return Samples(start, stop, -value if self.inverted else value, self.leak), length > 0
 
     def steady_rates(self, inputs: Floats) -> tuple[Floats, Floats]:
-        drive = self.sign * self.bent(inputs) + self.bias
+        drive = self.sign * self.apply_curve(inputs) + self.bias
         threshold = self.threshold + self._threshold_shift(inputs, self.sign)
         period = base.rise_time(0, threshold, drive, self.leak) + self.refractory
         return 1 / period, np.full(len(inputs), np.nan)

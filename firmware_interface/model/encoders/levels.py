@@ -11,7 +11,7 @@ from firmware_interface.model.arrays import Floats, Mask, Signs
 from firmware_interface.model.encoders.base import Encoder
 from firmware_interface.model.encoders.key import Key
 from firmware_interface.model.samples import Samples
-from firmware_interface.model.tally import climbed
+from firmware_interface.model.tally import crossing_levels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +31,7 @@ class Levels(Encoder):
     first_level: float = Key("V", "any", "The level of the first crossing").field(0.0)
 
     @property
-    def span(self) -> int:
+    def intervals_per_sample(self) -> int:
         return 0
 
     @property
@@ -40,7 +40,7 @@ class Levels(Encoder):
 
     def levels(self, polarity: Signs) -> Floats:
         """Return the volts of each crossing. A change of direction crosses the same level again."""
-        return np.asarray(self.first_level + self.step * climbed(polarity), np.float64)
+        return np.asarray(self.first_level + self.step * crossing_levels(polarity), np.float64)
 
     def equations(self, time: Floats, polarity: Signs) -> tuple[Samples, Mask]:
         distinct = np.diff(time, prepend=-np.inf) > 0

@@ -11,7 +11,7 @@ import numpy as np
 from firmware_interface.model.arrays import Floats, Mask, Signs
 from firmware_interface.model.encoders import base, pwm_carrier, terms
 from firmware_interface.model.encoders.key import Key
-from firmware_interface.model.samples import Samples, interpolating
+from firmware_interface.model.samples import Samples, interpolation_matrix
 from firmware_interface.support.errors import InputError
 
 # An edge is fixed if the spread of its period is at most this share of the other edge's. A triangle
@@ -73,7 +73,7 @@ class Pwm(terms.Lagging):
         return cls(low=-1.0, high=1.0, frequency=1 / (2 * interval))
 
     @property
-    def span(self) -> int:
+    def intervals_per_sample(self) -> int:
         return 2
 
     @property
@@ -102,7 +102,7 @@ class Pwm(terms.Lagging):
     def drive(self, interval: float) -> float:
         return self.full_scale
 
-    def turned(self) -> Self:
+    def with_inverted_input(self) -> Self:
         return replace(self, low=self.high, high=self.low)
 
     def unlikeness(self, time: Floats, polarity: Signs) -> float:
@@ -150,7 +150,7 @@ class Pwm(terms.Lagging):
         divisor = np.where(period > 0, period, np.inf)
         middle_share = at_middle / divisor
         # The outer edges are nodes. The input at the middle edge is interpolated from all nodes.
-        shape = at_middle[:, None] * interpolating(self.nodes, first / divisor)
+        shape = at_middle[:, None] * interpolation_matrix(self.nodes, first / divisor)
         shape[:, 0] += at_start
         shape[:, -1] += at_stop
         # Samples overlap by half where both edges move, so each then counts half.

@@ -49,7 +49,7 @@ class SecondOrderAsdm(Encoder):
     inverted: bool = Asdm.schema()["inverted"].field(False)
 
     @property
-    def span(self) -> int:
+    def intervals_per_sample(self) -> int:
         return 2
 
     @property

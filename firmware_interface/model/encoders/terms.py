@@ -20,7 +20,7 @@ To add a term of the first sort, follow ``memory`` through these places:
    calibration tries it. In ``calibration/fits/notes.py``, give it a phrase for the report.
 3. In ``simulator/bent.py``, add it to the circuit's differential equation. The simulator shares no
    formula with this module, so a simulated board tests the new one.
-4. Add the keys to the table in ``docs/profiles.md``.
+4. Add the keys to the table in ``docs/reference/profile-keys.md``.
 """
 
 from __future__ import annotations
@@ -157,11 +157,13 @@ class Integrator(Lagging):
             centre=self.input_centre,
         )
 
-    def bent(self, volts: Floats) -> Floats:
+    def apply_curve(self, volts: Floats) -> Floats:
         if (bend := self.bend) is None:
             return volts
         inside = np.clip(volts, bend.low, bend.high)
-        return volts + continued(bend.curve, volts - bend.centre, inside - bend.centre)
+        return volts + polynomial_with_tangents(
+            bend.curve, volts - bend.centre, inside - bend.centre
+        )
 
     def _threshold_shift(self, volts: Floats, side: Floats | int) -> Floats | float:
         """Return what the comparator's slope and the reset add to the threshold at DC inputs."""
@@ -169,7 +171,9 @@ class Integrator(Lagging):
             return 0.0
         x = side * (volts - bend.centre)
         inside = side * (np.clip(volts, bend.low, bend.high) - bend.centre)
-        return continued(bend.at_stop, x, inside) - continued(bend.at_start, x, inside)
+        return polynomial_with_tangents(bend.at_stop, x, inside) - polynomial_with_tangents(
+            bend.at_start, x, inside
+        )
 
     def with_terms(
         self, samples: Samples, polarity: Signs, previous_interval: Floats, uptime: Floats
@@ -203,7 +207,7 @@ class Integrator(Lagging):
         return rise
 
 
-def continued(powers: tuple[float, ...], x: Floats, inside: Floats) -> Floats:
+def polynomial_with_tangents(powers: tuple[float, ...], x: Floats, inside: Floats) -> Floats:
     """Evaluate a polynomial at ``inside``, and continue from there to ``x`` along its tangent.
 
     ``powers`` are the coefficients from the first power up. ``inside`` is ``x``, clipped to the

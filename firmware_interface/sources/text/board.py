@@ -38,7 +38,7 @@ class TextBoard(Source):
     """A board that prints all the time. A run is the time for which the host listens to it.
 
     Args:
-        address: ``text://PORT``, with the options that docs/hardware.md lists.
+        address: ``text://PORT``, with the options that docs/reference/instruments.md lists.
         profile: The user's profile, if any. The board has at lowest as many channels.
         make_port: Returns the port for a serial address. All of the host's times are read from
             that port's clock.

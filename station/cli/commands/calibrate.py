@@ -150,7 +150,7 @@ def command(
     from firmware_interface.model import Profile
     from station import calibrate, connect, files
     from station.calibrate import captures
-    from station.calibrate.choice import Source
+    from station.calibrate.choice import CalibrationSource
     from station.calibrate.generator import recordings_in
     from station.calibrate.store import BoardOrName, CalibrationStore, name_of_file
 
@@ -166,7 +166,7 @@ def command(
     measurements = None
     with ExitStack() as stack:
         progress = stack.enter_context(progress_bar())
-        data: Source
+        data: CalibrationSource
         if generator is not None:
             board = connection = stack.enter_context(connect(source, profile=nominal))
             measurements = _unused_folder(output)

@@ -39,7 +39,7 @@ def command(
       station calibrations
       station calibrations "uno #7" -o board.toml
     """
-    from station.calibrate.store import CalibrationStore, compared
+    from station.calibrate.store import CalibrationStore, comparison_rows
 
     store = CalibrationStore()
     names = store.boards() if board is None else _matching(board, store.boards())
@@ -58,7 +58,7 @@ def command(
             in_use.save(output)
             note_result(output, PROFILE_SORT)
         if compare is not None:
-            rows = compared(history[compare - 1].profile, store.profile(names[0]))
+            rows = comparison_rows(history[compare - 1].profile, store.profile(names[0]))
             for row in [("", f"Number {compare}", "In use", "Change"), *rows]:
                 print(printable("".join(f"{cell:18}" for cell in row).rstrip()))
             return

@@ -37,5 +37,5 @@ def command(
     if broken := [finding.rule for finding in findings if finding.verdict is Verdict.WRONG]:
         raise DeviceError(
             f"The board fails on: {', '.join(broken)}. Mend the first, then check again; "
-            "docs/protocol.md has the rules."
+            "docs/reference/protocol.md has the rules."
         )

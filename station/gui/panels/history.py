@@ -3,7 +3,7 @@
 from pyqtgraph.Qt import QtCore, QtWidgets
 
 from firmware_interface.model import Profile
-from station.calibrate.store import KeptCalibration, compared
+from station.calibrate.store import KeptCalibration, comparison_rows
 from station.gui.dialogs import Dialogs
 from station.gui.widgets import Form, Paragraph, TextTable, button, row, set_tip
 from station.live.desk import Desk
@@ -73,7 +73,9 @@ class HistoryPanel(Form):
         rows = []
         if picked:
             in_use = profile or picked.profile
-            rows = compared(_one_channel(picked.profile, channel), _one_channel(in_use, channel))
+            rows = comparison_rows(
+                _one_channel(picked.profile, channel), _one_channel(in_use, channel)
+            )
         if not profile:
             rows = [(name, value, "-", "") for name, value, *_ in rows]
         self.table.fill([("", "Picked", "In use", "Change"), *rows] if rows else [])

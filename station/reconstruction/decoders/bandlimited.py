@@ -12,7 +12,7 @@ from station.reconstruction.decoders.solution import SolvedJob
 from station.reconstruction.decoders.tiled import TiledDecoder
 from station.reconstruction.engine import workers
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
-from station.reconstruction.engine.prior import LOWEST
+from station.reconstruction.engine.prior import MIN_LEVEL
 from station.reconstruction.methods import Settings
 from station.reconstruction.mixing import Group
 
@@ -20,7 +20,7 @@ from station.reconstruction.mixing import Group
 # engine's prior has.
 _SPARSE_DENSITY = 1.1
 _MAX_PINV_SAMPLES = 1500  # the dense solvers take this many in well under a second
-_MAX_EXACT_LEVEL = LOWEST + 4  # the prior's level up to which the samples have shown no noise
+_MAX_EXACT_LEVEL = MIN_LEVEL + 4  # the prior's level up to which the samples have shown no noise
 
 
 class BandlimitedDecoder(TiledDecoder):
@@ -65,5 +65,5 @@ class BandlimitedDecoder(TiledDecoder):
 def _has_exact_samples(solved: GroupLimit) -> bool:
     """Tell whether a group has several samples, and they show neither a glitch nor noise."""
     limit = solved.limit
-    prior_level = limit.model.level if limit.model else 0
+    prior_level = limit.prior_choice.level if limit.prior_choice else 0
     return not solved.glitches and len(limit.rows[0].value) > 1 and prior_level <= _MAX_EXACT_LEVEL

@@ -10,13 +10,13 @@ import numpy as np
 
 from firmware_interface.model import Floats
 from firmware_interface.model.covariance import Covariance
+from firmware_interface.model.even_signal import EvenSignal
 from firmware_interface.model.sampler import Train
-from firmware_interface.model.trace import EvenSignal
 from firmware_interface.support.caching import cached_property
 from station.reconstruction import calibration_error
 from station.reconstruction.decoders.grid import OutputGrid
 from station.reconstruction.decoders.job import GroupLimit
-from station.reconstruction.engine import kernels
+from station.reconstruction.engine import evaluation
 from station.reconstruction.engine.basis import output_table
 from station.reconstruction.engine.error_bar import signal_size
 from station.reconstruction.engine.stretch import Axis, seen_by
@@ -84,7 +84,7 @@ def calibrated_channels(task: Task, solved: GroupLimit) -> list[CalibratedChanne
         if not (covariance and track.train and len(track.samples)):
             continue
         coefficients = np.ascontiguousarray(seen_by(gains, limit.signal))
-        volts = kernels.evaluate(output_table(0.0), coefficients, 0.0, 1.0, stretch.span)
+        volts = evaluation.evaluate(output_table(0.0), coefficients, 0.0, 1.0, stretch.cell_count)
         channels.append(
             CalibratedChannel(
                 covariance,

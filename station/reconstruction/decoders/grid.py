@@ -82,7 +82,7 @@ class OutputGrid:
         indices = np.arange(fade_count)
         cells_after_start = self.first + indices * self.step - context
         last_positions = self.first + (count - fade_count + indices) * self.step
-        cells_before_stop = self.job.axis.span - context - last_positions
+        cells_before_stop = self.job.axis.cell_count - context - last_positions
         rows[:, :fade_count] *= ramp((cells_after_start + FADE) / (2 * FADE))
         rows[:, count - fade_count :] *= ramp((cells_before_stop + FADE) / (2 * FADE))
         return rows.T

@@ -109,7 +109,7 @@ def mark_unseen(grid: OutputGrid, unrepaired: Sequence[Track], glitches: Sequenc
     That is so in a reported gap, after a lost sign or level, and at a glitch that was not mended.
     ``unrepaired`` has the group's channels as they were before any repair.
     """
-    if not any(len(track.around) for track in unrepaired):
+    if not any(len(track.all_samples) for track in unrepaired):
         return np.ones(len(grid), bool)
     spans = [gap for track in unrepaired for gap in _gaps(track)]
     for track in unrepaired:
@@ -143,7 +143,7 @@ def findings_of(
         too_short_count=sum(_count_too_short(track, start, stop) for track in mended),
     )
     for channel, track in zip(group.channels, unrepaired, strict=True):
-        in_tiles = job.within_tiles(track.around)
+        in_tiles = job.within_tiles(track.all_samples)
         findings.sample_counts[channel] = in_tiles.stop - in_tiles.start
         steps = track.steps[max(in_tiles.start - 1, 0) : max(in_tiles.stop - 1, 0)]
         longest = steps.max(initial=0) / job.axis.rate
@@ -172,7 +172,12 @@ def _count_too_short(track: Track, start: float, stop: float) -> int:
     They are those that gave no sample, although nothing else is wrong with them.
     """
     train = track.train
-    if not train or track.closes is None or train.encoder.span != 1 or track.closes[1:].all():
+    if (
+        not train
+        or track.closes is None
+        or train.encoder.intervals_per_sample != 1
+        or track.closes[1:].all()
+    ):
         return 0
     time = float(train.origin) + train.time[1:]
     is_too_short = ~(train.broken | train.doubted | train.repeats | track.closes)[1:]

@@ -20,13 +20,13 @@ from firmware_interface.model import Events, Floats, Samples
 from firmware_interface.model.sampler import Train
 from firmware_interface.support.caching import cached_property
 from station.reconstruction.dense.crossings import stairs
-from station.reconstruction.engine.limit import UNBIASED, Limit, Solver
-from station.reconstruction.engine.standing_out import unshrunk
+from station.reconstruction.engine.limit import MAX_UNBIASED_LEVEL, Limit, Solver
+from station.reconstruction.engine.standing_out import restore_peaks
 from station.reconstruction.engine.stretch import Axis, Stretch, Track
 from station.reconstruction.mixing import Group
 from station.reconstruction.repair.glitches import Glitch, in_order
-from station.reconstruction.repair.mending import mended
-from station.reconstruction.repair.thresholds import STALL
+from station.reconstruction.repair.mending import mend
+from station.reconstruction.repair.thresholds import STALLED_INTERVAL
 from station.reconstruction.task import Task
 
 Blocks = Sequence[Events] | Sequence[Samples]  # one channel's, in time order
@@ -54,7 +54,7 @@ class GroupLimit:
     @property
     def is_silent(self) -> bool:
         """Whether none of the channels has a sample."""
-        return not any(len(track.around) for track in self.unrepaired.tracks)
+        return not any(len(track.all_samples) for track in self.unrepaired.tracks)
 
 
 @dataclass(frozen=True)
@@ -89,19 +89,19 @@ class Job:
             stretch = replace(unrepaired, initial=partial(_joined_dots, unrepaired))
 
         solver = Solver(self._min_noise(group, unrepaired), self.task.tiling.low_pass_reach)
-        limit, glitches = mended(stretch, solver)
+        limit, glitches = mend(stretch, solver)
         limit = solver.finished(limit)
         # A strong prior shrinks the signal, so lines and pulses that stand out get their size back.
         # With a first estimate there is no need, since only the difference from that is shrunk.
-        has_strong_prior = limit.model and limit.model.level > UNBIASED
+        has_strong_prior = limit.prior_choice and limit.prior_choice.level > MAX_UNBIASED_LEVEL
         if has_strong_prior and stretch.initial is None:
-            limit = unshrunk(limit)
+            limit = restore_peaks(limit)
         return GroupLimit(group, unrepaired, limit, in_order(with_board_channels(glitches, group)))
 
     def within_tiles(self, samples: Samples) -> slice:
         """Return the slice of those samples that end within the tiles, and not in the context."""
         context = self.task.tiling.context
-        first, last = samples.stop.searchsorted([context, self.axis.span - context]).tolist()
+        first, last = samples.stop.searchsorted([context, self.axis.cell_count - context]).tolist()
         return slice(first, last)
 
     def tick_in_cells(self, channel: int) -> float:
@@ -112,7 +112,7 @@ class Job:
     def channel_data(self, channel: int) -> Train | Samples:
         """Return a channel's events or samples on the axis, with `EXTRA_EVENTS` to each side."""
         blocks, profile = self.blocks[channel], self.task.profile
-        start, stop = self.axis.seconds(0), self.axis.seconds(self.axis.span)
+        start, stop = self.axis.seconds(0), self.axis.seconds(self.axis.cell_count)
         first = sum(count_before(block, start, self.task) for block in blocks) - EXTRA_EVENTS
         last = sum(count_before(block, stop, self.task) for block in blocks) + EXTRA_EVENTS
         parts: list[Any] = []
@@ -148,7 +148,7 @@ class Job:
         if initial is not None:
             to_components = self.task.mixing[list(group.channels)].T @ group.gains
             return lambda positions: initial((axis.base + positions) / axis.rate) @ to_components
-        crossings = [track.around for track in tracks]
+        crossings = [track.all_samples for track in tracks]
         if self.task.has_staircase and all(map(len, crossings)):
             return partial(_staircase, crossings, group.gains)
         return None
@@ -200,7 +200,7 @@ def _silence_is_informative(track: Track) -> bool:
     A circuit with no bias is silent while its input is near zero. A clocked pin stalls while its
     input lies beyond the carrier's range.
     """
-    if not (track.train and len(track.around)):
+    if not (track.train and len(track.all_samples)):
         return False
     if not track.train.encoder.full_scale:
         return True
@@ -216,7 +216,7 @@ def _stalls(train: Train) -> tuple[Floats, Floats]:
     encoder = train.encoder
     if not (encoder.clocked and encoder.idle_rate):
         return np.zeros(0), np.zeros(0)
-    stalls = np.flatnonzero(np.diff(train.time) * encoder.idle_rate > STALL)
+    stalls = np.flatnonzero(np.diff(train.time) * encoder.idle_rate > STALLED_INTERVAL)
     low, high = encoder.input_range
     volts = np.where(train.polarity[stalls] == encoder.sign, high, low)
     ends = np.column_stack([train.time[stalls], train.time[stalls + 1]])
@@ -228,7 +228,7 @@ def _joined_dots(stretch: Stretch, positions: Floats) -> Floats:
     inputs = []
     for track in stretch.tracks:
         assert track.train
-        samples = track.around
+        samples = track.all_samples
         stall_ends, stall_volts = _stalls(track.train)
         middles = (samples.start + samples.stop) / 2
         dots = np.append(middles, stretch.axis.positions(stall_ends, track.train.origin))

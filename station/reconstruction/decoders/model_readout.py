@@ -77,7 +77,7 @@ class ModelReadout:
             values,
             invalid=unseen | grid.mark_above_one(error_ratio.max(axis=0)) | self._uncovered,
             unseen=unseen,
-            is_silent=not any(len(track.around) for track in self.unrepaired.tracks),
+            is_silent=not any(len(track.all_samples) for track in self.unrepaired.tracks),
             signal_size=fit.signal_size,
             findings=self._findings(bars.has_folded_tone),
             sigma=grid.interpolate(sigma) if with_sigma else None,
@@ -112,18 +112,20 @@ class ModelReadout:
         """
         variances = []
         for track in self.unrepaired.tracks:
-            samples = track.around
+            samples = track.all_samples
             step = track.train.encoder.level_step if track.train else 0.0
             if not (step and len(samples)):
-                return np.zeros(self.unrepaired.span)
+                return np.zeros(self.unrepaired.cell_count)
             at_one_level = _local_swing(samples.value, _ONE_LEVEL_RUN) < step / 2
             variance = np.where(at_one_level, step**2 / 4, 0.0)
-            variances.append(np.interp(np.arange(self.unrepaired.span), samples.stop, variance))
+            variances.append(
+                np.interp(np.arange(self.unrepaired.cell_count), samples.stop, variance)
+            )
         return np.asarray(np.min(variances, axis=0))
 
     def _peaks_on_cells(self, positions: Floats, rows: Floats) -> Floats:
         """Interpolate rows from any positions to the cells, keeping each peak at both its cells."""
-        cells = np.arange(self.unrepaired.span)
+        cells = np.arange(self.unrepaired.cell_count)
         curves = np.array([np.interp(cells, positions, row) for row in rows])
         inside = (positions >= 0) & (positions < len(cells) - 1)
         cell_before = positions[inside].astype(np.int64)
@@ -167,24 +169,28 @@ class ModelReadout:
         """The channels that have samples, and a covariance in their profile."""
         task, axis = self.grid.job.task, self.unrepaired.axis
         group, fit = self.group, self.sifted.fit
-        points_per_cell = math.ceil(task.highest / task.bandwidth)  # enough to hold the carrier
+        points_per_cell = math.ceil(
+            task.highest_frequency / task.bandwidth
+        )  # enough to hold the carrier
         channels = []
         for index, track in enumerate(fit.stretch.tracks):
             covariance = covariance_of(task, group.channels[index])
             if not (covariance and track.train and len(track.samples)):
                 continue
-            volts = fit.input_of(index, np.arange(axis.span * points_per_cell) / points_per_cell)
+            volts = fit.input_of(
+                index, np.arange(axis.cell_count * points_per_cell) / points_per_cell
+            )
             # A sample's error is given as its mean volts. Most cycles of a fast carrier cancel in
             # that mean, so the same error stands for a larger one of the carrier.
             gain = 1.0
             if task.band:
-                gain = max(np.pi * task.highest * track.typical_step / axis.rate, 1.0)
+                gain = max(np.pi * task.highest_frequency * track.typical_step / axis.rate, 1.0)
             channels.append(
                 CalibratedChannel(
                     covariance,
                     track.train,
                     decoded=on_time_axis_of(track.train, volts, axis, points_per_cell),
-                    bandwidth=task.highest,
+                    bandwidth=task.highest_frequency,
                     to_sources=(group.to_sources @ group.gains[index] * gain)[group.fed_sources],
                     signal_size=fit.signal_size / gain,
                     points_per_cell=points_per_cell,

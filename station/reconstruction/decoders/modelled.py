@@ -108,12 +108,12 @@ class BandPassDecoder(ModelDecoder):
         train = job.channel_data(channel)
         if not isinstance(train, Train):
             return train
-        intervals_per_sample = train.encoder.span
+        intervals_per_sample = train.encoder.intervals_per_sample
         if not 1 < intervals_per_sample < len(train.time):
             return train
         durations = train.time[intervals_per_sample:] - train.time[:-intervals_per_sample]
         duration = float(np.quantile(durations, _LENGTH_QUANTILE)) * _LENGTH_MARGIN
-        nodes = min(interpolating_nodes(2 * self.task.highest * duration), _MAX_NODES)
+        nodes = min(interpolating_nodes(2 * self.task.highest_frequency * duration), _MAX_NODES)
         return replace(train, encoder=train.encoder.with_nodes(nodes))
 
     def model(self, group: Group, stretch: Stretch, ticks: Sequence[float]) -> SignalModel:

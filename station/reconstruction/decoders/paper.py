@@ -32,7 +32,7 @@ from station.reconstruction.engine import pocs
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
 from station.reconstruction.engine.misfit import Misfit
 from station.reconstruction.engine.rows import Rows
-from station.reconstruction.engine.stretch import Stretch, places_within, seen_by
+from station.reconstruction.engine.stretch import Stretch, samples_within, seen_by
 from station.reconstruction.methods import Settings
 from station.reconstruction.task import FADE
 
@@ -139,7 +139,7 @@ def _linearised(solved: GroupLimit) -> Stretch:
         if samples.bend:
             signal = np.ascontiguousarray(seen_by(gains, solved.limit.coefficients))
             linear_rows = Rows.of(samples)
-            bent_rows = linear_rows.bent(signal)
+            bent_rows = linear_rows.linearised(signal)
             # What a linear circuit would give at the limit, plus the real circuit's residual.
             value = linear_rows.sample(signal) + bent_rows.value - bent_rows.sample(signal)
             linear_samples = replace(samples, value=value, bend=None)
@@ -197,7 +197,7 @@ def _dense_samples(solution: SolvedJob) -> list[Samples]:
     context = _DENSE_CONTEXT / (2 * task.bandwidth)
     start = task.span[0] - float(origin) - context
     stop = task.span[1] - float(origin) + context
-    return [samples[places_within(samples, start, stop)] for samples in channels]
+    return [samples[samples_within(samples, start, stop)] for samples in channels]
 
 
 def _dense_iterates(solution: SolvedJob, method: Settings) -> Iterator[dense.Estimate]:

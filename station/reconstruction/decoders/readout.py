@@ -21,11 +21,11 @@ from station.reconstruction.decoders.findings import GroupFindings
 from station.reconstruction.decoders.grid import OutputGrid
 from station.reconstruction.decoders.group_output import GroupOutput, findings_of, mark_unseen
 from station.reconstruction.decoders.job import GroupLimit, Job
-from station.reconstruction.engine import kernels
+from station.reconstruction.engine import evaluation
 from station.reconstruction.engine.basis import output_table
 from station.reconstruction.engine.error_bar import ErrorBar, error_bar, quick_excess, signal_size
-from station.reconstruction.engine.misfit import Misfit, measure
-from station.reconstruction.engine.noise import Known
+from station.reconstruction.engine.misfit import Misfit, measure_misfit
+from station.reconstruction.engine.noise import KnownErrors
 from station.reconstruction.engine.rows import Rows
 from station.reconstruction.engine.stretch import seen_by
 
@@ -110,14 +110,14 @@ class Readout:
         return error_bar(self.solved.limit, to_sources, self._output_table, self._known_errors)
 
     @cached_property
-    def _known_errors(self) -> list[Known]:
+    def _known_errors(self) -> list[KnownErrors]:
         """For each channel: the stated noise, the timer's tick, and the share of faulty events."""
         job, solved = self.grid.job, self.solved
         fault_channels = [
             glitch.channel for glitch in solved.glitches if glitch.cause in ("missed", "stray")
         ]
         return [
-            Known(
+            KnownErrors(
                 job.task.stated_noise * job.axis.rate,
                 job.tick_in_cells(channel),
                 fault_channels.count(channel) / (len(track.samples) + 1),
@@ -152,8 +152,10 @@ class Readout:
             middle = len(coefficients) // 2
             level = float(coefficients[middle])
             if abs(level) > _LARGE_CONSTANT * np.ptp(coefficients[middle : middle + _SWING_CELLS]):
-                return kernels.evaluate(self._output_table, coefficients - level, *places) + level
-        return kernels.evaluate(self._output_table, coefficients, *places)
+                return (
+                    evaluation.evaluate(self._output_table, coefficients - level, *places) + level
+                )
+        return evaluation.evaluate(self._output_table, coefficients, *places)
 
 
 def misfit_of(job: Job, rows: Sequence[Rows], gains: Floats, coefficients: Floats) -> Misfit:
@@ -164,5 +166,5 @@ def misfit_of(job: Job, rows: Sequence[Rows], gains: Floats, coefficients: Float
     total = Misfit()
     for channel_rows, channel_gains in zip(rows, gains, strict=True):
         signal = np.ascontiguousarray(seen_by(channel_gains, coefficients))
-        total += measure(channel_rows, signal, job.within_tiles(channel_rows.samples))
+        total += measure_misfit(channel_rows, signal, job.within_tiles(channel_rows.samples))
     return total

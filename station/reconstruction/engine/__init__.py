@@ -34,6 +34,6 @@ The modules, in reading order:
 3. The error. `error_bar` explains how ``sigma`` is formed, the calibration's share included.
    `noise` estimates the samples' noise with the help of `slow_part`, `unexplained` adds their
    larger errors, and `draws` carries both to the output. `misfit` sums up the residual.
-4. The tools. `kernels`, `row_loops` and `cholesky` hold compiled loops, which are written with the
-   vectors of `lanes`. `nearby` has running filters, and `workers` the threads.
+4. The tools. `evaluation`, `row_loops` and `cholesky` hold compiled loops, which are written with
+   the vectors of `lanes`. `nearby` has running filters, and `workers` the threads.
 """

@@ -32,10 +32,10 @@ from station.reconstruction.engine.basis import (
 from station.reconstruction.engine.lanes import (
     PREFETCH_DISTANCE,
     add_gram,
+    broadcast,
     load,
     prefetch,
     scale_add,
-    spread,
     store,
 )
 from station.reconstruction.engine.prior import NO_PRIOR, Prior
@@ -220,7 +220,7 @@ def _set_row(band: Floats, j: int, templates: Floats, number: int) -> None:
     if number == NO_PRIOR:
         for offset in range(0, 2 * LANES, LANES):
             prefetch(band, j * stride + offset + PREFETCH_DISTANCE)
-            store(band, j * stride + offset, spread(0.0))
+            store(band, j * stride + offset, broadcast(0.0))
     else:
         for offset in range(0, stride, LANES):
             prefetch(band, j * stride + offset + PREFETCH_DISTANCE)

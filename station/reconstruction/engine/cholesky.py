@@ -24,6 +24,7 @@ from station.reconstruction.engine.basis import LANES
 from station.reconstruction.engine.lanes import (
     PREFETCH_DISTANCE,
     Vector,
+    broadcast,
     dot,
     item,
     lane,
@@ -32,7 +33,6 @@ from station.reconstruction.engine.lanes import (
     prefetch,
     scale,
     scale_add,
-    spread,
     store,
 )
 
@@ -160,13 +160,13 @@ def backward(band: Floats, widths: Ints, inverse_pivots: Floats, right: Floats) 
     right[len(inverse_pivots) :] = 0
     for j in range(len(inverse_pivots) - 1, -1, -1):
         width = widths[j]
-        far_terms = spread(0.0)
+        far_terms = broadcast(0.0)
         prefetch(band, j * stride - PREFETCH_DISTANCE)
         for offset in range(LANES, width, LANES):
             prefetch(band, j * stride - PREFETCH_DISTANCE + offset)
             column = load(band, j * stride + offset)
             far_terms = multiply_add(column, load(right, j + offset), far_terms)
-        total = right[j] - dot(far_terms, spread(1.0)) if width > LANES else right[j]
+        total = right[j] - dot(far_terms, broadcast(1.0)) if width > LANES else right[j]
         # The newest unknown comes last, so that the steps overlap in the processor.
         for k in range(LANES - 1, 0, -1):
             total -= item(band, j * stride + k) * item(right, j + k)
@@ -200,7 +200,7 @@ def _less_later_unknowns(
 ) -> Vector:
     """Return ``right - Σ L[j + k, j] unknowns[j + k]`` over ``k > 0``, for `LANES` solves."""
     index = j * band.shape[1]
-    even, odd = right, spread(0.0)  # two sums, which the processor works on side by side
+    even, odd = right, broadcast(0.0)  # two sums, which the processor works on side by side
     for k in range(width - 1, 0, -2):
         even = scale_add(-item(band, index + k + 1), load(unknowns, (j + k + 1) * LANES), even)
         odd = scale_add(-item(band, index + k), load(unknowns, (j + k) * LANES), odd)
@@ -231,7 +231,7 @@ def variances(
             white = load(noise, j % len(noise) * LANES)
             remainder = _less_later_unknowns(band, widths[j], j, white, draws)
             store(draws, j * LANES, scale(inverse_pivots[j], remainder))
-            values = spread(0.0)
+            values = broadcast(0.0)
             for k in range(len(taps) - 1, -1, -1):
                 values = scale_add(taps[k], load(draws, (j + k * components) * LANES), values)
             variance[cell] = max(variance[cell], dot(values, values) / LANES)

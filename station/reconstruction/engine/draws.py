@@ -20,7 +20,7 @@ from firmware_interface.model import Floats, Ints
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine import cholesky
 from station.reconstruction.engine.basis import LANES
-from station.reconstruction.engine.lanes import dot, item, load, scale, scale_add, spread, store
+from station.reconstruction.engine.lanes import broadcast, dot, item, load, scale, scale_add, store
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.low_pass import low_pass
 from station.reconstruction.engine.row_loops import Layout
@@ -97,7 +97,7 @@ def output_variance(
         signals = low_pass(coefficients.reshape(len(coefficients), -1).T, limit.zones)
         coefficients = np.ascontiguousarray(signals.T).reshape(coefficients.shape)
     taps = table[0, 0].copy()  # the table's function at a whole cell
-    cell_count = limit.stretch.span
+    cell_count = limit.stretch.cell_count
     return np.array(
         [_mean_square_at_cells(taps, row.copy(), coefficients, cell_count) for row in to_sources]
     )
@@ -114,7 +114,7 @@ def mean_square(values: Floats, factors: Floats, taps: Floats, step: int) -> Flo
     powers = np.empty(count)
     for first in range(0, count, step):
         start = first + step // 2 - len(taps) // 2
-        total = spread(0.0)
+        total = broadcast(0.0)
         for tap in range(len(taps)):
             k = start + tap
             k = max(min(max(k, -k - 1), 2 * count - 1 - k), 0)  # reflected at the ends
@@ -136,7 +136,7 @@ def _sum_terms(sizes: Floats, keys: Ints, signs: Floats) -> Floats:
     """Return draws of the sum of terms, whose sizes and keys have the shape (term, sample)."""
     values = np.empty((sizes.shape[1], LANES))
     for k in range(len(values)):
-        total = spread(0.0)
+        total = broadcast(0.0)
         for term in range(len(sizes)):
             total = scale_add(sizes[term, k], load(signs, keys[term, k] * LANES), total)
         store(values, k * LANES, total)
@@ -167,7 +167,7 @@ def _add_batch(
     """Do that for rows that all begin at one cell. Their sums stay in the registers."""
     components = len(gains)
     for lane in range(0, LANES, 2):
-        even = odd = spread(0.0)
+        even = odd = broadcast(0.0)
         for row in range(begin, end):
             value = load(batch, (row - begin) * LANES)
             even = scale_add(item(entries, row * LANES + lane), value, even)
@@ -187,7 +187,7 @@ def _add_samples(layout: Layout, gains: Floats, coefficients: Floats, values: Fl
     for k in range(len(values)):
         for row in range(row_starts[k], row_starts[k + 1]):
             for component in range(components):
-                even = odd = spread(0.0)  # two sums, which the processor works on side by side
+                even = odd = broadcast(0.0)  # two sums, which the processor works on side by side
                 first_index = (first_cells[np.uint64(row)] * components + component) * LANES
                 for lane in range(0, LANES, 2):
                     entry = row * LANES + lane
@@ -208,7 +208,7 @@ def _mean_square_at_cells(
     components = len(gains)
     powers = np.empty(cell_count)
     for cell in range(cell_count):
-        values = spread(0.0)
+        values = broadcast(0.0)
         for component in range(components):
             if gains[component]:
                 for lane in range(LANES):

@@ -45,12 +45,14 @@ from station.reconstruction.engine import draws, prior
 from station.reconstruction.engine.basis import BAND_EDGE
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.nearby import maximum_filter1d, uniform_filter1d
-from station.reconstruction.engine.noise import ChannelErrors, Known, estimate_sample_errors
+from station.reconstruction.engine.noise import ChannelErrors, KnownErrors, estimate_sample_errors
 from station.reconstruction.engine.stretch import Stretch, Track
 
 # An error of up to so many times the usual one is tolerated. Only a lack of samples costs 20 dB.
-OVER_USUAL = 10.0
-EXACT = 3e-4  # of the signal's size: an error that is 70 dB under the signal is always tolerated
+MAX_OVER_USUAL = 10.0
+NEGLIGIBLE_ERROR = (
+    3e-4  # of the signal's size: an error that is 70 dB under the signal is always tolerated
+)
 
 _MIN_SIZE_OF_DRIVE = 0.2  # of the volts that drive a circuit; a smaller signal counts as this size
 _MIN_SIZE_IN_STEPS = 4  # of a level-crossing board; a smaller signal counts as so many steps
@@ -70,7 +72,9 @@ class ErrorBar:
     tolerance: Floats
 
 
-def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[Known]) -> ErrorBar:
+def error_bar(
+    limit: Limit, to_sources: Floats, table: Floats, known: Sequence[KnownErrors]
+) -> ErrorBar:
     """Return the error bar of the sources that a limit gives, without the calibration's share.
 
     Args:
@@ -90,14 +94,14 @@ def error_bar(limit: Limit, to_sources: Floats, table: Floats, known: Sequence[K
 
     # The noise has a tolerance of its own only where samples may be lacking.
     growth = np.maximum(_largest_on_cells(limit, [channel.growth for channel in errors]), 1)
-    may_lack_samples = limit.noise_gain[: limit.stretch.span] > 0
+    may_lack_samples = limit.noise_gain[: limit.stretch.cell_count] > 0
     for_noise = source_gains * np.where(may_lack_samples, _tolerated_noise(limit, growth), np.inf)
     # The other parts are no lack of samples, so they count only against the signal's size.
     tolerated = np.minimum(for_noise + beyond_noise, source_gains * _max_variance(limit))
     return ErrorBar(np.sqrt(variance), np.sqrt(tolerated))
 
 
-def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
+def quick_excess(limit: Limit, known: Sequence[KnownErrors]) -> Floats | None:
     """Return a bound on the error bar over its tolerance at each cell. Above 1 is not valid.
 
     The bound takes the noise for white, and needs no draws of the samples' errors. So a clean
@@ -119,16 +123,16 @@ def quick_excess(limit: Limit, known: Sequence[Known]) -> Floats | None:
 
 
 def signal_size(limit: Limit) -> float:
-    """Return the signal's rms, but at least each channel's `least_size`.
+    """Return the signal's rms, but at least each channel's `min_signal_size`.
 
     A value of which nothing is known may be off by so many volts.
     """
     rate = limit.stretch.axis.rate
-    least_sizes = (least_size(track, rate) for track in limit.stretch.tracks)
+    least_sizes = (min_signal_size(track, rate) for track in limit.stretch.tracks)
     return max(float(limit.power**0.5), *least_sizes)
 
 
-def least_size(track: Track, cell_rate: float) -> float:
+def min_signal_size(track: Track, cell_rate: float) -> float:
     """Return the size in volts that a channel's signal counts as having, even if it is constant."""
     if len(track.samples) < 2:
         return 0.0
@@ -146,12 +150,12 @@ def least_size(track: Track, cell_rate: float) -> float:
 def level_variance(stretch: Stretch) -> Floats:
     """Return at each cell the variance of a counted level, whose error shifts all values alike."""
     axis = stretch.axis
-    variance = np.zeros(stretch.span)
+    variance = np.zeros(stretch.cell_count)
     for track in stretch.tracks:
         train = track.train
         if train and train.level_sigma.any():
             positions = axis.positions(train.time, train.origin)
-            next_event = positions.searchsorted(np.arange(stretch.span) + 1)
+            next_event = positions.searchsorted(np.arange(stretch.cell_count) + 1)
             variance += train.level_sigma[np.minimum(next_event, len(positions) - 1)] ** 2
     return variance
 
@@ -161,10 +165,10 @@ def _noise_variance(
 ) -> Floats:
     """Return the variance that comes of the samples' noise, and of a lack of samples."""
     values = [draws.draw(channel.noise) for channel in errors]
-    if limit.model is None:
+    if limit.prior_choice is None:
         deviations = draws.solve(limit, values)
     else:
-        signals = _draw_possible_signals(limit, limit.model)
+        signals = _draw_possible_signals(limit, limit.prior_choice)
         draws.add_samples(limit, values, signals, sign=1.0)
         deviations = draws.solve(limit, values)
         deviations -= signals
@@ -195,7 +199,7 @@ def _misfit_variance(
 ) -> Floats:
     """Return the variance that comes of samples which may be wrong by more than their noise."""
     if not any(channel.misfit.sizes.any() for channel in errors):
-        return np.zeros((len(to_sources), limit.stretch.span))
+        return np.zeros((len(to_sources), limit.stretch.cell_count))
     values = [draws.draw([channel.misfit]) for channel in errors]
     variance = draws.output_variance(limit, draws.solve(limit, values), to_sources, table)
     return maximum_filter1d(variance, 3, axis=1)  # it rings, and has zeros between the cells
@@ -210,7 +214,7 @@ def _disagreement_variance(
     would do most harm is assumed. Of an error in a channel with the gains ``g``, only the share
     ``1 - gᵀ g`` shows in its residual.
     """
-    cell_count = limit.stretch.span
+    cell_count = limit.stretch.cell_count
     worst = np.zeros((len(to_sources), cell_count))
     for rows, gains, channel in zip(limit.rows, limit.stretch.gains, errors, strict=True):
         checked_share = 1 - float(gains @ gains)
@@ -232,9 +236,11 @@ def _max_variance(limit: Limit) -> float:
 def _tolerated_noise(limit: Limit, growth: Floats | float) -> Floats:
     """Return the variance up to which noise is tolerated, given its `ChannelErrors.growth`."""
     # A leak or a long dead time raises the noise gain everywhere, which is no lack of samples.
-    least_gain = limit.noise_gain[: limit.stretch.span].min()
-    usual_gain = min(max(least_gain, 1), OVER_USUAL**2)
-    return np.maximum(OVER_USUAL**2 * usual_gain * limit.noise * growth, EXACT**2 * limit.power)
+    least_gain = limit.noise_gain[: limit.stretch.cell_count].min()
+    usual_gain = min(max(least_gain, 1), MAX_OVER_USUAL**2)
+    return np.maximum(
+        MAX_OVER_USUAL**2 * usual_gain * limit.noise * growth, NEGLIGIBLE_ERROR**2 * limit.power
+    )
 
 
 def _has_only_small_misfits(limit: Limit, max_variance: float) -> bool:
@@ -242,7 +248,7 @@ def _has_only_small_misfits(limit: Limit, max_variance: float) -> bool:
     # A sample's error is its residual over its spare share, which the longest interval bounds.
     # Where that share is tiny, a lack of samples makes the values not valid anyway.
     longest_step = max(track.longest_step for track in limit.stretch.tracks)
-    spare = max(1 - longest_step * 2 * BAND_EDGE, 1 / OVER_USUAL**2)
+    spare = max(1 - longest_step * 2 * BAND_EDGE, 1 / MAX_OVER_USUAL**2)
     return max(fit.worst for fit in limit.fits) < max_variance * spare**2
 
 
@@ -251,7 +257,7 @@ def _has_only_noise(limit: Limit, max_variance: float) -> bool:
     if len(limit.rows) > 1 or limit.zones.has_holes:
         return False
     (track,), (misfits,), (usual,) = limit.stretch.tracks, limit.misfits, limit.usual_misfits
-    gain = _MAX_DENSE_NOISE_GAIN if limit.zones.dense_cells else OVER_USUAL
+    gain = _MAX_DENSE_NOISE_GAIN if limit.zones.dense_cells else MAX_OVER_USUAL
     if not max(limit.noise, usual) * gain < max_variance:
         return False
     ceiling = _MAX_NOISE_MISFIT * usual
@@ -261,7 +267,7 @@ def _has_only_noise(limit: Limit, max_variance: float) -> bool:
 
 def _largest_on_cells(limit: Limit, values: Sequence[Floats]) -> Floats:
     """Interpolate each channel's values from its samples to the cells, and return the largest."""
-    cells = np.arange(limit.stretch.span)
+    cells = np.arange(limit.stretch.cell_count)
     curves = [
         np.interp(cells, rows.samples.stop, channel) if len(channel) else np.zeros(len(cells))
         for rows, channel in zip(limit.rows, values, strict=True)

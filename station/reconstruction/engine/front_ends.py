@@ -52,7 +52,7 @@ class FrontEnd:
         corner = harmonic_mean(front_end.corner for front_end in filters)
         return cls(float(lag), float(corner))
 
-    def beyond(self, common: FrontEnd, hertz: Floats) -> NDArray[np.complex128]:
+    def excess_response(self, common: FrontEnd, hertz: Floats) -> NDArray[np.complex128]:
         """Return ``H / H_common - 1`` at some frequencies, with ``H`` this filter's response."""
         s = 2j * np.pi * hertz
         ratio = (1 + s * common.lag) / (1 + s * self.lag)
@@ -85,7 +85,8 @@ class UnequalFilters:
         common = FrontEnd.between(self.filters)
         band_ends = self.rate * BAND_EDGE * np.array([0.01, 1])
         difference = max(
-            float(np.abs(front_end.beyond(common, band_ends)).max()) for front_end in self.filters
+            float(np.abs(front_end.excess_response(common, band_ends)).max())
+            for front_end in self.filters
         )
         factor = min(max(difference, _TOLERANCE), 0.9)
         return min(math.ceil(math.log(_TOLERANCE, factor)), _MAX_PASSES)
@@ -96,5 +97,5 @@ class UnequalFilters:
         # Followed by its mirror image, the signal has no step at which a filter could ring.
         mirrored = np.concatenate([coefficients, coefficients[::-1]]) - front_end.centre
         hertz = fft.rfftfreq(2 * count, 1 / self.rate).astype(np.float64)
-        gain = front_end.beyond(FrontEnd.between(self.filters), hertz)
+        gain = front_end.excess_response(FrontEnd.between(self.filters), hertz)
         return np.ascontiguousarray(fft.irfft(fft.rfft(mirrored) * gain)[:count])

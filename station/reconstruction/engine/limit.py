@@ -29,8 +29,8 @@ from station.reconstruction.engine.low_pass import low_pass
 from station.reconstruction.engine.nearby import maximum_filter1d
 from station.reconstruction.engine.prior import (
     CORNERS,
-    HIGHEST,
-    LOWEST,
+    MAX_LEVEL,
+    MIN_LEVEL,
     NOISY_LEVEL,
     PriorChoice,
     level_for,
@@ -47,8 +47,8 @@ from station.reconstruction.engine.zones import Zones, cells_in, merge_ranges
 
 # The highest level of damping for a board with a bias and plenty of samples. It is 0.3 %, so that
 # a small signal does not shrink for being near the noise.
-UNBIASED = -5
-SWING = 0.05  # of a board's full scale: a signal of this rms is always thought possible
+MAX_UNBIASED_LEVEL = -5
+MIN_SWING = 0.05  # of a board's full scale: a signal of this rms is always thought possible
 MEDIAN_OF_A_SQUARE = 0.455  # the median of a normal variable's square, over its variance
 
 _PROBE_CELLS = 256  # at the start of a long stretch, on which the noise is first estimated
@@ -70,7 +70,7 @@ class Limit:
         system: The factored normal equations, which can be solved again for other values.
         fits: How well the solution explains each channel's samples.
         noise: The noise's spectral density by the whole residual, in volts squared times cells.
-        model: The prior's level and corner, or None if no zone has a prior.
+        prior_choice: The prior's level and corner, or None if no zone has a prior.
     """
 
     problem: LinearProblem
@@ -78,7 +78,7 @@ class Limit:
     system: System
     fits: Sequence[SampleFit]
     noise: float
-    model: PriorChoice | None
+    prior_choice: PriorChoice | None
 
     @property
     def stretch(self) -> Stretch:
@@ -152,8 +152,8 @@ class Limit:
     @cached_property
     def deviance(self) -> float:
         """Minus twice the log of the samples' likelihood under the prior, up to a constant."""
-        assert self.model
-        prior = self.problem.prior_for(self.model)
+        assert self.prior_choice
+        prior = self.problem.prior_for(self.prior_choice)
         sizes = (stop - start for start, stop in self.zones.with_prior.tolist())
         prior_term = self.stretch.components * sum(map(prior.log_determinant_for, sizes))
         noise_term = self.problem.degrees_of_freedom * math.log(self.noise + 1e-300)
@@ -216,9 +216,9 @@ class Solver:
 
     def finished(self, limit: Limit) -> Limit:
         """Return the last limit, solved again if its whole residual asks for far more damping."""
-        if limit.model and _may_ignore_faults(limit.stretch, limit.zones):
-            wanted = min(level_for(limit.noise, limit.power), UNBIASED)
-            if _is_far_too_low(limit.model.level, wanted):
+        if limit.prior_choice and _may_ignore_faults(limit.stretch, limit.zones):
+            wanted = min(level_for(limit.noise, limit.power), MAX_UNBIASED_LEVEL)
+            if _is_far_too_low(limit.prior_choice.level, wanted):
                 self._min_noise = limit.noise
                 return self._solve(limit.stretch, ignore_faults=False)
         return limit
@@ -227,7 +227,11 @@ class Solver:
         zones = Zones.of(stretch, self._reach)
         plain = plain_rows(stretch)
         ignore_faults = ignore_faults and _may_ignore_faults(stretch, zones)
-        if len(zones.with_prior) and stretch.span > _MIN_CELLS_TO_PROBE and not self._has_probed:
+        if (
+            len(zones.with_prior)
+            and stretch.cell_count > _MIN_CELLS_TO_PROBE
+            and not self._has_probed
+        ):
             self._min_noise = max(self._min_noise, _probe_noise(stretch, self._min_noise))
             self._has_probed = True
         estimate = None
@@ -244,7 +248,7 @@ def _may_ignore_faults(stretch: Stretch, zones: Zones) -> bool:
 
 
 def _problem(stretch: Stretch, zones: Zones, rows: Sequence[Rows]) -> LinearProblem:
-    return LinearProblem.of(stretch, zones, rows, min_power=(SWING * stretch.full_scale) ** 2)
+    return LinearProblem.of(stretch, zones, rows, min_power=(MIN_SWING * stretch.full_scale) ** 2)
 
 
 def _solve_with(problem: LinearProblem, choice: PriorChoice) -> Limit:
@@ -255,7 +259,7 @@ def _solve_with(problem: LinearProblem, choice: PriorChoice) -> Limit:
         problem.rows, problem.values, stretch.gains, stretch.coefficient_count, prior, ranges
     )
     if not math.isfinite(system.inverse_pivots[-1]):
-        if choice.level > HIGHEST:
+        if choice.level > MAX_LEVEL:
             raise InputError("The samples or their weights are not finite. Check their size.")
         return _solve_with(problem, PriorChoice(choice.level + 2, choice.corner))
     fits = [
@@ -267,21 +271,21 @@ def _solve_with(problem: LinearProblem, choice: PriorChoice) -> Limit:
         cost += sum(map(prior.cost, system.solution[:, start:stop]))
     noise = cost / problem.degrees_of_freedom
     if problem.expected is None:
-        return Limit(problem, system.solution, system, fits, noise, model=None)
+        return Limit(problem, system.solution, system, fits, noise, prior_choice=None)
     return Limit(problem, problem.expected + system.solution, system, fits, noise, choice)
 
 
 def _solve_with_best_prior(problem: LinearProblem, min_noise: float, ignore_faults: bool) -> Limit:
     """Solve with the damping that the residual asks for. If that is large, vary the corner too."""
     if not len(problem.zones.with_prior):
-        return _solve_with(problem, PriorChoice(LOWEST))
+        return _solve_with(problem, PriorChoice(MIN_LEVEL))
     has_plenty = _has_plenty_of_samples(problem)
     must_not_shrink = bool(problem.stretch.full_scale) and has_plenty
-    max_level = UNBIASED if must_not_shrink else HIGHEST
+    max_level = MAX_UNBIASED_LEVEL if must_not_shrink else MAX_LEVEL
     variance = min(problem.power, problem.stretch.initial_error)  # of what is solved for
 
     level = min(level_for(min_noise, variance), max_level)
-    if level < NOISY_LEVEL - 2 and not (level == LOWEST and has_plenty):
+    if level < NOISY_LEVEL - 2 and not (level == MIN_LEVEL and has_plenty):
         level += 2  # more damping costs nothing here, and gives a sharper edge
     while True:
         limit = _solve_with(problem, PriorChoice(level))
@@ -313,7 +317,7 @@ def _climb_to_likeliest_prior(best: Limit, choice: PriorChoice, max_level: int) 
             PriorChoice(level, corner + 1),
         )
         for neighbour in neighbours:
-            exists = LOWEST <= neighbour.level <= max_level and neighbour.corner < len(CORNERS)
+            exists = MIN_LEVEL <= neighbour.level <= max_level and neighbour.corner < len(CORNERS)
             if exists and neighbour not in tried:
                 tried.add(neighbour)
                 candidate = _solve_with(best.problem, neighbour)
@@ -334,7 +338,7 @@ def _has_plenty_of_samples(problem: LinearProblem) -> bool:
 
 def _is_far_too_low(level: int, wanted: int) -> bool:
     """Tell whether a level of damping is so far under the wanted one that a new solve pays."""
-    samples_are_exact = wanted <= LOWEST + 4 and level <= LOWEST + 2
+    samples_are_exact = wanted <= MIN_LEVEL + 4 and level <= MIN_LEVEL + 2
     return wanted >= level + 2 and not samples_are_exact
 
 
@@ -358,15 +362,15 @@ def _probe_noise(stretch: Stretch, min_noise: float) -> float:
 
     Starting from this noise usually saves the whole stretch a second solve.
     """
-    axis = replace(stretch.axis, span=_PROBE_CELLS + 4 * LANES)
+    axis = replace(stretch.axis, cell_count=_PROBE_CELLS + 4 * LANES)
     tracks = []
     for track in stretch.tracks:
-        samples = track.samples[: int(track.samples.stop.searchsorted(axis.span))]
+        samples = track.samples[: int(track.samples.stop.searchsorted(axis.cell_count))]
         tracks.append(Track(samples, slice(0, len(samples)), samples, track.train))
     probe = solve(Stretch(tuple(tracks), stretch.gains, axis), min_noise)
-    assert probe.model
+    assert probe.prior_choice
     has_faults = probe.noise > _noise_without_faults(probe)
     # The search for the likeliest prior has to begin from below.
-    needs_a_search = probe.model.level >= NOISY_LEVEL and not stretch.full_scale
-    is_exact = probe.model.level == LOWEST
+    needs_a_search = probe.prior_choice.level >= NOISY_LEVEL and not stretch.full_scale
+    is_exact = probe.prior_choice.level == MIN_LEVEL
     return 0.0 if has_faults or needs_a_search or is_exact else probe.noise

@@ -19,7 +19,7 @@ import numpy as np
 from firmware_interface.model import Floats, Signs
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.basis import LANES
-from station.reconstruction.engine.kernels import look_up
+from station.reconstruction.engine.evaluation import look_up
 from station.reconstruction.engine.lanes import dot, load, scale, scale_add, store
 from station.reconstruction.engine.row_loops import Layout
 

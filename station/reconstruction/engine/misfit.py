@@ -59,7 +59,7 @@ class Misfit:
         return math.sqrt(self.error / self.signal) if self.signal else 0.0
 
 
-def measure(rows: Rows, coefficients: Floats, part: slice) -> Misfit:
+def measure_misfit(rows: Rows, coefficients: Floats, part: slice) -> Misfit:
     """Return how well the signal with these coefficients explains the samples in ``part``."""
     count = part.stop - part.start
     if not count:

@@ -37,7 +37,7 @@ _NUDGE = 1e-6  # cells by which events are moved, to see what jitter does
 
 
 @dataclass(frozen=True)
-class Known:
+class KnownErrors:
     """What is known of one channel's errors besides the residual.
 
     Attributes:
@@ -80,7 +80,7 @@ class _UnitNoise(NamedTuple):
     residuals: Floats
 
 
-def estimate_sample_errors(limit: Limit, known: Sequence[Known]) -> list[ChannelErrors]:
+def estimate_sample_errors(limit: Limit, known: Sequence[KnownErrors]) -> list[ChannelErrors]:
     """Estimate each channel's errors from the limit's residual."""
 
     def with_residuals(terms: list[list[ErrorTerm]]) -> list[_UnitNoise]:
@@ -97,7 +97,7 @@ def estimate_sample_errors(limit: Limit, known: Sequence[Known]) -> list[Channel
 
 
 def _channel_errors(
-    limit: Limit, channel: int, kinds: list[_UnitNoise], known: Known
+    limit: Limit, channel: int, kinds: list[_UnitNoise], known: KnownErrors
 ) -> ChannelErrors:
     """Estimate one channel's errors. ``kinds`` has white noise, and then jitter if it applies."""
     rows, track = limit.rows[channel], limit.stretch.tracks[channel]
@@ -227,7 +227,7 @@ def _jitter_terms(limit: Limit, channel: int, jitter: Floats | None = None) -> l
     terms = []
     last_event_first = jitter_effects(track, axis).T[::-1]
     for events_back, effect in enumerate(last_event_first):
-        events = track.closing - events_back
+        events = track.closing_events - events_back
         sizes = effect if jitter is None else effect * jitter[events]
         terms.append(ErrorTerm(sizes, keys[events]))
     return terms
@@ -242,7 +242,7 @@ def jitter_effects(track: Track, axis: Axis) -> Floats:
     """
     train = track.train
     assert train
-    group_count = train.encoder.span + 1  # the events of one sample
+    group_count = train.encoder.intervals_per_sample + 1  # the events of one sample
     unmoved, _ = train.encoder.equations(train.time, train.polarity)
     mean_volts = np.divide(
         unmoved.value, unmoved.unit, np.zeros(len(unmoved)), where=unmoved.unit != 0
@@ -257,5 +257,5 @@ def jitter_effects(track: Track, axis: Axis) -> Floats:
             # These are the samples whose event of this number was moved.
             samples = slice((group - event) % group_count, None, group_count)
             effects[event, samples] = effect[samples]
-    opening_events = track.closing - group_count + 1
+    opening_events = track.closing_events - group_count + 1
     return effects.take(opening_events, axis=1).T

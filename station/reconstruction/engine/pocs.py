@@ -33,10 +33,10 @@ def iterates(stretch: Stretch, relaxations: Iterable[float], margin: int) -> Ite
     """
 
     def fade(positions: Floats) -> Floats:
-        return ramp(np.minimum(positions, stretch.span - positions) / margin)
+        return ramp(np.minimum(positions, stretch.cell_count - positions) / margin)
 
     def faded_products(signals: Callable[[Floats], Floats]) -> Floats:
-        return inner_products(lambda at: signals(at) * fade(at)[:, None], stretch.span)
+        return inner_products(lambda at: signals(at) * fade(at)[:, None], stretch.cell_count)
 
     def spread_back(rows: Rows, residual: Floats) -> Floats:
         """Return the inner products of the basis with ``S* residual``, before the projection."""

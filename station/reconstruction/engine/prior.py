@@ -25,8 +25,8 @@ from station.reconstruction.engine.basis import BAND_EDGE, LANES, band_quadratur
 
 CORNERS = (math.inf, 0.5, 0.15, 0.05, 0.015)  # as shares of the band
 FLAT = 0  # the corner of a flat spectrum
-LOWEST = -26  # the lowest level; below it, rounding would pass for signal
-HIGHEST = 8  # the highest level, at which the noise is 40 dB over the signal at the band's edge
+MIN_LEVEL = -26  # the lowest level; below it, rounding would pass for signal
+MAX_LEVEL = 8  # the highest level, at which the noise is 40 dB over the signal at the band's edge
 NOISY_LEVEL = -8  # the level from which the spectrum's shape matters
 NO_PRIOR = -1  # in place of a template's number, for a row outside the prior's ranges
 
@@ -90,7 +90,7 @@ def damping(level: int) -> float:
 def level_for(noise: float, variance: float) -> int:
     """Return the level that suits this noise, and a signal of this variance and a flat spectrum."""
     ratio = noise * _total_power(FLAT) / variance if variance > 0 else 0.0
-    return min(max(round(2 * math.log10(ratio + 1e-300)), LOWEST), HIGHEST)
+    return min(max(round(2 * math.log10(ratio + 1e-300)), MIN_LEVEL), MAX_LEVEL)
 
 
 def variance_for(noise: float, choice: PriorChoice) -> float:

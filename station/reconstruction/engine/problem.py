@@ -93,16 +93,16 @@ def linearised_rows(plain: Sequence[Rows], stretch: Stretch, estimate: Floats | 
     ``estimate`` holds the previous pass's coefficients, and is None in the first pass.
     """
     if estimate is None:
-        return [rows.bent() for rows in plain]
+        return [rows.linearised() for rows in plain]
     channels = []
     for channel, (rows, gains) in enumerate(zip(plain, stretch.gains, strict=True)):
         signal = seen_by(gains, estimate)
         if stretch.unequal_filters:
             added = stretch.unequal_filters.added_by(channel, signal)
-            tangent = rows.bent(signal + added)
+            tangent = rows.linearised(signal + added)
             channels.append(replace(tangent, value=tangent.value - tangent.sample(added)))
         else:
-            channels.append(rows.bent(signal))
+            channels.append(rows.linearised(signal))
     return channels
 
 
@@ -133,7 +133,7 @@ def _subtract_expected(
     initial = stretch.initial
     if initial is None:
         return mean[:, None], values
-    varying = pocs.project(lambda positions: initial(positions) - mean, stretch.span)
+    varying = pocs.project(lambda positions: initial(positions) - mean, stretch.cell_count)
     for value, rows, gains in zip(values, channels, stretch.gains, strict=True):
         value -= rows.sample(gains @ varying)
     return mean[:, None] + varying, values

@@ -18,15 +18,15 @@ import numpy as np
 from firmware_interface.model import Floats, Ints
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.basis import CELLS_PER_ROW, LANES, PHASES
-from station.reconstruction.engine.kernels import evaluate_piece, locate_piece, look_up
+from station.reconstruction.engine.evaluation import evaluate_piece, locate_piece, look_up
 from station.reconstruction.engine.lanes import (
     PREFETCH_DISTANCE,
+    broadcast,
     dot,
     load,
     prefetch,
     scale,
     scale_add,
-    spread,
     store,
 )
 
@@ -108,7 +108,7 @@ def fill_intervals(
     ``decay = exp(-leak length) = 1 - leak unit``.
     """
     entries, row_starts, first_cells = layout
-    at_stop = spread(0.0)
+    at_stop = broadcast(0.0)
     previous_stop, previous_cell = -1.0, -1
     # Each stop is located a step ahead, so that the processor does not wait for the address.
     upcoming = locate_piece(stop[0] if len(stop) else 0.0)
@@ -193,12 +193,12 @@ def multiply_transposed(layout: Layout, values: Floats, coefficient_count: int) 
     """Return the transposed matrix times a vector that has one value for each sample."""
     entries, row_starts, first_cells = layout
     product = np.zeros(coefficient_count)
-    total, cell = spread(0.0), 0  # the sum of the latest rows, which all begin at this cell
+    total, cell = broadcast(0.0), 0  # the sum of the latest rows, which all begin at this cell
     for k in range(len(values)):
         for row in range(row_starts[k], row_starts[k + 1]):
             if first_cells[row] != cell:
                 store(product, cell, scale_add(1.0, total, load(product, cell)))
-                total, cell = spread(0.0), first_cells[row]
+                total, cell = broadcast(0.0), first_cells[row]
             total = scale_add(values[k], load(entries, row * LANES), total)
     store(product, cell, scale_add(1.0, total, load(product, cell)))
     return product

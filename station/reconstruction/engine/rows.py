@@ -15,7 +15,7 @@ import numpy as np
 from firmware_interface.model import Floats, Ints, Samples
 from firmware_interface.model.samples import lobatto
 from firmware_interface.support.caching import cached_property
-from station.reconstruction.engine import kernels, row_loops
+from station.reconstruction.engine import evaluation, row_loops
 from station.reconstruction.engine.basis import (
     CELLS_PER_PERIOD,
     CELLS_PER_ROW,
@@ -63,7 +63,7 @@ class Rows:
 
     @classmethod
     def of(cls, samples: Samples) -> Rows:
-        """Build the equations of samples in cells. Any bend is left to `bent`."""
+        """Build the equations of samples in cells. Any bend is left to `linearised`."""
         row_starts, first_cells = row_loops.lay_out(samples.start, samples.stop)
         entries = aligned_matrix(len(first_cells), LANES)
         layout = entries, row_starts, first_cells
@@ -98,7 +98,7 @@ class Rows:
     def _has_one_row_a_sample(self) -> bool:
         return len(self.first_cells) == len(self.value)
 
-    def bent(self, estimate: Floats = _NO_ESTIMATE) -> Rows:
+    def linearised(self, estimate: Floats = _NO_ESTIMATE) -> Rows:
         """Return the equations with the samples' bend, linearised at an estimate of the input.
 
         ``estimate`` holds coefficients. Without it, each sample is linearised at the constant input
@@ -169,7 +169,7 @@ def _weights(samples: Samples) -> Floats:
 
 def values_at(positions: Floats, coefficients: Floats) -> Floats:
     """Return a signal's values at any positions within its stretch."""
-    return kernels.evaluate_at(lookup_table(None), coefficients, positions)
+    return evaluation.evaluate_at(lookup_table(None), coefficients, positions)
 
 
 def inner_products(signals: Callable[[Floats], Floats], cell_count: int) -> Floats:

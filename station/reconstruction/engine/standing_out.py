@@ -23,7 +23,7 @@ _PEAK_WIDTH = 9  # bins or cells around a peak, which hold 95 % of a tone's or a
 _KRYLOV_STEPS = 3  # the first is exact if the samples are equally dense everywhere
 
 
-def unshrunk(limit: Limit) -> Limit:
+def restore_peaks(limit: Limit) -> Limit:
     """Return the limit with the full size of each tone and pulse that stands out of its noise."""
     size = limit.stretch.coefficient_count
     frequency = fft.rfftfreq(size).astype(np.float64)

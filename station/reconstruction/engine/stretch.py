@@ -31,12 +31,12 @@ class Axis:
 
     Attributes:
         base: The number of its first cell, counted from the time zero of the record.
-        span: The number of its cells.
+        cell_count: The number of its cells.
         cell_rate: The cells in a second, as an exact fraction.
     """
 
     base: int
-    span: int
+    cell_count: int
     cell_rate: Fraction
 
     @cached_property
@@ -87,7 +87,7 @@ class Axis:
         )
         if samples.points or samples.shape is not None:
             return converted
-        return converted.knowing_unit(unit)
+        return converted.with_cached_unit(unit)
 
     def _position_of(self, time: Fraction) -> float:
         """Return ``time * cell_rate - base``, in integers up to the last division.
@@ -103,14 +103,14 @@ class Track:
     """One channel's samples on an axis, in cells.
 
     Attributes:
-        around: All the samples that were handed over, also those beyond the ends of the axis.
+        all_samples: All the samples that were handed over, also those beyond the ends of the axis.
         inside: The slice of them that lies wholly on the axis.
         samples: The samples in that slice, which are the ones that are solved for.
         train: The events from which the samples were made, or None if samples were given.
         closes: For each of those events, whether a sample ends at it.
     """
 
-    around: Samples
+    all_samples: Samples
     inside: slice
     samples: Samples
     train: Train | None = None
@@ -131,11 +131,11 @@ class Track:
                 around = around[has_length]
                 if closes is not None:
                     closes[closes] = has_length
-        inside = places_within(around, 0, axis.span)
+        inside = samples_within(around, 0, axis.cell_count)
         return cls(around, inside, around[inside], train, closes)
 
     @cached_property
-    def closing(self) -> Ints:
+    def closing_events(self) -> Ints:
         """For each of `samples`, the index in the train of the event at which it ends."""
         assert self.closes is not None
         return np.flatnonzero(self.closes)[self.inside]
@@ -143,7 +143,7 @@ class Track:
     @cached_property
     def steps(self) -> Floats:
         """The cells from the end of each sample to the end of the next, also beyond the axis."""
-        return self.around.stop[1:] - self.around.stop[:-1]
+        return self.all_samples.stop[1:] - self.all_samples.stop[:-1]
 
     @cached_property
     def longest_step(self) -> float:
@@ -205,14 +205,14 @@ class Stretch:
         return int(self.gains.shape[1])
 
     @property
-    def span(self) -> int:
+    def cell_count(self) -> int:
         """The number of cells on the axis."""
-        return self.axis.span
+        return self.axis.cell_count
 
     @property
     def coefficient_count(self) -> int:
         """The number of coefficients of one component. A row may begin at the last cell."""
-        return self.span + LANES
+        return self.cell_count + LANES
 
     @cached_property
     def full_scale(self) -> float:
@@ -239,7 +239,7 @@ def seen_by(gains: Floats, coefficients: Floats | list[Floats]) -> Floats:
     return np.asarray(gains @ coefficients)
 
 
-def places_within(samples: Samples, start: float, stop: float) -> slice:
+def samples_within(samples: Samples, start: float, stop: float) -> slice:
     """Return the slice of the samples that lie wholly between two times."""
     first = int(samples.start.searchsorted(start))
     return slice(first, max(int(samples.stop.searchsorted(stop)), first))

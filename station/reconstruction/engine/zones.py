@@ -126,7 +126,7 @@ def _ranges_beyond_the_samples(track: Track, size: int) -> list[list[int]]:
     ranges = []
     if track.inside.start == 0:
         ranges.append([0, int(samples.start[0]) + 1])
-    if track.inside.stop >= len(track.around):
+    if track.inside.stop >= len(track.all_samples):
         ranges.append([int(samples.stop[-1]), size])
     return ranges
 
@@ -145,7 +145,7 @@ def _lagging_ranges(tracks: tuple[Track, ...], interval: float, max_lag: float, 
     """Return the ranges in which a channel falls behind one sample every ``interval`` cells."""
     pace = _PACE * interval
     ranges = [
-        _lagging_ranges_of(track.around.stop, pace, max_lag, size)
+        _lagging_ranges_of(track.all_samples.stop, pace, max_lag, size)
         for track in tracks
         if track.longest_step > pace
     ]

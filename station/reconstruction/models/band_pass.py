@@ -24,7 +24,7 @@ from firmware_interface.model import Floats, Mask
 from firmware_interface.support.errors import InputError
 from station.reconstruction.engine.basis import BAND_EDGE
 from station.reconstruction.engine.front_ends import FrontEnd
-from station.reconstruction.engine.prior import HIGHEST, damping, prior
+from station.reconstruction.engine.prior import MAX_LEVEL, damping, prior
 from station.reconstruction.engine.stretch import Stretch
 from station.reconstruction.models.band_pass_channel import BandPassChannel, Basis, KeptSamples
 from station.reconstruction.models.band_pass_fit import (
@@ -36,7 +36,7 @@ from station.reconstruction.models.band_pass_fit import (
 from station.reconstruction.models.base import SampleCheck, SignalModel, linearised_values
 from station.reconstruction.models.matrices import banded_rows, widened
 from station.reconstruction.models.posterior import NormalEquations, Ordering
-from station.reconstruction.repair.thresholds import LEAST_NOISE
+from station.reconstruction.repair.thresholds import MIN_NOISE
 
 # Pairs of a least density and the prior's number of taps. Fewer samples need a sharper edge to
 # reach 120 dB. With the baseline's knots between the taps, the system is 48, 64 and 96 wide.
@@ -108,13 +108,13 @@ class BandPassModel(SignalModel):
         if not (encoder.idle_rate and encoder.thresholds):
             return math.inf
         longest = np.minimum(unit, 1 / (np.pi * self._lowest))
-        return np.asarray(abs(encoder.full_scale) * longest * encoder.span)
+        return np.asarray(abs(encoder.full_scale) * longest * encoder.intervals_per_sample)
 
     def min_miss(self, channel: int) -> Floats:
         """Return a small share of each sample's signal, since no circuit is modelled better."""
         assert self._last_fit
         variance = self._channels[channel].strength * self._last_fit.power
-        return np.asarray(LEAST_NOISE * np.sqrt(variance))
+        return np.asarray(MIN_NOISE * np.sqrt(variance))
 
     def checks(self, kept: Sequence[Mask]) -> Sequence[SampleCheck]:
         return self.fit(kept).checks
@@ -227,6 +227,6 @@ class BandPassModel(SignalModel):
 
 def _prior_taps(noise_over_power: float, exposure: float, count: int) -> Floats:
     """Return the filter that turns the envelope into white noise of the noise's level."""
-    level = min(round(2 * math.log10(noise_over_power * exposure)), HIGHEST)
+    level = min(round(2 * math.log10(noise_over_power * exposure)), MAX_LEVEL)
     scale = math.sqrt(noise_over_power * 2 * BAND_EDGE / damping(level))
     return np.asarray(scale * prior(level, 0, count).taps)

@@ -15,7 +15,7 @@ from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.support.caching import cached_property
 from station.reconstruction.engine.basis import BAND_EDGE, WIDTH, kernel
 from station.reconstruction.engine.front_ends import FrontEnd
-from station.reconstruction.engine.limit import SWING
+from station.reconstruction.engine.limit import MIN_SWING
 from station.reconstruction.engine.stretch import Stretch, Track
 from station.reconstruction.models.base import linearised_values
 from station.reconstruction.models.carrier import CELLS_PER_SHAPE, Carrier
@@ -57,10 +57,13 @@ class Basis:
         """Return the basis for a carrier of ``frequency`` cycles a cell."""
         axis = stretch.axis
         knots = np.arange(
-            -(axis.base % _KNOT_CELLS), axis.span + _KNOT_CELLS, _KNOT_CELLS, dtype=np.float64
+            -(axis.base % _KNOT_CELLS), axis.cell_count + _KNOT_CELLS, _KNOT_CELLS, dtype=np.float64
         )
         return cls(
-            Carrier(frequency, axis.span, axis.rate), Spline(knots), stretch.components, common
+            Carrier(frequency, axis.cell_count, axis.rate),
+            Spline(knots),
+            stretch.components,
+            common,
         )
 
     @property
@@ -111,11 +114,13 @@ class BandPassChannel:
         strength = np.zeros(len(samples))
         strength[usable] = np.add.reduceat(signal.data**2, signal.indptr[:-1][usable])
         baseline = keep_rows(basis.spline.sampled(samples), usable)
-        if encoder.alternates and encoder.span == 1:
+        if encoder.alternates and encoder.intervals_per_sample == 1:
             # An error of an ASDM's feedback or threshold changes sign with the pin. It gets a
             # second baseline, which does the same.
             turning = baseline.copy()
-            turning.data *= np.repeat(track.train.polarity[track.closing], np.diff(baseline.indptr))
+            turning.data *= np.repeat(
+                track.train.polarity[track.closing_events], np.diff(baseline.indptr)
+            )
             baseline = side_by_side(baseline, turning, basis.spline.size)
         rows = side_by_side(for_components(signal, gains[None]), baseline, column)
         columns = slice(column, rows.shape[1])
@@ -148,7 +153,7 @@ class BandPassChannel:
     def filter_gain(self) -> complex:
         """The gain of the channel's own filter over that of the common one, at the carrier."""
         hertz = np.array([self.basis.carrier.frequency * self.basis.carrier.rate])
-        return 1 + complex(FrontEnd.of(self.encoder).beyond(self.basis.common, hertz)[0])
+        return 1 + complex(FrontEnd.of(self.encoder).excess_response(self.basis.common, hertz)[0])
 
     @property
     def tick_noise(self) -> float:
@@ -228,7 +233,7 @@ class KeptSamples:
 
         encoders = [channel.encoder for channel in channels]
         swing = max(
-            max(SWING * abs(encoder.full_scale), encoder.level_step) for encoder in encoders
+            max(MIN_SWING * abs(encoder.full_scale), encoder.level_step) for encoder in encoders
         )
         self.min_power = max(swing**2, 1e-100)
         energy = self.weighted_sum([deviation**2 for deviation in self.deviations])

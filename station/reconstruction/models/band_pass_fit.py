@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from firmware_interface.model import Floats
 from firmware_interface.support.caching import cached_property
-from station.reconstruction.engine.error_bar import EXACT, OVER_USUAL
+from station.reconstruction.engine.error_bar import MAX_OVER_USUAL, NEGLIGIBLE_ERROR
 from station.reconstruction.engine.limit import MEDIAN_OF_A_SQUARE
 from station.reconstruction.engine.nearby import maximum_filter1d, uniform_filter1d
 from station.reconstruction.engine.stretch import Stretch
@@ -174,7 +174,7 @@ class BandPassFit(ModelFit):
 
         # Where the samples suffice, the error is their noise. Any more is signal that they miss.
         usual = power_gains * self.assumed.noise * self.samples.best_exposure
-        of_noise = np.minimum(variance, OVER_USUAL * usual)
+        of_noise = np.minimum(variance, MAX_OVER_USUAL * usual)
         unsampled = (variance - of_noise) * np.maximum(np.maximum(growth, power_ratio), 1)
         # The prior shrinks the signal by the share of it that is left open, however quiet it is.
         open_share = np.minimum(of_noise / (power_gains * self.assumed.power), 1)
@@ -182,7 +182,9 @@ class BandPassFit(ModelFit):
         folded = power_gains * self._folded_variance(positions)
         sigma = np.sqrt(maximum_filter1d(of_noise * growth + unsampled + shrunk, 3) + folded)
 
-        tolerance = np.maximum(OVER_USUAL**2 * usual * growth, power_gains * EXACT**2 * self.power)
+        tolerance = np.maximum(
+            MAX_OVER_USUAL**2 * usual * growth, power_gains * NEGLIGIBLE_ERROR**2 * self.power
+        )
         ceiling = power_gains * (self.signal_size / 2) ** 2
         tolerance = np.sqrt(np.minimum(tolerance + folded, ceiling))
         pole_gain = math.hypot(1, 2 * np.pi * carrier.frequency * lag)

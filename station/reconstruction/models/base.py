@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmware_interface.model import Floats, Mask, Samples
-from firmware_interface.model.encoders.terms import continued
+from firmware_interface.model.encoders.terms import polynomial_with_tangents
 from firmware_interface.model.samples import lobatto
 from firmware_interface.support.caching import cached_property
-from station.reconstruction.engine.error_bar import least_size
+from station.reconstruction.engine.error_bar import min_signal_size
 from station.reconstruction.engine.stretch import Stretch
 
 Grid = tuple[float, float, int]  # even positions: the first, the step, and their number
@@ -112,7 +112,7 @@ class ModelFit(ABC):
         """The volts by which a value may be off if nothing is known of it."""
         rate = self.stretch.axis.rate
         return max(
-            float(self.power**0.5), *(least_size(track, rate) for track in self.stretch.tracks)
+            float(self.power**0.5), *(min_signal_size(track, rate) for track in self.stretch.tracks)
         )
 
 
@@ -168,7 +168,11 @@ def linearised_values(
     from_centre = volts - bend.centre
     clipped = np.clip(volts, bend.low, bend.high) - bend.centre
     kernel = length * weights * np.exp(-samples.leak * length * (1 - places))
-    added = np.vecdot(kernel, continued(bend.curve, from_centre, clipped))
-    added -= side * continued(bend.at_stop, side * from_centre[:, -1], side * clipped[:, -1])
-    added += side * continued(bend.at_start, side * from_centre[:, 0], side * clipped[:, 0])
+    added = np.vecdot(kernel, polynomial_with_tangents(bend.curve, from_centre, clipped))
+    added -= side * polynomial_with_tangents(
+        bend.at_stop, side * from_centre[:, -1], side * clipped[:, -1]
+    )
+    added += side * polynomial_with_tangents(
+        bend.at_start, side * from_centre[:, 0], side * clipped[:, 0]
+    )
     return np.asarray(samples.value - added)

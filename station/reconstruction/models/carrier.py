@@ -20,7 +20,7 @@ from scipy.sparse import csr_array
 from firmware_interface.model import Floats, Ints, Samples
 from firmware_interface.support.caching import cached_property
 from firmware_interface.support.compiling import compiled, inlined
-from station.reconstruction.engine import kernels
+from station.reconstruction.engine import evaluation
 from station.reconstruction.engine.basis import (
     BAND_EDGE,
     LANES,
@@ -132,7 +132,9 @@ class Carrier:
         def envelope(table: Floats) -> list[Floats]:
             parts = (np.ascontiguousarray(coefficients[part::2]) for part in range(2))
             return [
-                kernels.evaluate(table, c, first / CELLS_PER_SHAPE, step / CELLS_PER_SHAPE, count)
+                evaluation.evaluate(
+                    table, c, first / CELLS_PER_SHAPE, step / CELLS_PER_SHAPE, count
+                )
                 for c in parts
             ]
 
@@ -175,7 +177,7 @@ def _table(
     """
     steps = np.arange(-_SERIES_PERIOD, _SERIES_PERIOD) + (0.5 - carrier * _SERIES_PERIOD) % 1
     frequency = steps[np.abs(steps) < (1 - BAND_EDGE) * _SERIES_PERIOD] / _SERIES_PERIOD
-    filter_gain = 1 + channel_filter.beyond(common, (carrier + frequency) * rate)
+    filter_gain = 1 + channel_filter.excess_response(common, (carrier + frequency) * rate)
     series = spectrum(frequency) / _SERIES_PERIOD * filter_gain
     if leak is not None:
         series *= CELLS_PER_SHAPE / (leak + 2j * np.pi * (carrier + frequency))

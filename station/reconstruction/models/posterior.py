@@ -21,7 +21,7 @@ from firmware_interface.support.caching import cached_property
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine import cholesky
 from station.reconstruction.engine.basis import LANES
-from station.reconstruction.engine.lanes import dot, item, load, scale, scale_add, spread, store
+from station.reconstruction.engine.lanes import broadcast, dot, item, load, scale, scale_add, store
 
 # A sparse matrix for the compiled loops: the index of each row's first entry, each entry's column,
 # the entries, and each column's place in the band. The loops index with unsigned integers, which
@@ -177,7 +177,7 @@ def _lay_out(matrix: _PlacedMatrix, row: int, low: int, dense: Floats) -> None:
     """Write a row into ``dense``, in the band's order from place ``low`` on."""
     row_starts, columns, entries, place = matrix
     for top in range(0, len(dense), LANES):
-        store(dense, top, spread(0.0))
+        store(dense, top, broadcast(0.0))
     for k in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
         dense[np.uint64(place[np.uint64(columns[k])] - low)] = entries[k]
 
@@ -251,7 +251,7 @@ def _inverse_band(factor: Floats, inverse_diagonal: Floats, reach: int) -> Float
         row, on_diagonal = j * factor.shape[1], j * stride + reach
         for top in range(1, reach, LANES):
             # Two sums, so that the processor need not wait for each addition.
-            even, odd = spread(0.0), spread(0.0)
+            even, odd = broadcast(0.0), broadcast(0.0)
             for k in range(reach - 1, 1, -2):
                 at = on_diagonal + k * (stride - 1) + top
                 even = scale_add(item(factor, row + k), load(covariance, at), even)
@@ -288,7 +288,7 @@ def _quadratic_forms(covariance: Floats, reach: int, matrix: _PlacedMatrix) -> F
         for k in range(count):
             low, length, total = extents[k, 0], extents[k, 1] - extents[k, 0], 0.0
             for top in range(0, length, LANES):
-                sums = spread(0.0)
+                sums = broadcast(0.0)
                 for a in range(length):
                     entries = load(covariance, (low + a) * stride + reach - a + top)
                     sums = scale_add(item(dense, k * width + a), entries, sums)

@@ -20,14 +20,14 @@ from station.reconstruction.engine.limit import MEDIAN_OF_A_SQUARE
 from station.reconstruction.engine.stretch import Span, Stretch, Track
 from station.reconstruction.models.base import ModelFit, SampleCheck, SignalModel
 from station.reconstruction.models.noise_floor import quantile
-from station.reconstruction.repair.bounce import bounces, may_bounce
-from station.reconstruction.repair.glitches import Cause, Glitch, each_once
-from station.reconstruction.repair.splicing import repeated_edges, runs, seconds_of
+from station.reconstruction.repair.bounce import remove_bounce
+from station.reconstruction.repair.glitches import Cause, Glitch, merge_overlapping
+from station.reconstruction.repair.splicing import repeated_edges, runs
 from station.reconstruction.repair.thresholds import (
-    AGREES,
-    LEAST_NOISE,
+    AGREEMENT_SIGMAS,
+    MIN_NOISE,
     NEIGHBOURHOOD,
-    OUTLIER,
+    OUTLIER_SIGMAS,
     WINDOW,
 )
 
@@ -111,7 +111,7 @@ class _Verdicts:
 
 def sift(unrepaired: Stretch, model_of: Callable[[Stretch], SignalModel]) -> Sifted:
     """Find a stretch's faults, and fit its sound samples by the model that ``model_of`` makes."""
-    stretch, mended = _remove_bounce(unrepaired)
+    stretch, mended = remove_bounce(unrepaired)
     # If the first pass removes stray events, a second judges the samples that are left.
     for may_remove in (True, False):
         model = model_of(stretch)
@@ -134,22 +134,7 @@ def sift(unrepaired: Stretch, model_of: Callable[[Stretch], SignalModel]) -> Sif
                 has_removed = True
         if not has_removed:
             break
-    return Sifted(model.fit(kept), each_once(mended + unmended), doubtful)
-
-
-def _remove_bounce(unrepaired: Stretch) -> tuple[Stretch, list[Glitch]]:
-    """Return the stretch without the extra edges of bounce, and a glitch for each run of them."""
-    stretch = unrepaired
-    glitches = []
-    for channel, track in enumerate(unrepaired.tracks):
-        if not (track.train and may_bounce(track)):
-            continue
-        spurious = bounces(track.train)
-        if spurious.any():
-            stretch = stretch.with_train(channel, track.train[~spurious])
-            for start, stop in seconds_of(track.train, *runs(spurious)):
-                glitches.append(Glitch(start, stop, "bounce", channel, mended=True))
-    return stretch, glitches
+    return Sifted(model.fit(kept), merge_overlapping(mended + unmended), doubtful)
 
 
 def _settle_runs(
@@ -167,7 +152,7 @@ def _settle_runs(
             continue
         start, stop = _span_of(track, first, last)
         if may_remove and round(count) == 1 and _has_only_strays(track, first, last):
-            verdicts.strays[track.closing[first] : track.closing[last]] = True
+            verdicts.strays[track.closing_events[first] : track.closing_events[last]] = True
             verdicts.mended.append(Glitch(start, stop, "stray", channel, mended=True))
         else:  # a late event counts as a stray one, since it lies where none belongs
             length = last - first + 1
@@ -198,11 +183,11 @@ def _leave_out_suspects(model: SignalModel) -> tuple[list[Mask], Sequence[Sample
             readmitted = np.zeros(len(surprise), bool)
             if not model.has_pulses:  # such a model gets its samples back later in any case
                 may_return = ~check.kept & usable[channel] & ~was_readmitted[channel]
-                readmitted = may_return & (surprise < AGREES**2)
+                readmitted = may_return & (surprise < AGREEMENT_SIGMAS**2)
             may_be_suspect = check.kept & (np.abs(check.miss) > model.min_miss(channel))
             surprise *= may_be_suspect & (check.surprise > _MIN_SURPRISE)
             is_local_peak = surprise == maximum_filter1d(surprise, WINDOW // 2)
-            suspects = (surprise > OUTLIER**2) & is_local_peak
+            suspects = (surprise > OUTLIER_SIGMAS**2) & is_local_peak
             kept[channel] = (check.kept & ~suspects) | readmitted
             was_readmitted[channel] |= readmitted
             changed |= bool(suspects.any() or readmitted.any())
@@ -222,7 +207,7 @@ def _mark_outliers(model: SignalModel, channel: int) -> Mask:
     distance = np.abs(samples.value - samples.unit * level)
     if model.has_pulses:
         usual = quantile(distance, 0.5) / math.sqrt(MEDIAN_OF_A_SQUARE)
-        threshold = np.maximum(AGREES * usual, threshold)
+        threshold = np.maximum(AGREEMENT_SIGMAS * usual, threshold)
     return np.asarray(distance > threshold)
 
 
@@ -283,15 +268,19 @@ def _recount_runs(track: Track, check: SampleCheck, cell_rate: float) -> _Suspec
         _usual_surprise(check)[first], np.maximum(beside[first], beside[last]) / 2
     )
     stands_out = (
-        np.maximum.reduceat(check.surprise * ~check.kept, first) > AGREES**2 * local_surprise
+        np.maximum.reduceat(check.surprise * ~check.kept, first)
+        > AGREEMENT_SIGMAS**2 * local_surprise
     )
     error = sum_over_runs(np.sqrt(check.variance)) * np.sqrt(local_surprise)
     predicted_volts = sum_over_runs(samples.value - check.miss) / sum_over_runs(samples.unit)
-    opening, closing = track.closing[first] - encoder.span, track.closing[last]
+    opening, closing = (
+        track.closing_events[first] - encoder.intervals_per_sample,
+        track.closing_events[last],
+    )
     duration = track.train.time[closing] - track.train.time[opening]
     with np.errstate(all="ignore"):
         rate, duty = encoder.steady_rates(predicted_volts)
-        count = duration * rate - (encoder.span - 1)
+        count = duration * rate - (encoder.intervals_per_sample - 1)
         if encoder.alternates:  # an odd number of states has one more of the first
             first_polarity, last_polarity = (
                 track.train.polarity[opening],
@@ -299,7 +288,7 @@ def _recount_runs(track: Track, check: SampleCheck, cell_rate: float) -> _Suspec
             )
             count -= np.where(first_polarity == last_polarity, 0, first_polarity * (2 * duty - 1))
     spread = error / (encoder.charge * cell_rate) + (
-        _LEAKY_COUNT_ERROR if samples.leak else LEAST_NOISE
+        _LEAKY_COUNT_ERROR if samples.leak else MIN_NOISE
     )
     spread[~np.isfinite(count)] = math.inf
     return _SuspectRuns(first, last, np.nan_to_num(count, posinf=0, neginf=0), spread, stands_out)
@@ -308,13 +297,15 @@ def _recount_runs(track: Track, check: SampleCheck, cell_rate: float) -> _Suspec
 def _has_only_strays(track: Track, first: int, last: int) -> bool:
     """Tell whether one interval is left if the events within a run of samples are removed."""
     assert track.train
-    events = track.closing[last] - track.closing[first]
-    return bool(track.train.encoder.span == 1 and events == last - first > 0)
+    events = track.closing_events[last] - track.closing_events[first]
+    return bool(track.train.encoder.intervals_per_sample == 1 and events == last - first > 0)
 
 
 def _span_of(track: Track, first: int, last: int) -> Span:
     """Return the times of the events that enclose samples ``first`` to ``last``."""
     assert track.train
-    opening, closing = track.closing[np.clip([first, last], 0, len(track.samples) - 1)]
-    start, stop = track.train.time[[opening - track.train.encoder.span, closing]].tolist()
+    opening, closing = track.closing_events[np.clip([first, last], 0, len(track.samples) - 1)]
+    start, stop = track.train.time[
+        [opening - track.train.encoder.intervals_per_sample, closing]
+    ].tolist()
     return float(track.train.origin) + start, float(track.train.origin) + stop

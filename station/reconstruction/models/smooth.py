@@ -70,7 +70,7 @@ class SmoothModel(SignalModel):
     def __init__(self, stretch: Stretch, ticks: Sequence[float], common: FrontEnd) -> None:
         # A silence may be longer than the axis, so the samples beyond the axis count too.
         tracks = tuple(
-            replace(track, samples=track.around, inside=slice(0, len(track.around)))
+            replace(track, samples=track.all_samples, inside=slice(0, len(track.all_samples)))
             for track in stretch.tracks
         )
         stretch = replace(stretch, tracks=tracks)

@@ -100,7 +100,7 @@ class SmoothChannel:
             effects *= max(floor.jitter, tick**2 / 12) ** 0.5  # now for one standard deviation
             jitter = np.einsum("ij,ij->i", effects, effects)
             if _jitter_matters(jitter, samples):
-                first_events = track.closing - track.closing[0]
+                first_events = track.closing_events - track.closing_events[0]
                 event_positions = _event_positions(samples, first_events, effects.shape[1])
                 jitter_rows = banded_rows(first_events, effects, len(event_positions))
                 rows = side_by_side(rows, jitter_rows, column)

@@ -14,7 +14,7 @@ from station.reconstruction.pulses import loops
 from station.reconstruction.pulses.loops import Curve, PulseSampling
 from station.reconstruction.pulses.shape import Shape
 from station.reconstruction.pulses.skyline import Columns, weighted_sum
-from station.reconstruction.repair.thresholds import STALL
+from station.reconstruction.repair.thresholds import STALLED_INTERVAL
 
 NODES = 16  # in an interval, at which the input is taken for what is not linear in it
 
@@ -63,7 +63,7 @@ class PulseChannel:
             nodes, weights = stop[:, None].copy(), np.ones((len(stop), 1))
         elif (at_events := encoder.weights_at_events(train.time, train.polarity)) is not None:
             # The samples' own nodes would be exact only for a smooth input.
-            events = np.flatnonzero(closes)[:, None] + np.arange(-encoder.span, 1)
+            events = np.flatnonzero(closes)[:, None] + np.arange(-encoder.intervals_per_sample, 1)
             nodes = (train.time[events] - encoder.parameters.get("latency", 0.0)) / shape.width
             weights = at_events[events[:, 0]] * scale
         elif samples.shape is not None:
@@ -119,9 +119,11 @@ class PulseChannel:
         repeats_before = np.append(0, np.cumsum(repeats | np.roll(repeats, -1)))
         at_a_repeat = (
             repeats_before[self.closing + 1]
-            > repeats_before[self.closing - self.train.encoder.span]
+            > repeats_before[self.closing - self.train.encoder.intervals_per_sample]
         )
-        return np.asarray(at_a_repeat | ((samples.stop - samples.start) * idle_rate > STALL))
+        return np.asarray(
+            at_a_repeat | ((samples.stop - samples.start) * idle_rate > STALLED_INTERVAL)
+        )
 
     @cached_property
     def max_height(self) -> float:
@@ -172,7 +174,7 @@ class PulseChannel:
             pulses = sample_pulses(channel.sampling, times, heights)
             return channel.values - baseline_volts * channel.unit - pulses
 
-        group_count = self.train.encoder.span + 1
+        group_count = self.train.encoder.intervals_per_sample + 1
         unmoved = residual(self)
         nudge = _NUDGE * min(self.usual_interval, 1.0)
         slopes = np.zeros(
@@ -200,7 +202,7 @@ class PulseChannel:
         pulses = sum_of_pulses(self.shape, sampling.stop[:, None] + from_stop, times, heights)
         volts = baseline_volts[:, None] + pulses
         decay = np.exp(sampling.curve.leak * from_stop)
-        from_curve = (encoder.bent(volts + centre) - volts - centre) * decay
+        from_curve = (encoder.apply_curve(volts + centre) - volts - centre) * decay
         clipped = side[:, None] * (np.clip(volts + centre, bend.low, bend.high) - centre)
         at_start = np.polynomial.Polynomial([0, *bend.at_start])(clipped[:, 0])
         at_stop = np.polynomial.Polynomial([0, *bend.at_stop])(clipped[:, -1])

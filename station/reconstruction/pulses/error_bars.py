@@ -21,7 +21,7 @@ from station.reconstruction.pulses.channel import NODES, PulseChannel, sample_pu
 from station.reconstruction.pulses.fit import PulseFit
 from station.reconstruction.pulses.search import TrialTimes
 from station.reconstruction.pulses.untangling import Doubt
-from station.reconstruction.repair.thresholds import AGREES
+from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS
 
 # A wrong shape moves a pulse by more than it leaves in the residual. A width that is 2 % off
 # shows as a mismatch of 2 %, and moves a simple pulse by 3 % of a width.
@@ -85,7 +85,9 @@ def _errors_from_wrong_width(fit: PulseFit) -> Floats:
     with_wider = sample_pulses(wider.sampling, fit.times, fit.heights)
     with_given = sample_pulses(channel.sampling, fit.times, fit.heights)
     pulse_changes, residual_change = fit.response((with_wider - with_given) / _WIDTH_STEP)
-    correlation = float(residual_change @ np.clip(fit.white_residual, -AGREES, AGREES))
+    correlation = float(
+        residual_change @ np.clip(fit.white_residual, -AGREEMENT_SIGMAS, AGREEMENT_SIGMAS)
+    )
     energy = float(residual_change @ residual_change)
     is_shown = correlation**2 > _WIDTH_ERROR_SIGMAS**2 * energy
     return pulse_changes * (correlation / energy if is_shown else 0.0)
@@ -97,7 +99,7 @@ def _calibration_variance(fit: PulseFit, covariance: Covariance) -> Floats:
     encoder = channel.train.encoder
     unexplained_height = covariance.unexplained / np.abs(channel.shape.values).max()
     variance = unexplained_height**2 * np.array([np.ones(len(fit.times)), 1 / fit.heights**2])
-    if not encoder.span:
+    if not encoder.intervals_per_sample:
         return np.asarray(variance)
     equations = _equations_at_fit(fit)
     known_keys = {*encoder.schema(), *FURTHER_POWERS, *FURTHER_DERIVATIVES} - {"input_corner"}
@@ -117,7 +119,7 @@ def _calibration_variance(fit: PulseFit, covariance: Covariance) -> Floats:
 def _equations_at_fit(fit: PulseFit) -> Equations:
     """Return the circuit's equation for each sample, with the fitted pulses as the input."""
     train, shape = fit.channel.train, fit.channel.shape
-    events = fit.channel.closing[:, None] + np.arange(-train.encoder.span, 1)
+    events = fit.channel.closing[:, None] + np.arange(-train.encoder.intervals_per_sample, 1)
     opening = events[:, 0]
     interval_before = np.diff(train.time)[np.maximum(opening - 1, 0)]
     rows = EventRows(

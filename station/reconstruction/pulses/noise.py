@@ -16,7 +16,7 @@ from firmware_interface.model import Floats, Mask
 from station.reconstruction.pulses import loops
 from station.reconstruction.pulses.channel import PulseChannel
 from station.reconstruction.pulses.skyline import Columns, products
-from station.reconstruction.repair.thresholds import AGREES
+from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS
 
 _MAX_MISMATCH = 0.05  # of a pulse: a larger misfit is taken for a further pulse, and not the shape
 
@@ -166,7 +166,7 @@ def _estimate_mismatch(
     chi2 = products(footprints, loops.whitened(root, residual) ** 2)[::2][is_large]
     excess = chi2 - np.maximum(counts - 2, 0)  # each pulse has used up two samples
     chance = np.sqrt(2 * np.maximum(counts - 2, 1))
-    if np.median(excess / chance) < AGREES / math.sqrt(len(first)):
+    if np.median(excess / chance) < AGREEMENT_SIGMAS / math.sqrt(len(first)):
         return 0.0
     # A mismatch of one would leave about as much as it gives the pulse's largest sample.
     ends = np.column_stack([first, first + counts]).ravel()

@@ -16,7 +16,7 @@ from station.reconstruction.pulses import loops
 from station.reconstruction.pulses.channel import PulseChannel
 from station.reconstruction.pulses.fit import PulseFit
 from station.reconstruction.pulses.noise import mark_large
-from station.reconstruction.repair.thresholds import AGREES
+from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS
 
 _FALSE_ALARM = 1e-3  # the chance that noise alone makes a pulse somewhere in a record
 _TRIAL_STEP = 0.5  # widths between the times that are tried; a match between two loses 3 %
@@ -170,7 +170,7 @@ def _residual_wanders(fit: PulseFit, pieces: int, price: float) -> bool:
     block_starts = np.linspace(0, len(residual), 2 * pieces + 2).astype(np.int64)[:-1]
     sums = np.add.reduceat(residual, block_starts)
     chi2 = float(sums @ sums) * len(sums) / len(residual)
-    return chi2 > len(sums) + AGREES * math.sqrt(2 * len(sums))
+    return chi2 > len(sums) + AGREEMENT_SIGMAS * math.sqrt(2 * len(sums))
 
 
 def _best_matches(fit: PulseFit, trials: TrialTimes, price: float) -> tuple[Floats, Floats]:

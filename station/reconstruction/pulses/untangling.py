@@ -22,7 +22,7 @@ from station.reconstruction.pulses import loops
 from station.reconstruction.pulses.channel import NO_COLUMNS, sample_pulses
 from station.reconstruction.pulses.fit import PulseFit
 from station.reconstruction.pulses.search import TrialTimes
-from station.reconstruction.repair.thresholds import AGREES
+from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS
 
 # What makes a place suspect
 _MISFIT_SAMPLES = 5  # whose χ² is summed to find a misfit
@@ -115,7 +115,7 @@ def _mark_fault_like(fit: PulseFit) -> Mask:
     area = abs(shape.area)
     height_variance = fit.covariances[0]
     from_one_charge = np.abs(np.abs(fit.heights) * area - channel.charge)
-    is_one_charge = from_one_charge**2 < AGREES**2 * height_variance * area**2
+    is_one_charge = from_one_charge**2 < AGREEMENT_SIGMAS**2 * height_variance * area**2
     at_peaks = np.minimum(sampling.stop.searchsorted(fit.times + shape.peak), len(channel) - 1)
     idle_rate = (channel.train.encoder.idle_rate or 0.0) * shape.width
     is_in_a_pause = (sampling.stop - sampling.start)[at_peaks] * idle_rate > _PAUSE
@@ -207,7 +207,9 @@ class _Window:
         nearby = slice(*trials.times.searchsorted([place - reach, place + reach]))
         self._trial_times = trials.times[nearby]
         self._known_spoilt = channel.spoilt[self.rows]
-        self._samples_per_stray = 1 + max(channel.train.encoder.span, 1)  # that one event spoils
+        self._samples_per_stray = 1 + max(
+            channel.train.encoder.intervals_per_sample, 1
+        )  # that one event spoils
         # For each sample, the time of a pulse that would peak in its middle.
         self._peaking_times = (self._sampling.start + self._sampling.stop) / 2 - channel.shape.peak
 
@@ -354,7 +356,7 @@ class _Window:
         for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1):
             events = abs(residual[run].sum()) / (charge or math.inf)
             spread = math.sqrt(self._noise.band[0, self.rows][run].sum()) / (charge or 1)
-            slack = AGREES * spread + _WHOLE_SLACK * events
+            slack = AGREEMENT_SIGMAS * spread + _WHOLE_SLACK * events
             is_whole = events > 0.5 and abs(events - round(events)) < slack < _MAX_WHOLE_SLACK
             first_price = _WHOLE_FAULT_PRICE if is_whole else _FAULT_PRICE
             price += first_price + _EXTRA_SAMPLE_PRICE * (len(run) - 1)

@@ -1,4 +1,4 @@
-"""Finds a comparator's bounce: a burst of intervals far shorter than those before and after it.
+"""Finds and removes a comparator's bounce: a burst of intervals far shorter than those around.
 
 This needs no solve, and none of the profile's values but an ASDM's idle interval.
 """
@@ -7,7 +7,9 @@ import numpy as np
 
 from firmware_interface.model import Mask
 from firmware_interface.model.sampler import Train
-from station.reconstruction.engine.stretch import Track
+from station.reconstruction.engine.stretch import Stretch, Track
+from station.reconstruction.repair.glitches import Glitch
+from station.reconstruction.repair.splicing import runs, spans_of
 from station.reconstruction.repair.thresholds import BOUNCE_RATIO, MAX_BOUNCE_EDGES
 
 # In idle intervals. Within its range, an ASDM has no interval under half the idle one. A little
@@ -15,11 +17,25 @@ from station.reconstruction.repair.thresholds import BOUNCE_RATIO, MAX_BOUNCE_ED
 _SHORTEST_OF_AN_ASDM = 0.4
 
 
+def remove_bounce(stretch: Stretch) -> tuple[Stretch, list[Glitch]]:
+    """Return the stretch without the events that are bounce, and a glitch for each burst."""
+    glitches = []
+    for channel, track in enumerate(stretch.tracks):
+        if not (track.train and may_bounce(track)):
+            continue
+        is_bounce = bounces(track.train)
+        if is_bounce.any():
+            stretch = stretch.with_train(channel, track.train[~is_bounce])
+            for start, stop in spans_of(track.train, *runs(is_bounce)):
+                glitches.append(Glitch(start, stop, "bounce", channel, mended=True))
+    return stretch, glitches
+
+
 def may_bounce(track: Track) -> bool:
     """Tell by a quick look whether a track needs `bounces`. Most clean records do not."""
     if not track.train or track.train.encoder.needs_polarity:
         return False  # with no bias, the input alone sets the intervals
-    if len(track.around) != len(track.train.time) - 1:
+    if len(track.all_samples) != len(track.train.time) - 1:
         return True  # the steps do not show the intervals that gave no sample
     return bool(BOUNCE_RATIO * track.steps.min(initial=np.inf) <= track.longest_step)
 

@@ -19,8 +19,9 @@ import numpy as np
 
 from firmware_interface.model import Encoder, Events, Floats, Profile
 from firmware_interface.model.completion import ChannelCompleter, Miscount, depends_on_the_past
-from firmware_interface.model.past import Past, Tally
+from firmware_interface.model.events import Past
 from firmware_interface.model.sampler import split_channels
+from firmware_interface.model.tally import Tally
 from firmware_interface.support.errors import InputError, suggestion
 from station.reconstruction.repair.delta.level import LevelFollower
 from station.reconstruction.repair.parity import ParityCheck

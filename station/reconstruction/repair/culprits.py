@@ -23,7 +23,7 @@ from station.reconstruction.repair.inverse import inverse
 from station.reconstruction.repair.thresholds import (
     DROP_PER_SAMPLE,
     MIN_MISFIT_DROP,
-    OUTLIER,
+    OUTLIER_SIGMAS,
     WINDOW,
 )
 
@@ -74,7 +74,7 @@ def _find_suspects(to_residual: Floats, residual: Floats, spare: float) -> Mask:
     patience = _PATIENCE
     while patience and out_count < max_count and misfit > _ROUNDING * first_misfit:
         samples, misfit_left = _best_to_leave_out(to_residual, residual)
-        gain_is_noise = (misfit - misfit_left) * spare < OUTLIER**2 / 2 * misfit
+        gain_is_noise = (misfit - misfit_left) * spare < OUTLIER_SIGMAS**2 / 2 * misfit
         if gain_is_noise and patience == _PATIENCE and MIN_MISFIT_DROP * misfit < first_misfit:
             break  # the faults are out
         for sample in samples:
@@ -179,7 +179,7 @@ def _clear_weakest(
     for i in range(count):
         explained += errors[i] * residual[suspects[i]]
     misfit_left = max(misfit - explained, _ROUNDING * misfit) / (1 - count / spare)
-    outlier_gain = OUTLIER**2 * misfit_left / spare
+    outlier_gain = OUTLIER_SIGMAS**2 * misfit_left / spare
 
     # A score is a gain over the gain that is needed. The weakest are suspects[start:stop].
     weakest_start = weakest_stop = 0

@@ -21,7 +21,12 @@ import numpy as np
 from firmware_interface.model import Floats
 from firmware_interface.support.caching import cached_property
 from station.reconstruction.repair.smoothness import Observations
-from station.reconstruction.repair.thresholds import CLEAR_LEAD, LEAST_NOISE, MAX_FAULTS, STALL
+from station.reconstruction.repair.thresholds import (
+    CLEAR_LEAD,
+    MAX_FAULTS,
+    MIN_NOISE,
+    STALLED_INTERVAL,
+)
 
 INPUT_SWING = 0.5  # of the feedback: the input's standard deviation, if it may fill the whole range
 END_EDGES = 3  # at each end of a window, where too few means lie to judge a fault
@@ -49,7 +54,7 @@ class EdgeHypothesis:
 
     time: Floats
     idle: float
-    noise: float = LEAST_NOISE
+    noise: float = MIN_NOISE
     band_factor: float = 1.0
     added: tuple[float, ...] = ()
     removed: tuple[float, ...] = ()
@@ -148,7 +153,7 @@ class EdgeHypothesis:
         worst = int(np.argmax(self.observations.surprises))
         for interval in range(max(worst - 2, 0), min(worst + 3, len(self.length))):
             # Missed edges. Two neighbouring intervals last at least two idle ones, for any input.
-            max_count = int(min(self.length[interval] / self.idle - 0.5, STALL))
+            max_count = int(min(self.length[interval] / self.idle - 0.5, STALLED_INTERVAL))
             for count in range(max(max_count - 3, 1), max_count + 1):
                 yield self._with_edges_added(interval, count)
             # Stray edges, if the interval that they leave is long enough to be real.

@@ -33,7 +33,7 @@ def in_order(glitches: Iterable[Glitch]) -> list[Glitch]:
     return sorted(glitches, key=attrgetter("start", "stop", "channel"))
 
 
-def each_once(glitches: list[Glitch]) -> list[Glitch]:
+def merge_overlapping(glitches: list[Glitch]) -> list[Glitch]:
     """Merge the glitches that overlap on one channel.
 
     The longest of them names the cause. The result counts as mended only if all of them were.

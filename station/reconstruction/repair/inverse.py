@@ -9,7 +9,7 @@ import numpy as np
 from firmware_interface.model import Floats
 from firmware_interface.support.compiling import compiled
 from station.reconstruction.engine.basis import LANES
-from station.reconstruction.engine.lanes import item, load, scale_add, spread, store
+from station.reconstruction.engine.lanes import broadcast, item, load, scale_add, store
 
 
 @compiled
@@ -36,7 +36,7 @@ def inverse(matrix: Floats) -> Floats:
     result, row = np.empty((count, count)), np.empty(half)
     for j in range(count):
         for k in range(0, j + 1, LANES):
-            total = spread(0.0)
+            total = broadcast(0.0)
             for i in range(j, count):
                 factor = item(rows, i * stride + half + j) * abs(inverse_pivots[i])
                 total = scale_add(factor, load(rows, i * stride + half + k), total)

@@ -16,11 +16,11 @@ from firmware_interface.model import Floats
 from firmware_interface.support.compiling import compiled
 from station.reconstruction.repair.smoothness import max_chi_square
 from station.reconstruction.repair.thresholds import (
-    AGREES,
+    AGREEMENT_SIGMAS,
     DROP_PER_SAMPLE,
     MAX_FAULTS,
     MIN_MISFIT_DROP,
-    OUTLIER,
+    OUTLIER_SIGMAS,
 )
 
 JUMP_MARGIN = 3  # observations that are needed to each side of a jump
@@ -57,7 +57,7 @@ def first_jump(window: JumpWindow, is_exact: bool, misfit_count: int) -> int:
         return NO_JUMP
     if (
         not is_exact
-        and first_chi_square < misfit_count * MIN_MISFIT_DROP * DROP_PER_SAMPLE * AGREES
+        and first_chi_square < misfit_count * MIN_MISFIT_DROP * DROP_PER_SAMPLE * AGREEMENT_SIGMAS
     ):
         return NO_JUMP
 
@@ -104,7 +104,9 @@ def _remove_next_jump(window: JumpWindow, is_exact: bool) -> tuple[JumpWindow, i
         The window without the jump, its place or `NO_JUMP`, the number of observations left out,
         and whether all of those stand for a silence.
     """
-    max_sigma = 1 / (2 * AGREES) if is_exact else 1 / OUTLIER**2  # of a jump's size, in steps
+    max_sigma = (
+        1 / (2 * AGREEMENT_SIGMAS) if is_exact else 1 / OUTLIER_SIGMAS**2
+    )  # of a jump's size, in steps
     weighted = _precision_times_values(window)
     weighted_jumps = _precision_times_jumps(window)
     fallback = window, NO_JUMP, 0, False
@@ -139,7 +141,7 @@ def _best_jump(
     size = len(weighted)
     margin = JUMP_MARGIN + left_out // 2
     best = NO_JUMP, 0.0, 0.0
-    best_gain = AGREES**2
+    best_gain = AGREEMENT_SIGMAS**2
     # The upper triangle of the normal equations. The unknowns are the errors of the observations
     # that are left out, and then the jump. The last column is the right-hand side.
     jump, right = left_out, left_out + 1
@@ -220,7 +222,7 @@ def _goodness_of_fit(window: JumpWindow) -> tuple[float, bool]:
     has_outliers = False
     for i, weighted in enumerate(_precision_times_values(window)):
         chi_square += weighted * window.value[i]
-        has_outliers |= not weighted**2 < OUTLIER**2 * window.precision[i, i]
+        has_outliers |= not weighted**2 < OUTLIER_SIGMAS**2 * window.precision[i, i]
     return chi_square, not has_outliers and chi_square < max_chi_square(len(window.value))
 
 

@@ -19,10 +19,15 @@ from station.reconstruction.repair.splicing import (
     repeated_edges,
     restore,
     runs,
-    seconds_of,
+    spans_of,
     surroundings,
 )
-from station.reconstruction.repair.thresholds import MANY_FAULTS, MAX_HOLE, SKIPPED_PULSE, STALL
+from station.reconstruction.repair.thresholds import (
+    MANY_FAULTS,
+    MAX_HOLE,
+    SKIPPED_PULSE,
+    STALLED_INTERVAL,
+)
 
 # Nyquist periods that are left out after a sign or a level is lost. The signal may jump there, and
 # that jump would otherwise ring back into the values before it.
@@ -50,14 +55,16 @@ def decide_on_holes(limit: Limit, channel: int, original: Train) -> tuple[Train,
     start = axis.positions(train.time[first], train.origin)
     stop = axis.positions(train.time[last], train.origin)
     is_overload = overload.are_overloads(limit, channel, first, last)
-    is_at_an_end = (start < outliers.END_CELLS) | (stop > axis.span - outliers.END_CELLS)
+    is_at_an_end = (start < outliers.END_CELLS) | (stop > axis.cell_count - outliers.END_CELLS)
     stays_out = is_overload | is_at_an_end | _have_a_long_interval(train, axis, first, last)
     is_countable = (stop - start <= _MAX_HOLE_CELLS) & ~stays_out
 
     is_mended = np.zeros(len(first), bool)
     is_stray = _are_crowded(train, first, last)  # a guess, for the holes that are not counted
     new_train = train
-    if train.encoder.span != 1 or not train.encoder.thresholds:  # it has no charge to count
+    if (
+        train.encoder.intervals_per_sample != 1 or not train.encoder.thresholds
+    ):  # it has no charge to count
         stays_out |= is_countable
     elif is_countable.any():
         counted = recount(limit, channel, first[is_countable], last[is_countable], original.time)
@@ -76,7 +83,7 @@ def decide_on_holes(limit: Limit, channel: int, original: Train) -> tuple[Train,
 
     glitches: list[Glitch] = []
     real_signal: list[Span] = []
-    for hole, span in enumerate(seconds_of(train, first, last)):
+    for hole, span in enumerate(spans_of(train, first, last)):
         if is_mended[hole] or stays_out[hole]:
             cause = _cause(is_overload[hole], is_stray[hole])
             glitches.append(Glitch(*span, cause, channel, mended=bool(is_mended[hole])))
@@ -106,10 +113,12 @@ def _find_holes(limit: Limit, channel: int) -> tuple[Ints, Ints]:
     idle_rate = train.encoder.idle_rate
     in_a_hole = train.doubted | train.repeats  # for the interval that each event closes
     if idle_rate and track.longest_step > _LONG_INTERVAL:
-        in_a_hole[1:] |= np.diff(train.time) > max(STALL / idle_rate, _LONG_INTERVAL / axis.rate)
+        in_a_hole[1:] |= np.diff(train.time) > max(
+            STALLED_INTERVAL / idle_rate, _LONG_INTERVAL / axis.rate
+        )
     if idle_rate and train.encoder.clocked:
         in_a_hole[1:] |= np.diff(train.time) * idle_rate > SKIPPED_PULSE
-    if not (train.encoder.span and in_a_hole.any()):
+    if not (train.encoder.intervals_per_sample and in_a_hole.any()):
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     in_a_hole &= ~train.broken & ~buffer_after_a_loss(train, axis)
     in_a_hole[:1] = False  # the first event closes no interval

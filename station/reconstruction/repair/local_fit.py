@@ -21,13 +21,13 @@ from firmware_interface.model import Floats, Ints, Mask
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.basis import BAND_EDGE, LANES, band_quadrature, spectrum
 from station.reconstruction.engine.lanes import (
+    broadcast,
     dot,
     item,
     load,
     multiply_add,
     scale,
     scale_add,
-    spread,
     store,
 )
 from station.reconstruction.engine.rows import Rows
@@ -172,7 +172,7 @@ def _design(
     sampled = np.empty(function_count)  # one sample of every function
     for i, index in enumerate(indices):
         for block in range(0, function_count, LANES):
-            total = spread(0.0)
+            total = broadcast(0.0)
             for row in range(equations.row_starts[index], equations.row_starts[index + 1]):
                 cell = equations.first_cells[row] - first_cell
                 # The lanes that lie outside the window are empty.
@@ -216,12 +216,12 @@ def _orthonormalise(design: Floats) -> int:
         # Take it off the later rows.
         for row in range(rank + 1, len(design)):
             share = _inner(design, target, row * stride, stride)
-            squares = spread(0.0)
+            squares = broadcast(0.0)
             for i in range(0, stride, LANES):
                 rest = scale_add(-share, load(design, target + i), load(design, row * stride + i))
                 store(design, row * stride + i, rest)
                 squares = multiply_add(rest, rest, squares)
-            powers[row] = dot(squares, spread(1.0))
+            powers[row] = dot(squares, broadcast(1.0))
     return len(design)
 
 
@@ -234,7 +234,7 @@ def _residual_matrix(design: Floats, count: int) -> Floats:
     # Two rows at a time, from the vector that holds the diagonal on. The rest is mirrored below.
     for i in range(0, count, 2):
         for block in range(i - i % LANES, stride, LANES):
-            first = second = spread(0.0)
+            first = second = broadcast(0.0)
             for row_index in range(0, rank * stride, stride):
                 function = load(design, row_index + block)
                 first = scale_add(-item(design, row_index + i), function, first)
@@ -251,10 +251,10 @@ def _residual_matrix(design: Floats, count: int) -> Floats:
 @inlined
 def _inner(rows: Floats, first_index: int, second_index: int, length: int) -> float:
     """Return the inner product of two rows, which begin at these flat indices."""
-    total = spread(0.0)
+    total = broadcast(0.0)
     for i in range(0, length, LANES):
         total = multiply_add(load(rows, first_index + i), load(rows, second_index + i), total)
-    return float(dot(total, spread(1.0)))
+    return float(dot(total, broadcast(1.0)))
 
 
 @cache

@@ -31,11 +31,11 @@ from firmware_interface.model import Floats, Mask
 from station.reconstruction.engine.limit import MEDIAN_OF_A_SQUARE, Limit, Solver
 from station.reconstruction.engine.stretch import Stretch
 from station.reconstruction.repair import outliers, overload
-from station.reconstruction.repair.bounce import bounces, may_bounce
-from station.reconstruction.repair.glitches import Glitch, each_once
+from station.reconstruction.repair.bounce import remove_bounce
+from station.reconstruction.repair.glitches import Glitch, merge_overlapping
 from station.reconstruction.repair.left_out import buffer_after_a_loss, decide_on_holes
-from station.reconstruction.repair.splicing import repeated_edges, restore, runs, seconds_of
-from station.reconstruction.repair.thresholds import OUTLIER, WINDOW
+from station.reconstruction.repair.splicing import repeated_edges, restore
+from station.reconstruction.repair.thresholds import OUTLIER_SIGMAS, WINDOW
 
 _MAX_PASSES = 3  # more than one, since each mended fault lets its neighbours be seen better
 _MAX_ROUNDS = 8  # of leaving out, in one pass
@@ -43,13 +43,13 @@ _NOISY = 2.0  # times the least noise, from which a hole's count may be unsure w
 _CHECKED_BESIDE = 2  # samples to each side of a repair that must be back at the noise too
 
 
-def mended(received: Stretch, solve: Solver) -> tuple[Limit, list[Glitch]]:
+def mend(received: Stretch, solve: Solver) -> tuple[Limit, list[Glitch]]:
     """Mend a stretch's samples. Return their limit, and the glitches that were found.
 
     A glitch's channel is its index among the stretch's tracks.
     """
     received = _with_buffers_left_out(received)
-    stretch, glitches = _remove_bounce(received)
+    stretch, glitches = remove_bounce(received)
     limit = solve(stretch)
     settled: list[Glitch] = []  # the repairs of earlier passes, which are not undone any more
     for number in range(1, _MAX_PASSES + 1):
@@ -62,7 +62,7 @@ def mended(received: Stretch, solve: Solver) -> tuple[Limit, list[Glitch]]:
         received = limit.stretch
         settled += repairs
         glitches = []
-    return limit, each_once(settled + glitches)
+    return limit, merge_overlapping(settled + glitches)
 
 
 def _with_buffers_left_out(stretch: Stretch) -> Stretch:
@@ -72,20 +72,6 @@ def _with_buffers_left_out(stretch: Stretch) -> Stretch:
             doubted = buffer_after_a_loss(track.train, stretch.axis)
             stretch = stretch.with_train(channel, replace(track.train, doubted=doubted))
     return stretch
-
-
-def _remove_bounce(stretch: Stretch) -> tuple[Stretch, list[Glitch]]:
-    """Return the stretch without the events that are bounce, and a glitch for each burst."""
-    glitches = []
-    for channel, track in enumerate(stretch.tracks):
-        if not (track.train and may_bounce(track)):
-            continue
-        is_bounce = bounces(track.train)
-        if is_bounce.any():
-            stretch = stretch.with_train(channel, track.train[~is_bounce])
-            for start, stop in seconds_of(track.train, *runs(is_bounce)):
-                glitches.append(Glitch(start, stop, "bounce", channel, mended=True))
-    return stretch, glitches
 
 
 def _make_one_pass(
@@ -114,7 +100,7 @@ def _make_one_pass(
     if stretch is not limit.stretch:
         limit = start if _have_the_same_samples(stretch, start.stretch) else solve(stretch)
 
-    glitches = each_once(glitches)
+    glitches = merge_overlapping(glitches)
     failed = _failed_repairs(limit, [glitch for glitch in glitches if glitch.mended])
     if not failed:
         return limit, glitches
@@ -125,7 +111,7 @@ def _make_one_pass(
 
 def _leave_out_wrong_samples(limit: Limit, solve: Solver) -> Limit:
     """Leave out outliers and overloads and solve again, until no more of them are found."""
-    searched_in_vain = np.zeros(limit.stretch.span + 1, bool)  # for each cell
+    searched_in_vain = np.zeros(limit.stretch.cell_count + 1, bool)  # for each cell
     for _ in range(_MAX_ROUNDS):
         stretch = limit.stretch
         marks = outliers.find_wrong_samples(limit, searched_in_vain)
@@ -133,7 +119,7 @@ def _leave_out_wrong_samples(limit: Limit, solve: Solver) -> Limit:
             is_wrong[overload.samples_beyond_range(limit, channel)] = True
             if track.train and is_wrong.any():
                 doubted = track.train.doubted.copy()
-                doubted[track.closing[is_wrong]] = True
+                doubted[track.closing_events[is_wrong]] = True
                 stretch = stretch.with_train(channel, replace(track.train, doubted=doubted))
         if stretch is limit.stretch:
             break
@@ -175,7 +161,7 @@ def _failed_repairs(limit: Limit, repairs: list[Glitch]) -> list[Glitch]:
     for channel in sorted({glitch.channel for glitch in repairs}):
         misfits = limit.misfits[channel]
         noise = max(limit.usual_misfits[channel], outliers.misfit_floor(limit, channel))
-        outlying = np.flatnonzero(~(misfits < OUTLIER**2 * noise))
+        outlying = np.flatnonzero(~(misfits < OUTLIER_SIGMAS**2 * noise))
         if not len(outlying):
             continue
         on_channel = [glitch for glitch in repairs if glitch.channel == channel]
@@ -197,7 +183,7 @@ def _is_as_nearby(misfits: Floats, first: int, last: int) -> bool:
     """Tell whether the samples from ``first`` to ``last`` fit about as well as those around."""
     nearby = np.median(misfits[max(first - WINDOW, 0) : last + WINDOW])
     worst = misfits[max(first - _CHECKED_BESIDE, 0) : last + _CHECKED_BESIDE + 1].max()
-    return bool(worst < OUTLIER**2 * nearby / MEDIAN_OF_A_SQUARE)
+    return bool(worst < OUTLIER_SIGMAS**2 * nearby / MEDIAN_OF_A_SQUARE)
 
 
 def _undo(

@@ -13,7 +13,7 @@ from firmware_interface.support.compiling import compiled
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.repair.culprits import find_culprits
 from station.reconstruction.repair.local_fit import StackedRows, fit_window
-from station.reconstruction.repair.thresholds import LEAST_NOISE, OUTLIER, WINDOW
+from station.reconstruction.repair.thresholds import MIN_NOISE, OUTLIER_SIGMAS, WINDOW
 
 # Cells at each end of a stretch in which a peak cannot be judged. No output needs their samples.
 END_CELLS = 12
@@ -36,7 +36,7 @@ def find_wrong_samples(limit: Limit, searched_in_vain: Mask) -> list[Mask]:
     )
     if not len(peaks):
         return [np.zeros(len(rows.value), bool) for rows in limit.rows]
-    equations = StackedRows.of(limit.rows, limit.stretch.gains, limit.stretch.span)
+    equations = StackedRows.of(limit.rows, limit.stretch.gains, limit.stretch.cell_count)
     is_wrong = _search(
         equations, peaks, searched_in_vain, max(limit.usual_misfits), min(thresholds)
     )
@@ -44,14 +44,14 @@ def find_wrong_samples(limit: Limit, searched_in_vain: Mask) -> list[Mask]:
 
 
 def misfit_floor(limit: Limit, channel: int) -> float:
-    """Return the misfit of a typical sample whose residual is `LEAST_NOISE` of a charge.
+    """Return the misfit of a typical sample whose residual is `MIN_NOISE` of a charge.
 
     A smaller misfit always counts as noise.
     """
     track = limit.stretch.tracks[channel]
     assert track.train
     charge = min(track.train.encoder.charge * limit.stretch.axis.rate, 1e30)  # it can be infinite
-    return (LEAST_NOISE * charge) ** 2 / track.typical_step
+    return (MIN_NOISE * charge) ** 2 / track.typical_step
 
 
 def _suspect_misfit(limit: Limit, channel: int) -> float:
@@ -61,12 +61,12 @@ def _suspect_misfit(limit: Limit, channel: int) -> float:
         return np.inf
     if track.train.encoder.clocked:  # against a carrier, a late edge looks just like a real pulse
         return np.inf
-    outlier = OUTLIER**2 * limit.usual_misfits[channel]
+    outlier = OUTLIER_SIGMAS**2 * limit.usual_misfits[channel]
     if not track.train.encoder.thresholds:
         return outlier
     # Many faults raise the usual misfit, but a quarter of a charge is seldom noise.
     floor = misfit_floor(limit, channel)
-    quarter_of_a_charge = floor / (4 * LEAST_NOISE) ** 2
+    quarter_of_a_charge = floor / (4 * MIN_NOISE) ** 2
     return min(max(outlier, floor), quarter_of_a_charge)
 
 

@@ -10,7 +10,7 @@ from firmware_interface.model import Floats, Ints, Mask
 from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.rows import values_at
 from station.reconstruction.repair.splicing import surroundings
-from station.reconstruction.repair.thresholds import NEAR_THE_RAIL, SLOW_INTERVAL, STALL
+from station.reconstruction.repair.thresholds import NEAR_THE_RAIL, SLOW_INTERVAL, STALLED_INTERVAL
 
 # Within a long interval the signal is known only near the ends, where other samples show it. It is
 # looked at in so many cells from each end, and most closely next to the end.
@@ -29,7 +29,7 @@ def samples_beyond_range(limit: Limit, channel: int) -> Ints:
     if track.longest_step <= slow_cells:
         return np.zeros(0, np.int64)
     start, stop = track.samples.start, track.samples.stop
-    long = np.flatnonzero(stop - start > slow_cells * encoder.span)
+    long = np.flatnonzero(stop - start > slow_cells * encoder.intervals_per_sample)
     return long[_peak_load(limit, channel, start[long], stop[long], in_a_hole=False) > 1]
 
 
@@ -49,9 +49,9 @@ def are_overloads(limit: Limit, channel: int, first: Ints, last: Ints) -> Mask:
 
     is_slow_near_the_rail = (length > SLOW_INTERVAL / 2 * (count + 1)) & (load > NEAR_THE_RAIL)
     is_slow_beside = seconds_beside * idle_rate > SLOW_INTERVAL * count_beside
-    slows_to_a_stall = is_slow_beside & (length > STALL)
+    slows_to_a_stall = is_slow_beside & (length > STALLED_INTERVAL)
     # A steep input is seen only on its way to the rail, before a long silence.
-    stalls = length > STALL * count
+    stalls = length > STALLED_INTERVAL * count
     if not train.encoder.clocked:
         stalls &= load > _SLOW_LOAD
     return np.asarray(is_slow_near_the_rail | slows_to_a_stall | stalls)
@@ -72,8 +72,8 @@ def _peak_load(limit: Limit, channel: int, start: Floats, stop: Floats, in_a_hol
     encoder = train.encoder
     depths = np.minimum((stop - start) / 2, _KNOWN_CELLS)[:, None] * _PROBES
     positions = np.concatenate([start[:, None] + depths, stop[:, None] - depths])
-    positions = np.minimum(np.maximum(positions, 0), limit.stretch.span - 1e-6).ravel()
-    volts = encoder.bent(values_at(positions, limit.input_of(channel)))
+    positions = np.minimum(np.maximum(positions, 0), limit.stretch.cell_count - 1e-6).ravel()
+    volts = encoder.apply_curve(values_at(positions, limit.input_of(channel)))
 
     low, high = encoder.input_range
     if not in_a_hole:

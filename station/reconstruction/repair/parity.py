@@ -30,14 +30,14 @@ from station.reconstruction.repair.edge_hypothesis import (
 from station.reconstruction.repair.roughness import rough_intervals
 from station.reconstruction.repair.splicing import clusters
 from station.reconstruction.repair.thresholds import (
-    AGREES,
+    AGREEMENT_SIGMAS,
     BOUNCE_RATIO,
     MAX_HOLE,
     MIN_MISFIT_DROP,
     NEIGHBOURHOOD,
-    OUTLIER,
+    OUTLIER_SIGMAS,
     SLOW_INTERVAL,
-    STALL,
+    STALLED_INTERVAL,
     WINDOW,
 )
 
@@ -86,7 +86,9 @@ class ParityCheck:
         edges = replace(edges, noise=measured.noise, band_factor=measured.band_factor)
 
         # These two hold indices of `time`: where the sign is lost, and where a misfit stays.
-        lost = time.searchsorted(edges.time[_unbridged_intervals(edges, STALL)], "right").tolist()
+        lost = time.searchsorted(
+            edges.time[_unbridged_intervals(edges, STALLED_INTERVAL)], "right"
+        ).tolist()
         unexplained = []
         for suspect_time in edges.time[measured.suspects()].tolist():
             index = int(time.searchsorted(suspect_time, "right"))
@@ -134,7 +136,10 @@ class ParityCheck:
         faults_explain_most = False
         for as_received in window, narrow:
             best, is_clear = search_hypotheses(as_received)
-            if best.fault_count > 1 and best.observations.spare_count < AGREES + best.fault_count:
+            if (
+                best.fault_count > 1
+                and best.observations.spare_count < AGREEMENT_SIGMAS + best.fault_count
+            ):
                 continue  # so many faults leave too few checks, and would fit a real pulse too
             if best.fault_count and best.fits:
                 # A step from a large input to its opposite looks just like a turn of the sign.
@@ -180,9 +185,9 @@ def _looks_like_a_step(edges: EdgeHypothesis) -> bool:
 
 def _no_input_explains(edges: EdgeHypothesis) -> bool:
     """Tell whether some edges have a sudden long interval, or a mean beyond the feedback."""
-    if len(_unbridged_intervals(edges, STALL / 2)):
+    if len(_unbridged_intervals(edges, STALLED_INTERVAL / 2)):
         return True
-    return bool(np.abs(edges.mean).max() > 1 + OUTLIER * edges.noise)
+    return bool(np.abs(edges.mean).max() > 1 + OUTLIER_SIGMAS * edges.noise)
 
 
 def _unbridged_intervals(edges: EdgeHypothesis, max_idle_intervals: float) -> Ints:

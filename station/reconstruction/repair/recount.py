@@ -22,7 +22,7 @@ from station.reconstruction.engine.limit import Limit
 from station.reconstruction.engine.prior import damping
 from station.reconstruction.engine.rows import Rows
 from station.reconstruction.engine.stretch import Track
-from station.reconstruction.repair.thresholds import AGREES, LEAST_NOISE
+from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS, MIN_NOISE
 
 _MAX_STEPS = 36
 _COUNTING_STEPS = (0, 3, 6, 9, 12)  # at which a count may change; the intervals settle in between
@@ -59,7 +59,7 @@ class Recount:
     @property
     def is_sure(self) -> Mask:
         """For each hole, whether the noise is low enough to tell one count from the next."""
-        return AGREES * self.excess_sigma < 0.5
+        return AGREEMENT_SIGMAS * self.excess_sigma < 0.5
 
     @property
     def is_fault(self) -> Mask:
@@ -73,8 +73,8 @@ class Recount:
         hole, _ = _number_events(self.interval_counts)
         displaced = np.minimum(self.received, needed) - np.bincount(hole, self.confirmed)
         is_miscounted = (displaced == 0) & (self.received != needed)
-        is_late = (displaced == 1) & (self.received == needed) & (self.excess_sigma < LEAST_NOISE)
-        is_whole = np.abs(self.excess) < AGREES * _with_floor(self.excess_sigma)
+        is_late = (displaced == 1) & (self.received == needed) & (self.excess_sigma < MIN_NOISE)
+        is_whole = np.abs(self.excess) < AGREEMENT_SIGMAS * _with_floor(self.excess_sigma)
         return np.asarray(is_whole & (is_miscounted | is_late))
 
     def apply_to(self, train: Train, chosen: Mask) -> Train:
@@ -121,7 +121,7 @@ def recount(limit: Limit, channel: int, first: Ints, last: Ints, received: Float
     nearest = _nearest_of(received, time)
     steps = np.diff(time, prepend=-np.inf, append=np.inf)
     shorter, longer = np.sort([steps[1:], steps[:-1]], axis=0)  # of the two intervals at an event
-    max_distance = np.minimum(AGREES * _with_floor(sigma)[hole] * longer, shorter / 2)
+    max_distance = np.minimum(AGREEMENT_SIGMAS * _with_floor(sigma)[hole] * longer, shorter / 2)
     is_inner = (start[hole] < np.minimum(time, nearest)) & (np.maximum(time, nearest) < stop[hole])
     confirmed = is_inner & (np.abs(nearest - time) < max_distance)
     return Recount(
@@ -215,11 +215,13 @@ class _Filling:
         )
         track = Track.of(train, axis)
         signal = limit.input_of(channel)
-        rows = Rows.of(track.samples).bent(signal)
+        rows = Rows.of(track.samples).linearised(signal)
         # A sample's value is what the signal gives if the interval holds exactly one charge.
-        surplus = self._polarity[track.closing] * encoder.sign * (rows.sample(signal) - rows.value)
+        surplus = (
+            self._polarity[track.closing_events] * encoder.sign * (rows.sample(signal) - rows.value)
+        )
         charges = np.zeros(len(time))  # an interval too short for a sample holds nothing
-        charges[track.closing] = 1 + surplus / (encoder.charge * axis.rate)
+        charges[track.closing_events] = 1 + surplus / (encoder.charge * axis.rate)
         return np.asarray(charges[~self._opens_a_hole])
 
 
@@ -233,7 +235,9 @@ def _excess_sigma(limit: Limit, channel: int, start: Floats, duration: Floats) -
     assert train
     cells = duration * axis.rate
     noise_gain = limit.noise_gain_at(axis.positions(start + duration / 2, train.origin))
-    shrinkage = np.minimum(noise_gain * damping(limit.model.level), 1) if limit.model else 0.0
+    shrinkage = (
+        np.minimum(noise_gain * damping(limit.prior_choice.level), 1) if limit.prior_choice else 0.0
+    )
     variance = limit.usual_misfits[channel] * (cells + noise_gain * cells**2)
     variance += limit.power * (shrinkage * cells) ** 2
     return np.asarray(np.sqrt(variance) / (train.encoder.charge * axis.rate))
@@ -241,7 +245,7 @@ def _excess_sigma(limit: Limit, channel: int, start: Floats, duration: Floats) -
 
 def _with_floor(sigma: Floats) -> Floats:
     """Raise a standard deviation in charges to what the model of a circuit can be trusted to."""
-    return np.maximum(sigma, LEAST_NOISE / 2)
+    return np.maximum(sigma, MIN_NOISE / 2)
 
 
 def _nearest_of(candidates: Floats, time: Floats) -> Floats:

@@ -19,14 +19,14 @@ import numpy as np
 
 from firmware_interface.model import Floats, Ints, Mask, Signs
 from firmware_interface.model.completion import Miscount
-from firmware_interface.model.past import climbed
+from firmware_interface.model.tally import crossing_levels
 from station.reconstruction.repair.jumps import JUMP_MARGIN, NO_JUMP, JumpWindow, first_jump
 from station.reconstruction.repair.smoothness import Observations
 from station.reconstruction.repair.thresholds import (
-    AGREES,
-    LEAST_NOISE,
+    AGREEMENT_SIGMAS,
+    MIN_NOISE,
     NEIGHBOURHOOD,
-    OUTLIER,
+    OUTLIER_SIGMAS,
     WINDOW,
 )
 
@@ -92,7 +92,7 @@ def _first_slip(observations: Observations, suspects: Ints) -> float | None:
             suspects - reach
         )
 
-    is_exact = observations.noise < AGREES * LEAST_NOISE
+    is_exact = observations.noise < AGREEMENT_SIGMAS * MIN_NOISE
     other_misfits = suspects_within(NEIGHBOURHOOD - 1) - suspects_within(WINDOW)
     for suspect, other_count in zip(suspects.tolist(), other_misfits.tolist(), strict=True):
         # A narrow window leaves out a real pulse or another slip nearby. A wide one has
@@ -114,7 +114,7 @@ def _first_slip(observations: Observations, suspects: Ints) -> float | None:
 
 def _observe(time: Floats, polarity: Signs) -> Observations:
     """Return an observation for each crossing, and a few near each end of each silence."""
-    level = climbed(polarity).astype(np.float64)
+    level = crossing_levels(polarity).astype(np.float64)
     silent_times, silent_levels = _observe_silences(time, level, polarity)
     times = np.append(time, silent_times)
     order = np.argsort(times, kind="stable")
@@ -127,7 +127,7 @@ def _observe(time: Floats, polarity: Signs) -> Observations:
         stop=times,
         value=np.append(level, silent_levels)[order] - level.mean(),
         fault_size=np.ones(len(times)),
-        noise_scale=np.clip(np.median(spacing) / spacing, 1, OUTLIER),
+        noise_scale=np.clip(np.median(spacing) / spacing, 1, OUTLIER_SIGMAS),
         slack=np.where(is_crossing, 0.0, _SILENCE_SLACK),
         patterns=np.zeros((0, len(times))),
         swing=max(float(level.std()), 1.0) * 2,

@@ -28,10 +28,10 @@ from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.engine.nearby import maximum_filter1d
 from station.reconstruction.repair.inverse import inverse
 from station.reconstruction.repair.thresholds import (
-    AGREES,
-    LEAST_NOISE,
+    AGREEMENT_SIGMAS,
     MAX_NOISE,
-    OUTLIER,
+    MIN_NOISE,
+    OUTLIER_SIGMAS,
     WINDOW,
 )
 
@@ -88,7 +88,7 @@ class Observations:
     slack: Floats
     patterns: Floats
     swing: float
-    noise: float = LEAST_NOISE
+    noise: float = MIN_NOISE
     band_factor: float = 1.0
     window: int = WINDOW
 
@@ -134,7 +134,9 @@ class Observations:
     @property
     def fit_within_noise(self) -> bool:
         """Whether neither a single observation nor the χ² is an outlier."""
-        return bool(self.surprises.max() < OUTLIER and self.chi_square < max_chi_square(len(self)))
+        return bool(
+            self.surprises.max() < OUTLIER_SIGMAS and self.chi_square < max_chi_square(len(self))
+        )
 
     # These slide a window along the observations, so they are for any number.
 
@@ -154,10 +156,10 @@ class Observations:
         """Return the indices at which a misfit large enough for a fault peaks, the worst first."""
         scores = self._scores
         error = scores.surprise * scores.prediction_sigma
-        surprise = scores.surprise * (error > self.fault_size / OUTLIER**2)
+        surprise = scores.surprise * (error > self.fault_size / OUTLIER_SIGMAS**2)
         is_in_a_bad_window = (scores.chi_square > max_chi_square(self.window)) & (surprise > 0)
         is_peak = surprise == maximum_filter1d(surprise, _PEAK_WIDTH)
-        peaks = np.flatnonzero(((surprise > OUTLIER) | is_in_a_bad_window) & is_peak)
+        peaks = np.flatnonzero(((surprise > OUTLIER_SIGMAS) | is_in_a_bad_window) & is_peak)
         return peaks[np.argsort(-surprise[peaks])]
 
     def unchecked(self) -> Ints:
@@ -167,7 +169,7 @@ class Observations:
         """
         inner = slice(self.window // 2, -self.window // 2)
         prediction_variance = self._scores.prediction_sigma**2 - self.slack**2
-        is_unchecked = OUTLIER**2 * prediction_variance > self.fault_size**2
+        is_unchecked = OUTLIER_SIGMAS**2 * prediction_variance > self.fault_size**2
         return np.flatnonzero(is_unchecked[inner]) + inner.start
 
     def _with_noise_raised_to_fit(self) -> Observations:
@@ -178,7 +180,7 @@ class Observations:
         while len(starts) and observations.noise < MAX_NOISE:
             scores = _Scores(*observations._score_windows(starts))
             spare_counts = scores.spare.sum(axis=1)
-            has_checks = spare_counts > AGREES
+            has_checks = spare_counts > AGREEMENT_SIGMAS
             if not has_checks.any():
                 # A band that was widened until nothing is spare explains nothing.
                 is_widened = observations.band_factor != 1
@@ -219,7 +221,7 @@ class Observations:
 @compiled
 def max_chi_square(count: int) -> float:
     """Return the χ² beyond which a window of so many observations is an outlier."""
-    return count + OUTLIER * math.sqrt(2 * count)
+    return count + OUTLIER_SIGMAS * math.sqrt(2 * count)
 
 
 @compiled

@@ -12,7 +12,7 @@ import numpy as np
 from firmware_interface.model import Floats, Ints
 from firmware_interface.model.completion import Miscount
 from station.reconstruction.repair.splicing import clusters
-from station.reconstruction.repair.thresholds import BOUNCE_RATIO, STALL, WINDOW
+from station.reconstruction.repair.thresholds import BOUNCE_RATIO, STALLED_INTERVAL, WINDOW
 
 _MIN_LENGTH = 0.6  # a stray edge leaves an interval of a half or less
 _MAX_LENGTH = 1.6  # a missed edge makes one of about two
@@ -50,7 +50,7 @@ def _count_fault(edges: Ints, lengths: Floats, unusual: Ints) -> list[Miscount]:
     unevenness = np.quantile(np.abs(around - 1), 0.9) if len(around) else 1.0
     count = float(lengths[start:stop].sum())
     missing = round(count) - (stop - start)
-    if max(abs(count - round(count)), 2 * unevenness) > _TOLERANCE or missing > STALL:
+    if max(abs(count - round(count)), 2 * unevenness) > _TOLERANCE or missing > STALLED_INTERVAL:
         return [Miscount(int(edges[start + 1]))]  # the sign is lost
     if missing > 0:
         return [Miscount(int(edges[unusual[0] + 1]), missing)]

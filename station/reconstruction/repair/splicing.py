@@ -24,7 +24,7 @@ def clusters(indices: Ints, max_step: int) -> list[Ints]:
     return np.split(indices, np.flatnonzero(np.diff(indices) > max_step) + 1)
 
 
-def seconds_of(train: Train, first: Ints, last: Ints) -> list[Span]:
+def spans_of(train: Train, first: Ints, last: Ints) -> list[Span]:
     """Return the span of each run of events, from event ``first`` to event ``last``."""
     start, stop = float(train.origin) + train.time[np.array([first, last])]
     return list(zip(start.tolist(), stop.tolist(), strict=True))
@@ -48,7 +48,7 @@ def restore(changed: Train, original: Train, spans: Sequence[Span]) -> Train:
 def repeated_edges(train: Train, channel: int, spans: Sequence[Span]) -> list[Glitch]:
     """Return a glitch wherever, in some spans, two edges of one sign show that one was missed."""
     second = np.flatnonzero(train.repeats & ~train.broken & _events_within(train, spans))
-    places = seconds_of(train, second - 1, second)
+    places = spans_of(train, second - 1, second)
     return [Glitch(start, stop, "missed", channel) for start, stop in places]
 
 

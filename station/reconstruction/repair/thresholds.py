@@ -8,16 +8,16 @@ defines a charge and the idle interval.
 
 # Standard deviations from which an error is an outlier. Normal noise passes this about once in 10¹²
 # samples. The margin is for a noise level that is itself estimated, and that varies with the input.
-OUTLIER = 7.0
+OUTLIER_SIGMAS = 7.0
 # Standard deviations within which an estimate agrees with a value, such as a whole count. A true
 # value fails this once in 16,000.
-AGREES = 4.0
+AGREEMENT_SIGMAS = 4.0
 # The noise is taken to be at least this share of a charge, or of a level's step. No circuit is
 # modelled more closely, and a real pulse is a whole count to within this by a chance under 1 %.
-LEAST_NOISE = 1e-3
+MIN_NOISE = 1e-3
 # It is taken to be at most this share, at which a whole event is only just an outlier. A larger
 # misfit comes of so many faults that they would otherwise pass for noise.
-MAX_NOISE = 1 / OUTLIER
+MAX_NOISE = 1 / OUTLIER_SIGMAS
 # A fault explains a misfit only if mending it lowers what is not noise by this factor. A real pulse
 # or step has flanks, which leave more.
 MIN_MISFIT_DROP = 30.0
@@ -38,7 +38,7 @@ NEAR_THE_RAIL = 0.85
 SLOW_INTERVAL = 2.5
 # Idle intervals. In an interval this long the input averages 0.9 of it, so the circuit has as good
 # as stopped.
-STALL = 10.0
+STALLED_INTERVAL = 10.0
 # Idle intervals, of which a carrier's period has two. A longer interval has skipped a pulse.
 SKIPPED_PULSE = 2.2
 

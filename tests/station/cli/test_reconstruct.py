@@ -44,7 +44,7 @@ def test_the_options_are_those_of_the_function(cli, saved):
 
 
 def test_a_long_record_is_streamed_to_the_same_result(cli, saved, monkeypatch):
-    monkeypatch.setattr(conversion, "_HEAD", 1000)
+    monkeypatch.setattr(conversion, "_HEAD_EVENTS", 1000)
     monkeypatch.setattr("station.files.capture._BLOCK_EVENTS", 500)
     assert reconstruct(cli, "events.csv", "-o", "out.npz").status == 0
     assert inner_snr(read("out.npz")) > 140

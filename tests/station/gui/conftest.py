@@ -30,7 +30,7 @@ class User:
         self.wait(lambda: not self.session.bench.activity)
         self.window.refresh()
 
-    def frame(self, condition=lambda frame: frame.limit.snr):
+    def frame(self, condition=lambda frame: frame.limit_quality.snr):
         """Wait for a plotted frame that meets the condition, and return it."""
         self.wait(lambda: self.window.frame.scene and condition(self.window.frame))
         self.window.refresh()
@@ -42,8 +42,8 @@ class User:
 
         def look():
             frame = self.window.frame
-            if frame.scene and condition(frame) and frame.limit.snr is not None:
-                snrs.append(frame.limit.snr)
+            if frame.scene and condition(frame) and frame.limit_quality.snr is not None:
+                snrs.append(frame.limit_quality.snr)
             return snrs
 
         self.wait(look)

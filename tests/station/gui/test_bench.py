@@ -30,7 +30,7 @@ def test_connect_run_record_unplug_replay_and_close(sitting, tmp_path):
     with sitting() as user:
         window, session = user.window, user.session
         user.connect(SINE)
-        user.frame(lambda frame: frame.centre > 0.05 and frame.limit.snr)
+        user.frame(lambda frame: frame.centre > 0.05 and frame.limit_quality.snr)
         assert min(plotted_snr(user, trace) for trace in window.page.plots.signal.traces) > 70
         assert window.page.legend.input.reading.text() == "Reference channel"
         assert window.status.simulated.isVisible() and "SIMULATED" in window.windowTitle()
@@ -53,7 +53,7 @@ def test_connect_run_record_unplug_replay_and_close(sitting, tmp_path):
         user.wait(lambda: "The board is back" in window.log.toPlainText())
         user.wait(lambda: session.board.counters.lost)
         back = session.board.counters.now
-        user.frame(lambda frame: frame.centre > back + 0.05 and frame.limit.snr)
+        user.frame(lambda frame: frame.centre > back + 0.05 and frame.limit_quality.snr)
         assert not window.banner.isVisible()
         board, (path, _) = session.board, session.board.recording
         assert window.status.lost.text() == f"{board.counters.lost:,} lost in 1 gap"
@@ -106,7 +106,13 @@ def test_calibrate_lifts_the_demos_snr_and_can_be_undone_and_saved(user, tmp_pat
     user.connect(demo.BOARD)
     window, panel = user.window, user.window.page.calibration
     assert window.page.legend.trust.title.text() == "Typed, not measured"
-    assert 40 < user.frame(lambda frame: frame.centre > 0.05 and frame.limit.snr).limit.snr < 52
+    assert (
+        40
+        < user.frame(
+            lambda frame: frame.centre > 0.05 and frame.limit_quality.snr
+        ).limit_quality.snr
+        < 52
+    )
     user.click("calibrate")
     assert user.snr(lambda frame: frame.scene.profile.calibration) > 70
     assert window.page.legend.trust.title.text() == "Calibrated"
@@ -151,7 +157,7 @@ def test_the_input_is_unknown_until_the_generator_is_on(sitting):
         user.type(user.panel("Generator").frequency, "1.5k")
         assert user.session.board.bench.generator.output is None
         user.click(window.page.generator.output)
-        assert user.frame().limit.snr > 70
+        assert user.frame().limit_quality.snr > 70
         assert window.page.legend.input.reading.text() == "Generator, phase fitted"
         user.wait(lambda: "1.5 kHz, 400 mV" in window.page.spectrum.chart.caption.text())
         user.wait(lambda: float(window.page.spectrum.figures["SINAD"].text().split()[0]) > 70)
@@ -162,7 +168,7 @@ def test_the_input_is_unknown_until_the_generator_is_on(sitting):
 def test_the_controls_act_at_once(user):
     user.connect("sim://mixed")
     window, view, lesson = user.window, user.window.page.view, user.window.page.iterations
-    user.frame(lambda frame: frame.centre > 0.05 and frame.limit.snr)
+    user.frame(lambda frame: frame.centre > 0.05 and frame.limit_quality.snr)
     user.click("single")
     user.wait(lambda: not user.session.desk.scope.running)
     before = user.frame(lambda frame: frame.centre == user.session.desk.scope.centre)
@@ -172,7 +178,7 @@ def test_the_controls_act_at_once(user):
     for key in (QtCore.Qt.Key.Key_Home, QtCore.Qt.Key.Key_Right):
         user.qtbot.keyClick(lesson.count, key)
     first = user.frame(lambda frame: frame.scene.view.iterations == 1)
-    assert first.iterate.snr < before.iterate.snr - 10
+    assert first.iterate_quality.snr < before.iterate_quality.snr - 10
     user.type(lesson.relaxation, "0.5")
     halved = user.frame(lambda frame: frame.scene.view.relaxation == 0.5)
     assert halved.signals[0].iterate.y == pytest.approx(first.signals[0].iterate.y / 2, abs=1e-9)

@@ -86,7 +86,7 @@ def served(name):
 
 def drawn_snr(user):
     """Of the blue curve's own points, against the input that the circuit was given."""
-    frame = user.frame(lambda frame: frame.limit.snr and not (frame.gaps or frame.invalid))
+    frame = user.frame(lambda frame: frame.limit_quality.snr and not (frame.gaps or frame.invalid))
     x, y = user.window.page.plots.signal.traces[1].getData()
     return snr_db(zoo.evaluate(TONES, frame.centre + x), y)
 
@@ -187,7 +187,7 @@ def test_64_channels_with_no_profile_and_one_dead_are_calibrated_in_three_clicks
         user.click(page.calibration.apply)
     user.panel("View")
     user.click(page.channels.all)
-    frame = user.frame(lambda frame: len(frame.signals) == 64 and frame.limit.snr)
+    frame = user.frame(lambda frame: len(frame.signals) == 64 and frame.limit_quality.snr)
     for signal, trace in zip(frame.signals, page.plots.signal.traces[1::2], strict=True):
         x, y = trace.getData()
         if signal.number == 17:

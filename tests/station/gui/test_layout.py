@@ -146,7 +146,7 @@ def test_every_task_fits_each_screen_and_leaves_the_signal_half_the_height(user,
         f"sim://iaf?bandwidth=200&mismatch=0.01&input=sine:50:0.4&channels={channels}{dead}"
     )
     window, desk = user.window, user.session.desk
-    user.frame(lambda frame: frame.centre > 1 and frame.limit.snr)
+    user.frame(lambda frame: frame.centre > 1 and frame.limit_quality.snr)
     user.click("run")
     if channels > 1:
         user.wait(lambda: desk.census.table and desk.census.table.worst is not None)
@@ -183,7 +183,7 @@ def test_a_file_with_no_profile_its_calibration_and_long_advice_fit_too(user, tm
     assert faults_of(user) == [] and signal_height(window) >= SCREENS[0][1] / 2
     user.with_file(tmp_path / "input.csv", window.page.guide.input.click)
     user.click(window.page.guide.routine_buttons["input"])
-    user.frame(lambda frame: frame.limit.snr)
+    user.frame(lambda frame: frame.limit_quality.snr)
     assert window.page.legend.trust.title.text() == "Calibrated on one tone"
     assert user.panel("Values").uncertainties["threshold"].text().startswith("± ")
     advice = "The events do not fit. " * 12 + "Then take this last step."

@@ -49,9 +49,9 @@ def test_events_and_their_input_are_put_together_from_two_files(
     session.desk.calibrate(Request("input", model="plain", find_shift=bool(input_shift)))
     session.bench.fits.wait()
     frame = wait_for_frame(
-        session, lambda frame: frame.limit.snr and frame.scene.profile.calibration
+        session, lambda frame: frame.limit_quality.snr and frame.scene.profile.calibration
     )
-    assert frame.limit.snr > 65 and frame.scene.input_origin == "from input.csv"
+    assert frame.limit_quality.snr > 65 and frame.scene.input_origin == "from input.csv"
 
 
 def test_fit_all_shows_a_whole_file_that_is_too_long_to_reconstruct(session, tmp_path, monkeypatch):

@@ -83,7 +83,7 @@ def test_each_figure_is_the_scripts(record, centre):
     known = run.reference.between(start, stop)
     known = known[np.interp(known.time, fine.time, fine.valid, 0, 0) == 1]
     snr = metrics.snr_db(known.value, fine.at(known.time))
-    assert frame.limit.snr == pytest.approx(snr, abs=0.5)
+    assert frame.limit_quality.snr == pytest.approx(snr, abs=0.5)
     convergence = convergence_of(frame)
     assert -convergence.floor == pytest.approx(snr, abs=0.5)
     # A late iterate is ruled by the tails of the record's ends, so there the span must be the same.
@@ -96,7 +96,7 @@ def test_each_figure_is_the_scripts(record, centre):
         run.events, run.profile, iterations=3, span=span, short_delay=True, **POCS
     )
     snr = metrics.snr_db(known.value, third.at(known.time))
-    assert frame.iterate.snr == pytest.approx(snr, abs=0.5)
+    assert frame.iterate_quality.snr == pytest.approx(snr, abs=0.5)
     assert -convergence.curves[1.0].at(3) == pytest.approx(snr, abs=0.5)
 
     shown = fine.between(start, stop)

@@ -29,9 +29,11 @@ def test_the_curves_are_the_signal_and_the_snr_is_theirs(known):
     (signal,) = frame.signals
     assert true_snr(known, frame, signal.input) > 120
     assert true_snr(known, frame, signal.limit) > 120
-    assert frame.limit.snr > 120
-    assert 20 < frame.iterate.snr < 50
-    assert frame.iterate.snr == pytest.approx(true_snr(known, frame, signal.iterate), abs=0.2)
+    assert frame.limit_quality.snr > 120
+    assert 20 < frame.iterate_quality.snr < 50
+    assert frame.iterate_quality.snr == pytest.approx(
+        true_snr(known, frame, signal.iterate), abs=0.2
+    )
     wrong = signal.iterate.y - known.tones(frame.centre + signal.iterate.x)
     assert signal.iterate_error.y == pytest.approx(wrong, abs=1e-6)
     assert frame.scene.input_origin == REFERENCE
@@ -60,10 +62,10 @@ def test_the_first_iterate_is_the_papers(known):
 @pytest.mark.parametrize("method", ["cg", "frame", "kaczmarz", "random-kaczmarz"])
 def test_the_other_methods_close_in_too(known, method):
     early, late = (known.frame(method=method, iterations=count) for count in (1, 10))
-    assert late.iterate.snr == pytest.approx(
+    assert late.iterate_quality.snr == pytest.approx(
         true_snr(known, late, late.signals[0].iterate), abs=0.3
     )
-    assert late.iterate.snr > early.iterate.snr + 6
+    assert late.iterate_quality.snr > early.iterate_quality.snr + 6
 
 
 def test_a_cursor_reads_the_signal_between_the_points_that_are_drawn(known):
@@ -80,8 +82,8 @@ def test_a_dense_method_on_too_many_events_says_so_and_leaves_the_limit(known):
 def test_without_an_input_there_is_a_residual_and_no_snr(known):
     jitter = 1e-8 * np.random.default_rng(0).standard_normal(len(known.times))
     frame = known.frame(store_of(Events.from_times(known.times + jitter, known.signs), None))
-    assert frame.limit.snr is frame.iterate.snr is frame.scene.input_origin is None
-    assert "SNR" not in str(frame.limit) and frame.limit.residual < -50
+    assert frame.limit_quality.snr is frame.iterate_quality.snr is frame.scene.input_origin is None
+    assert "SNR" not in str(frame.limit_quality) and frame.limit_quality.residual < -50
     (residual,) = frame.residuals
     # Each interval's error is the bias times that of its length, and most of it is out of band.
     error = known.signs[:-1] * 2 * np.diff(jitter) / np.diff(known.times)
@@ -97,32 +99,32 @@ def test_a_generators_phase_and_drift_are_fitted_but_not_its_size(sine, duration
     right = sine.frame(store, duration=duration, stimulus=GeneratorSetting(210 * drift, 0.4))
     wrong = sine.frame(store, duration=duration, stimulus=GeneratorSetting(210 * drift, 0.404))
     assert right.scene.input_origin == FITTED
-    assert right.limit.snr > 100
+    assert right.limit_quality.snr > 100
     # The error is 1 % of the input, whose mean over a part of a period is no signal.
     scene = wrong.scene
     shown = scene.input.between(scene.start, scene.stop).value
     share = shown.var() / np.mean(shown**2)
-    assert wrong.limit.snr == pytest.approx(40 + 10 * np.log10(share), abs=0.3)
+    assert wrong.limit_quality.snr == pytest.approx(40 + 10 * np.log10(share), abs=0.3)
 
 
 def test_a_generator_says_nothing_of_the_time_before_it_was_set(sine):
     frame = sine.frame(
         store_of(sine.events, None), stimulus=GeneratorSetting(210, 0.4, since=0.149)
     )
-    assert frame.limit.snr is None
+    assert frame.limit_quality.snr is None
 
 
 def test_a_fast_clock_leaves_input_and_limit_on_one_axis(known):
     events = Events.from_times(known.times * 1.005, known.signs)
     reference = Waveform(known.reference.time * 1.005, known.reference.value)
     profile = replace(known.profile, clock_ppm=5000)
-    assert known.frame(store_of(events, reference), profile=profile).limit.snr > 110
+    assert known.frame(store_of(events, reference), profile=profile).limit_quality.snr > 110
 
 
 @pytest.mark.parametrize("centre", [0.15, 0.15012])
 def test_edges_without_polarity_alternate_from_the_very_first(known, centre):
     store = store_of(Events.from_times(known.times), known.reference)
-    assert known.frame(store, centre).limit.snr > 120
+    assert known.frame(store, centre).limit_quality.snr > 120
 
 
 def test_a_gap_is_shaded_and_nothing_is_drawn_across_it(known):
@@ -138,7 +140,7 @@ def test_a_gap_is_shaded_and_nothing_is_drawn_across_it(known):
     for curve in (signal.input, signal.limit, signal.iterate, signal.limit_error, *frame.events):
         assert np.isnan(curve.at(0.0))
     assert -0.5 < signal.extremes[0] < signal.extremes[1] < 0.5
-    assert frame.limit.snr > 60
+    assert frame.limit_quality.snr > 60
 
 
 def test_the_points_are_bounded_and_keep_the_peaks(known):
@@ -153,7 +155,7 @@ def test_the_points_are_bounded_and_keep_the_peaks(known):
 
 def test_too_few_events_give_no_figure(known):
     frame = known.frame(bandwidth=6000)
-    assert frame.limit.snr is frame.limit.residual is None
+    assert frame.limit_quality.snr is frame.limit_quality.residual is None
     assert frame.invalid and "cannot determine" in frame.notice
 
 
@@ -161,10 +163,10 @@ def test_crossings_keep_their_level_in_the_middle_of_a_record(known):
     with station.connect("sim://levels?clock=virtual&bandwidth=1k") as board:
         run = board.acquire(0.5)
     frame = known.frame(store_of(run.events, run.reference), 0.35, profile=run.profile)
-    assert frame.limit.snr > 90
+    assert frame.limit_quality.snr > 90
     broken = replace(run.events, gaps=(Gap(5, 1),))
     frame = known.frame(store_of(broken, run.reference), 0.35, profile=run.profile)
-    assert frame.limit.snr is None and "level" in frame.notice
+    assert frame.limit_quality.snr is None and "level" in frame.notice
 
 
 def test_the_analysis_of_a_tone(sine):
@@ -184,9 +186,9 @@ def test_several_tones_get_no_sinad_and_the_error_falls_as_on_the_screen(known):
     analysis = analyse(frame)
     convergence = convergence_of(frame)
     assert analysis.tone is None and convergence.against_input
-    assert convergence.curves[1.0].at(2) == pytest.approx(-frame.iterate.snr)
+    assert convergence.curves[1.0].at(2) == pytest.approx(-frame.iterate_quality.snr)
     assert np.all(np.diff(convergence.curves[1.0].y[:4]) < -10)
-    assert convergence.floor == pytest.approx(-frame.limit.snr)
+    assert convergence.floor == pytest.approx(-frame.limit_quality.snr)
 
 
 def test_each_relaxation_starts_from_nothing_and_closes_in_at_the_papers_rate(sine):
@@ -212,7 +214,7 @@ def test_the_snr_says_when_a_late_and_noisy_reference_limits_it(known, bias, lim
     store = store_of(known.events, Waveform(time, known.tones(time - 5e-6) + noise))
     profile = Profile.from_dict(known.profile.to_dict() | {"bias": bias})
     dataset = Dataset(store, profile, reference=Reference(period=1, noise=1e-3, delay=5e-6))
-    quality = compose(Scene(dataset, View(), 0.1, 0.2), 0.15, 0.1).limit
+    quality = compose(Scene(dataset, View(), 0.1, 0.2), 0.15, 0.1).limit_quality
     assert (quality.limited_by_reference, "SNR ≥" in str(quality)) == (limited, limited)
     ceiling = 20 * np.log10(known.tones(time).std() / 1e-3)
     assert (abs(quality.snr - ceiling) < 0.5) == limited
@@ -226,7 +228,7 @@ def test_the_snr_says_when_a_trace_of_unstated_noise_limits_it(known, noise, bia
     trace = known.tones(time) + noise * np.random.default_rng(0).standard_normal(len(time))
     profile = Profile.from_dict(known.profile.to_dict() | {"bias": bias})
     dataset = Dataset(store_of(known.events, Waveform(time, trace)), profile, input_name="CH1")
-    quality = compose(Scene(dataset, View(), 0.1, 0.2), 0.15, 0.1).limit
+    quality = compose(Scene(dataset, View(), 0.1, 0.2), 0.15, 0.1).limit_quality
     assert quality.limited_by_reference == limited
 
 

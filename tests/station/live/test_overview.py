@@ -154,7 +154,7 @@ def test_the_band_is_found_where_the_profile_has_none(session, known, tmp_path):
     session.open(tmp_path / "events.csv")
     session.desk.use_profile(replace(known.profile, bandwidth=None))
     session.desk.scope.seek(0.15)
-    wait_until(lambda: session.desk.scope.frame.limit.residual)
+    wait_until(lambda: session.desk.scope.frame.limit_quality.residual)
     frame = session.desk.scope.frame
     assert 800 < frame.scene.bandwidth < 1100
     curve = frame.signals[0].limit
@@ -163,10 +163,12 @@ def test_the_band_is_found_where_the_profile_has_none(session, known, tmp_path):
 
 def test_a_slow_boards_picture_reaches_its_newest_events(session):
     session.connect("sim://iaf?bandwidth=50")
-    wait_until(lambda: session.desk.scope.frame.centre > 0.4 and session.desk.scope.frame.limit.snr)
+    wait_until(
+        lambda: session.desk.scope.frame.centre > 0.4 and session.desk.scope.frame.limit_quality.snr
+    )
     scene = session.desk.scope.frame.scene
     assert scene.dataset.store.extent[1] - scene.stop < 0.03
-    assert session.desk.scope.frame.provisional and session.desk.scope.frame.limit.snr > 60
+    assert session.desk.scope.frame.provisional and session.desk.scope.frame.limit_quality.snr > 60
 
 
 def test_the_quick_headers_tell_what_the_checked_file_does_and_pass_over_damage(troubled, tmp_path):

@@ -75,7 +75,7 @@ def test_a_held_picture_follows_the_controls_and_can_be_moved(scope):
     scope.adjust(iterations=1)
     after = advance(scope)
     assert after.centre == before.centre
-    assert after.iterate.residual > before.iterate.residual + 10
+    assert after.iterate_quality.residual > before.iterate_quality.residual + 10
     assert advance(scope) is after
     scope.pan(-0.02)
     assert advance(scope).centre == pytest.approx(before.centre - 0.02)

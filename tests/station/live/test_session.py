@@ -29,7 +29,9 @@ def test_a_capture_with_several_channels_opens_and_one_can_be_picked(session, kn
     session.desk.pick("pin", None)
     session.desk.use_profile(known.profile)
     session.desk.scope.seek(0.15)
-    frame = wait_for_frame(session, lambda frame: frame.centre == 0.15 and frame.limit.residual)
+    frame = wait_for_frame(
+        session, lambda frame: frame.centre == 0.15 and frame.limit_quality.residual
+    )
     curve = frame.signals[0].limit
     assert curve.y == pytest.approx(known.tones(0.15 + curve.x), abs=1e-6)
     with pytest.raises(InputError, match="being shown"):
@@ -62,7 +64,7 @@ def test_every_shared_capture_opens_or_is_refused_with_a_reason(session, shared_
             )
             drawn = [*frame.events, frame.rate, *(signal.input for signal in frame.signals)]
             assert any(np.isfinite(curve.y).any() for curve in drawn), path
-            assert frame.limit.snr is None
+            assert frame.limit_quality.snr is None
             opened += 1
     assert opened >= 10
 

@@ -9,7 +9,7 @@ import pytest
 
 import station
 from station import Events, Gap
-from station.reconstruction import CONTEXT, Completer, complete
+from station.reconstruction import SHORT_CONTEXT_PERIODS, Completer, complete
 from tests.boards import TONES, encoded, profile
 
 
@@ -61,7 +61,7 @@ def test_each_channel_alternates_by_itself():
 
 def test_a_span_is_a_piece_of_the_whole_result():
     events, board = encoded("iaf", 600)
-    near = events.select(np.abs(events.times - 300) < 20 + CONTEXT)
+    near = events.select(np.abs(events.times - 300) < 20 + SHORT_CONTEXT_PERIODS)
     result = station.reconstruct(near, board, span=(280, 320), short_delay=True)
     np.testing.assert_array_equal(result.time, np.arange(280, 320.1, 0.5))
     np.testing.assert_allclose(result.value, TONES(result.time), atol=1e-6)

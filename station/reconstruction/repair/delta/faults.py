@@ -31,10 +31,10 @@ from station.reconstruction.repair.delta.prediction import (
     predict,
 )
 from station.reconstruction.repair.splicing import clusters
-from station.reconstruction.repair.thresholds import AGREES, NEIGHBOURHOOD, OUTLIER
+from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS, NEIGHBOURHOOD, OUTLIER_SIGMAS
 
 # The variance of a step's excess up to which a missed spike would show.
-MAX_CHECKED_VARIANCE = 1 / AGREES**2
+MAX_CHECKED_VARIANCE = 1 / AGREEMENT_SIGMAS**2
 
 # The noise. All three are variances of a step.
 _FIRST_WHITE = 1e-4  # with which the estimate begins
@@ -162,7 +162,7 @@ def _estimate_noise(steps: Steps) -> StepNoise:
         # Faults are far larger than noise, and a quartile ignores them even where they are many.
         scores = predictions.excess**2 / predictions.variance
         usual_score = float(np.quantile(scores, 0.25)) / _QUARTILE_OF_A_SQUARE
-        clean = np.flatnonzero(scores <= AGREES**2 * usual_score)
+        clean = np.flatnonzero(scores <= AGREEMENT_SIGMAS**2 * usual_score)
         white, jitter = solve_noise_equations(noise_equations(predictions, clean, noise))
         noise = StepNoise(max(white, _MIN_WHITE), jitter, noise.extra)
     return noise
@@ -183,7 +183,7 @@ def _worst_outliers(predictions: Predictions, is_left_out: Mask) -> Mask:
     """Mark the steps that stand out of their noise, and more so than any other in their window."""
     scores = np.where(is_left_out, 0.0, predictions.excess**2 / predictions.variance)
     scores[0] = 0  # the first spike closes no interval
-    is_outlier = scores > OUTLIER**2
+    is_outlier = scores > OUTLIER_SIGMAS**2
     min_excess = np.where(_largest_in_window(is_left_out), _MIN_BESIDE_A_FAULT, _MIN_FAULT)
     near_a_large_one = _largest_in_window(is_outlier & (np.abs(predictions.excess) > min_excess))
     return np.asarray(is_outlier & near_a_large_one & (scores == _largest_in_window(scores)))
@@ -230,7 +230,7 @@ def _slack_of_a_whole_count(steps: Steps, predictions: Predictions, spikes: Ints
     in_dead_time = float(predictions.slope[spikes].mean()) * steps.dead_time
     per_spike = steps.size[spikes[0] - 1 : spikes[-1] + 2] + in_dead_time
     counts = np.rint(excess / np.where(per_spike == 0, 1, per_spike))
-    slack = AGREES * sigma + _SLACK_PER_SPIKE * (1 + np.abs(counts))
+    slack = AGREEMENT_SIGMAS * sigma + _SLACK_PER_SPIKE * (1 + np.abs(counts))
     slack += np.where(np.abs(counts) > 1, abs(in_dead_time), 0.0)
     is_whole = np.abs(excess - counts * per_spike) < slack
     return float(slack[is_whole].min(initial=np.inf))
@@ -251,10 +251,12 @@ def _sharpen_vague_predictions(steps: Steps, predictions: Predictions, noise: St
 
     # The wider window assumes a smoother input, so it stands only where nothing speaks against it.
     slope_change = wider.slope - predictions.slope[spikes]
-    slope_agrees = slope_change**2 < AGREES**2 * predictions.slope_variance[spikes]
+    slope_agrees = slope_change**2 < AGREEMENT_SIGMAS**2 * predictions.slope_variance[spikes]
     window_fits = wider.chi_square < _MAX_CHI_SQUARE * WIDE_REACH / REACH
     excess = np.abs(wider.excess)
-    excess_is_0_or_1 = np.minimum(excess, np.abs(excess - 1)) ** 2 < AGREES**2 * wider.variance
+    excess_is_0_or_1 = (
+        np.minimum(excess, np.abs(excess - 1)) ** 2 < AGREEMENT_SIGMAS**2 * wider.variance
+    )
     stands = slope_agrees & window_fits & excess_is_0_or_1
     # Its χ² has passed, and is cleared so that it is not taken for that of a rough usual window.
     predictions.update(spikes[stands], replace(wider, chi_square=np.zeros(len(spikes))), stands)
@@ -297,7 +299,7 @@ def _steps_lost_in_silences(steps: Steps, predictions: Predictions, noise: StepN
     across = predict(in_the_band, silences, noise)
     score = across.excess**2 / across.variance
     others_fit = across.chi_square - score < 2 * _MAX_CHI_SQUARE
-    is_loss = others_fit & (score > AGREES**2) & (np.abs(across.excess) > _MIN_FAULT)
+    is_loss = others_fit & (score > AGREEMENT_SIGMAS**2) & (np.abs(across.excess) > _MIN_FAULT)
     lost_steps, scores = np.zeros((2, len(steps.size)))
     lost_steps[silences[is_loss]] = np.abs(across.excess[is_loss])
     scores[silences[is_loss]] = score[is_loss]

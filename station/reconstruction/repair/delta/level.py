@@ -27,7 +27,7 @@ from station.reconstruction.repair.delta.faults import (
 )
 from station.reconstruction.repair.delta.prediction import REACH, Steps
 from station.reconstruction.repair.delta.silences import steps_hidden_in_silences
-from station.reconstruction.repair.thresholds import AGREES, NEIGHBOURHOOD
+from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS, NEIGHBOURHOOD
 
 _SPIKES_PER_BLOCK = 1 << 15  # that are judged at a time
 _MIN_LENGTH = 1e-4  # of the usual interval, which stands for an interval of no length
@@ -234,7 +234,7 @@ class LevelFollower:
             median = float(np.median(values))
             # The standard error of a median is about twice the median deviation over √count.
             error = 2 * np.median(np.abs(values - median)) / math.sqrt(len(values))
-            estimates.append(median if abs(median) > AGREES * error else 0.0)
+            estimates.append(median if abs(median) > AGREEMENT_SIGMAS * error else 0.0)
         at_troughs, at_peaks = estimates
         return min(at_troughs, at_peaks, key=abs) if at_troughs * at_peaks > 0 else 0.0
 
