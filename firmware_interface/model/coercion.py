@@ -28,9 +28,11 @@ def as_waveform(signal: WaveformLike, rate: float | None = None) -> Waveform:
     values: Any = signal
     time = valid = None
     names: list[str] = []
+    simulated = False
     try:
         if hasattr(signal, "iloc"):  # recognises pandas without importing it
             time, values, valid, names = _split_pandas(signal)
+            simulated = bool(values.attrs.get("simulated"))
         elif isinstance(signal, tuple) and len(signal) == 2 and np.ndim(signal[0]) == 1:
             time, values = signal
         is_events = hasattr(signal, "ticks")  # which would convert to an array of their times
@@ -51,7 +53,7 @@ def as_waveform(signal: WaveformLike, rate: float | None = None) -> Waveform:
                 "as its index, or rate= where the function takes one."
             )
         time, columns = columns[:, 0], columns[:, 1:]
-    waveform = Waveform(as_seconds(time), columns, valid, names)
+    waveform = Waveform(as_seconds(time), columns, valid, names, simulated=simulated)
     if not np.all(np.diff(waveform.time) >= 0):
         raise InputError("The signal's times are missing or out of order. Sort or remove them.")
     return waveform

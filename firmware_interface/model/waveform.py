@@ -205,10 +205,12 @@ class Waveform:
 
         The columns are ``time_s``, ``value`` or one for each signal, ``sigma`` if that has been
         computed, ``valid0``, ``valid1``, ... if the signals differ in validity, and ``valid``.
+        ``attrs["simulated"]`` keeps the flag, so that a file written from the table has it too.
         """
         names, columns = zip(*self._table(), strict=True)
         # The names are set afterwards, since two signals may have the same one.
         table = display.require_pandas().DataFrame(dict(enumerate(columns)))
+        table.attrs["simulated"] = self.simulated
         return table.set_axis(list(names), axis="columns")
 
     def save(self, path: StrPath, **options: Any) -> None:

@@ -95,6 +95,11 @@ def _require_within_its_range(control: Control, conditions: Sequence[Condition])
     allowed = getattr(control.source, "limits", None)
     if not isinstance(allowed, tuple | list):
         return
+    if len(allowed) != 2:
+        raise InputError(
+            f"The instrument {control.name} has limits of {allowed!r}. "
+            "Give a pair of its lowest and its highest value."
+        )
     for condition in conditions:
         if control.name in condition:
             control.require_within(condition[control.name], *allowed)

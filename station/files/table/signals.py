@@ -68,14 +68,14 @@ def add_signals(
 def _pair_with_sigmas(columns: list[Column]) -> tuple[list[Column], dict[Column, Column]]:
     """Return the signals, and the column of standard deviations for each.
 
-    Columns headed ``sigma`` count as such only if there is one for each other column. They are
-    expected after all the signals, where our writers put them.
+    Columns headed ``sigma`` count as such only if there is one for each other column. The first
+    belongs to the first signal and so on, wherever they stand.
     """
     sigmas = [column for column in columns if column.label.meaning == "sigma"]
     if 2 * len(sigmas) != len(columns):
         return columns, {}
     signals = [column for column in columns if column not in sigmas]
-    return signals, dict(zip(columns, sigmas, strict=False))
+    return signals, dict(zip(signals, sigmas, strict=True))
 
 
 def _pins_among(signals: list[Column], is_logic: bool) -> list[Column]:

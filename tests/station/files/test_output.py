@@ -214,3 +214,15 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     write_table(tmp_path / "b.csv", {"+name": names[:2], "x": [np.float64(-0.1), None]})
     with (tmp_path / "b.csv").open(newline="") as file:
         assert list(csv.reader(file)) == [["'+name", "x"], ["'=1+1", "-0.1"], ["'-x", ""]]
+
+
+def test_each_sigma_may_stand_beside_its_signal(opened):
+    capture = opened("time_s,a,sigma0,b,sigma1\n0,1.5,0.1,2.5,0.2\n0.5,3.5,0.3,4.5,0.4\n")
+    assert capture.waveform(["a", "b"]).sigma.tolist() == [[0.1, 0.2], [0.3, 0.4]]
+
+
+@pytest.mark.parametrize("simulated", [False, True])
+def test_the_simulated_mark_survives_a_trip_through_pandas(tmp_path, simulated):
+    table = Waveform([0, 0.5, 1], [0.1, 0.2, 0.3], simulated=simulated).to_pandas()
+    write_waveform(tmp_path / "a.csv", table[table.valid])
+    assert load(tmp_path / "a.csv").simulated == simulated

@@ -216,3 +216,12 @@ def test_a_signal_at_any_moment_leaves_all_off_and_the_run_resumes(cli):
         done = cli("run", "plan.toml")
     assert done.status == 0 and len(list(Path("plan-runs/001/points").iterdir())) == 18
     assert not supply.is_on and not generator.is_on
+
+
+def test_an_objects_limits_must_be_a_pair():
+    log = []
+    knob = Knob("vdd", log)
+    knob.limits = (2.0,)
+    with pytest.raises(InputError, match=r"vdd has limits of \(2.0,\)"):
+        run_plan(small_plan(conditions={"vdd": 1}), "a", instruments={"vdd": knob})
+    assert ("vdd", 1) not in log
