@@ -10,7 +10,14 @@ from station import Events, Profile, Waveform
 from tests import benches, glitches, truth
 
 TICK = 1e-9
-FAULTS = ["dead", "dies", "stuck", "chatter", "missed"]
+# Each fault, with the words of its warning. A stuck channel looks like one with a constant input.
+FAULTS = {
+    "dead": "too few events",
+    "dies": "do not determine the signal",
+    "stuck": None,
+    "chatter": "fit the profile and bandwidth badly",
+    "missed": "missed events",
+}
 KEYS = {"kind": "iaf", "threshold": benches.THRESHOLD, "bias": benches.BIAS}
 INPUTS = [benches.tones(seed) for seed in range(4)]
 TRAINS = [benches.fire(x, tick=TICK) for x in INPUTS]
@@ -63,7 +70,10 @@ def test_a_fault_on_one_channel_leaves_the_others_as_they_are_alone(seed, fault)
         warning.startswith(f"Channel {faulty}: ") and "Likewise" not in warning
         for warning in warnings
     )
-    assert warnings or fault == "stuck"  # which looks like a constant input
+    if FAULTS[fault]:
+        assert any(FAULTS[fault] in warning for warning in warnings)
+    else:
+        assert not warnings
 
 
 def test_a_channel_that_failed_its_calibration_is_named_and_not_decoded():
