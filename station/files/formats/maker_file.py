@@ -65,8 +65,8 @@ class MakerFile:
         scan = source.scan(style)
         rows = [style.cells(line) for line in source.head[: scan.stop - 1]]
         start = self._first_data_line(source.head, rows, mark_line, style)
-        # A header that stands beside the data may run down all the first rows.
-        header_rows = rows if maker.header_columns else rows[:start]
+        # A header that stands beside the data starts in their first row, and runs down from there.
+        header_rows = rows[start:] if maker.header_columns else rows[:start]
         self._header = maker.parse_header([row for row in header_rows if any(row)])
         self._segments = [_Segment(0, self._header)]
         later_headers = self._add_segments(source, start, style) if maker.has_segments else set()
