@@ -1,4 +1,4 @@
-"""Turns the ways in which arrays hold many trains into one: a vector of times and one of addresses.
+"""Flattens arrays that hold many trains, in any of several forms, into times and addresses.
 
 An array's name has its *scope* in front of it: the groups or structures that contain it, joined by
 dots, as in ``spikes.cortex.timestamps``.
@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from firmware_interface.model import Floats, Ints
-from station.files.columns import VOLTS, Arrays, Label, is_whole
+from station.files.columns import VOLTS, Arrays, Label
 from station.files.table.addresses import may_head_addresses
 from station.files.table.reader import SIDEWAYS_RATIO
-from station.files.table.trains import are_trains
+from station.files.table.trains import are_trains, start_with_addresses
 
 
 def label_of(name: str) -> Label:
@@ -58,7 +58,7 @@ def _from_ragged(arrays: Arrays, name: str) -> Arrays | None:
     addresses = arrays.get(_sibling(name, "id"), np.arange(len(counts))).ravel()
     if len(addresses) != len(counts):
         return None
-    # The scope's other arrays describe the units, and are no events.
+    # The scope's other arrays describe the neurons, and hold no events.
     rest = {other: array for other, array in arrays.items() if scope_of(other) != scope_of(name)}
     return rest | {name: times, _sibling(name, "channel"): np.repeat(addresses, counts)}
 
@@ -76,7 +76,8 @@ def _from_matrix(arrays: Arrays, name: str) -> Arrays | None:
     rows = next(filter(_rows_are_trains, (matrix, matrix.T)), None)
     if rows is None:
         return None
-    if _start_with_addresses(rows):
+    lengths = np.count_nonzero(~np.isnan(rows), axis=1)  # NaN pads the end of a short row
+    if start_with_addresses([row[:length] for row, length in zip(rows, lengths, strict=True)]):
         addresses, rows = rows[:, 0].astype(np.int64), rows[:, 1:]
     else:
         addresses = np.arange(len(rows))
@@ -95,14 +96,6 @@ def _rows_are_trains(rows: Floats) -> bool:
     if is_padded and rows.shape[1] > 2 and not np.any(rows[:, 2:] <= rows[:, 1:-1]):
         return True
     return rows.shape[1] > SIDEWAYS_RATIO * len(rows) and are_trains(rows)
-
-
-def _start_with_addresses(rows: Floats) -> bool:
-    """Tell whether each row starts with a whole number of its own that cannot be a time."""
-    firsts, filled = rows[:, 0], ~np.isnan(rows)
-    if not (filled.any(axis=1).all() and is_whole(firsts) and len(set(firsts)) == len(rows)):
-        return False
-    return bool(np.any(firsts > rows[:, 1]) or not is_whole(rows[filled]))
 
 
 def tables_of_events(names: Iterable[str]) -> dict[str, list[str]]:

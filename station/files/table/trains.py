@@ -4,6 +4,7 @@ A row may begin with its channel's name or address. Otherwise the rows are numbe
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
@@ -17,7 +18,7 @@ from station.files.table.rounding import is_even
 from station.files.table.settings import parse_settings
 from station.files.table.text import TextStyle, quoted
 
-# The Brain Modeling Toolkit's heading. A space follows each address, and commas part its times.
+# The Brain Modeling Toolkit's heading. A space follows each address, and commas divide its times.
 _BMTK = re.compile(r"(?i)\s*gid\s+spike-times\s*")
 _MIN_LONG_ROW = 8  # times; a table of samples is hardly this wide with every row in rising order
 
@@ -82,7 +83,10 @@ def read_trains(source: TextFile) -> Table | None:
 def _addresses_and_trains(
     rows: list[_Row], positions: list[int], is_bmtk: bool
 ) -> tuple[list[int] | list[str], list[Floats]]:
-    """Return each row's address, which is its name, its first number or its position, and times."""
+    """Return (each row's address, each row's times).
+
+    The address is the row's name, or else its first number, or else its position in the file.
+    """
     trains = [row.numbers for row in rows]
     named = [row for row in rows if row.is_named]
     if len(named) == len(rows):
@@ -92,7 +96,7 @@ def _addresses_and_trains(
             f"Line {named[0].line} starts with {quoted(named[0].first)}, and others with a number. "
             "Mend it, or start every row with its name."
         )
-    if is_bmtk or _start_with_addresses(rows):
+    if is_bmtk or start_with_addresses(trains, [row.first for row in rows]):
         return [int(numbers[0]) for numbers in trains], [numbers[1:] for numbers in trains]
     # An empty line is a channel that never fired, unless one follows every row.
     if set(np.diff(positions)) == {2}:
@@ -101,7 +105,7 @@ def _addresses_and_trains(
         if positions[index] != index:
             warn(
                 f"The empty line above line {row.line} counts as a channel that never fired. "
-                "Remove it if it is not one."
+                "Remove the line if it stands for no channel."
             )
             break
     return positions, trains
@@ -190,14 +194,23 @@ def are_trains(rows: list[Floats] | Floats) -> bool:
     return overlap_in_time and not is_even(rows[0])
 
 
-def _start_with_addresses(rows: list[_Row]) -> bool:
-    """Tell whether the first number of each row is its channel's, and no time."""
-    firsts = np.array([row.numbers[0] for row in rows if len(row.numbers)])
+def start_with_addresses(rows: Sequence[Floats], first_cells: list[str] | None = None) -> bool:
+    """Tell whether the first number of each row is its channel's address, and not a time.
+
+    The first numbers must be whole, and all different. They are then addresses if one is greater
+    than the time after it, or if other numbers in the rows have decimals.
+
+    For a text file, ``first_cells`` are those numbers as they were written, which shows more:
+    ``3.0`` is written like a time, and plain digits that count up row by row are addresses.
+    """
+    firsts = np.array([row[0] for row in rows if len(row)])
     if len(set(firsts)) < len(rows) or not is_whole(firsts):
         return False
-    is_out_of_order = any(len(row.numbers) > 1 and row.numbers[0] > row.numbers[1] for row in rows)
-    has_decimals = not all(is_whole(row.numbers) for row in rows)
-    are_digits_only = all(row.first.isdecimal() for row in rows)
-    return is_out_of_order or (
-        are_digits_only and (has_decimals or bool(np.all(np.diff(firsts) == 1)))
-    )
+    if any(len(row) > 1 and row[0] > row[1] for row in rows):
+        return True
+    if first_cells is not None:
+        if not all(cell.isdecimal() for cell in first_cells):
+            return False
+        if np.all(np.diff(firsts) == 1):
+            return True
+    return not all(is_whole(row) for row in rows)
