@@ -257,3 +257,9 @@ def test_text_under_a_listing_is_left_out_with_a_warning(opened):
     with pytest.warns(StationWarning, match="from line 16"):
         capture = opened(LISTING + "".join(PAGES) + "\nTotal analysis time (seconds) = 0.001\n")
     assert capture.channels[0].count == 12
+
+
+def test_a_line_above_a_header_beside_the_data_is_not_a_setting(opened):
+    lines = [line.replace("Vertical Units,V,", ",,") for line in beside("CH1", "a")]
+    capture = opened("\n".join(["Vertical Units,mV", *lines, ""]))
+    assert_allclose(capture.waveform().value, A)
