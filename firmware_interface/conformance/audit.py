@@ -20,7 +20,7 @@ from firmware_interface.protocol.identity import SAMPLE_FORMATS
 _HEARTBEAT = 0.1  # s that may pass between two EVENTS frames
 _LATENCY = 0.05  # s, by which a link's least delay may differ from one second to the next
 _READING_INTERVAL = 0.015  # s between the readings of both clocks that are kept
-_CLOCK_ERROR = 0.02  # the share by which a timer may be off; four times a ceramic resonator's
+_CLOCK_ERROR = 0.02  # the share by which a timer may be off: 4 times a ceramic resonator's error
 
 
 class _ClockReading(NamedTuple):
@@ -221,7 +221,10 @@ class Audit:
         rows, rest = divmod(len(frame.payload) - REFERENCE_HEAD.size, row_bytes)
         if rows <= 0 or rest:
             size = len(frame.payload)
-            return f"A payload of {size} bytes is not 9 plus samples of {row_bytes} each."
+            return (
+                f"A payload of {size} bytes is not a head of {REFERENCE_HEAD.size} bytes plus "
+                f"whole samples of {row_bytes} bytes each."
+            )
         run, wraps, timer = REFERENCE_HEAD.unpack_from(frame.payload)
         time = (wraps << self.identity.timer_bits) + timer
         expected = self._next_reference_tick
@@ -238,8 +241,9 @@ class Audit:
         fault = self._record_fault
         if self._repeats and not (fault or self._count_fault):
             fault = (
-                f"{self._repeats:,} edges have the polarity of the one before, but this kind's "
-                "alternate. Capture both edges, and report those that are missed."
+                f"{self._repeats:,} edges have the polarity of the one before, but the edges of "
+                "this kind of encoder alternate. Capture both edges, and report those that are "
+                "missed."
             )
         if not (self.events or fault):
             return Finding("Records", Verdict.NOTE, "No events came. Give it edges to test these.")

@@ -1,4 +1,4 @@
-"""The rules for commands: each command is sent once, and its effect is watched.
+"""The rules for commands: each command is sent, and its effect is watched.
 
 Each ``_..._fault`` function tests one rule. It returns what is wrong and how to mend it, or None.
 """
@@ -83,7 +83,7 @@ def _handshake(probe: Probe) -> Identity:
     if FrameType.IDENTITY in types:
         advice = "Its pieces do not add up. Check their offsets, and the length of the whole text."
     elif types:
-        advice = "It sends other frames. Answer IDENTIFY with a frame of type 81."
+        advice = "It sends other frames. Answer IDENTIFY with a frame of type 81 (hex)."
     else:
         advice = framing_mistake(probe.recent) or probe.transport.advice(probe.recent)
     raise ProtocolError(f"No identity came {_IN_TIME}. {advice}")

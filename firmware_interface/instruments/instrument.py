@@ -24,7 +24,7 @@ from firmware_interface.support.errors import DeviceError, InputError
 
 TIMEOUT = 3.0  # s for a reply, unless the caller gives another
 _MAX_SECONDS = 600  # of a time-out or a delay
-_DRAIN_MS = 50  # without a byte, after which no old reply is taken to be waiting
+_DRAIN_MS = 50  # for which `drain` listens for old replies
 _CHUNK = 20_480  # bytes of one read, which hold the whole of a board's largest block
 _MAX_LINE = 4096  # bytes
 _PROBE_MS = 200  # between two checks that a silent socket is still open

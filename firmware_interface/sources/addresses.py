@@ -86,7 +86,7 @@ def register_source(scheme: str, source: Callable[[str, Profile | None], Source]
     pattern = f"{scheme.lower()}:"
     if not re.fullmatch("[a-z][a-z0-9-]+:", pattern) or isinstance(DRIVERS.get(pattern), str):
         raise InputError(
-            f"The scheme {scheme!r} is built in, or no plain word of letters, digits and dashes. "
-            "Choose another."
+            f"The scheme {scheme!r} is built in, or is not a plain word of letters, digits and "
+            "dashes. Choose another."
         )
     DRIVERS[pattern] = source

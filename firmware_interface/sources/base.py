@@ -181,6 +181,7 @@ class Source(ABC):
         self.close()
 
     def _require_running(self, wanted: bool) -> None:
-        if self._running != wanted:
-            state = "not running. Start" if wanted else "already running. Stop"
-            raise InputError(f"The board is {state} it first.")
+        if wanted and not self._running:
+            raise InputError("The board is not running. Start it first.")
+        if self._running and not wanted:
+            raise InputError("The board is already running. Stop it first.")

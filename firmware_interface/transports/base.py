@@ -14,7 +14,7 @@ from firmware_interface.support.errors import DeviceError
 if TYPE_CHECKING:
     from firmware_interface.simulator.bench import SimulatedBench
 
-POLL = 0.002  # s; the smallest system buffer, 4 kB, lasts 3 ms at USB's full speed
+POLL = 0.002  # s; the smallest system buffer, 4 kB, fills in 3 ms at USB's full speed
 MAX_READ = 1 << 20  # bytes that one `read` returns
 _MAX_BACKLOG = 64 << 20  # bytes that are kept for a caller that does not read
 # Seconds between two reads while data flows. A piece costs its caller the same whatever its size.

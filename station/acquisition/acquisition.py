@@ -34,7 +34,7 @@ class Counters:
         lost: The number of events lost, as far as it is known.
         gaps: The number of gaps in which events were lost.
         uncounted: How many of those gaps are of unknown size.
-        cause: The cause of the latest of them.
+        cause: The cause of the latest gap in which events were lost.
         trouble: Why the board is out of reach just now, or None.
         pauses: The number of gaps between an oscilloscope's records. They are no fault, and are
             not counted in ``gaps``.

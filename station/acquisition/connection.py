@@ -22,7 +22,7 @@ from station.acquisition.acquisition import Acquisition
 _BYTES_PER_EVENT = 18
 _BYTES_PER_VALUE = 34  # of the reference
 _BYTES_PER_SECOND = 10_000  # for the block objects themselves
-_YEAR = 3.2e7  # s; a longer run is checked whole, even if it may be cancelled
+_YEAR = 3.2e7  # s; the memory for a longer run is checked in advance, even if it may be cancelled
 _RATE_SECONDS = 0.5  # after which the event rate is known
 
 

@@ -9,7 +9,7 @@ from firmware_interface.sources import Block
 from firmware_interface.sources.base import RecordsTaken
 from station.acquisition.connection import Connection
 
-_TRIAL_SECONDS = 1e-9  # of a run that ends with its first record
+_TRIAL_SECONDS = 1e-9  # a duration so short that the run ends with its first record
 # Points that are kept for each event. The band ends below half the event rate, and there a mean
 # over 1/64 of an interval lowers a tone by only 1e-4.
 _POINTS_PER_EVENT = 64

@@ -23,7 +23,7 @@ from station.cli.console import spell_out_missing_characters, tell
 
 
 class _Command(TyperCommand):
-    """A command with a plainer help, and with wildcards in its arguments."""
+    """A command whose help shows no Python types, and whose arguments may have wildcards."""
 
     def get_help(self, ctx: Any) -> str:
         """Return the help without the arguments' Python types, which tell a user nothing."""

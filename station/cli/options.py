@@ -1,4 +1,4 @@
-"""Declares options, and has those that several commands share, so that each has one meaning.
+"""Functions that declare a command's options, and the options that several commands share.
 
 Typer takes an option's declaration as the default of a command's parameter, as in
 ``force: bool = opt.FORCE``. In the functions here, a ``default`` of ``...`` makes it required.

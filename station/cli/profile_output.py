@@ -4,7 +4,7 @@ from pathlib import Path
 
 from firmware_interface.support.replacing import require_replaceable, require_unprotected
 
-PROFILE_SORT = "profile"  # its name in the list of results
+PROFILE_SORT = "profile"  # the sort of result as which `note_result` notes a profile
 
 
 def require_replaceable_profile(path: Path, force: bool, calibrated: bool = True) -> None:

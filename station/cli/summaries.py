@@ -16,9 +16,10 @@ def simulated_mark(simulated: bool) -> str:
     return " (simulated)" if simulated else ""
 
 
-def two_digits(number: float) -> str:
-    """Round a number to two digits for a message, and write 150 as 150, not as 1.5e+02."""
-    return f"{float(f'{number:.2g}'):g}"
+def rounded_text(number: float, digits: int = 2) -> str:
+    """Write a number to so many significant digits, with 150 as 150 and not as 1.5e+02."""
+    rounded = float(f"{number:.{digits}g}")
+    return f"{rounded:.12g}"
 
 
 def warn_nothing_recorded(folder: Path) -> None:
@@ -41,10 +42,10 @@ def print_reconstruction(
         lines.append("Model     smooth, with no band edge")
     else:
         lines.append(
-            f"Density   {diagnosis.density:.3g} samples a Nyquist period; "
-            f"the longest interval is {diagnosis.longest_interval:.3g} periods"
+            f"Density   {rounded_text(diagnosis.density, 3)} samples a Nyquist period; "
+            f"the longest interval is {rounded_text(diagnosis.longest_interval, 3)} periods"
         )
-    lines.append(f"Residual  {two_digits(diagnosis.residual)} of the samples' norm")
+    lines.append(f"Residual  {rounded_text(diagnosis.residual)} of the samples' norm")
     if counts := diagnosis.glitch_counts:
         lines.append("Glitches  " + ", ".join(f"{n:,} {cause}" for cause, n in counts.items()))
     if bounds := diagnosis.bounds:

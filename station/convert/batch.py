@@ -83,9 +83,8 @@ def reconstruct_files(
             except InputError as refusal:
                 done[source] = Conversion(source, output, error=str(refusal))
             else:
-                running[
-                    executor.submit(_reconstruct_or_report, source, output, profile, options)
-                ] = source
+                future = executor.submit(_reconstruct_or_report, source, output, profile, options)
+                running[future] = source
         try:
             progress(0, "Reconstructing")
             for future in as_completed(running):
@@ -154,7 +153,7 @@ def _unique_names(paths: list[Path]) -> list[str]:
 def _local_executor(file_count: int) -> Executor:
     count = max(min(os.cpu_count() or 1, file_count, _MAX_PROCESSES), 1)
     if sys.platform == "win32" and sys.getwindowsversion() < (6, 2):
-        return ThreadPoolExecutor(count)  # Wine 8 claims to be this old, and the pool hangs there
+        return ThreadPoolExecutor(count)  # Wine 8 claims this age, and a process pool hangs there
     # A forked copy of a process with threads can hang.
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
 

@@ -35,8 +35,10 @@ _FINEST_TICK_EXPONENT = -15  # a femtosecond
 _MAX_TICKS = 2.0**60  # that a time may count, so that it fits 64 bits
 _STEPS_PER_PART = 1 << 16  # events or points between two reports of progress
 _MAX_UNEVENNESS = 0.01  # of a step: how far a value's time may lie from an even grid
-_MIN_OVERSAMPLING = 2.5  # values a period of the bandwidth, from which a signal is continued
-_MARGIN = 512  # values by which it is continued beyond each end
+# A signal is continued beyond its ends if it has at least this many values in a period of the
+# bandwidth's frequency.
+_MIN_OVERSAMPLING = 2.5
+_MARGIN = 512  # values by which a signal is continued beyond each end
 _FADE_BETA = 20  # of the Kaiser window whose integral fades that margin out
 _FUNCTION_RATE = 8  # times the bandwidth, at which a function is first sampled
 
@@ -143,8 +145,9 @@ def _simulate(
         expected = max(steps, part_count * len(parts[0]) if parts else 0)
         if expected > MAX_STEPS:
             raise InputError(
-                f"{seconds:g} s make about {expected:.1e} events or samples, over the limit of "
-                f"{MAX_STEPS:,}. Check the units, or write a file with 'station simulate'."
+                f"{seconds:g} s make about {expected / 1e6:,.0f} million events or samples, over "
+                f"the limit of {MAX_STEPS:,}. Check the units, or write a file with "
+                "'station simulate'."
             )
         progress(number / part_count, "Encoding")
         events, *_ = timestamper.advance(Fraction(seconds) / profile.clock_scale / part_count)
@@ -172,7 +175,8 @@ def _sources_of_values(
     is_barely_oversampled = bandwidth and bandwidth * step > 1 / _MIN_OVERSAMPLING
     margin = 0 if is_barely_oversampled else _MARGIN
     if margin:
-        # A jump to zero would ring far into the record. Its mirror image through the end does not.
+        # A jump to zero would ring far into the record. So the signal goes on as its own mirror
+        # image through each end point, and then fades out.
         values = np.pad(values, ((margin, margin), (0, 0)), "reflect", reflect_type="odd")
         fade = np.cumsum(np.kaiser(margin, _FADE_BETA))[:, None]
         values[:margin] *= fade / fade[-1]

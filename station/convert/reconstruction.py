@@ -34,10 +34,10 @@ RESULT_KIND = "reconstruction"  # an existing output may be replaced if it was n
 
 _HEAD_EVENTS = 1 << 19  # events in a file's head
 _MIN_BYTES_PER_VALUE = 4  # in an output
-# The error bars are summed up over this many Nyquist periods or events, whichever ends first.
+# The error bars are summarised over this many Nyquist periods or events, whichever ends first.
 _JUDGED_PERIODS = 2000
 _JUDGED_EVENTS = 20_000
-_JUDGED_RATE = 4.0  # values a period of the highest frequency, for that sum
+_JUDGED_RATE = 4.0  # values in a period of the highest frequency, for that summary
 _TINY = 1e-300  # V; stands in for zero, so that the ratio has a logarithm
 
 
@@ -186,7 +186,7 @@ def _require_plausible_file(capture: files.Capture, head: Events, bandwidth: flo
 
 
 def _summarise_error_bars(task: Task, head: Events) -> GoodTo | None:
-    """Sum up the error bars at the file's start, or return None if it has none.
+    """Summarise the error bars at the file's start, or return None if it has none.
 
     The error bars of the whole file would take longer to work out than its values.
     """

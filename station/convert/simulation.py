@@ -125,8 +125,9 @@ def _open_board_if_disk_has_room(bench: SimulatedBench, path: StrPath, seconds: 
     """Return the bench as a board, unless its events would fill the disk of ``path``."""
     events = seconds * sum(encoder.idle_rate or 0 for encoder in bench.true.channels)
     if events > shutil.disk_usage(Path(path).parent).free:  # at a byte each, at least
+        rounded = float(f"{events:.2g}")
         raise InputError(
-            f"{seconds:g} s are about {events:.2g} events, more than the disk has room for. "
+            f"{seconds:g} s are about {rounded:,.0f} events, more than the disk has room for. "
             "Simulate less."
         )
     return Board(SimTransport("sim://", bench=bench))
@@ -168,7 +169,7 @@ def _is_description(text: str) -> bool:
 
 
 def _load_input(path: str, source_count: int, reading: Mapping[str, Any]) -> Waveform:
-    """Load the input from a file: all of its waveforms if there is one a source, or else one."""
+    """Load a file's input: all its waveforms if it has one for each source, or else one."""
     capture = files.load(path, **reading)
     names = [channel.name for channel in capture.channels if channel.kind == "waveform"]
     return capture.waveform(

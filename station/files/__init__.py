@@ -19,7 +19,8 @@ The modules, in reading order:
 - `table` reads text in columns, and decides what the columns of any table mean.
 - `variables` and `event_arrays` make tables of the arrays in NumPy, MATLAB and HDF5 files.
 - `validity` reads the marks with which our own CSV and WAV files say what is not valid.
-- `capture` picks channels for a profile, with the help of `numbering` and `assembly`.
+- `capture` has `Capture`, which picks channels for a profile with the help of `numbering` and
+  `assembly`.
 - `points` reads tables that are not captures, and `overview` draws a capture.
 - `output` writes events, waveforms and pictures.
 """

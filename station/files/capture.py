@@ -34,7 +34,7 @@ _TWO_PINS_ADVICE = (
     " If they are the UP and DOWN pins of one encoder, name both, with UP first: A,B."
 )
 _BLOCK_EVENTS = 1 << 18  # in each block of `Capture.blocks_for`
-_MAX_NOTES = 4  # on where the times or the scale came from
+_MAX_NOTES = 4  # notes that are shown on where the times, or the scale, came from
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ class Capture:
                 raise InputError(
                     f"{not_traces[0]!r} holds events. Pick one of {quoted_list(traces)}."
                 )
-            names = []  # the channel that was given to `load` is that of the events
+            names = []  # the channel given to `load` picked the events, and not a waveform
         if not names and len(traces) > 1:
             raise InputError(
                 f"{self.path} has the waveforms {quoted_list(traces)}. Pick one by its name."
@@ -233,12 +233,12 @@ class Capture:
         self, numbered: Events, names: list[str], profile: Profile | None
     ) -> Events:
         """Return the numbered channels ``names``, or all, under the profile's channel numbers."""
-        is_array = profile is not None and len(profile.channels) > 1
-        if profile and is_array and not names:
+        has_several_encoders = profile is not None and len(profile.channels) > 1
+        if profile and has_several_encoders and not names:
             numbered = self._renumber_for(profile, numbered)
         names = names or self._only_active_channel(profile)
         events = self._pick_numbered(numbered, names, profile)
-        if self._contents.addresses and not is_array:
+        if self._contents.addresses and not has_several_encoders:
             events = replace(events, names=tuple(names or self._contents.addresses))
         return events
 
@@ -383,7 +383,7 @@ class Capture:
         return events
 
     def _with_trace_gaps(self, events: Events, name: str) -> Events:
-        """Mark a gap wherever the trace ``name`` has no samples that could show an edge."""
+        """Mark a gap wherever the trace ``name`` lacks samples, since edges may be missed there."""
         events = with_pauses(events, self._contents.pauses.get(name), "the instrument paused")
         return with_pauses(events, self._trace(name).holes, "samples are missing")
 

@@ -44,7 +44,8 @@ _SPELLINGS = (
     (r"sec(ond)?s?$", "s"),
     (r"volt(s|age)?$", "v"),
     (r"(?<=^[muk])v(pp|pk|rms|dc|ac)$", "v"),
-    # The Russian symbols. That of the second is, with no prefix, also the name of a channel C.
+    # The Russian symbols. The one for seconds counts only after a prefix, since alone it may be the
+    # name of a channel C.
     (r"^мк", "u"),
     (r"^м", "m"),
     (r"(?<=^[mu])\u0441$", "s"),
@@ -74,7 +75,8 @@ _FOREIGN_TIME_UNIT = re.compile(
     r"(?i)(mill?i|mi[ck]ro|nano|pi[ck]o)se[ckg]\w+|minut[eio][ns]?|stunden?|heures|horas"
 )
 
-# Words that only tell lists of times apart, as in t_spikes or time_left. Others may be units.
+# Last words that only tell lists of times apart, as in t_spikes or time_left. Any other last word
+# may be a unit.
 _NOT_A_UNIT = re.compile(
     r"(?i)[abc]|ch|(spike|event|edge|pulse|channel|neuron|trial|sweep|time|stamp|value|point)s?"
     r"|up|down|on|off|in|out|left|right|pos|neg|rise|rising|fall|falling|start|end|raw|vec(tor)?"
@@ -125,7 +127,8 @@ class Label:
     @classmethod
     def parse(cls, heading: str, unit: str = "") -> "Label":
         """Take ``heading`` apart. ``unit`` is the cell under it in any row of units."""
-        # Our writers put an apostrophe before a name such as "-x", which a spreadsheet would run.
+        # Our writers put an apostrophe before a name such as "-x", which a spreadsheet would take
+        # for a formula.
         name = re.sub(r"^'(?=[-+=@\d.])", "", heading[:_MAX_HEADING].strip())
         label = _split_off_unit(name)
         known = known_unit(unit) or label.unit
@@ -168,7 +171,7 @@ class Label:
 
 
 def _split_off_unit(name: str) -> Label:
-    """Return the label of a heading whose unit, if any, is in brackets, at its end or all of it."""
+    """Return a heading's label. Its unit may be in brackets, its last word, or all of it."""
     # A heading may be only a unit, but a short one such as "V" or "h" is more often a name.
     may_be_unit = len(name) > 2 or name.lower() in ("s", "ms", "us", "ns")
     unit = known_unit(name) if may_be_unit else ""
@@ -212,7 +215,7 @@ def _voltage_word_in(name: str) -> str:
 def known_unit(text: str) -> str:
     """Return the key of `SCALES` for a unit such as ``(µs)`` or ``Volt``, or else ""."""
     unit = text[:_MAX_HEADING].strip().strip("()[]").strip()
-    if unit == "mHz":  # in any other case it is megahertz
+    if unit == "mHz":  # millihertz; with any other capitals it is taken as megahertz
         return ""
     unit = unit.lower().replace(" ", "")
     for spelling, short in _SPELLINGS:

@@ -95,7 +95,7 @@ def quoted_list(names: Iterable[str]) -> str:
 
 
 def _match_channel(word: str, names: Collection[str]) -> str:
-    """Return the channel name that equals ``word``, or else the only one that it is short for."""
+    """Return the channel name that equals ``word``, or else the only one that it abbreviates."""
     if word in names:
         return word
     key = normalized(Label.parse(word).name)

@@ -41,7 +41,7 @@ def read_columns(
     file, needed = Path(path), list(required)
     with errors_naming(file):
         if reader_for(file) != TABLE_READER:
-            raise InputError(f"It is no table of text. Name a CSV with {', '.join(needed)}.")
+            raise InputError(f"It is not a table in text. Name a CSV with {', '.join(needed)}.")
         table = read_table(TextFile(file))
         columns = {}
         for name in [*needed, *optional]:
@@ -104,9 +104,8 @@ def _find_column(table: Table, wanted: Label) -> Column | None:
     """Return the column with the name of ``wanted``, and refuse it if its unit does not convert."""
     for column in table.columns:
         label = column.label
-        if normalized(label.stem) == normalized(wanted.stem) or normalized(
-            label.name
-        ) == normalized(wanted.name):
+        has_same_stem = normalized(label.stem) == normalized(wanted.stem)
+        if has_same_stem or normalized(label.name) == normalized(wanted.name):
             if label.unit and _base_unit(label.unit) != _base_unit(wanted.unit):
                 raise InputError(f"{label.name!r} is in {label.unit}. Give it as {wanted.name}.")
             if label.other_unit:

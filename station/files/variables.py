@@ -63,12 +63,14 @@ def contents_of_arrays(format: str, arrays: Arrays, options: Options) -> Content
         name = next(iter(group))
         # The channels of a file's only table of events go by their addresses, with no prefix.
         is_only_table = len(groups) == 1 or (len(addressed) == 1 and addressed[0] is group)
-        is_stray_array = len(groups) > 1 and len(group) == 1
-        group_options = replace(options, address=None) if is_stray_array else options
+        # --address names a column of a table, so it does not apply to a lone array beside one.
+        is_lone_array = len(groups) > 1 and len(group) == 1
+        group_options = replace(options, address=None) if is_lone_array else options
         try:
             table = _table_of(group, texts, settings, options)
             contents = add_table(table, group_options, contents, "" if is_only_table else name)
         except InputError as error:
+            # A message that starts with a quote names its array already.
             needs_name = name and not str(error).startswith("'")
             contents.unread[name] = (
                 f"In {quoted_list(group)}: {error}" if needs_name else str(error)
@@ -87,7 +89,7 @@ def warn_of_unread(contents: Contents, options: Options) -> None:
     """Name the parts of a file that were passed over, unless the user has picked a channel."""
     if contents.unread and options.channel is None:
         names = quoted_list(contents.unread)
-        warn(f"{names} cannot be read as times or samples. --channel tells why.")
+        warn(f"{names} cannot be read as times or samples. Name one with --channel to see why.")
 
 
 def fields_of(name: str, array: NDArray[Any]) -> Arrays:
@@ -192,7 +194,7 @@ def _companions(time_name: str, arrays: Arrays) -> list[str]:
 
 
 def _surely_times(name: str) -> bool:
-    """Tell whether a name can only be that of times. A single letter may also name a signal."""
+    """Tell whether a name can only mean times. A single letter may also name a signal."""
     label = label_of(name)
     return label.meaning == "time" and len(label.stem) != 1
 
@@ -211,9 +213,9 @@ def _may_be_addresses(name: str, series: Arrays) -> bool:
 
 
 def _times_of(name: str, candidates: list[str]) -> str:
-    """Return the vector of times that an array goes with: for v2, time2 and not time1.
+    """Return the name of the times that the array ``name`` goes with: for v2, time2 and not time1.
 
-    If no name has a word or a number in common with the array's, it is the first.
+    If no candidate has a word or a number in common with ``name``, the first one is returned.
     """
 
     def words(text: str) -> set[str]:

@@ -32,9 +32,10 @@ class ByteRange(NamedTuple):
 
 
 _RECORD = struct.Struct("<BQ")  # opcode, length
-_CHUNK = struct.Struct("<BQ16xQI8sQ")  # ..., plain size, its CRC, compression, packed size
-_MESSAGE = struct.Struct("<H20x")  # channel
-_FOOTER = struct.Struct("<BQQ8xI8s")  # ..., the summary's start, its CRC, magic
+# Opcode, length, unpacked size, CRC of the unpacked data, compression, packed size.
+_CHUNK = struct.Struct("<BQ16xQI8sQ")
+_MESSAGE = struct.Struct("<H20x")  # the MCAP channel's id
+_FOOTER = struct.Struct("<BQQ8xI8s")  # opcode, length, the summary's start, its CRC, magic
 _AFTER_FOOTER_CRC = 12  # bytes of the footer that its CRC leaves out: itself and the magic
 _INDEX_LENGTH = 22  # of the body of a message index that has one entry
 _INDEX = _RECORD.pack(Opcode.MESSAGE_INDEX, _INDEX_LENGTH)

@@ -245,7 +245,7 @@ class Recording:
             True
         """
         with self._open() as file:
-            size = 0  # is added up before any loading, so that a refusal takes no memory
+            size = 0  # bytes, added up before any loading so that a refusal takes no memory
             for chunk, _ in self._chunks_with_damage(file, self._first_chunk_for(file, start)):
                 if chunk.header.earliest >= stop:
                     break

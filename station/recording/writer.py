@@ -40,7 +40,8 @@ from station.recording.container import MAX_CHUNK_BYTES
 from station.recording.packing import MAX_ITEMS
 from station.recording.schemas import register
 
-_SYNC_SECONDS = 0.4  # leaves room, within a second, for the link's delay and the disk's
+# Seconds between syncs. With the link's delay and the disk's, an event is safe within a second.
+_SYNC_SECONDS = 0.4
 _MAX_WAITING = 16 * MAX_ITEMS  # queued events and values, beyond which `write` waits for the disk
 _NOTES_PER_CHUNK = 32
 
@@ -105,7 +106,7 @@ class Recorder:
         self._last_header: ChunkHeader | None = None
         self._changed = threading.Condition()
         self._blocks: list[Block] = []
-        self._queued_size = 0  # items in those blocks
+        self._queued_size = 0  # the sum of `Block.size` over those blocks, plus one for each
         self._syncs_requested = 0  # calls of `sync` so far
         self._syncs_served = 0  # how many of them have been served
         self._notes = [Note(self._now, _require_short(text)) for text in notes]

@@ -17,13 +17,13 @@ from firmware_interface.instruments.oscilloscopes.link import ScopeLink, as_numb
 from firmware_interface.model import Floats, Mask
 from firmware_interface.support.errors import InputError
 
-MAX_POINTS = 50_000_000  # a channel; finding its edges then takes about 2 GB
+MAX_POINTS = 50_000_000  # of one channel; finding its edges then takes about 2 GB
 _RIGOL_PAGE = 250_000  # bytes; a DS1000Z gives no more at a time
 _RIGOL_RAW = 2  # the preamble's type for the whole memory
-_KEYSIGHT_MAX_POINTS = 8_000_000  # the largest count in the guide; it gives as many as it has
+_KEYSIGHT_MAX_POINTS = 8_000_000  # the most that its guide lists; a model sends all that it has
 _KEYSIGHT_HOLE = 0  # the code of a point that was not taken
-_SIGLENT_CODES = 25  # a division, of the X-E models
-_SIGLENT_ROUNDING = 0.01  # of the count of points, which those state to three digits
+_SIGLENT_CODES = 25  # codes per division, of the X-E models
+_SIGLENT_ROUNDING = 0.01  # of the count of points, which those models state to three digits
 _DIVISIONS = 8  # of a screen's height
 _SIGLENT_DESCRIPTOR = struct.Struct("<156x3f4xh2xf148xf")  # the fields of `_SiglentPreamble`
 
@@ -68,7 +68,7 @@ class ChannelRecord:
     def clipped(self) -> Mask:
         """True for each point that lies at an end of the converter's range.
 
-        In codes of 8 bits, the makers mark those as 0 or 1 below and as 255 above.
+        In codes of 8 bits, the makers mark such a point as 0 or 1 at the bottom and 255 at the top.
         """
         eight_bit_step = self.levels // 256
         top = self.lowest + self.levels - eight_bit_step
@@ -132,7 +132,7 @@ def siglent_pages(link: ScopeLink, channel: int) -> ChannelRecord:
     link.write(":WAV:WIDT WORD", ":WAV:STAR 0")
     dtype = "<i2"
     preamble = _read_siglent_preamble(link)
-    if preamble.bits <= 8:  # its codes a division are then those of bytes
+    if preamble.bits <= 8:  # the preamble's codes per division then refer to bytes
         link.write(":WAV:WIDT BYTE")
         dtype = "i1"
         preamble = _read_siglent_preamble(link)

@@ -32,7 +32,7 @@ _POLL = 0.05  # s between two readings meanwhile
 _OVERFLOW = 9e37  # SCPI reports a missing reading as a number above this
 _OUTPUT_STATES = {"1": True, "+1": True, "ON": True, "0": False, "+0": False, "OFF": False}
 
-# One lock for all supplies, since two outputs of one share its link and its selection.
+# One lock for all supplies, since the outputs of one supply share its link and its selection.
 _lock = threading.RLock()
 
 

@@ -61,8 +61,8 @@ def warnings_for(
     if rate * record.step > 1 / _MIN_POINTS_PER_EVENT:
         warnings["rate"] = (
             f"The oscilloscope's sample rate of {format_si(1 / record.step, 'S/s', 3)} is low for "
-            f"this board: {1 / (rate * record.step):.0f} samples an event place its edges only "
-            f"roughly. {_advise_settings(rate, record)}"
+            f"this board: with {1 / (rate * record.step):.0f} samples an event, the edges are "
+            f"placed only roughly. {_advise_settings(rate, record)}"
         )
     elif 0 < rate * record.seconds < _MIN_EVENTS and not is_signed:
         warnings["length"] = (
@@ -77,13 +77,14 @@ def warnings_for(
             )
         elif pin.is_clipped:
             warnings[f"range of {pin.probe}"] = (
-                f"{pin.probe} is clipped, which can shift or hide its edges. Raise its volts a "
+                f"{pin.probe} is clipped, which can shift or hide its edges. Raise its volts per "
                 "division, or centre it on the screen."
             )
     if record.reference and (share := float(np.mean(~record.reference.valid))):
         warnings["range of the input"] = (
             f"The input on {input_probe} is clipped in {100 * share:.3g} % of a record's "
-            "samples, which are not valid. Raise its volts a division, or centre it on the screen."
+            "samples, which are not valid. Raise its volts per division, or centre it on the "
+            "screen."
         )
     return warnings
 

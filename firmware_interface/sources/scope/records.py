@@ -102,7 +102,11 @@ class ScopeRecord:
 
     @property
     def resolution(self) -> float:
-        """The tick whose rounding errs as much as the worst pin's events do, or else ``step``."""
+        """The tick of a timer that would misplace events as much as the worst pin's are misplaced.
+
+        It is ``step`` if no pin has enough events to tell. Rounding to a tick has an rms error of
+        that tick over √12.
+        """
         errors = [pin.error for pin in self.pins if pin.error is not None]
         return max(errors) * math.sqrt(12) if errors else self.step
 

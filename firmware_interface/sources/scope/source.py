@@ -24,7 +24,8 @@ from firmware_interface.sources.scope.wiring import read_address
 from firmware_interface.support.errors import DeviceError, warn
 
 _POLL = 0.01  # s
-# The first forcing comes this many seconds after half a screen. An earlier one may be ignored.
+# A *screen* is the time that a record lasts. A trigger is first forced this many seconds after half
+# a screen, since the oscilloscope may ignore an earlier one.
 _FIRST_FORCING_DELAY = 0.2
 _TRIGGER_TIMEOUT = 5.0  # s, unless the address gives ``wait``
 _TIMEOUT_SCREENS = 4  # screens that are added to that, since forcing is tried ever more rarely

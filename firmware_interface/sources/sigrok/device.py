@@ -116,7 +116,7 @@ def _configuration(
 def _choose_format(
     description: _Description, command: list[str], rate: int, pins: list[str], analog: list[str]
 ) -> Callable[[], Format]:
-    """Return a maker of readers: for text if there is an analog channel, and else for binary."""
+    """Return a function that makes a reader: of text for an analog channel, or else of binary."""
     if analog:
         samples_per_line = 8 * min(rate // 800 + 1, 512)  # about 10 ms of them, up to 4,096
         return partial(HexText, samples_per_line, pins, analog[0])
@@ -163,7 +163,9 @@ def _describe(command: list[str]) -> _Description:
         advice = "'sigrok-cli -L' lists the drivers."
     elif re.search(r"\d+ devices found", complaint):
         advice = "Pick one with conn=BUS.ADDRESS."
-    raise DeviceError(f"sigrok-cli found no one analyzer for {command[-1]}: {complaint} {advice}")
+    raise DeviceError(
+        f"sigrok-cli did not find exactly one analyzer for {command[-1]}: {complaint} {advice}"
+    )
 
 
 def _find_channel(name: str, channels: list[str]) -> str:

@@ -157,7 +157,7 @@ class Program:
         if sys.platform == "linux":
             import fcntl
 
-            with suppress(OSError):  # the usual 64 kB last 3 ms, less than a turn of the GIL
+            with suppress(OSError):  # the usual 64 kB fill in 3 ms, less than a turn of the GIL
                 fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _CHUNK)
         with suppress(OSError, ValueError):
             while data := pipe.read(_CHUNK):

@@ -30,7 +30,7 @@ _OPTIONS = ("unit", "bits", "wrap", "columns", "channels", "wait", *serial.OPTIO
 _BAUD = "115200"
 _WAIT = 12.0  # s for the first stamp; a TICC offers its menu for some seconds after a reset
 _FRESH_TIME = 0.25  # s; a run that starts so soon after connecting begins with the lines seen then
-_MAX_OVERSTAY = 0.5  # s by which a read can exceed its timeout if the process does not stand still
+_MAX_OVERSTAY = 0.5  # s by which a read can exceed its timeout; more means this process was paused
 _DRAINED_BYTES = 4096  # a read of no more than this has emptied the port's backlog
 
 
@@ -39,7 +39,8 @@ class TextBoard(Source):
 
     Args:
         address: ``text://PORT``, with the options that docs/reference/instruments.md lists.
-        profile: The user's profile, if any. The board has at lowest as many channels.
+        profile: The user's profile, if any. Unless the address gives ``channels``, the board has
+            at least as many channels as the profile.
         make_port: Returns the port for a serial address. All of the host's times are read from
             that port's clock.
     """
@@ -205,7 +206,7 @@ class TextBoard(Source):
         """Return the events that are final, and update ``trouble`` and the board's time."""
         events = self._timeline.take(self._read_at)
         host_time = self._port.clock()
-        # While this process stood still, it was not the board that was silent.
+        # Time for which this process was paused does not count as the board's silence.
         self._silence += min(host_time - self._last_block_at, timeout + _MAX_OVERSTAY)
         self._last_block_at = host_time
         if len(events):

@@ -11,6 +11,8 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from firmware_interface.model import format_si
 from firmware_interface.sources.text.lines import LineReader, Stamp
 from firmware_interface.support.errors import DeviceError, warn
@@ -25,7 +27,8 @@ _BYTES_FOR_ADVICE = 200  # the last ones received, which are examined if no stam
 _PICOSECOND = Fraction(1, 10**12)
 _MICROSECOND = Fraction(1, 10**6)
 _MAX_TICKS = 2**61  # of a stamp, if the address states no wrap
-_ROUGH_PACE_TIME = 0.15  # s after which the pace of the board's clock is known roughly
+# The *pace* is the seconds that pass on the board's clock in one second on the host's.
+_ROUGH_PACE_TIME = 0.15  # s after which the pace is known roughly
 _CLOSE_PACE_TIME = 5.0  # s after which it is known within 10 %
 _ROUGH_TOLERANCE = 1.6  # the factor by which a rough pace may miss a power of 1,000
 _CLOSE_TOLERANCE = 1.3  # the factor by which a closely known pace may miss 1
@@ -175,8 +178,9 @@ def unit_problem(board_seconds: float, host_seconds: float, line_format: LineFor
         return None
     stated = format_si(float(line_format.unit), "s")
     option = right.removeprefix("1 ").replace(" ", "").replace("µ", "u")
+    factor = np.format_float_positional(pace, 4, fractional=False, trim="-")  # never as 1e+06
     return (
-        f"With a unit of {stated}, the board's clock runs {pace:.4g} times as fast as this "
+        f"With a unit of {stated}, the board's clock runs {factor} times as fast as this "
         f"computer's, so it counts in about {right}. Put its unit in the address, as in "
         f"?unit={option}."
     )

@@ -82,7 +82,7 @@ def _summarise(acquisition: "Acquisition", output: Path) -> None:
     print(printable("\n".join(lines)))
     if ending and ending.status == "failed":
         raise DeviceError(
-            f"The run is incomplete: {ending.reason}. Check its cable and power; "
+            f"The run is incomplete: {ending.reason}. Check the board's cable and power; "
             f"{output} has all that came until then."
         )
     if counters.gaps:

@@ -14,7 +14,7 @@ from station.cli import options as opt
 from station.cli.console import printable, progress_bar
 from station.cli.file_options import Reading, reading_options
 from station.cli.profile_output import require_replaceable_profile
-from station.cli.summaries import two_digits
+from station.cli.summaries import rounded_text
 
 if TYPE_CHECKING:
     from firmware_interface.model import Profile
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from station.files import Capture
 
 _BOARD_ADDRESS = re.compile(r"(?i)[a-z]{2,}://|.*::|com\d+$|/dev/(tty|cu\.|pts|serial)")
-# The names of this command's outputs in the list of results.
+# The sort of each output. A file is replaced without --force only if it was noted as the same sort.
 _REPORT_SORT = "calibration report"
 _TABLE_SORT = "calibration table"
 _LOG_SORT = "log of drift"
@@ -297,10 +297,11 @@ class _Outputs:
         drift.save(self.drift_log)
         note_result(self.drift_log, _LOG_SORT)
         percent = 100 * (drift.threshold.max() / drift.threshold.min() - 1)
-        moved = f"moved by {two_digits(percent)} % over {len(drift.time)} steps"
+        moved = f"moved by {rounded_text(percent)} % over {len(drift.time)} steps"
+        min_leak, max_leak = rounded_text(drift.leak.min(), 4), rounded_text(drift.leak.max(), 4)
         lines = [
             f"Threshold     {moved if len(drift.time) > 1 else 'found in one step only'}",
-            f"Leak          from {drift.leak.min():.4g} to {drift.leak.max():.4g} /s",
+            f"Leak          from {min_leak} to {max_leak} /s",
             f"Profile       {self.profile}, for this run alone",
             f"Log           {self.drift_log}",
         ]

@@ -34,7 +34,7 @@ def command(
     print(printable(f"Project   {output}\nSettings  {output / project.settings}"), flush=True)
     if missing := project.missing():
         tell(
-            f"It was not built, since this computer lacks {', '.join(missing)}. "
+            f"The firmware was not built, since this computer lacks {', '.join(missing)}. "
             f"Install that, and run this command again.\n{project.installing}"
         )
         return

@@ -6,7 +6,7 @@ from firmware_interface.model import format_si
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar
 from station.cli.file_options import Reading, reading_options
-from station.cli.summaries import simulated_mark, two_digits
+from station.cli.summaries import rounded_text, simulated_mark
 
 _RESULT_SORT = "table of pulses"
 
@@ -17,7 +17,8 @@ def command(
     shape: Path = opt.option(
         "--shape",
         "WAVEFORM",
-        "A file with the waveform of one pulse. Its time zero is the point whose time is found.",
+        "A file with the waveform of one pulse, from time zero on. The times found are those of "
+        "that zero.",
         ...,
     ),
     output: Path = opt.output("PULSES.csv", "The table to write, with a row for each pulse."),
@@ -61,10 +62,11 @@ def command(
         )
         pulses.save(output)
     print(printable(f"Wrote     {output}") + simulated_mark(pulses.simulated))
-    print(f"Pulses    {len(pulses):,}, of heights from about {two_digits(pulses.least_height)} up")
+    least_height = rounded_text(pulses.least_height)
+    print(f"Pulses    {len(pulses):,}, of heights from about {least_height} up")
     if len(pulses):
         time_error = format_si(float(np.median(pulses.time_sigma)), "s", 2)
-        height_error = two_digits(float(np.median(pulses.height_sigma)))
+        height_error = rounded_text(float(np.median(pulses.height_sigma)))
         print(f"Good to   {time_error} in time and {height_error} in height (median error bars)")
     for message in pulses.warnings:
         warn(message)

@@ -5,11 +5,11 @@ that calls the file "It", and `load` puts the path in front. It checks each coun
 it takes memory for that count. `saleae` is a short example.
 
 - Text and workbooks: `text`, with `makers` and `maker_file`; `excel`.
-- Named arrays: `archives` (NPY and NPZ), `matlab`, `matlab_hdf5`, `hdf5`.
-- Logic analyzers and digital simulators: `saleae`, `sigrok`, `vcd`, `fst`.
+- Named arrays: `archives` (NPY, NPZ and any other ZIP), `matlab`, `matlab_hdf5`, `hdf5`.
+- Logic analyzers and digital simulators: `saleae`, `sigrok`, `vcd`, and `fst` with `fst_packing`.
 - Oscilloscopes: `keysight`, `lecroy`, `rigol`, `tektronix_isf`, `tektronix_wfm`.
 - Others: `spice`, `tdms`, `wav`, and `recording` for our own.
-- Shared by those: `binary` reads packed numbers, and `samples` turns codes into traces.
+- Shared by those: `binary` reads packed numbers, and `samples` turns an ADC's codes into traces.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from station.files.contents import Contents
 from station.files.options import Choice, Options
 
 TABLE_READER = "text.read"  # for any text that is not in another format
-_RECORDING = "recording"  # which has no reader, since it is not read whole
+_RECORDING = "recording"  # stands in for a reader's name, since a recording is not read whole
 _HEAD_BYTES = 1 << 16  # that are read to tell the format
 
 # Each format's reader, as "module.function", under a pattern for the file's first bytes. A module

@@ -24,7 +24,7 @@ from station.files.variables import contents_of_arrays, fields_of
 # Archives that are known by a member and not read, with the rest of a message after "It is".
 _REFUSED = {
     "meta.json": "a Saleae Logic 2 session. In Logic 2, use File > Export Data (CSV or binary).",
-    "[Content_Types].xml": "an Office document, and no .xlsx. Save the table as .xlsx or CSV.",
+    "[Content_Types].xml": "an Office file other than .xlsx. Save the table as .xlsx or CSV.",
     "content.xml": "a spreadsheet. Save the sheet as CSV.",
     "header": "a DSView session. Export it as VCD or CSV.",
 }

@@ -69,9 +69,10 @@ def library_errors(file_kind: str, libraries: Collection[str]) -> Iterator[None]
 def _shows_damage(error: BaseException, libraries: Collection[str]) -> bool:
     """Tell whether an error comes from the file's bytes, and not from the machine or our code.
 
-    A parser that meets nonsense may raise nearly anything, so the exceptions are listed.
+    A parser that meets nonsense may raise nearly anything. So any error from within one of the
+    ``libraries`` counts, except the few kinds that cannot come from a file's bytes.
     """
-    if type(error).__name__ == "PanicException":  # Rust's, which is no Exception
+    if type(error).__name__ == "PanicException":  # a panic in Rust, which is not an Exception
         return True
     if not isinstance(error, Exception) or isinstance(error, _NOT_DAMAGE):
         return False

@@ -206,8 +206,8 @@ def _byte_ranges(index: Cursor, is_signed: bool, end: int) -> dict[int, tuple[in
 
     The index has an entry for each signal in turn. An odd entry is the distance from the previous
     list to this one, and an even one skips signals that did not change. A signal that changes just
-    as an earlier one does is its *twin*, and shares its list. In a signed index that is an odd
-    entry that is negative or 1, and otherwise it is a 0 and then the twin's number.
+    as an earlier one does is its *twin*, and shares its list. A signed index marks it by an odd
+    entry that is negative or 1. An unsigned index has a 0, and then the twin's number.
     """
     starts: dict[int, int] = {}
     twins: dict[int, int] = {}

@@ -39,7 +39,10 @@ class Unpacker:
 
 
 def read(path: Path, options: Options) -> Contents:
-    """Read the groups with "spike" in their names, or else all tables of events, or else all."""
+    """Read the file's tables of events, or all of its datasets if it has no such table.
+
+    If some tables have "spike" in their names, only those are read.
+    """
     unpacker = Unpacker(path.stat().st_size)
     arrays: Arrays = {}
     with library_errors("an HDF5 file", ["h5py"]), h5py.File(path, "r", locking=False) as file:

@@ -149,7 +149,7 @@ def _hantek_header(rows: list[list[str]]) -> Header:
     if unit is None:
         raise InputError(
             "Its #voltbase is in neither (uV) nor (mv/100), so the unit of its values is unknown. "
-            "Put a heading such as time_s,CH1_mV in the place of the lines that start with #."
+            "Replace the lines that start with # by a heading such as time_s,CH1_mV."
         )
     return {"names": ["", "CH"], "units": ["", unit]}
 

@@ -52,7 +52,7 @@ _TEXT = 4
 _NUMERIC = range(6, 16)
 _COMPLEX_FLAG = 0x800
 
-_VERSION_4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")  # by the tens of a variable's code
+_VERSION_4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")  # by the tens digit of a variable's code
 _MAX_DEPTH = 16  # of structures and cells within each other
 _MAX_DIMENSIONS = 32
 

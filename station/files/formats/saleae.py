@@ -27,8 +27,8 @@ def read(path: Path, options: Options) -> Contents:
     _, version, kind = cursor.unpack("8sii")
     if version not in (0, 1) or kind not in (_DIGITAL, _ANALOG):
         raise InputError(
-            f"It is a Saleae file of version {version} and type {kind}, and versions 0 and 1 of "
-            "the binary export are known. Use File > Export Data, or export CSV."
+            f"It is a Saleae file of version {version} and type {kind}. Only versions 0 and 1 of "
+            "the binary export are read. Use File > Export Data, or export CSV."
         )
     (chunk_count,) = cursor.unpack("Q") if version else (1,)
     require_at_most(chunk_count, MAX_VARIABLES, "chunks by its header")
@@ -69,4 +69,4 @@ def _samples(cursor: Cursor, version: int) -> tuple[Floats, Floats]:
 
 def _require_order(time: Floats) -> None:
     if not np.isfinite(time).all() or np.any(time[1:] < time[:-1]):
-        raise InputError("Its times are out of order or no numbers. Export it again.")
+        raise InputError("Its times are out of order, or are not numbers. Export it again.")

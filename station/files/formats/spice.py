@@ -94,7 +94,10 @@ def read(path: Path, options: Options) -> Contents:
             "spectrum, so it holds no signal against time. Run a transient."
         )
     if len(transients) > 1:
-        warn(f"It has {len(transients)} transients, and the first is read. Write one a file.")
+        warn(
+            f"It has {len(transients)} transients, and the first is read. "
+            "Write each to a file of its own."
+        )
     plot = transients[0]
     if len(plot.variables) < 2 or plot.has_flag("complex") or plot.has_flag("unpadded"):
         raise InputError("It has no real signal for each time. Save a node of a transient.")
@@ -126,7 +129,7 @@ def _seconds(plot: _Plot, time: NDArray[Any], options: Options) -> NDArray[Any]:
         if offset := float(plot.keys.get("offset", 0)):
             seconds += offset
     except ValueError:
-        raise damaged("Its offset is no number") from None
+        raise damaged("Its offset is not a number") from None
     if options.unit_s:
         seconds *= float(options.unit_s)
     if not (np.all(seconds[1:] >= seconds[:-1]) and np.isfinite(seconds[[0, -1]]).all()):
@@ -151,7 +154,7 @@ def _plots(data: memoryview) -> Iterator[_Plot]:
         variables = _VARIABLE.findall(header[header.rfind("\nVariables:") + 1 :])
         require_at_most(len(variables), MAX_VARIABLES, "variables")
         if not variables or keys.get("no. variables", str(len(variables))) != str(len(variables)):
-            raise damaged(f"Its header lists {len(variables)} variables, which is not their number")
+            raise damaged(f"Its header lists {len(variables)} variables, and states another count")
         data = data[end.end() :]
         plot = _Plot(keys, variables, end[1].startswith(b"B"), data)
         if plot.is_binary and plot.points:
@@ -200,7 +203,7 @@ def _text_columns(plot: _Plot) -> list[NDArray[Any]]:
     try:
         values = np.fromiter(map(float, words), float)
     except ValueError as error:
-        raise damaged(f"A value is no number ({error!s:.80})") from error
+        raise damaged(f"A value is not a number ({error!s:.80})") from error
     width = len(plot.variables) + 1
     points = values[: len(values) // width * width].reshape(-1, width)
     numbers = points[:, 0]

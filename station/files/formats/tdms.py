@@ -93,7 +93,7 @@ def _read_groups(path: Path) -> list[_Group]:
         file = TdmsFile.open(stream)
         channels = [channel for group in file.groups() for channel in group.channels()]
         require_at_most(len(channels), MAX_COLUMNS, "channels")
-        if (count := sum(map(len, channels))) > 8 * path.stat().st_size:  # over one a bit
+        if (count := sum(map(len, channels))) > 8 * path.stat().st_size:  # more than its bits
             raise damaged(f"It claims {count:,} samples")
         for part in (file, *file.groups(), *channels):
             _require_sane_scales(part.properties)
@@ -170,7 +170,7 @@ def _time_base(channel: Any, values: NDArray[Any], origin: np.datetime64 | None)
     properties = channel.properties
     step, start = properties.get("wf_increment", 0), properties.get("wf_start_offset", 0)
     if not all(isinstance(number, int | float) for number in (step, start)):
-        raise damaged(f"The time base of {channel.name!r} is no number")
+        raise damaged(f"The time base of {channel.name!r} is not a number")
     is_spectrum = str(properties.get("wf_xname", "")).lower().startswith("freq")
     unit = "Hz" if is_spectrum else str(properties.get("wf_xunit_string", "s"))
     if origin is not None and (began := _start_date(channel, values)) is not None:

@@ -190,7 +190,7 @@ def _read_changes(source: _Words, signals: dict[str, Signal]) -> None:
         elif first_letter == "#":
             digits = word[1:].removesuffix(".0")
             if not (digits.isdecimal() and len(digits) < 20 and int(digits) < 2**63):
-                raise source.error_at(word, "is no whole time within 63 bits")
+                raise source.error_at(word, "is not a whole number of ticks within 63 bits")
             if int(digits) < now:
                 if next(words, None) is None:
                     warn("The VCD is cut short in its last line, which is left out.")
@@ -206,7 +206,7 @@ def _read_changes(source: _Words, signals: dict[str, Signal]) -> None:
                 source.take_until_end()
             continue
         else:
-            raise source.error_at(word, "is no time and no change of a value")
+            raise source.error_at(word, "is neither a time nor a change of a value")
         if signal := signals.get(code):
             signal.ticks.append(now)
             signal.values.append(value if signal.is_real or value in (0, 1) else UNKNOWN)
@@ -219,4 +219,4 @@ def _parse_value(source: _Words, word: str) -> float:
     try:
         return float(word[1:]) if word[0] in "rR" else LEVELS[word[-1]]
     except (ValueError, KeyError):
-        raise source.error_at(word, "is no value") from None
+        raise source.error_at(word, "is not a value") from None

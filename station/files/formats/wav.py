@@ -1,7 +1,8 @@
 """WAV with whole numbers or floats. Full scale is 1 V.
 
-SciPy decodes the samples. The chunks are found here, since it passes over our comments, and fails
-on a recorder's file that was cut short or that states no size. The channels are named 0, 1, ...
+SciPy decodes the samples. The file's chunks are found here, since SciPy passes over our comments,
+and fails on a recorder's file that was cut short or that states no size. The channels are named
+0, 1, and so on.
 """
 
 import io
@@ -56,9 +57,8 @@ def read(path: Path, options: Options) -> Contents:
         data = file.read(size)
     if len(data) < frame_bytes:
         raise InputError("It is a WAV with no samples. Record it again.")
-    values = _decode(format_chunk, data[: len(data) // frame_bytes * frame_bytes], order).reshape(
-        -1, channel_count
-    )
+    whole_frames = data[: len(data) // frame_bytes * frame_bytes]
+    values = _decode(format_chunk, whole_frames, order).reshape(-1, channel_count)
 
     rate = options.sample_rate or rate
     numbers = np.arange(len(values))
@@ -112,10 +112,17 @@ def _read_ranges(file: BinaryIO, ranges: list[_ByteRange]) -> bytes:
     return b"".join(parts)
 
 
-def _decode(form: bytes, data: bytes, order: str) -> Floats:
+def _decode(format_chunk: bytes, data: bytes, order: str) -> Floats:
     """Return the volts of whole frames, by way of a WAV that has only these two chunks."""
-    form += b"\0" * (len(form) % 2)
-    chunks = struct.pack(f"{order}4sI{len(form)}s4sI", b"fmt ", len(form), form, b"data", len(data))
+    format_chunk += b"\0" * (len(format_chunk) % 2)
+    chunks = struct.pack(
+        f"{order}4sI{len(format_chunk)}s4sI",
+        b"fmt ",
+        len(format_chunk),
+        format_chunk,
+        b"data",
+        len(data),
+    )
     mark = b"RIFF" if order == "<" else b"RIFX"
     head = struct.pack(order + "4sI4s", mark, 4 + len(chunks) + len(data), b"WAVE")
     with library_errors("a WAV of PCM or floats", ["scipy"]):

@@ -11,8 +11,8 @@ The first half turns a `reader.TextFile` into a `columns.Table`:
 The second half turns a table, from text or from arrays, into the channels of a `Contents`. It
 starts at `channels.add_table`:
 
-- `addresses` finds the columns that say where each event came from, and `logs` those that only
-  follow from the times.
+- `addresses` finds the columns that say where each event came from, and `logs` the columns that
+  only repeat what the times say: a count, or the interval since the last event.
 - `time_column` picks the column of times, and `times` makes a `TimeAxis` of it. `rounding` says how
   finely the times are stated.
 - `events` adds lists of events, and `signals` adds pins and traces.

@@ -34,7 +34,8 @@ _SIMULATOR_HEADINGS = re.compile(r"timestamps (nodeids?|gids)|times? senders?")
 
 _JUDGED_ROWS = 10_000  # rows that show what a column is
 _MIN_ROWS = 20  # rows; fewer show nothing of how a column varies
-_MAX_LOGGER_JITTER = 0.25  # of the mean step, within which the middle half of a logger's steps lie
+# The middle half of a data logger's time steps spread over at most this share of the mean step.
+_MAX_LOGGER_JITTER = 0.25
 _MIN_SIGNAL_CORRELATION = 0.5  # between one row and the next; addresses have about none
 
 

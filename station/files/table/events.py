@@ -119,7 +119,7 @@ def require_order(table: Table, axis: TimeAxis, rows: NDArray[np.intp] | None = 
     row_name = table.row_name(index if rows is None else int(rows[index]))
     advice = RESTART_ADVICE if starts_again(counts, index) else "Sort them, or mend that row."
     if len(table.columns) == 1:
-        advice += " If they are no times, give --intervals or --sample-rate."
+        advice += " If they are not times, give --intervals or --sample-rate."
     raise InputError(
         f"The times are out of order: {counts[index]:.15g} in {row_name} follows "
         f"{counts[index - 1]:.15g}. {advice}"

@@ -4,7 +4,7 @@ The last of those lines are surely data, and show what a row looks like. The dat
 line that looks the same. The one or two rows above that are the names and the units, and anything
 higher up is a title or a setting.
 
-Here lines count from 0, as indices of the file's head.
+Those first lines are the file's *head*. Here lines count from 0, as indices of the head.
 """
 
 import re
@@ -172,7 +172,10 @@ def _first_data_row(rows: _Rows, style: TextStyle, number_column: int, usual_row
 
 
 def _first_of_one_column(rows: _Rows, start: int, style: TextStyle) -> int:
-    """Move the start above missing or spoiled first cells, which would pass for a heading."""
+    """Return where a single column's data start, with any missing or spoiled cells above them.
+
+    Such a cell would otherwise pass for a heading. A *spoiled* cell has words around its number.
+    """
     above = [index for index in rows if index < start]
     while above:
         cell = " ".join(rows[above[-1]])

@@ -154,7 +154,7 @@ def _is_empty(values: NDArray[Any]) -> bool:
 
 
 def _footer_length(lines: list[str], style: TextStyle) -> int:
-    """Return how many of a file's last lines are text that an empty line parts from the data."""
+    """Return how many of a file's last lines are text under the data, after an empty line."""
 
     def letter(line: str) -> str:
         """Return "d" for a data row, "t" for a row of text and a space for any other line."""
@@ -185,9 +185,8 @@ def _read_sideways(source: TextFile, style: TextStyle) -> Table | None:
         return None  # the file goes on after its head
     first, *later = rows.values()
     is_above_numbers = bool(later) and style.is_number_or_date(later[0][0])
-    if None in map(style.number, first[1:3]) or (
-        is_above_numbers and Label.parse(first[0]).meaning
-    ):
+    has_words = None in map(style.number, first[1:3])
+    if has_words or (is_above_numbers and Label.parse(first[0]).meaning):
         return None  # the first row has the headings of a wide table
 
     has_names = style.number(first[0]) is None

@@ -81,12 +81,15 @@ def _keys_and_values(line: str, style: TextStyle) -> list[tuple[str, list[str]]]
 
 
 def _timing_cells(values: list[str], style: TextStyle) -> list[str]:
-    """Return the cells of a period or a rate, so joined that `parse_quantity` sees any doubt."""
+    """Return the cells of a period or a rate, with those that belong together joined again.
+
+    `parse_quantity` can then refuse a number that is ambiguous, or whose unit is unknown.
+    """
     if len(values) == 2 and style.number(values[1]) is None and not re.search(r"\d", values[1]):
         values = [" ".join(values)]  # its unit, known or not
     if len(set(values)) > 1 and re.fullmatch(r"\d{1,3}(,\d{3})+\D*", ",".join(values)):
         values = [",".join(values)]  # a number such as 1,000, which a CSV's commas have split
-    if style.decimal == ",":  # so it is a point that may mark thousands
+    if style.decimal == ",":  # swap the marks, since here it is a point that may mark thousands
         values = [value.translate(str.maketrans(".,", ",.")) for value in values]
     return values
 
@@ -108,8 +111,7 @@ def parse_quantity(text: str) -> float | None:
 
 
 def time_unit(stated: str, more_advice: str = "") -> str:
-    """Return the key of `SECONDS` for the unit that a header gives its X axis, or "" if it has
-    none.
+    """Return the key of `SECONDS` for the X axis's ``stated`` unit, or "" if none is stated.
 
     Any unit that is not one of time is refused, with ``more_advice`` at the end of the message.
     """
@@ -123,7 +125,7 @@ def time_unit(stated: str, more_advice: str = "") -> str:
 
 
 def stated_period(table: Table, options: Options) -> tuple[Fraction | None, str]:
-    """Return the seconds between samples and, in words, who states them; or (None, "")."""
+    """Return the seconds between samples and, in words, where that is stated; or (None, "")."""
     if options.sample_period:
         return options.sample_period, "--sample-rate"
     for key, cell in _first_cells(table, _TIMING_KEYS):

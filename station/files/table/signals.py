@@ -111,7 +111,10 @@ def _sampled_rows(column: Column) -> slice:
 
 
 def _require_readable_unit(label: Label) -> None:
-    """Refuse values whose unit is not UTF-8. One lost character, as in °C or µA, does no harm."""
+    """Refuse values whose unit is not UTF-8. One lost character, as in °C or µA, does no harm.
+
+    The message has no remedy, since `formats.errors_naming` adds the one for such text.
+    """
     unit = label.other_unit
     if UNREADABLE in unit and not re.fullmatch(f"{UNREADABLE}[A-Z]?", unit):
         raise InputError(f"The unit of {quoted(label.name)} is {quoted(unit)}.")

@@ -199,11 +199,11 @@ def _commas_are_decimal(judged: list[str], rows: list[str]) -> bool:
     headings = [row for row in rows if not re.match(r"\s*[+-]?\d", row)]
     if headings and ("," in headings[-1] or Label.parse(headings[-1].strip('" ')).meaning):
         return "," not in headings[-1]
-    # No whole number is written with a zero in front, and no time stands still.
+    # Were these pairs, the second number would have no zero in front, and the first, a time, would
+    # not repeat.
     whole_parts = [word.split(",")[0] for word in words]
-    return any(re.search(r",0\d", word) for word in words) or len(set(whole_parts)) < len(
-        whole_parts
-    )
+    has_leading_zero = any(re.search(r",0\d", word) for word in words)
+    return has_leading_zero or len(set(whole_parts)) < len(whole_parts)
 
 
 def _style_with(delimiter: str | None, rows: list[str]) -> TextStyle:

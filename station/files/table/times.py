@@ -19,8 +19,8 @@ from station.files.table.text import ISO_DATE, quoted
 _JUDGED_ROWS = 1_000  # at the end of a column, which show how many digits its times have
 _CHUNK = 1 << 14  # times that stay in the processor's cache
 _MAX_ROUNDING = 1e-5  # of an interval; finer rounding leaves 100 dB, more than a real timer does
-# Reading the times again as text is slow. It is done only if a float is at least this coarse, in
-# seconds, and a long file must be coarser still.
+# Reading the times again as text is slow. It is done only if floats as large as the times lie at
+# least this many seconds apart. A long file takes longer, so it has a higher threshold.
 _COARSE_S = 1e-13
 _COARSE_IN_LONG_FILE_S = 1e-10
 _LONG_FILE_ROWS = 1_000_000
@@ -151,7 +151,7 @@ def require_known_unit(label: Label) -> None:
             else f"Its times are in {quoted(unit)}, which is no known unit."
         )
         raise InputError(
-            f"{cause} Give theirs with --unit (s, ms, us, ns, or a tick such as 62.5n)."
+            f"{cause} Give the unit with --unit (s, ms, us, ns, or a tick such as 62.5n)."
         )
 
 

@@ -151,7 +151,7 @@ def test_the_edges_are_those_of_the_same_record_as_a_file(tmp_path):
 @pytest.mark.parametrize("family", FAMILIES[:7])
 def test_clipped_samples_are_not_valid(family):
     device = family({1: lambda *at: tone(*at, peak=2.0), 2: pin}, **SMALL)
-    with pytest.warns(StationWarning, match="CH1 is clipped .* volts a division"):
+    with pytest.warns(StationWarning, match="CH1 is clipped .* volts per division"):
         reference = first_record(device).reference
     error = np.abs(reference.value - tone(0, reference.time, 2.0))
     assert error[reference.valid].max() < 0.006 and reference.valid[error.argmax()].item() is False
