@@ -12,6 +12,8 @@ waveform is measured over its longest stretch of valid values, which must hold a
 - `linearity` gives gain, offset and INL from readings at constant inputs (``transfer``).
 - `walden_fom` and `schreier_fom` are the figures of merit for power (``merit``).
 
+The module ``stretches`` has the helpers that these share.
+
 A *line* is a sinusoid in a signal, such as a tone or one of its harmonics. A *bin* is a frequency
 step of one over the signal's duration.
 """

@@ -227,9 +227,8 @@ def _linearised(
         exponentials = np.ones((len(orders), len(piece)), complex)  # exp(iωt) of each line
         for omega, multiples in zip(omegas, orders.T, strict=True):
             exponentials *= _powers(np.exp(1j * omega * piece), multiples)
-        slopes = (orders.T * of_sines) @ exponentials.real - (
-            orders.T * of_cosines
-        ) @ exponentials.imag
+        slopes = (orders.T * of_sines) @ exponentials.real
+        slopes -= (orders.T * of_cosines) @ exponentials.imag
         basis = np.vstack([exponentials.real, exponentials.imag, np.ones_like(piece)])
         jacobian = np.vstack([basis, piece * slopes / _first_amplitude(coefficients)])
         yield rows, jacobian, value[rows] - coefficients @ basis

@@ -55,7 +55,10 @@ class NoiseDensity:
     def rms(self, low: float = 0.0, high: float = math.inf) -> float:
         """Return the rms volts of the noise between two frequencies, given in hertz."""
         if not 0 <= low < high:
-            raise InputError(f"The band from {low:g} to {high:g} Hz is empty. Give its ends.")
+            raise InputError(
+                f"The band from {low:g} to {high:g} Hz is empty or begins below zero. "
+                "Give its lowest frequency and then a higher one."
+            )
         half_bin = (self.frequency[1] - self.frequency[0]) / 2
         top = min(high, self.frequency[-1])
         # Each bin counts with the part of its width that lies within the band.

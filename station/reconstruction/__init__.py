@@ -19,7 +19,8 @@ Words used throughout:
 From an event to a value, in reading order:
 
 1. `events` has `reconstruct` and `iterates`, and `reconstructor` has the class for streams.
-   `points` and `generalised` are the entries for samples that come from no board.
+   `points` and `generalised` (with `kernel_calls`) are the entries for samples that come from no
+   board. `residuals` is the entry for blind calibration, and gives no waveform.
 2. `options` checks the caller's options and makes a `Task` of them (`task`). It is helped by
    `methods`, `model_options` and `mixing`. For ``bandwidth="auto"``, `bandwidth` and `model_choice`
    first work out the band and the signal model from the events.
@@ -27,8 +28,10 @@ From an event to a value, in reading order:
    level. This is called *completing* them.
 4. A `Decoding` (`decoding`) pushes the completed events through one of the `decoders`, which gives
    `Piece`s of output. The `decoders` package describes the steps within, and how ``sigma`` is made.
+   The calibration's share of ``sigma`` comes from `calibration_error`.
 5. The `Decoding` undoes any coupling capacitor (`coupling`), and turns each piece into a
-   `Waveform`. Its `Survey` gathers the `Diagnosis` (`diagnosis`, `group_survey`, `group_warnings`).
+   `Waveform`. Its `Survey` gathers the `Diagnosis` (`diagnosis`, `group_survey`, `group_warnings`,
+   `event_rates`).
 
 `result` drives steps 3 to 5 for a record that is in memory, in one push. `stream` drives them block
 by block.

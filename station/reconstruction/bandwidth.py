@@ -40,13 +40,13 @@ _MIN_EXCERPT_VALUES = 2048  # in a decoded excerpt, which resolve the band to 1 
 
 # Narrowing
 _MAX_NARROWING = 8  # the most by which the band shrinks in a round; the excerpts grow by as much
-_TRIAL_MARGIN = 1.25  # times the estimated edge is the next band to try
-_MIN_GAIN = 0.9  # of the band: a trial must be narrower than this to be worth decoding
+_TRIAL_MARGIN = 1.25  # the next band to try is this times the estimated edge
+_MAX_TRIAL_SHARE = 0.9  # of the band: a trial must be narrower than this to be worth decoding
 _ALIASED_TRIAL = 0.8  # of the band: where aliases may hide the edge, a wider trial is halved
 _MAX_INVALID_SHARE = 0.02  # of an excerpt's values: more suggests too few events for the band
 _MAX_NOISE_RISE = 1.5  # a trial whose residual rises by more has cut into the signal
 _NEGLIGIBLE_RESIDUAL = 1e-7  # a rise this small is only rounding
-_FINAL_MARGIN = 1.01  # times the estimated edge is the answer
+_FINAL_MARGIN = 1.01  # the answer is this times the estimated edge
 _MIN_ASSUMED_DENSITY = 1.05  # keeps the share of the noise that is outside the band above zero
 
 # The spectrum
@@ -130,7 +130,7 @@ def _bandwidth_of_excerpts(events: Events, profile: Profile) -> float:
         )
         if may_alias and trial > _ALIASED_TRIAL * bandwidth:
             trial = bandwidth / 2
-        while trial < _MIN_GAIN * bandwidth:
+        while trial < _MAX_TRIAL_SHARE * bandwidth:
             trial_results = _decode(excerpts, profile, trial)
             max_noise = _MAX_NOISE_RISE * _noise_level(results, noise_falls) + _NEGLIGIBLE_RESIDUAL
             if _noise_level(trial_results, noise_falls) < max_noise:

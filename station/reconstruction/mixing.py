@@ -84,7 +84,7 @@ def groups_of(mixing: Floats) -> tuple[Group, ...]:
     return _cached_groups(tuple(map(tuple, mixing.tolist())))
 
 
-@lru_cache(maxsize=8)  # the window asks again for each picture
+@lru_cache(maxsize=8)  # the GUI asks again for each picture that it draws
 def _cached_groups(rows: tuple[tuple[float, ...], ...]) -> tuple[Group, ...]:
     mixing = np.array(rows)
     inverse = unmixing(mixing)

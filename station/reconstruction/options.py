@@ -22,6 +22,7 @@ from firmware_interface.model import (
     require_positive,
     require_profile,
 )
+from firmware_interface.support.display import counted
 from firmware_interface.support.errors import InputError
 from station.reconstruction.methods import Relaxation, Settings
 from station.reconstruction.model_options import (
@@ -32,9 +33,8 @@ from station.reconstruction.model_options import (
 )
 from station.reconstruction.task import BANDLIMITED, SMOOTH, Task
 
-SHORT_CONTEXT_PERIODS = (
-    120  # Nyquist periods of events that a span needs to each side, with ``short_delay``
-)
+# The Nyquist periods of events that a span needs to each side, with ``short_delay``.
+SHORT_CONTEXT_PERIODS = 120
 MAX_VALUES = 250_000_000  # of an output that is held in memory, and also of its Nyquist periods
 
 Initial = WaveformLike | Callable[[Floats], ArrayLike]  # a waveform, or a function of seconds
@@ -217,7 +217,8 @@ def _as_function(initial: Initial, source_count: int) -> Callable[[Floats], Floa
         if values.shape != (len(times), source_count) or not np.isfinite(values).all():
             raise InputError(
                 f"The first estimate gave values of shape {values.shape} for {len(times)} times "
-                f"and {source_count} sources, or ones that are not finite. Give a column a source."
+                f"and {counted(source_count, 'source')}, or values that are not finite. Give a row "
+                "for each time and a column for each source."
             )
         return values
 

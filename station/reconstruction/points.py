@@ -22,7 +22,7 @@ from station.reconstruction.result import CompletedRecord, Reconstruction
 
 # In periods of the highest frequency. Averaging points this close changes the signal by 1e-11.
 _SAME_TIME = 1e-6
-_MIN_RELATIVE_ERROR = 1e-3  # of the median error: no point is trusted more than this
+_MIN_RELATIVE_ERROR = 1e-3  # of the median error: a smaller stated error counts as this
 _MAX_ORDER = 4
 _DERIVATIVE_NODES = 15  # over one Nyquist period, from which a derivative is taken
 
@@ -158,7 +158,7 @@ def _checked_orders(derivative: ArrayLike, count: int) -> Ints:
     orders = np.asarray(derivative)
     if orders.shape not in ((), (count,)) or not np.isin(orders, range(_MAX_ORDER + 1)).all():
         raise InputError(
-            f"derivative has shape {orders.shape} for {count} points, or another value than 0 to "
+            f"derivative has shape {orders.shape} for {count} points, or a value other than 0 to "
             f"{_MAX_ORDER}. Give one whole number, or one for each point."
         )
     return np.broadcast_to(orders, count).astype(np.int64)

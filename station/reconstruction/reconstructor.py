@@ -29,7 +29,7 @@ class Reconstructor:
     The output lags the newest event by at most 450 Nyquist periods, or by 120 with
     ``short_delay``. For the smooth model, a Nyquist period is the usual time between two events.
 
-    The arguments are those of `reconstruct`, with these differences. ``bandwidth`` may not be
+    The arguments are as for `reconstruct`, with these differences. ``bandwidth`` may not be
     ``"auto"``, and ``method`` must be ``"auto"`` or ``"pocs"``. ``sigma=True`` gives each value its
     error bar, which takes several times as long.
 

@@ -65,7 +65,8 @@ class Reconstruction(Waveform):
     def _facts(self) -> list[str]:
         warning_count = len(self.diagnosis.warnings)
         warnings = counted(warning_count, "warning") if warning_count else ""
-        return [*super()._facts(), f"density {self.diagnosis.density:.3g}", warnings]
+        density = float(f"{self.diagnosis.density:.3g}")  # so that 1250 is not written as 1.25e+03
+        return [*super()._facts(), f"density {density:g}", warnings]
 
     def _notes(self) -> tuple[str, ...]:
         return self.diagnosis.warnings
@@ -92,7 +93,10 @@ class Reconstruction(Waveform):
     def _require_record(self) -> CompletedRecord:
         record: CompletedRecord | None = vars(self)["_record"]
         if record is None:
-            raise InputError("A copy of a result lacks its samples. Ask the original.")
+            raise InputError(
+                "A copy of a result lacks its samples, which residuals and iterates need. "
+                "Use the original result, or reconstruct again."
+            )
         return record
 
 
@@ -146,7 +150,7 @@ class CompletedRecord:
         decoding = Decoding(self.task, self.start)
         waveform = self._decode(decoding, progress)
         decoding.require_samples()
-        if self.task.span:  # the window goes on to ask for the span's iterates and error bars
+        if self.task.span:  # the GUI goes on to ask for the span's iterates and error bars
             self._solution = getattr(decoding.decoder, "whole_solution", None)
         result = Reconstruction(waveform[self._wanted_part], decoding.diagnosis(), self)
         if not quiet:
@@ -174,8 +178,8 @@ class CompletedRecord:
         if size > paper.MAX_WHOLE_SIZE and not self.task.span:
             if every:
                 raise paper.too_long_error()
-            in_windows = replace(self, task=replace(self.task, method=method))
-            return iter([in_windows.result(quiet=True)])
+            in_several_jobs = replace(self, task=replace(self.task, method=method))
+            return iter([in_several_jobs.result(quiet=True)])
         if every:
             return self._as_results(paper.iterates(self.solution, method), method)
         return self._as_results(iter([paper.last_iterate(self.solution, method)]), method)

@@ -107,7 +107,8 @@ def mark_unseen(grid: OutputGrid, unrepaired: Sequence[Track], glitches: Sequenc
     """Mark the values at whose time no trusted sample saw the input, so that it may be anything.
 
     That is so in a reported gap, after a lost sign or level, and at a glitch that was not mended.
-    ``unrepaired`` has the group's channels as they were before any repair.
+    Such a glitch counts only in a group of one channel. For a named method, which mends nothing,
+    all glitches count. ``unrepaired`` has the group's channels as they were before any repair.
     """
     if not any(len(track.all_samples) for track in unrepaired):
         return np.ones(len(grid), bool)

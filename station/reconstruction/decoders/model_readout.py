@@ -169,9 +169,8 @@ class ModelReadout:
         """The channels that have samples, and a covariance in their profile."""
         task, axis = self.grid.job.task, self.unrepaired.axis
         group, fit = self.group, self.sifted.fit
-        points_per_cell = math.ceil(
-            task.highest_frequency / task.bandwidth
-        )  # enough to hold the carrier
+        # The decoded input needs enough points to hold the carrier.
+        points_per_cell = math.ceil(task.highest_frequency / task.bandwidth)
         channels = []
         for index, track in enumerate(fit.stretch.tracks):
             covariance = covariance_of(task, group.channels[index])

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from station.reconstruction.decoders.model_readout import ModelReadout
     from station.reconstruction.models.base import SignalModel
 
-# There are enough nodes for a sample that is this many times as long as this quantile of them.
+# The nodes suffice for a sample that is `_LENGTH_MARGIN` times as long as the `_LENGTH_QUANTILE` of
+# the samples' lengths.
 _LENGTH_MARGIN = 1.3
 _LENGTH_QUANTILE = 0.9
 _MAX_NODES = 400  # which follow a hundred cycles a sample

@@ -86,9 +86,11 @@ class DenseDecoder(PocsDecoder):
 
 def too_long_error() -> InputError:
     """Return the error for a record that would have to be one job, and is too long for that."""
+    max_periods = int(MAX_WHOLE_SIZE / CELLS_PER_PERIOD)
     return InputError(
-        f"The record has over {MAX_WHOLE_SIZE:,} events or cells, too many to follow each "
-        "iterate or a tolerance. Use a shorter piece, or give the number of iterations."
+        f"The record has over {MAX_WHOLE_SIZE:,} events or {max_periods:,} Nyquist periods, too "
+        "many to follow each iterate or a tolerance. Use a shorter piece, or give the number of "
+        "iterations."
     )
 
 
@@ -180,9 +182,8 @@ def _dense_samples(solution: SolvedJob) -> list[Samples]:
         channels.append(data.samples()[0] if isinstance(data, Train) else data)
     for solved in solution.groups:
         for channel, track in zip(solved.group.channels, _linearised(solved).tracks, strict=True):
-            if channels[
-                channel
-            ].bend:  # the linearised samples are in cells, and go back to seconds
+            if channels[channel].bend:
+                # The linearised samples are in cells, and go back to seconds.
                 channels[channel] = Samples(
                     track.samples.start / axis.rate,
                     track.samples.stop / axis.rate,

@@ -29,7 +29,7 @@ from station.reconstruction.engine.noise import KnownErrors
 from station.reconstruction.engine.rows import Rows
 from station.reconstruction.engine.stretch import seen_by
 
-# A constant counts as large if it is so many times the signal's swing over so many cells.
+# A constant counts as large if it is `_LARGE_CONSTANT` times the swing within `_SWING_CELLS`.
 _LARGE_CONSTANT = 10
 _SWING_CELLS = 32
 

@@ -28,10 +28,9 @@ def invert(eigenvalues: Floats, components: Floats, rank: float) -> Floats:
     resolved = eigenvalues > rounding_floor(eigenvalues)
     values = eigenvalues[resolved]
     weak_below = _WEAK_SHARE * values.max(initial=0)
-    # Wiener's filter, but for the strong directions, which it would only shrink.
-    damping = _noise_level(values, components[resolved], weak_below, rank) / (
-        1 + (values / weak_below) ** 2
-    )
+    # This is Wiener's filter. It is faded out for the strong directions, which it would shrink.
+    noise_level = _noise_level(values, components[resolved], weak_below, rank)
+    damping = noise_level / (1 + (values / weak_below) ** 2)
     quotients = np.zeros_like(components)
     quotients[resolved] = components[resolved] / (values + damping)
     return quotients

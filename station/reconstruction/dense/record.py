@@ -31,7 +31,9 @@ def require_size(count: int, periods: float) -> None:
     if count > MAX_SAMPLES:
         excess = f"has {count:,} samples, and this method takes {MAX_SAMPLES:,} at most"
     elif periods > MAX_PERIODS:
-        excess = f"spans {periods:,.0f} Nyquist periods, and this method takes {MAX_PERIODS:,}"
+        excess = (
+            f"spans {periods:,.0f} Nyquist periods, and this method takes {MAX_PERIODS:,} at most"
+        )
     else:
         return
     raise InputError(f"The record {excess}. Use the method auto, or a shorter piece.")
@@ -61,7 +63,7 @@ class Record:
         if matrix.ndim != 2 or len(matrix) != len(channels) or not np.isfinite(matrix).all():
             raise InputError(
                 f"The mixing matrix has shape {matrix.shape} for {len(channels)} channels, or is "
-                "not finite. Give a row a channel and a column a source."
+                "not finite. Give a row for each channel and a column for each source."
             )
         for samples in channels:
             if not np.isfinite([samples.start, samples.stop, samples.value]).all():

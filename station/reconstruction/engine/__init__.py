@@ -18,6 +18,8 @@ Terms:
 - Where the misfits stand out of the noise, that place is called *a misfit* too.
 - A sample's *spare share*, from 0 to 1, is the share of an error in it that shows in its residual.
   The fitted signal absorbs the rest. It is 0 at a density of 1, and near 1 at a high density.
+- A sample's ``unit`` is the value that a constant input of one volt would give it.
+- A *bend* is the part of a circuit's equation that is not linear in the input. See `linearising`.
 - The *prior* is what is assumed of the signal where the samples do not determine it.
 - *The band* is the signal's range of frequencies. Only in `banded`, `cholesky` and the code that
   calls them does an array named ``band`` hold the diagonals of a banded matrix.

@@ -164,7 +164,10 @@ def _add_right_side(
 def _add_batch(
     entries: Floats, begin: int, end: int, batch: Floats, cell: int, gains: Floats, right: Floats
 ) -> None:
-    """Do that for rows that all begin at one cell. Their sums stay in the registers."""
+    """Add the rows from ``begin`` up to ``end``, times their values, to the right-hand sides.
+
+    The rows all begin at one cell, so their sums stay in the registers.
+    """
     components = len(gains)
     for lane in range(0, LANES, 2):
         even = odd = broadcast(0.0)

@@ -27,8 +27,8 @@ stores in the profile. With ``J`` the derivative of a sample's equation by those
 decoded input, the sample's error in volts has the variance ``J C Jᵀ``.
 `reconstruction.calibration_error` takes the largest such error nearby. It adds what the calibration
 left unexplained, and a term for inputs beyond the calibrated range. `decoders.calibrated` does this
-for each channel, and `decoders.readout` carries the result from the channels to the sources. Its
-square is then added to the sum above. That share has a tolerance of its own.
+for each channel, and carries the result from the channels to the sources. `decoders.group_output`
+then adds its square to the sum above. That share has a tolerance of its own.
 
 **Valid.** A value is valid if its error bar is within the tolerance. Where samples are lacking, the
 noise may grow to ten times its usual size. The whole error may never pass half the signal's size.
@@ -50,9 +50,8 @@ from station.reconstruction.engine.stretch import Stretch, Track
 
 # An error of up to so many times the usual one is tolerated. Only a lack of samples costs 20 dB.
 MAX_OVER_USUAL = 10.0
-NEGLIGIBLE_ERROR = (
-    3e-4  # of the signal's size: an error that is 70 dB under the signal is always tolerated
-)
+# As a share of the signal's rms. An error that is 70 dB under the signal is always tolerated.
+NEGLIGIBLE_ERROR = 3e-4
 
 _MIN_SIZE_OF_DRIVE = 0.2  # of the volts that drive a circuit; a smaller signal counts as this size
 _MIN_SIZE_IN_STEPS = 4  # of a level-crossing board; a smaller signal counts as so many steps

@@ -10,7 +10,7 @@ if it were flat. No index is checked. With ``a`` a number and ``u``, ``v``, ``w`
 - ``store(array, i, v)`` writes a vector there.
 - ``item(array, i)`` returns one number, with no test for a negative index.
 - ``prefetch(array, i)`` asks for a vector that will soon be needed. It may lie outside the array.
-- ``spread(a)`` returns a vector with ``a`` in every lane.
+- ``broadcast(a)`` returns a vector with ``a`` in every lane.
 - ``lane(v, i)`` returns one lane of a vector.
 - ``scale(a, v)`` returns ``a v``.
 - ``scale_add(a, v, w)`` returns ``a v + w``.
@@ -107,7 +107,7 @@ def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, ir.Constant(vector.type, None), mask)
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _broadcast(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.Constant(_LLVM_VECTOR, None), value, _INT(0))
     return _pick(builder, first, [0] * LANES)
 
@@ -137,11 +137,11 @@ def _prefetch(builder: Any, data: Any, index: Any) -> None:
 
 
 def _scale(builder: Any, factor: Any, vector: Any) -> Any:
-    return builder.fmul(_spread(builder, factor), vector)
+    return builder.fmul(_broadcast(builder, factor), vector)
 
 
 def _scale_add(builder: Any, factor: Any, vector: Any, addend: Any) -> Any:
-    return _multiply_add(builder, _spread(builder, factor), vector, addend)
+    return _multiply_add(builder, _broadcast(builder, factor), vector, addend)
 
 
 def _dot(builder: Any, a: Any, b: Any) -> Any:
@@ -186,7 +186,9 @@ def _add_gram(
             weight = _item(builder, weights, builder.add(first, loop.index))
             weighted_row = _scale(builder, weight, _load(builder, rows, row_index))
             for (i, j), total in sums.items():
-                entry = _spread(builder, _item(builder, rows, builder.add(row_index, integer(i))))
+                entry = _broadcast(
+                    builder, _item(builder, rows, builder.add(row_index, integer(i)))
+                )
                 columns = list(range(j, j + _QUARTER))
                 a, b = _pick(builder, entry, columns), _pick(builder, weighted_row, columns)
                 builder.store(_multiply_add(builder, a, b, builder.load(total)), total)
@@ -203,7 +205,7 @@ load = _operation(_VECTOR, _ARRAY, _INDEX)(_load)
 store = _operation(types.void, _ARRAY, _INDEX, _VECTOR)(_store)
 item = _operation(_REAL, _ARRAY, _INDEX)(_item)
 prefetch = _operation(types.void, _ARRAY, _INDEX)(_prefetch)
-broadcast = _operation(_VECTOR, _REAL)(_spread)
+broadcast = _operation(_VECTOR, _REAL)(_broadcast)
 lane = _operation(_REAL, _VECTOR, _INDEX)(_lane)
 scale = _operation(_VECTOR, _REAL, _VECTOR)(_scale)
 scale_add = _operation(_VECTOR, _REAL, _VECTOR, _VECTOR)(_scale_add)

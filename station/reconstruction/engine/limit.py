@@ -50,12 +50,14 @@ from station.reconstruction.engine.zones import Zones, cells_in, merge_ranges
 MAX_UNBIASED_LEVEL = -5
 MIN_SWING = 0.05  # of a board's full scale: a signal of this rms is always thought possible
 MEDIAN_OF_A_SQUARE = 0.455  # the median of a normal variable's square, over its variance
+QUARTILE_OF_A_SQUARE = 0.1015  # the same for the lower quartile
 
 _PROBE_CELLS = 256  # at the start of a long stretch, on which the noise is first estimated
 _MIN_CELLS_TO_PROBE = 64 * _PROBE_CELLS  # from which that costs less than a second solve
 _SETTLING_CELLS = 64  # that the draws of `System.variance` take to reach their full size
-_PLENTY = 1.1  # samples for each unknown coefficient
-_MAX_VARIANCE_OVER_MISFIT = 5  # of noise, where at least a fifth of each sample is spare
+_PLENTY = 1.1  # samples for each unknown coefficient, above which there are plenty
+# The noise is at most so many times the usual misfit, if at least a fifth of each sample is spare.
+_MAX_NOISE_OVER_MISFIT = 5
 _MISFITS_FOR_A_MEDIAN = 1024  # about so many stand for all of a channel's misfits
 
 
@@ -344,7 +346,7 @@ def _is_far_too_low(level: int, wanted: int) -> bool:
 
 def _noise_without_faults(limit: Limit) -> float:
     """Return the largest spectral density of noise that the usual misfit allows."""
-    return _MAX_VARIANCE_OVER_MISFIT * max(limit.usual_misfits)
+    return _MAX_NOISE_OVER_MISFIT * max(limit.usual_misfits)
 
 
 def _mean_from_median(misfits: Floats) -> float:

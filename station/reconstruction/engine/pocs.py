@@ -77,7 +77,7 @@ def project(signals: Callable[[Floats], Floats], cell_count: int) -> Floats:
 
 
 def _project_products(products: Floats) -> Floats:
-    """Do the same as `project`, given the signals' inner products with the basis."""
+    """Return what `project` returns, from the signals' inner products with the basis."""
     size = products.shape[1]
     # Twice the length, so that the sinc's tails do not wrap around.
     length = 2 * scipy.fft.next_fast_len(size + _FILTER_REACH, real=True)

@@ -28,7 +28,8 @@ CROSS_FADE = 16  # cells over which the low-passed coefficients give way to the 
 _PACE = 0.95
 _MAX_LAG_BEHIND_CELLS = 0.55  # cells; up to this the result is within 0.1 dB of a prior's
 _MAX_LAG_BEHIND_PERIODS = 0.7  # cells; up to this the noise bounds the error
-# Cells a sample on average. Above this, too few samples are spare to show a fault with no prior.
+# The mean step between samples, in cells. Above this, too few samples are spare to show a fault
+# with no prior.
 _MAX_MEAN_STEP = 0.8
 _MARGIN = 64  # cells of prior to each side of a place that needs it: the widest prior's width
 _NO_RANGES = np.zeros((0, 2), np.int64)
@@ -71,7 +72,7 @@ class Zones:
             return prior_throughout
         sparse = _lagging_ranges(tracks, 1.0, _MAX_LAG_BEHIND_CELLS, size)
         if len(sparse) and not stretch.full_scale:
-            return prior_throughout  # with no bias it also smooths, which should be alike all over
+            return prior_throughout  # with no bias the prior also smooths, and must do so evenly
         unfiltered = merge_ranges(undetermined, reach + CROSS_FADE, size)
         with_prior = merge_ranges(np.concatenate([sparse, unfiltered]), _MARGIN, size)
         dense_cells = size - int(np.sum(with_prior[:, 1] - with_prior[:, 0]))

@@ -24,7 +24,7 @@ from firmware_interface.model import Floats, Mask
 from firmware_interface.support.errors import InputError
 from station.reconstruction.engine.basis import BAND_EDGE
 from station.reconstruction.engine.front_ends import FrontEnd
-from station.reconstruction.engine.prior import MAX_LEVEL, damping, prior
+from station.reconstruction.engine.prior import FLAT, MAX_LEVEL, damping, prior
 from station.reconstruction.engine.stretch import Stretch
 from station.reconstruction.models.band_pass_channel import BandPassChannel, Basis, KeptSamples
 from station.reconstruction.models.band_pass_fit import (
@@ -229,4 +229,4 @@ def _prior_taps(noise_over_power: float, exposure: float, count: int) -> Floats:
     """Return the filter that turns the envelope into white noise of the noise's level."""
     level = min(round(2 * math.log10(noise_over_power * exposure)), MAX_LEVEL)
     scale = math.sqrt(noise_over_power * 2 * BAND_EDGE / damping(level))
-    return np.asarray(scale * prior(level, 0, count).taps)
+    return np.asarray(scale * prior(level, FLAT, count).taps)

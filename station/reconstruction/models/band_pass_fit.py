@@ -28,7 +28,7 @@ MIN_DAMPING = 1e-14
 MAX_STEP_WEIGHT = 1e3
 
 _MIN_SPARE_SHARE = 0.01  # of a sample, to which the covariance is good at that damping
-_MIN_SPARE_SAMPLES = 0.1  # of the samples are taken to show the noise, however few they are
+_MIN_SPARE_SAMPLES = 0.1  # at least this share of the samples is taken to be spare
 # A baseline may move if the residual's slow part has this many times the power that noise gives it.
 _MOVING_RATIO = 4.0
 _SPLINE_POWER = 151 / 315  # the integral of a cubic B-spline's square

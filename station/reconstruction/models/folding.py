@@ -31,13 +31,8 @@ def folded_power(samples: Samples, kept: Mask, residual: Floats, alternates: boo
     usual_step = np.mean(steps, where=kept)
     is_even = kept & (np.abs(steps - usual_step) < usual_step / 2)
     lateness = np.cumsum((steps - usual_step) * is_even)
-    phase = (
-        2
-        * np.pi
-        / usual_step
-        * (lateness - uniform_filter1d(lateness, _MEAN_PHASE_SAMPLES))
-        * is_even
-    )
+    lateness -= uniform_filter1d(lateness, _MEAN_PHASE_SAMPLES)
+    phase = 2 * np.pi / usual_step * lateness * is_even
 
     window = np.hanning(size)
     starts = np.linspace(0, len(samples) - size, 2 * len(samples) // size).astype(np.int64)

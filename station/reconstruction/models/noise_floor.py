@@ -14,6 +14,7 @@ import numpy as np
 
 from firmware_interface.model import Floats, Ints, Samples
 from firmware_interface.support.compiling import compiled
+from station.reconstruction.engine.limit import QUARTILE_OF_A_SQUARE
 
 _BLOCK_SAMPLES = 32  # samples for one spectrum
 _MAX_BLOCKS = 128  # whose median is good to an eighth
@@ -22,14 +23,12 @@ _LOWEST_BIN = 4  # below which those differences leave too little of the noise t
 _JITTER_SHARES = np.array([0.0, 0.8, 0.95, 0.99, 1.0])  # of the noise, which are tried
 _HEIGHT_TIE = 0.2  # of two floors whose mean logs differ by less, the one with more jitter is taken
 _MIN_JITTER_SPECTRUM = 1e-3  # of its mean, which keeps its log finite
-_QUARTILE_OF_A_SQUARE = 0.1015  # the lowest, of a normal variable, in units of its variance
 
 _ANGLES = 2 * np.pi * np.arange(_LOWEST_BIN, _BLOCK_SAMPLES // 2) / _BLOCK_SAMPLES
 _WINDOW = np.hanning(_BLOCK_SAMPLES + 2)[1:-1]
+_DIFFERENCE_TAPS = np.diff(np.eye(_ORDER + 1), _ORDER)
 # What the differences of even samples make of white noise's spectrum.
-_GAINS = (2 * np.sin(_ANGLES / 2)) ** (2 * _ORDER) / np.sum(
-    np.diff(np.eye(_ORDER + 1), _ORDER) ** 2
-)
+_GAINS = (2 * np.sin(_ANGLES / 2)) ** (2 * _ORDER) / np.sum(_DIFFERENCE_TAPS**2)
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ class NoiseFloor:
         heights = np.log(levels + 1e-300) + np.log(candidates).mean(axis=1)
         best = np.flatnonzero(heights >= heights.max() - _HEIGHT_TIE)[-1]
 
-        quiet_variance = quantile(differences.ravel() ** 2, 0.25) / _QUARTILE_OF_A_SQUARE
+        quiet_variance = quantile(differences.ravel() ** 2, 0.25) / QUARTILE_OF_A_SQUARE
         level = min(levels[best], quiet_variance * _GAINS.sum() / (candidates[best] @ _GAINS))
         share = _JITTER_SHARES[best]
         return cls(float(level * (1 - share)), float(level * share / variance_per_jitter))

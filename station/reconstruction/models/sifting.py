@@ -123,7 +123,7 @@ def sift(unrepaired: Stretch, model_of: Callable[[Stretch], SignalModel]) -> Sif
             if not track.train:
                 continue
             unmended += repeated_edges(track.train, channel, [(-math.inf, math.inf)])
-            if model.has_pulses:  # all suspects come back, but for the clear faults
+            if model.has_pulses:  # all suspects come back, except the clear faults
                 kept[channel] = model.usable(channel).copy()
             verdicts = _settle_runs(model, channel, checks[channel], kept[channel], may_remove)
             mended += verdicts.mended
@@ -273,23 +273,18 @@ def _recount_runs(track: Track, check: SampleCheck, cell_rate: float) -> _Suspec
     )
     error = sum_over_runs(np.sqrt(check.variance)) * np.sqrt(local_surprise)
     predicted_volts = sum_over_runs(samples.value - check.miss) / sum_over_runs(samples.unit)
-    opening, closing = (
-        track.closing_events[first] - encoder.intervals_per_sample,
-        track.closing_events[last],
-    )
+    opening = track.closing_events[first] - encoder.intervals_per_sample
+    closing = track.closing_events[last]
     duration = track.train.time[closing] - track.train.time[opening]
     with np.errstate(all="ignore"):
         rate, duty = encoder.steady_rates(predicted_volts)
         count = duration * rate - (encoder.intervals_per_sample - 1)
         if encoder.alternates:  # an odd number of states has one more of the first
-            first_polarity, last_polarity = (
-                track.train.polarity[opening],
-                track.train.polarity[closing],
-            )
+            first_polarity = track.train.polarity[opening]
+            last_polarity = track.train.polarity[closing]
             count -= np.where(first_polarity == last_polarity, 0, first_polarity * (2 * duty - 1))
-    spread = error / (encoder.charge * cell_rate) + (
-        _LEAKY_COUNT_ERROR if samples.leak else MIN_NOISE
-    )
+    min_spread = _LEAKY_COUNT_ERROR if samples.leak else MIN_NOISE
+    spread = error / (encoder.charge * cell_rate) + min_spread
     spread[~np.isfinite(count)] = math.inf
     return _SuspectRuns(first, last, np.nan_to_num(count, posinf=0, neginf=0), spread, stands_out)
 

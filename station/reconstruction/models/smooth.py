@@ -38,11 +38,11 @@ _NEARBY_SAMPLES = 5  # samples whose misses scale the posterior's variance
 
 # Signal that is faster than the samples leaves few traces, so its variance is estimated from these.
 _SHARE_OF_A_MISS = 0.06  # of each squared miss, where the signal is not resolved
-_JITTER_PEAKS = 4.0  # times the variance from jitter is first taken off the squared miss
+_JITTER_PEAKS = 4.0  # so many times the variance from jitter is first taken off the squared miss
 _OVER_WHITE = 3.0  # times the white noise, which cannot be told from a rough input
 # A bump is a sample's height over the median of its neighbours.
-_OF_A_BUMP = 1 / 3  # of its square counts as a squared miss
-_OF_A_LONG_BUMP = 0.25  # of its square counts as variance, if the sample is unusually long
+_SHARE_OF_A_BUMP = 1 / 3  # this share of its square counts as a squared miss
+_SHARE_OF_A_LONG_BUMP = 0.25  # this share counts as variance, if the sample is unusually long
 
 _GAP_RATIO = 1.5  # times the usual step between samples, from which one is missing
 _CELLS_PAST_KNOTS = 1.0  # by which a record's last value may lie beyond the last knot
@@ -303,14 +303,14 @@ class SmoothFit(ModelFit):
         misses = np.maximum(check.miss**2, even.checks[index].miss ** 2)
         # Two samples of one pulse bear each other out, and still stand out of their neighbours.
         bumps = (channel.means - median_filter(channel.means, _NEARBY_SAMPLES)) * channel.unit
-        misses = np.maximum(misses, _OF_A_BUMP * bumps**2) - _JITTER_PEAKS * channel.jitter
+        misses = np.maximum(misses, _SHARE_OF_A_BUMP * bumps**2) - _JITTER_PEAKS * channel.jitter
         misses = np.maximum(misses, 0) * check.kept * even.narrowness[channel.knot]
         faster = _SHARE_OF_A_MISS * maximum_filter1d(misses, 3) + _OVER_WHITE * channel.white
         train = channel.track.train
         if train and train.encoder.idle_rate:
             # A sample that is suddenly much longer may have missed an event, even within a pulse.
             is_long = channel.unit > _GAP_RATIO * median_filter(channel.unit, _NEARBY_SAMPLES)
-            faster += _OF_A_LONG_BUMP * bumps**2 * is_long * check.kept
+            faster += _SHARE_OF_A_LONG_BUMP * bumps**2 * is_long * check.kept
         return np.asarray(faster / channel.unit**2)
 
     def _is_sampled(self, positions: Floats) -> Mask:

@@ -32,7 +32,7 @@ from station.reconstruction.models.spline import Spline
 # With less, a double's rounding would hide how well the other samples foresee it.
 _MIN_NOISE_OF_ROUGHNESS = 1e-6
 _MIN_NOISE_OF_JITTER = 1e-3
-_NOISE_SHARE_OF_WHITE = 0.03  # of a white floor counts as noise, and the rest as a rough input
+_NOISE_SHARE_OF_WHITE = 0.03  # this share of a white floor is noise, and the rest a rough input
 _CLEAR_OF_NOISE = 30.0  # times a mean's variance: three times what noise gives a second difference
 _MIN_MEANS = 16  # from which a first guess of the roughness is made
 _SLIGHT_JITTER = 1e-3  # of the usual squared third difference: jitter that may pass for white noise
@@ -208,9 +208,8 @@ def _jitter_effects(track: Track, axis: Axis) -> Floats:
     samples, effects = track.samples, np.array(jitter_effects(track, axis))
     if samples.shape is None:
         unit, middles = samples.unit, (samples.start + samples.stop) / 2
-        level = uniform_filter1d(samples.value, _LEVEL_SAMPLES) / uniform_filter1d(
-            unit, _LEVEL_SAMPLES
-        )
+        mean_value = uniform_filter1d(samples.value, _LEVEL_SAMPLES)
+        level = mean_value / uniform_filter1d(unit, _LEVEL_SAMPLES)
         at_start, at_stop = (
             np.interp(ends, middles, level) - samples.value / unit
             for ends in (samples.start, samples.stop)

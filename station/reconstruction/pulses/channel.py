@@ -22,7 +22,7 @@ _HEIGHT_MARGIN = 10.0  # times the largest pulse that the samples show
 _TICK_INTERVALS = 4096  # intervals, in which a tick is sought
 _FINEST_TICK = 1e-7  # of an interval; less is the rounding of floats
 _COARSEST_TICK = 0.1  # of an interval
-_MIN_WHOLE_SHARE = 0.9  # of the differences between intervals must be whole numbers of ticks
+_MIN_WHOLE_SHARE = 0.9  # this share of the differences between intervals must be whole ticks
 _NUDGE = 1e-4  # of a width or of an interval, by which events are moved to see what jitter does
 
 
@@ -177,9 +177,8 @@ class PulseChannel:
         group_count = self.train.encoder.intervals_per_sample + 1
         unmoved = residual(self)
         nudge = _NUDGE * min(self.usual_interval, 1.0)
-        slopes = np.zeros(
-            (len(self), group_count)
-        )  # of each sample, by the time of each of its events
+        # The derivative of each sample by the time of each of its events.
+        slopes = np.zeros((len(self), group_count))
         for group in range(group_count):
             time = self.train.time.copy()
             time[group::group_count] += nudge * self.shape.width

@@ -54,8 +54,9 @@ def fit_warnings(fit: PulseFit, trials: TrialTimes) -> Iterator[str]:
     noise_share = fit.noise.usual_variance**0.5 / channel.charge if channel.charge else 0.0
     if noise_share > _MAX_NOISE_SHARE:
         yield (
-            f"The pulses leave {_percent(noise_share)} of each sample's threshold, which is taken "
-            "for noise. The input may hold another signal, or more pulses than the events can part."
+            f"The pulses leave {_percent(noise_share)} of each sample's threshold unexplained, "
+            "which is taken for noise. The input may hold another signal, or more pulses than the "
+            "events can separate."
         )
     if train.assumed:
         yield ASSUMED_SIGN_WARNING
@@ -68,7 +69,7 @@ def pile_up_warning(fit: PulseFit, pairs: list[Doubt]) -> str:
     stops = np.array([pair.time + pair.time_change for pair in pairs]) * width
     return (
         f"What is reported as one pulse from {_spans(fit.channel.train, starts, stops)} may be two "
-        "that the events do not part. The error bars there allow for that. More events or less "
+        "that the events do not separate. The error bars there allow for that. More events or less "
         "jitter would tell."
     )
 

@@ -39,7 +39,8 @@ _MIN_SAMPLES = 8  # that can show the noise beside a pulse
 _BASELINE_PASSES = 2  # a baseline's finer motion shows only once the noise has fallen
 _BEND_PASSES = 4  # each leaves about a tenth of what a circuit's bend did to the last
 _UNTANGLING_PASSES = 4  # each changes the noise, and what the neighbouring pulses look like
-# Events a Nyquist period. With fewer, a pulse would cost a bare list of edges its sign.
+# Events a Nyquist period, in the check of edges that have no polarity. With fewer, that check would
+# take a pulse for a lost sign.
 _COUNTING_DENSITY = 3.0
 # With fewer pulses than this, a misfit at most of them is as likely a hidden pulse as a wrong
 # shape.

@@ -13,9 +13,9 @@ from firmware_interface.model import Floats, Ints
 from firmware_interface.support.compiling import compiled, inlined
 from station.reconstruction.pulses.skyline import Columns, factorise, products, solve, weighted_sum
 
-_MIN_STEP_GAIN = 1e-2  # χ² a pulse that a step still promises, below which no further one is made
-_GROSS_RATIO = 6.0  # times the usual residual, from which one is a misfit
-_RIDGE_SHARE = 0.03  # of the square of an entry that is cleared at a misfit goes into the ridge
+_MIN_STEP_GAIN = 1e-2  # the fit ends when a step promises to lower χ² by less, for each pulse
+_GROSS_RATIO = 6.0  # a residual of so many times the usual one is a misfit
+_RIDGE_SHARE = 0.03  # this share of each squared entry cleared at a misfit goes into the ridge
 _BESIDE_A_MISFIT = 4  # samples to each side, which the pulses there may have disturbed
 _MIN_DAMPING = 1e-10  # of the diagonal
 _FIRST_DAMPING = 1e-4  # of the diagonal, after a step that made χ² worse
@@ -285,8 +285,6 @@ def matches(
                 break
             k += 1
         if energy > 0:
-            result[0, place], result[1, place] = (
-                correlation / energy,
-                abs(correlation) / math.sqrt(energy),
-            )
+            result[0, place] = correlation / energy
+            result[1, place] = abs(correlation) / math.sqrt(energy)
     return result

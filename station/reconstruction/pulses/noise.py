@@ -21,7 +21,7 @@ from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS
 _MAX_MISMATCH = 0.05  # of a pulse: a larger misfit is taken for a further pulse, and not the shape
 
 _QUIET_SHARE = 0.4  # of the samples, on which the noise is measured even if pulses are everywhere
-_QUARTILE = 1.32  # the upper one of a normal variable's square, in units of its variance
+_UPPER_QUARTILE_OF_A_SQUARE = 1.32  # of a normal variable, in units of its variance
 _MAX_NOISE_SIGMAS = 4.5  # standard deviations, beyond which a residual is no noise
 # White noise is at least this share of the jitter's variance. A few thousand samples cannot show
 # less, and the noise's memory then ends within some ten samples.
@@ -182,7 +182,8 @@ def _jitter_and_white(residual: Floats, jitter: Floats, quiet: Mask) -> tuple[fl
     usual = float(np.median(jitter[0][quiet]))
     weight = usual / np.maximum(jitter[0], usual) if usual else np.ones(len(residual))
     squares = weight * residual**2
-    max_square = _MAX_NOISE_SIGMAS**2 * float(np.quantile(squares[quiet], 0.75)) / _QUARTILE
+    upper_quartile = float(np.quantile(squares[quiet], 0.75))
+    max_square = _MAX_NOISE_SIGMAS**2 * upper_quartile / _UPPER_QUARTILE_OF_A_SQUARE
     kept = quiet & (squares <= max_square)
     power = float(squares[kept].sum())
     jitter_weight = float((weight * jitter[0])[kept].sum())

@@ -27,9 +27,11 @@ _MAX_ROUNDS = 12
 # Among many pulses, the first estimate of the noise is mostly pulses. So the search begins with a
 # low price. It goes over to the full price once any of the next three holds.
 _LOW_PRICE = 4.0
-_SETTLED_NOISE = 0.7  # after the first rounds, a round leaves more than this share of the noise
+_SETTLED_NOISE = 0.7  # after `_FIRST_ROUNDS`, a round leaves more than this share of the noise
 _CLEAR_PRICES = 30.0  # most large pulses explain this many prices, so the noise is not theirs
-_EDGE_ROUNDS = 3  # only so many rounds are left. This is also the number of those first rounds.
+_LAST_ROUNDS = 3  # only so many rounds are left
+
+_FIRST_ROUNDS = 3  # in which the noise never counts as settled
 _MIN_GROWTH = 0.005  # of the pulses: what a round adds below this is left to the untangling
 # A match under this share of one that overlaps it may be that one's side lobe, and waits a round.
 _SIDE_LOBE = 0.1
@@ -98,10 +100,10 @@ def add_pulses(fit: PulseFit, trials: TrialTimes) -> PulseFit:
         significance = np.median(fit.significance[mark_large(fit.heights)])
         is_clear = significance > _CLEAR_PRICES * trials.price
         has_settled = (
-            round_number >= _EDGE_ROUNDS
+            round_number >= _FIRST_ROUNDS
             and fit.noise.usual_variance > _SETTLED_NOISE * noise_before
         )
-        if is_clear or has_settled or round_number >= _MAX_ROUNDS - _EDGE_ROUNDS:
+        if is_clear or has_settled or round_number >= _MAX_ROUNDS - _LAST_ROUNDS:
             price = trials.price
         fit = prune(fit, trials, min(price, trials.keep_price))
         if price == trials.price and len(fit.times) <= (1 + _MIN_GROWTH) * count_before:

@@ -22,6 +22,7 @@ from station.reconstruction.pulses import loops
 from station.reconstruction.pulses.channel import NO_COLUMNS, sample_pulses
 from station.reconstruction.pulses.fit import PulseFit
 from station.reconstruction.pulses.search import TrialTimes
+from station.reconstruction.repair.splicing import clusters
 from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS
 
 # What makes a place suspect
@@ -34,7 +35,7 @@ _STEPS = 25  # of Gauss-Newton for each hypothesis
 _MAX_MOVES = 6  # from one hypothesis to a better one
 _MIN_GAIN = 1  # in cost, for which a move is made
 _WINDOW_REACHES = 2.0  # to each side of a place, within which its pulses may change
-_CANDIDATES = 3  # of the best matches are tried as further pulses, and so many pulses are split
+_CANDIDATES = 3  # so many matches are tried as further pulses, and so many pulses are split
 _SPLITS = (0.3, 0.9)  # widths by which the halves of a pulse are moved apart, to each side
 _RIVAL_COST = 9.0  # within which another hypothesis is as likely as a value three error bars off
 
@@ -207,9 +208,8 @@ class _Window:
         nearby = slice(*trials.times.searchsorted([place - reach, place + reach]))
         self._trial_times = trials.times[nearby]
         self._known_spoilt = channel.spoilt[self.rows]
-        self._samples_per_stray = 1 + max(
-            channel.train.encoder.intervals_per_sample, 1
-        )  # that one event spoils
+        # The number of samples that one stray event spoils.
+        self._samples_per_stray = 1 + max(channel.train.encoder.intervals_per_sample, 1)
         # For each sample, the time of a pulse that would peak in its middle.
         self._peaking_times = (self._sampling.start + self._sampling.stop) / 2 - channel.shape.peak
 
@@ -351,9 +351,8 @@ class _Window:
     def _price_of_faults(self, residual: Floats, faults: Mask) -> float:
         """Return what it costs to leave the marked samples out, in prices of a pulse."""
         charge = self._channel.charge
-        indices = np.flatnonzero(faults)
         price = 0.0
-        for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1):
+        for run in clusters(np.flatnonzero(faults), max_step=1):
             events = abs(residual[run].sum()) / (charge or math.inf)
             spread = math.sqrt(self._noise.band[0, self.rows][run].sum()) / (charge or 1)
             slack = AGREEMENT_SIGMAS * spread + _WHOLE_SLACK * events

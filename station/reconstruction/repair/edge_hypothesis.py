@@ -32,9 +32,8 @@ INPUT_SWING = 0.5  # of the feedback: the input's standard deviation, if it may 
 END_EDGES = 3  # at each end of a window, where too few means lie to judge a fault
 
 _IDLE_ERROR = 0.2  # a leak, a delay or a fast input moves the idle interval by up to this share
-_BEAM_WIDTH = (
-    3  # hypotheses that are followed, since the first of two close faults may be misjudged
-)
+# So many hypotheses are followed at once, since the first of two close faults may be misjudged.
+_BEAM_WIDTH = 3
 _MAX_GUESSED_INPUT = 0.8  # of the feedback, for the first guess of where missed edges lay
 
 

@@ -78,7 +78,8 @@ def first_jump(window: JumpWindow, is_exact: bool, misfit_count: int) -> int:
         freedoms += 1 + left_out
         chi_square = chi_square_left
 
-    # The checks that are left: the spare shares, less one for each jump and each loose observation.
+    # The checks that are left: the spare shares, less one for each jump and for each observation
+    # that is loose, which means that it was left out or stands for a silence.
     checks = -float(jump_count)
     for i in range(len(window.value)):
         is_loose = 1 if window.slack[i] != 0 else 0
@@ -104,9 +105,8 @@ def _remove_next_jump(window: JumpWindow, is_exact: bool) -> tuple[JumpWindow, i
         The window without the jump, its place or `NO_JUMP`, the number of observations left out,
         and whether all of those stand for a silence.
     """
-    max_sigma = (
-        1 / (2 * AGREEMENT_SIGMAS) if is_exact else 1 / OUTLIER_SIGMAS**2
-    )  # of a jump's size, in steps
+    # A jump counts only if the standard deviation of its size, in steps, is under this.
+    max_sigma = 1 / (2 * AGREEMENT_SIGMAS) if is_exact else 1 / OUTLIER_SIGMAS**2
     weighted = _precision_times_values(window)
     weighted_jumps = _precision_times_jumps(window)
     fallback = window, NO_JUMP, 0, False

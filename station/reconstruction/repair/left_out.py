@@ -62,9 +62,8 @@ def decide_on_holes(limit: Limit, channel: int, original: Train) -> tuple[Train,
     is_mended = np.zeros(len(first), bool)
     is_stray = _are_crowded(train, first, last)  # a guess, for the holes that are not counted
     new_train = train
-    if (
-        train.encoder.intervals_per_sample != 1 or not train.encoder.thresholds
-    ):  # it has no charge to count
+    has_charges_to_count = train.encoder.intervals_per_sample == 1 and train.encoder.thresholds
+    if not has_charges_to_count:
         stays_out |= is_countable
     elif is_countable.any():
         counted = recount(limit, channel, first[is_countable], last[is_countable], original.time)
@@ -113,9 +112,8 @@ def _find_holes(limit: Limit, channel: int) -> tuple[Ints, Ints]:
     idle_rate = train.encoder.idle_rate
     in_a_hole = train.doubted | train.repeats  # for the interval that each event closes
     if idle_rate and track.longest_step > _LONG_INTERVAL:
-        in_a_hole[1:] |= np.diff(train.time) > max(
-            STALLED_INTERVAL / idle_rate, _LONG_INTERVAL / axis.rate
-        )
+        stall_seconds = max(STALLED_INTERVAL / idle_rate, _LONG_INTERVAL / axis.rate)
+        in_a_hole[1:] |= np.diff(train.time) > stall_seconds
     if idle_rate and train.encoder.clocked:
         in_a_hole[1:] |= np.diff(train.time) * idle_rate > SKIPPED_PULSE
     if not (train.encoder.intervals_per_sample and in_a_hole.any()):

@@ -62,8 +62,8 @@ def _peak_load(limit: Limit, channel: int, start: Floats, stop: Floats, in_a_hol
 
     A leak stops the circuit before the input cancels the bias, but until then the integrator stays
     off its rail, and a sample still holds. So for a sample, a load of 1 is the input that cancels
-    the bias. ``in_a_hole`` it is the input that stops the circuit, and the signal counts only where
-    its error is small.
+    the bias. With ``in_a_hole``, a load of 1 is the input that stops the circuit, and the signal
+    counts only where its error is small.
     """
     train = limit.stretch.tracks[channel].train
     assert train

@@ -29,7 +29,7 @@ _COUNTING_STEPS = (0, 3, 6, 9, 12)  # at which a count may change; the intervals
 _TOLERANCE = 0.03  # of the noise in a hole's charges, which an error this small does not raise
 _MIN_TOLERANCE = 1e-8  # of a charge, which is the accuracy of the basis
 _MAX_INTERVALS = 256  # that are added to one hole
-_MIN_CHARGE = 0.1  # is assumed for any interval, so that one step stretches it tenfold at most
+_MIN_CHARGE = 0.1  # the least that an interval counts as holding, so it grows tenfold at most
 
 
 @dataclass(frozen=True)
@@ -235,9 +235,8 @@ def _excess_sigma(limit: Limit, channel: int, start: Floats, duration: Floats) -
     assert train
     cells = duration * axis.rate
     noise_gain = limit.noise_gain_at(axis.positions(start + duration / 2, train.origin))
-    shrinkage = (
-        np.minimum(noise_gain * damping(limit.prior_choice.level), 1) if limit.prior_choice else 0.0
-    )
+    choice = limit.prior_choice
+    shrinkage = np.minimum(noise_gain * damping(choice.level), 1) if choice else 0.0
     variance = limit.usual_misfits[channel] * (cells + noise_gain * cells**2)
     variance += limit.power * (shrinkage * cells) ** 2
     return np.asarray(np.sqrt(variance) / (train.encoder.charge * axis.rate))

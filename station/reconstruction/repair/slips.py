@@ -9,8 +9,8 @@ later level gets an error bar, whose square in steps is
 
     unchecked crossings / (checked crossings + WINDOW)  +  1/2 once there has been a misfit
 
-The first term is Laplace's rule: after so many checked crossings with no slip, one more slips with
-the inverse of that number. The second takes a misfit to be as likely to hide a slip as not.
+The first term is Laplace's rule: after ``n`` checked crossings with no slip, the next one slips
+with a chance of about ``1 / n``. The second takes a misfit to be as likely to hide a slip as not.
 
 Times are in Nyquist periods, and levels in steps.
 """
@@ -88,9 +88,8 @@ def _first_slip(observations: Observations, suspects: Ints) -> float | None:
     """Return the time of the last observation before the first slip, or None if there is none."""
 
     def suspects_within(reach: int) -> Ints:
-        return suspects.searchsorted(suspects + reach, "right") - suspects.searchsorted(
-            suspects - reach
-        )
+        first = suspects.searchsorted(suspects - reach)
+        return suspects.searchsorted(suspects + reach, "right") - first
 
     is_exact = observations.noise < AGREEMENT_SIGMAS * MIN_NOISE
     other_misfits = suspects_within(NEIGHBOURHOOD - 1) - suspects_within(WINDOW)

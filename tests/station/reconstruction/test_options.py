@@ -19,7 +19,7 @@ from tests.boards import encoded
         ({"bandwidth": float("nan")}, "bandwidth is nan"),
         ({"initial": [1, 2]}, "have no times"),
         ({"initial": "zero"}, "not a signal"),
-        ({"initial": lambda t: t[:1]}, "a column a source"),
+        ({"initial": lambda t: t[:1]}, "a column for each source"),
     ],
 )
 def test_bad_options_are_refused_with_their_cause(options, cause):

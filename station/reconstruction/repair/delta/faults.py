@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.model import Floats, Ints, Mask
+from station.reconstruction.engine.limit import QUARTILE_OF_A_SQUARE
 from station.reconstruction.engine.nearby import maximum_filter1d
 from station.reconstruction.repair.delta.kinks import measure_kinks
 from station.reconstruction.repair.delta.prediction import (
@@ -36,13 +37,12 @@ from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS, NEIGHBOUR
 # The variance of a step's excess up to which a missed spike would show.
 MAX_CHECKED_VARIANCE = 1 / AGREEMENT_SIGMAS**2
 
-# The noise. All three are variances of a step.
+# The noise. The first three are variances of a step.
 _FIRST_WHITE = 1e-4  # with which the estimate begins
 _MIN_WHITE = 1e-10  # which keeps the windows' systems solvable
 _MAX_WHITE = 0.05**2  # no circuit's steps vary by over 5 %; more is an input that is not smooth
 _NOISE_SPIKES = 256  # on which the noise is first estimated
 _NOISE_PASSES = 3
-_QUARTILE_OF_A_SQUARE = 0.1015  # the lower quartile of a normal variable's square
 
 # The faults.
 _MAX_ROUNDS = 6  # of leaving out
@@ -50,13 +50,13 @@ _LEFT_OUT_VARIANCE = 1e4  # the extra variance of a step that is not believed
 _MIN_FAULT = 0.3  # steps of excess from which a fault is sought; a stray spike makes at least 0.5
 _MIN_BESIDE_A_FAULT = 0.01  # the same next to a step that is left out
 _SLACK_PER_SPIKE = 0.01  # steps by which a whole count may be off, for each spike in it
-_MAX_STEP_IN_A_FAULT = 2  # steps left out that lie no further apart belong to one fault
+_MAX_DISTANCE_IN_A_FAULT = 2  # spikes: left-out steps no further apart belong to one fault
 _MAX_CHANCE = 0.25  # that a whole count is a real pulse, up to which it is mended
 _MAX_CHI_SQUARE = 60.0  # of a window's 12 steps, which a smooth input passes once in 10 million
 
 # The refinements.
 _VAGUE_RATIO = 30.0  # a slope is worth a wide window if its variance is so many times the usual one
-_MAX_VAGUE_SHARE = 0.01  # of the spikes get a wide window, for the sake of the cost
+_MAX_VAGUE_SHARE = 0.01  # at most this share of the spikes gets a wide window, which is costly
 _MAX_HALVINGS = 3  # of a rough window's Nyquist period, after which it is about one interval
 _BRIDGING_SMOOTHNESS = 8.0  # across a silence, for a Nyquist period of up to 40 intervals
 _MAX_SLOPE = 3.0  # times the mean slope of the shorter interval beside a spike, as on a cubic
@@ -161,7 +161,7 @@ def _estimate_noise(steps: Steps) -> StepNoise:
         predictions = predict(steps, spikes, noise)
         # Faults are far larger than noise, and a quartile ignores them even where they are many.
         scores = predictions.excess**2 / predictions.variance
-        usual_score = float(np.quantile(scores, 0.25)) / _QUARTILE_OF_A_SQUARE
+        usual_score = float(np.quantile(scores, 0.25)) / QUARTILE_OF_A_SQUARE
         clean = np.flatnonzero(scores <= AGREEMENT_SIGMAS**2 * usual_score)
         white, jitter = solve_noise_equations(noise_equations(predictions, clean, noise))
         noise = StepNoise(max(white, _MIN_WHITE), jitter, noise.extra)
@@ -198,7 +198,7 @@ def _mend(
         `Judgement`'s ``corrections``, ``fault_variance`` and ``unexplained``.
     """
     corrections, fault_variance, unexplained = np.zeros((3, len(steps.size)))
-    misfits = clusters(np.flatnonzero(is_left_out), _MAX_STEP_IN_A_FAULT)
+    misfits = clusters(np.flatnonzero(is_left_out), _MAX_DISTANCE_IN_A_FAULT)
     starts = np.array([spikes[0] for spikes in misfits])
     slacks = np.array([_slack_of_a_whole_count(steps, predictions, spikes) for spikes in misfits])
     for spikes, slack in zip(misfits, slacks.tolist(), strict=True):

@@ -1,7 +1,7 @@
 """Finds errors of a delta modulator's profile at the turns of its input.
 
 If the steps up and down differ by more than the profile says, the counted level has a kink at each
-turn. So it has if the dead time is wrong. A kink is slight. It shows only in a wide window, and
+turn. A wrong dead time leaves kinks too. A kink is slight. It shows only in a wide window, and
 against a smoother input than the one from which a single step is predicted.
 """
 

@@ -31,7 +31,7 @@ from station.reconstruction.repair.thresholds import AGREEMENT_SIGMAS, NEIGHBOUR
 
 _SPIKES_PER_BLOCK = 1 << 15  # that are judged at a time
 _MIN_LENGTH = 1e-4  # of the usual interval, which stands for an interval of no length
-_SPIKES_PER_FAULT = 200  # are assumed, until the record shows otherwise
+_SPIKES_PER_FAULT = 200  # one fault in so many spikes is assumed, until the record shows otherwise
 _MIN_TURNS = 4  # peaks, and as many troughs, from which a mismatch is judged
 _MAX_TURNS = 1000  # of each sort, which are remembered
 _HABITUAL = 3  # like misfits in a neighbourhood, from which they are signal, as of a square wave
