@@ -150,8 +150,8 @@ def strongest_frequency(signal: Waveform, near: float | None, bandwidth: float =
     searched = (low <= lines.frequency) & (lines.frequency <= high)
     if not searched.any():
         raise InputError(
-            f"The tone should be near {format_si(low, 'Hz')}, above half the sample rate. "
-            "Sample faster."
+            f"The tone should be near {format_si(near or low, 'Hz')}, above half the sample "
+            "rate. Sample faster."
         )
     return float(lines.frequency[searched][np.argmax(lines.amplitude[searched])])
 

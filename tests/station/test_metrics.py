@@ -43,6 +43,11 @@ def test_a_sine_is_fitted_at_uneven_times():
     assert (sine.frequency, sine.amplitude) == approx((41.3, 0.3))
 
 
+def test_a_frequency_above_half_the_rate_is_quoted_as_it_was_given():
+    with pytest.raises(InputError, match="near 30 kHz, above half the sample rate"):
+        fit_sine(sampled([[1, 440, 0]]), 30_000)
+
+
 def test_a_named_frequency_picks_the_weaker_tone_despite_a_clock_error():
     sine = fit_sine(sampled([[1, 440, 0], [0.1, 5025, 1]]), 5000)
     assert (sine.frequency, sine.amplitude) == approx((5025, 0.1), rel=0.01)
