@@ -122,6 +122,11 @@ def find_pulses(
         covariance = profile.covariances[number] if profile.covariances else None
         by_channel[number] = _find_in_channel(channel, covariance)
         warnings += [prefix + text for text in by_channel[number].warnings]
+    if len(profile.failures) == channel_count:
+        raise InputError(
+            f"The profile's calibration failed ({profile.failures[0]}), so no pulse can be found "
+            "with it. Pick another channel, or calibrate again."
+        )
     if not by_channel:
         raise InputError(
             f"There are under {_MIN_SAMPLES} samples, too few to tell a pulse from noise. "

@@ -1,5 +1,7 @@
 """Pulses of a known shape: all are found, near the Cramér-Rao bound, and their error bars hold."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import erf
@@ -216,6 +218,12 @@ def test_the_command_finds_a_simulated_boards_pulses_on_each_channel(cli, tmp_pa
 def test_what_is_no_pulse_is_refused(record, shape, message):
     with pytest.raises(station.InputError, match=message):
         station.find_pulses(record[2], PROFILE, shape)
+
+
+def test_a_failed_calibration_is_named_as_the_cause(record):
+    failed = replace(PROFILE, calibration={"failed": "dead"})
+    with pytest.raises(station.InputError, match=r"calibration failed \(dead\)"):
+        station.find_pulses(record[2], failed, SHAPE)
 
 
 def test_the_skyline_solver_agrees_with_dense_algebra():
