@@ -1,13 +1,16 @@
 """The terms that a fit looks for, and how large each may be.
 
-`firmware_interface.model.encoders.terms` says how to add a term to the circuit model. Once the
+"Adding a term" in ``docs/CONTRIBUTING.md`` lists the files that a new term changes. Once the
 circuit has its keys, the fit takes their derivatives by differences, and needs only this:
 
 1. Give the term a line in `_SEARCHED_TERMS`.
-2. Give each of its keys a width in `term_priors`. The term is then fitted where the data support
-   it. Its keys are in the covariance, and so in ``sigma``, even where they do not.
+2. Give each of its keys a width in `term_priors`, which is the standard deviation of a normal prior
+   about zero. The term is then fitted where the data support it. Its keys are in the covariance,
+   and so in ``sigma``, even where they do not.
 3. If it acts only at an interval's ends, as a change of the threshold does, add it to `LATE_TERMS`.
-4. In `calibration.fits.notes`, give `_describe_term` a clause for it.
+
+The search judges each term by one linear step, from keys that are zero at first. A key that acts
+far from linearly, such as a time constant, may stay near zero while other terms stand in for it.
 
 A term that filters the input also needs its derivative in
 `firmware_interface.model.equations.front_end`, a place among the `_FILTER_KEYS` of `problem` and
@@ -74,7 +77,8 @@ def term_priors(problem: Problem, drive: float, lag: float = 0.0) -> dict[str, U
     do not matter. What the data cannot rule out keeps this width in the covariance.
 
     Args:
-        problem: The equations, which give the swing, the usual interval and the bandwidth.
+        problem: The equations, which give the input's swing in volts, the usual interval in
+            seconds, and the bandwidth.
         drive: The volts that take the integrator to its threshold in that interval.
         lag: The seconds by which the events follow the input. A filter may be as slow as that.
     """

@@ -9,6 +9,17 @@ what the reset leaves towards each threshold. The kernel then solves
 and fires when ``v + w`` reaches a threshold. An ASDM has feedback, and its output ``z`` switches
 after a delay. Any other circuit has none, and resets and rests after each event. The pole, the
 capacitor and the latency are applied earlier, by the `Timestamper`.
+
+A new term goes into one of two places:
+
+- One that depends only on the input or the time goes into the signals, in `_drive_and_bounds`.
+- One that depends on earlier events, as ``memory`` does, is an argument of `_run`. Whatever raises
+  the threshold is subtracted from ``excess`` there.
+
+Within `_run` the unit of time is one cell, so `BentCircuit.advance` divides seconds and
+volt-seconds by ``step``, and multiplies rates by it. A *series* holds the coefficients of a power
+series in the time since the cell's start, from the constant on. At the time ``t`` in a cell, the
+last event lies ``age + t`` back. That includes any rest.
 """
 
 import math
@@ -24,8 +35,7 @@ from firmware_interface.support.errors import InputError
 
 HARMONICS = 3  # a curve makes harmonics, so the cells must follow this multiple of the input's top
 
-# The entries of the state. With no feedback there is neither a second integrator nor an output, and
-# those two entries hold what the last reset left towards the upper and the lower threshold.
+# The entries of the state.
 _FIRST = 0  # v
 _SECOND = 1  # w
 _WAIT = 2  # the time at which a delay or a rest ends; negative if none is running
@@ -34,13 +44,12 @@ _NOISE = 4  # the relative error of the present threshold
 _AGE = 5  # the time from the last event to the cell's start
 _LAST_INTERVAL = 6  # the length of the last interval
 _STATE_SIZE = 7
-_TIMED_ENTRIES = [
-    _FIRST,
-    _SECOND,
-    _WAIT,
-    _AGE,
-    _LAST_INTERVAL,
-]  # kept in seconds, but counted in cells by `_run`
+# With no feedback there is neither a second integrator nor an output. Those two entries then hold
+# what the last reset left towards the upper and the lower threshold.
+_UPPER_HEAD_START = _SECOND
+_LOWER_HEAD_START = _OUTPUT
+# These entries are kept in seconds or volt-seconds, but `_run` counts them in cells.
+_TIMED_ENTRIES = [_FIRST, _SECOND, _WAIT, _AGE, _LAST_INTERVAL]
 
 # The five signals.
 _DRIVE = 0
@@ -155,8 +164,12 @@ def _run(
     v_series = np.empty(ORDER)
     w_series = np.empty(ORDER)
     excess = np.empty(ORDER)  # the series of how far v + w is past a threshold
-    v, w = state[_FIRST], state[_SECOND]
-    z = state[_OUTPUT] if feedback else 0.0
+    v = state[_FIRST]
+    w = z = upper_head_start = lower_head_start = 0.0
+    if feedback:
+        w, z = state[_SECOND], state[_OUTPUT]
+    else:
+        upper_head_start, lower_head_start = state[_UPPER_HEAD_START], state[_LOWER_HEAD_START]
     wait, age, last_interval = state[_WAIT], state[_AGE], state[_LAST_INTERVAL]
     count = 0
     for cell in range(curves.shape[1]):
@@ -167,8 +180,8 @@ def _run(
                 time = wait
                 wait = -1.0
                 v = 0.0
-                w = _polynomial_at(curves[_UPPER_RESET, cell], time)
-                state[_OUTPUT] = _polynomial_at(curves[_LOWER_RESET, cell], time)
+                upper_head_start = _polynomial_at(curves[_UPPER_RESET, cell], time)
+                lower_head_start = _polynomial_at(curves[_LOWER_RESET, cell], time)
 
             # Solve both integrators from `time` on.
             solve(v_series, curves[_DRIVE, cell], -feedback * z, leak, time, v)
@@ -186,7 +199,7 @@ def _run(
                     excess[:TERMS] -= threshold * (1 + state[_NOISE])
                     excess[0] -= memory * last_interval
                     if not feedback:
-                        excess[0] += w if side > 0 else state[_OUTPUT]
+                        excess[0] += upper_head_start if side > 0 else lower_head_start
                     crossing, crosses = first_exit(excess, time, -math.inf, 0.0)
                     if crosses and crossing < soonest:
                         soonest, side_reached = crossing, side
@@ -218,10 +231,12 @@ def _run(
             count += 1
         wait = wait - 1 if wait >= 1 else -1.0
         age += 1
-    state[_FIRST], state[_SECOND] = v, w
+    state[_FIRST] = v
     state[_WAIT], state[_AGE], state[_LAST_INTERVAL] = wait, age, last_interval
     if feedback:
-        state[_OUTPUT] = z
+        state[_SECOND], state[_OUTPUT] = w, z
+    else:
+        state[_UPPER_HEAD_START], state[_LOWER_HEAD_START] = upper_head_start, lower_head_start
     return count
 
 

@@ -9,18 +9,19 @@ terms that its board has. A term acts on the samples in one of three ways:
 - It filters the input, as the pole does. The samples then describe the filtered input, and
   `equations.front_end` has the response.
 
-To add a term of the first sort, follow ``memory`` through these places:
+"Adding a term" in ``docs/CONTRIBUTING.md`` says how to choose a new term's keys, and lists the
+files to change. Here, a term of the first sort needs a name, a field of `Integrator` for each key,
+and its effect in `Integrator.with_terms`. Note that:
 
-1. Here, name the term, give `Integrator` a field for each key, and apply the keys in `with_terms`.
-   Profiles then read and write the keys, decoding honours them, and `Equations.by_key` gives their
-   derivatives for the fit and for the error bars. A term that matters at a constant input also
-   belongs in each kind's ``steady_rates``. Avoid the unit ``V*s``, since `Encoder.thresholds` takes
-   every number in that unit for a threshold.
-2. In ``calibration/solver/terms.py``, list the term's keys and how large each may be, so that
-   calibration tries it. In ``calibration/fits/notes.py``, give it a phrase for the report.
-3. In ``simulator/bent.py``, add it to the circuit's differential equation. The simulator shares no
-   formula with this module, so a simulated board tests the new one.
-4. Add the keys to the table in ``docs/reference/profile-keys.md``.
+- Every kind that derives from `Integrator` gets the term, so `with_terms` must be right for all.
+- A sample runs from ``samples.start`` to ``samples.stop``, which leaves out any refractory time.
+  ``samples.unit`` is what one constant volt adds to its value: its length, shortened by the leak.
+- A circuit that alternates starts each interval from the threshold that ended the one before. So a
+  rise of the threshold counts in two samples. ``memory`` is applied only to the first of them, and
+  is no model for this.
+- The fit takes its derivatives by small steps, so the effect must be smooth in keys and times.
+- A calibration from DC readings uses each kind's ``steady_rates``, and not `with_terms`. Add the
+  term there too if it changes the rate at a constant input. ``memory`` and ``drift`` are left out.
 """
 
 from __future__ import annotations
@@ -183,7 +184,8 @@ class Integrator(Lagging):
         side = polarity * np.int8(self.sign)
         drift_time = np.clip(uptime, 0, self.drift_until or math.inf)
         slow_rise = self._slow_threshold_rise(samples, uptime, drift_time)
-        # An alternating circuit starts from the opposite threshold, so a slow rise counts twice.
+        # An alternating circuit starts from the opposite threshold, so a slow rise counts twice,
+        # less the share of that start which leaks away during the sample.
         times_counted = 2 - samples.leak * samples.unit if self.alternates else 1
         value = samples.value + side * (times_counted * slow_rise + self.memory * previous_interval)
         if self.offset_drift:
