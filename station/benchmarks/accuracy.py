@@ -16,7 +16,7 @@ from station.metrics import snr_db
 from station.reconstruction import Reconstructor, reconstruct
 
 _HALF_A_DAY = 12 * 3600  # seconds
-_TICKS_A_SECOND = 10**13  # as fine as half a day allows in 63 bits
+_TICKS_A_SECOND = 10**13  # so fine that rounding hardly counts, yet half a day fits in 63 bits
 _DENSE_EVENTS = 4000  # enough for the engine's fast route to take the record's middle
 _BLOCK_EVENTS = 2000  # that are pushed at a time for POCS
 

@@ -52,7 +52,7 @@ def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
 
 
 def _measure_opening(seconds: float, progress: Progress) -> list[Figure]:
-    """Time how long after opening a recording its picture and overview, and its notes, appear."""
+    """Open a long recording, and time how soon its picture and then its notes appear."""
     from station.gui.app import opened
     from station.gui.watching import Watch
 

@@ -21,7 +21,7 @@ from station.plans.rows import Row, raw_column
 NO_LEVEL = "It needs constant inputs, and a circuit that fires at them."
 
 _CLEAR_TONE_DB = 20.0  # a tone with a higher SNR shows the gain well
-_MIN_LEVELS = 3  # a line passes through any two
+_MIN_LEVELS = 3  # two always lie on a line, and so show no nonlinearity
 # With less gain for constants than this share of the gain for tones, they count as blocked.
 _MIN_DC_GAIN_SHARE = 0.1
 
@@ -100,7 +100,7 @@ class ChannelSweeps:
             raise InputError(NO_LEVEL)
         volts, means = self.levels.means(self.column("mean_v"))
         if np.isfinite(means).sum() < _MIN_LEVELS:
-            raise InputError("The circuit fires at under three of the constant inputs.")
+            raise InputError("The circuit fires at fewer than three of the constant inputs.")
         with suppress(InputError):  # the readings do not follow the input at all
             line = metrics.linearity(volts, means)
             if abs(line.gain) >= _MIN_DC_GAIN_SHARE * self.small_signal_gain:

@@ -45,7 +45,7 @@ class Scatter:
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Scatter | None":
-        """Return the scatter of the finite values, or None if there are under two."""
+        """Return the scatter of the finite values, or None if there are fewer than two."""
         known = np.array(values)[np.isfinite(values)]
         if len(known) < 2:
             return None

@@ -40,7 +40,8 @@ _MIN_SWEEP_RATIO = 10  # the sweep starts at least this many times below full sc
 _MAX_DOUBLINGS = 4  # of the smallest tone, for a generator that does not go so low
 _FINE_BELOW = 0.05  # V; with a smaller full scale, voltages are set to 0.1 mV and not to 1 mV
 _LEVEL_COUNT = 21
-# The frequency sweep's tone, as a share of the working peak. It is too small to show a slew rate.
+# The frequency sweep's tone, as a share of the working peak. It is small, so that a slew rate does
+# not affect the response.
 _RESPONSE_SHARE = 0.25
 # A circuit that is silent at the centre has its noise measured this share of the working peak away.
 _FIRING_SHARE = 0.6

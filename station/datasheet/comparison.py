@@ -20,10 +20,11 @@ from firmware_interface.support import display
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.progress import Progress, long_job, quietly
 from firmware_interface.support.storage import StrPath
+from station.calibrate.driving import progress_between
 from station.datasheet import page
 from station.datasheet.catalogue import CORRECTED, ENTRIES, RAW, Entry, Rating
 from station.datasheet.chip import ChipFigures, Scatter, figures_of_run
-from station.datasheet.making import RUN_FOLDER, stage_progress
+from station.datasheet.making import RUN_FOLDER
 from station.datasheet.outputs import OutputFolder
 from station.datasheet.page import tag
 from station.datasheet.plots import Plot, sweep_plots
@@ -126,7 +127,8 @@ def compare_runs(
         The figures, and the path of the ``page``.
 
     Raises:
-        InputError: There are under two folders, one is named twice, or one has no finished run.
+        InputError: Fewer than two folders are named, one is named twice, or one has no finished
+            run.
 
     Example:
         >>> import station
@@ -136,7 +138,7 @@ def compare_runs(
     """
     target = OutputFolder(Path(output), force)
     target.require_free(_FILES)
-    by_condition = _read_runs(folders, stage_progress(progress, 0, 0.5))
+    by_condition = _read_runs(folders, progress_between(progress, 0, 0.5))
     runs = {label: chip for chips in by_condition.values() for label, chip in chips.items()}
     simulated = [label for label, chip in runs.items() if chip.run.simulated]
 
@@ -154,13 +156,15 @@ def compare_runs(
                     warnings = [_unlike_warning(chips)]  # one such warning is enough
                 plots += _plots(chips, part, heading, number if len(by_condition) > 1 else None)
     if any(len(chips) < len(runs) for chips in by_condition.values()):
-        warnings.append("The runs have different conditions. Only those under one are compared.")
+        warnings.append(
+            "The runs have different conditions. Only runs under the same condition are compared."
+        )
     for text in warnings:
         warn(text)
     if simulated:
         warnings.insert(0, f"Simulated, and not measured on a circuit: {', '.join(simulated)}.")
 
-    pictures = target.write_plots(plots, bool(simulated), stage_progress(progress, 0.5, 1))
+    pictures = target.write_plots(plots, bool(simulated), progress_between(progress, 0.5, 1))
     target.write_json("comparison.json", {"format": 1, "simulated": simulated, "figures": records})
     target.write_records("comparison.csv", list(map(_csv_record, records)), bool(simulated))
     origin = f" Simulated: {', '.join(simulated)}." if simulated else ""

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -30,7 +30,7 @@ from station.acquisition import Connection, connect
 from station.acquisition.records import last_record_of
 from station.calibrate import Driven, run_calibration
 from station.calibrate.board import as_board_profile
-from station.calibrate.driving import require_times
+from station.calibrate.driving import progress_between, require_times
 from station.datasheet import choosing
 from station.datasheet.chip import figures_of_run
 from station.datasheet.outputs import OutputFolder
@@ -199,13 +199,13 @@ def make_datasheet(
             wait_out(opened.set(condition), lambda _, activity: progress(0.0, activity))
             objects = {name: control.source for name, control in opened.controls.items()}
             if prepared is None:
-                calibrating = stage_progress(progress, 0, _PROGRESS_CALIBRATED)
+                calibrating = progress_between(progress, 0, _PROGRESS_CALIBRATED)
                 prepared = _prepare(folder, request, bench, connection, nominal, calibrating)
         results = run_plan(
             _stored_plan(folder, bench),
             folder.path / RUN_FOLDER,
             force=force,
-            progress=stage_progress(progress, _PROGRESS_CALIBRATED, _PROGRESS_MEASURED),
+            progress=progress_between(progress, _PROGRESS_CALIBRATED, _PROGRESS_MEASURED),
             connection=connection,
             instruments=objects,
         )
@@ -216,7 +216,7 @@ def make_datasheet(
         prepared.calibration,
         title or results.board,
         _name_of(generator),
-        stage_progress(progress, _PROGRESS_MEASURED, 1),
+        progress_between(progress, _PROGRESS_MEASURED, 1),
     )
     return replace(sheet, reused=results.reused == count_points(results.rows))
 
@@ -249,11 +249,6 @@ def _checked_volts(lowest: float | None, limit: float, has_conditions: bool) -> 
     Range.allowed(None, limit, lowest)  # it refuses a range with no room
     require_plausible(max(abs(lowest), abs(limit)))
     return float(lowest), float(limit)
-
-
-def stage_progress(progress: Progress, start: float, stop: float) -> Callable[[float, str], None]:
-    """Return a progress callback for a stage that runs from ``start`` to ``stop`` of the whole."""
-    return lambda fraction, activity: progress(start + (stop - start) * fraction, activity)
 
 
 def _name_of(generator: str | Generator) -> str:

@@ -34,6 +34,11 @@ class Cell:
     marks: str = ""
     detail: str = ""
 
+    @property
+    def marked_text(self) -> str:
+        """The text, followed by the letters of any footnotes in brackets."""
+        return f"{self.text} ({self.marks})" if self.marks else self.text
+
 
 @dataclass
 class FigureTable:
@@ -65,9 +70,7 @@ class FigureTable:
         """Return the table aligned for a terminal, without details or the columns ``left_out``."""
         lines = [list(self.headings)]
         for cells in self.lines:
-            lines.append(
-                [f"{cell.text} ({cell.marks})" if cell.marks else cell.text for cell in cells]
-            )
+            lines.append([cell.marked_text for cell in cells])
         columns = [column for column in zip(*lines, strict=True) if column[0] not in left_out]
         padded = [[text.ljust(max(map(len, column))) for text in column] for column in columns]
         notes = (

@@ -70,8 +70,9 @@ def rate_two_tones(sweeps: ChannelSweeps) -> Ratings:
         rating = rate_cell(row, sweeps.column(key), AT_MOST)
         if rating.is_measured and abs(excess_db) > _TWO_TONE_GAIN_TOLERANCE_DB:
             rating = rating.with_note(
-                f"The two tones have {excess_db:+.0f} dB more gain than a single small one. Unless "
-                "the circuit does that, the generator did not put out the size that was asked for."
+                f"The gain for the two tones is {excess_db:+.0f} dB against that for one small "
+                "tone. Unless the circuit causes this, the generator did not put out the size that "
+                "was asked for."
             )
         ratings[key] = rating
     return ratings
@@ -89,7 +90,7 @@ def rate_frequency_sweep(sweeps: ChannelSweeps) -> Ratings:
     is_overloaded = curve.means("valid_share").y < MIN_VALID_SHARE
     usable = np.isfinite(gains) & is_above_noise & ~is_overloaded
     if usable.sum() < 2:
-        return all_missing("The events determine under two of the sweep's tones.", *keys)
+        return all_missing("The events determine fewer than two of the sweep's tones.", *keys)
     hertz, gains = hertz[usable], gains[usable]
 
     peak = format_si(curve.rows[0].amplitude_v, "V")

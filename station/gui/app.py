@@ -94,7 +94,7 @@ def show(
 
 
 def _close(window: Window) -> None:
-    """Close any open menu or dialog, whose event loop would outlive the window, and then that."""
+    """Close the window, and first any open menu or dialog, whose event loop would outlive it."""
     application = QtWidgets.QApplication
     for active_widget in (application.activePopupWidget, application.activeModalWidget):
         while (widget := active_widget()) and widget.close():

@@ -96,6 +96,13 @@ def _cursor_text(frame: ScreenFrame, time_a: float, time_b: float) -> str:
     return "       ".join(parts).replace("-", "−")
 
 
+def _density_text(density: float | None) -> str:
+    """Return a density to three digits, or from 100 on as a whole number."""
+    if density is None:
+        return NOTHING
+    return f"{density:#.3g}" if round(density, 1) < 100 else f"{density:,.0f}"
+
+
 class Status(QtWidgets.QStatusBar):
     """The bottom line: what is going on, the event rate, the density, the losses and the delay."""
 
@@ -146,7 +153,7 @@ class Status(QtWidgets.QStatusBar):
         rate = desk.board.rate if desk.board else desk.analysis.rate
         density, delay = desk.analysis.density, desk.delay
         self.rate.setText(f"{NOTHING if rate is None else format_si(rate)} events/s")
-        self.density.setText(f"density {NOTHING if density is None else f'{density:#.3g}'}")
+        self.density.setText(f"density {_density_text(density)}")
         restyle(self.density, "alarm" if density is not None and density < 1 else "")
         self.delay.setVisible(desk.board is not None)
         self.delay.setText(f"delay {NOTHING if delay is None else format_si(delay, 's', 2)}")

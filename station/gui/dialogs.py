@@ -65,9 +65,8 @@ class Dialogs:
             return
         path = Path(name)
         if not path.suffix:
-            ending = chosen_filter.partition("*")[2].rstrip(
-                ")"
-            )  # from a filter such as "PNG (*.png)"
+            # A filter reads like "PNG (*.png)".
+            ending = chosen_filter.partition("*")[2].rstrip(")")
             # The dialog has not asked whether this longer name may be replaced.
             path = unused_path(Path(name + ending))
         self.folder = path.parent

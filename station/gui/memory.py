@@ -1,8 +1,8 @@
 """What comes back at the next start: the last board, the layout and the settings.
 
-A generator's output never does. All but the window's geometry is one JSON text in Qt's settings.
-Its keys are a stored format, and include the fields' names of `View`, `Arrangement` and
-`InstrumentSettings`.
+A generator is never switched on again. All but the window's geometry and the stored trace is one
+JSON text in Qt's settings. Its keys are a stored format, and include the fields' names of `View`,
+`Arrangement` and `InstrumentSettings`.
 """
 
 import json

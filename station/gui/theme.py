@@ -13,9 +13,9 @@ LINE = "#323A47"
 TEXT = "#E3E7ED"
 MUTED = "#98A2B1"
 DISABLED = "#5B6472"
-
-# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 INPUT = "#414956"
+
+# After Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 ITERATE = "#E69F00"
 LIMIT = ACCENT = "#56B4E9"
 EVENTS = "#1FBF92"

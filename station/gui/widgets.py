@@ -46,8 +46,8 @@ def button(text: str, tip: str, clicked: Callable[[], object]) -> QtWidgets.QPus
     return widget
 
 
-def check_box(text: str, tip: str, checked: bool = False) -> QtWidgets.QCheckBox:
-    widget = QtWidgets.QCheckBox(text, checked=checked, focusPolicy=_FOCUS_BY_TAB_ONLY)
+def check_box(text: str, tip: str) -> QtWidgets.QCheckBox:
+    widget = QtWidgets.QCheckBox(text, focusPolicy=_FOCUS_BY_TAB_ONLY)
     set_tip(widget, tip)
     return widget
 
@@ -61,23 +61,20 @@ def tool(action: QtGui.QAction, with_text: bool = False) -> QtWidgets.QToolButto
     return widget
 
 
-def text_field(example: str, text: str, changed: Callable[[str], object]) -> QtWidgets.QLineEdit:
-    """Return a field that calls ``changed`` with its stripped text after each edit."""
-    widget = QtWidgets.QLineEdit(text, placeholderText=example)
+def text_field(placeholder: str, changed: Callable[[str], object]) -> QtWidgets.QLineEdit:
+    """Return an empty field that calls ``changed`` with its stripped text after each edit."""
+    widget = QtWidgets.QLineEdit(placeholderText=placeholder)
     widget.textEdited.connect(lambda typed: changed(typed.strip()))
     return widget
 
 
-def row(*widgets: QtWidgets.QWidget | None, margins: tuple[int, int] = (0, 0)) -> Any:
-    """Return a widget that holds these side by side. None takes up the room that is left."""
+def row(*widgets: QtWidgets.QWidget, margins: tuple[int, int] = (0, 0)) -> Any:
+    """Return a widget that holds these side by side."""
     holder = QtWidgets.QWidget()
     layout = QtWidgets.QHBoxLayout(holder)
     layout.setContentsMargins(*margins, *margins)
     for widget in widgets:
-        if widget is None:
-            layout.addStretch()
-        else:
-            layout.addWidget(widget)
+        layout.addWidget(widget)
     return holder
 
 

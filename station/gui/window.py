@@ -142,7 +142,7 @@ class Window(QtWidgets.QMainWindow):
         event.accept()
 
     def _handlers(self) -> dict[str, Callable[[], object]]:
-        """Return what each command does. Each looks up its desk and page when it is given."""
+        """Return what each command does. A handler looks up the desk and the page at each call."""
         session, dialogs = self.session, self.dialogs
         return {
             "connect": self.chooser.connect_board,

@@ -12,7 +12,7 @@ from firmware_interface.support.errors import DeviceError, InputError
 from station import calibrate
 from station.calibrate.board import as_board_profile
 from station.calibrate.channels import Result
-from station.calibrate.driving import MAX_RECORDS
+from station.calibrate.driving import MAX_RECORDS, progress_between
 from station.live.board import LiveBoard
 from station.live.playback import Playback
 from station.live.runs import BackgroundRun, require_generator
@@ -129,10 +129,6 @@ class Calibrating(BackgroundRun):
         self.result = result
         return result
 
-    def _report_fit_progress(self, fraction: float, activity: str) -> None:
-        """Report the progress of a fit that follows the listening."""
-        self._report_progress(_LISTENING_PROGRESS + (1 - _LISTENING_PROGRESS) * fraction, activity)
-
     def _run_routine(self, nominal: Profile | None, bandwidth: float | None) -> Result:
         request, source = self.request, self.source
         run = partial(
@@ -142,9 +138,8 @@ class Calibrating(BackgroundRun):
             bandwidth=bandwidth,
         )
         if request.routine not in DRIVEN:
-            return run(
-                self._observe(nominal, bandwidth), nominal, progress=self._report_fit_progress
-            )
+            after_listening = progress_between(self._report_progress, _LISTENING_PROGRESS, 1)
+            return run(self._observe(nominal, bandwidth), nominal, progress=after_listening)
         if not isinstance(source, LiveBoard):
             raise InputError("A generator cannot drive a file. Close it, or pick another routine.")
         generator = (

@@ -82,7 +82,7 @@ def explain_iterate(view: View) -> str:
         )
     return (
         "Each iteration corrects what the intervals still lack, and keeps only the band. The "
-        "orange curve closes in on the blue limit, the pseudo-inverse. Denser events are faster."
+        "orange curve closes in on the blue limit, the pseudo-inverse, and faster with more events."
     )
 
 

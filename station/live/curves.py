@@ -34,7 +34,8 @@ class Dimension(NamedTuple):
     def text(self, value: float) -> str:
         """Return a value with the unit."""
         if not self.unit or self.unit.startswith("dB"):
-            return f"{value:.4g} {self.unit}".strip()
+            rounded = float(f"{value:.4g}")  # so that a count of 12340 is not written 1.234e+04
+            return f"{rounded:g} {self.unit}".strip()
         return format_si(value, self.unit)
 
 

@@ -35,7 +35,7 @@ from station.live.trends import duration_text
 from station.live.trust import Trust, trust_of
 from station.live.view import View
 
-FRAME_RATE = 34  # pictures a second. A few are never painted, and 30 should be.
+FRAME_RATE = 34  # pictures made a second, so that 30 are painted although the window misses a few
 BOARD_IS_BUSY = "The board is busy. Wait for the calibration or the plan, or stop it."
 
 # The costly results, which are worked out only while they are in `Desk.visible_results`.
@@ -78,7 +78,7 @@ class Desk:
 
     Attributes:
         source: None on the empty desk, which is shown while there is no board and no file.
-        calibration: The latest calibration, running or finished. So are ``plan`` and ``datasheet``.
+        calibration, plan, datasheet: The latest run of each, under way or finished.
         visible_results: Which of `SPECTRUM`, `CONVERGENCE` and `CHANNELS` are being looked at.
         measure_request: What `measurements` is to hold; None while nobody looks at it.
         is_shown: False for a board behind a file. Only its overview and its recording then go on.

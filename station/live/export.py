@@ -168,7 +168,7 @@ def _checked_table_path(
 ) -> Path:
     """Return the path, unless it has another ending or would overwrite the file that is shown."""
     if path.suffix.lower() not in endings:
-        raise InputError(f"{path} is no name for a table. End it in {' or '.join(endings)}.")
+        raise InputError(f"{path} is not a table's name. End it in {' or '.join(endings)}.")
     if path.resolve() == Path(scene.dataset.address).resolve():
         raise InputError(f"{path} is the file that is being shown. Name another.")
     return path

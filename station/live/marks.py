@@ -22,7 +22,7 @@ _CAUSES = {"bounce": "Bounce", "stray": "Stray event", "missed": "Missed event"}
 class Mark:
     """One such place, from ``start`` to ``stop`` in board time. Marks sort by their start.
 
-    ``channel`` and ``mended`` concern only what the reconstruction found.
+    Only glitches and overloads have a ``channel``, and only a glitch can be ``mended``.
     """
 
     start: float

@@ -45,8 +45,10 @@ _MAX_TILE_EVENTS_READ = 500_000  # of all channels
 
 _MIN_FILE_POINTS = 50  # of a trend, if the file is long enough for so many tiles
 _MAX_FILE_POINTS = 200
-_BOARD_POINT_DIVISOR = 20.0  # a board's points are its running time over this apart,
-_MAX_BOARD_POINT_SPACING = 5.0  # but no more than so many seconds
+# The spacing of a board's trend points is its running time divided by this, so that a young trend
+# fills quickly.
+_BOARD_POINT_DIVISOR = 20.0
+_MAX_BOARD_POINT_SPACING = 5.0  # s
 _MEASURED_PERIODS = 2048  # Nyquist periods in the middle of a tile, for its SINAD and its threshold
 
 
@@ -91,7 +93,8 @@ class Overview:
     @property
     def summary(self) -> str:
         """What has been found, in a few words."""
-        counts = Counter(mark.kind for mark in self.marks) | self._mark_counts  # the larger count
+        # Of each kind the larger count is taken, since `marks` may have been thinned.
+        counts = Counter(mark.kind for mark in self.marks) | self._mark_counts
         listed = counts_text((kind, counts[kind]) for kind in PLURALS)
         if self.source.complete and self.done < 1:
             return f"{listed or 'No gap or glitch'} in the first {100 * self.done:.0f} %"

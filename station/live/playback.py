@@ -209,8 +209,8 @@ class Playback:
         self.origin = Origin(simulated=self.simulated, source=self.name)
         self.input_names = [None, *(entry.name for entry in channels if entry.kind == "waveform")]
         pins = [entry.name for entry in channels if entry.kind == "events"]
-        has_a_choice = not len(channels) == len(pins) == 1
-        names = [entry.name for entry in channels] if has_a_choice else []
+        is_only_one_pin = len(channels) == len(pins) == 1  # so there is nothing to pick
+        names = [] if is_only_one_pin else [entry.name for entry in channels]
         self.event_names = list(dict.fromkeys([self.channel, *names]))
         try:
             self._load_channel(profile, self.channel)

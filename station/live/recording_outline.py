@@ -95,7 +95,7 @@ class RecordingOutline:
 
         last = len(self._times) - 1
         after = min(max(bisect_left(self._times, gap.time), 1), last)
-        if not follows_directly(after):  # the gap comes after the event at its time, then
+        if not follows_directly(after):  # then the gap lies after the event at that time
             after = min(bisect_right(self._times, gap.time), last)
         if not follows_directly(after):  # the events beside it were not read
             return gap.time, gap.time

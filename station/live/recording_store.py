@@ -51,7 +51,8 @@ class RecordingStore:
         self._cache = History()
         self._cached_span = (math.inf, -math.inf)
         self._checkpoints: dict[CheckpointKey, list[_Checkpoint]] = {}
-        self.rate = size_per_second = 0.0
+        self.rate = 0.0
+        size_per_second = 0.0
         first_block = next(recording.blocks(), None)
         if first_block and first_block.now > recording.start:
             seconds = first_block.now - recording.start

@@ -331,7 +331,8 @@ class Scope:
         if before.running and before.source:
             after = _sweep(before, before.source, self._limit_agrees_with_input())
         with self._lock:
-            # A change of the view alone keeps the sweep, or dragging a control would stall them.
+            # The sweep is kept if only the view has changed meanwhile. Otherwise the picture would
+            # stand still while a control is dragged.
             view = self._state.view
             if self._state == replace(before, view=view) and view.mode == before.view.mode:
                 self._state = replace(after, view=view)
@@ -460,7 +461,10 @@ def _find_trigger(scene: Scene) -> float | None:
 
 
 def _find_trigger_event(scene: Scene) -> float | None:
-    """Return the time of the chosen channel's last event of the view's slope; single: the first."""
+    """Return the time of the chosen channel's last event with the view's slope, if there is one.
+
+    A single sweep takes the first such event.
+    """
     events = events_between(scene.events, scene.start, scene.stop)
     events = events_of_channels(events, scene.shown_channels[:1])
     if events.polarity is not None:

@@ -284,7 +284,7 @@ def store_of(events: Events, input: Waveform | None) -> History:
 def checkpoint_key(profile: Profile) -> CheckpointKey:
     """Return all that a `Completer` takes from a profile.
 
-    Profiles with the same key share their checkpoints, which so outlive most changes of a value.
+    Profiles with the same key share their checkpoints, so most changes of a value keep them.
     """
     if any(encoder.senses_change for encoder in profile.channels):  # its values decide each level
         return profile.channels, profile.covariances, profile.bandwidth, profile.clock_ppm
@@ -298,7 +298,7 @@ def _depends_on_the_past(events: Events, profile: Profile) -> bool:
 
 
 def _carry_checkpoint(block: _StoredBlock, following: _StoredBlock, key: CheckpointKey) -> None:
-    """Give the following block its checkpoint, by running this block's over this block."""
+    """Give the following block a checkpoint: a copy of this block's, fed this block's events."""
     if key not in following.checkpoints:
         completer = copy.deepcopy(block.checkpoints[key])
         completer.push(block.events)

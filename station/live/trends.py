@@ -112,7 +112,7 @@ class Trend:
         if not len(self):
             raise InputError("There is no trend yet. Let the board run, or open a longer file.")
         if path.suffix.lower() != ".csv":
-            raise InputError(f"{path} is no name for a table. End it in .csv.")
+            raise InputError(f"{path} is not a table's name. End it in .csv.")
         headings = {"time": "time_s"} | {name: axis.column for name, axis in QUANTITIES.items()}
         columns = {
             heading: [None if math.isnan(value) else value for value in self[name].tolist()]

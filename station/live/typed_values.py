@@ -1,7 +1,7 @@
 """Profiles made of values that are guessed or typed in.
 
-A value that the window had to invent gets an uncertainty as large as itself. That is true, it is
-saved with the profile, and it is how `guessed_keys` knows the value again until it is typed over.
+A value that the window had to invent gets an uncertainty as large as itself. The uncertainty is
+saved with the profile, and `guessed_keys` recognises the guess by it until a value is typed in.
 """
 
 from collections.abc import Mapping, Sequence

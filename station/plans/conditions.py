@@ -85,7 +85,7 @@ def _read_control(name: str, entry: object, script_object: object) -> Control:
     if not _VALID_NAME.fullmatch(name) or name in {field.name for field in fields(Row)}:
         raise InputError(
             f"{name!r:.40} cannot name a condition or an instrument, since it names a column. "
-            "Take a word of letters, digits and _ that the table does not use, such as vdd."
+            "Use a word of letters, digits and _ that the table does not use, such as vdd."
         )
     if not isinstance(entry, Mapping):
         return Control(name, entry if script_object is None else script_object)

@@ -155,7 +155,7 @@ class PointRecorder:
         if acquisition.ending and acquisition.ending.status != "finished":
             raise DeviceError(
                 f"Point {point.number} broke off: {acquisition.ending.reason}. "
-                "Check its cable and power, then start the plan again to go on from there."
+                "Check the board's cable and power, then start the plan again to go on from there."
             )
 
     def _require_long_records(self, points: Sequence[Point]) -> None:

@@ -142,8 +142,8 @@ def _is_unmeasured(row: Row) -> bool:
 def _badness(row: Row) -> tuple[bool, bool, float]:
     """Return a sort key that is highest for a point's worst channel.
 
-    A missed limit weighs most, and then noise and distortion. A channel that could not be measured
-    ranks lowest, because the findings name it anyway.
+    A channel that could not be measured ranks lowest, because the findings name it anyway. Among
+    the others a missed limit weighs most, and then noise and distortion.
     """
     impurities = (-row.sinad_db, row.imd3_db, row.noise_v)  # of a tone, two tones and a level
     impurity = next((value for value in impurities if not math.isnan(value)), 0.0)

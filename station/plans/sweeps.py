@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from firmware_interface.model import format_si, require_positive
@@ -271,10 +272,16 @@ def _seconds_to_record(requested: float | None, setting: _Input, bandwidth: floa
     if not shortest <= requested <= longest:
         advised = 1.01 * shortest  # so that it is still long enough when rounded to three digits
         raise InputError(
-            f"seconds is {requested:g}, but {subject} needs {advised:.3g} to {longest:.4g} s at "
-            "this bandwidth. Change it, or leave it out."
+            f"seconds is {requested:g}, but {subject} needs "
+            f"{_decimal_text(advised, 3)} to {_decimal_text(longest, 4)} s at this bandwidth. "
+            "Change it, or leave it out."
         )
     return requested
+
+
+def _decimal_text(value: float, digits: int) -> str:
+    """Return a number to so many significant digits, as 10000 and not as 1e+04."""
+    return f"{Decimal(f'{value:.{digits}g}'):f}"
 
 
 def _require_measurable(spec_limits: Mapping[str, SpecLimit], points: Sequence[Point]) -> None:

@@ -31,7 +31,9 @@ def whole_number(key: str, value: object, minimum: int, maximum: int) -> int:
     """Return a key's whole number, which must lie from ``minimum`` to ``maximum``."""
     number = as_number(key, value)
     if not (minimum <= number <= maximum and number.is_integer()):
-        raise InputError(f"{key} is {number:g}. Give a whole number from {minimum} to {maximum:,}.")
+        raise InputError(
+            f"{key} is {number:.12g}. Give a whole number from {minimum} to {maximum:,}."
+        )
     return int(number)
 
 
@@ -53,7 +55,7 @@ def waiting_time(key: str, value: object) -> float:
     """Return the seconds of a wait, which may be zero."""
     seconds = duration(key, value)
     if not 0 <= seconds <= _MAX_WAIT:
-        raise InputError(f"{key} is {seconds:g}. Give 0 to {_MAX_WAIT:,.0f} seconds.")
+        raise InputError(f"{key} is {seconds:.12g}. Give 0 to {_MAX_WAIT:,.0f} seconds.")
     return seconds
 
 

@@ -27,7 +27,8 @@ from station.live.desk import Desk
 from station.live.drawings import fit_drawing, intervals_drawing
 from station.live.trust import TrustLevel
 
-_FIRST_NOTES = 2  # of a chip's notes stand at the top: which channels are sound, and their SNR
+# So many of a chip's notes are shown at the top. They name the sound channels and give their SNR.
+_FIRST_NOTES = 2
 _FIT_TIP = "What the fit leaves unexplained. A pattern means that the model lacks a term"
 
 

@@ -30,7 +30,8 @@ _Qt = QtCore.Qt
 _MAP_TIP = "Click a channel to show it. With Ctrl, it is shown beside the others, or hidden"
 _CELL_HEIGHT = 21  # pixels
 _SHADES = ("#440154", "#31688E", "#35B779", "#FDE725")  # from low to high, for any colour vision
-_MIN_SHADED_DB = 6.0  # from the darkest SNR to the brightest, so that chance looks like no fault
+# The shades cover at least this range of SNR, so that a small scatter does not look like a fault.
+_MIN_SHADED_DB = 6.0
 _BRIGHT_GREY = 125  # of 255; a brighter cell gets dark text
 
 

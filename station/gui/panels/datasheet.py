@@ -73,10 +73,7 @@ class DatasheetPanel(Form):
         columns = [column for column, heading in enumerate(headings) if heading != "Input"]
         rows = [[headings[column] for column in columns]]
         for line in sheet.table.lines:
-            cells = [line[column] for column in columns]
-            rows.append(
-                [f"{cell.text} ({cell.marks})" if cell.marks else cell.text for cell in cells]
-            )
+            rows.append([line[column].marked_text for column in columns])
         self.table.fill(rows)
         notes = sheet.table.footnotes.items()
         self.footnotes.show_text("\n".join(f"({letter}) {text}" for text, letter in notes))
@@ -102,8 +99,8 @@ class SupplyPanel(Form):
     def __init__(self, desk: Desk) -> None:
         super().__init__()
         self._instruments = instruments = desk.bench.instruments
-        self.address = text_field("None", "", partial(setattr, instruments, "supply"))
-        self.volts = text_field("1.6, 1.8, 2.0", "", partial(setattr, instruments, "supply_volts"))
+        self.address = text_field("None", partial(setattr, instruments, "supply"))
+        self.volts = text_field("1.6, 1.8, 2.0", partial(setattr, instruments, "supply_volts"))
         self.current_limit = Number("A", (1e-9, 100), optional=True, empty_text="its own")
         self.current_limit.edited.connect(partial(setattr, instruments, "current_limit"))
         hint = Paragraph("muted")

@@ -21,7 +21,7 @@ class GeneratorPanel(Form):
         super().__init__()
         self._desk = desk
         self._instruments = desk.bench.instruments
-        self.address = text_field("", "", partial(setattr, self._instruments, "generator"))
+        self.address = text_field("", partial(setattr, self._instruments, "generator"))
         self.shape = Choice([("Sine", False), ("DC", True)])
         self.frequency = Number("Hz", (1e-6, 1e10))
         self.amplitude = Number("V", (1e-6, MAX_VOLTS), step=0.05)

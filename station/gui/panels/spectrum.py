@@ -19,8 +19,8 @@ _FIGURES = {
     "THD": "Harmonics 2 to 10 in the band, against the tone",
     "SFDR": "The tone against the strongest other line",
 }
-_HIDDEN_LINES = 0.05  # the share of the spectrum's points that may lie below the plot
-_ROOM_BELOW_DB = 5  # under the level that the rest lie above
+_BOTTOM_QUANTILE = 0.05  # of the spectrum's levels; the few deepest points may lie below the plot
+_ROOM_BELOW_DB = 5  # from that quantile down to the bottom of the plot
 
 
 class SpectrumPanel(Form):
@@ -52,7 +52,9 @@ class SpectrumPanel(Form):
             return
         self._drawn = analysis
         levels = analysis.spectrum.y
-        bottom = float(np.quantile(levels, _HIDDEN_LINES)) - _ROOM_BELOW_DB if len(levels) else None
+        bottom = None
+        if len(levels):
+            bottom = float(np.quantile(levels, _BOTTOM_QUANTILE)) - _ROOM_BELOW_DB
         self.chart.draw(spectrum_drawing(analysis), bottom=bottom)
         self._table.setVisible(analysis.tone is not None)
         for figures, tone in ((self.figures, analysis.tone), (self.raw_figures, analysis.raw_tone)):
