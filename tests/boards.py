@@ -15,7 +15,8 @@ def profile(kind, **values):
 
 
 def flat_iaf_times(x, periods, density):
-    """With no leak and a bias of 1, all times are found at once, where ∫ (x + 1) is k / density."""
+    """Return the spikes of a circuit with no leak and a bias of 1, where ∫ (x + 1) is k / density.
+    """
     wanted = np.arange(1, round(periods * density)) / density
     grid = np.arange(0, periods + 2, 1 / 8)
     times = np.interp(wanted, x.integral(0 * grid, grid, constant=1), grid)
@@ -26,7 +27,7 @@ def flat_iaf_times(x, periods, density):
 
 @cache
 def encoded(kind, periods=1500, density=3.0):
-    """The events and the profile of a board whose input is `TONES`."""
+    """Return the events and the profile of a board whose input is `TONES`."""
     signs = None
     if kind == "iaf":
         values = {"threshold": 1 / density, "bias": 1}
@@ -49,6 +50,6 @@ def rounded(events, tick):
 
 
 def inner_snr(result, x=TONES, ends=20):
-    """The SNR up to some Nyquist periods from the ends."""
+    """Return the SNR of a result, without so many Nyquist periods at each end."""
     inner = result.between(result.time[0] + ends, result.time[-1] - ends)
     return truth.snr_db(x(inner.time), inner.value)

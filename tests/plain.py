@@ -1,7 +1,7 @@
 """The paper's operator as an ordinary matrix, which shares nothing with the product.
 
 A bandlimited signal is held as its spectrum at Gauss's nodes, scaled so that the dot product is
-the inner product of L². Times are in Nyquist periods, and no two may be over ``span`` apart.
+the inner product of L². Times are in Nyquist periods, and no two may be over ``duration`` apart.
 """
 
 import numpy as np
@@ -9,8 +9,8 @@ from scipy.special import roots_legendre
 
 
 class Band:
-    def __init__(self, span):
-        nodes, weights = roots_legendre(int(0.9 * span) + 40)
+    def __init__(self, duration):
+        nodes, weights = roots_legendre(int(0.9 * duration) + 40)
         self.omega = np.pi * (nodes + 1) / 2
         self._scale = np.sqrt(weights / 2)
 
@@ -18,11 +18,11 @@ class Band:
         return np.hstack([spectra.real * self._scale, spectra.imag * self._scale])
 
     def impulses(self, times):
-        """A row for each time, whose product with a signal is the value there."""
+        """Return a row for each time, whose product with a signal is the value there."""
         return self._real(np.exp(1j * np.outer(times, self.omega)))
 
     def kernels(self, start, stop, leak=0.0):
-        """The rows of exp(-leak (stop - t)) from start to stop, and their energies."""
+        """Return the rows of exp(-leak (stop - t)) from start to stop, and their energies."""
         length, pole = stop - start, leak + 1j * self.omega
         spectra = -np.expm1(-np.outer(length, pole)) / pole
         energy = -np.expm1(-2 * leak * length) / (2 * leak) if leak else length
@@ -30,7 +30,7 @@ class Band:
 
 
 def pocs(rows, energy, samples, relaxations, first=0.0):
-    """Each iterate of u += λ Σ (s_k - <u, g_k>) g_k / ‖g_k‖²."""
+    """Yield each iterate of u += λ Σ (s_k - <u, g_k>) g_k / ‖g_k‖²."""
     u = first + np.zeros(rows.shape[1])
     for relaxation in relaxations:
         u = u + relaxation * ((samples - rows @ u) / energy) @ rows
@@ -38,5 +38,5 @@ def pocs(rows, energy, samples, relaxations, first=0.0):
 
 
 def pseudo_inverse(rows, energy, cut=1e-7):
-    """S† as a matrix, with the samples weighted as in D."""
+    """Return S† as a matrix, with each sample weighted by the inverse of its kernel's energy."""
     return np.linalg.pinv(rows / np.sqrt(energy)[:, None], rtol=cut) / np.sqrt(energy)

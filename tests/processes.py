@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def station_process(*words):
-    """Leaving the block kills the process, with no chance to clean up."""
+    """Run a command in a process. Leaving the block kills it, with no chance to clean up."""
     command = [sys.executable, "-m", "station", *map(str, words)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as p:
         try:

@@ -14,7 +14,7 @@ A_SECOND = 1000  # events
 
 
 def known_second(second, gaps=()):
-    """One second of two channels' events, and of a reference."""
+    """Return one second of two channels' events, and of a reference."""
     number = second * A_SECOND + np.arange(A_SECOND)
     ticks = 1000 * number + number**2 % 997
     polarity = np.where(number % 3, 1, -1).astype(np.int8)
@@ -24,7 +24,7 @@ def known_second(second, gaps=()):
 
 
 def record_seconds(path, count=6, **keywords):
-    """A chunk a second. Second 2 has a gap of 5 events. Returns the blocks."""
+    """Record a chunk for each second, and return the blocks. Second 2 has a gap of 5 events."""
     blocks = [known_second(s, [Gap(10, 5, "overflow")] * (s == 2)) for s in range(count)]
     with Recorder(path, IDENTITY, **keywords) as recorder:
         for block in blocks:
@@ -34,7 +34,7 @@ def record_seconds(path, count=6, **keywords):
 
 
 def chunk_spans(data):
-    """Each chunk's bytes, by walking the records as the MCAP specification lays them out."""
+    """Return where each chunk begins and ends, walking the records as MCAP lays them out."""
     spans, at = [], 8
     while at < len(data) - 8:
         opcode, length = struct.unpack_from("<BQ", data, at)

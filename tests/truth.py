@@ -42,7 +42,7 @@ def snr_db(truth, estimate):
 
 
 def _first_root(function, start, step):
-    """The first time after ``start`` at which a negative function reaches zero."""
+    """Return the first time after ``start`` at which a negative function reaches zero."""
     while function(start + step) < 0:
         start += step
     return brentq(function, start, start + step, xtol=1e-15 * step, rtol=1e-15)
@@ -73,7 +73,7 @@ def bipolar_events(x, seconds, threshold, threshold_low, offset=0.0, leak=0.0, r
 
 
 def delta_events(x, seconds, step_up, step_down, refractory=0.0):
-    """Times and signs of the spikes of a delta modulator that starts by holding x(0)."""
+    """Return the times and signs of the spikes of a delta modulator that starts at x(0)."""
     times, signs, start = [], [], 0.0
     step = min(step_up, step_down) / (2 * np.pi * np.abs(x.rows[:, 0]) @ x.rows[:, 1]) / 2
     while start < seconds:
@@ -86,7 +86,7 @@ def delta_events(x, seconds, step_up, step_down, refractory=0.0):
 
 
 def pwm_edges(x, starts, carrier):
-    """Times and directions of a comparator's edges, for a carrier from -1 to 1.
+    """Return the times and directions of a comparator's edges, for a carrier from -1 to 1.
 
     Its periods begin at ``starts``: a sawtooth's at the bottom, and a triangle's at the top.
     """
@@ -105,7 +105,7 @@ def pwm_edges(x, starts, carrier):
 
 
 def asdm_edges(x, seconds, threshold, bias, offset=0.0, leak=0.0, delay=0.0, delay_fall=None):
-    """Times and directions of the edges of z; the first one rises."""
+    """Return the times and directions of an ASDM's edges. The first one rises."""
     delays = {1: delay, -1: delay if delay_fall is None else delay_fall}
     times, signs, start, v, z = [], [], 0.0, 0.0, -1
 
