@@ -223,6 +223,7 @@ def _run(
                 wait = -1.0
                 z = -z
                 v -= z * _polynomial_at(curves[_LOWER_RESET if z > 0 else _UPPER_RESET, cell], time)
+                v -= z * memory * last_interval  # the memory's rise counts in one interval only
             times[count] = cell + event_time
             signs[count] = z if feedback else side_reached
             last_interval = age + event_time

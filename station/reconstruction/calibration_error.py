@@ -6,7 +6,7 @@ which is the sum of three parts:
 1. The uncertainty of the calibrated keys. Each sample's equation is differentiated by each key, at
    the decoded input, and the keys' covariance is carried through those derivatives
    (`sample_errors`). So the error is small for an input like the calibration's stimulus, and large
-   for any that the stimulus did not test.
+   for any that the stimulus did not test. Each point gets the largest such error nearby.
 2. The error that the calibration's model left unexplained, which is a constant.
 3. An error that grows as the input leaves the calibrated range (`beyond_range`).
 

@@ -41,6 +41,8 @@ def snr_of(result, run):
         *BOARDS,
         "iaf?inverted=1&reset1=1u&reset2=0.5u",
         "iaf?input_centre=0.7&curve2=0.05&slope2=1u",
+        "asdm?memory=0.05",
+        "asdm?memory=-0.05&inverted=1",
         "iaf?reset4=2u",
         "iaf?slope4=2u",
     ],
@@ -54,7 +56,13 @@ def test_a_simulated_term_is_honoured_by_records_and_streams(address):
     assert snr_of(station.reconstruct(run.events, plain, quiet=True), run) < 45
 
 
-@pytest.mark.parametrize("address", list(BOARDS)[::2])
+@pytest.mark.parametrize(
+    "address",
+    [
+        pytest.param(address, marks=[pytest.mark.slow] if number % 2 else [])
+        for number, address in enumerate(BOARDS)
+    ],
+)
 def test_the_term_is_found_with_no_profile(address):
     run = acquired(address)
     result = station.calibrate_from_input(run.events, None, run.reference, bandwidth=4000)

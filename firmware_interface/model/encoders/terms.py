@@ -17,8 +17,8 @@ and its effect in `Integrator.with_terms`. Note that:
 - A sample runs from ``samples.start`` to ``samples.stop``, which leaves out any refractory time.
   ``samples.unit`` is what one constant volt adds to its value: its length, shortened by the leak.
 - A circuit that alternates starts each interval from the threshold that ended the one before. So a
-  rise of the threshold counts in two samples. ``memory`` is applied only to the first of them, and
-  is no model for this.
+  rise of the threshold counts in two samples. ``memory`` is defined otherwise: it adds to the
+  charge of one interval only.
 - The fit takes its derivatives by small steps, so the effect must be smooth in keys and times.
 - A calibration from DC readings uses each kind's ``steady_rates``, and not `with_terms`. Add the
   term there too if it changes the rate at a constant input. ``memory`` and ``drift`` are left out.

@@ -11,6 +11,7 @@ Terms, besides those of `engine`:
 - A *fault* is an event that was missed, or a stray one, which the board did not report.
 - A *charge* is what the integrator takes in from one event to the next. So a fault makes a sample
   wrong by a whole number of charges, which is what tells it from a real pulse.
+- A sample's *misfit* is the weighted square of its residual. A *cell* is 3/4 of a Nyquist period.
 - The *idle interval* is the time between two events when the input is zero.
 - A sample is *left out* by marking its closing event as ``doubted`` in the `Train`. The time that
   is then without samples is a *hole*.

@@ -1,7 +1,8 @@
 """Decides what becomes of each hole, which is a run of intervals whose samples were left out.
 
 - A hole that `recount` fills with a sure, whole count is mended.
-- A hole stays out if it is an overload, or if it is too long or too noisy to count.
+- A hole stays out if it is an overload, lies at an end, or has an interval too long to count. So
+  does a single interval that looks like a fault but is too noisy to count.
 - Any other hole was real signal, and gets its samples back.
 """
 
