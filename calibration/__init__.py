@@ -23,7 +23,7 @@ These words are used throughout:
 
 Read `result` first, then `solver` for the mathematics, then `fits` for the estimators. To add a
 term, see `solver.terms`. For the covariance behind a reconstruction's ``sigma``, see
-`fits.error_bars`.
+`fits.error_bars`. `wording` has what the messages have in common.
 """
 
 from calibration.fits.blind import fit_blind

@@ -48,7 +48,7 @@ class Term:
 
     @property
     def text_with_worth(self) -> str:
-        """The text and the worth together, as the notes and the profile state them."""
+        """The text and the worth together, as the profile's record states them."""
         return f"{self.text}, worth {significant(self.worth_db)} dB"
 
 

@@ -25,7 +25,7 @@ _LEVEL_POSITIONS = (0.25, -0.62, -0.25, 0.62)
 
 
 class _ToneShares(NamedTuple):
-    """A tone's frequency as a share of the bandwidth, and its size as a share of the range."""
+    """A tone's frequency as a share of the bandwidth, and its peak as a share of the swing."""
 
     frequency: float
     amplitude: float
@@ -94,7 +94,7 @@ class Range:
         return Setting(round(volts, 3) + 0.0)  # adding zero turns -0.0 into 0.0
 
     def inner_levels(self) -> list[Setting]:
-        """Return the DC levels between the two ends, which the survey of the range measures."""
+        """Return the DC levels between the ends. Finding the range has measured the ends."""
         return [self.level(position) for position in _LEVEL_POSITIONS]
 
     def tones(self, bandwidth: float) -> list[Setting]:

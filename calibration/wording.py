@@ -1,8 +1,13 @@
-"""Numbers and lists as the notes of a calibration write them."""
+"""Numbers, lists and advice, as the messages of a calibration write them."""
 
 from collections.abc import Iterable
 
 import numpy as np
+
+# The next steps for a calibration that has failed.
+CHECK_INPUT = "Check that the input is this run's and varies, and check the profile's kind."
+TRY_FIND_SHIFT = "If the input has its own time axis, use --find-shift."
+CHECK_GENERATOR = "Check the wire from the generator, and the profile's kind."
 
 _MIN_PERCENT = 1e-4  # a smaller one would be mostly zeros
 

@@ -21,18 +21,18 @@ from firmware_interface.model import Encoder, Floats, Waveform, format_si
 from firmware_interface.model.completion import Miscount
 from firmware_interface.support.errors import InputError
 
-_MIN_CORRELATION = 0.3  # from which events are taken to follow an input
+_MIN_CORRELATION = 0.3  # above this, the events are taken to follow the input
 _CORRELATED_INTERVALS = 1500  # about so many are used to find the lag
 _MAX_LAG = 8.0  # Nyquist periods by which events on the input's clock may be late
 _MAX_LAGS_PER_SIDE = 48
 _MAX_LEAD = 0.45  # radians of the input's highest frequency, by which a capacitor may lead
-_MIN_VOTING_RUN = 8  # intervals between two irregular ones, which can show which edge is which
-_PADDING = 16  # times a tone's record, to which it is padded to find its frequency
+_MIN_VOTING_RUN = 8  # regular intervals in a row; fewer cannot show which edges are the rising ones
+_PADDING = 16  # a tone's record is padded to so many times its length, to find its frequency
 _MAX_CELLS = 1 << 21  # of the grid on which a shift is sought
 _REPEAT_MARGIN = 0.002  # correlations this near to the best are repeats of a periodic input
 _INVERTED_OR_LATE = (
-    "An input that repeats cannot tell an inversion from half a period's delay, so the sign may be "
-    "wrong. Calibrate on several tones."
+    "The input repeats, so the fit cannot tell an inversion from a delay of half a period. The "
+    "sign may be wrong. Calibrate on several tones."
 )
 
 
@@ -43,7 +43,7 @@ class Alignment:
     Attributes:
         encoder: The circuit to start from, inverted if need be.
         set_up: The measurements, with the lag that was found.
-        correlation: That of the event rate with the input.
+        correlation: The correlation of the event rate with the input.
         notes: What the user should know about how the input was placed.
     """
 
@@ -229,7 +229,8 @@ def find_shifts(intervals: Intervals, encoder: Encoder, waveform: Waveform) -> F
     if encoder.senses_change:
         known = np.gradient(known)
     correlation = _sliding_correlation(rough - rough.mean(), known - known.mean())
-    # The input may be inverted. But a sine fits so too, half a period on, so it must be clear.
+    # The input may be inverted. But an inverted sine is only a shifted one, so an inversion is
+    # believed only if it fits clearly better.
     can_invert = encoder.with_inverted_input() != encoder
     if can_invert and -correlation.min() > correlation.max() + 5 * _REPEAT_MARGIN:
         correlation = -correlation

@@ -165,7 +165,7 @@ class BlindProblem:
 
 
 def _without_constant(samples: Samples) -> Floats:
-    """Return the samples' values with the paper's weights, less those of the nearest constant."""
+    """Return the samples' values less the nearest constant's, each divided by its kernel's norm."""
     weight = 1 / np.sqrt(samples.kernel_energy)
     value = weight * samples.value
     of_one_volt = weight * leaky_length(samples.stop - samples.start, samples.leak)

@@ -86,7 +86,10 @@ def fit_blind(
             "Lower the bandwidth to that of the signal."
         )
     elif encoder.intervals_per_sample > 1:
-        reason = "Whole periods need none of these. Add a threshold to use each edge."
+        reason = (
+            "The profile decodes whole periods, which need none of these. "
+            "Add a threshold to it to use each edge."
+        )
     else:
         # Small faults show only once the values are nearly right.
         rough = problem.fit([key for key in visible if key not in encoder.edge_delays])
@@ -94,7 +97,10 @@ def fit_blind(
         estimate = _fit_needed_keys(problem, visible)
         reason = "The events show no clear error in them. Use --input or --generator to be sure."
         if problem.is_one_tone(estimate.values):
-            reason = "One tone's own harmonics look like the circuit's. Use a richer signal."
+            reason = (
+                "The signal is one tone, whose own harmonics cannot be told from the circuit's. "
+                "Use a richer signal."
+            )
 
     residual = problem.residual_share(estimate.values)
     warnings = []
@@ -136,12 +142,12 @@ def _notes(
     reason: str,
 ) -> list[str]:
     keys, start, values = problem.encoder.fitted, problem.nominal, estimate.values
-    change = f"is {_percent(residual)}"
+    size = f"is {_percent(residual)}"
     if estimate.uncertainty:
-        change = f"fell from {_percent(problem.residual_share(start))} to {_percent(residual)}"
+        size = f"fell from {_percent(problem.residual_share(start))} to {_percent(residual)}"
     notes = [
-        f"The part of the samples that no signal below {format_si(problem.bandwidth, 'Hz')} "
-        f"explains {change} of the signal.",
+        f"The residual {size} of the signal. It is the part of the samples that no input below "
+        f"{format_si(problem.bandwidth, 'Hz')} can explain.",
         "Events alone cannot show gain, offset or sign, so "
         f"{join_with_and(key for key in keys if key not in visible)} stay as they were.",
     ]
@@ -231,16 +237,12 @@ def _with_signal_kept_in_time(problem: BlindProblem, values: Values, free: Seque
 def _residuals(problem: BlindProblem, values: Values, origin: float) -> Residuals:
     samples, intervals = problem.samples(values), problem.intervals
     weight_per_volt = leaky_length(samples.stop - samples.start, samples.leak)
-    error, used = (
-        problem.unexplained(samples) / weight_per_volt,
-        np.ones(len(weight_per_volt), bool),
-    )
     return Residuals(
-        intervals.middle + origin,
-        samples.value / weight_per_volt,
-        1 / intervals.length,
-        error,
-        used,
+        time=intervals.middle + origin,
+        input=samples.value / weight_per_volt,
+        rate=1 / intervals.length,
+        error=problem.unexplained(samples) / weight_per_volt,
+        used=np.ones(len(weight_per_volt), bool),
     )
 
 

@@ -31,8 +31,8 @@ class FittedCircuit:
         model: The one that was chosen.
         forms: The terms that these measurements could show, whether or not terms were allowed.
         undetermined: The keys that the data say too little about, and that are therefore not free.
-        gain_db: If it came from another start than the first one, how much less it leaves within
-            the band than that did.
+        gain_db: By how much a start with a pole or a richer kind lowered the error within the
+            band, against the first fit. It is zero if no such start won.
     """
 
     problem: Problem

@@ -41,7 +41,7 @@ from firmware_interface.model.equations import FURTHER_DERIVATIVES, FURTHER_POWE
 
 
 def widened_problem(fitted: FittedCircuit) -> Linearised:
-    """Return the linearised problem, with the less weight the more the fit leaves unexplained."""
+    """Return the linearised problem, weighted down as far as the fit leaves more than noise."""
     return fitted.local.weighted(fitted.leftover.variance_factor**-0.5)
 
 

@@ -39,7 +39,8 @@ class SnrForecast:
         noise: The rms volts that the fit left within the band.
         calibrated_db: The SNR for tones over ``calibrated_range``.
         full_db: The SNR for tones over ``full_range``.
-        worst_error: The largest error in volts that the covariance gives for the former.
+        worst_error: The largest error in volts that the covariance gives for the tones over
+            ``calibrated_range``.
     """
 
     calibrated_range: tuple[float, float]
@@ -85,15 +86,15 @@ class SnrForecast:
         return cls(calibrated, full, bandwidth, noise, calibrated_db, full_db, worst_error)
 
     def notes(self) -> Iterator[str]:
-        """Yield what the profile is good for, and which stimulus would settle the rest."""
+        """Yield what the profile is good for, and which stimulus would make it good for more."""
         if self.calibrated_db is None:
             return
         was_small = self.full_range != self.calibrated_range
         band = format_si(self.bandwidth, "Hz", 3)
-        text = f"Expect {max(self.calibrated_db, 0):.0f} dB for tones up to {band} "
+        text = f"Expect {max(self.calibrated_db, 0):.0f} dB SNR for tones up to {band} that stay "
         text += _range_text(self.calibrated_range)
         if was_small and self.full_db is not None:
-            text += f", and {max(self.full_db, 0):.0f} dB for a full input "
+            text += f", and {max(self.full_db, 0):.0f} dB for larger ones "
             text += _range_text(self.full_range)
         yield f"{text}."
 
@@ -108,15 +109,15 @@ class SnrForecast:
         if advice:
             yield (
                 "The profile is good for inputs like this one, and the error bars grow for others. "
-                f"To settle the rest, calibrate on {', and on '.join(advice)}."
+                f"To cover those too, calibrate on {', and on '.join(advice)}."
             )
 
 
 def _range_text(input_range: tuple[float, float]) -> str:
-    """Return ``from ... to ...``, with more digits for a narrow range on a large common mode."""
+    """Return ``between ... and ...``, with more digits for a narrow range far from 0 V."""
     low, high = input_range
     digits = 3 + max(math.floor(math.log10(max(abs(low), abs(high)) / (high - low))), 0)
-    return f"from {format_si(low, 'V', digits)} to {format_si(high, 'V', digits)}"
+    return f"between {format_si(low, 'V', digits)} and {format_si(high, 'V', digits)}"
 
 
 def _tones(input_range: tuple[float, float], bandwidth: float) -> EvenSignal:

@@ -28,19 +28,20 @@ from calibration.solver.parameters import Unknown
 from calibration.solver.problem import Measurement
 from calibration.solver.stimuli import Cosine
 from calibration.solver.terms import STRETCH
-from calibration.wording import percent
+from calibration.wording import CHECK_GENERATOR, percent
 from firmware_interface.model import Encoder, Events, Profile
 from firmware_interface.model.encoders import terms
 from firmware_interface.model.encoders.key import COUPLING
 from firmware_interface.support.errors import InputError
 from firmware_interface.support.progress import Progress, long_job, quietly
 
-_MIN_INTERVALS = 8  # of one setting, with fewer of which it is left out
-_MAX_EVENTS = 8000  # of one setting, that are fitted
+_MIN_INTERVALS = 8  # a setting with fewer is left out
+_MAX_EVENTS = 8000  # at most so many of each setting are fitted
 _SINE_GAIN_WIDTH = 0.05  # the prior on the size of a generator's sines against its levels
-_MIN_NOTED_GAIN_ERROR = 0.002  # of that size, from which a note states it
-_BLOCKED_SHARE = 0.1  # of the sines' gain; levels that move the rate by less do not arrive
-_FIRST_CORNER = 0.01  # of the bandwidth, to start from where they do not
+_MIN_NOTED_GAIN_ERROR = 0.002  # sines whose size is off by more than this share get a note
+# DC levels that move the rate by under this share of what the sines do are taken to be blocked.
+_BLOCKED_SHARE = 0.1
+_FIRST_CORNER = 0.01  # of the bandwidth; the first guess of the corner of a capacitor that blocks
 # Each step begins its time anew, and each tone has a phase of its own, so these cannot be found.
 _BARRED_TERMS = (terms.LATENCY, terms.DRIFT, STRETCH, COUPLING)
 
@@ -97,7 +98,7 @@ def fit_generator(
 
     with threadpool_limits(1):  # the matrices are too small for threads
         aligned = kinds.best_alignment(candidates, align)
-        aligned.require_following("Check the wire from the generator, and the profile's kind.")
+        aligned.require_following(CHECK_GENERATOR)
         nominal_encoder = nominal.encoder if nominal else aligned.encoder
         fitted = known_input.fit_circuit(
             aligned.encoder, nominal_encoder, aligned.set_up, model, step_reporter(progress)
@@ -110,7 +111,7 @@ def fit_generator(
         direction = "larger" if gain_error > 0 else "smaller"
         notes.append(
             f"The sines were {percent(abs(gain_error))} {direction} than set, "
-            "as measured against the DC levels. The profile follows the levels."
+            "as measured against the DC levels. The profile takes the levels to be right."
         )
     fit = replace(fit, notes=tuple(notes))
     return shared.with_clock_and_shift(fit) if shared else fit
@@ -142,9 +143,7 @@ def _align_steps(
     by_levels = alignment.align(encoder, set_up, model, seek_lag=False)
     if not tones:
         return by_levels
-    if model == "auto" and _rate_gain(encoder, levels) < _BLOCKED_SHARE * _rate_gain(
-        encoder, tones
-    ):
+    if model == "auto" and _is_dc_blocked(encoder, levels, tones):
         set_up = replace(set_up, corner=_FIRST_CORNER * set_up.bandwidth)
         return _align_tones_alone(encoder, _of_tones(set_up, tones, encoder, fit_clock), model)
 
@@ -204,10 +203,17 @@ def _of_tones(
 
 def _align_tones_alone(encoder: Encoder, set_up: SetUp, model: str) -> Alignment:
     note = (
-        "The DC levels do not reach the encoder, so the sines define the volt. "
-        "They cannot show whether the input is inverted."
+        "The DC levels do not reach the encoder, so the gain comes from the sines' amplitudes. "
+        "Sines cannot show whether the input is inverted."
     )
     return replace(alignment.align(encoder, set_up, model, seek_lag=False), notes=(note,))
+
+
+def _is_dc_blocked(
+    encoder: Encoder, levels: Sequence[Measurement], tones: Sequence[Measurement]
+) -> bool:
+    """Tell whether the DC levels move the rate far less than the tones do."""
+    return _rate_gain(encoder, levels) < _BLOCKED_SHARE * _rate_gain(encoder, tones)
 
 
 def _rate_gain(encoder: Encoder, measurements: Sequence[Measurement]) -> float:

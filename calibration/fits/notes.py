@@ -29,15 +29,15 @@ def fit_notes(fitted: FittedCircuit, terms_of_fit: Sequence[Term]) -> Iterator[s
     """Yield what a fit to a known input rests on, what it found, and what it left alone."""
     encoder, local, leftover = fitted.encoder, fitted.local, fitted.leftover
     for name, word in encoder.words.items():
-        yield f"Its {name} is {word}.".replace("_", " ")
+        yield f"The encoder's {name} is {word}.".replace("_", " ")
 
     cause = "That is noise, with no pattern in it."
     if leftover.unexplained:
         is_pattern = leftover.pattern >= leftover.unexplained
-        nature = "follows the input" if is_pattern else "is above the noise"
-        cause = f"Of that, {_volts(leftover.unexplained)} {nature}, and goes into every error bar."
+        nature = "follows the input" if is_pattern else "is more than noise explains"
+        cause = f"Of that, {_volts(leftover.unexplained)} {nature}. The error bars include it."
     yield (
-        f"The fit rests on {np.count_nonzero(local.noise.used):,} intervals, and leaves "
+        f"The fit used {np.count_nonzero(local.noise.used):,} intervals, and leaves an error of "
         f"{_volts(leftover.total)} rms within the band. {cause}"
     )
     if local.faulty.any():
@@ -46,16 +46,21 @@ def fit_notes(fitted: FittedCircuit, terms_of_fit: Sequence[Term]) -> Iterator[s
         direction = "fast" if stretch > 0 else "slow"
         yield (
             f"The input's time axis runs {significant(abs(stretch), 3)} ppm {direction} against "
-            "the board's. That is allowed for, and the board's clock is taken to be right."
+            "the board's. The fit corrects for that, and takes the board's clock to be right."
         )
 
     for term in terms_of_fit:
-        text = term.text_with_worth
-        yield f"{text[0].upper()}{text[1:]}."
-    if swaps := [f"{term.name} (by {term.stand_in})" for term in terms_of_fit if term.stand_in]:
         yield (
-            f"Terms can stand in for one another here: {join_with_and(swaps)} could be replaced. "
-            "These values need not be the circuit's parts."
+            f"{term.text[0].upper()}{term.text[1:]}. "
+            f"Correcting for that lowers the error by {significant(term.worth_db)} dB."
+        )
+    swaps = [
+        f"'{term.stand_in}' in place of '{term.name}'" for term in terms_of_fit if term.stand_in
+    ]
+    if swaps:
+        yield (
+            f"The data fit almost as well with the term {', or with '.join(swaps)}. "
+            "So the fitted values may not be those of the circuit's parts."
         )
     yield from undetermined_notes(encoder, reversed(fitted.undetermined))
 
@@ -65,7 +70,7 @@ def fit_warnings(fitted: FittedCircuit, model: str) -> Iterator[str]:
     leftover, swing = fitted.leftover, fitted.problem.swing
     noise = math.sqrt(max(leftover.total**2 - leftover.unexplained**2, 0.0))
     is_above_noise = leftover.total > 10 ** (_WARNED_EXCESS_DB / 20) * noise
-    opening = f"The model leaves {_volts(leftover.total)} rms within the band"
+    opening = f"The model leaves an error of {_volts(leftover.total)} rms within the band"
     if is_above_noise and leftover.unexplained > _NEGLIGIBLE_SHARE * swing:
         if leftover.pattern > leftover.unexplained / 2:
             advice = "Try --model auto." if model == "plain" else "The error bars include it."
@@ -81,8 +86,8 @@ def fit_warnings(fitted: FittedCircuit, model: str) -> Iterator[str]:
             )
     elif leftover.total > _WARNED_ERROR_SHARE * swing:
         yield (
-            f"{opening}, of an input that swings by ±{_volts(swing)}. Its values are rough. "
-            "Use a larger input, and check the input's recording and the board's supply."
+            f"{opening}, and the input swings by only ±{_volts(swing)}. So the fitted values are "
+            "rough. Use a larger input, and check the input's recording and the board's supply."
         )
     faulty_share = float(fitted.local.faulty.mean())
     if faulty_share > _WARNED_FAULTY_SHARE:
@@ -129,13 +134,14 @@ def _describe_term(fitted: FittedCircuit, term: str, keys: Sequence[str]) -> str
     if term == terms.CURVE:
         bent = encoder.apply_curve(volts)
         line = np.polynomial.Polynomial.fit(volts, bent, 1)(volts)
-        return f"the input curve bends by {percent(np.ptp(bent - line) / np.ptp(line))}"
+        share = percent(np.ptp(bent - line) / np.ptp(line))
+        return f"the input curve is nonlinear by {share} of its range"
     if term in (terms.SLOPE, terms.RESET):
         change = np.polynomial.Polynomial([0, *values])(volts - encoder.input_centre)
         share = percent(np.ptp(change) / threshold)
         if term == terms.SLOPE:
             return f"the threshold moves by {share} with the ramp's slope"
-        return f"the reset leaves {share} of a threshold more at one end of the range"
+        return f"the reset level varies with the input by {share} of the threshold"
     if term == terms.LATENCY:
         text = f"the events are {format_si(abs(value), 's', 3)} {'late' if value > 0 else 'early'}"
         if -0.8 < value / fitted.problem.tick < -0.2:  # about half a tick early
@@ -147,7 +153,7 @@ def _describe_term(fitted: FittedCircuit, term: str, keys: Sequence[str]) -> str
         return f"a coupling capacitor blocks what lies below {format_si(value, 'Hz', 3)}"
     if term == terms.MEMORY:
         share = percent(abs(value) * interval / threshold)
-        return f"the threshold remembers the last interval, by {share}"
+        return f"the previous interval moves the threshold by {share}"
     if term == terms.DRIFT:
         return f"the threshold drifts by {percent(value)} a second"
     return f"the circuit has the term '{term}'"
@@ -162,7 +168,7 @@ def undetermined_notes(encoder: Encoder, keys: Iterable[str]) -> Iterator[str]:
         kept = "values are kept" if len(names) > 1 else "value is kept"
         yield (
             f"These data do not determine {join_with_and(names)}, so the nominal {kept}. "
-            f"Measure {remedy}."
+            f"Calibrate on {remedy}."
         )
 
 
@@ -171,8 +177,8 @@ def common_delay_notes(encoder: Encoder) -> list[str]:
     if not encoder.edge_delays:
         return []
     return [
-        "Without a shared clock, a delay common to both edges cannot be told from the threshold. "
-        "It keeps its nominal value, and only the difference between the edges is fitted."
+        "The input is not on the board's clock, so a delay common to both edges cannot be "
+        "measured. It keeps its nominal value, and only the difference of the two delays is fitted."
     ]
 
 

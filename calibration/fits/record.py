@@ -124,20 +124,24 @@ class KnownRecord:
         clocks_differ = abs(clock_ppm - self.clock_ppm) > _MIN_CLOCK_SIGMAS * clock_error
         if clocks_differ:
             notes.append(
-                "The two clocks run at different rates. The waveform's is taken to be right."
+                "The board's clock and the waveform's run at different rates. "
+                "The waveform's is taken to be right."
             )
         else:
             clock_ppm = self.clock_ppm
         if len(shifts) > 1:
-            note = "The input repeats, so this is the smallest of several shifts that fit."
+            note = "The input repeats, so several shifts in time fit. The smallest was taken."
             if self.encoder.with_inverted_input() != self.encoder:
-                note += " Nor can it show whether the pin is inverted."
+                note += " Such an input cannot show whether the pin is inverted."
             notes.append(note)
         elif (
             model == "auto" and not clocks_differ and abs(shift) * 2 * aligned.set_up.bandwidth < 1
         ):
             # Two instruments are never so near by chance.
-            note = "The shift is under a Nyquist period, so both are taken to be on one clock."
+            note = (
+                "The shift is under a Nyquist period, so the events and the waveform are taken to "
+                "be on one clock."
+            )
             return replace(self.align_on_one_clock(model, 0.0), notes=(note,))
         return replace(align(shift, clock_ppm, np.inf, clocks_differ), notes=tuple(notes))
 

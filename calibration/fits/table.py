@@ -129,7 +129,7 @@ def _conclude(
         )
     else:
         summary = (
-            "No row is left over to test the model, and each reading is taken to be good to "
+            "The table has too few rows to test the model, so each reading is taken to be good to "
             f"{percent(_ASSUMED_ERROR)}. Measure more levels."
         )
 
@@ -139,7 +139,7 @@ def _conclude(
     if share > _POOR_ERROR or np.sqrt(np.mean(duty_errors**2)) > _POOR_ERROR:
         warnings.append(
             f"The {encoder.kind} model fits this table badly, by {percent(share)} of the "
-            "highest rate. Its values are rough: they describe the curve, not the circuit's parts."
+            "highest rate. The fitted values are rough, and are not those of the circuit's parts."
         )
         # A fault of the model does not average out over the rows.
         factor = factor * max(solution.spare_readings, 1) ** 0.5
@@ -191,7 +191,7 @@ class _Table:
     """The readings, and the circuit to fit to them.
 
     Attributes:
-        duty: It is NaN where it was not read.
+        duty: The pin's duty in each row, or NaN where it was not read.
         duty_weight: The weight of a duty's error against a rate's.
     """
 
@@ -308,7 +308,8 @@ class _Table:
     def _errors(self, values: Values) -> Floats:
         """Return the relative errors, with one row for the rates and one for the duties."""
         rates, duty = with_values(self.encoder, values).steady_rates(self.inputs)
-        # Between a counter's relative error and the fixed one of a count over a set time.
+        # A frequency counter's error is a share of the rate, and that of a count over a set time is
+        # fixed. This scale lies between the two.
         size = np.hypot(self.rates, 0.3 * self.rates.max())
         return np.array([(rates - self.rates) / size, np.nan_to_num(duty - self.duty)])
 

@@ -21,6 +21,7 @@ from calibration.fits.shared import Shared
 from calibration.result import Fit, HeldOut
 from calibration.solver import reference
 from calibration.solver.hum import without_hum
+from calibration.wording import CHECK_INPUT, TRY_FIND_SHIFT
 from firmware_interface.model import (
     Encoder,
     Events,
@@ -176,10 +177,9 @@ class _WaveformFitter:
             return record.align_on_one_clock(self.model, self.delay_error)
 
         aligned = kinds.best_alignment(self.candidates, align)
-        advice = "Check that the input is this run's and varies, and check the profile's kind. "
-        if not self.find_shift:
-            advice += "If the input has its own time axis, use --find-shift."
-        aligned.require_following(advice)
+        aligned.require_following(
+            CHECK_INPUT if self.find_shift else f"{CHECK_INPUT} {TRY_FIND_SHIFT}"
+        )
         if self.shared:
             return replace(aligned, set_up=self.shared.imposed_on(aligned.set_up, aligned.encoder))
         return aligned
@@ -216,7 +216,7 @@ class _WaveformFitter:
             notes.append(f"{filled:,} clipped or missing samples of the input were filled in.")
         if self.delay_error and not set_up.free_shifts:
             error = format_si(self.delay_error, "s", 2)
-            notes.append(f"The uncertainties include that of the input's own delay, {error}.")
+            notes.append(f"The input's delay is known to ±{error}. The uncertainties include that.")
         if hum_hz:
             notes.append(
                 f"The recorded input has hum at {format_si(hum_hz, 'Hz', 3)} that the board lacks. "
@@ -224,8 +224,8 @@ class _WaveformFitter:
             )
         if self.bandwidth is None:
             notes.append(
-                f"The bandwidth of {format_si(set_up.bandwidth, 'Hz')} suits the event rate. "
-                "Give --bandwidth for another."
+                f"The bandwidth of {format_si(set_up.bandwidth, 'Hz')} was chosen to suit the "
+                "event rate. Give --bandwidth for another."
             )
         return notes
 

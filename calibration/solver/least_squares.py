@@ -40,10 +40,9 @@ _CORRECTIONS = 2  # further steps with the same Jacobian after each step, since 
 _DAMPINGS = (0.0, 10.0, 100.0)
 _SHORT_STEPS = (0.3, 0.05)  # shares of the full step that are tried when all of those fail
 _FORESEEN_MARGIN = 1.02  # times the foreseen χ², which a step that gives up an unknown may reach
-# A leap is tried only if the linear problem promises to gain this share of the present χ²,
-_MIN_LEAP_SHARE = 0.3
-# and at least this much, which is no chance.
-_MIN_LEAP_GAIN = 100.0
+# A leap (see `minimise`) is tried only if the linear problem promises to gain both of these.
+_MIN_LEAP_SHARE = 0.3  # of the present χ²
+_MIN_LEAP_GAIN = 100.0  # χ², which is more than chance gives
 _MAX_LEAPS = 3
 _DIFFERENCE_STEP = 1e-5  # of an unknown's scale, for a derivative by differences
 
@@ -144,7 +143,7 @@ class Linearised:
         return self._solve(free, self._error_at_expected, bounded)
 
     def error_factor(self, values: Values, free: Freedom, keys: Iterable[str]) -> Floats:
-        """Return ``F``, with a column a key, such that ``Fᵀ F`` is the error matrix of ``values``.
+        """Return ``F``, with one column per key, so that ``Fᵀ F`` is the error of ``values``.
 
         ``values`` come from a simpler model, and the truth may differ from them in all that is
         ``free``. So the rows are those of the wider estimate's covariance, and one more that is
@@ -212,7 +211,7 @@ class Linearised:
         return min(tried, key=lambda pair: pair[1])
 
     def _factorise(self) -> None:
-        """Reduce the errors to ``error_at_expected + triangle @ z``, which has a row an unknown.
+        """Reduce the errors to ``error_at_expected + triangle @ z``, with one row per unknown.
 
         What lies outside the Jacobian's columns cannot be changed, and is kept as its χ² alone.
         """
@@ -324,7 +323,10 @@ def jacobian_by_differences(
     values: Values,
     result_at_values: Floats,
 ) -> Floats:
-    """Return a function's derivatives, a column an unknown. Steps go up, away from any zero."""
+    """Return a function's derivatives, with one column for each unknown.
+
+    Each step is upward, so that a key which may not be negative can lie at zero.
+    """
     columns = []
     for name, unknown in unknowns.items():
         step = _DIFFERENCE_STEP * unknown.scale

@@ -31,7 +31,8 @@ _MEMORY_SHARES = (0.5, 0.8, 0.95)  # what is kept of the input from one interval
 # Of a reference's noise power: the pattern that its own rounding and clipping may leave.
 _REFERENCE_PATTERN_SHARE = 0.25
 _NOISE_DRAWS = 8  # random records from which the noise's power within the band is found
-_MAX_CREST = 4.0  # times the stated rms, which the error may pass for one two-hundredth of the time
+# The stated error is raised until the real one exceeds so many times it for only 0.5 % of the time.
+_MAX_CREST = 4.0
 
 
 class InBand:

@@ -33,7 +33,8 @@ class Noise:
 
     Attributes:
         used: Marks the rows that count. The covariance is that of these alone.
-        variances: That of a timestamp in s², of the threshold in (V s)², and of the input in V² s.
+        variances: The sizes of the three causes: a timestamp's in s², the threshold's in (V s)²,
+            and the input's in V² s.
         factor: The covariance's lower Cholesky factor, in LAPACK's banded form.
     """
 

@@ -12,10 +12,9 @@ Values = dict[str, float]  # a number for each unknown, by name
 
 LINEAR_UNITS = ("V*s", "V")  # the equations are linear in keys of these units
 
-# A key is vague when its uncertainty passes this share of its scale,
+# A key is vague when its uncertainty passes either of these shares.
 VAGUE_SHARE_OF_SCALE = 0.1
-# or this share of its prior's width, so that the data have hardly narrowed the prior.
-_VAGUE_SHARE_OF_WIDTH = 0.7
+_VAGUE_SHARE_OF_WIDTH = 0.7  # of its prior's width, which the data have then hardly narrowed
 # Standard uncertainties from its nominal value, at which even a vague key counts as determined.
 _CLEARLY_MOVED = 3.0
 # A prior's width as a share of the key's scale, by unit. Thresholds and levels are left to the

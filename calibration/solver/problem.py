@@ -42,9 +42,9 @@ from firmware_interface.model.even_signal import steady_part
 CHARGE_PREFIX = "charge"
 _FILTER_KEYS = ("input_tau", "input_corner")  # they change the input, and not the samples
 
-# The least noise that is assumed within the band, as a share of the swing. What lies below it is
-_RECORDED_PRECISION = 2e-6  # the error of interpolating a recorded input,
-_SETTING_PRECISION = 1e-7  # or for a generator's setting, that of the quadrature.
+# The least noise that is assumed within the band, as a share of the swing.
+_RECORDED_PRECISION = 2e-6  # for a recorded input; below it lies the error of interpolating
+_SETTING_PRECISION = 1e-7  # for a generator's setting; below it lies the error of the quadrature
 # Of a threshold. A missed event is off by all of it, and a doubled one by half or more.
 _MIN_FAULT = 0.35
 _OUTLIER_SIGMAS = 6.0

@@ -8,7 +8,8 @@ from firmware_interface.model import Floats
 KAISER = ("kaiser", 13.0)  # the window of every filter and spectrum; its ripple is under 1e-6
 MIN_POINTS = 8  # of a waveform that can be interpolated
 FRAME_POINTS = 2048  # 256 Nyquist periods of the grid, in which a tone takes 6 % of the band
-# Times the noise's power, above which a bin holds signal. Three bins of noise pass it once in 100.
+# A bin holds signal if it has so many times the noise's power. Of three bins of pure noise, one
+# gets there once in 100 times.
 MIN_SIGNAL_OVER_NOISE = 6.0
 _MAX_UNEVENNESS = 0.2  # of a step, by which times that were saved with few digits may be off
 

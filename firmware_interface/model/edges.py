@@ -32,9 +32,8 @@ _SLOPE_POINTS = 4  # the points before a reset from which the ramp's slope is fi
 # between two points, give or take the margin, which is a share of that step.
 _MIN_SHARE_PLACED = 0.95
 _PLACING_MARGIN = 0.15
-_CHUNK_POINTS = (
-    1 << 16
-)  # taken at a time, so that a deep record needs no further copies of its size
+# So many points are taken at a time, so that a deep record needs no further copies of its size.
+_CHUNK_POINTS = 1 << 16
 
 
 def logic_edges(ticks: Ints, tick: float, levels: NDArray[np.int8]) -> Events:
@@ -271,9 +270,7 @@ class Trace:
             self._reset_sign = 1 if rises_faster else -1
 
     def _share_between(self, low: float, high: float) -> float:
-        """Return the share of the time that the signal spends midway between two levels.
-
-        Midway means within the middle half of the swing.
+        """Return the share of the time spent in the middle half between these two levels.
 
         Time is counted and not points, because a circuit simulator crowds its points into the
         edges.

@@ -34,9 +34,7 @@ FURTHER_POWERS = {"curve6": 6, "curve7": 7}
 FURTHER_DERIVATIVES = {"response2": 2, "response3": 3}
 
 MAX_NODES = 48  # for one sample; enough for 14 Nyquist periods, and it bounds time and memory
-MAX_LATENESS = (
-    0.2  # the largest share of an interval by which an event is moved to remove its noise
-)
+MAX_LATENESS = 0.2  # of an interval; no event is moved further to remove its noise
 # An integrator that reaches its threshold at under this share of the mean speed only grazes it. A
 # small error would then move the event far, so the event is left where it is.
 _GRAZING_SPEED = 0.2
@@ -68,17 +66,17 @@ class EventRows:
 
     @classmethod
     def of(
-        cls, time: Floats, polarity: Signs, sound: Mask, intervals_per_sample: int, origin: float
+        cls, time: Floats, polarity: Signs, usable: Mask, intervals_per_sample: int, origin: float
     ) -> Self:
         """Return a row for each run of ``intervals_per_sample`` intervals that are all usable.
 
-        ``sound`` tells for each interval between two events whether it is usable.
+        ``usable`` tells for each interval between two events whether it is usable.
         """
         row_count = max(len(time) - intervals_per_sample, 0)
         events = np.arange(row_count)[:, None] + np.arange(intervals_per_sample + 1)
-        events = events[sound[events[:, :-1]].all(axis=1)]
+        events = events[usable[events[:, :-1]].all(axis=1)]
         first = events[:, 0]
-        has_previous = (first > 0) & sound[first - 1]
+        has_previous = (first > 0) & usable[first - 1]
         before = np.diff(time)[np.where(has_previous, first - 1, first)]
         return cls(time[events], polarity[events], before, first, origin)
 

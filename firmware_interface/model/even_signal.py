@@ -84,8 +84,7 @@ class EvenSignal:
         spectrum = rfft(padded, size)
         angle = 2 * np.pi * np.arange(1, len(spectrum)) / size
         # This is the spectrum of a quintic B-spline's values at its knots: 1, 26, 66, 26, 1.
-        spline_gain = (
-            66 + 52 * np.cos(angle / self.finer) + 2 * np.cos(2 * angle / self.finer)
-        ) / 120
+        fine_angle = angle / self.finer
+        spline_gain = (66 + 52 * np.cos(fine_angle) + 2 * np.cos(2 * fine_angle)) / 120
         coefficients = spectrum[1:] * self.finer / spline_gain
         return 1j * angle / self.step, coefficients, size

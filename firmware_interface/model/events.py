@@ -1,6 +1,9 @@
 """Timestamped events, their gaps, and what a slice of them keeps of the events before it.
 
 Times are kept as integer ticks, so that the twelfth hour of a run is as exact as the first.
+
+`Events` and `Past` share this module because each is made of the other: a slice has a past, and a
+past holds the events that the slice was cut from.
 """
 
 from __future__ import annotations

@@ -378,14 +378,15 @@ class Profile:
         if len(rows) != len(self.channels) or len(set(map(len, rows))) != 1:
             raise InputError(
                 f"mixing has rows of {[len(row) for row in rows]} entries for "
-                f"{len(self.channels)} channels. Give a row a channel and a column a source."
+                f"{len(self.channels)} channels. "
+                "Give one row for each channel, with one entry for each source."
             )
         if not (np.isfinite(rows).all() and np.any(rows)):
             raise InputError("mixing is all zero or not finite. Give each source's gains.")
         if len({encoder.cumulative for encoder in self.channels}) > 1:
             raise InputError(
                 "Channels that count levels or steps cannot be decoded together with others. "
-                "Remove mixing, or use one family."
+                "Remove mixing, or put the two sorts into separate profiles."
             )
 
 

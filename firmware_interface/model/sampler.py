@@ -126,9 +126,8 @@ class Train:
         encoder = self.encoder
         if summed and encoder.senses_change:
             return self._level_samples()
-        interval_count = (
-            encoder.intervals_per_sample
-        )  # sample k runs from event k to event k + interval_count
+        # Sample k runs from event k to event k + interval_count.
+        interval_count = encoder.intervals_per_sample
         broken = self.broken | self.repeats
         time = encoder.denoised_times(self.time, self.polarity)
         samples, usable = encoder.equations(time, self.polarity)

@@ -89,6 +89,6 @@ class StimulusRange:
         if amplitude and not self.slowest <= frequency <= self.fastest:
             raise InputError(
                 f"The board plays tones from {format_si(self.slowest, 'Hz')} to "
-                f"{format_si(self.fastest, 'Hz')}, and {frequency:g} Hz is asked of it. "
-                "Use a signal generator for that."
+                f"{format_si(self.fastest, 'Hz')}, and {format_si(frequency, 'Hz', 6)} is asked of "
+                "it. Use a signal generator for that."
             )

@@ -15,5 +15,5 @@ The modules, in reading order:
 - The board. `timestamper` runs all circuits, and stamps their events and the reference, which
   `adc` may spoil. `device` sends those as frames, and adds the faults.
 - The servers, for other programs. `server` offers the board, and `generator_server` and
-  `oscilloscope_server` the instruments. All speak SCPI through `scpi`.
+  `oscilloscope_server` the instruments. `scpi` interprets their SCPI commands.
 """

@@ -9,8 +9,8 @@ _CODES = 4096
 _RANGE_VOLTS = 3.3
 _STEP = _RANGE_VOLTS / _CODES  # volts
 _WIDE_CODES = (511, 1535, 2559, 3583)
-# By how many codes each of those is too wide. Chips differ, so this one's widths are not quite the
-# one that the Pico's firmware states.
+# By how many codes each of those is too wide. Chips differ, so these are not quite the
+# `extra_width` that the Pico's firmware states.
 _EXTRA_WIDTHS = (9.6, 8.2, 8.7, 9.4)
 _NOISE = 1.2  # codes rms
 

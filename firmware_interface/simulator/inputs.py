@@ -1,4 +1,4 @@
-"""Turns an input as the user gives it, a description or a waveform, into one signal a source.
+"""Turns an input as the user gives it, a description or a waveform, into each source's signal.
 
 A description is a form with its numbers, such as ``sine:1k:0.5``. ``+`` adds two of them, and ``,``
 separates the sources. `FORMS` lists the forms. Each has a function here, which takes a random seed

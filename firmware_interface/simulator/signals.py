@@ -230,9 +230,8 @@ class Bandlimited(InputSignal):
         """Return the fine points of block ``number``."""
         stuffed = np.zeros(_FFT_POINTS * _UPSAMPLING)
         stuffed[::_UPSAMPLING] = self._samples(number * _BLOCK - _REACH, _FFT_POINTS)
-        return np.fft.irfft(np.fft.rfft(stuffed) * _sinc_response(self._cutoff))[
-            2 * _REACH * _UPSAMPLING :
-        ]
+        filtered = np.fft.irfft(np.fft.rfft(stuffed) * _sinc_response(self._cutoff))
+        return filtered[2 * _REACH * _UPSAMPLING :]  # the points before have wrapped around
 
 
 def _cycle_fraction(frequency: float, time: Fraction) -> float:

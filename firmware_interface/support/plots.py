@@ -111,7 +111,11 @@ def _event_rate(
 def responses(
     axes: Axes | None, curves: Sequence[tuple[str, NDArray[Any], NDArray[Any]]], stairs: bool
 ) -> Axes:
-    """Draw curves of a label, constant volts and event rates, or with ``stairs`` level numbers."""
+    """Draw each curve's response against a constant input.
+
+    A curve is a label, the volts, and the event rates. With ``stairs`` it has the numbers of
+    levels in place of the rates.
+    """
     axes = given_or_new(axes)
     for label, volts, response in curves:
         style = "steps-post" if stairs else "default"

@@ -217,8 +217,7 @@ def drift_in(
     seconds: float,
     progress: Progress,
 ) -> Drift:
-    """Follow the threshold and the leak through the file's channel ``name``, in steps of
-    ``seconds``.
+    """Follow the threshold and the leak of the file's channel ``name``, every ``seconds``.
 
     ``path`` and ``input_name`` say where the input is, as for `input_of`.
     """

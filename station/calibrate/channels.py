@@ -30,8 +30,9 @@ from station.calibrate.workers import Workers, workers_for
 
 Result = Calibration | ChipCalibration
 
-_VOTER_COUNT = 11  # channels; a term that shows on four in five of a chip's wins 99 times in 100
-# Under the chip's median SNR, from which a channel is poor. Mismatch alone moves it by a few dB.
+# So many channels vote. A term that shows on four channels in five then wins 99 times in 100.
+_VOTER_COUNT = 11
+# A channel is poor if its SNR is this far under the chip's median. Mismatch costs only a few dB.
 _POOR_DB = 15.0
 
 

@@ -42,7 +42,7 @@ class ChipCalibration(CalibrationBase):
         channels: A `Calibration` or a `FailedChannel` for each one that was selected.
         sources: The names of the known input's signals, if the mixing was fitted.
         gain_errors: By channel, the standard uncertainties of its row of that mixing.
-        remarks: The routine's notes about the measurement. They end `notes`.
+        remarks: The routine's notes about the measurement. They come last in `notes`.
 
     Example:
         >>> import station
@@ -188,13 +188,13 @@ class ChipCalibration(CalibrationBase):
         ]
         if expected:
             yield (
-                f"For tones over the whole band and the circuit's whole range, expect "
-                f"{max(np.median(expected), 0):.0f} dB of the median channel."
+                f"Expect {max(np.median(expected), 0):.0f} dB SNR on a typical channel, for tones "
+                "that fill the band and the circuit's input range."
             )
         if self.spreads:
             yield (
-                "A spread is one standard deviation between the sound channels, without the "
-                "outliers and with the measurement's own share taken out."
+                "The spread is the standard deviation over the sound channels. It leaves out the "
+                "outliers, and the scatter that comes from the measurement itself."
             )
         for parameter in self.fitted[0].parameters:
             if parameter.name == "clock_ppm" and parameter.uncertainty:
@@ -211,7 +211,7 @@ class ChipCalibration(CalibrationBase):
             where = "every channel" if len(names) == len(self.fitted) else channels_called(names)
             entries.append(f"{term_name} ({where})")
         if entries:
-            yield f"Beyond the textbook's circuit: {'; '.join(entries)}."
+            yield f"Terms added to the textbook's circuit: {'; '.join(entries)}."
         undetermined = Counter(key for channel in self.fitted for key in channel.undetermined)
         for key, count in undetermined.items():
             yield f"The data do not determine {key} on {display.counted(count, 'channel')}."
@@ -227,8 +227,8 @@ class ChipCalibration(CalibrationBase):
         row, column = np.unravel_index(np.nanargmax(self.crosstalk_db), self.crosstalk_db.shape)
         yield (
             f"The strongest crosstalk is {self.crosstalk_db[row, column]:.1f} dB, from source "
-            f"{self.sources[column]} into channel {self.channels[row].name}. It is measured down "
-            f"to {floor}. The profile's mixing holds it, so decoding undoes it."
+            f"{self.sources[column]} into channel {self.channels[row].name}. Crosstalk is measured "
+            f"down to {floor}. It is stored in the profile's mixing, so decoding undoes it."
         )
 
     @property

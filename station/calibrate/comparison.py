@@ -40,12 +40,13 @@ class Comparison:
     """Both reconstructions over the middle 80 % of a record, where the calibrated one is valid.
 
     Attributes:
-        subject: What the record is, in words that follow "a reconstruction".
+        subject: What was reconstructed, in words such as "the unknown signal".
         before: The volts with the nominal profile; zeros if there is none that decodes.
         after: The volts with the calibrated profile.
         errors: Each of the two less the known input; None if the input is not known.
         scored: Marks the times that count in the SNR; None for all.
         input_noise: The rms volts of its own noise that the known input still has.
+        remark: Any sentences that tell the user which errors count in the SNR.
     """
 
     subject: str
@@ -55,6 +56,7 @@ class Comparison:
     errors: ErrorPair | None = None
     scored: Mask | None = None
     input_noise: float = 0.0
+    remark: str = ""
 
     @property
     def snr_before(self) -> float | None:
@@ -136,9 +138,10 @@ def against_held_out(events: Events, nominal: Profile | None, fit: Fit) -> Compa
     if last - first > 2 * _MAX_EVENTS:
         middle = traces[len(traces) // 2]
         first, last = np.searchsorted(true_times, [middle.start, middle.stop])
-    subject = "of a third of the record that was held out of a fit, within the band"
+    subject = "a third of the record, which a trial fit left out"
+    remark = "Only errors within the band count."
     if fit.encoder.senses_change:
-        subject += ", a straight line apart"
+        remark += " An offset and a steady drift do not, since this encoder cannot see the level."
     whole = compare(events[first:last], nominal, held_out.encoder, fit, subject)
     if whole is None:
         return None
@@ -158,7 +161,7 @@ def against_held_out(events: Events, nominal: Profile | None, fit: Fit) -> Compa
         _within_band(time, before - truth, fit.bandwidth, corner),
         _within_band(time, after - truth, fit.bandwidth, corner),
     )
-    return Comparison(subject, time, before, after, errors, scored, held_out.noise)
+    return Comparison(subject, time, before, after, errors, scored, held_out.noise, remark)
 
 
 def against_tone(comparison: Comparison, tone: Setting, level_is_unknown: bool) -> Comparison:

@@ -51,7 +51,7 @@ class Drift:
     profile: Profile
 
     def save(self, path: StrPath) -> None:
-        """Write the log as a CSV file."""
+        """Write the time, the threshold and the leak of each step as a CSV file."""
         heading = "time_s,threshold_vs,leak_per_s"
         if self.profile.calibration.get("simulated"):
             heading = f"# {SIMULATED}\n{heading}"

@@ -58,7 +58,7 @@ class Driver:
         return last_record_of(self.board)
 
     def settling_in_run(self, settle: float) -> float:
-        """Return how many seconds at the start of a run from `measure` are this settling."""
+        """Return how many of the ``settle`` seconds lie within a run that `measure` returns."""
         return 0.0 if self.board.identity.segmented else settle
 
     def runs_for(self, seconds: float) -> int:

@@ -4,6 +4,7 @@ import numpy as np
 
 from calibration import Fit
 from calibration.fits.record import is_constant, require_varying
+from calibration.wording import CHECK_GENERATOR, CHECK_INPUT, TRY_FIND_SHIFT
 from firmware_interface.model import Events, Floats
 from firmware_interface.model.sampler import longest_unbroken
 from firmware_interface.support.errors import InputError
@@ -11,12 +12,11 @@ from station.calibrate.comparison import Comparison
 
 # A fit to another recording's input explains 0 dB or less. At 10 dB, a third of the rms is error.
 _MIN_EXPLAINED_DB = 10.0
-_DECODABLE_DENSITY = 1.5  # a right profile reconstructs from so many samples a Nyquist period,
-_DECODABLE_PERIODS = 75  # if they last for so many periods without a gap
-_GENERATOR_ADVICE = "Check the wire from the generator, and the profile's kind."
+# With a right profile, any record that has both of these can be reconstructed.
+_DECODABLE_DENSITY = 1.5  # samples a Nyquist period
+_DECODABLE_PERIODS = 75  # Nyquist periods without a gap
 _ADVICE_BY_METHOD = {
-    "input": "Check that the input is this run's and varies, and check the profile's kind. "
-    "If the input has its own time axis, use --find-shift.",
+    "input": f"{CHECK_INPUT} {TRY_FIND_SHIFT}",
     "dc": "Check the table's columns, and the profile's kind.",
 }
 
@@ -42,7 +42,7 @@ def require_success(fit: Fit, method: str, comparison: Comparison | None) -> Non
         measured = residuals.rate[residuals.used] if method == "dc" else volts
         explained_db = _explained_db(measured, residuals.error[residuals.used])
     if explained_db < _MIN_EXPLAINED_DB:
-        advice = _ADVICE_BY_METHOD.get(method, _GENERATOR_ADVICE)
+        advice = _ADVICE_BY_METHOD.get(method, CHECK_GENERATOR)
         raise InputError(
             f"The calibration failed: it explains {explained_db:.1f} dB of the data, and "
             f"{_MIN_EXPLAINED_DB:g} dB are needed. {advice}"

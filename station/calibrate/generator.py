@@ -156,7 +156,8 @@ def calibrate_from_measurements(
     boards = {recording.identity.label for recording in recordings}
     if len(boards) > 1:
         raise InputError(
-            f"{folder} holds recordings of {' and '.join(sorted(boards))}. Keep a folder a board."
+            f"{folder} holds recordings of {' and '.join(sorted(boards))}. "
+            "Keep each board's in a folder of its own."
         )
     first = recordings[0]
     nominal = nominal or first.profile

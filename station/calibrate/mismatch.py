@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -54,21 +55,18 @@ class Spread:
         # Few channels say little about the usual distance, which Student's t allows for.
         max_deviations = stdtrit(_EFFICIENCY * len(values), 1 - _FALSE_ALARM / 2 / len(values))
         is_outlier = distance > max_deviations * np.maximum(deviation, errors)
-        observed, error = (
-            float(values[~is_outlier].std(ddof=1)),
-            math.sqrt(np.mean(errors[~is_outlier] ** 2)),
-        )
+        usual = values[~is_outlier]
+        observed = float(usual.std(ddof=1))
+        error = math.sqrt(np.mean(errors[~is_outlier] ** 2))
         return cls(
             name,
             unit,
-            int(np.count_nonzero(~is_outlier)),
-            float(values[~is_outlier].mean()),
-            math.sqrt(max(observed**2 - error**2, 0.0)),
-            observed,
-            error,
-            tuple(
-                channel for channel, left_out in zip(channels, is_outlier, strict=True) if left_out
-            ),
+            count=len(usual),
+            mean=float(usual.mean()),
+            spread=math.sqrt(max(observed**2 - error**2, 0.0)),
+            observed=observed,
+            error=error,
+            outliers=tuple(compress(channels, is_outlier)),
         )
 
     @property

@@ -21,10 +21,9 @@ _GAIN_TOLERANCE = 0.1  # the two instruments are each good to some per cent
 _MIN_UNCLIPPED_SHARE = 0.05  # of a tone's points
 _HEADROOM = 0.05  # of what the screen shows, which is kept free at each end for noise
 _TRIAL_CYCLES = 5  # in a record; steps of a thousandth of the range then make 10,000 events
-# What a tone at the top of the band may give: twice the points below which the oscilloscope is
-# said to be too slow, and the few thousand events for which its user has set the time base.
-_MIN_POINTS_PER_EVENT = 100
-_MAX_EVENTS_PER_RECORD = 6000
+# These two bound the event rate for a tone at the top of the band.
+_MIN_POINTS_PER_EVENT = 100  # with under half as many, the oscilloscope counts as too slow
+_MAX_EVENTS_PER_RECORD = 6000  # a user sets the time base for a few thousand
 
 
 def trial_tone(volts: Range, records: RecordsTaken) -> Setting:

@@ -151,7 +151,7 @@ def _draw_reconstruction(signal: Axes, error: Axes, comparison: Comparison) -> N
     part = slice(first, first + _SHOWN_POINTS)
     time, before, after = comparison.time[part], comparison.before[part], comparison.after[part]
     time = time - time[0]
-    signal.set_title(f"Reconstruction {comparison.subject}")
+    signal.set_title(f"Reconstruction of {comparison.subject}")
     signal.plot(time, before, color=ORANGE, label="before")
     signal.plot(time, after, color=BLUE, label="after")
     if comparison.errors:
@@ -166,7 +166,7 @@ def _draw_reconstruction(signal: Axes, error: Axes, comparison: Comparison) -> N
         error.set_ylim(bottom=max(float(np.median(np.abs(error_after))) / 300, 1e-15))
         error.legend(loc="lower right", ncols=2)
     else:
-        error.set_title("After less before")
+        error.set_title("After minus before")
         error.plot(time, after - before, color=BLACK)
     low, high = signal.get_ylim()
     signal.set_ylim(bottom=low - 0.25 * (high - low))  # room for the legend

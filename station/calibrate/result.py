@@ -238,8 +238,10 @@ class Calibration(CalibrationBase):
     def __str__(self) -> str:
         notes = list(self.notes)
         if self.comparison and self.snr_before is not None:
-            note = f"The SNR is that of a reconstruction {self.comparison.subject}."
+            note = f"The SNR was measured on {self.comparison.subject}."
+            if self.comparison.remark:
+                note += f" {self.comparison.remark}"
             if self.comparison.limited_by_input:
-                note += " The input's own noise limits it, so the board's is higher."
+                note += " The recorded input's noise limits the figure, so the true SNR is higher."
             notes.insert(0, note)
         return self._as_text(notes)

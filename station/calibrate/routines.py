@@ -274,7 +274,7 @@ def calibrate_blind(
     single = channel_profile(nominal, place)
     unexplained = partial(residuals, bandwidth=nominal.require_bandwidth())
     fit = fit_blind(events, single, unexplained, progress=progress)
-    comparison = compare(events, single, fit.encoder, fit, "of the unknown signal")
+    comparison = compare(events, single, fit.encoder, fit, "the unknown signal")
     return finish_on_board(nominal, place, conclude(single, fit, "blind", origin, comparison))
 
 

@@ -91,12 +91,12 @@ def calibrate_with_board(
         else:
             surveying = progress_between(progress, 0, _SURVEY_ENDS)
             working = _survey(driver, selection, allowed, bandwidth, settle, surveying)
-        notes = [f"The tones were set within {working.low:.3g} to {working.high:.3g} V."]
+        notes = [f"The tones stayed between {working.low:.3g} and {working.high:.3g} V."]
         if bandwidth is None:
             bandwidth = min(working.bandwidth, float(f"{tones.fastest_tone(driver):.2g}"))
             notes.append(
                 f"The bandwidth of {format_si(bandwidth, 'Hz')} is what the event rate allows "
-                "there. Give --bandwidth for another."
+                "over that range. Give --bandwidth for another."
             )
         playing = progress_between(progress, _SURVEY_ENDS, _MEASURING_ENDS)
         blocks = tones.play_tones(
@@ -167,7 +167,7 @@ def _survey(
     subject = f"Channel {numbers[0]}" if len(numbers) == 1 else "The channels"
     advice = "Check its power and the wire to its capture pin."
     if others := active_channels - set(numbers):
-        advice = f"Channel {min(others)} has some: pick it with --channel."
+        advice = f"Channel {min(others)} has events: pick it with --channel."
     raise DeviceError(
         f"{subject} sent too few events from {allowed.low:g} to {allowed.high:g} V. {advice}"
     )

@@ -64,7 +64,10 @@ class SweepReading:
 
 
 class GeneratorSweep:
-    """One calibration's measurements with a generator: `survey`, then one of the two others.
+    """One calibration's measurements with a generator.
+
+    Call `survey` first. Then call `record_tones` if `sees_input`, or else
+    `measure_levels_and_tones`.
 
     Args:
         driver: The board and its generator.

@@ -17,11 +17,10 @@ from station.calibrate.selection import Selection
 from station.calibrate.survey import longest_interval
 from station.calibrate.sweep import SweepReading
 
-# The check fails if its error is over so many times the fit's residual,
-_MAX_ERROR_RATIO = 5.0
-# and also over this share of the tone's amplitude.
-_MAX_ERROR_SHARE = 0.003
-# Of the sizes of a channel's gains. If they sum to less, it takes the difference of its sources.
+# The check fails if its error is over both of these.
+_MAX_ERROR_RATIO = 5.0  # times the fit's residual
+_MAX_ERROR_SHARE = 0.003  # of the tone's amplitude
+# A channel takes the difference of its sources if its gains sum to under this share of their sizes.
 _MIN_COMMON_GAIN = 0.05
 
 _Step = tuple[Setting, Events]
@@ -108,7 +107,7 @@ class _SweepRoutine:
         ]
         if check:
             tone, events = check
-            subject = f"of a tone at {format_si(tone.frequency, 'Hz')} that was not fitted"
+            subject = f"a tone at {format_si(tone.frequency, 'Hz')}, which the fit left out"
             if comparison := compare(events, channel.nominal, fit.encoder, fit, subject):
                 tone = replace(tone, amplitude=tone.amplitude * fit.sine_gain)
                 comparison = against_tone(comparison, tone, fit.encoder.senses_change)

@@ -97,7 +97,7 @@ def fit_tones(
     )
     origin = Origin(identity.label, identity.simulated, source)
     result = calibrate_channels(routine, selection, [joined.events], origin, progress)
-    note = f"The volts are those of the {meter}, with any error of its gain and offset."
+    note = f"The {meter} measured the input, so its gain and offset errors are in the profile."
     if adc.noise:
         note += f" Its noise of up to {format_si(adc.noise, 'V', 2)} limits the SNR shown."
     return with_notes(result, after=[note])

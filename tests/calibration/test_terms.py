@@ -67,7 +67,9 @@ def test_the_term_is_found_with_no_profile(address):
     run = acquired(address)
     result = station.calibrate_from_input(run.events, None, run.reference, bandwidth=4000)
     assert [term.name for term in result.terms] == [BOARDS[address]]
-    assert f"worth {significant(result.terms[0].worth_db)} dB" in " ".join(result.notes)
+    assert f"lowers the error by {significant(result.terms[0].worth_db)} dB" in " ".join(
+        result.notes
+    )
     assert result.snr_after > 60 and not result.warnings
     fitted, true = result.profile.encoder.parameters, run.profile.encoder.parameters
     for key in set(true) - set(run.profile.encoder.textbook().parameters):

@@ -53,7 +53,7 @@ def require_room(path: StrPath, size: int) -> None:
     free = shutil.disk_usage(Path(path).parent).free
     if size > free:
         raise InputError(
-            f"{path} would take {size / 1e9:.3g} GB, and the disk has {free / 1e9:.3g} GB free. "
+            f"{path} would take {size / 1e9:,.2f} GB, and the disk has {free / 1e9:,.2f} GB free. "
             "Lower --rate, or write to another disk."
         )
 

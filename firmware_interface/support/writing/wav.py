@@ -41,7 +41,7 @@ class WavWriter:
     def append(
         self, time: NDArray[np.float64], columns: NDArray[np.float64], valid: NDArray[np.bool_]
     ) -> None:
-        """Write the next piece. ``columns`` has a row for each time, and ``valid`` its size."""
+        """Write the next piece: a row of ``columns`` for each time, and whether each is valid."""
         if not self._frames:
             self._channels = columns.shape[1]
             self._start_time = float(time[0])

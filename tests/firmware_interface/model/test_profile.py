@@ -63,7 +63,7 @@ def test_a_fast_timer_shortens_the_true_second():
         (IAF + "leak = true", "not a number"),
         (IAF + "bandwidth = 0", "above zero"),
         (IAF + "format = 4", "Upgrade"),
-        (IAF + "mixing = [[1], [1]]", "a row a channel"),
+        (IAF + "mixing = [[1], [1]]", "one row for each channel"),
         (IAF + "mixing = [[0]]", "all zero"),
         (IAF + "bias = 2", "not TOML"),
         (IAF + "[uncertainty]\ntreshold = 1", "Did you mean 'threshold'"),
