@@ -32,6 +32,11 @@ CIRCUITS = {
     "levels": Levels(step=0.02, first_level=-0.04),
 }
 
+RELEASED_COLUMNS = (
+    "point,sweep,amplitude_v,frequency_hz,offset_v,repeat,sinad_db,enob,snr_db,thd_db,sfdr_db,"
+    "gain_db,event_rate_hz,lost,gaps,simulated,verdict,missed,note,recording"
+)
+
 
 def assert_is_the_sine(events, profile, start, stop):
     """The kept ASDMs were given 0.4 V at 7 Hz."""
@@ -83,6 +88,8 @@ def test_a_half_finished_run_goes_on(tmp_path):
     results = station.run_plan(KEPT / "half-run-1.toml", folder)
     assert results.reused >= 1 and (folder / "points/0001.mcap").read_bytes() == first
     assert list(results["amplitude_v"]) == [0.2, 0.4, 0.8]
+    table = (folder / "table.csv").read_text("utf-8-sig")
+    assert RELEASED_COLUMNS in table, "scripts may read the columns by their place"
     assert results["gain_db"] == approx([0, 0, 0], abs=0.02) and min(results["sinad_db"]) > 55
 
 

@@ -144,7 +144,6 @@ class Row:
     frequency_hz: float
     offset_v: float
     repeat: int
-    channel: int = 0
     sinad_db: float = math.nan
     enob: float = math.nan
     snr_db: float = math.nan
@@ -159,6 +158,8 @@ class Row:
     missed: str = ""
     note: str = ""
     recording: str
+    # Scripts may read the table's columns by their place, so a new one goes below these.
+    channel: int = 0
     second_frequency_hz: float = 0.0
     imd2_db: float = math.nan
     imd3_db: float = math.nan
