@@ -68,7 +68,7 @@ def fit_blind(
     """
     encoder, bandwidth = nominal.encoder, nominal.require_bandwidth()
     visible = [key for key in encoder.fitted_keys() if encoder.schema()[key].from_events]
-    _require_fit_possible(encoder)
+    _require_fit_possible(encoder, visible)
     first_tick = int(events.ticks[0]) if len(events) else 0
     events = replace(events, tick=events.tick * float(nominal.clock_scale))
     intervals = _most_active(Intervals.of(events, encoder, first_tick))
@@ -120,8 +120,8 @@ def fit_blind(
     )
 
 
-def _require_fit_possible(encoder: Encoder) -> None:
-    if not encoder.completed(1.0).thresholds:
+def _require_fit_possible(encoder: Encoder, visible: Sequence[str]) -> None:
+    if not (visible and encoder.completed(1.0).thresholds):
         raise InputError(
             f"Events alone show none of a {encoder.kind} encoder's values. "
             "Calibrate it with --input or --generator."

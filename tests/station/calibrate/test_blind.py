@@ -41,3 +41,11 @@ def test_below_the_nyquist_rate_nothing_is_changed():
     result = calibrate_blind(circuits.events("iaf"), start)
     assert result.profile.channels == start.channels
     assert "any values explain the events" in result.notes[-1]
+
+
+def test_a_kind_with_no_key_that_events_show_is_refused_as_such():
+    keys = {"kind": "asdm2", "threshold": 3.5e-5, "bias": 2.5, "tau": 5e-5, "bandwidth": 4e3}
+    profile = station.Profile.from_dict(keys)
+    events = station.encode(lambda t: 0.5 * np.sin(6e3 * t), profile, seconds=0.02)
+    with pytest.raises(station.InputError, match="Events alone show none"):
+        station.calibrate_blind(events, profile)
