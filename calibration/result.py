@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.wording import significant
 from firmware_interface.model import Encoder, Floats, Mask
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.even_signal import EvenSignal
+from firmware_interface.model.units import significant
 
 
 @dataclass(frozen=True, eq=False)

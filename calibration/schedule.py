@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_interface.model import Encoder
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 
 MIN_RANGE_WIDTH = 0.02  # V; no calibration is attempted within a narrower range
@@ -112,7 +113,7 @@ class Range:
     def _tone(self, bandwidth: float, shares: _ToneShares) -> Setting:
         middle = self.level(0).level
         room = min(self.high - middle, middle - self.low)
-        frequency = float(f"{shares.frequency * bandwidth:.4g}")
+        frequency = round_to_digits(shares.frequency * bandwidth, 4)
         return Setting(middle, _rounded_down(shares.amplitude * room), frequency)
 
 

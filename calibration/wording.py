@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-import numpy as np
+from firmware_interface.model.units import significant
 
 # The next steps for a calibration that has failed.
 CHECK_INPUT = "Check that the input is this run's and varies, and check the profile's kind."
@@ -10,11 +10,6 @@ TRY_FIND_SHIFT = "If the input has its own time axis, use --find-shift."
 CHECK_GENERATOR = "Check the wire from the generator, and the profile's kind."
 
 _MIN_PERCENT = 1e-4  # a smaller one would be mostly zeros
-
-
-def significant(number: float, digits: int = 2) -> str:
-    """Return a number with so many significant digits and no exponent: 104 becomes ``100``."""
-    return np.format_float_positional(float(f"{number:.{digits}g}"), trim="-")
 
 
 def percent(share: float, digits: int = 2) -> str:

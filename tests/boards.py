@@ -15,8 +15,7 @@ def profile(kind, **values):
 
 
 def flat_iaf_times(x, periods, density):
-    """Return the spikes of a circuit with no leak and a bias of 1, where ∫ (x + 1) is k / density.
-    """
+    """Return the spikes for no leak and a bias of 1: the times where ∫ (x + 1) is k / density."""
     wanted = np.arange(1, round(periods * density)) / density
     grid = np.arange(0, periods + 2, 1 / 8)
     times = np.interp(wanted, x.integral(0 * grid, grid, constant=1), grid)

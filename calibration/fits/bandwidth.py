@@ -3,6 +3,7 @@
 import numpy as np
 
 from firmware_interface.model import Encoder, Floats
+from firmware_interface.model.units import round_to_digits
 
 _DEFAULT_DENSITY = 4  # events a Nyquist period
 _MIN_DENSITY = 1.5  # samples a Nyquist period, for a band that the input widens
@@ -15,7 +16,7 @@ def default_bandwidth(lengths: Floats, encoder: Encoder) -> float:
         nyquist_period = _PERIOD_OVER_SILENCE * float(np.quantile(lengths, 0.995))
     else:
         nyquist_period = _DEFAULT_DENSITY * float(np.mean(lengths))
-    return float(f"{1 / (2 * nyquist_period):.2g}")
+    return round_to_digits(1 / (2 * nyquist_period), 2)
 
 
 def max_bandwidth(lengths: Floats, encoder: Encoder) -> float:

@@ -14,6 +14,7 @@ from calibration.solver.search import Model, Search
 from calibration.solver.terms import Forms
 from firmware_interface.model import Encoder
 from firmware_interface.model.encoders import terms
+from firmware_interface.model.units import round_to_digits
 
 # Of the swing. The polynomials hold this far beyond the range that was seen, since a tangent would
 # already be worse there. Further out they go on as straight lines.
@@ -97,5 +98,7 @@ class FittedCircuit:
             bounds["curve_low"] = round(low - reach, decimals)
             bounds["curve_high"] = round(high + reach, decimals)
         if terms.DRIFT in encoder.terms:
-            bounds["drift_until"] = float(f"{problem.rows.origin + problem.rows.time.max():.3g}")
+            bounds["drift_until"] = round_to_digits(
+                problem.rows.origin + problem.rows.time.max(), 3
+            )
         return with_values(encoder, bounds)

@@ -38,6 +38,7 @@ from firmware_interface.model import Floats
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.encoders import terms
 from firmware_interface.model.equations import FURTHER_DERIVATIVES, FURTHER_POWERS
+from firmware_interface.model.units import round_to_digits
 
 
 def widened_problem(fitted: FittedCircuit) -> Linearised:
@@ -76,7 +77,7 @@ def covariance_of(fitted: FittedCircuit, widened: Linearised, set_up: SetUp) -> 
     free = [name for name in dict.fromkeys(free) if name in widened.unknowns]
     keys = [name for name in free if name in schema or name in keyless]
     factor = widened.error_factor(fitted.values, all_free(free), keys)
-    unexplained = float(f"{fitted.leftover.unexplained_with_bursts:.3g}")
+    unexplained = round_to_digits(fitted.leftover.unexplained_with_bursts, 3)
     return Covariance.of(keys, factor, unexplained=unexplained, input_range=fitted.seen_range)
 
 

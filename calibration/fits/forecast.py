@@ -17,6 +17,7 @@ from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.equations import Equations, EventRows, nodes_for
 from firmware_interface.model.even_signal import SAMPLES_A_CYCLE, EvenSignal
 from firmware_interface.model.propagation import beyond_range, sample_errors
+from firmware_interface.model.units import round_to_digits
 
 _TONE_COUNT = 9
 _TONE_PERIODS = 100  # Nyquist periods that the tones last
@@ -77,7 +78,7 @@ class SnrForecast:
             errors = sample_errors(encoder, covariance, new_rows, tones, bandwidth)
             power = np.mean(errors**2) + np.mean(beyond_range(covariance, tones.value) ** 2)
             snr_db = 10 * math.log10(tones.value.var() / (power + noise**2))
-            return snr_db, float(f"{errors.max():.2g}")
+            return snr_db, round_to_digits(errors.max(), 2)
 
         calibrated_db, worst_error = snr_and_worst(calibrated)
         full_db = calibrated_db

@@ -24,6 +24,7 @@ from calibration.solver.intervals import MIN_INTERVALS, Intervals
 from calibration.solver.least_squares import Linearised, all_free
 from calibration.solver.parameters import Unknown
 from firmware_interface.model import Encoder, Events, Floats, Waveform
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 
 _MAX_ROUNDS = 6
@@ -158,7 +159,7 @@ def fit_with_gains(
     unexplained = np.linalg.norm([fit.covariance.unexplained, *error_volts])
     return replace(
         fit,
-        covariance=replace(fit.covariance, unexplained=float(f"{unexplained:.3g}")),
+        covariance=replace(fit.covariance, unexplained=round_to_digits(float(unexplained), 3)),
         gains=tuple(gains.tolist()),
         gain_errors=tuple(errors.tolist()),
     )

@@ -13,10 +13,11 @@ from calibration.solver.leftover import InBand
 from calibration.solver.parameters import Values
 from calibration.solver.search import terms_in
 from calibration.solver.terms import STRETCH
-from calibration.wording import join_with_and, percent, significant
+from calibration.wording import join_with_and, percent
 from firmware_interface.model import Encoder, format_si
 from firmware_interface.model.encoders import terms
 from firmware_interface.model.encoders.key import COUPLING
+from firmware_interface.model.units import significant
 
 _WARNED_EXCESS_DB = 4.0  # over the noise within the band, from which what is left gets a warning
 _NEGLIGIBLE_SHARE = 5e-5  # of the swing; what is left below this, about -80 dB, gets no warning

@@ -21,6 +21,7 @@ from calibration.solver.terms import STRETCH
 from firmware_interface.model import Encoder, Events, Floats, Waveform, format_si
 from firmware_interface.model.completion import Miscount
 from firmware_interface.model.encoders import terms
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 
 _RUN_COUNT = 8  # a long record is fitted on so many runs of intervals, spread evenly over it
@@ -169,7 +170,7 @@ class KnownRecord:
             top_hz = max(measurement.stimulus.top_hz for measurement in measurements)
             top_hz = min(top_hz, max_bandwidth(lengths, self.encoder))
             if top_hz > bandwidth:
-                bandwidth = float(f"{1.05 * top_hz:.2g}")
+                bandwidth = round_to_digits(1.05 * top_hz, 2)
                 measurements = self._measurements(waveform, shift, clock_ppm, reach, bandwidth)
         set_up = SetUp(
             measurements,

@@ -32,6 +32,7 @@ from firmware_interface.model import Encoder, Floats, Mask, Profile, format_si
 from firmware_interface.model.covariance import Covariance
 from firmware_interface.model.encoders import DcTable
 from firmware_interface.model.encoders.base import robust_line
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 
 MAX_ROWS = 2000
@@ -143,7 +144,7 @@ def _conclude(
         )
         # A fault of the model does not average out over the rows.
         factor = factor * max(solution.spare_readings, 1) ** 0.5
-        unexplained = float(f"{rms * np.ptp(table.inputs) / (np.ptp(table.rates) or rms):.3g}")
+        unexplained = round_to_digits(rms * np.ptp(table.inputs) / (np.ptp(table.rates) or rms), 3)
 
     keys = solution.candidates
     deviations = dict(zip(keys, np.linalg.norm(factor, axis=0).tolist(), strict=True))

@@ -12,6 +12,7 @@ import numpy as np
 from firmware_interface.conformance.findings import Finding, Verdict, judge
 from firmware_interface.model import Ints, format_si
 from firmware_interface.model.encoders import KINDS
+from firmware_interface.model.units import significant
 from firmware_interface.protocol import Frame, FrameType, Identity
 from firmware_interface.protocol.decoder import read_records
 from firmware_interface.protocol.frames import CRC_BYTES, EVENTS_HEAD, HEAD, REFERENCE_HEAD
@@ -279,11 +280,10 @@ class Audit:
         duration = max(late.host - early.host, _LATENCY)
         ratio = (late.board - early.board) / duration
         tolerance = _CLOCK_ERROR + _LATENCY / duration
-        rounded_ratio = float(f"{ratio:.2g}")  # so that 256 reads as 260, and not as 2.6e+02
         wrong = (
             f"It counts about {format_si(ratio * self.identity.timer_hz, 'Hz', 2)}, "
-            f"{rounded_ratio:g} times timer_hz. Check the prescaler, timer_bits and the count of "
-            "wraps."
+            f"{significant(ratio)} times timer_hz. Check the prescaler, timer_bits and the count "
+            "of wraps."
         )
         fine = f"agrees with this computer's clock to {tolerance:.0%}"
         return judge("Timer rate", wrong if abs(ratio - 1) > tolerance else None, fine)

@@ -10,6 +10,7 @@ import numpy as np
 
 from firmware_interface.model.arrays import Floats
 from firmware_interface.model.keys import as_number, as_numbers, as_table, refuse_unknown
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 
 # The significant digits that are stored. The errors of two keys may cancel to a millionth, and that
@@ -48,7 +49,7 @@ class Covariance:
         """Return the covariance ``rowsᵀ rows``. ``rows`` has one column for each key."""
         triangle = np.linalg.qr(np.vstack([rows, np.zeros((len(keys), len(keys)))]), mode="r")
         factor = tuple(
-            tuple(float(f"{entry:.{_DIGITS}g}") for entry in row[number:])
+            tuple(round_to_digits(entry, _DIGITS) for entry in row[number:])
             for number, row in enumerate(np.asarray(triangle))
         )
         return cls(tuple(keys), factor, **others)

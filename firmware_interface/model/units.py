@@ -49,9 +49,19 @@ def parse_band(text: str) -> tuple[float, float]:
     return low, high
 
 
+def round_to_digits(value: float, digits: int) -> float:
+    """Return a number rounded to so many significant digits."""
+    return float(f"{value:.{digits}g}")
+
+
+def significant(value: float, digits: int = 2) -> str:
+    """Write a number with so many significant digits, with 150 as 150 and not as 1.5e+02."""
+    return f"{round_to_digits(value, digits):.12g}"
+
+
 def format_si(value: float, unit: str = "", digits: int = 4) -> str:
     """Write a quantity to so many significant digits: ``format_si(4000, "Hz")`` is ``4 kHz``."""
-    rounded = float(f"{value:.{digits}g}")
+    rounded = round_to_digits(value, digits)
     exponent = 0
     if rounded and math.isfinite(rounded):
         exponent = 3 * math.floor(math.log10(abs(rounded)) / 3)
@@ -64,7 +74,7 @@ def with_unit(value: float, unit: str, digits: int) -> str:
     """Return a key's value as text, with an SI prefix where its unit can take one."""
     value += 0.0  # no negative zero
     if unit == "ppm" or "/" in unit:
-        rounded = float(f"{value:.{digits}g}")
+        rounded = round_to_digits(value, digits)
         return f"{rounded:.{max(digits, 9)}g} {unit.lstrip('1')}"  # 1/s is written as /s
 
     return format_si(value, unit.replace("*", "·"), digits)

@@ -42,6 +42,11 @@ class _Quietly:
 quietly: Progress = _Quietly()
 
 
+def progress_between(progress: Progress, start: float, end: float) -> Progress:
+    """Return the progress of one stage, which takes the whole job from ``start`` to ``end``."""
+    return lambda fraction, activity: progress(start + (end - start) * fraction, activity)
+
+
 class LateBar:
     """A `Progress` that shows a bar once the job has taken `BAR_AFTER` seconds.
 

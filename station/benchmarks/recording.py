@@ -8,7 +8,7 @@ from statistics import median
 import psutil
 
 from firmware_interface.simulator.address import bench_at
-from firmware_interface.support.progress import Progress
+from firmware_interface.support.progress import Progress, progress_between
 from station.acquisition import Acquisition, connect
 from station.benchmarks.figure import BenchOptions, Figure
 from station.benchmarks.timing import timed
@@ -24,13 +24,9 @@ def measure(request: BenchOptions, progress: Progress) -> list[Figure]:
     seconds = 60.0 if request.full else 0.7
     short_share = 1 / (1 + _LONG_RUN_FACTOR)
     with served(bench_at(_BOARD).nominal) as address:
-        short = _record_and_read(
-            address, seconds, lambda done, activity: progress(done * short_share, activity)
-        )
+        short = _record_and_read(address, seconds, progress_between(progress, 0, short_share))
         long = _record_and_read(
-            address,
-            _LONG_RUN_FACTOR * seconds,
-            lambda done, activity: progress(short_share + done * (1 - short_share), activity),
+            address, _LONG_RUN_FACTOR * seconds, progress_between(progress, short_share, 1)
         )
     return short + long
 

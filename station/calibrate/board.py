@@ -9,6 +9,7 @@ import numpy as np
 from calibration import Fit
 from firmware_interface.model import Floats, Profile
 from firmware_interface.model.profile_format import placeholder
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError, warn
 from station.calibrate.result import Calibration
 
@@ -81,7 +82,7 @@ def with_gains(board: Profile, fits: Mapping[int, Fit], sources: Sequence[str]) 
         return board
     rows = _rows_to_keep(board, len(sources))
     for number, fit in fits.items():
-        rows[number] = [float(f"{gain:.{_GAIN_DIGITS}g}") for gain in fit.gains]
+        rows[number] = [round_to_digits(gain, _GAIN_DIGITS) for gain in fit.gains]
     if np.array_equal(rows, np.eye(len(rows))):
         record = {key: value for key, value in board.calibration.items() if key != "mixing"}
         return replace(board, mixing=None, calibration=record)

@@ -11,6 +11,7 @@ from calibration import Fit
 from calibration.result import Residuals
 from firmware_interface.model import Events, Profile
 from firmware_interface.model.sampler import Train, channel_events
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 from station.calibrate.comparison import Comparison
 from station.calibrate.failure import require_success
@@ -44,7 +45,7 @@ def conclude(
         )
 
     keys = {*fit.encoder.parameters, "clock_ppm"}
-    rounded = {key: float(f"{error:.3g}") for key, error in fit.uncertainty.items()}
+    rounded = {key: round_to_digits(error, 3) for key, error in fit.uncertainty.items()}
     fitted = {key: error for key, error in rounded.items() if key in keys and 0 < error < math.inf}
     # What this fit left alone is as well known as it was.
     uncertainty = {key: error for key, error in earlier_uncertainty.items() if key in keys} | fitted

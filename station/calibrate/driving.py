@@ -107,11 +107,6 @@ class Driver:
         )
 
 
-def progress_between(progress: Progress, start: float, end: float) -> Progress:
-    """Return the progress of one stage, which takes the whole job from ``start`` to ``end``."""
-    return lambda fraction, activity: progress(start + (end - start) * fraction, activity)
-
-
 def require_times(seconds: float | None, settle: float | None) -> None:
     """Raise `InputError` for a duration that is not positive, or a negative settling time."""
     if seconds is not None:

@@ -9,12 +9,12 @@ from calibration.schedule import Range
 from firmware_interface.instruments.generators import Generator, is_board_stimulus
 from firmware_interface.model import Profile
 from firmware_interface.support.errors import InputError
-from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.progress import Progress, long_job, progress_between, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection
 from station.calibrate import tones
 from station.calibrate.channels import Result, with_notes
-from station.calibrate.driving import driving, progress_between, require_times
+from station.calibrate.driving import driving, require_times
 from station.calibrate.result import Origin
 from station.calibrate.selection import Channels, select_channels
 from station.calibrate.stimulus import calibrate_with_board

@@ -12,6 +12,7 @@ from calibration import Setting
 from calibration.fits.alignment import fit_sinusoid
 from calibration.schedule import Range
 from firmware_interface.model import format_si
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.sources import Block
 from firmware_interface.sources.base import RecordsTaken
 from firmware_interface.support.errors import DeviceError, warn
@@ -28,7 +29,7 @@ _MAX_EVENTS_PER_RECORD = 6000  # a user sets the time base for a few thousand
 
 def trial_tone(volts: Range, records: RecordsTaken) -> Setting:
     """Return a tone over the whole range, of which a record holds a few cycles."""
-    frequency = float(f"{_TRIAL_CYCLES / records.seconds:.4g}")
+    frequency = round_to_digits(_TRIAL_CYCLES / records.seconds, 4)
     return replace(volts.slow_tones(frequency)[0], frequency=frequency)
 
 
@@ -41,7 +42,7 @@ def bandwidth_for_steps(tone: Setting, event_rate: float, records: RecordsTaken)
     max_rate = min(
         records.sample_rate / _MIN_POINTS_PER_EVENT, _MAX_EVENTS_PER_RECORD / records.seconds
     )
-    return float(f"{tone.frequency * max_rate / event_rate:.2g}")
+    return round_to_digits(tone.frequency * max_rate / event_rate, 2)
 
 
 def range_on_screen(volts: Range, tone: Setting, block: Block) -> Range:

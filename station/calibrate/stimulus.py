@@ -11,13 +11,14 @@ import numpy as np
 from calibration.fits.options import require_model
 from calibration.schedule import MIN_RANGE_WIDTH, Range, Setting
 from firmware_interface.model import Profile, format_si, require_positive
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import DeviceError, InputError
-from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.progress import Progress, long_job, progress_between, quietly
 from firmware_interface.support.storage import StrPath
 from station.acquisition import Connection
 from station.calibrate import tones
 from station.calibrate.channels import Result, with_notes
-from station.calibrate.driving import Driver, driving, progress_between, require_times
+from station.calibrate.driving import Driver, driving, require_times
 from station.calibrate.selection import Channels, Selection, select_channels
 from station.calibrate.survey import (
     DWELLS,
@@ -93,7 +94,7 @@ def calibrate_with_board(
             working = _survey(driver, selection, allowed, bandwidth, settle, surveying)
         notes = [f"The tones stayed between {working.low:.3g} and {working.high:.3g} V."]
         if bandwidth is None:
-            bandwidth = min(working.bandwidth, float(f"{tones.fastest_tone(driver):.2g}"))
+            bandwidth = min(working.bandwidth, round_to_digits(tones.fastest_tone(driver), 2))
             notes.append(
                 f"The bandwidth of {format_si(bandwidth, 'Hz')} is what the event rate allows "
                 "over that range. Give --bandwidth for another."

@@ -14,9 +14,9 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-from calibration.wording import significant
 from firmware_interface.model import Profile
 from firmware_interface.model.profile import profile_in
+from firmware_interface.model.units import significant
 from firmware_interface.support.errors import InputError, warn
 from firmware_interface.support.storage import StrPath, user_folder, write_text
 from station.acquisition import Connection

@@ -19,6 +19,7 @@ import numpy as np
 
 from calibration.schedule import MIN_RANGE_WIDTH, Range, Setting
 from firmware_interface.model import Encoder, Events
+from firmware_interface.model.units import round_to_digits
 from station.calibrate.selection import Selection
 
 # The seconds at each level if no bandwidth is known. The second is tried if the first gets nothing.
@@ -56,7 +57,7 @@ class WorkingRange:
     @property
     def bandwidth(self) -> float:
         """The highest bandwidth, in Hz, that the events allow all over the range."""
-        return float(f"{MAX_INTERVAL_PERIODS / (2 * self.interval):.2g}")
+        return round_to_digits(MAX_INTERVAL_PERIODS / (2 * self.interval), 2)
 
 
 def longest_interval(events: Events) -> float:

@@ -11,9 +11,9 @@ from calibration.schedule import STEP_COUNT, Range, Setting
 from firmware_interface.model import Encoder, Events, format_si
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import DeviceError, InputError
-from firmware_interface.support.progress import Progress
+from firmware_interface.support.progress import Progress, progress_between
 from station.calibrate import tones
-from station.calibrate.driving import SETTLE_PERIODS, Driver, KeptAs, progress_between
+from station.calibrate.driving import SETTLE_PERIODS, Driver, KeptAs
 from station.calibrate.on_screen import bandwidth_for_steps, trial_tone
 from station.calibrate.selection import Selection
 from station.calibrate.survey import DWELLS, ChannelPoll, narrow_range, probe_outward

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from firmware_interface.model import format_si
+from firmware_interface.model.units import significant
 from firmware_interface.support.errors import warn
 from station.cli.console import printable
 
@@ -14,12 +15,6 @@ if TYPE_CHECKING:
 def simulated_mark(simulated: bool) -> str:
     """Return the words that follow the name of anything simulated, with a space in front."""
     return " (simulated)" if simulated else ""
-
-
-def rounded_text(number: float, digits: int = 2) -> str:
-    """Write a number to so many significant digits, with 150 as 150 and not as 1.5e+02."""
-    rounded = float(f"{number:.{digits}g}")
-    return f"{rounded:.12g}"
 
 
 def warn_nothing_recorded(folder: Path) -> None:
@@ -42,10 +37,10 @@ def print_reconstruction(
         lines.append("Model     smooth, with no band edge")
     else:
         lines.append(
-            f"Density   {rounded_text(diagnosis.density, 3)} samples a Nyquist period; "
-            f"the longest interval is {rounded_text(diagnosis.longest_interval, 3)} periods"
+            f"Density   {significant(diagnosis.density, 3)} samples a Nyquist period; "
+            f"the longest interval is {significant(diagnosis.longest_interval, 3)} periods"
         )
-    lines.append(f"Residual  {rounded_text(diagnosis.residual)} of the samples' norm")
+    lines.append(f"Residual  {significant(diagnosis.residual)} of the samples' norm")
     if counts := diagnosis.glitch_counts:
         lines.append("Glitches  " + ", ".join(f"{n:,} {cause}" for cause, n in counts.items()))
     if bounds := diagnosis.bounds:

@@ -121,7 +121,7 @@ def _interpolation_errors(function: Function, step: float, count: int) -> tuple[
 
 
 def _evaluate(function: Function, times: Floats) -> Floats:
-    """Return the function's finite values, with a row for each time and a column a source."""
+    """Return the function's finite values, as an array of the shape (time, source)."""
     values = np.asarray(function(times.copy()))
     if values.ndim == 0:  # a constant
         values = np.full(len(times), values)

@@ -10,6 +10,7 @@ from typing import Any
 
 from firmware_interface.instruments.shutdown import on_stop_signal
 from firmware_interface.model import Events, Profile, Waveform, require_positive
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.simulator.array import as_array
 from firmware_interface.simulator.bench import SimulatedBench
 from firmware_interface.simulator.generator_server import serve_generator
@@ -125,7 +126,7 @@ def _open_board_if_disk_has_room(bench: SimulatedBench, path: StrPath, seconds: 
     """Return the bench as a board, unless its events would fill the disk of ``path``."""
     events = seconds * sum(encoder.idle_rate or 0 for encoder in bench.true.channels)
     if events > shutil.disk_usage(Path(path).parent).free:  # at a byte each, at least
-        rounded = float(f"{events:.2g}")
+        rounded = round_to_digits(events, 2)
         raise InputError(
             f"{seconds:g} s are about {rounded:,.0f} events, more than the disk has room for. "
             "Simulate less."

@@ -13,6 +13,7 @@ import numpy as np
 
 from firmware_interface.instruments.generators import Generator, has_two_tones
 from firmware_interface.model import Encoder, Profile
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import DeviceError, InputError
 from station.plans.decoding import charging_time
 from station.plans.sweeps import min_duration
@@ -144,7 +145,7 @@ def choose_sweeps(
 
     def seconds_for(periods: float) -> float:
         wanted = periods / (2 * bandwidth) + charging_time([encoder])
-        return float(f"{min(wanted, _MAX_PERIODS / (2 * bandwidth)):.4g}")
+        return round_to_digits(min(wanted, _MAX_PERIODS / (2 * bandwidth)), 4)
 
     sweeps: list[dict[str, Any]] = [
         {
@@ -193,7 +194,7 @@ def settling_time(encoder: Encoder) -> float:
 
 
 def _hertz(share: float, bandwidth: float) -> float:
-    return float(f"{share * bandwidth:.3g}")
+    return round_to_digits(share * bandwidth, 3)
 
 
 def _amplitudes(volts: InputRange, smallest: float) -> list[float]:

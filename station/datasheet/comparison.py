@@ -18,9 +18,8 @@ import numpy as np
 from firmware_interface.model import format_si
 from firmware_interface.support import display
 from firmware_interface.support.errors import InputError, warn
-from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.progress import Progress, long_job, progress_between, quietly
 from firmware_interface.support.storage import StrPath
-from station.calibrate.driving import progress_between
 from station.datasheet import page
 from station.datasheet.catalogue import CORRECTED, ENTRIES, RAW, Entry, Rating
 from station.datasheet.chip import ChipFigures, Scatter, figures_of_run

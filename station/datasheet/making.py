@@ -24,13 +24,13 @@ from firmware_interface.instruments.generators import Generator, open_generator
 from firmware_interface.model import Profile, require_positive
 from firmware_interface.model.keys import parse_toml
 from firmware_interface.support.errors import InputError
-from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.progress import Progress, long_job, progress_between, quietly
 from firmware_interface.support.storage import StrPath, read_settings
 from station.acquisition import Connection, connect
 from station.acquisition.records import last_record_of
 from station.calibrate import Driven, run_calibration
 from station.calibrate.board import as_board_profile
-from station.calibrate.driving import progress_between, require_times
+from station.calibrate.driving import require_times
 from station.datasheet import choosing
 from station.datasheet.chip import figures_of_run
 from station.datasheet.outputs import OutputFolder

@@ -11,6 +11,7 @@ from typing import Any
 
 from pyqtgraph.Qt import QtCore, QtGui, QtWidgets
 
+from firmware_interface.model.units import round_to_digits
 from station.gui.bars import Footer
 from station.gui.chart import Chart
 from station.gui.dialogs import Dialogs
@@ -267,7 +268,7 @@ class Page(QtWidgets.QSplitter):
         self.plots.zoomed.connect(scope.zoom)
         self.plots.boxed.connect(self._zoom_to_box)
         self.plots.dragged.connect(scope.pan)
-        self.plots.level_moved.connect(lambda level: scope.adjust(level=float(f"{level:.3g}")))
+        self.plots.level_moved.connect(lambda level: scope.adjust(level=round_to_digits(level, 3)))
         self.plots.cursors_moved.connect(self._refresh_footer)
         self.plots.picked.connect(self.channels.pick)
         self.side.changed.connect(self.refresh)

@@ -328,7 +328,7 @@ class Plots(pg.GraphicsLayoutWidget):
         self.error.replace_traces([CurveItem(self.error.plot, colour) for colour in error_colours])
 
     def _label_channels(self, frame: ScreenFrame) -> None:
-        """Set the upright axes of the events and of the raster, which have a row a channel."""
+        """Set the upright axes of the events and of the raster, with a row for each channel."""
         profile = frame.scene.profile if frame.scene else None
         name_of = profile.name_of if profile and profile.names else str
         ticks = [

@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 
 from firmware_interface.model import Profile
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 from station.live.scope import Scope, ScopeSource
 from station.live.slicing import events_of_channels
@@ -71,4 +72,4 @@ class BandFinder:
         is_smooth = task.model == SMOOTH
         band = 2 * task.bandwidth if is_smooth else task.bandwidth
         narrowest = source.rate / source.channels / 2 / _MAX_DENSITY
-        return max(band, float(f"{narrowest:.2g}")), is_smooth
+        return max(band, round_to_digits(narrowest, 2)), is_smooth

@@ -9,10 +9,11 @@ from typing import Literal
 
 from firmware_interface.model import Profile, Waveform
 from firmware_interface.support.errors import DeviceError, InputError
+from firmware_interface.support.progress import progress_between
 from station import calibrate
 from station.calibrate.board import as_board_profile
 from station.calibrate.channels import Result
-from station.calibrate.driving import MAX_RECORDS, progress_between
+from station.calibrate.driving import MAX_RECORDS
 from station.live.board import LiveBoard
 from station.live.playback import Playback
 from station.live.runs import BackgroundRun, require_generator

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_interface.model import Floats, Ints, Signs, Waveform, format_si
+from firmware_interface.model.units import significant
 
 COLUMNS = 800  # about the pixels across a plot
 _SMOOTH_POINTS = 400  # across a plot, with which a curve shows no corners
@@ -34,8 +35,7 @@ class Dimension(NamedTuple):
     def text(self, value: float) -> str:
         """Return a value with the unit."""
         if not self.unit or self.unit.startswith("dB"):
-            rounded = float(f"{value:.4g}")  # so that a count of 12340 is not written 1.234e+04
-            return f"{rounded:g} {self.unit}".strip()
+            return f"{significant(value, 4)} {self.unit}".strip()
         return format_si(value, self.unit)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from firmware_interface.model import Floats, format_si
+from firmware_interface.model.units import significant
 from firmware_interface.support.errors import InputError
 from station import files
 from station.live.curves import Dimension, Polyline, Span, blanked
@@ -150,9 +151,9 @@ class Trend:
             course = "ends where it began," if excursion else "held steady"
             return f"{title} {course} at {now} over {duration}{excursion}"
         if name in ("threshold", "rate") and first:
-            amount = f"{_two_digits(100 * abs(last / first - 1))} %"
+            amount = f"{significant(100 * abs(last / first - 1))} %"
         elif unit == "dB":
-            amount = f"{_two_digits(change)} dB"
+            amount = f"{significant(change)} dB"
         else:
             amount = _value_text(change, unit)
         direction = "rose" if last > first else "fell"
@@ -179,11 +180,6 @@ def _compare_ends(values: Floats, scatter: float, min_change: float) -> tuple[fl
         if abs(last - first) > max(clear_change, min_change):
             return first, last, True
     return first, last, False
-
-
-def _two_digits(value: float) -> str:
-    """Return a number to two significant digits, as 120 and not as 1.2e+02."""
-    return f"{float(f'{value:.2g}'):g}"
 
 
 def _value_text(value: float, unit: str) -> str:

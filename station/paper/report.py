@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_interface.support.errors import InputError
-from firmware_interface.support.progress import Progress, long_job, quietly
+from firmware_interface.support.progress import Progress, long_job, progress_between, quietly
 from firmware_interface.support.replacing import note_result, require_replaceable
 from firmware_interface.support.storage import StrPath
 from station.files import write_table
@@ -116,7 +116,7 @@ def reproduce_paper(
 
     def case_progress(number: int) -> Progress:
         before = sum(_WORK_SHARES[:number])
-        return lambda done, activity: progress(before + done * _WORK_SHARES[number], activity)
+        return progress_between(progress, before, before + _WORK_SHARES[number])
 
     plots = tuple(
         mean_errors(case, trials, seed, case_progress(number)) for number, case in enumerate(CASES)

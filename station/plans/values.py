@@ -12,6 +12,7 @@ import numpy as np
 
 from firmware_interface.model import format_si, parse_duration, require_positive
 from firmware_interface.model.keys import as_number, as_table, refuse_unknown
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError, suggestion
 
 MAX_POINTS = 10_000  # in one plan
@@ -97,4 +98,4 @@ def _expand_range(key: str, table: dict[str, Any]) -> list[float]:
         inner = np.linspace(first, last, count)[1:-1]
         inner[np.abs(inner) < _ROUNDING_OF_ZERO * abs(last - first)] = 0
     # A run is resumed only if its points are equal, and the last digits differ between machines.
-    return [first, *(float(f"{value:.10g}") for value in inner), last]
+    return [first, *(round_to_digits(value, 10) for value in inner), last]

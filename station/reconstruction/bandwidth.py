@@ -20,6 +20,7 @@ import numpy as np
 
 from firmware_interface.model import Encoder, Events, Floats, Profile, Waveform, require_profile
 from firmware_interface.model.sampler import counted_edges, split_channels
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 from station.reconstruction import options
 from station.reconstruction.engine.nearby import uniform_filter1d
@@ -147,7 +148,7 @@ def _bandwidth_of_excerpts(events: Events, profile: Profile) -> float:
             excerpts = _excerpts(events, middles, excerpt_size)
             results = _decode(excerpts, profile, bandwidth)
         edge = bandwidth * _filled_share(results, noise_falls)
-    return float(f"{min(_FINAL_MARGIN * edge, bandwidth):.3g}")
+    return round_to_digits(min(_FINAL_MARGIN * edge, bandwidth), 3)
 
 
 def _excerpt_middles(event_count: int, excerpt_size: int) -> list[int]:
@@ -304,6 +305,6 @@ def _first_band_that_fits(events: Events, profile: Profile, bandwidth: float) ->
         high = min(2 * low, len(candidates) - 1)
         if fits(candidates[high]):
             first = bisect_left(candidates, True, low, high, key=fits)
-            return float(f"{candidates[first]:.3g}")
+            return round_to_digits(candidates[first], 3)
         low = high + 1
     return None

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from firmware_interface.model import Profile, Waveform, format_si
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.display import channels_called
 from station.reconstruction.decoders.base import Piece
 from station.reconstruction.dense import Bounds
@@ -213,7 +214,7 @@ def _task_warnings(task: Task) -> Iterator[str]:
             "not valid."
         )
     elif largest > _MAX_CONDITION_NUMBER * smallest:
-        noise_gain = float(f"{largest / smallest:.2g}")
+        noise_gain = round_to_digits(largest / smallest, 2)
         yield (
             "The mixing matrix is nearly singular, and makes the noise up to "
             f"{noise_gain:,.0f} times larger in the sources. Check its entries."

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from firmware_interface.model import format_si
+from firmware_interface.model.units import significant
 from station.reconstruction.event_rates import rate_warning
 from station.reconstruction.group_survey import GroupSurvey, Spans
 from station.reconstruction.task import SMOOTH
@@ -138,7 +139,8 @@ def _on_lost_events(survey: GroupSurvey) -> Iterator[Remark]:
             "ambiguous",
             f"Events were lost or added by {survey.ambiguous_from:.9g} s, after which the sign or "
             "the level cannot be known, so the rest is not valid. Give each edge's polarity, "
-            "or decode the rest as a new record.",
+            "or decode the rest as a new record. For level crossings, that needs the level of "
+            "its first crossing as first_level.",
         )
 
 
@@ -271,8 +273,8 @@ def _on_the_fit(survey: GroupSurvey, sampled_duration: float, tick: float) -> It
     sample_rate = max(survey.sample_counts[n] for n in survey.group.channels) / sampled_duration
     if fit.residual < _MIN_OVER_TICK_NOISE * fit.full_scale * tick * sample_rate / math.sqrt(6):
         return
-    percent = float(f"{100 * fit.residual / max(fit.swing, fit.residual):.2g}")
-    finding = f"the residual is {percent:g} % of the signal"
+    percent = significant(100 * fit.residual / max(fit.swing, fit.residual), 2)
+    finding = f"the residual is {percent} % of the signal"
     poor_fit = f"The samples fit the profile and bandwidth badly: {finding}."
     if task.band:
         if fit.residual > _MAX_BAND_PASS_RESIDUAL * fit.swing or survey.has_folded_tone:

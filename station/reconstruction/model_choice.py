@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from firmware_interface.model import Events, Floats, Mask, Profile, Samples, require_profile
+from firmware_interface.model.units import round_to_digits
 from station.reconstruction.bandwidth import PAUSE, bandwidth_of, channel_intervals
 from station.reconstruction.engine.basis import CELLS_PER_PERIOD
 from station.reconstruction.engine.front_ends import FrontEnd
@@ -90,7 +91,7 @@ def _event_rate(events: Events, profile: Profile) -> float | None:
         if len(intervals) and intervals.mean() > 0:
             without_pauses = intervals[intervals <= PAUSE * intervals.mean()]
             total += 1 / (without_pauses.mean() or intervals.mean())
-    return float(f"{total / np.linalg.matrix_rank(profile.mixing_matrix):.2g}") or None
+    return round_to_digits(total / np.linalg.matrix_rank(profile.mixing_matrix), 2) or None
 
 
 def _is_smooth(events: Events, profile: Profile, bandwidth: float) -> bool:

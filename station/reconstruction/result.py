@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from firmware_interface.model import Events, Floats, Waveform
+from firmware_interface.model.units import significant
 from firmware_interface.support.caching import cached_property
 from firmware_interface.support.display import counted
 from firmware_interface.support.errors import InputError, warn
@@ -65,8 +66,8 @@ class Reconstruction(Waveform):
     def _facts(self) -> list[str]:
         warning_count = len(self.diagnosis.warnings)
         warnings = counted(warning_count, "warning") if warning_count else ""
-        density = float(f"{self.diagnosis.density:.3g}")  # so that 1250 is not written as 1.25e+03
-        return [*super()._facts(), f"density {density:g}", warnings]
+        density = significant(self.diagnosis.density, 3)
+        return [*super()._facts(), f"density {density}", warnings]
 
     def _notes(self) -> tuple[str, ...]:
         return self.diagnosis.warnings

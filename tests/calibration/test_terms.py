@@ -7,8 +7,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import station
-from calibration.wording import significant
 from firmware_interface import IntegrateAndFire
+from firmware_interface.model.units import significant
 from station import InputError, Profile, Reconstructor, Waveform
 from tests.truth import snr_db
 

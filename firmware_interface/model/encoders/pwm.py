@@ -12,6 +12,7 @@ from firmware_interface.model.arrays import Floats, Mask, Signs
 from firmware_interface.model.encoders import base, pwm_carrier, terms
 from firmware_interface.model.encoders.key import Key
 from firmware_interface.model.samples import Samples, interpolation_matrix
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 
 # An edge is fixed if the spread of its period is at most this share of the other edge's. A triangle
@@ -126,7 +127,7 @@ class Pwm(terms.Lagging):
             self,
             carrier=carrier,
             fixed_edge=None if carrier == "triangle" else edge,
-            frequency=float(f"{1 / steadier_periods.mean():.6g}"),
+            frequency=round_to_digits(1 / steadier_periods.mean(), 6),
         )
 
     def whole_periods(self, time: Floats, polarity: Signs) -> Mask:

@@ -11,9 +11,8 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-
 from firmware_interface.model import format_si
+from firmware_interface.model.units import significant
 from firmware_interface.sources.text.lines import LineReader, Stamp
 from firmware_interface.support.errors import DeviceError, warn
 from firmware_interface.transports.base import Transport
@@ -178,7 +177,7 @@ def unit_problem(board_seconds: float, host_seconds: float, line_format: LineFor
         return None
     stated = format_si(float(line_format.unit), "s")
     option = right.removeprefix("1 ").replace(" ", "").replace("µ", "u")
-    factor = np.format_float_positional(pace, 4, fractional=False, trim="-")  # never as 1e+06
+    factor = significant(pace, 4)
     return (
         f"With a unit of {stated}, the board's clock runs {factor} times as fast as this "
         f"computer's, so it counts in about {right}. Put its unit in the address, as in "

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from firmware_interface.model.units import significant
 from firmware_interface.support.replacing import note_result, require_replaceable, require_unread
 from firmware_interface.support.storage import require_other
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar
 from station.cli.file_options import Reading, reading_options
 from station.cli.profile_output import require_replaceable_profile
-from station.cli.summaries import rounded_text
 
 if TYPE_CHECKING:
     from firmware_interface.model import Profile
@@ -297,8 +297,8 @@ class _Outputs:
         drift.save(self.drift_log)
         note_result(self.drift_log, _LOG_SORT)
         percent = 100 * (drift.threshold.max() / drift.threshold.min() - 1)
-        moved = f"moved by {rounded_text(percent)} % over {len(drift.time)} steps"
-        min_leak, max_leak = rounded_text(drift.leak.min(), 4), rounded_text(drift.leak.max(), 4)
+        moved = f"moved by {significant(percent)} % over {len(drift.time)} steps"
+        min_leak, max_leak = significant(drift.leak.min(), 4), significant(drift.leak.max(), 4)
         lines = [
             f"Threshold     {moved if len(drift.time) > 1 else 'found in one step only'}",
             f"Leak          from {min_leak} to {max_leak} /s",

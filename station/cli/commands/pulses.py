@@ -3,10 +3,11 @@
 from pathlib import Path
 
 from firmware_interface.model import format_si
+from firmware_interface.model.units import significant
 from station.cli import options as opt
 from station.cli.console import printable, progress_bar
 from station.cli.file_options import Reading, reading_options
-from station.cli.summaries import rounded_text, simulated_mark
+from station.cli.summaries import simulated_mark
 
 _RESULT_SORT = "table of pulses"
 
@@ -62,11 +63,11 @@ def command(
         )
         pulses.save(output)
     print(printable(f"Wrote     {output}") + simulated_mark(pulses.simulated))
-    least_height = rounded_text(pulses.least_height)
+    least_height = significant(pulses.least_height)
     print(f"Pulses    {len(pulses):,}, of heights from about {least_height} up")
     if len(pulses):
         time_error = format_si(float(np.median(pulses.time_sigma)), "s", 2)
-        height_error = rounded_text(float(np.median(pulses.height_sigma)))
+        height_error = significant(float(np.median(pulses.height_sigma)))
         print(f"Good to   {time_error} in time and {height_error} in height (median error bars)")
     for message in pulses.warnings:
         warn(message)

@@ -9,6 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from firmware_interface.model import Events, Floats, Ints, format_si
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError, warn
 from station.files.columns import SECONDS, Column, Label, Table, is_whole, known_unit
 from station.files.options import Options
@@ -188,7 +189,9 @@ def _axis_from_digits(column: Column, unit_s: Fraction) -> TimeAxis | None:
     if column.read_cells is None or float_spacing * unit_s < coarse_s:
         return None
     last_values = values[-_JUDGED_ROWS:]
-    if len(values) > _JUDGED_ROWS and all(float(f"{time:.15g}") == time for time in last_values):
+    if len(values) > _JUDGED_ROWS and all(
+        round_to_digits(time, 15) == time for time in last_values
+    ):
         return None  # they have at most 15 digits, which a float holds
     cells = column.read_cells()
     wholes, _, fractions = np.strings.partition(cells, ".")

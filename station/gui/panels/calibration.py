@@ -241,7 +241,6 @@ def _describe_terms(result: Calibration) -> str:
     lines = []
     for term in result.terms:
         alternative = f" Or it is the {term.stand_in}." if term.stand_in else ""
-        lines.append(
-            f"{term.text[:1].upper()}{term.text[1:]}, worth {term.worth_db:.0f} dB.{alternative}"
-        )
+        gain = f"Correcting it gains {term.worth_db:.0f} dB."
+        lines.append(f"{term.text[:1].upper()}{term.text[1:]}. {gain}{alternative}")
     return "\n".join(lines) or "No term beyond the textbook's circuit was added."

@@ -9,6 +9,7 @@ from pyqtgraph.Qt import QtWidgets
 
 from firmware_interface.model import Encoder, Profile
 from firmware_interface.model.encoders import KINDS, Key, all_keys
+from firmware_interface.model.units import round_to_digits
 from firmware_interface.support.errors import InputError
 from station.gui.number_field import Number, key_field
 from station.gui.widgets import Choice, Form, Paragraph, check_box, label, restyle, wide_first_row
@@ -155,7 +156,7 @@ class ValuesPanel(Form):
     def _set_threshold_from_parts(self) -> None:
         factors = [part.typed_value for part in self.parts.values()]
         if all(factors):
-            self._set("threshold", float(f"{math.prod(filter(None, factors)):.12g}"))
+            self._set("threshold", round_to_digits(math.prod(filter(None, factors)), 12))
 
     def _set_kind(self, kind: str | None) -> None:
         source, analysis = self._desk.source, self._desk.analysis

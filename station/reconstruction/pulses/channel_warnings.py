@@ -6,6 +6,7 @@ import numpy as np
 
 from firmware_interface.model import Floats
 from firmware_interface.model.sampler import Train
+from firmware_interface.model.units import significant
 from station.reconstruction.group_survey import Spans
 from station.reconstruction.group_warnings import ASSUMED_SIGN_WARNING
 from station.reconstruction.pulses.error_bars import local_misfits
@@ -84,5 +85,4 @@ def _spans(train: Train, starts: Floats, stops: Floats) -> Spans:
 
 def _percent(share: float) -> str:
     """Write a share as a percentage of two digits, with no exponent."""
-    two_digits = float(f"{100 * share:.2g}")
-    return f"{two_digits:g} %"
+    return f"{significant(100 * share)} %"

@@ -101,7 +101,7 @@ def test_a_board_with_no_profile_is_calibrated_in_two_clicks_and_stays_so(sittin
             user.click(window.page.guide.routine_buttons["input"])
             assert user.session.board.profile, window.log.toPlainText()
             assert drawn_snr(user) > 60
-            assert "worth" in window.page.calibration.terms.text()
+            assert "Correcting it gains" in window.page.calibration.terms.text()
             assert "curve" in window.page.calibration.terms.text()
             assert all(
                 len(chart.items[0][1].data) > 500
