@@ -120,8 +120,14 @@ def select_channels(
         )
     places = tuple(range(len(numbers)))
     selected_names = tuple(names[number] if names else str(number) for number in numbers)
-    names_add_nothing = selected_names == tuple(map(str, places))
-    if names_add_nothing or (len(numbers) == 1 and not names):
+    differ_from_places = selected_names != tuple(map(str, places))
+    if len(numbers) == 1:
+        keeps_names = bool(names) and differ_from_places
+    else:
+        # A chip keeps its addresses even where they equal the places. Without them, a later file
+        # with as many other addresses would be matched in order, and get the wrong values.
+        keeps_names = bool(names) or differ_from_places
+    if not keeps_names:
         selected_names = ()
     is_implied = channel is None and count > 1 and not names
     return Selection(nominal, numbers, places, selected_names, is_implied=is_implied)
