@@ -51,7 +51,9 @@ def write_report(result: ReportableChannel | ReportableChip, path: StrPath) -> N
         _draw_residuals(axes["time"], axes["input"], result)
         draw_rates(axes["rate"], result)
         if result.comparison:
-            _draw_reconstruction(axes["signal"], axes["error"], result.comparison)
+            _draw_reconstruction(
+                axes["signal"], axes["error"], result.comparison, not result.guessed
+            )
         else:
             reason = "A table holds no events" if result.method == "dc" else "There was nothing"
             axes["signal"].text(0.5, 0, f"{reason} to reconstruct.", ha="center", color=GREY)
@@ -108,10 +110,10 @@ def draw_rates(axes: Axes, result: ReportableChannel) -> None:
     _draw_dots(axes, inputs, rates, GREY, "measured")
     margin = 0.05 * (np.ptp(inputs) or abs(inputs[0]) or 1.0)
     grid = np.linspace(inputs.min() - margin, inputs.max() + margin, 401)
-    for profile, colour, name in (
-        (result.nominal, ORANGE, "before"),
-        (result.profile, BLUE, "after"),
-    ):
+    profiles = [(result.profile, BLUE, "after")]
+    if not result.guessed:  # the fit's own first guess would mean nothing to the reader
+        profiles.insert(0, (result.nominal, ORANGE, "before"))
+    for profile, colour, name in profiles:
         curve, _ = profile.channels[result.channel].steady_rates(grid)
         # A nominal curve that lies far off would leave no room for the data.
         curve[curve > _MAX_CURVE_RATIO * rates.max()] = np.nan
@@ -144,24 +146,30 @@ def _measured_rates(result: ReportableChannel) -> tuple[Floats, Floats]:
     return inputs[shown], 1 / length[shown]
 
 
-def _draw_reconstruction(signal: Axes, error: Axes, comparison: Comparison) -> None:
-    """Draw both reconstructions around the signal's largest value, and their errors."""
+def _draw_reconstruction(
+    signal: Axes, error: Axes, comparison: Comparison, has_before: bool
+) -> None:
+    """Draw the reconstructions around the signal's largest value, and their errors.
+
+    ``has_before`` says whether there were nominal values, whose reconstruction is then drawn too.
+    """
     loudest = int(np.argmax(np.abs(comparison.after - comparison.after.mean())))
     first = max(min(loudest - _SHOWN_POINTS // 2, len(comparison.time) - _SHOWN_POINTS), 0)
     part = slice(first, first + _SHOWN_POINTS)
     time, before, after = comparison.time[part], comparison.before[part], comparison.after[part]
     time = time - time[0]
     signal.set_title(f"Reconstruction of {comparison.subject}")
-    signal.plot(time, before, color=ORANGE, label="before")
+    if has_before:
+        signal.plot(time, before, color=ORANGE, label="before")
     signal.plot(time, after, color=BLUE, label="after")
     if comparison.errors:
         error_before, error_after = (errors[part] for errors in comparison.errors)
         signal.plot(time, after - error_after, ":", color=BLACK, label="input")
         error.set_title("Size of the error")
-        for values, colour, snr in (
-            (error_before, ORANGE, comparison.snr_before),
-            (error_after, BLUE, comparison.snr_after),
-        ):
+        curves = [(error_after, BLUE, comparison.snr_after)]
+        if has_before:
+            curves.insert(0, (error_before, ORANGE, comparison.snr_before))
+        for values, colour, snr in curves:
             error.semilogy(time, np.abs(values) + 1e-15, color=colour, label=f"SNR {snr:.1f} dB")
         error.set_ylim(bottom=max(float(np.median(np.abs(error_after))) / 300, 1e-15))
         error.legend(loc="lower right", ncols=2)

@@ -134,7 +134,8 @@ class GeneratorSweep:
         if not (board_works and self._bandwidth):
             message = (
                 f"The board sent no events from {self._volts.low:g} to {self._volts.high:g} V. "
-                "Check its power and the wire to its capture pin, or raise the limit."
+                "Check its power and the wire to its capture pin, or raise the limit. "
+                "For a chip on one supply, give its input's range with --lowest and --limit."
             )
             if self._encoder is None and not self.sees_input:
                 message += " A delta modulator needs a nominal profile."

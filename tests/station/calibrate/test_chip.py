@@ -413,6 +413,22 @@ def test_in_a_script_each_address_is_decoded_with_its_own_values(addresses, tmp_
         station.reconstruct(capture.events_for(profile, str(last)), profile)
 
 
+def test_an_address_that_was_silent_in_the_calibration_takes_no_others_place(tmp_path):
+    """Three addresses fire later, and the profile has three channels, but not the same ones."""
+    capture = loaded(tmp_path / "a.csv", {0: channel(KNOWN, 0), 2: channel(KNOWN, 2)})
+    chip = station.calibrate_from_input(capture.events, None, known(), bandwidth=BANDWIDTH)
+    assert [result.status for result in chip.channels] == ["ok", "dead", "ok"]
+    later = loaded(tmp_path / "b.csv", {address: channel(OTHER, address) for address in (0, 2, 3)})
+    with pytest.raises(station.InputError, match="without the channels '3'"):
+        later.events_for(station.Profile.from_toml(chip.profile.to_toml()))
+
+
+def test_a_report_draws_no_curve_of_before_if_there_was_no_profile():
+    events = station.Events.from_times(channel(KNOWN, 0))
+    result = station.calibrate_from_input(events, None, known(), bandwidth=BANDWIDTH)
+    assert result.plot().get_legend_handles_labels()[1] == ["measured", "after, at DC"]
+
+
 @pytest.mark.parametrize("generator", ["board", "sim://"])
 def test_a_boards_spare_pin_is_no_dead_channel(generator, issued_warnings, tmp_path):
     keys = {"kind": "iaf", "threshold": 6e-5, "bias": 2.0}
