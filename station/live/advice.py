@@ -27,6 +27,7 @@ _CONTROLS = {
     "--find-shift": "“Find its shift” under Calibrate",
     "--first-edge": "first_edge under Values",
     "--blind": "the routine Blind under Calibrate",
+    "--lowest and --limit": "the Input range",
     "--lowest 0": "0 V as the start of the Input range",
     "--one-source": "a profile with mixing = [[1], [-1]]",
     "--follow": "Trends to watch the drift",

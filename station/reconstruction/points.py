@@ -167,8 +167,8 @@ def _checked_orders(derivative: ArrayLike, count: int) -> Ints:
 def _checked_errors(errors: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
     """Return each value's standard deviation, which is zero if none is given."""
     try:
-        given = np.asarray(0.0 if errors is None else errors, np.float64)
-        deviations = np.broadcast_to(given[:, None] if given.ndim == 1 else given, shape)
+        stated = np.asarray(0.0 if errors is None else errors, np.float64)
+        deviations = np.broadcast_to(stated[:, None] if stated.ndim == 1 else stated, shape)
     except (TypeError, ValueError) as error:
         raise InputError("The errors do not match the values. Give one for each.") from error
     is_sound = ((deviations >= 0) & (deviations < np.inf)).all(axis=1)
