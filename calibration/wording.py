@@ -7,10 +7,8 @@ from firmware_interface.model.units import significant
 # The next steps for a calibration that has failed.
 CHECK_INPUT = "Check that the input is this run's and varies, and check the profile's kind."
 TRY_FIND_SHIFT = "If the input has its own time axis, use --find-shift."
-CHECK_GENERATOR = (
-    "Check the wire from the generator, and the profile's kind. "
-    "For a chip on one supply, give its input's range with --lowest and --limit."
-)
+GIVE_THE_RANGE = "For a chip on one supply, give its input's range with --lowest and --limit."
+CHECK_GENERATOR = f"Check the wire from the generator, and the profile's kind. {GIVE_THE_RANGE}"
 
 _MIN_PERCENT = 1e-4  # a smaller one would be mostly zeros
 

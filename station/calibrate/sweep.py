@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.schedule import STEP_COUNT, Range, Setting
+from calibration.wording import GIVE_THE_RANGE
 from firmware_interface.model import Encoder, Events, format_si
 from firmware_interface.sources import Block
 from firmware_interface.support.errors import DeviceError, InputError
@@ -135,7 +136,7 @@ class GeneratorSweep:
             message = (
                 f"The board sent no events from {self._volts.low:g} to {self._volts.high:g} V. "
                 "Check its power and the wire to its capture pin, or raise the limit. "
-                "For a chip on one supply, give its input's range with --lowest and --limit."
+                + GIVE_THE_RANGE
             )
             if self._encoder is None and not self.sees_input:
                 message += " A delta modulator needs a nominal profile."
